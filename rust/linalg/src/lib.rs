@@ -1,0 +1,22 @@
+//! Dense and sparse linear algebra over faer, with vector instructions chosen at run time.
+//!
+//! It is a crate of its own so that faer's generic kernels are compiled once.
+
+mod analysis;
+mod dense;
+mod factor;
+mod lu;
+mod matrix;
+mod memory;
+mod multifrontal;
+mod schur;
+mod sparse;
+pub mod symmetric;
+pub mod vector;
+
+pub use dense::Dense;
+pub use factor::{Block, Factor};
+pub use lu::Lu;
+pub use matrix::Matrix;
+pub use memory::{MAX_ENTRIES, TooLarge, zeros};
+pub use sparse::Sparse;

@@ -1,0 +1,125 @@
+//! Dense LU with partial pivoting, in storage that is reused.
+
+use faer::dyn_stack::{MemBuffer, MemStack};
+use faer::linalg::lu::partial_pivoting::factor::{lu_in_place, lu_in_place_scratch};
+use faer::{MatMut, Par};
+
+use crate::memory::{TooLarge, grow};
+use crate::vector::{axpy, dot, simd};
+
+/// Up to this order a plain loop beats faer's blocked code.
+const SMALL: usize = 64;
+
+/// The rows of A are read as the columns of Aᵀ, so the factors are those of P Aᵀ = L U.
+#[derive(Default)]
+pub struct Lu {
+    n: usize,
+    values: Vec<f64>,
+    order: Vec<usize>,
+    inverse_pivots: Vec<f64>,
+    work: Vec<f64>,
+}
+
+impl Lu {
+    /// Storage for an n×n matrix, by rows, to be filled before [`Self::factor`].
+    pub fn matrix(&mut self, n: usize) -> Result<&mut [f64], TooLarge> {
+        grow(&mut self.values, n.saturating_mul(n))?;
+        self.n = n;
+        Ok(&mut self.values[..n * n])
+    }
+
+    /// False if a pivot is zero or not finite.
+    pub fn factor(&mut self) -> bool {
+        let n = self.n;
+        self.order.clear();
+        self.order.extend(0..n);
+        self.work.resize(n, 0.0);
+        let values = &mut self.values[..n * n];
+        if n <= SMALL {
+            factor_small(values, &mut self.order);
+        } else {
+            let mut scratch =
+                MemBuffer::new(lu_in_place_scratch::<usize, f64>(n, n, Par::Seq, Default::default()));
+            let (matrix, stack) =
+                (MatMut::from_column_major_slice_mut(values, n, n), MemStack::new(&mut scratch));
+            lu_in_place(matrix, &mut self.order, &mut vec![0; n], Par::Seq, stack, Default::default());
+        }
+        self.inverse_pivots.clear();
+        self.inverse_pivots.extend(values.iter().step_by(n + 1).map(|pivot| 1.0 / pivot));
+        self.inverse_pivots.iter().all(|inverse| inverse.is_normal())
+    }
+
+    /// x = A⁻¹ x
+    pub fn solve(&mut self, x: &mut [f64]) {
+        let Self { n, values, order, inverse_pivots, work } = self;
+        let n = *n;
+        simd(
+            #[inline(always)]
+            || {
+                for j in 0..n {
+                    work[j] = (x[j] - dot(&values[j * n..j * n + j], work)) * inverse_pivots[j];
+                }
+                for j in (0..n).rev() {
+                    work[j] -= dot(&values[j * n + j + 1..(j + 1) * n], &work[j + 1..]);
+                }
+            },
+        );
+        order.iter().zip(work).for_each(|(&i, value)| x[i] = *value);
+    }
+
+    /// x = A⁻ᵀ x
+    pub fn solve_transposed(&mut self, x: &mut [f64]) {
+        let Self { n, values, order, inverse_pivots, work } = self;
+        let n = *n;
+        order.iter().zip(&mut *work).for_each(|(&i, value)| *value = x[i]);
+        for j in 0..n {
+            axpy(-work[j], &values[j * n + j + 1..(j + 1) * n], &mut work[j + 1..]);
+        }
+        for j in (0..n).rev() {
+            x[j] = work[j] * inverse_pivots[j];
+            axpy(-x[j], &values[j * n..j * n + j], work);
+        }
+    }
+}
+
+fn factor_small(values: &mut [f64], order: &mut [usize]) {
+    let n = order.len();
+    simd(
+        #[inline(always)]
+        || {
+            for k in 0..n {
+                let (mut pivot, mut largest) = (k, 0.0);
+                for (i, value) in values[k * n..(k + 1) * n].iter().enumerate().skip(k) {
+                    if value.abs() > largest {
+                        (pivot, largest) = (i, value.abs());
+                    }
+                }
+                if pivot != k {
+                    order.swap(k, pivot);
+                    values.chunks_exact_mut(n).for_each(|column| column.swap(k, pivot));
+                }
+                let (done, rest) = values.split_at_mut((k + 1) * n);
+                let inverse = 1.0 / done[k * n + k];
+                let below = &mut done[k * n + k + 1..];
+                below.iter_mut().for_each(|value| *value *= inverse);
+                for column in rest.chunks_exact_mut(n) {
+                    subtract_short(column[k], below, &mut column[k + 1..]);
+                }
+            }
+        },
+    );
+}
+
+/// y −= alpha x in blocks of four: the compiler's own loop is unrolled too far for short rows.
+#[inline(always)]
+pub(crate) fn subtract_short(alpha: f64, x: &[f64], y: &mut [f64]) {
+    let ((x_blocks, x_rest), (y_blocks, y_rest)) = (x.as_chunks::<4>(), y[..x.len()].as_chunks_mut::<4>());
+    for (y, x) in y_blocks.iter_mut().zip(x_blocks) {
+        *y = std::array::from_fn(|lane| y[lane] - alpha * x[lane]);
+        // Keeps the loop from being vectorized a second time, across the blocks.
+        std::hint::black_box(());
+    }
+    for (y, x) in y_rest.iter_mut().zip(x_rest) {
+        *y -= alpha * x;
+    }
+}

@@ -1,0 +1,253 @@
+//! A matrix that is dense or sparse, as its owner gave it.
+
+use crate::vector::{axpy, dot, max_abs, norm, scale, scatter, simd};
+use crate::{Dense, Sparse, TooLarge};
+
+#[derive(Debug, Clone, PartialEq)]
+pub enum Matrix {
+    Dense(Dense),
+    Sparse(Sparse),
+}
+
+impl Matrix {
+    pub fn without_rows(cols: usize) -> Self {
+        Self::Dense(Dense { rows: 0, cols, values: Vec::new() })
+    }
+
+    /// `value` times the identity, stored sparsely.
+    pub fn scalar(n: usize, value: f64) -> Self {
+        Self::Sparse(Sparse::diagonal(vec![value; n]))
+    }
+
+    #[inline]
+    pub fn rows(&self) -> usize {
+        match self {
+            Self::Dense(a) => a.rows,
+            Self::Sparse(a) => a.rows,
+        }
+    }
+
+    #[inline]
+    pub fn cols(&self) -> usize {
+        match self {
+            Self::Dense(a) => a.cols,
+            Self::Sparse(a) => a.cols,
+        }
+    }
+
+    /// The stored entries.
+    pub fn values(&self) -> &[f64] {
+        match self {
+            Self::Dense(a) => &a.values,
+            Self::Sparse(a) => &a.values,
+        }
+    }
+
+    pub fn values_mut(&mut self) -> &mut [f64] {
+        match self {
+            Self::Dense(a) => &mut a.values,
+            Self::Sparse(a) => &mut a.values,
+        }
+    }
+
+    pub fn is_sparse(&self) -> bool {
+        matches!(self, Self::Sparse(_))
+    }
+
+    pub fn get(&self, i: usize, j: usize) -> f64 {
+        match self {
+            Self::Dense(a) => a[(i, j)],
+            Self::Sparse(a) => a.position(i, j).map_or(0.0, |at| a.values[at]),
+        }
+    }
+
+    /// Visits the stored entries of row `i` by rising column, leaving out a dense row's zeros.
+    #[inline(always)]
+    pub fn for_row(&self, i: usize, mut visit: impl FnMut(usize, f64)) {
+        match self {
+            Self::Dense(a) => {
+                a.row(i).iter().enumerate().filter(|(_, v)| **v != 0.0).for_each(|(j, &v)| visit(j, v));
+            }
+            Self::Sparse(a) => a.row(i).for_each(|(j, v)| visit(j, v)),
+        }
+    }
+
+    #[inline(always)]
+    pub fn for_each(&self, mut visit: impl FnMut(usize, usize, f64)) {
+        (0..self.rows()).for_each(|i| self.for_row(i, |j, value| visit(i, j, value)));
+    }
+
+    /// The stored entries of row `i`.
+    #[inline]
+    pub fn row_values(&self, i: usize) -> &[f64] {
+        match self {
+            Self::Dense(a) => a.row(i),
+            Self::Sparse(a) => &a.values[a.starts[i]..a.starts[i + 1]],
+        }
+    }
+
+    #[inline]
+    pub fn row_dot(&self, i: usize, x: &[f64]) -> f64 {
+        match self {
+            Self::Dense(a) => dot(a.row(i), x),
+            Self::Sparse(a) => a.row(i).map(|(j, v)| v * x[j]).sum(),
+        }
+    }
+
+    /// out += alpha (row i)
+    #[inline]
+    pub fn add_row(&self, alpha: f64, i: usize, out: &mut [f64]) {
+        match self {
+            Self::Dense(a) => axpy(alpha, a.row(i), out),
+            Self::Sparse(a) => a.row(i).for_each(|(j, v)| out[j] += alpha * v),
+        }
+    }
+
+    /// out = A x
+    pub fn mul(&self, x: &[f64], out: &mut [f64]) {
+        match self {
+            Self::Dense(a) => a.mul(x, out),
+            Self::Sparse(a) => (0..a.rows).for_each(|i| out[i] = self.row_dot(i, x)),
+        }
+    }
+
+    /// out = |A| |x|
+    pub fn abs_mul(&self, x: &[f64], out: &mut [f64]) {
+        match self {
+            Self::Dense(a) => a.abs_mul(x, out),
+            Self::Sparse(a) => {
+                (0..a.rows).for_each(|i| out[i] = a.row(i).map(|(j, v)| (v * x[j]).abs()).sum())
+            }
+        }
+    }
+
+    /// out += alpha Aᵀ y
+    pub fn add_transposed(&self, alpha: f64, y: &[f64], out: &mut [f64]) {
+        match self {
+            Self::Dense(a) => a.add_transposed(alpha, y, out),
+            Self::Sparse(a) => (0..a.rows).for_each(|i| self.add_row(alpha * y[i], i, out)),
+        }
+    }
+
+    /// out += |A|ᵀ |y|
+    pub fn add_abs_transposed(&self, y: &[f64], out: &mut [f64]) {
+        for (i, y) in y[..self.rows()].iter().enumerate().filter(|(_, y)| **y != 0.0) {
+            match self {
+                Self::Dense(a) => out.iter_mut().zip(a.row(i)).for_each(|(out, v)| *out += (v * y).abs()),
+                Self::Sparse(a) => a.row(i).for_each(|(j, v)| out[j] += (v * y).abs()),
+            }
+        }
+    }
+
+    /// The sum of the magnitudes in each row.
+    pub fn row_sums(&self) -> Vec<f64> {
+        let mut sums = vec![0.0; self.rows()];
+        if !sums.is_empty() {
+            self.abs_mul(&vec![1.0; self.cols()], &mut sums);
+        }
+        sums
+    }
+
+    /// For a square A: out[i] is the largest magnitude in row and column i of diag(d) A diag(d).
+    pub fn scaled_maxima(&self, d: &[f64], out: &mut [f64]) {
+        out.fill(0.0);
+        match self {
+            Self::Dense(a) => simd(
+                #[inline(always)]
+                || {
+                    let mut row = vec![0.0; a.cols];
+                    for i in 0..a.rows {
+                        for (((entry, v), dj), out) in row.iter_mut().zip(a.row(i)).zip(d).zip(&mut *out) {
+                            *entry = (v * d[i] * dj).abs();
+                            *out = if *entry > *out { *entry } else { *out };
+                        }
+                        out[i] = out[i].max(max_abs(&row));
+                    }
+                },
+            ),
+            Self::Sparse(_) => self.for_each(|i, j, v| {
+                let entry = (v * d[i] * d[j]).abs();
+                out[i] = out[i].max(entry);
+                out[j] = out[j].max(entry);
+            }),
+        }
+    }
+
+    /// A = diag(d) A diag(d)
+    pub fn scale_both_sides(&mut self, d: &[f64]) {
+        for i in 0..self.rows() {
+            match self {
+                Self::Dense(a) => a.row_mut(i).iter_mut().zip(d).for_each(|(v, dj)| *v = *v * d[i] * dj),
+                Self::Sparse(a) => {
+                    (a.starts[i]..a.starts[i + 1]).for_each(|at| a.values[at] *= d[i] * d[a.indices[at]]);
+                }
+            }
+        }
+    }
+
+    pub fn to_dense(&self) -> Result<Dense, TooLarge> {
+        let mut dense = Dense::zeros(self.rows(), self.cols())?;
+        (0..self.rows()).for_each(|i| self.add_row(1.0, i, dense.row_mut(i)));
+        Ok(dense)
+    }
+
+    pub fn to_sparse(&self) -> Sparse {
+        let (mut sparse, mut row) = (Sparse::with_cols(self.cols()), Vec::new());
+        for i in 0..self.rows() {
+            self.for_row(i, |j, v| row.push((j, v)));
+            sparse.push_row(&mut row);
+        }
+        sparse
+    }
+
+    pub fn transposed(&self) -> Result<Self, TooLarge> {
+        Ok(match self {
+            Self::Dense(a) => {
+                let mut flipped = Dense::zeros(a.cols, a.rows)?;
+                self.for_each(|i, j, v| flipped[(j, i)] = v);
+                Self::Dense(flipped)
+            }
+            Self::Sparse(a) => Self::Sparse(a.transposed()),
+        })
+    }
+
+    /// A + alpha B, sparse if both are.
+    pub fn plus(&self, alpha: f64, other: &Self) -> Result<Self, TooLarge> {
+        if let (Self::Sparse(a), Self::Sparse(b)) = (self, other) {
+            let (mut sum, mut row) = (Sparse::with_cols(a.cols), Vec::new());
+            for i in 0..a.rows {
+                row.extend(a.row(i).chain(b.row(i).map(|(j, v)| (j, alpha * v))));
+                sum.push_row(&mut row);
+            }
+            return Ok(Self::Sparse(sum));
+        }
+        let mut sum = self.to_dense()?;
+        (0..sum.rows).for_each(|i| other.add_row(alpha, i, sum.row_mut(i)));
+        Ok(Self::Dense(sum))
+    }
+
+    /// The diagonal, if nothing lies off it.
+    pub fn as_diagonal(&self) -> Option<Vec<f64>> {
+        let lone = |i| {
+            self.row_values(i).iter().filter(|v| **v != 0.0).count() == usize::from(self.get(i, i) != 0.0)
+        };
+        (0..self.rows()).all(lone).then(|| (0..self.rows()).map(|i| self.get(i, i)).collect())
+    }
+
+    /// The spectral norm by power iteration: from below, and within a few percent.
+    pub fn spectral_norm(&self) -> f64 {
+        let mut x: Vec<f64> = (0..self.cols()).map(|j| scatter(j) - 0.4).collect();
+        let (mut y, mut estimate) = (vec![0.0; self.rows()], 0.0);
+        for _ in 0..60 {
+            scale(1.0 / norm(&x), &mut x);
+            self.mul(&x, &mut y);
+            estimate = norm(&y);
+            if !estimate.is_normal() {
+                break;
+            }
+            x.fill(0.0);
+            self.add_transposed(1.0 / estimate, &y, &mut x);
+        }
+        estimate
+    }
+}

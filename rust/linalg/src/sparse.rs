@@ -1,0 +1,82 @@
+//! Sparse matrices in compressed rows, with sorted and unique column indices.
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct Sparse {
+    pub rows: usize,
+    pub cols: usize,
+    pub starts: Vec<usize>,
+    pub indices: Vec<usize>,
+    pub values: Vec<f64>,
+}
+
+impl Sparse {
+    /// A matrix without rows, to be filled by [`Self::push_row`].
+    pub fn with_cols(cols: usize) -> Self {
+        Self { rows: 0, cols, starts: vec![0], indices: Vec::new(), values: Vec::new() }
+    }
+
+    pub fn diagonal(values: Vec<f64>) -> Self {
+        let n = values.len();
+        Self { rows: n, cols: n, starts: (0..=n).collect(), indices: (0..n).collect(), values }
+    }
+
+    /// Sorts each row and sums its duplicates. `None` if the arrays don't describe a matrix of their shape.
+    pub fn from_untidy(given: Self) -> Option<Self> {
+        let Self { rows, cols, starts, indices, values } = &given;
+        let is_valid = starts.len().checked_sub(1) == Some(*rows)
+            && starts[0] == 0
+            && starts.is_sorted()
+            && [indices.len(), values.len()] == [starts[*rows]; 2]
+            && indices.iter().all(|j| j < cols);
+        if !is_valid || starts.windows(2).all(|row| indices[row[0]..row[1]].is_sorted_by(|a, b| a < b)) {
+            return is_valid.then_some(given);
+        }
+        let (mut tidy, mut entries) = (Self::with_cols(*cols), Vec::new());
+        for i in 0..*rows {
+            entries.extend(given.row(i));
+            tidy.push_row(&mut entries);
+        }
+        Some(tidy)
+    }
+
+    /// Appends a row given in any order, summing duplicates, and empties `entries`.
+    pub fn push_row(&mut self, entries: &mut Vec<(usize, f64)>) {
+        if !entries.is_sorted_by_key(|entry| entry.0) {
+            entries.sort_by_key(|entry| entry.0);
+        }
+        for run in entries.chunk_by(|a, b| a.0 == b.0) {
+            self.indices.push(run[0].0);
+            self.values.push(run.iter().map(|entry| entry.1).sum());
+        }
+        entries.clear();
+        self.starts.push(self.indices.len());
+        self.rows += 1;
+    }
+
+    #[inline(always)]
+    pub fn row(&self, i: usize) -> impl Iterator<Item = (usize, f64)> {
+        let span = self.starts[i]..self.starts[i + 1];
+        self.indices[span.clone()].iter().copied().zip(self.values[span].iter().copied())
+    }
+
+    /// Where entry (i, j) is stored, if it is.
+    pub fn position(&self, i: usize, j: usize) -> Option<usize> {
+        let found = self.indices[self.starts[i]..self.starts[i + 1]].binary_search(&j);
+        found.ok().map(|offset| self.starts[i] + offset)
+    }
+
+    pub fn transposed(&self) -> Self {
+        let mut starts = vec![0; self.cols + 1];
+        self.indices.iter().for_each(|&j| starts[j + 1] += 1);
+        (0..self.cols).for_each(|j| starts[j + 1] += starts[j]);
+        let mut next = starts.clone();
+        let (mut indices, mut values) = (vec![0; self.values.len()], vec![0.0; self.values.len()]);
+        for i in 0..self.rows {
+            for (j, value) in self.row(i) {
+                (indices[next[j]], values[next[j]]) = (i, value);
+                next[j] += 1;
+            }
+        }
+        Self { rows: self.cols, cols: self.rows, starts, indices, values }
+    }
+}

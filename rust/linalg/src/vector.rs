@@ -1,0 +1,135 @@
+//! Kernels on slices. They are inlined, so they take the instruction set of the enclosing [`simd`].
+
+/// Runs `work` compiled for the best instruction set of this processor.
+#[inline(always)]
+pub fn simd<R>(work: impl FnOnce() -> R) -> R {
+    pulp::Arch::new().dispatch(work)
+}
+
+/// Sums `term` over pairs in independent lanes, which lets the compiler vectorize the sum.
+#[inline(always)]
+fn sum_pairs(a: &[f64], b: &[f64], term: impl Fn(f64, f64) -> f64) -> f64 {
+    let ((a_blocks, a_rest), (b_blocks, b_rest)) = (a.as_chunks::<8>(), b[..a.len()].as_chunks::<8>());
+    let mut total = 0.0;
+    if !a_blocks.is_empty() {
+        let mut lanes = [0.0; 8];
+        for (a, b) in a_blocks.iter().zip(b_blocks) {
+            for lane in 0..8 {
+                lanes[lane] += term(a[lane], b[lane]);
+            }
+        }
+        total = fold(lanes);
+    }
+    for (&a, &b) in a_rest.iter().zip(b_rest) {
+        total += term(a, b);
+    }
+    total
+}
+
+/// Out of line, because a visible reduction makes the compiler shuffle lanes inside the hot loop.
+#[inline(never)]
+fn fold(lanes: [f64; 8]) -> f64 {
+    ((lanes[0] + lanes[4]) + (lanes[2] + lanes[6])) + ((lanes[1] + lanes[5]) + (lanes[3] + lanes[7]))
+}
+
+#[inline(always)]
+pub fn dot(a: &[f64], b: &[f64]) -> f64 {
+    sum_pairs(a, b, |a, b| a * b)
+}
+
+/// Σ |aᵢ bᵢ|, the size of the terms of a dot product.
+#[inline(always)]
+pub fn abs_dot(a: &[f64], b: &[f64]) -> f64 {
+    sum_pairs(a, b, |a, b| (a * b).abs())
+}
+
+#[inline(always)]
+pub fn distance_squared(a: &[f64], b: &[f64]) -> f64 {
+    sum_pairs(a, b, |a, b| (a - b) * (a - b))
+}
+
+#[inline(always)]
+pub fn distance(a: &[f64], b: &[f64]) -> f64 {
+    distance_squared(a, b).sqrt()
+}
+
+#[inline(always)]
+pub fn norm(a: &[f64]) -> f64 {
+    dot(a, a).sqrt()
+}
+
+/// The larger number, or NaN if either is: `f64::max` would hide it.
+#[inline(always)]
+pub fn worst(a: f64, b: f64) -> f64 {
+    if a >= b || a.is_nan() { a } else { b }
+}
+
+/// The largest magnitude; NaN if any entry is.
+#[inline(always)]
+pub fn max_abs(a: &[f64]) -> f64 {
+    // Magnitudes are ordered as their bits are, with NaN on top.
+    f64::from_bits(a.iter().fold(0, |largest, v| largest.max(v.abs().to_bits() as i64)) as u64)
+}
+
+#[inline(always)]
+pub fn all_finite(a: &[f64]) -> bool {
+    a.iter().fold(true, |finite, v| finite & (v.abs() < f64::INFINITY))
+}
+
+/// y += alpha x
+#[inline(always)]
+pub fn axpy(alpha: f64, x: &[f64], y: &mut [f64]) {
+    for (y, x) in y.iter_mut().zip(x) {
+        *y += alpha * x;
+    }
+}
+
+/// out = a + alpha b
+#[inline(always)]
+pub fn add_scaled(a: &[f64], alpha: f64, b: &[f64], out: &mut [f64]) {
+    for ((out, a), b) in out.iter_mut().zip(a).zip(b) {
+        *out = a + alpha * b;
+    }
+}
+
+/// out = a + t (b − a)
+#[inline(always)]
+pub fn between(a: &[f64], t: f64, b: &[f64], out: &mut [f64]) {
+    for ((out, a), b) in out.iter_mut().zip(a).zip(b) {
+        *out = a + t * (b - a);
+    }
+}
+
+/// ⟨g, to − from⟩, with the difference taken first.
+#[inline(always)]
+pub fn dot_step(g: &[f64], from: &[f64], to: &[f64]) -> f64 {
+    g.iter().zip(from).zip(to).map(|((g, from), to)| g * (to - from)).sum()
+}
+
+#[inline(always)]
+pub fn scale(alpha: f64, x: &mut [f64]) {
+    x.iter_mut().for_each(|x| *x *= alpha);
+}
+
+/// Unlike `f64::clamp`, this cannot panic; NaN stays NaN.
+#[inline(always)]
+pub fn clip(value: f64, lower: f64, upper: f64) -> f64 {
+    let raised = if value < lower { lower } else { value };
+    if raised > upper { upper } else { raised }
+}
+
+#[inline(always)]
+pub fn clip_all(x: &mut [f64], lower: &[f64], upper: &[f64]) {
+    for ((x, &lower), &upper) in x.iter_mut().zip(lower).zip(upper) {
+        *x = clip(*x, lower, upper);
+    }
+}
+
+/// A fixed pseudo-random number in [0, 1) for each index (the SplitMix64 mix).
+#[inline]
+pub fn scatter(index: usize) -> f64 {
+    let mut bits = (index as u64).wrapping_add(1).wrapping_mul(0x9E37_79B9_7F4A_7C15);
+    bits = (bits ^ (bits >> 30)).wrapping_mul(0xBF58_476D_1CE4_E5B9);
+    bits = (bits ^ (bits >> 27)).wrapping_mul(0x94D0_49BB_1331_11EB);
+    ((bits ^ (bits >> 31)) >> 11) as f64 / (1u64 << 53) as f64
+}
