@@ -1,0 +1,214 @@
+//! Bifunctions, and what verification asks of them.
+
+use equipoise_core::{Context, Error, Result, bifunction, certify, is_semidefinite};
+use pyo3::prelude::*;
+
+use crate::arrays::{AnyMatrix, Array, Table, Vector, array, matrix_object};
+use crate::callables::Function;
+use crate::calls::{guarded, watched};
+use crate::sets::Region;
+use crate::terms::Term;
+
+#[pyclass(frozen, module = "equipoise._core")]
+pub struct Bifunction(pub bifunction::Bifunction);
+
+/// Runs `work` within the region's bounds, or without any if there is no region.
+fn evaluate<T: Send>(
+    py: Python,
+    n: usize,
+    within: Option<&Region>,
+    work: impl FnOnce(Context) -> Result<T> + Send,
+) -> PyResult<T> {
+    let (lower, upper) = match within.filter(|region| region.0.dim == n) {
+        Some(Region(region)) => (region.lower.clone(), region.upper.clone()),
+        None => (vec![f64::NEG_INFINITY; n], vec![f64::INFINITY; n]),
+    };
+    watched(py, false, |watch| work(Context { watch, lower: &lower, upper: &upper, length: 1.0 }))
+}
+
+#[pymethods]
+impl Bifunction {
+    #[staticmethod]
+    fn affine(m: AnyMatrix, q: Vector) -> PyResult<Self> {
+        guarded(|| bifunction::affine(m.0, q.0)).map(Self)
+    }
+
+    #[staticmethod]
+    fn quadratic(p: AnyMatrix, curvature: AnyMatrix, q: Vector) -> PyResult<Self> {
+        guarded(|| bifunction::quadratic(p.0, &curvature.0, q.0)).map(Self)
+    }
+
+    #[staticmethod]
+    fn quadratic_operator(
+        p: Function,
+        jacobian: Option<Function>,
+        curvature: AnyMatrix,
+        q: Vector,
+    ) -> PyResult<Self> {
+        guarded(|| {
+            bifunction::quadratic_operator(p.vector(), jacobian.map(Function::matrix), &curvature.0, q.0)
+        })
+        .map(Self)
+    }
+
+    #[staticmethod]
+    fn operator(function: Function, jacobian: Option<Function>) -> Self {
+        Self(bifunction::operator(function.vector(), jacobian.map(Function::matrix)))
+    }
+
+    #[staticmethod]
+    fn set_valued(map: Function) -> Self {
+        Self(bifunction::set_valued(map.image()))
+    }
+
+    #[staticmethod]
+    fn fixed_point(map: Function) -> Self {
+        Self(bifunction::fixed_point(map.image()))
+    }
+
+    #[staticmethod]
+    fn minimization(fun: Function, grad: Option<Function>, hessian: Option<Function>) -> Self {
+        Self(bifunction::minimization(
+            fun.scalar(),
+            grad.map(Function::vector),
+            hessian.map(Function::matrix),
+        ))
+    }
+
+    #[staticmethod]
+    fn nash_game(
+        sizes: Vec<usize>,
+        losses: Vec<Function>,
+        gradient: Option<Function>,
+        jacobian: Option<Function>,
+    ) -> PyResult<Self> {
+        let losses = losses.into_iter().map(Function::scalar).collect();
+        guarded(|| {
+            bifunction::nash_game(
+                &sizes,
+                losses,
+                gradient.map(Function::vector),
+                jacobian.map(Function::matrix),
+            )
+        })
+        .map(Self)
+    }
+
+    #[staticmethod]
+    fn quadratic_game(sizes: Vec<usize>, hessians: Vec<AnyMatrix>, linear: Table) -> PyResult<Self> {
+        let hessians: Vec<_> = hessians.into_iter().map(|hessian| hessian.0).collect();
+        guarded(|| bifunction::quadratic_game(&sizes, &hessians, &linear.0)).map(Self)
+    }
+
+    #[staticmethod]
+    fn saddle_point(sizes: [usize; 2], value: Function, gradient: Option<Function>) -> PyResult<Self> {
+        guarded(|| bifunction::saddle_point(sizes, value.scalar(), gradient.map(Function::vector))).map(Self)
+    }
+
+    #[staticmethod]
+    fn matrix_game(payoff: AnyMatrix) -> PyResult<Self> {
+        guarded(|| bifunction::matrix_game(&payoff.0)).map(Self)
+    }
+
+    #[staticmethod]
+    fn general(value: Function, subgradient: Option<Function>, prox: Option<Function>) -> Self {
+        Self(bifunction::general(
+            value.pair_scalar(),
+            subgradient.map(Function::pair_vector),
+            prox.map(Function::subproblem),
+        ))
+    }
+
+    fn plus(&self, terms: Vec<Bound<Term>>) -> PyResult<Self> {
+        guarded(|| terms.iter().try_fold(self.0.clone(), |sum, term| sum.plus(term.get().0.clone())))
+            .map(Self)
+    }
+
+    #[getter]
+    fn dim(&self) -> Option<usize> {
+        self.0.dim()
+    }
+
+    #[getter]
+    fn has_callables(&self) -> bool {
+        self.0.has_callables()
+    }
+
+    /// +∞ or NaN where the user's function is.
+    fn value(&self, py: Python, x: Vector, y: Vector, within: Option<&Region>) -> PyResult<f64> {
+        evaluate(py, x.0.len(), within, |cx| match self.0.evaluate(&x.0, &y.0, cx) {
+            Err(Error::Undefined { is_infinite, .. }) => {
+                Ok(if is_infinite { f64::INFINITY } else { f64::NAN })
+            }
+            other => other,
+        })
+    }
+
+    /// NaN where it is undefined.
+    fn subgradient<'py>(
+        &self,
+        py: Python<'py>,
+        x: Vector,
+        y: Vector,
+        within: Option<&Region>,
+    ) -> PyResult<Array<'py>> {
+        let found = evaluate(py, x.0.len(), within, |cx| match self.0.subgradient(&x.0, &y.0, cx) {
+            Err(Error::Undefined { .. }) => Ok(vec![f64::NAN; x.0.len()]),
+            other => other,
+        })?;
+        Ok(array(py, &found))
+    }
+
+    /// The operator's Jacobian at x times `direction`, if the user gave one and it is defined there.
+    fn jacobian_times<'py>(
+        &self,
+        py: Python<'py>,
+        x: Vector,
+        direction: Vector,
+    ) -> PyResult<Option<Array<'py>>> {
+        let found = evaluate(py, x.0.len(), None, |cx| match self.0.jacobian(&x.0, cx) {
+            Err(Error::Undefined { .. }) => Ok(None),
+            other => Ok(other?.map(|jacobian| {
+                (0..x.0.len()).map(|i| jacobian.row_dot(i, &direction.0)).collect::<Vec<_>>()
+            })),
+        })?;
+        Ok(found.map(|product| array(py, &product)))
+    }
+
+    /// P − Q, or with `of_operator` P + Q, if the operator is affine.
+    fn matrix<'py>(&self, py: Python<'py>, of_operator: bool) -> PyResult<Option<Bound<'py, PyAny>>> {
+        self.chosen_matrix(of_operator).map(|matrix| matrix_object(py, matrix)).transpose()
+    }
+
+    /// Whether that matrix's symmetric part, less `shift` times the identity, is positive semidefinite.
+    fn is_semidefinite(&self, py: Python, of_operator: bool, shift: f64) -> PyResult<bool> {
+        watched(py, true, |_| {
+            let Some(matrix) = self.chosen_matrix(of_operator) else { return Ok(false) };
+            let identity = equipoise_core::Matrix::scalar(matrix.rows(), 1.0);
+            Ok(is_semidefinite(
+                &matrix.plus(1.0, &matrix.transposed()?)?.plus(-2.0 * shift, &identity)?,
+                1e-13,
+            )?)
+        })
+    }
+
+    /// The infeasibility, the residual, the gap and the error bound.
+    fn certify(
+        &self,
+        py: Python,
+        region: &Region,
+        x: Vector,
+        modulus: Option<f64>,
+    ) -> PyResult<(f64, f64, f64, Option<f64>)> {
+        let release = !self.0.has_callables() && !region.0.has_callables();
+        let found =
+            watched(py, release, |watch| certify(self.0.clone(), region.0.clone(), &x.0, modulus, watch))?;
+        Ok((found.infeasibility, found.residual, found.gap, found.error_bound))
+    }
+}
+
+impl Bifunction {
+    fn chosen_matrix(&self, of_operator: bool) -> Option<&equipoise_core::Matrix> {
+        if of_operator { self.0.matrix() } else { self.0.coupling() }
+    }
+}

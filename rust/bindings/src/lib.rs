@@ -1,0 +1,22 @@
+//! The extension module `equipoise._core`: conversion, the GIL, signals and errors, and no mathematics.
+//!
+//! It takes only the forms that `equipoise._arrays` produces, and checks them again.
+
+mod arrays;
+mod bifunctions;
+mod callables;
+mod calls;
+mod options;
+mod outcome;
+mod sets;
+mod solver;
+mod terms;
+
+#[pyo3::pymodule]
+mod _core {
+    #[pymodule_export]
+    use super::{bifunctions::Bifunction, outcome::Outcome, sets::Region, solver::Solver, terms::Term};
+
+    #[pymodule_export]
+    const VERSION: &str = env!("CARGO_PKG_VERSION");
+}

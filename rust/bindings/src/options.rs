@@ -1,0 +1,87 @@
+//! Options by name.
+
+use equipoise_core::{Gamma, Method, Options, Projection, Stop, Subsolver};
+use pyo3::exceptions::{PyTypeError, PyValueError};
+use pyo3::prelude::*;
+use pyo3::types::{PyBool, PyDict, PyString};
+
+use crate::callables::Function;
+
+const NAMES: &str = "method, rho, tol, stop, alpha, theta, gamma, projection, subsolver, max_iter, time_limit, history, callback, verbose";
+
+fn choice<T: Clone>(name: &str, value: &Bound<PyAny>, choices: &[(&str, T)]) -> PyResult<T> {
+    let text = value.cast::<PyString>().ok().and_then(|text| text.to_str().ok());
+    choices.iter().find(|choice| Some(choice.0) == text).map(|choice| choice.1.clone()).ok_or_else(|| {
+        let words: Vec<_> = choices.iter().map(|choice| choice.0).collect();
+        PyValueError::new_err(format!("{name} must be one of {words:?}, not {value:?}"))
+    })
+}
+
+fn number(name: &str, value: &Bound<PyAny>) -> PyResult<f64> {
+    let found = value.extract().ok().filter(|_| !value.is_instance_of::<PyBool>());
+    found.ok_or_else(|| PyTypeError::new_err(format!("{name} must be a number, not {value:?}")))
+}
+
+fn optional_number(name: &str, value: &Bound<PyAny>) -> PyResult<Option<f64>> {
+    (!value.is_none()).then(|| number(name, value)).transpose()
+}
+
+fn iteration_limit(value: &Bound<PyAny>) -> PyResult<usize> {
+    match optional_number("max_iter", value)? {
+        None => Ok(Options::default().max_iter),
+        Some(limit) if limit >= 0.0 && limit.floor() == limit => Ok(limit as usize),
+        Some(limit) => {
+            Err(PyValueError::new_err(format!("max_iter must be a whole number, zero or more, not {limit}")))
+        }
+    }
+}
+
+pub fn parse(given: &Bound<PyDict>) -> PyResult<Options> {
+    let mut options = Options::default();
+    for (key, value) in given {
+        let (name, value) = (key.cast::<PyString>()?.to_str()?, &value);
+        match name {
+            "method" => {
+                let methods = [
+                    ("auto", Method::Auto),
+                    ("extragradient", Method::Extragradient),
+                    ("linesearch", Method::LineSearch),
+                ];
+                options.method = choice(name, value, &methods)?;
+            }
+            "rho" => options.rho = optional_number(name, value)?,
+            "tol" => options.tol = number(name, value)?,
+            "stop" => {
+                options.stop = choice(name, value, &[("residual", Stop::Residual), ("step", Stop::Step)])?
+            }
+            "alpha" => options.alpha = number(name, value)?,
+            "theta" => options.theta = number(name, value)?,
+            "gamma" if value.is_callable() => {
+                options.gamma = Gamma::Sequence(value.extract::<Function>()?.sequence())
+            }
+            "gamma" => options.gamma = Gamma::Constant(number(name, value)?),
+            "projection" if value.is_callable() => {
+                options.projection = Projection::Custom(value.extract::<Function>()?.vector())
+            }
+            "projection" => {
+                options.projection =
+                    choice(name, value, &[("cut", Projection::Cut), ("plain", Projection::Plain)])?
+            }
+            "subsolver" => {
+                options.subsolver =
+                    choice(name, value, &[("auto", Subsolver::Auto), ("clarabel", Subsolver::Clarabel)])?
+            }
+            "max_iter" => options.max_iter = iteration_limit(value)?,
+            "time_limit" => options.time_limit = optional_number(name, value)?,
+            "history" => {
+                options.history =
+                    value.extract().map_err(|_| PyTypeError::new_err("history must be True or False"))?
+            }
+            "callback" => options.callback = value.extract::<Option<Function>>()?.map(Function::callback),
+            _ => {
+                return Err(PyTypeError::new_err(format!("{name} is not an option; the options are {NAMES}")));
+            }
+        }
+    }
+    Ok(options)
+}

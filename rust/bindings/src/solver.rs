@@ -1,0 +1,151 @@
+//! The solver.
+
+use std::sync::{Mutex, MutexGuard, TryLockError};
+
+use equipoise_core::{BatchData, Change, Method};
+use numpy::PyArray1;
+use pyo3::exceptions::PyRuntimeError;
+use pyo3::prelude::*;
+use pyo3::types::PyDict;
+
+use crate::arrays::{Array, Table, Vector, array, slice, with_entries};
+use crate::bifunctions::Bifunction;
+use crate::calls::{external, guarded, watched};
+use crate::outcome::Outcome;
+use crate::sets::Region;
+
+/// Up to this many variables and rows, a solve takes less time than winning the GIL back can.
+const TINY: usize = 40;
+/// The same for a problem that needs the GIL for each evaluation.
+const TINY_WITH_CALLABLES: usize = 500;
+
+type BatchArrays<'py> = (Array<'py>, Bound<'py, PyArray1<u8>>, Array<'py>, Bound<'py, PyArray1<i64>>);
+
+#[pyclass(frozen, module = "equipoise._core")]
+pub struct Solver(Mutex<equipoise_core::Solver>);
+
+impl Solver {
+    #[inline]
+    fn lock(&self) -> PyResult<MutexGuard<'_, equipoise_core::Solver>> {
+        match self.0.try_lock() {
+            Ok(solver) => Ok(solver),
+            Err(TryLockError::Poisoned(poisoned)) => Ok(poisoned.into_inner()),
+            Err(TryLockError::WouldBlock) => Err(PyRuntimeError::new_err(
+                "this Solver is already in use, by another thread or by the solve that called this function; \
+                 give each its own Solver",
+            )),
+        }
+    }
+}
+
+fn should_release(solver: &equipoise_core::Solver) -> bool {
+    let (region, options) = (solver.region(), solver.options());
+    let size = region.dim + region.row_count();
+    if solver.bifunction().has_callables() || region.has_callables() || options.has_callables() {
+        return size > TINY_WITH_CALLABLES;
+    }
+    size > TINY || options.method != Method::Auto
+}
+
+fn batch_data(tables: [Option<Table>; 5]) -> BatchData {
+    tables.map(|table| table.map(|table| table.0))
+}
+
+#[pymethods]
+impl Solver {
+    #[new]
+    fn new(f: &Bifunction, region: &Region, options: &Bound<PyDict>) -> PyResult<Self> {
+        let options = crate::options::parse(options)?;
+        guarded(|| equipoise_core::Solver::new(f.0.clone(), region.0.clone(), options))
+            .map(|solver| Self(solver.into()))
+    }
+
+    fn solve(&self, py: Python, start: Option<Vector>) -> PyResult<Outcome> {
+        let solver = &mut *self.lock()?;
+        watched(py, should_release(solver), |watch| solver.solve(slice(&start), watch)).map(Outcome)
+    }
+
+    /// Updates q straight from a plain array. False if `q` needs converting first.
+    fn update_q(&self, q: &Bound<PyAny>) -> PyResult<bool> {
+        let Ok(q) = q.cast_exact::<PyArray1<f64>>() else { return Ok(false) };
+        let mut solver = self.lock()?;
+        let updated =
+            with_entries(q, |q| guarded(|| solver.update(None, Change { q: Some(q), ..Change::default() })));
+        Ok(updated.transpose()?.is_some())
+    }
+
+    /// `data` is q, b, b_eq, lower and upper.
+    fn update(&self, f: Option<&Bifunction>, data: [Option<Vector>; 5]) -> PyResult<()> {
+        let (mut solver, [q, b, b_eq, lower, upper]) = (self.lock()?, data.each_ref().map(slice));
+        guarded(|| solver.update(f.map(|f| f.0.clone()), Change { q, b, b_eq, lower, upper }))
+    }
+
+    /// The present q, b, b_eq, lower and upper, the next start, and whether that start solves them.
+    fn state<'py>(&self, py: Python<'py>) -> PyResult<([Array<'py>; 5], Option<Array<'py>>, bool)> {
+        let solver = self.lock()?;
+        let (region, (start, is_solved)) = (solver.region(), solver.start());
+        let (lower, upper) = (&region.lower[..region.dim], &region.upper[..region.dim]);
+        let data = [&solver.bifunction().q[..], &region.ineq.rhs, &region.eq.rhs, lower, upper];
+        Ok((data.map(|values| array(py, values)), start.map(|start| array(py, start)), is_solved))
+    }
+
+    fn set_start(&self, start: Vector, is_solved: bool) -> PyResult<()> {
+        let mut solver = self.lock()?;
+        guarded(|| solver.set_start(&start.0, is_solved))
+    }
+
+    fn check_batch(&self, data: [Option<Table>; 5]) -> PyResult<usize> {
+        let solver = self.lock()?;
+        guarded(|| solver.check_batch(&batch_data(data)))
+    }
+
+    /// x, flat, and each row's status code, residual and iteration count.
+    fn solve_batch<'py>(
+        &self,
+        py: Python<'py>,
+        data: [Option<Table>; 5],
+        threads: Option<usize>,
+        progress: Option<Py<PyAny>>,
+    ) -> PyResult<BatchArrays<'py>> {
+        let (solver, data) = (&mut *self.lock()?, batch_data(data));
+        let report = |done: usize| {
+            progress.iter().try_for_each(|progress| {
+                Python::attach(|py| progress.call1(py, (done,)).map(drop).map_err(external))
+            })
+        };
+        let release = should_release(solver) || !solver.bifunction().has_callables();
+        let batch = watched(py, release, move |watch| solver.solve_batch(&data, threads, watch, &report))?;
+        Ok((
+            PyArray1::from_vec(py, batch.x),
+            PyArray1::from_iter(py, batch.rows.iter().map(|row| row.0 as u8)),
+            PyArray1::from_iter(py, batch.rows.iter().map(|row| row.1)),
+            PyArray1::from_iter(py, batch.rows.iter().map(|row| row.2 as i64)),
+        ))
+    }
+
+    /// `data` is the change of q, b and b_eq. The text, if any, is a caveat.
+    fn derivative<'py>(
+        &self,
+        py: Python<'py>,
+        data: [Option<Vector>; 3],
+    ) -> PyResult<(Array<'py>, Option<&'static str>)> {
+        let (solver, [q, b, b_eq]) = (&mut *self.lock()?, data.each_ref().map(slice));
+        let found = watched(py, should_release(solver), |watch| {
+            solver.derivative(Change { q, b, b_eq, ..Change::default() }, watch)
+        })?;
+        Ok((array(py, &found.values), found.caveat))
+    }
+
+    /// The gradients for q, b and b_eq. The text, if any, is a caveat.
+    fn adjoint<'py>(
+        &self,
+        py: Python<'py>,
+        weights: Vector,
+    ) -> PyResult<([Array<'py>; 3], Option<&'static str>)> {
+        let solver = &mut *self.lock()?;
+        let found = watched(py, should_release(solver), |watch| solver.adjoint(&weights.0, watch))?;
+        let (q, rows) = found.values.split_at(solver.region().dim);
+        let (b, b_eq) = rows.split_at(solver.region().ineq.rhs.len());
+        Ok(([q, b, b_eq].map(|values| array(py, values)), found.caveat))
+    }
+}

@@ -1,0 +1,41 @@
+//! Convex terms.
+
+use std::sync::Arc;
+
+use equipoise_core::term;
+use pyo3::prelude::*;
+
+use crate::arrays::{AnyMatrix, Table, Vector};
+use crate::callables::Function;
+use crate::calls::guarded;
+
+#[pyclass(frozen, module = "equipoise._core")]
+pub struct Term(pub Arc<dyn term::Term>);
+
+#[pymethods]
+impl Term {
+    #[staticmethod]
+    fn l1_norm(weights: Vector) -> PyResult<Self> {
+        guarded(|| term::l1_norm(weights.0)).map(Self)
+    }
+
+    #[staticmethod]
+    fn l2_norm(weight: f64) -> PyResult<Self> {
+        guarded(|| term::l2_norm(weight)).map(Self)
+    }
+
+    #[staticmethod]
+    fn max_affine(a: AnyMatrix, b: Vector) -> PyResult<Self> {
+        guarded(|| term::max_affine(a.0, b.0)).map(Self)
+    }
+
+    #[staticmethod]
+    fn max_quadratic(c: Vec<AnyMatrix>, d: Table, e: Vector) -> PyResult<Self> {
+        guarded(|| term::max_quadratic(&c.into_iter().map(|c| c.0).collect::<Vec<_>>(), d.0, e.0)).map(Self)
+    }
+
+    #[staticmethod]
+    fn callable(value: Function, subgradient: Function, prox: Option<Function>) -> Self {
+        Self(term::callable(value.scalar(), subgradient.vector(), prox.map(Function::prox)))
+    }
+}

@@ -1,0 +1,52 @@
+//! Convex minimization: f(x, y) = fun(y) − fun(x).
+
+use super::{Bifunction, BlackBox, Kernel, MatrixFn, ScalarFn, Section, VectorFn, call_scalar, call_vector};
+use crate::{Context, Result, difference};
+
+struct Minimization {
+    fun: ScalarFn,
+    grad: Option<VectorFn>,
+    hessian: Option<MatrixFn>,
+}
+
+pub fn minimization(fun: ScalarFn, grad: Option<VectorFn>, hessian: Option<MatrixFn>) -> Bifunction {
+    Bifunction::new(Minimization { fun, grad, hessian }, None, Vec::new())
+}
+
+impl Minimization {
+    fn slope(&self, y: &[f64], out: &mut [f64], cx: Context) -> Result<()> {
+        match &self.grad {
+            Some(grad) => call_vector("grad", grad, y, out, cx),
+            None => difference::gradient(|probe| call_scalar("fun", &self.fun, probe, cx), y, 0, out, cx),
+        }
+    }
+}
+
+impl Kernel for Minimization {
+    fn anchor(&self, section: &mut Section, cx: Context) -> Result<()> {
+        self.slope(&section.point, &mut section.slope, cx)
+    }
+
+    fn black_box(&self) -> Option<&dyn BlackBox> {
+        Some(self)
+    }
+
+    fn jacobian(&self) -> Option<&MatrixFn> {
+        self.hessian.as_ref()
+    }
+}
+
+impl BlackBox for Minimization {
+    fn value(&self, section: &Section, y: &[f64], cx: Context) -> Result<f64> {
+        let fun = |x| call_scalar("fun", &self.fun, x, cx);
+        Ok(fun(y)? - section.base(|| fun(&section.point))?)
+    }
+
+    fn gradient(&self, _: &Section, y: &[f64], out: &mut [f64], cx: Context) -> Result<()> {
+        self.slope(y, out, cx)
+    }
+
+    fn is_differenced(&self) -> bool {
+        self.grad.is_none()
+    }
+}

@@ -1,0 +1,50 @@
+//! A user's operator F: the variational inequality, and form (5.3), ⟨F(x) + Q y + q, y − x⟩.
+
+use std::sync::Arc;
+
+use equipoise_linalg::Matrix;
+
+use super::quadratic::nonzero;
+use super::{Bifunction, Kernel, MatrixFn, Section, VectorFn, call_vector};
+use crate::{Context, Result, check};
+
+struct Operator {
+    name: &'static str,
+    function: VectorFn,
+    jacobian: Option<MatrixFn>,
+    curvature: Option<Arc<Matrix>>,
+}
+
+pub fn operator(function: VectorFn, jacobian: Option<MatrixFn>) -> Bifunction {
+    Bifunction::new(Operator { name: "F", function, jacobian, curvature: None }, None, Vec::new())
+}
+
+pub fn quadratic_operator(
+    function: VectorFn,
+    jacobian: Option<MatrixFn>,
+    curvature: &Matrix,
+    q: Vec<f64>,
+) -> Result<Bifunction> {
+    let n = check::square("Q", curvature)?;
+    check::vector("q", &q, n)?;
+    let curvature = nonzero(check::semidefinite("Q", curvature, n)?).map(Arc::new);
+    Ok(Bifunction::new(Operator { name: "P", function, jacobian, curvature }, Some(n), q))
+}
+
+impl Kernel for Operator {
+    fn anchor(&self, section: &mut Section, cx: Context) -> Result<()> {
+        call_vector(self.name, &self.function, &section.point, &mut section.slope, cx)?;
+        if let Some(curvature) = &self.curvature {
+            curvature.add_transposed(-1.0, &section.point, &mut section.slope);
+        }
+        Ok(())
+    }
+
+    fn curvature(&self) -> Option<&Arc<Matrix>> {
+        self.curvature.as_ref()
+    }
+
+    fn jacobian(&self) -> Option<&MatrixFn> {
+        self.jacobian.as_ref()
+    }
+}

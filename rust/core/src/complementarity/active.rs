@@ -1,0 +1,177 @@
+//! The primal-dual active-set iteration: semismooth Newton steps that end in an exact solve.
+
+use equipoise_linalg::vector::{axpy, max_abs, worst};
+
+use super::{CLOSE, EXACT, Engine, Monitor, Side, System};
+use crate::Result;
+
+/// Wrong signs below this share of the point's size are rounding.
+const SIGN_NOISE: f64 = 4e-15;
+const REFINEMENTS: usize = 12;
+
+impl Engine {
+    /// Tries at most `rounds` active sets, starting from `sides` and staying near `z`.
+    pub(super) fn active_set(&mut self, rounds: usize, monitor: &mut dyn Monitor) -> Result<bool> {
+        self.center.copy_from_slice(&self.z);
+        let (mut fewest, mut setbacks) = (usize::MAX, 0);
+        for round in 0..rounds {
+            self.pin();
+            if !self.basis.select(&self.system, &self.sides)? {
+                return Ok(false);
+            }
+            if self.solve_on_sides(monitor)? {
+                return Ok(true);
+            }
+            // Exchanging every wrong index at once can cycle; exchanging the worst alone rarely does.
+            let changes = self.exchange(setbacks >= 2);
+            (fewest, setbacks) = if changes < fewest { (changes, 0) } else { (fewest, setbacks + 1) };
+            monitor.step(&self.system, &self.z)?;
+            if changes == 0 || (setbacks >= 2 && changes > rounds - round) {
+                break;
+            }
+            // A singular active set throws z far away, so each set starts from the same point.
+            self.z.copy_from_slice(&self.center);
+        }
+        Ok(false)
+    }
+
+    fn pin(&mut self) {
+        for (i, (side, z)) in self.sides.iter_mut().zip(&mut self.z).enumerate() {
+            let (lower, upper) = (self.system.lower[i], self.system.upper[i]);
+            match *side {
+                _ if lower == upper => (*side, *z) = (Side::Lower, lower),
+                Side::Lower if lower.is_finite() => *z = lower,
+                Side::Upper if upper.is_finite() => *z = upper,
+                _ => *side = Side::Free,
+            }
+        }
+        self.system.slack(&self.z, &mut self.w);
+    }
+
+    /// Solves the free indices' equations by proximal steps, while the signs look right.
+    fn solve_on_sides(&mut self, monitor: &mut dyn Monitor) -> Result<bool> {
+        let mut previous = f64::INFINITY;
+        for _ in 0..REFINEMENTS {
+            monitor.watch().poll(8 * self.system.work())?;
+            for ((step, w), side) in self.step.iter_mut().zip(&self.w).zip(&self.sides) {
+                *step = if *side == Side::Free { -w } else { 0.0 };
+            }
+            self.basis.solve(&self.system, &mut self.step);
+            axpy(1.0, &self.step, &mut self.z);
+            self.system.slack(&self.z, &mut self.w);
+
+            let size = self.system.size(&self.z);
+            let (mut imbalance, mut wrong) = (0.0, 0.0);
+            for i in 0..self.z.len() {
+                imbalance = worst(imbalance, if self.sides[i] == Side::Free { self.w[i].abs() } else { 0.0 });
+                wrong = worst(wrong, self.wrong_sign(i));
+            }
+            let (error, is_slow) = (worst(imbalance, wrong) / size, imbalance > 0.2 * previous);
+            let signs_are_wrong = wrong > (1e3 * imbalance).max(SIGN_NOISE * size);
+            if (error <= EXACT || (error <= CLOSE && (is_slow || signs_are_wrong)))
+                && self.offer(error, monitor)?
+            {
+                return Ok(true);
+            }
+            if signs_are_wrong || !error.is_finite() || imbalance == 0.0 {
+                self.remember(error);
+                break;
+            }
+            previous = imbalance;
+            if is_slow {
+                // The updates may have lost their accuracy, or δ may hide a small eigenvalue.
+                let sharper = 1e-3 * self.basis.usual_delta;
+                let can_sharpen = self.basis.delta > sharper && wrong <= SIGN_NOISE * size;
+                if imbalance <= SIGN_NOISE * size || !(self.basis.is_updated() || can_sharpen) {
+                    break;
+                }
+                if !self.basis.is_updated() {
+                    self.basis.set_delta(sharper);
+                }
+                if !self.basis.refactor(&self.system, &self.sides)? {
+                    break;
+                }
+                previous = f64::INFINITY;
+            }
+        }
+        self.basis.set_delta(self.basis.usual_delta);
+        Ok(false)
+    }
+
+    /// How far a free index is outside its bounds, or how hard a pinned one pulls inward.
+    #[inline]
+    fn wrong_sign(&self, i: usize) -> f64 {
+        let (lower, upper) = (self.system.lower[i], self.system.upper[i]);
+        match self.sides[i] {
+            Side::Free => worst(lower - self.z[i], self.z[i] - upper),
+            _ if lower == upper => 0.0,
+            Side::Lower => -self.w[i],
+            Side::Upper => self.w[i],
+        }
+    }
+
+    /// Moves the indices with wrong signs, or the worst one, to their other side. Counts the wrong ones.
+    fn exchange(&mut self, worst_only: bool) -> usize {
+        let n = self.z.len();
+        let noise = SIGN_NOISE * self.system.size(&self.z);
+        let least = if worst_only { (0..n).map(|i| self.wrong_sign(i)).fold(0.0, f64::max) } else { 0.0 };
+        let mut count = 0;
+        for i in 0..n {
+            let wrong = self.wrong_sign(i);
+            count += usize::from(wrong > noise);
+            if wrong > noise && wrong >= least {
+                self.sides[i] = match self.sides[i] {
+                    Side::Free if self.z[i] < self.system.lower[i] => Side::Lower,
+                    Side::Free => Side::Upper,
+                    _ => Side::Free,
+                };
+            }
+        }
+        count
+    }
+
+    /// Replaces `rhs` by the change of z on the present active set that makes T z change by `rhs`, or does
+    /// the same for the transposed matrix.
+    pub fn respond(&mut self, rhs: &mut [f64], transposed: bool) -> Result<()> {
+        let Self { system, basis, sides, step, .. } = self;
+        basis.select(system, sides)?;
+        if transposed && basis.is_updated() {
+            basis.refactor(system, sides)?;
+        }
+        let mut change = vec![0.0; rhs.len()];
+        for _ in 0..4 {
+            step.fill(0.0);
+            if transposed {
+                system.matrix.add_transposed(1.0, &change, step)
+            } else {
+                system.matrix.mul(&change, step)
+            }
+            for ((step, rhs), side) in step.iter_mut().zip(&*rhs).zip(&*sides) {
+                *step = if *side == Side::Free { rhs - *step } else { 0.0 };
+            }
+            if transposed {
+                basis.solve_transposed(step)
+            } else {
+                basis.solve(system, step)
+            }
+            axpy(1.0, step, &mut change);
+        }
+        rhs.copy_from_slice(&change);
+        Ok(())
+    }
+
+    /// Whether some index is both on a bound and free of force, so that the active set may change at once.
+    pub fn is_degenerate(&self, tol: f64) -> bool {
+        let (System { lower, upper, .. }, near) = (&self.system, tol * self.system.size(&self.z));
+        let is_on_bound = |i: usize| (self.z[i] - lower[i]).min(upper[i] - self.z[i]) <= near;
+        (0..self.z.len()).any(|i| lower[i] < upper[i] && is_on_bound(i) && self.w[i].abs() <= near)
+    }
+
+    /// Whether the equations of the present active set are singular, as far as δ lets one see.
+    pub fn is_singular(&mut self) -> Result<bool> {
+        let mut probe: Vec<f64> =
+            (0..self.z.len()).map(|i| equipoise_linalg::vector::scatter(i) - 0.4).collect();
+        self.respond(&mut probe, false)?;
+        Ok(!(0.0..1e-2).contains(&(max_abs(&probe) * self.basis.delta)))
+    }
+}

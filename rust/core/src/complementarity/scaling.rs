@@ -1,0 +1,87 @@
+//! Equilibration: a diagonal D for which D T D has rows and columns of like size.
+
+use equipoise_linalg::Matrix;
+use equipoise_linalg::vector::{clip, max_abs};
+
+use super::System;
+use crate::difference::power_of_two;
+
+const PASSES: usize = 12;
+
+/// The geometric mean of the finite nonzero magnitudes, to within a factor of two.
+pub(super) fn typical_magnitude(values: impl Iterator<Item = f64>) -> Option<f64> {
+    let exponents = values.filter(|value| value.is_normal()).map(|value| value.abs().to_bits() >> 52);
+    let (sum, count) = exponents.fold((0, 0), |(sum, count), exponent| (sum + exponent, count + 1));
+    (count > 0).then(|| f64::from_bits((sum / count) << 52))
+}
+
+/// The largest magnitude in the operator's block of D T D.
+fn operator_size(system: &System, d: &[f64]) -> f64 {
+    let (primal, mut largest) = (system.primal, 0.0f64);
+    for i in 0..primal {
+        let row = match &system.matrix {
+            Matrix::Dense(a) => {
+                a.row(i)[..primal].iter().zip(d).fold(0, |top, (v, d)| (v * d).abs().to_bits().max(top))
+            }
+            Matrix::Sparse(a) => a
+                .row(i)
+                .filter(|(j, _)| *j < primal)
+                .fold(0, |top, (j, v)| (v * d[j]).abs().to_bits().max(top)),
+        };
+        largest = largest.max(f64::from_bits(row) * d[i]);
+    }
+    largest
+}
+
+pub(super) fn equilibrate(system: &System) -> Vec<f64> {
+    let (n, primal) = (system.len(), system.primal);
+    let inverse = |size: f64| if size.is_normal() { 1.0 / size } else { 1.0 };
+    // Starting from unit rows and a unit operator makes the result independent of their units.
+    let mut d = vec![1.0; n];
+    let unit = inverse(operator_size(system, &d)).sqrt();
+    for (i, d) in d.iter_mut().enumerate() {
+        *d = if i < primal { unit } else { inverse(unit * max_abs(system.matrix.row_values(i))) };
+    }
+    let level_cones = |values: &mut [f64], pick: fn(f64, f64) -> f64| {
+        for (start, cone) in &system.cones {
+            let block = &mut values[*start..start + cone.len()];
+            block.fill(block.iter().copied().reduce(pick).unwrap_or(1.0));
+        }
+    };
+    for (start, cone) in &system.cones {
+        let rows = *start..start + cone.len();
+        let widest = rows.clone().map(|i| max_abs(system.matrix.row_values(i))).fold(0.0, f64::max);
+        d[rows].fill(inverse(unit * widest));
+    }
+    // Ruiz's iteration.
+    let mut sizes = vec![0.0; n];
+    for _ in 0..PASSES {
+        system.matrix.scaled_maxima(&d, &mut sizes);
+        level_cones(&mut sizes, f64::max);
+        d.iter_mut().zip(&sizes).for_each(|(d, size)| *d *= inverse(*size).sqrt());
+        if sizes.iter().all(|size| *size == 0.0 || (0.25..=4.0).contains(size)) {
+            break;
+        }
+    }
+    // Stretching x and shrinking the multipliers alike leaves the rows as they are. That freedom brings
+    // positions and forces to the same size, as far as the operator allows.
+    let linked = |range: std::ops::Range<usize>| range.filter(|&i| sizes[i] > 0.0 || n == primal);
+    let bounds = linked(0..primal).flat_map(|i| [system.lower[i] / d[i], system.upper[i] / d[i]]);
+    let position = typical_magnitude(bounds.chain(linked(primal..n).map(|i| system.linear[i] * d[i])));
+    let force = typical_magnitude(linked(0..primal).map(|i| system.linear[i] * d[i]));
+    let balance = position.zip(force).map_or(f64::INFINITY, |(position, force)| position / force);
+    let stretch =
+        Some(balance.min(1.0 / operator_size(system, &d)).sqrt()).filter(|s| s.is_normal()).unwrap_or(1.0);
+    let level =
+        force.map(|force| force * stretch).or(position.map(|position| position / stretch)).unwrap_or(1.0);
+    for (i, d) in d.iter_mut().enumerate() {
+        *d *= if i < primal { stretch } else { 1.0 / stretch };
+        // Only its constant can give a scale to an index that the matrix doesn't touch.
+        if sizes[i] == 0.0 && system.linear[i] != 0.0 {
+            *d = level / system.linear[i].abs();
+        }
+        *d = power_of_two(clip(*d * std::f64::consts::SQRT_2, 1e-150, 1e150));
+    }
+    level_cones(&mut d, f64::min);
+    d
+}

@@ -1,0 +1,183 @@
+//! The KKT system of ⟨M x + q, y − x⟩ ≥ 0 on a region: T = [[M, Aᵀ], [−A, 0]], equilibrated.
+
+use equipoise_linalg::vector::{axpy, clip, max_abs};
+use equipoise_linalg::{Dense, Matrix, Sparse};
+
+use super::scaling::equilibrate;
+use crate::Result;
+use crate::set::{Cone, Region, smooth_plus};
+
+/// Systems up to this order are dense, whatever their data.
+const ALWAYS_DENSE: usize = 80;
+
+/// Find z within the bounds and the cones' duals such that −(T z + q) is normal to them at z.
+pub(crate) struct System {
+    pub matrix: Matrix,
+    pub linear: Vec<f64>,
+    pub lower: Vec<f64>,
+    pub upper: Vec<f64>,
+    /// Each cone with its first index.
+    pub cones: Vec<(usize, Cone)>,
+    /// The original variables are `scale` times these. Every factor is a power of two.
+    pub scale: Vec<f64>,
+    /// The number of variables before the multipliers.
+    pub primal: usize,
+    /// The magnitudes of the nonzero data. `typical` is that of the first data given.
+    pub smallest: f64,
+    pub typical: f64,
+    pub largest: f64,
+}
+
+impl System {
+    /// `operator` and `linear` may leave out the last variables, whose entries are then zero.
+    pub fn new(operator: &Matrix, linear: &[f64], region: &Region) -> Result<Self> {
+        let (primal, n) = (region.width(), region.width() + region.row_count());
+        let first_cone = n - region.conic.rhs.len();
+        let starts =
+            region.cones.iter().scan(first_cone, |end, cone| Some(std::mem::replace(end, *end + cone.len())));
+        let cones: Vec<_> = starts.zip(region.cones.iter().copied()).collect();
+        let mut system = Self::unscaled(assemble(operator, region, &cones)?, cones, primal);
+        system.load(linear, region);
+        system.scale = equilibrate(&system);
+        system.matrix.scale_both_sides(&system.scale);
+        system.load(linear, region);
+        system.typical = super::scaling::typical_magnitude(system.data()).unwrap_or(1.0);
+        Ok(system)
+    }
+
+    /// A system without data, for the caller to fill and then [`Self::survey`].
+    pub fn unscaled(matrix: Matrix, cones: Vec<(usize, Cone)>, primal: usize) -> Self {
+        let n = matrix.rows();
+        let (linear, lower, upper) = (vec![0.0; n], vec![f64::NEG_INFINITY; n], vec![f64::INFINITY; n]);
+        let scale = vec![1.0; n];
+        Self { matrix, linear, lower, upper, cones, scale, primal, smallest: 1.0, typical: 1.0, largest: 1.0 }
+    }
+
+    pub fn len(&self) -> usize {
+        self.linear.len()
+    }
+
+    /// Takes q, the bounds and the right-hand sides.
+    pub fn load(&mut self, linear: &[f64], region: &Region) {
+        for i in 0..self.primal {
+            (self.lower[i], self.upper[i]) =
+                (region.lower[i] / self.scale[i], region.upper[i] / self.scale[i]);
+        }
+        for (i, rhs) in (self.primal..).zip(region.row_blocks().iter().flat_map(|rows| &rows.rhs)) {
+            self.linear[i] = if rhs.is_finite() { rhs * self.scale[i] } else { 0.0 };
+            if i < self.primal + region.ineq.rhs.len() {
+                // A row without a limit keeps its place, with its multiplier fixed at zero.
+                (self.lower[i], self.upper[i]) = (0.0, if rhs.is_finite() { f64::INFINITY } else { 0.0 });
+            }
+        }
+        self.load_linear(linear);
+    }
+
+    pub fn load_linear(&mut self, linear: &[f64]) {
+        self.linear
+            .iter_mut()
+            .zip(linear)
+            .zip(&self.scale)
+            .for_each(|((out, value), scale)| *out = value * scale);
+        self.survey();
+    }
+
+    fn data(&self) -> impl Iterator<Item = f64> {
+        self.linear.iter().chain(&self.lower[..self.primal]).chain(&self.upper[..self.primal]).copied()
+    }
+
+    pub fn survey(&mut self) {
+        let (mut smallest, mut largest) = (f64::INFINITY, 0.0);
+        for part in [&self.linear, &self.lower[..self.primal], &self.upper[..self.primal]] {
+            for size in part.iter().map(|value| value.abs()) {
+                smallest = if size > 0.0 && size < smallest { size } else { smallest };
+                largest = if size > largest && size < f64::INFINITY { size } else { largest };
+            }
+        }
+        (self.smallest, self.largest) = if largest > 0.0 { (smallest, largest) } else { (1.0, 1.0) };
+    }
+
+    /// What errors at z are measured against.
+    pub fn size(&self, z: &[f64]) -> f64 {
+        max_abs(z).max(1e-3 * self.smallest)
+    }
+
+    /// The arithmetic in one product with the matrix.
+    pub fn work(&self) -> usize {
+        self.matrix.values().len() + 8 * self.len()
+    }
+
+    /// w = T z + q
+    pub fn slack(&self, z: &[f64], w: &mut [f64]) {
+        self.matrix.mul(z, w);
+        axpy(1.0, &self.linear, w);
+    }
+
+    /// Projects on the bounds and the cones, smoothed by μ.
+    pub fn project(&self, v: &mut [f64], mu: f64) {
+        for ((v, &lower), &upper) in v.iter_mut().zip(&self.lower).zip(&self.upper) {
+            let rounding =
+                |bound: f64| if bound.is_finite() { smooth_plus(-(*v - bound).abs(), mu).0 } else { 0.0 };
+            *v = clip(*v, lower, upper) + if mu > 0.0 { rounding(lower) - rounding(upper) } else { 0.0 };
+        }
+        self.cones.iter().for_each(|(start, cone)| cone.project_dual(&mut v[*start..start + cone.len()], mu));
+    }
+
+    /// out = z − project(z − w), which is zero at a solution.
+    pub fn natural(&self, z: &[f64], w: &[f64], mu: f64, out: &mut [f64]) {
+        equipoise_linalg::vector::add_scaled(z, -1.0, w, out);
+        self.project(out, mu);
+        out.iter_mut().zip(z).for_each(|(out, z)| *out = z - *out);
+    }
+
+    /// Writes the leading entries of z in the original units.
+    pub fn unscale(&self, z: &[f64], out: &mut [f64]) {
+        out.iter_mut().zip(z).zip(&self.scale).for_each(|((out, z), scale)| *out = z * scale);
+    }
+
+    pub fn scaled(&self, original: &[f64]) -> Vec<f64> {
+        original.iter().zip(&self.scale).map(|(value, scale)| value / scale).collect()
+    }
+}
+
+fn assemble(operator: &Matrix, region: &Region, cones: &[(usize, Cone)]) -> Result<Matrix> {
+    let (primal, n) = (region.width(), region.width() + region.row_count());
+    let blocks = region.row_blocks().map(|rows| &*rows.matrix);
+    let rows =
+        || (primal..).zip(blocks.into_iter().flat_map(|block| (0..block.rows()).map(move |i| (block, i))));
+    let count = |matrix: &Matrix| matrix.values().iter().filter(|value| **value != 0.0).count();
+    let entries = || count(operator) + 2 * blocks.into_iter().map(count).sum::<usize>();
+    if n <= ALWAYS_DENSE || 8 * entries() >= n * n {
+        let mut matrix = Dense::zeros(n, n)?;
+        (0..operator.rows()).for_each(|i| operator.add_row(1.0, i, matrix.row_mut(i)));
+        for (at, (block, i)) in rows() {
+            block.add_row(-1.0, i, matrix.row_mut(at));
+        }
+        for j in 0..primal {
+            (primal..n).for_each(|at| matrix[(j, at)] = -matrix[(at, j)]);
+        }
+        return Ok(Matrix::Dense(matrix));
+    }
+    let flipped = blocks.map(|block| block.to_sparse().transposed());
+    let (mut matrix, mut row) = (Sparse::with_cols(n), Vec::new());
+    for j in 0..primal {
+        if j < operator.rows() {
+            operator.for_row(j, |k, value| row.push((k, value)));
+        }
+        let mut first = primal;
+        for columns in &flipped {
+            row.extend(columns.row(j).map(|(i, value)| (first + i, value)));
+            first += columns.cols;
+        }
+        matrix.push_row(&mut row);
+    }
+    for (at, (block, i)) in rows() {
+        block.for_row(i, |j, value| row.push((j, -value)));
+        // Newton steps add a dense block for each cone, which needs its place in the pattern.
+        if let Some((start, cone)) = cones[..cones.partition_point(|cone| cone.0 <= at)].last() {
+            row.extend((*start..start + cone.len()).map(|j| (j, 0.0)));
+        }
+        matrix.push_row(&mut row);
+    }
+    Ok(Matrix::Sparse(matrix))
+}

@@ -1,0 +1,84 @@
+//! What a running computation shares: its clock, its interrupt and the bounds on evaluation points.
+
+use std::cell::Cell;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use equipoise_linalg::vector::all_finite;
+
+use crate::{Error, Result, Status};
+
+/// Called now and then; an error ends the computation.
+pub type Interrupt = Arc<dyn Fn() -> Result<()> + Send + Sync>;
+
+/// Arithmetic operations between two looks at the clock.
+const WORK_PER_LOOK: usize = 200_000;
+const INTERRUPT_PERIOD: Duration = Duration::from_millis(20);
+
+#[derive(Default)]
+pub struct Watch {
+    pub(crate) interrupt: Option<Interrupt>,
+    pub(crate) deadline: Cell<Option<Instant>>,
+    pub(crate) evaluations: Cell<usize>,
+    last_interrupt: Cell<Option<Instant>>,
+    work: Cell<usize>,
+}
+
+impl Watch {
+    pub fn new(interrupt: Interrupt) -> Self {
+        Self { interrupt: Some(interrupt), ..Self::default() }
+    }
+
+    /// Notes that about `work` operations were done, and fails if it is time to stop.
+    #[inline]
+    pub(crate) fn poll(&self, work: usize) -> Result<()> {
+        self.work.set(self.work.get().saturating_add(work).saturating_add(200));
+        if self.work.get() < WORK_PER_LOOK { Ok(()) } else { self.look() }
+    }
+
+    #[cold]
+    pub(crate) fn look(&self) -> Result<()> {
+        self.work.set(0);
+        let now = Instant::now();
+        if self.deadline.get().is_some_and(|deadline| now >= deadline) {
+            return Err(Error::halt(Status::TimeLimit));
+        }
+        let last = self.last_interrupt.get().unwrap_or(now);
+        let is_due = now - last >= INTERRUPT_PERIOD;
+        self.last_interrupt.set(Some(if is_due { now } else { last }));
+        self.interrupt.iter().filter(|_| is_due).try_for_each(|interrupt| interrupt())
+    }
+}
+
+/// The setting in which a bifunction is evaluated.
+#[derive(Clone, Copy)]
+pub struct Context<'a> {
+    pub watch: &'a Watch,
+    /// Users' functions are never evaluated outside these.
+    pub lower: &'a [f64],
+    pub upper: &'a [f64],
+    /// A typical size of x, for finite differences near the origin.
+    pub length: f64,
+}
+
+impl Context<'_> {
+    /// Counts one evaluation of the problem's function.
+    #[inline]
+    pub(crate) fn count(&self) {
+        self.watch.evaluations.set(self.watch.evaluations.get() + 1);
+    }
+
+    /// Counts one call of a user's function, which may take any time.
+    pub(crate) fn before_call(&self) -> Result<()> {
+        self.count();
+        self.watch.look()
+    }
+}
+
+/// Fails as [`Error::Undefined`] unless all values are finite.
+pub(crate) fn ensure_defined(name: &'static str, values: &[f64], point: &[f64]) -> Result<()> {
+    if all_finite(values) {
+        return Ok(());
+    }
+    Err(Error::Undefined { name, point: point.to_vec(), is_infinite: values == [f64::INFINITY] })
+}

@@ -1,0 +1,87 @@
+//! What can end a call early.
+
+use equipoise_linalg::{MAX_ENTRIES, TooLarge};
+
+use crate::Status;
+
+pub type Result<T> = std::result::Result<T, Error>;
+
+#[derive(Debug)]
+pub enum Error {
+    /// Bad input. The text names the argument.
+    Input(String),
+    /// Room for this many numbers was refused.
+    TooLarge(usize),
+    /// Raised by a user's function or by an interrupt, and passed through.
+    External(Box<dyn std::error::Error + Send + Sync>),
+    /// A user's function gave NaN or an infinity. Methods back off from this.
+    Undefined { name: &'static str, point: Vec<f64>, is_infinite: bool },
+    /// The run is over. A solve turns this into its status.
+    Halt(Status, &'static str),
+}
+
+impl Error {
+    pub(crate) fn halt(status: Status) -> Self {
+        Self::Halt(status, "")
+    }
+
+    pub(crate) fn stalled(reason: &'static str) -> Self {
+        Self::Halt(Status::Stalled, reason)
+    }
+}
+
+/// Turns an undefined value into `None`, for callers that can try another point.
+pub(crate) fn defined<T>(result: Result<T>) -> Result<Option<T>> {
+    match result {
+        Err(Error::Undefined { .. }) => Ok(None),
+        other => other.map(Some),
+    }
+}
+
+/// Turns an undefined value or a stall into `None`, for callers that have another way to go on.
+pub(crate) fn attempt<T>(result: Result<T>) -> Result<Option<T>> {
+    match result {
+        Err(Error::Halt(Status::Stalled, _)) => Ok(None),
+        other => defined(other),
+    }
+}
+
+impl From<TooLarge> for Error {
+    fn from(TooLarge(count): TooLarge) -> Self {
+        Self::TooLarge(count)
+    }
+}
+
+impl std::fmt::Display for Error {
+    fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match self {
+            Self::Input(text) => out.write_str(text),
+            Self::TooLarge(count) => write!(
+                out,
+                "this needs an array of {count} numbers, more than the free memory or the limit of \
+                 {MAX_ENTRIES}; use sparse matrices, or a smaller problem or batch"
+            ),
+            Self::External(error) => error.fmt(out),
+            Self::Undefined { name, point, .. } => {
+                let (shown, more) =
+                    (&point[..point.len().min(12)], if point.len() > 12 { " and so on" } else { "" });
+                write!(out, "{name} is NaN or infinite at x = {shown:?}{more}")
+            }
+            Self::Halt(status, "") => out.write_str(status.advice()),
+            Self::Halt(_, reason) => out.write_str(reason),
+        }
+    }
+}
+
+impl std::error::Error for Error {}
+
+/// Returns an [`Error::Input`] unless the condition holds. NaN fails any comparison, and so is refused.
+macro_rules! require {
+    ($condition:expr, $($text:tt)+) => {
+        let holds: bool = $condition;
+        if !holds {
+            return Err($crate::Error::Input(format!($($text)+)));
+        }
+    };
+}
+pub(crate) use require;

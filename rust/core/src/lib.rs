@@ -1,0 +1,49 @@
+//! Solvers for equilibrium problems: find x in a convex set K with f(x, y) ≥ 0 for all y in K.
+//!
+//! Numbers in brackets are equations of Quoc and Muu, *Implementable quadratic regularization methods
+//! for solving pseudomonotone equilibrium problems*.
+//!
+//! ```
+//! use equipoise_core::{Matrix, Options, Solver, Status, Watch, bifunction, set};
+//!
+//! let f = bifunction::affine(Matrix::scalar(2, 1.0), vec![-1.0, 2.0])?;
+//! let orthant = set::bounds(vec![0.0; 2], vec![f64::INFINITY; 2])?;
+//! let outcome = Solver::new(f, orthant.into(), Options::default())?.solve(None, &Watch::default())?;
+//! assert_eq!(outcome.status, Status::Solved);
+//! assert!((outcome.x[0] - 1.0).abs() < 1e-12 && outcome.x[1] == 0.0);
+//! # Ok::<(), equipoise_core::Error>(())
+//! ```
+
+mod anderson;
+mod batch;
+pub mod bifunction;
+mod certify;
+mod check;
+mod complementarity;
+mod context;
+mod difference;
+mod error;
+mod method;
+mod options;
+mod outcome;
+mod problem;
+mod residual;
+mod sensitivity;
+pub mod set;
+mod solver;
+mod subproblem;
+pub mod term;
+mod units;
+
+pub use batch::{Batch, BatchData};
+pub use certify::{Certificate, certify};
+pub use context::{Context, Interrupt, Watch};
+pub use equipoise_linalg::symmetric::is_semidefinite;
+pub use equipoise_linalg::{Dense, Matrix, Sparse, TooLarge, zeros};
+pub use error::{Error, Result};
+pub use options::{Callback, Gamma, Method, Options, Projection, Stop, Subsolver};
+pub use outcome::{History, Multipliers, Outcome, Status};
+pub use problem::Change;
+pub use sensitivity::Sensitivity;
+pub use solver::Solver;
+pub use subproblem::Projector;

@@ -1,0 +1,114 @@
+//! The loop that both of the paper's methods run in: stopping tests, limits and the signs of failure.
+
+use equipoise_linalg::vector::max_abs;
+
+use super::{Run, affine};
+use crate::{Error, Method, Result, Status, Stop};
+
+const STEP_RULE_MET: &str =
+    "the step rule was met, but the residual is above tol; lower tol, or use stop=\"residual\"";
+
+pub(super) trait PaperMethod {
+    /// Step 1: finds y = prox(x, x), and returns ‖x − y‖.
+    fn regularize(&mut self, run: &mut Run) -> Result<f64>;
+
+    /// The remaining steps: moves the iterate and records the iteration. False if a step rule ended the run.
+    fn step(&mut self, run: &mut Run) -> Result<bool>;
+}
+
+/// Decides when the residual is worth its cost, by extrapolating it from a cheap measure.
+#[derive(Default)]
+pub(super) struct Gate {
+    /// The measure and the residual when the residual was last computed, and the calls since.
+    last: Option<(f64, f64)>,
+    calls: usize,
+}
+
+impl Gate {
+    pub fn is_open(&mut self, measure: f64, tol: f64) -> bool {
+        self.calls += 1;
+        self.last.is_none_or(|(then, residual)| {
+            measure * residual <= 4.0 * tol * then || measure <= 0.01 * then || self.calls >= 500
+        })
+    }
+
+    pub fn note(&mut self, measure: f64, residual: f64) {
+        (self.last, self.calls) = (Some((measure, residual)), 0);
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Progress {
+    gate: Gate,
+    /// The shortest step among those near rounding level, and the iterations since.
+    least_step: Option<f64>,
+    idle: usize,
+    /// The size of x at the last iteration count that was a power of two.
+    earlier_size: f64,
+    is_diagnosed: bool,
+}
+
+impl Progress {
+    fn check(&mut self, run: &mut Run, step: f64) -> Result<()> {
+        let size = max_abs(run.x());
+        let is_runaway = size > 1e15 * run.work.judge.units.reach();
+        let is_checkpoint = run.iterations >= 256 && run.iterations.is_power_of_two();
+        if is_runaway || is_checkpoint {
+            let is_growing =
+                size > 1.5 * std::mem::replace(&mut self.earlier_size, size) && run.iterations > 256;
+            let is_due = run.options.method != Method::Auto && run.problem.is_affine() && !self.is_diagnosed;
+            if is_due && (is_runaway || is_growing) {
+                self.is_diagnosed = true;
+                affine::refute(run)?;
+            }
+        }
+        if is_runaway {
+            return Err(Error::halt(Status::Diverged));
+        }
+        let noise =
+            if run.problem.f.is_differenced() || run.work.subproblems.is_nonsmooth { 1e-8 } else { 1e-13 };
+        if step > noise * size || self.least_step.is_none_or(|least| step < 0.99 * least) {
+            (self.least_step, self.idle) = (Some(step), 0);
+        }
+        self.idle += 1;
+        if step == 0.0 || self.idle > 50 + run.iterations / 10 {
+            run.judge()?;
+            return Err(Error::halt(Status::Stalled));
+        }
+        Ok(())
+    }
+}
+
+/// Takes at most `budget` iterations, and returns whether the iterate is solved.
+pub(super) fn drive(
+    method: &mut impl PaperMethod,
+    run: &mut Run,
+    progress: &mut Progress,
+    budget: usize,
+) -> Result<bool> {
+    let (tol, by_step) = (run.options.tol, run.options.stop == Stop::Step);
+    for _ in 0..budget {
+        let step = method.regularize(run)?;
+        if by_step && step <= tol {
+            return finish_by_step(run);
+        }
+        if !by_step && (run.residual.is_some() || progress.gate.is_open(step, tol)) {
+            progress.gate.note(step, run.judge()?);
+            if run.is_solved() {
+                return Ok(true);
+            }
+        }
+        run.check_limit()?;
+        progress.check(run, step)?;
+        if !method.step(run)? {
+            return finish_by_step(run);
+        }
+        run.check_fading(&run.work.here.slope)?;
+    }
+    Ok(false)
+}
+
+fn finish_by_step(run: &mut Run) -> Result<bool> {
+    run.judge()?;
+    if run.is_solved() { Ok(true) } else { Err(Error::Halt(Status::Stopped, STEP_RULE_MET)) }
+}

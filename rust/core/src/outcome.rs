@@ -1,0 +1,112 @@
+//! What a solve returns.
+
+use std::borrow::Cow;
+
+use crate::Result;
+use crate::error::require;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Status {
+    Solved,
+    MaxIter,
+    TimeLimit,
+    Stopped,
+    Stalled,
+    Diverged,
+    Infeasible,
+    NoSolution,
+}
+
+impl Status {
+    /// What happened and what to try.
+    pub fn advice(self) -> &'static str {
+        match self {
+            Self::Solved => "x solves the problem to the tolerance",
+            Self::MaxIter => {
+                "the iteration limit was reached; raise max_iter or tol, use method=\"auto\", or run check_assumptions"
+            }
+            Self::TimeLimit => "the time limit was reached; raise time_limit or tol, or give a better x0",
+            Self::Stopped => "the callback stopped the run",
+            Self::Stalled => {
+                "the iterates stopped improving; raise tol, try another x0, or run check_assumptions to see \
+                 whether f is pseudomonotone"
+            }
+            Self::Diverged => {
+                "the iterates ran away, so there may be no solution; bound K, lower rho, or run check_assumptions"
+            }
+            Self::Infeasible => "K is empty; check its constraints for a conflict",
+            Self::NoSolution => {
+                "there is no solution: K is unbounded along `ray`, and f(x, x + ray) < 0 for every x in K; \
+                 bound K in that direction, or check the signs of the data"
+            }
+        }
+    }
+}
+
+/// With F(x) + Aᵀ ineq + A_eqᵀ eq − lower + upper = 0 at a solution.
+#[derive(Debug, Clone, Default)]
+pub struct Multipliers {
+    /// Of the inequality rows, then the equality rows, then upper − lower for each variable.
+    pub(crate) values: Vec<f64>,
+    pub(crate) ineq_count: usize,
+    pub(crate) row_count: usize,
+}
+
+impl Multipliers {
+    pub fn ineq(&self) -> &[f64] {
+        &self.values[..self.ineq_count]
+    }
+
+    pub fn eq(&self) -> &[f64] {
+        &self.values[self.ineq_count..self.row_count]
+    }
+
+    pub fn lower(&self) -> Vec<f64> {
+        self.values[self.row_count..].iter().map(|value| (0.0 - value).max(0.0)).collect()
+    }
+
+    pub fn upper(&self) -> Vec<f64> {
+        self.values[self.row_count..].iter().map(|value| value.max(0.0)).collect()
+    }
+}
+
+/// The most numbers that a history may hold in its iterates (512 MiB each for x, y, z and g).
+const MAX_HISTORY: usize = 1 << 26;
+
+/// Vectors are stored by rows. `x` has one row more than the rest.
+#[derive(Debug, Clone, Default)]
+pub struct History {
+    pub x: Vec<f64>,
+    pub y: Vec<f64>,
+    /// NaN marks a second-order iteration.
+    pub rho: Vec<f64>,
+    /// Of the point that each iteration ends at.
+    pub residual: Vec<f64>,
+    pub z: Vec<f64>,
+    pub g: Vec<f64>,
+    pub sigma: Vec<f64>,
+    pub gamma: Vec<f64>,
+}
+
+pub(crate) fn append(to: &mut Vec<f64>, row: &[f64]) -> Result<()> {
+    require!(
+        to.len() + row.len() <= MAX_HISTORY && to.try_reserve(row.len()).is_ok(),
+        "history outgrew the free memory or its limit of {MAX_HISTORY} numbers; lower max_iter, or use a callback"
+    );
+    to.extend_from_slice(row);
+    Ok(())
+}
+
+#[derive(Debug, Clone)]
+pub struct Outcome {
+    pub x: Vec<f64>,
+    pub status: Status,
+    pub message: Cow<'static, str>,
+    pub residual: f64,
+    pub iterations: usize,
+    pub evaluations: usize,
+    pub solve_time: f64,
+    pub multipliers: Option<Multipliers>,
+    pub history: Option<Box<History>>,
+    pub ray: Option<Vec<f64>>,
+}

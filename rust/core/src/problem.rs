@@ -1,0 +1,109 @@
+//! A bifunction with its set, and changes to their data.
+
+use std::sync::Arc;
+
+use crate::bifunction::Bifunction;
+use crate::error::require;
+use crate::set::Region;
+use crate::term::Access;
+use crate::{Context, Result, Watch, check};
+
+#[derive(Clone)]
+pub(crate) struct Problem {
+    pub f: Bifunction,
+    pub region: Arc<Region>,
+}
+
+/// New data for a problem. What is `None` stays as it is.
+#[derive(Clone, Copy, Default)]
+pub struct Change<'a> {
+    pub q: Option<&'a [f64]>,
+    pub b: Option<&'a [f64]>,
+    pub b_eq: Option<&'a [f64]>,
+    pub lower: Option<&'a [f64]>,
+    pub upper: Option<&'a [f64]>,
+}
+
+impl Problem {
+    pub fn new(f: Bifunction, region: Arc<Region>) -> Result<Self> {
+        let (dim, own) = (region.dim, f.dim().unwrap_or(region.dim));
+        require!(own == dim, "f has {own} variables, but K has {dim}");
+        Ok(Self { f, region })
+    }
+
+    pub fn dim(&self) -> usize {
+        self.region.dim
+    }
+
+    pub fn context<'a>(&'a self, watch: &'a Watch, length: f64) -> Context<'a> {
+        Context { watch, lower: &self.region.lower, upper: &self.region.upper, length }
+    }
+
+    /// Whether Newton steps can see all of K and of the terms.
+    pub fn is_explicit(&self) -> bool {
+        self.region.opaque.is_empty() && self.f.terms.iter().all(|term| term.access() != Access::Prox)
+    }
+
+    /// Whether it is an affine variational inequality, once its terms are replaced by their epigraphs.
+    pub fn is_affine(&self) -> bool {
+        !self.f.has_callables() && !self.region.has_callables()
+    }
+
+    /// Whether multipliers of K's bounds and rows describe its solutions.
+    pub fn has_multipliers(&self) -> bool {
+        self.region.is_polyhedral() && self.f.terms.is_empty()
+    }
+
+    /// Applies a change in full or not at all. Crossed bounds are an error unless they are `tolerated`.
+    pub fn apply(&mut self, change: Change, tolerate_crossing: bool) -> Result<()> {
+        if let Some(q) = change.q {
+            require!(
+                !self.f.q.is_empty(),
+                "q can't be updated, since this bifunction has none; pass a new f"
+            );
+            check::vector("q", q, self.f.q.len())?;
+        }
+        if change.b.or(change.b_eq).or(change.lower).or(change.upper).is_some() {
+            self.region = Arc::new(self.changed_region(change, tolerate_crossing)?);
+        }
+        change.q.iter().for_each(|q| self.f.q.copy_from_slice(q));
+        Ok(())
+    }
+
+    fn changed_region(&self, change: Change, tolerate_crossing: bool) -> Result<Region> {
+        let is_tied = self.f.kernel.subproblem().is_some();
+        require!(
+            !is_tied,
+            "b, b_eq, lower and upper can't be updated, since f's prox is tied to K; make a new Solver"
+        );
+        let (mut region, dim) = ((*self.region).clone(), self.dim());
+        let limits = [
+            ("b", change.b, &mut region.ineq.rhs[..], 1.0),
+            ("lower", change.lower, &mut region.lower[..dim], -1.0),
+            ("upper", change.upper, &mut region.upper[..dim], 1.0),
+        ];
+        for (name, given, stored, side) in limits {
+            match given {
+                None => continue,
+                Some(&[all]) if name != "b" => stored.fill(all),
+                Some(given) => {
+                    check::length(name, given, stored.len())?;
+                    stored.copy_from_slice(given);
+                }
+            }
+            check::limits(name, stored, side)?;
+        }
+        if let Some(b_eq) = change.b_eq {
+            check::vector("b_eq", b_eq, region.eq.rhs.len())?;
+            region.eq.rhs.copy_from_slice(b_eq);
+        }
+        if !tolerate_crossing && change.lower.or(change.upper).is_some() {
+            check::ordered(&region.lower, &region.upper)?;
+        }
+        // The closed forms were made for the old data.
+        if region.row_count() > 0 {
+            region.pieces = None;
+        }
+        Ok(region)
+    }
+}

@@ -1,0 +1,79 @@
+//! The ellipsoid (x − center)ᵀ S (x − center) ≤ 1.
+
+use equipoise_linalg::symmetric::{cholesky, eigen};
+use equipoise_linalg::{Dense, Matrix};
+
+use super::{Builder, Region, Shape};
+use crate::{Error, Result, check};
+
+struct Ellipsoid {
+    center: Vec<f64>,
+    curvatures: Vec<f64>,
+    /// The principal axes as rows; the coordinate axes if absent.
+    axes: Option<Dense>,
+}
+
+pub fn ellipsoid(shape: &Matrix, center: Vec<f64>) -> Result<Region> {
+    let n = check::square("S", shape)?;
+    check::vector("center", &center, n)?;
+    let shape = check::symmetric("S", shape, n)?;
+    let indefinite = || Error::Input("S must be positive definite".into());
+    let (mut builder, one) = (Builder::new(n), (Vec::new(), 1.0));
+    let offset = |entries: Vec<(usize, f64)>| {
+        let constant = -entries.iter().map(|&(j, value)| value * center[j]).sum::<f64>();
+        (entries, constant)
+    };
+    if let Some(curvatures) = shape.as_diagonal() {
+        if curvatures.iter().any(|value| *value <= 0.0) {
+            return Err(indefinite());
+        }
+        builder.norm_at_most((0..n).map(|j| offset(vec![(j, curvatures[j].sqrt())])).collect(), one);
+        return Ok(builder.finish().with_shape(Ellipsoid { center, curvatures, axes: None }));
+    }
+    let root = cholesky(shape.to_dense()?).ok_or_else(indefinite)?;
+    builder.norm_at_most((0..n).map(|k| offset((k..n).map(|j| (j, root[(j, k)])).collect())).collect(), one);
+    Ok(match eigen(&shape.to_dense()?) {
+        // Small eigenvalues are only known relative to the largest.
+        Some((curvatures, axes)) if curvatures[0] > 1e-6 * curvatures[n - 1] => {
+            builder.finish().with_shape(Ellipsoid { center, curvatures, axes: Some(axes) })
+        }
+        _ => builder.finish(),
+    })
+}
+
+impl Shape for Ellipsoid {
+    fn project(&self, x: &mut [f64], scratch: &mut Vec<f64>) -> Result<f64> {
+        scratch.clear();
+        (0..2).for_each(|_| scratch.extend(x.iter().zip(&self.center).map(|(x, center)| x - center)));
+        let (offset, along) = scratch.split_at_mut(x.len());
+        if let Some(axes) = &self.axes {
+            axes.mul(offset, along);
+        }
+        // Newton's method on 1/‖·‖ − 1, which is concave in the multiplier, rises to the root.
+        let mut multiplier = 0.0;
+        for _ in 0..100 {
+            let (mut size, mut decline) = (0.0, 0.0);
+            for (value, curvature) in along.iter().zip(&self.curvatures) {
+                let shrink = 1.0 / (1.0 + multiplier * curvature);
+                let part = curvature * (value * shrink).powi(2);
+                (size, decline) = (size + part, decline + part * curvature * shrink);
+            }
+            if size <= 1.0 + 4.0 * f64::EPSILON {
+                break;
+            }
+            multiplier += (f64::sqrt(size) - 1.0) * size / decline;
+        }
+        if multiplier != 0.0 {
+            along
+                .iter_mut()
+                .zip(&self.curvatures)
+                .for_each(|(value, curvature)| *value /= 1.0 + multiplier * curvature);
+            x.copy_from_slice(&self.center);
+            match &self.axes {
+                Some(axes) => axes.add_transposed(1.0, along, x),
+                None => equipoise_linalg::vector::axpy(1.0, along, x),
+            }
+        }
+        Ok(0.0)
+    }
+}

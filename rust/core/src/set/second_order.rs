@@ -1,0 +1,33 @@
+//! The second-order cone ‖x[1..]‖ ≤ slope · x[0].
+
+use equipoise_linalg::vector::{norm, scale};
+
+use super::{Builder, Region, Shape, uniform_bounds};
+use crate::{Result, check};
+
+struct SecondOrder {
+    slope: f64,
+}
+
+pub fn second_order(n: usize, slope: f64) -> Result<Region> {
+    check::nonnegative("slope", &[slope])?;
+    let mut ray = uniform_bounds(n, 0.0, 0.0)?;
+    if slope == 0.0 || n == 1 {
+        ray.upper[0] = f64::INFINITY;
+        return Ok(ray);
+    }
+    let mut builder = Builder::new(n);
+    builder.norm_at_most((1..n).map(|j| (vec![(j, 1.0)], 0.0)).collect(), (vec![(0, slope)], 0.0));
+    Ok(builder.finish().with_shape(SecondOrder { slope }))
+}
+
+impl Shape for SecondOrder {
+    fn project(&self, x: &mut [f64], _: &mut Vec<f64>) -> Result<f64> {
+        let (length, slope) = (norm(&x[1..]), self.slope);
+        if length > slope * x[0] {
+            x[0] = ((x[0] + slope * length) / (1.0 + slope * slope)).max(0.0);
+            scale(if x[0] > 0.0 { slope * x[0] / length } else { 0.0 }, &mut x[1..]);
+        }
+        Ok(0.0)
+    }
+}

@@ -1,0 +1,38 @@
+//! The simplex: x ≥ 0 with a given sum.
+
+use super::{Builder, Region, Shape, uniform_bounds};
+use crate::{Result, check};
+
+struct Simplex {
+    total: f64,
+}
+
+pub fn simplex(n: usize, total: f64) -> Result<Region> {
+    check::nonnegative("total", &[total])?;
+    let orthant = uniform_bounds(n, 0.0, f64::INFINITY)?;
+    let mut builder = Builder::new(n);
+    builder.include(&orthant, 0);
+    builder.zero(((0..n).map(|j| (j, -1.0)).collect(), total));
+    Ok(builder.finish().with_shape(Simplex { total }))
+}
+
+impl Shape for Simplex {
+    fn project(&self, x: &mut [f64], sorted: &mut Vec<f64>) -> Result<f64> {
+        // Measured from the largest entry, the level keeps its digits however far away x is.
+        let top = x.iter().copied().fold(f64::NEG_INFINITY, f64::max);
+        sorted.clear();
+        sorted.reserve(x.len());
+        sorted.extend(x.iter().map(|value| value - top).filter(|value| *value >= -self.total));
+        sorted.sort_unstable_by(|a, b| b.total_cmp(a));
+        let (mut sum, mut level) = (-self.total, f64::NEG_INFINITY);
+        for (count, &value) in sorted.iter().enumerate() {
+            if value <= level {
+                break;
+            }
+            sum += value;
+            level = sum / (count + 1) as f64;
+        }
+        x.iter_mut().for_each(|value| *value = (*value - top - level).max(0.0));
+        Ok(top + level)
+    }
+}

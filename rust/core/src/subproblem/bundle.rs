@@ -1,0 +1,97 @@
+//! The inner method for a black box with kinks: a proximal bundle method.
+//!
+//! The model lies below the black box, so the answer satisfies the subproblem's optimality inequality
+//! up to ρ times the gap between the two, which is all that (3.4) and (4.7) need of it.
+
+use equipoise_linalg::vector::{abs_dot, between, distance_squared, dot};
+use equipoise_linalg::{Dense, Matrix};
+
+use super::program::Program;
+use super::{Inner, Parts, Subproblems};
+use crate::error::defined;
+use crate::term::{largest, max_affine};
+use crate::{Error, Result};
+
+/// The planes slope · y + offset.
+struct Bundle {
+    slopes: Dense,
+    offsets: Vec<f64>,
+}
+
+impl Bundle {
+    fn height(&self, k: usize, y: &[f64]) -> f64 {
+        dot(self.slopes.row(k), y) + self.offsets[k]
+    }
+
+    /// Adds a plane. A full bundle loses the one that is lowest at y, but never the anchor's.
+    fn add(&mut self, slope: &[f64], offset: f64, y: &[f64]) {
+        if self.offsets.len() < 2 * y.len() + 12 {
+            self.slopes.values.extend_from_slice(slope);
+            self.slopes.rows += 1;
+            self.offsets.push(offset);
+        } else {
+            let lowest = 1 + largest(self.offsets.len() - 1, |k| -self.height(k + 1, y)).0;
+            self.slopes.row_mut(lowest).copy_from_slice(slope);
+            self.offsets[lowest] = offset;
+        }
+    }
+}
+
+impl Subproblems {
+    pub(super) fn solve_by_bundle(&mut self, inner: Inner, y: &mut [f64]) -> Result<()> {
+        let Inner { problem, section, center, rho, cx } = inner;
+        let n = y.len();
+        let mut bundle =
+            Bundle { slopes: Dense { rows: 0, cols: n, values: Vec::new() }, offsets: Vec::new() };
+        let (mut point, mut slope, mut target) = (section.point.clone(), vec![0.0; n], vec![0.0; n]);
+        let mut value = inner.value(&point)?;
+        inner.gradient(&point, &mut slope)?;
+        y.copy_from_slice(&point);
+        let (mut least_gap, mut idle) = (f64::INFINITY, 0);
+        for step in 0..200 + 30 * n {
+            bundle.add(&slope, value - dot(&slope, &point), y);
+            // The newest slope goes into the target, which leaves the model small near a smooth solution.
+            let mut relative = bundle.slopes.clone();
+            (0..relative.rows)
+                .for_each(|k| equipoise_linalg::vector::axpy(-1.0, &slope, relative.row_mut(k)));
+            equipoise_linalg::vector::add_scaled(center, -rho, &slope, &mut target);
+            let model = max_affine(Matrix::Dense(relative), bundle.offsets.clone())
+                .map_err(|_| Error::halt(crate::Status::Diverged))?;
+            let base = self.solver(problem, Parts { curvature: false, terms: true });
+            let terms = base.program.terms.iter().cloned().chain([model]).collect();
+            let mut master =
+                base.around(Program::new(problem.region.clone(), None, terms, base.program.subsolver));
+            master.solve(None, rho, &target, y, cx.watch)?;
+            (self.error, self.is_strained) = (master.error, step > 15 + 3 * n);
+
+            let (last_good, mut reach) = (point.clone(), 1.0);
+            point.copy_from_slice(y);
+            value = loop {
+                let found =
+                    inner.value(&point).and_then(|value| inner.gradient(&point, &mut slope).map(|()| value));
+                if reach < 1e-9 {
+                    break found?;
+                }
+                if let Some(value) = defined(found)? {
+                    break value;
+                }
+                reach *= 0.5;
+                between(&last_good, reach, y, &mut point);
+            };
+            if reach < 1.0 {
+                continue;
+            }
+            let gap = value - largest(bundle.offsets.len(), |k| bundle.height(k, y)).1;
+            let noise = 4.0 * f64::EPSILON * (value.abs() + abs_dot(&slope, y));
+            (least_gap, idle) = if gap < 0.9 * least_gap { (gap, 0) } else { (least_gap, idle + 1) };
+            let share = if idle > 5 + n { 1e-2 } else { self.accuracy };
+            if rho * (gap - noise) <= share * distance_squared(y, center) || idle > 20 + 4 * n {
+                break;
+            }
+        }
+        if point != y {
+            return Err(Error::Undefined { name: "f(x, ·)", point: y.to_vec(), is_infinite: true });
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,222 @@
+//! The regularized subproblem prox(a, c) = argmin over y in K of ρ f(a, y) + ½‖y − c‖².
+//!
+//! It is solved in three layers. A [`Program`] takes the quadratic part, the structured terms and the
+//! rows of K. Splitting adds whatever is known by its prox alone. An inner method adds a black box.
+
+mod active_set;
+mod bundle;
+mod conic;
+mod program;
+mod smooth;
+mod splitting;
+
+use std::sync::Arc;
+
+use equipoise_linalg::vector::{add_scaled, distance, norm};
+pub(crate) use program::Lifted;
+
+use self::program::Program;
+use self::splitting::Splitting;
+use crate::bifunction::{Section, SubproblemFn};
+use crate::context::ensure_defined;
+use crate::error::require;
+use crate::problem::Problem;
+use crate::set::Region;
+use crate::term::Access;
+use crate::{Context, Method, Options, Result, Subsolver, Watch, check};
+
+/// Projects on one set, again and again.
+pub struct Projector(Splitting);
+
+impl Projector {
+    pub fn new(region: Arc<Region>) -> Self {
+        Self(Splitting::new(Program::new(region, None, Vec::new(), Subsolver::Auto), Vec::new()))
+    }
+
+    pub fn project(&mut self, x: &mut [f64], watch: &Watch) -> Result<()> {
+        check::vector("x", x, self.0.program.region().dim)?;
+        let outside = x.to_vec();
+        self.0.solve(None, 1.0, &outside, x, watch)
+    }
+}
+
+/// Which parts of f a solver holds, besides K.
+#[derive(Clone, Copy)]
+struct Parts {
+    curvature: bool,
+    terms: bool,
+}
+
+/// The solvers for one problem, each built when it is first needed and then kept warm.
+pub(crate) struct Subproblems {
+    solvers: [Option<Box<Splitting>>; 4],
+    subsolver: Subsolver,
+    target: Vec<f64>,
+    /// The relative accuracy that a black box is solved to.
+    accuracy: f64,
+    /// The step that the smooth inner method last used.
+    inner_step: f64,
+    smooth_failures: usize,
+    /// Whether the sections have been seen to have kinks that no structured term explains.
+    pub is_nonsmooth: bool,
+    /// Whether the last black box took so long that ρ should not grow.
+    pub is_strained: bool,
+    /// An estimate of the distance from the last answer to the true one.
+    pub error: f64,
+}
+
+impl Subproblems {
+    pub fn new(problem: &Problem, options: &Options) -> Self {
+        Self {
+            solvers: [const { None }; 4],
+            subsolver: options.subsolver,
+            target: Vec::new(),
+            accuracy: if options.method == Method::Auto { 1e-3 } else { 1e-8 },
+            inner_step: 1.0,
+            smooth_failures: 0,
+            is_nonsmooth: problem.f.kernel.subproblem().is_some(),
+            is_strained: false,
+            error: 0.0,
+        }
+    }
+
+    #[inline]
+    fn solver(&mut self, problem: &Problem, parts: Parts) -> &mut Splitting {
+        let curvature = problem.f.kernel.curvature().filter(|_| parts.curvature);
+        let terms = if parts.terms { &problem.f.terms[..] } else { &[] };
+        let slot = &mut self.solvers[usize::from(curvature.is_some()) + 2 * usize::from(!terms.is_empty())];
+        let solver = slot.get_or_insert_with(|| {
+            let pick =
+                |wanted: fn(Access) -> bool| terms.iter().filter(|t| wanted(t.access())).cloned().collect();
+            let program = Program::new(
+                problem.region.clone(),
+                curvature.cloned(),
+                pick(Access::has_epigraph),
+                self.subsolver,
+            );
+            Box::new(Splitting::new(program, pick(|access| access == Access::Prox)))
+        });
+        solver.program.follow(&problem.region);
+        solver
+    }
+
+    pub fn project(
+        &mut self,
+        problem: &Problem,
+        point: &[f64],
+        out: &mut [f64],
+        watch: &Watch,
+    ) -> Result<()> {
+        self.solver(problem, Parts { curvature: false, terms: false }).solve(None, 1.0, point, out, watch)
+    }
+
+    /// The rows' multipliers in the last projection on a polyhedral K.
+    pub fn projection_multipliers(&mut self, problem: &Problem) -> &[f64] {
+        &self.solver(problem, Parts { curvature: false, terms: false }).program.multipliers
+    }
+
+    /// The prox of K and of the terms that are no black boxes.
+    pub fn backward(
+        &mut self,
+        problem: &Problem,
+        point: &[f64],
+        rho: f64,
+        out: &mut [f64],
+        watch: &Watch,
+    ) -> Result<()> {
+        let solver = self.solver(problem, Parts { curvature: false, terms: true });
+        solver.solve(None, rho, point, out, watch)?;
+        self.error = solver.error;
+        Ok(())
+    }
+
+    /// Solves the true subproblem for the section f(a, ·).
+    pub fn prox(
+        &mut self,
+        problem: &Problem,
+        (section, center): (&Section, &[f64]),
+        rho: f64,
+        out: &mut [f64],
+        cx: Context,
+    ) -> Result<()> {
+        let f = &problem.f;
+        if let Some(prox) = f.kernel.subproblem().filter(|_| f.terms.is_empty()) {
+            return self.users_prox(problem, prox, (section, center), rho, out, cx);
+        }
+        self.is_nonsmooth |= section.values.is_some();
+        let has_vertices = section.values.as_ref().is_some_and(|values| !values.has_projection());
+        if has_vertices || f.kernel.black_box().is_some() || f.has_black_box_terms() {
+            let inner = Inner { problem, section, center, rho, cx };
+            if !self.is_nonsmooth {
+                if self.solve_smooth(inner, out)? {
+                    return Ok(());
+                }
+                self.smooth_failures += 1;
+                self.is_nonsmooth = self.smooth_failures >= 2 && !f.is_differenced();
+            }
+            return self.solve_by_bundle(inner, out);
+        }
+        let mut target = std::mem::take(&mut self.target);
+        target.resize(center.len(), 0.0);
+        add_scaled(center, if section.values.is_some() { 0.0 } else { -rho }, &section.slope, &mut target);
+        let solver = self.solver(problem, Parts { curvature: true, terms: true });
+        let done = solver.solve(Some(section), rho, &target, out, cx.watch);
+        (self.error, self.target) = (solver.error, target);
+        done
+    }
+
+    fn users_prox(
+        &mut self,
+        problem: &Problem,
+        prox: &SubproblemFn,
+        (section, center): (&Section, &[f64]),
+        rho: f64,
+        out: &mut [f64],
+        cx: Context,
+    ) -> Result<()> {
+        cx.before_call()?;
+        let mut given = vec![0.0; out.len()];
+        prox(&section.point, center, rho, &mut given)?;
+        ensure_defined("prox", &given, &section.point)?;
+        self.project(problem, &given, out, cx.watch)?;
+        self.error = distance(&given, out);
+        let is_inside = self.error <= 1e-5 * (norm(out) + norm(center) + cx.length);
+        require!(
+            is_inside,
+            "prox must minimize over K, but it returned a point {:e} away from K",
+            self.error
+        );
+        Ok(())
+    }
+}
+
+/// A subproblem with a black box: the kernel, unless it is quadratic, and the terms without a prox.
+#[derive(Clone, Copy)]
+struct Inner<'a> {
+    problem: &'a Problem,
+    section: &'a Section,
+    center: &'a [f64],
+    rho: f64,
+    cx: Context<'a>,
+}
+
+impl Inner<'_> {
+    fn gradient(&self, y: &[f64], out: &mut [f64]) -> Result<()> {
+        let f = &self.problem.f;
+        if y == self.section.point {
+            f.force(self.section, out);
+        } else {
+            f.kernel_gradient(self.section, y, out, self.cx)?;
+        }
+        f.add_black_box_subgradients(y, out, self.cx)
+    }
+
+    /// Up to a constant.
+    fn value(&self, y: &[f64]) -> Result<f64> {
+        let f = &self.problem.f;
+        let mut terms = f.terms.iter().filter(|term| term.access() == Access::BlackBox);
+        terms.try_fold(f.kernel_value(self.section, y, self.cx)?, |sum, term| {
+            Ok(sum + term.value(y, self.cx)?)
+        })
+    }
+}

@@ -1,0 +1,219 @@
+//! The sizes that errors are measured against: of each variable, and of the terms in each force.
+
+use std::sync::Arc;
+
+use equipoise_linalg::vector::{abs_dot, clip, max_abs, scatter};
+
+use crate::bifunction::Section;
+use crate::error::defined;
+use crate::problem::Problem;
+use crate::set::Region;
+use crate::{Context, Result};
+
+/// Probes move each variable by up to this share of its weight. A long step limits how much a pole or
+/// a kink can inflate the sizes.
+const PROBE: f64 = 1.0 / 16.0;
+/// A start below this size counts as the origin, and says nothing about the units of x.
+const NEGLIGIBLE_START: f64 = 1e-12;
+
+/// The smallest and the largest of some positive, finite magnitudes.
+#[derive(Clone, Copy)]
+struct Range(f64, f64);
+
+impl Range {
+    const EMPTY: Self = Self(f64::INFINITY, 0.0);
+
+    #[inline]
+    fn with(self, value: f64) -> Self {
+        let size = value.abs();
+        let smallest = if size > 0.0 && size < self.0 { size } else { self.0 };
+        Self(smallest, if size > self.1 && size < f64::INFINITY { size } else { self.1 })
+    }
+
+    /// The smallest, unless it is so far below the rest that it may be a rounding error.
+    fn length(self) -> f64 {
+        self.0.max(1e-3 * self.1.min(1.0))
+    }
+}
+
+pub(crate) struct Units {
+    /// The distances that K's bounds and rows state, and the region that they were read from.
+    distances: (Range, Option<Arc<Region>>),
+    /// Of an affine operator without terms. Other problems are probed.
+    row_sums: Option<Vec<f64>>,
+    start_size: f64,
+    /// The size of x that the data suggest.
+    pub length: f64,
+    /// The size of the forces that the data suggest. Iterates that run away can't raise it.
+    pub force_scale: f64,
+    /// Components are never measured against less than this share of the largest.
+    pub share: f64,
+    floor: f64,
+    pub weights: Vec<f64>,
+    pub sizes: Vec<f64>,
+    /// How far the forces move when x moves by its weights, and the point where that was probed.
+    swings: Vec<f64>,
+    probed_at: Vec<f64>,
+    previous: Vec<f64>,
+}
+
+impl Units {
+    pub fn new(problem: &Problem) -> Self {
+        let (n, f) = (problem.dim(), &problem.f);
+        let (share, floor) = match f.is_differenced() {
+            true => (0.1, 0.1),
+            false => (if problem.has_multipliers() { 1e-4 } else { 1e-2 }, 1e-5),
+        };
+        Self {
+            distances: (Range::EMPTY, None),
+            row_sums: f.matrix().filter(|_| f.terms.is_empty()).map(|matrix| matrix.row_sums()),
+            start_size: 1.0,
+            length: 1.0,
+            force_scale: 0.0,
+            share,
+            floor,
+            weights: vec![0.0; n],
+            sizes: vec![0.0; n],
+            swings: Vec::new(),
+            probed_at: Vec::new(),
+            previous: Vec::new(),
+        }
+    }
+
+    /// Forgets what was learnt from an earlier start.
+    pub fn restart(&mut self, start: &[f64]) {
+        self.start_size = Some(max_abs(start)).filter(|size| *size > NEGLIGIBLE_START).unwrap_or(1.0);
+        self.force_scale = 0.0;
+    }
+
+    /// Reads the data, which may have changed.
+    pub fn read(&mut self, problem: &Problem) {
+        let region = &problem.region;
+        if !self.distances.1.as_ref().is_some_and(|read| Arc::ptr_eq(read, region)) {
+            let mut range = region
+                .lower
+                .iter()
+                .chain(&region.upper)
+                .fold(Range::EMPTY, |range, &bound| range.with(bound));
+            for rows in region.row_blocks() {
+                for (i, rhs) in rows.rhs.iter().enumerate() {
+                    let sum: f64 = rows.matrix.row_values(i).iter().map(|value| value.abs()).sum();
+                    range = range.with(rhs / sum);
+                }
+            }
+            self.distances = (range, Some(region.clone()));
+        }
+        let mut range = self.distances.0;
+        self.probed_at.clear();
+        if let Some(row_sums) = &self.row_sums {
+            let farthest = range.1;
+            self.force_scale = 0.0;
+            for (q, sum) in problem.f.q.iter().zip(row_sums) {
+                range = range.with(q / sum);
+                self.force_scale = self.force_scale.max(q.abs() + sum * farthest);
+            }
+        }
+        self.length =
+            if self.row_sums.is_some() && range.1 > 0.0 { range } else { range.with(self.start_size) }
+                .length();
+    }
+
+    /// A size that no sensible iterate exceeds by many orders of magnitude.
+    pub fn reach(&self) -> f64 {
+        self.length.max(self.distances.0.1).max(self.start_size)
+    }
+
+    /// Whether the sizes at x can be had without evaluations.
+    pub fn is_fresh(&self, x: &[f64]) -> bool {
+        self.row_sums.is_some() || self.is_near(&self.probed_at, x, 0.25)
+    }
+
+    fn is_near(&self, other: &[f64], x: &[f64], share: f64) -> bool {
+        !other.is_empty()
+            && other.iter().zip(x).zip(&self.weights).all(|((other, x), w)| (other - x).abs() <= share * w)
+    }
+
+    fn weigh(&mut self, x: &[f64]) {
+        let least = self.share * max_abs(x) + self.floor * self.length;
+        self.weights.iter_mut().zip(x).for_each(|(weight, x)| *weight = x.abs() + least);
+    }
+
+    /// Sets the weights and sizes at x. Unless `insist`ed on, new probes wait until the iterates settle.
+    pub fn measure(
+        &mut self,
+        problem: &Problem,
+        (x, force): (&[f64], &[f64]),
+        insist: bool,
+        cx: Context,
+    ) -> Result<()> {
+        self.weigh(x);
+        if let Some(matrix) = problem.f.matrix().filter(|_| self.row_sums.is_some()) {
+            matrix.abs_mul(&self.weights, &mut self.sizes);
+            self.sizes.iter_mut().zip(&problem.f.q).for_each(|(size, q)| *size += q.abs());
+            return Ok(());
+        }
+        if !self.is_fresh(x) && (insist || self.swings.is_empty() || self.is_near(&self.previous, x, 0.05)) {
+            self.probe(problem, x, force, cx)?;
+            let natural = max_abs(force) / max_abs(&self.swings) * max_abs(&self.weights);
+            if self.force_scale == 0.0 && max_abs(x) == 0.0 && natural > 0.0 && natural < 1e-3 * self.length {
+                // At the origin only the function itself can tell that x has small units.
+                self.start_size = natural;
+                self.read(problem);
+                self.weigh(x);
+                self.probe(problem, x, force, cx)?;
+            }
+        }
+        self.previous.clear();
+        self.previous.extend_from_slice(x);
+        (0..x.len()).for_each(|i| self.sizes[i] = force[i].abs() + self.swings[i]);
+        if self.force_scale == 0.0 {
+            self.force_scale = max_abs(&self.sizes);
+        }
+        Ok(())
+    }
+
+    /// Evaluates the operator on two sides of x. The smaller change counts, since the other may cross a kink.
+    fn probe(&mut self, problem: &Problem, x: &[f64], force: &[f64], cx: Context) -> Result<()> {
+        let (n, f) = (x.len(), &problem.f);
+        let (mut section, mut point, mut value) = (Section::new(n), vec![0.0; n], vec![0.0; n]);
+        let (mut changes, mut from_terms) = (Vec::new(), vec![0.0f64; n]);
+        for (attempt, side) in [1.0, -1.0, 1e-3, -1e-3].into_iter().enumerate() {
+            if attempt == 2 && !changes.is_empty() {
+                break;
+            }
+            for i in 0..n {
+                let offset =
+                    side * PROBE * self.weights[i] * (0.5 + 0.5 * scatter(i)).copysign(scatter(n + i) - 0.5);
+                // A variable on its bound moves inward on both sides.
+                let is_blocked = !(cx.lower[i]..=cx.upper[i]).contains(&(x[i] + offset));
+                point[i] =
+                    clip(x[i] + if is_blocked { -0.7 * offset } else { offset }, cx.lower[i], cx.upper[i]);
+            }
+            if defined(f.operator_at(&point, &mut section, &mut value, cx))?.is_some() {
+                changes.push(value.iter().zip(force).map(|(a, b)| (a - b).abs() / PROBE).collect::<Vec<_>>());
+            }
+            value.fill(0.0);
+            if defined(f.add_term_subgradients(&point, &mut value, cx))?.is_some() {
+                for (size, value) in from_terms.iter_mut().zip(&value) {
+                    *size = if *size == 0.0 { value.abs() } else { size.min(value.abs()) };
+                }
+            }
+        }
+        let swing = |i: usize| {
+            let sides = changes.iter().map(|change| change[i]);
+            let (low, high) = (sides.clone().reduce(f64::min).unwrap_or(0.0), sides.fold(0.0, f64::max));
+            low.max(1e-3 * high.min(self.force_scale)) + from_terms[i]
+        };
+        self.swings = (0..n).map(swing).collect();
+        self.probed_at = x.to_vec();
+        Ok(())
+    }
+
+    /// A step ρ that moves x about as far as the operator stays the same, from the last measurement.
+    pub fn natural_step(&self) -> f64 {
+        let by_slope =
+            abs_dot(&self.weights, &self.weights).sqrt() / abs_dot(&self.swings, &self.swings).sqrt();
+        let by_force = max_abs(&self.weights).max(self.length) / max_abs(&self.sizes);
+        Some(by_slope.min(10.0 * by_force)).filter(|step| step.is_normal()).unwrap_or(1.0)
+    }
+}
