@@ -1,0 +1,72 @@
+"""Solve equilibrium problems: find x in a convex set K with f(x, y) ≥ 0 for all y in K.
+
+State a bifunction and a set, and call `solve`. To solve one model many times, keep a `Solver`.
+"""
+
+from ._assumptions import Assumptions, Finding, check_assumptions
+from ._bifunctions import VI, AffineVI, Bifunction, FixedPoint, Minimization, QuadraticBifunction, SetValuedVI
+from ._certify import Certificate, certify
+from ._core import VERSION as _VERSION
+from ._cvxpy import from_cvxpy
+from ._games import MatrixGame, NashGame, QuadraticGame, SaddlePoint
+from ._results import BatchResult, ConvergenceWarning, Result, SensitivityWarning, Status
+from ._sets import (
+    Ball,
+    Box,
+    ConvexSet,
+    Ellipsoid,
+    Orthant,
+    Polyhedron,
+    Product,
+    ProjectionSet,
+    Reals,
+    SecondOrderCone,
+    Simplex,
+)
+from ._solver import Solver, solve
+from ._terms import ConvexTerm, L1Norm, L2Norm, MaxAffine, MaxQuadratic
+
+__version__ = _VERSION
+
+__all__ = [
+    "VI",
+    "AffineVI",
+    "Assumptions",
+    "Ball",
+    "BatchResult",
+    "Bifunction",
+    "Box",
+    "Certificate",
+    "ConvergenceWarning",
+    "ConvexSet",
+    "ConvexTerm",
+    "Ellipsoid",
+    "Finding",
+    "FixedPoint",
+    "L1Norm",
+    "L2Norm",
+    "MatrixGame",
+    "MaxAffine",
+    "MaxQuadratic",
+    "Minimization",
+    "NashGame",
+    "Orthant",
+    "Polyhedron",
+    "Product",
+    "ProjectionSet",
+    "QuadraticBifunction",
+    "QuadraticGame",
+    "Reals",
+    "Result",
+    "SaddlePoint",
+    "SecondOrderCone",
+    "SensitivityWarning",
+    "SetValuedVI",
+    "Simplex",
+    "Solver",
+    "Status",
+    "certify",
+    "check_assumptions",
+    "from_cvxpy",
+    "solve",
+]

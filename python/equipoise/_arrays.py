@@ -1,0 +1,139 @@
+"""Turns whatever users hold into the few forms that the extension takes. Every result is a private copy."""
+
+from __future__ import annotations
+
+import operator
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from numpy.typing import NDArray
+
+    Array = NDArray[np.float64]
+    Matrix = Array | dict[str, Any]
+    """Dense, or the `shape`, `indptr`, `indices` and `data` of compressed rows."""
+
+_FLOAT = np.dtype(np.float64)
+
+
+def is_sparse(value: Any) -> bool:
+    """Recognizes SciPy's matrices without importing SciPy."""
+    return hasattr(value, "tocsr")
+
+
+def real_array(value: Any, name: str) -> Array:
+    """A C-ordered float64 copy, of any shape."""
+    if type(value) is np.ndarray and value.dtype is _FLOAT:
+        return value.copy()
+    if is_sparse(value):
+        value = value.toarray()
+    elif getattr(value, "mask", None) is not None and isinstance(value, np.ndarray) and np.any(value.mask):  # type: ignore[attr-defined]
+        raise ValueError(f"{name} must not have masked entries")
+    try:
+        given = np.asarray(value)
+        is_real = given.dtype.kind in "biuf" or (
+            given.dtype.kind == "O" and not any(entry is None or isinstance(entry, str | bytes) for entry in given.flat)
+        )
+        if is_real:
+            return np.array(given, dtype=np.float64, order="C")
+    except (TypeError, ValueError, OverflowError) as error:
+        raise TypeError(f"{name} must be a regular array of real numbers: {error}") from None
+    found = type(value).__name__ if given.ndim == 0 else f"entries of type {given.dtype}"
+    raise TypeError(f"{name} must consist of real numbers, not {found}")
+
+
+def vector(value: Any, name: str) -> Array:
+    """Also takes a scalar, a single row or a single column."""
+    array = real_array(value, name)
+    if array.ndim == 1:
+        return array
+    if array.ndim > 2 or (array.ndim == 2 and min(array.shape) > 1):
+        raise ValueError(f"{name} must be a vector, but its shape is {array.shape}")
+    return array.reshape(-1)
+
+
+def optional_vector(value: Any, name: str) -> Array | None:
+    return None if value is None else vector(value, name)
+
+
+def table(value: Any, name: str) -> Array:
+    """A dense matrix. A vector counts as one row."""
+    array = real_array(value, name)
+    if array.ndim == 2:
+        return array
+    if array.ndim > 2:
+        raise ValueError(f"{name} must be a matrix, but its shape is {array.shape}")
+    return array.reshape(min(array.size, 1), array.size)
+
+
+def matrix(value: Any, name: str) -> Matrix:
+    """A sparse matrix stays sparse."""
+    if type(value) is np.ndarray:
+        return table(value, name)
+    if isinstance(value, dict) and value.keys() == {"shape", "indptr", "indices", "data"}:
+        return value
+    if not is_sparse(value) or value.ndim != 2:
+        return table(value, name)
+    if value.dtype.kind not in "biuf":
+        raise TypeError(f"{name} must consist of real numbers, not entries of type {value.dtype}")
+    if value.format in ("csr", "csc") and not _has_valid_indices(value):
+        raise ValueError(f"{name} is a sparse matrix with invalid indices")
+    if value.format == "coo":
+        # Converting first keeps duplicate entries of a small integer type from overflowing in their sum.
+        value = type(value)((value.data.astype(np.float64), (value.row, value.col)), shape=value.shape)
+    rows = value.tocsr()
+    count = rows.indptr[-1]
+    return {
+        "shape": (int(rows.shape[0]), int(rows.shape[1])),
+        "indptr": rows.indptr.astype(np.uintp),
+        "indices": rows.indices[:count].astype(np.uintp),
+        "data": rows.data[:count].astype(np.float64),
+    }
+
+
+def _has_valid_indices(compressed: Any) -> bool:
+    """SciPy doesn't check them, and its conversions would read out of bounds."""
+    indices, width = compressed.indices, compressed.shape[compressed.format == "csr"]
+    return bool((np.diff(compressed.indptr) >= 0).all() and ((indices >= 0) & (indices < width)).all())
+
+
+def shape(value: Matrix) -> tuple[int, ...]:
+    return tuple(value["shape"]) if isinstance(value, dict) else value.shape
+
+
+def times(value: Matrix, x: Array) -> Array:
+    """The product with a vector, or with each column of a matrix."""
+    if not isinstance(value, dict):
+        return value @ x
+    rows = np.repeat(np.arange(value["shape"][0]), np.diff(value["indptr"].astype(np.intp)))
+    product = np.zeros((value["shape"][0], *x.shape[1:]))
+    np.add.at(product, rows, (value["data"] * x[value["indices"].astype(np.intp)].T).T)
+    return product
+
+
+def sequence(value: Any, name: str) -> list[Any]:
+    try:
+        return list(value)
+    except TypeError:
+        raise TypeError(f"{name} must be a sequence, not {type(value).__name__}") from None
+
+
+def number(value: Any, name: str) -> float:
+    if isinstance(value, float):
+        return float(value)
+    array = real_array(value, name)
+    if array.size != 1:
+        raise ValueError(f"{name} must be a single number, but its shape is {array.shape}")
+    return float(array.item())
+
+
+def count(value: Any, name: str) -> int:
+    """A positive integer."""
+    try:
+        whole = operator.index(value)
+    except TypeError:
+        raise TypeError(f"{name} must be an integer, not {type(value).__name__}") from None
+    if isinstance(value, bool) or not 0 < whole < 2**31:
+        raise ValueError(f"{name} must be a positive integer below 2**31, not {value}")
+    return whole

@@ -1,0 +1,71 @@
+"""Batches: on this machine's threads, or in chunks on an executor."""
+
+from __future__ import annotations
+
+from contextlib import nullcontext
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from . import _arrays, _extras
+from ._results import STATUSES, BatchResult
+
+if TYPE_CHECKING:
+    from concurrent.futures import Executor
+
+    from . import _core
+    from ._arrays import Array
+
+_NAMES = ("q", "b", "b_eq", "lower", "upper")
+_MOST_CHUNKS = 64
+
+
+def _rows(value: Any, name: str) -> Array | None:
+    rows = None if value is None else _arrays.real_array(value, name)
+    if rows is not None and rows.ndim != 2:
+        raise ValueError(f"{name} must have one row per problem, but its shape is {rows.shape}")
+    return rows
+
+
+def _solve_chunk(model: Any, data: list[Array | None], threads: int) -> Any:
+    # An executor of threads doesn't copy the model, and a Solver serves one thread at a time.
+    return model._copy()._native.solve_batch(data, threads, None)
+
+
+def _on_executor(model: Any, data: list[Array | None], count: int, threads: int, executor: Executor, bar: Any) -> Any:
+    # Chunks of at least 16 rows make the model worth sending, unless there are too few rows to share out.
+    size = max(-(-count // _MOST_CHUNKS), min(16, -(-count // 8)))
+    futures = []
+    try:
+        for first in range(0, count, size):
+            chunk = [None if rows is None else rows[first : first + size] for rows in data]
+            futures.append(executor.submit(_solve_chunk, model, chunk, threads))
+        parts = []
+        for future in futures:
+            parts.append(future.result())
+            if bar is not None:
+                bar.update(len(parts[-1][1]))
+    except BaseException:
+        for future in futures:
+            future.cancel()
+        raise
+    return [np.concatenate(column) for column in zip(*parts, strict=True)]
+
+
+def solve_batch(solver: Any, given: tuple[Any, ...], threads: int | None, executor: Executor | None) -> BatchResult:
+    native: _core.Solver = solver._native
+    data = [_rows(value, name) for value, name in zip(given, _NAMES, strict=True)]
+    threads = None if threads is None else _arrays.count(threads, "threads")
+    if executor is not None and not hasattr(executor, "submit"):
+        raise TypeError(f"executor must be a concurrent.futures.Executor, not {type(executor).__name__}")
+    count = max((len(rows) for rows in data if rows is not None), default=0)
+    progress_bar = solver._verbose and _extras.require("tqdm.auto", "progress", "a verbose batch").tqdm
+    with progress_bar(total=count, unit="problem") if progress_bar else nullcontext() as bar:
+        if executor is not None and native.check_batch(data):
+            x, codes, residual, iterations = _on_executor(solver._copy(), data, count, threads or 1, executor, bar)
+        else:
+            report = None if bar is None else lambda done: bar.update(done - bar.n)
+            x, codes, residual, iterations = native.solve_batch(data, threads, report)
+    status = np.array([status.value for status in STATUSES])[codes]
+    x = x.reshape(count, solver._set.dim)
+    return BatchResult(x=x, status=status, success=codes == 0, residual=residual, iterations=iterations)

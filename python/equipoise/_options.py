@@ -1,0 +1,52 @@
+"""The options that are Python functions, and the iteration table."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from . import _arrays
+from ._functions import Function, require_callable, wrap
+from ._results import Result, State
+
+if TYPE_CHECKING:
+    from ._arrays import Array
+
+_CONVERTERS = {"gamma": _arrays.number, "projection": _arrays.vector}
+
+
+def prepare(options: dict[str, Any]) -> dict[str, Any]:
+    """The options for the extension. They own the wrappers that it refers to, so the caller must keep them."""
+    prepared = dict(options)
+    verbose, callback = prepared.pop("verbose", False), options.get("callback")
+    if verbose is not False and not isinstance(verbose, int | np.bool_):
+        raise TypeError(f"verbose must be True or False, not {type(verbose).__name__}")
+    if callback is not None or verbose:
+        prepared["callback"] = _observer(callback, bool(verbose))
+    for name, convert in _CONVERTERS.items():
+        if name in options and callable(options[name]):
+            prepared[name] = wrap(options[name], name, convert)
+    return prepared
+
+
+def _observer(callback: Function | None, verbose: bool) -> Function:
+    if callback is not None:
+        require_callable(callback, "callback")
+
+    def observe(iteration: int, x: Array, residual: float) -> Any:
+        # Iterations 1 to 10, then 20, 50, 100, 200 and so on.
+        if verbose and (iteration <= 10 or str(iteration).rstrip("0") in ("1", "2", "5")):
+            print(f"{iteration:9d}  {residual:9.2e}  {abs(x).max():9.2e}", flush=True)
+        return callback is not None and callback(State(iteration, x, residual))
+
+    return observe
+
+
+def print_header() -> None:
+    print("iteration   residual    max |x|", flush=True)
+
+
+def print_summary(result: Result) -> None:
+    effort = f"{result.iterations} iterations, {result.evaluations} evaluations, {result.solve_time:.3g} s"
+    print(f"{result.status}: residual {result.residual:.2e} after {effort}", flush=True)

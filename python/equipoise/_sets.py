@@ -1,0 +1,234 @@
+"""Closed convex sets."""
+
+from __future__ import annotations
+
+from math import inf
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from . import _arrays
+from ._core import Region
+from ._functions import Function, wrap
+from ._specification import Specification, describe
+
+if TYPE_CHECKING:
+    from numpy.typing import ArrayLike
+
+    from ._arrays import Array, Matrix
+
+_MAX_DEPTH = 100
+_NO_LOWER, _NO_UPPER = np.array([-inf]), np.array([inf])
+
+
+class ConvexSet(Specification):
+    """The base of all sets, for annotations and `isinstance`. `K1 & K2` is the intersection of two sets."""
+
+    __slots__ = ("_native",)
+    _native: Region
+
+    @property
+    def dim(self) -> int:
+        """The number of variables."""
+        return self._native.dim
+
+    def project(self, x: ArrayLike) -> Array:
+        """The nearest point of the set. Raises `ValueError` if the set is empty."""
+        nearest = self._native.project(_arrays.vector(x, "x"))
+        if nearest is None:
+            raise ValueError("the set is empty, so x has no projection on it")
+        return nearest
+
+    def contains(self, x: ArrayLike, tol: float = 1e-9) -> bool:
+        """Whether the distance from x to the set is at most `tol`, apart from rounding."""
+        point, tol = _arrays.vector(x, "x"), _arrays.number(tol, "tol")
+        if not tol >= 0:
+            raise ValueError(f"tol must not be negative, but it is {tol}")
+        nearest = self._native.project(point)
+        return nearest is not None and bool(np.linalg.norm(point - nearest) <= tol + 1e-14 * np.linalg.norm(point))
+
+    def __and__(self, other: ConvexSet) -> ConvexSet:
+        if not isinstance(other, ConvexSet):
+            return NotImplemented
+        parts = [K._arguments["sets"] if isinstance(K, _Intersection) else [K] for K in (self, other)]
+        return _Intersection(*parts[0], *parts[1])
+
+
+def region_of(K: Any) -> Region:
+    if not isinstance(K, ConvexSet):
+        raise TypeError(f"K must be a set such as Box or Polyhedron, not {type(K).__name__}")
+    return K._native
+
+
+class Reals(ConvexSet):
+    """All of n-dimensional space."""
+
+    __slots__ = ()
+
+    def __init__(self, n: int) -> None:
+        self._arguments = {"n": _arrays.count(n, "n")}
+        self._native = Region.uniform(self._arguments["n"], -inf, inf)
+
+
+class Orthant(ConvexSet):
+    """The n variables are nonnegative."""
+
+    __slots__ = ()
+
+    def __init__(self, n: int) -> None:
+        self._arguments = {"n": _arrays.count(n, "n")}
+        self._native = Region.uniform(self._arguments["n"], 0.0, inf)
+
+
+class Box(ConvexSet):
+    """lower ≤ x ≤ upper. One of the two may be a scalar. Bounds may be infinite, as are those beyond ±1e20."""
+
+    __slots__ = ()
+
+    def __init__(self, lower: ArrayLike, upper: ArrayLike) -> None:
+        low, high = _arrays.vector(lower, "lower"), _arrays.vector(upper, "upper")
+        if low.size == high.size == 1 and np.ndim(lower) == np.ndim(upper) == 0:
+            raise ValueError("lower or upper must be a vector, which gives the number of variables")
+        self._arguments = {"lower": low, "upper": high}
+        self._native = Region.polyhedron(max(low.size, high.size), None, None, low, high)
+
+
+def _rows(A: Any, b: Any, names: tuple[str, str]) -> tuple[Matrix, Array] | None:
+    if A is None and b is None:
+        return None
+    if A is None or b is None:
+        raise ValueError(f"{names[0]} and {names[1]} must be given together")
+    return _arrays.matrix(A, names[0]), _arrays.vector(b, names[1])
+
+
+class Polyhedron(ConvexSet):
+    """A x ≤ b, A_eq x = b_eq and lower ≤ x ≤ upper.
+
+    Variables are free unless bounded. A bound may be a scalar, a block may have no rows, and an infinite entry of b
+    switches its row off.
+    """
+
+    __slots__ = ()
+
+    def __init__(
+        self,
+        A: Any = None,
+        b: ArrayLike | None = None,
+        A_eq: Any = None,
+        b_eq: ArrayLike | None = None,
+        lower: ArrayLike | None = None,
+        upper: ArrayLike | None = None,
+    ) -> None:
+        ineq, eq = _rows(A, b, ("A", "b")), _rows(A_eq, b_eq, ("A_eq", "b_eq"))
+        low = _NO_LOWER if lower is None else _arrays.vector(lower, "lower")
+        high = _NO_UPPER if upper is None else _arrays.vector(upper, "upper")
+        n = (ineq and _arrays.shape(ineq[0])[1]) or (eq and _arrays.shape(eq[0])[1])
+        if not n:
+            n = max((bound.size for bound, given in ((low, lower), (high, upper)) if np.ndim(given)), default=0)  # type: ignore[arg-type]
+        self._native = Region.polyhedron(n, ineq, eq, low, high)
+        self._arguments = {
+            "A": ineq and ineq[0],
+            "b": ineq and ineq[1],
+            "A_eq": eq and eq[0],
+            "b_eq": eq and eq[1],
+            "lower": None if lower is None else low,
+            "upper": None if upper is None else high,
+        }
+
+
+class Simplex(ConvexSet):
+    """The n variables are nonnegative and add up to `total`."""
+
+    __slots__ = ()
+
+    def __init__(self, n: int, total: float = 1) -> None:
+        self._arguments = {"n": _arrays.count(n, "n"), "total": _arrays.number(total, "total")}
+        self._native = Region.simplex(*self._arguments.values())
+
+
+class Ball(ConvexSet):
+    """‖x − center‖ ≤ radius."""
+
+    __slots__ = ()
+
+    def __init__(self, center: ArrayLike, radius: float) -> None:
+        self._arguments = {"center": _arrays.vector(center, "center"), "radius": _arrays.number(radius, "radius")}
+        self._native = Region.ball(*self._arguments.values())
+
+
+class Ellipsoid(ConvexSet):
+    """(x − center)ᵀ S (x − center) ≤ 1, for a symmetric positive definite S."""
+
+    __slots__ = ()
+
+    def __init__(self, S: Any, center: ArrayLike) -> None:
+        self._arguments = {"S": _arrays.matrix(S, "S"), "center": _arrays.vector(center, "center")}
+        self._native = Region.ellipsoid(*self._arguments.values())
+
+
+class SecondOrderCone(ConvexSet):
+    """‖x[1:]‖ ≤ slope · x[0], with x[0] ≥ 0. For a friction cone, `slope` is the coefficient of friction."""
+
+    __slots__ = ()
+
+    def __init__(self, n: int, slope: float = 1) -> None:
+        self._arguments = {"n": _arrays.count(n, "n"), "slope": _arrays.number(slope, "slope")}
+        self._native = Region.second_order(*self._arguments.values())
+
+
+class ProjectionSet(ConvexSet):
+    """A closed convex set in n variables, known only by `project(x)`, which returns its point nearest to x."""
+
+    __slots__ = ()
+
+    def __init__(self, n: int, project: Function) -> None:
+        self._arguments = {"n": _arrays.count(n, "n"), "project": project}
+        self._functions = wrapped = wrap(project, "project", _arrays.vector)
+        self._native = Region.opaque(self._arguments["n"], wrapped)
+
+
+class _Combination(ConvexSet):
+    __slots__ = ("_depth",)
+    _depth: int
+
+    def _take(self, sets: tuple[ConvexSet, ...]) -> list[Region]:
+        for part in sets:
+            if not isinstance(part, ConvexSet):
+                raise TypeError(f"sets must be sets of this library, one per argument, not {type(part).__name__}")
+        self._depth = 1 + max((part._depth for part in sets if isinstance(part, _Combination)), default=0)
+        if self._depth > _MAX_DEPTH:
+            raise ValueError(f"sets can be nested at most {_MAX_DEPTH} deep; pass them all to one Product")
+        self._arguments = {"sets": list(sets)}
+        return [part._native for part in sets]
+
+    @classmethod
+    def _restore(cls, arguments: dict[str, Any]) -> Specification:
+        return cls(*arguments["sets"])
+
+    def _listed(self, separator: str) -> str:
+        sets = self._arguments["sets"]
+        if self._depth > 3:
+            return f"<{len(sets)} sets, dim={self.dim}>"
+        return separator.join(map(repr, sets)) if len(sets) <= 5 else describe(sets)[1:-1]
+
+
+class Product(_Combination):
+    """The Cartesian product: x is the sets' variables, one set after another."""
+
+    __slots__ = ()
+
+    def __init__(self, *sets: ConvexSet) -> None:
+        self._native = Region.product(self._take(sets))
+
+    def __repr__(self) -> str:
+        return f"Product({self._listed(', ')})"
+
+
+class _Intersection(_Combination):
+    __slots__ = ()
+
+    def __init__(self, *sets: ConvexSet) -> None:
+        self._native = Region.intersection(self._take(sets))
+
+    def __repr__(self) -> str:
+        return f"({self._listed(' & ')})"

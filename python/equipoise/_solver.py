@@ -1,0 +1,180 @@
+"""Solving, once or many times."""
+
+from __future__ import annotations
+
+import warnings
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from . import _arrays, _batch, _core, _options, _stored
+from ._bifunctions import AnyBifunction, native_of
+from ._results import QUIET_CODES, BatchResult, ConvergenceWarning, Gradient, Result, SensitivityWarning
+from ._sets import ConvexSet, region_of
+
+if TYPE_CHECKING:
+    from concurrent.futures import Executor
+
+    from numpy.typing import ArrayLike
+
+    from ._arrays import Array
+
+_DATA = ("q", "b", "b_eq", "lower", "upper")
+_OBSERVERS = ("callback", "history", "verbose")
+
+
+def _warn_of(result: Result) -> None:
+    warnings.warn(f"{result.status}: {result.message}", ConvergenceWarning, stacklevel=3)
+
+
+class Solver:
+    """A problem that is set up once and solved many times. It takes the options of `solve`.
+
+    It keeps its factors, its active set and its last solution. It serves one thread at a time.
+    """
+
+    __slots__ = ("__weakref__", "_f", "_native", "_options", "_prepared", "_set", "_verbose")
+
+    def __init__(self, f: AnyBifunction, K: ConvexSet, **options: Any) -> None:
+        self._prepared = _options.prepare(options) if options else options
+        self._native = _core.Solver(native_of(f), region_of(K), self._prepared)
+        self._f, self._set, self._options, self._verbose = f, K, options, options.get("verbose", False)
+
+    def solve(self, x0: ArrayLike | None = None) -> Result:
+        """Solves the present data, from `x0` or else from the last solution."""
+        if self._verbose:
+            result = self._solve_aloud(x0)
+            outcome = result._native
+        else:
+            outcome = self._native.solve(None if x0 is None else _arrays.vector(x0, "x0"))
+            result = Result(outcome)
+        if outcome.code not in QUIET_CODES:
+            _warn_of(result)
+        return result
+
+    def _solve_aloud(self, x0: ArrayLike | None) -> Result:
+        _options.print_header()
+        result = Result(self._native.solve(_arrays.optional_vector(x0, "x0")))
+        _options.print_summary(result)
+        return result
+
+    def update(
+        self,
+        *,
+        q: ArrayLike | None = None,
+        b: ArrayLike | None = None,
+        b_eq: ArrayLike | None = None,
+        lower: ArrayLike | None = None,
+        upper: ArrayLike | None = None,
+        f: AnyBifunction | None = None,
+    ) -> None:
+        """Changes the data, and keeps whatever set-up is still valid. A refused update changes nothing.
+
+        A new `f` brings its own q, unless `q` is given too. A bound may be a scalar. For a product or an intersection,
+        `b` and `b_eq` list the rows of its sets in order.
+        """
+        if b is None and b_eq is None and lower is None and upper is None and f is None and self._native.update_q(q):
+            return
+        data = list(map(_arrays.optional_vector, (q, b, b_eq, lower, upper), _DATA))
+        self._native.update(None if f is None else native_of(f), data)
+        if f is not None:
+            self._f = f
+
+    def solve_batch(
+        self,
+        *,
+        q: ArrayLike | None = None,
+        b: ArrayLike | None = None,
+        b_eq: ArrayLike | None = None,
+        lower: ArrayLike | None = None,
+        upper: ArrayLike | None = None,
+        threads: int | None = None,
+        executor: Executor | None = None,
+    ) -> BatchResult:
+        """Solves one problem per row of the given arrays, and leaves the solver's own data as they were.
+
+        By default it uses all cores, or one if the model calls Python. With an `executor`, chunks of rows go to its
+        workers, each with `threads` threads (one by default). `history` and `callback` don't apply.
+        """
+        batch = _batch.solve_batch(self, (q, b, b_eq, lower, upper), threads, executor)
+        failed = np.flatnonzero(~batch.success & (batch.status != "stopped"))
+        if failed.size:
+            first = f"the first is row {failed[0]}, with status {batch.status[failed[0]]}"
+            message = f"{failed.size} of {len(batch.x)} problems were not solved; {first}"
+            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        return batch
+
+    def derivative(
+        self, *, q: ArrayLike | None = None, b: ArrayLike | None = None, b_eq: ArrayLike | None = None
+    ) -> Array:
+        """The derivative of the last solution along this change of the data. `q` is added to the operator.
+
+        It needs a smooth f and a polyhedral K, and gives a `SensitivityWarning` where no derivative may exist.
+        """
+        change, caveat = self._native.derivative(list(map(_arrays.optional_vector, (q, b, b_eq), _DATA)))
+        if caveat:
+            warnings.warn(caveat, SensitivityWarning, stacklevel=2)
+        return change
+
+    def adjoint(self, dx: ArrayLike) -> Gradient:
+        """The gradients `q`, `b` and `b_eq` of dxᵀx at the last solution, under the conditions of `derivative`."""
+        (q, b, b_eq), caveat = self._native.adjoint(_arrays.vector(dx, "dx"))
+        if caveat:
+            warnings.warn(caveat, SensitivityWarning, stacklevel=2)
+        return Gradient(q=q, b=b, b_eq=b_eq)
+
+    def _state(self) -> dict[str, Any]:
+        data, start, is_solved = self._native.state()
+        return dict(zip(_DATA, data, strict=True), start=start, is_solved=is_solved)
+
+    def _copy(self) -> Solver:
+        """A solver for the same data that nobody watches."""
+        options = {name: value for name, value in self._options.items() if name not in _OBSERVERS}
+        return _restore(self._f, self._set, options, self._state())
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _stored.reduce("Solver", self._f, self._set, self._options, self._state())
+
+    def __repr__(self) -> str:
+        options = "".join(f", {name}={value!r}" for name, value in self._options.items())
+        return f"Solver({self._f!r}, {self._set!r}{options})"
+
+
+def _restore(f: AnyBifunction, K: ConvexSet, options: dict[str, Any], state: dict[str, Any]) -> Solver:
+    solver = Solver(f, K, **options)
+    fresh = solver._state()
+    solver.update(**{name: state[name] for name in _DATA if not np.array_equal(state[name], fresh[name])})
+    if state["start"] is not None:
+        solver._native.set_start(_arrays.vector(state["start"], "x0"), state["is_solved"])
+    return solver
+
+
+_stored.register("Solver", _restore)
+
+
+def solve(f: AnyBifunction, K: ConvexSet, x0: ArrayLike | None = None, **options: Any) -> Result:
+    """Finds x in K with f(x, y) ≥ 0 for all y in K, starting from the point of K nearest to `x0` or to the origin.
+
+    Any status but `solved` and `stopped` also gives a `ConvergenceWarning`.
+
+    Options:
+        method: "auto", or the paper's "extragradient" (Algorithm 1) or "linesearch" (Algorithm 2).
+        rho: fixes the paper's step ρ, which is otherwise derived or adapted.
+        tol: the residual to reach, 1e-8.
+        stop: "residual", or "step" for the paper's rule ‖x − y‖ ≤ tol.
+        alpha, theta, gamma: of Algorithm 2; 0.5, 0.5 and 1. `gamma` may be a function of k.
+        projection: Algorithm 2's Pₖ: "cut", "plain" or a function of the point.
+        subsolver: "auto", or "clarabel" for every QP and conic subproblem.
+        max_iter, time_limit: per call; 100,000 iterations, and no limit on the seconds.
+        history: keeps the iterates in `Result.history`.
+        callback: gets a state with `iteration`, `x` and `residual`; a true return stops the run.
+        verbose: prints an iteration table, or a progress bar for a batch.
+    """
+    solver = Solver(f, K, **options)
+    if solver._verbose:
+        result = solver._solve_aloud(x0)
+    else:
+        result = Result(solver._native.solve(None if x0 is None else _arrays.vector(x0, "x0")))
+    if result._native.code not in QUIET_CODES:
+        _warn_of(result)
+    return result
