@@ -6,7 +6,7 @@ use equipoise_linalg::vector::{distance, max_abs, norm};
 
 use crate::bifunction::{Bifunction, Section};
 use crate::error::attempt;
-use crate::method::{Run, Workspace};
+use crate::method::{Run, Workspace, find_units};
 use crate::problem::Problem;
 use crate::set::Region;
 use crate::{Error, Method, Options, Result, Status, Watch, check};
@@ -37,6 +37,7 @@ pub fn certify(
     work.judge.units.read(&problem);
     let cx = problem.context(watch, work.judge.units.length);
     let (mut run, mut nearest) = (Run::new(&problem, &options, &mut work, cx), x.to_vec());
+    find_units(&mut run)?;
     let unknown = |infeasibility| Certificate {
         infeasibility,
         residual: f64::INFINITY,

@@ -13,9 +13,6 @@ use crate::subproblem::Subproblems;
 use crate::units::Units;
 use crate::{Context, Multipliers, Result};
 
-/// Terms count as at most this multiple of the data's forces, or a huge x would hide any error.
-const GROWTH_CAP: f64 = 100.0;
-
 /// A point within the bounds, with the operator there and the rows' multipliers if they are known.
 #[derive(Clone, Copy)]
 pub(crate) struct Candidate<'a> {
@@ -82,50 +79,43 @@ impl Judge {
         Ok(if residual.is_nan() { f64::INFINITY } else { residual })
     }
 
-    fn cap(&self) -> f64 {
-        if self.units.force_scale > 0.0 { GROWTH_CAP * self.units.force_scale } else { f64::INFINITY }
-    }
-
     /// A force's error relative to the size of its terms. Past the cap only rounding is forgiven.
     #[inline]
     fn relative(error: f64, size: f64, cap: f64) -> f64 {
         match error {
             0.0 => 0.0,
             _ if size <= cap => error / size,
-            _ => worst(error / size, (error - (16.0 * f64::EPSILON * size).min(1e-6 * cap)) / cap),
+            _ => worst(error / size, (error - (16.0 * f64::EPSILON * size).min(1e-7 * cap)) / cap),
         }
     }
 
     /// Sets the target x − τ F(x), for the τ that turns a force of typical size into a step of typical size.
     fn aim(&mut self, Candidate { x, force, .. }: Candidate) -> f64 {
         let step =
-            max_abs(&self.units.weights) / max_abs(&self.units.sizes).min(self.cap()).max(max_abs(force));
+            max_abs(&self.units.weights) / (0..x.len()).map(|i| self.units.sizes[i].min(self.units.cap(i))).fold(max_abs(force), f64::max);
         let step = if step.is_normal() && step < 1e290 { power_of_two(step) } else { 1.0 };
         add_scaled(x, -step, force, &mut self.target);
         step
     }
 
-    /// Raises small sizes to a share of the largest, as far as that is small in work too.
+    /// Raises every size by a share of the largest that `counts`, and by the share `noise` of the very largest.
     fn level_sizes(&mut self, counts: impl Fn(usize, f64, f64) -> bool, noise: f64) {
-        let Units { weights, sizes, share, .. } = &mut self.units;
-        let (mut force, mut work) = (0.0, 0.0);
+        let Units { weights, sizes, share, unit, .. } = &mut self.units;
+        let (mut floor, mut floor_in_units) = (0.0, 0.0);
         for (i, (&size, &weight)) in sizes.iter().zip(&*weights).enumerate() {
-            if counts(i, size, weight) {
-                (force, work) = (worst(force, size), worst(work, size * weight));
-            }
+            let raise = size * if counts(i, size, weight) { *share } else { noise };
+            (floor, floor_in_units) = (worst(floor, raise), worst(floor_in_units, raise * unit[i]));
         }
-        for (size, weight) in sizes.iter_mut().zip(&*weights) {
-            *size += noise + *share * if work < force * weight { work / weight } else { force };
-        }
+        sizes.iter_mut().zip(&*unit).for_each(|(size, unit)| *size += floor.min(floor_in_units / unit));
     }
 
     /// How far the subproblem's solution lies from x.
     fn by_displacement(&mut self, x: &[f64], step: f64, error: f64) -> f64 {
-        self.level_sizes(|_, _, _| true, 1e-5 * max_abs(&self.units.sizes));
-        let (Units { weights, sizes, .. }, cap) = (&self.units, self.cap());
+        self.level_sizes(|_, _, _| true, 0.0);
+        let units @ Units { weights, sizes, .. } = &self.units;
         (0..x.len()).fold(error / max_abs(weights), |residual, i| {
             let motion = (x[i] - self.image[i]).abs();
-            let as_force = if sizes[i] > 0.0 { Self::relative(motion / step, sizes[i], cap) } else { 0.0 };
+            let as_force = if sizes[i] > 0.0 { Self::relative(motion / step, sizes[i], units.cap(i)) } else { 0.0 };
             worst(residual, worst(motion / weights[i], as_force))
         })
     }
@@ -184,15 +174,15 @@ impl Judge {
         // nothing about the rest. Multipliers carry rounding errors from all of them, though.
         let gradient = std::mem::take(&mut self.target);
         let room = |i: usize| if gradient[i] > 0.0 { x[i] - region.lower[i] } else { region.upper[i] - x[i] };
-        let noise = if row_count > 0 { 1e-7 * max_abs(&self.units.sizes) } else { 0.0 };
+        let noise = if row_count > 0 { 1e-7 } else { 0.0 };
         self.level_sizes(|i, size, weight| room(i) * size >= gradient[i].abs() * weight, noise);
 
-        let (Units { weights, sizes, .. }, cap) = (&self.units, self.cap());
+        let units @ Units { weights, sizes, .. } = &self.units;
         let (rows, on_bounds) = self.multipliers.values.split_at_mut(row_count);
         let mut residual = 0.0;
         for i in 0..x.len() {
             let (unbalanced, distance) =
-                (Self::relative(gradient[i].abs(), sizes[i], cap), room(i).abs() / weights[i]);
+                (Self::relative(gradient[i].abs(), sizes[i], units.cap(i)), room(i).abs() / weights[i]);
             on_bounds[i] = if distance < unbalanced { -gradient[i] } else { 0.0 };
             residual = worst(residual, if distance < unbalanced { distance } else { unbalanced });
         }
@@ -206,7 +196,7 @@ impl Judge {
             } else if rows[row] > 0.0 && distance > residual {
                 let mut influence = 0.0;
                 region.ineq.matrix.for_row(row, |i, value| {
-                    influence = worst(influence, Self::relative((rows[row] * value).abs(), sizes[i], cap));
+                    influence = worst(influence, Self::relative((rows[row] * value).abs(), sizes[i], units.cap(i)));
                 });
                 residual = worst(residual, distance.min(influence));
             }

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use equipoise_linalg::vector::{abs_dot, clip, max_abs, scatter};
 
 use crate::bifunction::Section;
+use crate::complementarity::System;
 use crate::error::defined;
 use crate::problem::Problem;
 use crate::set::Region;
@@ -13,6 +14,8 @@ use crate::{Context, Result};
 /// Probes move each variable by up to this share of its weight. A long step limits how much a pole or
 /// a kink can inflate the sizes.
 const PROBE: f64 = 1.0 / 16.0;
+/// Terms count as at most this multiple of the data's forces, or a huge x would hide any error.
+const GROWTH_CAP: f64 = 30.0;
 /// A start below this size counts as the origin, and says nothing about the units of x.
 const NEGLIGIBLE_START: f64 = 1e-12;
 
@@ -46,6 +49,11 @@ pub(crate) struct Units {
     pub length: f64,
     /// The size of the forces that the data suggest. Iterates that run away can't raise it.
     pub force_scale: f64,
+    /// The natural unit of each variable, if it is known, with the typical and the largest datum in those
+    /// units. It only ever tightens the floors, which else follow the variable with the largest unit.
+    pub unit: Vec<f64>,
+    typical: f64,
+    largest: f64,
     /// Components are never measured against less than this share of the largest.
     pub share: f64,
     floor: f64,
@@ -69,7 +77,7 @@ impl Units {
             row_sums: f.matrix().filter(|_| f.terms.is_empty()).map(|matrix| matrix.row_sums()),
             start_size: 1.0,
             length: 1.0,
-            force_scale: 0.0,
+            force_scale: 0.0, unit: vec![1.0; n], typical: f64::INFINITY, largest: f64::INFINITY,
             share,
             floor,
             weights: vec![0.0; n],
@@ -118,6 +126,19 @@ impl Units {
                 .length();
     }
 
+    /// Takes the units from an equilibrated system for the problem, or for its linearization.
+    pub fn adopt(&mut self, system: &System, is_exact: bool) {
+        self.unit.iter_mut().zip(&system.scale).for_each(|(unit, scale)| *unit = *scale);
+        (self.typical, self.largest) = (system.typical, if is_exact { system.largest } else { f64::INFINITY });
+    }
+
+    /// The most that the terms of force i count for.
+    #[inline]
+    pub fn cap(&self, i: usize) -> f64 {
+        let overall = if self.force_scale > 0.0 { self.force_scale } else { f64::INFINITY };
+        GROWTH_CAP * overall.min(self.largest / self.unit[i])
+    }
+
     /// A size that no sensible iterate exceeds by many orders of magnitude.
     pub fn reach(&self) -> f64 {
         self.length.max(self.distances.0.1).max(self.start_size)
@@ -135,7 +156,11 @@ impl Units {
 
     fn weigh(&mut self, x: &[f64]) {
         let least = self.share * max_abs(x) + self.floor * self.length;
-        self.weights.iter_mut().zip(x).for_each(|(weight, x)| *weight = x.abs() + least);
+        let in_units = x.iter().zip(&self.unit).fold(0.0f64, |largest, (x, unit)| largest.max(x.abs() / unit));
+        let least_in_units = self.share * in_units + self.floor * self.typical;
+        for ((weight, x), unit) in self.weights.iter_mut().zip(x).zip(&self.unit) {
+            *weight = x.abs() + least.min(unit * least_in_units);
+        }
     }
 
     /// Sets the weights and sizes at x. Unless `insist`ed on, new probes wait until the iterates settle.

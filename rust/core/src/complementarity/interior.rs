@@ -49,7 +49,7 @@ impl Engine {
         for _ in 0..MAX_STEPS {
             monitor.step(&self.system, &self.z)?;
             monitor.watch().poll(30 * self.system.work())?;
-            let Some(t) = self.predict_and_correct(&mut bounds)? else { break };
+            let Some((t, removed)) = self.predict_and_correct(&mut bounds)? else { break };
             let changes = self.guess_from_step(&bounds, t, &mut guess);
             axpy(t, &self.step, &mut self.z);
             for bound in &mut bounds {
@@ -57,7 +57,7 @@ impl Engine {
                     (bound.gap + t * bound.gap_step, bound.force + t * bound.force_step);
             }
             self.system.slack(&self.z, &mut self.w);
-            infeasibility *= 1.0 - t;
+            infeasibility *= 1.0 - removed;
             let (error, progress) =
                 (self.error(), (mean_product(&bounds, 0.0) / first_mu).max(infeasibility));
             self.remember(error);
@@ -144,8 +144,8 @@ impl Engine {
         Ok(size.is_finite())
     }
 
-    /// Fills the steps, and returns how far to take them.
-    fn predict_and_correct(&mut self, bounds: &mut [Bound]) -> Result<Option<f64>> {
+    /// Fills the steps, and returns how far to take them and the share of the infeasibility that this removes.
+    fn predict_and_correct(&mut self, bounds: &mut [Bound]) -> Result<Option<(f64, f64)>> {
         self.reset_shift();
         for bound in bounds.iter_mut() {
             self.basis.shift[bound.index] += bound.force / bound.gap;
@@ -155,29 +155,31 @@ impl Engine {
             return Ok(None);
         }
         let mu = mean_product(bounds, 0.0);
-        let reach = self.newton_direction(bounds).min(1.0);
+        let reach = self.newton_direction(bounds, 1.0).min(1.0);
         let target = mu * (mean_product(bounds, reach) / mu).powi(3).clamp(1e-8, 0.8);
         // The second-order term misleads when the predictor is blocked early.
         let trust = if reach < 0.1 { reach } else { 1.0 };
         bounds.iter_mut().for_each(|b| b.aim += target - trust * b.gap_step * b.force_step);
-        let mut t = (self.newton_direction(bounds) * (1.0 - (target / mu).clamp(1e-3, 0.05))).min(1.0);
+        // If the infeasibility fell faster than the products, the multipliers of a set without interior would explode.
+let share = 1.0 - target / mu;
+let mut t = (self.newton_direction(bounds, share) * (1.0 - (target / mu).clamp(1e-3, 0.05))).min(1.0);
         // Unlike in linear programming, a long step can raise the products.
         while t > 1e-3 && mean_product(bounds, t) > 1.5 * mu {
             t *= 0.7;
         }
-        Ok((t > 1e-12 && max_abs(&self.step).is_finite()).then_some(t))
+        Ok((t > 1e-12 && max_abs(&self.step).is_finite()).then_some((t, t * share)))
     }
 
     /// Solves for the step with the bounds' aims. Returns the length at which it leaves the interior.
-    fn newton_direction(&mut self, bounds: &mut [Bound]) -> f64 {
-        self.step.iter_mut().zip(&self.w).for_each(|(step, w)| *step = -w);
+    fn newton_direction(&mut self, bounds: &mut [Bound], share: f64) -> f64 {
+        self.step.iter_mut().zip(&self.w).for_each(|(step, w)| *step = -share * w);
         for b in bounds.iter() {
-            self.step[b.index] += b.sign * (b.force + (b.aim - b.force * b.violation(&self.z)) / b.gap);
+            self.step[b.index] += b.sign * (share * b.force + (b.aim - b.force * share * b.violation(&self.z)) / b.gap);
         }
         self.basis.solve(&self.system, &mut self.step);
         let mut fastest_decline = 0.0f64;
         for b in bounds {
-            b.gap_step = b.sign * self.step[b.index] + b.violation(&self.z);
+            b.gap_step = b.sign * self.step[b.index] + share * b.violation(&self.z);
             b.force_step = (b.aim - b.force * b.gap_step) / b.gap;
             fastest_decline = fastest_decline.max(-b.gap_step / b.gap).max(-b.force_step / b.force);
         }

@@ -7,6 +7,7 @@ mod active;
 mod basis;
 mod certificate;
 mod interior;
+mod leveling;
 mod pivoting;
 mod scaling;
 mod smoothing;
@@ -24,7 +25,7 @@ pub(crate) const EXACT: f64 = 1e-12;
 /// A relative error at which a point that can't be improved is still worth offering.
 pub(crate) const CLOSE: f64 = 1e-8;
 /// A point this much larger than the data may only seem to solve the problem, through rounding.
-const RUNAWAY: f64 = 1e6;
+const RUNAWAY: f64 = 1e4;
 
 /// The caller's view of a search. Points are in the system's scaled units.
 pub(crate) trait Monitor {
@@ -70,6 +71,8 @@ pub(crate) struct Engine {
     pub best_error: f64,
     /// Whether `z` and `sides` are a good start.
     is_warm: bool,
+    /// [`RUNAWAY`], or more once a larger point has been accepted.
+    trusted_growth: f64,
 }
 
 impl Engine {
@@ -85,7 +88,7 @@ impl Engine {
             center: vec![0.0; n],
             best: vec![0.0; n],
             best_error: f64::INFINITY,
-            is_warm: false,
+            is_warm: false, trusted_growth: RUNAWAY,
         }
     }
 
@@ -179,6 +182,7 @@ impl Engine {
     fn accept_best(&mut self, monitor: &mut dyn Monitor) -> Result<bool> {
         let accepted = monitor.accept(&self.system, &self.best, self.best_error)?;
         if accepted {
+ self.trusted_growth = self.trusted_growth.max(10.0 * max_abs(&self.best) / self.system.largest);
             self.seed(&self.best.clone());
         }
         Ok(accepted)
@@ -202,7 +206,7 @@ impl Engine {
     }
 
     fn is_runaway(&self) -> bool {
-        max_abs(&self.z) > RUNAWAY * self.system.largest
+        max_abs(&self.z) > self.trusted_growth * self.system.largest
     }
 
     /// Asks the monitor to end the search at the current point.

@@ -4,6 +4,7 @@ use equipoise_linalg::Matrix;
 use equipoise_linalg::vector::{clip, max_abs};
 
 use super::System;
+use super::leveling::level_magnitudes;
 use crate::difference::power_of_two;
 
 const PASSES: usize = 12;
@@ -53,15 +54,22 @@ pub(super) fn equilibrate(system: &System) -> Vec<f64> {
         let widest = rows.clone().map(|i| max_abs(system.matrix.row_values(i))).fold(0.0, f64::max);
         d[rows].fill(inverse(unit * widest));
     }
-    // Ruiz's iteration.
     let mut sizes = vec![0.0; n];
-    for _ in 0..PASSES {
-        system.matrix.scaled_maxima(&d, &mut sizes);
-        level_cones(&mut sizes, f64::max);
-        d.iter_mut().zip(&sizes).for_each(|(d, size)| *d *= inverse(*size).sqrt());
-        if sizes.iter().all(|size| *size == 0.0 || (0.25..=4.0).contains(size)) {
-            break;
+    // Ruiz's iteration bounds the entries, but where it ends depends on where it starts.
+    let mut bound_entries = |d: &mut [f64]| {
+        for _ in 0..PASSES {
+            system.matrix.scaled_maxima(d, &mut sizes);
+            level_cones(&mut sizes, f64::max);
+            d.iter_mut().zip(&sizes).for_each(|(d, size)| *d *= inverse(*size).sqrt());
+            if sizes.iter().all(|size| *size == 0.0 || (0.25..=4.0).contains(size)) {
+                break;
+            }
         }
+    };
+    bound_entries(&mut d);
+    if level_magnitudes(system, &mut d) {
+        level_cones(&mut d, f64::min);
+        bound_entries(&mut d);
     }
     // Stretching x and shrinking the multipliers alike leaves the rows as they are. That freedom brings
     // positions and forces to the same size, as far as the operator allows.

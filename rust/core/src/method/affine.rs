@@ -118,9 +118,15 @@ fn with_engine(
 ) -> Result<bool> {
     let mut kept = Kept::load(run.work.affine.take(), run.problem)?;
     let Kept { engine, point, force, .. } = &mut *kept;
+ run.work.judge.units.adopt(&engine.system, true);
     let found = search(engine, &mut Reporter { run, point, force });
     run.work.affine = Some(kept);
     found
+}
+
+/// Tells the residual the natural units of the variables, before any point is judged.
+pub(crate) fn find_units(run: &mut Run) -> Result<()> {
+    if run.problem.is_affine() { with_engine(run, |_, _| Ok(false)).map(drop) } else { Ok(()) }
 }
 
 pub(super) fn solve(run: &mut Run) -> Result<bool> {

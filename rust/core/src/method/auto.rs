@@ -20,6 +20,7 @@ const RESTARTS: usize = 15;
 pub(super) fn solve(run: &mut Run) -> Result<()> {
     let is_affine = run.problem.is_affine();
     if !is_affine || run.options.is_observed() || run.options.max_iter == 0 {
+        affine::find_units(run)?;
         run.enter()?;
         run.judge()?;
         if run.is_solved() {

@@ -11,7 +11,7 @@ mod quasi_newton;
 mod run;
 mod step_size;
 
-pub(crate) use affine::Kept;
+pub(crate) use affine::{Kept, find_units};
 pub(crate) use newton::jacobian_at;
 pub(crate) use run::{Run, Workspace};
 
@@ -22,6 +22,7 @@ pub(crate) fn solve(run: &mut Run) -> Result<()> {
     if run.options.method == Method::Auto {
         return auto::solve(run);
     }
+    find_units(run)?;
     run.enter()?;
     let mut progress = driver::Progress::default();
     if run.options.method == Method::Extragradient {

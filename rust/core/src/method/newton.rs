@@ -146,7 +146,7 @@ impl Newton {
     }
 
     /// The solution of the regularized linearization at `here`.
-    fn solve_model(&mut self, run: &Run, here: &Point) -> Result<Option<Vec<f64>>> {
+    fn solve_model(&mut self, run: &mut Run, here: &Point) -> Result<Option<Vec<f64>>> {
         let (n, mut watch) = (here.force.len(), run.cx.watch);
         let x = &here.z[..n];
         let stiffness =
@@ -162,6 +162,7 @@ impl Newton {
         let is_first = self.engine.is_none();
         let engine = Engine::after(self.engine.take(), System::new(&matrix, &linear, &self.lifted.region)?);
         let engine = self.engine.insert(engine);
+ if run.problem.has_multipliers() && !run.problem.f.is_differenced() { run.work.judge.units.adopt(&engine.system, false); }
         if is_first && (here.z.len() == n || n < 200) {
             engine.seed(&engine.system.scaled(&here.z));
         }
