@@ -82,11 +82,12 @@ impl Judge {
     /// A force's error relative to the size of its terms. Past the cap only rounding is forgiven.
     #[inline]
     fn relative(error: f64, size: f64, cap: f64) -> f64 {
-        match error {
-            0.0 => 0.0,
-            _ if size <= cap => error / size,
-            _ => worst(error / size, (error - (16.0 * f64::EPSILON * size).min(1e-7 * cap)) / cap),
+        if size <= cap {
+            return if error == 0.0 { 0.0 } else { error / size };
         }
+        // Huge terms can cancel exactly, and swallow the others.
+        let rounding = f64::EPSILON * size;
+        worst(error / size, (worst(error, 0.1 * rounding) - (16.0 * rounding).min(1e-7 * cap)) / cap)
     }
 
     /// Sets the target x − τ F(x), for the τ that turns a force of typical size into a step of typical size.

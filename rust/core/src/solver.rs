@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use crate::bifunction::Bifunction;
+use crate::complementarity::Engine;
 use crate::error::attempt;
 use crate::method::{self, Run, Workspace};
 use crate::problem::{Change, Problem};
@@ -19,7 +20,7 @@ pub struct Solver {
     start: Vec<f64>,
     /// Whether `start` solves the present data.
     pub(crate) is_solved: bool,
-    pub(crate) linearized: Option<Box<crate::complementarity::Engine>>,
+    pub(crate) linearized: Option<Box<Engine>>,
 }
 
 impl Solver {

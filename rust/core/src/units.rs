@@ -15,6 +15,7 @@ use crate::{Context, Result};
 /// a kink can inflate the sizes.
 const PROBE: f64 = 1.0 / 16.0;
 /// Terms count as at most this multiple of the data's forces, or a huge x would hide any error.
+/// A user's exact function gets no such room, since no certificate can show that it has no solution.
 const GROWTH_CAP: f64 = 30.0;
 /// A start below this size counts as the origin, and says nothing about the units of x.
 const NEGLIGIBLE_START: f64 = 1e-12;
@@ -57,6 +58,9 @@ pub(crate) struct Units {
     /// Components are never measured against less than this share of the largest.
     pub share: f64,
     floor: f64,
+    growth_cap: f64,
+    /// The sizes at the start of a problem that is probed.
+    first_sizes: Vec<f64>,
     pub weights: Vec<f64>,
     pub sizes: Vec<f64>,
     /// How far the forces move when x moves by its weights, and the point where that was probed.
@@ -80,6 +84,8 @@ impl Units {
             force_scale: 0.0, unit: vec![1.0; n], typical: f64::INFINITY, largest: f64::INFINITY,
             share,
             floor,
+            growth_cap: if f.has_callables() && !f.is_differenced() { 1.0 } else { GROWTH_CAP },
+ first_sizes: Vec::new(),
             weights: vec![0.0; n],
             sizes: vec![0.0; n],
             swings: Vec::new(),
@@ -91,7 +97,7 @@ impl Units {
     /// Forgets what was learnt from an earlier start.
     pub fn restart(&mut self, start: &[f64]) {
         self.start_size = Some(max_abs(start)).filter(|size| *size > NEGLIGIBLE_START).unwrap_or(1.0);
-        self.force_scale = 0.0;
+        (self.force_scale, self.typical, self.largest) = (0.0, f64::INFINITY, f64::INFINITY);
     }
 
     /// Reads the data, which may have changed.
@@ -126,17 +132,21 @@ impl Units {
                 .length();
     }
 
-    /// Takes the units from an equilibrated system for the problem, or for its linearization.
+    /// Takes the units from an equilibrated system for the problem, or for its first linearization: later
+    /// ones may be taken at iterates that have run away.
     pub fn adopt(&mut self, system: &System, is_exact: bool) {
+ if !is_exact && self.typical.is_finite() { return; }
         self.unit.iter_mut().zip(&system.scale).for_each(|(unit, scale)| *unit = *scale);
-        (self.typical, self.largest) = (system.typical, if is_exact { system.largest } else { f64::INFINITY });
+        let at_start = || self.first_sizes.iter().zip(&self.unit).map(|(size, unit)| size * unit).fold(0.0, f64::max);
+        let largest = if is_exact { system.largest } else { at_start() };
+        (self.typical, self.largest) = (system.typical, if largest > 0.0 { largest } else { f64::INFINITY });
     }
 
     /// The most that the terms of force i count for.
     #[inline]
     pub fn cap(&self, i: usize) -> f64 {
         let overall = if self.force_scale > 0.0 { self.force_scale } else { f64::INFINITY };
-        GROWTH_CAP * overall.min(self.largest / self.unit[i])
+        self.growth_cap * overall.min(self.largest / self.unit[i])
     }
 
     /// A size that no sensible iterate exceeds by many orders of magnitude.
@@ -193,6 +203,7 @@ impl Units {
         (0..x.len()).for_each(|i| self.sizes[i] = force[i].abs() + self.swings[i]);
         if self.force_scale == 0.0 {
             self.force_scale = max_abs(&self.sizes);
+ self.first_sizes.clone_from(&self.sizes);
         }
         Ok(())
     }

@@ -1,7 +1,8 @@
 //! Proofs that a system has no solution: a recession direction d with ⟨d, T z + q⟩ < 0 for every z.
 //!
-//! The part of T z + q that the best z leaves with a wrong sign is such a direction. Finding it is
-//! a monotone problem in (z, d) with the matrix [[0, −Tᵀ], [T, I]], whatever T is.
+//! The best such d of bounded size and the least violating z form a saddle point. Finding it is a monotone
+//! problem with the matrix [[0, −Tᵀ], [T, 0]], whatever T is. With cones, which admit no bounds, and as a
+//! second attempt, a quadratic penalty on d takes the bounds' place.
 
 use equipoise_linalg::vector::{abs_dot, dot, max_abs};
 use equipoise_linalg::{Matrix, Sparse};
@@ -58,24 +59,29 @@ impl Monitor for Checker<'_> {
 
 fn refute(original: &System, watch: &Watch) -> Result<Option<Vec<f64>>> {
     let (n, mut checker) = (original.len(), Checker { original, watch, proof: None });
-    let mut engine = Engine::new(least_violation(original)?);
-    if !engine.restart(&mut checker)? {
-        engine.persist(1, &mut checker)?;
-    }
-    let size = max_abs(&engine.best[n..]);
-    if checker.proof.is_none() && size > 1e-14 * engine.system.size(&engine.best) {
-        // A narrow violation has few correct digits. Projecting it on the cone of valid directions restores them.
-        let system = &mut engine.system;
-        system.lower.copy_within(n.., 0);
-        system.upper.copy_within(n.., 0);
-        (0..n).for_each(|i| system.linear[n + i] = -engine.best[n + i] / size);
-        system.survey();
-        engine.restart(&mut checker)?;
+    for is_bounded in [true, false].into_iter().skip(usize::from(!original.cones.is_empty())) {
+        let mut engine = Engine::new(least_violation(original, is_bounded)?);
+        engine.trusted_growth = f64::INFINITY;
+        let is_settled = engine.restart(&mut checker)? || engine.persist(1, &mut checker)?;
+        let size = max_abs(&engine.best[n..]);
+        let is_zero = size <= 1e-14 * engine.system.size(&engine.best);
+        if checker.proof.is_none() && !is_zero && !is_bounded {
+            // An inexact direction is projected on the cone of valid ones, which is a well-scaled problem.
+            let system = &mut engine.system;
+            system.lower.copy_within(n.., 0);
+            system.upper.copy_within(n.., 0);
+            (0..n).for_each(|i| system.linear[n + i] = -engine.best[n + i] / size);
+system.survey();
+            engine.restart(&mut checker)?;
+        }
+        if checker.proof.is_some() || (is_settled && is_zero) {
+            break;
+        }
     }
     Ok(checker.proof)
 }
 
-fn least_violation(original: &System) -> Result<System> {
+fn least_violation(original: &System, is_bounded: bool) -> Result<System> {
     let (n, forward) = (original.len(), original.matrix.to_sparse());
     let cones: Vec<_> =
         [0, n].iter().flat_map(|shift| original.cones.iter().map(move |c| (c.0 + shift, c.1))).collect();
@@ -83,7 +89,7 @@ fn least_violation(original: &System) -> Result<System> {
     for at in 0..2 * n {
         match at.checked_sub(n) {
             None => row.extend(backward.row(at).map(|(j, value)| (n + j, -value))),
-            Some(i) => row.extend(forward.row(i).chain([(at, 1.0)])),
+            Some(i) => row.extend(forward.row(i).chain([(at, f64::from(!is_bounded))])),
         }
         let last_cone = cones[..cones.partition_point(|cone| cone.0 <= at)].last();
         if let Some((start, cone)) = last_cone.filter(|(start, cone)| at < start + cone.len()) {
@@ -96,7 +102,8 @@ fn least_violation(original: &System) -> Result<System> {
         matrix = Matrix::Dense(matrix.to_dense()?);
     }
     let mut system = System::unscaled(matrix, cones, n);
-    let recession = |bound: f64| if bound.is_finite() { 0.0 } else { bound };
+    let reach = if is_bounded { original.typical } else { f64::INFINITY };
+ let recession = |bound: f64| if bound.is_finite() { 0.0 } else { reach.copysign(bound) };
     for i in 0..n {
         (system.lower[i], system.upper[i]) = (original.lower[i], original.upper[i]);
         (system.lower[n + i], system.upper[n + i]) =

@@ -197,7 +197,7 @@ impl Engine {
     /// Remembers the current point if it is the best so far.
     fn remember(&mut self, error: f64) {
         // A huge point makes any error look small, so it only ranks above points that are plainly wrong.
-        let error = if self.is_runaway() { error.max(CLOSE) } else { error };
+        let error = if self.is_runaway() { error.max(0.5 * (CLOSE + error)) } else { error };
         if error < self.best_error {
             self.best_error = error;
             self.best.copy_from_slice(&self.z);

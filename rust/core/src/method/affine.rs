@@ -5,7 +5,7 @@ use std::sync::Arc;
 use equipoise_linalg::vector::axpy;
 
 use super::Run;
-use crate::complementarity::{EXACT, Engine, Monitor, System, is_empty, no_solution_ray};
+use crate::complementarity::{Engine, Monitor, System, no_solution_ray};
 use crate::problem::Problem;
 use crate::residual::Candidate;
 use crate::set::Region;
@@ -139,11 +139,6 @@ pub(super) fn solve(run: &mut Run) -> Result<bool> {
         is_solved = with_engine(run, |engine, reporter| engine.restart(reporter))?;
     }
     if is_solved {
-        // A point within the tolerance of every row doesn't show that the rows have a common point.
-        let is_doubtful = run.work.judge.infeasibility > 10.0 * EXACT;
-        if is_doubtful && is_empty(&run.problem.region, run.cx.watch)? {
-            return Err(Error::halt(Status::Infeasible));
-        }
         return Ok(true);
     }
     refute(run)?;
@@ -168,9 +163,7 @@ pub(super) fn polish(run: &mut Run) -> Result<bool> {
 
 /// Fails with `infeasible` or `no_solution` if either can be proved.
 pub(super) fn refute(run: &mut Run) -> Result<()> {
-    if is_empty(&run.problem.region, run.cx.watch)? {
-        return Err(Error::halt(Status::Infeasible));
-    }
+    run.examine_set()?;
     with_engine(run, |engine, reporter| {
         reporter.run.ray = no_solution_ray(&engine.system, reporter.force.len(), reporter.run.cx.watch)?;
         Ok(false)

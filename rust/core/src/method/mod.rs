@@ -19,6 +19,12 @@ use crate::{Method, Result};
 
 /// Returns normally once `run.x` is solved, and otherwise with the error that says why not.
 pub(crate) fn solve(run: &mut Run) -> Result<()> {
+    iterate(run)?;
+    // A point within the tolerance of every row doesn't show that the rows have a common point.
+    if run.work.judge.infeasibility > 1e-11 { run.examine_set() } else { Ok(()) }
+}
+
+fn iterate(run: &mut Run) -> Result<()> {
     if run.options.method == Method::Auto {
         return auto::solve(run);
     }

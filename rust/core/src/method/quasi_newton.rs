@@ -1,5 +1,7 @@
 //! The default method's cheapest phase for a nonlinear operator: Anderson steps, one evaluation each.
 
+use equipoise_linalg::vector::max_abs;
+
 use super::Run;
 use super::driver::Gate;
 use crate::anderson::{ForwardBackward, Iterate, accelerate};
@@ -38,6 +40,10 @@ impl ForwardBackward for Outer<'_, '_> {
         let (run, rate) = (&mut *self.run, iterate.motion / step);
         let is_cheap = run.problem.has_multipliers() && run.problem.region.row_count() == 0;
         self.steps_left -= 1;
+        // So far out, only the units that a Jacobian reveals can tell a solution from a runaway.
+        if run.problem.region.is_polyhedral() && max_abs(&iterate.x) > 1e4 * run.work.judge.units.reach() && iterate.x.len() <= 200 {
+            return Ok(true);
+        }
         if (is_cheap && !run.work.subproblems.is_nonsmooth)
             || self.gate.is_open(rate, run.options.tol)
             || run.options.is_observed()

@@ -4,6 +4,7 @@ use equipoise_linalg::vector::{max_abs, scatter};
 
 use super::affine::Kept;
 use crate::bifunction::Section;
+use crate::complementarity::is_empty;
 use crate::error::defined;
 use crate::outcome::append;
 use crate::problem::Problem;
@@ -54,6 +55,8 @@ pub(crate) struct Run<'a> {
     pub residual: Option<f64>,
     pub multipliers: Option<Multipliers>,
     pub least_residual: f64,
+    /// Whether K has been searched for a proof of emptiness.
+    pub is_set_examined: bool,
     pub iterations: usize,
     pub history: Option<Box<History>>,
     pub ray: Option<Vec<f64>>,
@@ -72,7 +75,7 @@ impl<'a> Run<'a> {
             is_anchored: false,
             residual: None,
             multipliers: None,
-            least_residual: f64::INFINITY,
+            least_residual: f64::INFINITY, is_set_examined: false,
             iterations: 0,
             history: options.history.then(Box::default),
             ray: None,
@@ -193,6 +196,10 @@ impl<'a> Run<'a> {
         let candidate = Candidate { x: &here.point, force, rows: None };
         let residual = judge.residual(self.problem, subproblems, candidate, self.options.tol, self.cx)?;
         self.keep(residual);
+        // The paper's iterates are in K, unless K is empty by too little for its projection to notice.
+        if self.work.judge.infeasibility > 1e-10 && self.is_entered && self.iterations == 0 {
+            self.examine_set()?;
+        }
         Ok(residual)
     }
 
@@ -222,6 +229,12 @@ impl<'a> Run<'a> {
 
     pub fn is_solved(&self) -> bool {
         self.residual.is_some_and(|residual| residual <= self.options.tol)
+    }
+
+    /// Fails if K can be proved empty.
+    pub fn examine_set(&mut self) -> Result<()> {
+        let is_due = !std::mem::replace(&mut self.is_set_examined, true);
+        if is_due && is_empty(&self.problem.region, self.cx.watch)? { Err(Error::halt(Status::Infeasible)) } else { Ok(()) }
     }
 
     /// Fails if a force has all but underflowed, which would soon look like a solution.
