@@ -1,7 +1,8 @@
 //! Dense matrices, stored by rows.
 
 use crate::memory::{TooLarge, zeros};
-use crate::vector::{abs_dot, axpy, dot, simd};
+use crate::panel::{MAGNITUDE, STORE, combine, products};
+use crate::vector::{scale, simd};
 
 #[derive(Debug, Clone, Default, PartialEq)]
 pub struct Dense {
@@ -38,41 +39,49 @@ impl Dense {
     }
 
     /// out = A x
+    #[inline]
     pub fn mul(&self, x: &[f64], out: &mut [f64]) {
-        simd(
-            #[inline(always)]
-            || {
-                for (i, out) in out[..self.rows].iter_mut().enumerate() {
-                    *out = dot(self.row(i), x);
-                }
-            },
-        );
+        products::<STORE>(&self.values, self.cols, &x[..self.cols], &mut out[..self.rows]);
     }
 
     /// out = |A| |x|
+    #[inline]
     pub fn abs_mul(&self, x: &[f64], out: &mut [f64]) {
+        products::<MAGNITUDE>(&self.values, self.cols, &x[..self.cols], &mut out[..self.rows]);
+    }
+
+    /// For rows that express some variables by others: swaps the variable of `row` with that of `column`.
+    /// Writes the squared lengths of the new columns.
+    pub fn exchange(&mut self, row: usize, column: usize, squares: &mut [f64]) {
+        let mut change = self.row(row).to_vec();
+        let pivot = std::mem::replace(&mut change[column], -1.0);
+        scale(-1.0 / pivot, &mut change);
+        self.row_mut(row).copy_from_slice(&change);
+        change[column] -= 1.0;
+        squares.fill(0.0);
         simd(
             #[inline(always)]
             || {
-                for (i, out) in out[..self.rows].iter_mut().enumerate() {
-                    *out = abs_dot(self.row(i), x);
+                for (i, other) in self.values.chunks_exact_mut(self.cols).enumerate() {
+                    add_and_square(if i == row { 0.0 } else { other[column] }, &change, other, squares);
                 }
             },
         );
     }
 
     /// out += alpha Aᵀ y
+    #[inline]
     pub fn add_transposed(&self, alpha: f64, y: &[f64], out: &mut [f64]) {
-        simd(
-            #[inline(always)]
-            || {
-                for (i, &y) in y[..self.rows].iter().enumerate() {
-                    if y != 0.0 {
-                        axpy(alpha * y, self.row(i), out);
-                    }
-                }
-            },
-        );
+        combine(&self.values, self.cols, alpha, &y[..self.rows], &mut out[..self.cols]);
+    }
+
+    }
+
+#[inline(always)]
+fn add_and_square(factor: f64, change: &[f64], row: &mut [f64], squares: &mut [f64]) {
+    for ((value, change), square) in row.iter_mut().zip(change).zip(squares) {
+        *value += factor * change;
+        *square += *value * *value;
     }
 }
 

@@ -70,12 +70,16 @@ mod tests {
     use super::*;
     use crate::vector::{max_abs, scatter};
 
-    /// Unsymmetric and diagonally dominant, with a dense last row and a diagonal leading block.
+    /// Unsymmetric and diagonally dominant, with a dense last row and a diagonal leading block that is
+    /// coupled to the rest as multipliers are.
     fn example(n: usize, density: f64) -> Matrix {
         let mut a = Dense::zeros(n, n).unwrap();
         for (i, j) in (0..n).flat_map(|i| (0..n).map(move |j| (i, j))) {
-            if i.max(j) >= n / 3 && (scatter(i * n + j) < density || i == n - 1) {
+            if i >= n / 3 && (scatter(i * n + j) < density || i == n - 1) {
                 a[(i, j)] = (scatter(7 * i + j * n) - 0.5) / n as f64;
+                if j < n / 3 {
+                    a[(j, i)] = -a[(i, j)];
+                }
             }
         }
         Matrix::Dense(a)

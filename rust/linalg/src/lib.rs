@@ -9,6 +9,7 @@ mod lu;
 mod matrix;
 mod memory;
 mod multifrontal;
+pub mod panel;
 mod schur;
 mod sparse;
 pub mod symmetric;

@@ -5,10 +5,13 @@ use faer::linalg::lu::partial_pivoting::factor::{lu_in_place, lu_in_place_scratc
 use faer::{MatMut, Par};
 
 use crate::memory::{TooLarge, grow};
-use crate::vector::{axpy, dot, simd};
+use crate::panel::{SUBTRACT, products};
+use crate::vector::{axpy, simd};
 
 /// Up to this order a plain loop beats faer's blocked code.
 const SMALL: usize = 64;
+/// Rows per step of a triangular solve.
+const BLOCK: usize = 8;
 
 /// The rows of A are read as the columns of Aᵀ, so the factors are those of P Aᵀ = L U.
 #[derive(Default)]
@@ -53,17 +56,29 @@ impl Lu {
     pub fn solve(&mut self, x: &mut [f64]) {
         let Self { n, values, order, inverse_pivots, work } = self;
         let n = *n;
-        simd(
-            #[inline(always)]
-            || {
-                for j in 0..n {
-                    work[j] = (x[j] - dot(&values[j * n..j * n + j], work)) * inverse_pivots[j];
-                }
-                for j in (0..n).rev() {
-                    work[j] -= dot(&values[j * n + j + 1..(j + 1) * n], &work[j + 1..]);
-                }
-            },
-        );
+        work.copy_from_slice(&x[..n]);
+        for first in (0..n).step_by(BLOCK) {
+            let (known, block) = work[..n.min(first + BLOCK)].split_at_mut(first);
+            if first > 0 {
+                products::<SUBTRACT>(&values[first * n..], n, known, block);
+            }
+            for j in 0..block.len() {
+                let row = &values[(first + j) * n + first..][..j];
+                let inside: f64 = row.iter().zip(&*block).map(|(a, b)| a * b).sum();
+                block[j] = (block[j] - inside) * inverse_pivots[first + j];
+            }
+        }
+        for end in (1..=n).rev().step_by(BLOCK) {
+            let first = end.saturating_sub(BLOCK);
+            let (block, known) = work[first..].split_at_mut(end - first);
+            if end < n {
+                products::<SUBTRACT>(&values[first * n + end..], n, known, block);
+            }
+            for j in (0..block.len()).rev() {
+                let row = &values[(first + j) * n + first..][..block.len()];
+                block[j] -= row[j + 1..].iter().zip(&block[j + 1..]).rev().map(|(a, b)| a * b).sum::<f64>();
+            }
+        }
         order.iter().zip(work).for_each(|(&i, value)| x[i] = *value);
     }
 

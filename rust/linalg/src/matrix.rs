@@ -1,6 +1,7 @@
 //! A matrix that is dense or sparse, as its owner gave it.
 
-use crate::vector::{axpy, dot, max_abs, norm, scale, scatter, simd};
+use crate::panel::{MAXIMUM, products};
+use crate::vector::{axpy, dot, norm, scale, scatter, simd};
 use crate::{Dense, Sparse, TooLarge};
 
 #[derive(Debug, Clone, PartialEq)]
@@ -155,14 +156,13 @@ impl Matrix {
             Self::Dense(a) => simd(
                 #[inline(always)]
                 || {
-                    let mut row = vec![0.0; a.cols];
-                    for i in 0..a.rows {
-                        for (((entry, v), dj), out) in row.iter_mut().zip(a.row(i)).zip(d).zip(&mut *out) {
-                            *entry = (v * d[i] * dj).abs();
-                            *out = if *entry > *out { *entry } else { *out };
+                    products::<MAXIMUM>(&a.values, a.cols, d, out);
+                    for (i, di) in d.iter().enumerate() {
+                        for (out, v) in out.iter_mut().zip(a.row(i)) {
+                            *out = if (v * di).abs() > *out { (v * di).abs() } else { *out };
                         }
-                        out[i] = out[i].max(max_abs(&row));
                     }
+                    out.iter_mut().zip(d).for_each(|(out, d)| *out *= d);
                 },
             ),
             Self::Sparse(_) => self.for_each(|i, j, v| {

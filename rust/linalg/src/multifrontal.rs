@@ -23,7 +23,7 @@ pub(crate) struct Multifrontal {
     /// Per front, without the pinned indices: the number of pivots and of indices.
     shapes: Vec<(usize, usize)>,
     indices: Vec<u32>,
-    /// Per front: the pivot rows, then the pivot columns below them.
+    /// Per front: the pivot rows, then the pivot columns below them, each stored in one piece.
     factors: Vec<f64>,
     used: usize,
     front: Vec<f64>,
@@ -53,7 +53,8 @@ impl Multifrontal {
         shapes.clear();
         indices.clear();
         local.iter_mut().zip(shift).for_each(|(at, shift)| *at = if shift.is_finite() { 0 } else { PINNED });
-        let mut waiting: Vec<std::ops::Range<usize>> = Vec::new();
+        // Each finished front's remaining indices, and the length of its rows on the stack.
+let mut waiting: Vec<(std::ops::Range<usize>, usize)> = Vec::new();
         let (mut used, mut top, mut smallest, mut targets) = (0, 0, f64::INFINITY, Vec::new());
         for node in &analysis.fronts {
             let first = indices.len();
@@ -74,15 +75,11 @@ impl Multifrontal {
                     front[i as usize * f + j as usize] += values[at as usize];
                 }
             }
-            for child in waiting.drain(waiting.len() - node.children..).rev() {
+            for (child, stride) in waiting.drain(waiting.len() - node.children..).rev() {
                 targets.clear();
                 targets.extend(indices[child].iter().map(|&i| local[i as usize] as usize));
-                let width = targets.len();
-                top -= width * width;
-                for (from, &i) in targets.iter().enumerate() {
-                    let row = &mut front[i * f..(i + 1) * f];
-                    targets.iter().zip(&stack[top + from * width..]).for_each(|(&j, value)| row[j] += value);
-                }
+                top -= targets.len() * stride;
+                add_child(&stack[top..top + targets.len() * stride], stride, &targets, front, f);
             }
 
             eliminate(front, f, k);
@@ -90,17 +87,17 @@ impl Multifrontal {
                 (0..k).fold(smallest, |smallest, p| -crate::vector::worst(-smallest, -front[p * f + p]));
             factors[used..used + k * f].copy_from_slice(&front[..k * f]);
             used += k * f;
-            if stack.len() < top + rest * rest {
-                grow(stack, (top + rest * rest) * 5 / 4)?;
+            if stack.len() < top + rest * f {
+                grow(stack, (top + rest * f) * 5 / 4)?;
             }
-            for i in 0..rest {
-                let row = &front[(k + i) * f..(k + i + 1) * f];
-                factors[used + i * k..used + (i + 1) * k].copy_from_slice(&row[..k]);
-                stack[top + i * rest..top + (i + 1) * rest].copy_from_slice(&row[k..]);
+            let below = &front[k * f..];
+            for (p, column) in factors[used..used + k * rest].chunks_exact_mut(rest.max(1)).enumerate() {
+                column.iter_mut().zip(below.chunks_exact(f)).for_each(|(out, row)| *out = row[p]);
             }
+            stack[top..top + rest * f].copy_from_slice(below);
             used += k * rest;
-            top += rest * rest;
-            waiting.push(first + k..first + f);
+            top += rest * f;
+            waiting.push((first + k..first + f, f));
             shapes.push((k, f));
         }
         (self.used, self.smallest_pivot) = (used, smallest);
@@ -134,21 +131,40 @@ impl Multifrontal {
     }
 }
 
+/// Adds the trailing square of a child's rows to the front, two rows at a time.
+#[inline(always)]
+fn add_child(rows: &[f64], stride: usize, targets: &[usize], front: &mut [f64], f: usize) {
+    let width = targets.len();
+    let row = |from: usize| &rows[(from + 1) * stride - width..][..width];
+    for (pair, ends) in targets.chunks_exact(2).enumerate() {
+        let (upper, lower) = (ends[0] * f, ends[1] * f);
+        for ((&j, first), second) in targets.iter().zip(row(2 * pair)).zip(row(2 * pair + 1)) {
+            front[upper + j] += first;
+            front[lower + j] += second;
+        }
+    }
+    if width % 2 == 1 {
+        targets.iter().zip(row(width - 1)).for_each(|(&j, value)| front[targets[width - 1] * f + j] += value);
+    }
+}
+
+/// A dot product for the short rows of most fronts.
+#[inline(always)]
+fn short_dot(a: &[f64], b: &[f64]) -> f64 {
+    if a.len() >= 24 { dot(a, b) } else { a.iter().zip(b).map(|(a, b)| a * b).sum() }
+}
+
 /// Applies one front of L⁻¹, or of U⁻ᵀ.
 #[inline(always)]
 fn forward(factors: &[f64], k: usize, t: &mut [f64], transposed: bool) {
     let f = t.len();
-    if transposed {
-        for p in 0..k {
+    for p in 0..k {
+        if transposed {
             t[p] /= factors[p * f + p];
             axpy(-t[p], &factors[p * f + p + 1..(p + 1) * f], &mut t[p + 1..]);
-        }
-    } else {
-        for p in 1..k {
-            t[p] -= dot(&factors[p * f..p * f + p], t);
-        }
-        for i in 0..f - k {
-            t[k + i] -= dot(&factors[k * (f + i)..k * (f + i + 1)], t);
+        } else {
+            t[p] -= short_dot(&factors[p * f..p * f + p], t);
+            subtract_short(t[p], &factors[k * f + p * (f - k)..][..f - k], &mut t[k..]);
         }
     }
 }
@@ -157,23 +173,23 @@ fn forward(factors: &[f64], k: usize, t: &mut [f64], transposed: bool) {
 #[inline(always)]
 fn backward(factors: &[f64], k: usize, t: &mut [f64], transposed: bool) {
     let f = t.len();
-    if transposed {
-        for i in 0..f - k {
-            axpy(-t[k + i], &factors[k * (f + i)..k * (f + i + 1)], t);
-        }
-        for p in (1..k).rev() {
+    for p in (0..k).rev() {
+        if transposed {
+            t[p] -= dot(&factors[k * f + p * (f - k)..][..f - k], &t[k..]);
             axpy(-t[p], &factors[p * f..p * f + p], t);
-        }
-    } else {
-        for p in (0..k).rev() {
-            t[p] = (t[p] - dot(&factors[p * f + p + 1..(p + 1) * f], &t[p + 1..])) / factors[p * f + p];
+        } else {
+            // The newest unknown comes last, so that the rest of the sum need not wait for it.
+            let row = &factors[p * f + p..(p + 1) * f];
+            let near = row.len().min(2);
+            let sum = short_dot(&row[near..], &t[p + near..]) + if near == 2 { row[1] * t[p + 1] } else { 0.0 };
+            t[p] = (t[p] - sum) * row[0].recip();
         }
     }
 }
 
 /// Eliminates the first `k` of the `f` unknowns of a front stored by rows.
 fn eliminate(front: &mut [f64], f: usize, k: usize) {
-    if k * f * f < 4000 {
+    if k <= 8 || k * f * f < 30_000 {
         return eliminate_plainly(front, f, 0, k, f);
     }
     for first in (0..k).step_by(PANEL) {
@@ -197,18 +213,60 @@ fn eliminate_plainly(front: &mut [f64], f: usize, first: usize, end: usize, limi
     simd(
         #[inline(always)]
         || {
-            for p in first..end {
-                let (done, rest) = front[..limit * f].split_at_mut((p + 1) * f);
-                let pivot_row = &mut done[p * f..p * f + limit];
-                if pivot_row[p].abs() < TINY_PIVOT {
-                    pivot_row[p] = TINY_PIVOT.copysign(pivot_row[p]);
+            let mut p = first;
+            while p < end {
+                let count = (end - p).min(4);
+                let (pivots, rest) = front[p * f..limit * f].split_at_mut(count * f);
+                match count {
+                    1 => eliminate_group::<1>(pivots, rest, f, p..limit),
+                    2 => eliminate_group::<2>(pivots, rest, f, p..limit),
+                    3 => eliminate_group::<3>(pivots, rest, f, p..limit),
+                    _ => eliminate_group::<4>(pivots, rest, f, p..limit),
                 }
-                let inverse = 1.0 / pivot_row[p];
-                for row in rest.chunks_exact_mut(f) {
-                    row[p] *= inverse;
-                    subtract_short(row[p], &pivot_row[p + 1..], &mut row[p + 1..]);
-                }
+                p += count;
             }
         },
     );
+}
+
+/// Takes COUNT pivots, the first columns of `span`, out of the other rows with one pass over each.
+#[inline(always)]
+fn eliminate_group<const COUNT: usize>(pivots: &mut [f64], rest: &mut [f64], f: usize, span: std::ops::Range<usize>) {
+    let mut inverses = [0.0; COUNT];
+    for (p, inverse) in inverses.iter_mut().enumerate() {
+        let (done, below) = pivots.split_at_mut((p + 1) * f);
+        let (at, pivot_row) = (span.start + p, &mut done[p * f..p * f + span.end]);
+        if pivot_row[at].abs() < TINY_PIVOT {
+            pivot_row[at] = TINY_PIVOT.copysign(pivot_row[at]);
+        }
+        *inverse = 1.0 / pivot_row[at];
+        for row in below.chunks_exact_mut(f) {
+            row[at] *= *inverse;
+            subtract_short(row[at], &pivot_row[at + 1..], &mut row[at + 1..]);
+        }
+    }
+    let corner: [[f64; COUNT]; COUNT] = std::array::from_fn(|p| std::array::from_fn(|j| pivots[p * f + span.start + j]));
+    let tails: [_; COUNT] = std::array::from_fn(|p| pivots[p * f + span.start + COUNT..p * f + span.end].as_chunks::<4>());
+    for row in rest.chunks_exact_mut(f) {
+        let (head, tail) = row[span.clone()].split_at_mut(COUNT);
+        let mut weights = [0.0; COUNT];
+        for j in 0..COUNT {
+            weights[j] = (0..j).fold(head[j], |value, p| value - weights[p] * corner[p][j]) * inverses[j];
+        }
+        head.copy_from_slice(&weights);
+        let (blocks, ends) = tail.as_chunks_mut::<4>();
+        for (at, block) in blocks.iter_mut().enumerate() {
+            let mut sums = *block;
+            for p in 0..COUNT {
+                let other = tails[p].0[at];
+                (0..4).for_each(|lane| sums[lane] -= weights[p] * other[lane]);
+            }
+            *block = sums;
+            // Keeps the loop from being vectorized a second time, across the blocks.
+            std::hint::black_box(());
+        }
+        for (at, value) in ends.iter_mut().enumerate() {
+            *value = (0..COUNT).fold(*value, |value, p| value - weights[p] * tails[p].1[at]);
+        }
+    }
 }

@@ -68,7 +68,14 @@ pub fn worst(a: f64, b: f64) -> f64 {
 #[inline(always)]
 pub fn max_abs(a: &[f64]) -> f64 {
     // Magnitudes are ordered as their bits are, with NaN on top.
-    f64::from_bits(a.iter().fold(0, |largest, v| largest.max(v.abs().to_bits() as i64)) as u64)
+    let fold = |a: &[f64]| f64::from_bits(a.iter().fold(0, |largest, v| largest.max(v.abs().to_bits() as i64)) as u64);
+    if a.len() < 32 {
+        return fold(a);
+    }
+    simd(
+        #[inline(always)]
+        || fold(a),
+    )
 }
 
 #[inline(always)]

@@ -67,6 +67,8 @@ pub(crate) struct Linear {
     pub operator: Matrix,
     /// operator − 2 Q, which is P − Q in (5.6), if it differs from the operator.
     coupling: Option<Matrix>,
+    /// The row player's number of strategies, if it is a matrix game.
+    pub row_strategies: Option<usize>,
 }
 
 impl Linear {

@@ -35,8 +35,13 @@ pub(super) fn nonzero(matrix: Matrix) -> Option<Matrix> {
 /// ⟨F(x), y − x⟩ + (y − x)ᵀQ(y − x) for F(x) = operator · x + q.
 pub(super) fn with_operator(operator: Matrix, curvature: Option<Matrix>, q: Vec<f64>) -> Result<Bifunction> {
     let (n, coupling) = (operator.rows(), curvature.as_ref().map(|q| operator.plus(-2.0, q)).transpose()?);
-    let kernel = Quadratic { linear: Linear { operator, coupling }, curvature: curvature.map(Arc::new) };
+    let kernel = Quadratic { linear: Linear { operator, coupling, row_strategies: None }, curvature: curvature.map(Arc::new) };
     Ok(Bifunction::new(kernel, Some(n), q))
+}
+
+pub(super) fn zero_sum(operator: Matrix, rows: usize) -> Bifunction {
+    let (n, linear) = (operator.rows(), Linear { operator, coupling: None, row_strategies: Some(rows) });
+    Bifunction::new(Quadratic { linear, curvature: None }, Some(n), vec![0.0; n])
 }
 
 impl Kernel for Quadratic {

@@ -4,7 +4,7 @@ use equipoise_linalg::{Dense, Matrix, Sparse};
 
 use super::Bifunction;
 use super::nash::blocks;
-use super::quadratic::{nonzero, with_operator};
+use super::quadratic::{nonzero, with_operator, zero_sum};
 use crate::error::require;
 use crate::{Result, check};
 
@@ -62,5 +62,5 @@ pub fn matrix_game(payoff: &Matrix) -> Result<Bifunction> {
         payoff.for_each(|i, j, value| (operator[(i, rows + j)], operator[(rows + j, i)]) = (-value, value));
         Matrix::Dense(operator)
     };
-    with_operator(operator, None, vec![0.0; n])
+    Ok(zero_sum(operator, rows))
 }

@@ -24,7 +24,7 @@ impl Engine {
             }
             // Exchanging every wrong index at once can cycle; exchanging the worst alone rarely does.
             let changes = self.exchange(setbacks >= 2);
-            (fewest, setbacks) = if changes < fewest { (changes, 0) } else { (fewest, setbacks + 1) };
+(fewest, setbacks) = if changes < fewest { (changes, 0) } else { (fewest, setbacks + 1) };
             monitor.step(&self.system, &self.z)?;
             if changes == 0 || (setbacks >= 2 && changes > rounds - round) {
                 break;

@@ -40,6 +40,7 @@ impl Engine {
         if bounds.is_empty() {
             return self.active_set(1, monitor);
         }
+        if self.suits_splitting() && self.split(monitor)? { return Ok(true); }
         if !self.start_inside(&mut bounds)? {
             return Ok(false);
         }
@@ -64,7 +65,7 @@ impl Engine {
             (best_progress, idle) =
                 if progress < 0.7 * best_progress { (progress, 0) } else { (best_progress, idle + 1) };
             let is_last = idle >= PATIENCE || progress < 1e-26 || !progress.is_finite();
-            if (progress <= finish_below && changes <= 2 + self.z.len() / 40) || (is_last && error < 1e-3) {
+            if (progress <= finish_below && changes <= 2 + self.z.len() / 80) || (is_last && error < 1e-3) {
                 finish_below = 1e-2 * progress;
                 let (z, w) = (self.z.clone(), self.w.clone());
                 self.sides.copy_from_slice(&guess);
@@ -163,7 +164,7 @@ impl Engine {
         // If the infeasibility fell faster than the products, the multipliers of a set without interior would explode.
 let share = 1.0 - target / mu;
 let mut t = (self.newton_direction(bounds, share) * (1.0 - (target / mu).clamp(1e-3, 0.05))).min(1.0);
-        // Unlike in linear programming, a long step can raise the products.
+// Unlike in linear programming, a long step can raise the products.
         while t > 1e-3 && mean_product(bounds, t) > 1.5 * mu {
             t *= 0.7;
         }

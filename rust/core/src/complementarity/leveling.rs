@@ -48,11 +48,12 @@ fn data_logs(system: &System, d: &[f64]) -> Vec<(usize, f64, f64)> {
 
 /// Improves a scaling under which the largest entries are one. False if it was level already.
 pub(super) fn level_magnitudes(system: &System, d: &mut [f64]) -> bool {
-    let (n, mut data) = (d.len(), data_logs(system, d));
+    
     let is_on_diagonal = |i: usize| (system.matrix.get(i, i) * d[i] * d[i]).abs() > 0.1;
-    if (0..n).all(is_on_diagonal) {
+    if (0..system.primal).all(is_on_diagonal) {
         return false;
     }
+    let (n, mut data) = (d.len(), data_logs(system, d));
     // Positions and forces may differ by a common factor, which the caller balances.
     let is_force = |datum: &(usize, f64, f64)| datum.0 < system.primal && datum.1 > 0.0;
     let spread = |group: bool| {
@@ -62,9 +63,9 @@ pub(super) fn level_magnitudes(system: &System, d: &mut [f64]) -> bool {
     };
     let is_row_level = |i: usize| {
         let (count, sum) = row_logs(&system.matrix, d, i);
-        sum >= -LEVEL_BITS * count
+        sum >= -1.5 * LEVEL_BITS * count
     };
-    if spread(true) + spread(false) <= 0.3 * LEVEL_BITS.powi(2) * data.len() as f64 && (0..n).all(is_row_level) {
+    if spread(true) + spread(false) <= 0.4 * LEVEL_BITS.powi(2) * data.len() as f64 && (0..n).all(is_row_level) {
         return false;
     }
 

@@ -11,6 +11,7 @@ mod leveling;
 mod pivoting;
 mod scaling;
 mod smoothing;
+mod splitting;
 mod system;
 
 pub(crate) use certificate::{is_empty, no_solution_ray};
@@ -55,6 +56,17 @@ pub(crate) enum Side {
     Free,
     Lower,
     Upper,
+}
+
+impl Side {
+    /// The bound that `target` is projected on.
+    fn of(target: f64, lower: f64, upper: f64) -> Self {
+        match target {
+            _ if target <= lower => Self::Lower,
+            _ if target >= upper => Self::Upper,
+            _ => Self::Free,
+        }
+    }
 }
 
 pub(crate) struct Engine {
@@ -114,11 +126,7 @@ impl Engine {
 
     fn guess_sides(&mut self) {
         for (i, side) in self.sides.iter_mut().enumerate() {
-            *side = match self.z[i] - self.w[i] {
-                target if target <= self.system.lower[i] => Side::Lower,
-                target if target >= self.system.upper[i] => Side::Upper,
-                _ => Side::Free,
-            };
+            *side = Side::of(self.z[i] - self.w[i], self.system.lower[i], self.system.upper[i]);
         }
     }
 

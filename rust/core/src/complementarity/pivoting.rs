@@ -2,7 +2,7 @@
 //! Lemke-Howson start that bimatrix games need. It only proposes an active set.
 
 use equipoise_linalg::Dense;
-use equipoise_linalg::vector::{axpy, max_abs, scale, scatter};
+use equipoise_linalg::vector::{max_abs, scatter};
 
 use super::{Engine, Monitor, System};
 use crate::{Result, Watch};
@@ -119,14 +119,7 @@ impl Tableau {
 
     /// Returns the label that leaves the basis.
     fn exchange(&mut self, row: usize, column: usize) -> usize {
-        let mut pivot_row = self.table.row(row).to_vec();
-        let pivot = std::mem::replace(&mut pivot_row[column], -1.0);
-        scale(-1.0 / pivot, &mut pivot_row);
-        for i in 0..self.basic.len() {
-            let factor = std::mem::take(&mut self.table[(i, column)]);
-            axpy(factor, &pivot_row, self.table.row_mut(i));
-        }
-        self.table.row_mut(row).copy_from_slice(&pivot_row);
+        self.table.exchange(row, column, &mut vec![0.0; self.table.cols]);
         std::mem::swap(&mut self.basic[row], &mut self.nonbasic[column]);
         self.nonbasic[column]
     }

@@ -1,6 +1,7 @@
 //! Equilibration: a diagonal D for which D T D has rows and columns of like size.
 
 use equipoise_linalg::Matrix;
+use equipoise_linalg::panel::{MAXIMUM, products};
 use equipoise_linalg::vector::{clip, max_abs};
 
 use super::System;
@@ -18,20 +19,16 @@ pub(super) fn typical_magnitude(values: impl Iterator<Item = f64>) -> Option<f64
 
 /// The largest magnitude in the operator's block of D T D.
 fn operator_size(system: &System, d: &[f64]) -> f64 {
-    let (primal, mut largest) = (system.primal, 0.0f64);
-    for i in 0..primal {
-        let row = match &system.matrix {
-            Matrix::Dense(a) => {
-                a.row(i)[..primal].iter().zip(d).fold(0, |top, (v, d)| (v * d).abs().to_bits().max(top))
+    let (primal, mut rows) = (system.primal, vec![0.0; system.primal]);
+    match &system.matrix {
+        Matrix::Dense(a) => products::<MAXIMUM>(&a.values, a.cols, &d[..primal], &mut rows),
+        Matrix::Sparse(a) => {
+            for (i, out) in rows.iter_mut().enumerate() {
+                *out = a.row(i).filter(|(j, _)| *j < primal).map(|(j, v)| (v * d[j]).abs()).fold(0.0, f64::max);
             }
-            Matrix::Sparse(a) => a
-                .row(i)
-                .filter(|(j, _)| *j < primal)
-                .fold(0, |top, (j, v)| (v * d[j]).abs().to_bits().max(top)),
-        };
-        largest = largest.max(f64::from_bits(row) * d[i]);
+        }
     }
-    largest
+    rows.iter().zip(d).map(|(row, d)| row * d).fold(0.0, f64::max)
 }
 
 pub(super) fn equilibrate(system: &System) -> Vec<f64> {

@@ -2,9 +2,11 @@
 
 use std::sync::Arc;
 
-use equipoise_linalg::vector::axpy;
+use equipoise_linalg::Matrix;
+use equipoise_linalg::vector::{axpy, max_abs};
 
 use super::Run;
+use super::zero_sum::zero_sum_start;
 use crate::complementarity::{Engine, Monitor, System, no_solution_ray};
 use crate::problem::Problem;
 use crate::residual::Candidate;
@@ -44,7 +46,7 @@ impl Kept {
             (kept.region, kept.is_reused) = (region, true);
             return Ok(kept);
         }
-        let ((linear, lifted), none) = (lift(), equipoise_linalg::Matrix::without_rows(0));
+        let ((linear, lifted), none) = (lift(), Matrix::without_rows(0));
         let engine = Engine::new(System::new(f.matrix().unwrap_or(&none), &linear, &lifted)?);
         let (point, force) = (vec![0.0; engine.system.len()], vec![0.0; problem.dim()]);
         Ok(Box::new(Self { engine, region, point, force, is_reused: false }))
@@ -71,7 +73,7 @@ impl Reporter<'_, '_> {
         system.unscale(z, self.point);
         problem.region.clip(self.point);
         let (x, rows) = (&self.point[..problem.dim()], &self.point[system.primal..]);
-        if !(0.0..1e100).contains(&equipoise_linalg::vector::max_abs(self.point)) {
+        if !(0.0..1e100).contains(&max_abs(self.point)) {
             return Ok(false);
         }
         problem.f.matrix().iter().for_each(|matrix| matrix.mul(x, self.force));
@@ -126,7 +128,12 @@ fn with_engine(
 
 /// Tells the residual the natural units of the variables, before any point is judged.
 pub(crate) fn find_units(run: &mut Run) -> Result<()> {
-    if run.problem.is_affine() { with_engine(run, |_, _| Ok(false)).map(drop) } else { Ok(()) }
+    // A level diagonal shows that the variables have like units.
+    let is_level = |matrix: &Matrix| {
+        let diagonal = (0..matrix.rows()).map(|i| matrix.get(i, i).abs());
+        1e3 * diagonal.clone().fold(f64::INFINITY, f64::min) > diagonal.fold(0.0, f64::max)
+    };
+    if run.problem.is_affine() && !run.problem.f.matrix().is_some_and(is_level) { with_engine(run, |_, _| Ok(false)).map(drop) } else { Ok(()) }
 }
 
 pub(super) fn solve(run: &mut Run) -> Result<bool> {
@@ -134,7 +141,15 @@ pub(super) fn solve(run: &mut Run) -> Result<bool> {
         return Err(Error::halt(Status::Infeasible));
     }
     let mut is_solved =
-        with_engine(run, |engine, reporter| Ok(engine.resume(reporter)? || engine.restart(reporter)?))?;
+        with_engine(run, |engine, reporter| {
+        if engine.resume(reporter)? {
+            return Ok(true);
+        }
+        if let Some(start) = zero_sum_start(reporter.run.problem, reporter.watch())? {
+            engine.seed(&engine.system.scaled(&start));
+        }
+        Ok(engine.resume(reporter)? || engine.restart(reporter)?)
+    })?;
     if !is_solved && run.work.affine.take_if(|kept| kept.is_reused).is_some() {
         is_solved = with_engine(run, |engine, reporter| engine.restart(reporter))?;
     }

@@ -10,6 +10,7 @@ mod newton;
 mod quasi_newton;
 mod run;
 mod step_size;
+mod zero_sum;
 
 pub(crate) use affine::{Kept, find_units};
 pub(crate) use newton::jacobian_at;

@@ -3,6 +3,7 @@
 //!
 //! It minimizes ½ yᵀH y − targetᵀy. With the active normals N, it keeps J with JᵀH J = I and JᵀN = [R; 0].
 
+use equipoise_linalg::panel::combine;
 use equipoise_linalg::symmetric::{cholesky, invert_lower};
 use equipoise_linalg::vector::{axpy, dot, max_abs, norm, scale, simd};
 use equipoise_linalg::{Dense, Matrix};
@@ -41,6 +42,7 @@ pub(super) struct ActiveSet {
     coordinates: Vec<f64>,
     direction: Vec<f64>,
     dual_step: Vec<f64>,
+    row_values: Vec<f64>,
 }
 
 impl ActiveSet {
@@ -96,7 +98,7 @@ impl ActiveSet {
             is_checked: false,
             coordinates: vec![0.0; n],
             direction: vec![0.0; n],
-            dual_step: vec![0.0; n],
+            dual_step: vec![0.0; n], row_values: vec![0.0; count],
         }))
     }
 
@@ -165,11 +167,11 @@ impl ActiveSet {
         }
         loop {
             let k = self.active.len();
+            self.basis.mul(target, &mut self.coordinates);
             for j in 0..k {
-                let column = self.triangle.row(j);
-                self.coordinates[j] =
-                    (self.limit(region, self.active[j]) - dot(&column[..j], &self.coordinates)) / column[j];
-                self.multipliers[j] = dot(self.basis.row(j), target) - self.coordinates[j];
+                let (column, pull) = (self.triangle.row(j), self.coordinates[j]);
+                self.coordinates[j] = (self.limit(region, self.active[j]) - dot(&column[..j], &self.coordinates)) / column[j];
+                self.multipliers[j] = pull - self.coordinates[j];
             }
             back_substitute(&self.triangle, &mut self.multipliers);
             let (mut leaving, mut lowest) = (None, if k > 0 { -NOISE * max_abs(target) } else { 0.0 });
@@ -182,14 +184,11 @@ impl ActiveSet {
             self.release(leaving);
         }
         y.fill(0.0);
-        for j in 0..self.n {
-            let column = self.basis.row(j);
-            axpy(if j < self.active.len() { self.coordinates[j] } else { dot(column, target) }, column, y);
-        }
+        self.basis.add_transposed(1.0, &self.coordinates, y);
     }
 
     #[inline(always)]
-    fn most_violated(&self, region: &Region, y: &[f64]) -> Option<(Constraint, f64)> {
+    fn most_violated(&mut self, region: &Region, y: &[f64]) -> Option<(Constraint, f64)> {
         let (n, size) = (self.n, max_abs(y));
         let (mut found, mut largest) = (None, NOISE * size);
         for (id, ((y, lower), upper)) in y.iter().zip(&region.lower).zip(&region.upper).enumerate() {
@@ -198,9 +197,9 @@ impl ActiveSet {
                 (found, largest) = (Some(Constraint { id, sign }), excess);
             }
         }
+        self.rows.mul(y, &mut self.row_values);
         for row in (0..self.rows.rows).filter(|row| !self.is_skipped[n + row]) {
-            let excess =
-                dot(self.rows.row(row), y) - self.limit(region, Constraint { id: n + row, sign: 1.0 });
+            let excess = self.row_values[row] - self.limit(region, Constraint { id: n + row, sign: 1.0 });
             let sign = if row >= self.ineq_count && excess < 0.0 { -1.0 } else { 1.0 };
             if sign * excess > largest {
                 (found, largest) = (Some(Constraint { id: n + row, sign }), sign * excess);
@@ -216,16 +215,13 @@ impl ActiveSet {
         self.is_checked = false;
         loop {
             let k = self.active.len();
-            for (j, coordinate) in self.coordinates.iter_mut().enumerate() {
-                let column = self.basis.row(j);
-                let along = constraint
-                    .id
-                    .checked_sub(n)
-                    .map_or_else(|| column[constraint.id], |i| dot(column, self.rows.row(i)));
-                *coordinate = constraint.sign * along;
+            match constraint.id.checked_sub(n) {
+                Some(row) => self.basis.mul(self.rows.row(row), &mut self.coordinates),
+                None => (0..n).for_each(|j| self.coordinates[j] = self.basis[(j, constraint.id)]),
             }
+            scale(constraint.sign, &mut self.coordinates);
             self.direction.fill(0.0);
-            (k..n).for_each(|j| axpy(self.coordinates[j], self.basis.row(j), &mut self.direction));
+            combine(&self.basis.values[k * n..], n, 1.0, &self.coordinates[k..], &mut self.direction);
             self.dual_step[..k].copy_from_slice(&self.coordinates[..k]);
             back_substitute(&self.triangle, &mut self.dual_step[..k]);
 

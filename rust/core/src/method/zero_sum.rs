@@ -1,0 +1,65 @@
+//! A start for a dense matrix game, by the simplex method with steepest edges. Its tableau is a quarter
+//! the size of the KKT matrix, which makes it several times faster than interior points at these sizes.
+
+use equipoise_linalg::vector::{all_finite, max_abs, scatter};
+use equipoise_linalg::{Dense, Matrix};
+
+use crate::problem::Problem;
+use crate::{Result, Watch};
+
+/// Beyond this many payoffs the pivots are bound by memory, and interior points win.
+const LARGEST: usize = 600_000;
+
+/// The operator and the row player's number of strategies, if the problem is a matrix game on two simplices.
+fn recognize(problem: &Problem) -> Option<(&Dense, usize)> {
+    let (Matrix::Dense(operator), [first, second]) = (problem.f.matrix()?, problem.region.pieces.as_deref()?) else {
+        return None;
+    };
+    let (rows, n) = (problem.f.kernel.linear()?.row_strategies?, problem.dim());
+    let is_on_simplices = first.span == (0..rows) && second.span == (rows..n) && first.eq_row.and(second.eq_row).is_some();
+    let is_plain = problem.f.terms.is_empty() && max_abs(&problem.f.q) == 0.0;
+    (is_on_simplices && is_plain && rows * (n - rows) <= LARGEST).then_some((operator, rows))
+}
+
+/// Both strategies and the simplices' multipliers.
+///
+/// With positive payoffs B, the column player maximizes Σ y for B y ≤ 1 and y ≥ 0, and the prices are
+/// the row player's strategy.
+pub(super) fn zero_sum_start(problem: &Problem, watch: &Watch) -> Result<Option<Vec<f64>>> {
+    let Some((operator, m)) = recognize(problem) else { return Ok(None) };
+    let (n, size) = (problem.dim() - m, max_abs(&operator.values[..m * operator.cols]).max(f64::MIN_POSITIVE));
+    // Rows are padded to whole vectors.
+let mut table = Dense::zeros(m + 1, (n + 1).next_multiple_of(8))?;
+    for i in 0..m {
+        table.row_mut(i).iter_mut().zip(&operator.row(i)[m..]).for_each(|(out, loss)| *out = loss / size - 2.0);
+        // The perturbation breaks ties, which could make the pivots cycle.
+        table[(i, n)] = 1.0 + 1e-11 * scatter(i);
+    }
+    table.row_mut(m)[..n].fill(1.0);
+    let (mut basic, mut nonbasic): (Vec<_>, Vec<_>) = ((0..m).collect(), (m..m + n).collect());
+    let mut lengths = vec![0.0; table.cols];
+    for _ in 0..10 * (m + n) {
+        watch.poll(4 * m * n)?;
+        let (mut column, mut steepest) = (n, 0.0);
+        for (j, (gain, length)) in table.row(m)[..n].iter().zip(&lengths).enumerate() {
+            let steepness = (gain - 1e-13) * gain.abs() / (1.0 + length);
+            (column, steepest) = if steepness > steepest { (j, steepness) } else { (column, steepest) };
+        }
+        let (mut row, mut fastest) = (m, 0.0);
+        for i in 0..m {
+            let decline = (-table[(i, column)] - 1e-11) / table[(i, n)].max(1e-300);
+            (row, fastest) = if decline > fastest { (i, decline) } else { (row, fastest) };
+        }
+        if column == n || row == m {
+            break;
+        }
+        table.exchange(row, column, &mut lengths);
+        std::mem::swap(&mut basic[row], &mut nonbasic[column]);
+    }
+    let (sum, totals, mut start) = (table[(m, n)], &problem.region.eq.rhs, vec![0.0; m + n]);
+    (0..m).filter(|&i| basic[i] >= m).for_each(|i| start[basic[i]] = totals[1] * table[(i, n)] / sum);
+    (0..n).filter(|&j| nonbasic[j] < m).for_each(|j| start[nonbasic[j]] = -totals[0] * table[(m, j)] / sum);
+    let value = size * (1.0 / sum - 2.0);
+    start.extend([totals[1] * value, -totals[0] * value]);
+    Ok(Some(start).filter(|start| all_finite(start)))
+}

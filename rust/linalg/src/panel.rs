@@ -1,0 +1,103 @@
+//! Products with a panel: consecutive rows, `stride` apart. Four rows share each pass over the vector.
+
+use pulp::{Simd, WithSimd};
+
+use crate::vector::{axpy, simd};
+
+/// What [`products`] does with each row's dot product.
+pub const STORE: u8 = 0;
+pub const SUBTRACT: u8 = 1;
+/// Stores the sum of the terms' magnitudes.
+pub const MAGNITUDE: u8 = 2;
+/// Stores the largest of the terms' magnitudes.
+pub const MAXIMUM: u8 = 3;
+
+struct Products<'a, const MODE: u8> {
+    values: &'a [f64],
+    stride: usize,
+    x: &'a [f64],
+    out: &'a mut [f64],
+}
+
+impl<const MODE: u8> Products<'_, MODE> {
+    #[inline(always)]
+    fn rows<S: Simd, const COUNT: usize>(&mut self, simd: S, first: usize) {
+        let (x, x_rest) = S::as_simd_f64s(self.x);
+        let mut rows = [(x, x_rest); COUNT];
+        for (k, row) in rows.iter_mut().enumerate() {
+            *row = S::as_simd_f64s(&self.values[(first + k) * self.stride..][..self.x.len()]);
+        }
+        let mut sums = [simd.splat_f64s(0.0); COUNT];
+        for (j, &x) in x.iter().enumerate() {
+            for k in 0..COUNT {
+                let entry = rows[k].0[j];
+                sums[k] = match MODE {
+                    MAGNITUDE => simd.add_f64s(simd.abs_f64s(simd.mul_f64s(entry, x)), sums[k]),
+                    MAXIMUM => simd.max_f64s(simd.abs_f64s(simd.mul_f64s(entry, x)), sums[k]),
+                    _ => simd.mul_add_e_f64s(entry, x, sums[k]),
+                };
+            }
+        }
+        let mut totals = [0.0; COUNT];
+        for k in 0..COUNT {
+            totals[k] = if MODE == MAXIMUM { simd.reduce_max_f64s(sums[k]) } else { simd.reduce_sum_f64s(sums[k]) };
+        }
+        for (j, x) in x_rest.iter().enumerate() {
+            for k in 0..COUNT {
+                let term = rows[k].1[j] * x;
+totals[k] = match MODE { MAGNITUDE => totals[k] + term.abs(), MAXIMUM => totals[k].max(term.abs()), _ => totals[k] + term };
+            }
+        }
+        for (out, total) in self.out[first..first + COUNT].iter_mut().zip(totals) {
+            *out = if MODE == SUBTRACT { *out - total } else { total };
+        }
+    }
+}
+
+impl<const MODE: u8> WithSimd for Products<'_, MODE> {
+    type Output = ();
+
+    #[inline(always)]
+    fn with_simd<S: Simd>(mut self, simd: S) {
+        let (count, mut first) = (self.out.len(), 0);
+        while first + 4 <= count {
+            self.rows::<S, 4>(simd, first);
+            first += 4;
+        }
+        while first < count {
+            self.rows::<S, 1>(simd, first);
+            first += 1;
+        }
+    }
+}
+
+/// For each entry of `out`, the dot product of x with the start of one row.
+#[inline(never)]
+pub fn products<const MODE: u8>(values: &[f64], stride: usize, x: &[f64], out: &mut [f64]) {
+    pulp::Arch::new().dispatch(Products::<MODE> { values, stride, x, out });
+}
+
+/// out += alpha Σ weights[i] (the start of row i)
+#[inline(never)]
+pub fn combine(values: &[f64], stride: usize, alpha: f64, weights: &[f64], out: &mut [f64]) {
+    let len = out.len();
+    simd(
+        #[inline(always)]
+        || {
+            let (mut waiting, mut count) = ([(0.0, &values[..0]); 4], 0);
+            for (i, weight) in weights.iter().enumerate().filter(|(_, weight)| **weight != 0.0) {
+                waiting[count] = (alpha * weight, &values[i * stride..][..len]);
+                count = (count + 1) % 4;
+                if count == 0 {
+                    let [(a, first), (b, second), (c, third), (d, fourth)] = waiting;
+                    for ((((out, p), q), r), s) in out.iter_mut().zip(first).zip(second).zip(third).zip(fourth) {
+                        *out += (a * p + b * q) + (c * r + d * s);
+                    }
+                }
+            }
+            for (weight, row) in &waiting[..count] {
+                axpy(*weight, row, out);
+            }
+        },
+    );
+}
