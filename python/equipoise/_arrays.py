@@ -45,6 +45,8 @@ def real_array(value: Any, name: str) -> Array:
 
 def vector(value: Any, name: str) -> Array:
     """Also takes a scalar, a single row or a single column."""
+    if type(value) is np.ndarray and value.dtype is _FLOAT and value.ndim == 1:
+        return value.copy()
     array = real_array(value, name)
     if array.ndim == 1:
         return array
@@ -69,8 +71,8 @@ def table(value: Any, name: str) -> Array:
 
 def matrix(value: Any, name: str) -> Matrix:
     """A sparse matrix stays sparse."""
-    if type(value) is np.ndarray:
-        return table(value, name)
+    if type(value) is np.ndarray and value.dtype is _FLOAT and value.ndim == 2:
+        return value.copy()
     if isinstance(value, dict) and value.keys() == {"shape", "indptr", "indices", "data"}:
         return value
     if not is_sparse(value) or value.ndim != 2:

@@ -14,6 +14,8 @@ if TYPE_CHECKING:
     from ._arrays import Array
 
 _CONVERTERS = {"gamma": _arrays.number, "projection": _arrays.vector}
+NEEDING_PYTHON = frozenset({*_CONVERTERS, "callback", "verbose"})
+"""The options that `prepare` may change."""
 
 
 def prepare(options: dict[str, Any]) -> dict[str, Any]:

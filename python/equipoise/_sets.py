@@ -15,10 +15,9 @@ from ._specification import Specification, describe
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
 
-    from ._arrays import Array, Matrix
+    from ._arrays import Array
 
 _MAX_DEPTH = 100
-_NO_LOWER, _NO_UPPER = np.array([-inf]), np.array([inf])
 
 
 class ConvexSet(Specification):
@@ -86,19 +85,16 @@ class Box(ConvexSet):
     __slots__ = ()
 
     def __init__(self, lower: ArrayLike, upper: ArrayLike) -> None:
-        low, high = _arrays.vector(lower, "lower"), _arrays.vector(upper, "upper")
-        if low.size == high.size == 1 and np.ndim(lower) == np.ndim(upper) == 0:
-            raise ValueError("lower or upper must be a vector, which gives the number of variables")
-        self._arguments = {"lower": low, "upper": high}
-        self._native = Region.polyhedron(max(low.size, high.size), None, None, low, high)
+        self._arguments = {"lower": _bound(lower, "lower"), "upper": _bound(upper, "upper")}
+        self._native = Region.polyhedron(None, None, None, None, *self._arguments.values())
 
 
-def _rows(A: Any, b: Any, names: tuple[str, str]) -> tuple[Matrix, Array] | None:
-    if A is None and b is None:
-        return None
-    if A is None or b is None:
-        raise ValueError(f"{names[0]} and {names[1]} must be given together")
-    return _arrays.matrix(A, names[0]), _arrays.vector(b, names[1])
+def _bound(value: Any, name: str) -> float | Array:
+    """A scalar stays one, and serves every variable."""
+    if type(value) is float or (type(value) is int and abs(value) < 2**63):
+        return value
+    bound = _arrays.vector(value, name)
+    return float(bound[0]) if bound.size == 1 and np.ndim(value) == 0 else bound
 
 
 class Polyhedron(ConvexSet):
@@ -119,21 +115,15 @@ class Polyhedron(ConvexSet):
         lower: ArrayLike | None = None,
         upper: ArrayLike | None = None,
     ) -> None:
-        ineq, eq = _rows(A, b, ("A", "b")), _rows(A_eq, b_eq, ("A_eq", "b_eq"))
-        low = _NO_LOWER if lower is None else _arrays.vector(lower, "lower")
-        high = _NO_UPPER if upper is None else _arrays.vector(upper, "upper")
-        n = (ineq and _arrays.shape(ineq[0])[1]) or (eq and _arrays.shape(eq[0])[1])
-        if not n:
-            n = max((bound.size for bound, given in ((low, lower), (high, upper)) if np.ndim(given)), default=0)  # type: ignore[arg-type]
-        self._native = Region.polyhedron(n, ineq, eq, low, high)
-        self._arguments = {
-            "A": ineq and ineq[0],
-            "b": ineq and ineq[1],
-            "A_eq": eq and eq[0],
-            "b_eq": eq and eq[1],
-            "lower": None if lower is None else low,
-            "upper": None if upper is None else high,
+        self._arguments = arguments = {
+            "A": None if A is None else _arrays.matrix(A, "A"),
+            "b": None if b is None else _arrays.vector(b, "b"),
+            "A_eq": None if A_eq is None else _arrays.matrix(A_eq, "A_eq"),
+            "b_eq": None if b_eq is None else _arrays.vector(b_eq, "b_eq"),
+            "lower": None if lower is None else _bound(lower, "lower"),
+            "upper": None if upper is None else _bound(upper, "upper"),
         }
+        self._native = Region.polyhedron(*arguments.values())
 
 
 class Simplex(ConvexSet):

@@ -42,20 +42,21 @@ class Solver:
 
     def solve(self, x0: ArrayLike | None = None) -> Result:
         """Solves the present data, from `x0` or else from the last solution."""
-        if self._verbose:
-            result = self._solve_aloud(x0)
-            outcome = result._native
+        if self._verbose or x0 is not None:
+            result = self._run(x0)
         else:
-            outcome = self._native.solve(None if x0 is None else _arrays.vector(x0, "x0"))
-            result = Result(outcome)
-        if outcome.code not in QUIET_CODES:
+            result = Result(self._native.solve(None))
+        if result._native.code not in QUIET_CODES:
             _warn_of(result)
         return result
 
-    def _solve_aloud(self, x0: ArrayLike | None) -> Result:
-        _options.print_header()
-        result = Result(self._native.solve(_arrays.optional_vector(x0, "x0")))
-        _options.print_summary(result)
+    def _run(self, x0: ArrayLike | None) -> Result:
+        start = _arrays.optional_vector(x0, "x0")
+        if self._verbose:
+            _options.print_header()
+        result = Result(self._native.solve(start))
+        if self._verbose:
+            _options.print_summary(result)
         return result
 
     def update(
@@ -170,11 +171,11 @@ def solve(f: AnyBifunction, K: ConvexSet, x0: ArrayLike | None = None, **options
         callback: gets a state with `iteration`, `x` and `residual`; a true return stops the run.
         verbose: prints an iteration table, or a progress bar for a batch.
     """
-    solver = Solver(f, K, **options)
-    if solver._verbose:
-        result = solver._solve_aloud(x0)
+    if _options.NEEDING_PYTHON.isdisjoint(options):
+        native = _core.Solver(native_of(f), region_of(K), options)
+        result = Result(native.solve(None if x0 is None else _arrays.vector(x0, "x0")))
     else:
-        result = Result(solver._native.solve(None if x0 is None else _arrays.vector(x0, "x0")))
+        result = Solver(f, K, **options)._run(x0)
     if result._native.code not in QUIET_CODES:
         _warn_of(result)
     return result

@@ -79,7 +79,9 @@ pub fn parse(given: &Bound<PyDict>) -> PyResult<Options> {
             }
             "callback" => options.callback = value.extract::<Option<Function>>()?.map(Function::callback),
             _ => {
-                return Err(PyTypeError::new_err(format!("{name} is not an option; the options are {NAMES}")));
+                return Err(PyTypeError::new_err(format!(
+                    "{name} is not an option; the options are {NAMES}"
+                )));
             }
         }
     }

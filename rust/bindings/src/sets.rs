@@ -5,6 +5,7 @@ use std::sync::Arc;
 use equipoise_core::set::{self, Cone};
 use equipoise_core::{Error, Projector, Result, Status};
 use pyo3::prelude::*;
+use pyo3::types::{PyFloat, PyInt};
 
 use crate::arrays::{AnyMatrix, Array, Vector, array};
 use crate::callables::Function;
@@ -12,6 +13,22 @@ use crate::calls::{guarded, watched};
 
 #[pyclass(frozen, module = "equipoise._core")]
 pub struct Region(pub Arc<set::Region>);
+
+/// An array or a number.
+struct Limit(set::Limit);
+
+impl<'py> FromPyObject<'_, 'py> for Limit {
+    type Error = PyErr;
+
+    fn extract(object: Borrowed<'_, 'py, PyAny>) -> PyResult<Self> {
+        let is_number = object.is_instance_of::<PyFloat>() || object.is_instance_of::<PyInt>();
+        Ok(Self(if is_number {
+            set::Limit::All(object.extract()?)
+        } else {
+            set::Limit::Each(object.extract::<Vector>()?.0)
+        }))
+    }
+}
 
 fn region(build: impl FnOnce() -> Result<set::Region>) -> PyResult<Region> {
     guarded(build).map(|built| Region(Arc::new(built)))
@@ -24,17 +41,18 @@ impl Region {
         region(|| set::uniform_bounds(n, lower, upper))
     }
 
-    /// A bound of length one serves all `n` variables.
     #[staticmethod]
     fn polyhedron(
-        n: usize,
-        ineq: Option<(AnyMatrix, Vector)>,
-        eq: Option<(AnyMatrix, Vector)>,
-        lower: Vector,
-        upper: Vector,
+        a: Option<AnyMatrix>,
+        b: Option<Vector>,
+        a_eq: Option<AnyMatrix>,
+        b_eq: Option<Vector>,
+        lower: Option<Limit>,
+        upper: Option<Limit>,
     ) -> PyResult<Self> {
-        let [ineq, eq] = [ineq, eq].map(|rows| rows.map(|(matrix, rhs)| (matrix.0, rhs.0)));
-        region(|| set::polyhedron(n, ineq, eq, lower.0, upper.0))
+        let [ineq, eq] =
+            [(a, b), (a_eq, b_eq)].map(|(matrix, rhs)| (matrix.map(|m| m.0), rhs.map(|rhs| rhs.0)));
+        region(|| set::polyhedron(ineq, eq, [lower, upper].map(|limit| limit.map(|limit| limit.0))))
     }
 
     #[staticmethod]

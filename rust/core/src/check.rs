@@ -84,6 +84,9 @@ pub fn square(name: &str, matrix: &Matrix) -> Result<usize> {
 /// The symmetric part of an n×n matrix that is symmetric up to rounding, single precision included.
 pub fn symmetric(name: &str, matrix: &Matrix, n: usize) -> Result<Matrix> {
     require!(square(name, matrix)? == n, "{name} must have shape ({n}, {n}), not ({0}, {0})", matrix.rows());
+    if matches!(matrix, Matrix::Dense(a) if (0..n).all(|i| (0..i).all(|j| a[(i, j)] == a[(j, i)]))) {
+        return Ok(matrix.clone());
+    }
     let mut mean = matrix.plus(1.0, &matrix.transposed()?)?;
     scale(0.5, mean.values_mut());
     if mean != *matrix {
@@ -101,7 +104,11 @@ pub fn symmetric(name: &str, matrix: &Matrix, n: usize) -> Result<Matrix> {
 pub fn semidefinite(name: &str, matrix: &Matrix, n: usize) -> Result<Matrix> {
     let mean = symmetric(name, matrix, n)?;
     let was_single = || matrix.values().iter().all(|&value| f64::from(value as f32) == value);
-    let convex = is_semidefinite(&mean, 1e-10)? || (was_single() && is_semidefinite(&mean, 1e-6)?);
+    // Gershgorin's discs settle many cases without a factorization.
+    let is_dominant =
+        (0..n).all(|i| 2.0 * mean.get(i, i) >= mean.row_values(i).iter().map(|value| value.abs()).sum());
+    let convex =
+        is_dominant || is_semidefinite(&mean, 1e-10)? || (was_single() && is_semidefinite(&mean, 1e-6)?);
     require!(convex, "{name} must be positive semidefinite, or the problem is not convex");
     Ok(mean)
 }

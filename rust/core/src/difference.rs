@@ -1,7 +1,7 @@
 //! Finite differences that stay inside the bounds.
 
 use equipoise_linalg::Dense;
-use equipoise_linalg::vector::{clip, max_abs};
+use equipoise_linalg::vector::{clip, max_abs, power_of_two};
 
 use crate::error::defined;
 use crate::{Context, Error, Result};
@@ -9,11 +9,6 @@ use crate::{Context, Error, Result};
 /// Fourth-order stencils as (offset, weight × 12).
 const CENTRAL: &[(f64, f64)] = &[(-2.0, 1.0), (-1.0, -8.0), (1.0, 8.0), (2.0, -1.0)];
 const ONE_SIDED: &[(f64, f64)] = &[(0.0, -25.0), (1.0, 48.0), (2.0, -36.0), (3.0, 16.0), (4.0, -3.0)];
-
-/// The largest power of two at or below a positive number. Scaling by it is exact.
-pub(crate) fn power_of_two(value: f64) -> f64 {
-    f64::from_bits(value.to_bits() & (0x7FF << 52))
-}
 
 /// The partial derivatives of `value` at `point`, for the variables from `first` on that `out` has room for.
 pub(crate) fn gradient(

@@ -3,10 +3,11 @@
 //! Each condition's violation is divided by the size of the terms that it is made of, so neither ρ nor
 //! the units of f, of a row or of x can change it.
 
-use equipoise_linalg::vector::{add_scaled, max_abs, worst};
+use equipoise_linalg::vector::{
+    add_scaled, all_finite, exact_inverse, larger, max_abs, power_of_two, smaller, worst,
+};
 
 use crate::bifunction::Section;
-use crate::difference::power_of_two;
 use crate::error::attempt;
 use crate::problem::Problem;
 use crate::subproblem::Subproblems;
@@ -83,7 +84,7 @@ impl Judge {
     #[inline]
     fn relative(error: f64, size: f64, cap: f64) -> f64 {
         if size <= cap {
-            return if error == 0.0 { 0.0 } else { error / size };
+            return error / (size + f64::MIN_POSITIVE);
         }
         // Huge terms can cancel exactly, and swallow the others.
         let rounding = f64::EPSILON * size;
@@ -92,8 +93,8 @@ impl Judge {
 
     /// Sets the target x − τ F(x), for the τ that turns a force of typical size into a step of typical size.
     fn aim(&mut self, Candidate { x, force, .. }: Candidate) -> f64 {
-        let step =
-            max_abs(&self.units.weights) / (0..x.len()).map(|i| self.units.sizes[i].min(self.units.cap(i))).fold(max_abs(force), f64::max);
+        let step = max_abs(&self.units.weights)
+            / (0..x.len()).map(|i| self.units.sizes[i].min(self.units.cap(i))).fold(max_abs(force), f64::max);
         let step = if step.is_normal() && step < 1e290 { power_of_two(step) } else { 1.0 };
         add_scaled(x, -step, force, &mut self.target);
         step
@@ -104,10 +105,13 @@ impl Judge {
         let Units { weights, sizes, share, unit, .. } = &mut self.units;
         let (mut floor, mut floor_in_units) = (0.0, 0.0);
         for (i, (&size, &weight)) in sizes.iter().zip(&*weights).enumerate() {
-            let raise = size * if counts(i, size, weight) { *share } else { noise };
-            (floor, floor_in_units) = (worst(floor, raise), worst(floor_in_units, raise * unit[i]));
+            let raise = size * [noise, *share][usize::from(counts(i, size, weight))];
+            (floor, floor_in_units) = (larger(floor, raise), larger(floor_in_units, raise * unit[i]));
         }
-        sizes.iter_mut().zip(&*unit).for_each(|(size, unit)| *size += floor.min(floor_in_units / unit));
+        sizes
+            .iter_mut()
+            .zip(&*unit)
+            .for_each(|(size, unit)| *size += smaller(floor, floor_in_units * exact_inverse(*unit)));
     }
 
     /// How far the subproblem's solution lies from x.
@@ -116,7 +120,8 @@ impl Judge {
         let units @ Units { weights, sizes, .. } = &self.units;
         (0..x.len()).fold(error / max_abs(weights), |residual, i| {
             let motion = (x[i] - self.image[i]).abs();
-            let as_force = if sizes[i] > 0.0 { Self::relative(motion / step, sizes[i], units.cap(i)) } else { 0.0 };
+            let as_force =
+                if sizes[i] > 0.0 { Self::relative(motion / step, sizes[i], units.cap(i)) } else { 0.0 };
             worst(residual, worst(motion / weights[i], as_force))
         })
     }
@@ -174,35 +179,38 @@ impl Judge {
         // Forces that a bound holds are left out of the floor: a huge cost on an unused variable says
         // nothing about the rest. Multipliers carry rounding errors from all of them, though.
         let gradient = std::mem::take(&mut self.target);
-        let room = |i: usize| if gradient[i] > 0.0 { x[i] - region.lower[i] } else { region.upper[i] - x[i] };
+        let mut room = std::mem::take(&mut self.image);
+        for (i, room) in room.iter_mut().enumerate() {
+            *room = [region.upper[i] - x[i], x[i] - region.lower[i]][usize::from(gradient[i] > 0.0)];
+        }
         let noise = if row_count > 0 { 1e-7 } else { 0.0 };
-        self.level_sizes(|i, size, weight| room(i) * size >= gradient[i].abs() * weight, noise);
+        self.level_sizes(|i, size, weight| room[i] * size >= gradient[i].abs() * weight, noise);
 
         let units @ Units { weights, sizes, .. } = &self.units;
         let (rows, on_bounds) = self.multipliers.values.split_at_mut(row_count);
-        let mut residual = 0.0;
+        let mut residual = if all_finite(&gradient) && all_finite(sizes) { 0.0 } else { f64::INFINITY };
         for i in 0..x.len() {
             let (unbalanced, distance) =
-                (Self::relative(gradient[i].abs(), sizes[i], units.cap(i)), room(i).abs() / weights[i]);
-            on_bounds[i] = if distance < unbalanced { -gradient[i] } else { 0.0 };
-            residual = worst(residual, if distance < unbalanced { distance } else { unbalanced });
+                (Self::relative(gradient[i].abs(), sizes[i], units.cap(i)), room[i].abs() / weights[i]);
+            on_bounds[i] = -gradient[i] * f64::from(distance < unbalanced);
+            residual = larger(residual, smaller(unbalanced, distance));
         }
         self.infeasibility = 0.0;
         for (row, rhs) in region.ineq.rhs.iter().chain(&region.eq.rhs).enumerate() {
             let slack = rhs - self.slacks[row];
-            let distance =
-                if slack == 0.0 { 0.0 } else { (slack.abs() / (rhs.abs() + self.row_sizes[row])).min(1.0) };
-            if slack < 0.0 || row >= ineq_count || slack.is_nan() {
-                self.infeasibility = worst(self.infeasibility, distance);
-            } else if rows[row] > 0.0 && distance > residual {
+            let distance = smaller(1.0, slack.abs() / (rhs.abs() + self.row_sizes[row] + f64::MIN_POSITIVE));
+            let is_violated = !(slack >= 0.0 && row < ineq_count);
+            self.infeasibility = larger(self.infeasibility, distance * f64::from(is_violated));
+            if !is_violated & (rows[row] > 0.0) & (distance > larger(residual, 1e-15)) {
                 let mut influence = 0.0;
                 region.ineq.matrix.for_row(row, |i, value| {
-                    influence = worst(influence, Self::relative((rows[row] * value).abs(), sizes[i], units.cap(i)));
+                    influence =
+                        worst(influence, Self::relative((rows[row] * value).abs(), sizes[i], units.cap(i)));
                 });
                 residual = worst(residual, distance.min(influence));
             }
         }
-        self.target = gradient;
+        (self.target, self.image) = (gradient, room);
         Ok(worst(residual, self.infeasibility))
     }
 }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use equipoise_linalg::vector::{abs_dot, clip, max_abs, scatter};
+use equipoise_linalg::vector::{Magnitudes, abs_dot, clip, exact_inverse, larger, max_abs, scatter, smaller};
 
 use crate::bifunction::Section;
 use crate::complementarity::System;
@@ -20,29 +20,14 @@ const GROWTH_CAP: f64 = 30.0;
 /// A start below this size counts as the origin, and says nothing about the units of x.
 const NEGLIGIBLE_START: f64 = 1e-12;
 
-/// The smallest and the largest of some positive, finite magnitudes.
-#[derive(Clone, Copy)]
-struct Range(f64, f64);
-
-impl Range {
-    const EMPTY: Self = Self(f64::INFINITY, 0.0);
-
-    #[inline]
-    fn with(self, value: f64) -> Self {
-        let size = value.abs();
-        let smallest = if size > 0.0 && size < self.0 { size } else { self.0 };
-        Self(smallest, if size > self.1 && size < f64::INFINITY { size } else { self.1 })
-    }
-
-    /// The smallest, unless it is so far below the rest that it may be a rounding error.
-    fn length(self) -> f64 {
-        self.0.max(1e-3 * self.1.min(1.0))
-    }
+/// The smallest distance, unless it is so far below the rest that it may be a rounding error.
+fn length_of(distances: Magnitudes) -> f64 {
+    distances.smallest.max(1e-3 * distances.largest.min(1.0))
 }
 
 pub(crate) struct Units {
     /// The distances that K's bounds and rows state, and the region that they were read from.
-    distances: (Range, Option<Arc<Region>>),
+    distances: (Magnitudes, Option<Arc<Region>>),
     /// Of an affine operator without terms. Other problems are probed.
     row_sums: Option<Vec<f64>>,
     start_size: f64,
@@ -77,15 +62,18 @@ impl Units {
             false => (if problem.has_multipliers() { 1e-4 } else { 1e-2 }, 1e-5),
         };
         Self {
-            distances: (Range::EMPTY, None),
+            distances: (Magnitudes::NONE, None),
             row_sums: f.matrix().filter(|_| f.terms.is_empty()).map(|matrix| matrix.row_sums()),
             start_size: 1.0,
             length: 1.0,
-            force_scale: 0.0, unit: vec![1.0; n], typical: f64::INFINITY, largest: f64::INFINITY,
+            force_scale: 0.0,
+            unit: vec![1.0; n],
+            typical: f64::INFINITY,
+            largest: f64::INFINITY,
             share,
             floor,
             growth_cap: if f.has_callables() && !f.is_differenced() { 1.0 } else { GROWTH_CAP },
- first_sizes: Vec::new(),
+            first_sizes: Vec::new(),
             weights: vec![0.0; n],
             sizes: vec![0.0; n],
             swings: Vec::new(),
@@ -104,15 +92,11 @@ impl Units {
     pub fn read(&mut self, problem: &Problem) {
         let region = &problem.region;
         if !self.distances.1.as_ref().is_some_and(|read| Arc::ptr_eq(read, region)) {
-            let mut range = region
-                .lower
-                .iter()
-                .chain(&region.upper)
-                .fold(Range::EMPTY, |range, &bound| range.with(bound));
+            let mut range = Magnitudes::NONE.with(region.lower.iter().chain(&region.upper).copied());
             for rows in region.row_blocks() {
                 for (i, rhs) in rows.rhs.iter().enumerate() {
                     let sum: f64 = rows.matrix.row_values(i).iter().map(|value| value.abs()).sum();
-                    range = range.with(rhs / sum);
+                    range = range.with([rhs / sum]);
                 }
             }
             self.distances = (range, Some(region.clone()));
@@ -120,24 +104,23 @@ impl Units {
         let mut range = self.distances.0;
         self.probed_at.clear();
         if let Some(row_sums) = &self.row_sums {
-            let farthest = range.1;
-            self.force_scale = 0.0;
-            for (q, sum) in problem.f.q.iter().zip(row_sums) {
-                range = range.with(q / sum);
-                self.force_scale = self.force_scale.max(q.abs() + sum * farthest);
-            }
+            let (farthest, rows) = (range.largest, problem.f.q.iter().zip(row_sums));
+            range = range.with(rows.clone().map(|(q, sum)| q / sum));
+            self.force_scale = rows.map(|(q, sum)| q.abs() + sum * farthest).fold(0.0, larger);
         }
-        self.length =
-            if self.row_sums.is_some() && range.1 > 0.0 { range } else { range.with(self.start_size) }
-                .length();
+        let is_stated = self.row_sums.is_some() && range.largest > 0.0;
+        self.length = length_of(if is_stated { range } else { range.with([self.start_size]) });
     }
 
     /// Takes the units from an equilibrated system for the problem, or for its first linearization: later
     /// ones may be taken at iterates that have run away.
     pub fn adopt(&mut self, system: &System, is_exact: bool) {
- if !is_exact && self.typical.is_finite() { return; }
+        if !is_exact && self.typical.is_finite() {
+            return;
+        }
         self.unit.iter_mut().zip(&system.scale).for_each(|(unit, scale)| *unit = *scale);
-        let at_start = || self.first_sizes.iter().zip(&self.unit).map(|(size, unit)| size * unit).fold(0.0, f64::max);
+        let at_start =
+            || self.first_sizes.iter().zip(&self.unit).map(|(size, unit)| size * unit).fold(0.0, f64::max);
         let largest = if is_exact { system.largest } else { at_start() };
         (self.typical, self.largest) = (system.typical, if largest > 0.0 { largest } else { f64::INFINITY });
     }
@@ -146,12 +129,12 @@ impl Units {
     #[inline]
     pub fn cap(&self, i: usize) -> f64 {
         let overall = if self.force_scale > 0.0 { self.force_scale } else { f64::INFINITY };
-        self.growth_cap * overall.min(self.largest / self.unit[i])
+        self.growth_cap * smaller(overall, self.largest * exact_inverse(self.unit[i]))
     }
 
     /// A size that no sensible iterate exceeds by many orders of magnitude.
     pub fn reach(&self) -> f64 {
-        self.length.max(self.distances.0.1).max(self.start_size)
+        self.length.max(self.distances.0.largest).max(self.start_size)
     }
 
     /// Whether the sizes at x can be had without evaluations.
@@ -166,10 +149,11 @@ impl Units {
 
     fn weigh(&mut self, x: &[f64]) {
         let least = self.share * max_abs(x) + self.floor * self.length;
-        let in_units = x.iter().zip(&self.unit).fold(0.0f64, |largest, (x, unit)| largest.max(x.abs() / unit));
+        let in_units =
+            x.iter().zip(&self.unit).map(|(x, unit)| x.abs() * exact_inverse(*unit)).fold(0.0, larger);
         let least_in_units = self.share * in_units + self.floor * self.typical;
         for ((weight, x), unit) in self.weights.iter_mut().zip(x).zip(&self.unit) {
-            *weight = x.abs() + least.min(unit * least_in_units);
+            *weight = x.abs() + smaller(least, unit * least_in_units);
         }
     }
 
@@ -203,7 +187,7 @@ impl Units {
         (0..x.len()).for_each(|i| self.sizes[i] = force[i].abs() + self.swings[i]);
         if self.force_scale == 0.0 {
             self.force_scale = max_abs(&self.sizes);
- self.first_sizes.clone_from(&self.sizes);
+            self.first_sizes.clone_from(&self.sizes);
         }
         Ok(())
     }

@@ -74,8 +74,7 @@ impl Dense {
     pub fn add_transposed(&self, alpha: f64, y: &[f64], out: &mut [f64]) {
         combine(&self.values, self.cols, alpha, &y[..self.rows], &mut out[..self.cols]);
     }
-
-    }
+}
 
 #[inline(always)]
 fn add_and_square(factor: f64, change: &[f64], row: &mut [f64], squares: &mut [f64]) {

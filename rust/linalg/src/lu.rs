@@ -5,8 +5,8 @@ use faer::linalg::lu::partial_pivoting::factor::{lu_in_place, lu_in_place_scratc
 use faer::{MatMut, Par};
 
 use crate::memory::{TooLarge, grow};
-use crate::panel::{SUBTRACT, products};
-use crate::vector::{axpy, simd};
+use crate::panel::{STORE, SUBTRACT, products};
+use crate::vector::{axpy, max_abs, simd};
 
 /// Up to this order a plain loop beats faer's blocked code.
 const SMALL: usize = 64;
@@ -21,6 +21,9 @@ pub struct Lu {
     order: Vec<usize>,
     inverse_pivots: Vec<f64>,
     work: Vec<f64>,
+    /// Solves since the factorization, and A⁻¹ by rows once they have been enough to pay for it.
+    solves: usize,
+    inverse: Vec<f64>,
 }
 
 impl Lu {
@@ -34,6 +37,8 @@ impl Lu {
     /// False if a pivot is zero or not finite.
     pub fn factor(&mut self) -> bool {
         let n = self.n;
+        self.solves = 0;
+        self.inverse.clear();
         self.order.clear();
         self.order.extend(0..n);
         self.work.resize(n, 0.0);
@@ -54,7 +59,33 @@ impl Lu {
 
     /// x = A⁻¹ x
     pub fn solve(&mut self, x: &mut [f64]) {
-        let Self { n, values, order, inverse_pivots, work } = self;
+        self.solves += 1;
+        if self.solves == 20 + 3 * self.n && self.n <= SMALL {
+            self.invert();
+        }
+        if self.inverse.is_empty() {
+            return self.substitute(x);
+        }
+        self.work.copy_from_slice(&x[..self.n]);
+        products::<STORE>(&self.inverse, self.n, &self.work, &mut x[..self.n]);
+    }
+
+    /// A product with a small inverse is several times faster than substitution, and as good if the
+    /// inverse is of moderate size.
+    fn invert(&mut self) {
+        let (n, mut inverse) = (self.n, std::mem::take(&mut self.inverse));
+        inverse.resize(n * n, 0.0);
+        for (i, row) in inverse.chunks_exact_mut(n.max(1)).enumerate() {
+            row[i] = 1.0;
+            self.solve_transposed(row);
+        }
+        if max_abs(&inverse) * max_abs(&self.values[..n * n]) < 1e4 {
+            self.inverse = inverse;
+        }
+    }
+
+    fn substitute(&mut self, x: &mut [f64]) {
+        let Self { n, values, order, inverse_pivots, work, .. } = self;
         let n = *n;
         work.copy_from_slice(&x[..n]);
         for first in (0..n).step_by(BLOCK) {
@@ -84,7 +115,7 @@ impl Lu {
 
     /// x = A⁻ᵀ x
     pub fn solve_transposed(&mut self, x: &mut [f64]) {
-        let Self { n, values, order, inverse_pivots, work } = self;
+        let Self { n, values, order, inverse_pivots, work, .. } = self;
         let n = *n;
         order.iter().zip(&mut *work).for_each(|(&i, value)| *value = x[i]);
         for j in 0..n {

@@ -54,7 +54,7 @@ impl Multifrontal {
         indices.clear();
         local.iter_mut().zip(shift).for_each(|(at, shift)| *at = if shift.is_finite() { 0 } else { PINNED });
         // Each finished front's remaining indices, and the length of its rows on the stack.
-let mut waiting: Vec<(std::ops::Range<usize>, usize)> = Vec::new();
+        let mut waiting: Vec<(std::ops::Range<usize>, usize)> = Vec::new();
         let (mut used, mut top, mut smallest, mut targets) = (0, 0, f64::INFINITY, Vec::new());
         for node in &analysis.fronts {
             let first = indices.len();
@@ -181,7 +181,8 @@ fn backward(factors: &[f64], k: usize, t: &mut [f64], transposed: bool) {
             // The newest unknown comes last, so that the rest of the sum need not wait for it.
             let row = &factors[p * f + p..(p + 1) * f];
             let near = row.len().min(2);
-            let sum = short_dot(&row[near..], &t[p + near..]) + if near == 2 { row[1] * t[p + 1] } else { 0.0 };
+            let sum =
+                short_dot(&row[near..], &t[p + near..]) + if near == 2 { row[1] * t[p + 1] } else { 0.0 };
             t[p] = (t[p] - sum) * row[0].recip();
         }
     }
@@ -231,7 +232,12 @@ fn eliminate_plainly(front: &mut [f64], f: usize, first: usize, end: usize, limi
 
 /// Takes COUNT pivots, the first columns of `span`, out of the other rows with one pass over each.
 #[inline(always)]
-fn eliminate_group<const COUNT: usize>(pivots: &mut [f64], rest: &mut [f64], f: usize, span: std::ops::Range<usize>) {
+fn eliminate_group<const COUNT: usize>(
+    pivots: &mut [f64],
+    rest: &mut [f64],
+    f: usize,
+    span: std::ops::Range<usize>,
+) {
     let mut inverses = [0.0; COUNT];
     for (p, inverse) in inverses.iter_mut().enumerate() {
         let (done, below) = pivots.split_at_mut((p + 1) * f);
@@ -245,8 +251,10 @@ fn eliminate_group<const COUNT: usize>(pivots: &mut [f64], rest: &mut [f64], f: 
             subtract_short(row[at], &pivot_row[at + 1..], &mut row[at + 1..]);
         }
     }
-    let corner: [[f64; COUNT]; COUNT] = std::array::from_fn(|p| std::array::from_fn(|j| pivots[p * f + span.start + j]));
-    let tails: [_; COUNT] = std::array::from_fn(|p| pivots[p * f + span.start + COUNT..p * f + span.end].as_chunks::<4>());
+    let corner: [[f64; COUNT]; COUNT] =
+        std::array::from_fn(|p| std::array::from_fn(|j| pivots[p * f + span.start + j]));
+    let tails: [_; COUNT] =
+        std::array::from_fn(|p| pivots[p * f + span.start + COUNT..p * f + span.end].as_chunks::<4>());
     for row in rest.chunks_exact_mut(f) {
         let (head, tail) = row[span.clone()].split_at_mut(COUNT);
         let mut weights = [0.0; COUNT];

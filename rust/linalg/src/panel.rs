@@ -40,12 +40,17 @@ impl<const MODE: u8> Products<'_, MODE> {
         }
         let mut totals = [0.0; COUNT];
         for k in 0..COUNT {
-            totals[k] = if MODE == MAXIMUM { simd.reduce_max_f64s(sums[k]) } else { simd.reduce_sum_f64s(sums[k]) };
+            totals[k] =
+                if MODE == MAXIMUM { simd.reduce_max_f64s(sums[k]) } else { simd.reduce_sum_f64s(sums[k]) };
         }
         for (j, x) in x_rest.iter().enumerate() {
             for k in 0..COUNT {
                 let term = rows[k].1[j] * x;
-totals[k] = match MODE { MAGNITUDE => totals[k] + term.abs(), MAXIMUM => totals[k].max(term.abs()), _ => totals[k] + term };
+                totals[k] = match MODE {
+                    MAGNITUDE => totals[k] + term.abs(),
+                    MAXIMUM => totals[k].max(term.abs()),
+                    _ => totals[k] + term,
+                };
             }
         }
         for (out, total) in self.out[first..first + COUNT].iter_mut().zip(totals) {
@@ -71,15 +76,72 @@ impl<const MODE: u8> WithSimd for Products<'_, MODE> {
     }
 }
 
+/// Calls `$short::<WIDTH>` for rows so short that choosing vector instructions would cost more than the work.
+macro_rules! by_width {
+    ($width:expr, $short:ident $arguments:tt, $long:expr) => {
+        match $width {
+            1 => $short::<1> $arguments,
+            2 => $short::<2> $arguments,
+            3 => $short::<3> $arguments,
+            4 => $short::<4> $arguments,
+            5 => $short::<5> $arguments,
+            6 => $short::<6> $arguments,
+            7 => $short::<7> $arguments,
+            8 => $short::<8> $arguments,
+            _ => $long,
+        }
+    };
+}
+
+#[inline(always)]
+fn short_products<const WIDTH: usize>(mode: u8, values: &[f64], stride: usize, x: &[f64], out: &mut [f64]) {
+    let x = &x[..WIDTH];
+    for (i, out) in out.iter_mut().enumerate() {
+        let terms = values[i * stride..][..WIDTH].iter().zip(x).map(|(a, b)| a * b);
+        *out = match mode {
+            STORE => terms.sum(),
+            SUBTRACT => *out - terms.sum::<f64>(),
+            MAGNITUDE => terms.map(f64::abs).sum(),
+            _ => terms.map(f64::abs).fold(0.0, f64::max),
+        };
+    }
+}
+
 /// For each entry of `out`, the dot product of x with the start of one row.
 #[inline(never)]
 pub fn products<const MODE: u8>(values: &[f64], stride: usize, x: &[f64], out: &mut [f64]) {
-    pulp::Arch::new().dispatch(Products::<MODE> { values, stride, x, out });
+    by_width!(x.len(), short_products(MODE, values, stride, x, out), {
+        pulp::Arch::new().dispatch(Products::<MODE> { values, stride, x, out })
+    });
+}
+
+#[inline(always)]
+fn short_combine<const WIDTH: usize>(
+    values: &[f64],
+    stride: usize,
+    alpha: f64,
+    weights: &[f64],
+    out: &mut [f64],
+) {
+    let mut sums = [0.0; WIDTH];
+    for (i, weight) in weights.iter().enumerate() {
+        sums.iter_mut().zip(&values[i * stride..][..WIDTH]).for_each(|(sum, value)| *sum += weight * value);
+    }
+    out[..WIDTH].iter_mut().zip(sums).for_each(|(out, sum)| *out += alpha * sum);
 }
 
 /// out += alpha Σ weights[i] (the start of row i)
 #[inline(never)]
 pub fn combine(values: &[f64], stride: usize, alpha: f64, weights: &[f64], out: &mut [f64]) {
+    by_width!(
+        out.len(),
+        short_combine(values, stride, alpha, weights, out),
+        long_combine(values, stride, alpha, weights, out)
+    );
+}
+
+#[inline(never)]
+fn long_combine(values: &[f64], stride: usize, alpha: f64, weights: &[f64], out: &mut [f64]) {
     let len = out.len();
     simd(
         #[inline(always)]
@@ -90,7 +152,9 @@ pub fn combine(values: &[f64], stride: usize, alpha: f64, weights: &[f64], out: 
                 count = (count + 1) % 4;
                 if count == 0 {
                     let [(a, first), (b, second), (c, third), (d, fourth)] = waiting;
-                    for ((((out, p), q), r), s) in out.iter_mut().zip(first).zip(second).zip(third).zip(fourth) {
+                    for ((((out, p), q), r), s) in
+                        out.iter_mut().zip(first).zip(second).zip(third).zip(fourth)
+                    {
                         *out += (a * p + b * q) + (c * r + d * s);
                     }
                 }

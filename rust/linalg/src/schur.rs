@@ -86,7 +86,11 @@ impl Schur {
             run.clone().step_by(16).all(|first| {
                 let rows = first..run.end.min(first + 16);
                 for j in 0..a.rows {
-                    mirror[j..].iter_mut().step_by(a.rows).zip(&a.row(j)[rows.clone()]).for_each(|(out, value)| *out = -value);
+                    mirror[j..]
+                        .iter_mut()
+                        .step_by(a.rows)
+                        .zip(&a.row(j)[rows.clone()])
+                        .for_each(|(out, value)| *out = -value);
                 }
                 rows.zip(mirror.chunks_exact_mut(a.rows)).all(|(i, column)| {
                     column[i] = a[(i, i)];
@@ -95,7 +99,8 @@ impl Schur {
             })
         };
         let longest = candidates.into_iter().map(|run| run.start..run.end.min(end)).max_by_key(Range::len);
-        let independent = longest.filter(|run| run.len() >= SMALLEST_BLOCK && is_skew(run)).unwrap_or_default();
+        let independent =
+            longest.filter(|run| run.len() >= SMALLEST_BLOCK && is_skew(run)).unwrap_or_default();
         Self { independent, ..Self::default() }
     }
 
@@ -134,7 +139,14 @@ impl Schur {
         }
         if k * e > 0 {
             let columns = MatRef::from_column_major_slice(&rows[..k * e], k, e);
-            matmul(MatMut::from_column_major_slice_mut(rest, k, k), Accum::Add, columns, columns.transpose(), 1.0, Par::Seq);
+            matmul(
+                MatMut::from_column_major_slice_mut(rest, k, k),
+                Accum::Add,
+                columns,
+                columns.transpose(),
+                1.0,
+                Par::Seq,
+            );
         }
         Ok(lu.factor())
     }
@@ -145,15 +157,26 @@ impl Schur {
         let (k, sign) = (work.len(), if transposed { -1.0 } else { 1.0 });
         kept.gather(x, work);
         if !head.is_empty() {
-            head.iter_mut().zip(&*eliminated).zip(&*weights).for_each(|((head, &i), weight)| *head = sign * weight * x[i]);
+            head.iter_mut()
+                .zip(&*eliminated)
+                .zip(&*weights)
+                .for_each(|((head, &i), weight)| *head = sign * weight * x[i]);
             combine(rows, k, 1.0, head, work);
         }
-        if transposed { lu.solve_transposed(work) } else { lu.solve(work) }
+        if transposed {
+            lu.solve_transposed(work)
+        } else {
+            lu.solve(work)
+        }
         x.fill(0.0);
         kept.indices.iter().zip(&*work).for_each(|(&i, &value)| x[i] = value);
         if !head.is_empty() {
             products::<SUBTRACT>(rows, k, work, head);
-            eliminated.iter().zip(&*head).zip(&*weights).for_each(|((&i, head), weight)| x[i] = sign * weight * head);
+            eliminated
+                .iter()
+                .zip(&*head)
+                .zip(&*weights)
+                .for_each(|((&i, head), weight)| x[i] = sign * weight * head);
         }
     }
 }

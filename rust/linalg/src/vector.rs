@@ -64,11 +64,47 @@ pub fn worst(a: f64, b: f64) -> f64 {
     if a >= b || a.is_nan() { a } else { b }
 }
 
+/// The larger number, in one instruction. A NaN in `b` is ignored.
+#[inline(always)]
+pub fn larger(a: f64, b: f64) -> f64 {
+    if b > a { b } else { a }
+}
+
+#[inline(always)]
+pub fn smaller(a: f64, b: f64) -> f64 {
+    if b < a { b } else { a }
+}
+
+/// The smallest and the largest of some magnitudes, leaving out zeros and infinities.
+#[derive(Clone, Copy)]
+pub struct Magnitudes {
+    pub smallest: f64,
+    pub largest: f64,
+}
+
+impl Magnitudes {
+    pub const NONE: Self = Self { smallest: f64::INFINITY, largest: 0.0 };
+
+    #[inline(always)]
+    pub fn with(self, values: impl IntoIterator<Item = f64>) -> Self {
+        // On the bits, where the order is the same, wrapping moves zero or infinity out of the way without a branch.
+        const INFINITE: u64 = f64::INFINITY.to_bits();
+        let start = (self.smallest.to_bits() - 1, self.largest.to_bits().wrapping_sub(INFINITE));
+        let (low, high) =
+            values.into_iter().map(|value| value.abs().to_bits()).fold(start, |(low, high), bits| {
+                (low.min(bits.wrapping_sub(1)), high.max(bits.wrapping_sub(INFINITE)))
+            });
+        Self { smallest: f64::from_bits(low + 1), largest: f64::from_bits(high.wrapping_add(INFINITE)) }
+    }
+}
+
 /// The largest magnitude; NaN if any entry is.
 #[inline(always)]
 pub fn max_abs(a: &[f64]) -> f64 {
     // Magnitudes are ordered as their bits are, with NaN on top.
-    let fold = |a: &[f64]| f64::from_bits(a.iter().fold(0, |largest, v| largest.max(v.abs().to_bits() as i64)) as u64);
+    let fold = |a: &[f64]| {
+        f64::from_bits(a.iter().fold(0, |largest, v| largest.max(v.abs().to_bits() as i64)) as u64)
+    };
     if a.len() < 32 {
         return fold(a);
     }
@@ -130,6 +166,17 @@ pub fn clip_all(x: &mut [f64], lower: &[f64], upper: &[f64]) {
     for ((x, &lower), &upper) in x.iter_mut().zip(lower).zip(upper) {
         *x = clip(*x, lower, upper);
     }
+}
+
+/// The largest power of two at or below a positive number. Scaling by it is exact.
+pub fn power_of_two(value: f64) -> f64 {
+    f64::from_bits(value.to_bits() & (0x7FF << 52))
+}
+
+/// One over a power of two, without a division.
+#[inline(always)]
+pub fn exact_inverse(power: f64) -> f64 {
+    f64::from_bits((2046u64 << 52).wrapping_sub(power.to_bits()))
 }
 
 /// A fixed pseudo-random number in [0, 1) for each index (the SplitMix64 mix).

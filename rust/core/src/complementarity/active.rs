@@ -1,6 +1,6 @@
 //! The primal-dual active-set iteration: semismooth Newton steps that end in an exact solve.
 
-use equipoise_linalg::vector::{axpy, max_abs, worst};
+use equipoise_linalg::vector::{axpy, larger, max_abs};
 
 use super::{CLOSE, EXACT, Engine, Monitor, Side, System};
 use crate::Result;
@@ -24,7 +24,7 @@ impl Engine {
             }
             // Exchanging every wrong index at once can cycle; exchanging the worst alone rarely does.
             let changes = self.exchange(setbacks >= 2);
-(fewest, setbacks) = if changes < fewest { (changes, 0) } else { (fewest, setbacks + 1) };
+            (fewest, setbacks) = if changes < fewest { (changes, 0) } else { (fewest, setbacks + 1) };
             monitor.step(&self.system, &self.z)?;
             if changes == 0 || (setbacks >= 2 && changes > rounds - round) {
                 break;
@@ -38,12 +38,11 @@ impl Engine {
     fn pin(&mut self) {
         for (i, (side, z)) in self.sides.iter_mut().zip(&mut self.z).enumerate() {
             let (lower, upper) = (self.system.lower[i], self.system.upper[i]);
-            match *side {
-                _ if lower == upper => (*side, *z) = (Side::Lower, lower),
-                Side::Lower if lower.is_finite() => *z = lower,
-                Side::Upper if upper.is_finite() => *z = upper,
-                _ => *side = Side::Free,
+            if lower == upper {
+                *side = Side::Lower;
             }
+            let pinned = [lower, *z, upper][*side as usize];
+            if pinned.is_finite() { *z = pinned } else { *side = Side::Free }
         }
         self.system.slack(&self.z, &mut self.w);
     }
@@ -53,28 +52,41 @@ impl Engine {
         let mut previous = f64::INFINITY;
         for _ in 0..REFINEMENTS {
             monitor.watch().poll(8 * self.system.work())?;
-            for ((step, w), side) in self.step.iter_mut().zip(&self.w).zip(&self.sides) {
-                *step = if *side == Side::Free { -w } else { 0.0 };
-            }
+            self.step
+                .iter_mut()
+                .zip(&self.w)
+                .zip(&self.sides)
+                .for_each(|((step, w), side)| *step = -w * side.freedom());
             self.basis.solve(&self.system, &mut self.step);
             axpy(1.0, &self.step, &mut self.z);
             self.system.slack(&self.z, &mut self.w);
 
             let size = self.system.size(&self.z);
-            let (mut imbalance, mut wrong) = (0.0, 0.0);
-            for i in 0..self.z.len() {
-                imbalance = worst(imbalance, if self.sides[i] == Side::Free { self.w[i].abs() } else { 0.0 });
-                wrong = worst(wrong, self.wrong_sign(i));
+            if !size.is_finite() {
+                self.faults.fill(0.0);
+                break;
             }
-            let (error, is_slow) = (worst(imbalance, wrong) / size, imbalance > 0.2 * previous);
+            let (mut imbalance, mut wrong) = (0.0, 0.0);
+            let System { lower, upper, .. } = &self.system;
+            let points = self.z.iter().zip(&self.w).zip(lower.iter().zip(upper));
+            for ((fault, side), ((z, w), (lower, upper))) in
+                self.faults.iter_mut().zip(&self.sides).zip(points)
+            {
+                // How far a free index is outside its bounds, or how hard a pinned one pulls inward.
+                *fault = larger(larger(lower - z, z - upper), side.outward() * w * f64::from(lower < upper));
+                (imbalance, wrong) = (larger(imbalance, w.abs() * side.freedom()), larger(wrong, *fault));
+            }
+            let (error, is_slow) = (larger(imbalance, wrong) / size, imbalance > 0.2 * previous);
             let signs_are_wrong = wrong > (1e3 * imbalance).max(SIGN_NOISE * size);
             if (error <= EXACT || (error <= CLOSE && (is_slow || signs_are_wrong)))
                 && self.offer(error, monitor)?
             {
                 return Ok(true);
             }
-            if signs_are_wrong || !error.is_finite() || imbalance == 0.0 {
-                self.remember(error);
+            if signs_are_wrong || imbalance == 0.0 {
+                if error < 1e-3 {
+                    self.remember(error);
+                }
                 break;
             }
             previous = imbalance;
@@ -98,26 +110,12 @@ impl Engine {
         Ok(false)
     }
 
-    /// How far a free index is outside its bounds, or how hard a pinned one pulls inward.
-    #[inline]
-    fn wrong_sign(&self, i: usize) -> f64 {
-        let (lower, upper) = (self.system.lower[i], self.system.upper[i]);
-        match self.sides[i] {
-            Side::Free => worst(lower - self.z[i], self.z[i] - upper),
-            _ if lower == upper => 0.0,
-            Side::Lower => -self.w[i],
-            Side::Upper => self.w[i],
-        }
-    }
-
     /// Moves the indices with wrong signs, or the worst one, to their other side. Counts the wrong ones.
     fn exchange(&mut self, worst_only: bool) -> usize {
-        let n = self.z.len();
         let noise = SIGN_NOISE * self.system.size(&self.z);
-        let least = if worst_only { (0..n).map(|i| self.wrong_sign(i)).fold(0.0, f64::max) } else { 0.0 };
+        let least = if worst_only { self.faults.iter().copied().fold(0.0, larger) } else { 0.0 };
         let mut count = 0;
-        for i in 0..n {
-            let wrong = self.wrong_sign(i);
+        for (i, &wrong) in self.faults.iter().enumerate() {
             count += usize::from(wrong > noise);
             if wrong > noise && wrong >= least {
                 self.sides[i] = match self.sides[i] {

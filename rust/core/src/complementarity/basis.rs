@@ -6,6 +6,8 @@ use equipoise_linalg::{Block, Factor, Lu, Matrix};
 use super::{Side, System};
 use crate::Result;
 
+const UNCACHED: usize = usize::MAX;
+
 #[derive(Default)]
 pub(super) struct Basis {
     factor: Factor,
@@ -16,11 +18,12 @@ pub(super) struct Basis {
     pub shift: Vec<f64>,
     /// Whether the factors are those of an active set.
     is_current: bool,
-    /// The indices whose role differs from the factors', each with its slot in `columns`.
+    /// The indices whose role differs from the factors', each with its start in `columns`.
     flips: Vec<(usize, usize)>,
-    /// For each index in `cached`: how z responds when that index is pushed.
+    /// How z and its slack respond when one index is pushed, and where each index's response starts.
     columns: Vec<f64>,
-    cached: Vec<usize>,
+    slots: Vec<usize>,
+    wanted: Vec<usize>,
     complement: Lu,
     pushes: Vec<f64>,
 }
@@ -30,8 +33,14 @@ impl Basis {
         // Sparse factors don't exchange rows, so a small diagonal entry needs more regularization.
         let is_fragile =
             system.matrix.is_sparse() && (0..system.len()).any(|i| system.matrix.get(i, i) < 1e-3);
-        let delta = if is_fragile { 1e-8 } else { 1e-11 };
-        Self { delta, usual_delta: delta, shift: vec![0.0; system.len()], ..Self::default() }
+        let delta = if is_fragile { 1e-8 } else { 1e-12 };
+        Self {
+            delta,
+            usual_delta: delta,
+            shift: vec![0.0; system.len()],
+            slots: vec![UNCACHED; system.len()],
+            ..Self::default()
+        }
     }
 
     pub fn succeeded_by(self, old: &System, new: &System) -> Self {
@@ -52,7 +61,10 @@ impl Basis {
     pub fn factor_shifted(&mut self, system: &System, blocks: &[Block]) -> Result<bool> {
         self.is_current = false;
         self.flips.clear();
-        self.cached.clear();
+        if !self.columns.is_empty() {
+            self.columns.clear();
+            self.slots.fill(UNCACHED);
+        }
         Ok(self.factor.factor(&system.matrix, &self.shift, blocks)?)
     }
 
@@ -74,52 +86,48 @@ impl Basis {
             return self.refactor(system, sides);
         }
         let n = sides.len();
-        let flipped = || (0..n).filter(|&i| (sides[i] == Side::Free) != self.shift[i].is_finite());
-        if flipped().eq(self.flips.iter().map(|flip| flip.0)) {
+        self.wanted.resize(n, 0);
+        let mut count = 0;
+        for (i, (side, shift)) in sides.iter().zip(&self.shift).enumerate() {
+            self.wanted[count] = i;
+            count += usize::from((*side == Side::Free) != (*shift < f64::INFINITY));
+        }
+        let wanted = &self.wanted[..count];
+        if wanted.iter().eq(self.flips.iter().map(|flip| &flip.0)) {
             return Ok(true);
         }
         // Beyond these counts, new factors are cheaper than updates.
         let (most_new, most_flips, room) = match system.matrix {
-            Matrix::Dense(_) => (3 + n / 12, 4 + 3 * n.isqrt() / 2, 32 + n / 3),
-            Matrix::Sparse(_) => (6, 24, 24),
+            Matrix::Dense(_) => (6 + n / 12, 7 + 3 * n.isqrt() / 2, 32 + n / 3),
+            Matrix::Sparse(_) => (6, 16, 16),
         };
-        let count = flipped().count();
-        let new =
-            if count > most_flips { count } else { flipped().filter(|i| !self.cached.contains(i)).count() };
-        if count > most_flips || new > most_new || self.cached.len() + new > room {
+        let new = wanted.iter().filter(|&&i| self.slots[i] == UNCACHED).count();
+        if count > most_flips || new > most_new || self.columns.len() / (2 * n) + new > room {
             return self.refactor(system, sides);
         }
         self.flips.clear();
-        self.flips.extend(
-            (0..n).filter(|&i| (sides[i] == Side::Free) != self.shift[i].is_finite()).map(|i| (i, 0)),
-        );
         for at in 0..count {
-            self.flips[at].1 = self.column_slot(system, self.flips[at].0);
+            let flip = (self.wanted[at], self.column_start(system, self.wanted[at]));
+            self.flips.push(flip);
         }
         let complement = self.complement.matrix(count)?;
         for (row, &(i, _)) in complement.chunks_exact_mut(count.max(1)).zip(&self.flips) {
-            for (entry, &(_, slot)) in row.iter_mut().zip(&self.flips) {
-                let column = &self.columns[slot * n..(slot + 1) * n];
-                let is_pinned_now = self.shift[i].is_finite();
-                *entry = if is_pinned_now {
-                    column[i]
-                } else {
-                    system.matrix.row_dot(i, column) + self.delta * column[i]
-                };
-            }
+            let at = i + n * usize::from(self.shift[i].is_infinite());
+            row.iter_mut()
+                .zip(&self.flips)
+                .for_each(|(entry, &(_, start))| *entry = self.columns[start + at]);
         }
         if self.complement.factor() { Ok(true) } else { self.refactor(system, sides) }
     }
 
-    fn column_slot(&mut self, system: &System, j: usize) -> usize {
-        if let Some(slot) = self.cached.iter().position(|&cached| cached == j) {
-            return slot;
+    fn column_start(&mut self, system: &System, j: usize) -> usize {
+        if self.slots[j] != UNCACHED {
+            return self.slots[j];
         }
-        let (n, slot) = (system.len(), self.cached.len());
-        self.cached.push(j);
-        self.columns.truncate(slot * n);
-        self.columns.resize((slot + 1) * n, 0.0);
-        let column = &mut self.columns[slot * n..];
+        let (n, start) = (system.len(), self.columns.len());
+        self.slots[j] = start;
+        self.columns.resize(start + 2 * n, 0.0);
+        let (column, slack) = self.columns[start..].split_at_mut(n);
         if self.shift[j].is_finite() {
             column[j] = 1.0;
             self.factor.solve(column, false);
@@ -128,7 +136,9 @@ impl Basis {
             self.factor.solve(column, false);
             column[j] = 1.0;
         }
-        slot
+        system.matrix.mul(column, slack);
+        axpy(self.delta, column, slack);
+        start
     }
 
     /// Solves the equations of the free indices in place. Pinned ones, which must be zero, stay so.
@@ -144,8 +154,8 @@ impl Basis {
             *push -= if self.shift[i].is_finite() { x[i] } else { system.matrix.row_dot(i, x) };
         }
         self.complement.solve(&mut self.pushes);
-        for (&push, &(_, slot)) in self.pushes.iter().zip(&self.flips) {
-            axpy(push, &self.columns[slot * n..(slot + 1) * n], x);
+        for (&push, &(_, start)) in self.pushes.iter().zip(&self.flips) {
+            axpy(push, &self.columns[start..start + n], x);
         }
         self.flips.iter().filter(|flip| self.shift[flip.0].is_finite()).for_each(|flip| x[flip.0] = 0.0);
     }

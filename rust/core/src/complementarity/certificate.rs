@@ -71,7 +71,7 @@ fn refute(original: &System, watch: &Watch) -> Result<Option<Vec<f64>>> {
             system.lower.copy_within(n.., 0);
             system.upper.copy_within(n.., 0);
             (0..n).for_each(|i| system.linear[n + i] = -engine.best[n + i] / size);
-system.survey();
+            system.survey();
             engine.restart(&mut checker)?;
         }
         if checker.proof.is_some() || (is_settled && is_zero) {
@@ -103,7 +103,7 @@ fn least_violation(original: &System, is_bounded: bool) -> Result<System> {
     }
     let mut system = System::unscaled(matrix, cones, n);
     let reach = if is_bounded { original.typical } else { f64::INFINITY };
- let recession = |bound: f64| if bound.is_finite() { 0.0 } else { reach.copysign(bound) };
+    let recession = |bound: f64| if bound.is_finite() { 0.0 } else { reach.copysign(bound) };
     for i in 0..n {
         (system.lower[i], system.upper[i]) = (original.lower[i], original.upper[i]);
         (system.lower[n + i], system.upper[n + i]) =

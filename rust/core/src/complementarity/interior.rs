@@ -40,7 +40,9 @@ impl Engine {
         if bounds.is_empty() {
             return self.active_set(1, monitor);
         }
-        if self.suits_splitting() && self.split(monitor)? { return Ok(true); }
+        if self.suits_splitting() && self.split(monitor)? {
+            return Ok(true);
+        }
         if !self.start_inside(&mut bounds)? {
             return Ok(false);
         }
@@ -162,9 +164,9 @@ impl Engine {
         let trust = if reach < 0.1 { reach } else { 1.0 };
         bounds.iter_mut().for_each(|b| b.aim += target - trust * b.gap_step * b.force_step);
         // If the infeasibility fell faster than the products, the multipliers of a set without interior would explode.
-let share = 1.0 - target / mu;
-let mut t = (self.newton_direction(bounds, share) * (1.0 - (target / mu).clamp(1e-3, 0.05))).min(1.0);
-// Unlike in linear programming, a long step can raise the products.
+        let share = 1.0 - target / mu;
+        let mut t = (self.newton_direction(bounds, share) * (1.0 - (target / mu).clamp(1e-3, 0.05))).min(1.0);
+        // Unlike in linear programming, a long step can raise the products.
         while t > 1e-3 && mean_product(bounds, t) > 1.5 * mu {
             t *= 0.7;
         }
@@ -175,7 +177,8 @@ let mut t = (self.newton_direction(bounds, share) * (1.0 - (target / mu).clamp(1
     fn newton_direction(&mut self, bounds: &mut [Bound], share: f64) -> f64 {
         self.step.iter_mut().zip(&self.w).for_each(|(step, w)| *step = -share * w);
         for b in bounds.iter() {
-            self.step[b.index] += b.sign * (share * b.force + (b.aim - b.force * share * b.violation(&self.z)) / b.gap);
+            self.step[b.index] +=
+                b.sign * (share * b.force + (b.aim - b.force * share * b.violation(&self.z)) / b.gap);
         }
         self.basis.solve(&self.system, &mut self.step);
         let mut fastest_decline = 0.0f64;

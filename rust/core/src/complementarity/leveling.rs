@@ -21,7 +21,9 @@ fn rough_log(value: f64) -> f64 {
 
 /// The number of significant entries in row i of D T D, and the sum of their logarithms.
 fn row_logs(matrix: &Matrix, d: &[f64], i: usize) -> (f64, f64) {
-    let part = |entry: f64| if entry.abs() > NEGLIGIBLE { (1, (entry.abs().to_bits() >> 48) as i64) } else { (0, 0) };
+    let part = |entry: f64| {
+        if entry.abs() > NEGLIGIBLE { (1, (entry.abs().to_bits() >> 48) as i64) } else { (0, 0) }
+    };
     let add = |total: (i64, i64), part: (i64, i64)| (total.0 + part.0, total.1 + part.1);
     let (count, sum) = match matrix {
         Matrix::Dense(a) => simd(
@@ -48,7 +50,6 @@ fn data_logs(system: &System, d: &[f64]) -> Vec<(usize, f64, f64)> {
 
 /// Improves a scaling under which the largest entries are one. False if it was level already.
 pub(super) fn level_magnitudes(system: &System, d: &mut [f64]) -> bool {
-    
     let is_on_diagonal = |i: usize| (system.matrix.get(i, i) * d[i] * d[i]).abs() > 0.1;
     if (0..system.primal).all(is_on_diagonal) {
         return false;
@@ -65,7 +66,9 @@ pub(super) fn level_magnitudes(system: &System, d: &mut [f64]) -> bool {
         let (count, sum) = row_logs(&system.matrix, d, i);
         sum >= -1.5 * LEVEL_BITS * count
     };
-    if spread(true) + spread(false) <= 0.4 * LEVEL_BITS.powi(2) * data.len() as f64 && (0..n).all(is_row_level) {
+    if spread(true) + spread(false) <= 0.4 * LEVEL_BITS.powi(2) * data.len() as f64
+        && (0..n).all(is_row_level)
+    {
         return false;
     }
 
@@ -104,16 +107,25 @@ pub(super) fn level_magnitudes(system: &System, d: &mut [f64]) -> bool {
     true
 }
 
-fn conjugate_gradients(multiply: impl Fn(&[f64], &mut [f64]), diagonal: &[f64], mut residual: Vec<f64>) -> Vec<f64> {
+fn conjugate_gradients(
+    multiply: impl Fn(&[f64], &mut [f64]),
+    diagonal: &[f64],
+    mut residual: Vec<f64>,
+) -> Vec<f64> {
     let n = residual.len();
-    let (mut solution, mut direction, mut product, mut previous) = (vec![0.0; n], vec![0.0; n], vec![0.0; n], 1.0);
+    let (mut solution, mut direction, mut product, mut previous) =
+        (vec![0.0; n], vec![0.0; n], vec![0.0; n], 1.0);
     for _ in 0..60 {
-        let step: Vec<f64> = residual.iter().zip(diagonal).map(|(residual, diagonal)| residual / diagonal).collect();
+        let step: Vec<f64> =
+            residual.iter().zip(diagonal).map(|(residual, diagonal)| residual / diagonal).collect();
         if max_abs(&step) < 0.01 {
             break;
         }
         let energy = dot(&step, &residual);
-        direction.iter_mut().zip(step).for_each(|(direction, step)| *direction = step + energy / previous * *direction);
+        direction
+            .iter_mut()
+            .zip(step)
+            .for_each(|(direction, step)| *direction = step + energy / previous * *direction);
         multiply(&direction, &mut product);
         let length = energy / dot(&direction, &product);
         axpy(length, &direction, &mut solution);

@@ -53,12 +53,23 @@ impl Monitor for &Watch {
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub(crate) enum Side {
-    Free,
     Lower,
+    Free,
     Upper,
 }
 
 impl Side {
+    /// One if free and zero if pinned. Tables keep the loops over sides free of unpredictable branches.
+    #[inline(always)]
+    fn freedom(self) -> f64 {
+        [0.0, 1.0, 0.0][self as usize]
+    }
+
+    #[inline(always)]
+    fn outward(self) -> f64 {
+        [-1.0, 0.0, 1.0][self as usize]
+    }
+
     /// The bound that `target` is projected on.
     fn of(target: f64, lower: f64, upper: f64) -> Self {
         match target {
@@ -78,11 +89,13 @@ pub(crate) struct Engine {
     sides: Vec<Side>,
     step: Vec<f64>,
     center: Vec<f64>,
+    /// By how much each index has a wrong sign on the present active set.
+    faults: Vec<f64>,
     /// The point of least error since the last [`Self::resume`], or the accepted one.
     pub best: Vec<f64>,
     pub best_error: f64,
     /// Whether `z` and `sides` are a good start.
-    is_warm: bool,
+    pub is_warm: bool,
     /// [`RUNAWAY`], or more once a larger point has been accepted.
     trusted_growth: f64,
 }
@@ -98,9 +111,11 @@ impl Engine {
             sides: vec![Side::Free; n],
             step: vec![0.0; n],
             center: vec![0.0; n],
+            faults: vec![0.0; n],
             best: vec![0.0; n],
             best_error: f64::INFINITY,
-            is_warm: false, trusted_growth: RUNAWAY,
+            is_warm: false,
+            trusted_growth: RUNAWAY,
         }
     }
 
@@ -190,7 +205,7 @@ impl Engine {
     fn accept_best(&mut self, monitor: &mut dyn Monitor) -> Result<bool> {
         let accepted = monitor.accept(&self.system, &self.best, self.best_error)?;
         if accepted {
- self.trusted_growth = self.trusted_growth.max(10.0 * max_abs(&self.best) / self.system.largest);
+            self.trusted_growth = self.trusted_growth.max(10.0 * max_abs(&self.best) / self.system.largest);
             self.seed(&self.best.clone());
         }
         Ok(accepted)

@@ -2,11 +2,10 @@
 
 use equipoise_linalg::Matrix;
 use equipoise_linalg::panel::{MAXIMUM, products};
-use equipoise_linalg::vector::{clip, max_abs};
+use equipoise_linalg::vector::{clip, max_abs, power_of_two};
 
 use super::System;
 use super::leveling::level_magnitudes;
-use crate::difference::power_of_two;
 
 const PASSES: usize = 12;
 
@@ -24,7 +23,8 @@ fn operator_size(system: &System, d: &[f64]) -> f64 {
         Matrix::Dense(a) => products::<MAXIMUM>(&a.values, a.cols, &d[..primal], &mut rows),
         Matrix::Sparse(a) => {
             for (i, out) in rows.iter_mut().enumerate() {
-                *out = a.row(i).filter(|(j, _)| *j < primal).map(|(j, v)| (v * d[j]).abs()).fold(0.0, f64::max);
+                *out =
+                    a.row(i).filter(|(j, _)| *j < primal).map(|(j, v)| (v * d[j]).abs()).fold(0.0, f64::max);
             }
         }
     }

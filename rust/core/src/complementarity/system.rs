@@ -1,6 +1,6 @@
 //! The KKT system of ⟨M x + q, y − x⟩ ≥ 0 on a region: T = [[M, Aᵀ], [−A, 0]], equilibrated.
 
-use equipoise_linalg::vector::{axpy, clip, max_abs};
+use equipoise_linalg::vector::{Magnitudes, axpy, clip, max_abs, worst};
 use equipoise_linalg::{Dense, Matrix, Sparse};
 
 use super::scaling::equilibrate;
@@ -26,6 +26,7 @@ pub(crate) struct System {
     pub smallest: f64,
     pub typical: f64,
     pub largest: f64,
+    bound_sizes: Magnitudes,
 }
 
 impl System {
@@ -50,7 +51,19 @@ impl System {
         let n = matrix.rows();
         let (linear, lower, upper) = (vec![0.0; n], vec![f64::NEG_INFINITY; n], vec![f64::INFINITY; n]);
         let scale = vec![1.0; n];
-        Self { matrix, linear, lower, upper, cones, scale, primal, smallest: 1.0, typical: 1.0, largest: 1.0 }
+        Self {
+            matrix,
+            linear,
+            lower,
+            upper,
+            cones,
+            scale,
+            primal,
+            smallest: 1.0,
+            typical: 1.0,
+            largest: 1.0,
+            bound_sizes: Magnitudes::NONE,
+        }
     }
 
     pub fn len(&self) -> usize {
@@ -70,6 +83,7 @@ impl System {
                 (self.lower[i], self.upper[i]) = (0.0, if rhs.is_finite() { f64::INFINITY } else { 0.0 });
             }
         }
+        self.survey();
         self.load_linear(linear);
     }
 
@@ -79,7 +93,8 @@ impl System {
             .zip(linear)
             .zip(&self.scale)
             .for_each(|((out, value), scale)| *out = value * scale);
-        self.survey();
+        let Magnitudes { smallest, largest } = self.bound_sizes.with(self.linear.iter().copied());
+        (self.smallest, self.largest) = if largest > 0.0 { (smallest, largest) } else { (1.0, 1.0) };
     }
 
     fn data(&self) -> impl Iterator<Item = f64> {
@@ -87,19 +102,14 @@ impl System {
     }
 
     pub fn survey(&mut self) {
-        let (mut smallest, mut largest) = (f64::INFINITY, 0.0);
-        for part in [&self.linear, &self.lower[..self.primal], &self.upper[..self.primal]] {
-            for size in part.iter().map(|value| value.abs()) {
-                smallest = if size > 0.0 && size < smallest { size } else { smallest };
-                largest = if size > largest && size < f64::INFINITY { size } else { largest };
-            }
-        }
-        (self.smallest, self.largest) = if largest > 0.0 { (smallest, largest) } else { (1.0, 1.0) };
+        self.bound_sizes = Magnitudes::NONE
+            .with(self.lower[..self.primal].iter().chain(&self.upper[..self.primal]).copied());
+        self.load_linear(&[]);
     }
 
     /// What errors at z are measured against.
     pub fn size(&self, z: &[f64]) -> f64 {
-        max_abs(z).max(1e-3 * self.smallest)
+        worst(max_abs(z), 1e-3 * self.smallest)
     }
 
     /// The arithmetic in one product with the matrix.

@@ -120,7 +120,7 @@ fn with_engine(
 ) -> Result<bool> {
     let mut kept = Kept::load(run.work.affine.take(), run.problem)?;
     let Kept { engine, point, force, .. } = &mut *kept;
- run.work.judge.units.adopt(&engine.system, true);
+    run.work.judge.units.adopt(&engine.system, true);
     let found = search(engine, &mut Reporter { run, point, force });
     run.work.affine = Some(kept);
     found
@@ -133,15 +133,23 @@ pub(crate) fn find_units(run: &mut Run) -> Result<()> {
         let diagonal = (0..matrix.rows()).map(|i| matrix.get(i, i).abs());
         1e3 * diagonal.clone().fold(f64::INFINITY, f64::min) > diagonal.fold(0.0, f64::max)
     };
-    if run.problem.is_affine() && !run.problem.f.matrix().is_some_and(is_level) { with_engine(run, |_, _| Ok(false)).map(drop) } else { Ok(()) }
+    if run.problem.is_affine() && !run.problem.f.matrix().is_some_and(is_level) {
+        with_engine(run, |_, _| Ok(false)).map(drop)
+    } else {
+        Ok(())
+    }
 }
 
 pub(super) fn solve(run: &mut Run) -> Result<bool> {
-    if run.problem.region.has_crossed_bounds() {
+    let is_new = !run
+        .work
+        .affine
+        .as_ref()
+        .is_some_and(|kept| kept.engine.is_warm && Arc::ptr_eq(&kept.region, &run.problem.region));
+    if is_new && run.problem.region.has_crossed_bounds() {
         return Err(Error::halt(Status::Infeasible));
     }
-    let mut is_solved =
-        with_engine(run, |engine, reporter| {
+    let mut is_solved = with_engine(run, |engine, reporter| {
         if engine.resume(reporter)? {
             return Ok(true);
         }

@@ -162,7 +162,9 @@ impl Newton {
         let is_first = self.engine.is_none();
         let engine = Engine::after(self.engine.take(), System::new(&matrix, &linear, &self.lifted.region)?);
         let engine = self.engine.insert(engine);
- if run.problem.has_multipliers() && !run.problem.f.is_differenced() { run.work.judge.units.adopt(&engine.system, false); }
+        if run.problem.has_multipliers() && !run.problem.f.is_differenced() {
+            run.work.judge.units.adopt(&engine.system, false);
+        }
         if is_first && (here.z.len() == n || n < 200) {
             engine.seed(&engine.system.scaled(&here.z));
         }

@@ -41,7 +41,10 @@ impl ForwardBackward for Outer<'_, '_> {
         let is_cheap = run.problem.has_multipliers() && run.problem.region.row_count() == 0;
         self.steps_left -= 1;
         // So far out, only the units that a Jacobian reveals can tell a solution from a runaway.
-        if run.problem.region.is_polyhedral() && max_abs(&iterate.x) > 1e4 * run.work.judge.units.reach() && iterate.x.len() <= 200 {
+        if run.problem.region.is_polyhedral()
+            && max_abs(&iterate.x) > 1e4 * run.work.judge.units.reach()
+            && iterate.x.len() <= 200
+        {
             return Ok(true);
         }
         if (is_cheap && !run.work.subproblems.is_nonsmooth)

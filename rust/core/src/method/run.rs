@@ -75,7 +75,8 @@ impl<'a> Run<'a> {
             is_anchored: false,
             residual: None,
             multipliers: None,
-            least_residual: f64::INFINITY, is_set_examined: false,
+            least_residual: f64::INFINITY,
+            is_set_examined: false,
             iterations: 0,
             history: options.history.then(Box::default),
             ray: None,
@@ -234,7 +235,11 @@ impl<'a> Run<'a> {
     /// Fails if K can be proved empty.
     pub fn examine_set(&mut self) -> Result<()> {
         let is_due = !std::mem::replace(&mut self.is_set_examined, true);
-        if is_due && is_empty(&self.problem.region, self.cx.watch)? { Err(Error::halt(Status::Infeasible)) } else { Ok(()) }
+        if is_due && is_empty(&self.problem.region, self.cx.watch)? {
+            Err(Error::halt(Status::Infeasible))
+        } else {
+            Ok(())
+        }
     }
 
     /// Fails if a force has all but underflowed, which would soon look like a solution.

@@ -12,11 +12,13 @@ const LARGEST: usize = 600_000;
 
 /// The operator and the row player's number of strategies, if the problem is a matrix game on two simplices.
 fn recognize(problem: &Problem) -> Option<(&Dense, usize)> {
-    let (Matrix::Dense(operator), [first, second]) = (problem.f.matrix()?, problem.region.pieces.as_deref()?) else {
+    let (Matrix::Dense(operator), [first, second]) = (problem.f.matrix()?, problem.region.pieces.as_deref()?)
+    else {
         return None;
     };
     let (rows, n) = (problem.f.kernel.linear()?.row_strategies?, problem.dim());
-    let is_on_simplices = first.span == (0..rows) && second.span == (rows..n) && first.eq_row.and(second.eq_row).is_some();
+    let is_on_simplices =
+        first.span == (0..rows) && second.span == (rows..n) && first.eq_row.and(second.eq_row).is_some();
     let is_plain = problem.f.terms.is_empty() && max_abs(&problem.f.q) == 0.0;
     (is_on_simplices && is_plain && rows * (n - rows) <= LARGEST).then_some((operator, rows))
 }
@@ -27,11 +29,16 @@ fn recognize(problem: &Problem) -> Option<(&Dense, usize)> {
 /// the row player's strategy.
 pub(super) fn zero_sum_start(problem: &Problem, watch: &Watch) -> Result<Option<Vec<f64>>> {
     let Some((operator, m)) = recognize(problem) else { return Ok(None) };
-    let (n, size) = (problem.dim() - m, max_abs(&operator.values[..m * operator.cols]).max(f64::MIN_POSITIVE));
+    let (n, size) =
+        (problem.dim() - m, max_abs(&operator.values[..m * operator.cols]).max(f64::MIN_POSITIVE));
     // Rows are padded to whole vectors.
-let mut table = Dense::zeros(m + 1, (n + 1).next_multiple_of(8))?;
+    let mut table = Dense::zeros(m + 1, (n + 1).next_multiple_of(8))?;
     for i in 0..m {
-        table.row_mut(i).iter_mut().zip(&operator.row(i)[m..]).for_each(|(out, loss)| *out = loss / size - 2.0);
+        table
+            .row_mut(i)
+            .iter_mut()
+            .zip(&operator.row(i)[m..])
+            .for_each(|(out, loss)| *out = loss / size - 2.0);
         // The perturbation breaks ties, which could make the pivots cycle.
         table[(i, n)] = 1.0 + 1e-11 * scatter(i);
     }

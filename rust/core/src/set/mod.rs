@@ -23,7 +23,7 @@ pub use ellipsoid::ellipsoid;
 use equipoise_linalg::Matrix;
 use equipoise_linalg::vector::clip_all;
 pub use opaque::opaque;
-pub use polyhedron::{bounds, polyhedron, uniform_bounds};
+pub use polyhedron::{Limit, bounds, polyhedron, uniform_bounds};
 pub use second_order::second_order;
 pub use simplex::simplex;
 

@@ -35,39 +35,45 @@ pub fn uniform_bounds(n: usize, lower: f64, upper: f64) -> Result<Region> {
     bounds(check::filled(n, lower)?, check::filled(n, upper)?)
 }
 
-/// A x ≤ b and A_eq x = b_eq within a box. A bound of length one serves all variables.
-pub fn polyhedron(
-    dim: usize,
-    ineq: Option<(Matrix, Vec<f64>)>,
-    eq: Option<(Matrix, Vec<f64>)>,
-    lower: Vec<f64>,
-    upper: Vec<f64>,
-) -> Result<Region> {
-    check::dimension("A, A_eq, lower or upper", dim)?;
-    let spread = |name: &str, bound: Vec<f64>| match bound[..] {
-        [all] => check::filled(dim, all),
-        _ => check::length(name, &bound, dim).map(|()| bound),
+/// A bound for all variables, or for each.
+pub enum Limit {
+    All(f64),
+    Each(Vec<f64>),
+}
+
+type GivenRows = (Option<Matrix>, Option<Vec<f64>>);
+
+/// A x ≤ b and A_eq x = b_eq, within lower and upper limits.
+pub fn polyhedron(ineq: GivenRows, eq: GivenRows, limits: [Option<Limit>; 2]) -> Result<Region> {
+    let columns = [&ineq.0, &eq.0].into_iter().flatten().map(Matrix::cols).find(|cols| *cols > 0);
+    let lengths =
+        limits.iter().flatten().map(|limit| if let Limit::Each(each) = limit { each.len() } else { 0 });
+    let dim = columns.or(lengths.max()).unwrap_or(0);
+    require!(
+        dim > 0,
+        "lower or upper must be a vector, or A or A_eq be given, to tell the number of variables"
+    );
+    let spread = |name: &str, limit: Limit| match limit {
+        Limit::Each(each) if each.len() != 1 => check::length(name, &each, dim).map(|()| each),
+        Limit::Each(one) => check::filled(dim, one[0]),
+        Limit::All(all) => check::filled(dim, all),
     };
-    let mut region = bounds(spread("lower", lower)?, spread("upper", upper)?)?;
-    let rows = |names: [&str; 2], (matrix, rhs): (Matrix, Vec<f64>)| {
-        check::length(names[1], &rhs, matrix.rows())?;
-        if rhs.is_empty() {
-            return Ok(Rows::none(dim));
+    let [lower, upper] = limits;
+    let lower = spread("lower", lower.unwrap_or(Limit::All(f64::NEG_INFINITY)))?;
+    let mut region = bounds(lower, spread("upper", upper.unwrap_or(Limit::All(f64::INFINITY)))?)?;
+    for (rows, given, [a, b]) in
+        [(&mut region.ineq, ineq, ["A", "b"]), (&mut region.eq, eq, ["A_eq", "b_eq"])]
+    {
+        require!(given.0.is_some() == given.1.is_some(), "{a} and {b} must be given together");
+        let (Some(matrix), Some(rhs)) = given else { continue };
+        check::length(b, &rhs, matrix.rows())?;
+        if !rhs.is_empty() {
+            require!(matrix.cols() == dim, "{a} must have {dim} columns, not {}", matrix.cols());
+            check::finite(a, matrix.values())?;
+            (*rows, region.pieces) = (Rows { matrix: Arc::new(matrix), rhs }, None);
         }
-        require!(matrix.cols() == dim, "{} must have {dim} columns, not {}", names[0], matrix.cols());
-        check::finite(names[0], matrix.values())?;
-        Ok(Rows { matrix: Arc::new(matrix), rhs })
-    };
-    if let Some(given) = ineq {
-        region.ineq = rows(["A", "b"], given)?;
-        check::limits("b", &mut region.ineq.rhs, 1.0)?;
     }
-    if let Some(given) = eq {
-        region.eq = rows(["A_eq", "b_eq"], given)?;
-        check::finite("b_eq", &region.eq.rhs)?;
-    }
-    if region.row_count() > 0 {
-        region.pieces = None;
-    }
+    check::limits("b", &mut region.ineq.rhs, 1.0)?;
+    check::finite("b_eq", &region.eq.rhs)?;
     Ok(region)
 }

@@ -5,7 +5,7 @@
 
 use equipoise_linalg::panel::combine;
 use equipoise_linalg::symmetric::{cholesky, invert_lower};
-use equipoise_linalg::vector::{axpy, dot, max_abs, norm, scale, simd};
+use equipoise_linalg::vector::{axpy, dot, larger, max_abs, norm, scale, simd};
 use equipoise_linalg::{Dense, Matrix};
 
 use crate::set::Region;
@@ -39,6 +39,7 @@ pub(super) struct ActiveSet {
     is_skipped: Vec<bool>,
     /// Whether the factors have passed the check since they last changed.
     is_checked: bool,
+    has_implied: bool,
     coordinates: Vec<f64>,
     direction: Vec<f64>,
     dual_step: Vec<f64>,
@@ -96,9 +97,11 @@ impl ActiveSet {
             multipliers: Vec::with_capacity(n + 1),
             is_skipped: vec![false; n + count],
             is_checked: false,
+            has_implied: false,
             coordinates: vec![0.0; n],
             direction: vec![0.0; n],
-            dual_step: vec![0.0; n], row_values: vec![0.0; count],
+            dual_step: vec![0.0; n],
+            row_values: vec![0.0; count],
         }))
     }
 
@@ -114,14 +117,8 @@ impl ActiveSet {
         let work = self.n * (3 * self.n + self.rows.rows);
         for _ in 0..20 + 6 * self.is_skipped.len() {
             watch.poll(work)?;
-            let violated = simd(
-                #[inline(always)]
-                || {
-                    self.solve_on_active(region, target, y);
-                    self.most_violated(region, y)
-                },
-            );
-            let Some(mut violated) = violated else {
+            self.solve_on_active(region, target, y);
+            let Some(mut violated) = self.most_violated(region, y) else {
                 if !self.is_checked && !self.check(region, target, y) {
                     break;
                 }
@@ -170,7 +167,8 @@ impl ActiveSet {
             self.basis.mul(target, &mut self.coordinates);
             for j in 0..k {
                 let (column, pull) = (self.triangle.row(j), self.coordinates[j]);
-                self.coordinates[j] = (self.limit(region, self.active[j]) - dot(&column[..j], &self.coordinates)) / column[j];
+                self.coordinates[j] =
+                    (self.limit(region, self.active[j]) - dot(&column[..j], &self.coordinates)) / column[j];
                 self.multipliers[j] = pull - self.coordinates[j];
             }
             back_substitute(&self.triangle, &mut self.multipliers);
@@ -192,9 +190,10 @@ impl ActiveSet {
         let (n, size) = (self.n, max_abs(y));
         let (mut found, mut largest) = (None, NOISE * size);
         for (id, ((y, lower), upper)) in y.iter().zip(&region.lower).zip(&region.upper).enumerate() {
-            let (excess, sign) = if y > upper { (y - upper, 1.0) } else { (lower - y, -1.0) };
+            let excess = larger(y - upper, lower - y);
             if excess > largest && !self.is_skipped[id] {
-                (found, largest) = (Some(Constraint { id, sign }), excess);
+                (found, largest) =
+                    (Some(Constraint { id, sign: if y > upper { 1.0 } else { -1.0 } }), excess);
             }
         }
         self.rows.mul(y, &mut self.row_values);
@@ -228,7 +227,7 @@ impl ActiveSet {
             let free_part = dot(&self.coordinates[k..], &self.coordinates[k..]);
             let is_independent = free_part > 1e-22 * dot(&self.coordinates, &self.coordinates);
             if !is_independent && own_multiplier == 0.0 && excess <= 0.1 * CHECK * max_abs(y) {
-                self.is_skipped[constraint.id] = true;
+                (self.is_skipped[constraint.id], self.has_implied) = (true, true);
                 return true;
             }
             let (mut t, mut blocking) =
@@ -334,7 +333,7 @@ impl ActiveSet {
             }
         }
         // What followed from the active constraints may not do so for the next data.
-        if self.is_skipped.iter().filter(|skipped| **skipped).count() > self.active.len() {
+        if std::mem::take(&mut self.has_implied) {
             self.is_skipped.fill(false);
             self.active.iter().for_each(|constraint| self.is_skipped[constraint.id] = true);
         }
@@ -344,8 +343,16 @@ impl ActiveSet {
 /// x = R⁻¹ x
 #[inline(always)]
 fn back_substitute(triangle: &Dense, x: &mut [f64]) {
-    for j in (0..x.len()).rev() {
-        x[j] /= triangle[(j, j)];
-        axpy(-x[j], &triangle.row(j)[..j], x);
+    if x.is_empty() {
+        return;
     }
+    simd(
+        #[inline(always)]
+        || {
+            for j in (0..x.len()).rev() {
+                x[j] /= triangle[(j, j)];
+                axpy(-x[j], &triangle.row(j)[..j], x);
+            }
+        },
+    );
 }
