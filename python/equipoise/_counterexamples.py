@@ -22,6 +22,9 @@ class Search:
         self.native, self.kernel, self.geometry, self.rng = native, kernel, geometry, geometry.rng
         self.witnesses: dict[str, tuple[Array, ...]] = {}
         self.lipschitz = self.c = 0.0
+        # Values that nearly cancel carry the rounding errors of ordinary ones.
+        pairs = [(geometry.sample(), geometry.sample()) for _ in range(20)]
+        self.rounding = 1e-11 * float(np.nan_to_num(np.abs([self.value(*pair) for pair in pairs])).mean())
 
     def value(self, x: Array, y: Array) -> float:
         found = self.native.value(x, y, self.geometry.K._native)
@@ -30,7 +33,7 @@ class Search:
     def force(self, x: Array) -> Array:
         return self.kernel.subgradient(x, x, self.geometry.K._native)
 
-    def note(self, name: str, is_violated: bool | np.bool_, *points: Array) -> None:
+    def note(self, name: str, is_violated: object, *points: Array) -> None:
         if is_violated:
             self.witnesses.setdefault(name, points)
 
@@ -71,10 +74,11 @@ class Search:
             return
         magnitude = abs(at_x) + abs(at_y)
         noise = _NOISE * (abs(forward) + abs(backward) + magnitude @ abs(y - x)) + 1e-13 * magnitude @ (abs(x) + abs(y))
+        noise += self.rounding
         self.note("monotone", forward + backward > noise, x, y)
         self.lipschitz = float(np.fmax(self.lipschitz, np.linalg.norm(at_y - at_x) / distance))
         if forward + backward > noise and "pseudomonotone" not in self.witnesses:
-            self.check_turning(x, y, forward, backward, noise)
+            self.check_turning(x, y, forward, backward, float(noise))
 
     def check_turning(self, x: Array, y: Array, forward: float, backward: float, noise: float) -> None:
         """Pseudomonotonicity fails where f changes sign along a pair that is not monotone, so this moves the pair."""
@@ -94,7 +98,7 @@ class Search:
         at_x, at_y, at_z, at_middle = (self.value(x, point) for point in (x, y, z, (y + z) / 2))
         slope = self.native.subgradient(x, y, self.geometry.K._native)
         scale = abs(at_y) + abs(at_z) + abs(slope) @ (abs(y - x) + abs(z - x))
-        noise = 1e-6 * scale + 1e-11 * abs(slope) @ (abs(x) + self.geometry.size)
+        noise = 1e-6 * scale + 1e-11 * abs(slope) @ (abs(x) + self.geometry.size) + self.rounding
         self.note("zero_on_diagonal", abs(at_x) > noise, x)
         self.note("convex", at_middle > (at_y + at_z) / 2 + noise, x, y, z)
         # A slightly wrong slope shows only close by, before the curvature hides it.
@@ -102,7 +106,9 @@ class Search:
             near = y + share * (z - y)
             below = at_y + slope @ (near - y) - self.value(x, near)
             is_convex_here = self.value(x, (y + near) / 2) <= (at_y + self.value(x, near)) / 2 + below / 20
-            self.note("subgradient", is_convex_here and below > 100 * share * noise + 1e-5 * noise, x, y, near)
+            self.note(
+                "subgradient", is_convex_here and below > 100 * share * noise + 1e-5 * noise + self.rounding, x, y, near
+            )
         lengths = float(np.sum((y - x) ** 2) + np.sum((z - y) ** 2))
         if lengths > (1e-5 * self.geometry.size) ** 2:
             self.c = float(np.fmax(self.c, (at_z - at_y - self.value(y, z)) / lengths))

@@ -39,8 +39,10 @@ class Geometry:
             return point + self.rng.uniform() * (self.far_point(self.size) - point)
         if kind == 1:
             return point
-        pushed = self.rng.choice([-1.0, 1.0], self.K.dim) * self.size * 10 ** self.rng.uniform(0, 1.5)
-        return self.K.project(self.center + pushed * (self.rng.uniform(size=self.K.dim) < self.rng.uniform(0.3, 1.5)))
+        # Corners where most variables are at the same end are too rare among fair coin flips.
+        signs = np.where(self.rng.random(self.K.dim) < self.rng.uniform(-0.2, 1.2), 1.0, -1.0)
+        pushed = signs * self.size * 10 ** self.rng.uniform(0, 1.5)
+        return self.K.project(self.center + pushed * (self.rng.random(self.K.dim) < self.rng.uniform(0.3, 1.5)))
 
     def hull(self) -> Array | None:
         """Orthonormal columns that span the differences of points of K, unless the dimension is too large.

@@ -163,7 +163,7 @@ def _bifunction(rng: Rng, kind: str, M: Array, solution: Array, q: Array) -> Any
     if kind == "pseudomonotone":
         return VI(lambda x: (0.1 + 1 / (1 + x @ x)) * (M @ x + q))
     if kind == "non_lipschitz":
-        return VI(lambda x: M @ x + q + np.cbrt(x - solution))
+        return VI(lambda x: M @ x + q + np.cbrt(x - solution - weights) + np.cbrt(weights))
     if kind == "nonsmooth":
         return AffineVI(M, kinked) + L1Norm(weights)
     if kind == "black_box":

@@ -115,7 +115,7 @@ class Polyhedron(ConvexSet):
         lower: ArrayLike | None = None,
         upper: ArrayLike | None = None,
     ) -> None:
-        self._arguments = arguments = {
+        self._arguments = {
             "A": None if A is None else _arrays.matrix(A, "A"),
             "b": None if b is None else _arrays.vector(b, "b"),
             "A_eq": None if A_eq is None else _arrays.matrix(A_eq, "A_eq"),
@@ -123,7 +123,7 @@ class Polyhedron(ConvexSet):
             "lower": None if lower is None else _bound(lower, "lower"),
             "upper": None if upper is None else _bound(upper, "upper"),
         }
-        self._native = Region.polyhedron(*arguments.values())
+        self._native = Region.polyhedron(*self._arguments.values())
 
 
 class Simplex(ConvexSet):

@@ -42,10 +42,7 @@ class Solver:
 
     def solve(self, x0: ArrayLike | None = None) -> Result:
         """Solves the present data, from `x0` or else from the last solution."""
-        if self._verbose or x0 is not None:
-            result = self._run(x0)
-        else:
-            result = Result(self._native.solve(None))
+        result = self._run(x0) if self._verbose or x0 is not None else Result(self._native.solve(None))
         if result._native.code not in QUIET_CODES:
             _warn_of(result)
         return result

@@ -60,9 +60,9 @@ pub fn certify(
     }
     let mut section = Section::at(if problem.f.has_callables() { &within } else { x });
     problem.f.anchor(&mut section, cx)?;
-    // The gap comes first, since its subproblems reveal any kinks that the residual must allow for.
     let gap = attempt(gap(&mut run, &section, &nearest))?.unwrap_or(f64::NAN);
-    let mut residual = attempt(run.judge())?.unwrap_or(f64::INFINITY);
+    run.work.subproblems.is_nonsmooth |= problem.f.may_have_kinks();
+let mut residual = attempt(run.judge())?.unwrap_or(f64::INFINITY);
     for (i, weight) in run.work.judge.units.weights.iter().enumerate() {
         residual = residual.max((x[i] - within[i]).abs() / weight);
     }
@@ -107,7 +107,7 @@ fn gap(run: &mut Run, section: &Section, start: &[f64]) -> Result<f64> {
 /// ‖y − x*‖ ≤ ‖w‖/μ. The rounding in w is added.
 fn error_bound(run: &mut Run, x: &[f64], modulus: f64) -> Result<Option<f64>> {
     let (problem, n) = (run.problem, x.len());
-    let Some(matrix) = problem.f.matrix().filter(|_| problem.is_affine()) else { return Ok(None) };
+    let Some(matrix) = problem.f.matrix().filter(|_| !problem.f.has_callables()) else { return Ok(None) };
     let (mut force, mut sizes, mut y, mut w) = (vec![0.0; n], vec![0.0; n], vec![0.0; n], vec![0.0; n]);
     matrix.mul(x, &mut force);
     matrix.abs_mul(x, &mut sizes);

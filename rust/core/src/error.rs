@@ -58,8 +58,8 @@ impl std::fmt::Display for Error {
             Self::Input(text) => out.write_str(text),
             Self::TooLarge(count) => write!(
                 out,
-                "this needs an array of {count} numbers, more than the free memory or the limit of \
-                 {MAX_ENTRIES}; use sparse matrices, or a smaller problem or batch"
+                "this needs room for {count} numbers, more than the free memory or the limit of {MAX_ENTRIES} \
+                 for one array; use sparse matrices, or a smaller problem or batch"
             ),
             Self::External(error) => error.fmt(out),
             Self::Undefined { name, point, .. } => {

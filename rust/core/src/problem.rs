@@ -28,6 +28,7 @@ impl Problem {
     pub fn new(f: Bifunction, region: Arc<Region>) -> Result<Self> {
         let (dim, own) = (region.dim, f.dim().unwrap_or(region.dim));
         require!(own == dim, "f has {own} variables, but K has {dim}");
+        check::room(40 * (region.width() + region.row_count()))?;
         Ok(Self { f, region })
     }
 

@@ -139,7 +139,7 @@ impl Units {
 
     /// Whether the sizes at x can be had without evaluations.
     pub fn is_fresh(&self, x: &[f64]) -> bool {
-        self.row_sums.is_some() || self.is_near(&self.probed_at, x, 0.25)
+        self.row_sums.is_some() || self.is_near(&self.probed_at, x, 0.02)
     }
 
     fn is_near(&self, other: &[f64], x: &[f64], share: f64) -> bool {
@@ -171,15 +171,10 @@ impl Units {
             self.sizes.iter_mut().zip(&problem.f.q).for_each(|(size, q)| *size += q.abs());
             return Ok(());
         }
-        if !self.is_fresh(x) && (insist || self.swings.is_empty() || self.is_near(&self.previous, x, 0.05)) {
-            self.probe(problem, x, force, cx)?;
-            let natural = max_abs(force) / max_abs(&self.swings) * max_abs(&self.weights);
-            if self.force_scale == 0.0 && max_abs(x) == 0.0 && natural > 0.0 && natural < 1e-3 * self.length {
-                // At the origin only the function itself can tell that x has small units.
-                self.start_size = natural;
-                self.read(problem);
-                self.weigh(x);
-                self.probe(problem, x, force, cx)?;
+        if !self.is_fresh(x) && (insist || self.swings.is_empty() || self.is_near(&self.previous, x, 0.01)) {
+            let swing = self.probe(problem, x, force, cx)?;
+            if self.force_scale == 0.0 && max_abs(x) == 0.0 {
+                self.look_for_small_units(problem, (x, force), swing, cx)?;
             }
         }
         self.previous.clear();
@@ -192,8 +187,32 @@ impl Units {
         Ok(())
     }
 
+    /// At the origin only the function itself can tell that x has small units, by changing very fast.
+    fn look_for_small_units(
+        &mut self,
+        problem: &Problem,
+        (x, force): (&[f64], &[f64]),
+        mut swing: f64,
+        cx: Context,
+    ) -> Result<()> {
+        let first_size = self.start_size;
+        for round in 0..5 {
+            let natural = max_abs(force) / swing * max_abs(&self.weights);
+            if !(f64::MIN_POSITIVE..1e-3 * self.length).contains(&natural) {
+                break;
+            }
+            // A change that is too fast on every scale is a jump.
+            self.start_size = if round < 4 { natural.max(1e-4 * self.length) } else { first_size };
+            self.read(problem);
+            self.weigh(x);
+            swing = self.probe(problem, x, force, cx)?;
+        }
+        Ok(())
+    }
+
     /// Evaluates the operator on two sides of x. The smaller change counts, since the other may cross a kink.
-    fn probe(&mut self, problem: &Problem, x: &[f64], force: &[f64], cx: Context) -> Result<()> {
+    /// Returns the operator's largest swing.
+    fn probe(&mut self, problem: &Problem, x: &[f64], force: &[f64], cx: Context) -> Result<f64> {
         let (n, f) = (x.len(), &problem.f);
         let (mut section, mut point, mut value) = (Section::new(n), vec![0.0; n], vec![0.0; n]);
         let (mut changes, mut from_terms) = (Vec::new(), vec![0.0f64; n]);
@@ -210,7 +229,11 @@ impl Units {
                     clip(x[i] + if is_blocked { -0.7 * offset } else { offset }, cx.lower[i], cx.upper[i]);
             }
             if defined(f.operator_at(&point, &mut section, &mut value, cx))?.is_some() {
-                changes.push(value.iter().zip(force).map(|(a, b)| (a - b).abs() / PROBE).collect::<Vec<_>>());
+                // A side on which a force is switched off says nothing about its size.
+                let change = |(value, force): (&f64, &f64)| {
+                    if *value == 0.0 { f64::NAN } else { (value - force).abs() / PROBE }
+                };
+                changes.push(value.iter().zip(force).map(change).collect::<Vec<_>>());
             }
             value.fill(0.0);
             if defined(f.add_term_subgradients(&point, &mut value, cx))?.is_some() {
@@ -219,14 +242,10 @@ impl Units {
                 }
             }
         }
-        let swing = |i: usize| {
-            let sides = changes.iter().map(|change| change[i]);
-            let (low, high) = (sides.clone().reduce(f64::min).unwrap_or(0.0), sides.fold(0.0, f64::max));
-            low.max(1e-3 * high.min(self.force_scale)) + from_terms[i]
-        };
-        self.swings = (0..n).map(swing).collect();
+        let swing = |i: usize| changes.iter().map(|change| change[i]).fold(f64::NAN, f64::min).max(0.0);
+        self.swings = (0..n).map(|i| swing(i) + from_terms[i]).collect();
         self.probed_at = x.to_vec();
-        Ok(())
+        Ok((0..n).map(swing).fold(0.0, larger))
     }
 
     /// A step ρ that moves x about as far as the operator stays the same, from the last measurement.

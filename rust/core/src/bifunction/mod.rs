@@ -167,6 +167,11 @@ impl Bifunction {
         self.kernel.black_box().is_some_and(BlackBox::is_differenced)
     }
 
+    /// Whether a user's subgradient is involved, which need not be a gradient.
+    pub(crate) fn may_have_kinks(&self) -> bool {
+        (self.kernel.black_box().is_some() && !self.is_differenced()) || self.has_black_box_terms()
+    }
+
     /// f(x, y)
     pub fn evaluate(&self, x: &[f64], y: &[f64], cx: Context) -> Result<f64> {
         // A black box's value needs no slope, which may be costly or undefined at x.

@@ -47,6 +47,8 @@ pub fn matrix_game(payoff: &Matrix) -> Result<Bifunction> {
     let (rows, n) = (payoff.rows(), payoff.rows() + payoff.cols());
     require!(rows > 0 && n > rows, "A must not be empty");
     check::finite("A", payoff.values())?;
+    check::dimension("A", n)?;
+    check::room(8 * (n + payoff.values().len()))?;
     let operator = if payoff.is_sparse() || 16 * payoff.values().len() < n * n {
         let (mut operator, mut row, flipped) = (Sparse::with_cols(n), Vec::new(), payoff.transposed()?);
         for i in 0..n {

@@ -77,6 +77,14 @@ impl Engine {
                 (imbalance, wrong) = (larger(imbalance, w.abs() * side.freedom()), larger(wrong, *fault));
             }
             let (error, is_slow) = (larger(imbalance, wrong) / size, imbalance > 0.2 * previous);
+            // A large point that has stopped moving, and balances to rounding, is not running away.
+            if size > self.trusted_growth * self.system.largest
+                && imbalance <= SIGN_NOISE * size
+                && max_abs(&self.step) <= 1e-5 * size
+                && imbalance <= 1e-6 * self.system.largest
+            {
+                self.trusted_growth = 10.0 * size / self.system.largest;
+            }
             let signs_are_wrong = wrong > (1e3 * imbalance).max(SIGN_NOISE * size);
             if (error <= EXACT || (error <= CLOSE && (is_slow || signs_are_wrong)))
                 && self.offer(error, monitor)?

@@ -9,7 +9,7 @@ use equipoise_linalg::{Matrix, Sparse};
 
 use super::{EXACT, Engine, Monitor, System};
 use crate::set::Region;
-use crate::{Result, Watch};
+use crate::{Result, Watch, check};
 
 /// A proof is exact for data that differ from the given data by this share, entry by entry.
 const BACKWARD_ERROR: f64 = 1e-12;
@@ -82,6 +82,7 @@ fn refute(original: &System, watch: &Watch) -> Result<Option<Vec<f64>>> {
 }
 
 fn least_violation(original: &System, is_bounded: bool) -> Result<System> {
+    check::room(24 * original.work())?;
     let (n, forward) = (original.len(), original.matrix.to_sparse());
     let cones: Vec<_> =
         [0, n].iter().flat_map(|shift| original.cones.iter().map(move |c| (c.0 + shift, c.1))).collect();
@@ -143,6 +144,7 @@ fn proves(system: &System, direction: &[f64]) -> bool {
             size += terms[i] * bound.abs();
         }
     }
+if std::env::var("TR").is_ok() { eprintln!("value {value:.1e} size {size:.1e} leak {leak:.1e} worst {:.1e} small {:.0e}", (0..n).filter(|&i| (if slope[i]>0.0 {system.upper[i]} else {system.lower[i]}).is_infinite()).map(|i| slope[i].abs()/terms[i]).fold(0.0,f64::max), direction.iter().filter(|d| **d != 0.0).map(|d| d.abs()).fold(1.0, f64::min)); }
     // What was forgiven must not matter for any z within a thousand times the size of the data involved.
     value < -10.0 * tol * size && -value > 1e3 * leak * size
 }

@@ -5,6 +5,7 @@ use equipoise_linalg::Matrix;
 use equipoise_linalg::vector::{axpy, dot, max_abs, simd};
 
 use super::System;
+use super::scaling::typical_magnitude;
 
 /// Entries below this, once the largest are one, are taken for rounding errors or decayed tails.
 const NEGLIGIBLE: f64 = 1e-13;
@@ -45,7 +46,18 @@ fn data_logs(system: &System, d: &[f64]) -> Vec<(usize, f64, f64)> {
             data.extend(value.is_normal().then(|| (i, sign, rough_log(value))));
         }
     }
+    let median = |group: bool| {
+        let sizes = data.iter().filter(|datum| is_force(system, datum) == group).map(|datum| datum.2.exp2());
+        typical_magnitude(sizes).map_or(0.0, rough_log)
+    };
+    // Rounding errors and huge bounds say nothing about units.
+    let medians = [median(false), median(true)];
+    data.retain(|datum| (datum.2 - medians[usize::from(is_force(system, datum))]).abs() < 26.0);
     data
+}
+
+fn is_force(system: &System, datum: &(usize, f64, f64)) -> bool {
+    datum.0 < system.primal && datum.1 > 0.0
 }
 
 /// Improves a scaling under which the largest entries are one. False if it was level already.
@@ -56,9 +68,8 @@ pub(super) fn level_magnitudes(system: &System, d: &mut [f64]) -> bool {
     }
     let (n, mut data) = (d.len(), data_logs(system, d));
     // Positions and forces may differ by a common factor, which the caller balances.
-    let is_force = |datum: &(usize, f64, f64)| datum.0 < system.primal && datum.1 > 0.0;
     let spread = |group: bool| {
-        let logs = data.iter().filter(|datum| is_force(datum) == group).map(|datum| datum.2);
+        let logs = data.iter().filter(|datum| is_force(system, datum) == group).map(|datum| datum.2);
         let mean = logs.clone().sum::<f64>() / logs.clone().count() as f64;
         logs.map(|log| (log - mean).powi(2)).sum::<f64>()
     };
@@ -72,6 +83,9 @@ pub(super) fn level_magnitudes(system: &System, d: &mut [f64]) -> bool {
         return false;
     }
 
+    if crate::check::room(4 * system.work()).is_err() {
+        return false;
+    }
     // The unknowns are the logarithms of the corrections, and last the common level of the data.
     let mut links = system.matrix.to_sparse();
     let (mut rhs, mut diagonal) = (vec![0.0; n + 1], vec![1e-3; n + 1]);

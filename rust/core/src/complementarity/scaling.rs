@@ -9,11 +9,12 @@ use super::leveling::level_magnitudes;
 
 const PASSES: usize = 12;
 
-/// The geometric mean of the finite nonzero magnitudes, to within a factor of two.
+/// The median of the finite nonzero magnitudes. Unlike a mean, it ignores rounding errors and huge bounds.
 pub(super) fn typical_magnitude(values: impl Iterator<Item = f64>) -> Option<f64> {
-    let exponents = values.filter(|value| value.is_normal()).map(|value| value.abs().to_bits() >> 52);
-    let (sum, count) = exponents.fold((0, 0), |(sum, count), exponent| (sum + exponent, count + 1));
-    (count > 0).then(|| f64::from_bits((sum / count) << 52))
+    let mut sizes: Vec<u64> =
+        values.filter(|value| value.is_normal()).map(|value| value.abs().to_bits()).collect();
+    let middle = sizes.len() / 2;
+    (!sizes.is_empty()).then(|| f64::from_bits(*sizes.select_nth_unstable(middle).1))
 }
 
 /// The largest magnitude in the operator's block of D T D.
@@ -74,9 +75,12 @@ pub(super) fn equilibrate(system: &System) -> Vec<f64> {
     let bounds = linked(0..primal).flat_map(|i| [system.lower[i] / d[i], system.upper[i] / d[i]]);
     let position = typical_magnitude(bounds.chain(linked(primal..n).map(|i| system.linear[i] * d[i])));
     let force = typical_magnitude(linked(0..primal).map(|i| system.linear[i] * d[i]));
-    let balance = position.zip(force).map_or(f64::INFINITY, |(position, force)| position / force);
-    let stretch =
-        Some(balance.min(1.0 / operator_size(system, &d)).sqrt()).filter(|s| s.is_normal()).unwrap_or(1.0);
+    let (ceiling, ratio) =
+        (1.0 / operator_size(system, &d), position.zip(force).map(|(position, force)| position / force));
+    // Positions that are all rounding errors must not set the scale.
+    let balance =
+        ratio.filter(|ratio| ceiling.is_infinite() || *ratio > 1e-11 * ceiling).unwrap_or(f64::INFINITY);
+    let stretch = Some(balance.min(ceiling).sqrt()).filter(|stretch| stretch.is_normal()).unwrap_or(1.0);
     let level =
         force.map(|force| force * stretch).or(position.map(|position| position / stretch)).unwrap_or(1.0);
     for (i, d) in d.iter_mut().enumerate() {

@@ -30,7 +30,7 @@ impl Engine {
         let mut blocks = self.system.cones.iter().map(block).collect::<Result<Vec<_>>>()?;
         let mut error = self.error();
         let distance = max_abs(&self.step);
-        let (size, mut mu) =
+        let (mut size, mut mu) =
             (self.system.size(&self.z).max(distance), distance * if is_near { 0.1 } else { 1.0 });
         let (mut residual, mut trial, mut slack) = (vec![0.0; n], vec![0.0; n], vec![0.0; n]);
         let (mut finish_below, mut idle, mut least) = (1e-5, 0, f64::INFINITY);
@@ -55,6 +55,11 @@ impl Engine {
             monitor.step(&self.system, &self.z)?;
             monitor.watch().poll(50 * self.system.work())?;
 
+            size = size.max(self.system.size(&self.z));
+            self.smoothed(&self.z, mu, size, &mut slack, &mut residual);
+            if max_abs(&residual) < 0.01 * mu {
+                mu *= 0.3;
+            }
             let floor = 1e-17 * self.system.size(&self.z);
             while mu > floor && {
                 self.smoothed(&self.z, 0.3 * mu, size, &mut slack, &mut residual);

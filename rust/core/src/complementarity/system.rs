@@ -4,8 +4,8 @@ use equipoise_linalg::vector::{Magnitudes, axpy, clip, max_abs, worst};
 use equipoise_linalg::{Dense, Matrix, Sparse};
 
 use super::scaling::equilibrate;
-use crate::Result;
 use crate::set::{Cone, Region, smooth_plus};
+use crate::{Result, check};
 
 /// Systems up to this order are dense, whatever their data.
 const ALWAYS_DENSE: usize = 80;
@@ -168,6 +168,7 @@ fn assemble(operator: &Matrix, region: &Region, cones: &[(usize, Cone)]) -> Resu
         }
         return Ok(Matrix::Dense(matrix));
     }
+    check::room(16 * entries() + 50 * n)?;
     let flipped = blocks.map(|block| block.to_sparse().transposed());
     let (mut matrix, mut row) = (Sparse::with_cols(n), Vec::new());
     for j in 0..primal {

@@ -43,8 +43,8 @@ pub(super) struct Progress {
     /// The shortest step among those near rounding level, and the iterations since.
     least_step: Option<f64>,
     idle: usize,
-    /// The size of x at the last iteration count that was a power of two.
-    earlier_size: f64,
+    /// The step at the last iteration count that was a power of two.
+    earlier_step: Option<f64>,
     is_diagnosed: bool,
 }
 
@@ -52,12 +52,10 @@ impl Progress {
     fn check(&mut self, run: &mut Run, step: f64) -> Result<()> {
         let size = max_abs(run.x());
         let is_runaway = size > 1e15 * run.work.judge.units.reach();
-        let is_checkpoint = run.iterations >= 256 && run.iterations.is_power_of_two();
-        if is_runaway || is_checkpoint {
-            let is_growing =
-                size > 1.5 * std::mem::replace(&mut self.earlier_size, size) && run.iterations > 256;
+        if is_runaway || (run.iterations >= 512 && run.iterations.is_power_of_two()) {
+            let is_drifting = self.earlier_step.replace(step).is_some_and(|earlier| step > 0.9 * earlier);
             let is_due = run.options.method != Method::Auto && run.problem.is_affine() && !self.is_diagnosed;
-            if is_due && (is_runaway || is_growing) {
+            if is_due && (is_runaway || is_drifting) {
                 self.is_diagnosed = true;
                 affine::refute(run)?;
             }
@@ -72,6 +70,10 @@ impl Progress {
         }
         self.idle += 1;
         if step == 0.0 || self.idle > 50 + run.iterations / 10 {
+            // The iterate may rest on a kink that no subproblem has revealed.
+            if run.problem.f.may_have_kinks() && !run.work.subproblems.is_nonsmooth {
+                (run.work.subproblems.is_nonsmooth, run.residual) = (true, None);
+            }
             run.judge()?;
             return Err(Error::halt(Status::Stalled));
         }

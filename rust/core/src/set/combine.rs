@@ -15,9 +15,7 @@ fn check_size(sets: &[&Region]) -> Result<()> {
     };
     let total: usize = sets.iter().map(stored).sum();
     require!(total <= MAX_STORED, "sets together hold {total} numbers, above the limit of {MAX_STORED}");
-    // The builder's vectors grow without a way to fail, so the room is tried first.
-    require!(Vec::<f64>::new().try_reserve_exact(8 * total).is_ok(), "sets together don't fit in memory");
-    Ok(())
+    check::room(8 * total)
 }
 
 pub fn product(sets: &[&Region]) -> Result<Region> {

@@ -16,6 +16,7 @@ pub fn second_order(n: usize, slope: f64) -> Result<Region> {
         ray.upper[0] = f64::INFINITY;
         return Ok(ray);
     }
+    check::room(40 * n)?;
     let mut builder = Builder::new(n);
     builder.norm_at_most((1..n).map(|j| (vec![(j, 1.0)], 0.0)).collect(), (vec![(0, slope)], 0.0));
     Ok(builder.finish().with_shape(SecondOrder { slope }))

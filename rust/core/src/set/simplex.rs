@@ -9,6 +9,8 @@ struct Simplex {
 
 pub fn simplex(n: usize, total: f64) -> Result<Region> {
     check::nonnegative("total", &[total])?;
+    check::dimension("n", n)?;
+    check::room(16 * n)?;
     let orthant = uniform_bounds(n, 0.0, f64::INFINITY)?;
     let mut builder = Builder::new(n);
     builder.include(&orthant, 0);

@@ -60,6 +60,7 @@ fn constraints(system: &System) -> Constraints {
 /// The variables and multipliers that Clarabel finds, unless it fails.
 pub(super) fn clarabel_point(system: &System, watch: &Watch) -> Result<Option<Vec<f64>>> {
     watch.look()?;
+    crate::check::room(40 * system.work())?;
     let (n, Constraints { matrix, rhs, cones, owners }) = (system.primal, constraints(system));
     // The rows of a lower triangle are the columns of the upper one, which is all that Clarabel reads.
     let (mut triangle, mut row) = (Sparse::with_cols(n), Vec::new());

@@ -152,7 +152,7 @@ impl Subproblems {
                     return Ok(());
                 }
                 self.smooth_failures += 1;
-                self.is_nonsmooth = self.smooth_failures >= 2 && !f.is_differenced();
+                self.is_nonsmooth = self.smooth_failures >= 2 && f.may_have_kinks();
             }
             return self.solve_by_bundle(inner, out);
         }

@@ -226,15 +226,18 @@ impl Program {
         };
         engine.best_error = f64::INFINITY;
         let mut is_exact = self.subsolver == Subsolver::Auto && engine.resume(&mut watch)?;
+        let mut is_feasible = false;
         if !is_exact && let Some(point) = clarabel_point(&engine.system, watch)? {
             engine.seed(&point);
-            is_exact = engine.resume(&mut watch)?;
+            (is_exact, is_feasible) = (engine.resume(&mut watch)?, true);
         }
         if !is_exact && !engine.restart(&mut watch)? {
-            if is_empty(&self.region, watch)? {
+            // Cones can't always be met to the last digit, so a small error there raises no doubt.
+            let is_good = is_feasible && !region.cones.is_empty() && engine.best_error <= CLOSE;
+            if !is_good && is_empty(&self.region, watch)? {
                 return Err(Error::halt(Status::Infeasible));
             }
-            if engine.best_error >= 0.01 * CLOSE {
+            if engine.best_error > CLOSE {
                 engine.persist(1, &mut watch)?;
             }
             if !(engine.best_error <= 1e-6 && all_finite(&engine.best)) {

@@ -1,0 +1,112 @@
+"""The default method on affine problems, and its safeguard."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from problems import complementarity_error, membrane, planted
+from scipy.linalg import hilbert
+from scipy.optimize import linprog
+
+import equipoise as ep
+from equipoise.testing import planted_problems
+
+SMOOTH = ["strongly_monotone", "quadratic", "pseudomonotone", "nonsmooth", "set_valued", "non_lipschitz"]
+
+
+@given(planted_problems(SMOOTH))
+def test_planted_solutions_are_found(problem):
+    assert_allclose(ep.solve(problem.f, problem.K, problem.x0).x, problem.solution, atol=1e-5)
+
+
+@given(planted_problems(["monotone", "skew"]))
+def test_merely_monotone_problems_are_solved(problem):
+    x = ep.solve(problem.f, problem.K, problem.x0).x
+    assert_allclose(problem.K.project(x - problem.f.subgradient(x, x)), x, atol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::equipoise.ConvergenceWarning")
+@given(planted_problems(sets=["orthant", "box", "polyhedron", "ball"], max_dim=5), st.sampled_from([1e-8, 1e-12]))
+def test_the_safeguard(problem, tol):
+    """Each iteration stays put, halves the least residual, solves the problem or comes closer to the solution."""
+    h = ep.solve(problem.f, problem.K, problem.x0, history=True, max_iter=150, tol=tol).history
+    distance = np.linalg.norm(h.x - problem.solution, axis=1)
+    for k, rho in enumerate(h.rho):
+        if not np.isnan(rho):
+            assert distance[k + 1] <= distance[k] + 1e-7
+        elif (h.x[k + 1] != h.x[k]).any():
+            assert h.residual[k] <= max(tol, 0.5 * h.residual[:k].min(initial=np.inf))
+
+
+def test_the_papers_steps_take_over_from_a_misleading_jacobian():
+    M, q, rows, solution = planted()
+    result = ep.solve(ep.VI(lambda x: M @ x + q, lambda x: -M.T), ep.Polyhedron(**rows), history=True)
+    assert_allclose(result.x, solution, atol=1e-6)
+    assert not np.isnan(result.history.rho).all()
+
+
+@pytest.mark.parametrize("n", [20, 150])
+def test_dense_problems_take_few_iterations(n):
+    M, q, rows, solution = planted(n)
+    result = ep.solve(ep.AffineVI(M, q), ep.Polyhedron(**rows))
+    assert_allclose(result.x, solution, atol=1e-10)
+    assert result.iterations <= 6
+
+
+def test_ill_conditioned_problems():
+    M, n = hilbert(7), 20_000
+    result = ep.solve(ep.AffineVI(M, -M @ np.arange(1, 8)), ep.Orthant(7))
+    assert_allclose(result.x, np.arange(1, 8), atol=1e-3)
+    string = sp.diags([-1.0, 2, -1], [-1, 0, 1], shape=(n, n))
+    result = ep.solve(ep.AffineVI(string, np.full(n, -8 / (n + 1) ** 2)), ep.Orthant(n))
+    assert result.x.max() == pytest.approx(1, abs=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_linear_programs(seed):
+    rng = np.random.default_rng(seed)
+    A, cost = rng.uniform(0, 1, (30, 50)), -rng.uniform(0, 1, 50)
+    result = ep.solve(ep.AffineVI(np.zeros((50, 50)), cost), ep.Polyhedron(A, np.ones(30), lower=0))
+    assert cost @ result.x == pytest.approx(linprog(cost, A, np.ones(30)).fun, rel=1e-9)
+    assert result.iterations <= 25
+
+
+@pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
+@pytest.mark.parametrize("shape", [(1, 1), (1, 5), (6, 1), (7, 9), (70, 50)])
+@pytest.mark.parametrize("scale", [0, 1e-8, 1e8])
+def test_matrix_games(form, shape, scale):
+    A = np.random.default_rng(1).integers(-2, 3, shape)
+    game = ep.MatrixGame(form(scale * A))
+    u, v = game.split(ep.solve(game, game.strategies).x)
+    assert_allclose([u.sum(), v.sum(), min(u.min(), v.min(), 0)], [1, 1, 0], atol=1e-9)
+    assert scale == 0 or (A @ v).max() - (u @ A).min() < 1e-8
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_bimatrix_games(seed):
+    m, n = 3 + seed % 7, 3 + seed % 5
+    A, B = np.random.default_rng(seed).uniform(1, 2, (2, m, n))
+    M = np.block([[np.zeros((m, m)), A], [B.T, np.zeros((n, n))]])
+    x = ep.solve(ep.AffineVI(M, -np.ones(m + n)), ep.Orthant(m + n)).x
+    assert complementarity_error(x, M @ x - 1) < 1e-8
+    x = ep.solve(ep.AffineVI(M, np.zeros(m + n)), ep.Product(ep.Simplex(m), ep.Simplex(n))).x
+    u, v = x[:m], x[m:]
+    assert u @ A @ v + u @ B @ v - (A @ v).min() - (u @ B).min() < 1e-8
+
+
+def test_a_sparse_obstacle_problem():
+    M, q, floor = membrane(80)
+    result = ep.solve(ep.AffineVI(M, q), ep.Box(floor, np.inf))
+    assert complementarity_error(result.x, M @ result.x + q, floor) < 1e-11
+    assert result.iterations <= 20
+
+
+def test_a_dense_row_does_not_fill_a_sparse_problem():
+    """A dense matrix of this order is over the limit, so filling in would raise MemoryError."""
+    n = 50_000
+    M, q = sp.diags([-1.0, 3, -1.5], [-1, 0, 1], shape=(n, n)), np.cos(np.arange(n))
+    for K in ep.Simplex(n), ep.Polyhedron(A_eq=np.ones((1, n)), b_eq=[1], lower=0):
+        x = ep.solve(ep.AffineVI(M, q), K).x
+        assert_allclose(ep.Simplex(n).project(x - M @ x - q), x, atol=1e-9)

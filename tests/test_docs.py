@@ -1,0 +1,50 @@
+"""The manual's code and the examples run, and every public name is documented."""
+
+import inspect
+import re
+import runpy
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import equipoise as ep
+import equipoise.testing
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_pages_code_runs_and_its_links_lead_somewhere(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text, namespace = page.read_text(encoding="utf-8"), {"__name__": "manual"}
+    for block in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
+        exec(compile(block, page.name, "exec"), namespace)
+    for link in re.findall(r"\]\((?!http)([^)#]+)", re.sub(r"```.*?```", "", text, flags=re.DOTALL)):
+        assert (page.parent / link).exists(), link
+
+
+@pytest.mark.parametrize("example", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.name)
+def test_examples_run(example, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    runpy.run_path(str(example), run_name="__main__")
+    assert capsys.readouterr().out
+
+
+@pytest.mark.parametrize("module", [ep, equipoise.testing])
+def test_public_names_are_documented(module):
+    reference = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    for name in module.__all__:
+        value = getattr(module, name)
+        members = [member for key, member in vars(value).items() if key[0] != "_"] if inspect.isclass(value) else []
+        methods = [member for member in members if inspect.isfunction(member) or isinstance(member, property)]
+        assert all(documented.__doc__ for documented in [value, *methods]), name
+        assert f"`{name}" in reference, name
+
+
+def test_importing_needs_only_numpy():
+    script = "import sys, numpy; known = set(sys.modules); import equipoise.testing; print(*set(sys.modules) - known)"
+    added = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout.split()
+    assert {name.partition(".")[0] for name in added} - sys.stdlib_module_names == {"equipoise"}

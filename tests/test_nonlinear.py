@@ -1,0 +1,114 @@
+"""Functions that are costly, undefined in places, or not monotone."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from numpy.testing import assert_allclose
+from problems import METHODS, complementarity_error, membrane, oligopoly
+
+import equipoise as ep
+
+
+class Recorded:
+    def __init__(self, function):
+        self.function, self.points = function, []
+
+    def __call__(self, x):
+        self.points.append(x.copy())
+        return self.function(x)
+
+
+@pytest.mark.parametrize(("n", "most"), [(5, 30), (200, 80)])
+def test_evaluations_are_counted_and_few(n, most):
+    F = Recorded(oligopoly)
+    result = ep.solve(ep.VI(F), ep.Orthant(n), np.full(n, 10.0))
+    assert complementarity_error(result.x, oligopoly(result.x)) < 1e-6
+    assert result.evaluations == len(F.points) <= most
+
+
+def test_newton_steps_with_a_sparse_jacobian():
+    M, q, floor = membrane(60)
+    f = ep.VI(lambda x: M @ x + q + x**3, lambda x: M + sp.diags(3 * x**2))
+    result = ep.solve(f, ep.Box(floor, np.inf))
+    assert complementarity_error(result.x, M @ result.x + q + result.x**3, floor) < 1e-8
+    assert result.evaluations <= 20
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("x0", [None, [1e4] * 4, [1e-7] * 4, [-5, 0, 0, 300]])
+def test_bounds_are_respected_from_any_start(method, x0):
+    F = Recorded(oligopoly)
+    x = ep.solve(ep.VI(F), ep.Box([0] * 4, [np.inf, np.inf, 15, np.inf]), x0, method=method, tol=1e-6).x
+    assert_allclose(np.clip(x - oligopoly(x), 0, [99, 99, 15, 99]), x, atol=1e-3)
+    assert np.min(F.points) >= 0
+    assert np.max(F.points, axis=0)[2] <= 15
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_finite_differences_respect_the_bounds(method):
+    fun = Recorded(lambda x: np.sum(x**1.5) + (x - [2, -1, 5]) @ (x - [2, -1, 5]) + x[0] * x[2] / 9)
+    K = ep.Box([0, 0, 1], [1, 1, 1])
+    assert_allclose(ep.solve(ep.Minimization(fun), K, method=method, tol=1e-6).x, [1, 0, 1], atol=1e-4)
+    assert all(K.contains(x, 0) for x in fun.points)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_infinite_values_are_backed_off_from(method):
+    def barrier(x):
+        return x.sum() * 5 - np.log(x).sum() if x.min() > 0 else np.inf
+
+    f = ep.Bifunction(lambda x, y: barrier(y) - barrier(x))
+    assert f([1, 1], [1, -1]) == np.inf
+    assert_allclose(ep.solve(f, ep.Reals(2), [3, 4], method=method, tol=1e-6).x, 0.2, atol=1e-5)
+    with np.errstate(all="ignore"):
+        assert_allclose(ep.solve(ep.VI(lambda x: np.log(x) + 3), ep.Reals(2), [5, 9], method=method).x, np.exp(-3))
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_function_that_is_never_defined_is_reported_with_a_point(method):
+    with pytest.warns(ep.ConvergenceWarning, match=r"F is NaN or infinite at x = \[1.0, 2.0\]"):
+        result = ep.solve(ep.VI(lambda x: x * np.nan), ep.Orthant(2), [1, 2], method=method)
+    assert (result.status, result.residual) == ("stalled", np.inf)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_kojima_and_shindos_problem_from_poor_starts(seed):
+    def F(x):
+        a, b, c, d = x
+        quadratic = [
+            3 * a * a + 2 * a * b + 2 * b * b,
+            2 * a * a + a + b * b,
+            3 * a * a + a * b + 2 * b * b,
+            a * a + 3 * b * b,
+        ]
+        return quadratic + np.array([[1, 3], [10, 2], [2, 9], [2, 3]]) @ [c, d] - [6, 2, 9, 3]
+
+    x = ep.solve(ep.VI(F), ep.Orthant(4), np.random.default_rng(seed).uniform(0, 10.0 ** (seed % 4), 4)).x
+    assert complementarity_error(x, F(x)) < 1e-6
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_exchange_economies(seed):
+    """Consumers with constant elasticities; excess supply is undefined where a price is zero."""
+    rng = np.random.default_rng(seed)
+    goods = 3 + seed
+    tastes, endowments, elasticity = *rng.uniform(0.05, 3, (2, 5, goods)), rng.uniform(0.2, 2.5, (5, 1))
+
+    def excess_supply(p):
+        with np.errstate(all="ignore"):
+            wishes = tastes * p**-elasticity
+            return (endowments - wishes * (endowments @ p / (wishes @ p))[:, None]).sum(axis=0)
+
+    prices = ep.solve(ep.VI(excess_supply), ep.Simplex(goods), np.eye(goods)[0]).x
+    assert abs(excess_supply(prices)).max() < 1e-5
+
+
+@pytest.mark.parametrize("method", ["auto", "extragradient"])
+def test_a_nonsmooth_minimum(method):
+    rng = np.random.default_rng(0)
+    A, b = rng.standard_normal((15, 4)), rng.standard_normal(15)
+    black_box = ep.Minimization(
+        lambda x: abs(A @ x - b).max(), lambda x: np.r_[A, -A][np.r_[A @ x - b, b - A @ x].argmax()]
+    )
+    structured = ep.AffineVI(np.zeros((4, 4)), np.zeros(4)) + ep.MaxAffine(np.r_[A, -A], np.r_[-b, b])
+    assert_allclose(ep.solve(black_box, ep.Reals(4), method=method).x, ep.solve(structured, ep.Reals(4)).x, atol=1e-6)

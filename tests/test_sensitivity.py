@@ -1,0 +1,71 @@
+"""derivative and adjoint, against finite differences."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from numpy.testing import assert_allclose
+from problems import METHODS, planted
+
+import equipoise as ep
+
+M, q, ROWS, SOLUTION = planted()
+BIFUNCTIONS = {
+    "dense": lambda q: ep.AffineVI(M, q),
+    "sparse": lambda q: ep.AffineVI(sp.csr_array(M), q),
+    "quadratic": lambda q: ep.QuadraticBifunction(M - 0.1 * np.eye(8), 0.1 * np.eye(8), q),
+    "function": lambda q: ep.VI(lambda x: M @ x + q + 0.1 * x**3),
+    "jacobian": lambda q: ep.VI(lambda x: M @ x + q + 0.1 * x**3, lambda x: M + np.diag(0.3 * x**2)),
+}
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("name", BIFUNCTIONS)
+def test_against_finite_differences(name, method):
+    rng = np.random.default_rng(0)
+    change, weights = {"q": rng.normal(size=8), "b": rng.normal(size=4), "b_eq": rng.normal(size=1)}, rng.normal(size=8)
+
+    def solution(t):
+        K = ep.Polyhedron(**ROWS | {key: ROWS[key] + t * change[key] for key in ("b", "b_eq")})
+        return ep.solve(BIFUNCTIONS[name](q + t * change["q"]), K, tol=1e-12).x
+
+    solver = ep.Solver(BIFUNCTIONS[name](q), ep.Polyhedron(**ROWS), method=method)
+    solver.solve()
+    dx, gradient = solver.derivative(**change), solver.adjoint(weights)
+    assert_allclose(dx, (solution(1e-4) - solution(-1e-4)) / 2e-4, atol=1e-5)
+    assert sum(getattr(gradient, key) @ value for key, value in change.items()) == pytest.approx(weights @ dx)
+
+
+def test_after_a_change_of_the_active_set():
+    solver = ep.Solver(ep.AffineVI([[2, 1], [0, 4]], [1, -4]), ep.Orthant(2))
+    solver.solve()
+    assert_allclose(solver.adjoint([1, 1]).q, [0, -0.25])
+    solver.update(q=[-3, -4])
+    with pytest.raises(ValueError, match="solve"):
+        solver.derivative(q=[1, 1])
+    solver.solve()
+    assert_allclose(solver.adjoint([1, 1]).q, [-0.5, -0.125])
+
+
+@pytest.mark.parametrize(
+    ("f", "K", "word"),
+    [
+        (ep.AffineVI(np.eye(2), [0, -1]), ep.Orthant(2), "degenerate"),
+        (ep.AffineVI(np.eye(2), [-1, -1]), ep.Polyhedron([[1, 1]], [2]), "degenerate"),
+        (ep.AffineVI(np.ones((2, 2)), [-1, -1]), ep.Reals(2), "not unique"),
+        (ep.AffineVI(np.zeros((2, 2)), [1, 1]), ep.Simplex(2), "degenerate|not unique"),
+    ],
+)
+def test_doubtful_derivatives_warn(f, K, word):
+    solver = ep.Solver(f, K)
+    solver.solve()
+    for call in lambda: solver.derivative(q=[1, 0]), lambda: solver.adjoint([1, 0]):
+        with pytest.warns(ep.SensitivityWarning, match=word):
+            call()
+
+
+def test_curved_sets_and_terms_are_refused():
+    f = ep.AffineVI(M, q)
+    for solver in ep.Solver(f, ep.Ball(q, 1)), ep.Solver(f + ep.L1Norm(1), ep.Reals(8)):
+        solver.solve()
+        with pytest.raises(ValueError, match="polyhedral"):
+            solver.derivative(q=q)
