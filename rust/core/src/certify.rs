@@ -62,7 +62,7 @@ pub fn certify(
     problem.f.anchor(&mut section, cx)?;
     let gap = attempt(gap(&mut run, &section, &nearest))?.unwrap_or(f64::NAN);
     run.work.subproblems.is_nonsmooth |= problem.f.may_have_kinks();
-let mut residual = attempt(run.judge())?.unwrap_or(f64::INFINITY);
+    let mut residual = attempt(run.judge())?.unwrap_or(f64::INFINITY);
     for (i, weight) in run.work.judge.units.weights.iter().enumerate() {
         residual = residual.max((x[i] - within[i]).abs() / weight);
     }

@@ -45,7 +45,7 @@ impl Monitor for Checker<'_> {
         self.watch
     }
 
-    fn accept(&mut self, _: &System, point: &[f64], error: f64) -> Result<bool> {
+    fn accept(&mut self, system: &System, point: &[f64], error: f64) -> Result<bool> {
         let direction = &point[self.original.len()..];
         let size = max_abs(direction);
         // Entries that should be zero hold rounding errors, of a size that is not known.
@@ -53,7 +53,7 @@ impl Monitor for Checker<'_> {
             direction.iter().map(|d| if d.abs() > noise * size { d / size } else { 0.0 }).collect::<Vec<_>>()
         });
         self.proof = cleaned.into_iter().find(|direction| proves(self.original, direction));
-        Ok(self.proof.is_some() || error <= 0.01 * EXACT)
+        Ok(self.proof.is_some() || error * system.size(point) <= 0.1 * EXACT * system.largest)
     }
 }
 
@@ -65,11 +65,17 @@ fn refute(original: &System, watch: &Watch) -> Result<Option<Vec<f64>>> {
         let is_settled = engine.restart(&mut checker)? || engine.persist(1, &mut checker)?;
         let size = max_abs(&engine.best[n..]);
         let is_zero = size <= 1e-14 * engine.system.size(&engine.best);
-        if checker.proof.is_none() && !is_zero && !is_bounded {
+        if checker.proof.is_none() && !is_zero {
             // An inexact direction is projected on the cone of valid ones, which is a well-scaled problem.
             let system = &mut engine.system;
-            system.lower.copy_within(n.., 0);
-            system.upper.copy_within(n.., 0);
+            for (bounds, given) in
+                [(&mut system.lower, &original.lower), (&mut system.upper, &original.upper)]
+            {
+                bounds
+                    .iter_mut()
+                    .zip(given.iter().cycle())
+                    .for_each(|(out, &bound)| *out = if bound.is_finite() { 0.0 } else { bound });
+            }
             (0..n).for_each(|i| system.linear[n + i] = -engine.best[n + i] / size);
             system.survey();
             engine.restart(&mut checker)?;
@@ -99,7 +105,8 @@ fn least_violation(original: &System, is_bounded: bool) -> Result<System> {
         matrix.push_row(&mut row);
     }
     let mut matrix = Matrix::Sparse(matrix);
-    if !original.matrix.is_sparse() {
+    // Dense factors exchange rows, and so find the direction to more digits.
+    if !original.matrix.is_sparse() || n <= 300 {
         matrix = Matrix::Dense(matrix.to_dense()?);
     }
     let mut system = System::unscaled(matrix, cones, n);
@@ -144,7 +151,6 @@ fn proves(system: &System, direction: &[f64]) -> bool {
             size += terms[i] * bound.abs();
         }
     }
-if std::env::var("TR").is_ok() { eprintln!("value {value:.1e} size {size:.1e} leak {leak:.1e} worst {:.1e} small {:.0e}", (0..n).filter(|&i| (if slope[i]>0.0 {system.upper[i]} else {system.lower[i]}).is_infinite()).map(|i| slope[i].abs()/terms[i]).fold(0.0,f64::max), direction.iter().filter(|d| **d != 0.0).map(|d| d.abs()).fold(1.0, f64::min)); }
     // What was forgiven must not matter for any z within a thousand times the size of the data involved.
     value < -10.0 * tol * size && -value > 1e3 * leak * size
 }

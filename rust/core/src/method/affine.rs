@@ -161,11 +161,12 @@ pub(super) fn solve(run: &mut Run) -> Result<bool> {
     if !is_solved && run.work.affine.take_if(|kept| kept.is_reused).is_some() {
         is_solved = with_engine(run, |engine, reporter| engine.restart(reporter))?;
     }
-    if is_solved {
-        return Ok(true);
+    // Where an exact solve was to be expected, a point that is only close may hide that there is no solution.
+    let is_inexact = run.residual.is_some_and(|residual| residual > 1e-10) && run.problem.has_multipliers();
+    if !is_solved || is_inexact {
+        refute(run)?;
     }
-    refute(run)?;
-    with_engine(run, |engine, reporter| engine.persist(TRIES, reporter))
+    Ok(is_solved || with_engine(run, |engine, reporter| engine.persist(TRIES, reporter))?)
 }
 
 /// Tries to finish from the iterate that the paper's steps have reached.
@@ -192,6 +193,7 @@ pub(super) fn refute(run: &mut Run) -> Result<()> {
         Ok(false)
     })?;
     if run.ray.is_some() {
+        (run.is_anchored, run.residual) = (false, None);
         // The ray only proves something about a set that has a point, which entering K finds.
         run.enter()?;
         return Err(Error::halt(Status::NoSolution));

@@ -43,9 +43,11 @@ fn rule_out_underflow(run: &mut Run, mut outside: Vec<f64>) -> Result<()> {
     let mut section = Section::new(inside.len());
     for _ in 0..30 {
         between(&outside, 0.5, &inside, &mut middle);
-        let is_defined = defined(run.problem.f.operator_at(&middle, &mut section, &mut force, run.cx))?.is_some();
+        let is_defined =
+            defined(run.problem.f.operator_at(&middle, &mut section, &mut force, run.cx))?.is_some();
         run.check_fading(&force)?;
-        (if is_defined && max_abs(&force) == 0.0 { &mut inside } else { &mut outside }).copy_from_slice(&middle);
+        (if is_defined && max_abs(&force) == 0.0 { &mut inside } else { &mut outside })
+            .copy_from_slice(&middle);
     }
     Ok(())
 }
