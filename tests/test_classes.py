@@ -153,6 +153,16 @@ def test_maps_to_sets_with_an_interior(method):
     assert ((F(x) >= -0.2 - 1e-3) & (F(x) <= 0.1 + 1e-3)).all()
 
 
+@pytest.mark.parametrize("seed", range(8))
+def test_friction_cones_with_a_singular_matrix(seed):
+    rng = np.random.default_rng(seed)
+    contacts = rng.normal(size=(120, 40)) * (rng.random((120, 40)) < 0.2)
+    W, push = contacts @ contacts.T, contacts @ rng.normal(size=40)
+    K = ep.Product(*(ep.SecondOrderCone(3, slope) for slope in rng.uniform(0.1, 1, 40)))
+    x = ep.solve(ep.AffineVI(W, push), K, max_iter=300).x
+    assert_allclose(K.project(x - W @ x - push), x, atol=1e-6)
+
+
 def test_games_split_x_among_their_players():
     for game in (
         BIFUNCTIONS["nash"][0],

@@ -73,6 +73,19 @@ def test_linear_programs(seed):
     assert result.iterations <= 25
 
 
+@pytest.mark.parametrize("seed", range(15))
+def test_sparse_degenerate_programs_with_widely_ranging_data(seed):
+    rng, n = np.random.default_rng(seed), 250
+    A = sp.csr_array(rng.normal(size=(150, n)) * 10 ** rng.uniform(-1, 1, (150, n)) * (rng.random((150, n)) < 0.016))
+    x, curvature = np.maximum(rng.normal(size=n), 0) * 10 ** rng.uniform(-1, 3, n), rng.random(n) < 0.1 * (seed % 2)
+    cost = (
+        (x == 0) * rng.integers(0, 3, n) - curvature * x - A.T @ (rng.normal(size=150) * 10 ** rng.uniform(-1, 2, 150))
+    )
+    f = ep.AffineVI(sp.diags(1.0 * curvature), cost)
+    found = ep.solve(f, ep.Polyhedron(A_eq=A, b_eq=A @ x, lower=0), max_iter=200).x
+    assert found @ (curvature * found / 2 + cost) == pytest.approx(x @ (curvature * x / 2 + cost), rel=1e-7)
+
+
 @pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
 @pytest.mark.parametrize("shape", [(1, 1), (1, 5), (6, 1), (7, 9), (70, 50)])
 @pytest.mark.parametrize("scale", [0, 1e-8, 1e8])

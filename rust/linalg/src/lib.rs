@@ -5,6 +5,7 @@
 mod analysis;
 mod dense;
 mod factor;
+pub mod krylov;
 mod lu;
 mod matrix;
 mod memory;

@@ -57,7 +57,7 @@ impl Engine {
                 .zip(&self.w)
                 .zip(&self.sides)
                 .for_each(|((step, w), side)| *step = -w * side.freedom());
-            self.basis.solve(&self.system, &mut self.step);
+            self.basis.solve_closely(&self.system, Some(&self.sides), &mut self.step);
             axpy(1.0, &self.step, &mut self.z);
             self.system.slack(&self.z, &mut self.w);
 

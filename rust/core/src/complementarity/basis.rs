@@ -1,11 +1,14 @@
 //! Linear solves on an active set. A few changes to it cost one solve each, through a Schur complement.
 
-use equipoise_linalg::vector::axpy;
+use equipoise_linalg::krylov::conjugate_residuals;
+use equipoise_linalg::vector::{axpy, smaller};
 use equipoise_linalg::{Block, Factor, Lu, Matrix};
 
 use super::{Side, System};
 use crate::Result;
 
+/// The regularization that makes every monotone system solvable.
+const DELTA: f64 = 1e-12;
 const UNCACHED: usize = usize::MAX;
 
 #[derive(Default)]
@@ -33,7 +36,7 @@ impl Basis {
         // Sparse factors don't exchange rows, so a small diagonal entry needs more regularization.
         let is_fragile =
             system.matrix.is_sparse() && (0..system.len()).any(|i| system.matrix.get(i, i) < 1e-3);
-        let delta = if is_fragile { 1e-8 } else { 1e-12 };
+        let delta = if is_fragile { 1e-9 } else { DELTA };
         Self {
             delta,
             usual_delta: delta,
@@ -160,7 +163,37 @@ impl Basis {
         self.flips.iter().filter(|flip| self.shift[flip.0].is_finite()).for_each(|flip| x[flip.0] = 0.0);
     }
 
-    /// The same with the transposed matrix, for factors without updates.
+    /// Like [`Self::solve`], but takes out the extra regularization and the rounding errors of fragile
+    /// factors. `sides` is the active set, if one is selected.
+    #[inline]
+    pub fn solve_closely(&mut self, system: &System, sides: Option<&[Side]>, x: &mut [f64]) {
+        if self.usual_delta == DELTA {
+            return self.solve(system, x);
+        }
+        let shift = |i: usize| match sides {
+            Some(sides) if sides[i] == Side::Free => DELTA,
+            Some(_) => f64::INFINITY,
+            None => self.shift[i] - self.delta + DELTA,
+        };
+        // Each equation is divided by one plus its shift, which also drops the pinned ones.
+        let weights: Vec<f64> = (0..x.len()).map(|i| 1.0 / (1.0 + shift(i))).collect();
+        let diagonal: Vec<f64> =
+            weights.iter().enumerate().map(|(i, weight)| smaller(1.0, shift(i) * weight)).collect();
+        x.iter_mut().zip(&weights).for_each(|(x, weight)| *x *= weight);
+        let multiply = |step: &[f64], out: &mut [f64]| {
+            system.matrix.mul(step, out);
+            (0..step.len()).for_each(|i| out[i] = weights[i] * out[i] + diagonal[i] * step[i]);
+        };
+        let precondition = |v: &mut [f64]| {
+            v.iter_mut()
+                .zip(&weights)
+                .for_each(|(v, weight)| *v = if *weight > 0.0 { *v / weight } else { 0.0 });
+            self.solve(system, v);
+        };
+        conjugate_residuals(multiply, precondition, x);
+    }
+
+    /// Like [`Self::solve`] with the transposed matrix, for factors without updates.
     pub fn solve_transposed(&mut self, x: &mut [f64]) {
         self.factor.solve(x, true);
     }

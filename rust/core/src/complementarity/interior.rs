@@ -1,6 +1,6 @@
 //! Mehrotra's predictor-corrector method, run until it has identified the active set.
 
-use equipoise_linalg::vector::{axpy, clip_all, max_abs};
+use equipoise_linalg::vector::{axpy, clip_all, max_abs, norm};
 
 use super::{CLOSE, Engine, Monitor, Side};
 use crate::Result;
@@ -34,15 +34,14 @@ fn mean_product(bounds: &[Bound], t: f64) -> f64 {
 }
 
 impl Engine {
-    pub(super) fn interior_point(&mut self, monitor: &mut dyn Monitor) -> Result<bool> {
+    /// Steps are regularized by `damping` at first, and less as the products fall.
+    pub(super) fn interior_point(&mut self, damping: f64, monitor: &mut dyn Monitor) -> Result<bool> {
         let mut bounds = self.finite_bounds();
         self.sides.fill(Side::Free);
         if bounds.is_empty() {
             return self.active_set(1, monitor);
         }
-        if self.suits_splitting() && self.split(monitor)? {
-            return Ok(true);
-        }
+
         if !self.start_inside(&mut bounds)? {
             return Ok(false);
         }
@@ -52,7 +51,8 @@ impl Engine {
         for _ in 0..MAX_STEPS {
             monitor.step(&self.system, &self.z)?;
             monitor.watch().poll(30 * self.system.work())?;
-            let Some((t, removed)) = self.predict_and_correct(&mut bounds)? else { break };
+            let fallen = mean_product(&bounds, 0.0) / first_mu;
+            let Some((t, removed)) = self.predict_and_correct(damping * fallen, &mut bounds)? else { break };
             let changes = self.guess_from_step(&bounds, t, &mut guess);
             axpy(t, &self.step, &mut self.z);
             for bound in &mut bounds {
@@ -108,17 +108,19 @@ impl Engine {
         bounds
     }
 
-    fn reset_shift(&mut self) {
+    fn reset_shift(&mut self, damping: f64) {
         for (i, shift) in self.basis.shift.iter_mut().enumerate() {
-            *shift =
-                if self.system.lower[i] < self.system.upper[i] { self.basis.delta } else { f64::INFINITY };
+            *shift = if self.system.lower[i] < self.system.upper[i] {
+                self.basis.delta + damping
+            } else {
+                f64::INFINITY
+            };
         }
     }
 
     /// Takes one well-regularized step to learn the size of the solution, and centres the bounds on it.
     fn start_inside(&mut self, bounds: &mut [Bound]) -> Result<bool> {
-        self.reset_shift();
-        self.basis.shift.iter_mut().for_each(|shift| *shift += 1e-3);
+        self.reset_shift(0.1);
         bounds.iter().for_each(|bound| self.basis.shift[bound.index] += 0.5);
         if !self.basis.factor_shifted(&self.system, &[])? {
             return Ok(false);
@@ -133,7 +135,9 @@ impl Engine {
         }
         self.basis.solve(&self.system, &mut self.step);
         axpy(1.0, &self.step, &mut self.z);
-        let size = max_abs(&self.step).max(self.system.size(&self.z));
+        // A start that is too large stays so wherever the solutions are unbounded, and costs digits.
+        let mean = norm(&self.step) / (self.step.len() as f64).sqrt();
+        let size = (3.0 * mean).min(max_abs(&self.step)).max(1e-3 * self.system.smallest);
         clip_all(&mut self.z, &self.system.lower, &self.system.upper);
         self.system.slack(&self.z, &mut self.w);
         for bound in bounds {
@@ -148,8 +152,8 @@ impl Engine {
     }
 
     /// Fills the steps, and returns how far to take them and the share of the infeasibility that this removes.
-    fn predict_and_correct(&mut self, bounds: &mut [Bound]) -> Result<Option<(f64, f64)>> {
-        self.reset_shift();
+    fn predict_and_correct(&mut self, damping: f64, bounds: &mut [Bound]) -> Result<Option<(f64, f64)>> {
+        self.reset_shift(damping);
         for bound in bounds.iter_mut() {
             self.basis.shift[bound.index] += bound.force / bound.gap;
             bound.aim = -bound.gap * bound.force;
@@ -180,7 +184,7 @@ impl Engine {
             self.step[b.index] +=
                 b.sign * (share * b.force + (b.aim - b.force * share * b.violation(&self.z)) / b.gap);
         }
-        self.basis.solve(&self.system, &mut self.step);
+        self.basis.solve_closely(&self.system, None, &mut self.step);
         let mut fastest_decline = 0.0f64;
         for b in bounds {
             b.gap_step = b.sign * self.step[b.index] + share * b.violation(&self.z);

@@ -2,7 +2,8 @@
 //! logarithms can. Unlike a scaling by maxima, it undoes any choice of units for single variables.
 
 use equipoise_linalg::Matrix;
-use equipoise_linalg::vector::{axpy, dot, max_abs, simd};
+use equipoise_linalg::krylov::conjugate_gradients;
+use equipoise_linalg::vector::simd;
 
 use super::System;
 use super::scaling::typical_magnitude;
@@ -119,32 +120,4 @@ pub(super) fn level_magnitudes(system: &System, d: &mut [f64]) -> bool {
     let corrections = conjugate_gradients(normal_equations, &diagonal, rhs);
     d.iter_mut().zip(corrections).for_each(|(d, correction)| *d *= correction.clamp(-60.0, 60.0).exp2());
     true
-}
-
-fn conjugate_gradients(
-    multiply: impl Fn(&[f64], &mut [f64]),
-    diagonal: &[f64],
-    mut residual: Vec<f64>,
-) -> Vec<f64> {
-    let n = residual.len();
-    let (mut solution, mut direction, mut product, mut previous) =
-        (vec![0.0; n], vec![0.0; n], vec![0.0; n], 1.0);
-    for _ in 0..60 {
-        let step: Vec<f64> =
-            residual.iter().zip(diagonal).map(|(residual, diagonal)| residual / diagonal).collect();
-        if max_abs(&step) < 0.01 {
-            break;
-        }
-        let energy = dot(&step, &residual);
-        direction
-            .iter_mut()
-            .zip(step)
-            .for_each(|(direction, step)| *direction = step + energy / previous * *direction);
-        multiply(&direction, &mut product);
-        let length = energy / dot(&direction, &product);
-        axpy(length, &direction, &mut solution);
-        axpy(-length, &product, &mut residual);
-        previous = energy;
-    }
-    solution
 }

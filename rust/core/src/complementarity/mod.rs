@@ -160,24 +160,38 @@ impl Engine {
 
     /// Solves from scratch, as suits a monotone problem.
     pub fn restart(&mut self, monitor: &mut dyn Monitor) -> Result<bool> {
-        self.z.fill(0.0);
-        self.system.project(&mut self.z, 0.0);
-        self.system.slack(&self.z, &mut self.w);
+        self.go_to_origin();
         if self.error() == 0.0 && self.offer(0.0, monitor)? {
             self.guess_sides();
             return Ok(true);
         }
-        if self.system.cones.is_empty() {
-            self.interior_point(monitor)
-        } else {
-            self.smoothing(false, monitor)
+        if !self.system.cones.is_empty() {
+            return self.smoothing(false, monitor);
         }
+        if self.suits_splitting() && self.split(monitor)? {
+            return Ok(true);
+        }
+        self.go_to_origin();
+        self.interior_point(1e-3, monitor)
+    }
+
+    fn go_to_origin(&mut self) {
+        self.z.fill(0.0);
+        self.system.project(&mut self.z, 0.0);
+        self.system.slack(&self.z, &mut self.w);
     }
 
     /// The slower means, for a problem that is not monotone or that defeated [`Self::restart`].
     pub fn persist(&mut self, tries: usize, monitor: &mut dyn Monitor) -> Result<bool> {
         if self.best_error <= CLOSE && self.accept_best(monitor)? {
             return Ok(true);
+        }
+        // Having come close, the interior-point method may succeed on a more cautious path.
+        if self.best_error <= 1e-4 && self.system.cones.is_empty() {
+            self.go_to_origin();
+            if self.interior_point(0.3, monitor)? {
+                return Ok(true);
+            }
         }
         let n = self.z.len();
         for attempt in 0..tries {

@@ -8,8 +8,9 @@ use super::{CLOSE, EXACT, Engine, Monitor};
 use crate::Result;
 use crate::set::smooth_plus;
 
-/// μ falls while the smoothed residual stays within this multiple of it.
-const NEIGHBOURHOOD: f64 = 4.0;
+/// μ falls while the smoothed residual stays within this multiple of it, from far and from near. Falling
+/// faster saves steps, but can strand the iterate on a degenerate problem.
+const NEIGHBOURHOOD: [f64; 2] = [1.2, 4.0];
 /// The weight of the pull toward the start, per unit of relative μ. It keeps the path bounded.
 const PULL: f64 = 0.01;
 /// The least slope of a cone's projection: smaller ones would swamp the rest of its block.
@@ -63,7 +64,7 @@ impl Engine {
             let floor = 1e-17 * self.system.size(&self.z);
             while mu > floor && {
                 self.smoothed(&self.z, 0.3 * mu, size, &mut slack, &mut residual);
-                max_abs(&residual) <= NEIGHBOURHOOD * 0.3 * mu
+                max_abs(&residual) <= NEIGHBOURHOOD[usize::from(is_near)] * 0.3 * mu
             } {
                 mu *= 0.3;
             }

@@ -12,13 +12,13 @@ const RELAXATION: f64 = 1.5;
 const MAX_STEPS: usize = 40;
 
 impl Engine {
-    /// Whether the problem is dense and has curvature throughout, which these steps need.
+    /// Whether the problem has an active set to find, and is dense with curvature throughout.
     pub(super) fn suits_splitting(&self) -> bool {
         let matrix = &self.system.matrix;
-        !matrix.is_sparse() && (0..self.system.primal).all(|i| matrix.get(i, i) > 0.01)
+        let has_bounds = self.system.lower.iter().chain(&self.system.upper).any(|bound| bound.is_finite());
+        has_bounds && !matrix.is_sparse() && (0..self.system.primal).all(|i| matrix.get(i, i) > 0.01)
     }
 
-    /// Leaves the start as it was if it fails.
     pub(super) fn split(&mut self, monitor: &mut dyn Monitor) -> Result<bool> {
         let (n, system) = (self.z.len(), &self.system);
         let weight = |i: usize| WEIGHTS[usize::from(i >= system.primal)];
@@ -26,7 +26,7 @@ impl Engine {
         if !self.basis.factor_shifted(system, &[])? {
             return Ok(false);
         }
-        let (start, mut shadow, mut quiet) = ((self.z.clone(), self.w.clone()), self.z.clone(), 0);
+        let (mut shadow, mut quiet) = (self.z.clone(), 0);
         for _ in 0..MAX_STEPS {
             monitor.watch().poll(2 * system.work())?;
             for (i, (step, shadow)) in self.step.iter_mut().zip(&shadow).enumerate() {
@@ -46,10 +46,6 @@ impl Engine {
             }
         }
         monitor.step(&self.system, &self.z)?;
-        if self.active_set(8, monitor)? {
-            return Ok(true);
-        }
-        (self.z, self.w) = start;
-        Ok(false)
+        self.active_set(8, monitor)
     }
 }

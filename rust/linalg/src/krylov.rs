@@ -1,0 +1,62 @@
+//! Krylov methods, for matrices known by their products.
+
+use crate::vector::{axpy, dot, max_abs, norm, scale};
+
+/// Replaces x by A⁻¹ x to eight digits, if a few steps with a good preconditioner can.
+pub fn conjugate_residuals(
+    multiply: impl Fn(&[f64], &mut [f64]),
+    mut precondition: impl FnMut(&mut [f64]),
+    x: &mut [f64],
+) {
+    let (mut residual, wanted, mut earlier) = (x.to_vec(), 1e-8 * norm(x), Vec::<[Vec<f64>; 2]>::new());
+    x.fill(0.0);
+    while earlier.len() < 10 && norm(&residual) > wanted {
+        let (mut step, mut effect) = (residual.clone(), vec![0.0; x.len()]);
+        precondition(&mut step);
+        multiply(&step, &mut effect);
+        for [other_step, other_effect] in &earlier {
+            let overlap = dot(&effect, other_effect);
+            axpy(-overlap, other_step, &mut step);
+            axpy(-overlap, other_effect, &mut effect);
+        }
+        let length = norm(&effect);
+        if !length.is_normal() {
+            break;
+        }
+        scale(1.0 / length, &mut step);
+        scale(1.0 / length, &mut effect);
+        let gain = dot(&effect, &residual);
+        axpy(gain, &step, x);
+        axpy(-gain, &effect, &mut residual);
+        earlier.push([step, effect]);
+    }
+}
+
+/// Solves a positive definite system roughly: until no unknown would move by 0.01 on its own.
+pub fn conjugate_gradients(
+    multiply: impl Fn(&[f64], &mut [f64]),
+    diagonal: &[f64],
+    mut residual: Vec<f64>,
+) -> Vec<f64> {
+    let n = residual.len();
+    let (mut solution, mut direction, mut product, mut previous) =
+        (vec![0.0; n], vec![0.0; n], vec![0.0; n], 1.0);
+    for _ in 0..60 {
+        let step: Vec<f64> =
+            residual.iter().zip(diagonal).map(|(residual, diagonal)| residual / diagonal).collect();
+        if max_abs(&step) < 0.01 {
+            break;
+        }
+        let energy = dot(&step, &residual);
+        direction
+            .iter_mut()
+            .zip(step)
+            .for_each(|(direction, step)| *direction = step + energy / previous * *direction);
+        multiply(&direction, &mut product);
+        let length = energy / dot(&direction, &product);
+        axpy(length, &direction, &mut solution);
+        axpy(-length, &product, &mut residual);
+        previous = energy;
+    }
+    solution
+}
