@@ -24,6 +24,10 @@ def test_other_paths_make_no_false_claims_either(options):
     assert not [key for key in stress.run(range(100), max_iter=300, **options) if key[1] in stress.FAULTS]
 
 
+def test_an_underflow_is_no_proof():
+    assert stress.verdict(1368) == ("monotone", "solved")
+
+
 def in_units(of_f, of_rows, of_x, as_function):
     matrix, constant = of_f * np.outer(of_x, of_x) * M, of_f * of_x * q
     scaled = {name: of_rows * ROWS[name] * (of_x if name[0] == "A" else 1) for name in ("A", "b", "A_eq", "b_eq")}

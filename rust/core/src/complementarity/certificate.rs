@@ -48,8 +48,9 @@ impl Monitor for Checker<'_> {
     fn accept(&mut self, system: &System, point: &[f64], error: f64) -> Result<bool> {
         let direction = &point[self.original.len()..];
         let size = max_abs(direction);
-        // Entries that should be zero hold rounding errors, of a size that is not known.
-        let cleaned = [1e-9, 1e-13, 0.0].map(|noise| {
+        // Entries that should be zero hold rounding errors, of a size that is not known. The tiniest
+        // always go, since their products could underflow and pass for exact zeros.
+        let cleaned = [1e-9, 1e-13, 1e-30].map(|noise| {
             direction.iter().map(|d| if d.abs() > noise * size { d / size } else { 0.0 }).collect::<Vec<_>>()
         });
         self.proof = cleaned.into_iter().find(|direction| proves(self.original, direction));
