@@ -132,7 +132,7 @@ impl Multifrontal {
 }
 
 /// Adds the trailing square of a child's rows to the front, two rows at a time.
-#[inline(always)]
+#[inline(never)]
 fn add_child(rows: &[f64], stride: usize, targets: &[usize], front: &mut [f64], f: usize) {
     let width = targets.len();
     let row = |from: usize| &rows[(from + 1) * stride - width..][..width];
