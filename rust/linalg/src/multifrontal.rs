@@ -151,7 +151,13 @@ fn add_child(rows: &[f64], stride: usize, targets: &[usize], front: &mut [f64], 
 /// A dot product for the short rows of most fronts.
 #[inline(always)]
 fn short_dot(a: &[f64], b: &[f64]) -> f64 {
-    if a.len() >= 24 { dot(a, b) } else { a.iter().zip(b).map(|(a, b)| a * b).sum() }
+    if a.len() >= 40 {
+        return dot(a, b);
+    }
+    let ((a_blocks, a_rest), (b_blocks, b_rest)) = (a.as_chunks::<4>(), b[..a.len()].as_chunks::<4>());
+    let blocks =
+        a_blocks.iter().zip(b_blocks).map(|(a, b)| (a[0] * b[0] + a[2] * b[2]) + (a[1] * b[1] + a[3] * b[3]));
+    blocks.sum::<f64>() + a_rest.iter().zip(b_rest).map(|(a, b)| a * b).sum::<f64>()
 }
 
 /// Applies one front of L⁻¹, or of U⁻ᵀ.

@@ -42,10 +42,9 @@ impl Engine {
             return self.active_set(1, monitor);
         }
 
-        if !self.start_inside(&mut bounds)? {
-            return Ok(false);
-        }
-        let (first_mu, mut infeasibility) = (mean_product(&bounds, 0.0), 1.0);
+        let Some(mut size) = self.start_inside(&bounds)? else { return Ok(false) };
+        let (mut first_mu, mut infeasibility) = (self.centre(&mut bounds, size), 1.0);
+        let (mut short_steps, mut enlargements) = (0, 0);
         let (mut finish_below, mut best_progress, mut idle) = (1e-4, f64::INFINITY, 0);
         let mut guess = self.sides.clone();
         for _ in 0..MAX_STEPS {
@@ -64,6 +63,15 @@ impl Engine {
             let (error, progress) =
                 (self.error(), (mean_product(&bounds, 0.0) / first_mu).max(infeasibility));
             self.remember(error);
+            // Short steps from the outset mean that the solution is larger than the start allowed for.
+            short_steps = if t < 0.5 && progress > 0.1 { short_steps + 1 } else { 0 };
+            if short_steps == 3 && enlargements < 3 {
+                size = size.map(|size| 20.0 * size);
+                (first_mu, infeasibility, best_progress) =
+                    (self.centre(&mut bounds, size), 1.0, f64::INFINITY);
+                (short_steps, enlargements) = (0, enlargements + 1);
+                continue;
+            }
             (best_progress, idle) =
                 if progress < 0.7 * best_progress { (progress, 0) } else { (best_progress, idle + 1) };
             let is_last = idle >= PATIENCE || progress < 1e-26 || !progress.is_finite();
@@ -118,12 +126,12 @@ impl Engine {
         }
     }
 
-    /// Takes one well-regularized step to learn the size of the solution, and centres the bounds on it.
-    fn start_inside(&mut self, bounds: &mut [Bound]) -> Result<bool> {
+    /// Takes one well-regularized step to learn the sizes of the gaps and of the forces.
+    fn start_inside(&mut self, bounds: &[Bound]) -> Result<Option<[f64; 2]>> {
         self.reset_shift(0.1);
         bounds.iter().for_each(|bound| self.basis.shift[bound.index] += 0.5);
         if !self.basis.factor_shifted(&self.system, &[])? {
-            return Ok(false);
+            return Ok(None);
         }
         // A row that is far from active would otherwise set the size.
         let pull = self.w.iter().zip(&self.z).zip(&self.system.lower).zip(&self.system.upper);
@@ -136,19 +144,23 @@ impl Engine {
         self.basis.solve(&self.system, &mut self.step);
         axpy(1.0, &self.step, &mut self.z);
         // A start that is too large stays so wherever the solutions are unbounded, and costs digits.
-        let mean = norm(&self.step) / (self.step.len() as f64).sqrt();
-        let size = (3.0 * mean).min(max_abs(&self.step)).max(1e-3 * self.system.smallest);
+        let typical =
+            |values: &[f64]| (3.0 * norm(values) / (values.len() as f64).sqrt()).min(max_abs(values));
+        let force = typical(&self.step).max(1e-3 * self.system.smallest);
         clip_all(&mut self.z, &self.system.lower, &self.system.upper);
         self.system.slack(&self.z, &mut self.w);
+        Ok(force.is_finite().then(|| [force.max(0.3 * typical(&self.z)), force]))
+    }
+
+    /// Gives every bound the same product, which is returned.
+    fn centre(&self, bounds: &mut [Bound], [gap, force]: [f64; 2]) -> f64 {
         for bound in bounds {
-            bound.gap = (bound.sign * (self.z[bound.index] - bound.value)).max(size);
-            bound.force = size * (size / bound.gap);
-            if bound.sign * self.w[bound.index] > bound.force && bound.gap == size {
-                bound.force = bound.sign * self.w[bound.index];
-                bound.gap = size * (size / bound.force);
-            }
+            let (room, push) =
+                (bound.sign * (self.z[bound.index] - bound.value), bound.sign * self.w[bound.index]);
+            bound.gap = if room > gap { room } else { gap * force / push.max(force) };
+            bound.force = gap * force / bound.gap;
         }
-        Ok(size.is_finite())
+        gap * force
     }
 
     /// Fills the steps, and returns how far to take them and the share of the infeasibility that this removes.
