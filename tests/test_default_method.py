@@ -55,6 +55,12 @@ def test_dense_problems_take_few_iterations(n):
     assert result.iterations <= 6
 
 
+def test_a_start_chooses_among_several_solutions():
+    f, K = ep.AffineVI(-np.eye(2), [0.5, 0.5]), ep.Box([0, 0], 1)
+    for corner in [0, 1], [1, 0], [1, 1]:
+        assert_allclose(ep.solve(f, K, 0.05 + 0.9 * np.array(corner)).x, corner)
+
+
 def test_ill_conditioned_problems():
     M, n = hilbert(7), 20_000
     result = ep.solve(ep.AffineVI(M, -M @ np.arange(1, 8)), ep.Orthant(7))

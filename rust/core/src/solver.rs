@@ -18,6 +18,7 @@ pub struct Solver {
     pub(crate) work: Workspace,
     /// Where the next solve starts. It is empty until a solve or [`Self::set_start`] has given one.
     start: Vec<f64>,
+    has_own_start: bool,
     /// Whether `start` solves the present data.
     pub(crate) is_solved: bool,
     pub(crate) linearized: Option<Box<Engine>>,
@@ -31,7 +32,15 @@ impl Solver {
 
     pub(crate) fn of(problem: Problem, options: Options) -> Self {
         let work = Workspace::new(&problem, &options);
-        Self { problem, options, work, start: Vec::new(), is_solved: false, linearized: None }
+        Self {
+            problem,
+            options,
+            work,
+            start: Vec::new(),
+            has_own_start: false,
+            is_solved: false,
+            linearized: None,
+        }
     }
 
     pub fn bifunction(&self) -> &Bifunction {
@@ -53,7 +62,7 @@ impl Solver {
 
     pub fn set_start(&mut self, start: &[f64], is_solved: bool) -> Result<()> {
         check::vector("x0", start, self.problem.dim())?;
-        (self.start, self.is_solved) = (start.to_vec(), is_solved);
+        (self.start, self.has_own_start, self.is_solved) = (start.to_vec(), true, is_solved);
         self.work.judge.units.restart(start);
         self.work.rho = None;
         Ok(())
@@ -98,6 +107,7 @@ impl Solver {
         work.judge.units.read(&self.problem);
         let cx = self.problem.context(watch, work.judge.units.length);
         let mut run = Run::new(&self.problem, &self.options, work, cx);
+        run.has_own_start = std::mem::take(&mut self.has_own_start);
         let ending =
             if limit.is_some() { watch.look() } else { Ok(()) }.and_then(|()| method::solve(&mut run));
         let (status, message) = match ending {

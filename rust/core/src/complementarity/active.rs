@@ -135,49 +135,4 @@ impl Engine {
         }
         count
     }
-
-    /// Replaces `rhs` by the change of z on the present active set that makes T z change by `rhs`, or does
-    /// the same for the transposed matrix.
-    pub fn respond(&mut self, rhs: &mut [f64], transposed: bool) -> Result<()> {
-        let Self { system, basis, sides, step, .. } = self;
-        basis.select(system, sides)?;
-        if transposed && basis.is_updated() {
-            basis.refactor(system, sides)?;
-        }
-        let mut change = vec![0.0; rhs.len()];
-        for _ in 0..4 {
-            step.fill(0.0);
-            if transposed {
-                system.matrix.add_transposed(1.0, &change, step)
-            } else {
-                system.matrix.mul(&change, step)
-            }
-            for ((step, rhs), side) in step.iter_mut().zip(&*rhs).zip(&*sides) {
-                *step = if *side == Side::Free { rhs - *step } else { 0.0 };
-            }
-            if transposed {
-                basis.solve_transposed(step)
-            } else {
-                basis.solve(system, step)
-            }
-            axpy(1.0, step, &mut change);
-        }
-        rhs.copy_from_slice(&change);
-        Ok(())
-    }
-
-    /// Whether some index is both on a bound and free of force, so that the active set may change at once.
-    pub fn is_degenerate(&self, tol: f64) -> bool {
-        let (System { lower, upper, .. }, near) = (&self.system, tol * self.system.size(&self.z));
-        let is_on_bound = |i: usize| (self.z[i] - lower[i]).min(upper[i] - self.z[i]) <= near;
-        (0..self.z.len()).any(|i| lower[i] < upper[i] && is_on_bound(i) && self.w[i].abs() <= near)
-    }
-
-    /// Whether the equations of the present active set are singular, as far as δ lets one see.
-    pub fn is_singular(&mut self) -> Result<bool> {
-        let mut probe: Vec<f64> =
-            (0..self.z.len()).map(|i| equipoise_linalg::vector::scatter(i) - 0.4).collect();
-        self.respond(&mut probe, false)?;
-        Ok(!(0.0..1e-2).contains(&(max_abs(&probe) * self.basis.delta)))
-    }
 }

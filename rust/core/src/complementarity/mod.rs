@@ -9,13 +9,14 @@ mod certificate;
 mod interior;
 mod leveling;
 mod pivoting;
+mod response;
 mod scaling;
 mod smoothing;
 mod splitting;
 mod system;
 
 pub(crate) use certificate::{is_empty, no_solution_ray};
-use equipoise_linalg::vector::{clip, max_abs, scatter};
+use equipoise_linalg::vector::{clip, clip_all, max_abs, scatter};
 pub(crate) use system::System;
 
 use self::basis::Basis;
@@ -238,7 +239,7 @@ impl Engine {
         if error < self.best_error {
             self.best_error = error;
             self.best.copy_from_slice(&self.z);
-            equipoise_linalg::vector::clip_all(&mut self.best, &self.system.lower, &self.system.upper);
+            clip_all(&mut self.best, &self.system.lower, &self.system.upper);
         }
     }
 
@@ -249,7 +250,7 @@ impl Engine {
     /// Asks the monitor to end the search at the current point.
     fn offer(&mut self, error: f64, monitor: &mut dyn Monitor) -> Result<bool> {
         self.step.copy_from_slice(&self.z);
-        equipoise_linalg::vector::clip_all(&mut self.step, &self.system.lower, &self.system.upper);
+        clip_all(&mut self.step, &self.system.lower, &self.system.upper);
         self.is_warm = !self.is_runaway() && monitor.accept(&self.system, &self.step, error)?;
         if self.is_warm {
             std::mem::swap(&mut self.best, &mut self.step);

@@ -8,6 +8,7 @@ use equipoise_linalg::vector::{axpy, max_abs};
 use super::Run;
 use super::zero_sum::zero_sum_start;
 use crate::complementarity::{Engine, Monitor, System, no_solution_ray};
+use crate::error::attempt;
 use crate::problem::Problem;
 use crate::residual::Candidate;
 use crate::set::Region;
@@ -141,13 +142,17 @@ pub(crate) fn find_units(run: &mut Run) -> Result<()> {
 }
 
 pub(super) fn solve(run: &mut Run) -> Result<bool> {
-    let is_new = !run
-        .work
-        .affine
-        .as_ref()
-        .is_some_and(|kept| kept.engine.is_warm && Arc::ptr_eq(&kept.region, &run.problem.region));
-    if is_new && run.problem.region.has_crossed_bounds() {
+    let region = &run.problem.region;
+    let is_known = |kept: &Kept| kept.engine.is_warm && Arc::ptr_eq(&kept.region, region);
+    if !run.work.affine.as_deref().is_some_and(is_known) && region.has_crossed_bounds() {
         return Err(Error::halt(Status::Infeasible));
+    }
+    // Using a start takes a projection, which on a large set with rows costs as much as a solve.
+    if run.has_own_start && (region.pieces.is_some() || region.width() + region.row_count() <= 500) {
+        find_units(run)?;
+        if attempt(run.enter())?.is_some() && polish(run)? {
+            return Ok(true);
+        }
     }
     let mut is_solved = with_engine(run, |engine, reporter| {
         if engine.resume(reporter)? {
@@ -169,7 +174,7 @@ pub(super) fn solve(run: &mut Run) -> Result<bool> {
     Ok(is_solved || with_engine(run, |engine, reporter| engine.persist(TRIES, reporter))?)
 }
 
-/// Tries to finish from the iterate that the paper's steps have reached.
+/// Tries to finish from the iterate: the caller's start, or where the paper's steps have led.
 pub(super) fn polish(run: &mut Run) -> Result<bool> {
     run.judge()?;
     run.check_limit()?;

@@ -71,8 +71,9 @@ impl LineSearch {
         let (rho, theta) = (self.step.rho, run.options.theta);
         let required = -0.5 * run.options.alpha * distance_squared(&self.y, run.x());
         self.cut.find_normal(run, &self.y, rho)?;
-        let mut t = theta;
+        let (mut t, mut trials) = (theta, 0);
         while t > 1e-15 {
+            trials += 1;
             between(run.x(), t, &self.y, &mut self.z.point);
             run.problem.region.clip(&mut self.z.point);
             let value = run
@@ -82,7 +83,8 @@ impl LineSearch {
                 .and_then(|()| self.cut.value(run, &self.z, &self.y));
             match run.back_off(value)? {
                 Some(value) if rho * value <= required => return Ok((t, value)),
-                _ => t *= theta,
+                // A θ very near one would otherwise search almost for ever.
+                _ => t *= if trials < 1000 { theta } else { theta.min(0.5) },
             }
         }
         Err(Error::stalled(SEARCH_FAILED))

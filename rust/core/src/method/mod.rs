@@ -9,6 +9,7 @@ mod linesearch;
 mod newton;
 mod quasi_newton;
 mod run;
+mod start;
 mod step_size;
 mod zero_sum;
 
