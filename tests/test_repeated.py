@@ -76,6 +76,18 @@ TestUpdatedSolver = pytest.mark.filterwarnings("ignore::equipoise.ConvergenceWar
 TestUpdatedSolver.settings = settings(stateful_step_count=15)
 
 
+def test_time_steps_of_a_sparse_problem_cost_few_iterations():
+    floor, n = np.maximum(np.linspace(1, -1, 400), 0), 400
+    heat = sp.diags([-2.0, 5.01, -2], [-1, 0, 1], shape=(n, n))
+    solver = ep.Solver(ep.AffineVI(heat, -floor), ep.Box(floor, np.inf))
+    result, iterations = solver.solve(), 0
+    for _ in range(100):
+        solver.update(q=-result.x)
+        result = solver.solve()
+        iterations += result.iterations
+    assert iterations < 250
+
+
 def test_a_small_change_costs_one_iteration():
     solver = ep.Solver(ep.AffineVI(M, q), ep.Polyhedron(**ROWS))
     solver.solve()

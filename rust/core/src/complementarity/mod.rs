@@ -243,6 +243,11 @@ impl Engine {
         }
     }
 
+    /// Whether the accepted point is inexact and larger than the data, as it would be if there were no solution.
+    pub fn is_doubtful(&self) -> bool {
+        self.best_error > EXACT && max_abs(&self.best) > 10.0 * self.system.largest
+    }
+
     fn is_runaway(&self) -> bool {
         max_abs(&self.z) > self.trusted_growth * self.system.largest
     }

@@ -166,9 +166,8 @@ pub(super) fn solve(run: &mut Run) -> Result<bool> {
     if !is_solved && run.work.affine.take_if(|kept| kept.is_reused).is_some() {
         is_solved = with_engine(run, |engine, reporter| engine.restart(reporter))?;
     }
-    // Where an exact solve was to be expected, a point that is only close may hide that there is no solution.
-    let is_inexact = run.residual.is_some_and(|residual| residual > 1e-10) && run.problem.has_multipliers();
-    if !is_solved || is_inexact {
+    let is_doubtful = run.work.affine.as_ref().is_some_and(|kept| kept.engine.is_doubtful());
+    if !is_solved || is_doubtful {
         refute(run)?;
     }
     Ok(is_solved || with_engine(run, |engine, reporter| engine.persist(TRIES, reporter))?)
