@@ -109,7 +109,7 @@ def solve_in_other_units(rng, data, **options):
     A, A_eq = of_ineq[:, None] * data.A * of_x, of_eq[:, None] * data.A_eq * of_x
     K = ep.Polyhedron(form(A), of_ineq * data.b, form(A_eq), of_eq * data.b_eq, data.lower / of_x, data.upper / of_x)
     f = ep.VI(lambda x: M @ x + q) if options.pop("as_function", False) else ep.AffineVI(form(M), q)
-    result = ep.solve(f, K, time_limit=TIME_LIMIT, **options)
+    result = ep.solve(f, K, **{"time_limit": TIME_LIMIT, "max_iter": 2000, **options})
     m, ray = result.multipliers, None if result.ray is None else of_x * result.ray
     plain = m and (m.ineq * of_ineq / of_f, m.eq * of_eq / of_f, m.lower / of_x / of_f, m.upper / of_x / of_f)
     return result, of_x * result.x, plain, ray

@@ -13,7 +13,7 @@ M, q, ROWS, SOLUTION = planted()
 
 
 def test_a_slice_of_the_stress_run():
-    tally = stress.run(range(1000), max_iter=2000)
+    tally = stress.run(range(1000))
     assert not [key for key in tally if key[1] in stress.FAULTS]
     assert (tally["monotone", "solved"], tally["empty", "infeasible"]) == (700, 100)
     assert tally["unsolvable", "no_solution"] >= 98
