@@ -42,6 +42,7 @@ impl Basis {
             usual_delta: delta,
             shift: vec![0.0; system.len()],
             slots: vec![UNCACHED; system.len()],
+            wanted: vec![0; system.len()],
             ..Self::default()
         }
     }
@@ -89,7 +90,6 @@ impl Basis {
             return self.refactor(system, sides);
         }
         let n = sides.len();
-        self.wanted.resize(n, 0);
         let mut count = 0;
         for (i, (side, shift)) in sides.iter().zip(&self.shift).enumerate() {
             self.wanted[count] = i;
