@@ -101,7 +101,7 @@ impl Basis {
         }
         // Beyond these counts, new factors are cheaper than updates.
         let (most_new, most_flips, room) = match system.matrix {
-            Matrix::Dense(_) => ((6 + n / 12).min(14), 7 + 3 * n.isqrt() / 2, 32 + n / 3),
+            Matrix::Dense(_) => ((6 + n / 12).min(10), 7 + 3 * n.isqrt() / 2, 32 + n / 3),
             Matrix::Sparse(_) => (6, 16, 16),
         };
         let new = wanted.iter().filter(|&&i| self.slots[i] == UNCACHED).count();

@@ -65,7 +65,9 @@ impl Engine {
             self.remember(error);
             // Short steps from the outset mean that the solution is larger than the start allowed for.
             short_steps = if t < 0.5 && progress > 0.1 { short_steps + 1 } else { 0 };
-            if short_steps == 3 && enlargements < 3 {
+            // Without rows the solutions are rarely unbounded, so a larger start risks little.
+            let is_hasty = self.system.primal == self.z.len() && enlargements == 0 && t < 0.45;
+            if short_steps >= if is_hasty { 1 } else { 3 } && enlargements < 3 {
                 size = size.map(|size| 20.0 * size);
                 (first_mu, infeasibility, best_progress) =
                     (self.centre(&mut bounds, size), 1.0, f64::INFINITY);
@@ -128,11 +130,6 @@ impl Engine {
 
     /// Takes one well-regularized step to learn the sizes of the gaps and of the forces.
     fn start_inside(&mut self, bounds: &[Bound]) -> Result<Option<[f64; 2]>> {
-        self.reset_shift(0.1);
-        bounds.iter().for_each(|bound| self.basis.shift[bound.index] += 0.5);
-        if !self.basis.factor_shifted(&self.system, &[])? {
-            return Ok(None);
-        }
         // A row that is far from active would otherwise set the size.
         let pull = self.w.iter().zip(&self.z).zip(&self.system.lower).zip(&self.system.upper);
         self.system.natural(&self.z, &self.w, 0.0, &mut self.step);
@@ -141,8 +138,16 @@ impl Engine {
             let is_held = (z == lower && *w > 0.0) || (z == upper && *w < 0.0);
             *step = if is_held { -w.abs().min(most).copysign(*w) } else { -w };
         }
-        self.basis.solve(&self.system, &mut self.step);
-        axpy(1.0, &self.step, &mut self.z);
+        // Without rows the equilibrated diagonal tells as much as a factorization would.
+        if self.system.primal < self.z.len() {
+            self.reset_shift(0.1);
+            bounds.iter().for_each(|bound| self.basis.shift[bound.index] += 0.5);
+            if !self.basis.factor_shifted(&self.system, &[])? {
+                return Ok(None);
+            }
+            self.basis.solve(&self.system, &mut self.step);
+            axpy(1.0, &self.step, &mut self.z);
+        }
         // A start that is too large stays so wherever the solutions are unbounded, and costs digits.
         let typical =
             |values: &[f64]| (3.0 * norm(values) / (values.len() as f64).sqrt()).min(max_abs(values));

@@ -41,7 +41,7 @@ impl Engine {
                 changes += usize::from(std::mem::replace(&mut self.sides[i], side) != side);
             }
             quiet = if changes <= n / 250 { quiet + 1 } else { 0 };
-            if quiet > 3 {
+            if quiet > 2 {
                 break;
             }
         }
