@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from . import _core
     from ._arrays import Array
 
-_NAMES = ("q", "b", "b_eq", "lower", "upper")
+DATA_NAMES = ("q", "b", "b_eq", "lower", "upper")
 _MOST_CHUNKS = 64
 
 
@@ -54,7 +54,7 @@ def _on_executor(model: Any, data: list[Array | None], count: int, threads: int,
 
 def solve_batch(solver: Any, given: tuple[Any, ...], threads: int | None, executor: Executor | None) -> BatchResult:
     native: _core.Solver = solver._native
-    data = [_rows(value, name) for value, name in zip(given, _NAMES, strict=True)]
+    data = [_rows(value, name) for value, name in zip(given, DATA_NAMES, strict=True)]
     threads = None if threads is None else _arrays.count(threads, "threads")
     if executor is not None and not hasattr(executor, "submit"):
         raise TypeError(f"executor must be a concurrent.futures.Executor, not {type(executor).__name__}")

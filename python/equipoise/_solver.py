@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from . import _arrays, _batch, _core, _options, _stored
+from ._batch import DATA_NAMES
 from ._bifunctions import AnyBifunction, native_of
 from ._results import QUIET_CODES, BatchResult, ConvergenceWarning, Gradient, Result, SensitivityWarning
 from ._sets import ConvexSet, region_of
@@ -19,7 +20,6 @@ if TYPE_CHECKING:
 
     from ._arrays import Array
 
-_DATA = ("q", "b", "b_eq", "lower", "upper")
 _OBSERVERS = ("callback", "history", "verbose")
 
 
@@ -73,7 +73,7 @@ class Solver:
         """
         if b is None and b_eq is None and lower is None and upper is None and f is None and self._native.update_q(q):
             return
-        data = list(map(_arrays.optional_vector, (q, b, b_eq, lower, upper), _DATA))
+        data = list(map(_arrays.optional_vector, (q, b, b_eq, lower, upper), DATA_NAMES))
         self._native.update(None if f is None else native_of(f), data)
         if f is not None:
             self._f = f
@@ -109,7 +109,7 @@ class Solver:
 
         It needs a smooth f and a polyhedral K, and gives a `SensitivityWarning` where no derivative may exist.
         """
-        change, caveat = self._native.derivative(list(map(_arrays.optional_vector, (q, b, b_eq), _DATA)))
+        change, caveat = self._native.derivative(list(map(_arrays.optional_vector, (q, b, b_eq), DATA_NAMES)))
         if caveat:
             warnings.warn(caveat, SensitivityWarning, stacklevel=2)
         return change
@@ -123,7 +123,7 @@ class Solver:
 
     def _state(self) -> dict[str, Any]:
         data, start, is_solved = self._native.state()
-        return dict(zip(_DATA, data, strict=True), start=start, is_solved=is_solved)
+        return dict(zip(DATA_NAMES, data, strict=True), start=start, is_solved=is_solved)
 
     def _copy(self) -> Solver:
         """A solver for the same data that nobody watches."""
@@ -141,7 +141,7 @@ class Solver:
 def _restore(f: AnyBifunction, K: ConvexSet, options: dict[str, Any], state: dict[str, Any]) -> Solver:
     solver = Solver(f, K, **options)
     fresh = solver._state()
-    solver.update(**{name: state[name] for name in _DATA if not np.array_equal(state[name], fresh[name])})
+    solver.update(**{name: state[name] for name in DATA_NAMES if not np.array_equal(state[name], fresh[name])})
     if state["start"] is not None:
         solver._native.set_start(_arrays.vector(state["start"], "x0"), state["is_solved"])
     return solver
