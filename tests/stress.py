@@ -1,7 +1,8 @@
-"""A seeded run over awkward affine problems, judged without the library: python tests/stress.py [COUNT] [FIRST_SEED]
+"""A seeded run over awkward problems, judged without the library: python tests/stress.py [COUNT] [FIRST_SEED]
 
-Each problem is built in plain units around a known solution, a proof of emptiness or a ray. The solver sees it in
-other units, and its answer is converted back before it is judged.
+Each affine problem is built in plain units around a known solution, a proof of emptiness or a ray. The solver sees it
+in other units, and its answer is converted back before it is judged. Half as many nonlinear problems, of every kind
+and in every disguise, come from disguises.py.
 """
 
 import sys
@@ -10,6 +11,7 @@ import warnings
 from collections import Counter
 from dataclasses import dataclass, replace
 
+import disguises
 import numpy as np
 import scipy.sparse as sp
 from scipy.optimize import linprog
@@ -155,10 +157,17 @@ def run(seeds, **options):
     return Counter(verdict(seed, **options) for seed in seeds)
 
 
+def run_disguised(seeds):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ep.ConvergenceWarning)
+        return Counter(map(disguises.outcome, seeds))
+
+
 if __name__ == "__main__":
     count, first = (int(argument) for argument in [*sys.argv[1:], *["20000", "0"][len(sys.argv) - 1 :]])
     began, tally = time.perf_counter(), run(range(first, first + count))
+    tally += run_disguised(range(first, first + count // 2))
     for (kind, outcome), times in sorted(tally.items()):
         print(f"{kind:12}{outcome:18}{times:6}")
-    print(f"{count} problems in {time.perf_counter() - began:.0f} s")
+    print(f"{tally.total()} problems in {time.perf_counter() - began:.0f} s")
     sys.exit(any(outcome in FAULTS for _, outcome in tally))

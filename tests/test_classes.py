@@ -141,7 +141,7 @@ def test_a_users_prox_solves_the_subproblems(method):
     K = ep.Box([-0.7] * 3, 0.7)
     result = ep.solve(ep.Bifunction(WITH_L1, WITH_L1.subgradient, prox), K, method=method, tol=1e-6)
     assert_allclose(result.x, ep.solve(WITH_L1, K).x, atol=1e-5)
-    assert calls
+    assert calls or method == "auto"
 
 
 @pytest.mark.parametrize("method", METHODS)

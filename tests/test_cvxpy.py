@@ -65,6 +65,7 @@ def test_empty_sets_are_reported():
         (x, [cp.norm2(x) >= 1], "convex programming"),
         (x, [cp.diag(x) >> 0], "no others"),
         (cp.Variable(2, integer=True), [], "integer"),
+        (x, [cp.FiniteSet(x, [0, 2])], "integer"),
         (cp.Variable(2, complex=True), [], "real"),
         (x, [x <= cp.Parameter()], "parameter"),
         (x, [True], "constraints"),
@@ -74,3 +75,19 @@ def test_empty_sets_are_reported():
 def test_the_rest_is_refused(variable, constraints, word):
     with pytest.raises((ValueError, TypeError), match=word):
         ep.from_cvxpy(variable, constraints)
+
+
+@pytest.mark.parametrize(
+    ("variable", "constrain"),
+    [
+        (cp.Variable((2, 2)), lambda v: [v >= 0, v <= 1]),
+        (cp.Variable(), lambda v: [v >= 0, v <= 1]),
+        (cp.Variable(4, bounds=[0, 1]), lambda v: []),
+        (cp.Variable((2, 2), nonneg=True), lambda v: [v <= 1, cp.sum(v) <= 3]),
+    ],
+)
+def test_bounds_stay_bounds(variable, constrain):
+    seen, target = [], np.array([2, -1, 0.5, 3])[: variable.size]
+    found = ep.solve(ep.VI(lambda x: seen.append(x) or x - target), ep.from_cvxpy(variable, constrain(variable))).x
+    assert_allclose(found, target.clip(0, 1), atol=1e-8)
+    assert 0 <= np.min(seen) <= np.max(seen) <= 1

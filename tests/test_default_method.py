@@ -28,16 +28,15 @@ def test_merely_monotone_problems_are_solved(problem):
 
 
 @pytest.mark.filterwarnings("ignore::equipoise.ConvergenceWarning")
-@given(planted_problems(sets=["orthant", "box", "polyhedron", "ball"], max_dim=5), st.sampled_from([1e-8, 1e-12]))
+@given(planted_problems(sets=["orthant", "box", "polyhedron", "ball"], max_dim=5), st.sampled_from([1e-8, 1e-17]))
 def test_the_safeguard(problem, tol):
-    """Each iteration stays put, halves the least residual, solves the problem or comes closer to the solution."""
+    """Excursions leave no trace: the paper's steps go on from their own last iterate, ever closer to the solution."""
     h = ep.solve(problem.f, problem.K, problem.x0, history=True, max_iter=150, tol=tol).history
-    distance = np.linalg.norm(h.x - problem.solution, axis=1)
-    for k, rho in enumerate(h.rho):
-        if not np.isnan(rho):
-            assert distance[k + 1] <= distance[k] + 1e-7
-        elif (h.x[k + 1] != h.x[k]).any():
-            assert h.residual[k] <= max(tol, 0.5 * h.residual[:k].min(initial=np.inf))
+    own = h.x[0]
+    for k in np.flatnonzero(~np.isnan(h.rho)):
+        assert_allclose(h.x[k], own, atol=1e-12)
+        own = h.x[k + 1]
+        assert np.linalg.norm(own - problem.solution) <= np.linalg.norm(h.x[k] - problem.solution) + 1e-7
 
 
 def test_the_papers_steps_take_over_from_a_misleading_jacobian():

@@ -30,6 +30,9 @@ def specimens():
         ep.MaxQuadratic([I2], [X], [1]),
         ep.ConvexTerm(sum, np.sign),
     )
+    gradient = solver.adjoint(q)
+    batch = solver.solve_batch(q=[q])
+    solver.solve()
     return {
         "bifunctions": [
             *(ep.QuadraticBifunction(I2, I2, X), ep.QuadraticBifunction(np.exp, I2, X), ep.VI(np.exp)),
@@ -45,8 +48,8 @@ def specimens():
         "solver": solver,
         "result": ep.solve(ep.AffineVI(M, q), ep.Polyhedron(**ROWS), method="linesearch", history=True, tol=1e-2),
         "records": [
-            solver.solve_batch(q=[q]),
-            solver.adjoint(q),
+            batch,
+            gradient,
             ep.certify(affine, ep.Reals(2), X),
             ep.Status.STALLED,
         ],

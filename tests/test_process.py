@@ -160,3 +160,52 @@ def test_a_solver_keeps_its_functions_alive():
     solver.update(f=ep.VI(lambda x: x - 2))
     gc.collect()
     assert_allclose(solver.solve().x, [2])
+
+
+TANGLED = """
+def tangled(n):
+    rng = np.random.default_rng(1)
+    rows = sp.csr_array((rng.normal(size=5 * n), (np.arange(5 * n) // 5, rng.integers(0, n, 5 * n))), shape=(n, n))
+    return ep.Polyhedron(rows, np.ones(n))
+"""
+
+
+@on_linux
+@pytest.mark.parametrize(
+    "problem",
+    [
+        "ep.VI(lambda x: x - 3), tangled(15_000)",
+        "ep.AffineVI(np.random.default_rng(0).random((9000, 9000)), np.ones(9000)), ep.Reals(9000)",
+    ],
+)
+def test_a_factorization_can_be_left_unfinished(problem):
+    """These factors would take minutes, so only a run that stops inside them ends before the script's time is up."""
+    assert run_script(f"{TANGLED}print(ep.solve({problem}, time_limit=0.5).status)") == ["time_limit"]
+
+
+@on_linux
+def test_factors_that_do_not_fit_are_kept_from_clarabel():
+    script = """
+import resource
+K = tangled(20_000)
+cap = int(open("/proc/self/statm").read().split()[0]) * 4096 + 3 * 10**8
+resource.setrlimit(resource.RLIMIT_AS, (cap, cap))
+try:
+    K.project(np.full(K.dim, 3.0))
+except MemoryError:
+    print("refused")
+"""
+    assert run_script(TANGLED + script) == ["refused"]
+
+
+def test_the_interpreter_may_exit_beside_a_solving_daemon_thread():
+    script = """
+import time
+def work():
+    while True:
+        ep.solve(ep.VI(lambda x: time.sleep(0.001) or x - 1), ep.Reals(2))
+threading.Thread(target=work, daemon=True).start()
+time.sleep(0.2)
+print("done")
+"""
+    assert run_script(script) == ["done"]

@@ -69,3 +69,28 @@ def test_curved_sets_and_terms_are_refused():
         solver.solve()
         with pytest.raises(ValueError, match="polyhedral"):
             solver.derivative(q=q)
+
+
+@pytest.mark.parametrize("history", [False, True])
+def test_a_derivative_belongs_to_the_last_solution(history):
+    solver = ep.Solver(ep.AffineVI([[-2]], [1]), ep.Box([0], 1), history=history)
+    assert [solver.solve([start]).x[0] for start in (0.95, 0.5)] == [1, 0.5]
+    assert_allclose(solver.derivative(q=[1]), [0.5])
+
+
+def test_a_derivative_after_a_batch_warns():
+    solver = ep.Solver(ep.AffineVI(np.eye(1), [-1]), ep.Orthant(1))
+    solver.solve()
+    solver.solve_batch(q=[[1]])
+    with pytest.warns(ep.SensitivityWarning, match="batch"):
+        assert_allclose(solver.adjoint([1]).q, [-1])
+
+
+def test_a_derivative_by_differences_is_right_or_warns():
+    solver = ep.Solver(ep.VI(lambda x: np.arctan(3 * (x - 1e6))), ep.Reals(1))
+    solver.solve([1e6])
+    assert_allclose(solver.derivative(q=[1]), [-1 / 3], rtol=1e-4)
+    solver = ep.Solver(ep.VI(lambda x: np.cbrt(x - 1)), ep.Reals(1))
+    solver.solve([1])
+    with pytest.warns(ep.SensitivityWarning, match="differences"):
+        solver.derivative(q=[1])

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from problems import membrane, oligopoly, paper_example, planted
@@ -136,3 +137,55 @@ def test_a_right_jacobian_passes_and_the_lipschitz_constant_is_estimated():
     report = ep.check_assumptions(ep.VI(lambda x: x**3, lambda x: np.diag(3 * x**2)), SQUARE)
     assert (report.jacobian.holds, report.monotone.holds) == (None, None)
     assert 2.8 < report.lipschitz <= 3 + 1e-6
+
+
+@pytest.mark.parametrize(
+    ("matrix", "K"),
+    [
+        (np.diag([1, -1]), ep.Box([1e12, 0], [3e12, 1e-3])),
+        (np.diag([1e20, -1e-5]), SQUARE),
+        ([[-1e-10, 1e8], [-1e8, 1]], SQUARE),
+        ([[10**8, 10**8 + 1], [10**8 + 1, 10**8 + 2]], SQUARE),
+        (sp.diags(np.r_[1e20, -1, np.ones(2000)]), ep.Orthant(2002)),
+    ],
+)
+def test_no_false_proof_on_thin_sets_or_awkward_matrices(matrix, K):
+    f = ep.AffineVI(matrix, np.zeros(K.dim))
+    assert ep.check_assumptions(f, K).monotone.holds is not True
+    assert ep.certify(f, K, K.project(np.zeros(K.dim))).error_bound is None
+
+
+def test_the_error_bound_sees_a_thin_side():
+    f, K = ep.AffineVI(np.diag([1, 1e-4]), [-2e10, -1]), ep.Box([1e10, 0], [3e10, 0.5])
+    assert ep.certify(f, K, [2e10, 0]).error_bound >= 0.5
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize(
+    "f",
+    [
+        ep.VI(np.cbrt, lambda x: np.diag(np.cbrt(x) ** -2 / 3)),
+        ep.VI(np.log, lambda x: np.diag(1 / x)),
+        ep.Minimization(lambda x: 1e9 + x @ x, lambda x: 2 * x),
+        ep.Minimization(lambda x: (x**1.1).sum()),
+    ],
+)
+def test_right_derivatives_are_not_refuted(f):
+    report = ep.check_assumptions(f, ep.Orthant(2))
+    assert (report.jacobian.holds, report.subgradient.holds, report.convex.holds) == (None, None, None)
+
+
+@pytest.mark.parametrize(
+    ("f", "K", "x", "gap"),
+    [
+        (ep.VI(lambda x: np.expm1(x - 500)), ep.Box([400], 600), [505], 105 * np.expm1(5)),
+        (ep.AffineVI(np.zeros((2, 2)), [1e16, -2]), ep.Box([0, 0], [1, 50]), [0, 0], 100),
+        (ep.AffineVI(np.zeros((2, 2)), [1e9, -1e-3]), ep.Orthant(2), [0, 0], np.inf),
+    ],
+)
+def test_the_gap_beside_steep_or_huge_forces(f, K, x, gap):
+    assert ep.certify(f, K, x).gap == pytest.approx(gap)
+
+
+def test_another_solvers_point_just_off_its_bounds_is_certified():
+    assert ep.certify(ep.AffineVI(np.eye(2), [-1, 3]), ep.Orthant(2), [1, 1e-11]).residual == pytest.approx(1e-11)

@@ -104,14 +104,17 @@ def shape(value: Matrix) -> tuple[int, ...]:
     return tuple(value["shape"]) if isinstance(value, dict) else value.shape
 
 
-def times(value: Matrix, x: Array) -> Array:
-    """The product with a vector, or with each column of a matrix."""
+def row_indices(value: dict[str, Any]) -> NDArray[np.intp]:
+    """The row of each stored entry."""
+    return np.repeat(np.arange(value["shape"][0]), np.diff(value["indptr"].astype(np.intp)))
+
+
+def dense(value: Matrix) -> Array:
     if not isinstance(value, dict):
-        return value @ x
-    rows = np.repeat(np.arange(value["shape"][0]), np.diff(value["indptr"].astype(np.intp)))
-    product = np.zeros((value["shape"][0], *x.shape[1:]))
-    np.add.at(product, rows, (value["data"] * x[value["indices"].astype(np.intp)].T).T)
-    return product
+        return value
+    entries = np.zeros(value["shape"])
+    np.add.at(entries, (row_indices(value), value["indices"].astype(np.intp)), value["data"])
+    return entries
 
 
 def sequence(value: Any, name: str) -> list[Any]:

@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ._bifunctions import AnyBifunction, Sum, native_of
+from ._bifunctions import AnyBifunction, Sum, facing, native_of
 from ._counterexamples import Search
 from ._geometry import Geometry
 from ._results import Record
-from ._sets import ConvexSet, region_of
+from ._sets import ConvexSet
 from ._spectrum import spectrum
 
 if TYPE_CHECKING:
@@ -67,10 +67,11 @@ def _finding(is_proved: bool, witness: tuple[Array, ...] | None) -> Finding:
 def check_assumptions(f: AnyBifunction, K: ConvexSet, seed: int = 0) -> Assumptions:
     """Checks what the methods' guarantees rest on.
 
-    Affine and quadratic data are decided exactly, on the affine hull of K. Functions are probed at some thousands of
+    Affine and quadratic data are decided on the equations that K states. Functions are probed at some thousands of
     points inside K, on its faces and in its corners, which can refute a property but never prove it.
     """
-    native, dim = native_of(f), region_of(K).dim
+    K = facing(f, K)
+    native, dim = native_of(f), K.dim
     if native.dim not in (None, dim):
         raise ValueError(f"f has {native.dim} variables, but K has {dim}")
     if not isinstance(seed, int | np.integer) or seed < 0:
@@ -78,8 +79,7 @@ def check_assumptions(f: AnyBifunction, K: ConvexSet, seed: int = 0) -> Assumpti
     geometry = Geometry(K, np.random.default_rng(seed))
     # Terms cancel in f(x, y) + f(y, x), and have no part in the Jacobian or the constants.
     kernel = native_of(f._arguments["f"]) if isinstance(f, Sum) else native
-    hull = None if kernel.has_callables else geometry.hull()
-    coupling, operator = spectrum(kernel, hull, of_operator=False), spectrum(kernel, hull, of_operator=True)
+    coupling, operator = spectrum(kernel, K._native, of_operator=False), spectrum(kernel, K._native, of_operator=True)
     is_monotone, is_data = coupling is not None and coupling.modulus is not None, not native.has_callables
 
     search = Search(native, kernel, geometry)

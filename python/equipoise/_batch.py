@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from . import _arrays, _extras
+from . import _arrays, _extras, _labels
 from ._results import STATUSES, BatchResult
 
 if TYPE_CHECKING:
@@ -18,6 +18,11 @@ if TYPE_CHECKING:
 
 DATA_NAMES = ("q", "b", "b_eq", "lower", "upper")
 _MOST_CHUNKS = 64
+
+
+def axis_of(name: str) -> str:
+    """The kind of labels that an argument of this name has."""
+    return name if name in ("b", "b_eq") else "x"
 
 
 def _rows(value: Any, name: str) -> Array | None:
@@ -54,7 +59,8 @@ def _on_executor(model: Any, data: list[Array | None], count: int, threads: int,
 
 def solve_batch(solver: Any, given: tuple[Any, ...], threads: int | None, executor: Executor | None) -> BatchResult:
     native: _core.Solver = solver._native
-    data = [_rows(value, name) for value, name in zip(given, DATA_NAMES, strict=True)]
+    known, pairs = dict(solver._labels), zip(given, DATA_NAMES, strict=True)
+    data = [_rows(_labels.matched(value, name, ("problems", axis_of(name)), known), name) for value, name in pairs]
     threads = None if threads is None else _arrays.count(threads, "threads")
     if executor is not None and not hasattr(executor, "submit"):
         raise TypeError(f"executor must be a concurrent.futures.Executor, not {type(executor).__name__}")

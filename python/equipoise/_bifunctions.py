@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 from . import _arrays, _core
 from ._functions import Function, wrap, wrap_optional
-from ._sets import ConvexSet
+from ._labels import Labels
+from ._sets import ConvexSet, region_of
 from ._specification import Specification
 from ._terms import Term
 
@@ -24,11 +25,11 @@ class AnyBifunction(Specification):
 
     def __call__(self, x: ArrayLike, y: ArrayLike) -> float:
         """f(x, y). It is +inf or NaN where a user's function is."""
-        return self._native.value(_arrays.vector(x, "x"), _arrays.vector(y, "y"), None)
+        return self._native.value(self._point(x, "x"), self._point(y, "y"), None)
 
     def subgradient(self, x: ArrayLike, y: ArrayLike) -> Array:
         """A subgradient of f(x, ·) at y. It is NaN where a user's function is undefined."""
-        return self._native.subgradient(_arrays.vector(x, "x"), _arrays.vector(y, "y"), None)
+        return self._native.subgradient(self._point(x, "x"), self._point(y, "y"), None)
 
     def __add__(self, term: Term) -> Sum:
         if not isinstance(term, Term):
@@ -46,14 +47,31 @@ def native_of(f: Any) -> _core.Bifunction:
     return f._native
 
 
+def facing(f: AnyBifunction, K: ConvexSet) -> ConvexSet:
+    """K with its variables in the order of f's labels."""
+    native_of(f)
+    region_of(K)
+    return K._facing(f._labels["x"], "K") if "x" in f._labels else K
+
+
+def labels_of(f: AnyBifunction, K: ConvexSet) -> Labels:
+    return K._labels | f._labels
+
+
 class Sum(AnyBifunction):
     """A bifunction plus convex terms. It has `split` and `strategies` if the bifunction does."""
 
     __slots__ = ()
 
     def __init__(self, f: AnyBifunction, terms: list[Term]) -> None:
-        self._arguments = {"f": f, "terms": terms}
+        variables = next((part._labels["x"] for part in (f, *terms) if "x" in part._labels), None)
+        terms = [term._facing(variables, "a term") for term in terms]
+        self._arguments, self._known_labels = {"f": f, "terms": terms}, {"x": variables} if variables else {}
         self._native = f._native.plus([term._native for term in terms])
+
+    def _facing(self, variables: list[Any] | None, name: str) -> Sum:
+        f, terms = self._arguments.values()
+        return Sum(f._facing(variables, name), [term._facing(variables, name) for term in terms])
 
     def __getattr__(self, name: str) -> Any:
         if name not in ("split", "strategies"):
@@ -68,8 +86,10 @@ class AffineVI(AnyBifunction):
     """⟨M x + q, y − x⟩. On an `Orthant` it is a linear complementarity problem; on a `Box`, a mixed one."""
 
     __slots__ = ()
+    _AXES: ClassVar = {"M": ("x", "x"), "q": ("x",)}
 
     def __init__(self, M: Any, q: ArrayLike) -> None:
+        M, q = self._match(M, q)
         matrix, constant = _arrays.matrix(M, "M"), _arrays.vector(q, "q")
         self._arguments = {"M": matrix, "q": constant}
         self._native = _core.Bifunction.affine(matrix, constant)
@@ -82,8 +102,10 @@ class QuadraticBifunction(AnyBifunction):
     """
 
     __slots__ = ()
+    _AXES: ClassVar = {"P": ("x", "x"), "Q": ("x", "x"), "q": ("x",)}
 
     def __init__(self, P: Any, Q: Any, q: ArrayLike, jacobian: Function | None = None) -> None:
+        P, Q, q = self._match(P, Q, q)
         curvature, constant = _arrays.matrix(Q, "Q"), _arrays.vector(q, "q")
         if callable(P):
             functions = wrap(P, "P", _arrays.vector), wrap_optional(jacobian, "jacobian", _arrays.matrix)

@@ -5,13 +5,10 @@ from __future__ import annotations
 from math import inf, nan
 from typing import TYPE_CHECKING
 
-import numpy as np
-
-from . import _arrays
-from ._bifunctions import AnyBifunction, native_of
-from ._geometry import Geometry
+from . import _arrays, _labels
+from ._bifunctions import AnyBifunction, facing, labels_of, native_of
 from ._results import Record
-from ._sets import ConvexSet, region_of
+from ._sets import ConvexSet
 from ._spectrum import spectrum
 
 if TYPE_CHECKING:
@@ -37,12 +34,13 @@ class Certificate(Record):
 
 def certify(f: AnyBifunction, K: ConvexSet, x: ArrayLike) -> Certificate:
     """Measures how well x solves the problem, without solving it."""
-    native, region, point = native_of(f), region_of(K), _arrays.vector(x, "x")
+    K = facing(f, K)
+    native, region, point = native_of(f), K._native, _arrays.vector(_labels.along(x, "x", labels_of(f, K), "x"), "x")
     if region.project(point) is None:
         return Certificate(infeasibility=inf, residual=inf, gap=nan, error_bound=None)
     modulus = None
     if not native.has_callables and native.dim == K.dim:
-        found = spectrum(native, Geometry(K, np.random.default_rng(0)).hull(), of_operator=True)
+        found = spectrum(native, region, of_operator=True)
         modulus = found.modulus or None if found else None
     infeasibility, residual, gap, error_bound = native.certify(region, point, modulus)
     return Certificate(infeasibility=infeasibility, residual=residual, gap=gap, error_bound=error_bound)

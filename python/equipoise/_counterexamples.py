@@ -25,6 +25,12 @@ class Search:
         # Values that nearly cancel carry the rounding errors of ordinary ones.
         pairs = [(geometry.sample(), geometry.sample()) for _ in range(20)]
         self.rounding = 1e-11 * float(np.nan_to_num(np.abs([self.value(*pair) for pair in pairs])).mean())
+        # Constants that cancel inside a function leave errors that only its roughness shows.
+        self.rounding += 8 * float(np.quantile(np.nan_to_num([self.roughness(*pair) for pair in pairs]), 0.8))
+
+    def roughness(self, x: Array, y: Array) -> float:
+        """The largest third difference of f(x, ·) over a very short stretch between x and y."""
+        return float(abs(np.diff([self.value(x, x + (0.47 + 1e-6 * k) * (y - x)) for k in range(6)], 3)).max())
 
     def value(self, x: Array, y: Array) -> float:
         found = self.native.value(x, y, self.geometry.K._native)
@@ -102,7 +108,7 @@ class Search:
         self.note("zero_on_diagonal", abs(at_x) > noise, x)
         self.note("convex", at_middle > (at_y + at_z) / 2 + noise, x, y, z)
         # A slightly wrong slope shows only close by, before the curvature hides it.
-        for share in (1.0, 1e-2, 1e-4):
+        for share in () if self.native.is_differenced else (1.0, 1e-2, 1e-4):
             near = y + share * (z - y)
             below = at_y + slope @ (near - y) - self.value(x, near)
             is_convex_here = self.value(x, (y + near) / 2) <= (at_y + self.value(x, near)) / 2 + below / 20
@@ -114,18 +120,19 @@ class Search:
             self.c = float(np.fmax(self.c, (at_z - at_y - self.value(y, z)) / lengths))
 
     def check_jacobian(self, x: Array, toward: Array) -> None:
-        """A wrong Jacobian disagrees with differences of every length, by the same amount."""
+        """A wrong Jacobian disagrees with differences of every length, by more than it varies along them."""
         errors = []
         for share in (1e-3, 1e-4):
             y = x + share * (toward - x)
-            claimed = self.kernel.jacobian_times((x + y) / 2, y - x)
-            if claimed is None:
+            first, claimed, last = (self.kernel.jacobian_times(point, y - x) for point in (x, (x + y) / 2, y))
+            if first is None or claimed is None or last is None:
                 return
             at_x, at_y = self.force(x), self.force(y)
-            error, scale = at_y - at_x - claimed, np.linalg.norm(claimed) + np.linalg.norm(at_y - at_x)
-            if not np.linalg.norm(error) > 1e-4 * scale + 1e-9 * np.linalg.norm(at_x):
+            error, variation = at_y - at_x - claimed, abs(first - claimed) + abs(last - claimed)
+            is_wrong = abs(error) > 1e-4 * (abs(claimed) + abs(at_y - at_x)) + 1e-9 * abs(at_x) + variation
+            if not is_wrong.any():
                 return
-            errors.append(error / share)
+            errors.append(is_wrong * error / share)
         self.note("jacobian", np.linalg.norm(errors[0] - errors[1]) < 0.2 * np.linalg.norm(errors[1]), x, y)
 
     def check_locally(self, x: Array) -> None:

@@ -50,18 +50,13 @@ def from_cvxpy(variable: Any, constraints: Iterable[Any]) -> ConvexSet:
     if not all(isinstance(constraint, cp.Constraint) for constraint in given):
         raise TypeError("constraints must be a list of CVXPY constraints")
 
-    # A plain copy of the variable is given distinct costs, by which its columns are found among CVXPY's.
-    n, copy = variable.size, cp.Variable(variable.size)
-    tie = copy == cp.reshape(variable, (n,), order="C")
-    is_plain = variable.ndim == 1 and not any(
-        value is not None and value is not False for value in variable.attributes.values()
-    )
-    target, ties = (variable, []) if is_plain else (copy, [tie])
     if variable.is_complex():
         raise ValueError("variable must be real")
-    signs = [copy >= 0] * variable.is_nonneg() + [copy <= 0] * variable.is_nonpos()
-    problem = cp.Problem(cp.Minimize(np.arange(1.0, n + 1) @ target), given + ties + signs)
-    _check(problem)
+    _check(cp, cp.Problem(cp.Minimize(0 * cp.sum(variable)), given))
+    # The variable is given distinct costs, by which its columns are found among CVXPY's.
+    n, weights = variable.size, np.arange(1.0, variable.size + 1)
+    target, given = _without_attributes(cp, variable, given)
+    problem = cp.Problem(cp.Minimize(weights @ cp.reshape(target, (n,), order="C")), given)
     data = problem.get_problem_data(cp.CLARABEL, ignore_dpp=True)[0]
     dims, costs = data["dims"], data["c"]
     if dims.psd or getattr(dims, "pnd", None):
@@ -73,9 +68,27 @@ def from_cvxpy(variable: Any, constraints: Iterable[Any]) -> ConvexSet:
     return _ConicSet(n, data["A"].tocsc()[:, order], data["b"], [int(dims.zero), int(dims.nonneg)], cones)
 
 
-def _check(problem: Any) -> None:
-    if problem.is_mixed_integer():
-        raise ValueError("variable and constraints must not involve integer or boolean variables: K must be convex")
+def _without_attributes(cp: Any, variable: Any, constraints: list[Any]) -> tuple[Any, list[Any]]:
+    """A variable that CVXPY keeps as it is, and the constraints on it. Signs and bounds stay bounds."""
+    attributes = {name for name, value in variable.attributes.items() if value is not None and value is not False}
+    if not attributes:
+        return variable, constraints
+    plain = cp.Variable(variable.shape)
+    stated = [plain >= 0] * variable.is_nonneg() + [plain <= 0] * variable.is_nonpos()
+    for bound, sign in zip(variable.attributes.get("bounds") or (), (1, -1), strict=False):
+        limit = np.broadcast_to(getattr(bound, "value", bound), variable.shape).ravel() if bound is not None else []
+        finite = np.flatnonzero(np.isfinite(limit))
+        if finite.size:
+            stated.append(sign * cp.reshape(plain, (plain.size,), order="C")[finite] >= sign * np.take(limit, finite))
+    ties = [] if attributes <= {"nonneg", "nonpos", "pos", "neg", "bounds"} else [plain == variable]
+    return plain, [constraint.tree_copy({id(variable): plain}) for constraint in constraints] + stated + ties
+
+
+def _check(cp: Any, problem: Any) -> None:
+    if problem.is_mixed_integer() or any(isinstance(constraint, cp.FiniteSet) for constraint in problem.constraints):
+        raise ValueError(
+            "variable and constraints must not involve integers, booleans or finite sets: K must be convex"
+        )
     if not problem.is_dcp():
         raise ValueError("constraints must follow CVXPY's rules of disciplined convex programming")
     if any(parameter.value is None for parameter in problem.parameters()):

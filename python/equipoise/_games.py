@@ -9,6 +9,7 @@ import numpy as np
 from . import _arrays, _core
 from ._bifunctions import AnyBifunction
 from ._functions import Function, require_callable, wrap, wrap_optional
+from ._labels import matched, order_of
 from ._sets import Product, Simplex
 
 if TYPE_CHECKING:
@@ -70,9 +71,16 @@ class QuadraticGame(_Game):
     __slots__ = ()
 
     def __init__(self, sizes: Iterable[int], Q: Iterable[Any], c: ArrayLike) -> None:
-        hessians = [_arrays.matrix(hessian, "Q") for hessian in _arrays.sequence(Q, "Q")]
+        known = self._known_labels = {}
+        hessians = [_arrays.matrix(matched(part, "Q", ("x", "x"), known), "Q") for part in _arrays.sequence(Q, "Q")]
+        c = matched(c, "c", (None, "x"), known)
         self._arguments = {"sizes": self._take_sizes(sizes), "Q": hessians, "c": _arrays.table(c, "c")}
         self._native = _core.Bifunction.quadratic_game(*self._arguments.values())
+
+    def _facing(self, variables: list[Any] | None, name: str) -> QuadraticGame:
+        if variables and "x" in self._labels and order_of(self._labels["x"], variables, name):
+            raise ValueError(f"{name} must list its variables in the order of the game that it replaces")
+        return self
 
 
 class SaddlePoint(_Game):

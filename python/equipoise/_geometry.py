@@ -10,8 +10,6 @@ if TYPE_CHECKING:
     from ._arrays import Array
     from ._sets import ConvexSet
 
-_LARGEST_HULL = 1500
-
 
 class Geometry:
     """`center` is a point well inside K, and `size` a distance on the scale of K."""
@@ -43,35 +41,3 @@ class Geometry:
         signs = np.where(self.rng.random(self.K.dim) < self.rng.uniform(-0.2, 1.2), 1.0, -1.0)
         pushed = signs * self.size * 10 ** self.rng.uniform(0, 1.5)
         return self.K.project(self.center + pushed * (self.rng.random(self.K.dim) < self.rng.uniform(0.3, 1.5)))
-
-    def hull(self) -> Array | None:
-        """Orthonormal columns that span the differences of points of K, unless the dimension is too large.
-
-        If projections from both ends of a random line through K don't move along it, K is flat in that direction,
-        and so almost surely in all that are not spanned yet.
-        """
-        n, reach = self.K.dim, 10 * (self.size + float(abs(self.center).max()))
-        if n > _LARGEST_HULL:
-            return None
-        basis, rank = np.zeros((n, n)), 0
-
-        def beyond_span(vector: Array) -> Array:
-            for _ in range(2):
-                vector = vector - (basis[:rank] @ vector) @ basis[:rank]
-            return vector
-
-        if self._has_interior():
-            return np.eye(n)
-        while rank < n:
-            direction = beyond_span(self.rng.standard_normal(n))
-            direction *= reach / np.linalg.norm(direction)
-            chord = beyond_span(self.K.project(self.center + direction) - self.K.project(self.center - direction))
-            if np.linalg.norm(chord) <= 1e-11 * reach:
-                break
-            basis[rank], rank = chord / np.linalg.norm(chord), rank + 1
-        return np.eye(n) if rank == n else basis[:rank].T
-
-    def _has_interior(self) -> bool:
-        """A shortcut: a random point near the centre can only lie in K if K has an interior."""
-        nearby = self.center + 1e-5 * self.size * self.rng.standard_normal(self.K.dim)
-        return bool(abs(self.K.project(nearby) - nearby).max() <= 1e-12 * self.size)

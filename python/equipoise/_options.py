@@ -28,7 +28,7 @@ def prepare(options: dict[str, Any]) -> dict[str, Any]:
         prepared["callback"] = _observer(callback, bool(verbose))
     for name, convert in _CONVERTERS.items():
         if name in options and callable(options[name]):
-            prepared[name] = wrap(options[name], name, convert)
+            prepared[name] = wrap(options[name], name, convert, may_be_undefined=name != "gamma")
     return prepared
 
 
@@ -36,11 +36,11 @@ def _observer(callback: Function | None, verbose: bool) -> Function:
     if callback is not None:
         require_callable(callback, "callback")
 
-    def observe(iteration: int, x: Array, residual: float) -> Any:
+    def observe(iteration: int, x: Array, residual: float) -> bool:
         # Iterations 1 to 10, then 20, 50, 100, 200 and so on.
         if verbose and (iteration <= 10 or str(iteration).rstrip("0") in ("1", "2", "5")):
             print(f"{iteration:9d}  {residual:9.2e}  {abs(x).max():9.2e}", flush=True)
-        return callback is not None and callback(State(iteration, x, residual))
+        return callback is not None and bool(callback(State(iteration, x, residual)))
 
     return observe
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from math import inf
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
@@ -33,14 +33,14 @@ class ConvexSet(Specification):
 
     def project(self, x: ArrayLike) -> Array:
         """The nearest point of the set. Raises `ValueError` if the set is empty."""
-        nearest = self._native.project(_arrays.vector(x, "x"))
+        nearest = self._native.project(self._point(x, "x"))
         if nearest is None:
             raise ValueError("the set is empty, so x has no projection on it")
         return nearest
 
     def contains(self, x: ArrayLike, tol: float = 1e-9) -> bool:
         """Whether the distance from x to the set is at most `tol`, apart from rounding."""
-        point, tol = _arrays.vector(x, "x"), _arrays.number(tol, "tol")
+        point, tol = self._point(x, "x"), _arrays.number(tol, "tol")
         if not tol >= 0:
             raise ValueError(f"tol must not be negative, but it is {tol}")
         nearest = self._native.project(point)
@@ -83,8 +83,10 @@ class Box(ConvexSet):
     """lower ≤ x ≤ upper. One of the two may be a scalar. Bounds may be infinite, as are those beyond ±1e20."""
 
     __slots__ = ()
+    _AXES: ClassVar = {"lower": ("x",), "upper": ("x",)}
 
     def __init__(self, lower: ArrayLike, upper: ArrayLike) -> None:
+        lower, upper = self._match(lower, upper)
         self._arguments = {"lower": _bound(lower, "lower"), "upper": _bound(upper, "upper")}
         self._native = Region.polyhedron(None, None, None, None, *self._arguments.values())
 
@@ -105,6 +107,14 @@ class Polyhedron(ConvexSet):
     """
 
     __slots__ = ()
+    _AXES: ClassVar = {
+        "A": ("b", "x"),
+        "b": ("b",),
+        "A_eq": ("b_eq", "x"),
+        "b_eq": ("b_eq",),
+        "lower": ("x",),
+        "upper": ("x",),
+    }
 
     def __init__(
         self,
@@ -115,6 +125,7 @@ class Polyhedron(ConvexSet):
         lower: ArrayLike | None = None,
         upper: ArrayLike | None = None,
     ) -> None:
+        A, b, A_eq, b_eq, lower, upper = self._match(A, b, A_eq, b_eq, lower, upper)
         self._arguments = {
             "A": None if A is None else _arrays.matrix(A, "A"),
             "b": None if b is None else _arrays.vector(b, "b"),
@@ -140,8 +151,10 @@ class Ball(ConvexSet):
     """‖x − center‖ ≤ radius."""
 
     __slots__ = ()
+    _AXES: ClassVar = {"center": ("x",)}
 
     def __init__(self, center: ArrayLike, radius: float) -> None:
+        (center,) = self._match(center)
         self._arguments = {"center": _arrays.vector(center, "center"), "radius": _arrays.number(radius, "radius")}
         self._native = Region.ball(*self._arguments.values())
 
@@ -150,8 +163,10 @@ class Ellipsoid(ConvexSet):
     """(x − center)ᵀ S (x − center) ≤ 1, for a symmetric positive definite S."""
 
     __slots__ = ()
+    _AXES: ClassVar = {"S": ("x", "x"), "center": ("x",)}
 
     def __init__(self, S: Any, center: ArrayLike) -> None:
+        S, center = self._match(S, center)
         self._arguments = {"S": _arrays.matrix(S, "S"), "center": _arrays.vector(center, "center")}
         self._native = Region.ellipsoid(*self._arguments.values())
 
@@ -173,7 +188,7 @@ class ProjectionSet(ConvexSet):
 
     def __init__(self, n: int, project: Function) -> None:
         self._arguments = {"n": _arrays.count(n, "n"), "project": project}
-        self._functions = wrapped = wrap(project, "project", _arrays.vector)
+        self._functions = wrapped = wrap(project, "project", _arrays.vector, may_be_undefined=False)
         self._native = Region.opaque(self._arguments["n"], wrapped)
 
 
@@ -188,8 +203,22 @@ class _Combination(ConvexSet):
         self._depth = 1 + max((part._depth for part in sets if isinstance(part, _Combination)), default=0)
         if self._depth > _MAX_DEPTH:
             raise ValueError(f"sets can be nested at most {_MAX_DEPTH} deep; pass them all to one Product")
-        self._arguments = {"sets": list(sets)}
+        sets = self._arranged(sets)
+        self._arguments, self._known_labels = {"sets": list(sets)}, {}
+        for kind in "b", "b_eq":
+            labelled = [part._labels[kind] for part in sets if kind in part._labels]
+            if labelled:
+                self._known_labels[kind] = [label for labels in labelled for label in labels]
+        variables = self._variables(sets)
+        if variables:
+            self._known_labels["x"] = variables
         return [part._native for part in sets]
+
+    def _arranged(self, sets: tuple[ConvexSet, ...]) -> tuple[ConvexSet, ...]:
+        return sets
+
+    def _variables(self, sets: tuple[ConvexSet, ...]) -> list[Any] | None:
+        return next((part._labels["x"] for part in sets if "x" in part._labels), None)
 
     @classmethod
     def _restore(cls, arguments: dict[str, Any]) -> Specification:
@@ -210,6 +239,22 @@ class Product(_Combination):
     def __init__(self, *sets: ConvexSet) -> None:
         self._native = Region.product(self._take(sets))
 
+    def _variables(self, sets: tuple[ConvexSet, ...]) -> list[Any] | None:
+        """A variable without a label gets one that matches nothing."""
+        if super()._variables(sets) is None:
+            return None
+        return [label for part in sets for label in part._labels.get("x", [None] * part.dim)]
+
+    def _facing(self, variables: list[Any] | None, name: str) -> Product:
+        if not variables or "x" not in self._labels:
+            return self
+        sets, ends = self._arguments["sets"], np.cumsum([part.dim for part in self._arguments["sets"]])
+        spans = [variables[end - part.dim : end] for part, end in zip(sets, ends, strict=True)]
+        for part, span in zip(sets, spans, strict=True):
+            if set(span) != set(part._labels.get("x", span)) and set(part._labels["x"]) <= set(variables):
+                raise ValueError(f"{name} is a Product whose sets are not in the order of f's labels; reorder them")
+        return Product(*(part._facing(span, name) for part, span in zip(sets, spans, strict=True)))
+
     def __repr__(self) -> str:
         return f"Product({self._listed(', ')})"
 
@@ -219,6 +264,14 @@ class _Intersection(_Combination):
 
     def __init__(self, *sets: ConvexSet) -> None:
         self._native = Region.intersection(self._take(sets))
+
+    def _arranged(self, sets: tuple[ConvexSet, ...]) -> tuple[ConvexSet, ...]:
+        return tuple(part._facing(self._variables(sets), "one of the intersected sets") for part in sets)
+
+    def _facing(self, variables: list[Any] | None, name: str) -> _Intersection:
+        if "x" not in self._labels:
+            return self
+        return _Intersection(*(part._facing(variables, name) for part in self._arguments["sets"]))
 
     def __repr__(self) -> str:
         return f"({self._listed(' & ')})"

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from . import _arrays, _batch, _core, _options, _stored
-from ._batch import DATA_NAMES
-from ._bifunctions import AnyBifunction, native_of
+from . import _arrays, _batch, _core, _labels, _options, _stored
+from ._batch import DATA_NAMES, axis_of
+from ._bifunctions import AnyBifunction, facing, labels_of, native_of
 from ._results import QUIET_CODES, BatchResult, ConvergenceWarning, Gradient, Result, SensitivityWarning
 from ._sets import ConvexSet, region_of
 
@@ -21,6 +21,10 @@ if TYPE_CHECKING:
     from ._arrays import Array
 
 _OBSERVERS = ("callback", "history", "verbose")
+_AFTER_A_BATCH = (
+    "this derivative is that of the last solve() of the solver's own data, not of any row of the batch since; "
+    "update() to a row's data and solve() first"
+)
 
 
 def _warn_of(result: Result) -> None:
@@ -33,22 +37,42 @@ class Solver:
     It keeps its factors, its active set and its last solution. It serves one thread at a time.
     """
 
-    __slots__ = ("__weakref__", "_f", "_native", "_options", "_prepared", "_set", "_verbose")
+    __slots__ = (
+        "__weakref__",
+        "_f",
+        "_is_batch_last",
+        "_labels",
+        "_native",
+        "_options",
+        "_prepared",
+        "_set",
+        "_verbose",
+    )
 
     def __init__(self, f: AnyBifunction, K: ConvexSet, **options: Any) -> None:
         self._prepared = _options.prepare(options) if options else options
-        self._native = _core.Solver(native_of(f), region_of(K), self._prepared)
+        K = facing(f, K)
+        self._native = _core.Solver(f._native, K._native, self._prepared)
+        self._labels, self._is_batch_last = labels_of(f, K), False
         self._f, self._set, self._options, self._verbose = f, K, options, options.get("verbose", False)
 
     def solve(self, x0: ArrayLike | None = None) -> Result:
         """Solves the present data, from `x0` or else from the last solution."""
+        self._is_batch_last = False
         result = self._run(x0) if self._verbose or x0 is not None else Result(self._native.solve(None))
         if result._native.code not in QUIET_CODES:
             _warn_of(result)
         return result
 
+    def _vector(self, value: Any, name: str) -> Array | None:
+        return _arrays.optional_vector(_labels.along(value, name, self._labels, axis_of(name)), name)
+
+    def _warn_of_caveat(self, caveat: str | None) -> None:
+        for text in filter(None, [self._is_batch_last and _AFTER_A_BATCH, caveat]):
+            warnings.warn(text, SensitivityWarning, stacklevel=3)
+
     def _run(self, x0: ArrayLike | None) -> Result:
-        start = _arrays.optional_vector(x0, "x0")
+        start = self._vector(x0, "x0")
         if self._verbose:
             _options.print_header()
         result = Result(self._native.solve(start))
@@ -73,7 +97,10 @@ class Solver:
         """
         if b is None and b_eq is None and lower is None and upper is None and f is None and self._native.update_q(q):
             return
-        data = list(map(_arrays.optional_vector, (q, b, b_eq, lower, upper), DATA_NAMES))
+        data = list(map(self._vector, (q, b, b_eq, lower, upper), DATA_NAMES))
+        if f is not None:
+            native_of(f)
+            f = f._facing(self._labels.get("x"), "f")
         self._native.update(None if f is None else native_of(f), data)
         if f is not None:
             self._f = f
@@ -95,6 +122,7 @@ class Solver:
         workers, each with `threads` threads (one by default). `history` and `callback` don't apply.
         """
         batch = _batch.solve_batch(self, (q, b, b_eq, lower, upper), threads, executor)
+        self._is_batch_last = True
         failed = np.flatnonzero(~batch.success & (batch.status != "stopped"))
         if failed.size:
             first = f"the first is row {failed[0]}, with status {batch.status[failed[0]]}"
@@ -109,16 +137,14 @@ class Solver:
 
         It needs a smooth f and a polyhedral K, and gives a `SensitivityWarning` where no derivative may exist.
         """
-        change, caveat = self._native.derivative(list(map(_arrays.optional_vector, (q, b, b_eq), DATA_NAMES)))
-        if caveat:
-            warnings.warn(caveat, SensitivityWarning, stacklevel=2)
+        change, caveat = self._native.derivative(list(map(self._vector, (q, b, b_eq), DATA_NAMES)))
+        self._warn_of_caveat(caveat)
         return change
 
     def adjoint(self, dx: ArrayLike) -> Gradient:
         """The gradients `q`, `b` and `b_eq` of dxᵀx at the last solution, under the conditions of `derivative`."""
-        (q, b, b_eq), caveat = self._native.adjoint(_arrays.vector(dx, "dx"))
-        if caveat:
-            warnings.warn(caveat, SensitivityWarning, stacklevel=2)
+        (q, b, b_eq), caveat = self._native.adjoint(_arrays.vector(_labels.along(dx, "dx", self._labels, "x"), "dx"))
+        self._warn_of_caveat(caveat)
         return Gradient(q=q, b=b, b_eq=b_eq)
 
     def _state(self) -> dict[str, Any]:
@@ -168,9 +194,9 @@ def solve(f: AnyBifunction, K: ConvexSet, x0: ArrayLike | None = None, **options
         callback: gets a state with `iteration`, `x` and `residual`; a true return stops the run.
         verbose: prints an iteration table, or a progress bar for a batch.
     """
-    if _options.NEEDING_PYTHON.isdisjoint(options):
-        native = _core.Solver(native_of(f), region_of(K), options)
-        result = Result(native.solve(None if x0 is None else _arrays.vector(x0, "x0")))
+    native, region = native_of(f), region_of(K)
+    if _options.NEEDING_PYTHON.isdisjoint(options) and not (f._labels or K._labels):
+        result = Result(_core.Solver(native, region, options).solve(None if x0 is None else _arrays.vector(x0, "x0")))
     else:
         result = Solver(f, K, **options)._run(x0)
     if result._native.code not in QUIET_CODES:

@@ -1,7 +1,8 @@
-"""Exact constants of an affine operator on the affine hull of K."""
+"""Proven constants of an affine operator on the directions that K allows."""
 
 from __future__ import annotations
 
+from fractions import Fraction
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -11,6 +12,11 @@ from . import _arrays
 if TYPE_CHECKING:
     from . import _core
     from ._arrays import Array, Matrix
+
+_LARGEST_DENSE = 1500
+_LARGEST_EXACT = 60
+"""Up to this order, a matrix of integers that is semidefinite up to rounding is decided in exact arithmetic."""
+_ROUNDING = 4 * np.finfo(float).eps
 
 
 class Spectrum(NamedTuple):
@@ -22,37 +28,73 @@ class Spectrum(NamedTuple):
     """A direction d with ⟨M d, d⟩ < 0, if one is known."""
 
 
-def on_hull(matrix: Matrix, hull: Array) -> Spectrum:
+def _null_space(rows: Array) -> Array:
+    """Orthonormal columns. Rows that are nearly dependent count as dependent, which can only widen the span."""
+    _, values, axes = np.linalg.svd(rows / abs(rows).max(axis=1, keepdims=True))
+    basis: Array = axes[np.count_nonzero(values > 1e-3 * values[0]) :].T
+    return basis
+
+
+def _is_exactly_semidefinite(symmetric: Array) -> bool:
+    rows = [[Fraction(entry) for entry in row] for row in symmetric.tolist()]
+    while rows:
+        (pivot, *head), *rest = rows
+        if pivot < 0 or (pivot == 0 and any(head)):
+            return False
+        rows = [
+            [a - row[0] * b / pivot for a, b in zip(row[1:], head, strict=True)] if pivot else row[1:] for row in rest
+        ]
+    return True
+
+
+def _on_subspace(matrix: Array, equations: Array) -> Spectrum:
+    n, symmetric = len(matrix), (matrix + matrix.T) / 2
+    hull = _null_space(equations) if len(equations) else np.eye(n)
     if not hull.shape[1]:
         return Spectrum(0.0, 0.0, None)
-    is_full = hull.shape[0] == hull.shape[1]
-    dense = matrix if isinstance(matrix, np.ndarray) else _densified(matrix)
-    reduced = dense if is_full else hull.T @ dense @ hull
-    symmetric, norm = (reduced + reduced.T) / 2, float(np.linalg.norm(reduced, 2))
+    norm, diagonal = float(np.linalg.norm(hull.T @ matrix @ hull, 2)), abs(np.diag(symmetric))
+    # Entries that cancel in the symmetric part, up to their own rounding, are skew.
+    magnitudes = abs(matrix) + abs(matrix.T)
+    is_integer = bool((matrix == np.round(matrix)).all())
+    symmetric[abs(symmetric) <= (0 if is_integer else _ROUNDING) * magnitudes] = 0
+    magnitudes[symmetric == 0] = 0
     # On a unit diagonal the sign doesn't depend on the units of single variables.
-    rounding = 4 * len(dense) * np.finfo(float).eps * (norm if is_full else float(np.linalg.norm(dense)))
-    entries = np.maximum(abs(reduced), abs(reduced.T)).max(axis=1)
-    unit = (
-        1 / np.sqrt(np.maximum(abs(np.diag(symmetric)), 1e-3 * entries) + 1e-300) if is_full else np.ones(len(reduced))
-    )
-    scaled = unit[:, None] * symmetric * unit
-    values, vectors = np.linalg.eigh(scaled)
-    scaled_rounding = 4 * len(dense) * np.finfo(float).eps * np.linalg.norm(unit[:, None] * reduced * unit, 2)
-    if values[0] < -(scaled_rounding if is_full else rounding):
-        return Spectrum(None, norm, hull @ (unit * vectors[:, 0]))
-    return Spectrum(max(0.0, float(np.linalg.eigvalsh(symmetric)[0]) - rounding), norm, None)
+    unit = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1))
+    for i in np.flatnonzero(diagonal == 0):
+        unit[i] = 1 / (abs(symmetric[i]) @ unit or 1)
+    basis = _null_space(equations * unit) if len(equations) else hull
+    values, vectors = np.linalg.eigh(basis.T @ (unit[:, None] * symmetric * unit) @ basis)
+    rounding = n * _ROUNDING * float((unit * (magnitudes @ unit)).max())
+    if values[0] < -rounding:
+        return Spectrum(None, norm, unit * (basis @ vectors[:, 0]))
+    is_doubtful = values[0] <= rounding and is_integer and n <= _LARGEST_EXACT and not len(equations)
+    if is_doubtful and not _is_exactly_semidefinite(symmetric):
+        return Spectrum(None, norm, unit * vectors[:, 0])
+    plain = np.linalg.eigvalsh(hull.T @ symmetric @ hull)[0] - n * _ROUNDING * magnitudes.sum(axis=1).max()
+    return Spectrum(float(max(0, plain, (values[0] - rounding) / unit.max() ** 2)), norm, None)
 
 
-def _densified(matrix: Matrix) -> Array:
-    return _arrays.times(matrix, np.eye(_arrays.shape(matrix)[1]))
+def _on_hull(matrix: Array, equations: Array) -> Spectrum:
+    """Fixed variables are taken out exactly, so that their entries can't drown the others."""
+    is_fixing = np.count_nonzero(equations, axis=1) == 1
+    is_free = ~equations[is_fixing].any(axis=0)
+    if not is_free.any():
+        return Spectrum(0.0, 0.0, None)
+    others = equations[~is_fixing][:, is_free]
+    found = _on_subspace(matrix[np.ix_(is_free, is_free)], others[others.any(axis=1)])
+    if found.descent is None:
+        return found
+    descent = np.zeros(len(matrix))
+    descent[is_free] = found.descent
+    return found._replace(descent=descent)
 
 
-def on_all_of_space(native: _core.Bifunction, matrix: Matrix, of_operator: bool) -> Spectrum:
+def _on_all_of_space(native: _core.Bifunction, matrix: Matrix, of_operator: bool) -> Spectrum:
     """For dimensions too large for a hull: bounds from sums of magnitudes and from sparse factorizations."""
     if isinstance(matrix, np.ndarray):
         row_sums, column_sums = abs(matrix).sum(axis=1), abs(matrix).sum(axis=0)
     else:
-        row_sums = _arrays.times({**matrix, "data": abs(matrix["data"])}, np.ones(matrix["shape"][1]))
+        row_sums = np.bincount(_arrays.row_indices(matrix), abs(matrix["data"]), minlength=1)
         column_sums = np.bincount(matrix["indices"].astype(np.intp), abs(matrix["data"]), minlength=1)
     norm = float(np.sqrt(row_sums.max() * column_sums.max()))
     if not native.is_semidefinite(of_operator, 0.0):
@@ -64,9 +106,11 @@ def on_all_of_space(native: _core.Bifunction, matrix: Matrix, of_operator: bool)
     return Spectrum(0.0 if low == -11 else 0.9 * norm * 10**low, norm, None)
 
 
-def spectrum(native: _core.Bifunction, hull: Array | None, of_operator: bool) -> Spectrum | None:
+def spectrum(native: _core.Bifunction, region: _core.Region, of_operator: bool) -> Spectrum | None:
     """Of P + Q if `of_operator`, and else of P − Q. None if the operator is not affine."""
     matrix = native.matrix(of_operator)
     if matrix is None:
         return None
-    return on_all_of_space(native, matrix, of_operator) if hull is None else on_hull(matrix, hull)
+    if region.dim > _LARGEST_DENSE:
+        return _on_all_of_space(native, matrix, of_operator)
+    return _on_hull(_arrays.dense(matrix), _arrays.dense(region.stated_equations()))

@@ -8,7 +8,8 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
-FORMAT = 1
+FORMAT = 2
+"""Format 2 adds kinds and optional data to format 1, whose pickles therefore open as they are."""
 
 _restorers: dict[str, Callable[..., Any]] = {}
 
@@ -23,6 +24,6 @@ def reduce(kind: str, *data: Any) -> tuple[Any, ...]:
 
 
 def restore(version: int, kind: str, data: tuple[Any, ...]) -> Any:
-    if version != FORMAT or kind not in _restorers:
+    if version not in range(1, FORMAT + 1) or kind not in _restorers:
         raise ValueError(f"this {kind} was stored in format {version}, by a later release; upgrade equipoise")
     return _restorers[kind](*data)

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 from . import _arrays, _core
 from ._functions import Function, wrap, wrap_optional
+from ._labels import matched
 from ._specification import Specification
 
 if TYPE_CHECKING:
@@ -23,8 +24,10 @@ class L1Norm(Term):
     """Σ weights[i] |x[i]|. A single weight serves every variable."""
 
     __slots__ = ()
+    _AXES: ClassVar = {"weights": ("x",)}
 
     def __init__(self, weights: ArrayLike) -> None:
+        (weights,) = self._match(weights)
         self._arguments = {"weights": _arrays.vector(weights, "weights")}
         self._native = _core.Term.l1_norm(*self._arguments.values())
 
@@ -43,8 +46,10 @@ class MaxAffine(Term):
     """The largest entry of A x + b."""
 
     __slots__ = ()
+    _AXES: ClassVar = {"A": ("pieces", "x"), "b": ("pieces",)}
 
     def __init__(self, A: Any, b: ArrayLike) -> None:
+        A, b = self._match(A, b)
         self._arguments = {"A": _arrays.matrix(A, "A"), "b": _arrays.vector(b, "b")}
         self._native = _core.Term.max_affine(*self._arguments.values())
 
@@ -53,9 +58,12 @@ class MaxQuadratic(Term):
     """The largest over k of ½ xᵀC[k]x + d[k]ᵀx + e[k], for symmetric positive semidefinite C[k]."""
 
     __slots__ = ()
+    _AXES: ClassVar = {"C": ("x", "x"), "d": ("pieces", "x")}
 
     def __init__(self, C: Iterable[Any], d: ArrayLike, e: ArrayLike) -> None:
-        pieces = [_arrays.matrix(piece, "C") for piece in _arrays.sequence(C, "C")]
+        known = self._known_labels = {}
+        pieces = [_arrays.matrix(matched(piece, "C", ("x", "x"), known), "C") for piece in _arrays.sequence(C, "C")]
+        d, e = matched(d, "d", ("pieces", "x"), known), matched(e, "e", ("pieces",), known)
         self._arguments = {"C": pieces, "d": _arrays.table(d, "d"), "e": _arrays.vector(e, "e")}
         self._native = _core.Term.max_quadratic(*self._arguments.values())
 

@@ -134,6 +134,11 @@ impl Bifunction {
         self.0.has_callables()
     }
 
+    #[getter]
+    fn is_differenced(&self) -> bool {
+        self.0.is_differenced()
+    }
+
     /// +∞ or NaN where the user's function is.
     fn value(&self, py: Python, x: Vector, y: Vector, within: Option<&Region>) -> PyResult<f64> {
         evaluate(py, x.0.len(), within, |cx| match self.0.evaluate(&x.0, &y.0, cx) {
@@ -188,6 +193,7 @@ impl Bifunction {
             Ok(is_semidefinite(
                 &matrix.plus(1.0, &matrix.transposed()?)?.plus(-2.0 * shift, &identity)?,
                 1e-13,
+                0.0,
             )?)
         })
     }

@@ -7,17 +7,18 @@ use std::sync::Arc;
 
 use equipoise_core::bifunction::{Image, ImageFn, MatrixFn, PairFn, ScalarFn, SubproblemFn, VectorFn};
 use equipoise_core::term::ProxFn;
-use equipoise_core::{Callback, Projector, Result};
-use pyo3::call::PyCallArgs;
+use equipoise_core::{Callback, Dense, Matrix, Projector, Result};
+use pyo3::IntoPyObjectExt;
 use pyo3::exceptions::{PyRuntimeError, PyValueError};
 use pyo3::prelude::*;
 use pyo3::types::{PyTuple, PyWeakrefReference};
 
 use crate::arrays::{AnyMatrix, Table, Vector, array};
-use crate::calls::external;
+use crate::calls::{call_through_exit, external};
 use crate::sets::Region;
 
 /// A function from `equipoise._functions`, whose `__name__` is that of the user's argument.
+/// It returns `None` where the user's function is undefined.
 pub struct Function(Py<PyWeakrefReference>);
 
 impl<'py> FromPyObject<'_, 'py> for Function {
@@ -40,12 +41,24 @@ impl Function {
             .ok_or_else(|| PyRuntimeError::new_err("a function of the problem no longer exists"))
     }
 
-    fn call<'py>(&self, py: Python<'py>, arguments: impl PyCallArgs<'py>) -> PyResult<Bound<'py, PyAny>> {
-        self.target(py)?.call1(arguments)
+    fn call<'py>(
+        &self,
+        py: Python<'py>,
+        arguments: impl IntoPyObject<'py, Output = Bound<'py, PyTuple>>,
+    ) -> PyResult<Bound<'py, PyAny>> {
+        call_through_exit(&self.target(py)?, &arguments.into_pyobject_or_pyerr(py)?)
     }
 
-    fn fill<'py>(&self, py: Python<'py>, arguments: impl PyCallArgs<'py>, out: &mut [f64]) -> PyResult<()> {
-        let Vector(values) = self.call(py, arguments)?.extract()?;
+    fn fill<'py>(
+        &self,
+        py: Python<'py>,
+        arguments: impl IntoPyObject<'py, Output = Bound<'py, PyTuple>>,
+        out: &mut [f64],
+    ) -> PyResult<()> {
+        let Some(Vector(values)) = self.call(py, arguments)?.extract()? else {
+            out.fill(f64::NAN);
+            return Ok(());
+        };
         if values.len() != out.len() {
             let (name, n) = (self.target(py)?.getattr("__name__")?, out.len());
             return Err(PyValueError::new_err(format!(
@@ -57,8 +70,16 @@ impl Function {
         Ok(())
     }
 
+    fn number<'py>(
+        &self,
+        py: Python<'py>,
+        arguments: impl IntoPyObject<'py, Output = Bound<'py, PyTuple>>,
+    ) -> PyResult<f64> {
+        Ok(self.call(py, arguments)?.extract::<Option<f64>>()?.unwrap_or(f64::NAN))
+    }
+
     pub fn scalar(self) -> ScalarFn {
-        Arc::new(move |x| attached(|py| self.call(py, (array(py, x),))?.extract()))
+        Arc::new(move |x| attached(|py| self.number(py, (array(py, x),))))
     }
 
     pub fn vector(self) -> VectorFn {
@@ -66,12 +87,19 @@ impl Function {
     }
 
     pub fn matrix(self) -> MatrixFn {
-        Arc::new(move |x| attached(|py| Ok(self.call(py, (array(py, x),))?.extract::<AnyMatrix>()?.0)))
+        Arc::new(move |x| {
+            attached(|py| {
+                Ok(self
+                    .call(py, (array(py, x),))?
+                    .extract::<Option<AnyMatrix>>()?
+                    .map_or_else(|| Matrix::scalar(x.len(), f64::NAN), |matrix| matrix.0))
+            })
+        })
     }
 
     pub fn pair_scalar(self) -> PairFn {
         Arc::new(move |x, y, out| {
-            attached(|py| self.call(py, (array(py, x), array(py, y)))?.extract()).map(|value| out.fill(value))
+            attached(|py| self.number(py, (array(py, x), array(py, y)))).map(|value| out.fill(value))
         })
     }
 
@@ -88,7 +116,7 @@ impl Function {
     }
 
     pub fn sequence(self) -> Arc<dyn Fn(usize) -> Result<f64> + Send + Sync> {
-        Arc::new(move |k| attached(|py| self.call(py, (k,))?.extract()))
+        Arc::new(move |k| attached(|py| self.number(py, (k,))))
     }
 
     pub fn callback(self) -> Callback {
@@ -102,8 +130,21 @@ impl Function {
         Arc::new(move |x| {
             attached(|py| {
                 let returned = self.call(py, (array(py, x),))?;
+                if returned.is_none() {
+                    return Ok(Image::Vertices(Dense {
+                        rows: 1,
+                        cols: x.len(),
+                        values: vec![f64::NAN; x.len()],
+                    }));
+                }
                 if !returned.is_instance_of::<PyTuple>() {
-                    return Ok(Image::Vertices(returned.extract::<Table>()?.0));
+                    let Table(table) = returned.extract()?;
+                    let is_column = table.cols == 1 && table.rows == x.len();
+                    return Ok(Image::Vertices(if is_column {
+                        Dense { rows: 1, cols: x.len(), ..table }
+                    } else {
+                        table
+                    }));
                 }
                 let (region, owner): (Bound<Region>, Py<PyAny>) = returned.extract()?;
                 let (dim, mut projector) = (region.get().0.dim, Projector::new(region.get().0.clone()));

@@ -6,6 +6,7 @@ use std::sync::{Arc, LazyLock};
 use equipoise_core::{Error, Interrupt, Result, Watch};
 use pyo3::exceptions::{PyMemoryError, PyRuntimeError, PyValueError};
 use pyo3::prelude::*;
+use pyo3::types::PyTuple;
 
 /// Raises a pending `KeyboardInterrupt`, and lets other threads run if this one holds the GIL.
 static CHECK_SIGNALS: LazyLock<Interrupt> = LazyLock::new(|| {
@@ -16,6 +17,37 @@ static CHECK_SIGNALS: LazyLock<Interrupt> = LazyLock::new(|| {
         })
     })
 });
+
+/// Calls a Python function, which may be running when the interpreter exits.
+///
+/// CPython then ends a daemon thread by unwinding its stack, which aborts the process if it reaches Rust's
+/// frames. So the thread is put to sleep for good instead, as CPython itself does from 3.14 on.
+pub fn call_through_exit<'py>(
+    function: &Bound<'py, PyAny>,
+    arguments: &Bound<'py, PyTuple>,
+) -> PyResult<Bound<'py, PyAny>> {
+    type Object = *mut pyo3::ffi::PyObject;
+    type Call = unsafe extern "C" fn(Object, Object) -> Object;
+    type UnwindingCall = unsafe extern "C-unwind" fn(Object, Object) -> Object;
+    struct Sleeper;
+    impl Drop for Sleeper {
+        fn drop(&mut self) {
+            loop {
+                std::thread::park();
+            }
+        }
+    }
+    let sleeper = Sleeper;
+    // SAFETY: the two function types differ only in whether the callee may unwind. The GIL is held, both
+    // objects are alive, and the result is a new reference or null with an exception set.
+    unsafe {
+        let call =
+            std::hint::black_box(std::mem::transmute::<Call, UnwindingCall>(pyo3::ffi::PyObject_CallObject));
+        let returned = call(function.as_ptr(), arguments.as_ptr());
+        std::mem::forget(sleeper);
+        Bound::from_owned_ptr_or_err(function.py(), returned)
+    }
+}
 
 pub fn external(error: PyErr) -> Error {
     Error::External(Box::new(error))

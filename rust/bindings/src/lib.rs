@@ -12,7 +12,8 @@ mod sets;
 mod solver;
 mod terms;
 
-#[pyo3::pymodule]
+// The array conversions rely on the GIL.
+#[pyo3::pymodule(gil_used = true)]
 mod _core {
     #[pymodule_export]
     use super::{bifunctions::Bifunction, outcome::Outcome, sets::Region, solver::Solver, terms::Term};

@@ -7,7 +7,7 @@ use equipoise_core::{Error, Projector, Result, Status};
 use pyo3::prelude::*;
 use pyo3::types::{PyFloat, PyInt};
 
-use crate::arrays::{AnyMatrix, Array, Vector, array};
+use crate::arrays::{AnyMatrix, Array, Vector, array, matrix_object};
 use crate::callables::Function;
 use crate::calls::{guarded, watched};
 
@@ -112,6 +112,11 @@ impl Region {
     #[getter]
     fn dim(&self) -> usize {
         self.0.dim
+    }
+
+    /// Rows that vanish on the differences of the set's points.
+    fn stated_equations<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyAny>> {
+        matrix_object(py, &self.0.stated_equations())
     }
 
     /// `None` if the set is empty.

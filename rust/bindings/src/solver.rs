@@ -10,7 +10,7 @@ use pyo3::types::PyDict;
 
 use crate::arrays::{Array, Table, Vector, array, slice, with_entries};
 use crate::bifunctions::Bifunction;
-use crate::calls::{external, guarded, watched};
+use crate::calls::{call_through_exit, external, guarded, watched};
 use crate::outcome::Outcome;
 use crate::sets::Region;
 
@@ -110,7 +110,13 @@ impl Solver {
         let (solver, data) = (&mut *self.lock()?, batch_data(data));
         let report = |done: usize| {
             progress.iter().try_for_each(|progress| {
-                Python::attach(|py| progress.call1(py, (done,)).map(drop).map_err(external))
+                Python::attach(|py| {
+                    (done,)
+                        .into_pyobject(py)
+                        .and_then(|done| call_through_exit(progress.bind(py), &done))
+                        .map(drop)
+                        .map_err(external)
+                })
             })
         };
         let release = should_release(solver) || !solver.bifunction().has_callables();

@@ -6,10 +6,13 @@ use equipoise_linalg::vector::{distance, max_abs, norm};
 
 use crate::bifunction::{Bifunction, Section};
 use crate::error::attempt;
-use crate::method::{Run, Workspace, find_units};
+use crate::method::{Run, Workspace};
 use crate::problem::Problem;
 use crate::set::Region;
 use crate::{Error, Method, Options, Result, Status, Watch, check};
+
+/// A slope below this share of its terms is rounding.
+const FLAT: f64 = 1e-13;
 
 pub struct Certificate {
     /// The distance from K.
@@ -31,13 +34,11 @@ pub fn certify(
 ) -> Result<Certificate> {
     let problem = Problem::new(f, region)?;
     check::vector("x", x, problem.dim())?;
-    let options = Options { method: Method::Extragradient, tol: f64::MIN_POSITIVE, ..Options::default() };
+    let options = Options { method: Method::Extragradient, ..Options::default() };
     let mut work = Workspace::new(&problem, &options);
-    work.judge.units.restart(x);
-    work.judge.units.read(&problem);
-    let cx = problem.context(watch, work.judge.units.length);
+    work.scale.read(&problem, x);
+    let cx = problem.context(watch, work.scale.length);
     let (mut run, mut nearest) = (Run::new(&problem, &options, &mut work, cx), x.to_vec());
-    find_units(&mut run)?;
     let unknown = |infeasibility| Certificate {
         infeasibility,
         residual: f64::INFINITY,
@@ -51,54 +52,85 @@ pub fn certify(
     // A user's function is never evaluated outside the bounds.
     let mut within = x.to_vec();
     problem.region.clip(&mut within);
-    run.work.here.point.clone_from(&within);
-    let units_known = problem.f.operator_at(&within, &mut Section::new(x.len()), &mut run.work.force, cx);
-    let measured = units_known
-        .and_then(|()| run.work.judge.units.measure(&problem, (&within, &run.work.force), true, cx));
-    if attempt(measured)?.is_none() {
+    run.move_to(&within);
+    if attempt(run.find_force())?.is_none() {
         return Ok(unknown(distance(x, &nearest)));
     }
     let mut section = Section::at(if problem.f.has_callables() { &within } else { x });
     problem.f.anchor(&mut section, cx)?;
-    let gap = attempt(gap(&mut run, &section, &nearest))?.unwrap_or(f64::NAN);
     run.work.subproblems.is_nonsmooth |= problem.f.may_have_kinks();
-    let mut residual = attempt(run.judge())?.unwrap_or(f64::INFINITY);
-    for (i, weight) in run.work.judge.units.weights.iter().enumerate() {
-        residual = residual.max((x[i] - within[i]).abs() / weight);
-    }
+    let residual = residual(&mut run, x, &within)?;
+    run.move_to(&within);
+    run.work.subproblems.is_nonsmooth = problem.f.kernel.subproblem().is_some();
+    let gap = attempt(gap(&mut run, &section, &nearest))?.unwrap_or(f64::NAN);
     let bound = modulus.map(|modulus| error_bound(&mut run, x, modulus)).transpose()?.flatten();
     Ok(Certificate { infeasibility: distance(x, &nearest), residual, gap, error_bound: bound })
 }
 
+/// Another solver leaves its variables a little off their bounds, and a bound holds only a variable that is on
+/// it. So the point is also judged with such variables moved, and then the move counts as an error.
+fn residual(run: &mut Run, x: &[f64], within: &[f64]) -> Result<f64> {
+    /// A variable is near its bound within this share of the largest.
+    const NEAR: f64 = 1e-6;
+    let (region, size) = (&run.problem.region, max_abs(x).max(max_abs(within)));
+    let on_bound = |i: usize| {
+        [region.lower[i], region.upper[i]].into_iter().find(|bound| (within[i] - bound).abs() <= NEAR * size)
+    };
+    let moved: Vec<f64> = (0..x.len()).map(|i| on_bound(i).unwrap_or(within[i])).collect();
+    let mut least = f64::INFINITY;
+    for point in [Some(&moved[..]).filter(|moved| *moved != within), Some(within)].into_iter().flatten() {
+        let motion =
+            point.iter().zip(x).filter(|(point, x)| point != x).map(|(point, x)| (point - x).abs() / size);
+        run.move_to(point);
+        if let Some(verdict) = attempt(run.weigh_with_best_multipliers())? {
+            least = least.min(motion.fold(verdict.residual, f64::max));
+        }
+    }
+    Ok(least)
+}
+
 /// Minimizes the section by proximal steps of growing length.
 fn gap(run: &mut Run, section: &Section, start: &[f64]) -> Result<f64> {
-    let (f, units) = (&run.problem.f, &run.work.judge.units);
-    let size = max_abs(start).max(units.length);
-    let (force, reach) = (max_abs(&units.sizes), size.max(units.reach()));
-    if force == 0.0 && f.is_quadratic(section) && f.terms.is_empty() {
-        return Ok(0.0);
+    /// The factor by which the steps grow, and how many they are: together they span any ratio of two forces.
+    const GROWTH: f64 = 8.0;
+    const STEPS: usize = 60;
+    /// A gain that goes on at this multiple of the data's size has no end.
+    const ENDLESS: f64 = 1e9;
+    let (problem, mut rho) = (run.problem, run.natural_step()?);
+    let (f, reach) = (&problem.f, max_abs(start).max(run.work.scale.reach()));
+    // A slope at the rounding level of its own terms can't be followed.
+    let mut terms = run.work.judge.probed_sizes().to_vec();
+    terms.resize(start.len(), 0.0);
+    problem.operator_matrix().iter().for_each(|matrix| matrix.abs_mul(run.x(), &mut terms));
+    terms.iter_mut().zip(&run.work.force).for_each(|(term, force)| *term += force.abs());
+    // Rows mix the forces of their variables.
+    if problem.region.row_count() > 0 || problem.region.has_callables() {
+        let largest = max_abs(&terms);
+        terms.fill(largest);
     }
-    let mut rho = if force > 0.0 { size / force } else { 1.0 };
-    let (first_rho, mut y, mut next) = (rho, start.to_vec(), start.to_vec());
+    let (mut y, mut next) = (start.to_vec(), start.to_vec());
     let mut least =
         f.value(section, &y, run.cx)?.min(if start == section.point { 0.0 } else { f64::INFINITY });
-    for _ in 0..60 {
-        if attempt(run.work.subproblems.prox(run.problem, (section, &y), rho, &mut next, run.cx))?.is_none() {
-            break;
+    for _ in 0..STEPS {
+        match run.work.subproblems.prox(problem, (section, &y), rho, &mut next, run.cx) {
+            Err(Error::Halt(Status::Stalled | Status::Diverged, _) | Error::Undefined { .. }) => break,
+            other => other?,
         }
-        let (value, motion) = (f.value(section, &next, run.cx)?, distance(&y, &next));
+        let value = f.value(section, &next, run.cx)?;
         let gain = least - value;
         least = least.min(value);
-        if max_abs(&next) > 1e9 * reach && gain > 0.1 * least.abs() {
+        if max_abs(&next) > ENDLESS * reach && gain > 0.1 * least.abs() {
             return Ok(f64::INFINITY);
         }
-        // A remaining slope at rounding level, or within the tolerance of a solve, can't be followed further.
-        let is_flat = motion / rho <= 1e-13 * force;
-        if is_flat || (rho > 1e6 * first_rho && gain <= 1e-12 * least.abs()) {
+        // A step too short to move x shows no slope, but doesn't show that there is none.
+        let is_flat = |i: usize| (y[i] - next[i]).abs() + f64::EPSILON * y[i].abs() <= FLAT * rho * terms[i];
+        if (0..y.len()).all(|i| is_flat(i) || terms[i] == 0.0 && y[i] == next[i])
+            || rho * max_abs(&terms) > 1e100
+        {
             break;
         }
         std::mem::swap(&mut y, &mut next);
-        rho = (8.0 * rho).min(1e24 * first_rho);
+        rho *= GROWTH;
     }
     Ok(0.0 - least)
 }

@@ -11,6 +11,8 @@ use crate::{Error, Result};
 const INFINITE_BOUND: f64 = 1e20;
 /// Larger data would overflow when squared.
 const LARGEST_DATUM: f64 = 1e150;
+/// Rows of a semidefinite matrix that should be zero may hold this share of its largest entry.
+const ZERO_ROW_NOISE: f64 = 1e-14;
 const MAX_DIMENSION: usize = 100_000_000;
 
 pub fn dimension(name: &str, n: usize) -> Result<()> {
@@ -116,8 +118,9 @@ pub fn semidefinite(name: &str, matrix: &Matrix, n: usize) -> Result<Matrix> {
     // Gershgorin's discs settle many cases without a factorization.
     let is_dominant =
         (0..n).all(|i| 2.0 * mean.get(i, i) >= mean.row_values(i).iter().map(|value| value.abs()).sum());
-    let convex =
-        is_dominant || is_semidefinite(&mean, 1e-10)? || (was_single() && is_semidefinite(&mean, 1e-6)?);
+    let convex = is_dominant
+        || is_semidefinite(&mean, 1e-10, ZERO_ROW_NOISE)?
+        || (was_single() && is_semidefinite(&mean, 1e-6, ZERO_ROW_NOISE)?);
     require!(convex, "{name} must be positive semidefinite, or the problem is not convex");
     Ok(mean)
 }

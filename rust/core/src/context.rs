@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use equipoise_linalg::vector::all_finite;
+use equipoise_linalg::{Pause, TooLarge};
 
 use crate::{Error, Result, Status};
 
@@ -36,6 +37,16 @@ impl Watch {
         if self.work.get() < WORK_PER_LOOK { Ok(()) } else { self.look() }
     }
 
+    /// Runs linear algebra that pauses now and then, and fails if one of the pauses did.
+    pub(crate) fn pausing<T>(
+        &self,
+        work: impl FnOnce(Pause) -> std::result::Result<T, TooLarge>,
+    ) -> Result<T> {
+        let failure = Cell::new(None);
+        let done = work(&|count| self.poll(count).map_err(|error| failure.set(Some(error))).is_ok());
+        failure.into_inner().map_or(done.map_err(Error::from), Err)
+    }
+
     #[cold]
     pub(crate) fn look(&self) -> Result<()> {
         self.work.set(0);
@@ -57,7 +68,7 @@ pub struct Context<'a> {
     /// Users' functions are never evaluated outside these.
     pub lower: &'a [f64],
     pub upper: &'a [f64],
-    /// A typical size of x, for finite differences near the origin.
+    /// A typical size of x, which inner methods take their noise from near the origin.
     pub length: f64,
 }
 
@@ -80,5 +91,9 @@ pub(crate) fn ensure_defined(name: &'static str, values: &[f64], point: &[f64]) 
     if all_finite(values) {
         return Ok(());
     }
-    Err(Error::Undefined { name, point: point.to_vec(), is_infinite: values == [f64::INFINITY] })
+    let entry = values
+        .iter()
+        .position(|value| !value.is_finite())
+        .filter(|_| values.len() == point.len() && point.len() > 1);
+    Err(Error::Undefined { name, entry, point: point.to_vec(), is_infinite: values == [f64::INFINITY] })
 }

@@ -1,5 +1,7 @@
 //! What can end a call early.
 
+use std::borrow::Cow;
+
 use equipoise_linalg::{MAX_ENTRIES, TooLarge};
 
 use crate::Status;
@@ -15,18 +17,18 @@ pub enum Error {
     /// Raised by a user's function or by an interrupt, and passed through.
     External(Box<dyn std::error::Error + Send + Sync>),
     /// A user's function gave NaN or an infinity. Methods back off from this.
-    Undefined { name: &'static str, point: Vec<f64>, is_infinite: bool },
+    Undefined { name: &'static str, entry: Option<usize>, point: Vec<f64>, is_infinite: bool },
     /// The run is over. A solve turns this into its status.
-    Halt(Status, &'static str),
+    Halt(Status, Cow<'static, str>),
 }
 
 impl Error {
     pub(crate) fn halt(status: Status) -> Self {
-        Self::Halt(status, "")
+        Self::Halt(status, status.meaning().into())
     }
 
     pub(crate) fn stalled(reason: &'static str) -> Self {
-        Self::Halt(Status::Stalled, reason)
+        Self::Halt(Status::Stalled, reason.into())
     }
 }
 
@@ -62,12 +64,12 @@ impl std::fmt::Display for Error {
                  for one array; use sparse matrices, or a smaller problem or batch"
             ),
             Self::External(error) => error.fmt(out),
-            Self::Undefined { name, point, .. } => {
+            Self::Undefined { name, entry, point, .. } => {
                 let (shown, more) =
                     (&point[..point.len().min(12)], if point.len() > 12 { " and so on" } else { "" });
-                write!(out, "{name} is NaN or infinite at x = {shown:?}{more}")
+                write!(out, "{name} is NaN or infinite at x = {shown:?}{more}")?;
+                entry.iter().try_for_each(|entry| write!(out, ", first in F[{entry}]"))
             }
-            Self::Halt(status, "") => out.write_str(status.advice()),
             Self::Halt(_, reason) => out.write_str(reason),
         }
     }

@@ -14,6 +14,7 @@
 //! # Ok::<(), equipoise_core::Error>(())
 //! ```
 
+mod advice;
 mod anderson;
 mod batch;
 pub mod bifunction;
@@ -23,17 +24,17 @@ mod complementarity;
 mod context;
 mod difference;
 mod error;
+mod jacobian;
 mod method;
 mod options;
 mod outcome;
 mod problem;
-mod residual;
 mod sensitivity;
 pub mod set;
 mod solver;
 mod subproblem;
 pub mod term;
-mod units;
+mod verdict;
 
 pub use batch::{Batch, BatchData};
 pub use certify::{Certificate, certify};

@@ -18,26 +18,18 @@ pub enum Status {
 }
 
 impl Status {
-    /// What happened and what to try.
-    pub fn advice(self) -> &'static str {
+    /// What happened.
+    pub fn meaning(self) -> &'static str {
         match self {
             Self::Solved => "x solves the problem to the tolerance",
-            Self::MaxIter => {
-                "the iteration limit was reached; raise max_iter or tol, use method=\"auto\", or run check_assumptions"
-            }
-            Self::TimeLimit => "the time limit was reached; raise time_limit or tol, or give a better x0",
+            Self::MaxIter => "the iteration limit was reached",
+            Self::TimeLimit => "the time limit was reached",
             Self::Stopped => "the callback stopped the run",
-            Self::Stalled => {
-                "the iterates stopped improving; raise tol, try another x0, or run check_assumptions to see \
-                 whether f is pseudomonotone"
-            }
-            Self::Diverged => {
-                "the iterates ran away, so there may be no solution; bound K, lower rho, or run check_assumptions"
-            }
-            Self::Infeasible => "K is empty; check its constraints for a conflict",
+            Self::Stalled => "the iterates stopped improving",
+            Self::Diverged => "the iterates ran away, so there may be no solution",
+            Self::Infeasible => "K is empty",
             Self::NoSolution => {
-                "there is no solution: K is unbounded along `ray`, and f(x, x + ray) < 0 for every x in K; \
-                 bound K in that direction, or check the signs of the data"
+                "there is no solution: K is unbounded along `ray`, and f(x, x + ray) < 0 for every x in K"
             }
         }
     }

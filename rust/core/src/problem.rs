@@ -1,17 +1,41 @@
 //! A bifunction with its set, and changes to their data.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
+
+use equipoise_linalg::Matrix;
 
 use crate::bifunction::Bifunction;
 use crate::error::require;
-use crate::set::Region;
-use crate::term::Access;
+use crate::set::{Builder, Region};
+use crate::term::{Access, Term};
 use crate::{Context, Result, Watch, check};
 
 #[derive(Clone)]
 pub(crate) struct Problem {
     pub f: Bifunction,
     pub region: Arc<Region>,
+    /// K with the terms' epigraphs, once it has been asked for.
+    lifted: OnceLock<Lifted>,
+}
+
+/// A region together with the epigraphs of some terms.
+#[derive(Clone)]
+pub(crate) struct Lifted {
+    pub region: Arc<Region>,
+    /// The linear cost of the auxiliary variables.
+    pub cost: Vec<f64>,
+}
+
+impl Lifted {
+    pub fn new(region: &Arc<Region>, terms: &[Arc<dyn Term>]) -> Self {
+        if terms.is_empty() {
+            return Self { region: region.clone(), cost: vec![0.0; region.width() - region.dim] };
+        }
+        let mut builder = Builder::new(region.dim);
+        builder.include(region, 0);
+        terms.iter().for_each(|term| term.lift(&mut builder));
+        Self { cost: std::mem::take(&mut builder.cost), region: Arc::new(builder.finish()) }
+    }
 }
 
 /// New data for a problem. What is `None` stays as it is.
@@ -29,11 +53,28 @@ impl Problem {
         let (dim, own) = (region.dim, f.dim().unwrap_or(region.dim));
         require!(own == dim, "f has {own} variables, but K has {dim}");
         check::room(40 * (region.width() + region.row_count()))?;
-        Ok(Self { f, region })
+        Ok(Self { f, region, lifted: OnceLock::new() })
     }
 
     pub fn dim(&self) -> usize {
         self.region.dim
+    }
+
+    pub fn lifted(&self) -> &Lifted {
+        self.lifted.get_or_init(|| Lifted::new(&self.region, &self.f.terms))
+    }
+
+    pub fn lifted_region(&self) -> &Region {
+        &self.lifted().region
+    }
+
+    pub fn auxiliary_cost(&self) -> &[f64] {
+        &self.lifted().cost
+    }
+
+    /// The matrix of the operator that Newton steps act on, if that is affine.
+    pub fn operator_matrix(&self) -> Option<&Matrix> {
+        self.f.matrix().filter(|_| !self.f.has_black_box_terms())
     }
 
     pub fn context<'a>(&'a self, watch: &'a Watch, length: f64) -> Context<'a> {
@@ -55,6 +96,11 @@ impl Problem {
         self.region.is_polyhedral() && self.f.terms.is_empty()
     }
 
+    /// Whether K is curved and has an exact projection, which then says all that multipliers could.
+    pub fn is_shaped(&self) -> bool {
+        self.region.pieces.is_some() && self.f.terms.is_empty() && !self.region.is_polyhedral()
+    }
+
     /// Applies a change in full or not at all. Crossed bounds are an error unless they are `tolerated`.
     pub fn apply(&mut self, change: Change, tolerate_crossing: bool) -> Result<()> {
         if let Some(q) = change.q {
@@ -65,7 +111,8 @@ impl Problem {
             check::vector("q", q, self.f.q.len())?;
         }
         if change.b.or(change.b_eq).or(change.lower).or(change.upper).is_some() {
-            self.region = Arc::new(self.changed_region(change, tolerate_crossing)?);
+            (self.region, self.lifted) =
+                (Arc::new(self.changed_region(change, tolerate_crossing)?), OnceLock::new());
         }
         change.q.iter().for_each(|q| self.f.q.copy_from_slice(q));
         Ok(())
@@ -98,6 +145,7 @@ impl Problem {
             check::vector("b_eq", b_eq, region.eq.rhs.len())?;
             region.eq.rhs.copy_from_slice(b_eq);
         }
+        region.reconcile();
         if !tolerate_crossing && change.lower.or(change.upper).is_some() {
             check::ordered(&region.lower, &region.upper)?;
         }

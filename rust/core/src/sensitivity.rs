@@ -2,7 +2,8 @@
 
 use crate::complementarity::{Engine, System};
 use crate::error::require;
-use crate::method::{Kept, Run, jacobian_at};
+use crate::jacobian::careful_jacobian;
+use crate::method::Run;
 use crate::problem::Change;
 use crate::{Error, Result, Solver, Watch, check};
 
@@ -10,6 +11,16 @@ const DEGENERATE: &str = "the solution is degenerate: a constraint is active wit
      derivatives exist, and this is the derivative for one choice of the active set";
 const NOT_UNIQUE: &str = "the solution or its multipliers are not unique, so a derivative may not exist, and this one \
      may be meaningless; remove redundant constraints, or add a small multiple of x to the operator";
+
+const UNSURE: &str = "finite differences of several lengths disagree on the Jacobian at the solution, so this \
+     derivative may be wrong; give the Jacobian";
+
+/// The KKT system at a solution.
+pub(crate) struct Linearized {
+    engine: Engine,
+    /// False if its Jacobian comes from differences that disagree.
+    is_sure: bool,
+}
 
 pub struct Sensitivity {
     pub values: Vec<f64>,
@@ -46,53 +57,48 @@ impl Solver {
             "sensitivities need a smooth f without terms, and a polyhedral K; use finite differences"
         );
         require!(self.is_solved, "sensitivities need a solution of the present data; call solve() first");
-        let engine = self.engine_at_solution(watch)?;
-        values.iter_mut().zip(&engine.system.scale).for_each(|(value, scale)| *value *= -scale);
-        engine.respond(&mut values, transposed)?;
-        values.iter_mut().zip(&engine.system.scale).for_each(|(value, scale)| *value *= scale);
-        let caveat = if engine.is_singular()? {
-            Some(NOT_UNIQUE)
-        } else {
-            engine.is_degenerate(1e-8).then_some(DEGENERATE)
+        let is_sure = self.linearize(watch)?;
+        let kept = self.work.affine.as_mut().map(|kept| &mut kept.engine);
+        let engine = self.linearized.as_mut().map(|linearized| &mut linearized.engine).or(kept);
+        let engine = engine.ok_or_else(|| Error::stalled("no factors are kept"))?;
+        let System { weight, scale, .. } = &engine.system;
+        let (before, after) =
+            if transposed { (scale.clone(), weight.clone()) } else { (weight.clone(), scale.clone()) };
+        values.iter_mut().zip(before).for_each(|(value, factor)| *value *= -factor);
+        engine.respond(&mut values, transposed, watch)?;
+        values.iter_mut().zip(after).for_each(|(value, factor)| *value *= factor);
+        let caveat = match engine.is_singular(watch)? {
+            _ if !is_sure => Some(UNSURE),
+            true => Some(NOT_UNIQUE),
+            false => engine.is_degenerate(1e-8).then_some(DEGENERATE),
         };
         Ok(Sensitivity { values, caveat })
     }
 
-    /// The engine that found the solution, with its factors, or else one for the linearization there.
-    fn engine_at_solution(&mut self, mut watch: &Watch) -> Result<&mut Engine> {
-        let mut is_kept = false;
-        if self.linearized.is_none() && self.work.affine.is_some() {
-            let mut kept = Kept::load(self.work.affine.take(), &self.problem)?;
-            is_kept = kept.engine.resume(&mut watch)?;
-            self.work.affine = Some(kept);
+    /// Builds an engine for the linearization at the solution, unless the one that found it still rests there.
+    /// Returns whether the Jacobian can be trusted.
+    fn linearize(&mut self, watch: &Watch) -> Result<bool> {
+        if self.work.is_engine_current || self.linearized.is_some() {
+            return Ok(self.linearized.as_ref().is_none_or(|linearized| linearized.is_sure));
         }
-        if !is_kept && self.linearized.is_none() {
-            self.linearized = Some(Box::new(self.linearize(watch)?));
-        }
-        let kept = self.work.affine.as_mut().map(|kept| &mut kept.engine);
-        self.linearized.as_deref_mut().or(kept).ok_or_else(|| Error::stalled("no factors are kept"))
-    }
-
-    fn linearize(&mut self, mut watch: &Watch) -> Result<Engine> {
         let (problem, x) = (&self.problem, self.start().0.unwrap_or_default().to_vec());
-        self.work.here.point.copy_from_slice(&x);
-        self.work.judge.units.read(problem);
-        let cx = problem.context(watch, self.work.judge.units.length);
+        self.work.scale.read(problem, &x);
+        let cx = problem.context(watch, self.work.scale.length);
         let mut run = Run::new(problem, &self.options, &mut self.work, cx);
-        run.judge()?;
-        let (force, multipliers) = (&run.work.force, run.multipliers.unwrap_or_default());
-        let jacobian = match problem.f.matrix() {
-            Some(matrix) => matrix.clone(),
-            None => jacobian_at(problem, (&x, force), true, cx)?,
+        run.move_to(&x);
+        run.weigh_with_best_multipliers()?;
+        let force = &run.work.force;
+        let (jacobian, is_sure) = match problem.known_jacobian(&x, cx)? {
+            Some(matrix) => (matrix, true),
+            None => careful_jacobian(problem, (&x, force), cx)?,
         };
         let linear: Vec<f64> =
             force.iter().enumerate().map(|(i, force)| force - jacobian.row_dot(i, &x)).collect();
         let mut engine = Engine::new(System::new(&jacobian, &linear, &problem.region)?);
-        let solution = engine.system.scaled(&[&x, &multipliers.values[..multipliers.row_count]].concat());
-        engine.seed(&solution);
-        if !engine.resume(&mut watch)? {
-            engine.seed(&solution);
-        }
-        Ok(engine)
+        let mut solution = [&x[..], if run.has_dual { &run.work.dual[..] } else { &[] }].concat();
+        solution.resize(engine.system.len(), 0.0);
+        engine.seed(&engine.system.scaled(&solution));
+        self.linearized = Some(Box::new(Linearized { engine, is_sure }));
+        Ok(is_sure)
     }
 }

@@ -5,12 +5,12 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use crate::bifunction::Bifunction;
-use crate::complementarity::Engine;
 use crate::error::attempt;
 use crate::method::{self, Run, Workspace};
 use crate::problem::{Change, Problem};
+use crate::sensitivity::Linearized;
 use crate::set::Region;
-use crate::{Error, Options, Outcome, Result, Status, Watch, check};
+use crate::{Error, Options, Outcome, Result, Status, Watch, advice, check};
 
 pub struct Solver {
     pub(crate) problem: Problem,
@@ -21,7 +21,7 @@ pub struct Solver {
     has_own_start: bool,
     /// Whether `start` solves the present data.
     pub(crate) is_solved: bool,
-    pub(crate) linearized: Option<Box<Engine>>,
+    pub(crate) linearized: Option<Box<Linearized>>,
 }
 
 impl Solver {
@@ -63,7 +63,6 @@ impl Solver {
     pub fn set_start(&mut self, start: &[f64], is_solved: bool) -> Result<()> {
         check::vector("x0", start, self.problem.dim())?;
         (self.start, self.has_own_start, self.is_solved) = (start.to_vec(), true, is_solved);
-        self.work.judge.units.restart(start);
         self.work.rho = None;
         Ok(())
     }
@@ -74,7 +73,6 @@ impl Solver {
             let mut problem = Problem::new(f, self.problem.region.clone())?;
             problem.apply(change, false)?;
             let mut work = Workspace::new(&problem, &self.options);
-            work.judge.units.restart(&self.start);
             if let Some(old) = self.work.affine.take().filter(|_| problem.is_affine()) {
                 // The new matrix needs new factors, but the old active set is still a good guess.
                 work.affine = method::Kept::after(*old, &problem).ok();
@@ -104,26 +102,22 @@ impl Solver {
         } else {
             work.here.point.copy_from_slice(&self.start)
         }
-        work.judge.units.read(&self.problem);
-        let cx = self.problem.context(watch, work.judge.units.length);
+        work.is_engine_current = false;
+        work.scale.read(&self.problem, &work.here.point);
+        let cx = self.problem.context(watch, work.scale.length);
         let mut run = Run::new(&self.problem, &self.options, work, cx);
         run.has_own_start = std::mem::take(&mut self.has_own_start);
         let ending =
             if limit.is_some() { watch.look() } else { Ok(()) }.and_then(|()| method::solve(&mut run));
-        let (status, message) = match ending {
-            Ok(()) => (Status::Solved, Cow::Borrowed(Status::Solved.advice())),
-            Err(error) => conclude(&mut run, error)?,
-        };
+        let (status, message) = conclude(&mut run, ending)?;
         let outcome = Outcome {
             x: run.x().to_vec(),
             status,
             message,
-            residual: run.residual.unwrap_or(f64::INFINITY),
+            residual: run.verdict.as_ref().map_or(f64::INFINITY, |verdict| verdict.residual),
             iterations: run.iterations,
             evaluations: watch.evaluations.get(),
-            multipliers: run
-                .multipliers
-                .filter(|found| found.values.last().is_some_and(|last| !last.is_nan())),
+            multipliers: run.multipliers(),
             history: run.history,
             ray: run.ray.filter(|_| status == Status::NoSolution),
             solve_time: began.elapsed().as_secs_f64(),
@@ -138,42 +132,43 @@ impl Solver {
     }
 }
 
-/// The status and message of a run that ended early. Its last point is judged if that can be done.
-fn conclude(run: &mut Run, error: Error) -> Result<(Status, Cow<'static, str>)> {
-    let (status, mut message) = match &error {
-        Error::Halt(status, _) => (*status, error.to_string()),
-        Error::Undefined { .. } => (
-            Status::Stalled,
-            format!("{error}, and no nearby point helped; give an x0 and bounds where it is defined"),
-        ),
-        _ => return Err(error),
+/// Time beyond the limit in which a run that is out of time may still judge its point.
+const GRACE: Duration = Duration::from_millis(100);
+
+/// The status and the message. However the run ended, this is the one place where it becomes `solved`.
+fn conclude(run: &mut Run, ending: Result<()>) -> Result<(Status, Cow<'static, str>)> {
+    let failure = ending.err();
+    let status = match failure {
+        None | Some(Error::Undefined { .. }) => Status::Stalled,
+        Some(Error::Halt(status, _)) => status,
+        Some(error) => return Err(error),
     };
-    if let Some(undefined) =
-        run.undefined.take().filter(|_| matches!(error, Error::Halt(Status::Stalled | Status::MaxIter, _)))
-    {
-        message = format!("{message}; on the way, {undefined}");
-    }
-    if !run.is_entered {
+    if !run.is_entered && run.verdict.is_none() {
         run.problem.region.clip(&mut run.work.here.point);
     }
     if let Some(history) = run.history.as_mut().filter(|history| history.x.is_empty()) {
         history.x.clone_from(&run.work.here.point);
     }
     if status == Status::Infeasible {
-        (run.residual, run.multipliers) = (None, None);
-        return Ok((status, message.into()));
+        run.verdict = None;
+    } else if run.verdict.is_none() {
+        let deadline = &run.cx.watch.deadline;
+        deadline.set(deadline.get().map(|deadline| deadline.max(Instant::now() + GRACE)));
+        match attempt(run.judge()) {
+            Ok(_) | Err(Error::Halt(..)) => {}
+            Err(error) => return Err(error),
+        }
     }
-    // A short grace lets a run that is out of time still report a residual.
-    let watch = run.cx.watch;
-    watch
-        .deadline
-        .set(watch.deadline.get().map(|deadline| deadline.max(Instant::now() + Duration::from_millis(50))));
-    match attempt(run.judge()) {
-        Ok(_) | Err(Error::Halt(..)) => {}
-        Err(error) => return Err(error),
+    let is_withheld =
+        run.is_unsettled || !matches!(status, Status::MaxIter | Status::TimeLimit | Status::Stalled);
+    if run.is_solved() && !is_withheld {
+        return Ok((Status::Solved, Status::Solved.meaning().into()));
     }
-    if run.is_solved() && matches!(status, Status::MaxIter | Status::TimeLimit | Status::Stalled) {
-        return Ok((Status::Solved, Status::Solved.advice().into()));
-    }
-    Ok((status, message.into()))
+    let failure = failure.unwrap_or(Error::halt(status));
+    let context = advice::Ending {
+        failure: &failure,
+        undefined: run.undefined.as_ref(),
+        verdict: run.verdict.as_ref(),
+    };
+    Ok((status, advice::message(run.problem, run.options, status, context).into()))
 }

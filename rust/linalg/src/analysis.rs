@@ -7,7 +7,8 @@ use faer::sparse::linalg::cholesky::{
 };
 use faer::sparse::linalg::{SupernodalThreshold, SymbolicSupernodalParams};
 
-use crate::{Sparse, TooLarge};
+use crate::pause::abandonable;
+use crate::{Pause, Sparse, TooLarge};
 
 /// Pairs of (supernode width, tolerated share of zeros) for merging small supernodes.
 const RELAX: &[(usize, f64)] = &[(4, 1.0), (12, 0.4), (48, 0.1), (usize::MAX, 0.03)];
@@ -31,7 +32,19 @@ pub(crate) struct Analysis {
     pub factor_len: usize,
 }
 
+/// Ordering more entries than this may take longer than a caller wants to wait.
+const SLOW_TO_ORDER: usize = 200_000;
+
 impl Analysis {
+    /// `None` if `pause` stopped it.
+    pub fn stoppable(a: &Sparse, pause: Pause) -> Option<Result<Self, TooLarge>> {
+        if a.values.len() < SLOW_TO_ORDER {
+            return Some(Self::new(a));
+        }
+        let copy = a.clone();
+        abandonable(move || Self::new(&copy), pause)
+    }
+
     pub fn new(a: &Sparse) -> Result<Self, TooLarge> {
         let (n, too_large) = (a.rows, TooLarge(a.values.len()));
         if a.values.len() + n > i32::MAX as usize / 4 {
@@ -50,6 +63,9 @@ impl Analysis {
             return Ok(Self::diagonal(a));
         };
         let (original, position) = order.arrays();
+        if symbolic.len_val() > crate::MAX_ENTRIES {
+            return Err(TooLarge(symbolic.len_val()));
+        }
         let count = nodes.n_supernodes();
         let pivots =
             |node: usize| nodes.supernode_begin()[node] as usize..nodes.supernode_end()[node] as usize;

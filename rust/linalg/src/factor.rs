@@ -3,7 +3,7 @@
 use crate::analysis::Analysis;
 use crate::multifrontal::Multifrontal;
 use crate::schur::Schur;
-use crate::{Dense, Matrix, TooLarge};
+use crate::{Dense, Matrix, Pause, TooLarge};
 
 /// A square addition on the diagonal. A sparse A must store the entries that it covers.
 #[derive(Debug, Clone)]
@@ -27,11 +27,45 @@ pub struct Factor {
 }
 
 impl Factor {
-    /// An infinite shift pins its unknown to zero and drops its equation. False if the factors are useless.
-    pub fn factor(&mut self, a: &Matrix, shift: &[f64], blocks: &[Block]) -> Result<bool, TooLarge> {
+    /// Analyses the pattern, unless that has been done. False if it was stopped.
+    fn analyse(&mut self, a: &Matrix, blocks: &[Block], pause: Pause) -> Result<bool, TooLarge> {
+        match (&self.kind, a) {
+            (Kind::Dense(_), Matrix::Dense(_)) | (Kind::Sparse(_), Matrix::Sparse(_)) => {}
+            (_, Matrix::Dense(a)) => self.kind = Kind::Dense(Box::new(Schur::new(a, blocks))),
+            (_, Matrix::Sparse(a)) => {
+                let Some(analysis) = Analysis::stoppable(a, pause) else { return Ok(false) };
+                self.kind = Kind::Sparse(Box::new(Multifrontal::new(analysis?, a.rows)?));
+            }
+        }
+        Ok(true)
+    }
+
+    /// The multiplications in a symmetric factorization of `a`, and the numbers in its factor.
+    pub fn cost(&mut self, a: &Matrix, pause: Pause) -> Result<(f64, usize), TooLarge> {
+        if a.is_sparse()
+            && self.analyse(a, &[], pause)?
+            && let Kind::Sparse(lu) = &self.kind
+        {
+            return Ok(lu.cost());
+        }
+        Ok(((a.rows() as f64).powi(3) / 6.0, a.rows() * a.rows() / 2))
+    }
+
+    /// An infinite shift pins its unknown to zero and drops its equation. False if the factors are useless,
+    /// or if `pause` stopped the work.
+    pub fn factor(
+        &mut self,
+        a: &Matrix,
+        shift: &[f64],
+        blocks: &[Block],
+        pause: Pause,
+    ) -> Result<bool, TooLarge> {
+        if !self.analyse(a, blocks, pause)? {
+            return Ok(false);
+        }
         match (&mut self.kind, a) {
-            (Kind::Dense(schur), Matrix::Dense(a)) => return schur.factor(a, shift, blocks),
-            (Kind::Sparse(lu), Matrix::Sparse(a)) if blocks.is_empty() => return lu.factor(&a.values, shift),
+            (Kind::Dense(schur), Matrix::Dense(a)) => schur.factor(a, shift, blocks, pause),
+            (Kind::Sparse(lu), Matrix::Sparse(a)) if blocks.is_empty() => lu.factor(&a.values, shift, pause),
             (Kind::Sparse(lu), Matrix::Sparse(a)) => {
                 let mut values = a.values.clone();
                 for Block { start, values: block } in blocks {
@@ -40,14 +74,10 @@ impl Factor {
                         crate::vector::axpy(1.0, block.row(i), &mut values[at..]);
                     }
                 }
-                return lu.factor(&values, shift);
+                lu.factor(&values, shift, pause)
             }
-            (kind, Matrix::Dense(a)) => *kind = Kind::Dense(Box::new(Schur::new(a, blocks))),
-            (kind, Matrix::Sparse(a)) => {
-                *kind = Kind::Sparse(Box::new(Multifrontal::new(Analysis::new(a)?, a.rows)?))
-            }
+            _ => Ok(false),
         }
-        self.factor(a, shift, blocks)
     }
 
     /// Solves in place, with the matrix or with its transpose.
@@ -87,14 +117,14 @@ mod tests {
 
     #[test]
     fn solves_with_pins_and_transposes() {
-        for (n, density) in [(1, 1.0), (7, 0.0), (30, 0.3), (150, 0.02), (200, 0.5)] {
+        for (n, density) in [(1, 1.0), (7, 0.0), (30, 0.3), (150, 0.02), (200, 0.5), (2100, 0.001)] {
             let dense = example(n, density);
             for a in [Matrix::Sparse(dense.to_sparse()), dense] {
                 let mut factor = Factor::default();
                 for (pin_every, transposed) in [(usize::MAX, false), (4, false), (3, true)] {
                     let shift: Vec<f64> =
                         (0..n).map(|i| if i % pin_every == 2 { f64::INFINITY } else { 1.0 }).collect();
-                    assert!(factor.factor(&a, &shift, &[]).unwrap());
+                    assert!(factor.factor(&a, &shift, &[], &|_| true).unwrap());
                     let b: Vec<f64> = (0..n).map(scatter).collect();
                     let (mut x, mut product) = (b.clone(), vec![0.0; n]);
                     factor.solve(&mut x, transposed);

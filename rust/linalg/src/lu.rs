@@ -2,10 +2,15 @@
 
 use faer::dyn_stack::{MemBuffer, MemStack};
 use faer::linalg::lu::partial_pivoting::factor::{lu_in_place, lu_in_place_scratch};
-use faer::{MatMut, Par};
+use faer::linalg::matmul::matmul;
+use faer::linalg::triangular_solve::solve_unit_lower_triangular_in_place;
+use faer::reborrow::{Reborrow, ReborrowMut};
+use faer::{Accum, MatMut, MatRef, Par};
 
+use crate::Pause;
 use crate::memory::{TooLarge, grow};
 use crate::panel::{STORE, SUBTRACT, products};
+use crate::pause::STRIP;
 use crate::vector::{axpy, max_abs, simd};
 
 /// Up to this order a plain loop beats faer's blocked code.
@@ -34,8 +39,8 @@ impl Lu {
         Ok(&mut self.values[..n * n])
     }
 
-    /// False if a pivot is zero or not finite.
-    pub fn factor(&mut self) -> bool {
+    /// False if a pivot is zero or not finite, or if `pause` stopped the work.
+    pub fn factor(&mut self, pause: Pause) -> bool {
         let n = self.n;
         self.solves = 0;
         self.inverse.clear();
@@ -45,12 +50,9 @@ impl Lu {
         let values = &mut self.values[..n * n];
         if n <= SMALL {
             factor_small(values, &mut self.order);
-        } else {
-            let mut scratch =
-                MemBuffer::new(lu_in_place_scratch::<usize, f64>(n, n, Par::Seq, Default::default()));
-            let (matrix, stack) =
-                (MatMut::from_column_major_slice_mut(values, n, n), MemStack::new(&mut scratch));
-            lu_in_place(matrix, &mut self.order, &mut vec![0; n], Par::Seq, stack, Default::default());
+        } else if !factor_by_strips(values, &mut self.order, pause) {
+            self.inverse_pivots.resize(n, f64::NAN);
+            return false;
         }
         self.inverse_pivots.clear();
         self.inverse_pivots.extend(values.iter().step_by(n + 1).map(|pivot| 1.0 / pivot));
@@ -126,6 +128,61 @@ impl Lu {
             axpy(-x[j], &values[j * n..j * n + j], work);
         }
     }
+}
+
+/// out += alpha · left · right, a strip at a time. False if `pause` stopped it.
+pub(crate) fn add_product(
+    mut out: MatMut<f64>,
+    left: MatRef<f64>,
+    right: MatRef<f64>,
+    alpha: f64,
+    pause: Pause,
+) -> bool {
+    let cols = out.ncols();
+    (0..cols).step_by(STRIP).all(|first| {
+        let strip = first..cols.min(first + STRIP);
+        matmul(
+            out.rb_mut().get_mut(.., strip.clone()),
+            Accum::Add,
+            left,
+            right.get(.., strip.clone()),
+            alpha,
+            Par::Seq,
+        );
+        pause(left.nrows() * left.ncols() * strip.len())
+    })
+}
+
+/// faer factors one strip of columns at a time, and the caller may stop the work in between.
+fn factor_by_strips(values: &mut [f64], order: &mut [usize], pause: Pause) -> bool {
+    let n = order.len();
+    let width = if n <= 2 * STRIP { n } else { STRIP / 2 };
+    let mut scratch =
+        MemBuffer::new(lu_in_place_scratch::<usize, f64>(n, width, Par::Seq, Default::default()));
+    (0..n).step_by(width).all(|first| {
+        let (end, mut rows, mut inverse) = (n.min(first + width), vec![0; n - first], vec![0; n - first]);
+        let strip = MatMut::from_column_major_slice_mut(values, n, n).get_mut(first.., first..end);
+        lu_in_place(
+            strip,
+            &mut rows,
+            &mut inverse,
+            Par::Seq,
+            MemStack::new(&mut scratch),
+            Default::default(),
+        );
+        let moved: Vec<usize> = (0..n - first).filter(|&i| rows[i] != i).collect();
+        let mut saved = Vec::new();
+        for (_, column) in values.chunks_exact_mut(n).enumerate().filter(|(j, _)| !(first..end).contains(j)) {
+            saved.extend(moved.iter().map(|&i| column[first + rows[i]]));
+            moved.iter().zip(saved.drain(..)).for_each(|(&i, value)| column[first + i] = value);
+        }
+        inverse.iter_mut().zip(&rows).for_each(|(out, &i)| *out = order[first + i]);
+        order[first..].copy_from_slice(&inverse);
+        let rest = MatMut::from_column_major_slice_mut(values, n, n).get_mut(first.., first..);
+        let (corner, mut upper, lower, trailing) = rest.split_at_mut(end - first, end - first);
+        solve_unit_lower_triangular_in_place(corner.rb(), upper.rb_mut(), Par::Seq);
+        add_product(trailing, lower.rb(), upper.rb(), -1.0, pause)
+    })
 }
 
 fn factor_small(values: &mut [f64], order: &mut [usize]) {

@@ -8,14 +8,20 @@ pub const MAX_ENTRIES: usize = 1 << 29;
 pub struct TooLarge(pub usize);
 
 pub fn zeros(len: usize) -> Result<Vec<f64>, TooLarge> {
-    let mut values = Vec::new();
-    grow(&mut values, len)?;
-    Ok(values)
+    if len > MAX_ENTRIES
+        || (len > 1 << 16 && std::hint::black_box(&mut Vec::<f64>::new()).try_reserve_exact(len).is_err())
+    {
+        return Err(TooLarge(len));
+    }
+    // The system zeroes these pages when they are first touched, so this takes no time at any size.
+    Ok(vec![0.0; len])
 }
 
 /// Makes `values` at least `len` long.
 pub(crate) fn grow(values: &mut Vec<f64>, len: usize) -> Result<(), TooLarge> {
-    if len > values.len() {
+    if values.is_empty() {
+        *values = zeros(len)?;
+    } else if len > values.len() {
         if len > MAX_ENTRIES || values.try_reserve_exact(len - values.len()).is_err() {
             return Err(TooLarge(len));
         }

@@ -3,13 +3,13 @@
 //! A regularized monotone matrix has a positive definite symmetric part, so it needs no row exchanges
 //! and can keep a symmetric ordering. faer's own sparse LU orders for AᵀA, which one dense row fills in.
 
-use faer::linalg::matmul::matmul;
 use faer::linalg::triangular_solve::{solve_lower_triangular_in_place, solve_unit_lower_triangular_in_place};
 use faer::reborrow::{Reborrow, ReborrowMut};
-use faer::{Accum, MatMut, Par};
+use faer::{MatMut, Par};
 
+use crate::Pause;
 use crate::analysis::Analysis;
-use crate::lu::subtract_short;
+use crate::lu::{add_product, subtract_short};
 use crate::memory::{TooLarge, grow};
 use crate::vector::{axpy, dot, simd};
 
@@ -48,7 +48,17 @@ impl Multifrontal {
         })
     }
 
-    pub fn factor(&mut self, values: &[f64], shift: &[f64]) -> Result<bool, TooLarge> {
+    pub fn cost(&self) -> (f64, usize) {
+        let cube = |size: usize| (size as f64).powi(3) / 6.0;
+        let work = self
+            .analysis
+            .fronts
+            .iter()
+            .map(|front| cube(front.span.len()) - cube(front.span.len() - front.pivots));
+        (work.sum(), self.analysis.factor_len / 2)
+    }
+
+    pub fn factor(&mut self, values: &[f64], shift: &[f64], pause: Pause) -> Result<bool, TooLarge> {
         let Self { analysis, shapes, indices, factors, front, stack, local, .. } = self;
         shapes.clear();
         indices.clear();
@@ -82,7 +92,11 @@ impl Multifrontal {
                 add_child(&stack[top..top + targets.len() * stride], stride, &targets, front, f);
             }
 
-            eliminate(front, f, k);
+            if !(pause(f * f) && eliminate(front, f, k, pause)) {
+                self.shapes.clear();
+                self.used = 0;
+                return Ok(false);
+            }
             smallest =
                 (0..k).fold(smallest, |smallest, p| -crate::vector::worst(-smallest, -front[p * f + p]));
             factors[used..used + k * f].copy_from_slice(&front[..k * f]);
@@ -195,9 +209,10 @@ fn backward(factors: &[f64], k: usize, t: &mut [f64], transposed: bool) {
 }
 
 /// Eliminates the first `k` of the `f` unknowns of a front stored by rows.
-fn eliminate(front: &mut [f64], f: usize, k: usize) {
+fn eliminate(front: &mut [f64], f: usize, k: usize, pause: Pause) -> bool {
     if k <= 8 || k * f * f < 30_000 {
-        return eliminate_plainly(front, f, 0, k, f);
+        eliminate_plainly(front, f, 0, k, f);
+        return true;
     }
     for first in (0..k).step_by(PANEL) {
         let end = k.min(first + PANEL);
@@ -211,8 +226,11 @@ fn eliminate(front: &mut [f64], f: usize, k: usize) {
             upper.rb_mut().transpose_mut(),
             Par::Seq,
         );
-        matmul(trailing, Accum::Add, upper.rb(), lower.rb(), -1.0, Par::Seq);
+        if !add_product(trailing, upper.rb(), lower.rb(), -1.0, pause) {
+            return false;
+        }
     }
+    true
 }
 
 /// Takes the pivots `first..end` out of the rows and columns before `limit`.

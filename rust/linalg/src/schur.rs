@@ -4,13 +4,13 @@
 
 use std::ops::Range;
 
-use faer::linalg::matmul::matmul;
-use faer::{Accum, MatMut, MatRef, Par};
+use faer::{MatMut, MatRef};
 
+use crate::lu::add_product;
 use crate::memory::{TooLarge, grow};
 use crate::panel::{SUBTRACT, combine, products};
 use crate::vector::{axpy, max_abs, scale};
-use crate::{Block, Dense, Lu};
+use crate::{Block, Dense, Lu, Pause};
 
 /// Smaller diagonal entries are left to the pivoting LU. The matrix is assumed equilibrated.
 const SAFE_PIVOT: f64 = 1e-7;
@@ -104,7 +104,13 @@ impl Schur {
         Self { independent, ..Self::default() }
     }
 
-    pub fn factor(&mut self, a: &Dense, shift: &[f64], blocks: &[Block]) -> Result<bool, TooLarge> {
+    pub fn factor(
+        &mut self,
+        a: &Dense,
+        shift: &[f64],
+        blocks: &[Block],
+        pause: Pause,
+    ) -> Result<bool, TooLarge> {
         let Self { independent, kept, eliminated, weights, rows, lu, work, head } = self;
         kept.clear();
         eliminated.clear();
@@ -139,16 +145,17 @@ impl Schur {
         }
         if k * e > 0 {
             let columns = MatRef::from_column_major_slice(&rows[..k * e], k, e);
-            matmul(
+            if !add_product(
                 MatMut::from_column_major_slice_mut(rest, k, k),
-                Accum::Add,
                 columns,
                 columns.transpose(),
                 1.0,
-                Par::Seq,
-            );
+                pause,
+            ) {
+                return Ok(false);
+            }
         }
-        Ok(lu.factor())
+        Ok(lu.factor(pause))
     }
 
     pub fn solve(&mut self, x: &mut [f64], transposed: bool) {

@@ -46,16 +46,17 @@ pub fn invert_lower(l: &Dense) -> Result<Dense, TooLarge> {
     Ok(inverse)
 }
 
-/// Whether A is positive semidefinite once each diagonal entry has grown by the share `slack` of itself.
-pub fn is_semidefinite(a: &Matrix, slack: f64) -> Result<bool, TooLarge> {
+/// Whether A is positive semidefinite once each diagonal entry has grown by the share `slack` of itself,
+/// and by at least the share `floor` of the largest entry.
+pub fn is_semidefinite(a: &Matrix, slack: f64, floor: f64) -> Result<bool, TooLarge> {
     let (n, largest) = (a.rows(), max_abs(a.values()));
     if largest == 0.0 {
         return Ok(true);
     }
-    // On a unit diagonal the test doesn't depend on the units of single variables. The floor forgives
-    // rounding errors in rows that should be zero.
-    let unit: Vec<f64> =
-        (0..n).map(|i| 1.0 / a.get(i, i).abs().max(1e-14 * largest / slack).sqrt()).collect();
+    // On a unit diagonal the test doesn't depend on the units of single variables.
+    let unit: Vec<f64> = (0..n)
+        .map(|i| 1.0 / a.get(i, i).abs().max(floor * largest / slack).max(f64::MIN_POSITIVE).sqrt())
+        .collect();
     let mut scaled = a.clone();
     scaled.scale_both_sides(&unit);
     Ok(match scaled {
@@ -65,7 +66,7 @@ pub fn is_semidefinite(a: &Matrix, slack: f64) -> Result<bool, TooLarge> {
         }
         Matrix::Sparse(_) => {
             let mut factor = Factor::default();
-            factor.factor(&scaled, &vec![slack; n], &[])? && factor.has_positive_pivots()
+            factor.factor(&scaled, &vec![slack; n], &[], &|_| true)? && factor.has_positive_pivots()
         }
     })
 }

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use super::{Bifunction, BlackBox, Kernel, Section};
 use crate::context::ensure_defined;
+use crate::difference::Quotient;
 use crate::{Context, Result, difference};
 
 /// Writes a function of x and y: one number for a value, or a subgradient.
@@ -30,9 +31,15 @@ impl General {
         Ok(value[0])
     }
 
-    fn slope(&self, x: &[f64], y: &[f64], out: &mut [f64], cx: Context) -> Result<()> {
+    fn slope(
+        &self,
+        x: &[f64],
+        y: &[f64],
+        (out, quotients): (&mut [f64], &mut Vec<Quotient>),
+        cx: Context,
+    ) -> Result<()> {
         let Some(subgradient) = &self.subgradient else {
-            return difference::gradient(|probe| self.at(x, probe, cx), y, 0, out, cx);
+            return difference::gradient(|probe| self.at(x, probe, cx), (y, 0), out, quotients, cx);
         };
         cx.before_call()?;
         subgradient(x, y, out)?;
@@ -42,7 +49,7 @@ impl General {
 
 impl Kernel for General {
     fn anchor(&self, section: &mut Section, cx: Context) -> Result<()> {
-        self.slope(&section.point, &section.point, &mut section.slope, cx)
+        self.slope(&section.point, &section.point, (&mut section.slope, &mut section.quotients), cx)
     }
 
     fn black_box(&self) -> Option<&dyn BlackBox> {
@@ -60,7 +67,7 @@ impl BlackBox for General {
     }
 
     fn gradient(&self, section: &Section, y: &[f64], out: &mut [f64], cx: Context) -> Result<()> {
-        self.slope(&section.point, y, out, cx)
+        self.slope(&section.point, y, (out, &mut Vec::new()), cx)
     }
 
     fn is_differenced(&self) -> bool {

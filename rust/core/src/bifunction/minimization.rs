@@ -1,6 +1,7 @@
 //! Convex minimization: f(x, y) = fun(y) − fun(x).
 
 use super::{Bifunction, BlackBox, Kernel, MatrixFn, ScalarFn, Section, VectorFn, call_scalar, call_vector};
+use crate::difference::Quotient;
 use crate::{Context, Result, difference};
 
 struct Minimization {
@@ -14,17 +15,28 @@ pub fn minimization(fun: ScalarFn, grad: Option<VectorFn>, hessian: Option<Matri
 }
 
 impl Minimization {
-    fn slope(&self, y: &[f64], out: &mut [f64], cx: Context) -> Result<()> {
+    fn slope(
+        &self,
+        y: &[f64],
+        (out, quotients): (&mut [f64], &mut Vec<Quotient>),
+        cx: Context,
+    ) -> Result<()> {
         match &self.grad {
             Some(grad) => call_vector("grad", grad, y, out, cx),
-            None => difference::gradient(|probe| call_scalar("fun", &self.fun, probe, cx), y, 0, out, cx),
+            None => difference::gradient(
+                |probe| call_scalar("fun", &self.fun, probe, cx),
+                (y, 0),
+                out,
+                quotients,
+                cx,
+            ),
         }
     }
 }
 
 impl Kernel for Minimization {
     fn anchor(&self, section: &mut Section, cx: Context) -> Result<()> {
-        self.slope(&section.point, &mut section.slope, cx)
+        self.slope(&section.point, (&mut section.slope, &mut section.quotients), cx)
     }
 
     fn black_box(&self) -> Option<&dyn BlackBox> {
@@ -39,11 +51,11 @@ impl Kernel for Minimization {
 impl BlackBox for Minimization {
     fn value(&self, section: &Section, y: &[f64], cx: Context) -> Result<f64> {
         let fun = |x| call_scalar("fun", &self.fun, x, cx);
-        Ok(fun(y)? - section.base(|| fun(&section.point))?)
+        Ok(fun(y)? - section.loss_or(0, || fun(&section.point))?)
     }
 
     fn gradient(&self, _: &Section, y: &[f64], out: &mut [f64], cx: Context) -> Result<()> {
-        self.slope(y, out, cx)
+        self.slope(y, (out, &mut Vec::new()), cx)
     }
 
     fn is_differenced(&self) -> bool {

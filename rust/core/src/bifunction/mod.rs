@@ -9,7 +9,8 @@ mod quadratic_game;
 mod saddle;
 mod set_valued;
 
-use std::cell::Cell;
+use std::cell::RefCell;
+use std::ops::Range;
 use std::sync::Arc;
 
 use equipoise_linalg::Matrix;
@@ -24,6 +25,7 @@ pub use saddle::saddle_point;
 pub(crate) use set_valued::Values;
 pub use set_valued::{Image, ImageFn, fixed_point, set_valued};
 
+use crate::difference::Quotient;
 use crate::error::require;
 use crate::term::{Access, Term};
 use crate::{Context, Result, check};
@@ -38,8 +40,10 @@ pub(crate) struct Section {
     pub point: Vec<f64>,
     /// A subgradient at a, less 2 Q a. A quadratic section is ⟨slope + Q (y + a), y − a⟩.
     pub slope: Vec<f64>,
-    /// The value to subtract, for a kernel of the form h(y) − h(a).
-    base: Cell<Option<f64>>,
+    /// How each entry of the slope was found, if by differences.
+    pub quotients: Vec<Quotient>,
+    /// Each player's loss at a, or NaN until it is needed.
+    losses: RefCell<Vec<f64>>,
     /// The value of a set-valued map, unless it is a single point.
     pub values: Option<Box<Values>>,
 }
@@ -54,10 +58,19 @@ impl Section {
         Self { point: point.to_vec(), ..Self::new(point.len()) }
     }
 
-    fn base(&self, compute: impl FnOnce() -> Result<f64>) -> Result<f64> {
-        let base = self.base.get().map_or_else(compute, Ok)?;
-        self.base.set(Some(base));
-        Ok(base)
+    /// A player's loss at the anchor, or zero if it has not been needed.
+    pub fn loss(&self, player: usize) -> f64 {
+        self.losses.borrow().get(player).copied().filter(|loss| !loss.is_nan()).unwrap_or(0.0)
+    }
+
+    fn loss_or(&self, player: usize, compute: impl FnOnce() -> Result<f64>) -> Result<f64> {
+        let mut losses = self.losses.borrow_mut();
+        let count = losses.len().max(player + 1);
+        losses.resize(count, f64::NAN);
+        if losses[player].is_nan() {
+            losses[player] = compute()?;
+        }
+        Ok(losses[player])
     }
 }
 
@@ -85,6 +98,11 @@ pub(crate) trait BlackBox {
 
     /// Whether the gradients come from finite differences.
     fn is_differenced(&self) -> bool;
+
+    /// The variables that each player chooses, of n in all.
+    fn players(&self, n: usize) -> Vec<Range<usize>> {
+        std::iter::once(0..n).collect()
+    }
 }
 
 pub(crate) trait Kernel: Send + Sync {
@@ -163,7 +181,8 @@ impl Bifunction {
         self.matrix().is_none() || self.terms.iter().any(|term| !term.access().has_epigraph())
     }
 
-    pub(crate) fn is_differenced(&self) -> bool {
+    /// Whether its slopes come from finite differences.
+    pub fn is_differenced(&self) -> bool {
         self.kernel.black_box().is_some_and(BlackBox::is_differenced)
     }
 
@@ -202,7 +221,8 @@ impl Bifunction {
     /// Makes `section` the section at its point.
     #[inline]
     pub(crate) fn anchor(&self, section: &mut Section, cx: Context) -> Result<()> {
-        section.base.set(None);
+        section.losses.get_mut().clear();
+        section.quotients.clear();
         self.kernel.anchor(section, cx)?;
         axpy(1.0, &self.q, &mut section.slope);
         Ok(())

@@ -3,6 +3,7 @@
 use std::ops::Range;
 
 use super::{Bifunction, BlackBox, Kernel, MatrixFn, ScalarFn, Section, VectorFn, call_scalar, call_vector};
+use crate::difference::Quotient;
 use crate::error::require;
 use crate::{Context, Result, check, difference};
 
@@ -48,7 +49,13 @@ fn deviation(x: &[f64], y: &[f64], block: &Range<usize>) -> Vec<f64> {
 }
 
 impl Nash {
-    fn own_gradients(&self, x: &[f64], y: &[f64], out: &mut [f64], cx: Context) -> Result<()> {
+    fn own_gradients(
+        &self,
+        x: &[f64],
+        y: &[f64],
+        (out, quotients): (&mut [f64], &mut Vec<Quotient>),
+        cx: Context,
+    ) -> Result<()> {
         if let Some(gradient) = self.gradient.as_ref().filter(|_| x == y) {
             return call_vector("gradient", gradient, x, out, cx);
         }
@@ -61,27 +68,20 @@ impl Nash {
             } else {
                 difference::gradient(
                     |probe| call_scalar(self.name, loss, probe, cx),
-                    &point,
-                    block.start,
+                    (&point, block.start),
                     own,
+                    quotients,
                     cx,
                 )?;
             }
         }
         Ok(())
     }
-
-    fn total_loss(&self, x: &[f64], y: &[f64], cx: Context) -> Result<f64> {
-        self.players
-            .iter()
-            .map(|(block, loss)| call_scalar(self.name, loss, &deviation(x, y, block), cx))
-            .sum()
-    }
 }
 
 impl Kernel for Nash {
     fn anchor(&self, section: &mut Section, cx: Context) -> Result<()> {
-        self.own_gradients(&section.point, &section.point, &mut section.slope, cx)
+        self.own_gradients(&section.point, &section.point, (&mut section.slope, &mut section.quotients), cx)
     }
 
     fn black_box(&self) -> Option<&dyn BlackBox> {
@@ -96,11 +96,22 @@ impl Kernel for Nash {
 impl BlackBox for Nash {
     fn value(&self, section: &Section, y: &[f64], cx: Context) -> Result<f64> {
         let x = &section.point;
-        Ok(self.total_loss(x, y, cx)? - section.base(|| self.total_loss(x, x, cx))?)
+        let movers =
+            self.players.iter().enumerate().filter(|(_, (block, _))| x[block.clone()] != y[block.clone()]);
+        movers
+            .map(|(player, (block, loss))| {
+                let at = |point: &[f64]| call_scalar(self.name, loss, point, cx);
+                Ok(at(&deviation(x, y, block))? - section.loss_or(player, || at(x))?)
+            })
+            .sum()
+    }
+
+    fn players(&self, _: usize) -> Vec<Range<usize>> {
+        self.players.iter().map(|(block, _)| block.clone()).collect()
     }
 
     fn gradient(&self, section: &Section, y: &[f64], out: &mut [f64], cx: Context) -> Result<()> {
-        self.own_gradients(&section.point, y, out, cx)
+        self.own_gradients(&section.point, y, (out, &mut Vec::new()), cx)
     }
 
     fn is_differenced(&self) -> bool {

@@ -16,7 +16,7 @@ impl Engine {
         let (mut fewest, mut setbacks) = (usize::MAX, 0);
         for round in 0..rounds {
             self.pin();
-            if !self.basis.select(&self.system, &self.sides)? {
+            if !self.basis.select(&self.system, &self.sides, monitor.watch())? {
                 return Ok(false);
             }
             if self.solve_on_sides(monitor)? {
@@ -108,7 +108,7 @@ impl Engine {
                 if !self.basis.is_updated() {
                     self.basis.set_delta(sharper);
                 }
-                if !self.basis.refactor(&self.system, &self.sides)? {
+                if !self.basis.refactor(&self.system, &self.sides, monitor.watch())? {
                     break;
                 }
                 previous = f64::INFINITY;

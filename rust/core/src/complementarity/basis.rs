@@ -5,7 +5,7 @@ use equipoise_linalg::vector::{axpy, smaller};
 use equipoise_linalg::{Block, Factor, Lu, Matrix};
 
 use super::{Side, System};
-use crate::Result;
+use crate::{Result, Watch};
 
 /// The regularization that makes every monotone system solvable.
 const DELTA: f64 = 1e-12;
@@ -13,7 +13,7 @@ const UNCACHED: usize = usize::MAX;
 
 #[derive(Default)]
 pub(super) struct Basis {
-    factor: Factor,
+    pub factor: Factor,
     /// The weight δ of the quadratic regularization.
     pub delta: f64,
     pub usual_delta: f64,
@@ -62,32 +62,32 @@ impl Basis {
     }
 
     /// Factors T + diag(`self.shift`) + blocks, for [`Self::solve`].
-    pub fn factor_shifted(&mut self, system: &System, blocks: &[Block]) -> Result<bool> {
+    pub fn factor_shifted(&mut self, system: &System, blocks: &[Block], watch: &Watch) -> Result<bool> {
         self.is_current = false;
         self.flips.clear();
         if !self.columns.is_empty() {
             self.columns.clear();
             self.slots.fill(UNCACHED);
         }
-        Ok(self.factor.factor(&system.matrix, &self.shift, blocks)?)
+        watch.pausing(|pause| self.factor.factor(&system.matrix, &self.shift, blocks, pause))
     }
 
     pub fn is_updated(&self) -> bool {
         !self.flips.is_empty()
     }
 
-    pub fn refactor(&mut self, system: &System, sides: &[Side]) -> Result<bool> {
+    pub fn refactor(&mut self, system: &System, sides: &[Side], watch: &Watch) -> Result<bool> {
         for (shift, side) in self.shift.iter_mut().zip(sides) {
             *shift = if *side == Side::Free { self.delta } else { f64::INFINITY };
         }
-        self.is_current = self.factor_shifted(system, &[])?;
+        self.is_current = self.factor_shifted(system, &[], watch)?;
         Ok(self.is_current)
     }
 
     /// Prepares solves on the free indices of `sides`. False if that fails.
-    pub fn select(&mut self, system: &System, sides: &[Side]) -> Result<bool> {
+    pub fn select(&mut self, system: &System, sides: &[Side], watch: &Watch) -> Result<bool> {
         if !self.is_current {
-            return self.refactor(system, sides);
+            return self.refactor(system, sides, watch);
         }
         let n = sides.len();
         let mut count = 0;
@@ -106,7 +106,7 @@ impl Basis {
         };
         let new = wanted.iter().filter(|&&i| self.slots[i] == UNCACHED).count();
         if count > most_flips || new > most_new || self.columns.len() / (2 * n) + new > room {
-            return self.refactor(system, sides);
+            return self.refactor(system, sides, watch);
         }
         self.flips.clear();
         for at in 0..count {
@@ -120,7 +120,7 @@ impl Basis {
                 .zip(&self.flips)
                 .for_each(|(entry, &(_, start))| *entry = self.columns[start + at]);
         }
-        if self.complement.factor() { Ok(true) } else { self.refactor(system, sides) }
+        if self.complement.factor(&|_| true) { Ok(true) } else { self.refactor(system, sides, watch) }
     }
 
     fn column_start(&mut self, system: &System, j: usize) -> usize {

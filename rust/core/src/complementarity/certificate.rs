@@ -4,38 +4,42 @@
 //! problem with the matrix [[0, −Tᵀ], [T, 0]], whatever T is. With cones, which admit no bounds, and as a
 //! second attempt, a quadratic penalty on d takes the bounds' place.
 
-use equipoise_linalg::vector::{abs_dot, dot, max_abs};
+use equipoise_linalg::vector::max_abs;
 use equipoise_linalg::{Matrix, Sparse};
 
 use super::{EXACT, Engine, Monitor, System};
+use crate::problem::Problem;
 use crate::set::Region;
-use crate::{Result, Watch, check};
+use crate::verdict::proof::{refutes, shows_emptiness};
+use crate::{Result, Watch, advice, check};
 
-/// A proof is exact for data that differ from the given data by this share, entry by entry.
-const BACKWARD_ERROR: f64 = 1e-12;
-/// The same for cones, whose boundaries Newton's method finds less exactly.
-const CONIC_BACKWARD_ERROR: f64 = 1e-9;
-
-/// Whether the bounds and rows are proved to have no common point.
-pub(crate) fn is_empty(region: &Region, watch: &Watch) -> Result<bool> {
-    if region.has_crossed_bounds() || region.row_count() == 0 {
-        return Ok(region.has_crossed_bounds());
+/// Fails as `infeasible` if the bounds and rows are proved to have no common point.
+pub(crate) fn require_a_point(region: &Region, watch: &Watch) -> Result<()> {
+    if let Some(i) = (0..region.width()).find(|&i| region.lower[i] > region.upper[i]) {
+        return Err(advice::crossed_bounds(region, i));
     }
-    Ok(refute(&System::new(&Matrix::without_rows(0), &[], region)?, watch)?.is_some())
+    if region.row_count() == 0 {
+        return Ok(());
+    }
+    let system = System::new(&Matrix::without_rows(0), &[], region)?;
+    let proof = refute(&system, &|direction| shows_emptiness(region, &direction[region.width()..]), watch)?;
+    proof.map_or(Ok(()), |direction| Err(advice::conflict(region, &direction[region.width()..])))
 }
 
-/// The leading `dim` entries of a checked direction, with the largest of magnitude one.
-pub(crate) fn no_solution_ray(system: &System, dim: usize, watch: &Watch) -> Result<Option<Vec<f64>>> {
-    Ok(refute(system, watch)?.and_then(|direction| {
-        let mut ray = vec![0.0; dim];
-        system.unscale(&direction, &mut ray);
-        let size = max_abs(&ray);
-        (size > 0.0).then(|| ray.iter().map(|entry| entry / size).collect())
+/// The x of a checked direction for the problem's system, with the largest entry of magnitude one.
+pub(crate) fn no_solution_ray(problem: &Problem, system: &System, watch: &Watch) -> Result<Option<Vec<f64>>> {
+    let linear = [&problem.f.q, problem.auxiliary_cost()].concat();
+    let is_proof =
+        |direction: &[f64]| refutes(problem.f.matrix(), &linear, problem.lifted_region(), direction);
+    Ok(refute(system, &is_proof, watch)?.and_then(|direction| {
+        let ray = &direction[..problem.dim()];
+        (max_abs(ray) > 0.0).then(|| ray.iter().map(|entry| entry / max_abs(ray)).collect())
     }))
 }
 
 struct Checker<'a> {
     original: &'a System,
+    is_proof: &'a dyn Fn(&[f64]) -> bool,
     watch: &'a Watch,
     proof: Option<Vec<f64>>,
 }
@@ -51,15 +55,18 @@ impl Monitor for Checker<'_> {
         // Entries that should be zero hold rounding errors, of a size that is not known. The tiniest
         // always go, since their products could underflow and pass for exact zeros.
         let cleaned = [1e-9, 1e-13, 1e-30].map(|noise| {
-            direction.iter().map(|d| if d.abs() > noise * size { d / size } else { 0.0 }).collect::<Vec<_>>()
+            let entries = direction.iter().zip(&self.original.weight);
+            entries
+                .map(|(d, weight)| if d.abs() > noise * size { d / size * weight } else { 0.0 })
+                .collect::<Vec<_>>()
         });
-        self.proof = cleaned.into_iter().find(|direction| proves(self.original, direction));
+        self.proof = cleaned.into_iter().find(|direction| (self.is_proof)(direction));
         Ok(self.proof.is_some() || error * system.size(point) <= 0.1 * EXACT * system.largest)
     }
 }
 
-fn refute(original: &System, watch: &Watch) -> Result<Option<Vec<f64>>> {
-    let (n, mut checker) = (original.len(), Checker { original, watch, proof: None });
+fn refute(original: &System, is_proof: &dyn Fn(&[f64]) -> bool, watch: &Watch) -> Result<Option<Vec<f64>>> {
+    let (n, mut checker) = (original.len(), Checker { original, is_proof, watch, proof: None });
     for is_bounded in [true, false].into_iter().skip(usize::from(!original.cones.is_empty())) {
         let mut engine = Engine::new(least_violation(original, is_bounded)?);
         engine.trusted_growth = f64::INFINITY;
@@ -122,36 +129,4 @@ fn least_violation(original: &System, is_bounded: bool) -> Result<System> {
     system.typical = original.typical;
     system.survey();
     Ok(system)
-}
-
-/// Checks that the largest ⟨d, T z + q⟩ over all z is negative, by more than rounding could explain.
-fn proves(system: &System, direction: &[f64]) -> bool {
-    let (n, mut direction) = (system.len(), direction.to_vec());
-    system
-        .cones
-        .iter()
-        .for_each(|(start, cone)| cone.project_dual(&mut direction[*start..start + cone.len()], 0.0));
-    let (mut slope, mut terms) = (vec![0.0; n], vec![0.0; n]);
-    system.matrix.add_transposed(1.0, &direction, &mut slope);
-    system.matrix.add_abs_transposed(&direction, &mut terms);
-    for (start, cone) in &system.cones {
-        let span = *start..start + cone.len();
-        cone.project_dual(&mut slope[span.clone()], 0.0);
-        let largest = max_abs(&terms[span.clone()]);
-        terms[span].fill(largest);
-    }
-    let tol = if system.cones.is_empty() { BACKWARD_ERROR } else { CONIC_BACKWARD_ERROR };
-    let (mut value, mut size, mut leak) =
-        (dot(&direction, &system.linear), abs_dot(&direction, &system.linear), 0.0);
-    for i in (0..n).filter(|&i| slope[i] != 0.0) {
-        let bound = if slope[i] > 0.0 { system.upper[i] } else { system.lower[i] };
-        if slope[i].abs() <= tol * terms[i] && (bound * terms[i]).abs() > size {
-            leak += slope[i].abs();
-        } else {
-            value += slope[i] * bound;
-            size += terms[i] * bound.abs();
-        }
-    }
-    // What was forgiven must not matter for any z within a thousand times the size of the data involved.
-    value < -10.0 * tol * size && -value > 1e3 * leak * size
 }

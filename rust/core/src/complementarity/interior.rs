@@ -3,7 +3,7 @@
 use equipoise_linalg::vector::{axpy, clip_all, max_abs, norm};
 
 use super::{CLOSE, Engine, Monitor, Side};
-use crate::Result;
+use crate::{Result, Watch};
 
 const MAX_STEPS: usize = 150;
 /// Steps without progress after which the problem is taken to be unsolvable or not monotone.
@@ -42,7 +42,7 @@ impl Engine {
             return self.active_set(1, monitor);
         }
 
-        let Some(mut size) = self.start_inside(&bounds)? else { return Ok(false) };
+        let Some(mut size) = self.start_inside(&bounds, monitor.watch())? else { return Ok(false) };
         let (mut first_mu, mut infeasibility) = (self.centre(&mut bounds, size), 1.0);
         let (mut short_steps, mut enlargements) = (0, 0);
         let (mut finish_below, mut best_progress, mut idle) = (1e-4, f64::INFINITY, 0);
@@ -51,7 +51,11 @@ impl Engine {
             monitor.step(&self.system, &self.z)?;
             monitor.watch().poll(30 * self.system.work())?;
             let fallen = mean_product(&bounds, 0.0) / first_mu;
-            let Some((t, removed)) = self.predict_and_correct(damping * fallen, &mut bounds)? else { break };
+            let Some((t, removed)) =
+                self.predict_and_correct(damping * fallen, &mut bounds, monitor.watch())?
+            else {
+                break;
+            };
             let changes = self.guess_from_step(&bounds, t, &mut guess);
             axpy(t, &self.step, &mut self.z);
             for bound in &mut bounds {
@@ -129,7 +133,7 @@ impl Engine {
     }
 
     /// Takes one well-regularized step to learn the sizes of the gaps and of the forces.
-    fn start_inside(&mut self, bounds: &[Bound]) -> Result<Option<[f64; 2]>> {
+    fn start_inside(&mut self, bounds: &[Bound], watch: &Watch) -> Result<Option<[f64; 2]>> {
         // A row that is far from active would otherwise set the size.
         let pull = self.w.iter().zip(&self.z).zip(&self.system.lower).zip(&self.system.upper);
         self.system.natural(&self.z, &self.w, 0.0, &mut self.step);
@@ -142,7 +146,7 @@ impl Engine {
         if self.system.primal < self.z.len() {
             self.reset_shift(0.1);
             bounds.iter().for_each(|bound| self.basis.shift[bound.index] += 0.5);
-            if !self.basis.factor_shifted(&self.system, &[])? {
+            if !self.basis.factor_shifted(&self.system, &[], watch)? {
                 return Ok(None);
             }
             self.basis.solve(&self.system, &mut self.step);
@@ -169,13 +173,18 @@ impl Engine {
     }
 
     /// Fills the steps, and returns how far to take them and the share of the infeasibility that this removes.
-    fn predict_and_correct(&mut self, damping: f64, bounds: &mut [Bound]) -> Result<Option<(f64, f64)>> {
+    fn predict_and_correct(
+        &mut self,
+        damping: f64,
+        bounds: &mut [Bound],
+        watch: &Watch,
+    ) -> Result<Option<(f64, f64)>> {
         self.reset_shift(damping);
         for bound in bounds.iter_mut() {
             self.basis.shift[bound.index] += bound.force / bound.gap;
             bound.aim = -bound.gap * bound.force;
         }
-        if !self.basis.factor_shifted(&self.system, &[])? {
+        if !self.basis.factor_shifted(&self.system, &[], watch)? {
             return Ok(None);
         }
         let mu = mean_product(bounds, 0.0);

@@ -15,7 +15,7 @@ mod smoothing;
 mod splitting;
 mod system;
 
-pub(crate) use certificate::{is_empty, no_solution_ray};
+pub(crate) use certificate::{no_solution_ray, require_a_point};
 use equipoise_linalg::vector::{clip, clip_all, max_abs, scatter};
 pub(crate) use system::System;
 
@@ -132,6 +132,11 @@ impl Engine {
         Self { system, ..old }
     }
 
+    /// The multiplications in a symmetric factorization of the system, and the numbers in its factor.
+    pub fn cost(&mut self, watch: &Watch) -> Result<(f64, usize)> {
+        watch.pausing(|pause| self.basis.factor.cost(&self.system.matrix, pause))
+    }
+
     /// Sets the start from a point in scaled units.
     pub fn seed(&mut self, z: &[f64]) {
         self.z.copy_from_slice(z);
@@ -241,11 +246,6 @@ impl Engine {
             self.best.copy_from_slice(&self.z);
             clip_all(&mut self.best, &self.system.lower, &self.system.upper);
         }
-    }
-
-    /// Whether the accepted point is inexact and larger than the data, as it would be if there were no solution.
-    pub fn is_doubtful(&self) -> bool {
-        self.best_error > EXACT && max_abs(&self.best) > 10.0 * self.system.largest
     }
 
     fn is_runaway(&self) -> bool {

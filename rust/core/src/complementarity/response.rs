@@ -3,16 +3,16 @@
 use equipoise_linalg::vector::{axpy, max_abs, scatter};
 
 use super::{Engine, Side, System};
-use crate::Result;
+use crate::{Result, Watch};
 
 impl Engine {
     /// Replaces `rhs` by the change of z on the present active set that makes T z change by `rhs`, or does
     /// the same for the transposed matrix.
-    pub fn respond(&mut self, rhs: &mut [f64], transposed: bool) -> Result<()> {
+    pub fn respond(&mut self, rhs: &mut [f64], transposed: bool, watch: &Watch) -> Result<()> {
         let Self { system, basis, sides, step, .. } = self;
-        basis.select(system, sides)?;
+        basis.select(system, sides, watch)?;
         if transposed && basis.is_updated() {
-            basis.refactor(system, sides)?;
+            basis.refactor(system, sides, watch)?;
         }
         let mut change = vec![0.0; rhs.len()];
         for _ in 0..4 {
@@ -44,9 +44,9 @@ impl Engine {
     }
 
     /// Whether the equations of the present active set are singular, as far as δ lets one see.
-    pub fn is_singular(&mut self) -> Result<bool> {
+    pub fn is_singular(&mut self, watch: &Watch) -> Result<bool> {
         let mut probe: Vec<f64> = (0..self.z.len()).map(|i| scatter(i) - 0.4).collect();
-        self.respond(&mut probe, false)?;
+        self.respond(&mut probe, false, watch)?;
         Ok(!(0.0..1e-2).contains(&(max_abs(&probe) * self.basis.delta)))
     }
 }

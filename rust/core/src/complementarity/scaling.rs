@@ -94,3 +94,30 @@ pub(super) fn equilibrate(system: &System) -> Vec<f64> {
     level_cones(&mut d, f64::min);
     d
 }
+
+/// On a box each equation may have units of its own, which no symmetric scaling undoes. They show as pairs
+/// of entries that no monotone matrix could have, and then the rows and columns are scaled apart.
+pub(super) fn weigh_equations(system: &mut System) {
+    /// How far beyond what monotonicity allows a pair of entries must be.
+    const LOPSIDED: f64 = 16.0;
+    let System { matrix, scale, weight, primal, .. } = system;
+    if *primal < matrix.rows() {
+        return;
+    }
+    let (roots, mut is_lopsided): (Vec<f64>, _) =
+        ((0..*primal).map(|i| matrix.get(i, i).abs().sqrt()).collect(), false);
+    matrix.for_each(|i, j, value| {
+        let most = LOPSIDED * roots[i] * roots[j];
+        is_lopsided |= value.abs() > most && (value + matrix.get(j, i)).abs() > most.max(0.5 * value.abs());
+    });
+    if !is_lopsided {
+        return;
+    }
+    let inverse =
+        |size: f64| if size.is_normal() { power_of_two(clip(1.0 / size, 1e-150, 1e150)) } else { 1.0 };
+    let mut sizes = vec![0.0; *primal];
+    matrix.for_each(|i, _, value| sizes[i] = value.abs().max(sizes[i]));
+    weight.iter_mut().zip(&mut sizes).for_each(|(weight, size)| *weight = inverse(std::mem::take(size)));
+    matrix.for_each(|i, j, value| sizes[j] = (weight[i] * value).abs().max(sizes[j]));
+    scale.iter_mut().zip(sizes).for_each(|(scale, size)| *scale = inverse(size));
+}

@@ -5,8 +5,8 @@ use equipoise_linalg::vector::{add_scaled, dot, max_abs, norm};
 use equipoise_linalg::{Block, Dense};
 
 use super::{CLOSE, EXACT, Engine, Monitor};
-use crate::Result;
 use crate::set::smooth_plus;
+use crate::{Result, Watch};
 
 /// μ falls while the smoothed residual stays within this multiple of it, from far and from near. Falling
 /// faster saves steps, but can strand the iterate on a degenerate problem.
@@ -69,7 +69,7 @@ impl Engine {
                 mu *= 0.3;
             }
             self.smoothed(&self.z, mu, size, &mut slack, &mut residual);
-            if !self.smoothed_direction(mu, size, &slack, &residual, &mut blocks)? {
+            if !self.smoothed_direction((mu, size), &slack, &residual, &mut blocks, monitor.watch())? {
                 break;
             }
             let (before, mut t) = (norm(&residual), 1.0);
@@ -105,11 +105,11 @@ impl Engine {
     /// With D the derivative of the projection, solves (T + D⁻¹ − I) step = −D⁻¹ residual.
     fn smoothed_direction(
         &mut self,
-        mu: f64,
-        size: f64,
+        (mu, size): (f64, f64),
         slack: &[f64],
         residual: &[f64],
         blocks: &mut [Block],
+        watch: &Watch,
     ) -> Result<bool> {
         let delta = self.basis.delta + PULL * mu / size;
         let target: Vec<f64> = self.z.iter().zip(slack).map(|(z, w)| z - w).collect();
@@ -131,7 +131,7 @@ impl Engine {
             (0..cone.len())
                 .for_each(|i| self.step[start + i] -= dot(block.values.row(i), &residual[span.clone()]));
         }
-        let is_factored = self.basis.factor_shifted(&self.system, blocks)?;
+        let is_factored = self.basis.factor_shifted(&self.system, blocks, watch)?;
         if is_factored {
             self.basis.solve(&self.system, &mut self.step);
         }

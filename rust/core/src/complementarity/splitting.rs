@@ -23,7 +23,7 @@ impl Engine {
         let (n, system) = (self.z.len(), &self.system);
         let weight = |i: usize| WEIGHTS[usize::from(i >= system.primal)];
         (0..n).for_each(|i| self.basis.shift[i] = weight(i));
-        if !self.basis.factor_shifted(system, &[])? {
+        if !self.basis.factor_shifted(system, &[], monitor.watch())? {
             return Ok(false);
         }
         let (mut shadow, mut quiet) = (self.z.clone(), 0);

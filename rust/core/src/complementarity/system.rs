@@ -20,6 +20,8 @@ pub(crate) struct System {
     pub cones: Vec<(usize, Cone)>,
     /// The original variables are `scale` times these. Every factor is a power of two.
     pub scale: Vec<f64>,
+    /// The original conditions were multiplied by these.
+    pub weight: Vec<f64>,
     /// The number of variables before the multipliers.
     pub primal: usize,
     /// The magnitudes of the nonzero data. `typical` is that of the first data given.
@@ -40,7 +42,9 @@ impl System {
         let mut system = Self::unscaled(assemble(operator, region, &cones)?, cones, primal);
         system.load(linear, region);
         system.scale = equilibrate(&system);
-        system.matrix.scale_both_sides(&system.scale);
+        system.weight = system.scale.clone();
+        super::scaling::weigh_equations(&mut system);
+        system.matrix.scale_rows_and_columns(&system.weight, &system.scale);
         system.load(linear, region);
         system.typical = super::scaling::typical_magnitude(system.data()).unwrap_or(1.0);
         Ok(system)
@@ -57,6 +61,7 @@ impl System {
             lower,
             upper,
             cones,
+            weight: scale.clone(),
             scale,
             primal,
             smallest: 1.0,
@@ -77,7 +82,7 @@ impl System {
                 (region.lower[i] / self.scale[i], region.upper[i] / self.scale[i]);
         }
         for (i, rhs) in (self.primal..).zip(region.row_blocks().iter().flat_map(|rows| &rows.rhs)) {
-            self.linear[i] = if rhs.is_finite() { rhs * self.scale[i] } else { 0.0 };
+            self.linear[i] = if rhs.is_finite() { rhs * self.weight[i] } else { 0.0 };
             if i < self.primal + region.ineq.rhs.len() {
                 // A row without a limit keeps its place, with its multiplier fixed at zero.
                 (self.lower[i], self.upper[i]) = (0.0, if rhs.is_finite() { f64::INFINITY } else { 0.0 });
@@ -87,11 +92,22 @@ impl System {
         self.load_linear(linear);
     }
 
+    /// Makes the unknown the step from the point z, at which the conditions have the values w. Cones can't be
+    /// shifted, so their multipliers stay as they are, and z must hold zeros for them.
+    pub fn center_at(&mut self, z: &[f64], w: &[f64]) {
+        for (i, z) in z.iter().enumerate() {
+            (self.lower[i], self.upper[i]) =
+                (self.lower[i] - z / self.scale[i], self.upper[i] - z / self.scale[i]);
+        }
+        self.survey();
+        self.load_linear(w);
+    }
+
     pub fn load_linear(&mut self, linear: &[f64]) {
         self.linear
             .iter_mut()
             .zip(linear)
-            .zip(&self.scale)
+            .zip(&self.weight)
             .for_each(|((out, value), scale)| *out = value * scale);
         let Magnitudes { smallest, largest } = self.bound_sizes.with(self.linear.iter().copied());
         (self.smallest, self.largest) = if largest > 0.0 { (smallest, largest) } else { (1.0, 1.0) };

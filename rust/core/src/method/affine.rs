@@ -6,13 +6,12 @@ use equipoise_linalg::Matrix;
 use equipoise_linalg::vector::{axpy, max_abs};
 
 use super::Run;
+use super::newton::newton;
 use super::zero_sum::zero_sum_start;
-use crate::complementarity::{Engine, Monitor, System, no_solution_ray};
+use crate::complementarity::{EXACT, Engine, Monitor, System, no_solution_ray};
 use crate::error::attempt;
 use crate::problem::Problem;
-use crate::residual::Candidate;
 use crate::set::Region;
-use crate::subproblem::Lifted;
 use crate::{Error, Result, Status, Watch};
 
 /// Pivoting paths and random starts that a problem gets before the paper's steps take over.
@@ -33,22 +32,19 @@ impl Kept {
     /// An engine for the problem's present data, from the kept one if there is one.
     pub fn load(kept: Option<Box<Self>>, problem: &Problem) -> Result<Box<Self>> {
         let (f, region) = (&problem.f, problem.region.clone());
-        let lift = || {
-            let lifted = Lifted::new(&problem.region, &f.terms);
-            ([&f.q[..], &lifted.cost].concat(), lifted.region)
-        };
+        let lift = || ([&f.q[..], problem.auxiliary_cost()].concat(), problem.lifted_region());
         if let Some(mut kept) = kept {
             if Arc::ptr_eq(&kept.region, &region) {
                 kept.engine.system.load_linear(&f.q);
             } else {
                 let (linear, lifted) = lift();
-                kept.engine.system.load(&linear, &lifted);
+                kept.engine.system.load(&linear, lifted);
             }
             (kept.region, kept.is_reused) = (region, true);
             return Ok(kept);
         }
         let ((linear, lifted), none) = (lift(), Matrix::without_rows(0));
-        let engine = Engine::new(System::new(f.matrix().unwrap_or(&none), &linear, &lifted)?);
+        let engine = Engine::new(System::new(f.matrix().unwrap_or(&none), &linear, lifted)?);
         let (point, force) = (vec![0.0; engine.system.len()], vec![0.0; problem.dim()]);
         Ok(Box::new(Self { engine, region, point, force, is_reused: false }))
     }
@@ -61,7 +57,7 @@ impl Kept {
     }
 }
 
-/// Puts the engine's points before the run's safeguard.
+/// Makes the engine's points the run's iterates.
 struct Reporter<'a, 'run> {
     run: &'a mut Run<'run>,
     point: &'a mut [f64],
@@ -69,19 +65,19 @@ struct Reporter<'a, 'run> {
 }
 
 impl Reporter<'_, '_> {
-    fn offer(&mut self, system: &System, z: &[f64]) -> Result<bool> {
+    /// False for a point that is too large to evaluate.
+    fn visit(&mut self, system: &System, z: &[f64]) -> Result<bool> {
         let problem = self.run.problem;
         system.unscale(z, self.point);
-        problem.region.clip(self.point);
-        let (x, rows) = (&self.point[..problem.dim()], &self.point[system.primal..]);
         if !(0.0..1e100).contains(&max_abs(self.point)) {
             return Ok(false);
         }
-        problem.f.matrix().iter().for_each(|matrix| matrix.mul(x, self.force));
+        problem.region.tidy(self.point)?;
+        problem.f.matrix().iter().for_each(|matrix| matrix.mul(&self.point[..problem.dim()], self.force));
         axpy(1.0, &problem.f.q, self.force);
         self.run.cx.count();
-        self.run.offer(Candidate { x, force: self.force, rows: Some(rows) })?;
-        Ok(self.run.is_solved())
+        self.run.visit(self.point, self.force);
+        Ok(true)
     }
 
     fn record(&mut self) -> Result<()> {
@@ -95,22 +91,20 @@ impl Monitor for Reporter<'_, '_> {
     }
 
     fn step(&mut self, system: &System, z: &[f64]) -> Result<()> {
-        // Watching must not change the answer, so a point that is merely good enough doesn't end the search.
         if self.run.options.is_observed() || self.run.iterations + 1 == self.run.options.max_iter {
-            self.offer(system, z)?;
+            self.visit(system, z)?;
         }
         self.record()?;
         self.run.check_limit()
     }
 
-    fn accept(&mut self, system: &System, z: &[f64], _: f64) -> Result<bool> {
-        let before = self.run.residual.take();
-        let is_solved = self.offer(system, z)?;
-        self.run.residual = self.run.residual.or(before);
-        if is_solved {
+    /// A point that is exact in the engine's units ends its search. If the verdict refuses it, Newton steps go on.
+    fn accept(&mut self, system: &System, z: &[f64], error: f64) -> Result<bool> {
+        let is_final = self.visit(system, z)? && (self.run.conclude()? || error <= EXACT);
+        if is_final {
             self.record()?;
         }
-        Ok(is_solved)
+        Ok(is_final)
     }
 }
 
@@ -121,40 +115,30 @@ fn with_engine(
 ) -> Result<bool> {
     let mut kept = Kept::load(run.work.affine.take(), run.problem)?;
     let Kept { engine, point, force, .. } = &mut *kept;
-    run.work.judge.units.adopt(&engine.system, true);
     let found = search(engine, &mut Reporter { run, point, force });
     run.work.affine = Some(kept);
     found
 }
 
-/// Tells the residual the natural units of the variables, before any point is judged.
-pub(crate) fn find_units(run: &mut Run) -> Result<()> {
-    // A level diagonal shows that the variables have like units.
-    let is_level = |matrix: &Matrix| {
-        let diagonal = (0..matrix.rows()).map(|i| matrix.get(i, i).abs());
-        1e3 * diagonal.clone().fold(f64::INFINITY, f64::min) > diagonal.fold(0.0, f64::max)
-    };
-    if run.problem.is_affine() && !run.problem.f.matrix().is_some_and(is_level) {
-        with_engine(run, |_, _| Ok(false)).map(drop)
-    } else {
-        Ok(())
-    }
+/// Whether the engine's point is solved, at once or after refinement.
+fn refine(run: &mut Run, is_found: bool) -> Result<bool> {
+    run.work.is_engine_current = is_found && run.is_solved();
+    Ok(is_found && (run.is_solved() || newton(run)?))
 }
 
 pub(super) fn solve(run: &mut Run) -> Result<bool> {
     let region = &run.problem.region;
     let is_known = |kept: &Kept| kept.engine.is_warm && Arc::ptr_eq(&kept.region, region);
     if !run.work.affine.as_deref().is_some_and(is_known) && region.has_crossed_bounds() {
-        return Err(Error::halt(Status::Infeasible));
+        run.examine_set()?;
     }
     // Using a start takes a projection, which on a large set with rows costs as much as a solve.
     if run.has_own_start && (region.pieces.is_some() || region.width() + region.row_count() <= 500) {
-        find_units(run)?;
         if attempt(run.enter())?.is_some() && polish(run)? {
             return Ok(true);
         }
     }
-    let mut is_solved = with_engine(run, |engine, reporter| {
+    let is_found = with_engine(run, |engine, reporter| {
         if engine.resume(reporter)? {
             return Ok(true);
         }
@@ -163,41 +147,49 @@ pub(super) fn solve(run: &mut Run) -> Result<bool> {
         }
         Ok(engine.resume(reporter)? || engine.restart(reporter)?)
     })?;
-    if !is_solved && run.work.affine.take_if(|kept| kept.is_reused).is_some() {
-        is_solved = with_engine(run, |engine, reporter| engine.restart(reporter))?;
+    if refine(run, is_found)? {
+        return Ok(true);
     }
-    let is_doubtful = run.work.affine.as_ref().is_some_and(|kept| kept.engine.is_doubtful());
-    if !is_solved || is_doubtful {
-        refute(run)?;
+    if run.work.affine.take_if(|kept| kept.is_reused).is_some() {
+        let is_found = with_engine(run, |engine, reporter| engine.restart(reporter))?;
+        if refine(run, is_found)? {
+            return Ok(true);
+        }
     }
-    Ok(is_solved || with_engine(run, |engine, reporter| engine.persist(TRIES, reporter))?)
+    refute(run)?;
+    let is_found = with_engine(run, |engine, reporter| engine.persist(TRIES, reporter))?;
+    refine(run, is_found)
 }
 
 /// Tries to finish from the iterate: the caller's start, or where the paper's steps have led.
 pub(super) fn polish(run: &mut Run) -> Result<bool> {
-    run.judge()?;
+    run.find_force()?;
+    run.find_multipliers()?;
     run.check_limit()?;
-    with_engine(run, |engine, reporter| {
-        let (run, primal) = (&reporter.run, engine.system.primal);
+    let is_found = with_engine(run, |engine, reporter| {
+        let run = &reporter.run;
         reporter.point.fill(0.0);
         reporter.point[..run.x().len()].copy_from_slice(run.x());
-        if let Some(multipliers) = &run.multipliers {
-            reporter.point[primal..].copy_from_slice(&multipliers.values[..multipliers.row_count]);
+        if run.has_dual {
+            reporter.point[run.x().len()..].copy_from_slice(&run.work.dual);
         }
         engine.seed(&engine.system.scaled(reporter.point));
         engine.resume(reporter)
-    })
+    })?;
+    refine(run, is_found)
 }
 
 /// Fails with `infeasible` or `no_solution` if either can be proved.
 pub(super) fn refute(run: &mut Run) -> Result<()> {
     run.examine_set()?;
     with_engine(run, |engine, reporter| {
-        reporter.run.ray = no_solution_ray(&engine.system, reporter.force.len(), reporter.run.cx.watch)?;
+        reporter.run.ray = no_solution_ray(reporter.run.problem, &engine.system, reporter.run.cx.watch)?;
         Ok(false)
     })?;
     if run.ray.is_some() {
-        (run.is_anchored, run.residual) = (false, None);
+        let origin = vec![0.0; run.problem.dim()];
+        run.move_to(&origin);
+        run.is_entered = false;
         // The ray only proves something about a set that has a point, which entering K finds.
         run.enter()?;
         return Err(Error::halt(Status::NoSolution));

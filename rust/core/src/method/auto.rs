@@ -1,8 +1,7 @@
-//! The default method: second-order steps, with the paper's steps to fall back on.
+//! The default method: the paper's steps, with second-order excursions in between.
 //!
-//! A second-order point replaces the iterate only if it halves the least residual so far. If that
-//! happens without end, the residual tends to zero. If not, the run is the paper's method from some
-//! point on, and converges wherever that does.
+//! An excursion either ends the run at a solved point or leaves no trace: the paper's steps go on from their
+//! own last iterate. So the default method converges wherever they do.
 
 use super::driver::{Progress, drive};
 use super::extragradient::Extragradient;
@@ -10,79 +9,147 @@ use super::linesearch::LineSearch;
 use super::newton::newton;
 use super::quasi_newton::quasi_newton;
 use super::{Run, affine};
+use crate::error::attempt;
+use crate::verdict::Obstacle;
 use crate::{Error, Result, Status};
 
-/// The paper's steps between two second-order attempts start at this count, and double each time.
+/// The paper's steps between two excursions start at this count, and double each time.
 const FIRST_BUDGET: usize = 20;
 const RESTARTS_PER_ROUND: usize = 3;
 const RESTARTS: usize = 15;
+/// How often a run may move on from a point at which a player gains by a longer move.
+const OBJECTIONS: usize = 20;
+/// Excursions in a row that must end at the limit of the function's precision before the run gives up.
+const COARSE_ENDINGS: usize = 2;
+
+/// The point with the least residual at which an excursion ended.
+struct Best {
+    x: Vec<f64>,
+    residual: f64,
+}
+
+#[derive(Default)]
+struct Auto {
+    best: Option<Best>,
+    coarse_endings: usize,
+}
 
 pub(super) fn solve(run: &mut Run) -> Result<()> {
-    let is_affine = run.problem.is_affine();
-    if !is_affine || run.options.is_observed() || run.options.max_iter == 0 {
-        affine::find_units(run)?;
-        run.enter()?;
-        run.judge()?;
-        if run.is_solved() {
+    let mut auto = Auto::default();
+    let ending = auto.alternate(run);
+    if let (Err(Error::Halt(Status::MaxIter | Status::TimeLimit | Status::Stalled, _)), Some(best)) =
+        (&ending, auto.best)
+        && !run.judge().is_ok_and(|residual| residual <= best.residual)
+    {
+        run.move_to(&best.x);
+        run.is_unsettled = true;
+    }
+    ending
+}
+
+impl Auto {
+    fn alternate(&mut self, run: &mut Run) -> Result<()> {
+        let is_affine = run.problem.is_affine();
+        if !is_affine || run.options.is_observed() || run.options.max_iter == 0 {
+            run.enter()?;
+        }
+        run.check_limit()?;
+        if self.excursion(run, if is_affine { affine::solve } else { second_order })? {
             return Ok(());
         }
-    }
-    run.check_limit()?;
-    if if is_affine { affine::solve(run)? } else { second_order(run)? } {
-        return Ok(());
-    }
-    run.enter()?;
-    let (start, mut restarts) = (run.x().to_vec(), 0..RESTARTS);
-    let (mut extragradient, mut line_search) = (Extragradient::new(run)?, None);
-    let (mut progress, mut budget) = (Progress::default(), FIRST_BUDGET);
-    loop {
         run.enter()?;
-        let driven = match &mut line_search {
-            None => drive(&mut extragradient, run, &mut progress, budget),
-            Some(method) => drive(method, run, &mut progress, budget),
-        };
-        let failure = match driven {
-            Ok(true) => return Ok(()),
-            Ok(false) => None,
-            Err(error @ (Error::Halt(Status::Stalled | Status::Diverged, _) | Error::Undefined { .. })) => {
-                Some(error)
+        let (start, mut restarts, mut objections) = (run.x().to_vec(), 0..RESTARTS, 0..OBJECTIONS);
+        let (mut extragradient, mut line_search) = (Extragradient::new(run)?, None);
+        let (mut progress, mut budget) = (Progress::default(), FIRST_BUDGET);
+        loop {
+            if let Some(better) = run.objection.take().filter(|_| objections.next().is_some()) {
+                run.move_to(&better);
+                run.is_entered = false;
+                run.record(&better, f64::NAN)?;
+                run.enter()?;
+                (extragradient, line_search, progress) =
+                    (Extragradient::new(run)?, None, Progress::default());
             }
-            Err(error) => return Err(error),
-        };
-        let has_diverged = matches!(failure, Some(Error::Halt(Status::Diverged, _)));
-        if run.is_solved()
-            || (!has_diverged && if is_affine { affine::polish(run)? } else { second_order(run)? })
-        {
-            return Ok(());
-        }
-        // A problem that is not monotone may need another start altogether.
-        let is_last = failure.is_some() && (has_diverged || line_search.is_some());
-        if !is_affine && !run.work.subproblems.is_nonsmooth {
-            for number in restarts.by_ref().take(if is_last { RESTARTS } else { RESTARTS_PER_ROUND }) {
-                let point = run.scattered(&start, number + 4)?;
-                if newton(run, &point)? {
-                    return Ok(());
+            run.enter()?;
+            let driven = match &mut line_search {
+                None => drive(&mut extragradient, run, &mut progress, budget),
+                Some(method) => drive(method, run, &mut progress, budget),
+            };
+            let failure = match driven {
+                Ok(true) => return Ok(()),
+                Ok(false) => None,
+                Err(
+                    error @ (Error::Halt(Status::Stalled | Status::Diverged, _) | Error::Undefined { .. }),
+                ) => Some(error),
+                Err(error) => return Err(error),
+            };
+            if run.objection.is_some() && !objections.is_empty() {
+                continue;
+            }
+            let has_diverged = matches!(failure, Some(Error::Halt(Status::Diverged, _)));
+            if !has_diverged && self.excursion(run, if is_affine { affine::polish } else { second_order })? {
+                return Ok(());
+            }
+            if self.coarse_endings >= COARSE_ENDINGS {
+                return Err(Error::halt(Status::Stalled));
+            }
+            // A problem that is not monotone may need another start altogether.
+            let is_last = failure.is_some() && (has_diverged || line_search.is_some());
+            if !is_affine && !run.work.subproblems.is_nonsmooth {
+                for number in restarts.by_ref().take(if is_last { RESTARTS } else { RESTARTS_PER_ROUND }) {
+                    let point = run.scattered(&start, number + 4)?;
+                    let from_there = |run: &mut Run| {
+                        run.move_to(&point);
+                        newton(run)
+                    };
+                    if self.excursion(run, from_there)? {
+                        return Ok(());
+                    }
                 }
             }
-        }
-        match failure {
-            Some(error) if is_last => return Err(error),
-            Some(_) => {
-                run.enter()?;
-                run.work.rho = None;
-                (line_search, progress) = (Some(LineSearch::new(run)?), Progress::default());
+            match failure {
+                Some(error) if is_last => return Err(error),
+                Some(_) => {
+                    run.enter()?;
+                    run.work.rho = None;
+                    (line_search, progress) = (Some(LineSearch::new(run)?), Progress::default());
+                }
+                None => budget = budget.saturating_mul(2),
             }
-            None => budget = budget.saturating_mul(2),
         }
+    }
+
+    /// Lets `steps` move the iterate. Unless they solve the problem, notes where they ended and returns.
+    fn excursion(&mut self, run: &mut Run, steps: impl FnOnce(&mut Run) -> Result<bool>) -> Result<bool> {
+        let mut home = std::mem::take(&mut run.work.home);
+        home.clone_from(&run.work.here.point);
+        let (was_entered, ending) = (run.is_entered, steps(run));
+        if let Ok(false) = ending
+            && run.x() != home
+        {
+            let residual = attempt(run.judge())?.unwrap_or(f64::INFINITY);
+            let is_coarse =
+                run.verdict.as_ref().is_some_and(|verdict| verdict.obstacle == Some(Obstacle::Precision));
+            self.coarse_endings = if is_coarse { self.coarse_endings + 1 } else { 0 };
+            if self.best.as_ref().is_none_or(|best| residual < best.residual) {
+                self.best = Some(Best { x: run.x().to_vec(), residual });
+            }
+            run.check_limit()?;
+            run.move_to(&home);
+            run.is_entered = was_entered;
+            run.enter()?;
+            run.record(&home, f64::NAN)?;
+        }
+        run.work.home = home;
+        ending
     }
 }
 
 /// Without a Jacobian, the steps that cost one evaluation each come first.
 fn second_order(run: &mut Run) -> Result<bool> {
-    let has_jacobian = run.problem.f.kernel.jacobian().is_some() && run.problem.is_explicit();
+    let has_jacobian = run.problem.has_jacobian() && run.problem.is_explicit();
     if !has_jacobian && quasi_newton(run)? {
         return Ok(true);
     }
-    let start = run.x().to_vec();
-    Ok(!run.work.subproblems.is_nonsmooth && newton(run, &start)?)
+    Ok(run.objection.is_none() && !run.work.subproblems.is_nonsmooth && newton(run)?)
 }

@@ -18,7 +18,7 @@ pub(super) trait PaperMethod {
 
 /// Decides when the residual is worth its cost, by extrapolating it from a cheap measure.
 #[derive(Default)]
-pub(super) struct Gate {
+struct Gate {
     /// The measure and the residual when the residual was last computed, and the calls since.
     last: Option<(f64, f64)>,
     calls: usize,
@@ -49,9 +49,10 @@ pub(super) struct Progress {
 }
 
 impl Progress {
-    fn check(&mut self, run: &mut Run, step: f64) -> Result<()> {
+    /// Fails if the run is going nowhere. True if it has come to rest at a solution.
+    fn check(&mut self, run: &mut Run, step: f64) -> Result<bool> {
         let size = max_abs(run.x());
-        let is_runaway = size > 1e15 * run.work.judge.units.reach();
+        let is_runaway = size > 1e15 * run.work.scale.reach();
         if is_runaway || (run.iterations >= 512 && run.iterations.is_power_of_two()) {
             let is_drifting = self.earlier_step.replace(step).is_some_and(|earlier| step > 0.9 * earlier);
             let is_due = run.options.method != Method::Auto && run.problem.is_affine() && !self.is_diagnosed;
@@ -72,12 +73,11 @@ impl Progress {
         if step == 0.0 || self.idle > 50 + run.iterations / 10 {
             // The iterate may rest on a kink that no subproblem has revealed.
             if run.problem.f.may_have_kinks() && !run.work.subproblems.is_nonsmooth {
-                (run.work.subproblems.is_nonsmooth, run.residual) = (true, None);
+                (run.work.subproblems.is_nonsmooth, run.verdict) = (true, None);
             }
-            run.judge()?;
-            return Err(Error::halt(Status::Stalled));
+            return if run.conclude()? { Ok(true) } else { Err(Error::halt(Status::Stalled)) };
         }
-        Ok(())
+        Ok(false)
     }
 }
 
@@ -94,23 +94,25 @@ pub(super) fn drive(
         if by_step && step <= tol {
             return finish_by_step(run);
         }
-        if !by_step && (run.residual.is_some() || progress.gate.is_open(step, tol)) {
+        if !by_step && (progress.gate.is_open(step, tol) || run.is_solved()) {
+            let is_solved = run.conclude()?;
             progress.gate.note(step, run.judge()?);
-            if run.is_solved() {
-                return Ok(true);
+            if is_solved || run.objection.is_some() && run.options.method == Method::Auto {
+                return Ok(is_solved);
             }
         }
         run.check_limit()?;
-        progress.check(run, step)?;
+        if progress.check(run, step)? {
+            return Ok(true);
+        }
         if !method.step(run)? {
             return finish_by_step(run);
         }
-        run.check_fading(&run.work.here.slope)?;
     }
     Ok(false)
 }
 
 fn finish_by_step(run: &mut Run) -> Result<bool> {
     run.judge()?;
-    if run.is_solved() { Ok(true) } else { Err(Error::Halt(Status::Stopped, STEP_RULE_MET)) }
+    if run.is_solved() { Ok(true) } else { Err(Error::Halt(Status::Stopped, STEP_RULE_MET.into())) }
 }

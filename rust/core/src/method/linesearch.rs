@@ -11,8 +11,7 @@ use crate::context::ensure_defined;
 use crate::outcome::append;
 use crate::{Error, Projection, Result, Stop};
 
-const SEARCH_FAILED: &str =
-    "the line search found no step, as rounding hides the decrease; raise tol, or use method=\"auto\"";
+const SEARCH_FAILED: &str = "the line search found no step, as rounding hides the decrease";
 
 pub(super) struct LineSearch {
     step: StepSize,

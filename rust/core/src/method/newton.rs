@@ -1,5 +1,7 @@
 //! Josephy's Newton method: each step solves the problem with F replaced by its linearization, plus a
 //! quadratic regularization that grows when the linearization misleads.
+//!
+//! The unknown of each linear problem is the step, so that it also refines a point that is almost exact.
 
 use std::collections::VecDeque;
 
@@ -11,43 +13,15 @@ use crate::bifunction::Section;
 use crate::complementarity::{Engine, System};
 use crate::error::defined;
 use crate::problem::Problem;
-use crate::residual::Candidate;
-use crate::subproblem::Lifted;
-use crate::{Context, Error, Result, Status, difference};
+use crate::{Error, Result, Status};
 
-/// Above this size a Jacobian by differences costs more than the paper's steps.
-const LARGEST_DIFFERENCED: usize = 3000;
 const MAX_STEPS: usize = 150;
 /// Steps in a row that may fail to lower the merit.
 const PATIENCE: usize = 10;
-
-/// The operator's Jacobian, from the user's function if it covers the whole operator and is defined.
-pub(crate) fn jacobian_at(
-    problem: &Problem,
-    at: (&[f64], &[f64]),
-    central: bool,
-    cx: Context,
-) -> Result<Matrix> {
-    let (f, x) = (&problem.f, at.0);
-    if !f.has_black_box_terms()
-        && let Some(jacobian) = defined(f.jacobian(x, cx))?.flatten()
-    {
-        return Ok(jacobian);
-    }
-    let share = if f.is_differenced() {
-        1e-4
-    } else if central {
-        1e-5
-    } else {
-        1e-7
-    };
-    let least = if f.is_differenced() { 1e-2 } else { 1e-4 } * max_abs(x).max(cx.length);
-    let steps: Vec<f64> =
-        x.iter().map(|x| share * (x.abs() + if *x == 0.0 { 1e2 * least } else { least })).collect();
-    let mut section = Section::new(x.len());
-    let operator = |point: &[f64], out: &mut [f64]| f.operator_at(point, &mut section, out, cx);
-    Ok(Matrix::Dense(difference::jacobian(operator, at, &steps, central, cx)?))
-}
+/// A condition's value below this share of its terms is rounding, and calls for no step.
+const NOISE: f64 = 2.0 * f64::EPSILON;
+/// Once the terms of a force have grown by this factor, its violation at the start would be lost in them.
+const SWAMPING: f64 = 1e13;
 
 /// The variables and multipliers, and the operator there.
 #[derive(Clone)]
@@ -56,8 +30,8 @@ struct Point {
     force: Vec<f64>,
 }
 
-struct Newton {
-    lifted: Lifted,
+struct Newton<'a> {
+    problem: &'a Problem,
     engine: Option<Engine>,
     jacobian: Matrix,
     /// The regularization, as a share of the operator's scale.
@@ -67,40 +41,79 @@ struct Newton {
     section: Section,
 }
 
-/// Runs from `start`, a point of K, and returns whether the run is solved.
-pub(super) fn newton(run: &mut Run, start: &[f64]) -> Result<bool> {
-    let (problem, n) = (run.problem, start.len());
-    let is_given = problem.f.kernel.jacobian().is_some() && !problem.f.has_black_box_terms();
-    if !problem.is_explicit() || (!is_given && n > LARGEST_DIFFERENCED) {
-        return Ok(false);
-    }
-    let lifted = Lifted::new(&problem.region, &problem.f.terms);
-    let mut point = Point { z: start.to_vec(), force: vec![0.0; n] };
-    point.z.resize(lifted.region.width() + lifted.region.row_count(), 0.0);
-    let mut section = Section::new(n);
-    if defined(problem.f.operator_at(start, &mut section, &mut point.force, run.cx))?.is_none() {
-        return Ok(false);
-    }
-    let jacobian = Matrix::without_rows(0);
-    let mut newton = Newton { lifted, engine: None, jacobian, damping: 0.0, recent: [point].into(), section };
-    match newton.iterate(run, is_given) {
+/// Runs from the iterate, a point of K, and returns whether the run is solved. If not, it ends at its best point.
+pub(super) fn newton(run: &mut Run) -> Result<bool> {
+    let Some(mut newton) = Newton::new(run)? else { return Ok(false) };
+    match newton.iterate(run) {
         Err(Error::Halt(Status::Diverged | Status::Stalled, _)) => Ok(false),
         done => done,
     }
 }
 
-impl Newton {
-    fn iterate(&mut self, run: &mut Run, is_given: bool) -> Result<bool> {
-        let (n, mut is_stale, mut needs_jacobian) = (run.problem.dim(), false, true);
-        let (mut best, mut idle) = (self.recent[0].clone(), 0);
+/// The auxiliary variables and multipliers that one Newton step from the iterate would give it.
+pub(super) fn dual_at(run: &mut Run) -> Result<Option<Vec<f64>>> {
+    let Some(mut newton) = Newton::new(run)? else { return Ok(None) };
+    let here = newton.recent[0].clone();
+    newton.linearize(run, &here)?;
+    Ok(newton.solve_model(run, &here)?.map(|target| target[here.force.len()..].to_vec()))
+}
+
+impl<'a> Newton<'a> {
+    fn new(run: &mut Run<'a>) -> Result<Option<Self>> {
+        let problem = run.problem;
+        if !(problem.is_explicit() && problem.can_linearize()) || defined(run.find_force())?.is_none() {
+            return Ok(None);
+        }
+        let mut point = Point { z: run.x().to_vec(), force: run.work.force.clone() };
+        point.z.extend(run.work.dual.iter().filter(|_| run.has_dual));
+        point.z.resize(problem.lifted_region().width() + problem.lifted_region().row_count(), 0.0);
+        let (jacobian, section) = (Matrix::without_rows(0), Section::new(problem.dim()));
+        Ok(Some(Self { problem, engine: None, jacobian, damping: 0.0, recent: [point].into(), section }))
+    }
+
+    fn linearize(&mut self, run: &mut Run, here: &Point) -> Result<()> {
+        let x = &here.z[..here.force.len()];
+        self.jacobian = match self.problem.known_jacobian(x, run.cx)? {
+            Some(jacobian) => jacobian,
+            None => run.work.differences.jacobian(self.problem, (x, &here.force), run.cx)?,
+        };
+        Ok(())
+    }
+
+    /// The size of the operator's terms.
+    fn terms(&self, point: &Point) -> Vec<f64> {
+        let mut terms = point.force.clone();
+        self.jacobian.abs_mul(&point.z[..terms.len()], &mut terms);
+        terms.iter_mut().zip(&point.force).for_each(|(term, force)| *term += force.abs());
+        terms
+    }
+
+    fn iterate(&mut self, run: &mut Run) -> Result<bool> {
+        let (n, tol, mut is_stale, mut needs_jacobian) = (run.problem.dim(), run.options.tol, false, true);
+        let (mut best, mut idle, mut first_terms) = (self.recent[0].clone(), 0, Vec::new());
+        let (mut peak, mut last_step, mut short_steps) = (0.0f64, f64::INFINITY, 0);
         for _ in 0..MAX_STEPS {
             run.check_limit()?;
             let here = self.recent[0].clone();
             if needs_jacobian {
-                self.jacobian = jacobian_at(run.problem, (&here.z[..n], &here.force), false, run.cx)?;
+                self.linearize(run, &here)?;
                 is_stale = false;
             }
-            let step = match self.solve_model(run, &here)? {
+            if first_terms.is_empty() {
+                first_terms = self.terms(&here);
+            }
+            let target = self.solve_model(run, &here)?;
+            let Some(Engine { system, .. }) = &self.engine else { break };
+            let size = max_abs(&system.scaled(&here.z));
+            peak = peak.max(size);
+            if let Some(target) = &target {
+                let step: Vec<f64> = (0..n).map(|i| target[i] - here.z[i]).collect();
+                let size = size.max(tol.sqrt() * peak).max(f64::MIN_POSITIVE);
+                // A regularized step is short even where no solution is near.
+                last_step =
+                    if self.damping == 0.0 { max_abs(&system.scaled(&step)) / size } else { last_step };
+            }
+            let step = match target {
                 Some(target) => self.search(run, &here, &target, is_stale)?,
                 None => None,
             };
@@ -108,23 +121,29 @@ impl Newton {
                 run.record(&here.z[..n], f64::NAN)?;
                 needs_jacobian = is_stale;
                 self.damping = if is_stale { self.damping } else { (10.0 * self.damping).max(1e-2) };
-                if self.damping > 1e4 {
+                if self.damping > 1e4 || (!is_stale && last_step <= tol) {
                     break;
                 }
                 continue;
             };
-            if max_abs(&next.z[..n]) > 1e15 * run.work.judge.units.reach() {
+            let terms = self.terms(&next);
+            if (0..n).any(|i| {
+                first_terms[i] > 0.0
+                    && terms[i] > SWAMPING * first_terms[i]
+                    && next.force[i].abs() < first_terms[i] * 4.0
+            }) {
                 break;
             }
-            run.check_fading(&next.force)?;
-            let rows = &next.z[self.lifted.region.width()..];
-            run.offer(Candidate { x: &next.z[..n], force: &next.force, rows: Some(rows) })?;
+            let (merit, before) = (self.merit(&next), self.merit(&here));
+            short_steps = if last_step <= tol { short_steps + 1 } else { 0 };
+            let has_converged = merit <= 0.1 * before && last_step.min(1.0) * merit <= 0.1 * tol * before;
+            run.visit(&next.z, &next.force);
+            let is_solved = (has_converged || short_steps > PATIENCE / 2) && run.conclude()?;
             run.record(&next.z[..n], f64::NAN)?;
-            if run.is_solved() {
-                return Ok(true);
+            if is_solved || merit == 0.0 || run.objection.is_some() {
+                return Ok(is_solved);
             }
-            let merit = self.merit(&next);
-            needs_jacobian = is_given || t < 1.0 || merit > 0.5 * self.merit(&here);
+            needs_jacobian = self.problem.has_jacobian() || t < 1.0 || merit > 0.5 * before;
             if !needs_jacobian {
                 self.update_by_secant(&here, &next);
                 is_stale = true;
@@ -142,37 +161,75 @@ impl Newton {
             self.recent.push_front(next);
             self.recent.truncate(3);
         }
-        Ok(false)
+        run.visit(&best.z, &best.force);
+        Ok(last_step <= tol.sqrt() && run.conclude()?)
+    }
+
+    /// The values of the KKT conditions, with those that are only rounding set to zero.
+    fn conditions(&self, point: &Point) -> Vec<f64> {
+        let (region, mut sizes) = (self.problem.lifted_region(), self.terms(point));
+        let mut values = [&point.force, self.problem.auxiliary_cost()].concat();
+        sizes.extend(self.problem.auxiliary_cost().iter().map(|cost| cost.abs()));
+        for (row, rhs) in region.row_blocks().iter().flat_map(|rows| &rows.rhs).enumerate() {
+            let (multiplier, rhs) = (point.z[region.width() + row], if rhs.is_finite() { *rhs } else { 0.0 });
+            let (mut slack, mut size) = (rhs, rhs.abs());
+            region.for_row(row, |i, entry| {
+                (slack, size) = (slack - entry * point.z[i], size + (entry * point.z[i]).abs());
+                (values[i], sizes[i]) =
+                    (values[i] + entry * multiplier, sizes[i] + (entry * multiplier).abs());
+            });
+            values.push(slack);
+            sizes.push(size);
+        }
+        values
+            .iter_mut()
+            .zip(sizes)
+            .filter(|(value, size)| value.abs() <= NOISE * size)
+            .for_each(|(value, _)| *value = 0.0);
+        values
     }
 
     /// The solution of the regularized linearization at `here`.
     fn solve_model(&mut self, run: &mut Run, here: &Point) -> Result<Option<Vec<f64>>> {
-        let (n, mut watch) = (here.force.len(), run.cx.watch);
-        let x = &here.z[..n];
-        let stiffness =
-            max_abs(self.jacobian.values()).max(max_abs(&here.force) / max_abs(x).max(run.cx.length));
-        let matrix = self.jacobian.plus(self.damping * stiffness, &Matrix::scalar(n, 1.0))?;
-        let mut linear = vec![0.0; n];
-        matrix.mul(x, &mut linear);
-        linear.iter_mut().zip(&here.force).for_each(|(linear, force)| *linear = force - *linear);
-        linear.extend(&self.lifted.cost);
-        if !(0.0..1e150).contains(&max_abs(&linear).max(max_abs(matrix.values()))) {
+        let (n, region, mut watch) = (here.force.len(), self.problem.lifted_region(), run.cx.watch);
+        let (x, mut center) = (&here.z[..n], here.clone());
+        let first_cone = here.z.len() - region.conic.rhs.len();
+        center.z[first_cone..].fill(0.0);
+        // Each variable is regularized on the scale of its own force, so that their units don't matter.
+        let stiffness = |i: usize| {
+            let length = if x[i] == 0.0 { run.size() } else { x[i].abs() };
+            self.jacobian
+                .get(i, i)
+                .abs()
+                .max(terms_of(&self.jacobian, i, x, here.force[i]) / length.max(1e-3 * run.size()))
+        };
+        let pull = equipoise_linalg::Sparse::diagonal((0..n).map(stiffness).collect());
+        let (matrix, values) =
+            (self.jacobian.plus(self.damping, &Matrix::Sparse(pull))?, self.conditions(&center));
+        if !(0.0..1e150).contains(&max_abs(&values).max(max_abs(matrix.values()))) {
             return Err(Error::halt(Status::Diverged));
         }
         let is_first = self.engine.is_none();
-        let engine = Engine::after(self.engine.take(), System::new(&matrix, &linear, &self.lifted.region)?);
+        let mut system =
+            System::new(&matrix, &[&here.force, self.problem.auxiliary_cost()].concat(), region)?;
+        system.center_at(&center.z, &values);
+        let engine = Engine::after(self.engine.take(), system);
         let engine = self.engine.insert(engine);
-        if run.problem.has_multipliers() && !run.problem.f.is_differenced() {
-            run.work.judge.units.adopt(&engine.system, false);
-        }
-        if is_first && (here.z.len() == n || n < 200) {
-            engine.seed(&engine.system.scaled(&here.z));
+        if !is_first || run.has_dual || here.z.len() == n || n < 200 {
+            let start: Vec<f64> = here.z.iter().zip(&center.z).map(|(z, center)| z - center).collect();
+            engine.seed(&engine.system.scaled(&start));
         }
         let is_exact = engine.resume(&mut watch)? || engine.restart(&mut watch)?;
         let is_found = is_exact || engine.best_error < 1e-9 || (n <= 100 && engine.persist(1, &mut watch)?);
-        let mut target = vec![0.0; here.z.len()];
-        engine.system.unscale(&engine.best, &mut target);
-        let is_sensible = max_abs(&target[..n]) <= 1e6 * max_abs(x).max(run.work.judge.units.reach());
+        let (system, mut target) = (&engine.system, center.z);
+        for (i, (target, step)) in target.iter_mut().zip(&engine.best).enumerate() {
+            *target = match i < region.width() {
+                true if *step == system.lower[i] => region.lower[i],
+                true if *step == system.upper[i] => region.upper[i],
+                _ => *target + step * system.scale[i],
+            };
+        }
+        let is_sensible = max_abs(&target[..n]) <= 1e6 * max_abs(x).max(run.work.scale.reach());
         Ok(((is_found || engine.best_error < 1e-6) && (is_sensible || self.damping == 0.0 && is_exact))
             .then_some(target))
     }
@@ -180,15 +237,20 @@ impl Newton {
     /// The norm of the KKT system's natural residual, in the units of the last model.
     fn merit(&self, point: &Point) -> f64 {
         let Some(Engine { system, .. }) = &self.engine else { return f64::NAN };
-        let (n, z) = (point.force.len(), system.scaled(&point.z));
-        let (mut slack, mut residual) = (vec![0.0; z.len()], vec![0.0; z.len()]);
-        system.slack(&z, &mut slack);
-        // The forces' rows take the true operator in place of the model.
-        let multipliers: Vec<f64> = z.iter().enumerate().map(|(i, z)| if i < n { 0.0 } else { *z }).collect();
-        (0..n).for_each(|i| {
-            slack[i] = system.matrix.row_dot(i, &multipliers) + system.scale[i] * point.force[i]
-        });
-        system.natural(&z, &slack, 0.0, &mut residual);
+        let (region, z) = (self.problem.lifted_region(), system.scaled(&point.z));
+        let mut residual = self.conditions(point);
+        for (i, value) in residual.iter_mut().enumerate() {
+            let (lower, upper) = region.kkt_bounds(i);
+            *value = (*value * system.weight[i])
+                .max(z[i] - upper / system.scale[i])
+                .min(z[i] - lower / system.scale[i]);
+        }
+        for (start, cone) in &system.cones {
+            let span = *start..start + cone.len();
+            span.clone().for_each(|i| residual[i] = z[i] - residual[i]);
+            cone.project_dual(&mut residual[span.clone()], 0.0);
+            span.for_each(|i| residual[i] = z[i] - residual[i]);
+        }
         norm(&residual)
     }
 
@@ -206,19 +268,22 @@ impl Newton {
         let direction: Vec<f64> = (0..n).map(|i| target[i] - here.z[i]).collect();
         let (mut predicted, mut next, mut t) = (vec![0.0; n], here.clone(), 1.0);
         self.jacobian.mul(&direction, &mut predicted);
+        let Some(Engine { system: System { weight, .. }, .. }) = &self.engine else { return Ok(None) };
         for _ in 0..if is_stale { 1 } else { 9 } {
             if t == 1.0 {
                 next.z.copy_from_slice(target)
             } else {
                 between(&here.z, t, target, &mut next.z)
             }
-            self.lifted.region.clip(&mut next.z);
+            self.problem.lifted_region().tidy(&mut next.z)?;
             let evaluated =
                 run.problem.f.operator_at(&next.z[..n], &mut self.section, &mut next.force, run.cx);
             if run.back_off(evaluated)?.is_some() {
+                let expected = |i: usize| weight[i] * t * predicted[i];
                 let surprise: Vec<f64> =
-                    (0..n).map(|i| next.force[i] - here.force[i] - t * predicted[i]).collect();
-                let is_accurate = !is_stale && norm(&surprise) <= 0.2 * t * norm(&predicted);
+                    (0..n).map(|i| weight[i] * (next.force[i] - here.force[i]) - expected(i)).collect();
+                let is_accurate =
+                    !is_stale && norm(&surprise) <= 0.2 * norm(&(0..n).map(expected).collect::<Vec<_>>());
                 if is_accurate || self.merit(&next) <= (1.0 - 1e-4 * t) * reference {
                     return Ok(Some((next, t)));
                 }
@@ -228,18 +293,25 @@ impl Newton {
         Ok(None)
     }
 
-    /// Broyden's update, with each variable measured against its own size.
+    /// Broyden's update, with each variable measured in the units of the last model.
     fn update_by_secant(&mut self, here: &Point, next: &Point) {
-        let Matrix::Dense(jacobian) = &mut self.jacobian else { return };
+        let (Matrix::Dense(jacobian), Some(Engine { system, .. })) = (&mut self.jacobian, &self.engine)
+        else {
+            return;
+        };
         let n = here.force.len();
         let step: Vec<f64> = (0..n).map(|i| next.z[i] - here.z[i]).collect();
-        let least = 1e-3 * max_abs(&next.z[..n]);
-        let weighted: Vec<f64> =
-            (0..n).map(|i| step[i] / (next.z[i].abs() + here.z[i].abs() + least).powi(2)).collect();
+        let weighted: Vec<f64> = (0..n).map(|i| step[i] / system.scale[i].powi(2)).collect();
         let length = dot(&step, &weighted);
         for i in (0..n).filter(|_| length.is_normal()) {
             let surprise = next.force[i] - here.force[i] - dot(jacobian.row(i), &step);
             axpy(surprise / length, &weighted, jacobian.row_mut(i));
         }
     }
+}
+
+fn terms_of(jacobian: &Matrix, i: usize, x: &[f64], force: f64) -> f64 {
+    let mut terms = force.abs();
+    jacobian.for_row(i, |j, entry| terms += (entry * x[j]).abs());
+    terms
 }

@@ -1,27 +1,34 @@
 //! The default method's cheapest phase for a nonlinear operator: Anderson steps, one evaluation each.
 
-use equipoise_linalg::vector::max_abs;
+use equipoise_linalg::vector::{distance, max_abs, norm};
 
 use super::Run;
-use super::driver::Gate;
 use crate::anderson::{ForwardBackward, Iterate, accelerate};
 use crate::bifunction::Section;
 use crate::error::attempt;
-use crate::residual::Candidate;
 use crate::{Error, Result, Status};
+
+/// The distance covered counts as at least this share of x, or a good start would ask for more than rounding allows.
+const LEAST_DISTANCE: f64 = 1e-4;
+/// Beyond this multiple of the data's size, only Newton's step can tell a solution from a runaway.
+const FAR_OUT: f64 = 1e4;
 
 struct Outer<'a, 'run> {
     run: &'a mut Run<'run>,
     section: Section,
-    gate: Gate,
+    start: Vec<f64>,
+    /// The motion, as a share of the distance covered, below which the next verdict is asked for.
+    threshold: f64,
+    /// The iterate with the least motion per step.
+    best: Option<(f64, Iterate)>,
     steps_left: usize,
     is_first: bool,
+    is_solved: bool,
 }
 
 impl ForwardBackward for Outer<'_, '_> {
     fn forward(&mut self, x: &[f64], out: &mut [f64]) -> Result<()> {
-        self.run.problem.f.operator_at(x, &mut self.section, out, self.run.cx)?;
-        self.run.check_fading(out)
+        self.run.problem.f.operator_at(x, &mut self.section, out, self.run.cx)
     }
 
     fn backward(&mut self, point: &[f64], step: f64, out: &mut [f64]) -> Result<()> {
@@ -38,44 +45,60 @@ impl ForwardBackward for Outer<'_, '_> {
             return Ok(false);
         }
         let (run, rate) = (&mut *self.run, iterate.motion / step);
-        let is_cheap = run.problem.has_multipliers() && run.problem.region.row_count() == 0;
         self.steps_left -= 1;
-        // So far out, only the units that a Jacobian reveals can tell a solution from a runaway.
-        if run.problem.region.is_polyhedral()
-            && max_abs(&iterate.x) > 1e4 * run.work.judge.units.reach()
-            && iterate.x.len() <= 200
-        {
+        let can_tell =
+            run.problem.is_explicit() && run.problem.can_linearize() && !run.work.subproblems.is_nonsmooth;
+        if can_tell && max_abs(&iterate.x) > FAR_OUT * run.work.scale.reach() {
             return Ok(true);
         }
-        if (is_cheap && !run.work.subproblems.is_nonsmooth)
-            || self.gate.is_open(rate, run.options.tol)
-            || run.options.is_observed()
-        {
-            self.gate.note(rate, run.offer(Candidate { x: &iterate.x, force: &iterate.force, rows: None })?);
+        if self.best.as_ref().is_none_or(|(least, _)| rate < *least) {
+            self.best = Some((rate, iterate.clone()));
+        }
+        // Measured by the distance covered, the accuracy is the same wherever the origin lies.
+        let size = norm(&iterate.x);
+        let motion = iterate.motion
+            / distance(&iterate.x, &self.start)
+                .min(size.max(run.options.tol * norm(&self.start)))
+                .max(LEAST_DISTANCE * size);
+        run.visit(&iterate.x, &iterate.force);
+        if motion <= self.threshold || iterate.motion == 0.0 {
+            self.is_solved = run.conclude()?;
+            self.threshold = motion * (run.options.tol / run.judge()?).clamp(0.01, 0.5);
         }
         run.record(&iterate.x, f64::NAN)?;
-        if !run.is_solved() {
+        if !self.is_solved {
             run.check_limit()?;
         }
-        Ok(run.is_solved() || self.steps_left == 0)
+        Ok(self.is_solved || self.steps_left == 0 || run.objection.is_some())
     }
 }
 
+/// Unless it solves the problem, it ends at its best point.
 pub(super) fn quasi_newton(run: &mut Run) -> Result<bool> {
-    run.enter()?;
-    run.check_limit()?;
-    let (n, start) = (run.problem.dim(), run.x().to_vec());
-    let mut force = vec![0.0; n];
-    run.problem.f.operator(&run.work.here, &mut force, run.cx)?;
-    run.work.judge.units.measure(run.problem, (&start, &force), true, run.cx)?;
-    let mut step = run.work.judge.units.natural_step();
+    let mut step = run.natural_step()?;
+    let (n, start, force) = (run.problem.dim(), run.x().to_vec(), run.work.force.clone());
     // A Jacobian by differences costs n evaluations, so a larger problem gets more patience.
     let size = if run.problem.is_explicit() { n } else { n + 200 };
-    let (patience, steps_left) = (6 + size.min(600) / 8, 40 + 4 * size.min(1000));
-    let mut outer =
-        Outer { run, section: Section::new(n), gate: Gate::default(), steps_left, is_first: true };
+    let (patience, steps_left, threshold) =
+        (6 + size.min(600) / 8, 40 + 4 * size.min(1000), 0.05 * run.options.tol);
+    let (section, best) = (Section::new(n), None);
+    let mut outer = Outer {
+        run,
+        section,
+        start: start.clone(),
+        threshold,
+        best,
+        steps_left,
+        is_first: true,
+        is_solved: false,
+    };
     match attempt(accelerate(&mut outer, &start, &force, &mut step, patience)) {
-        Ok(_) | Err(Error::Halt(Status::Diverged, _)) => Ok(run.is_solved()),
-        Err(error) => Err(error),
+        Ok(_) | Err(Error::Halt(Status::Diverged, _)) => {}
+        Err(error) => return Err(error),
     }
+    let Outer { is_solved, best, .. } = outer;
+    if let Some((_, best)) = best.filter(|_| !is_solved) {
+        run.visit(&best.x, &best.force);
+    }
+    Ok(is_solved)
 }

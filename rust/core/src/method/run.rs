@@ -3,22 +3,25 @@
 use equipoise_linalg::vector::max_abs;
 
 use super::affine::Kept;
+use super::scale::Scale;
 use crate::bifunction::Section;
-use crate::complementarity::is_empty;
+use crate::complementarity::require_a_point;
+use crate::jacobian::Differences;
 use crate::outcome::append;
 use crate::problem::Problem;
-use crate::residual::{Candidate, Judge};
 use crate::subproblem::Subproblems;
-use crate::{Context, Error, History, Multipliers, Options, Result, Status};
-
-/// A second-order point replaces the iterate only if it cuts the least residual so far to this share.
-const SAFEGUARD: f64 = 0.5;
+use crate::verdict::{Judge, Verdict};
+use crate::{Context, Error, History, Options, Result, Status};
 
 /// What a solver keeps from one solve to the next.
 pub(crate) struct Workspace {
     pub subproblems: Subproblems,
     pub judge: Judge,
+    pub scale: Scale,
+    pub differences: Differences,
     pub affine: Option<Box<Kept>>,
+    /// Whether the engine rests at the last solution.
+    pub is_engine_current: bool,
     /// The step that an adaptive method ended with.
     pub rho: Option<f64>,
     /// ‖P − Q‖, once it has been computed.
@@ -26,6 +29,10 @@ pub(crate) struct Workspace {
     /// The section at the iterate, and room for the operator there.
     pub here: Section,
     pub force: Vec<f64>,
+    /// The iterate's auxiliary variables and multipliers, if a second-order step gave them.
+    pub dual: Vec<f64>,
+    /// Room for the point that an excursion returns to.
+    pub home: Vec<f64>,
 }
 
 impl Workspace {
@@ -33,7 +40,12 @@ impl Workspace {
         Self {
             subproblems: Subproblems::new(problem, options),
             judge: Judge::new(problem),
+            scale: Scale::default(),
+            differences: Differences::default(),
+            dual: Vec::new(),
+            home: Vec::new(),
             affine: None,
+            is_engine_current: false,
             rho: None,
             coupling_norm: None,
             here: Section::new(problem.dim()),
@@ -52,10 +64,15 @@ pub(crate) struct Run<'a> {
     pub is_anchored: bool,
     /// Whether the start is the caller's, rather than the origin or the last solution.
     pub has_own_start: bool,
-    /// The iterate's, once they are known.
-    pub residual: Option<f64>,
-    pub multipliers: Option<Multipliers>,
-    pub least_residual: f64,
+    /// Whether `work.force` and `work.dual` belong to the iterate.
+    pub has_force: bool,
+    pub has_dual: bool,
+    /// The iterate's, once it is known.
+    pub verdict: Option<Verdict>,
+    /// Whether the iterate is a trial point that was still moving, which withholds `solved` at a limit.
+    pub is_unsettled: bool,
+    /// A point that gains over one whose slopes looked right.
+    pub objection: Option<Vec<f64>>,
     /// Whether K has been searched for a proof of emptiness.
     pub is_set_examined: bool,
     pub iterations: usize,
@@ -75,9 +92,11 @@ impl<'a> Run<'a> {
             is_entered: false,
             is_anchored: false,
             has_own_start: false,
-            residual: None,
-            multipliers: None,
-            least_residual: f64::INFINITY,
+            has_force: false,
+            has_dual: false,
+            verdict: None,
+            is_unsettled: false,
+            objection: None,
             is_set_examined: false,
             iterations: 0,
             history: options.history.then(Box::default),
@@ -120,71 +139,34 @@ impl<'a> Run<'a> {
     /// Makes the point of an anchored section the iterate, and leaves the old section in its place.
     pub fn advance_to(&mut self, section: &mut Section) {
         std::mem::swap(&mut self.work.here, section);
-        self.residual = None;
+        self.forget();
     }
 
-    /// The iterate's residual.
-    pub fn judge(&mut self) -> Result<f64> {
-        if let Some(residual) = self.residual {
-            return Ok(residual);
-        }
-        self.anchor()?;
-        let Workspace { subproblems, judge, here, force, .. } = &mut *self.work;
-        self.problem.f.operator(here, force, self.cx)?;
-        subproblems.is_nonsmooth |= here.values.is_some();
-        let candidate = Candidate { x: &here.point, force, rows: None };
-        let residual = judge.residual(self.problem, subproblems, candidate, self.options.tol, self.cx)?;
-        self.keep(residual);
-        // The paper's iterates are in K, unless K is empty by too little for its projection to notice.
-        if self.work.judge.infeasibility > 1e-10 && self.is_entered && self.iterations == 0 {
-            self.examine_set()?;
-        }
-        Ok(residual)
+    fn forget(&mut self) {
+        (self.has_force, self.has_dual, self.verdict, self.is_unsettled) = (false, false, None, false);
     }
 
-    fn keep(&mut self, residual: f64) {
-        let Judge { multipliers, units, .. } = &self.work.judge;
-        if self.problem.has_multipliers() {
-            let kept = self.multipliers.get_or_insert_default();
-            kept.values.clone_from(&multipliers.values);
-            (kept.ineq_count, kept.row_count) = (multipliers.ineq_count, multipliers.row_count);
-        }
-        (self.residual, self.least_residual) = (Some(residual), self.least_residual.min(residual));
-        self.cx.length = units.length;
+    /// Makes x the iterate.
+    pub fn move_to(&mut self, x: &[f64]) {
+        self.work.here.point.copy_from_slice(x);
+        self.is_anchored = false;
+        self.forget();
     }
 
-    /// The safeguard: moves to a second-order point if it solves the problem or halves the least residual.
-    /// Returns the point's residual.
-    pub fn offer(&mut self, candidate: Candidate) -> Result<f64> {
-        let Workspace { subproblems, judge, here, .. } = &mut *self.work;
-        let residual = judge.residual(self.problem, subproblems, candidate, self.options.tol, self.cx)?;
-        if residual.is_finite() && residual <= self.options.tol.max(SAFEGUARD * self.least_residual) {
-            here.point.copy_from_slice(candidate.x);
-            self.is_anchored = false;
-            self.keep(residual);
-        }
-        Ok(residual)
-    }
-
-    pub fn is_solved(&self) -> bool {
-        self.residual.is_some_and(|residual| residual <= self.options.tol)
+    /// Makes a second-order point the iterate: x, followed by its auxiliary variables and multipliers if it has them.
+    pub fn visit(&mut self, z: &[f64], force: &[f64]) {
+        let (x, dual) = z.split_at(force.len());
+        self.move_to(x);
+        self.work.force.copy_from_slice(force);
+        self.work.dual.clear();
+        self.work.dual.extend_from_slice(dual);
+        (self.has_force, self.has_dual, self.is_unsettled) = (true, !dual.is_empty(), true);
     }
 
     /// Fails if K can be proved empty.
     pub fn examine_set(&mut self) -> Result<()> {
         let is_due = !std::mem::replace(&mut self.is_set_examined, true);
-        if is_due && is_empty(&self.problem.region, self.cx.watch)? {
-            Err(Error::halt(Status::Infeasible))
-        } else {
-            Ok(())
-        }
-    }
-
-    /// Fails if a force has all but underflowed, which would soon look like a solution.
-    pub fn check_fading(&self, force: &[f64]) -> Result<()> {
-        let size = max_abs(force);
-        let has_faded = size > 0.0 && size < 1e-200 * self.work.judge.units.force_scale;
-        if has_faded { Err(Error::halt(Status::Diverged)) } else { Ok(()) }
+        if is_due { require_a_point(&self.problem.region, self.cx.watch) } else { Ok(()) }
     }
 
     /// Fails if no further iteration is allowed.

@@ -3,8 +3,8 @@
 use equipoise_linalg::vector::{between, max_abs, scatter};
 
 use super::Run;
-use crate::error::defined;
 use crate::outcome::append;
+use crate::verdict::ROUNDING;
 use crate::{Context, Error, Result};
 
 impl Run<'_> {
@@ -12,9 +12,13 @@ impl Run<'_> {
     pub fn enter(&mut self) -> Result<()> {
         if !self.is_entered {
             let (start, mut point) = (self.x().to_vec(), vec![0.0; self.problem.dim()]);
-            self.project(&start, &mut point)?;
-            self.work.here.point = point;
-            (self.is_entered, self.is_anchored, self.residual) = (true, false, None);
+            if self.problem.region.contains(&start) {
+                point.copy_from_slice(&start);
+            } else {
+                self.project(&start, &mut point)?;
+            }
+            self.move_to(&point);
+            self.is_entered = true;
             if let Err(error) = self.anchor() {
                 self.leave_undefined_start(error)?;
             }
@@ -36,13 +40,21 @@ impl Run<'_> {
         Ok(())
     }
 
-    fn leave_undefined_start(&mut self, error: Error) -> Result<()> {
-        let Error::Undefined { .. } = error else { return Err(error) };
+    fn leave_undefined_start(&mut self, mut error: Error) -> Result<()> {
+        let Error::Undefined { entry, .. } = &mut error else { return Err(error) };
         let start = self.x().to_vec();
+        let mut mean = start.clone();
         for attempt in 0..40 {
-            self.work.here.point = self.scattered(&start, attempt)?;
-            if defined(self.anchor())?.is_some() {
-                return Ok(());
+            let point = self.scattered(&start, attempt)?;
+            // The mean of many points is off every face that one of them is off.
+            between(&mean.clone(), 1.0 / (attempt + 2) as f64, &point, &mut mean);
+            for point in [&point, &mean].into_iter().filter(|point| **point != start) {
+                self.move_to(point);
+                match self.anchor() {
+                    // An entry that is undefined well inside K says more than one on its boundary.
+                    Err(Error::Undefined { entry: inside, .. }) => *entry = inside,
+                    other => return other,
+                }
             }
         }
         self.work.here.point = start;
@@ -64,6 +76,13 @@ impl Run<'_> {
         };
         let (mut target, mut point): (Vec<f64>, _) = ((0..n).map(moved).collect(), vec![0.0; n]);
         self.project(&target, &mut point)?;
+        // A projection's rounding errors are no move off a face.
+        let noise = ROUNDING * (reach + max_abs(center));
+        point
+            .iter_mut()
+            .zip(center)
+            .filter(|(point, center)| (**point - **center).abs() <= noise)
+            .for_each(|(point, center)| *point = *center);
         // Halfway back, the point is off every face that either end is off.
         if number % 2 == 1 {
             between(center, 0.5, &point, &mut target);

@@ -28,8 +28,7 @@ impl StepSize {
                 return Ok(of(share / norm, None, run.options.method == Method::Auto));
             }
         }
-        run.judge()?;
-        Ok(of(run.work.rho.unwrap_or_else(|| run.work.judge.units.natural_step()), None, true))
+        Ok(of(run.work.rho.map_or_else(|| run.natural_step(), Ok)?, None, true))
     }
 
     pub fn is_fixed(&self) -> bool {
@@ -41,7 +40,7 @@ impl StepSize {
         if self.rho >= self.least {
             return Ok(());
         }
-        let collapse = "no step is short enough for f's Lipschitz-type condition; try method=\"linesearch\"";
+        let collapse = "no step is short enough for f's Lipschitz-type condition";
         Err(run.undefined.take().unwrap_or(Error::stalled(collapse)))
     }
 

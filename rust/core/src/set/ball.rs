@@ -25,6 +25,10 @@ pub fn ball(center: Vec<f64>, radius: f64) -> Result<Region> {
 }
 
 impl Shape for Ball {
+    fn radius(&self) -> Option<f64> {
+        Some(self.radius)
+    }
+
     fn project(&self, x: &mut [f64], _: &mut Vec<f64>) -> Result<f64> {
         let shrink = self.radius / distance(x, &self.center);
         if shrink < 1.0 {

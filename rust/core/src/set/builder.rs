@@ -116,7 +116,9 @@ impl Builder {
             matrix: Arc::new(Matrix::Sparse(Sparse { cols: lower.len(), ..matrix })),
             rhs,
         });
-        Region { dim, lower, upper, ineq, eq, conic, cones, pieces, opaque }
+        let mut region = Region { dim, lower, upper, ineq, eq, conic, cones, pieces, opaque };
+        region.reconcile();
+        region
     }
 }
 

@@ -6,8 +6,10 @@ mod combine;
 mod cone;
 mod conic;
 mod ellipsoid;
+mod hull;
 mod opaque;
 mod polyhedron;
+mod rounding;
 mod second_order;
 mod simplex;
 
@@ -21,6 +23,7 @@ pub(crate) use cone::smooth_plus;
 pub use conic::conic;
 pub use ellipsoid::ellipsoid;
 use equipoise_linalg::Matrix;
+use equipoise_linalg::partition::Partition;
 use equipoise_linalg::vector::clip_all;
 pub use opaque::opaque;
 pub use polyhedron::{Limit, bounds, polyhedron, uniform_bounds};
@@ -46,6 +49,11 @@ impl Rows {
 pub(crate) trait Shape: Send + Sync {
     /// Projects in place. Returns the multiplier of the shape's equality row, or zero if it has none.
     fn project(&self, x: &mut [f64], scratch: &mut Vec<f64>) -> Result<f64>;
+
+    /// For a shape whose variables share their units: its radius, or zero if it has none.
+    fn radius(&self) -> Option<f64> {
+        None
+    }
 }
 
 /// A shape on a range of the variables.
@@ -86,6 +94,45 @@ impl Region {
         self.ineq.rhs.len() + self.eq.rhs.len() + self.conic.rhs.len()
     }
 
+    /// The block that holds this row, counted through all three, and its place there.
+    fn locate(&self, mut row: usize) -> (&Matrix, usize) {
+        for rows in [&self.ineq, &self.eq] {
+            match row.checked_sub(rows.rhs.len()) {
+                Some(rest) => row = rest,
+                None => return (&rows.matrix, row),
+            }
+        }
+        (&self.conic.matrix, row)
+    }
+
+    pub(crate) fn row_values(&self, row: usize) -> &[f64] {
+        let (matrix, row) = self.locate(row);
+        matrix.row_values(row)
+    }
+
+    /// Visits the nonzero entries of a row.
+    #[inline]
+    pub(crate) fn for_row(&self, row: usize, mut visit: impl FnMut(usize, f64)) {
+        let (matrix, row) = self.locate(row);
+        matrix.for_row(row, |i, entry| {
+            if entry != 0.0 {
+                visit(i, entry)
+            }
+        });
+    }
+
+    /// The variables and then the rows, joined where a row or a cone ties them.
+    pub(crate) fn partition(&self) -> Partition {
+        let mut partition = Partition::new(self.width() + self.row_count());
+        (0..self.row_count()).for_each(|row| self.for_row(row, |i, _| partition.join(i, self.width() + row)));
+        let mut first = self.width() + self.row_count() - self.conic.rhs.len();
+        for cone in &self.cones {
+            (first..first + cone.len()).for_each(|row| partition.join(first, row));
+            first += cone.len();
+        }
+        partition
+    }
+
     /// Whether bounds and linear rows on x alone describe the set.
     pub fn is_polyhedral(&self) -> bool {
         self.width() == self.dim && self.cones.is_empty() && self.opaque.is_empty()
@@ -102,6 +149,38 @@ impl Region {
 
     pub(crate) fn has_crossed_bounds(&self) -> bool {
         self.lower.iter().zip(&self.upper).any(|(lower, upper)| lower > upper)
+    }
+
+    /// Whether x is plainly in a polyhedron, up to rounding in its rows. Any other set says no.
+    pub(crate) fn contains(&self, x: &[f64]) -> bool {
+        let meets = |(row, rhs): (usize, &f64)| {
+            let (mut slack, mut size) = (*rhs, rhs.abs());
+            self.for_row(row, |i, entry| (slack, size) = (slack - entry * x[i], size + (entry * x[i]).abs()));
+            (if row < self.ineq.rhs.len() { -slack } else { slack.abs() }) <= crate::verdict::ROUNDING * size
+        };
+        self.is_polyhedral()
+            && (0..self.dim).all(|i| self.lower[i] <= x[i] && x[i] <= self.upper[i])
+            && self.ineq.rhs.iter().chain(&self.eq.rhs).enumerate().all(meets)
+    }
+
+    /// The bounds of an unknown of the KKT conditions: a variable, or after those a multiplier.
+    #[inline]
+    pub(crate) fn kkt_bounds(&self, i: usize) -> (f64, f64) {
+        match i.checked_sub(self.width()).map(|row| self.ineq.rhs.get(row)) {
+            None => (self.lower[i], self.upper[i]),
+            // A row without a limit keeps its place, with its multiplier fixed at zero.
+            Some(Some(rhs)) => (0.0, if rhs.is_finite() { f64::INFINITY } else { 0.0 }),
+            Some(None) => (f64::NEG_INFINITY, f64::INFINITY),
+        }
+    }
+
+    /// Moves a point that is in the set but for small errors into its curved shapes and its bounds.
+    pub(crate) fn tidy(&self, x: &mut [f64]) -> Result<()> {
+        for piece in self.pieces.iter().flatten().filter(|piece| piece.eq_row.is_none()) {
+            piece.shape.project(&mut x[piece.span.clone()], &mut Vec::new())?;
+        }
+        self.clip(x);
+        Ok(())
     }
 
     pub(crate) fn clip(&self, x: &mut [f64]) {

@@ -14,6 +14,7 @@ pub fn bounds(mut lower: Vec<f64>, mut upper: Vec<f64>) -> Result<Region> {
     check::length("upper", &upper, dim)?;
     check::limits("lower", &mut lower, -1.0)?;
     check::limits("upper", &mut upper, 1.0)?;
+    super::rounding::reconcile_bounds(&lower, &mut upper);
     check::ordered(&lower, &upper)?;
     let none = Rows::none(dim);
     let (ineq, eq, conic) = (none.clone(), none.clone(), none);
@@ -75,5 +76,6 @@ pub fn polyhedron(ineq: GivenRows, eq: GivenRows, limits: [Option<Limit>; 2]) ->
     }
     check::limits("b", &mut region.ineq.rhs, 1.0)?;
     check::finite("b_eq", &region.eq.rhs)?;
+    region.reconcile();
     Ok(region)
 }

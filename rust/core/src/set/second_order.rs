@@ -23,6 +23,10 @@ pub fn second_order(n: usize, slope: f64) -> Result<Region> {
 }
 
 impl Shape for SecondOrder {
+    fn radius(&self) -> Option<f64> {
+        Some(0.0)
+    }
+
     fn project(&self, x: &mut [f64], _: &mut Vec<f64>) -> Result<f64> {
         let (length, slope) = (norm(&x[1..]), self.slope);
         if length > slope * x[0] {

@@ -107,7 +107,12 @@ impl Subproblems {
             }
         }
         if point != y {
-            return Err(Error::Undefined { name: "f(x, ·)", point: y.to_vec(), is_infinite: true });
+            return Err(Error::Undefined {
+                name: "f(x, ·)",
+                entry: None,
+                point: y.to_vec(),
+                is_infinite: true,
+            });
         }
         Ok(())
     }

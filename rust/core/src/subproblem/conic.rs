@@ -57,6 +57,17 @@ fn constraints(system: &System) -> Constraints {
     Constraints { matrix, rhs, cones: linear.into_iter().chain(curved).collect(), owners }
 }
 
+/// Clarabel can't be stopped inside a factorization, which takes about half a second at this many multiplications.
+const MOST_WORK: f64 = 3e8;
+
+/// Whether Clarabel can finish factors of this cost soon. It would abort the process if they didn't fit.
+pub(super) fn suits_clarabel((work, entries): (f64, usize)) -> bool {
+    work <= MOST_WORK && entries <= MOST_ENTRIES && crate::check::room(8 * entries).is_ok()
+}
+
+/// Ordering and building larger factors takes Clarabel more than a second, which can't be interrupted either.
+const MOST_ENTRIES: usize = 2_000_000;
+
 /// The variables and multipliers that Clarabel finds, unless it fails.
 pub(super) fn clarabel_point(system: &System, watch: &Watch) -> Result<Option<Vec<f64>>> {
     watch.look()?;

@@ -13,7 +13,6 @@ mod splitting;
 use std::sync::Arc;
 
 use equipoise_linalg::vector::{add_scaled, distance, norm};
-pub(crate) use program::Lifted;
 
 use self::program::Program;
 use self::splitting::Splitting;

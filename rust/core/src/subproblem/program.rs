@@ -8,35 +8,16 @@ use equipoise_linalg::Matrix;
 use equipoise_linalg::vector::{all_finite, max_abs};
 
 use super::active_set::ActiveSet;
-use super::conic::clarabel_point;
-use crate::complementarity::{CLOSE, Engine, System, is_empty};
-use crate::set::{Builder, Region};
+use super::conic::{clarabel_point, suits_clarabel};
+use crate::complementarity::{CLOSE, Engine, System, require_a_point};
+use crate::problem::Lifted;
+use crate::set::Region;
 use crate::term::{Access, Term};
 use crate::{Error, Result, Status, Subsolver, Watch};
 
 /// The weight that holds auxiliary variables near their last values, so that the active-set solver
 /// sees a definite Hessian. Repeating the solve removes its effect.
 const AUXILIARY_WEIGHT: f64 = 1.0 / 64.0;
-
-/// A region together with the epigraphs of some terms.
-#[derive(Clone)]
-pub(crate) struct Lifted {
-    pub region: Arc<Region>,
-    /// The linear cost of the auxiliary variables.
-    pub cost: Vec<f64>,
-}
-
-impl Lifted {
-    pub fn new(region: &Arc<Region>, terms: &[Arc<dyn Term>]) -> Self {
-        if terms.is_empty() {
-            return Self { region: region.clone(), cost: vec![0.0; region.width() - region.dim] };
-        }
-        let mut builder = Builder::new(region.dim);
-        builder.include(region, 0);
-        terms.iter().for_each(|term| term.lift(&mut builder));
-        Self { cost: std::mem::take(&mut builder.cost), region: Arc::new(builder.finish()) }
-    }
-}
 
 pub(super) struct Program {
     region: Arc<Region>,
@@ -124,7 +105,7 @@ impl Program {
 
     pub fn solve(&mut self, rho: f64, target: &[f64], out: &mut [f64], watch: &Watch) -> Result<()> {
         if self.is_crossed {
-            return Err(Error::halt(Status::Infeasible));
+            return require_a_point(&self.region, watch);
         }
         if !(0.0..1e150).contains(&max_abs(target)) {
             return Err(Error::halt(Status::Diverged));
@@ -227,15 +208,18 @@ impl Program {
         engine.best_error = f64::INFINITY;
         let mut is_exact = self.subsolver == Subsolver::Auto && engine.resume(&mut watch)?;
         let mut is_feasible = false;
-        if !is_exact && let Some(point) = clarabel_point(&engine.system, watch)? {
+        if !is_exact
+            && suits_clarabel(engine.cost(watch)?)
+            && let Some(point) = clarabel_point(&engine.system, watch)?
+        {
             engine.seed(&point);
             (is_exact, is_feasible) = (engine.resume(&mut watch)?, true);
         }
         if !is_exact && !engine.restart(&mut watch)? {
             // Cones can't always be met to the last digit, so a small error there raises no doubt.
             let is_good = is_feasible && !region.cones.is_empty() && engine.best_error <= CLOSE;
-            if !is_good && is_empty(&self.region, watch)? {
-                return Err(Error::halt(Status::Infeasible));
+            if !is_good {
+                require_a_point(&self.region, watch)?;
             }
             if engine.best_error > CLOSE {
                 engine.persist(1, &mut watch)?;

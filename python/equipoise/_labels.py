@@ -1,0 +1,63 @@
+"""Matches pandas objects by label. Nothing here imports pandas."""
+
+from __future__ import annotations
+
+import sys
+import warnings
+from typing import Any
+
+Labels = dict[str, list[Any]]
+"""The labels along each kind of axis: "x" for the variables, "b" and "b_eq" for the rows."""
+
+
+def axes_of(value: Any) -> list[list[Any]]:
+    """The labels along each axis of a pandas object, and none for anything else."""
+    pandas = sys.modules.get("pandas")
+    if pandas is None or not isinstance(value, pandas.Series | pandas.DataFrame):
+        return []
+    return [axis.tolist() for axis in value.axes]
+
+
+def order_of(given: list[Any], wanted: list[Any], name: str) -> list[int] | None:
+    """The positions in `given` of the labels in `wanted`, or None if it must go by position."""
+    if given == wanted or len(given) != len(wanted):
+        return None
+    positions = {label: position for position, label in enumerate(given)}
+    shared = positions.keys() & set(wanted)
+    if len(shared) == len(given):
+        return [positions[label] for label in wanted]
+    if shared:
+        odd = next((label for label in given if label not in shared), None)
+        reason = "has repeated labels" if odd is None else f"has labels such as {odd!r} that the other data lack"
+        warnings.warn(f"{name} {reason}, so it is matched by position", UserWarning, stacklevel=_callers_level())
+    return None
+
+
+def _callers_level() -> int:
+    level, frame = 1, sys._getframe(1)
+    while frame.f_back is not None and frame.f_globals.get("__name__", "").startswith("equipoise."):
+        level, frame = level + 1, frame.f_back
+    return level
+
+
+def matched(value: Any, name: str, kinds: tuple[str | None, ...], known: Labels) -> Any:
+    """`value` with each axis in the order of the `known` labels of its kind. Labels of a new kind join `known`."""
+    axes = axes_of(value)
+    if len(axes) == 2 and len(kinds) == 1:
+        # A vector may come as a single column or row.
+        kinds = (kinds[0], None) if len(axes[1]) == 1 else (None, kinds[0])
+    # Columns come first, since those of a matrix name the variables.
+    for axis, (labels, kind) in reversed(list(enumerate(zip(axes, kinds[len(kinds) - len(axes) :], strict=False)))):
+        if kind is None:
+            continue
+        # Equations may have names of their own, which then match each other.
+        is_apart = set(labels).isdisjoint(known.setdefault(kind, labels))
+        order = order_of(labels, known.setdefault(f"other {kind}", labels) if is_apart else known[kind], name)
+        if order is not None:
+            value = value.take(order, axis=axis)
+    return value
+
+
+def along(value: Any, name: str, known: Labels, *kinds: str | None) -> Any:
+    """Like `matched`, for a value that brings no new labels."""
+    return matched(value, name, kinds, dict(known)) if known else value

@@ -1,0 +1,113 @@
+//! The words of a failure: what happened, where, and what to try that has not been tried.
+
+use crate::problem::Problem;
+use crate::set::Region;
+use crate::verdict::{Obstacle, Place, Verdict};
+use crate::{Error, Method, Options, Status};
+
+/// Rows and bounds that one message names.
+const MOST_NAMED: usize = 8;
+
+pub(crate) struct Ending<'a> {
+    pub failure: &'a Error,
+    /// The last undefined value on the way.
+    pub undefined: Option<&'a Error>,
+    pub verdict: Option<&'a Verdict>,
+}
+
+fn row_name(region: &Region, row: usize) -> String {
+    match row.checked_sub(region.ineq.rhs.len()) {
+        None => format!("A[{row}]"),
+        Some(row) if row < region.eq.rhs.len() => format!("A_eq[{row}]"),
+        Some(_) => "a curved constraint".into(),
+    }
+}
+
+pub(crate) fn crossed_bounds(region: &Region, i: usize) -> Error {
+    let (lower, upper) = (region.lower[i], region.upper[i]);
+    Error::Halt(
+        Status::Infeasible,
+        format!("K is empty: x[{i}] must be at least {lower} and at most {upper}").into(),
+    )
+}
+
+/// The failure for a checked combination of rows.
+pub(crate) fn conflict(region: &Region, multipliers: &[f64]) -> Error {
+    let mut names: Vec<_> = (0..multipliers.len())
+        .filter(|&row| multipliers[row] != 0.0)
+        .map(|row| row_name(region, row))
+        .collect();
+    names.dedup();
+    let more = if names.len() > MOST_NAMED {
+        format!(" and {} more", names.len() - MOST_NAMED)
+    } else {
+        String::new()
+    };
+    let (listed, bounds) = (names[..names.len().min(MOST_NAMED)].join(", "), region.has_bounds());
+    let text = format!(
+        "K is empty: no point{} meets {listed}{more}",
+        if bounds { " within the bounds" } else { "" }
+    );
+    Error::Halt(Status::Infeasible, text.into())
+}
+
+fn worst_condition(problem: &Problem, verdict: &Verdict) -> Option<String> {
+    let place = match verdict.worst {
+        Place::Player(player) => {
+            return Some(format!(
+                "the slopes vanish at x, but player[{player}] gains by a longer move, so f(x, ·) is not convex or not smooth there"
+            ));
+        }
+        Place::Force(i) if i < problem.dim() => format!("F[{i}]"),
+        Place::Row(row) if problem.f.terms.is_empty() => row_name(&problem.region, row),
+        _ => return None,
+    };
+    Some(match verdict.obstacle {
+        Some(Obstacle::Underflow) => {
+            format!("{place} is zero only because it has faded below the precision of its values")
+        }
+        _ => format!("the worst condition is {place}, with a relative error of {:.1e}", verdict.residual),
+    })
+}
+
+fn remedies(problem: &Problem, options: &Options, status: Status, ending: &Ending) -> Vec<&'static str> {
+    let is_coarse = ending.verdict.is_some_and(|verdict| verdict.obstacle == Some(Obstacle::Precision));
+    let is_undefined = matches!(ending.failure, Error::Undefined { .. });
+    let is_slow = matches!(status, Status::MaxIter | Status::TimeLimit | Status::Stalled) && !is_undefined;
+    let is_lost =
+        matches!(status, Status::MaxIter | Status::Stalled | Status::Diverged) && !is_undefined && !is_coarse;
+    let offers = [
+        (is_undefined, "give an x0 and bounds where it is defined"),
+        (status == Status::MaxIter, "raise max_iter"),
+        (status == Status::TimeLimit, "raise time_limit"),
+        (is_slow, "raise tol"),
+        (is_slow && is_coarse && problem.f.is_differenced(), "give the gradient"),
+        (is_slow && is_coarse, "compute in double precision and without large constants"),
+        (is_slow && !is_coarse, "try another x0"),
+        (status == Status::Diverged, "bound K"),
+        (status == Status::Diverged && options.rho.is_some(), "lower rho"),
+        ((is_slow || is_lost) && options.method != Method::Auto, "use method=\"auto\""),
+        (is_lost, "run check_assumptions"),
+        (status == Status::NoSolution, "bound K in that direction"),
+        (status == Status::NoSolution, "check the signs of the data"),
+    ];
+    offers.into_iter().filter_map(|(applies, remedy)| applies.then_some(remedy)).collect()
+}
+
+pub(crate) fn message(problem: &Problem, options: &Options, status: Status, ending: Ending) -> String {
+    let mut parts = vec![ending.failure.to_string()];
+    if matches!(status, Status::MaxIter | Status::TimeLimit | Status::Stalled | Status::Diverged) {
+        if ending.verdict.is_some_and(|verdict| verdict.obstacle == Some(Obstacle::Precision)) {
+            parts.push("the precision of the function's values is too low for tol".into());
+        }
+        parts.extend(ending.verdict.and_then(|verdict| worst_condition(problem, verdict)));
+        let on_the_way = ending.undefined.filter(|_| !matches!(ending.failure, Error::Undefined { .. }));
+        parts.extend(on_the_way.map(|undefined| format!("on the way, {undefined}")));
+    }
+    match &remedies(problem, options, status, &ending)[..] {
+        [] => {}
+        [only] => parts.push((*only).into()),
+        [others @ .., last] => parts.push(format!("{}, or {last}", others.join(", "))),
+    }
+    parts.join("; ")
+}

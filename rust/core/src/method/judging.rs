@@ -1,0 +1,150 @@
+//! How a run puts its iterate before the verdict.
+
+use equipoise_linalg::vector::{add_scaled, max_abs, power_of_two};
+
+use super::newton::dual_at;
+use super::{Run, Workspace};
+use crate::error::attempt;
+use crate::verdict::{Candidate, ROUNDING, Verdict};
+use crate::{Multipliers, Result};
+
+impl Run<'_> {
+    pub fn find_force(&mut self) -> Result<()> {
+        if !self.has_force {
+            self.anchor()?;
+            self.problem.f.operator(&self.work.here, &mut self.work.force, self.cx)?;
+            self.work.subproblems.is_nonsmooth |= self.work.here.values.is_some();
+            self.has_force = true;
+        }
+        Ok(())
+    }
+
+    /// Multipliers for a point of a polyhedron, from the projection of a step along the force.
+    pub(super) fn find_multipliers(&mut self) -> Result<()> {
+        if self.has_dual || !self.problem.has_multipliers() || self.problem.region.row_count() == 0 {
+            return Ok(());
+        }
+        let (step, n) = (power_of_two(self.natural_step()?), self.problem.dim());
+        let Workspace { subproblems, here, force, dual, .. } = &mut *self.work;
+        dual.resize(2 * n, 0.0);
+        let (target, image) = dual.split_at_mut(n);
+        add_scaled(&here.point, -step, force, target);
+        self.has_dual = attempt(subproblems.project(self.problem, target, image, self.cx.watch))?.is_some();
+        dual.clear();
+        dual.extend(subproblems.projection_multipliers(self.problem).iter().map(|value| value / step));
+        Ok(())
+    }
+
+    /// The verdict on the iterate, in full unless `tol` is given.
+    fn weigh(&mut self, tol: Option<f64>) -> Result<Verdict> {
+        self.find_force()?;
+        self.find_multipliers()?;
+        let Workspace { subproblems, judge, here, force, dual, .. } = &mut *self.work;
+        let candidate = Candidate { x: &here.point, force, dual: self.has_dual.then_some(dual) };
+        judge.verdict(self.problem, subproblems, candidate, tol, self.cx)
+    }
+
+    /// The full verdict on a point that came without multipliers.
+    ///
+    /// A projection finds them only to the rounding of the largest variable, whatever its units. So a Newton
+    /// step's are tried too, and replace them if they are plainly better.
+    pub fn weigh_with_best_multipliers(&mut self) -> Result<Verdict> {
+        const PLAINLY: f64 = 16.0;
+        let first = self.weigh(None)?;
+        let needs_dual = self.problem.lifted_region().row_count() > 0 && !self.problem.is_shaped();
+        if !needs_dual || first.residual <= PLAINLY * ROUNDING {
+            return Ok(first);
+        }
+        let Some(mut dual) = attempt(dual_at(self))?.flatten() else { return Ok(first) };
+        std::mem::swap(&mut self.work.dual, &mut dual);
+        let had_dual = std::mem::replace(&mut self.has_dual, true);
+        let second = self.weigh(None)?;
+        if PLAINLY * second.residual < first.residual {
+            return Ok(second);
+        }
+        (self.work.dual, self.has_dual) = (dual, had_dual);
+        Ok(first)
+    }
+
+    /// The iterate's residual.
+    pub fn judge(&mut self) -> Result<f64> {
+        if self.verdict.is_none() {
+            let mut verdict = self.weigh(Some(self.options.tol))?;
+            self.objection = verdict.objection.take().or(self.objection.take());
+            self.verdict = Some(verdict);
+        }
+        Ok(self.verdict.as_ref().map_or(f64::INFINITY, |verdict| verdict.residual))
+    }
+
+    pub fn is_solved(&self) -> bool {
+        self.verdict.as_ref().is_some_and(|verdict| verdict.is_solution(self.options.tol))
+    }
+
+    /// The multipliers behind the iterate's verdict.
+    pub fn multipliers(&self) -> Option<Multipliers> {
+        let mut found = Multipliers::default();
+        (self.verdict.is_some() && self.work.judge.multipliers(self.problem, self.x(), &mut found))
+            .then_some(found)
+    }
+
+    /// For a method that has come to rest: whether the iterate, or a neighbour that takes its place, is solved.
+    ///
+    /// Iterates only approach a zero, and a condition whose terms all vanish is met only at that zero.
+    pub fn conclude(&mut self) -> Result<bool> {
+        self.is_unsettled = false;
+        self.judge()?;
+        if self.is_solved() {
+            return Ok(true);
+        }
+        // A projection is in K, unless K is empty by too little for it to notice.
+        if self.verdict.as_ref().is_some_and(|verdict| verdict.excess > 1.0)
+            && self.is_entered
+            && self.iterations == 0
+        {
+            self.examine_set()?;
+        }
+        self.work.scale.peak = self.work.scale.peak.max(max_abs(self.x()));
+        let mut tried = 0;
+        for size in [max_abs(self.x()), self.work.scale.peak] {
+            let limit = self.options.tol * size;
+            let count = self.x().iter().filter(|x| **x != 0.0 && x.abs() <= limit).count();
+            if count > std::mem::replace(&mut tried, count) && self.try_zeros_below(limit)? {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    fn try_zeros_below(&mut self, limit: f64) -> Result<bool> {
+        let (before, dual) = (self.x().to_vec(), self.has_dual.then(|| self.work.dual.clone()));
+        let mut cleaned: Vec<f64> = before.iter().map(|&x| if x.abs() <= limit { 0.0 } else { x }).collect();
+        self.problem.region.clip(&mut cleaned);
+        if !self.problem.region.contains(&cleaned)
+            && attempt(self.project(&cleaned.clone(), &mut cleaned))?.is_none()
+        {
+            return Ok(false);
+        }
+        let was_anchored = self.is_anchored;
+        self.move_to(&cleaned);
+        if let Some(dual) = &dual {
+            let limit = self.options.tol * max_abs(dual);
+            self.work
+                .dual
+                .iter_mut()
+                .zip(dual)
+                .for_each(|(out, &value)| *out = if value.abs() <= limit { 0.0 } else { value });
+            self.has_dual = true;
+        }
+        if attempt(self.judge())?.is_some() && self.is_solved() {
+            return Ok(true);
+        }
+        self.move_to(&before);
+        if let Some(dual) = dual {
+            (self.work.dual, self.has_dual) = (dual, true);
+        }
+        if was_anchored {
+            self.anchor()?;
+        }
+        self.judge().map(|_| false)
+    }
+}

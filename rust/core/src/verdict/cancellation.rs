@@ -1,0 +1,85 @@
+//! Conditions whose terms dwarf the data, and so would excuse any error.
+//!
+//! Far along a ray the terms grow without end. And where multipliers are huge, tiny violations of rows move
+//! the optimum. So errors beyond rounding also count against the constants, and against the duality gap.
+
+use equipoise_linalg::partition::Partition;
+use equipoise_linalg::vector::larger;
+
+use super::groups::{Groups, Terms, constants, for_entries};
+use super::{Candidate, Place, ROUNDING, Verdict, share};
+use crate::problem::Problem;
+
+/// Terms may exceed the constants of their block by this factor before errors count for more.
+pub(super) const ORDINARY_CANCELLATION: f64 = 16.0;
+/// A term above this share of the largest in its condition ties its unknown to it. A smaller one acts as a constant.
+const SIGNIFICANT: f64 = 1e-2;
+/// Constants below this share of the terms are lost in their rounding, so that nothing can be verified.
+pub(super) const SWAMPED: f64 = 4.0 * ROUNDING;
+
+/// `radial` is the derivative of a function along x.
+pub(super) fn weigh_against_constants(
+    problem: &Problem,
+    (at, radial): (Candidate, Option<&[f64]>),
+    Terms { z, values, sizes }: Terms,
+    violations: &[f64],
+    verdict: &mut Verdict,
+) {
+    let (region, len, is_affine) = (problem.lifted_region(), z.len(), problem.operator_matrix().is_some());
+    let intercept = |i: usize| radial.map_or(sizes[i], |radial| at.force[i] - radial[i]);
+    let mut fixed = constants(problem, &(0..region.dim).map(intercept).collect::<Vec<_>>());
+    fixed.iter_mut().for_each(|constant| *constant = constant.abs());
+    let is_on_bound = |i: usize| <[f64; 2]>::from(region.kkt_bounds(i)).contains(&z[i]);
+    let is_slack = |i: usize| i >= region.width() && values[i] > SIGNIFICANT * sizes[i];
+    let is_held = |i: usize| (is_on_bound(i) && violations[i] == 0.0 && values[i] != 0.0) || is_slack(i);
+    let mut largest = vec![0.0; len];
+    for_entries(problem, |i, j, entry| largest[i] = larger(largest[i], (entry * z[j]).abs()));
+
+    // The conditions come first, and then the unknowns.
+    let mut blocks = Partition::new(2 * len);
+    for_entries(problem, |i, j, entry| match (entry * z[j]).abs() {
+        _ if is_held(i) => {}
+        term if term > SIGNIFICANT * largest[i] && !is_on_bound(j) => blocks.join(i, len + j),
+        term => fixed[i] += term,
+    });
+    for i in (0..region.dim).filter(|_| !is_affine) {
+        blocks.join(0, i);
+        blocks.join(0, len + i);
+        fixed[i] = if is_on_bound(i) && z[i] != 0.0 { sizes[i] } else { fixed[i] };
+    }
+    let (labels, count) = blocks.labels();
+    let mut parts = vec![0.0; count];
+    (0..len)
+        .filter(|&i| !is_held(i))
+        .for_each(|i| parts[labels[i]] = larger(parts[labels[i]], share(fixed[i], sizes[i])));
+    for i in (0..region.width()).filter(|&i| parts[labels[i]] > 0.0) {
+        let is_swamped = is_affine && parts[labels[i]] < SWAMPED;
+        let error = if is_swamped { 1.0 } else { share(violations[i], sizes[i]) - ROUNDING };
+        verdict.note(share(error, ORDINARY_CANCELLATION * parts[labels[i]]), Place::Force(i));
+    }
+}
+
+/// In each group, what the rows' violations are worth at their prices, beside the work of the forces along x.
+pub(super) fn weigh_gap(
+    problem: &Problem,
+    (at, groups): (Candidate, &Groups),
+    Terms { z, sizes, .. }: Terms,
+    violations: &[f64],
+    verdict: &mut Verdict,
+) {
+    let (region, constants) = (problem.lifted_region(), constants(problem, at.force));
+    let (mut gaps, mut work) = (vec![(0.0, 0); groups.count], vec![0.0; groups.count]);
+    for (i, &group) in groups.labels[..region.width()].iter().enumerate() {
+        work[group] += z[i].abs()
+            * (constants[i].abs() + at.force.get(i).map_or(0.0, |force| (force - constants[i]).abs()));
+    }
+    for (row, k) in (region.width()..z.len() - region.conic.rhs.len()).enumerate() {
+        if z[k] != 0.0 && violations[k] > ROUNDING * sizes[k] {
+            let gap = &mut gaps[groups.labels[k]];
+            *gap = (gap.0 + z[k].abs() * (violations[k] - ROUNDING * sizes[k]), row);
+        }
+    }
+    for ((gap, row), work) in gaps.into_iter().zip(work).filter(|(_, work)| *work > 0.0) {
+        verdict.note(share(gap, work), Place::Row(row));
+    }
+}
