@@ -3,12 +3,13 @@
 State a bifunction and a set, and call `solve`. To solve one model many times, keep a `Solver`.
 """
 
-from ._assumptions import Assumptions, Finding, check_assumptions
+from ._verify.assumptions import Assumptions, Finding, check_assumptions
 from ._bifunctions import VI, AffineVI, Bifunction, FixedPoint, Minimization, QuadraticBifunction, SetValuedVI
-from ._certify import Certificate, certify
+from ._verify.certify import Certificate, certify
 from ._core import VERSION as _VERSION
 from ._cvxpy import from_cvxpy
 from ._games import MatrixGame, NashGame, QuadraticGame, SaddlePoint
+from ._model.model import Model
 from ._results import BatchResult, ConvergenceWarning, Result, SensitivityWarning, Status
 from ._sets import (
     Ball,
@@ -49,6 +50,7 @@ __all__ = [
     "MaxAffine",
     "MaxQuadratic",
     "Minimization",
+    "Model",
     "NashGame",
     "Orthant",
     "Polyhedron",

@@ -55,6 +55,15 @@ def vector(value: Any, name: str) -> Array:
     return array.reshape(-1)
 
 
+def unbounded(bound: Any, infinity: float) -> Any:
+    """None, alone or as an entry, stands for no bound."""
+    if isinstance(bound, np.ndarray) and bound.dtype.kind == "O":
+        bound = bound.tolist()
+    if isinstance(bound, list | tuple):
+        return [unbounded(entry, infinity) for entry in bound]
+    return infinity if bound is None else bound
+
+
 def optional_vector(value: Any, name: str) -> Array | None:
     return None if value is None else vector(value, name)
 

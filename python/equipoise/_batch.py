@@ -2,22 +2,23 @@
 
 from __future__ import annotations
 
+import warnings
 from contextlib import nullcontext
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
-from . import _arrays, _extras, _labels
-from ._results import STATUSES, BatchResult
+from . import _arrays, _extras
+from ._results import STATUSES, BatchResult, ConvergenceWarning
 
 if TYPE_CHECKING:
     from concurrent.futures import Executor
 
-    from . import _core
     from ._arrays import Array
 
 DATA_NAMES = ("q", "b", "b_eq", "lower", "upper")
 _MOST_CHUNKS = 64
+AnyBatch = TypeVar("AnyBatch", bound=BatchResult)
 
 
 def axis_of(name: str) -> str:
@@ -25,25 +26,25 @@ def axis_of(name: str) -> str:
     return name if name in ("b", "b_eq") else "x"
 
 
-def _rows(value: Any, name: str) -> Array | None:
+def table(value: Any, name: str) -> Array | None:
     rows = None if value is None else _arrays.real_array(value, name)
     if rows is not None and rows.ndim != 2:
         raise ValueError(f"{name} must have one row per problem, but its shape is {rows.shape}")
     return rows
 
 
-def _solve_chunk(model: Any, data: list[Array | None], threads: int) -> Any:
+def _solve_chunk(model: Any, data: Any, threads: int) -> Any:
     # An executor of threads doesn't copy the model, and a Solver serves one thread at a time.
     return model._copy()._native.solve_batch(data, threads, None)
 
 
-def _on_executor(model: Any, data: list[Array | None], count: int, threads: int, executor: Executor, bar: Any) -> Any:
+def _on_executor(model: Any, data: Any, count: int, threads: int, executor: Executor, bar: Any) -> Any:
     # Chunks of at least 16 rows make the model worth sending, unless there are too few rows to share out.
     size = max(-(-count // _MOST_CHUNKS), min(16, -(-count // 8)))
     futures = []
     try:
         for first in range(0, count, size):
-            chunk = [None if rows is None else rows[first : first + size] for rows in data]
+            chunk = model._chunk(data, slice(first, first + size))
             futures.append(executor.submit(_solve_chunk, model, chunk, threads))
         parts = []
         for future in futures:
@@ -57,21 +58,31 @@ def _on_executor(model: Any, data: list[Array | None], count: int, threads: int,
     return [np.concatenate(column) for column in zip(*parts, strict=True)]
 
 
-def solve_batch(solver: Any, given: tuple[Any, ...], threads: int | None, executor: Executor | None) -> BatchResult:
-    native: _core.Solver = solver._native
-    known, pairs = dict(solver._labels), zip(given, DATA_NAMES, strict=True)
-    data = [_rows(_labels.matched(value, name, ("problems", axis_of(name)), known), name) for value, name in pairs]
+def run(
+    solver: Any, data: Any, count: int, threads: int | None, executor: Executor | None
+) -> tuple[Array, dict[str, Any]]:
+    """The rows of numbers, flat, and the other fields of a `BatchResult`."""
     threads = None if threads is None else _arrays.count(threads, "threads")
     if executor is not None and not hasattr(executor, "submit"):
         raise TypeError(f"executor must be a concurrent.futures.Executor, not {type(executor).__name__}")
-    count = max((len(rows) for rows in data if rows is not None), default=0)
     progress_bar = solver._verbose and _extras.require("tqdm.auto", "progress", "a verbose batch").tqdm
     with progress_bar(total=count, unit="problem") if progress_bar else nullcontext() as bar:
-        if executor is not None and native.check_batch(data):
+        if executor is not None and count:
+            solver._check_batch(data)
             x, codes, residual, iterations = _on_executor(solver._copy(), data, count, threads or 1, executor, bar)
         else:
             report = None if bar is None else lambda done: bar.update(done - bar.n)
-            x, codes, residual, iterations = native.solve_batch(data, threads, report)
+            x, codes, residual, iterations = solver._native.solve_batch(data, threads, report)
     status = np.array([status.value for status in STATUSES])[codes]
-    x = x.reshape(count, solver._set.dim)
-    return BatchResult(x=x, status=status, success=codes == 0, residual=residual, iterations=iterations)
+    return x, {"status": status, "success": codes == 0, "residual": residual, "iterations": iterations}
+
+
+def warn_of(batch: AnyBatch) -> AnyBatch:
+    """Warns once, at the line that called the caller, of the rows that failed."""
+    failed = np.flatnonzero(~batch.success & (batch.status != "stopped"))
+    if failed.size:
+        first = f"the first is row {failed[0]}, with status {batch.status[failed[0]]}"
+        warnings.warn(
+            f"{failed.size} of {len(batch.x)} problems were not solved; {first}", ConvergenceWarning, stacklevel=3
+        )
+    return batch

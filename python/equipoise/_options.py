@@ -32,21 +32,29 @@ def prepare(options: dict[str, Any]) -> dict[str, Any]:
     return prepared
 
 
+def unobserved(options: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in options.items() if name not in ("callback", "history", "verbose")}
+
+
 def _observer(callback: Function | None, verbose: bool) -> Function:
     if callback is not None:
         require_callable(callback, "callback")
 
-    def observe(iteration: int, x: Array, residual: float) -> bool:
-        # Iterations 1 to 10, then 20, 50, 100, 200 and so on.
-        if verbose and (iteration <= 10 or str(iteration).rstrip("0") in ("1", "2", "5")):
-            print(f"{iteration:9d}  {residual:9.2e}  {abs(x).max():9.2e}", flush=True)
+    last_stage = ""
+
+    def observe(iteration: int, x: Array, residual: float, stage: str) -> bool:
+        nonlocal last_stage
+        # Iterations 1 to 10, then 20, 50, 100, 200 and so on, and each change of stage.
+        is_new, last_stage = stage != last_stage, stage
+        if verbose and (is_new or iteration <= 10 or str(iteration).rstrip("0") in ("1", "2", "5")):
+            print(f"{iteration:9d}  {residual:9.2e}  {abs(x).max():9.2e}  {stage}", flush=True)
         return callback is not None and bool(callback(State(iteration, x, residual)))
 
     return observe
 
 
 def print_header() -> None:
-    print("iteration   residual    max |x|", flush=True)
+    print("iteration   residual    max |x|  stage", flush=True)
 
 
 def print_summary(result: Result) -> None:

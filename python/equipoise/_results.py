@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import warnings
 from enum import Enum
 from types import SimpleNamespace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -197,7 +198,20 @@ class Result:
         return f"Result(status='{self.status}', x={x}, residual={self.residual:.1e}, iterations={self.iterations})"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _stored.reduce("Result", self.status.value, {name: getattr(self._native, name) for name in _FIELDS})
+        return _stored.reduce("Result", self.status.value, self._fields())
+
+    def _fields(self) -> dict[str, Any]:
+        return {name: getattr(self._native, name) for name in _FIELDS}
+
+
+AnyResult = TypeVar("AnyResult", bound=Result)
+
+
+def warn_of(result: AnyResult) -> AnyResult:
+    """Warns, at the line that called the caller, unless the run was solved or told to stop."""
+    if result._native.code not in QUIET_CODES:
+        warnings.warn(f"{result.status}: {result.message}", ConvergenceWarning, stacklevel=3)
+    return result
 
 
 class BatchResult(Record):
@@ -214,9 +228,9 @@ class BatchResult(Record):
         return f"BatchResult({', '.join([f'rows={len(self.x)}', *counts])})"
 
 
-def _restore_result(status: str, fields: dict[str, Any]) -> Result:
+def restore_result(status: str, fields: dict[str, Any]) -> Result:
     return Result(SimpleNamespace(code=STATUSES.index(Status(status)), **fields))  # type: ignore[arg-type]
 
 
-_stored.register("Result", _restore_result)
+_stored.register("Result", restore_result)
 _stored.register("Status", Status)

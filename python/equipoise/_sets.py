@@ -80,12 +80,12 @@ class Orthant(ConvexSet):
 
 
 class Box(ConvexSet):
-    """lower ≤ x ≤ upper. One of the two may be a scalar. Bounds may be infinite, as are those beyond ±1e20."""
+    """lower ≤ x ≤ upper. One of the two may be a scalar. A bound may be None or infinite, as are those beyond ±1e20."""
 
     __slots__ = ()
     _AXES: ClassVar = {"lower": ("x",), "upper": ("x",)}
 
-    def __init__(self, lower: ArrayLike, upper: ArrayLike) -> None:
+    def __init__(self, lower: Any, upper: Any) -> None:
         lower, upper = self._match(lower, upper)
         self._arguments = {"lower": _bound(lower, "lower"), "upper": _bound(upper, "upper")}
         self._native = Region.polyhedron(None, None, None, None, *self._arguments.values())
@@ -95,7 +95,7 @@ def _bound(value: Any, name: str) -> float | Array:
     """A scalar stays one, and serves every variable."""
     if type(value) is float or (type(value) is int and abs(value) < 2**63):
         return value
-    bound = _arrays.vector(value, name)
+    bound = _arrays.vector(_arrays.unbounded(value, -inf if name == "lower" else inf), name)
     return float(bound[0]) if bound.size == 1 and np.ndim(value) == 0 else bound
 
 

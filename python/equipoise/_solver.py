@@ -10,7 +10,7 @@ import numpy as np
 from . import _arrays, _batch, _core, _labels, _options, _stored
 from ._batch import DATA_NAMES, axis_of
 from ._bifunctions import AnyBifunction, facing, labels_of, native_of
-from ._results import QUIET_CODES, BatchResult, ConvergenceWarning, Gradient, Result, SensitivityWarning
+from ._results import QUIET_CODES, BatchResult, Gradient, Result, SensitivityWarning, warn_of
 from ._sets import ConvexSet, region_of
 
 if TYPE_CHECKING:
@@ -20,15 +20,10 @@ if TYPE_CHECKING:
 
     from ._arrays import Array
 
-_OBSERVERS = ("callback", "history", "verbose")
 _AFTER_A_BATCH = (
     "this derivative is that of the last solve() of the solver's own data, not of any row of the batch since; "
     "update() to a row's data and solve() first"
 )
-
-
-def _warn_of(result: Result) -> None:
-    warnings.warn(f"{result.status}: {result.message}", ConvergenceWarning, stacklevel=3)
 
 
 class Solver:
@@ -60,9 +55,7 @@ class Solver:
         """Solves the present data, from `x0` or else from the last solution."""
         self._is_batch_last = False
         result = self._run(x0) if self._verbose or x0 is not None else Result(self._native.solve(None))
-        if result._native.code not in QUIET_CODES:
-            _warn_of(result)
-        return result
+        return result if result._native.code in QUIET_CODES else warn_of(result)
 
     def _vector(self, value: Any, name: str) -> Array | None:
         return _arrays.optional_vector(_labels.along(value, name, self._labels, axis_of(name)), name)
@@ -71,11 +64,14 @@ class Solver:
         for text in filter(None, [self._is_batch_last and _AFTER_A_BATCH, caveat]):
             warnings.warn(text, SensitivityWarning, stacklevel=3)
 
+    def _result(self, outcome: _core.Outcome) -> Result:
+        return Result(outcome)
+
     def _run(self, x0: ArrayLike | None) -> Result:
         start = self._vector(x0, "x0")
         if self._verbose:
             _options.print_header()
-        result = Result(self._native.solve(start))
+        result = self._result(self._native.solve(start))
         if self._verbose:
             _options.print_summary(result)
         return result
@@ -121,14 +117,21 @@ class Solver:
         By default it uses all cores, or one if the model calls Python. With an `executor`, chunks of rows go to its
         workers, each with `threads` threads (one by default). `history` and `callback` don't apply.
         """
-        batch = _batch.solve_batch(self, (q, b, b_eq, lower, upper), threads, executor)
+        known, given = dict(self._labels), zip((q, b, b_eq, lower, upper), DATA_NAMES, strict=True)
+        data = [
+            _batch.table(_labels.matched(rows, name, ("problems", axis_of(name)), known), name) for rows, name in given
+        ]
+        count = max((len(rows) for rows in data if rows is not None), default=0)
+        x, fields = _batch.run(self, data, count, threads, executor)
         self._is_batch_last = True
-        failed = np.flatnonzero(~batch.success & (batch.status != "stopped"))
-        if failed.size:
-            first = f"the first is row {failed[0]}, with status {batch.status[failed[0]]}"
-            message = f"{failed.size} of {len(batch.x)} problems were not solved; {first}"
-            warnings.warn(message, ConvergenceWarning, stacklevel=2)
-        return batch
+        return _batch.warn_of(BatchResult(x=x.reshape(count, self._set.dim), **fields))
+
+    @staticmethod
+    def _chunk(data: Any, rows: slice) -> Any:
+        return [None if table is None else table[rows] for table in data]
+
+    def _check_batch(self, data: Any) -> None:
+        self._native.check_batch(data)
 
     def derivative(
         self, *, q: ArrayLike | None = None, b: ArrayLike | None = None, b_eq: ArrayLike | None = None
@@ -153,8 +156,7 @@ class Solver:
 
     def _copy(self) -> Solver:
         """A solver for the same data that nobody watches."""
-        options = {name: value for name, value in self._options.items() if name not in _OBSERVERS}
-        return _restore(self._f, self._set, options, self._state())
+        return _restore(self._f, self._set, _options.unobserved(self._options), self._state())
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _stored.reduce("Solver", self._f, self._set, self._options, self._state())
@@ -199,6 +201,4 @@ def solve(f: AnyBifunction, K: ConvexSet, x0: ArrayLike | None = None, **options
         result = Result(_core.Solver(native, region, options).solve(None if x0 is None else _arrays.vector(x0, "x0")))
     else:
         result = Solver(f, K, **options)._run(x0)
-    if result._native.code not in QUIET_CODES:
-        _warn_of(result)
-    return result
+    return result if result._native.code in QUIET_CODES else warn_of(result)

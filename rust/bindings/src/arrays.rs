@@ -17,7 +17,9 @@ pub fn with_entries<T: Element, D: numpy::ndarray::Dimension, R>(
     array.is_c_contiguous().then(|| unsafe { array.as_slice() }.ok().map(read)).flatten()
 }
 
-fn copied<T: Element + Copy, D: numpy::ndarray::Dimension>(array: &Bound<PyArray<T, D>>) -> PyResult<Vec<T>> {
+pub fn copied<T: Element + Copy, D: numpy::ndarray::Dimension>(
+    array: &Bound<PyArray<T, D>>,
+) -> PyResult<Vec<T>> {
     let mut values = Vec::new();
     values
         .try_reserve_exact(array.len())

@@ -120,8 +120,10 @@ impl Function {
     }
 
     pub fn callback(self) -> Callback {
-        Arc::new(move |iteration, x, residual| {
-            attached(|py| self.call(py, (iteration, array(py, x), residual))?.is_truthy())
+        Arc::new(move |seen| {
+            attached(|py| {
+                self.call(py, (seen.iteration, array(py, seen.x), seen.residual, seen.stage))?.is_truthy()
+            })
         })
     }
 

@@ -6,17 +6,22 @@ mod arrays;
 mod bifunctions;
 mod callables;
 mod calls;
+mod model;
 mod options;
 mod outcome;
 mod sets;
 mod solver;
+mod tape;
 mod terms;
 
 // The array conversions rely on the GIL.
 #[pyo3::pymodule(gil_used = true)]
 mod _core {
     #[pymodule_export]
-    use super::{bifunctions::Bifunction, outcome::Outcome, sets::Region, solver::Solver, terms::Term};
+    use super::{
+        bifunctions::Bifunction, model::ModelSolver, outcome::Outcome, sets::Region, solver::Solver,
+        tape::Tape, terms::Term,
+    };
 
     #[pymodule_export]
     const VERSION: &str = env!("CARGO_PKG_VERSION");

@@ -5,13 +5,21 @@ use pyo3::prelude::*;
 use crate::arrays::{Array, array};
 
 #[pyclass(frozen, module = "equipoise._core")]
-pub struct Outcome(pub equipoise_core::Outcome);
+pub struct Outcome(pub equipoise_core::Outcome, pub Option<ModelValues>);
+
+/// A model's multipliers, and the parameters that it was solved for.
+type ModelValues = (Vec<f64>, std::sync::Arc<Vec<f64>>);
 
 #[pymethods]
 impl Outcome {
     #[getter]
     fn x<'py>(&self, py: Python<'py>) -> Array<'py> {
         array(py, &self.0.x)
+    }
+
+    #[getter]
+    fn model_values<'py>(&self, py: Python<'py>) -> Option<(Array<'py>, Array<'py>)> {
+        self.1.as_ref().map(|(prices, parameters)| (array(py, prices), array(py, parameters)))
     }
 
     /// The position in `equipoise.Status`.

@@ -2,7 +2,7 @@
 
 use std::sync::{Mutex, MutexGuard, TryLockError};
 
-use equipoise_core::{BatchData, Change, Method};
+use equipoise_core::{Batch, BatchData, Change, Method, Plan};
 use numpy::PyArray1;
 use pyo3::exceptions::PyRuntimeError;
 use pyo3::prelude::*;
@@ -19,32 +19,56 @@ const TINY: usize = 40;
 /// The same for a problem that needs the GIL for each evaluation.
 const TINY_WITH_CALLABLES: usize = 500;
 
-type BatchArrays<'py> = (Array<'py>, Bound<'py, PyArray1<u8>>, Array<'py>, Bound<'py, PyArray1<i64>>);
+pub type BatchArrays<'py> = (Array<'py>, Bound<'py, PyArray1<u8>>, Array<'py>, Bound<'py, PyArray1<i64>>);
 
 #[pyclass(frozen, module = "equipoise._core")]
 pub struct Solver(Mutex<equipoise_core::Solver>);
 
-impl Solver {
-    #[inline]
-    fn lock(&self) -> PyResult<MutexGuard<'_, equipoise_core::Solver>> {
-        match self.0.try_lock() {
-            Ok(solver) => Ok(solver),
-            Err(TryLockError::Poisoned(poisoned)) => Ok(poisoned.into_inner()),
-            Err(TryLockError::WouldBlock) => Err(PyRuntimeError::new_err(
-                "this Solver is already in use, by another thread or by the solve that called this function; \
-                 give each its own Solver",
-            )),
-        }
+#[inline]
+pub fn exclusive<T>(solver: &Mutex<T>) -> PyResult<MutexGuard<'_, T>> {
+    match solver.try_lock() {
+        Ok(solver) => Ok(solver),
+        Err(TryLockError::Poisoned(poisoned)) => Ok(poisoned.into_inner()),
+        Err(TryLockError::WouldBlock) => Err(PyRuntimeError::new_err(
+            "this Solver is already in use, by another thread or by the solve that called this function; \
+             give each its own Solver",
+        )),
     }
 }
 
-fn should_release(solver: &equipoise_core::Solver) -> bool {
-    let (region, options) = (solver.region(), solver.options());
-    let size = region.dim + region.row_count();
-    if solver.bifunction().has_callables() || region.has_callables() || options.has_callables() {
-        return size > TINY_WITH_CALLABLES;
+pub fn should_release(solver: &equipoise_core::Solver) -> bool {
+    let size = solver.region().dim + solver.region().row_count();
+    if solver.calls_users() {
+        size > TINY_WITH_CALLABLES
+    } else {
+        size > TINY || solver.options().method != Method::Auto
     }
-    size > TINY || options.method != Method::Auto
+}
+
+/// The rows of numbers, flat, and each row's status code, residual and iteration count.
+pub fn run_batch<'py>(
+    py: Python<'py>,
+    (release, threads, progress): (bool, Option<usize>, Option<Py<PyAny>>),
+    work: impl FnOnce(Plan) -> equipoise_core::Result<Batch> + Send,
+) -> PyResult<BatchArrays<'py>> {
+    let report = |done: usize| {
+        progress.iter().try_for_each(|progress| {
+            Python::attach(|py| {
+                (done,)
+                    .into_pyobject(py)
+                    .and_then(|done| call_through_exit(progress.bind(py), &done))
+                    .map(drop)
+                    .map_err(external)
+            })
+        })
+    };
+    let batch = watched(py, release, |watch| work(Plan { threads, watch, progress: &report }))?;
+    Ok((
+        PyArray1::from_vec(py, batch.x),
+        PyArray1::from_iter(py, batch.rows.iter().map(|row| row.0 as u8)),
+        PyArray1::from_iter(py, batch.rows.iter().map(|row| row.1)),
+        PyArray1::from_iter(py, batch.rows.iter().map(|row| row.2 as i64)),
+    ))
 }
 
 fn batch_data(tables: [Option<Table>; 5]) -> BatchData {
@@ -61,14 +85,15 @@ impl Solver {
     }
 
     fn solve(&self, py: Python, start: Option<Vector>) -> PyResult<Outcome> {
-        let solver = &mut *self.lock()?;
-        watched(py, should_release(solver), |watch| solver.solve(slice(&start), watch)).map(Outcome)
+        let solver = &mut *exclusive(&self.0)?;
+        watched(py, should_release(solver), |watch| solver.solve(slice(&start), watch))
+            .map(|outcome| Outcome(outcome, None))
     }
 
     /// Updates q straight from a plain array. False if `q` needs converting first.
     fn update_q(&self, q: &Bound<PyAny>) -> PyResult<bool> {
         let Ok(q) = q.cast_exact::<PyArray1<f64>>() else { return Ok(false) };
-        let mut solver = self.lock()?;
+        let mut solver = exclusive(&self.0)?;
         let updated =
             with_entries(q, |q| guarded(|| solver.update(None, Change { q: Some(q), ..Change::default() })));
         Ok(updated.transpose()?.is_some())
@@ -76,13 +101,13 @@ impl Solver {
 
     /// `data` is q, b, b_eq, lower and upper.
     fn update(&self, f: Option<&Bifunction>, data: [Option<Vector>; 5]) -> PyResult<()> {
-        let (mut solver, [q, b, b_eq, lower, upper]) = (self.lock()?, data.each_ref().map(slice));
+        let (mut solver, [q, b, b_eq, lower, upper]) = (exclusive(&self.0)?, data.each_ref().map(slice));
         guarded(|| solver.update(f.map(|f| f.0.clone()), Change { q, b, b_eq, lower, upper }))
     }
 
     /// The present q, b, b_eq, lower and upper, the next start, and whether that start solves them.
     fn state<'py>(&self, py: Python<'py>) -> PyResult<([Array<'py>; 5], Option<Array<'py>>, bool)> {
-        let solver = self.lock()?;
+        let solver = exclusive(&self.0)?;
         let (region, (start, is_solved)) = (solver.region(), solver.start());
         let (lower, upper) = (&region.lower[..region.dim], &region.upper[..region.dim]);
         let data = [&solver.bifunction().q[..], &region.ineq.rhs, &region.eq.rhs, lower, upper];
@@ -90,12 +115,12 @@ impl Solver {
     }
 
     fn set_start(&self, start: Vector, is_solved: bool) -> PyResult<()> {
-        let mut solver = self.lock()?;
+        let mut solver = exclusive(&self.0)?;
         guarded(|| solver.set_start(&start.0, is_solved))
     }
 
     fn check_batch(&self, data: [Option<Table>; 5]) -> PyResult<usize> {
-        let solver = self.lock()?;
+        let solver = exclusive(&self.0)?;
         guarded(|| solver.check_batch(&batch_data(data)))
     }
 
@@ -107,26 +132,9 @@ impl Solver {
         threads: Option<usize>,
         progress: Option<Py<PyAny>>,
     ) -> PyResult<BatchArrays<'py>> {
-        let (solver, data) = (&mut *self.lock()?, batch_data(data));
-        let report = |done: usize| {
-            progress.iter().try_for_each(|progress| {
-                Python::attach(|py| {
-                    (done,)
-                        .into_pyobject(py)
-                        .and_then(|done| call_through_exit(progress.bind(py), &done))
-                        .map(drop)
-                        .map_err(external)
-                })
-            })
-        };
+        let (solver, data) = (&mut *exclusive(&self.0)?, batch_data(data));
         let release = should_release(solver) || !solver.bifunction().has_callables();
-        let batch = watched(py, release, move |watch| solver.solve_batch(&data, threads, watch, &report))?;
-        Ok((
-            PyArray1::from_vec(py, batch.x),
-            PyArray1::from_iter(py, batch.rows.iter().map(|row| row.0 as u8)),
-            PyArray1::from_iter(py, batch.rows.iter().map(|row| row.1)),
-            PyArray1::from_iter(py, batch.rows.iter().map(|row| row.2 as i64)),
-        ))
+        run_batch(py, (release, threads, progress), move |plan| solver.solve_batch(&data, plan))
     }
 
     /// `data` is the change of q, b and b_eq. The text, if any, is a caveat.
@@ -135,7 +143,7 @@ impl Solver {
         py: Python<'py>,
         data: [Option<Vector>; 3],
     ) -> PyResult<(Array<'py>, Option<&'static str>)> {
-        let (solver, [q, b, b_eq]) = (&mut *self.lock()?, data.each_ref().map(slice));
+        let (solver, [q, b, b_eq]) = (&mut *exclusive(&self.0)?, data.each_ref().map(slice));
         let found = watched(py, should_release(solver), |watch| {
             solver.derivative(Change { q, b, b_eq, ..Change::default() }, watch)
         })?;
@@ -148,7 +156,7 @@ impl Solver {
         py: Python<'py>,
         weights: Vector,
     ) -> PyResult<([Array<'py>; 3], Option<&'static str>)> {
-        let solver = &mut *self.lock()?;
+        let solver = &mut *exclusive(&self.0)?;
         let found = watched(py, should_release(solver), |watch| solver.adjoint(&weights.0, watch))?;
         let (q, rows) = found.values.split_at(solver.region().dim);
         let (b, b_eq) = rows.split_at(solver.region().ineq.rhs.len());

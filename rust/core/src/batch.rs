@@ -53,53 +53,71 @@ impl Solver {
         Ok(count)
     }
 
-    /// `progress` gets the number of finished rows now and then, on the calling thread.
-    pub fn solve_batch(
-        &self,
-        data: &BatchData,
-        threads: Option<usize>,
-        watch: &Watch,
-        progress: &dyn Fn(usize) -> Result<()>,
-    ) -> Result<Batch> {
-        require!(threads != Some(0), "threads must be at least 1");
-        let (count, n) = (self.check_batch(data)?, self.problem.dim());
-        let mut batch =
-            Batch { x: zeros(count.saturating_mul(n))?, rows: vec![(Status::Stopped, f64::NAN, 0); count] };
-        let size = (count / 16).clamp(1, 128);
-        let chunks = Mutex::new(batch.x.chunks_mut(size * n).zip(batch.rows.chunks_mut(size)).enumerate());
-        let (problem, start, done) = (&self.problem, self.start().0, AtomicUsize::new(0));
+    pub fn solve_batch(&self, data: &BatchData, plan: Plan) -> Result<Batch> {
+        let (count, problem, start) = (self.check_batch(data)?, &self.problem, self.start().0);
         let options = Options { history: false, callback: None, ..self.options.clone() };
+        // Users' functions may keep state, and would only queue for the interpreter's lock.
+        let calls_users =
+            problem.f.has_callables() || problem.region.has_callables() || options.has_callables();
+        let plan = if calls_users { Plan { threads: Some(1), ..plan } } else { plan };
+        let fresh = || {
+            let mut solver = Solver::of(problem.clone(), options.clone());
+            start.iter().try_for_each(|start| solver.set_start(start, false)).map(|()| solver)
+        };
+        plan.run((count, problem.dim()), fresh, |solver, row, x, watch| {
+            solver.problem.apply(change(data, row), true)?;
+            let outcome = solver.solve(None, watch)?;
+            x.copy_from_slice(&outcome.x);
+            Ok((outcome.status, outcome.residual, outcome.iterations))
+        })
+    }
+}
 
+/// How a batch is run.
+#[derive(Clone, Copy)]
+pub struct Plan<'a> {
+    pub threads: Option<usize>,
+    pub watch: &'a Watch,
+    /// Gets the number of finished rows now and then, on the calling thread.
+    pub progress: &'a dyn Fn(usize) -> Result<()>,
+}
+
+impl Plan<'_> {
+    /// Fills `count` rows of `width` numbers, each chunk with a `fresh` worker.
+    pub(crate) fn run<W>(
+        self,
+        (count, width): (usize, usize),
+        fresh: impl Fn() -> Result<W> + Sync,
+        each: impl Fn(&mut W, usize, &mut [f64], &Watch) -> Result<(Status, f64, usize)> + Sync,
+    ) -> Result<Batch> {
+        let Self { threads, watch, progress } = self;
+        require!(threads != Some(0), "threads must be at least 1");
+        let mut batch = Batch {
+            x: zeros(count.saturating_mul(width))?,
+            rows: vec![(Status::Stopped, f64::NAN, 0); count],
+        };
+        let (size, done) = ((count / 16).clamp(1, 128), AtomicUsize::new(0));
+        let chunks =
+            Mutex::new(batch.x.chunks_mut(size * width.max(1)).zip(batch.rows.chunks_mut(size)).enumerate());
         let work = |watch: &Watch, report: &dyn Fn(usize) -> Result<()>| loop {
             let next = chunks.lock().unwrap_or_else(PoisonError::into_inner).next();
-            let Some((number, (xs, rows))) = next else { return Ok(()) };
-            let mut solver = Solver::of(problem.clone(), options.clone());
-            start.iter().try_for_each(|start| solver.set_start(start, false))?;
-            for (at, (x, row)) in xs.chunks_mut(n).zip(&mut *rows).enumerate() {
-                solver.problem.apply(change(data, number * size + at), true)?;
-                let outcome = solver.solve(None, watch)?;
-                x.copy_from_slice(&outcome.x);
-                *row = (outcome.status, outcome.residual, outcome.iterations);
+            let Some((number, (outs, rows))) = next else { return Ok(()) };
+            let mut worker = fresh()?;
+            for (at, (out, row)) in outs.chunks_mut(width).zip(&mut *rows).enumerate() {
+                *row = each(&mut worker, number * size + at, out, watch)?;
             }
             report(done.fetch_add(rows.len(), Relaxed) + rows.len())?;
         };
-        // Users' functions may keep state, and would only queue for the interpreter's lock.
-        let threads = match threads {
-            _ if !problem.is_affine() || options.has_callables() => 1,
-            Some(threads) => threads,
-            None => std::thread::available_parallelism().map_or(1, usize::from),
-        };
-        match threads.min(count.div_ceil(size)).min(MAX_THREADS) {
-            0 | 1 => work(watch, progress)?,
-            threads => {
-                let poll = || watch.interrupt.iter().try_for_each(|interrupt| interrupt());
-                in_parallel(threads, &|watch| work(watch, &|_| Ok(())), &|| {
-                    poll().and_then(|()| progress(done.load(Relaxed)))
-                })?;
-                // Chunks are left only if the system refused every thread.
-                work(watch, progress)?;
-            }
+        let threads = threads.unwrap_or_else(|| std::thread::available_parallelism().map_or(1, usize::from));
+        let threads = threads.min(count.div_ceil(size)).min(MAX_THREADS);
+        if threads > 1 {
+            let poll = || watch.interrupt.iter().try_for_each(|interrupt| interrupt());
+            in_parallel(threads, &|watch| work(watch, &|_| Ok(())), &|| {
+                poll().and_then(|()| progress(done.load(Relaxed)))
+            })?;
         }
+        // After threads, chunks are left only if the system refused every one.
+        work(watch, progress)?;
         progress(count)?;
         Ok(batch)
     }

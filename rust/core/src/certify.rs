@@ -56,12 +56,13 @@ pub fn certify(
     if attempt(run.find_force())?.is_none() {
         return Ok(unknown(distance(x, &nearest)));
     }
-    let mut section = Section::at(if problem.f.has_callables() { &within } else { x });
+    let mut section =
+        Section::at(if problem.f.matrix().is_none() || problem.f.has_callables() { &within } else { x });
     problem.f.anchor(&mut section, cx)?;
     run.work.subproblems.is_nonsmooth |= problem.f.may_have_kinks();
     let residual = residual(&mut run, x, &within)?;
     run.move_to(&within);
-    run.work.subproblems.is_nonsmooth = problem.f.kernel.subproblem().is_some();
+    run.work.subproblems.is_nonsmooth = problem.f.kernel.has_subproblem();
     let gap = attempt(gap(&mut run, &section, &nearest))?.unwrap_or(f64::NAN);
     let bound = modulus.map(|modulus| error_bound(&mut run, x, modulus)).transpose()?.flatten();
     Ok(Certificate { infeasibility: distance(x, &nearest), residual, gap, error_bound: bound })

@@ -20,6 +20,8 @@ const INTERRUPT_PERIOD: Duration = Duration::from_millis(20);
 pub struct Watch {
     pub(crate) interrupt: Option<Interrupt>,
     pub(crate) deadline: Cell<Option<Instant>>,
+    /// That of the solve which this one is part of.
+    pub(crate) outer_deadline: Option<Instant>,
     pub(crate) evaluations: Cell<usize>,
     last_interrupt: Cell<Option<Instant>>,
     work: Cell<usize>,
@@ -35,6 +37,15 @@ impl Watch {
     pub(crate) fn poll(&self, work: usize) -> Result<()> {
         self.work.set(self.work.get().saturating_add(work).saturating_add(200));
         if self.work.get() < WORK_PER_LOOK { Ok(()) } else { self.look() }
+    }
+
+    /// Runs a solve within a solve, under the same deadline and without touching the count of evaluations.
+    pub(crate) fn nested<T>(&self, work: impl FnOnce(&Self) -> T) -> T {
+        work(&Self {
+            interrupt: self.interrupt.clone(),
+            outer_deadline: self.deadline.get(),
+            ..Self::default()
+        })
     }
 
     /// Runs linear algebra that pauses now and then, and fails if one of the pauses did.

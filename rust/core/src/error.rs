@@ -2,6 +2,7 @@
 
 use std::borrow::Cow;
 
+use equipoise_expression::{MAX_NODES, MAX_TERMS};
 use equipoise_linalg::{MAX_ENTRIES, TooLarge};
 
 use crate::Status;
@@ -14,6 +15,8 @@ pub enum Error {
     Input(String),
     /// Room for this many numbers was refused.
     TooLarge(usize),
+    /// A tape or a Jacobian outgrew its limit or the free memory.
+    ModelTooLarge,
     /// Raised by a user's function or by an interrupt, and passed through.
     External(Box<dyn std::error::Error + Send + Sync>),
     /// A user's function gave NaN or an infinity. Methods back off from this.
@@ -54,6 +57,12 @@ impl From<TooLarge> for Error {
     }
 }
 
+impl From<equipoise_expression::TooLarge> for Error {
+    fn from(_: equipoise_expression::TooLarge) -> Self {
+        Self::ModelTooLarge
+    }
+}
+
 impl std::fmt::Display for Error {
     fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         match self {
@@ -62,6 +71,11 @@ impl std::fmt::Display for Error {
                 out,
                 "this needs room for {count} numbers, more than the free memory or the limit of {MAX_ENTRIES} \
                  for one array; use sparse matrices, or a smaller problem or batch"
+            ),
+            Self::ModelTooLarge => write!(
+                out,
+                "the model outgrew the free memory, or its limits of {MAX_NODES} operations and of {MAX_TERMS} terms \
+                 in sums or Jacobians; give a sum that many entries share a variable of its own"
             ),
             Self::External(error) => error.fmt(out),
             Self::Undefined { name, entry, point, .. } => {

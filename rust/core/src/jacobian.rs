@@ -22,7 +22,7 @@ const AGREEMENT: [f64; 2] = [1e-7, 1e-4];
 impl Problem {
     /// Whether the Jacobian is known without differences.
     pub fn has_jacobian(&self) -> bool {
-        (self.f.matrix().is_some() || self.f.kernel.jacobian().is_some()) && !self.f.has_black_box_terms()
+        (self.f.matrix().is_some() || self.f.kernel.has_jacobian()) && !self.f.has_black_box_terms()
     }
 
     pub fn can_linearize(&self) -> bool {

@@ -52,8 +52,18 @@ pub enum Projection {
     Custom(VectorFn),
 }
 
-/// Sees the iteration number, x and the residual, and returns whether to stop.
-pub type Callback = Arc<dyn Fn(usize, &[f64], f64) -> Result<bool> + Send + Sync>;
+/// The end of an iteration.
+#[derive(Clone, Copy)]
+pub struct Glimpse<'a> {
+    pub iteration: usize,
+    pub x: &'a [f64],
+    pub residual: f64,
+    /// The kind of step that it took.
+    pub stage: &'static str,
+}
+
+/// Returns whether to stop.
+pub type Callback = Arc<dyn Fn(Glimpse) -> Result<bool> + Send + Sync>;
 
 #[derive(Clone)]
 pub struct Options {

@@ -102,3 +102,19 @@ pub struct Outcome {
     pub history: Option<Box<History>>,
     pub ray: Option<Vec<f64>>,
 }
+
+impl Outcome {
+    /// Drops all variables but the first n.
+    pub(crate) fn keep_leading(&mut self, n: usize) {
+        let width = self.x.len();
+        if n == width {
+            return;
+        }
+        self.x.truncate(n);
+        self.ray.iter_mut().for_each(|ray| ray.truncate(n));
+        self.multipliers.iter_mut().for_each(|found| found.values.truncate(found.row_count + n));
+        for table in self.history.iter_mut().flat_map(|history| [&mut history.x, &mut history.y]) {
+            *table = table.chunks(width).flat_map(|row| &row[..n]).copied().collect();
+        }
+    }
+}

@@ -88,7 +88,7 @@ impl Problem {
 
     /// Whether it is an affine variational inequality, once its terms are replaced by their epigraphs.
     pub fn is_affine(&self) -> bool {
-        !self.f.has_callables() && !self.region.has_callables()
+        self.f.matrix().is_some() && !self.f.has_callables() && !self.region.has_callables()
     }
 
     /// Whether multipliers of K's bounds and rows describe its solutions.
@@ -111,15 +111,19 @@ impl Problem {
             check::vector("q", q, self.f.q.len())?;
         }
         if change.b.or(change.b_eq).or(change.lower).or(change.upper).is_some() {
-            (self.region, self.lifted) =
-                (Arc::new(self.changed_region(change, tolerate_crossing)?), OnceLock::new());
+            self.set_region(Arc::new(self.changed_region(change, tolerate_crossing)?));
         }
         change.q.iter().for_each(|q| self.f.q.copy_from_slice(q));
         Ok(())
     }
 
+    /// Takes another set of the same dimension.
+    pub fn set_region(&mut self, region: Arc<Region>) {
+        (self.region, self.lifted) = (region, OnceLock::new());
+    }
+
     fn changed_region(&self, change: Change, tolerate_crossing: bool) -> Result<Region> {
-        let is_tied = self.f.kernel.subproblem().is_some();
+        let is_tied = self.f.kernel.has_subproblem();
         require!(
             !is_tied,
             "b, b_eq, lower and upper can't be updated, since f's prox is tied to K; make a new Solver"

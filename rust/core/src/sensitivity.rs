@@ -3,7 +3,7 @@
 use crate::complementarity::{Engine, System};
 use crate::error::require;
 use crate::jacobian::careful_jacobian;
-use crate::method::Run;
+use crate::method::{Run, dual_at};
 use crate::problem::Change;
 use crate::{Error, Result, Solver, Watch, check};
 
@@ -31,6 +31,7 @@ pub struct Sensitivity {
 impl Solver {
     /// The change of x per unit change of the data.
     pub fn derivative(&mut self, change: Change, watch: &Watch) -> Result<Sensitivity> {
+        self.require_polyhedral()?;
         let (region, mut rhs) = (&self.problem.region, Vec::new());
         let sizes = [region.dim, region.ineq.rhs.len(), region.eq.rhs.len()];
         for ((name, given), size) in
@@ -46,21 +47,54 @@ impl Solver {
 
     /// The gradients of weightsᵀx with respect to q, b and b_eq, one after the other.
     pub fn adjoint(&mut self, weights: &[f64], watch: &Watch) -> Result<Sensitivity> {
+        self.require_polyhedral()?;
         check::vector("dx", weights, self.problem.dim())?;
         self.respond([weights, &vec![0.0; self.problem.region.row_count()]].concat(), true, watch)
     }
 
-    fn respond(&mut self, mut values: Vec<f64>, transposed: bool, watch: &Watch) -> Result<Sensitivity> {
-        let is_smooth = self.problem.has_multipliers() && !self.work.subproblems.is_nonsmooth;
+    fn require_polyhedral(&self) -> Result<()> {
+        require!(
+            self.problem.has_multipliers(),
+            "sensitivities need a smooth f without terms, and a polyhedral K; state the problem as a Model"
+        );
+        Ok(())
+    }
+
+    /// The engine at the solution, and whether its Jacobian can be trusted.
+    fn engine(&mut self, watch: &Watch) -> Result<(&mut Engine, bool)> {
+        let is_smooth = self.problem.is_explicit() && !self.work.subproblems.is_nonsmooth;
         require!(
             is_smooth,
-            "sensitivities need a smooth f without terms, and a polyhedral K; use finite differences"
+            "sensitivities need a smooth f, and a K that is not known by its projection alone; use finite differences"
         );
         require!(self.is_solved, "sensitivities need a solution of the present data; call solve() first");
         let is_sure = self.linearize(watch)?;
         let kept = self.work.affine.as_mut().map(|kept| &mut kept.engine);
         let engine = self.linearized.as_mut().map(|linearized| &mut linearized.engine).or(kept);
-        let engine = engine.ok_or_else(|| Error::stalled("no factors are kept"))?;
+        Ok((engine.ok_or_else(|| Error::stalled("no factors are kept"))?, is_sure))
+    }
+
+    /// The rows' multipliers at the solution, and whether a bound holds each variable.
+    pub(crate) fn active_set(&mut self, watch: &Watch) -> Result<(Vec<f64>, Vec<bool>)> {
+        Ok(self.engine(watch)?.0.active_set_in_original_units())
+    }
+
+    /// The rows' multipliers at the solution, or none if they can't be found.
+    pub(crate) fn row_multipliers(&mut self, watch: &Watch) -> Result<Vec<f64>> {
+        match self.active_set(watch) {
+            Err(Error::Input(_) | Error::Halt(..)) => Ok(Vec::new()),
+            found => Ok(found?.0),
+        }
+    }
+
+    /// How the unknowns of the KKT conditions move when `values` are added to those conditions, or the transpose of that.
+    pub(crate) fn respond(
+        &mut self,
+        mut values: Vec<f64>,
+        transposed: bool,
+        watch: &Watch,
+    ) -> Result<Sensitivity> {
+        let (engine, is_sure) = self.engine(watch)?;
         let System { weight, scale, .. } = &engine.system;
         let (before, after) =
             if transposed { (scale.clone(), weight.clone()) } else { (weight.clone(), scale.clone()) };
@@ -87,6 +121,10 @@ impl Solver {
         let mut run = Run::new(problem, &self.options, &mut self.work, cx);
         run.move_to(&x);
         run.weigh_with_best_multipliers()?;
+        if !run.has_dual && problem.region.row_count() > 0 {
+            run.work.dual = dual_at(&mut run)?.unwrap_or_default();
+            run.has_dual = true;
+        }
         let force = &run.work.force;
         let (jacobian, is_sure) = match problem.known_jacobian(&x, cx)? {
             Some(matrix) => (matrix, true),

@@ -63,7 +63,7 @@ impl Solver {
     pub fn set_start(&mut self, start: &[f64], is_solved: bool) -> Result<()> {
         check::vector("x0", start, self.problem.dim())?;
         (self.start, self.has_own_start, self.is_solved) = (start.to_vec(), true, is_solved);
-        self.work.rho = None;
+        (self.work.rho, self.work.is_engine_current, self.linearized) = (None, false, None);
         Ok(())
     }
 
@@ -72,17 +72,45 @@ impl Solver {
         if let Some(f) = f {
             let mut problem = Problem::new(f, self.problem.region.clone())?;
             problem.apply(change, false)?;
-            let mut work = Workspace::new(&problem, &self.options);
-            if let Some(old) = self.work.affine.take().filter(|_| problem.is_affine()) {
-                // The new matrix needs new factors, but the old active set is still a good guess.
-                work.affine = method::Kept::after(*old, &problem).ok();
-            }
-            (self.problem, self.work) = (problem, work);
+            self.adopt(problem);
         } else {
             self.problem.apply(change, false)?;
         }
         (self.is_solved, self.linearized) = (false, None);
         Ok(())
+    }
+
+    /// Takes a problem whose matrices are new. They need new factors, but the old active set is still a good guess.
+    fn adopt(&mut self, problem: Problem) {
+        let mut work = Workspace::new(&problem, &self.options);
+        if let Some(old) = self.work.affine.take().filter(|_| problem.is_affine()) {
+            work.affine = method::Kept::after(*old, &problem).ok();
+        }
+        (self.problem, self.work) = (problem, work);
+    }
+
+    /// Takes another bifunction or set, where given. With `keeps_rows`, the set differs only in its limits.
+    pub(crate) fn replace(
+        &mut self,
+        f: Option<Bifunction>,
+        region: Option<Arc<Region>>,
+        keeps_rows: bool,
+    ) -> Result<()> {
+        if f.is_some() || !keeps_rows {
+            let (f, region) = (
+                f.unwrap_or_else(|| self.problem.f.clone()),
+                region.unwrap_or_else(|| self.problem.region.clone()),
+            );
+            self.adopt(Problem::new(f, region)?);
+        } else if let Some(region) = region {
+            self.problem.set_region(region);
+        }
+        Ok(())
+    }
+
+    /// Whether solving calls a user's function.
+    pub fn calls_users(&self) -> bool {
+        self.problem.f.has_callables() || self.problem.region.has_callables() || self.options.has_callables()
     }
 
     /// Solves from `start`, or else from the last solution. Failures of the method are statuses, not errors.
@@ -92,7 +120,7 @@ impl Solver {
             self.set_start(start, false)?;
         }
         let limit = self.options.time_limit.and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
-        watch.deadline.set(limit.and_then(|limit| began.checked_add(limit)));
+        watch.deadline.set(limit.and_then(|limit| began.checked_add(limit)).or(watch.outer_deadline));
         watch.evaluations.set(0);
         (self.is_solved, self.linearized) = (false, None);
 

@@ -56,8 +56,18 @@ impl Kernel for General {
         Some(self)
     }
 
-    fn subproblem(&self) -> Option<&SubproblemFn> {
-        self.prox.as_ref()
+    fn has_subproblem(&self) -> bool {
+        self.prox.is_some()
+    }
+
+    fn solve_subproblem(
+        &self,
+        (a, center, rho): (&[f64], &[f64], f64),
+        out: &mut [f64],
+        cx: Context,
+    ) -> Result<()> {
+        cx.before_call()?;
+        self.prox.iter().try_for_each(|prox| prox(a, center, rho, out))
     }
 }
 

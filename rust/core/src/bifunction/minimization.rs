@@ -1,6 +1,11 @@
 //! Convex minimization: f(x, y) = fun(y) − fun(x).
 
-use super::{Bifunction, BlackBox, Kernel, MatrixFn, ScalarFn, Section, VectorFn, call_scalar, call_vector};
+use equipoise_linalg::Matrix;
+
+use super::{
+    Bifunction, BlackBox, Kernel, MatrixFn, ScalarFn, Section, VectorFn, call_matrix, call_scalar,
+    call_vector,
+};
 use crate::difference::Quotient;
 use crate::{Context, Result, difference};
 
@@ -43,8 +48,12 @@ impl Kernel for Minimization {
         Some(self)
     }
 
-    fn jacobian(&self) -> Option<&MatrixFn> {
-        self.hessian.as_ref()
+    fn has_jacobian(&self) -> bool {
+        self.hessian.is_some()
+    }
+
+    fn jacobian(&self, x: &[f64], cx: Context) -> Result<Option<Matrix>> {
+        call_matrix(&self.hessian, x, cx)
     }
 }
 

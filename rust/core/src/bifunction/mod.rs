@@ -19,6 +19,7 @@ pub use general::{PairFn, SubproblemFn, general};
 pub use minimization::minimization;
 pub use nash::nash_game;
 pub use operator::{operator, quadratic_operator};
+pub(crate) use quadratic::with_operator;
 pub use quadratic::{affine, quadratic};
 pub use quadratic_game::{matrix_game, quadratic_game};
 pub use saddle::saddle_point;
@@ -27,6 +28,7 @@ pub use set_valued::{Image, ImageFn, fixed_point, set_valued};
 
 use crate::difference::Quotient;
 use crate::error::require;
+use crate::set::Region;
 use crate::term::{Access, Term};
 use crate::{Context, Result, check};
 
@@ -85,6 +87,10 @@ pub(crate) struct Linear {
 }
 
 impl Linear {
+    pub fn of(operator: Matrix) -> Self {
+        Self { operator, coupling: None, row_strategies: None }
+    }
+
     pub fn coupling(&self) -> &Matrix {
         self.coupling.as_ref().unwrap_or(&self.operator)
     }
@@ -98,6 +104,11 @@ pub(crate) trait BlackBox {
 
     /// Whether the gradients come from finite differences.
     fn is_differenced(&self) -> bool;
+
+    /// Whether its sections are known or taken to have no kinks.
+    fn is_smooth(&self) -> bool {
+        self.is_differenced()
+    }
 
     /// The variables that each player chooses, of n in all.
     fn players(&self, n: usize) -> Vec<Range<usize>> {
@@ -123,15 +134,41 @@ pub(crate) trait Kernel: Send + Sync {
         None
     }
 
-    /// The derivative of the operator less Q, if the user gave one.
-    fn jacobian(&self) -> Option<&MatrixFn> {
-        None
+    fn has_jacobian(&self) -> bool {
+        false
     }
 
-    /// The user's solver of the subproblem.
-    fn subproblem(&self) -> Option<&SubproblemFn> {
-        None
+    /// The derivative of the operator less Q, if [`Self::has_jacobian`].
+    fn jacobian(&self, _x: &[f64], _cx: Context) -> Result<Option<Matrix>> {
+        Ok(None)
     }
+
+    /// Whether it solves its own subproblems, over K.
+    fn has_subproblem(&self) -> bool {
+        false
+    }
+
+    /// Given a, c and ρ.
+    fn solve_subproblem(&self, _given: (&[f64], &[f64], f64), _out: &mut [f64], _cx: Context) -> Result<()> {
+        Ok(())
+    }
+
+    /// Whether it calls no function of a user's.
+    fn is_native(&self) -> bool {
+        self.linear().is_some()
+    }
+
+    /// A move that gains although the forces balance, if the kernel's own curvature shows one. It is given x, and
+    /// the forces with the rows' prices in them.
+    fn objection(&self, _region: &Region, _at: (&[f64], &[f64]), _cx: Context) -> Result<Option<Objection>> {
+        Ok(None)
+    }
+}
+
+/// A point to which a player would rather move.
+pub(crate) struct Objection {
+    pub player: usize,
+    pub point: Vec<f64>,
 }
 
 #[derive(Clone)]
@@ -144,7 +181,7 @@ pub struct Bifunction {
 }
 
 impl Bifunction {
-    fn new(kernel: impl Kernel + 'static, dim: Option<usize>, q: Vec<f64>) -> Self {
+    pub(crate) fn new(kernel: impl Kernel + 'static, dim: Option<usize>, q: Vec<f64>) -> Self {
         Self { kernel: Arc::new(kernel), dim, q, terms: Vec::new() }
     }
 
@@ -178,7 +215,7 @@ impl Bifunction {
 
     /// Whether evaluating it calls a user's function.
     pub fn has_callables(&self) -> bool {
-        self.matrix().is_none() || self.terms.iter().any(|term| !term.access().has_epigraph())
+        !self.kernel.is_native() || self.terms.iter().any(|term| !term.access().has_epigraph())
     }
 
     /// Whether its slopes come from finite differences.
@@ -188,7 +225,7 @@ impl Bifunction {
 
     /// Whether a user's subgradient is involved, which need not be a gradient.
     pub(crate) fn may_have_kinks(&self) -> bool {
-        (self.kernel.black_box().is_some() && !self.is_differenced()) || self.has_black_box_terms()
+        self.kernel.black_box().is_some_and(|black_box| !black_box.is_smooth()) || self.has_black_box_terms()
     }
 
     /// f(x, y)
@@ -318,9 +355,7 @@ impl Bifunction {
 
     /// The Jacobian of F from the user's function, if there is one.
     pub fn jacobian(&self, x: &[f64], cx: Context) -> Result<Option<Matrix>> {
-        let Some(jacobian) = self.kernel.jacobian() else { return Ok(None) };
-        cx.watch.look()?;
-        let (matrix, n) = (jacobian(x)?, x.len());
+        let (n, Some(matrix)) = (x.len(), self.kernel.jacobian(x, cx)?) else { return Ok(None) };
         let shape = (matrix.rows(), matrix.cols());
         require!(
             shape == (n, n),
@@ -332,6 +367,11 @@ impl Bifunction {
             None => matrix,
         }))
     }
+}
+
+fn call_matrix(function: &Option<MatrixFn>, x: &[f64], cx: Context) -> Result<Option<Matrix>> {
+    cx.watch.look()?;
+    function.as_ref().map(|function| function(x)).transpose()
 }
 
 /// Calls a user's scalar function, which must be finite at x.

@@ -2,7 +2,12 @@
 
 use std::ops::Range;
 
-use super::{Bifunction, BlackBox, Kernel, MatrixFn, ScalarFn, Section, VectorFn, call_scalar, call_vector};
+use equipoise_linalg::Matrix;
+
+use super::{
+    Bifunction, BlackBox, Kernel, MatrixFn, ScalarFn, Section, VectorFn, call_matrix, call_scalar,
+    call_vector,
+};
 use crate::difference::Quotient;
 use crate::error::require;
 use crate::{Context, Result, check, difference};
@@ -88,8 +93,12 @@ impl Kernel for Nash {
         Some(self)
     }
 
-    fn jacobian(&self) -> Option<&MatrixFn> {
-        self.jacobian.as_ref()
+    fn has_jacobian(&self) -> bool {
+        self.jacobian.is_some()
+    }
+
+    fn jacobian(&self, x: &[f64], cx: Context) -> Result<Option<Matrix>> {
+        call_matrix(&self.jacobian, x, cx)
     }
 }
 

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use equipoise_linalg::Matrix;
 
 use super::quadratic::nonzero;
-use super::{Bifunction, Kernel, MatrixFn, Section, VectorFn, call_vector};
+use super::{Bifunction, Kernel, MatrixFn, Section, VectorFn, call_matrix, call_vector};
 use crate::{Context, Result, check};
 
 struct Operator {
@@ -44,7 +44,11 @@ impl Kernel for Operator {
         self.curvature.as_ref()
     }
 
-    fn jacobian(&self) -> Option<&MatrixFn> {
-        self.jacobian.as_ref()
+    fn has_jacobian(&self) -> bool {
+        self.jacobian.is_some()
+    }
+
+    fn jacobian(&self, x: &[f64], cx: Context) -> Result<Option<Matrix>> {
+        call_matrix(&self.jacobian, x, cx)
     }
 }

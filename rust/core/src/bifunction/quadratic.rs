@@ -33,7 +33,7 @@ pub(super) fn nonzero(matrix: Matrix) -> Option<Matrix> {
 }
 
 /// ⟨F(x), y − x⟩ + (y − x)ᵀQ(y − x) for F(x) = operator · x + q.
-pub(super) fn with_operator(operator: Matrix, curvature: Option<Matrix>, q: Vec<f64>) -> Result<Bifunction> {
+pub(crate) fn with_operator(operator: Matrix, curvature: Option<Matrix>, q: Vec<f64>) -> Result<Bifunction> {
     let (n, coupling) = (operator.rows(), curvature.as_ref().map(|q| operator.plus(-2.0, q)).transpose()?);
     let kernel = Quadratic {
         linear: Linear { operator, coupling, row_strategies: None },

@@ -77,11 +77,22 @@ impl Basis {
     }
 
     pub fn refactor(&mut self, system: &System, sides: &[Side], watch: &Watch) -> Result<bool> {
+        self.refactor_with(system, sides, &[], watch)
+    }
+
+    pub fn refactor_with(
+        &mut self,
+        system: &System,
+        sides: &[Side],
+        blocks: &[Block],
+        watch: &Watch,
+    ) -> Result<bool> {
         for (shift, side) in self.shift.iter_mut().zip(sides) {
             *shift = if *side == Side::Free { self.delta } else { f64::INFINITY };
         }
-        self.is_current = self.factor_shifted(system, &[], watch)?;
-        Ok(self.is_current)
+        let is_factored = self.factor_shifted(system, blocks, watch)?;
+        self.is_current = is_factored && blocks.is_empty();
+        Ok(is_factored)
     }
 
     /// Prepares solves on the free indices of `sides`. False if that fails.

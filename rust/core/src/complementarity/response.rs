@@ -1,7 +1,9 @@
 //! How a solution responds to its data, on its active set.
 
-use equipoise_linalg::vector::{axpy, max_abs, scatter};
+use equipoise_linalg::vector::{axpy, dot, max_abs, scatter};
+use equipoise_linalg::{Block, Dense};
 
+use super::smoothing::CONE_FLOOR;
 use super::{Engine, Side, System};
 use crate::{Result, Watch};
 
@@ -9,10 +11,21 @@ impl Engine {
     /// Replaces `rhs` by the change of z on the present active set that makes T z change by `rhs`, or does
     /// the same for the transposed matrix.
     pub fn respond(&mut self, rhs: &mut [f64], transposed: bool, watch: &Watch) -> Result<()> {
-        let Self { system, basis, sides, step, .. } = self;
-        basis.select(system, sides, watch)?;
-        if transposed && basis.is_updated() {
-            basis.refactor(system, sides, watch)?;
+        let Self { system, basis, sides, step, z, w, .. } = self;
+        let mut blocks = Vec::new();
+        for (start, cone) in &system.cones {
+            let target: Vec<f64> = (*start..start + cone.len()).map(|i| z[i] - w[i]).collect();
+            blocks.push(Block { start: *start, values: Dense::zeros(cone.len(), cone.len())? });
+            blocks
+                .last_mut()
+                .into_iter()
+                .for_each(|block| cone.resistance(&target, 0.0, CONE_FLOOR, &mut block.values));
+        }
+        if blocks.is_empty() {
+            basis.select(system, sides, watch)?;
+        }
+        if !blocks.is_empty() || (transposed && basis.is_updated()) {
+            basis.refactor_with(system, sides, &blocks, watch)?;
         }
         let mut change = vec![0.0; rhs.len()];
         for _ in 0..4 {
@@ -21,6 +34,9 @@ impl Engine {
                 system.matrix.add_transposed(1.0, &change, step)
             } else {
                 system.matrix.mul(&change, step)
+            }
+            for Block { start, values } in &blocks {
+                (0..values.rows).for_each(|i| step[start + i] += dot(values.row(i), &change[*start..]));
             }
             for ((step, rhs), side) in step.iter_mut().zip(&*rhs).zip(&*sides) {
                 *step = if *side == Side::Free { rhs - *step } else { 0.0 };
@@ -34,6 +50,16 @@ impl Engine {
         }
         rhs.copy_from_slice(&change);
         Ok(())
+    }
+
+    /// The multipliers of the rows, and whether each variable is pinned.
+    pub fn active_set_in_original_units(&self) -> (Vec<f64>, Vec<bool>) {
+        let multipliers =
+            self.z.iter().zip(&self.system.scale).skip(self.system.primal).map(|(z, scale)| z * scale);
+        (
+            multipliers.collect(),
+            self.sides[..self.system.primal].iter().map(|side| *side != Side::Free).collect(),
+        )
     }
 
     /// Whether some index is both on a bound and free of force, so that the active set may change at once.

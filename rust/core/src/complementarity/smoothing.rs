@@ -14,7 +14,7 @@ const NEIGHBOURHOOD: [f64; 2] = [1.2, 4.0];
 /// The weight of the pull toward the start, per unit of relative μ. It keeps the path bounded.
 const PULL: f64 = 0.01;
 /// The least slope of a cone's projection: smaller ones would swamp the rest of its block.
-const CONE_FLOOR: f64 = 1e-11;
+pub(super) const CONE_FLOOR: f64 = 1e-11;
 
 impl Engine {
     /// Starts from `z`. With `is_near`, gives up soon if that start was not good.

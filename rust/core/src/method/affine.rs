@@ -115,6 +115,7 @@ fn with_engine(
 ) -> Result<bool> {
     let mut kept = Kept::load(run.work.affine.take(), run.problem)?;
     let Kept { engine, point, force, .. } = &mut *kept;
+    run.stage = "affine";
     let found = search(engine, &mut Reporter { run, point, force });
     run.work.affine = Some(kept);
     found

@@ -65,6 +65,7 @@ impl Auto {
             if let Some(better) = run.objection.take().filter(|_| objections.next().is_some()) {
                 run.move_to(&better);
                 run.is_entered = false;
+                run.stage = "deviation";
                 run.record(&better, f64::NAN)?;
                 run.enter()?;
                 (extragradient, line_search, progress) =
@@ -138,6 +139,7 @@ impl Auto {
             run.move_to(&home);
             run.is_entered = was_entered;
             run.enter()?;
+            run.stage = "return";
             run.record(&home, f64::NAN)?;
         }
         run.work.home = home;

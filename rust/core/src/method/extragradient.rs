@@ -32,6 +32,7 @@ impl PaperMethod for Extragradient {
             }
             self.regularize(run)?;
         };
+        run.stage = "extragradient";
         run.advance_to(&mut self.next);
         run.record(&self.y.point, self.step.rho)?;
         self.step.settle(run, strain < 0.5 * MARGIN);

@@ -43,6 +43,7 @@ impl PaperMethod for LineSearch {
         let gamma = run.options.gamma.at(run.iterations)?;
         let gamma = self.descend(run, gamma, sigma)?;
 
+        run.stage = "linesearch";
         run.advance_to(&mut self.next);
         if let Some(history) =
             &mut run.history.as_mut().filter(|_| run.options.method == crate::Method::LineSearch)

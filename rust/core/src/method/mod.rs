@@ -16,6 +16,7 @@ mod step_size;
 mod zero_sum;
 
 pub(crate) use affine::Kept;
+pub(crate) use newton::dual_at;
 pub(crate) use run::{Run, Workspace};
 
 use crate::{Method, Result};

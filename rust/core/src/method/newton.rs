@@ -44,6 +44,7 @@ struct Newton<'a> {
 /// Runs from the iterate, a point of K, and returns whether the run is solved. If not, it ends at its best point.
 pub(super) fn newton(run: &mut Run) -> Result<bool> {
     let Some(mut newton) = Newton::new(run)? else { return Ok(false) };
+    run.stage = "linearized";
     match newton.iterate(run) {
         Err(Error::Halt(Status::Diverged | Status::Stalled, _)) => Ok(false),
         done => done,
@@ -51,7 +52,7 @@ pub(super) fn newton(run: &mut Run) -> Result<bool> {
 }
 
 /// The auxiliary variables and multipliers that one Newton step from the iterate would give it.
-pub(super) fn dual_at(run: &mut Run) -> Result<Option<Vec<f64>>> {
+pub(crate) fn dual_at(run: &mut Run) -> Result<Option<Vec<f64>>> {
     let Some(mut newton) = Newton::new(run)? else { return Ok(None) };
     let here = newton.recent[0].clone();
     newton.linearize(run, &here)?;

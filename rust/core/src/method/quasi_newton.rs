@@ -75,6 +75,7 @@ impl ForwardBackward for Outer<'_, '_> {
 
 /// Unless it solves the problem, it ends at its best point.
 pub(super) fn quasi_newton(run: &mut Run) -> Result<bool> {
+    run.stage = "quasi-newton";
     let mut step = run.natural_step()?;
     let (n, start, force) = (run.problem.dim(), run.x().to_vec(), run.work.force.clone());
     // A Jacobian by differences costs n evaluations, so a larger problem gets more patience.

@@ -11,7 +11,7 @@ use crate::outcome::append;
 use crate::problem::Problem;
 use crate::subproblem::Subproblems;
 use crate::verdict::{Judge, Verdict};
-use crate::{Context, Error, History, Options, Result, Status};
+use crate::{Context, Error, Glimpse, History, Options, Result, Status};
 
 /// What a solver keeps from one solve to the next.
 pub(crate) struct Workspace {
@@ -75,6 +75,8 @@ pub(crate) struct Run<'a> {
     pub objection: Option<Vec<f64>>,
     /// Whether K has been searched for a proof of emptiness.
     pub is_set_examined: bool,
+    /// The kind of step that is being taken.
+    pub stage: &'static str,
     pub iterations: usize,
     pub history: Option<Box<History>>,
     pub ray: Option<Vec<f64>>,
@@ -98,6 +100,7 @@ impl<'a> Run<'a> {
             is_unsettled: false,
             objection: None,
             is_set_examined: false,
+            stage: "start",
             iterations: 0,
             history: options.history.then(Box::default),
             ray: None,
@@ -187,6 +190,7 @@ impl<'a> Run<'a> {
     fn report(&mut self, y: &[f64], rho: f64) -> Result<()> {
         let judged = self.judge();
         let (x, residual) = (&self.work.here.point, *judged.as_ref().unwrap_or(&f64::NAN));
+        let stage = self.stage;
         self.iterations += 1;
         if let Some(history) = &mut self.history {
             append(&mut history.x, x)?;
@@ -196,7 +200,9 @@ impl<'a> Run<'a> {
         }
         judged?;
         match &self.options.callback {
-            Some(callback) if callback(self.iterations, x, residual)? => Err(Error::halt(Status::Stopped)),
+            Some(callback) if callback(Glimpse { iteration: self.iterations, x, residual, stage })? => {
+                Err(Error::halt(Status::Stopped))
+            }
             _ => Ok(()),
         }
     }

@@ -16,7 +16,7 @@ use equipoise_linalg::vector::{add_scaled, distance, norm};
 
 use self::program::Program;
 use self::splitting::Splitting;
-use crate::bifunction::{Section, SubproblemFn};
+use crate::bifunction::Section;
 use crate::context::ensure_defined;
 use crate::error::require;
 use crate::problem::Problem;
@@ -73,7 +73,7 @@ impl Subproblems {
             accuracy: if options.method == Method::Auto { 1e-3 } else { 1e-8 },
             inner_step: 1.0,
             smooth_failures: 0,
-            is_nonsmooth: problem.f.kernel.subproblem().is_some(),
+            is_nonsmooth: problem.f.kernel.has_subproblem(),
             is_strained: false,
             error: 0.0,
         }
@@ -139,8 +139,8 @@ impl Subproblems {
         cx: Context,
     ) -> Result<()> {
         let f = &problem.f;
-        if let Some(prox) = f.kernel.subproblem().filter(|_| f.terms.is_empty()) {
-            return self.users_prox(problem, prox, (section, center), rho, out, cx);
+        if f.kernel.has_subproblem() && f.terms.is_empty() {
+            return self.kernels_prox(problem, (section, center), rho, out, cx);
         }
         self.is_nonsmooth |= section.values.is_some();
         let has_vertices = section.values.as_ref().is_some_and(|values| !values.has_projection());
@@ -164,18 +164,16 @@ impl Subproblems {
         done
     }
 
-    fn users_prox(
+    fn kernels_prox(
         &mut self,
         problem: &Problem,
-        prox: &SubproblemFn,
         (section, center): (&Section, &[f64]),
         rho: f64,
         out: &mut [f64],
         cx: Context,
     ) -> Result<()> {
-        cx.before_call()?;
         let mut given = vec![0.0; out.len()];
-        prox(&section.point, center, rho, &mut given)?;
+        problem.f.kernel.solve_subproblem((&section.point, center, rho), &mut given, cx)?;
         ensure_defined("prox", &given, &section.point)?;
         self.project(problem, &given, out, cx.watch)?;
         self.error = distance(&given, out);

@@ -195,6 +195,11 @@ impl Conditions {
         verdict
     }
 
+    /// The gradient of the Lagrangian at the last point, and then the slacks.
+    pub fn values(&self) -> &[f64] {
+        &self.values
+    }
+
     /// The multipliers of a polyhedron's rows and bounds.
     pub fn report(&self, region: &Region, x: &[f64], out: &mut Multipliers) {
         let held = |i: usize| {

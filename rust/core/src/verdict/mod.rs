@@ -148,6 +148,13 @@ impl Judge {
         if tol.is_none() || is_passing(&verdict) {
             let sizes = probes.sizes_or(&conditions.sizes);
             definition::object(problem, subproblems, (at, sizes), &mut verdict, cx)?;
+            let gradient = if self.has_multipliers { conditions.values() } else { at.force };
+            if verdict.residual < 1.0
+                && let Some(found) = problem.f.kernel.objection(&problem.region, (at.x, gradient), cx)?
+            {
+                verdict.note(1.0, Place::Player(found.player));
+                verdict.objection = Some(found.point);
+            }
         }
         Ok(verdict)
     }

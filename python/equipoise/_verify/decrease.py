@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from . import _arrays
+from .. import _arrays
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
 
-    from ._arrays import Array
+    from .._arrays import Array
 
 CHOSEN_STEP_MARGIN = 0.1
 """1 − 2ρc is at least this for every ρ that the solver chooses."""

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 if TYPE_CHECKING:
-    from ._arrays import Array
-    from ._sets import ConvexSet
+    from .._arrays import Array
+    from .._sets import ConvexSet
 
 
 class Geometry:

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from ._bifunctions import VI, AffineVI, AnyBifunction, Bifunction, QuadraticBifunction, SetValuedVI
-from ._sets import (
+from .._bifunctions import VI, AffineVI, AnyBifunction, Bifunction, QuadraticBifunction, SetValuedVI
+from .._sets import (
     Ball,
     Box,
     ConvexSet,
@@ -21,10 +21,10 @@ from ._sets import (
     SecondOrderCone,
     Simplex,
 )
-from ._terms import L1Norm
+from .._terms import L1Norm
 
 if TYPE_CHECKING:
-    from ._arrays import Array
+    from .._arrays import Array
 
     Rng = np.random.Generator
 

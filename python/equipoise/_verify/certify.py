@@ -5,11 +5,11 @@ from __future__ import annotations
 from math import inf, nan
 from typing import TYPE_CHECKING
 
-from . import _arrays, _labels
-from ._bifunctions import AnyBifunction, facing, labels_of, native_of
-from ._results import Record
-from ._sets import ConvexSet
-from ._spectrum import spectrum
+from .. import _arrays, _labels
+from .._bifunctions import AnyBifunction, facing, labels_of, native_of
+from .._results import Record
+from .._sets import ConvexSet
+from .spectrum import spectrum
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike

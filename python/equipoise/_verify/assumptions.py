@@ -6,15 +6,15 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ._bifunctions import AnyBifunction, Sum, facing, native_of
-from ._counterexamples import Search
-from ._geometry import Geometry
-from ._results import Record
-from ._sets import ConvexSet
-from ._spectrum import spectrum
+from .._bifunctions import AnyBifunction, Sum, facing, native_of
+from .counterexamples import Search
+from .geometry import Geometry
+from .._results import Record
+from .._sets import ConvexSet
+from .spectrum import spectrum
 
 if TYPE_CHECKING:
-    from ._arrays import Array
+    from .._arrays import Array
 
 
 class Finding(Record):

@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from . import _arrays
+from .. import _arrays
 
 if TYPE_CHECKING:
-    from . import _core
-    from ._arrays import Array, Matrix
+    from .. import _core
+    from .._arrays import Array, Matrix
 
 _LARGEST_DENSE = 1500
 _LARGEST_EXACT = 60

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 if TYPE_CHECKING:
-    from . import _core
-    from ._arrays import Array
-    from ._geometry import Geometry
+    from .. import _core
+    from .._arrays import Array
+    from .geometry import Geometry
 
 _ROUNDS = 400
 _NOISE = 1e-9

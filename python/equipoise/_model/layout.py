@@ -1,0 +1,170 @@
+"""Where each named part of a model lies among its numbers, and what its entries are called."""
+
+from __future__ import annotations
+
+import re
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from .. import _arrays, _extras, _labels, _stored
+from .._core import Tape
+
+if TYPE_CHECKING:
+    from .._arrays import Array
+    from .expression import Axes, Ids
+
+_MENTION = re.compile(r"\b(F|x|A|A_eq|constraint|player)\[(\d+)\]")
+
+
+class Part(NamedTuple):
+    """A named array. A constraint's entries are counted by `first`; so are a variable's, and a parameter's."""
+
+    kind: str
+    ids: Ids
+    axes: Axes
+    first: int = 0
+    variables: Ids | None = None
+    """Those that a complement, a player or a bifunction decides."""
+    options: Any = None
+
+    @property
+    def span(self) -> slice:
+        return slice(self.first, self.first + self.ids.size)
+
+    def entry(self, name: str, position: int) -> str:
+        index = np.unravel_index(position, self.ids.shape)
+        axes = self.axes or (None,) * len(index)
+        labels = (str(labels[i] if labels else i) for i, labels in zip(index, axes, strict=True))
+        return f"{name}[{', '.join(labels)}]" if index else name
+
+
+def in_order(value: Any, name: str, axes: Axes) -> Any:
+    """A pandas value with its trailing axes in the order of these labels, which must be its own."""
+    given = _labels.axes_of(value)
+    for axis in range(-min(len(given), len(axes)), 0):
+        own, wanted = given[axis], axes[axis]
+        if wanted is None or own == wanted or (own == list(range(len(own))) and set(own) != set(wanted)):
+            continue
+        odd = [
+            label
+            for labels, others in ((own, set(wanted)), (wanted, set(own)))
+            for label in labels
+            if label not in others
+        ]
+        if odd or len(own) != len(wanted):
+            raise ValueError(
+                f"{name} must have the labels of the model, but {odd[0]!r} is in only one of them"
+                if odd
+                else f"{name} repeats a label"
+            )
+        value = value.take(_labels.order_of(own, wanted, name), axis=len(given) + axis)
+    return value
+
+
+class Layout:
+    """The parts of a model, by name, in the order in which they were added."""
+
+    def __init__(self, tape: Tape, parts: dict[str, Part]) -> None:
+        self.tape, self.parts = tape, parts
+
+    def of_kind(self, *kinds: str) -> dict[str, Part]:
+        return {name: part for name, part in self.parts.items() if part.kind in kinds}
+
+    def size(self, kind: str) -> int:
+        return sum(part.ids.size for part in self.of_kind(kind).values())
+
+    def joined(self, kind: str, option: str, dtype: Any = float) -> Any:
+        """One option of all parts of a kind, end to end."""
+        return np.concatenate(
+            [np.zeros(0, dtype), *(part.options[option].ravel() for part in self.of_kind(kind).values())]
+        )
+
+    def values(self) -> Any:
+        """The parameters as they were declared."""
+        return self.joined("parameter", "value")
+
+    def part(self, name: Any, *kinds: str) -> Part:
+        part = self.parts.get(name) if isinstance(name, str) else None
+        if part is None or (kinds and part.kind not in kinds):
+            known = ", ".join(list(self.of_kind(*kinds) if kinds else self.parts)[:12]) or "none"
+            raise KeyError(f"the model has no {' or '.join(kinds) or 'part'} named {name!r}; it has {known}")
+        return part
+
+    def numbers(self, name: str, value: Any, kind: str, leading: int = 0) -> Array:
+        """A checked value for a variable or a parameter. A single number serves all entries."""
+        part = self.part(name, kind)
+        axes = part.axes if np.ndim(value) > leading else ()
+        numbers = _arrays.real_array(in_order(value, name, axes), name)
+        if numbers.ndim < leading or numbers.shape[leading:] not in (part.ids.shape, ()):
+            each = " for each problem" * leading
+            raise ValueError(f"{name} must have shape {part.ids.shape}{each}, but its shape is {numbers.shape}")
+        if np.isnan(numbers).any():
+            raise ValueError(f"{name} must not hold NaN")
+        head = numbers.shape[:leading]
+        spread = numbers if numbers.ndim > leading else numbers.reshape(head + (1,) * part.ids.ndim)
+        return np.array(np.broadcast_to(spread, head + part.ids.shape), order="C")
+
+    def pack(self, given: Any, name: str, kind: str, base: Array | None = None) -> Array:
+        """All numbers of one kind: those given by name, and the rest from `base` or zero."""
+        packed = np.zeros(self.size(kind)) if base is None else base.copy()
+        for key, value in by_name(given, name).items():
+            packed[self.part(key, kind).span] = self.numbers(key, value, kind).ravel()
+        return packed
+
+    def unpack(self, packed: Array, kind: str) -> dict[str, Array]:
+        return {name: packed[part.span].reshape(part.ids.shape) for name, part in self.of_kind(kind).items()}
+
+    def entry(self, kind: str, index: int) -> str | None:
+        parts = self.of_kind(kind).items()
+        return next((part.entry(name, index - part.first) for name, part in parts if index < part.span.stop), None)
+
+    def _force(self, index: int) -> str | None:
+        for name, part in self.of_kind("complement", "player", "bifunction").items():
+            for position in np.flatnonzero(part.variables == index):
+                is_own = part.kind == "complement"
+                return (
+                    part.entry(name, int(position))
+                    if is_own
+                    else f"the slope of {name} in {self.entry('variable', index)}"
+                )
+        return None
+
+    def reword(self, text: str, places: list[tuple[str, int]] | None = None) -> str:
+        """Replaces the extension's positions by names. `places` is what it calls each constraint."""
+
+        def name_of(mention: re.Match[str]) -> str:
+            kind, index = mention[1], int(mention[2])
+            if places and (kind, index) in places:
+                kind, index = "constraint", places.index((kind, index))
+            if kind == "player":
+                return list(self.of_kind("player", "bifunction"))[index]
+            if kind == "F":
+                return self._force(index) or "the condition of a kink or of a curved constraint"
+            found = self.entry({"x": "variable"}.get(kind, kind), index)
+            return found or "a constraint"
+
+        return _MENTION.sub(name_of, text)
+
+    def series(self, name: str, values: Array) -> Any:
+        pandas, part = _extras.require("pandas", "pandas", "series"), self.part(name)
+        axes = [
+            labels or range(length)
+            for labels, length in zip(part.axes or [None] * values.ndim, values.shape, strict=True)
+        ]
+        index = pandas.MultiIndex.from_product(axes) if len(axes) > 1 else axes[0] if axes else [name]
+        return pandas.Series(values.ravel(), index, name=name)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _stored.reduce("Layout", self.tape.store(), {name: tuple(part) for name, part in self.parts.items()})
+
+
+def by_name(given: Any, name: str) -> Any:
+    if not hasattr(given, "items"):
+        raise TypeError(f"{name} must be a dictionary by name, not {type(given).__name__}")
+    return given
+
+
+_stored.register(
+    "Layout", lambda tape, parts: Layout(Tape.load(*tape), {name: Part(*part) for name, part in parts.items()})
+)

@@ -1,0 +1,78 @@
+"""The results of a model, which are read by name."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .. import _stored
+from .._results import BatchResult, Result, restore_result
+from .expression import lift
+
+if TYPE_CHECKING:
+    from .._arrays import Array
+    from .layout import Layout
+
+
+def _lookup(layout: Layout, key: Any, x: Array, prices: Array, parameters: Array) -> Array:
+    """The values of a name or an expression, for each row of x."""
+    part = layout.part(key) if isinstance(key, str) else None
+    if part is not None and part.kind in ("variable", "constraint"):
+        return (x if part.kind == "variable" else prices)[:, part.span].reshape(len(x), *part.ids.shape).copy()
+    ids = lift(layout.tape, key, "the expression")._ids if part is None else part.ids
+    return layout.tape.evaluate(ids.ravel(), parameters, x).reshape(len(x), *ids.shape)
+
+
+class ModelResult(Result):
+    """A `Result` that is read by name: `result["output"]`, or `result[expression]`.
+
+    A name gives a variable's value, a constraint's multiplier, a player's objective or a complement's F.
+    """
+
+    __slots__ = ("_layout", "_places")
+    _layout: Layout
+    _places: Any
+
+    @property
+    def message(self) -> str:
+        """What happened, and what to try."""
+        return self._native.message if self.success else self._layout.reword(self._native.message, self._places)
+
+    def __getitem__(self, key: Any) -> Any:
+        prices, parameters = self._native.model_values or (np.zeros(0), np.zeros(0))
+        return _lookup(self._layout, key, self._native.x[None], prices[None], parameters[None])[0]
+
+    def series(self, name: str) -> Any:
+        """The values of a name as a pandas Series by label."""
+        return self._layout.series(name, np.asarray(self[name]))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        fields = self._fields() | {"model_values": self._native.model_values}
+        return _stored.reduce("ModelResult", self.status.value, fields, self._layout, self._places)
+
+
+def _restore(status: str, fields: dict[str, Any], layout: Layout, places: Any) -> ModelResult:
+    result = ModelResult(restore_result(status, fields)._native)
+    result._layout, result._places = layout, places
+    return result
+
+
+_stored.register("ModelResult", _restore)
+
+
+class ModelBatch(BatchResult):
+    """A `BatchResult` that is read like the result of a model, with one more leading axis."""
+
+    _layout: Layout
+    _prices: Array
+    _unknowns: Array
+    _changes: tuple[Array, Any, Array]
+    """All parameters before the batch, the positions of those that it changed, and their rows."""
+
+    def __getitem__(self, key: Any) -> Array:
+        parameters, places, table = self._changes
+        is_stored = isinstance(key, str) and self._layout.part(key).kind in ("variable", "constraint")
+        parameters = np.tile(parameters, (0 if is_stored else len(table), 1))
+        parameters[:, places] = table[: len(parameters)]
+        return _lookup(self._layout, key, self.x, self._prices, parameters)

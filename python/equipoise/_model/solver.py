@@ -1,0 +1,211 @@
+"""A compiled model, solved for changing parameters."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from types import SimpleNamespace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .. import _arrays, _batch, _core, _options, _stored
+from .._bifunctions import AnyBifunction
+from .._results import QUIET_CODES, warn_of
+from .._sets import ConvexSet
+from .._solver import Solver
+from .layout import Layout, by_name
+from .results import ModelBatch, ModelResult
+
+if TYPE_CHECKING:
+    from concurrent.futures import Executor
+
+    from .._arrays import Array
+
+
+def _parts(layout: Layout, values: Array) -> SimpleNamespace:
+    """The model as the extension takes it."""
+    forces, variables = np.zeros(layout.size("variable"), np.uint32), layout.of_kind("variable").values()
+    for part in layout.of_kind("complement").values():
+        forces[part.variables] = part.ids.ravel()
+    players = layout.of_kind("player", "bifunction")
+    numbers = {name: number for number, name in enumerate(players)}
+    constraints = layout.of_kind("constraint").values()
+    return SimpleNamespace(
+        tape=layout.tape,
+        lower=layout.joined("variable", "lower", np.uint32),
+        upper=layout.joined("variable", "upper", np.uint32),
+        start=layout.joined("variable", "start"),
+        within=[(part.first, part.options["within"]._native) for part in variables if part.options["within"]],
+        forces=forces,
+        players=[(part.variables, part.options["loss"], part.kind == "bifunction") for part in players.values()],
+        constraints=[
+            (part.ids.ravel(), part.options["is_equation"], numbers.get(part.options["player"])) for part in constraints
+        ],
+        values=values,
+        places={name: (part.first, part.ids.shape) for name, part in layout.of_kind("parameter").items()},
+    )
+
+
+@contextmanager
+def _by_names(layout: Layout, places: Any = None) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(layout.reword(str(error), places)) from None
+
+
+class ModelSolver(Solver):
+    """A model that is compiled once and solved many times. Its data are given and returned as dictionaries by name."""
+
+    __slots__ = ("_layout", "_places")
+    _native: _core.ModelSolver  # type: ignore[assignment]
+
+    def __init__(self, layout: Layout, values: Array | None = None, /, **options: Any) -> None:
+        self._prepared = _options.prepare(options)
+        with _by_names(layout):
+            self._native = _core.ModelSolver(
+                _parts(layout, layout.values() if values is None else values), self._prepared
+            )
+        self._layout, self._places, self._is_batch_last = layout, self._native.constraint_places(), False
+        self._options, self._verbose = options, options.get("verbose", False)
+
+    def solve(self, x0: Any = None) -> ModelResult:
+        """Solves for the present parameters, from `x0` or else from the last solution. `x0` may be a dictionary."""
+        self._is_batch_last = False
+        result = self._run(x0) if self._verbose or x0 is not None else self._result(self._native.solve(None))
+        return result if result._native.code in QUIET_CODES else warn_of(result)
+
+    def _run(self, x0: Any) -> ModelResult:
+        result: ModelResult = super()._run(x0)  # type: ignore[assignment]
+        return result
+
+    def _result(self, outcome: _core.Outcome) -> ModelResult:
+        result = ModelResult(outcome)
+        result._layout, result._places = self._layout, self._places
+        return result
+
+    def _vector(self, value: Any, name: str) -> Array | None:
+        if not isinstance(value, dict):
+            return _arrays.optional_vector(value, name)
+        return self._layout.pack(value, name, "variable", self._layout.joined("variable", "start"))
+
+    def update(self, parameters: Any) -> None:  # type: ignore[override]
+        """Changes the named parameters. A refused update changes nothing."""
+        try:
+            if not self._native.update(parameters):
+                given = by_name(parameters, "parameters").items()
+                self._native.update({name: self._layout.numbers(name, value, "parameter") for name, value in given})
+        except ValueError as error:
+            raise ValueError(self._layout.reword(str(error), self._places)) from None
+
+    def _rows(self, parameters: Any) -> tuple[Any, Array]:
+        """The positions of the named parameters, and their values with one row per problem."""
+        layout, given = self._layout, by_name(parameters, "parameters").items()
+        tables = {name: layout.numbers(name, value, "parameter", leading=1) for name, value in given}
+        if len({len(table) for table in tables.values()}) != 1:
+            raise ValueError(
+                f"parameters must hold arrays with one row per problem, but its rows are { {name: len(table) for name, table in tables.items()} }"
+            )
+        spans = [layout.parts[name].span for name in tables]
+        places = np.concatenate([np.arange(span.start, span.stop, dtype=np.uint32) for span in spans])
+        return places, np.hstack(
+            [
+                table.reshape(len(table), span.stop - span.start)
+                for table, span in zip(tables.values(), spans, strict=True)
+            ]
+        )
+
+    def solve_batch(
+        self, parameters: Any, *, threads: int | None = None, executor: Executor | None = None
+    ) -> ModelBatch:  # type: ignore[override]
+        """Solves one problem per row of the named parameters, and leaves the solver's own as they were.
+
+        `threads` and `executor` are as for any `Solver`.
+        """
+        places, table = self._rows(parameters)
+        numbers, fields = _batch.run(self, (places, table), len(table), threads, executor)
+        n, priced = self._layout.size("variable"), len(self._places)
+        numbers = numbers.reshape(len(table), -1 if len(table) else n + priced)
+        width, changes = numbers.shape[1] - priced, (self._native.state()[0], places, table)
+        batch = ModelBatch(
+            x=numbers[:, :n].copy(), **fields, _layout=self._layout, _prices=numbers[:, width:], _changes=changes
+        )
+        batch._unknowns, self._is_batch_last = numbers[:, :width], True
+        return _batch.warn_of(batch)
+
+    @staticmethod
+    def _chunk(data: Any, rows: slice) -> Any:
+        return data[0], data[1][rows]
+
+    def _check_batch(self, data: Any) -> None:
+        """`_rows` has done that."""
+
+    def derivative(self, parameters: Any) -> dict[str, Array]:  # type: ignore[override]
+        """By variable, the derivative of the last solution along this change of the named parameters."""
+        change, caveat = self._native.sensitivity(self._layout.pack(parameters, "parameters", "parameter"), False)
+        self._warn_of_caveat(caveat)
+        return self._layout.unpack(change, "variable")
+
+    def adjoint(self, dx: Any) -> dict[str, Array]:  # type: ignore[override]
+        """By parameter, the gradient of Σ dx[name] · x[name] at the last solution."""
+        gradient, caveat = self._native.sensitivity(self._layout.pack(dx, "dx", "variable"), True)
+        self._warn_of_caveat(caveat)
+        return self._layout.unpack(gradient, "parameter")
+
+    def regrets(self) -> dict[str, float]:
+        """By player, the gain from the best deviation that a search from several starts finds at the last solution."""
+        return dict(zip(self._layout.of_kind("player"), self._native.regrets(), strict=True))
+
+    def _copy(self) -> ModelSolver:
+        return _restore(self._layout, _options.unobserved(self._options), *self._native.state())
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _stored.reduce("ModelSolver", self._layout, self._options, *self._native.state())
+
+    def __repr__(self) -> str:
+        options = "".join(f", {name}={value!r}" for name, value in self._options.items())
+        return f"Solver(<model of {self._layout.size('variable')} variables>{options})"
+
+
+def _restore(
+    layout: Layout, options: dict[str, Any], values: Array, start: Array | None, is_solved: bool
+) -> ModelSolver:
+    solver = ModelSolver(layout, values, **options)
+    if start is not None:
+        solver._native.set_start(start, is_solved)
+    return solver
+
+
+_stored.register("ModelSolver", _restore)
+
+
+class _ModelBifunction(AnyBifunction):
+    __slots__ = ()
+
+    def __init__(self, layout: Layout) -> None:
+        self._arguments = {"layout": layout}
+        self._native = _stated(layout)[0]
+
+    def __repr__(self) -> str:
+        return "<a model's bifunction>"
+
+
+class _ModelSet(ConvexSet):
+    __slots__ = ()
+
+    def __init__(self, layout: Layout) -> None:
+        self._arguments = {"layout": layout}
+        self._native = _stated(layout)[1]
+
+    def __repr__(self) -> str:
+        return "<a model's set>"
+
+
+def _stated(layout: Layout) -> tuple[_core.Bifunction, _core.Region]:
+    with _by_names(layout):
+        return _core.ModelSolver.problem(_parts(layout, layout.values()))
+
+
+def stated_problem(layout: Layout) -> tuple[AnyBifunction, ConvexSet]:
+    return _ModelBifunction(layout), _ModelSet(layout)

@@ -1,0 +1,1 @@
+"""Checks of points, of assumptions and of runs."""

@@ -1,0 +1,196 @@
+//! The solver of a model.
+
+use std::collections::HashMap;
+use std::sync::Mutex;
+
+use equipoise_core::model::{self, Constraint, Description, Player, Price};
+use equipoise_core::{Options, Result};
+use equipoise_expression::Id;
+use numpy::PyArrayDyn;
+use numpy::prelude::*;
+use pyo3::prelude::*;
+use pyo3::types::{PyDict, PyFloat, PyString};
+
+use crate::arrays::{Array, Table, Vector, array, slice, with_entries};
+use crate::bifunctions::Bifunction;
+use crate::calls::{guarded, watched};
+use crate::outcome::Outcome;
+use crate::sets::Region;
+use crate::solver::{BatchArrays, exclusive, run_batch, should_release};
+use crate::tape::{Ids, Tape};
+
+/// What `equipoise._model` hands over, by attribute.
+#[derive(FromPyObject)]
+pub struct Parts<'py> {
+    tape: Bound<'py, Tape>,
+    lower: Ids,
+    upper: Ids,
+    start: Vector,
+    within: Vec<(usize, Bound<'py, Region>)>,
+    forces: Ids,
+    /// The controls, the loss, and whether that is a general bifunction.
+    players: Vec<(Ids, Id, bool)>,
+    /// The values, whether they are equations, and the player.
+    constraints: Vec<(Ids, bool, Option<usize>)>,
+    values: Vector,
+    /// Each parameter's first position among the values, and its shape.
+    places: HashMap<String, (usize, Vec<usize>)>,
+}
+
+fn indices(ids: Ids) -> Vec<usize> {
+    ids.0.into_iter().map(|index| index as usize).collect()
+}
+
+impl Parts<'_> {
+    fn description(self) -> Result<(Description, Vec<f64>)> {
+        let players = self.players.into_iter().map(|(controls, loss, is_general)| Player {
+            controls: indices(controls),
+            loss,
+            is_general,
+        });
+        let constraints = self.constraints.into_iter().flat_map(|(values, is_equation, player)| {
+            values.0.into_iter().map(move |value| Constraint { value, is_equation, player })
+        });
+        let description = Description {
+            tape: self.tape.get().lock().try_clone()?,
+            lower: self.lower.0,
+            upper: self.upper.0,
+            start: self.start.0,
+            within: self.within.iter().map(|(first, set)| (*first, set.get().0.clone())).collect(),
+            forces: self.forces.0,
+            players: players.collect(),
+            constraints: constraints.collect(),
+        };
+        Ok((description, self.values.0))
+    }
+}
+
+#[pyclass(frozen, module = "equipoise._core")]
+pub struct ModelSolver {
+    solver: Mutex<model::ModelSolver>,
+    places: HashMap<String, (usize, Vec<usize>)>,
+}
+
+impl ModelSolver {
+    /// Copies a float or a plain array of the right shape. False for anything else, or if it holds NaN.
+    fn place(&self, name: &Bound<PyAny>, value: &Bound<PyAny>, values: &mut [f64]) -> bool {
+        let name = name.cast::<PyString>().ok().and_then(|name| name.to_str().ok());
+        let Some((first, shape)) = name.and_then(|name| self.places.get(name)) else { return false };
+        let mut copy = |given: &[f64]| {
+            values.get_mut(*first..first + given.len()).map(|out| out.copy_from_slice(given)).is_some()
+                && !given.iter().any(|value| value.is_nan())
+        };
+        match (value.cast::<PyFloat>(), value.cast_exact::<PyArrayDyn<f64>>()) {
+            (Ok(number), _) => shape.is_empty() && copy(&[number.value()]),
+            (_, Ok(given)) => given.shape() == shape && with_entries(given, copy) == Some(true),
+            _ => false,
+        }
+    }
+}
+
+#[pymethods]
+impl ModelSolver {
+    #[new]
+    fn new(py: Python, mut parts: Parts, options: &Bound<PyDict>) -> PyResult<Self> {
+        let (options, places): (Options, _) =
+            (crate::options::parse(options)?, std::mem::take(&mut parts.places));
+        let (description, values) = guarded(|| parts.description())?;
+        let is_large = description.tape.parts().0.len() > 10_000;
+        let solver = watched(py, is_large, |_| model::ModelSolver::new(description, values, options))?;
+        Ok(Self { solver: solver.into(), places })
+    }
+
+    /// The model's own bifunction and set.
+    #[staticmethod]
+    fn problem(parts: Parts) -> PyResult<(Bifunction, Region)> {
+        let (f, region) = guarded(|| {
+            parts
+                .description()
+                .and_then(|(description, values)| model::ModelSolver::problem(description, values))
+        })?;
+        Ok((Bifunction(f), Region(region)))
+    }
+
+    fn solve(&self, py: Python, start: Option<Vector>) -> PyResult<Outcome> {
+        let solver = &mut *exclusive(&self.solver)?;
+        let found = watched(py, should_release(solver.inner()), |watch| solver.solve(slice(&start), watch))?;
+        Ok(Outcome(found.outcome, Some((found.prices, found.parameters))))
+    }
+
+    /// False, with nothing changed, if some value needs checking or converting first.
+    fn update(&self, given: &Bound<PyAny>) -> PyResult<bool> {
+        let mut solver = exclusive(&self.solver)?;
+        let mut values = solver.parameters().to_vec();
+        let is_plain = given
+            .cast::<PyDict>()
+            .is_ok_and(|given| given.iter().all(|(name, value)| self.place(&name, &value, &mut values)));
+        if is_plain { guarded(|| solver.update(&values)).map(|()| true) } else { Ok(false) }
+    }
+
+    /// The parameters, the next start of all unknowns, and whether that start is a solution.
+    fn state<'py>(&self, py: Python<'py>) -> PyResult<(Array<'py>, Option<Array<'py>>, bool)> {
+        let mut solver = exclusive(&self.solver)?;
+        let (parameters, (start, is_solved)) = (array(py, solver.parameters()), solver.inner().start());
+        Ok((parameters, start.map(|start| array(py, start)), is_solved))
+    }
+
+    fn set_start(&self, start: Vector, is_solved: bool) -> PyResult<()> {
+        let mut solver = exclusive(&self.solver)?;
+        guarded(|| solver.inner().set_start(&start.0, is_solved))
+    }
+
+    /// For each constraint, what messages call it: "A", "A_eq" or "F", with an index.
+    fn constraint_places(&self) -> PyResult<Vec<(&'static str, usize)>> {
+        let place = |price: &Price| match *price {
+            Price::Inequality(row) => ("A", row),
+            Price::Equation(row) => ("A_eq", row),
+            Price::Unknown(unknown) => ("F", unknown),
+        };
+        Ok(exclusive(&self.solver)?.prices().iter().map(place).collect())
+    }
+
+    /// The table holds the parameters at `places`. Each row of the answer has the unknowns and then the multipliers.
+    fn solve_batch<'py>(
+        &self,
+        py: Python<'py>,
+        rows: (Ids, Table),
+        threads: Option<usize>,
+        progress: Option<Py<PyAny>>,
+    ) -> PyResult<BatchArrays<'py>> {
+        let (solver, places) = (&mut *exclusive(&self.solver)?, indices(rows.0));
+        run_batch(py, (true, threads, progress), move |plan| solver.solve_batch((&places, &rows.1.0), plan))
+    }
+
+    /// The gradients in the parameters at `places`, for each row's unknowns and weights.
+    fn adjoint_batch<'py>(
+        &self,
+        py: Python<'py>,
+        rows: (Ids, Table),
+        unknowns: Table,
+        weights: Table,
+    ) -> PyResult<BatchArrays<'py>> {
+        let (solver, places) = (&mut *exclusive(&self.solver)?, indices(rows.0));
+        run_batch(py, (true, None, None), move |plan| {
+            solver.adjoint_batch((&places, &rows.1.0), (&unknowns.0, &weights.0), plan)
+        })
+    }
+
+    /// The change of the variables, or with `is_adjoint` the gradient in the parameters. The text, if any, is a caveat.
+    fn sensitivity<'py>(
+        &self,
+        py: Python<'py>,
+        given: Vector,
+        is_adjoint: bool,
+    ) -> PyResult<(Array<'py>, Option<&'static str>)> {
+        let solver = &mut *exclusive(&self.solver)?;
+        let found = watched(py, should_release(solver.inner()), |watch| {
+            if is_adjoint { solver.adjoint(&given.0, watch) } else { solver.derivative(&given.0, watch) }
+        })?;
+        Ok((array(py, &found.values), found.caveat))
+    }
+
+    fn regrets(&self, py: Python) -> PyResult<Vec<f64>> {
+        let solver = &mut *exclusive(&self.solver)?;
+        watched(py, true, move |watch| solver.regrets(watch))
+    }
+}

@@ -1,0 +1,209 @@
+//! The tape. Python holds arrays of node ids, and each call here records a whole array of operations.
+
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+use equipoise_core::{Error, Matrix, Result, zeros};
+use equipoise_expression::{self as expression, Binary, Id, Leaf, Node, Program, TooLarge, Unary};
+use numpy::{PyArray1, PyArrayDyn};
+use pyo3::exceptions::PyValueError;
+use pyo3::prelude::*;
+
+use crate::arrays::{AnyMatrix, Array, Table, Vector, copied};
+use crate::calls::guarded;
+
+/// The entries of a C-contiguous array of ids, of any shape.
+pub struct Ids(pub Vec<Id>);
+
+impl<'py> FromPyObject<'_, 'py> for Ids {
+    type Error = PyErr;
+
+    fn extract(object: Borrowed<'_, 'py, PyAny>) -> PyResult<Self> {
+        Ok(Self(copied(&*object.cast::<PyArrayDyn<Id>>()?)?))
+    }
+}
+
+type IdArray<'py> = Bound<'py, PyArray1<Id>>;
+const LEAVES: [Leaf; 3] = [Leaf::Parameter, Leaf::Variable, Leaf::Deviation];
+
+#[pyclass(frozen, module = "equipoise._core")]
+#[derive(Default)]
+pub struct Tape(Mutex<expression::Tape>);
+
+fn unknown(name: &str) -> PyErr {
+    PyValueError::new_err(format!("{name} is not an operation of the tape"))
+}
+
+impl Tape {
+    pub fn lock(&self) -> MutexGuard<'_, expression::Tape> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Records `count` nodes, which may use the given operands.
+    fn record<'py>(
+        &self,
+        py: Python<'py>,
+        (count, operands): (usize, &[&[Id]]),
+        mut node: impl FnMut(&mut expression::Tape, usize) -> std::result::Result<Id, TooLarge>,
+    ) -> PyResult<IdArray<'py>> {
+        let ids = guarded(|| {
+            let (mut tape, mut ids) = (self.lock(), Vec::new());
+            check(&tape, operands)?;
+            if count > expression::MAX_NODES || ids.try_reserve_exact(count).is_err() {
+                return Err(Error::ModelTooLarge);
+            }
+            for at in 0..count {
+                ids.push(node(&mut tape, at)?);
+            }
+            Ok(ids)
+        })?;
+        Ok(PyArray1::from_vec(py, ids))
+    }
+}
+
+fn check(tape: &expression::Tape, operands: &[&[Id]]) -> Result<()> {
+    let is_known = operands.iter().copied().flatten().all(|&id| (id as usize) < tape.parts().0.len());
+    if is_known { Ok(()) } else { Err(Error::Input("an expression belongs to another model".into())) }
+}
+
+#[pymethods]
+impl Tape {
+    #[new]
+    fn new() -> Self {
+        Self::default()
+    }
+
+    fn constants<'py>(&self, py: Python<'py>, values: Vector) -> PyResult<IdArray<'py>> {
+        self.record(py, (values.0.len(), &[]), |tape, at| tape.constant(values.0[at]))
+    }
+
+    /// `kind` is 0 for parameters, 1 for variables and 2 for deviations.
+    fn leaves<'py>(&self, py: Python<'py>, kind: usize, indices: Ids) -> PyResult<IdArray<'py>> {
+        self.record(py, (indices.0.len(), &[]), |tape, at| {
+            tape.leaf(LEAVES[kind % 3], indices.0[at] as usize)
+        })
+    }
+
+    /// The index of each id that is a variable, and −1 for any other.
+    fn variable_indices<'py>(&self, py: Python<'py>, ids: Ids) -> Bound<'py, PyArray1<i64>> {
+        let tape = self.lock();
+        let index = |id: &Id| match tape.parts().0.get(*id as usize) {
+            Some(Node::Leaf(Leaf::Variable, index)) => i64::from(*index),
+            _ => -1,
+        };
+        PyArray1::from_iter(py, ids.0.iter().map(index))
+    }
+
+    /// Whether the expressions depend on any leaf of this kind.
+    fn depends_on(&self, ids: Ids, kind: usize) -> PyResult<bool> {
+        let tape = self.lock();
+        guarded(|| {
+            check(&tape, &[&ids.0]).and_then(|()| Ok(!tape.leaves(&ids.0, LEAVES[kind % 3])?.is_empty()))
+        })
+    }
+
+    fn unary<'py>(&self, py: Python<'py>, name: &str, a: Ids) -> PyResult<IdArray<'py>> {
+        let operation = Unary::named(name).ok_or_else(|| unknown(name))?;
+        self.record(py, (a.0.len(), &[&a.0]), |tape, at| tape.unary(operation, a.0[at]))
+    }
+
+    /// An operand with one entry serves every entry of the other.
+    fn binary<'py>(&self, py: Python<'py>, name: &str, a: Ids, b: Ids) -> PyResult<IdArray<'py>> {
+        let (operation, Ids(a), Ids(b)) = (Binary::named(name).ok_or_else(|| unknown(name))?, a, b);
+        let count = if a.is_empty() || b.is_empty() { 0 } else { a.len().max(b.len()) };
+        let entry = |ids: &[Id], at: usize| ids[at.min(ids.len() - 1)];
+        self.record(py, (count, &[&a, &b]), |tape, at| tape.binary(operation, entry(&a, at), entry(&b, at)))
+    }
+
+    /// Reduces each of `count` equal runs of the ids: to their "sum", their "norm", or by a binary operation.
+    fn reduce<'py>(&self, py: Python<'py>, name: &str, ids: Ids, count: usize) -> PyResult<IdArray<'py>> {
+        let (width, operation) = (ids.0.len() / count.max(1), Binary::named(name));
+        self.record(py, (count, &[&ids.0]), |tape, at| match (&ids.0[at * width..][..width], operation) {
+            ([], Some(_)) => Ok(expression::ONE),
+            ([first, rest @ ..], Some(operation)) => {
+                rest.iter().try_fold(*first, |all, &id| tape.binary(operation, all, id))
+            }
+            (run, None) if name == "norm" => tape.norm(run),
+            (run, None) => tape.sum(run.iter().map(|&id| (1.0, id))),
+        })
+    }
+
+    /// A constant matrix times a matrix of ids with this many columns.
+    fn product<'py>(
+        &self,
+        py: Python<'py>,
+        matrix: AnyMatrix,
+        ids: Ids,
+        columns: usize,
+    ) -> PyResult<IdArray<'py>> {
+        let (matrix, mut terms): (Matrix, _) = (matrix.0, Vec::new());
+        if matrix.cols().checked_mul(columns) != Some(ids.0.len()) {
+            return Err(PyValueError::new_err("the shapes of a matrix product don't match"));
+        }
+        self.record(py, (matrix.rows().saturating_mul(columns), &[&ids.0]), |tape, at| {
+            matrix.for_row(at / columns, |j, weight| terms.push((weight, ids.0[j * columns + at % columns])));
+            tape.sum(terms.drain(..))
+        })
+    }
+
+    /// The values of the ids, flat, for each row of the variables. The parameters have one row, or as many.
+    fn evaluate<'py>(
+        &self,
+        py: Python<'py>,
+        ids: Ids,
+        parameters: Table,
+        variables: Table,
+    ) -> PyResult<Array<'py>> {
+        let (Table(parameters), Table(variables), tape) = (parameters, variables, self.lock());
+        let found = guarded(|| {
+            check(&tape, &[&ids.0])?;
+            let (program, mut out) =
+                (Program::new(&tape, &ids.0)?, zeros(ids.0.len().saturating_mul(variables.rows))?);
+            let mut values = program.values()?;
+            for (row, out) in out.chunks_exact_mut(ids.0.len().max(1)).enumerate() {
+                if row < parameters.rows {
+                    program.run(Leaf::Parameter, parameters.row(row), &mut values);
+                }
+                program.run(Leaf::Variable, variables.row(row), &mut values);
+                program.read(&values, 0, out);
+            }
+            Ok(out)
+        })?;
+        Ok(PyArray1::from_vec(py, found))
+    }
+
+    /// Plain data: four numbers for each node, and the weights and operands of the sums' terms.
+    fn store<'py>(&self, py: Python<'py>) -> (IdArray<'py>, Array<'py>, IdArray<'py>) {
+        let tape = self.lock();
+        let (nodes, terms) = tape.parts();
+        let numbers = nodes.iter().flat_map(|node| match *node {
+            Node::Constant(high, low) => [0, 0, high, low],
+            Node::Leaf(kind, index) => [1, kind as u32, index, 0],
+            Node::Unary(operation, a) => [2, operation as u32, a, 0],
+            Node::Binary(operation, a, b) => [3, operation as u32, a, b],
+            Node::Sum(start, len) => [4, 0, start, len],
+        });
+        let (weights, operands) = (terms.iter().map(|term| term.0), terms.iter().map(|term| term.1));
+        (
+            PyArray1::from_iter(py, numbers),
+            PyArray1::from_iter(py, weights),
+            PyArray1::from_iter(py, operands),
+        )
+    }
+
+    #[staticmethod]
+    fn load(nodes: Ids, weights: Vector, operands: Ids) -> PyResult<Self> {
+        let node = |&[kind, which, a, b]: &[u32; 4]| match kind {
+            0 => Some(Node::Constant(a, b)),
+            1 => Some(Node::Leaf(*LEAVES.get(which as usize)?, a)),
+            2 => Some(Node::Unary(*Unary::ALL.get(which as usize)?, a)),
+            3 => Some(Node::Binary(*Binary::ALL.get(which as usize)?, a, b)),
+            _ => (kind == 4).then_some(Node::Sum(a, b)),
+        };
+        let nodes: Option<Vec<Node>> = nodes.0.as_chunks::<4>().0.iter().map(node).collect();
+        let tape = nodes.and_then(|nodes| {
+            expression::Tape::from_parts(nodes, weights.0.into_iter().zip(operands.0).collect())
+        });
+        tape.map(|tape| Self(tape.into()))
+            .ok_or_else(|| PyValueError::new_err("this stored model is damaged"))
+    }
+}

@@ -1,0 +1,244 @@
+//! A model's programs, which depend on no values, and the set that they give for some parameters.
+
+use std::sync::{Arc, OnceLock};
+
+use equipoise_expression::{Dependence, Id, Jacobian, Leaf, Program, Tape};
+use equipoise_linalg::vector::all_finite;
+use equipoise_linalg::{Dense, Matrix, Sparse, zeros};
+
+use super::Description;
+use super::conditions::{Conditions, Price};
+use super::section::Sections;
+use crate::error::require;
+use crate::set::{self, Region, Rows};
+use crate::{Result, check};
+
+/// Jacobians up to this order are dense, as are those with this share of nonzero entries.
+const ALWAYS_DENSE: usize = 80;
+const DENSE_SHARE: usize = 8;
+
+/// Expressions, with their Jacobian in some leaves.
+pub(super) struct Function {
+    pub program: Program,
+    pub jacobian: Jacobian,
+    columns: usize,
+}
+
+/// The values of a function's nodes, and room for its Jacobian.
+#[derive(Default)]
+pub(super) struct Evaluation {
+    pub values: Vec<f64>,
+    room: Vec<[f64; 3]>,
+}
+
+impl Function {
+    /// The first `rows` outputs have a Jacobian.
+    pub fn new(
+        tape: &Tape,
+        outputs: &[Id],
+        [rows, columns]: [usize; 2],
+        column: impl Fn(Leaf, usize) -> Option<usize>,
+    ) -> Result<Self> {
+        let program = Program::new(tape, outputs)?;
+        Ok(Self { jacobian: Jacobian::new(&program, 0..rows, column)?, program, columns })
+    }
+
+    fn of_variables(tape: &Tape, outputs: &[Id], shape: [usize; 2]) -> Result<Self> {
+        Self::new(tape, outputs, shape, |kind, i| (kind == Leaf::Variable && i < shape[1]).then_some(i))
+    }
+
+    /// Computes what depends on the parameters alone.
+    pub fn load(&self, parameters: &[f64], at: &mut Evaluation) -> Result<()> {
+        if at.values.is_empty() {
+            at.values = self.program.values()?;
+        }
+        self.program.run(Leaf::Parameter, parameters, &mut at.values);
+        Ok(())
+    }
+
+    pub fn sparse_jacobian(&self, at: &mut Evaluation) -> Result<Sparse> {
+        let Jacobian { starts, columns, .. } = &self.jacobian;
+        check::room(3 * at.values.len() + 2 * columns.len())?;
+        let mut values = zeros(columns.len())?;
+        self.jacobian.evaluate(&self.program, &at.values, &mut at.room, &mut values);
+        Ok(Sparse {
+            rows: starts.len() - 1,
+            cols: self.columns,
+            starts: starts.clone(),
+            indices: columns.clone(),
+            values,
+        })
+    }
+
+    /// Dense or sparse, whichever suits it.
+    pub fn jacobian(&self, at: &mut Evaluation) -> Result<Matrix> {
+        let (rows, cols, count) = (self.jacobian.starts.len() - 1, self.columns, self.jacobian.columns.len());
+        if count == rows * cols {
+            let mut values = zeros(count)?;
+            self.jacobian.evaluate(&self.program, &at.values, &mut at.room, &mut values);
+            return Ok(Matrix::Dense(Dense { rows, cols, values }));
+        }
+        suitable(self.sparse_jacobian(at)?)
+    }
+}
+
+pub(super) fn suitable(sparse: Sparse) -> Result<Matrix> {
+    let is_dense = sparse.rows.max(sparse.cols) <= ALWAYS_DENSE
+        || DENSE_SHARE * sparse.values.len() >= sparse.rows * sparse.cols;
+    let sparse = Matrix::Sparse(sparse);
+    Ok(if is_dense { Matrix::Dense(sparse.to_dense()?) } else { sparse })
+}
+
+/// What the unknowns are and what acts on them.
+pub(super) enum Form {
+    /// The conditions of equilibrium: the forces, and then the weights of the ridges.
+    Conditions(Function),
+    /// The bifunction itself on the declared variables, for the paper's methods.
+    Sections(Box<Sections>),
+}
+
+pub(super) struct Compiled {
+    /// Its tape holds the derived expressions too.
+    pub model: Description,
+    pub conditions: Conditions,
+    pub form: Form,
+    pub forces: Dependence,
+    /// The inequalities and the equations, and the bounds.
+    rows: [Function; 2],
+    bounds: Program,
+    pub set: Dependence,
+    /// Everything's derivatives in the unknowns and the parameters, once they are needed.
+    pub responses: OnceLock<Function>,
+}
+
+/// The bounds and the rows' constants for some parameters.
+#[derive(Default)]
+pub(super) struct Limits {
+    rows: [Evaluation; 2],
+    bounds: Vec<f64>,
+}
+
+impl Compiled {
+    /// With `as_stated`, the problem is the model's own bifunction and set, which not every model has.
+    pub fn new(mut model: Description, as_stated: bool) -> Result<Self> {
+        model.validate()?;
+        check::room(40 * model.dim() + 4 * model.tape.parts().0.len())?;
+        let mut known = Vec::new();
+        let mut conditions = Conditions::of_constraints(&mut model, &mut known)?;
+        if as_stated {
+            let curved = conditions.prices.iter().position(|price| matches!(price, Price::Unknown(_)));
+            require!(
+                curved.is_none(),
+                "the paper's methods and problem() need every constraint to be shared and linear, but constraint[{}] is not",
+                curved.unwrap_or(0)
+            );
+        } else {
+            conditions.add_players(&mut model)?;
+        }
+        let sections = as_stated.then(|| Sections::new(&mut model, &mut known)).transpose()?;
+        let (tape, n) = (&model.tape, conditions.forces.len());
+        tape.survey(&mut known)?;
+        let of = |ids: &[Id]| ids.iter().fold(Dependence::default(), |all, &id| all.and(known[id as usize]));
+        let limits = [&conditions.lower[..], &conditions.upper].concat();
+        require!(
+            !of(&limits).on_variables,
+            "lower and upper may depend on parameters, but not on variables; use a constraint"
+        );
+        let form = match sections {
+            Some(sections) => Form::Sections(Box::new(sections)),
+            None => {
+                let outputs: Vec<Id> = conditions
+                    .forces
+                    .iter()
+                    .copied()
+                    .chain(conditions.ridges.iter().map(|ridge| ridge.weight))
+                    .collect();
+                Form::Conditions(Function::of_variables(tape, &outputs, [n, n])?)
+            }
+        };
+        let [ineq, eq] =
+            conditions.rows.each_ref().map(|rows| Function::of_variables(tape, rows, [rows.len(), n]));
+        let (forces, set) =
+            (of(&conditions.forces), of(&limits).and(of(&conditions.rows[0])).and(of(&conditions.rows[1])));
+        let (rows, bounds) = ([ineq?, eq?], Program::new(tape, &limits)?);
+        Ok(Self { model, conditions, form, forces, rows, bounds, set, responses: OnceLock::new() })
+    }
+
+    /// The number of unknowns.
+    pub fn dim(&self) -> usize {
+        self.conditions.forces.len()
+    }
+
+    /// The bounds and the shared rows. The matrices of `old` are kept if their entries are the same.
+    pub fn polyhedron(&self, parameters: &[f64], room: &mut Limits, old: Option<&Region>) -> Result<Region> {
+        let n = self.dim();
+        let mut region = set::uniform_bounds(n, 0.0, 0.0)?;
+        if room.bounds.is_empty() {
+            room.bounds = self.bounds.values()?;
+        }
+        self.bounds.run(Leaf::Parameter, parameters, &mut room.bounds);
+        for (first, name, bounds, side) in
+            [(0, "lower", &mut region.lower, -1.0), (n, "upper", &mut region.upper, 1.0)]
+        {
+            self.bounds.read(&room.bounds, first, bounds);
+            let bad = bounds.iter().position(|bound| check::limits(name, &mut [*bound], side).is_err());
+            require!(
+                bad.is_none(),
+                "{name} of x[{0}] must not be {1}",
+                bad.unwrap_or(0),
+                bounds[bad.unwrap_or(0)]
+            );
+            check::limits(name, bounds, side)?;
+        }
+        let origin = vec![0.0; n];
+        for (block, rows) in [&mut region.ineq, &mut region.eq].into_iter().enumerate() {
+            let (function, at) = (&self.rows[block], &mut room.rows[block]);
+            if function.program.output_count() == 0 {
+                continue;
+            }
+            function.load(parameters, at)?;
+            function.program.run(Leaf::Variable, &origin, &mut at.values);
+            let mut rhs = vec![0.0; function.program.output_count()];
+            function.program.read(&at.values, 0, &mut rhs);
+            rhs.iter_mut().for_each(|rhs| *rhs = 0.0 - *rhs);
+            let matrix = match old.map(|old| &old.row_blocks()[block].matrix) {
+                Some(old) if !self.set.has_varying_slopes => old.clone(),
+                old => {
+                    let new = function.jacobian(at)?;
+                    old.filter(|old| ***old == new).cloned().unwrap_or_else(|| Arc::new(new))
+                }
+            };
+            let is_limit = |rhs: f64| rhs.is_finite() || (block == 0 && rhs > 0.0);
+            let bad = (0..rhs.len()).find(|&row| !(is_limit(rhs[row]) && all_finite(matrix.row_values(row))));
+            require!(
+                bad.is_none(),
+                "{}[{}] is NaN or infinite for these parameters",
+                ["A", "A_eq"][block],
+                bad.unwrap_or(0)
+            );
+            *rows = Rows { matrix, rhs };
+        }
+        check::limits("a constraint", &mut region.ineq.rhs, 1.0)?;
+        region.pieces = region.pieces.take().filter(|_| region.row_count() == 0);
+        region.reconcile();
+        Ok(region)
+    }
+
+    /// The polyhedron within the sets of single variables. Its rows stay the first.
+    pub fn region(&self, polyhedron: Region) -> Result<Region> {
+        if self.conditions.within.is_empty() || polyhedron.has_crossed_bounds() {
+            return Ok(polyhedron);
+        }
+        let bounds = |span: std::ops::Range<usize>| {
+            set::bounds(polyhedron.lower[span.clone()].to_vec(), polyhedron.upper[span].to_vec())
+        };
+        let (mut parts, mut end) = (Vec::new(), 0);
+        for (first, set) in &self.conditions.within {
+            parts.extend((end < *first).then(|| bounds(end..*first)).transpose()?);
+            end = first + set.dim;
+            parts.push(set::intersection(&[set, &bounds(*first..end)?])?);
+        }
+        parts.extend((end < self.dim()).then(|| bounds(end..self.dim())).transpose()?);
+        set::intersection(&[&polyhedron, &set::product(&parts.iter().collect::<Vec<_>>())?])
+    }
+}

@@ -1,0 +1,196 @@
+//! From a description to its conditions of equilibrium: one force for each unknown.
+//!
+//! Shared linear constraints stay rows of K. Any other constraint gets its multiplier as a further unknown. So
+//! does a convex kink, whose unknowns are the multipliers of its epigraph: the weights of its pieces in the subgradient.
+
+use std::sync::Arc;
+
+use equipoise_expression::{
+    Binary, Dependence, Id, Kink, KinkShape, Leaf, ONE, Slopes, Tape, Term, TooLarge, ZERO,
+};
+
+use super::Description;
+use crate::set::{self, Region};
+
+type Result<T> = std::result::Result<T, TooLarge>;
+
+/// Where a constraint's multiplier is found.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Price {
+    Inequality(usize),
+    Equation(usize),
+    Unknown(usize),
+}
+
+/// A kink in a player's problem. Where its weight is negative it is a peak, on which the player must not rest.
+pub(super) struct Ridge {
+    pub player: usize,
+    pub weight: Id,
+    pub shape: KinkShape,
+    /// The unknowns that weigh its pieces.
+    pub unknowns: std::ops::Range<usize>,
+}
+
+#[derive(Default)]
+pub(super) struct Conditions {
+    pub forces: Vec<Id>,
+    pub lower: Vec<Id>,
+    pub upper: Vec<Id>,
+    pub start: Vec<f64>,
+    pub within: Vec<(usize, Arc<Region>)>,
+    /// The values of the shared linear constraints: inequalities, and equations.
+    pub rows: [Vec<Id>; 2],
+    pub prices: Vec<Price>,
+    pub ridges: Vec<Ridge>,
+}
+
+impl Conditions {
+    /// The variables with their sets, and the multipliers. No player's force is in yet.
+    pub fn of_constraints(model: &mut Description, known: &mut Vec<Dependence>) -> Result<Self> {
+        let Description { tape, lower, upper, start, within, forces, constraints, .. } = model;
+        let (lower, upper, start, within, forces) =
+            (lower.clone(), upper.clone(), start.clone(), within.clone(), forces.clone());
+        let mut own = Self { forces, lower, upper, start, within, ..Self::default() };
+        tape.survey(known)?;
+        for constraint in &*constraints {
+            let price = if constraint.player.is_none() && !known[constraint.value as usize].is_nonlinear {
+                let rows = &mut own.rows[usize::from(constraint.is_equation)];
+                rows.push(constraint.value);
+                (if constraint.is_equation { Price::Equation } else { Price::Inequality })(rows.len() - 1)
+            } else {
+                let (slack, least) = (
+                    tape.sum([(-1.0, constraint.value)])?,
+                    if constraint.is_equation { f64::NEG_INFINITY } else { 0.0 },
+                );
+                own.add_unknown(tape, slack, [least, 0.0, f64::INFINITY])?;
+                Price::Unknown(own.forces.len() - 1)
+            };
+            own.prices.push(price);
+        }
+        Ok(own)
+    }
+
+    fn add_unknown(&mut self, tape: &mut Tape, force: Id, [lower, start, upper]: [f64; 3]) -> Result<Id> {
+        self.lower.push(tape.constant(lower)?);
+        self.upper.push(tape.constant(upper)?);
+        self.start.push(start);
+        self.forces.push(force);
+        tape.leaf(Leaf::Variable, self.forces.len() - 1)
+    }
+
+    /// Adds the gradient of each player's Lagrangian, and the forces of the shared curved constraints.
+    pub fn add_players(&mut self, model: &mut Description) -> Result<()> {
+        let (n, Description { tape, players, constraints, .. }) = (model.dim(), model);
+        let mut priced: Vec<Vec<Term>> = vec![Vec::new(); players.len() + 1];
+        for (constraint, price) in constraints.iter().zip(&self.prices) {
+            if let Price::Unknown(unknown) = *price {
+                let multiplier = tape.leaf(Leaf::Variable, unknown)?;
+                priced[constraint.player.unwrap_or(players.len())]
+                    .push((1.0, tape.binary(Binary::Multiply, multiplier, constraint.value)?));
+            }
+        }
+        for (number, player) in players.iter().enumerate() {
+            let kind = if player.is_general { Leaf::Deviation } else { Leaf::Variable };
+            priced[number].push((1.0, player.loss));
+            self.add_gradient(tape, &priced[number], (kind, &player.controls), Some(number))?;
+        }
+        if !priced[players.len()].is_empty() {
+            self.add_gradient(
+                tape,
+                &priced[players.len()],
+                (Leaf::Variable, &(0..n).collect::<Vec<_>>()),
+                None,
+            )?;
+        }
+        if players.iter().any(|player| player.is_general) {
+            let variables = (0..n).map(|i| tape.leaf(Leaf::Variable, i)).collect::<Result<Vec<_>>>()?;
+            let roots: Vec<Id> =
+                self.forces.iter().copied().chain(self.ridges.iter().map(|ridge| ridge.weight)).collect();
+            let mut on_diagonal = tape.substitute(&roots, |kind, i| {
+                variables.get(i).copied().filter(|_| kind == Leaf::Deviation)
+            })?;
+            self.ridges
+                .iter_mut()
+                .zip(on_diagonal.drain(self.forces.len()..))
+                .for_each(|(ridge, weight)| ridge.weight = weight);
+            self.forces = on_diagonal;
+        }
+        Ok(())
+    }
+
+    fn add_gradient(
+        &mut self,
+        tape: &mut Tape,
+        roots: &[Term],
+        (kind, controls): (Leaf, &[usize]),
+        player: Option<usize>,
+    ) -> Result<()> {
+        let leaves = controls.iter().map(|&i| tape.leaf(kind, i)).collect::<Result<Vec<_>>>()?;
+        let gradient =
+            tape.gradient(roots, &leaves, &mut |tape, kink| self.weigh_pieces(tape, kink, player))?;
+        for (&i, slope) in controls.iter().zip(gradient) {
+            self.forces[i] = tape.binary(Binary::Add, self.forces[i], slope)?;
+        }
+        Ok(())
+    }
+
+    /// Makes the slopes of a kink unknowns, unless it is plainly concave.
+    fn weigh_pieces(
+        &mut self,
+        tape: &mut Tape,
+        Kink { shape, pieces, weight }: Kink,
+        player: Option<usize>,
+    ) -> Result<Slopes> {
+        // Scaled by the weight, the new conditions are skew to the old, which keeps a monotone problem monotone.
+        let (size, first) = (tape.constant_at(weight).unwrap_or(1.0), self.forces.len());
+        if size < 0.0 {
+            return Ok(None);
+        }
+        let (free, mut slopes) = ([f64::NEG_INFINITY, 0.0, f64::INFINITY], Vec::new());
+        match (shape, &pieces[..]) {
+            (KinkShape::Maximum, &[a, b]) => {
+                let lead = tape.sum([(-size, a), (size, b)])?;
+                let share = self.add_unknown(tape, lead, [0.0, 0.5, 1.0])?;
+                slopes = vec![share, tape.binary(Binary::Subtract, ONE, share)?];
+            }
+            (KinkShape::Maximum, _) => {
+                let level = tape.leaf(Leaf::Variable, first + pieces.len())?;
+                for &piece in &pieces {
+                    let room = tape.sum([(size, level), (-size, piece)])?;
+                    slopes.push(self.add_unknown(
+                        tape,
+                        room,
+                        [0.0, 1.0 / pieces.len() as f64, f64::INFINITY],
+                    )?);
+                }
+                let missing = tape.sum(slopes.iter().map(|&share| (-size, share)).chain([(size, ONE)]))?;
+                self.add_unknown(tape, missing, free)?;
+            }
+            (KinkShape::Norm, _) => {
+                for &piece in &pieces {
+                    let pull = tape.sum([(-size, piece)])?;
+                    slopes.push(self.add_unknown(
+                        tape,
+                        pull,
+                        if pieces.len() == 1 { [-1.0, 0.0, 1.0] } else { free },
+                    )?);
+                }
+                if pieces.len() > 1 {
+                    self.within.push((
+                        first,
+                        Arc::new(set::ball(vec![0.0; pieces.len()], 1.0).map_err(|_| TooLarge)?),
+                    ));
+                }
+            }
+        }
+        let unknowns = first..self.forces.len().min(first + pieces.len());
+        let may_be_peak = |_: &usize| tape.constant_at(weight).is_none() && weight != ZERO;
+        self.ridges.extend(player.filter(may_be_peak).map(|player| Ridge {
+            player,
+            weight,
+            shape,
+            unknowns,
+        }));
+        Ok(Some(slopes))
+    }
+}

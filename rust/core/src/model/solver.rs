@@ -1,0 +1,227 @@
+//! A model that is compiled once and solved for changing parameters.
+
+use std::sync::Arc;
+
+use equipoise_linalg::Dense;
+
+use super::compiled::{Compiled, Form, Limits};
+use super::conditions::Price;
+use super::operator::Forces;
+use super::{Description, section};
+use crate::batch::{Batch, Plan};
+use crate::bifunction::Bifunction;
+use crate::error::require;
+use crate::problem::Problem;
+use crate::set::Region;
+use crate::{Change, Error, Method, Options, Outcome, Result, Solver, Status, Watch, check};
+
+pub struct ModelSolver {
+    pub(super) compiled: Arc<Compiled>,
+    pub(super) parameters: Arc<Vec<f64>>,
+    pub(super) solver: Solver,
+    forces: Arc<Forces>,
+    limits: Limits,
+    /// The bounds and rows, before the sets of single variables.
+    polyhedron: Option<Region>,
+}
+
+/// An outcome for the declared variables.
+pub struct ModelOutcome {
+    pub outcome: Outcome,
+    /// The multiplier of each constraint.
+    pub prices: Vec<f64>,
+    pub parameters: Arc<Vec<f64>>,
+}
+
+fn bifunction(compiled: &Arc<Compiled>, forces: &Arc<Forces>, parameters: &[f64]) -> Result<Bifunction> {
+    match &compiled.form {
+        Form::Conditions(_) => forces.load(parameters).and_then(|()| forces.bifunction()),
+        Form::Sections(sections) => section::bifunction(compiled, sections, parameters),
+    }
+}
+
+fn require_ordered(region: &Region) -> Result<()> {
+    for (i, (lower, upper)) in region.lower.iter().zip(&region.upper).enumerate() {
+        require!(lower <= upper, "lower must not exceed upper, but for x[{i}] they are {lower} and {upper}");
+    }
+    Ok(())
+}
+
+impl ModelSolver {
+    pub fn new(model: Description, parameters: Vec<f64>, mut options: Options) -> Result<Self> {
+        options.validate()?;
+        let n = model.dim();
+        if let Some(callback) = options.callback.take() {
+            options.callback =
+                Some(Arc::new(move |seen| callback(crate::Glimpse { x: &seen.x[..n], ..seen })));
+        }
+        let compiled = Arc::new(Compiled::new(model, options.method != Method::Auto)?);
+        let solver = Self::of(compiled, parameters, options)?;
+        solver.polyhedron.iter().try_for_each(require_ordered)?;
+        Ok(solver)
+    }
+
+    pub(super) fn of(compiled: Arc<Compiled>, parameters: Vec<f64>, options: Options) -> Result<Self> {
+        let (forces, mut limits) = (Arc::new(Forces::new(compiled.clone())), Limits::default());
+        let polyhedron = compiled.polyhedron(&parameters, &mut limits, None)?;
+        let region = Arc::new(compiled.region(polyhedron.clone())?);
+        let mut solver =
+            Solver::of(Problem::new(bifunction(&compiled, &forces, &parameters)?, region)?, options);
+        if compiled.conditions.start.iter().any(|start| *start != 0.0) {
+            solver.set_start(&compiled.conditions.start, false)?;
+        }
+        Ok(Self {
+            compiled,
+            parameters: Arc::new(parameters),
+            solver,
+            forces,
+            limits,
+            polyhedron: Some(polyhedron),
+        })
+    }
+
+    /// The model's own bifunction and set.
+    pub fn problem(model: Description, parameters: Vec<f64>) -> Result<(Bifunction, Arc<Region>)> {
+        let Problem { f, region, .. } =
+            Self::new(model, parameters, Options { method: Method::Extragradient, ..Options::default() })?
+                .solver
+                .problem;
+        Ok((f, region))
+    }
+
+    /// The solver of the conditions, whose unknowns begin with the declared variables.
+    pub fn inner(&mut self) -> &mut Solver {
+        &mut self.solver
+    }
+
+    pub fn parameters(&self) -> &[f64] {
+        &self.parameters
+    }
+
+    pub fn prices(&self) -> &[Price] {
+        &self.compiled.conditions.prices
+    }
+
+    /// Takes new values of all parameters. A refused update changes nothing.
+    pub fn update(&mut self, parameters: &[f64]) -> Result<()> {
+        check::length("the parameters", parameters, self.parameters.len())?;
+        self.apply(parameters, false).inspect_err(|_| drop(self.forces.load(&self.parameters)))
+    }
+
+    /// Keeps whatever the new values leave as it was.
+    fn apply(&mut self, parameters: &[f64], tolerate_crossing: bool) -> Result<()> {
+        let compiled = &self.compiled;
+        let old = self.polyhedron.as_ref();
+        let polyhedron = compiled
+            .set
+            .on_parameters
+            .then(|| compiled.polyhedron(parameters, &mut self.limits, old))
+            .transpose()?;
+        polyhedron.iter().filter(|_| !tolerate_crossing).try_for_each(require_ordered)?;
+        let region = polyhedron.clone().map(|polyhedron| compiled.region(polyhedron)).transpose()?;
+        let (mut f, mut q) = (None, None);
+        match compiled.form {
+            Form::Sections(_) => f = Some(bifunction(compiled, &self.forces, parameters)?),
+            Form::Conditions(_) => {
+                self.forces.load(parameters)?;
+                if !compiled.forces.is_nonlinear && compiled.forces.on_parameters {
+                    q = Some(self.forces.constant()?);
+                    if compiled.forces.has_varying_slopes
+                        && self.solver.problem.f.matrix() != Some(&self.forces.matrix()?)
+                    {
+                        f = Some(self.forces.bifunction()?);
+                    }
+                }
+            }
+        }
+        let same_rows = |new: &Region| {
+            let is_same = |old: &Region| {
+                old.row_blocks()
+                    .iter()
+                    .zip(new.row_blocks())
+                    .all(|(old, new)| new.rhs.is_empty() || Arc::ptr_eq(&old.matrix, &new.matrix))
+            };
+            old.is_some_and(is_same)
+                && region
+                    .as_ref()
+                    .is_some_and(|region| region.row_count() == self.solver.problem.region.row_count())
+        };
+        let keeps_rows = polyhedron.as_ref().is_none_or(same_rows);
+        q.iter().try_for_each(|q| check::finite("the model's constants", q))?;
+        self.solver.replace(f, region.map(Arc::new), keeps_rows)?;
+        self.solver.update(None, Change { q: q.as_deref(), ..Change::default() })?;
+        self.polyhedron = polyhedron.or(self.polyhedron.take());
+        Arc::make_mut(&mut self.parameters).copy_from_slice(parameters);
+        Ok(())
+    }
+
+    /// Solves from `start`, which holds the declared variables, or else from the last solution.
+    pub fn solve(&mut self, start: Option<&[f64]>, watch: &Watch) -> Result<ModelOutcome> {
+        let n = self.compiled.model.dim();
+        start.iter().try_for_each(|start| check::vector("x0", start, n))?;
+        let start = start.map(|start| [start, &self.compiled.conditions.start[n..]].concat());
+        let mut outcome = self.solver.solve(start.as_deref(), watch)?;
+        let prices = self.prices_at(&outcome, watch)?;
+        outcome.keep_leading(n);
+        Ok(ModelOutcome { outcome, prices, parameters: self.parameters.clone() })
+    }
+
+    fn prices_at(&mut self, outcome: &Outcome, watch: &Watch) -> Result<Vec<f64>> {
+        let needs_rows = outcome.multipliers.is_none()
+            && outcome.status == Status::Solved
+            && self.compiled.conditions.rows.iter().any(|rows| !rows.is_empty());
+        let found = if needs_rows { self.solver.row_multipliers(watch)? } else { Vec::new() };
+        let rows = outcome.multipliers.as_ref().map_or(&found, |multipliers| &multipliers.values);
+        let row = |row: usize| rows.get(row).copied().unwrap_or(f64::NAN);
+        let price = |price: &Price| match *price {
+            Price::Inequality(k) => row(k),
+            Price::Equation(k) => row(self.solver.problem.region.ineq.rhs.len() + k),
+            Price::Unknown(i) => outcome.x[i],
+        };
+        Ok(self.prices().iter().map(price).collect())
+    }
+
+    /// Runs `each` for every row of `table`, which holds the parameters at `places`, on solvers of the same model.
+    pub(super) fn for_rows(
+        &self,
+        (places, table): (&[usize], &Dense),
+        (width, plan): (usize, Plan),
+        each: impl Fn(&mut Self, usize, &mut [f64], &Watch) -> Result<(Status, f64, usize)> + Sync,
+    ) -> Result<Batch> {
+        require!(
+            table.cols == places.len() && places.iter().all(|&at| at < self.parameters.len()),
+            "the batch doesn't fit the model's parameters"
+        );
+        let (compiled, parameters, start) = (&self.compiled, &self.parameters, self.solver.start().0);
+        let options = Options { history: false, callback: None, ..self.solver.options.clone() };
+        let plan = if self.solver.calls_users() { Plan { threads: Some(1), ..plan } } else { plan };
+        let fresh = || {
+            let mut solver = Self::of(compiled.clone(), parameters.to_vec(), options.clone())?;
+            start.iter().try_for_each(|start| solver.solver.set_start(start, false))?;
+            Ok((solver, parameters.to_vec()))
+        };
+        plan.run((table.rows, width), fresh, |(solver, values), row, out, watch| {
+            places.iter().zip(table.row(row)).for_each(|(&at, value)| values[at] = *value);
+            match solver.apply(values, true) {
+                Ok(()) => each(solver, row, out, watch),
+                // These parameters make the model undefined, which must not spoil the other rows.
+                Err(Error::Input(_)) => {
+                    out.fill(f64::NAN);
+                    Ok((Status::Stalled, f64::INFINITY, 0))
+                }
+                Err(error) => Err(error),
+            }
+        })
+    }
+
+    /// Each row of the answer holds all unknowns, and then the constraints' multipliers.
+    pub fn solve_batch(&self, rows: (&[usize], &Dense), plan: Plan) -> Result<Batch> {
+        self.for_rows(rows, (self.compiled.dim() + self.prices().len(), plan), |solver, _, out, watch| {
+            let outcome = solver.solver.solve(None, watch)?;
+            let (unknowns, prices) = out.split_at_mut(outcome.x.len());
+            unknowns.copy_from_slice(&outcome.x);
+            prices.copy_from_slice(&solver.prices_at(&outcome, watch)?);
+            Ok((outcome.status, outcome.residual, outcome.iterations))
+        })
+    }
+}

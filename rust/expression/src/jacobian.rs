@@ -1,0 +1,184 @@
+//! Exact sparse Jacobians: one reverse sweep per output, over the nodes that this output is made of.
+
+use std::ops::Range;
+
+use crate::tape::{Result, filled, reserve};
+use crate::{Id, Leaf, MAX_TERMS, Node, Program};
+
+/// The pattern in compressed rows, and the sweeps that fill it.
+pub struct Jacobian {
+    pub starts: Vec<usize>,
+    pub columns: Vec<usize>,
+    /// The leaf behind each entry.
+    leaves: Vec<Id>,
+    /// Each row's operations in falling order, and where they end.
+    sweeps: Vec<Id>,
+    sweep_ends: Vec<usize>,
+    outputs: Vec<Id>,
+    /// Whether each node depends on a leaf that has a column.
+    is_active: Vec<bool>,
+}
+
+/// An infinite slope, as of √x at zero, says nothing about any step of finite length. The slope over a step of
+/// length one takes its place, which for a power is one.
+#[inline]
+fn finite(slope: f64) -> f64 {
+    if slope.is_finite() {
+        slope
+    } else if slope.is_nan() {
+        0.0
+    } else {
+        slope.signum()
+    }
+}
+
+impl Jacobian {
+    /// Of some of a program's outputs, in the leaves to which `column` gives one.
+    pub fn new(
+        program: &Program,
+        rows: Range<usize>,
+        column: impl Fn(Leaf, usize) -> Option<usize>,
+    ) -> Result<Self> {
+        let for_operands = |id: Id, visit: &mut dyn FnMut(Id)| match program.nodes[id as usize] {
+            Node::Unary(_, a) => visit(a),
+            Node::Binary(_, a, b) => [a, b].into_iter().for_each(visit),
+            Node::Sum(start, len) => {
+                program.terms[start as usize..][..len as usize].iter().for_each(|term| visit(term.1))
+            }
+            Node::Constant(..) | Node::Leaf(..) => {}
+        };
+        let column_of = |id: Id| match program.nodes[id as usize] {
+            Node::Leaf(kind, index) => column(kind, index as usize),
+            _ => None,
+        };
+        let mut is_active = filled(program.nodes.len(), false)?;
+        for id in 0..program.nodes.len() as Id {
+            let mut is_own = column_of(id).is_some();
+            for_operands(id, &mut |operand| is_own |= is_active[operand as usize]);
+            is_active[id as usize] = is_own;
+        }
+        let outputs = program.outputs[rows].to_vec();
+        let (mut starts, mut columns, mut leaves) = (vec![0], Vec::new(), Vec::new());
+        let (mut sweeps, mut sweep_ends) = (Vec::new(), Vec::new());
+        let (mut last_row, mut waiting, mut entries) =
+            (filled(program.nodes.len(), Id::MAX)?, Vec::new(), Vec::new());
+        for (row, &output) in (0..).zip(&outputs) {
+            let first = sweeps.len();
+            waiting.extend(is_active[output as usize].then_some(output));
+            while let Some(id) = waiting.pop() {
+                if let Some(column) = column_of(id) {
+                    entries.push((column, id));
+                    continue;
+                }
+                reserve(&mut sweeps, 1, MAX_TERMS)?;
+                sweeps.push(id);
+                for_operands(id, &mut |operand| {
+                    if is_active[operand as usize]
+                        && std::mem::replace(&mut last_row[operand as usize], row) != row
+                    {
+                        waiting.push(operand);
+                    }
+                });
+            }
+            sweeps[first..].sort_unstable_by(|a, b| b.cmp(a));
+            entries.sort_unstable();
+            reserve(&mut columns, entries.len(), MAX_TERMS)?;
+            reserve(&mut leaves, entries.len(), MAX_TERMS)?;
+            for (column, id) in entries.drain(..) {
+                columns.push(column);
+                leaves.push(id);
+            }
+            starts.push(columns.len());
+            sweep_ends.push(sweeps.len());
+        }
+        Ok(Self { starts, columns, leaves, sweeps, sweep_ends, outputs, is_active })
+    }
+
+    /// Writes the entries, from the values of a program that has been run. `room` may start empty, and is for
+    /// this Jacobian alone.
+    pub fn evaluate(&self, program: &Program, values: &[f64], room: &mut Vec<[f64; 3]>, entries: &mut [f64]) {
+        // For each node: its adjoint, and its slopes in its two operands.
+        room.resize(values.len(), [0.0; 3]);
+        for (at, node) in program.nodes.iter().enumerate().filter(|(at, _)| self.is_active[*at]) {
+            let [first, second] = match *node {
+                Node::Unary(operation, a) => [operation.slope(values[a as usize], values[at]), 0.0],
+                Node::Binary(operation, a, b) => operation.slopes(
+                    values[a as usize],
+                    values[b as usize],
+                    values[at],
+                    self.is_active[b as usize],
+                ),
+                _ => continue,
+            };
+            room[at] = [0.0, finite(first), finite(second)];
+        }
+        let mut first = 0;
+        for (row, (&output, &end)) in self.outputs.iter().zip(&self.sweep_ends).enumerate() {
+            room[output as usize][0] = 1.0;
+            // Nodes that are not active gather adjoints too, which nothing reads.
+            for &id in &self.sweeps[std::mem::replace(&mut first, end)..end] {
+                let [adjoint, in_a, in_b] = room[id as usize];
+                room[id as usize][0] = 0.0;
+                match program.nodes[id as usize] {
+                    Node::Unary(_, a) => room[a as usize][0] += adjoint * in_a,
+                    Node::Binary(_, a, b) => {
+                        room[a as usize][0] += adjoint * in_a;
+                        room[b as usize][0] += adjoint * in_b;
+                    }
+                    Node::Sum(start, len) => {
+                        for &(weight, operand) in &program.terms[start as usize..][..len as usize] {
+                            room[operand as usize][0] += adjoint * weight;
+                        }
+                    }
+                    Node::Constant(..) | Node::Leaf(..) => {}
+                }
+            }
+            let span = self.starts[row]..self.starts[row + 1];
+            for (entry, &leaf) in entries[span.clone()].iter_mut().zip(&self.leaves[span]) {
+                *entry = std::mem::take(&mut room[leaf as usize][0]);
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{Binary, Tape, Unary};
+
+    /// Both kinds of derivative of every operation agree with each other and with differences.
+    #[test]
+    fn slopes_agree() {
+        let mut tape = Tape::default();
+        let [x, y] = [0, 1].map(|i| tape.leaf(Leaf::Variable, i).unwrap());
+        let mut roots: Vec<Id> = Unary::ALL
+            .iter()
+            .map(|&op| tape.unary(op, if op == Unary::Acosh { y } else { x }).unwrap())
+            .collect();
+        roots.extend(Binary::ALL.iter().map(|&op| tape.binary(op, x, y).unwrap()));
+        for root in roots {
+            let gradient = tape.gradient(&[(1.0, root)], &[x, y], &mut |_, _| Ok(None)).unwrap();
+            let program = Program::new(&tape, &[root, gradient[0], gradient[1]]).unwrap();
+            let mut values = program.values().unwrap();
+            let mut at = |point: [f64; 2]| {
+                let mut out = [0.0; 3];
+                program.run(Leaf::Variable, &point, &mut values);
+                program.read(&values, 0, &mut out);
+                out
+            };
+            let differences = [[1e-6, 0.0], [0.0, 1e-6]]
+                .map(|[a, b]| (at([0.6 + a, 1.7 + b])[0] - at([0.6 - a, 1.7 - b])[0]) / 2e-6);
+            let (exact, jacobian) =
+                (at([0.6, 1.7]), Jacobian::new(&program, 0..1, |_, index| Some(index)).unwrap());
+            let mut entries = vec![0.0; jacobian.columns.len()];
+            jacobian.evaluate(&program, &values, &mut Vec::new(), &mut entries);
+            for (&column, entry) in jacobian.columns.iter().zip(entries) {
+                assert!(
+                    (entry - exact[1 + column]).abs() < 1e-14 && (entry - differences[column]).abs() < 1e-8,
+                    "{:?}",
+                    tape.node(root)
+                );
+            }
+        }
+    }
+}

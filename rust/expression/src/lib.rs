@@ -1,0 +1,17 @@
+//! Scalar expressions on a flat tape, with exact derivatives. It knows no solver.
+//!
+//! Every node comes after its operands, so nothing here is recursive, and an expression may be of any depth.
+
+mod gradient;
+mod jacobian;
+mod operation;
+mod program;
+mod structure;
+mod tape;
+
+pub use gradient::{Kink, KinkShape, Slopes};
+pub use jacobian::Jacobian;
+pub use operation::{Binary, Unary};
+pub use program::{Program, Stage};
+pub use structure::Dependence;
+pub use tape::{Id, Leaf, MAX_NODES, MAX_TERMS, Node, ONE, Tape, Term, TooLarge, ZERO};

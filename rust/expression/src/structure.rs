@@ -1,0 +1,108 @@
+//! What expressions are made of, and what they depend on.
+
+use hashbrown::HashTable;
+
+use crate::tape::{Result, filled, reserve};
+use crate::{Binary, Id, Leaf, Node, Tape, Unary};
+
+/// How a node depends on the leaves. Deviations count as variables.
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
+pub struct Dependence {
+    pub on_parameters: bool,
+    pub on_variables: bool,
+    pub is_nonlinear: bool,
+    /// Whether its slopes in the variables depend on the parameters.
+    pub has_varying_slopes: bool,
+    pub has_kinks: bool,
+}
+
+impl Dependence {
+    pub fn and(self, other: Self) -> Self {
+        Self {
+            on_parameters: self.on_parameters | other.on_parameters,
+            on_variables: self.on_variables | other.on_variables,
+            is_nonlinear: self.is_nonlinear | other.is_nonlinear,
+            has_varying_slopes: self.has_varying_slopes | other.has_varying_slopes,
+            has_kinks: self.has_kinks | other.has_kinks,
+        }
+    }
+}
+
+impl Tape {
+    /// The nodes that the roots are made of, in rising order. The work is in proportion to their number.
+    pub(crate) fn reachable(&self, roots: &[Id]) -> Result<Vec<Id>> {
+        /// Up to this many nodes are marked in a hash table, which spares a small expression a mark per node of the tape.
+        const FEW: usize = 4096;
+        let spread = |id: &Id| u64::from(*id).wrapping_mul(0x9E37_79B9_7F4A_7C15);
+        let (mut found, mut seen, mut done) = (Vec::new(), HashTable::new(), 0);
+        let mut note = |id: Id, found: &mut Vec<Id>| {
+            if found.len() <= FEW && seen.find(spread(&id), |other| *other == id).is_none() {
+                seen.insert_unique(spread(&id), id, spread);
+                found.push(id);
+            }
+        };
+        roots.iter().for_each(|&root| note(root, &mut found));
+        while done < found.len() && found.len() <= FEW {
+            self.for_operands(found[done], |id| note(id, &mut found));
+            done += 1;
+        }
+        if found.len() <= FEW {
+            found.sort_unstable();
+            return Ok(found);
+        }
+        let mut is_reached = filled(roots.iter().max().map_or(0, |last| *last as usize + 1), false)?;
+        roots.iter().for_each(|&root| is_reached[root as usize] = true);
+        found.clear();
+        for id in (0..is_reached.len() as Id).rev() {
+            if is_reached[id as usize] {
+                reserve(&mut found, 1, usize::MAX)?;
+                found.push(id);
+                self.for_operands(id, |operand| is_reached[operand as usize] = true);
+            }
+        }
+        found.reverse();
+        Ok(found)
+    }
+
+    /// Extends `known`, which holds the dependence of each node, to the whole tape.
+    pub fn survey(&self, known: &mut Vec<Dependence>) -> Result<()> {
+        reserve(known, self.nodes.len() - known.len(), usize::MAX)?;
+        for id in known.len() as Id..self.nodes.len() as Id {
+            let mut own = Dependence::default();
+            self.for_operands(id, |operand| own = own.and(known[operand as usize]));
+            let varies = |id: Id| known[id as usize].on_variables;
+            match self.node(id) {
+                Node::Leaf(Leaf::Parameter, _) => own.on_parameters = true,
+                Node::Leaf(..) => own.on_variables = true,
+                _ if !own.on_variables => {}
+                Node::Sum(..)
+                | Node::Unary(Unary::Negative, _)
+                | Node::Binary(Binary::Add | Binary::Subtract, ..) => {}
+                Node::Binary(Binary::Multiply | Binary::Divide, _, factor)
+                | Node::Binary(Binary::Multiply, factor, _)
+                    if !varies(factor) =>
+                {
+                    own.has_varying_slopes |= known[factor as usize].on_parameters;
+                }
+                node => {
+                    own.is_nonlinear = true;
+                    own.has_kinks |= matches!(
+                        node,
+                        Node::Unary(Unary::Abs | Unary::Norm, _) | Node::Binary(Binary::Maximum, ..)
+                    );
+                }
+            }
+            known.push(own);
+        }
+        Ok(())
+    }
+
+    /// The indices of the leaves of one kind that the roots depend on.
+    pub fn leaves(&self, roots: &[Id], kind: Leaf) -> Result<Vec<usize>> {
+        let index = |id: Id| match self.node(id) {
+            Node::Leaf(own, index) if own == kind => Some(index as usize),
+            _ => None,
+        };
+        Ok(self.reachable(roots)?.into_iter().filter_map(index).collect())
+    }
+}

@@ -1,0 +1,311 @@
+//! Building: each distinct expression is stored once, and constants are folded.
+
+use hashbrown::HashTable;
+
+use crate::{Binary, Unary};
+
+/// A node's position on the tape.
+pub type Id = u32;
+pub const ZERO: Id = 0;
+pub const ONE: Id = 1;
+
+/// The most nodes on a tape, and the most terms in all of its sums.
+pub const MAX_NODES: usize = 1 << 27;
+pub const MAX_TERMS: usize = 1 << 28;
+
+/// A limit or the free memory was exceeded.
+#[derive(Debug, Clone, Copy)]
+pub struct TooLarge;
+
+pub(crate) type Result<T> = std::result::Result<T, TooLarge>;
+
+/// Makes room for more entries, where a plain push would abort if memory ran out.
+#[inline]
+pub(crate) fn reserve<T>(values: &mut Vec<T>, more: usize, limit: usize) -> Result<()> {
+    if values.len() + more <= limit && values.try_reserve(more).is_ok() { Ok(()) } else { Err(TooLarge) }
+}
+
+pub(crate) fn filled<T: Clone>(len: usize, value: T) -> Result<Vec<T>> {
+    let mut values = Vec::new();
+    reserve(&mut values, len, usize::MAX)?;
+    values.resize(len, value);
+    Ok(values)
+}
+
+/// The three kinds of input, from the one that changes least often.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Leaf {
+    Parameter,
+    /// The x of f(x, y).
+    Variable,
+    /// The y of f(x, y).
+    Deviation,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Node {
+    /// The two halves of a float's bits.
+    Constant(u32, u32),
+    Leaf(Leaf, u32),
+    Unary(Unary, Id),
+    Binary(Binary, Id, Id),
+    /// A weighted sum, by the start and the length of its terms. A row of a constant matrix is one such node.
+    Sum(u32, u32),
+}
+
+impl Node {
+    pub fn constant(value: f64) -> Self {
+        // Adding zero turns −0 into 0.
+        let bits = (value + 0.0).to_bits();
+        Self::Constant((bits >> 32) as u32, bits as u32)
+    }
+
+    pub fn as_constant(self) -> Option<f64> {
+        let Self::Constant(high, low) = self else { return None };
+        Some(f64::from_bits(u64::from(high) << 32 | u64::from(low)))
+    }
+}
+
+pub type Term = (f64, Id);
+
+#[derive(Clone)]
+pub struct Tape {
+    pub(crate) nodes: Vec<Node>,
+    pub(crate) terms: Vec<Term>,
+    known: HashTable<Id>,
+}
+
+impl Default for Tape {
+    fn default() -> Self {
+        Self {
+            nodes: vec![Node::constant(0.0), Node::constant(1.0)],
+            terms: Vec::new(),
+            known: HashTable::new(),
+        }
+    }
+}
+
+fn hash(node: Node, terms: &[Term]) -> u64 {
+    let mix = |state: u64, word: u64| {
+        let product = u128::from(state ^ word) * 0x9E37_79B9_7F4A_7C15;
+        (product >> 64) as u64 ^ product as u64
+    };
+    let pair = |tag: u64, a: u32, b: u32| mix(mix(1, tag), u64::from(a) << 32 | u64::from(b));
+    match node {
+        Node::Constant(high, low) => pair(2, high, low),
+        Node::Leaf(leaf, index) => pair(3, leaf as u32, index),
+        Node::Unary(operation, a) => pair(4, operation as u32, a),
+        Node::Binary(operation, a, b) => pair(5 + operation as u64, a, b),
+        Node::Sum(start, len) => terms[start as usize..][..len as usize]
+            .iter()
+            .fold(7, |state, (weight, id)| mix(mix(state, weight.to_bits()), (*id).into())),
+    }
+}
+
+impl Tape {
+    /// The nodes, and the terms of the sums among them.
+    pub fn parts(&self) -> (&[Node], &[Term]) {
+        (&self.nodes, &self.terms)
+    }
+
+    /// The inverse of [`Self::parts`]. `None` unless every node comes after its operands.
+    pub fn from_parts(nodes: Vec<Node>, terms: Vec<Term>) -> Option<Self> {
+        let mut tape = Self { nodes, terms, known: HashTable::new() };
+        let mut is_valid = tape.nodes.starts_with(&Self::default().nodes) && tape.nodes.len() <= MAX_NODES;
+        for id in 2..tape.nodes.len() as Id {
+            is_valid &= !matches!(tape.node(id), Node::Sum(start, len) if start as usize + len as usize > tape.terms.len());
+            is_valid.then(|| tape.for_operands(id, |operand| is_valid &= operand < id))?;
+            let hash_of = |id: &Id| hash(tape.nodes[*id as usize], &tape.terms);
+            tape.known.insert_unique(hash_of(&id), id, hash_of);
+        }
+        is_valid.then_some(tape)
+    }
+
+    /// A copy, if it fits in memory.
+    pub fn try_clone(&self) -> Result<Self> {
+        let bytes = 2 * (size_of_val(&self.nodes[..]) + size_of_val(&self.terms[..]));
+        reserve(std::hint::black_box(&mut Vec::<u8>::new()), bytes, usize::MAX).map(|()| self.clone())
+    }
+
+    #[inline]
+    pub fn node(&self, id: Id) -> Node {
+        self.nodes[id as usize]
+    }
+
+    #[inline]
+    pub fn constant_at(&self, id: Id) -> Option<f64> {
+        self.node(id).as_constant()
+    }
+
+    #[inline]
+    pub(crate) fn terms_of(&self, start: u32, len: u32) -> &[Term] {
+        &self.terms[start as usize..][..len as usize]
+    }
+
+    #[inline]
+    pub(crate) fn for_operands(&self, id: Id, mut visit: impl FnMut(Id)) {
+        match self.node(id) {
+            Node::Constant(..) | Node::Leaf(..) => {}
+            Node::Unary(_, a) => visit(a),
+            Node::Binary(_, a, b) => [a, b].into_iter().for_each(visit),
+            Node::Sum(start, len) => self.terms_of(start, len).iter().for_each(|term| visit(term.1)),
+        }
+    }
+
+    fn intern(&mut self, node: Node) -> Result<Id> {
+        let Self { nodes, terms, known } = self;
+        let span = |start: u32, len: u32| &terms[start as usize..][..len as usize];
+        let is_same = |id: &Id| match (nodes[*id as usize], node) {
+            (Node::Sum(start, len), Node::Sum(other, other_len)) => {
+                span(start, len) == span(other, other_len)
+            }
+            (old, new) => old == new,
+        };
+        let code = hash(node, terms);
+        if let Some(&id) = known.find(code, is_same) {
+            if let Node::Sum(start, _) = node {
+                terms.truncate(start as usize);
+            }
+            return Ok(id);
+        }
+        reserve(nodes, 1, MAX_NODES)?;
+        known.try_reserve(1, |id| hash(nodes[*id as usize], terms)).map_err(|_| TooLarge)?;
+        nodes.push(node);
+        known.insert_unique(code, nodes.len() as Id - 1, |id| hash(nodes[*id as usize], terms));
+        Ok(nodes.len() as Id - 1)
+    }
+
+    pub fn constant(&mut self, value: f64) -> Result<Id> {
+        match value {
+            0.0 => Ok(ZERO),
+            1.0 => Ok(ONE),
+            _ => self.intern(Node::constant(value)),
+        }
+    }
+
+    pub fn leaf(&mut self, kind: Leaf, index: usize) -> Result<Id> {
+        self.intern(Node::Leaf(kind, index.try_into().map_err(|_| TooLarge)?))
+    }
+
+    pub fn unary(&mut self, operation: Unary, a: Id) -> Result<Id> {
+        match (operation, self.node(a)) {
+            (_, node @ Node::Constant(..)) => {
+                self.constant(operation.value(node.as_constant().unwrap_or(f64::NAN)))
+            }
+            (Unary::Negative, Node::Unary(Unary::Negative, inner)) => Ok(inner),
+            _ => self.intern(Node::Unary(operation, a)),
+        }
+    }
+
+    pub fn binary(&mut self, operation: Binary, a: Id, b: Id) -> Result<Id> {
+        use Binary::*;
+        match (operation, self.constant_at(a), self.constant_at(b)) {
+            (_, Some(a), Some(b)) => self.constant(operation.value(a, b)),
+            (Add, Some(0.0), _) | (Multiply, Some(1.0), _) => Ok(b),
+            (Add | Subtract, _, Some(0.0)) | (Multiply | Divide | Power, _, Some(1.0)) => Ok(a),
+            (Multiply | Ratio | TimesLog, Some(0.0), _) | (Multiply, _, Some(0.0)) => Ok(ZERO),
+            (Subtract, Some(0.0), _) | (Multiply, Some(-1.0), _) => self.unary(Unary::Negative, b),
+            (Multiply, _, Some(-1.0)) => self.unary(Unary::Negative, a),
+            (Subtract, ..) if a == b => Ok(ZERO),
+            (Maximum, ..) if a == b => Ok(a),
+            (Maximum, Some(f64::NEG_INFINITY), _) => Ok(b),
+            (Maximum, _, Some(f64::NEG_INFINITY)) => Ok(a),
+            (Multiply, ..) if a == b => self.unary(Unary::Square, a),
+            (Power, _, Some(0.0)) => Ok(ONE),
+            (Power, _, Some(2.0)) => self.unary(Unary::Square, a),
+            (Power, _, Some(0.5)) => self.unary(Unary::Sqrt, a),
+            (Power, _, Some(-1.0)) => self.binary(Divide, ONE, a),
+            (Add | Multiply, ..) => self.intern(Node::Binary(operation, a.min(b), a.max(b))),
+            _ => self.intern(Node::Binary(operation, a, b)),
+        }
+    }
+
+    /// Σ weight · node
+    pub fn sum(&mut self, terms: impl IntoIterator<Item = Term>) -> Result<Id> {
+        let (start, mut constant) = (self.terms.len(), 0.0);
+        let mut add = |tape: &mut Self, (weight, id): Term| match tape.constant_at(id) {
+            _ if weight == 0.0 => Ok(()),
+            Some(value) => {
+                constant += weight * value;
+                Ok(())
+            }
+            None => reserve(&mut tape.terms, 2, MAX_TERMS).map(|()| tape.terms.push((weight, id))),
+        };
+        terms.into_iter().try_for_each(|term| add(self, term)).inspect_err(|_| self.terms.truncate(start))?;
+        match self.terms[start..] {
+            [] => self.constant(constant),
+            [(1.0, id)] if constant == 0.0 => {
+                self.terms.truncate(start);
+                Ok(id)
+            }
+            _ => {
+                self.terms.extend((constant != 0.0).then_some((constant, ONE)));
+                self.intern(Node::Sum(start as u32, (self.terms.len() - start) as u32))
+            }
+        }
+    }
+
+    /// The Euclidean norm, in the form by which a gradient knows it.
+    pub fn norm(&mut self, entries: &[Id]) -> Result<Id> {
+        if let [only] = entries {
+            return self.unary(Unary::Abs, *only);
+        }
+        let squares = entries
+            .iter()
+            .map(|&id| Ok((1.0, self.unary(Unary::Square, id)?)))
+            .collect::<Result<Vec<_>>>()?;
+        let total = self.sum(squares)?;
+        self.unary(Unary::Norm, total)
+    }
+
+    /// The same expressions with some leaves replaced.
+    pub fn substitute(
+        &mut self,
+        roots: &[Id],
+        replacement: impl Fn(Leaf, usize) -> Option<Id>,
+    ) -> Result<Vec<Id>> {
+        let order = self.reachable(roots)?;
+        let mut images: Vec<Id> = filled(order.len(), ZERO)?;
+        for (at, &id) in order.iter().enumerate() {
+            let image = |id: Id| images[order[..at].partition_point(|other| *other < id)];
+            images[at] = match self.node(id) {
+                Node::Constant(..) => id,
+                Node::Leaf(kind, index) => replacement(kind, index as usize).unwrap_or(id),
+                Node::Unary(operation, a) => self.unary(operation, image(a))?,
+                Node::Binary(operation, a, b) => self.binary(operation, image(a), image(b))?,
+                Node::Sum(start, len) => {
+                    let terms: Vec<Term> =
+                        self.terms_of(start, len).iter().map(|&(weight, id)| (weight, image(id))).collect();
+                    self.sum(terms)?
+                }
+            };
+        }
+        Ok(roots.iter().map(|root| images[order.partition_point(|id| id < root)]).collect())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn equal_expressions_are_one_node_and_constants_fold() {
+        let mut tape = Tape::default();
+        let [x, y] = [0, 1].map(|i| tape.leaf(Leaf::Variable, i).unwrap());
+        assert_eq!(tape.binary(Binary::Add, x, y).unwrap(), tape.binary(Binary::Add, y, x).unwrap());
+        assert_eq!(
+            tape.sum([(2.0, x), (3.0, y)]).unwrap(),
+            tape.sum([(2.0, x), (0.0, x), (3.0, y)]).unwrap()
+        );
+        let folded =
+            tape.sum([(4.0, ONE), (5.0, ONE)]).and_then(|nine| tape.unary(Unary::Sqrt, nine)).unwrap();
+        assert_eq!((tape.constant_at(folded), tape.terms.len()), (Some(3.0), 2));
+    }
+
+    #[test]
+    fn a_stored_tape_must_be_in_order() {
+        let mut nodes = Tape::default().nodes;
+        nodes.push(Node::Unary(Unary::Exp, 2));
+        assert!(Tape::from_parts(nodes, Vec::new()).is_none());
+    }
+}
