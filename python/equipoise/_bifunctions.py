@@ -120,14 +120,18 @@ class QuadraticBifunction(AnyBifunction):
 
 
 class VI(AnyBifunction):
-    """⟨F(x), y − x⟩, a variational inequality. `jacobian(x)` may return a dense or a sparse matrix."""
+    """⟨F(x), y − x⟩, a variational inequality. `jacobian(x)` may return a dense or a sparse matrix.
+
+    Without it, `sparsity` may mark where the Jacobian can have entries. Differences then move many variables at once.
+    """
 
     __slots__ = ()
 
-    def __init__(self, F: Function, jacobian: Function | None = None) -> None:
-        self._arguments = {"F": F, "jacobian": jacobian}
+    def __init__(self, F: Function, jacobian: Function | None = None, sparsity: Any = None) -> None:
+        pattern = None if sparsity is None else _arrays.matrix(sparsity, "sparsity")
+        self._arguments = {"F": F, "jacobian": jacobian, "sparsity": pattern}
         self._functions = functions = wrap(F, "F", _arrays.vector), wrap_optional(jacobian, "jacobian", _arrays.matrix)
-        self._native = _core.Bifunction.operator(*functions)
+        self._native = _core.Bifunction.operator(*functions, pattern)
 
 
 def _image(value: Any, name: str) -> Any:

@@ -52,8 +52,8 @@ impl Bifunction {
     }
 
     #[staticmethod]
-    fn operator(function: Function, jacobian: Option<Function>) -> Self {
-        Self(bifunction::operator(function.vector(), jacobian.map(Function::matrix)))
+    fn operator(function: Function, jacobian: Option<Function>, sparsity: Option<AnyMatrix>) -> PyResult<Self> {
+        guarded(|| bifunction::operator(function.vector(), jacobian.map(Function::matrix), sparsity.as_ref().map(|pattern| &pattern.0))).map(Self)
     }
 
     #[staticmethod]

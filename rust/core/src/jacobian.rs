@@ -1,7 +1,7 @@
 //! The operator's Jacobian: the user's, or by differences that stay inside the bounds.
 
 use equipoise_linalg::vector::{clip, max_abs};
-use equipoise_linalg::{Dense, Matrix};
+use equipoise_linalg::{Dense, Matrix, Sparse};
 
 use crate::bifunction::Section;
 use crate::error::defined;
@@ -26,7 +26,7 @@ impl Problem {
     }
 
     pub fn can_linearize(&self) -> bool {
-        self.has_jacobian() || self.dim() <= LARGEST_DIFFERENCED
+        self.has_jacobian() || self.f.kernel.sparsity().is_some() || self.dim() <= LARGEST_DIFFERENCED
     }
 
     /// The Jacobian, if it is known and defined at x.
@@ -72,6 +72,67 @@ impl<'a> Prober<'a> {
     }
 }
 
+/// Where a Jacobian may have entries, with its columns in colours that share no row.
+pub(crate) struct Sparsity {
+    rows: Sparse,
+    /// Each entry's value is its place in `rows`.
+    columns: Sparse,
+    colours: Vec<Vec<usize>>,
+}
+
+impl Sparsity {
+    pub fn new(pattern: &Matrix) -> Self {
+        let rows = pattern.to_sparse();
+        let columns = Sparse { values: (0..rows.values.len()).map(|at| at as f64).collect(), ..rows.clone() }.transposed();
+        // Each column takes the first colour that none of its rows has yet, which each row keeps as a sorted list.
+        let (mut used, mut colours): (Vec<Vec<usize>>, Vec<Vec<usize>>) = (vec![Vec::new(); rows.rows], Vec::new());
+        let mut first_free = vec![0; rows.rows];
+        for j in 0..rows.cols {
+            let least = columns.row(j).map(|(i, _)| first_free[i]).max().unwrap_or(0);
+            let is_free = |colour: &usize| columns.row(j).all(|(i, _)| used[i].binary_search(colour).is_err());
+            let colour = (least..colours.len()).find(is_free).unwrap_or(colours.len());
+            colours.resize(colours.len().max(colour + 1), Vec::new());
+            colours[colour].push(j);
+            for (i, _) in columns.row(j) {
+                let at = used[i].partition_point(|other| *other < colour);
+                used[i].insert(at, colour);
+                while used[i].get(first_free[i]) == Some(&first_free[i]) {
+                    first_free[i] += 1;
+                }
+            }
+        }
+        Self { rows, columns, colours }
+    }
+
+    /// One evaluation per colour. A colour that can't be probed on either side is zero.
+    fn differences(&self, prober: &mut Prober, force: &[f64], share: f64) -> Result<Sparse> {
+        let (x, cx) = (prober.point.clone(), prober.cx);
+        let mut jacobian = Sparse { values: vec![0.0; self.rows.values.len()], ..self.rows.clone() };
+        // A variable near zero would take a step that no force notices.
+        let least = FAINT * equipoise_linalg::vector::typical_magnitude(x.iter().copied()).unwrap_or(cx.length);
+        for colour in &self.colours {
+            for side in [1.0, -1.0] {
+                for &j in colour {
+                    let step = share * if x[j] == 0.0 { least / FAINT } else { x[j].abs().max(least.min(x[j].abs() / FAINT)) };
+                    let has_room = cx.upper[j] - x[j] >= step.min(x[j] - cx.lower[j]);
+                    prober.point[j] = clip(x[j] + if has_room { side * step } else { -side * step }, cx.lower[j], cx.upper[j]);
+                }
+                let is_defined = defined(prober.problem.f.operator_at(&prober.point, &mut prober.section, &mut prober.value, cx))?.is_some();
+                for &j in colour {
+                    let taken = std::mem::replace(&mut prober.point[j], x[j]) - x[j];
+                    for (i, at) in self.columns.row(j).filter(|_| is_defined && taken != 0.0) {
+                        jacobian.values[at as usize] = (prober.value[i] - force[i]) / taken;
+                    }
+                }
+                if is_defined {
+                    break;
+                }
+            }
+        }
+        Ok(jacobian)
+    }
+}
+
 /// What forward differences have learnt about their steps.
 #[derive(Default)]
 pub(crate) struct Differences {
@@ -80,17 +141,24 @@ pub(crate) struct Differences {
 }
 
 impl Differences {
-    /// The Jacobian at x, where the operator is `force`. A column that can't be probed is zero.
+    /// The Jacobian at x, where the operator is `force`: the known one, or else by differences. A column that can't
+    /// be probed is zero.
     pub fn jacobian(
         &mut self,
         problem: &Problem,
         (x, force): (&[f64], &[f64]),
         cx: Context,
     ) -> Result<Matrix> {
+        if let Some(known) = problem.known_jacobian(x, cx)? {
+            return Ok(known);
+        }
         let (n, mut prober) = (x.len(), Prober::new(problem, x, cx));
         let is_single = force.iter().all(|&value| f64::from(value as f32) == value);
         let share = if problem.f.is_differenced() || is_single { COARSE_STEP } else { STEP };
         self.terms.resize(n, 0.0);
+        if let Some(pattern) = problem.f.kernel.sparsity() {
+            return pattern.differences(&mut prober, force, share).map(Matrix::Sparse);
+        }
         let mut jacobian = Dense::zeros(n, n)?;
         for j in 0..n {
             let mut step = share * if x[j] == 0.0 { cx.length } else { x[j].abs() };
@@ -118,6 +186,15 @@ pub(crate) fn careful_jacobian(
     cx: Context,
 ) -> Result<(Matrix, bool)> {
     let (n, mut prober) = (x.len(), Prober::new(problem, x, cx));
+    if let Some(pattern) = problem.f.kernel.sparsity() {
+        let (fine, coarse) = (pattern.differences(&mut prober, force, STEP)?, pattern.differences(&mut prober, force, 16.0 * STEP)?);
+        let agrees = |i: usize| {
+            let largest = fine.row(i).map(|entry| entry.1.abs()).fold(0.0, f64::max);
+            fine.row(i).zip(coarse.row(i)).all(|(a, b)| (a.1 - b.1).abs() <= AGREEMENT[1] * largest)
+        };
+        let is_sure = (0..n).all(agrees);
+        return Ok((Matrix::Sparse(fine), is_sure));
+    }
     let (mut jacobian, mut is_sure) = (Dense::zeros(n, n)?, true);
     for j in 0..n {
         let (mut step, mut least, mut previous) =

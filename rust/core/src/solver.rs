@@ -86,6 +86,9 @@ impl Solver {
         if let Some(old) = self.work.affine.take().filter(|_| problem.is_affine()) {
             work.affine = method::Kept::after(*old, &problem).ok();
         }
+        if Arc::ptr_eq(&problem.region, &self.problem.region) && problem.f.terms.is_empty() {
+            work.linearization = self.work.linearization.take();
+        }
         (self.problem, self.work) = (problem, work);
     }
 

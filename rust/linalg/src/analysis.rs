@@ -1,14 +1,14 @@
-//! The symbolic analysis of a sparse matrix: faer's AMD ordering and supernodes for A + Aᵀ.
+//! The symbolic analysis of a sparse matrix: faer's supernodes for A + Aᵀ.
 
 use faer::Side;
-use faer::sparse::SymbolicSparseColMatRef;
+use faer::perm::PermRef;
 use faer::sparse::linalg::cholesky::{
     CholeskySymbolicParams, SymbolicCholeskyRaw, SymmetricOrdering, factorize_symbolic_cholesky,
 };
 use faer::sparse::linalg::{SupernodalThreshold, SymbolicSupernodalParams};
 
-use crate::pause::abandonable;
-use crate::{Pause, Sparse, TooLarge};
+use crate::ordering::{Graph, inverse, postorder};
+use crate::{Sparse, TooLarge};
 
 /// Pairs of (supernode width, tolerated share of zeros) for merging small supernodes.
 const RELAX: &[(usize, f64)] = &[(4, 1.0), (12, 0.4), (48, 0.1), (usize::MAX, 0.03)];
@@ -32,35 +32,19 @@ pub(crate) struct Analysis {
     pub factor_len: usize,
 }
 
-/// Ordering more entries than this may take longer than a caller wants to wait.
-const SLOW_TO_ORDER: usize = 200_000;
-
 impl Analysis {
-    /// `None` if `pause` stopped it.
-    pub fn stoppable(a: &Sparse, pause: Pause) -> Option<Result<Self, TooLarge>> {
-        if a.values.len() < SLOW_TO_ORDER {
-            return Some(Self::new(a));
-        }
-        let copy = a.clone();
-        abandonable(move || Self::new(&copy), pause)
-    }
-
-    pub fn new(a: &Sparse) -> Result<Self, TooLarge> {
-        let (n, too_large) = (a.rows, TooLarge(a.values.len()));
-        if a.values.len() + n > i32::MAX as usize / 4 {
-            return Err(too_large);
-        }
-        let (starts, rows) = upper_pattern(a);
+    /// For the ordering that lists the `original` index at each position.
+    pub fn new(a: &Sparse, graph: &Graph, original: &[u32]) -> Result<Self, TooLarge> {
+        let (n, too_large, position) = (a.rows, TooLarge(a.values.len()), inverse(original));
         let params = CholeskySymbolicParams {
             supernodal_flop_ratio_threshold: SupernodalThreshold::FORCE_SUPERNODAL,
             supernodal_params: SymbolicSupernodalParams { relax: Some(RELAX) },
             ..Default::default()
         };
-        let pattern = SymbolicSparseColMatRef::new_checked(n, n, &starts, None, &rows);
-        let symbolic = factorize_symbolic_cholesky(pattern, Side::Upper, SymmetricOrdering::Amd, params)
-            .map_err(|_| too_large)?;
+        let ordering = SymmetricOrdering::Custom(PermRef::new_checked(original, &position, n));
+        let symbolic = factorize_symbolic_cholesky(graph.pattern(), Side::Upper, ordering, params).map_err(|_| too_large)?;
         let (SymbolicCholeskyRaw::Supernodal(nodes), Some(order)) = (symbolic.raw(), symbolic.perm()) else {
-            return Ok(Self::diagonal(a));
+            return Err(too_large);
         };
         let (original, position) = order.arrays();
         if symbolic.len_val() > crate::MAX_ENTRIES {
@@ -93,8 +77,9 @@ impl Analysis {
         let mut analysis = Self { fronts: Vec::new(), indices: Vec::new(), entries, factor_len: 0 };
         for node in postorder(&parents) {
             let (first, below) = (analysis.indices.len(), nodes.supernode(node).pattern());
-            let members = pivots(node).chain(below.iter().map(|&i| i as usize));
-            analysis.indices.extend(members.map(|i| original[i]));
+            let mut members: Vec<usize> = pivots(node).chain(below.iter().map(|&i| i as usize)).collect();
+            members.sort_unstable();
+            analysis.indices.extend(members.into_iter().map(|i| original[i]));
             analysis.factor_len += pivots(node).len() * (pivots(node).len() + 2 * below.len());
             analysis.fronts.push(Front {
                 span: first..analysis.indices.len(),
@@ -106,44 +91,9 @@ impl Analysis {
         Ok(analysis)
     }
 
-    /// faer declines to build supernodes for a matrix with nothing off the diagonal.
-    fn diagonal(a: &Sparse) -> Self {
-        let front =
-            |i| Front { span: i..i + 1, pivots: 1, children: 0, entries: a.starts[i]..a.starts[i + 1] };
-        Self {
-            fronts: (0..a.rows).map(front).collect(),
-            indices: (0..a.rows as u32).collect(),
-            entries: a.indices.iter().enumerate().map(|(at, &j)| [j as u32, j as u32, at as u32]).collect(),
-            factor_len: a.rows,
-        }
+    /// The multiplications in a symmetric factorization.
+    pub fn work(&self) -> f64 {
+        let cube = |size: usize| (size as f64).powi(3) / 6.0;
+        self.fronts.iter().map(|front| cube(front.span.len()) - cube(front.span.len() - front.pivots)).sum()
     }
-}
-
-/// The upper triangle of the pattern of A + Aᵀ + I, by columns.
-fn upper_pattern(a: &Sparse) -> (Vec<u32>, Vec<u32>) {
-    let flipped = a.transposed();
-    let (mut starts, mut rows, mut column) = (vec![0], Vec::new(), Vec::new());
-    for j in 0..a.rows {
-        column.extend(a.row(j).chain(flipped.row(j)).filter(|entry| entry.0 < j).map(|entry| entry.0 as u32));
-        column.sort_unstable();
-        column.dedup();
-        rows.append(&mut column);
-        rows.push(j as u32);
-        starts.push(rows.len() as u32);
-    }
-    (starts, rows)
-}
-
-/// Children before parents, each subtree contiguous. Roots have the parent `parents.len()`.
-fn postorder(parents: &[usize]) -> Vec<usize> {
-    let count = parents.len();
-    let mut sizes = vec![1; count + 1];
-    (0..count).for_each(|node| sizes[parents[node]] += sizes[node]);
-    let (mut free_end, mut order) = (vec![count; count + 1], vec![0; count]);
-    for node in (0..count).rev() {
-        free_end[node] = free_end[parents[node]] - 1;
-        order[free_end[node]] = node;
-        free_end[parents[node]] -= sizes[node];
-    }
-    order
 }

@@ -2,15 +2,16 @@
 
 use crate::vector::{axpy, dot, max_abs, norm, scale};
 
-/// Replaces x by A⁻¹ x to eight digits, if a few steps with a good preconditioner can.
+/// Replaces x by A⁻¹ x to this `accuracy`, if a few steps with a good preconditioner can. Returns the accuracy reached.
 pub fn conjugate_residuals(
     multiply: impl Fn(&[f64], &mut [f64]),
     mut precondition: impl FnMut(&mut [f64]),
+    accuracy: f64,
     x: &mut [f64],
-) {
-    let (mut residual, wanted, mut earlier) = (x.to_vec(), 1e-8 * norm(x), Vec::<[Vec<f64>; 2]>::new());
+) -> f64 {
+    let (mut residual, size, mut earlier) = (x.to_vec(), norm(x).max(f64::MIN_POSITIVE), Vec::<[Vec<f64>; 2]>::new());
     x.fill(0.0);
-    while earlier.len() < 10 && norm(&residual) > wanted {
+    while earlier.len() < 10 && norm(&residual) > accuracy * size {
         let (mut step, mut effect) = (residual.clone(), vec![0.0; x.len()]);
         precondition(&mut step);
         multiply(&step, &mut effect);
@@ -30,6 +31,7 @@ pub fn conjugate_residuals(
         axpy(-gain, &effect, &mut residual);
         earlier.push([step, effect]);
     }
+    norm(&residual) / size
 }
 
 /// Solves a positive definite system roughly: until no unknown would move by 0.01 on its own.

@@ -13,13 +13,17 @@ mod multifrontal;
 pub mod panel;
 pub mod partition;
 mod pause;
+mod ordering;
+mod pivoting;
 mod schur;
+mod simplicial;
+mod symmetric_front;
 mod sparse;
 pub mod symmetric;
 pub mod vector;
 
 pub use dense::Dense;
-pub use factor::{Block, Factor};
+pub use factor::{Block, Cost, Factor};
 pub use lu::Lu;
 pub use matrix::Matrix;
 pub use memory::{MAX_ENTRIES, TooLarge, zeros};

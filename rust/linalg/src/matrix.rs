@@ -108,7 +108,7 @@ impl Matrix {
     pub fn mul(&self, x: &[f64], out: &mut [f64]) {
         match self {
             Self::Dense(a) => a.mul(x, out),
-            Self::Sparse(a) => (0..a.rows).for_each(|i| out[i] = self.row_dot(i, x)),
+            Self::Sparse(a) => out[..a.rows].iter_mut().enumerate().for_each(|(i, out)| *out = a.row(i).map(|(j, v)| v * x[j]).sum()),
         }
     }
 
@@ -229,6 +229,16 @@ impl Matrix {
         let mut sum = self.to_dense()?;
         (0..sum.rows).for_each(|i| other.add_row(alpha, i, sum.row_mut(i)));
         Ok(Self::Dense(sum))
+    }
+
+    /// Whether it is square and symmetric up to rounding.
+    pub fn is_symmetric(&self) -> bool {
+        let is_mirrored = |value: f64, mirror: f64| (value - mirror).abs() <= 8.0 * f64::EPSILON * value.abs();
+        self.rows() == self.cols()
+            && match self {
+                Self::Dense(a) => (0..a.rows).all(|i| (0..i).all(|j| is_mirrored(a[(i, j)], a[(j, i)]))),
+                Self::Sparse(a) => (0..a.rows).all(|i| a.row(i).all(|(j, value)| i == j || is_mirrored(value, self.get(j, i)))),
+            }
     }
 
     /// The diagonal, if nothing lies off it.

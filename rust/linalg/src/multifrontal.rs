@@ -1,4 +1,4 @@
-//! Sparse LU with diagonal pivots, front by front, on faer's symbolic analysis and dense kernels.
+//! Sparse LU or L D Lᵀ with diagonal pivots, front by front, on faer's symbolic analysis and dense kernels.
 //!
 //! A regularized monotone matrix has a positive definite symmetric part, so it needs no row exchanges
 //! and can keep a symmetric ordering. faer's own sparse LU orders for AᵀA, which one dense row fills in.
@@ -7,19 +7,20 @@ use faer::linalg::triangular_solve::{solve_lower_triangular_in_place, solve_unit
 use faer::reborrow::{Reborrow, ReborrowMut};
 use faer::{MatMut, Par};
 
-use crate::Pause;
+use crate::factor::safe_pivot;
+use crate::{Pause, symmetric_front};
 use crate::analysis::Analysis;
 use crate::lu::{add_product, subtract_short};
 use crate::memory::{TooLarge, grow};
 use crate::vector::{axpy, dot, simd};
 
-/// A pivot of smaller magnitude is raised to this one; callers refine their solutions.
-const TINY_PIVOT: f64 = 1e-14;
 const PANEL: usize = 32;
 const PINNED: u32 = u32::MAX;
 
 pub(crate) struct Multifrontal {
     analysis: Analysis,
+    /// If the matrix is symmetric once the rows from this index on are negated.
+    split: Option<usize>,
     /// Per front, without the pinned indices: the number of pivots and of indices.
     shapes: Vec<(usize, usize)>,
     indices: Vec<u32>,
@@ -33,10 +34,10 @@ pub(crate) struct Multifrontal {
 }
 
 impl Multifrontal {
-    pub fn new(analysis: Analysis, n: usize) -> Result<Self, TooLarge> {
+    pub fn new(analysis: Analysis, n: usize, split: Option<usize>) -> Result<Self, TooLarge> {
         let widest = analysis.fronts.iter().map(|front| front.span.len()).max().unwrap_or(0);
         Ok(Self {
-            factors: crate::zeros(analysis.factor_len)?,
+            factors: crate::zeros(if split.is_some() { analysis.fronts.iter().map(|front| front.pivots * front.span.len()).sum() } else { analysis.factor_len })?, split,
             front: crate::zeros(widest * widest)?,
             analysis,
             shapes: Vec::new(),
@@ -48,18 +49,10 @@ impl Multifrontal {
         })
     }
 
-    pub fn cost(&self) -> (f64, usize) {
-        let cube = |size: usize| (size as f64).powi(3) / 6.0;
-        let work = self
-            .analysis
-            .fronts
-            .iter()
-            .map(|front| cube(front.span.len()) - cube(front.span.len() - front.pivots));
-        (work.sum(), self.analysis.factor_len / 2)
-    }
-
     pub fn factor(&mut self, values: &[f64], shift: &[f64], pause: Pause) -> Result<bool, TooLarge> {
         let Self { analysis, shapes, indices, factors, front, stack, local, .. } = self;
+        let (split, mut signs, mut room) = (self.split, Vec::new(), Vec::new());
+        let sign = |i: u32| if split.is_some_and(|split| i as usize >= split) { -1.0 } else { 1.0 };
         shapes.clear();
         indices.clear();
         local.iter_mut().zip(shift).for_each(|(at, shift)| *at = if shift.is_finite() { 0 } else { PINNED });
@@ -77,39 +70,49 @@ impl Multifrontal {
             members.iter().enumerate().for_each(|(at, &i)| local[i as usize] = at as u32);
 
             let front = &mut front[..f * f];
-            front.fill(0.0);
-            (0..k).for_each(|p| front[p * f + p] = shift[members[p] as usize]);
+            (0..f).for_each(|i| front[i * f + if split.is_some() { i } else { 0 }..(i + 1) * f].fill(0.0));
+            signs.clear();
+            signs.extend(members[..k].iter().map(|&i| sign(i)));
+            (0..k).for_each(|p| front[p * f + p] = signs[p] * shift[members[p] as usize]);
             for &[i, j, at] in &analysis.entries[node.entries.clone()] {
-                let (i, j) = (local[i as usize], local[j as usize]);
+                let (value, i, j) = (sign(i) * values[at as usize], local[i as usize], local[j as usize]);
                 if i != PINNED && j != PINNED {
-                    front[i as usize * f + j as usize] += values[at as usize];
+                    front[i as usize * f + j as usize] += value;
                 }
             }
             for (child, stride) in waiting.drain(waiting.len() - node.children..).rev() {
                 targets.clear();
                 targets.extend(indices[child].iter().map(|&i| local[i as usize] as usize));
                 top -= targets.len() * stride;
-                add_child(&stack[top..top + targets.len() * stride], stride, &targets, front, f);
+                (if split.is_some() { symmetric_front::add_child } else { add_child })(&stack[top..top + targets.len() * stride], stride, &targets, front, f);
             }
 
-            if !(pause(f * f) && eliminate(front, f, k, pause)) {
+            let is_done = match split {
+                Some(_) => symmetric_front::eliminate(front, f, &signs, &mut room, pause),
+                None => eliminate(front, f, k, pause),
+            };
+            if !(is_done && pause(f * f)) {
                 self.shapes.clear();
                 self.used = 0;
                 return Ok(false);
             }
             smallest =
-                (0..k).fold(smallest, |smallest, p| -crate::vector::worst(-smallest, -front[p * f + p]));
+                (0..k).fold(smallest, |smallest, p| -crate::vector::worst(-smallest, -signs[p] * front[p * f + p]));
             factors[used..used + k * f].copy_from_slice(&front[..k * f]);
             used += k * f;
             if stack.len() < top + rest * f {
                 grow(stack, (top + rest * f) * 5 / 4)?;
             }
             let below = &front[k * f..];
-            for (p, column) in factors[used..used + k * rest].chunks_exact_mut(rest.max(1)).enumerate() {
-                column.iter_mut().zip(below.chunks_exact(f)).for_each(|(out, row)| *out = row[p]);
+            if split.is_some() {
+                (0..rest).for_each(|i| stack[top + i * f + k + i..top + (i + 1) * f].copy_from_slice(&below[i * f + k + i..(i + 1) * f]));
+            } else {
+                for (p, column) in factors[used..used + k * rest].chunks_exact_mut(rest.max(1)).enumerate() {
+                    column.iter_mut().zip(below.chunks_exact(f)).for_each(|(out, row)| *out = row[p]);
+                }
+                stack[top..top + rest * f].copy_from_slice(below);
+                used += k * rest;
             }
-            stack[top..top + rest * f].copy_from_slice(below);
-            used += k * rest;
             top += rest * f;
             waiting.push((first + k..first + f, f));
             shapes.push((k, f));
@@ -119,7 +122,12 @@ impl Multifrontal {
     }
 
     pub fn solve(&mut self, x: &mut [f64], transposed: bool) {
-        let Self { shapes, indices, factors, front: work, local, used, .. } = self;
+        let Self { shapes, indices, factors, front: work, local, used, split, .. } = self;
+        let negate = |x: &mut [f64]| x.iter_mut().skip(split.unwrap_or(usize::MAX)).for_each(|x| *x = -*x);
+        let stored = |k: usize, f: usize| if split.is_some() { k * f } else { k * (2 * f - k) };
+        if !transposed {
+            negate(x);
+        }
         simd(
             #[inline(always)]
             || {
@@ -127,20 +135,25 @@ impl Multifrontal {
                 for &(k, f) in shapes.iter() {
                     let (members, t) = (&indices[first..first + f], &mut work[..f]);
                     t.iter_mut().zip(members).for_each(|(t, &i)| *t = x[i as usize]);
-                    forward(&factors[at..], k, t, transposed);
+                    forward(&factors[at..], k, t, transposed || split.is_some());
+                    // With U = D Lᵀ, a solve with Uᵀ, a product with D and a solve with U make the whole.
+                    (0..k).filter(|_| split.is_some()).for_each(|p| t[p] *= factors[at + p * f + p]);
                     t.iter().zip(members).for_each(|(t, &i)| x[i as usize] = *t);
-                    (at, first) = (at + k * (2 * f - k), first + f);
+                    (at, first) = (at + stored(k, f), first + f);
                 }
                 debug_assert_eq!(at, *used);
                 for &(k, f) in shapes.iter().rev() {
-                    (at, first) = (at - k * (2 * f - k), first - f);
+                    (at, first) = (at - stored(k, f), first - f);
                     let (members, t) = (&indices[first..first + f], &mut work[..f]);
                     t.iter_mut().zip(members).for_each(|(t, &i)| *t = x[i as usize]);
-                    backward(&factors[at..], k, t, transposed);
+                    backward(&factors[at..], k, t, transposed && split.is_none());
                     t[..k].iter().zip(members).for_each(|(t, &i)| x[i as usize] = *t);
                 }
             },
         );
+        if transposed {
+            negate(x);
+        }
         x.iter_mut().zip(local).filter(|(_, at)| **at == PINNED).for_each(|(x, _)| *x = 0.0);
     }
 }
@@ -181,7 +194,7 @@ fn forward(factors: &[f64], k: usize, t: &mut [f64], transposed: bool) {
     for p in 0..k {
         if transposed {
             t[p] /= factors[p * f + p];
-            axpy(-t[p], &factors[p * f + p + 1..(p + 1) * f], &mut t[p + 1..]);
+            subtract_short(t[p], &factors[p * f + p + 1..(p + 1) * f], &mut t[p + 1..]);
         } else {
             t[p] -= short_dot(&factors[p * f..p * f + p], t);
             subtract_short(t[p], &factors[k * f + p * (f - k)..][..f - k], &mut t[k..]);
@@ -266,9 +279,7 @@ fn eliminate_group<const COUNT: usize>(
     for (p, inverse) in inverses.iter_mut().enumerate() {
         let (done, below) = pivots.split_at_mut((p + 1) * f);
         let (at, pivot_row) = (span.start + p, &mut done[p * f..p * f + span.end]);
-        if pivot_row[at].abs() < TINY_PIVOT {
-            pivot_row[at] = TINY_PIVOT.copysign(pivot_row[at]);
-        }
+        pivot_row[at] = safe_pivot(pivot_row[at]);
         *inverse = 1.0 / pivot_row[at];
         for row in below.chunks_exact_mut(f) {
             row[at] *= *inverse;

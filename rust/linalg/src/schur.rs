@@ -54,7 +54,7 @@ impl Selection {
 #[derive(Default)]
 pub(crate) struct Schur {
     /// Indices that are coupled to no other of them, and whose columns are minus their rows.
-    independent: Range<usize>,
+    pub independent: Range<usize>,
     kept: Selection,
     eliminated: Vec<usize>,
     /// Per eliminated index: one over the root of its pivot, and its row on the kept indices times that.

@@ -187,3 +187,11 @@ pub fn scatter(index: usize) -> f64 {
     bits = (bits ^ (bits >> 27)).wrapping_mul(0x94D0_49BB_1331_11EB);
     ((bits ^ (bits >> 31)) >> 11) as f64 / (1u64 << 53) as f64
 }
+
+/// The median of the finite nonzero magnitudes. Unlike a mean, it ignores rounding errors and huge bounds.
+pub fn typical_magnitude(values: impl Iterator<Item = f64>) -> Option<f64> {
+    let mut sizes: Vec<u64> =
+        values.filter(|value| value.is_normal()).map(|value| value.abs().to_bits()).collect();
+    let middle = sizes.len() / 2;
+    (!sizes.is_empty()).then(|| f64::from_bits(*sizes.select_nth_unstable(middle).1))
+}

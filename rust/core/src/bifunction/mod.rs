@@ -28,6 +28,7 @@ pub use set_valued::{Image, ImageFn, fixed_point, set_valued};
 
 use crate::difference::Quotient;
 use crate::error::require;
+use crate::jacobian::Sparsity;
 use crate::set::Region;
 use crate::term::{Access, Term};
 use crate::{Context, Result, check};
@@ -141,6 +142,11 @@ pub(crate) trait Kernel: Send + Sync {
     /// The derivative of the operator less Q, if [`Self::has_jacobian`].
     fn jacobian(&self, _x: &[f64], _cx: Context) -> Result<Option<Matrix>> {
         Ok(None)
+    }
+
+    /// Where the Jacobian may have entries, if the user said.
+    fn sparsity(&self) -> Option<&Sparsity> {
+        None
     }
 
     /// Whether it solves its own subproblems, over K.

@@ -6,17 +6,22 @@ use equipoise_linalg::Matrix;
 
 use super::quadratic::nonzero;
 use super::{Bifunction, Kernel, MatrixFn, Section, VectorFn, call_matrix, call_vector};
+use crate::jacobian::Sparsity;
 use crate::{Context, Result, check};
 
 struct Operator {
     name: &'static str,
     function: VectorFn,
     jacobian: Option<MatrixFn>,
+    sparsity: Option<Sparsity>,
     curvature: Option<Arc<Matrix>>,
 }
 
-pub fn operator(function: VectorFn, jacobian: Option<MatrixFn>) -> Bifunction {
-    Bifunction::new(Operator { name: "F", function, jacobian, curvature: None }, None, Vec::new())
+pub fn operator(function: VectorFn, jacobian: Option<MatrixFn>, sparsity: Option<&Matrix>) -> Result<Bifunction> {
+    let dim = sparsity.map(|pattern| check::square("sparsity", pattern)).transpose()?;
+    check::room(sparsity.map_or(0, |pattern| 8 * (pattern.values().len() + pattern.rows())))?;
+    let sparsity = sparsity.map(Sparsity::new);
+    Ok(Bifunction::new(Operator { name: "F", function, jacobian, sparsity, curvature: None }, dim, Vec::new()))
 }
 
 pub fn quadratic_operator(
@@ -28,7 +33,7 @@ pub fn quadratic_operator(
     let n = check::square("Q", curvature)?;
     check::vector("q", &q, n)?;
     let curvature = nonzero(check::semidefinite("Q", curvature, n)?).map(Arc::new);
-    Ok(Bifunction::new(Operator { name: "P", function, jacobian, curvature }, Some(n), q))
+    Ok(Bifunction::new(Operator { name: "P", function, jacobian, sparsity: None, curvature }, Some(n), q))
 }
 
 impl Kernel for Operator {
@@ -42,6 +47,10 @@ impl Kernel for Operator {
 
     fn curvature(&self) -> Option<&Arc<Matrix>> {
         self.curvature.as_ref()
+    }
+
+    fn sparsity(&self) -> Option<&Sparsity> {
+        self.sparsity.as_ref()
     }
 
     fn has_jacobian(&self) -> bool {

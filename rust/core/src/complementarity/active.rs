@@ -1,32 +1,95 @@
 //! The primal-dual active-set iteration: semismooth Newton steps that end in an exact solve.
 
-use equipoise_linalg::vector::{axpy, larger, max_abs};
+use equipoise_linalg::vector::{axpy, larger};
 
-use super::{CLOSE, EXACT, Engine, Monitor, Side, System};
+use super::search::Search;
+use super::{CLOSE, EXACT, System};
 use crate::Result;
 
 /// Wrong signs below this share of the point's size are rounding.
 const SIGN_NOISE: f64 = 4e-15;
+/// Signs are wrong for good once they exceed the remaining imbalance by this factor.
+const DECISIVE: f64 = 1e3;
+/// A refinement that leaves more than this share of the imbalance has stalled.
+const SLOW: f64 = 0.2;
 const REFINEMENTS: usize = 12;
+/// Rounds without fewer wrong signs, after which only the worst is exchanged.
+const SETBACKS: usize = 2;
 
-impl Engine {
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(super) enum Side {
+    Lower,
+    Free,
+    Upper,
+}
+
+impl Side {
+    /// One if free and zero if pinned. Tables keep the loops over sides free of unpredictable branches.
+    #[inline(always)]
+    fn freedom(self) -> f64 {
+        [0.0, 1.0, 0.0][self as usize]
+    }
+
+    #[inline(always)]
+    fn outward(self) -> f64 {
+        [-1.0, 0.0, 1.0][self as usize]
+    }
+
+    /// The bound that `target` is projected on.
+    pub fn of(target: f64, lower: f64, upper: f64) -> Self {
+        match target {
+            _ if target <= lower => Self::Lower,
+            _ if target >= upper => Self::Upper,
+            _ => Self::Free,
+        }
+    }
+}
+
+/// A point with its slack T z + q, and the side that each index is taken to be on.
+pub(super) struct Face {
+    pub z: Vec<f64>,
+    pub w: Vec<f64>,
+    pub sides: Vec<Side>,
+    /// Where the last [`Self::solve`] started.
+    pub center: Vec<f64>,
+    step: Vec<f64>,
+    /// By how much each index has a wrong sign.
+    faults: Vec<f64>,
+}
+
+impl Face {
+    pub fn new(n: usize) -> Self {
+        let room = || vec![0.0; n];
+        Self { z: room(), w: room(), sides: vec![Side::Free; n], center: room(), step: room(), faults: room() }
+    }
+
+    /// Moves to z, and guesses the sides from there.
+    pub fn seed(&mut self, system: &System, z: &[f64]) {
+        self.z.copy_from_slice(z);
+        system.slack(&self.z, &mut self.w);
+        for (i, side) in self.sides.iter_mut().enumerate() {
+            *side = Side::of(self.z[i] - self.w[i], system.lower[i], system.upper[i]);
+        }
+    }
+
     /// Tries at most `rounds` active sets, starting from `sides` and staying near `z`.
-    pub(super) fn active_set(&mut self, rounds: usize, monitor: &mut dyn Monitor) -> Result<bool> {
+    pub fn solve(&mut self, search: &mut Search, rounds: usize) -> Result<bool> {
         self.center.copy_from_slice(&self.z);
         let (mut fewest, mut setbacks) = (usize::MAX, 0);
         for round in 0..rounds {
-            self.pin();
-            if !self.basis.select(&self.system, &self.sides, monitor.watch())? {
+            self.pin(search.system);
+            if !search.basis.select(search.system, &self.sides, search.monitor.watch())? {
                 return Ok(false);
             }
-            if self.solve_on_sides(monitor)? {
+            if self.solve_on_sides(search)? {
                 return Ok(true);
             }
             // Exchanging every wrong index at once can cycle; exchanging the worst alone rarely does.
-            let changes = self.exchange(setbacks >= 2);
+            let changes = self.exchange(search.system, setbacks >= SETBACKS);
+            let is_lost = changes > fewest.saturating_mul(4).saturating_add(rounds);
             (fewest, setbacks) = if changes < fewest { (changes, 0) } else { (fewest, setbacks + 1) };
-            monitor.step(&self.system, &self.z)?;
-            if changes == 0 || (setbacks >= 2 && changes > rounds - round) {
+            search.step(&self.z)?;
+            if changes == 0 || is_lost || (setbacks >= SETBACKS && changes > rounds - round) {
                 break;
             }
             // A singular active set throws z far away, so each set starts from the same point.
@@ -35,99 +98,84 @@ impl Engine {
         Ok(false)
     }
 
-    fn pin(&mut self) {
+    /// Moves the pinned indices onto their bounds.
+    pub fn pin(&mut self, system: &System) {
         for (i, (side, z)) in self.sides.iter_mut().zip(&mut self.z).enumerate() {
-            let (lower, upper) = (self.system.lower[i], self.system.upper[i]);
+            let (lower, upper) = (system.lower[i], system.upper[i]);
             if lower == upper {
                 *side = Side::Lower;
             }
             let pinned = [lower, *z, upper][*side as usize];
             if pinned.is_finite() { *z = pinned } else { *side = Side::Free }
         }
-        self.system.slack(&self.z, &mut self.w);
+        system.slack(&self.z, &mut self.w);
+    }
+
+    /// The largest error in the free indices' equations, and the largest wrong sign.
+    fn survey(&mut self, System { lower, upper, .. }: &System) -> (f64, f64) {
+        let (mut imbalance, mut wrong) = (0.0, 0.0);
+        let points = self.z.iter().zip(&self.w).zip(lower.iter().zip(upper));
+        for ((fault, side), ((z, w), (lower, upper))) in self.faults.iter_mut().zip(&self.sides).zip(points) {
+            // How far a free index is outside its bounds, or how hard a pinned one pulls inward.
+            *fault = larger(larger(lower - z, z - upper), side.outward() * w * f64::from(lower < upper));
+            (imbalance, wrong) = (larger(imbalance, w.abs() * side.freedom()), larger(wrong, *fault));
+        }
+        (imbalance, wrong)
     }
 
     /// Solves the free indices' equations by proximal steps, while the signs look right.
-    fn solve_on_sides(&mut self, monitor: &mut dyn Monitor) -> Result<bool> {
-        let mut previous = f64::INFINITY;
+    fn solve_on_sides(&mut self, search: &mut Search) -> Result<bool> {
+        let (system, mut previous, mut is_closely) = (search.system, f64::INFINITY, false);
         for _ in 0..REFINEMENTS {
-            monitor.watch().poll(8 * self.system.work())?;
-            self.step
-                .iter_mut()
-                .zip(&self.w)
-                .zip(&self.sides)
-                .for_each(|((step, w), side)| *step = -w * side.freedom());
-            self.basis.solve_closely(&self.system, Some(&self.sides), &mut self.step);
+            search.poll(8)?;
+            self.step.iter_mut().zip(&self.w).zip(&self.sides).for_each(|((step, w), side)| *step = -w * side.freedom());
+            if is_closely {
+                search.basis.solve_closely(system, (Some(&self.sides), &[]), &mut self.step);
+            } else {
+                search.basis.solve(system, &mut self.step);
+            }
             axpy(1.0, &self.step, &mut self.z);
-            self.system.slack(&self.z, &mut self.w);
-
-            let size = self.system.size(&self.z);
+            system.slack(&self.z, &mut self.w);
+            let size = system.size(&self.z);
             if !size.is_finite() {
                 self.faults.fill(0.0);
                 break;
             }
-            let (mut imbalance, mut wrong) = (0.0, 0.0);
-            let System { lower, upper, .. } = &self.system;
-            let points = self.z.iter().zip(&self.w).zip(lower.iter().zip(upper));
-            for ((fault, side), ((z, w), (lower, upper))) in
-                self.faults.iter_mut().zip(&self.sides).zip(points)
-            {
-                // How far a free index is outside its bounds, or how hard a pinned one pulls inward.
-                *fault = larger(larger(lower - z, z - upper), side.outward() * w * f64::from(lower < upper));
-                (imbalance, wrong) = (larger(imbalance, w.abs() * side.freedom()), larger(wrong, *fault));
-            }
-            let (error, is_slow) = (larger(imbalance, wrong) / size, imbalance > 0.2 * previous);
-            // A large point that has stopped moving, and balances to rounding, is not running away.
-            if size > self.trusted_growth * self.system.largest
-                && imbalance <= SIGN_NOISE * size
-                && max_abs(&self.step) <= 1e-5 * size
-                && imbalance <= 1e-6 * self.system.largest
-            {
-                self.trusted_growth = 10.0 * size / self.system.largest;
-            }
-            let signs_are_wrong = wrong > (1e3 * imbalance).max(SIGN_NOISE * size);
-            if (error <= EXACT || (error <= CLOSE && (is_slow || signs_are_wrong)))
-                && self.offer(error, monitor)?
-            {
+            let (imbalance, wrong) = self.survey(system);
+            let (error, is_slow) = (larger(imbalance, wrong) / size, imbalance > SLOW * previous);
+            let signs_are_wrong = wrong > (DECISIVE * imbalance).max(SIGN_NOISE * size);
+            if (error <= EXACT || (error <= CLOSE && (is_slow || signs_are_wrong))) && search.offer(&self.z, error)? {
                 return Ok(true);
             }
-            if signs_are_wrong || imbalance == 0.0 {
-                if error < 1e-3 {
-                    self.remember(error);
-                }
+            if signs_are_wrong || imbalance == 0.0 || (is_slow && (imbalance <= SIGN_NOISE * size || wrong > imbalance)) {
+                search.remember(&self.z, error);
                 break;
             }
-            previous = imbalance;
-            if is_slow {
-                // The updates may have lost their accuracy, or δ may hide a small eigenvalue.
-                let sharper = 1e-3 * self.basis.usual_delta;
-                let can_sharpen = self.basis.delta > sharper && wrong <= SIGN_NOISE * size;
-                if imbalance <= SIGN_NOISE * size || !(self.basis.is_updated() || can_sharpen) {
-                    break;
+            previous = if is_slow { f64::INFINITY } else { imbalance };
+            // The updates may have lost their accuracy, or the regularization may hide a small eigenvalue.
+            match is_slow {
+                false => {}
+                true if search.basis.is_updated() => _ = search.basis.refactor(system, &self.sides, &[], search.monitor.watch())?,
+                true if !is_closely => is_closely = true,
+                true => {
+                    search.remember(&self.z, error);
+                    // Equations without a solution push z along a null vector, which may be a proof.
+                    return search.suspect(&self.step).map(|()| false);
                 }
-                if !self.basis.is_updated() {
-                    self.basis.set_delta(sharper);
-                }
-                if !self.basis.refactor(&self.system, &self.sides, monitor.watch())? {
-                    break;
-                }
-                previous = f64::INFINITY;
             }
         }
-        self.basis.set_delta(self.basis.usual_delta);
         Ok(false)
     }
 
     /// Moves the indices with wrong signs, or the worst one, to their other side. Counts the wrong ones.
-    fn exchange(&mut self, worst_only: bool) -> usize {
-        let noise = SIGN_NOISE * self.system.size(&self.z);
-        let least = if worst_only { self.faults.iter().copied().fold(0.0, larger) } else { 0.0 };
-        let mut count = 0;
+    fn exchange(&mut self, system: &System, worst_only: bool) -> usize {
+        let noise = SIGN_NOISE * system.size(&self.z);
+        let (least, mut count) = (if worst_only { self.faults.iter().copied().fold(0.0, larger) } else { 0.0 }, 0);
         for (i, &wrong) in self.faults.iter().enumerate() {
             count += usize::from(wrong > noise);
             if wrong > noise && wrong >= least {
                 self.sides[i] = match self.sides[i] {
-                    Side::Free if self.z[i] < self.system.lower[i] => Side::Lower,
+                    Side::Free if self.z[i] < system.lower[i] => Side::Lower,
                     Side::Free => Side::Upper,
                     _ => Side::Free,
                 };

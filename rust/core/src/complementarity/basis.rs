@@ -1,22 +1,27 @@
 //! Linear solves on an active set. A few changes to it cost one solve each, through a Schur complement.
 
 use equipoise_linalg::krylov::conjugate_residuals;
-use equipoise_linalg::vector::{axpy, smaller};
-use equipoise_linalg::{Block, Factor, Lu, Matrix};
+use equipoise_linalg::vector::{axpy, dot, smaller};
+use equipoise_linalg::{Block, Cost, Factor, Lu, Matrix};
 
-use super::{Side, System};
+use super::System;
+use super::active::Side;
 use crate::{Result, Watch};
 
 /// The regularization that makes every monotone system solvable.
 const DELTA: f64 = 1e-12;
+/// Sparse factors without exchanges need more wherever the diagonal is below the second number.
+const FRAGILE: [f64; 2] = [1e-9, 1e-3];
+/// What is left of it in a close solve, and the share of its equations that such a solve may leave.
+const CLOSE_DELTA: f64 = 1e-15;
+const CLOSE_ACCURACY: f64 = 1e-6;
 const UNCACHED: usize = usize::MAX;
 
 #[derive(Default)]
-pub(super) struct Basis {
-    pub factor: Factor,
+pub(crate) struct Basis {
+    factor: Factor,
     /// The weight δ of the quadratic regularization.
     pub delta: f64,
-    pub usual_delta: f64,
     /// The diagonal addition of the factors: δ where they treat an index as free, infinity where pinned.
     pub shift: Vec<f64>,
     /// Whether the factors are those of an active set.
@@ -33,13 +38,10 @@ pub(super) struct Basis {
 
 impl Basis {
     pub fn new(system: &System) -> Self {
-        // Sparse factors don't exchange rows, so a small diagonal entry needs more regularization.
-        let is_fragile =
-            system.matrix.is_sparse() && (0..system.len()).any(|i| system.matrix.get(i, i) < 1e-3);
-        let delta = if is_fragile { 1e-9 } else { DELTA };
+        let is_fragile = system.matrix.is_sparse() && (0..system.len()).any(|i| system.matrix.get(i, i) < FRAGILE[1]);
         Self {
-            delta,
-            usual_delta: delta,
+            factor: Factor::new(system.is_symmetric.then_some(system.primal)),
+            delta: if is_fragile { FRAGILE[0] } else { DELTA },
             shift: vec![0.0; system.len()],
             slots: vec![UNCACHED; system.len()],
             wanted: vec![0; system.len()],
@@ -48,17 +50,41 @@ impl Basis {
     }
 
     pub fn succeeded_by(self, old: &System, new: &System) -> Self {
-        match (&old.matrix, &new.matrix) {
-            (Matrix::Sparse(a), Matrix::Sparse(b)) if a.starts == b.starts && a.indices == b.indices => {
-                Self { factor: self.factor, ..Self::new(new) }
-            }
-            _ => Self::new(new),
+        let is_alike = match (&old.matrix, &new.matrix) {
+            (Matrix::Sparse(a), Matrix::Sparse(b)) => a.starts == b.starts && a.indices == b.indices,
+            _ => false,
+        };
+        match is_alike && (new.is_symmetric || !old.is_symmetric) {
+            true if self.factor.has_exchanges() => Self { factor: self.factor, delta: self.delta, ..Self::new(new) },
+            true => Self { factor: self.factor, ..Self::new(new) },
+            false => Self::new(new),
         }
     }
 
-    pub fn set_delta(&mut self, delta: f64) {
-        self.is_current &= delta == self.delta;
-        self.delta = delta;
+    /// For a dense matrix whose entries have changed in place.
+    pub fn forget_pattern(&mut self) {
+        self.factor.expect_any_entries();
+    }
+
+    pub fn cost(&mut self, system: &System, watch: &Watch) -> Result<Cost> {
+        let blocks = system.empty_blocks()?;
+        watch.pausing(|pause| self.factor.cost(&system.matrix, &blocks, pause))
+    }
+
+    /// Turns to sparse factors with exchanges, which need next to no regularization. False if there are none to turn to.
+    pub fn use_exchanges(&mut self, system: &System) -> Result<bool> {
+        let is_new = self.factor.use_exchanges(&system.matrix)?;
+        if is_new {
+            (self.is_current, self.delta) = (false, CLOSE_DELTA);
+        }
+        Ok(is_new)
+    }
+
+    /// δ for every index that is not fixed.
+    pub fn reset_shift(&mut self, system: &System) {
+        for (shift, (lower, upper)) in self.shift.iter_mut().zip(system.lower.iter().zip(&system.upper)) {
+            *shift = if lower < upper { self.delta } else { f64::INFINITY };
+        }
     }
 
     /// Factors T + diag(`self.shift`) + blocks, for [`Self::solve`].
@@ -69,6 +95,9 @@ impl Basis {
             self.columns.clear();
             self.slots.fill(UNCACHED);
         }
+        if system.is_unpaired {
+            self.use_exchanges(system)?;
+        }
         watch.pausing(|pause| self.factor.factor(&system.matrix, &self.shift, blocks, pause))
     }
 
@@ -76,17 +105,7 @@ impl Basis {
         !self.flips.is_empty()
     }
 
-    pub fn refactor(&mut self, system: &System, sides: &[Side], watch: &Watch) -> Result<bool> {
-        self.refactor_with(system, sides, &[], watch)
-    }
-
-    pub fn refactor_with(
-        &mut self,
-        system: &System,
-        sides: &[Side],
-        blocks: &[Block],
-        watch: &Watch,
-    ) -> Result<bool> {
+    pub(super) fn refactor(&mut self, system: &System, sides: &[Side], blocks: &[Block], watch: &Watch) -> Result<bool> {
         for (shift, side) in self.shift.iter_mut().zip(sides) {
             *shift = if *side == Side::Free { self.delta } else { f64::INFINITY };
         }
@@ -96,9 +115,9 @@ impl Basis {
     }
 
     /// Prepares solves on the free indices of `sides`. False if that fails.
-    pub fn select(&mut self, system: &System, sides: &[Side], watch: &Watch) -> Result<bool> {
+    pub(super) fn select(&mut self, system: &System, sides: &[Side], watch: &Watch) -> Result<bool> {
         if !self.is_current {
-            return self.refactor(system, sides, watch);
+            return self.refactor(system, sides, &[], watch);
         }
         let n = sides.len();
         let mut count = 0;
@@ -117,7 +136,7 @@ impl Basis {
         };
         let new = wanted.iter().filter(|&&i| self.slots[i] == UNCACHED).count();
         if count > most_flips || new > most_new || self.columns.len() / (2 * n) + new > room {
-            return self.refactor(system, sides, watch);
+            return self.refactor(system, sides, &[], watch);
         }
         self.flips.clear();
         for at in 0..count {
@@ -131,7 +150,7 @@ impl Basis {
                 .zip(&self.flips)
                 .for_each(|(entry, &(_, start))| *entry = self.columns[start + at]);
         }
-        if self.complement.factor(&|_| true) { Ok(true) } else { self.refactor(system, sides, watch) }
+        if self.complement.factor(&|_| true) { Ok(true) } else { self.refactor(system, sides, &[], watch) }
     }
 
     fn column_start(&mut self, system: &System, j: usize) -> usize {
@@ -174,17 +193,13 @@ impl Basis {
         self.flips.iter().filter(|flip| self.shift[flip.0].is_finite()).for_each(|flip| x[flip.0] = 0.0);
     }
 
-    /// Like [`Self::solve`], but takes out the extra regularization and the rounding errors of fragile
-    /// factors. `sides` is the active set, if one is selected.
-    #[inline]
-    pub fn solve_closely(&mut self, system: &System, sides: Option<&[Side]>, x: &mut [f64]) {
-        if self.usual_delta == DELTA {
-            return self.solve(system, x);
-        }
+    /// Like [`Self::solve`], but takes out the regularization and the rounding errors of the factors. It is given the
+    /// active set, if one is selected, and the blocks. Returns the share of the equations that it has left.
+    pub(super) fn solve_closely(&mut self, system: &System, (sides, blocks): (Option<&[Side]>, &[Block]), x: &mut [f64]) -> f64 {
         let shift = |i: usize| match sides {
-            Some(sides) if sides[i] == Side::Free => DELTA,
+            Some(sides) if sides[i] == Side::Free => CLOSE_DELTA,
             Some(_) => f64::INFINITY,
-            None => self.shift[i] - self.delta + DELTA,
+            None => self.shift[i] - self.delta + CLOSE_DELTA,
         };
         // Each equation is divided by one plus its shift, which also drops the pinned ones.
         let weights: Vec<f64> = (0..x.len()).map(|i| 1.0 / (1.0 + shift(i))).collect();
@@ -193,6 +208,9 @@ impl Basis {
         x.iter_mut().zip(&weights).for_each(|(x, weight)| *x *= weight);
         let multiply = |step: &[f64], out: &mut [f64]| {
             system.matrix.mul(step, out);
+            for Block { start, values } in blocks {
+                (0..values.rows).for_each(|i| out[start + i] += dot(values.row(i), &step[*start..]));
+            }
             (0..step.len()).for_each(|i| out[i] = weights[i] * out[i] + diagonal[i] * step[i]);
         };
         let precondition = |v: &mut [f64]| {
@@ -201,7 +219,28 @@ impl Basis {
                 .for_each(|(v, weight)| *v = if *weight > 0.0 { *v / weight } else { 0.0 });
             self.solve(system, v);
         };
-        conjugate_residuals(multiply, precondition, x);
+        conjugate_residuals(multiply, precondition, CLOSE_ACCURACY, x)
+    }
+
+    /// Factors for the present shift and solves closely, with exchanges if the diagonal can't serve. False if that fails.
+    pub fn solve_any(&mut self, system: &System, x: &mut [f64], watch: &Watch) -> Result<bool> {
+        /// A solve that leaves more of its equations than this has failed.
+        const FAILED: f64 = 1e-4;
+        if !system.matrix.is_sparse() {
+            let is_factored = self.factor_shifted(system, &[], watch)?;
+            self.solve(system, x);
+            return Ok(is_factored);
+        }
+        let (given, delta) = (x.to_vec(), self.delta);
+        if self.factor_shifted(system, &[], watch)? && self.solve_closely(system, (None, &[]), x) <= FAILED {
+            return Ok(true);
+        }
+        if !self.use_exchanges(system)? {
+            return Ok(true);
+        }
+        self.shift.iter_mut().for_each(|shift| *shift += self.delta - delta);
+        x.copy_from_slice(&given);
+        self.solve_any(system, x, watch)
     }
 
     /// Like [`Self::solve`] with the transposed matrix, for factors without updates.

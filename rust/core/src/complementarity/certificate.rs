@@ -1,5 +1,8 @@
 //! Proofs that a system has no solution: a recession direction d with ⟨d, T z + q⟩ < 0 for every z.
 //!
+//! The interior-point method usually meets such a direction on its way. This is the last resort, for
+//! problems that are not monotone and for cones that it does not serve.
+//!
 //! The best such d of bounded size and the least violating z form a saddle point. Finding it is a monotone
 //! problem with the matrix [[0, −Tᵀ], [T, 0]], whatever T is. With cones, which admit no bounds, and as a
 //! second attempt, a quadratic penalty on d takes the bounds' place.
@@ -13,6 +16,29 @@ use crate::set::Region;
 use crate::verdict::proof::{refutes, shows_emptiness};
 use crate::{Result, Watch, advice, check};
 
+/// Checks the directions that a search offers against a set.
+pub(crate) struct Prover<'a> {
+    region: &'a Region,
+    watch: &'a Watch,
+}
+
+impl<'a> Prover<'a> {
+    pub fn of_set(region: &'a Region, watch: &'a Watch) -> Self {
+        Self { region, watch }
+    }
+}
+
+impl Monitor for Prover<'_> {
+    fn watch(&self) -> &Watch {
+        self.watch
+    }
+
+    fn refute(&mut self, direction: &[f64]) -> Result<()> {
+        let multipliers = &direction[self.region.width()..];
+        if shows_emptiness(self.region, multipliers) { Err(advice::conflict(self.region, multipliers)) } else { Ok(()) }
+    }
+}
+
 /// Fails as `infeasible` if the bounds and rows are proved to have no common point.
 pub(crate) fn require_a_point(region: &Region, watch: &Watch) -> Result<()> {
     if let Some(i) = (0..region.width()).find(|&i| region.lower[i] > region.upper[i]) {
@@ -21,7 +47,11 @@ pub(crate) fn require_a_point(region: &Region, watch: &Watch) -> Result<()> {
     if region.row_count() == 0 {
         return Ok(());
     }
-    let system = System::new(&Matrix::without_rows(0), &[], region)?;
+    let mut engine = Engine::new(System::new(&Matrix::without_rows(0), &[], region)?);
+    if engine.restart(&mut Prover::of_set(region, watch))? && engine.best.error <= 0.01 * EXACT {
+        return Ok(());
+    }
+    let system = engine.system;
     let proof = refute(&system, &|direction| shows_emptiness(region, &direction[region.width()..]), watch)?;
     proof.map_or(Ok(()), |direction| Err(advice::conflict(region, &direction[region.width()..])))
 }
@@ -69,10 +99,9 @@ fn refute(original: &System, is_proof: &dyn Fn(&[f64]) -> bool, watch: &Watch) -
     let (n, mut checker) = (original.len(), Checker { original, is_proof, watch, proof: None });
     for is_bounded in [true, false].into_iter().skip(usize::from(!original.cones.is_empty())) {
         let mut engine = Engine::new(least_violation(original, is_bounded)?);
-        engine.trusted_growth = f64::INFINITY;
         let is_settled = engine.restart(&mut checker)? || engine.persist(1, &mut checker)?;
-        let size = max_abs(&engine.best[n..]);
-        let is_zero = size <= 1e-14 * engine.system.size(&engine.best);
+        let size = max_abs(&engine.best.z[n..]);
+        let is_zero = size <= 1e-14 * engine.system.size(&engine.best.z);
         if checker.proof.is_none() && !is_zero {
             // An inexact direction is projected on the cone of valid ones, which is a well-scaled problem.
             let system = &mut engine.system;
@@ -84,7 +113,7 @@ fn refute(original: &System, is_proof: &dyn Fn(&[f64]) -> bool, watch: &Watch) -
                     .zip(given.iter().cycle())
                     .for_each(|(out, &bound)| *out = if bound.is_finite() { 0.0 } else { bound });
             }
-            (0..n).for_each(|i| system.linear[n + i] = -engine.best[n + i] / size);
+            (0..n).for_each(|i| system.linear[n + i] = -engine.best.z[n + i] / size);
             system.survey();
             engine.restart(&mut checker)?;
         }

@@ -3,10 +3,11 @@
 
 use equipoise_linalg::Matrix;
 use equipoise_linalg::krylov::conjugate_gradients;
-use equipoise_linalg::vector::simd;
+use equipoise_linalg::vector::{simd, typical_magnitude};
 
-use super::System;
-use super::scaling::typical_magnitude;
+
+/// The number of variables, and the constants and bounds of all indices.
+type Data<'a> = (usize, [&'a [f64]; 3]);
 
 /// Entries below this, once the largest are one, are taken for rounding errors or decayed tails.
 const NEGLIGIBLE: f64 = 1e-13;
@@ -38,44 +39,44 @@ fn row_logs(matrix: &Matrix, d: &[f64], i: usize) -> (f64, f64) {
 }
 
 /// Each nonzero datum as its index, the sign with which it follows that index's scale, and its logarithm.
-fn data_logs(system: &System, d: &[f64]) -> Vec<(usize, f64, f64)> {
+fn data_logs((primal, [linear, lower, upper]): Data, d: &[f64]) -> Vec<(usize, f64, f64)> {
     let mut data = Vec::with_capacity(2 * d.len());
     for (i, d) in d.iter().enumerate() {
-        let (lower, upper) = (system.lower[i].abs(), system.upper[i].abs());
+        let (lower, upper) = (lower[i].abs(), upper[i].abs());
         let bound = if lower.is_normal() && !(upper.is_normal() && upper > lower) { lower } else { upper };
-        for (sign, value) in [(1.0, system.linear[i] * d), (-1.0, bound / d)] {
+        for (sign, value) in [(1.0, linear[i] * d), (-1.0, bound / d)] {
             data.extend(value.is_normal().then(|| (i, sign, rough_log(value))));
         }
     }
     let median = |group: bool| {
-        let sizes = data.iter().filter(|datum| is_force(system, datum) == group).map(|datum| datum.2.exp2());
+        let sizes = data.iter().filter(|datum| is_force(primal, datum) == group).map(|datum| datum.2.exp2());
         typical_magnitude(sizes).map_or(0.0, rough_log)
     };
     // Rounding errors and huge bounds say nothing about units.
     let medians = [median(false), median(true)];
-    data.retain(|datum| (datum.2 - medians[usize::from(is_force(system, datum))]).abs() < 26.0);
+    data.retain(|datum| (datum.2 - medians[usize::from(is_force(primal, datum))]).abs() < 26.0);
     data
 }
 
-fn is_force(system: &System, datum: &(usize, f64, f64)) -> bool {
-    datum.0 < system.primal && datum.1 > 0.0
+fn is_force(primal: usize, datum: &(usize, f64, f64)) -> bool {
+    datum.0 < primal && datum.1 > 0.0
 }
 
 /// Improves a scaling under which the largest entries are one. False if it was level already.
-pub(super) fn level_magnitudes(system: &System, d: &mut [f64]) -> bool {
-    let is_on_diagonal = |i: usize| (system.matrix.get(i, i) * d[i] * d[i]).abs() > 0.1;
-    if (0..system.primal).all(is_on_diagonal) {
+pub(super) fn level_magnitudes(matrix: &Matrix, given @ (primal, _): Data, d: &mut [f64]) -> bool {
+    let is_on_diagonal = |i: usize| (matrix.get(i, i) * d[i] * d[i]).abs() > 0.1;
+    if (0..primal).all(is_on_diagonal) {
         return false;
     }
-    let (n, mut data) = (d.len(), data_logs(system, d));
+    let (n, mut data) = (d.len(), data_logs(given, d));
     // Positions and forces may differ by a common factor, which the caller balances.
     let spread = |group: bool| {
-        let logs = data.iter().filter(|datum| is_force(system, datum) == group).map(|datum| datum.2);
+        let logs = data.iter().filter(|datum| is_force(primal, datum) == group).map(|datum| datum.2);
         let mean = logs.clone().sum::<f64>() / logs.clone().count() as f64;
         logs.map(|log| (log - mean).powi(2)).sum::<f64>()
     };
     let is_row_level = |i: usize| {
-        let (count, sum) = row_logs(&system.matrix, d, i);
+        let (count, sum) = row_logs(matrix, d, i);
         sum >= -1.5 * LEVEL_BITS * count
     };
     if spread(true) + spread(false) <= 0.4 * LEVEL_BITS.powi(2) * data.len() as f64
@@ -84,11 +85,11 @@ pub(super) fn level_magnitudes(system: &System, d: &mut [f64]) -> bool {
         return false;
     }
 
-    if crate::check::room(4 * system.work()).is_err() {
+    if crate::check::room(4 * matrix.values().len() + 32 * n).is_err() {
         return false;
     }
     // The unknowns are the logarithms of the corrections, and last the common level of the data.
-    let mut links = system.matrix.to_sparse();
+    let mut links = matrix.to_sparse();
     let (mut rhs, mut diagonal) = (vec![0.0; n + 1], vec![1e-3; n + 1]);
     for i in 0..n {
         for at in links.starts[i]..links.starts[i + 1] {

@@ -4,7 +4,9 @@
 use equipoise_linalg::Dense;
 use equipoise_linalg::vector::{max_abs, scatter};
 
-use super::{Engine, Monitor, System};
+use super::System;
+use super::active::Face;
+use super::search::Search;
 use crate::{Result, Watch};
 
 /// The largest system that is tried.
@@ -24,29 +26,26 @@ struct Standard {
     parts: Vec<(usize, f64)>,
 }
 
-impl Engine {
-    pub(super) fn pivot(&mut self, attempt: usize, monitor: &mut dyn Monitor) -> Result<bool> {
-        if self.z.len() > LARGEST || !self.system.cones.is_empty() {
-            return Ok(false);
-        }
-        for missing_label in [None, Some(attempt)] {
-            let (standard, mut tableau) = standard_form(&self.system, attempt)?;
-            if tableau.follow_path(missing_label, monitor.watch())? {
-                let (n, mut z) = (tableau.basic.len(), standard.origin);
-                for (row, label) in tableau.basic.iter().enumerate() {
-                    if let Some(&(index, sign)) = label.checked_sub(n).and_then(|k| standard.parts.get(k)) {
-                        z[index] += sign * tableau.table[(row, n + 1)];
-                    }
-                }
-                self.seed(&z);
-                self.is_warm = false;
-                if self.active_set(4, monitor)? {
-                    return Ok(true);
+pub(super) fn pivot(search: &mut Search, attempt: usize, face: &mut Face) -> Result<bool> {
+    if face.z.len() > LARGEST || !search.system.cones.is_empty() {
+        return Ok(false);
+    }
+    for missing_label in [None, Some(attempt)] {
+        let (standard, mut tableau) = standard_form(search.system, attempt)?;
+        if tableau.follow_path(missing_label, search.monitor.watch())? {
+            let (n, mut z) = (tableau.basic.len(), standard.origin);
+            for (row, label) in tableau.basic.iter().enumerate() {
+                if let Some(&(index, sign)) = label.checked_sub(n).and_then(|k| standard.parts.get(k)) {
+                    z[index] += sign * tableau.table[(row, n + 1)];
                 }
             }
+            face.seed(search.system, &z);
+            if face.solve(search, 4)? {
+                return Ok(true);
+            }
         }
-        Ok(false)
     }
+    Ok(false)
 }
 
 fn standard_form(system: &System, attempt: usize) -> Result<(Standard, Tableau)> {

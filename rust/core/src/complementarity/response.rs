@@ -1,31 +1,28 @@
 //! How a solution responds to its data, on its active set.
 
 use equipoise_linalg::vector::{axpy, dot, max_abs, scatter};
-use equipoise_linalg::{Block, Dense};
+use equipoise_linalg::Block;
 
 use super::smoothing::CONE_FLOOR;
-use super::{Engine, Side, System};
+use super::active::{Face, Side};
+use super::{Engine, System};
 use crate::{Result, Watch};
 
 impl Engine {
     /// Replaces `rhs` by the change of z on the present active set that makes T z change by `rhs`, or does
     /// the same for the transposed matrix.
     pub fn respond(&mut self, rhs: &mut [f64], transposed: bool, watch: &Watch) -> Result<()> {
-        let Self { system, basis, sides, step, z, w, .. } = self;
-        let mut blocks = Vec::new();
-        for (start, cone) in &system.cones {
+        let (Self { system, basis, face: Face { sides, z, w, .. }, .. }, step) = (self, &mut vec![0.0; rhs.len()]);
+        let mut blocks = system.empty_blocks()?;
+        for (block, (start, cone)) in blocks.iter_mut().zip(&system.cones) {
             let target: Vec<f64> = (*start..start + cone.len()).map(|i| z[i] - w[i]).collect();
-            blocks.push(Block { start: *start, values: Dense::zeros(cone.len(), cone.len())? });
-            blocks
-                .last_mut()
-                .into_iter()
-                .for_each(|block| cone.resistance(&target, 0.0, CONE_FLOOR, &mut block.values));
+            cone.resistance(&target, 0.0, CONE_FLOOR, &mut block.values);
         }
         if blocks.is_empty() {
             basis.select(system, sides, watch)?;
         }
         if !blocks.is_empty() || (transposed && basis.is_updated()) {
-            basis.refactor_with(system, sides, &blocks, watch)?;
+            basis.refactor(system, sides, &blocks, watch)?;
         }
         let mut change = vec![0.0; rhs.len()];
         for _ in 0..4 {
@@ -55,23 +52,23 @@ impl Engine {
     /// The multipliers of the rows, and whether each variable is pinned.
     pub fn active_set_in_original_units(&self) -> (Vec<f64>, Vec<bool>) {
         let multipliers =
-            self.z.iter().zip(&self.system.scale).skip(self.system.primal).map(|(z, scale)| z * scale);
+            self.face.z.iter().zip(&self.system.scale).skip(self.system.primal).map(|(z, scale)| z * scale);
         (
             multipliers.collect(),
-            self.sides[..self.system.primal].iter().map(|side| *side != Side::Free).collect(),
+            self.face.sides[..self.system.primal].iter().map(|side| *side != Side::Free).collect(),
         )
     }
 
     /// Whether some index is both on a bound and free of force, so that the active set may change at once.
     pub fn is_degenerate(&self, tol: f64) -> bool {
-        let (System { lower, upper, .. }, near) = (&self.system, tol * self.system.size(&self.z));
-        let is_on_bound = |i: usize| (self.z[i] - lower[i]).min(upper[i] - self.z[i]) <= near;
-        (0..self.z.len()).any(|i| lower[i] < upper[i] && is_on_bound(i) && self.w[i].abs() <= near)
+        let (System { lower, upper, .. }, near) = (&self.system, tol * self.system.size(&self.face.z));
+        let is_on_bound = |i: usize| (self.face.z[i] - lower[i]).min(upper[i] - self.face.z[i]) <= near;
+        (0..self.face.z.len()).any(|i| lower[i] < upper[i] && is_on_bound(i) && self.face.w[i].abs() <= near)
     }
 
     /// Whether the equations of the present active set are singular, as far as δ lets one see.
     pub fn is_singular(&mut self, watch: &Watch) -> Result<bool> {
-        let mut probe: Vec<f64> = (0..self.z.len()).map(|i| scatter(i) - 0.4).collect();
+        let mut probe: Vec<f64> = (0..self.face.z.len()).map(|i| scatter(i) - 0.4).collect();
         self.respond(&mut probe, false, watch)?;
         Ok(!(0.0..1e-2).contains(&(max_abs(&probe) * self.basis.delta)))
     }

@@ -3,7 +3,9 @@
 
 use equipoise_linalg::vector::clip;
 
-use super::{Engine, Monitor, Side};
+use super::System;
+use super::active::{Face, Side};
+use super::search::Search;
 use crate::Result;
 
 /// The regularization of the variables and of the multipliers, and the over-relaxation.
@@ -11,41 +13,42 @@ const WEIGHTS: [f64; 2] = [0.7, 3.0];
 const RELAXATION: f64 = 1.5;
 const MAX_STEPS: usize = 40;
 
-impl Engine {
+/// Diagonal entries below this leave too little curvature for these steps.
+const LEAST_CURVATURE: f64 = 0.01;
+
     /// Whether the problem has an active set to find, and is dense with curvature throughout.
-    pub(super) fn suits_splitting(&self) -> bool {
-        let matrix = &self.system.matrix;
-        let has_bounds = self.system.lower.iter().chain(&self.system.upper).any(|bound| bound.is_finite());
-        has_bounds && !matrix.is_sparse() && (0..self.system.primal).all(|i| matrix.get(i, i) > 0.01)
+    pub(super) fn suits(system: &System) -> bool {
+        let matrix = &system.matrix;
+        let has_bounds = system.lower.iter().chain(&system.upper).any(|bound| bound.is_finite());
+        has_bounds && system.cones.is_empty() && !matrix.is_sparse() && (0..system.primal).all(|i| matrix.get(i, i) > LEAST_CURVATURE)
     }
 
-    pub(super) fn split(&mut self, monitor: &mut dyn Monitor) -> Result<bool> {
-        let (n, system) = (self.z.len(), &self.system);
+    pub(super) fn split(search: &mut Search, face: &mut Face) -> Result<bool> {
+        let (n, system) = (face.z.len(), search.system);
         let weight = |i: usize| WEIGHTS[usize::from(i >= system.primal)];
-        (0..n).for_each(|i| self.basis.shift[i] = weight(i));
-        if !self.basis.factor_shifted(system, &[], monitor.watch())? {
+        (0..n).for_each(|i| search.basis.shift[i] = weight(i));
+        if !search.basis.factor_shifted(system, &[], search.monitor.watch())? {
             return Ok(false);
         }
-        let (mut shadow, mut quiet) = (self.z.clone(), 0);
+        let (mut shadow, mut image, mut quiet) = (face.z.clone(), vec![0.0; n], 0);
         for _ in 0..MAX_STEPS {
-            monitor.watch().poll(2 * system.work())?;
-            for (i, (step, shadow)) in self.step.iter_mut().zip(&shadow).enumerate() {
-                *step = weight(i) * (2.0 * self.z[i] - shadow) - system.linear[i];
+            search.poll(2)?;
+            for (i, (step, shadow)) in image.iter_mut().zip(&shadow).enumerate() {
+                *step = weight(i) * (2.0 * face.z[i] - shadow) - system.linear[i];
             }
-            self.basis.solve(system, &mut self.step);
+            search.basis.solve(system, &mut image);
             let mut changes = 0;
             for (i, shadow) in shadow.iter_mut().enumerate() {
-                *shadow += RELAXATION * (self.step[i] - self.z[i]);
-                self.z[i] = clip(*shadow, system.lower[i], system.upper[i]);
+                *shadow += RELAXATION * (image[i] - face.z[i]);
+                face.z[i] = clip(*shadow, system.lower[i], system.upper[i]);
                 let side = Side::of(*shadow, system.lower[i], system.upper[i]);
-                changes += usize::from(std::mem::replace(&mut self.sides[i], side) != side);
+                changes += usize::from(std::mem::replace(&mut face.sides[i], side) != side);
             }
             quiet = if changes <= n / 250 { quiet + 1 } else { 0 };
             if quiet > 2 {
                 break;
             }
         }
-        monitor.step(&self.system, &self.z)?;
-        self.active_set(8, monitor)
+        search.step(&face.z)?;
+        face.solve(search, 8)
     }
-}

@@ -1,14 +1,16 @@
 //! The KKT system of ⟨M x + q, y − x⟩ ≥ 0 on a region: T = [[M, Aᵀ], [−A, 0]], equilibrated.
 
-use equipoise_linalg::vector::{Magnitudes, axpy, clip, max_abs, worst};
-use equipoise_linalg::{Dense, Matrix, Sparse};
+use equipoise_linalg::vector::{Magnitudes, axpy, clip, max_abs, typical_magnitude, worst};
+use equipoise_linalg::{Block, Dense, Matrix, Sparse};
 
 use super::scaling::equilibrate;
 use crate::set::{Cone, Region, smooth_plus};
 use crate::{Result, check};
 
 /// Systems up to this order are dense, whatever their data.
-const ALWAYS_DENSE: usize = 80;
+const ALWAYS_DENSE: usize = 30;
+/// The same where the operator may not be monotone, and so needs exchanges.
+const DENSE_IF_UNSYMMETRIC: usize = 80;
 
 /// Find z within the bounds and the cones' duals such that −(T z + q) is normal to them at z.
 pub(crate) struct System {
@@ -28,7 +30,14 @@ pub(crate) struct System {
     pub smallest: f64,
     pub typical: f64,
     pub largest: f64,
+    /// The largest constant, or the farthest that the bounds keep z from zero.
+    pub largest_constant: f64,
+    /// Whether the operator is symmetric, and so the whole matrix once the rows' equations are negated.
+    pub is_symmetric: bool,
+    /// Whether the equations come in an order of their own, so that the diagonal is of no use.
+    pub is_unpaired: bool,
     bound_sizes: Magnitudes,
+    offset: f64,
 }
 
 impl System {
@@ -39,15 +48,38 @@ impl System {
         let starts =
             region.cones.iter().scan(first_cone, |end, cone| Some(std::mem::replace(end, *end + cone.len())));
         let cones: Vec<_> = starts.zip(region.cones.iter().copied()).collect();
-        let mut system = Self::unscaled(assemble(operator, region, &cones)?, cones, primal);
+        let is_symmetric = operator.is_symmetric();
+        let mut system = Self::unscaled(assemble(operator, region, &cones, is_symmetric)?, cones, primal);
+        (system.is_symmetric, system.is_unpaired) = (is_symmetric, !is_symmetric && is_unpaired(&system.matrix));
         system.load(linear, region);
-        system.scale = equilibrate(&system);
-        system.weight = system.scale.clone();
-        super::scaling::weigh_equations(&mut system);
+        equilibrate(&mut system);
         system.matrix.scale_rows_and_columns(&system.weight, &system.scale);
         system.load(linear, region);
-        system.typical = super::scaling::typical_magnitude(system.data()).unwrap_or(1.0);
+        system.typical = typical_magnitude(system.data()).unwrap_or(1.0);
         Ok(system)
+    }
+
+    /// Takes another operator, and keeps the scaling.
+    pub fn relinearized(&self, operator: &Matrix, region: &Region) -> Result<Self> {
+        let is_symmetric = self.is_symmetric && self.matrix.is_sparse() && operator.is_symmetric();
+        let mut matrix = assemble(operator, region, &self.cones, self.is_symmetric)?;
+        matrix.scale_rows_and_columns(&self.weight, &self.scale);
+        let [linear, lower, upper, scale, weight] = [&self.linear, &self.lower, &self.upper, &self.scale, &self.weight].map(Vec::clone);
+        Ok(Self { matrix, linear, lower, upper, scale, weight, cones: self.cones.clone(), is_symmetric, ..*self })
+    }
+
+    /// The point within the bounds that is nearest to zero.
+    pub fn origin(&self) -> Vec<f64> {
+        self.lower.iter().zip(&self.upper).map(|(&lower, &upper)| clip(0.0, lower, upper)).collect()
+    }
+
+    pub fn has_symmetric_cones(&self) -> bool {
+        self.cones.iter().all(|(_, cone)| matches!(cone, Cone::SecondOrder(_)))
+    }
+
+    /// A block of zeros for each cone.
+    pub fn empty_blocks(&self) -> Result<Vec<Block>> {
+        self.cones.iter().map(|&(start, cone)| Ok(Block { start, values: Dense::zeros(cone.len(), cone.len())? })).collect()
     }
 
     /// A system without data, for the caller to fill and then [`Self::survey`].
@@ -67,7 +99,7 @@ impl System {
             smallest: 1.0,
             typical: 1.0,
             largest: 1.0,
-            bound_sizes: Magnitudes::NONE,
+largest_constant: 0.0, is_symmetric: false, is_unpaired: false, offset: 0.0, bound_sizes: Magnitudes::NONE,
         }
     }
 
@@ -110,6 +142,7 @@ impl System {
             .zip(&self.weight)
             .for_each(|((out, value), scale)| *out = value * scale);
         let Magnitudes { smallest, largest } = self.bound_sizes.with(self.linear.iter().copied());
+        self.largest_constant = max_abs(&self.linear).max(self.offset);
         (self.smallest, self.largest) = if largest > 0.0 { (smallest, largest) } else { (1.0, 1.0) };
     }
 
@@ -120,6 +153,7 @@ impl System {
     pub fn survey(&mut self) {
         self.bound_sizes = Magnitudes::NONE
             .with(self.lower[..self.primal].iter().chain(&self.upper[..self.primal]).copied());
+        self.offset = self.lower.iter().zip(&self.upper).map(|(&lower, &upper)| clip(0.0, lower, upper).abs()).fold(0.0, f64::max);
         self.load_linear(&[]);
     }
 
@@ -166,14 +200,25 @@ impl System {
     }
 }
 
-fn assemble(operator: &Matrix, region: &Region, cones: &[(usize, Cone)]) -> Result<Matrix> {
+/// Whether most entries of a sparse matrix have no mirror image, while much of its diagonal is missing.
+fn is_unpaired(matrix: &Matrix) -> bool {
+    let Matrix::Sparse(a) = matrix else { return false };
+    let lonely = |i: usize| a.row(i).filter(|&(j, _)| a.position(j, i).is_none()).count();
+    10 * (0..a.rows).filter(|&i| matrix.get(i, i) == 0.0).count() > a.rows && 2 * (0..a.rows).map(lonely).sum::<usize>() > a.values.len()
+}
+
+fn assemble(operator: &Matrix, region: &Region, cones: &[(usize, Cone)], is_symmetric: bool) -> Result<Matrix> {
     let (primal, n) = (region.width(), region.width() + region.row_count());
     let blocks = region.row_blocks().map(|rows| &*rows.matrix);
     let rows =
         || (primal..).zip(blocks.into_iter().flat_map(|block| (0..block.rows()).map(move |i| (block, i))));
     let count = |matrix: &Matrix| matrix.values().iter().filter(|value| **value != 0.0).count();
     let entries = || count(operator) + 2 * blocks.into_iter().map(count).sum::<usize>();
-    if n <= ALWAYS_DENSE || 8 * entries() >= n * n {
+    if n == operator.rows() && !operator.is_sparse() && (n <= DENSE_IF_UNSYMMETRIC || 8 * entries() >= n * n) {
+        check::room(n * n)?;
+        return Ok(operator.clone());
+    }
+    if n <= if is_symmetric { ALWAYS_DENSE } else { DENSE_IF_UNSYMMETRIC } || 8 * entries() >= n * n {
         let mut matrix = Dense::zeros(n, n)?;
         (0..operator.rows()).for_each(|i| operator.add_row(1.0, i, matrix.row_mut(i)));
         for (at, (block, i)) in rows() {

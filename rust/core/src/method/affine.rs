@@ -6,16 +6,21 @@ use equipoise_linalg::Matrix;
 use equipoise_linalg::vector::{axpy, max_abs};
 
 use super::Run;
+use super::dual_active_set::dual_active_set;
 use super::newton::newton;
 use super::zero_sum::zero_sum_start;
-use crate::complementarity::{EXACT, Engine, Monitor, System, no_solution_ray};
+use crate::complementarity::{CLOSE, EXACT, Engine, Monitor, Prover, System, no_solution_ray};
 use crate::error::attempt;
 use crate::problem::Problem;
 use crate::set::Region;
+use crate::subproblem::{clarabel_point, suits_clarabel};
+use crate::verdict::proof::refutes;
 use crate::{Error, Result, Status, Watch};
 
 /// Pivoting paths and random starts that a problem gets before the paper's steps take over.
 const TRIES: usize = 12;
+/// Up to this many variables and rows, a projection costs little beside a solve.
+const SMALL: usize = 500;
 
 /// The engine with its factors and active set, kept between solves.
 pub(crate) struct Kept {
@@ -24,8 +29,6 @@ pub(crate) struct Kept {
     region: Arc<Region>,
     point: Vec<f64>,
     force: Vec<f64>,
-    /// Whether the scaling was chosen for other data.
-    is_reused: bool,
 }
 
 impl Kept {
@@ -40,13 +43,13 @@ impl Kept {
                 let (linear, lifted) = lift();
                 kept.engine.system.load(&linear, lifted);
             }
-            (kept.region, kept.is_reused) = (region, true);
+            kept.region = region;
             return Ok(kept);
         }
         let ((linear, lifted), none) = (lift(), Matrix::without_rows(0));
         let engine = Engine::new(System::new(f.matrix().unwrap_or(&none), &linear, lifted)?);
         let (point, force) = (vec![0.0; engine.system.len()], vec![0.0; problem.dim()]);
-        Ok(Box::new(Self { engine, region, point, force, is_reused: false }))
+        Ok(Box::new(Self { engine, region, point, force }))
     }
 
     /// An engine for a problem with another bifunction, which starts from the old one's solution.
@@ -98,68 +101,81 @@ impl Monitor for Reporter<'_, '_> {
         self.run.check_limit()
     }
 
-    /// A point that is exact in the engine's units ends its search. If the verdict refuses it, Newton steps go on.
-    fn accept(&mut self, system: &System, z: &[f64], error: f64) -> Result<bool> {
-        let is_final = self.visit(system, z)? && (self.run.conclude()? || error <= EXACT);
-        if is_final {
+    fn accept(&mut self, system: &System, z: &[f64], _: f64) -> Result<bool> {
+        let is_solved = self.visit(system, z)? && self.run.conclude()?;
+        if is_solved {
             self.record()?;
         }
-        Ok(is_final)
+        Ok(is_solved)
+    }
+
+    fn refute(&mut self, direction: &[f64]) -> Result<()> {
+        let problem = self.run.problem;
+        Prover::of_set(problem.lifted_region(), self.watch()).refute(direction)?;
+        let (ray, linear) = (&direction[..problem.dim()], [&problem.f.q, problem.auxiliary_cost()].concat());
+        if max_abs(ray) > 0.0 && refutes(problem.f.matrix(), &linear, problem.lifted_region(), direction) {
+            return give_up(self.run, ray.iter().map(|entry| entry / max_abs(ray)).collect());
+        }
+        Ok(())
     }
 }
 
-/// Runs `search` on the kept engine, which stays usable however the search ends.
-fn with_engine(
-    run: &mut Run,
-    search: impl FnOnce(&mut Engine, &mut Reporter) -> Result<bool>,
-) -> Result<bool> {
+/// Runs `phases` on the kept engine, which stays usable however they end, and returns whether the run is solved.
+///
+/// A point that is close in the engine's units may still be refused, and then Newton steps refine it.
+fn with_engine(run: &mut Run, phases: impl FnOnce(&mut Engine, &mut Reporter) -> Result<bool>) -> Result<bool> {
     let mut kept = Kept::load(run.work.affine.take(), run.problem)?;
     let Kept { engine, point, force, .. } = &mut *kept;
-    run.stage = "affine";
-    let found = search(engine, &mut Reporter { run, point, force });
+    (run.stage, engine.best.error) = ("affine", f64::INFINITY);
+    let mut reporter = Reporter { run, point, force };
+    let ending = phases(engine, &mut reporter);
+    let is_proved = matches!(ending, Err(Error::Halt(Status::Infeasible | Status::NoSolution, _)));
+    if !matches!(ending, Ok(true)) && !is_proved && engine.best.error.is_finite() {
+        reporter.visit(&engine.system, &engine.best.z)?;
+    }
+    let is_close = engine.best.error <= CLOSE;
     run.work.affine = Some(kept);
-    found
+    run.work.is_engine_current = ending?;
+    Ok(run.work.is_engine_current || (is_close && run.objection.is_none() && newton(run)?))
 }
 
-/// Whether the engine's point is solved, at once or after refinement.
-fn refine(run: &mut Run, is_found: bool) -> Result<bool> {
-    run.work.is_engine_current = is_found && run.is_solved();
-    Ok(is_found && (run.is_solved() || newton(run)?))
-}
-
+/// The phases for an affine problem, from the cheapest.
 pub(super) fn solve(run: &mut Run) -> Result<bool> {
     let region = &run.problem.region;
-    let is_known = |kept: &Kept| kept.engine.is_warm && Arc::ptr_eq(&kept.region, region);
-    if !run.work.affine.as_deref().is_some_and(is_known) && region.has_crossed_bounds() {
+    if region.has_crossed_bounds() {
         run.examine_set()?;
     }
     // Using a start takes a projection, which on a large set with rows costs as much as a solve.
-    if run.has_own_start && (region.pieces.is_some() || region.width() + region.row_count() <= 500) {
-        if attempt(run.enter())?.is_some() && polish(run)? {
-            return Ok(true);
-        }
-    }
-    let is_found = with_engine(run, |engine, reporter| {
-        if engine.resume(reporter)? {
-            return Ok(true);
-        }
-        if let Some(start) = zero_sum_start(reporter.run.problem, reporter.watch())? {
-            engine.seed(&engine.system.scaled(&start));
-        }
-        Ok(engine.resume(reporter)? || engine.restart(reporter)?)
-    })?;
-    if refine(run, is_found)? {
+    let can_enter = region.pieces.is_some() || region.width() + region.row_count() <= SMALL;
+    if dual_active_set(run)? || (run.has_own_start && can_enter && attempt(run.enter())?.is_some() && polish(run)?) {
         return Ok(true);
     }
-    if run.work.affine.take_if(|kept| kept.is_reused).is_some() {
-        let is_found = with_engine(run, |engine, reporter| engine.restart(reporter))?;
-        if refine(run, is_found)? {
-            return Ok(true);
-        }
+    let is_reused = run.work.affine.is_some() && !run.has_own_start;
+    if with_engine(run, |engine, reporter| Ok(engine.resume(reporter)? || cold_start(engine, reporter)?))? {
+        return Ok(true);
+    }
+    // The scaling was chosen for other data.
+    if is_reused && run.work.affine.take().is_some() && with_engine(run, cold_start)? {
+        return Ok(true);
+    }
+    if run.objection.is_some() {
+        return Ok(false);
     }
     refute(run)?;
-    let is_found = with_engine(run, |engine, reporter| engine.persist(TRIES, reporter))?;
-    refine(run, is_found)
+    with_engine(run, |engine, reporter| engine.persist(TRIES, reporter))
+}
+
+fn cold_start(engine: &mut Engine, reporter: &mut Reporter) -> Result<bool> {
+    if engine.best.error <= EXACT {
+        return Ok(false);
+    }
+    let (watch, system) = (reporter.run.cx.watch, &engine.system);
+    let mut start = zero_sum_start(reporter.run.problem, watch)?.map(|start| system.scaled(&start));
+    if system.is_symmetric && !system.has_symmetric_cones() && suits_clarabel(engine.cost(watch)?) {
+        start = clarabel_point(&engine.system, watch)?;
+    }
+    start.iter().for_each(|start| engine.seed(start));
+    Ok(engine.resume(reporter)? || engine.restart(reporter)?)
 }
 
 /// Tries to finish from the iterate: the caller's start, or where the paper's steps have led.
@@ -167,7 +183,7 @@ pub(super) fn polish(run: &mut Run) -> Result<bool> {
     run.find_force()?;
     run.find_multipliers()?;
     run.check_limit()?;
-    let is_found = with_engine(run, |engine, reporter| {
+    with_engine(run, |engine, reporter| {
         let run = &reporter.run;
         reporter.point.fill(0.0);
         reporter.point[..run.x().len()].copy_from_slice(run.x());
@@ -176,24 +192,26 @@ pub(super) fn polish(run: &mut Run) -> Result<bool> {
         }
         engine.seed(&engine.system.scaled(reporter.point));
         engine.resume(reporter)
-    })?;
-    refine(run, is_found)
+    })
 }
 
 /// Fails with `infeasible` or `no_solution` if either can be proved.
 pub(super) fn refute(run: &mut Run) -> Result<()> {
     run.examine_set()?;
-    with_engine(run, |engine, reporter| {
-        reporter.run.ray = no_solution_ray(reporter.run.problem, &engine.system, reporter.run.cx.watch)?;
-        Ok(false)
-    })?;
-    if run.ray.is_some() {
-        let origin = vec![0.0; run.problem.dim()];
-        run.move_to(&origin);
-        run.is_entered = false;
-        // The ray only proves something about a set that has a point, which entering K finds.
-        run.enter()?;
-        return Err(Error::halt(Status::NoSolution));
+    let kept = Kept::load(run.work.affine.take(), run.problem)?;
+    let ray = no_solution_ray(run.problem, &kept.engine.system, run.cx.watch);
+    run.work.affine = Some(kept);
+    ray?.map_or(Ok(()), |ray| give_up(run, ray))
+}
+
+/// The ray only proves something about a set that has a point, which entering K finds.
+fn give_up(run: &mut Run, ray: Vec<f64>) -> Result<()> {
+    run.move_to(&vec![0.0; ray.len()]);
+    (run.is_entered, run.ray) = (false, Some(ray));
+    run.enter()?;
+    run.judge()?;
+    if run.verdict.as_ref().is_some_and(|verdict| verdict.excess > 1.0) {
+        run.examine_set()?;
     }
-    Ok(())
+    Err(Error::halt(Status::NoSolution))
 }

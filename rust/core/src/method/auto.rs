@@ -8,6 +8,7 @@ use super::extragradient::Extragradient;
 use super::linesearch::LineSearch;
 use super::newton::newton;
 use super::quasi_newton::quasi_newton;
+use super::semismooth::{Course, semismooth};
 use super::{Run, affine};
 use crate::error::attempt;
 use crate::verdict::Obstacle;
@@ -57,6 +58,12 @@ impl Auto {
         if self.excursion(run, if is_affine { affine::solve } else { second_order })? {
             return Ok(());
         }
+        let may_go_on = |run: &Run| !is_affine && run.objection.is_none() && !run.work.subproblems.is_nonsmooth;
+        for stage in [flow, newton] {
+            if may_go_on(run) && self.coarse_endings == 0 && self.excursion(run, stage)? {
+                return Ok(());
+            }
+        }
         run.enter()?;
         let (start, mut restarts, mut objections) = (run.x().to_vec(), 0..RESTARTS, 0..OBJECTIONS);
         let (mut extragradient, mut line_search) = (Extragradient::new(run)?, None);
@@ -101,7 +108,7 @@ impl Auto {
                     let point = run.scattered(&start, number + 4)?;
                     let from_there = |run: &mut Run| {
                         run.move_to(&point);
-                        newton(run)
+                        if number % 2 == 0 { newton(run) } else { flow(run) }
                     };
                     if self.excursion(run, from_there)? {
                         return Ok(());
@@ -147,11 +154,18 @@ impl Auto {
     }
 }
 
-/// Without a Jacobian, the steps that cost one evaluation each come first.
+/// The stages for a nonlinear problem, from the cheapest. Each goes on from the best point of the one before.
 fn second_order(run: &mut Run) -> Result<bool> {
-    let has_jacobian = run.problem.has_jacobian() && run.problem.is_explicit();
-    if !has_jacobian && quasi_newton(run)? {
+    let problem = run.problem;
+    let has_jacobian = (problem.has_jacobian() || problem.f.kernel.sparsity().is_some()) && problem.is_explicit();
+    // A Jacobian by differences costs so much that only the steps which make the most of each one are worth it.
+    if if has_jacobian { semismooth(run, Course::Descent)? } else { quasi_newton(run)? } {
         return Ok(true);
     }
     Ok(run.objection.is_none() && !run.work.subproblems.is_nonsmooth && newton(run)?)
+}
+
+/// Follows the forces, and finishes by Newton steps.
+fn flow(run: &mut Run) -> Result<bool> {
+    Ok(semismooth(run, Course::Flow)? || (run.objection.is_none() && newton(run)?))
 }

@@ -1,5 +1,6 @@
 //! How a run puts its iterate before the verdict.
 
+use equipoise_linalg::Matrix;
 use equipoise_linalg::vector::{add_scaled, max_abs, power_of_two};
 
 use super::newton::dual_at;
@@ -17,6 +18,12 @@ impl Run<'_> {
             self.has_force = true;
         }
         Ok(())
+    }
+
+    /// The Jacobian at the iterate, whose force must be known.
+    pub(super) fn jacobian(&mut self) -> Result<Matrix> {
+        let Workspace { differences, here, force, .. } = &mut *self.work;
+        differences.jacobian(self.problem, (&here.point, force), self.cx)
     }
 
     /// Multipliers for a point of a polyhedron, from the projection of a step along the force.

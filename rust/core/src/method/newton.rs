@@ -74,10 +74,7 @@ impl<'a> Newton<'a> {
 
     fn linearize(&mut self, run: &mut Run, here: &Point) -> Result<()> {
         let x = &here.z[..here.force.len()];
-        self.jacobian = match self.problem.known_jacobian(x, run.cx)? {
-            Some(jacobian) => jacobian,
-            None => run.work.differences.jacobian(self.problem, (x, &here.force), run.cx)?,
-        };
+        self.jacobian = run.work.differences.jacobian(self.problem, (x, &here.force), run.cx)?;
         Ok(())
     }
 
@@ -221,9 +218,9 @@ impl<'a> Newton<'a> {
             engine.seed(&engine.system.scaled(&start));
         }
         let is_exact = engine.resume(&mut watch)? || engine.restart(&mut watch)?;
-        let is_found = is_exact || engine.best_error < 1e-9 || (n <= 100 && engine.persist(1, &mut watch)?);
+        let is_found = is_exact || engine.best.error < 1e-9 || (n <= 100 && engine.persist(1, &mut watch)?);
         let (system, mut target) = (&engine.system, center.z);
-        for (i, (target, step)) in target.iter_mut().zip(&engine.best).enumerate() {
+        for (i, (target, step)) in target.iter_mut().zip(&engine.best.z).enumerate() {
             *target = match i < region.width() {
                 true if *step == system.lower[i] => region.lower[i],
                 true if *step == system.upper[i] => region.upper[i],
@@ -231,7 +228,7 @@ impl<'a> Newton<'a> {
             };
         }
         let is_sensible = max_abs(&target[..n]) <= 1e6 * max_abs(x).max(run.work.scale.reach());
-        Ok(((is_found || engine.best_error < 1e-6) && (is_sensible || self.damping == 0.0 && is_exact))
+        Ok(((is_found || engine.best.error < 1e-6) && (is_sensible || self.damping == 0.0 && is_exact))
             .then_some(target))
     }
 

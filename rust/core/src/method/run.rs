@@ -3,7 +3,9 @@
 use equipoise_linalg::vector::max_abs;
 
 use super::affine::Kept;
+use super::dual_active_set::Quadratic;
 use super::scale::Scale;
+use super::semismooth::Linearization;
 use crate::bifunction::Section;
 use crate::complementarity::require_a_point;
 use crate::jacobian::Differences;
@@ -19,6 +21,8 @@ pub(crate) struct Workspace {
     pub judge: Judge,
     pub scale: Scale,
     pub differences: Differences,
+    pub quadratic: Quadratic,
+    pub linearization: Option<Box<Linearization>>,
     pub affine: Option<Box<Kept>>,
     /// Whether the engine rests at the last solution.
     pub is_engine_current: bool,
@@ -44,7 +48,7 @@ impl Workspace {
             differences: Differences::default(),
             dual: Vec::new(),
             home: Vec::new(),
-            affine: None,
+quadratic: Quadratic::Untried, linearization: None, affine: None,
             is_engine_current: false,
             rho: None,
             coupling_norm: None,

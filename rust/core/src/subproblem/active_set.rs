@@ -23,7 +23,7 @@ struct Constraint {
     sign: f64,
 }
 
-pub(super) struct ActiveSet {
+pub(crate) struct ActiveSet {
     n: usize,
     hessian: Dense,
     /// Inequality rows, then equality rows, of unit length, and what they were multiplied by.
@@ -64,7 +64,7 @@ impl ActiveSet {
         curvature: Option<(f64, &Matrix)>,
         auxiliary_weight: f64,
     ) -> Result<Option<Self>> {
-        let (n, count) = (region.width(), region.row_count());
+        let n = region.width();
         let mut hessian = Dense::identity(n)?;
         (region.dim..n).for_each(|i| hessian[(i, i)] = auxiliary_weight);
         let basis = if let Some((factor, curvature)) = curvature {
@@ -76,6 +76,17 @@ impl ActiveSet {
             (region.dim..n).for_each(|i| basis[(i, i)] = 1.0 / auxiliary_weight.sqrt());
             basis
         };
+        Self::with_basis(region, hessian, basis).map(Some)
+    }
+
+    /// For any Hessian. `None` unless it is positive definite.
+    pub fn with_hessian(region: &Region, hessian: Dense) -> Result<Option<Self>> {
+        let Some(root) = cholesky(hessian.clone()) else { return Ok(None) };
+        Self::with_basis(region, hessian, invert_lower(&root)?).map(Some)
+    }
+
+    fn with_basis(region: &Region, hessian: Dense, basis: Dense) -> Result<Self> {
+        let (n, count) = (region.width(), region.row_count());
         let (mut rows, mut row_scale) = (Dense::zeros(count, n)?, Vec::with_capacity(count));
         for block in [&region.ineq.matrix, &region.eq.matrix] {
             for i in 0..block.rows() {
@@ -85,7 +96,7 @@ impl ActiveSet {
                 row_scale.push(factor);
             }
         }
-        Ok(Some(Self {
+        Ok(Self {
             n,
             hessian,
             rows,
@@ -102,7 +113,7 @@ impl ActiveSet {
             direction: vec![0.0; n],
             dual_step: vec![0.0; n],
             row_values: vec![0.0; count],
-        }))
+        })
     }
 
     /// False if the constraints seem inconsistent or the answer fails its check.

@@ -61,7 +61,7 @@ fn constraints(system: &System) -> Constraints {
 const MOST_WORK: f64 = 3e8;
 
 /// Whether Clarabel can finish factors of this cost soon. It would abort the process if they didn't fit.
-pub(super) fn suits_clarabel((work, entries): (f64, usize)) -> bool {
+pub(crate) fn suits_clarabel((work, entries): (f64, usize)) -> bool {
     work <= MOST_WORK && entries <= MOST_ENTRIES && crate::check::room(8 * entries).is_ok()
 }
 
@@ -69,7 +69,7 @@ pub(super) fn suits_clarabel((work, entries): (f64, usize)) -> bool {
 const MOST_ENTRIES: usize = 2_000_000;
 
 /// The variables and multipliers that Clarabel finds, unless it fails.
-pub(super) fn clarabel_point(system: &System, watch: &Watch) -> Result<Option<Vec<f64>>> {
+pub(crate) fn clarabel_point(system: &System, watch: &Watch) -> Result<Option<Vec<f64>>> {
     watch.look()?;
     crate::check::room(40 * system.work())?;
     let (n, Constraints { matrix, rhs, cones, owners }) = (system.primal, constraints(system));

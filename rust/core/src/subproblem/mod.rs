@@ -14,6 +14,8 @@ use std::sync::Arc;
 
 use equipoise_linalg::vector::{add_scaled, distance, norm};
 
+pub(crate) use self::active_set::ActiveSet;
+pub(crate) use self::conic::{clarabel_point, suits_clarabel};
 use self::program::Program;
 use self::splitting::Splitting;
 use crate::bifunction::Section;

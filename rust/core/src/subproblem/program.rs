@@ -9,7 +9,7 @@ use equipoise_linalg::vector::{all_finite, max_abs};
 
 use super::active_set::ActiveSet;
 use super::conic::{clarabel_point, suits_clarabel};
-use crate::complementarity::{CLOSE, Engine, System, require_a_point};
+use crate::complementarity::{CLOSE, Engine, Prover, System, require_a_point};
 use crate::problem::Lifted;
 use crate::set::Region;
 use crate::term::{Access, Term};
@@ -18,6 +18,8 @@ use crate::{Error, Result, Status, Subsolver, Watch};
 /// The weight that holds auxiliary variables near their last values, so that the active-set solver
 /// sees a definite Hessian. Repeating the solve removes its effect.
 const AUXILIARY_WEIGHT: f64 = 1.0 / 64.0;
+
+const LARGEST_FOR_CLARABEL: usize = 2000;
 
 pub(super) struct Program {
     region: Arc<Region>,
@@ -205,37 +207,38 @@ impl Program {
                 Engine::after(old.map(|old| old.1), System::new(&self.hessian(rho)?, &self.linear, region)?)
             }
         };
-        engine.best_error = f64::INFINITY;
+        engine.best.error = f64::INFINITY;
         let mut is_exact = self.subsolver == Subsolver::Auto && engine.resume(&mut watch)?;
         let mut is_feasible = false;
-        if !is_exact
-            && suits_clarabel(engine.cost(watch)?)
+                // On a large polyhedron the own interior-point method is the faster by far.
+        let is_wanted = self.subsolver == Subsolver::Clarabel || !region.cones.is_empty() || engine.system.len() <= LARGEST_FOR_CLARABEL;
+        if !is_exact && is_wanted && suits_clarabel(engine.cost(watch)?)
             && let Some(point) = clarabel_point(&engine.system, watch)?
         {
             engine.seed(&point);
             (is_exact, is_feasible) = (engine.resume(&mut watch)?, true);
         }
-        if !is_exact && !engine.restart(&mut watch)? {
+        if !is_exact && !engine.restart(&mut Prover::of_set(region, watch))? {
             // Cones can't always be met to the last digit, so a small error there raises no doubt.
-            let is_good = is_feasible && !region.cones.is_empty() && engine.best_error <= CLOSE;
+            let is_good = is_feasible && !region.cones.is_empty() && engine.best.error <= CLOSE;
             if !is_good {
                 require_a_point(&self.region, watch)?;
             }
-            if engine.best_error > CLOSE {
+            if engine.best.error > CLOSE {
                 engine.persist(1, &mut watch)?;
             }
-            if !(engine.best_error <= 1e-6 && all_finite(&engine.best)) {
+            if !(engine.best.error <= 1e-6 && all_finite(&engine.best.z)) {
                 return Err(Error::stalled(
                     "a subproblem could not be solved; K may be empty or badly scaled",
                 ));
             }
-            engine.seed(&engine.best.clone());
+            engine.seed(&engine.best.z.clone());
         }
-        let (system, best) = (&engine.system, &engine.best);
+        let (system, best) = (&engine.system, &engine.best.z);
         system.unscale(best, &mut self.point);
         let rows = best.iter().zip(&system.scale).skip(system.primal);
         self.multipliers.iter_mut().zip(rows).for_each(|(out, (value, scale))| *out = value * scale);
-        self.error = engine.best_error * system.size(best) * max_abs(&system.scale[..target.len()]);
+        self.error = engine.best.error * system.size(best) * max_abs(&system.scale[..target.len()]);
         self.engine = Some((key, engine));
         Ok(())
     }

@@ -12,10 +12,13 @@ use crate::problem::Problem;
 
 /// Terms may exceed the constants of their block by this factor before errors count for more.
 pub(super) const ORDINARY_CANCELLATION: f64 = 16.0;
-/// A term above this share of the largest in its condition ties its unknown to it. A smaller one acts as a constant.
+/// A term above this share of the largest in its condition ties its unknown to it. Terms from other blocks act as constants.
 const SIGNIFICANT: f64 = 1e-2;
 /// Constants below this share of the terms are lost in their rounding, so that nothing can be verified.
 pub(super) const SWAMPED: f64 = 4.0 * ROUNDING;
+
+/// Even rounding does not excuse an error of this share of the constants: the point is exact only by being huge.
+pub(crate) const RUNAWAY: f64 = 1e-5;
 
 /// `radial` is the derivative of a function along x.
 pub(super) fn weigh_against_constants(
@@ -37,10 +40,10 @@ pub(super) fn weigh_against_constants(
 
     // The conditions come first, and then the unknowns.
     let mut blocks = Partition::new(2 * len);
-    for_entries(problem, |i, j, entry| match (entry * z[j]).abs() {
-        _ if is_held(i) => {}
-        term if term > SIGNIFICANT * largest[i] && !is_on_bound(j) => blocks.join(i, len + j),
-        term => fixed[i] += term,
+    for_entries(problem, |i, j, entry| {
+        if !is_held(i) && (entry * z[j]).abs() > SIGNIFICANT * largest[i] && !is_on_bound(j) {
+            blocks.join(i, len + j);
+        }
     });
     for i in (0..region.dim).filter(|_| !is_affine) {
         blocks.join(0, i);
@@ -48,12 +51,13 @@ pub(super) fn weigh_against_constants(
         fixed[i] = if is_on_bound(i) && z[i] != 0.0 { sizes[i] } else { fixed[i] };
     }
     let (labels, count) = blocks.labels();
-    let mut parts = vec![0.0; count];
+    for_entries(problem, |i, j, entry| fixed[i] += if labels[i] == labels[len + j] { 0.0 } else { (entry * z[j]).abs() });
+let mut parts = vec![0.0; count];
     (0..len)
         .filter(|&i| !is_held(i))
         .for_each(|i| parts[labels[i]] = larger(parts[labels[i]], share(fixed[i], sizes[i])));
     for i in (0..region.width()).filter(|&i| parts[labels[i]] > 0.0) {
-        let is_swamped = is_affine && parts[labels[i]] < SWAMPED;
+        let is_swamped = is_affine && (parts[labels[i]] < SWAMPED || share(violations[i], sizes[i]) > RUNAWAY * parts[labels[i]]);
         let error = if is_swamped { 1.0 } else { share(violations[i], sizes[i]) - ROUNDING };
         verdict.note(share(error, ORDINARY_CANCELLATION * parts[labels[i]]), Place::Force(i));
     }

@@ -2,7 +2,7 @@
 
 use equipoise_linalg::vector::{clip, larger, max_abs, smaller};
 
-use super::cancellation::{ORDINARY_CANCELLATION, SWAMPED, weigh_against_constants, weigh_gap};
+use super::cancellation::{ORDINARY_CANCELLATION, RUNAWAY, weigh_against_constants, weigh_gap};
 use super::groups::{Groups, Terms};
 use super::probes::Probes;
 use super::{Candidate, FEASIBLE, Place, ROUNDING, Verdict, share};
@@ -62,7 +62,7 @@ impl Conditions {
             (if problem.operator_matrix().is_none() || region.width() > n { 0.0 } else { 1.0 }, false);
         for (q, size) in problem.f.q.iter().zip(&self.sizes) {
             least_share = smaller(least_share, share(q.abs(), *size));
-            is_swamped |= (*q != 0.0) & (q.abs() < SWAMPED * size);
+            is_swamped |= (*q != 0.0) & (q.abs() * RUNAWAY < ROUNDING * size);
         }
         let is_plain = |residual: f64| {
             residual <= ROUNDING || tol.is_some_and(|tol| 2.0 * residual <= tol * least_share)

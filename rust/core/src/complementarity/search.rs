@@ -1,0 +1,126 @@
+//! What all phases share: the system, its factors, the best point so far, and the caller who judges points.
+
+use equipoise_linalg::vector::{clip_all, max_abs};
+
+use super::{Basis, System};
+use crate::verdict::RUNAWAY;
+use crate::{Result, Watch};
+
+/// A relative error that counts as exact.
+pub(crate) const EXACT: f64 = 1e-12;
+/// A relative error at which a point that can't be improved is still worth offering.
+pub(crate) const CLOSE: f64 = 1e-8;
+
+
+/// The caller's view of a search. Points are in the system's scaled units.
+pub(crate) trait Monitor {
+    fn watch(&self) -> &Watch;
+
+    /// Ends an iteration that is not the last.
+    fn step(&mut self, _system: &System, _z: &[f64]) -> Result<()> {
+        Ok(())
+    }
+
+    /// Whether the search may end at this point, whose relative error is given.
+    fn accept(&mut self, _system: &System, _z: &[f64], error: f64) -> Result<bool> {
+        Ok(error <= EXACT)
+    }
+
+    /// Fails with its status if this direction, in the original units, proves that there is no solution.
+    fn refute(&mut self, _direction: &[f64]) -> Result<()> {
+        Ok(())
+    }
+}
+
+impl Monitor for &Watch {
+    fn watch(&self) -> &Watch {
+        self
+    }
+}
+
+pub(crate) struct Best {
+    pub z: Vec<f64>,
+    pub error: f64,
+    room: Vec<f64>,
+}
+
+impl Best {
+    pub fn new(n: usize) -> Self {
+        Self { z: vec![0.0; n], error: f64::INFINITY, room: vec![0.0; n] }
+    }
+}
+
+pub(super) struct Search<'a> {
+    pub system: &'a System,
+    pub basis: &'a mut Basis,
+    pub best: &'a mut Best,
+    pub monitor: &'a mut dyn Monitor,
+}
+
+impl Search<'_> {
+    pub fn poll(&self, products: usize) -> Result<()> {
+        self.monitor.watch().poll(products * self.system.work())
+    }
+
+    pub fn step(&mut self, z: &[f64]) -> Result<()> {
+        self.monitor.step(self.system, z)
+    }
+
+    /// The natural residual of a point with the slack w, relative to its size.
+    pub fn error(&mut self, z: &[f64], w: &[f64]) -> f64 {
+        self.system.natural(z, w, 0.0, &mut self.best.room);
+        max_abs(&self.best.room) / self.system.size(z)
+    }
+
+    /// Whether an exact point has been refused, so that no other phase could do better in these units.
+    pub fn is_spent(&self) -> bool {
+        self.best.error <= EXACT
+    }
+
+    /// A huge point makes any error look small, so its error counts against the constants too.
+    fn honest(&self, z: &[f64], error: f64) -> f64 {
+        let violation = error * self.system.size(z);
+        if error > f64::EPSILON && violation > RUNAWAY * self.system.largest_constant { error.max(2.0 * CLOSE) } else { error }
+    }
+
+    /// Keeps the point if it is the best so far.
+    pub fn remember(&mut self, z: &[f64], error: f64) {
+        let error = self.honest(z, error);
+        if error < self.best.error {
+            self.best.error = error;
+            self.best.z.copy_from_slice(z);
+            clip_all(&mut self.best.z, &self.system.lower, &self.system.upper);
+        }
+    }
+
+    /// Asks the monitor to end the search at this point.
+    pub fn offer(&mut self, z: &[f64], error: f64) -> Result<bool> {
+        self.best.room.copy_from_slice(z);
+        clip_all(&mut self.best.room, &self.system.lower, &self.system.upper);
+        let is_accepted = self.monitor.accept(self.system, &self.best.room, self.honest(z, error))?;
+        if is_accepted {
+            std::mem::swap(&mut self.best.z, &mut self.best.room);
+            self.best.error = error;
+        } else {
+            self.remember(z, error);
+        }
+        Ok(is_accepted)
+    }
+
+    /// Offers a direction in which the iterates grow as a proof of failure.
+    pub fn suspect(&mut self, direction: &[f64]) -> Result<()> {
+        // Entries that should be zero hold errors of a size that is not known. The tiniest always go,
+        // since their products could underflow and pass for exact zeros.
+        const NOISE_LEVELS: [f64; 4] = [1e-6, 1e-9, 1e-13, 1e-30];
+        let (size, mut last_count) = (max_abs(direction), 0);
+        for noise in NOISE_LEVELS.into_iter().filter(|_| size.is_normal()) {
+            let count = direction.iter().filter(|entry| entry.abs() > noise * size).count();
+            if count > std::mem::replace(&mut last_count, count) {
+                let entries = (0..direction.len()).map(|i| if (if direction[i] > 0.0 { &self.system.upper } else { &self.system.lower })[i].is_finite() { 0.0 } else { direction[i] }).zip(&self.system.weight);
+                let cleaned: Vec<f64> = entries.map(|(entry, weight)| if entry.abs() > noise * size { entry / size * weight } else { 0.0 }).collect();
+                self.monitor.refute(&cleaned)?;
+            }
+        }
+        Ok(())
+    }
+}

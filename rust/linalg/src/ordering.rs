@@ -1,0 +1,110 @@
+//! Fill-reducing orderings of A + Aᵀ: faer's AMD, and nested dissection where that may pay.
+
+use faer::dyn_stack::{MemBuffer, MemStack};
+use faer::sparse::SymbolicSparseColMatRef;
+use faer::sparse::linalg::amd;
+
+use crate::{Sparse, TooLarge};
+
+/// Dissection takes about as long as factoring with this many multiplications per entry of A, a few times over.
+const WORTH_DISSECTING: f64 = 2000.0;
+
+/// The pattern of A + Aᵀ without its diagonal, with sorted rows.
+pub(crate) struct Graph {
+    pub starts: Vec<u32>,
+    pub neighbours: Vec<u32>,
+}
+
+pub(crate) struct Ordering {
+    /// The original index at each position, and the inverse.
+    pub original: Vec<u32>,
+    pub position: Vec<u32>,
+    /// The entries of the symmetric factor, and the multiplications that make it.
+    pub entries: f64,
+    pub work: f64,
+}
+
+impl Graph {
+    pub fn new(a: &Sparse) -> Self {
+        let flipped = a.transposed();
+        let (mut starts, mut neighbours) = (vec![0], Vec::with_capacity(a.indices.len()));
+        for i in 0..a.rows {
+            let [mut own, mut other] = [a, &flipped].map(|side| &side.indices[side.starts[i]..side.starts[i + 1]]);
+            while let Some(&j) = [own.first(), other.first()].into_iter().flatten().min() {
+                neighbours.extend((j != i).then_some(j as u32));
+                (own, other) = (&own[usize::from(own.first() == Some(&j))..], &other[usize::from(other.first() == Some(&j))..]);
+            }
+            starts.push(neighbours.len() as u32);
+        }
+        Self { starts, neighbours }
+    }
+
+    pub fn len(&self) -> usize {
+        self.starts.len() - 1
+    }
+
+    pub fn of(&self, i: usize) -> &[u32] {
+        &self.neighbours[self.starts[i] as usize..self.starts[i + 1] as usize]
+    }
+
+    pub fn pattern(&self) -> SymbolicSparseColMatRef<'_, u32> {
+        SymbolicSparseColMatRef::new_checked(self.len(), self.len(), &self.starts, None, &self.neighbours)
+    }
+
+    pub fn minimum_degree(&self) -> Result<Ordering, TooLarge> {
+        let (n, too_large) = (self.len(), TooLarge(self.neighbours.len()));
+        let (mut original, mut position) = (vec![0; n], vec![0; n]);
+        let mut scratch = MemBuffer::try_new(amd::order_scratch::<u32>(n, self.neighbours.len())).map_err(|_| too_large)?;
+        let counts = amd::order(&mut original, &mut position, self.pattern(), Default::default(), MemStack::new(&mut scratch));
+        let counts = counts.map_err(|_| too_large)?;
+        Ok(Ordering { original, position, entries: counts.n_div, work: counts.n_mult_subs_ldl })
+    }
+
+    /// A rival for the ordering by minimum degree, if that leaves so much work that one is worth looking for.
+    pub fn dissection(&self, rival: &Ordering) -> Option<Vec<u32>> {
+        if rival.work < WORTH_DISSECTING * (self.neighbours.len() + 8 * self.len()) as f64 {
+            return None;
+        }
+        let [starts, neighbours] = [&self.starts, &self.neighbours].map(|numbers| numbers.iter().map(|&i| i as i32).collect::<Vec<_>>());
+        let order = feral_metis::metis_order(&feral_metis::CscPattern::new(self.len(), &starts, &neighbours)?).ok()?;
+        let original: Vec<u32> = order.into_iter().map(|i| i as u32).collect();
+        // Supernodes need each subtree's indices in one run.
+        Some(postorder(&self.tree(&original, &inverse(&original))).into_iter().map(|at| original[at]).collect())
+    }
+
+    /// The parent of each position in the elimination tree. Roots have the parent `self.len()`.
+    pub fn tree(&self, original: &[u32], position: &[u32]) -> Vec<usize> {
+        let n = self.len();
+        let (mut parents, mut ancestors) = (vec![n; n], vec![n; n]);
+        for (k, &i) in original.iter().enumerate() {
+            for mut at in self.of(i as usize).iter().map(|&j| position[j as usize] as usize) {
+                while at < k {
+                    let next = std::mem::replace(&mut ancestors[at], k);
+                    parents[at] = if next == n { k } else { parents[at] };
+                    at = next;
+                }
+            }
+        }
+        parents
+    }
+}
+
+pub(crate) fn inverse(order: &[u32]) -> Vec<u32> {
+    let mut inverse = vec![0; order.len()];
+    (0..).zip(order).for_each(|(at, &i)| inverse[i as usize] = at);
+    inverse
+}
+
+/// Children before parents, each subtree contiguous. Roots have the parent `parents.len()`.
+pub(crate) fn postorder(parents: &[usize]) -> Vec<usize> {
+    let count = parents.len();
+    let mut sizes = vec![1; count + 1];
+    (0..count).for_each(|node| sizes[parents[node]] += sizes[node]);
+    let (mut free_end, mut order) = (vec![count; count + 1], vec![0; count]);
+    for node in (0..count).rev() {
+        free_end[node] = free_end[parents[node]] - 1;
+        order[free_end[node]] = node;
+        free_end[parents[node]] -= sizes[node];
+    }
+    order
+}

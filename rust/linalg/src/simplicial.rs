@@ -1,0 +1,132 @@
+//! Sparse factors with diagonal pivots, row by row, for patterns with so little fill that fronts don't pay.
+//!
+//! With one lane the factors are L D Lᵀ. With two they are L D U, on the pattern of A + Aᵀ.
+
+use crate::factor::safe_pivot;
+use crate::memory::TooLarge;
+use crate::ordering::{Graph, Ordering};
+use crate::{Pause, Sparse};
+
+/// Rows between two pauses.
+const ROWS_PER_PAUSE: usize = 1024;
+
+pub(crate) struct Simplicial<const LANES: usize> {
+    original: Vec<u32>,
+    /// The rows from this index on are negated, which makes a KKT matrix symmetric.
+    split: usize,
+    /// For each position: the earlier positions in its row of L, and its entries of A as (position, lane, place in A).
+    row_ends: Vec<u32>,
+    row_members: Vec<u32>,
+    entry_ends: Vec<u32>,
+    entries: Vec<(u32, u32, u32)>,
+    /// The columns of L, with the rows of U in the second lane.
+    starts: Vec<u32>,
+    below: Vec<u32>,
+    values: Vec<[f64; LANES]>,
+    inverse_pivots: Vec<f64>,
+    filled: Vec<u32>,
+    row: Vec<[f64; LANES]>,
+    work: Vec<f64>,
+    pub smallest_pivot: f64,
+}
+
+impl<const LANES: usize> Simplicial<LANES> {
+    pub fn new(a: &Sparse, graph: &Graph, Ordering { original, position, entries, .. }: Ordering, split: usize) -> Result<Self, TooLarge> {
+        drop(crate::zeros((LANES + 2) * entries as usize)?);
+        let (n, parents) = (a.rows, graph.tree(&original, &position));
+        let (mut row_ends, mut row_members) = (Vec::with_capacity(n), Vec::with_capacity(entries as usize));
+        let (mut last_row, mut starts, mut path) = (vec![n; n], vec![0; n + 1], Vec::new());
+        for (k, &i) in original.iter().enumerate() {
+            // Paths up the tree, the later ones first, put each position after all that it depends on.
+            let first = row_members.len();
+            for mut at in graph.of(i as usize).iter().map(|&j| position[j as usize] as usize) {
+                while at < k && std::mem::replace(&mut last_row[at], k) != k {
+                    path.push(at as u32);
+                    starts[at + 1] += 1;
+                    at = parents[at];
+                }
+                row_members.extend(path.drain(..).rev());
+            }
+            row_members[first..].reverse();
+            row_ends.push(row_members.len() as u32);
+        }
+        (0..n).for_each(|k| starts[k + 1] += starts[k]);
+        let (mut below, mut filled, mut first) = (vec![0; row_members.len()], starts[..n].to_vec(), 0);
+        for (k, &end) in (0..).zip(&row_ends) {
+            for &j in &row_members[std::mem::replace(&mut first, end as usize)..end as usize] {
+                below[filled[j as usize] as usize] = k;
+                filled[j as usize] += 1;
+            }
+        }
+        let flipped = (LANES == 2).then(|| Sparse { values: (0..a.values.len()).map(|at| at as f64).collect(), ..a.clone() }.transposed());
+        let (mut entry_ends, mut entries) = (Vec::with_capacity(n), Vec::with_capacity(LANES * a.values.len() / 2 + n));
+        for (k, &i) in (0..).zip(&original) {
+            let own = (a.starts[i as usize]..a.starts[i as usize + 1]).map(|at| (position[a.indices[at]], 0, at as u32));
+            entries.extend(own.filter(|entry| entry.0 <= k));
+            let mirrored = flipped.iter().flat_map(|flipped| flipped.row(i as usize)).map(|(j, at)| (position[j], 1, at as u32));
+            entries.extend(mirrored.filter(|entry| entry.0 < k));
+            entry_ends.push(entries.len() as u32);
+        }
+        let (values, row) = (vec![[0.0; LANES]; below.len()], vec![[0.0; LANES]; n]);
+        let (inverse_pivots, work) = (vec![0.0; n], vec![0.0; n]);
+        Ok(Self { original, split, row_ends, row_members, entry_ends, entries, starts, below, values, inverse_pivots, filled, row, work, smallest_pivot: 0.0 })
+    }
+
+    /// An infinite shift makes its pivot's inverse zero, which pins the unknown.
+    pub fn factor(&mut self, a: &[f64], shift: &[f64], pause: Pause) -> bool {
+        let Self { starts, below, values, inverse_pivots, filled, row, .. } = self;
+        filled.copy_from_slice(&starts[..row.len()]);
+        let (mut first_entry, mut first_member, mut smallest) = (0, 0, f64::INFINITY);
+        for (k, &i) in self.original.iter().enumerate() {
+            let sign = if (i as usize) < self.split { 1.0 } else { -1.0 };
+            let (entry_end, member_end) = (self.entry_ends[k] as usize, self.row_ends[k] as usize);
+            let entries = &self.entries[std::mem::replace(&mut first_entry, entry_end)..entry_end];
+            let members = &self.row_members[std::mem::replace(&mut first_member, member_end)..member_end];
+            if k % ROWS_PER_PAUSE == ROWS_PER_PAUSE - 1 && !pause(ROWS_PER_PAUSE * (8 + members.len().pow(2))) {
+                return false;
+            }
+            if shift[i as usize].is_infinite() {
+                for &j in members {
+                    values[filled[j as usize] as usize] = [0.0; LANES];
+                    filled[j as usize] += 1;
+                }
+                inverse_pivots[k] = 0.0;
+                continue;
+            }
+            entries.iter().for_each(|&(j, lane, at)| row[j as usize][lane as usize % LANES] = sign * a[at as usize]);
+            let mut pivot = std::mem::replace(&mut row[k], [0.0; LANES])[0] + sign * shift[i as usize];
+            for &j in members {
+                let (j, end) = (j as usize, filled[j as usize] as usize);
+                let (own, span) = (std::mem::replace(&mut row[j], [0.0; LANES]), starts[j] as usize..end);
+                for (&other, value) in below[span.clone()].iter().zip(&values[span]) {
+                    let target = &mut row[other as usize];
+                    (0..LANES).for_each(|lane| target[lane] -= value[LANES - 1 - lane] * own[lane]);
+                }
+                let scaled = own.map(|value| value * inverse_pivots[j]);
+                pivot -= scaled[0] * own[LANES - 1];
+                (values[end], filled[j]) = (scaled, end as u32 + 1);
+            }
+            smallest = -crate::vector::worst(-smallest, -sign * pivot);
+            inverse_pivots[k] = sign / safe_pivot(sign * pivot);
+        }
+        self.smallest_pivot = smallest;
+        !smallest.is_nan()
+    }
+
+    pub fn solve(&mut self, x: &mut [f64], transposed: bool) {
+        let Self { original, starts, below, values, inverse_pivots, work, split, .. } = self;
+        let (lower, upper) = if transposed { (LANES - 1, 0) } else { (0, LANES - 1) };
+        let (before, after) = if transposed { (usize::MAX, *split) } else { (*split, usize::MAX) };
+        work.iter_mut().zip(&*original).for_each(|(work, &i)| *work = if (i as usize) < before { x[i as usize] } else { -x[i as usize] });
+        for (k, ends) in starts.windows(2).enumerate() {
+            let (own, span) = (work[k], ends[0] as usize..ends[1] as usize);
+            below[span.clone()].iter().zip(&values[span]).for_each(|(&i, value)| work[i as usize] -= value[lower % LANES] * own);
+        }
+        for (k, ends) in starts.windows(2).enumerate().rev() {
+            let span = ends[0] as usize..ends[1] as usize;
+            let terms = below[span.clone()].iter().zip(&values[span]).rev().map(|(&i, value)| value[upper % LANES] * work[i as usize]);
+            let (own, i) = (work[k] * inverse_pivots[k] - terms.sum::<f64>(), original[k] as usize);
+            (work[k], x[i]) = (own, if i < after { own } else { -own });
+        }
+    }
+}

@@ -1,0 +1,83 @@
+//! The kernels of a symmetric front, of which only the upper triangle is kept, by rows.
+
+use faer::linalg::matmul::triangular::{BlockStructure, matmul};
+use faer::{Accum, MatMut, MatRef, Par};
+
+use crate::Pause;
+use crate::factor::safe_pivot;
+use crate::lu::{add_product, subtract_short};
+use crate::pause::STRIP;
+use crate::vector::simd;
+
+/// Runs of pivots up to this length are eliminated by plain loops, and longer ones are halved.
+const PLAIN: usize = 8;
+/// Updates with fewer multiplications than this are done by plain loops too.
+const SMALL_UPDATE: usize = 3000;
+
+/// Eliminates the first unknowns, whose pivots should have the given signs. False if `pause` stopped it.
+pub(crate) fn eliminate(front: &mut [f64], f: usize, signs: &[f64], room: &mut Vec<f64>, pause: Pause) -> bool {
+    factor_rows(front, f, 0..signs.len(), signs, room, pause) && update(front, f, 0..signs.len(), f, room, pause)
+}
+
+/// Finishes the rows of these pivots, which all earlier pivots have been taken out of.
+fn factor_rows(front: &mut [f64], f: usize, pivots: std::ops::Range<usize>, signs: &[f64], room: &mut Vec<f64>, pause: Pause) -> bool {
+    if pivots.len() > PLAIN {
+        let middle = pivots.start + pivots.len() / 2;
+        return factor_rows(front, f, pivots.start..middle, signs, room, pause)
+            && update(front, f, pivots.start..middle, pivots.end, room, pause)
+            && factor_rows(front, f, middle..pivots.end, signs, room, pause);
+    }
+    for p in pivots.clone() {
+        front[p * f + p] = signs[p] * safe_pivot(signs[p] * front[p * f + p]);
+        update_plainly(front, f, p..p + 1, pivots.end);
+    }
+    true
+}
+
+fn update_plainly(front: &mut [f64], f: usize, pivots: std::ops::Range<usize>, end: usize) {
+    let (done, rest) = front.split_at_mut(pivots.end * f);
+    simd(
+        #[inline(always)]
+        || {
+            for p in pivots.clone() {
+                let (pivot_row, inverse) = (&done[p * f..(p + 1) * f], 1.0 / done[p * f + p]);
+                for (i, row) in (pivots.end..end).zip(rest.chunks_exact_mut(f)) {
+                    subtract_short(pivot_row[i] * inverse, &pivot_row[i..], &mut row[i..]);
+                }
+            }
+        },
+    );
+}
+
+/// Takes finished pivots out of the rows from their end up to `end`.
+fn update(front: &mut [f64], f: usize, pivots: std::ops::Range<usize>, end: usize, room: &mut Vec<f64>, pause: Pause) -> bool {
+    let (k, first) = (pivots.len(), pivots.end);
+    if k * (end - first) * (f - first) < SMALL_UPDATE {
+        update_plainly(front, f, pivots, end);
+        return true;
+    }
+    let (done, rest) = front.split_at_mut(first * f);
+    // Read by columns, the pivots' rows are columns, and the upper triangle is the lower one.
+    let columns = MatRef::from_column_major_slice(&done[pivots.start * f..], f, k);
+    (first..end).step_by(STRIP).all(|start| {
+        let (stop, width) = (end.min(start + STRIP), STRIP.min(end - start));
+        room.clear();
+        for p in pivots.clone() {
+            let inverse = 1.0 / done[p * f + p];
+            room.extend(done[p * f + start..p * f + stop].iter().map(|value| value * inverse));
+        }
+        let scaled = MatRef::from_column_major_slice(room, width, k).transpose();
+        let strip = MatMut::from_column_major_slice_mut(&mut rest[(start - first) * f..(stop - first) * f], f, width);
+        let ((corner, beneath), whole) = (strip.get_mut(start.., ..).split_at_row_mut(width), BlockStructure::Rectangular);
+        matmul(corner, BlockStructure::TriangularLower, Accum::Add, columns.get(start..stop, ..), whole, scaled, whole, -1.0, Par::Seq);
+        add_product(beneath, columns.get(stop.., ..), scaled, -1.0, pause)
+    })
+}
+
+/// Adds the upper triangle of the trailing square of a child's rows to the front. The targets rise.
+pub(crate) fn add_child(rows: &[f64], stride: usize, targets: &[usize], front: &mut [f64], f: usize) {
+    for (at, (row, &i)) in rows.chunks_exact(stride.max(1)).zip(targets).enumerate() {
+        let out = &mut front[i * f..(i + 1) * f];
+        targets[at..].iter().zip(&row[stride - targets.len() + at..]).for_each(|(&j, value)| out[j] += value);
+    }
+}
