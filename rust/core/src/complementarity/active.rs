@@ -86,6 +86,7 @@ impl Face {
             }
             // Exchanging every wrong index at once can cycle; exchanging the worst alone rarely does.
             let changes = self.exchange(search.system, setbacks >= SETBACKS);
+            if std::env::var_os("EPT").is_some() { eprintln!("TRACE face {changes} best {:.1e}", search.best.error); }
             let is_lost = changes > fewest.saturating_mul(4).saturating_add(rounds);
             (fewest, setbacks) = if changes < fewest { (changes, 0) } else { (fewest, setbacks + 1) };
             search.step(&self.z)?;

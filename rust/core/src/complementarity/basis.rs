@@ -15,6 +15,8 @@ const FRAGILE: [f64; 2] = [1e-9, 1e-3];
 /// What is left of it in a close solve, and the share of its equations that such a solve may leave.
 const CLOSE_DELTA: f64 = 1e-15;
 const CLOSE_ACCURACY: f64 = 1e-6;
+/// Beyond this, close solves could no longer take the regularization out.
+const MOST_DELTA: f64 = 5e-7;
 const UNCACHED: usize = usize::MAX;
 
 #[derive(Default)]
@@ -74,13 +76,21 @@ impl Basis {
     /// Turns to sparse factors with exchanges, which need next to no regularization. False if there are none to turn to.
     pub fn use_exchanges(&mut self, system: &System) -> Result<bool> {
         let is_new = self.factor.use_exchanges(&system.matrix)?;
+        if is_new && std::env::var_os("EPT").is_some() { eprintln!("TRACE exch {}", system.is_unpaired); }
         if is_new {
             (self.is_current, self.delta) = (false, CLOSE_DELTA);
         }
         Ok(is_new)
     }
 
-    /// δ for every index that is not fixed.
+    /// Trades the closeness of the factors for their stability. False once the limit is reached.
+pub fn regularize_more(&mut self) -> bool {
+let can_grow = self.delta < MOST_DELTA;
+self.delta *= if can_grow { 30.0 } else { 1.0 };
+can_grow
+}
+
+/// δ for every index that is not fixed.
     pub fn reset_shift(&mut self, system: &System) {
         for (shift, (lower, upper)) in self.shift.iter_mut().zip(system.lower.iter().zip(&system.upper)) {
             *shift = if lower < upper { self.delta } else { f64::INFINITY };
@@ -235,7 +245,11 @@ impl Basis {
         if self.factor_shifted(system, &[], watch)? && self.solve_closely(system, (None, &[]), x) <= FAILED {
             return Ok(true);
         }
-        if !self.use_exchanges(system)? {
+        // Dependent rows make the matrix singular, which no exchange mends.
+if system.primal < system.len() {
+return Ok(false);
+}
+if !self.use_exchanges(system)? {
             return Ok(true);
         }
         self.shift.iter_mut().for_each(|shift| *shift += self.delta - delta);

@@ -21,7 +21,7 @@ use crate::Result;
 const MAX_STEPS: usize = 200;
 /// Steps without progress after which the problem is taken to be unsolvable or not monotone.
 const PATIENCE: usize = 12;
-/// A step makes progress if it leaves less than this share of the products or of τ.
+/// Steps make progress once they leave less than this share of the products or of τ.
 const PROGRESS: f64 = 0.7;
 /// The model matters only while the residual does this share of the products' work along the step.
 const INFEASIBLE_WORK: f64 = 0.02;
@@ -31,8 +31,8 @@ const SUSPICIOUS: f64 = 1e-3;
 const FINISH: [f64; 2] = [1e-4, 1e-2];
 /// A residual this many times above the predicted one shows that the linear solves are too inexact.
 const INEXACT: f64 = 5.0;
-/// Close solves that leave this share of their equations call for factors with exchanges.
-const USELESS: f64 = 1e-2;
+/// Close solves that leave this share of their equations call for more regularization, and then for exchanges.
+const USELESS: f64 = 1e-4;
 /// A predictor that is blocked within this share of its length says little about second-order terms.
 const BLOCKED: f64 = 0.1;
 
@@ -72,9 +72,12 @@ pub(super) fn interior_point(search: &mut Search, warm: Option<Vec<f64>>, face: 
         let is_moving = interior.advance(search)?;
         let (error, changes) = (search.error(&interior.z, &interior.w), interior.guess_sides(search, &mut guess, face));
         search.remember(&interior.z, error.max(2.0 * EXACT));
+        if std::env::var_os("EPT").is_some() { eprintln!("TRACE err {error:.1e} mu {:.1e} res {:.1e} tau {:.1e} size {:.1e} ch {changes} care {} def {:.1e}", interior.mean_product(), max_abs(&interior.residual), interior.tau, system.size(&interior.z), interior.is_careful, interior.defect); }
         let progress = [interior.mean_product() * interior.tau * interior.tau, interior.tau];
-        idle = if progress[0] < PROGRESS * least[0] || progress[1] < PROGRESS * least[1] { 0 } else { idle + 1 };
-        least = [least[0].min(progress[0]), least[1].min(progress[1])];
+        idle += 1;
+for (least, now) in least.iter_mut().zip(progress).filter(|(least, now)| *now < PROGRESS * **least) {
+(*least, idle) = (now, 0);
+}
         if interior.tau < SUSPICIOUS && error * system.size(&interior.z) > EXACT * system.largest_constant {
             search.suspect(&interior.step)?;
             search.suspect(&interior.z)?;
@@ -219,7 +222,7 @@ impl Interior {
 
         let predicted = before * (1.0 - t * (1.0 - centering)) / tau;
         let is_inexact = max_abs(&self.residual) > (INEXACT * predicted).max(0.5 * before).max(0.1 * EXACT * search.system.size(&self.z));
-        if is_inexact && self.is_careful && self.defect > USELESS {
+        if is_inexact && self.is_careful && self.defect > USELESS && !search.basis.regularize_more() {
             search.basis.use_exchanges(search.system)?;
         }
         self.is_careful |= is_inexact;

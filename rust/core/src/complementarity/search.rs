@@ -27,7 +27,7 @@ pub(crate) trait Monitor {
     }
 
     /// Fails with its status if this direction, in the original units, proves that there is no solution.
-    fn refute(&mut self, _direction: &[f64]) -> Result<()> {
+    fn refute(&mut self, _system: &System, _direction: &[f64]) -> Result<()> {
         Ok(())
     }
 }
@@ -97,7 +97,17 @@ impl Search<'_> {
     pub fn offer(&mut self, z: &[f64], error: f64) -> Result<bool> {
         self.best.room.copy_from_slice(z);
         clip_all(&mut self.best.room, &self.system.lower, &self.system.upper);
-        let is_accepted = self.monitor.accept(self.system, &self.best.room, self.honest(z, error))?;
+        let mut is_accepted = self.monitor.accept(self.system, &self.best.room, self.honest(z, error))?;
+// A condition whose terms should all vanish is only met by exact zeros.
+for margin in [4.0, 4096.0] {
+    let noise = margin * (error * self.system.size(z)).max(f64::EPSILON * self.system.typical);
+    let is_noise = |z: f64| z != 0.0 && z.abs() <= noise;
+    if !is_accepted && error <= EXACT && self.best.room.iter().any(|&z| is_noise(z)) {
+        self.best.room.iter_mut().filter(|z| is_noise(**z)).for_each(|z| *z = 0.0);
+        clip_all(&mut self.best.room, &self.system.lower, &self.system.upper);
+        is_accepted = self.monitor.accept(self.system, &self.best.room, self.honest(z, error))?;
+    }
+}
         if is_accepted {
             std::mem::swap(&mut self.best.z, &mut self.best.room);
             self.best.error = error;
@@ -118,7 +128,7 @@ impl Search<'_> {
             if count > std::mem::replace(&mut last_count, count) {
                 let entries = (0..direction.len()).map(|i| if (if direction[i] > 0.0 { &self.system.upper } else { &self.system.lower })[i].is_finite() { 0.0 } else { direction[i] }).zip(&self.system.weight);
                 let cleaned: Vec<f64> = entries.map(|(entry, weight)| if entry.abs() > noise * size { entry / size * weight } else { 0.0 }).collect();
-                self.monitor.refute(&cleaned)?;
+                self.monitor.refute(self.system, &cleaned)?;
             }
         }
         Ok(())

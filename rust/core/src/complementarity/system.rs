@@ -103,7 +103,12 @@ largest_constant: 0.0, is_symmetric: false, is_unpaired: false, offset: 0.0, bou
         }
     }
 
-    pub fn len(&self) -> usize {
+    /// The size that the data suggest for unknown i, in the original units.
+pub fn magnitude(&self, i: usize) -> f64 {
+self.scale[i] * self.typical
+}
+
+pub fn len(&self) -> usize {
         self.linear.len()
     }
 

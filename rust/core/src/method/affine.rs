@@ -103,17 +103,18 @@ impl Monitor for Reporter<'_, '_> {
 
     fn accept(&mut self, system: &System, z: &[f64], _: f64) -> Result<bool> {
         let is_solved = self.visit(system, z)? && self.run.conclude()?;
+        if std::env::var_os("EPT").is_some() { eprintln!("TRACE accept {:?}", self.run.verdict.as_ref().map(|v| (v.residual, v.excess, v.worst))); }
         if is_solved {
             self.record()?;
         }
         Ok(is_solved)
     }
 
-    fn refute(&mut self, direction: &[f64]) -> Result<()> {
+    fn refute(&mut self, system: &System, direction: &[f64]) -> Result<()> {
         let problem = self.run.problem;
-        Prover::of_set(problem.lifted_region(), self.watch()).refute(direction)?;
+        Prover::of_set(problem.lifted_region(), self.watch()).refute(system, direction)?;
         let (ray, linear) = (&direction[..problem.dim()], [&problem.f.q, problem.auxiliary_cost()].concat());
-        if max_abs(ray) > 0.0 && refutes(problem.f.matrix(), &linear, problem.lifted_region(), direction) {
+        if max_abs(ray) > 0.0 && refutes(problem.f.matrix(), &linear, problem.lifted_region(), direction, &|i| system.magnitude(i)) {
             return give_up(self.run, ray.iter().map(|entry| entry / max_abs(ray)).collect());
         }
         Ok(())

@@ -68,7 +68,7 @@ impl Conditions {
             residual <= ROUNDING || tol.is_some_and(|tol| 2.0 * residual <= tol * least_share)
         };
         if is_swamped || !is_plain(verdict.residual) || verdict.excess > 1.0 {
-            if least_share == 0.0 || region.row_blocks().iter().any(|rows| rows.rhs.contains(&0.0)) {
+            if least_share == 0.0 || region.row_count() > 0 {
                 let groups = self.groups.get_or_insert_with(|| Groups::new(problem));
                 let terms = Terms { z: &self.z, values: &self.values, sizes: &self.sizes };
                 groups.forgive_noise(problem, at, terms, &mut self.violations);

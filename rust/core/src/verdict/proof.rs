@@ -6,6 +6,7 @@
 use equipoise_linalg::Matrix;
 use equipoise_linalg::vector::{abs_dot, dot, larger, max_abs};
 
+use super::ROUNDING;
 use crate::set::Region;
 
 /// A proof is exact for data that differ from the given data by this share, entry by entry.
@@ -16,13 +17,16 @@ const CONIC_BACKWARD_ERROR: f64 = 1e-9;
 /// explain it. An operator squares the conditioning, so there the root of that share counts.
 const SAFETY: f64 = 100.0;
 
+/// The size that each unknown can be expected to have.
+type Magnitude<'a> = &'a dyn Fn(usize) -> f64;
+
 /// Whether these multipliers combine the rows and bounds into a contradiction.
-pub(crate) fn shows_emptiness(region: &Region, multipliers: &[f64]) -> bool {
-    refutes(None, &[], region, &[&vec![0.0; region.width()], multipliers].concat())
+pub(crate) fn shows_emptiness(region: &Region, multipliers: &[f64], magnitude: Magnitude) -> bool {
+    refutes(None, &[], region, &[&vec![0.0; region.width()], multipliers].concat(), magnitude)
 }
 
 /// Whether `direction` is a proof for the operator, with the constant `linear`, on the region.
-pub(crate) fn refutes(operator: Option<&Matrix>, linear: &[f64], region: &Region, direction: &[f64]) -> bool {
+pub(crate) fn refutes(operator: Option<&Matrix>, linear: &[f64], region: &Region, direction: &[f64], magnitude: Magnitude) -> bool {
     let (width, mut direction) = (region.width(), direction.to_vec());
     let first_cone = direction.len() - region.conic.rhs.len();
     let cones = || {
@@ -66,17 +70,21 @@ pub(crate) fn refutes(operator: Option<&Matrix>, linear: &[f64], region: &Region
     }
 
     let tol = if region.cones.is_empty() { BACKWARD_ERROR } else { CONIC_BACKWARD_ERROR };
-    let mut doubt = tol / SAFETY;
+    let (mut doubt, mut hidden) = (tol / SAFETY, 0.0);
     for i in (0..slope.len()).filter(|&i| terms[i] > 0.0) {
         let ((lower, upper), share) = (bounds(i), slope[i].abs() / terms[i]);
         let bound = if slope[i] > 0.0 { upper } else { lower };
+// Limits that are mere rounding errors beside the rows' terms prove nothing.
+hidden += ROUNDING * terms[i] * magnitude(i);
         if share <= tol && larger(lower.abs(), upper.abs()) * terms[i] > size {
             doubt = larger(doubt, if is_curved[i] { larger(share, f64::EPSILON).sqrt() } else { share });
-        } else if slope[i] != 0.0 {
+        // Rows that cancel exactly, as on a set without interior, must not lend their weight to a trace of another row.
+hidden += share * terms[i] * magnitude(i);
+} else if slope[i] != 0.0 {
             (value, size) = (value + slope[i] * bound, size + terms[i] * bound.abs());
         }
     }
-    value < -SAFETY * doubt * size && size > f64::MIN_POSITIVE
+    value < -SAFETY * (doubt * size + hidden) && size > f64::MIN_POSITIVE
 }
 
 #[cfg(test)]
@@ -95,15 +103,23 @@ mod tests {
         for (b, is_empty) in [(0.3, false), (0.299_999, true)] {
             let rows = (Some(matrix(1, &[3.0, -1.0])), Some(vec![b, -0.1]));
             let region = polyhedron(rows, (None, None), [None, None]).unwrap();
-            assert_eq!(shows_emptiness(&region, &[1.0, 3.0]), is_empty);
+            assert_eq!(shows_emptiness(&region, &[1.0, 3.0], &|_| 1.0), is_empty);
         }
+    }
+
+    #[test]
+    fn a_trace_of_a_row_beside_rows_that_cancel_is_no_proof() {
+        let rows = (Some(matrix(1, &[1.0, -1.0, -1.0])), Some(vec![0.0, 0.0, -1.0]));
+        let region = polyhedron(rows, (None, None), [None, None]).unwrap();
+        assert!(shows_emptiness(&region, &[1.0, 0.0, 1.0], &|_| 1.0));
+        assert!(!shows_emptiness(&region, &[1.0, 1.0, 1e-13], &|_| 1.0));
     }
 
     #[test]
     fn an_error_in_the_ray_is_no_proof() {
         let (operator, orthant) =
             (matrix(2, &[1.0, -1.0, -1.0, 1.0]), uniform_bounds(2, 0.0, f64::INFINITY).unwrap());
-        assert!(refutes(Some(&operator), &[-1.0, 0.5], &orthant, &[1.0, 1.0]));
-        assert!(!refutes(Some(&operator), &[-1.0, 1.0], &orthant, &[1.0 + 1e-12, 1.0]));
+        assert!(refutes(Some(&operator), &[-1.0, 0.5], &orthant, &[1.0, 1.0], &|_| 1.0));
+        assert!(!refutes(Some(&operator), &[-1.0, 1.0], &orthant, &[1.0 + 1e-12, 1.0], &|_| 1.0));
     }
 }
