@@ -52,8 +52,19 @@ impl Bifunction {
     }
 
     #[staticmethod]
-    fn operator(function: Function, jacobian: Option<Function>, sparsity: Option<AnyMatrix>) -> PyResult<Self> {
-        guarded(|| bifunction::operator(function.vector(), jacobian.map(Function::matrix), sparsity.as_ref().map(|pattern| &pattern.0))).map(Self)
+    fn operator(
+        function: Function,
+        jacobian: Option<Function>,
+        sparsity: Option<AnyMatrix>,
+    ) -> PyResult<Self> {
+        guarded(|| {
+            bifunction::operator(
+                function.vector(),
+                jacobian.map(Function::matrix),
+                sparsity.as_ref().map(|pattern| &pattern.0),
+            )
+        })
+        .map(Self)
     }
 
     #[staticmethod]

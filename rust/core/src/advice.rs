@@ -78,7 +78,10 @@ fn remedies(problem: &Problem, options: &Options, status: Status, ending: &Endin
         matches!(status, Status::MaxIter | Status::Stalled | Status::Diverged) && !is_undefined && !is_coarse;
     let offers = [
         (is_undefined, "give an x0 and bounds where it is defined"),
-        (is_slow && !problem.can_linearize(), "for Newton steps at this size, state the problem as a Model or give jacobian or sparsity"),
+        (
+            is_slow && !problem.can_linearize(),
+            "for Newton steps at this size, state the problem as a Model or give jacobian or sparsity",
+        ),
         (status == Status::MaxIter, "raise max_iter"),
         (status == Status::TimeLimit, "raise time_limit"),
         (is_slow, "raise tol"),

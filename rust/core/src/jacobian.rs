@@ -83,13 +83,16 @@ pub(crate) struct Sparsity {
 impl Sparsity {
     pub fn new(pattern: &Matrix) -> Self {
         let rows = pattern.to_sparse();
-        let columns = Sparse { values: (0..rows.values.len()).map(|at| at as f64).collect(), ..rows.clone() }.transposed();
+        let columns = Sparse { values: (0..rows.values.len()).map(|at| at as f64).collect(), ..rows.clone() }
+            .transposed();
         // Each column takes the first colour that none of its rows has yet, which each row keeps as a sorted list.
-        let (mut used, mut colours): (Vec<Vec<usize>>, Vec<Vec<usize>>) = (vec![Vec::new(); rows.rows], Vec::new());
+        let (mut used, mut colours): (Vec<Vec<usize>>, Vec<Vec<usize>>) =
+            (vec![Vec::new(); rows.rows], Vec::new());
         let mut first_free = vec![0; rows.rows];
         for j in 0..rows.cols {
             let least = columns.row(j).map(|(i, _)| first_free[i]).max().unwrap_or(0);
-            let is_free = |colour: &usize| columns.row(j).all(|(i, _)| used[i].binary_search(colour).is_err());
+            let is_free =
+                |colour: &usize| columns.row(j).all(|(i, _)| used[i].binary_search(colour).is_err());
             let colour = (least..colours.len()).find(is_free).unwrap_or(colours.len());
             colours.resize(colours.len().max(colour + 1), Vec::new());
             colours[colour].push(j);
@@ -109,15 +112,31 @@ impl Sparsity {
         let (x, cx) = (prober.point.clone(), prober.cx);
         let mut jacobian = Sparse { values: vec![0.0; self.rows.values.len()], ..self.rows.clone() };
         // A variable near zero would take a step that no force notices.
-        let least = FAINT * equipoise_linalg::vector::typical_magnitude(x.iter().copied()).unwrap_or(cx.length);
+        let least =
+            FAINT * equipoise_linalg::vector::typical_magnitude(x.iter().copied()).unwrap_or(cx.length);
         for colour in &self.colours {
             for side in [1.0, -1.0] {
                 for &j in colour {
-                    let step = share * if x[j] == 0.0 { least / FAINT } else { x[j].abs().max(least.min(x[j].abs() / FAINT)) };
+                    let step = share
+                        * if x[j] == 0.0 {
+                            least / FAINT
+                        } else {
+                            x[j].abs().max(least.min(x[j].abs() / FAINT))
+                        };
                     let has_room = cx.upper[j] - x[j] >= step.min(x[j] - cx.lower[j]);
-                    prober.point[j] = clip(x[j] + if has_room { side * step } else { -side * step }, cx.lower[j], cx.upper[j]);
+                    prober.point[j] = clip(
+                        x[j] + if has_room { side * step } else { -side * step },
+                        cx.lower[j],
+                        cx.upper[j],
+                    );
                 }
-                let is_defined = defined(prober.problem.f.operator_at(&prober.point, &mut prober.section, &mut prober.value, cx))?.is_some();
+                let is_defined = defined(prober.problem.f.operator_at(
+                    &prober.point,
+                    &mut prober.section,
+                    &mut prober.value,
+                    cx,
+                ))?
+                .is_some();
                 for &j in colour {
                     let taken = std::mem::replace(&mut prober.point[j], x[j]) - x[j];
                     for (i, at) in self.columns.row(j).filter(|_| is_defined && taken != 0.0) {
@@ -187,7 +206,10 @@ pub(crate) fn careful_jacobian(
 ) -> Result<(Matrix, bool)> {
     let (n, mut prober) = (x.len(), Prober::new(problem, x, cx));
     if let Some(pattern) = problem.f.kernel.sparsity() {
-        let (fine, coarse) = (pattern.differences(&mut prober, force, STEP)?, pattern.differences(&mut prober, force, 16.0 * STEP)?);
+        let (fine, coarse) = (
+            pattern.differences(&mut prober, force, STEP)?,
+            pattern.differences(&mut prober, force, 16.0 * STEP)?,
+        );
         let agrees = |i: usize| {
             let largest = fine.row(i).map(|entry| entry.1.abs()).fold(0.0, f64::max);
             fine.row(i).zip(coarse.row(i)).all(|(a, b)| (a.1 - b.1).abs() <= AGREEMENT[1] * largest)

@@ -42,7 +42,8 @@ impl Analysis {
             ..Default::default()
         };
         let ordering = SymmetricOrdering::Custom(PermRef::new_checked(original, &position, n));
-        let symbolic = factorize_symbolic_cholesky(graph.pattern(), Side::Upper, ordering, params).map_err(|_| too_large)?;
+        let symbolic = factorize_symbolic_cholesky(graph.pattern(), Side::Upper, ordering, params)
+            .map_err(|_| too_large)?;
         let (SymbolicCholeskyRaw::Supernodal(nodes), Some(order)) = (symbolic.raw(), symbolic.perm()) else {
             return Err(too_large);
         };

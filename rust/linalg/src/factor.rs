@@ -58,7 +58,9 @@ fn analyse(a: &Sparse, split: Option<usize>) -> Result<(Kind, Cost), TooLarge> {
         return Ok((kind, cost));
     }
     let dissected = graph.dissection(&ordering).and_then(|order| Analysis::new(a, &graph, &order).ok());
-    let analysis = dissected.filter(|analysis| analysis.work() < ordering.work).map_or_else(|| Analysis::new(a, &graph, &ordering.original), Ok)?;
+    let analysis = dissected
+        .filter(|analysis| analysis.work() < ordering.work)
+        .map_or_else(|| Analysis::new(a, &graph, &ordering.original), Ok)?;
     Ok((Kind::Fronts(Box::new(Multifrontal::new(analysis, a.rows, split)?)), cost))
 }
 
@@ -78,7 +80,9 @@ impl Factor {
 
     /// From now on, sparse factors exchange unknowns as dense ones do. False if they did so already.
     pub fn use_exchanges(&mut self, a: &Matrix) -> Result<bool, TooLarge> {
-        let (Matrix::Sparse(a), false) = (a, matches!(self.kind, Kind::Pivoting(_))) else { return Ok(false) };
+        let (Matrix::Sparse(a), false) = (a, matches!(self.kind, Kind::Pivoting(_))) else {
+            return Ok(false);
+        };
         self.kind = Kind::Pivoting(Box::new(Pivoting::new(a)?));
         Ok(true)
     }
@@ -98,11 +102,16 @@ impl Factor {
     fn prepare(&mut self, a: &Matrix, blocks: &[Block], pause: Pause) -> Result<bool, TooLarge> {
         let split = self.split;
         (self.kind, self.cost) = match (&self.kind, a) {
-            (Kind::Unused, Matrix::Dense(a)) => (Kind::Dense(Box::new(Schur::new(a, blocks))), ((a.rows as f64).powi(3) / 6.0, a.rows * a.rows / 2)),
+            (Kind::Unused, Matrix::Dense(a)) => (
+                Kind::Dense(Box::new(Schur::new(a, blocks))),
+                ((a.rows as f64).powi(3) / 6.0, a.rows * a.rows / 2),
+            ),
             (Kind::Unused, Matrix::Sparse(a)) if a.values.len() < SLOW_TO_ORDER => analyse(a, split)?,
             (Kind::Unused, Matrix::Sparse(a)) => {
                 let copy = a.clone();
-                let Some(analysed) = abandonable(move || analyse(&copy, split), pause) else { return Ok(false) };
+                let Some(analysed) = abandonable(move || analyse(&copy, split), pause) else {
+                    return Ok(false);
+                };
                 analysed?
             }
             _ => return Ok(true),
@@ -116,7 +125,13 @@ impl Factor {
 
     /// An infinite shift pins its unknown to zero and drops its equation. False if the factors are useless,
     /// or if `pause` stopped the work.
-    pub fn factor(&mut self, a: &Matrix, shift: &[f64], blocks: &[Block], pause: Pause) -> Result<bool, TooLarge> {
+    pub fn factor(
+        &mut self,
+        a: &Matrix,
+        shift: &[f64],
+        blocks: &[Block],
+        pause: Pause,
+    ) -> Result<bool, TooLarge> {
         if !self.prepare(a, blocks, pause)? {
             return Ok(false);
         }
@@ -192,8 +207,14 @@ mod tests {
             for (i, j) in (0..n).flat_map(|i| (0..i).map(move |j| (i, j))) {
                 mirrored[(j, i)] = mirrored[(i, j)] * if j < n / 3 && i >= n / 3 { -1.0 } else { 1.0 };
             }
-            let [sparse, mirrored] = [&dense, &Matrix::Dense(mirrored)].map(|a| Matrix::Sparse(a.to_sparse()));
-            for (a, split, exchanges) in [(&sparse, None, false), (&sparse, None, true), (&mirrored, Some(n / 3), false), (&dense, None, false)] {
+            let [sparse, mirrored] =
+                [&dense, &Matrix::Dense(mirrored)].map(|a| Matrix::Sparse(a.to_sparse()));
+            for (a, split, exchanges) in [
+                (&sparse, None, false),
+                (&sparse, None, true),
+                (&mirrored, Some(n / 3), false),
+                (&dense, None, false),
+            ] {
                 let mut factor = Factor::new(split);
                 assert!(!exchanges || factor.use_exchanges(a).unwrap());
                 for (pin_every, transposed) in [(usize::MAX, false), (4, false), (3, true)] {

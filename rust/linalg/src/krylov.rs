@@ -9,7 +9,8 @@ pub fn conjugate_residuals(
     accuracy: f64,
     x: &mut [f64],
 ) -> f64 {
-    let (mut residual, size, mut earlier) = (x.to_vec(), norm(x).max(f64::MIN_POSITIVE), Vec::<[Vec<f64>; 2]>::new());
+    let (mut residual, size, mut earlier) =
+        (x.to_vec(), norm(x).max(f64::MIN_POSITIVE), Vec::<[Vec<f64>; 2]>::new());
     x.fill(0.0);
     while earlier.len() < 10 && norm(&residual) > accuracy * size {
         let (mut step, mut effect) = (residual.clone(), vec![0.0; x.len()]);

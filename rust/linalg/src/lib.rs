@@ -10,16 +10,16 @@ mod lu;
 mod matrix;
 mod memory;
 mod multifrontal;
+mod ordering;
 pub mod panel;
 pub mod partition;
 mod pause;
-mod ordering;
 mod pivoting;
 mod schur;
 mod simplicial;
-mod symmetric_front;
 mod sparse;
 pub mod symmetric;
+mod symmetric_front;
 pub mod vector;
 
 pub use dense::Dense;

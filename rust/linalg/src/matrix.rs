@@ -108,7 +108,10 @@ impl Matrix {
     pub fn mul(&self, x: &[f64], out: &mut [f64]) {
         match self {
             Self::Dense(a) => a.mul(x, out),
-            Self::Sparse(a) => out[..a.rows].iter_mut().enumerate().for_each(|(i, out)| *out = a.row(i).map(|(j, v)| v * x[j]).sum()),
+            Self::Sparse(a) => out[..a.rows]
+                .iter_mut()
+                .enumerate()
+                .for_each(|(i, out)| *out = a.row(i).map(|(j, v)| v * x[j]).sum()),
         }
     }
 
@@ -233,11 +236,13 @@ impl Matrix {
 
     /// Whether it is square and symmetric up to rounding.
     pub fn is_symmetric(&self) -> bool {
-        let is_mirrored = |value: f64, mirror: f64| (value - mirror).abs() <= 8.0 * f64::EPSILON * value.abs();
+        let is_mirrored =
+            |value: f64, mirror: f64| (value - mirror).abs() <= 8.0 * f64::EPSILON * value.abs();
         self.rows() == self.cols()
             && match self {
                 Self::Dense(a) => (0..a.rows).all(|i| (0..i).all(|j| is_mirrored(a[(i, j)], a[(j, i)]))),
-                Self::Sparse(a) => (0..a.rows).all(|i| a.row(i).all(|(j, value)| i == j || is_mirrored(value, self.get(j, i)))),
+                Self::Sparse(a) => (0..a.rows)
+                    .all(|i| a.row(i).all(|(j, value)| i == j || is_mirrored(value, self.get(j, i)))),
             }
     }
 

@@ -7,12 +7,12 @@ use faer::linalg::triangular_solve::{solve_lower_triangular_in_place, solve_unit
 use faer::reborrow::{Reborrow, ReborrowMut};
 use faer::{MatMut, Par};
 
-use crate::factor::safe_pivot;
-use crate::{Pause, symmetric_front};
 use crate::analysis::Analysis;
+use crate::factor::safe_pivot;
 use crate::lu::{add_product, subtract_short};
 use crate::memory::{TooLarge, grow};
 use crate::vector::{axpy, dot, simd};
+use crate::{Pause, symmetric_front};
 
 const PANEL: usize = 32;
 const PINNED: u32 = u32::MAX;
@@ -37,7 +37,12 @@ impl Multifrontal {
     pub fn new(analysis: Analysis, n: usize, split: Option<usize>) -> Result<Self, TooLarge> {
         let widest = analysis.fronts.iter().map(|front| front.span.len()).max().unwrap_or(0);
         Ok(Self {
-            factors: crate::zeros(if split.is_some() { analysis.fronts.iter().map(|front| front.pivots * front.span.len()).sum() } else { analysis.factor_len })?, split,
+            factors: crate::zeros(if split.is_some() {
+                analysis.fronts.iter().map(|front| front.pivots * front.span.len()).sum()
+            } else {
+                analysis.factor_len
+            })?,
+            split,
             front: crate::zeros(widest * widest)?,
             analysis,
             shapes: Vec::new(),
@@ -84,7 +89,13 @@ impl Multifrontal {
                 targets.clear();
                 targets.extend(indices[child].iter().map(|&i| local[i as usize] as usize));
                 top -= targets.len() * stride;
-                (if split.is_some() { symmetric_front::add_child } else { add_child })(&stack[top..top + targets.len() * stride], stride, &targets, front, f);
+                (if split.is_some() { symmetric_front::add_child } else { add_child })(
+                    &stack[top..top + targets.len() * stride],
+                    stride,
+                    &targets,
+                    front,
+                    f,
+                );
             }
 
             let is_done = match split {
@@ -96,8 +107,8 @@ impl Multifrontal {
                 self.used = 0;
                 return Ok(false);
             }
-            smallest =
-                (0..k).fold(smallest, |smallest, p| -crate::vector::worst(-smallest, -signs[p] * front[p * f + p]));
+            smallest = (0..k)
+                .fold(smallest, |smallest, p| -crate::vector::worst(-smallest, -signs[p] * front[p * f + p]));
             factors[used..used + k * f].copy_from_slice(&front[..k * f]);
             used += k * f;
             if stack.len() < top + rest * f {
@@ -105,7 +116,10 @@ impl Multifrontal {
             }
             let below = &front[k * f..];
             if split.is_some() {
-                (0..rest).for_each(|i| stack[top + i * f + k + i..top + (i + 1) * f].copy_from_slice(&below[i * f + k + i..(i + 1) * f]));
+                (0..rest).for_each(|i| {
+                    stack[top + i * f + k + i..top + (i + 1) * f]
+                        .copy_from_slice(&below[i * f + k + i..(i + 1) * f])
+                });
             } else {
                 for (p, column) in factors[used..used + k * rest].chunks_exact_mut(rest.max(1)).enumerate() {
                     column.iter_mut().zip(below.chunks_exact(f)).for_each(|(out, row)| *out = row[p]);

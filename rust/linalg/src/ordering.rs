@@ -29,10 +29,14 @@ impl Graph {
         let flipped = a.transposed();
         let (mut starts, mut neighbours) = (vec![0], Vec::with_capacity(a.indices.len()));
         for i in 0..a.rows {
-            let [mut own, mut other] = [a, &flipped].map(|side| &side.indices[side.starts[i]..side.starts[i + 1]]);
+            let [mut own, mut other] =
+                [a, &flipped].map(|side| &side.indices[side.starts[i]..side.starts[i + 1]]);
             while let Some(&j) = [own.first(), other.first()].into_iter().flatten().min() {
                 neighbours.extend((j != i).then_some(j as u32));
-                (own, other) = (&own[usize::from(own.first() == Some(&j))..], &other[usize::from(other.first() == Some(&j))..]);
+                (own, other) = (
+                    &own[usize::from(own.first() == Some(&j))..],
+                    &other[usize::from(other.first() == Some(&j))..],
+                );
             }
             starts.push(neighbours.len() as u32);
         }
@@ -54,8 +58,15 @@ impl Graph {
     pub fn minimum_degree(&self) -> Result<Ordering, TooLarge> {
         let (n, too_large) = (self.len(), TooLarge(self.neighbours.len()));
         let (mut original, mut position) = (vec![0; n], vec![0; n]);
-        let mut scratch = MemBuffer::try_new(amd::order_scratch::<u32>(n, self.neighbours.len())).map_err(|_| too_large)?;
-        let counts = amd::order(&mut original, &mut position, self.pattern(), Default::default(), MemStack::new(&mut scratch));
+        let mut scratch =
+            MemBuffer::try_new(amd::order_scratch::<u32>(n, self.neighbours.len())).map_err(|_| too_large)?;
+        let counts = amd::order(
+            &mut original,
+            &mut position,
+            self.pattern(),
+            Default::default(),
+            MemStack::new(&mut scratch),
+        );
         let counts = counts.map_err(|_| too_large)?;
         Ok(Ordering { original, position, entries: counts.n_div, work: counts.n_mult_subs_ldl })
     }
@@ -65,11 +76,19 @@ impl Graph {
         if rival.work < WORTH_DISSECTING * (self.neighbours.len() + 8 * self.len()) as f64 {
             return None;
         }
-        let [starts, neighbours] = [&self.starts, &self.neighbours].map(|numbers| numbers.iter().map(|&i| i as i32).collect::<Vec<_>>());
-        let order = feral_metis::metis_order(&feral_metis::CscPattern::new(self.len(), &starts, &neighbours)?).ok()?;
+        let [starts, neighbours] = [&self.starts, &self.neighbours]
+            .map(|numbers| numbers.iter().map(|&i| i as i32).collect::<Vec<_>>());
+        let order =
+            feral_metis::metis_order(&feral_metis::CscPattern::new(self.len(), &starts, &neighbours)?)
+                .ok()?;
         let original: Vec<u32> = order.into_iter().map(|i| i as u32).collect();
         // Supernodes need each subtree's indices in one run.
-        Some(postorder(&self.tree(&original, &inverse(&original))).into_iter().map(|at| original[at]).collect())
+        Some(
+            postorder(&self.tree(&original, &inverse(&original)))
+                .into_iter()
+                .map(|at| original[at])
+                .collect(),
+        )
     }
 
     /// The parent of each position in the elimination tree. Roots have the parent `self.len()`.

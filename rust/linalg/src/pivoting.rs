@@ -11,6 +11,8 @@ use crate::{MAX_ENTRIES, Pause, Sparse, TooLarge};
 const THRESHOLD: f64 = 0.1;
 /// What stands in for the pivot of an equation that depends on the others.
 const SINGULAR: f64 = 1e-13;
+/// A shift this small beside equilibrated entries would only add fill.
+const NEGLIGIBLE: f64 = 1e-14;
 const NONE: usize = usize::MAX;
 
 #[derive(Default)]
@@ -39,35 +41,62 @@ impl Pivoting {
     pub fn new(a: &Sparse) -> Result<Self, TooLarge> {
         let (n, too_large) = (a.rows, TooLarge(a.values.len()));
         let (mut order, mut column_counts) = (vec![0; n], vec![0; n]);
-        let mut scratch = MemBuffer::try_new(colamd::order_scratch::<usize>(n, n, a.values.len())).map_err(|_| too_large)?;
-        let pattern = SymbolicSparseColMatRef::new_checked(n, n, &a.starts, None, &a.indices);
-        colamd::order(&mut order, &mut vec![0; n], pattern, Default::default(), MemStack::new(&mut scratch)).map_err(|_| too_large)?;
+        let mut scratch = MemBuffer::try_new(colamd::order_scratch::<usize>(n, n, a.values.len()))
+            .map_err(|_| too_large)?;
+        // Room that is merely reserved on the diagonal would tie unrelated equations together.
+        let (mut starts, mut indices) = (vec![0], Vec::with_capacity(a.indices.len()));
+        for i in 0..n {
+            indices.extend(a.row(i).filter(|&(j, value)| j != i || value != 0.0).map(|(j, _)| j));
+            starts.push(indices.len());
+        }
+        let pattern = SymbolicSparseColMatRef::new_checked(n, n, &starts, None, &indices);
+        colamd::order(&mut order, &mut vec![0; n], pattern, Default::default(), MemStack::new(&mut scratch))
+            .map_err(|_| too_large)?;
         a.indices.iter().for_each(|&j| column_counts[j] += 1);
-        Ok(Self { order, column_counts, steps: Vec::new(), lower: Columns::default(), upper: Columns::default() })
+        Ok(Self {
+            order,
+            column_counts,
+            steps: Vec::new(),
+            lower: Columns::default(),
+            upper: Columns::default(),
+        })
     }
 
-    pub fn factor(&mut self, a: &Sparse, values: &[f64], shift: &[f64], pause: Pause) -> Result<bool, TooLarge> {
+    pub fn factor(
+        &mut self,
+        a: &Sparse,
+        values: &[f64],
+        shift: &[f64],
+        pause: Pause,
+    ) -> Result<bool, TooLarge> {
         let (n, Self { order, column_counts, steps, lower, upper }) = (a.rows, self);
         steps.clear();
         (*lower, *upper) = Default::default();
         let (mut step_of, mut seen, mut row) = (vec![NONE; n], vec![NONE; n], vec![0.0; n]);
         let (mut reached, mut stack, mut unused) = (Vec::new(), Vec::new(), 0);
         for &i in order.iter().filter(|&&i| shift[i].is_finite()) {
-            let entries = (a.starts[i]..a.starts[i + 1]).map(|at| (a.indices[at], values[at])).chain([(i, shift[i])]);
+            let entries = (a.starts[i]..a.starts[i + 1])
+                .map(|at| (a.indices[at], values[at]))
+                .chain((shift[i].abs() > NEGLIGIBLE).then_some((i, shift[i])));
             // A depth-first search finds the unknowns that this equation comes to hold, in reverse order of need.
             for (j, value) in entries.filter(|&(j, value)| shift[j].is_finite() && value != 0.0) {
                 row[j] += value;
                 stack.extend((std::mem::replace(&mut seen[j], i) != i).then_some((j, 0)));
                 while let Some((at, next)) = stack.pop() {
                     let children = if step_of[at] == NONE { &[] } else { &lower.of(step_of[at])[next..] };
-                    match children.iter().position(|&(child, _)| std::mem::replace(&mut seen[child], i) != i) {
+                    match children.iter().position(|&(child, _)| std::mem::replace(&mut seen[child], i) != i)
+                    {
                         Some(offset) => stack.extend([(at, next + offset + 1), (children[offset].0, 0)]),
                         None => reached.push(at),
                     }
                 }
             }
             let total = lower.entries.len() + upper.entries.len();
-            if 2 * total > MAX_ENTRIES || [&mut *lower, &mut *upper].iter_mut().any(|part| part.entries.try_reserve(reached.len()).is_err()) {
+            if 2 * total > MAX_ENTRIES
+                || [&mut *lower, &mut *upper]
+                    .iter_mut()
+                    .any(|part| part.entries.try_reserve(reached.len()).is_err())
+            {
                 return Err(TooLarge(2 * total));
             }
             let mut work = reached.len();
@@ -88,8 +117,15 @@ impl Pivoting {
                 unused = (unused..n).find(|&j| step_of[j] == NONE && shift[j].is_finite()).unwrap_or(i);
                 unused
             });
-            let pivot = Some(std::mem::take(&mut row[unknown])).filter(|pivot| pivot.abs() > SINGULAR * SINGULAR).unwrap_or(SINGULAR);
-            lower.entries.extend(reached.drain(..).map(|j| (j, std::mem::take(&mut row[j]) / pivot)).filter(|entry| entry.1 != 0.0));
+            let pivot = Some(std::mem::take(&mut row[unknown]))
+                .filter(|pivot| pivot.abs() > SINGULAR * SINGULAR)
+                .unwrap_or(SINGULAR);
+            lower.entries.extend(
+                reached
+                    .drain(..)
+                    .map(|j| (j, std::mem::take(&mut row[j]) / pivot))
+                    .filter(|entry| entry.1 != 0.0),
+            );
             step_of[unknown] = steps.len();
             steps.push((i, unknown, pivot));
             [&mut *lower, &mut *upper].into_iter().for_each(|part| part.ends.push(part.entries.len()));
@@ -112,7 +148,9 @@ impl Pivoting {
             return;
         }
         for (k, &(equation, _, pivot)) in steps() {
-            work[k] = (x[equation] - self.upper.of(k).iter().map(|&(step, entry)| entry * work[step]).sum::<f64>()) / pivot;
+            work[k] = (x[equation]
+                - self.upper.of(k).iter().map(|&(step, entry)| entry * work[step]).sum::<f64>())
+                / pivot;
         }
         x.fill(0.0);
         for (k, &(_, unknown, _)) in steps().rev() {

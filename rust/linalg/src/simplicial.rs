@@ -31,7 +31,12 @@ pub(crate) struct Simplicial<const LANES: usize> {
 }
 
 impl<const LANES: usize> Simplicial<LANES> {
-    pub fn new(a: &Sparse, graph: &Graph, Ordering { original, position, entries, .. }: Ordering, split: usize) -> Result<Self, TooLarge> {
+    pub fn new(
+        a: &Sparse,
+        graph: &Graph,
+        Ordering { original, position, entries, .. }: Ordering,
+        split: usize,
+    ) -> Result<Self, TooLarge> {
         drop(crate::zeros((LANES + 2) * entries as usize)?);
         let (n, parents) = (a.rows, graph.tree(&original, &position));
         let (mut row_ends, mut row_members) = (Vec::with_capacity(n), Vec::with_capacity(entries as usize));
@@ -58,18 +63,40 @@ impl<const LANES: usize> Simplicial<LANES> {
                 filled[j as usize] += 1;
             }
         }
-        let flipped = (LANES == 2).then(|| Sparse { values: (0..a.values.len()).map(|at| at as f64).collect(), ..a.clone() }.transposed());
-        let (mut entry_ends, mut entries) = (Vec::with_capacity(n), Vec::with_capacity(LANES * a.values.len() / 2 + n));
+        let flipped = (LANES == 2).then(|| {
+            Sparse { values: (0..a.values.len()).map(|at| at as f64).collect(), ..a.clone() }.transposed()
+        });
+        let (mut entry_ends, mut entries) =
+            (Vec::with_capacity(n), Vec::with_capacity(LANES * a.values.len() / 2 + n));
         for (k, &i) in (0..).zip(&original) {
-            let own = (a.starts[i as usize]..a.starts[i as usize + 1]).map(|at| (position[a.indices[at]], 0, at as u32));
+            let own = (a.starts[i as usize]..a.starts[i as usize + 1])
+                .map(|at| (position[a.indices[at]], 0, at as u32));
             entries.extend(own.filter(|entry| entry.0 <= k));
-            let mirrored = flipped.iter().flat_map(|flipped| flipped.row(i as usize)).map(|(j, at)| (position[j], 1, at as u32));
+            let mirrored = flipped
+                .iter()
+                .flat_map(|flipped| flipped.row(i as usize))
+                .map(|(j, at)| (position[j], 1, at as u32));
             entries.extend(mirrored.filter(|entry| entry.0 < k));
             entry_ends.push(entries.len() as u32);
         }
         let (values, row) = (vec![[0.0; LANES]; below.len()], vec![[0.0; LANES]; n]);
         let (inverse_pivots, work) = (vec![0.0; n], vec![0.0; n]);
-        Ok(Self { original, split, row_ends, row_members, entry_ends, entries, starts, below, values, inverse_pivots, filled, row, work, smallest_pivot: 0.0 })
+        Ok(Self {
+            original,
+            split,
+            row_ends,
+            row_members,
+            entry_ends,
+            entries,
+            starts,
+            below,
+            values,
+            inverse_pivots,
+            filled,
+            row,
+            work,
+            smallest_pivot: 0.0,
+        })
     }
 
     /// An infinite shift makes its pivot's inverse zero, which pins the unknown.
@@ -82,7 +109,8 @@ impl<const LANES: usize> Simplicial<LANES> {
             let (entry_end, member_end) = (self.entry_ends[k] as usize, self.row_ends[k] as usize);
             let entries = &self.entries[std::mem::replace(&mut first_entry, entry_end)..entry_end];
             let members = &self.row_members[std::mem::replace(&mut first_member, member_end)..member_end];
-            if k % ROWS_PER_PAUSE == ROWS_PER_PAUSE - 1 && !pause(ROWS_PER_PAUSE * (8 + members.len().pow(2))) {
+            if k % ROWS_PER_PAUSE == ROWS_PER_PAUSE - 1 && !pause(ROWS_PER_PAUSE * (8 + members.len().pow(2)))
+            {
                 return false;
             }
             if shift[i as usize].is_infinite() {
@@ -93,7 +121,9 @@ impl<const LANES: usize> Simplicial<LANES> {
                 inverse_pivots[k] = 0.0;
                 continue;
             }
-            entries.iter().for_each(|&(j, lane, at)| row[j as usize][lane as usize % LANES] = sign * a[at as usize]);
+            entries
+                .iter()
+                .for_each(|&(j, lane, at)| row[j as usize][lane as usize % LANES] = sign * a[at as usize]);
             let mut pivot = std::mem::replace(&mut row[k], [0.0; LANES])[0] + sign * shift[i as usize];
             for &j in members {
                 let (j, end) = (j as usize, filled[j as usize] as usize);
@@ -117,14 +147,23 @@ impl<const LANES: usize> Simplicial<LANES> {
         let Self { original, starts, below, values, inverse_pivots, work, split, .. } = self;
         let (lower, upper) = if transposed { (LANES - 1, 0) } else { (0, LANES - 1) };
         let (before, after) = if transposed { (usize::MAX, *split) } else { (*split, usize::MAX) };
-        work.iter_mut().zip(&*original).for_each(|(work, &i)| *work = if (i as usize) < before { x[i as usize] } else { -x[i as usize] });
+        work.iter_mut().zip(&*original).for_each(|(work, &i)| {
+            *work = if (i as usize) < before { x[i as usize] } else { -x[i as usize] }
+        });
         for (k, ends) in starts.windows(2).enumerate() {
             let (own, span) = (work[k], ends[0] as usize..ends[1] as usize);
-            below[span.clone()].iter().zip(&values[span]).for_each(|(&i, value)| work[i as usize] -= value[lower % LANES] * own);
+            below[span.clone()]
+                .iter()
+                .zip(&values[span])
+                .for_each(|(&i, value)| work[i as usize] -= value[lower % LANES] * own);
         }
         for (k, ends) in starts.windows(2).enumerate().rev() {
             let span = ends[0] as usize..ends[1] as usize;
-            let terms = below[span.clone()].iter().zip(&values[span]).rev().map(|(&i, value)| value[upper % LANES] * work[i as usize]);
+            let terms = below[span.clone()]
+                .iter()
+                .zip(&values[span])
+                .rev()
+                .map(|(&i, value)| value[upper % LANES] * work[i as usize]);
             let (own, i) = (work[k] * inverse_pivots[k] - terms.sum::<f64>(), original[k] as usize);
             (work[k], x[i]) = (own, if i < after { own } else { -own });
         }

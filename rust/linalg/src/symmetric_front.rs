@@ -15,12 +15,26 @@ const PLAIN: usize = 8;
 const SMALL_UPDATE: usize = 3000;
 
 /// Eliminates the first unknowns, whose pivots should have the given signs. False if `pause` stopped it.
-pub(crate) fn eliminate(front: &mut [f64], f: usize, signs: &[f64], room: &mut Vec<f64>, pause: Pause) -> bool {
-    factor_rows(front, f, 0..signs.len(), signs, room, pause) && update(front, f, 0..signs.len(), f, room, pause)
+pub(crate) fn eliminate(
+    front: &mut [f64],
+    f: usize,
+    signs: &[f64],
+    room: &mut Vec<f64>,
+    pause: Pause,
+) -> bool {
+    factor_rows(front, f, 0..signs.len(), signs, room, pause)
+        && update(front, f, 0..signs.len(), f, room, pause)
 }
 
 /// Finishes the rows of these pivots, which all earlier pivots have been taken out of.
-fn factor_rows(front: &mut [f64], f: usize, pivots: std::ops::Range<usize>, signs: &[f64], room: &mut Vec<f64>, pause: Pause) -> bool {
+fn factor_rows(
+    front: &mut [f64],
+    f: usize,
+    pivots: std::ops::Range<usize>,
+    signs: &[f64],
+    room: &mut Vec<f64>,
+    pause: Pause,
+) -> bool {
     if pivots.len() > PLAIN {
         let middle = pivots.start + pivots.len() / 2;
         return factor_rows(front, f, pivots.start..middle, signs, room, pause)
@@ -50,7 +64,14 @@ fn update_plainly(front: &mut [f64], f: usize, pivots: std::ops::Range<usize>, e
 }
 
 /// Takes finished pivots out of the rows from their end up to `end`.
-fn update(front: &mut [f64], f: usize, pivots: std::ops::Range<usize>, end: usize, room: &mut Vec<f64>, pause: Pause) -> bool {
+fn update(
+    front: &mut [f64],
+    f: usize,
+    pivots: std::ops::Range<usize>,
+    end: usize,
+    room: &mut Vec<f64>,
+    pause: Pause,
+) -> bool {
     let (k, first) = (pivots.len(), pivots.end);
     if k * (end - first) * (f - first) < SMALL_UPDATE {
         update_plainly(front, f, pivots, end);
@@ -67,9 +88,21 @@ fn update(front: &mut [f64], f: usize, pivots: std::ops::Range<usize>, end: usiz
             room.extend(done[p * f + start..p * f + stop].iter().map(|value| value * inverse));
         }
         let scaled = MatRef::from_column_major_slice(room, width, k).transpose();
-        let strip = MatMut::from_column_major_slice_mut(&mut rest[(start - first) * f..(stop - first) * f], f, width);
-        let ((corner, beneath), whole) = (strip.get_mut(start.., ..).split_at_row_mut(width), BlockStructure::Rectangular);
-        matmul(corner, BlockStructure::TriangularLower, Accum::Add, columns.get(start..stop, ..), whole, scaled, whole, -1.0, Par::Seq);
+        let strip =
+            MatMut::from_column_major_slice_mut(&mut rest[(start - first) * f..(stop - first) * f], f, width);
+        let ((corner, beneath), whole) =
+            (strip.get_mut(start.., ..).split_at_row_mut(width), BlockStructure::Rectangular);
+        matmul(
+            corner,
+            BlockStructure::TriangularLower,
+            Accum::Add,
+            columns.get(start..stop, ..),
+            whole,
+            scaled,
+            whole,
+            -1.0,
+            Par::Seq,
+        );
         add_product(beneath, columns.get(stop.., ..), scaled, -1.0, pause)
     })
 }

@@ -17,11 +17,19 @@ struct Operator {
     curvature: Option<Arc<Matrix>>,
 }
 
-pub fn operator(function: VectorFn, jacobian: Option<MatrixFn>, sparsity: Option<&Matrix>) -> Result<Bifunction> {
+pub fn operator(
+    function: VectorFn,
+    jacobian: Option<MatrixFn>,
+    sparsity: Option<&Matrix>,
+) -> Result<Bifunction> {
     let dim = sparsity.map(|pattern| check::square("sparsity", pattern)).transpose()?;
     check::room(sparsity.map_or(0, |pattern| 8 * (pattern.values().len() + pattern.rows())))?;
     let sparsity = sparsity.map(Sparsity::new);
-    Ok(Bifunction::new(Operator { name: "F", function, jacobian, sparsity, curvature: None }, dim, Vec::new()))
+    Ok(Bifunction::new(
+        Operator { name: "F", function, jacobian, sparsity, curvature: None },
+        dim,
+        Vec::new(),
+    ))
 }
 
 pub fn quadratic_operator(

@@ -60,7 +60,14 @@ pub(super) struct Face {
 impl Face {
     pub fn new(n: usize) -> Self {
         let room = || vec![0.0; n];
-        Self { z: room(), w: room(), sides: vec![Side::Free; n], center: room(), step: room(), faults: room() }
+        Self {
+            z: room(),
+            w: room(),
+            sides: vec![Side::Free; n],
+            center: room(),
+            step: room(),
+            faults: room(),
+        }
     }
 
     /// Moves to z, and guesses the sides from there.
@@ -86,7 +93,6 @@ impl Face {
             }
             // Exchanging every wrong index at once can cycle; exchanging the worst alone rarely does.
             let changes = self.exchange(search.system, setbacks >= SETBACKS);
-            if std::env::var_os("EPT").is_some() { eprintln!("TRACE face {changes} best {:.1e}", search.best.error); }
             let is_lost = changes > fewest.saturating_mul(4).saturating_add(rounds);
             (fewest, setbacks) = if changes < fewest { (changes, 0) } else { (fewest, setbacks + 1) };
             search.step(&self.z)?;
@@ -129,7 +135,11 @@ impl Face {
         let (system, mut previous, mut is_closely) = (search.system, f64::INFINITY, false);
         for _ in 0..REFINEMENTS {
             search.poll(8)?;
-            self.step.iter_mut().zip(&self.w).zip(&self.sides).for_each(|((step, w), side)| *step = -w * side.freedom());
+            self.step
+                .iter_mut()
+                .zip(&self.w)
+                .zip(&self.sides)
+                .for_each(|((step, w), side)| *step = -w * side.freedom());
             if is_closely {
                 search.basis.solve_closely(system, (Some(&self.sides), &[]), &mut self.step);
             } else {
@@ -145,10 +155,15 @@ impl Face {
             let (imbalance, wrong) = self.survey(system);
             let (error, is_slow) = (larger(imbalance, wrong) / size, imbalance > SLOW * previous);
             let signs_are_wrong = wrong > (DECISIVE * imbalance).max(SIGN_NOISE * size);
-            if (error <= EXACT || (error <= CLOSE && (is_slow || signs_are_wrong))) && search.offer(&self.z, error)? {
+            if (error <= EXACT || (error <= CLOSE && (is_slow || signs_are_wrong)))
+                && search.offer(&self.z, error)?
+            {
                 return Ok(true);
             }
-            if signs_are_wrong || imbalance == 0.0 || (is_slow && (imbalance <= SIGN_NOISE * size || wrong > imbalance)) {
+            if signs_are_wrong
+                || imbalance == 0.0
+                || (is_slow && (imbalance <= SIGN_NOISE * size || wrong > imbalance))
+            {
                 search.remember(&self.z, error);
                 break;
             }
@@ -156,7 +171,9 @@ impl Face {
             // The updates may have lost their accuracy, or the regularization may hide a small eigenvalue.
             match is_slow {
                 false => {}
-                true if search.basis.is_updated() => _ = search.basis.refactor(system, &self.sides, &[], search.monitor.watch())?,
+                true if search.basis.is_updated() => {
+                    _ = search.basis.refactor(system, &self.sides, &[], search.monitor.watch())?
+                }
                 true if !is_closely => is_closely = true,
                 true => {
                     search.remember(&self.z, error);
@@ -171,7 +188,8 @@ impl Face {
     /// Moves the indices with wrong signs, or the worst one, to their other side. Counts the wrong ones.
     fn exchange(&mut self, system: &System, worst_only: bool) -> usize {
         let noise = SIGN_NOISE * system.size(&self.z);
-        let (least, mut count) = (if worst_only { self.faults.iter().copied().fold(0.0, larger) } else { 0.0 }, 0);
+        let (least, mut count) =
+            (if worst_only { self.faults.iter().copied().fold(0.0, larger) } else { 0.0 }, 0);
         for (i, &wrong) in self.faults.iter().enumerate() {
             count += usize::from(wrong > noise);
             if wrong > noise && wrong >= least {

@@ -40,10 +40,17 @@ pub(crate) struct Basis {
 
 impl Basis {
     pub fn new(system: &System) -> Self {
-        let is_fragile = system.matrix.is_sparse() && (0..system.len()).any(|i| system.matrix.get(i, i) < FRAGILE[1]);
+        let is_fragile =
+            system.matrix.is_sparse() && (0..system.len()).any(|i| system.matrix.get(i, i) < FRAGILE[1]);
         Self {
             factor: Factor::new(system.is_symmetric.then_some(system.primal)),
-            delta: if is_fragile { FRAGILE[0] } else { DELTA },
+            delta: if system.is_unpaired {
+                CLOSE_DELTA
+            } else if is_fragile {
+                FRAGILE[0]
+            } else {
+                DELTA
+            },
             shift: vec![0.0; system.len()],
             slots: vec![UNCACHED; system.len()],
             wanted: vec![0; system.len()],
@@ -57,7 +64,9 @@ impl Basis {
             _ => false,
         };
         match is_alike && (new.is_symmetric || !old.is_symmetric) {
-            true if self.factor.has_exchanges() => Self { factor: self.factor, delta: self.delta, ..Self::new(new) },
+            true if self.factor.has_exchanges() => {
+                Self { factor: self.factor, delta: self.delta, ..Self::new(new) }
+            }
             true => Self { factor: self.factor, ..Self::new(new) },
             false => Self::new(new),
         }
@@ -76,7 +85,6 @@ impl Basis {
     /// Turns to sparse factors with exchanges, which need next to no regularization. False if there are none to turn to.
     pub fn use_exchanges(&mut self, system: &System) -> Result<bool> {
         let is_new = self.factor.use_exchanges(&system.matrix)?;
-        if is_new && std::env::var_os("EPT").is_some() { eprintln!("TRACE exch {}", system.is_unpaired); }
         if is_new {
             (self.is_current, self.delta) = (false, CLOSE_DELTA);
         }
@@ -84,13 +92,13 @@ impl Basis {
     }
 
     /// Trades the closeness of the factors for their stability. False once the limit is reached.
-pub fn regularize_more(&mut self) -> bool {
-let can_grow = self.delta < MOST_DELTA;
-self.delta *= if can_grow { 30.0 } else { 1.0 };
-can_grow
-}
+    pub fn regularize_more(&mut self) -> bool {
+        let can_grow = self.delta < MOST_DELTA;
+        self.delta *= if can_grow { 30.0 } else { 1.0 };
+        can_grow
+    }
 
-/// δ for every index that is not fixed.
+    /// δ for every index that is not fixed.
     pub fn reset_shift(&mut self, system: &System) {
         for (shift, (lower, upper)) in self.shift.iter_mut().zip(system.lower.iter().zip(&system.upper)) {
             *shift = if lower < upper { self.delta } else { f64::INFINITY };
@@ -115,7 +123,13 @@ can_grow
         !self.flips.is_empty()
     }
 
-    pub(super) fn refactor(&mut self, system: &System, sides: &[Side], blocks: &[Block], watch: &Watch) -> Result<bool> {
+    pub(super) fn refactor(
+        &mut self,
+        system: &System,
+        sides: &[Side],
+        blocks: &[Block],
+        watch: &Watch,
+    ) -> Result<bool> {
         for (shift, side) in self.shift.iter_mut().zip(sides) {
             *shift = if *side == Side::Free { self.delta } else { f64::INFINITY };
         }
@@ -205,7 +219,12 @@ can_grow
 
     /// Like [`Self::solve`], but takes out the regularization and the rounding errors of the factors. It is given the
     /// active set, if one is selected, and the blocks. Returns the share of the equations that it has left.
-    pub(super) fn solve_closely(&mut self, system: &System, (sides, blocks): (Option<&[Side]>, &[Block]), x: &mut [f64]) -> f64 {
+    pub(super) fn solve_closely(
+        &mut self,
+        system: &System,
+        (sides, blocks): (Option<&[Side]>, &[Block]),
+        x: &mut [f64],
+    ) -> f64 {
         let shift = |i: usize| match sides {
             Some(sides) if sides[i] == Side::Free => CLOSE_DELTA,
             Some(_) => f64::INFINITY,
@@ -246,10 +265,10 @@ can_grow
             return Ok(true);
         }
         // Dependent rows make the matrix singular, which no exchange mends.
-if system.primal < system.len() {
-return Ok(false);
-}
-if !self.use_exchanges(system)? {
+        if system.primal < system.len() {
+            return Ok(false);
+        }
+        if !self.use_exchanges(system)? {
             return Ok(true);
         }
         self.shift.iter_mut().for_each(|shift| *shift += self.delta - delta);

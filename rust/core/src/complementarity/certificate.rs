@@ -35,7 +35,11 @@ impl Monitor for Prover<'_> {
 
     fn refute(&mut self, system: &System, direction: &[f64]) -> Result<()> {
         let multipliers = &direction[self.region.width()..];
-        if shows_emptiness(self.region, multipliers, &|i| system.magnitude(i)) { Err(advice::conflict(self.region, multipliers)) } else { Ok(()) }
+        if shows_emptiness(self.region, multipliers, &|i| system.magnitude(i)) {
+            Err(advice::conflict(self.region, multipliers))
+        } else {
+            Ok(())
+        }
     }
 }
 
@@ -52,15 +56,20 @@ pub(crate) fn require_a_point(region: &Region, watch: &Watch) -> Result<()> {
         return Ok(());
     }
     let system = engine.system;
-    let proof = refute(&system, &|direction| shows_emptiness(region, &direction[region.width()..], &|i| system.magnitude(i)), watch)?;
+    let proof = refute(
+        &system,
+        &|direction| shows_emptiness(region, &direction[region.width()..], &|i| system.magnitude(i)),
+        watch,
+    )?;
     proof.map_or(Ok(()), |direction| Err(advice::conflict(region, &direction[region.width()..])))
 }
 
 /// The x of a checked direction for the problem's system, with the largest entry of magnitude one.
 pub(crate) fn no_solution_ray(problem: &Problem, system: &System, watch: &Watch) -> Result<Option<Vec<f64>>> {
     let linear = [&problem.f.q, problem.auxiliary_cost()].concat();
-    let is_proof =
-        |direction: &[f64]| refutes(problem.f.matrix(), &linear, problem.lifted_region(), direction, &|i| system.magnitude(i));
+    let is_proof = |direction: &[f64]| {
+        refutes(problem.f.matrix(), &linear, problem.lifted_region(), direction, &|i| system.magnitude(i))
+    };
     Ok(refute(system, &is_proof, watch)?.and_then(|direction| {
         let ray = &direction[..problem.dim()];
         (max_abs(ray) > 0.0).then(|| ray.iter().map(|entry| entry / max_abs(ray)).collect())

@@ -56,7 +56,12 @@ struct Interior {
 /// Starts near `warm` if that is given.
 pub(super) fn interior_point(search: &mut Search, warm: Option<Vec<f64>>, face: &mut Face) -> Result<bool> {
     let system = search.system;
-    if system.cones.is_empty() && (0..system.len()).all(|i| system.lower[i] == system.upper[i] || (system.lower[i].abs().min(system.upper[i].abs())).is_infinite()) {
+    if system.cones.is_empty()
+        && (0..system.len()).all(|i| {
+            system.lower[i] == system.upper[i]
+                || (system.lower[i].abs().min(system.upper[i].abs())).is_infinite()
+        })
+    {
         face.seed(system, &system.origin());
         if face.solve(search, 1)? {
             return Ok(true);
@@ -70,21 +75,25 @@ pub(super) fn interior_point(search: &mut Search, warm: Option<Vec<f64>>, face: 
         search.step(&interior.z)?;
         search.poll(30)?;
         let is_moving = interior.advance(search)?;
-        let (error, changes) = (search.error(&interior.z, &interior.w), interior.guess_sides(search, &mut guess, face));
+        let (error, changes) =
+            (search.error(&interior.z, &interior.w), interior.guess_sides(search, &mut guess, face));
         search.remember(&interior.z, error.max(2.0 * EXACT));
-        if std::env::var_os("EPT").is_some() { eprintln!("TRACE err {error:.1e} mu {:.1e} res {:.1e} tau {:.1e} size {:.1e} ch {changes} care {} def {:.1e}", interior.mean_product(), max_abs(&interior.residual), interior.tau, system.size(&interior.z), interior.is_careful, interior.defect); }
         let progress = [interior.mean_product() * interior.tau * interior.tau, interior.tau];
         idle += 1;
-for (least, now) in least.iter_mut().zip(progress).filter(|(least, now)| *now < PROGRESS * **least) {
-(*least, idle) = (now, 0);
-}
+        for (least, now) in least.iter_mut().zip(progress).filter(|(least, now)| *now < PROGRESS * **least) {
+            (*least, idle) = (now, 0);
+        }
         if interior.tau < SUSPICIOUS && error * system.size(&interior.z) > EXACT * system.largest_constant {
             search.suspect(&interior.step)?;
             search.suspect(&interior.z)?;
         }
-        let nearness = (interior.mean_product() / system.size(&interior.z).powi(2)).max(max_abs(&interior.residual) / system.size(&interior.z));
-        let is_last = !is_moving || idle >= PATIENCE || interior.mean_product().sqrt() < f64::EPSILON * system.size(&interior.z);
-        let is_settled = changes <= 2 + interior.z.len() / 200 && nearness.max(error * error) <= finish_below * FINISH[1];
+        let nearness = (interior.mean_product() / system.size(&interior.z).powi(2))
+            .max(max_abs(&interior.residual) / system.size(&interior.z));
+        let is_last = !is_moving
+            || idle >= PATIENCE
+            || interior.mean_product().sqrt() < f64::EPSILON * system.size(&interior.z);
+        let is_settled =
+            changes <= 2 + interior.z.len() / 200 && nearness.max(error * error) <= finish_below * FINISH[1];
         if interior.finish(search, face, (error, is_settled || is_last))? {
             return Ok(true);
         }
@@ -111,14 +120,24 @@ impl Interior {
             // active must not set them.
             let most = 10.0 * max_abs(&step);
             for i in 0..n {
-                let is_held = (z[i] == system.lower[i] && w[i] > 0.0) || (z[i] == system.upper[i] && w[i] < 0.0);
+                let is_held =
+                    (z[i] == system.lower[i] && w[i] > 0.0) || (z[i] == system.upper[i] && w[i] < 0.0);
                 step[i] = -if is_held { w[i].abs().min(most).copysign(w[i]) } else { w[i] };
             }
             // Without rows the equilibrated diagonal tells as much as a factorization would.
             if system.primal < n {
                 search.basis.reset_shift(system);
-                let is_bounded = |i: usize| system.lower[i].is_finite() || system.upper[i].is_finite() || system.cones.first().is_some_and(|cone| i >= cone.0);
-                search.basis.shift.iter_mut().enumerate().for_each(|(i, shift)| *shift += if is_bounded(i) { 1.0 } else { 1e-6 });
+                let is_bounded = |i: usize| {
+                    system.lower[i].is_finite()
+                        || system.upper[i].is_finite()
+                        || system.cones.first().is_some_and(|cone| i >= cone.0)
+                };
+                search
+                    .basis
+                    .shift
+                    .iter_mut()
+                    .enumerate()
+                    .for_each(|(i, shift)| *shift += if is_bounded(i) { 1.0 } else { 1e-6 });
                 if !search.basis.factor_shifted(system, &system.empty_blocks()?, search.monitor.watch())? {
                     return Ok(None);
                 }
@@ -135,7 +154,8 @@ impl Interior {
         }
         let pairs = Pairs::new(system, &mut z, &w, sizes)?;
         let (residual, by_growth, kappa) = (vec![0.0; n], vec![0.0; n], sizes[0] * sizes[1]);
-        let mut interior = Self { z, w, pairs, residual, step, by_growth, tau: 1.0, kappa, is_careful: false, defect: 0.0 };
+        let mut interior =
+            Self { z, w, pairs, residual, step, by_growth, tau: 1.0, kappa, is_careful: false, defect: 0.0 };
         interior.evaluate(search);
         Ok(Some(interior))
     }
@@ -155,10 +175,17 @@ impl Interior {
     /// Solves for the step that removes this share of the residual, or without a share for the effect of growth.
     fn solve(&mut self, search: &mut Search, share: Option<f64>) {
         let out = if share.is_some() { &mut self.step } else { &mut self.by_growth };
-        out.iter_mut().zip(&self.residual).for_each(|(out, residual)| *out = -share.unwrap_or(1.0) * residual);
-        if share.is_some() { self.pairs.add_pulls(out) } else { self.pairs.add_forces(-2.0, out) }
+        out.iter_mut()
+            .zip(&self.residual)
+            .for_each(|(out, residual)| *out = -share.unwrap_or(1.0) * residual);
+        if share.is_some() {
+            self.pairs.add_pulls(out)
+        } else {
+            self.pairs.add_forces(-2.0, out)
+        }
         if self.is_careful {
-            self.defect = self.defect.max(search.basis.solve_closely(search.system, (None, &self.pairs.blocks), out));
+            self.defect =
+                self.defect.max(search.basis.solve_closely(search.system, (None, &self.pairs.blocks), out));
         } else {
             search.basis.solve(search.system, out);
         }
@@ -185,19 +212,25 @@ impl Interior {
         let total = products + self.kappa;
         // Completes a solved step. Returns its growth, the step of κ, and the length at which it leaves the interior.
         let complete = |own: &mut Self, excess: f64, kappa_aim: f64| {
-            let growth = if is_homogeneous { (excess + dot(&own.residual, &own.step)) / resistance } else { 0.0 };
+            let growth =
+                if is_homogeneous { (excess + dot(&own.residual, &own.step)) / resistance } else { 0.0 };
             if is_homogeneous {
                 axpy(growth, &own.by_growth, &mut own.step);
             }
             let kappa_step = kappa_aim - 2.0 * growth * own.kappa;
-            let decline = own.pairs.follow(&own.z, &own.step, growth).max(if is_homogeneous { -kappa_step / own.kappa } else { 0.0 });
+            let decline = own.pairs.follow(&own.z, &own.step, growth).max(if is_homogeneous {
+                -kappa_step / own.kappa
+            } else {
+                0.0
+            });
             (growth, kappa_step, 1.0 / (decline - growth).max(0.0))
         };
         let (growth, kappa_step, reach) = complete(self, 0.0, -self.kappa);
         let reach = reach.min(1.0);
         let after = |own: &Self, t: f64, growth: f64, kappa_step: f64| {
             let tau = (1.0 + t * growth).max(f64::EPSILON);
-            tau * tau * (own.pairs.products(&own.z, &own.step, t / tau) + own.kappa + t / tau * kappa_step) / total
+            tau * tau * (own.pairs.products(&own.z, &own.step, t / tau) + own.kappa + t / tau * kappa_step)
+                / total
         };
         let centering = after(self, reach, growth, kappa_step).powi(3).clamp(1e-8, 0.8);
         let (target, trust) = (centering * total / count, if reach < BLOCKED { reach } else { 1.0 });
@@ -206,7 +239,9 @@ impl Interior {
         // If the residual fell faster than the products, the multipliers of a set without interior would explode.
         self.solve(search, Some(1.0 - centering));
         let (growth, kappa_step, reach) = complete(self, -second_order, target - self.kappa - of_kappa);
-        let mut t = (reach * (1.0 - centering.clamp(if self.pairs.blocks.is_empty() { 1e-4 } else { 1e-2 }, 0.02))).min(1.0);
+        let mut t = (reach
+            * (1.0 - centering.clamp(if self.pairs.blocks.is_empty() { 1e-4 } else { 1e-2 }, 0.02)))
+        .min(1.0);
         // Unlike in linear programming, a long step can raise the products.
         while t > 1e-3 && after(self, t, growth, kappa_step) > 1.0 {
             t *= 0.7;
@@ -221,7 +256,8 @@ impl Interior {
         self.evaluate(search);
 
         let predicted = before * (1.0 - t * (1.0 - centering)) / tau;
-        let is_inexact = max_abs(&self.residual) > (INEXACT * predicted).max(0.5 * before).max(0.1 * EXACT * search.system.size(&self.z));
+        let is_inexact = max_abs(&self.residual)
+            > (INEXACT * predicted).max(0.5 * before).max(0.1 * EXACT * search.system.size(&self.z));
         if is_inexact && self.is_careful && self.defect > USELESS && !search.basis.regularize_more() {
             search.basis.use_exchanges(search.system)?;
         }

@@ -5,7 +5,6 @@ use equipoise_linalg::Matrix;
 use equipoise_linalg::krylov::conjugate_gradients;
 use equipoise_linalg::vector::{simd, typical_magnitude};
 
-
 /// The number of variables, and the constants and bounds of all indices.
 type Data<'a> = (usize, [&'a [f64]; 3]);
 

@@ -52,8 +52,15 @@ impl Engine {
 
     /// An engine that keeps the active set and any symbolic analysis of one for a system of the same size.
     pub fn after(old: Option<Self>, system: System) -> Self {
-        let Some(mut old) = old.filter(|old| old.system.len() == system.len()) else { return Self::new(system) };
-        old.face.z.iter_mut().zip(&old.system.scale).zip(&system.scale).for_each(|((z, old), new)| *z *= old / new);
+        let Some(mut old) = old.filter(|old| old.system.len() == system.len()) else {
+            return Self::new(system);
+        };
+        old.face
+            .z
+            .iter_mut()
+            .zip(&old.system.scale)
+            .zip(&system.scale)
+            .for_each(|((z, old), new)| *z *= old / new);
         old.basis = old.basis.succeeded_by(&old.system, &system);
         Self { system, ..old }
     }
@@ -68,9 +75,14 @@ impl Engine {
         self.is_warm = true;
     }
 
-    fn search(&mut self, monitor: &mut dyn Monitor, phases: impl FnOnce(&mut Search, &mut Face) -> Result<bool>) -> Result<bool> {
+    fn search(
+        &mut self,
+        monitor: &mut dyn Monitor,
+        phases: impl FnOnce(&mut Search, &mut Face) -> Result<bool>,
+    ) -> Result<bool> {
         self.is_warm = false;
-        let mut search = Search { system: &self.system, basis: &mut self.basis, best: &mut self.best, monitor };
+        let mut search =
+            Search { system: &self.system, basis: &mut self.basis, best: &mut self.best, monitor };
         self.is_warm = phases(&mut search, &mut self.face)?;
         Ok(self.is_warm)
     }
@@ -84,7 +96,11 @@ impl Engine {
             Ok(is_warm
                 && match system.cones.is_empty() {
                     true if face.solve(search, WARM_ROUNDS)? => true,
-                    true => !search.is_spent() && system.matrix.is_sparse() && interior_point(search, Some(face.center.clone()), face)?,
+                    true => {
+                        !search.is_spent()
+                            && system.matrix.is_sparse()
+                            && interior_point(search, Some(face.center.clone()), face)?
+                    }
                     false => smoothing(search, face.z.clone(), true, face)?,
                 })
         })
@@ -101,10 +117,15 @@ impl Engine {
             if splitting::suits(search.system) && splitting::split(search, face)? {
                 return Ok(true);
             }
-            if search.system.has_symmetric_cones() {
-                return Ok(!search.is_spent() && interior_point(search, None, face)?);
+            // Friction's matrices are not monotone, which smoothing tolerates better.
+            let system = search.system;
+            if !system.cones.is_empty()
+                && !(system.is_symmetric && system.has_symmetric_cones())
+                && smoothing(search, origin, false, face)?
+            {
+                return Ok(true);
             }
-            smoothing(search, origin, false, face)
+            Ok(system.has_symmetric_cones() && !search.is_spent() && interior_point(search, None, face)?)
         })
     }
 

@@ -62,12 +62,23 @@ impl Pairs {
     /// pushes harder than `force`, z stays nearer to its bound.
     pub fn new(system: &System, z: &mut [f64], w: &[f64], [gap, force]: [f64; 2]) -> Result<Self> {
         let mut bounds = Vec::with_capacity(z.len());
-        for (index, (&lower, &upper)) in system.lower.iter().zip(&system.upper).enumerate().filter(|(_, (lower, upper))| lower < upper) {
+        for (index, (&lower, &upper)) in
+            system.lower.iter().zip(&system.upper).enumerate().filter(|(_, (lower, upper))| lower < upper)
+        {
             let room = |push: f64| (gap * force / push.max(force)).min(0.5 * (upper - lower));
             z[index] = z[index].max(lower + room(w[index])).min(upper - room(-w[index]));
             for (sign, bound) in [(1.0, lower), (-1.0, upper)].into_iter().filter(|side| side.1.is_finite()) {
                 let own = (sign * (z[index] - bound)).max(room(sign * w[index]));
-                bounds.push(Bound { index, sign, gap: own, force: gap * force / own, gap_step: 0.0, force_step: 0.0, pull: 0.0, inverse_gap: 0.0 });
+                bounds.push(Bound {
+                    index,
+                    sign,
+                    gap: own,
+                    force: gap * force / own,
+                    gap_step: 0.0,
+                    force_step: 0.0,
+                    pull: 0.0,
+                    inverse_gap: 0.0,
+                });
             }
         }
         let first = system.cones.first().map_or(z.len(), |cone| cone.0);
@@ -76,11 +87,22 @@ impl Pairs {
             let own = &mut z[start..start + cone.len()];
             own[0] = own[0].max(norm(&own[1..]) + gap);
             let factor = gap * force / determinant(own);
-            (0..own.len()).for_each(|i| slack[start - first + i] = factor * if i == 0 { own[0] } else { -own[i] });
+            (0..own.len())
+                .for_each(|i| slack[start - first + i] = factor * if i == 0 { own[0] } else { -own[i] });
             blocks.push(Block { start, values: Dense::zeros(own.len(), own.len())? });
         }
         let room = || vec![0.0; slack.len()];
-        Ok(Self { bounds, roots: vec![0.0; blocks.len()], blocks, first, slack_step: room(), pull: room(), axes: room(), middle: room(), slack })
+        Ok(Self {
+            bounds,
+            roots: vec![0.0; blocks.len()],
+            blocks,
+            first,
+            slack_step: room(),
+            pull: room(),
+            axes: room(),
+            middle: room(),
+            slack,
+        })
     }
 
     pub fn count(&self) -> usize {
@@ -95,7 +117,8 @@ impl Pairs {
 
     /// The sum of the products after a step of this length.
     pub fn products(&self, z: &[f64], step: &[f64], t: f64) -> f64 {
-        let bounds: f64 = self.bounds.iter().map(|b| (b.gap + t * b.gap_step) * (b.force + t * b.force_step)).sum();
+        let bounds: f64 =
+            self.bounds.iter().map(|b| (b.gap + t * b.gap_step) * (b.force + t * b.force_step)).sum();
         let cones = (self.first..z.len()).zip(self.slack.iter().zip(&self.slack_step));
         bounds + cones.map(|(i, (slack, change))| (z[i] + t * step[i]) * (slack + t * change)).sum::<f64>()
     }
@@ -116,7 +139,9 @@ impl Pairs {
             let (z, slack, axis) = (&z[span], &self.slack[own.clone()], &mut self.axes[own.clone()]);
             let (z_root, slack_root) = (determinant(z).sqrt(), determinant(slack).sqrt());
             let twice = (2.0 + 2.0 * dot(z, slack) / (z_root * slack_root)).sqrt();
-            (0..z.len()).for_each(|i| axis[i] = (slack[i] / slack_root + if i == 0 { z[i] } else { -z[i] } / z_root) / twice);
+            (0..z.len()).for_each(|i| {
+                axis[i] = (slack[i] / slack_root + if i == 0 { z[i] } else { -z[i] } / z_root) / twice
+            });
             axis[0] = (1.0 + dot(&axis[1..], &axis[1..])).sqrt();
             self.roots[k] = (slack_root / z_root).sqrt();
             rotate(axis, (1.0, self.roots[k]), z, &mut self.middle[own]);
@@ -149,9 +174,11 @@ impl Pairs {
             }
         }
         for Block { start, values } in &self.blocks {
-            let (span, own) = (*start..start + values.rows, start - self.first..start - self.first + values.rows);
+            let (span, own) =
+                (*start..start + values.rows, start - self.first..start - self.first + values.rows);
             for (row, i) in own.clone().enumerate() {
-                self.slack_step[i] = self.pull[i] - 2.0 * growth * self.slack[i] - dot(values.row(row), &step[span.clone()]);
+                self.slack_step[i] =
+                    self.pull[i] - 2.0 * growth * self.slack[i] - dot(values.row(row), &step[span.clone()]);
             }
             decline = larger(decline, cone_decline(&z[span.clone()], &step[span]));
             decline = larger(decline, cone_decline(&self.slack[own.clone()], &self.slack_step[own]));
@@ -174,7 +201,8 @@ impl Pairs {
             [&mut whole, &mut u, &mut v].into_iter().for_each(|room| room.resize(n, 0.0));
             (0..n).for_each(|i| whole[i] = step[span.start + i] + growth * z[span.start + i]);
             rotate(axis, (1.0, self.roots[k]), &whole, &mut u);
-            (0..n).for_each(|i| whole[i] = self.slack_step[own.start + i] + growth * self.slack[own.start + i]);
+            (0..n)
+                .for_each(|i| whole[i] = self.slack_step[own.start + i] + growth * self.slack[own.start + i]);
             rotate(axis, (-1.0, 1.0 / self.roots[k]), &whole, &mut v);
             // The aim in the cone's own product, divided by the middle point in that product.
             second_order += trust * dot(&u, &v);
@@ -189,7 +217,9 @@ impl Pairs {
     }
 
     pub fn advance(&mut self, t: f64) {
-        self.bounds.iter_mut().for_each(|b| (b.gap, b.force) = (b.gap + t * b.gap_step, b.force + t * b.force_step));
+        self.bounds
+            .iter_mut()
+            .for_each(|b| (b.gap, b.force) = (b.gap + t * b.gap_step, b.force + t * b.force_step));
         self.slack.iter_mut().zip(&self.slack_step).for_each(|(slack, step)| *slack += t * step);
     }
 }

@@ -1,10 +1,10 @@
 //! How a solution responds to its data, on its active set.
 
-use equipoise_linalg::vector::{axpy, dot, max_abs, scatter};
 use equipoise_linalg::Block;
+use equipoise_linalg::vector::{axpy, dot, max_abs, scatter};
 
-use super::smoothing::CONE_FLOOR;
 use super::active::{Face, Side};
+use super::smoothing::CONE_FLOOR;
 use super::{Engine, System};
 use crate::{Result, Watch};
 
@@ -12,7 +12,8 @@ impl Engine {
     /// Replaces `rhs` by the change of z on the present active set that makes T z change by `rhs`, or does
     /// the same for the transposed matrix.
     pub fn respond(&mut self, rhs: &mut [f64], transposed: bool, watch: &Watch) -> Result<()> {
-        let (Self { system, basis, face: Face { sides, z, w, .. }, .. }, step) = (self, &mut vec![0.0; rhs.len()]);
+        let (Self { system, basis, face: Face { sides, z, w, .. }, .. }, step) =
+            (self, &mut vec![0.0; rhs.len()]);
         let mut blocks = system.empty_blocks()?;
         for (block, (start, cone)) in blocks.iter_mut().zip(&system.cones) {
             let target: Vec<f64> = (*start..start + cone.len()).map(|i| z[i] - w[i]).collect();

@@ -1,8 +1,8 @@
 //! Equilibration: a diagonal D for which D T D has rows and columns of like size.
 
 use equipoise_linalg::Matrix;
-use equipoise_linalg::partition::Partition;
 use equipoise_linalg::panel::{MAXIMUM, products};
+use equipoise_linalg::partition::Partition;
 use equipoise_linalg::vector::{clip, max_abs, power_of_two, typical_magnitude};
 
 use super::System;
@@ -15,10 +15,15 @@ fn medians(count: usize, values: impl Iterator<Item = (usize, f64)>) -> Vec<Opti
     if count == 1 {
         return vec![typical_magnitude(values.map(|(_, value)| value))];
     }
-    let mut sizes: Vec<_> = values.filter(|(_, value)| value.is_normal()).map(|(group, value)| (group, value.abs().to_bits())).collect();
+    let mut sizes: Vec<_> = values
+        .filter(|(_, value)| value.is_normal())
+        .map(|(group, value)| (group, value.abs().to_bits()))
+        .collect();
     sizes.sort_unstable();
     let mut medians = vec![None; count];
-    sizes.chunk_by(|a, b| a.0 == b.0).for_each(|run| medians[run[0].0] = Some(f64::from_bits(run[run.len() / 2].1)));
+    sizes
+        .chunk_by(|a, b| a.0 == b.0)
+        .for_each(|run| medians[run[0].0] = Some(f64::from_bits(run[run.len() / 2].1)));
     medians
 }
 
@@ -29,7 +34,8 @@ fn operator_sizes(system: &System, d: &[f64], (labels, count): (&[usize], usize)
         Matrix::Dense(a) => products::<MAXIMUM>(&a.values, a.cols, &d[..primal], &mut rows),
         Matrix::Sparse(a) => {
             for (i, out) in rows.iter_mut().enumerate() {
-                *out = a.row(i).filter(|(j, _)| *j < primal).map(|(j, v)| (v * d[j]).abs()).fold(0.0, f64::max);
+                *out =
+                    a.row(i).filter(|(j, _)| *j < primal).map(|(j, v)| (v * d[j]).abs()).fold(0.0, f64::max);
             }
         }
     }
@@ -43,13 +49,21 @@ pub(super) fn equilibrate(system: &mut System) {
     let inverse = |size: f64| if size.is_normal() { 1.0 / size } else { 1.0 };
     let mut partition = Partition::new(n);
     partition.join_entries(&system.matrix);
-    system.cones.iter().for_each(|(start, cone)| (*start..start + cone.len()).for_each(|i| partition.join(*start, i)));
+    system
+        .cones
+        .iter()
+        .for_each(|(start, cone)| (*start..start + cone.len()).for_each(|i| partition.join(*start, i)));
     let (labels, count) = partition.labels();
     // Starting from unit rows and a unit operator makes the result independent of their units.
     let mut d = vec![1.0; n];
-    let units: Vec<f64> = operator_sizes(system, &d, (&labels, count)).into_iter().map(|size| inverse(size).sqrt()).collect();
+    let units: Vec<f64> =
+        operator_sizes(system, &d, (&labels, count)).into_iter().map(|size| inverse(size).sqrt()).collect();
     for (i, (d, &group)) in d.iter_mut().zip(&labels).enumerate() {
-        *d = if i < primal { units[group] } else { inverse(units[group] * max_abs(system.matrix.row_values(i))) };
+        *d = if i < primal {
+            units[group]
+        } else {
+            inverse(units[group] * max_abs(system.matrix.row_values(i)))
+        };
     }
     let level_cones = |values: &mut [f64], pick: fn(f64, f64) -> f64| {
         for (start, cone) in &system.cones {
@@ -81,14 +95,19 @@ pub(super) fn equilibrate(system: &mut System) {
     }
     // Stretching x and shrinking the multipliers alike leaves the rows as they are. That freedom brings
     // positions and forces to the same size, as far as the operator allows.
-    let bounds = (0..primal).flat_map(|i| [system.lower[i], system.upper[i]].map(|bound| (labels[i], bound / d[i])));
+    let bounds =
+        (0..primal).flat_map(|i| [system.lower[i], system.upper[i]].map(|bound| (labels[i], bound / d[i])));
     let constant = |i: usize| (labels[i], system.linear[i] * d[i]);
-    let (positions, forces) = (medians(count, bounds.chain((primal..n).map(constant))), medians(count, (0..primal).map(constant)));
+    let (positions, forces) =
+        (medians(count, bounds.chain((primal..n).map(constant))), medians(count, (0..primal).map(constant)));
     let (mut stretches, mut levels) = (Vec::with_capacity(count), Vec::with_capacity(count));
-    for ((position, force), size) in positions.into_iter().zip(forces).zip(operator_sizes(system, &d, (&labels, count))) {
+    for ((position, force), size) in
+        positions.into_iter().zip(forces).zip(operator_sizes(system, &d, (&labels, count)))
+    {
         let (ceiling, ratio) = (1.0 / size, position.zip(force).map(|(position, force)| position / force));
         // Positions that are all rounding errors must not set the scale.
-        let balance = ratio.filter(|ratio| ceiling.is_infinite() || *ratio > 1e-11 * ceiling).unwrap_or(f64::INFINITY);
+        let balance =
+            ratio.filter(|ratio| ceiling.is_infinite() || *ratio > 1e-11 * ceiling).unwrap_or(f64::INFINITY);
         let stretch = Some(balance.min(ceiling).sqrt()).filter(|stretch| stretch.is_normal()).unwrap_or(1.0);
         stretches.push(stretch);
         levels.push(force.map(|force| force * stretch).or(position.map(|position| position / stretch)));
@@ -99,7 +118,11 @@ pub(super) fn equilibrate(system: &mut System) {
     }
     level_cones(&mut d, f64::min);
     (system.scale, system.weight) = (d.clone(), d);
-    let levels = if weigh_equations(system) { medians(count, (0..n).map(|i| (labels[i], system.linear[i] * system.weight[i]))) } else { levels };
+    let levels = if weigh_equations(system) {
+        medians(count, (0..n).map(|i| (labels[i], system.linear[i] * system.weight[i])))
+    } else {
+        levels
+    };
     // Stretching a group's unknowns and shrinking its conditions alike leaves the matrix as it is. That freedom
     // brings the groups to the same size.
     let common = typical_magnitude(labels.iter().filter_map(|&group| levels[group])).filter(|_| count > 1);

@@ -11,7 +11,6 @@ pub(crate) const EXACT: f64 = 1e-12;
 /// A relative error at which a point that can't be improved is still worth offering.
 pub(crate) const CLOSE: f64 = 1e-8;
 
-
 /// The caller's view of a search. Points are in the system's scaled units.
 pub(crate) trait Monitor {
     fn watch(&self) -> &Watch;
@@ -80,7 +79,11 @@ impl Search<'_> {
     /// A huge point makes any error look small, so its error counts against the constants too.
     fn honest(&self, z: &[f64], error: f64) -> f64 {
         let violation = error * self.system.size(z);
-        if error > f64::EPSILON && violation > RUNAWAY * self.system.largest_constant { error.max(2.0 * CLOSE) } else { error }
+        if error > f64::EPSILON && violation > RUNAWAY * self.system.largest_constant {
+            error.max(2.0 * CLOSE)
+        } else {
+            error
+        }
     }
 
     /// Keeps the point if it is the best so far.
@@ -98,16 +101,16 @@ impl Search<'_> {
         self.best.room.copy_from_slice(z);
         clip_all(&mut self.best.room, &self.system.lower, &self.system.upper);
         let mut is_accepted = self.monitor.accept(self.system, &self.best.room, self.honest(z, error))?;
-// A condition whose terms should all vanish is only met by exact zeros.
-for margin in [4.0, 4096.0] {
-    let noise = margin * (error * self.system.size(z)).max(f64::EPSILON * self.system.typical);
-    let is_noise = |z: f64| z != 0.0 && z.abs() <= noise;
-    if !is_accepted && error <= EXACT && self.best.room.iter().any(|&z| is_noise(z)) {
-        self.best.room.iter_mut().filter(|z| is_noise(**z)).for_each(|z| *z = 0.0);
-        clip_all(&mut self.best.room, &self.system.lower, &self.system.upper);
-        is_accepted = self.monitor.accept(self.system, &self.best.room, self.honest(z, error))?;
-    }
-}
+        // A condition whose terms should all vanish is only met by exact zeros.
+        for margin in [4.0, 4096.0] {
+            let noise = margin * (error * self.system.size(z)).max(f64::EPSILON * self.system.typical);
+            let is_noise = |z: f64| z != 0.0 && z.abs() <= noise;
+            if !is_accepted && error <= EXACT && self.best.room.iter().any(|&z| is_noise(z)) {
+                self.best.room.iter_mut().filter(|z| is_noise(**z)).for_each(|z| *z = 0.0);
+                clip_all(&mut self.best.room, &self.system.lower, &self.system.upper);
+                is_accepted = self.monitor.accept(self.system, &self.best.room, self.honest(z, error))?;
+            }
+        }
         if is_accepted {
             std::mem::swap(&mut self.best.z, &mut self.best.room);
             self.best.error = error;
@@ -126,8 +129,24 @@ for margin in [4.0, 4096.0] {
         for noise in NOISE_LEVELS.into_iter().filter(|_| size.is_normal()) {
             let count = direction.iter().filter(|entry| entry.abs() > noise * size).count();
             if count > std::mem::replace(&mut last_count, count) {
-                let entries = (0..direction.len()).map(|i| if (if direction[i] > 0.0 { &self.system.upper } else { &self.system.lower })[i].is_finite() { 0.0 } else { direction[i] }).zip(&self.system.weight);
-                let cleaned: Vec<f64> = entries.map(|(entry, weight)| if entry.abs() > noise * size { entry / size * weight } else { 0.0 }).collect();
+                let entries = (0..direction.len())
+                    .map(|i| {
+                        if (if direction[i] > 0.0 { &self.system.upper } else { &self.system.lower })[i]
+                            .is_finite()
+                        {
+                            0.0
+                        } else {
+                            direction[i]
+                        }
+                    })
+                    .zip(&self.system.weight);
+                let cleaned: Vec<f64> = entries
+                    .map(
+                        |(entry, weight)| {
+                            if entry.abs() > noise * size { entry / size * weight } else { 0.0 }
+                        },
+                    )
+                    .collect();
                 self.monitor.refute(self.system, &cleaned)?;
             }
         }

@@ -1,14 +1,14 @@
 //! Newton's method on the smoothed natural residual, as the smoothing μ falls. It serves cones, needs
 //! no interior start, and tolerates a matrix that is not monotone.
 
-use equipoise_linalg::vector::{add_scaled, dot, max_abs, norm};
 use equipoise_linalg::Block;
+use equipoise_linalg::vector::{add_scaled, dot, max_abs, norm};
 
 use super::active::Face;
 use super::search::Search;
 use super::{CLOSE, System};
-use crate::set::smooth_plus;
 use crate::Result;
+use crate::set::smooth_plus;
 
 /// μ falls while the smoothed residual stays within this multiple of it, from far and from near. Falling
 /// faster saves steps, but can strand the iterate on a degenerate problem.
@@ -34,7 +34,12 @@ struct Smoothing<'a> {
 }
 
 /// Starts from z. With `is_near`, gives up soon if that start was not good.
-pub(super) fn smoothing(search: &mut Search, mut z: Vec<f64>, is_near: bool, face: &mut Face) -> Result<bool> {
+pub(super) fn smoothing(
+    search: &mut Search,
+    mut z: Vec<f64>,
+    is_near: bool,
+    face: &mut Face,
+) -> Result<bool> {
     let (system, n) = (search.system, z.len());
     (0..n).filter(|&i| system.lower[i] == system.upper[i]).for_each(|i| z[i] = system.lower[i]);
     face.seed(system, &z);
@@ -42,7 +47,8 @@ pub(super) fn smoothing(search: &mut Search, mut z: Vec<f64>, is_near: bool, fac
     let (distance, room) = (error * system.size(&z), || vec![0.0; n]);
     let (mu, size) = (distance * if is_near { 0.1 } else { 1.0 }, system.size(&z).max(distance));
     let mut path = Smoothing { system, center: z.clone(), mu, size, slack: room(), residual: room() };
-    let (mut step, mut trial, mut finish_below, mut idle, mut least) = (room(), room(), FINISH, 0, f64::INFINITY);
+    let (mut step, mut trial, mut finish_below, mut idle, mut least) =
+        (room(), room(), FINISH, 0, f64::INFINITY);
     for _ in 0..if is_near { 30 } else { 200 } {
         (least, idle) = if error < 0.8 * least { (error, 0) } else { (least, idle + 1) };
         if error <= CLOSE && search.offer(&z, error)? {
@@ -88,7 +94,11 @@ impl Smoothing<'_> {
     /// Returns the largest smoothed residual.
     fn evaluate(&mut self, z: &[f64], mu: f64) -> f64 {
         self.system.slack(z, &mut self.slack);
-        self.slack.iter_mut().zip(z).zip(&self.center).for_each(|((w, z), center)| *w += PULL * mu / self.size * (z - center));
+        self.slack
+            .iter_mut()
+            .zip(z)
+            .zip(&self.center)
+            .for_each(|((w, z), center)| *w += PULL * mu / self.size * (z - center));
         self.system.natural(z, &self.slack, mu, &mut self.residual);
         max_abs(&self.residual)
     }
@@ -107,14 +117,24 @@ impl Smoothing<'_> {
     }
 
     /// With D the derivative of the projection, solves (T + D⁻¹ − I) step = −D⁻¹ residual.
-    fn direction(&self, search: &mut Search, z: &[f64], blocks: &mut [Block], step: &mut [f64]) -> Result<bool> {
+    fn direction(
+        &self,
+        search: &mut Search,
+        z: &[f64],
+        blocks: &mut [Block],
+        step: &mut [f64],
+    ) -> Result<bool> {
         let (Self { system, mu, residual, .. }, basis) = (self, &mut *search.basis);
         let delta = basis.delta + PULL * mu / self.size;
         let target: Vec<f64> = z.iter().zip(&self.slack).map(|(z, w)| z - w).collect();
         for (i, &v) in target.iter().enumerate() {
             let (lower, upper) = (system.lower[i], system.upper[i]);
             let rise = |v: f64| if v.is_finite() { smooth_plus(v, *mu).1 } else { f64::from(v > 0.0) };
-            let slope = if v - lower < upper - v { rise(v - lower) - rise(v - upper) } else { rise(upper - v) - rise(lower - v) };
+            let slope = if v - lower < upper - v {
+                rise(v - lower) - rise(v - upper)
+            } else {
+                rise(upper - v) - rise(lower - v)
+            };
             let inverse = 1.0 / slope.max(1e-30);
             basis.shift[i] = if lower < upper { inverse - 1.0 + delta } else { f64::INFINITY };
             step[i] = -inverse * residual[i];
@@ -122,7 +142,8 @@ impl Smoothing<'_> {
         for (block, (start, cone)) in blocks.iter_mut().zip(&system.cones) {
             let span = *start..start + cone.len();
             cone.resistance(&target[span.clone()], *mu, CONE_FLOOR, &mut block.values);
-            (0..cone.len()).for_each(|i| step[start + i] -= dot(block.values.row(i), &residual[span.clone()]));
+            (0..cone.len())
+                .for_each(|i| step[start + i] -= dot(block.values.row(i), &residual[span.clone()]));
         }
         let is_factored = basis.factor_shifted(system, blocks, search.monitor.watch())?;
         if is_factored {

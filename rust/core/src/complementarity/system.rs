@@ -50,7 +50,8 @@ impl System {
         let cones: Vec<_> = starts.zip(region.cones.iter().copied()).collect();
         let is_symmetric = operator.is_symmetric();
         let mut system = Self::unscaled(assemble(operator, region, &cones, is_symmetric)?, cones, primal);
-        (system.is_symmetric, system.is_unpaired) = (is_symmetric, !is_symmetric && is_unpaired(&system.matrix));
+        (system.is_symmetric, system.is_unpaired) =
+            (is_symmetric, !is_symmetric && is_unpaired(&system.matrix));
         system.load(linear, region);
         equilibrate(&mut system);
         system.matrix.scale_rows_and_columns(&system.weight, &system.scale);
@@ -64,8 +65,19 @@ impl System {
         let is_symmetric = self.is_symmetric && self.matrix.is_sparse() && operator.is_symmetric();
         let mut matrix = assemble(operator, region, &self.cones, self.is_symmetric)?;
         matrix.scale_rows_and_columns(&self.weight, &self.scale);
-        let [linear, lower, upper, scale, weight] = [&self.linear, &self.lower, &self.upper, &self.scale, &self.weight].map(Vec::clone);
-        Ok(Self { matrix, linear, lower, upper, scale, weight, cones: self.cones.clone(), is_symmetric, ..*self })
+        let [linear, lower, upper, scale, weight] =
+            [&self.linear, &self.lower, &self.upper, &self.scale, &self.weight].map(Vec::clone);
+        Ok(Self {
+            matrix,
+            linear,
+            lower,
+            upper,
+            scale,
+            weight,
+            cones: self.cones.clone(),
+            is_symmetric,
+            ..*self
+        })
     }
 
     /// The point within the bounds that is nearest to zero.
@@ -79,7 +91,10 @@ impl System {
 
     /// A block of zeros for each cone.
     pub fn empty_blocks(&self) -> Result<Vec<Block>> {
-        self.cones.iter().map(|&(start, cone)| Ok(Block { start, values: Dense::zeros(cone.len(), cone.len())? })).collect()
+        self.cones
+            .iter()
+            .map(|&(start, cone)| Ok(Block { start, values: Dense::zeros(cone.len(), cone.len())? }))
+            .collect()
     }
 
     /// A system without data, for the caller to fill and then [`Self::survey`].
@@ -99,16 +114,20 @@ impl System {
             smallest: 1.0,
             typical: 1.0,
             largest: 1.0,
-largest_constant: 0.0, is_symmetric: false, is_unpaired: false, offset: 0.0, bound_sizes: Magnitudes::NONE,
+            largest_constant: 0.0,
+            is_symmetric: false,
+            is_unpaired: false,
+            offset: 0.0,
+            bound_sizes: Magnitudes::NONE,
         }
     }
 
     /// The size that the data suggest for unknown i, in the original units.
-pub fn magnitude(&self, i: usize) -> f64 {
-self.scale[i] * self.typical
-}
+    pub fn magnitude(&self, i: usize) -> f64 {
+        self.scale[i] * self.typical
+    }
 
-pub fn len(&self) -> usize {
+    pub fn len(&self) -> usize {
         self.linear.len()
     }
 
@@ -158,7 +177,12 @@ pub fn len(&self) -> usize {
     pub fn survey(&mut self) {
         self.bound_sizes = Magnitudes::NONE
             .with(self.lower[..self.primal].iter().chain(&self.upper[..self.primal]).copied());
-        self.offset = self.lower.iter().zip(&self.upper).map(|(&lower, &upper)| clip(0.0, lower, upper).abs()).fold(0.0, f64::max);
+        self.offset = self
+            .lower
+            .iter()
+            .zip(&self.upper)
+            .map(|(&lower, &upper)| clip(0.0, lower, upper).abs())
+            .fold(0.0, f64::max);
         self.load_linear(&[]);
     }
 
@@ -209,17 +233,24 @@ pub fn len(&self) -> usize {
 fn is_unpaired(matrix: &Matrix) -> bool {
     let Matrix::Sparse(a) = matrix else { return false };
     let lonely = |i: usize| a.row(i).filter(|&(j, _)| a.position(j, i).is_none()).count();
-    10 * (0..a.rows).filter(|&i| matrix.get(i, i) == 0.0).count() > a.rows && 2 * (0..a.rows).map(lonely).sum::<usize>() > a.values.len()
+    10 * (0..a.rows).filter(|&i| matrix.get(i, i) == 0.0).count() > a.rows
+        && 2 * (0..a.rows).map(lonely).sum::<usize>() > a.values.len()
 }
 
-fn assemble(operator: &Matrix, region: &Region, cones: &[(usize, Cone)], is_symmetric: bool) -> Result<Matrix> {
+fn assemble(
+    operator: &Matrix,
+    region: &Region,
+    cones: &[(usize, Cone)],
+    is_symmetric: bool,
+) -> Result<Matrix> {
     let (primal, n) = (region.width(), region.width() + region.row_count());
     let blocks = region.row_blocks().map(|rows| &*rows.matrix);
     let rows =
         || (primal..).zip(blocks.into_iter().flat_map(|block| (0..block.rows()).map(move |i| (block, i))));
     let count = |matrix: &Matrix| matrix.values().iter().filter(|value| **value != 0.0).count();
     let entries = || count(operator) + 2 * blocks.into_iter().map(count).sum::<usize>();
-    if n == operator.rows() && !operator.is_sparse() && (n <= DENSE_IF_UNSYMMETRIC || 8 * entries() >= n * n) {
+    if n == operator.rows() && !operator.is_sparse() && (n <= DENSE_IF_UNSYMMETRIC || 8 * entries() >= n * n)
+    {
         check::room(n * n)?;
         return Ok(operator.clone());
     }

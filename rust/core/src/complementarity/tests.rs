@@ -13,10 +13,19 @@ fn matrix(values: &[f64]) -> Matrix {
 
 /// x ≥ 0 with a sum of at most `total`.
 fn budget(total: f64) -> Region {
-    set::polyhedron((Some(matrix(&[1.0, 1.0])), Some(vec![total])), (None, None), [Some(Limit::All(0.0)), None]).unwrap()
+    set::polyhedron(
+        (Some(matrix(&[1.0, 1.0])), Some(vec![total])),
+        (None, None),
+        [Some(Limit::All(0.0)), None],
+    )
+    .unwrap()
 }
 
-fn assert_solves(region: &Region, solution: [f64; 2], phase: impl FnOnce(&mut Search, &mut Face) -> Result<bool>) {
+fn assert_solves(
+    region: &Region,
+    solution: [f64; 2],
+    phase: impl FnOnce(&mut Search, &mut Face) -> Result<bool>,
+) {
     let mut engine = Engine::new(System::new(&matrix(&[1.0, 0.0, 0.0, 1.0]), &[-3.0, -4.0], region).unwrap());
     engine.seed(&engine.system.origin());
     assert!(engine.search(&mut &Watch::default(), phase).unwrap());
@@ -47,6 +56,7 @@ fn interior_points_and_smoothing_serve_cones() {
 fn the_interior_run_itself_proves_a_set_empty() {
     let (region, watch) = (budget(-1e-3), Watch::default());
     let mut engine = Engine::new(System::new(&Matrix::without_rows(0), &[], &region).unwrap());
-    let ending = engine.search(&mut Prover::of_set(&region, &watch), |search, face| interior_point(search, None, face));
+    let ending = engine
+        .search(&mut Prover::of_set(&region, &watch), |search, face| interior_point(search, None, face));
     assert!(matches!(ending, Err(crate::Error::Halt(Status::Infeasible, _))));
 }

@@ -103,7 +103,6 @@ impl Monitor for Reporter<'_, '_> {
 
     fn accept(&mut self, system: &System, z: &[f64], _: f64) -> Result<bool> {
         let is_solved = self.visit(system, z)? && self.run.conclude()?;
-        if std::env::var_os("EPT").is_some() { eprintln!("TRACE accept {:?}", self.run.verdict.as_ref().map(|v| (v.residual, v.excess, v.worst))); }
         if is_solved {
             self.record()?;
         }
@@ -114,7 +113,11 @@ impl Monitor for Reporter<'_, '_> {
         let problem = self.run.problem;
         Prover::of_set(problem.lifted_region(), self.watch()).refute(system, direction)?;
         let (ray, linear) = (&direction[..problem.dim()], [&problem.f.q, problem.auxiliary_cost()].concat());
-        if max_abs(ray) > 0.0 && refutes(problem.f.matrix(), &linear, problem.lifted_region(), direction, &|i| system.magnitude(i)) {
+        if max_abs(ray) > 0.0
+            && refutes(problem.f.matrix(), &linear, problem.lifted_region(), direction, &|i| {
+                system.magnitude(i)
+            })
+        {
             return give_up(self.run, ray.iter().map(|entry| entry / max_abs(ray)).collect());
         }
         Ok(())
@@ -124,7 +127,10 @@ impl Monitor for Reporter<'_, '_> {
 /// Runs `phases` on the kept engine, which stays usable however they end, and returns whether the run is solved.
 ///
 /// A point that is close in the engine's units may still be refused, and then Newton steps refine it.
-fn with_engine(run: &mut Run, phases: impl FnOnce(&mut Engine, &mut Reporter) -> Result<bool>) -> Result<bool> {
+fn with_engine(
+    run: &mut Run,
+    phases: impl FnOnce(&mut Engine, &mut Reporter) -> Result<bool>,
+) -> Result<bool> {
     let mut kept = Kept::load(run.work.affine.take(), run.problem)?;
     let Kept { engine, point, force, .. } = &mut *kept;
     (run.stage, engine.best.error) = ("affine", f64::INFINITY);
@@ -148,7 +154,9 @@ pub(super) fn solve(run: &mut Run) -> Result<bool> {
     }
     // Using a start takes a projection, which on a large set with rows costs as much as a solve.
     let can_enter = region.pieces.is_some() || region.width() + region.row_count() <= SMALL;
-    if dual_active_set(run)? || (run.has_own_start && can_enter && attempt(run.enter())?.is_some() && polish(run)?) {
+    if dual_active_set(run)?
+        || (run.has_own_start && can_enter && attempt(run.enter())?.is_some() && polish(run)?)
+    {
         return Ok(true);
     }
     let is_reused = run.work.affine.is_some() && !run.has_own_start;
@@ -170,13 +178,24 @@ fn cold_start(engine: &mut Engine, reporter: &mut Reporter) -> Result<bool> {
     if engine.best.error <= EXACT {
         return Ok(false);
     }
-    let (watch, system) = (reporter.run.cx.watch, &engine.system);
-    let mut start = zero_sum_start(reporter.run.problem, watch)?.map(|start| system.scaled(&start));
-    if system.is_symmetric && !system.has_symmetric_cones() && suits_clarabel(engine.cost(watch)?) {
-        start = clarabel_point(&engine.system, watch)?;
+    let (watch, is_served) = (reporter.run.cx.watch, engine.system.has_symmetric_cones());
+    if let Some(start) = zero_sum_start(reporter.run.problem, watch)? {
+        engine.seed(&engine.system.scaled(&start));
     }
-    start.iter().for_each(|start| engine.seed(start));
-    Ok(engine.resume(reporter)? || engine.restart(reporter)?)
+    if is_served && (engine.resume(reporter)? || engine.restart(reporter)?) {
+        return Ok(true);
+    }
+    // A symmetric system is a convex program, on which Clarabel gives a second opinion.
+    if engine.system.is_symmetric
+        && suits_clarabel(engine.cost(watch)?)
+        && let Some(start) = clarabel_point(&engine.system, watch)?
+    {
+        engine.seed(&start);
+        if engine.resume(reporter)? {
+            return Ok(true);
+        }
+    }
+    Ok(!is_served && engine.restart(reporter)?)
 }
 
 /// Tries to finish from the iterate: the caller's start, or where the paper's steps have led.

@@ -58,7 +58,12 @@ impl Auto {
         if self.excursion(run, if is_affine { affine::solve } else { second_order })? {
             return Ok(());
         }
-        let may_go_on = |run: &Run| !is_affine && run.objection.is_none() && !run.work.subproblems.is_nonsmooth;
+        let may_go_on = |run: &Run| {
+            !is_affine
+                && run.problem.has_multipliers()
+                && run.objection.is_none()
+                && !run.work.subproblems.is_nonsmooth
+        };
         for stage in [flow, newton] {
             if may_go_on(run) && self.coarse_endings == 0 && self.excursion(run, stage)? {
                 return Ok(());
@@ -157,7 +162,8 @@ impl Auto {
 /// The stages for a nonlinear problem, from the cheapest. Each goes on from the best point of the one before.
 fn second_order(run: &mut Run) -> Result<bool> {
     let problem = run.problem;
-    let has_jacobian = (problem.has_jacobian() || problem.f.kernel.sparsity().is_some()) && problem.is_explicit();
+    let has_jacobian =
+        (problem.has_jacobian() || problem.f.kernel.sparsity().is_some()) && problem.is_explicit();
     // A Jacobian by differences costs so much that only the steps which make the most of each one are worth it.
     if if has_jacobian { semismooth(run, Course::Descent)? } else { quasi_newton(run)? } {
         return Ok(true);

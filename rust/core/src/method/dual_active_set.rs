@@ -25,7 +25,12 @@ pub(super) fn dual_active_set(run: &mut Run) -> Result<bool> {
     // A failed solve leaves the solver in no state to be used again.
     let mut kept = match std::mem::replace(&mut run.work.quadratic, Quadratic::Unsuited) {
         Quadratic::Kept(kept) => kept,
-        Quadratic::Untried if n <= LARGEST && problem.has_multipliers() && ActiveSet::suits(region, Some(matrix)) && matrix.is_symmetric() => {
+        Quadratic::Untried
+            if n <= LARGEST
+                && problem.has_multipliers()
+                && ActiveSet::suits(region, Some(matrix))
+                && matrix.is_symmetric() =>
+        {
             let Some(solver) = ActiveSet::with_hessian(region, matrix.to_dense()?)? else { return Ok(false) };
             Box::new((solver, vec![0.0; n + region.row_count()], vec![0.0; n]))
         }

@@ -84,7 +84,9 @@ fn fischer(a: f64, b: f64) -> [f64; 3] {
     match a + b {
         _ if a == f64::INFINITY => [b, 0.0, 1.0],
         _ if root == 0.0 => [0.0, 0.5, 0.5],
-        sum => [if sum > 0.0 { 2.0 * a * b / (sum + root) } else { sum - root }, 1.0 - a / root, 1.0 - b / root],
+        sum => {
+            [if sum > 0.0 { 2.0 * a * b / (sum + root) } else { sum - root }, 1.0 - a / root, 1.0 - b / root]
+        }
     }
 }
 
@@ -98,7 +100,8 @@ fn residual(problem: &Problem, system: &System, point: &Point, i: usize) -> [f64
 
 /// Runs from the iterate, and returns whether the run is solved. If not, it ends at its best point.
 pub(super) fn semismooth(run: &mut Run, course: Course) -> Result<bool> {
-    if !(run.problem.has_multipliers() && run.problem.can_linearize()) || defined(run.find_force())?.is_none() {
+    if !(run.problem.has_multipliers() && run.problem.can_linearize()) || defined(run.find_force())?.is_none()
+    {
         return Ok(false);
     }
     let mut own = Linearization::at(run)?;
@@ -117,18 +120,23 @@ impl Linearization {
         let mut own = match run.work.linearization.take().filter(|_| !run.has_own_start) {
             Some(mut own) => own.relinearize(problem, &jacobian).map(|()| own)?,
             None => {
-                let terms: Vec<f64> = (0..n).map(|i| run.work.force[i] - jacobian.row_dot(i, run.x())).collect();
+                let terms: Vec<f64> =
+                    (0..n).map(|i| run.work.force[i] - jacobian.row_dot(i, run.x())).collect();
                 let system = System::new(&jacobian, &terms, &problem.region)?;
                 let room = || vec![0.0; system.len()];
                 let here = Point { z: room(), force: vec![0.0; n], values: room(), merit: 0.0 };
-                let (next, best, step, terms, section) = (here.clone(), here.clone(), room(), room(), Section::new(n));
+                let (next, best, step, terms, section) =
+                    (here.clone(), here.clone(), room(), room(), Section::new(n));
                 Box::new(Self { basis: Basis::new(&system), system, here, next, best, step, terms, section })
             }
         };
         own.next.z[n..].copy_from_slice(if run.has_dual { &run.work.dual } else { &own.here.z[n..] });
         own.next.z[..n].copy_from_slice(run.x());
         own.next.force.copy_from_slice(&run.work.force);
-        (n..own.next.z.len()).for_each(|i| own.next.z[i] = clip(own.next.z[i], problem.region.kkt_bounds(i).0, problem.region.kkt_bounds(i).1));
+        (n..own.next.z.len()).for_each(|i| {
+            own.next.z[i] =
+                clip(own.next.z[i], problem.region.kkt_bounds(i).0, problem.region.kkt_bounds(i).1)
+        });
         own.terms.fill(0.0);
         own.assess(problem);
         std::mem::swap(&mut own.here, &mut own.next);
@@ -143,7 +151,9 @@ impl Linearization {
     }
 
     fn relinearize(&mut self, problem: &Problem, jacobian: &Matrix) -> Result<()> {
-        if let (Matrix::Dense(own), Matrix::Dense(new), 0) = (&mut self.system.matrix, jacobian, problem.region.row_count()) {
+        if let (Matrix::Dense(own), Matrix::Dense(new), 0) =
+            (&mut self.system.matrix, jacobian, problem.region.row_count())
+        {
             own.values.copy_from_slice(&new.values);
             self.system.matrix.scale_rows_and_columns(&self.system.weight, &self.system.scale);
             self.basis.forget_pattern();
@@ -169,12 +179,16 @@ impl Linearization {
         for ((value, weight), terms) in values.iter_mut().zip(&self.system.weight).zip(&self.terms) {
             *value = if (*value * weight).abs() <= NOISE * terms { 0.0 } else { *value * weight };
         }
-        self.next.merit = (0..self.step.len()).map(|i| residual(problem, &self.system, &self.next, i)[0].powi(2)).sum::<f64>().sqrt();
+        self.next.merit = (0..self.step.len())
+            .map(|i| residual(problem, &self.system, &self.next, i)[0].powi(2))
+            .sum::<f64>()
+            .sqrt();
     }
 
     fn iterate(&mut self, run: &mut Run, course: Course) -> Result<bool> {
         let (n, tol) = (run.problem.dim(), run.options.tol);
-        let (mut merits, mut milestone, mut idle, mut peak) = ([self.here.merit; MEMORY], f64::INFINITY, 0, 0.0f64);
+        let (mut merits, mut milestone, mut idle, mut peak) =
+            ([self.here.merit; MEMORY], f64::INFINITY, 0, 0.0f64);
         let mut first = Direction::ActiveSet;
         for number in 0..MAX_STEPS {
             run.check_limit()?;
@@ -187,13 +201,15 @@ impl Linearization {
             peak = peak.max(size);
             let directions = match course {
                 // With rows the other directions crawl, and the linearized problem is better solved whole.
-Course::Descent if self.step.len() > n => &[Direction::ActiveSet][..],
-Course::Descent => &[Direction::ActiveSet, Direction::Fischer, Direction::Gradient][usize::from(first == Direction::Fischer)..],
+                Course::Descent if self.step.len() > n => &[Direction::ActiveSet][..],
+                Course::Descent => &[Direction::ActiveSet, Direction::Fischer, Direction::Gradient]
+                    [usize::from(first == Direction::Fischer)..],
                 Course::Flow => &[Direction::Flow],
             };
             let mut taken = None;
             for &direction in directions {
-                let is_sensible = self.find(run, direction)? && max_abs(&self.step) <= WILD * size.max(self.here.merit);
+                let is_sensible =
+                    self.find(run, direction)? && max_abs(&self.step) <= WILD * size.max(self.here.merit);
                 if is_sensible && let Some(t) = self.search(run, direction, reference)? {
                     taken = Some((direction, t));
                     break;
@@ -202,7 +218,11 @@ Course::Descent => &[Direction::ActiveSet, Direction::Fischer, Direction::Gradie
             let Some((direction, t)) = taken else { return Ok(false) };
             // Only steps on the active set land on the bounds, so they get their turn again once a step has gone well.
             let (before, merit) = (self.here.merit, self.next.merit);
-            first = if direction == Direction::ActiveSet || (t == 1.0 && merit <= 0.1 * before) { Direction::ActiveSet } else { Direction::Fischer };
+            first = if direction == Direction::ActiveSet || (t == 1.0 && merit <= 0.1 * before) {
+                Direction::ActiveSet
+            } else {
+                Direction::Fischer
+            };
             std::mem::swap(&mut self.here, &mut self.next);
             let length = max_abs(&self.step) / size.max(tol.sqrt() * peak).max(f64::MIN_POSITIVE);
             let has_converged = merit <= 0.1 * before && length.min(1.0) * merit <= 0.1 * tol * before;
@@ -215,7 +235,11 @@ Course::Descent => &[Direction::ActiveSet, Direction::Fischer, Direction::Gradie
             }
             (milestone, idle) = if merit < 0.5 * milestone { (merit, 0) } else { (milestone, idle + 1) };
             merits[number % MEMORY] = merit;
-            if is_solved || merit == 0.0 || run.objection.is_some() || idle > PATIENCE[usize::from(course == Course::Flow)] {
+            if is_solved
+                || merit == 0.0
+                || run.objection.is_some()
+                || idle > PATIENCE[usize::from(course == Course::Flow)]
+            {
                 return Ok(is_solved);
             }
         }
@@ -229,10 +253,13 @@ Course::Descent => &[Direction::ActiveSet, Direction::Fischer, Direction::Gradie
         if direction == Direction::Gradient {
             // Cauchy's step along the gradient of half the squared merit.
             let parts: Vec<[f64; 3]> = (0..len).map(|i| residual(problem, system, here, i)).collect();
-            (0..len).for_each(|i| (step[i], next.values[i]) = (-parts[i][0] * parts[i][1], -parts[i][0] * parts[i][2]));
+            (0..len).for_each(|i| {
+                (step[i], next.values[i]) = (-parts[i][0] * parts[i][1], -parts[i][0] * parts[i][2])
+            });
             system.matrix.add_transposed(1.0, &next.values, step);
             system.matrix.mul(step, &mut next.values);
-            let bend: f64 = (0..len).map(|i| (parts[i][1] * step[i] + parts[i][2] * next.values[i]).powi(2)).sum();
+            let bend: f64 =
+                (0..len).map(|i| (parts[i][1] * step[i] + parts[i][2] * next.values[i]).powi(2)).sum();
             equipoise_linalg::vector::scale(dot(step, step) / bend, step);
             return Ok(max_abs(step).is_normal());
         }
@@ -248,11 +275,14 @@ Course::Descent => &[Direction::ActiveSet, Direction::Fischer, Direction::Gradie
                 0.0
             };
             // The flow leaves a bound to the projection, unless the variable is on it.
-            let reach = if direction == Direction::Flow && i < problem.dim() { value * f64::EPSILON } else { value };
+            let reach =
+                if direction == Direction::Flow && i < problem.dim() { value * f64::EPSILON } else { value };
             (basis.shift[i], step[i], pinned[i]) = match direction {
                 _ if lower == upper => (f64::INFINITY, 0.0, 0.0),
                 Direction::Fischer => match residual(problem, system, here, i) {
-                    [error, in_z, in_value] if in_value > f64::EPSILON * in_z => (delta + in_z / in_value, -error / in_value, 0.0),
+                    [error, in_z, in_value] if in_value > f64::EPSILON * in_z => {
+                        (delta + in_z / in_value, -error / in_value, 0.0)
+                    }
                     [error, in_z, _] => (f64::INFINITY, 0.0, -error / in_z),
                 },
                 _ if reach > below => (f64::INFINITY, 0.0, -below),
@@ -261,7 +291,9 @@ Course::Descent => &[Direction::ActiveSet, Direction::Fischer, Direction::Gradie
             };
         }
         if max_abs(pinned) > 0.0 {
-            (0..len).filter(|&i| basis.shift[i].is_finite()).for_each(|i| step[i] -= system.matrix.row_dot(i, pinned));
+            (0..len)
+                .filter(|&i| basis.shift[i].is_finite())
+                .for_each(|i| step[i] -= system.matrix.row_dot(i, pinned));
         }
         let is_solved = basis.solve_any(system, step, run.cx.watch)?;
         step.iter_mut().zip(&*pinned).for_each(|(step, pinned)| *step += pinned);
@@ -273,10 +305,18 @@ Course::Descent => &[Direction::ActiveSet, Direction::Fischer, Direction::Gradie
         let (problem, n, mut t) = (run.problem, run.problem.dim(), 1.0);
         for _ in 0..direction.traits().1 {
             for (i, z) in self.next.z.iter_mut().enumerate() {
-                let ((lower, upper), from, step) = (problem.region.kkt_bounds(i), self.here.z[i], t * self.step[i] * self.system.scale[i]);
-                *z = if step == lower - from { lower } else if step == upper - from { upper } else { clip(from + step, lower, upper) };
+                let ((lower, upper), from, step) =
+                    (problem.region.kkt_bounds(i), self.here.z[i], t * self.step[i] * self.system.scale[i]);
+                *z = if step == lower - from {
+                    lower
+                } else if step == upper - from {
+                    upper
+                } else {
+                    clip(from + step, lower, upper)
+                };
             }
-            let evaluated = problem.f.operator_at(&self.next.z[..n], &mut self.section, &mut self.next.force, run.cx);
+            let evaluated =
+                problem.f.operator_at(&self.next.z[..n], &mut self.section, &mut self.next.force, run.cx);
             if run.back_off(evaluated)?.is_some() {
                 self.assess(problem);
                 let limit = if direction == Direction::Gradient { self.here.merit } else { reference };

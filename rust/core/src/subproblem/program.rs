@@ -210,9 +210,13 @@ impl Program {
         engine.best.error = f64::INFINITY;
         let mut is_exact = self.subsolver == Subsolver::Auto && engine.resume(&mut watch)?;
         let mut is_feasible = false;
-                // On a large polyhedron the own interior-point method is the faster by far.
-        let is_wanted = self.subsolver == Subsolver::Clarabel || !region.cones.is_empty() || engine.system.len() <= LARGEST_FOR_CLARABEL;
-        if !is_exact && is_wanted && suits_clarabel(engine.cost(watch)?)
+        // On a large polyhedron the own interior-point method is the faster by far.
+        let is_wanted = self.subsolver == Subsolver::Clarabel
+            || !region.cones.is_empty()
+            || engine.system.len() <= LARGEST_FOR_CLARABEL;
+        if !is_exact
+            && is_wanted
+            && suits_clarabel(engine.cost(watch)?)
             && let Some(point) = clarabel_point(&engine.system, watch)?
         {
             engine.seed(&point);

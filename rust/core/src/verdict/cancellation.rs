@@ -51,13 +51,16 @@ pub(super) fn weigh_against_constants(
         fixed[i] = if is_on_bound(i) && z[i] != 0.0 { sizes[i] } else { fixed[i] };
     }
     let (labels, count) = blocks.labels();
-    for_entries(problem, |i, j, entry| fixed[i] += if labels[i] == labels[len + j] { 0.0 } else { (entry * z[j]).abs() });
-let mut parts = vec![0.0; count];
+    for_entries(problem, |i, j, entry| {
+        fixed[i] += if labels[i] == labels[len + j] { 0.0 } else { (entry * z[j]).abs() }
+    });
+    let mut parts = vec![0.0; count];
     (0..len)
         .filter(|&i| !is_held(i))
         .for_each(|i| parts[labels[i]] = larger(parts[labels[i]], share(fixed[i], sizes[i])));
     for i in (0..region.width()).filter(|&i| parts[labels[i]] > 0.0) {
-        let is_swamped = is_affine && (parts[labels[i]] < SWAMPED || share(violations[i], sizes[i]) > RUNAWAY * parts[labels[i]]);
+        let is_swamped = is_affine
+            && (parts[labels[i]] < SWAMPED || share(violations[i], sizes[i]) > RUNAWAY * parts[labels[i]]);
         let error = if is_swamped { 1.0 } else { share(violations[i], sizes[i]) - ROUNDING };
         verdict.note(share(error, ORDINARY_CANCELLATION * parts[labels[i]]), Place::Force(i));
     }

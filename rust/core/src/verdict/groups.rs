@@ -52,12 +52,12 @@ impl Groups {
         };
         let mut lengths: Vec<f64> = self.labels.iter().enumerate().map(length).collect();
         let mut constants = constants(problem, at.force);
-// A limit that was meant to be zero often arrives as the rounding error of a sum.
-for (row, k) in (width..z.len()).enumerate() {
-    if constants[k].abs() <= ROUNDING * max_abs(region.row_values(row)) * positions[self.labels[k]] {
-        constants[k] = 0.0;
-    }
-}
+        // A limit that was meant to be zero often arrives as the rounding error of a sum.
+        for (row, k) in (width..z.len()).enumerate() {
+            if constants[k].abs() <= ROUNDING * max_abs(region.row_values(row)) * positions[self.labels[k]] {
+                constants[k] = 0.0;
+            }
+        }
         for_entries(problem, |i, j, entry| {
             if constants[i] != 0.0 {
                 lengths[j] = smaller(lengths[j], sizes[i] / entry.abs());

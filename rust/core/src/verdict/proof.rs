@@ -26,7 +26,13 @@ pub(crate) fn shows_emptiness(region: &Region, multipliers: &[f64], magnitude: M
 }
 
 /// Whether `direction` is a proof for the operator, with the constant `linear`, on the region.
-pub(crate) fn refutes(operator: Option<&Matrix>, linear: &[f64], region: &Region, direction: &[f64], magnitude: Magnitude) -> bool {
+pub(crate) fn refutes(
+    operator: Option<&Matrix>,
+    linear: &[f64],
+    region: &Region,
+    direction: &[f64],
+    magnitude: Magnitude,
+) -> bool {
     let (width, mut direction) = (region.width(), direction.to_vec());
     let first_cone = direction.len() - region.conic.rhs.len();
     let cones = || {
@@ -74,13 +80,13 @@ pub(crate) fn refutes(operator: Option<&Matrix>, linear: &[f64], region: &Region
     for i in (0..slope.len()).filter(|&i| terms[i] > 0.0) {
         let ((lower, upper), share) = (bounds(i), slope[i].abs() / terms[i]);
         let bound = if slope[i] > 0.0 { upper } else { lower };
-// Limits that are mere rounding errors beside the rows' terms prove nothing.
-hidden += ROUNDING * terms[i] * magnitude(i);
+        // Limits that are mere rounding errors beside the rows' terms prove nothing.
+        hidden += ROUNDING * terms[i] * magnitude(i);
         if share <= tol && larger(lower.abs(), upper.abs()) * terms[i] > size {
             doubt = larger(doubt, if is_curved[i] { larger(share, f64::EPSILON).sqrt() } else { share });
-        // Rows that cancel exactly, as on a set without interior, must not lend their weight to a trace of another row.
-hidden += share * terms[i] * magnitude(i);
-} else if slope[i] != 0.0 {
+            // Rows that cancel exactly, as on a set without interior, must not lend their weight to a trace of another row.
+            hidden += share * terms[i] * magnitude(i);
+        } else if slope[i] != 0.0 {
             (value, size) = (value + slope[i] * bound, size + terms[i] * bound.abs());
         }
     }
