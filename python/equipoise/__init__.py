@@ -3,9 +3,7 @@
 State a bifunction and a set, and call `solve`. To solve one model many times, keep a `Solver`.
 """
 
-from ._verify.assumptions import Assumptions, Finding, check_assumptions
 from ._bifunctions import VI, AffineVI, Bifunction, FixedPoint, Minimization, QuadraticBifunction, SetValuedVI
-from ._verify.certify import Certificate, certify
 from ._core import VERSION as _VERSION
 from ._cvxpy import from_cvxpy
 from ._games import MatrixGame, NashGame, QuadraticGame, SaddlePoint
@@ -26,6 +24,8 @@ from ._sets import (
 )
 from ._solver import Solver, solve
 from ._terms import ConvexTerm, L1Norm, L2Norm, MaxAffine, MaxQuadratic
+from ._verify.assumptions import Assumptions, Finding, check_assumptions
+from ._verify.certify import Certificate, certify
 
 __version__ = _VERSION
 

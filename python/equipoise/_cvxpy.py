@@ -76,7 +76,9 @@ def _without_attributes(cp: Any, variable: Any, constraints: list[Any]) -> tuple
     plain = cp.Variable(variable.shape)
     stated = [plain >= 0] * variable.is_nonneg() + [plain <= 0] * variable.is_nonpos()
     for bound, sign in zip(variable.attributes.get("bounds") or (), (1, -1), strict=False):
-        limit = np.broadcast_to(getattr(bound, "value", bound), variable.shape).ravel() if bound is not None else []
+        limit: Any = (
+            np.broadcast_to(getattr(bound, "value", bound), variable.shape).ravel() if bound is not None else []
+        )
         finite = np.flatnonzero(np.isfinite(limit))
         if finite.size:
             stated.append(sign * cp.reshape(plain, (plain.size,), order="C")[finite] >= sign * np.take(limit, finite))

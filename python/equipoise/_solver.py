@@ -61,7 +61,7 @@ class Solver:
         return _arrays.optional_vector(_labels.along(value, name, self._labels, axis_of(name)), name)
 
     def _warn_of_caveat(self, caveat: str | None) -> None:
-        for text in filter(None, [self._is_batch_last and _AFTER_A_BATCH, caveat]):
+        for text in filter(None, [_AFTER_A_BATCH if self._is_batch_last else None, caveat]):
             warnings.warn(text, SensitivityWarning, stacklevel=3)
 
     def _result(self, outcome: _core.Outcome) -> Result:

@@ -101,7 +101,7 @@ class Specification:
         for argument, kinds in self._AXES.items():
             for axis in (axis for axis, kind in enumerate(kinds) if kind == "x"):
                 arguments[argument] = _reordered(arguments[argument], order, axis)
-        return self._load(arguments, self._labels | {"x": variables})  # type: ignore[return-value, operator]
+        return self._load(arguments, self._labels | {"x": variables or []})  # type: ignore[return-value]
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _stored.reduce(self._kind, self._arguments, self._labels)

@@ -129,7 +129,8 @@ class Expression:
         if not self._axes:
             return key, ()
         keys = list(key) if isinstance(key, tuple) and not (self.ndim == 1 and _is_label(key, self._axes[0])) else [key]
-        axis, kept, arrays = 0, [], 0
+        kept: list[Any] = []
+        axis, arrays = 0, 0
         for at, part in enumerate(keys):
             if part is Ellipsis:
                 count = self.ndim - sum(part is not None and part is not Ellipsis for part in keys)

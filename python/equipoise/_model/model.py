@@ -117,7 +117,8 @@ class Model:
         for position in np.flatnonzero(~((low <= high) & (low < np.inf) & (high > -np.inf) & np.isfinite(first))):
             entry = Part("variable", fitted["start"], axes).entry(name, int(position))
             raise ValueError(
-                f"{entry} needs lower ≤ upper and a finite start, not {low[position]}, {high[position]} and {first[position]}"
+                f"{entry} needs lower ≤ upper and a finite start, "
+                f"not {low[position]}, {high[position]} and {first[position]}"
             )
         within = within and within._facing(axes[0] if len(axes) == 1 else None, "within")
         return self._declare(name, "variable", shape, axes, **fitted | {"start": first, "within": within})
@@ -159,7 +160,7 @@ class Model:
         )
 
     def complement(self, name: str, F: Any, x: Any) -> None:
-        """Adds ⟨F, y − x⟩: F is zero where x is between its bounds, at least zero on a lower one, at most zero on an upper."""
+        """Adds ⟨F, y − x⟩: F is zero between the bounds of x, F ≥ 0 on a lower one, and F ≤ 0 on an upper one."""
         self._check_name(name)
         positions, x = self._claim(x, f"the x of {name}"), lift(self._layout.tape, x)
         force = facing(self._own(F, f"the F of {name}"), x._axes, f"the F of {name}")
@@ -191,10 +192,10 @@ class Model:
         )
         self._add(name, Part("bifunction", np.zeros((), np.uint32), (), 0, positions, {"loss": int(value._ids)}))
 
-    def constraint(self, name: str, relation: Relation, player: str | None = None) -> None:
+    def constraint(self, name: str, relation: Any, player: str | None = None) -> None:
         """Adds a relation with <=, >= or ==. All share it at one price, unless it binds only the named `player`."""
         self._check_name(name)
-        relations = relation if type(relation) in (list, tuple) else [relation]
+        relations: Any = relation if type(relation) in (list, tuple) else [relation]
         if not relations or not all(isinstance(each, Relation) for each in relations):
             raise TypeError(f"{name} must compare expressions with <=, >= or ==, but it is a {type(relation).__name__}")
         if len({each.is_equation for each in relations}) > 1:

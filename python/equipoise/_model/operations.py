@@ -134,12 +134,12 @@ def _tensordot(a: Any, b: Any, axes: Any = 2) -> Expression:
         (v._axes if isinstance(v, Expression) else own) or (None,) * x.ndim
         for (v, own), x in zip(sides, arrays, strict=True)
     ]
-    pairs = [range(-axes, 0), range(axes)] if np.isscalar(axes) else axes  # type: ignore[operator, arg-type]
+    pairs = [range(-axes, 0), range(axes)] if isinstance(axes, int | np.integer) else axes
     inner = [np.arange(x.ndim)[np.array(pair, int).reshape(-1)].tolist() for x, pair in zip(arrays, pairs, strict=True)]
     if [arrays[0].shape[i] for i in inner[0]] != [arrays[1].shape[j] for j in inner[1]]:
         raise ValueError(f"the shapes {arrays[0].shape} and {arrays[1].shape} don't match in a product")
     for i, j in zip(*inner, strict=True):
-        order = labels[0][i] and labels[1][j] and _labels.order_of(labels[1][j], labels[0][i], "an operand")  # type: ignore[arg-type]
+        order = labels[0][i] and labels[1][j] and _labels.order_of(labels[1][j], labels[0][i], "an operand")
         arrays[1] = arrays[1].take(order, j) if order else arrays[1]
     outer = [[i for i in range(x.ndim) if i not in gone] for x, gone in zip(arrays, inner, strict=True)]
     shapes = [[x.shape[i] for i in kept] for x, kept in zip(arrays, outer, strict=True)]
@@ -239,7 +239,7 @@ def _polyval(p: Any, x: Any) -> Any:
 
 
 def _rearranging(name: str, places: tuple[int, ...], is_nested: bool = False) -> Function:
-    """A function that only moves entries. The arguments at `places` hold them. Id 0 is the number zero, and 1 is one."""
+    """A function that only moves entries. The arguments at `places` hold them. Ids 0 and 1 are those numbers."""
 
     def apply(*arguments: Any, **options: Any) -> Any:
         tape = tape_of([arguments[at] for at in places if at < len(arguments)])
@@ -259,9 +259,11 @@ def _rearranging(name: str, places: tuple[int, ...], is_nested: bool = False) ->
     return apply
 
 
-_MOVING = """reshape ravel squeeze expand_dims swapaxes moveaxis broadcast_to flip fliplr flipud rot90 roll tile repeat take
-    take_along_axis delete split array_split hsplit vsplit dsplit diag diagonal diagflat tril triu copy zeros_like ones_like"""
-_UNARY = "negative square sqrt cbrt exp expm1 log log1p sin cos tan arcsin arccos arctan sinh cosh tanh arcsinh arccosh arctanh"
+_MOVING = """reshape ravel squeeze expand_dims swapaxes moveaxis broadcast_to flip fliplr flipud rot90 roll tile repeat
+    take take_along_axis delete split array_split hsplit vsplit dsplit diag diagonal diagflat tril triu copy
+    zeros_like ones_like"""
+_UNARY = """negative square sqrt cbrt exp expm1 log log1p sin cos tan arcsin arccos arctan sinh cosh tanh
+    arcsinh arccosh arctanh"""
 FUNCTIONS.update({name: _rearranging(name, (0,)) for name in _MOVING.split()})
 FUNCTIONS.update(
     {

@@ -103,10 +103,9 @@ class ModelSolver(Solver):
         """The positions of the named parameters, and their values with one row per problem."""
         layout, given = self._layout, by_name(parameters, "parameters").items()
         tables = {name: layout.numbers(name, value, "parameter", leading=1) for name, value in given}
-        if len({len(table) for table in tables.values()}) != 1:
-            raise ValueError(
-                f"parameters must hold arrays with one row per problem, but its rows are { {name: len(table) for name, table in tables.items()} }"
-            )
+        counts = {name: len(table) for name, table in tables.items()}
+        if len(set(counts.values())) != 1:
+            raise ValueError(f"parameters must hold arrays with one row per problem, but its rows are {counts}")
         spans = [layout.parts[name].span for name in tables]
         places = np.concatenate([np.arange(span.start, span.stop, dtype=np.uint32) for span in spans])
         return places, np.hstack(
@@ -116,9 +115,9 @@ class ModelSolver(Solver):
             ]
         )
 
-    def solve_batch(
+    def solve_batch(  # type: ignore[override]
         self, parameters: Any, *, threads: int | None = None, executor: Executor | None = None
-    ) -> ModelBatch:  # type: ignore[override]
+    ) -> ModelBatch:
         """Solves one problem per row of the named parameters, and leaves the solver's own as they were.
 
         `threads` and `executor` are as for any `Solver`.

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .._bifunctions import AnyBifunction, Sum, facing, native_of
-from .counterexamples import Search
-from .geometry import Geometry
 from .._results import Record
 from .._sets import ConvexSet
+from .counterexamples import Search
+from .geometry import Geometry
 from .spectrum import spectrum
 
 if TYPE_CHECKING:

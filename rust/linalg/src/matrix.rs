@@ -183,11 +183,11 @@ impl Matrix {
 
     /// A = diag(e) A diag(d)
     pub fn scale_rows_and_columns(&mut self, e: &[f64], d: &[f64]) {
-        for i in 0..self.rows() {
+        for (i, weight) in e.iter().enumerate() {
             match self {
-                Self::Dense(a) => a.row_mut(i).iter_mut().zip(d).for_each(|(v, dj)| *v = *v * e[i] * dj),
+                Self::Dense(a) => a.row_mut(i).iter_mut().zip(d).for_each(|(v, dj)| *v = *v * weight * dj),
                 Self::Sparse(a) => {
-                    (a.starts[i]..a.starts[i + 1]).for_each(|at| a.values[at] *= e[i] * d[a.indices[at]]);
+                    (a.starts[i]..a.starts[i + 1]).for_each(|at| a.values[at] *= weight * d[a.indices[at]]);
                 }
             }
         }

@@ -73,7 +73,7 @@ impl ModelSolver {
             .filter(|size| *size > 0.0)
             .unwrap_or(1.0);
         let mut least = present;
-        for (round, reach) in REACHES.into_iter().enumerate() {
+        for (round, reach) in REACHES.into_iter().flat_map(|reach| [reach, -reach]).enumerate() {
             let mut start = x.to_vec();
             player
                 .controls
