@@ -155,7 +155,7 @@ def test_redundant_contacts_always_have_a_solution(seed):
     ],
 )
 def test_where_accuracy_cannot_be_had_the_run_ends_soon_and_says_why(f):
-    result = ep.solve(f, ep.Orthant(2), [1, 3])
+    result = ep.solve(f, ep.Orthant(2), [1, 3], tol=1e-10)
     assert (result.status, "precision" in result.message) == ("stalled", True)
     assert result.iterations < 300
     assert_allclose(result.x, 2.09, atol=0.02)
@@ -169,8 +169,8 @@ def test_other_exceptions_pass_through():
 def test_failures_name_their_place():
     assert "F[3]" in ep.solve(ep.VI(lambda x: np.log(x - [0, 0, 0, 9, 0])), ep.Box([0] * 5, 2)).message
     assert "worst condition is F[1]" in ep.solve(ep.VI(lambda x: [x[0] - 1, -1]), ep.Orthant(2), max_iter=300).message
-    K = ep.Polyhedron([[1, 0], [0, 1], [-1, -2]], [1, 9, -3], [[0, 1]], [0])
-    assert "meets A[0], A[2], A_eq[0]" in ep.solve(ep.AffineVI(np.eye(2), [0, 0]), K).message
+    K = ep.Polyhedron([[1, 0, 0], [0, 0, 1], [-1, -2, 0]], [1, 9, -3], [[0, 1, 0]], [0])
+    assert "meets A[0], A[2], A_eq[0]" in ep.solve(ep.AffineVI(np.eye(3), [0, 0, 0]), K).message
 
 
 @cases("method", METHODS)

@@ -9,6 +9,8 @@ use crate::{Context, Error, Result};
 const FIRST_STEP: f64 = 0.003_7;
 /// The error to aim at, as a share of the slope's terms: a hundredth of what the default tolerance needs.
 const AIM: f64 = 1e-11;
+/// Two quotients that differ by more than this share of the values show a feature within the step, not noise.
+const NOISIEST: f64 = 1e-5;
 /// Step lengths that one partial derivative may try.
 const MAX_TRIALS: usize = 12;
 
@@ -68,7 +70,8 @@ impl Estimate {
             truncation: (fine - coarse).abs() / 4.0,
             rounding: spread * noise / step.abs(),
             step: step.abs(),
-            is_bent: (bend - wide_bend).abs() > 0.2 * bend.abs() + 1e-3 * a.abs() + 16.0 * noise,
+            is_bent: (bend - wide_bend).abs() > 0.2 * bend.abs() + 1e-3 * a.abs() + 16.0 * noise
+                || ((fine - coarse) * step).abs() > NOISIEST * (center.abs() + a.abs()) + 16.0 * noise,
             is_flat,
         })
     }

@@ -119,10 +119,9 @@ impl Engine {
             }
             // Friction's matrices are not monotone, which smoothing tolerates better.
             let system = search.system;
-            if !system.cones.is_empty()
-                && !(system.is_symmetric && system.has_symmetric_cones())
-                && smoothing(search, origin, false, face)?
-            {
+            let suits_interior =
+                system.cones.is_empty() || (system.is_symmetric && system.has_symmetric_cones());
+            if !suits_interior && smoothing(search, origin, false, face)? {
                 return Ok(true);
             }
             Ok(system.has_symmetric_cones() && !search.is_spent() && interior_point(search, None, face)?)

@@ -69,6 +69,7 @@ impl Auto {
                 return Ok(());
             }
         }
+        run.examine_set()?;
         run.enter()?;
         let (start, mut restarts, mut objections) = (run.x().to_vec(), 0..RESTARTS, 0..OBJECTIONS);
         let (mut extragradient, mut line_search) = (Extragradient::new(run)?, None);

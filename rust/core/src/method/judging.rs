@@ -6,8 +6,11 @@ use equipoise_linalg::vector::{add_scaled, max_abs, power_of_two};
 use super::newton::dual_at;
 use super::{Run, Workspace};
 use crate::error::attempt;
-use crate::verdict::{Candidate, ROUNDING, Verdict};
+use crate::verdict::{Candidate, Place, ROUNDING, Verdict};
 use crate::{Multipliers, Result};
+
+/// An iterate that has grown by this factor may have run away.
+const FLIGHT: f64 = 1e4;
 
 impl Run<'_> {
     pub fn find_force(&mut self) -> Result<()> {
@@ -16,6 +19,11 @@ impl Run<'_> {
             self.problem.f.operator(&self.work.here, &mut self.work.force, self.cx)?;
             self.work.subproblems.is_nonsmooth |= self.work.here.values.is_some();
             self.has_force = true;
+            if self.first_size.is_none() {
+                self.first_size =
+                    Some(max_abs(self.x())).map(|size| if size > 0.0 { size.max(1.0) } else { 0.0 });
+                self.work.first_force.clone_from(&self.work.force);
+            }
         }
         Ok(())
     }
@@ -78,6 +86,16 @@ impl Run<'_> {
         if self.verdict.is_none() {
             let mut verdict = self.weigh(Some(self.options.tol))?;
             self.objection = verdict.objection.take().or(self.objection.take());
+            // Far along a ray, a function's terms hide any error. Only the run knows that it has come from afar.
+            let growth =
+                self.first_size.map_or(0.0, |size| max_abs(self.x()) / if size > 0.0 { size } else { 1.0 });
+            if growth > FLIGHT
+                && verdict.is_solution(self.options.tol)
+                && !self.problem.is_affine()
+                && let Some(i) = self.work.judge.swamped_force(&self.work.first_force, growth)
+            {
+                (verdict.residual, verdict.worst) = (verdict.residual.max(1.0), Place::Force(i));
+            }
             self.verdict = Some(verdict);
         }
         Ok(self.verdict.as_ref().map_or(f64::INFINITY, |verdict| verdict.residual))

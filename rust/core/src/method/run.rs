@@ -37,6 +37,8 @@ pub(crate) struct Workspace {
     pub dual: Vec<f64>,
     /// Room for the point that an excursion returns to.
     pub home: Vec<f64>,
+    /// The operator at the first point of the run.
+    pub first_force: Vec<f64>,
 }
 
 impl Workspace {
@@ -48,6 +50,7 @@ impl Workspace {
             differences: Differences::default(),
             dual: Vec::new(),
             home: Vec::new(),
+            first_force: Vec::new(),
             quadratic: Quadratic::Untried,
             linearization: None,
             affine: None,
@@ -72,6 +75,8 @@ pub(crate) struct Run<'a> {
     pub has_own_start: bool,
     /// Whether `work.force` and `work.dual` belong to the iterate.
     pub has_force: bool,
+    /// The size from which the iterates have grown. A tiny start says nothing about units, and at zero the first step does.
+    pub first_size: Option<f64>,
     pub has_dual: bool,
     /// The iterate's, once it is known.
     pub verdict: Option<Verdict>,
@@ -101,6 +106,7 @@ impl<'a> Run<'a> {
             is_anchored: false,
             has_own_start: false,
             has_force: false,
+            first_size: None,
             has_dual: false,
             verdict: None,
             is_unsettled: false,
@@ -186,6 +192,9 @@ impl<'a> Run<'a> {
     /// Ends an iteration. `rho` is NaN for a second-order one, whose trial point is `y`.
     #[inline]
     pub fn record(&mut self, y: &[f64], rho: f64) -> Result<()> {
+        if self.first_size == Some(0.0) {
+            self.first_size = Some(max_abs(y).min(1.0));
+        }
         if self.options.is_observed() {
             return self.report(y, rho);
         }

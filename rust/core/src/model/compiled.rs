@@ -90,6 +90,7 @@ pub(super) fn suitable(sparse: Sparse) -> Result<Matrix> {
 }
 
 /// What the unknowns are and what acts on them.
+#[expect(clippy::large_enum_variant, reason = "a model has only one")]
 pub(super) enum Form {
     /// The conditions of equilibrium: the forces, and then the weights of the ridges.
     Conditions(Function),

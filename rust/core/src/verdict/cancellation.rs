@@ -35,20 +35,22 @@ pub(super) fn weigh_against_constants(
     let is_on_bound = |i: usize| <[f64; 2]>::from(region.kkt_bounds(i)).contains(&z[i]);
     let is_slack = |i: usize| i >= region.width() && values[i] > SIGNIFICANT * sizes[i];
     let is_held = |i: usize| (is_on_bound(i) && violations[i] == 0.0 && values[i] != 0.0) || is_slack(i);
+    let is_constant =
+        |i: usize| is_on_bound(i) && (is_held(i) || region.kkt_bounds(i).0 == region.kkt_bounds(i).1);
     let mut largest = vec![0.0; len];
     for_entries(problem, |i, j, entry| largest[i] = larger(largest[i], (entry * z[j]).abs()));
 
     // The conditions come first, and then the unknowns.
     let mut blocks = Partition::new(2 * len);
     for_entries(problem, |i, j, entry| {
-        if !is_held(i) && (entry * z[j]).abs() > SIGNIFICANT * largest[i] && !is_on_bound(j) {
+        if !is_held(i) && (entry * z[j]).abs() > SIGNIFICANT * largest[i] && !is_constant(j) {
             blocks.join(i, len + j);
         }
     });
     for i in (0..region.dim).filter(|_| !is_affine) {
         blocks.join(0, i);
         blocks.join(0, len + i);
-        fixed[i] = if is_on_bound(i) && z[i] != 0.0 { sizes[i] } else { fixed[i] };
+        fixed[i] = if is_constant(i) && z[i] != 0.0 { sizes[i] } else { fixed[i] };
     }
     let (labels, count) = blocks.labels();
     for_entries(problem, |i, j, entry| {

@@ -196,6 +196,14 @@ impl Conditions {
     }
 
     /// The gradient of the Lagrangian at the last point, and then the slacks.
+    /// For each force that no bound holds, the error that it may hide and the size of its terms.
+    pub fn uncertainties(&self, n: usize) -> impl Iterator<Item = (usize, f64, f64)> {
+        let is_free = |i: &usize| self.violations[*i] > 0.0 || self.values[*i] == 0.0;
+        (0..n)
+            .filter(is_free)
+            .map(|i| (i, larger(self.violations[i], f64::EPSILON * self.sizes[i]), self.sizes[i]))
+    }
+
     pub fn values(&self) -> &[f64] {
         &self.values
     }

@@ -165,6 +165,20 @@ impl Judge {
         self.probes.sizes_or(&[])
     }
 
+    /// A force whose terms at the last point are so large that they would hide the value it had at an earlier one,
+    /// which was smaller by the factor `growth`.
+    pub fn swamped_force(&self, earlier: &[f64], growth: f64) -> Option<usize> {
+        /// The share of its earlier value to which a force must be known, where only rounding is left.
+        const RESOLVED: f64 = 1e-2;
+        let mut forces = self.conditions.uncertainties(if self.has_multipliers { earlier.len() } else { 0 });
+        forces
+            .find(|&(i, error, size)| {
+                error > earlier[i].abs() * if error > ROUNDING * size { 0.1 * RUNAWAY } else { RESOLVED }
+                    && earlier[i].abs() * growth > ROUNDING * size
+            })
+            .map(|force| force.0)
+    }
+
     /// Writes the multipliers behind the last verdict. False if it rested on none.
     pub fn multipliers(&self, problem: &Problem, x: &[f64], out: &mut Multipliers) -> bool {
         if self.has_multipliers {

@@ -91,9 +91,9 @@ impl Blocks {
     /// `error` bounds the distance of y from the subproblem's solution.
     fn verdict(&self, at: Candidate, (y, error): (&[f64], f64), sizes: &[f64], cx: Context) -> Verdict {
         let mut verdict = Verdict::FLAWLESS;
-        for i in 0..y.len() {
+        for (i, &size) in sizes[..y.len()].iter().enumerate() {
             let ((violation, floor), block) = (self.violation(i, at, y, cx), self.of(i));
-            verdict.note(share(violation, larger(sizes[i], floor)), Place::Force(i));
+            verdict.note(share(violation, larger(size, floor)), Place::Force(i));
             if block.is_constrained {
                 verdict.note(share(violation * block.step + error, block.length), Place::Force(i));
             }
