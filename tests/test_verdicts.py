@@ -155,10 +155,22 @@ def test_redundant_contacts_always_have_a_solution(seed):
     ],
 )
 def test_where_accuracy_cannot_be_had_the_run_ends_soon_and_says_why(f):
-    result = ep.solve(f, ep.Orthant(2), [1, 3], tol=1e-10)
+    result = ep.solve(f, ep.Orthant(2), [1, 3])
     assert (result.status, "precision" in result.message) == ("stalled", True)
     assert result.iterations < 300
     assert_allclose(result.x, 2.09, atol=0.02)
+
+
+def test_single_precision_excuses_no_wrong_point():
+    f = ep.VI(lambda x: (np.float32(x) ** 3 - np.float32(8)).astype(float))
+    assert ep.certify(f, ep.Reals(1), [2.01]).residual > 1e-3
+
+
+def test_limits_that_are_rounding_errors_count_as_zero():
+    K = ep.Polyhedron([[1, 1, 0], [1, 0, 1]], [-2e-16, 50], lower=0)
+    result = ep.solve(ep.AffineVI(np.eye(3), [-1, -1, -80]), K)
+    assert result.success
+    assert_allclose(result.x, [0, 0, 50], atol=1e-9)
 
 
 def test_other_exceptions_pass_through():

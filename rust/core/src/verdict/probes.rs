@@ -28,6 +28,9 @@ const SMALL: f64 = 1e-4;
 /// The factor between the size of x and the distance at which a staircase of rounding errors is looked for.
 const FAR: f64 = (1 << 20) as f64;
 
+/// The moves, as shares of x, over which such a staircase is flat.
+const NUDGES: [f64; 2] = [1.0 / 16.0, -1.0 / 16.0];
+
 #[derive(Default)]
 pub(super) struct Probes {
     section: Section,
@@ -284,13 +287,24 @@ impl Probes {
         if problem.f.is_differenced() || !self.visit(problem, 0, |i, _| FAR * at.x[i], cx)? {
             return Ok(());
         }
-        for nudge in [1.0 / 16.0, -1.0 / 16.0] {
+        // Single precision is flat far away too, but not over a share of x itself.
+        let mut is_step = vec![false; violations.len()];
+        for nudge in NUDGES {
+            if self.visit(problem, 1, |i, _| (1.0 + nudge) * at.x[i], cx)? {
+                is_step
+                    .iter_mut()
+                    .zip(&self.ends[1])
+                    .zip(at.force)
+                    .for_each(|((is_step, near), force)| *is_step |= near == force);
+            }
+        }
+        for nudge in NUDGES {
             if self.visit(problem, 1, |i, _| (FAR + nudge) * at.x[i], cx)? {
                 let [far, beside] = &self.ends;
                 for (i, violation) in violations.iter_mut().enumerate() {
                     let has_risen = (far[i] - at.force[i]).abs() >= 0.25 * FAR * *violation;
                     let is_flat = far[i] == beside[i] && self.section.point[i] == (FAR + nudge) * at.x[i];
-                    *violation = if has_risen && is_flat { 0.0 } else { *violation };
+                    *violation = if is_step[i] && has_risen && is_flat { 0.0 } else { *violation };
                 }
             }
         }
