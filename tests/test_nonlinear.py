@@ -112,3 +112,25 @@ def test_a_nonsmooth_minimum(method):
     )
     structured = ep.AffineVI(np.zeros((4, 4)), np.zeros(4)) + ep.MaxAffine(np.r_[A, -A], np.r_[-b, b])
     assert_allclose(ep.solve(black_box, ep.Reals(4), method=method).x, ep.solve(structured, ep.Reals(4)).x, atol=1e-6)
+
+
+def test_a_pattern_groups_the_differences():
+    n = 4000
+    chain, solution = sp.diags([-1.0, 4, -1], [-1, 0, 1], (n, n), format="csr"), np.cos(np.arange(n))
+    f = ep.VI(lambda x: chain @ (x - solution) + x**3 - solution**3, sparsity=chain)
+    result = ep.solve(f, ep.Reals(n))
+    assert result.success and result.evaluations < 200
+    assert_allclose(result.x, solution, atol=1e-7)
+
+
+def test_equations_may_come_in_any_order():
+    n, rng = 2000, np.random.default_rng(1)
+    band = sp.diags([1.0, -5, 2], [-2, 0, 1], (n, n), format="csr")
+    order, solution = rng.permutation(n), rng.uniform(1, 2, n)
+    f = ep.VI(
+        lambda x: (band @ (x - solution) - np.sinh(x - solution))[order],
+        lambda x: (band - sp.diags(np.cosh(x - solution))).tocsr()[order],
+    )
+    result = ep.solve(f, ep.Reals(n), max_iter=20)
+    assert result.success
+    assert_allclose(result.x, solution, atol=1e-7)
