@@ -173,6 +173,13 @@ def test_limits_that_are_rounding_errors_count_as_zero():
     assert_allclose(result.x, [0, 0, 50], atol=1e-9)
 
 
+@cases("tiny", [1e-60, -1e-200])
+def test_differences_see_past_a_variable_that_is_almost_zero(tiny):
+    f = ep.Minimization(lambda x: ((x - 1) ** 2).sum())
+    assert ep.certify(f, ep.Reals(2), [1, tiny]).residual > 1e-3
+    assert_allclose(ep.solve(f, ep.Reals(2), [1, tiny]).x, 1, rtol=1e-6)
+
+
 def test_other_exceptions_pass_through():
     with pytest.raises(ValueError, match="tariff"):
         ep.solve(ep.VI(lambda x: float("tariff")), ep.Reals(1))
