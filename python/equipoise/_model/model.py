@@ -64,7 +64,7 @@ class Model:
         if part.kind in self._counts:
             self._counts[part.kind] += part.ids.size
         if len(self._is_taken) < self._counts["variable"]:
-            self._is_taken = np.pad(self._is_taken, (0, self._counts["variable"]))
+            self._is_taken = np.concatenate([self._is_taken, np.zeros(self._counts["variable"], bool)])
         if part.variables is not None:
             self._is_taken[part.variables] = True
 
@@ -80,6 +80,8 @@ class Model:
 
     def _fitted(self, value: Any, name: str, shape: tuple[int, ...], axes: Axes) -> Ids:
         """An expression of the parameters, spread over a variable's shape."""
+        if type(value) in (int, float):
+            return np.full(shape, self._layout.tape.constants(_arrays.vector(value, name))[0])
         found = facing(lift(self._layout.tape, in_order(value, name, axes), name), axes, name)
         if found._tape.depends_on(found._ids.ravel(), VARIABLE):
             raise ValueError(f"{name} may depend on parameters, but not on variables; use a constraint")
@@ -145,7 +147,7 @@ class Model:
         if positions is None or (positions < 0).any():
             raise TypeError(f"{name} must be a variable, a slice of one, or a list of those")
         ordered = np.sort(positions)
-        for position in np.r_[positions[self._is_taken[positions]], ordered[1:][ordered[1:] == ordered[:-1]]]:
+        for position in np.concatenate([positions[self._is_taken[positions]], ordered[1:][ordered[1:] == ordered[:-1]]]):
             raise ValueError(
                 f"{self._layout.entry('variable', position)} can belong to only one complement, player or bifunction"
             )

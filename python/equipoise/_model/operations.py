@@ -165,6 +165,12 @@ def _dot(a: Any, b: Any) -> Expression:
 
 
 def _matmul(a: Any, b: Any) -> Any:
+    if isinstance(b, Expression) and b.ndim == 1 and not b._axes:
+        # The commonest products, without the bookkeeping of axes.
+        if type(a) is np.ndarray and a.ndim == 2 and a.dtype.kind == "f":
+            return _times_constant(a, b)
+        if isinstance(a, Expression) and a.shape == b.shape:
+            return _sum(a * b)
     if _arrays.is_sparse(a) and b.ndim in (1, 2):
         return _times_constant(a, b)
     if _arrays.is_sparse(b) and a.ndim in (1, 2):

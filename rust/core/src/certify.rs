@@ -117,7 +117,8 @@ fn gap(run: &mut Run, section: &Section, start: &[f64]) -> Result<f64> {
             Err(Error::Halt(Status::Stalled | Status::Diverged, _) | Error::Undefined { .. }) => break,
             other => other?,
         }
-        let value = f.value(section, &next, run.cx)?;
+        // A point that is outside K by the subproblem's error may seem to gain that much.
+        let value = f.value(section, &next, run.cx)? + run.work.subproblems.error * terms.iter().sum::<f64>();
         let gain = least - value;
         least = least.min(value);
         if max_abs(&next) > ENDLESS * reach && gain > 0.1 * least.abs() {

@@ -126,7 +126,7 @@ fn derivative(
                 match new {
                     _ if new.is_bent => 1.0 / 16.0,
                     // A variable may be the rounding error of a zero, and then any number of digits too small.
-                    _ if new.is_flat && step < f64::EPSILON => (FIRST_STEP / step).sqrt(),
+                    _ if new.is_flat && step < f64::EPSILON => FIRST_STEP / step,
                     _ if new.error() <= aim => break,
                     _ if new.truncation > 4.0 * new.rounding => {
                         clip(0.7 * (aim.max(new.rounding) / new.truncation).powf(0.25), 1.0 / 64.0, 0.5)

@@ -190,7 +190,8 @@ impl Differences {
                 if is_visible || taken.abs() < 0.5 * step || step > FAINT * cx.length.max(max_abs(x)) {
                     break;
                 }
-                step /= FAINT;
+                // A variable may be the rounding error of a zero, and then any number of digits too small.
+                step = step.max(f64::EPSILON * cx.length) / FAINT;
             }
         }
         jacobian.abs_mul(x, &mut self.terms);

@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use crate::tape::{Result, filled, reserve};
-use crate::{Id, Leaf, MAX_TERMS, Node, Program};
+use crate::{Binary, Id, Leaf, MAX_TERMS, Node, Program};
 
 /// The pattern in compressed rows, and the sweeps that fill it.
 pub struct Jacobian {
@@ -15,8 +15,15 @@ pub struct Jacobian {
     sweeps: Vec<Id>,
     sweep_ends: Vec<usize>,
     outputs: Vec<Id>,
-    /// Whether each node depends on a leaf that has a column.
-    is_active: Vec<bool>,
+    /// The operations that depend on a leaf with a column and whose slopes vary, with whether their second operand does.
+    curved: Vec<(Id, bool)>,
+}
+
+/// For each node: its adjoint, and its slopes in its two operands.
+#[derive(Default)]
+pub struct Room {
+    adjoints: Vec<f64>,
+    slopes: Vec<[f64; 2]>,
 }
 
 /// An infinite slope, as of √x at zero, says nothing about any step of finite length. The slope over a step of
@@ -43,7 +50,7 @@ impl Jacobian {
             Node::Unary(_, a) => visit(a),
             Node::Binary(_, a, b) => [a, b].into_iter().for_each(visit),
             Node::Sum(start, len) => {
-                program.terms[start as usize..][..len as usize].iter().for_each(|term| visit(term.1))
+                program.terms(start, len).1.iter().copied().for_each(visit)
             }
             Node::Constant(..) | Node::Leaf(..) => {}
         };
@@ -91,43 +98,53 @@ impl Jacobian {
             starts.push(columns.len());
             sweep_ends.push(sweeps.len());
         }
-        Ok(Self { starts, columns, leaves, sweeps, sweep_ends, outputs, is_active })
+        let mut curved = Vec::new();
+        for (id, node) in (0..).zip(&program.nodes).filter(|(id, _)| is_active[*id as usize]) {
+            reserve(&mut curved, 1, usize::MAX)?;
+            match *node {
+                Node::Binary(Binary::Add | Binary::Subtract, ..) => {}
+                Node::Unary(..) => curved.push((id, false)),
+                Node::Binary(_, _, b) => curved.push((id, is_active[b as usize])),
+                _ => {}
+            }
+        }
+        Ok(Self { starts, columns, leaves, sweeps, sweep_ends, outputs, curved })
     }
 
     /// Writes the entries, from the values of a program that has been run. `room` may start empty, and is for
     /// this Jacobian alone.
-    pub fn evaluate(&self, program: &Program, values: &[f64], room: &mut Vec<[f64; 3]>, entries: &mut [f64]) {
-        // For each node: its adjoint, and its slopes in its two operands.
-        room.resize(values.len(), [0.0; 3]);
-        for (at, node) in program.nodes.iter().enumerate().filter(|(at, _)| self.is_active[*at]) {
-            let [first, second] = match *node {
-                Node::Unary(operation, a) => [operation.slope(values[a as usize], values[at]), 0.0],
-                Node::Binary(operation, a, b) => operation.slopes(
-                    values[a as usize],
-                    values[b as usize],
-                    values[at],
-                    self.is_active[b as usize],
-                ),
+    pub fn evaluate(&self, program: &Program, values: &[f64], room: &mut Room, entries: &mut [f64]) {
+        if room.adjoints.is_empty() {
+            let of_sums = |node: &Node| [1.0, if let Node::Binary(Binary::Add, ..) = node { 1.0 } else { -1.0 }];
+            *room = Room { adjoints: vec![0.0; values.len()], slopes: program.nodes.iter().map(of_sums).collect() };
+        }
+        let (adjoints, slopes) = (&mut room.adjoints[..], &mut room.slopes[..]);
+        for &(id, wants_second) in &self.curved {
+            let value = values[id as usize];
+            slopes[id as usize] = match program.nodes[id as usize] {
+                Node::Unary(operation, a) => [finite(operation.slope(values[a as usize], value)), 0.0],
+                Node::Binary(operation, a, b) => {
+                    operation.slopes(values[a as usize], values[b as usize], value, wants_second).map(finite)
+                }
                 _ => continue,
             };
-            room[at] = [0.0, finite(first), finite(second)];
         }
         let mut first = 0;
         for (row, (&output, &end)) in self.outputs.iter().zip(&self.sweep_ends).enumerate() {
-            room[output as usize][0] = 1.0;
+            adjoints[output as usize] = 1.0;
             // Nodes that are not active gather adjoints too, which nothing reads.
             for &id in &self.sweeps[std::mem::replace(&mut first, end)..end] {
-                let [adjoint, in_a, in_b] = room[id as usize];
-                room[id as usize][0] = 0.0;
+                let adjoint = std::mem::take(&mut adjoints[id as usize]);
                 match program.nodes[id as usize] {
-                    Node::Unary(_, a) => room[a as usize][0] += adjoint * in_a,
                     Node::Binary(_, a, b) => {
-                        room[a as usize][0] += adjoint * in_a;
-                        room[b as usize][0] += adjoint * in_b;
+                        adjoints[a as usize] += adjoint * slopes[id as usize][0];
+                        adjoints[b as usize] += adjoint * slopes[id as usize][1];
                     }
+                    Node::Unary(_, a) => adjoints[a as usize] += adjoint * slopes[id as usize][0],
                     Node::Sum(start, len) => {
-                        for &(weight, operand) in &program.terms[start as usize..][..len as usize] {
-                            room[operand as usize][0] += adjoint * weight;
+                        let (weights, operands) = program.terms(start, len);
+                        for (weight, &operand) in weights.iter().zip(operands) {
+                            adjoints[operand as usize] += adjoint * weight;
                         }
                     }
                     Node::Constant(..) | Node::Leaf(..) => {}
@@ -135,7 +152,7 @@ impl Jacobian {
             }
             let span = self.starts[row]..self.starts[row + 1];
             for (entry, &leaf) in entries[span.clone()].iter_mut().zip(&self.leaves[span]) {
-                *entry = std::mem::take(&mut room[leaf as usize][0]);
+                *entry = std::mem::take(&mut adjoints[leaf as usize]);
             }
         }
     }
@@ -144,7 +161,7 @@ impl Jacobian {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::{Binary, Tape, Unary};
+    use crate::{Tape, Unary};
 
     /// Both kinds of derivative of every operation agree with each other and with differences.
     #[test]
@@ -171,7 +188,7 @@ mod tests {
             let (exact, jacobian) =
                 (at([0.6, 1.7]), Jacobian::new(&program, 0..1, |_, index| Some(index)).unwrap());
             let mut entries = vec![0.0; jacobian.columns.len()];
-            jacobian.evaluate(&program, &values, &mut Vec::new(), &mut entries);
+            jacobian.evaluate(&program, &values, &mut Room::default(), &mut entries);
             for (&column, entry) in jacobian.columns.iter().zip(entries) {
                 assert!(
                     (entry - exact[1 + column]).abs() < 1e-14 && (entry - differences[column]).abs() < 1e-8,

@@ -10,7 +10,7 @@ mod structure;
 mod tape;
 
 pub use gradient::{Kink, KinkShape, Slopes};
-pub use jacobian::Jacobian;
+pub use jacobian::{Jacobian, Room};
 pub use operation::{Binary, Unary};
 pub use program::{Program, Stage};
 pub use structure::Dependence;

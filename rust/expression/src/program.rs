@@ -8,10 +8,36 @@ pub type Stage = Leaf;
 
 pub struct Program {
     pub(crate) nodes: Vec<Node>,
-    pub(crate) terms: Vec<Term>,
+    /// The terms of the sums. Those of one sum have rising operands.
+    weights: Vec<f64>,
+    operands: Vec<Id>,
     /// Where the constants end, and then each stage.
     pub(crate) ends: [usize; 4],
     pub(crate) outputs: Vec<Id>,
+}
+
+/// Running sums that are kept apart, so that no addition waits for the one before.
+const LANES: usize = 4;
+
+#[inline]
+fn sum((weights, operands): (&[f64], &[Id]), values: &[f64]) -> f64 {
+    let ((blocks, rest), mut lanes) = (weights.as_chunks::<LANES>(), [0.0; LANES]);
+    let mut add = |weights: &[f64; LANES], values: [f64; LANES]| {
+        (0..LANES).for_each(|lane| lanes[lane] += weights[lane] * values[lane])
+    };
+    match *operands {
+        // A row of a dense matrix reads its operands in one run.
+        [first, .., last] if (last - first) as usize + 1 == operands.len() => {
+            let run = values[first as usize..].as_chunks().0;
+            blocks.iter().zip(run).for_each(|(weights, values)| add(weights, *values));
+        }
+        _ => {
+            let gathered = operands.as_chunks().0.iter().map(|ids| ids.map(|id| values[id as usize]));
+            blocks.iter().zip(gathered).for_each(|(weights, values)| add(weights, values));
+        }
+    }
+    let rest = rest.iter().zip(&operands[LANES * blocks.len()..]).map(|(weight, &id)| weight * values[id as usize]);
+    rest.fold((lanes[0] + lanes[2]) + (lanes[1] + lanes[3]), |sum, term| sum + term)
 }
 
 impl Program {
@@ -37,7 +63,8 @@ impl Program {
             ends[usize::from(stage)..].iter_mut().for_each(|end| *end += 1);
         }
         let (mut next, mut slots) = ([0, ends[0], ends[1], ends[2]], filled(order.len(), 0 as Id)?);
-        let (mut nodes, mut terms) = (filled(order.len(), Node::constant(0.0))?, Vec::new());
+        let mut nodes = filled(order.len(), Node::constant(0.0))?;
+        let (mut weights, mut operands, mut terms) = (Vec::new(), Vec::new(), Vec::<Term>::new());
         for (at, &id) in order.iter().enumerate() {
             let slot = &mut next[usize::from(stages[at])];
             (slots[at], *slot) = (*slot as Id, *slot + 1);
@@ -46,14 +73,22 @@ impl Program {
                 Node::Unary(operation, a) => Node::Unary(operation, new(a)),
                 Node::Binary(operation, a, b) => Node::Binary(operation, new(a), new(b)),
                 Node::Sum(start, len) => {
-                    reserve(&mut terms, len as usize, usize::MAX)?;
+                    reserve(&mut weights, len as usize, usize::MAX)?;
+                    reserve(&mut operands, len as usize, usize::MAX)?;
+                    terms.clear();
                     terms.extend(tape.terms_of(start, len).iter().map(|&(weight, id)| (weight, new(id))));
-                    Node::Sum(terms.len() as u32 - len, len)
+                    terms.sort_by_key(|term| term.1);
+                    let first = operands.len();
+                    for alike in terms.chunk_by(|a, b| a.1 == b.1) {
+                        weights.push(alike.iter().map(|term| term.0).sum());
+                        operands.push(alike[0].1);
+                    }
+                    Node::Sum(first as u32, (operands.len() - first) as u32)
                 }
                 node => node,
             };
         }
-        Ok(Self { nodes, terms, ends, outputs: outputs.iter().map(|&id| slots[place(id)]).collect() })
+        Ok(Self { nodes, weights, operands, ends, outputs: outputs.iter().map(|&id| slots[place(id)]).collect() })
     }
 
     /// Room for the value of each node, with the constants in place.
@@ -66,9 +101,16 @@ impl Program {
         Ok(values)
     }
 
+    /// The weights and the operands of a sum.
+    #[inline]
+    pub(crate) fn terms(&self, start: u32, len: u32) -> (&[f64], &[Id]) {
+        let span = start as usize..start as usize + len as usize;
+        (&self.weights[span.clone()], &self.operands[span])
+    }
+
     /// The arithmetic in one run of all stages.
     pub fn work(&self) -> usize {
-        8 * self.nodes.len() + self.terms.len()
+        8 * self.nodes.len() + self.weights.len()
     }
 
     /// Computes one stage from its leaves. The earlier stages must be up to date. A missing leaf is NaN.
@@ -78,15 +120,7 @@ impl Program {
                 Node::Leaf(_, index) => leaves.get(index as usize).copied().unwrap_or(f64::NAN),
                 Node::Unary(operation, a) => operation.value(values[a as usize]),
                 Node::Binary(operation, a, b) => operation.value(values[a as usize], values[b as usize]),
-                Node::Sum(start, len) => {
-                    let (pairs, rest) = self.terms[start as usize..][..len as usize].as_chunks::<2>();
-                    let term = |(weight, id): Term| weight * values[id as usize];
-                    // Two running sums halve the wait for each addition.
-                    let sums = pairs
-                        .iter()
-                        .fold([0.0; 2], |sums, pair| [sums[0] + term(pair[0]), sums[1] + term(pair[1])]);
-                    sums[0] + sums[1] + rest.first().map_or(0.0, |&last| term(last))
-                }
+                Node::Sum(start, len) => sum(self.terms(start, len), values),
                 Node::Constant(..) => values[at],
             };
         }

@@ -72,6 +72,10 @@ pub type Term = (f64, Id);
 pub struct Tape {
     pub(crate) nodes: Vec<Node>,
     pub(crate) terms: Vec<Term>,
+    /// For each node, the first one that has it as its newest operand, or zero. Most nodes are found here, which
+    /// spares them the table's cache misses.
+    first_uses: Vec<Id>,
+    /// The other nodes.
     known: HashTable<Id>,
 }
 
@@ -80,6 +84,7 @@ impl Default for Tape {
         Self {
             nodes: vec![Node::constant(0.0), Node::constant(1.0)],
             terms: Vec::new(),
+            first_uses: vec![ZERO; 2],
             known: HashTable::new(),
         }
     }
@@ -110,13 +115,12 @@ impl Tape {
 
     /// The inverse of [`Self::parts`]. `None` unless every node comes after its operands.
     pub fn from_parts(nodes: Vec<Node>, terms: Vec<Term>) -> Option<Self> {
-        let mut tape = Self { nodes, terms, known: HashTable::new() };
+        let mut tape = Self { first_uses: vec![ZERO; nodes.len()], nodes, terms, known: HashTable::new() };
         let mut is_valid = tape.nodes.starts_with(&Self::default().nodes) && tape.nodes.len() <= MAX_NODES;
         for id in 2..tape.nodes.len() as Id {
             is_valid &= !matches!(tape.node(id), Node::Sum(start, len) if start as usize + len as usize > tape.terms.len());
             is_valid.then(|| tape.for_operands(id, |operand| is_valid &= operand < id))?;
-            let hash_of = |id: &Id| hash(tape.nodes[*id as usize], &tape.terms);
-            tape.known.insert_unique(hash_of(&id), id, hash_of);
+            is_valid.then(|| tape.register(id).ok())??;
         }
         is_valid.then_some(tape)
     }
@@ -152,27 +156,54 @@ impl Tape {
         }
     }
 
-    fn intern(&mut self, node: Node) -> Result<Id> {
-        let Self { nodes, terms, known } = self;
-        let span = |start: u32, len: u32| &terms[start as usize..][..len as usize];
-        let is_same = |id: &Id| match (nodes[*id as usize], node) {
+    fn newest_operand(&self, node: Node) -> Option<usize> {
+        match node {
+            Node::Constant(..) | Node::Leaf(..) => None,
+            Node::Unary(_, a) => Some(a as usize),
+            Node::Binary(_, a, b) => Some(a.max(b) as usize),
+            Node::Sum(start, len) => self.terms_of(start, len).iter().map(|term| term.1 as usize).max(),
+        }
+    }
+
+    fn find(&self, node: Node) -> Option<Id> {
+        let is_same = |id: &Id| match (self.node(*id), node) {
             (Node::Sum(start, len), Node::Sum(other, other_len)) => {
-                span(start, len) == span(other, other_len)
+                self.terms_of(start, len) == self.terms_of(other, other_len)
             }
             (old, new) => old == new,
         };
-        let code = hash(node, terms);
-        if let Some(&id) = known.find(code, is_same) {
+        match self.newest_operand(node).map(|operand| self.first_uses[operand]) {
+            Some(ZERO) => None,
+            Some(first) if is_same(&first) => Some(first),
+            _ => self.known.find(hash(node, &self.terms), is_same).copied(),
+        }
+    }
+
+    /// Lets [`Self::find`] find this node.
+    fn register(&mut self, id: Id) -> Result<()> {
+        if let Some(operand) = self.newest_operand(self.node(id)).filter(|&at| self.first_uses[at] == ZERO) {
+            self.first_uses[operand] = id;
+            return Ok(());
+        }
+        let hash_of = |id: &Id| hash(self.nodes[*id as usize], &self.terms);
+        self.known.try_reserve(1, hash_of).map_err(|_| TooLarge)?;
+        self.known.insert_unique(hash_of(&id), id, hash_of);
+        Ok(())
+    }
+
+    fn intern(&mut self, node: Node) -> Result<Id> {
+        if let Some(id) = self.find(node) {
             if let Node::Sum(start, _) = node {
-                terms.truncate(start as usize);
+                self.terms.truncate(start as usize);
             }
             return Ok(id);
         }
-        reserve(nodes, 1, MAX_NODES)?;
-        known.try_reserve(1, |id| hash(nodes[*id as usize], terms)).map_err(|_| TooLarge)?;
-        nodes.push(node);
-        known.insert_unique(code, nodes.len() as Id - 1, |id| hash(nodes[*id as usize], terms));
-        Ok(nodes.len() as Id - 1)
+        reserve(&mut self.nodes, 1, MAX_NODES)?;
+        reserve(&mut self.first_uses, 1, MAX_NODES)?;
+        let id = self.nodes.len() as Id;
+        self.nodes.push(node);
+        self.first_uses.push(ZERO);
+        self.register(id).map(|()| id)
     }
 
     pub fn constant(&mut self, value: f64) -> Result<Id> {

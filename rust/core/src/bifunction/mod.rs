@@ -103,6 +103,11 @@ pub(crate) trait BlackBox {
 
     fn gradient(&self, section: &Section, y: &[f64], out: &mut [f64], cx: Context) -> Result<()>;
 
+    /// The Hessian of the section at y, if it is known.
+    fn hessian(&self, _section: &Section, _y: &[f64], _cx: Context) -> Result<Option<Matrix>> {
+        Ok(None)
+    }
+
     /// Whether the gradients come from finite differences.
     fn is_differenced(&self) -> bool;
 

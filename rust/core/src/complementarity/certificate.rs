@@ -14,7 +14,7 @@ use super::{EXACT, Engine, Monitor, System};
 use crate::problem::Problem;
 use crate::set::Region;
 use crate::verdict::proof::{refutes, shows_emptiness};
-use crate::{Result, Watch, advice, check};
+use crate::{Error, Result, Watch, advice, check};
 
 /// Checks the directions that a search offers against a set.
 pub(crate) struct Prover<'a> {
@@ -26,6 +26,14 @@ impl<'a> Prover<'a> {
     pub fn of_set(region: &'a Region, watch: &'a Watch) -> Self {
         Self { region, watch }
     }
+
+    fn is_proof(&self, system: &System, direction: &[f64]) -> bool {
+        shows_emptiness(self.region, &direction[self.region.width()..], &|i| system.magnitude(i))
+    }
+
+    fn conflict(&self, direction: &[f64]) -> Error {
+        advice::conflict(self.region, &direction[self.region.width()..])
+    }
 }
 
 impl Monitor for Prover<'_> {
@@ -34,12 +42,7 @@ impl Monitor for Prover<'_> {
     }
 
     fn refute(&mut self, system: &System, direction: &[f64]) -> Result<()> {
-        let multipliers = &direction[self.region.width()..];
-        if shows_emptiness(self.region, multipliers, &|i| system.magnitude(i)) {
-            Err(advice::conflict(self.region, multipliers))
-        } else {
-            Ok(())
-        }
+        if self.is_proof(system, direction) { Err(self.conflict(direction)) } else { Ok(()) }
     }
 }
 
@@ -52,28 +55,26 @@ pub(crate) fn require_a_point(region: &Region, watch: &Watch) -> Result<()> {
         return Ok(());
     }
     let mut engine = Engine::new(System::new(&Matrix::without_rows(0), &[], region)?);
-    if engine.restart(&mut Prover::of_set(region, watch))? && engine.best.error <= 0.01 * EXACT {
+    let mut prover = Prover::of_set(region, watch);
+    if engine.restart(&mut prover)? && engine.best.error <= 0.01 * EXACT {
         return Ok(());
     }
-    let system = engine.system;
-    let proof = refute(
-        &system,
-        &|direction| shows_emptiness(region, &direction[region.width()..], &|i| system.magnitude(i)),
-        watch,
-    )?;
-    proof.map_or(Ok(()), |direction| Err(advice::conflict(region, &direction[region.width()..])))
+    let proof = refute(&engine.system, &|direction| prover.is_proof(&engine.system, direction), watch)?;
+    proof.map_or(Ok(()), |direction| Err(prover.conflict(&direction)))
 }
 
-/// The x of a checked direction for the problem's system, with the largest entry of magnitude one.
+/// If the direction proves that the problem has no solution, its x, with the largest entry of magnitude one.
+pub(crate) fn proven_ray(problem: &Problem, system: &System, direction: &[f64]) -> Option<Vec<f64>> {
+    let (ray, linear) = (&direction[..problem.dim()], [&problem.f.q, problem.auxiliary_cost()].concat());
+    let (size, magnitude) = (max_abs(ray), |i| system.magnitude(i));
+    (size > 0.0 && refutes(problem.f.matrix(), &linear, problem.lifted_region(), direction, &magnitude))
+        .then(|| ray.iter().map(|entry| entry / size).collect())
+}
+
+/// Searches the problem's system for a [`proven_ray`].
 pub(crate) fn no_solution_ray(problem: &Problem, system: &System, watch: &Watch) -> Result<Option<Vec<f64>>> {
-    let linear = [&problem.f.q, problem.auxiliary_cost()].concat();
-    let is_proof = |direction: &[f64]| {
-        refutes(problem.f.matrix(), &linear, problem.lifted_region(), direction, &|i| system.magnitude(i))
-    };
-    Ok(refute(system, &is_proof, watch)?.and_then(|direction| {
-        let ray = &direction[..problem.dim()];
-        (max_abs(ray) > 0.0).then(|| ray.iter().map(|entry| entry / max_abs(ray)).collect())
-    }))
+    let proof = refute(system, &|direction| proven_ray(problem, system, direction).is_some(), watch)?;
+    Ok(proof.and_then(|direction| proven_ray(problem, system, &direction)))
 }
 
 struct Checker<'a> {
@@ -90,16 +91,7 @@ impl Monitor for Checker<'_> {
 
     fn accept(&mut self, system: &System, point: &[f64], error: f64) -> Result<bool> {
         let direction = &point[self.original.len()..];
-        let size = max_abs(direction);
-        // Entries that should be zero hold rounding errors, of a size that is not known. The tiniest
-        // always go, since their products could underflow and pass for exact zeros.
-        let cleaned = [1e-9, 1e-13, 1e-30].map(|noise| {
-            let entries = direction.iter().zip(&self.original.weight);
-            entries
-                .map(|(d, weight)| if d.abs() > noise * size { d / size * weight } else { 0.0 })
-                .collect::<Vec<_>>()
-        });
-        self.proof = cleaned.into_iter().find(|direction| (self.is_proof)(direction));
+        self.proof = self.original.recessions(direction).find(|direction| (self.is_proof)(direction));
         Ok(self.proof.is_some() || error * system.size(point) <= 0.1 * EXACT * system.largest)
     }
 }

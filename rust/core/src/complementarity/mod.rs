@@ -18,7 +18,7 @@ mod splitting;
 mod system;
 
 pub(crate) use basis::Basis;
-pub(crate) use certificate::{Prover, no_solution_ray, require_a_point};
+pub(crate) use certificate::{Prover, no_solution_ray, proven_ray, require_a_point};
 use equipoise_linalg::Cost;
 use equipoise_linalg::vector::scatter;
 pub(crate) use search::{CLOSE, EXACT, Monitor};

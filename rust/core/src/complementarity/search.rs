@@ -76,14 +76,10 @@ impl Search<'_> {
         self.best.error <= EXACT
     }
 
-    /// A huge point makes any error look small, so its error counts against the constants too.
+    /// A huge point makes any error look small, so its error and its rounding count against the constants too.
     fn honest(&self, z: &[f64], error: f64) -> f64 {
-        let violation = error * self.system.size(z);
-        if error > f64::EPSILON && violation > RUNAWAY * self.system.largest_constant {
-            error.max(2.0 * CLOSE)
-        } else {
-            error
-        }
+        let violation = (error * self.system.size(z)).max(f64::EPSILON * max_abs(z));
+        if violation > RUNAWAY * self.system.largest_constant { error.max(2.0 * CLOSE) } else { error }
     }
 
     /// Keeps the point if it is the best so far.
@@ -122,34 +118,7 @@ impl Search<'_> {
 
     /// Offers a direction in which the iterates grow as a proof of failure.
     pub fn suspect(&mut self, direction: &[f64]) -> Result<()> {
-        // Entries that should be zero hold errors of a size that is not known. The tiniest always go,
-        // since their products could underflow and pass for exact zeros.
-        const NOISE_LEVELS: [f64; 4] = [1e-6, 1e-9, 1e-13, 1e-30];
-        let (size, mut last_count) = (max_abs(direction), 0);
-        for noise in NOISE_LEVELS.into_iter().filter(|_| size.is_normal()) {
-            let count = direction.iter().filter(|entry| entry.abs() > noise * size).count();
-            if count > std::mem::replace(&mut last_count, count) {
-                let entries = (0..direction.len())
-                    .map(|i| {
-                        if (if direction[i] > 0.0 { &self.system.upper } else { &self.system.lower })[i]
-                            .is_finite()
-                        {
-                            0.0
-                        } else {
-                            direction[i]
-                        }
-                    })
-                    .zip(&self.system.weight);
-                let cleaned: Vec<f64> = entries
-                    .map(
-                        |(entry, weight)| {
-                            if entry.abs() > noise * size { entry / size * weight } else { 0.0 }
-                        },
-                    )
-                    .collect();
-                self.monitor.refute(self.system, &cleaned)?;
-            }
-        }
-        Ok(())
+        let system = self.system;
+        system.recessions(direction).try_for_each(|direction| self.monitor.refute(system, &direction))
     }
 }

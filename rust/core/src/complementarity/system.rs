@@ -219,6 +219,26 @@ impl System {
         out.iter_mut().zip(z).for_each(|(out, z)| *out = z - *out);
     }
 
+    /// The directions without end that an inexact one may stand for, in the original units.
+    pub fn recessions(&self, direction: &[f64]) -> impl Iterator<Item = Vec<f64>> {
+        // Entries that should be zero hold errors of a size that is not known. The tiniest always go,
+        // since their products could underflow and pass for exact zeros.
+        const NOISE_LEVELS: [f64; 4] = [1e-6, 1e-9, 1e-13, 1e-30];
+        let (size, mut last_count) = (max_abs(direction), 0);
+        let is_kept = move |i: usize, noise: f64| {
+            let limit = if direction[i] > 0.0 { self.upper[i] } else { self.lower[i] };
+            limit.is_infinite() && direction[i].abs() > noise * size
+        };
+        let keeps_more = move |noise: &f64| {
+            let count = (0..direction.len()).filter(|&i| is_kept(i, *noise)).count();
+            size.is_normal() && count > std::mem::replace(&mut last_count, count)
+        };
+        NOISE_LEVELS.into_iter().filter(keeps_more).map(move |noise| {
+            let entry = |i: usize| if is_kept(i, noise) { direction[i] / size * self.weight[i] } else { 0.0 };
+            (0..direction.len()).map(entry).collect()
+        })
+    }
+
     /// Writes the leading entries of z in the original units.
     pub fn unscale(&self, z: &[f64], out: &mut [f64]) {
         out.iter_mut().zip(z).zip(&self.scale).for_each(|((out, z), scale)| *out = z * scale);

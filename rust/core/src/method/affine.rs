@@ -9,12 +9,11 @@ use super::Run;
 use super::dual_active_set::dual_active_set;
 use super::newton::newton;
 use super::zero_sum::zero_sum_start;
-use crate::complementarity::{CLOSE, EXACT, Engine, Monitor, Prover, System, no_solution_ray};
+use crate::complementarity::{CLOSE, EXACT, Engine, Monitor, Prover, System, no_solution_ray, proven_ray};
 use crate::error::attempt;
 use crate::problem::Problem;
 use crate::set::Region;
 use crate::subproblem::{clarabel_point, suits_clarabel};
-use crate::verdict::proof::refutes;
 use crate::{Error, Result, Status, Watch};
 
 /// Pivoting paths and random starts that a problem gets before the paper's steps take over.
@@ -112,15 +111,7 @@ impl Monitor for Reporter<'_, '_> {
     fn refute(&mut self, system: &System, direction: &[f64]) -> Result<()> {
         let problem = self.run.problem;
         Prover::of_set(problem.lifted_region(), self.watch()).refute(system, direction)?;
-        let (ray, linear) = (&direction[..problem.dim()], [&problem.f.q, problem.auxiliary_cost()].concat());
-        if max_abs(ray) > 0.0
-            && refutes(problem.f.matrix(), &linear, problem.lifted_region(), direction, &|i| {
-                system.magnitude(i)
-            })
-        {
-            return give_up(self.run, ray.iter().map(|entry| entry / max_abs(ray)).collect());
-        }
-        Ok(())
+        proven_ray(problem, system, direction).map_or(Ok(()), |ray| give_up(self.run, ray))
     }
 }
 

@@ -19,7 +19,7 @@ impl Run<'_> {
             self.problem.f.operator(&self.work.here, &mut self.work.force, self.cx)?;
             self.work.subproblems.is_nonsmooth |= self.work.here.values.is_some();
             self.has_force = true;
-            if self.first_size.is_none() {
+            if self.first_size.is_none() && !self.problem.is_affine() {
                 self.first_size =
                     Some(max_abs(self.x())).map(|size| if size > 0.0 { size.max(1.0) } else { 0.0 });
                 self.work.first_force.clone_from(&self.work.force);
@@ -91,7 +91,6 @@ impl Run<'_> {
                 self.first_size.map_or(0.0, |size| max_abs(self.x()) / if size > 0.0 { size } else { 1.0 });
             if growth > FLIGHT
                 && verdict.is_solution(self.options.tol)
-                && !self.problem.is_affine()
                 && let Some(i) = self.work.judge.swamped_force(&self.work.first_force, growth)
             {
                 (verdict.residual, verdict.worst) = (verdict.residual.max(1.0), Place::Force(i));

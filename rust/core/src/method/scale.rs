@@ -98,7 +98,9 @@ impl Run<'_> {
                 slope = change / distance(&point, self.x()).max(f64::MIN_POSITIVE);
             }
             let force = norm(&self.work.force);
-            if change.is_finite() && (change <= SPREAD * force || force == 0.0 || max_abs(self.x()) > 0.0) {
+            // Away from the origin a force may be small because x is near a solution, but hardly below its rounding.
+            let most = if max_abs(self.x()) > 0.0 { force / f64::EPSILON } else { SPREAD * force };
+            if change.is_finite() && (change <= most || force == 0.0) {
                 break;
             }
             length /= SPREAD;

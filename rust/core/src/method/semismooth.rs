@@ -30,6 +30,11 @@ const WILD: f64 = 1e5;
 /// The flow moves a variable by about this share of itself at most.
 const FLOW_REACH: f64 = 0.5;
 
+/// After a step that left less than this share of the merit, the same factors are tried for the next.
+const REUSABLE: f64 = 0.01;
+/// A step with old factors must leave less than this share.
+const STILL_GOOD: f64 = 0.25;
+
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Course {
     Descent,
@@ -38,6 +43,8 @@ pub(super) enum Course {
 
 #[derive(Clone, Copy, PartialEq)]
 enum Direction {
+    /// On the active set, with an earlier Jacobian.
+    Chord,
     ActiveSet,
     Fischer,
     Gradient,
@@ -48,6 +55,7 @@ impl Direction {
     /// The name of its stage, and how many lengths are tried along it.
     fn traits(self) -> (&'static str, usize) {
         match self {
+            Self::Chord => ("active set", 1),
             Self::ActiveSet => ("active set", 2),
             Self::Fischer => ("semismooth", 10),
             Self::Gradient => ("descent", 20),
@@ -76,6 +84,9 @@ pub(crate) struct Linearization {
     /// The scaled size of each condition's terms.
     terms: Vec<f64>,
     section: Section,
+    /// Whether the system is the linearization at `here`, and whether the last step went so well that it needn't be.
+    is_fresh: bool,
+    is_reusable: bool,
 }
 
 /// φ(a, b) = a + b − √(a² + b²), and its slopes. An infinite a leaves b.
@@ -116,10 +127,11 @@ pub(super) fn semismooth(run: &mut Run, course: Course) -> Result<bool> {
 
 impl Linearization {
     fn at(run: &mut Run) -> Result<Box<Self>> {
-        let (problem, n, jacobian) = (run.problem, run.problem.dim(), run.jacobian()?);
+        let (problem, n) = (run.problem, run.problem.dim());
         let mut own = match run.work.linearization.take().filter(|_| !run.has_own_start) {
-            Some(mut own) => own.relinearize(problem, &jacobian).map(|()| own)?,
+            Some(own) => own,
             None => {
+                let jacobian = run.jacobian()?;
                 let terms: Vec<f64> =
                     (0..n).map(|i| run.work.force[i] - jacobian.row_dot(i, run.x())).collect();
                 let system = System::new(&jacobian, &terms, &problem.region)?;
@@ -127,7 +139,8 @@ impl Linearization {
                 let here = Point { z: room(), force: vec![0.0; n], values: room(), merit: 0.0 };
                 let (next, best, step, terms, section) =
                     (here.clone(), here.clone(), room(), room(), Section::new(n));
-                Box::new(Self { basis: Basis::new(&system), system, here, next, best, step, terms, section })
+                let (basis, is_fresh, is_reusable) = (Basis::new(&system), true, false);
+                Box::new(Self { basis, system, here, next, best, step, terms, section, is_fresh, is_reusable })
             }
         };
         own.next.z[n..].copy_from_slice(if run.has_dual { &run.work.dual } else { &own.here.z[n..] });
@@ -192,9 +205,6 @@ impl Linearization {
         let mut first = Direction::ActiveSet;
         for number in 0..MAX_STEPS {
             run.check_limit()?;
-            if number > 0 {
-                self.relinearize(run.problem, &run.jacobian()?)?;
-            }
             (0..self.step.len()).for_each(|i| self.step[i] = self.here.z[i] / self.system.scale[i]);
             self.system.matrix.abs_mul(&self.step, &mut self.terms);
             let (size, reference) = (max_abs(&self.step), max_abs(&merits));
@@ -207,7 +217,11 @@ impl Linearization {
                 Course::Flow => &[Direction::Flow],
             };
             let mut taken = None;
-            for &direction in directions {
+            let chord = (self.is_reusable && course == Course::Descent).then_some(&Direction::Chord);
+            for &direction in chord.into_iter().chain(directions) {
+                if direction != Direction::Chord && !std::mem::replace(&mut self.is_fresh, true) {
+                    self.relinearize(run.problem, &run.jacobian()?)?;
+                }
                 let is_sensible =
                     self.find(run, direction)? && max_abs(&self.step) <= WILD * size.max(self.here.merit);
                 if is_sensible && let Some(t) = self.search(run, direction, reference)? {
@@ -218,7 +232,9 @@ impl Linearization {
             let Some((direction, t)) = taken else { return Ok(false) };
             // Only steps on the active set land on the bounds, so they get their turn again once a step has gone well.
             let (before, merit) = (self.here.merit, self.next.merit);
-            first = if direction == Direction::ActiveSet || (t == 1.0 && merit <= 0.1 * before) {
+            let is_on_active_set = matches!(direction, Direction::Chord | Direction::ActiveSet);
+            (self.is_fresh, self.is_reusable) = (false, is_on_active_set && merit <= REUSABLE * before);
+            first = if is_on_active_set || (t == 1.0 && merit <= 0.1 * before) {
                 Direction::ActiveSet
             } else {
                 Direction::Fischer
@@ -264,8 +280,9 @@ impl Linearization {
             return Ok(max_abs(step).is_normal());
         }
         // The steps of the pinned unknowns are known beforehand.
-        let pinned = &mut next.values;
+        let (pinned, mut is_factored) = (&mut next.values, direction == Direction::Chord);
         for i in 0..len {
+            let factored = basis.shift[i];
             let ((lower, upper), z, value) = (problem.region.kkt_bounds(i), here.z[i], here.values[i]);
             let (below, above) = ((z - lower) / system.scale[i], (upper - z) / system.scale[i]);
             let stiffness = if direction == Direction::Flow && i < problem.dim() {
@@ -289,13 +306,17 @@ impl Linearization {
                 _ if -reach > above => (f64::INFINITY, 0.0, above),
                 _ => (delta + stiffness, -value, 0.0),
             };
+            is_factored &= basis.shift[i] == factored;
         }
         if max_abs(pinned) > 0.0 {
             (0..len)
                 .filter(|&i| basis.shift[i].is_finite())
                 .for_each(|i| step[i] -= system.matrix.row_dot(i, pinned));
         }
-        let is_solved = basis.solve_any(system, step, run.cx.watch)?;
+        if is_factored {
+            basis.solve(system, step);
+        }
+        let is_solved = is_factored || basis.solve_any(system, step, run.cx.watch)?;
         step.iter_mut().zip(&*pinned).for_each(|(step, pinned)| *step += pinned);
         Ok(is_solved)
     }
@@ -319,7 +340,11 @@ impl Linearization {
                 problem.f.operator_at(&self.next.z[..n], &mut self.section, &mut self.next.force, run.cx);
             if run.back_off(evaluated)?.is_some() {
                 self.assess(problem);
-                let limit = if direction == Direction::Gradient { self.here.merit } else { reference };
+                let limit = match direction {
+                    Direction::Chord => STILL_GOOD * self.here.merit,
+                    Direction::Gradient => self.here.merit,
+                    _ => reference,
+                };
                 if direction == Direction::Flow || self.next.merit <= (1.0 - 1e-4 * t) * limit {
                     return Ok(Some(t));
                 }

@@ -2,7 +2,7 @@
 
 use std::sync::{Arc, OnceLock};
 
-use equipoise_expression::{Dependence, Id, Jacobian, Leaf, Program, Tape};
+use equipoise_expression::{Dependence, Id, Jacobian, Leaf, Program, Room, Tape};
 use equipoise_linalg::vector::all_finite;
 use equipoise_linalg::{Dense, Matrix, Sparse, zeros};
 
@@ -28,7 +28,7 @@ pub(super) struct Function {
 #[derive(Default)]
 pub(super) struct Evaluation {
     pub values: Vec<f64>,
-    room: Vec<[f64; 3]>,
+    room: Room,
 }
 
 impl Function {

@@ -277,6 +277,13 @@ impl BlackBox for Stated {
         self.slope((&section.point, y), out, cx)
     }
 
+    fn hessian(&self, section: &Section, y: &[f64], cx: Context) -> Result<Option<Matrix>> {
+        self.with(cx, |sections, state| {
+            state.slope(sections, (&section.point, y), &mut []);
+            state.jacobians(sections, y.len()).map(|[in_y, _]| Some(in_y))
+        })
+    }
+
     fn is_differenced(&self) -> bool {
         false
     }

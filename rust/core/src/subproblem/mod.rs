@@ -5,6 +5,7 @@
 
 mod active_set;
 mod bundle;
+mod chord;
 mod conic;
 mod program;
 mod smooth;
@@ -51,6 +52,7 @@ struct Parts {
 /// The solvers for one problem, each built when it is first needed and then kept warm.
 pub(crate) struct Subproblems {
     solvers: [Option<Box<Splitting>>; 4],
+    chord: Option<Box<chord::Chord>>,
     subsolver: Subsolver,
     target: Vec<f64>,
     /// The relative accuracy that a black box is solved to.
@@ -70,6 +72,7 @@ impl Subproblems {
     pub fn new(problem: &Problem, options: &Options) -> Self {
         Self {
             solvers: [const { None }; 4],
+chord: None,
             subsolver: options.subsolver,
             target: Vec::new(),
             accuracy: if options.method == Method::Auto { 1e-3 } else { 1e-8 },
@@ -149,7 +152,7 @@ impl Subproblems {
         if has_vertices || f.kernel.black_box().is_some() || f.has_black_box_terms() {
             let inner = Inner { problem, section, center, rho, cx };
             if !self.is_nonsmooth {
-                if self.solve_smooth(inner, out)? {
+                if self.solve_by_chord(inner, out)? || self.solve_smooth(inner, out)? {
                     return Ok(());
                 }
                 self.smooth_failures += 1;
@@ -200,6 +203,12 @@ struct Inner<'a> {
 }
 
 impl Inner<'_> {
+    /// The error that rounding, or differences, leave in the subproblem's solution.
+    fn noise(&self) -> f64 {
+        let size = norm(self.center) + self.rho * norm(&self.section.slope);
+        if self.problem.f.is_differenced() { 1e-12 * (size + self.cx.length) } else { 1e-15 * size }
+    }
+
     fn gradient(&self, y: &[f64], out: &mut [f64]) -> Result<()> {
         let f = &self.problem.f;
         if y == self.section.point {

@@ -1,6 +1,6 @@
 //! The inner method for a smooth black box: quasi-Newton steps on the subproblem's optimality condition.
 
-use equipoise_linalg::vector::{distance, norm};
+use equipoise_linalg::vector::distance;
 
 use super::{Inner, Subproblems};
 use crate::Result;
@@ -51,9 +51,7 @@ impl ForwardBackward for Smooth<'_> {
 impl Subproblems {
     /// False if the iteration doesn't converge, as happens at a kink.
     pub(super) fn solve_smooth(&mut self, inner: Inner, out: &mut [f64]) -> Result<bool> {
-        let size = norm(inner.center) + inner.rho * norm(&inner.section.slope);
-        let noise =
-            if inner.problem.f.is_differenced() { 1e-12 * (size + inner.cx.length) } else { 1e-15 * size };
+        let noise = inner.noise();
         let mut step = (4.0 * self.inner_step).min(1.0);
         let mut smooth =
             Smooth { inner, subproblems: self, best: out, least_error: f64::INFINITY, noise, steps: 0 };

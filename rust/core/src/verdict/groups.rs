@@ -58,6 +58,9 @@ impl Groups {
                 constants[k] = 0.0;
             }
         }
+        if !constants.contains(&0.0) {
+            return;
+        }
         for_entries(problem, |i, j, entry| {
             if constants[i] != 0.0 {
                 lengths[j] = smaller(lengths[j], sizes[i] / entry.abs());
