@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ._core import compressed_rows
+
 if TYPE_CHECKING:
     from numpy.typing import NDArray
 
@@ -45,7 +47,7 @@ def real_array(value: Any, name: str) -> Array:
 
 def vector(value: Any, name: str) -> Array:
     """Also takes a scalar, a single row or a single column."""
-    if type(value) is np.ndarray and value.dtype is _FLOAT and value.ndim == 1:
+    if type(value) is np.ndarray and value.dtype == _FLOAT and value.ndim == 1:
         return value.copy()
     array = real_array(value, name)
     if array.ndim == 1:
@@ -88,25 +90,18 @@ def matrix(value: Any, name: str) -> Matrix:
         return table(value, name)
     if value.dtype.kind not in "biuf":
         raise TypeError(f"{name} must consist of real numbers, not entries of type {value.dtype}")
-    if value.format in ("csr", "csc") and not _has_valid_indices(value):
-        raise ValueError(f"{name} is a sparse matrix with invalid indices")
     if value.format == "coo":
         # Converting first keeps duplicate entries of a small integer type from overflowing in their sum.
         value = type(value)((value.data.astype(np.float64), (value.row, value.col)), shape=value.shape)
-    rows = value.tocsr()
-    count = rows.indptr[-1]
-    return {
-        "shape": (int(rows.shape[0]), int(rows.shape[1])),
-        "indptr": rows.indptr.astype(np.uintp),
-        "indices": rows.indices[:count].astype(np.uintp),
-        "data": rows.data[:count].astype(np.float64),
-    }
-
-
-def _has_valid_indices(compressed: Any) -> bool:
-    """SciPy doesn't check them, and its conversions would read out of bounds."""
-    indices, width = compressed.indices, compressed.shape[compressed.format == "csr"]
-    return bool((np.diff(compressed.indptr) >= 0).all() and ((indices >= 0) & (indices < width)).all())
+    # SciPy doesn't check the indices of compressed matrices, and its conversions would read out of bounds.
+    by_columns = value.format == "csc"
+    packed = value if by_columns else value.tocsr()
+    count = packed.indptr[-1]
+    places = packed.indptr.astype(np.uintp), packed.indices[:count].astype(np.uintp)
+    rows = compressed_rows(packed.shape, places, np.ascontiguousarray(packed.data[:count], np.float64), by_columns)
+    if rows is None:
+        raise ValueError(f"{name} is a sparse matrix with invalid indices")
+    return rows
 
 
 def shape(value: Matrix) -> tuple[int, ...]:

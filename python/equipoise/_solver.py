@@ -91,7 +91,7 @@ class Solver:
         A new `f` brings its own q, unless `q` is given too. A bound may be a scalar. For a product or an intersection,
         `b` and `b_eq` list the rows of its sets in order.
         """
-        if b is None and b_eq is None and lower is None and upper is None and f is None and self._native.update_q(q):
+        if lower is None and upper is None and f is None and self._native.update_plain(q, b, b_eq):
             return
         data = list(map(self._vector, (q, b, b_eq, lower, upper), DATA_NAMES))
         if f is not None:

@@ -96,3 +96,19 @@ pub fn matrix_object<'py>(py: Python<'py>, matrix: &Matrix) -> PyResult<Bound<'p
         }
     }
 }
+
+/// A tidy copy in compressed rows, of a matrix that may be given by columns. `None` if its indices are invalid.
+#[pyfunction]
+pub fn compressed_rows<'py>(
+    shape: (usize, usize),
+    places: [Bound<'py, PyArray1<usize>>; 2],
+    values: Vector,
+    by_columns: bool,
+) -> PyResult<Option<Bound<'py, PyAny>>> {
+    let ([starts, indices], (rows, cols)) = (places, if by_columns { (shape.1, shape.0) } else { shape });
+    let py = starts.py();
+    equipoise_core::room(if by_columns { cols.saturating_mul(3) } else { 0 }).map_err(crate::calls::raise)?;
+    let given = Sparse { rows, cols, starts: copied(&starts)?, indices: copied(&indices)?, values: values.0 };
+    let tidy = Sparse::from_untidy(given).map(|tidy| if by_columns { tidy.transposed() } else { tidy });
+    tidy.map(|tidy| matrix_object(py, &Matrix::Sparse(tidy))).transpose()
+}

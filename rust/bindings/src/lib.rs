@@ -19,8 +19,8 @@ mod terms;
 mod _core {
     #[pymodule_export]
     use super::{
-        bifunctions::Bifunction, model::ModelSolver, outcome::Outcome, sets::Region, solver::Solver,
-        tape::Tape, terms::Term,
+        arrays::compressed_rows, bifunctions::Bifunction, model::ModelSolver, outcome::Outcome, sets::Region,
+        solver::Solver, tape::Tape, terms::Term,
     };
 
     #[pymodule_export]

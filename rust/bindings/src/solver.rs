@@ -90,13 +90,16 @@ impl Solver {
             .map(|outcome| Outcome(outcome, None))
     }
 
-    /// Updates q straight from a plain array. False if `q` needs converting first.
-    fn update_q(&self, q: &Bound<PyAny>) -> PyResult<bool> {
-        let Ok(q) = q.cast_exact::<PyArray1<f64>>() else { return Ok(false) };
+    /// Updates straight from plain arrays. False if one of them needs converting first.
+    fn update_plain(&self, q: &Bound<PyAny>, b: &Bound<PyAny>, b_eq: &Bound<PyAny>) -> PyResult<bool> {
+        let plain = |value: &Bound<PyAny>| match value.cast_exact::<PyArray1<f64>>() {
+            Ok(array) => with_entries(array, <[f64]>::to_vec).map(Some),
+            Err(_) => value.is_none().then_some(None),
+        };
+        let (Some(q), Some(b), Some(b_eq)) = (plain(q), plain(b), plain(b_eq)) else { return Ok(false) };
+        let change = Change { q: q.as_deref(), b: b.as_deref(), b_eq: b_eq.as_deref(), ..Change::default() };
         let mut solver = exclusive(&self.0)?;
-        let updated =
-            with_entries(q, |q| guarded(|| solver.update(None, Change { q: Some(q), ..Change::default() })));
-        Ok(updated.transpose()?.is_some())
+        guarded(|| solver.update(None, change)).map(|()| true)
     }
 
     /// `data` is q, b, b_eq, lower and upper.

@@ -39,6 +39,7 @@ mod verdict;
 
 pub use batch::{Batch, BatchData, Plan};
 pub use certify::{Certificate, certify};
+pub use check::room;
 pub use context::{Context, Interrupt, Watch};
 pub use equipoise_linalg::symmetric::is_semidefinite;
 pub use equipoise_linalg::{Dense, Matrix, Sparse, TooLarge, zeros};

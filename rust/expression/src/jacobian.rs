@@ -49,9 +49,7 @@ impl Jacobian {
         let for_operands = |id: Id, visit: &mut dyn FnMut(Id)| match program.nodes[id as usize] {
             Node::Unary(_, a) => visit(a),
             Node::Binary(_, a, b) => [a, b].into_iter().for_each(visit),
-            Node::Sum(start, len) => {
-                program.terms(start, len).1.iter().copied().for_each(visit)
-            }
+            Node::Sum(start, len) => program.terms(start, len).1.iter().copied().for_each(visit),
             Node::Constant(..) | Node::Leaf(..) => {}
         };
         let column_of = |id: Id| match program.nodes[id as usize] {
@@ -115,8 +113,12 @@ impl Jacobian {
     /// this Jacobian alone.
     pub fn evaluate(&self, program: &Program, values: &[f64], room: &mut Room, entries: &mut [f64]) {
         if room.adjoints.is_empty() {
-            let of_sums = |node: &Node| [1.0, if let Node::Binary(Binary::Add, ..) = node { 1.0 } else { -1.0 }];
-            *room = Room { adjoints: vec![0.0; values.len()], slopes: program.nodes.iter().map(of_sums).collect() };
+            let of_sums =
+                |node: &Node| [1.0, if let Node::Binary(Binary::Add, ..) = node { 1.0 } else { -1.0 }];
+            *room = Room {
+                adjoints: vec![0.0; values.len()],
+                slopes: program.nodes.iter().map(of_sums).collect(),
+            };
         }
         let (adjoints, slopes) = (&mut room.adjoints[..], &mut room.slopes[..]);
         for &(id, wants_second) in &self.curved {

@@ -36,7 +36,8 @@ fn sum((weights, operands): (&[f64], &[Id]), values: &[f64]) -> f64 {
             blocks.iter().zip(gathered).for_each(|(weights, values)| add(weights, values));
         }
     }
-    let rest = rest.iter().zip(&operands[LANES * blocks.len()..]).map(|(weight, &id)| weight * values[id as usize]);
+    let rest =
+        rest.iter().zip(&operands[LANES * blocks.len()..]).map(|(weight, &id)| weight * values[id as usize]);
     rest.fold((lanes[0] + lanes[2]) + (lanes[1] + lanes[3]), |sum, term| sum + term)
 }
 
@@ -88,7 +89,13 @@ impl Program {
                 node => node,
             };
         }
-        Ok(Self { nodes, weights, operands, ends, outputs: outputs.iter().map(|&id| slots[place(id)]).collect() })
+        Ok(Self {
+            nodes,
+            weights,
+            operands,
+            ends,
+            outputs: outputs.iter().map(|&id| slots[place(id)]).collect(),
+        })
     }
 
     /// Room for the value of each node, with the constants in place.

@@ -159,12 +159,16 @@ impl<const LANES: usize> Simplicial<LANES> {
         }
         for (k, ends) in starts.windows(2).enumerate().rev() {
             let span = ends[0] as usize..ends[1] as usize;
-            let terms = below[span.clone()]
-                .iter()
-                .zip(&values[span])
-                .rev()
-                .map(|(&i, value)| value[upper % LANES] * work[i as usize]);
-            let (own, i) = (work[k] * inverse_pivots[k] - terms.sum::<f64>(), original[k] as usize);
+            let term = |i: u32, value: [f64; LANES]| value[upper % LANES] * work[i as usize];
+            // Two running sums halve the wait for each addition. The newest unknown comes last, for the same reason.
+            let ((odd, pairs), (odd_value, value_pairs)) =
+                (below[span.clone()].as_rchunks::<2>(), values[span].as_rchunks::<2>());
+            let mut sums = [work[k] * inverse_pivots[k], 0.0];
+            for (pair, values) in pairs.iter().zip(value_pairs).rev() {
+                sums = [sums[0] - term(pair[0], values[0]), sums[1] - term(pair[1], values[1])];
+            }
+            let last = odd.first().zip(odd_value.first()).map_or(0.0, |(&i, &value)| term(i, value));
+            let (own, i) = (sums[1] + sums[0] - last, original[k] as usize);
             (work[k], x[i]) = (own, if i < after { own } else { -own });
         }
     }

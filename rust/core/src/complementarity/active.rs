@@ -81,6 +81,11 @@ impl Face {
 
     /// Tries at most `rounds` active sets, starting from `sides` and staying near `z`.
     pub fn solve(&mut self, search: &mut Search, rounds: usize) -> Result<bool> {
+        self.solve_near(search, rounds, f64::INFINITY)
+    }
+
+    /// The same for a z that is known to be near a solution: a sign that is wrong by more than `reach` ends the search.
+    pub fn solve_near(&mut self, search: &mut Search, rounds: usize, reach: f64) -> Result<bool> {
         self.center.copy_from_slice(&self.z);
         let (mut fewest, mut setbacks) = (usize::MAX, 0);
         for round in 0..rounds {
@@ -93,7 +98,8 @@ impl Face {
             }
             // Exchanging every wrong index at once can cycle; exchanging the worst alone rarely does.
             let changes = self.exchange(search.system, setbacks >= SETBACKS);
-            let is_lost = changes > fewest.saturating_mul(4).saturating_add(rounds);
+            let is_lost = changes > fewest.saturating_mul(4).saturating_add(rounds)
+                || self.faults.iter().any(|fault| *fault > reach);
             (fewest, setbacks) = if changes < fewest { (changes, 0) } else { (fewest, setbacks + 1) };
             search.step(&self.z)?;
             if changes == 0 || is_lost || (setbacks >= SETBACKS && changes > rounds - round) {
@@ -103,6 +109,28 @@ impl Face {
             self.z.copy_from_slice(&self.center);
         }
         Ok(false)
+    }
+
+    /// Turns a direction of growth into one that meets the free indices' equations exactly, as a proof must.
+    pub fn prove(&mut self, search: &mut Search, direction: &[f64]) -> Result<()> {
+        const REFINEMENTS: usize = 3;
+        let system = search.system;
+        self.pin(system);
+        if !search.basis.select(system, &self.sides, search.monitor.watch())? {
+            return Ok(());
+        }
+        self.z
+            .iter_mut()
+            .zip(direction)
+            .zip(&self.sides)
+            .for_each(|((z, entry), side)| *z = entry * side.freedom());
+        for _ in 0..REFINEMENTS {
+            system.matrix.mul(&self.z, &mut self.step);
+            self.step.iter_mut().zip(&self.sides).for_each(|(step, side)| *step *= -side.freedom());
+            search.basis.solve(system, &mut self.step);
+            axpy(1.0, &self.step, &mut self.z);
+        }
+        search.suspect(&self.z)
     }
 
     /// Moves the pinned indices onto their bounds.

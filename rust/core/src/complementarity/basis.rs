@@ -1,11 +1,11 @@
 //! Linear solves on an active set. A few changes to it cost one solve each, through a Schur complement.
 
 use equipoise_linalg::krylov::conjugate_residuals;
-use equipoise_linalg::vector::{axpy, dot, smaller};
+use equipoise_linalg::vector::{axpy, clip, dot};
 use equipoise_linalg::{Block, Cost, Factor, Lu, Matrix};
 
-use super::System;
 use super::active::Side;
+use super::{EXACT, System};
 use crate::{Result, Watch};
 
 /// The regularization that makes every monotone system solvable.
@@ -13,8 +13,10 @@ const DELTA: f64 = 1e-12;
 /// Sparse factors without exchanges need more wherever the diagonal is below the second number.
 const FRAGILE: [f64; 2] = [1e-9, 1e-3];
 /// What is left of it in a close solve, and the share of its equations that such a solve may leave.
-const CLOSE_DELTA: f64 = 1e-15;
+const CLOSE_DELTA: f64 = 1e-13;
 const CLOSE_ACCURACY: f64 = 1e-6;
+/// Factors with exchanges need it only against a pivot that is exactly zero.
+const LEAST_DELTA: f64 = 1e-15;
 /// Beyond this, close solves could no longer take the regularization out.
 const MOST_DELTA: f64 = 5e-7;
 const UNCACHED: usize = usize::MAX;
@@ -24,6 +26,8 @@ pub(crate) struct Basis {
     factor: Factor,
     /// The weight δ of the quadratic regularization.
     pub delta: f64,
+    /// The multiple of δ that each index gets.
+    shares: Vec<f64>,
     /// The diagonal addition of the factors: δ where they treat an index as free, infinity where pinned.
     pub shift: Vec<f64>,
     /// Whether the factors are those of an active set.
@@ -45,12 +49,13 @@ impl Basis {
         Self {
             factor: Factor::new(system.is_symmetric.then_some(system.primal)),
             delta: if system.is_unpaired {
-                CLOSE_DELTA
+                LEAST_DELTA
             } else if is_fragile {
                 FRAGILE[0]
             } else {
                 DELTA
             },
+            shares: vec![1.0; system.len()],
             shift: vec![0.0; system.len()],
             slots: vec![UNCACHED; system.len()],
             wanted: vec![0; system.len()],
@@ -86,7 +91,7 @@ impl Basis {
     pub fn use_exchanges(&mut self, system: &System) -> Result<bool> {
         let is_new = self.factor.use_exchanges(&system.matrix)?;
         if is_new {
-            (self.is_current, self.delta) = (false, CLOSE_DELTA);
+            (self.is_current, self.delta) = (false, LEAST_DELTA);
         }
         Ok(is_new)
     }
@@ -98,10 +103,27 @@ impl Basis {
         can_grow
     }
 
+    /// Fits the regularization to the sizes that the unknowns have at z, which the data don't always foretell. Each
+    /// condition is then disturbed by δ times its own terms when its unknown moves far enough to matter elsewhere.
+    pub fn rebalance(&mut self, system: &System, z: &[f64], room: &mut [f64]) {
+        /// No index gets more or less than this multiple of δ, so that the factors stay stable.
+        const SPREAD: f64 = 1e5;
+        system.matrix.abs_mul(z, room);
+        let least = EXACT * system.size(z);
+        room.iter_mut().zip(&system.linear).for_each(|(terms, q)| *terms = 1.0 / (*terms + q.abs() + least));
+        system.matrix.abs_mul(room, &mut self.shares);
+        self.shares
+            .iter_mut()
+            .zip(room)
+            .for_each(|(share, inverse)| *share = clip(*share / *inverse, 1.0 / SPREAD, SPREAD));
+        self.is_current = false;
+    }
+
     /// δ for every index that is not fixed.
     pub fn reset_shift(&mut self, system: &System) {
-        for (shift, (lower, upper)) in self.shift.iter_mut().zip(system.lower.iter().zip(&system.upper)) {
-            *shift = if lower < upper { self.delta } else { f64::INFINITY };
+        let bounds = system.lower.iter().zip(&system.upper);
+        for ((shift, share), (lower, upper)) in self.shift.iter_mut().zip(&self.shares).zip(bounds) {
+            *shift = if lower < upper { self.delta * share } else { f64::INFINITY };
         }
     }
 
@@ -130,8 +152,8 @@ impl Basis {
         blocks: &[Block],
         watch: &Watch,
     ) -> Result<bool> {
-        for (shift, side) in self.shift.iter_mut().zip(sides) {
-            *shift = if *side == Side::Free { self.delta } else { f64::INFINITY };
+        for ((shift, side), share) in self.shift.iter_mut().zip(sides).zip(&self.shares) {
+            *shift = if *side == Side::Free { self.delta * share } else { f64::INFINITY };
         }
         let is_factored = self.factor_shifted(system, blocks, watch)?;
         self.is_current = is_factored && blocks.is_empty();
@@ -194,7 +216,7 @@ impl Basis {
             column[j] = 1.0;
         }
         system.matrix.mul(column, slack);
-        axpy(self.delta, column, slack);
+        (0..n).for_each(|i| slack[i] += self.delta * self.shares[i] * column[i]);
         start
     }
 
@@ -225,15 +247,19 @@ impl Basis {
         (sides, blocks): (Option<&[Side]>, &[Block]),
         x: &mut [f64],
     ) -> f64 {
+        let share = |i: usize| self.shares[i];
         let shift = |i: usize| match sides {
-            Some(sides) if sides[i] == Side::Free => CLOSE_DELTA,
+            Some(sides) if sides[i] == Side::Free => CLOSE_DELTA * share(i),
             Some(_) => f64::INFINITY,
-            None => self.shift[i] - self.delta + CLOSE_DELTA,
+            None => self.shift[i] - (self.delta - CLOSE_DELTA) * share(i),
         };
-        // Each equation is divided by one plus its shift, which also drops the pinned ones.
-        let weights: Vec<f64> = (0..x.len()).map(|i| 1.0 / (1.0 + shift(i))).collect();
-        let diagonal: Vec<f64> =
-            weights.iter().enumerate().map(|(i, weight)| smaller(1.0, shift(i) * weight)).collect();
+        // Each equation is weighed in its own units and against its shift, which also drops the pinned ones.
+        let weights: Vec<f64> = (0..x.len()).map(|i| share(i).sqrt() / (share(i) + shift(i))).collect();
+        let diagonal: Vec<f64> = weights
+            .iter()
+            .enumerate()
+            .map(|(i, weight)| if *weight > 0.0 { shift(i) * weight } else { 0.0 })
+            .collect();
         x.iter_mut().zip(&weights).for_each(|(x, weight)| *x *= weight);
         let multiply = |step: &[f64], out: &mut [f64]| {
             system.matrix.mul(step, out);

@@ -6,9 +6,9 @@
 mod active;
 mod basis;
 mod certificate;
+mod horizon;
 mod interior;
 mod leveling;
-mod pairs;
 mod pivoting;
 mod response;
 mod scaling;
@@ -21,6 +21,7 @@ pub(crate) use basis::Basis;
 pub(crate) use certificate::{Prover, no_solution_ray, proven_ray, require_a_point};
 use equipoise_linalg::Cost;
 use equipoise_linalg::vector::scatter;
+pub(crate) use horizon::Horizon;
 pub(crate) use search::{CLOSE, EXACT, Monitor};
 pub(crate) use system::System;
 
@@ -75,6 +76,24 @@ impl Engine {
         self.is_warm = true;
     }
 
+    /// Moves the last solution up by a stage, if it then fits the present data better.
+    pub fn roll(&mut self, horizon: &Horizon) {
+        let Self { system, face, .. } = self;
+        let mut rolled = vec![0.0; system.len()];
+        system.unscale(&face.z, &mut rolled);
+        horizon.roll(&mut rolled);
+        let (rolled, mut residual) = (system.scaled(&rolled), vec![0.0; system.len()]);
+        let [moved, kept] = [&rolled, &face.z].map(|z| {
+            system.slack(z, &mut face.w);
+            system.natural(z, &face.w, 0.0, &mut residual);
+            residual.iter().map(|error| error.abs()).sum::<f64>()
+        });
+        if moved < kept {
+            face.z = rolled;
+            horizon.roll(&mut face.sides);
+        }
+    }
+
     fn search(
         &mut self,
         monitor: &mut dyn Monitor,
@@ -117,14 +136,11 @@ impl Engine {
             if splitting::suits(search.system) && splitting::split(search, face)? {
                 return Ok(true);
             }
-            // Friction's matrices are not monotone, which smoothing tolerates better.
-            let system = search.system;
-            let suits_interior =
-                system.cones.is_empty() || (system.is_symmetric && system.has_symmetric_cones());
-            if !suits_interior && smoothing(search, origin, false, face)? {
-                return Ok(true);
+            if search.system.has_symmetric_cones() {
+                interior_point(search, None, face)
+            } else {
+                smoothing(search, origin, false, face)
             }
-            Ok(system.has_symmetric_cones() && !search.is_spent() && interior_point(search, None, face)?)
         })
     }
 

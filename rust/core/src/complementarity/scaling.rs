@@ -100,7 +100,7 @@ pub(super) fn equilibrate(system: &mut System) {
     let constant = |i: usize| (labels[i], system.linear[i] * d[i]);
     let (positions, forces) =
         (medians(count, bounds.chain((primal..n).map(constant))), medians(count, (0..primal).map(constant)));
-    let (mut stretches, mut levels) = (Vec::with_capacity(count), Vec::with_capacity(count));
+    let mut stretches = Vec::with_capacity(count);
     for ((position, force), size) in
         positions.into_iter().zip(forces).zip(operator_sizes(system, &d, (&labels, count)))
     {
@@ -110,36 +110,50 @@ pub(super) fn equilibrate(system: &mut System) {
             ratio.filter(|ratio| ceiling.is_infinite() || *ratio > 1e-11 * ceiling).unwrap_or(f64::INFINITY);
         let stretch = Some(balance.min(ceiling).sqrt()).filter(|stretch| stretch.is_normal()).unwrap_or(1.0);
         stretches.push(stretch);
-        levels.push(force.map(|force| force * stretch).or(position.map(|position| position / stretch)));
     }
-    let exact = |factor: f64| power_of_two(clip(factor * std::f64::consts::SQRT_2, 1e-100, 1e100));
     for (i, (d, &group)) in d.iter_mut().zip(&labels).enumerate() {
         *d = exact(*d * if i < primal { stretches[group] } else { 1.0 / stretches[group] });
     }
     level_cones(&mut d, f64::min);
     (system.scale, system.weight) = (d.clone(), d);
-    let levels = if weigh_equations(system) {
-        medians(count, (0..n).map(|i| (labels[i], system.linear[i] * system.weight[i])))
-    } else {
-        levels
-    };
-    // Stretching a group's unknowns and shrinking its conditions alike leaves the matrix as it is. That freedom
-    // brings the groups to the same size.
-    let common = typical_magnitude(labels.iter().filter_map(|&group| levels[group])).filter(|_| count > 1);
+    weigh_equations(system);
+    if count > 1 {
+        level_groups(system, &labels, count);
+    }
+}
+
+fn exact(factor: f64) -> f64 {
+    power_of_two(clip(factor * std::f64::consts::SQRT_2, 1e-100, 1e100))
+}
+
+/// Stretching a group's unknowns and shrinking its conditions alike leaves the matrix as it is. That freedom brings
+/// the groups to the same size: that of their first step from zero, which no idle bound or stray tiny constant sets.
+fn level_groups(system: &mut System, labels: &[usize], count: usize) {
+    let (mut steps, mut constants) = (vec![0.0f64; count], vec![0.0f64; count]);
     for (i, &group) in labels.iter().enumerate() {
-        let factor = levels[group].zip(common).map_or(1.0, |(level, common)| exact(level / common));
+        let ([lower, upper], push) = (
+            [system.lower[i], system.upper[i]].map(|bound| bound / system.scale[i]),
+            system.linear[i] * system.weight[i],
+        );
+        steps[group] = steps[group].max(clip(-push, lower, upper).abs());
+        constants[group] = constants[group].max(push.abs());
+    }
+    let level = |group: usize| [steps[group], constants[group]].into_iter().find(|level| level.is_normal());
+    let common = typical_magnitude(labels.iter().filter_map(|&group| level(group)));
+    for (i, &group) in labels.iter().enumerate() {
+        let factor = level(group).zip(common).map_or(1.0, |(level, common)| exact(level / common));
         (system.scale[i], system.weight[i]) = (system.scale[i] * factor, system.weight[i] / factor);
     }
 }
 
 /// On a box each equation may have units of its own, which no symmetric scaling undoes. They show as pairs
-/// of entries that no monotone matrix could have, and then the rows and columns are scaled apart. Returns whether they were.
-fn weigh_equations(system: &mut System) -> bool {
+/// of entries that no monotone matrix could have, and then the rows and columns are scaled apart.
+fn weigh_equations(system: &mut System) {
     /// How far beyond what monotonicity allows a pair of entries must be.
     const LOPSIDED: f64 = 16.0;
     let System { matrix, scale, weight, primal, is_symmetric, .. } = system;
     if *primal < matrix.rows() || *is_symmetric {
-        return false;
+        return;
     }
     let (roots, mut is_lopsided): (Vec<f64>, _) =
         ((0..*primal).map(|i| matrix.get(i, i).abs().sqrt()).collect(), false);
@@ -148,7 +162,7 @@ fn weigh_equations(system: &mut System) -> bool {
         is_lopsided |= value.abs() > most && (value + matrix.get(j, i)).abs() > most.max(0.5 * value.abs());
     });
     if !is_lopsided {
-        return false;
+        return;
     }
     let inverse =
         |size: f64| if size.is_normal() { power_of_two(clip(1.0 / size, 1e-150, 1e150)) } else { 1.0 };
@@ -157,5 +171,4 @@ fn weigh_equations(system: &mut System) -> bool {
     weight.iter_mut().zip(&mut sizes).for_each(|(weight, size)| *weight = inverse(std::mem::take(size)));
     matrix.for_each(|i, j, value| sizes[j] = (weight[i] * value).abs().max(sizes[j]));
     scale.iter_mut().zip(sizes).for_each(|(scale, size)| *scale = inverse(size));
-    true
 }

@@ -1,5 +1,6 @@
 //! The default method's second-order phase for an affine operator: one complementarity problem.
 
+use std::cell::OnceCell;
 use std::sync::Arc;
 
 use equipoise_linalg::Matrix;
@@ -9,7 +10,9 @@ use super::Run;
 use super::dual_active_set::dual_active_set;
 use super::newton::newton;
 use super::zero_sum::zero_sum_start;
-use crate::complementarity::{CLOSE, EXACT, Engine, Monitor, Prover, System, no_solution_ray, proven_ray};
+use crate::complementarity::{
+    CLOSE, EXACT, Engine, Horizon, Monitor, Prover, System, no_solution_ray, proven_ray,
+};
 use crate::error::attempt;
 use crate::problem::Problem;
 use crate::set::Region;
@@ -26,6 +29,8 @@ pub(crate) struct Kept {
     pub engine: Engine,
     /// The region whose data the engine holds.
     region: Arc<Region>,
+    /// Its stages, once they have been looked for.
+    horizon: OnceCell<Option<Horizon>>,
     point: Vec<f64>,
     force: Vec<f64>,
 }
@@ -42,13 +47,19 @@ impl Kept {
                 let (linear, lifted) = lift();
                 kept.engine.system.load(&linear, lifted);
             }
+            if kept.engine.is_warm
+                && kept.engine.system.matrix.is_sparse()
+                && let Some(horizon) = kept.horizon.get_or_init(|| Horizon::of(problem.lifted_region()))
+            {
+                kept.engine.roll(horizon);
+            }
             kept.region = region;
             return Ok(kept);
         }
         let ((linear, lifted), none) = (lift(), Matrix::without_rows(0));
         let engine = Engine::new(System::new(f.matrix().unwrap_or(&none), &linear, lifted)?);
         let (point, force) = (vec![0.0; engine.system.len()], vec![0.0; problem.dim()]);
-        Ok(Box::new(Self { engine, region, point, force }))
+        Ok(Box::new(Self { engine, region, horizon: OnceCell::new(), point, force }))
     }
 
     /// An engine for a problem with another bifunction, which starts from the old one's solution.

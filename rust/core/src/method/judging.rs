@@ -1,7 +1,7 @@
 //! How a run puts its iterate before the verdict.
 
 use equipoise_linalg::Matrix;
-use equipoise_linalg::vector::{add_scaled, max_abs, power_of_two};
+use equipoise_linalg::vector::{add_scaled, axpy, max_abs, power_of_two};
 
 use super::newton::dual_at;
 use super::{Run, Workspace};
@@ -127,6 +127,9 @@ impl Run<'_> {
         {
             self.examine_set()?;
         }
+        if self.problem.is_shaped() && self.try_image()? {
+            return Ok(true);
+        }
         self.work.scale.peak = self.work.scale.peak.max(max_abs(self.x()));
         let mut tried = 0;
         for size in [max_abs(self.x()), self.work.scale.peak] {
@@ -139,24 +142,31 @@ impl Run<'_> {
         Ok(false)
     }
 
+    /// A projected step along the force lands exactly on the tips and the sides of the cones that it presses on.
+    fn try_image(&mut self) -> Result<bool> {
+        let (mut target, mut image) = (self.x().to_vec(), self.x().to_vec());
+        axpy(-self.natural_step()?, &self.work.force, &mut target);
+        Ok(attempt(self.project(&target, &mut image))?.is_some() && self.try_neighbour(&image)?)
+    }
+
     fn try_zeros_below(&mut self, limit: f64) -> Result<bool> {
+        let mut cleaned: Vec<f64> =
+            self.x().iter().map(|&x| if x.abs() <= limit { 0.0 } else { x }).collect();
+        self.problem.region.tidy(&mut cleaned)?;
+        // A point with multipliers comes from a method that sees K itself, and the verdict looks at the rows anyway.
+        let is_inside = self.has_dual || self.problem.region.contains(&cleaned);
+        Ok((is_inside || attempt(self.project(&cleaned.clone(), &mut cleaned))?.is_some())
+            && self.try_neighbour(&cleaned)?)
+    }
+
+    /// Moves to a point if it is solved, with the iterate's multipliers but for the tiny ones.
+    fn try_neighbour(&mut self, point: &[f64]) -> Result<bool> {
         let (before, dual) = (self.x().to_vec(), self.has_dual.then(|| self.work.dual.clone()));
-        let mut cleaned: Vec<f64> = before.iter().map(|&x| if x.abs() <= limit { 0.0 } else { x }).collect();
-        self.problem.region.clip(&mut cleaned);
-        if !self.problem.region.contains(&cleaned)
-            && attempt(self.project(&cleaned.clone(), &mut cleaned))?.is_none()
-        {
-            return Ok(false);
-        }
         let was_anchored = self.is_anchored;
-        self.move_to(&cleaned);
+        self.move_to(point);
         if let Some(dual) = &dual {
             let limit = self.options.tol * max_abs(dual);
-            self.work
-                .dual
-                .iter_mut()
-                .zip(dual)
-                .for_each(|(out, &value)| *out = if value.abs() <= limit { 0.0 } else { value });
+            self.work.dual.iter_mut().filter(|value| value.abs() <= limit).for_each(|value| *value = 0.0);
             self.has_dual = true;
         }
         if attempt(self.judge())?.is_some() && self.is_solved() {

@@ -22,6 +22,8 @@ const PROBE: f64 = 1.0 / 16.0;
 pub(crate) struct Scale {
     /// The distances that K's bounds and rows state, and the region that they were read from.
     distances: Option<(Magnitudes, Arc<Region>)>,
+    /// The sum of the magnitudes in each of K's rows.
+    widths: Vec<f64>,
     /// Of the operator's matrix, if it has one.
     row_sums: Option<Vec<f64>>,
     /// The size of x that the data and the start suggest.
@@ -37,9 +39,10 @@ impl Scale {
     /// Reads the data, which may have changed.
     pub fn read(&mut self, problem: &Problem, start: &[f64]) {
         let region = &problem.region;
-        let known = self.distances.take().filter(|(_, read)| Arc::ptr_eq(read, region));
-        let (mut range, _) =
-            *self.distances.insert(known.unwrap_or_else(|| (distances(region), region.clone())));
+        let mut range = match &self.distances {
+            Some((known, read)) if Arc::ptr_eq(read, region) => *known,
+            _ => self.measure(region),
+        };
         if let Some(matrix) = problem.f.matrix() {
             let sums = self.row_sums.get_or_insert_with(|| matrix.row_sums());
             range = range.with(problem.f.q.iter().zip(&*sums).map(|(q, sum)| q / sum));
@@ -53,17 +56,27 @@ impl Scale {
         self.length = range.smallest.max(range.largest.min(1.0) / SPREAD);
     }
 
+    fn measure(&mut self, region: &Arc<Region>) -> Magnitudes {
+        let blocks = region.row_blocks();
+        let has_same_rows = |(_, old): &(_, Arc<Region>)| {
+            old.row_blocks().iter().zip(blocks).all(|(old, new)| Arc::ptr_eq(&old.matrix, &new.matrix))
+        };
+        if !self.distances.as_ref().is_some_and(has_same_rows) {
+            self.widths = blocks.iter().flat_map(|rows| rows.matrix.row_sums()).collect();
+        }
+        let mut range =
+            Magnitudes::NONE.with(region.lower.iter().copied()).with(region.upper.iter().copied());
+        let mut widths = self.widths.iter();
+        for rows in blocks {
+            range = range.with(rows.rhs.iter().zip(widths.by_ref()).map(|(rhs, width)| rhs / width));
+        }
+        self.distances.insert((range, region.clone())).0
+    }
+
     /// A size that no sensible iterate exceeds by many orders of magnitude.
     pub fn reach(&self) -> f64 {
         self.largest.max(self.length)
     }
-}
-
-fn distances(region: &Region) -> Magnitudes {
-    let constants = region.row_blocks().into_iter().flat_map(|rows| &rows.rhs).enumerate();
-    let of_rows =
-        constants.map(|(row, rhs)| rhs / region.row_values(row).iter().map(|value| value.abs()).sum::<f64>());
-    Magnitudes::NONE.with(region.lower.iter().chain(&region.upper).copied().chain(of_rows))
 }
 
 impl Run<'_> {

@@ -140,7 +140,18 @@ impl Linearization {
                 let (next, best, step, terms, section) =
                     (here.clone(), here.clone(), room(), room(), Section::new(n));
                 let (basis, is_fresh, is_reusable) = (Basis::new(&system), true, false);
-                Box::new(Self { basis, system, here, next, best, step, terms, section, is_fresh, is_reusable })
+                Box::new(Self {
+                    basis,
+                    system,
+                    here,
+                    next,
+                    best,
+                    step,
+                    terms,
+                    section,
+                    is_fresh,
+                    is_reusable,
+                })
             }
         };
         own.next.z[n..].copy_from_slice(if run.has_dual { &run.work.dual } else { &own.here.z[n..] });

@@ -1,5 +1,7 @@
 //! Data that conflict only by rounding are made to agree, so that they never count as a conflict.
 
+use equipoise_linalg::Matrix;
+
 use super::Region;
 
 /// Data that were computed in a few operations may be off by this share.
@@ -8,20 +10,28 @@ const DATA_ROUNDING: f64 = 8.0 * f64::EPSILON;
 impl Region {
     pub(crate) fn reconcile(&mut self) {
         reconcile_bounds(&self.lower, &mut self.upper);
-        // A row without entries has no terms of its own, so its constant is held against the typical one.
+        // A row without entries, or with all of its variables fixed at zero, has no terms of its own, so its constant is held against the typical one.
         let mut typical = None;
         for block in 0..2 {
             for row in 0..self.row_blocks()[block].rhs.len() {
                 let rows = self.row_blocks()[block];
                 let is_violated = if block == 0 { rows.rhs[row] < 0.0 } else { rows.rhs[row] != 0.0 };
                 if is_violated
-                    && is_zero(rows.matrix.row_values(row))
+                    && self.is_void(&rows.matrix, row)
                     && rows.rhs[row].abs()
                         <= DATA_ROUNDING * *typical.get_or_insert_with(|| self.typical_constant())
                 {
                     (if block == 0 { &mut self.ineq } else { &mut self.eq }).rhs[row] = 0.0;
                 }
             }
+        }
+    }
+
+    fn is_void(&self, matrix: &Matrix, row: usize) -> bool {
+        let is_dead = |j: usize, entry: f64| entry == 0.0 || (self.lower[j] == 0.0 && self.upper[j] == 0.0);
+        match matrix {
+            Matrix::Dense(a) => a.row(row).iter().enumerate().all(|(j, &entry)| is_dead(j, entry)),
+            Matrix::Sparse(a) => a.row(row).all(|(j, entry)| is_dead(j, entry)),
         }
     }
 

@@ -51,7 +51,12 @@ impl Chord {
     }
 
     /// Steps from y for as long as the error falls fast, and returns it if it has come below `wanted`.
-    fn descend(&mut self, inner: Inner, y: &mut [f64], wanted: impl Fn(&[f64]) -> f64) -> Result<Option<f64>> {
+    fn descend(
+        &mut self,
+        inner: Inner,
+        y: &mut [f64],
+        wanted: impl Fn(&[f64]) -> f64,
+    ) -> Result<Option<f64>> {
         self.linearize(inner, y)?;
         let (mut last, mut steps) = (f64::INFINITY, 0);
         while self.solver.solve(&inner.problem.region, &self.target, y, &mut [], inner.cx.watch)? {
@@ -73,7 +78,8 @@ impl Subproblems {
     pub(super) fn solve_by_chord(&mut self, inner: Inner, out: &mut [f64]) -> Result<bool> {
         let (problem, noise, accuracy) = (inner.problem, inner.noise(), self.accuracy);
         let is_plain = problem.f.terms.is_empty() && problem.region.opaque.is_empty();
-        if !(is_plain && self.subsolver == crate::Subsolver::Auto && ActiveSet::suits(&problem.region, None)) {
+        if !(is_plain && self.subsolver == crate::Subsolver::Auto && ActiveSet::suits(&problem.region, None))
+        {
             return Ok(false);
         }
         out.copy_from_slice(&inner.section.point);
@@ -90,4 +96,3 @@ impl Subproblems {
         Ok(false)
     }
 }
-

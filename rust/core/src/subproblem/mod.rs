@@ -72,7 +72,7 @@ impl Subproblems {
     pub fn new(problem: &Problem, options: &Options) -> Self {
         Self {
             solvers: [const { None }; 4],
-chord: None,
+            chord: None,
             subsolver: options.subsolver,
             target: Vec::new(),
             accuracy: if options.method == Method::Auto { 1e-3 } else { 1e-8 },

@@ -1,11 +1,11 @@
 //! The complementary pairs of an interior point: each bound's gap with its force, and each cone's multiplier with
 //! its slack, under the scaling of Nesterov and Todd.
 
-use equipoise_linalg::vector::{dot, larger, norm};
+use equipoise_linalg::vector::{clip, dot, larger, norm};
 use equipoise_linalg::{Block, Dense};
 
-use super::System;
 use crate::Result;
+use crate::complementarity::System;
 
 /// gap = sign · (z[index] − bound) ≥ 0, complementary to force ≥ 0.
 pub(super) struct Bound {
@@ -16,7 +16,7 @@ pub(super) struct Bound {
     pub gap_step: f64,
     pub force_step: f64,
     /// The change that the step aims at in gap · force, over the gap.
-    pull: f64,
+    pub pull: f64,
     inverse_gap: f64,
 }
 
@@ -214,6 +214,28 @@ impl Pairs {
             own.for_each(|i| self.pull[i] -= self.slack[i]);
         }
         second_order
+    }
+
+    /// Gondzio's correction: aims the products that a step of length t would leave far from `target` back toward it.
+    /// Returns the sum of the changes.
+    pub fn center(&mut self, t: f64, growth: f64, target: f64) -> f64 {
+        const SPREAD: f64 = 10.0;
+        let (tau, mut total) = (1.0 + t * growth, 0.0);
+        for b in &mut self.bounds {
+            let product = (tau * b.gap + t * b.gap_step) * (tau * b.force + t * b.force_step);
+            let change = larger(clip(product, target / SPREAD, SPREAD * target) - product, -SPREAD * target);
+            (b.pull, total) = (b.pull + change * b.inverse_gap, total + change);
+        }
+        total
+    }
+
+    /// Moves into each force the residual that is too small beside it to disturb the centering.
+    pub fn absorb(&mut self, residual: &mut [f64]) {
+        const HARMLESS: f64 = 1e-3;
+        for b in &mut self.bounds {
+            let part = if residual[b.index].abs() < HARMLESS * b.force { residual[b.index] } else { 0.0 };
+            (b.force, residual[b.index]) = (b.force + b.sign * part, residual[b.index] - part);
+        }
     }
 
     pub fn advance(&mut self, t: f64) {

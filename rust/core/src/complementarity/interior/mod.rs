@@ -1,18 +1,15 @@
 //! A proximal predictor-corrector method on Andersen and Ye's homogeneous model, for bounds and second-order cones.
 //!
 //! The model lets the whole point grow or shrink by a factor τ, so no start is too small, and a problem without a
-//! solution sends the iterates along its proof. After each step the point is divided by τ again. What remains of
-//! the model is one number per step, `growth` = Δτ/τ, from one more solve. With the residual r, the sum of the
-//! products C, their aimed change A and the share η of r to remove, the step d satisfies
-//!
-//! ```text
-//! (T + D) d = −(η + growth) r + pulls − 2 growth · forces,    (η − growth) C + A + rᵀd = 0.
-//! ```
+//! solution sends the iterates along its proof.
 
-use equipoise_linalg::vector::{axpy, clip_all, dot, max_abs, norm};
+mod pairs;
+mod step;
 
+use equipoise_linalg::vector::{axpy, clip_all, max_abs, norm};
+
+use self::pairs::Pairs;
 use super::active::{Face, Side};
-use super::pairs::Pairs;
 use super::search::Search;
 use super::smoothing::smoothing;
 use super::{CLOSE, EXACT};
@@ -23,18 +20,17 @@ const MAX_STEPS: usize = 200;
 const PATIENCE: usize = 12;
 /// Steps make progress once they leave less than this share of the products or of τ.
 const PROGRESS: f64 = 0.7;
-/// The model matters only while the residual does this share of the products' work along the step.
-const INFEASIBLE_WORK: f64 = 0.02;
 /// Once τ has fallen below this, the iterates may be following a proof.
 const SUSPICIOUS: f64 = 1e-3;
-/// The first exact finish is tried once the error is below this, and each further one after this further factor.
-const FINISH: [f64; 2] = [1e-4, 1e-2];
-/// A residual this many times above the predicted one shows that the linear solves are too inexact.
-const INEXACT: f64 = 5.0;
-/// Close solves that leave this share of their equations call for more regularization, and then for exchanges.
-const USELESS: f64 = 1e-4;
-/// A predictor that is blocked within this share of its length says little about second-order terms.
-const BLOCKED: f64 = 0.1;
+/// The first exact finish waits for this nearness and this error, and the first exact proof for this τ.
+const FINISH_NEARNESS: f64 = 1e-6;
+const FINISH_ERROR: f64 = 1e-3;
+const PROOF_TAU: f64 = 1e-4;
+/// Each costs a factorization, so the next one waits for this further factor.
+const AGAIN: f64 = 1e-2;
+/// A finish tries this many active sets, unless a sign is wrong by this multiple of the point's error.
+const FINISH_ROUNDS: usize = 3;
+const FINISH_REACH: f64 = 100.0;
 
 struct Interior {
     z: Vec<f64>,
@@ -69,8 +65,8 @@ pub(super) fn interior_point(search: &mut Search, warm: Option<Vec<f64>>, face: 
         return Ok(!search.is_spent() && search.basis.use_exchanges(system)? && face.solve(search, 1)?);
     }
     let Some(mut interior) = Interior::new(search, warm)? else { return Ok(false) };
-    let (mut finish_below, mut least, mut idle) = (FINISH[0], [f64::INFINITY; 2], 0);
-    let mut guess = face.sides.clone();
+    let (mut finish_below, mut least, mut idle) = (FINISH_NEARNESS, [f64::INFINITY; 2], 0);
+    let (mut guess, mut prove_below) = (face.sides.clone(), PROOF_TAU);
     for _ in 0..MAX_STEPS {
         search.step(&interior.z)?;
         search.poll(30)?;
@@ -87,17 +83,23 @@ pub(super) fn interior_point(search: &mut Search, warm: Option<Vec<f64>>, face: 
             search.suspect(&interior.step)?;
             search.suspect(&interior.z)?;
         }
-        let nearness = (interior.mean_product() / system.size(&interior.z).powi(2))
-            .max(max_abs(&interior.residual) / system.size(&interior.z));
+        let nearness = interior.nearness(search);
         let is_last = !is_moving
             || idle >= PATIENCE
             || interior.mean_product().sqrt() < f64::EPSILON * system.size(&interior.z);
         let is_settled =
-            changes <= 2 + interior.z.len() / 200 && nearness.max(error * error) <= finish_below * FINISH[1];
+            changes <= 2 + interior.z.len() / 200 && nearness <= finish_below && error <= FINISH_ERROR;
+        if interior.tau < prove_below
+            && system.cones.is_empty()
+            && (is_last || changes <= 2 + interior.z.len() / 20)
+        {
+            prove_below = AGAIN * interior.tau;
+            face.prove(search, &interior.z)?;
+        }
         if interior.finish(search, face, (error, is_settled || is_last))? {
             return Ok(true);
         }
-        finish_below = if is_settled { nearness.min(finish_below * FINISH[1]) } else { finish_below };
+        finish_below = if is_settled { nearness * AGAIN } else { finish_below };
         if is_last {
             break;
         }
@@ -172,97 +174,16 @@ impl Interior {
         self.pairs.products(&self.z, &self.z, 0.0) / self.pairs.count() as f64
     }
 
-    /// Solves for the step that removes this share of the residual, or without a share for the effect of growth.
-    fn solve(&mut self, search: &mut Search, share: Option<f64>) {
-        let out = if share.is_some() { &mut self.step } else { &mut self.by_growth };
-        out.iter_mut()
-            .zip(&self.residual)
-            .for_each(|(out, residual)| *out = -share.unwrap_or(1.0) * residual);
-        if share.is_some() {
-            self.pairs.add_pulls(out)
-        } else {
-            self.pairs.add_forces(-2.0, out)
-        }
-        if self.is_careful {
-            self.defect =
-                self.defect.max(search.basis.solve_closely(search.system, (None, &self.pairs.blocks), out));
-        } else {
-            search.basis.solve(search.system, out);
-        }
-    }
-
-    /// Takes one step. False if none could be found.
-    fn advance(&mut self, search: &mut Search) -> Result<bool> {
-        search.basis.reset_shift(search.system);
-        self.pairs.linearize(&self.z, &mut search.basis.shift);
-        if !search.basis.factor_shifted(search.system, &self.pairs.blocks, search.monitor.watch())? {
-            return Ok(false);
-        }
-        let (count, products) = (self.pairs.count() as f64 + 1.0, self.pairs.products(&self.z, &self.z, 0.0));
-        self.defect = 0.0;
-        self.solve(search, Some(1.0));
-        let mut resistance = 0.0;
-        if dot(&self.residual, &self.step).abs() > INFEASIBLE_WORK * products {
-            self.solve(search, None);
-            resistance = products + self.kappa - dot(&self.residual, &self.by_growth);
-        }
-        // The resistance is positive for a monotone problem. Without it, the step is an ordinary one.
-        let is_homogeneous = resistance > 0.0;
-        self.kappa = if is_homogeneous { self.kappa } else { products / (count - 1.0) };
-        let total = products + self.kappa;
-        // Completes a solved step. Returns its growth, the step of κ, and the length at which it leaves the interior.
-        let complete = |own: &mut Self, excess: f64, kappa_aim: f64| {
-            let growth =
-                if is_homogeneous { (excess + dot(&own.residual, &own.step)) / resistance } else { 0.0 };
-            if is_homogeneous {
-                axpy(growth, &own.by_growth, &mut own.step);
-            }
-            let kappa_step = kappa_aim - 2.0 * growth * own.kappa;
-            let decline = own.pairs.follow(&own.z, &own.step, growth).max(if is_homogeneous {
-                -kappa_step / own.kappa
-            } else {
-                0.0
-            });
-            (growth, kappa_step, 1.0 / (decline - growth).max(0.0))
-        };
-        let (growth, kappa_step, reach) = complete(self, 0.0, -self.kappa);
-        let reach = reach.min(1.0);
-        let after = |own: &Self, t: f64, growth: f64, kappa_step: f64| {
-            let tau = (1.0 + t * growth).max(f64::EPSILON);
-            tau * tau * (own.pairs.products(&own.z, &own.step, t / tau) + own.kappa + t / tau * kappa_step)
-                / total
-        };
-        let centering = after(self, reach, growth, kappa_step).powi(3).clamp(1e-8, 0.8);
-        let (target, trust) = (centering * total / count, if reach < BLOCKED { reach } else { 1.0 });
-        let of_kappa = trust * growth * (kappa_step + growth * self.kappa);
-        let second_order = self.pairs.aim((&self.z, &self.step), growth, target, trust) + of_kappa;
-        // If the residual fell faster than the products, the multipliers of a set without interior would explode.
-        self.solve(search, Some(1.0 - centering));
-        let (growth, kappa_step, reach) = complete(self, -second_order, target - self.kappa - of_kappa);
-        let mut t = (reach
-            * (1.0 - centering.clamp(if self.pairs.blocks.is_empty() { 1e-4 } else { 1e-2 }, 0.02)))
-        .min(1.0);
-        // Unlike in linear programming, a long step can raise the products.
-        while t > 1e-3 && after(self, t, growth, kappa_step) > 1.0 {
-            t *= 0.7;
-        }
-        let (tau, before) = (1.0 + t * growth, max_abs(&self.residual));
-        if !(t > 1e-10 && max_abs(&self.step).is_finite()) {
-            return Ok(!std::mem::replace(&mut self.is_careful, true));
-        }
-        axpy(t / tau, &self.step, &mut self.z);
-        self.pairs.advance(t / tau);
-        (self.tau, self.kappa) = (self.tau * tau, self.kappa + t / tau * kappa_step);
-        self.evaluate(search);
-
-        let predicted = before * (1.0 - t * (1.0 - centering)) / tau;
-        let is_inexact = max_abs(&self.residual)
-            > (INEXACT * predicted).max(0.5 * before).max(0.1 * EXACT * search.system.size(&self.z));
-        if is_inexact && self.is_careful && self.defect > USELESS && !search.basis.regularize_more() {
-            search.basis.use_exchanges(search.system)?;
-        }
-        self.is_careful |= is_inexact;
-        Ok(true)
+    /// The mean product, beside that of the sizes of the positions and of the forces.
+    fn nearness(&self, Search { system, .. }: &Search) -> f64 {
+        let (positions, multipliers) = self.z.split_at(system.primal);
+        let force = self
+            .pairs
+            .bounds
+            .iter()
+            .filter(|b| b.index < system.primal)
+            .fold(max_abs(multipliers), |most, b| most.max(b.force));
+        self.mean_product() / (system.size(positions) * force.max(max_abs(&system.linear[..system.primal])))
     }
 
     /// Tapia's indicator: a bound is active if its gap shrinks faster than its force. Counts the changes.
@@ -296,6 +217,6 @@ impl Interior {
             return smoothing(search, self.z.clone(), true, face);
         }
         face.z.copy_from_slice(&self.z);
-        face.solve(search, 3)
+        face.solve_near(search, FINISH_ROUNDS, FINISH_REACH * error * system.size(&self.z))
     }
 }
