@@ -6,7 +6,7 @@ State a bifunction and a set, and call `solve`. To solve one model many times, k
 from ._bifunctions import VI, AffineVI, Bifunction, FixedPoint, Minimization, QuadraticBifunction, SetValuedVI
 from ._core import VERSION as _VERSION
 from ._cvxpy import from_cvxpy
-from ._games import MatrixGame, NashGame, QuadraticGame, SaddlePoint
+from ._games import BimatrixGame, MatrixGame, NashGame, QuadraticGame, SaddlePoint
 from ._model.model import Model
 from ._results import BatchResult, ConvergenceWarning, Result, SensitivityWarning, Status
 from ._sets import (
@@ -22,7 +22,7 @@ from ._sets import (
     SecondOrderCone,
     Simplex,
 )
-from ._solver import Solver, solve
+from ._solver import Solver, solve, solve_all
 from ._terms import ConvexTerm, L1Norm, L2Norm, MaxAffine, MaxQuadratic
 from ._verify.assumptions import Assumptions, Finding, check_assumptions
 from ._verify.certify import Certificate, certify
@@ -36,6 +36,7 @@ __all__ = [
     "Ball",
     "BatchResult",
     "Bifunction",
+    "BimatrixGame",
     "Box",
     "Certificate",
     "ConvergenceWarning",
@@ -71,4 +72,5 @@ __all__ = [
     "check_assumptions",
     "from_cvxpy",
     "solve",
+    "solve_all",
 ]

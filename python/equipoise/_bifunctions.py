@@ -31,6 +31,11 @@ class AnyBifunction(Specification):
         """A subgradient of f(x, ·) at y. It is NaN where a user's function is undefined."""
         return self._native.subgradient(self._point(x, "x"), self._point(y, "y"), None)
 
+    def prox(self, a: ArrayLike, c: ArrayLike, rho: float, K: ConvexSet) -> Array:
+        """The paper's subproblem: the y in K that minimizes rho · f(a, y) + ½‖y − c‖²."""
+        region = facing(self, K)._native
+        return self._native.prox(self._point(a, "a"), self._point(c, "c"), _arrays.number(rho, "rho"), region)
+
     def __add__(self, term: Term) -> Sum:
         if not isinstance(term, Term):
             return NotImplemented
@@ -152,7 +157,7 @@ class SetValuedVI(AnyBifunction):
 class FixedPoint(AnyBifunction):
     """The largest ⟨x − v, y − x⟩ over v in T(x). T returns a point, a k×n array of vertices, or a bounded set.
 
-    If T maps K into K, the solutions are the points x in T(x).
+    If T maps K into K, the solutions are the points x in T(x). A solution that is not comes with a warning.
     """
 
     __slots__ = ()

@@ -9,7 +9,7 @@ import numpy as np
 from . import _arrays, _core
 from ._bifunctions import AnyBifunction
 from ._functions import Function, require_callable, wrap, wrap_optional
-from ._labels import matched, order_of
+from ._labels import Labels, matched, order_of
 from ._sets import Product, Simplex
 
 if TYPE_CHECKING:
@@ -114,7 +114,16 @@ class SaddlePoint(_Game):
         self._native = _core.Bifunction.saddle_point(sizes, *functions)
 
 
-class MatrixGame(_Game):
+class _FiniteGame(_Game):
+    __slots__ = ()
+
+    @property
+    def strategies(self) -> Product:
+        """The pairs of mixed strategies."""
+        return Product(*map(Simplex, self._sizes))
+
+
+class MatrixGame(_FiniteGame):
     """The zero-sum game in which the row player maximizes uᵀA v, with x = (u, v). Solve it on `strategies`."""
 
     __slots__ = ()
@@ -124,7 +133,14 @@ class MatrixGame(_Game):
         self._arguments, self._sizes = {"A": payoff}, list(_arrays.shape(payoff))
         self._native = _core.Bifunction.matrix_game(payoff)
 
-    @property
-    def strategies(self) -> Product:
-        """The pairs of mixed strategies."""
-        return Product(*map(Simplex, self._sizes))
+
+class BimatrixGame(_FiniteGame):
+    """The row player maximizes uᵀA v and the column player uᵀB v, with x = (u, v). Solve it on `strategies`."""
+
+    __slots__ = ()
+
+    def __init__(self, A: Any, B: Any) -> None:
+        known: Labels = {}
+        A, B = (_arrays.matrix(matched(v, name, ("rows", "columns"), known), name) for v, name in ((A, "A"), (B, "B")))
+        self._arguments, self._sizes = {"A": A, "B": B}, list(_arrays.shape(A))
+        self._native = _core.Bifunction.bimatrix_game(A, B)

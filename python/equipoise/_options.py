@@ -13,9 +13,13 @@ from ._results import Result, State
 if TYPE_CHECKING:
     from ._arrays import Array
 
-_CONVERTERS = {"gamma": _arrays.number, "projection": _arrays.vector}
-NEEDING_PYTHON = frozenset({*_CONVERTERS, "callback", "verbose"})
-"""The options that `prepare` may change."""
+_CONVERTERS = {"rho": _arrays.number, "gamma": _arrays.number, "projection": _arrays.vector}
+_NEEDING_PYTHON = frozenset({"gamma", "projection", "callback", "verbose"})
+
+
+def are_plain(options: dict[str, Any]) -> bool:
+    """Whether `prepare` would leave them as they are."""
+    return _NEEDING_PYTHON.isdisjoint(options) and not callable(options.get("rho"))
 
 
 def prepare(options: dict[str, Any]) -> dict[str, Any]:
@@ -28,7 +32,7 @@ def prepare(options: dict[str, Any]) -> dict[str, Any]:
         prepared["callback"] = _observer(callback, bool(verbose))
     for name, convert in _CONVERTERS.items():
         if name in options and callable(options[name]):
-            prepared[name] = wrap(options[name], name, convert, may_be_undefined=name != "gamma")
+            prepared[name] = wrap(options[name], name, convert, may_be_undefined=name == "projection")
     return prepared
 
 

@@ -47,7 +47,6 @@ class Status(str, Enum):
 
 STATUSES = tuple(Status)
 """By the extension's codes."""
-QUIET_CODES = (STATUSES.index(Status.SOLVED), STATUSES.index(Status.STOPPED))
 
 
 class Record(SimpleNamespace):
@@ -73,7 +72,8 @@ class History(Record):
     """`x` has a row for the start and one per iteration; the rest have one entry per iteration.
 
     `residual[k]` is that of `x[k + 1]`. `rho` is NaN for a second-order iteration. `z`, `g`, `sigma` and `gamma` are
-    None unless the method is "linesearch".
+    None unless the method is "linesearch". `time`, in seconds, and `evaluations` are running totals. They include the
+    work of finding each residual.
     """
 
     x: Array
@@ -84,6 +84,9 @@ class History(Record):
     g: Array | None
     sigma: Array | None
     gamma: Array | None
+    # Histories that were stored in format 1 lack these.
+    time: Array | None = None
+    evaluations: NDArray[np.int64] | None = None
 
     def __repr__(self) -> str:
         return f"History(iterations={len(self.rho)})"
@@ -105,7 +108,7 @@ class State(NamedTuple):
     residual: float
 
 
-_FIELDS = ("x", "message", "residual", "iterations", "evaluations", "solve_time", "multipliers", "history", "ray")
+_FIELDS = "x message residual iterations evaluations solve_time multipliers history ray settings"
 
 
 class Result:
@@ -172,26 +175,27 @@ class Result:
         found, n = self._native.history, self.x.size
         if found is None:
             return None
-        x, y, rho, residual, z, g, sigma, gamma = found
+        x, y, rho, residual, z, g, sigma, gamma, *totals = found
         steps = {"z": z.reshape(-1, n), "g": g.reshape(-1, n), "sigma": sigma, "gamma": gamma}
         line_search = steps if len(sigma) == len(rho) else dict.fromkeys(steps)
-        return History(x=x.reshape(-1, n), y=y.reshape(-1, n), rho=rho, residual=residual, **line_search)
+        effort = {"time": totals[0], "evaluations": totals[1].astype(np.int64)} if totals else {}
+        return History(x=x.reshape(-1, n), y=y.reshape(-1, n), rho=rho, residual=residual, **line_search, **effort)
 
     @property
     def ray(self) -> Array | None:
         """For `no_solution`: a direction in which K is unbounded and f(x, x + ray) < 0 for all x in K."""
         return self._native.ray
 
-    def plot(self, solution: ArrayLike | None = None) -> Any:
+    def plot(self, solution: ArrayLike | None = None, ax: Any = None, label: str | None = None) -> Any:
         """Draws the residual and, given a solution, the decrease of (3.4) or (4.7). Returns the matplotlib figure.
 
-        The solve needs `history=True`.
+        With `ax`, it draws the residual there, under `label` or the method's name. The solve needs `history=True`.
         """
         from ._plot import plot_history
 
         if self.history is None:
             raise ValueError("plot needs the iterates: solve with history=True")
-        return plot_history(self.history, solution)
+        return plot_history(self.history, self._native.settings, solution, ax, label)
 
     def __repr__(self) -> str:
         x = np.array2string(self.x, precision=5, threshold=8, edgeitems=3, separator=", ", max_line_width=200)
@@ -201,15 +205,17 @@ class Result:
         return _stored.reduce("Result", self.status.value, self._fields())
 
     def _fields(self) -> dict[str, Any]:
-        return {name: getattr(self._native, name) for name in _FIELDS}
+        return {name: getattr(self._native, name) for name in _FIELDS.split()}
 
 
 AnyResult = TypeVar("AnyResult", bound=Result)
 
 
 def warn_of(result: AnyResult) -> AnyResult:
-    """Warns, at the line that called the caller, unless the run was solved or told to stop."""
-    if result._native.code not in QUIET_CODES:
+    """Warns of a failure or of a caveat, at the line that called the caller."""
+    if result._native.caveat:
+        warnings.warn(result._native.caveat, RuntimeWarning, stacklevel=3)
+    elif not result._native.is_quiet:
         warnings.warn(f"{result.status}: {result.message}", ConvergenceWarning, stacklevel=3)
     return result
 
@@ -229,7 +235,7 @@ class BatchResult(Record):
 
 
 def restore_result(status: str, fields: dict[str, Any]) -> Result:
-    return Result(SimpleNamespace(code=STATUSES.index(Status(status)), **fields))  # type: ignore[arg-type]
+    return Result(SimpleNamespace(code=STATUSES.index(Status(status)), **{"settings": None} | fields))  # type: ignore[arg-type]
 
 
 _stored.register("Result", restore_result)

@@ -10,7 +10,7 @@ import numpy as np
 from . import _arrays, _batch, _core, _labels, _options, _stored
 from ._batch import DATA_NAMES, axis_of
 from ._bifunctions import AnyBifunction, facing, labels_of, native_of
-from ._results import QUIET_CODES, BatchResult, Gradient, Result, SensitivityWarning, warn_of
+from ._results import BatchResult, ConvergenceWarning, Gradient, Result, SensitivityWarning, warn_of
 from ._sets import ConvexSet, region_of
 
 if TYPE_CHECKING:
@@ -55,7 +55,7 @@ class Solver:
         """Solves the present data, from `x0` or else from the last solution."""
         self._is_batch_last = False
         result = self._run(x0) if self._verbose or x0 is not None else Result(self._native.solve(None))
-        return result if result._native.code in QUIET_CODES else warn_of(result)
+        return result if result._native.is_quiet else warn_of(result)
 
     def _vector(self, value: Any, name: str) -> Array | None:
         return _arrays.optional_vector(_labels.along(value, name, self._labels, axis_of(name)), name)
@@ -75,6 +75,19 @@ class Solver:
         if self._verbose:
             _options.print_summary(result)
         return result
+
+    def _solve_all(self, x0: Any, limit: int) -> list[Any]:
+        limit = _arrays.count(limit, "limit")
+        found, failure, is_out_of_time = self._native.solve_all(self._vector(x0, "x0"), limit)
+        if is_out_of_time:
+            text = f"time_limit: the search ended early, with {len(found)} solutions; there may be more"
+            warnings.warn(text, ConvergenceWarning, stacklevel=3)
+        elif failure is not None and not found:
+            first = self._result(failure)
+            warnings.warn(f"no solution was found; {first.status}: {first.message}", ConvergenceWarning, stacklevel=3)
+        for caveat in {outcome.caveat for outcome in found if outcome.caveat}:
+            warnings.warn(caveat, RuntimeWarning, stacklevel=3)
+        return list(map(self._result, found))
 
     def update(
         self,
@@ -185,7 +198,7 @@ def solve(f: AnyBifunction, K: ConvexSet, x0: ArrayLike | None = None, **options
 
     Options:
         method: "auto", or the paper's "extragradient" (Algorithm 1) or "linesearch" (Algorithm 2).
-        rho: fixes the paper's step ρ, which is otherwise derived or adapted.
+        rho: fixes the paper's step ρ, which is otherwise derived or adapted. It may be a function of k.
         tol: the residual to reach, 1e-8.
         stop: "residual", or "step" for the paper's rule ‖x − y‖ ≤ tol.
         alpha, theta, gamma: of Algorithm 2; 0.5, 0.5 and 1. `gamma` may be a function of k.
@@ -197,8 +210,19 @@ def solve(f: AnyBifunction, K: ConvexSet, x0: ArrayLike | None = None, **options
         verbose: prints an iteration table, or a progress bar for a batch.
     """
     native, region = native_of(f), region_of(K)
-    if _options.NEEDING_PYTHON.isdisjoint(options) and not (f._labels or K._labels):
+    if (not options or _options.are_plain(options)) and not (f._labels or K._labels):
         result = Result(_core.Solver(native, region, options).solve(None if x0 is None else _arrays.vector(x0, "x0")))
     else:
         result = Solver(f, K, **options)._run(x0)
-    return result if result._native.code in QUIET_CODES else warn_of(result)
+    return result if result._native.is_quiet else warn_of(result)
+
+
+def solve_all(
+    f: AnyBifunction, K: ConvexSet, x0: ArrayLike | None = None, limit: int = 100, **options: Any
+) -> list[Result]:
+    """Up to `limit` distinct solutions, each with the status `solved`. It takes the options of `solve`.
+
+    For a nondegenerate `BimatrixGame` on its `strategies` the list is complete. Elsewhere it is a search from many
+    starts around `x0`, which may miss some. `time_limit` holds for the whole search.
+    """
+    return Solver(f, K, **options)._solve_all(x0, limit)

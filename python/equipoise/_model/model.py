@@ -228,6 +228,10 @@ class Model:
         """Solves the model with the options of `equipoise.solve`. `x0` may be a dictionary by name."""
         return warn_of(self.solver(**options)._run(x0))
 
+    def solve_all(self, x0: Any = None, limit: int = 100, **options: Any) -> list[ModelResult]:
+        """Up to `limit` distinct solutions, from a search that may miss some. See `equipoise.solve_all`."""
+        return self.solver(**options)._solve_all(x0, limit)
+
     def problem(self) -> tuple[AnyBifunction, ConvexSet]:
         """`(f, K)` at the present parameters. Every constraint must be shared and linear."""
         return stated_problem(self._finished())

@@ -66,7 +66,6 @@ class ModelBatch(BatchResult):
 
     _layout: Layout
     _prices: Array
-    _unknowns: Array
     _changes: tuple[Array, Any, Array]
     """All parameters before the batch, the positions of those that it changed, and their rows."""
 

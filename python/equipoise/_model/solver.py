@@ -11,7 +11,7 @@ import numpy as np
 
 from .. import _arrays, _batch, _core, _options, _stored
 from .._bifunctions import AnyBifunction
-from .._results import QUIET_CODES, warn_of
+from .._results import warn_of
 from .._sets import ConvexSet
 from .._solver import Solver
 from .layout import Layout, by_name
@@ -74,7 +74,7 @@ class ModelSolver(Solver):
         """Solves for the present parameters, from `x0` or else from the last solution. `x0` may be a dictionary."""
         self._is_batch_last = False
         result = self._run(x0) if self._verbose or x0 is not None else self._result(self._native.solve(None))
-        return result if result._native.code in QUIET_CODES else warn_of(result)
+        return result if result._native.is_quiet else warn_of(result)
 
     def _run(self, x0: Any) -> ModelResult:
         result: ModelResult = super()._run(x0)  # type: ignore[assignment]
@@ -106,14 +106,8 @@ class ModelSolver(Solver):
         counts = {name: len(table) for name, table in tables.items()}
         if len(set(counts.values())) != 1:
             raise ValueError(f"parameters must hold arrays with one row per problem, but its rows are {counts}")
-        spans = [layout.parts[name].span for name in tables]
-        places = np.concatenate([np.arange(span.start, span.stop, dtype=np.uint32) for span in spans])
-        return places, np.hstack(
-            [
-                table.reshape(len(table), span.stop - span.start)
-                for table, span in zip(tables.values(), spans, strict=True)
-            ]
-        )
+        flat = [table.reshape(len(table), layout.parts[name].ids.size) for name, table in tables.items()]
+        return layout.positions(tables), np.hstack(flat)
 
     def solve_batch(  # type: ignore[override]
         self, parameters: Any, *, threads: int | None = None, executor: Executor | None = None
@@ -130,7 +124,7 @@ class ModelSolver(Solver):
         batch = ModelBatch(
             x=numbers[:, :n].copy(), **fields, _layout=self._layout, _prices=numbers[:, width:], _changes=changes
         )
-        batch._unknowns, self._is_batch_last = numbers[:, :width], True
+        self._is_batch_last = True
         return _batch.warn_of(batch)
 
     @staticmethod

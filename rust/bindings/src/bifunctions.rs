@@ -1,11 +1,12 @@
 //! Bifunctions, and what verification asks of them.
 
-use equipoise_core::{Context, Error, Result, bifunction, certify, is_semidefinite};
+use equipoise_core::{Context, Error, Result, bifunction, certify, is_semidefinite, prox};
 use pyo3::prelude::*;
 
 use crate::arrays::{AnyMatrix, Array, Table, Vector, array, matrix_object};
 use crate::callables::Function;
 use crate::calls::{guarded, watched};
+use crate::images::image;
 use crate::sets::Region;
 use crate::terms::Term;
 
@@ -69,12 +70,12 @@ impl Bifunction {
 
     #[staticmethod]
     fn set_valued(map: Function) -> Self {
-        Self(bifunction::set_valued(map.image()))
+        Self(bifunction::set_valued(image(map)))
     }
 
     #[staticmethod]
     fn fixed_point(map: Function) -> Self {
-        Self(bifunction::fixed_point(map.image()))
+        Self(bifunction::fixed_point(image(map)))
     }
 
     #[staticmethod]
@@ -119,6 +120,11 @@ impl Bifunction {
     #[staticmethod]
     fn matrix_game(payoff: AnyMatrix) -> PyResult<Self> {
         guarded(|| bifunction::matrix_game(&payoff.0)).map(Self)
+    }
+
+    #[staticmethod]
+    fn bimatrix_game(first: AnyMatrix, second: AnyMatrix) -> PyResult<Self> {
+        guarded(|| bifunction::bimatrix_game(&first.0, &second.0)).map(Self)
     }
 
     #[staticmethod]
@@ -172,6 +178,12 @@ impl Bifunction {
             Err(Error::Undefined { .. }) => Ok(vec![f64::NAN; x.0.len()]),
             other => other,
         })?;
+        Ok(array(py, &found))
+    }
+
+    fn prox<'py>(&self, py: Python<'py>, a: Vector, c: Vector, rho: f64, region: &Region) -> PyResult<Array<'py>> {
+        let release = !self.0.has_callables() && !region.0.has_callables();
+        let found = watched(py, release, |watch| prox(self.0.clone(), region.0.clone(), [&a.0, &c.0], rho, watch))?;
         Ok(array(py, &found))
     }
 

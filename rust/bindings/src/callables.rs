@@ -5,17 +5,16 @@
 
 use std::sync::Arc;
 
-use equipoise_core::bifunction::{Image, ImageFn, MatrixFn, PairFn, ScalarFn, SubproblemFn, VectorFn};
+use equipoise_core::bifunction::{MatrixFn, PairFn, ScalarFn, SubproblemFn, VectorFn};
 use equipoise_core::term::ProxFn;
-use equipoise_core::{Callback, Dense, Matrix, Projector, Result};
+use equipoise_core::{Callback, Matrix, Result};
 use pyo3::IntoPyObjectExt;
 use pyo3::exceptions::{PyRuntimeError, PyValueError};
 use pyo3::prelude::*;
 use pyo3::types::{PyTuple, PyWeakrefReference};
 
-use crate::arrays::{AnyMatrix, Table, Vector, array};
+use crate::arrays::{AnyMatrix, Vector, array};
 use crate::calls::{call_through_exit, external};
-use crate::sets::Region;
 
 /// A function from `equipoise._functions`, whose `__name__` is that of the user's argument.
 /// It returns `None` where the user's function is undefined.
@@ -29,7 +28,7 @@ impl<'py> FromPyObject<'_, 'py> for Function {
     }
 }
 
-fn attached<T>(work: impl FnOnce(Python) -> PyResult<T>) -> Result<T> {
+pub fn attached<T>(work: impl FnOnce(Python) -> PyResult<T>) -> Result<T> {
     Python::attach(work).map_err(external)
 }
 
@@ -41,7 +40,7 @@ impl Function {
             .ok_or_else(|| PyRuntimeError::new_err("a function of the problem no longer exists"))
     }
 
-    fn call<'py>(
+    pub fn call<'py>(
         &self,
         py: Python<'py>,
         arguments: impl IntoPyObject<'py, Output = Bound<'py, PyTuple>>,
@@ -123,38 +122,6 @@ impl Function {
         Arc::new(move |seen| {
             attached(|py| {
                 self.call(py, (seen.iteration, array(py, seen.x), seen.residual, seen.stage))?.is_truthy()
-            })
-        })
-    }
-
-    /// The function returns vertices, or a region together with the set that keeps its functions alive.
-    pub fn image(self) -> ImageFn {
-        Arc::new(move |x| {
-            attached(|py| {
-                let returned = self.call(py, (array(py, x),))?;
-                if returned.is_none() {
-                    return Ok(Image::Vertices(Dense {
-                        rows: 1,
-                        cols: x.len(),
-                        values: vec![f64::NAN; x.len()],
-                    }));
-                }
-                if !returned.is_instance_of::<PyTuple>() {
-                    let Table(table) = returned.extract()?;
-                    let is_column = table.cols == 1 && table.rows == x.len();
-                    return Ok(Image::Vertices(if is_column {
-                        Dense { rows: 1, cols: x.len(), ..table }
-                    } else {
-                        table
-                    }));
-                }
-                let (region, owner): (Bound<Region>, Py<PyAny>) = returned.extract()?;
-                let (dim, mut projector) = (region.get().0.dim, Projector::new(region.get().0.clone()));
-                let project = move |v: &mut [f64], watch: &_| {
-                    let _keep_alive = &owner;
-                    projector.project(v, watch)
-                };
-                Ok(Image::Set(dim, Box::new(project)))
             })
         })
     }

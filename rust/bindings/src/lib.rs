@@ -6,6 +6,7 @@ mod arrays;
 mod bifunctions;
 mod callables;
 mod calls;
+mod images;
 mod model;
 mod options;
 mod outcome;

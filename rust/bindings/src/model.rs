@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::sync::Mutex;
 
 use equipoise_core::model::{self, Constraint, Description, Player, Price};
-use equipoise_core::{Options, Result};
+use equipoise_core::{Options, Result, Solving, solve_all};
 use equipoise_expression::Id;
 use numpy::PyArrayDyn;
 use numpy::prelude::*;
@@ -14,7 +14,7 @@ use pyo3::types::{PyDict, PyFloat, PyString};
 use crate::arrays::{Array, Table, Vector, array, slice, with_entries};
 use crate::bifunctions::Bifunction;
 use crate::calls::{guarded, watched};
-use crate::outcome::Outcome;
+use crate::outcome::{Outcome, Several, several};
 use crate::sets::Region;
 use crate::solver::{BatchArrays, exclusive, run_batch, should_release};
 use crate::tape::{Ids, Tape};
@@ -113,8 +113,13 @@ impl ModelSolver {
 
     fn solve(&self, py: Python, start: Option<Vector>) -> PyResult<Outcome> {
         let solver = &mut *exclusive(&self.solver)?;
-        let found = watched(py, should_release(solver.inner()), |watch| solver.solve(slice(&start), watch))?;
-        Ok(Outcome(found.outcome, Some((found.prices, found.parameters))))
+        let found = watched(py, should_release(solver.solver()), |watch| solver.solve(slice(&start), watch))?;
+        Ok(found.into())
+    }
+
+    fn solve_all(&self, py: Python, start: Option<Vector>, limit: usize) -> PyResult<Several> {
+        let solver = &mut *exclusive(&self.solver)?;
+        watched(py, !solver.solver().calls_users(), |watch| solve_all(solver, slice(&start), limit, watch)).map(several)
     }
 
     /// False, with nothing changed, if some value needs checking or converting first.
@@ -130,13 +135,18 @@ impl ModelSolver {
     /// The parameters, the next start of all unknowns, and whether that start is a solution.
     fn state<'py>(&self, py: Python<'py>) -> PyResult<(Array<'py>, Option<Array<'py>>, bool)> {
         let mut solver = exclusive(&self.solver)?;
-        let (parameters, (start, is_solved)) = (array(py, solver.parameters()), solver.inner().start());
+        let (parameters, (start, is_solved)) = (array(py, solver.parameters()), solver.solver().start());
         Ok((parameters, start.map(|start| array(py, start)), is_solved))
+    }
+
+    /// The number of unknowns, auxiliary ones included.
+    fn width(&self) -> PyResult<usize> {
+        Ok(exclusive(&self.solver)?.solver().region().dim)
     }
 
     fn set_start(&self, start: Vector, is_solved: bool) -> PyResult<()> {
         let mut solver = exclusive(&self.solver)?;
-        guarded(|| solver.inner().set_start(&start.0, is_solved))
+        guarded(|| solver.solver().set_start(&start.0, is_solved))
     }
 
     /// For each constraint, what messages call it: "A", "A_eq" or "F", with an index.
@@ -183,7 +193,7 @@ impl ModelSolver {
         is_adjoint: bool,
     ) -> PyResult<(Array<'py>, Option<&'static str>)> {
         let solver = &mut *exclusive(&self.solver)?;
-        let found = watched(py, should_release(solver.inner()), |watch| {
+        let found = watched(py, should_release(solver.solver()), |watch| {
             if is_adjoint { solver.adjoint(&given.0, watch) } else { solver.derivative(&given.0, watch) }
         })?;
         Ok((array(py, &found.values), found.caveat))

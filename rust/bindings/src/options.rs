@@ -1,6 +1,6 @@
 //! Options by name.
 
-use equipoise_core::{Gamma, Method, Options, Projection, Stop, Subsolver};
+use equipoise_core::{Method, Options, Projection, Schedule, Stop, Subsolver};
 use pyo3::exceptions::{PyTypeError, PyValueError};
 use pyo3::prelude::*;
 use pyo3::types::{PyBool, PyDict, PyString};
@@ -8,6 +8,8 @@ use pyo3::types::{PyBool, PyDict, PyString};
 use crate::callables::Function;
 
 const NAMES: &str = "method, rho, tol, stop, alpha, theta, gamma, projection, subsolver, max_iter, time_limit, history, callback, verbose";
+
+pub const METHODS: [(&str, Method); 3] = [("auto", Method::Auto), ("extragradient", Method::Extragradient), ("linesearch", Method::LineSearch)];
 
 fn choice<T: Clone>(name: &str, value: &Bound<PyAny>, choices: &[(&str, T)]) -> PyResult<T> {
     let text = value.cast::<PyString>().ok().and_then(|text| text.to_str().ok());
@@ -26,6 +28,14 @@ fn optional_number(name: &str, value: &Bound<PyAny>) -> PyResult<Option<f64>> {
     (!value.is_none()).then(|| number(name, value)).transpose()
 }
 
+fn schedule(name: &str, value: &Bound<PyAny>) -> PyResult<Schedule> {
+    Ok(if value.is_callable() {
+        Schedule::Sequence(value.extract::<Function>()?.sequence())
+    } else {
+        Schedule::Constant(number(name, value)?)
+    })
+}
+
 fn iteration_limit(value: &Bound<PyAny>) -> PyResult<usize> {
     match optional_number("max_iter", value)? {
         None => Ok(Options::default().max_iter),
@@ -41,25 +51,15 @@ pub fn parse(given: &Bound<PyDict>) -> PyResult<Options> {
     for (key, value) in given {
         let (name, value) = (key.cast::<PyString>()?.to_str()?, &value);
         match name {
-            "method" => {
-                let methods = [
-                    ("auto", Method::Auto),
-                    ("extragradient", Method::Extragradient),
-                    ("linesearch", Method::LineSearch),
-                ];
-                options.method = choice(name, value, &methods)?;
-            }
-            "rho" => options.rho = optional_number(name, value)?,
+            "method" => options.method = choice(name, value, &METHODS)?,
+            "rho" => options.rho = (!value.is_none()).then(|| schedule(name, value)).transpose()?,
             "tol" => options.tol = number(name, value)?,
             "stop" => {
                 options.stop = choice(name, value, &[("residual", Stop::Residual), ("step", Stop::Step)])?
             }
             "alpha" => options.alpha = number(name, value)?,
             "theta" => options.theta = number(name, value)?,
-            "gamma" if value.is_callable() => {
-                options.gamma = Gamma::Sequence(value.extract::<Function>()?.sequence())
-            }
-            "gamma" => options.gamma = Gamma::Constant(number(name, value)?),
+            "gamma" => options.gamma = schedule(name, value)?,
             "projection" if value.is_callable() => {
                 options.projection = Projection::Custom(value.extract::<Function>()?.vector())
             }

@@ -1,14 +1,36 @@
 //! The outcome of a solve. Its arrays are made when they are asked for.
 
+use equipoise_core::model::ModelOutcome;
+use equipoise_core::{Solutions, Status};
 use pyo3::prelude::*;
 
 use crate::arrays::{Array, array};
+use crate::options::METHODS;
 
 #[pyclass(frozen, module = "equipoise._core")]
-pub struct Outcome(pub equipoise_core::Outcome, pub Option<ModelValues>);
+pub struct Outcome(equipoise_core::Outcome, Option<ModelValues>);
 
 /// A model's multipliers, and the parameters that it was solved for.
 type ModelValues = (Vec<f64>, std::sync::Arc<Vec<f64>>);
+
+impl From<equipoise_core::Outcome> for Outcome {
+    fn from(outcome: equipoise_core::Outcome) -> Self {
+        Self(outcome, None)
+    }
+}
+
+impl From<ModelOutcome> for Outcome {
+    fn from(found: ModelOutcome) -> Self {
+        Self(found.outcome, Some((found.prices, found.parameters)))
+    }
+}
+
+/// The solutions, the failure from the given start, and whether time ran out.
+pub type Several = (Vec<Outcome>, Option<Outcome>, bool);
+
+pub fn several<T: Into<Outcome>>(Solutions { found, failure, is_out_of_time }: Solutions<T>) -> Several {
+    (found.into_iter().map(T::into).collect(), failure.map(T::into), is_out_of_time)
+}
 
 #[pymethods]
 impl Outcome {
@@ -26,6 +48,24 @@ impl Outcome {
     #[getter]
     fn code(&self) -> u8 {
         self.0.status as u8
+    }
+
+    /// Whether there is nothing to warn of.
+    #[getter]
+    fn is_quiet(&self) -> bool {
+        matches!(self.0.status, Status::Solved | Status::Stopped) && self.0.caveat.is_none()
+    }
+
+    /// The method's name and the tolerance.
+    #[getter]
+    fn settings(&self) -> Option<(&str, f64)> {
+        let (method, tol) = self.0.settings;
+        METHODS.iter().find(|named| named.1 == method).map(|named| (named.0, tol))
+    }
+
+    #[getter]
+    fn caveat(&self) -> Option<&str> {
+        self.0.caveat
     }
 
     #[getter]
@@ -62,12 +102,12 @@ impl Outcome {
             .map(|m| [m.ineq(), m.eq(), &m.lower(), &m.upper()].map(|values| array(py, values)))
     }
 
-    /// x, y, rho, residual, z, g, sigma and gamma, each flat.
+    /// x, y, rho, residual, z, g, sigma, gamma, time and evaluations, each flat.
     #[getter]
-    fn history<'py>(&self, py: Python<'py>) -> Option<[Array<'py>; 8]> {
+    fn history<'py>(&self, py: Python<'py>) -> Option<[Array<'py>; 10]> {
         let h = self.0.history.as_ref()?;
         Some(
-            [&h.x, &h.y, &h.rho, &h.residual, &h.z, &h.g, &h.sigma, &h.gamma].map(|values| array(py, values)),
+            [&h.x, &h.y, &h.rho, &h.residual, &h.z, &h.g, &h.sigma, &h.gamma, &h.time, &h.evaluations].map(|values| array(py, values)),
         )
     }
 

@@ -2,7 +2,7 @@
 
 use std::sync::{Mutex, MutexGuard, TryLockError};
 
-use equipoise_core::{Batch, BatchData, Change, Method, Plan};
+use equipoise_core::{Batch, BatchData, Change, Method, Plan, solve_all};
 use numpy::PyArray1;
 use pyo3::exceptions::PyRuntimeError;
 use pyo3::prelude::*;
@@ -11,7 +11,7 @@ use pyo3::types::PyDict;
 use crate::arrays::{Array, Table, Vector, array, slice, with_entries};
 use crate::bifunctions::Bifunction;
 use crate::calls::{call_through_exit, external, guarded, watched};
-use crate::outcome::Outcome;
+use crate::outcome::{Outcome, Several, several};
 use crate::sets::Region;
 
 /// Up to this many variables and rows, a solve takes less time than winning the GIL back can.
@@ -87,7 +87,12 @@ impl Solver {
     fn solve(&self, py: Python, start: Option<Vector>) -> PyResult<Outcome> {
         let solver = &mut *exclusive(&self.0)?;
         watched(py, should_release(solver), |watch| solver.solve(slice(&start), watch))
-            .map(|outcome| Outcome(outcome, None))
+            .map(Outcome::from)
+    }
+
+    fn solve_all(&self, py: Python, start: Option<Vector>, limit: usize) -> PyResult<Several> {
+        let solver = &mut *exclusive(&self.0)?;
+        watched(py, !solver.calls_users(), |watch| solve_all(solver, slice(&start), limit, watch)).map(several)
     }
 
     /// Updates straight from plain arrays. False if one of them needs converting first.

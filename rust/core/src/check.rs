@@ -124,3 +124,8 @@ pub fn semidefinite(name: &str, matrix: &Matrix, n: usize) -> Result<Matrix> {
     require!(convex, "{name} must be positive semidefinite, or the problem is not convex");
     Ok(mean)
 }
+
+pub(crate) fn positive(name: &str, value: f64) -> Result<()> {
+    require!(value > 0.0 && value.is_finite(), "{name} must be positive and finite, not {value}");
+    Ok(())
+}

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use crate::Result;
+use crate::{Result, check};
 use crate::bifunction::VectorFn;
 use crate::error::require;
 
@@ -26,21 +26,19 @@ pub enum Subsolver {
     Clarabel,
 }
 
-/// Algorithm 2's γₖ.
+/// A number for each iteration k.
 #[derive(Clone)]
-pub enum Gamma {
+pub enum Schedule {
     Constant(f64),
     Sequence(Arc<dyn Fn(usize) -> Result<f64> + Send + Sync>),
 }
 
-impl Gamma {
-    pub(crate) fn at(&self, k: usize) -> Result<f64> {
-        let gamma = match self {
-            Self::Constant(gamma) => *gamma,
-            Self::Sequence(gamma) => gamma(k)?,
-        };
-        require!(gamma > 0.0 && gamma < 2.0, "gamma must lie strictly between 0 and 2, not {gamma}");
-        Ok(gamma)
+impl Schedule {
+    fn at(&self, k: usize) -> Result<f64> {
+        match self {
+            Self::Constant(value) => Ok(*value),
+            Self::Sequence(value) => value(k),
+        }
     }
 }
 
@@ -68,12 +66,12 @@ pub type Callback = Arc<dyn Fn(Glimpse) -> Result<bool> + Send + Sync>;
 #[derive(Clone)]
 pub struct Options {
     pub method: Method,
-    pub rho: Option<f64>,
+    pub rho: Option<Schedule>,
     pub tol: f64,
     pub stop: Stop,
     pub alpha: f64,
     pub theta: f64,
-    pub gamma: Gamma,
+    pub gamma: Schedule,
     pub projection: Projection,
     pub subsolver: Subsolver,
     pub max_iter: usize,
@@ -92,7 +90,7 @@ impl Default for Options {
             stop: Stop::Residual,
             alpha: 0.5,
             theta: 0.5,
-            gamma: Gamma::Constant(1.0),
+            gamma: Schedule::Constant(1.0),
             projection: Projection::Cut,
             subsolver: Subsolver::Auto,
             max_iter: 100_000,
@@ -105,23 +103,37 @@ impl Default for Options {
 
 impl Options {
     pub(crate) fn validate(&self) -> Result<()> {
-        for (name, value) in [("rho", self.rho.unwrap_or(1.0)), ("tol", self.tol)] {
-            require!(value > 0.0 && value.is_finite(), "{name} must be positive and finite, not {value}");
-        }
+        check::positive("tol", self.tol)?;
         for (name, value) in [("alpha", self.alpha), ("theta", self.theta)] {
             require!(value > 0.0 && value < 1.0, "{name} must lie strictly between 0 and 1, not {value}");
         }
-        if let Gamma::Constant(_) = self.gamma {
-            self.gamma.at(0)?;
+        if let Some(Schedule::Constant(_)) = self.rho {
+            self.rho_at(0)?;
+        }
+        if let Schedule::Constant(_) = self.gamma {
+            self.gamma_at(0)?;
         }
         require!(self.time_limit.is_none_or(|limit| limit >= 0.0), "time_limit must be zero or more seconds");
         Ok(())
     }
 
+    /// The step that the user has fixed for this iteration.
+    pub(crate) fn rho_at(&self, k: usize) -> Result<Option<f64>> {
+        let Some(rho) = self.rho.as_ref().map(|rho| rho.at(k)).transpose()? else { return Ok(None) };
+        check::positive("rho", rho).map(|()| Some(rho))
+    }
+
+    /// Algorithm 2's γₖ.
+    pub(crate) fn gamma_at(&self, k: usize) -> Result<f64> {
+        let gamma = self.gamma.at(k)?;
+        require!(gamma > 0.0 && gamma < 2.0, "gamma must lie strictly between 0 and 2, not {gamma}");
+        Ok(gamma)
+    }
+
     /// Whether iterating calls a user's function.
     pub fn has_callables(&self) -> bool {
         self.callback.is_some()
-            || matches!(self.gamma, Gamma::Sequence(_))
+            || matches!(self.rho, Some(Schedule::Sequence(_))) || matches!(self.gamma, Schedule::Sequence(_))
             || matches!(self.projection, Projection::Custom(_))
     }
 

@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use crate::Result;
+use crate::{Method, Result};
 use crate::error::require;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -78,6 +78,9 @@ pub struct History {
     pub g: Vec<f64>,
     pub sigma: Vec<f64>,
     pub gamma: Vec<f64>,
+    /// Running totals: the seconds, and the evaluations.
+    pub time: Vec<f64>,
+    pub evaluations: Vec<f64>,
 }
 
 pub(crate) fn append(to: &mut Vec<f64>, row: &[f64]) -> Result<()> {
@@ -101,6 +104,10 @@ pub struct Outcome {
     pub multipliers: Option<Multipliers>,
     pub history: Option<Box<History>>,
     pub ray: Option<Vec<f64>>,
+    /// The method and the tolerance that were asked for.
+    pub settings: (Method, f64),
+    /// Why a solution may not be what the user meant.
+    pub caveat: Option<&'static str>,
 }
 
 impl Outcome {

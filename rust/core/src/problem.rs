@@ -4,7 +4,7 @@ use std::sync::{Arc, OnceLock};
 
 use equipoise_linalg::Matrix;
 
-use crate::bifunction::Bifunction;
+use crate::bifunction::{Bifunction, FiniteGame};
 use crate::error::require;
 use crate::set::{Builder, Region};
 use crate::term::{Access, Term};
@@ -99,6 +99,16 @@ impl Problem {
     /// Whether K is curved and has an exact projection, which then says all that multipliers could.
     pub fn is_shaped(&self) -> bool {
         self.region.pieces.is_some() && self.f.terms.is_empty() && !self.region.is_polyhedral()
+    }
+
+    /// The game, if the problem is a finite one on its two simplices with nothing added.
+    pub fn finite_game(&self) -> Option<FiniteGame> {
+        let (game, [first, second]) = (self.f.kernel.linear()?.game?, self.region.pieces.as_deref()?) else { return None };
+        let is_on_simplices = first.span == (0..game.rows)
+            && second.span == (game.rows..self.dim())
+            && first.eq_row.and(second.eq_row).is_some();
+        let is_plain = self.f.terms.is_empty() && self.f.q.iter().all(|q| *q == 0.0);
+        (is_on_simplices && is_plain).then_some(game)
     }
 
     /// Applies a change in full or not at all. Crossed bounds are an error unless they are `tolerated`.

@@ -4,6 +4,8 @@ use std::borrow::Cow;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use equipoise_linalg::vector::max_abs;
+
 use crate::bifunction::Bifunction;
 use crate::error::attempt;
 use crate::method::{self, Run, Workspace};
@@ -118,12 +120,11 @@ impl Solver {
 
     /// Solves from `start`, or else from the last solution. Failures of the method are statuses, not errors.
     pub fn solve(&mut self, start: Option<&[f64]>, watch: &Watch) -> Result<Outcome> {
-        let began = Instant::now();
         if let Some(start) = start {
             self.set_start(start, false)?;
         }
         let limit = self.options.time_limit.and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
-        watch.deadline.set(limit.and_then(|limit| began.checked_add(limit)).or(watch.outer_deadline));
+        watch.deadline.set(limit.and_then(|limit| Instant::now().checked_add(limit)).or(watch.outer_deadline));
         watch.evaluations.set(0);
         (self.is_solved, self.linearized) = (false, None);
 
@@ -141,7 +142,10 @@ impl Solver {
         let ending =
             if limit.is_some() { watch.look() } else { Ok(()) }.and_then(|()| method::solve(&mut run));
         let (status, message) = conclude(&mut run, ending)?;
+        let caveat = if status == Status::Solved { fixed_point_caveat(&mut run)? } else { None };
         let outcome = Outcome {
+            caveat,
+            settings: (self.options.method, self.options.tol),
             x: run.x().to_vec(),
             status,
             message,
@@ -151,7 +155,7 @@ impl Solver {
             multipliers: run.multipliers(),
             history: run.history,
             ray: run.ray.filter(|_| status == Status::NoSolution),
-            solve_time: began.elapsed().as_secs_f64(),
+            solve_time: run.began.elapsed().as_secs_f64(),
         };
         self.is_solved = status == Status::Solved;
         if matches!(status, Status::Solved | Status::MaxIter | Status::TimeLimit | Status::Stopped) {
@@ -161,6 +165,24 @@ impl Solver {
         }
         Ok(outcome)
     }
+}
+
+/// The solution of a fixed-point problem on the boundary of K need not be a fixed point.
+fn fixed_point_caveat(run: &mut Run) -> Result<Option<&'static str>> {
+    const MOVED: &str = "x solves the equilibrium problem, but T(x) ≠ x, because T leaves K there: x is the point of K \
+                         nearest to T(x). For a fixed point, T must map K into K";
+    if !run.problem.f.kernel.is_fixed_point() || !run.problem.f.terms.is_empty() {
+        return Ok(None);
+    }
+    run.cx.watch.deadline.set(None);
+    run.find_force()?;
+    let (here, force, share) = (&run.work.here, &run.work.force, run.options.tol.sqrt());
+    let margin = share * (max_abs(&here.point) + max_abs(force)).max(share * run.cx.length);
+    let is_moved = match &here.values {
+        Some(values) => values.is_away_from_zero(margin, run.cx.watch)?,
+        None => max_abs(force) > margin,
+    };
+    Ok(is_moved.then_some(MOVED))
 }
 
 /// Time beyond the limit in which a run that is out of time may still judge its point.

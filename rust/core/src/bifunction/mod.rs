@@ -21,7 +21,7 @@ pub use nash::nash_game;
 pub use operator::{operator, quadratic_operator};
 pub(crate) use quadratic::with_operator;
 pub use quadratic::{affine, quadratic};
-pub use quadratic_game::{matrix_game, quadratic_game};
+pub use quadratic_game::{bimatrix_game, matrix_game, quadratic_game};
 pub use saddle::saddle_point;
 pub(crate) use set_valued::Values;
 pub use set_valued::{Image, ImageFn, fixed_point, set_valued};
@@ -83,13 +83,20 @@ pub(crate) struct Linear {
     pub operator: Matrix,
     /// operator − 2 Q, which is P − Q in (5.6), if it differs from the operator.
     coupling: Option<Matrix>,
-    /// The row player's number of strategies, if it is a matrix game.
-    pub row_strategies: Option<usize>,
+    pub game: Option<FiniteGame>,
+}
+
+/// Two players who mix their pure strategies.
+#[derive(Clone, Copy)]
+pub(crate) struct FiniteGame {
+    /// The first player's number of strategies.
+    pub rows: usize,
+    pub is_zero_sum: bool,
 }
 
 impl Linear {
     pub fn of(operator: Matrix) -> Self {
-        Self { operator, coupling: None, row_strategies: None }
+        Self { operator, coupling: None, game: None }
     }
 
     pub fn coupling(&self) -> &Matrix {
@@ -152,6 +159,11 @@ pub(crate) trait Kernel: Send + Sync {
     /// Where the Jacobian may have entries, if the user said.
     fn sparsity(&self) -> Option<&Sparsity> {
         None
+    }
+
+    /// Whether its forces are x − T(x).
+    fn is_fixed_point(&self) -> bool {
+        false
     }
 
     /// Whether it solves its own subproblems, over K.

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use equipoise_linalg::Matrix;
 use equipoise_linalg::vector::max_abs;
 
-use super::{Bifunction, Kernel, Linear, Section};
+use super::{Bifunction, FiniteGame, Kernel, Linear, Section};
 use crate::{Context, Result, check};
 
 struct Quadratic {
@@ -36,14 +36,14 @@ pub(super) fn nonzero(matrix: Matrix) -> Option<Matrix> {
 pub(crate) fn with_operator(operator: Matrix, curvature: Option<Matrix>, q: Vec<f64>) -> Result<Bifunction> {
     let (n, coupling) = (operator.rows(), curvature.as_ref().map(|q| operator.plus(-2.0, q)).transpose()?);
     let kernel = Quadratic {
-        linear: Linear { operator, coupling, row_strategies: None },
+        linear: Linear { operator, coupling, game: None },
         curvature: curvature.map(Arc::new),
     };
     Ok(Bifunction::new(kernel, Some(n), q))
 }
 
-pub(super) fn zero_sum(operator: Matrix, rows: usize) -> Bifunction {
-    let (n, linear) = (operator.rows(), Linear { operator, coupling: None, row_strategies: Some(rows) });
+pub(super) fn finite_game(operator: Matrix, game: FiniteGame) -> Bifunction {
+    let (n, linear) = (operator.rows(), Linear { operator, coupling: None, game: Some(game) });
     Bifunction::new(Quadratic { linear, curvature: None }, Some(n), vec![0.0; n])
 }
 

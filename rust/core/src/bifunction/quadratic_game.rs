@@ -2,9 +2,9 @@
 
 use equipoise_linalg::{Dense, Matrix, Sparse};
 
-use super::Bifunction;
+use super::{Bifunction, FiniteGame};
 use super::nash::blocks;
-use super::quadratic::{nonzero, with_operator, zero_sum};
+use super::quadratic::{finite_game, nonzero, with_operator};
 use crate::error::require;
 use crate::{Result, check};
 
@@ -44,25 +44,39 @@ pub fn quadratic_game(sizes: &[usize], hessians: &[Matrix], linear: &Dense) -> R
 
 /// The row player maximizes uᵀA v, so F(u, v) = (−A v, Aᵀu).
 pub fn matrix_game(payoff: &Matrix) -> Result<Bifunction> {
+    of_payoffs(payoff, None)
+}
+
+/// The players maximize uᵀA v and uᵀB v, so F(u, v) = (−A v, −Bᵀu).
+pub fn bimatrix_game(first: &Matrix, second: &Matrix) -> Result<Bifunction> {
+    let [wanted, given] = [first, second].map(|payoff| (payoff.rows(), payoff.cols()));
+    require!(wanted == given, "B must have the shape of A, {wanted:?}, not {given:?}");
+    check::finite("B", second.values())?;
+    of_payoffs(first, Some(second))
+}
+
+fn of_payoffs(payoff: &Matrix, second: Option<&Matrix>) -> Result<Bifunction> {
+    let (other, sign) = second.map_or((payoff, 1.0), |second| (second, -1.0));
     let (rows, n) = (payoff.rows(), payoff.rows() + payoff.cols());
     require!(rows > 0 && n > rows, "A must not be empty");
     check::finite("A", payoff.values())?;
     check::dimension("A", n)?;
-    check::room(8 * (n + payoff.values().len()))?;
+    check::room(8 * (n + payoff.values().len().max(other.values().len())))?;
     let operator = if payoff.is_sparse() || 16 * payoff.values().len() < n * n {
-        let (mut operator, mut row, flipped) = (Sparse::with_cols(n), Vec::new(), payoff.transposed()?);
+        let (mut operator, mut row, flipped) = (Sparse::with_cols(n), Vec::new(), other.transposed()?);
         for i in 0..n {
             match i.checked_sub(rows) {
                 None => payoff.for_row(i, |j, value| row.push((rows + j, -value))),
-                Some(column) => flipped.for_row(column, |j, value| row.push((j, value))),
+                Some(column) => flipped.for_row(column, |j, value| row.push((j, sign * value))),
             }
             operator.push_row(&mut row);
         }
         Matrix::Sparse(operator)
     } else {
         let mut operator = Dense::zeros(n, n)?;
-        payoff.for_each(|i, j, value| (operator[(i, rows + j)], operator[(rows + j, i)]) = (-value, value));
+        payoff.for_each(|i, j, value| operator[(i, rows + j)] = -value);
+        other.for_each(|i, j, value| operator[(rows + j, i)] = sign * value);
         Matrix::Dense(operator)
     };
-    Ok(zero_sum(operator, rows))
+    Ok(finite_game(operator, FiniteGame { rows, is_zero_sum: second.is_none() }))
 }

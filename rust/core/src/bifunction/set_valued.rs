@@ -99,6 +99,26 @@ impl Values {
         Ok(v)
     }
 
+    /// Whether a plane is found that keeps all forces this far from zero, by Gilbert's method.
+    pub fn is_away_from_zero(&self, margin: f64, watch: &Watch) -> Result<bool> {
+        const ROUNDS: usize = 100;
+        let (mut nearest, origin) = (self.middle.clone(), vec![0.0; self.middle.len()]);
+        if self.has_projection() {
+            nearest.fill(0.0);
+            return self.project(&mut nearest, watch).map(|()| norm(&nearest) > margin);
+        }
+        for _ in 0..ROUNDS {
+            let mut vertex = self.farthest(&nearest, &origin, watch)?;
+            if dot(&vertex, &nearest) > margin * norm(&nearest) {
+                return Ok(true);
+            }
+            axpy(-1.0, &nearest, &mut vertex);
+            let share = -dot(&nearest, &vertex) / dot(&vertex, &vertex).max(f64::MIN_POSITIVE);
+            axpy(share.clamp(0.0, 1.0), &vertex, &mut nearest);
+        }
+        Ok(false)
+    }
+
     fn find_middle(&mut self, anchor: &[f64], watch: &Watch) -> Result<()> {
         let mut middle = vec![0.0; anchor.len()];
         if let Image::Vertices(vertices) = &*self.image.borrow() {
@@ -124,6 +144,10 @@ impl Values {
 }
 
 impl Kernel for SetValued {
+    fn is_fixed_point(&self) -> bool {
+        self.is_fixed_point
+    }
+
     fn anchor(&self, section: &mut Section, cx: Context) -> Result<()> {
         cx.before_call()?;
         let (x, image) = (&section.point, (self.map)(&section.point)?);

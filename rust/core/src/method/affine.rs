@@ -9,7 +9,7 @@ use equipoise_linalg::vector::{axpy, max_abs};
 use super::Run;
 use super::dual_active_set::dual_active_set;
 use super::newton::newton;
-use super::zero_sum::zero_sum_start;
+use super::game_start::game_start;
 use crate::complementarity::{
     CLOSE, EXACT, Engine, Horizon, Monitor, Prover, System, no_solution_ray, proven_ray,
 };
@@ -181,7 +181,7 @@ fn cold_start(engine: &mut Engine, reporter: &mut Reporter) -> Result<bool> {
         return Ok(false);
     }
     let (watch, is_served) = (reporter.run.cx.watch, engine.system.has_symmetric_cones());
-    if let Some(start) = zero_sum_start(reporter.run.problem, watch)? {
+    if let Some(start) = game_start(reporter.run.problem, watch)? {
         engine.seed(&engine.system.scaled(&start));
     }
     if is_served && (engine.resume(reporter)? || engine.restart(reporter)?) {

@@ -35,7 +35,7 @@ impl PaperMethod for Extragradient {
         run.stage = "extragradient";
         run.advance_to(&mut self.next);
         run.record(&self.y.point, self.step.rho)?;
-        self.step.settle(run, strain < 0.5 * MARGIN);
+        self.step.settle(run, strain < 0.5 * MARGIN)?;
         Ok(true)
     }
 }

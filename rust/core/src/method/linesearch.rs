@@ -40,7 +40,7 @@ impl PaperMethod for LineSearch {
         if !sigma.is_finite() {
             return Err(Error::stalled(SEARCH_FAILED));
         }
-        let gamma = run.options.gamma.at(run.iterations)?;
+        let gamma = run.options.gamma_at(run.iterations)?;
         let gamma = self.descend(run, gamma, sigma)?;
 
         run.stage = "linesearch";
@@ -54,7 +54,7 @@ impl PaperMethod for LineSearch {
             append(&mut history.gamma, &[gamma])?;
         }
         run.record(&self.y, self.step.rho)?;
-        self.step.adapt_to_search(run, t / run.options.theta);
+        self.step.adapt_to_search(run, t / run.options.theta)?;
         Ok(true)
     }
 }

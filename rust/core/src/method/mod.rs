@@ -6,6 +6,7 @@ mod cut;
 mod driver;
 mod dual_active_set;
 mod extragradient;
+mod game_start;
 mod judging;
 mod linesearch;
 mod newton;
@@ -15,7 +16,6 @@ mod scale;
 mod semismooth;
 mod start;
 mod step_size;
-mod zero_sum;
 
 pub(crate) use affine::Kept;
 pub(crate) use newton::dual_at;

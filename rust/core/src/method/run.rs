@@ -1,5 +1,7 @@
 //! One call of `solve`: its iterate, its counts and its records.
 
+use std::time::Instant;
+
 use equipoise_linalg::vector::max_abs;
 
 use super::affine::Kept;
@@ -88,6 +90,7 @@ pub(crate) struct Run<'a> {
     pub is_set_examined: bool,
     /// The kind of step that is being taken.
     pub stage: &'static str,
+    pub began: Instant,
     pub iterations: usize,
     pub history: Option<Box<History>>,
     pub ray: Option<Vec<f64>>,
@@ -113,6 +116,7 @@ impl<'a> Run<'a> {
             objection: None,
             is_set_examined: false,
             stage: "start",
+            began: Instant::now(),
             iterations: 0,
             history: options.history.then(Box::default),
             ray: None,
@@ -212,6 +216,8 @@ impl<'a> Run<'a> {
             append(&mut history.y, y)?;
             append(&mut history.rho, &[rho])?;
             append(&mut history.residual, &[residual])?;
+            append(&mut history.time, &[self.began.elapsed().as_secs_f64()])?;
+            append(&mut history.evaluations, &[self.cx.watch.evaluations.get() as f64])?;
         }
         judged?;
         match &self.options.callback {

@@ -8,8 +8,7 @@ use crate::{Error, Method, Result};
 /// The step ρ of a run: given, derived from ‖P − Q‖, or adapted as the run goes.
 pub(super) struct StepSize {
     pub rho: f64,
-    /// The value to return to after backing off from an undefined point.
-    fixed: Option<f64>,
+    is_fixed: bool,
     least: f64,
     can_grow: bool,
 }
@@ -17,22 +16,22 @@ pub(super) struct StepSize {
 impl StepSize {
     /// A derived ρ is `share` / ‖P − Q‖.
     pub fn new(run: &mut Run, share: f64) -> Result<Self> {
-        let of = |rho: f64, fixed, can_grow| Self { rho, fixed, least: 1e-14 * rho, can_grow };
-        if let Some(rho) = run.options.rho {
-            return Ok(of(rho, Some(rho), false));
+        let of = |rho: f64, is_fixed, can_grow| Self { rho, is_fixed, least: 1e-14 * rho, can_grow };
+        if let Some(rho) = run.options.rho_at(run.iterations)? {
+            return Ok(of(rho, true, false));
         }
         if let Some(linear) = run.problem.f.kernel.linear() {
             let norm = *run.work.coupling_norm.get_or_insert_with(|| linear.coupling().spectral_norm());
             if (share / norm).is_normal() {
                 // The default method promises no particular step, and gains from longer ones.
-                return Ok(of(share / norm, None, run.options.method == Method::Auto));
+                return Ok(of(share / norm, false, run.options.method == Method::Auto));
             }
         }
-        Ok(of(run.work.rho.map_or_else(|| run.natural_step(), Ok)?, None, true))
+        Ok(of(run.work.rho.map_or_else(|| run.natural_step(), Ok)?, false, true))
     }
 
     pub fn is_fixed(&self) -> bool {
-        self.fixed.is_some()
+        self.is_fixed
     }
 
     pub fn shrink(&mut self, run: &mut Run) -> Result<()> {
@@ -46,8 +45,10 @@ impl StepSize {
 
     /// Prepares the next iteration. ρ grows if there `is_room`, until it would only add rounding errors.
     #[inline]
-    pub fn settle(&mut self, run: &mut Run, is_room: bool) {
-        self.rho = self.fixed.unwrap_or(self.rho);
+    pub fn settle(&mut self, run: &mut Run, is_room: bool) -> Result<()> {
+        if self.is_fixed && run.iterations < run.options.max_iter {
+ self.rho = run.options.rho_at(run.iterations)?.unwrap_or(self.rho);
+}
         if self.can_grow {
             let is_moderate =
                 self.rho < 1e100 && self.rho * max_abs(&run.work.here.slope) < 30.0 * run.size();
@@ -56,14 +57,15 @@ impl StepSize {
             }
             run.work.rho = Some(self.rho);
         }
+        Ok(())
     }
 
     /// Steers ρ toward line searches that end at their first trial, where `shortening` is one.
-    pub fn adapt_to_search(&mut self, run: &mut Run, shortening: f64) {
+    pub fn adapt_to_search(&mut self, run: &mut Run, shortening: f64) -> Result<()> {
         if self.can_grow && shortening < 1.0 {
             self.rho = (self.rho * shortening.max(0.25)).max(1e10 * self.least);
         }
-        self.settle(run, shortening >= 1.0);
+        self.settle(run, shortening >= 1.0)
     }
 
     /// y = prox(x, x), with a shorter step wherever f is undefined. Returns ‖x − y‖.

@@ -13,7 +13,7 @@ use crate::bifunction::Bifunction;
 use crate::error::require;
 use crate::problem::Problem;
 use crate::set::Region;
-use crate::{Change, Error, Method, Options, Outcome, Result, Solver, Status, Watch, check};
+use crate::{Change, Error, Method, Options, Outcome, Result, Solver, Solving, Status, Watch, check};
 
 pub struct ModelSolver {
     pub(super) compiled: Arc<Compiled>,
@@ -31,6 +31,25 @@ pub struct ModelOutcome {
     /// The multiplier of each constraint.
     pub prices: Vec<f64>,
     pub parameters: Arc<Vec<f64>>,
+}
+
+impl AsRef<Outcome> for ModelOutcome {
+    fn as_ref(&self) -> &Outcome {
+        &self.outcome
+    }
+}
+
+impl Solving for ModelSolver {
+    type Answer = ModelOutcome;
+
+    /// The solver of the conditions, whose unknowns begin with the declared variables.
+    fn solver(&mut self) -> &mut Solver {
+        &mut self.solver
+    }
+
+    fn solve_from(&mut self, start: Option<&[f64]>, watch: &Watch) -> Result<ModelOutcome> {
+        self.solve(start, watch)
+    }
 }
 
 fn bifunction(compiled: &Arc<Compiled>, forces: &Arc<Forces>, parameters: &[f64]) -> Result<Bifunction> {
@@ -87,11 +106,6 @@ impl ModelSolver {
                 .solver
                 .problem;
         Ok((f, region))
-    }
-
-    /// The solver of the conditions, whose unknowns begin with the declared variables.
-    pub fn inner(&mut self) -> &mut Solver {
-        &mut self.solver
     }
 
     pub fn parameters(&self) -> &[f64] {

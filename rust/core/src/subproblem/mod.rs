@@ -13,13 +13,13 @@ mod splitting;
 
 use std::sync::Arc;
 
-use equipoise_linalg::vector::{add_scaled, distance, norm};
+use equipoise_linalg::vector::{add_scaled, distance, max_abs, norm};
 
 pub(crate) use self::active_set::ActiveSet;
 pub(crate) use self::conic::{clarabel_point, suits_clarabel};
 use self::program::Program;
 use self::splitting::Splitting;
-use crate::bifunction::Section;
+use crate::bifunction::{Bifunction, Section};
 use crate::context::ensure_defined;
 use crate::error::require;
 use crate::problem::Problem;
@@ -40,6 +40,20 @@ impl Projector {
         let outside = x.to_vec();
         self.0.solve(None, 1.0, &outside, x, watch)
     }
+}
+
+/// prox(a, c) by itself, as accurately as the paper's methods solve it.
+pub fn prox(f: Bifunction, region: Arc<Region>, [a, c]: [&[f64]; 2], rho: f64, watch: &Watch) -> Result<Vec<f64>> {
+    let problem = Problem::new(f, region)?;
+    check::vector("a", a, problem.dim())?;
+    check::vector("c", c, problem.dim())?;
+    check::positive("rho", rho)?;
+    let length = Some(max_abs(a).max(max_abs(c))).filter(|size| size.is_normal()).unwrap_or(1.0);
+    let (mut section, mut out, cx) = (Section::at(a), a.to_vec(), problem.context(watch, length));
+    problem.f.anchor(&mut section, cx)?;
+    let mut subproblems = Subproblems::new(&problem, &Options { method: Method::Extragradient, ..Options::default() });
+    subproblems.prox(&problem, (&section, c), rho, &mut out, cx)?;
+    Ok(out)
 }
 
 /// Which parts of f a solver holds, besides K.

@@ -1,34 +1,39 @@
-//! A start for a dense matrix game, by the simplex method with steepest edges. Its tableau is a quarter
-//! the size of the KKT matrix, which makes it several times faster than interior points at these sizes.
+//! Starts for finite games, by pivoting.
 
 use equipoise_linalg::vector::{all_finite, max_abs, scatter};
 use equipoise_linalg::{Dense, Matrix};
 
+use crate::bimatrix::Bimatrix;
 use crate::problem::Problem;
 use crate::{Result, Watch};
 
-/// Beyond this many payoffs the pivots are bound by memory, and interior points win.
+/// Beyond this many payoffs the pivots of a zero-sum game are bound by memory, and interior points win.
 const LARGEST: usize = 600_000;
 
-/// The operator and the row player's number of strategies, if the problem is a matrix game on two simplices.
-fn recognize(problem: &Problem) -> Option<(&Dense, usize)> {
-    let (Matrix::Dense(operator), [first, second]) = (problem.f.matrix()?, problem.region.pieces.as_deref()?)
-    else {
-        return None;
-    };
-    let (rows, n) = (problem.f.kernel.linear()?.row_strategies?, problem.dim());
-    let is_on_simplices =
-        first.span == (0..rows) && second.span == (rows..n) && first.eq_row.and(second.eq_row).is_some();
-    let is_plain = problem.f.terms.is_empty() && max_abs(&problem.f.q) == 0.0;
-    (is_on_simplices && is_plain && rows * (n - rows) <= LARGEST).then_some((operator, rows))
+/// Both strategies and the simplices' multipliers, if the problem is a finite game.
+pub(super) fn game_start(problem: &Problem, watch: &Watch) -> Result<Option<Vec<f64>>> {
+    let (Some(game), Some(operator)) = (problem.finite_game(), problem.f.matrix()) else { return Ok(None) };
+    let (m, n) = (game.rows, problem.dim());
+    if game.is_zero_sum {
+        return match operator {
+            Matrix::Dense(operator) if m * (n - m) <= LARGEST => zero_sum_start(problem, (operator, m), watch),
+            _ => Ok(None),
+        };
+    }
+    let Some(game) = Bimatrix::of(problem)? else { return Ok(None) };
+    Ok(game.any_equilibrium(watch)?.map(|mut start| {
+        let best = [0..m, m..n].map(|own| own.map(|i| -operator.row_dot(i, &start)).fold(f64::MIN, f64::max));
+        start.extend(best);
+        start
+    }))
 }
 
-/// Both strategies and the simplices' multipliers.
+/// The simplex method with steepest edges. Its tableau is a quarter the size of the KKT matrix, which makes it
+/// several times faster than interior points at these sizes.
 ///
 /// With positive payoffs B, the column player maximizes Σ y for B y ≤ 1 and y ≥ 0, and the prices are
 /// the row player's strategy.
-pub(super) fn zero_sum_start(problem: &Problem, watch: &Watch) -> Result<Option<Vec<f64>>> {
-    let Some((operator, m)) = recognize(problem) else { return Ok(None) };
+fn zero_sum_start(problem: &Problem, (operator, m): (&Dense, usize), watch: &Watch) -> Result<Option<Vec<f64>>> {
     let (n, size) =
         (problem.dim() - m, max_abs(&operator.values[..m * operator.cols]).max(f64::MIN_POSITIVE));
     // Rows are padded to whole vectors.

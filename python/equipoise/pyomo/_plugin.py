@@ -1,0 +1,198 @@
+"""The solver as Pyomo sees it."""
+
+from __future__ import annotations
+
+import re
+import time
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+from pyomo.common.collections import Bunch
+from pyomo.core import Suffix
+from pyomo.opt import Solution, SolverFactory, SolverResults, SolverStatus, TerminationCondition
+
+from .._core import VERSION
+from ._components import Components
+from ._statement import Auxiliary, Statement
+
+if TYPE_CHECKING:
+    from .._arrays import Array
+    from .._model.results import ModelResult
+    from .._model.solver import ModelSolver
+
+_CONDITIONS = {
+    "solved": TerminationCondition.optimal,
+    "max_iter": TerminationCondition.maxIterations,
+    "time_limit": TerminationCondition.maxTimeLimit,
+    "stopped": TerminationCondition.userInterrupt,
+    "stalled": TerminationCondition.other,
+    "diverged": TerminationCondition.other,
+    "infeasible": TerminationCondition.infeasible,
+    "no_solution": TerminationCondition.infeasible,
+}
+_PATH_OPTIONS = {"convergence_tolerance": "tol", "major_iteration_limit": "max_iter"}
+_ABOUT_FILES = {"executable", "solver_io", "validate", "keepfiles", "symbolic_solver_labels", "logfile", "report_timing"}
+"""Arguments for solvers that run as programs. They have no effect here."""
+_MENTION = re.compile(r"\b(F|x|inequalities|equations)\[(\d+)\]")
+_TURNS = 4
+"""How often the equations that a bound holds open may be turned around."""
+
+
+class _Ending(NamedTuple):
+    status: str
+    message: str
+    result: ModelResult | None = None
+
+
+def _refuse_unknown(arguments: dict[str, Any]) -> None:
+    for name in arguments.keys() - _ABOUT_FILES:
+        raise TypeError(f"{name} is not an argument of the equipoise solver; give its own options in `options`")
+
+
+@SolverFactory.register("equipoise", doc="Complementarity problems, square systems and optimization, by equipoise")
+class Equipoise:
+    """It keeps the last model compiled, and reads only the data again for as long as the structure stays the same."""
+
+    name = "equipoise"
+
+    def __init__(self, options: dict[str, Any] | None = None, **arguments: Any) -> None:
+        _refuse_unknown(arguments)
+        self.options = Bunch(**(options or {}))
+        self._statement: Statement | None = None
+        self._compiled: tuple[dict[str, Any], ModelSolver] | None = None
+
+    def __enter__(self) -> Equipoise:
+        return self
+
+    def __exit__(self, *_: Any) -> None:
+        self._statement = self._compiled = None
+
+    def available(self, exception_flag: bool = True) -> bool:
+        return True
+
+    def license_is_valid(self) -> bool:
+        return True
+
+    def warm_start_capable(self) -> bool:
+        return True
+
+    def version(self) -> tuple[int, ...]:
+        return tuple(map(int, re.findall(r"\d+", VERSION)))
+
+    def solve(
+        self,
+        model: Any,
+        *,
+        tee: bool = False,
+        options: dict[str, Any] | None = None,
+        timelimit: float | None = None,
+        load_solutions: bool = True,
+        warmstart: bool = True,
+        **arguments: Any,
+    ) -> Any:
+        """Starts from the variables' present values, and writes the answer back to them."""
+        _refuse_unknown(arguments)
+        if not (hasattr(model, "component_data_objects") and model.is_constructed()):
+            raise TypeError(f"model must be a concrete Pyomo model, not {type(model).__name__}")
+        began, given = time.perf_counter(), {**self.options, **(options or {})}
+        chosen = {_PATH_OPTIONS.get(name, name): setting for name, setting in given.items()}
+        chosen |= ({"verbose": True} if tee else {}) | ({} if timelimit is None else {"time_limit": timelimit})
+        statement, solver = self._prepare(Components(model), chosen)
+        ending = _run(statement, solver, began + (chosen.get("time_limit") or np.inf))
+        results = _report(model, statement, ending, load_solutions)
+        results.solver.time = time.perf_counter() - began
+        return results
+
+    def _prepare(self, components: Components, options: dict[str, Any]) -> tuple[Statement, ModelSolver]:
+        if self._statement is None or not self._statement.is_current(components):
+            self._statement, self._compiled = Statement(components), None
+        if self._compiled is None or self._compiled[0] != options:
+            self._compiled = options, self._statement.model.solver(**options)
+        return self._statement, self._compiled[1]
+
+
+def _run(statement: Statement, solver: ModelSolver, deadline: float) -> _Ending:
+    """An equation must hold, and its variable's bounds too, which is more than complementarity asks.
+
+    So those bounds are first left out, and only checked. If that fails they are imposed, and each equation that one
+    of them holds open changes its sign, so that it pushes inward.
+    """
+    (lower, upper), variables = statement.bounds(), statement.recorder.variables
+    for i in np.flatnonzero(lower > upper):
+        return _Ending("infeasible", f"the bounds of {variables[i].name} cross")
+    start, is_matched = np.clip(statement.start(), lower, upper), np.isin(np.arange(len(lower)), statement.matched)
+    signs = {} if statement.objective is not None else {"signs": np.ones(len(lower))}
+    loose = {"lower": np.where(is_matched, -np.inf, lower), "upper": np.where(is_matched, np.inf, upper)}
+    solver.update({"data": statement.data()} | signs | loose)
+    result = solver._run(start)
+    has_bounds = (is_matched & (np.isfinite(lower) | np.isfinite(upper))).any()
+    is_inside = ((lower <= result.x) & (result.x <= upper)).all()
+    if not has_bounds or (result.success and is_inside) or result.status in ("no_solution", "time_limit", "stopped"):
+        return _Ending(result.status, result.message, result)
+    start = np.clip(result.x, lower, upper) if result.success else start
+    for _ in range(_TURNS):
+        if time.perf_counter() > deadline:
+            return _Ending("time_limit", "the time limit was reached", result)
+        solver.update(signs | {"lower": lower, "upper": upper})
+        result = solver._run(start)
+        is_held = is_matched & ((result.x == lower) | (result.x == upper)) & (result["F"] != 0)
+        if result.success and (not is_held.any() or _holds_without_bounds(statement, solver, result.x, loose)):
+            return _Ending("solved", result.message, result)
+        is_open = is_held if result.success else is_matched & (np.isfinite(lower) | np.isfinite(upper))
+        signs["signs"] = np.where(is_open, -signs["signs"], signs["signs"])
+    return _Ending("stalled", f"no solution was found within the bounds of x[{np.argmax(is_open)}]", result)
+
+
+def _holds_without_bounds(statement: Statement, solver: ModelSolver, x: Array, loose: dict[str, Array]) -> bool:
+    """Whether the equations are open by no more than the tolerance."""
+    judge = statement.model.solver(max_iter=0, tol=solver._options.get("tol", 1e-8))
+    judge.update({"data": statement.data()} | loose)
+    return judge._run(x).success
+
+
+def _reworded(statement: Statement, text: str) -> str:
+    def name_of(mention: re.Match[str]) -> str:
+        kind, index = mention[1], int(mention[2])
+        if kind in statement.rows:
+            return str(statement.rows[kind][index][0].name)
+        return str((statement.owners if kind == "F" else statement.recorder.variables)[index].name)
+
+    return _MENTION.sub(name_of, text)
+
+
+def _duals(statement: Statement, result: ModelResult) -> list[tuple[Any, float]]:
+    """By Pyomo's convention, the rate at which the objective changes with each constraint's limit."""
+    duals: dict[int, tuple[Any, float]] = {}
+    for name, rows in statement.rows.items():
+        for (constraint, sign), price in zip(rows, result[name] if rows else [], strict=True):
+            earlier = duals.get(id(constraint), (None, 0.0))[1]
+            duals[id(constraint)] = constraint, earlier - int(statement.objective.sense) * sign * float(price)
+    return list(duals.values())
+
+
+def _report(model: Any, statement: Statement, ending: _Ending, load_solutions: bool) -> Any:
+    results, (status, message, result) = SolverResults(), ending
+    is_unbounded = status == "no_solution" and statement.objective is not None
+    results.solver.name, results.solver.message = "equipoise", _reworded(statement, message)
+    results.solver.status = SolverStatus.ok if status == "solved" else SolverStatus.warning
+    results.solver.termination_condition = TerminationCondition.unbounded if is_unbounded else _CONDITIONS[str(status)]
+    results.problem.number_of_variables = len(statement.recorder.variables)
+    if result is None or status in ("infeasible", "no_solution"):
+        return results
+    results.solver.iterations = result.iterations
+    found = zip(statement.recorder.variables, result.x.tolist(), strict=True)
+    values = [(variable, x) for variable, x in found if not isinstance(variable, Auxiliary)]
+    wants_duals = isinstance(getattr(model, "dual", None), Suffix) and model.dual.import_enabled()
+    duals = _duals(statement, result) if wants_duals and status == "solved" else []
+    if not load_solutions:
+        solution = Solution()
+        solution._cuid, solution.status = False, "optimal" if status == "solved" else "stoppedByLimit"
+        solution.variable.update({variable.name: {"Value": x} for variable, x in values})
+        solution.constraint.update({constraint.name: {"Dual": dual} for constraint, dual in duals})
+        results.solution.insert(solution)
+        return results
+    for variable, x in values:
+        variable.set_value(x, skip_validation=True)
+    for constraint, dual in duals:
+        model.dual[constraint] = dual
+    return results

@@ -1,0 +1,193 @@
+//! Several solutions of one problem. Each is the outcome of an ordinary solve from a proposed start.
+
+use std::ops::ControlFlow;
+use std::time::{Duration, Instant};
+
+use equipoise_linalg::vector::{between, clip, max_abs, scatter};
+
+use crate::bimatrix::Bimatrix;
+use crate::{Error, Outcome, Result, Solver, Status, Watch};
+
+/// A search ends after this many starts in a row without a new solution.
+const PATIENCE: usize = 200;
+/// A later start may take this many iterations, or this multiple of the first start's.
+const LEAST_BUDGET: usize = 100;
+const BUDGET_FACTOR: usize = 4;
+/// Points that agree to this multiple of the tolerance are the same.
+const SAME: f64 = 10.0;
+/// The sizes of a scattered start's moves, relative to the point that it is scattered around.
+const REACHES: [f64; 5] = [1.0, 0.3, 3.0, 10.0, 100.0];
+
+/// A solver, or something that wraps one and says more about its outcomes.
+pub trait Solving {
+    type Answer: AsRef<Outcome>;
+
+    fn solver(&mut self) -> &mut Solver;
+
+    fn solve_from(&mut self, start: Option<&[f64]>, watch: &Watch) -> Result<Self::Answer>;
+}
+
+impl AsRef<Outcome> for Outcome {
+    fn as_ref(&self) -> &Outcome {
+        self
+    }
+}
+
+impl Solving for Solver {
+    type Answer = Outcome;
+
+    fn solver(&mut self) -> &mut Solver {
+        self
+    }
+
+    fn solve_from(&mut self, start: Option<&[f64]>, watch: &Watch) -> Result<Outcome> {
+        self.solve(start, watch)
+    }
+}
+
+pub struct Solutions<T> {
+    pub found: Vec<T>,
+    /// The outcome from the given start, if it failed.
+    pub failure: Option<T>,
+    pub is_out_of_time: bool,
+}
+
+struct Search<'a, S: Solving> {
+    solving: &'a mut S,
+    watch: &'a Watch,
+    limit: usize,
+    solutions: Solutions<S::Answer>,
+}
+
+/// At most `limit` distinct solutions. The solver's time limit holds for the whole search.
+pub fn solve_all<S: Solving>(solving: &mut S, start: Option<&[f64]>, limit: usize, watch: &Watch) -> Result<Solutions<S::Answer>> {
+    let options = solving.solver().options.clone();
+    let allowed = solving.solver().options.time_limit.take().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
+    watch.deadline.set(allowed.and_then(|allowed| Instant::now().checked_add(allowed)));
+    let solutions = Solutions { found: Vec::new(), failure: None, is_out_of_time: false };
+    let mut search = Search { solving, watch, limit, solutions };
+    let ending = search.run(start);
+    search.solving.solver().options = options;
+    match ending {
+        Ok(()) | Err(Error::Halt(Status::Stopped, _)) => Ok(search.solutions),
+        Err(Error::Halt(Status::TimeLimit, _)) => Ok(Solutions { is_out_of_time: true, ..search.solutions }),
+        Err(error) => Err(error),
+    }
+}
+
+impl<S: Solving> Search<'_, S> {
+    fn run(&mut self, start: Option<&[f64]>) -> Result<()> {
+        let first = self.watch.nested(|watch| self.solving.solve_from(start, watch))?;
+        let Outcome { x, status, iterations, .. } = first.as_ref();
+        let (center, status, budget) = (start.unwrap_or(x).to_vec(), *status, BUDGET_FACTOR * iterations);
+        let options = &mut self.solving.solver().options;
+        if status == Status::Solved {
+            options.max_iter = options.max_iter.min(budget.max(LEAST_BUDGET));
+            self.solutions.found.push(first);
+        } else {
+            options.max_iter = options.max_iter.min(BUDGET_FACTOR * LEAST_BUDGET);
+            self.solutions.failure = Some(first);
+        }
+        match status {
+            Status::Infeasible | Status::NoSolution => return Ok(()),
+            Status::TimeLimit => return Err(Error::halt(status)),
+            _ if self.is_full() => return Ok(()),
+            _ => {}
+        }
+        if let Some(game) = Bimatrix::of(&self.solving.solver().problem)? {
+            let watch = self.watch;
+            let mut visit = |x: &[f64]| {
+                if !self.is_known(x)? {
+                    self.try_from(x)?;
+                }
+                Ok(if self.is_full() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) })
+            };
+            return game.visit_equilibria(&mut visit, watch);
+        }
+        let (mut number, mut idle) = (0, 0);
+        while idle < PATIENCE && !self.is_full() {
+            let start = self.proposal(&center, number);
+            (number, idle) = (number + 1, if self.try_from(&start)? { 0 } else { idle + 1 });
+        }
+        Ok(())
+    }
+
+    fn is_full(&self) -> bool {
+        self.solutions.found.len() >= self.limit
+    }
+
+    fn solve(&mut self, start: &[f64]) -> Result<Option<S::Answer>> {
+        self.watch.look()?;
+        let answer = self.watch.nested(|watch| self.solving.solve_from(Some(start), watch))?;
+        match answer.as_ref() {
+            Outcome { status: Status::Solved, .. } => Ok(Some(answer)),
+            Outcome { status: Status::TimeLimit, .. } => Err(Error::halt(Status::TimeLimit)),
+            Outcome { status: Status::Stopped, message, .. } if message == Status::Stopped.meaning() => Err(Error::halt(Status::Stopped)),
+            _ => Ok(None),
+        }
+    }
+
+    /// Whether this start leads to a new solution.
+    fn try_from(&mut self, start: &[f64]) -> Result<bool> {
+        let Some(answer) = self.solve(start)? else { return Ok(false) };
+        let is_new = !self.is_known(&answer.as_ref().x)?;
+        self.solutions.found.extend(is_new.then_some(answer));
+        Ok(is_new)
+    }
+
+    /// A multiple root is found only roughly. So nearby points are the same too if their midpoint is a solution.
+    fn is_known(&mut self, x: &[f64]) -> Result<bool> {
+        let (tol, mut middle) = (self.solving.solver().options.tol, x.to_vec());
+        for at in 0..self.solutions.found.len() {
+            let known = &self.solutions.found[at].as_ref().x;
+            let size = max_abs(x) + max_abs(known);
+            let agree = |share: f64, floor: f64| {
+                x.iter().zip(known).all(|(a, b)| (a - b).abs() <= share * (a.abs() + b.abs() + floor * size))
+            };
+            if agree(SAME * tol, tol.sqrt()) {
+                return Ok(true);
+            }
+            if agree(tol.cbrt(), 1.0) {
+                between(x, 0.5, known, &mut middle);
+                let budget = std::mem::take(&mut self.solving.solver().options.max_iter);
+                let is_solved = self.solve(&middle)?.is_some();
+                self.solving.solver().options.max_iter = budget;
+                if is_solved {
+                    return Ok(true);
+                }
+            }
+        }
+        Ok(false)
+    }
+
+    /// The start with this number. Unstable equilibria tend to lie between stable ones, so every third is a mix of
+    /// two solutions. The others are scattered around `center` or around a solution.
+    fn proposal(&mut self, center: &[f64], number: usize) -> Vec<f64> {
+        let (found, n) = (&self.solutions.found, center.len());
+        let random = |k: usize| scatter(number * (n + 4) + k);
+        let pick = |k: usize| found.get((random(k) * found.len() as f64) as usize).map_or(center, |own| &own.as_ref().x);
+        let (base, mut start) = (if random(n) < 0.25 { center } else { pick(n + 1) }, center.to_vec());
+        if number % 3 == 2 && found.len() > 1 {
+            between(pick(n + 1), random(n + 2), pick(n + 3), &mut start);
+            return start;
+        }
+        let solver = self.solving.solver();
+        let size = Some(max_abs(base)).filter(|size| size.is_normal()).unwrap_or(solver.work.scale.length);
+        let reach = REACHES[number % REACHES.len()];
+        for (i, out) in start.iter_mut().enumerate() {
+            let (lower, upper, turn) = (solver.problem.region.lower[i], solver.problem.region.upper[i], 2.0 * random(i) - 1.0);
+            let own = if base[i].abs() > f64::EPSILON.sqrt() * size && random(n + 2) < 0.5 { base[i].abs() } else { size };
+            let moved = if (upper - lower).is_finite() && (reach > 1.0 || upper - lower < own) {
+                // A little beyond the bounds, so that some starts lie on faces.
+                0.5 * (lower + upper) + 0.6 * turn * (upper - lower)
+            } else if lower.is_finite() && base[i] > lower && number.is_multiple_of(2) {
+                // Prices and quantities are often undefined on their bound.
+                lower + (base[i] - lower) * (1.0 + reach).powf(turn)
+            } else {
+                base[i] + reach * turn * own
+            };
+            *out = if moved.is_finite() { clip(moved, lower, upper) } else { clip(0.0, lower, upper) };
+        }
+        start
+    }
+}
