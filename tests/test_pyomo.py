@@ -57,7 +57,9 @@ def exchange_economy():
     m.price, m.income = pe.Var("ab", within=pe.NonNegativeReals, initialize=1), pe.Var(within=pe.PositiveReals)
     m.share, m.supply = pe.Param(initialize=0.25, mutable=True), pe.Param("ab", initialize={"a": 1, "b": 2})
     m.home = pe.Block()
-    m.home.demand = pe.Expression("ab", rule=lambda _, g: (m.share if g == "a" else 1 - m.share) * m.income / m.price[g])
+    m.home.demand = pe.Expression(
+        "ab", rule=lambda _, g: (m.share if g == "a" else 1 - m.share) * m.income / m.price[g]
+    )
     m.home.budget = pe.Constraint(expr=m.income == sum(m.price[g] * m.supply[g] for g in "ab"))
     m.market = Complementarity("ab", rule=lambda m, g: complements(m.supply[g] >= m.home.demand[g], m.price[g] >= 0))
     m.price["a"].fix(1)

@@ -100,7 +100,9 @@ def layer(solver: ModelSolver) -> Callable[[dict[str, Any]], dict[str, Any]]:
         if arrays.iscomplexobj(value):
             raise TypeError(f"{name} must consist of real numbers")
         if value.shape not in (shape, ()):
-            raise ValueError(f"{name} must have shape {shape}, but its shape is {value.shape}; use jax.vmap for a batch")
+            raise ValueError(
+                f"{name} must have shape {shape}, but its shape is {value.shape}; use jax.vmap for a batch"
+            )
         return arrays.broadcast_to(value, shape).ravel()
 
     def solve(parameters: dict[str, Any]) -> dict[str, Any]:

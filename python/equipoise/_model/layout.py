@@ -115,7 +115,9 @@ class Layout:
     def positions(self, names: Any) -> Ids:
         """Those of the named parameters' entries."""
         spans = [self.parts[name].span for name in names]
-        return np.concatenate([np.zeros(0, int), *(np.arange(span.start, span.stop) for span in spans)]).astype(np.uint32)
+        return np.concatenate([np.zeros(0, int), *(np.arange(span.start, span.stop) for span in spans)]).astype(
+            np.uint32
+        )
 
     def unpack(self, packed: Any, kind: str) -> dict[str, Array]:
         return {name: packed[part.span].reshape(part.ids.shape) for name, part in self.of_kind(kind).items()}

@@ -147,7 +147,9 @@ class Model:
         if positions is None or (positions < 0).any():
             raise TypeError(f"{name} must be a variable, a slice of one, or a list of those")
         ordered = np.sort(positions)
-        for position in np.concatenate([positions[self._is_taken[positions]], ordered[1:][ordered[1:] == ordered[:-1]]]):
+        for position in np.concatenate(
+            [positions[self._is_taken[positions]], ordered[1:][ordered[1:] == ordered[:-1]]]
+        ):
             raise ValueError(
                 f"{self._layout.entry('variable', position)} can belong to only one complement, player or bifunction"
             )

@@ -48,7 +48,9 @@ def side_of(relation: Any) -> Side:
         return Side(right, left, right)
     if not (_constancy(left) or _constancy(right)):
         return Side(0, right - left, None)
-    return Side(_finite(left), right, None) if _constancy(left) > _constancy(right) else Side(None, left, _finite(right))
+    return (
+        Side(_finite(left), right, None) if _constancy(left) > _constancy(right) else Side(None, left, _finite(right))
+    )
 
 
 def is_fixed_variable(node: Any) -> bool:
@@ -58,7 +60,9 @@ def is_fixed_variable(node: Any) -> bool:
 class Components:
     def __init__(self, model: Any) -> None:
         for kind in model.collect_ctypes(active=True) - {Block, Complementarity, Constraint, Objective, Suffix}:
-            for component in model.component_data_objects(kind, active=True) if issubclass(kind, ActiveComponent) else ():
+            for component in (
+                model.component_data_objects(kind, active=True) if issubclass(kind, ActiveComponent) else ()
+            ):
                 raise ValueError(f"{component.name} is a {kind.__name__}, which equipoise can't solve")
         self.pairs, self.constraints, self.objectives = (
             list(model.component_data_objects(kind, active=True, sort=SortComponents.deterministic))

@@ -31,7 +31,15 @@ _CONDITIONS = {
     "no_solution": TerminationCondition.infeasible,
 }
 _PATH_OPTIONS = {"convergence_tolerance": "tol", "major_iteration_limit": "max_iter"}
-_ABOUT_FILES = {"executable", "solver_io", "validate", "keepfiles", "symbolic_solver_labels", "logfile", "report_timing"}
+_ABOUT_FILES = {
+    "executable",
+    "solver_io",
+    "validate",
+    "keepfiles",
+    "symbolic_solver_labels",
+    "logfile",
+    "report_timing",
+}
 """Arguments for solvers that run as programs. They have no effect here."""
 _MENTION = re.compile(r"\b(F|x|inequalities|equations)\[(\d+)\]")
 _TURNS = 4

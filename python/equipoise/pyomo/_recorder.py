@@ -15,7 +15,9 @@ if TYPE_CHECKING:
     from .._model.expression import Ids
 
 _BINARY = {nodes.ProductExpression: "multiply", nodes.DivisionExpression: "divide", nodes.PowExpression: "power"}
-_FUNCTIONS = {name: f"arc{name[1:]}" for name in ("asin", "acos", "atan", "asinh", "acosh", "atanh")} | {"abs": "absolute"}
+_FUNCTIONS = {name: f"arc{name[1:]}" for name in ("asin", "acos", "atan", "asinh", "acosh", "atanh")} | {
+    "abs": "absolute"
+}
 
 
 def is_number(node: Any) -> bool:

@@ -79,7 +79,9 @@ class Statement:
         if not count:
             raise ValueError("the model has no variables that aren't fixed")
         self.model.parameter("data", self.data())
-        limits = [self.model.parameter(name, np.full(count, end)) for name, end in (("lower", -np.inf), ("upper", np.inf))]
+        limits = [
+            self.model.parameter(name, np.full(count, end)) for name, end in (("lower", -np.inf), ("upper", np.inf))
+        ]
         return self.model.variable("x", count, *limits)
 
     def _state_program(self) -> None:
@@ -147,12 +149,17 @@ class Statement:
         if position is None and any(is_fixed_variable(side.body) for side, _ in ways):
             return
         if position is None:
-            position, stand_in = len(self.recorder.variables), self.recorder.new_variable(Auxiliary(pair.name, own.body))
+            position, stand_in = (
+                len(self.recorder.variables),
+                self.recorder.new_variable(Auxiliary(pair.name, own.body)),
+            )
             ids = self.recorder.tape.binary("subtract", self.recorder.difference(own.body, 0, pair), stand_in)
             self._equations.append(_Equation(pair, ids, self.recorder.met))
         limit = next((limit for limit in (other.lower, other.upper) if limit is not None), 0)
         is_opposed = other.limits and (own.lower is None) != (other.lower is None)
-        self._forces[position] = self.recorder.difference(*((limit, other.body) if is_opposed else (other.body, limit)), pair)
+        self._forces[position] = self.recorder.difference(
+            *((limit, other.body) if is_opposed else (other.body, limit)), pair
+        )
         self._limits[position], self.owners[position] = own, pair
         self._fixed += [end for end in (own.lower, own.upper) if is_variable(end)]
 
@@ -201,5 +208,7 @@ class Statement:
             except (ArithmeticError, ValueError):
                 return None
 
-        found = np.array([x if isinstance(x, int | float | np.number) else 0 for x in map(present, self.recorder.variables)], float)
+        found = np.array(
+            [x if isinstance(x, int | float | np.number) else 0 for x in map(present, self.recorder.variables)], float
+        )
         return np.where(np.isfinite(found), found, 0)

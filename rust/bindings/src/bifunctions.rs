@@ -181,9 +181,17 @@ impl Bifunction {
         Ok(array(py, &found))
     }
 
-    fn prox<'py>(&self, py: Python<'py>, a: Vector, c: Vector, rho: f64, region: &Region) -> PyResult<Array<'py>> {
+    fn prox<'py>(
+        &self,
+        py: Python<'py>,
+        a: Vector,
+        c: Vector,
+        rho: f64,
+        region: &Region,
+    ) -> PyResult<Array<'py>> {
         let release = !self.0.has_callables() && !region.0.has_callables();
-        let found = watched(py, release, |watch| prox(self.0.clone(), region.0.clone(), [&a.0, &c.0], rho, watch))?;
+        let found =
+            watched(py, release, |watch| prox(self.0.clone(), region.0.clone(), [&a.0, &c.0], rho, watch))?;
         Ok(array(py, &found))
     }
 

@@ -11,34 +11,34 @@ use crate::arrays::{Table, array};
 use crate::callables::{Function, attached};
 use crate::sets::Region;
 
-    /// The function returns vertices, or a region together with the set that keeps its functions alive.
-    pub fn image(map: Function) -> ImageFn {
-        Arc::new(move |x| {
-            attached(|py| {
-                let returned = map.call(py, (array(py, x),))?;
-                if returned.is_none() {
-                    return Ok(Image::Vertices(Dense {
-                        rows: 1,
-                        cols: x.len(),
-                        values: vec![f64::NAN; x.len()],
-                    }));
-                }
-                if !returned.is_instance_of::<PyTuple>() {
-                    let Table(table) = returned.extract()?;
-                    let is_column = table.cols == 1 && table.rows == x.len();
-                    return Ok(Image::Vertices(if is_column {
-                        Dense { rows: 1, cols: x.len(), ..table }
-                    } else {
-                        table
-                    }));
-                }
-                let (region, owner): (Bound<Region>, Py<PyAny>) = returned.extract()?;
-                let (dim, mut projector) = (region.get().0.dim, Projector::new(region.get().0.clone()));
-                let project = move |v: &mut [f64], watch: &_| {
-                    let _keep_alive = &owner;
-                    projector.project(v, watch)
-                };
-                Ok(Image::Set(dim, Box::new(project)))
-            })
+/// The function returns vertices, or a region together with the set that keeps its functions alive.
+pub fn image(map: Function) -> ImageFn {
+    Arc::new(move |x| {
+        attached(|py| {
+            let returned = map.call(py, (array(py, x),))?;
+            if returned.is_none() {
+                return Ok(Image::Vertices(Dense {
+                    rows: 1,
+                    cols: x.len(),
+                    values: vec![f64::NAN; x.len()],
+                }));
+            }
+            if !returned.is_instance_of::<PyTuple>() {
+                let Table(table) = returned.extract()?;
+                let is_column = table.cols == 1 && table.rows == x.len();
+                return Ok(Image::Vertices(if is_column {
+                    Dense { rows: 1, cols: x.len(), ..table }
+                } else {
+                    table
+                }));
+            }
+            let (region, owner): (Bound<Region>, Py<PyAny>) = returned.extract()?;
+            let (dim, mut projector) = (region.get().0.dim, Projector::new(region.get().0.clone()));
+            let project = move |v: &mut [f64], watch: &_| {
+                let _keep_alive = &owner;
+                projector.project(v, watch)
+            };
+            Ok(Image::Set(dim, Box::new(project)))
         })
-    }
+    })
+}

@@ -119,7 +119,8 @@ impl ModelSolver {
 
     fn solve_all(&self, py: Python, start: Option<Vector>, limit: usize) -> PyResult<Several> {
         let solver = &mut *exclusive(&self.solver)?;
-        watched(py, !solver.solver().calls_users(), |watch| solve_all(solver, slice(&start), limit, watch)).map(several)
+        watched(py, !solver.solver().calls_users(), |watch| solve_all(solver, slice(&start), limit, watch))
+            .map(several)
     }
 
     /// False, with nothing changed, if some value needs checking or converting first.

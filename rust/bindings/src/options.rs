@@ -9,7 +9,8 @@ use crate::callables::Function;
 
 const NAMES: &str = "method, rho, tol, stop, alpha, theta, gamma, projection, subsolver, max_iter, time_limit, history, callback, verbose";
 
-pub const METHODS: [(&str, Method); 3] = [("auto", Method::Auto), ("extragradient", Method::Extragradient), ("linesearch", Method::LineSearch)];
+pub const METHODS: [(&str, Method); 3] =
+    [("auto", Method::Auto), ("extragradient", Method::Extragradient), ("linesearch", Method::LineSearch)];
 
 fn choice<T: Clone>(name: &str, value: &Bound<PyAny>, choices: &[(&str, T)]) -> PyResult<T> {
     let text = value.cast::<PyString>().ok().and_then(|text| text.to_str().ok());

@@ -107,7 +107,8 @@ impl Outcome {
     fn history<'py>(&self, py: Python<'py>) -> Option<[Array<'py>; 10]> {
         let h = self.0.history.as_ref()?;
         Some(
-            [&h.x, &h.y, &h.rho, &h.residual, &h.z, &h.g, &h.sigma, &h.gamma, &h.time, &h.evaluations].map(|values| array(py, values)),
+            [&h.x, &h.y, &h.rho, &h.residual, &h.z, &h.g, &h.sigma, &h.gamma, &h.time, &h.evaluations]
+                .map(|values| array(py, values)),
         )
     }
 

@@ -86,13 +86,13 @@ impl Solver {
 
     fn solve(&self, py: Python, start: Option<Vector>) -> PyResult<Outcome> {
         let solver = &mut *exclusive(&self.0)?;
-        watched(py, should_release(solver), |watch| solver.solve(slice(&start), watch))
-            .map(Outcome::from)
+        watched(py, should_release(solver), |watch| solver.solve(slice(&start), watch)).map(Outcome::from)
     }
 
     fn solve_all(&self, py: Python, start: Option<Vector>, limit: usize) -> PyResult<Several> {
         let solver = &mut *exclusive(&self.0)?;
-        watched(py, !solver.calls_users(), |watch| solve_all(solver, slice(&start), limit, watch)).map(several)
+        watched(py, !solver.calls_users(), |watch| solve_all(solver, slice(&start), limit, watch))
+            .map(several)
     }
 
     /// Updates straight from plain arrays. False if one of them needs converting first.

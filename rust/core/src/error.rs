@@ -21,6 +21,8 @@ pub enum Error {
     External(Box<dyn std::error::Error + Send + Sync>),
     /// A user's function gave NaN or an infinity. Methods back off from this.
     Undefined { name: &'static str, entry: Option<usize>, point: Vec<f64>, is_infinite: bool },
+    /// At these lifted variables a cone is too lopsided to go on. The default method then balances it.
+    Lopsided(Vec<f64>),
     /// The run is over. A solve turns this into its status.
     Halt(Status, Cow<'static, str>),
 }
@@ -84,6 +86,7 @@ impl std::fmt::Display for Error {
                 write!(out, "{name} is NaN or infinite at x = {shown:?}{more}")?;
                 entry.iter().try_for_each(|entry| write!(out, ", first in F[{entry}]"))
             }
+            Self::Lopsided(_) => out.write_str("a cone is too lopsided"),
             Self::Halt(_, reason) => out.write_str(reason),
         }
     }

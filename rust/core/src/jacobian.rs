@@ -26,7 +26,12 @@ impl Problem {
     }
 
     pub fn can_linearize(&self) -> bool {
-        self.has_jacobian() || self.f.kernel.sparsity().is_some() || self.dim() <= LARGEST_DIFFERENCED
+        self.has_cheap_jacobian() || self.dim() <= LARGEST_DIFFERENCED
+    }
+
+    /// Whether it costs less than an evaluation per variable.
+    pub fn has_cheap_jacobian(&self) -> bool {
+        self.has_jacobian() || self.f.kernel.sparsity().is_some()
     }
 
     /// The Jacobian, if it is known and defined at x.

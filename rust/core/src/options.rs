@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 
-use crate::{Result, check};
 use crate::bifunction::VectorFn;
 use crate::error::require;
+use crate::{Result, check};
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Method {
@@ -133,7 +133,8 @@ impl Options {
     /// Whether iterating calls a user's function.
     pub fn has_callables(&self) -> bool {
         self.callback.is_some()
-            || matches!(self.rho, Some(Schedule::Sequence(_))) || matches!(self.gamma, Schedule::Sequence(_))
+            || matches!(self.rho, Some(Schedule::Sequence(_)))
+            || matches!(self.gamma, Schedule::Sequence(_))
             || matches!(self.projection, Projection::Custom(_))
     }
 

@@ -2,8 +2,8 @@
 
 use std::borrow::Cow;
 
-use crate::{Method, Result};
 use crate::error::require;
+use crate::{Method, Result};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Status {

@@ -16,6 +16,8 @@ pub(crate) struct Problem {
     pub region: Arc<Region>,
     /// K with the terms' epigraphs, once it has been asked for.
     lifted: OnceLock<Lifted>,
+    /// How often its cones have been balanced.
+    pub balancings: usize,
 }
 
 /// A region together with the epigraphs of some terms.
@@ -53,7 +55,7 @@ impl Problem {
         let (dim, own) = (region.dim, f.dim().unwrap_or(region.dim));
         require!(own == dim, "f has {own} variables, but K has {dim}");
         check::room(40 * (region.width() + region.row_count()))?;
-        Ok(Self { f, region, lifted: OnceLock::new() })
+        Ok(Self { f, region, lifted: OnceLock::new(), balancings: 0 })
     }
 
     pub fn dim(&self) -> usize {
@@ -66,6 +68,24 @@ impl Problem {
 
     pub fn lifted_region(&self) -> &Region {
         &self.lifted().region
+    }
+
+    /// By how much the verdict would overlook errors in the cones at z, the lifted variables.
+    pub fn lopsidedness(&self, z: &[f64]) -> f64 {
+        if self.is_shaped() || self.lifted_region().cones.is_empty() {
+            1.0
+        } else {
+            self.lifted_region().lopsidedness(z)
+        }
+    }
+
+    /// The same problem, with cones that suit the lifted variables z.
+    pub fn balanced(&self, z: &[f64]) -> Self {
+        let lifted = Lifted {
+            region: Arc::new(self.lifted_region().balanced(z)),
+            cost: self.auxiliary_cost().to_vec(),
+        };
+        Self { lifted: lifted.into(), balancings: self.balancings + 1, ..self.clone() }
     }
 
     pub fn auxiliary_cost(&self) -> &[f64] {
@@ -103,7 +123,9 @@ impl Problem {
 
     /// The game, if the problem is a finite one on its two simplices with nothing added.
     pub fn finite_game(&self) -> Option<FiniteGame> {
-        let (game, [first, second]) = (self.f.kernel.linear()?.game?, self.region.pieces.as_deref()?) else { return None };
+        let (game, [first, second]) = (self.f.kernel.linear()?.game?, self.region.pieces.as_deref()?) else {
+            return None;
+        };
         let is_on_simplices = first.span == (0..game.rows)
             && second.span == (game.rows..self.dim())
             && first.eq_row.and(second.eq_row).is_some();

@@ -60,9 +60,19 @@ struct Search<'a, S: Solving> {
 }
 
 /// At most `limit` distinct solutions. The solver's time limit holds for the whole search.
-pub fn solve_all<S: Solving>(solving: &mut S, start: Option<&[f64]>, limit: usize, watch: &Watch) -> Result<Solutions<S::Answer>> {
+pub fn solve_all<S: Solving>(
+    solving: &mut S,
+    start: Option<&[f64]>,
+    limit: usize,
+    watch: &Watch,
+) -> Result<Solutions<S::Answer>> {
     let options = solving.solver().options.clone();
-    let allowed = solving.solver().options.time_limit.take().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
+    let allowed = solving
+        .solver()
+        .options
+        .time_limit
+        .take()
+        .and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
     watch.deadline.set(allowed.and_then(|allowed| Instant::now().checked_add(allowed)));
     let solutions = Solutions { found: Vec::new(), failure: None, is_out_of_time: false };
     let mut search = Search { solving, watch, limit, solutions };
@@ -122,7 +132,9 @@ impl<S: Solving> Search<'_, S> {
         match answer.as_ref() {
             Outcome { status: Status::Solved, .. } => Ok(Some(answer)),
             Outcome { status: Status::TimeLimit, .. } => Err(Error::halt(Status::TimeLimit)),
-            Outcome { status: Status::Stopped, message, .. } if message == Status::Stopped.meaning() => Err(Error::halt(Status::Stopped)),
+            Outcome { status: Status::Stopped, message, .. } if message == Status::Stopped.meaning() => {
+                Err(Error::halt(Status::Stopped))
+            }
             _ => Ok(None),
         }
     }
@@ -165,7 +177,9 @@ impl<S: Solving> Search<'_, S> {
     fn proposal(&mut self, center: &[f64], number: usize) -> Vec<f64> {
         let (found, n) = (&self.solutions.found, center.len());
         let random = |k: usize| scatter(number * (n + 4) + k);
-        let pick = |k: usize| found.get((random(k) * found.len() as f64) as usize).map_or(center, |own| &own.as_ref().x);
+        let pick = |k: usize| {
+            found.get((random(k) * found.len() as f64) as usize).map_or(center, |own| &own.as_ref().x)
+        };
         let (base, mut start) = (if random(n) < 0.25 { center } else { pick(n + 1) }, center.to_vec());
         if number % 3 == 2 && found.len() > 1 {
             between(pick(n + 1), random(n + 2), pick(n + 3), &mut start);
@@ -175,8 +189,13 @@ impl<S: Solving> Search<'_, S> {
         let size = Some(max_abs(base)).filter(|size| size.is_normal()).unwrap_or(solver.work.scale.length);
         let reach = REACHES[number % REACHES.len()];
         for (i, out) in start.iter_mut().enumerate() {
-            let (lower, upper, turn) = (solver.problem.region.lower[i], solver.problem.region.upper[i], 2.0 * random(i) - 1.0);
-            let own = if base[i].abs() > f64::EPSILON.sqrt() * size && random(n + 2) < 0.5 { base[i].abs() } else { size };
+            let (lower, upper, turn) =
+                (solver.problem.region.lower[i], solver.problem.region.upper[i], 2.0 * random(i) - 1.0);
+            let own = if base[i].abs() > f64::EPSILON.sqrt() * size && random(n + 2) < 0.5 {
+                base[i].abs()
+            } else {
+                size
+            };
             let moved = if (upper - lower).is_finite() && (reach > 1.0 || upper - lower < own) {
                 // A little beyond the bounds, so that some starts lie on faces.
                 0.5 * (lower + upper) + 0.6 * turn * (upper - lower)

@@ -124,7 +124,9 @@ impl Solver {
             self.set_start(start, false)?;
         }
         let limit = self.options.time_limit.and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
-        watch.deadline.set(limit.and_then(|limit| Instant::now().checked_add(limit)).or(watch.outer_deadline));
+        watch
+            .deadline
+            .set(limit.and_then(|limit| Instant::now().checked_add(limit)).or(watch.outer_deadline));
         watch.evaluations.set(0);
         (self.is_solved, self.linearized) = (false, None);
 

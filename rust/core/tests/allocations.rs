@@ -63,7 +63,12 @@ fn the_papers_loops_allocate_nothing_per_iteration() {
         for (number, (region, curvature)) in sets.iter().enumerate() {
             // The short step makes the active set change throughout the run.
             let counts = [5, 700].map(|max_iter| {
-                let options = Options { method, max_iter, rho: Some(equipoise_core::Schedule::Constant(2e-3)), ..Options::default() };
+                let options = Options {
+                    method,
+                    max_iter,
+                    rho: Some(equipoise_core::Schedule::Constant(2e-3)),
+                    ..Options::default()
+                };
                 let mut solver = solver(region.clone(), *curvature, options);
                 allocations(|| {
                     assert_eq!(solver.solve(None, &Watch::default()).unwrap().iterations, max_iter)

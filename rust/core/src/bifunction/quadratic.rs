@@ -35,10 +35,8 @@ pub(super) fn nonzero(matrix: Matrix) -> Option<Matrix> {
 /// ⟨F(x), y − x⟩ + (y − x)ᵀQ(y − x) for F(x) = operator · x + q.
 pub(crate) fn with_operator(operator: Matrix, curvature: Option<Matrix>, q: Vec<f64>) -> Result<Bifunction> {
     let (n, coupling) = (operator.rows(), curvature.as_ref().map(|q| operator.plus(-2.0, q)).transpose()?);
-    let kernel = Quadratic {
-        linear: Linear { operator, coupling, game: None },
-        curvature: curvature.map(Arc::new),
-    };
+    let kernel =
+        Quadratic { linear: Linear { operator, coupling, game: None }, curvature: curvature.map(Arc::new) };
     Ok(Bifunction::new(kernel, Some(n), q))
 }
 

@@ -2,9 +2,9 @@
 
 use equipoise_linalg::{Dense, Matrix, Sparse};
 
-use super::{Bifunction, FiniteGame};
 use super::nash::blocks;
 use super::quadratic::{finite_game, nonzero, with_operator};
+use super::{Bifunction, FiniteGame};
 use crate::error::require;
 use crate::{Result, check};
 

@@ -27,7 +27,9 @@ pub(crate) struct Bimatrix {
 impl Bimatrix {
     /// The game, if the problem is a finite one on its two simplices.
     pub fn of(problem: &Problem) -> Result<Option<Self>> {
-        let (Some(game), Some(operator)) = (problem.finite_game(), problem.f.matrix()) else { return Ok(None) };
+        let (Some(game), Some(operator)) = (problem.finite_game(), problem.f.matrix()) else {
+            return Ok(None);
+        };
         let spans = [0..game.rows, game.rows..problem.dim()];
         let payoffs = |own: &Range<usize>, other: &Range<usize>| -> Result<Dense> {
             let mut table = Dense::zeros(own.len(), other.len())?;
@@ -73,7 +75,10 @@ impl Bimatrix {
             (label, player) = (vertex.pivot(row, column), 1 - player);
             if label == missing {
                 let mut x = vec![0.0; self.len()];
-                vertices.iter().zip(&self.spans).for_each(|(vertex, span)| vertex.write(span.clone(), &mut x));
+                vertices
+                    .iter()
+                    .zip(&self.spans)
+                    .for_each(|(vertex, span)| vertex.write(span.clone(), &mut x));
                 self.normalize(&mut x);
                 return Ok(max_abs(&x).is_finite().then_some(x));
             }
@@ -101,7 +106,8 @@ impl Bimatrix {
             let payoffs = &self.payoffs[player];
             (0..payoffs.rows).map(|own| payoffs[(own, against)]).fold(0.0, f64::max)
         };
-        let (of_rows, of_columns): (Vec<_>, Vec<_>) = ((0..n).map(|j| best(0, j)).collect(), (0..m).map(|i| best(1, i)).collect());
+        let (of_rows, of_columns): (Vec<_>, Vec<_>) =
+            ((0..n).map(|j| best(0, j)).collect(), (0..m).map(|i| best(1, i)).collect());
         for (i, j) in (0..m).flat_map(|i| (0..n).map(move |j| (i, j))) {
             if self.payoffs[0][(i, j)] == of_rows[j] && self.payoffs[1][(j, i)] == of_columns[i] {
                 let mut x = vec![0.0; m + n];
@@ -123,7 +129,8 @@ impl Bimatrix {
 
     /// Walks all vertices of one player's polytope, and shows those to which the other has a matching response.
     fn visit_vertices(&self, player: usize, visit: Visitor, watch: &Watch) -> Result<()> {
-        let (mut path, mut lu, mut x) = (vec![(self.origin(player)?, 0)], Lu::default(), vec![0.0; self.len()]);
+        let (mut path, mut lu, mut x) =
+            (vec![(self.origin(player)?, 0)], Lu::default(), vec![0.0; self.len()]);
         while let Some((vertex, column)) = path.last_mut() {
             if *column == vertex.nonbasic.len() {
                 path.pop();

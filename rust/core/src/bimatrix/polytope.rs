@@ -33,7 +33,8 @@ impl Vertex {
             table[(i, cols)] = 1.0 + PERTURBATION * scatter(first_row + i);
         }
         (0..cols).for_each(|j| table[(rows, j)] = 1.0 + scatter(first_column + j));
-        let (basic, nonbasic) = ((first_row..first_row + rows).collect(), (first_column..first_column + cols).collect());
+        let (basic, nonbasic) =
+            ((first_row..first_row + rows).collect(), (first_column..first_column + cols).collect());
         Ok(Self { table, basic, nonbasic, room: vec![0.0; cols + 1] })
     }
 

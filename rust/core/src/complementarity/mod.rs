@@ -22,6 +22,7 @@ pub(crate) use certificate::{Prover, no_solution_ray, proven_ray, require_a_poin
 use equipoise_linalg::Cost;
 use equipoise_linalg::vector::scatter;
 pub(crate) use horizon::Horizon;
+pub(crate) use interior::Curved;
 pub(crate) use search::{CLOSE, EXACT, Monitor};
 pub(crate) use system::System;
 
@@ -94,15 +95,21 @@ impl Engine {
         }
     }
 
+    fn parts<'a>(&'a mut self, monitor: &'a mut dyn Monitor) -> (Search<'a>, &'a mut Face) {
+        (
+            Search { system: &self.system, basis: &mut self.basis, best: &mut self.best, monitor },
+            &mut self.face,
+        )
+    }
+
     fn search(
         &mut self,
         monitor: &mut dyn Monitor,
         phases: impl FnOnce(&mut Search, &mut Face) -> Result<bool>,
     ) -> Result<bool> {
         self.is_warm = false;
-        let mut search =
-            Search { system: &self.system, basis: &mut self.basis, best: &mut self.best, monitor };
-        self.is_warm = phases(&mut search, &mut self.face)?;
+        let (mut search, face) = self.parts(monitor);
+        self.is_warm = phases(&mut search, face)?;
         Ok(self.is_warm)
     }
 

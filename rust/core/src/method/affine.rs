@@ -8,8 +8,8 @@ use equipoise_linalg::vector::{axpy, max_abs};
 
 use super::Run;
 use super::dual_active_set::dual_active_set;
-use super::newton::newton;
 use super::game_start::game_start;
+use super::newton::newton;
 use crate::complementarity::{
     CLOSE, EXACT, Engine, Horizon, Monitor, Prover, System, no_solution_ray, proven_ray,
 };
@@ -17,12 +17,11 @@ use crate::error::attempt;
 use crate::problem::Problem;
 use crate::set::Region;
 use crate::subproblem::{clarabel_point, suits_clarabel};
+use crate::verdict::BALANCED;
 use crate::{Error, Result, Status, Watch};
 
 /// Pivoting paths and random starts that a problem gets before the paper's steps take over.
 const TRIES: usize = 12;
-/// Up to this many variables and rows, a projection costs little beside a solve.
-const SMALL: usize = 500;
 
 /// The engine with its factors and active set, kept between solves.
 pub(crate) struct Kept {
@@ -104,6 +103,10 @@ impl Monitor for Reporter<'_, '_> {
     }
 
     fn step(&mut self, system: &System, z: &[f64]) -> Result<()> {
+        if !system.cones.is_empty() {
+            system.unscale(z, self.point);
+            self.run.require_balance(self.point, BALANCED * BALANCED)?;
+        }
         if self.run.options.is_observed() || self.run.iterations + 1 == self.run.options.max_iter {
             self.visit(system, z)?;
         }
@@ -155,7 +158,7 @@ pub(super) fn solve(run: &mut Run) -> Result<bool> {
         run.examine_set()?;
     }
     // Using a start takes a projection, which on a large set with rows costs as much as a solve.
-    let can_enter = region.pieces.is_some() || region.width() + region.row_count() <= SMALL;
+    let can_enter = region.pieces.is_some() || !region.is_large();
     if dual_active_set(run)?
         || (run.has_own_start && can_enter && attempt(run.enter())?.is_some() && polish(run)?)
     {

@@ -9,7 +9,7 @@ use super::linesearch::LineSearch;
 use super::newton::newton;
 use super::quasi_newton::quasi_newton;
 use super::semismooth::{Course, semismooth};
-use super::{Run, affine};
+use super::{Run, Workspace, affine, interior};
 use crate::error::attempt;
 use crate::verdict::Obstacle;
 use crate::{Error, Result, Status};
@@ -37,7 +37,13 @@ struct Auto {
 
 pub(super) fn solve(run: &mut Run) -> Result<()> {
     let mut auto = Auto::default();
-    let ending = auto.alternate(run);
+    let ending = match auto.open(run) {
+        Ok(false) => auto.alternate(run),
+        ending => ending.map(drop),
+    };
+    if let Err(Error::Lopsided(z)) = ending {
+        return solve_balanced(run, &z);
+    }
     if let (Err(Error::Halt(Status::MaxIter | Status::TimeLimit | Status::Stalled, _)), Some(best)) =
         (&ending, auto.best)
         && !run.judge().is_ok_and(|residual| residual <= best.residual)
@@ -48,15 +54,35 @@ pub(super) fn solve(run: &mut Run) -> Result<()> {
     ending
 }
 
+/// Hands the run over to the same problem with its cones balanced at z.
+fn solve_balanced(run: &mut Run, z: &[f64]) -> Result<()> {
+    let problem = run.problem.balanced(z);
+    let mut work = Workspace::new(&problem, run.options);
+    work.here.point.copy_from_slice(&z[..problem.dim()]);
+    work.scale.read(&problem, &work.here.point);
+    let mut other = Run::new(&problem, run.options, &mut work, run.cx);
+    (other.began, other.iterations, other.history) = (run.began, run.iterations, run.history.take());
+    let ending = solve(&mut other);
+    run.move_to(other.x());
+    (run.verdict, run.is_unsettled, run.is_entered) = (other.verdict, other.is_unsettled, other.is_entered);
+    (run.iterations, run.history, run.ray) = (other.iterations, other.history, other.ray);
+    ending
+}
+
 impl Auto {
-    fn alternate(&mut self, run: &mut Run) -> Result<()> {
+    /// The excursions from the start. Returns whether one of them solved the problem.
+    fn open(&mut self, run: &mut Run) -> Result<bool> {
         let is_affine = run.problem.is_affine();
-        if !is_affine || run.options.is_observed() || run.options.max_iter == 0 {
+        let needs_entry = !is_affine
+            && (!interior::suits(run.problem)
+                || run.problem.region.pieces.is_some()
+                || run.problem.region.contains(run.x()));
+        if needs_entry || run.options.is_observed() || run.options.max_iter == 0 {
             run.enter()?;
         }
         run.check_limit()?;
         if self.excursion(run, if is_affine { affine::solve } else { second_order })? {
-            return Ok(());
+            return Ok(true);
         }
         let may_go_on = |run: &Run| {
             !is_affine
@@ -64,11 +90,20 @@ impl Auto {
                 && run.objection.is_none()
                 && !run.work.subproblems.is_nonsmooth
         };
-        for stage in [flow, newton] {
-            if may_go_on(run) && self.coarse_endings == 0 && self.excursion(run, stage)? {
-                return Ok(());
+        for stage in [flow, centered, newton] {
+            if may_go_on(run) && self.coarse_endings == 0 {
+                run.enter()?;
+                if self.excursion(run, stage)? {
+                    return Ok(true);
+                }
             }
         }
+        Ok(false)
+    }
+
+    /// The paper's steps, with further excursions and other starts in between.
+    fn alternate(&mut self, run: &mut Run) -> Result<()> {
+        let is_affine = run.problem.is_affine();
         run.examine_set()?;
         run.enter()?;
         let (start, mut restarts, mut objections) = (run.x().to_vec(), 0..RESTARTS, 0..OBJECTIONS);
@@ -110,15 +145,9 @@ impl Auto {
             // A problem that is not monotone may need another start altogether.
             let is_last = failure.is_some() && (has_diverged || line_search.is_some());
             if !is_affine && !run.work.subproblems.is_nonsmooth {
-                for number in restarts.by_ref().take(if is_last { RESTARTS } else { RESTARTS_PER_ROUND }) {
-                    let point = run.scattered(&start, number + 4)?;
-                    let from_there = |run: &mut Run| {
-                        run.move_to(&point);
-                        if number % 2 == 0 { newton(run) } else { flow(run) }
-                    };
-                    if self.excursion(run, from_there)? {
-                        return Ok(());
-                    }
+                let numbers = restarts.by_ref().take(if is_last { RESTARTS } else { RESTARTS_PER_ROUND });
+                if self.restart(run, &start, numbers)? {
+                    return Ok(());
                 }
             }
             match failure {
@@ -131,6 +160,26 @@ impl Auto {
                 None => budget = budget.saturating_mul(2),
             }
         }
+    }
+
+    /// Excursions from the points with these numbers around the start.
+    fn restart(
+        &mut self,
+        run: &mut Run,
+        start: &[f64],
+        numbers: impl Iterator<Item = usize>,
+    ) -> Result<bool> {
+        for number in numbers {
+            let point = run.scattered(start, number + 4)?;
+            let from_there = |run: &mut Run| {
+                run.move_to(&point);
+                [newton, flow, centered][number % 3](run)
+            };
+            if self.excursion(run, from_there)? {
+                return Ok(true);
+            }
+        }
+        Ok(false)
     }
 
     /// Lets `steps` move the iterate. Unless they solve the problem, notes where they ended and returns.
@@ -163,11 +212,21 @@ impl Auto {
 /// The stages for a nonlinear problem, from the cheapest. Each goes on from the best point of the one before.
 fn second_order(run: &mut Run) -> Result<bool> {
     let problem = run.problem;
-    let has_jacobian =
-        (problem.has_jacobian() || problem.f.kernel.sparsity().is_some()) && problem.is_explicit();
+    let has_jacobian = problem.has_cheap_jacobian() && problem.is_explicit();
     // A Jacobian by differences costs so much that only the steps which make the most of each one are worth it.
-    if if has_jacobian { semismooth(run, Course::Descent)? } else { quasi_newton(run)? } {
+    if run.is_entered && if has_jacobian { semismooth(run, Course::Descent)? } else { quasi_newton(run)? } {
         return Ok(true);
+    }
+    if run.objection.is_none()
+        && interior::suits(problem)
+        && !std::mem::replace(&mut run.has_followed_path, true)
+    {
+        let before = run.x().to_vec();
+        if interior::interior(run, false)? {
+            return Ok(true);
+        }
+        run.move_to(&before);
+        run.enter()?;
     }
     Ok(run.objection.is_none() && !run.work.subproblems.is_nonsmooth && newton(run)?)
 }
@@ -175,4 +234,11 @@ fn second_order(run: &mut Run) -> Result<bool> {
 /// Follows the forces, and finishes by Newton steps.
 fn flow(run: &mut Run) -> Result<bool> {
     Ok(semismooth(run, Course::Flow)? || (run.objection.is_none() && newton(run)?))
+}
+
+/// Follows a central path from the iterate, which keeps off the corners where the other merits have local minima.
+fn centered(run: &mut Run) -> Result<bool> {
+    let problem = run.problem;
+    let has_pairs = problem.region.has_bounds() || !problem.region.ineq.rhs.is_empty();
+    Ok(has_pairs && problem.has_multipliers() && problem.can_linearize() && interior::interior(run, true)?)
 }

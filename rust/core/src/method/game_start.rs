@@ -16,7 +16,9 @@ pub(super) fn game_start(problem: &Problem, watch: &Watch) -> Result<Option<Vec<
     let (m, n) = (game.rows, problem.dim());
     if game.is_zero_sum {
         return match operator {
-            Matrix::Dense(operator) if m * (n - m) <= LARGEST => zero_sum_start(problem, (operator, m), watch),
+            Matrix::Dense(operator) if m * (n - m) <= LARGEST => {
+                zero_sum_start(problem, (operator, m), watch)
+            }
             _ => Ok(None),
         };
     }
@@ -33,7 +35,11 @@ pub(super) fn game_start(problem: &Problem, watch: &Watch) -> Result<Option<Vec<
 ///
 /// With positive payoffs B, the column player maximizes Σ y for B y ≤ 1 and y ≥ 0, and the prices are
 /// the row player's strategy.
-fn zero_sum_start(problem: &Problem, (operator, m): (&Dense, usize), watch: &Watch) -> Result<Option<Vec<f64>>> {
+fn zero_sum_start(
+    problem: &Problem,
+    (operator, m): (&Dense, usize),
+    watch: &Watch,
+) -> Result<Option<Vec<f64>>> {
     let (n, size) =
         (problem.dim() - m, max_abs(&operator.values[..m * operator.cols]).max(f64::MIN_POSITIVE));
     // Rows are padded to whole vectors.

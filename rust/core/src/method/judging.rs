@@ -6,8 +6,8 @@ use equipoise_linalg::vector::{add_scaled, axpy, max_abs, power_of_two};
 use super::newton::dual_at;
 use super::{Run, Workspace};
 use crate::error::attempt;
-use crate::verdict::{Candidate, Place, ROUNDING, Verdict};
-use crate::{Multipliers, Result};
+use crate::verdict::{BALANCED, Candidate, Place, ROUNDING, Verdict};
+use crate::{Error, Method, Multipliers, Result};
 
 /// An iterate that has grown by this factor may have run away.
 const FLIGHT: f64 = 1e4;
@@ -120,6 +120,9 @@ impl Run<'_> {
         if self.is_solved() {
             return Ok(true);
         }
+        if self.has_dual && !self.problem.lifted_region().cones.is_empty() {
+            self.require_balance(&[self.x(), &self.work.dual].concat(), BALANCED)?;
+        }
         // A projection is in K, unless K is empty by too little for it to notice.
         if self.verdict.as_ref().is_some_and(|verdict| verdict.excess > 1.0)
             && self.is_entered
@@ -140,6 +143,18 @@ impl Run<'_> {
             }
         }
         Ok(false)
+    }
+
+    /// Leaves the problem for a balanced one, if the lifted variables z are more lopsided than `limit`.
+    pub(super) fn require_balance(&self, z: &[f64], limit: f64) -> Result<()> {
+        /// Each may gain a factor of 10⁴, and iterates without a limit would ask for ever more.
+        const MOST_BALANCINGS: usize = 4;
+        let may_leave = self.options.method == Method::Auto && self.problem.balancings < MOST_BALANCINGS;
+        if may_leave && self.problem.lopsidedness(z) > limit {
+            Err(Error::Lopsided(z.to_vec()))
+        } else {
+            Ok(())
+        }
     }
 
     /// A projected step along the force lands exactly on the tips and the sides of the cones that it presses on.

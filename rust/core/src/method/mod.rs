@@ -7,6 +7,7 @@ mod driver;
 mod dual_active_set;
 mod extragradient;
 mod game_start;
+mod interior;
 mod judging;
 mod linesearch;
 mod newton;

@@ -43,7 +43,13 @@ struct Newton<'a> {
 
 /// Runs from the iterate, a point of K, and returns whether the run is solved. If not, it ends at its best point.
 pub(super) fn newton(run: &mut Run) -> Result<bool> {
+    newton_with(run, None)
+}
+
+/// The same, with the symbolic analysis of an engine for the same problem.
+pub(super) fn newton_with(run: &mut Run, engine: Option<Engine>) -> Result<bool> {
     let Some(mut newton) = Newton::new(run)? else { return Ok(false) };
+    newton.engine = engine;
     run.stage = "linearized";
     match newton.iterate(run) {
         Err(Error::Halt(Status::Diverged | Status::Stalled, _)) => Ok(false),

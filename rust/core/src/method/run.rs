@@ -88,6 +88,8 @@ pub(crate) struct Run<'a> {
     pub objection: Option<Vec<f64>>,
     /// Whether K has been searched for a proof of emptiness.
     pub is_set_examined: bool,
+    /// Whether the central path has been tried, which is the same from any point.
+    pub has_followed_path: bool,
     /// The kind of step that is being taken.
     pub stage: &'static str,
     pub began: Instant,
@@ -115,6 +117,7 @@ impl<'a> Run<'a> {
             is_unsettled: false,
             objection: None,
             is_set_examined: false,
+            has_followed_path: false,
             stage: "start",
             began: Instant::now(),
             iterations: 0,

@@ -47,8 +47,8 @@ impl StepSize {
     #[inline]
     pub fn settle(&mut self, run: &mut Run, is_room: bool) -> Result<()> {
         if self.is_fixed && run.iterations < run.options.max_iter {
- self.rho = run.options.rho_at(run.iterations)?.unwrap_or(self.rho);
-}
+            self.rho = run.options.rho_at(run.iterations)?.unwrap_or(self.rho);
+        }
         if self.can_grow {
             let is_moderate =
                 self.rho < 1e100 && self.rho * max_abs(&run.work.here.slope) < 30.0 * run.size();

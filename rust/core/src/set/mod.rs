@@ -1,5 +1,6 @@
 //! Convex sets. Each kind is one function that builds a [`Region`], the only form the solvers know.
 
+mod balance;
 mod ball;
 mod builder;
 mod combine;
@@ -136,6 +137,15 @@ impl Region {
     /// Whether bounds and linear rows on x alone describe the set.
     pub fn is_polyhedral(&self) -> bool {
         self.width() == self.dim && self.cones.is_empty() && self.opaque.is_empty()
+    }
+
+    /// Whether a projection by a solver would cost about as much as a whole solve.
+    pub(crate) fn is_large(&self) -> bool {
+        self.width() + self.row_count() > 500
+    }
+
+    pub(crate) fn has_symmetric_cones(&self) -> bool {
+        self.cones.iter().all(|cone| matches!(cone, Cone::SecondOrder(_)))
     }
 
     /// Whether projecting on it calls a user's function.

@@ -43,7 +43,13 @@ impl Projector {
 }
 
 /// prox(a, c) by itself, as accurately as the paper's methods solve it.
-pub fn prox(f: Bifunction, region: Arc<Region>, [a, c]: [&[f64]; 2], rho: f64, watch: &Watch) -> Result<Vec<f64>> {
+pub fn prox(
+    f: Bifunction,
+    region: Arc<Region>,
+    [a, c]: [&[f64]; 2],
+    rho: f64,
+    watch: &Watch,
+) -> Result<Vec<f64>> {
     let problem = Problem::new(f, region)?;
     check::vector("a", a, problem.dim())?;
     check::vector("c", c, problem.dim())?;
@@ -51,7 +57,8 @@ pub fn prox(f: Bifunction, region: Arc<Region>, [a, c]: [&[f64]; 2], rho: f64, w
     let length = Some(max_abs(a).max(max_abs(c))).filter(|size| size.is_normal()).unwrap_or(1.0);
     let (mut section, mut out, cx) = (Section::at(a), a.to_vec(), problem.context(watch, length));
     problem.f.anchor(&mut section, cx)?;
-    let mut subproblems = Subproblems::new(&problem, &Options { method: Method::Extragradient, ..Options::default() });
+    let mut subproblems =
+        Subproblems::new(&problem, &Options { method: Method::Extragradient, ..Options::default() });
     subproblems.prox(&problem, (&section, c), rho, &mut out, cx)?;
     Ok(out)
 }

@@ -5,7 +5,7 @@ use equipoise_linalg::vector::{clip, larger, max_abs, smaller};
 use super::cancellation::{ORDINARY_CANCELLATION, RUNAWAY, weigh_against_constants, weigh_gap};
 use super::groups::{Groups, Terms};
 use super::probes::Probes;
-use super::{Candidate, FEASIBLE, Place, ROUNDING, Verdict, share};
+use super::{BALANCED, Candidate, FEASIBLE, Place, ROUNDING, Verdict, share};
 use crate::problem::Problem;
 use crate::set::Region;
 use crate::{Context, Multipliers, Result};
@@ -90,6 +90,12 @@ impl Conditions {
                     weigh_gap(problem, (at, groups), terms, &self.violations, &mut verdict);
                 }
             }
+        }
+        let magnification = problem.lopsidedness(&self.z) / BALANCED;
+        if magnification > 1.0 {
+            verdict.residual =
+                (verdict.residual.max(f64::EPSILON) * magnification).min(1.0).max(verdict.residual);
+            verdict.excess *= magnification;
         }
         verdict.obstacle = obstacle;
         if let Some(i) = probes.underflowed {

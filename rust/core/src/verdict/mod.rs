@@ -23,6 +23,8 @@ use crate::{Context, Multipliers, Result};
 
 /// The share of a sum's terms that rounding may leave in it, with room for sums of thousands of terms.
 pub(crate) const ROUNDING: f64 = 64.0 * f64::EPSILON;
+/// A cone whose terms exceed the deciding ones by more than this has its errors magnified accordingly.
+pub(crate) const BALANCED: f64 = 1e2;
 pub(crate) use cancellation::RUNAWAY;
 /// A solved point meets each row to this share of the row's terms, whatever the tolerance.
 const FEASIBLE: f64 = 1e-10;

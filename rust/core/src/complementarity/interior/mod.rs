@@ -3,11 +3,13 @@
 //! The model lets the whole point grow or shrink by a factor τ, so no start is too small, and a problem without a
 //! solution sends the iterates along its proof.
 
+mod curved;
 mod pairs;
 mod step;
 
 use equipoise_linalg::vector::{axpy, clip_all, max_abs, norm};
 
+pub(crate) use self::curved::Curved;
 use self::pairs::Pairs;
 use super::active::{Face, Side};
 use super::search::Search;
@@ -45,8 +47,24 @@ struct Interior {
     tau: f64,
     kappa: f64,
     is_careful: bool,
+    /// A proximal weight on the variables, and the length of the last step.
+    damping: f64,
+    length: f64,
     /// The largest share of its equations that a close solve has left in this step.
     defect: f64,
+}
+
+/// A run's point, with what it remembers of its progress.
+struct Path {
+    interior: Interior,
+    /// The least products and the least τ so far, and the steps since either fell.
+    least: [f64; 2],
+    idle: usize,
+    /// The last guess at the active set.
+    guess: Vec<Side>,
+    /// The nearness and the τ that the next finish and the next proof wait for.
+    finish_below: f64,
+    prove_below: f64,
 }
 
 /// Starts near `warm` if that is given.
@@ -64,47 +82,64 @@ pub(super) fn interior_point(search: &mut Search, warm: Option<Vec<f64>>, face: 
         }
         return Ok(!search.is_spent() && search.basis.use_exchanges(system)? && face.solve(search, 1)?);
     }
-    let Some(mut interior) = Interior::new(search, warm)? else { return Ok(false) };
-    let (mut finish_below, mut least, mut idle) = (FINISH_NEARNESS, [f64::INFINITY; 2], 0);
-    let (mut guess, mut prove_below) = (face.sides.clone(), PROOF_TAU);
+    let Some(interior) = Interior::new(search, warm)? else { return Ok(false) };
+    let mut path = Path::new(interior, face);
     for _ in 0..MAX_STEPS {
-        search.step(&interior.z)?;
+        search.step(&path.interior.z)?;
         search.poll(30)?;
-        let is_moving = interior.advance(search)?;
-        let (error, changes) =
-            (search.error(&interior.z, &interior.w), interior.guess_sides(search, &mut guess, face));
-        search.remember(&interior.z, error.max(2.0 * EXACT));
-        let progress = [interior.mean_product() * interior.tau * interior.tau, interior.tau];
-        idle += 1;
-        for (least, now) in least.iter_mut().zip(progress).filter(|(least, now)| *now < PROGRESS * **least) {
-            (*least, idle) = (now, 0);
-        }
-        if interior.tau < SUSPICIOUS && error * system.size(&interior.z) > EXACT * system.largest_constant {
-            search.suspect(&interior.step)?;
-            search.suspect(&interior.z)?;
-        }
-        let nearness = interior.nearness(search);
-        let is_last = !is_moving
-            || idle >= PATIENCE
-            || interior.mean_product().sqrt() < f64::EPSILON * system.size(&interior.z);
-        let is_settled =
-            changes <= 2 + interior.z.len() / 200 && nearness <= finish_below && error <= FINISH_ERROR;
-        if interior.tau < prove_below
-            && system.cones.is_empty()
-            && (is_last || changes <= 2 + interior.z.len() / 20)
-        {
-            prove_below = AGAIN * interior.tau;
-            face.prove(search, &interior.z)?;
-        }
-        if interior.finish(search, face, (error, is_settled || is_last))? {
-            return Ok(true);
-        }
-        finish_below = if is_settled { nearness * AGAIN } else { finish_below };
-        if is_last {
-            break;
+        let is_moving = path.interior.advance(search)?;
+        if let Some(is_accepted) = path.review(search, face, is_moving)? {
+            return Ok(is_accepted);
         }
     }
     Ok(false)
+}
+
+impl Path {
+    fn new(interior: Interior, face: &Face) -> Self {
+        let (least, guess) = ([f64::INFINITY; 2], face.sides.clone());
+        Self { interior, least, idle: 0, guess, finish_below: FINISH_NEARNESS, prove_below: PROOF_TAU }
+    }
+
+    fn has_stalled(&mut self) -> bool {
+        let (tau, product) = (self.interior.tau, self.interior.mean_product());
+        self.idle += 1;
+        for (least, now) in self.least.iter_mut().zip([product * tau * tau, tau]) {
+            if now < PROGRESS * *least {
+                (*least, self.idle) = (now, 0);
+            }
+        }
+        self.idle >= if self.interior.damping > 0.0 { 4 * PATIENCE } else { PATIENCE }
+    }
+
+    /// Tries the proofs and the finishes that are due. Once the run is over, says whether a point was accepted.
+    fn review(&mut self, search: &mut Search, face: &mut Face, is_moving: bool) -> Result<Option<bool>> {
+        let (has_stalled, interior, system) = (self.has_stalled(), &self.interior, search.system);
+        let (z, size) = (&interior.z, system.size(&interior.z));
+        let (error, changes) =
+            (search.error(z, &interior.w), interior.guess_sides(search, &mut self.guess, face));
+        search.remember(z, error.max(2.0 * EXACT));
+        if interior.tau < SUSPICIOUS && error * size > EXACT * system.largest_constant {
+            search.suspect(&interior.step)?;
+            search.suspect(z)?;
+        }
+        let is_last = has_stalled || !is_moving || interior.mean_product().sqrt() < f64::EPSILON * size;
+        if interior.tau < self.prove_below
+            && system.cones.is_empty()
+            && (is_last || changes <= 2 + z.len() / 20)
+        {
+            self.prove_below = AGAIN * interior.tau;
+            face.prove(search, z)?;
+        }
+        let nearness = interior.nearness(search);
+        let is_settled =
+            changes <= 2 + z.len() / 200 && nearness <= self.finish_below && error <= FINISH_ERROR;
+        if is_settled {
+            self.finish_below = AGAIN * nearness;
+        }
+        let is_accepted = interior.finish(search, face, (error, is_settled || is_last))?;
+        Ok((is_accepted || is_last).then_some(is_accepted))
+    }
 }
 
 impl Interior {
@@ -156,8 +191,20 @@ impl Interior {
         }
         let pairs = Pairs::new(system, &mut z, &w, sizes)?;
         let (residual, by_growth, kappa) = (vec![0.0; n], vec![0.0; n], sizes[0] * sizes[1]);
-        let mut interior =
-            Self { z, w, pairs, residual, step, by_growth, tau: 1.0, kappa, is_careful: false, defect: 0.0 };
+        let mut interior = Self {
+            z,
+            w,
+            pairs,
+            residual,
+            step,
+            by_growth,
+            tau: 1.0,
+            kappa,
+            is_careful: false,
+            damping: 0.0,
+            length: 1.0,
+            defect: 0.0,
+        };
         interior.evaluate(search);
         Ok(Some(interior))
     }

@@ -30,8 +30,11 @@ const BLOCKED: f64 = 0.1;
 const CORRECTIONS: usize = 2;
 const LONG_ENOUGH: f64 = 0.8;
 const WORTHWHILE: f64 = 1.02;
-/// The share of the way to the boundary that a step leaves: at most, at least, and at least with cones.
-const MARGIN: [f64; 3] = [0.02, 1e-4, 1e-2];
+/// The least and the largest share of the way to the boundary that a step leaves. Cones need more, as their
+/// boundary curves, and most of all where the operator may not be monotone.
+const MARGIN: (f64, f64) = (1e-4, 0.02);
+const CONIC_MARGIN: f64 = 0.01;
+const FRICTION_MARGIN: f64 = 0.1;
 
 /// What goes with the step of z.
 #[derive(Clone, Copy)]
@@ -56,18 +59,25 @@ impl Interior {
         let centering = (self.total_after(reach, predictor) / total).powi(3).clamp(1e-8, 0.5);
         let target = centering * total / (self.pairs.count() as f64 + 1.0);
         // If the residual fell faster than the products, the multipliers of a set without interior would explode.
-        let course = self.correct(search, resistance, predictor, (target, 1.0 - centering));
+        // A damped step removes only part of what it aims at, and so aims at all.
+        let share = if self.damping > 0.0 { 1.0 } else { 1.0 - centering };
+        let course = self.correct(search, resistance, predictor, (target, share));
 
-        let least_margin = if self.pairs.blocks.is_empty() { MARGIN[1] } else { MARGIN[2] };
-        let mut t = (course.reach * (1.0 - centering.clamp(least_margin, MARGIN[0]))).min(1.0);
+        let margin = match (self.pairs.blocks.is_empty(), search.system.is_symmetric) {
+            (true, _) => centering.clamp(MARGIN.0, MARGIN.1),
+            (false, true) => centering.clamp(CONIC_MARGIN, MARGIN.1),
+            (false, false) => FRICTION_MARGIN,
+        };
+        let mut t = (course.reach * (1.0 - margin)).min(1.0);
         // Unlike in linear programming, a long step can raise the products.
-        while t > 1e-3 && self.total_after(t, course) > total {
+        while self.damping == 0.0 && t > 1e-3 && self.total_after(t, course) > total {
             t *= 0.7;
         }
+        self.length = t;
         if !(t > 1e-10 && max_abs(&self.step).is_finite()) {
             return Ok(!std::mem::replace(&mut self.is_careful, true));
         }
-        self.take(search, t, course, 1.0 - centering)?;
+        self.take(search, t, course, share)?;
         Ok(true)
     }
 
@@ -77,6 +87,7 @@ impl Interior {
         }
         self.defect = 0.0;
         search.basis.reset_shift(search.system);
+        search.basis.shift[..search.system.primal].iter_mut().for_each(|shift| *shift += self.damping);
         self.pairs.linearize(&self.z, &mut search.basis.shift);
         search.basis.factor_shifted(search.system, &self.pairs.blocks, search.monitor.watch())
     }
@@ -102,7 +113,7 @@ impl Interior {
 
     /// What opposes growth, which is positive for a monotone problem. Without it, the step is an ordinary one.
     fn resistance(&mut self, search: &mut Search, products: f64) -> Option<f64> {
-        if dot(&self.residual, &self.step).abs() > INFEASIBLE_WORK * products {
+        if self.damping == 0.0 && dot(&self.residual, &self.step).abs() > INFEASIBLE_WORK * products {
             self.solve(search, None);
             let resistance = products + self.kappa - dot(&self.residual, &self.by_growth);
             if resistance > 0.0 {
