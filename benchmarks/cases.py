@@ -5,13 +5,13 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import daqp
 import models
 import numpy as np
 import peers
-from models import Array, Dense
+from models import Array, Dense, Program
 from scipy.optimize import root
 
 import equipoise as ep
@@ -136,4 +136,100 @@ def nonlinear(rng: np.random.Generator) -> Iterator[Case]:
     yield from (oligopoly(models.cournot(rng, firms), firms) for firms in (5, 100))
 
 
-GROUPS = {group.__name__: group for group in (paper, cold, repeat, large, nonlinear)}
+def stated(program: Program) -> tuple[ep.AffineVI, ep.Polyhedron]:
+    rows = program.A, program.b, program.A_eq, program.b_eq, program.lower, program.upper
+    return ep.AffineVI(program.P, program.q), ep.Polyhedron(*rows)
+
+
+def one_program(label: str, program: Program) -> Case:
+    rivals = peers.sparse_solvers(program)
+    error = partial(program.error, optimum=program.objective(rivals["PIQP"]()))
+    return Case(f"{label}, n = {len(program.q):,}", lambda: ep.solve(*stated(program)).x, rivals, error)
+
+
+def rolling(chain: models.Chain, count: int) -> Case:
+    programs, optima, state = [], [], np.zeros(chain.STATES)
+    for time in range(count):
+        programs.append(chain.program(time, state))
+        x = peers.piqp_answer(peers.piqp_workspace(programs[-1])())
+        optima.append(programs[-1].objective(x))
+        state = x[: chain.STATES]
+    set_up = peers.piqp_workspace(programs[0])
+
+    def by_piqp() -> Array:
+        workspace, answers = set_up(), []
+        for program in programs:
+            workspace.update(c=program.q, b=program.b_eq)
+            answers.append(peers.piqp_answer(workspace))
+        return answers
+
+    def ours() -> Array:
+        solver, answers = ep.Solver(*stated(programs[0])), []
+        for program in programs:
+            solver.update(q=program.q, b_eq=program.b_eq)
+            answers.append(solver.solve().x)
+        return answers
+
+    label = f"{count} steps of a rolling horizon, n = {len(programs[0].q):,}"
+    return Case(label, ours, {"PIQP, reused": by_piqp}, lambda xs: max(map(Program.error, programs, xs, optima)))
+
+
+def sparse(rng: np.random.Generator) -> Iterator[Case]:
+    yield from (one_program("Grid market", models.grid_market(rng, side)) for side in (58, 183))
+    for stages in 1000, 10_000:
+        yield one_program("Chain of masses", models.Chain(rng, stages).program(0, np.zeros(models.Chain.STATES)))
+    yield rolling(models.Chain(rng, 150), 40)
+
+
+def drifting_model(rng: np.random.Generator, firms: int, count: int) -> Case:
+    cost, demands = rng.uniform(2, 10, firms), 1000 * np.exp(rng.normal(0, 0.01, count).cumsum())
+
+    def marginal_loss(x: Any, demand: Any) -> Any:
+        return cost + x**0.9 + (firms * demand / x.sum()) ** 0.8 * (0.8 * x / x.sum() - 1)
+
+    def natural(x: Array, demand: float) -> Array:
+        return np.minimum(x, marginal_loss(x.clip(0), demand))
+
+    def by_scipy() -> Array:
+        x = np.full(firms, 10.0)
+        return [(x := root(natural, x, (demand,), tol=1e-10).x) for demand in demands]
+
+    def ours() -> Array:
+        model, answers = ep.Model(), []
+        x = model.variable("x", firms, lower=0, start=10)
+        model.complement("loss", marginal_loss(x, model.parameter("demand", 1000)), x)
+        solver = model.solver()
+        for demand in demands:
+            solver.update({"demand": demand})
+            answers.append(solver.solve().x)
+        return answers
+
+    label, rivals = f"{count:,} drifting Cournot models, {firms} firms", {"scipy.optimize.root": by_scipy}
+    return Case(label, ours, dict(rivals), lambda xs: float(abs(np.array(list(map(natural, xs, demands)))).max()))
+
+
+def traced(rng: np.random.Generator) -> Iterator[Case]:
+    yield from (drifting_model(rng, firms, count) for firms, count in ((10, 1000), (100, 100)))
+
+
+def several(rng: np.random.Generator) -> Iterator[Case]:
+    import nashpy
+
+    A, B = rng.normal(size=(2, 10, 10))
+
+    def by_nashpy() -> Array:
+        return np.array([np.concatenate(pair) for pair in nashpy.Game(A, B).vertex_enumeration()])
+
+    def ours() -> Array:
+        game = ep.BimatrixGame(A, B)
+        return np.array([result.x for result in ep.solve_all(game, game.strategies)])
+
+    def distance(found: Array) -> float:
+        gaps = abs(found[:, None] - expected).max(axis=2)
+        return float(max(gaps.min(axis=0).max(), gaps.min(axis=1).max()))
+
+    expected = by_nashpy()
+    yield Case("All equilibria of a 10×10 bimatrix game", ours, {"Nashpy": by_nashpy}, distance)
+
+
+GROUPS = {group.__name__: group for group in (paper, cold, repeat, large, nonlinear, sparse, traced, several)}

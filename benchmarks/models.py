@@ -72,3 +72,80 @@ def cournot(rng: np.random.Generator, firms: int) -> Callable[[Array], Array]:
         return cost + (x / 5) ** exponent + (1000 * firms / total) ** (1 / 1.1) * (x / (1.1 * total) - 1)
 
     return marginal_loss
+
+
+@dataclass
+class Program:
+    """The least ½ xᵀP x + qᵀx for A x ≤ b, A_eq x = b_eq and bounds. The matrices are sparse."""
+
+    P: Any
+    q: Array
+    A: Any
+    b: Array
+    A_eq: Any
+    b_eq: Array
+    lower: Array
+    upper: Array
+
+    def objective(self, x: Array) -> float:
+        return float(x @ (self.P @ x / 2 + self.q))
+
+    def violation(self, x: Array) -> float:
+        """The largest of any row or bound, relative to its terms."""
+        rows = (self.A @ x - self.b) / (1 + abs(self.b) + abs(self.A) @ abs(x))
+        equations = abs(self.A_eq @ x - self.b_eq) / (1 + abs(self.b_eq) + abs(self.A_eq) @ abs(x))
+        bounds = np.maximum(self.lower - x, x - self.upper) / (1 + abs(x))
+        return float(np.concatenate([rows, equations, bounds]).max())
+
+    def error(self, x: Array, optimum: float) -> float:
+        if x is None:
+            return np.inf
+        return max(self.violation(x), abs(self.objective(x) - optimum) / max(1, abs(optimum)))
+
+
+def grid_market(rng: np.random.Generator, side: int) -> Program:
+    """Each town on a grid produces at a rising cost, and meets its demand with the help of limited lines."""
+    step, towns = sp.diags([-1.0, 1], [0, 1], shape=(side - 1, side)), side**2
+    arrivals = sp.vstack([sp.kron(step, sp.identity(side)), sp.kron(sp.identity(side), step)]).T
+    lines = arrivals.shape[1]
+    capacity = rng.uniform(0.2, 1, lines)
+    return Program(
+        P=sp.diags(np.r_[rng.uniform(0.5, 2, towns), np.full(lines, 0.05)], format="csc"),
+        q=np.r_[rng.uniform(1, 5, towns), np.zeros(lines)],
+        A=sp.csc_matrix((0, towns + lines)),
+        b=np.zeros(0),
+        A_eq=sp.hstack([sp.identity(towns), arrivals], format="csc"),
+        b_eq=rng.uniform(0, 2, towns),
+        lower=np.r_[np.zeros(towns), -capacity],
+        upper=np.r_[np.full(towns, 3.0), capacity],
+    )
+
+
+class Chain:
+    """Four masses on springs, each pushed by a limited force to follow a moving target."""
+
+    STATES, INPUTS = 8, 4
+
+    def __init__(self, rng: np.random.Generator, stages: int) -> None:
+        springs, one = sp.diags([1.0, -2, 1], [-1, 0, 1], shape=(4, 4)), sp.identity(4)
+        self.drift = sp.identity(self.STATES) + 0.1 * sp.bmat([[None, one], [springs, -one]])
+        self.stages, self.phases = stages, rng.uniform(0, 6, 4)
+        own = sp.hstack([sp.identity(self.STATES), sp.vstack([0 * one, -0.1 * one])])
+        previous = sp.hstack([-self.drift, sp.csr_matrix((self.STATES, self.INPUTS))])
+        self.dynamics = sp.csc_matrix(sp.kron(sp.identity(stages), own) + sp.kron(sp.eye(stages, k=-1), previous))
+        self.dynamics.eliminate_zeros()
+
+    def program(self, time: int, state: Array) -> Program:
+        """Each stage has its positions, its speeds and the forces that led there."""
+        targets = np.sin(0.07 * (time + np.arange(self.stages))[:, None] + self.phases)
+        weights, limits = (np.tile(np.repeat(each, 4), self.stages) for each in ([1, 0.1, 0.05], [np.inf, 0.5, 1]))
+        return Program(
+            P=sp.diags(weights, format="csc"),
+            q=np.pad(-targets, ((0, 0), (0, 8))).ravel(),
+            A=sp.csc_matrix((0, len(limits))),
+            b=np.zeros(0),
+            A_eq=self.dynamics,
+            b_eq=np.pad(self.drift @ state, (0, self.STATES * (self.stages - 1))),
+            lower=-limits,
+            upper=limits,
+        )

@@ -7,6 +7,8 @@ from problems import METHODS
 
 import equipoise as ep
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*T leaves K")
+
 # Each bifunction below has the operator M x + q, or adds a term to it.
 S, COUPLING = np.array([[2.0, 0.5, 0], [0.5, 1.5, 0], [0, 0, 1]]), np.array([[0, 0, 0.6], [0, 0, -0.4], [-0.6, 0.4, 0]])
 M, q, Q = S + COUPLING, np.array([-3.0, 1, -2]), 0.3 * np.eye(3)

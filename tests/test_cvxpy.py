@@ -91,3 +91,10 @@ def test_bounds_stay_bounds(variable, constrain):
     found = ep.solve(ep.VI(lambda x: seen.append(x) or x - target), ep.from_cvxpy(variable, constrain(variable))).x
     assert_allclose(found, target.clip(0, 1), atol=1e-8)
     assert 0 <= np.min(seen) <= np.max(seen) <= 1
+
+
+@pytest.mark.parametrize("size", [1e1, 1e3, 1e5])
+def test_a_square_with_a_large_argument(size):
+    x = cp.Variable(2)
+    K = ep.from_cvxpy(x, [cp.square(x[0]) <= x[1], x[0] >= size])
+    assert_allclose(ep.solve(ep.AffineVI(np.zeros((2, 2)), [0, 1]), K, max_iter=100).x, [size, size**2], rtol=1e-7)

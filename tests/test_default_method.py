@@ -128,3 +128,17 @@ def test_a_dense_row_does_not_fill_a_sparse_problem():
     for K in ep.Simplex(n), ep.Polyhedron(A_eq=np.ones((1, n)), b_eq=[1], lower=0):
         x = ep.solve(ep.AffineVI(M, q), K).x
         assert_allclose(ep.Simplex(n).project(x - M @ x - q), x, atol=1e-9)
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@given(st.integers(0, 2**32), st.integers(1, 4), st.sampled_from(["extragradient", "linesearch"]))
+def test_it_solves_whatever_the_papers_methods_solve(seed, n, method):
+    """A positive multiple of a monotone operator is pseudomonotone, and this one fades away from its solution."""
+    rng = np.random.default_rng(seed)
+    skew, solution = rng.normal(size=(n, n)), rng.uniform(0, 3, n)
+    f = ep.VI(lambda x: (np.eye(n) + skew - skew.T) @ (x - solution) * np.exp(-x.sum()))
+    x0 = rng.uniform(0, 8, n)
+    if ep.solve(f, ep.Orthant(n), x0, method=method, max_iter=2000).success:
+        result = ep.solve(f, ep.Orthant(n), x0)
+        assert result.success
+        assert_allclose(result.x, solution, atol=1e-5)

@@ -134,3 +134,43 @@ def test_equations_may_come_in_any_order():
     result = ep.solve(f, ep.Reals(n), max_iter=20)
     assert result.success
     assert_allclose(result.x, solution, atol=1e-7)
+
+
+def test_a_large_network_takes_one_central_path_from_outside_the_set():
+    side, rng = 20, np.random.default_rng(0)
+    step = sp.diags([-1.0, 1], [0, 1], shape=(side - 1, side))
+    arrivals = sp.vstack([sp.kron(step, sp.identity(side)), sp.kron(sp.identity(side), step)]).T
+    free, demand = rng.uniform(1, 2, arrivals.shape[1]), np.r_[-9, np.zeros(side**2 - 2), 9]
+    f = ep.VI(lambda x: free * (1 + x**4), lambda x: sp.diags(4 * free * x**3))
+    result = ep.solve(f, ep.Polyhedron(A_eq=arrivals, b_eq=demand, lower=0))
+    assert complementarity_error(result.x, free * (1 + result.x**4) + arrivals.T @ result.multipliers.eq) < 1e-6
+    assert_allclose(arrivals @ result.x, demand, atol=1e-9)
+    assert result.iterations <= 30
+    with pytest.warns(ep.ConvergenceWarning, match="infeasible"):
+        ep.solve(f, ep.Polyhedron(A_eq=arrivals, b_eq=-demand, lower=0))
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_coulomb_friction_with_redundant_contacts(seed):
+    rng, count = np.random.default_rng(seed), 120
+    H = sp.random(3 * count, 2 * count, 0.02, random_state=seed, data_rvs=lambda k: rng.normal(size=k))
+    W, normal = sp.csr_array(H @ H.T), np.tile([1.0, 0, 0], count)
+    q, K = H @ rng.normal(size=2 * count) + 0.1 * normal, ep.Product(*[ep.SecondOrderCone(3, 0.3)] * count)
+    m = ep.Model()
+    r = m.variable("r", 3 * count, within=K)
+    force = W @ r + q + 0.3 * normal * np.linalg.norm((W @ r + q).reshape(-1, 3)[:, 1:], axis=1).repeat(3)
+    m.complement("contact", force, r)
+    result = m.solve(max_iter=200)
+    assert_allclose(K.project(result.x - result[force]), result.x, atol=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_game_of_three_players_as_equations_with_free_values(seed):
+    rng = np.random.default_rng(seed)
+    payoffs, m = rng.uniform(size=(3, 5, 5, 5)), ep.Model()
+    mixes, values = m.variable("mixes", (3, 5), lower=0, start=rng.uniform(size=(3, 5))), m.variable("values", 3)
+    gains = [np.einsum("ijk,j,k->i", payoffs[i], mixes[i - 1], mixes[i - 2]) for i in range(3)]
+    m.complement("regret", values[:, None] - np.stack(gains), mixes)
+    m.complement("total", mixes.sum(axis=1) - 1, values)
+    result = m.solve(max_iter=1000)
+    assert complementarity_error(result["mixes"], result["regret"]) < 1e-7 and abs(result["total"]).max() < 1e-7

@@ -142,3 +142,19 @@ def test_batches_of_functions_and_of_no_rows():
     solver = ep.Solver(ep.VI(lambda x: x**3 - 8), ep.Orthant(2))
     assert_allclose(solver.solve_batch(upper=[[1, 3], [3, 0.5]], threads=2).x, [[1, 2], [2, 0.5]], atol=1e-7)
     assert solver.solve_batch(upper=np.zeros((0, 2))).x.shape == (0, 2)
+
+
+def test_a_rolling_horizon_starts_from_the_plan_moved_up():
+    stages, drift = 80, np.array([[1, 0.1], [0, 1]])
+    own, previous = np.c_[np.eye(2), [0, -0.1]], np.c_[-drift, [0, 0]]
+    dynamics = sp.csr_array(np.kron(np.eye(stages), own) + np.kron(np.eye(stages, k=-1), previous))
+    limits, weights = np.tile([np.inf, 0.6, 1], stages), np.tile([1, 0.1, 0.01], stages)
+    K = ep.Polyhedron(A_eq=dynamics, b_eq=np.zeros(2 * stages), lower=-limits, upper=limits)
+    solver, state, iterations = ep.Solver(ep.AffineVI(sp.diags(weights), 0 * weights), K), np.zeros(2), []
+    for time in range(30):
+        q = np.kron(-np.sin(0.1 * (time + np.arange(stages))), [1, 0, 0])
+        solver.update(q=q, b_eq=np.r_[drift @ state, np.zeros(2 * stages - 2)])
+        result = solver.solve()
+        state = result.x[:2]
+        iterations.append(result.iterations)
+    assert np.median(iterations) <= 4

@@ -134,3 +134,8 @@ def test_the_step_rule_alone_is_not_solved():
 
 def test_a_huge_cost_on_one_variable_does_not_hide_the_others():
     assert_allclose(ep.solve(ep.VI(lambda x: x + np.array([1e15, -1])), ep.Orthant(2)).x, [0, 1], atol=1e-7)
+
+
+@pytest.mark.parametrize("seed", [57, 376, 397, 777, 997, 1576, 1956, 1976])
+def test_a_function_that_misses_a_solution_by_a_little_is_not_solved_far_away(seed):
+    assert stress.verdict(seed, as_function=True, max_iter=300)[1] not in stress.FAULTS

@@ -68,7 +68,7 @@ def test_plots_overlay_name_their_method_and_show_the_tolerance_once():
 
 
 @pytest.mark.parametrize(
-    "image", [lambda v: v, lambda v: [v, v + [0.1, 0.2], v - [0.2, 0.3]], lambda v: ep.Ball(v, 0.1)]
+    "image", [lambda v: v, lambda v: np.add(v, [[0, 0], [0.1, 0.2], [-0.2, -0.3]]), lambda v: ep.Ball(v, 0.1)]
 )
 def test_a_map_that_leaves_the_set_warns(image, recwarn):
     square = ep.Box([0, 0], [1, 1])

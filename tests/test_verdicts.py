@@ -198,3 +198,22 @@ def test_no_message_advises_the_option_in_use(method):
         message = ep.solve(ep.VI(lambda x: 0 * x - 1), ep.Reals(1), method=method, **options).message
         assert f'method="{method}"' not in message
         assert "lower rho" not in message
+
+
+@cases("offset", [1e-3, 1e-5, 1e-7])
+def test_the_residual_of_a_nearby_point_is_of_the_size_of_its_error(offset):
+    residual = ep.certify(ep.AffineVI([[2, 1], [-1, 2]], [-3, -1]), ep.Reals(2), [1 + offset, 1]).residual
+    assert offset / 10 < residual < offset
+
+
+def test_a_homogeneous_condition_is_not_taken_for_a_faded_one():
+    f = ep.VI(lambda x: [1, x[1] - 1, x[2] - 2 * x[1] - 2 * x[0]])
+    assert ep.certify(f, ep.Box([1, 0, 0], [1, 9, 9]), [1, 1, 4]).residual == 0
+
+
+@cases("size", [1e2, 1e4, 1e6])
+def test_a_parabola_far_from_its_vertex(size):
+    f = ep.AffineVI([[0]], [-size]) + ep.MaxQuadratic([[[1]]], [[0]], [0])
+    result = ep.solve(f, ep.Reals(1), max_iter=100)
+    assert result.success and result.x[0] == pytest.approx(size, rel=1e-7)
+    assert not ep.solve(f, ep.Reals(1), [0.8 * size], max_iter=0).success

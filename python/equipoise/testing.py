@@ -45,7 +45,9 @@ def assert_decrease(
     found = decrease(history, solution, *constants)
     error = _arrays.number(tol, "tol") * (np.linalg.norm(history.x[0]) + np.sqrt(found.squared_distance[0]))
     allowance = error * (2 * np.sqrt(found.squared_distance[:-1]) + error)
-    for k in np.flatnonzero(~(found.actual >= found.promised - allowance)):
+    # A run that rests on the solution can come no closer, whatever rounding leaves in y.
+    is_resting = (found.squared_distance[:-1] == 0) & (found.actual == 0)
+    for k in np.flatnonzero(~(found.actual >= found.promised - allowance) & ~is_resting):
         fall = f"‖x − x*‖² fell by {found.actual[k]:.6e}, but {found.promised[k]:.6e} is promised"
         raise AssertionError(f"{found.inequality} fails at iteration {k}: {fall}")
 

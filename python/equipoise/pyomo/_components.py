@@ -69,7 +69,7 @@ class Components:
             for kind in (Complementarity, Constraint, Objective)
         )
         # Pyomo has no public name for the arguments of `complements`.
-        self.arguments = [getattr(pair, "_args", None) for pair in self.pairs]
+        self.arguments: list[Any] = [getattr(pair, "_args", None) for pair in self.pairs]
         for pair in (pair for pair, given in zip(self.pairs, self.arguments, strict=True) if given is None):
             raise ValueError(f"{pair.name} has no condition")
         self._identities = [*self.pairs, *self.constraints, *self.objectives, *self.arguments]

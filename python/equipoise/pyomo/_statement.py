@@ -56,7 +56,7 @@ class Statement:
             raise ValueError(f"the objective {goals[0].name} can't stand beside complementarity; deactivate it")
         if len(goals) > 1:
             raise ValueError(f"the model has several active objectives: {_names(goals)}")
-        self.objective = goals[0] if goals else None
+        self.objective: Any = goals[0] if goals else None
         self._idle_objectives = [] if goals else objectives
         if goals:
             self._state_program()
@@ -79,10 +79,8 @@ class Statement:
         if not count:
             raise ValueError("the model has no variables that aren't fixed")
         self.model.parameter("data", self.data())
-        limits = [
-            self.model.parameter(name, np.full(count, end)) for name, end in (("lower", -np.inf), ("upper", np.inf))
-        ]
-        return self.model.variable("x", count, *limits)
+        lower = self.model.parameter("lower", np.full(count, -np.inf))
+        return self.model.variable("x", count, lower, self.model.parameter("upper", np.full(count, np.inf)))
 
     def _state_program(self) -> None:
         goal = self.recorder.difference(self.objective.expr, 0, self.objective)
@@ -157,9 +155,8 @@ class Statement:
             self._equations.append(_Equation(pair, ids, self.recorder.met))
         limit = next((limit for limit in (other.lower, other.upper) if limit is not None), 0)
         is_opposed = other.limits and (own.lower is None) != (other.lower is None)
-        self._forces[position] = self.recorder.difference(
-            *((limit, other.body) if is_opposed else (other.body, limit)), pair
-        )
+        left, right = (limit, other.body) if is_opposed else (other.body, limit)
+        self._forces[position] = self.recorder.difference(left, right, pair)
         self._limits[position], self.owners[position] = own, pair
         self._fixed += [end for end in (own.lower, own.upper) if is_variable(end)]
 

@@ -178,12 +178,18 @@ fn fixed_point_caveat(run: &mut Run) -> Result<Option<&'static str>> {
     }
     run.cx.watch.deadline.set(None);
     run.find_force()?;
-    let (here, force, share) = (&run.work.here, &run.work.force, run.options.tol.sqrt());
-    let margin = share * (max_abs(&here.point) + max_abs(force)).max(share * run.cx.length);
-    let is_moved = match &here.values {
-        Some(values) => values.is_away_from_zero(margin, run.cx.watch)?,
-        None => max_abs(force) > margin,
-    };
+    let (size, share) = (max_abs(&run.work.force), run.options.tol.sqrt());
+    let margin = share * (max_abs(run.x()) + size).max(share * run.cx.length);
+    if size <= margin {
+        return Ok(None);
+    }
+    run.anchor()?;
+    let is_moved = run
+        .work
+        .here
+        .values
+        .as_ref()
+        .map_or(Ok(true), |values| values.is_away_from_zero(margin, run.cx.watch))?;
     Ok(is_moved.then_some(MOVED))
 }
 

@@ -84,6 +84,7 @@ impl Auto {
         if self.excursion(run, if is_affine { affine::solve } else { second_order })? {
             return Ok(true);
         }
+        run.is_roaming = true;
         let may_go_on = |run: &Run| {
             !is_affine
                 && run.problem.has_multipliers()

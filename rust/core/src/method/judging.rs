@@ -6,11 +6,13 @@ use equipoise_linalg::vector::{add_scaled, axpy, max_abs, power_of_two};
 use super::newton::dual_at;
 use super::{Run, Workspace};
 use crate::error::attempt;
-use crate::verdict::{BALANCED, Candidate, Place, ROUNDING, Verdict};
+use crate::verdict::{BALANCED, Candidate, Place, ROUNDING, RUNAWAY, Verdict};
 use crate::{Error, Method, Multipliers, Result};
 
-/// An iterate that has grown by this factor may have run away.
-const FLIGHT: f64 = 1e4;
+/// An iterate that has grown by this factor may have run away, unless its forces are known to this share of the first.
+const FLIGHT: (f64, f64) = (1e4, 1e-2);
+/// The same for the stages that range widely, which a problem without a solution always reaches.
+const ROAMING_FLIGHT: (f64, f64) = (16.0, RUNAWAY);
 
 impl Run<'_> {
     pub fn find_force(&mut self) -> Result<()> {
@@ -86,18 +88,26 @@ impl Run<'_> {
         if self.verdict.is_none() {
             let mut verdict = self.weigh(Some(self.options.tol))?;
             self.objection = verdict.objection.take().or(self.objection.take());
-            // Far along a ray, a function's terms hide any error. Only the run knows that it has come from afar.
-            let growth =
-                self.first_size.map_or(0.0, |size| max_abs(self.x()) / if size > 0.0 { size } else { 1.0 });
-            if growth > FLIGHT
-                && verdict.is_solution(self.options.tol)
-                && let Some(i) = self.work.judge.swamped_force(&self.work.first_force, growth)
+            if verdict.is_solution(self.options.tol)
+                && let Some(i) = self.runaway_force()
             {
                 (verdict.residual, verdict.worst) = (verdict.residual.max(1.0), Place::Force(i));
             }
             self.verdict = Some(verdict);
         }
         Ok(self.verdict.as_ref().map_or(f64::INFINITY, |verdict| verdict.residual))
+    }
+
+    /// Far along a ray, a function's terms hide any error. Only the run knows that it has come from afar.
+    fn runaway_force(&self) -> Option<usize> {
+        let first = self.first_size?;
+        let (judge, earlier) = (&self.work.judge, &self.work.first_force);
+        let growth = max_abs(self.x()) / if first > 0.0 { first } else { 1.0 };
+        let (flight, resolved) = if self.is_roaming { ROAMING_FLIGHT } else { FLIGHT };
+        let swamped = (growth > flight).then(|| judge.swamped_force(earlier, growth, resolved)).flatten();
+        // Growth in small units doesn't show beside the other variables, so there the forces must have fallen.
+        let must_fall = self.is_roaming && !self.problem.f.is_differenced();
+        swamped.or_else(|| must_fall.then(|| judge.unreduced_force(earlier, self.options.tol)).flatten())
     }
 
     pub fn is_solved(&self) -> bool {

@@ -88,6 +88,8 @@ pub(crate) struct Run<'a> {
     pub objection: Option<Vec<f64>>,
     /// Whether K has been searched for a proof of emptiness.
     pub is_set_examined: bool,
+    /// Whether the direct way from the start has failed.
+    pub is_roaming: bool,
     /// Whether the central path has been tried, which is the same from any point.
     pub has_followed_path: bool,
     /// The kind of step that is being taken.
@@ -117,6 +119,7 @@ impl<'a> Run<'a> {
             is_unsettled: false,
             objection: None,
             is_set_examined: false,
+            is_roaming: false,
             has_followed_path: false,
             stage: "start",
             began: Instant::now(),

@@ -29,7 +29,7 @@ impl Run<'_> {
         self.anchor()
     }
 
-    pub(super) fn anchor(&mut self) -> Result<()> {
+    pub fn anchor(&mut self) -> Result<()> {
         if !self.is_anchored {
             self.problem.f.anchor(&mut self.work.here, self.cx)?;
             if !self.problem.f.terms.is_empty() {

@@ -61,10 +61,13 @@ pub(super) fn weigh_against_constants(
         .filter(|&i| !is_held(i))
         .for_each(|i| parts[labels[i]] = larger(parts[labels[i]], share(fixed[i], sizes[i])));
     for i in (0..region.width()).filter(|&i| parts[labels[i]] > 0.0) {
-        let is_swamped = is_affine
-            && (parts[labels[i]] < SWAMPED || share(violations[i], sizes[i]) > RUNAWAY * parts[labels[i]]);
-        let error = if is_swamped { 1.0 } else { share(violations[i], sizes[i]) - ROUNDING };
-        verdict.note(share(error, ORDINARY_CANCELLATION * parts[labels[i]]), Place::Force(i));
+        let (part, error) = (parts[labels[i]], share(violations[i], sizes[i]));
+        let error = match is_affine {
+            true if part < SWAMPED => 1.0,
+            true if error > RUNAWAY * part => error,
+            _ => error - ROUNDING,
+        };
+        verdict.note(share(error, ORDINARY_CANCELLATION * part), Place::Force(i));
     }
 }
 

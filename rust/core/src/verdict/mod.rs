@@ -168,15 +168,24 @@ impl Judge {
     }
 
     /// A force whose terms at the last point are so large that they would hide the value it had at an earlier one,
-    /// which was smaller by the factor `growth`.
-    pub fn swamped_force(&self, earlier: &[f64], growth: f64) -> Option<usize> {
-        /// The share of its earlier value to which a force must be known, where only rounding is left.
-        const RESOLVED: f64 = 1e-2;
+    /// which was smaller by the factor `growth`. Where only rounding is left, it must be `resolved` to this share.
+    pub fn swamped_force(&self, earlier: &[f64], growth: f64, resolved: f64) -> Option<usize> {
         let mut forces = self.conditions.uncertainties(if self.has_multipliers { earlier.len() } else { 0 });
         forces
             .find(|&(i, error, size)| {
-                error > earlier[i].abs() * if error > ROUNDING * size { 0.1 * RUNAWAY } else { RESOLVED }
+                error > earlier[i].abs() * if error > ROUNDING * size { 0.1 * RUNAWAY } else { resolved }
                     && earlier[i].abs() * growth > ROUNDING * size
+            })
+            .map(|force| force.0)
+    }
+
+    /// A force whose error at the last point is neither rounding, nor far below the value that it had at an earlier one.
+    pub fn unreduced_force(&self, earlier: &[f64], tol: f64) -> Option<usize> {
+        let mut forces = self.conditions.uncertainties(if self.has_multipliers { earlier.len() } else { 0 });
+        let fall = (0.1 * RUNAWAY).max(100.0 * tol);
+        forces
+            .find(|&(i, error, size)| {
+                error > ROUNDING * size && earlier[i] != 0.0 && error > fall * earlier[i].abs()
             })
             .map(|force| force.0)
     }

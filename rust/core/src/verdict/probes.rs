@@ -226,7 +226,10 @@ impl Probes {
                 }
                 let is_hopeless = direction > 0
                     && tol.is_some_and(|tol| error > HOPELESS * tol || direction > 1 && error == before);
-                if error <= tol.unwrap_or(0.0) || is_hopeless {
+                // A homogeneous force that is zero at x is so all along x, without being flat.
+                let looks_flat =
+                    direction == 0 && self.sizes.iter().zip(at.x).any(|(size, x)| *size == 0.0 && *x != 0.0);
+                if (error <= tol.unwrap_or(0.0) && !looks_flat) || is_hopeless {
                     break;
                 }
             }

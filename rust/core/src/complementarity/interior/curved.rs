@@ -1,7 +1,9 @@
 //! Interior steps on a nonlinear operator, which is linearized anew after each. The whole path then costs about as
 //! many factorizations as one linearized problem.
 
-use super::{Interior, MAX_STEPS, Path};
+use equipoise_linalg::vector::max_abs;
+
+use super::{Interior, MAX_STEPS, Path, Start};
 use crate::Result;
 use crate::complementarity::{Engine, Monitor, System};
 
@@ -11,11 +13,32 @@ pub(crate) trait Curved: Monitor {
 }
 
 impl Engine {
+    /// The start may lie far beyond where the linearization holds, and is then drawn back.
+    fn enter_path(&mut self, warm: Option<Vec<f64>>, operator: &mut dyn Curved) -> Result<Option<Interior>> {
+        const NARROWINGS: usize = 12;
+        const NARROWING: f64 = 4.0;
+        let home = warm.clone().unwrap_or_else(|| self.system.origin());
+        let Some(mut start) = Start::new(&mut self.parts(operator).0, warm)? else { return Ok(None) };
+        let mut slack = vec![0.0; start.z.len()];
+        for _ in 0..NARROWINGS {
+            let interior = Interior::new(&self.parts(operator).0, start.clone())?;
+            if let Some(system) = operator.linearize(&self.system, &interior.z)? {
+                system.slack(&interior.z, &mut slack);
+                if max_abs(&slack) <= NARROWING * max_abs(&interior.w).max(start.sizes[1]) {
+                    return Ok(Some(interior));
+                }
+            }
+            start.sizes[0] /= NARROWING;
+            start.z.iter_mut().zip(&home).for_each(|(z, home)| *z = home + (*z - home) / NARROWING);
+            self.system.slack(&start.z, &mut start.w);
+        }
+        Interior::new(&self.parts(operator).0, start).map(Some)
+    }
+
     /// Returns whether the operator accepted a point. The present system must be one of its linearizations.
     pub fn follow_path(&mut self, warm: Option<Vec<f64>>, operator: &mut dyn Curved) -> Result<bool> {
-        let (mut search, face) = self.parts(operator);
-        let Some(interior) = Interior::new(&mut search, warm)? else { return Ok(false) };
-        let (mut path, mut is_moving) = (Path::new(interior, face), true);
+        let Some(interior) = self.enter_path(warm, operator)? else { return Ok(false) };
+        let (mut path, mut is_moving) = (Path::new(interior, &self.face), true);
         for _ in 0..MAX_STEPS {
             let Some(system) = operator.linearize(&self.system, &path.interior.z)? else { break };
             let delta = self.basis.delta;

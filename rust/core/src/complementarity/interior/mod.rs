@@ -5,12 +5,14 @@
 
 mod curved;
 mod pairs;
+mod start;
 mod step;
 
-use equipoise_linalg::vector::{axpy, clip_all, max_abs, norm};
+use equipoise_linalg::vector::max_abs;
 
 pub(crate) use self::curved::Curved;
 use self::pairs::Pairs;
+use self::start::Start;
 use super::active::{Face, Side};
 use super::search::Search;
 use super::smoothing::smoothing;
@@ -82,8 +84,8 @@ pub(super) fn interior_point(search: &mut Search, warm: Option<Vec<f64>>, face: 
         }
         return Ok(!search.is_spent() && search.basis.use_exchanges(system)? && face.solve(search, 1)?);
     }
-    let Some(interior) = Interior::new(search, warm)? else { return Ok(false) };
-    let mut path = Path::new(interior, face);
+    let Some(start) = Start::new(search, warm)? else { return Ok(false) };
+    let mut path = Path::new(Interior::new(search, start)?, face);
     for _ in 0..MAX_STEPS {
         search.step(&path.interior.z)?;
         search.poll(30)?;
@@ -143,54 +145,11 @@ impl Path {
 }
 
 impl Interior {
-    fn new(search: &mut Search, warm: Option<Vec<f64>>) -> Result<Option<Self>> {
-        let (system, n, is_warm) = (search.system, search.system.len(), warm.is_some());
-        let (mut z, mut w, mut step) = (warm.unwrap_or_else(|| system.origin()), vec![0.0; n], vec![0.0; n]);
-        clip_all(&mut z, &system.lower, &system.upper);
-        system.slack(&z, &mut w);
-        system.natural(&z, &w, 0.0, &mut step);
-        let typical = |values: &[f64]| (3.0 * norm(values) / (n as f64).sqrt()).min(max_abs(values));
-        let sizes = if is_warm {
-            [0.3 * typical(&step); 2]
-        } else {
-            // One well-regularized step tells the sizes of the gaps and of the forces. A bound that is far from
-            // active must not set them.
-            let most = 10.0 * max_abs(&step);
-            for i in 0..n {
-                let is_held =
-                    (z[i] == system.lower[i] && w[i] > 0.0) || (z[i] == system.upper[i] && w[i] < 0.0);
-                step[i] = -if is_held { w[i].abs().min(most).copysign(w[i]) } else { w[i] };
-            }
-            // Without rows the equilibrated diagonal tells as much as a factorization would.
-            if system.primal < n {
-                search.basis.reset_shift(system);
-                let is_bounded = |i: usize| {
-                    system.lower[i].is_finite()
-                        || system.upper[i].is_finite()
-                        || system.cones.first().is_some_and(|cone| i >= cone.0)
-                };
-                search
-                    .basis
-                    .shift
-                    .iter_mut()
-                    .enumerate()
-                    .for_each(|(i, shift)| *shift += if is_bounded(i) { 1.0 } else { 1e-6 });
-                if !search.basis.factor_shifted(system, &system.empty_blocks()?, search.monitor.watch())? {
-                    return Ok(None);
-                }
-                search.basis.solve(system, &mut step);
-                axpy(1.0, &step, &mut z);
-                system.project(&mut z, 0.0);
-                system.slack(&z, &mut w);
-            }
-            [typical(&step); 2]
-        };
-        let sizes = sizes.map(|size| size.max(CLOSE * system.size(&z)));
-        if !sizes[0].is_finite() {
-            return Ok(None);
-        }
+    fn new(search: &Search, Start { mut z, w, sizes }: Start) -> Result<Self> {
+        let (system, n) = (search.system, z.len());
         let pairs = Pairs::new(system, &mut z, &w, sizes)?;
-        let (residual, by_growth, kappa) = (vec![0.0; n], vec![0.0; n], sizes[0] * sizes[1]);
+        let (residual, step, by_growth, kappa) =
+            (vec![0.0; n], vec![0.0; n], vec![0.0; n], sizes[0] * sizes[1]);
         let mut interior = Self {
             z,
             w,
@@ -206,7 +165,7 @@ impl Interior {
             defect: 0.0,
         };
         interior.evaluate(search);
-        Ok(Some(interior))
+        Ok(interior)
     }
 
     fn evaluate(&mut self, Search { system, .. }: &Search) {
