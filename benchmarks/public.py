@@ -116,9 +116,8 @@ def main() -> None:
         times = " | ".join("failed" if taken == inf else milliseconds(taken) for taken in (seconds, peer))
         print(f"| {path.name.partition('.')[0]} | {status} | {times} |", flush=True)
     ratios = [peer / seconds for status, seconds, peer in rows if status == "solved" and peer < inf]
-    print(
-        f"\n{sum(row[0] == 'solved' for row in rows)} of {len(rows)} solved; by a peer, {sum(row[2] < inf for row in rows)}"
-    )
+    solved, by_peers = sum(row[0] == "solved" for row in rows), sum(row[2] < inf for row in rows)
+    print(f"\n{solved} of {len(rows)} solved; by a peer, {by_peers}")
     if ratios:
         print(f"Peer's time over ours: {geometric_mean(ratios):.2f} in the geometric mean, {min(ratios):.2f} at least")
 
