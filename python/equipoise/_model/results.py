@@ -12,6 +12,7 @@ from .expression import lift
 
 if TYPE_CHECKING:
     from .._arrays import Array
+    from .._core import Outcome
     from .layout import Layout
 
 
@@ -31,8 +32,10 @@ class ModelResult(Result):
     """
 
     __slots__ = ("_layout", "_places")
-    _layout: Layout
-    _places: Any
+
+    def __init__(self, native: Outcome, layout: Layout, places: Any) -> None:
+        self._native, self._x = native, None
+        self._layout, self._places = layout, places
 
     @property
     def message(self) -> str:
@@ -53,9 +56,7 @@ class ModelResult(Result):
 
 
 def _restore(status: str, fields: dict[str, Any], layout: Layout, places: Any) -> ModelResult:
-    result = ModelResult(restore_result(status, fields)._native)
-    result._layout, result._places = layout, places
-    return result
+    return ModelResult(restore_result(status, fields)._native, layout, places)
 
 
 _stored.register("ModelResult", _restore)

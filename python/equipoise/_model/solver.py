@@ -73,17 +73,17 @@ class ModelSolver(Solver):
     def solve(self, x0: Any = None) -> ModelResult:
         """Solves for the present parameters, from `x0` or else from the last solution. `x0` may be a dictionary."""
         self._is_batch_last = False
-        result = self._run(x0) if self._verbose or x0 is not None else self._result(self._native.solve(None))
-        return result if result._native.is_quiet else warn_of(result)
+        if self._verbose or x0 is not None:
+            return warn_of(self._run(x0))
+        outcome = self._native.solve(None)
+        return self._result(outcome) if outcome.is_quiet else warn_of(self._result(outcome))
 
     def _run(self, x0: Any) -> ModelResult:
         result: ModelResult = super()._run(x0)  # type: ignore[assignment]
         return result
 
     def _result(self, outcome: _core.Outcome) -> ModelResult:
-        result = ModelResult(outcome)
-        result._layout, result._places = self._layout, self._places
-        return result
+        return ModelResult(outcome, self._layout, self._places)
 
     def _vector(self, value: Any, name: str) -> Array | None:
         if not isinstance(value, dict):

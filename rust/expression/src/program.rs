@@ -1,7 +1,10 @@
 //! Evaluation: the nodes behind some outputs, renumbered and sorted by how often they change.
+//!
+//! Within a stage they are sorted by depth and then by operation. Runs of like nodes that don't wait for each other
+//! are several times faster than the same nodes mixed.
 
 use crate::tape::{Result, filled, reserve};
-use crate::{Id, Leaf, Node, Tape, Term};
+use crate::{Binary, Id, Leaf, Node, Tape, Term, Unary};
 
 /// The nodes that must be computed again when the leaves of this kind change, and not before.
 pub type Stage = Leaf;
@@ -13,6 +16,8 @@ pub struct Program {
     operands: Vec<Id>,
     /// Where the constants end, and then each stage.
     pub(crate) ends: [usize; 4],
+    /// For each stage, where its runs of like nodes end.
+    runs: [Vec<Id>; 3],
     pub(crate) outputs: Vec<Id>,
 }
 
@@ -41,6 +46,54 @@ fn sum((weights, operands): (&[f64], &[Id]), values: &[f64]) -> f64 {
     rest.fold((lanes[0] + lanes[2]) + (lanes[1] + lanes[3]), |sum, term| sum + term)
 }
 
+/// The same number for nodes that one loop can compute.
+fn operation_code(node: Node) -> u64 {
+    match node {
+        Node::Constant(..) | Node::Leaf(..) => 0,
+        Node::Sum(..) => 1,
+        Node::Binary(operation, ..) => 2 + operation as u64,
+        Node::Unary(operation, _) => 2 + Binary::ALL.len() as u64 + operation as u64,
+    }
+}
+
+/// A node's stage, its depth within that stage and its operation, packed so that they sort in this order.
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+struct Rank(u64);
+
+impl Rank {
+    fn of_leaf(kind: Leaf) -> Self {
+        Self((kind as u64 + 1) << 48)
+    }
+
+    /// That of a node whose latest operand has this rank.
+    fn then(self, node: Node) -> Self {
+        Self((((self.max(Self::of_leaf(Leaf::Parameter)).0 >> 8) + 1) << 8) + operation_code(node))
+    }
+
+    /// Zero for constants, and then one for each kind of leaf.
+    fn stage(self) -> usize {
+        (self.0 >> 48) as usize
+    }
+}
+
+#[inline(always)]
+fn for_unary(nodes: &[Node], earlier: &[f64], out: &mut [f64], apply: impl Fn(f64) -> f64) {
+    for (out, node) in out.iter_mut().zip(nodes) {
+        if let Node::Unary(_, a) = *node {
+            *out = apply(earlier[a as usize]);
+        }
+    }
+}
+
+#[inline(always)]
+fn for_binary(nodes: &[Node], earlier: &[f64], out: &mut [f64], apply: impl Fn(f64, f64) -> f64) {
+    for (out, node) in out.iter_mut().zip(nodes) {
+        if let Node::Binary(_, a, b) = *node {
+            *out = apply(earlier[a as usize], earlier[b as usize]);
+        }
+    }
+}
+
 impl Program {
     pub fn new(tape: &Tape, outputs: &[Id]) -> Result<Self> {
         let order = tape.reachable(outputs)?;
@@ -56,19 +109,36 @@ impl Program {
                 .map_or_else(|| order.partition_point(|other| *other < id), |at| *at as usize)
         };
 
-        let (mut stages, mut ends) = (filled(order.len(), 0u8)?, [0; 4]);
+        let mut ranks = filled(order.len(), (Rank::default(), 0 as Id))?;
         for (at, &id) in order.iter().enumerate() {
-            let mut stage = if let Node::Leaf(kind, _) = tape.node(id) { kind as u8 + 1 } else { 0 };
-            tape.for_operands(id, |operand| stage = stage.max(stages[place(operand)]).max(1));
-            stages[at] = stage;
-            ends[usize::from(stage)..].iter_mut().for_each(|end| *end += 1);
+            let rank = match tape.node(id) {
+                Node::Constant(..) => Rank::default(),
+                Node::Leaf(kind, _) => Rank::of_leaf(kind),
+                node => {
+                    let mut latest = Rank::default();
+                    tape.for_operands(id, |operand| latest = latest.max(ranks[place(operand)].0));
+                    latest.then(node)
+                }
+            };
+            ranks[at] = (rank, at as Id);
         }
-        let (mut next, mut slots) = ([0, ends[0], ends[1], ends[2]], filled(order.len(), 0 as Id)?);
+        // The sort takes room of its own, and would abort without it.
+        reserve(std::hint::black_box(&mut Vec::<(Rank, Id)>::new()), ranks.len(), usize::MAX)?;
+        ranks.sort_by_key(|ranked| ranked.0);
+        let (mut slots, mut ends, mut runs) =
+            (filled(order.len(), 0 as Id)?, [0; 4], [const { Vec::new() }; 3]);
+        (0..).zip(&ranks).for_each(|(slot, ranked)| slots[ranked.1 as usize] = slot);
+        for run in ranks.chunk_by(|a, b| a.0 == b.0) {
+            let stage = run[0].0.stage();
+            ends[stage..].iter_mut().for_each(|end| *end += run.len());
+            if stage > 0 {
+                reserve(&mut runs[stage - 1], 1, usize::MAX)?;
+                runs[stage - 1].push(ends[stage] as Id);
+            }
+        }
         let mut nodes = filled(order.len(), Node::constant(0.0))?;
         let (mut weights, mut operands, mut terms) = (Vec::new(), Vec::new(), Vec::<Term>::new());
         for (at, &id) in order.iter().enumerate() {
-            let slot = &mut next[usize::from(stages[at])];
-            (slots[at], *slot) = (*slot as Id, *slot + 1);
             let new = |id: Id| slots[place(id)];
             nodes[slots[at] as usize] = match tape.node(id) {
                 Node::Unary(operation, a) => Node::Unary(operation, new(a)),
@@ -94,6 +164,7 @@ impl Program {
             weights,
             operands,
             ends,
+            runs,
             outputs: outputs.iter().map(|&id| slots[place(id)]).collect(),
         })
     }
@@ -122,14 +193,30 @@ impl Program {
 
     /// Computes one stage from its leaves. The earlier stages must be up to date. A missing leaf is NaN.
     pub fn run(&self, stage: Stage, leaves: &[f64], values: &mut [f64]) {
-        for at in self.ends[stage as usize]..self.ends[stage as usize + 1] {
-            values[at] = match self.nodes[at] {
-                Node::Leaf(_, index) => leaves.get(index as usize).copied().unwrap_or(f64::NAN),
-                Node::Unary(operation, a) => operation.value(values[a as usize]),
-                Node::Binary(operation, a, b) => operation.value(values[a as usize], values[b as usize]),
-                Node::Sum(start, len) => sum(self.terms(start, len), values),
-                Node::Constant(..) => values[at],
-            };
+        let mut first = self.ends[stage as usize];
+        for &end in &self.runs[stage as usize] {
+            let (earlier, out) = values[..end as usize].split_at_mut(first);
+            let nodes = &self.nodes[std::mem::replace(&mut first, end as usize)..first];
+            match nodes[0] {
+                Node::Binary(Binary::Add, ..) => for_binary(nodes, earlier, out, |a, b| a + b),
+                Node::Binary(Binary::Subtract, ..) => for_binary(nodes, earlier, out, |a, b| a - b),
+                Node::Binary(Binary::Multiply, ..) => for_binary(nodes, earlier, out, |a, b| a * b),
+                Node::Binary(Binary::Divide, ..) => for_binary(nodes, earlier, out, |a, b| a / b),
+                Node::Binary(operation, ..) => for_binary(nodes, earlier, out, |a, b| operation.value(a, b)),
+                Node::Unary(Unary::Negative, _) => for_unary(nodes, earlier, out, |a| -a),
+                Node::Unary(operation, _) => for_unary(nodes, earlier, out, |a| operation.value(a)),
+                _ => {
+                    for (out, node) in out.iter_mut().zip(nodes) {
+                        match *node {
+                            Node::Sum(start, len) => *out = sum(self.terms(start, len), earlier),
+                            Node::Leaf(_, index) => {
+                                *out = leaves.get(index as usize).copied().unwrap_or(f64::NAN)
+                            }
+                            _ => {}
+                        }
+                    }
+                }
+            }
         }
     }
 

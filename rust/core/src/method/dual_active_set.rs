@@ -40,6 +40,7 @@ pub(super) fn dual_active_set(run: &mut Run) -> Result<bool> {
     let (solver, point, force) = &mut *kept;
     let (x, multipliers) = point.split_at_mut(n);
     force.iter_mut().zip(&problem.f.q).for_each(|(target, q)| *target = -q);
+    solver.expect_change();
     if !solver.solve(region, force, x, multipliers, run.cx.watch)? {
         return Ok(false);
     }

@@ -90,10 +90,13 @@ pub(crate) struct Linearization {
 }
 
 /// φ(a, b) = a + b − √(a² + b²), and its slopes. An infinite a leaves b.
+#[inline(always)]
 fn fischer(a: f64, b: f64) -> [f64; 3] {
+    if a == f64::INFINITY {
+        return [b, 0.0, 1.0];
+    }
     let root = (a * a + b * b).sqrt();
     match a + b {
-        _ if a == f64::INFINITY => [b, 0.0, 1.0],
         _ if root == 0.0 => [0.0, 0.5, 0.5],
         sum => {
             [if sum > 0.0 { 2.0 * a * b / (sum + root) } else { sum - root }, 1.0 - a / root, 1.0 - b / root]
@@ -102,6 +105,7 @@ fn fischer(a: f64, b: f64) -> [f64; 3] {
 }
 
 /// The Fischer-Burmeister residual of index i, and its slopes in the scaled unknown and in the condition.
+#[inline(always)]
 fn residual(problem: &Problem, system: &System, point: &Point, i: usize) -> [f64; 3] {
     let ((lower, upper), z, inverse) = (problem.region.kkt_bounds(i), point.z[i], 1.0 / system.scale[i]);
     let [inner, in_room, in_value] = fischer((upper - z) * inverse, -point.values[i]);

@@ -125,7 +125,7 @@ pub(super) fn bifunction(
     if sections.is_quadratic {
         let (origin, mut q) = (vec![0.0; n], vec![0.0; n]);
         state.slope(sections, (&origin, &origin), &mut q);
-        let [mut curvature, operator] = state.jacobians(sections, n)?;
+        let (mut curvature, operator) = (state.jacobian(sections, false)?, state.jacobian(sections, true)?);
         equipoise_linalg::vector::scale(0.5, curvature.values_mut());
         let is_finite =
             crate::check::finite("F", operator.values()).and(crate::check::finite("F", &q)).is_ok();
@@ -169,19 +169,15 @@ impl State {
         run(&sections.gradient.program, at, &mut self.anchors[1], &mut self.gradient.values, out);
     }
 
-    /// At the last point: the Jacobian of the slope in y, and along the diagonal y = x.
-    fn jacobians(&mut self, sections: &Sections, n: usize) -> Result<[Matrix; 2]> {
+    /// At the last point: the Jacobian of the slope in y, or with `is_diagonal` along y = x.
+    fn jacobian(&mut self, sections: &Sections, is_diagonal: bool) -> Result<Matrix> {
         let both = sections.gradient.sparse_jacobian(&mut self.gradient)?;
-        let [in_y, diagonal] = [n, 2 * n].map(|end| {
-            let mut part = equipoise_linalg::Sparse::with_cols(n);
-            (0..n).for_each(|i| {
-                part.push_row(
-                    &mut both.row(i).filter(|(j, _)| *j < end).map(|(j, entry)| (j % n, entry)).collect(),
-                )
-            });
-            super::compiled::suitable(part)
-        });
-        Ok([in_y?, diagonal?])
+        let (n, mut part, mut row) = (both.rows, equipoise_linalg::Sparse::with_cols(both.rows), Vec::new());
+        for i in 0..n {
+            row.extend(both.row(i).filter(|(j, _)| is_diagonal || *j < n).map(|(j, entry)| (j % n, entry)));
+            part.push_row(&mut row);
+        }
+        super::compiled::suitable(part)
     }
 }
 
@@ -224,7 +220,7 @@ impl Kernel for Stated {
     fn jacobian(&self, x: &[f64], cx: Context) -> Result<Option<Matrix>> {
         self.with(cx, |sections, state| {
             state.slope(sections, (x, x), &mut []);
-            state.jacobians(sections, x.len()).map(|[_, diagonal]| Some(diagonal))
+            state.jacobian(sections, true).map(Some)
         })
     }
 
@@ -280,7 +276,7 @@ impl BlackBox for Stated {
     fn hessian(&self, section: &Section, y: &[f64], cx: Context) -> Result<Option<Matrix>> {
         self.with(cx, |sections, state| {
             state.slope(sections, (&section.point, y), &mut []);
-            state.jacobians(sections, y.len()).map(|[in_y, _]| Some(in_y))
+            state.jacobian(sections, false).map(Some)
         })
     }
 

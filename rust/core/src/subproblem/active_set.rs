@@ -35,6 +35,8 @@ pub(crate) struct ActiveSet {
     triangle: Dense,
     active: Vec<Constraint>,
     multipliers: Vec<f64>,
+    /// The active constraints for the data before the last.
+    previous: Vec<usize>,
     /// Marks the active constraints, and those found to follow from them.
     is_skipped: Vec<bool>,
     /// Whether the factors have passed the check since they last changed.
@@ -44,6 +46,9 @@ pub(crate) struct ActiveSet {
     direction: Vec<f64>,
     dual_step: Vec<f64>,
     row_values: Vec<f64>,
+    /// For the present solve: the rows' scaled limits, and whether any variable has a bound.
+    row_limits: Vec<f64>,
+    has_bounds: bool,
 }
 
 impl ActiveSet {
@@ -106,6 +111,7 @@ impl ActiveSet {
             triangle: Dense::zeros(n, n)?,
             active: Vec::with_capacity(n),
             multipliers: Vec::with_capacity(n + 1),
+            previous: Vec::new(),
             is_skipped: vec![false; n + count],
             is_checked: false,
             has_implied: false,
@@ -113,6 +119,8 @@ impl ActiveSet {
             direction: vec![0.0; n],
             dual_step: vec![0.0; n],
             row_values: vec![0.0; count],
+            row_limits: vec![0.0; count],
+            has_bounds: true,
         })
     }
 
@@ -126,6 +134,9 @@ impl ActiveSet {
         watch: &Watch,
     ) -> Result<bool> {
         let work = self.n * (3 * self.n + self.rows.rows);
+        let limits = region.ineq.rhs.iter().chain(&region.eq.rhs).zip(&self.row_scale);
+        self.row_limits.iter_mut().zip(limits).for_each(|(out, (rhs, scale))| *out = rhs * scale);
+        self.has_bounds = region.has_bounds();
         for _ in 0..20 + 6 * self.is_skipped.len() {
             watch.poll(work)?;
             self.solve_on_active(region, target, y);
@@ -152,13 +163,26 @@ impl ActiveSet {
         Ok(false)
     }
 
+    /// Prepares for new data. If the last active set shared little with the one before, as on a horizon that moves,
+    /// starting from none is quicker than releasing its constraints one by one.
+    pub fn expect_change(&mut self) {
+        let kept = self.previous.iter().filter(|id| self.is_skipped[**id]).count();
+        let is_volatile = 2 * kept < self.previous.len();
+        self.previous.clear();
+        self.previous.extend(self.active.iter().map(|constraint| constraint.id));
+        if is_volatile {
+            self.active.clear();
+            self.multipliers.clear();
+            self.is_skipped.fill(false);
+        }
+    }
+
     #[inline(always)]
     fn limit(&self, region: &Region, Constraint { id, sign }: Constraint) -> f64 {
         sign * match id.checked_sub(self.n) {
             None if sign > 0.0 => region.upper[id],
             None => region.lower[id],
-            Some(row) if row < self.ineq_count => region.ineq.rhs[row] * self.row_scale[row],
-            Some(row) => region.eq.rhs[row - self.ineq_count] * self.row_scale[row],
+            Some(row) => self.row_limits[row],
         }
     }
 
@@ -200,7 +224,8 @@ impl ActiveSet {
     fn most_violated(&mut self, region: &Region, y: &[f64]) -> Option<(Constraint, f64)> {
         let (n, size) = (self.n, max_abs(y));
         let (mut found, mut largest) = (None, NOISE * size);
-        for (id, ((y, lower), upper)) in y.iter().zip(&region.lower).zip(&region.upper).enumerate() {
+        let bounded = if self.has_bounds { y } else { &[] };
+        for (id, ((y, lower), upper)) in bounded.iter().zip(&region.lower).zip(&region.upper).enumerate() {
             let excess = larger(y - upper, lower - y);
             if excess > largest && !self.is_skipped[id] {
                 (found, largest) =
@@ -208,11 +233,10 @@ impl ActiveSet {
             }
         }
         self.rows.mul(y, &mut self.row_values);
-        for row in (0..self.rows.rows).filter(|row| !self.is_skipped[n + row]) {
-            let excess = self.row_values[row] - self.limit(region, Constraint { id: n + row, sign: 1.0 });
-            let sign = if row >= self.ineq_count && excess < 0.0 { -1.0 } else { 1.0 };
-            if sign * excess > largest {
-                (found, largest) = (Some(Constraint { id: n + row, sign }), sign * excess);
+        for (row, (value, limit)) in self.row_values.iter().zip(&self.row_limits).enumerate() {
+            let excess = if row < self.ineq_count { value - limit } else { (value - limit).abs() };
+            if excess > largest && !self.is_skipped[n + row] {
+                (found, largest) = (Some(Constraint { id: n + row, sign: (value - limit).signum() }), excess);
             }
         }
         found.map(|constraint| (constraint, largest))

@@ -30,6 +30,14 @@ pub(super) fn weigh_against_constants(
 ) {
     let (region, len, is_affine) = (problem.lifted_region(), z.len(), problem.operator_matrix().is_some());
     let intercept = |i: usize| radial.map_or(sizes[i], |radial| at.force[i] - radial[i]);
+    // A function's forces form one block, which one ordinary constant clears.
+    let is_ordinary = |i: usize| {
+        let is_free = at.x[i] != region.lower[i] && at.x[i] != region.upper[i];
+        is_free && ORDINARY_CANCELLATION * intercept(i).abs() >= sizes[i] && sizes[i] > 0.0
+    };
+    if !is_affine && region.width() == region.dim && (0..region.dim).any(is_ordinary) {
+        return;
+    }
     let mut fixed = constants(problem, &(0..region.dim).map(intercept).collect::<Vec<_>>());
     fixed.iter_mut().for_each(|constant| *constant = constant.abs());
     let is_on_bound = |i: usize| <[f64; 2]>::from(region.kkt_bounds(i)).contains(&z[i]);
