@@ -6,6 +6,7 @@
 mod active;
 mod basis;
 mod certificate;
+mod descent;
 mod horizon;
 mod interior;
 mod leveling;
@@ -141,6 +142,9 @@ impl Engine {
                 return Ok(true);
             }
             if splitting::suits(search.system) && splitting::split(search, face)? {
+                return Ok(true);
+            }
+            if descent::suits(search.system) && descent::descend(search, face)? {
                 return Ok(true);
             }
             if search.system.has_symmetric_cones() {

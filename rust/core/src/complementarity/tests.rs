@@ -53,6 +53,19 @@ fn interior_points_and_smoothing_serve_cones() {
 }
 
 #[test]
+fn gradient_steps_solve_a_program_whose_factors_fill_in() {
+    let (n, mut operator) = (1500, equipoise_linalg::Sparse::with_cols(1500));
+    for i in 0..n {
+        let offsets = [1, 7, 53, 211, 389, 617].into_iter().flat_map(|offset| [offset, n - offset]);
+        operator.push_row(&mut offsets.map(|offset| ((i + offset) % n, -1.0)).chain([(i, 13.0)]).collect());
+    }
+    let (region, q) = (set::bounds(vec![0.0; n], vec![2.0; n]).unwrap(), vec![-1.0; n]);
+    let mut engine = Engine::new(System::new(&Matrix::Sparse(operator), &q, &region).unwrap());
+    assert!(engine.search(&mut &Watch::default(), descent::descend).unwrap());
+    assert!((engine.best.z[0] * engine.system.scale[0] - 1.0).abs() < 1e-10);
+}
+
+#[test]
 fn the_interior_run_itself_proves_a_set_empty() {
     let (region, watch) = (budget(-1e-3), Watch::default());
     let mut engine = Engine::new(System::new(&Matrix::without_rows(0), &[], &region).unwrap());

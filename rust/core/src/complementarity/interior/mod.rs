@@ -48,6 +48,9 @@ struct Interior {
     /// The product of all factors τ, and the partner of τ.
     tau: f64,
     kappa: f64,
+    /// The sum of the pairs' products, and their mean beside the sizes of the positions and of the forces.
+    products: f64,
+    nearness: f64,
     is_careful: bool,
     /// A proximal weight on the variables, and the length of the last step.
     damping: f64,
@@ -133,9 +136,10 @@ impl Path {
             self.prove_below = AGAIN * interior.tau;
             face.prove(search, z)?;
         }
-        let nearness = interior.nearness(search);
-        let is_settled =
-            changes <= 2 + z.len() / 200 && nearness <= self.finish_below && error <= FINISH_ERROR;
+        let nearness = interior.nearness;
+        let is_settled = changes <= 2 + (z.len() / 200).min(z.len().isqrt() / 8)
+            && nearness <= self.finish_below
+            && error <= FINISH_ERROR;
         if is_settled {
             self.finish_below = AGAIN * nearness;
         }
@@ -159,12 +163,15 @@ impl Interior {
             by_growth,
             tau: 1.0,
             kappa,
+            products: 0.0,
+            nearness: 1.0,
             is_careful: false,
             damping: 0.0,
             length: 1.0,
             defect: 0.0,
         };
         interior.evaluate(search);
+        interior.measure(search);
         Ok(interior)
     }
 
@@ -177,11 +184,10 @@ impl Interior {
     }
 
     fn mean_product(&self) -> f64 {
-        self.pairs.products(&self.z, &self.z, 0.0) / self.pairs.count() as f64
+        self.products / self.pairs.count() as f64
     }
 
-    /// The mean product, beside that of the sizes of the positions and of the forces.
-    fn nearness(&self, Search { system, .. }: &Search) -> f64 {
+    fn measure(&mut self, Search { system, .. }: &Search) {
         let (positions, multipliers) = self.z.split_at(system.primal);
         let force = self
             .pairs
@@ -189,7 +195,9 @@ impl Interior {
             .iter()
             .filter(|b| b.index < system.primal)
             .fold(max_abs(multipliers), |most, b| most.max(b.force));
-        self.mean_product() / (system.size(positions) * force.max(max_abs(&system.linear[..system.primal])))
+        self.products = self.pairs.products(&self.z, &self.z, 0.0);
+        self.nearness = self.mean_product()
+            / (system.size(positions) * force.max(max_abs(&system.linear[..system.primal])));
     }
 
     /// Tapia's indicator: a bound is active if its gap shrinks faster than its force. Counts the changes.

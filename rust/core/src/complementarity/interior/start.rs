@@ -21,9 +21,8 @@ impl Start {
         clip_all(&mut z, &system.lower, &system.upper);
         system.slack(&z, &mut w);
         system.natural(&z, &w, 0.0, &mut step);
-        let typical = |values: &[f64]| (3.0 * norm(values) / (n as f64).sqrt()).min(max_abs(values));
         let size = if is_warm {
-            0.3 * typical(&step)
+            norm(&step) / (n as f64).sqrt()
         } else {
             // One well-regularized step tells the sizes of the gaps and of the forces. A bound that is far from
             // active must not set them.
@@ -55,7 +54,8 @@ impl Start {
                 system.project(&mut z, 0.0);
                 system.slack(&z, &mut w);
             }
-            typical(&step)
+            // One long row has a huge step, which would set a root mean square.
+            0.5 * step.iter().map(|step| step.abs()).sum::<f64>() / n as f64
         };
         let size = size.max(CLOSE * system.size(&z));
         Ok(size.is_finite().then_some(Self { z, w, sizes: [size; 2] }))

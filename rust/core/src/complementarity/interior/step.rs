@@ -51,7 +51,7 @@ impl Interior {
         if !self.factor(search)? {
             return Ok(false);
         }
-        let products = self.pairs.products(&self.z, &self.z, 0.0);
+        let products = self.products;
         self.solve(search, Some(1.0));
         let resistance = self.resistance(search, products);
         let predictor = self.complete(resistance, 0.0, -self.kappa);
@@ -82,7 +82,7 @@ impl Interior {
     }
 
     fn factor(&mut self, search: &mut Search) -> Result<bool> {
-        if self.is_careful || self.nearness(search) < TELLING {
+        if self.is_careful || self.nearness < TELLING {
             search.basis.rebalance(search.system, &self.z, &mut self.by_growth);
         }
         self.defect = 0.0;
@@ -186,6 +186,7 @@ impl Interior {
         (self.tau, self.kappa) = (self.tau * tau, self.kappa + t / tau * course.kappa_step);
         self.evaluate(search);
         self.pairs.absorb(&mut self.residual);
+        self.measure(search);
 
         let (predicted, noise) =
             (before * (1.0 - t * share) / tau, 0.1 * EXACT * search.system.size(&self.z));
