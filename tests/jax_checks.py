@@ -69,3 +69,21 @@ def test_bad_input_is_named():
         layer(roots())({"level": jnp.ones(3)})
     with pytest.raises(KeyError, match="height"):
         layer(roots())({"height": 1})
+
+
+@pytest.mark.parametrize("kink", [0, 0.3])
+def test_a_batchs_gradients_are_the_solvers_own(kink):
+    jax.config.update("jax_enable_x64", True)
+    m, rng = ep.Model(), np.random.default_rng(0)
+    p = m.parameter("p", np.zeros(4))
+    x = m.variable("x", 4, lower=0.1 * p[0] - 0.3, upper=1)
+    for i in range(4):
+        m.player(f"p{i}", x[i], minimize=x[i] * (x[i] + x[i - 1] / 2 - p[i]) + x[i] ** 4 + kink * abs(x[i] - 0.05))
+    m.constraint("cap", x[0] + (2 + np.tanh(p[1])) * x[1] <= 0.3)
+    m.constraint("tie", x[2] - 2 * x[3] == 0.1 * p[2])
+    solver, rows, weights = m.solver(), rng.normal(size=(40, 4)), rng.normal(size=4)
+    solve = layer(solver)
+    for row, found in zip(rows, jax.vmap(jax.grad(lambda p: solve({"p": p})["x"] @ weights))(rows), strict=True):
+        solver.update({"p": row})
+        solver.solve()
+        assert_allclose(found, solver.adjoint({"x": weights})["p"], atol=1e-7)

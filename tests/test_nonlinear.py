@@ -174,3 +174,14 @@ def test_a_game_of_three_players_as_equations_with_free_values(seed):
     m.complement("total", mixes.sum(axis=1) - 1, values)
     result = m.solve(max_iter=1000)
     assert complementarity_error(result["mixes"], result["regret"]) < 1e-7 and abs(result["total"]).max() < 1e-7
+
+
+def test_a_differenced_jacobian_is_kept_between_solves():
+    n, rng = 60, np.random.default_rng(0)
+    axes = np.linalg.qr(rng.normal(size=(n, n)))[0]
+    M, q = axes * np.geomspace(1e-5, 1, n) @ axes.T, rng.normal(size=n)
+    solver = ep.Solver(ep.VI(lambda x: M @ x + 1e-4 * np.tanh(x) + q), ep.Box(-1e3, [1e3] * n))
+    assert solver.solve().evaluations > n
+    q += 1e-4 * rng.normal(size=n)
+    result = solver.solve()
+    assert result.success and result.evaluations < n / 2

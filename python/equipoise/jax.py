@@ -34,13 +34,13 @@ class _Host:
         return np.array(values, np.float64, order="C").reshape(int(np.prod(values.shape[:-1])), values.shape[-1])
 
     def solve(self, places: Any, values: Any) -> tuple[Any, Any]:
-        """The variables, and all unknowns as pairs of integers, which keep their double precision inside JAX."""
+        """The variables, and all unknowns and prices as pairs of integers, which keep their double precision inside JAX."""
         table, batch = self._rows(values), values.shape[:-1]
         unknowns, rows = np.full((len(table), self.width), np.nan), np.flatnonzero(~np.isnan(table).any(axis=1))
         with self._lock:
             found, codes, *_ = self._solver._native.solve_batch((places, table[rows]), None, None)
         if rows.size:
-            unknowns[rows[codes == 0]] = found.reshape(len(rows), -1)[codes == 0, : self.width]
+            unknowns[rows[codes == 0]] = found.reshape(len(rows), -1)[codes == 0]
         if failed := len(table) - np.count_nonzero(codes == 0):
             why = "a parameter is NaN" if len(rows) < len(table) else f"one has status {STATUSES[codes.max()]}"
             text = f"{failed} of {len(table)} problems were not solved, and give NaN; {why}"
@@ -53,10 +53,11 @@ class _Host:
         unknowns = self._rows(np.ascontiguousarray(bits).view(np.float64))
         gradients, rows = np.full(table.shape, np.nan), np.flatnonzero(~np.isnan(unknowns[:, 0]))
         with self._lock:
-            found, *_, doubts = self._solver._native.adjoint_batch((places, table[rows]), unknowns[rows], weights[rows])
+            native = self._solver._native
+            found, codes, _, doubts = native.adjoint_batch((places, table[rows]), unknowns[rows], weights[rows])
         gradients[rows] = found.reshape(len(rows), len(places))
-        if doubts.any():
-            text = f"{doubts.sum()} of {len(table)} solutions are degenerate or not unique, and may have no derivative"
+        if count := np.count_nonzero(doubts | (codes != 0) & np.isfinite(weights[rows]).all(axis=1)):
+            text = f"{count} of {len(table)} solutions may have no derivative, being degenerate or not unique"
             warnings.warn(text, SensitivityWarning, stacklevel=1)
         return gradients.reshape(values.shape).astype(values.dtype)
 

@@ -140,9 +140,10 @@ impl ModelSolver {
         Ok((parameters, start.map(|start| array(py, start)), is_solved))
     }
 
-    /// The number of unknowns, auxiliary ones included.
+    /// The length of a row of `solve_batch`.
     fn width(&self) -> PyResult<usize> {
-        Ok(exclusive(&self.solver)?.solver().region().dim)
+        let mut solver = exclusive(&self.solver)?;
+        Ok(solver.solver().region().dim + solver.prices().len())
     }
 
     fn set_start(&self, start: Vector, is_solved: bool) -> PyResult<()> {
@@ -172,17 +173,17 @@ impl ModelSolver {
         run_batch(py, (true, threads, progress), move |plan| solver.solve_batch((&places, &rows.1.0), plan))
     }
 
-    /// The gradients in the parameters at `places`, for each row's unknowns and weights.
+    /// The gradients in the parameters at `places`, for each row that `solve_batch` has found, and its weights.
     fn adjoint_batch<'py>(
         &self,
         py: Python<'py>,
         rows: (Ids, Table),
-        unknowns: Table,
+        found: Table,
         weights: Table,
     ) -> PyResult<BatchArrays<'py>> {
         let (solver, places) = (&mut *exclusive(&self.solver)?, indices(rows.0));
         run_batch(py, (true, None, None), move |plan| {
-            solver.adjoint_batch((&places, &rows.1.0), (&unknowns.0, &weights.0), plan)
+            solver.adjoint_batch((&places, &rows.1.0), (&found.0, &weights.0), plan)
         })
     }
 

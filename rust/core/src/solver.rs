@@ -90,6 +90,7 @@ impl Solver {
         }
         if Arc::ptr_eq(&problem.region, &self.problem.region) && problem.f.terms.is_empty() {
             work.linearization = self.work.linearization.take();
+            work.differenced = self.work.differenced.take().filter(|_| !problem.has_cheap_jacobian());
         }
         (self.problem, self.work) = (problem, work);
     }

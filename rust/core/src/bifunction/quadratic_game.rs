@@ -52,7 +52,8 @@ pub fn bimatrix_game(first: &Matrix, second: &Matrix) -> Result<Bifunction> {
     let [wanted, given] = [first, second].map(|payoff| (payoff.rows(), payoff.cols()));
     require!(wanted == given, "B must have the shape of A, {wanted:?}, not {given:?}");
     check::finite("B", second.values())?;
-    of_payoffs(first, Some(second))
+    let is_zero_sum = first.plus(1.0, second)?.values().iter().all(|sum| *sum == 0.0);
+    of_payoffs(first, (!is_zero_sum).then_some(second))
 }
 
 fn of_payoffs(payoff: &Matrix, second: Option<&Matrix>) -> Result<Bifunction> {

@@ -214,6 +214,9 @@ impl Auto {
 fn second_order(run: &mut Run) -> Result<bool> {
     let problem = run.problem;
     let has_jacobian = problem.has_cheap_jacobian() && problem.is_explicit();
+    if run.work.differenced.is_some() && !run.has_own_start && newton(run)? {
+        return Ok(true);
+    }
     // A Jacobian by differences costs so much that only the steps which make the most of each one are worth it.
     if run.is_entered && if has_jacobian { semismooth(run, Course::Descent)? } else { quasi_newton(run)? } {
         return Ok(true);

@@ -50,8 +50,14 @@ pub(super) fn newton(run: &mut Run) -> Result<bool> {
 pub(super) fn newton_with(run: &mut Run, engine: Option<Engine>) -> Result<bool> {
     let Some(mut newton) = Newton::new(run)? else { return Ok(false) };
     newton.engine = engine;
+    let kept = run.work.differenced.take().filter(|_| !run.has_own_start);
+    let is_stale = kept.map(|jacobian| newton.jacobian = jacobian).is_some();
     run.stage = "linearized";
-    match newton.iterate(run) {
+    match newton.iterate(run, is_stale) {
+        Ok(true) if !run.problem.has_cheap_jacobian() => {
+            run.work.differenced = Some(newton.jacobian);
+            Ok(true)
+        }
         Err(Error::Halt(Status::Diverged | Status::Stalled, _)) => Ok(false),
         done => done,
     }
@@ -92,8 +98,9 @@ impl<'a> Newton<'a> {
         terms
     }
 
-    fn iterate(&mut self, run: &mut Run) -> Result<bool> {
-        let (n, tol, mut is_stale, mut needs_jacobian) = (run.problem.dim(), run.options.tol, false, true);
+    /// With `is_stale`, the first step uses the present Jacobian, which is that of another point.
+    fn iterate(&mut self, run: &mut Run, mut is_stale: bool) -> Result<bool> {
+        let (n, tol, mut needs_jacobian) = (run.problem.dim(), run.options.tol, !is_stale);
         let (mut best, mut idle, mut first_terms) = (self.recent[0].clone(), 0, Vec::new());
         let (mut peak, mut last_step, mut short_steps) = (0.0f64, f64::INFINITY, 0);
         for _ in 0..MAX_STEPS {

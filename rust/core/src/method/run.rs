@@ -2,6 +2,7 @@
 
 use std::time::Instant;
 
+use equipoise_linalg::Matrix;
 use equipoise_linalg::vector::max_abs;
 
 use super::affine::Kept;
@@ -25,6 +26,8 @@ pub(crate) struct Workspace {
     pub differences: Differences,
     pub quadratic: Quadratic,
     pub linearization: Option<Box<Linearization>>,
+    /// The Jacobian by differences with which Newton steps found the last solution.
+    pub differenced: Option<Matrix>,
     pub affine: Option<Box<Kept>>,
     /// Whether the engine rests at the last solution.
     pub is_engine_current: bool,
@@ -55,6 +58,7 @@ impl Workspace {
             first_force: Vec::new(),
             quadratic: Quadratic::Untried,
             linearization: None,
+            differenced: None,
             affine: None,
             is_engine_current: false,
             rho: None,

@@ -56,11 +56,15 @@ impl Function {
         Ok(())
     }
 
+    pub fn write_jacobian(&self, at: &mut Evaluation, entries: &mut [f64]) {
+        self.jacobian.evaluate(&self.program, &at.values, &mut at.room, entries);
+    }
+
     pub fn sparse_jacobian(&self, at: &mut Evaluation) -> Result<Sparse> {
         let Jacobian { starts, columns, .. } = &self.jacobian;
         check::room(3 * at.values.len() + 2 * columns.len())?;
         let mut values = zeros(columns.len())?;
-        self.jacobian.evaluate(&self.program, &at.values, &mut at.room, &mut values);
+        self.write_jacobian(at, &mut values);
         Ok(Sparse {
             rows: starts.len() - 1,
             cols: self.columns,
@@ -75,7 +79,7 @@ impl Function {
         let (rows, cols, count) = (self.jacobian.starts.len() - 1, self.columns, self.jacobian.columns.len());
         if count == rows * cols {
             let mut values = zeros(count)?;
-            self.jacobian.evaluate(&self.program, &at.values, &mut at.room, &mut values);
+            self.write_jacobian(at, &mut values);
             return Ok(Matrix::Dense(Dense { rows, cols, values }));
         }
         suitable(self.sparse_jacobian(at)?)

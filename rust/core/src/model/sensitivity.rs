@@ -1,18 +1,17 @@
 //! Derivatives of a model's solution in its parameters. A change of those acts as a change of q, b and the bounds.
 
 use equipoise_expression::{Binary, Id, Leaf};
-use equipoise_linalg::{Dense, Matrix};
+use equipoise_linalg::Matrix;
 
 use super::ModelSolver;
 use super::compiled::{Compiled, Evaluation, Form, Function};
-use crate::batch::{Batch, Plan};
 use crate::error::require;
-use crate::{Result, Sensitivity, Status, Watch, check};
+use crate::{Result, Sensitivity, Watch, check};
 
 impl Compiled {
     /// The forces with the rows' prices in them, the slacks, and the lower and upper bounds. Their variables are the
     /// unknowns and then those prices, and the columns are the unknowns and then the parameters.
-    fn responses(&self, parameters: usize) -> Result<&Function> {
+    pub(super) fn responses(&self, parameters: usize) -> Result<&Function> {
         if let Some(responses) = self.responses.get() {
             return Ok(responses);
         }
@@ -124,31 +123,6 @@ impl ModelSolver {
                 bound.iter().for_each(|&bound| matrix.add_row(gradient[i], bound, &mut gradient));
             }
             Ok(Sensitivity { values: gradient.split_off(n), caveat: found.caveat })
-        })
-    }
-
-    /// [`Self::adjoint`] for the rows of a batch, from the unknowns that it found. A row's iteration count is one
-    /// if its gradient comes with a caveat.
-    pub fn adjoint_batch(
-        &self,
-        rows: (&[usize], &Dense),
-        (unknowns, weights): (&Dense, &Dense),
-        plan: Plan,
-    ) -> Result<Batch> {
-        require!(
-            [unknowns.rows, weights.rows] == [rows.1.rows; 2],
-            "the batch's tables must have the same number of rows"
-        );
-        self.for_rows(rows, (rows.0.len(), plan), |solver, row, out, watch| {
-            if solver.solver.set_start(unknowns.row(row), true).is_err()
-                || check::finite("dx", weights.row(row)).is_err()
-            {
-                out.fill(f64::NAN);
-                return Ok((Status::Stalled, f64::INFINITY, 0));
-            }
-            let found = solver.adjoint(weights.row(row), watch)?;
-            out.iter_mut().zip(rows.0).for_each(|(out, &at)| *out = found.values[at]);
-            Ok((Status::Solved, 0.0, usize::from(found.caveat.is_some())))
         })
     }
 }

@@ -123,7 +123,7 @@ impl ModelSolver {
     }
 
     /// Keeps whatever the new values leave as it was.
-    fn apply(&mut self, parameters: &[f64], tolerate_crossing: bool) -> Result<()> {
+    pub(super) fn apply(&mut self, parameters: &[f64], tolerate_crossing: bool) -> Result<()> {
         let compiled = &self.compiled;
         let old = self.polyhedron.as_ref();
         let polyhedron = compiled
@@ -196,11 +196,13 @@ impl ModelSolver {
     }
 
     /// Runs `each` for every row of `table`, which holds the parameters at `places`, on solvers of the same model.
-    pub(super) fn for_rows(
+    /// It is given all parameters of its row.
+    pub(super) fn for_rows<Room: Default>(
         &self,
         (places, table): (&[usize], &Dense),
         (width, plan): (usize, Plan),
-        each: impl Fn(&mut Self, usize, &mut [f64], &Watch) -> Result<(Status, f64, usize)> + Sync,
+        each: impl Fn((&mut Self, &mut Room), &[f64], usize, &mut [f64], &Watch) -> Result<(Status, f64, usize)>
+        + Sync,
     ) -> Result<Batch> {
         require!(
             table.cols == places.len() && places.iter().all(|&at| at < self.parameters.len()),
@@ -212,30 +214,34 @@ impl ModelSolver {
         let fresh = || {
             let mut solver = Self::of(compiled.clone(), parameters.to_vec(), options.clone())?;
             start.iter().try_for_each(|start| solver.solver.set_start(start, false))?;
-            Ok((solver, parameters.to_vec()))
+            Ok((solver, Room::default(), parameters.to_vec()))
         };
-        plan.run((table.rows, width), fresh, |(solver, values), row, out, watch| {
+        plan.run((table.rows, width), fresh, |(solver, room, values), row, out, watch| {
             places.iter().zip(table.row(row)).for_each(|(&at, value)| values[at] = *value);
-            match solver.apply(values, true) {
-                Ok(()) => each(solver, row, out, watch),
+            match each((solver, room), values, row, out, watch) {
                 // These parameters make the model undefined, which must not spoil the other rows.
                 Err(Error::Input(_)) => {
                     out.fill(f64::NAN);
                     Ok((Status::Stalled, f64::INFINITY, 0))
                 }
-                Err(error) => Err(error),
+                other => other,
             }
         })
     }
 
     /// Each row of the answer holds all unknowns, and then the constraints' multipliers.
     pub fn solve_batch(&self, rows: (&[usize], &Dense), plan: Plan) -> Result<Batch> {
-        self.for_rows(rows, (self.compiled.dim() + self.prices().len(), plan), |solver, _, out, watch| {
-            let outcome = solver.solver.solve(None, watch)?;
-            let (unknowns, prices) = out.split_at_mut(outcome.x.len());
-            unknowns.copy_from_slice(&outcome.x);
-            prices.copy_from_slice(&solver.prices_at(&outcome, watch)?);
-            Ok((outcome.status, outcome.residual, outcome.iterations))
-        })
+        self.for_rows(
+            rows,
+            (self.compiled.dim() + self.prices().len(), plan),
+            |(solver, ()), values, _, out, watch| {
+                solver.apply(values, true)?;
+                let outcome = solver.solver.solve(None, watch)?;
+                let (unknowns, prices) = out.split_at_mut(outcome.x.len());
+                unknowns.copy_from_slice(&outcome.x);
+                prices.copy_from_slice(&solver.prices_at(&outcome, watch)?);
+                Ok((outcome.status, outcome.residual, outcome.iterations))
+            },
+        )
     }
 }
