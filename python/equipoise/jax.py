@@ -34,7 +34,7 @@ class _Host:
         return np.array(values, np.float64, order="C").reshape(int(np.prod(values.shape[:-1])), values.shape[-1])
 
     def solve(self, places: Any, values: Any) -> tuple[Any, Any]:
-        """The variables, and all unknowns and prices as pairs of integers, which keep their double precision inside JAX."""
+        """The variables, and all unknowns and prices as pairs of integers, which keep their precision in JAX."""
         table, batch = self._rows(values), values.shape[:-1]
         unknowns, rows = np.full((len(table), self.width), np.nan), np.flatnonzero(~np.isnan(table).any(axis=1))
         with self._lock:
