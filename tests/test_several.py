@@ -103,3 +103,10 @@ def test_failures_and_bad_input():
         ep.BimatrixGame(np.eye(2), np.eye(3))
     with pytest.raises(ValueError, match="B must"):
         ep.BimatrixGame([[1]], [[np.nan]])
+
+
+@given(games)
+def test_a_strategy_with_a_huge_penalty_hides_no_equilibrium(game):
+    A, B = np.random.default_rng(game[0]).normal(size=(2, *game[1:]))
+    stated = ep.BimatrixGame(np.r_[A, A[:1] - 1e12], np.r_[B, B[:1]])
+    assert len(ep.solve_all(stated, stated.strategies)) == len(list(by_supports(A, B)))

@@ -173,12 +173,6 @@ pub fn power_of_two(value: f64) -> f64 {
     f64::from_bits(value.to_bits() & (0x7FF << 52))
 }
 
-/// One over a power of two, without a division.
-#[inline(always)]
-pub fn exact_inverse(power: f64) -> f64 {
-    f64::from_bits((2046u64 << 52).wrapping_sub(power.to_bits()))
-}
-
 /// A fixed pseudo-random number in [0, 1) for each index (the SplitMix64 mix).
 #[inline]
 pub fn scatter(index: usize) -> f64 {

@@ -9,6 +9,7 @@ use equipoise_linalg::{Dense, Lu};
 
 use self::polytope::Vertex;
 use crate::problem::Problem;
+use crate::verdict::ROUNDING;
 use crate::{Result, Watch};
 
 /// A response's probabilities and payoffs may be wrong by this much, which is above the polytopes' perturbation.
@@ -18,10 +19,33 @@ const SLACK: f64 = 1e-9;
 type Visitor<'a> = &'a mut dyn FnMut(&[f64]) -> Result<ControlFlow<()>>;
 
 pub(crate) struct Bimatrix {
-    /// Each player's payoffs, with a row per own strategy, moved into [1, 2] without changing any best response.
+    /// Each player's payoffs, with a row per own strategy, in the form that [`standardized`] gives.
     payoffs: [Dense; 2],
     spans: [Range<usize>; 2],
     totals: [f64; 2],
+}
+
+/// Payoffs with the same best responses, none above two, and with a row of ones that keeps the polytope bounded.
+///
+/// That row is the one of least regret, so that a strategy with a huge penalty doesn't drown the others in rounding.
+fn standardized(mut payoffs: Dense) -> Dense {
+    /// Lower payoffs change no best response, and their products could overflow.
+    const LOWEST: f64 = -1e100;
+    let best = best_payoffs(&payoffs);
+    let regret =
+        |i: usize| payoffs.row(i).iter().zip(&best).map(|(own, best)| best - own).fold(0.0, f64::max);
+    let safest = (0..payoffs.rows).min_by(|a, b| regret(*a).total_cmp(&regret(*b))).unwrap_or(0);
+    let (base, unit) = (payoffs.row(safest).to_vec(), regret(safest));
+    let unit = if unit > 0.0 { unit } else { max_abs(&payoffs.values).max(f64::MIN_POSITIVE) };
+    for (payoff, base) in payoffs.values.iter_mut().zip(base.iter().cycle()) {
+        *payoff = (1.0 + (*payoff - base) / unit).max(LOWEST);
+    }
+    payoffs
+}
+
+/// Against each of the other player's strategies.
+fn best_payoffs(payoffs: &Dense) -> Vec<f64> {
+    (0..payoffs.cols).map(|j| (0..payoffs.rows).map(|i| payoffs[(i, j)]).fold(f64::MIN, f64::max)).collect()
 }
 
 impl Bimatrix {
@@ -33,16 +57,11 @@ impl Bimatrix {
         let spans = [0..game.rows, game.rows..problem.dim()];
         let payoffs = |own: &Range<usize>, other: &Range<usize>| -> Result<Dense> {
             let mut table = Dense::zeros(own.len(), other.len())?;
-            let mut worst = vec![f64::NEG_INFINITY; other.len()];
             for (i, j) in (0..own.len()).flat_map(|i| (0..other.len()).map(move |j| (i, j))) {
-                // Halves keep the differences below from overflowing.
-                table[(i, j)] = 0.5 * operator.get(own.start + i, other.start + j);
-                worst[j] = worst[j].max(table[(i, j)]);
+                // Halves keep the differences of payoffs from overflowing.
+                table[(i, j)] = -0.5 * operator.get(own.start + i, other.start + j);
             }
-            table.values.iter_mut().zip(worst.iter().cycle()).for_each(|(loss, worst)| *loss = worst - *loss);
-            let range = max_abs(&table.values).max(f64::MIN_POSITIVE);
-            table.values.iter_mut().for_each(|gain| *gain = 1.0 + *gain / range);
-            Ok(table)
+            Ok(standardized(table))
         };
         let payoffs = [payoffs(&spans[0], &spans[1])?, payoffs(&spans[1], &spans[0])?];
         Ok(Some(Self { payoffs, spans, totals: [problem.region.eq.rhs[0], problem.region.eq.rhs[1]] }))
@@ -102,12 +121,7 @@ impl Bimatrix {
     /// come first.
     pub fn visit_equilibria(&self, visit: Visitor, watch: &Watch) -> Result<()> {
         let [m, n] = self.spans.each_ref().map(Range::len);
-        let best = |player: usize, against: usize| {
-            let payoffs = &self.payoffs[player];
-            (0..payoffs.rows).map(|own| payoffs[(own, against)]).fold(0.0, f64::max)
-        };
-        let (of_rows, of_columns): (Vec<_>, Vec<_>) =
-            ((0..n).map(|j| best(0, j)).collect(), (0..m).map(|i| best(1, i)).collect());
+        let [of_rows, of_columns] = self.payoffs.each_ref().map(best_payoffs);
         for (i, j) in (0..m).flat_map(|i| (0..n).map(move |j| (i, j))) {
             if self.payoffs[0][(i, j)] == of_rows[j] && self.payoffs[1][(j, i)] == of_columns[i] {
                 let mut x = vec![0.0; m + n];
@@ -167,7 +181,10 @@ impl Bimatrix {
             return Ok(false);
         }
         x.fill(0.0);
-        responses.iter().zip(mix).for_each(|(j, share)| x[other.start + j] = share.max(0.0));
+        responses
+            .iter()
+            .zip(mix)
+            .for_each(|(j, share)| x[other.start + j] = if share > ROUNDING { share } else { 0.0 });
         let is_best = (0..own.len()).all(|i| dot(payoffs.row(i), &x[other.clone()]) <= 1.0 + SLACK);
         vertex.write(own.clone(), x);
         self.normalize(x);

@@ -4,14 +4,16 @@ use equipoise_linalg::Dense;
 use equipoise_linalg::vector::scatter;
 
 use crate::Result;
+use crate::verdict::ROUNDING;
 
 /// The limits of the rows differ by about this much. That breaks the ties of a degenerate game, on which pivots
 /// could cycle, and is too little to change the vertices of another.
 const PERTURBATION: f64 = 1e-10;
-/// Smaller entries are rounding errors, since C lies between one and two.
+/// Smaller entries are rounding errors, since the entries of C that matter are about one.
 const LEAST_PIVOT: f64 = 1e-11;
 
-/// basic = table · (nonbasic, 1). The last row is an objective that is least at the origin.
+/// basic = table · (nonbasic, 1, 0), and the last column has the same constants without the perturbation. The
+/// last row is an objective that is least at the origin.
 ///
 /// The labels number all pure strategies of both players. A vertex has those of its nonbasic variables: the own
 /// strategies that it leaves out, and the other's best responses to it.
@@ -27,15 +29,16 @@ impl Vertex {
     /// The origin. The labels of C's rows and of its columns begin at the given numbers.
     pub fn origin(payoffs: &Dense, [first_row, first_column]: [usize; 2]) -> Result<Self> {
         let (rows, cols) = (payoffs.rows, payoffs.cols);
-        let mut table = Dense::zeros(rows + 1, cols + 1)?;
+        let mut table = Dense::zeros(rows + 1, cols + 2)?;
         for i in 0..rows {
             table.row_mut(i).iter_mut().zip(payoffs.row(i)).for_each(|(out, payoff)| *out = -payoff);
             table[(i, cols)] = 1.0 + PERTURBATION * scatter(first_row + i);
+            table[(i, cols + 1)] = 1.0;
         }
         (0..cols).for_each(|j| table[(rows, j)] = 1.0 + scatter(first_column + j));
         let (basic, nonbasic) =
             ((first_row..first_row + rows).collect(), (first_column..first_column + cols).collect());
-        Ok(Self { table, basic, nonbasic, room: vec![0.0; cols + 1] })
+        Ok(Self { table, basic, nonbasic, room: vec![0.0; cols + 2] })
     }
 
     pub fn work(&self) -> usize {
@@ -45,7 +48,8 @@ impl Vertex {
     /// Writes the basic variables whose labels lie in `span` to those places.
     pub fn write(&self, span: std::ops::Range<usize>, out: &mut [f64]) {
         for (row, label) in self.basic.iter().enumerate().filter(|(_, label)| span.contains(label)) {
-            out[*label] = self.table[(row, self.nonbasic.len())].max(0.0);
+            let exact = self.table[(row, self.nonbasic.len() + 1)];
+            out[*label] = if exact > ROUNDING { exact } else { 0.0 };
         }
     }
 
