@@ -123,3 +123,11 @@ def test_the_residual_depends_neither_on_rho_nor_on_the_units_of_f():
     ]
     assert_allclose(residuals, residuals[0], rtol=1e-9)
     assert residuals[0] > 1e-4
+
+
+@pytest.mark.parametrize("shift", [0, -2, 5])
+def test_a_line_search_ends_on_a_bound_that_it_only_approaches(shift):
+    M = np.array([[1, 2], [-2, 1]])
+    f, K = ep.AffineVI(M, [-3, 4] - M @ [shift, shift]), ep.Box([shift, shift], shift + 2)
+    result = ep.solve(f, K, method="linesearch")
+    assert result.success and result.x == pytest.approx([shift + 2, shift], abs=1e-6)

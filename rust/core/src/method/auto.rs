@@ -46,7 +46,7 @@ pub(super) fn solve(run: &mut Run) -> Result<()> {
     }
     if let (Err(Error::Halt(Status::MaxIter | Status::TimeLimit | Status::Stalled, _)), Some(best)) =
         (&ending, auto.best)
-        && !run.judge().is_ok_and(|residual| residual <= best.residual)
+        && !run.judge().is_ok_and(|residual| residual < best.residual)
     {
         run.move_to(&best.x);
         run.is_unsettled = true;

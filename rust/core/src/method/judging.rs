@@ -123,7 +123,8 @@ impl Run<'_> {
 
     /// For a method that has come to rest: whether the iterate, or a neighbour that takes its place, is solved.
     ///
-    /// Iterates only approach a zero, and a condition whose terms all vanish is met only at that zero.
+    /// Iterates may only approach a bound or a zero. But a bound holds only a variable that is on it, and a condition
+    /// whose terms all vanish is met only at that zero.
     pub fn conclude(&mut self) -> Result<bool> {
         self.is_unsettled = false;
         self.judge()?;
@@ -140,15 +141,16 @@ impl Run<'_> {
         {
             self.examine_set()?;
         }
-        if self.problem.is_shaped() && self.try_image()? {
+        // The iterates of the paper's methods are projections already.
+        if self.options.method == Method::Auto && self.problem.is_shaped() && self.try_image()? {
             return Ok(true);
         }
         self.work.scale.peak = self.work.scale.peak.max(max_abs(self.x()));
         let mut tried = 0;
         for size in [max_abs(self.x()), self.work.scale.peak] {
             let limit = self.options.tol * size;
-            let count = self.x().iter().filter(|x| **x != 0.0 && x.abs() <= limit).count();
-            if count > std::mem::replace(&mut tried, count) && self.try_zeros_below(limit)? {
+            let count = self.snapped(limit).zip(self.x()).filter(|(snapped, x)| snapped != *x).count();
+            if count > std::mem::replace(&mut tried, count) && self.try_snapping(limit)? {
                 return Ok(true);
             }
         }
@@ -174,9 +176,16 @@ impl Run<'_> {
         Ok(attempt(self.project(&target, &mut image))?.is_some() && self.try_neighbour(&image)?)
     }
 
-    fn try_zeros_below(&mut self, limit: f64) -> Result<bool> {
-        let mut cleaned: Vec<f64> =
-            self.x().iter().map(|&x| if x.abs() <= limit { 0.0 } else { x }).collect();
+    /// The iterate, with each entry on the nearest of zero and its bounds if that is within `limit`.
+    fn snapped(&self, limit: f64) -> impl Iterator<Item = f64> {
+        self.x().iter().zip(self.cx.lower.iter().zip(self.cx.upper)).map(move |(&x, (&lower, &upper))| {
+            let nearer = |a: f64, b: f64| if (b - x).abs() < (a - x).abs() { b } else { a };
+            Some(nearer(nearer(0.0, lower), upper)).filter(|mark| (mark - x).abs() <= limit).unwrap_or(x)
+        })
+    }
+
+    fn try_snapping(&mut self, limit: f64) -> Result<bool> {
+        let mut cleaned: Vec<f64> = self.snapped(limit).collect();
         self.problem.region.tidy(&mut cleaned)?;
         // A point with multipliers comes from a method that sees K itself, and the verdict looks at the rows anyway.
         let is_inside = self.has_dual || self.problem.region.contains(&cleaned);
