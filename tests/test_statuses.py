@@ -139,3 +139,8 @@ def test_a_huge_cost_on_one_variable_does_not_hide_the_others():
 @pytest.mark.parametrize("seed", [57, 376, 397, 777, 997, 1576, 1956, 1976])
 def test_a_function_that_misses_a_solution_by_a_little_is_not_solved_far_away(seed):
     assert stress.verdict(seed, as_function=True, max_iter=300)[1] not in stress.FAULTS
+
+
+@pytest.mark.parametrize("seed", [6254, 17235, 17535])
+def test_a_far_point_hides_no_conflict_between_rows(seed):
+    assert stress.verdict(seed) == ("empty", "infeasible")

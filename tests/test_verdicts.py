@@ -217,3 +217,10 @@ def test_a_parabola_far_from_its_vertex(size):
     result = ep.solve(f, ep.Reals(1), max_iter=100)
     assert result.success and result.x[0] == pytest.approx(size, rel=1e-7)
     assert not ep.solve(f, ep.Reals(1), [0.8 * size], max_iter=0).success
+
+
+def test_a_variable_that_has_drifted_far_away_excuses_no_row():
+    f, K = ep.AffineVI([[0, 0], [1, 0]], [0, -3]), ep.Polyhedron([[1, 0]], [1.5])
+    assert ep.certify(f, K, [3, 1e16]).residual > 0.1
+    assert not ep.solve(f, K, [3, 1e16], max_iter=50).success
+    assert ep.certify(ep.VI(lambda x: [0, x[1] - 1e16]), K, [3, 1e16]).residual > 0.1

@@ -93,6 +93,9 @@ impl Run<'_> {
             {
                 (verdict.residual, verdict.worst) = (verdict.residual.max(1.0), Place::Force(i));
             }
+            if verdict.is_solution(self.options.tol) && self.work.judge.may_hide_conflict(self.problem) {
+                self.examine_set()?;
+            }
             self.verdict = Some(verdict);
         }
         Ok(self.verdict.as_ref().map_or(f64::INFINITY, |verdict| verdict.residual))

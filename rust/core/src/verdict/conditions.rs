@@ -201,7 +201,19 @@ impl Conditions {
         verdict
     }
 
-    /// The gradient of the Lagrangian at the last point, and then the slacks.
+    /// Whether the terms of a tight row so dwarf its limit that they could hide a conflict between the limits.
+    pub fn may_hide_conflict(&self, region: &Region) -> bool {
+        /// The share of a limit that counts as a conflict, ten times what a row may be violated by.
+        const CONFLICT: f64 = 10.0 * FEASIBLE;
+        // On a large set a search for the proof costs too much for rounding alone to call for it.
+        let (rounding, first) = (if region.is_large() { 0.0 } else { f64::EPSILON }, region.width());
+        let limits = region.ineq.rhs.iter().chain(&region.eq.rhs);
+        limits.zip(&self.values[first..]).zip(&self.sizes[first..]).any(|((limit, slack), size)| {
+            let (hidden, limit) = (rounding * size - slack, limit.abs());
+            (hidden > CONFLICT * limit) & (limit > ROUNDING * size)
+        })
+    }
+
     /// For each force that no bound holds, the error that it may hide and the size of its terms.
     pub fn uncertainties(&self, n: usize) -> impl Iterator<Item = (usize, f64, f64)> {
         let is_free = |i: &usize| self.violations[*i] > 0.0 || self.values[*i] == 0.0;
@@ -210,6 +222,7 @@ impl Conditions {
             .map(|i| (i, larger(self.violations[i], f64::EPSILON * self.sizes[i]), self.sizes[i]))
     }
 
+    /// The gradient of the Lagrangian at the last point, and then the slacks.
     pub fn values(&self) -> &[f64] {
         &self.values
     }

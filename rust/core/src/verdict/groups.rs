@@ -33,6 +33,37 @@ impl Groups {
         Self { labels, count }
     }
 
+    /// For each group, the largest variable that its data account for: by a bound that it is on, or by the constant of a
+    /// condition that it matters in. A variable that has drifted far away says nothing about the rounding of the data.
+    fn explained_positions(
+        &self,
+        problem: &Problem,
+        Terms { z, sizes, .. }: Terms,
+        constants: &[f64],
+    ) -> Vec<f64> {
+        /// Terms, constants and variables are comparable within this factor.
+        const COMPARABLE: f64 = 1e3;
+        let (region, mut positions) = (problem.lifted_region(), vec![0.0; self.count]);
+        let mut note =
+            |j: usize| positions[self.labels[j]] = larger(positions[self.labels[j]], COMPARABLE * z[j].abs());
+        (0..region.width())
+            .filter(|&j| z[j] == region.lower[j] || z[j] == region.upper[j])
+            .for_each(&mut note);
+        // A function shows no constants, so its median variable stands for them.
+        if problem.operator_matrix().is_none() {
+            let mut order: Vec<usize> = (0..region.dim).filter(|&j| z[j] != 0.0).collect();
+            order.sort_by(|a, b| z[*a].abs().total_cmp(&z[*b].abs()));
+            order.get(order.len().saturating_sub(1) / 2).into_iter().for_each(|&j| note(j));
+        }
+        for_entries(problem, |i, j, entry| {
+            if j < region.width() && COMPARABLE * smaller((entry * z[j]).abs(), constants[i].abs()) > sizes[i]
+            {
+                note(j);
+            }
+        });
+        positions
+    }
+
     /// Takes from each violation what the rounding errors of its variables explain.
     ///
     /// A variable's rounding error is that of the largest in its group, but never more than a condition
@@ -53,9 +84,16 @@ impl Groups {
         let mut lengths: Vec<f64> = self.labels.iter().enumerate().map(length).collect();
         let mut constants = constants(problem, at.force);
         // A limit that was meant to be zero often arrives as the rounding error of a sum.
+        let is_noise = |row: usize, limit: f64, position: f64| {
+            limit != 0.0 && limit.abs() <= ROUNDING * max_abs(region.row_values(row)) * position
+        };
+        let mut explained = None;
         for (row, k) in (width..z.len()).enumerate() {
-            if constants[k].abs() <= ROUNDING * max_abs(region.row_values(row)) * positions[self.labels[k]] {
-                constants[k] = 0.0;
+            let group = self.labels[k];
+            if is_noise(row, constants[k], positions[group]) {
+                let explained =
+                    explained.get_or_insert_with(|| self.explained_positions(problem, terms, &constants));
+                constants[k] = if is_noise(row, constants[k], explained[group]) { 0.0 } else { constants[k] };
             }
         }
         if !constants.contains(&0.0) {

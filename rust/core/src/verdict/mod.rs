@@ -190,6 +190,11 @@ impl Judge {
             .map(|force| force.0)
     }
 
+    /// Whether K may be empty although the last point meets its rows.
+    pub fn may_hide_conflict(&self, problem: &Problem) -> bool {
+        self.has_multipliers && self.conditions.may_hide_conflict(&problem.region)
+    }
+
     /// Writes the multipliers behind the last verdict. False if it rested on none.
     pub fn multipliers(&self, problem: &Problem, x: &[f64], out: &mut Multipliers) -> bool {
         if self.has_multipliers {
