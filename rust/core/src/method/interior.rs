@@ -37,6 +37,11 @@ pub(super) fn interior(run: &mut Run, is_warm: bool) -> Result<bool> {
     let mut engine = Engine::new(System::new(&jacobian, &constants, region)?);
     operator.point.resize(engine.system.len(), 0.0);
     operator.run.stage = "interior";
+    // On its bounds an operator often has no slope, so the scales are taken again from inside.
+    if !is_warm && engine.scout_path(&mut operator)? {
+        let Some((jacobian, constants)) = operator.tangent()? else { return Ok(false) };
+        engine = Engine::after(Some(engine), System::new(&jacobian, &constants, region)?);
+    }
     let warm = is_warm.then(|| engine.system.scaled(&operator.point));
     if engine.follow_path(warm, &mut operator)? {
         return Ok(true);

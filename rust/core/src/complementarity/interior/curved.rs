@@ -35,7 +35,13 @@ impl Engine {
         Interior::new(&self.parts(operator).0, start).map(Some)
     }
 
-    /// Returns whether the operator accepted a point. The present system must be one of its linearizations.
+    /// Shows the operator the point at which a path would start. False if there is none.
+    pub fn scout_path(&mut self, operator: &mut dyn Curved) -> Result<bool> {
+        Ok(self.enter_path(None, operator)?.is_some())
+    }
+
+    /// Returns whether the operator accepted a point. If not, `best` is the path's own last point: a solution of one
+    /// linearization may be far from any of the operator. The present system must be such a linearization.
     pub fn follow_path(&mut self, warm: Option<Vec<f64>>, operator: &mut dyn Curved) -> Result<bool> {
         let Some(interior) = self.enter_path(warm, operator)? else { return Ok(false) };
         let (mut path, mut is_moving) = (Path::new(interior, &self.face), true);
@@ -47,6 +53,10 @@ impl Engine {
             let (mut search, face) = self.parts(operator);
             path.interior.evaluate(&search);
             if let Some(is_accepted) = path.review(&mut search, face, is_moving)? {
+                if !is_accepted {
+                    search.best.error = search.error(&path.interior.z, &path.interior.w);
+                    search.best.z = path.interior.z;
+                }
                 return Ok(is_accepted);
             }
             is_moving = path.interior.advance(&mut search)?;
@@ -54,6 +64,7 @@ impl Engine {
                 path.interior.adapt_damping();
             }
         }
+        self.best.error = f64::INFINITY;
         Ok(false)
     }
 }
