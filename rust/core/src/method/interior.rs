@@ -38,7 +38,7 @@ pub(super) fn interior(run: &mut Run, is_warm: bool) -> Result<bool> {
     operator.point.resize(engine.system.len(), 0.0);
     operator.run.stage = "interior";
     // On its bounds an operator often has no slope, so the scales are taken again from inside.
-    if !is_warm && engine.scout_path(&mut operator)? {
+    if !is_warm && (0..n).any(|i| jacobian.get(i, i) == 0.0) && engine.scout_path(&mut operator)? {
         let Some((jacobian, constants)) = operator.tangent()? else { return Ok(false) };
         engine = Engine::after(Some(engine), System::new(&jacobian, &constants, region)?);
     }
