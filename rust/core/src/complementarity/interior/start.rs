@@ -54,8 +54,12 @@ impl Start {
                 system.project(&mut z, 0.0);
                 system.slack(&z, &mut w);
             }
-            // One long row has a huge step, which would set a root mean square.
-            0.5 * step.iter().map(|step| step.abs()).sum::<f64>() / n as f64
+            // One long row has a huge step, which would set a root mean square. Without rows the step has not been
+            // solved for, and tends to be too short.
+            match system.primal < n {
+                true => 0.5 * step.iter().map(|step| step.abs()).sum::<f64>() / n as f64,
+                false => (3.0 * norm(&step) / (n as f64).sqrt()).min(max_abs(&step)),
+            }
         };
         let size = size.max(CLOSE * system.size(&z));
         Ok(size.is_finite().then_some(Self { z, w, sizes: [size; 2] }))
