@@ -205,13 +205,23 @@ impl Conditions {
     pub fn may_hide_conflict(&self, region: &Region) -> bool {
         /// The share of a limit that counts as a conflict, ten times what a row may be violated by.
         const CONFLICT: f64 = 10.0 * FEASIBLE;
+        /// Nearer than this multiple of the rows' distances, no conflict that a proof could show is hidden.
+        const FAR: f64 = 1e3;
         // On a large set a search for the proof costs too much for rounding alone to call for it.
         let (rounding, first) = (if region.is_large() { 0.0 } else { f64::EPSILON }, region.width());
         let limits = region.ineq.rhs.iter().chain(&region.eq.rhs);
-        limits.zip(&self.values[first..]).zip(&self.sizes[first..]).any(|((limit, slack), size)| {
-            let (hidden, limit) = (rounding * size - slack, limit.abs());
-            (hidden > CONFLICT * limit) & (limit > ROUNDING * size)
-        })
+        let is_dwarfed = limits.clone().zip(&self.values[first..]).zip(&self.sizes[first..]).any(
+            |((limit, slack), size)| {
+                let (hidden, limit) = (rounding * size - slack, limit.abs());
+                (hidden > CONFLICT * limit) & (limit > ROUNDING * size)
+            },
+        );
+        // Tiny limits are common in real data, so the point must also be far beyond every row's own distance.
+        is_dwarfed && {
+            let distance = |(row, limit): (usize, &f64)| limit.abs() / max_abs(region.row_values(row));
+            let distances = limits.enumerate().map(distance).filter(|distance| distance.is_finite());
+            max_abs(&self.z[..first]) > FAR * distances.fold(0.0, larger)
+        }
     }
 
     /// For each force that no bound holds, the error that it may hide and the size of its terms.
