@@ -219,6 +219,16 @@ def test_a_parabola_far_from_its_vertex(size):
     assert not ep.solve(f, ep.Reals(1), [0.8 * size], max_iter=0).success
 
 
+@cases("method", ["auto", "extragradient", "linesearch"])
+@cases("idle", [np.inf, 2e16])
+def test_a_large_variable_excuses_no_row_that_only_the_operator_ties_it_to(method, idle):
+    f, K = ep.AffineVI([[0, 0], [1, 1]], [0, -1e16]), ep.Polyhedron([[1, 0], [1, 1]], [1.5, idle])
+    certificate = ep.certify(f, K, [3, 1e16 - 4])
+    assert certificate.residual > 0.1 and certificate.infeasibility == pytest.approx(1.5)
+    result = ep.solve(f, K, [3, 1e16 - 4], method=method)
+    assert result.success and result.x[0] <= 1.5
+
+
 def test_a_variable_that_has_drifted_far_away_excuses_no_row():
     f, K = ep.AffineVI([[0, 0], [1, 0]], [0, -3]), ep.Polyhedron([[1, 0]], [1.5])
     assert ep.certify(f, K, [3, 1e16]).residual > 0.1

@@ -251,3 +251,8 @@ pub(crate) fn careful_jacobian(
     }
     Ok((Matrix::Dense(jacobian), is_sure))
 }
+
+/// The constants F(x) − J x of the tangent at x.
+pub(crate) fn tangent_constants(jacobian: &Matrix, x: &[f64], force: &[f64]) -> Vec<f64> {
+    force.iter().enumerate().map(|(i, force)| force - jacobian.row_dot(i, x)).collect()
+}

@@ -1,6 +1,7 @@
 //! The options of a solve.
 
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use crate::bifunction::VectorFn;
 use crate::error::require;
@@ -102,6 +103,11 @@ impl Default for Options {
 }
 
 impl Options {
+    /// When the time is up for work that begins now.
+    pub(crate) fn deadline(&self) -> Option<Instant> {
+        Instant::now().checked_add(Duration::try_from_secs_f64(self.time_limit?).ok()?)
+    }
+
     pub(crate) fn validate(&self) -> Result<()> {
         check::positive("tol", self.tol)?;
         for (name, value) in [("alpha", self.alpha), ("theta", self.theta)] {

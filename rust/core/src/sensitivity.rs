@@ -3,6 +3,7 @@
 use crate::complementarity::{Engine, System};
 use crate::error::require;
 use crate::jacobian::careful_jacobian;
+use crate::jacobian::tangent_constants;
 use crate::method::{Run, dual_at};
 use crate::problem::Change;
 use crate::{Error, Result, Solver, Watch, check};
@@ -130,8 +131,7 @@ impl Solver {
             Some(matrix) => (matrix, true),
             None => careful_jacobian(problem, (&x, force), cx)?,
         };
-        let linear: Vec<f64> =
-            force.iter().enumerate().map(|(i, force)| force - jacobian.row_dot(i, &x)).collect();
+        let linear = tangent_constants(&jacobian, &x, force);
         let mut engine = Engine::new(System::new(&jacobian, &linear, &problem.region)?);
         let mut solution = [&x[..], if run.has_dual { &run.work.dual[..] } else { &[] }].concat();
         solution.resize(engine.system.len(), 0.0);

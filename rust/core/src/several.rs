@@ -1,7 +1,6 @@
 //! Several solutions of one problem. Each is the outcome of an ordinary solve from a proposed start.
 
 use std::ops::ControlFlow;
-use std::time::{Duration, Instant};
 
 use equipoise_linalg::vector::{between, clip, max_abs, scatter};
 
@@ -67,13 +66,8 @@ pub fn solve_all<S: Solving>(
     watch: &Watch,
 ) -> Result<Solutions<S::Answer>> {
     let options = solving.solver().options.clone();
-    let allowed = solving
-        .solver()
-        .options
-        .time_limit
-        .take()
-        .and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
-    watch.deadline.set(allowed.and_then(|allowed| Instant::now().checked_add(allowed)));
+    watch.deadline.set(options.deadline());
+    solving.solver().options.time_limit = None;
     let solutions = Solutions { found: Vec::new(), failure: None, is_out_of_time: false };
     let mut search = Search { solving, watch, limit, solutions };
     let ending = search.run(start);

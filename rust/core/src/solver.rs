@@ -124,10 +124,8 @@ impl Solver {
         if let Some(start) = start {
             self.set_start(start, false)?;
         }
-        let limit = self.options.time_limit.and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
-        watch
-            .deadline
-            .set(limit.and_then(|limit| Instant::now().checked_add(limit)).or(watch.outer_deadline));
+        let deadline = self.options.deadline();
+        watch.deadline.set(deadline.or(watch.outer_deadline));
         watch.evaluations.set(0);
         (self.is_solved, self.linearized) = (false, None);
 
@@ -143,7 +141,7 @@ impl Solver {
         let mut run = Run::new(&self.problem, &self.options, work, cx);
         run.has_own_start = std::mem::take(&mut self.has_own_start);
         let ending =
-            if limit.is_some() { watch.look() } else { Ok(()) }.and_then(|()| method::solve(&mut run));
+            if deadline.is_some() { watch.look() } else { Ok(()) }.and_then(|()| method::solve(&mut run));
         let (status, message) = conclude(&mut run, ending)?;
         let caveat = if status == Status::Solved { fixed_point_caveat(&mut run)? } else { None };
         let outcome = Outcome {
@@ -217,6 +215,7 @@ fn conclude(run: &mut Run, ending: Result<()>) -> Result<(Status, Cow<'static, s
         let deadline = &run.cx.watch.deadline;
         deadline.set(deadline.get().map(|deadline| deadline.max(Instant::now() + GRACE)));
         match attempt(run.judge()) {
+            Err(proof @ Error::Halt(Status::Infeasible, _)) => return conclude(run, Err(proof)),
             Ok(_) | Err(Error::Halt(..)) => {}
             Err(error) => return Err(error),
         }

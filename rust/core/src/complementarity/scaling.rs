@@ -7,8 +7,22 @@ use equipoise_linalg::vector::{clip, max_abs, power_of_two, typical_magnitude};
 
 use super::System;
 use super::leveling::level_magnitudes;
+use crate::Result;
+use crate::set::Region;
 
 const PASSES: usize = 12;
+
+impl System {
+    /// `operator` and `linear` may leave out the last variables, whose entries are then zero.
+    pub fn new(operator: &Matrix, linear: &[f64], region: &Region) -> Result<Self> {
+        let mut system = Self::assembled(operator, linear, region)?;
+        equilibrate(&mut system);
+        system.matrix.scale_rows_and_columns(&system.weight, &system.scale);
+        system.load(linear, region);
+        system.typical = typical_magnitude(system.data()).unwrap_or(1.0);
+        Ok(system)
+    }
+}
 
 /// The median magnitude in each of `count` groups.
 fn medians(count: usize, values: impl Iterator<Item = (usize, f64)>) -> Vec<Option<f64>> {
@@ -44,7 +58,7 @@ fn operator_sizes(system: &System, d: &[f64], (labels, count): (&[usize], usize)
 }
 
 /// Sets the system's scale and weight. Groups of indices that are not coupled don't affect each other's.
-pub(super) fn equilibrate(system: &mut System) {
+fn equilibrate(system: &mut System) {
     let (n, primal) = (system.len(), system.primal);
     let inverse = |size: f64| if size.is_normal() { 1.0 / size } else { 1.0 };
     let mut partition = Partition::new(n);

@@ -1,9 +1,8 @@
 //! The KKT system of ⟨M x + q, y − x⟩ ≥ 0 on a region: T = [[M, Aᵀ], [−A, 0]], equilibrated.
 
-use equipoise_linalg::vector::{Magnitudes, axpy, clip, max_abs, typical_magnitude, worst};
+use equipoise_linalg::vector::{Magnitudes, axpy, clip, max_abs, worst};
 use equipoise_linalg::{Block, Dense, Matrix, Sparse};
 
-use super::scaling::equilibrate;
 use crate::set::{Cone, Region, smooth_plus};
 use crate::{Result, check};
 
@@ -41,8 +40,8 @@ pub(crate) struct System {
 }
 
 impl System {
-    /// `operator` and `linear` may leave out the last variables, whose entries are then zero.
-    pub fn new(operator: &Matrix, linear: &[f64], region: &Region) -> Result<Self> {
+    /// The system in the original units.
+    pub(super) fn assembled(operator: &Matrix, linear: &[f64], region: &Region) -> Result<Self> {
         let (primal, n) = (region.width(), region.width() + region.row_count());
         let first_cone = n - region.conic.rhs.len();
         let starts =
@@ -53,10 +52,6 @@ impl System {
         (system.is_symmetric, system.is_unpaired) =
             (is_symmetric, !is_symmetric && is_unpaired(&system.matrix));
         system.load(linear, region);
-        equilibrate(&mut system);
-        system.matrix.scale_rows_and_columns(&system.weight, &system.scale);
-        system.load(linear, region);
-        system.typical = typical_magnitude(system.data()).unwrap_or(1.0);
         Ok(system)
     }
 
@@ -86,7 +81,7 @@ impl System {
     }
 
     pub fn has_symmetric_cones(&self) -> bool {
-        self.cones.iter().all(|(_, cone)| matches!(cone, Cone::SecondOrder(_)))
+        self.cones.iter().all(|(_, cone)| cone.is_symmetric())
     }
 
     /// A block of zeros for each cone.
@@ -170,7 +165,7 @@ impl System {
         (self.smallest, self.largest) = if largest > 0.0 { (smallest, largest) } else { (1.0, 1.0) };
     }
 
-    fn data(&self) -> impl Iterator<Item = f64> {
+    pub(super) fn data(&self) -> impl Iterator<Item = f64> {
         self.linear.iter().chain(&self.lower[..self.primal]).chain(&self.upper[..self.primal]).copied()
     }
 

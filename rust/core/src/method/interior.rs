@@ -7,6 +7,7 @@ use super::Run;
 use super::newton::newton_with;
 use crate::bifunction::Section;
 use crate::complementarity::{Curved, Engine, Monitor, Prover, System};
+use crate::jacobian::tangent_constants;
 use crate::problem::Problem;
 use crate::{Result, Watch};
 
@@ -15,7 +16,7 @@ pub(super) fn suits(problem: &Problem) -> bool {
     let region = problem.lifted_region();
     region.is_large()
         && region.row_count() > 0
-        && region.has_symmetric_cones()
+        && region.cones.iter().all(|cone| cone.is_symmetric())
         && problem.is_explicit()
         && problem.has_cheap_jacobian()
 }
@@ -67,10 +68,9 @@ impl Operator<'_, '_> {
         if !self.visit()? {
             return Ok(None);
         }
-        let (jacobian, x) = (self.run.jacobian()?, self.run.x());
-        let constants = self.force.iter().enumerate().map(|(i, force)| force - jacobian.row_dot(i, x));
-        let constants: Vec<f64> =
-            constants.chain(self.run.problem.auxiliary_cost().iter().copied()).collect();
+        let jacobian = self.run.jacobian()?;
+        let mut constants = tangent_constants(&jacobian, self.run.x(), &self.force);
+        constants.extend_from_slice(self.run.problem.auxiliary_cost());
         Ok(max_abs(&constants).is_finite().then_some((jacobian, constants)))
     }
 

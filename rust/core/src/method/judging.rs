@@ -1,7 +1,7 @@
 //! How a run puts its iterate before the verdict.
 
 use equipoise_linalg::Matrix;
-use equipoise_linalg::vector::{add_scaled, axpy, max_abs, power_of_two};
+use equipoise_linalg::vector::{add_scaled, max_abs, power_of_two};
 
 use super::newton::dual_at;
 use super::{Run, Workspace};
@@ -174,8 +174,9 @@ impl Run<'_> {
 
     /// A projected step along the force lands exactly on the tips and the sides of the cones that it presses on.
     fn try_image(&mut self) -> Result<bool> {
-        let (mut target, mut image) = (self.x().to_vec(), self.x().to_vec());
-        axpy(-self.natural_step()?, &self.work.force, &mut target);
+        let (mut target, mut image) = (vec![0.0; self.x().len()], vec![0.0; self.x().len()]);
+        let step = self.natural_step()?;
+        add_scaled(self.x(), -step, &self.work.force, &mut target);
         Ok(attempt(self.project(&target, &mut image))?.is_some() && self.try_neighbour(&image)?)
     }
 

@@ -14,6 +14,7 @@ use crate::Result;
 use crate::bifunction::Section;
 use crate::complementarity::{Basis, System};
 use crate::error::defined;
+use crate::jacobian::tangent_constants;
 use crate::problem::Problem;
 
 const MAX_STEPS: usize = 120;
@@ -136,8 +137,7 @@ impl Linearization {
             Some(own) => own,
             None => {
                 let jacobian = run.jacobian()?;
-                let terms: Vec<f64> =
-                    (0..n).map(|i| run.work.force[i] - jacobian.row_dot(i, run.x())).collect();
+                let terms = tangent_constants(&jacobian, run.x(), &run.work.force);
                 let system = System::new(&jacobian, &terms, &problem.region)?;
                 let room = || vec![0.0; system.len()];
                 let here = Point { z: room(), force: vec![0.0; n], values: room(), merit: 0.0 };

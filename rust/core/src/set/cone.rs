@@ -26,6 +26,11 @@ pub(crate) fn smooth_plus(v: f64, mu: f64) -> (f64, f64) {
 }
 
 impl Cone {
+    /// Whether interior steps have a scaling for it.
+    pub(crate) fn is_symmetric(self) -> bool {
+        matches!(self, Self::SecondOrder(_))
+    }
+
     pub(crate) fn len(&self) -> usize {
         if let Self::SecondOrder(len) = self { *len } else { 3 }
     }

@@ -144,10 +144,6 @@ impl Region {
         self.width() + self.row_count() > 500
     }
 
-    pub(crate) fn has_symmetric_cones(&self) -> bool {
-        self.cones.iter().all(|cone| matches!(cone, Cone::SecondOrder(_)))
-    }
-
     /// Whether projecting on it calls a user's function.
     pub fn has_callables(&self) -> bool {
         !self.opaque.is_empty()

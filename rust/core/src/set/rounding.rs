@@ -10,7 +10,8 @@ const DATA_ROUNDING: f64 = 8.0 * f64::EPSILON;
 impl Region {
     pub(crate) fn reconcile(&mut self) {
         reconcile_bounds(&self.lower, &mut self.upper);
-        // A row without entries, or with all of its variables fixed at zero, has no terms of its own, so its constant is held against the typical one.
+        // A row without entries, or with all of its variables fixed at zero, has no terms of its own. So its
+        // constant is held against the typical one.
         let mut typical = None;
         for block in 0..2 {
             for row in 0..self.row_blocks()[block].rhs.len() {

@@ -5,7 +5,7 @@
 
 use equipoise_linalg::panel::combine;
 use equipoise_linalg::symmetric::{cholesky, invert_lower};
-use equipoise_linalg::vector::{axpy, dot, larger, max_abs, norm, scale, simd};
+use equipoise_linalg::vector::{axpy, dot, larger, max_abs, norm, scale, simd, smaller};
 use equipoise_linalg::{Dense, Matrix};
 
 use crate::set::Region;
@@ -233,9 +233,12 @@ impl ActiveSet {
             }
         }
         self.rows.mul(y, &mut self.row_values);
-        for (row, (value, limit)) in self.row_values.iter().zip(&self.row_limits).enumerate() {
+        // A large variable elsewhere must not hide that a row misses its own limit.
+        let noise = |limit: f64| if limit == 0.0 { NOISE * size } else { smaller(NOISE * size, limit.abs()) };
+        largest = if found.is_some() { largest } else { 0.0 };
+        for (row, (value, &limit)) in self.row_values.iter().zip(&self.row_limits).enumerate() {
             let excess = if row < self.ineq_count { value - limit } else { (value - limit).abs() };
-            if excess > largest && !self.is_skipped[n + row] {
+            if excess > largest && excess > noise(CHECK * limit) && !self.is_skipped[n + row] {
                 (found, largest) = (Some(Constraint { id: n + row, sign: (value - limit).signum() }), excess);
             }
         }

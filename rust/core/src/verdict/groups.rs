@@ -3,8 +3,9 @@
 
 use equipoise_linalg::vector::{larger, max_abs, smaller};
 
-use super::{Candidate, ROUNDING};
+use super::{Candidate, FEASIBLE, ROUNDING};
 use crate::problem::Problem;
+use crate::set::Region;
 
 /// The lifted variables and multipliers, and for each its condition's value and the size of its terms.
 #[derive(Clone, Copy)]
@@ -18,6 +19,8 @@ pub(super) struct Terms<'a> {
 pub(super) struct Groups {
     pub labels: Vec<usize>,
     pub count: usize,
+    /// The labels and their count where only K's rows couple, and not the operator.
+    of_set: Option<(Vec<usize>, usize)>,
 }
 
 impl Groups {
@@ -30,45 +33,38 @@ impl Groups {
             None => (0..region.dim).for_each(|i| partition.join(0, i)),
         }
         let (labels, count) = partition.labels();
-        Self { labels, count }
+        Self { labels, count, of_set: None }
     }
 
-    /// For each group, the largest variable that its data account for: by a bound that it is on, or by the constant of a
-    /// condition that it matters in. A variable that has drifted far away says nothing about the rounding of the data.
-    fn explained_positions(
-        &self,
-        problem: &Problem,
-        Terms { z, sizes, .. }: Terms,
-        constants: &[f64],
-    ) -> Vec<f64> {
-        /// Terms, constants and variables are comparable within this factor.
-        const COMPARABLE: f64 = 1e3;
-        let (region, mut positions) = (problem.lifted_region(), vec![0.0; self.count]);
-        let mut note =
-            |j: usize| positions[self.labels[j]] = larger(positions[self.labels[j]], COMPARABLE * z[j].abs());
-        (0..region.width())
-            .filter(|&j| z[j] == region.lower[j] || z[j] == region.upper[j])
-            .for_each(&mut note);
-        // A function shows no constants, so its median variable stands for them.
-        if problem.operator_matrix().is_none() {
-            let mut order: Vec<usize> = (0..region.dim).filter(|&j| z[j] != 0.0).collect();
-            order.sort_by(|a, b| z[*a].abs().total_cmp(&z[*b].abs()));
-            order.get(order.len().saturating_sub(1) / 2).into_iter().for_each(|&j| note(j));
+    /// Sets to zero each limit that is lost in the rounding of the limits beside it: one that was meant to be zero
+    /// often arrives as the rounding error of a sum.
+    ///
+    /// Only K's own data count, and of those the tight rows and bounds that shared variables tie to the row. So
+    /// neither an idle row nor a variable that the forces have carried far away can excuse a violation.
+    fn drop_noisy_limits(&mut self, region: &Region, Terms { z, values, sizes }: Terms, limits: &mut [f64]) {
+        let (labels, count) = self.of_set.get_or_insert_with(|| region.partition().labels());
+        let (width, mut reach) = (region.width(), vec![0.0; *count]);
+        let distance = |row: usize, limit: f64| limit.abs() / max_abs(region.row_values(row));
+        for (k, &group) in labels.iter().enumerate() {
+            let stated = match k.checked_sub(width) {
+                None if z[k] == region.lower[k] || z[k] == region.upper[k] => z[k].abs(),
+                Some(row) if values[k].abs() < FEASIBLE * sizes[k] => distance(row, limits[row]),
+                _ => 0.0,
+            };
+            reach[group] = larger(reach[group], stated);
         }
-        for_entries(problem, |i, j, entry| {
-            if j < region.width() && COMPARABLE * smaller((entry * z[j]).abs(), constants[i].abs()) > sizes[i]
-            {
-                note(j);
+        for (row, limit) in limits.iter_mut().enumerate() {
+            if distance(row, *limit) <= ROUNDING * reach[labels[width + row]] {
+                *limit = 0.0;
             }
-        });
-        positions
+        }
     }
 
     /// Takes from each violation what the rounding errors of its variables explain.
     ///
     /// A variable's rounding error is that of the largest in its group, but never more than a condition
     /// with a constant would notice. So this only helps conditions whose terms all vanish.
-    pub fn forgive_noise(&self, problem: &Problem, at: Candidate, terms: Terms, violations: &mut [f64]) {
+    pub fn forgive_noise(&mut self, problem: &Problem, at: Candidate, terms: Terms, violations: &mut [f64]) {
         let (region, Terms { z, sizes, .. }) = (problem.lifted_region(), terms);
         let width = region.width();
         let (mut positions, mut forces) = (vec![0.0; self.count], vec![0.0; self.count]);
@@ -83,19 +79,7 @@ impl Groups {
         };
         let mut lengths: Vec<f64> = self.labels.iter().enumerate().map(length).collect();
         let mut constants = constants(problem, at.force);
-        // A limit that was meant to be zero often arrives as the rounding error of a sum.
-        let is_noise = |row: usize, limit: f64, position: f64| {
-            limit != 0.0 && limit.abs() <= ROUNDING * max_abs(region.row_values(row)) * position
-        };
-        let mut explained = None;
-        for (row, k) in (width..z.len()).enumerate() {
-            let group = self.labels[k];
-            if is_noise(row, constants[k], positions[group]) {
-                let explained =
-                    explained.get_or_insert_with(|| self.explained_positions(problem, terms, &constants));
-                constants[k] = if is_noise(row, constants[k], explained[group]) { 0.0 } else { constants[k] };
-            }
-        }
+        self.drop_noisy_limits(region, terms, &mut constants[width..]);
         if !constants.contains(&0.0) {
             return;
         }
