@@ -1,6 +1,7 @@
 //! Conditions whose terms all vanish, which can't be judged on those terms. They are forgiven the rounding errors
 //! of the group of variables that they are coupled to.
 
+use equipoise_linalg::partition::Partition;
 use equipoise_linalg::vector::{larger, max_abs, smaller};
 
 use super::{Candidate, FEASIBLE, ROUNDING};
@@ -19,8 +20,6 @@ pub(super) struct Terms<'a> {
 pub(super) struct Groups {
     pub labels: Vec<usize>,
     pub count: usize,
-    /// The labels and their count where only K's rows couple, and not the operator.
-    of_set: Option<(Vec<usize>, usize)>,
 }
 
 impl Groups {
@@ -33,38 +32,14 @@ impl Groups {
             None => (0..region.dim).for_each(|i| partition.join(0, i)),
         }
         let (labels, count) = partition.labels();
-        Self { labels, count, of_set: None }
-    }
-
-    /// Sets to zero each limit that is lost in the rounding of the limits beside it: one that was meant to be zero
-    /// often arrives as the rounding error of a sum.
-    ///
-    /// Only K's own data count, and of those the tight rows and bounds that shared variables tie to the row. So
-    /// neither an idle row nor a variable that the forces have carried far away can excuse a violation.
-    fn drop_noisy_limits(&mut self, region: &Region, Terms { z, values, sizes }: Terms, limits: &mut [f64]) {
-        let (labels, count) = self.of_set.get_or_insert_with(|| region.partition().labels());
-        let (width, mut reach) = (region.width(), vec![0.0; *count]);
-        let distance = |row: usize, limit: f64| limit.abs() / max_abs(region.row_values(row));
-        for (k, &group) in labels.iter().enumerate() {
-            let stated = match k.checked_sub(width) {
-                None if z[k] == region.lower[k] || z[k] == region.upper[k] => z[k].abs(),
-                Some(row) if values[k].abs() < FEASIBLE * sizes[k] => distance(row, limits[row]),
-                _ => 0.0,
-            };
-            reach[group] = larger(reach[group], stated);
-        }
-        for (row, limit) in limits.iter_mut().enumerate() {
-            if distance(row, *limit) <= ROUNDING * reach[labels[width + row]] {
-                *limit = 0.0;
-            }
-        }
+        Self { labels, count }
     }
 
     /// Takes from each violation what the rounding errors of its variables explain.
     ///
     /// A variable's rounding error is that of the largest in its group, but never more than a condition
     /// with a constant would notice. So this only helps conditions whose terms all vanish.
-    pub fn forgive_noise(&mut self, problem: &Problem, at: Candidate, terms: Terms, violations: &mut [f64]) {
+    pub fn forgive_noise(&self, problem: &Problem, at: Candidate, terms: Terms, violations: &mut [f64]) {
         let (region, Terms { z, sizes, .. }) = (problem.lifted_region(), terms);
         let width = region.width();
         let (mut positions, mut forces) = (vec![0.0; self.count], vec![0.0; self.count]);
@@ -79,7 +54,7 @@ impl Groups {
         };
         let mut lengths: Vec<f64> = self.labels.iter().enumerate().map(length).collect();
         let mut constants = constants(problem, at.force);
-        self.drop_noisy_limits(region, terms, &mut constants[width..]);
+        drop_noisy_limits(region, terms, &mut constants[width..]);
         if !constants.contains(&0.0) {
             return;
         }
@@ -93,6 +68,37 @@ impl Groups {
                 violations[i] = larger(0.0, violations[i] - ROUNDING * entry.abs() * lengths[j]);
             }
         });
+    }
+}
+
+/// Sets to zero each limit that was meant to be zero, and has arrived as the rounding error of a sum.
+///
+/// It must be lost both beside K's other limits and beside a variable that tight rows tie it to. So neither the
+/// operator, nor an idle row, nor a variable that has drifted far away can excuse a violation.
+fn drop_noisy_limits(region: &Region, Terms { z, values, sizes }: Terms, limits: &mut [f64]) {
+    let width = region.width();
+    let distances: Vec<f64> =
+        limits.iter().enumerate().map(|(row, limit)| limit.abs() / max_abs(region.row_values(row))).collect();
+    let touched =
+        (0..width).filter(|&i| z[i] == region.lower[i] || z[i] == region.upper[i]).map(|i| z[i].abs());
+    let farthest =
+        distances.iter().copied().filter(|distance| distance.is_finite()).chain(touched).fold(0.0, larger);
+    if !distances.iter().any(|&distance| distance > 0.0 && distance <= ROUNDING * farthest) {
+        return;
+    }
+    let mut ties = Partition::new(z.len());
+    for k in (width..z.len()).filter(|&k| values[k] <= FEASIBLE * sizes[k]) {
+        region.for_row(k - width, |i, _| ties.join(i, k));
+    }
+    let (labels, count) = ties.labels();
+    let mut positions = vec![0.0; count];
+    (0..width).for_each(|i| positions[labels[i]] = larger(positions[labels[i]], z[i].abs()));
+    for (row, limit) in limits.iter_mut().enumerate() {
+        let mut position = 0.0;
+        region.for_row(row, |i, _| position = larger(position, positions[labels[i]]));
+        if distances[row] <= ROUNDING * smaller(position, farthest) {
+            *limit = 0.0;
+        }
     }
 }
 
