@@ -60,6 +60,14 @@ def test_a_large_game_takes_one_step_after_pivoting():
     assert [len(part) for part in game.split(result.x)] == [150, 120]
 
 
+@pytest.mark.parametrize(("n", "common", "most"), [(100, 0.01, 20), (60, 0.5, 200)])
+def test_games_of_opposed_interests_have_long_paths(n, common, most):
+    A, C = np.random.default_rng(0).normal(size=(2, n, n))
+    game = ep.BimatrixGame(A, common * C - A)
+    result = ep.solve(game, game.strategies)
+    assert 1 < result.iterations <= most and regret(A, common * C - A, result.x) < 1e-9
+
+
 def test_the_limit_and_the_time_limit():
     game = ep.BimatrixGame(np.eye(7), np.eye(7))
     assert len(ep.solve_all(game, game.strategies)) == 100

@@ -105,11 +105,15 @@ impl Bimatrix {
         Ok(None)
     }
 
-    /// One equilibrium. The paths' lengths differ widely, so all labels get a short try before any gets a long one.
-    pub fn any_equilibrium(&self, watch: &Watch) -> Result<Option<Vec<f64>>> {
-        for pivots in (0..12).map(|round| 20 << (2 * round)) {
-            for missing in 0..self.len() {
-                if let Some(x) = self.follow(missing, pivots, watch)? {
+    /// One equilibrium. The paths' lengths differ widely, so all labels get a short try at first. Each further round
+    /// gives half as many labels four times the pivots.
+    pub fn any_equilibrium(&self, rounds: Range<usize>, watch: &Watch) -> Result<Option<Vec<f64>>> {
+        const FIRST_PIVOTS: usize = 20;
+        const FEWEST_LABELS: usize = 8;
+        for round in rounds {
+            let count = (self.len() >> round).max(FEWEST_LABELS).min(self.len());
+            for missing in (0..count).map(|k| (k * self.len() / count + round) % self.len()) {
+                if let Some(x) = self.follow(missing, FIRST_PIVOTS << (2 * round), watch)? {
                     return Ok(Some(x));
                 }
             }

@@ -8,7 +8,7 @@ use equipoise_linalg::vector::{axpy, max_abs};
 
 use super::Run;
 use super::dual_active_set::dual_active_set;
-use super::game_start::game_start;
+use super::game_start::{game_start, late_game_start};
 use super::newton::newton;
 use crate::complementarity::{
     CLOSE, EXACT, Engine, Horizon, Monitor, Prover, System, no_solution_ray, proven_ray,
@@ -157,11 +157,8 @@ pub(super) fn solve(run: &mut Run) -> Result<bool> {
     if region.has_crossed_bounds() {
         run.examine_set()?;
     }
-    // Using a start takes a projection, which on a large set with rows costs as much as a solve.
-    let can_enter = region.pieces.is_some() || !region.is_large();
-    if dual_active_set(run)?
-        || (run.has_own_start && can_enter && attempt(run.enter())?.is_some() && polish(run)?)
-    {
+    let can_use_start = run.has_own_start && region.projects_cheaply();
+    if dual_active_set(run)? || (can_use_start && attempt(run.enter())?.is_some() && polish(run)?) {
         return Ok(true);
     }
     let is_reused = run.work.affine.is_some() && !run.has_own_start;
@@ -189,6 +186,12 @@ fn cold_start(engine: &mut Engine, reporter: &mut Reporter) -> Result<bool> {
     }
     if is_served && (engine.resume(reporter)? || engine.restart(reporter)?) {
         return Ok(true);
+    }
+    if let Some(start) = late_game_start(reporter.run.problem, watch)? {
+        engine.seed(&engine.system.scaled(&start));
+        if engine.resume(reporter)? {
+            return Ok(true);
+        }
     }
     // A symmetric system is a convex program, on which Clarabel gives a second opinion.
     if engine.system.is_symmetric

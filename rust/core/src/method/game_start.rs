@@ -1,5 +1,7 @@
 //! Starts for finite games, by pivoting.
 
+use std::ops::Range;
+
 use equipoise_linalg::vector::{all_finite, max_abs, scatter};
 use equipoise_linalg::{Dense, Matrix};
 
@@ -10,21 +12,35 @@ use crate::{Result, Watch};
 /// Beyond this many payoffs the pivots of a zero-sum game are bound by memory, and interior points win.
 const LARGEST: usize = 600_000;
 
-/// Both strategies and the simplices' multipliers, if the problem is a finite game.
+/// The rounds of Lemke and Howson's paths that cost no more than interior steps. Those come next, since they are far
+/// quicker where the players' interests are mostly opposed.
+const SHORT_ROUNDS: Range<usize> = 0..2;
+const LONG_ROUNDS: Range<usize> = 2..12;
+
+/// Both strategies and the simplices' multipliers, if the problem is a finite game that pivots solve quickly.
 pub(super) fn game_start(problem: &Problem, watch: &Watch) -> Result<Option<Vec<f64>>> {
-    let (Some(game), Some(operator)) = (problem.finite_game(), problem.f.matrix()) else { return Ok(None) };
-    let (m, n) = (game.rows, problem.dim());
-    if game.is_zero_sum {
-        return match operator {
-            Matrix::Dense(operator) if m * (n - m) <= LARGEST => {
-                zero_sum_start(problem, (operator, m), watch)
-            }
-            _ => Ok(None),
-        };
+    match (problem.finite_game(), problem.f.matrix()) {
+        (Some(game), Some(Matrix::Dense(operator)))
+            if game.is_zero_sum && game.rows * (problem.dim() - game.rows) <= LARGEST =>
+        {
+            zero_sum_start(problem, (operator, game.rows), watch)
+        }
+        _ => bimatrix_start(problem, SHORT_ROUNDS, watch),
     }
+}
+
+/// The same for a game that interior steps have failed on, however long it takes.
+pub(super) fn late_game_start(problem: &Problem, watch: &Watch) -> Result<Option<Vec<f64>>> {
+    bimatrix_start(problem, LONG_ROUNDS, watch)
+}
+
+fn bimatrix_start(problem: &Problem, rounds: Range<usize>, watch: &Watch) -> Result<Option<Vec<f64>>> {
+    let finite = problem.finite_game().filter(|game| !game.is_zero_sum);
+    let (Some(finite), Some(operator)) = (finite, problem.f.matrix()) else { return Ok(None) };
     let Some(game) = Bimatrix::of(problem)? else { return Ok(None) };
-    Ok(game.any_equilibrium(watch)?.map(|mut start| {
-        let best = [0..m, m..n].map(|own| own.map(|i| -operator.row_dot(i, &start)).fold(f64::MIN, f64::max));
+    Ok(game.any_equilibrium(rounds, watch)?.map(|mut start| {
+        let spans = [0..finite.rows, finite.rows..problem.dim()];
+        let best = spans.map(|own| own.map(|i| -operator.row_dot(i, &start)).fold(f64::MIN, f64::max));
         start.extend(best);
         start
     }))

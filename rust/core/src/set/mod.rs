@@ -144,6 +144,10 @@ impl Region {
         self.width() + self.row_count() > 500
     }
 
+    pub(crate) fn projects_cheaply(&self) -> bool {
+        self.pieces.is_some() || !self.is_large()
+    }
+
     /// Whether projecting on it calls a user's function.
     pub fn has_callables(&self) -> bool {
         !self.opaque.is_empty()
