@@ -150,18 +150,31 @@ def test_a_large_network_takes_one_central_path_from_outside_the_set():
         ep.solve(f, ep.Polyhedron(A_eq=arrivals, b_eq=-demand, lower=0))
 
 
-@pytest.mark.parametrize("seed", range(4))
-def test_coulomb_friction_with_redundant_contacts(seed):
+def contacts(seed, friction):
     rng, count = np.random.default_rng(seed), 120
     H = sp.random(3 * count, 2 * count, 0.02, random_state=seed, data_rvs=lambda k: rng.normal(size=k))
     W, normal = sp.csr_array(H @ H.T), np.tile([1.0, 0, 0], count)
-    q, K = H @ rng.normal(size=2 * count) + 0.1 * normal, ep.Product(*[ep.SecondOrderCone(3, 0.3)] * count)
+    q, K = H @ rng.normal(size=2 * count) + 0.1 * normal, ep.Product(*[ep.SecondOrderCone(3, friction)] * count)
     m = ep.Model()
     r = m.variable("r", 3 * count, within=K)
-    force = W @ r + q + 0.3 * normal * np.linalg.norm((W @ r + q).reshape(-1, 3)[:, 1:], axis=1).repeat(3)
+    force = W @ r + q + friction * normal * np.linalg.norm((W @ r + q).reshape(-1, 3)[:, 1:], axis=1).repeat(3)
     m.complement("contact", force, r)
-    result = m.solve(max_iter=200)
-    assert_allclose(K.project(result.x - result[force]), result.x, atol=1e-6)
+    return m, lambda result: abs(K.project(result.x - result[force]) - result.x).max()
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_coulomb_friction_with_redundant_contacts(seed):
+    m, error = contacts(seed, 0.3)
+    assert error(m.solve(max_iter=200)) < 1e-6
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_residual_at_a_limit_shows_the_progress_on_cones(seed):
+    m, error = contacts(seed, 1.5)
+    limit = m.solve().iterations - 3
+    with pytest.warns(ep.ConvergenceWarning, match="max_iter"):
+        result = m.solve(max_iter=limit)
+    assert result.residual < 0.01 and error(result) < 0.01
 
 
 @pytest.mark.parametrize("seed", range(5))

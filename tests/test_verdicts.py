@@ -219,6 +219,16 @@ def test_a_parabola_far_from_its_vertex(size):
     assert not ep.solve(f, ep.Reals(1), [0.8 * size], max_iter=0).success
 
 
+@cases("size", [1, 1e3, 1e6])
+def test_prices_beside_a_parabola_far_from_its_vertex(size):
+    m = ep.Model()
+    x, y = m.variable("x"), m.variable("y")
+    m.player("firm", [x, y], minimize=np.maximum(x * x / 2, 0.1) - size * x - 3 * y)
+    m.constraint("cap", 2 * y <= 4)
+    result = m.solve()
+    assert_allclose([result["x"], result["cap"]], [size, 1.5], rtol=1e-7)
+
+
 @cases("method", ["auto", "extragradient", "linesearch"])
 @cases("idle", [np.inf, 2e16])
 def test_a_large_variable_excuses_no_row_that_only_the_operator_ties_it_to(method, idle):

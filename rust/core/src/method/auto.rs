@@ -23,15 +23,8 @@ const OBJECTIONS: usize = 20;
 /// Excursions in a row that must end at the limit of the function's precision before the run gives up.
 const COARSE_ENDINGS: usize = 2;
 
-/// The point with the least residual at which an excursion ended.
-struct Best {
-    x: Vec<f64>,
-    residual: f64,
-}
-
 #[derive(Default)]
 struct Auto {
-    best: Option<Best>,
     coarse_endings: usize,
 }
 
@@ -44,12 +37,8 @@ pub(super) fn solve(run: &mut Run) -> Result<()> {
     if let Err(Error::Lopsided(z)) = ending {
         return solve_balanced(run, &z);
     }
-    if let (Err(Error::Halt(Status::MaxIter | Status::TimeLimit | Status::Stalled, _)), Some(best)) =
-        (&ending, auto.best)
-        && !run.judge().is_ok_and(|residual| residual < best.residual)
-    {
-        run.move_to(&best.x);
-        run.is_unsettled = true;
+    if let Err(Error::Halt(Status::MaxIter | Status::TimeLimit | Status::Stalled, _)) = ending {
+        run.return_to_best()?;
     }
     ending
 }
@@ -73,10 +62,9 @@ impl Auto {
     /// The excursions from the start. Returns whether one of them solved the problem.
     fn open(&mut self, run: &mut Run) -> Result<bool> {
         let is_affine = run.problem.is_affine();
+        let region = &run.problem.region;
         let needs_entry = !is_affine
-            && (!interior::suits(run.problem)
-                || run.problem.region.pieces.is_some()
-                || run.problem.region.contains(run.x()));
+            && (region.projects_cheaply() || !interior::suits(run.problem) || region.contains(run.x()));
         if needs_entry || run.options.is_observed() || run.options.max_iter == 0 {
             run.enter()?;
         }
@@ -191,13 +179,11 @@ impl Auto {
         if let Ok(false) = ending
             && run.x() != home
         {
-            let residual = attempt(run.judge())?.unwrap_or(f64::INFINITY);
+            attempt(run.judge())?;
             let is_coarse =
                 run.verdict.as_ref().is_some_and(|verdict| verdict.obstacle == Some(Obstacle::Precision));
             self.coarse_endings = if is_coarse { self.coarse_endings + 1 } else { 0 };
-            if self.best.as_ref().is_none_or(|best| residual < best.residual) {
-                self.best = Some(Best { x: run.x().to_vec(), residual });
-            }
+            run.keep_if_best()?;
             run.check_limit()?;
             run.move_to(&home);
             run.is_entered = was_entered;
@@ -229,6 +215,7 @@ fn second_order(run: &mut Run) -> Result<bool> {
         if interior::interior(run, false)? {
             return Ok(true);
         }
+        run.keep_if_best()?;
         run.move_to(&before);
         run.enter()?;
     }

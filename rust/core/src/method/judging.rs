@@ -145,7 +145,11 @@ impl Run<'_> {
             self.examine_set()?;
         }
         // The iterates of the paper's methods are projections already.
-        if self.options.method == Method::Auto && self.problem.is_shaped() && self.try_image()? {
+        if self.options.method == Method::Auto
+            && self.problem.is_shaped()
+            && let Some(image) = attempt(self.image())?
+            && self.try_neighbour(&image)?
+        {
             return Ok(true);
         }
         self.work.scale.peak = self.work.scale.peak.max(max_abs(self.x()));
@@ -173,11 +177,11 @@ impl Run<'_> {
     }
 
     /// A projected step along the force lands exactly on the tips and the sides of the cones that it presses on.
-    fn try_image(&mut self) -> Result<bool> {
+    pub(super) fn image(&mut self) -> Result<Vec<f64>> {
         let (mut target, mut image) = (vec![0.0; self.x().len()], vec![0.0; self.x().len()]);
         let step = self.natural_step()?;
         add_scaled(self.x(), -step, &self.work.force, &mut target);
-        Ok(attempt(self.project(&target, &mut image))?.is_some() && self.try_neighbour(&image)?)
+        self.project(&target, &mut image).map(|()| image)
     }
 
     /// The iterate, with each entry on the nearest of zero and its bounds if that is within `limit`.

@@ -2,6 +2,7 @@
 
 mod affine;
 mod auto;
+mod best;
 mod cut;
 mod driver;
 mod dual_active_set;

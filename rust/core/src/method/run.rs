@@ -6,6 +6,7 @@ use equipoise_linalg::Matrix;
 use equipoise_linalg::vector::max_abs;
 
 use super::affine::Kept;
+use super::best::Best;
 use super::dual_active_set::Quadratic;
 use super::scale::Scale;
 use super::semismooth::Linearization;
@@ -90,6 +91,7 @@ pub(crate) struct Run<'a> {
     pub is_unsettled: bool,
     /// A point that gains over one whose slopes looked right.
     pub objection: Option<Vec<f64>>,
+    pub best: Option<Best>,
     /// Whether K has been searched for a proof of emptiness.
     pub is_set_examined: bool,
     /// Whether the direct way from the start has failed.
@@ -122,6 +124,7 @@ impl<'a> Run<'a> {
             verdict: None,
             is_unsettled: false,
             objection: None,
+            best: None,
             is_set_examined: false,
             is_roaming: false,
             has_followed_path: false,
