@@ -3,6 +3,7 @@
 //! It is a crate of its own so that faer's generic kernels are compiled once.
 
 mod analysis;
+mod assembly;
 mod dense;
 mod factor;
 pub mod krylov;

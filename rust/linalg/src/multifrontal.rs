@@ -8,6 +8,7 @@ use faer::reborrow::{Reborrow, ReborrowMut};
 use faer::{MatMut, Par};
 
 use crate::analysis::Analysis;
+use crate::assembly::Assembly;
 use crate::factor::safe_pivot;
 use crate::lu::{add_product, subtract_short};
 use crate::memory::{TooLarge, grow};
@@ -58,6 +59,7 @@ impl Multifrontal {
         let Self { analysis, shapes, indices, factors, front, stack, local, .. } = self;
         let (split, mut signs, mut room) = (self.split, Vec::new(), Vec::new());
         let sign = |i: u32| if split.is_some_and(|split| i as usize >= split) { -1.0 } else { 1.0 };
+        let mut assembly = Assembly::new(split.is_some());
         shapes.clear();
         indices.clear();
         local.iter_mut().zip(shift).for_each(|(at, shift)| *at = if shift.is_finite() { 0 } else { PINNED });
@@ -75,7 +77,10 @@ impl Multifrontal {
             members.iter().enumerate().for_each(|(at, &i)| local[i as usize] = at as u32);
 
             let front = &mut front[..f * f];
-            (0..f).for_each(|i| front[i * f + if split.is_some() { i } else { 0 }..(i + 1) * f].fill(0.0));
+            match split {
+                Some(_) => (0..f).for_each(|i| front[i * f + i..(i + 1) * f].fill(0.0)),
+                None => front.fill(0.0),
+            }
             signs.clear();
             signs.extend(members[..k].iter().map(|&i| sign(i)));
             (0..k).for_each(|p| front[p * f + p] = signs[p] * shift[members[p] as usize]);
@@ -89,13 +94,8 @@ impl Multifrontal {
                 targets.clear();
                 targets.extend(indices[child].iter().map(|&i| local[i as usize] as usize));
                 top -= targets.len() * stride;
-                (if split.is_some() { symmetric_front::add_child } else { add_child })(
-                    &stack[top..top + targets.len() * stride],
-                    stride,
-                    &targets,
-                    front,
-                    f,
-                );
+                let rows = &stack[top..top + targets.len() * stride];
+                assembly.add_child(rows, stride, &targets, front, f);
             }
 
             let is_done = match split {
@@ -169,23 +169,6 @@ impl Multifrontal {
             negate(x);
         }
         x.iter_mut().zip(local).filter(|(_, at)| **at == PINNED).for_each(|(x, _)| *x = 0.0);
-    }
-}
-
-/// Adds the trailing square of a child's rows to the front, two rows at a time.
-#[inline(never)]
-fn add_child(rows: &[f64], stride: usize, targets: &[usize], front: &mut [f64], f: usize) {
-    let width = targets.len();
-    let row = |from: usize| &rows[(from + 1) * stride - width..][..width];
-    for (pair, ends) in targets.chunks_exact(2).enumerate() {
-        let (upper, lower) = (ends[0] * f, ends[1] * f);
-        for ((&j, first), second) in targets.iter().zip(row(2 * pair)).zip(row(2 * pair + 1)) {
-            front[upper + j] += first;
-            front[lower + j] += second;
-        }
-    }
-    if width % 2 == 1 {
-        targets.iter().zip(row(width - 1)).for_each(|(&j, value)| front[targets[width - 1] * f + j] += value);
     }
 }
 

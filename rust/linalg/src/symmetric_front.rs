@@ -106,11 +106,3 @@ fn update(
         add_product(beneath, columns.get(stop.., ..), scaled, -1.0, pause)
     })
 }
-
-/// Adds the upper triangle of the trailing square of a child's rows to the front. The targets rise.
-pub(crate) fn add_child(rows: &[f64], stride: usize, targets: &[usize], front: &mut [f64], f: usize) {
-    for (at, (row, &i)) in rows.chunks_exact(stride.max(1)).zip(targets).enumerate() {
-        let out = &mut front[i * f..(i + 1) * f];
-        targets[at..].iter().zip(&row[stride - targets.len() + at..]).for_each(|(&j, value)| out[j] += value);
-    }
-}

@@ -1,0 +1,77 @@
+//! Adds what remains of a finished front to its parent.
+
+use crate::vector::simd;
+
+/// The child's columns and their targets: those that stay together in fours, and the others.
+pub(crate) struct Assembly {
+    is_symmetric: bool,
+    fours: Vec<(usize, usize)>,
+    singles: Vec<(usize, usize)>,
+}
+
+impl Assembly {
+    /// Of symmetric fronts only the upper triangles count, and the rest may take any values.
+    pub fn new(is_symmetric: bool) -> Self {
+        Self { is_symmetric, fours: Vec::new(), singles: Vec::new() }
+    }
+
+    fn plan(&mut self, targets: &[usize]) {
+        self.fours.clear();
+        self.singles.clear();
+        let mut from = 0;
+        while let Some(&to) = targets.get(from) {
+            // The targets rise, so the last of four tells of all.
+            if targets.get(from + 3) == Some(&(to + 3)) {
+                self.fours.push((from, to));
+                from += 4;
+            } else {
+                self.singles.push((from, to));
+                from += 1;
+            }
+        }
+    }
+
+    /// Adds the trailing square of the child's rows to a front of width `f`.
+    pub fn add_child(&mut self, rows: &[f64], stride: usize, targets: &[usize], front: &mut [f64], f: usize) {
+        self.plan(targets);
+        let (mut fours, mut singles) = (&self.fours[..], &self.singles[..]);
+        simd(
+            #[inline(always)]
+            || {
+                for (at, (row, &target)) in rows.chunks_exact(stride.max(1)).zip(targets).enumerate() {
+                    let (row, out) = (&row[stride - targets.len()..], &mut front[target * f..][..f]);
+                    for &(from, to) in fours {
+                        let (given, out) = (&row[from..from + 4], &mut out[to..to + 4]);
+                        let sums: [f64; 4] = std::array::from_fn(|lane| out[lane] + given[lane]);
+                        out.copy_from_slice(&sums);
+                    }
+                    singles.iter().for_each(|&(from, to)| out[to] += row[from]);
+                    if self.is_symmetric {
+                        fours = &fours[usize::from(fours.first().is_some_and(|four| four.0 + 3 == at))..];
+                        singles = &singles[usize::from(singles.first().is_some_and(|one| one.0 == at))..];
+                    }
+                }
+            },
+        );
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::Assembly;
+
+    #[test]
+    fn each_entry_reaches_its_target() {
+        let (targets, stride, f) = ([0, 2, 3, 4, 5, 6, 8, 9, 10, 11, 13], 13, 14);
+        let rows: Vec<f64> = (0..targets.len() * stride).map(|at| at as f64).collect();
+        for is_symmetric in [false, true] {
+            let mut front = vec![0.5; f * f];
+            Assembly::new(is_symmetric).add_child(&rows, stride, &targets, &mut front, f);
+            let source = |target: usize| targets.iter().position(|own| *own == target);
+            for at in (0..f * f).filter(|at| !is_symmetric || at / f <= at % f) {
+                let added = source(at / f).zip(source(at % f)).map_or(0.0, |(i, j)| rows[i * stride + 2 + j]);
+                assert_eq!(front[at], 0.5 + added);
+            }
+        }
+    }
+}
