@@ -118,7 +118,27 @@ def test_a_sparse_obstacle_problem():
     M, q, floor = membrane(80)
     result = ep.solve(ep.AffineVI(M, q), ep.Box(floor, np.inf))
     assert complementarity_error(result.x, M @ result.x + q, floor) < 1e-11
-    assert result.iterations <= 20
+    assert result.iterations <= 5
+
+
+def test_diffusion_in_any_units_between_two_obstacles():
+    M, q, floor = membrane(80)
+    rows, units = 10 ** np.random.default_rng(0).uniform(-2, 2, (2, len(q)))
+    f = ep.AffineVI(sp.diags(rows) @ M @ sp.diags(units), rows * q)
+    result = ep.solve(f, ep.Box(floor / units, (floor + 0.9) / units))
+    x = units * result.x
+    assert_allclose(np.clip(x - M @ x - q, floor, floor + 0.9), x, atol=1e-10)
+    assert result.iterations <= 5
+
+
+def test_diffusion_without_a_sink_or_with_a_source():
+    M, q, floor = membrane(80)
+    M = M + M.T
+    with pytest.warns(ep.ConvergenceWarning, match="no_solution"):
+        ep.solve(ep.AffineVI(M - sp.diags(M @ np.ones(len(q))), -q), ep.Box(floor, np.inf))
+    M = M - sp.eye(len(q))
+    x = ep.solve(ep.AffineVI(M, q), ep.Box(floor, 1)).x
+    assert_allclose(np.clip(x - M @ x - q, floor, 1), x, atol=1e-10)
 
 
 def test_a_dense_row_does_not_fill_a_sparse_problem():

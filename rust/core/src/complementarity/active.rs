@@ -89,8 +89,7 @@ impl Face {
         self.center.copy_from_slice(&self.z);
         let (mut fewest, mut setbacks) = (usize::MAX, 0);
         for round in 0..rounds {
-            self.pin(search.system);
-            if !search.basis.select(search.system, &self.sides, search.monitor.watch())? {
+            if !self.select(search)? {
                 return Ok(false);
             }
             if self.solve_on_sides(search)? {
@@ -115,8 +114,7 @@ impl Face {
     pub fn prove(&mut self, search: &mut Search, direction: &[f64]) -> Result<()> {
         const REFINEMENTS: usize = 3;
         let system = search.system;
-        self.pin(system);
-        if !search.basis.select(system, &self.sides, search.monitor.watch())? {
+        if !self.select(search)? {
             return Ok(());
         }
         self.z
@@ -131,6 +129,12 @@ impl Face {
             axpy(1.0, &self.step, &mut self.z);
         }
         search.suspect(&self.z)
+    }
+
+    /// Prepares solves on the present sides. False if that fails.
+    pub fn select(&mut self, search: &mut Search) -> Result<bool> {
+        self.pin(search.system);
+        search.basis.select(search.system, &self.sides, search.monitor.watch())
     }
 
     /// Moves the pinned indices onto their bounds.
@@ -159,7 +163,7 @@ impl Face {
     }
 
     /// Solves the free indices' equations by proximal steps, while the signs look right.
-    fn solve_on_sides(&mut self, search: &mut Search) -> Result<bool> {
+    pub fn solve_on_sides(&mut self, search: &mut Search) -> Result<bool> {
         let (system, mut previous, mut is_closely) = (search.system, f64::INFINITY, false);
         for _ in 0..REFINEMENTS {
             search.poll(8)?;

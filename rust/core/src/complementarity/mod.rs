@@ -11,6 +11,7 @@ mod horizon;
 mod interior;
 mod leveling;
 mod pivoting;
+mod relaxation;
 mod response;
 mod scaling;
 mod search;
@@ -145,6 +146,9 @@ impl Engine {
                 return Ok(true);
             }
             if descent::suits(search.system) && descent::descend(search, face)? {
+                return Ok(true);
+            }
+            if relaxation::suits(search.system) && relaxation::relax(search, face)? {
                 return Ok(true);
             }
             if search.system.has_symmetric_cones() {
