@@ -198,3 +198,18 @@ def test_a_differenced_jacobian_is_kept_between_solves():
     q += 1e-4 * rng.normal(size=n)
     result = solver.solve()
     assert result.success and result.evaluations < n / 2
+
+
+def test_a_start_beyond_a_pole_is_drawn_in():
+    result = ep.solve(ep.VI(lambda x: (x - 1) / (5 - x)), ep.Orthant(3), [200, 300, 400])
+    assert result.success
+    assert_allclose(result.x, 1, rtol=1e-7)
+
+
+def test_a_point_that_has_run_away_is_not_the_best():
+    f = ep.VI(lambda x: -1 / (1 + x) - 1e-3 * np.exp(-x))
+    with pytest.warns(ep.ConvergenceWarning, match="max_iter"):
+        trials = ep.solve(f, ep.Orthant(1), [1], max_iter=400, history=True).history.x.ravel()
+        home_again = np.flatnonzero((np.maximum.accumulate(trials) > 1e6) & (trials == 1))[0]
+        result = ep.solve(f, ep.Orthant(1), [1], max_iter=home_again + 3)
+    assert 1 < result.x[0] < 100

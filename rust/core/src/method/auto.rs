@@ -3,6 +3,8 @@
 //! An excursion either ends the run at a solved point or leaves no trace: the paper's steps go on from their
 //! own last iterate. So the default method converges wherever they do.
 
+use equipoise_linalg::vector::max_abs;
+
 use super::driver::{Progress, drive};
 use super::extragradient::Extragradient;
 use super::linesearch::LineSearch;
@@ -159,7 +161,10 @@ impl Auto {
         numbers: impl Iterator<Item = usize>,
     ) -> Result<bool> {
         for number in numbers {
-            let point = run.scattered(start, number + 4)?;
+            let point = match number {
+                0 if max_abs(start) > 0.0 => run.shrunk(start)?,
+                _ => run.scattered(start, number + 4)?,
+            };
             let from_there = |run: &mut Run| {
                 run.move_to(&point);
                 [newton, flow, centered][number % 3](run)

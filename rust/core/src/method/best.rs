@@ -1,13 +1,17 @@
 //! The point that the default method returns when it fails.
 
 use super::Run;
+use super::judging::FLIGHT;
 use crate::error::attempt;
 use crate::{Error, Result, Status};
 
-/// The point with the least residual at which a stage has ended.
+/// Whether a point seems to have run away, and its residual. Less is better.
+type Rank = (bool, f64);
+
+/// The best point at which a stage has ended.
 pub(crate) struct Best {
     x: Vec<f64>,
-    residual: f64,
+    rank: Rank,
 }
 
 /// Like [`attempt`], for work that may find the time used up.
@@ -34,10 +38,16 @@ impl Run<'_> {
         Ok(())
     }
 
+    /// A relative error is at most one, so a point that has flown far off may have the least and mean nothing.
+    fn rank(&mut self) -> Result<Rank> {
+        let residual = self.judge()?;
+        Ok((self.growth().is_some_and(|growth| growth > FLIGHT.0) && residual > FLIGHT.1, residual))
+    }
+
     fn compare_with_best(&mut self) -> Result<()> {
-        let residual = attempt(self.judge())?.unwrap_or(f64::INFINITY);
-        if self.best.as_ref().is_none_or(|best| residual < best.residual) {
-            self.best = Some(Best { x: self.x().to_vec(), residual });
+        let rank = attempt(self.rank())?.unwrap_or((true, f64::INFINITY));
+        if self.best.as_ref().is_none_or(|best| rank < best.rank) {
+            self.best = Some(Best { x: self.x().to_vec(), rank });
         }
         Ok(())
     }
@@ -47,7 +57,7 @@ impl Run<'_> {
             attempt_late(self.keep_if_best())?;
         }
         if let Some(best) = self.best.take()
-            && !attempt_late(self.judge())?.is_some_and(|residual| residual < best.residual)
+            && !attempt_late(self.rank())?.is_some_and(|rank| rank < best.rank)
         {
             self.move_to(&best.x);
             self.is_unsettled = true;

@@ -10,7 +10,7 @@ use crate::verdict::{BALANCED, Candidate, Place, ROUNDING, RUNAWAY, Verdict};
 use crate::{Error, Method, Multipliers, Result};
 
 /// An iterate that has grown by this factor may have run away, unless its forces are known to this share of the first.
-const FLIGHT: (f64, f64) = (1e4, 1e-2);
+pub(super) const FLIGHT: (f64, f64) = (1e4, 1e-2);
 /// The same for the stages that range widely, which a problem without a solution always reaches.
 const ROAMING_FLIGHT: (f64, f64) = (16.0, RUNAWAY);
 
@@ -101,11 +101,15 @@ impl Run<'_> {
         Ok(self.verdict.as_ref().map_or(f64::INFINITY, |verdict| verdict.residual))
     }
 
+    /// The factor by which the iterate has grown in this run, for a nonlinear operator.
+    pub(super) fn growth(&self) -> Option<f64> {
+        self.first_size.map(|first| max_abs(self.x()) / if first > 0.0 { first } else { 1.0 })
+    }
+
     /// Far along a ray, a function's terms hide any error. Only the run knows that it has come from afar.
     fn runaway_force(&self) -> Option<usize> {
-        let first = self.first_size?;
+        let growth = self.growth()?;
         let (judge, earlier) = (&self.work.judge, &self.work.first_force);
-        let growth = max_abs(self.x()) / if first > 0.0 { first } else { 1.0 };
         let (flight, resolved) = if self.is_roaming { ROAMING_FLIGHT } else { FLIGHT };
         let swamped = (growth > flight).then(|| judge.swamped_force(earlier, growth, resolved)).flatten();
         // Growth in small units doesn't show beside the other variables, so there the forces must have fallen.

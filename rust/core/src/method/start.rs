@@ -61,6 +61,14 @@ impl Run<'_> {
         Err(error)
     }
 
+    /// A point of K with the proportions of `start`, but too small for its errors to meet steep nonlinear terms.
+    pub(super) fn shrunk(&mut self, start: &[f64]) -> Result<Vec<f64>> {
+        const SHARE: f64 = 0.01;
+        let (target, mut point): (Vec<f64>, _) =
+            (start.iter().map(|x| SHARE * x).collect(), vec![0.0; start.len()]);
+        self.project(&target, &mut point).map(|()| point)
+    }
+
     /// The point of K with this number in a fixed sequence around `center`. The first ones move inward.
     pub fn scattered(&mut self, center: &[f64], number: usize) -> Result<Vec<f64>> {
         let (n, Context { lower, upper, length, .. }) = (center.len(), self.cx);
