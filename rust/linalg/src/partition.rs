@@ -19,24 +19,32 @@ impl Partition {
         i
     }
 
+    #[inline(always)]
     pub fn join(&mut self, i: usize, j: usize) {
+        // In a dense matrix nearly every pair is joined already.
+        if self.parents[i] != self.parents[j] {
+            self.join_roots(i, j);
+        }
+    }
+
+    fn join_roots(&mut self, i: usize, j: usize) {
         let (first, second) = (self.root(i), self.root(j));
         self.parents[first.max(second)] = first.min(second);
     }
 
     /// Joins the row and the column of each nonzero entry of a square matrix.
     pub fn join_entries(&mut self, matrix: &Matrix) {
-        let mut roots = matrix.rows();
+        let mut roots = (0..matrix.rows()).filter(|&i| self.parents[i] == i).count();
         for i in 0..matrix.rows() {
+            if roots == 1 {
+                break;
+            }
             matrix.for_row(i, |j, value| {
                 if value != 0.0 && self.root(i) != self.root(j) {
                     self.join(i, j);
                     roots -= 1;
                 }
             });
-            if roots == 1 {
-                break;
-            }
         }
     }
 
@@ -50,5 +58,22 @@ impl Partition {
             count += usize::from(is_root);
         }
         (self.parents, count)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::Dense;
+
+    #[test]
+    fn entries_add_to_earlier_joins_up_to_the_last_row() {
+        let mut matrix = Dense::identity(4).unwrap();
+        (matrix[(1, 2)], matrix[(3, 2)]) = (1.0, 1.0);
+        let mut partition = Partition::new(6);
+        partition.join(0, 4);
+        partition.join(4, 1);
+        partition.join_entries(&Matrix::Dense(matrix));
+        assert_eq!(partition.labels(), (vec![0, 0, 0, 0, 0, 1], 2));
     }
 }

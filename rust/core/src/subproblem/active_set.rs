@@ -5,7 +5,7 @@
 
 use equipoise_linalg::panel::combine;
 use equipoise_linalg::symmetric::{cholesky, invert_lower};
-use equipoise_linalg::vector::{axpy, dot, larger, max_abs, norm, scale, simd, smaller};
+use equipoise_linalg::vector::{add_scaled, axpy, dot, larger, max_abs, norm, scale, simd, smaller};
 use equipoise_linalg::{Dense, Matrix};
 
 use crate::set::Region;
@@ -23,6 +23,15 @@ struct Constraint {
     sign: f64,
 }
 
+/// The least point, in the norm of H, that meets the active constraints as equations. It does not depend on the
+/// target, so the steps of a method share it.
+struct Base {
+    /// The limits that it meets. Emptied when the active set changes.
+    limits: Vec<f64>,
+    coordinates: Vec<f64>,
+    point: Vec<f64>,
+}
+
 pub(crate) struct ActiveSet {
     n: usize,
     hessian: Dense,
@@ -35,6 +44,7 @@ pub(crate) struct ActiveSet {
     triangle: Dense,
     active: Vec<Constraint>,
     multipliers: Vec<f64>,
+    base: Base,
     /// The active constraints for the data before the last.
     previous: Vec<usize>,
     /// Marks the active constraints, and those found to follow from them.
@@ -111,6 +121,7 @@ impl ActiveSet {
             triangle: Dense::zeros(n, n)?,
             active: Vec::with_capacity(n),
             multipliers: Vec::with_capacity(n + 1),
+            base: Base { limits: Vec::with_capacity(n), coordinates: vec![0.0; n], point: vec![0.0; n] },
             previous: Vec::new(),
             is_skipped: vec![false; n + count],
             is_checked: false,
@@ -197,15 +208,12 @@ impl ActiveSet {
         while let Some(at) = self.active.iter().position(|&c| self.limit(region, c).is_infinite()) {
             self.release(at);
         }
+        let mut has_moved = false;
         loop {
             let k = self.active.len();
+            has_moved |= self.locate_base(region);
             self.basis.mul(target, &mut self.coordinates);
-            for j in 0..k {
-                let (column, pull) = (self.triangle.row(j), self.coordinates[j]);
-                self.coordinates[j] =
-                    (self.limit(region, self.active[j]) - dot(&column[..j], &self.coordinates)) / column[j];
-                self.multipliers[j] = pull - self.coordinates[j];
-            }
+            add_scaled(&self.coordinates, -1.0, &self.base.coordinates, &mut self.multipliers);
             back_substitute(&self.triangle, &mut self.multipliers);
             let (mut leaving, mut lowest) = (None, if k > 0 { -NOISE * max_abs(target) } else { 0.0 });
             for (j, &multiplier) in self.multipliers.iter().enumerate() {
@@ -216,8 +224,32 @@ impl ActiveSet {
             let Some(leaving) = leaving else { break };
             self.release(leaving);
         }
-        y.fill(0.0);
-        self.basis.add_transposed(1.0, &self.coordinates, y);
+        let (n, k) = (self.n, self.active.len());
+        if k == 0 {
+            y.fill(0.0);
+        } else {
+            if has_moved {
+                self.base.point.fill(0.0);
+                combine(&self.basis.values, n, 1.0, &self.base.coordinates[..k], &mut self.base.point);
+            }
+            y.copy_from_slice(&self.base.point);
+        }
+        combine(&self.basis.values[k * n..], n, 1.0, &self.coordinates[k..], y);
+    }
+
+    /// Finds the coordinates of the base. False if it had them already.
+    #[inline(always)]
+    fn locate_base(&mut self, region: &Region) -> bool {
+        if self.active.iter().map(|&c| self.limit(region, c)).eq(self.base.limits.iter().copied()) {
+            return false;
+        }
+        self.base.limits.clear();
+        for j in 0..self.active.len() {
+            let (column, limit) = (self.triangle.row(j), self.limit(region, self.active[j]));
+            self.base.coordinates[j] = (limit - dot(&column[..j], &self.base.coordinates)) / column[j];
+            self.base.limits.push(limit);
+        }
+        true
     }
 
     #[inline(always)]
@@ -306,6 +338,7 @@ impl ActiveSet {
         self.coordinates[k] = pivot;
         self.triangle.row_mut(k)[..=k].copy_from_slice(&self.coordinates[..=k]);
         self.active.push(constraint);
+        self.base.limits.clear();
         self.multipliers.push(multiplier);
         self.is_skipped[constraint.id] = true;
     }
@@ -314,6 +347,7 @@ impl ActiveSet {
     fn release(&mut self, at: usize) {
         self.active.remove(at);
         self.multipliers.remove(at);
+        self.base.limits.clear();
         self.is_checked = false;
         self.is_skipped.fill(false);
         self.active.iter().for_each(|constraint| self.is_skipped[constraint.id] = true);

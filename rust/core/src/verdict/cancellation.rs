@@ -50,8 +50,11 @@ pub(super) fn weigh_against_constants(
 
     // The conditions come first, and then the unknowns.
     let mut blocks = Partition::new(2 * len);
+    let floors: Vec<f64> =
+        (0..len).map(|i| if is_held(i) { f64::INFINITY } else { SIGNIFICANT * largest[i] }).collect();
+    let moving: Vec<f64> = (0..len).map(|j| if is_constant(j) { 0.0 } else { z[j] }).collect();
     for_entries(problem, |i, j, entry| {
-        if !is_held(i) && (entry * z[j]).abs() > SIGNIFICANT * largest[i] && !is_constant(j) {
+        if (entry * moving[j]).abs() > floors[i] {
             blocks.join(i, len + j);
         }
     });
