@@ -160,7 +160,7 @@ def test_a_rolling_horizon_starts_from_the_plan_moved_up():
     assert np.median(iterations) <= 4
 
 
-@pytest.mark.parametrize("method", ["auto", "extragradient", "linesearch"])
+@pytest.mark.parametrize("method", METHODS)
 def test_limits_may_move_while_the_same_constraints_stay_active(method):
     f = ep.AffineVI(np.eye(3), [-9, -9, -9])
     solver = ep.Solver(f, ep.Polyhedron([[1, 1, 0]], [2], upper=[9, 9, 1]), method=method)
@@ -168,4 +168,4 @@ def test_limits_may_move_while_the_same_constraints_stay_active(method):
         solver.update(b=[b], upper=[9, 9, upper])
         result = solver.solve()
         assert result.status == "solved"
-        assert result.x == pytest.approx([b / 2, b / 2, upper], abs=1e-6)
+        assert_allclose(result.x, [b / 2, b / 2, upper], rtol=0, atol=1e-6)
