@@ -25,6 +25,12 @@ impl Run<'_> {
                 self.first_size =
                     Some(max_abs(self.x())).map(|size| if size > 0.0 { size.max(1.0) } else { 0.0 });
                 self.work.first_force.clone_from(&self.work.force);
+                // The forces on a ball or a cone share their errors.
+                let pieces = self.problem.region.pieces.iter().flatten();
+                for piece in pieces.filter(|piece| piece.eq_row.is_none()) {
+                    let forces = &mut self.work.first_force[piece.span.clone()];
+                    forces.fill(max_abs(forces));
+                }
             }
         }
         Ok(())

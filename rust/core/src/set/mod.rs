@@ -55,6 +55,11 @@ pub(crate) trait Shape: Send + Sync {
     fn radius(&self) -> Option<f64> {
         None
     }
+
+    /// For a second-order cone: the most that the length of the other entries may be per unit of the first.
+    fn slope(&self) -> Option<f64> {
+        None
+    }
 }
 
 /// A shape on a range of the variables.

@@ -27,6 +27,10 @@ impl Shape for SecondOrder {
         Some(0.0)
     }
 
+    fn slope(&self) -> Option<f64> {
+        Some(self.slope)
+    }
+
     fn project(&self, x: &mut [f64], _: &mut Vec<f64>) -> Result<f64> {
         let (length, slope) = (norm(&x[1..]), self.slope);
         if length > slope * x[0] {

@@ -46,14 +46,14 @@ pub(super) fn weigh_against_constants(
     let is_constant =
         |i: usize| is_on_bound(i) && (is_held(i) || region.kkt_bounds(i).0 == region.kkt_bounds(i).1);
     let mut largest = vec![0.0; len];
-    for_entries(problem, |i, j, entry| largest[i] = larger(largest[i], (entry * z[j]).abs()));
+    for_entries(problem, len, |i, j, entry| largest[i] = larger(largest[i], (entry * z[j]).abs()));
 
     // The conditions come first, and then the unknowns.
     let mut blocks = Partition::new(2 * len);
     let floors: Vec<f64> =
         (0..len).map(|i| if is_held(i) { f64::INFINITY } else { SIGNIFICANT * largest[i] }).collect();
     let moving: Vec<f64> = (0..len).map(|j| if is_constant(j) { 0.0 } else { z[j] }).collect();
-    for_entries(problem, |i, j, entry| {
+    for_entries(problem, len, |i, j, entry| {
         if (entry * moving[j]).abs() > floors[i] {
             blocks.join(i, len + j);
         }
@@ -64,7 +64,7 @@ pub(super) fn weigh_against_constants(
         fixed[i] = if is_constant(i) && z[i] != 0.0 { sizes[i] } else { fixed[i] };
     }
     let (labels, count) = blocks.labels();
-    for_entries(problem, |i, j, entry| {
+    for_entries(problem, len, |i, j, entry| {
         fixed[i] += if labels[i] == labels[len + j] { 0.0 } else { (entry * z[j]).abs() }
     });
     let mut parts = vec![0.0; count];
@@ -72,13 +72,58 @@ pub(super) fn weigh_against_constants(
         .filter(|&i| !is_held(i))
         .for_each(|i| parts[labels[i]] = larger(parts[labels[i]], share(fixed[i], sizes[i])));
     for i in (0..region.width()).filter(|&i| parts[labels[i]] > 0.0) {
-        let (part, error) = (parts[labels[i]], share(violations[i], sizes[i]));
-        let error = match is_affine {
-            true if part < SWAMPED => 1.0,
-            true if error > RUNAWAY * part => error,
-            _ => error - ROUNDING,
-        };
-        verdict.note(share(error, ORDINARY_CANCELLATION * part), Place::Force(i));
+        let error = magnified(share(violations[i], sizes[i]), parts[labels[i]], is_affine);
+        verdict.note(error, Place::Force(i));
+    }
+}
+
+/// A relative error, measured against the constants, which make up this positive `part` of the terms.
+fn magnified(error: f64, part: f64, is_affine: bool) -> f64 {
+    let error = match is_affine {
+        true if part < SWAMPED => 1.0,
+        true if error > RUNAWAY * part => error,
+        _ => error - ROUNDING,
+    };
+    share(error, ORDINARY_CANCELLATION * part)
+}
+
+/// For matrix data: in each group, the work of the unbalanced forces along z, beside that of the constants.
+///
+/// This shows a ray whatever the spread of its entries, since the largest decide. `violations` runs over the
+/// variables. An unknown that `is_constant` is held where it is, so that its terms count among the constants.
+pub(super) fn weigh_work(
+    problem: &Problem,
+    (z, groups): (&[f64], &Groups),
+    (violations, sizes): (&[f64], &[f64]),
+    is_constant: impl Fn(usize) -> bool,
+    verdict: &mut Verdict,
+) {
+    #[derive(Clone, Copy, Default)]
+    struct Work {
+        of_constants: f64,
+        of_violations: f64,
+        of_terms: f64,
+        /// The largest contribution to that of the violations, and its variable.
+        worst: (f64, usize),
+    }
+    let held: Vec<f64> = (0..z.len()).map(|j| if is_constant(j) { z[j] } else { 0.0 }).collect();
+    let mut fixed: Vec<f64> = constants(problem, &[]).into_iter().map(f64::abs).collect();
+    for_entries(problem, z.len(), |i, j, entry| fixed[i] += (entry * held[j]).abs());
+    let mut works = vec![Work::default(); groups.count];
+    for i in (0..z.len()).filter(|&i| z[i] != held[i]) {
+        let (work, length) = (&mut works[groups.labels[i]], z[i].abs());
+        work.of_constants += length * fixed[i];
+        if let Some(violation) = violations.get(i) {
+            work.of_violations += length * violation;
+            work.of_terms += length * sizes[i];
+            if length * violation >= work.worst.0 {
+                work.worst = (length * violation, i);
+            }
+        }
+    }
+    for work in works.into_iter().filter(|work| work.of_constants > 0.0) {
+        let [error, part] = [work.of_violations, work.of_constants].map(|own| share(own, work.of_terms));
+        verdict.note(magnified(error, part, true), Place::Force(work.worst.1));
     }
 }
 

@@ -2,10 +2,10 @@
 
 use equipoise_linalg::vector::{clip, larger, max_abs, smaller};
 
-use super::cancellation::{ORDINARY_CANCELLATION, RUNAWAY, weigh_against_constants, weigh_gap};
+use super::cancellation::{ORDINARY_CANCELLATION, RUNAWAY, weigh_against_constants, weigh_gap, weigh_work};
 use super::groups::{Groups, Terms};
 use super::probes::Probes;
-use super::{BALANCED, Candidate, FEASIBLE, Place, ROUNDING, Verdict, share};
+use super::{BALANCED, Candidate, FEASIBLE, Place, ROUNDING, Uncertainty, Verdict, share};
 use crate::problem::Problem;
 use crate::set::Region;
 use crate::{Context, Multipliers, Result};
@@ -84,6 +84,12 @@ impl Conditions {
                         &self.violations,
                         &mut verdict,
                     );
+                    if problem.operator_matrix().is_some() {
+                        let (z, groups) = (&self.z, self.groups.get_or_insert_with(|| Groups::new(problem)));
+                        let errors = (&self.violations[..region.width()], &self.sizes[..]);
+                        let is_on_bound = |i: usize| <[f64; 2]>::from(region.kkt_bounds(i)).contains(&z[i]);
+                        weigh_work(problem, (z, groups), errors, is_on_bound, &mut verdict);
+                    }
                 }
                 if verdict.residual > ROUNDING && region.row_count() > 0 {
                     let groups = self.groups.get_or_insert_with(|| Groups::new(problem));
@@ -102,6 +108,10 @@ impl Conditions {
             verdict.note(1.0, Place::Force(i));
         }
         Ok(verdict)
+    }
+
+    pub fn groups(&mut self, problem: &Problem) -> &Groups {
+        self.groups.get_or_insert_with(|| Groups::new(problem))
     }
 
     /// Fills the values, and the sizes of all terms but the operator's.
@@ -224,12 +234,9 @@ impl Conditions {
         }
     }
 
-    /// For each force that no bound holds, the error that it may hide and the size of its terms.
-    pub fn uncertainties(&self, n: usize) -> impl Iterator<Item = (usize, f64, f64)> {
+    pub fn uncertainties(&self, n: usize) -> impl Iterator<Item = Uncertainty> {
         let is_free = |i: &usize| self.violations[*i] > 0.0 || self.values[*i] == 0.0;
-        (0..n)
-            .filter(is_free)
-            .map(|i| (i, larger(self.violations[i], f64::EPSILON * self.sizes[i]), self.sizes[i]))
+        (0..n).filter(is_free).map(|i| Uncertainty::new(i, self.violations[i], self.sizes[i]))
     }
 
     /// The gradient of the Lagrangian at the last point, and then the slacks.

@@ -58,12 +58,12 @@ impl Groups {
         if !constants.contains(&0.0) {
             return;
         }
-        for_entries(problem, |i, j, entry| {
+        for_entries(problem, z.len(), |i, j, entry| {
             if constants[i] != 0.0 {
                 lengths[j] = smaller(lengths[j], sizes[i] / entry.abs());
             }
         });
-        for_entries(problem, |i, j, entry| {
+        for_entries(problem, z.len(), |i, j, entry| {
             if constants[i] == 0.0 && entry != 0.0 {
                 violations[i] = larger(0.0, violations[i] - ROUNDING * entry.abs() * lengths[j]);
             }
@@ -102,11 +102,12 @@ fn drop_noisy_limits(region: &Region, Terms { z, values, sizes }: Terms, limits:
     }
 }
 
-/// Visits each entry of the KKT matrix that is known: its condition, its unknown and its value up to the sign.
-pub(super) fn for_entries(problem: &Problem, mut visit: impl FnMut(usize, usize, f64)) {
+/// Visits each entry of the KKT matrix that is known: its condition, its unknown and its value up to the sign. Rows
+/// that are not among the first `len` conditions are left out.
+pub(super) fn for_entries(problem: &Problem, len: usize, mut visit: impl FnMut(usize, usize, f64)) {
     let region = problem.lifted_region();
     problem.operator_matrix().iter().for_each(|matrix| matrix.for_each(&mut visit));
-    for (row, k) in (region.width()..).take(region.row_count()).enumerate() {
+    for (row, k) in (region.width()..len).enumerate() {
         region.for_row(row, |i, entry| {
             visit(k, i, entry);
             visit(i, k, entry);

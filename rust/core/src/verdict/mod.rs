@@ -12,7 +12,7 @@ mod probes;
 pub(crate) mod proof;
 mod proximal;
 
-use equipoise_linalg::vector::{all_finite, max_abs};
+use equipoise_linalg::vector::{all_finite, larger, max_abs};
 
 use self::conditions::Conditions;
 use self::probes::Probes;
@@ -97,15 +97,32 @@ fn share(error: f64, size: f64) -> f64 {
     if error <= 0.0 { 0.0 } else { error / if size > error { size } else { error } }
 }
 
+/// A force that nothing holds, the error that it may hide, and the size of its terms.
+#[derive(Clone, Copy)]
+struct Uncertainty {
+    index: usize,
+    error: f64,
+    size: f64,
+}
+
+impl Uncertainty {
+    fn new(index: usize, violation: f64, size: f64) -> Self {
+        Self { index, error: larger(violation, f64::EPSILON * size), size }
+    }
+}
+
 pub(crate) struct Judge {
     conditions: Conditions,
     probes: Probes,
     has_multipliers: bool,
+    /// Those of a function, if the last verdict rested on a projection.
+    projected: Vec<Uncertainty>,
 }
 
 impl Judge {
     pub fn new(problem: &Problem) -> Self {
-        Self { conditions: Conditions::new(problem), probes: Probes::default(), has_multipliers: false }
+        let (conditions, probes) = (Conditions::new(problem), Probes::default());
+        Self { conditions, probes, has_multipliers: false, projected: Vec::new() }
     }
 
     /// Judges a point. Given `tol`, the work ends as soon as it is plain on which side the residual lies.
@@ -118,6 +135,7 @@ impl Judge {
         cx: Context,
     ) -> Result<Verdict> {
         self.has_multipliers = false;
+        self.projected.clear();
         if !(all_finite(at.x) && all_finite(at.force)) {
             return Ok(Verdict::UNKNOWN);
         }
@@ -134,18 +152,19 @@ impl Judge {
         tol: Option<f64>,
         cx: Context,
     ) -> Result<Verdict> {
-        let Self { conditions, probes, .. } = self;
         let is_passing = |verdict: &Verdict| tol.is_some_and(|tol| verdict.is_solution(tol));
         let mut verdict = if problem.has_multipliers() || (at.dual.is_some() && !problem.is_shaped()) {
             self.has_multipliers = problem.has_multipliers();
-            conditions.weigh(problem, probes, at, tol, cx)?
+            self.conditions.weigh(problem, &mut self.probes, at, tol, cx)?
         } else {
-            proximal::by_projection(problem, subproblems, probes, at, tol, cx)?
+            proximal::by_projection(problem, subproblems, self, at, tol, cx)?
         };
+        let Self { conditions, probes, projected, .. } = self;
         if subproblems.is_nonsmooth && !is_passing(&verdict) {
             let by_section = proximal::by_section(problem, subproblems, probes, at, cx)?;
             if by_section.residual < verdict.residual {
                 (verdict, self.has_multipliers) = (by_section, false);
+                projected.clear();
             }
         }
         if tol.is_none() || is_passing(&verdict) {
@@ -170,13 +189,14 @@ impl Judge {
     /// A force whose terms at the last point are so large that they would hide the value it had at an earlier one,
     /// which was smaller by the factor `growth`. Where only rounding is left, it must be `resolved` to this share.
     pub fn swamped_force(&self, earlier: &[f64], growth: f64, resolved: f64) -> Option<usize> {
-        let mut forces = self.conditions.uncertainties(if self.has_multipliers { earlier.len() } else { 0 });
+        let forces = self.conditions.uncertainties(if self.has_multipliers { earlier.len() } else { 0 });
         forces
-            .find(|&(i, error, size)| {
+            .chain(self.projected.iter().copied())
+            .find(|&Uncertainty { index: i, error, size }| {
                 error > earlier[i].abs() * if error > ROUNDING * size { 0.1 * RUNAWAY } else { resolved }
                     && earlier[i].abs() * growth > ROUNDING * size
             })
-            .map(|force| force.0)
+            .map(|force| force.index)
     }
 
     /// A force whose error at the last point is neither rounding, nor far below the value that it had at an earlier one.
@@ -184,10 +204,10 @@ impl Judge {
         let mut forces = self.conditions.uncertainties(if self.has_multipliers { earlier.len() } else { 0 });
         let fall = (0.1 * RUNAWAY).max(100.0 * tol);
         forces
-            .find(|&(i, error, size)| {
+            .find(|&Uncertainty { index: i, error, size }| {
                 error > ROUNDING * size && earlier[i] != 0.0 && error > fall * earlier[i].abs()
             })
-            .map(|force| force.0)
+            .map(|force| force.index)
     }
 
     /// Whether K may be empty although the last point meets its rows.

@@ -3,9 +3,11 @@
 use equipoise_linalg::partition::Partition;
 use equipoise_linalg::vector::{larger, power_of_two, smaller};
 
+use super::cancellation::weigh_work;
 use super::conditions::unbalanced;
+use super::groups::Groups;
 use super::probes::Probes;
-use super::{Candidate, Place, ROUNDING, Verdict, share};
+use super::{Candidate, Judge, Place, ROUNDING, Uncertainty, Verdict, share};
 use crate::bifunction::Section;
 use crate::error::defined;
 use crate::problem::Problem;
@@ -29,6 +31,7 @@ struct Block {
     /// Whether it is a ball or a cone, whose variables share their units.
     is_round: bool,
     is_constrained: bool,
+    is_cone: bool,
 }
 
 struct Blocks {
@@ -57,6 +60,7 @@ impl Blocks {
             block.is_constrained = true;
             if let Some(radius) = piece.shape.radius().filter(|_| region.opaque.is_empty()) {
                 block.is_round = !is_joint;
+                block.is_cone = !is_joint && piece.shape.slope().is_some();
                 block.length = if radius > 0.0 && !is_joint { radius } else { larger(block.length, radius) };
             }
         }
@@ -100,6 +104,34 @@ impl Blocks {
         }
         verdict
     }
+
+    /// For matrix data, which show their constants. The projection has taken `target` to y.
+    fn weigh_work(
+        &self,
+        (problem, groups): (&Problem, &Groups),
+        (at, sizes): (Candidate, &[f64]),
+        (target, y): (&[f64], &[f64]),
+        verdict: &mut Verdict,
+        cx: Context,
+    ) {
+        let (n, mut is_pressed) = (y.len(), vec![false; self.blocks.len()]);
+        (0..n).for_each(|i| is_pressed[self.labels[i]] |= y[i] != target[i]);
+        // What a set or a term holds in place acts as a constant. A cone has no size, and so holds nothing in place.
+        let is_held = |i: usize| match self.of(i) {
+            Block { is_constrained: true, is_cone, .. } => is_pressed[self.labels[i]] && !is_cone,
+            _ => at.x[i] == cx.lower[i] || at.x[i] == cx.upper[i],
+        };
+        // A move that is lost in the rounding of x may still stand for a force as large as the constants.
+        let errors = |i: usize| match self.of(i) {
+            block @ Block { is_constrained: true, .. } => {
+                let motion = larger((at.x[i] - y[i]).abs(), f64::EPSILON * at.x[i].abs());
+                (motion / block.step, if block.is_round { block.force } else { sizes[i] })
+            }
+            _ => (self.violation(i, at, y, cx).0, sizes[i]),
+        };
+        let (violations, sizes): (Vec<f64>, Vec<f64>) = (0..n).map(errors).unzip();
+        weigh_work(problem, (at.x, groups), (&violations, &sizes), is_held, verdict);
+    }
 }
 
 /// Adds the size of the terms' subgradients at x.
@@ -138,7 +170,7 @@ fn sizes_at(
 pub(super) fn by_projection(
     problem: &Problem,
     subproblems: &mut Subproblems,
-    probes: &mut Probes,
+    Judge { conditions, probes, projected, .. }: &mut Judge,
     at: Candidate,
     tol: Option<f64>,
     cx: Context,
@@ -152,7 +184,12 @@ pub(super) fn by_projection(
     let mut y = vec![0.0; n];
     subproblems.backward(problem, &target, blocks.of(0).step, &mut y, cx.watch)?;
     let mut verdict = blocks.verdict(at, (&y, subproblems.error), &sizes, cx);
-    if problem.operator_matrix().is_none() && tol.is_none_or(|tol| verdict.residual <= tol.sqrt()) {
+    if problem.operator_matrix().is_some() {
+        if tol.is_none_or(|tol| verdict.residual <= tol) {
+            let groups = conditions.groups(problem);
+            blocks.weigh_work((problem, groups), (at, &sizes), (&target, &y), &mut verdict, cx);
+        }
+    } else if tol.is_none_or(|tol| verdict.residual <= tol.sqrt()) {
         // A function's sizes count only once they are confirmed, and its errors count too.
         let floors;
         (violations, floors) = (0..n).map(|i| blocks.violation(i, at, &y, cx)).unzip();
@@ -162,6 +199,9 @@ pub(super) fn by_projection(
             verdict.note(share(violations[i], sizes[i]), Place::Force(i));
             if block.is_constrained {
                 verdict.note(share(motion + subproblems.error, block.length), Place::Force(i));
+            }
+            if y[i] != at.x[i] || y[i] == target[i] {
+                projected.push(Uncertainty::new(i, violations[i], sizes[i]));
             }
         }
     }
