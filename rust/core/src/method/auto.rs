@@ -7,6 +7,7 @@ use equipoise_linalg::vector::max_abs;
 
 use super::driver::{Progress, drive};
 use super::extragradient::Extragradient;
+use super::friction::friction;
 use super::linesearch::LineSearch;
 use super::newton::newton;
 use super::quasi_newton::quasi_newton;
@@ -71,10 +72,18 @@ impl Auto {
             run.enter()?;
         }
         run.check_limit()?;
+        // On a small set, solving each linearization whole is cheap and takes fewer steps.
+        let is_large = region.is_large();
+        if is_large && self.excursion(run, friction)? {
+            return Ok(true);
+        }
         if self.excursion(run, if is_affine { affine::solve } else { second_order })? {
             return Ok(true);
         }
         run.is_roaming = true;
+        if !is_large && self.excursion(run, friction)? {
+            return Ok(true);
+        }
         let may_go_on = |run: &Run| {
             !is_affine
                 && run.problem.has_multipliers()

@@ -7,6 +7,7 @@ mod cut;
 mod driver;
 mod dual_active_set;
 mod extragradient;
+mod friction;
 mod game_start;
 mod interior;
 mod judging;
