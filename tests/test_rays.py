@@ -45,6 +45,17 @@ def test_the_same_data_with_room_are_solved(name):
     assert abs(SETS[name].project(result.x - (W @ result.x + q)) - result.x).max() < 1e-6
 
 
+@pytest.mark.parametrize("name", SETS)
+@pytest.mark.parametrize("seed", range(5))
+def test_a_slight_compliance_ends_the_ray(seed, name):
+    W, q = wedged(seed, 1)
+    compliance = 2e-9
+    result = ep.solve(ep.AffineVI(W + compliance * np.eye(3 * COUNT), q), SETS[name], max_iter=1000)
+    # So far out, a set without an exact projection may not be met closely enough for `solved`.
+    assert result.success or (name == "cones and an idle row" and result.status == "max_iter")
+    assert compliance * (result.x[0] + result.x[3]) == pytest.approx(1, rel=1e-3)
+
+
 @pytest.mark.parametrize("name", ["box", "cones", "a box beside a cone"])
 @pytest.mark.parametrize("distance", [1e9, 1e12, 1e15, 1e18])
 def test_certify_refuses_a_far_point_whose_entries_differ_widely(distance, name):

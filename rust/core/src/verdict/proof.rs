@@ -55,6 +55,10 @@ pub(crate) fn refutes(
         operator.add_transposed(1.0, ray, &mut slope);
         operator.add_abs_transposed(ray, &mut terms);
     }
+    // An operator that rises along the ray ends it. Errors in the ray hardly show here, so cones need no more room.
+    if dot(ray, &slope[..width]) > BACKWARD_ERROR * abs_dot(ray, &terms[..width]) {
+        return false;
+    }
     let is_curved: Vec<bool> = terms.iter().map(|terms| *terms > 0.0).collect();
     let (mut value, mut size) = (dot(linear, ray), abs_dot(linear, ray));
     for (row, rhs) in region.row_blocks().iter().flat_map(|rows| &rows.rhs).enumerate() {
