@@ -189,6 +189,13 @@ impl Region {
         }
     }
 
+    /// Whether an unknown of the KKT conditions is on one of its bounds at this value.
+    #[inline]
+    pub(crate) fn is_on_bound(&self, i: usize, value: f64) -> bool {
+        let (lower, upper) = self.kkt_bounds(i);
+        value == lower || value == upper
+    }
+
     /// Moves a point that is in the set but for small errors into its curved shapes and its bounds.
     pub(crate) fn tidy(&self, x: &mut [f64]) -> Result<()> {
         for piece in self.pieces.iter().flatten().filter(|piece| piece.eq_row.is_none()) {

@@ -40,7 +40,7 @@ pub(super) fn weigh_against_constants(
     }
     let mut fixed = constants(problem, &(0..region.dim).map(intercept).collect::<Vec<_>>());
     fixed.iter_mut().for_each(|constant| *constant = constant.abs());
-    let is_on_bound = |i: usize| <[f64; 2]>::from(region.kkt_bounds(i)).contains(&z[i]);
+    let is_on_bound = |i: usize| region.is_on_bound(i, z[i]);
     let is_slack = |i: usize| i >= region.width() && values[i] > SIGNIFICANT * sizes[i];
     let is_held = |i: usize| (is_on_bound(i) && violations[i] == 0.0 && values[i] != 0.0) || is_slack(i);
     let is_constant =

@@ -87,7 +87,7 @@ impl Conditions {
                     if problem.operator_matrix().is_some() {
                         let (z, groups) = (&self.z, self.groups.get_or_insert_with(|| Groups::new(problem)));
                         let errors = (&self.violations[..region.width()], &self.sizes[..]);
-                        let is_on_bound = |i: usize| <[f64; 2]>::from(region.kkt_bounds(i)).contains(&z[i]);
+                        let is_on_bound = |i: usize| region.is_on_bound(i, z[i]);
                         weigh_work(problem, (z, groups), errors, is_on_bound, &mut verdict);
                     }
                 }

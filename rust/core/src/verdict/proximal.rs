@@ -119,7 +119,7 @@ impl Blocks {
         // What a set or a term holds in place acts as a constant. A cone has no size, and so holds nothing in place.
         let is_held = |i: usize| match self.of(i) {
             Block { is_constrained: true, is_cone, .. } => is_pressed[self.labels[i]] && !is_cone,
-            _ => at.x[i] == cx.lower[i] || at.x[i] == cx.upper[i],
+            _ => problem.region.is_on_bound(i, at.x[i]),
         };
         // A move that is lost in the rounding of x may still stand for a force as large as the constants.
         let errors = |i: usize| match self.of(i) {

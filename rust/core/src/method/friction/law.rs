@@ -20,8 +20,9 @@ pub(super) struct Contact {
 
 pub(super) struct Law<'a> {
     pub region: &'a Region,
-    /// In the order of their variables.
     pub contacts: Vec<Contact>,
+    /// The number of each variable's contact.
+    owners: Vec<Option<usize>>,
 }
 
 impl<'a> Law<'a> {
@@ -31,12 +32,13 @@ impl<'a> Law<'a> {
         let contacts = pieces
             .iter()
             .map(|piece| Some(Contact { slope: piece.shape.slope()?, span: piece.span.clone() }));
-        Some(Self { region, contacts: contacts.collect::<Option<_>>()? })
+        let (contacts, mut owners) = (contacts.collect::<Option<Vec<_>>>()?, vec![None; region.dim]);
+        contacts.iter().enumerate().for_each(|(k, contact)| owners[contact.span.clone()].fill(Some(k)));
+        Some(Self { region, contacts, owners })
     }
 
     fn contact_of(&self, i: usize) -> Option<&Contact> {
-        let at = self.contacts.partition_point(|contact| contact.span.end <= i);
-        self.contacts.get(at).filter(|contact| contact.span.contains(&i))
+        self.owners[i].map(|k| &self.contacts[k])
     }
 
     /// The variables that P treats together with this one.
@@ -69,20 +71,20 @@ impl<'a> Law<'a> {
     }
 
     /// The same matrix, with room for its diagonal and for its products with the derivative of P.
-    pub fn padded(&self, matrix: &Sparse) -> Result<Sparse> {
-        let (mut padded, mut row) = (Sparse::with_cols(matrix.cols), Vec::new());
+    pub fn padded(&self, matrix: &Matrix) -> Result<Sparse> {
+        let (mut padded, mut row) = (Sparse::with_cols(matrix.cols()), Vec::new());
         check::room(self.contacts.iter().map(|contact| 8 * contact.span.len().pow(2)).sum())?;
-        for i in 0..matrix.rows {
+        for i in 0..matrix.rows() {
             row.extend(self.block_of(i).map(|j| (j, 0.0)));
             let mut covered = 0;
-            for (j, value) in matrix.row(i) {
+            matrix.for_row(i, |j, value| {
                 if j >= covered {
                     let block = self.block_of(j);
                     covered = block.end;
                     row.extend(block.map(|k| (k, 0.0)));
                 }
                 row.push((j, value));
-            }
+            });
             padded.push_row(&mut row);
         }
         Ok(padded)
@@ -104,12 +106,10 @@ impl<'a> Law<'a> {
 
     /// Multiplies a padded matrix from the right by the derivative of P at v.
     pub fn chain(&self, v: &[f64], matrix: &mut Sparse) {
-        let mut contacts = vec![None; v.len()];
-        self.contacts.iter().for_each(|contact| contacts[contact.span.start] = Some(contact));
         let mut at = 0;
         while let Some(&j) = matrix.indices.get(at) {
-            let entries = &mut matrix.values[at..at + contacts[j].map_or(1, |contact| contact.span.len())];
-            match contacts[j] {
+            let entries = &mut matrix.values[at..at + self.block_of(j).len()];
+            match self.contact_of(j) {
                 Some(Contact { span, slope }) => chain_contact(&v[span.clone()], *slope, entries),
                 None if v[j] <= self.region.lower[j] || v[j] >= self.region.upper[j] => entries[0] = 0.0,
                 None => {}
@@ -145,7 +145,7 @@ mod tests {
         let (law, n) = (Law::on(&region).unwrap(), region.dim);
         for (case, j) in (0..40).flat_map(|case| (0..n).map(move |j| (case, j))) {
             let mut v: Vec<f64> = (0..n).map(|i| scatter(case * n + i) - 0.41).collect();
-            let mut derivative = law.padded(&Sparse::diagonal(vec![1.0; n])).unwrap();
+            let mut derivative = law.padded(&Matrix::scalar(n, 1.0)).unwrap();
             law.chain(&v, &mut derivative);
             let (derivative, mut before, mut after) =
                 (Matrix::Sparse(derivative), vec![0.0; n], vec![0.0; n]);

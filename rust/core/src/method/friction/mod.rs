@@ -6,8 +6,8 @@
 mod law;
 mod proximal;
 
+use equipoise_linalg::Matrix;
 use equipoise_linalg::vector::{add_scaled, distance, max_abs, scatter};
-use equipoise_linalg::{Matrix, Sparse};
 
 use self::law::{Contact, Law};
 use self::proximal::Proximal;
@@ -61,7 +61,7 @@ pub(super) fn friction(run: &mut Run) -> Result<bool> {
 
 /// The velocity's Jacobian, if that is constant. Moves the iterate to a point at which all contacts slide, since a
 /// user's Jacobian may hold anything at a kink.
-fn affine_mobility(run: &mut Run, law: &Law) -> Result<Option<Sparse>> {
+fn affine_mobility(run: &mut Run, law: &Law) -> Result<Option<Matrix>> {
     let reach = (run.natural_step()? * max_abs(&run.work.force)).max(max_abs(run.x()));
     let (start, force) = (run.x().to_vec(), run.work.force.clone());
     let mut probe: Vec<f64> = (0..start.len()).map(|i| start[i] + reach * (scatter(i) - 0.5)).collect();
@@ -72,7 +72,7 @@ fn affine_mobility(run: &mut Run, law: &Law) -> Result<Option<Sparse>> {
     run.move_to(&probe);
     run.find_force()?;
     let jacobian = run.jacobian()?;
-    let mobility = law.mobility(&jacobian, &run.work.force);
+    let mobility = Matrix::Sparse(law.mobility(&jacobian, &run.work.force));
 
     let mut way = vec![0.0; start.len()];
     add_scaled(&start, -1.0, &probe, &mut way);
@@ -81,7 +81,7 @@ fn affine_mobility(run: &mut Run, law: &Law) -> Result<Option<Sparse>> {
         distance(&predicted, to)
     };
     let (at_probe, at_start) = (law.velocity(&run.work.force), law.velocity(&force));
-    let is_affine = miss(&Matrix::Sparse(mobility.clone()), &at_probe, &at_start)
-        < STRAIGHTER * miss(&jacobian, &run.work.force, &force);
+    let is_affine =
+        miss(&mobility, &at_probe, &at_start) < STRAIGHTER * miss(&jacobian, &run.work.force, &force);
     Ok(is_affine.then_some(mobility))
 }

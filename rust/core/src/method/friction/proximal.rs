@@ -48,7 +48,7 @@ pub(super) struct Proximal<'a> {
 
 impl<'a> Proximal<'a> {
     /// `None` if the mobility has no diagonal to take the units from.
-    pub fn new(law: Law<'a>, mobility: &Sparse, start: &[f64]) -> Result<Option<Self>> {
+    pub fn new(law: Law<'a>, mobility: &Matrix, start: &[f64]) -> Result<Option<Self>> {
         let mobility = law.padded(mobility)?;
         let entry = |i: usize| mobility.position(i, i).map_or(0.0, |at| mobility.values[at].abs());
         let mean = |i: usize| law.block_of(i).map(entry).sum::<f64>() / law.block_of(i).len() as f64;
