@@ -5,7 +5,8 @@
 
 use std::sync::Arc;
 
-use equipoise_core::bifunction::{MatrixFn, PairFn, ScalarFn, SubproblemFn, VectorFn};
+use equipoise_core::bifunction::{PairFn, SubproblemFn};
+use equipoise_core::function::{MatrixFn, ScalarFn, VectorFn};
 use equipoise_core::term::ProxFn;
 use equipoise_core::{Callback, Matrix, Result};
 use pyo3::IntoPyObjectExt;

@@ -1,54 +1,14 @@
 //! The words of a failure: what happened, where, and what to try that has not been tried.
 
-use crate::problem::Problem;
-use crate::set::Region;
-use crate::verdict::{Obstacle, Place, Verdict};
-use crate::{Error, Method, Options, Status};
-
-/// Rows and bounds that one message names.
-const MOST_NAMED: usize = 8;
+use equipoise_problem::conflict::row_name;
+use equipoise_problem::{Error, Method, Options, Problem, Status};
+use equipoise_verdict::{Obstacle, Place, Verdict};
 
 pub(crate) struct Ending<'a> {
     pub failure: &'a Error,
     /// The last undefined value on the way.
     pub undefined: Option<&'a Error>,
     pub verdict: Option<&'a Verdict>,
-}
-
-fn row_name(region: &Region, row: usize) -> String {
-    match row.checked_sub(region.ineq.rhs.len()) {
-        None => format!("A[{row}]"),
-        Some(row) if row < region.eq.rhs.len() => format!("A_eq[{row}]"),
-        Some(_) => "a curved constraint".into(),
-    }
-}
-
-pub(crate) fn crossed_bounds(region: &Region, i: usize) -> Error {
-    let (lower, upper) = (region.lower[i], region.upper[i]);
-    Error::Halt(
-        Status::Infeasible,
-        format!("K is empty: x[{i}] must be at least {lower} and at most {upper}").into(),
-    )
-}
-
-/// The failure for a checked combination of rows.
-pub(crate) fn conflict(region: &Region, multipliers: &[f64]) -> Error {
-    let mut names: Vec<_> = (0..multipliers.len())
-        .filter(|&row| multipliers[row] != 0.0)
-        .map(|row| row_name(region, row))
-        .collect();
-    names.dedup();
-    let more = if names.len() > MOST_NAMED {
-        format!(" and {} more", names.len() - MOST_NAMED)
-    } else {
-        String::new()
-    };
-    let (listed, bounds) = (names[..names.len().min(MOST_NAMED)].join(", "), region.has_bounds());
-    let text = format!(
-        "K is empty: no point{} meets {listed}{more}",
-        if bounds { " within the bounds" } else { "" }
-    );
-    Error::Halt(Status::Infeasible, text.into())
 }
 
 fn worst_condition(problem: &Problem, verdict: &Verdict) -> Option<String> {

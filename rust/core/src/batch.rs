@@ -3,15 +3,16 @@
 //! The rows are cut into chunks by their count alone, and each chunk starts afresh, so the answers
 //! don't depend on the number of threads. Threads live for one call, which keeps `fork` safe.
 
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::sync::{Arc, Mutex, PoisonError, mpsc};
 use std::time::Duration;
 
 use equipoise_linalg::{Dense, zeros};
+use equipoise_problem::error::require;
+use equipoise_problem::{Change, Error, Options, Result, Status, Watch};
 
-use crate::error::require;
-use crate::problem::Change;
-use crate::{Error, Options, Result, Solver, Status, Watch};
+use crate::Solver;
 
 const NAMES: [&str; 5] = ["q", "b", "b_eq", "lower", "upper"];
 const MAX_THREADS: usize = 256;

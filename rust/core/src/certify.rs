@@ -3,13 +3,11 @@
 use std::sync::Arc;
 
 use equipoise_linalg::vector::{distance, max_abs, norm};
-
-use crate::bifunction::{Bifunction, Section};
-use crate::error::attempt;
-use crate::method::{Run, Workspace};
-use crate::problem::Problem;
-use crate::set::Region;
-use crate::{Error, Method, Options, Result, Status, Watch, check};
+use equipoise_methods::{Run, Workspace};
+use equipoise_problem::bifunction::{Bifunction, Section};
+use equipoise_problem::error::attempt;
+use equipoise_problem::set::Region;
+use equipoise_problem::{Error, Method, Options, Problem, Result, Status, Watch, check};
 
 /// A slope below this share of its terms is rounding.
 const FLAT: f64 = 1e-13;

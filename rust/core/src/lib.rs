@@ -15,41 +15,23 @@
 //! ```
 
 mod advice;
-mod anderson;
 mod batch;
-pub mod bifunction;
-mod bimatrix;
 mod certify;
-mod check;
-mod complementarity;
-mod context;
-mod difference;
-mod error;
-mod jacobian;
-mod method;
 pub mod model;
-mod options;
-mod outcome;
-mod problem;
 mod sensitivity;
-pub mod set;
 mod several;
 mod solver;
-mod subproblem;
-pub mod term;
-mod verdict;
 
 pub use batch::{Batch, BatchData, Plan};
 pub use certify::{Certificate, certify};
-pub use check::room;
-pub use context::{Context, Interrupt, Watch};
 pub use equipoise_linalg::symmetric::is_semidefinite;
 pub use equipoise_linalg::{Dense, Matrix, Sparse, TooLarge, zeros};
-pub use error::{Error, Result};
-pub use options::{Callback, Glimpse, Method, Options, Projection, Schedule, Stop, Subsolver};
-pub use outcome::{History, Multipliers, Outcome, Status};
-pub use problem::Change;
+pub use equipoise_problem::check::room;
+pub use equipoise_problem::{
+    Callback, Change, Context, Error, Glimpse, History, Interrupt, Method, Multipliers, Options, Outcome,
+    Projection, Result, Schedule, Status, Stop, Subsolver, Watch, bifunction, function, set, term,
+};
+pub use equipoise_prox::{Projector, prox};
 pub use sensitivity::Sensitivity;
 pub use several::{Solutions, Solving, solve_all};
 pub use solver::Solver;
-pub use subproblem::{Projector, prox};

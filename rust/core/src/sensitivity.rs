@@ -1,12 +1,12 @@
 //! Derivatives of the solution with respect to q, b and b_eq, from the KKT system on its active set.
 
-use crate::complementarity::{Engine, System};
-use crate::error::require;
-use crate::jacobian::careful_jacobian;
-use crate::jacobian::tangent_constants;
-use crate::method::{Run, dual_at};
-use crate::problem::Change;
-use crate::{Error, Result, Solver, Watch, check};
+use equipoise_affine::{Engine, System};
+use equipoise_methods::{Run, dual_at};
+use equipoise_problem::error::require;
+use equipoise_problem::jacobian::{careful_jacobian, tangent_constants};
+use equipoise_problem::{Change, Error, Result, Watch, check};
+
+use crate::Solver;
 
 const DEGENERATE: &str = "the solution is degenerate: a constraint is active with a zero multiplier, so only one-sided \
      derivatives exist, and this is the derivative for one choice of the active set";

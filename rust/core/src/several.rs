@@ -2,10 +2,11 @@
 
 use std::ops::ControlFlow;
 
+use equipoise_affine::Bimatrix;
 use equipoise_linalg::vector::{between, clip, max_abs, scatter};
+use equipoise_problem::{Error, Outcome, Result, Status, Watch};
 
-use crate::bimatrix::Bimatrix;
-use crate::{Error, Outcome, Result, Solver, Status, Watch};
+use crate::Solver;
 
 /// A search ends after this many starts in a row without a new solution.
 const PATIENCE: usize = 200;
@@ -24,12 +25,6 @@ pub trait Solving {
     fn solver(&mut self) -> &mut Solver;
 
     fn solve_from(&mut self, start: Option<&[f64]>, watch: &Watch) -> Result<Self::Answer>;
-}
-
-impl AsRef<Outcome> for Outcome {
-    fn as_ref(&self) -> &Outcome {
-        self
-    }
 }
 
 impl Solving for Solver {

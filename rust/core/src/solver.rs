@@ -5,14 +5,14 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use equipoise_linalg::vector::max_abs;
+use equipoise_methods::{Run, Workspace};
+use equipoise_problem::bifunction::Bifunction;
+use equipoise_problem::error::attempt;
+use equipoise_problem::set::Region;
+use equipoise_problem::{Change, Error, Options, Outcome, Problem, Result, Status, Watch, check};
 
-use crate::bifunction::Bifunction;
-use crate::error::attempt;
-use crate::method::{self, Run, Workspace};
-use crate::problem::{Change, Problem};
+use crate::advice;
 use crate::sensitivity::Linearized;
-use crate::set::Region;
-use crate::{Error, Options, Outcome, Result, Status, Watch, advice, check};
 
 pub struct Solver {
     pub(crate) problem: Problem,
@@ -86,7 +86,7 @@ impl Solver {
     fn adopt(&mut self, problem: Problem) {
         let mut work = Workspace::new(&problem, &self.options);
         if let Some(old) = self.work.affine.take().filter(|_| problem.is_affine()) {
-            work.affine = method::Kept::after(*old, &problem).ok();
+            work.affine = equipoise_methods::Kept::after(*old, &problem).ok();
         }
         if Arc::ptr_eq(&problem.region, &self.problem.region) && problem.f.terms.is_empty() {
             work.linearization = self.work.linearization.take();
@@ -140,8 +140,8 @@ impl Solver {
         let cx = self.problem.context(watch, work.scale.length);
         let mut run = Run::new(&self.problem, &self.options, work, cx);
         run.has_own_start = std::mem::take(&mut self.has_own_start);
-        let ending =
-            if deadline.is_some() { watch.look() } else { Ok(()) }.and_then(|()| method::solve(&mut run));
+        let ending = if deadline.is_some() { watch.look() } else { Ok(()) }
+            .and_then(|()| equipoise_methods::solve(&mut run));
         let (status, message) = conclude(&mut run, ending)?;
         let caveat = if status == Status::Solved { fixed_point_caveat(&mut run)? } else { None };
         let outcome = Outcome {

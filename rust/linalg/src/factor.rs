@@ -7,28 +7,12 @@ use crate::pause::abandonable;
 use crate::pivoting::Pivoting;
 use crate::schur::Schur;
 use crate::simplicial::Simplicial;
-use crate::{Dense, Matrix, Pause, Sparse, TooLarge};
+use crate::{Block, Matrix, Pause, Sparse, TooLarge};
 
 /// Ordering more entries than this may take longer than a caller wants to wait.
 const SLOW_TO_ORDER: usize = 20_000;
 /// Below this many multiplications per entry of the factor, fronts cost more than their dense kernels save.
 const FRONTS_PAY: f64 = 22.0;
-/// An equilibrated monotone matrix has positive pivots. One between minus the first and the second of these is a
-/// rounding error, and the third takes its place; callers refine their solutions.
-const LOST_PIVOT: [f64; 3] = [1e-5, 1e-15, 1e-7];
-
-#[inline(always)]
-pub(crate) fn safe_pivot(pivot: f64) -> f64 {
-    if pivot > -LOST_PIVOT[0] && pivot < LOST_PIVOT[1] { LOST_PIVOT[2].max(-pivot) } else { pivot }
-}
-
-/// A square addition on the diagonal. A sparse A must store the entries that it covers.
-#[derive(Debug, Clone)]
-pub struct Block {
-    pub start: usize,
-    pub values: Dense,
-}
-
 #[derive(Default)]
 enum Kind {
     #[default]
@@ -182,6 +166,7 @@ impl Factor {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::Dense;
     use crate::vector::{max_abs, scatter};
 
     /// Unsymmetric and diagonally dominant, with a dense last row and a diagonal leading block that is

@@ -4,6 +4,7 @@
 
 mod analysis;
 mod assembly;
+mod block;
 mod dense;
 mod factor;
 pub mod krylov;
@@ -15,6 +16,7 @@ mod ordering;
 pub mod panel;
 pub mod partition;
 mod pause;
+mod pivot;
 mod pivoting;
 mod schur;
 mod simplicial;
@@ -23,8 +25,9 @@ pub mod symmetric;
 mod symmetric_front;
 pub mod vector;
 
+pub use block::Block;
 pub use dense::Dense;
-pub use factor::{Block, Cost, Factor};
+pub use factor::{Cost, Factor};
 pub use lu::Lu;
 pub use matrix::Matrix;
 pub use memory::{MAX_ENTRIES, TooLarge, zeros};

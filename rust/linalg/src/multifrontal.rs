@@ -9,9 +9,9 @@ use faer::{MatMut, Par};
 
 use crate::analysis::Analysis;
 use crate::assembly::Assembly;
-use crate::factor::safe_pivot;
 use crate::lu::{add_product, subtract_short};
 use crate::memory::{TooLarge, grow};
+use crate::pivot::safe_pivot;
 use crate::vector::{axpy, dot, simd};
 use crate::{Pause, symmetric_front};
 

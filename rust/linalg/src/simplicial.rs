@@ -2,9 +2,9 @@
 //!
 //! With one lane the factors are L D Lᵀ. With two they are L D U, on the pattern of A + Aᵀ.
 
-use crate::factor::safe_pivot;
 use crate::memory::TooLarge;
 use crate::ordering::{Graph, Ordering};
+use crate::pivot::safe_pivot;
 use crate::{Pause, Sparse};
 
 /// Rows between two pauses.

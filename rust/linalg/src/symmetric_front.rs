@@ -4,9 +4,9 @@ use faer::linalg::matmul::triangular::{BlockStructure, matmul};
 use faer::{Accum, MatMut, MatRef, Par};
 
 use crate::Pause;
-use crate::factor::safe_pivot;
 use crate::lu::{add_product, subtract_short};
 use crate::pause::STRIP;
+use crate::pivot::safe_pivot;
 use crate::vector::simd;
 
 /// Runs of pivots up to this length are eliminated by plain loops, and longer ones are halved.

@@ -6,12 +6,12 @@
 use equipoise_expression::Leaf;
 use equipoise_linalg::vector::{max_abs, power_of_two, scatter};
 use equipoise_linalg::{Dense, Lu, Sparse};
+use equipoise_problem::error::require;
+use equipoise_problem::{Result, Status, check};
 
 use super::compiled::{Evaluation, Form};
 use super::{ModelSolver, Price};
 use crate::batch::{Batch, Plan};
-use crate::error::require;
-use crate::{Result, Status, check};
 
 /// The most unknowns and rows for dense factors.
 const LARGEST: usize = 200;

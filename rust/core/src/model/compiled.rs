@@ -5,13 +5,13 @@ use std::sync::{Arc, OnceLock};
 use equipoise_expression::{Dependence, Id, Jacobian, Leaf, Program, Room, Tape};
 use equipoise_linalg::vector::all_finite;
 use equipoise_linalg::{Dense, Matrix, Sparse, zeros};
+use equipoise_problem::error::require;
+use equipoise_problem::set::{Region, Rows};
+use equipoise_problem::{Result, check, set};
 
 use super::Description;
 use super::conditions::{Conditions, Price};
 use super::section::Sections;
-use crate::error::require;
-use crate::set::{self, Region, Rows};
-use crate::{Result, check};
 
 /// Jacobians up to this order are dense, as are those with this share of nonzero entries.
 const ALWAYS_DENSE: usize = 80;

@@ -8,9 +8,10 @@ use std::sync::Arc;
 use equipoise_expression::{
     Binary, Dependence, Id, Kink, KinkShape, Leaf, ONE, Slopes, Tape, Term, TooLarge, ZERO,
 };
+use equipoise_problem::set;
+use equipoise_problem::set::Region;
 
 use super::Description;
-use crate::set::{self, Region};
 
 type Result<T> = std::result::Result<T, TooLarge>;
 

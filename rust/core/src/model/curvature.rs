@@ -4,13 +4,13 @@ use equipoise_expression::KinkShape;
 use equipoise_linalg::symmetric::{eigen, is_semidefinite};
 use equipoise_linalg::vector::{max_abs, norm, scatter};
 use equipoise_linalg::{Matrix, Sparse};
+use equipoise_problem::bifunction::Objection;
+use equipoise_problem::set::Region;
+use equipoise_problem::{Context, Result};
 
 use super::compiled::Compiled;
 use super::conditions::{Price, Ridge};
 use super::operator::Forces;
-use crate::bifunction::Objection;
-use crate::set::Region;
-use crate::{Context, Result};
 
 /// On a unit diagonal, a curvature below minus this is negative beyond the errors of a solved point.
 const NEGATIVE: f64 = 1e-6;
@@ -168,7 +168,7 @@ impl Own<'_> {
         }
         let steepest = rows.iter().flatten().map(|(_, entry)| entry.abs()).fold(1.0, f64::max);
         for wall in walls() {
-            crate::check::room(2 * wall.len() * wall.len())?;
+            equipoise_problem::check::room(2 * wall.len() * wall.len())?;
             let normal: Vec<f64> = wall.iter().map(|&(j, entry)| entry / sizes[j]).collect();
             let weight = WALL * steepest / norm(&normal).powi(2);
             for (&(i, _), own) in wall.iter().zip(&normal) {

@@ -15,12 +15,12 @@ mod solver;
 
 use std::sync::Arc;
 
-pub use conditions::Price;
 use equipoise_expression::{Id, Tape};
-pub use solver::{ModelOutcome, ModelSolver};
+use equipoise_problem::set::Region;
+use equipoise_problem::{Error, Result};
 
-use crate::set::Region;
-use crate::{Error, Result};
+pub use conditions::Price;
+pub use solver::{ModelOutcome, ModelSolver};
 
 /// Someone who chooses some variables.
 #[derive(Clone)]
@@ -81,7 +81,7 @@ impl Description {
                 .try_fold(0, |end, (first, set)| (end <= *first).then_some(first + set.dim))
                 .is_some_and(|end| end <= n);
         if is_valid {
-            crate::check::dimension("the model", n)
+            equipoise_problem::check::dimension("the model", n)
         } else {
             Err(Error::Input("the model's parts don't fit together".into()))
         }

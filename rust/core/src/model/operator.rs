@@ -4,14 +4,14 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use equipoise_expression::Leaf;
 use equipoise_linalg::Matrix;
+use equipoise_problem::bifunction::{Bifunction, Kernel, Linear, Objection, Section};
+use equipoise_problem::context::ensure_defined;
+use equipoise_problem::error::require;
+use equipoise_problem::set::Region;
+use equipoise_problem::{Context, Result};
 
 use super::compiled::{Compiled, Evaluation, Form, Function};
 use super::curvature;
-use crate::bifunction::{Bifunction, Kernel, Linear, Objection, Section};
-use crate::context::ensure_defined;
-use crate::error::require;
-use crate::set::Region;
-use crate::{Context, Result};
 
 /// The forces for the present parameters, which the model's solver changes in place.
 pub(super) struct Forces {
@@ -27,7 +27,7 @@ impl Forces {
 
     fn function(&self) -> Result<&Function> {
         let Form::Conditions(function) = &self.compiled.form else {
-            return Err(crate::Error::stalled("the model has no conditions"));
+            return Err(equipoise_problem::Error::stalled("the model has no conditions"));
         };
         Ok(function)
     }
@@ -78,7 +78,7 @@ impl Forces {
             false => (Some(Linear::of(self.matrix()?)), self.constant()?),
         };
         linear.iter().try_for_each(|linear| {
-            crate::check::finite("the model's coefficients", linear.operator.values())
+            equipoise_problem::check::finite("the model's coefficients", linear.operator.values())
         })?;
         Ok(Bifunction::new(Conditions { forces: self.clone(), linear }, Some(self.compiled.dim()), q))
     }

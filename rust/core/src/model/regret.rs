@@ -2,10 +2,10 @@
 
 use equipoise_expression::{Leaf, Program, ZERO};
 use equipoise_linalg::vector::scatter;
+use equipoise_problem::error::require;
+use equipoise_problem::{Options, Result, Status, Watch};
 
 use super::{Constraint, Description, ModelSolver};
-use crate::error::require;
-use crate::{Options, Result, Status, Watch};
 
 /// The starts of each player's search, as multiples of its variables' size away from the solution.
 const REACHES: [f64; 6] = [0.0, 0.3, -0.3, 2.0, -2.0, 10.0];
@@ -15,7 +15,7 @@ impl ModelSolver {
     /// One number for each player that is no general bifunction: infinite if its loss has no lower bound.
     pub fn regrets(&self, watch: &Watch) -> Result<Vec<f64>> {
         let (model, (Some(z), true)) = (&self.compiled.model, self.solver.start()) else {
-            return Err(crate::Error::Input(
+            return Err(equipoise_problem::Error::Input(
                 "regrets need a solution of the present data; call solve() first".into(),
             ));
         };

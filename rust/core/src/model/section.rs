@@ -4,12 +4,12 @@ use std::sync::{Arc, Mutex, PoisonError};
 
 use equipoise_expression::{Binary, Dependence, Id, Leaf, Program, Unary, ZERO};
 use equipoise_linalg::Matrix;
+use equipoise_problem::bifunction::{Bifunction, BlackBox, Kernel, Section, with_operator};
+use equipoise_problem::context::ensure_defined;
+use equipoise_problem::{Context, Error, Options, Result, Status};
 
 use super::compiled::{Compiled, Evaluation, Form, Function};
 use super::{Constraint, Description, ModelSolver, Player};
-use crate::bifunction::{Bifunction, BlackBox, Kernel, Section, with_operator};
-use crate::context::ensure_defined;
-use crate::{Context, Error, Options, Result, Status};
 
 /// The subproblem is solved almost to rounding, since the paper's inequalities assume that it is exact.
 const SUBPROBLEM_TOL: f64 = 1e-12;
@@ -127,9 +127,10 @@ pub(super) fn bifunction(
         state.slope(sections, (&origin, &origin), &mut q);
         let (mut curvature, operator) = (state.jacobian(sections, false)?, state.jacobian(sections, true)?);
         equipoise_linalg::vector::scale(0.5, curvature.values_mut());
-        let is_finite =
-            crate::check::finite("F", operator.values()).and(crate::check::finite("F", &q)).is_ok();
-        if is_finite && let Ok(curvature) = crate::check::semidefinite("Q", &curvature, n) {
+        let is_finite = equipoise_problem::check::finite("F", operator.values())
+            .and(equipoise_problem::check::finite("F", &q))
+            .is_ok();
+        if is_finite && let Ok(curvature) = equipoise_problem::check::semidefinite("Q", &curvature, n) {
             let is_curved = curvature.values().iter().any(|entry| *entry != 0.0);
             return with_operator(operator, is_curved.then_some(curvature), q);
         }

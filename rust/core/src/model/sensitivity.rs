@@ -2,11 +2,12 @@
 
 use equipoise_expression::{Binary, Id, Leaf};
 use equipoise_linalg::Matrix;
+use equipoise_problem::error::require;
+use equipoise_problem::{Result, Watch, check};
 
 use super::ModelSolver;
 use super::compiled::{Compiled, Evaluation, Form, Function};
-use crate::error::require;
-use crate::{Result, Sensitivity, Watch, check};
+use crate::Sensitivity;
 
 impl Compiled {
     /// The forces with the rows' prices in them, the slacks, and the lower and upper bounds. Their variables are the
@@ -82,8 +83,11 @@ impl ModelSolver {
         if let Form::Conditions(_) = self.compiled.form {
             return work(self);
         }
-        let mut twin =
-            Self::new(self.compiled.model.clone(), self.parameters.to_vec(), crate::Options::default())?;
+        let mut twin = Self::new(
+            self.compiled.model.clone(),
+            self.parameters.to_vec(),
+            equipoise_problem::Options::default(),
+        )?;
         twin.solve(start, watch)?;
         work(&mut twin)
     }

@@ -3,17 +3,17 @@
 use std::sync::Arc;
 
 use equipoise_linalg::Dense;
+use equipoise_problem::bifunction::Bifunction;
+use equipoise_problem::error::require;
+use equipoise_problem::set::Region;
+use equipoise_problem::{Change, Error, Method, Options, Outcome, Problem, Result, Status, Watch, check};
 
 use super::compiled::{Compiled, Form, Limits};
 use super::conditions::Price;
 use super::operator::Forces;
 use super::{Description, section};
 use crate::batch::{Batch, Plan};
-use crate::bifunction::Bifunction;
-use crate::error::require;
-use crate::problem::Problem;
-use crate::set::Region;
-use crate::{Change, Error, Method, Options, Outcome, Result, Solver, Solving, Status, Watch, check};
+use crate::{Solver, Solving};
 
 pub struct ModelSolver {
     pub(super) compiled: Arc<Compiled>,
@@ -72,7 +72,7 @@ impl ModelSolver {
         let n = model.dim();
         if let Some(callback) = options.callback.take() {
             options.callback =
-                Some(Arc::new(move |seen| callback(crate::Glimpse { x: &seen.x[..n], ..seen })));
+                Some(Arc::new(move |seen| callback(equipoise_problem::Glimpse { x: &seen.x[..n], ..seen })));
         }
         let compiled = Arc::new(Compiled::new(model, options.method != Method::Auto)?);
         let solver = Self::of(compiled, parameters, options)?;

@@ -1,0 +1,164 @@
+//! Proofs that a system has no solution: a recession direction d with ⟨d, T z + q⟩ < 0 for every z.
+//!
+//! The interior-point method usually meets such a direction on its way. This is the last resort, for
+//! problems that are not monotone and for cones that it does not serve.
+//!
+//! The best such d of bounded size and the least violating z form a saddle point. Finding it is a monotone
+//! problem with the matrix [[0, −Tᵀ], [T, 0]], whatever T is. With cones, which admit no bounds, and as a
+//! second attempt, a quadratic penalty on d takes the bounds' place.
+
+use equipoise_linalg::vector::max_abs;
+use equipoise_linalg::{Matrix, Sparse};
+use equipoise_problem::proof::{refutes, shows_emptiness};
+use equipoise_problem::set::Region;
+use equipoise_problem::{Error, Problem, Result, Watch, check, conflict};
+
+use crate::engine::Engine;
+use crate::search::Monitor;
+use crate::system::System;
+use crate::tolerance::EXACT;
+
+/// Checks the directions that a search offers against a set.
+pub struct Prover<'a> {
+    region: &'a Region,
+    watch: &'a Watch,
+}
+
+impl<'a> Prover<'a> {
+    pub fn of_set(region: &'a Region, watch: &'a Watch) -> Self {
+        Self { region, watch }
+    }
+
+    fn is_proof(&self, system: &System, direction: &[f64]) -> bool {
+        shows_emptiness(self.region, &direction[self.region.width()..], &|i| system.magnitude(i))
+    }
+
+    fn conflict(&self, direction: &[f64]) -> Error {
+        conflict::of_rows(self.region, &direction[self.region.width()..])
+    }
+}
+
+impl Monitor for Prover<'_> {
+    fn watch(&self) -> &Watch {
+        self.watch
+    }
+
+    fn refute(&mut self, system: &System, direction: &[f64]) -> Result<()> {
+        if self.is_proof(system, direction) { Err(self.conflict(direction)) } else { Ok(()) }
+    }
+}
+
+/// Fails as `infeasible` if the bounds and rows are proved to have no common point.
+pub fn require_a_point(region: &Region, watch: &Watch) -> Result<()> {
+    if let Some(i) = (0..region.width()).find(|&i| region.lower[i] > region.upper[i]) {
+        return Err(conflict::of_bounds(region, i));
+    }
+    if region.row_count() == 0 {
+        return Ok(());
+    }
+    let mut engine = Engine::new(System::new(&Matrix::without_rows(0), &[], region)?);
+    let mut prover = Prover::of_set(region, watch);
+    if engine.restart(&mut prover)? && engine.best.error <= 0.01 * EXACT {
+        return Ok(());
+    }
+    let proof = refute(&engine.system, &|direction| prover.is_proof(&engine.system, direction), watch)?;
+    proof.map_or(Ok(()), |direction| Err(prover.conflict(&direction)))
+}
+
+/// If the direction proves that the problem has no solution, its x, with the largest entry of magnitude one.
+pub fn proven_ray(problem: &Problem, system: &System, direction: &[f64]) -> Option<Vec<f64>> {
+    let (ray, linear) = (&direction[..problem.dim()], [&problem.f.q, problem.auxiliary_cost()].concat());
+    let (size, magnitude) = (max_abs(ray), |i| system.magnitude(i));
+    (size > 0.0 && refutes(problem.f.matrix(), &linear, problem.lifted_region(), direction, &magnitude))
+        .then(|| ray.iter().map(|entry| entry / size).collect())
+}
+
+/// Searches the problem's system for a [`proven_ray`].
+pub fn no_solution_ray(problem: &Problem, system: &System, watch: &Watch) -> Result<Option<Vec<f64>>> {
+    let proof = refute(system, &|direction| proven_ray(problem, system, direction).is_some(), watch)?;
+    Ok(proof.and_then(|direction| proven_ray(problem, system, &direction)))
+}
+
+struct Checker<'a> {
+    original: &'a System,
+    is_proof: &'a dyn Fn(&[f64]) -> bool,
+    watch: &'a Watch,
+    proof: Option<Vec<f64>>,
+}
+
+impl Monitor for Checker<'_> {
+    fn watch(&self) -> &Watch {
+        self.watch
+    }
+
+    fn accept(&mut self, system: &System, point: &[f64], error: f64) -> Result<bool> {
+        let direction = &point[self.original.len()..];
+        self.proof = self.original.recessions(direction).find(|direction| (self.is_proof)(direction));
+        Ok(self.proof.is_some() || error * system.size(point) <= 0.1 * EXACT * system.largest)
+    }
+}
+
+fn refute(original: &System, is_proof: &dyn Fn(&[f64]) -> bool, watch: &Watch) -> Result<Option<Vec<f64>>> {
+    let (n, mut checker) = (original.len(), Checker { original, is_proof, watch, proof: None });
+    for is_bounded in [true, false].into_iter().skip(usize::from(!original.cones.is_empty())) {
+        let mut engine = Engine::new(least_violation(original, is_bounded)?);
+        let is_settled = engine.restart(&mut checker)? || engine.persist(1, &mut checker)?;
+        let size = max_abs(&engine.best.z[n..]);
+        let is_zero = size <= 1e-14 * engine.system.size(&engine.best.z);
+        if checker.proof.is_none() && !is_zero {
+            // An inexact direction is projected on the cone of valid ones, which is a well-scaled problem.
+            let system = &mut engine.system;
+            for (bounds, given) in
+                [(&mut system.lower, &original.lower), (&mut system.upper, &original.upper)]
+            {
+                bounds
+                    .iter_mut()
+                    .zip(given.iter().cycle())
+                    .for_each(|(out, &bound)| *out = if bound.is_finite() { 0.0 } else { bound });
+            }
+            (0..n).for_each(|i| system.linear[n + i] = -engine.best.z[n + i] / size);
+            system.survey();
+            engine.restart(&mut checker)?;
+        }
+        if checker.proof.is_some() || (is_settled && is_zero) {
+            break;
+        }
+    }
+    Ok(checker.proof)
+}
+
+fn least_violation(original: &System, is_bounded: bool) -> Result<System> {
+    check::room(24 * original.work())?;
+    let (n, forward) = (original.len(), original.matrix.to_sparse());
+    let cones: Vec<_> =
+        [0, n].iter().flat_map(|shift| original.cones.iter().map(move |c| (c.0 + shift, c.1))).collect();
+    let (backward, mut matrix, mut row) = (forward.transposed(), Sparse::with_cols(2 * n), Vec::new());
+    for at in 0..2 * n {
+        match at.checked_sub(n) {
+            None => row.extend(backward.row(at).map(|(j, value)| (n + j, -value))),
+            Some(i) => row.extend(forward.row(i).chain([(at, f64::from(!is_bounded))])),
+        }
+        let last_cone = cones[..cones.partition_point(|cone| cone.0 <= at)].last();
+        if let Some((start, cone)) = last_cone.filter(|(start, cone)| at < start + cone.len()) {
+            row.extend((*start..start + cone.len()).map(|j| (j, 0.0)));
+        }
+        matrix.push_row(&mut row);
+    }
+    let mut matrix = Matrix::Sparse(matrix);
+    // Dense factors exchange rows, and so find the direction to more digits.
+    if !original.matrix.is_sparse() || n <= 300 {
+        matrix = Matrix::Dense(matrix.to_dense()?);
+    }
+    let mut system = System::unscaled(matrix, cones, n);
+    let reach = if is_bounded { original.typical } else { f64::INFINITY };
+    let recession = |bound: f64| if bound.is_finite() { 0.0 } else { reach.copysign(bound) };
+    for i in 0..n {
+        (system.lower[i], system.upper[i]) = (original.lower[i], original.upper[i]);
+        (system.lower[n + i], system.upper[n + i]) =
+            (recession(original.lower[i]), recession(original.upper[i]));
+        system.linear[n + i] = original.linear[i];
+    }
+    system.typical = original.typical;
+    system.survey();
+    Ok(system)
+}

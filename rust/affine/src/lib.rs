@@ -1,0 +1,29 @@
+//! Second-order solvers for one affine variational inequality on a region, through its KKT system.
+//!
+//! With z = (x, multipliers) that system is a complementarity problem on a box and some cones. An [`Engine`] holds
+//! the system with its factors, and runs a list of [`phases`] on it. This crate alone calls Clarabel.
+
+mod basis;
+mod bimatrix;
+mod certificate;
+mod dual;
+mod engine;
+mod face;
+mod horizon;
+pub mod phases;
+mod search;
+mod side;
+mod system;
+mod tolerance;
+
+pub use basis::Basis;
+pub use bimatrix::Bimatrix;
+pub use certificate::{Prover, no_solution_ray, proven_ray, require_a_point};
+pub use dual::ActiveSet;
+pub use engine::{Curved, Engine};
+pub use horizon::Horizon;
+pub use phases::conic::{clarabel_point, suits_clarabel};
+pub use phases::game::{game_start, late_game_start};
+pub use search::Monitor;
+pub use system::System;
+pub use tolerance::{CLOSE, EXACT};

@@ -1,0 +1,58 @@
+//! Douglas-Rachford steps: regularized solves with one set of factors, each followed by a projection.
+//! On a well-conditioned dense problem they find the active set for the price of one factorization.
+
+use equipoise_linalg::vector::clip;
+use equipoise_problem::Result;
+
+use crate::face::Face;
+use crate::search::Search;
+use crate::side::Side;
+use crate::system::System;
+
+/// The regularization of the variables and of the multipliers, and the over-relaxation.
+const WEIGHTS: [f64; 2] = [0.7, 3.0];
+const RELAXATION: f64 = 1.5;
+const MAX_STEPS: usize = 40;
+
+/// Diagonal entries below this leave too little curvature for these steps.
+const LEAST_CURVATURE: f64 = 0.01;
+
+/// Whether the problem has an active set to find, and is dense with curvature throughout.
+pub(crate) fn suits(system: &System) -> bool {
+    let matrix = &system.matrix;
+    let has_bounds = system.lower.iter().chain(&system.upper).any(|bound| bound.is_finite());
+    has_bounds
+        && system.cones.is_empty()
+        && !matrix.is_sparse()
+        && (0..system.primal).all(|i| matrix.get(i, i) > LEAST_CURVATURE)
+}
+
+pub(crate) fn split(search: &mut Search, face: &mut Face) -> Result<bool> {
+    let (n, system) = (face.z.len(), search.system);
+    let weight = |i: usize| WEIGHTS[usize::from(i >= system.primal)];
+    (0..n).for_each(|i| search.basis.shift[i] = weight(i));
+    if !search.basis.factor_shifted(system, &[], search.monitor.watch())? {
+        return Ok(false);
+    }
+    let (mut shadow, mut image, mut quiet) = (face.z.clone(), vec![0.0; n], 0);
+    for _ in 0..MAX_STEPS {
+        search.poll(2)?;
+        for (i, (step, shadow)) in image.iter_mut().zip(&shadow).enumerate() {
+            *step = weight(i) * (2.0 * face.z[i] - shadow) - system.linear[i];
+        }
+        search.basis.solve(system, &mut image);
+        let mut changes = 0;
+        for (i, shadow) in shadow.iter_mut().enumerate() {
+            *shadow += RELAXATION * (image[i] - face.z[i]);
+            face.z[i] = clip(*shadow, system.lower[i], system.upper[i]);
+            let side = Side::of(*shadow, system.lower[i], system.upper[i]);
+            changes += usize::from(std::mem::replace(&mut face.sides[i], side) != side);
+        }
+        quiet = if changes <= n / 250 { quiet + 1 } else { 0 };
+        if quiet > 2 {
+            break;
+        }
+    }
+    search.step(&face.z)?;
+    face.solve(search, 8)
+}

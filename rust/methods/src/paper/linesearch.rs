@@ -1,0 +1,117 @@
+//! Algorithm 2 of Quoc and Muu: a line search between x and y = prox(x, x), then a projected subgradient step.
+
+use equipoise_linalg::vector::{add_scaled, between, distance_squared, dot};
+use equipoise_problem::bifunction::Section;
+use equipoise_problem::context::ensure_defined;
+use equipoise_problem::outcome::append;
+use equipoise_problem::{Error, Projection, Result, Stop};
+
+use super::PaperMethod;
+use super::cut::Cut;
+use super::step_size::StepSize;
+use crate::run::Run;
+
+const SEARCH_FAILED: &str = "the line search found no step, as rounding hides the decrease";
+
+pub(crate) struct LineSearch {
+    step: StepSize,
+    y: Vec<f64>,
+    z: Section,
+    g: Vec<f64>,
+    target: Vec<f64>,
+    next: Section,
+    cut: Cut,
+}
+
+impl PaperMethod for LineSearch {
+    fn regularize(&mut self, run: &mut Run) -> Result<f64> {
+        self.step.regularize(run, &mut self.y)
+    }
+
+    fn step(&mut self, run: &mut Run) -> Result<bool> {
+        let (t, value) = self.search(run)?;
+        run.problem.f.force(&self.z, &mut self.g);
+        run.problem.f.add_term_subgradients(&self.z.point, &mut self.g, run.cx)?;
+        let g_squared = dot(&self.g, &self.g);
+        if run.options.stop == Stop::Step && g_squared.sqrt() <= run.options.tol {
+            return Ok(false);
+        }
+        let sigma = -t * value / ((1.0 - t) * g_squared);
+        if !sigma.is_finite() {
+            return Err(Error::stalled(SEARCH_FAILED));
+        }
+        let gamma = run.options.gamma_at(run.iterations)?;
+        let gamma = self.descend(run, gamma, sigma)?;
+
+        run.stage = "linesearch";
+        run.advance_to(&mut self.next);
+        if let Some(history) =
+            &mut run.history.as_mut().filter(|_| run.options.method == equipoise_problem::Method::LineSearch)
+        {
+            append(&mut history.z, &self.z.point)?;
+            append(&mut history.g, &self.g)?;
+            append(&mut history.sigma, &[sigma])?;
+            append(&mut history.gamma, &[gamma])?;
+        }
+        run.record(&self.y, self.step.rho)?;
+        self.step.adapt_to_search(run, t / run.options.theta)?;
+        Ok(true)
+    }
+}
+
+impl LineSearch {
+    pub fn new(run: &mut Run) -> Result<Self> {
+        let (n, step) = (run.problem.dim(), StepSize::new(run, 0.95)?);
+        let (y, g, target) = (vec![0.0; n], vec![0.0; n], vec![0.0; n]);
+        Ok(Self { step, y, z: Section::new(n), g, target, next: Section::new(n), cut: Cut::new(n) })
+    }
+
+    /// The largest t = θᵐ that passes test (4.3), with f(z, y) there. The test can't hold at m = 0.
+    fn search(&mut self, run: &mut Run) -> Result<(f64, f64)> {
+        let (rho, theta) = (self.step.rho, run.options.theta);
+        let required = -0.5 * run.options.alpha * distance_squared(&self.y, run.x());
+        self.cut.find_normal(run, &self.y, rho)?;
+        let (mut t, mut trials) = (theta, 0);
+        while t > 1e-15 {
+            trials += 1;
+            between(run.x(), t, &self.y, &mut self.z.point);
+            run.problem.region.clip(&mut self.z.point);
+            let value = run
+                .problem
+                .f
+                .anchor(&mut self.z, run.cx)
+                .and_then(|()| self.cut.value(run, &self.z, &self.y));
+            match run.back_off(value)? {
+                Some(value) if rho * value <= required => return Ok((t, value)),
+                // A θ very near one would otherwise search almost for ever.
+                _ => t *= if trials < 1000 { theta } else { theta.min(0.5) },
+            }
+        }
+        Err(Error::stalled(SEARCH_FAILED))
+    }
+
+    /// x⁺ = Pₖ(x − γσg). Where f is undefined at x⁺, γ shrinks; the γ that was used is returned.
+    fn descend(&mut self, run: &mut Run, mut gamma: f64, sigma: f64) -> Result<f64> {
+        let mut attempt = 0;
+        loop {
+            add_scaled(run.x(), -gamma * sigma, &self.g, &mut self.target);
+            let next = &mut self.next.point;
+            match &run.options.projection {
+                Projection::Cut if attempt == 0 => {
+                    self.cut.project(run, (&self.z, &self.g), &self.target, next)?
+                }
+                Projection::Cut | Projection::Plain => run.project(&self.target, next)?,
+                Projection::Custom(project) => {
+                    project(&self.target, next)?;
+                    ensure_defined("projection", next, &self.target)?;
+                    run.problem.region.clip(next);
+                }
+            }
+            match run.problem.f.anchor(&mut self.next, run.cx) {
+                Err(Error::Undefined { .. }) if attempt < 40 => gamma *= 0.5,
+                done => return done.map(|()| gamma),
+            }
+            attempt += 1;
+        }
+    }
+}

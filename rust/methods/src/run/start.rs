@@ -1,0 +1,101 @@
+//! Where a run starts: a point of K at which f is defined.
+
+use equipoise_linalg::vector::{between, max_abs, scatter};
+use equipoise_problem::outcome::append;
+use equipoise_problem::precision::ROUNDING;
+use equipoise_problem::{Context, Error, Result};
+
+use super::Run;
+
+impl Run<'_> {
+    /// Moves the iterate into K, to a point where f is defined, and makes its section.
+    pub fn enter(&mut self) -> Result<()> {
+        if !self.is_entered {
+            let (start, mut point) = (self.x().to_vec(), vec![0.0; self.problem.dim()]);
+            if self.problem.region.contains(&start) {
+                point.copy_from_slice(&start);
+            } else {
+                self.project(&start, &mut point)?;
+            }
+            self.move_to(&point);
+            self.is_entered = true;
+            if let Err(error) = self.anchor() {
+                self.leave_undefined_start(error)?;
+            }
+            if let Some(history) = self.history.as_mut().filter(|history| history.x.is_empty()) {
+                append(&mut history.x, &self.work.here.point)?;
+            }
+        }
+        self.anchor()
+    }
+
+    pub fn anchor(&mut self) -> Result<()> {
+        if !self.is_anchored {
+            self.problem.f.anchor(&mut self.work.here, self.cx)?;
+            if !self.problem.f.terms.is_empty() {
+                self.problem.f.operator(&self.work.here, &mut self.work.force, self.cx)?;
+            }
+            self.is_anchored = true;
+        }
+        Ok(())
+    }
+
+    fn leave_undefined_start(&mut self, mut error: Error) -> Result<()> {
+        let Error::Undefined { entry, .. } = &mut error else { return Err(error) };
+        let start = self.x().to_vec();
+        let mut mean = start.clone();
+        for attempt in 0..40 {
+            let point = self.scattered(&start, attempt)?;
+            // The mean of many points is off every face that one of them is off.
+            between(&mean.clone(), 1.0 / (attempt + 2) as f64, &point, &mut mean);
+            for point in [&point, &mean].into_iter().filter(|point| **point != start) {
+                self.move_to(point);
+                match self.anchor() {
+                    // An entry that is undefined well inside K says more than one on its boundary.
+                    Err(Error::Undefined { entry: inside, .. }) => *entry = inside,
+                    other => return other,
+                }
+            }
+        }
+        self.work.here.point = start;
+        Err(error)
+    }
+
+    /// A point of K with the proportions of `start`, but too small for its errors to meet steep nonlinear terms.
+    pub(crate) fn shrunk(&mut self, start: &[f64]) -> Result<Vec<f64>> {
+        const SHARE: f64 = 0.01;
+        let (target, mut point): (Vec<f64>, _) =
+            (start.iter().map(|x| SHARE * x).collect(), vec![0.0; start.len()]);
+        self.project(&target, &mut point).map(|()| point)
+    }
+
+    /// The point of K with this number in a fixed sequence around `center`. The first ones move inward.
+    pub fn scattered(&mut self, center: &[f64], number: usize) -> Result<Vec<f64>> {
+        let (n, Context { lower, upper, length, .. }) = (center.len(), self.cx);
+        let reach = max_abs(center).max(length) * [1.0, 0.1, 10.0, 1e-3, 100.0][number % 5];
+        let moved = |i: usize| {
+            let (below, above) =
+                (reach.min(0.9 * (center[i] - lower[i])), reach.min(0.9 * (upper[i] - center[i])));
+            match number {
+                0..5 if above >= below => center[i] + above.min(0.5 * (upper[i] - center[i])),
+                0..5 => center[i] - below.min(0.5 * (center[i] - lower[i])),
+                _ => center[i] - below + scatter(number * n + i) * (below + above),
+            }
+        };
+        let (mut target, mut point): (Vec<f64>, _) = ((0..n).map(moved).collect(), vec![0.0; n]);
+        self.project(&target, &mut point)?;
+        // A projection's rounding errors are no move off a face.
+        let noise = ROUNDING * (reach + max_abs(center));
+        point
+            .iter_mut()
+            .zip(center)
+            .filter(|(point, center)| (**point - **center).abs() <= noise)
+            .for_each(|(point, center)| *point = *center);
+        // Halfway back, the point is off every face that either end is off.
+        if number % 2 == 1 {
+            between(center, 0.5, &point, &mut target);
+            return Ok(target);
+        }
+        Ok(point)
+    }
+}

@@ -1,0 +1,158 @@
+//! Coulomb's law on a product of second-order cones and intervals, after Alart and Curnier.
+//!
+//! The first entry of a contact is normal, and the others are tangential. Let the velocity u be the operator, less the
+//! slope times the length of its tangential part in each normal entry. Then x solves the variational inequality
+//! exactly when x = P(x − t u) for t > 0. P clips the normal entry at zero, and the tangential ones to the disc that
+//! the normal entry allows.
+
+use std::ops::Range;
+
+use equipoise_linalg::vector::{dot, norm, scale};
+use equipoise_linalg::{Matrix, Sparse};
+use equipoise_problem::set::Region;
+use equipoise_problem::{Result, check};
+
+pub(crate) struct Contact {
+    pub span: Range<usize>,
+    pub slope: f64,
+}
+
+pub(crate) struct Law<'a> {
+    pub region: &'a Region,
+    pub contacts: Vec<Contact>,
+    /// The number of each variable's contact.
+    owners: Vec<Option<usize>>,
+}
+
+impl<'a> Law<'a> {
+    /// `None` unless the region has cones, and nothing else but bounds.
+    pub fn on(region: &'a Region) -> Option<Self> {
+        let pieces = region.pieces.as_ref().filter(|pieces| !pieces.is_empty())?;
+        let contacts = pieces
+            .iter()
+            .map(|piece| Some(Contact { slope: piece.shape.slope()?, span: piece.span.clone() }));
+        let (contacts, mut owners) = (contacts.collect::<Option<Vec<_>>>()?, vec![None; region.dim]);
+        contacts.iter().enumerate().for_each(|(k, contact)| owners[contact.span.clone()].fill(Some(k)));
+        Some(Self { region, contacts, owners })
+    }
+
+    fn contact_of(&self, i: usize) -> Option<&Contact> {
+        self.owners[i].map(|k| &self.contacts[k])
+    }
+
+    /// The variables that P treats together with this one.
+    pub fn block_of(&self, i: usize) -> Range<usize> {
+        self.contact_of(i).map_or(i..i + 1, |contact| contact.span.clone())
+    }
+
+    pub fn velocity(&self, force: &[f64]) -> Vec<f64> {
+        let mut velocity = force.to_vec();
+        for Contact { span, slope } in &self.contacts {
+            velocity[span.start] -= slope * norm(&force[span.start + 1..span.end]);
+        }
+        velocity
+    }
+
+    /// The velocity's Jacobian, from the operator's and its value.
+    pub fn mobility(&self, jacobian: &Matrix, force: &[f64]) -> Sparse {
+        let (mut mobility, mut row) = (Sparse::with_cols(force.len()), Vec::new());
+        for i in 0..force.len() {
+            jacobian.for_row(i, |j, value| row.push((j, value)));
+            if let Some(Contact { span, slope }) = self.contact_of(i).filter(|own| own.span.start == i) {
+                let speed = norm(&force[i + 1..span.end]);
+                for k in (i + 1..span.end).filter(|_| speed > 0.0) {
+                    jacobian.for_row(k, |j, value| row.push((j, -slope * force[k] / speed * value)));
+                }
+            }
+            mobility.push_row(&mut row);
+        }
+        mobility
+    }
+
+    /// The same matrix, with room for its diagonal and for its products with the derivative of P.
+    pub fn padded(&self, matrix: &Matrix) -> Result<Sparse> {
+        let (mut padded, mut row) = (Sparse::with_cols(matrix.cols()), Vec::new());
+        check::room(self.contacts.iter().map(|contact| 8 * contact.span.len().pow(2)).sum())?;
+        for i in 0..matrix.rows() {
+            row.extend(self.block_of(i).map(|j| (j, 0.0)));
+            let mut covered = 0;
+            matrix.for_row(i, |j, value| {
+                if j >= covered {
+                    let block = self.block_of(j);
+                    covered = block.end;
+                    row.extend(block.map(|k| (k, 0.0)));
+                }
+                row.push((j, value));
+            });
+            padded.push_row(&mut row);
+        }
+        Ok(padded)
+    }
+
+    /// x = P(v)
+    pub fn project(&self, v: &[f64], x: &mut [f64]) {
+        x.copy_from_slice(v);
+        self.region.clip(x);
+        for Contact { span, slope } in &self.contacts {
+            x[span.start] = v[span.start].max(0.0);
+            let (radius, tangent) = (slope * x[span.start], &mut x[span.start + 1..span.end]);
+            let length = norm(tangent);
+            if length > radius {
+                scale(radius / length, tangent);
+            }
+        }
+    }
+
+    /// Multiplies a padded matrix from the right by the derivative of P at v.
+    pub fn chain(&self, v: &[f64], matrix: &mut Sparse) {
+        let mut at = 0;
+        while let Some(&j) = matrix.indices.get(at) {
+            let entries = &mut matrix.values[at..at + self.block_of(j).len()];
+            match self.contact_of(j) {
+                Some(Contact { span, slope }) => chain_contact(&v[span.clone()], *slope, entries),
+                None if v[j] <= self.region.lower[j] || v[j] >= self.region.upper[j] => entries[0] = 0.0,
+                None => {}
+            }
+            at += entries.len();
+        }
+    }
+}
+
+fn chain_contact(v: &[f64], slope: f64, row: &mut [f64]) {
+    let (radius, length) = (slope * v[0], norm(&v[1..]));
+    if radius <= 0.0 {
+        row.fill(0.0);
+    } else if length > radius {
+        let along = dot(&row[1..], &v[1..]) / length;
+        row[0] += slope * along;
+        (1..v.len()).for_each(|k| row[k] = radius / length * (row[k] - along * v[k] / length));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use equipoise_linalg::vector::{distance, scatter};
+
+    use super::*;
+    use equipoise_problem::set::{product, second_order, uniform_bounds};
+
+    #[test]
+    fn the_chained_derivative_matches_differences() {
+        const STEP: f64 = 1e-7;
+        let parts = [second_order(3, 0.7), uniform_bounds(2, -0.2, 0.2), second_order(2, 1.5)];
+        let region = product(&parts.iter().map(|part| part.as_ref().unwrap()).collect::<Vec<_>>()).unwrap();
+        let (law, n) = (Law::on(&region).unwrap(), region.dim);
+        for (case, j) in (0..40).flat_map(|case| (0..n).map(move |j| (case, j))) {
+            let mut v: Vec<f64> = (0..n).map(|i| scatter(case * n + i) - 0.41).collect();
+            let mut derivative = law.padded(&Matrix::scalar(n, 1.0)).unwrap();
+            law.chain(&v, &mut derivative);
+            let (derivative, mut before, mut after) =
+                (Matrix::Sparse(derivative), vec![0.0; n], vec![0.0; n]);
+            law.project(&v, &mut before);
+            v[j] += STEP;
+            law.project(&v, &mut after);
+            before.iter_mut().enumerate().for_each(|(i, x)| *x += STEP * derivative.get(i, j));
+            assert!(distance(&before, &after) < 1e-3 * STEP, "case {case}, column {j}");
+        }
+    }
+}

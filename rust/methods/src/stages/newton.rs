@@ -1,0 +1,327 @@
+//! Josephy's Newton method: each step solves the problem with F replaced by its linearization, plus a
+//! quadratic regularization that grows when the linearization misleads.
+//!
+//! The unknown of each linear problem is the step, so that it also refines a point that is almost exact.
+
+use std::collections::VecDeque;
+
+use equipoise_affine::{Engine, System};
+use equipoise_linalg::Matrix;
+use equipoise_linalg::vector::{axpy, between, dot, max_abs, norm};
+use equipoise_problem::bifunction::Section;
+use equipoise_problem::error::defined;
+use equipoise_problem::{Error, Problem, Result, Status};
+
+use crate::run::Run;
+
+const MAX_STEPS: usize = 150;
+/// Steps in a row that may fail to lower the merit.
+const PATIENCE: usize = 10;
+/// A condition's value below this share of its terms is rounding, and calls for no step.
+const NOISE: f64 = 2.0 * f64::EPSILON;
+/// Once the terms of a force have grown by this factor, its violation at the start would be lost in them.
+const SWAMPING: f64 = 1e13;
+
+/// The variables and multipliers, and the operator there.
+#[derive(Clone)]
+struct Point {
+    z: Vec<f64>,
+    force: Vec<f64>,
+}
+
+struct Newton<'a> {
+    problem: &'a Problem,
+    engine: Option<Engine>,
+    jacobian: Matrix,
+    /// The regularization, as a share of the operator's scale.
+    damping: f64,
+    /// The newest first. A step must improve on the worst of them.
+    recent: VecDeque<Point>,
+    section: Section,
+}
+
+/// Runs from the iterate, a point of K, and returns whether the run is solved. If not, it ends at its best point.
+pub(crate) fn newton(run: &mut Run) -> Result<bool> {
+    newton_with(run, None)
+}
+
+/// The same, with the symbolic analysis of an engine for the same problem.
+pub(crate) fn newton_with(run: &mut Run, engine: Option<Engine>) -> Result<bool> {
+    let Some(mut newton) = Newton::new(run)? else { return Ok(false) };
+    newton.engine = engine;
+    let kept = run.work.differenced.take().filter(|_| !run.has_own_start);
+    let is_stale = kept.map(|jacobian| newton.jacobian = jacobian).is_some();
+    run.stage = "linearized";
+    match newton.iterate(run, is_stale) {
+        Ok(true) if !run.problem.has_cheap_jacobian() => {
+            run.work.differenced = Some(newton.jacobian);
+            Ok(true)
+        }
+        Err(Error::Halt(Status::Diverged | Status::Stalled, _)) => Ok(false),
+        done => done,
+    }
+}
+
+/// The auxiliary variables and multipliers that one Newton step from the iterate would give it.
+pub fn dual_at(run: &mut Run) -> Result<Option<Vec<f64>>> {
+    let Some(mut newton) = Newton::new(run)? else { return Ok(None) };
+    let here = newton.recent[0].clone();
+    newton.linearize(run, &here)?;
+    Ok(newton.solve_model(run, &here)?.map(|target| target[here.force.len()..].to_vec()))
+}
+
+impl<'a> Newton<'a> {
+    fn new(run: &mut Run<'a>) -> Result<Option<Self>> {
+        let problem = run.problem;
+        if !(problem.is_explicit() && problem.can_linearize()) || defined(run.find_force())?.is_none() {
+            return Ok(None);
+        }
+        let mut point = Point { z: run.x().to_vec(), force: run.work.force.clone() };
+        point.z.extend(run.work.dual.iter().filter(|_| run.has_dual));
+        point.z.resize(problem.lifted_region().width() + problem.lifted_region().row_count(), 0.0);
+        let (jacobian, section) = (Matrix::without_rows(0), Section::new(problem.dim()));
+        Ok(Some(Self { problem, engine: None, jacobian, damping: 0.0, recent: [point].into(), section }))
+    }
+
+    fn linearize(&mut self, run: &mut Run, here: &Point) -> Result<()> {
+        let x = &here.z[..here.force.len()];
+        self.jacobian = run.work.differences.jacobian(self.problem, (x, &here.force), run.cx)?;
+        Ok(())
+    }
+
+    /// The size of the operator's terms.
+    fn terms(&self, point: &Point) -> Vec<f64> {
+        let mut terms = point.force.clone();
+        self.jacobian.abs_mul(&point.z[..terms.len()], &mut terms);
+        terms.iter_mut().zip(&point.force).for_each(|(term, force)| *term += force.abs());
+        terms
+    }
+
+    /// With `is_stale`, the first step uses the present Jacobian, which is that of another point.
+    fn iterate(&mut self, run: &mut Run, mut is_stale: bool) -> Result<bool> {
+        let (n, tol, mut needs_jacobian) = (run.problem.dim(), run.options.tol, !is_stale);
+        let (mut best, mut idle, mut first_terms) = (self.recent[0].clone(), 0, Vec::new());
+        let (mut peak, mut last_step, mut short_steps) = (0.0f64, f64::INFINITY, 0);
+        for _ in 0..MAX_STEPS {
+            run.check_limit()?;
+            let here = self.recent[0].clone();
+            if needs_jacobian {
+                self.linearize(run, &here)?;
+                is_stale = false;
+            }
+            if first_terms.is_empty() {
+                first_terms = self.terms(&here);
+            }
+            let target = self.solve_model(run, &here)?;
+            let Some(Engine { system, .. }) = &self.engine else { break };
+            let size = max_abs(&system.scaled(&here.z));
+            peak = peak.max(size);
+            if let Some(target) = &target {
+                let step: Vec<f64> = (0..n).map(|i| target[i] - here.z[i]).collect();
+                let size = size.max(tol.sqrt() * peak).max(f64::MIN_POSITIVE);
+                // A regularized step is short even where no solution is near.
+                last_step =
+                    if self.damping == 0.0 { max_abs(&system.scaled(&step)) / size } else { last_step };
+            }
+            let step = match target {
+                Some(target) => self.search(run, &here, &target, is_stale)?,
+                None => None,
+            };
+            let Some((next, t)) = step else {
+                run.record(&here.z[..n], f64::NAN)?;
+                needs_jacobian = is_stale;
+                self.damping = if is_stale { self.damping } else { (10.0 * self.damping).max(1e-2) };
+                if self.damping > 1e4 || (!is_stale && last_step <= tol) {
+                    break;
+                }
+                continue;
+            };
+            let terms = self.terms(&next);
+            if (0..n).any(|i| {
+                first_terms[i] > 0.0
+                    && terms[i] > SWAMPING * first_terms[i]
+                    && next.force[i].abs() < first_terms[i] * 4.0
+            }) {
+                break;
+            }
+            let (merit, before) = (self.merit(&next), self.merit(&here));
+            short_steps = if last_step <= tol { short_steps + 1 } else { 0 };
+            let has_converged = merit <= 0.1 * before && last_step.min(1.0) * merit <= 0.1 * tol * before;
+            run.visit(&next.z, &next.force);
+            let is_solved = (has_converged || short_steps > PATIENCE / 2) && run.conclude()?;
+            run.record(&next.z[..n], f64::NAN)?;
+            if is_solved || merit == 0.0 || run.objection.is_some() {
+                return Ok(is_solved);
+            }
+            needs_jacobian = self.problem.has_jacobian() || t < 1.0 || merit > 0.5 * before;
+            if !needs_jacobian {
+                self.update_by_secant(&here, &next);
+                is_stale = true;
+            }
+            self.damping = match t {
+                1.0 if self.damping < 1e-8 => 0.0,
+                1.0 => 0.1 * self.damping,
+                0.1.. => self.damping,
+                _ => (10.0 * self.damping).max(1e-3),
+            };
+            (best, idle) = if merit < 0.8 * self.merit(&best) { (next.clone(), 0) } else { (best, idle + 1) };
+            if idle > PATIENCE {
+                break;
+            }
+            self.recent.push_front(next);
+            self.recent.truncate(3);
+        }
+        run.visit(&best.z, &best.force);
+        Ok(last_step <= tol.sqrt() && run.conclude()?)
+    }
+
+    /// The values of the KKT conditions, with those that are only rounding set to zero.
+    fn conditions(&self, point: &Point) -> Vec<f64> {
+        let (region, mut sizes) = (self.problem.lifted_region(), self.terms(point));
+        let mut values = [&point.force, self.problem.auxiliary_cost()].concat();
+        sizes.extend(self.problem.auxiliary_cost().iter().map(|cost| cost.abs()));
+        for (row, rhs) in region.row_blocks().iter().flat_map(|rows| &rows.rhs).enumerate() {
+            let (multiplier, rhs) = (point.z[region.width() + row], if rhs.is_finite() { *rhs } else { 0.0 });
+            let (mut slack, mut size) = (rhs, rhs.abs());
+            region.for_row(row, |i, entry| {
+                (slack, size) = (slack - entry * point.z[i], size + (entry * point.z[i]).abs());
+                (values[i], sizes[i]) =
+                    (values[i] + entry * multiplier, sizes[i] + (entry * multiplier).abs());
+            });
+            values.push(slack);
+            sizes.push(size);
+        }
+        values
+            .iter_mut()
+            .zip(sizes)
+            .filter(|(value, size)| value.abs() <= NOISE * size)
+            .for_each(|(value, _)| *value = 0.0);
+        values
+    }
+
+    /// The solution of the regularized linearization at `here`.
+    fn solve_model(&mut self, run: &mut Run, here: &Point) -> Result<Option<Vec<f64>>> {
+        let (n, region, mut watch) = (here.force.len(), self.problem.lifted_region(), run.cx.watch);
+        let (x, mut center) = (&here.z[..n], here.clone());
+        let first_cone = here.z.len() - region.conic.rhs.len();
+        center.z[first_cone..].fill(0.0);
+        // Each variable is regularized on the scale of its own force, so that their units don't matter.
+        let stiffness = |i: usize| {
+            let length = if x[i] == 0.0 { run.size() } else { x[i].abs() };
+            self.jacobian
+                .get(i, i)
+                .abs()
+                .max(terms_of(&self.jacobian, i, x, here.force[i]) / length.max(1e-3 * run.size()))
+        };
+        let pull = equipoise_linalg::Sparse::diagonal((0..n).map(stiffness).collect());
+        let (matrix, values) =
+            (self.jacobian.plus(self.damping, &Matrix::Sparse(pull))?, self.conditions(&center));
+        if !(0.0..1e150).contains(&max_abs(&values).max(max_abs(matrix.values()))) {
+            return Err(Error::halt(Status::Diverged));
+        }
+        let is_first = self.engine.is_none();
+        let mut system =
+            System::new(&matrix, &[&here.force, self.problem.auxiliary_cost()].concat(), region)?;
+        system.center_at(&center.z, &values);
+        let engine = Engine::after(self.engine.take(), system);
+        let engine = self.engine.insert(engine);
+        if !is_first || run.has_dual || here.z.len() == n || n < 200 {
+            let start: Vec<f64> = here.z.iter().zip(&center.z).map(|(z, center)| z - center).collect();
+            engine.seed(&engine.system.scaled(&start));
+        }
+        let is_exact = engine.resume(&mut watch)? || engine.restart(&mut watch)?;
+        let is_found = is_exact || engine.best.error < 1e-9 || (n <= 100 && engine.persist(1, &mut watch)?);
+        let (system, mut target) = (&engine.system, center.z);
+        for (i, (target, step)) in target.iter_mut().zip(&engine.best.z).enumerate() {
+            *target = match i < region.width() {
+                true if *step == system.lower[i] => region.lower[i],
+                true if *step == system.upper[i] => region.upper[i],
+                _ => *target + step * system.scale[i],
+            };
+        }
+        let is_sensible = max_abs(&target[..n]) <= 1e6 * max_abs(x).max(run.work.scale.reach());
+        Ok(((is_found || engine.best.error < 1e-6) && (is_sensible || self.damping == 0.0 && is_exact))
+            .then_some(target))
+    }
+
+    /// The norm of the KKT system's natural residual, in the units of the last model.
+    fn merit(&self, point: &Point) -> f64 {
+        let Some(Engine { system, .. }) = &self.engine else { return f64::NAN };
+        let (region, z) = (self.problem.lifted_region(), system.scaled(&point.z));
+        let mut residual = self.conditions(point);
+        for (i, value) in residual.iter_mut().enumerate() {
+            let (lower, upper) = region.kkt_bounds(i);
+            *value = (*value * system.weight[i])
+                .max(z[i] - upper / system.scale[i])
+                .min(z[i] - lower / system.scale[i]);
+        }
+        for (start, cone) in &system.cones {
+            let span = *start..start + cone.len();
+            span.clone().for_each(|i| residual[i] = z[i] - residual[i]);
+            cone.project_dual(&mut residual[span.clone()], 0.0);
+            span.for_each(|i| residual[i] = z[i] - residual[i]);
+        }
+        norm(&residual)
+    }
+
+    /// Backtracks toward `here` until the merit falls or the linearization is accurate.
+    fn search(
+        &mut self,
+        run: &mut Run,
+        here: &Point,
+        target: &[f64],
+        is_stale: bool,
+    ) -> Result<Option<(Point, f64)>> {
+        let n = here.force.len();
+        let reference =
+            self.recent.iter().take(if is_stale { 1 } else { 3 }).map(|p| self.merit(p)).fold(0.0, f64::max);
+        let direction: Vec<f64> = (0..n).map(|i| target[i] - here.z[i]).collect();
+        let (mut predicted, mut next, mut t) = (vec![0.0; n], here.clone(), 1.0);
+        self.jacobian.mul(&direction, &mut predicted);
+        let Some(Engine { system: System { weight, .. }, .. }) = &self.engine else { return Ok(None) };
+        for _ in 0..if is_stale { 1 } else { 9 } {
+            if t == 1.0 {
+                next.z.copy_from_slice(target)
+            } else {
+                between(&here.z, t, target, &mut next.z)
+            }
+            self.problem.lifted_region().tidy(&mut next.z)?;
+            let evaluated =
+                run.problem.f.operator_at(&next.z[..n], &mut self.section, &mut next.force, run.cx);
+            if run.back_off(evaluated)?.is_some() {
+                let expected = |i: usize| weight[i] * t * predicted[i];
+                let surprise: Vec<f64> =
+                    (0..n).map(|i| weight[i] * (next.force[i] - here.force[i]) - expected(i)).collect();
+                let is_accurate =
+                    !is_stale && norm(&surprise) <= 0.2 * norm(&(0..n).map(expected).collect::<Vec<_>>());
+                if is_accurate || self.merit(&next) <= (1.0 - 1e-4 * t) * reference {
+                    return Ok(Some((next, t)));
+                }
+            }
+            t *= if t > 0.2 { 0.5 } else { 0.25 };
+        }
+        Ok(None)
+    }
+
+    /// Broyden's update, with each variable measured in the units of the last model.
+    fn update_by_secant(&mut self, here: &Point, next: &Point) {
+        let (Matrix::Dense(jacobian), Some(Engine { system, .. })) = (&mut self.jacobian, &self.engine)
+        else {
+            return;
+        };
+        let n = here.force.len();
+        let step: Vec<f64> = (0..n).map(|i| next.z[i] - here.z[i]).collect();
+        let weighted: Vec<f64> = (0..n).map(|i| step[i] / system.scale[i].powi(2)).collect();
+        let length = dot(&step, &weighted);
+        for i in (0..n).filter(|_| length.is_normal()) {
+            let surprise = next.force[i] - here.force[i] - dot(jacobian.row(i), &step);
+            axpy(surprise / length, &weighted, jacobian.row_mut(i));
+        }
+    }
+}
+
+fn terms_of(jacobian: &Matrix, i: usize, x: &[f64], force: f64) -> f64 {
+    let mut terms = force.abs();
+    jacobian.for_row(i, |j, entry| terms += (entry * x[j]).abs());
+    terms
+}

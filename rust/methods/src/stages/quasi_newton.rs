@@ -1,0 +1,105 @@
+//! The default method's cheapest phase for a nonlinear operator: Anderson steps, one evaluation each.
+
+use equipoise_linalg::vector::{distance, max_abs, norm};
+use equipoise_problem::bifunction::Section;
+use equipoise_problem::error::attempt;
+use equipoise_problem::{Error, Result, Status};
+use equipoise_prox::anderson::{ForwardBackward, Iterate, accelerate};
+
+use crate::run::Run;
+
+/// The distance covered counts as at least this share of x, or a good start would ask for more than rounding allows.
+const LEAST_DISTANCE: f64 = 1e-4;
+/// Beyond this multiple of the data's size, only Newton's step can tell a solution from a runaway.
+const FAR_OUT: f64 = 1e4;
+
+struct Outer<'a, 'run> {
+    run: &'a mut Run<'run>,
+    section: Section,
+    start: Vec<f64>,
+    /// The motion, as a share of the distance covered, below which the next verdict is asked for.
+    threshold: f64,
+    /// The iterate with the least motion per step.
+    best: Option<(f64, Iterate)>,
+    steps_left: usize,
+    is_first: bool,
+    is_solved: bool,
+}
+
+impl ForwardBackward for Outer<'_, '_> {
+    fn forward(&mut self, x: &[f64], out: &mut [f64]) -> Result<()> {
+        self.run.problem.f.operator_at(x, &mut self.section, out, self.run.cx)
+    }
+
+    fn backward(&mut self, point: &[f64], step: f64, out: &mut [f64]) -> Result<()> {
+        self.run.work.subproblems.backward(self.run.problem, point, step, out, self.run.cx.watch)
+    }
+
+    fn restore(&mut self, x: &mut [f64]) -> Result<()> {
+        let outside = x.to_vec();
+        self.run.project(&outside, x)
+    }
+
+    fn visit(&mut self, iterate: &Iterate, step: f64) -> Result<bool> {
+        if std::mem::take(&mut self.is_first) {
+            return Ok(false);
+        }
+        let (run, rate) = (&mut *self.run, iterate.motion / step);
+        self.steps_left -= 1;
+        let can_tell =
+            run.problem.is_explicit() && run.problem.can_linearize() && !run.work.subproblems.is_nonsmooth;
+        if can_tell && max_abs(&iterate.x) > FAR_OUT * run.work.scale.reach() {
+            return Ok(true);
+        }
+        if self.best.as_ref().is_none_or(|(least, _)| rate < *least) {
+            self.best = Some((rate, iterate.clone()));
+        }
+        // Measured by the distance covered, the accuracy is the same wherever the origin lies.
+        let size = norm(&iterate.x);
+        let motion = iterate.motion
+            / distance(&iterate.x, &self.start)
+                .min(size.max(run.options.tol * norm(&self.start)))
+                .max(LEAST_DISTANCE * size);
+        run.visit(&iterate.x, &iterate.force);
+        if motion <= self.threshold || iterate.motion == 0.0 {
+            self.is_solved = run.conclude()?;
+            self.threshold = motion * (run.options.tol / run.judge()?).clamp(0.01, 0.5);
+        }
+        run.record(&iterate.x, f64::NAN)?;
+        if !self.is_solved {
+            run.check_limit()?;
+        }
+        Ok(self.is_solved || self.steps_left == 0 || run.objection.is_some())
+    }
+}
+
+/// Unless it solves the problem, it ends at its best point.
+pub(crate) fn quasi_newton(run: &mut Run) -> Result<bool> {
+    run.stage = "quasi-newton";
+    let mut step = run.natural_step()?;
+    let (n, start, force) = (run.problem.dim(), run.x().to_vec(), run.work.force.clone());
+    // A Jacobian by differences costs n evaluations, so a larger problem gets more patience.
+    let size = if run.problem.is_explicit() { n } else { n + 200 };
+    let (patience, steps_left, threshold) =
+        (6 + size.min(600) / 8, 40 + 4 * size.min(1000), 0.05 * run.options.tol);
+    let (section, best) = (Section::new(n), None);
+    let mut outer = Outer {
+        run,
+        section,
+        start: start.clone(),
+        threshold,
+        best,
+        steps_left,
+        is_first: true,
+        is_solved: false,
+    };
+    match attempt(accelerate(&mut outer, &start, &force, &mut step, patience)) {
+        Ok(_) | Err(Error::Halt(Status::Diverged, _)) => {}
+        Err(error) => return Err(error),
+    }
+    let Outer { is_solved, best, .. } = outer;
+    if let Some((_, best)) = best.filter(|_| !is_solved) {
+        run.visit(&best.x, &best.force);
+    }
+    Ok(is_solved)
+}

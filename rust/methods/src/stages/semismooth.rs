@@ -1,0 +1,370 @@
+//! The cheap steps for a nonlinear operator on a polyhedron: one factorization each, on the KKT conditions.
+//!
+//! In [`Course::Descent`] a step must lower the Fischer-Burmeister merit. It is Newton's step on the active set, or
+//! else Newton's step on the Fischer-Burmeister equations, or else the merit's gradient.
+//!
+//! That merit also falls toward the tail of a force that fades, and has local minima. So [`Course::Flow`] follows the
+//! forces instead, by implicit steps under a quadratic regularization that vanishes with them.
+
+use equipoise_affine::{Basis, System};
+use equipoise_linalg::Matrix;
+use equipoise_linalg::vector::{clip, dot, max_abs};
+use equipoise_problem::bifunction::Section;
+use equipoise_problem::error::defined;
+use equipoise_problem::jacobian::tangent_constants;
+use equipoise_problem::{Problem, Result};
+
+use crate::run::Run;
+
+const MAX_STEPS: usize = 120;
+/// Steps in a row that may fail to halve the merit, in each course.
+const PATIENCE: [usize; 2] = [12, 50];
+/// A step must improve on the largest of this many merits.
+const MEMORY: usize = 4;
+/// A condition's value below this share of its terms is rounding, and calls for no step.
+const NOISE: f64 = 2.0 * f64::EPSILON;
+/// A step goes at most this share of the way to a point at which the operator is undefined.
+const BACKTRACK: f64 = 0.5;
+/// A step this many times longer than the point comes from a singular matrix.
+const WILD: f64 = 1e5;
+/// The flow moves a variable by about this share of itself at most.
+const FLOW_REACH: f64 = 0.5;
+
+/// After a step that left less than this share of the merit, the same factors are tried for the next.
+const REUSABLE: f64 = 0.01;
+/// A step with old factors must leave less than this share.
+const STILL_GOOD: f64 = 0.25;
+
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Course {
+    Descent,
+    Flow,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Direction {
+    /// On the active set, with an earlier Jacobian.
+    Chord,
+    ActiveSet,
+    Fischer,
+    Gradient,
+    Flow,
+}
+
+impl Direction {
+    /// The name of its stage, and how many lengths are tried along it.
+    fn traits(self) -> (&'static str, usize) {
+        match self {
+            Self::Chord => ("active set", 1),
+            Self::ActiveSet => ("active set", 2),
+            Self::Fischer => ("semismooth", 10),
+            Self::Gradient => ("descent", 20),
+            Self::Flow => ("flow", 20),
+        }
+    }
+}
+
+/// The unknowns, the operator, the scaled values of the conditions, and the merit.
+#[derive(Clone, Default)]
+struct Point {
+    z: Vec<f64>,
+    force: Vec<f64>,
+    values: Vec<f64>,
+    merit: f64,
+}
+
+/// The scaling, the symbolic analysis and the multipliers, which a re-solve keeps.
+pub struct Linearization {
+    system: System,
+    basis: Basis,
+    here: Point,
+    next: Point,
+    best: Point,
+    step: Vec<f64>,
+    /// The scaled size of each condition's terms.
+    terms: Vec<f64>,
+    section: Section,
+    /// Whether the system is the linearization at `here`, and whether the last step went so well that it needn't be.
+    is_fresh: bool,
+    is_reusable: bool,
+}
+
+/// φ(a, b) = a + b − √(a² + b²), and its slopes. An infinite a leaves b.
+#[inline(always)]
+fn fischer(a: f64, b: f64) -> [f64; 3] {
+    if a == f64::INFINITY {
+        return [b, 0.0, 1.0];
+    }
+    let root = (a * a + b * b).sqrt();
+    match a + b {
+        _ if root == 0.0 => [0.0, 0.5, 0.5],
+        sum => {
+            [if sum > 0.0 { 2.0 * a * b / (sum + root) } else { sum - root }, 1.0 - a / root, 1.0 - b / root]
+        }
+    }
+}
+
+/// The Fischer-Burmeister residual of index i, and its slopes in the scaled unknown and in the condition.
+#[inline(always)]
+fn residual(problem: &Problem, system: &System, point: &Point, i: usize) -> [f64; 3] {
+    let ((lower, upper), z, inverse) = (problem.region.kkt_bounds(i), point.z[i], 1.0 / system.scale[i]);
+    let [inner, in_room, in_value] = fischer((upper - z) * inverse, -point.values[i]);
+    let [outer, in_gap, in_inner] = fischer((z - lower) * inverse, -inner);
+    [outer, in_gap + in_inner * in_room, in_inner * in_value]
+}
+
+/// Runs from the iterate, and returns whether the run is solved. If not, it ends at its best point.
+pub(crate) fn semismooth(run: &mut Run, course: Course) -> Result<bool> {
+    if !(run.problem.has_multipliers() && run.problem.can_linearize()) || defined(run.find_force())?.is_none()
+    {
+        return Ok(false);
+    }
+    let mut own = Linearization::at(run)?;
+    let ending = own.iterate(run, course);
+    if matches!(ending, Ok(true)) {
+        run.work.linearization = Some(own);
+    } else if ending.is_ok() || run.verdict.is_none() {
+        run.visit(&own.best.z, &own.best.force);
+    }
+    ending
+}
+
+impl Linearization {
+    fn at(run: &mut Run) -> Result<Box<Self>> {
+        let (problem, n) = (run.problem, run.problem.dim());
+        let mut own = match run.work.linearization.take().filter(|_| !run.has_own_start) {
+            Some(own) => own,
+            None => {
+                let jacobian = run.jacobian()?;
+                let terms = tangent_constants(&jacobian, run.x(), &run.work.force);
+                let system = System::new(&jacobian, &terms, &problem.region)?;
+                let room = || vec![0.0; system.len()];
+                let here = Point { z: room(), force: vec![0.0; n], values: room(), merit: 0.0 };
+                let (next, best, step, terms, section) =
+                    (here.clone(), here.clone(), room(), room(), Section::new(n));
+                let (basis, is_fresh, is_reusable) = (Basis::new(&system), true, false);
+                Box::new(Self {
+                    basis,
+                    system,
+                    here,
+                    next,
+                    best,
+                    step,
+                    terms,
+                    section,
+                    is_fresh,
+                    is_reusable,
+                })
+            }
+        };
+        own.next.z[n..].copy_from_slice(if run.has_dual { &run.work.dual } else { &own.here.z[n..] });
+        own.next.z[..n].copy_from_slice(run.x());
+        own.next.force.copy_from_slice(&run.work.force);
+        (n..own.next.z.len()).for_each(|i| {
+            own.next.z[i] =
+                clip(own.next.z[i], problem.region.kkt_bounds(i).0, problem.region.kkt_bounds(i).1)
+        });
+        own.terms.fill(0.0);
+        own.assess(problem);
+        std::mem::swap(&mut own.here, &mut own.next);
+        own.keep_as_best();
+        Ok(own)
+    }
+
+    fn keep_as_best(&mut self) {
+        self.best.z.copy_from_slice(&self.here.z);
+        self.best.force.copy_from_slice(&self.here.force);
+        self.best.merit = self.here.merit;
+    }
+
+    fn relinearize(&mut self, problem: &Problem, jacobian: &Matrix) -> Result<()> {
+        if let (Matrix::Dense(own), Matrix::Dense(new), 0) =
+            (&mut self.system.matrix, jacobian, problem.region.row_count())
+        {
+            own.values.copy_from_slice(&new.values);
+            self.system.matrix.scale_rows_and_columns(&self.system.weight, &self.system.scale);
+            self.basis.forget_pattern();
+            return Ok(());
+        }
+        let system = self.system.relinearized(jacobian, &problem.region)?;
+        self.basis = std::mem::take(&mut self.basis).succeeded_by(&self.system, &system);
+        self.system = system;
+        Ok(())
+    }
+
+    /// Sets the values and the merit of `next` from its unknowns and its force.
+    fn assess(&mut self, problem: &Problem) {
+        let (region, n, Point { z, force, values, .. }) = (&problem.region, problem.dim(), &mut self.next);
+        values[..n].copy_from_slice(force);
+        for (row, rhs) in region.ineq.rhs.iter().chain(&region.eq.rhs).enumerate() {
+            values[n + row] = if rhs.is_finite() { *rhs } else { 0.0 };
+            region.for_row(row, |i, entry| {
+                values[n + row] -= entry * z[i];
+                values[i] += entry * z[n + row];
+            });
+        }
+        for ((value, weight), terms) in values.iter_mut().zip(&self.system.weight).zip(&self.terms) {
+            *value = if (*value * weight).abs() <= NOISE * terms { 0.0 } else { *value * weight };
+        }
+        self.next.merit = (0..self.step.len())
+            .map(|i| residual(problem, &self.system, &self.next, i)[0].powi(2))
+            .sum::<f64>()
+            .sqrt();
+    }
+
+    fn iterate(&mut self, run: &mut Run, course: Course) -> Result<bool> {
+        let (n, tol) = (run.problem.dim(), run.options.tol);
+        let (mut merits, mut milestone, mut idle, mut peak) =
+            ([self.here.merit; MEMORY], f64::INFINITY, 0, 0.0f64);
+        let mut first = Direction::ActiveSet;
+        for number in 0..MAX_STEPS {
+            run.check_limit()?;
+            (0..self.step.len()).for_each(|i| self.step[i] = self.here.z[i] / self.system.scale[i]);
+            self.system.matrix.abs_mul(&self.step, &mut self.terms);
+            let (size, reference) = (max_abs(&self.step), max_abs(&merits));
+            peak = peak.max(size);
+            let directions = match course {
+                // With rows the other directions crawl, and the linearized problem is better solved whole.
+                Course::Descent if self.step.len() > n => &[Direction::ActiveSet][..],
+                Course::Descent => &[Direction::ActiveSet, Direction::Fischer, Direction::Gradient]
+                    [usize::from(first == Direction::Fischer)..],
+                Course::Flow => &[Direction::Flow],
+            };
+            let mut taken = None;
+            let chord = (self.is_reusable && course == Course::Descent).then_some(&Direction::Chord);
+            for &direction in chord.into_iter().chain(directions) {
+                if direction != Direction::Chord && !std::mem::replace(&mut self.is_fresh, true) {
+                    self.relinearize(run.problem, &run.jacobian()?)?;
+                }
+                let is_sensible =
+                    self.find(run, direction)? && max_abs(&self.step) <= WILD * size.max(self.here.merit);
+                if is_sensible && let Some(t) = self.search(run, direction, reference)? {
+                    taken = Some((direction, t));
+                    break;
+                }
+            }
+            let Some((direction, t)) = taken else { return Ok(false) };
+            // Only steps on the active set land on the bounds, so they get their turn again once a step has gone well.
+            let (before, merit) = (self.here.merit, self.next.merit);
+            let is_on_active_set = matches!(direction, Direction::Chord | Direction::ActiveSet);
+            (self.is_fresh, self.is_reusable) = (false, is_on_active_set && merit <= REUSABLE * before);
+            first = if is_on_active_set || (t == 1.0 && merit <= 0.1 * before) {
+                Direction::ActiveSet
+            } else {
+                Direction::Fischer
+            };
+            std::mem::swap(&mut self.here, &mut self.next);
+            let length = max_abs(&self.step) / size.max(tol.sqrt() * peak).max(f64::MIN_POSITIVE);
+            let has_converged = merit <= 0.1 * before && length.min(1.0) * merit <= 0.1 * tol * before;
+            run.stage = direction.traits().0;
+            run.visit(&self.here.z, &self.here.force);
+            let is_solved = has_converged && run.conclude()?;
+            run.record(&self.here.z[..n], f64::NAN)?;
+            if merit < self.best.merit || course == Course::Flow {
+                self.keep_as_best();
+            }
+            (milestone, idle) = if merit < 0.5 * milestone { (merit, 0) } else { (milestone, idle + 1) };
+            merits[number % MEMORY] = merit;
+            if is_solved
+                || merit == 0.0
+                || run.objection.is_some()
+                || idle > PATIENCE[usize::from(course == Course::Flow)]
+            {
+                return Ok(is_solved);
+            }
+        }
+        Ok(false)
+    }
+
+    /// Sets the step, in scaled units. False if there is none.
+    fn find(&mut self, run: &Run, direction: Direction) -> Result<bool> {
+        let Self { system, basis, here, step, next, .. } = self;
+        let (problem, len, delta) = (run.problem, step.len(), basis.delta);
+        if direction == Direction::Gradient {
+            // Cauchy's step along the gradient of half the squared merit.
+            let parts: Vec<[f64; 3]> = (0..len).map(|i| residual(problem, system, here, i)).collect();
+            (0..len).for_each(|i| {
+                (step[i], next.values[i]) = (-parts[i][0] * parts[i][1], -parts[i][0] * parts[i][2])
+            });
+            system.matrix.add_transposed(1.0, &next.values, step);
+            system.matrix.mul(step, &mut next.values);
+            let bend: f64 =
+                (0..len).map(|i| (parts[i][1] * step[i] + parts[i][2] * next.values[i]).powi(2)).sum();
+            equipoise_linalg::vector::scale(dot(step, step) / bend, step);
+            return Ok(max_abs(step).is_normal());
+        }
+        // The steps of the pinned unknowns are known beforehand.
+        let (pinned, mut is_factored) = (&mut next.values, direction == Direction::Chord);
+        for i in 0..len {
+            let factored = basis.shift[i];
+            let ((lower, upper), z, value) = (problem.region.kkt_bounds(i), here.z[i], here.values[i]);
+            let (below, above) = ((z - lower) / system.scale[i], (upper - z) / system.scale[i]);
+            let stiffness = if direction == Direction::Flow && i < problem.dim() {
+                let length = FLOW_REACH * if z == 0.0 { run.size() } else { z.abs() } / system.scale[i];
+                (-2.0 * system.matrix.get(i, i)).max(0.0) + value.abs() / length
+            } else {
+                0.0
+            };
+            // The flow leaves a bound to the projection, unless the variable is on it.
+            let reach =
+                if direction == Direction::Flow && i < problem.dim() { value * f64::EPSILON } else { value };
+            (basis.shift[i], step[i], pinned[i]) = match direction {
+                _ if lower == upper => (f64::INFINITY, 0.0, 0.0),
+                Direction::Fischer => match residual(problem, system, here, i) {
+                    [error, in_z, in_value] if in_value > f64::EPSILON * in_z => {
+                        (delta + in_z / in_value, -error / in_value, 0.0)
+                    }
+                    [error, in_z, _] => (f64::INFINITY, 0.0, -error / in_z),
+                },
+                _ if reach > below => (f64::INFINITY, 0.0, -below),
+                _ if -reach > above => (f64::INFINITY, 0.0, above),
+                _ => (delta + stiffness, -value, 0.0),
+            };
+            is_factored &= basis.shift[i] == factored;
+        }
+        if max_abs(pinned) > 0.0 {
+            (0..len)
+                .filter(|&i| basis.shift[i].is_finite())
+                .for_each(|i| step[i] -= system.matrix.row_dot(i, pinned));
+        }
+        if is_factored {
+            basis.solve(system, step);
+        }
+        let is_solved = is_factored || basis.solve_any(system, step, run.cx.watch)?;
+        step.iter_mut().zip(&*pinned).for_each(|(step, pinned)| *step += pinned);
+        Ok(is_solved)
+    }
+
+    /// Backtracks along the projected step, and leaves the accepted point in `next`. Returns its length.
+    fn search(&mut self, run: &mut Run, direction: Direction, reference: f64) -> Result<Option<f64>> {
+        let (problem, n, mut t) = (run.problem, run.problem.dim(), 1.0);
+        for _ in 0..direction.traits().1 {
+            for (i, z) in self.next.z.iter_mut().enumerate() {
+                let ((lower, upper), from, step) =
+                    (problem.region.kkt_bounds(i), self.here.z[i], t * self.step[i] * self.system.scale[i]);
+                *z = if step == lower - from {
+                    lower
+                } else if step == upper - from {
+                    upper
+                } else {
+                    clip(from + step, lower, upper)
+                };
+            }
+            let evaluated =
+                problem.f.operator_at(&self.next.z[..n], &mut self.section, &mut self.next.force, run.cx);
+            if run.back_off(evaluated)?.is_some() {
+                self.assess(problem);
+                let limit = match direction {
+                    Direction::Chord => STILL_GOOD * self.here.merit,
+                    Direction::Gradient => self.here.merit,
+                    _ => reference,
+                };
+                if direction == Direction::Flow || self.next.merit <= (1.0 - 1e-4 * t) * limit {
+                    return Ok(Some(t));
+                }
+            }
+            t *= BACKTRACK;
+        }
+        Ok(None)
+    }
+}

@@ -1,0 +1,170 @@
+//! What each kind of bifunction provides.
+
+use std::cell::RefCell;
+use std::ops::Range;
+use std::sync::Arc;
+
+use equipoise_linalg::Matrix;
+
+use super::Values;
+use crate::difference::Quotient;
+use crate::set::Region;
+use crate::sparsity::Sparsity;
+use crate::{Context, Result};
+
+/// The convex function f(a, ·), with what was computed at the anchor a.
+#[derive(Default)]
+pub struct Section {
+    pub point: Vec<f64>,
+    /// A subgradient at a, less 2 Q a. A quadratic section is ⟨slope + Q (y + a), y − a⟩.
+    pub slope: Vec<f64>,
+    /// How each entry of the slope was found, if by differences.
+    pub quotients: Vec<Quotient>,
+    /// Each player's loss at a, or NaN until it is needed.
+    pub(super) losses: RefCell<Vec<f64>>,
+    /// The value of a set-valued map, unless it is a single point.
+    pub values: Option<Box<Values>>,
+}
+
+impl Section {
+    pub fn new(n: usize) -> Self {
+        Self { point: vec![0.0; n], slope: vec![0.0; n], ..Self::default() }
+    }
+
+    /// A section that is still to be anchored at `point`.
+    pub fn at(point: &[f64]) -> Self {
+        Self { point: point.to_vec(), ..Self::new(point.len()) }
+    }
+
+    /// A player's loss at the anchor, or zero if it has not been needed.
+    pub fn loss(&self, player: usize) -> f64 {
+        self.losses.borrow().get(player).copied().filter(|loss| !loss.is_nan()).unwrap_or(0.0)
+    }
+
+    pub(super) fn loss_or(&self, player: usize, compute: impl FnOnce() -> Result<f64>) -> Result<f64> {
+        let mut losses = self.losses.borrow_mut();
+        let count = losses.len().max(player + 1);
+        losses.resize(count, f64::NAN);
+        if losses[player].is_nan() {
+            losses[player] = compute()?;
+        }
+        Ok(losses[player])
+    }
+}
+
+/// The constant matrices of a kernel whose operator is affine.
+pub struct Linear {
+    /// F(x) = operator · x + q
+    pub operator: Matrix,
+    /// operator − 2 Q, which is P − Q in (5.6), if it differs from the operator.
+    pub(super) coupling: Option<Matrix>,
+    pub game: Option<FiniteGame>,
+}
+
+/// Two players who mix their pure strategies.
+#[derive(Clone, Copy)]
+pub struct FiniteGame {
+    /// The first player's number of strategies.
+    pub rows: usize,
+    pub is_zero_sum: bool,
+}
+
+impl Linear {
+    pub fn of(operator: Matrix) -> Self {
+        Self { operator, coupling: None, game: None }
+    }
+
+    pub fn coupling(&self) -> &Matrix {
+        self.coupling.as_ref().unwrap_or(&self.operator)
+    }
+}
+
+/// The sections of a kernel that are known only through evaluations.
+pub trait BlackBox {
+    fn value(&self, section: &Section, y: &[f64], cx: Context) -> Result<f64>;
+
+    fn gradient(&self, section: &Section, y: &[f64], out: &mut [f64], cx: Context) -> Result<()>;
+
+    /// The Hessian of the section at y, if it is known.
+    fn hessian(&self, _section: &Section, _y: &[f64], _cx: Context) -> Result<Option<Matrix>> {
+        Ok(None)
+    }
+
+    /// Whether the gradients come from finite differences.
+    fn is_differenced(&self) -> bool;
+
+    /// Whether its sections are known or taken to have no kinks.
+    fn is_smooth(&self) -> bool {
+        self.is_differenced()
+    }
+
+    /// The variables that each player chooses, of n in all.
+    fn players(&self, n: usize) -> Vec<Range<usize>> {
+        std::iter::once(0..n).collect()
+    }
+}
+
+pub trait Kernel: Send + Sync {
+    /// Fills the rest of a section whose point is set.
+    fn anchor(&self, section: &mut Section, cx: Context) -> Result<()>;
+
+    /// `None` if the sections are quadratic or set-valued.
+    fn black_box(&self) -> Option<&dyn BlackBox> {
+        None
+    }
+
+    /// The Q of quadratic sections, unless it is zero.
+    fn curvature(&self) -> Option<&Arc<Matrix>> {
+        None
+    }
+
+    fn linear(&self) -> Option<&Linear> {
+        None
+    }
+
+    fn has_jacobian(&self) -> bool {
+        false
+    }
+
+    /// The derivative of the operator less Q, if [`Self::has_jacobian`].
+    fn jacobian(&self, _x: &[f64], _cx: Context) -> Result<Option<Matrix>> {
+        Ok(None)
+    }
+
+    /// Where the Jacobian may have entries, if the user said.
+    fn sparsity(&self) -> Option<&Sparsity> {
+        None
+    }
+
+    /// Whether its forces are x − T(x).
+    fn is_fixed_point(&self) -> bool {
+        false
+    }
+
+    /// Whether it solves its own subproblems, over K.
+    fn has_subproblem(&self) -> bool {
+        false
+    }
+
+    /// Given a, c and ρ.
+    fn solve_subproblem(&self, _given: (&[f64], &[f64], f64), _out: &mut [f64], _cx: Context) -> Result<()> {
+        Ok(())
+    }
+
+    /// Whether it calls no function of a user's.
+    fn is_native(&self) -> bool {
+        self.linear().is_some()
+    }
+
+    /// A move that gains although the forces balance, if the kernel's own curvature shows one. It is given x, and
+    /// the forces with the rows' prices in them.
+    fn objection(&self, _region: &Region, _at: (&[f64], &[f64]), _cx: Context) -> Result<Option<Objection>> {
+        Ok(None)
+    }
+}
+
+/// A point to which a player would rather move.
+pub struct Objection {
+    pub player: usize,
+    pub point: Vec<f64>,
+}

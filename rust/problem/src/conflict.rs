@@ -1,0 +1,44 @@
+//! The failures that say why K is empty.
+
+use crate::set::Region;
+use crate::{Error, Status};
+
+/// Rows and bounds that one message names.
+const MOST_NAMED: usize = 8;
+
+/// A row of the region, counted through all three blocks.
+pub fn row_name(region: &Region, row: usize) -> String {
+    match row.checked_sub(region.ineq.rhs.len()) {
+        None => format!("A[{row}]"),
+        Some(row) if row < region.eq.rhs.len() => format!("A_eq[{row}]"),
+        Some(_) => "a curved constraint".into(),
+    }
+}
+
+pub fn of_bounds(region: &Region, i: usize) -> Error {
+    let (lower, upper) = (region.lower[i], region.upper[i]);
+    Error::Halt(
+        Status::Infeasible,
+        format!("K is empty: x[{i}] must be at least {lower} and at most {upper}").into(),
+    )
+}
+
+/// The failure for a checked combination of rows.
+pub fn of_rows(region: &Region, multipliers: &[f64]) -> Error {
+    let mut names: Vec<_> = (0..multipliers.len())
+        .filter(|&row| multipliers[row] != 0.0)
+        .map(|row| row_name(region, row))
+        .collect();
+    names.dedup();
+    let more = if names.len() > MOST_NAMED {
+        format!(" and {} more", names.len() - MOST_NAMED)
+    } else {
+        String::new()
+    };
+    let (listed, bounds) = (names[..names.len().min(MOST_NAMED)].join(", "), region.has_bounds());
+    let text = format!(
+        "K is empty: no point{} meets {listed}{more}",
+        if bounds { " within the bounds" } else { "" }
+    );
+    Error::Halt(Status::Infeasible, text.into())
+}

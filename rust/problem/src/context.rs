@@ -1,0 +1,107 @@
+//! What a running computation shares: its clock, its interrupt and the bounds on evaluation points.
+
+use std::cell::Cell;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use equipoise_linalg::vector::all_finite;
+use equipoise_linalg::{Pause, TooLarge};
+
+use crate::{Error, Result, Status};
+
+/// Called now and then; an error ends the computation.
+pub type Interrupt = Arc<dyn Fn() -> Result<()> + Send + Sync>;
+
+/// Arithmetic operations between two looks at the clock.
+const WORK_PER_LOOK: usize = 200_000;
+const INTERRUPT_PERIOD: Duration = Duration::from_millis(20);
+
+#[derive(Default)]
+pub struct Watch {
+    pub interrupt: Option<Interrupt>,
+    pub deadline: Cell<Option<Instant>>,
+    /// That of the solve which this one is part of.
+    pub outer_deadline: Option<Instant>,
+    pub evaluations: Cell<usize>,
+    last_interrupt: Cell<Option<Instant>>,
+    work: Cell<usize>,
+}
+
+impl Watch {
+    pub fn new(interrupt: Interrupt) -> Self {
+        Self { interrupt: Some(interrupt), ..Self::default() }
+    }
+
+    /// Notes that about `work` operations were done, and fails if it is time to stop.
+    #[inline]
+    pub fn poll(&self, work: usize) -> Result<()> {
+        self.work.set(self.work.get().saturating_add(work).saturating_add(200));
+        if self.work.get() < WORK_PER_LOOK { Ok(()) } else { self.look() }
+    }
+
+    /// Runs a solve within a solve, under the same deadline and without touching the count of evaluations.
+    pub fn nested<T>(&self, work: impl FnOnce(&Self) -> T) -> T {
+        work(&Self {
+            interrupt: self.interrupt.clone(),
+            outer_deadline: self.deadline.get(),
+            ..Self::default()
+        })
+    }
+
+    /// Runs linear algebra that pauses now and then, and fails if one of the pauses did.
+    pub fn pausing<T>(&self, work: impl FnOnce(Pause) -> std::result::Result<T, TooLarge>) -> Result<T> {
+        let failure = Cell::new(None);
+        let done = work(&|count| self.poll(count).map_err(|error| failure.set(Some(error))).is_ok());
+        failure.into_inner().map_or(done.map_err(Error::from), Err)
+    }
+
+    #[cold]
+    pub fn look(&self) -> Result<()> {
+        self.work.set(0);
+        let now = Instant::now();
+        if self.deadline.get().is_some_and(|deadline| now >= deadline) {
+            return Err(Error::halt(Status::TimeLimit));
+        }
+        let last = self.last_interrupt.get().unwrap_or(now);
+        let is_due = now - last >= INTERRUPT_PERIOD;
+        self.last_interrupt.set(Some(if is_due { now } else { last }));
+        self.interrupt.iter().filter(|_| is_due).try_for_each(|interrupt| interrupt())
+    }
+}
+
+/// The setting in which a bifunction is evaluated.
+#[derive(Clone, Copy)]
+pub struct Context<'a> {
+    pub watch: &'a Watch,
+    /// Users' functions are never evaluated outside these.
+    pub lower: &'a [f64],
+    pub upper: &'a [f64],
+    /// A typical size of x, which inner methods take their noise from near the origin.
+    pub length: f64,
+}
+
+impl Context<'_> {
+    /// Counts one evaluation of the problem's function.
+    #[inline]
+    pub fn count(&self) {
+        self.watch.evaluations.set(self.watch.evaluations.get() + 1);
+    }
+
+    /// Counts one call of a user's function, which may take any time.
+    pub fn before_call(&self) -> Result<()> {
+        self.count();
+        self.watch.look()
+    }
+}
+
+/// Fails as [`Error::Undefined`] unless all values are finite.
+pub fn ensure_defined(name: &'static str, values: &[f64], point: &[f64]) -> Result<()> {
+    if all_finite(values) {
+        return Ok(());
+    }
+    let entry = values
+        .iter()
+        .position(|value| !value.is_finite())
+        .filter(|_| values.len() == point.len() && point.len() > 1);
+    Err(Error::Undefined { name, entry, point: point.to_vec(), is_infinite: values == [f64::INFINITY] })
+}

@@ -1,0 +1,107 @@
+//! What can end a call early.
+
+use std::borrow::Cow;
+
+use equipoise_expression::{MAX_NODES, MAX_TERMS};
+use equipoise_linalg::{MAX_ENTRIES, TooLarge};
+
+use crate::Status;
+
+pub type Result<T> = std::result::Result<T, Error>;
+
+#[derive(Debug)]
+pub enum Error {
+    /// Bad input. The text names the argument.
+    Input(String),
+    /// Room for this many numbers was refused.
+    TooLarge(usize),
+    /// A tape or a Jacobian outgrew its limit or the free memory.
+    ModelTooLarge,
+    /// Raised by a user's function or by an interrupt, and passed through.
+    External(Box<dyn std::error::Error + Send + Sync>),
+    /// A user's function gave NaN or an infinity. Methods back off from this.
+    Undefined { name: &'static str, entry: Option<usize>, point: Vec<f64>, is_infinite: bool },
+    /// At these lifted variables a cone is too lopsided to go on. The default method then balances it.
+    Lopsided(Vec<f64>),
+    /// The run is over. A solve turns this into its status.
+    Halt(Status, Cow<'static, str>),
+}
+
+impl Error {
+    pub fn halt(status: Status) -> Self {
+        Self::Halt(status, status.meaning().into())
+    }
+
+    pub fn stalled(reason: &'static str) -> Self {
+        Self::Halt(Status::Stalled, reason.into())
+    }
+}
+
+/// Turns an undefined value into `None`, for callers that can try another point.
+pub fn defined<T>(result: Result<T>) -> Result<Option<T>> {
+    match result {
+        Err(Error::Undefined { .. }) => Ok(None),
+        other => other.map(Some),
+    }
+}
+
+/// Turns an undefined value or a stall into `None`, for callers that have another way to go on.
+pub fn attempt<T>(result: Result<T>) -> Result<Option<T>> {
+    match result {
+        Err(Error::Halt(Status::Stalled, _)) => Ok(None),
+        other => defined(other),
+    }
+}
+
+impl From<TooLarge> for Error {
+    fn from(TooLarge(count): TooLarge) -> Self {
+        Self::TooLarge(count)
+    }
+}
+
+impl From<equipoise_expression::TooLarge> for Error {
+    fn from(_: equipoise_expression::TooLarge) -> Self {
+        Self::ModelTooLarge
+    }
+}
+
+impl std::fmt::Display for Error {
+    fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match self {
+            Self::Input(text) => out.write_str(text),
+            Self::TooLarge(count) => write!(
+                out,
+                "this needs room for {count} numbers, more than the free memory or the limit of {MAX_ENTRIES} \
+                 for one array; use sparse matrices, or a smaller problem or batch"
+            ),
+            Self::ModelTooLarge => write!(
+                out,
+                "the model outgrew the free memory, or its limits of {MAX_NODES} operations and of {MAX_TERMS} terms \
+                 in sums or Jacobians; give a sum that many entries share a variable of its own"
+            ),
+            Self::External(error) => error.fmt(out),
+            Self::Undefined { name, entry, point, .. } => {
+                let (shown, more) =
+                    (&point[..point.len().min(12)], if point.len() > 12 { " and so on" } else { "" });
+                write!(out, "{name} is NaN or infinite at x = {shown:?}{more}")?;
+                entry.iter().try_for_each(|entry| write!(out, ", first in F[{entry}]"))
+            }
+            Self::Lopsided(_) => out.write_str("a cone is too lopsided"),
+            Self::Halt(_, reason) => out.write_str(reason),
+        }
+    }
+}
+
+impl std::error::Error for Error {}
+
+/// Returns an [`Error::Input`] unless the condition holds. NaN fails any comparison, and so is refused.
+#[macro_export]
+macro_rules! require {
+    ($condition:expr, $($text:tt)+) => {
+        let holds: bool = $condition;
+        if !holds {
+            return Err($crate::Error::Input(format!($($text)+)));
+        }
+    };
+}
+pub use require;

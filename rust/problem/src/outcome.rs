@@ -1,0 +1,103 @@
+//! What a solve returns.
+
+use std::borrow::Cow;
+
+use crate::error::require;
+use crate::{Method, Result, Status};
+
+/// With F(x) + Aᵀ ineq + A_eqᵀ eq − lower + upper = 0 at a solution.
+#[derive(Debug, Clone, Default)]
+pub struct Multipliers {
+    /// Of the inequality rows, then the equality rows, then upper − lower for each variable.
+    pub values: Vec<f64>,
+    pub ineq_count: usize,
+    pub row_count: usize,
+}
+
+impl Multipliers {
+    pub fn ineq(&self) -> &[f64] {
+        &self.values[..self.ineq_count]
+    }
+
+    pub fn eq(&self) -> &[f64] {
+        &self.values[self.ineq_count..self.row_count]
+    }
+
+    pub fn lower(&self) -> Vec<f64> {
+        self.values[self.row_count..].iter().map(|value| (0.0 - value).max(0.0)).collect()
+    }
+
+    pub fn upper(&self) -> Vec<f64> {
+        self.values[self.row_count..].iter().map(|value| value.max(0.0)).collect()
+    }
+}
+
+/// The most numbers that a history may hold in its iterates (512 MiB each for x, y, z and g).
+const MAX_HISTORY: usize = 1 << 26;
+
+/// Vectors are stored by rows. `x` has one row more than the rest.
+#[derive(Debug, Clone, Default)]
+pub struct History {
+    pub x: Vec<f64>,
+    pub y: Vec<f64>,
+    /// NaN marks a second-order iteration.
+    pub rho: Vec<f64>,
+    /// Of the point that each iteration ends at.
+    pub residual: Vec<f64>,
+    pub z: Vec<f64>,
+    pub g: Vec<f64>,
+    pub sigma: Vec<f64>,
+    pub gamma: Vec<f64>,
+    /// Running totals: the seconds, and the evaluations.
+    pub time: Vec<f64>,
+    pub evaluations: Vec<f64>,
+}
+
+pub fn append(to: &mut Vec<f64>, row: &[f64]) -> Result<()> {
+    require!(
+        to.len() + row.len() <= MAX_HISTORY && to.try_reserve(row.len()).is_ok(),
+        "history outgrew the free memory or its limit of {MAX_HISTORY} numbers; lower max_iter, or use a callback"
+    );
+    to.extend_from_slice(row);
+    Ok(())
+}
+
+#[derive(Debug, Clone)]
+pub struct Outcome {
+    pub x: Vec<f64>,
+    pub status: Status,
+    pub message: Cow<'static, str>,
+    pub residual: f64,
+    pub iterations: usize,
+    pub evaluations: usize,
+    pub solve_time: f64,
+    pub multipliers: Option<Multipliers>,
+    pub history: Option<Box<History>>,
+    pub ray: Option<Vec<f64>>,
+    /// The method and the tolerance that were asked for.
+    pub settings: (Method, f64),
+    /// Why a solution may not be what the user meant.
+    pub caveat: Option<&'static str>,
+}
+
+impl AsRef<Outcome> for Outcome {
+    fn as_ref(&self) -> &Outcome {
+        self
+    }
+}
+
+impl Outcome {
+    /// Drops all variables but the first n.
+    pub fn keep_leading(&mut self, n: usize) {
+        let width = self.x.len();
+        if n == width {
+            return;
+        }
+        self.x.truncate(n);
+        self.ray.iter_mut().for_each(|ray| ray.truncate(n));
+        self.multipliers.iter_mut().for_each(|found| found.values.truncate(found.row_count + n));
+        for table in self.history.iter_mut().flat_map(|history| [&mut history.x, &mut history.y]) {
+            *table = table.chunks(width).flat_map(|row| &row[..n]).copied().collect();
+        }
+    }
+}

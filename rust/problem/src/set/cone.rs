@@ -1,0 +1,197 @@
+//! The standard cones of conic rows, and the projections on their duals, where the multipliers live.
+
+use equipoise_linalg::Dense;
+use equipoise_linalg::symmetric::eigen;
+use equipoise_linalg::vector::{clip, dot, max_abs, norm};
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Cone {
+    /// ‖v[1..]‖ ≤ v[0], of this length.
+    SecondOrder(usize),
+    /// v[1] exp(v[0] / v[1]) ≤ v[2]
+    Exponential,
+    /// |v[2]| ≤ v[0]^α v[1]^(1 − α)
+    Power(f64),
+}
+
+/// A smoothed max(v, 0) and its derivative, without cancellation. It is exact at μ = 0.
+#[inline]
+pub fn smooth_plus(v: f64, mu: f64) -> (f64, f64) {
+    let root = (v * v + 4.0 * mu * mu).sqrt();
+    if root == 0.0 {
+        return (0.0, 0.5);
+    }
+    let value = if v >= 0.0 { 0.5 * (v + root) } else { 2.0 * mu * mu / (root - v) };
+    (value, value / root)
+}
+
+impl Cone {
+    /// Whether interior steps have a scaling for it.
+    pub fn is_symmetric(self) -> bool {
+        matches!(self, Self::SecondOrder(_))
+    }
+
+    pub fn len(&self) -> usize {
+        if let Self::SecondOrder(len) = self { *len } else { 3 }
+    }
+
+    pub(super) fn is_valid(&self) -> bool {
+        match *self {
+            Self::SecondOrder(len) => len > 0,
+            Self::Exponential => true,
+            Self::Power(alpha) => alpha > 0.0 && alpha < 1.0,
+        }
+    }
+
+    /// Projects on the dual cone in place. A second-order cone is smoothed by μ.
+    pub fn project_dual(&self, v: &mut [f64], mu: f64) {
+        let primal = match *self {
+            Self::SecondOrder(_) => {
+                let length = norm(&v[1..]);
+                let (low, high) = (smooth_plus(v[0] - length, mu).0, smooth_plus(v[0] + length, mu).0);
+                let shrink = chord_slope(v[0], length, mu);
+                v[0] = 0.5 * (low + high);
+                return v[1..].iter_mut().for_each(|value| *value *= shrink);
+            }
+            Self::Exponential => project_exponential([-v[0], -v[1], -v[2]]),
+            Self::Power(alpha) => project_power([-v[0], -v[1], -v[2]], alpha),
+        };
+        v.iter_mut().zip(primal).for_each(|(v, primal)| *v += primal);
+    }
+
+    /// out = D⁻¹ − I for the derivative D of [`Self::project_dual`], with its eigenvalues kept above `floor`.
+    pub fn resistance(&self, v: &[f64], mu: f64, floor: f64, out: &mut Dense) {
+        let resist = |slope: f64| 1.0 / clip(slope, floor, 1.0) - 1.0;
+        let n = v.len();
+        if let Self::SecondOrder(_) = self {
+            let length = norm(&v[1..]);
+            let (low, high) =
+                (resist(smooth_plus(v[0] - length, mu).1), resist(smooth_plus(v[0] + length, mu).1));
+            let (across, mean) = (resist(chord_slope(v[0], length, mu)), 0.5 * (low + high));
+            let unit = |i: usize| if length > 0.0 { v[i] / length } else { 0.0 };
+            out[(0, 0)] = mean;
+            for i in 1..n {
+                (out[(0, i)], out[(i, 0)]) = (0.5 * (high - low) * unit(i), 0.5 * (high - low) * unit(i));
+                (1..n).for_each(|j| out[(i, j)] = (mean - across) * unit(i) * unit(j));
+                out[(i, i)] += across;
+            }
+            return;
+        }
+        let step = 1e-6 * max_abs(v).max(1e-100);
+        out.values.fill(0.0);
+        for (j, side) in (0..3).flat_map(|j| [(j, 1.0), (j, -1.0)]) {
+            let mut probe = [v[0], v[1], v[2]];
+            probe[j] += side * step;
+            self.project_dual(&mut probe, 0.0);
+            for (i, value) in probe.iter().enumerate() {
+                out[(i, j)] += side * value / (4.0 * step);
+                out[(j, i)] += side * value / (4.0 * step);
+            }
+        }
+        // These projections are not smoothed, so μ damps the step instead.
+        let damping = (0.1 * mu / max_abs(v).max(mu)).max(floor);
+        if let Some((slopes, axes)) = eigen(out) {
+            for (i, j) in (0..9).map(|at| (at / 3, at % 3)) {
+                let part =
+                    |k: usize| resist(clip(slopes[k], damping, 1.0 - damping)) * axes[(k, i)] * axes[(k, j)];
+                out[(i, j)] = (0..3).map(part).sum();
+            }
+        }
+    }
+}
+
+/// The slope of [`smooth_plus`] between head − length and head + length.
+fn chord_slope(head: f64, length: f64, mu: f64) -> f64 {
+    let (low, high) = (smooth_plus(head - length, mu).0, smooth_plus(head + length, mu).0);
+    let roots = 2.0 * (low + high - head);
+    if roots > 0.0 { (low + high) / roots } else { 0.5 }
+}
+
+/// The point between `low` and `high` where `is_above` turns true, by halving the floats between them.
+fn bisect(low: f64, high: f64, is_above: impl Fn(f64) -> bool) -> f64 {
+    let flip = |bits: i64| bits ^ (((bits >> 63) as u64) >> 1) as i64;
+    let (mut low, mut high) = (flip(low.to_bits() as i64), flip(high.to_bits() as i64));
+    for _ in 0..64 {
+        let middle = low.midpoint(high);
+        *(if is_above(f64::from_bits(flip(middle) as u64)) { &mut high } else { &mut low }) = middle;
+    }
+    f64::from_bits(flip(high) as u64)
+}
+
+/// Finds the boundary ray (ρ, 1, e^ρ) under v, by the equation in Friberg, *Projection onto the
+/// exponential cone: a univariate root-finding problem*.
+fn project_exponential(v @ [r, s, t]: [f64; 3]) -> [f64; 3] {
+    if s > 0.0 && s * (r / s).exp() <= t {
+        return v;
+    }
+    if r > 0.0 && r * (s / r - 1.0).exp() <= -t {
+        return [0.0; 3];
+    }
+    if r <= 0.0 && s <= 0.0 {
+        return [r, 0.0, t.max(0.0)];
+    }
+    let low = if r > 0.0 { 1.0 - s / r } else { f64::NEG_INFINITY };
+    let high = if s > 0.0 { r / s } else { f64::INFINITY };
+    let rho = bisect(clip(low, -1e20, 1e20), clip(high, -1e20, 1e20), |rho| {
+        let damped = |exponent: f64| (exponent - rho.abs()).exp();
+        ((rho - 1.0) * r + s) * damped(rho) - (r - rho * s) * damped(-rho)
+            > (rho * (rho - 1.0) + 1.0) * t * damped(0.0)
+    });
+    let damping = (-rho.max(0.0)).exp();
+    let ray = [rho * damping, damping, rho.min(0.0).exp()];
+    ray.map(|entry| entry * dot(&v, &ray).max(0.0) / dot(&ray, &ray))
+}
+
+/// By the equation in Hien, *Differential properties of Euclidean projection onto power cone*.
+fn project_power(v @ [x, y, z]: [f64; 3], alpha: f64) -> [f64; 3] {
+    let mean = |x: f64, y: f64| x.powf(alpha) * y.powf(1.0 - alpha);
+    if x >= 0.0 && y >= 0.0 && mean(x, y) >= z.abs() {
+        return v;
+    }
+    if x <= 0.0 && y <= 0.0 && mean(-x / alpha, -y / (1.0 - alpha)) >= z.abs() {
+        return [0.0; 3];
+    }
+    let sides = |height: f64, drop: f64| {
+        [(x, alpha), (y, 1.0 - alpha)]
+            .map(|(start, share)| smooth_plus(start, (share * height * drop).sqrt()).0)
+    };
+    let is_outside = |height: f64, drop: f64| {
+        let [x, y] = sides(height, drop);
+        mean(x, y) < height
+    };
+    // The smaller of the height and its drop from |z| is the unknown, which keeps its digits.
+    let (whole, half) = (z.abs(), 0.5 * z.abs());
+    let (height, drop) = if is_outside(half, half) {
+        let height = bisect(0.0, half, |height| is_outside(height, whole - height));
+        (height, whole - height)
+    } else {
+        let drop = bisect(0.0, half, |drop| !is_outside(whole - drop, drop));
+        (whole - drop, drop)
+    };
+    let [x, y] = sides(height, drop);
+    [x, y, height.copysign(z)]
+}
+
+#[cfg(test)]
+mod tests {
+    use equipoise_linalg::vector::{distance, dot_step, scatter};
+
+    use super::*;
+
+    #[test]
+    fn dual_projections_are_idempotent_and_make_obtuse_angles() {
+        for cone in [Cone::SecondOrder(3), Cone::Exponential, Cone::Power(0.3)] {
+            let point =
+                |k: usize| [0, 1, 2].map(|i| (scatter(3 * k + i) - 0.5) * (4.0 * scatter(k + i)).exp());
+            let project = |mut v: [f64; 3]| {
+                cone.project_dual(&mut v, 0.0);
+                v
+            };
+            for k in 0..2000 {
+                let (v, p, other) = (point(k), project(point(k)), project(point(k + 1)));
+                assert!(distance(&p, &project(p)) < 1e-11, "{cone:?} at {v:?}");
+                assert!(dot_step(&[0, 1, 2].map(|i| v[i] - p[i]), &p, &other) < 1e-10, "{cone:?} at {v:?}");
+            }
+        }
+    }
+}

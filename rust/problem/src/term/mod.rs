@@ -1,0 +1,60 @@
+//! Convex functions φ that add φ(y) − φ(x) to a bifunction.
+
+mod callable;
+mod max_affine;
+mod max_quadratic;
+mod norms;
+
+pub use callable::{ProxFn, callable};
+pub use max_affine::max_affine;
+pub use max_quadratic::max_quadratic;
+pub use norms::{l1_norm, l2_norm};
+
+use crate::set::Builder;
+use crate::{Context, Result};
+
+/// How a subproblem can deal with a term.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Access {
+    /// Through [`Term::lift`].
+    Epigraph,
+    /// Through [`Term::lift`], or through [`Term::prox`] where there are no constraints.
+    EpigraphOrProx,
+    /// The same, and it acts on each variable alone, so its prox also serves on a box.
+    Separable,
+    /// Through [`Term::prox`].
+    Prox,
+    /// Through values and subgradients.
+    BlackBox,
+}
+
+impl Access {
+    pub fn has_epigraph(self) -> bool {
+        !matches!(self, Self::Prox | Self::BlackBox)
+    }
+}
+
+pub trait Term: Send + Sync {
+    fn access(&self) -> Access;
+
+    fn dim(&self) -> Option<usize> {
+        None
+    }
+
+    fn value(&self, x: &[f64], cx: Context) -> Result<f64>;
+
+    fn add_subgradient(&self, x: &[f64], out: &mut [f64], cx: Context) -> Result<()>;
+
+    /// Adds auxiliary variables, in the units of x, whose least cost is φ(x).
+    fn lift(&self, _builder: &mut Builder) {}
+
+    /// Replaces x by the minimizer of ρ φ(y) + ½‖y − x‖².
+    fn prox(&self, _x: &mut [f64], _rho: f64) -> Result<()> {
+        Err(crate::Error::Input("this term has no prox".into()))
+    }
+}
+
+/// The index and the value of the largest of `count` numbers.
+pub fn largest(count: usize, mut value: impl FnMut(usize) -> f64) -> (usize, f64) {
+    (0..count).map(|k| (k, value(k))).max_by(|a, b| a.1.total_cmp(&b.1)).unwrap_or((0, f64::NAN))
+}

@@ -1,0 +1,247 @@
+//! The structured program: minimize ½‖y − target‖² + ρ yᵀQy + ρ Σ φ(y) within the bounds and rows of K.
+//!
+//! Closed forms come first, then the dense active-set solver, then warm Newton steps, then Clarabel.
+
+use std::sync::Arc;
+
+use equipoise_affine::{
+    ActiveSet, CLOSE, Engine, Prover, System, clarabel_point, require_a_point, suits_clarabel,
+};
+use equipoise_linalg::Matrix;
+use equipoise_linalg::vector::{all_finite, max_abs};
+use equipoise_problem::set::Region;
+use equipoise_problem::term::{Access, Term};
+use equipoise_problem::{Error, Lifted, Result, Status, Subsolver, Watch};
+
+/// The weight that holds auxiliary variables near their last values, so that the active-set solver
+/// sees a definite Hessian. Repeating the solve removes its effect.
+const AUXILIARY_WEIGHT: f64 = 1.0 / 64.0;
+
+const LARGEST_FOR_CLARABEL: usize = 2000;
+
+pub(crate) struct Program {
+    region: Arc<Region>,
+    curvature: Option<Arc<Matrix>>,
+    diagonal: Option<Vec<f64>>,
+    pub terms: Vec<Arc<dyn Term>>,
+    pub subsolver: Subsolver,
+    has_closed_form: bool,
+    is_crossed: bool,
+    lifted: Option<Lifted>,
+    /// Each solver with the ρ in its Hessian.
+    active_set: Option<(f64, ActiveSet)>,
+    engine: Option<(f64, Engine)>,
+    /// The answer with its auxiliary variables, and room for the linear term.
+    point: Vec<f64>,
+    linear: Vec<f64>,
+    /// Of K's rows, when there are no terms and K is polyhedral.
+    pub multipliers: Vec<f64>,
+    /// An estimate of the distance from the last answer to the true one.
+    pub error: f64,
+}
+
+impl Program {
+    pub fn new(
+        region: Arc<Region>,
+        curvature: Option<Arc<Matrix>>,
+        terms: Vec<Arc<dyn Term>>,
+        subsolver: Subsolver,
+    ) -> Self {
+        let mut program = Self {
+            diagonal: curvature.as_ref().filter(|_| region.row_count() == 0).and_then(|q| q.as_diagonal()),
+            multipliers: vec![0.0; region.row_count()],
+            region,
+            curvature,
+            terms,
+            subsolver,
+            has_closed_form: false,
+            is_crossed: false,
+            lifted: None,
+            active_set: None,
+            engine: None,
+            point: Vec::new(),
+            linear: Vec::new(),
+            error: 0.0,
+        };
+        program.classify();
+        program
+    }
+
+    pub fn region(&self) -> &Arc<Region> {
+        &self.region
+    }
+
+    /// Whether the answer is always the target.
+    pub fn is_trivial(&self) -> bool {
+        self.curvature.is_none()
+            && self.terms.is_empty()
+            && self.region.row_count() == 0
+            && !self.region.has_bounds()
+    }
+
+    /// Takes new bounds and right-hand sides, and keeps the factors.
+    #[inline]
+    pub fn follow(&mut self, region: &Arc<Region>) {
+        if !Arc::ptr_eq(&self.region, region) {
+            (self.region, self.lifted) = (region.clone(), None);
+            self.classify();
+        }
+    }
+
+    fn classify(&mut self) {
+        let (region, is_separable) = (&self.region, self.curvature.is_none() || self.diagonal.is_some());
+        let fits = match &self.terms[..] {
+            [] => is_separable && region.pieces.is_some(),
+            [term] if region.row_count() == 0 => match term.access() {
+                Access::Separable => is_separable,
+                Access::EpigraphOrProx => self.curvature.is_none() && !region.has_bounds(),
+                _ => false,
+            },
+            _ => false,
+        };
+        self.has_closed_form = fits && (self.subsolver == Subsolver::Auto || self.is_trivial());
+        self.is_crossed = region.has_crossed_bounds();
+    }
+
+    pub fn solve(&mut self, rho: f64, target: &[f64], out: &mut [f64], watch: &Watch) -> Result<()> {
+        if self.is_crossed {
+            return require_a_point(&self.region, watch);
+        }
+        if !(0.0..1e150).contains(&max_abs(target)) {
+            return Err(Error::halt(Status::Diverged));
+        }
+        self.error = 0.0;
+        if self.has_closed_form {
+            watch.poll(8 * out.len())?;
+            return self.closed_form(rho, target, out);
+        }
+        if self.lifted.is_none() {
+            let lifted = Lifted::new(&self.region, &self.terms);
+            self.point.resize(lifted.region.width(), 0.0);
+            self.linear.resize(lifted.region.width(), 0.0);
+            self.lifted = Some(lifted);
+        }
+        if !(self.subsolver == Subsolver::Auto && self.by_active_set(rho, target, watch)?) {
+            self.active_set = None;
+            self.by_newton(rho, target, watch)?;
+        }
+        out.copy_from_slice(&self.point[..out.len()]);
+        Ok(())
+    }
+
+    fn closed_form(&mut self, rho: f64, target: &[f64], out: &mut [f64]) -> Result<()> {
+        out.copy_from_slice(target);
+        self.terms.iter().try_for_each(|term| term.prox(out, rho))?;
+        if let Some(diagonal) = &self.diagonal {
+            out.iter_mut().zip(diagonal).for_each(|(out, curvature)| *out /= 1.0 + 2.0 * rho * curvature);
+        }
+        for piece in self.region.pieces.iter().flatten() {
+            let multiplier = piece.shape.project(&mut out[piece.span.clone()], &mut self.linear)?;
+            piece
+                .eq_row
+                .iter()
+                .for_each(|row| self.multipliers[self.region.ineq.rhs.len() + row] = multiplier);
+        }
+        self.region.clip(out);
+        Ok(())
+    }
+
+    /// I + 2ρQ
+    fn hessian(&self, rho: f64) -> Result<Matrix> {
+        let identity = Matrix::scalar(self.region.dim, 1.0);
+        Ok(match &self.curvature {
+            Some(curvature) => identity.plus(2.0 * rho, curvature)?,
+            None => identity,
+        })
+    }
+
+    fn hessian_key(&self, rho: f64) -> f64 {
+        if self.curvature.is_some() { rho } else { 0.0 }
+    }
+
+    fn by_active_set(&mut self, rho: f64, target: &[f64], watch: &Watch) -> Result<bool> {
+        let (key, dim) = (self.hessian_key(rho), target.len());
+        let Some(Lifted { region, cost }) = &self.lifted else { return Ok(false) };
+        if self.active_set.as_ref().is_none_or(|(built_for, _)| *built_for != key) {
+            if !ActiveSet::suits(region, self.curvature.as_deref()) {
+                return Ok(false);
+            }
+            let curvature = self.curvature.as_deref().map(|curvature| (2.0 * rho, curvature));
+            self.active_set =
+                ActiveSet::new(region, curvature, AUXILIARY_WEIGHT)?.map(|solver| (key, solver));
+        }
+        let Some((_, solver)) = &mut self.active_set else { return Ok(false) };
+        if cost.is_empty() {
+            return solver.solve(region, target, &mut self.point, &mut self.multipliers, watch);
+        }
+        self.linear[..dim].copy_from_slice(target);
+        let anchor = |point: f64, cost: f64| AUXILIARY_WEIGHT * point - rho * cost;
+        for _ in 0..60 {
+            (0..cost.len()).for_each(|k| self.linear[dim + k] = anchor(self.point[dim + k], cost[k]));
+            if !solver.solve(region, &self.linear, &mut self.point, &mut [], watch)? {
+                break;
+            }
+            let drift =
+                (0..cost.len()).map(|k| (self.linear[dim + k] - anchor(self.point[dim + k], cost[k])).abs());
+            if drift.fold(0.0, f64::max) <= 2e-15 * max_abs(&self.linear).max(max_abs(&self.point)) {
+                return Ok(true);
+            }
+        }
+        self.point.fill(0.0);
+        Ok(false)
+    }
+
+    fn by_newton(&mut self, rho: f64, target: &[f64], mut watch: &Watch) -> Result<()> {
+        let key = self.hessian_key(rho);
+        let Some(Lifted { region, cost }) = &self.lifted else { return Ok(()) };
+        let linear = target.iter().map(|value| -value).chain(cost.iter().map(|cost| rho * cost));
+        self.linear.iter_mut().zip(linear).for_each(|(out, value)| *out = value);
+        let mut engine = match self.engine.take() {
+            Some((built_for, mut engine)) if built_for == key => {
+                engine.system.load(&self.linear, region);
+                engine
+            }
+            old => {
+                Engine::after(old.map(|old| old.1), System::new(&self.hessian(rho)?, &self.linear, region)?)
+            }
+        };
+        engine.best.error = f64::INFINITY;
+        let mut is_exact = self.subsolver == Subsolver::Auto && engine.resume(&mut watch)?;
+        let mut is_feasible = false;
+        // On a large polyhedron the own interior-point method is the faster by far.
+        let is_wanted = self.subsolver == Subsolver::Clarabel
+            || !region.cones.is_empty()
+            || engine.system.len() <= LARGEST_FOR_CLARABEL;
+        if !is_exact
+            && is_wanted
+            && suits_clarabel(engine.cost(watch)?)
+            && let Some(point) = clarabel_point(&engine.system, watch)?
+        {
+            engine.seed(&point);
+            (is_exact, is_feasible) = (engine.resume(&mut watch)?, true);
+        }
+        if !is_exact && !engine.restart(&mut Prover::of_set(region, watch))? {
+            // Cones can't always be met to the last digit, so a small error there raises no doubt.
+            let is_good = is_feasible && !region.cones.is_empty() && engine.best.error <= CLOSE;
+            if !is_good {
+                require_a_point(&self.region, watch)?;
+            }
+            if engine.best.error > CLOSE {
+                engine.persist(1, &mut watch)?;
+            }
+            if !(engine.best.error <= 1e-6 && all_finite(&engine.best.z)) {
+                return Err(Error::stalled(
+                    "a subproblem could not be solved; K may be empty or badly scaled",
+                ));
+            }
+            engine.seed(&engine.best.z.clone());
+        }
+        let (system, best) = (&engine.system, &engine.best.z);
+        system.unscale(best, &mut self.point);
+        let rows = best.iter().zip(&system.scale).skip(system.primal);
+        self.multipliers.iter_mut().zip(rows).for_each(|(out, (value, scale))| *out = value * scale);
+        self.error = engine.best.error * system.size(best) * max_abs(&system.scale[..target.len()]);
+        self.engine = Some((key, engine));
+        Ok(())
+    }
+}

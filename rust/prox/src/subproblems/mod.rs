@@ -1,0 +1,202 @@
+//! The solvers for the subproblems of one problem.
+
+mod bundle;
+mod chord;
+mod smooth;
+
+use equipoise_linalg::vector::{add_scaled, distance, norm};
+use equipoise_problem::bifunction::Section;
+use equipoise_problem::context::ensure_defined;
+use equipoise_problem::error::require;
+use equipoise_problem::term::Access;
+use equipoise_problem::{Context, Method, Options, Problem, Result, Subsolver, Watch};
+
+use crate::program::Program;
+use crate::splitting::Splitting;
+
+/// Which parts of f a solver holds, besides K.
+#[derive(Clone, Copy)]
+struct Parts {
+    curvature: bool,
+    terms: bool,
+}
+
+/// The solvers for one problem, each built when it is first needed and then kept warm.
+pub struct Subproblems {
+    solvers: [Option<Box<Splitting>>; 4],
+    chord: Option<Box<chord::Chord>>,
+    subsolver: Subsolver,
+    target: Vec<f64>,
+    /// The relative accuracy that a black box is solved to.
+    accuracy: f64,
+    /// The step that the smooth inner method last used.
+    inner_step: f64,
+    smooth_failures: usize,
+    /// Whether the sections have been seen to have kinks that no structured term explains.
+    pub is_nonsmooth: bool,
+    /// Whether the last black box took so long that ρ should not grow.
+    pub is_strained: bool,
+    /// An estimate of the distance from the last answer to the true one.
+    pub error: f64,
+}
+
+impl Subproblems {
+    pub fn new(problem: &Problem, options: &Options) -> Self {
+        Self {
+            solvers: [const { None }; 4],
+            chord: None,
+            subsolver: options.subsolver,
+            target: Vec::new(),
+            accuracy: if options.method == Method::Auto { 1e-3 } else { 1e-8 },
+            inner_step: 1.0,
+            smooth_failures: 0,
+            is_nonsmooth: problem.f.kernel.has_subproblem(),
+            is_strained: false,
+            error: 0.0,
+        }
+    }
+
+    #[inline]
+    fn solver(&mut self, problem: &Problem, parts: Parts) -> &mut Splitting {
+        let curvature = problem.f.kernel.curvature().filter(|_| parts.curvature);
+        let terms = if parts.terms { &problem.f.terms[..] } else { &[] };
+        let slot = &mut self.solvers[usize::from(curvature.is_some()) + 2 * usize::from(!terms.is_empty())];
+        let solver = slot.get_or_insert_with(|| {
+            let pick =
+                |wanted: fn(Access) -> bool| terms.iter().filter(|t| wanted(t.access())).cloned().collect();
+            let program = Program::new(
+                problem.region.clone(),
+                curvature.cloned(),
+                pick(Access::has_epigraph),
+                self.subsolver,
+            );
+            Box::new(Splitting::new(program, pick(|access| access == Access::Prox)))
+        });
+        solver.program.follow(&problem.region);
+        solver
+    }
+
+    pub fn project(
+        &mut self,
+        problem: &Problem,
+        point: &[f64],
+        out: &mut [f64],
+        watch: &Watch,
+    ) -> Result<()> {
+        self.solver(problem, Parts { curvature: false, terms: false }).solve(None, 1.0, point, out, watch)
+    }
+
+    /// The rows' multipliers in the last projection on a polyhedral K.
+    pub fn projection_multipliers(&mut self, problem: &Problem) -> &[f64] {
+        &self.solver(problem, Parts { curvature: false, terms: false }).program.multipliers
+    }
+
+    /// The prox of K and of the terms that are no black boxes.
+    pub fn backward(
+        &mut self,
+        problem: &Problem,
+        point: &[f64],
+        rho: f64,
+        out: &mut [f64],
+        watch: &Watch,
+    ) -> Result<()> {
+        let solver = self.solver(problem, Parts { curvature: false, terms: true });
+        solver.solve(None, rho, point, out, watch)?;
+        self.error = solver.error;
+        Ok(())
+    }
+
+    /// Solves the true subproblem for the section f(a, ·).
+    pub fn prox(
+        &mut self,
+        problem: &Problem,
+        (section, center): (&Section, &[f64]),
+        rho: f64,
+        out: &mut [f64],
+        cx: Context,
+    ) -> Result<()> {
+        let f = &problem.f;
+        if f.kernel.has_subproblem() && f.terms.is_empty() {
+            return self.kernels_prox(problem, (section, center), rho, out, cx);
+        }
+        self.is_nonsmooth |= section.values.is_some();
+        let has_vertices = section.values.as_ref().is_some_and(|values| !values.has_projection());
+        if has_vertices || f.kernel.black_box().is_some() || f.has_black_box_terms() {
+            let inner = Inner { problem, section, center, rho, cx };
+            if !self.is_nonsmooth {
+                if self.solve_by_chord(inner, out)? || self.solve_smooth(inner, out)? {
+                    return Ok(());
+                }
+                self.smooth_failures += 1;
+                self.is_nonsmooth = self.smooth_failures >= 2 && f.may_have_kinks();
+            }
+            return self.solve_by_bundle(inner, out);
+        }
+        let mut target = std::mem::take(&mut self.target);
+        target.resize(center.len(), 0.0);
+        add_scaled(center, if section.values.is_some() { 0.0 } else { -rho }, &section.slope, &mut target);
+        let solver = self.solver(problem, Parts { curvature: true, terms: true });
+        let done = solver.solve(Some(section), rho, &target, out, cx.watch);
+        (self.error, self.target) = (solver.error, target);
+        done
+    }
+
+    fn kernels_prox(
+        &mut self,
+        problem: &Problem,
+        (section, center): (&Section, &[f64]),
+        rho: f64,
+        out: &mut [f64],
+        cx: Context,
+    ) -> Result<()> {
+        let mut given = vec![0.0; out.len()];
+        problem.f.kernel.solve_subproblem((&section.point, center, rho), &mut given, cx)?;
+        ensure_defined("prox", &given, &section.point)?;
+        self.project(problem, &given, out, cx.watch)?;
+        self.error = distance(&given, out);
+        let is_inside = self.error <= 1e-5 * (norm(out) + norm(center) + cx.length);
+        require!(
+            is_inside,
+            "prox must minimize over K, but it returned a point {:e} away from K",
+            self.error
+        );
+        Ok(())
+    }
+}
+
+/// A subproblem with a black box: the kernel, unless it is quadratic, and the terms without a prox.
+#[derive(Clone, Copy)]
+struct Inner<'a> {
+    problem: &'a Problem,
+    section: &'a Section,
+    center: &'a [f64],
+    rho: f64,
+    cx: Context<'a>,
+}
+
+impl Inner<'_> {
+    /// The error that rounding, or differences, leave in the subproblem's solution.
+    fn noise(&self) -> f64 {
+        let size = norm(self.center) + self.rho * norm(&self.section.slope);
+        if self.problem.f.is_differenced() { 1e-12 * (size + self.cx.length) } else { 1e-15 * size }
+    }
+
+    fn gradient(&self, y: &[f64], out: &mut [f64]) -> Result<()> {
+        let f = &self.problem.f;
+        if y == self.section.point {
+            f.force(self.section, out);
+        } else {
+            f.kernel_gradient(self.section, y, out, self.cx)?;
+        }
+        f.add_black_box_subgradients(y, out, self.cx)
+    }
+
+    /// Up to a constant.
+    fn value(&self, y: &[f64]) -> Result<f64> {
+        let f = &self.problem.f;
+        let mut terms = f.terms.iter().filter(|term| term.access() == Access::BlackBox);
+        terms.try_fold(f.kernel_value(self.section, y, self.cx)?, |sum, term| {
+            Ok(sum + term.value(y, self.cx)?)
+        })
+    }
+}

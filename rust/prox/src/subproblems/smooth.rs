@@ -1,0 +1,67 @@
+//! The inner method for a smooth black box: quasi-Newton steps on the subproblem's optimality condition.
+
+use equipoise_linalg::vector::distance;
+use equipoise_problem::Result;
+use equipoise_problem::error::defined;
+
+use super::{Inner, Subproblems};
+use crate::anderson::{ForwardBackward, Iterate, accelerate};
+
+struct Smooth<'a> {
+    inner: Inner<'a>,
+    subproblems: &'a mut Subproblems,
+    best: &'a mut [f64],
+    least_error: f64,
+    noise: f64,
+    steps: usize,
+}
+
+impl ForwardBackward for Smooth<'_> {
+    fn forward(&mut self, y: &[f64], out: &mut [f64]) -> Result<()> {
+        self.inner.gradient(y, out)?;
+        out.iter_mut()
+            .zip(y)
+            .zip(self.inner.center)
+            .for_each(|((out, y), c)| *out = self.inner.rho * *out + (y - c));
+        Ok(())
+    }
+
+    fn backward(&mut self, point: &[f64], step: f64, out: &mut [f64]) -> Result<()> {
+        self.subproblems.backward(self.inner.problem, point, step * self.inner.rho, out, self.inner.cx.watch)
+    }
+
+    fn restore(&mut self, y: &mut [f64]) -> Result<()> {
+        self.inner.problem.region.clip(y);
+        Ok(())
+    }
+
+    fn visit(&mut self, iterate: &Iterate, step: f64) -> Result<bool> {
+        // The subproblem is strongly convex with modulus one, so this bounds the distance to its solution.
+        let error = iterate.motion / step.min(1.0);
+        if error < self.least_error {
+            self.least_error = error;
+            self.best.copy_from_slice(&iterate.image);
+        }
+        self.steps += 1;
+        let wanted = self.subproblems.accuracy * distance(&iterate.image, self.inner.center);
+        Ok(error <= wanted + self.noise || self.steps > 300 + 10 * self.best.len())
+    }
+}
+
+impl Subproblems {
+    /// False if the iteration doesn't converge, as happens at a kink.
+    pub(super) fn solve_smooth(&mut self, inner: Inner, out: &mut [f64]) -> Result<bool> {
+        let noise = inner.noise();
+        let mut step = (4.0 * self.inner_step).min(1.0);
+        let mut smooth =
+            Smooth { inner, subproblems: self, best: out, least_error: f64::INFINITY, noise, steps: 0 };
+        let (start, mut force) = (&inner.section.point, vec![0.0; inner.center.len()]);
+        smooth.forward(start, &mut force)?;
+        defined(accelerate(&mut smooth, start, &force, &mut step, 12))?;
+        let (error, steps) = (smooth.least_error, smooth.steps);
+        let is_solved = error <= 1e-3 * distance(out, inner.center) + 1e3 * noise;
+        (self.inner_step, self.is_strained) = (if is_solved { step } else { 1.0 }, steps > 20 + out.len());
+        self.error += error;
+        Ok(is_solved)
+    }
+}

@@ -1,0 +1,316 @@
+//! The size of the terms of a force that is known only by its values: how much it changes when each variable
+//! moves by a small share of itself.
+//!
+//! A size counts only once a move has really changed the force by as much as its violation. So neither a pole,
+//! nor a steep bend, nor a wrong Jacobian can excuse a point.
+
+use equipoise_linalg::vector::{clip, larger, max_abs, scatter};
+use equipoise_problem::bifunction::Section;
+use equipoise_problem::error::defined;
+use equipoise_problem::precision::ROUNDING;
+use equipoise_problem::{Context, Problem, Result};
+
+use crate::fading::faded_force;
+use crate::verdict::{Candidate, Obstacle, share};
+
+/// The first move, as a share of each variable: the default tolerance, which is far above rounding.
+const FIRST_MOVE: f64 = 1e-8;
+/// The factor by which a move grows when it has changed nothing.
+const WIDENING: f64 = 64.0;
+/// An error above this is no matter of precision.
+const COARSEST: f64 = 1e-4;
+/// Directions tried for each move. The first is x itself; terms can cancel along one, but hardly along all.
+const DIRECTIONS: usize = 6;
+/// More directions rarely raise a size by more than this factor.
+const HOPELESS: f64 = 100.0;
+/// Variables below this share of the largest may be the rounding errors of a zero.
+const SMALL: f64 = 1e-4;
+/// The factor between the size of x and the distance at which a staircase of rounding errors is looked for.
+const FAR: f64 = (1 << 20) as f64;
+
+/// The moves, as shares of x, over which such a staircase is flat.
+const NUDGES: [f64; 2] = [1.0 / 16.0, -1.0 / 16.0];
+
+#[derive(Default)]
+pub(crate) struct Probes {
+    section: Section,
+    /// The size of each variable.
+    lengths: Vec<f64>,
+    /// A bound on the error in each force.
+    errors: Vec<f64>,
+    /// The operator at the last two points.
+    ends: [Vec<f64>; 2],
+    changes: Vec<f64>,
+    sizes: Vec<f64>,
+    is_confirmed: Vec<bool>,
+    radial: Vec<f64>,
+    /// A force that is zero only by underflow.
+    pub underflowed: Option<usize>,
+}
+
+impl Probes {
+    /// The derivative of the operator along x, if the last measurement found it.
+    pub fn radial(&self) -> Option<&[f64]> {
+        Some(&self.radial[..]).filter(|radial| !radial.is_empty())
+    }
+
+    /// The sizes of the last measurement, if there was one.
+    pub fn sizes_or<'a>(&'a self, other: &'a [f64]) -> &'a [f64] {
+        if self.sizes.is_empty() { other } else { &self.sizes }
+    }
+
+    /// Evaluates the operator at the point with these entries, clipped, into one of the ends.
+    fn visit(
+        &mut self,
+        problem: &Problem,
+        end: usize,
+        entry: impl Fn(usize, f64) -> f64,
+        cx: Context,
+    ) -> Result<bool> {
+        for (i, (point, length)) in self.section.point.iter_mut().zip(&self.lengths).enumerate() {
+            *point = clip(entry(i, *length), cx.lower[i], cx.upper[i]);
+        }
+        let evaluated = problem.f.anchor(&mut self.section, cx);
+        Ok(defined(evaluated.and_then(|()| problem.f.operator(&self.section, &mut self.ends[end], cx)))?
+            .is_some())
+    }
+
+    fn prepare(&mut self, problem: &Problem, at: Candidate, cx: Context) -> Result<()> {
+        let n = at.x.len();
+        if self.lengths.len() != n {
+            let room = || vec![0.0; n];
+            (self.section, self.ends, self.is_confirmed) =
+                (Section::new(n), [room(), room()], vec![false; n]);
+            (self.lengths, self.errors, self.changes, self.sizes) = (room(), room(), room(), room());
+        }
+        self.lengths.iter_mut().zip(at.x).for_each(|(length, x)| *length = x.abs());
+        self.is_confirmed.fill(false);
+        self.radial.clear();
+        self.underflowed = None;
+        if problem.f.is_differenced() && self.visit(problem, 0, |i, _| at.x[i], cx)? {
+            for (i, quotient) in self.section.quotients.iter().enumerate() {
+                self.errors[i] = quotient.error;
+                // A variable that the function can't tell from zero has the length that it can tell.
+                if at.x[i].abs() < SMALL * quotient.step {
+                    self.lengths[i] = quotient.step;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Sets `changes` to the lesser change of each force on the two sides of x, as one side may cross a kink.
+    fn swing(
+        &mut self,
+        problem: &Problem,
+        at: Candidate,
+        (direction, step): (usize, f64),
+        cx: Context,
+    ) -> Result<()> {
+        let n = at.x.len();
+        self.changes.fill(f64::NAN);
+        for side in [step, -step] {
+            let moved = |reach: f64| {
+                move |i: usize, length: f64| {
+                    let (x, draw) = (at.x[i], 2.0 * scatter(direction * n + i) - 1.0);
+                    let part =
+                        if direction == 0 { 1f64.copysign(x) } else { 0.5 * draw + 0.5f64.copysign(draw) };
+                    let offset = reach * part * length;
+                    // A variable on its bound moves inward on both sides.
+                    if (cx.lower[i]..=cx.upper[i]).contains(&(x + offset)) { x + offset } else { x - offset }
+                }
+            };
+            if !self.visit(problem, 0, moved(side), cx)? {
+                continue;
+            }
+            // A slope may jump at x itself, at a kink or in a corner. The change over a second step is free of that.
+            if problem.f.kernel.black_box().is_none() && !problem.f.may_have_kinks() {
+                self.ends[1].copy_from_slice(at.force);
+            } else if !self.visit(problem, 1, moved(2.0 * side), cx)? {
+                continue;
+            }
+            let [near, other] = &self.ends;
+            (0..n).for_each(|i| self.changes[i] = self.changes[i].min((near[i] - other[i]).abs()));
+            if direction == 0 && self.radial.is_empty() && !problem.f.is_differenced() {
+                self.radial.extend((0..n).map(|i| (near[i] - at.force[i]) / side));
+            }
+        }
+        Ok(())
+    }
+
+    /// The sizes of a function with kinks: its subgradients around x, and its slope beyond any jump at x.
+    pub fn beside_kinks(
+        &mut self,
+        problem: &Problem,
+        at: Candidate,
+        step: f64,
+        cx: Context,
+    ) -> Result<Vec<f64>> {
+        self.prepare(problem, at, cx)?;
+        let mut sizes = vec![0.0; at.x.len()];
+        for direction in 0..3 {
+            self.swing(problem, at, (direction, step), cx)?;
+            for (i, size) in sizes.iter_mut().enumerate() {
+                let beside = if self.changes[i].is_nan() {
+                    0.0
+                } else {
+                    self.changes[i] / step + self.ends[0][i].abs()
+                };
+                *size = larger(*size, at.force[i].abs() + beside);
+            }
+        }
+        self.sizes.copy_from_slice(&sizes);
+        Ok(sizes)
+    }
+
+    /// Adds the operator's terms to `sizes`, and its errors to `violations`.
+    pub fn measure(
+        &mut self,
+        problem: &Problem,
+        at: Candidate,
+        (violations, sizes): (&mut [f64], &mut [f64]),
+        tol: Option<f64>,
+        cx: Context,
+    ) -> Result<Option<Obstacle>> {
+        self.prepare(problem, at, cx)?;
+        let n = violations.len();
+        for i in 0..n {
+            sizes[i] += at.force[i].abs();
+            let is_held = violations[i] == 0.0 && at.force[i].abs() > self.errors[i];
+            let is_on_bound = at.x[i] == cx.lower[i] || at.x[i] == cx.upper[i];
+            violations[i] += if is_held && is_on_bound { 0.0 } else { self.errors[i] };
+        }
+        let is_coarse = self.climb(problem, at, (violations, sizes), tol, cx)?;
+        sizes.copy_from_slice(&self.sizes);
+        let errors = || (0..n).map(|i| (i, share(violations[i], sizes[i])));
+        let (worst, error) =
+            errors().fold((0, 0.0), |worst, next| if next.1 > worst.1 { next } else { worst });
+        let is_imprecise = (is_coarse && error <= COARSEST) || 4.0 * self.errors[worst] >= violations[worst];
+        if error > tol.unwrap_or(ROUNDING) && tol != Some(0.0) {
+            self.forgive_vanishing(problem, at, violations, cx)?;
+            if is_coarse {
+                self.forgive_unresolved(problem, at, violations, cx)?;
+            }
+        }
+        if tol.is_none_or(|tol| (0..n).all(|i| violations[i] <= tol * sizes[i])) {
+            self.underflowed = faded_force(problem, at.x, sizes, cx)?;
+        }
+        let precision = (is_imprecise && error > 0.0).then_some(Obstacle::Precision);
+        Ok(self.underflowed.map(|_| Obstacle::Underflow).or(precision))
+    }
+
+    /// Tries ever longer moves, until each force has changed by its violation. Returns whether the worst
+    /// force did not respond to the first move at all.
+    fn climb(
+        &mut self,
+        problem: &Problem,
+        at: Candidate,
+        (violations, base): (&[f64], &[f64]),
+        tol: Option<f64>,
+        cx: Context,
+    ) -> Result<bool> {
+        let (mut step, mut is_coarse) = (FIRST_MOVE, false);
+        loop {
+            (0..base.len()).filter(|&i| !self.is_confirmed[i]).for_each(|i| self.sizes[i] = base[i]);
+            let (mut worst, mut error) = (0, 0.0);
+            for direction in 0..DIRECTIONS {
+                self.swing(problem, at, (direction, step), cx)?;
+                let before = error;
+                (worst, error) = (0, 0.0);
+                for i in (0..base.len()).filter(|&i| !self.is_confirmed[i]) {
+                    let change = larger(0.0, self.changes[i] - self.errors[i]);
+                    self.sizes[i] = larger(self.sizes[i], base[i] + change / step);
+                    if share(violations[i], self.sizes[i]) > error {
+                        (worst, error) = (i, share(violations[i], self.sizes[i]));
+                    }
+                }
+                let is_hopeless = direction > 0
+                    && tol.is_some_and(|tol| error > HOPELESS * tol || direction > 1 && error == before);
+                // A homogeneous force that is zero at x is so all along x, without being flat.
+                let looks_flat =
+                    direction == 0 && self.sizes.iter().zip(at.x).any(|(size, x)| *size == 0.0 && *x != 0.0);
+                if (error <= tol.unwrap_or(0.0) && !looks_flat) || is_hopeless {
+                    break;
+                }
+            }
+            let is_unmoved = self.sizes[worst] == base[worst];
+            is_coarse |= step == FIRST_MOVE && is_unmoved && max_abs(&self.lengths) > 0.0;
+            let next = if is_unmoved { WIDENING * step } else { larger(2.0 * error, 4.0 * step) };
+            if error <= step
+                || next > 1.0
+                || tol.is_some_and(|tol| {
+                    if is_unmoved { tol == 0.0 || step > tol.max(COARSEST / WIDENING) } else { error > tol }
+                })
+            {
+                return Ok(is_coarse);
+            }
+            (0..base.len()).for_each(|i| self.is_confirmed[i] |= violations[i] <= step * self.sizes[i]);
+            step = next;
+        }
+    }
+
+    /// A force that vanishes with the small variables is forgiven what their rounding errors do to it,
+    /// provided that those errors disturb no other force.
+    fn forgive_vanishing(
+        &mut self,
+        problem: &Problem,
+        at: Candidate,
+        violations: &mut [f64],
+        cx: Context,
+    ) -> Result<()> {
+        let (n, largest) = (at.x.len(), max_abs(at.x));
+        let is_small = |i: usize| at.x[i] != 0.0 && at.x[i].abs() <= SMALL * largest;
+        let noisy =
+            |i: usize, _| at.x[i] + if is_small(i) { ROUNDING * largest * (0.5 + scatter(i)) } else { 0.0 };
+        if !((0..n).any(is_small)
+            && self.visit(problem, 0, |i, _| if is_small(i) { 0.0 } else { at.x[i] }, cx)?
+            && self.visit(problem, 1, noisy, cx)?)
+        {
+            return Ok(());
+        }
+        let [without, with_noise] = &self.ends;
+        let noise = |i: usize| (with_noise[i] - at.force[i]).abs();
+        if (0..n).all(|i| without[i] == 0.0 || noise(i) <= FIRST_MOVE * self.sizes[i]) {
+            (0..n)
+                .filter(|&i| without[i] == 0.0)
+                .for_each(|i| violations[i] = larger(0.0, violations[i] - noise(i)));
+        }
+        Ok(())
+    }
+
+    /// Near a solution at zero, constants that cancel inside the function can leave a staircase of rounding
+    /// errors as coarse as x. It shows as flat steps far away too, where the function has plainly risen.
+    fn forgive_unresolved(
+        &mut self,
+        problem: &Problem,
+        at: Candidate,
+        violations: &mut [f64],
+        cx: Context,
+    ) -> Result<()> {
+        if problem.f.is_differenced() || !self.visit(problem, 0, |i, _| FAR * at.x[i], cx)? {
+            return Ok(());
+        }
+        // Single precision is flat far away too, but not over a share of x itself.
+        let mut is_step = vec![false; violations.len()];
+        for nudge in NUDGES {
+            if self.visit(problem, 1, |i, _| (1.0 + nudge) * at.x[i], cx)? {
+                is_step
+                    .iter_mut()
+                    .zip(&self.ends[1])
+                    .zip(at.force)
+                    .for_each(|((is_step, near), force)| *is_step |= near == force);
+            }
+        }
+        for nudge in NUDGES {
+            if self.visit(problem, 1, |i, _| (FAR + nudge) * at.x[i], cx)? {
+                let [far, beside] = &self.ends;
+                for (i, violation) in violations.iter_mut().enumerate() {
+                    let has_risen = (far[i] - at.force[i]).abs() >= 0.25 * FAR * *violation;
+                    let is_flat = far[i] == beside[i] && self.section.point[i] == (FAR + nudge) * at.x[i];
+                    *violation = if is_step[i] && has_risen && is_flat { 0.0 } else { *violation };
+                }
+            }
+        }
+        Ok(())
+    }
+}
