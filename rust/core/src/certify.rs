@@ -3,11 +3,13 @@
 use std::sync::Arc;
 
 use equipoise_linalg::vector::{distance, max_abs, norm};
-use equipoise_methods::{Run, Workspace};
+use equipoise_methods::{Run, Start, Workspace};
 use equipoise_problem::bifunction::{Bifunction, Section};
 use equipoise_problem::error::attempt;
 use equipoise_problem::set::Region;
 use equipoise_problem::{Error, Method, Options, Problem, Result, Status, Watch, check};
+
+use crate::multipliers::weigh_with_best_multipliers;
 
 /// A slope below this share of its terms is rounding.
 const FLAT: f64 = 1e-13;
@@ -34,9 +36,8 @@ pub fn certify(
     check::vector("x", x, problem.dim())?;
     let options = Options { method: Method::Extragradient, ..Options::default() };
     let mut work = Workspace::new(&problem, &options);
-    work.scale.read(&problem, x);
-    let cx = problem.context(watch, work.scale.length);
-    let (mut run, mut nearest) = (Run::new(&problem, &options, &mut work, cx), x.to_vec());
+    let mut run = Run::new(&problem, &options, &mut work, Start::Own(x), watch);
+    let mut nearest = x.to_vec();
     let unknown = |infeasibility| Certificate {
         infeasibility,
         residual: f64::INFINITY,
@@ -56,11 +57,11 @@ pub fn certify(
     }
     let mut section =
         Section::at(if problem.f.matrix().is_none() || problem.f.has_callables() { &within } else { x });
-    problem.f.anchor(&mut section, cx)?;
-    run.work.subproblems.is_nonsmooth |= problem.f.may_have_kinks();
+    problem.f.anchor(&mut section, run.cx)?;
+    run.assume_kinks(run.subproblems().is_nonsmooth || problem.f.may_have_kinks());
     let residual = residual(&mut run, x, &within)?;
     run.move_to(&within);
-    run.work.subproblems.is_nonsmooth = problem.f.kernel.has_subproblem();
+    run.assume_kinks(problem.f.kernel.has_subproblem());
     let gap = attempt(gap(&mut run, &section, &nearest))?.unwrap_or(f64::NAN);
     let bound = modulus.map(|modulus| error_bound(&mut run, x, modulus)).transpose()?.flatten();
     Ok(Certificate { infeasibility: distance(x, &nearest), residual, gap, error_bound: bound })
@@ -81,7 +82,7 @@ fn residual(run: &mut Run, x: &[f64], within: &[f64]) -> Result<f64> {
         let motion =
             point.iter().zip(x).filter(|(point, x)| point != x).map(|(point, x)| (point - x).abs() / size);
         run.move_to(point);
-        if let Some(verdict) = attempt(run.weigh_with_best_multipliers())? {
+        if let Some(verdict) = attempt(weigh_with_best_multipliers(run))? {
             least = least.min(motion.fold(verdict.residual, f64::max));
         }
     }
@@ -96,12 +97,12 @@ fn gap(run: &mut Run, section: &Section, start: &[f64]) -> Result<f64> {
     /// A gain that goes on at this multiple of the data's size has no end.
     const ENDLESS: f64 = 1e9;
     let (problem, mut rho) = (run.problem, run.natural_step()?);
-    let (f, reach) = (&problem.f, max_abs(start).max(run.work.scale.reach()));
+    let (f, reach) = (&problem.f, max_abs(start).max(run.reach()));
     // A slope at the rounding level of its own terms can't be followed.
-    let mut terms = run.work.judge.probed_sizes().to_vec();
+    let mut terms = run.probed_sizes().to_vec();
     terms.resize(start.len(), 0.0);
     problem.operator_matrix().iter().for_each(|matrix| matrix.abs_mul(run.x(), &mut terms));
-    terms.iter_mut().zip(&run.work.force).for_each(|(term, force)| *term += force.abs());
+    terms.iter_mut().zip(run.force()).for_each(|(term, force)| *term += force.abs());
     // Rows mix the forces of their variables.
     if problem.region.row_count() > 0 || problem.region.has_callables() {
         let largest = max_abs(&terms);
@@ -111,12 +112,12 @@ fn gap(run: &mut Run, section: &Section, start: &[f64]) -> Result<f64> {
     let mut least =
         f.value(section, &y, run.cx)?.min(if start == section.point { 0.0 } else { f64::INFINITY });
     for _ in 0..STEPS {
-        match run.work.subproblems.prox(problem, (section, &y), rho, &mut next, run.cx) {
+        match run.prox_around(section, &y, rho, &mut next) {
             Err(Error::Halt(Status::Stalled | Status::Diverged, _) | Error::Undefined { .. }) => break,
             other => other?,
         }
         // A point that is outside K by the subproblem's error may seem to gain that much.
-        let value = f.value(section, &next, run.cx)? + run.work.subproblems.error * terms.iter().sum::<f64>();
+        let value = f.value(section, &next, run.cx)? + run.subproblems().error * terms.iter().sum::<f64>();
         let gain = least - value;
         least = least.min(value);
         if max_abs(&next) > ENDLESS * reach && gain > 0.1 * least.abs() {
@@ -146,13 +147,12 @@ fn error_bound(run: &mut Run, x: &[f64], modulus: f64) -> Result<Option<f64>> {
     (0..n).for_each(|i| (force[i], sizes[i]) = (force[i] + problem.f.q[i], sizes[i] + problem.f.q[i].abs()));
     let step = 1.0 / matrix.spectral_norm().max(modulus);
     let target: Vec<f64> = (0..n).map(|i| x[i] - step * force[i]).collect();
-    if attempt(run.work.subproblems.backward(problem, &target, step, &mut y, run.cx.watch))?.is_none() {
+    if attempt(run.backward(&target, step, &mut y))?.is_none() {
         return Ok(None);
     }
     let motion: Vec<f64> = (0..n).map(|i| x[i] - y[i]).collect();
     matrix.mul(&motion, &mut w);
     (0..n).for_each(|i| w[i] = motion[i] / step - w[i]);
-    let inexactness =
-        (n as f64).sqrt() * run.work.subproblems.error + 1e-13 * (norm(&y) + step * norm(&sizes));
+    let inexactness = (n as f64).sqrt() * run.subproblems().error + 1e-13 * (norm(&y) + step * norm(&sizes));
     Ok(Some(norm(&motion) + inexactness + (norm(&w) + 3.0 * inexactness / step) / modulus))
 }

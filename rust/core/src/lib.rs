@@ -17,7 +17,9 @@
 mod advice;
 mod batch;
 mod certify;
+mod conclusion;
 pub mod model;
+mod multipliers;
 mod sensitivity;
 mod several;
 mod solver;

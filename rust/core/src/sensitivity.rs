@@ -1,12 +1,14 @@
 //! Derivatives of the solution with respect to q, b and b_eq, from the KKT system on its active set.
 
 use equipoise_affine::{Engine, System};
-use equipoise_methods::{Run, dual_at};
+use equipoise_methods::{Run, Start, dual_at};
 use equipoise_problem::error::require;
 use equipoise_problem::jacobian::{careful_jacobian, tangent_constants};
 use equipoise_problem::{Change, Error, Result, Watch, check};
 
 use crate::Solver;
+use crate::multipliers::weigh_with_best_multipliers;
+use crate::solver::Linearized;
 
 const DEGENERATE: &str = "the solution is degenerate: a constraint is active with a zero multiplier, so only one-sided \
      derivatives exist, and this is the derivative for one choice of the active set";
@@ -15,13 +17,6 @@ const NOT_UNIQUE: &str = "the solution or its multipliers are not unique, so a d
 
 const UNSURE: &str = "finite differences of several lengths disagree on the Jacobian at the solution, so this \
      derivative may be wrong; give the Jacobian";
-
-/// The KKT system at a solution.
-pub(crate) struct Linearized {
-    engine: Engine,
-    /// False if its Jacobian comes from differences that disagree.
-    is_sure: bool,
-}
 
 pub struct Sensitivity {
     pub values: Vec<f64>,
@@ -63,14 +58,14 @@ impl Solver {
 
     /// The engine at the solution, and whether its Jacobian can be trusted.
     fn engine(&mut self, watch: &Watch) -> Result<(&mut Engine, bool)> {
-        let is_smooth = self.problem.is_explicit() && !self.work.subproblems.is_nonsmooth;
+        let is_smooth = self.problem.is_explicit() && !self.work.has_met_kinks();
         require!(
             is_smooth,
             "sensitivities need a smooth f, and a K that is not known by its projection alone; use finite differences"
         );
         require!(self.is_solved, "sensitivities need a solution of the present data; call solve() first");
         let is_sure = self.linearize(watch)?;
-        let kept = self.work.affine.as_mut().map(|kept| &mut kept.engine);
+        let kept = self.memory.engine_at_solution();
         let engine = self.linearized.as_mut().map(|linearized| &mut linearized.engine).or(kept);
         Ok((engine.ok_or_else(|| Error::stalled("no factors are kept"))?, is_sure))
     }
@@ -113,27 +108,25 @@ impl Solver {
     /// Builds an engine for the linearization at the solution, unless the one that found it still rests there.
     /// Returns whether the Jacobian can be trusted.
     fn linearize(&mut self, watch: &Watch) -> Result<bool> {
-        if self.work.is_engine_current || self.linearized.is_some() {
+        if self.memory.engine_at_solution().is_some() || self.linearized.is_some() {
             return Ok(self.linearized.as_ref().is_none_or(|linearized| linearized.is_sure));
         }
         let (problem, x) = (&self.problem, self.start().0.unwrap_or_default().to_vec());
-        self.work.scale.read(problem, &x);
-        let cx = problem.context(watch, self.work.scale.length);
-        let mut run = Run::new(problem, &self.options, &mut self.work, cx);
-        run.move_to(&x);
-        run.weigh_with_best_multipliers()?;
-        if !run.has_dual && problem.region.row_count() > 0 {
-            run.work.dual = dual_at(&mut run)?.unwrap_or_default();
-            run.has_dual = true;
+        let mut run = Run::new(problem, &self.options, &mut self.work, Start::Warm(&x), watch);
+        let cx = run.cx;
+        weigh_with_best_multipliers(&mut run)?;
+        if run.dual().is_none() && problem.region.row_count() > 0 {
+            let dual = dual_at(&mut run)?;
+            run.set_dual(dual);
         }
-        let force = &run.work.force;
+        let force = run.force();
         let (jacobian, is_sure) = match problem.known_jacobian(&x, cx)? {
             Some(matrix) => (matrix, true),
             None => careful_jacobian(problem, (&x, force), cx)?,
         };
         let linear = tangent_constants(&jacobian, &x, force);
         let mut engine = Engine::new(System::new(&jacobian, &linear, &problem.region)?);
-        let mut solution = [&x[..], if run.has_dual { &run.work.dual[..] } else { &[] }].concat();
+        let mut solution = [&x[..], run.dual().unwrap_or_default()].concat();
         solution.resize(engine.system.len(), 0.0);
         engine.seed(&engine.system.scaled(&solution));
         self.linearized = Some(Box::new(Linearized { engine, is_sure }));

@@ -68,7 +68,7 @@ pub fn solve_all<S: Solving>(
     let ending = search.run(start);
     search.solving.solver().options = options;
     match ending {
-        Ok(()) | Err(Error::Halt(Status::Stopped, _)) => Ok(search.solutions),
+        Ok(()) | Err(Error::Cancelled) => Ok(search.solutions),
         Err(Error::Halt(Status::TimeLimit, _)) => Ok(Solutions { is_out_of_time: true, ..search.solutions }),
         Err(error) => Err(error),
     }
@@ -77,7 +77,8 @@ pub fn solve_all<S: Solving>(
 impl<S: Solving> Search<'_, S> {
     fn run(&mut self, start: Option<&[f64]>) -> Result<()> {
         let first = self.watch.nested(|watch| self.solving.solve_from(start, watch))?;
-        let Outcome { x, status, iterations, .. } = first.as_ref();
+        let Outcome { x, status, iterations, is_cancelled, .. } = first.as_ref();
+        let is_cancelled = *is_cancelled;
         let (center, status, budget) = (start.unwrap_or(x).to_vec(), *status, BUDGET_FACTOR * iterations);
         let options = &mut self.solving.solver().options;
         if status == Status::Solved {
@@ -90,7 +91,7 @@ impl<S: Solving> Search<'_, S> {
         match status {
             Status::Infeasible | Status::NoSolution => return Ok(()),
             Status::TimeLimit => return Err(Error::halt(status)),
-            _ if self.is_full() => return Ok(()),
+            _ if is_cancelled || self.is_full() => return Ok(()),
             _ => {}
         }
         if let Some(game) = Bimatrix::of(&self.solving.solver().problem)? {
@@ -121,9 +122,7 @@ impl<S: Solving> Search<'_, S> {
         match answer.as_ref() {
             Outcome { status: Status::Solved, .. } => Ok(Some(answer)),
             Outcome { status: Status::TimeLimit, .. } => Err(Error::halt(Status::TimeLimit)),
-            Outcome { status: Status::Stopped, message, .. } if message == Status::Stopped.meaning() => {
-                Err(Error::halt(Status::Stopped))
-            }
+            Outcome { is_cancelled: true, .. } => Err(Error::Cancelled),
             _ => Ok(None),
         }
     }
@@ -175,7 +174,7 @@ impl<S: Solving> Search<'_, S> {
             return start;
         }
         let solver = self.solving.solver();
-        let size = Some(max_abs(base)).filter(|size| size.is_normal()).unwrap_or(solver.work.scale.length);
+        let size = Some(max_abs(base)).filter(|size| size.is_normal()).unwrap_or(solver.work.length());
         let reach = REACHES[number % REACHES.len()];
         for (i, out) in start.iter_mut().enumerate() {
             let (lower, upper, turn) =

@@ -3,17 +3,14 @@
 use equipoise_problem::error::attempt;
 use equipoise_problem::{Error, Result, Status};
 
-use crate::run::Run;
-use crate::run::judging::FLIGHT;
+use crate::run::{FLIGHT, Run};
 
 /// Whether a point seems to have run away, and its residual. Less is better.
 type Rank = (bool, f64);
 
 /// The best point at which a stage has ended.
-pub struct Best {
-    x: Vec<f64>,
-    rank: Rank,
-}
+#[derive(Default)]
+pub(crate) struct Best(Option<(Vec<f64>, Rank)>);
 
 /// Like [`attempt`], for work that may find the time used up.
 fn attempt_late<T>(result: Result<T>) -> Result<Option<T>> {
@@ -23,45 +20,47 @@ fn attempt_late<T>(result: Result<T>) -> Result<Option<T>> {
     }
 }
 
-impl Run<'_> {
+/// A relative error is at most one, so a point that has flown far off may have the least and mean nothing.
+fn rank(run: &mut Run) -> Result<Rank> {
+    let residual = run.judge()?.residual;
+    let has_flown = run.growth().is_some_and(|growth| growth > FLIGHT.growth);
+    Ok((has_flown && residual > FLIGHT.resolved, residual))
+}
+
+impl Best {
     /// Notes where a stage has ended, and may move the iterate.
     ///
     /// A cone holds no point that is just inside it, so there only the image's residual shows the progress.
-    pub(crate) fn keep_if_best(&mut self) -> Result<()> {
-        self.compare_with_best()?;
-        if self.problem.is_shaped()
-            && let Some(image) = attempt(self.image())?
+    pub fn note(&mut self, run: &mut Run) -> Result<()> {
+        self.compare(run)?;
+        if run.problem.is_shaped()
+            && let Some(image) = attempt(run.image())?
         {
-            self.move_to(&image);
-            self.is_unsettled = true;
-            self.compare_with_best()?;
+            run.move_to(&image);
+            run.mark_as_trial();
+            self.compare(run)?;
         }
         Ok(())
     }
 
-    /// A relative error is at most one, so a point that has flown far off may have the least and mean nothing.
-    fn rank(&mut self) -> Result<Rank> {
-        let residual = self.judge()?;
-        Ok((self.growth().is_some_and(|growth| growth > FLIGHT.0) && residual > FLIGHT.1, residual))
-    }
-
-    fn compare_with_best(&mut self) -> Result<()> {
-        let rank = attempt(self.rank())?.unwrap_or((true, f64::INFINITY));
-        if self.best.as_ref().is_none_or(|best| rank < best.rank) {
-            self.best = Some(Best { x: self.x().to_vec(), rank });
+    fn compare(&mut self, run: &mut Run) -> Result<()> {
+        let rank = attempt(rank(run))?.unwrap_or((true, f64::INFINITY));
+        if self.0.as_ref().is_none_or(|(_, best)| rank < *best) {
+            self.0 = Some((run.x().to_vec(), rank));
         }
         Ok(())
     }
 
-    pub(crate) fn return_to_best(&mut self) -> Result<()> {
-        if self.is_unsettled && self.problem.is_shaped() {
-            attempt_late(self.keep_if_best())?;
+    /// Makes it the iterate, unless that is better.
+    pub fn restore(mut self, run: &mut Run) -> Result<()> {
+        if run.is_trial() && run.problem.is_shaped() {
+            attempt_late(self.note(run))?;
         }
-        if let Some(best) = self.best.take()
-            && !attempt_late(self.rank())?.is_some_and(|rank| rank < best.rank)
+        if let Some((x, best)) = self.0
+            && !attempt_late(rank(run))?.is_some_and(|rank| rank < best)
         {
-            self.move_to(&best.x);
-            self.is_unsettled = true;
+            run.move_to(&x);
+            run.mark_as_trial();
         }
         Ok(())
     }

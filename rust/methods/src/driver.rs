@@ -1,250 +1,232 @@
-//! The default method: the paper's steps, with second-order excursions in between.
+//! Runs the default method's plan: excursions from the start, and then the paper's steps with excursions in between.
 //!
-//! An excursion either ends the run at a solved point or leaves no trace: the paper's steps go on from their
-//! own last iterate. So the default method converges wherever they do.
+//! After an excursion that fails, the paper's steps go on from their own last iterate. So the default method
+//! converges wherever they do. Only the driver returns from an excursion, keeps the best point, follows a player's
+//! deviation and balances cones.
+
+use std::ops::Range;
 
 use equipoise_linalg::vector::max_abs;
 use equipoise_problem::error::attempt;
 use equipoise_problem::{Error, Result, Status};
 use equipoise_verdict::Obstacle;
 
-use crate::paper::extragradient::Extragradient;
-use crate::paper::linesearch::LineSearch;
-use crate::paper::{Progress, drive};
-use crate::run::{Run, Workspace};
-use crate::stages::friction::friction;
-use crate::stages::newton::newton;
-use crate::stages::quasi_newton::quasi_newton;
-use crate::stages::semismooth::{Course, semismooth};
-use crate::stages::{affine, interior};
+use crate::best::Best;
+use crate::paper::{Extragradient, Leash, LineSearch, Sequence, Steps};
+use crate::plan::{Excursion, Plan};
+use crate::run::{Ending, Run};
+use crate::stages::Memory;
 
 /// The paper's steps between two excursions start at this count, and double each time.
 const FIRST_BUDGET: usize = 20;
 const RESTARTS_PER_ROUND: usize = 3;
 const RESTARTS: usize = 15;
 /// How often a run may move on from a point at which a player gains by a longer move.
-const OBJECTIONS: usize = 20;
+const DEVIATIONS: usize = 20;
 /// Excursions in a row that must end at the limit of the function's precision before the run gives up.
 const COARSE_ENDINGS: usize = 2;
 
-#[derive(Default)]
-struct Auto {
+pub(crate) fn solve(run: &mut Run, memory: &mut Memory) -> Result<()> {
+    let mut driver = Driver {
+        plan: Plan::of(run.problem),
+        memory,
+        best: Best::default(),
+        restarts: 0..RESTARTS,
+        deviations_left: DEVIATIONS,
+        coarse_endings: 0,
+    };
+    let ending = driver.drive(run);
+    match &ending {
+        Err(Error::Lopsided(z)) => {
+            let balanced = run.problem.balanced(z);
+            return run.hand_over(&balanced, &z[..balanced.dim()], |run| solve(run, &mut Memory::default()));
+        }
+        Err(Error::Halt(Status::MaxIter | Status::TimeLimit | Status::Stalled, _)) => {
+            driver.best.restore(run)?
+        }
+        _ => {}
+    }
+    ending
+}
+
+/// Extragradient steps, and line-search steps once those have failed.
+enum PaperSteps {
+    Extragradient(Box<Sequence<Extragradient>>),
+    LineSearch(Box<Sequence<LineSearch>>),
+}
+
+impl PaperSteps {
+    fn first(run: &mut Run) -> Result<Self> {
+        Ok(Self::Extragradient(Box::new(Sequence::new(run, Steps::AsLongAsTheyWork)?)))
+    }
+
+    fn second(run: &mut Run) -> Result<Self> {
+        run.known_steps().last = None;
+        Ok(Self::LineSearch(Box::new(Sequence::new(run, Steps::AsLongAsTheyWork)?)))
+    }
+
+    fn advance(&mut self, run: &mut Run, leash: Leash) -> Result<Ending> {
+        match self {
+            Self::Extragradient(sequence) => sequence.advance(run, leash, None),
+            Self::LineSearch(sequence) => sequence.advance(run, leash, None),
+        }
+    }
+}
+
+struct Driver<'a> {
+    plan: &'static Plan,
+    memory: &'a mut Memory,
+    best: Best,
+    /// The numbers of the other starts that have not been tried.
+    restarts: Range<usize>,
+    deviations_left: usize,
     coarse_endings: usize,
 }
 
-pub(crate) fn solve(run: &mut Run) -> Result<()> {
-    let mut auto = Auto::default();
-    let ending = match auto.open(run) {
-        Ok(false) => auto.alternate(run),
-        ending => ending.map(drop),
-    };
-    if let Err(Error::Lopsided(z)) = ending {
-        return solve_balanced(run, &z);
-    }
-    if let Err(Error::Halt(Status::MaxIter | Status::TimeLimit | Status::Stalled, _)) = ending {
-        run.return_to_best()?;
-    }
-    ending
-}
-
-/// Hands the run over to the same problem with its cones balanced at z.
-fn solve_balanced(run: &mut Run, z: &[f64]) -> Result<()> {
-    let problem = run.problem.balanced(z);
-    let mut work = Workspace::new(&problem, run.options);
-    work.here.point.copy_from_slice(&z[..problem.dim()]);
-    work.scale.read(&problem, &work.here.point);
-    let mut other = Run::new(&problem, run.options, &mut work, run.cx);
-    (other.began, other.iterations, other.history) = (run.began, run.iterations, run.history.take());
-    let ending = solve(&mut other);
-    run.move_to(other.x());
-    (run.verdict, run.is_unsettled, run.is_entered) = (other.verdict, other.is_unsettled, other.is_entered);
-    (run.iterations, run.history, run.ray) = (other.iterations, other.history, other.ray);
-    ending
-}
-
-impl Auto {
-    /// The excursions from the start. Returns whether one of them solved the problem.
-    fn open(&mut self, run: &mut Run) -> Result<bool> {
-        let is_affine = run.problem.is_affine();
-        let region = &run.problem.region;
-        let needs_entry = !is_affine
-            && (region.projects_cheaply() || !interior::suits(run.problem) || region.contains(run.x()));
-        if needs_entry || run.options.is_observed() || run.options.max_iter == 0 {
+impl Driver<'_> {
+    fn drive(&mut self, run: &mut Run) -> Result<()> {
+        if (self.plan.needs_entry)(run.problem, run.x()) || run.options.max_iter == 0 {
             run.enter()?;
         }
+        run.record_start()?;
         run.check_limit()?;
-        // On a small set, solving each linearization whole is cheap and takes fewer steps.
-        let is_large = region.is_large();
-        if is_large && self.excursion(run, friction)? {
-            return Ok(true);
+        let mut ending = self.open(run)?;
+        if ending.is_solved() {
+            return Ok(());
         }
-        if self.excursion(run, if is_affine { affine::solve } else { second_order })? {
-            return Ok(true);
-        }
-        run.is_roaming = true;
-        if !is_large && self.excursion(run, friction)? {
-            return Ok(true);
-        }
-        let may_go_on = |run: &Run| {
-            !is_affine
-                && run.problem.has_multipliers()
-                && run.objection.is_none()
-                && !run.work.subproblems.is_nonsmooth
-        };
-        for stage in [flow, centered, newton] {
-            if may_go_on(run) && self.coarse_endings == 0 {
-                run.enter()?;
-                if self.excursion(run, stage)? {
-                    return Ok(true);
-                }
-            }
-        }
-        Ok(false)
-    }
-
-    /// The paper's steps, with further excursions and other starts in between.
-    fn alternate(&mut self, run: &mut Run) -> Result<()> {
-        let is_affine = run.problem.is_affine();
         run.examine_set()?;
         run.enter()?;
-        let (start, mut restarts, mut objections) = (run.x().to_vec(), 0..RESTARTS, 0..OBJECTIONS);
-        let (mut extragradient, mut line_search) = (Extragradient::new(run)?, None);
-        let (mut progress, mut budget) = (Progress::default(), FIRST_BUDGET);
-        loop {
-            if let Some(better) = run.objection.take().filter(|_| objections.next().is_some()) {
+        let start = run.x().to_vec();
+        while !ending.is_solved() {
+            if let Ending::Deviate(better) = ending {
+                self.deviations_left -= 1;
+                run.begin_stage("deviation");
                 run.move_to(&better);
-                run.is_entered = false;
-                run.stage = "deviation";
-                run.record(&better, f64::NAN)?;
-                run.enter()?;
-                (extragradient, line_search, progress) =
-                    (Extragradient::new(run)?, None, Progress::default());
+                run.record(&better)?;
+                run.enter_at(&better, false)?;
             }
+            ending = self.alternate(run, &start)?;
+        }
+        Ok(())
+    }
+
+    /// The excursions from the start.
+    fn open(&mut self, run: &mut Run) -> Result<Ending> {
+        let mut ending = Ending::Failed;
+        for stages in self.plan.direct {
+            if ending.is_failed() {
+                ending = self.excursion(run, stages, None)?;
+            }
+        }
+        run.begin_roaming();
+        for stages in self.plan.roaming {
+            let suits = || stages.iter().any(|stage| (stage.suits)(run, self.memory));
+            if ending.is_failed() && self.coarse_endings == 0 && suits() {
+                run.enter()?;
+                ending = self.excursion(run, stages, None)?;
+            }
+        }
+        Ok(ending)
+    }
+
+    /// Rounds of the paper's steps with excursions in between. It fails only by an error.
+    fn alternate(&mut self, run: &mut Run, start: &[f64]) -> Result<Ending> {
+        let mut steps = PaperSteps::first(run)?;
+        let mut leash = Leash { budget: FIRST_BUDGET, heeds_deviations: self.deviations_left > 0 };
+        loop {
             run.enter()?;
-            let driven = match &mut line_search {
-                None => drive(&mut extragradient, run, &mut progress, budget),
-                Some(method) => drive(method, run, &mut progress, budget),
-            };
-            let failure = match driven {
-                Ok(true) => return Ok(()),
-                Ok(false) => None,
+            let failure = match steps.advance(run, leash) {
+                Ok(Ending::Failed) => None,
                 Err(
                     error @ (Error::Halt(Status::Stalled | Status::Diverged, _) | Error::Undefined { .. }),
                 ) => Some(error),
-                Err(error) => return Err(error),
+                ending => return ending,
             };
-            if run.objection.is_some() && !objections.is_empty() {
-                continue;
-            }
             let has_diverged = matches!(failure, Some(Error::Halt(Status::Diverged, _)));
-            if !has_diverged && self.excursion(run, if is_affine { affine::polish } else { second_order })? {
-                return Ok(());
+            let is_last = has_diverged || (failure.is_some() && matches!(steps, PaperSteps::LineSearch(_)));
+            let mut ending = Ending::Failed;
+            if !has_diverged {
+                ending = self.excursion(run, self.plan.between, None)?;
             }
-            if self.coarse_endings >= COARSE_ENDINGS {
+            if ending.is_failed() && self.coarse_endings >= COARSE_ENDINGS {
                 return Err(Error::halt(Status::Stalled));
             }
-            // A problem that is not monotone may need another start altogether.
-            let is_last = failure.is_some() && (has_diverged || line_search.is_some());
-            if !is_affine && !run.work.subproblems.is_nonsmooth {
-                let numbers = restarts.by_ref().take(if is_last { RESTARTS } else { RESTARTS_PER_ROUND });
-                if self.restart(run, &start, numbers)? {
-                    return Ok(());
-                }
+            if ending.is_failed() {
+                ending = self.restart(run, start, if is_last { RESTARTS } else { RESTARTS_PER_ROUND })?;
             }
             match failure {
+                _ if !ending.is_failed() => return Ok(ending),
                 Some(error) if is_last => return Err(error),
                 Some(_) => {
                     run.enter()?;
-                    run.work.rho = None;
-                    (line_search, progress) = (Some(LineSearch::new(run)?), Progress::default());
+                    steps = PaperSteps::second(run)?;
                 }
-                None => budget = budget.saturating_mul(2),
+                None => leash.budget = leash.budget.saturating_mul(2),
             }
         }
     }
 
-    /// Excursions from the points with these numbers around the start.
-    fn restart(
-        &mut self,
-        run: &mut Run,
-        start: &[f64],
-        numbers: impl Iterator<Item = usize>,
-    ) -> Result<bool> {
-        for number in numbers {
+    /// A problem that is not monotone may need another start altogether. Tries this many around the first.
+    fn restart(&mut self, run: &mut Run, start: &[f64], count: usize) -> Result<Ending> {
+        let excursions = self.plan.restarts;
+        if excursions.is_empty() || run.has_met_kinks() {
+            return Ok(Ending::Failed);
+        }
+        for _ in 0..count {
+            let Some(number) = self.restarts.next() else { break };
             let point = match number {
                 0 if max_abs(start) > 0.0 => run.shrunk(start)?,
                 _ => run.scattered(start, number + 4)?,
             };
-            let from_there = |run: &mut Run| {
-                run.move_to(&point);
-                [newton, flow, centered][number % 3](run)
-            };
-            if self.excursion(run, from_there)? {
-                return Ok(true);
+            let ending = self.excursion(run, excursions[number % excursions.len()], Some(&point))?;
+            if !ending.is_failed() {
+                return Ok(ending);
             }
         }
-        Ok(false)
+        Ok(Ending::Failed)
     }
 
-    /// Lets `steps` move the iterate. Unless they solve the problem, notes where they ended and returns.
-    fn excursion(&mut self, run: &mut Run, steps: impl FnOnce(&mut Run) -> Result<bool>) -> Result<bool> {
-        let mut home = std::mem::take(&mut run.work.home);
-        home.clone_from(&run.work.here.point);
-        let (was_entered, ending) = (run.is_entered, steps(run));
-        if let Ok(false) = ending
-            && run.x() != home
-        {
-            attempt(run.judge())?;
-            let is_coarse =
-                run.verdict.as_ref().is_some_and(|verdict| verdict.obstacle == Some(Obstacle::Precision));
-            self.coarse_endings = if is_coarse { self.coarse_endings + 1 } else { 0 };
-            run.keep_if_best()?;
+    /// Runs stages from the iterate or from another start. Unless they solve the problem, notes where they ended and
+    /// returns to the iterate.
+    fn excursion(&mut self, run: &mut Run, stages: Excursion, start: Option<&[f64]>) -> Result<Ending> {
+        let was_entered = run.is_entered();
+        let ending = run.away(|run, home| {
+            start.iter().for_each(|start| run.move_to(start));
+            let mut ending = self.run_stages(run, stages)?;
+            if ending.is_solved() || run.x() == home {
+                return Ok(ending);
+            }
+            let obstacle = attempt(run.judge())?.and_then(|verdict| verdict.obstacle);
+            self.coarse_endings =
+                if obstacle == Some(Obstacle::Precision) { self.coarse_endings + 1 } else { 0 };
+            if let (Ending::Failed, deviation @ Ending::Deviate(_)) = (&ending, run.ending()) {
+                ending = deviation;
+            }
+            self.best.note(run)?;
             run.check_limit()?;
-            run.move_to(&home);
-            run.is_entered = was_entered;
-            run.enter()?;
-            run.stage = "return";
-            run.record(&home, f64::NAN)?;
+            run.enter_at(home, was_entered)?;
+            run.begin_stage("return");
+            run.record(home).map(|()| ending)
+        })?;
+        Ok(if self.deviations_left == 0 && !ending.is_solved() { Ending::Failed } else { ending })
+    }
+
+    fn run_stages(&mut self, run: &mut Run, stages: Excursion) -> Result<Ending> {
+        for stage in stages {
+            if !(stage.suits)(run, self.memory) {
+                continue;
+            }
+            let before = stage.is_detour.then(|| run.x().to_vec());
+            run.begin_stage(stage.name);
+            let ending = (stage.run)(run, self.memory)?;
+            if !ending.is_failed() {
+                return Ok(ending);
+            }
+            if let Some(before) = before {
+                self.best.note(run)?;
+                run.enter_at(&before, run.is_entered())?;
+            }
         }
-        run.work.home = home;
-        ending
+        Ok(Ending::Failed)
     }
-}
-
-/// The stages for a nonlinear problem, from the cheapest. Each goes on from the best point of the one before.
-fn second_order(run: &mut Run) -> Result<bool> {
-    let problem = run.problem;
-    let has_jacobian = problem.has_cheap_jacobian() && problem.is_explicit();
-    if run.work.differenced.is_some() && !run.has_own_start && newton(run)? {
-        return Ok(true);
-    }
-    // A Jacobian by differences costs so much that only the steps which make the most of each one are worth it.
-    if run.is_entered && if has_jacobian { semismooth(run, Course::Descent)? } else { quasi_newton(run)? } {
-        return Ok(true);
-    }
-    if run.objection.is_none()
-        && interior::suits(problem)
-        && !std::mem::replace(&mut run.has_followed_path, true)
-    {
-        let before = run.x().to_vec();
-        if interior::interior(run, false)? {
-            return Ok(true);
-        }
-        run.keep_if_best()?;
-        run.move_to(&before);
-        run.enter()?;
-    }
-    Ok(run.objection.is_none() && !run.work.subproblems.is_nonsmooth && newton(run)?)
-}
-
-/// Follows the forces, and finishes by Newton steps.
-fn flow(run: &mut Run) -> Result<bool> {
-    Ok(semismooth(run, Course::Flow)? || (run.objection.is_none() && newton(run)?))
-}
-
-/// Follows a central path from the iterate, which keeps off the corners where the other merits have local minima.
-fn centered(run: &mut Run) -> Result<bool> {
-    let problem = run.problem;
-    let has_pairs = problem.region.has_bounds() || !problem.region.ineq.rhs.is_empty();
-    Ok(has_pairs && problem.has_multipliers() && problem.can_linearize() && interior::interior(run, true)?)
 }

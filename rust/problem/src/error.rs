@@ -23,6 +23,8 @@ pub enum Error {
     Undefined { name: &'static str, entry: Option<usize>, point: Vec<f64>, is_infinite: bool },
     /// At these lifted variables a cone is too lopsided to go on. The default method then balances it.
     Lopsided(Vec<f64>),
+    /// The callback asked to stop.
+    Cancelled,
     /// The run is over. A solve turns this into its status.
     Halt(Status, Cow<'static, str>),
 }
@@ -87,6 +89,7 @@ impl std::fmt::Display for Error {
                 entry.iter().try_for_each(|entry| write!(out, ", first in F[{entry}]"))
             }
             Self::Lopsided(_) => out.write_str("a cone is too lopsided"),
+            Self::Cancelled => out.write_str(Status::Stopped.meaning()),
             Self::Halt(_, reason) => out.write_str(reason),
         }
     }

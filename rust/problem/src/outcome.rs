@@ -66,6 +66,8 @@ pub fn append(to: &mut Vec<f64>, row: &[f64]) -> Result<()> {
 pub struct Outcome {
     pub x: Vec<f64>,
     pub status: Status,
+    /// Whether the callback asked to stop.
+    pub is_cancelled: bool,
     pub message: Cow<'static, str>,
     pub residual: f64,
     pub iterations: usize,

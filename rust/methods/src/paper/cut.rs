@@ -26,7 +26,7 @@ impl Cut {
 
     pub fn find_normal(&mut self, run: &mut Run, y: &[f64], rho: f64) -> Result<()> {
         self.rho = rho;
-        let found = run.problem.f.kernel_gradient(&run.work.here, y, &mut self.normal, run.cx);
+        let found = run.problem.f.kernel_gradient(run.section(), y, &mut self.normal, run.cx);
         if run.back_off(found)?.is_some() {
             self.normal
                 .iter_mut()
@@ -54,7 +54,7 @@ impl Cut {
     pub fn value(&mut self, run: &Run, z: &Section, w: &[f64]) -> Result<f64> {
         let (f, cx) = (&run.problem.f, run.cx);
         let is_close = distance(&z.point, w) <= 1e-5 * (norm(w) + self.rho * norm(&z.slope) + cx.length);
-        if !is_close || run.work.subproblems.is_nonsmooth {
+        if !is_close || run.has_met_kinks() {
             return f.value(z, w, cx);
         }
         // The trapezoid rule is exact for a quadratic section, and beats the values' rounding for a smooth one.
@@ -79,7 +79,7 @@ impl Cut {
     ) -> Result<f64> {
         let is_deep = is_deep(run);
         if is_deep && mu > 0.0 {
-            run.work.subproblems.prox(run.problem, (z, target), mu, out, run.cx)?;
+            run.prox_around(z, target, mu, out)?;
         } else {
             add_scaled(target, -mu, g, &mut self.scratch[0]);
             run.project(&self.scratch[0], out)?;
@@ -145,5 +145,5 @@ impl Cut {
 }
 
 fn is_deep(run: &Run) -> bool {
-    run.work.subproblems.is_nonsmooth || !run.problem.f.terms.is_empty()
+    run.has_met_kinks() || !run.problem.f.terms.is_empty()
 }

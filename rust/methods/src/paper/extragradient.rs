@@ -4,8 +4,8 @@ use equipoise_linalg::vector::{axpy, distance_squared, dot, dot_step};
 use equipoise_problem::Result;
 use equipoise_problem::bifunction::Section;
 
-use super::PaperMethod;
 use super::step_size::StepSize;
+use super::{Algorithm, Steps};
 use crate::run::Run;
 
 /// A chosen ρ keeps 2ρc at or below this, so that (3.4) holds with coefficients of at least 1 − MARGIN.
@@ -18,7 +18,12 @@ pub(crate) struct Extragradient {
     gradients: [Vec<f64>; 2],
 }
 
-impl PaperMethod for Extragradient {
+impl Algorithm for Extragradient {
+    fn new(run: &mut Run, steps: Steps) -> Result<Self> {
+        let (n, step) = (run.problem.dim(), StepSize::new(run, MARGIN, steps)?);
+        Ok(Self { step, y: Section::new(n), next: Section::new(n), gradients: [Vec::new(), Vec::new()] })
+    }
+
     fn regularize(&mut self, run: &mut Run) -> Result<f64> {
         self.step.regularize(run, &mut self.y.point)
     }
@@ -32,20 +37,15 @@ impl PaperMethod for Extragradient {
             }
             self.regularize(run)?;
         };
-        run.stage = "extragradient";
+        run.begin_stage("extragradient");
         run.advance_to(&mut self.next);
-        run.record(&self.y.point, self.step.rho)?;
+        run.record_step(&self.y.point, self.step.rho)?;
         self.step.settle(run, strain < 0.5 * MARGIN)?;
         Ok(true)
     }
 }
 
 impl Extragradient {
-    pub fn new(run: &mut Run) -> Result<Self> {
-        let (n, step) = (run.problem.dim(), StepSize::new(run, MARGIN)?);
-        Ok(Self { step, y: Section::new(n), next: Section::new(n), gradients: [Vec::new(), Vec::new()] })
-    }
-
     /// Step 2: x⁺ = prox(y, x). Returns the 2ρc that condition (3.3) needs at x, y and x⁺.
     #[inline]
     fn extra_step(&mut self, run: &mut Run) -> Result<f64> {
@@ -61,7 +61,7 @@ impl Extragradient {
 
     /// 2ρ (f(x, x⁺) − f(x, y) − f(y, x⁺)) over ‖y − x‖² + ‖x⁺ − y‖². The terms of f cancel in it.
     fn strain(&mut self, run: &Run) -> Result<f64> {
-        let (f, here, cx) = (&run.problem.f, &run.work.here, run.cx);
+        let (f, here, cx) = (&run.problem.f, run.section(), run.cx);
         let (y, next, rho) = (&self.y.point, &self.next.point, self.step.rho);
         let lengths = distance_squared(y, &here.point) + distance_squared(next, y);
         let size = dot(y, y) + rho * rho * dot(&here.slope, &here.slope);

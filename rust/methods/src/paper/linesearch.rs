@@ -4,13 +4,15 @@ use equipoise_linalg::vector::{add_scaled, between, distance_squared, dot};
 use equipoise_problem::bifunction::Section;
 use equipoise_problem::context::ensure_defined;
 use equipoise_problem::outcome::append;
-use equipoise_problem::{Error, Projection, Result, Stop};
+use equipoise_problem::{Error, Method, Projection, Result, Stop};
 
-use super::PaperMethod;
 use super::cut::Cut;
 use super::step_size::StepSize;
+use super::{Algorithm, Steps};
 use crate::run::Run;
 
+/// A derived ρ is this share of 1 / ‖P − Q‖.
+const MARGIN: f64 = 0.95;
 const SEARCH_FAILED: &str = "the line search found no step, as rounding hides the decrease";
 
 pub(crate) struct LineSearch {
@@ -23,7 +25,13 @@ pub(crate) struct LineSearch {
     cut: Cut,
 }
 
-impl PaperMethod for LineSearch {
+impl Algorithm for LineSearch {
+    fn new(run: &mut Run, steps: Steps) -> Result<Self> {
+        let (n, step) = (run.problem.dim(), StepSize::new(run, MARGIN, steps)?);
+        let (y, g, target) = (vec![0.0; n], vec![0.0; n], vec![0.0; n]);
+        Ok(Self { step, y, z: Section::new(n), g, target, next: Section::new(n), cut: Cut::new(n) })
+    }
+
     fn regularize(&mut self, run: &mut Run) -> Result<f64> {
         self.step.regularize(run, &mut self.y)
     }
@@ -40,32 +48,25 @@ impl PaperMethod for LineSearch {
         if !sigma.is_finite() {
             return Err(Error::stalled(SEARCH_FAILED));
         }
-        let gamma = run.options.gamma_at(run.iterations)?;
+        let gamma = run.options.gamma_at(run.iterations())?;
         let gamma = self.descend(run, gamma, sigma)?;
 
-        run.stage = "linesearch";
+        run.begin_stage("linesearch");
         run.advance_to(&mut self.next);
-        if let Some(history) =
-            &mut run.history.as_mut().filter(|_| run.options.method == equipoise_problem::Method::LineSearch)
-        {
+        let is_chosen = run.options.method == Method::LineSearch;
+        if let Some(history) = run.history().filter(|_| is_chosen) {
             append(&mut history.z, &self.z.point)?;
             append(&mut history.g, &self.g)?;
             append(&mut history.sigma, &[sigma])?;
             append(&mut history.gamma, &[gamma])?;
         }
-        run.record(&self.y, self.step.rho)?;
+        run.record_step(&self.y, self.step.rho)?;
         self.step.adapt_to_search(run, t / run.options.theta)?;
         Ok(true)
     }
 }
 
 impl LineSearch {
-    pub fn new(run: &mut Run) -> Result<Self> {
-        let (n, step) = (run.problem.dim(), StepSize::new(run, 0.95)?);
-        let (y, g, target) = (vec![0.0; n], vec![0.0; n], vec![0.0; n]);
-        Ok(Self { step, y, z: Section::new(n), g, target, next: Section::new(n), cut: Cut::new(n) })
-    }
-
     /// The largest t = θᵐ that passes test (4.3), with f(z, y) there. The test can't hold at m = 0.
     fn search(&mut self, run: &mut Run) -> Result<(f64, f64)> {
         let (rho, theta) = (self.step.rho, run.options.theta);

@@ -1,20 +1,27 @@
-//! The loop that both of the paper's methods run in: stopping tests, limits and the signs of failure.
+//! The two algorithms of Quoc and Muu, and the loop that both run in.
+//!
+//! Each iteration begins with y = prox(x, x), where prox(a, c) minimizes ρ f(a, y) + ½‖y − c‖² over y in K.
 
 mod cut;
-pub(crate) mod extragradient;
-pub(crate) mod linesearch;
+mod extragradient;
+mod linesearch;
+mod progress;
 mod step_size;
 
-use equipoise_linalg::vector::max_abs;
-use equipoise_problem::{Error, Method, Result, Status, Stop};
+use equipoise_problem::{Error, Result, Status, Stop};
 
-use crate::run::Run;
-use crate::stages::affine;
+pub(crate) use self::extragradient::Extragradient;
+pub(crate) use self::linesearch::LineSearch;
+use self::progress::{Gate, Progress, Sign};
+pub(crate) use self::step_size::Steps;
+use crate::run::{Ending, Run};
 
 const STEP_RULE_MET: &str =
     "the step rule was met, but the residual is above tol; lower tol, or use stop=\"residual\"";
 
-pub(crate) trait PaperMethod {
+pub(crate) trait Algorithm: Sized {
+    fn new(run: &mut Run, steps: Steps) -> Result<Self>;
+
     /// Step 1: finds y = prox(x, x), and returns ‖x − y‖.
     fn regularize(&mut self, run: &mut Run) -> Result<f64>;
 
@@ -22,103 +29,79 @@ pub(crate) trait PaperMethod {
     fn step(&mut self, run: &mut Run) -> Result<bool>;
 }
 
-/// Decides when the residual is worth its cost, by extrapolating it from a cheap measure.
-#[derive(Default)]
-struct Gate {
-    /// The measure and the residual when the residual was last computed, and the calls since.
-    last: Option<(f64, f64)>,
-    calls: usize,
+/// Is called once if the iterates seem to have no limit, and fails if it can prove that there is no solution.
+pub(crate) type Refute<'a> = &'a mut dyn FnMut(&mut Run) -> Result<()>;
+
+/// Runs an algorithm from the start to its end.
+pub(crate) fn solve<A: Algorithm>(run: &mut Run, refute: Refute) -> Result<()> {
+    run.enter()?;
+    run.record_start()?;
+    let leash = Leash { budget: usize::MAX, heeds_deviations: false };
+    Sequence::<A>::new(run, Steps::OfTheTheory)?.advance(run, leash, Some(refute)).map(drop)
 }
 
-impl Gate {
-    pub fn is_open(&mut self, measure: f64, tol: f64) -> bool {
-        self.calls += 1;
-        self.last.is_none_or(|(then, residual)| {
-            measure * residual <= 4.0 * tol * then || measure <= 0.01 * then || self.calls >= 500
-        })
-    }
-
-    pub fn note(&mut self, measure: f64, residual: f64) {
-        (self.last, self.calls) = (Some((measure, residual)), 0);
-    }
+/// When a sequence hands back to its caller, unsolved.
+#[derive(Clone, Copy)]
+pub(crate) struct Leash {
+    /// After this many iterations.
+    pub budget: usize,
+    /// At a point from which a player would deviate.
+    pub heeds_deviations: bool,
 }
 
-#[derive(Default)]
-pub(crate) struct Progress {
+/// The iterates of one algorithm, which can be interrupted and resumed.
+pub(crate) struct Sequence<A> {
+    algorithm: A,
     gate: Gate,
-    /// The shortest step among those near rounding level, and the iterations since.
-    least_step: Option<f64>,
-    idle: usize,
-    /// The step at the last iteration count that was a power of two.
-    earlier_step: Option<f64>,
-    is_diagnosed: bool,
+    progress: Progress,
 }
 
-impl Progress {
-    /// Fails if the run is going nowhere. True if it has come to rest at a solution.
-    fn check(&mut self, run: &mut Run, step: f64) -> Result<bool> {
-        let size = max_abs(run.x());
-        let is_runaway = size > 1e15 * run.work.scale.reach();
-        if is_runaway || (run.iterations >= 512 && run.iterations.is_power_of_two()) {
-            let is_drifting = self.earlier_step.replace(step).is_some_and(|earlier| step > 0.9 * earlier);
-            let is_due = run.options.method != Method::Auto && run.problem.is_affine() && !self.is_diagnosed;
-            if is_due && (is_runaway || is_drifting) {
-                self.is_diagnosed = true;
-                affine::refute(run)?;
+impl<A: Algorithm> Sequence<A> {
+    pub fn new(run: &mut Run, steps: Steps) -> Result<Self> {
+        Ok(Self { algorithm: A::new(run, steps)?, gate: Gate::default(), progress: Progress::default() })
+    }
+
+    pub fn advance(&mut self, run: &mut Run, leash: Leash, mut refute: Option<Refute>) -> Result<Ending> {
+        let tol = run.options.tol;
+        let stops_by_step = run.options.stop == Stop::Step;
+        let is_final =
+            |ending: &Ending| ending.is_solved() || (leash.heeds_deviations && !ending.is_failed());
+        for _ in 0..leash.budget {
+            let step = self.algorithm.regularize(run)?;
+            if stops_by_step && step <= tol {
+                return finish_by_step(run);
+            }
+            if !stops_by_step && (self.gate.is_open(step, tol) || run.is_solved()) {
+                let ending = run.settle()?;
+                self.gate.note(step, run.judge()?.residual);
+                if is_final(&ending) {
+                    return Ok(ending);
+                }
+            }
+            run.check_limit()?;
+            let sign = self.progress.read(run, step);
+            if let (Sign::Drift | Sign::Runaway, Some(refute)) = (sign, &mut refute) {
+                refute(run)?;
+            }
+            match sign {
+                Sign::Progress => {}
+                Sign::Drift => refute = None,
+                Sign::Runaway => return Err(Error::halt(Status::Diverged)),
+                Sign::Rest => {
+                    // The iterate may rest on a kink that no subproblem has revealed.
+                    run.assume_kinks(run.has_met_kinks() || run.problem.f.may_have_kinks());
+                    return Some(run.settle()?).filter(is_final).ok_or(Error::halt(Status::Stalled));
+                }
+            }
+            if !self.algorithm.step(run)? {
+                return finish_by_step(run);
             }
         }
-        if is_runaway {
-            return Err(Error::halt(Status::Diverged));
-        }
-        let noise =
-            if run.problem.f.is_differenced() || run.work.subproblems.is_nonsmooth { 1e-8 } else { 1e-13 };
-        if step > noise * size || self.least_step.is_none_or(|least| step < 0.99 * least) {
-            (self.least_step, self.idle) = (Some(step), 0);
-        }
-        self.idle += 1;
-        if step == 0.0 || self.idle > 50 + run.iterations / 10 {
-            // The iterate may rest on a kink that no subproblem has revealed.
-            if run.problem.f.may_have_kinks() && !run.work.subproblems.is_nonsmooth {
-                (run.work.subproblems.is_nonsmooth, run.verdict) = (true, None);
-            }
-            return if run.conclude()? { Ok(true) } else { Err(Error::halt(Status::Stalled)) };
-        }
-        Ok(false)
+        Ok(Ending::Failed)
     }
 }
 
-/// Takes at most `budget` iterations, and returns whether the iterate is solved.
-pub(crate) fn drive(
-    method: &mut impl PaperMethod,
-    run: &mut Run,
-    progress: &mut Progress,
-    budget: usize,
-) -> Result<bool> {
-    let (tol, by_step) = (run.options.tol, run.options.stop == Stop::Step);
-    for _ in 0..budget {
-        let step = method.regularize(run)?;
-        if by_step && step <= tol {
-            return finish_by_step(run);
-        }
-        if !by_step && (progress.gate.is_open(step, tol) || run.is_solved()) {
-            let is_solved = run.conclude()?;
-            progress.gate.note(step, run.judge()?);
-            if is_solved || run.objection.is_some() && run.options.method == Method::Auto {
-                return Ok(is_solved);
-            }
-        }
-        run.check_limit()?;
-        if progress.check(run, step)? {
-            return Ok(true);
-        }
-        if !method.step(run)? {
-            return finish_by_step(run);
-        }
-    }
-    Ok(false)
-}
-
-fn finish_by_step(run: &mut Run) -> Result<bool> {
+fn finish_by_step(run: &mut Run) -> Result<Ending> {
     run.judge()?;
-    if run.is_solved() { Ok(true) } else { Err(Error::Halt(Status::Stopped, STEP_RULE_MET.into())) }
+    if run.is_solved() { Ok(Ending::Solved) } else { Err(Error::Halt(Status::Stopped, STEP_RULE_MET.into())) }
 }

@@ -1,9 +1,16 @@
 //! The choice of ρ.
 
 use equipoise_linalg::vector::{distance, max_abs};
-use equipoise_problem::{Error, Method, Result};
+use equipoise_problem::{Error, Result};
 
 use crate::run::Run;
+
+/// Whether a ρ that is derived from ‖P − Q‖ may grow.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Steps {
+    OfTheTheory,
+    AsLongAsTheyWork,
+}
 
 /// The step ρ of a run: given, derived from ‖P − Q‖, or adapted as the run goes.
 pub(crate) struct StepSize {
@@ -15,19 +22,19 @@ pub(crate) struct StepSize {
 
 impl StepSize {
     /// A derived ρ is `share` / ‖P − Q‖.
-    pub fn new(run: &mut Run, share: f64) -> Result<Self> {
+    pub fn new(run: &mut Run, share: f64, steps: Steps) -> Result<Self> {
         let of = |rho: f64, is_fixed, can_grow| Self { rho, is_fixed, least: 1e-14 * rho, can_grow };
-        if let Some(rho) = run.options.rho_at(run.iterations)? {
+        if let Some(rho) = run.options.rho_at(run.iterations())? {
             return Ok(of(rho, true, false));
         }
         if let Some(linear) = run.problem.f.kernel.linear() {
-            let norm = *run.work.coupling_norm.get_or_insert_with(|| linear.coupling().spectral_norm());
+            let norm =
+                *run.known_steps().coupling_norm.get_or_insert_with(|| linear.coupling().spectral_norm());
             if (share / norm).is_normal() {
-                // The default method promises no particular step, and gains from longer ones.
-                return Ok(of(share / norm, false, run.options.method == Method::Auto));
+                return Ok(of(share / norm, false, steps == Steps::AsLongAsTheyWork));
             }
         }
-        Ok(of(run.work.rho.map_or_else(|| run.natural_step(), Ok)?, false, true))
+        Ok(of(run.known_steps().last.map_or_else(|| run.natural_step(), Ok)?, false, true))
     }
 
     pub fn is_fixed(&self) -> bool {
@@ -40,22 +47,22 @@ impl StepSize {
             return Ok(());
         }
         let collapse = "no step is short enough for f's Lipschitz-type condition";
-        Err(run.undefined.take().unwrap_or(Error::stalled(collapse)))
+        Err(run.take_undefined().unwrap_or(Error::stalled(collapse)))
     }
 
     /// Prepares the next iteration. ρ grows if there `is_room`, until it would only add rounding errors.
     #[inline]
     pub fn settle(&mut self, run: &mut Run, is_room: bool) -> Result<()> {
-        if self.is_fixed && run.iterations < run.options.max_iter {
-            self.rho = run.options.rho_at(run.iterations)?.unwrap_or(self.rho);
+        if self.is_fixed && run.iterations() < run.options.max_iter {
+            self.rho = run.options.rho_at(run.iterations())?.unwrap_or(self.rho);
         }
         if self.can_grow {
             let is_moderate =
-                self.rho < 1e100 && self.rho * max_abs(&run.work.here.slope) < 30.0 * run.size();
-            if is_room && is_moderate && !run.work.subproblems.is_strained {
+                self.rho < 1e100 && self.rho * max_abs(&run.section().slope) < 30.0 * run.size();
+            if is_room && is_moderate && !run.subproblems().is_strained {
                 self.rho *= 1.5;
             }
-            run.work.rho = Some(self.rho);
+            run.known_steps().last = Some(self.rho);
         }
         Ok(())
     }

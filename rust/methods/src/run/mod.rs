@@ -1,7 +1,11 @@
-//! One call of `solve`: its iterate, its counts and its records.
+//! One call of `solve`: its iterate, its counts and its records. Methods reach them through these functions alone.
 
-pub(crate) mod judging;
+mod iterate;
+mod judging;
+mod origin;
+mod record;
 mod scale;
+mod settling;
 mod start;
 
 use std::time::Instant;
@@ -11,157 +15,343 @@ use equipoise_linalg::Matrix;
 use equipoise_linalg::vector::max_abs;
 use equipoise_problem::bifunction::Section;
 use equipoise_problem::jacobian::Differences;
-use equipoise_problem::outcome::append;
-use equipoise_problem::{Context, Error, Glimpse, History, Options, Problem, Result, Status};
+use equipoise_problem::{Context, Error, Options, Problem, Result, Status, Watch};
 use equipoise_prox::Subproblems;
-use equipoise_verdict::{Judge, Verdict};
+use equipoise_verdict::Judge;
 
+use self::iterate::Iterate;
+pub(crate) use self::origin::FLIGHT;
+use self::origin::Origin;
+use self::record::Observer;
 use self::scale::Scale;
-use crate::best::Best;
-use crate::stages::affine::Kept;
-use crate::stages::dual_active_set::Quadratic;
-use crate::stages::semismooth::Linearization;
 
-/// What a solver keeps from one solve to the next.
-pub struct Workspace {
-    pub subproblems: Subproblems,
-    pub judge: Judge,
-    pub scale: Scale,
-    pub differences: Differences,
-    pub quadratic: Quadratic,
-    pub linearization: Option<Box<Linearization>>,
-    /// The Jacobian by differences with which Newton steps found the last solution.
-    pub differenced: Option<Matrix>,
-    pub affine: Option<Box<Kept>>,
-    /// Whether the engine rests at the last solution.
-    pub is_engine_current: bool,
+/// How a stretch of steps has ended.
+#[must_use]
+pub(crate) enum Ending {
+    Solved,
+    Failed,
+    /// The forces balance, but a player gains by moving to this point.
+    Deviate(Vec<f64>),
+}
+
+impl Ending {
+    pub fn is_solved(&self) -> bool {
+        matches!(self, Self::Solved)
+    }
+
+    pub fn is_failed(&self) -> bool {
+        matches!(self, Self::Failed)
+    }
+
+    fn or(self, other: Self) -> Self {
+        if self.is_failed() { other } else { self }
+    }
+}
+
+/// What is known about the paper's step ρ.
+#[derive(Default)]
+pub(crate) struct KnownSteps {
     /// The step that an adaptive method ended with.
-    pub rho: Option<f64>,
+    pub last: Option<f64>,
     /// ‖P − Q‖, once it has been computed.
     pub coupling_norm: Option<f64>,
-    /// The section at the iterate, and room for the operator there.
-    pub here: Section,
-    pub force: Vec<f64>,
-    /// The iterate's auxiliary variables and multipliers, if a second-order step gave them.
-    pub dual: Vec<f64>,
-    /// Room for the point that an excursion returns to.
-    pub home: Vec<f64>,
-    /// The operator at the first point of the run.
-    pub first_force: Vec<f64>,
+}
+
+/// What the runs on one problem work with. From one to the next it carries the subproblems' factors and active sets,
+/// and the last ρ. The rest is room, and what follows from the problem's matrices.
+pub struct Workspace {
+    iterate: Iterate,
+    subproblems: Subproblems,
+    judge: Judge,
+    scale: Scale,
+    origin: Origin,
+    differences: Differences,
+    steps: KnownSteps,
+    /// Room for a point and its projection, and for the point that an excursion returns to.
+    projection: [Vec<f64>; 2],
+    home: Vec<f64>,
 }
 
 impl Workspace {
     pub fn new(problem: &Problem, options: &Options) -> Self {
         Self {
+            iterate: Iterate::new(problem.dim()),
             subproblems: Subproblems::new(problem, options),
             judge: Judge::new(problem),
             scale: Scale::default(),
+            origin: Origin::default(),
             differences: Differences::default(),
-            dual: Vec::new(),
+            steps: KnownSteps::default(),
+            projection: Default::default(),
             home: Vec::new(),
-            first_force: Vec::new(),
-            quadratic: Quadratic::Untried,
-            linearization: None,
-            differenced: None,
-            affine: None,
-            is_engine_current: false,
-            rho: None,
-            coupling_norm: None,
-            here: Section::new(problem.dim()),
-            force: vec![0.0; problem.dim()],
         }
     }
+
+    pub fn forget_step(&mut self) {
+        self.steps.last = None;
+    }
+
+    /// The size of x that the data and the last run's start suggest.
+    pub fn length(&self) -> f64 {
+        self.scale.length
+    }
+
+    /// Whether the last run met kinks that no structured term explains.
+    pub fn has_met_kinks(&self) -> bool {
+        self.subproblems.is_nonsmooth
+    }
+}
+
+/// Where a run begins.
+#[derive(Clone, Copy)]
+pub enum Start<'a> {
+    Origin,
+    /// The last solution.
+    Warm(&'a [f64]),
+    /// The caller's choice.
+    Own(&'a [f64]),
 }
 
 pub struct Run<'a> {
     pub problem: &'a Problem,
     pub options: &'a Options,
     pub cx: Context<'a>,
-    pub work: &'a mut Workspace,
-    /// Whether the iterate is in K, and whether `work.here` is its section.
-    pub is_entered: bool,
-    pub is_anchored: bool,
-    /// Whether the start is the caller's, rather than the origin or the last solution.
-    pub has_own_start: bool,
-    /// Whether `work.force` and `work.dual` belong to the iterate.
-    pub has_force: bool,
-    /// The size from which the iterates have grown. A tiny start says nothing about units, and at zero the first step does.
-    pub first_size: Option<f64>,
-    pub has_dual: bool,
-    /// The iterate's, once it is known.
-    pub verdict: Option<Verdict>,
-    /// Whether the iterate is a trial point that was still moving, which withholds `solved` at a limit.
-    pub is_unsettled: bool,
-    /// A point that gains over one whose slopes looked right.
-    pub objection: Option<Vec<f64>>,
-    pub best: Option<Best>,
+    work: &'a mut Workspace,
+    has_own_start: bool,
+    /// Whether the iterate has been moved into K. The methods then keep it there.
+    is_entered: bool,
     /// Whether K has been searched for a proof of emptiness.
-    pub is_set_examined: bool,
-    /// Whether the direct way from the start has failed.
-    pub is_roaming: bool,
-    /// Whether the central path has been tried, which is the same from any point.
-    pub has_followed_path: bool,
+    is_set_examined: bool,
+    began: Instant,
+    iterations: usize,
     /// The kind of step that is being taken.
-    pub stage: &'static str,
-    pub began: Instant,
-    pub iterations: usize,
-    pub history: Option<Box<History>>,
-    pub ray: Option<Vec<f64>>,
+    stage: &'static str,
+    observer: Option<Box<Observer>>,
+    ray: Option<Vec<f64>>,
     /// The last undefined value that a method backed off from.
-    pub undefined: Option<Error>,
+    undefined: Option<Error>,
 }
 
 impl<'a> Run<'a> {
-    pub fn new(problem: &'a Problem, options: &'a Options, work: &'a mut Workspace, cx: Context<'a>) -> Self {
+    pub fn new(
+        problem: &'a Problem,
+        options: &'a Options,
+        work: &'a mut Workspace,
+        start: Start,
+        watch: &'a Watch,
+    ) -> Self {
+        match start {
+            Start::Origin => work.iterate.move_by(|x| x.fill(0.0)),
+            Start::Warm(x) | Start::Own(x) => work.iterate.move_to(x),
+        }
+        work.scale.read(problem, work.iterate.x());
+        work.origin.clear();
+        let cx = problem.context(watch, work.scale.length);
+        Self { has_own_start: matches!(start, Start::Own(_)), ..Self::resuming(problem, options, work, cx) }
+    }
+
+    /// A run from the workspace's iterate, which nobody watches.
+    fn resuming(
+        problem: &'a Problem,
+        options: &'a Options,
+        work: &'a mut Workspace,
+        cx: Context<'a>,
+    ) -> Self {
         Self {
             problem,
             options,
             cx,
             work,
-            is_entered: false,
-            is_anchored: false,
             has_own_start: false,
-            has_force: false,
-            first_size: None,
-            has_dual: false,
-            verdict: None,
-            is_unsettled: false,
-            objection: None,
-            best: None,
+            is_entered: false,
             is_set_examined: false,
-            is_roaming: false,
-            has_followed_path: false,
-            stage: "start",
             began: Instant::now(),
             iterations: 0,
-            history: options.history.then(Box::default),
+            stage: "start",
+            observer: None,
             ray: None,
             undefined: None,
         }
     }
 
+    /// Lets `method` go on from x on another statement of the same problem, and takes over where it ends.
+    pub(crate) fn hand_over(
+        &mut self,
+        problem: &Problem,
+        x: &[f64],
+        method: impl FnOnce(&mut Run) -> Result<()>,
+    ) -> Result<()> {
+        let mut work = Workspace::new(problem, self.options);
+        let mut other = Run::new(problem, self.options, &mut work, Start::Warm(x), self.cx.watch);
+        other.cx.length = self.cx.length;
+        other.began = self.began;
+        other.iterations = self.iterations;
+        other.observer = self.observer.take().map(Observer::for_another_problem);
+        let ending = method(&mut other);
+        self.move_to(other.x());
+        self.work.iterate.verdict = other.work.iterate.verdict.take();
+        self.work.iterate.set_trial(other.work.iterate.is_trial());
+        self.is_entered = other.is_entered;
+        self.iterations = other.iterations;
+        self.observer = other.observer.map(Observer::for_another_problem);
+        self.ray = other.ray;
+        ending
+    }
+
+    #[inline]
     pub fn x(&self) -> &[f64] {
-        &self.work.here.point
+        self.work.iterate.x()
+    }
+
+    /// The section at the iterate, once it is anchored.
+    #[inline]
+    pub fn section(&self) -> &Section {
+        self.work.iterate.section()
+    }
+
+    /// The operator at the iterate, once [`Self::find_force`] has been called.
+    pub fn force(&self) -> &[f64] {
+        self.work.iterate.candidate().force
+    }
+
+    /// The iterate's auxiliary variables and multipliers, if it has them.
+    pub fn dual(&self) -> Option<&[f64]> {
+        self.work.iterate.dual()
     }
 
     /// The size of x, which is never zero.
-    pub fn size(&self) -> f64 {
+    pub(crate) fn size(&self) -> f64 {
         max_abs(self.x()).max(self.cx.length)
+    }
+
+    pub(crate) fn has_own_start(&self) -> bool {
+        self.has_own_start
+    }
+
+    pub fn iterations(&self) -> usize {
+        self.iterations
+    }
+
+    pub fn seconds(&self) -> f64 {
+        self.began.elapsed().as_secs_f64()
+    }
+
+    pub(crate) fn known_steps(&mut self) -> &mut KnownSteps {
+        &mut self.work.steps
+    }
+
+    /// Runs `work` with a copy of the iterate to return to.
+    pub(crate) fn away<T>(&mut self, work: impl FnOnce(&mut Self, &[f64]) -> T) -> T {
+        let mut home = std::mem::take(&mut self.work.home);
+        home.clear();
+        home.extend_from_slice(self.x());
+        let done = work(self, &home);
+        self.work.home = home;
+        done
+    }
+
+    pub fn move_to(&mut self, x: &[f64]) {
+        self.work.iterate.move_to(x);
+    }
+
+    /// Makes the point of an anchored section the iterate, and leaves the old section in its place.
+    #[inline]
+    pub(crate) fn advance_to(&mut self, section: &mut Section) {
+        self.work.iterate.advance_to(section);
+    }
+
+    /// Makes a trial point the iterate: x, followed by its auxiliary variables and multipliers if it has them.
+    pub(crate) fn visit(&mut self, z: &[f64], force: &[f64]) {
+        let (x, dual) = z.split_at(force.len());
+        let iterate = &mut self.work.iterate;
+        iterate.move_to(x);
+        iterate.set_force(force);
+        iterate.set_dual((!dual.is_empty()).then(|| dual.iter().copied()));
+        iterate.set_trial(true);
+    }
+
+    /// Marks the iterate as a point at which no method has come to rest.
+    pub(crate) fn mark_as_trial(&mut self) {
+        self.work.iterate.set_trial(true);
+    }
+
+    pub fn is_trial(&self) -> bool {
+        self.work.iterate.is_trial()
+    }
+
+    pub fn set_dual(&mut self, dual: Option<Vec<f64>>) {
+        self.work.iterate.set_dual(dual);
+    }
+
+    pub fn anchor(&mut self) -> Result<()> {
+        self.work.iterate.anchor(self.problem, self.cx)
+    }
+
+    pub fn find_force(&mut self) -> Result<()> {
+        let Workspace { iterate, subproblems, origin, .. } = &mut *self.work;
+        if iterate.force().is_none() {
+            iterate.find_force(self.problem, self.cx)?;
+            subproblems.is_nonsmooth |= iterate.section().values.is_some();
+            origin.note_point(self.problem, iterate.candidate());
+        }
+        Ok(())
+    }
+
+    /// The Jacobian at the iterate, whose force must be known.
+    pub(crate) fn jacobian(&mut self) -> Result<Matrix> {
+        let at = self.work.iterate.candidate();
+        self.work.differences.jacobian(self.problem, (at.x, at.force), self.cx)
+    }
+
+    pub(crate) fn jacobian_at(&mut self, x: &[f64], force: &[f64]) -> Result<Matrix> {
+        self.work.differences.jacobian(self.problem, (x, force), self.cx)
+    }
+
+    pub fn subproblems(&self) -> &Subproblems {
+        &self.work.subproblems
+    }
+
+    /// Whether the sections have shown kinks that no structured term explains.
+    pub(crate) fn has_met_kinks(&self) -> bool {
+        self.work.has_met_kinks()
+    }
+
+    /// Treats the sections as having kinks or as smooth, from now on.
+    pub fn assume_kinks(&mut self, has_kinks: bool) {
+        if std::mem::replace(&mut self.work.subproblems.is_nonsmooth, has_kinks) != has_kinks {
+            self.work.iterate.verdict = None;
+        }
     }
 
     pub fn project(&mut self, point: &[f64], out: &mut [f64]) -> Result<()> {
         self.work.subproblems.project(self.problem, point, out, self.cx.watch)
     }
 
+    /// The prox of K and of the terms that are no black boxes.
+    pub fn backward(&mut self, point: &[f64], rho: f64, out: &mut [f64]) -> Result<()> {
+        self.work.subproblems.backward(self.problem, point, rho, out, self.cx.watch)
+    }
+
     /// Solves the subproblem for `section`, or for the iterate's, with the iterate as its centre.
     #[inline]
-    pub fn prox(&mut self, section: Option<&Section>, rho: f64, out: &mut [f64]) -> Result<()> {
-        let Workspace { subproblems, here, .. } = &mut *self.work;
-        subproblems.prox(self.problem, (section.unwrap_or(here), &here.point), rho, out, self.cx)
+    pub(crate) fn prox(&mut self, section: Option<&Section>, rho: f64, out: &mut [f64]) -> Result<()> {
+        let Workspace { subproblems, iterate, .. } = &mut *self.work;
+        subproblems.prox(self.problem, (section.unwrap_or(iterate.section()), iterate.x()), rho, out, self.cx)
+    }
+
+    pub fn prox_around(
+        &mut self,
+        section: &Section,
+        center: &[f64],
+        rho: f64,
+        out: &mut [f64],
+    ) -> Result<()> {
+        self.work.subproblems.prox(self.problem, (section, center), rho, out, self.cx)
     }
 
     /// Remembers an undefined value for the final message, and turns it into `None`.
-    pub fn back_off<T>(&mut self, result: Result<T>) -> Result<Option<T>> {
+    #[inline]
+    pub(crate) fn back_off<T>(&mut self, result: Result<T>) -> Result<Option<T>> {
         match result {
             Err(error @ Error::Undefined { .. }) => {
                 self.undefined = Some(error);
@@ -171,76 +361,36 @@ impl<'a> Run<'a> {
         }
     }
 
-    /// Makes the point of an anchored section the iterate, and leaves the old section in its place.
-    pub fn advance_to(&mut self, section: &mut Section) {
-        std::mem::swap(&mut self.work.here, section);
-        self.forget();
-    }
-
-    fn forget(&mut self) {
-        (self.has_force, self.has_dual, self.verdict, self.is_unsettled) = (false, false, None, false);
-    }
-
-    /// Makes x the iterate.
-    pub fn move_to(&mut self, x: &[f64]) {
-        self.work.here.point.copy_from_slice(x);
-        self.is_anchored = false;
-        self.forget();
-    }
-
-    /// Makes a second-order point the iterate: x, followed by its auxiliary variables and multipliers if it has them.
-    pub fn visit(&mut self, z: &[f64], force: &[f64]) {
-        let (x, dual) = z.split_at(force.len());
-        self.move_to(x);
-        self.work.force.copy_from_slice(force);
-        self.work.dual.clear();
-        self.work.dual.extend_from_slice(dual);
-        (self.has_force, self.has_dual, self.is_unsettled) = (true, !dual.is_empty(), true);
+    /// The last undefined value that a method backed off from.
+    pub fn take_undefined(&mut self) -> Option<Error> {
+        self.undefined.take()
     }
 
     /// Fails if K can be proved empty.
-    pub fn examine_set(&mut self) -> Result<()> {
+    pub(crate) fn examine_set(&mut self) -> Result<()> {
         let is_due = !std::mem::replace(&mut self.is_set_examined, true);
         if is_due { require_a_point(&self.problem.region, self.cx.watch) } else { Ok(()) }
     }
 
+    /// Ends the run with a proof that there is no solution. That holds only on a set with a point, which entering K
+    /// finds.
+    pub(crate) fn give_up(&mut self, ray: Vec<f64>) -> Result<()> {
+        self.work.iterate.move_by(|x| x.fill(0.0));
+        self.is_entered = false;
+        self.ray = Some(ray);
+        self.enter()?;
+        if self.judge()?.excess > 1.0 {
+            self.examine_set()?;
+        }
+        Err(Error::halt(Status::NoSolution))
+    }
+
+    pub fn take_ray(&mut self) -> Option<Vec<f64>> {
+        self.ray.take()
+    }
+
     /// Fails if no further iteration is allowed.
-    pub fn check_limit(&self) -> Result<()> {
+    pub(crate) fn check_limit(&self) -> Result<()> {
         if self.iterations < self.options.max_iter { Ok(()) } else { Err(Error::halt(Status::MaxIter)) }
-    }
-
-    /// Ends an iteration. `rho` is NaN for a second-order one, whose trial point is `y`.
-    #[inline]
-    pub fn record(&mut self, y: &[f64], rho: f64) -> Result<()> {
-        if self.first_size == Some(0.0) {
-            self.first_size = Some(max_abs(y).min(1.0));
-        }
-        if self.options.is_observed() {
-            return self.report(y, rho);
-        }
-        self.iterations += 1;
-        Ok(())
-    }
-
-    fn report(&mut self, y: &[f64], rho: f64) -> Result<()> {
-        let judged = self.judge();
-        let (x, residual) = (&self.work.here.point, *judged.as_ref().unwrap_or(&f64::NAN));
-        let stage = self.stage;
-        self.iterations += 1;
-        if let Some(history) = &mut self.history {
-            append(&mut history.x, x)?;
-            append(&mut history.y, y)?;
-            append(&mut history.rho, &[rho])?;
-            append(&mut history.residual, &[residual])?;
-            append(&mut history.time, &[self.began.elapsed().as_secs_f64()])?;
-            append(&mut history.evaluations, &[self.cx.watch.evaluations.get() as f64])?;
-        }
-        judged?;
-        match &self.options.callback {
-            Some(callback) if callback(Glimpse { iteration: self.iterations, x, residual, stage })? => {
-                Err(Error::halt(Status::Stopped))
-            }
-            _ => Ok(()),
-        }
     }
 }

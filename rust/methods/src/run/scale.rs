@@ -18,7 +18,7 @@ const SPREAD: f64 = 1e3;
 const PROBE: f64 = 1.0 / 16.0;
 
 #[derive(Default)]
-pub struct Scale {
+pub(super) struct Scale {
     /// The distances that K's bounds and rows state, and the region that they were read from.
     distances: Option<(Magnitudes, Arc<Region>)>,
     /// The sum of the magnitudes in each of K's rows.
@@ -71,14 +71,14 @@ impl Scale {
         }
         self.distances.insert((range, region.clone())).0
     }
-
-    /// A size that no sensible iterate exceeds by many orders of magnitude.
-    pub fn reach(&self) -> f64 {
-        self.largest.max(self.length)
-    }
 }
 
 impl Run<'_> {
+    /// A size that no sensible iterate exceeds by many orders of magnitude.
+    pub fn reach(&self) -> f64 {
+        self.work.scale.largest.max(self.work.scale.length)
+    }
+
     /// A step ρ that moves the iterate about as far as the operator stays the same.
     pub fn natural_step(&mut self) -> Result<f64> {
         self.find_force()?;
@@ -87,7 +87,7 @@ impl Run<'_> {
             (_, Some(slope)) => slope,
             _ => self.probe_slope()?,
         };
-        let step = (1.0 / slope).min(self.size() / max_abs(&self.work.force));
+        let step = (1.0 / slope).min(self.size() / max_abs(self.force()));
         Ok(if step.is_normal() && step < 1e290 { step } else { 1.0 })
     }
 
@@ -105,11 +105,11 @@ impl Run<'_> {
             }
             let is_defined =
                 defined(self.problem.f.operator_at(&point, &mut section, &mut value, cx))?.is_some();
-            let change = if is_defined { distance(&value, &self.work.force) } else { f64::INFINITY };
+            let change = if is_defined { distance(&value, self.force()) } else { f64::INFINITY };
             if change.is_finite() {
                 slope = change / distance(&point, self.x()).max(f64::MIN_POSITIVE);
             }
-            let force = norm(&self.work.force);
+            let force = norm(self.force());
             // Away from the origin a force may be small because x is near a solution, but hardly below its rounding.
             let most = if max_abs(self.x()) > 0.0 { force / f64::EPSILON } else { SPREAD * force };
             if change.is_finite() && (change <= most || force == 0.0) {

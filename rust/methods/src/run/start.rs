@@ -1,7 +1,6 @@
 //! Where a run starts: a point of K at which f is defined.
 
 use equipoise_linalg::vector::{between, max_abs, scatter};
-use equipoise_problem::outcome::append;
 use equipoise_problem::precision::ROUNDING;
 use equipoise_problem::{Context, Error, Result};
 
@@ -9,7 +8,7 @@ use super::Run;
 
 impl Run<'_> {
     /// Moves the iterate into K, to a point where f is defined, and makes its section.
-    pub fn enter(&mut self) -> Result<()> {
+    pub(crate) fn enter(&mut self) -> Result<()> {
         if !self.is_entered {
             let (start, mut point) = (self.x().to_vec(), vec![0.0; self.problem.dim()]);
             if self.problem.region.contains(&start) {
@@ -22,22 +21,31 @@ impl Run<'_> {
             if let Err(error) = self.anchor() {
                 self.leave_undefined_start(error)?;
             }
-            if let Some(history) = self.history.as_mut().filter(|history| history.x.is_empty()) {
-                append(&mut history.x, &self.work.here.point)?;
-            }
         }
         self.anchor()
     }
 
-    pub fn anchor(&mut self) -> Result<()> {
-        if !self.is_anchored {
-            self.problem.f.anchor(&mut self.work.here, self.cx)?;
-            if !self.problem.f.terms.is_empty() {
-                self.problem.f.operator(&self.work.here, &mut self.work.force, self.cx)?;
+    pub(crate) fn is_entered(&self) -> bool {
+        self.is_entered
+    }
+
+    /// Moves to x and then into K, unless x is known to be inside.
+    pub(crate) fn enter_at(&mut self, x: &[f64], is_inside: bool) -> Result<()> {
+        self.move_to(x);
+        self.is_entered = is_inside;
+        self.enter()
+    }
+
+    /// Moves a start that no method has touched within the bounds.
+    pub fn clip_unused_start(&mut self) {
+        if !self.is_entered && self.verdict().is_none() {
+            let region = &self.problem.region;
+            let mut clipped = self.x().to_vec();
+            region.clip(&mut clipped);
+            if clipped != self.x() {
+                self.move_to(&clipped);
             }
-            self.is_anchored = true;
         }
-        Ok(())
     }
 
     fn leave_undefined_start(&mut self, mut error: Error) -> Result<()> {
@@ -57,7 +65,7 @@ impl Run<'_> {
                 }
             }
         }
-        self.work.here.point = start;
+        self.move_to(&start);
         Err(error)
     }
 
@@ -70,7 +78,7 @@ impl Run<'_> {
     }
 
     /// The point of K with this number in a fixed sequence around `center`. The first ones move inward.
-    pub fn scattered(&mut self, center: &[f64], number: usize) -> Result<Vec<f64>> {
+    pub(crate) fn scattered(&mut self, center: &[f64], number: usize) -> Result<Vec<f64>> {
         let (n, Context { lower, upper, length, .. }) = (center.len(), self.cx);
         let reach = max_abs(center).max(length) * [1.0, 0.1, 10.0, 1e-3, 100.0][number % 5];
         let moved = |i: usize| {

@@ -1,4 +1,4 @@
-//! The default method's second-order phase for an affine operator: one complementarity problem.
+//! The stages for an affine operator, whose KKT conditions are one complementarity problem for the engine.
 
 use std::cell::OnceCell;
 use std::sync::Arc;
@@ -14,27 +14,68 @@ use equipoise_problem::set::Region;
 use equipoise_problem::{Error, Problem, Result, Status, Watch};
 use equipoise_verdict::BALANCED;
 
-use super::dual_active_set::dual_active_set;
 use super::newton::newton;
-use crate::run::Run;
+use super::{Memory, Stage};
+use crate::run::{Ending, Run};
 
 /// Pivoting paths and random starts that a problem gets before the paper's steps take over.
 const TRIES: usize = 12;
+/// The products of a larger point with the data could overflow.
+const LARGEST_POINT: f64 = 1e100;
+
+pub(crate) const OWN_START: Stage = Stage::new(
+    "own start",
+    |run, _| run.has_own_start() && run.problem.region.projects_cheaply(),
+    |run, memory| attempt(run.enter())?.map_or(Ok(Ending::Failed), |()| polish(run, memory)),
+);
+
+pub(crate) const ENGINE: Stage = Stage::new(
+    "engine",
+    |_, _| true,
+    |run, memory| {
+        with_engine(run, memory, |engine, reporter| {
+            Ok(engine.resume(reporter)? || cold_start(engine, reporter)?)
+        })
+    },
+);
+
+pub(crate) const RESCALED: Stage = Stage::new(
+    "rescaled",
+    |run, memory| !run.has_own_start() && memory.engine.as_ref().is_some_and(|kept| kept.is_reused),
+    |run, memory| {
+        memory.engine = None;
+        with_engine(run, memory, cold_start)
+    },
+);
+
+pub(crate) const PROOF: Stage =
+    Stage::new("proof", |_, _| true, |run, memory| refute(run, memory).map(|()| Ending::Failed));
+
+pub(crate) const PERSIST: Stage = Stage::new(
+    "persist",
+    |_, _| true,
+    |run, memory| with_engine(run, memory, |engine, reporter| engine.persist(TRIES, reporter)),
+);
+
+pub(crate) const POLISH: Stage = Stage::new("polish", |_, _| true, polish);
 
 /// The engine with its factors and active set, kept between solves.
-pub struct Kept {
-    pub engine: Engine,
+pub(super) struct Kept {
+    engine: Engine,
     /// The region whose data the engine holds.
     region: Arc<Region>,
     /// Its stages, once they have been looked for.
     horizon: OnceCell<Option<Horizon>>,
     point: Vec<f64>,
     force: Vec<f64>,
+    /// Whether its scaling was chosen for the data of an earlier solve.
+    is_reused: bool,
+    is_at_solution: bool,
 }
 
 impl Kept {
     /// An engine for the problem's present data, from the kept one if there is one.
-    pub fn load(kept: Option<Box<Self>>, problem: &Problem) -> Result<Box<Self>> {
+    fn load(kept: Option<Box<Self>>, problem: &Problem) -> Result<Box<Self>> {
         let (f, region) = (&problem.f, problem.region.clone());
         let lift = || ([&f.q[..], problem.auxiliary_cost()].concat(), problem.lifted_region());
         if let Some(mut kept) = kept {
@@ -56,7 +97,15 @@ impl Kept {
         let ((linear, lifted), none) = (lift(), Matrix::without_rows(0));
         let engine = Engine::new(System::new(f.matrix().unwrap_or(&none), &linear, lifted)?);
         let (point, force) = (vec![0.0; engine.system.len()], vec![0.0; problem.dim()]);
-        Ok(Box::new(Self { engine, region, horizon: OnceCell::new(), point, force }))
+        Ok(Box::new(Self {
+            engine,
+            region,
+            horizon: OnceCell::new(),
+            point,
+            force,
+            is_reused: false,
+            is_at_solution: false,
+        }))
     }
 
     /// An engine for a problem with another bifunction, which starts from the old one's solution.
@@ -65,24 +114,43 @@ impl Kept {
         kept.engine = Engine::after(Some(old.engine), kept.engine.system);
         Ok(kept)
     }
+
+    pub fn leave_solution(&mut self) {
+        self.is_reused = true;
+        self.is_at_solution = false;
+    }
+
+    pub fn at_solution(&mut self) -> Option<&mut Engine> {
+        self.is_at_solution.then_some(&mut self.engine)
+    }
 }
 
-/// Makes the engine's points the run's iterates.
+/// Puts the engine's points before the run.
 struct Reporter<'a, 'run> {
     run: &'a mut Run<'run>,
     point: &'a mut [f64],
     force: &'a mut [f64],
+    /// Of the last point that the engine offered.
+    ending: Ending,
 }
 
 impl Reporter<'_, '_> {
-    /// False for a point that is too large to evaluate.
-    fn visit(&mut self, system: &System, z: &[f64]) -> Result<bool> {
-        let problem = self.run.problem;
+    /// Takes a point into the original units and into the bounds. False if it is too large to evaluate.
+    fn read(&mut self, system: &System, z: &[f64]) -> Result<bool> {
         system.unscale(z, self.point);
-        if !(0.0..1e100).contains(&max_abs(self.point)) {
+        let is_moderate = (0.0..LARGEST_POINT).contains(&max_abs(self.point));
+        if is_moderate {
+            self.run.problem.region.tidy(self.point)?;
+        }
+        Ok(is_moderate)
+    }
+
+    /// Makes a point the iterate. False if it is too large to evaluate.
+    fn visit(&mut self, system: &System, z: &[f64]) -> Result<bool> {
+        if !self.read(system, z)? {
             return Ok(false);
         }
-        problem.region.tidy(self.point)?;
+        let problem = self.run.problem;
         problem.f.matrix().iter().for_each(|matrix| matrix.mul(&self.point[..problem.dim()], self.force));
         axpy(1.0, &problem.f.q, self.force);
         self.run.cx.count();
@@ -91,7 +159,7 @@ impl Reporter<'_, '_> {
     }
 
     fn record(&mut self) -> Result<()> {
-        self.run.record(&self.point[..self.force.len()], f64::NAN)
+        self.run.record(&self.point[..self.force.len()])
     }
 }
 
@@ -105,73 +173,54 @@ impl Monitor for Reporter<'_, '_> {
             system.unscale(z, self.point);
             self.run.require_balance(self.point, BALANCED * BALANCED)?;
         }
-        if self.run.options.is_observed() || self.run.iterations + 1 == self.run.options.max_iter {
+        let is_shown = self.run.is_observed() && self.read(system, z)?;
+        let recorded = if is_shown { self.run.record_passing(self.point) } else { self.record() };
+        let ending = recorded.and_then(|()| self.run.check_limit());
+        if matches!(ending, Err(Error::Cancelled | Error::Halt(Status::MaxIter, _))) {
             self.visit(system, z)?;
         }
-        self.record()?;
-        self.run.check_limit()
+        ending
     }
 
     fn accept(&mut self, system: &System, z: &[f64], _: f64) -> Result<bool> {
-        let is_solved = self.visit(system, z)? && self.run.conclude()?;
-        if is_solved {
+        self.ending = if self.visit(system, z)? { self.run.settle()? } else { Ending::Failed };
+        if self.ending.is_solved() {
             self.record()?;
         }
-        Ok(is_solved)
+        Ok(!self.ending.is_failed())
     }
 
     fn refute(&mut self, system: &System, direction: &[f64]) -> Result<()> {
         let problem = self.run.problem;
         Prover::of_set(problem.lifted_region(), self.watch()).refute(system, direction)?;
-        proven_ray(problem, system, direction).map_or(Ok(()), |ray| give_up(self.run, ray))
+        proven_ray(problem, system, direction).map_or(Ok(()), |ray| self.run.give_up(ray))
     }
 }
 
-/// Runs `phases` on the kept engine, which stays usable however they end, and returns whether the run is solved.
+/// Runs `phases` on the kept engine, which stays usable however they end.
 ///
 /// A point that is close in the engine's units may still be refused, and then Newton steps refine it.
 fn with_engine(
     run: &mut Run,
+    memory: &mut Memory,
     phases: impl FnOnce(&mut Engine, &mut Reporter) -> Result<bool>,
-) -> Result<bool> {
-    let mut kept = Kept::load(run.work.affine.take(), run.problem)?;
-    let Kept { engine, point, force, .. } = &mut *kept;
-    (run.stage, engine.best.error) = ("affine", f64::INFINITY);
-    let mut reporter = Reporter { run, point, force };
-    let ending = phases(engine, &mut reporter);
-    let is_proved = matches!(ending, Err(Error::Halt(Status::Infeasible | Status::NoSolution, _)));
-    if !matches!(ending, Ok(true)) && !is_proved && engine.best.error.is_finite() {
+) -> Result<Ending> {
+    let loaded = Kept::load(memory.engine.take(), run.problem)?;
+    let Kept { engine, point, force, is_at_solution, .. } = &mut **memory.engine.insert(loaded);
+    engine.best.error = f64::INFINITY;
+    let mut reporter = Reporter { run, point, force, ending: Ending::Failed };
+    let searched = phases(engine, &mut reporter);
+    let is_over = matches!(searched, Ok(true) | Err(Error::Halt(Status::Infeasible | Status::NoSolution, _)));
+    if !is_over && engine.best.error.is_finite() {
         reporter.visit(&engine.system, &engine.best.z)?;
     }
-    let is_close = engine.best.error <= CLOSE;
-    run.work.affine = Some(kept);
-    run.work.is_engine_current = ending?;
-    Ok(run.work.is_engine_current || (is_close && run.objection.is_none() && newton(run)?))
-}
-
-/// The phases for an affine problem, from the cheapest.
-pub(crate) fn solve(run: &mut Run) -> Result<bool> {
-    let region = &run.problem.region;
-    if region.has_crossed_bounds() {
-        run.examine_set()?;
+    searched?;
+    *is_at_solution = reporter.ending.is_solved();
+    engine.is_warm = *is_at_solution;
+    match reporter.ending {
+        Ending::Failed if engine.best.error <= CLOSE => newton(run, memory),
+        ending => Ok(ending),
     }
-    let can_use_start = run.has_own_start && region.projects_cheaply();
-    if dual_active_set(run)? || (can_use_start && attempt(run.enter())?.is_some() && polish(run)?) {
-        return Ok(true);
-    }
-    let is_reused = run.work.affine.is_some() && !run.has_own_start;
-    if with_engine(run, |engine, reporter| Ok(engine.resume(reporter)? || cold_start(engine, reporter)?))? {
-        return Ok(true);
-    }
-    // The scaling was chosen for other data.
-    if is_reused && run.work.affine.take().is_some() && with_engine(run, cold_start)? {
-        return Ok(true);
-    }
-    if run.objection.is_some() {
-        return Ok(false);
-    }
-    refute(run)?;
-    with_engine(run, |engine, reporter| engine.persist(TRIES, reporter))
 }
 
 fn cold_start(engine: &mut Engine, reporter: &mut Reporter) -> Result<bool> {
@@ -205,39 +254,29 @@ fn cold_start(engine: &mut Engine, reporter: &mut Reporter) -> Result<bool> {
 }
 
 /// Tries to finish from the iterate: the caller's start, or where the paper's steps have led.
-pub(crate) fn polish(run: &mut Run) -> Result<bool> {
+fn polish(run: &mut Run, memory: &mut Memory) -> Result<Ending> {
     run.find_force()?;
     run.find_multipliers()?;
     run.check_limit()?;
-    with_engine(run, |engine, reporter| {
-        let run = &reporter.run;
-        reporter.point.fill(0.0);
-        reporter.point[..run.x().len()].copy_from_slice(run.x());
-        if run.has_dual {
-            reporter.point[run.x().len()..].copy_from_slice(&run.work.dual);
+    with_engine(run, memory, |engine, reporter| {
+        let (x, dual) = reporter.point.split_at_mut(reporter.force.len());
+        x.copy_from_slice(reporter.run.x());
+        match reporter.run.dual() {
+            Some(known) => dual.copy_from_slice(known),
+            None => dual.fill(0.0),
         }
         engine.seed(&engine.system.scaled(reporter.point));
         engine.resume(reporter)
     })
 }
 
-/// Fails with `infeasible` or `no_solution` if either can be proved.
-pub(crate) fn refute(run: &mut Run) -> Result<()> {
-    run.examine_set()?;
-    let kept = Kept::load(run.work.affine.take(), run.problem)?;
-    let ray = no_solution_ray(run.problem, &kept.engine.system, run.cx.watch);
-    run.work.affine = Some(kept);
-    ray?.map_or(Ok(()), |ray| give_up(run, ray))
-}
-
-/// The ray only proves something about a set that has a point, which entering K finds.
-fn give_up(run: &mut Run, ray: Vec<f64>) -> Result<()> {
-    run.move_to(&vec![0.0; ray.len()]);
-    (run.is_entered, run.ray) = (false, Some(ray));
-    run.enter()?;
-    run.judge()?;
-    if run.verdict.as_ref().is_some_and(|verdict| verdict.excess > 1.0) {
-        run.examine_set()?;
+/// Fails with `infeasible` or `no_solution` if the problem is affine and either can be proved.
+pub(crate) fn refute(run: &mut Run, memory: &mut Memory) -> Result<()> {
+    if !run.problem.is_affine() {
+        return Ok(());
     }
-    Err(Error::halt(Status::NoSolution))
+    run.examine_set()?;
+    let loaded = Kept::load(memory.engine.take(), run.problem)?;
+    let system = &memory.engine.insert(loaded).engine.system;
+    no_solution_ray(run.problem, system, run.cx.watch)?.map_or(Ok(()), |ray| run.give_up(ray))
 }

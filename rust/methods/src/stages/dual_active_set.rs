@@ -2,57 +2,79 @@
 //! unconstrained solution, or from the last active set, and each change of that costs no factorization.
 
 use equipoise_affine::ActiveSet;
+use equipoise_linalg::Matrix;
 use equipoise_linalg::vector::axpy;
 use equipoise_problem::Result;
 
-use crate::run::Run;
+use super::{Memory, Stage};
+use crate::run::{Ending, Run};
 
 /// Beyond this many variables, the engine's few factorizations cost less than one update per constraint.
 const LARGEST: usize = 120;
 
+pub(crate) const DUAL_ACTIVE_SET: Stage = Stage::new("dual active set", suits, solve);
+
 #[derive(Default)]
-pub enum Quadratic {
+pub(super) enum Quadratic {
     #[default]
     Untried,
+    /// The matrix is not positive definite.
     Unsuited,
-    /// The solver, and room for the point with its multipliers and for the force.
-    Kept(Box<(ActiveSet, Vec<f64>, Vec<f64>)>),
+    Kept(Box<Kept>),
 }
 
-pub(crate) fn dual_active_set(run: &mut Run) -> Result<bool> {
-    let (problem, n) = (run.problem, run.problem.dim());
-    let (region, Some(matrix)) = (&problem.region, problem.f.matrix()) else { return Ok(false) };
-    // A failed solve leaves the solver in no state to be used again.
-    let mut kept = match std::mem::replace(&mut run.work.quadratic, Quadratic::Unsuited) {
-        Quadratic::Kept(kept) => kept,
-        Quadratic::Untried
-            if n <= LARGEST
+pub(super) struct Kept {
+    solver: ActiveSet,
+    /// Room for the point with its multipliers, and for the force.
+    point: Vec<f64>,
+    force: Vec<f64>,
+}
+
+fn suits(run: &Run, memory: &Memory) -> bool {
+    let problem = run.problem;
+    match memory.quadratic {
+        Quadratic::Untried => {
+            problem.dim() <= LARGEST
                 && problem.has_multipliers()
-                && ActiveSet::suits(region, Some(matrix))
-                && matrix.is_symmetric() =>
-        {
-            let Some(solver) = ActiveSet::with_hessian(region, matrix.to_dense()?)? else { return Ok(false) };
-            Box::new((solver, vec![0.0; n + region.row_count()], vec![0.0; n]))
+                && ActiveSet::suits(&problem.region, problem.f.matrix())
+                && problem.f.matrix().is_some_and(Matrix::is_symmetric)
         }
-        _ => return Ok(false),
+        Quadratic::Unsuited => false,
+        Quadratic::Kept(_) => true,
+    }
+}
+
+fn solve(run: &mut Run, memory: &mut Memory) -> Result<Ending> {
+    let problem = run.problem;
+    let region = &problem.region;
+    let n = problem.dim();
+    let Some(matrix) = problem.f.matrix() else { return Ok(Ending::Failed) };
+    // It is put back only after a success, since a failure leaves it in no state to be used again.
+    let mut kept = match std::mem::take(&mut memory.quadratic) {
+        Quadratic::Kept(kept) => kept,
+        _ => {
+            let Some(solver) = ActiveSet::with_hessian(region, matrix.to_dense()?)? else {
+                memory.quadratic = Quadratic::Unsuited;
+                return Ok(Ending::Failed);
+            };
+            Box::new(Kept { solver, point: vec![0.0; n + region.row_count()], force: vec![0.0; n] })
+        }
     };
-    run.work.quadratic = Quadratic::Untried;
-    let (solver, point, force) = &mut *kept;
+    let Kept { solver, point, force } = &mut *kept;
     let (x, multipliers) = point.split_at_mut(n);
     force.iter_mut().zip(&problem.f.q).for_each(|(target, q)| *target = -q);
     solver.expect_change();
     if !solver.solve(region, force, x, multipliers, run.cx.watch)? {
-        return Ok(false);
+        return Ok(Ending::Failed);
     }
     matrix.mul(x, force);
     axpy(1.0, &problem.f.q, force);
     run.cx.count();
     run.visit(point, force);
-    let is_solved = run.conclude()?;
-    if is_solved {
-        run.stage = "affine";
-        run.record(&point[..n], f64::NAN)?;
+    let ending = run.settle()?;
+    if ending.is_solved() {
+        run.record(&point[..n])?;
     }
-    run.work.quadratic = Quadratic::Kept(kept);
-    Ok(is_solved)
+    memory.quadratic = Quadratic::Kept(kept);
+    Ok(ending)
 }

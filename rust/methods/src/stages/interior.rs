@@ -8,7 +8,24 @@ use equipoise_problem::jacobian::tangent_constants;
 use equipoise_problem::{Problem, Result, Watch};
 
 use super::newton::newton_with;
-use crate::run::Run;
+use super::{Memory, Stage};
+use crate::run::{Ending, Run};
+
+/// The path is the same from any point, so a failure says nothing about where to go on.
+pub(crate) const COLD_PATH: Stage = Stage {
+    is_detour: true,
+    ..Stage::new("interior", |run, _| suits(run.problem), |run, memory| follow(run, memory, false))
+};
+
+/// A path from the iterate keeps off the corners, where the other stages' merits have local minima.
+pub(crate) const WARM_PATH: Stage =
+    Stage::new("centered", suits_warm, |run, memory| follow(run, memory, true));
+
+fn suits_warm(run: &Run, _: &Memory) -> bool {
+    let problem = run.problem;
+    let has_pairs = problem.region.has_bounds() || !problem.region.ineq.rhs.is_empty();
+    has_pairs && problem.has_multipliers() && problem.can_linearize() && !run.has_met_kinks()
+}
 
 /// Whether it is the stage of choice: on a large set with rows or cones, each Newton step would cost as much.
 pub(crate) fn suits(problem: &Problem) -> bool {
@@ -26,34 +43,39 @@ struct Operator<'a, 'run> {
     section: Section,
     point: Vec<f64>,
     force: Vec<f64>,
+    /// Of the last point that the engine offered.
+    ending: Ending,
 }
 
-/// Follows the central path, and returns whether the run is solved. Unless the path starts near the iterate,
-/// which `is_warm` asks for, it takes only the scales from it.
-pub(crate) fn interior(run: &mut Run, is_warm: bool) -> Result<bool> {
+/// Unless the path starts near the iterate, which `is_warm` asks for, it takes only the scales from it.
+fn follow(run: &mut Run, memory: &mut Memory, is_warm: bool) -> Result<Ending> {
     let (n, region, point) = (run.problem.dim(), run.problem.lifted_region(), run.x().to_vec());
-    let mut operator = Operator { run, section: Section::new(n), point, force: vec![0.0; n] };
-    let Some((jacobian, constants)) = operator.tangent()? else { return Ok(false) };
+    let mut operator =
+        Operator { run, section: Section::new(n), point, force: vec![0.0; n], ending: Ending::Failed };
+    let Some((jacobian, constants)) = operator.tangent()? else { return Ok(Ending::Failed) };
     let mut engine = Engine::new(System::new(&jacobian, &constants, region)?);
     operator.point.resize(engine.system.len(), 0.0);
-    operator.run.stage = "interior";
     // On its bounds an operator often has no slope, so the scales are taken again from inside.
     if !is_warm && (0..n).any(|i| jacobian.get(i, i) == 0.0) && engine.scout_path(&mut operator)? {
-        let Some((jacobian, constants)) = operator.tangent()? else { return Ok(false) };
+        let Some((jacobian, constants)) = operator.tangent()? else { return Ok(Ending::Failed) };
         engine = Engine::after(Some(engine), System::new(&jacobian, &constants, region)?);
     }
     let warm = is_warm.then(|| engine.system.scaled(&operator.point));
     if engine.follow_path(warm, &mut operator)? {
-        return Ok(true);
+        return Ok(operator.ending);
     }
     engine.system.unscale(&engine.best.z, &mut operator.point);
-    Ok(engine.best.error.is_finite() && operator.visit()? && newton_with(run, Some(engine))?)
+    if engine.best.error.is_finite() && operator.visit()? {
+        newton_with(run, memory, Some(engine))
+    } else {
+        Ok(Ending::Failed)
+    }
 }
 
 impl Operator<'_, '_> {
     /// False if the operator is undefined at the point.
     fn visit(&mut self) -> Result<bool> {
-        let Self { run, section, point, force } = self;
+        let Self { run, section, point, force, .. } = self;
         run.problem.region.tidy(point)?;
         if !max_abs(point).is_finite() {
             return Ok(false);
@@ -74,7 +96,7 @@ impl Operator<'_, '_> {
     }
 
     fn record(&mut self) -> Result<()> {
-        self.run.record(&self.point[..self.force.len()], f64::NAN)
+        self.run.record(&self.point[..self.force.len()])
     }
 }
 
@@ -85,8 +107,11 @@ impl Monitor for Operator<'_, '_> {
 
     fn accept(&mut self, system: &System, z: &[f64], _: f64) -> Result<bool> {
         system.unscale(z, &mut self.point);
-        let is_solved = self.visit()? && self.run.conclude()?;
-        if is_solved { self.record().map(|()| true) } else { Ok(false) }
+        self.ending = if self.visit()? { self.run.settle()? } else { Ending::Failed };
+        if self.ending.is_solved() {
+            self.record()?;
+        }
+        Ok(!self.ending.is_failed())
     }
 
     fn refute(&mut self, system: &System, direction: &[f64]) -> Result<()> {

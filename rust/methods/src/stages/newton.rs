@@ -12,7 +12,8 @@ use equipoise_problem::bifunction::Section;
 use equipoise_problem::error::defined;
 use equipoise_problem::{Error, Problem, Result, Status};
 
-use crate::run::Run;
+use super::{Memory, Stage};
+use crate::run::{Ending, Run};
 
 const MAX_STEPS: usize = 150;
 /// Steps in a row that may fail to lower the merit.
@@ -40,24 +41,37 @@ struct Newton<'a> {
     section: Section,
 }
 
-/// Runs from the iterate, a point of K, and returns whether the run is solved. If not, it ends at its best point.
-pub(crate) fn newton(run: &mut Run) -> Result<bool> {
-    newton_with(run, None)
+pub(crate) const NEWTON: Stage = Stage::new("linearized", suits, newton);
+
+/// Away from the start, curved sets and terms make these steps too dear.
+pub(crate) const ROAMING_NEWTON: Stage =
+    Stage { suits: |run, memory| run.problem.has_multipliers() && suits(run, memory), ..NEWTON };
+
+/// A Jacobian by differences is so dear that an old one comes before any cheaper steps.
+pub(crate) const OLD_JACOBIAN: Stage =
+    Stage::new("old jacobian", |run, memory| memory.differenced.is_some() && !run.has_own_start(), newton);
+
+fn suits(run: &Run, _: &Memory) -> bool {
+    !run.has_met_kinks() && run.problem.is_explicit() && run.problem.can_linearize()
+}
+
+/// Runs from the iterate, which must be a point of K.
+pub(super) fn newton(run: &mut Run, memory: &mut Memory) -> Result<Ending> {
+    newton_with(run, memory, None)
 }
 
 /// The same, with the symbolic analysis of an engine for the same problem.
-pub(crate) fn newton_with(run: &mut Run, engine: Option<Engine>) -> Result<bool> {
-    let Some(mut newton) = Newton::new(run)? else { return Ok(false) };
+pub(super) fn newton_with(run: &mut Run, memory: &mut Memory, engine: Option<Engine>) -> Result<Ending> {
+    let Some(mut newton) = Newton::new(run)? else { return Ok(Ending::Failed) };
     newton.engine = engine;
-    let kept = run.work.differenced.take().filter(|_| !run.has_own_start);
+    let kept = memory.differenced.take().filter(|_| !run.has_own_start());
     let is_stale = kept.map(|jacobian| newton.jacobian = jacobian).is_some();
-    run.stage = "linearized";
     match newton.iterate(run, is_stale) {
-        Ok(true) if !run.problem.has_cheap_jacobian() => {
-            run.work.differenced = Some(newton.jacobian);
-            Ok(true)
+        Ok(Ending::Solved) if !run.problem.has_cheap_jacobian() => {
+            memory.differenced = Some(newton.jacobian);
+            Ok(Ending::Solved)
         }
-        Err(Error::Halt(Status::Diverged | Status::Stalled, _)) => Ok(false),
+        Err(Error::Halt(Status::Diverged | Status::Stalled, _)) => Ok(Ending::Failed),
         done => done,
     }
 }
@@ -76,8 +90,8 @@ impl<'a> Newton<'a> {
         if !(problem.is_explicit() && problem.can_linearize()) || defined(run.find_force())?.is_none() {
             return Ok(None);
         }
-        let mut point = Point { z: run.x().to_vec(), force: run.work.force.clone() };
-        point.z.extend(run.work.dual.iter().filter(|_| run.has_dual));
+        let mut point = Point { z: run.x().to_vec(), force: run.force().to_vec() };
+        point.z.extend(run.dual().unwrap_or_default());
         point.z.resize(problem.lifted_region().width() + problem.lifted_region().row_count(), 0.0);
         let (jacobian, section) = (Matrix::without_rows(0), Section::new(problem.dim()));
         Ok(Some(Self { problem, engine: None, jacobian, damping: 0.0, recent: [point].into(), section }))
@@ -85,7 +99,7 @@ impl<'a> Newton<'a> {
 
     fn linearize(&mut self, run: &mut Run, here: &Point) -> Result<()> {
         let x = &here.z[..here.force.len()];
-        self.jacobian = run.work.differences.jacobian(self.problem, (x, &here.force), run.cx)?;
+        self.jacobian = run.jacobian_at(x, &here.force)?;
         Ok(())
     }
 
@@ -98,7 +112,7 @@ impl<'a> Newton<'a> {
     }
 
     /// With `is_stale`, the first step uses the present Jacobian, which is that of another point.
-    fn iterate(&mut self, run: &mut Run, mut is_stale: bool) -> Result<bool> {
+    fn iterate(&mut self, run: &mut Run, mut is_stale: bool) -> Result<Ending> {
         let (n, tol, mut needs_jacobian) = (run.problem.dim(), run.options.tol, !is_stale);
         let (mut best, mut idle, mut first_terms) = (self.recent[0].clone(), 0, Vec::new());
         let (mut peak, mut last_step, mut short_steps) = (0.0f64, f64::INFINITY, 0);
@@ -128,7 +142,7 @@ impl<'a> Newton<'a> {
                 None => None,
             };
             let Some((next, t)) = step else {
-                run.record(&here.z[..n], f64::NAN)?;
+                run.record(&here.z[..n])?;
                 needs_jacobian = is_stale;
                 self.damping = if is_stale { self.damping } else { (10.0 * self.damping).max(1e-2) };
                 if self.damping > 1e4 || (!is_stale && last_step <= tol) {
@@ -148,10 +162,9 @@ impl<'a> Newton<'a> {
             short_steps = if last_step <= tol { short_steps + 1 } else { 0 };
             let has_converged = merit <= 0.1 * before && last_step.min(1.0) * merit <= 0.1 * tol * before;
             run.visit(&next.z, &next.force);
-            let is_solved = (has_converged || short_steps > PATIENCE / 2) && run.conclude()?;
-            run.record(&next.z[..n], f64::NAN)?;
-            if is_solved || merit == 0.0 || run.objection.is_some() {
-                return Ok(is_solved);
+            let ending = run.end_iteration(&next.z[..n], has_converged || short_steps > PATIENCE / 2)?;
+            if !ending.is_failed() || merit == 0.0 {
+                return Ok(ending);
             }
             needs_jacobian = self.problem.has_jacobian() || t < 1.0 || merit > 0.5 * before;
             if !needs_jacobian {
@@ -172,7 +185,7 @@ impl<'a> Newton<'a> {
             self.recent.truncate(3);
         }
         run.visit(&best.z, &best.force);
-        Ok(last_step <= tol.sqrt() && run.conclude()?)
+        if last_step <= tol.sqrt() { run.settle() } else { Ok(Ending::Failed) }
     }
 
     /// The values of the KKT conditions, with those that are only rounding set to zero.
@@ -225,7 +238,7 @@ impl<'a> Newton<'a> {
         system.center_at(&center.z, &values);
         let engine = Engine::after(self.engine.take(), system);
         let engine = self.engine.insert(engine);
-        if !is_first || run.has_dual || here.z.len() == n || n < 200 {
+        if !is_first || run.dual().is_some() || here.z.len() == n || n < 200 {
             let start: Vec<f64> = here.z.iter().zip(&center.z).map(|(z, center)| z - center).collect();
             engine.seed(&engine.system.scaled(&start));
         }
@@ -239,7 +252,7 @@ impl<'a> Newton<'a> {
                 _ => *target + step * system.scale[i],
             };
         }
-        let is_sensible = max_abs(&target[..n]) <= 1e6 * max_abs(x).max(run.work.scale.reach());
+        let is_sensible = max_abs(&target[..n]) <= 1e6 * max_abs(x).max(run.reach());
         Ok(((is_found || engine.best.error < 1e-6) && (is_sensible || self.damping == 0.0 && is_exact))
             .then_some(target))
     }

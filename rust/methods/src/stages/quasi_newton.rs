@@ -6,7 +6,8 @@ use equipoise_problem::error::attempt;
 use equipoise_problem::{Error, Result, Status};
 use equipoise_prox::anderson::{ForwardBackward, Iterate, accelerate};
 
-use crate::run::Run;
+use super::Stage;
+use crate::run::{Ending, Run};
 
 /// The distance covered counts as at least this share of x, or a good start would ask for more than rounding allows.
 const LEAST_DISTANCE: f64 = 1e-4;
@@ -23,7 +24,7 @@ struct Outer<'a, 'run> {
     best: Option<(f64, Iterate)>,
     steps_left: usize,
     is_first: bool,
-    is_solved: bool,
+    ending: Ending,
 }
 
 impl ForwardBackward for Outer<'_, '_> {
@@ -32,7 +33,7 @@ impl ForwardBackward for Outer<'_, '_> {
     }
 
     fn backward(&mut self, point: &[f64], step: f64, out: &mut [f64]) -> Result<()> {
-        self.run.work.subproblems.backward(self.run.problem, point, step, out, self.run.cx.watch)
+        self.run.backward(point, step, out)
     }
 
     fn restore(&mut self, x: &mut [f64]) -> Result<()> {
@@ -46,9 +47,8 @@ impl ForwardBackward for Outer<'_, '_> {
         }
         let (run, rate) = (&mut *self.run, iterate.motion / step);
         self.steps_left -= 1;
-        let can_tell =
-            run.problem.is_explicit() && run.problem.can_linearize() && !run.work.subproblems.is_nonsmooth;
-        if can_tell && max_abs(&iterate.x) > FAR_OUT * run.work.scale.reach() {
+        let can_tell = run.problem.is_explicit() && run.problem.can_linearize() && !run.has_met_kinks();
+        if can_tell && max_abs(&iterate.x) > FAR_OUT * run.reach() {
             return Ok(true);
         }
         if self.best.as_ref().is_none_or(|(least, _)| rate < *least) {
@@ -62,22 +62,26 @@ impl ForwardBackward for Outer<'_, '_> {
                 .max(LEAST_DISTANCE * size);
         run.visit(&iterate.x, &iterate.force);
         if motion <= self.threshold || iterate.motion == 0.0 {
-            self.is_solved = run.conclude()?;
-            self.threshold = motion * (run.options.tol / run.judge()?).clamp(0.01, 0.5);
+            self.ending = run.settle()?;
+            self.threshold = motion * (run.options.tol / run.judge()?.residual).clamp(0.01, 0.5);
         }
-        run.record(&iterate.x, f64::NAN)?;
-        if !self.is_solved {
+        run.record(&iterate.x)?;
+        if !self.ending.is_solved() {
             run.check_limit()?;
         }
-        Ok(self.is_solved || self.steps_left == 0 || run.objection.is_some())
+        Ok(!self.ending.is_failed() || self.steps_left == 0)
     }
 }
 
-/// Unless it solves the problem, it ends at its best point.
-pub(crate) fn quasi_newton(run: &mut Run) -> Result<bool> {
-    run.stage = "quasi-newton";
+pub(crate) const QUASI_NEWTON: Stage = Stage::new(
+    "quasi-newton",
+    |run, _| run.is_entered() && !(run.problem.has_cheap_jacobian() && run.problem.is_explicit()),
+    |run, _| quasi_newton(run),
+);
+
+fn quasi_newton(run: &mut Run) -> Result<Ending> {
     let mut step = run.natural_step()?;
-    let (n, start, force) = (run.problem.dim(), run.x().to_vec(), run.work.force.clone());
+    let (n, start, force) = (run.problem.dim(), run.x().to_vec(), run.force().to_vec());
     // A Jacobian by differences costs n evaluations, so a larger problem gets more patience.
     let size = if run.problem.is_explicit() { n } else { n + 200 };
     let (patience, steps_left, threshold) =
@@ -91,15 +95,15 @@ pub(crate) fn quasi_newton(run: &mut Run) -> Result<bool> {
         best,
         steps_left,
         is_first: true,
-        is_solved: false,
+        ending: Ending::Failed,
     };
     match attempt(accelerate(&mut outer, &start, &force, &mut step, patience)) {
         Ok(_) | Err(Error::Halt(Status::Diverged, _)) => {}
         Err(error) => return Err(error),
     }
-    let Outer { is_solved, best, .. } = outer;
-    if let Some((_, best)) = best.filter(|_| !is_solved) {
+    let Outer { ending, best, .. } = outer;
+    if let Some((_, best)) = best.filter(|_| !ending.is_solved()) {
         run.visit(&best.x, &best.force);
     }
-    Ok(is_solved)
+    Ok(ending)
 }

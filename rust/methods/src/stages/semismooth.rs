@@ -14,7 +14,8 @@ use equipoise_problem::error::defined;
 use equipoise_problem::jacobian::tangent_constants;
 use equipoise_problem::{Problem, Result};
 
-use crate::run::Run;
+use super::{Memory, Stage};
+use crate::run::{Ending, Run};
 
 const MAX_STEPS: usize = 120;
 /// Steps in a row that may fail to halve the merit, in each course.
@@ -36,7 +37,7 @@ const REUSABLE: f64 = 0.01;
 const STILL_GOOD: f64 = 0.25;
 
 #[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Course {
+enum Course {
     Descent,
     Flow,
 }
@@ -52,14 +53,13 @@ enum Direction {
 }
 
 impl Direction {
-    /// The name of its stage, and how many lengths are tried along it.
-    fn traits(self) -> (&'static str, usize) {
+    /// How many lengths are tried along it.
+    fn trials(self) -> usize {
         match self {
-            Self::Chord => ("active set", 1),
-            Self::ActiveSet => ("active set", 2),
-            Self::Fischer => ("semismooth", 10),
-            Self::Gradient => ("descent", 20),
-            Self::Flow => ("flow", 20),
+            Self::Chord => 1,
+            Self::ActiveSet => 2,
+            Self::Fischer => 10,
+            Self::Gradient | Self::Flow => 20,
         }
     }
 }
@@ -74,7 +74,7 @@ struct Point {
 }
 
 /// The scaling, the symbolic analysis and the multipliers, which a re-solve keeps.
-pub struct Linearization {
+pub(super) struct Linearization {
     system: System,
     basis: Basis,
     here: Point,
@@ -113,30 +113,41 @@ fn residual(problem: &Problem, system: &System, point: &Point, i: usize) -> [f64
     [outer, in_gap + in_inner * in_room, in_inner * in_value]
 }
 
-/// Runs from the iterate, and returns whether the run is solved. If not, it ends at its best point.
-pub(crate) fn semismooth(run: &mut Run, course: Course) -> Result<bool> {
-    if !(run.problem.has_multipliers() && run.problem.can_linearize()) || defined(run.find_force())?.is_none()
-    {
-        return Ok(false);
+/// A Jacobian by differences costs so much that only the steps which make the most of each one are worth it.
+pub(crate) const SEMISMOOTH: Stage = Stage::new(
+    "semismooth",
+    |run, _| run.is_entered() && run.problem.has_multipliers() && run.problem.has_cheap_jacobian(),
+    |run, memory| follow(run, memory, Course::Descent),
+);
+
+pub(crate) const FLOW: Stage = Stage::new(
+    "flow",
+    |run, _| run.problem.has_multipliers() && run.problem.can_linearize() && !run.has_met_kinks(),
+    |run, memory| follow(run, memory, Course::Flow),
+);
+
+fn follow(run: &mut Run, memory: &mut Memory, course: Course) -> Result<Ending> {
+    if defined(run.find_force())?.is_none() {
+        return Ok(Ending::Failed);
     }
-    let mut own = Linearization::at(run)?;
+    let mut own = Linearization::at(run, memory)?;
     let ending = own.iterate(run, course);
-    if matches!(ending, Ok(true)) {
-        run.work.linearization = Some(own);
-    } else if ending.is_ok() || run.verdict.is_none() {
+    if matches!(ending, Ok(Ending::Solved)) {
+        memory.linearization = Some(own);
+    } else if ending.is_ok() || run.verdict().is_none() {
         run.visit(&own.best.z, &own.best.force);
     }
     ending
 }
 
 impl Linearization {
-    fn at(run: &mut Run) -> Result<Box<Self>> {
+    fn at(run: &mut Run, memory: &mut Memory) -> Result<Box<Self>> {
         let (problem, n) = (run.problem, run.problem.dim());
-        let mut own = match run.work.linearization.take().filter(|_| !run.has_own_start) {
+        let mut own = match memory.linearization.take().filter(|_| !run.has_own_start()) {
             Some(own) => own,
             None => {
                 let jacobian = run.jacobian()?;
-                let terms = tangent_constants(&jacobian, run.x(), &run.work.force);
+                let terms = tangent_constants(&jacobian, run.x(), run.force());
                 let system = System::new(&jacobian, &terms, &problem.region)?;
                 let room = || vec![0.0; system.len()];
                 let here = Point { z: room(), force: vec![0.0; n], values: room(), merit: 0.0 };
@@ -157,9 +168,9 @@ impl Linearization {
                 })
             }
         };
-        own.next.z[n..].copy_from_slice(if run.has_dual { &run.work.dual } else { &own.here.z[n..] });
+        own.next.z[n..].copy_from_slice(run.dual().unwrap_or(&own.here.z[n..]));
         own.next.z[..n].copy_from_slice(run.x());
-        own.next.force.copy_from_slice(&run.work.force);
+        own.next.force.copy_from_slice(run.force());
         (n..own.next.z.len()).for_each(|i| {
             own.next.z[i] =
                 clip(own.next.z[i], problem.region.kkt_bounds(i).0, problem.region.kkt_bounds(i).1)
@@ -212,7 +223,7 @@ impl Linearization {
             .sqrt();
     }
 
-    fn iterate(&mut self, run: &mut Run, course: Course) -> Result<bool> {
+    fn iterate(&mut self, run: &mut Run, course: Course) -> Result<Ending> {
         let (n, tol) = (run.problem.dim(), run.options.tol);
         let (mut merits, mut milestone, mut idle, mut peak) =
             ([self.here.merit; MEMORY], f64::INFINITY, 0, 0.0f64);
@@ -243,7 +254,7 @@ impl Linearization {
                     break;
                 }
             }
-            let Some((direction, t)) = taken else { return Ok(false) };
+            let Some((direction, t)) = taken else { return Ok(Ending::Failed) };
             // Only steps on the active set land on the bounds, so they get their turn again once a step has gone well.
             let (before, merit) = (self.here.merit, self.next.merit);
             let is_on_active_set = matches!(direction, Direction::Chord | Direction::ActiveSet);
@@ -256,24 +267,18 @@ impl Linearization {
             std::mem::swap(&mut self.here, &mut self.next);
             let length = max_abs(&self.step) / size.max(tol.sqrt() * peak).max(f64::MIN_POSITIVE);
             let has_converged = merit <= 0.1 * before && length.min(1.0) * merit <= 0.1 * tol * before;
-            run.stage = direction.traits().0;
             run.visit(&self.here.z, &self.here.force);
-            let is_solved = has_converged && run.conclude()?;
-            run.record(&self.here.z[..n], f64::NAN)?;
+            let ending = run.end_iteration(&self.here.z[..n], has_converged)?;
             if merit < self.best.merit || course == Course::Flow {
                 self.keep_as_best();
             }
             (milestone, idle) = if merit < 0.5 * milestone { (merit, 0) } else { (milestone, idle + 1) };
             merits[number % MEMORY] = merit;
-            if is_solved
-                || merit == 0.0
-                || run.objection.is_some()
-                || idle > PATIENCE[usize::from(course == Course::Flow)]
-            {
-                return Ok(is_solved);
+            if !ending.is_failed() || merit == 0.0 || idle > PATIENCE[usize::from(course == Course::Flow)] {
+                return Ok(ending);
             }
         }
-        Ok(false)
+        Ok(Ending::Failed)
     }
 
     /// Sets the step, in scaled units. False if there is none.
@@ -338,7 +343,7 @@ impl Linearization {
     /// Backtracks along the projected step, and leaves the accepted point in `next`. Returns its length.
     fn search(&mut self, run: &mut Run, direction: Direction, reference: f64) -> Result<Option<f64>> {
         let (problem, n, mut t) = (run.problem, run.problem.dim(), 1.0);
-        for _ in 0..direction.traits().1 {
+        for _ in 0..direction.trials() {
             for (i, z) in self.next.z.iter_mut().enumerate() {
                 let ((lower, upper), from, step) =
                     (problem.region.kkt_bounds(i), self.here.z[i], t * self.step[i] * self.system.scale[i]);

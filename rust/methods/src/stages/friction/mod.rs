@@ -8,12 +8,13 @@ mod proximal;
 
 use equipoise_linalg::Matrix;
 use equipoise_linalg::vector::{add_scaled, distance, max_abs, scatter};
-use equipoise_problem::Result;
 use equipoise_problem::error::defined;
+use equipoise_problem::{Problem, Result};
 
 use self::law::{Contact, Law};
 use self::proximal::Proximal;
-use crate::run::Run;
+use super::Stage;
+use crate::run::{Ending, Run};
 
 /// The velocity counts as affine if its linearization errs by less than this share of the operator's.
 const STRAIGHTER: f64 = 1e-3;
@@ -21,49 +22,58 @@ const STRAIGHTER: f64 = 1e-3;
 /// the stage.
 const MAX_STEPS: usize = 400;
 
-/// Returns whether the run is solved.
-pub(crate) fn friction(run: &mut Run) -> Result<bool> {
+pub(crate) const LARGE_FRICTION: Stage = Stage::new(
+    "friction",
+    |run, _| suits(run.problem) && run.problem.region.is_large(),
+    |run, _| friction(run),
+);
+
+/// On a small set, solving each linearization whole is cheap and takes fewer steps, so this comes later.
+pub(crate) const SMALL_FRICTION: Stage =
+    Stage { suits: |run, _| suits(run.problem) && !run.problem.region.is_large(), ..LARGE_FRICTION };
+
+fn suits(problem: &Problem) -> bool {
+    problem.is_shaped() && problem.has_cheap_jacobian()
+}
+
+fn friction(run: &mut Run) -> Result<Ending> {
     let problem = run.problem;
-    if problem.is_affine() || !problem.is_shaped() || !problem.has_cheap_jacobian() {
-        return Ok(false);
-    }
-    let Some(law) = Law::on(&problem.region) else { return Ok(false) };
+    let Some(law) = Law::on(&problem.region) else { return Ok(Ending::Failed) };
     run.enter()?;
     let start = run.x().to_vec();
     let mobility = defined(affine_mobility(run, &law));
     run.move_to(&start);
     run.anchor()?;
-    let Some(mobility) = mobility?.flatten() else { return Ok(false) };
-    let Some(mut steps) = Proximal::new(law, &mobility, &start)? else { return Ok(false) };
-    if run.conclude()? {
-        return Ok(true);
+    let Some(mobility) = mobility?.flatten() else { return Ok(Ending::Failed) };
+    let Some(mut steps) = Proximal::new(law, &mobility, &start)? else { return Ok(Ending::Failed) };
+    let ending = run.settle()?;
+    if !ending.is_failed() {
+        return Ok(ending);
     }
-    run.stage = "friction";
     for _ in 0..MAX_STEPS {
         run.check_limit()?;
         run.find_force()?;
-        let Some(motion) = steps.advance(&run.work.force, run.cx.watch)? else { break };
+        let Some(motion) = steps.advance(run.force(), run.cx.watch)? else { break };
         run.move_to(&steps.center);
         if defined(run.find_force())?.is_none() {
             run.move_to(&start);
             break;
         }
         // Far along a ray the residual is small too, but the steps are not.
-        run.is_unsettled = true;
-        let is_solved = motion <= run.options.tol.sqrt() && run.conclude()?;
-        run.record(&steps.center, f64::NAN)?;
-        if is_solved || motion == 0.0 {
-            return Ok(is_solved);
+        run.mark_as_trial();
+        let ending = run.end_iteration(&steps.center, motion <= run.options.tol.sqrt())?;
+        if !ending.is_failed() || motion == 0.0 {
+            return Ok(ending);
         }
     }
-    Ok(false)
+    Ok(Ending::Failed)
 }
 
 /// The velocity's Jacobian, if that is constant. Moves the iterate to a point at which all contacts slide, since a
 /// user's Jacobian may hold anything at a kink.
 fn affine_mobility(run: &mut Run, law: &Law) -> Result<Option<Matrix>> {
-    let reach = (run.natural_step()? * max_abs(&run.work.force)).max(max_abs(run.x()));
-    let (start, force) = (run.x().to_vec(), run.work.force.clone());
+    let reach = (run.natural_step()? * max_abs(run.force())).max(max_abs(run.x()));
+    let (start, force) = (run.x().to_vec(), run.force().to_vec());
     let mut probe: Vec<f64> = (0..start.len()).map(|i| start[i] + reach * (scatter(i) - 0.5)).collect();
     for Contact { span, slope } in &law.contacts {
         probe[span.start] = start[span.start] + reach * (1.0 + (span.len() as f64).sqrt() / slope);
@@ -72,7 +82,7 @@ fn affine_mobility(run: &mut Run, law: &Law) -> Result<Option<Matrix>> {
     run.move_to(&probe);
     run.find_force()?;
     let jacobian = run.jacobian()?;
-    let mobility = Matrix::Sparse(law.mobility(&jacobian, &run.work.force));
+    let mobility = Matrix::Sparse(law.mobility(&jacobian, run.force()));
 
     let mut way = vec![0.0; start.len()];
     add_scaled(&start, -1.0, &probe, &mut way);
@@ -80,8 +90,7 @@ fn affine_mobility(run: &mut Run, law: &Law) -> Result<Option<Matrix>> {
         let predicted: Vec<f64> = (0..way.len()).map(|i| from[i] + matrix.row_dot(i, &way)).collect();
         distance(&predicted, to)
     };
-    let (at_probe, at_start) = (law.velocity(&run.work.force), law.velocity(&force));
-    let is_affine =
-        miss(&mobility, &at_probe, &at_start) < STRAIGHTER * miss(&jacobian, &run.work.force, &force);
+    let (at_probe, at_start) = (law.velocity(run.force()), law.velocity(&force));
+    let is_affine = miss(&mobility, &at_probe, &at_start) < STRAIGHTER * miss(&jacobian, run.force(), &force);
     Ok(is_affine.then_some(mobility))
 }

@@ -1,0 +1,129 @@
+//! What a method does when it has come to rest: it offers the iterate, and then its neighbours.
+//!
+//! Iterates may only approach a bound or a zero. But a bound holds only a variable that is on it, and a condition
+//! whose terms all vanish is met only at that zero.
+
+use equipoise_linalg::vector::{add_scaled, max_abs};
+use equipoise_problem::error::attempt;
+use equipoise_problem::{Error, Method, Result};
+use equipoise_verdict::BALANCED;
+
+use super::{Ending, Run};
+
+/// Each balancing of the cones may gain a factor of 10⁴, and iterates without a limit would ask for ever more.
+const MOST_BALANCINGS: usize = 4;
+
+impl Run<'_> {
+    /// What the verdict on the iterate means for a method, as far as it is known.
+    pub(crate) fn ending(&self) -> Ending {
+        match self.verdict().and_then(|verdict| verdict.objection.clone()) {
+            _ if self.is_solved() => Ending::Solved,
+            Some(better) => Ending::Deviate(better),
+            None => Ending::Failed,
+        }
+    }
+
+    /// If it is solved, a neighbour may have taken the iterate's place.
+    pub(crate) fn settle(&mut self) -> Result<Ending> {
+        self.work.iterate.set_trial(false);
+        let is_outside = self.judge()?.excess > 1.0;
+        let mut ending = self.ending();
+        if ending.is_solved() {
+            return Ok(ending);
+        }
+        if let Some(dual) = self.dual().filter(|_| !self.problem.lifted_region().cones.is_empty()) {
+            self.require_balance(&[self.x(), dual].concat(), BALANCED)?;
+        }
+        // A projection is in K, unless K is empty by too little for it to notice.
+        if is_outside && self.is_entered && self.iterations == 0 {
+            self.examine_set()?;
+        }
+        // The iterates of the paper's methods are projections already.
+        if self.options.method == Method::Auto
+            && self.problem.is_shaped()
+            && let Some(image) = attempt(self.image())?
+        {
+            ending = self.try_neighbour(&image)?.or(ending);
+        }
+        let size = max_abs(self.x());
+        self.work.scale.peak = self.work.scale.peak.max(size);
+        let mut tried = 0;
+        for limit in [size, self.work.scale.peak].map(|size| self.options.tol * size) {
+            let count = self.snapped(limit).zip(self.x()).filter(|(snapped, x)| snapped != *x).count();
+            if !ending.is_solved() && count > std::mem::replace(&mut tried, count) {
+                ending = self.try_snapping(limit)?.or(ending);
+            }
+        }
+        Ok(ending)
+    }
+
+    /// Settles if the method `is_at_rest`, and ends the iteration, which has tried this point.
+    pub(crate) fn end_iteration(&mut self, trial: &[f64], is_at_rest: bool) -> Result<Ending> {
+        let ending = if is_at_rest { self.settle()? } else { Ending::Failed };
+        self.record(trial)?;
+        Ok(ending)
+    }
+
+    /// Leaves the problem for a balanced one, if the lifted variables z are more lopsided than `limit`.
+    pub(crate) fn require_balance(&self, z: &[f64], limit: f64) -> Result<()> {
+        let may_leave = self.options.method == Method::Auto && self.problem.balancings < MOST_BALANCINGS;
+        if may_leave && self.problem.lopsidedness(z) > limit {
+            Err(Error::Lopsided(z.to_vec()))
+        } else {
+            Ok(())
+        }
+    }
+
+    /// A projected step along the force lands exactly on the tips and the sides of the cones that it presses on.
+    pub(crate) fn image(&mut self) -> Result<Vec<f64>> {
+        let step = self.natural_step()?;
+        let mut target = vec![0.0; self.x().len()];
+        let mut image = target.clone();
+        add_scaled(self.x(), -step, self.force(), &mut target);
+        self.project(&target, &mut image).map(|()| image)
+    }
+
+    /// The iterate, with each entry on the nearest of zero and its bounds if that is within `limit`.
+    fn snapped(&self, limit: f64) -> impl Iterator<Item = f64> {
+        self.x().iter().zip(self.cx.lower.iter().zip(self.cx.upper)).map(move |(&x, (&lower, &upper))| {
+            let nearer = |a: f64, b: f64| if (b - x).abs() < (a - x).abs() { b } else { a };
+            Some(nearer(nearer(0.0, lower), upper)).filter(|mark| (mark - x).abs() <= limit).unwrap_or(x)
+        })
+    }
+
+    fn try_snapping(&mut self, limit: f64) -> Result<Ending> {
+        let mut cleaned: Vec<f64> = self.snapped(limit).collect();
+        self.problem.region.tidy(&mut cleaned)?;
+        // A point with multipliers comes from a method that sees K itself, and the verdict looks at the rows anyway.
+        let is_inside = self.dual().is_some() || self.problem.region.contains(&cleaned);
+        if is_inside || attempt(self.project(&cleaned.clone(), &mut cleaned))?.is_some() {
+            self.try_neighbour(&cleaned)
+        } else {
+            Ok(Ending::Failed)
+        }
+    }
+
+    /// Moves to a point if it is solved, with the iterate's multipliers but for the tiny ones.
+    fn try_neighbour(&mut self, point: &[f64]) -> Result<Ending> {
+        let before = self.x().to_vec();
+        let dual = self.dual().map(<[f64]>::to_vec);
+        let was_anchored = self.work.iterate.is_anchored();
+        self.move_to(point);
+        if let Some(dual) = &dual {
+            let limit = self.options.tol * max_abs(dual);
+            let cleaned = dual.iter().map(|&value| if value.abs() <= limit { 0.0 } else { value });
+            self.work.iterate.set_dual(Some(cleaned));
+        }
+        attempt(self.judge())?;
+        let ending = self.ending();
+        if !ending.is_solved() {
+            self.move_to(&before);
+            self.set_dual(dual);
+            if was_anchored {
+                self.anchor()?;
+            }
+            self.judge()?;
+        }
+        Ok(ending)
+    }
+}

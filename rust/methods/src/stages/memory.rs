@@ -1,0 +1,44 @@
+//! What the stages keep from one solve to the next.
+
+use std::sync::Arc;
+
+use equipoise_affine::Engine;
+use equipoise_linalg::Matrix;
+use equipoise_problem::Problem;
+
+use super::affine::Kept;
+use super::dual_active_set::Quadratic;
+use super::semismooth::Linearization;
+
+/// Each part belongs to one stage.
+#[derive(Default)]
+pub struct Memory {
+    pub(super) engine: Option<Box<Kept>>,
+    pub(super) quadratic: Quadratic,
+    pub(super) linearization: Option<Box<Linearization>>,
+    /// The Jacobian by differences with which Newton steps found the last solution.
+    pub(super) differenced: Option<Matrix>,
+}
+
+impl Memory {
+    /// For a problem whose matrices are new. They need new factors, but the old active set is still a good guess.
+    pub fn adopted(self, old: &Problem, new: &Problem) -> Self {
+        let has_same_unknowns = Arc::ptr_eq(&new.region, &old.region) && new.f.terms.is_empty();
+        Self {
+            engine: self.engine.filter(|_| new.is_affine()).and_then(|kept| Kept::after(*kept, new).ok()),
+            quadratic: Quadratic::Untried,
+            linearization: self.linearization.filter(|_| has_same_unknowns),
+            differenced: self.differenced.filter(|_| has_same_unknowns && !new.has_cheap_jacobian()),
+        }
+    }
+
+    /// The last solution no longer counts: another solve begins, or the caller has given a start.
+    pub fn leave_solution(&mut self) {
+        self.engine.iter_mut().for_each(|kept| kept.leave_solution());
+    }
+
+    /// The engine, if it rests at the last solution.
+    pub fn engine_at_solution(&mut self) -> Option<&mut Engine> {
+        self.engine.as_mut()?.at_solution()
+    }
+}
