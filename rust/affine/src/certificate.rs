@@ -14,6 +14,7 @@ use equipoise_problem::set::Region;
 use equipoise_problem::{Error, Problem, Result, Watch, check, conflict};
 
 use crate::engine::Engine;
+use crate::phases::{LAST_RESORT, MONOTONE};
 use crate::search::Monitor;
 use crate::system::System;
 use crate::tolerance::EXACT;
@@ -58,7 +59,7 @@ pub fn require_a_point(region: &Region, watch: &Watch) -> Result<()> {
     }
     let mut engine = Engine::new(System::new(&Matrix::without_rows(0), &[], region)?);
     let mut prover = Prover::of_set(region, watch);
-    if engine.restart(&mut prover)? && engine.best.error <= 0.01 * EXACT {
+    if engine.solve(MONOTONE, &mut prover)? && engine.best.error <= 0.01 * EXACT {
         return Ok(());
     }
     let proof = refute(&engine.system, &|direction| prover.is_proof(&engine.system, direction), watch)?;
@@ -102,7 +103,7 @@ fn refute(original: &System, is_proof: &dyn Fn(&[f64]) -> bool, watch: &Watch) -
     let (n, mut checker) = (original.len(), Checker { original, is_proof, watch, proof: None });
     for is_bounded in [true, false].into_iter().skip(usize::from(!original.cones.is_empty())) {
         let mut engine = Engine::new(least_violation(original, is_bounded)?);
-        let is_settled = engine.restart(&mut checker)? || engine.persist(1, &mut checker)?;
+        let is_settled = engine.solve(MONOTONE, &mut checker)? || engine.go_on(LAST_RESORT, &mut checker)?;
         let size = max_abs(&engine.best.z[n..]);
         let is_zero = size <= 1e-14 * engine.system.size(&engine.best.z);
         if checker.proof.is_none() && !is_zero {
@@ -118,7 +119,7 @@ fn refute(original: &System, is_proof: &dyn Fn(&[f64]) -> bool, watch: &Watch) -
             }
             (0..n).for_each(|i| system.linear[n + i] = -engine.best.z[n + i] / size);
             system.survey();
-            engine.restart(&mut checker)?;
+            engine.solve(MONOTONE, &mut checker)?;
         }
         if checker.proof.is_some() || (is_settled && is_zero) {
             break;

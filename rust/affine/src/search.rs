@@ -2,7 +2,7 @@
 
 use equipoise_linalg::vector::{clip_all, max_abs};
 use equipoise_problem::precision::RUNAWAY;
-use equipoise_problem::{Result, Watch};
+use equipoise_problem::{Problem, Result, Watch};
 
 use crate::basis::Basis;
 use crate::system::System;
@@ -11,6 +11,14 @@ use crate::tolerance::{CLOSE, EXACT};
 /// The caller's view of a search. Points are in the system's scaled units.
 pub trait Monitor {
     fn watch(&self) -> &Watch;
+
+    /// The problem whose system this is, for phases that use more of it than the system shows.
+    fn problem(&self) -> Option<&Problem> {
+        None
+    }
+
+    /// Is told which phase the next iterations belong to.
+    fn begin(&mut self, _phase: &'static str) {}
 
     /// Ends an iteration that is not the last.
     fn step(&mut self, _system: &System, _z: &[f64]) -> Result<()> {
@@ -51,6 +59,8 @@ pub(crate) struct Search<'a> {
     pub basis: &'a mut Basis,
     pub best: &'a mut Best,
     pub monitor: &'a mut dyn Monitor,
+    /// Whether the face is a good start.
+    pub is_warm: bool,
 }
 
 impl Search<'_> {

@@ -27,7 +27,7 @@ pub(crate) struct Plan {
     pub restarts: &'static [Excursion],
 }
 
-const AFFINE: Plan = Plan {
+static AFFINE: Plan = Plan {
     needs_entry: |problem, _| problem.region.has_crossed_bounds(),
     direct: &[&[DUAL_ACTIVE_SET, OWN_START, ENGINE, RESCALED, PROOF, PERSIST]],
     roaming: &[],
@@ -35,7 +35,7 @@ const AFFINE: Plan = Plan {
     restarts: &[],
 };
 
-const NONLINEAR: Plan = Plan {
+static NONLINEAR: Plan = Plan {
     needs_entry: |problem, start| {
         problem.region.projects_cheaply() || !interior::suits(problem) || problem.region.contains(start)
     },

@@ -126,6 +126,10 @@ pub struct Differences {
 }
 
 impl Differences {
+    pub fn forget(&mut self) {
+        self.terms.clear();
+    }
+
     /// The Jacobian at x, where the operator is `force`: the known one, or else by differences. A column that can't
     /// be probed is zero.
     pub fn jacobian(

@@ -4,9 +4,7 @@
 
 use std::sync::Arc;
 
-use equipoise_affine::{
-    ActiveSet, CLOSE, Engine, Prover, System, clarabel_point, require_a_point, suits_clarabel,
-};
+use equipoise_affine::{ActiveSet, CLOSE, Engine, Prover, System, phases, require_a_point};
 use equipoise_linalg::Matrix;
 use equipoise_linalg::vector::{all_finite, max_abs};
 use equipoise_problem::set::Region;
@@ -16,8 +14,6 @@ use equipoise_problem::{Error, Lifted, Result, Status, Subsolver, Watch};
 /// The weight that holds auxiliary variables near their last values, so that the active-set solver
 /// sees a definite Hessian. Repeating the solve removes its effect.
 const AUXILIARY_WEIGHT: f64 = 1.0 / 64.0;
-
-const LARGEST_FOR_CLARABEL: usize = 2000;
 
 pub(crate) struct Program {
     region: Arc<Region>,
@@ -205,29 +201,17 @@ impl Program {
                 Engine::after(old.map(|old| old.1), System::new(&self.hessian(rho)?, &self.linear, region)?)
             }
         };
-        engine.best.error = f64::INFINITY;
-        let mut is_exact = self.subsolver == Subsolver::Auto && engine.resume(&mut watch)?;
-        let mut is_feasible = false;
-        // On a large polyhedron the own interior-point method is the faster by far.
-        let is_wanted = self.subsolver == Subsolver::Clarabel
-            || !region.cones.is_empty()
-            || engine.system.len() <= LARGEST_FOR_CLARABEL;
-        if !is_exact
-            && is_wanted
-            && suits_clarabel(engine.cost(watch)?)
-            && let Some(point) = clarabel_point(&engine.system, watch)?
-        {
-            engine.seed(&point);
-            (is_exact, is_feasible) = (engine.resume(&mut watch)?, true);
-        }
-        if !is_exact && !engine.restart(&mut Prover::of_set(region, watch))? {
+        let phases = match self.subsolver {
+            Subsolver::Auto => phases::SUBPROBLEM,
+            Subsolver::Clarabel => phases::SUBPROBLEM_BY_CLARABEL,
+        };
+        if !engine.solve(phases, &mut Prover::of_set(region, watch))? {
             // Cones can't always be met to the last digit, so a small error there raises no doubt.
-            let is_good = is_feasible && !region.cones.is_empty() && engine.best.error <= CLOSE;
-            if !is_good {
+            if region.cones.is_empty() || engine.best.error > CLOSE {
                 require_a_point(&self.region, watch)?;
             }
             if engine.best.error > CLOSE {
-                engine.persist(1, &mut watch)?;
+                engine.go_on(phases::LAST_RESORT, &mut watch)?;
             }
             if !(engine.best.error <= 1e-6 && all_finite(&engine.best.z)) {
                 return Err(Error::stalled(

@@ -10,7 +10,33 @@ use equipoise_linalg::vector::all_finite;
 use equipoise_problem::set::Cone;
 use equipoise_problem::{Result, Watch};
 
+use super::warm::finish_from;
+use crate::face::Face;
+use crate::phase::Phase;
+use crate::search::Search;
 use crate::system::System;
+
+/// On a polyhedron with more unknowns than this, our own interior steps are the faster by far.
+const QUICKER_UP_TO: usize = 2000;
+
+/// A symmetric system is a convex program.
+pub(super) const CLARABEL: Phase =
+    Phase { name: "clarabel", suits: |search| search.system.is_symmetric, run: propose };
+
+pub(super) const CLARABEL_IF_QUICKER: Phase = Phase {
+    suits: |Search { system, .. }| {
+        system.is_symmetric && (!system.cones.is_empty() || system.len() <= QUICKER_UP_TO)
+    },
+    ..CLARABEL
+};
+
+fn propose(search: &mut Search, face: &mut Face) -> Result<bool> {
+    let watch = search.monitor.watch();
+    if !is_affordable(search.basis.cost(search.system, watch)?) {
+        return Ok(false);
+    }
+    clarabel_point(search.system, watch)?.map_or(Ok(false), |start| finish_from(&start, search, face))
+}
 
 /// Clarabel's A, b and cones, and the index in the system of each row's multiplier.
 struct Constraints {
@@ -61,7 +87,7 @@ fn constraints(system: &System) -> Constraints {
 const MOST_WORK: f64 = 3e8;
 
 /// Whether Clarabel can finish factors of this cost soon. It would abort the process if they didn't fit.
-pub fn suits_clarabel((work, entries): (f64, usize)) -> bool {
+fn is_affordable((work, entries): (f64, usize)) -> bool {
     work <= MOST_WORK && entries <= MOST_ENTRIES && equipoise_problem::check::room(8 * entries).is_ok()
 }
 
@@ -69,7 +95,7 @@ pub fn suits_clarabel((work, entries): (f64, usize)) -> bool {
 const MOST_ENTRIES: usize = 2_000_000;
 
 /// The variables and multipliers that Clarabel finds, unless it fails.
-pub fn clarabel_point(system: &System, watch: &Watch) -> Result<Option<Vec<f64>>> {
+fn clarabel_point(system: &System, watch: &Watch) -> Result<Option<Vec<f64>>> {
     watch.look()?;
     equipoise_problem::check::room(40 * system.work())?;
     let (n, Constraints { matrix, rhs, cones, owners }) = (system.primal, constraints(system));

@@ -5,6 +5,7 @@ use equipoise_linalg::vector::clip;
 use equipoise_problem::Result;
 
 use crate::face::Face;
+use crate::phase::Phase;
 use crate::search::Search;
 use crate::system::System;
 use crate::tolerance::EXACT;
@@ -14,12 +15,15 @@ const KERNEL_SPEED: f64 = 4.0;
 /// The steps between two looks at the error. Fewer than two such rounds achieve nothing.
 const ROUND: usize = 50;
 
-pub(crate) fn suits(system: &System) -> bool {
+pub(super) const DESCENT: Phase =
+    Phase { name: "gradient", suits: |search| suits(search.system), run: descend };
+
+fn suits(system: &System) -> bool {
     system.is_symmetric && system.primal == system.len() && system.matrix.is_sparse()
 }
 
 /// Takes steps for the price of about one factorization, and finishes on their active set.
-pub(crate) fn descend(search: &mut Search, face: &mut Face) -> Result<bool> {
+fn descend(search: &mut Search, face: &mut Face) -> Result<bool> {
     let (system, n) = (search.system, face.z.len());
     let price = search.basis.cost(system, search.monitor.watch())?.0 / (KERNEL_SPEED * system.work() as f64);
     let rounds = price as usize / ROUND;

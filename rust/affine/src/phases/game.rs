@@ -6,7 +6,11 @@ use equipoise_linalg::vector::{all_finite, max_abs, scatter};
 use equipoise_linalg::{Dense, Matrix};
 use equipoise_problem::{Problem, Result, Watch};
 
+use super::warm::finish_from;
 use crate::bimatrix::Bimatrix;
+use crate::face::Face;
+use crate::phase::Phase;
+use crate::search::Search;
 
 /// Beyond this many payoffs the pivots of a zero-sum game are bound by memory, and interior points win.
 const LARGEST: usize = 600_000;
@@ -16,8 +20,32 @@ const LARGEST: usize = 600_000;
 const SHORT_ROUNDS: Range<usize> = 0..2;
 const LONG_ROUNDS: Range<usize> = 2..12;
 
+pub(super) const GAME: Phase =
+    Phase { name: "game", suits, run: |search, face| propose(game_start, search, face) };
+
+/// For a game that interior steps have failed on, however long it takes.
+pub(super) const LONG_GAME: Phase = Phase {
+    name: "long game",
+    suits,
+    run: |search, face| propose(|problem, watch| bimatrix_start(problem, LONG_ROUNDS, watch), search, face),
+};
+
+fn suits(search: &Search) -> bool {
+    search.monitor.problem().is_some_and(|problem| problem.finite_game().is_some())
+}
+
+fn propose(
+    find: fn(&Problem, &Watch) -> Result<Option<Vec<f64>>>,
+    search: &mut Search,
+    face: &mut Face,
+) -> Result<bool> {
+    let Some(problem) = search.monitor.problem() else { return Ok(false) };
+    let Some(start) = find(problem, search.monitor.watch())? else { return Ok(false) };
+    finish_from(&search.system.scaled(&start), search, face)
+}
+
 /// Both strategies and the simplices' multipliers, if the problem is a finite game that pivots solve quickly.
-pub fn game_start(problem: &Problem, watch: &Watch) -> Result<Option<Vec<f64>>> {
+fn game_start(problem: &Problem, watch: &Watch) -> Result<Option<Vec<f64>>> {
     match (problem.finite_game(), problem.f.matrix()) {
         (Some(game), Some(Matrix::Dense(operator)))
             if game.is_zero_sum && game.rows * (problem.dim() - game.rows) <= LARGEST =>
@@ -26,11 +54,6 @@ pub fn game_start(problem: &Problem, watch: &Watch) -> Result<Option<Vec<f64>>> 
         }
         _ => bimatrix_start(problem, SHORT_ROUNDS, watch),
     }
-}
-
-/// The same for a game that interior steps have failed on, however long it takes.
-pub fn late_game_start(problem: &Problem, watch: &Watch) -> Result<Option<Vec<f64>>> {
-    bimatrix_start(problem, LONG_ROUNDS, watch)
 }
 
 fn bimatrix_start(problem: &Problem, rounds: Range<usize>, watch: &Watch) -> Result<Option<Vec<f64>>> {

@@ -1,10 +1,50 @@
-//! The engine's phases.
+//! The engine's phases, and the lists of them that its callers use.
+//!
+//! Each phase owns its state, starts from the face, and returns whether the monitor accepted one of its points.
+//! A new phase is a file here and a row in a list.
 
-pub(crate) mod conic;
-pub(crate) mod descent;
-pub(crate) mod game;
+mod conic;
+mod descent;
+mod equations;
+mod game;
 pub(crate) mod interior;
-pub(crate) mod pivoting;
-pub(crate) mod relaxation;
+mod persist;
+mod pivoting;
+mod relaxation;
 pub(crate) mod smoothing;
-pub(crate) mod splitting;
+mod splitting;
+mod warm;
+
+use self::conic::{CLARABEL, CLARABEL_IF_QUICKER};
+use self::descent::DESCENT;
+use self::equations::{EQUATIONS, ORIGIN};
+use self::game::{GAME, LONG_GAME};
+use self::interior::INTERIOR;
+use self::persist::{PERSIST, PERSIST_IF_SMALL, PERSIST_ONCE};
+use self::relaxation::RELAXATION;
+use self::smoothing::SMOOTHING;
+use self::splitting::SPLITTING;
+use self::warm::WARM;
+use crate::phase::{Phase, Phases};
+
+const COLD: &[Phase] = &[ORIGIN, SPLITTING, DESCENT, RELAXATION, EQUATIONS, INTERIOR];
+
+/// A user's affine problem.
+pub const PROBLEM: Phases = &[WARM, &[GAME], COLD, &[LONG_GAME, CLARABEL, SMOOTHING]];
+/// One that is not monotone, or that has defeated those.
+pub const STUBBORN: Phases = &[&[PERSIST]];
+/// A finish from a given point.
+pub const POLISH: Phases = &[WARM];
+/// The linearization in a Newton step.
+pub const LINEARIZATION: Phases = &[WARM, COLD, &[SMOOTHING, PERSIST_IF_SMALL]];
+/// A strongly convex subproblem.
+pub const SUBPROBLEM: Phases = &[WARM, &[CLARABEL_IF_QUICKER], COLD, &[SMOOTHING]];
+/// The same, for a user who has asked for Clarabel.
+pub const SUBPROBLEM_BY_CLARABEL: Phases = &[&[CLARABEL], COLD, &[SMOOTHING]];
+/// A monotone problem of the engine's own making, in the search for a proof.
+pub const MONOTONE: Phases = &[COLD, &[SMOOTHING]];
+/// What is left to try on a monotone problem.
+pub const LAST_RESORT: Phases = &[&[PERSIST_ONCE]];
+
+#[cfg(test)]
+mod tests;

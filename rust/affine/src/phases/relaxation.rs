@@ -5,6 +5,7 @@ use equipoise_linalg::vector::{all_finite, clip};
 use equipoise_problem::Result;
 
 use crate::face::Face;
+use crate::phase::Phase;
 use crate::search::Search;
 use crate::system::System;
 
@@ -17,11 +18,14 @@ const SWEPT_PER_PRODUCT: f64 = 0.08;
 /// Fewer pairs of sweeps in a round hardly move the edge, as on a line, where factors are that cheap.
 const FEWEST_PAIRS: usize = 4;
 /// Sweeps converge with this over-relaxation if the matrix is symmetric. Others get none.
-const RELAXATION: f64 = 1.7;
+const OVERSTEP: f64 = 1.7;
+
+pub(super) const RELAXATION: Phase =
+    Phase { name: "sweeps", suits: |search| suits(search.system), run: relax };
 
 /// Whether the problem is on a box, and only its diagonal is positive. If such a matrix is monotone, the sweeps
 /// converge.
-pub(crate) fn suits(system: &System) -> bool {
+fn suits(system: &System) -> bool {
     let has_signs = |i: usize| {
         let mut has_signs = system.matrix.get(i, i) > 0.0;
         system.matrix.for_row(i, |j, entry| has_signs &= i == j || entry <= 0.0);
@@ -34,14 +38,14 @@ pub(crate) fn suits(system: &System) -> bool {
 }
 
 /// The rounds go on while the error falls.
-pub(crate) fn relax(search: &mut Search, face: &mut Face) -> Result<bool> {
+fn relax(search: &mut Search, face: &mut Face) -> Result<bool> {
     let (system, n) = (search.system, face.z.len());
     let (multiplications, entries) = search.basis.cost(system, search.monitor.watch())?;
     let pairs = (SWEPT_PER_ENTRY * entries + (SWEPT_PER_PRODUCT * multiplications) as usize) / system.work();
     if pairs < FEWEST_PAIRS {
         return Ok(false);
     }
-    let weight = if system.is_symmetric { RELAXATION } else { 1.0 };
+    let weight = if system.is_symmetric { OVERSTEP } else { 1.0 };
     let steps: Vec<f64> = (0..n).map(|i| weight / system.matrix.get(i, i)).collect();
     let (mut z, mut least) = (face.z.clone(), f64::INFINITY);
     for _ in 0..ROUNDS {

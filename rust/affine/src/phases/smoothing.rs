@@ -7,6 +7,7 @@ use equipoise_problem::Result;
 use equipoise_problem::set::smooth_plus;
 
 use crate::face::Face;
+use crate::phase::Phase;
 use crate::search::Search;
 use crate::system::System;
 use crate::tolerance::CLOSE;
@@ -34,6 +35,13 @@ pub(crate) const CONE_FLOOR: f64 = 1e-11;
 const SHRINK: f64 = 0.3;
 /// The error at which a system without cones is first finished on its active set.
 const FINISH: f64 = 1e-5;
+
+/// For the cones that interior steps don't serve.
+pub(super) const SMOOTHING: Phase = Phase {
+    name: "smoothing",
+    suits: |search| !search.system.has_symmetric_cones(),
+    run: |search, face| smoothing(search, search.system.origin(), false, face),
+};
 
 struct Smoothing<'a> {
     system: &'a System,

@@ -5,20 +5,24 @@ use equipoise_linalg::vector::clip;
 use equipoise_problem::Result;
 
 use crate::face::Face;
+use crate::phase::Phase;
 use crate::search::Search;
 use crate::side::Side;
 use crate::system::System;
 
 /// The regularization of the variables and of the multipliers, and the over-relaxation.
 const WEIGHTS: [f64; 2] = [0.7, 3.0];
-const RELAXATION: f64 = 1.5;
+const OVERSTEP: f64 = 1.5;
 const MAX_STEPS: usize = 40;
 
 /// Diagonal entries below this leave too little curvature for these steps.
 const LEAST_CURVATURE: f64 = 0.01;
 
+pub(super) const SPLITTING: Phase =
+    Phase { name: "splitting", suits: |search| suits(search.system), run: split };
+
 /// Whether the problem has an active set to find, and is dense with curvature throughout.
-pub(crate) fn suits(system: &System) -> bool {
+fn suits(system: &System) -> bool {
     let matrix = &system.matrix;
     let has_bounds = system.lower.iter().chain(&system.upper).any(|bound| bound.is_finite());
     has_bounds
@@ -27,7 +31,7 @@ pub(crate) fn suits(system: &System) -> bool {
         && (0..system.primal).all(|i| matrix.get(i, i) > LEAST_CURVATURE)
 }
 
-pub(crate) fn split(search: &mut Search, face: &mut Face) -> Result<bool> {
+fn split(search: &mut Search, face: &mut Face) -> Result<bool> {
     let (n, system) = (face.z.len(), search.system);
     let weight = |i: usize| WEIGHTS[usize::from(i >= system.primal)];
     (0..n).for_each(|i| search.basis.shift[i] = weight(i));
@@ -43,7 +47,7 @@ pub(crate) fn split(search: &mut Search, face: &mut Face) -> Result<bool> {
         search.basis.solve(system, &mut image);
         let mut changes = 0;
         for (i, shadow) in shadow.iter_mut().enumerate() {
-            *shadow += RELAXATION * (image[i] - face.z[i]);
+            *shadow += OVERSTEP * (image[i] - face.z[i]);
             face.z[i] = clip(*shadow, system.lower[i], system.upper[i]);
             let side = Side::of(*shadow, system.lower[i], system.upper[i]);
             changes += usize::from(std::mem::replace(&mut face.sides[i], side) != side);

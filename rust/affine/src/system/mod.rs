@@ -80,6 +80,13 @@ impl System {
         self.lower.iter().zip(&self.upper).map(|(&lower, &upper)| clip(0.0, lower, upper)).collect()
     }
 
+    /// Whether it has a cone, or an unknown that can be both on a bound and off it.
+    pub(crate) fn has_pairs(&self) -> bool {
+        let is_bounded =
+            |(lower, upper): (&f64, &f64)| lower != upper && (lower.is_finite() || upper.is_finite());
+        !self.cones.is_empty() || self.lower.iter().zip(&self.upper).any(is_bounded)
+    }
+
     pub fn has_symmetric_cones(&self) -> bool {
         self.cones.iter().all(|(_, cone)| cone.is_symmetric())
     }

@@ -4,7 +4,7 @@ use std::sync::{Arc, Mutex, PoisonError};
 
 use equipoise_expression::{Binary, Dependence, Id, Leaf, Program, Unary, ZERO};
 use equipoise_linalg::Matrix;
-use equipoise_problem::bifunction::{Bifunction, BlackBox, Kernel, Section, with_operator};
+use equipoise_problem::bifunction::{Bifunction, BlackBox, Kernel, OwnProx, Section, with_operator};
 use equipoise_problem::context::ensure_defined;
 use equipoise_problem::{Context, Error, Options, Result, Status};
 
@@ -13,6 +13,7 @@ use super::{Constraint, Description, ModelSolver, Player};
 
 /// The subproblem is solved almost to rounding, since the paper's inequalities assume that it is exact.
 const SUBPROBLEM_TOL: f64 = 1e-12;
+const SUBPROBLEM_ITERATIONS: usize = 300;
 
 pub(super) struct Sections {
     value: Program,
@@ -135,8 +136,11 @@ pub(super) fn bifunction(
             return with_operator(operator, is_curved.then_some(curvature), q);
         }
     }
-    state.inputs = [&vec![1.0; 1 + 2 * n], parameters].concat();
-    Ok(Bifunction::new(Stated { compiled: compiled.clone(), state: Mutex::new(state) }, Some(n), Vec::new()))
+    Ok(Bifunction::new(
+        Stated { compiled: compiled.clone(), parameters: parameters.to_vec(), state: Mutex::new(state) },
+        Some(n),
+        Vec::new(),
+    ))
 }
 
 #[derive(Default)]
@@ -145,8 +149,6 @@ struct State {
     gradient: Evaluation,
     /// The x that each of the two was last computed for.
     anchors: [Vec<f64>; 2],
-    inputs: Vec<f64>,
-    subproblem: Option<ModelSolver>,
 }
 
 fn run(
@@ -184,6 +186,7 @@ impl State {
 
 struct Stated {
     compiled: Arc<Compiled>,
+    parameters: Vec<f64>,
     state: Mutex<State>,
 }
 
@@ -233,21 +236,22 @@ impl Kernel for Stated {
         matches!(&self.compiled.form, Form::Sections(sections) if sections.subproblem.is_some())
     }
 
-    fn solve_subproblem(
-        &self,
-        (a, center, rho): (&[f64], &[f64], f64),
-        out: &mut [f64],
-        cx: Context,
-    ) -> Result<()> {
-        self.with(cx, |sections, State { inputs, subproblem, .. }| {
-            let (n, Some(compiled)) = (a.len(), &sections.subproblem) else { return Ok(()) };
+    fn own_prox(&self) -> Option<OwnProx> {
+        let Form::Sections(sections) = &self.compiled.form else { return None };
+        let compiled = sections.subproblem.clone()?;
+        let mut inputs = [&vec![1.0; 1 + 2 * self.compiled.dim()], &self.parameters[..]].concat();
+        let mut kept: Option<ModelSolver> = None;
+        Some(Box::new(move |a, center, rho, out, cx| {
+            cx.count();
+            let n = a.len();
             inputs[0] = rho;
             inputs[1..=n].copy_from_slice(a);
             inputs[1 + n..=2 * n].copy_from_slice(center);
-            let options = Options { tol: SUBPROBLEM_TOL, max_iter: 300, ..Options::default() };
-            let solver = match subproblem {
-                Some(solver) => solver.update(inputs).map(|()| solver)?,
-                None => subproblem.insert(ModelSolver::of(compiled.clone(), inputs.clone(), options)?),
+            let options =
+                Options { tol: SUBPROBLEM_TOL, max_iter: SUBPROBLEM_ITERATIONS, ..Options::default() };
+            let solver = match &mut kept {
+                Some(solver) => solver.update(&inputs).map(|()| solver)?,
+                none => none.insert(ModelSolver::of(compiled.clone(), inputs.clone(), options)?),
             };
             let found = cx.watch.nested(|watch| solver.solve(None, watch))?.outcome;
             out.copy_from_slice(&found.x);
@@ -256,7 +260,7 @@ impl Kernel for Stated {
                 Status::TimeLimit | Status::Infeasible => Err(Error::halt(found.status)),
                 _ => Err(Error::stalled("a subproblem could not be solved; f(x, ·) may not be convex")),
             }
-        })
+        }))
     }
 }
 

@@ -146,6 +146,8 @@ impl<'a> Run<'a> {
         }
         work.scale.read(problem, work.iterate.x());
         work.origin.clear();
+        work.subproblems.begin();
+        work.differences.forget();
         let cx = problem.context(watch, work.scale.length);
         Self { has_own_start: matches!(start, Start::Own(_)), ..Self::resuming(problem, options, work, cx) }
     }

@@ -4,8 +4,7 @@ use std::cell::OnceCell;
 use std::sync::Arc;
 
 use equipoise_affine::{
-    CLOSE, EXACT, Engine, Horizon, Monitor, Prover, System, clarabel_point, game_start, late_game_start,
-    no_solution_ray, proven_ray, suits_clarabel,
+    CLOSE, Engine, Horizon, Monitor, Phases, Prover, System, no_solution_ray, phases, proven_ray,
 };
 use equipoise_linalg::Matrix;
 use equipoise_linalg::vector::{axpy, max_abs};
@@ -14,12 +13,10 @@ use equipoise_problem::set::Region;
 use equipoise_problem::{Error, Problem, Result, Status, Watch};
 use equipoise_verdict::BALANCED;
 
-use super::newton::newton;
+use super::newton::refine;
 use super::{Memory, Stage};
 use crate::run::{Ending, Run};
 
-/// Pivoting paths and random starts that a problem gets before the paper's steps take over.
-const TRIES: usize = 12;
 /// The products of a larger point with the data could overflow.
 const LARGEST_POINT: f64 = 1e100;
 
@@ -29,33 +26,23 @@ pub(crate) const OWN_START: Stage = Stage::new(
     |run, memory| attempt(run.enter())?.map_or(Ok(Ending::Failed), |()| polish(run, memory)),
 );
 
-pub(crate) const ENGINE: Stage = Stage::new(
-    "engine",
-    |_, _| true,
-    |run, memory| {
-        with_engine(run, memory, |engine, reporter| {
-            Ok(engine.resume(reporter)? || cold_start(engine, reporter)?)
-        })
-    },
-);
+pub(crate) const ENGINE: Stage =
+    Stage::new("engine", |_, _| true, |run, memory| search(run, memory, phases::PROBLEM));
 
 pub(crate) const RESCALED: Stage = Stage::new(
     "rescaled",
     |run, memory| !run.has_own_start() && memory.engine.as_ref().is_some_and(|kept| kept.is_reused),
     |run, memory| {
         memory.engine = None;
-        with_engine(run, memory, cold_start)
+        search(run, memory, phases::PROBLEM)
     },
 );
 
 pub(crate) const PROOF: Stage =
     Stage::new("proof", |_, _| true, |run, memory| refute(run, memory).map(|()| Ending::Failed));
 
-pub(crate) const PERSIST: Stage = Stage::new(
-    "persist",
-    |_, _| true,
-    |run, memory| with_engine(run, memory, |engine, reporter| engine.persist(TRIES, reporter)),
-);
+pub(crate) const PERSIST: Stage =
+    Stage::new("persist", |_, _| true, |run, memory| search(run, memory, phases::STUBBORN));
 
 pub(crate) const POLISH: Stage = Stage::new("polish", |_, _| true, polish);
 
@@ -168,6 +155,14 @@ impl Monitor for Reporter<'_, '_> {
         self.run.cx.watch
     }
 
+    fn problem(&self) -> Option<&Problem> {
+        Some(self.run.problem)
+    }
+
+    fn begin(&mut self, phase: &'static str) {
+        self.run.begin_stage(phase);
+    }
+
     fn step(&mut self, system: &System, z: &[f64]) -> Result<()> {
         if !system.cones.is_empty() {
             system.unscale(z, self.point);
@@ -197,6 +192,10 @@ impl Monitor for Reporter<'_, '_> {
     }
 }
 
+fn search(run: &mut Run, memory: &mut Memory, phases: Phases) -> Result<Ending> {
+    with_engine(run, memory, |engine, reporter| engine.solve(phases, reporter))
+}
+
 /// Runs `phases` on the kept engine, which stays usable however they end.
 ///
 /// A point that is close in the engine's units may still be refused, and then Newton steps refine it.
@@ -207,7 +206,6 @@ fn with_engine(
 ) -> Result<Ending> {
     let loaded = Kept::load(memory.engine.take(), run.problem)?;
     let Kept { engine, point, force, is_at_solution, .. } = &mut **memory.engine.insert(loaded);
-    engine.best.error = f64::INFINITY;
     let mut reporter = Reporter { run, point, force, ending: Ending::Failed };
     let searched = phases(engine, &mut reporter);
     let is_over = matches!(searched, Ok(true) | Err(Error::Halt(Status::Infeasible | Status::NoSolution, _)));
@@ -218,39 +216,9 @@ fn with_engine(
     *is_at_solution = reporter.ending.is_solved();
     engine.is_warm = *is_at_solution;
     match reporter.ending {
-        Ending::Failed if engine.best.error <= CLOSE => newton(run, memory),
+        Ending::Failed if engine.best.error <= CLOSE => refine(run, memory, None),
         ending => Ok(ending),
     }
-}
-
-fn cold_start(engine: &mut Engine, reporter: &mut Reporter) -> Result<bool> {
-    if engine.best.error <= EXACT {
-        return Ok(false);
-    }
-    let (watch, is_served) = (reporter.run.cx.watch, engine.system.has_symmetric_cones());
-    if let Some(start) = game_start(reporter.run.problem, watch)? {
-        engine.seed(&engine.system.scaled(&start));
-    }
-    if is_served && (engine.resume(reporter)? || engine.restart(reporter)?) {
-        return Ok(true);
-    }
-    if let Some(start) = late_game_start(reporter.run.problem, watch)? {
-        engine.seed(&engine.system.scaled(&start));
-        if engine.resume(reporter)? {
-            return Ok(true);
-        }
-    }
-    // A symmetric system is a convex program, on which Clarabel gives a second opinion.
-    if engine.system.is_symmetric
-        && suits_clarabel(engine.cost(watch)?)
-        && let Some(start) = clarabel_point(&engine.system, watch)?
-    {
-        engine.seed(&start);
-        if engine.resume(reporter)? {
-            return Ok(true);
-        }
-    }
-    Ok(!is_served && engine.restart(reporter)?)
 }
 
 /// Tries to finish from the iterate: the caller's start, or where the paper's steps have led.
@@ -266,7 +234,7 @@ fn polish(run: &mut Run, memory: &mut Memory) -> Result<Ending> {
             None => dual.fill(0.0),
         }
         engine.seed(&engine.system.scaled(reporter.point));
-        engine.resume(reporter)
+        engine.solve(phases::POLISH, reporter)
     })
 }
 

@@ -7,7 +7,7 @@ use equipoise_problem::bifunction::Section;
 use equipoise_problem::jacobian::tangent_constants;
 use equipoise_problem::{Problem, Result, Watch};
 
-use super::newton::newton_with;
+use super::newton::refine;
 use super::{Memory, Stage};
 use crate::run::{Ending, Run};
 
@@ -66,7 +66,7 @@ fn follow(run: &mut Run, memory: &mut Memory, is_warm: bool) -> Result<Ending> {
     }
     engine.system.unscale(&engine.best.z, &mut operator.point);
     if engine.best.error.is_finite() && operator.visit()? {
-        newton_with(run, memory, Some(engine))
+        refine(run, memory, Some(engine))
     } else {
         Ok(Ending::Failed)
     }

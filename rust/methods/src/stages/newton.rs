@@ -5,7 +5,7 @@
 
 use std::collections::VecDeque;
 
-use equipoise_affine::{Engine, System};
+use equipoise_affine::{Engine, System, phases};
 use equipoise_linalg::Matrix;
 use equipoise_linalg::vector::{axpy, between, dot, max_abs, norm};
 use equipoise_problem::bifunction::Section;
@@ -55,13 +55,17 @@ fn suits(run: &Run, _: &Memory) -> bool {
     !run.has_met_kinks() && run.problem.is_explicit() && run.problem.can_linearize()
 }
 
-/// Runs from the iterate, which must be a point of K.
-pub(super) fn newton(run: &mut Run, memory: &mut Memory) -> Result<Ending> {
+fn newton(run: &mut Run, memory: &mut Memory) -> Result<Ending> {
     newton_with(run, memory, None)
 }
 
-/// The same, with the symbolic analysis of an engine for the same problem.
-pub(super) fn newton_with(run: &mut Run, memory: &mut Memory, engine: Option<Engine>) -> Result<Ending> {
+/// Finishes for another stage, with the symbolic analysis of its engine if that is for the same system.
+pub(super) fn refine(run: &mut Run, memory: &mut Memory, engine: Option<Engine>) -> Result<Ending> {
+    run.begin_stage(NEWTON.name);
+    newton_with(run, memory, engine)
+}
+
+fn newton_with(run: &mut Run, memory: &mut Memory, engine: Option<Engine>) -> Result<Ending> {
     let Some(mut newton) = Newton::new(run)? else { return Ok(Ending::Failed) };
     newton.engine = engine;
     let kept = memory.differenced.take().filter(|_| !run.has_own_start());
@@ -242,8 +246,7 @@ impl<'a> Newton<'a> {
             let start: Vec<f64> = here.z.iter().zip(&center.z).map(|(z, center)| z - center).collect();
             engine.seed(&engine.system.scaled(&start));
         }
-        let is_exact = engine.resume(&mut watch)? || engine.restart(&mut watch)?;
-        let is_found = is_exact || engine.best.error < 1e-9 || (n <= 100 && engine.persist(1, &mut watch)?);
+        let is_exact = engine.solve(phases::LINEARIZATION, &mut watch)?;
         let (system, mut target) = (&engine.system, center.z);
         for (i, (target, step)) in target.iter_mut().zip(&engine.best.z).enumerate() {
             *target = match i < region.width() {
@@ -253,7 +256,7 @@ impl<'a> Newton<'a> {
             };
         }
         let is_sensible = max_abs(&target[..n]) <= 1e6 * max_abs(x).max(run.reach());
-        Ok(((is_found || engine.best.error < 1e-6) && (is_sensible || self.damping == 0.0 && is_exact))
+        Ok(((is_exact || engine.best.error < 1e-6) && (is_sensible || self.damping == 0.0 && is_exact))
             .then_some(target))
     }
 

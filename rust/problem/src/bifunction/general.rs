@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{Bifunction, BlackBox, Kernel, Section};
+use super::{Bifunction, BlackBox, Kernel, OwnProx, Section};
 use crate::context::ensure_defined;
 use crate::difference::Quotient;
 use crate::{Context, Result, difference};
@@ -60,14 +60,11 @@ impl Kernel for General {
         self.prox.is_some()
     }
 
-    fn solve_subproblem(
-        &self,
-        (a, center, rho): (&[f64], &[f64], f64),
-        out: &mut [f64],
-        cx: Context,
-    ) -> Result<()> {
-        cx.before_call()?;
-        self.prox.iter().try_for_each(|prox| prox(a, center, rho, out))
+    fn own_prox(&self) -> Option<OwnProx> {
+        let prox = self.prox.clone()?;
+        Some(Box::new(move |a, center, rho, out, cx| {
+            cx.before_call().and_then(|()| prox(a, center, rho, out))
+        }))
     }
 }
 

@@ -104,6 +104,9 @@ pub trait BlackBox {
     }
 }
 
+/// Writes the minimizer over K of ρ f(a, y) + ½‖y − c‖², given a, c and ρ.
+pub type OwnProx = Box<dyn FnMut(&[f64], &[f64], f64, &mut [f64], Context) -> Result<()> + Send>;
+
 pub trait Kernel: Send + Sync {
     /// Fills the rest of a section whose point is set.
     fn anchor(&self, section: &mut Section, cx: Context) -> Result<()>;
@@ -146,9 +149,9 @@ pub trait Kernel: Send + Sync {
         false
     }
 
-    /// Given a, c and ρ.
-    fn solve_subproblem(&self, _given: (&[f64], &[f64], f64), _out: &mut [f64], _cx: Context) -> Result<()> {
-        Ok(())
+    /// A new solver for those. Each user gets its own, so that warm starts aren't shared.
+    fn own_prox(&self) -> Option<OwnProx> {
+        None
     }
 
     /// Whether it calls no function of a user's.

@@ -5,7 +5,7 @@ mod chord;
 mod smooth;
 
 use equipoise_linalg::vector::{add_scaled, distance, norm};
-use equipoise_problem::bifunction::Section;
+use equipoise_problem::bifunction::{OwnProx, Section};
 use equipoise_problem::context::ensure_defined;
 use equipoise_problem::error::require;
 use equipoise_problem::term::Access;
@@ -25,6 +25,8 @@ struct Parts {
 pub struct Subproblems {
     solvers: [Option<Box<Splitting>>; 4],
     chord: Option<Box<chord::Chord>>,
+    /// The kernel's own solver, if it has one.
+    own: Option<OwnProx>,
     subsolver: Subsolver,
     target: Vec<f64>,
     /// The relative accuracy that a black box is solved to.
@@ -45,6 +47,7 @@ impl Subproblems {
         Self {
             solvers: [const { None }; 4],
             chord: None,
+            own: problem.f.kernel.own_prox(),
             subsolver: options.subsolver,
             target: Vec::new(),
             accuracy: if options.method == Method::Auto { 1e-3 } else { 1e-8 },
@@ -54,6 +57,15 @@ impl Subproblems {
             is_strained: false,
             error: 0.0,
         }
+    }
+
+    /// Forgets what the sections of earlier solves have shown, since the functions behind them may have changed.
+    pub fn begin(&mut self) {
+        self.inner_step = 1.0;
+        self.smooth_failures = 0;
+        self.is_nonsmooth = self.own.is_some();
+        self.is_strained = false;
+        self.error = 0.0;
     }
 
     #[inline]
@@ -150,7 +162,7 @@ impl Subproblems {
         cx: Context,
     ) -> Result<()> {
         let mut given = vec![0.0; out.len()];
-        problem.f.kernel.solve_subproblem((&section.point, center, rho), &mut given, cx)?;
+        self.own.iter_mut().try_for_each(|own| own(&section.point, center, rho, &mut given, cx))?;
         ensure_defined("prox", &given, &section.point)?;
         self.project(problem, &given, out, cx.watch)?;
         self.error = distance(&given, out);

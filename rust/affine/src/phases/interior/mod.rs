@@ -13,6 +13,7 @@ use equipoise_problem::Result;
 use self::pairs::Pairs;
 use super::smoothing::smoothing;
 use crate::face::Face;
+use crate::phase::Phase;
 use crate::search::Search;
 use crate::side::Side;
 use crate::tolerance::{CLOSE, EXACT};
@@ -72,21 +73,15 @@ pub(crate) struct Path {
     prove_below: f64,
 }
 
+pub(super) const INTERIOR: Phase =
+    Phase { name: "interior", suits, run: |search, face| interior_point(search, None, face) };
+
+pub(super) fn suits(search: &Search) -> bool {
+    search.system.has_pairs() && search.system.has_symmetric_cones()
+}
+
 /// Starts near `warm` if that is given.
-pub(crate) fn interior_point(search: &mut Search, warm: Option<Vec<f64>>, face: &mut Face) -> Result<bool> {
-    let system = search.system;
-    if system.cones.is_empty()
-        && (0..system.len()).all(|i| {
-            system.lower[i] == system.upper[i]
-                || (system.lower[i].abs().min(system.upper[i].abs())).is_infinite()
-        })
-    {
-        face.seed(system, &system.origin());
-        if face.solve(search, 1)? {
-            return Ok(true);
-        }
-        return Ok(!search.is_spent() && search.basis.use_exchanges(system)? && face.solve(search, 1)?);
-    }
+pub(super) fn interior_point(search: &mut Search, warm: Option<Vec<f64>>, face: &mut Face) -> Result<bool> {
     let Some(start) = Start::new(search, warm)? else { return Ok(false) };
     let mut path = Path::new(Interior::new(search, start)?, face);
     for _ in 0..MAX_STEPS {

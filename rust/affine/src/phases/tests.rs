@@ -3,10 +3,10 @@
 use equipoise_linalg::vector::distance;
 use equipoise_linalg::{Dense, Matrix};
 use equipoise_problem::set::{Limit, Region};
-use equipoise_problem::{Status, set};
+use equipoise_problem::{Status, Watch, set};
 
 use super::*;
-use crate::Prover;
+use crate::{Engine, Prover, System};
 
 fn matrix(values: &[f64]) -> Matrix {
     Matrix::Dense(Dense { rows: values.len() / 2, cols: 2, values: values.to_vec() })
@@ -22,35 +22,33 @@ fn budget(total: f64) -> Region {
     .unwrap()
 }
 
-fn assert_solves(
-    region: &Region,
-    solution: [f64; 2],
-    phase: impl FnOnce(&mut Search, &mut Face) -> Result<bool>,
-) {
+/// The projection of (3, 4).
+fn assert_solves(region: &Region, solution: [f64; 2], phases: Phases) {
     let mut engine = Engine::new(System::new(&matrix(&[1.0, 0.0, 0.0, 1.0]), &[-3.0, -4.0], region).unwrap());
     engine.seed(&engine.system.origin());
-    assert!(engine.search(&mut &Watch::default(), phase).unwrap());
+    assert!(engine.solve(phases, &mut &Watch::default()).unwrap(), "{}", phases[0][0].name);
     let mut x = [0.0; 2];
     engine.system.unscale(&engine.best.z, &mut x);
     assert!(distance(&x, &solution) < 1e-10, "{x:?}");
 }
 
 #[test]
-fn every_phase_solves_a_problem_with_a_row() {
-    let (region, solution) = (budget(3.0), [1.0, 2.0]);
-    assert_solves(&region, solution, |search, face| face.solve(search, 5));
-    assert_solves(&region, solution, splitting::split);
-    assert_solves(&region, solution, |search, face| interior_point(search, None, face));
-    assert_solves(&region, solution, |search, face| interior_point(search, Some(vec![0.0; 3]), face));
-    assert_solves(&region, solution, |search, face| smoothing(search, vec![0.0; 3], false, face));
-    assert_solves(&region, solution, |search, face| pivoting::pivot(search, 0, face));
+fn each_phase_solves_a_problem_with_a_row() {
+    const ALONE: [Phases; 5] = [&[WARM], &[&[SPLITTING]], &[&[INTERIOR]], &[&[CLARABEL]], &[&[PERSIST_ONCE]]];
+    ALONE.into_iter().for_each(|phases| assert_solves(&budget(3.0), [1.0, 2.0], phases));
 }
 
 #[test]
-fn interior_points_and_smoothing_serve_cones() {
+fn each_phase_for_cones_solves_a_problem_on_a_ball() {
+    const ALONE: [Phases; 4] = [&[WARM], &[&[INTERIOR]], &[&[CLARABEL]], &[&[PERSIST_ONCE]]];
     let ball = set::ball(vec![0.0; 2], 1.0).unwrap();
-    assert_solves(&ball, [0.6, 0.8], |search, face| interior_point(search, None, face));
-    assert_solves(&ball, [0.6, 0.8], |search, face| smoothing(search, vec![0.0; 5], false, face));
+    ALONE.into_iter().for_each(|phases| assert_solves(&ball, [0.6, 0.8], phases));
+}
+
+#[test]
+fn equations_need_one_solve() {
+    let line = (Some(matrix(&[1.0, 1.0])), Some(vec![3.0]));
+    assert_solves(&set::polyhedron((None, None), line, [None, None]).unwrap(), [1.0, 2.0], &[&[EQUATIONS]]);
 }
 
 #[test]
@@ -62,7 +60,7 @@ fn gradient_steps_solve_a_program_whose_factors_fill_in() {
     }
     let (region, q) = (set::bounds(vec![0.0; n], vec![2.0; n]).unwrap(), vec![-1.0; n]);
     let mut engine = Engine::new(System::new(&Matrix::Sparse(operator), &q, &region).unwrap());
-    assert!(engine.search(&mut &Watch::default(), descent::descend).unwrap());
+    assert!(engine.solve(&[&[DESCENT]], &mut &Watch::default()).unwrap());
     assert!((engine.best.z[0] * engine.system.scale[0] - 1.0).abs() < 1e-10);
 }
 
@@ -70,7 +68,6 @@ fn gradient_steps_solve_a_program_whose_factors_fill_in() {
 fn the_interior_run_itself_proves_a_set_empty() {
     let (region, watch) = (budget(-1e-3), Watch::default());
     let mut engine = Engine::new(System::new(&Matrix::without_rows(0), &[], &region).unwrap());
-    let ending = engine
-        .search(&mut Prover::of_set(&region, &watch), |search, face| interior_point(search, None, face));
+    let ending = engine.solve(&[&[INTERIOR]], &mut Prover::of_set(&region, &watch));
     assert!(matches!(ending, Err(equipoise_problem::Error::Halt(Status::Infeasible, _))));
 }
