@@ -92,7 +92,8 @@ impl Basis {
     pub fn use_exchanges(&mut self, system: &System) -> Result<bool> {
         let is_new = self.factor.use_exchanges(&system.matrix)?;
         if is_new {
-            (self.is_current, self.delta) = (false, LEAST_DELTA);
+            self.is_current = false;
+            self.delta = LEAST_DELTA;
         }
         Ok(is_new)
     }
@@ -204,7 +205,8 @@ impl Basis {
         if self.slots[j] != UNCACHED {
             return self.slots[j];
         }
-        let (n, start) = (system.len(), self.columns.len());
+        let n = system.len();
+        let start = self.columns.len();
         self.slots[j] = start;
         self.columns.resize(start + 2 * n, 0.0);
         let (column, slack) = self.columns[start..].split_at_mut(n);
@@ -287,7 +289,8 @@ impl Basis {
             self.solve(system, x);
             return Ok(is_factored);
         }
-        let (given, delta) = (x.to_vec(), self.delta);
+        let given = x.to_vec();
+        let delta = self.delta;
         if self.factor_shifted(system, &[], watch)? && self.solve_closely(system, (None, &[]), x) <= FAILED {
             return Ok(true);
         }

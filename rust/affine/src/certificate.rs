@@ -19,6 +19,9 @@ use crate::search::Monitor;
 use crate::system::System;
 use crate::tolerance::EXACT;
 
+/// A direction below this share of the point's size is a rounding error.
+const NO_DIRECTION: f64 = 1e-14;
+
 /// Checks the directions that a search offers against a set.
 pub struct Prover<'a> {
     region: &'a Region,
@@ -68,8 +71,10 @@ pub fn require_a_point(region: &Region, watch: &Watch) -> Result<()> {
 
 /// If the direction proves that the problem has no solution, its x, with the largest entry of magnitude one.
 pub fn proven_ray(problem: &Problem, system: &System, direction: &[f64]) -> Option<Vec<f64>> {
-    let (ray, linear) = (&direction[..problem.dim()], [&problem.f.q, problem.auxiliary_cost()].concat());
-    let (size, magnitude) = (max_abs(ray), |i| system.magnitude(i));
+    let ray = &direction[..problem.dim()];
+    let linear = [&problem.f.q, problem.auxiliary_cost()].concat();
+    let size = max_abs(ray);
+    let magnitude = |i| system.magnitude(i);
     (size > 0.0 && refutes(problem.f.matrix(), &linear, problem.lifted_region(), direction, &magnitude))
         .then(|| ray.iter().map(|entry| entry / size).collect())
 }
@@ -100,12 +105,13 @@ impl Monitor for Checker<'_> {
 }
 
 fn refute(original: &System, is_proof: &dyn Fn(&[f64]) -> bool, watch: &Watch) -> Result<Option<Vec<f64>>> {
-    let (n, mut checker) = (original.len(), Checker { original, is_proof, watch, proof: None });
+    let n = original.len();
+    let mut checker = Checker { original, is_proof, watch, proof: None };
     for is_bounded in [true, false].into_iter().skip(usize::from(!original.cones.is_empty())) {
         let mut engine = Engine::new(least_violation(original, is_bounded)?);
         let is_settled = engine.solve(MONOTONE, &mut checker)? || engine.go_on(LAST_RESORT, &mut checker)?;
         let size = max_abs(&engine.best.z[n..]);
-        let is_zero = size <= 1e-14 * engine.system.size(&engine.best.z);
+        let is_zero = size <= NO_DIRECTION * engine.system.size(&engine.best.z);
         if checker.proof.is_none() && !is_zero {
             // An inexact direction is projected on the cone of valid ones, which is a well-scaled problem.
             let system = &mut engine.system;
@@ -130,10 +136,13 @@ fn refute(original: &System, is_proof: &dyn Fn(&[f64]) -> bool, watch: &Watch) -
 
 fn least_violation(original: &System, is_bounded: bool) -> Result<System> {
     check::room(24 * original.work())?;
-    let (n, forward) = (original.len(), original.matrix.to_sparse());
+    let n = original.len();
+    let forward = original.matrix.to_sparse();
     let cones: Vec<_> =
         [0, n].iter().flat_map(|shift| original.cones.iter().map(move |c| (c.0 + shift, c.1))).collect();
-    let (backward, mut matrix, mut row) = (forward.transposed(), Sparse::with_cols(2 * n), Vec::new());
+    let backward = forward.transposed();
+    let mut matrix = Sparse::with_cols(2 * n);
+    let mut row = Vec::new();
     for at in 0..2 * n {
         match at.checked_sub(n) {
             None => row.extend(backward.row(at).map(|(j, value)| (n + j, -value))),
@@ -154,9 +163,10 @@ fn least_violation(original: &System, is_bounded: bool) -> Result<System> {
     let reach = if is_bounded { original.typical } else { f64::INFINITY };
     let recession = |bound: f64| if bound.is_finite() { 0.0 } else { reach.copysign(bound) };
     for i in 0..n {
-        (system.lower[i], system.upper[i]) = (original.lower[i], original.upper[i]);
-        (system.lower[n + i], system.upper[n + i]) =
-            (recession(original.lower[i]), recession(original.upper[i]));
+        system.lower[i] = original.lower[i];
+        system.upper[i] = original.upper[i];
+        system.lower[n + i] = recession(original.lower[i]);
+        system.upper[n + i] = recession(original.upper[i]);
         system.linear[n + i] = original.linear[i];
     }
     system.typical = original.typical;

@@ -14,6 +14,10 @@ use equipoise_problem::{Result, Watch};
 const NOISE: f64 = 4e-15;
 /// An answer must satisfy its KKT conditions to this share.
 const CHECK: f64 = 1e-11;
+/// A normal depends on the active ones if less than this share of its squared length is left: the square of `CHECK`.
+const DEPENDENT: f64 = 1e-22;
+/// A multiplier that falls by less than this share of the fastest does so by rounding, and blocks no step.
+const LEAST_BLOCKING: f64 = 1e-13;
 
 /// sign · normal · y ≤ sign · limit, for a variable's bound (id below n) or for row id − n.
 #[derive(Clone, Copy)]
@@ -62,7 +66,8 @@ pub struct ActiveSet {
 
 impl ActiveSet {
     pub fn suits(region: &Region, curvature: Option<&Matrix>) -> bool {
-        let (n, rows) = (region.width(), region.row_count());
+        let n = region.width();
+        let rows = region.row_count();
         let stored: usize = [&*region.ineq.matrix, &*region.eq.matrix]
             .into_iter()
             .chain(curvature)
@@ -100,8 +105,10 @@ impl ActiveSet {
     }
 
     fn with_basis(region: &Region, hessian: Dense, basis: Dense) -> Result<Self> {
-        let (n, count) = (region.width(), region.row_count());
-        let (mut rows, mut row_scale) = (Dense::zeros(count, n)?, Vec::with_capacity(count));
+        let n = region.width();
+        let count = region.row_count();
+        let mut rows = Dense::zeros(count, n)?;
+        let mut row_scale = Vec::with_capacity(count);
         for block in [&region.ineq.matrix, &region.eq.matrix] {
             for i in 0..block.rows() {
                 let factor =
@@ -214,16 +221,19 @@ impl ActiveSet {
             self.basis.mul(target, &mut self.coordinates);
             add_scaled(&self.coordinates, -1.0, &self.base.coordinates, &mut self.multipliers);
             back_substitute(&self.triangle, &mut self.multipliers);
-            let (mut leaving, mut lowest) = (None, if k > 0 { -NOISE * max_abs(target) } else { 0.0 });
+            let mut leaving = None;
+            let mut lowest = if k > 0 { -NOISE * max_abs(target) } else { 0.0 };
             for (j, &multiplier) in self.multipliers.iter().enumerate() {
                 if multiplier < lowest && self.can_leave(self.active[j]) {
-                    (leaving, lowest) = (Some(j), multiplier);
+                    leaving = Some(j);
+                    lowest = multiplier;
                 }
             }
             let Some(leaving) = leaving else { break };
             self.release(leaving);
         }
-        let (n, k) = (self.n, self.active.len());
+        let n = self.n;
+        let k = self.active.len();
         if k == 0 {
             y.fill(0.0);
         } else {
@@ -244,7 +254,8 @@ impl ActiveSet {
         }
         self.base.limits.clear();
         for j in 0..self.active.len() {
-            let (column, limit) = (self.triangle.row(j), self.limit(region, self.active[j]));
+            let column = self.triangle.row(j);
+            let limit = self.limit(region, self.active[j]);
             self.base.coordinates[j] = (limit - dot(&column[..j], &self.base.coordinates)) / column[j];
             self.base.limits.push(limit);
         }
@@ -253,14 +264,16 @@ impl ActiveSet {
 
     #[inline(always)]
     fn most_violated(&mut self, region: &Region, y: &[f64]) -> Option<(Constraint, f64)> {
-        let (n, size) = (self.n, max_abs(y));
-        let (mut found, mut largest) = (None, NOISE * size);
+        let n = self.n;
+        let size = max_abs(y);
+        let mut found = None;
+        let mut largest = NOISE * size;
         let bounded = if self.has_bounds { y } else { &[] };
         for (id, ((y, lower), upper)) in bounded.iter().zip(&region.lower).zip(&region.upper).enumerate() {
             let excess = larger(y - upper, lower - y);
             if excess > largest && !self.is_skipped[id] {
-                (found, largest) =
-                    (Some(Constraint { id, sign: if y > upper { 1.0 } else { -1.0 } }), excess);
+                found = Some(Constraint { id, sign: if y > upper { 1.0 } else { -1.0 } });
+                largest = excess;
             }
         }
         self.rows.mul(y, &mut self.row_values);
@@ -270,7 +283,8 @@ impl ActiveSet {
         for (row, (value, &limit)) in self.row_values.iter().zip(&self.row_limits).enumerate() {
             let excess = if row < self.ineq_count { value - limit } else { (value - limit).abs() };
             if excess > largest && excess > noise(CHECK * limit) && !self.is_skipped[n + row] {
-                (found, largest) = (Some(Constraint { id: n + row, sign: (value - limit).signum() }), excess);
+                found = Some(Constraint { id: n + row, sign: (value - limit).signum() });
+                largest = excess;
             }
         }
         found.map(|constraint| (constraint, largest))
@@ -279,7 +293,8 @@ impl ActiveSet {
     /// Raises a violated constraint's multiplier until it holds, releasing others on the way.
     #[inline(always)]
     fn enforce(&mut self, (constraint, mut excess): (Constraint, f64), y: &mut [f64]) -> bool {
-        let (n, mut own_multiplier) = (self.n, 0.0);
+        let n = self.n;
+        let mut own_multiplier = 0.0;
         self.is_checked = false;
         loop {
             let k = self.active.len();
@@ -294,18 +309,20 @@ impl ActiveSet {
             back_substitute(&self.triangle, &mut self.dual_step[..k]);
 
             let free_part = dot(&self.coordinates[k..], &self.coordinates[k..]);
-            let is_independent = free_part > 1e-22 * dot(&self.coordinates, &self.coordinates);
+            let is_independent = free_part > DEPENDENT * dot(&self.coordinates, &self.coordinates);
             if !is_independent && own_multiplier == 0.0 && excess <= 0.1 * CHECK * max_abs(y) {
-                (self.is_skipped[constraint.id], self.has_implied) = (true, true);
+                self.is_skipped[constraint.id] = true;
+                self.has_implied = true;
                 return true;
             }
-            let (mut t, mut blocking) =
-                (if is_independent { excess / free_part } else { f64::INFINITY }, None);
-            let least = 1e-13 * max_abs(&self.dual_step[..k]);
+            let mut t = if is_independent { excess / free_part } else { f64::INFINITY };
+            let mut blocking = None;
+            let least = LEAST_BLOCKING * max_abs(&self.dual_step[..k]);
             for j in (0..k).filter(|&j| self.dual_step[j] > least && self.can_leave(self.active[j])) {
                 let reach = self.multipliers[j].max(0.0) / self.dual_step[j];
                 if reach < t {
-                    (t, blocking) = (reach, Some(j));
+                    t = reach;
+                    blocking = Some(j);
                 }
             }
             if !t.is_finite() {
@@ -350,10 +367,12 @@ impl ActiveSet {
         self.is_checked = false;
         self.is_skipped.fill(false);
         self.active.iter().for_each(|constraint| self.is_skipped[constraint.id] = true);
-        let (n, k) = (self.n, self.active.len());
+        let n = self.n;
+        let k = self.active.len();
         self.triangle.values.copy_within((at + 1) * n..(k + 1) * n, at * n);
         for j in at..k {
-            let (a, b) = (self.triangle[(j, j)], self.triangle[(j, j + 1)]);
+            let a = self.triangle[(j, j)];
+            let b = self.triangle[(j, j + 1)];
             let length = (a * a + b * b).sqrt();
             let rotate = |u: f64, v: f64, (cos, sin): (f64, f64)| (cos * u + sin * v, cos * v - sin * u);
             let angle = (a / length, b / length);

@@ -60,7 +60,8 @@ impl Face {
     /// The same for a z that is known to be near a solution: a sign that is wrong by more than `reach` ends the search.
     pub fn solve_near(&mut self, search: &mut Search, rounds: usize, reach: f64) -> Result<bool> {
         self.center.copy_from_slice(&self.z);
-        let (mut fewest, mut setbacks) = (usize::MAX, 0);
+        let mut fewest = usize::MAX;
+        let mut setbacks = 0;
         for round in 0..rounds {
             if !self.select(search)? {
                 return Ok(false);
@@ -113,7 +114,8 @@ impl Face {
     /// Moves the pinned indices onto their bounds.
     pub fn pin(&mut self, system: &System) {
         for (i, (side, z)) in self.sides.iter_mut().zip(&mut self.z).enumerate() {
-            let (lower, upper) = (system.lower[i], system.upper[i]);
+            let lower = system.lower[i];
+            let upper = system.upper[i];
             if lower == upper {
                 *side = Side::Lower;
             }
@@ -125,19 +127,23 @@ impl Face {
 
     /// The largest error in the free indices' equations, and the largest wrong sign.
     fn survey(&mut self, System { lower, upper, .. }: &System) -> (f64, f64) {
-        let (mut imbalance, mut wrong) = (0.0, 0.0);
+        let mut imbalance = 0.0;
+        let mut wrong = 0.0;
         let points = self.z.iter().zip(&self.w).zip(lower.iter().zip(upper));
         for ((fault, side), ((z, w), (lower, upper))) in self.faults.iter_mut().zip(&self.sides).zip(points) {
             // How far a free index is outside its bounds, or how hard a pinned one pulls inward.
             *fault = larger(larger(lower - z, z - upper), side.outward() * w * f64::from(lower < upper));
-            (imbalance, wrong) = (larger(imbalance, w.abs() * side.freedom()), larger(wrong, *fault));
+            imbalance = larger(imbalance, w.abs() * side.freedom());
+            wrong = larger(wrong, *fault);
         }
         (imbalance, wrong)
     }
 
     /// Solves the free indices' equations by proximal steps, while the signs look right.
     pub fn solve_on_sides(&mut self, search: &mut Search) -> Result<bool> {
-        let (system, mut previous, mut is_closely) = (search.system, f64::INFINITY, false);
+        let system = search.system;
+        let mut previous = f64::INFINITY;
+        let mut is_closely = false;
         for _ in 0..REFINEMENTS {
             search.poll(8)?;
             self.step
@@ -158,7 +164,8 @@ impl Face {
                 break;
             }
             let (imbalance, wrong) = self.survey(system);
-            let (error, is_slow) = (larger(imbalance, wrong) / size, imbalance > SLOW * previous);
+            let error = larger(imbalance, wrong) / size;
+            let is_slow = imbalance > SLOW * previous;
             let signs_are_wrong = wrong > (DECISIVE * imbalance).max(SIGN_NOISE * size);
             if (error <= EXACT || (error <= CLOSE && (is_slow || signs_are_wrong)))
                 && search.offer(&self.z, error)?
@@ -193,8 +200,8 @@ impl Face {
     /// Moves the indices with wrong signs, or the worst one, to their other side. Counts the wrong ones.
     fn exchange(&mut self, system: &System, worst_only: bool) -> usize {
         let noise = SIGN_NOISE * system.size(&self.z);
-        let (least, mut count) =
-            (if worst_only { self.faults.iter().copied().fold(0.0, larger) } else { 0.0 }, 0);
+        let least = if worst_only { self.faults.iter().copied().fold(0.0, larger) } else { 0.0 };
+        let mut count = 0;
         for (i, &wrong) in self.faults.iter().enumerate() {
             count += usize::from(wrong > noise);
             if wrong > noise && wrong >= least {

@@ -26,10 +26,12 @@ impl Horizon {
     pub fn of(region: &Region) -> Option<Self> {
         let n = region.width();
         (1..=WIDEST_STAGE.min(n / LEAST_STAGES)).find_map(|width| {
-            let (mut blocks, mut first) = (vec![(0..n, width)], n);
+            let mut blocks = vec![(0..n, width)];
+            let mut first = n;
             for rows in [&region.ineq, &region.eq].into_iter().filter(|rows| !rows.rhs.is_empty()) {
                 // The first or the last stage may have fewer rows or more.
-                let (count, about) = (rows.rhs.len(), rows.rhs.len() * width / n);
+                let count = rows.rhs.len();
+                let about = rows.rhs.len() * width / n;
                 let fits = |&down: &usize| {
                     let inner = ODD_STAGES * down..count.saturating_sub((ODD_STAGES + 1) * down);
                     down > 0

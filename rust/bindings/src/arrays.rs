@@ -66,7 +66,8 @@ impl<'py> FromPyObject<'_, 'py> for AnyMatrix {
         }
         let (rows, cols): (usize, usize) = object.get_item("shape")?.extract()?;
         let integers = |key: &str| copied(object.get_item(key)?.cast::<PyArray1<usize>>()?);
-        let (starts, indices) = (integers("indptr")?, integers("indices")?);
+        let starts = integers("indptr")?;
+        let indices = integers("indices")?;
         let Vector(values) = object.get_item("data")?.extract()?;
         let sparse = Sparse::from_untidy(Sparse { rows, cols, starts, indices, values });
         Ok(Self(Matrix::Sparse(
@@ -105,7 +106,8 @@ pub fn compressed_rows<'py>(
     values: Vector,
     by_columns: bool,
 ) -> PyResult<Option<Bound<'py, PyAny>>> {
-    let ([starts, indices], (rows, cols)) = (places, if by_columns { (shape.1, shape.0) } else { shape });
+    let [starts, indices] = places;
+    let (rows, cols) = if by_columns { (shape.1, shape.0) } else { shape };
     let py = starts.py();
     equipoise_core::room(if by_columns { cols.saturating_mul(3) } else { 0 }).map_err(crate::calls::raise)?;
     let given = Sparse { rows, cols, starts: copied(&starts)?, indices: copied(&indices)?, values: values.0 };

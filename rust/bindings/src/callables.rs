@@ -60,7 +60,8 @@ impl Function {
             return Ok(());
         };
         if values.len() != out.len() {
-            let (name, n) = (self.target(py)?.getattr("__name__")?, out.len());
+            let name = self.target(py)?.getattr("__name__")?;
+            let n = out.len();
             return Err(PyValueError::new_err(format!(
                 "{name} must return {n} numbers, not {}",
                 values.len()

@@ -33,7 +33,8 @@ pub fn image(map: Function) -> ImageFn {
                 }));
             }
             let (region, owner): (Bound<Region>, Py<PyAny>) = returned.extract()?;
-            let (dim, mut projector) = (region.get().0.dim, Projector::new(region.get().0.clone()));
+            let dim = region.get().0.dim;
+            let mut projector = Projector::new(region.get().0.clone());
             let project = move |v: &mut [f64], watch: &_| {
                 let _keep_alive = &owner;
                 projector.project(v, watch)

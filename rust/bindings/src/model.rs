@@ -92,8 +92,8 @@ impl ModelSolver {
 impl ModelSolver {
     #[new]
     fn new(py: Python, mut parts: Parts, options: &Bound<PyDict>) -> PyResult<Self> {
-        let (options, places): (Options, _) =
-            (crate::options::parse(options)?, std::mem::take(&mut parts.places));
+        let options: Options = crate::options::parse(options)?;
+        let places = std::mem::take(&mut parts.places);
         let (description, values) = guarded(|| parts.description())?;
         let is_large = description.tape.parts().0.len() > 10_000;
         let solver = watched(py, is_large, |_| model::ModelSolver::new(description, values, options))?;
@@ -136,7 +136,8 @@ impl ModelSolver {
     /// The parameters, the next start of all unknowns, and whether that start is a solution.
     fn state<'py>(&self, py: Python<'py>) -> PyResult<(Array<'py>, Option<Array<'py>>, bool)> {
         let mut solver = exclusive(&self.solver)?;
-        let (parameters, (start, is_solved)) = (array(py, solver.parameters()), solver.solver().start());
+        let parameters = array(py, solver.parameters());
+        let (start, is_solved) = solver.solver().start();
         Ok((parameters, start.map(|start| array(py, start)), is_solved))
     }
 
@@ -169,7 +170,8 @@ impl ModelSolver {
         threads: Option<usize>,
         progress: Option<Py<PyAny>>,
     ) -> PyResult<BatchArrays<'py>> {
-        let (solver, places) = (&mut *exclusive(&self.solver)?, indices(rows.0));
+        let solver = &mut *exclusive(&self.solver)?;
+        let places = indices(rows.0);
         run_batch(py, (true, threads, progress), move |plan| solver.solve_batch((&places, &rows.1.0), plan))
     }
 
@@ -181,7 +183,8 @@ impl ModelSolver {
         found: Table,
         weights: Table,
     ) -> PyResult<BatchArrays<'py>> {
-        let (solver, places) = (&mut *exclusive(&self.solver)?, indices(rows.0));
+        let solver = &mut *exclusive(&self.solver)?;
+        let places = indices(rows.0);
         run_batch(py, (true, None, None), move |plan| {
             solver.adjoint_batch((&places, &rows.1.0), (&found.0, &weights.0), plan)
         })

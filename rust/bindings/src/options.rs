@@ -50,7 +50,8 @@ fn iteration_limit(value: &Bound<PyAny>) -> PyResult<usize> {
 pub fn parse(given: &Bound<PyDict>) -> PyResult<Options> {
     let mut options = Options::default();
     for (key, value) in given {
-        let (name, value) = (key.cast::<PyString>()?.to_str()?, &value);
+        let name = key.cast::<PyString>()?.to_str()?;
+        let value = &value;
         match name {
             "method" => options.method = choice(name, value, &METHODS)?,
             "rho" => options.rho = (!value.is_none()).then(|| schedule(name, value)).transpose()?,

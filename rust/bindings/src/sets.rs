@@ -121,7 +121,8 @@ impl Region {
 
     /// `None` if the set is empty.
     fn project<'py>(&self, py: Python<'py>, x: Vector) -> PyResult<Option<Array<'py>>> {
-        let (Vector(mut x), set) = (x, &self.0);
+        let Vector(mut x) = x;
+        let set = &self.0;
         let release = !set.has_callables() && set.dim + set.row_count() > 100;
         let is_found =
             watched(py, release, |watch| match Projector::new(set.clone()).project(&mut x, watch) {

@@ -109,15 +109,18 @@ impl Solver {
 
     /// `data` is q, b, b_eq, lower and upper.
     fn update(&self, f: Option<&Bifunction>, data: [Option<Vector>; 5]) -> PyResult<()> {
-        let (mut solver, [q, b, b_eq, lower, upper]) = (exclusive(&self.0)?, data.each_ref().map(slice));
+        let mut solver = exclusive(&self.0)?;
+        let [q, b, b_eq, lower, upper] = data.each_ref().map(slice);
         guarded(|| solver.update(f.map(|f| f.0.clone()), Change { q, b, b_eq, lower, upper }))
     }
 
     /// The present q, b, b_eq, lower and upper, the next start, and whether that start solves them.
     fn state<'py>(&self, py: Python<'py>) -> PyResult<([Array<'py>; 5], Option<Array<'py>>, bool)> {
         let solver = exclusive(&self.0)?;
-        let (region, (start, is_solved)) = (solver.region(), solver.start());
-        let (lower, upper) = (&region.lower[..region.dim], &region.upper[..region.dim]);
+        let region = solver.region();
+        let (start, is_solved) = solver.start();
+        let lower = &region.lower[..region.dim];
+        let upper = &region.upper[..region.dim];
         let data = [&solver.bifunction().q[..], &region.ineq.rhs, &region.eq.rhs, lower, upper];
         Ok((data.map(|values| array(py, values)), start.map(|start| array(py, start)), is_solved))
     }
@@ -140,7 +143,8 @@ impl Solver {
         threads: Option<usize>,
         progress: Option<Py<PyAny>>,
     ) -> PyResult<BatchArrays<'py>> {
-        let (solver, data) = (&mut *exclusive(&self.0)?, batch_data(data));
+        let solver = &mut *exclusive(&self.0)?;
+        let data = batch_data(data);
         let release = should_release(solver) || !solver.bifunction().has_callables();
         run_batch(py, (release, threads, progress), move |plan| solver.solve_batch(&data, plan))
     }
@@ -151,7 +155,8 @@ impl Solver {
         py: Python<'py>,
         data: [Option<Vector>; 3],
     ) -> PyResult<(Array<'py>, Option<&'static str>)> {
-        let (solver, [q, b, b_eq]) = (&mut *exclusive(&self.0)?, data.each_ref().map(slice));
+        let solver = &mut *exclusive(&self.0)?;
+        let [q, b, b_eq] = data.each_ref().map(slice);
         let found = watched(py, should_release(solver), |watch| {
             solver.derivative(Change { q, b, b_eq, ..Change::default() }, watch)
         })?;

@@ -46,7 +46,8 @@ impl Tape {
         mut node: impl FnMut(&mut expression::Tape, usize) -> std::result::Result<Id, TooLarge>,
     ) -> PyResult<IdArray<'py>> {
         let ids = guarded(|| {
-            let (mut tape, mut ids) = (self.lock(), Vec::new());
+            let mut tape = self.lock();
+            let mut ids = Vec::new();
             check(&tape, operands)?;
             if count > expression::MAX_NODES || ids.try_reserve_exact(count).is_err() {
                 return Err(Error::ModelTooLarge);
@@ -108,7 +109,9 @@ impl Tape {
 
     /// An operand with one entry serves every entry of the other.
     fn binary<'py>(&self, py: Python<'py>, name: &str, a: Ids, b: Ids) -> PyResult<IdArray<'py>> {
-        let (operation, Ids(a), Ids(b)) = (Binary::named(name).ok_or_else(|| unknown(name))?, a, b);
+        let operation = Binary::named(name).ok_or_else(|| unknown(name))?;
+        let Ids(a) = a;
+        let Ids(b) = b;
         let count = if a.is_empty() || b.is_empty() { 0 } else { a.len().max(b.len()) };
         let entry = |ids: &[Id], at: usize| ids[at.min(ids.len() - 1)];
         self.record(py, (count, &[&a, &b]), |tape, at| tape.binary(operation, entry(&a, at), entry(&b, at)))
@@ -116,7 +119,8 @@ impl Tape {
 
     /// Reduces each of `count` equal runs of the ids: to their "sum", their "norm", or by a binary operation.
     fn reduce<'py>(&self, py: Python<'py>, name: &str, ids: Ids, count: usize) -> PyResult<IdArray<'py>> {
-        let (width, operation) = (ids.0.len() / count.max(1), Binary::named(name));
+        let width = ids.0.len() / count.max(1);
+        let operation = Binary::named(name);
         self.record(py, (count, &[&ids.0]), |tape, at| match (&ids.0[at * width..][..width], operation) {
             ([], Some(_)) => Ok(expression::ONE),
             ([first, rest @ ..], Some(operation)) => {
@@ -135,7 +139,8 @@ impl Tape {
         ids: Ids,
         columns: usize,
     ) -> PyResult<IdArray<'py>> {
-        let (matrix, mut terms): (Matrix, _) = (matrix.0, Vec::new());
+        let matrix: Matrix = matrix.0;
+        let mut terms = Vec::new();
         if matrix.cols().checked_mul(columns) != Some(ids.0.len()) {
             return Err(PyValueError::new_err("the shapes of a matrix product don't match"));
         }
@@ -153,11 +158,13 @@ impl Tape {
         parameters: Table,
         variables: Table,
     ) -> PyResult<Array<'py>> {
-        let (Table(parameters), Table(variables), tape) = (parameters, variables, self.lock());
+        let Table(parameters) = parameters;
+        let Table(variables) = variables;
+        let tape = self.lock();
         let found = guarded(|| {
             check(&tape, &[&ids.0])?;
-            let (program, mut out) =
-                (Program::new(&tape, &ids.0)?, zeros(ids.0.len().saturating_mul(variables.rows))?);
+            let program = Program::new(&tape, &ids.0)?;
+            let mut out = zeros(ids.0.len().saturating_mul(variables.rows))?;
             let mut values = program.values()?;
             for (row, out) in out.chunks_exact_mut(ids.0.len().max(1)).enumerate() {
                 if row < parameters.rows {
@@ -182,7 +189,8 @@ impl Tape {
             Node::Binary(operation, a, b) => [3, operation as u32, a, b],
             Node::Sum(start, len) => [4, 0, start, len],
         });
-        let (weights, operands) = (terms.iter().map(|term| term.0), terms.iter().map(|term| term.1));
+        let weights = terms.iter().map(|term| term.0);
+        let operands = terms.iter().map(|term| term.1);
         (
             PyArray1::from_iter(py, numbers),
             PyArray1::from_iter(py, weights),

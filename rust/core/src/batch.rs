@@ -55,7 +55,9 @@ impl Solver {
     }
 
     pub fn solve_batch(&self, data: &BatchData, plan: Plan) -> Result<Batch> {
-        let (count, problem, start) = (self.check_batch(data)?, &self.problem, self.start().0);
+        let count = self.check_batch(data)?;
+        let problem = &self.problem;
+        let start = self.start().0;
         let options = Options { history: false, callback: None, ..self.options.clone() };
         // Users' functions may keep state, and would only queue for the interpreter's lock.
         let calls_users =
@@ -97,7 +99,8 @@ impl Plan<'_> {
             x: zeros(count.saturating_mul(width))?,
             rows: vec![(Status::Stopped, f64::NAN, 0); count],
         };
-        let (size, done) = ((count / 16).clamp(1, 128), AtomicUsize::new(0));
+        let size = (count / 16).clamp(1, 128);
+        let done = AtomicUsize::new(0);
         let chunks =
             Mutex::new(batch.x.chunks_mut(size * width.max(1)).zip(batch.rows.chunks_mut(size)).enumerate());
         let work = |watch: &Watch, report: &dyn Fn(usize) -> Result<()>| loop {
@@ -130,10 +133,12 @@ fn in_parallel(
     work: &(dyn Fn(&Watch) -> Result<()> + Sync),
     poll: &dyn Fn() -> Result<()>,
 ) -> Result<()> {
-    let (should_stop, (sender, receiver)) = (Arc::new(AtomicBool::new(false)), mpsc::channel());
+    let should_stop = Arc::new(AtomicBool::new(false));
+    let (sender, receiver) = mpsc::channel();
     std::thread::scope(|scope| {
         for _ in 0..threads {
-            let (should_stop, sender) = (should_stop.clone(), sender.clone());
+            let should_stop = should_stop.clone();
+            let sender = sender.clone();
             let interrupt =
                 move || if should_stop.load(Relaxed) { Err(Error::Input(String::new())) } else { Ok(()) };
             let worker = move || drop(sender.send(work(&Watch::new(Arc::new(interrupt)))));

@@ -13,6 +13,8 @@ use crate::multipliers::weigh_with_best_multipliers;
 
 /// A slope below this share of its terms is rounding.
 const FLAT: f64 = 1e-13;
+/// A longer step could overflow in the subproblem.
+const LONGEST_STEP: f64 = 1e100;
 
 pub struct Certificate {
     /// The distance from K.
@@ -72,7 +74,8 @@ pub fn certify(
 fn residual(run: &mut Run, x: &[f64], within: &[f64]) -> Result<f64> {
     /// A variable is near its bound within this share of the largest.
     const NEAR: f64 = 1e-6;
-    let (region, size) = (&run.problem.region, max_abs(x).max(max_abs(within)));
+    let region = &run.problem.region;
+    let size = max_abs(x).max(max_abs(within));
     let on_bound = |i: usize| {
         [region.lower[i], region.upper[i]].into_iter().find(|bound| (within[i] - bound).abs() <= NEAR * size)
     };
@@ -96,8 +99,10 @@ fn gap(run: &mut Run, section: &Section, start: &[f64]) -> Result<f64> {
     const STEPS: usize = 60;
     /// A gain that goes on at this multiple of the data's size has no end.
     const ENDLESS: f64 = 1e9;
-    let (problem, mut rho) = (run.problem, run.natural_step()?);
-    let (f, reach) = (&problem.f, max_abs(start).max(run.reach()));
+    let problem = run.problem;
+    let mut rho = run.natural_step()?;
+    let f = &problem.f;
+    let reach = max_abs(start).max(run.reach());
     // A slope at the rounding level of its own terms can't be followed.
     let mut terms = run.probed_sizes().to_vec();
     terms.resize(start.len(), 0.0);
@@ -108,7 +113,8 @@ fn gap(run: &mut Run, section: &Section, start: &[f64]) -> Result<f64> {
         let largest = max_abs(&terms);
         terms.fill(largest);
     }
-    let (mut y, mut next) = (start.to_vec(), start.to_vec());
+    let mut y = start.to_vec();
+    let mut next = start.to_vec();
     let mut least =
         f.value(section, &y, run.cx)?.min(if start == section.point { 0.0 } else { f64::INFINITY });
     for _ in 0..STEPS {
@@ -126,7 +132,7 @@ fn gap(run: &mut Run, section: &Section, start: &[f64]) -> Result<f64> {
         // A step too short to move x shows no slope, but doesn't show that there is none.
         let is_flat = |i: usize| (y[i] - next[i]).abs() + f64::EPSILON * y[i].abs() <= FLAT * rho * terms[i];
         if (0..y.len()).all(|i| is_flat(i) || terms[i] == 0.0 && y[i] == next[i])
-            || rho * max_abs(&terms) > 1e100
+            || rho * max_abs(&terms) > LONGEST_STEP
         {
             break;
         }
@@ -139,12 +145,19 @@ fn gap(run: &mut Run, section: &Section, start: &[f64]) -> Result<f64> {
 /// With y = prox(x − τF(x)), the vector w = (x − y)/τ − F(x) + F(y) lies in the whole operator at y, so
 /// ‖y − x*‖ ≤ ‖w‖/μ. The rounding in w is added.
 fn error_bound(run: &mut Run, x: &[f64], modulus: f64) -> Result<Option<f64>> {
-    let (problem, n) = (run.problem, x.len());
+    let problem = run.problem;
+    let n = x.len();
     let Some(matrix) = problem.f.matrix().filter(|_| !problem.f.has_callables()) else { return Ok(None) };
-    let (mut force, mut sizes, mut y, mut w) = (vec![0.0; n], vec![0.0; n], vec![0.0; n], vec![0.0; n]);
+    let mut force = vec![0.0; n];
+    let mut sizes = vec![0.0; n];
+    let mut y = vec![0.0; n];
+    let mut w = vec![0.0; n];
     matrix.mul(x, &mut force);
     matrix.abs_mul(x, &mut sizes);
-    (0..n).for_each(|i| (force[i], sizes[i]) = (force[i] + problem.f.q[i], sizes[i] + problem.f.q[i].abs()));
+    (0..n).for_each(|i| {
+        force[i] = force[i] + problem.f.q[i];
+        sizes[i] = sizes[i] + problem.f.q[i].abs();
+    });
     let step = 1.0 / matrix.spectral_norm().max(modulus);
     let target: Vec<f64> = (0..n).map(|i| x[i] - step * force[i]).collect();
     if attempt(run.backward(&target, step, &mut y))?.is_none() {
@@ -153,6 +166,6 @@ fn error_bound(run: &mut Run, x: &[f64], modulus: f64) -> Result<Option<f64>> {
     let motion: Vec<f64> = (0..n).map(|i| x[i] - y[i]).collect();
     matrix.mul(&motion, &mut w);
     (0..n).for_each(|i| w[i] = motion[i] / step - w[i]);
-    let inexactness = (n as f64).sqrt() * run.subproblems().error + 1e-13 * (norm(&y) + step * norm(&sizes));
+    let inexactness = (n as f64).sqrt() * run.subproblems().error + FLAT * (norm(&y) + step * norm(&sizes));
     Ok(Some(norm(&motion) + inexactness + (norm(&w) + 3.0 * inexactness / step) / modulus))
 }

@@ -73,7 +73,8 @@ fn fixed_point_caveat(run: &mut Run) -> Result<Option<&'static str>> {
     }
     run.cx.watch.deadline.set(None);
     run.find_force()?;
-    let (size, share) = (max_abs(run.force()), run.options.tol.sqrt());
+    let size = max_abs(run.force());
+    let share = run.options.tol.sqrt();
     let margin = share * (max_abs(run.x()) + size).max(share * run.cx.length);
     if size <= margin {
         return Ok(None);

@@ -17,6 +17,8 @@ const NOT_UNIQUE: &str = "the solution or its multipliers are not unique, so a d
 
 const UNSURE: &str = "finite differences of several lengths disagree on the Jacobian at the solution, so this \
      derivative may be wrong; give the Jacobian";
+/// A gap and a force below this share of the point's size are zero to the default tolerance.
+const VANISHING: f64 = 1e-8;
 
 pub struct Sensitivity {
     pub values: Vec<f64>,
@@ -28,7 +30,8 @@ impl Solver {
     /// The change of x per unit change of the data.
     pub fn derivative(&mut self, change: Change, watch: &Watch) -> Result<Sensitivity> {
         self.require_polyhedral()?;
-        let (region, mut rhs) = (&self.problem.region, Vec::new());
+        let region = &self.problem.region;
+        let mut rhs = Vec::new();
         let sizes = [region.dim, region.ineq.rhs.len(), region.eq.rhs.len()];
         for ((name, given), size) in
             [("q", change.q), ("b", change.b), ("b_eq", change.b_eq)].into_iter().zip(sizes)
@@ -100,7 +103,7 @@ impl Solver {
         let caveat = match engine.is_singular(watch)? {
             _ if !is_sure => Some(UNSURE),
             true => Some(NOT_UNIQUE),
-            false => engine.is_degenerate(1e-8).then_some(DEGENERATE),
+            false => engine.is_degenerate(VANISHING).then_some(DEGENERATE),
         };
         Ok(Sensitivity { values, caveat })
     }
@@ -111,7 +114,8 @@ impl Solver {
         if self.memory.engine_at_solution().is_some() || self.linearized.is_some() {
             return Ok(self.linearized.as_ref().is_none_or(|linearized| linearized.is_sure));
         }
-        let (problem, x) = (&self.problem, self.start().0.unwrap_or_default().to_vec());
+        let problem = &self.problem;
+        let x = self.start().0.unwrap_or_default().to_vec();
         let mut run = Run::new(problem, &self.options, &mut self.work, Start::Warm(&x), watch);
         let cx = run.cx;
         weigh_with_best_multipliers(&mut run)?;

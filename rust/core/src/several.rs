@@ -79,7 +79,9 @@ impl<S: Solving> Search<'_, S> {
         let first = self.watch.nested(|watch| self.solving.solve_from(start, watch))?;
         let Outcome { x, status, iterations, is_cancelled, .. } = first.as_ref();
         let is_cancelled = *is_cancelled;
-        let (center, status, budget) = (start.unwrap_or(x).to_vec(), *status, BUDGET_FACTOR * iterations);
+        let center = start.unwrap_or(x).to_vec();
+        let status = *status;
+        let budget = BUDGET_FACTOR * iterations;
         let options = &mut self.solving.solver().options;
         if status == Status::Solved {
             options.max_iter = options.max_iter.min(budget.max(LEAST_BUDGET));
@@ -104,10 +106,12 @@ impl<S: Solving> Search<'_, S> {
             };
             return game.visit_equilibria(&mut visit, watch);
         }
-        let (mut number, mut idle) = (0, 0);
+        let mut number = 0;
+        let mut idle = 0;
         while idle < PATIENCE && !self.is_full() {
             let start = self.proposal(&center, number);
-            (number, idle) = (number + 1, if self.try_from(&start)? { 0 } else { idle + 1 });
+            number = number + 1;
+            idle = if self.try_from(&start)? { 0 } else { idle + 1 };
         }
         Ok(())
     }
@@ -137,7 +141,8 @@ impl<S: Solving> Search<'_, S> {
 
     /// A multiple root is found only roughly. So nearby points are the same too if their midpoint is a solution.
     fn is_known(&mut self, x: &[f64]) -> Result<bool> {
-        let (tol, mut middle) = (self.solving.solver().options.tol, x.to_vec());
+        let tol = self.solving.solver().options.tol;
+        let mut middle = x.to_vec();
         for at in 0..self.solutions.found.len() {
             let known = &self.solutions.found[at].as_ref().x;
             let size = max_abs(x) + max_abs(known);
@@ -163,12 +168,14 @@ impl<S: Solving> Search<'_, S> {
     /// The start with this number. Unstable equilibria tend to lie between stable ones, so every third is a mix of
     /// two solutions. The others are scattered around `center` or around a solution.
     fn proposal(&mut self, center: &[f64], number: usize) -> Vec<f64> {
-        let (found, n) = (&self.solutions.found, center.len());
+        let found = &self.solutions.found;
+        let n = center.len();
         let random = |k: usize| scatter(number * (n + 4) + k);
         let pick = |k: usize| {
             found.get((random(k) * found.len() as f64) as usize).map_or(center, |own| &own.as_ref().x)
         };
-        let (base, mut start) = (if random(n) < 0.25 { center } else { pick(n + 1) }, center.to_vec());
+        let base = if random(n) < 0.25 { center } else { pick(n + 1) };
+        let mut start = center.to_vec();
         if number % 3 == 2 && found.len() > 1 {
             between(pick(n + 1), random(n + 2), pick(n + 3), &mut start);
             return start;
@@ -177,8 +184,9 @@ impl<S: Solving> Search<'_, S> {
         let size = Some(max_abs(base)).filter(|size| size.is_normal()).unwrap_or(solver.work.length());
         let reach = REACHES[number % REACHES.len()];
         for (i, out) in start.iter_mut().enumerate() {
-            let (lower, upper, turn) =
-                (solver.problem.region.lower[i], solver.problem.region.upper[i], 2.0 * random(i) - 1.0);
+            let lower = solver.problem.region.lower[i];
+            let upper = solver.problem.region.upper[i];
+            let turn = 2.0 * random(i) - 1.0;
             let own = if base[i].abs() > f64::EPSILON.sqrt() * size && random(n + 2) < 0.5 {
                 base[i].abs()
             } else {

@@ -69,7 +69,9 @@ impl Solver {
 
     pub fn set_start(&mut self, start: &[f64], is_solved: bool) -> Result<()> {
         check::vector("x0", start, self.problem.dim())?;
-        (self.start, self.has_own_start, self.is_solved) = (start.to_vec(), true, is_solved);
+        self.start = start.to_vec();
+        self.has_own_start = true;
+        self.is_solved = is_solved;
         self.work.forget_step();
         self.memory.leave_solution();
         self.linearized = None;
@@ -85,7 +87,8 @@ impl Solver {
         } else {
             self.problem.apply(change, false)?;
         }
-        (self.is_solved, self.linearized) = (false, None);
+        self.is_solved = false;
+        self.linearized = None;
         Ok(())
     }
 
@@ -104,10 +107,8 @@ impl Solver {
         keeps_rows: bool,
     ) -> Result<()> {
         if f.is_some() || !keeps_rows {
-            let (f, region) = (
-                f.unwrap_or_else(|| self.problem.f.clone()),
-                region.unwrap_or_else(|| self.problem.region.clone()),
-            );
+            let f = f.unwrap_or_else(|| self.problem.f.clone());
+            let region = region.unwrap_or_else(|| self.problem.region.clone());
             self.adopt(Problem::new(f, region)?);
         } else if let Some(region) = region {
             self.problem.set_region(region);
@@ -128,7 +129,8 @@ impl Solver {
         let deadline = self.options.deadline();
         watch.deadline.set(deadline.or(watch.outer_deadline));
         watch.evaluations.set(0);
-        (self.is_solved, self.linearized) = (false, None);
+        self.is_solved = false;
+        self.linearized = None;
 
         self.memory.leave_solution();
 

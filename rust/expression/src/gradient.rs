@@ -46,7 +46,8 @@ impl Tape {
             .iter()
             .for_each(|&(weight, root)| active(root).iter().for_each(|&at| inflows[at].push((weight, ONE))));
         for at in (0..order.len()).rev().filter(|&at| is_active[at]) {
-            let (id, adjoint) = (order[at], self.sum(std::mem::take(&mut inflows[at]))?);
+            let id = order[at];
+            let adjoint = self.sum(std::mem::take(&mut inflows[at]))?;
             adjoints[at] = adjoint;
             if adjoint == ZERO {
                 continue;
@@ -97,7 +98,8 @@ impl Tape {
                 pieces.map(|pieces| (KinkShape::Norm, pieces))
             }
             Node::Binary(Binary::Maximum, ..) => {
-                let (mut pieces, mut waiting) = (Vec::new(), std::collections::BTreeSet::from([id]));
+                let mut pieces = Vec::new();
+                let mut waiting = std::collections::BTreeSet::from([id]);
                 while let Some(id) = waiting.pop_last() {
                     match self.node(id) {
                         Node::Binary(Binary::Maximum, a, b) => waiting.extend([a, b]),

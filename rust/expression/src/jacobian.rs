@@ -63,10 +63,14 @@ impl Jacobian {
             is_active[id as usize] = is_own;
         }
         let outputs = program.outputs[rows].to_vec();
-        let (mut starts, mut columns, mut leaves) = (vec![0], Vec::new(), Vec::new());
-        let (mut sweeps, mut sweep_ends) = (Vec::new(), Vec::new());
-        let (mut last_row, mut waiting, mut entries) =
-            (filled(program.nodes.len(), Id::MAX)?, Vec::new(), Vec::new());
+        let mut starts = vec![0];
+        let mut columns = Vec::new();
+        let mut leaves = Vec::new();
+        let mut sweeps = Vec::new();
+        let mut sweep_ends = Vec::new();
+        let mut last_row = filled(program.nodes.len(), Id::MAX)?;
+        let mut waiting = Vec::new();
+        let mut entries = Vec::new();
         for (row, &output) in (0..).zip(&outputs) {
             let first = sweeps.len();
             waiting.extend(is_active[output as usize].then_some(output));
@@ -120,7 +124,8 @@ impl Jacobian {
                 slopes: program.nodes.iter().map(of_sums).collect(),
             };
         }
-        let (adjoints, slopes) = (&mut room.adjoints[..], &mut room.slopes[..]);
+        let adjoints = &mut room.adjoints[..];
+        let slopes = &mut room.slopes[..];
         for &(id, wants_second) in &self.curved {
             let value = values[id as usize];
             slopes[id as usize] = match program.nodes[id as usize] {
@@ -187,8 +192,8 @@ mod tests {
             };
             let differences = [[1e-6, 0.0], [0.0, 1e-6]]
                 .map(|[a, b]| (at([0.6 + a, 1.7 + b])[0] - at([0.6 - a, 1.7 - b])[0]) / 2e-6);
-            let (exact, jacobian) =
-                (at([0.6, 1.7]), Jacobian::new(&program, 0..1, |_, index| Some(index)).unwrap());
+            let exact = at([0.6, 1.7]);
+            let jacobian = Jacobian::new(&program, 0..1, |_, index| Some(index)).unwrap();
             let mut entries = vec![0.0; jacobian.columns.len()];
             jacobian.evaluate(&program, &values, &mut Room::default(), &mut entries);
             for (&column, entry) in jacobian.columns.iter().zip(entries) {

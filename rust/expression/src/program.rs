@@ -26,7 +26,8 @@ const LANES: usize = 4;
 
 #[inline]
 fn sum((weights, operands): (&[f64], &[Id]), values: &[f64]) -> f64 {
-    let ((blocks, rest), mut lanes) = (weights.as_chunks::<LANES>(), [0.0; LANES]);
+    let (blocks, rest) = weights.as_chunks::<LANES>();
+    let mut lanes = [0.0; LANES];
     let mut add = |weights: &[f64; LANES], values: [f64; LANES]| {
         (0..LANES).for_each(|lane| lanes[lane] += weights[lane] * values[lane])
     };
@@ -125,8 +126,9 @@ impl Program {
         // The sort takes room of its own, and would abort without it.
         reserve(std::hint::black_box(&mut Vec::<(Rank, Id)>::new()), ranks.len(), usize::MAX)?;
         ranks.sort_by_key(|ranked| ranked.0);
-        let (mut slots, mut ends, mut runs) =
-            (filled(order.len(), 0 as Id)?, [0; 4], [const { Vec::new() }; 3]);
+        let mut slots = filled(order.len(), 0 as Id)?;
+        let mut ends = [0; 4];
+        let mut runs = [const { Vec::new() }; 3];
         (0..).zip(&ranks).for_each(|(slot, ranked)| slots[ranked.1 as usize] = slot);
         for run in ranks.chunk_by(|a, b| a.0 == b.0) {
             let stage = run[0].0.stage();
@@ -137,7 +139,9 @@ impl Program {
             }
         }
         let mut nodes = filled(order.len(), Node::constant(0.0))?;
-        let (mut weights, mut operands, mut terms) = (Vec::new(), Vec::new(), Vec::<Term>::new());
+        let mut weights = Vec::new();
+        let mut operands = Vec::new();
+        let mut terms = Vec::<Term>::new();
         for (at, &id) in order.iter().enumerate() {
             let new = |id: Id| slots[place(id)];
             nodes[slots[at] as usize] = match tape.node(id) {

@@ -34,7 +34,9 @@ impl Tape {
         /// Up to this many nodes are marked in a hash table, which spares a small expression a mark per node of the tape.
         const FEW: usize = 4096;
         let spread = |id: &Id| u64::from(*id).wrapping_mul(0x9E37_79B9_7F4A_7C15);
-        let (mut found, mut seen, mut done) = (Vec::new(), HashTable::new(), 0);
+        let mut found = Vec::new();
+        let mut seen = HashTable::new();
+        let mut done = 0;
         let mut note = |id: Id, found: &mut Vec<Id>| {
             if found.len() <= FEW && seen.find(spread(&id), |other| *other == id).is_none() {
                 seen.insert_unique(spread(&id), id, spread);

@@ -253,7 +253,8 @@ impl Tape {
 
     /// Σ weight · node
     pub fn sum(&mut self, terms: impl IntoIterator<Item = Term>) -> Result<Id> {
-        let (start, mut constant) = (self.terms.len(), 0.0);
+        let start = self.terms.len();
+        let mut constant = 0.0;
         let mut add = |tape: &mut Self, (weight, id): Term| match tape.constant_at(id) {
             _ if weight == 0.0 => Ok(()),
             Some(value) => {

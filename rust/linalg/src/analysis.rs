@@ -35,7 +35,9 @@ pub(crate) struct Analysis {
 impl Analysis {
     /// For the ordering that lists the `original` index at each position.
     pub fn new(a: &Sparse, graph: &Graph, original: &[u32]) -> Result<Self, TooLarge> {
-        let (n, too_large, position) = (a.rows, TooLarge(a.values.len()), inverse(original));
+        let n = a.rows;
+        let too_large = TooLarge(a.values.len());
+        let position = inverse(original);
         let params = CholeskySymbolicParams {
             supernodal_flop_ratio_threshold: SupernodalThreshold::FORCE_SUPERNODAL,
             supernodal_params: SymbolicSupernodalParams { relax: Some(RELAX) },
@@ -64,7 +66,8 @@ impl Analysis {
         let mut offsets = vec![0; count + 1];
         (0..n).for_each(|i| a.row(i).for_each(|(j, _)| offsets[taker(i, j) + 1] += 1));
         (0..count).for_each(|node| offsets[node + 1] += offsets[node]);
-        let (mut next, mut entries) = (offsets.clone(), vec![[0; 3]; a.values.len()]);
+        let mut next = offsets.clone();
+        let mut entries = vec![[0; 3]; a.values.len()];
         for i in 0..n {
             for at in a.starts[i]..a.starts[i + 1] {
                 let slot = &mut next[taker(i, a.indices[at])];
@@ -77,7 +80,8 @@ impl Analysis {
         parents.iter().for_each(|&parent| children[parent] += 1);
         let mut analysis = Self { fronts: Vec::new(), indices: Vec::new(), entries, factor_len: 0 };
         for node in postorder(&parents) {
-            let (first, below) = (analysis.indices.len(), nodes.supernode(node).pattern());
+            let first = analysis.indices.len();
+            let below = nodes.supernode(node).pattern();
             let mut members: Vec<usize> = pivots(node).chain(below.iter().map(|&i| i as usize)).collect();
             members.sort_unstable();
             analysis.indices.extend(members.into_iter().map(|i| original[i]));

@@ -34,14 +34,17 @@ impl Assembly {
     /// Adds the trailing square of the child's rows to a front of width `f`.
     pub fn add_child(&mut self, rows: &[f64], stride: usize, targets: &[usize], front: &mut [f64], f: usize) {
         self.plan(targets);
-        let (mut fours, mut singles) = (&self.fours[..], &self.singles[..]);
+        let mut fours = &self.fours[..];
+        let mut singles = &self.singles[..];
         simd(
             #[inline(always)]
             || {
                 for (at, (row, &target)) in rows.chunks_exact(stride.max(1)).zip(targets).enumerate() {
-                    let (row, out) = (&row[stride - targets.len()..], &mut front[target * f..][..f]);
+                    let row = &row[stride - targets.len()..];
+                    let out = &mut front[target * f..][..f];
                     for &(from, to) in fours {
-                        let (given, out) = (&row[from..from + 4], &mut out[to..to + 4]);
+                        let given = &row[from..from + 4];
+                        let out = &mut out[to..to + 4];
                         let sums: [f64; 4] = std::array::from_fn(|lane| out[lane] + given[lane]);
                         out.copy_from_slice(&sums);
                     }
@@ -62,7 +65,9 @@ mod tests {
 
     #[test]
     fn each_entry_reaches_its_target() {
-        let (targets, stride, f) = ([0, 2, 3, 4, 5, 6, 8, 9, 10, 11, 13], 13, 14);
+        let targets = [0, 2, 3, 4, 5, 6, 8, 9, 10, 11, 13];
+        let stride = 13;
+        let f = 14;
         let rows: Vec<f64> = (0..targets.len() * stride).map(|at| at as f64).collect();
         for is_symmetric in [false, true] {
             let mut front = vec![0.5; f * f];

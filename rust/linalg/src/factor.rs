@@ -207,7 +207,8 @@ mod tests {
                         (0..n).map(|i| if i % pin_every == 2 { f64::INFINITY } else { 1.0 }).collect();
                     assert!(factor.factor(a, &shift, &[], &|_| true).unwrap());
                     let b: Vec<f64> = (0..n).map(scatter).collect();
-                    let (mut x, mut product) = (b.clone(), vec![0.0; n]);
+                    let mut x = b.clone();
+                    let mut product = vec![0.0; n];
                     factor.solve(&mut x, transposed);
                     if transposed {
                         a.add_transposed(1.0, &x, &mut product)

@@ -9,11 +9,13 @@ pub fn conjugate_residuals(
     accuracy: f64,
     x: &mut [f64],
 ) -> f64 {
-    let (mut residual, size, mut earlier) =
-        (x.to_vec(), norm(x).max(f64::MIN_POSITIVE), Vec::<[Vec<f64>; 2]>::new());
+    let mut residual = x.to_vec();
+    let size = norm(x).max(f64::MIN_POSITIVE);
+    let mut earlier = Vec::<[Vec<f64>; 2]>::new();
     x.fill(0.0);
     while earlier.len() < 10 && norm(&residual) > accuracy * size {
-        let (mut step, mut effect) = (residual.clone(), vec![0.0; x.len()]);
+        let mut step = residual.clone();
+        let mut effect = vec![0.0; x.len()];
         precondition(&mut step);
         multiply(&step, &mut effect);
         for [other_step, other_effect] in &earlier {
@@ -42,8 +44,10 @@ pub fn conjugate_gradients(
     mut residual: Vec<f64>,
 ) -> Vec<f64> {
     let n = residual.len();
-    let (mut solution, mut direction, mut product, mut previous) =
-        (vec![0.0; n], vec![0.0; n], vec![0.0; n], 1.0);
+    let mut solution = vec![0.0; n];
+    let mut direction = vec![0.0; n];
+    let mut product = vec![0.0; n];
+    let mut previous = 1.0;
     for _ in 0..60 {
         let step: Vec<f64> =
             residual.iter().zip(diagonal).map(|(residual, diagonal)| residual / diagonal).collect();

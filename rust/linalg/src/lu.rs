@@ -75,7 +75,8 @@ impl Lu {
     /// A product with a small inverse is several times faster than substitution, and as good if the
     /// inverse is of moderate size.
     fn invert(&mut self) {
-        let (n, mut inverse) = (self.n, std::mem::take(&mut self.inverse));
+        let n = self.n;
+        let mut inverse = std::mem::take(&mut self.inverse);
         inverse.resize(n * n, 0.0);
         for (i, row) in inverse.chunks_exact_mut(n.max(1)).enumerate() {
             row[i] = 1.0;
@@ -160,7 +161,9 @@ fn factor_by_strips(values: &mut [f64], order: &mut [usize], pause: Pause) -> bo
     let mut scratch =
         MemBuffer::new(lu_in_place_scratch::<usize, f64>(n, width, Par::Seq, Default::default()));
     (0..n).step_by(width).all(|first| {
-        let (end, mut rows, mut inverse) = (n.min(first + width), vec![0; n - first], vec![0; n - first]);
+        let end = n.min(first + width);
+        let mut rows = vec![0; n - first];
+        let mut inverse = vec![0; n - first];
         let strip = MatMut::from_column_major_slice_mut(values, n, n).get_mut(first.., first..end);
         lu_in_place(
             strip,
@@ -191,10 +194,12 @@ fn factor_small(values: &mut [f64], order: &mut [usize]) {
         #[inline(always)]
         || {
             for k in 0..n {
-                let (mut pivot, mut largest) = (k, 0.0);
+                let mut pivot = k;
+                let mut largest = 0.0;
                 for (i, value) in values[k * n..(k + 1) * n].iter().enumerate().skip(k) {
                     if value.abs() > largest {
-                        (pivot, largest) = (i, value.abs());
+                        pivot = i;
+                        largest = value.abs();
                     }
                 }
                 if pivot != k {
@@ -216,7 +221,8 @@ fn factor_small(values: &mut [f64], order: &mut [usize]) {
 /// y −= alpha x in blocks of four: the compiler's own loop is unrolled too far for short rows.
 #[inline(always)]
 pub(crate) fn subtract_short(alpha: f64, x: &[f64], y: &mut [f64]) {
-    let ((x_blocks, x_rest), (y_blocks, y_rest)) = (x.as_chunks::<4>(), y[..x.len()].as_chunks_mut::<4>());
+    let (x_blocks, x_rest) = x.as_chunks::<4>();
+    let (y_blocks, y_rest) = y[..x.len()].as_chunks_mut::<4>();
     for (y, x) in y_blocks.iter_mut().zip(x_blocks) {
         *y = std::array::from_fn(|lane| y[lane] - alpha * x[lane]);
         // Keeps the loop from being vectorized a second time, across the blocks.

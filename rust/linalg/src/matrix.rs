@@ -200,7 +200,8 @@ impl Matrix {
     }
 
     pub fn to_sparse(&self) -> Sparse {
-        let (mut sparse, mut row) = (Sparse::with_cols(self.cols()), Vec::new());
+        let mut sparse = Sparse::with_cols(self.cols());
+        let mut row = Vec::new();
         for i in 0..self.rows() {
             self.for_row(i, |j, v| row.push((j, v)));
             sparse.push_row(&mut row);
@@ -222,7 +223,8 @@ impl Matrix {
     /// A + alpha B, sparse if both are.
     pub fn plus(&self, alpha: f64, other: &Self) -> Result<Self, TooLarge> {
         if let (Self::Sparse(a), Self::Sparse(b)) = (self, other) {
-            let (mut sum, mut row) = (Sparse::with_cols(a.cols), Vec::new());
+            let mut sum = Sparse::with_cols(a.cols);
+            let mut row = Vec::new();
             for i in 0..a.rows {
                 row.extend(a.row(i).chain(b.row(i).map(|(j, v)| (j, alpha * v))));
                 sum.push_row(&mut row);
@@ -257,7 +259,8 @@ impl Matrix {
     /// The spectral norm by power iteration: from below, and within a few percent.
     pub fn spectral_norm(&self) -> f64 {
         let mut x: Vec<f64> = (0..self.cols()).map(|j| scatter(j) - 0.4).collect();
-        let (mut y, mut estimate) = (vec![0.0; self.rows()], 0.0);
+        let mut y = vec![0.0; self.rows()];
+        let mut estimate = 0.0;
         for _ in 0..60 {
             scale(1.0 / norm(&x), &mut x);
             self.mul(&x, &mut y);

@@ -57,7 +57,9 @@ impl Multifrontal {
 
     pub fn factor(&mut self, values: &[f64], shift: &[f64], pause: Pause) -> Result<bool, TooLarge> {
         let Self { analysis, shapes, indices, factors, front, stack, local, .. } = self;
-        let (split, mut signs, mut room) = (self.split, Vec::new(), Vec::new());
+        let split = self.split;
+        let mut signs = Vec::new();
+        let mut room = Vec::new();
         let sign = |i: u32| if split.is_some_and(|split| i as usize >= split) { -1.0 } else { 1.0 };
         let mut assembly = Assembly::new(split.is_some());
         shapes.clear();
@@ -65,7 +67,10 @@ impl Multifrontal {
         local.iter_mut().zip(shift).for_each(|(at, shift)| *at = if shift.is_finite() { 0 } else { PINNED });
         // Each finished front's remaining indices, and the length of its rows on the stack.
         let mut waiting: Vec<(std::ops::Range<usize>, usize)> = Vec::new();
-        let (mut used, mut top, mut smallest, mut targets) = (0, 0, f64::INFINITY, Vec::new());
+        let mut used = 0;
+        let mut top = 0;
+        let mut smallest = f64::INFINITY;
+        let mut targets = Vec::new();
         for node in &analysis.fronts {
             let first = indices.len();
             let (own, below) = analysis.indices[node.span.clone()].split_at(node.pivots);
@@ -73,7 +78,8 @@ impl Multifrontal {
             let k = indices.len() - first;
             indices.extend(below.iter().filter(|&&i| local[i as usize] != PINNED));
             let members = &indices[first..];
-            let (f, rest) = (members.len(), members.len() - k);
+            let f = members.len();
+            let rest = members.len() - k;
             members.iter().enumerate().for_each(|(at, &i)| local[i as usize] = at as u32);
 
             let front = &mut front[..f * f];
@@ -85,7 +91,9 @@ impl Multifrontal {
             signs.extend(members[..k].iter().map(|&i| sign(i)));
             (0..k).for_each(|p| front[p * f + p] = signs[p] * shift[members[p] as usize]);
             for &[i, j, at] in &analysis.entries[node.entries.clone()] {
-                let (value, i, j) = (sign(i) * values[at as usize], local[i as usize], local[j as usize]);
+                let value = sign(i) * values[at as usize];
+                let i = local[i as usize];
+                let j = local[j as usize];
                 if i != PINNED && j != PINNED {
                     front[i as usize * f + j as usize] += value;
                 }
@@ -131,7 +139,8 @@ impl Multifrontal {
             waiting.push((first + k..first + f, f));
             shapes.push((k, f));
         }
-        (self.used, self.smallest_pivot) = (used, smallest);
+        self.used = used;
+        self.smallest_pivot = smallest;
         Ok(!smallest.is_nan())
     }
 
@@ -145,20 +154,25 @@ impl Multifrontal {
         simd(
             #[inline(always)]
             || {
-                let (mut at, mut first) = (0, 0);
+                let mut at = 0;
+                let mut first = 0;
                 for &(k, f) in shapes.iter() {
-                    let (members, t) = (&indices[first..first + f], &mut work[..f]);
+                    let members = &indices[first..first + f];
+                    let t = &mut work[..f];
                     t.iter_mut().zip(members).for_each(|(t, &i)| *t = x[i as usize]);
                     forward(&factors[at..], k, t, transposed || split.is_some());
                     // With U = D Lᵀ, a solve with Uᵀ, a product with D and a solve with U make the whole.
                     (0..k).filter(|_| split.is_some()).for_each(|p| t[p] *= factors[at + p * f + p]);
                     t.iter().zip(members).for_each(|(t, &i)| x[i as usize] = *t);
-                    (at, first) = (at + stored(k, f), first + f);
+                    at = at + stored(k, f);
+                    first = first + f;
                 }
                 debug_assert_eq!(at, *used);
                 for &(k, f) in shapes.iter().rev() {
-                    (at, first) = (at - stored(k, f), first - f);
-                    let (members, t) = (&indices[first..first + f], &mut work[..f]);
+                    at = at - stored(k, f);
+                    first = first - f;
+                    let members = &indices[first..first + f];
+                    let t = &mut work[..f];
                     t.iter_mut().zip(members).for_each(|(t, &i)| *t = x[i as usize]);
                     backward(&factors[at..], k, t, transposed && split.is_none());
                     t[..k].iter().zip(members).for_each(|(t, &i)| x[i as usize] = *t);
@@ -178,7 +192,8 @@ fn short_dot(a: &[f64], b: &[f64]) -> f64 {
     if a.len() >= 40 {
         return dot(a, b);
     }
-    let ((a_blocks, a_rest), (b_blocks, b_rest)) = (a.as_chunks::<4>(), b[..a.len()].as_chunks::<4>());
+    let (a_blocks, a_rest) = a.as_chunks::<4>();
+    let (b_blocks, b_rest) = b[..a.len()].as_chunks::<4>();
     let blocks =
         a_blocks.iter().zip(b_blocks).map(|(a, b)| (a[0] * b[0] + a[2] * b[2]) + (a[1] * b[1] + a[3] * b[3]));
     blocks.sum::<f64>() + a_rest.iter().zip(b_rest).map(|(a, b)| a * b).sum::<f64>()
@@ -275,7 +290,8 @@ fn eliminate_group<const COUNT: usize>(
     let mut inverses = [0.0; COUNT];
     for (p, inverse) in inverses.iter_mut().enumerate() {
         let (done, below) = pivots.split_at_mut((p + 1) * f);
-        let (at, pivot_row) = (span.start + p, &mut done[p * f..p * f + span.end]);
+        let at = span.start + p;
+        let pivot_row = &mut done[p * f..p * f + span.end];
         pivot_row[at] = safe_pivot(pivot_row[at]);
         *inverse = 1.0 / pivot_row[at];
         for row in below.chunks_exact_mut(f) {

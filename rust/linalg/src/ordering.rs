@@ -27,16 +27,15 @@ pub(crate) struct Ordering {
 impl Graph {
     pub fn new(a: &Sparse) -> Self {
         let flipped = a.transposed();
-        let (mut starts, mut neighbours) = (vec![0], Vec::with_capacity(a.indices.len()));
+        let mut starts = vec![0];
+        let mut neighbours = Vec::with_capacity(a.indices.len());
         for i in 0..a.rows {
             let [mut own, mut other] =
                 [a, &flipped].map(|side| &side.indices[side.starts[i]..side.starts[i + 1]]);
             while let Some(&j) = [own.first(), other.first()].into_iter().flatten().min() {
                 neighbours.extend((j != i).then_some(j as u32));
-                (own, other) = (
-                    &own[usize::from(own.first() == Some(&j))..],
-                    &other[usize::from(other.first() == Some(&j))..],
-                );
+                own = &own[usize::from(own.first() == Some(&j))..];
+                other = &other[usize::from(other.first() == Some(&j))..];
             }
             starts.push(neighbours.len() as u32);
         }
@@ -56,8 +55,10 @@ impl Graph {
     }
 
     pub fn minimum_degree(&self) -> Result<Ordering, TooLarge> {
-        let (n, too_large) = (self.len(), TooLarge(self.neighbours.len()));
-        let (mut original, mut position) = (vec![0; n], vec![0; n]);
+        let n = self.len();
+        let too_large = TooLarge(self.neighbours.len());
+        let mut original = vec![0; n];
+        let mut position = vec![0; n];
         let mut scratch =
             MemBuffer::try_new(amd::order_scratch::<u32>(n, self.neighbours.len())).map_err(|_| too_large)?;
         let counts = amd::order(
@@ -94,7 +95,8 @@ impl Graph {
     /// The parent of each position in the elimination tree. Roots have the parent `self.len()`.
     pub fn tree(&self, original: &[u32], position: &[u32]) -> Vec<usize> {
         let n = self.len();
-        let (mut parents, mut ancestors) = (vec![n; n], vec![n; n]);
+        let mut parents = vec![n; n];
+        let mut ancestors = vec![n; n];
         for (k, &i) in original.iter().enumerate() {
             for mut at in self.of(i as usize).iter().map(|&j| position[j as usize] as usize) {
                 while at < k {
@@ -119,7 +121,8 @@ pub(crate) fn postorder(parents: &[usize]) -> Vec<usize> {
     let count = parents.len();
     let mut sizes = vec![1; count + 1];
     (0..count).for_each(|node| sizes[parents[node]] += sizes[node]);
-    let (mut free_end, mut order) = (vec![count; count + 1], vec![0; count]);
+    let mut free_end = vec![count; count + 1];
+    let mut order = vec![0; count];
     for node in (0..count).rev() {
         free_end[node] = free_end[parents[node]] - 1;
         order[free_end[node]] = node;

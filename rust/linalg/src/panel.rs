@@ -64,7 +64,8 @@ impl<const MODE: u8> WithSimd for Products<'_, MODE> {
 
     #[inline(always)]
     fn with_simd<S: Simd>(mut self, simd: S) {
-        let (count, mut first) = (self.out.len(), 0);
+        let count = self.out.len();
+        let mut first = 0;
         while first + 4 <= count {
             self.rows::<S, 4>(simd, first);
             first += 4;
@@ -146,7 +147,8 @@ fn long_combine(values: &[f64], stride: usize, alpha: f64, weights: &[f64], out:
     simd(
         #[inline(always)]
         || {
-            let (mut waiting, mut count) = ([(0.0, &values[..0]); 4], 0);
+            let mut waiting = [(0.0, &values[..0]); 4];
+            let mut count = 0;
             for (i, weight) in weights.iter().enumerate().filter(|(_, weight)| **weight != 0.0) {
                 waiting[count] = (alpha * weight, &values[i * stride..][..len]);
                 count = (count + 1) % 4;

@@ -28,7 +28,8 @@ impl Partition {
     }
 
     fn join_roots(&mut self, i: usize, j: usize) {
-        let (first, second) = (self.root(i), self.root(j));
+        let first = self.root(i);
+        let second = self.root(j);
         self.parents[first.max(second)] = first.min(second);
     }
 
@@ -69,7 +70,8 @@ mod tests {
     #[test]
     fn entries_add_to_earlier_joins_up_to_the_last_row() {
         let mut matrix = Dense::identity(4).unwrap();
-        (matrix[(1, 2)], matrix[(3, 2)]) = (1.0, 1.0);
+        matrix[(1, 2)] = 1.0;
+        matrix[(3, 2)] = 1.0;
         let mut partition = Partition::new(6);
         partition.join(0, 4);
         partition.join(4, 1);

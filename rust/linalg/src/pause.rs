@@ -16,7 +16,8 @@ pub(crate) fn abandonable<T: Send + 'static>(
     work: impl FnOnce() -> T + Send + 'static,
     pause: Pause,
 ) -> Option<T> {
-    let ((sender, receiver), work) = (channel(), Arc::new(Mutex::new(Some(work))));
+    let (sender, receiver) = channel();
+    let work = Arc::new(Mutex::new(Some(work)));
     let run = move || work.lock().ok().and_then(|mut slot| slot.take()).map(|work| work());
     let run_here = run.clone();
     if std::thread::Builder::new().spawn(move || drop(sender.send(run()))).is_err() {

@@ -39,12 +39,15 @@ pub(crate) struct Pivoting {
 
 impl Pivoting {
     pub fn new(a: &Sparse) -> Result<Self, TooLarge> {
-        let (n, too_large) = (a.rows, TooLarge(a.values.len()));
-        let (mut order, mut column_counts) = (vec![0; n], vec![0; n]);
+        let n = a.rows;
+        let too_large = TooLarge(a.values.len());
+        let mut order = vec![0; n];
+        let mut column_counts = vec![0; n];
         let mut scratch = MemBuffer::try_new(colamd::order_scratch::<usize>(n, n, a.values.len()))
             .map_err(|_| too_large)?;
         // Room that is merely reserved on the diagonal would tie unrelated equations together.
-        let (mut starts, mut indices) = (vec![0], Vec::with_capacity(a.indices.len()));
+        let mut starts = vec![0];
+        let mut indices = Vec::with_capacity(a.indices.len());
         for i in 0..n {
             indices.extend(a.row(i).filter(|&(j, value)| j != i || value != 0.0).map(|(j, _)| j));
             starts.push(indices.len());
@@ -69,11 +72,16 @@ impl Pivoting {
         shift: &[f64],
         pause: Pause,
     ) -> Result<bool, TooLarge> {
-        let (n, Self { order, column_counts, steps, lower, upper }) = (a.rows, self);
+        let n = a.rows;
+        let Self { order, column_counts, steps, lower, upper } = self;
         steps.clear();
         (*lower, *upper) = Default::default();
-        let (mut step_of, mut seen, mut row) = (vec![NONE; n], vec![NONE; n], vec![0.0; n]);
-        let (mut reached, mut stack, mut unused) = (Vec::new(), Vec::new(), 0);
+        let mut step_of = vec![NONE; n];
+        let mut seen = vec![NONE; n];
+        let mut row = vec![0.0; n];
+        let mut reached = Vec::new();
+        let mut stack = Vec::new();
+        let mut unused = 0;
         for &i in order.iter().filter(|&&i| shift[i].is_finite()) {
             let entries = (a.starts[i]..a.starts[i + 1])
                 .map(|at| (a.indices[at], values[at]))
@@ -101,7 +109,8 @@ impl Pivoting {
             }
             let mut work = reached.len();
             for &j in reached.iter().rev().filter(|&&j| step_of[j] != NONE) {
-                let (value, column) = (std::mem::take(&mut row[j]), lower.of(step_of[j]));
+                let value = std::mem::take(&mut row[j]);
+                let column = lower.of(step_of[j]);
                 column.iter().for_each(|&(other, entry)| row[other] -= entry * value);
                 upper.entries.push((step_of[j], value));
                 work += 4 * column.len();
@@ -134,7 +143,8 @@ impl Pivoting {
     }
 
     pub fn solve(&self, x: &mut [f64], transposed: bool) {
-        let (steps, mut work) = (|| self.steps.iter().enumerate(), vec![0.0; self.steps.len()]);
+        let steps = || self.steps.iter().enumerate();
+        let mut work = vec![0.0; self.steps.len()];
         if transposed {
             for (k, &(_, unknown, _)) in steps() {
                 work[k] = x[unknown];

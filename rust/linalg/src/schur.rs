@@ -124,7 +124,8 @@ impl Schur {
                 kept.push(i);
             }
         }
-        let (k, e) = (kept.indices.len(), eliminated.len());
+        let k = kept.indices.len();
+        let e = eliminated.len();
         work.resize(k, 0.0);
         head.resize(e, 0.0);
         grow(rows, k * e)?;
@@ -161,7 +162,8 @@ impl Schur {
     pub fn solve(&mut self, x: &mut [f64], transposed: bool) {
         let Self { kept, eliminated, weights, rows, lu, work, head, .. } = self;
         // Transposing only changes the sign of the coupling.
-        let (k, sign) = (work.len(), if transposed { -1.0 } else { 1.0 });
+        let k = work.len();
+        let sign = if transposed { -1.0 } else { 1.0 };
         kept.gather(x, work);
         if !head.is_empty() {
             head.iter_mut()

@@ -38,9 +38,13 @@ impl<const LANES: usize> Simplicial<LANES> {
         split: usize,
     ) -> Result<Self, TooLarge> {
         drop(crate::zeros((LANES + 2) * entries as usize)?);
-        let (n, parents) = (a.rows, graph.tree(&original, &position));
-        let (mut row_ends, mut row_members) = (Vec::with_capacity(n), Vec::with_capacity(entries as usize));
-        let (mut last_row, mut starts, mut path) = (vec![n; n], vec![0; n + 1], Vec::new());
+        let n = a.rows;
+        let parents = graph.tree(&original, &position);
+        let mut row_ends = Vec::with_capacity(n);
+        let mut row_members = Vec::with_capacity(entries as usize);
+        let mut last_row = vec![n; n];
+        let mut starts = vec![0; n + 1];
+        let mut path = Vec::new();
         for (k, &i) in original.iter().enumerate() {
             // Paths up the tree, the later ones first, put each position after all that it depends on.
             let first = row_members.len();
@@ -56,7 +60,9 @@ impl<const LANES: usize> Simplicial<LANES> {
             row_ends.push(row_members.len() as u32);
         }
         (0..n).for_each(|k| starts[k + 1] += starts[k]);
-        let (mut below, mut filled, mut first) = (vec![0; row_members.len()], starts[..n].to_vec(), 0);
+        let mut below = vec![0; row_members.len()];
+        let mut filled = starts[..n].to_vec();
+        let mut first = 0;
         for (k, &end) in (0..).zip(&row_ends) {
             for &j in &row_members[std::mem::replace(&mut first, end as usize)..end as usize] {
                 below[filled[j as usize] as usize] = k;
@@ -66,8 +72,8 @@ impl<const LANES: usize> Simplicial<LANES> {
         let flipped = (LANES == 2).then(|| {
             Sparse { values: (0..a.values.len()).map(|at| at as f64).collect(), ..a.clone() }.transposed()
         });
-        let (mut entry_ends, mut entries) =
-            (Vec::with_capacity(n), Vec::with_capacity(LANES * a.values.len() / 2 + n));
+        let mut entry_ends = Vec::with_capacity(n);
+        let mut entries = Vec::with_capacity(LANES * a.values.len() / 2 + n);
         for (k, &i) in (0..).zip(&original) {
             let own = (a.starts[i as usize]..a.starts[i as usize + 1])
                 .map(|at| (position[a.indices[at]], 0, at as u32));
@@ -79,8 +85,10 @@ impl<const LANES: usize> Simplicial<LANES> {
             entries.extend(mirrored.filter(|entry| entry.0 < k));
             entry_ends.push(entries.len() as u32);
         }
-        let (values, row) = (vec![[0.0; LANES]; below.len()], vec![[0.0; LANES]; n]);
-        let (inverse_pivots, work) = (vec![0.0; n], vec![0.0; n]);
+        let values = vec![[0.0; LANES]; below.len()];
+        let row = vec![[0.0; LANES]; n];
+        let inverse_pivots = vec![0.0; n];
+        let work = vec![0.0; n];
         Ok(Self {
             original,
             split,
@@ -103,10 +111,13 @@ impl<const LANES: usize> Simplicial<LANES> {
     pub fn factor(&mut self, a: &[f64], shift: &[f64], pause: Pause) -> bool {
         let Self { starts, below, values, inverse_pivots, filled, row, .. } = self;
         filled.copy_from_slice(&starts[..row.len()]);
-        let (mut first_entry, mut first_member, mut smallest) = (0, 0, f64::INFINITY);
+        let mut first_entry = 0;
+        let mut first_member = 0;
+        let mut smallest = f64::INFINITY;
         for (k, &i) in self.original.iter().enumerate() {
             let sign = if (i as usize) < self.split { 1.0 } else { -1.0 };
-            let (entry_end, member_end) = (self.entry_ends[k] as usize, self.row_ends[k] as usize);
+            let entry_end = self.entry_ends[k] as usize;
+            let member_end = self.row_ends[k] as usize;
             let entries = &self.entries[std::mem::replace(&mut first_entry, entry_end)..entry_end];
             let members = &self.row_members[std::mem::replace(&mut first_member, member_end)..member_end];
             if k % ROWS_PER_PAUSE == ROWS_PER_PAUSE - 1 && !pause(ROWS_PER_PAUSE * (8 + members.len().pow(2)))
@@ -127,14 +138,16 @@ impl<const LANES: usize> Simplicial<LANES> {
             let mut pivot = std::mem::replace(&mut row[k], [0.0; LANES])[0] + sign * shift[i as usize];
             for &j in members {
                 let (j, end) = (j as usize, filled[j as usize] as usize);
-                let (own, span) = (std::mem::replace(&mut row[j], [0.0; LANES]), starts[j] as usize..end);
+                let own = std::mem::replace(&mut row[j], [0.0; LANES]);
+                let span = starts[j] as usize..end;
                 for (&other, value) in below[span.clone()].iter().zip(&values[span]) {
                     let target = &mut row[other as usize];
                     (0..LANES).for_each(|lane| target[lane] -= value[LANES - 1 - lane] * own[lane]);
                 }
                 let scaled = own.map(|value| value * inverse_pivots[j]);
                 pivot -= scaled[0] * own[LANES - 1];
-                (values[end], filled[j]) = (scaled, end as u32 + 1);
+                values[end] = scaled;
+                filled[j] = end as u32 + 1;
             }
             smallest = -crate::vector::worst(-smallest, -sign * pivot);
             inverse_pivots[k] = sign / safe_pivot(sign * pivot);
@@ -151,7 +164,8 @@ impl<const LANES: usize> Simplicial<LANES> {
             *work = if (i as usize) < before { x[i as usize] } else { -x[i as usize] }
         });
         for (k, ends) in starts.windows(2).enumerate() {
-            let (own, span) = (work[k], ends[0] as usize..ends[1] as usize);
+            let own = work[k];
+            let span = ends[0] as usize..ends[1] as usize;
             below[span.clone()]
                 .iter()
                 .zip(&values[span])
@@ -161,15 +175,17 @@ impl<const LANES: usize> Simplicial<LANES> {
             let span = ends[0] as usize..ends[1] as usize;
             let term = |i: u32, value: [f64; LANES]| value[upper % LANES] * work[i as usize];
             // Two running sums halve the wait for each addition. The newest unknown comes last, for the same reason.
-            let ((odd, pairs), (odd_value, value_pairs)) =
-                (below[span.clone()].as_rchunks::<2>(), values[span].as_rchunks::<2>());
+            let (odd, pairs) = below[span.clone()].as_rchunks::<2>();
+            let (odd_value, value_pairs) = values[span].as_rchunks::<2>();
             let mut sums = [work[k] * inverse_pivots[k], 0.0];
             for (pair, values) in pairs.iter().zip(value_pairs).rev() {
                 sums = [sums[0] - term(pair[0], values[0]), sums[1] - term(pair[1], values[1])];
             }
             let last = odd.first().zip(odd_value.first()).map_or(0.0, |(&i, &value)| term(i, value));
-            let (own, i) = (sums[1] + sums[0] - last, original[k] as usize);
-            (work[k], x[i]) = (own, if i < after { own } else { -own });
+            let own = sums[1] + sums[0] - last;
+            let i = original[k] as usize;
+            work[k] = own;
+            x[i] = if i < after { own } else { -own };
         }
     }
 }

@@ -31,7 +31,8 @@ impl Sparse {
         if !is_valid || starts.windows(2).all(|row| indices[row[0]..row[1]].is_sorted_by(|a, b| a < b)) {
             return is_valid.then_some(given);
         }
-        let (mut tidy, mut entries) = (Self::with_cols(*cols), Vec::new());
+        let mut tidy = Self::with_cols(*cols);
+        let mut entries = Vec::new();
         for i in 0..*rows {
             entries.extend(given.row(i));
             tidy.push_row(&mut entries);
@@ -70,10 +71,12 @@ impl Sparse {
         self.indices.iter().for_each(|&j| starts[j + 1] += 1);
         (0..self.cols).for_each(|j| starts[j + 1] += starts[j]);
         let mut next = starts.clone();
-        let (mut indices, mut values) = (vec![0; self.values.len()], vec![0.0; self.values.len()]);
+        let mut indices = vec![0; self.values.len()];
+        let mut values = vec![0.0; self.values.len()];
         for i in 0..self.rows {
             for (j, value) in self.row(i) {
-                (indices[next[j]], values[next[j]]) = (i, value);
+                indices[next[j]] = i;
+                values[next[j]] = value;
                 next[j] += 1;
             }
         }

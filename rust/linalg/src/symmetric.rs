@@ -21,8 +21,8 @@ pub fn cholesky(mut a: Dense) -> Option<Dense> {
         }
     } else {
         let mut scratch = MemBuffer::new(cholesky_in_place_scratch::<f64>(n, Par::Seq, Default::default()));
-        let (matrix, stack) =
-            (MatMut::from_column_major_slice_mut(&mut a.values, n, n), MemStack::new(&mut scratch));
+        let matrix = MatMut::from_column_major_slice_mut(&mut a.values, n, n);
+        let stack = MemStack::new(&mut scratch);
         cholesky_in_place(matrix, Default::default(), Par::Seq, stack, Default::default()).ok()?;
         (0..n).for_each(|i| (0..i).for_each(|j| a[(i, j)] = a[(j, i)]));
     }
@@ -49,7 +49,8 @@ pub fn invert_lower(l: &Dense) -> Result<Dense, TooLarge> {
 /// Whether A is positive semidefinite once each diagonal entry has grown by the share `slack` of itself,
 /// and by at least the share `floor` of the largest entry.
 pub fn is_semidefinite(a: &Matrix, slack: f64, floor: f64) -> Result<bool, TooLarge> {
-    let (n, largest) = (a.rows(), max_abs(a.values()));
+    let n = a.rows();
+    let largest = max_abs(a.values());
     if largest == 0.0 {
         return Ok(true);
     }

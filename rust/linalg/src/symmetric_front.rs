@@ -54,7 +54,8 @@ fn update_plainly(front: &mut [f64], f: usize, pivots: std::ops::Range<usize>, e
         #[inline(always)]
         || {
             for p in pivots.clone() {
-                let (pivot_row, inverse) = (&done[p * f..(p + 1) * f], 1.0 / done[p * f + p]);
+                let pivot_row = &done[p * f..(p + 1) * f];
+                let inverse = 1.0 / done[p * f + p];
                 for (i, row) in (pivots.end..end).zip(rest.chunks_exact_mut(f)) {
                     subtract_short(pivot_row[i] * inverse, &pivot_row[i..], &mut row[i..]);
                 }
@@ -72,7 +73,8 @@ fn update(
     room: &mut Vec<f64>,
     pause: Pause,
 ) -> bool {
-    let (k, first) = (pivots.len(), pivots.end);
+    let k = pivots.len();
+    let first = pivots.end;
     if k * (end - first) * (f - first) < SMALL_UPDATE {
         update_plainly(front, f, pivots, end);
         return true;
@@ -81,7 +83,8 @@ fn update(
     // Read by columns, the pivots' rows are columns, and the upper triangle is the lower one.
     let columns = MatRef::from_column_major_slice(&done[pivots.start * f..], f, k);
     (first..end).step_by(STRIP).all(|start| {
-        let (stop, width) = (end.min(start + STRIP), STRIP.min(end - start));
+        let stop = end.min(start + STRIP);
+        let width = STRIP.min(end - start);
         room.clear();
         for p in pivots.clone() {
             let inverse = 1.0 / done[p * f + p];
@@ -90,8 +93,8 @@ fn update(
         let scaled = MatRef::from_column_major_slice(room, width, k).transpose();
         let strip =
             MatMut::from_column_major_slice_mut(&mut rest[(start - first) * f..(stop - first) * f], f, width);
-        let ((corner, beneath), whole) =
-            (strip.get_mut(start.., ..).split_at_row_mut(width), BlockStructure::Rectangular);
+        let (corner, beneath) = strip.get_mut(start.., ..).split_at_row_mut(width);
+        let whole = BlockStructure::Rectangular;
         matmul(
             corner,
             BlockStructure::TriangularLower,

@@ -9,7 +9,8 @@ pub fn simd<R>(work: impl FnOnce() -> R) -> R {
 /// Sums `term` over pairs in independent lanes, which lets the compiler vectorize the sum.
 #[inline(always)]
 fn sum_pairs(a: &[f64], b: &[f64], term: impl Fn(f64, f64) -> f64) -> f64 {
-    let ((a_blocks, a_rest), (b_blocks, b_rest)) = (a.as_chunks::<8>(), b[..a.len()].as_chunks::<8>());
+    let (a_blocks, a_rest) = a.as_chunks::<8>();
+    let (b_blocks, b_rest) = b[..a.len()].as_chunks::<8>();
     let mut total = 0.0;
     if !a_blocks.is_empty() {
         let mut lanes = [0.0; 8];

@@ -5,15 +5,19 @@ use equipoise_linalg::vector::{max_abs, scale};
 use equipoise_linalg::{Matrix, zeros};
 
 use crate::error::require;
+use crate::precision::LARGEST_SQUARABLE;
 use crate::{Error, Result};
 
 /// Bounds of this size or more mean infinity.
 const INFINITE_BOUND: f64 = 1e20;
-/// Larger data would overflow when squared.
-const LARGEST_DATUM: f64 = 1e150;
 /// Rows of a semidefinite matrix that should be zero may hold this share of its largest entry.
 const ZERO_ROW_NOISE: f64 = 1e-14;
 const MAX_DIMENSION: usize = 100_000_000;
+/// Mirror entries may differ by this share of the largest entry, which is what sums of products leave.
+const ASYMMETRY_FLOOR: f64 = 1e-13;
+/// What computing a matrix in double or in single precision may leave of its symmetry and its semidefiniteness.
+const DOUBLE_NOISE: f64 = 1e-10;
+const SINGLE_NOISE: f64 = 1e-6;
 
 pub fn dimension(name: &str, n: usize) -> Result<()> {
     require!(
@@ -41,7 +45,7 @@ pub fn filled(n: usize, value: f64) -> Result<Vec<f64>> {
 
 pub fn finite(name: &str, values: &[f64]) -> Result<()> {
     require!(
-        max_abs(values) <= LARGEST_DATUM,
+        max_abs(values) <= LARGEST_SQUARABLE,
         "{name} must be finite: it holds NaN, infinity or a number above 1e150"
     );
     Ok(())
@@ -82,7 +86,8 @@ pub fn ordered(lower: &[f64], upper: &[f64]) -> Result<()> {
 }
 
 pub fn square(name: &str, matrix: &Matrix) -> Result<usize> {
-    let (rows, cols) = (matrix.rows(), matrix.cols());
+    let rows = matrix.rows();
+    let cols = matrix.cols();
     require!(
         rows == cols && rows > 0,
         "{name} must be square and not empty, but its shape is ({rows}, {cols})"
@@ -102,9 +107,11 @@ pub fn symmetric(name: &str, matrix: &Matrix, n: usize) -> Result<Matrix> {
     scale(0.5, mean.values_mut());
     if mean != *matrix {
         let roots: Vec<f64> = (0..n).map(|i| matrix.get(i, i).abs().sqrt()).collect();
-        let (floor, mut close) = (1e-13 * max_abs(matrix.values()), true);
+        let floor = ASYMMETRY_FLOOR * max_abs(matrix.values());
+        let mut close = true;
         matrix.for_each(|i, j, value| {
-            close &= (value - mean.get(i, j)).abs() <= 1e-6 * (roots[i] * roots[j]).max(value.abs()) + floor;
+            close &= (value - mean.get(i, j)).abs()
+                <= SINGLE_NOISE * (roots[i] * roots[j]).max(value.abs()) + floor;
         });
         require!(close, "{name} must be symmetric");
     }
@@ -119,8 +126,8 @@ pub fn semidefinite(name: &str, matrix: &Matrix, n: usize) -> Result<Matrix> {
     let is_dominant =
         (0..n).all(|i| 2.0 * mean.get(i, i) >= mean.row_values(i).iter().map(|value| value.abs()).sum());
     let convex = is_dominant
-        || is_semidefinite(&mean, 1e-10, ZERO_ROW_NOISE)?
-        || (was_single() && is_semidefinite(&mean, 1e-6, ZERO_ROW_NOISE)?);
+        || is_semidefinite(&mean, DOUBLE_NOISE, ZERO_ROW_NOISE)?
+        || (was_single() && is_semidefinite(&mean, SINGLE_NOISE, ZERO_ROW_NOISE)?);
     require!(convex, "{name} must be positive semidefinite, or the problem is not convex");
     Ok(mean)
 }

@@ -16,7 +16,8 @@ pub fn row_name(region: &Region, row: usize) -> String {
 }
 
 pub fn of_bounds(region: &Region, i: usize) -> Error {
-    let (lower, upper) = (region.lower[i], region.upper[i]);
+    let lower = region.lower[i];
+    let upper = region.upper[i];
     Error::Halt(
         Status::Infeasible,
         format!("K is empty: x[{i}] must be at least {lower} and at most {upper}").into(),
@@ -35,7 +36,8 @@ pub fn of_rows(region: &Region, multipliers: &[f64]) -> Error {
     } else {
         String::new()
     };
-    let (listed, bounds) = (names[..names.len().min(MOST_NAMED)].join(", "), region.has_bounds());
+    let listed = names[..names.len().min(MOST_NAMED)].join(", ");
+    let bounds = region.has_bounds();
     let text = format!(
         "K is empty: no point{} meets {listed}{more}",
         if bounds { " within the bounds" } else { "" }

@@ -13,6 +13,12 @@ const AIM: f64 = 1e-11;
 const NOISIEST: f64 = 1e-5;
 /// Step lengths that one partial derivative may try.
 const MAX_TRIALS: usize = 12;
+/// A bend below this share of the first rise doesn't spoil the estimate of the error.
+const SLIGHT_BEND: f64 = 1e-3;
+/// A variable below this share of its step can't be told from zero.
+const UNSEEN: f64 = 1e-4;
+/// The most that a step grows at once where the function is straight.
+const STRAIGHT_GROWTH: f64 = 1e3;
 
 /// How a partial derivative was found.
 #[derive(Debug, Clone, Copy, Default)]
@@ -63,14 +69,15 @@ impl Estimate {
         let is_flat = values.iter().all(|value| *value == center);
         let is_single = !is_flat && values.iter().all(|&value| f64::from(value as f32) == value);
         let noise = max_abs(&values) * if is_single { f32::EPSILON.into() } else { f64::EPSILON };
-        let (fine, coarse) = (fine / (12.0 * step), coarse / (12.0 * step));
+        let fine = fine / (12.0 * step);
+        let coarse = coarse / (12.0 * step);
         Ok(Self {
             slope: fine + (fine - coarse) / 15.0,
             curvature: (bend.abs() - 4.0 * noise).max(0.0) / (step * step),
             truncation: (fine - coarse).abs() / 4.0,
             rounding: spread * noise / step.abs(),
             step: step.abs(),
-            is_bent: (bend - wide_bend).abs() > 0.2 * bend.abs() + 1e-3 * a.abs() + 16.0 * noise
+            is_bent: (bend - wide_bend).abs() > 0.2 * bend.abs() + SLIGHT_BEND * a.abs() + 16.0 * noise
                 || ((fine - coarse) * step).abs() > NOISIEST * (center.abs() + a.abs()) + 16.0 * noise,
             is_flat,
         })
@@ -83,10 +90,14 @@ fn derivative(
     (x, center): (f64, f64),
     (lower, upper): (f64, f64),
 ) -> Result<(f64, Quotient)> {
-    let (below, above) = (x - lower, upper - x);
-    let (longest, shortest) = (below.max(above) / 8.0, 8.0 * f64::EPSILON * x.abs());
+    let below = x - lower;
+    let above = upper - x;
+    let longest = below.max(above) / 8.0;
+    let shortest = 8.0 * f64::EPSILON * x.abs();
     let mut step = (FIRST_STEP * if x == 0.0 { 1.0 } else { x.abs() }).min(longest);
-    let (mut best, mut undefined, mut has_grown): (Option<Estimate>, _, _) = (None, None, false);
+    let mut best: Option<Estimate> = None;
+    let mut undefined = None;
+    let mut has_grown = false;
     for _ in 0..MAX_TRIALS {
         step = (x + step) - x;
         if step <= shortest {
@@ -122,7 +133,7 @@ fn derivative(
                 best = Some(new);
                 let aim = AIM
                     * (new.slope.abs()
-                        + new.curvature * x.abs().max(if x.abs() < 1e-4 * step { step } else { 0.0 }));
+                        + new.curvature * x.abs().max(if x.abs() < UNSEEN * step { step } else { 0.0 }));
                 match new {
                     _ if new.is_bent => 1.0 / 16.0,
                     // A variable may be the rounding error of a zero, and then any number of digits too small.
@@ -131,7 +142,11 @@ fn derivative(
                     _ if new.truncation > 4.0 * new.rounding => {
                         clip(0.7 * (aim.max(new.rounding) / new.truncation).powf(0.25), 1.0 / 64.0, 0.5)
                     }
-                    _ => clip(2.0 * new.rounding / aim, 2.0, if new.curvature > 0.0 { 8.0 } else { 1e3 }),
+                    _ => clip(
+                        2.0 * new.rounding / aim,
+                        2.0,
+                        if new.curvature > 0.0 { 8.0 } else { STRAIGHT_GROWTH },
+                    ),
                 }
             }
             (None, None) => 1.0 / 64.0,
@@ -165,14 +180,16 @@ pub fn gradient(
     quotients: &mut Vec<Quotient>,
     cx: Context,
 ) -> Result<()> {
-    let (mut probe, center) = (point.to_vec(), value(point)?);
+    let mut probe = point.to_vec();
+    let center = value(point)?;
     for (i, out) in (first..).zip(out) {
         let along = |entry: f64| {
             probe[i] = entry;
             value(&probe)
         };
         let (slope, quotient) = derivative(along, (point[i], center), (cx.lower[i], cx.upper[i]))?;
-        (*out, probe[i]) = (slope, point[i]);
+        *out = slope;
+        probe[i] = point[i];
         quotients.push(quotient);
     }
     Ok(())
@@ -187,7 +204,8 @@ mod tests {
         for (shift, constant, unit) in
             [(0.0, 0.0, 1.0), (1e6, 0.0, 1.0), (0.0, 1e6, 1.0), (0.0, 1.0, 1e-7), (5e3, 1e3, 1.0)]
         {
-            let (x, whole_line) = (shift + 0.7 * unit, (f64::NEG_INFINITY, f64::INFINITY));
+            let x = shift + 0.7 * unit;
+            let whole_line = (f64::NEG_INFINITY, f64::INFINITY);
             let value = |x: f64| constant + ((x - shift) / unit).cosh();
             let finite = |x: f64| crate::context::ensure_defined("f", &[value(x)], &[x]).map(|()| value(x));
             let (slope, quotient) = derivative(finite, (x, value(x)), whole_line).unwrap();

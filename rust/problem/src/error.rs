@@ -83,8 +83,8 @@ impl std::fmt::Display for Error {
             ),
             Self::External(error) => error.fmt(out),
             Self::Undefined { name, entry, point, .. } => {
-                let (shown, more) =
-                    (&point[..point.len().min(12)], if point.len() > 12 { " and so on" } else { "" });
+                let shown = &point[..point.len().min(12)];
+                let more = if point.len() > 12 { " and so on" } else { "" };
                 write!(out, "{name} is NaN or infinite at x = {shown:?}{more}")?;
                 entry.iter().try_for_each(|entry| write!(out, ", first in F[{entry}]"))
             }

@@ -19,6 +19,8 @@ const COARSE_STEP: f64 = 1.0 / (1 << 13) as f64;
 const FAINT: f64 = 1e-3;
 /// Two quotients that differ by this share agree well enough to stop, and well enough not to warn.
 const AGREEMENT: [f64; 2] = [1e-7, 1e-4];
+/// A shorter share of a variable leaves fewer than three digits in a quotient.
+const SHORTEST_STEP: f64 = 1e3 * f64::EPSILON;
 
 impl Problem {
     /// Whether the Jacobian is known without differences.
@@ -79,7 +81,8 @@ impl<'a> Prober<'a> {
 
     /// One evaluation per colour. A colour that can't be probed on either side is zero.
     fn by_colours(&mut self, pattern: &Sparsity, force: &[f64], share: f64) -> Result<Sparse> {
-        let (x, cx) = (self.point.clone(), self.cx);
+        let x = self.point.clone();
+        let cx = self.cx;
         let mut jacobian = Sparse { values: vec![0.0; pattern.rows.values.len()], ..pattern.rows.clone() };
         // A variable near zero would take a step that no force notices.
         let least =
@@ -141,7 +144,8 @@ impl Differences {
         if let Some(known) = problem.known_jacobian(x, cx)? {
             return Ok(known);
         }
-        let (n, mut prober) = (x.len(), Prober::new(problem, x, cx));
+        let n = x.len();
+        let mut prober = Prober::new(problem, x, cx);
         let is_single = force.iter().all(|&value| f64::from(value as f32) == value);
         let share = if problem.f.is_differenced() || is_single { COARSE_STEP } else { STEP };
         self.terms.resize(n, 0.0);
@@ -175,10 +179,11 @@ pub fn careful_jacobian(
     (x, force): (&[f64], &[f64]),
     cx: Context,
 ) -> Result<(Matrix, bool)> {
-    let (n, mut prober) = (x.len(), Prober::new(problem, x, cx));
+    let n = x.len();
+    let mut prober = Prober::new(problem, x, cx);
     if let Some(pattern) = problem.f.kernel.sparsity() {
-        let (fine, coarse) =
-            (prober.by_colours(pattern, force, STEP)?, prober.by_colours(pattern, force, 16.0 * STEP)?);
+        let fine = prober.by_colours(pattern, force, STEP)?;
+        let coarse = prober.by_colours(pattern, force, 16.0 * STEP)?;
         let agrees = |i: usize| {
             let largest = fine.row(i).map(|entry| entry.1.abs()).fold(0.0, f64::max);
             fine.row(i).zip(coarse.row(i)).all(|(a, b)| (a.1 - b.1).abs() <= AGREEMENT[1] * largest)
@@ -186,12 +191,15 @@ pub fn careful_jacobian(
         let is_sure = (0..n).all(agrees);
         return Ok((Matrix::Sparse(fine), is_sure));
     }
-    let (mut jacobian, mut is_sure) = (Dense::zeros(n, n)?, true);
+    let mut jacobian = Dense::zeros(n, n)?;
+    let mut is_sure = true;
     for j in 0..n {
-        let (mut step, mut least, mut previous) =
-            (FAINT * x[j].abs().max(cx.length), f64::INFINITY, Vec::new());
-        while step > 1e3 * f64::EPSILON * x[j].abs().max(FAINT * cx.length) && least > AGREEMENT[0] {
-            let (mut column, mut span) = (vec![0.0; n], 0.0);
+        let mut step = FAINT * x[j].abs().max(cx.length);
+        let mut least = f64::INFINITY;
+        let mut previous = Vec::new();
+        while step > SHORTEST_STEP * x[j].abs().max(FAINT * cx.length) && least > AGREEMENT[0] {
+            let mut column = vec![0.0; n];
+            let mut span = 0.0;
             for side in [1.0, -1.0] {
                 if let Some(taken) = prober.step(j, side * step)? {
                     span += taken.abs();
@@ -208,7 +216,8 @@ pub fn careful_jacobian(
                 least = disagreement;
                 (0..n).for_each(|i| jacobian[(i, j)] = column[i]);
             }
-            (previous, step) = (column, step / 16.0);
+            previous = column;
+            step = step / 16.0;
         }
         is_sure &= least <= AGREEMENT[1];
     }

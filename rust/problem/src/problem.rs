@@ -52,7 +52,8 @@ pub struct Change<'a> {
 
 impl Problem {
     pub fn new(f: Bifunction, region: Arc<Region>) -> Result<Self> {
-        let (dim, own) = (region.dim, f.dim().unwrap_or(region.dim));
+        let dim = region.dim;
+        let own = f.dim().unwrap_or(region.dim);
         require!(own == dim, "f has {own} variables, but K has {dim}");
         check::room(40 * (region.width() + region.row_count()))?;
         Ok(Self { f, region, lifted: OnceLock::new(), balancings: 0 })
@@ -151,7 +152,8 @@ impl Problem {
 
     /// Takes another set of the same dimension.
     pub fn set_region(&mut self, region: Arc<Region>) {
-        (self.region, self.lifted) = (region, OnceLock::new());
+        self.region = region;
+        self.lifted = OnceLock::new();
     }
 
     fn changed_region(&self, change: Change, tolerate_crossing: bool) -> Result<Region> {
@@ -160,7 +162,8 @@ impl Problem {
             !is_tied,
             "b, b_eq, lower and upper can't be updated, since f's prox is tied to K; make a new Solver"
         );
-        let (mut region, dim) = ((*self.region).clone(), self.dim());
+        let mut region = (*self.region).clone();
+        let dim = self.dim();
         let limits = [
             ("b", change.b, &mut region.ineq.rhs[..], 1.0),
             ("lower", change.lower, &mut region.lower[..dim], -1.0),

@@ -33,7 +33,8 @@ pub fn refutes(
     direction: &[f64],
     magnitude: Magnitude,
 ) -> bool {
-    let (width, mut direction) = (region.width(), direction.to_vec());
+    let width = region.width();
+    let mut direction = direction.to_vec();
     let first_cone = direction.len() - region.conic.rhs.len();
     let cones = || {
         region
@@ -50,7 +51,8 @@ pub fn refutes(
 
     // slope = Tᵀd, and the size of its terms.
     let (ray, multipliers) = direction.split_at(width);
-    let (mut slope, mut terms) = (vec![0.0; direction.len()], vec![0.0; direction.len()]);
+    let mut slope = vec![0.0; direction.len()];
+    let mut terms = vec![0.0; direction.len()];
     if let Some(operator) = operator {
         operator.add_transposed(1.0, ray, &mut slope);
         operator.add_abs_transposed(ray, &mut terms);
@@ -60,14 +62,16 @@ pub fn refutes(
         return false;
     }
     let is_curved: Vec<bool> = terms.iter().map(|terms| *terms > 0.0).collect();
-    let (mut value, mut size) = (dot(linear, ray), abs_dot(linear, ray));
+    let mut value = dot(linear, ray);
+    let mut size = abs_dot(linear, ray);
     for (row, rhs) in region.row_blocks().iter().flat_map(|rows| &rows.rhs).enumerate() {
         if multipliers[row] != 0.0 {
-            (value, size) = (value + multipliers[row] * rhs, size + (multipliers[row] * rhs).abs());
+            value = value + multipliers[row] * rhs;
+            size = size + (multipliers[row] * rhs).abs();
         }
         region.for_row(row, |i, entry| {
-            (slope[i], terms[i]) =
-                (slope[i] - multipliers[row] * entry, terms[i] + (multipliers[row] * entry).abs());
+            slope[i] = slope[i] - multipliers[row] * entry;
+            terms[i] = terms[i] + (multipliers[row] * entry).abs();
             slope[width + row] += ray[i] * entry;
             terms[width + row] += (ray[i] * entry).abs();
         });
@@ -80,9 +84,11 @@ pub fn refutes(
     }
 
     let tol = if region.cones.is_empty() { BACKWARD_ERROR } else { CONIC_BACKWARD_ERROR };
-    let (mut doubt, mut hidden) = (tol / SAFETY, 0.0);
+    let mut doubt = tol / SAFETY;
+    let mut hidden = 0.0;
     for i in (0..slope.len()).filter(|&i| terms[i] > 0.0) {
-        let ((lower, upper), share) = (bounds(i), slope[i].abs() / terms[i]);
+        let (lower, upper) = bounds(i);
+        let share = slope[i].abs() / terms[i];
         let bound = if slope[i] > 0.0 { upper } else { lower };
         // Limits that are mere rounding errors beside the rows' terms prove nothing.
         hidden += ROUNDING * terms[i] * magnitude(i);
@@ -91,7 +97,8 @@ pub fn refutes(
             // Rows that cancel exactly, as on a set without interior, must not lend their weight to a trace of another row.
             hidden += share * terms[i] * magnitude(i);
         } else if slope[i] != 0.0 {
-            (value, size) = (value + slope[i] * bound, size + terms[i] * bound.abs());
+            value = value + slope[i] * bound;
+            size = size + terms[i] * bound.abs();
         }
     }
     value < -SAFETY * (doubt * size + hidden) && size > f64::MIN_POSITIVE
@@ -127,8 +134,8 @@ mod tests {
 
     #[test]
     fn an_error_in_the_ray_is_no_proof() {
-        let (operator, orthant) =
-            (matrix(2, &[1.0, -1.0, -1.0, 1.0]), uniform_bounds(2, 0.0, f64::INFINITY).unwrap());
+        let operator = matrix(2, &[1.0, -1.0, -1.0, 1.0]);
+        let orthant = uniform_bounds(2, 0.0, f64::INFINITY).unwrap();
         assert!(refutes(Some(&operator), &[-1.0, 0.5], &orthant, &[1.0, 1.0], &|_| 1.0));
         assert!(!refutes(Some(&operator), &[-1.0, 1.0], &orthant, &[1.0 + 1e-12, 1.0], &|_| 1.0));
     }

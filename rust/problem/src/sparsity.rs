@@ -16,8 +16,8 @@ impl Sparsity {
         let columns = Sparse { values: (0..rows.values.len()).map(|at| at as f64).collect(), ..rows.clone() }
             .transposed();
         // Each column takes the first colour that none of its rows has yet, which each row keeps as a sorted list.
-        let (mut used, mut colours): (Vec<Vec<usize>>, Vec<Vec<usize>>) =
-            (vec![Vec::new(); rows.rows], Vec::new());
+        let mut used: Vec<Vec<usize>> = vec![Vec::new(); rows.rows];
+        let mut colours: Vec<Vec<usize>> = Vec::new();
         let mut first_free = vec![0; rows.rows];
         for j in 0..rows.cols {
             let least = columns.row(j).map(|(i, _)| first_free[i]).max().unwrap_or(0);

@@ -7,8 +7,15 @@ use std::collections::VecDeque;
 use equipoise_linalg::vector::{add_scaled, axpy, between, distance, dot, norm, scale};
 use equipoise_problem::Result;
 use equipoise_problem::error::defined;
+use equipoise_problem::progress::Stall;
 
 const MEMORY: usize = 12;
+/// An old point that adds less than this share of a new direction would only add its nonlinearity.
+const NEW_DIRECTION: f64 = 1e-4;
+/// An extrapolation reaches at most this many plain steps.
+const FARTHEST: f64 = 1e3;
+/// The most that the step shrinks at once.
+const SHARPEST_CUT: f64 = 1e3;
 
 pub trait ForwardBackward {
     fn forward(&mut self, x: &[f64], out: &mut [f64]) -> Result<()>;
@@ -33,7 +40,8 @@ pub struct Iterate {
 
 impl Iterate {
     fn new(map: &mut impl ForwardBackward, x: Vec<f64>, force: Vec<f64>, step: f64) -> Result<Self> {
-        let (mut target, mut image) = (vec![0.0; x.len()], vec![0.0; x.len()]);
+        let mut target = vec![0.0; x.len()];
+        let mut image = vec![0.0; x.len()];
         add_scaled(&x, -step, &force, &mut target);
         map.backward(&target, step, &mut image)?;
         Ok(Self { motion: distance(&x, &image), x, force, image })
@@ -46,10 +54,12 @@ impl Iterate {
 
 /// The combination of the images whose displacements cancel best.
 fn extrapolate(newest: &Iterate, older: &VecDeque<Iterate>) -> Vec<f64> {
-    let (own, mut point) = (newest.displacement(), newest.image.clone());
+    let own = newest.displacement();
+    let mut point = newest.image.clone();
     let mut orthonormal: Vec<(Vec<f64>, Vec<f64>)> = Vec::new();
     for other in older {
-        let (mut change, mut image_change) = (other.displacement(), other.image.clone());
+        let mut change = other.displacement();
+        let mut image_change = other.image.clone();
         axpy(-1.0, &own, &mut change);
         axpy(-1.0, &newest.image, &mut image_change);
         let length = norm(&change);
@@ -58,9 +68,8 @@ fn extrapolate(newest: &Iterate, older: &VecDeque<Iterate>) -> Vec<f64> {
             axpy(-along, axis, &mut change);
             axpy(-along, image_axis, &mut image_change);
         }
-        // An old point that adds almost no new direction would only add its nonlinearity.
         let rest = norm(&change);
-        if rest > 1e-4 * length {
+        if rest > NEW_DIRECTION * length {
             scale(1.0 / rest, &mut change);
             scale(1.0 / rest, &mut image_change);
             axpy(-dot(&change, &own), &image_change, &mut point);
@@ -80,20 +89,19 @@ pub fn accelerate(
 ) -> Result<bool> {
     let mut current = Iterate::new(map, start.to_vec(), force.to_vec(), *step)?;
     let mut older = VecDeque::new();
-    let (mut milestone, mut idle) = (f64::INFINITY, 0);
+    let mut stall = Stall::new(0.5);
     loop {
         if map.visit(&current, *step)? {
             return Ok(true);
         }
-        let rate = current.motion / *step;
-        (milestone, idle) = if rate < 0.5 * milestone { (rate, 0) } else { (milestone, idle + 1) };
-        if idle > patience || current.motion == 0.0 {
+        if stall.note(current.motion / *step) > patience || current.motion == 0.0 {
             return Ok(false);
         }
         let mut x = extrapolate(&current, &older);
         if !older.is_empty() {
-            let reach = 1e3 * current.motion + 0.1 * norm(&current.x);
-            let (far, share) = (x.clone(), (reach / distance(&x, &current.image)).min(1.0));
+            let reach = FARTHEST * current.motion + 0.1 * norm(&current.x);
+            let far = x.clone();
+            let share = (reach / distance(&x, &current.image)).min(1.0);
             between(&current.image, share, &far, &mut x);
             map.restore(&mut x)?;
         }
@@ -108,7 +116,7 @@ pub fn accelerate(
                 older.truncate(MEMORY.min(start.len() + 1));
                 continue;
             }
-            None if is_plain && is_defined && stiffness > 2.0 => *step /= stiffness.min(1e3),
+            None if is_plain && is_defined && stiffness > 2.0 => *step /= stiffness.min(SHARPEST_CUT),
             None if is_plain => *step *= 0.25,
             None => older.clear(),
         }

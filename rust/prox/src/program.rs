@@ -7,6 +7,7 @@ use std::sync::Arc;
 use equipoise_affine::{ActiveSet, CLOSE, Engine, Prover, System, phases, require_a_point};
 use equipoise_linalg::Matrix;
 use equipoise_linalg::vector::{all_finite, max_abs};
+use equipoise_problem::precision::LARGEST_SQUARABLE;
 use equipoise_problem::set::Region;
 use equipoise_problem::term::{Access, Term};
 use equipoise_problem::{Error, Lifted, Result, Status, Subsolver, Watch};
@@ -14,6 +15,10 @@ use equipoise_problem::{Error, Lifted, Result, Status, Subsolver, Watch};
 /// The weight that holds auxiliary variables near their last values, so that the active-set solver
 /// sees a definite Hessian. Repeating the solve removes its effect.
 const AUXILIARY_WEIGHT: f64 = 1.0 / 64.0;
+/// Auxiliary variables that drift by less than this share do so by rounding.
+const SETTLED: f64 = 2e-15;
+/// An inexact answer serves up to this error, which is passed on with it.
+const USABLE: f64 = 1e-6;
 
 pub(crate) struct Program {
     region: Arc<Region>,
@@ -79,13 +84,15 @@ impl Program {
     #[inline]
     pub fn follow(&mut self, region: &Arc<Region>) {
         if !Arc::ptr_eq(&self.region, region) {
-            (self.region, self.lifted) = (region.clone(), None);
+            self.region = region.clone();
+            self.lifted = None;
             self.classify();
         }
     }
 
     fn classify(&mut self) {
-        let (region, is_separable) = (&self.region, self.curvature.is_none() || self.diagonal.is_some());
+        let region = &self.region;
+        let is_separable = self.curvature.is_none() || self.diagonal.is_some();
         let fits = match &self.terms[..] {
             [] => is_separable && region.pieces.is_some(),
             [term] if region.row_count() == 0 => match term.access() {
@@ -103,7 +110,7 @@ impl Program {
         if self.is_crossed {
             return require_a_point(&self.region, watch);
         }
-        if !(0.0..1e150).contains(&max_abs(target)) {
+        if !(0.0..LARGEST_SQUARABLE).contains(&max_abs(target)) {
             return Err(Error::halt(Status::Diverged));
         }
         self.error = 0.0;
@@ -156,7 +163,8 @@ impl Program {
     }
 
     fn by_active_set(&mut self, rho: f64, target: &[f64], watch: &Watch) -> Result<bool> {
-        let (key, dim) = (self.hessian_key(rho), target.len());
+        let key = self.hessian_key(rho);
+        let dim = target.len();
         let Some(Lifted { region, cost }) = &self.lifted else { return Ok(false) };
         if self.active_set.as_ref().is_none_or(|(built_for, _)| *built_for != key) {
             if !ActiveSet::suits(region, self.curvature.as_deref()) {
@@ -179,7 +187,7 @@ impl Program {
             }
             let drift =
                 (0..cost.len()).map(|k| (self.linear[dim + k] - anchor(self.point[dim + k], cost[k])).abs());
-            if drift.fold(0.0, f64::max) <= 2e-15 * max_abs(&self.linear).max(max_abs(&self.point)) {
+            if drift.fold(0.0, f64::max) <= SETTLED * max_abs(&self.linear).max(max_abs(&self.point)) {
                 return Ok(true);
             }
         }
@@ -213,14 +221,15 @@ impl Program {
             if engine.best.error > CLOSE {
                 engine.go_on(phases::LAST_RESORT, &mut watch)?;
             }
-            if !(engine.best.error <= 1e-6 && all_finite(&engine.best.z)) {
+            if !(engine.best.error <= USABLE && all_finite(&engine.best.z)) {
                 return Err(Error::stalled(
                     "a subproblem could not be solved; K may be empty or badly scaled",
                 ));
             }
             engine.seed(&engine.best.z.clone());
         }
-        let (system, best) = (&engine.system, &engine.best.z);
+        let system = &engine.system;
+        let best = &engine.best.z;
         system.unscale(best, &mut self.point);
         let rows = best.iter().zip(&system.scale).skip(system.primal);
         self.multipliers.iter_mut().zip(rows).for_each(|(out, (value, scale))| *out = value * scale);

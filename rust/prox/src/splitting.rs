@@ -11,6 +11,12 @@ use equipoise_problem::{Error, Result, Watch};
 use crate::program::Program;
 
 const MAX_STEPS: usize = 20_000;
+/// The parts agree to rounding at this share of the size,
+const EXACT: f64 = 1e-14;
+/// as well as a user's inexact projection may allow at this share,
+const INEXACT: f64 = 1e-7;
+/// and well enough to go on, once the steps are used up, at this one.
+const USABLE: f64 = 1e-5;
 
 pub(crate) struct Splitting {
     pub program: Program,
@@ -100,12 +106,17 @@ impl Splitting {
         y: &mut [f64],
         watch: &Watch,
     ) -> Result<()> {
-        let (n, weight) = (y.len(), count as f64);
+        let n = y.len();
+        let weight = count as f64;
         let mut duals = std::mem::take(&mut self.duals);
         duals.resize(count * n, 0.0);
-        let (mut ahead, mut shifted, mut own) = (duals.clone(), vec![0.0; n], vec![0.0; n]);
-        let (mut next, mut momentum) = (duals.clone(), 0.0);
-        let (mut least, mut least_at) = (f64::INFINITY, 0);
+        let mut ahead = duals.clone();
+        let mut shifted = vec![0.0; n];
+        let mut own = vec![0.0; n];
+        let mut next = duals.clone();
+        let mut momentum = 0.0;
+        let mut least = f64::INFINITY;
+        let mut least_at = 0;
         for step in 0..MAX_STEPS {
             shifted.copy_from_slice(target);
             ahead.chunks(n).for_each(|dual| axpy(-1.0, dual, &mut shifted));
@@ -121,11 +132,12 @@ impl Splitting {
             let size = max_abs(y).max(max_abs(target)).max(max_abs(&next));
             self.error = disagreement + self.program.error;
             if disagreement < 0.9 * least {
-                (least, least_at) = (disagreement, step);
+                least = disagreement;
+                least_at = step;
             }
             // A user's projection may itself be inexact, and then no more steps help.
-            let is_stuck = step > least_at + 50 + least_at / 2 && disagreement <= 1e-7 * size;
-            if disagreement <= 1e-14 * size || is_stuck {
+            let is_stuck = step > least_at + 50 + least_at / 2 && disagreement <= INEXACT * size;
+            if disagreement <= EXACT * size || is_stuck {
                 self.duals = next;
                 return Ok(());
             }
@@ -136,7 +148,7 @@ impl Splitting {
                 .for_each(|i| ahead[i] = next[i] + momentum / (momentum + 3.0) * (next[i] - duals[i]));
             std::mem::swap(&mut duals, &mut next);
         }
-        if self.error <= 1e-5 * max_abs(y).max(max_abs(target)) {
+        if self.error <= USABLE * max_abs(y).max(max_abs(target)) {
             return Ok(());
         }
         Err(Error::stalled(

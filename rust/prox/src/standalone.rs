@@ -39,7 +39,9 @@ pub fn prox(
     check::vector("c", c, problem.dim())?;
     check::positive("rho", rho)?;
     let length = Some(max_abs(a).max(max_abs(c))).filter(|size| size.is_normal()).unwrap_or(1.0);
-    let (mut section, mut out, cx) = (Section::at(a), a.to_vec(), problem.context(watch, length));
+    let mut section = Section::at(a);
+    let mut out = a.to_vec();
+    let cx = problem.context(watch, length);
     problem.f.anchor(&mut section, cx)?;
     let mut subproblems =
         Subproblems::new(&problem, &Options { method: Method::Extragradient, ..Options::default() });

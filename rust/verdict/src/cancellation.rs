@@ -26,7 +26,9 @@ pub(crate) fn weigh_against_constants(
     violations: &[f64],
     verdict: &mut Verdict,
 ) {
-    let (region, len, is_affine) = (problem.lifted_region(), z.len(), problem.operator_matrix().is_some());
+    let region = problem.lifted_region();
+    let len = z.len();
+    let is_affine = problem.operator_matrix().is_some();
     let intercept = |i: usize| radial.map_or(sizes[i], |radial| at.force[i] - radial[i]);
     // A function's forces form one block, which one ordinary constant clears.
     let is_ordinary = |i: usize| {
@@ -109,7 +111,8 @@ pub(crate) fn weigh_work(
     for_entries(problem, z.len(), |i, j, entry| fixed[i] += (entry * held[j]).abs());
     let mut works = vec![Work::default(); groups.count];
     for i in (0..z.len()).filter(|&i| z[i] != held[i]) {
-        let (work, length) = (&mut works[groups.labels[i]], z[i].abs());
+        let work = &mut works[groups.labels[i]];
+        let length = z[i].abs();
         work.of_constants += length * fixed[i];
         if let Some(violation) = violations.get(i) {
             work.of_violations += length * violation;
@@ -133,8 +136,10 @@ pub(crate) fn weigh_gap(
     violations: &[f64],
     verdict: &mut Verdict,
 ) {
-    let (region, constants) = (problem.lifted_region(), constants(problem, at.force));
-    let (mut gaps, mut work) = (vec![(0.0, 0); groups.count], vec![0.0; groups.count]);
+    let region = problem.lifted_region();
+    let constants = constants(problem, at.force);
+    let mut gaps = vec![(0.0, 0); groups.count];
+    let mut work = vec![0.0; groups.count];
     for (i, &group) in groups.labels[..region.width()].iter().enumerate() {
         work[group] += z[i].abs()
             * (constants[i].abs() + at.force.get(i).map_or(0.0, |force| (force - constants[i]).abs()));

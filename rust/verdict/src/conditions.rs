@@ -43,7 +43,8 @@ impl Conditions {
         tol: Option<f64>,
         cx: Context,
     ) -> Result<Verdict> {
-        let (region, n) = (problem.lifted_region(), problem.dim());
+        let region = problem.lifted_region();
+        let n = problem.dim();
         self.evaluate(problem, at);
         let mut obstacle = None;
         if let Some(matrix) = problem.operator_matrix() {
@@ -58,8 +59,9 @@ impl Conditions {
         }
         let mut verdict = self.errors(region);
         // The least share that the constants have in a force limits what the two corrections below can change.
-        let (mut least_share, mut is_swamped) =
-            (if problem.operator_matrix().is_none() || region.width() > n { 0.0 } else { 1.0 }, false);
+        let mut least_share =
+            if problem.operator_matrix().is_none() || region.width() > n { 0.0 } else { 1.0 };
+        let mut is_swamped = false;
         for (q, size) in problem.f.q.iter().zip(&self.sizes) {
             least_share = smaller(least_share, share(q.abs(), *size));
             is_swamped |= (*q != 0.0) & (q.abs() * RUNAWAY < ROUNDING * size);
@@ -85,7 +87,8 @@ impl Conditions {
                         &mut verdict,
                     );
                     if problem.operator_matrix().is_some() {
-                        let (z, groups) = (&self.z, self.groups.get_or_insert_with(|| Groups::new(problem)));
+                        let z = &self.z;
+                        let groups = self.groups.get_or_insert_with(|| Groups::new(problem));
                         let errors = (&self.violations[..region.width()], &self.sizes[..]);
                         let is_on_bound = |i: usize| region.is_on_bound(i, z[i]);
                         weigh_work(problem, (z, groups), errors, is_on_bound, &mut verdict);
@@ -116,8 +119,10 @@ impl Conditions {
 
     /// Fills the values, and the sizes of all terms but the operator's.
     fn evaluate(&mut self, problem: &Problem, at: Candidate) {
-        let (region, n) = (problem.lifted_region(), at.x.len());
-        let (width, Self { z, values, sizes, violations, .. }) = (region.width(), self);
+        let region = problem.lifted_region();
+        let n = at.x.len();
+        let width = region.width();
+        let Self { z, values, sizes, violations, .. } = self;
         z.clear();
         z.extend_from_slice(at.x);
         z.extend_from_slice(at.dual.unwrap_or_default());
@@ -128,13 +133,16 @@ impl Conditions {
         sizes[..n].fill(0.0);
         for (i, cost) in (n..).zip(problem.auxiliary_cost()) {
             z[i] = clip(z[i], region.lower[i], region.upper[i]);
-            (values[i], sizes[i]) = (*cost, cost.abs());
+            values[i] = *cost;
+            sizes[i] = cost.abs();
         }
-        let ((x, multipliers), (forces, slacks)) = (z.split_at_mut(width), values.split_at_mut(width));
+        let (x, multipliers) = z.split_at_mut(width);
+        let (forces, slacks) = values.split_at_mut(width);
         for (multiplier, rhs) in multipliers.iter_mut().zip(&region.ineq.rhs) {
             *multiplier = if rhs.is_finite() { larger(0.0, *multiplier) } else { 0.0 };
         }
-        let ((force_sizes, row_sizes), mut first) = (sizes.split_at_mut(width), 0);
+        let (force_sizes, row_sizes) = sizes.split_at_mut(width);
+        let mut first = 0;
         for rows in region.row_blocks().into_iter().filter(|rows| !rows.rhs.is_empty()) {
             let span = first..first + rows.rhs.len();
             rows.matrix.add_transposed(1.0, &multipliers[span.clone()], forces);
@@ -142,7 +150,8 @@ impl Conditions {
             rows.matrix.mul(x, &mut slacks[span.clone()]);
             rows.matrix.abs_mul(x, &mut row_sizes[span.clone()]);
             for (k, rhs) in span.clone().zip(&rows.rhs) {
-                (slacks[k], row_sizes[k]) = (rhs - slacks[k], row_sizes[k] + rhs.abs());
+                slacks[k] = rhs - slacks[k];
+                row_sizes[k] = row_sizes[k] + rhs.abs();
             }
             first = span.end;
         }
@@ -150,7 +159,8 @@ impl Conditions {
 
     /// For a row, the distance from its limit on either side if it carries a price.
     fn find_violations(&mut self, region: &Region) {
-        let (width, Self { z, values, violations, .. }) = (region.width(), self);
+        let width = region.width();
+        let Self { z, values, violations, .. } = self;
         for i in 0..width {
             violations[i] = unbalanced(values[i], z[i], region.lower[i], region.upper[i]);
         }
@@ -170,7 +180,8 @@ impl Conditions {
     }
 
     fn errors(&self, region: &Region) -> Verdict {
-        let (width, mut verdict) = (region.width(), Verdict::FLAWLESS);
+        let width = region.width();
+        let mut verdict = Verdict::FLAWLESS;
         for i in 0..width {
             verdict.note(share(self.violations[i], self.sizes[i]), Place::Force(i));
         }
@@ -218,11 +229,13 @@ impl Conditions {
         /// Nearer than this multiple of the rows' distances, no conflict that a proof could show is hidden.
         const FAR: f64 = 1e3;
         // On a large set a search for the proof costs too much for rounding alone to call for it.
-        let (rounding, first) = (if region.is_large() { 0.0 } else { f64::EPSILON }, region.width());
+        let rounding = if region.is_large() { 0.0 } else { f64::EPSILON };
+        let first = region.width();
         let limits = region.ineq.rhs.iter().chain(&region.eq.rhs);
         let is_dwarfed = limits.clone().zip(&self.values[first..]).zip(&self.sizes[first..]).any(
             |((limit, slack), size)| {
-                let (hidden, limit) = (rounding * size - slack, limit.abs());
+                let hidden = rounding * size - slack;
+                let limit = limit.abs();
                 (hidden > CONFLICT * limit) & (limit > ROUNDING * size)
             },
         );
@@ -253,6 +266,7 @@ impl Conditions {
         out.values.clear();
         out.values.reserve_exact(self.z.len());
         out.values.extend(self.z[x.len()..].iter().copied().chain((0..x.len()).map(held)));
-        (out.ineq_count, out.row_count) = (region.ineq.rhs.len(), region.row_count());
+        out.ineq_count = region.ineq.rhs.len();
+        out.row_count = region.row_count();
     }
 }

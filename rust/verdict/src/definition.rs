@@ -69,7 +69,8 @@ pub(crate) fn object(
 
 impl Trial<'_> {
     fn deviation(&mut self, player: usize, block: Range<usize>) -> Result<Option<Vec<f64>>> {
-        let (x, Context { lower, upper, .. }) = (self.section.point.clone(), self.cx);
+        let x = self.section.point.clone();
+        let Context { lower, upper, .. } = self.cx;
         let fallback = Some(max_abs(&x[block.clone()])).filter(|size| *size > 0.0).unwrap_or(1.0);
         let length =
             |i: usize| (if x[i] == 0.0 { fallback } else { x[i].abs() }).min(0.5 * (upper[i] - lower[i]));
@@ -89,7 +90,8 @@ impl Trial<'_> {
 
     /// The weights of the axes along which f(x, ·) curves least, or fixed ones if that can't be told.
     fn least_curved(&mut self, axes: &[(usize, f64)]) -> Result<Vec<f64>> {
-        let (count, step) = (axes.len(), MOVES[2]);
+        let count = axes.len();
+        let step = MOVES[2];
         let arbitrary = (0..count).map(|k| 0.5 + 0.5 * scatter(k)).collect();
         if !(2..=LARGEST_CURVED).contains(&count) {
             return Ok(arbitrary);
@@ -116,8 +118,10 @@ impl Trial<'_> {
         direction: &[(usize, f64)],
         moves: &[f64],
     ) -> Result<Option<Vec<f64>>> {
-        let (problem, x) = (self.problem, &self.section.point);
-        let (mut y, mut nearer) = (x.clone(), x.clone());
+        let problem = self.problem;
+        let x = &self.section.point;
+        let mut y = x.clone();
+        let mut nearer = x.clone();
         for step in moves.iter().filter(|_| direction.iter().any(|(_, length)| *length != 0.0)) {
             let mut target = x.clone();
             direction.iter().for_each(|&(i, length)| target[i] += step * length);

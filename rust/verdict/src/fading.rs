@@ -33,7 +33,8 @@ pub(crate) fn faded_force(problem: &Problem, x: &[f64], sizes: &[f64], cx: Conte
         Ok::<_, equipoise_problem::Error>(forces)
     };
     for _ in 0..EDGES {
-        let (mut dead, mut alive): (f64, Option<(f64, Vec<f64>)>) = (0.0, None);
+        let mut dead: f64 = 0.0;
+        let mut alive: Option<(f64, Vec<f64>)> = None;
         while alive.as_ref().is_none_or(|(alive, _)| dead - alive > BEYOND[0]) {
             let exponent = alive.as_ref().map_or((2.0 * dead).min(-1.0), |(alive, _)| 0.5 * (dead + alive));
             if exponent < f64::MIN_EXP.into() || flat.is_empty() {

@@ -41,12 +41,14 @@ impl Groups {
     /// A variable's rounding error is that of the largest in its group, but never more than a condition
     /// with a constant would notice. So this only helps conditions whose terms all vanish.
     pub fn forgive_noise(&self, problem: &Problem, at: Candidate, terms: Terms, violations: &mut [f64]) {
-        let (region, Terms { z, sizes, .. }) = (problem.lifted_region(), terms);
+        let region = problem.lifted_region();
+        let Terms { z, sizes, .. } = terms;
         let width = region.width();
-        let (mut positions, mut forces) = (vec![0.0; self.count], vec![0.0; self.count]);
+        let mut positions = vec![0.0; self.count];
+        let mut forces = vec![0.0; self.count];
         for (i, &group) in self.labels[..width].iter().enumerate() {
-            (positions[group], forces[group]) =
-                (larger(positions[group], z[i].abs()), larger(forces[group], sizes[i]));
+            positions[group] = larger(positions[group], z[i].abs());
+            forces[group] = larger(forces[group], sizes[i]);
         }
         let length = |(i, &group): (usize, &usize)| match i.checked_sub(width) {
             None if z[i] == region.lower[i] && z[i] == region.upper[i] => 0.0,

@@ -21,7 +21,8 @@ pub struct Judge {
 
 impl Judge {
     pub fn new(problem: &Problem) -> Self {
-        let (conditions, probes) = (Conditions::new(problem), Probes::default());
+        let conditions = Conditions::new(problem);
+        let probes = Probes::default();
         Self { conditions, probes, has_multipliers: false, projected: Vec::new() }
     }
 
@@ -64,7 +65,8 @@ impl Judge {
         if subproblems.is_nonsmooth && !is_passing(&verdict) {
             let by_section = proximal::by_section(problem, subproblems, probes, at, cx)?;
             if by_section.residual < verdict.residual {
-                (verdict, self.has_multipliers) = (by_section, false);
+                verdict = by_section;
+                self.has_multipliers = false;
                 projected.clear();
             }
         }

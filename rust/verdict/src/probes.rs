@@ -79,9 +79,13 @@ impl Probes {
         let n = at.x.len();
         if self.lengths.len() != n {
             let room = || vec![0.0; n];
-            (self.section, self.ends, self.is_confirmed) =
-                (Section::new(n), [room(), room()], vec![false; n]);
-            (self.lengths, self.errors, self.changes, self.sizes) = (room(), room(), room(), room());
+            self.section = Section::new(n);
+            self.ends = [room(), room()];
+            self.is_confirmed = vec![false; n];
+            self.lengths = room();
+            self.errors = room();
+            self.changes = room();
+            self.sizes = room();
         }
         self.lengths.iter_mut().zip(at.x).for_each(|(length, x)| *length = x.abs());
         self.is_confirmed.fill(false);
@@ -112,7 +116,8 @@ impl Probes {
         for side in [step, -step] {
             let moved = |reach: f64| {
                 move |i: usize, length: f64| {
-                    let (x, draw) = (at.x[i], 2.0 * scatter(direction * n + i) - 1.0);
+                    let x = at.x[i];
+                    let draw = 2.0 * scatter(direction * n + i) - 1.0;
                     let part =
                         if direction == 0 { 1f64.copysign(x) } else { 0.5 * draw + 0.5f64.copysign(draw) };
                     let offset = reach * part * length;
@@ -209,19 +214,23 @@ impl Probes {
         tol: Option<f64>,
         cx: Context,
     ) -> Result<bool> {
-        let (mut step, mut is_coarse) = (FIRST_MOVE, false);
+        let mut step = FIRST_MOVE;
+        let mut is_coarse = false;
         loop {
             (0..base.len()).filter(|&i| !self.is_confirmed[i]).for_each(|i| self.sizes[i] = base[i]);
-            let (mut worst, mut error) = (0, 0.0);
+            let mut worst = 0;
+            let mut error = 0.0;
             for direction in 0..DIRECTIONS {
                 self.swing(problem, at, (direction, step), cx)?;
                 let before = error;
-                (worst, error) = (0, 0.0);
+                worst = 0;
+                error = 0.0;
                 for i in (0..base.len()).filter(|&i| !self.is_confirmed[i]) {
                     let change = larger(0.0, self.changes[i] - self.errors[i]);
                     self.sizes[i] = larger(self.sizes[i], base[i] + change / step);
                     if share(violations[i], self.sizes[i]) > error {
-                        (worst, error) = (i, share(violations[i], self.sizes[i]));
+                        worst = i;
+                        error = share(violations[i], self.sizes[i]);
                     }
                 }
                 let is_hopeless = direction > 0
@@ -258,7 +267,8 @@ impl Probes {
         violations: &mut [f64],
         cx: Context,
     ) -> Result<()> {
-        let (n, largest) = (at.x.len(), max_abs(at.x));
+        let n = at.x.len();
+        let largest = max_abs(at.x);
         let is_small = |i: usize| at.x[i] != 0.0 && at.x[i].abs() <= SMALL * largest;
         let noisy =
             |i: usize, _| at.x[i] + if is_small(i) { ROUNDING * largest * (0.5 + scatter(i)) } else { 0.0 };

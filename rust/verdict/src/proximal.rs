@@ -53,7 +53,8 @@ impl Blocks {
         labels[region.dim..].iter().for_each(|&label| blocks[label].is_constrained = true);
         for (i, &label) in labels[..region.dim].iter().enumerate() {
             let block = &mut blocks[label];
-            (block.length, block.force) = (larger(block.length, x[i].abs()), larger(block.force, sizes[i]));
+            block.length = larger(block.length, x[i].abs());
+            block.force = larger(block.force, sizes[i]);
         }
         for piece in pieces() {
             let block = &mut blocks[labels[piece.span.start]];
@@ -84,7 +85,8 @@ impl Blocks {
 
     /// Reads the move from x to y as a force, and returns it with what it is measured against.
     fn violation(&self, i: usize, at: Candidate, y: &[f64], cx: Context) -> (f64, f64) {
-        let (block, x) = (self.of(i), at.x[i]);
+        let block = self.of(i);
+        let x = at.x[i];
         if !block.is_constrained {
             return (unbalanced(at.force[i], x, cx.lower[i], cx.upper[i]), 0.0);
         }
@@ -96,7 +98,8 @@ impl Blocks {
     fn verdict(&self, at: Candidate, (y, error): (&[f64], f64), sizes: &[f64], cx: Context) -> Verdict {
         let mut verdict = Verdict::FLAWLESS;
         for (i, &size) in sizes[..y.len()].iter().enumerate() {
-            let ((violation, floor), block) = (self.violation(i, at, y, cx), self.of(i));
+            let (violation, floor) = self.violation(i, at, y, cx);
+            let block = self.of(i);
             verdict.note(share(violation, larger(size, floor)), Place::Force(i));
             if block.is_constrained {
                 verdict.note(share(violation * block.step + error, block.length), Place::Force(i));
@@ -114,7 +117,8 @@ impl Blocks {
         verdict: &mut Verdict,
         cx: Context,
     ) {
-        let (n, mut is_pressed) = (y.len(), vec![false; self.blocks.len()]);
+        let n = y.len();
+        let mut is_pressed = vec![false; self.blocks.len()];
         (0..n).for_each(|i| is_pressed[self.labels[i]] |= y[i] != target[i]);
         // What a set or a term holds in place acts as a constant. A cone has no size, and so holds nothing in place.
         let is_held = |i: usize| match self.of(i) {
@@ -153,7 +157,8 @@ fn sizes_at(
     (floors, tol): (Vec<f64>, Option<f64>),
     cx: Context,
 ) -> Result<(Vec<f64>, Verdict)> {
-    let (mut sizes, mut doubts) = (floors, Verdict::FLAWLESS);
+    let mut sizes = floors;
+    let mut doubts = Verdict::FLAWLESS;
     if let Some(matrix) = problem.operator_matrix() {
         matrix.abs_mul(at.x, &mut sizes);
         sizes.iter_mut().zip(&problem.f.q).for_each(|(size, q)| *size += q.abs());
@@ -175,7 +180,8 @@ pub(crate) fn by_projection(
     tol: Option<f64>,
     cx: Context,
 ) -> Result<Verdict> {
-    let (n, is_joint) = (at.x.len(), !problem.f.terms.is_empty());
+    let n = at.x.len();
+    let is_joint = !problem.f.terms.is_empty();
     // The steps only need rough sizes, which a violation that nothing can excuse gets at least cost.
     let mut violations = vec![f64::MAX; n];
     let (mut sizes, _) = sizes_at(problem, probes, (at, &mut violations), (vec![0.0; n], Some(0.0)), cx)?;
@@ -195,7 +201,8 @@ pub(crate) fn by_projection(
         (violations, floors) = (0..n).map(|i| blocks.violation(i, at, &y, cx)).unzip();
         (sizes, verdict) = sizes_at(problem, probes, (at, &mut violations), (floors, tol), cx)?;
         for i in 0..n {
-            let (block, motion) = (blocks.of(i), blocks.violation(i, at, &y, cx).0 * blocks.of(i).step);
+            let block = blocks.of(i);
+            let motion = blocks.violation(i, at, &y, cx).0 * blocks.of(i).step;
             verdict.note(share(violations[i], sizes[i]), Place::Force(i));
             if block.is_constrained {
                 verdict.note(share(motion + subproblems.error, block.length), Place::Force(i));
@@ -219,8 +226,9 @@ pub(crate) fn by_section(
     let n = at.x.len();
     let mut sizes = probes.beside_kinks(problem, at, KINKED_MOVE, cx)?;
     add_term_sizes(problem, at.x, &mut sizes, cx)?;
-    let (blocks, mut section, mut y) =
-        (Blocks::new(problem, true, at.x, &sizes), Section::at(at.x), vec![0.0; n]);
+    let blocks = Blocks::new(problem, true, at.x, &sizes);
+    let mut section = Section::at(at.x);
+    let mut y = vec![0.0; n];
     problem.f.anchor(&mut section, cx)?;
     let was_strained = subproblems.is_strained;
     let solved = subproblems.prox(problem, (&section, at.x), blocks.of(0).step, &mut y, cx);

@@ -64,7 +64,8 @@ impl Verdict {
     #[inline]
     pub(crate) fn note(&mut self, error: f64, place: Place) {
         if error > self.residual || error.is_nan() {
-            (self.residual, self.worst) = (if error.is_nan() { f64::INFINITY } else { error }, place);
+            self.residual = if error.is_nan() { f64::INFINITY } else { error };
+            self.worst = place;
         }
     }
 }

@@ -34,7 +34,8 @@ fn standardized(mut payoffs: Dense) -> Dense {
     let regret =
         |i: usize| payoffs.row(i).iter().zip(&best).map(|(own, best)| best - own).fold(0.0, f64::max);
     let safest = (0..payoffs.rows).min_by(|a, b| regret(*a).total_cmp(&regret(*b))).unwrap_or(0);
-    let (base, unit) = (payoffs.row(safest).to_vec(), regret(safest));
+    let base = payoffs.row(safest).to_vec();
+    let unit = regret(safest);
     let unit = if unit > 0.0 { unit } else { max_abs(&payoffs.values).max(f64::MIN_POSITIVE) };
     for (payoff, base) in payoffs.values.iter_mut().zip(base.iter().cycle()) {
         *payoff = (1.0 + (*payoff - base) / unit).max(LOWEST);
@@ -84,13 +85,15 @@ impl Bimatrix {
     /// The end of Lemke and Howson's path without this label, if it takes at most so many pivots.
     fn follow(&self, missing: usize, pivots: usize, watch: &Watch) -> Result<Option<Vec<f64>>> {
         let mut vertices = [self.origin(0)?, self.origin(1)?];
-        let (mut player, mut label) = (usize::from(self.spans[1].contains(&missing)), missing);
+        let mut player = usize::from(self.spans[1].contains(&missing));
+        let mut label = missing;
         for _ in 0..pivots {
             let vertex = &mut vertices[player];
             watch.poll(vertex.work())?;
             let Some(column) = vertex.nonbasic.iter().position(|own| *own == label) else { break };
             let Some(row) = vertex.blocking_row(column) else { break };
-            (label, player) = (vertex.pivot(row, column), 1 - player);
+            label = vertex.pivot(row, column);
+            player = 1 - player;
             if label == missing {
                 let mut x = vec![0.0; self.len()];
                 vertices
@@ -146,8 +149,9 @@ impl Bimatrix {
 
     /// Walks all vertices of one player's polytope, and shows those to which the other has a matching response.
     fn visit_vertices(&self, player: usize, visit: Visitor, watch: &Watch) -> Result<()> {
-        let (mut path, mut lu, mut x) =
-            (vec![(self.origin(player)?, 0)], Lu::default(), vec![0.0; self.len()]);
+        let mut path = vec![(self.origin(player)?, 0)];
+        let mut lu = Lu::default();
+        let mut x = vec![0.0; self.len()];
         while let Some((vertex, column)) = path.last_mut() {
             if *column == vertex.nonbasic.len() {
                 path.pop();
@@ -167,12 +171,16 @@ impl Bimatrix {
 
     /// Looks for a mix of the best responses to a vertex that makes the vertex a best response too.
     fn respond(&self, player: usize, vertex: &Vertex, lu: &mut Lu, x: &mut [f64]) -> Result<bool> {
-        let (own, other, payoffs) = (&self.spans[player], &self.spans[1 - player], &self.payoffs[player]);
+        let own = &self.spans[player];
+        let other = &self.spans[1 - player];
+        let payoffs = &self.payoffs[player];
         let within = |labels: &[usize], span: &Range<usize>| -> Vec<usize> {
             labels.iter().filter(|label| span.contains(label)).map(|label| label - span.start).collect()
         };
-        let (played, responses) = (within(&vertex.basic, own), within(&vertex.nonbasic, other));
-        let (size, mut mix) = (played.len(), vec![1.0; played.len()]);
+        let played = within(&vertex.basic, own);
+        let responses = within(&vertex.nonbasic, other);
+        let size = played.len();
+        let mut mix = vec![1.0; played.len()];
         for (at, entry) in lu.matrix(size)?.iter_mut().enumerate() {
             *entry = payoffs[(played[at / size], responses[at % size])];
         }

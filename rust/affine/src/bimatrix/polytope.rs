@@ -27,7 +27,8 @@ pub(crate) struct Vertex {
 impl Vertex {
     /// The origin. The labels of C's rows and of its columns begin at the given numbers.
     pub fn origin(payoffs: &Dense, [first_row, first_column]: [usize; 2]) -> Result<Self> {
-        let (rows, cols) = (payoffs.rows, payoffs.cols);
+        let rows = payoffs.rows;
+        let cols = payoffs.cols;
         let mut table = Dense::zeros(rows + 1, cols + 2)?;
         for i in 0..rows {
             table.row_mut(i).iter_mut().zip(payoffs.row(i)).for_each(|(out, payoff)| *out = -payoff);
@@ -35,8 +36,8 @@ impl Vertex {
             table[(i, cols + 1)] = 1.0;
         }
         (0..cols).for_each(|j| table[(rows, j)] = 1.0 + scatter(first_column + j));
-        let (basic, nonbasic) =
-            ((first_row..first_row + rows).collect(), (first_column..first_column + cols).collect());
+        let basic = (first_row..first_row + rows).collect();
+        let nonbasic = (first_column..first_column + cols).collect();
         Ok(Self { table, basic, nonbasic, room: vec![0.0; cols + 2] })
     }
 

@@ -52,11 +52,13 @@ impl Engine {
     /// linearization may be far from any of the operator. The present system must be such a linearization.
     pub fn follow_path(&mut self, warm: Option<Vec<f64>>, operator: &mut dyn Curved) -> Result<bool> {
         let Some((interior, mut system)) = self.enter_path(warm, operator)? else { return Ok(false) };
-        let (mut path, mut is_moving) = (Path::new(interior, &self.face), true);
+        let mut path = Path::new(interior, &self.face);
+        let mut is_moving = true;
         for _ in 0..MAX_STEPS {
             let delta = self.basis.delta;
             self.basis = std::mem::take(&mut self.basis).succeeded_by(&self.system, &system);
-            (self.system, self.basis.delta) = (system, delta.max(self.basis.delta));
+            self.system = system;
+            self.basis.delta = delta.max(self.basis.delta);
             let (mut search, face) = self.parts(operator);
             path.interior.evaluate(&search);
             if let Some(is_accepted) = path.review(&mut search, face, is_moving)? {

@@ -58,7 +58,8 @@ impl Engine {
         let mut rolled = vec![0.0; system.len()];
         system.unscale(&face.z, &mut rolled);
         horizon.roll(&mut rolled);
-        let (rolled, mut residual) = (system.scaled(&rolled), vec![0.0; system.len()]);
+        let rolled = system.scaled(&rolled);
+        let mut residual = vec![0.0; system.len()];
         let [moved, kept] = [&rolled, &face.z].map(|z| {
             system.slack(z, &mut face.w);
             system.natural(z, &face.w, 0.0, &mut residual);

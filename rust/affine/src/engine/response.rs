@@ -10,12 +10,15 @@ use crate::phases::smoothing::CONE_FLOOR;
 use crate::side::Side;
 use crate::system::System;
 
+/// A response of this share of 1/δ is held back by the regularization alone.
+const SINGULAR: f64 = 1e-2;
+
 impl Engine {
     /// Replaces `rhs` by the change of z on the present active set that makes T z change by `rhs`, or does
     /// the same for the transposed matrix.
     pub fn respond(&mut self, rhs: &mut [f64], transposed: bool, watch: &Watch) -> Result<()> {
-        let (Self { system, basis, face: Face { sides, z, w, .. }, .. }, step) =
-            (self, &mut vec![0.0; rhs.len()]);
+        let Self { system, basis, face: Face { sides, z, w, .. }, .. } = self;
+        let step = &mut vec![0.0; rhs.len()];
         let mut blocks = system.empty_blocks()?;
         for (block, (start, cone)) in blocks.iter_mut().zip(&system.cones) {
             let target: Vec<f64> = (*start..start + cone.len()).map(|i| z[i] - w[i]).collect();
@@ -64,7 +67,8 @@ impl Engine {
 
     /// Whether some index is both on a bound and free of force, so that the active set may change at once.
     pub fn is_degenerate(&self, tol: f64) -> bool {
-        let (System { lower, upper, .. }, near) = (&self.system, tol * self.system.size(&self.face.z));
+        let System { lower, upper, .. } = &self.system;
+        let near = tol * self.system.size(&self.face.z);
         let is_on_bound = |i: usize| (self.face.z[i] - lower[i]).min(upper[i] - self.face.z[i]) <= near;
         (0..self.face.z.len()).any(|i| lower[i] < upper[i] && is_on_bound(i) && self.face.w[i].abs() <= near)
     }
@@ -73,6 +77,6 @@ impl Engine {
     pub fn is_singular(&mut self, watch: &Watch) -> Result<bool> {
         let mut probe: Vec<f64> = (0..self.face.z.len()).map(|i| scatter(i) - 0.4).collect();
         self.respond(&mut probe, false, watch)?;
-        Ok(!(0.0..1e-2).contains(&(max_abs(&probe) * self.basis.delta)))
+        Ok(!(0.0..SINGULAR).contains(&(max_abs(&probe) * self.basis.delta)))
     }
 }

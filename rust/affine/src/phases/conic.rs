@@ -47,9 +47,12 @@ struct Constraints {
 }
 
 fn constraints(system: &System) -> Constraints {
-    let (n, first_cone) = (system.primal, system.cones.first().map_or(system.len(), |cone| cone.0));
-    let (mut matrix, mut rhs, mut owners, mut row) =
-        (Sparse::with_cols(n), Vec::new(), Vec::new(), Vec::new());
+    let n = system.primal;
+    let first_cone = system.cones.first().map_or(system.len(), |cone| cone.0);
+    let mut matrix = Sparse::with_cols(n);
+    let mut rhs = Vec::new();
+    let mut owners = Vec::new();
+    let mut row = Vec::new();
     // Either a row of the system, or sign · x[i] ≤ sign · bound.
     let mut push = |i: usize, sign: f64, bound: f64| {
         if i < n {
@@ -62,7 +65,8 @@ fn constraints(system: &System) -> Constraints {
         owners.push((i >= n).then_some(i));
         rhs.len()
     };
-    let (lower, upper) = (&system.lower, &system.upper);
+    let lower = &system.lower;
+    let upper = &system.upper;
     let is_equation = |i: &usize| if *i < n { lower[*i] == upper[*i] } else { lower[*i].is_infinite() };
     let equations = (0..first_cone).filter(is_equation).fold(0, |_, i| push(i, 1.0, lower[i]));
     let mut linear_rows = equations;
@@ -98,9 +102,11 @@ const MOST_ENTRIES: usize = 2_000_000;
 fn clarabel_point(system: &System, watch: &Watch) -> Result<Option<Vec<f64>>> {
     watch.look()?;
     equipoise_problem::check::room(40 * system.work())?;
-    let (n, Constraints { matrix, rhs, cones, owners }) = (system.primal, constraints(system));
+    let n = system.primal;
+    let Constraints { matrix, rhs, cones, owners } = constraints(system);
     // The rows of a lower triangle are the columns of the upper one, which is all that Clarabel reads.
-    let (mut triangle, mut row) = (Sparse::with_cols(n), Vec::new());
+    let mut triangle = Sparse::with_cols(n);
+    let mut row = Vec::new();
     for i in 0..n {
         system.matrix.for_row(i, |j, value| row.extend((j <= i).then_some((j, value))));
         triangle.push_row(&mut row);
@@ -109,12 +115,16 @@ fn clarabel_point(system: &System, watch: &Watch) -> Result<Option<Vec<f64>>> {
     // Its tolerances are partly absolute, so it gets data of size one.
     let unit = system.typical.clamp(system.smallest, system.largest);
     let shrunk = |values: &[f64]| values.iter().map(|value| value / unit).collect::<Vec<_>>();
-    let (p, q, a, b) =
-        (by_columns(triangle), shrunk(&system.linear[..n]), by_columns(matrix.transposed()), shrunk(&rhs));
+    let p = by_columns(triangle);
+    let q = shrunk(&system.linear[..n]);
+    let a = by_columns(matrix.transposed());
+    let b = shrunk(&rhs);
 
-    let (failure, interrupt, deadline) =
-        (Arc::new(Mutex::new(None)), watch.interrupt.clone(), watch.deadline.get());
-    let (inner_failure, mut last_look) = (failure.clone(), std::time::Instant::now());
+    let failure = Arc::new(Mutex::new(None));
+    let interrupt = watch.interrupt.clone();
+    let deadline = watch.deadline.get();
+    let inner_failure = failure.clone();
+    let mut last_look = std::time::Instant::now();
     let should_stop = move |_: &DefaultInfo<f64>| {
         let now = std::time::Instant::now();
         if let Some(interrupt) = interrupt.as_ref().filter(|_| (now - last_look).as_millis() >= 20) {

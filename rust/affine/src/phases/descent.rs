@@ -24,7 +24,8 @@ fn suits(system: &System) -> bool {
 
 /// Takes steps for the price of about one factorization, and finishes on their active set.
 fn descend(search: &mut Search, face: &mut Face) -> Result<bool> {
-    let (system, n) = (search.system, face.z.len());
+    let system = search.system;
+    let n = face.z.len();
     let price = search.basis.cost(system, search.monitor.watch())?.0 / (KERNEL_SPEED * system.work() as f64);
     let rounds = price as usize / ROUND;
     if rounds < 2 {
@@ -35,16 +36,20 @@ fn descend(search: &mut Search, face: &mut Face) -> Result<bool> {
     if !steps.iter().all(|step| step.is_finite()) {
         return Ok(false);
     }
-    let (mut z, mut ahead, mut run) = (face.z.clone(), face.z.clone(), 0.0);
+    let mut z = face.z.clone();
+    let mut ahead = face.z.clone();
+    let mut run = 0.0;
     for _ in 0..rounds {
         for _ in 0..ROUND {
             search.poll(1)?;
             system.slack(&ahead, &mut face.w);
-            let (momentum, mut uphill) = (run / (run + 3.0), 0.0);
+            let momentum = run / (run + 3.0);
+            let mut uphill = 0.0;
             for i in 0..n {
                 let next = clip(ahead[i] - steps[i] * face.w[i], system.lower[i], system.upper[i]);
                 uphill += (ahead[i] - next) * (next - z[i]);
-                (ahead[i], z[i]) = (next + momentum * (next - z[i]), next);
+                ahead[i] = next + momentum * (next - z[i]);
+                z[i] = next;
             }
             // O'Donoghue and Candès's restart, which needs no modulus of convexity.
             run = if uphill > 0.0 { 0.0 } else { run + 1.0 };

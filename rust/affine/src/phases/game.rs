@@ -19,6 +19,13 @@ const LARGEST: usize = 600_000;
 /// quicker where the players' interests are mostly opposed.
 const SHORT_ROUNDS: Range<usize> = 0..2;
 const LONG_ROUNDS: Range<usize> = 2..12;
+/// The limits of the rows differ by this much, which breaks ties that could make the pivots cycle.
+const PERTURBATION: f64 = 1e-11;
+/// Smaller gains and pivots are rounding errors, since the payoffs are scaled to about one.
+const LEAST_GAIN: f64 = 1e-13;
+const LEAST_PIVOT: f64 = 1e-11;
+/// Stands for a basic variable that has reached zero, in a quotient.
+const TINY: f64 = 1e-300;
 
 pub(super) const GAME: Phase =
     Phase { name: "game", suits, run: |search, face| propose(game_start, search, face) };
@@ -78,8 +85,8 @@ fn zero_sum_start(
     (operator, m): (&Dense, usize),
     watch: &Watch,
 ) -> Result<Option<Vec<f64>>> {
-    let (n, size) =
-        (problem.dim() - m, max_abs(&operator.values[..m * operator.cols]).max(f64::MIN_POSITIVE));
+    let n = problem.dim() - m;
+    let size = max_abs(&operator.values[..m * operator.cols]).max(f64::MIN_POSITIVE);
     // Rows are padded to whole vectors.
     let mut table = Dense::zeros(m + 1, (n + 1).next_multiple_of(8))?;
     for i in 0..m {
@@ -88,22 +95,24 @@ fn zero_sum_start(
             .iter_mut()
             .zip(&operator.row(i)[m..])
             .for_each(|(out, loss)| *out = loss / size - 2.0);
-        // The perturbation breaks ties, which could make the pivots cycle.
-        table[(i, n)] = 1.0 + 1e-11 * scatter(i);
+        table[(i, n)] = 1.0 + PERTURBATION * scatter(i);
     }
     table.row_mut(m)[..n].fill(1.0);
-    let (mut basic, mut nonbasic): (Vec<_>, Vec<_>) = ((0..m).collect(), (m..m + n).collect());
+    let mut basic: Vec<_> = (0..m).collect();
+    let mut nonbasic: Vec<_> = (m..m + n).collect();
     let mut lengths = vec![0.0; table.cols];
     for _ in 0..10 * (m + n) {
         watch.poll(4 * m * n)?;
-        let (mut column, mut steepest) = (n, 0.0);
+        let mut column = n;
+        let mut steepest = 0.0;
         for (j, (gain, length)) in table.row(m)[..n].iter().zip(&lengths).enumerate() {
-            let steepness = (gain - 1e-13) * gain.abs() / (1.0 + length);
+            let steepness = (gain - LEAST_GAIN) * gain.abs() / (1.0 + length);
             (column, steepest) = if steepness > steepest { (j, steepness) } else { (column, steepest) };
         }
-        let (mut row, mut fastest) = (m, 0.0);
+        let mut row = m;
+        let mut fastest = 0.0;
         for i in 0..m {
-            let decline = (-table[(i, column)] - 1e-11) / table[(i, n)].max(1e-300);
+            let decline = (-table[(i, column)] - LEAST_PIVOT) / table[(i, n)].max(TINY);
             (row, fastest) = if decline > fastest { (i, decline) } else { (row, fastest) };
         }
         if column == n || row == m {
@@ -112,7 +121,9 @@ fn zero_sum_start(
         table.exchange(row, column, &mut lengths);
         std::mem::swap(&mut basic[row], &mut nonbasic[column]);
     }
-    let (sum, totals, mut start) = (table[(m, n)], &problem.region.eq.rhs, vec![0.0; m + n]);
+    let sum = table[(m, n)];
+    let totals = &problem.region.eq.rhs;
+    let mut start = vec![0.0; m + n];
     (0..m).filter(|&i| basic[i] >= m).for_each(|i| start[basic[i]] = totals[1] * table[(i, n)] / sum);
     (0..n).filter(|&j| nonbasic[j] < m).for_each(|j| start[nonbasic[j]] = -totals[0] * table[(m, j)] / sum);
     let value = size * (1.0 / sum - 2.0);

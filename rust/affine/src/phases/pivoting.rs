@@ -12,6 +12,13 @@ use crate::system::System;
 /// The largest system that is tried.
 pub(crate) const LARGEST: usize = 600;
 
+/// Constraint rows are relaxed by only this share, so that on a bounded set the path can't end in a ray.
+const ROW_COVER: f64 = 1e-5;
+/// The constants differ by this share of the data, which breaks ties that could make the path cycle.
+const PERTURBATION: f64 = 1e-10;
+/// An entry below this share of its column's largest is a rounding error.
+const LEAST_PIVOT: f64 = 1e-11;
+
 /// basic = table · (nonbasic, 1). Slacks have labels below n, variables from n, the artificial one 2n.
 struct Tableau {
     table: Dense,
@@ -33,7 +40,8 @@ pub(crate) fn pivot(search: &mut Search, attempt: usize, face: &mut Face) -> Res
     for missing_label in [None, Some(attempt)] {
         let (standard, mut tableau) = standard_form(search.system, attempt)?;
         if tableau.follow_path(missing_label, search.monitor.watch())? {
-            let (n, mut z) = (tableau.basic.len(), standard.origin);
+            let n = tableau.basic.len();
+            let mut z = standard.origin;
             for (row, label) in tableau.basic.iter().enumerate() {
                 if let Some(&(index, sign)) = label.checked_sub(n).and_then(|k| standard.parts.get(k)) {
                     z[index] += sign * tableau.table[(row, n + 1)];
@@ -49,7 +57,9 @@ pub(crate) fn pivot(search: &mut Search, attempt: usize, face: &mut Face) -> Res
 }
 
 fn standard_form(system: &System, attempt: usize) -> Result<(Standard, Tableau)> {
-    let (mut origin, mut parts, mut capped) = (vec![0.0; system.len()], Vec::new(), Vec::new());
+    let mut origin = vec![0.0; system.len()];
+    let mut parts = Vec::new();
+    let mut capped = Vec::new();
     for (i, (&lower, &upper)) in system.lower.iter().zip(&system.upper).enumerate() {
         origin[i] = [lower, upper].into_iter().find(|bound| bound.is_finite()).unwrap_or(0.0);
         match (lower.is_finite(), upper.is_finite()) {
@@ -62,7 +72,8 @@ fn standard_form(system: &System, attempt: usize) -> Result<(Standard, Tableau)>
             (false, false) => parts.extend([(i, 1.0), (i, -1.0)]),
         }
     }
-    let (n, mut slack) = (parts.len() + capped.len(), vec![0.0; system.len()]);
+    let n = parts.len() + capped.len();
+    let mut slack = vec![0.0; system.len()];
     system.slack(&origin, &mut slack);
     let mut table = Dense::zeros(n, n + 2)?;
     for (row, &(i, sign)) in parts.iter().enumerate() {
@@ -70,16 +81,18 @@ fn standard_form(system: &System, attempt: usize) -> Result<(Standard, Tableau)>
             .iter()
             .enumerate()
             .for_each(|(k, &(j, other))| table[(row, k)] = sign * other * system.matrix.get(i, j));
-        // Constraint rows are barely relaxed, so that on a bounded set the path can't end in a ray.
         let cover = if attempt == 0 { 1.0 } else { 0.05 + scatter(attempt * n + row).powi(2) };
-        table[(row, n)] = if i < system.primal { cover } else { 1e-5 * cover };
+        table[(row, n)] = if i < system.primal { cover } else { ROW_COVER * cover };
         table[(row, n + 1)] = sign * slack[i];
     }
     for (row, &(k, width)) in (parts.len()..).zip(&capped) {
-        (table[(k, row)], table[(row, k)], table[(row, n + 1)]) = (1.0, -1.0, width);
+        table[(k, row)] = 1.0;
+        table[(row, k)] = -1.0;
+        table[(row, n + 1)] = width;
     }
-    // A perturbation breaks ties, which could make the path cycle.
-    (0..n).for_each(|row| table[(row, n + 1)] += 1e-10 * system.typical * (0.5 + scatter(row + 7 * attempt)));
+    (0..n).for_each(|row| {
+        table[(row, n + 1)] += PERTURBATION * system.typical * (0.5 + scatter(row + 7 * attempt))
+    });
     Ok((
         Standard { origin, parts },
         Tableau { table, basic: (0..n).collect(), nonbasic: (n..=2 * n).collect() },
@@ -94,13 +107,14 @@ impl Tableau {
             return Ok(true);
         }
         let first = missing_label.map_or(2 * n, |label| n + label % n);
-        let (mut entering, mut lifts) = (first, if missing_label.is_some() { 2 } else { 1 });
+        let mut entering = first;
+        let mut lifts = if missing_label.is_some() { 2 } else { 1 };
         for _ in 0..200 + 100 * n {
             watch.poll(n * n)?;
             let Some(column) = self.nonbasic.iter().position(|&label| label == entering) else { break };
             let entries: Vec<f64> = (0..n).map(|row| self.table[(row, column)]).collect();
-            let (tiny, ratio) =
-                (1e-11 * max_abs(&entries), |row: usize| -self.table[(row, n + 1)] / entries[row]);
+            let tiny = LEAST_PIVOT * max_abs(&entries);
+            let ratio = |row: usize| -self.table[(row, n + 1)] / entries[row];
             // The first pivots lift negative rows to zero; the others go as far as the rows allow.
             let lifted = (0..n).filter(|&row| lifts > 0 && entries[row] > tiny && ratio(row) > 0.0);
             let blocking = (0..n).filter(|&row| entries[row] < -tiny);

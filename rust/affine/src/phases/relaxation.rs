@@ -39,7 +39,8 @@ fn suits(system: &System) -> bool {
 
 /// The rounds go on while the error falls.
 fn relax(search: &mut Search, face: &mut Face) -> Result<bool> {
-    let (system, n) = (search.system, face.z.len());
+    let system = search.system;
+    let n = face.z.len();
     let (multiplications, entries) = search.basis.cost(system, search.monitor.watch())?;
     let pairs = (SWEPT_PER_ENTRY * entries + (SWEPT_PER_PRODUCT * multiplications) as usize) / system.work();
     if pairs < FEWEST_PAIRS {
@@ -47,7 +48,8 @@ fn relax(search: &mut Search, face: &mut Face) -> Result<bool> {
     }
     let weight = if system.is_symmetric { OVERSTEP } else { 1.0 };
     let steps: Vec<f64> = (0..n).map(|i| weight / system.matrix.get(i, i)).collect();
-    let (mut z, mut least) = (face.z.clone(), f64::INFINITY);
+    let mut z = face.z.clone();
+    let mut least = f64::INFINITY;
     for _ in 0..ROUNDS {
         for _ in 0..pairs {
             search.poll(2)?;

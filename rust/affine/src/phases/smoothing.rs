@@ -4,6 +4,7 @@
 use equipoise_linalg::Block;
 use equipoise_linalg::vector::{axpy, dot, max_abs, norm};
 use equipoise_problem::Result;
+use equipoise_problem::progress::{SUFFICIENT_DECREASE, Stall};
 use equipoise_problem::set::smooth_plus;
 
 use crate::face::Face;
@@ -11,6 +12,15 @@ use crate::phase::Phase;
 use crate::search::Search;
 use crate::system::System;
 use crate::tolerance::CLOSE;
+
+/// The next finish waits for this share of the error.
+const AGAIN: f64 = 1e-3;
+/// Backtracking gives up below this length.
+const SHORTEST_STEP: f64 = 1e-6;
+/// Keeps the inverse of a projection's slope finite.
+const LEAST_SLOPE: f64 = 1e-30;
+/// Steps make progress once they leave less than this share of the error.
+const PROGRESS: f64 = 0.8;
 
 /// How a run is paced.
 struct Pace {
@@ -62,18 +72,23 @@ pub(crate) fn smoothing(
     is_near: bool,
     face: &mut Face,
 ) -> Result<bool> {
-    let (system, n) = (search.system, z.len());
+    let system = search.system;
+    let n = z.len();
     (0..n).filter(|&i| system.lower[i] == system.upper[i]).for_each(|i| z[i] = system.lower[i]);
     face.seed(system, &z);
-    let (mut error, mut blocks) = (search.error(&z, &face.w), system.empty_blocks()?);
-    let (distance, room) = (error * system.size(&z), || vec![0.0; n]);
+    let mut error = search.error(&z, &face.w);
+    let mut blocks = system.empty_blocks()?;
+    let distance = error * system.size(&z);
+    let room = || vec![0.0; n];
     let pace = if is_near { FROM_NEARBY } else { FROM_AFAR };
-    let (mu, size) = (distance * pace.smoothness, system.size(&z).max(distance));
+    let mu = distance * pace.smoothness;
+    let size = system.size(&z).max(distance);
     let mut path =
         Smoothing { system, center: z.clone(), mu, size, slack: room(), residual: room(), inverses: room() };
-    let (mut finish_below, mut idle, mut least) = (FINISH, 0, f64::INFINITY);
+    let mut finish_below = FINISH;
+    let mut stall = Stall::new(PROGRESS);
     for _ in 0..pace.steps {
-        (least, idle) = if error < 0.8 * least { (error, 0) } else { (least, idle + 1) };
+        let idle = stall.note(error);
         if error <= CLOSE && search.offer(&z, error)? {
             return Ok(true);
         }
@@ -83,9 +98,11 @@ pub(crate) fn smoothing(
                 return Ok(true);
             }
             face.seed(system, &z);
-            finish_below = 1e-3 * error;
+            finish_below = AGAIN * error;
         }
-        if idle > if least <= CLOSE { FROM_NEARBY.patience } else { pace.patience } || error <= f64::EPSILON {
+        if idle > if stall.least() <= CLOSE { FROM_NEARBY.patience } else { pace.patience }
+            || error <= f64::EPSILON
+        {
             break;
         }
         search.step(&z)?;
@@ -137,7 +154,9 @@ impl Smoothing<'_> {
         const NUDGE: f64 = 1.0 / 64.0;
         /// Steps shorter than this show corners that are too sharp for the distance still to go.
         const SHORT: f64 = 0.02;
-        let (mu, before, mut step) = (self.mu, norm(&self.residual), self.residual.clone());
+        let mu = self.mu;
+        let before = norm(&self.residual);
+        let mut step = self.residual.clone();
         self.evaluate((z, w), (1.0 - NUDGE) * mu);
         let mut tangent: Vec<f64> =
             self.residual.iter().zip(&step).map(|(new, old)| (new - old) / NUDGE).collect();
@@ -158,12 +177,14 @@ impl Smoothing<'_> {
         };
         let reached =
             SHARES.partition_point(|&share| error_at(self, 1.0, share) <= neighbourhood * share * mu);
-        let (mut t, share) = (1.0, reached.checked_sub(1).map_or(1.0, |last| SHARES[last]));
+        let mut t = 1.0;
+        let share = reached.checked_sub(1).map_or(1.0, |last| SHARES[last]);
         while share == 1.0
             && t > 0.0
-            && (error_at(self, t, 1.0).is_nan() || norm(&self.residual) > (1.0 - 1e-4 * t) * before)
+            && (error_at(self, t, 1.0).is_nan()
+                || norm(&self.residual) > (1.0 - SUFFICIENT_DECREASE * t) * before)
         {
-            t = if t > 1e-6 { 0.5 * t } else { 0.0 };
+            t = if t > SHORTEST_STEP { 0.5 * t } else { 0.0 };
         }
         axpy(t, &step, z);
         axpy(1.0 - share, &tangent, z);
@@ -183,18 +204,21 @@ impl Smoothing<'_> {
     }
 
     fn factor(&mut self, search: &mut Search, z: &[f64], blocks: &mut [Block]) -> Result<bool> {
-        let (system, mu, basis) = (self.system, &self.mu, &mut *search.basis);
+        let system = self.system;
+        let mu = &self.mu;
+        let basis = &mut *search.basis;
         let delta = basis.delta + PULL * mu / self.size;
         let target: Vec<f64> = z.iter().zip(&self.slack).map(|(z, w)| z - w).collect();
         for (i, &v) in target.iter().enumerate() {
-            let (lower, upper) = (system.lower[i], system.upper[i]);
+            let lower = system.lower[i];
+            let upper = system.upper[i];
             let rise = |v: f64| if v.is_finite() { smooth_plus(v, *mu).1 } else { f64::from(v > 0.0) };
             let slope = if v - lower < upper - v {
                 rise(v - lower) - rise(v - upper)
             } else {
                 rise(upper - v) - rise(lower - v)
             };
-            let inverse = 1.0 / slope.max(1e-30);
+            let inverse = 1.0 / slope.max(LEAST_SLOPE);
             basis.shift[i] = if lower < upper { inverse - 1.0 + delta } else { f64::INFINITY };
             self.inverses[i] = inverse;
         }

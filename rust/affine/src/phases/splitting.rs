@@ -32,13 +32,16 @@ fn suits(system: &System) -> bool {
 }
 
 fn split(search: &mut Search, face: &mut Face) -> Result<bool> {
-    let (n, system) = (face.z.len(), search.system);
+    let n = face.z.len();
+    let system = search.system;
     let weight = |i: usize| WEIGHTS[usize::from(i >= system.primal)];
     (0..n).for_each(|i| search.basis.shift[i] = weight(i));
     if !search.basis.factor_shifted(system, &[], search.monitor.watch())? {
         return Ok(false);
     }
-    let (mut shadow, mut image, mut quiet) = (face.z.clone(), vec![0.0; n], 0);
+    let mut shadow = face.z.clone();
+    let mut image = vec![0.0; n];
+    let mut quiet = 0;
     for _ in 0..MAX_STEPS {
         search.poll(2)?;
         for (i, (step, shadow)) in image.iter_mut().zip(&shadow).enumerate() {

@@ -53,12 +53,14 @@ fn equations_need_one_solve() {
 
 #[test]
 fn gradient_steps_solve_a_program_whose_factors_fill_in() {
-    let (n, mut operator) = (1500, equipoise_linalg::Sparse::with_cols(1500));
+    let n = 1500;
+    let mut operator = equipoise_linalg::Sparse::with_cols(1500);
     for i in 0..n {
         let offsets = [1, 7, 53, 211, 389, 617].into_iter().flat_map(|offset| [offset, n - offset]);
         operator.push_row(&mut offsets.map(|offset| ((i + offset) % n, -1.0)).chain([(i, 13.0)]).collect());
     }
-    let (region, q) = (set::bounds(vec![0.0; n], vec![2.0; n]).unwrap(), vec![-1.0; n]);
+    let region = set::bounds(vec![0.0; n], vec![2.0; n]).unwrap();
+    let q = vec![-1.0; n];
     let mut engine = Engine::new(System::new(&Matrix::Sparse(operator), &q, &region).unwrap());
     assert!(engine.solve(&[&[DESCENT]], &mut &Watch::default()).unwrap());
     assert!((engine.best.z[0] * engine.system.scale[0] - 1.0).abs() < 1e-10);
@@ -66,7 +68,8 @@ fn gradient_steps_solve_a_program_whose_factors_fill_in() {
 
 #[test]
 fn the_interior_run_itself_proves_a_set_empty() {
-    let (region, watch) = (budget(-1e-3), Watch::default());
+    let region = budget(-1e-3);
+    let watch = Watch::default();
     let mut engine = Engine::new(System::new(&Matrix::without_rows(0), &[], &region).unwrap());
     let ending = engine.solve(&[&[INTERIOR]], &mut Prover::of_set(&region, &watch));
     assert!(matches!(ending, Err(equipoise_problem::Error::Halt(Status::Infeasible, _))));

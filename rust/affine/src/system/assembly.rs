@@ -23,7 +23,8 @@ pub(super) fn assemble(
     cones: &[(usize, Cone)],
     is_symmetric: bool,
 ) -> Result<Matrix> {
-    let (primal, n) = (region.width(), region.width() + region.row_count());
+    let primal = region.width();
+    let n = region.width() + region.row_count();
     let blocks = region.row_blocks().map(|rows| &*rows.matrix);
     let rows =
         || (primal..).zip(blocks.into_iter().flat_map(|block| (0..block.rows()).map(move |i| (block, i))));
@@ -47,7 +48,8 @@ pub(super) fn assemble(
     }
     check::room(16 * entries() + 50 * n)?;
     let flipped = blocks.map(|block| block.to_sparse().transposed());
-    let (mut matrix, mut row) = (Sparse::with_cols(n), Vec::new());
+    let mut matrix = Sparse::with_cols(n);
+    let mut row = Vec::new();
     for j in 0..primal {
         if j < operator.rows() {
             operator.for_row(j, |k, value| row.push((k, value)));

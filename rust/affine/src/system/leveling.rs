@@ -14,6 +14,8 @@ const NEGLIGIBLE: f64 = 1e-13;
 const DATA_WEIGHT: f64 = 0.1;
 /// Magnitudes that agree to this many bits need no leveling.
 const LEVEL_BITS: f64 = 4.0;
+/// The pull of each correction toward none, which makes the least squares definite.
+const RIDGE: f64 = 1e-3;
 
 /// log₂|value| to within a tenth.
 #[inline(always)]
@@ -41,7 +43,8 @@ fn row_logs(matrix: &Matrix, d: &[f64], i: usize) -> (f64, f64) {
 fn data_logs((primal, [linear, lower, upper]): Data, d: &[f64]) -> Vec<(usize, f64, f64)> {
     let mut data = Vec::with_capacity(2 * d.len());
     for (i, d) in d.iter().enumerate() {
-        let (lower, upper) = (lower[i].abs(), upper[i].abs());
+        let lower = lower[i].abs();
+        let upper = upper[i].abs();
         let bound = if lower.is_normal() && !(upper.is_normal() && upper > lower) { lower } else { upper };
         for (sign, value) in [(1.0, linear[i] * d), (-1.0, bound / d)] {
             data.extend(value.is_normal().then(|| (i, sign, rough_log(value))));
@@ -67,7 +70,8 @@ pub(crate) fn level_magnitudes(matrix: &Matrix, given @ (primal, _): Data, d: &m
     if (0..primal).all(is_on_diagonal) {
         return false;
     }
-    let (n, mut data) = (d.len(), data_logs(given, d));
+    let n = d.len();
+    let mut data = data_logs(given, d);
     // Positions and forces may differ by a common factor, which the caller balances.
     let spread = |group: bool| {
         let logs = data.iter().filter(|datum| is_force(primal, datum) == group).map(|datum| datum.2);
@@ -89,14 +93,16 @@ pub(crate) fn level_magnitudes(matrix: &Matrix, given @ (primal, _): Data, d: &m
     }
     // The unknowns are the logarithms of the corrections, and last the common level of the data.
     let mut links = matrix.to_sparse();
-    let (mut rhs, mut diagonal) = (vec![0.0; n + 1], vec![1e-3; n + 1]);
+    let mut rhs = vec![0.0; n + 1];
+    let mut diagonal = vec![RIDGE; n + 1];
     for i in 0..n {
         for at in links.starts[i]..links.starts[i + 1] {
             let j = links.indices[at];
             let entry = (links.values[at] * d[i] * d[j]).abs();
             links.values[at] = f64::from(entry > NEGLIGIBLE);
             for k in [i, j].into_iter().filter(|_| entry > NEGLIGIBLE) {
-                (rhs[k], diagonal[k]) = (rhs[k] - rough_log(entry), diagonal[k] + 1.0);
+                rhs[k] = rhs[k] - rough_log(entry);
+                diagonal[k] = diagonal[k] + 1.0;
             }
         }
     }

@@ -11,6 +11,9 @@ use equipoise_problem::set::{Cone, Region, smooth_plus};
 
 use self::assembly::{assemble, is_unpaired};
 
+/// A point near zero is measured against this share of the smallest datum.
+const LEAST_SIZE: f64 = 1e-3;
+
 /// Find z within the bounds and the cones' duals such that −(T z + q) is normal to them at z.
 pub struct System {
     pub matrix: Matrix,
@@ -42,15 +45,16 @@ pub struct System {
 impl System {
     /// The system in the original units.
     pub(crate) fn assembled(operator: &Matrix, linear: &[f64], region: &Region) -> Result<Self> {
-        let (primal, n) = (region.width(), region.width() + region.row_count());
+        let primal = region.width();
+        let n = region.width() + region.row_count();
         let first_cone = n - region.conic.rhs.len();
         let starts =
             region.cones.iter().scan(first_cone, |end, cone| Some(std::mem::replace(end, *end + cone.len())));
         let cones: Vec<_> = starts.zip(region.cones.iter().copied()).collect();
         let is_symmetric = operator.is_symmetric();
         let mut system = Self::unscaled(assemble(operator, region, &cones, is_symmetric)?, cones, primal);
-        (system.is_symmetric, system.is_unpaired) =
-            (is_symmetric, !is_symmetric && is_unpaired(&system.matrix));
+        system.is_symmetric = is_symmetric;
+        system.is_unpaired = !is_symmetric && is_unpaired(&system.matrix);
         system.load(linear, region);
         Ok(system)
     }
@@ -102,7 +106,9 @@ impl System {
     /// A system without data, for the caller to fill and then [`Self::survey`].
     pub fn unscaled(matrix: Matrix, cones: Vec<(usize, Cone)>, primal: usize) -> Self {
         let n = matrix.rows();
-        let (linear, lower, upper) = (vec![0.0; n], vec![f64::NEG_INFINITY; n], vec![f64::INFINITY; n]);
+        let linear = vec![0.0; n];
+        let lower = vec![f64::NEG_INFINITY; n];
+        let upper = vec![f64::INFINITY; n];
         let scale = vec![1.0; n];
         Self {
             matrix,
@@ -136,14 +142,15 @@ impl System {
     /// Takes q, the bounds and the right-hand sides.
     pub fn load(&mut self, linear: &[f64], region: &Region) {
         for i in 0..self.primal {
-            (self.lower[i], self.upper[i]) =
-                (region.lower[i] / self.scale[i], region.upper[i] / self.scale[i]);
+            self.lower[i] = region.lower[i] / self.scale[i];
+            self.upper[i] = region.upper[i] / self.scale[i];
         }
         for (i, rhs) in (self.primal..).zip(region.row_blocks().iter().flat_map(|rows| &rows.rhs)) {
             self.linear[i] = if rhs.is_finite() { rhs * self.weight[i] } else { 0.0 };
             if i < self.primal + region.ineq.rhs.len() {
                 // A row without a limit keeps its place, with its multiplier fixed at zero.
-                (self.lower[i], self.upper[i]) = (0.0, if rhs.is_finite() { f64::INFINITY } else { 0.0 });
+                self.lower[i] = 0.0;
+                self.upper[i] = if rhs.is_finite() { f64::INFINITY } else { 0.0 };
             }
         }
         self.survey();
@@ -154,8 +161,8 @@ impl System {
     /// shifted, so their multipliers stay as they are, and z must hold zeros for them.
     pub fn center_at(&mut self, z: &[f64], w: &[f64]) {
         for (i, z) in z.iter().enumerate() {
-            (self.lower[i], self.upper[i]) =
-                (self.lower[i] - z / self.scale[i], self.upper[i] - z / self.scale[i]);
+            self.lower[i] = self.lower[i] - z / self.scale[i];
+            self.upper[i] = self.upper[i] - z / self.scale[i];
         }
         self.survey();
         self.load_linear(w);
@@ -190,7 +197,7 @@ impl System {
 
     /// What errors at z are measured against.
     pub fn size(&self, z: &[f64]) -> f64 {
-        worst(max_abs(z), 1e-3 * self.smallest)
+        worst(max_abs(z), LEAST_SIZE * self.smallest)
     }
 
     /// The arithmetic in one product with the matrix.
@@ -226,7 +233,8 @@ impl System {
         // Entries that should be zero hold errors of a size that is not known. The tiniest always go,
         // since their products could underflow and pass for exact zeros.
         const NOISE_LEVELS: [f64; 4] = [1e-6, 1e-9, 1e-13, 1e-30];
-        let (size, mut last_count) = (max_abs(direction), 0);
+        let size = max_abs(direction);
+        let mut last_count = 0;
         let is_kept = move |i: usize, noise: f64| {
             let limit = if direction[i] > 0.0 { self.upper[i] } else { self.lower[i] };
             limit.is_infinite() && direction[i].abs() > noise * size

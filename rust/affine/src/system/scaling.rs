@@ -5,12 +5,18 @@ use equipoise_linalg::panel::{MAXIMUM, products};
 use equipoise_linalg::partition::Partition;
 use equipoise_linalg::vector::{clip, max_abs, power_of_two, typical_magnitude};
 use equipoise_problem::Result;
+use equipoise_problem::precision::LARGEST_SQUARABLE;
 use equipoise_problem::set::Region;
 
 use super::System;
 use super::leveling::level_magnitudes;
 
 const PASSES: usize = 12;
+/// Positions below this share of what the operator allows are all rounding errors, and must not set the scale.
+const NOISY_POSITIONS: f64 = 1e-11;
+/// The range of a scale, within which its products with the data stay finite.
+const LEAST_FACTOR: f64 = 1e-100;
+const MOST_FACTOR: f64 = 1e100;
 
 impl System {
     /// `operator` and `linear` may leave out the last variables, whose entries are then zero.
@@ -43,7 +49,9 @@ fn medians(count: usize, values: impl Iterator<Item = (usize, f64)>) -> Vec<Opti
 
 /// The largest magnitude in the operator's block of D T D, for each group.
 fn operator_sizes(system: &System, d: &[f64], (labels, count): (&[usize], usize)) -> Vec<f64> {
-    let (primal, mut rows, mut sizes) = (system.primal, vec![0.0; system.primal], vec![0.0f64; count]);
+    let primal = system.primal;
+    let mut rows = vec![0.0; system.primal];
+    let mut sizes = vec![0.0f64; count];
     match &system.matrix {
         Matrix::Dense(a) => products::<MAXIMUM>(&a.values, a.cols, &d[..primal], &mut rows),
         Matrix::Sparse(a) => {
@@ -59,7 +67,8 @@ fn operator_sizes(system: &System, d: &[f64], (labels, count): (&[usize], usize)
 
 /// Sets the system's scale and weight. Groups of indices that are not coupled don't affect each other's.
 fn equilibrate(system: &mut System) {
-    let (n, primal) = (system.len(), system.primal);
+    let n = system.len();
+    let primal = system.primal;
     let inverse = |size: f64| if size.is_normal() { 1.0 / size } else { 1.0 };
     let mut partition = Partition::new(n);
     partition.join_entries(&system.matrix);
@@ -112,16 +121,17 @@ fn equilibrate(system: &mut System) {
     let bounds =
         (0..primal).flat_map(|i| [system.lower[i], system.upper[i]].map(|bound| (labels[i], bound / d[i])));
     let constant = |i: usize| (labels[i], system.linear[i] * d[i]);
-    let (positions, forces) =
-        (medians(count, bounds.chain((primal..n).map(constant))), medians(count, (0..primal).map(constant)));
+    let positions = medians(count, bounds.chain((primal..n).map(constant)));
+    let forces = medians(count, (0..primal).map(constant));
     let mut stretches = Vec::with_capacity(count);
     for ((position, force), size) in
         positions.into_iter().zip(forces).zip(operator_sizes(system, &d, (&labels, count)))
     {
-        let (ceiling, ratio) = (1.0 / size, position.zip(force).map(|(position, force)| position / force));
-        // Positions that are all rounding errors must not set the scale.
-        let balance =
-            ratio.filter(|ratio| ceiling.is_infinite() || *ratio > 1e-11 * ceiling).unwrap_or(f64::INFINITY);
+        let ceiling = 1.0 / size;
+        let ratio = position.zip(force).map(|(position, force)| position / force);
+        let balance = ratio
+            .filter(|ratio| ceiling.is_infinite() || *ratio > NOISY_POSITIONS * ceiling)
+            .unwrap_or(f64::INFINITY);
         let stretch = Some(balance.min(ceiling).sqrt()).filter(|stretch| stretch.is_normal()).unwrap_or(1.0);
         stretches.push(stretch);
     }
@@ -129,7 +139,8 @@ fn equilibrate(system: &mut System) {
         *d = exact(*d * if i < primal { stretches[group] } else { 1.0 / stretches[group] });
     }
     level_cones(&mut d, f64::min);
-    (system.scale, system.weight) = (d.clone(), d);
+    system.scale = d.clone();
+    system.weight = d;
     weigh_equations(system);
     if count > 1 {
         level_groups(system, &labels, count);
@@ -137,18 +148,17 @@ fn equilibrate(system: &mut System) {
 }
 
 fn exact(factor: f64) -> f64 {
-    power_of_two(clip(factor * std::f64::consts::SQRT_2, 1e-100, 1e100))
+    power_of_two(clip(factor * std::f64::consts::SQRT_2, LEAST_FACTOR, MOST_FACTOR))
 }
 
 /// Stretching a group's unknowns and shrinking its conditions alike leaves the matrix as it is. That freedom brings
 /// the groups to the same size: that of their first step from zero, which no idle bound or stray tiny constant sets.
 fn level_groups(system: &mut System, labels: &[usize], count: usize) {
-    let (mut steps, mut constants) = (vec![0.0f64; count], vec![0.0f64; count]);
+    let mut steps = vec![0.0f64; count];
+    let mut constants = vec![0.0f64; count];
     for (i, &group) in labels.iter().enumerate() {
-        let ([lower, upper], push) = (
-            [system.lower[i], system.upper[i]].map(|bound| bound / system.scale[i]),
-            system.linear[i] * system.weight[i],
-        );
+        let [lower, upper] = [system.lower[i], system.upper[i]].map(|bound| bound / system.scale[i]);
+        let push = system.linear[i] * system.weight[i];
         steps[group] = steps[group].max(clip(-push, lower, upper).abs());
         constants[group] = constants[group].max(push.abs());
     }
@@ -156,7 +166,8 @@ fn level_groups(system: &mut System, labels: &[usize], count: usize) {
     let common = typical_magnitude(labels.iter().filter_map(|&group| level(group)));
     for (i, &group) in labels.iter().enumerate() {
         let factor = level(group).zip(common).map_or(1.0, |(level, common)| exact(level / common));
-        (system.scale[i], system.weight[i]) = (system.scale[i] * factor, system.weight[i] / factor);
+        system.scale[i] = system.scale[i] * factor;
+        system.weight[i] = system.weight[i] / factor;
     }
 }
 
@@ -169,8 +180,8 @@ fn weigh_equations(system: &mut System) {
     if *primal < matrix.rows() || *is_symmetric {
         return;
     }
-    let (roots, mut is_lopsided): (Vec<f64>, _) =
-        ((0..*primal).map(|i| matrix.get(i, i).abs().sqrt()).collect(), false);
+    let roots: Vec<f64> = (0..*primal).map(|i| matrix.get(i, i).abs().sqrt()).collect();
+    let mut is_lopsided = false;
     matrix.for_each(|i, j, value| {
         let most = LOPSIDED * roots[i] * roots[j];
         is_lopsided |= value.abs() > most && (value + matrix.get(j, i)).abs() > most.max(0.5 * value.abs());
@@ -178,8 +189,13 @@ fn weigh_equations(system: &mut System) {
     if !is_lopsided {
         return;
     }
-    let inverse =
-        |size: f64| if size.is_normal() { power_of_two(clip(1.0 / size, 1e-150, 1e150)) } else { 1.0 };
+    let inverse = |size: f64| {
+        if size.is_normal() {
+            power_of_two(clip(1.0 / size, 1.0 / LARGEST_SQUARABLE, LARGEST_SQUARABLE))
+        } else {
+            1.0
+        }
+    };
     let mut sizes = vec![0.0; *primal];
     matrix.for_each(|i, _, value| sizes[i] = value.abs().max(sizes[i]));
     weight.iter_mut().zip(&mut sizes).for_each(|(weight, size)| *weight = inverse(std::mem::take(size)));

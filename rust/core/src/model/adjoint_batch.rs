@@ -42,7 +42,8 @@ impl Room {
     /// False if the active set is in doubt.
     fn find_active_set(&mut self, jacobian: &Sparse, (n, inequalities): (usize, usize)) -> bool {
         let Self { point, values, active, places, held, terms, .. } = self;
-        let (len, own) = (point.len(), |i: usize| jacobian.row(i).take_while(|(j, _)| *j < n));
+        let len = point.len();
+        let own = |i: usize| jacobian.row(i).take_while(|(j, _)| *j < n);
         terms.clear();
         terms.extend((0..len).map(|i| own(i).map(|(j, entry)| (entry * point[j]).abs()).sum::<f64>()));
         (n..len).for_each(|row| own(row).for_each(|(j, entry)| terms[j] += (entry * point[row]).abs()));
@@ -74,7 +75,8 @@ impl Room {
     /// Solves the transposed equations of the active set for −weights. False if they may be singular.
     fn solve(&mut self, jacobian: &Sparse, n: usize, weights: &[f64]) -> Result<bool> {
         let Self { active, places, lu, scales, solution, probe, .. } = self;
-        let (size, matrix) = (active.len(), lu.matrix(active.len())?);
+        let size = active.len();
+        let matrix = lu.matrix(active.len())?;
         matrix.fill(0.0);
         for (condition, &i) in active.iter().enumerate() {
             for (j, entry) in jacobian.row(i).take_while(|(j, _)| *j < n) {
@@ -112,8 +114,8 @@ impl ModelSolver {
         (found, weights): (&[f64], &[f64]),
         (room, kept): &mut (Room, Option<Sparse>),
     ) -> Result<Option<Vec<f64>>> {
-        let (n, [inequalities, equations]) =
-            (self.compiled.dim(), self.compiled.conditions.rows.each_ref().map(Vec::len));
+        let n = self.compiled.dim();
+        let [inequalities, equations] = self.compiled.conditions.rows.each_ref().map(Vec::len);
         let is_plain =
             matches!(self.compiled.form, Form::Conditions(_)) && self.compiled.model.within.is_empty();
         if !is_plain || n + inequalities + equations > LARGEST {
@@ -174,7 +176,8 @@ impl ModelSolver {
             "the batch's tables don't fit each other"
         );
         self.for_rows(rows, (rows.0.len(), plan), |(solver, room), values, row, out, watch| {
-            let (found, weights) = (found.row(row), weights.row(row));
+            let found = found.row(row);
+            let weights = weights.row(row);
             check::finite("x", &found[..n]).and(check::finite("dx", weights))?;
             watch.poll(n * n)?;
             if let Some(gradient) = solver.regular_adjoint(values, (found, weights), room)? {

@@ -76,7 +76,9 @@ impl Function {
 
     /// Dense or sparse, whichever suits it.
     pub fn jacobian(&self, at: &mut Evaluation) -> Result<Matrix> {
-        let (rows, cols, count) = (self.jacobian.starts.len() - 1, self.columns, self.jacobian.columns.len());
+        let rows = self.jacobian.starts.len() - 1;
+        let cols = self.columns;
+        let count = self.jacobian.columns.len();
         if count == rows * cols {
             let mut values = zeros(count)?;
             self.write_jacobian(at, &mut values);
@@ -141,7 +143,8 @@ impl Compiled {
             conditions.add_players(&mut model)?;
         }
         let sections = as_stated.then(|| Sections::new(&mut model, &mut known)).transpose()?;
-        let (tape, n) = (&model.tape, conditions.forces.len());
+        let tape = &model.tape;
+        let n = conditions.forces.len();
         tape.survey(&mut known)?;
         let of = |ids: &[Id]| ids.iter().fold(Dependence::default(), |all, &id| all.and(known[id as usize]));
         let limits = [&conditions.lower[..], &conditions.upper].concat();
@@ -163,9 +166,10 @@ impl Compiled {
         };
         let [ineq, eq] =
             conditions.rows.each_ref().map(|rows| Function::of_variables(tape, rows, [rows.len(), n]));
-        let (forces, set) =
-            (of(&conditions.forces), of(&limits).and(of(&conditions.rows[0])).and(of(&conditions.rows[1])));
-        let (rows, bounds) = ([ineq?, eq?], Program::new(tape, &limits)?);
+        let forces = of(&conditions.forces);
+        let set = of(&limits).and(of(&conditions.rows[0])).and(of(&conditions.rows[1]));
+        let rows = [ineq?, eq?];
+        let bounds = Program::new(tape, &limits)?;
         Ok(Self { model, conditions, form, forces, rows, bounds, set, responses: OnceLock::new() })
     }
 
@@ -197,7 +201,8 @@ impl Compiled {
         }
         let origin = vec![0.0; n];
         for (block, rows) in [&mut region.ineq, &mut region.eq].into_iter().enumerate() {
-            let (function, at) = (&self.rows[block], &mut room.rows[block]);
+            let function = &self.rows[block];
+            let at = &mut room.rows[block];
             if function.program.output_count() == 0 {
                 continue;
             }
@@ -237,7 +242,8 @@ impl Compiled {
         let bounds = |span: std::ops::Range<usize>| {
             set::bounds(polyhedron.lower[span.clone()].to_vec(), polyhedron.upper[span].to_vec())
         };
-        let (mut parts, mut end) = (Vec::new(), 0);
+        let mut parts = Vec::new();
+        let mut end = 0;
         for (first, set) in &self.conditions.within {
             parts.extend((end < *first).then(|| bounds(end..*first)).transpose()?);
             end = first + set.dim;

@@ -49,8 +49,11 @@ impl Conditions {
     /// The variables with their sets, and the multipliers. No player's force is in yet.
     pub fn of_constraints(model: &mut Description, known: &mut Vec<Dependence>) -> Result<Self> {
         let Description { tape, lower, upper, start, within, forces, constraints, .. } = model;
-        let (lower, upper, start, within, forces) =
-            (lower.clone(), upper.clone(), start.clone(), within.clone(), forces.clone());
+        let lower = lower.clone();
+        let upper = upper.clone();
+        let start = start.clone();
+        let within = within.clone();
+        let forces = forces.clone();
         let mut own = Self { forces, lower, upper, start, within, ..Self::default() };
         tape.survey(known)?;
         for constraint in &*constraints {
@@ -59,10 +62,8 @@ impl Conditions {
                 rows.push(constraint.value);
                 (if constraint.is_equation { Price::Equation } else { Price::Inequality })(rows.len() - 1)
             } else {
-                let (slack, least) = (
-                    tape.sum([(-1.0, constraint.value)])?,
-                    if constraint.is_equation { f64::NEG_INFINITY } else { 0.0 },
-                );
+                let slack = tape.sum([(-1.0, constraint.value)])?;
+                let least = if constraint.is_equation { f64::NEG_INFINITY } else { 0.0 };
                 own.add_unknown(tape, slack, [least, 0.0, f64::INFINITY])?;
                 Price::Unknown(own.forces.len() - 1)
             };
@@ -81,7 +82,8 @@ impl Conditions {
 
     /// Adds the gradient of each player's Lagrangian, and the forces of the shared curved constraints.
     pub fn add_players(&mut self, model: &mut Description) -> Result<()> {
-        let (n, Description { tape, players, constraints, .. }) = (model.dim(), model);
+        let n = model.dim();
+        let Description { tape, players, constraints, .. } = model;
         let mut priced: Vec<Vec<Term>> = vec![Vec::new(); players.len() + 1];
         for (constraint, price) in constraints.iter().zip(&self.prices) {
             if let Price::Unknown(unknown) = *price {
@@ -143,11 +145,13 @@ impl Conditions {
         player: Option<usize>,
     ) -> Result<Slopes> {
         // Scaled by the weight, the new conditions are skew to the old, which keeps a monotone problem monotone.
-        let (size, first) = (tape.constant_at(weight).unwrap_or(1.0), self.forces.len());
+        let size = tape.constant_at(weight).unwrap_or(1.0);
+        let first = self.forces.len();
         if size < 0.0 {
             return Ok(None);
         }
-        let (free, mut slopes) = ([f64::NEG_INFINITY, 0.0, f64::INFINITY], Vec::new());
+        let free = [f64::NEG_INFINITY, 0.0, f64::INFINITY];
+        let mut slopes = Vec::new();
         match (shape, &pieces[..]) {
             (KinkShape::Maximum, &[a, b]) => {
                 let lead = tape.sum([(-size, a), (size, b)])?;

@@ -81,7 +81,8 @@ fn is_on(ridge: &Ridge, z: &[f64]) -> bool {
 fn escape(player: usize, z: &[f64], direction: &[(usize, f64)], cx: Context) -> Objection {
     let largest = |of: &dyn Fn(&(usize, f64)) -> f64| direction.iter().map(of).fold(0.0, f64::max);
     let length = Some(largest(&|&(i, _)| z[i].abs())).filter(|length| *length > 0.0).unwrap_or(1.0);
-    let (step, mut point) = (ESCAPE * length / largest(&|(_, part)| part.abs()), z.to_vec());
+    let step = ESCAPE * length / largest(&|(_, part)| part.abs());
+    let mut point = z.to_vec();
     direction.iter().for_each(|&(i, part)| point[i] = (z[i] + step * part).max(cx.lower[i]).min(cx.upper[i]));
     Objection { player, point }
 }
@@ -106,13 +107,16 @@ impl Own<'_> {
 
     /// The normals of the tight constraints that bind this player, and of the kinks that it rests on.
     fn walls(&self, compiled: &Compiled, region: &Region, player: usize) -> Vec<Vec<(usize, f64)>> {
-        let (z, mut walls) = (self.z, Vec::new());
+        let z = self.z;
+        let mut walls = Vec::new();
         for (row, rhs) in region.ineq.rhs.iter().chain(&region.eq.rhs).enumerate() {
-            let (mut slack, mut terms) = (*rhs, rhs.abs());
+            let mut slack = *rhs;
+            let mut terms = rhs.abs();
             region.for_row(row, |i, entry| {
-                z.get(i)
-                    .iter()
-                    .for_each(|z| (slack, terms) = (slack - entry * *z, terms + (entry * *z).abs()))
+                z.get(i).iter().for_each(|z| {
+                    slack = slack - entry * *z;
+                    terms = terms + (entry * *z).abs();
+                })
             });
             walls.extend(
                 (slack <= SLACK * terms && slack.is_finite())

@@ -62,7 +62,8 @@ impl Description {
     }
 
     fn validate(&self) -> Result<()> {
-        let (n, nodes) = (self.dim(), self.tape.parts().0.len());
+        let n = self.dim();
+        let nodes = self.tape.parts().0.len();
         let losses = self.players.iter().map(|player| &player.loss);
         let ids = [&self.lower, &self.upper, &self.forces].into_iter().flatten().chain(losses);
         let is_valid = [self.lower.len(), self.upper.len(), self.forces.len()] == [n; 3]

@@ -26,7 +26,8 @@ impl ModelSolver {
 
     /// The model in which everyone else's variables are fixed.
     fn alone(&self, number: usize, x: &[f64]) -> Result<Description> {
-        let (model, mut is_own) = (&self.compiled.model, vec![false; x.len()]);
+        let model = &self.compiled.model;
+        let mut is_own = vec![false; x.len()];
         let mut alone = Description {
             players: vec![model.players[number].clone()],
             constraints: Vec::new(),
@@ -67,8 +68,8 @@ impl ModelSolver {
             loss[0]
         };
         let options = Options { max_iter: ITERATIONS, ..Options::default() };
-        let (mut solver, present) =
-            (Self::new(self.alone(number, x)?, self.parameters.to_vec(), options)?, loss(x));
+        let mut solver = Self::new(self.alone(number, x)?, self.parameters.to_vec(), options)?;
+        let present = loss(x);
         let size = Some(player.controls.iter().map(|&i| x[i].abs()).fold(0.0, f64::max))
             .filter(|size| *size > 0.0)
             .unwrap_or(1.0);

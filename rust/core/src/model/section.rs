@@ -26,7 +26,8 @@ pub(super) struct Sections {
 
 impl Sections {
     pub fn new(model: &mut Description, known: &mut Vec<Dependence>) -> Result<Self> {
-        let (n, Description { tape, forces, players, .. }) = (model.dim(), &mut *model);
+        let n = model.dim();
+        let Description { tape, forces, players, .. } = &mut *model;
         let deviations =
             (0..n).map(|i| tape.leaf(Leaf::Deviation, i)).collect::<std::result::Result<Vec<_>, _>>()?;
         let mut parts = Vec::new();
@@ -51,7 +52,8 @@ impl Sections {
                 },
             ));
         }
-        let (value, mut has_kinks) = (tape.sum(parts)?, false);
+        let value = tape.sum(parts)?;
+        let mut has_kinks = false;
         let slopes = tape.gradient(&[(1.0, value)], &deviations, &mut |_, _| {
             has_kinks = true;
             Ok(None)
@@ -70,7 +72,8 @@ impl Sections {
 }
 
 fn subproblem(model: &Description, value: Id) -> Result<Arc<Compiled>> {
-    let (n, mut tape) = (model.dim(), model.tape.try_clone()?);
+    let n = model.dim();
+    let mut tape = model.tape.try_clone()?;
     let limits = model.constraints.iter().map(|constraint| constraint.value);
     let limits: Vec<Id> = model.lower.iter().chain(&model.upper).copied().chain(limits).collect();
     let count = tape
@@ -81,7 +84,8 @@ fn subproblem(model: &Description, value: Id) -> Result<Arc<Compiled>> {
     let mut leaves = |kind: Leaf, count: usize| {
         (0..count).map(|i| tape.leaf(kind, i)).collect::<std::result::Result<Vec<_>, _>>()
     };
-    let (inputs, y) = (leaves(Leaf::Parameter, 1 + 2 * n + count)?, leaves(Leaf::Variable, n)?);
+    let inputs = leaves(Leaf::Parameter, 1 + 2 * n + count)?;
+    let y = leaves(Leaf::Variable, n)?;
     let limits =
         tape.substitute(&limits, |kind, i| (kind == Leaf::Parameter).then(|| inputs[1 + 2 * n + i]))?;
     let section = tape.substitute(&[value], |kind, i| match kind {
@@ -107,8 +111,10 @@ fn subproblem(model: &Description, value: Id) -> Result<Arc<Compiled>> {
         .zip(&limits[2 * n..])
         .map(|(old, &value)| Constraint { value, ..*old })
         .collect();
-    let (lower, upper, start, within) =
-        (limits[..n].to_vec(), limits[n..2 * n].to_vec(), model.start.clone(), model.within.clone());
+    let lower = limits[..n].to_vec();
+    let upper = limits[n..2 * n].to_vec();
+    let start = model.start.clone();
+    let within = model.within.clone();
     let inner =
         Description { tape, lower, upper, start, within, forces: vec![ZERO; n], players, constraints };
     Compiled::new(inner, false).map(Arc::new)
@@ -120,13 +126,16 @@ pub(super) fn bifunction(
     sections: &Sections,
     parameters: &[f64],
 ) -> Result<Bifunction> {
-    let (n, mut state) = (compiled.dim(), State { value: sections.value.values()?, ..State::default() });
+    let n = compiled.dim();
+    let mut state = State { value: sections.value.values()?, ..State::default() };
     sections.value.run(Leaf::Parameter, parameters, &mut state.value);
     sections.gradient.load(parameters, &mut state.gradient)?;
     if sections.is_quadratic {
-        let (origin, mut q) = (vec![0.0; n], vec![0.0; n]);
+        let origin = vec![0.0; n];
+        let mut q = vec![0.0; n];
         state.slope(sections, (&origin, &origin), &mut q);
-        let (mut curvature, operator) = (state.jacobian(sections, false)?, state.jacobian(sections, true)?);
+        let mut curvature = state.jacobian(sections, false)?;
+        let operator = state.jacobian(sections, true)?;
         equipoise_linalg::vector::scale(0.5, curvature.values_mut());
         let is_finite = equipoise_problem::check::finite("F", operator.values())
             .and(equipoise_problem::check::finite("F", &q))
@@ -175,7 +184,9 @@ impl State {
     /// At the last point: the Jacobian of the slope in y, or with `is_diagonal` along y = x.
     fn jacobian(&mut self, sections: &Sections, is_diagonal: bool) -> Result<Matrix> {
         let both = sections.gradient.sparse_jacobian(&mut self.gradient)?;
-        let (n, mut part, mut row) = (both.rows, equipoise_linalg::Sparse::with_cols(both.rows), Vec::new());
+        let n = both.rows;
+        let mut part = equipoise_linalg::Sparse::with_cols(both.rows);
+        let mut row = Vec::new();
         for i in 0..n {
             row.extend(both.row(i).filter(|(j, _)| is_diagonal || *j < n).map(|(j, entry)| (j % n, entry)));
             part.push_row(&mut row);

@@ -16,11 +16,14 @@ impl Compiled {
         if let Some(responses) = self.responses.get() {
             return Ok(responses);
         }
-        let (n, mut tape, rows) = (self.dim(), self.model.tape.try_clone()?, self.conditions.rows.concat());
+        let n = self.dim();
+        let mut tape = self.model.tape.try_clone()?;
+        let rows = self.conditions.rows.concat();
         let leaves = (0..n + rows.len())
             .map(|i| tape.leaf(Leaf::Variable, i))
             .collect::<std::result::Result<Vec<_>, _>>()?;
-        let (mut priced, mut slacks) = (Vec::new(), Vec::new());
+        let mut priced = Vec::new();
+        let mut slacks = Vec::new();
         for (&row, &price) in rows.iter().zip(&leaves[n..]) {
             priced.push((1.0, tape.binary(Binary::Multiply, price, row)?));
             slacks.push(tape.sum([(-1.0, row)])?);
@@ -51,12 +54,14 @@ struct Response {
 impl ModelSolver {
     fn response(&mut self, watch: &Watch) -> Result<Response> {
         let (multipliers, is_held) = self.solver.active_set(watch)?;
-        let (n, region, z) =
-            (self.compiled.dim(), &self.solver.problem.region, self.solver.start().0.unwrap_or_default());
+        let n = self.compiled.dim();
+        let region = &self.solver.problem.region;
+        let z = self.solver.start().0.unwrap_or_default();
         let [ineq, eq] = self.compiled.conditions.rows.each_ref().map(Vec::len);
         let rows: Vec<usize> = (0..ineq).chain(region.ineq.rhs.len()..region.ineq.rhs.len() + eq).collect();
         let point: Vec<f64> = z.iter().copied().chain(rows.iter().map(|&row| multipliers[row])).collect();
-        let (function, mut at) = (self.compiled.responses(self.parameters.len())?, Evaluation::default());
+        let function = self.compiled.responses(self.parameters.len())?;
+        let mut at = Evaluation::default();
         function.load(&self.parameters, &mut at)?;
         function.program.run(Leaf::Variable, &point, &mut at.values);
         let mut bounds = vec![0.0; 2 * n];
@@ -96,7 +101,8 @@ impl ModelSolver {
     pub fn derivative(&mut self, change: &[f64], watch: &Watch) -> Result<Sensitivity> {
         check::vector("the change of the parameters", change, self.parameters.len())?;
         self.with_conditions(watch, |own| {
-            let (n, Response { matrix, held, conditions, len }) = (own.compiled.dim(), own.response(watch)?);
+            let n = own.compiled.dim();
+            let Response { matrix, held, conditions, len } = own.response(watch)?;
             let mut direction = [&vec![0.0; n], change].concat();
             for (i, bound) in held.iter().enumerate() {
                 direction[i] = bound.map_or(0.0, |bound| matrix.row_dot(bound, &direction));
@@ -114,8 +120,10 @@ impl ModelSolver {
     pub fn adjoint(&mut self, weights: &[f64], watch: &Watch) -> Result<Sensitivity> {
         check::vector("dx", weights, self.compiled.model.dim())?;
         self.with_conditions(watch, |own| {
-            let (n, Response { matrix, held, conditions, len }) = (own.compiled.dim(), own.response(watch)?);
-            let (mut values, mut gradient) = (weights.to_vec(), weights.to_vec());
+            let n = own.compiled.dim();
+            let Response { matrix, held, conditions, len } = own.response(watch)?;
+            let mut values = weights.to_vec();
+            let mut gradient = weights.to_vec();
             values.resize(len, 0.0);
             gradient.resize(matrix.cols(), 0.0);
             let found = own.solver.respond(values, true, watch)?;

@@ -81,7 +81,8 @@ impl ModelSolver {
     }
 
     pub(super) fn of(compiled: Arc<Compiled>, parameters: Vec<f64>, options: Options) -> Result<Self> {
-        let (forces, mut limits) = (Arc::new(Forces::new(compiled.clone())), Limits::default());
+        let forces = Arc::new(Forces::new(compiled.clone()));
+        let mut limits = Limits::default();
         let polyhedron = compiled.polyhedron(&parameters, &mut limits, None)?;
         let region = Arc::new(compiled.region(polyhedron.clone())?);
         let mut solver =
@@ -133,7 +134,8 @@ impl ModelSolver {
             .transpose()?;
         polyhedron.iter().filter(|_| !tolerate_crossing).try_for_each(require_ordered)?;
         let region = polyhedron.clone().map(|polyhedron| compiled.region(polyhedron)).transpose()?;
-        let (mut f, mut q) = (None, None);
+        let mut f = None;
+        let mut q = None;
         match compiled.form {
             Form::Sections(_) => f = Some(bifunction(compiled, &self.forces, parameters)?),
             Form::Conditions(_) => {
@@ -208,7 +210,9 @@ impl ModelSolver {
             table.cols == places.len() && places.iter().all(|&at| at < self.parameters.len()),
             "the batch doesn't fit the model's parameters"
         );
-        let (compiled, parameters, start) = (&self.compiled, &self.parameters, self.solver.start().0);
+        let compiled = &self.compiled;
+        let parameters = &self.parameters;
+        let start = self.solver.start().0;
         let options = Options { history: false, callback: None, ..self.solver.options.clone() };
         let plan = if self.solver.calls_users() { Plan { threads: Some(1), ..plan } } else { plan };
         let fresh = || {

@@ -10,6 +10,16 @@ use equipoise_problem::bifunction::Section;
 
 use crate::run::Run;
 
+/// The share of its terms that rounding leaves in f(z, w).
+const NOISE: f64 = 2e-14;
+/// Points within this share of their size lose half the digits of f(z, w).
+const CLOSE: f64 = 1e-5;
+/// The share of the decrease that the search may give away: on a plane, and on the deeper cut, whose trials are dear.
+const FINE: f64 = 1e-8;
+const ROUGH: f64 = 0.05;
+/// Beyond this multiple of ρ, the cut misses K but for rounding.
+const LARGEST_MULTIPLIER: f64 = 1e8;
+
 pub(crate) struct Cut {
     /// The normal of K, plus a subgradient of the terms, that the subproblem found at y.
     normal: Vec<f64>,
@@ -43,7 +53,7 @@ impl Cut {
     fn denoised(&self, direct: f64, slope: &[f64], z: &[f64], w: &[f64]) -> f64 {
         let along_face: f64 = (0..z.len()).map(|i| (slope[i] + self.normal[i]) * (w[i] - z[i])).sum();
         let force = norm(slope) + norm(&self.normal);
-        if (direct - along_face).abs() <= 2e-14 * force * (norm(z) + self.rho * force) {
+        if (direct - along_face).abs() <= NOISE * force * (norm(z) + self.rho * force) {
             along_face
         } else {
             direct
@@ -52,8 +62,9 @@ impl Cut {
 
     /// f(z, w)
     pub fn value(&mut self, run: &Run, z: &Section, w: &[f64]) -> Result<f64> {
-        let (f, cx) = (&run.problem.f, run.cx);
-        let is_close = distance(&z.point, w) <= 1e-5 * (norm(w) + self.rho * norm(&z.slope) + cx.length);
+        let f = &run.problem.f;
+        let cx = run.cx;
+        let is_close = distance(&z.point, w) <= CLOSE * (norm(w) + self.rho * norm(&z.slope) + cx.length);
         if !is_close || run.has_met_kinks() {
             return f.value(z, w, cx);
         }
@@ -114,8 +125,9 @@ impl Cut {
         if low.1 <= 0.0 {
             return Ok(());
         }
-        let accuracy = if is_deep(run) { 0.05 } else { 1e-8 };
-        let (mut high, mut was_low): (Option<(f64, f64)>, _) = (None, false);
+        let accuracy = if is_deep(run) { ROUGH } else { FINE };
+        let mut high: Option<(f64, f64)> = None;
+        let mut was_low = false;
         let mut mu = (self.share * self.rho).max(low.1 / dot(plane.1, plane.1));
         for step in 0..60 {
             let excess = self.trial(run, plane, target, mu, out)?;
@@ -135,7 +147,7 @@ impl Cut {
             }
             was_low = excess > 0.0;
             mu = high.map_or(4.0 * mu, |high| low.0 + (high.0 - low.0) * low.1 / (low.1 - high.1));
-            if !(mu > low.0 && mu < 1e8 * self.rho) {
+            if !(mu > low.0 && mu < LARGEST_MULTIPLIER * self.rho) {
                 break;
             }
         }

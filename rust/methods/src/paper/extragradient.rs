@@ -10,6 +10,11 @@ use crate::run::Run;
 
 /// A chosen ρ keeps 2ρc at or below this, so that (3.4) holds with coefficients of at least 1 − MARGIN.
 const MARGIN: f64 = 0.9;
+/// Squared moves, as shares of the squared size of x: those that are rounding, those below the error of differenced
+/// gradients, and those long enough to show in the values of f.
+const ROUNDING_MOVE: f64 = 1e-29;
+const DIFFERENCED_MOVE: f64 = 1e-22;
+const VISIBLE_MOVE: f64 = 1e-10;
 
 pub(crate) struct Extragradient {
     step: StepSize,
@@ -20,7 +25,8 @@ pub(crate) struct Extragradient {
 
 impl Algorithm for Extragradient {
     fn new(run: &mut Run, steps: Steps) -> Result<Self> {
-        let (n, step) = (run.problem.dim(), StepSize::new(run, MARGIN, steps)?);
+        let n = run.problem.dim();
+        let step = StepSize::new(run, MARGIN, steps)?;
         Ok(Self { step, y: Section::new(n), next: Section::new(n), gradients: [Vec::new(), Vec::new()] })
     }
 
@@ -61,16 +67,20 @@ impl Extragradient {
 
     /// 2ρ (f(x, x⁺) − f(x, y) − f(y, x⁺)) over ‖y − x‖² + ‖x⁺ − y‖². The terms of f cancel in it.
     fn strain(&mut self, run: &Run) -> Result<f64> {
-        let (f, here, cx) = (&run.problem.f, run.section(), run.cx);
-        let (y, next, rho) = (&self.y.point, &self.next.point, self.step.rho);
+        let f = &run.problem.f;
+        let here = run.section();
+        let cx = run.cx;
+        let y = &self.y.point;
+        let next = &self.next.point;
+        let rho = self.step.rho;
         let lengths = distance_squared(y, &here.point) + distance_squared(next, y);
         let size = dot(y, y) + rho * rho * dot(&here.slope, &here.slope);
-        if lengths <= 1e-29 * size {
+        if lengths <= ROUNDING_MOVE * size {
             return Ok(0.5 * MARGIN);
         }
         let excess = if f.is_quadratic(here) && f.is_quadratic(&self.y) {
             (0..y.len()).map(|i| (here.slope[i] - self.y.slope[i]) * (next[i] - y[i])).sum()
-        } else if lengths > 1e-10 * size || here.values.is_some() || self.y.values.is_some() {
+        } else if lengths > VISIBLE_MOVE * size || here.values.is_some() || self.y.values.is_some() {
             let value = |section, at| f.kernel_value(section, at, cx);
             value(here, next)? - value(here, y)? - value(&self.y, next)?
         } else {
@@ -81,7 +91,7 @@ impl Extragradient {
             f.kernel_gradient(here, y, from_x, cx)?;
             f.force(&self.y, from_y);
             axpy(-1.0, from_y, from_x);
-            if f.is_differenced() && lengths <= 1e-22 * size {
+            if f.is_differenced() && lengths <= DIFFERENCED_MOVE * size {
                 return Ok(0.5 * MARGIN);
             } else {
                 dot_step(from_x, y, next)

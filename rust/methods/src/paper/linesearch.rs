@@ -14,6 +14,8 @@ use crate::run::Run;
 /// A derived ρ is this share of 1 / ‖P − Q‖.
 const MARGIN: f64 = 0.95;
 const SEARCH_FAILED: &str = "the line search found no step, as rounding hides the decrease";
+/// At a smaller t, z equals x.
+const SHORTEST: f64 = 1e-15;
 
 pub(crate) struct LineSearch {
     step: StepSize,
@@ -27,8 +29,11 @@ pub(crate) struct LineSearch {
 
 impl Algorithm for LineSearch {
     fn new(run: &mut Run, steps: Steps) -> Result<Self> {
-        let (n, step) = (run.problem.dim(), StepSize::new(run, MARGIN, steps)?);
-        let (y, g, target) = (vec![0.0; n], vec![0.0; n], vec![0.0; n]);
+        let n = run.problem.dim();
+        let step = StepSize::new(run, MARGIN, steps)?;
+        let y = vec![0.0; n];
+        let g = vec![0.0; n];
+        let target = vec![0.0; n];
         Ok(Self { step, y, z: Section::new(n), g, target, next: Section::new(n), cut: Cut::new(n) })
     }
 
@@ -69,11 +74,13 @@ impl Algorithm for LineSearch {
 impl LineSearch {
     /// The largest t = θᵐ that passes test (4.3), with f(z, y) there. The test can't hold at m = 0.
     fn search(&mut self, run: &mut Run) -> Result<(f64, f64)> {
-        let (rho, theta) = (self.step.rho, run.options.theta);
+        let rho = self.step.rho;
+        let theta = run.options.theta;
         let required = -0.5 * run.options.alpha * distance_squared(&self.y, run.x());
         self.cut.find_normal(run, &self.y, rho)?;
-        let (mut t, mut trials) = (theta, 0);
-        while t > 1e-15 {
+        let mut t = theta;
+        let mut trials = 0;
+        while t > SHORTEST {
             trials += 1;
             between(run.x(), t, &self.y, &mut self.z.point);
             run.problem.region.clip(&mut self.z.point);

@@ -5,6 +5,14 @@ use equipoise_problem::{Error, Result};
 
 use crate::run::Run;
 
+/// At this share of the first ρ, a step is lost in the rounding of x.
+const COLLAPSE: f64 = 1e-14;
+/// ρ grows no further than this, or than a step of this multiple of x, which only adds rounding errors.
+const LARGEST: f64 = 1e100;
+const LONGEST_STEP: f64 = 30.0;
+/// A line search shortens its own steps, so its ρ stays this far above the collapse.
+const SEARCH_FLOOR: f64 = 1e10;
+
 /// Whether a ρ that is derived from ‖P − Q‖ may grow.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Steps {
@@ -23,7 +31,7 @@ pub(crate) struct StepSize {
 impl StepSize {
     /// A derived ρ is `share` / ‖P − Q‖.
     pub fn new(run: &mut Run, share: f64, steps: Steps) -> Result<Self> {
-        let of = |rho: f64, is_fixed, can_grow| Self { rho, is_fixed, least: 1e-14 * rho, can_grow };
+        let of = |rho: f64, is_fixed, can_grow| Self { rho, is_fixed, least: COLLAPSE * rho, can_grow };
         if let Some(rho) = run.options.rho_at(run.iterations())? {
             return Ok(of(rho, true, false));
         }
@@ -58,7 +66,7 @@ impl StepSize {
         }
         if self.can_grow {
             let is_moderate =
-                self.rho < 1e100 && self.rho * max_abs(&run.section().slope) < 30.0 * run.size();
+                self.rho < LARGEST && self.rho * max_abs(&run.section().slope) < LONGEST_STEP * run.size();
             if is_room && is_moderate && !run.subproblems().is_strained {
                 self.rho *= 1.5;
             }
@@ -70,7 +78,7 @@ impl StepSize {
     /// Steers ρ toward line searches that end at their first trial, where `shortening` is one.
     pub fn adapt_to_search(&mut self, run: &mut Run, shortening: f64) -> Result<()> {
         if self.can_grow && shortening < 1.0 {
-            self.rho = (self.rho * shortening.max(0.25)).max(1e10 * self.least);
+            self.rho = (self.rho * shortening.max(0.25)).max(SEARCH_FLOOR * self.least);
         }
         self.settle(run, shortening >= 1.0)
     }

@@ -16,6 +16,8 @@ const NEGLIGIBLE_START: f64 = 1e-12;
 const SPREAD: f64 = 1e3;
 /// The move, as a share of x, over which a function's slope is taken.
 const PROBE: f64 = 1.0 / 16.0;
+/// A longer step would overflow in any product.
+const LARGEST_STEP: f64 = 1e290;
 
 #[derive(Default)]
 pub(super) struct Scale {
@@ -46,7 +48,8 @@ impl Scale {
             let sums = self.row_sums.get_or_insert_with(|| matrix.row_sums());
             range = range.with(problem.f.q.iter().zip(&*sums).map(|(q, sum)| q / sum));
         }
-        (self.peak, self.slope) = (max_abs(start), None);
+        self.peak = max_abs(start);
+        self.slope = None;
         let start_size = if self.peak > NEGLIGIBLE_START { self.peak } else { 1.0 };
         self.largest = range.largest.max(start_size);
         if self.row_sums.is_none() || range.largest == 0.0 {
@@ -88,14 +91,18 @@ impl Run<'_> {
             _ => self.probe_slope()?,
         };
         let step = (1.0 / slope).min(self.size() / max_abs(self.force()));
-        Ok(if step.is_normal() && step < 1e290 { step } else { 1.0 })
+        Ok(if step.is_normal() && step < LARGEST_STEP { step } else { 1.0 })
     }
 
     /// At the origin only the function itself can tell that x has small units, by changing very fast.
     fn probe_slope(&mut self) -> Result<f64> {
-        let (n, cx) = (self.problem.dim(), self.cx);
-        let (mut section, mut point, mut value) = (Section::new(n), vec![0.0; n], vec![0.0; n]);
-        let (mut length, mut slope) = (self.size(), 0.0);
+        let n = self.problem.dim();
+        let cx = self.cx;
+        let mut section = Section::new(n);
+        let mut point = vec![0.0; n];
+        let mut value = vec![0.0; n];
+        let mut length = self.size();
+        let mut slope = 0.0;
         for round in 0..5 {
             for (i, (point, x)) in point.iter_mut().zip(self.x()).enumerate() {
                 let size = if round == 0 { x.abs().max(0.1 * length) } else { length };
@@ -118,7 +125,8 @@ impl Run<'_> {
             length /= SPREAD;
         }
         if max_abs(self.x()) == 0.0 {
-            (self.work.scale.length, self.cx.length) = (length, length);
+            self.work.scale.length = length;
+            self.cx.length = length;
         }
         Ok(*self.work.scale.slope.insert(slope))
     }

@@ -6,11 +6,15 @@ use equipoise_problem::{Context, Error, Result};
 
 use super::Run;
 
+/// The sizes of a scattered start's moves, relative to its centre.
+const REACHES: [f64; 5] = [1.0, 0.1, 10.0, 1e-3, 100.0];
+
 impl Run<'_> {
     /// Moves the iterate into K, to a point where f is defined, and makes its section.
     pub(crate) fn enter(&mut self) -> Result<()> {
         if !self.is_entered {
-            let (start, mut point) = (self.x().to_vec(), vec![0.0; self.problem.dim()]);
+            let start = self.x().to_vec();
+            let mut point = vec![0.0; self.problem.dim()];
             if self.problem.region.contains(&start) {
                 point.copy_from_slice(&start);
             } else {
@@ -72,25 +76,27 @@ impl Run<'_> {
     /// A point of K with the proportions of `start`, but too small for its errors to meet steep nonlinear terms.
     pub(crate) fn shrunk(&mut self, start: &[f64]) -> Result<Vec<f64>> {
         const SHARE: f64 = 0.01;
-        let (target, mut point): (Vec<f64>, _) =
-            (start.iter().map(|x| SHARE * x).collect(), vec![0.0; start.len()]);
+        let target: Vec<f64> = start.iter().map(|x| SHARE * x).collect();
+        let mut point = vec![0.0; start.len()];
         self.project(&target, &mut point).map(|()| point)
     }
 
     /// The point of K with this number in a fixed sequence around `center`. The first ones move inward.
     pub(crate) fn scattered(&mut self, center: &[f64], number: usize) -> Result<Vec<f64>> {
-        let (n, Context { lower, upper, length, .. }) = (center.len(), self.cx);
-        let reach = max_abs(center).max(length) * [1.0, 0.1, 10.0, 1e-3, 100.0][number % 5];
+        let n = center.len();
+        let Context { lower, upper, length, .. } = self.cx;
+        let reach = max_abs(center).max(length) * REACHES[number % REACHES.len()];
         let moved = |i: usize| {
-            let (below, above) =
-                (reach.min(0.9 * (center[i] - lower[i])), reach.min(0.9 * (upper[i] - center[i])));
+            let below = reach.min(0.9 * (center[i] - lower[i]));
+            let above = reach.min(0.9 * (upper[i] - center[i]));
             match number {
                 0..5 if above >= below => center[i] + above.min(0.5 * (upper[i] - center[i])),
                 0..5 => center[i] - below.min(0.5 * (center[i] - lower[i])),
                 _ => center[i] - below + scatter(number * n + i) * (below + above),
             }
         };
-        let (mut target, mut point): (Vec<f64>, _) = ((0..n).map(moved).collect(), vec![0.0; n]);
+        let mut target: Vec<f64> = (0..n).map(moved).collect();
+        let mut point = vec![0.0; n];
         self.project(&target, &mut point)?;
         // A projection's rounding errors are no move off a face.
         let noise = ROUNDING * (reach + max_abs(center));

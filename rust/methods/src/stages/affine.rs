@@ -63,7 +63,8 @@ pub(super) struct Kept {
 impl Kept {
     /// An engine for the problem's present data, from the kept one if there is one.
     fn load(kept: Option<Box<Self>>, problem: &Problem) -> Result<Box<Self>> {
-        let (f, region) = (&problem.f, problem.region.clone());
+        let f = &problem.f;
+        let region = problem.region.clone();
         let lift = || ([&f.q[..], problem.auxiliary_cost()].concat(), problem.lifted_region());
         if let Some(mut kept) = kept {
             if Arc::ptr_eq(&kept.region, &region) {
@@ -81,9 +82,11 @@ impl Kept {
             kept.region = region;
             return Ok(kept);
         }
-        let ((linear, lifted), none) = (lift(), Matrix::without_rows(0));
+        let (linear, lifted) = lift();
+        let none = Matrix::without_rows(0);
         let engine = Engine::new(System::new(f.matrix().unwrap_or(&none), &linear, lifted)?);
-        let (point, force) = (vec![0.0; engine.system.len()], vec![0.0; problem.dim()]);
+        let point = vec![0.0; engine.system.len()];
+        let force = vec![0.0; problem.dim()];
         Ok(Box::new(Self {
             engine,
             region,

@@ -49,7 +49,9 @@ struct Operator<'a, 'run> {
 
 /// Unless the path starts near the iterate, which `is_warm` asks for, it takes only the scales from it.
 fn follow(run: &mut Run, memory: &mut Memory, is_warm: bool) -> Result<Ending> {
-    let (n, region, point) = (run.problem.dim(), run.problem.lifted_region(), run.x().to_vec());
+    let n = run.problem.dim();
+    let region = run.problem.lifted_region();
+    let point = run.x().to_vec();
     let mut operator =
         Operator { run, section: Section::new(n), point, force: vec![0.0; n], ending: Ending::Failed };
     let Some((jacobian, constants)) = operator.tangent()? else { return Ok(Ending::Failed) };

@@ -10,6 +10,8 @@ use equipoise_linalg::Matrix;
 use equipoise_linalg::vector::{axpy, between, dot, max_abs, norm};
 use equipoise_problem::bifunction::Section;
 use equipoise_problem::error::defined;
+use equipoise_problem::precision::{LARGEST_SQUARABLE, LAST_DIGITS};
+use equipoise_problem::progress::SUFFICIENT_DECREASE;
 use equipoise_problem::{Error, Problem, Result, Status};
 
 use super::{Memory, Stage};
@@ -18,10 +20,20 @@ use crate::run::{Ending, Run};
 const MAX_STEPS: usize = 150;
 /// Steps in a row that may fail to lower the merit.
 const PATIENCE: usize = 10;
-/// A condition's value below this share of its terms is rounding, and calls for no step.
-const NOISE: f64 = 2.0 * f64::EPSILON;
 /// Once the terms of a force have grown by this factor, its violation at the start would be lost in them.
 const SWAMPING: f64 = 1e13;
+/// The least regularization after a step that failed, and after one that was cut short.
+const DAMPING_AFTER_FAILURE: f64 = 1e-2;
+const DAMPING_AFTER_CUT: f64 = 1e-3;
+/// Below the first it is dropped, and above the second the steps go nowhere.
+const LEAST_DAMPING: f64 = 1e-8;
+const MOST_DAMPING: f64 = 1e4;
+/// A variable counts as at least this share of the largest.
+const LEAST_LENGTH: f64 = 1e-3;
+/// A step this many times longer than the point is trusted only if it is exact and not regularized.
+const WILD: f64 = 1e6;
+/// A linearization that is solved to this error still gives a direction.
+const USABLE: f64 = 1e-6;
 
 /// The variables and multipliers, and the operator there.
 #[derive(Clone)]
@@ -97,7 +109,8 @@ impl<'a> Newton<'a> {
         let mut point = Point { z: run.x().to_vec(), force: run.force().to_vec() };
         point.z.extend(run.dual().unwrap_or_default());
         point.z.resize(problem.lifted_region().width() + problem.lifted_region().row_count(), 0.0);
-        let (jacobian, section) = (Matrix::without_rows(0), Section::new(problem.dim()));
+        let jacobian = Matrix::without_rows(0);
+        let section = Section::new(problem.dim());
         Ok(Some(Self { problem, engine: None, jacobian, damping: 0.0, recent: [point].into(), section }))
     }
 
@@ -117,9 +130,15 @@ impl<'a> Newton<'a> {
 
     /// With `is_stale`, the first step uses the present Jacobian, which is that of another point.
     fn iterate(&mut self, run: &mut Run, mut is_stale: bool) -> Result<Ending> {
-        let (n, tol, mut needs_jacobian) = (run.problem.dim(), run.options.tol, !is_stale);
-        let (mut best, mut idle, mut first_terms) = (self.recent[0].clone(), 0, Vec::new());
-        let (mut peak, mut last_step, mut short_steps) = (0.0f64, f64::INFINITY, 0);
+        let n = run.problem.dim();
+        let tol = run.options.tol;
+        let mut needs_jacobian = !is_stale;
+        let mut best = self.recent[0].clone();
+        let mut idle = 0;
+        let mut first_terms = Vec::new();
+        let mut peak = 0.0f64;
+        let mut last_step = f64::INFINITY;
+        let mut short_steps = 0;
         for _ in 0..MAX_STEPS {
             run.check_limit()?;
             let here = self.recent[0].clone();
@@ -148,8 +167,9 @@ impl<'a> Newton<'a> {
             let Some((next, t)) = step else {
                 run.record(&here.z[..n])?;
                 needs_jacobian = is_stale;
-                self.damping = if is_stale { self.damping } else { (10.0 * self.damping).max(1e-2) };
-                if self.damping > 1e4 || (!is_stale && last_step <= tol) {
+                self.damping =
+                    if is_stale { self.damping } else { (10.0 * self.damping).max(DAMPING_AFTER_FAILURE) };
+                if self.damping > MOST_DAMPING || (!is_stale && last_step <= tol) {
                     break;
                 }
                 continue;
@@ -162,7 +182,8 @@ impl<'a> Newton<'a> {
             }) {
                 break;
             }
-            let (merit, before) = (self.merit(&next), self.merit(&here));
+            let merit = self.merit(&next);
+            let before = self.merit(&here);
             short_steps = if last_step <= tol { short_steps + 1 } else { 0 };
             let has_converged = merit <= 0.1 * before && last_step.min(1.0) * merit <= 0.1 * tol * before;
             run.visit(&next.z, &next.force);
@@ -176,10 +197,10 @@ impl<'a> Newton<'a> {
                 is_stale = true;
             }
             self.damping = match t {
-                1.0 if self.damping < 1e-8 => 0.0,
+                1.0 if self.damping < LEAST_DAMPING => 0.0,
                 1.0 => 0.1 * self.damping,
                 0.1.. => self.damping,
-                _ => (10.0 * self.damping).max(1e-3),
+                _ => (10.0 * self.damping).max(DAMPING_AFTER_CUT),
             };
             (best, idle) = if merit < 0.8 * self.merit(&best) { (next.clone(), 0) } else { (best, idle + 1) };
             if idle > PATIENCE {
@@ -194,16 +215,20 @@ impl<'a> Newton<'a> {
 
     /// The values of the KKT conditions, with those that are only rounding set to zero.
     fn conditions(&self, point: &Point) -> Vec<f64> {
-        let (region, mut sizes) = (self.problem.lifted_region(), self.terms(point));
+        let region = self.problem.lifted_region();
+        let mut sizes = self.terms(point);
         let mut values = [&point.force, self.problem.auxiliary_cost()].concat();
         sizes.extend(self.problem.auxiliary_cost().iter().map(|cost| cost.abs()));
         for (row, rhs) in region.row_blocks().iter().flat_map(|rows| &rows.rhs).enumerate() {
-            let (multiplier, rhs) = (point.z[region.width() + row], if rhs.is_finite() { *rhs } else { 0.0 });
-            let (mut slack, mut size) = (rhs, rhs.abs());
+            let multiplier = point.z[region.width() + row];
+            let rhs = if rhs.is_finite() { *rhs } else { 0.0 };
+            let mut slack = rhs;
+            let mut size = rhs.abs();
             region.for_row(row, |i, entry| {
-                (slack, size) = (slack - entry * point.z[i], size + (entry * point.z[i]).abs());
-                (values[i], sizes[i]) =
-                    (values[i] + entry * multiplier, sizes[i] + (entry * multiplier).abs());
+                slack = slack - entry * point.z[i];
+                size = size + (entry * point.z[i]).abs();
+                values[i] = values[i] + entry * multiplier;
+                sizes[i] = sizes[i] + (entry * multiplier).abs();
             });
             values.push(slack);
             sizes.push(size);
@@ -211,15 +236,18 @@ impl<'a> Newton<'a> {
         values
             .iter_mut()
             .zip(sizes)
-            .filter(|(value, size)| value.abs() <= NOISE * size)
+            .filter(|(value, size)| value.abs() <= LAST_DIGITS * size)
             .for_each(|(value, _)| *value = 0.0);
         values
     }
 
     /// The solution of the regularized linearization at `here`.
     fn solve_model(&mut self, run: &mut Run, here: &Point) -> Result<Option<Vec<f64>>> {
-        let (n, region, mut watch) = (here.force.len(), self.problem.lifted_region(), run.cx.watch);
-        let (x, mut center) = (&here.z[..n], here.clone());
+        let n = here.force.len();
+        let region = self.problem.lifted_region();
+        let mut watch = run.cx.watch;
+        let x = &here.z[..n];
+        let mut center = here.clone();
         let first_cone = here.z.len() - region.conic.rhs.len();
         center.z[first_cone..].fill(0.0);
         // Each variable is regularized on the scale of its own force, so that their units don't matter.
@@ -228,12 +256,12 @@ impl<'a> Newton<'a> {
             self.jacobian
                 .get(i, i)
                 .abs()
-                .max(terms_of(&self.jacobian, i, x, here.force[i]) / length.max(1e-3 * run.size()))
+                .max(terms_of(&self.jacobian, i, x, here.force[i]) / length.max(LEAST_LENGTH * run.size()))
         };
         let pull = equipoise_linalg::Sparse::diagonal((0..n).map(stiffness).collect());
-        let (matrix, values) =
-            (self.jacobian.plus(self.damping, &Matrix::Sparse(pull))?, self.conditions(&center));
-        if !(0.0..1e150).contains(&max_abs(&values).max(max_abs(matrix.values()))) {
+        let matrix = self.jacobian.plus(self.damping, &Matrix::Sparse(pull))?;
+        let values = self.conditions(&center);
+        if !(0.0..LARGEST_SQUARABLE).contains(&max_abs(&values).max(max_abs(matrix.values()))) {
             return Err(Error::halt(Status::Diverged));
         }
         let is_first = self.engine.is_none();
@@ -247,7 +275,8 @@ impl<'a> Newton<'a> {
             engine.seed(&engine.system.scaled(&start));
         }
         let is_exact = engine.solve(phases::LINEARIZATION, &mut watch)?;
-        let (system, mut target) = (&engine.system, center.z);
+        let system = &engine.system;
+        let mut target = center.z;
         for (i, (target, step)) in target.iter_mut().zip(&engine.best.z).enumerate() {
             *target = match i < region.width() {
                 true if *step == system.lower[i] => region.lower[i],
@@ -255,15 +284,16 @@ impl<'a> Newton<'a> {
                 _ => *target + step * system.scale[i],
             };
         }
-        let is_sensible = max_abs(&target[..n]) <= 1e6 * max_abs(x).max(run.reach());
-        Ok(((is_exact || engine.best.error < 1e-6) && (is_sensible || self.damping == 0.0 && is_exact))
+        let is_sensible = max_abs(&target[..n]) <= WILD * max_abs(x).max(run.reach());
+        Ok(((is_exact || engine.best.error < USABLE) && (is_sensible || self.damping == 0.0 && is_exact))
             .then_some(target))
     }
 
     /// The norm of the KKT system's natural residual, in the units of the last model.
     fn merit(&self, point: &Point) -> f64 {
         let Some(Engine { system, .. }) = &self.engine else { return f64::NAN };
-        let (region, z) = (self.problem.lifted_region(), system.scaled(&point.z));
+        let region = self.problem.lifted_region();
+        let z = system.scaled(&point.z);
         let mut residual = self.conditions(point);
         for (i, value) in residual.iter_mut().enumerate() {
             let (lower, upper) = region.kkt_bounds(i);
@@ -292,7 +322,9 @@ impl<'a> Newton<'a> {
         let reference =
             self.recent.iter().take(if is_stale { 1 } else { 3 }).map(|p| self.merit(p)).fold(0.0, f64::max);
         let direction: Vec<f64> = (0..n).map(|i| target[i] - here.z[i]).collect();
-        let (mut predicted, mut next, mut t) = (vec![0.0; n], here.clone(), 1.0);
+        let mut predicted = vec![0.0; n];
+        let mut next = here.clone();
+        let mut t = 1.0;
         self.jacobian.mul(&direction, &mut predicted);
         let Some(Engine { system: System { weight, .. }, .. }) = &self.engine else { return Ok(None) };
         for _ in 0..if is_stale { 1 } else { 9 } {
@@ -310,7 +342,7 @@ impl<'a> Newton<'a> {
                     (0..n).map(|i| weight[i] * (next.force[i] - here.force[i]) - expected(i)).collect();
                 let is_accurate =
                     !is_stale && norm(&surprise) <= 0.2 * norm(&(0..n).map(expected).collect::<Vec<_>>());
-                if is_accurate || self.merit(&next) <= (1.0 - 1e-4 * t) * reference {
+                if is_accurate || self.merit(&next) <= (1.0 - SUFFICIENT_DECREASE * t) * reference {
                     return Ok(Some((next, t)));
                 }
             }

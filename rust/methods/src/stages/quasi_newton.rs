@@ -45,7 +45,8 @@ impl ForwardBackward for Outer<'_, '_> {
         if std::mem::take(&mut self.is_first) {
             return Ok(false);
         }
-        let (run, rate) = (&mut *self.run, iterate.motion / step);
+        let run = &mut *self.run;
+        let rate = iterate.motion / step;
         self.steps_left -= 1;
         let can_tell = run.problem.is_explicit() && run.problem.can_linearize() && !run.has_met_kinks();
         if can_tell && max_abs(&iterate.x) > FAR_OUT * run.reach() {
@@ -81,12 +82,16 @@ pub(crate) const QUASI_NEWTON: Stage = Stage::new(
 
 fn quasi_newton(run: &mut Run) -> Result<Ending> {
     let mut step = run.natural_step()?;
-    let (n, start, force) = (run.problem.dim(), run.x().to_vec(), run.force().to_vec());
+    let n = run.problem.dim();
+    let start = run.x().to_vec();
+    let force = run.force().to_vec();
     // A Jacobian by differences costs n evaluations, so a larger problem gets more patience.
     let size = if run.problem.is_explicit() { n } else { n + 200 };
-    let (patience, steps_left, threshold) =
-        (6 + size.min(600) / 8, 40 + 4 * size.min(1000), 0.05 * run.options.tol);
-    let (section, best) = (Section::new(n), None);
+    let patience = 6 + size.min(600) / 8;
+    let steps_left = 40 + 4 * size.min(1000);
+    let threshold = 0.05 * run.options.tol;
+    let section = Section::new(n);
+    let best = None;
     let mut outer = Outer {
         run,
         section,

@@ -12,6 +12,8 @@ use equipoise_linalg::vector::{clip, dot, max_abs};
 use equipoise_problem::bifunction::Section;
 use equipoise_problem::error::defined;
 use equipoise_problem::jacobian::tangent_constants;
+use equipoise_problem::precision::LAST_DIGITS;
+use equipoise_problem::progress::{SUFFICIENT_DECREASE, Stall};
 use equipoise_problem::{Problem, Result};
 
 use super::{Memory, Stage};
@@ -22,8 +24,6 @@ const MAX_STEPS: usize = 120;
 const PATIENCE: [usize; 2] = [12, 50];
 /// A step must improve on the largest of this many merits.
 const MEMORY: usize = 4;
-/// A condition's value below this share of its terms is rounding, and calls for no step.
-const NOISE: f64 = 2.0 * f64::EPSILON;
 /// A step goes at most this share of the way to a point at which the operator is undefined.
 const BACKTRACK: f64 = 0.5;
 /// A step this many times longer than the point comes from a singular matrix.
@@ -107,7 +107,9 @@ fn fischer(a: f64, b: f64) -> [f64; 3] {
 /// The Fischer-Burmeister residual of index i, and its slopes in the scaled unknown and in the condition.
 #[inline(always)]
 fn residual(problem: &Problem, system: &System, point: &Point, i: usize) -> [f64; 3] {
-    let ((lower, upper), z, inverse) = (problem.region.kkt_bounds(i), point.z[i], 1.0 / system.scale[i]);
+    let (lower, upper) = problem.region.kkt_bounds(i);
+    let z = point.z[i];
+    let inverse = 1.0 / system.scale[i];
     let [inner, in_room, in_value] = fischer((upper - z) * inverse, -point.values[i]);
     let [outer, in_gap, in_inner] = fischer((z - lower) * inverse, -inner);
     [outer, in_gap + in_inner * in_room, in_inner * in_value]
@@ -142,7 +144,8 @@ fn follow(run: &mut Run, memory: &mut Memory, course: Course) -> Result<Ending> 
 
 impl Linearization {
     fn at(run: &mut Run, memory: &mut Memory) -> Result<Box<Self>> {
-        let (problem, n) = (run.problem, run.problem.dim());
+        let problem = run.problem;
+        let n = run.problem.dim();
         let mut own = match memory.linearization.take().filter(|_| !run.has_own_start()) {
             Some(own) => own,
             None => {
@@ -151,9 +154,14 @@ impl Linearization {
                 let system = System::new(&jacobian, &terms, &problem.region)?;
                 let room = || vec![0.0; system.len()];
                 let here = Point { z: room(), force: vec![0.0; n], values: room(), merit: 0.0 };
-                let (next, best, step, terms, section) =
-                    (here.clone(), here.clone(), room(), room(), Section::new(n));
-                let (basis, is_fresh, is_reusable) = (Basis::new(&system), true, false);
+                let next = here.clone();
+                let best = here.clone();
+                let step = room();
+                let terms = room();
+                let section = Section::new(n);
+                let basis = Basis::new(&system);
+                let is_fresh = true;
+                let is_reusable = false;
                 Box::new(Self {
                     basis,
                     system,
@@ -205,7 +213,9 @@ impl Linearization {
 
     /// Sets the values and the merit of `next` from its unknowns and its force.
     fn assess(&mut self, problem: &Problem) {
-        let (region, n, Point { z, force, values, .. }) = (&problem.region, problem.dim(), &mut self.next);
+        let region = &problem.region;
+        let n = problem.dim();
+        let Point { z, force, values, .. } = &mut self.next;
         values[..n].copy_from_slice(force);
         for (row, rhs) in region.ineq.rhs.iter().chain(&region.eq.rhs).enumerate() {
             values[n + row] = if rhs.is_finite() { *rhs } else { 0.0 };
@@ -215,7 +225,7 @@ impl Linearization {
             });
         }
         for ((value, weight), terms) in values.iter_mut().zip(&self.system.weight).zip(&self.terms) {
-            *value = if (*value * weight).abs() <= NOISE * terms { 0.0 } else { *value * weight };
+            *value = if (*value * weight).abs() <= LAST_DIGITS * terms { 0.0 } else { *value * weight };
         }
         self.next.merit = (0..self.step.len())
             .map(|i| residual(problem, &self.system, &self.next, i)[0].powi(2))
@@ -224,15 +234,18 @@ impl Linearization {
     }
 
     fn iterate(&mut self, run: &mut Run, course: Course) -> Result<Ending> {
-        let (n, tol) = (run.problem.dim(), run.options.tol);
-        let (mut merits, mut milestone, mut idle, mut peak) =
-            ([self.here.merit; MEMORY], f64::INFINITY, 0, 0.0f64);
+        let n = run.problem.dim();
+        let tol = run.options.tol;
+        let mut merits = [self.here.merit; MEMORY];
+        let mut stall = Stall::new(0.5);
+        let mut peak = 0.0f64;
         let mut first = Direction::ActiveSet;
         for number in 0..MAX_STEPS {
             run.check_limit()?;
             (0..self.step.len()).for_each(|i| self.step[i] = self.here.z[i] / self.system.scale[i]);
             self.system.matrix.abs_mul(&self.step, &mut self.terms);
-            let (size, reference) = (max_abs(&self.step), max_abs(&merits));
+            let size = max_abs(&self.step);
+            let reference = max_abs(&merits);
             peak = peak.max(size);
             let directions = match course {
                 // With rows the other directions crawl, and the linearized problem is better solved whole.
@@ -256,9 +269,11 @@ impl Linearization {
             }
             let Some((direction, t)) = taken else { return Ok(Ending::Failed) };
             // Only steps on the active set land on the bounds, so they get their turn again once a step has gone well.
-            let (before, merit) = (self.here.merit, self.next.merit);
+            let before = self.here.merit;
+            let merit = self.next.merit;
             let is_on_active_set = matches!(direction, Direction::Chord | Direction::ActiveSet);
-            (self.is_fresh, self.is_reusable) = (false, is_on_active_set && merit <= REUSABLE * before);
+            self.is_fresh = false;
+            self.is_reusable = is_on_active_set && merit <= REUSABLE * before;
             first = if is_on_active_set || (t == 1.0 && merit <= 0.1 * before) {
                 Direction::ActiveSet
             } else {
@@ -272,7 +287,7 @@ impl Linearization {
             if merit < self.best.merit || course == Course::Flow {
                 self.keep_as_best();
             }
-            (milestone, idle) = if merit < 0.5 * milestone { (merit, 0) } else { (milestone, idle + 1) };
+            let idle = stall.note(merit);
             merits[number % MEMORY] = merit;
             if !ending.is_failed() || merit == 0.0 || idle > PATIENCE[usize::from(course == Course::Flow)] {
                 return Ok(ending);
@@ -284,12 +299,15 @@ impl Linearization {
     /// Sets the step, in scaled units. False if there is none.
     fn find(&mut self, run: &Run, direction: Direction) -> Result<bool> {
         let Self { system, basis, here, step, next, .. } = self;
-        let (problem, len, delta) = (run.problem, step.len(), basis.delta);
+        let problem = run.problem;
+        let len = step.len();
+        let delta = basis.delta;
         if direction == Direction::Gradient {
             // Cauchy's step along the gradient of half the squared merit.
             let parts: Vec<[f64; 3]> = (0..len).map(|i| residual(problem, system, here, i)).collect();
             (0..len).for_each(|i| {
-                (step[i], next.values[i]) = (-parts[i][0] * parts[i][1], -parts[i][0] * parts[i][2])
+                step[i] = -parts[i][0] * parts[i][1];
+                next.values[i] = -parts[i][0] * parts[i][2];
             });
             system.matrix.add_transposed(1.0, &next.values, step);
             system.matrix.mul(step, &mut next.values);
@@ -299,11 +317,15 @@ impl Linearization {
             return Ok(max_abs(step).is_normal());
         }
         // The steps of the pinned unknowns are known beforehand.
-        let (pinned, mut is_factored) = (&mut next.values, direction == Direction::Chord);
+        let pinned = &mut next.values;
+        let mut is_factored = direction == Direction::Chord;
         for i in 0..len {
             let factored = basis.shift[i];
-            let ((lower, upper), z, value) = (problem.region.kkt_bounds(i), here.z[i], here.values[i]);
-            let (below, above) = ((z - lower) / system.scale[i], (upper - z) / system.scale[i]);
+            let (lower, upper) = problem.region.kkt_bounds(i);
+            let z = here.z[i];
+            let value = here.values[i];
+            let below = (z - lower) / system.scale[i];
+            let above = (upper - z) / system.scale[i];
             let stiffness = if direction == Direction::Flow && i < problem.dim() {
                 let length = FLOW_REACH * if z == 0.0 { run.size() } else { z.abs() } / system.scale[i];
                 (-2.0 * system.matrix.get(i, i)).max(0.0) + value.abs() / length
@@ -342,11 +364,14 @@ impl Linearization {
 
     /// Backtracks along the projected step, and leaves the accepted point in `next`. Returns its length.
     fn search(&mut self, run: &mut Run, direction: Direction, reference: f64) -> Result<Option<f64>> {
-        let (problem, n, mut t) = (run.problem, run.problem.dim(), 1.0);
+        let problem = run.problem;
+        let n = run.problem.dim();
+        let mut t = 1.0;
         for _ in 0..direction.trials() {
             for (i, z) in self.next.z.iter_mut().enumerate() {
-                let ((lower, upper), from, step) =
-                    (problem.region.kkt_bounds(i), self.here.z[i], t * self.step[i] * self.system.scale[i]);
+                let (lower, upper) = problem.region.kkt_bounds(i);
+                let from = self.here.z[i];
+                let step = t * self.step[i] * self.system.scale[i];
                 *z = if step == lower - from {
                     lower
                 } else if step == upper - from {
@@ -364,7 +389,8 @@ impl Linearization {
                     Direction::Gradient => self.here.merit,
                     _ => reference,
                 };
-                if direction == Direction::Flow || self.next.merit <= (1.0 - 1e-4 * t) * limit {
+                if direction == Direction::Flow || self.next.merit <= (1.0 - SUFFICIENT_DECREASE * t) * limit
+                {
                     return Ok(Some(t));
                 }
             }

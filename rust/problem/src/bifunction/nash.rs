@@ -64,7 +64,8 @@ impl Nash {
         }
         let mut all = vec![0.0; x.len()];
         for (block, loss) in &self.players {
-            let (point, own) = (deviation(x, y, block), &mut out[block.clone()]);
+            let point = deviation(x, y, block);
+            let own = &mut out[block.clone()];
             if let Some(gradient) = &self.gradient {
                 call_vector("gradient", gradient, &point, &mut all, cx)?;
                 own.copy_from_slice(&all[block.clone()]);

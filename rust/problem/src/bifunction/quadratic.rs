@@ -34,14 +34,16 @@ pub(super) fn nonzero(matrix: Matrix) -> Option<Matrix> {
 
 /// ⟨F(x), y − x⟩ + (y − x)ᵀQ(y − x) for F(x) = operator · x + q.
 pub fn with_operator(operator: Matrix, curvature: Option<Matrix>, q: Vec<f64>) -> Result<Bifunction> {
-    let (n, coupling) = (operator.rows(), curvature.as_ref().map(|q| operator.plus(-2.0, q)).transpose()?);
+    let n = operator.rows();
+    let coupling = curvature.as_ref().map(|q| operator.plus(-2.0, q)).transpose()?;
     let kernel =
         Quadratic { linear: Linear { operator, coupling, game: None }, curvature: curvature.map(Arc::new) };
     Ok(Bifunction::new(kernel, Some(n), q))
 }
 
 pub(super) fn finite_game(operator: Matrix, game: FiniteGame) -> Bifunction {
-    let (n, linear) = (operator.rows(), Linear { operator, coupling: None, game: Some(game) });
+    let n = operator.rows();
+    let linear = Linear { operator, coupling: None, game: Some(game) };
     Bifunction::new(Quadratic { linear, curvature: None }, Some(n), vec![0.0; n])
 }
 

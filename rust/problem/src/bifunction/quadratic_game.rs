@@ -11,7 +11,8 @@ use crate::{Result, check};
 /// Player i minimizes ½ xᵀQ[i]x + c[i]ᵀx over its own block of x.
 pub fn quadratic_game(sizes: &[usize], hessians: &[Matrix], linear: &Dense) -> Result<Bifunction> {
     let blocks = blocks(sizes)?;
-    let (players, n) = (sizes.len(), sizes.iter().sum());
+    let players = sizes.len();
+    let n = sizes.iter().sum();
     require!(
         hessians.len() == players,
         "Q must hold {players} matrices, one per player, not {}",
@@ -20,8 +21,11 @@ pub fn quadratic_game(sizes: &[usize], hessians: &[Matrix], linear: &Dense) -> R
     let shape = (linear.rows, linear.cols);
     require!(shape == (players, n), "c must have shape ({players}, {n}), not {shape:?}");
     check::finite("c", &linear.values)?;
-    let (mut operator, mut curvature) = (Sparse::with_cols(n), Sparse::with_cols(n));
-    let (mut q, mut row, mut own) = (Vec::new(), Vec::new(), Vec::new());
+    let mut operator = Sparse::with_cols(n);
+    let mut curvature = Sparse::with_cols(n);
+    let mut q = Vec::new();
+    let mut row = Vec::new();
+    let mut own = Vec::new();
     for (player, (block, hessian)) in blocks.into_iter().zip(hessians).enumerate() {
         require!(check::square("Q", hessian)? == n, "Q must hold matrices of shape ({n}, {n})");
         // A loss depends on the symmetric part alone.
@@ -58,13 +62,16 @@ pub fn bimatrix_game(first: &Matrix, second: &Matrix) -> Result<Bifunction> {
 
 fn of_payoffs(payoff: &Matrix, second: Option<&Matrix>) -> Result<Bifunction> {
     let (other, sign) = second.map_or((payoff, 1.0), |second| (second, -1.0));
-    let (rows, n) = (payoff.rows(), payoff.rows() + payoff.cols());
+    let rows = payoff.rows();
+    let n = payoff.rows() + payoff.cols();
     require!(rows > 0 && n > rows, "A must not be empty");
     check::finite("A", payoff.values())?;
     check::dimension("A", n)?;
     check::room(8 * (n + payoff.values().len().max(other.values().len())))?;
     let operator = if payoff.is_sparse() || 16 * payoff.values().len() < n * n {
-        let (mut operator, mut row, flipped) = (Sparse::with_cols(n), Vec::new(), other.transposed()?);
+        let mut operator = Sparse::with_cols(n);
+        let mut row = Vec::new();
+        let flipped = other.transposed()?;
         for i in 0..n {
             match i.checked_sub(rows) {
                 None => payoff.for_row(i, |j, value| row.push((rows + j, -value))),

@@ -12,6 +12,11 @@ use crate::error::require;
 use crate::term::largest;
 use crate::{Context, Error, Result, Status, Watch};
 
+/// The factor by which a step of projected ascent may multiply the size of a force.
+const ASCENT: f64 = 1e3;
+/// A gain below this share of that size is the projection's own error.
+const SETTLED: f64 = 1e-12;
+
 /// The value of a set-valued map at one point.
 pub enum Image {
     /// The convex hull of the rows.
@@ -85,13 +90,13 @@ impl Values {
             self.reflect(&mut v);
             return Ok(v);
         }
-        // Projected ascent with long steps, each of which may multiply the size of v by a thousand.
         for round in 0..24 {
-            let (previous, size) = (v.clone(), if norm(&v) > 0.0 { norm(&v) } else { 1.0 });
-            axpy(1e3 * size / norm(&direction), &direction, &mut v);
+            let previous = v.clone();
+            let size = if norm(&v) > 0.0 { norm(&v) } else { 1.0 };
+            axpy(ASCENT * size / norm(&direction), &direction, &mut v);
             self.project(&mut v, watch)?;
             let gain = dot_step(&direction, &previous, &v) / norm(&direction);
-            if gain <= 1e-12 * size {
+            if gain <= SETTLED * size {
                 break;
             }
             require!(round < 8 || gain < 100.0 * size, "T must return a bounded set");
@@ -102,7 +107,8 @@ impl Values {
     /// Whether a plane is found that keeps all forces this far from zero, by Gilbert's method.
     pub fn is_away_from_zero(&self, margin: f64, watch: &Watch) -> Result<bool> {
         const ROUNDS: usize = 100;
-        let (mut nearest, origin) = (self.middle.clone(), vec![0.0; self.middle.len()]);
+        let mut nearest = self.middle.clone();
+        let origin = vec![0.0; self.middle.len()];
         if self.has_projection() {
             nearest.fill(0.0);
             return self.project(&mut nearest, watch).map(|()| norm(&nearest) > margin);
@@ -150,7 +156,8 @@ impl Kernel for SetValued {
 
     fn anchor(&self, section: &mut Section, cx: Context) -> Result<()> {
         cx.before_call()?;
-        let (x, image) = (&section.point, (self.map)(&section.point)?);
+        let x = &section.point;
+        let image = (self.map)(&section.point)?;
         let (dim, is_point) = match &image {
             Image::Vertices(vertices) => {
                 require!(vertices.rows > 0, "T must return at least one vertex");

@@ -38,7 +38,8 @@ impl Region {
             let (row, largest) = (first + 1..first + len)
                 .map(|row| (row, slack(row)))
                 .max_by(|a, b| a.1.abs().total_cmp(&b.1.abs()))?;
-            let (rows, sign) = ([first, row], largest.signum());
+            let rows = [first, row];
+            let sign = largest.signum();
             if self.conic.rhs[first] == sign * self.conic.rhs[row] {
                 return None;
             }
@@ -71,7 +72,8 @@ impl Region {
                 rows[row] = (entries.collect(), a * sum.1 + b * difference.1);
             }
         }
-        let (mut balanced, mut matrix) = (self.clone(), Sparse::with_cols(self.width()));
+        let mut balanced = self.clone();
+        let mut matrix = Sparse::with_cols(self.width());
         for ((entries, constant), rhs) in rows.iter_mut().zip(&mut balanced.conic.rhs) {
             matrix.push_row(entries);
             *rhs = *constant;

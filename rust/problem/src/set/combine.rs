@@ -22,15 +22,18 @@ pub fn product(sets: &[&Region]) -> Result<Region> {
     let dim = sets.iter().map(|set| set.dim).sum();
     check::dimension("sets", dim)?;
     check_size(sets)?;
-    let (mut builder, mut pieces) = (Builder::new(dim), Some(Vec::new()));
-    let (mut start, mut eq_rows) = (0, 0);
+    let mut builder = Builder::new(dim);
+    let mut pieces = Some(Vec::new());
+    let mut start = 0;
+    let mut eq_rows = 0;
     for set in sets {
         builder.include(set, start);
         pieces = pieces.zip(set.pieces.as_ref()).map(|(mut all, own)| {
             all.extend(own.iter().map(|piece| piece.moved(start, eq_rows)));
             all
         });
-        (start, eq_rows) = (start + set.dim, eq_rows + set.eq.rhs.len());
+        start = start + set.dim;
+        eq_rows = eq_rows + set.eq.rhs.len();
     }
     Ok(Region { pieces, ..builder.finish() })
 }

@@ -4,6 +4,13 @@ use equipoise_linalg::Dense;
 use equipoise_linalg::symmetric::eigen;
 use equipoise_linalg::vector::{clip, dot, max_abs, norm};
 
+/// The step of central differences on a projection, as a share of the point: about the cube root of rounding.
+const STEP: f64 = 1e-6;
+/// The size that a point at the tip is given for them.
+const TINY: f64 = 1e-100;
+/// Beyond this ρ, a boundary ray of the exponential cone equals its limit.
+const STEEPEST_RAY: f64 = 1e20;
+
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Cone {
     /// ‖v[1..]‖ ≤ v[0], of this length.
@@ -48,7 +55,8 @@ impl Cone {
         let primal = match *self {
             Self::SecondOrder(_) => {
                 let length = norm(&v[1..]);
-                let (low, high) = (smooth_plus(v[0] - length, mu).0, smooth_plus(v[0] + length, mu).0);
+                let low = smooth_plus(v[0] - length, mu).0;
+                let high = smooth_plus(v[0] + length, mu).0;
                 let shrink = chord_slope(v[0], length, mu);
                 v[0] = 0.5 * (low + high);
                 return v[1..].iter_mut().for_each(|value| *value *= shrink);
@@ -65,19 +73,21 @@ impl Cone {
         let n = v.len();
         if let Self::SecondOrder(_) = self {
             let length = norm(&v[1..]);
-            let (low, high) =
-                (resist(smooth_plus(v[0] - length, mu).1), resist(smooth_plus(v[0] + length, mu).1));
-            let (across, mean) = (resist(chord_slope(v[0], length, mu)), 0.5 * (low + high));
+            let low = resist(smooth_plus(v[0] - length, mu).1);
+            let high = resist(smooth_plus(v[0] + length, mu).1);
+            let across = resist(chord_slope(v[0], length, mu));
+            let mean = 0.5 * (low + high);
             let unit = |i: usize| if length > 0.0 { v[i] / length } else { 0.0 };
             out[(0, 0)] = mean;
             for i in 1..n {
-                (out[(0, i)], out[(i, 0)]) = (0.5 * (high - low) * unit(i), 0.5 * (high - low) * unit(i));
+                out[(0, i)] = 0.5 * (high - low) * unit(i);
+                out[(i, 0)] = 0.5 * (high - low) * unit(i);
                 (1..n).for_each(|j| out[(i, j)] = (mean - across) * unit(i) * unit(j));
                 out[(i, i)] += across;
             }
             return;
         }
-        let step = 1e-6 * max_abs(v).max(1e-100);
+        let step = STEP * max_abs(v).max(TINY);
         out.values.fill(0.0);
         for (j, side) in (0..3).flat_map(|j| [(j, 1.0), (j, -1.0)]) {
             let mut probe = [v[0], v[1], v[2]];
@@ -102,7 +112,8 @@ impl Cone {
 
 /// The slope of [`smooth_plus`] between head − length and head + length.
 fn chord_slope(head: f64, length: f64, mu: f64) -> f64 {
-    let (low, high) = (smooth_plus(head - length, mu).0, smooth_plus(head + length, mu).0);
+    let low = smooth_plus(head - length, mu).0;
+    let high = smooth_plus(head + length, mu).0;
     let roots = 2.0 * (low + high - head);
     if roots > 0.0 { (low + high) / roots } else { 0.5 }
 }
@@ -110,7 +121,8 @@ fn chord_slope(head: f64, length: f64, mu: f64) -> f64 {
 /// The point between `low` and `high` where `is_above` turns true, by halving the floats between them.
 fn bisect(low: f64, high: f64, is_above: impl Fn(f64) -> bool) -> f64 {
     let flip = |bits: i64| bits ^ (((bits >> 63) as u64) >> 1) as i64;
-    let (mut low, mut high) = (flip(low.to_bits() as i64), flip(high.to_bits() as i64));
+    let mut low = flip(low.to_bits() as i64);
+    let mut high = flip(high.to_bits() as i64);
     for _ in 0..64 {
         let middle = low.midpoint(high);
         *(if is_above(f64::from_bits(flip(middle) as u64)) { &mut high } else { &mut low }) = middle;
@@ -132,11 +144,12 @@ fn project_exponential(v @ [r, s, t]: [f64; 3]) -> [f64; 3] {
     }
     let low = if r > 0.0 { 1.0 - s / r } else { f64::NEG_INFINITY };
     let high = if s > 0.0 { r / s } else { f64::INFINITY };
-    let rho = bisect(clip(low, -1e20, 1e20), clip(high, -1e20, 1e20), |rho| {
-        let damped = |exponent: f64| (exponent - rho.abs()).exp();
-        ((rho - 1.0) * r + s) * damped(rho) - (r - rho * s) * damped(-rho)
-            > (rho * (rho - 1.0) + 1.0) * t * damped(0.0)
-    });
+    let rho =
+        bisect(clip(low, -STEEPEST_RAY, STEEPEST_RAY), clip(high, -STEEPEST_RAY, STEEPEST_RAY), |rho| {
+            let damped = |exponent: f64| (exponent - rho.abs()).exp();
+            ((rho - 1.0) * r + s) * damped(rho) - (r - rho * s) * damped(-rho)
+                > (rho * (rho - 1.0) + 1.0) * t * damped(0.0)
+        });
     let damping = (-rho.max(0.0)).exp();
     let ray = [rho * damping, damping, rho.min(0.0).exp()];
     ray.map(|entry| entry * dot(&v, &ray).max(0.0) / dot(&ray, &ray))
@@ -160,7 +173,8 @@ fn project_power(v @ [x, y, z]: [f64; 3], alpha: f64) -> [f64; 3] {
         mean(x, y) < height
     };
     // The smaller of the height and its drop from |z| is the unknown, which keeps its digits.
-    let (whole, half) = (z.abs(), 0.5 * z.abs());
+    let whole = z.abs();
+    let half = 0.5 * z.abs();
     let (height, drop) = if is_outside(half, half) {
         let height = bisect(0.0, half, |height| is_outside(height, whole - height));
         (height, whole - height)
@@ -188,7 +202,9 @@ mod tests {
                 v
             };
             for k in 0..2000 {
-                let (v, p, other) = (point(k), project(point(k)), project(point(k + 1)));
+                let v = point(k);
+                let p = project(point(k));
+                let other = project(point(k + 1));
                 assert!(distance(&p, &project(p)) < 1e-11, "{cone:?} at {v:?}");
                 assert!(dot_step(&[0, 1, 2].map(|i| v[i] - p[i]), &p, &other) < 1e-10, "{cone:?} at {v:?}");
             }

@@ -6,6 +6,9 @@ use equipoise_linalg::{Dense, Matrix};
 use super::{Builder, Region, Shape};
 use crate::{Error, Result, check};
 
+/// Eigenvalues are only known relative to the largest, so one below this share of it spoils the closed form.
+const LEAST_CURVATURE: f64 = 1e-6;
+
 struct Ellipsoid {
     center: Vec<f64>,
     curvatures: Vec<f64>,
@@ -19,7 +22,8 @@ pub fn ellipsoid(shape: &Matrix, center: Vec<f64>) -> Result<Region> {
     let shape = check::symmetric("S", shape, n)?;
     check::room(40 * n)?;
     let indefinite = || Error::Input("S must be positive definite".into());
-    let (mut builder, one) = (Builder::new(n), (Vec::new(), 1.0));
+    let mut builder = Builder::new(n);
+    let one = (Vec::new(), 1.0);
     let offset = |entries: Vec<(usize, f64)>| {
         let constant = -entries.iter().map(|&(j, value)| value * center[j]).sum::<f64>();
         (entries, constant)
@@ -35,8 +39,7 @@ pub fn ellipsoid(shape: &Matrix, center: Vec<f64>) -> Result<Region> {
     let root = cholesky(shape.to_dense()?).ok_or_else(indefinite)?;
     builder.norm_at_most((0..n).map(|k| offset((k..n).map(|j| (j, root[(j, k)])).collect())).collect(), one);
     Ok(match eigen(&shape.to_dense()?) {
-        // Small eigenvalues are only known relative to the largest.
-        Some((curvatures, axes)) if curvatures[0] > 1e-6 * curvatures[n - 1] => {
+        Some((curvatures, axes)) if curvatures[0] > LEAST_CURVATURE * curvatures[n - 1] => {
             builder.finish().with_shape(Ellipsoid { center, curvatures, axes: Some(axes) })
         }
         _ => builder.finish(),
@@ -54,11 +57,13 @@ impl Shape for Ellipsoid {
         // Newton's method on 1/‖·‖ − 1, which is concave in the multiplier, rises to the root.
         let mut multiplier = 0.0;
         for _ in 0..100 {
-            let (mut size, mut decline) = (0.0, 0.0);
+            let mut size = 0.0;
+            let mut decline = 0.0;
             for (value, curvature) in along.iter().zip(&self.curvatures) {
                 let shrink = 1.0 / (1.0 + multiplier * curvature);
                 let part = curvature * (value * shrink).powi(2);
-                (size, decline) = (size + part, decline + part * curvature * shrink);
+                size = size + part;
+                decline = decline + part * curvature * shrink;
             }
             if size <= 1.0 + 4.0 * f64::EPSILON {
                 break;

@@ -15,7 +15,8 @@ impl Region {
         let bounds =
             (0..self.dim).flat_map(|i| [(unit(i, -1.0), -self.lower[i]), (unit(i, 1.0), self.upper[i])]);
         let row = |row: usize, sign: f64, rhs: f64| {
-            let (mut entries, size) = (Vec::new(), sign * max_abs(self.row_values(row)));
+            let mut entries = Vec::new();
+            let size = sign * max_abs(self.row_values(row));
             self.for_row(row, |i, entry| entries.push((i, entry / size)));
             (entries, rhs / size)
         };
@@ -24,7 +25,8 @@ impl Region {
             .zip(&self.eq.rhs)
             .flat_map(|(k, rhs)| [1.0, -1.0].map(|sign| row(k, sign, *rhs)));
 
-        let (mut seen, mut found) = (HashSet::new(), Sparse::with_cols(self.dim));
+        let mut seen = HashSet::new();
+        let mut found = Sparse::with_cols(self.dim);
         for (mut entries, rhs) in bounds.chain(inequalities).chain(equations) {
             // Adding zero turns −0 into 0.
             let key = |sign: f64| {

@@ -170,8 +170,12 @@ impl Region {
     /// Whether x is plainly in a polyhedron, up to rounding in its rows. Any other set says no.
     pub fn contains(&self, x: &[f64]) -> bool {
         let meets = |(row, rhs): (usize, &f64)| {
-            let (mut slack, mut size) = (*rhs, rhs.abs());
-            self.for_row(row, |i, entry| (slack, size) = (slack - entry * x[i], size + (entry * x[i]).abs()));
+            let mut slack = *rhs;
+            let mut size = rhs.abs();
+            self.for_row(row, |i, entry| {
+                slack = slack - entry * x[i];
+                size = size + (entry * x[i]).abs();
+            });
             (if row < self.ineq.rhs.len() { -slack } else { slack.abs() })
                 <= crate::precision::ROUNDING * size
         };

@@ -17,7 +17,9 @@ pub fn bounds(mut lower: Vec<f64>, mut upper: Vec<f64>) -> Result<Region> {
     super::rounding::reconcile_bounds(&lower, &mut upper);
     check::ordered(&lower, &upper)?;
     let none = Rows::none(dim);
-    let (ineq, eq, conic) = (none.clone(), none.clone(), none);
+    let ineq = none.clone();
+    let eq = none.clone();
+    let conic = none;
     Ok(Region {
         dim,
         lower,
@@ -71,7 +73,8 @@ pub fn polyhedron(ineq: GivenRows, eq: GivenRows, limits: [Option<Limit>; 2]) ->
         if !rhs.is_empty() {
             require!(matrix.cols() == dim, "{a} must have {dim} columns, not {}", matrix.cols());
             check::finite(a, matrix.values())?;
-            (*rows, region.pieces) = (Rows { matrix: Arc::new(matrix), rhs }, None);
+            *rows = Rows { matrix: Arc::new(matrix), rhs };
+            region.pieces = None;
         }
     }
     check::limits("b", &mut region.ineq.rhs, 1.0)?;

@@ -32,7 +32,8 @@ impl Shape for SecondOrder {
     }
 
     fn project(&self, x: &mut [f64], _: &mut Vec<f64>) -> Result<f64> {
-        let (length, slope) = (norm(&x[1..]), self.slope);
+        let length = norm(&x[1..]);
+        let slope = self.slope;
         if length > slope * x[0] {
             x[0] = ((x[0] + slope * length) / (1.0 + slope * slope)).max(0.0);
             scale(if x[0] > 0.0 { slope * x[0] / length } else { 0.0 }, &mut x[1..]);

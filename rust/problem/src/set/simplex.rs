@@ -26,7 +26,8 @@ impl Shape for Simplex {
         sorted.reserve(x.len());
         sorted.extend(x.iter().map(|value| value - top).filter(|value| *value >= -self.total));
         sorted.sort_unstable_by(|a, b| b.total_cmp(a));
-        let (mut sum, mut level) = (-self.total, f64::NEG_INFINITY);
+        let mut sum = -self.total;
+        let mut level = f64::NEG_INFINITY;
         for (count, &value) in sorted.iter().enumerate() {
             if value <= level {
                 break;

@@ -50,7 +50,8 @@ impl Term for MaxAffine {
         let Self { a, b } = self;
         let steepest = largest(a.rows(), |i| norm(a.row_values(i))).1;
         if steepest > 0.0 {
-            let (height, top) = (builder.auxiliary(steepest), largest(b.len(), |i| b[i]).1);
+            let height = builder.auxiliary(steepest);
+            let top = largest(b.len(), |i| b[i]).1;
             for (i, b) in b.iter().enumerate() {
                 let mut entries = Vec::new();
                 a.for_row(i, |j, value| entries.push((j, -value / steepest)));

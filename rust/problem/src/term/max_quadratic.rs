@@ -70,7 +70,8 @@ impl Term for MaxQuadratic {
     }
 
     fn lift(&self, builder: &mut Builder) {
-        let (count, top) = (self.e.len(), largest(self.e.len(), |k| self.e[k]).1);
+        let count = self.e.len();
+        let top = largest(self.e.len(), |k| self.e[k]).1;
         let median = |mut values: Vec<f64>| {
             values.retain(|value| value.is_normal());
             values.sort_by(f64::total_cmp);

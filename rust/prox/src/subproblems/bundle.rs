@@ -6,11 +6,17 @@
 use equipoise_linalg::vector::{abs_dot, axpy, between, distance_squared, dot};
 use equipoise_linalg::{Dense, Matrix};
 use equipoise_problem::error::defined;
+use equipoise_problem::progress::Stall;
 use equipoise_problem::term::{largest, max_affine};
 use equipoise_problem::{Error, Result, Status};
 
 use super::{Inner, Parts, Subproblems};
 use crate::program::Program;
+
+/// Backing off from an undefined point ends at this share of the step.
+const SHORTEST_REACH: f64 = 1e-9;
+/// A gap that has stopped falling is accepted at this share of the squared step.
+const ROUGH: f64 = 1e-2;
 
 /// The planes slope · y + offset.
 struct Bundle {
@@ -71,22 +77,24 @@ impl Subproblems {
         let n = y.len();
         let mut bundle =
             Bundle { slopes: Dense { rows: 0, cols: n, values: Vec::new() }, offsets: Vec::new() };
-        let (mut point, mut slope) = (section.point.clone(), vec![0.0; n]);
+        let mut point = section.point.clone();
+        let mut slope = vec![0.0; n];
         let mut value = inner.value(&point)?;
         inner.gradient(&point, &mut slope)?;
         y.copy_from_slice(&point);
-        let (mut least_gap, mut idle) = (f64::INFINITY, 0);
+        let mut stall = Stall::new(0.9);
         for step in 0..200 + 30 * n {
             bundle.add(&slope, value - dot(&slope, &point), y);
             self.solve_master(inner, &bundle, &slope, y)?;
             self.is_strained = step > 15 + 3 * n;
 
-            let (last_good, mut reach) = (point.clone(), 1.0);
+            let last_good = point.clone();
+            let mut reach = 1.0;
             point.copy_from_slice(y);
             value = loop {
                 let found =
                     inner.value(&point).and_then(|value| inner.gradient(&point, &mut slope).map(|()| value));
-                if reach < 1e-9 {
+                if reach < SHORTEST_REACH {
                     break found?;
                 }
                 if let Some(value) = defined(found)? {
@@ -100,8 +108,8 @@ impl Subproblems {
             }
             let gap = value - bundle.top(y).1;
             let noise = 4.0 * f64::EPSILON * (value.abs() + abs_dot(&slope, y));
-            (least_gap, idle) = if gap < 0.9 * least_gap { (gap, 0) } else { (least_gap, idle + 1) };
-            let share = if idle > 5 + n { 1e-2 } else { self.accuracy };
+            let idle = stall.note(gap);
+            let share = if idle > 5 + n { ROUGH } else { self.accuracy };
             if rho * (gap - noise) <= share * distance_squared(y, center) || idle > 20 + 4 * n {
                 break;
             }

@@ -30,7 +30,8 @@ pub(super) struct Chord {
 
 impl Chord {
     fn new(inner: Inner, y: &[f64]) -> Result<Option<Box<Self>>> {
-        let (region, n) = (&inner.problem.region, y.len());
+        let region = &inner.problem.region;
+        let n = y.len();
         let Some(black_box) = inner.problem.f.kernel.black_box() else { return Ok(None) };
         let Some(curvature) = black_box.hessian(inner.section, y, inner.cx)? else { return Ok(None) };
         let hessian = Matrix::scalar(n, 1.0).plus(inner.rho, &curvature)?.to_dense()?;
@@ -59,7 +60,8 @@ impl Chord {
         wanted: impl Fn(&[f64]) -> f64,
     ) -> Result<Option<f64>> {
         self.linearize(inner, y)?;
-        let (mut last, mut steps) = (f64::INFINITY, 0);
+        let mut last = f64::INFINITY;
+        let mut steps = 0;
         while self.solver.solve(&inner.problem.region, &self.target, y, &mut [], inner.cx.watch)? {
             steps += 1;
             self.waste += usize::from(steps > NEEDED_STEPS);
@@ -77,7 +79,9 @@ impl Chord {
 impl Subproblems {
     /// False if the problem doesn't suit these steps, or they don't converge.
     pub(super) fn solve_by_chord(&mut self, inner: Inner, out: &mut [f64]) -> Result<bool> {
-        let (problem, noise, accuracy) = (inner.problem, inner.noise(), self.accuracy);
+        let problem = inner.problem;
+        let noise = inner.noise();
+        let accuracy = self.accuracy;
         let is_plain = problem.f.terms.is_empty() && problem.region.opaque.is_empty();
         if !(is_plain
             && self.subsolver == equipoise_problem::Subsolver::Auto
@@ -92,7 +96,9 @@ impl Subproblems {
             let Some(mut chord) = defined(chord)?.flatten() else { break };
             let wanted = |y: &[f64]| accuracy * distance(y, inner.center) + noise;
             if let Some(error) = defined(chord.descend(inner, out, wanted))?.flatten() {
-                (self.error, self.is_strained, self.chord) = (error, false, Some(chord));
+                self.error = error;
+                self.is_strained = false;
+                self.chord = Some(chord);
                 return Ok(true);
             }
         }

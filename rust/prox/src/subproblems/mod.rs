@@ -14,6 +14,16 @@ use equipoise_problem::{Context, Method, Options, Problem, Result, Subsolver, Wa
 use crate::program::Program;
 use crate::splitting::Splitting;
 
+/// A black box is solved to this share of the step for the default method, which only needs to get near,
+const ROUGH: f64 = 1e-3;
+/// and to this share for the paper's methods, whose inequalities assume exact answers.
+const FINE: f64 = 1e-8;
+/// A user's prox may miss K by this share, as an iterative solver's would.
+const STRAY: f64 = 1e-5;
+/// The share of a subproblem's terms that differences, or rounding, leave in its solution.
+const DIFFERENCED_NOISE: f64 = 1e-12;
+const ROUNDING_NOISE: f64 = 1e-15;
+
 /// Which parts of f a solver holds, besides K.
 #[derive(Clone, Copy)]
 struct Parts {
@@ -50,7 +60,7 @@ impl Subproblems {
             own: problem.f.kernel.own_prox(),
             subsolver: options.subsolver,
             target: Vec::new(),
-            accuracy: if options.method == Method::Auto { 1e-3 } else { 1e-8 },
+            accuracy: if options.method == Method::Auto { ROUGH } else { FINE },
             inner_step: 1.0,
             smooth_failures: 0,
             is_nonsmooth: problem.f.kernel.has_subproblem(),
@@ -149,7 +159,8 @@ impl Subproblems {
         add_scaled(center, if section.values.is_some() { 0.0 } else { -rho }, &section.slope, &mut target);
         let solver = self.solver(problem, Parts { curvature: true, terms: true });
         let done = solver.solve(Some(section), rho, &target, out, cx.watch);
-        (self.error, self.target) = (solver.error, target);
+        self.error = solver.error;
+        self.target = target;
         done
     }
 
@@ -166,7 +177,7 @@ impl Subproblems {
         ensure_defined("prox", &given, &section.point)?;
         self.project(problem, &given, out, cx.watch)?;
         self.error = distance(&given, out);
-        let is_inside = self.error <= 1e-5 * (norm(out) + norm(center) + cx.length);
+        let is_inside = self.error <= STRAY * (norm(out) + norm(center) + cx.length);
         require!(
             is_inside,
             "prox must minimize over K, but it returned a point {:e} away from K",
@@ -190,7 +201,11 @@ impl Inner<'_> {
     /// The error that rounding, or differences, leave in the subproblem's solution.
     fn noise(&self) -> f64 {
         let size = norm(self.center) + self.rho * norm(&self.section.slope);
-        if self.problem.f.is_differenced() { 1e-12 * (size + self.cx.length) } else { 1e-15 * size }
+        if self.problem.f.is_differenced() {
+            DIFFERENCED_NOISE * (size + self.cx.length)
+        } else {
+            ROUNDING_NOISE * size
+        }
     }
 
     fn gradient(&self, y: &[f64], out: &mut [f64]) -> Result<()> {

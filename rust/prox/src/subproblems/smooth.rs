@@ -7,6 +7,10 @@ use equipoise_problem::error::defined;
 use super::{Inner, Subproblems};
 use crate::anderson::{ForwardBackward, Iterate, accelerate};
 
+/// An answer still serves if its error is below this share of the step, or this multiple of the noise.
+const USABLE: f64 = 1e-3;
+const NOISY: f64 = 1e3;
+
 struct Smooth<'a> {
     inner: Inner<'a>,
     subproblems: &'a mut Subproblems,
@@ -55,12 +59,15 @@ impl Subproblems {
         let mut step = (4.0 * self.inner_step).min(1.0);
         let mut smooth =
             Smooth { inner, subproblems: self, best: out, least_error: f64::INFINITY, noise, steps: 0 };
-        let (start, mut force) = (&inner.section.point, vec![0.0; inner.center.len()]);
+        let start = &inner.section.point;
+        let mut force = vec![0.0; inner.center.len()];
         smooth.forward(start, &mut force)?;
         defined(accelerate(&mut smooth, start, &force, &mut step, 12))?;
-        let (error, steps) = (smooth.least_error, smooth.steps);
-        let is_solved = error <= 1e-3 * distance(out, inner.center) + 1e3 * noise;
-        (self.inner_step, self.is_strained) = (if is_solved { step } else { 1.0 }, steps > 20 + out.len());
+        let error = smooth.least_error;
+        let steps = smooth.steps;
+        let is_solved = error <= USABLE * distance(out, inner.center) + NOISY * noise;
+        self.inner_step = if is_solved { step } else { 1.0 };
+        self.is_strained = steps > 20 + out.len();
         self.error += error;
         Ok(is_solved)
     }

@@ -97,16 +97,19 @@ pub(super) fn interior_point(search: &mut Search, warm: Option<Vec<f64>>, face: 
 
 impl Path {
     pub fn new(interior: Interior, face: &Face) -> Self {
-        let (least, guess) = ([f64::INFINITY; 2], face.sides.clone());
+        let least = [f64::INFINITY; 2];
+        let guess = face.sides.clone();
         Self { interior, least, idle: 0, guess, finish_below: FINISH_NEARNESS, prove_below: PROOF_TAU }
     }
 
     fn has_stalled(&mut self) -> bool {
-        let (tau, product) = (self.interior.tau, self.interior.mean_product());
+        let tau = self.interior.tau;
+        let product = self.interior.mean_product();
         self.idle += 1;
         for (least, now) in self.least.iter_mut().zip([product * tau * tau, tau]) {
             if now < PROGRESS * *least {
-                (*least, self.idle) = (now, 0);
+                *least = now;
+                self.idle = 0;
             }
         }
         self.idle >= if self.interior.damping > 0.0 { 4 * PATIENCE } else { PATIENCE }
@@ -114,10 +117,13 @@ impl Path {
 
     /// Tries the proofs and the finishes that are due. Once the run is over, says whether a point was accepted.
     pub fn review(&mut self, search: &mut Search, face: &mut Face, is_moving: bool) -> Result<Option<bool>> {
-        let (has_stalled, interior, system) = (self.has_stalled(), &self.interior, search.system);
-        let (z, size) = (&interior.z, system.size(&interior.z));
-        let (error, changes) =
-            (search.error(z, &interior.w), interior.guess_sides(search, &mut self.guess, face));
+        let has_stalled = self.has_stalled();
+        let interior = &self.interior;
+        let system = search.system;
+        let z = &interior.z;
+        let size = system.size(&interior.z);
+        let error = search.error(z, &interior.w);
+        let changes = interior.guess_sides(search, &mut self.guess, face);
         search.remember(z, error.max(2.0 * EXACT));
         if interior.tau < SUSPICIOUS && error * size > EXACT * system.largest_constant {
             search.suspect(&interior.step)?;
@@ -145,10 +151,13 @@ impl Path {
 
 impl Interior {
     pub fn new(search: &Search, Start { mut z, w, sizes }: Start) -> Result<Self> {
-        let (system, n) = (search.system, z.len());
+        let system = search.system;
+        let n = z.len();
         let pairs = Pairs::new(system, &mut z, &w, sizes)?;
-        let (residual, step, by_growth, kappa) =
-            (vec![0.0; n], vec![0.0; n], vec![0.0; n], sizes[0] * sizes[1]);
+        let residual = vec![0.0; n];
+        let step = vec![0.0; n];
+        let by_growth = vec![0.0; n];
+        let kappa = sizes[0] * sizes[1];
         let mut interior = Self {
             z,
             w,

@@ -82,7 +82,8 @@ impl Pairs {
             }
         }
         let first = system.cones.first().map_or(z.len(), |cone| cone.0);
-        let (mut slack, mut blocks) = (vec![0.0; z.len() - first], Vec::new());
+        let mut slack = vec![0.0; z.len() - first];
+        let mut blocks = Vec::new();
         for &(start, cone) in &system.cones {
             let own = &mut z[start..start + cone.len()];
             own[0] = own[0].max(norm(&own[1..]) + gap);
@@ -132,12 +133,16 @@ impl Pairs {
     /// Adds the bounds' stiffness to `shift`, sets the blocks, and aims at products of zero.
     pub fn linearize(&mut self, z: &[f64], shift: &mut [f64]) {
         for b in &mut self.bounds {
-            (b.inverse_gap, b.pull) = (1.0 / b.gap, -b.force);
+            b.inverse_gap = 1.0 / b.gap;
+            b.pull = -b.force;
             shift[b.index] += b.force * b.inverse_gap;
         }
         for (k, span, own) in self.cones().collect::<Vec<_>>() {
-            let (z, slack, axis) = (&z[span], &self.slack[own.clone()], &mut self.axes[own.clone()]);
-            let (z_root, slack_root) = (determinant(z).sqrt(), determinant(slack).sqrt());
+            let z = &z[span];
+            let slack = &self.slack[own.clone()];
+            let axis = &mut self.axes[own.clone()];
+            let z_root = determinant(z).sqrt();
+            let slack_root = determinant(slack).sqrt();
             let twice = (2.0 + 2.0 * dot(z, slack) / (z_root * slack_root)).sqrt();
             (0..z.len()).for_each(|i| {
                 axis[i] = (slack[i] / slack_root + if i == 0 { z[i] } else { -z[i] } / z_root) / twice
@@ -145,7 +150,8 @@ impl Pairs {
             axis[0] = (1.0 + dot(&axis[1..], &axis[1..])).sqrt();
             self.roots[k] = (slack_root / z_root).sqrt();
             rotate(axis, (1.0, self.roots[k]), z, &mut self.middle[own]);
-            let (block, square) = (&mut self.blocks[k].values, slack_root / z_root);
+            let block = &mut self.blocks[k].values;
+            let square = slack_root / z_root;
             for i in 0..z.len() {
                 (0..z.len()).for_each(|j| block[(i, j)] = 2.0 * square * axis[i] * axis[j]);
                 block[(i, i)] += if i == 0 { -square } else { square };
@@ -174,8 +180,8 @@ impl Pairs {
             }
         }
         for Block { start, values } in &self.blocks {
-            let (span, own) =
-                (*start..start + values.rows, start - self.first..start - self.first + values.rows);
+            let span = *start..start + values.rows;
+            let own = start - self.first..start - self.first + values.rows;
             for (row, i) in own.clone().enumerate() {
                 self.slack_step[i] =
                     self.pull[i] - 2.0 * growth * self.slack[i] - dot(values.row(row), &step[span.clone()]);
@@ -195,9 +201,13 @@ impl Pairs {
             b.pull = (target - product) * b.inverse_gap - b.force;
             second_order += product;
         }
-        let (mut whole, mut u, mut v) = (Vec::new(), Vec::new(), Vec::new());
+        let mut whole = Vec::new();
+        let mut u = Vec::new();
+        let mut v = Vec::new();
         for (k, span, own) in self.cones().collect::<Vec<_>>() {
-            let (axis, middle, n) = (&self.axes[own.clone()], &self.middle[own.clone()], span.len());
+            let axis = &self.axes[own.clone()];
+            let middle = &self.middle[own.clone()];
+            let n = span.len();
             [&mut whole, &mut u, &mut v].into_iter().for_each(|room| room.resize(n, 0.0));
             (0..n).for_each(|i| whole[i] = step[span.start + i] + growth * z[span.start + i]);
             rotate(axis, (1.0, self.roots[k]), &whole, &mut u);
@@ -220,11 +230,13 @@ impl Pairs {
     /// Returns the sum of the changes.
     pub fn center(&mut self, t: f64, growth: f64, target: f64) -> f64 {
         const SPREAD: f64 = 10.0;
-        let (tau, mut total) = (1.0 + t * growth, 0.0);
+        let tau = 1.0 + t * growth;
+        let mut total = 0.0;
         for b in &mut self.bounds {
             let product = (tau * b.gap + t * b.gap_step) * (tau * b.force + t * b.force_step);
             let change = larger(clip(product, target / SPREAD, SPREAD * target) - product, -SPREAD * target);
-            (b.pull, total) = (b.pull + change * b.inverse_gap, total + change);
+            b.pull = b.pull + change * b.inverse_gap;
+            total = total + change;
         }
         total
     }
@@ -234,14 +246,16 @@ impl Pairs {
         const HARMLESS: f64 = 1e-3;
         for b in &mut self.bounds {
             let part = if residual[b.index].abs() < HARMLESS * b.force { residual[b.index] } else { 0.0 };
-            (b.force, residual[b.index]) = (b.force + b.sign * part, residual[b.index] - part);
+            b.force = b.force + b.sign * part;
+            residual[b.index] = residual[b.index] - part;
         }
     }
 
     pub fn advance(&mut self, t: f64) {
-        self.bounds
-            .iter_mut()
-            .for_each(|b| (b.gap, b.force) = (b.gap + t * b.gap_step, b.force + t * b.force_step));
+        self.bounds.iter_mut().for_each(|b| {
+            b.gap = b.gap + t * b.gap_step;
+            b.force = b.force + t * b.force_step;
+        });
         self.slack.iter_mut().zip(&self.slack_step).for_each(|(slack, step)| *slack += t * step);
     }
 }

@@ -6,6 +6,9 @@ use equipoise_problem::Result;
 use crate::search::Search;
 use crate::tolerance::CLOSE;
 
+/// Free unknowns get only enough regularization in the first step to keep its factors stable.
+const FREE_SHIFT: f64 = 1e-6;
+
 /// A point with its slack, and the sizes that its gaps and its forces are to get.
 #[derive(Clone)]
 pub(crate) struct Start {
@@ -16,8 +19,12 @@ pub(crate) struct Start {
 
 impl Start {
     pub fn new(search: &mut Search, warm: Option<Vec<f64>>) -> Result<Option<Self>> {
-        let (system, n, is_warm) = (search.system, search.system.len(), warm.is_some());
-        let (mut z, mut w, mut step) = (warm.unwrap_or_else(|| system.origin()), vec![0.0; n], vec![0.0; n]);
+        let system = search.system;
+        let n = search.system.len();
+        let is_warm = warm.is_some();
+        let mut z = warm.unwrap_or_else(|| system.origin());
+        let mut w = vec![0.0; n];
+        let mut step = vec![0.0; n];
         clip_all(&mut z, &system.lower, &system.upper);
         system.slack(&z, &mut w);
         system.natural(&z, &w, 0.0, &mut step);
@@ -45,7 +52,7 @@ impl Start {
                     .shift
                     .iter_mut()
                     .enumerate()
-                    .for_each(|(i, shift)| *shift += if is_bounded(i) { 1.0 } else { 1e-6 });
+                    .for_each(|(i, shift)| *shift += if is_bounded(i) { 1.0 } else { FREE_SHIFT });
                 if !search.basis.factor_shifted(system, &system.empty_blocks()?, search.monitor.watch())? {
                     return Ok(None);
                 }

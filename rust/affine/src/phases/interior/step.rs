@@ -35,6 +35,12 @@ const WORTHWHILE: f64 = 1.02;
 const MARGIN: (f64, f64) = (1e-4, 0.02);
 const CONIC_MARGIN: f64 = 0.01;
 const FRICTION_MARGIN: f64 = 0.1;
+/// A step aims at no less than this share of the products, so that the pairs stay inside.
+const LEAST_CENTERING: f64 = 1e-8;
+/// A step is cut back no further than this to lower the products.
+const SHORT: f64 = 1e-3;
+/// A shorter step is none.
+const STUCK: f64 = 1e-10;
 
 /// What goes with the step of z.
 #[derive(Clone, Copy)]
@@ -55,8 +61,9 @@ impl Interior {
         self.solve(search, Some(1.0));
         let resistance = self.resistance(search, products);
         let predictor = self.complete(resistance, 0.0, -self.kappa);
-        let (total, reach) = (products + self.kappa, predictor.reach.min(1.0));
-        let centering = (self.total_after(reach, predictor) / total).powi(3).clamp(1e-8, 0.5);
+        let total = products + self.kappa;
+        let reach = predictor.reach.min(1.0);
+        let centering = (self.total_after(reach, predictor) / total).powi(3).clamp(LEAST_CENTERING, 0.5);
         let target = centering * total / (self.pairs.count() as f64 + 1.0);
         // If the residual fell faster than the products, the multipliers of a set without interior would explode.
         // A damped step removes only part of what it aims at, and so aims at all.
@@ -70,11 +77,11 @@ impl Interior {
         };
         let mut t = (course.reach * (1.0 - margin)).min(1.0);
         // Unlike in linear programming, a long step can raise the products.
-        while self.damping == 0.0 && t > 1e-3 && self.total_after(t, course) > total {
+        while self.damping == 0.0 && t > SHORT && self.total_after(t, course) > total {
             t *= 0.7;
         }
         self.length = t;
-        if !(t > 1e-10 && max_abs(&self.step).is_finite()) {
+        if !(t > STUCK && max_abs(&self.step).is_finite()) {
             return Ok(!std::mem::replace(&mut self.is_careful, true));
         }
         self.take(search, t, course, share)?;
@@ -126,7 +133,8 @@ impl Interior {
 
     /// Adds the growth to a solved step, and finds the steps of the forces.
     fn complete(&mut self, resistance: Option<f64>, excess: f64, kappa_aim: f64) -> Course {
-        let (mut growth, mut decline) = (0.0, 0.0);
+        let mut growth = 0.0;
+        let mut decline = 0.0;
         if let Some(resistance) = resistance {
             growth = (excess + dot(&self.residual, &self.step)) / resistance;
             decline = 2.0 * growth - kappa_aim / self.kappa;
@@ -163,7 +171,8 @@ impl Interior {
                 break;
             }
             let pulls: Vec<f64> = self.pairs.bounds.iter().map(|b| b.pull).collect();
-            let (step, longer) = (self.step.clone(), (1.5 * course.reach + 0.2).min(1.0));
+            let step = self.step.clone();
+            let longer = (1.5 * course.reach + 0.2).min(1.0);
             excess += self.pairs.center(longer, course.growth, target);
             self.solve(search, Some(share));
             let corrected = self.complete(resistance, excess, kappa_aim);
@@ -180,16 +189,18 @@ impl Interior {
 
     /// Moves by t, and solves more carefully from now on if the residual did not fall by t times its `share`.
     fn take(&mut self, search: &mut Search, t: f64, course: Course, share: f64) -> Result<()> {
-        let (tau, before) = (1.0 + t * course.growth, max_abs(&self.residual));
+        let tau = 1.0 + t * course.growth;
+        let before = max_abs(&self.residual);
         axpy(t / tau, &self.step, &mut self.z);
         self.pairs.advance(t / tau);
-        (self.tau, self.kappa) = (self.tau * tau, self.kappa + t / tau * course.kappa_step);
+        self.tau = self.tau * tau;
+        self.kappa = self.kappa + t / tau * course.kappa_step;
         self.evaluate(search);
         self.pairs.absorb(&mut self.residual);
         self.measure(search);
 
-        let (predicted, noise) =
-            (before * (1.0 - t * share) / tau, 0.1 * EXACT * search.system.size(&self.z));
+        let predicted = before * (1.0 - t * share) / tau;
+        let noise = 0.1 * EXACT * search.system.size(&self.z);
         let is_inexact = max_abs(&self.residual) > (INEXACT * predicted).max(0.5 * before).max(noise);
         if is_inexact && self.is_careful && self.defect > USELESS && !search.basis.regularize_more() {
             search.basis.use_exchanges(search.system)?;

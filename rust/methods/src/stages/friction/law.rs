@@ -55,7 +55,8 @@ impl<'a> Law<'a> {
 
     /// The velocity's Jacobian, from the operator's and its value.
     pub fn mobility(&self, jacobian: &Matrix, force: &[f64]) -> Sparse {
-        let (mut mobility, mut row) = (Sparse::with_cols(force.len()), Vec::new());
+        let mut mobility = Sparse::with_cols(force.len());
+        let mut row = Vec::new();
         for i in 0..force.len() {
             jacobian.for_row(i, |j, value| row.push((j, value)));
             if let Some(Contact { span, slope }) = self.contact_of(i).filter(|own| own.span.start == i) {
@@ -71,7 +72,8 @@ impl<'a> Law<'a> {
 
     /// The same matrix, with room for its diagonal and for its products with the derivative of P.
     pub fn padded(&self, matrix: &Matrix) -> Result<Sparse> {
-        let (mut padded, mut row) = (Sparse::with_cols(matrix.cols()), Vec::new());
+        let mut padded = Sparse::with_cols(matrix.cols());
+        let mut row = Vec::new();
         check::room(self.contacts.iter().map(|contact| 8 * contact.span.len().pow(2)).sum())?;
         for i in 0..matrix.rows() {
             row.extend(self.block_of(i).map(|j| (j, 0.0)));
@@ -95,7 +97,8 @@ impl<'a> Law<'a> {
         self.region.clip(x);
         for Contact { span, slope } in &self.contacts {
             x[span.start] = v[span.start].max(0.0);
-            let (radius, tangent) = (slope * x[span.start], &mut x[span.start + 1..span.end]);
+            let radius = slope * x[span.start];
+            let tangent = &mut x[span.start + 1..span.end];
             let length = norm(tangent);
             if length > radius {
                 scale(radius / length, tangent);
@@ -119,7 +122,8 @@ impl<'a> Law<'a> {
 }
 
 fn chain_contact(v: &[f64], slope: f64, row: &mut [f64]) {
-    let (radius, length) = (slope * v[0], norm(&v[1..]));
+    let radius = slope * v[0];
+    let length = norm(&v[1..]);
     if radius <= 0.0 {
         row.fill(0.0);
     } else if length > radius {
@@ -141,13 +145,15 @@ mod tests {
         const STEP: f64 = 1e-7;
         let parts = [second_order(3, 0.7), uniform_bounds(2, -0.2, 0.2), second_order(2, 1.5)];
         let region = product(&parts.iter().map(|part| part.as_ref().unwrap()).collect::<Vec<_>>()).unwrap();
-        let (law, n) = (Law::on(&region).unwrap(), region.dim);
+        let law = Law::on(&region).unwrap();
+        let n = region.dim;
         for (case, j) in (0..40).flat_map(|case| (0..n).map(move |j| (case, j))) {
             let mut v: Vec<f64> = (0..n).map(|i| scatter(case * n + i) - 0.41).collect();
             let mut derivative = law.padded(&Matrix::scalar(n, 1.0)).unwrap();
             law.chain(&v, &mut derivative);
-            let (derivative, mut before, mut after) =
-                (Matrix::Sparse(derivative), vec![0.0; n], vec![0.0; n]);
+            let derivative = Matrix::Sparse(derivative);
+            let mut before = vec![0.0; n];
+            let mut after = vec![0.0; n];
             law.project(&v, &mut before);
             v[j] += STEP;
             law.project(&v, &mut after);

@@ -73,7 +73,8 @@ fn friction(run: &mut Run) -> Result<Ending> {
 /// user's Jacobian may hold anything at a kink.
 fn affine_mobility(run: &mut Run, law: &Law) -> Result<Option<Matrix>> {
     let reach = (run.natural_step()? * max_abs(run.force())).max(max_abs(run.x()));
-    let (start, force) = (run.x().to_vec(), run.force().to_vec());
+    let start = run.x().to_vec();
+    let force = run.force().to_vec();
     let mut probe: Vec<f64> = (0..start.len()).map(|i| start[i] + reach * (scatter(i) - 0.5)).collect();
     for Contact { span, slope } in &law.contacts {
         probe[span.start] = start[span.start] + reach * (1.0 + (span.len() as f64).sqrt() / slope);
@@ -90,7 +91,8 @@ fn affine_mobility(run: &mut Run, law: &Law) -> Result<Option<Matrix>> {
         let predicted: Vec<f64> = (0..way.len()).map(|i| from[i] + matrix.row_dot(i, &way)).collect();
         distance(&predicted, to)
     };
-    let (at_probe, at_start) = (law.velocity(run.force()), law.velocity(&force));
+    let at_probe = law.velocity(run.force());
+    let at_start = law.velocity(&force);
     let is_affine = miss(&mobility, &at_probe, &at_start) < STRAIGHTER * miss(&jacobian, run.force(), &force);
     Ok(is_affine.then_some(mobility))
 }

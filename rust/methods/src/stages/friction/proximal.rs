@@ -55,7 +55,8 @@ impl<'a> Proximal<'a> {
         let mut diagonal: Vec<f64> = (0..start.len()).map(mean).collect();
         let Some(typical) = typical_magnitude(diagonal.iter().copied()) else { return Ok(None) };
         diagonal.iter_mut().filter(|entry| !entry.is_normal()).for_each(|entry| *entry = typical);
-        let (center, source) = (start.to_vec(), start.to_vec());
+        let center = start.to_vec();
+        let source = start.to_vec();
         Ok(Some(Self { law, mobility, diagonal, factor: Factor::new(None), weight: 1.0, center, source }))
     }
 
@@ -70,7 +71,8 @@ impl<'a> Proximal<'a> {
             };
             axpy(-1.0, &point.x, &mut self.center);
             let motion = self.length(&self.center) / self.length(&point.x).max(f64::MIN_POSITIVE);
-            (self.source, self.center) = (point.v, point.x);
+            self.source = point.v;
+            self.center = point.x;
             let boldness = match newton_steps {
                 ..=2 => 0.3,
                 3..=5 => 0.6,
@@ -93,7 +95,9 @@ impl<'a> Proximal<'a> {
         let room = || vec![0.0; velocity.len()];
         let mut point = Point { v: self.source.clone(), x: room(), error: room() };
         self.evaluate(velocity, &mut point);
-        let (first_error, mut trial, mut step) = (self.length(&point.error), point.clone(), room());
+        let first_error = self.length(&point.error);
+        let mut trial = point.clone();
+        let mut step = room();
         let mut correction = room();
         for count in 1..=NEWTON_STEPS {
             if !self.factor_at(&point.v, watch)? {
@@ -152,7 +156,8 @@ impl<'a> Proximal<'a> {
             }
         }
         self.law.chain(v, &mut matrix);
-        let (matrix, shift) = (Matrix::Sparse(matrix), vec![1.0 / REACH; v.len()]);
+        let matrix = Matrix::Sparse(matrix);
+        let shift = vec![1.0 / REACH; v.len()];
         watch.pausing(|pause| self.factor.factor(&matrix, &shift, &[], pause))
     }
 }
