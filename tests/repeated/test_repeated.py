@@ -169,3 +169,28 @@ def test_limits_may_move_while_the_same_constraints_stay_active(method):
         result = solver.solve()
         assert result.status == "solved"
         assert_allclose(result.x, [b / 2, b / 2, upper], rtol=0, atol=1e-6)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_kink_in_one_solve_is_forgotten_in_the_next(method):
+    weight, target = np.array([4.0]), np.array([1, -3, 0.5])
+    f = ep.Minimization(
+        lambda x: np.hypot(1, x - target).sum() + (x - target) @ (x - target) + weight[0] * abs(x).sum(),
+        lambda x: (x - target) * (2 + 1 / np.hypot(1, x - target)) + weight * np.sign(x),
+    )
+    used, fresh = (ep.Solver(f, ep.Reals(3), method=method, tol=1e-6) for _ in range(2))
+    assert used.solve(np.ones(3)).x[0] == pytest.approx(0, abs=1e-5)
+    weight[0] = 0
+    again, first = used.solve(np.ones(3)), fresh.solve(np.ones(3))
+    assert (again.iterations, again.evaluations) == (first.iterations, first.evaluations)
+    assert again.x.tobytes() == first.x.tobytes()
+    assert_allclose(used.derivative(q=np.ones(3)), -1 / 3, rtol=1e-4)
+
+
+def test_solves_of_a_models_bifunction_share_no_start():
+    m = ep.Model()
+    x = m.variable("x", 3, lower=-1)
+    m.player("p", x, minimize=np.exp(x).sum() + 3 * abs(x - [1, 2, 0.3]).sum())
+    f, K = m.problem()
+    first, second = (ep.solve(f, K, method="extragradient") for _ in range(2))
+    assert first.x.tobytes() == second.x.tobytes()

@@ -186,7 +186,7 @@ def test_pickles_open(is_stored):
     solver.update({"cap": 52})
     data = pickle.dumps((m, solver, m.solve(), solver.solve_batch({"cap": [52, 55]})))
     m, solver, result, batch = pickle.loads(
-        (Path(__file__).parent / "format_2.pickle").read_bytes() if is_stored else data
+        (Path(__file__).parents[1] / "stored" / "format_2.pickle").read_bytes() if is_stored else data
     )
     assert_allclose([m.solve()["output"], result["output"], batch["output"][1]], [[25, 19, 11]] * 3)
     assert_allclose([solver.solve()["limit"], batch["limit"][0], result["firm 0"]], [14, 14, 875])

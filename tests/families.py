@@ -1,0 +1,125 @@
+"""Seeded families of hard problems. Each gives a function that takes the options of `solve` and returns a result."""
+
+from functools import partial
+
+import numpy as np
+import scipy.sparse as sp
+import stress
+
+import equipoise as ep
+
+
+def awkward(seed):
+    """Of the stress run."""
+
+    def solve(**options):
+        rng, _, data = stress.generate(seed)
+        return stress.solve_in_other_units(rng, data, **options)[0]
+
+    return solve
+
+
+def complementarity(seed):
+    """Small whole numbers, not monotone."""
+    rng = np.random.default_rng(seed)
+    n = rng.integers(3, 9)
+    M, x = rng.integers(-3, 4, (n, n)), rng.integers(0, 3, n)
+    return partial(ep.solve, ep.AffineVI(M, (x == 0) * rng.integers(0, 3, n) - M @ x), ep.Orthant(n))
+
+
+def bimatrix(seed):
+    rng = np.random.default_rng(seed)
+    A, B = rng.normal(size=(2, *[rng.integers(30, 70)] * 2))
+    game = ep.BimatrixGame(A, B - rng.choice([0, 0.5, 1, 2]) * A)
+    return partial(ep.solve, game, game.strategies)
+
+
+def program(seed):
+    """Sparse and degenerate, with data over many orders of magnitude."""
+    rng = np.random.default_rng(seed)
+    n, digits = rng.integers(40, 200), rng.uniform(1, 3)
+
+    def spread(*shape):
+        return 10 ** rng.uniform(-digits, digits, shape)
+
+    A = sp.csr_array(rng.normal(size=(n // 2, n)) * spread(n // 2, n) * (rng.random((n // 2, n)) < 4 / n))
+    x, curvature = np.maximum(rng.normal(size=n), 0) * spread(n), rng.random(n) < rng.choice([0, 0.1])
+    cost = (x == 0) * rng.integers(0, 3, n) - curvature * x - A.T @ (rng.normal(size=n // 2) * spread(n // 2))
+    return partial(ep.solve, ep.AffineVI(sp.diags(1.0 * curvature), cost), ep.Polyhedron(A_eq=A, b_eq=A @ x, lower=0))
+
+
+def equations(seed):
+    """Sparse and indefinite, with little on the diagonal. Odd seeds are nonlinear."""
+    rng = np.random.default_rng(seed)
+    n = 2 * rng.integers(60, 200)
+    M = sp.diags([rng.normal(size=n - abs(k)) * (1 if k else 1e-9) for k in (-3, -1, 0, 1, 3)], (-3, -1, 0, 1, 3)).tocsr()
+    q = rng.normal(size=n)
+    f = ep.VI(lambda x: M @ (x + x**3) + M @ q, lambda x: M @ sp.diags(1 + 3 * x**2)) if seed % 2 else ep.AffineVI(M, M @ q)
+    return partial(ep.solve, f, ep.Reals(n))
+
+
+def new_data(seed):
+    """A second solve, whose constants are a little different or in wholly other sizes."""
+    rng = np.random.default_rng(seed)
+    n = rng.choice([8, 30, 150])
+    M = sp.diags([-1.0, 2.1, -0.7], [-1, 0, 1], (n, n)) * rng.choice([0, 1, 1])
+    A, q = sp.random(n // 2, n, 3 / n, random_state=seed), rng.normal(size=n)
+    K = [ep.Polyhedron(A, np.ones(n // 2), lower=-9, upper=9), ep.Ball(np.zeros(n), 2) & ep.Orthant(n)][seed % 2]
+    later = q * 10 ** (rng.choice([0.01, 0.3, 12]) * rng.uniform(-1, 1, n))
+
+    def solve(**options):
+        solver = ep.Solver(ep.AffineVI(M, q), K, **options)
+        solver.solve()
+        solver.update(q=later)
+        return solver.solve()
+
+    return solve
+
+
+def economy(seed):
+    """Consumers with constant elasticities, from prices far off. The first good is the numeraire."""
+    rng = np.random.default_rng(seed)
+    n = rng.integers(3, 9)
+    tastes, endowments = rng.uniform(0.05, 3, (2, 3, n)) ** 3
+    elasticity = rng.uniform(0.05, 4, (3, 1))
+
+    def excess_supply(others):
+        p = np.r_[1, others]
+        wishes = tastes * p**-elasticity
+        return (endowments - wishes * (endowments @ p / (wishes @ p))[:, None]).sum(axis=0)[1:]
+
+    f = ep.VI(excess_supply, sparsity=np.ones((n - 1, n - 1)) if seed % 2 else None)
+    return partial(ep.solve, f, ep.Orthant(n - 1), 10 ** rng.uniform(-2, 3, n - 1))
+
+
+def polynomial(seed):
+    """Quadratic forces around a planted solution, on an orthant or on cones."""
+    rng = np.random.default_rng(seed)
+    n = 3 * rng.integers(1, 3)
+    bend, M, center = rng.normal(size=(n, n, n)), rng.normal(size=(n, n)), np.tile([2, 1, 0.5], n // 3)
+    f = ep.VI(
+        lambda x: (M + bend @ (x - center)) @ (x - center),
+        (lambda x: M + (bend + bend.transpose(0, 2, 1)) @ (x - center)) if seed % 3 else None,
+    )
+    K = ep.Product(*[ep.SecondOrderCone(3)] * (n // 3)) if seed % 4 == 0 else ep.Orthant(n)
+    return partial(ep.solve, f, K, rng.uniform(0, 10, n))
+
+
+def kinked(seed):
+    """A black box with kinks, on a set whose projection needs a solver."""
+    rng = np.random.default_rng(seed)
+    n = rng.integers(2, 6)
+    root, q = rng.normal(size=(n, n)), 3 * rng.normal(size=n)
+    S = root @ root.T / n + 0.1 * np.eye(n)
+    f = ep.Minimization(lambda x: x @ S @ x / 2 + q @ x + abs(x).sum(), lambda x: S @ x + q + np.sign(x))
+    K = [ep.Ball(np.ones(n), 1.5), ep.SecondOrderCone(n, 0.7), ep.Ball(np.zeros(n), 2) & ep.Simplex(n)][seed % 3]
+    return partial(ep.solve, f, K, tol=1e-6)
+
+
+def steep(seed):
+    """Monotone, but not Lipschitz at the solution."""
+    rng = np.random.default_rng(seed)
+    n, power = rng.integers(1, 4), rng.choice([0.1, 0.3, 0.5])
+    skew, center = rng.normal(size=(n, n)), rng.integers(0, 2, n)
+    f = ep.VI(lambda x: np.sign(x - center) * abs(x - center) ** power + (skew - skew.T) @ (x - center))
+    return partial(ep.solve, f, ep.Box(-np.ones(n), 3), rng.uniform(0, 3, n), tol=1e-4)
