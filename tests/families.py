@@ -51,10 +51,10 @@ def program(seed):
 def equations(seed):
     """Sparse and indefinite, with little on the diagonal. Odd seeds are nonlinear."""
     rng = np.random.default_rng(seed)
-    n = 2 * rng.integers(60, 200)
-    M = sp.diags([rng.normal(size=n - abs(k)) * (1 if k else 1e-9) for k in (-3, -1, 0, 1, 3)], (-3, -1, 0, 1, 3)).tocsr()
-    q = rng.normal(size=n)
-    f = ep.VI(lambda x: M @ (x + x**3) + M @ q, lambda x: M @ sp.diags(1 + 3 * x**2)) if seed % 2 else ep.AffineVI(M, M @ q)
+    n, offsets = 2 * rng.integers(60, 200), (-3, -1, 0, 1, 3)
+    M = sp.diags([rng.normal(size=n - abs(k)) * (1 if k else 1e-9) for k in offsets], offsets).tocsr()
+    q = M @ rng.normal(size=n)
+    f = ep.VI(lambda x: M @ (x + x**3) + q, lambda x: M @ sp.diags(1 + 3 * x**2)) if seed % 2 else ep.AffineVI(M, q)
     return partial(ep.solve, f, ep.Reals(n))
 
 
@@ -74,22 +74,6 @@ def new_data(seed):
         return solver.solve()
 
     return solve
-
-
-def economy(seed):
-    """Consumers with constant elasticities, from prices far off. The first good is the numeraire."""
-    rng = np.random.default_rng(seed)
-    n = rng.integers(3, 9)
-    tastes, endowments = rng.uniform(0.05, 3, (2, 3, n)) ** 3
-    elasticity = rng.uniform(0.05, 4, (3, 1))
-
-    def excess_supply(others):
-        p = np.r_[1, others]
-        wishes = tastes * p**-elasticity
-        return (endowments - wishes * (endowments @ p / (wishes @ p))[:, None]).sum(axis=0)[1:]
-
-    f = ep.VI(excess_supply, sparsity=np.ones((n - 1, n - 1)) if seed % 2 else None)
-    return partial(ep.solve, f, ep.Orthant(n - 1), 10 ** rng.uniform(-2, 3, n - 1))
 
 
 def polynomial(seed):
@@ -117,9 +101,60 @@ def kinked(seed):
 
 
 def steep(seed):
-    """Monotone, but not Lipschitz at the solution."""
+    """Monotone, but far from Lipschitz on some planes, where it may also start."""
     rng = np.random.default_rng(seed)
-    n, power = rng.integers(1, 4), rng.choice([0.1, 0.3, 0.5])
+    n, power = rng.integers(1, 4), rng.choice([0.02, 0.05, 0.1, 0.3])
     skew, center = rng.normal(size=(n, n)), rng.integers(0, 2, n)
-    f = ep.VI(lambda x: np.sign(x - center) * abs(x - center) ** power + (skew - skew.T) @ (x - center))
-    return partial(ep.solve, f, ep.Box(-np.ones(n), 3), rng.uniform(0, 3, n), tol=1e-4)
+    q = rng.normal(size=n) * rng.choice([0, 0.3, 1, 2], n)
+    f = ep.VI(lambda x: np.sign(x - center) * abs(x - center) ** power + (skew - skew.T) @ (x - center) + q)
+    x0 = np.where(rng.random(n) < 0.5, center, rng.uniform(0, 3, n))
+    return partial(ep.solve, f, ep.ProjectionSet(n, lambda x: np.clip(x, 0, 3)), x0, tol=1e-6)
+
+
+def logit(seed):
+    """Firms set prices against a demand that fades, from prices far too high."""
+    rng = np.random.default_rng(seed)
+    n = rng.integers(2, 8)
+    quality, cost = rng.uniform(0, 3, (2, n))
+    m = ep.Model()
+    price = m.variable("price", n, lower=0, start=rng.uniform(3, 12))
+    share = np.exp(quality - price) / (1 + np.exp(quality - price).sum())
+    m.complement("margin", share * ((price - cost) * (1 - share) - 1), price)
+    return m.solve
+
+
+def quadratic(seed):
+    """Small, strictly convex and badly conditioned, with many rows."""
+    rng = np.random.default_rng(seed)
+    root = rng.normal(size=(20, 20)) * np.geomspace(1e-3, 1, 20)
+    K = ep.Polyhedron(rng.normal(size=(40, 20)), rng.uniform(0.1, 1, 40))
+    return partial(ep.solve, ep.AffineVI(root @ root.T, rng.normal(size=20)), K)
+
+
+def lattice(seed):
+    """A sparse convex program on a box, whose factors would fill in."""
+    rng, n = np.random.default_rng(seed), 2000
+    links = sp.random(n, n, 4 / n, random_state=seed)
+    M = links + links.T + sp.diags(1 + (links + links.T) @ np.ones(n))
+    return partial(ep.solve, ep.AffineVI(M, rng.normal(size=n)), ep.Box(np.zeros(n), 0.2))
+
+
+def network(seed):
+    """Congested routes across a grid."""
+    rng, side = np.random.default_rng(seed), 18
+    step = sp.diags([-1.0, 1], [0, 1], shape=(side - 1, side))
+    arrivals = sp.vstack([sp.kron(step, sp.identity(side)), sp.kron(sp.identity(side), step)]).T
+    free, power = rng.uniform(1, 2, arrivals.shape[1]), rng.choice([4, 8])
+    f = ep.VI(lambda x: free * (1 + x**power), lambda x: sp.diags(power * free * x ** (power - 1)))
+    demand = np.r_[-1, np.zeros(side**2 - 2), 1] * 10 ** rng.uniform(0, 2)
+    return partial(ep.solve, f, ep.Polyhedron(A_eq=arrivals, b_eq=demand, lower=0))
+
+
+def players(seed):
+    """Two players whose losses have peaks and kinks."""
+    rng, m = np.random.default_rng(seed), ep.Model()
+    x = m.variable("x", 3, lower=-2, upper=3, start=rng.integers(0, 2))
+    for name, own in ("first", slice(2)), ("second", slice(2, 3)):
+        a, b, weights = rng.integers(-2, 3, (3, 3))
+        m.player(name, x[own], minimize=weights @ np.stack([(a @ x - 1) ** 2, abs(b @ x), x.prod()]))
+    return m.solve

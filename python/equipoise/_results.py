@@ -122,7 +122,7 @@ class Result:
 
     @property
     def x(self) -> Array:
-        """The solution, or the last iterate."""
+        """The solution. After a failure, the last iterate; or for "auto" at a limit or a stall, the best point."""
         x = self._x
         if x is None:
             x = self._x = self._native.x

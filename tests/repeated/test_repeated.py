@@ -157,7 +157,7 @@ def test_a_rolling_horizon_starts_from_the_plan_moved_up():
         result = solver.solve()
         state = result.x[:2]
         iterations.append(result.iterations)
-    assert np.median(iterations) <= 4
+    assert sum(iterations) <= 85
 
 
 @pytest.mark.parametrize("method", METHODS)

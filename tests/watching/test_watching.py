@@ -2,7 +2,9 @@
 
 import contextlib
 import io
+from functools import partial
 
+import families
 import numpy as np
 import pytest
 import stress
@@ -56,12 +58,7 @@ def test_on_degenerate_empty_and_unsolvable_problems(seed, as_function, max_iter
 
 @given(seeds, st.sampled_from(METHODS), watchers)
 def test_on_players_with_peaks_and_kinks(seed, method, watcher):
-    rng, m = np.random.default_rng(seed), ep.Model()
-    x = m.variable("x", 3, lower=-2, upper=3, start=rng.integers(0, 2))
-    for name, own in ("first", slice(2)), ("second", slice(2, 3)):
-        a, b, weights = rng.integers(-2, 3, (3, 3))
-        m.player(name, x[own], minimize=weights @ np.stack([(a @ x - 1) ** 2, abs(b @ x), x.prod()]))
-    assert_unchanged(lambda **options: m.solve(method=method, max_iter=40, **options), watcher)
+    assert_unchanged(partial(families.players(seed), method=method, max_iter=40), watcher)
 
 
 @settings(max_examples=30)

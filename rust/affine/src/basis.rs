@@ -280,30 +280,18 @@ impl Basis {
         conjugate_residuals(multiply, precondition, CLOSE_ACCURACY, x)
     }
 
-    /// Factors for the present shift and solves closely, with exchanges if the diagonal can't serve. False if that fails.
+    /// Factors for the present shift and solves closely. False if that fails.
     pub fn solve_any(&mut self, system: &System, x: &mut [f64], watch: &Watch) -> Result<bool> {
         /// A solve that leaves more of its equations than this has failed.
         const FAILED: f64 = 1e-4;
+        let is_factored = self.factor_shifted(system, &[], watch)?;
         if !system.matrix.is_sparse() {
-            let is_factored = self.factor_shifted(system, &[], watch)?;
             self.solve(system, x);
             return Ok(is_factored);
         }
-        let given = x.to_vec();
-        let delta = self.delta;
-        if self.factor_shifted(system, &[], watch)? && self.solve_closely(system, (None, &[]), x) <= FAILED {
-            return Ok(true);
-        }
-        // Dependent rows make the matrix singular, which no exchange mends.
-        if system.primal < system.len() {
-            return Ok(false);
-        }
-        if !self.use_exchanges(system)? {
-            return Ok(true);
-        }
-        self.shift.iter_mut().for_each(|shift| *shift += self.delta - delta);
-        x.copy_from_slice(&given);
-        self.solve_any(system, x, watch)
+        let is_close = is_factored && self.solve_closely(system, (None, &[]), x) <= FAILED;
+        // Dependent rows give steps without meaning. On a box an inexact step may still lower the merit.
+        Ok(is_close || system.primal == system.len())
     }
 
     /// Like [`Self::solve`] with the transposed matrix, for factors without updates.

@@ -3,9 +3,8 @@
 //! The interior-point method usually meets such a direction on its way. This is the last resort, for
 //! problems that are not monotone and for cones that it does not serve.
 //!
-//! The best such d of bounded size and the least violating z form a saddle point. Finding it is a monotone
-//! problem with the matrix [[0, −Tᵀ], [T, 0]], whatever T is. With cones, which admit no bounds, and as a
-//! second attempt, a quadratic penalty on d takes the bounds' place.
+//! The best such d, under a quadratic penalty, and the least violating z form a saddle point. Finding it is a
+//! monotone problem with the matrix [[0, −Tᵀ], [T, I]], whatever T is.
 
 use equipoise_linalg::vector::max_abs;
 use equipoise_linalg::{Matrix, Sparse};
@@ -14,7 +13,7 @@ use equipoise_problem::set::Region;
 use equipoise_problem::{Error, Problem, Result, Watch, check, conflict};
 
 use crate::engine::Engine;
-use crate::phases::{LAST_RESORT, MONOTONE};
+use crate::phases::MONOTONE;
 use crate::search::Monitor;
 use crate::system::System;
 use crate::tolerance::EXACT;
@@ -107,34 +106,28 @@ impl Monitor for Checker<'_> {
 fn refute(original: &System, is_proof: &dyn Fn(&[f64]) -> bool, watch: &Watch) -> Result<Option<Vec<f64>>> {
     let n = original.len();
     let mut checker = Checker { original, is_proof, watch, proof: None };
-    for is_bounded in [true, false].into_iter().skip(usize::from(!original.cones.is_empty())) {
-        let mut engine = Engine::new(least_violation(original, is_bounded)?);
-        let is_settled = engine.solve(MONOTONE, &mut checker)? || engine.go_on(LAST_RESORT, &mut checker)?;
-        let size = max_abs(&engine.best.z[n..]);
-        let is_zero = size <= NO_DIRECTION * engine.system.size(&engine.best.z);
-        if checker.proof.is_none() && !is_zero {
-            // An inexact direction is projected on the cone of valid ones, which is a well-scaled problem.
-            let system = &mut engine.system;
-            for (bounds, given) in
-                [(&mut system.lower, &original.lower), (&mut system.upper, &original.upper)]
-            {
-                bounds
-                    .iter_mut()
-                    .zip(given.iter().cycle())
-                    .for_each(|(out, &bound)| *out = if bound.is_finite() { 0.0 } else { bound });
-            }
-            (0..n).for_each(|i| system.linear[n + i] = -engine.best.z[n + i] / size);
-            system.survey();
-            engine.solve(MONOTONE, &mut checker)?;
+    let mut engine = Engine::new(least_violation(original)?);
+    engine.solve(MONOTONE, &mut checker)?;
+    let size = max_abs(&engine.best.z[n..]);
+    if checker.proof.is_none() && size > NO_DIRECTION * engine.system.size(&engine.best.z) {
+        // An inexact direction is projected on the cone of valid ones, which is a well-scaled problem.
+        let system = &mut engine.system;
+        for bound in system.lower[..n].iter_mut().chain(&mut system.upper[..n]) {
+            *bound = recession(*bound);
         }
-        if checker.proof.is_some() || (is_settled && is_zero) {
-            break;
-        }
+        (0..n).for_each(|i| system.linear[n + i] = -engine.best.z[n + i] / size);
+        system.survey();
+        engine.solve(MONOTONE, &mut checker)?;
     }
     Ok(checker.proof)
 }
 
-fn least_violation(original: &System, is_bounded: bool) -> Result<System> {
+/// The bound on a direction without end.
+fn recession(bound: f64) -> f64 {
+    if bound.is_finite() { 0.0 } else { bound }
+}
+
+fn least_violation(original: &System) -> Result<System> {
     check::room(24 * original.work())?;
     let n = original.len();
     let forward = original.matrix.to_sparse();
@@ -146,7 +139,7 @@ fn least_violation(original: &System, is_bounded: bool) -> Result<System> {
     for at in 0..2 * n {
         match at.checked_sub(n) {
             None => row.extend(backward.row(at).map(|(j, value)| (n + j, -value))),
-            Some(i) => row.extend(forward.row(i).chain([(at, f64::from(!is_bounded))])),
+            Some(i) => row.extend(forward.row(i).chain([(at, 1.0)])),
         }
         let last_cone = cones[..cones.partition_point(|cone| cone.0 <= at)].last();
         if let Some((start, cone)) = last_cone.filter(|(start, cone)| at < start + cone.len()) {
@@ -160,8 +153,6 @@ fn least_violation(original: &System, is_bounded: bool) -> Result<System> {
         matrix = Matrix::Dense(matrix.to_dense()?);
     }
     let mut system = System::unscaled(matrix, cones, n);
-    let reach = if is_bounded { original.typical } else { f64::INFINITY };
-    let recession = |bound: f64| if bound.is_finite() { 0.0 } else { reach.copysign(bound) };
     for i in 0..n {
         system.lower[i] = original.lower[i];
         system.upper[i] = original.upper[i];

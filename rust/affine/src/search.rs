@@ -8,6 +8,9 @@ use crate::basis::Basis;
 use crate::system::System;
 use crate::tolerance::{CLOSE, EXACT};
 
+/// Entries within this multiple of a point's error may stand for zeros.
+const NOISE: f64 = 4.0;
+
 /// The caller's view of a search. Points are in the system's scaled units.
 pub trait Monitor {
     fn watch(&self) -> &Watch;
@@ -105,14 +108,12 @@ impl Search<'_> {
         clip_all(&mut self.best.room, &self.system.lower, &self.system.upper);
         let mut is_accepted = self.monitor.accept(self.system, &self.best.room, self.honest(z, error))?;
         // A condition whose terms should all vanish is only met by exact zeros.
-        for margin in [4.0, 4096.0] {
-            let noise = margin * (error * self.system.size(z)).max(f64::EPSILON * self.system.typical);
-            let is_noise = |z: f64| z != 0.0 && z.abs() <= noise;
-            if !is_accepted && error <= EXACT && self.best.room.iter().any(|&z| is_noise(z)) {
-                self.best.room.iter_mut().filter(|z| is_noise(**z)).for_each(|z| *z = 0.0);
-                clip_all(&mut self.best.room, &self.system.lower, &self.system.upper);
-                is_accepted = self.monitor.accept(self.system, &self.best.room, self.honest(z, error))?;
-            }
+        let noise = NOISE * (error * self.system.size(z)).max(f64::EPSILON * self.system.typical);
+        let is_noise = |z: f64| z != 0.0 && z.abs() <= noise;
+        if !is_accepted && error <= EXACT && self.best.room.iter().any(|&z| is_noise(z)) {
+            self.best.room.iter_mut().filter(|z| is_noise(**z)).for_each(|z| *z = 0.0);
+            clip_all(&mut self.best.room, &self.system.lower, &self.system.upper);
+            is_accepted = self.monitor.accept(self.system, &self.best.room, self.honest(z, error))?;
         }
         if is_accepted {
             std::mem::swap(&mut self.best.z, &mut self.best.room);

@@ -155,8 +155,8 @@ fn error_bound(run: &mut Run, x: &[f64], modulus: f64) -> Result<Option<f64>> {
     matrix.mul(x, &mut force);
     matrix.abs_mul(x, &mut sizes);
     (0..n).for_each(|i| {
-        force[i] = force[i] + problem.f.q[i];
-        sizes[i] = sizes[i] + problem.f.q[i].abs();
+        force[i] += problem.f.q[i];
+        sizes[i] += problem.f.q[i].abs();
     });
     let step = 1.0 / matrix.spectral_norm().max(modulus);
     let target: Vec<f64> = (0..n).map(|i| x[i] - step * force[i]).collect();

@@ -110,7 +110,7 @@ impl<S: Solving> Search<'_, S> {
         let mut idle = 0;
         while idle < PATIENCE && !self.is_full() {
             let start = self.proposal(&center, number);
-            number = number + 1;
+            number += 1;
             idle = if self.try_from(&start)? { 0 } else { idle + 1 };
         }
         Ok(())

@@ -164,13 +164,13 @@ impl Multifrontal {
                     // With U = D Lᵀ, a solve with Uᵀ, a product with D and a solve with U make the whole.
                     (0..k).filter(|_| split.is_some()).for_each(|p| t[p] *= factors[at + p * f + p]);
                     t.iter().zip(members).for_each(|(t, &i)| x[i as usize] = *t);
-                    at = at + stored(k, f);
-                    first = first + f;
+                    at += stored(k, f);
+                    first += f;
                 }
                 debug_assert_eq!(at, *used);
                 for &(k, f) in shapes.iter().rev() {
-                    at = at - stored(k, f);
-                    first = first - f;
+                    at -= stored(k, f);
+                    first -= f;
                     let members = &indices[first..first + f];
                     let t = &mut work[..f];
                     t.iter_mut().zip(members).for_each(|(t, &i)| *t = x[i as usize]);

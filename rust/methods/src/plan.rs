@@ -5,9 +5,9 @@ use equipoise_problem::Problem;
 use crate::stages::Stage;
 use crate::stages::affine::{ENGINE, OWN_START, PERSIST, POLISH, PROOF, RESCALED};
 use crate::stages::dual_active_set::DUAL_ACTIVE_SET;
-use crate::stages::friction::{LARGE_FRICTION, SMALL_FRICTION};
+use crate::stages::friction::FRICTION;
 use crate::stages::interior::{self, COLD_PATH, WARM_PATH};
-use crate::stages::newton::{NEWTON, OLD_JACOBIAN, ROAMING_NEWTON};
+use crate::stages::newton::{NEWTON, OLD_JACOBIAN};
 use crate::stages::quasi_newton::QUASI_NEWTON;
 use crate::stages::semismooth::{FLOW, SEMISMOOTH};
 
@@ -39,14 +39,61 @@ static NONLINEAR: Plan = Plan {
     needs_entry: |problem, start| {
         problem.region.projects_cheaply() || !interior::suits(problem) || problem.region.contains(start)
     },
-    direct: &[&[LARGE_FRICTION], &[OLD_JACOBIAN, SEMISMOOTH, QUASI_NEWTON, COLD_PATH, NEWTON]],
-    roaming: &[&[SMALL_FRICTION], &[FLOW, ROAMING_NEWTON], &[WARM_PATH], &[ROAMING_NEWTON]],
-    between: &[SEMISMOOTH, QUASI_NEWTON, NEWTON],
+    direct: &[&[FRICTION], &[OLD_JACOBIAN, SEMISMOOTH, QUASI_NEWTON, COLD_PATH, NEWTON]],
+    roaming: &[&[FLOW], &[WARM_PATH]],
+    between: &[QUASI_NEWTON, NEWTON],
     restarts: &[&[NEWTON], &[FLOW, NEWTON], &[WARM_PATH]],
 };
 
 impl Plan {
     pub fn of(problem: &Problem) -> &'static Self {
         if problem.is_affine() { &AFFINE } else { &NONLINEAR }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeSet;
+
+    use super::*;
+
+    fn manual() -> String {
+        std::fs::read_to_string(concat!(env!("CARGO_MANIFEST_DIR"), "/../../docs/methods.md")).unwrap()
+    }
+
+    impl Plan {
+        fn parts(&self) -> [(&str, &[Excursion]); 4] {
+            let between = std::slice::from_ref(&self.between);
+            [
+                ("direct", self.direct),
+                ("roaming", self.roaming),
+                ("between", between),
+                ("restarts", self.restarts),
+            ]
+        }
+    }
+
+    fn cell(excursions: &[Excursion]) -> String {
+        let names =
+            |stages: &Excursion| stages.iter().map(|stage| format!("`{}`", stage.name)).collect::<Vec<_>>();
+        let listed: Vec<String> = excursions.iter().map(|stages| names(stages).join(" → ")).collect();
+        if listed.is_empty() { "None".into() } else { listed.join("; ") }
+    }
+
+    #[test]
+    fn the_manual_shows_the_plans() {
+        for ((part, affine), (_, nonlinear)) in AFFINE.parts().into_iter().zip(NONLINEAR.parts()) {
+            let row = format!("| {part} | {} | {} |", cell(affine), cell(nonlinear));
+            assert!(manual().contains(&row), "docs/methods.md lacks {row}");
+        }
+    }
+
+    #[test]
+    fn the_manual_describes_these_stages_and_no_others() {
+        let manual = manual();
+        let rows = manual.lines().skip_while(|line| !line.starts_with("| Stage |")).skip(2);
+        let described: BTreeSet<_> = rows.map_while(|row| row.split('`').nth(1)).collect();
+        let excursions = [&AFFINE, &NONLINEAR].into_iter().flat_map(Plan::parts).flat_map(|part| part.1);
+        assert_eq!(described, excursions.copied().flatten().map(|stage| stage.name).collect());
     }
 }

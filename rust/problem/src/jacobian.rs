@@ -217,7 +217,7 @@ pub fn careful_jacobian(
                 (0..n).for_each(|i| jacobian[(i, j)] = column[i]);
             }
             previous = column;
-            step = step / 16.0;
+            step /= 16.0;
         }
         is_sure &= least <= AGREEMENT[1];
     }

@@ -66,12 +66,12 @@ pub fn refutes(
     let mut size = abs_dot(linear, ray);
     for (row, rhs) in region.row_blocks().iter().flat_map(|rows| &rows.rhs).enumerate() {
         if multipliers[row] != 0.0 {
-            value = value + multipliers[row] * rhs;
-            size = size + (multipliers[row] * rhs).abs();
+            value += multipliers[row] * rhs;
+            size += (multipliers[row] * rhs).abs();
         }
         region.for_row(row, |i, entry| {
-            slope[i] = slope[i] - multipliers[row] * entry;
-            terms[i] = terms[i] + (multipliers[row] * entry).abs();
+            slope[i] -= multipliers[row] * entry;
+            terms[i] += (multipliers[row] * entry).abs();
             slope[width + row] += ray[i] * entry;
             terms[width + row] += (ray[i] * entry).abs();
         });
@@ -97,8 +97,8 @@ pub fn refutes(
             // Rows that cancel exactly, as on a set without interior, must not lend their weight to a trace of another row.
             hidden += share * terms[i] * magnitude(i);
         } else if slope[i] != 0.0 {
-            value = value + slope[i] * bound;
-            size = size + terms[i] * bound.abs();
+            value += slope[i] * bound;
+            size += terms[i] * bound.abs();
         }
     }
     value < -SAFETY * (doubt * size + hidden) && size > f64::MIN_POSITIVE

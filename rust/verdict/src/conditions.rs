@@ -151,7 +151,7 @@ impl Conditions {
             rows.matrix.abs_mul(x, &mut row_sizes[span.clone()]);
             for (k, rhs) in span.clone().zip(&rows.rhs) {
                 slacks[k] = rhs - slacks[k];
-                row_sizes[k] = row_sizes[k] + rhs.abs();
+                row_sizes[k] += rhs.abs();
             }
             first = span.end;
         }

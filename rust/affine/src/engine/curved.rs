@@ -43,11 +43,6 @@ impl Engine {
         Ok(None)
     }
 
-    /// Shows the operator the point at which a path would start. False if there is none.
-    pub fn scout_path(&mut self, operator: &mut dyn Curved) -> Result<bool> {
-        Ok(self.enter_path(None, operator)?.is_some())
-    }
-
     /// Returns whether the operator accepted a point. If not, `best` is the path's own last point: a solution of one
     /// linearization may be far from any of the operator. The present system must be such a linearization.
     pub fn follow_path(&mut self, warm: Option<Vec<f64>>, operator: &mut dyn Curved) -> Result<bool> {
@@ -69,9 +64,7 @@ impl Engine {
                 return Ok(is_accepted);
             }
             is_moving = path.interior.advance(&mut search)?;
-            if !search.system.is_symmetric {
-                path.interior.adapt_damping();
-            }
+
             let Some(next) = operator.linearize(&self.system, &path.interior.z)? else { break };
             system = next;
         }

@@ -21,8 +21,5 @@ fn try_origin(search: &mut Search, face: &mut Face) -> Result<bool> {
 fn solve_equations(search: &mut Search, face: &mut Face) -> Result<bool> {
     let system = search.system;
     face.seed(system, &system.origin());
-    if face.solve(search, 1)? {
-        return Ok(true);
-    }
-    Ok(!search.is_spent() && search.basis.use_exchanges(system)? && face.solve(search, 1)?)
+    face.solve(search, 1)
 }

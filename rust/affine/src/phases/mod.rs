@@ -20,7 +20,7 @@ use self::descent::DESCENT;
 use self::equations::{EQUATIONS, ORIGIN};
 use self::game::{GAME, LONG_GAME};
 use self::interior::INTERIOR;
-use self::persist::{PERSIST, PERSIST_IF_SMALL, PERSIST_ONCE};
+use self::persist::{PERSIST, PERSIST_ONCE};
 use self::relaxation::RELAXATION;
 use self::smoothing::SMOOTHING;
 use self::splitting::SPLITTING;
@@ -36,14 +36,14 @@ pub const STUBBORN: Phases = &[&[PERSIST]];
 /// A finish from a given point.
 pub const POLISH: Phases = &[WARM];
 /// The linearization in a Newton step.
-pub const LINEARIZATION: Phases = &[WARM, COLD, &[SMOOTHING, PERSIST_IF_SMALL]];
+pub const LINEARIZATION: Phases = &[WARM, COLD, &[SMOOTHING]];
 /// A strongly convex subproblem.
 pub const SUBPROBLEM: Phases = &[WARM, &[CLARABEL_IF_QUICKER], COLD, &[SMOOTHING]];
 /// The same, for a user who has asked for Clarabel.
 pub const SUBPROBLEM_BY_CLARABEL: Phases = &[&[CLARABEL], COLD, &[SMOOTHING]];
 /// A monotone problem of the engine's own making, in the search for a proof.
 pub const MONOTONE: Phases = &[COLD, &[SMOOTHING]];
-/// What is left to try on a monotone problem.
+/// What is left to try on a subproblem.
 pub const LAST_RESORT: Phases = &[&[PERSIST_ONCE]];
 
 #[cfg(test)]

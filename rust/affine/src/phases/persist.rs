@@ -12,19 +12,11 @@ use crate::search::Search;
 
 /// The paths and starts that a problem gets before the paper's steps take over.
 const TRIES: usize = 12;
-/// A Newton step is worth one try up to this many variables, unless it is known to this error already.
-const SMALL: usize = 100;
-const GOOD_ENOUGH: f64 = 1e-9;
 
 pub(super) const PERSIST: Phase =
     Phase { name: "persist", suits: |_| true, run: |search, face| persist(TRIES, search, face) };
 
 pub(super) const PERSIST_ONCE: Phase = Phase { run: |search, face| persist(1, search, face), ..PERSIST };
-
-pub(super) const PERSIST_IF_SMALL: Phase = Phase {
-    suits: |search| search.system.primal <= SMALL && search.best.error >= GOOD_ENOUGH,
-    ..PERSIST_ONCE
-};
 
 fn persist(tries: usize, search: &mut Search, face: &mut Face) -> Result<bool> {
     let n = search.system.len();

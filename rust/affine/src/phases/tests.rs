@@ -74,3 +74,12 @@ fn the_interior_run_itself_proves_a_set_empty() {
     let ending = engine.solve(&[&[INTERIOR]], &mut Prover::of_set(&region, &watch));
     assert!(matches!(ending, Err(equipoise_problem::Error::Halt(Status::Infeasible, _))));
 }
+
+#[test]
+fn the_manual_describes_a_problems_phases_in_their_order() {
+    let manual =
+        std::fs::read_to_string(concat!(env!("CARGO_MANIFEST_DIR"), "/../../docs/methods.md")).unwrap();
+    let rows = manual.lines().skip_while(|line| !line.starts_with("| Phase |")).skip(2);
+    let described: Vec<_> = rows.map_while(|row| row.split('`').nth(1)).collect();
+    assert_eq!(described, PROBLEM.iter().copied().flatten().map(|phase| phase.name).collect::<Vec<_>>());
+}

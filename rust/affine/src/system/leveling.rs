@@ -101,8 +101,8 @@ pub(crate) fn level_magnitudes(matrix: &Matrix, given @ (primal, _): Data, d: &m
             let entry = (links.values[at] * d[i] * d[j]).abs();
             links.values[at] = f64::from(entry > NEGLIGIBLE);
             for k in [i, j].into_iter().filter(|_| entry > NEGLIGIBLE) {
-                rhs[k] = rhs[k] - rough_log(entry);
-                diagonal[k] = diagonal[k] + 1.0;
+                rhs[k] -= rough_log(entry);
+                diagonal[k] += 1.0;
             }
         }
     }

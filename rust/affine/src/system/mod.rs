@@ -135,6 +135,7 @@ impl System {
         self.scale[i] * self.typical
     }
 
+    #[expect(clippy::len_without_is_empty, reason = "it is never empty")]
     pub fn len(&self) -> usize {
         self.linear.len()
     }
@@ -161,8 +162,8 @@ impl System {
     /// shifted, so their multipliers stay as they are, and z must hold zeros for them.
     pub fn center_at(&mut self, z: &[f64], w: &[f64]) {
         for (i, z) in z.iter().enumerate() {
-            self.lower[i] = self.lower[i] - z / self.scale[i];
-            self.upper[i] = self.upper[i] - z / self.scale[i];
+            self.lower[i] -= z / self.scale[i];
+            self.upper[i] -= z / self.scale[i];
         }
         self.survey();
         self.load_linear(w);

@@ -166,8 +166,8 @@ fn level_groups(system: &mut System, labels: &[usize], count: usize) {
     let common = typical_magnitude(labels.iter().filter_map(|&group| level(group)));
     for (i, &group) in labels.iter().enumerate() {
         let factor = level(group).zip(common).map_or(1.0, |(level, common)| exact(level / common));
-        system.scale[i] = system.scale[i] * factor;
-        system.weight[i] = system.weight[i] / factor;
+        system.scale[i] *= factor;
+        system.weight[i] /= factor;
     }
 }
 

@@ -114,8 +114,8 @@ impl Own<'_> {
             let mut terms = rhs.abs();
             region.for_row(row, |i, entry| {
                 z.get(i).iter().for_each(|z| {
-                    slack = slack - entry * *z;
-                    terms = terms + (entry * *z).abs();
+                    slack -= entry * *z;
+                    terms += (entry * *z).abs();
                 })
             });
             walls.extend(

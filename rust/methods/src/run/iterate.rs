@@ -128,3 +128,32 @@ impl Iterate {
         Ok(())
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use equipoise_linalg::Matrix;
+    use equipoise_problem::{Watch, bifunction, set};
+
+    use super::*;
+
+    #[test]
+    fn a_move_forgets_what_belonged_to_the_old_point() {
+        let f = bifunction::affine(Matrix::scalar(1, 2.0), vec![1.0]).unwrap();
+        let problem = Problem::new(f, set::uniform_bounds(1, 0.0, 9.0).unwrap().into()).unwrap();
+        let watch = Watch::default();
+        let mut iterate = Iterate::new(1);
+        for x in [3.0, 4.0] {
+            iterate.move_to(&[x]);
+            assert!(
+                iterate.force().or(iterate.dual()).is_none()
+                    && iterate.verdict.is_none()
+                    && !iterate.is_trial()
+            );
+            iterate.find_force(&problem, problem.context(&watch, 1.0)).unwrap();
+            assert_eq!(iterate.force(), Some(&[2.0 * x + 1.0][..]));
+            iterate.set_dual(Some([1.0]));
+            iterate.set_trial(true);
+            iterate.verdict = Some(Verdict::UNKNOWN);
+        }
+    }
+}

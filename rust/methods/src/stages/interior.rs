@@ -57,11 +57,6 @@ fn follow(run: &mut Run, memory: &mut Memory, is_warm: bool) -> Result<Ending> {
     let Some((jacobian, constants)) = operator.tangent()? else { return Ok(Ending::Failed) };
     let mut engine = Engine::new(System::new(&jacobian, &constants, region)?);
     operator.point.resize(engine.system.len(), 0.0);
-    // On its bounds an operator often has no slope, so the scales are taken again from inside.
-    if !is_warm && (0..n).any(|i| jacobian.get(i, i) == 0.0) && engine.scout_path(&mut operator)? {
-        let Some((jacobian, constants)) = operator.tangent()? else { return Ok(Ending::Failed) };
-        engine = Engine::after(Some(engine), System::new(&jacobian, &constants, region)?);
-    }
     let warm = is_warm.then(|| engine.system.scaled(&operator.point));
     if engine.follow_path(warm, &mut operator)? {
         return Ok(operator.ending);

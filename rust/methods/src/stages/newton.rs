@@ -20,8 +20,6 @@ use crate::run::{Ending, Run};
 const MAX_STEPS: usize = 150;
 /// Steps in a row that may fail to lower the merit.
 const PATIENCE: usize = 10;
-/// Once the terms of a force have grown by this factor, its violation at the start would be lost in them.
-const SWAMPING: f64 = 1e13;
 /// The least regularization after a step that failed, and after one that was cut short.
 const DAMPING_AFTER_FAILURE: f64 = 1e-2;
 const DAMPING_AFTER_CUT: f64 = 1e-3;
@@ -54,10 +52,6 @@ struct Newton<'a> {
 }
 
 pub(crate) const NEWTON: Stage = Stage::new("linearized", suits, newton);
-
-/// Away from the start, curved sets and terms make these steps too dear.
-pub(crate) const ROAMING_NEWTON: Stage =
-    Stage { suits: |run, memory| run.problem.has_multipliers() && suits(run, memory), ..NEWTON };
 
 /// A Jacobian by differences is so dear that an old one comes before any cheaper steps.
 pub(crate) const OLD_JACOBIAN: Stage =
@@ -135,7 +129,6 @@ impl<'a> Newton<'a> {
         let mut needs_jacobian = !is_stale;
         let mut best = self.recent[0].clone();
         let mut idle = 0;
-        let mut first_terms = Vec::new();
         let mut peak = 0.0f64;
         let mut last_step = f64::INFINITY;
         let mut short_steps = 0;
@@ -146,9 +139,7 @@ impl<'a> Newton<'a> {
                 self.linearize(run, &here)?;
                 is_stale = false;
             }
-            if first_terms.is_empty() {
-                first_terms = self.terms(&here);
-            }
+
             let target = self.solve_model(run, &here)?;
             let Some(Engine { system, .. }) = &self.engine else { break };
             let size = max_abs(&system.scaled(&here.z));
@@ -174,14 +165,6 @@ impl<'a> Newton<'a> {
                 }
                 continue;
             };
-            let terms = self.terms(&next);
-            if (0..n).any(|i| {
-                first_terms[i] > 0.0
-                    && terms[i] > SWAMPING * first_terms[i]
-                    && next.force[i].abs() < first_terms[i] * 4.0
-            }) {
-                break;
-            }
             let merit = self.merit(&next);
             let before = self.merit(&here);
             short_steps = if last_step <= tol { short_steps + 1 } else { 0 };
@@ -225,10 +208,10 @@ impl<'a> Newton<'a> {
             let mut slack = rhs;
             let mut size = rhs.abs();
             region.for_row(row, |i, entry| {
-                slack = slack - entry * point.z[i];
-                size = size + (entry * point.z[i]).abs();
-                values[i] = values[i] + entry * multiplier;
-                sizes[i] = sizes[i] + (entry * multiplier).abs();
+                slack -= entry * point.z[i];
+                size += (entry * point.z[i]).abs();
+                values[i] += entry * multiplier;
+                sizes[i] += (entry * multiplier).abs();
             });
             values.push(slack);
             sizes.push(size);

@@ -1,6 +1,6 @@
 //! The default method's cheapest phase for a nonlinear operator: Anderson steps, one evaluation each.
 
-use equipoise_linalg::vector::{distance, max_abs, norm};
+use equipoise_linalg::vector::{distance, norm};
 use equipoise_problem::bifunction::Section;
 use equipoise_problem::error::attempt;
 use equipoise_problem::{Error, Result, Status};
@@ -11,8 +11,6 @@ use crate::run::{Ending, Run};
 
 /// The distance covered counts as at least this share of x, or a good start would ask for more than rounding allows.
 const LEAST_DISTANCE: f64 = 1e-4;
-/// Beyond this multiple of the data's size, only Newton's step can tell a solution from a runaway.
-const FAR_OUT: f64 = 1e4;
 
 struct Outer<'a, 'run> {
     run: &'a mut Run<'run>,
@@ -48,10 +46,6 @@ impl ForwardBackward for Outer<'_, '_> {
         let run = &mut *self.run;
         let rate = iterate.motion / step;
         self.steps_left -= 1;
-        let can_tell = run.problem.is_explicit() && run.problem.can_linearize() && !run.has_met_kinks();
-        if can_tell && max_abs(&iterate.x) > FAR_OUT * run.reach() {
-            return Ok(true);
-        }
         if self.best.as_ref().is_none_or(|(least, _)| rate < *least) {
             self.best = Some((rate, iterate.clone()));
         }

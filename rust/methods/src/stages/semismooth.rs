@@ -1,14 +1,14 @@
 //! The cheap steps for a nonlinear operator on a polyhedron: one factorization each, on the KKT conditions.
 //!
 //! In [`Course::Descent`] a step must lower the Fischer-Burmeister merit. It is Newton's step on the active set, or
-//! else Newton's step on the Fischer-Burmeister equations, or else the merit's gradient.
+//! else Newton's step on the Fischer-Burmeister equations.
 //!
 //! That merit also falls toward the tail of a force that fades, and has local minima. So [`Course::Flow`] follows the
 //! forces instead, by implicit steps under a quadratic regularization that vanishes with them.
 
 use equipoise_affine::{Basis, System};
 use equipoise_linalg::Matrix;
-use equipoise_linalg::vector::{clip, dot, max_abs};
+use equipoise_linalg::vector::{clip, max_abs};
 use equipoise_problem::bifunction::Section;
 use equipoise_problem::error::defined;
 use equipoise_problem::jacobian::tangent_constants;
@@ -48,7 +48,6 @@ enum Direction {
     Chord,
     ActiveSet,
     Fischer,
-    Gradient,
     Flow,
 }
 
@@ -59,7 +58,7 @@ impl Direction {
             Self::Chord => 1,
             Self::ActiveSet => 2,
             Self::Fischer => 10,
-            Self::Gradient | Self::Flow => 20,
+            Self::Flow => 20,
         }
     }
 }
@@ -250,8 +249,9 @@ impl Linearization {
             let directions = match course {
                 // With rows the other directions crawl, and the linearized problem is better solved whole.
                 Course::Descent if self.step.len() > n => &[Direction::ActiveSet][..],
-                Course::Descent => &[Direction::ActiveSet, Direction::Fischer, Direction::Gradient]
-                    [usize::from(first == Direction::Fischer)..],
+                Course::Descent => {
+                    &[Direction::ActiveSet, Direction::Fischer][usize::from(first == Direction::Fischer)..]
+                }
                 Course::Flow => &[Direction::Flow],
             };
             let mut taken = None;
@@ -302,20 +302,6 @@ impl Linearization {
         let problem = run.problem;
         let len = step.len();
         let delta = basis.delta;
-        if direction == Direction::Gradient {
-            // Cauchy's step along the gradient of half the squared merit.
-            let parts: Vec<[f64; 3]> = (0..len).map(|i| residual(problem, system, here, i)).collect();
-            (0..len).for_each(|i| {
-                step[i] = -parts[i][0] * parts[i][1];
-                next.values[i] = -parts[i][0] * parts[i][2];
-            });
-            system.matrix.add_transposed(1.0, &next.values, step);
-            system.matrix.mul(step, &mut next.values);
-            let bend: f64 =
-                (0..len).map(|i| (parts[i][1] * step[i] + parts[i][2] * next.values[i]).powi(2)).sum();
-            equipoise_linalg::vector::scale(dot(step, step) / bend, step);
-            return Ok(max_abs(step).is_normal());
-        }
         // The steps of the pinned unknowns are known beforehand.
         let pinned = &mut next.values;
         let mut is_factored = direction == Direction::Chord;
@@ -386,7 +372,6 @@ impl Linearization {
                 self.assess(problem);
                 let limit = match direction {
                     Direction::Chord => STILL_GOOD * self.here.merit,
-                    Direction::Gradient => self.here.merit,
                     _ => reference,
                 };
                 if direction == Direction::Flow || self.next.merit <= (1.0 - SUFFICIENT_DECREASE * t) * limit

@@ -32,8 +32,8 @@ pub fn product(sets: &[&Region]) -> Result<Region> {
             all.extend(own.iter().map(|piece| piece.moved(start, eq_rows)));
             all
         });
-        start = start + set.dim;
-        eq_rows = eq_rows + set.eq.rhs.len();
+        start += set.dim;
+        eq_rows += set.eq.rhs.len();
     }
     Ok(Region { pieces, ..builder.finish() })
 }

@@ -38,6 +38,7 @@ impl Cone {
         matches!(self, Self::SecondOrder(_))
     }
 
+    #[expect(clippy::len_without_is_empty, reason = "it is never empty")]
     pub fn len(&self) -> usize {
         if let Self::SecondOrder(len) = self { *len } else { 3 }
     }

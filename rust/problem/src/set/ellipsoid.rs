@@ -62,8 +62,8 @@ impl Shape for Ellipsoid {
             for (value, curvature) in along.iter().zip(&self.curvatures) {
                 let shrink = 1.0 / (1.0 + multiplier * curvature);
                 let part = curvature * (value * shrink).powi(2);
-                size = size + part;
-                decline = decline + part * curvature * shrink;
+                size += part;
+                decline += part * curvature * shrink;
             }
             if size <= 1.0 + 4.0 * f64::EPSILON {
                 break;

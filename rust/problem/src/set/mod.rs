@@ -173,8 +173,8 @@ impl Region {
             let mut slack = *rhs;
             let mut size = rhs.abs();
             self.for_row(row, |i, entry| {
-                slack = slack - entry * x[i];
-                size = size + (entry * x[i]).abs();
+                slack -= entry * x[i];
+                size += (entry * x[i]).abs();
             });
             (if row < self.ineq.rhs.len() { -slack } else { slack.abs() })
                 <= crate::precision::ROUNDING * size

@@ -53,9 +53,6 @@ pub(crate) struct Interior {
     products: f64,
     nearness: f64,
     is_careful: bool,
-    /// A proximal weight on the variables, and the length of the last step.
-    damping: f64,
-    length: f64,
     /// The largest share of its equations that a close solve has left in this step.
     defect: f64,
 }
@@ -112,7 +109,7 @@ impl Path {
                 self.idle = 0;
             }
         }
-        self.idle >= if self.interior.damping > 0.0 { 4 * PATIENCE } else { PATIENCE }
+        self.idle >= PATIENCE
     }
 
     /// Tries the proofs and the finishes that are due. Once the run is over, says whether a point was accepted.
@@ -170,8 +167,6 @@ impl Interior {
             products: 0.0,
             nearness: 1.0,
             is_careful: false,
-            damping: 0.0,
-            length: 1.0,
             defect: 0.0,
         };
         interior.evaluate(search);

@@ -235,8 +235,8 @@ impl Pairs {
         for b in &mut self.bounds {
             let product = (tau * b.gap + t * b.gap_step) * (tau * b.force + t * b.force_step);
             let change = larger(clip(product, target / SPREAD, SPREAD * target) - product, -SPREAD * target);
-            b.pull = b.pull + change * b.inverse_gap;
-            total = total + change;
+            b.pull += change * b.inverse_gap;
+            total += change;
         }
         total
     }
@@ -246,15 +246,15 @@ impl Pairs {
         const HARMLESS: f64 = 1e-3;
         for b in &mut self.bounds {
             let part = if residual[b.index].abs() < HARMLESS * b.force { residual[b.index] } else { 0.0 };
-            b.force = b.force + b.sign * part;
-            residual[b.index] = residual[b.index] - part;
+            b.force += b.sign * part;
+            residual[b.index] -= part;
         }
     }
 
     pub fn advance(&mut self, t: f64) {
         self.bounds.iter_mut().for_each(|b| {
-            b.gap = b.gap + t * b.gap_step;
-            b.force = b.force + t * b.force_step;
+            b.gap += t * b.gap_step;
+            b.force += t * b.force_step;
         });
         self.slack.iter_mut().zip(&self.slack_step).for_each(|(slack, step)| *slack += t * step);
     }

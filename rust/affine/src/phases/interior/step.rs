@@ -66,8 +66,7 @@ impl Interior {
         let centering = (self.total_after(reach, predictor) / total).powi(3).clamp(LEAST_CENTERING, 0.5);
         let target = centering * total / (self.pairs.count() as f64 + 1.0);
         // If the residual fell faster than the products, the multipliers of a set without interior would explode.
-        // A damped step removes only part of what it aims at, and so aims at all.
-        let share = if self.damping > 0.0 { 1.0 } else { 1.0 - centering };
+        let share = 1.0 - centering;
         let course = self.correct(search, resistance, predictor, (target, share));
 
         let margin = match (self.pairs.blocks.is_empty(), search.system.is_symmetric) {
@@ -77,12 +76,11 @@ impl Interior {
         };
         let mut t = (course.reach * (1.0 - margin)).min(1.0);
         // Unlike in linear programming, a long step can raise the products.
-        while self.damping == 0.0 && t > SHORT && self.total_after(t, course) > total {
+        while t > SHORT && self.total_after(t, course) > total {
             t *= 0.7;
         }
-        self.length = t;
         if !(t > STUCK && max_abs(&self.step).is_finite()) {
-            return Ok(!std::mem::replace(&mut self.is_careful, true));
+            return Ok(false);
         }
         self.take(search, t, course, share)?;
         Ok(true)
@@ -94,7 +92,6 @@ impl Interior {
         }
         self.defect = 0.0;
         search.basis.reset_shift(search.system);
-        search.basis.shift[..search.system.primal].iter_mut().for_each(|shift| *shift += self.damping);
         self.pairs.linearize(&self.z, &mut search.basis.shift);
         search.basis.factor_shifted(search.system, &self.pairs.blocks, search.monitor.watch())
     }
@@ -120,7 +117,7 @@ impl Interior {
 
     /// What opposes growth, which is positive for a monotone problem. Without it, the step is an ordinary one.
     fn resistance(&mut self, search: &mut Search, products: f64) -> Option<f64> {
-        if self.damping == 0.0 && dot(&self.residual, &self.step).abs() > INFEASIBLE_WORK * products {
+        if dot(&self.residual, &self.step).abs() > INFEASIBLE_WORK * products {
             self.solve(search, None);
             let resistance = products + self.kappa - dot(&self.residual, &self.by_growth);
             if resistance > 0.0 {
@@ -193,8 +190,8 @@ impl Interior {
         let before = max_abs(&self.residual);
         axpy(t / tau, &self.step, &mut self.z);
         self.pairs.advance(t / tau);
-        self.tau = self.tau * tau;
-        self.kappa = self.kappa + t / tau * course.kappa_step;
+        self.tau *= tau;
+        self.kappa += t / tau * course.kappa_step;
         self.evaluate(search);
         self.pairs.absorb(&mut self.residual);
         self.measure(search);
@@ -207,18 +204,5 @@ impl Interior {
         }
         self.is_careful |= is_inexact;
         Ok(())
-    }
-
-    /// An operator that is not monotone blocks the steps, and a proximal term frees them again.
-    pub(crate) fn adapt_damping(&mut self) {
-        /// Steps are blocked below the first length, and go well above the second.
-        const LENGTHS: (f64, f64) = (0.1, 0.3);
-        /// The first weight and the largest, beside the equilibrated matrix.
-        const WEIGHTS: (f64, f64) = (1e-4, 1.0);
-        if self.length < LENGTHS.0 {
-            self.damping = (10.0 * self.damping).clamp(WEIGHTS.0, WEIGHTS.1);
-        } else if self.length > LENGTHS.1 {
-            self.damping *= 0.1;
-        }
     }
 }

@@ -8,8 +8,8 @@ mod proximal;
 
 use equipoise_linalg::Matrix;
 use equipoise_linalg::vector::{add_scaled, distance, max_abs, scatter};
+use equipoise_problem::Result;
 use equipoise_problem::error::defined;
-use equipoise_problem::{Problem, Result};
 
 use self::law::{Contact, Law};
 use self::proximal::Proximal;
@@ -22,19 +22,11 @@ const STRAIGHTER: f64 = 1e-3;
 /// the stage.
 const MAX_STEPS: usize = 400;
 
-pub(crate) const LARGE_FRICTION: Stage = Stage::new(
+pub(crate) const FRICTION: Stage = Stage::new(
     "friction",
-    |run, _| suits(run.problem) && run.problem.region.is_large(),
+    |run, _| run.problem.is_shaped() && run.problem.has_cheap_jacobian(),
     |run, _| friction(run),
 );
-
-/// On a small set, solving each linearization whole is cheap and takes fewer steps, so this comes later.
-pub(crate) const SMALL_FRICTION: Stage =
-    Stage { suits: |run, _| suits(run.problem) && !run.problem.region.is_large(), ..LARGE_FRICTION };
-
-fn suits(problem: &Problem) -> bool {
-    problem.is_shaped() && problem.has_cheap_jacobian()
-}
 
 fn friction(run: &mut Run) -> Result<Ending> {
     let problem = run.problem;
