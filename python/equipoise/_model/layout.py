@@ -15,6 +15,17 @@ if TYPE_CHECKING:
     from .expression import Axes, Ids
 
 _MENTION = re.compile(r"\b(F|x|A|A_eq|constraint|player)\[(\d+)\]")
+_PHRASES = {
+    ": K is unbounded along `ray`, and f(x, x + ray) < 0 for every x in K;": ":",
+    "bound K in that direction": "add bounds",
+    "bound K": "add bounds",
+    "K is empty": "the constraints conflict",
+    "K may be empty or badly scaled": "the constraints may conflict or be badly scaled",
+    "parts of K don't agree, so K may be empty": "sets don't agree, so they may conflict",
+    "f(x, ·) may not be convex": "a player's problem may not be convex",
+    "run check_assumptions": "check the signs of the conditions",
+}
+"""What the extension says of f and K, in a model's words."""
 
 
 class Part(NamedTuple):
@@ -142,15 +153,20 @@ class Layout:
 
         def name_of(mention: re.Match[str]) -> str:
             kind, index = mention[1], int(mention[2])
+            if kind == "x" and index >= self.size("variable"):
+                is_price = places and ("F", index) in places
+                return f"the price of {self.reword(f'F[{index}]', places)}" if is_price else "the slope of a kink"
             if places and (kind, index) in places:
                 kind, index = "constraint", places.index((kind, index))
             if kind == "player":
                 return list(self.of_kind("player", "bifunction"))[index]
             if kind == "F":
-                return self._force(index) or "the condition of a kink or of a curved constraint"
+                return self._force(index) or ("the condition of a kink" if places is not None else "a constraint")
             found = self.entry({"x": "variable"}.get(kind, kind), index)
             return found or "a constraint"
 
+        for phrase, own in _PHRASES.items():
+            text = text.replace(phrase, own)
         return _MENTION.sub(name_of, text)
 
     def series(self, name: str, values: Array) -> Any:

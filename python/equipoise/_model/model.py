@@ -15,7 +15,7 @@ from .._sets import ConvexSet
 from . import operations  # noqa: F401
 from .expression import DEVIATION, MAX_ENTRIES, PARAMETER, VARIABLE, Axes, Expression, Relation, facing, lift, tape_of
 from .layout import Layout, Part, in_order
-from .solver import ModelSolver, stated_problem
+from .solver import ModelSolver, solve_once, stated_problem
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
@@ -23,6 +23,9 @@ if TYPE_CHECKING:
     from .._bifunctions import AnyBifunction
     from .expression import Ids
     from .results import ModelResult
+
+ROUNDED = 2 * float(np.finfo(np.float32).eps)
+"""Bounds that cross by less than this share may do so by rounding, which the extension decides."""
 
 
 def _shape_of(shape: Any, name: str) -> tuple[tuple[int, ...], Axes]:
@@ -116,7 +119,8 @@ class Model:
         }
         fitted = {key: self._fitted(value, f"{key} of {name}", shape, axes) for key, value in given.items()}
         low, high, first = (self._evaluate(ids) for ids in fitted.values())
-        for position in np.flatnonzero(~((low <= high) & (low < np.inf) & (high > -np.inf) & np.isfinite(first))):
+        is_ordered = (low <= high) | np.isclose(low, high, rtol=ROUNDED, atol=0)
+        for position in np.flatnonzero(~(is_ordered & (low < np.inf) & (high > -np.inf) & np.isfinite(first))):
             entry = Part("variable", fitted["start"], axes).entry(name, int(position))
             raise ValueError(
                 f"{entry} needs lower ≤ upper and a finite start, "
@@ -228,7 +232,7 @@ class Model:
 
     def solve(self, x0: Any = None, **options: Any) -> ModelResult:
         """Solves the model with the options of `equipoise.solve`. `x0` may be a dictionary by name."""
-        return warn_of(self.solver(**options)._run(x0))
+        return warn_of(solve_once(self._finished(), x0, options))
 
     def solve_all(self, x0: Any = None, limit: int = 100, **options: Any) -> list[ModelResult]:
         """Up to `limit` distinct solutions, from a search that may miss some. See `equipoise.solve_all`."""

@@ -62,13 +62,19 @@ class ModelSolver(Solver):
     _native: _core.ModelSolver  # type: ignore[assignment]
 
     def __init__(self, layout: Layout, values: Array | None = None, /, **options: Any) -> None:
-        self._prepared = _options.prepare(options)
+        prepared = _options.prepare(options)
         with _by_names(layout):
-            self._native = _core.ModelSolver(
-                _parts(layout, layout.values() if values is None else values), self._prepared
-            )
-        self._layout, self._places, self._is_batch_last = layout, self._native.constraint_places(), False
-        self._options, self._verbose = options, options.get("verbose", False)
+            native = _core.ModelSolver(_parts(layout, layout.values() if values is None else values), prepared)
+        self._adopt(native, layout, options, prepared)
+
+    def _adopt(self, native: _core.ModelSolver, layout: Layout, options: dict[str, Any], prepared: Any) -> None:
+        self._native = native
+        self._layout = layout
+        self._places = native.constraint_places()
+        self._is_batch_last = False
+        self._options = options
+        self._prepared = prepared
+        self._verbose = options.get("verbose", False)
 
     def solve(self, x0: Any = None) -> ModelResult:
         """Solves for the present parameters, from `x0` or else from the last solution. `x0` may be a dictionary."""
@@ -165,9 +171,30 @@ def _restore(
     layout: Layout, options: dict[str, Any], values: Array, start: Array | None, is_solved: bool
 ) -> ModelSolver:
     solver = ModelSolver(layout, values, **options)
-    if start is not None:
+    if start is None:
+        return solver
+    unknowns = solver._native.width() - len(solver._places)
+    if len(start) == unknowns:
         solver._native.set_start(start, is_solved)
+    elif is_solved:
+        # The release that stored it gave the kinks other unknowns, which a solve finds again.
+        solver._native.solve(start[: layout.size("variable")])
+    else:
+        declared = start[: layout.size("variable")]
+        solver._native.set_start(np.pad(declared, (0, unknowns - len(declared))), False)
     return solver
+
+
+def solve_once(layout: Layout, x0: Any, options: dict[str, Any]) -> ModelResult:
+    """Compiles and solves, both within the time limit."""
+    prepared = _options.prepare(options)
+    with _by_names(layout):
+        native = _core.ModelSolver.in_time(_parts(layout, layout.values()), prepared)
+    if isinstance(native, _core.Outcome):
+        return ModelResult(native, layout, [])
+    solver = ModelSolver.__new__(ModelSolver)
+    solver._adopt(native, layout, options, prepared)
+    return solver._run(x0)
 
 
 _stored.register("ModelSolver", _restore)

@@ -80,7 +80,8 @@ def check_assumptions(f: AnyBifunction, K: ConvexSet, seed: int = 0) -> Assumpti
     # Terms cancel in f(x, y) + f(y, x), and have no part in the Jacobian or the constants.
     kernel = native_of(f._arguments["f"]) if isinstance(f, Sum) else native
     coupling, operator = spectrum(kernel, K._native, of_operator=False), spectrum(kernel, K._native, of_operator=True)
-    is_monotone, is_data = coupling is not None and coupling.modulus is not None, not native.has_callables
+    is_monotone = coupling is not None and coupling.modulus is not None
+    is_data = coupling is not None and not native.has_callables
 
     search = Search(native, kernel, geometry)
     if coupling and coupling.descent is not None:

@@ -13,7 +13,7 @@ from pyomo.opt import Solution, SolverFactory, SolverResults, SolverStatus, Term
 
 from .._core import VERSION
 from ._components import Components
-from ._statement import Auxiliary, Statement
+from ._statement import Auxiliary, Statement, state
 
 if TYPE_CHECKING:
     from .._arrays import Array
@@ -105,18 +105,28 @@ class Equipoise:
         began, given = time.perf_counter(), {**self.options, **(options or {})}
         chosen = {_PATH_OPTIONS.get(name, name): setting for name, setting in given.items()}
         chosen |= ({"verbose": True} if tee else {}) | ({} if timelimit is None else {"time_limit": timelimit})
-        statement, solver = self._prepare(Components(model), chosen)
-        ending = _run(statement, solver, began + (chosen.get("time_limit") or np.inf))
+        statement = self._state(Components(model))
+        try:
+            ending = _run(statement, self._compile(statement, chosen), began + (chosen.get("time_limit") or np.inf))
+        except ValueError as error:
+            raise ValueError(_reworded(statement, str(error))) from None
+        if ending.result is not None and ending.status == "solved":
+            pair = statement.broken_pair(ending.result.x, chosen.get("tol", 1e-8))
+            if pair is not None:
+                ending = _Ending("stalled", f"{pair.name} can't hold within its variables' own bounds", ending.result)
         results = _report(model, statement, ending, load_solutions)
         results.solver.time = time.perf_counter() - began
         return results
 
-    def _prepare(self, components: Components, options: dict[str, Any]) -> tuple[Statement, ModelSolver]:
+    def _state(self, components: Components) -> Statement:
         if self._statement is None or not self._statement.is_current(components):
-            self._statement, self._compiled = Statement(components), None
+            self._statement, self._compiled = state(components), None
+        return self._statement
+
+    def _compile(self, statement: Statement, options: dict[str, Any]) -> ModelSolver:
         if self._compiled is None or self._compiled[0] != options:
-            self._compiled = options, self._statement.model.solver(**options)
-        return self._statement, self._compiled[1]
+            self._compiled = options, statement.model.solver(**options)
+        return self._compiled[1]
 
 
 def _run(statement: Statement, solver: ModelSolver, deadline: float) -> _Ending:
@@ -190,6 +200,7 @@ def _report(model: Any, statement: Statement, ending: _Ending, load_solutions: b
     results.solver.iterations = result.iterations
     found = zip(statement.recorder.variables, result.x.tolist(), strict=True)
     values = [(variable, x) for variable, x in found if not isinstance(variable, Auxiliary)]
+    values += [(variable, variable.lb) for variable in statement.recorder.fixed_by_bounds()]
     wants_duals = isinstance(getattr(model, "dual", None), Suffix) and model.dual.import_enabled()
     duals = _duals(statement, result) if wants_duals and status == "solved" else []
     if not load_solutions:
@@ -201,6 +212,8 @@ def _report(model: Any, statement: Statement, ending: _Ending, load_solutions: b
         return results
     for variable, x in values:
         variable.set_value(x, skip_validation=True)
+    if wants_duals:
+        model.dual.clear_all_values()
     for constraint, dual in duals:
         model.dual[constraint] = dual
     return results

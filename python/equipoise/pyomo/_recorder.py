@@ -28,11 +28,18 @@ def is_variable(node: Any) -> bool:
     return not is_number(node) and node.is_variable_type()
 
 
+def has_equal_bounds(variable: Any) -> bool:
+    lower, upper = variable.bounds
+    return lower is not None and lower == upper
+
+
 class Recorder:
     """Numbers the variables and the data as it meets them. Data are whatever may change without being a variable."""
 
-    def __init__(self, tape: Tape) -> None:
+    def __init__(self, tape: Tape, heeds_bounds: bool) -> None:
         self.tape = tape
+        self.heeds_bounds = heeds_bounds
+        """Whether equal bounds fix a variable."""
         self.variables: list[Any] = []
         self.data: list[Any] = []
         self.positions: dict[int, int] = {}
@@ -40,17 +47,28 @@ class Recorder:
         self.met: list[int] = []
         """The positions of the variables in the last expression, outside the parts that were known before."""
         self._known: dict[int, tuple[Any, Ids]] = {}
-        self._fixings: list[tuple[Any, bool]] = []
+        self._fixings: list[tuple[Any, tuple[bool, bool]]] = []
         self._named: list[tuple[Any, Any]] = []
         self._conditions: list[tuple[Any, bool]] = []
 
     def is_current(self) -> bool:
         """Whether the recorded expressions still mean the same, with the present values of their data."""
         return (
-            all(variable.fixed == was_fixed for variable, was_fixed in self._fixings)
+            all((variable.fixed, has_equal_bounds(variable)) == fixing for variable, fixing in self._fixings)
             and all(named.expr is body for named, body in self._named)
             and all(bool(value(condition)) == held for condition, held in self._conditions)
         )
+
+    def is_fixed(self, node: Any) -> bool:
+        """Whether it is a variable, and fixed."""
+        return is_variable(node) and (node.fixed or (self.heeds_bounds and has_equal_bounds(node)))
+
+    def watch(self, variable: Any) -> None:
+        """Makes the recording depend on whether a variable outside its expressions is fixed."""
+        self._fixings.append((variable, (variable.fixed, has_equal_bounds(variable))))
+
+    def fixed_by_bounds(self) -> list[Any]:
+        return [variable for variable, fixing in self._fixings if self.heeds_bounds and fixing == (False, True)]
 
     def new_variable(self, variable: Any) -> Ids:
         self.positions[id(variable)] = len(self.variables)
@@ -86,10 +104,10 @@ class Recorder:
             return self.tape.constants(np.array([node], np.float64))
         if id(node) not in self._known:
             if node.is_variable_type():
-                self._fixings.append((node, node.fixed))
+                self._fixings.append((node, (node.fixed, has_equal_bounds(node))))
             elif node.is_potentially_variable():
                 return None
-            if node.is_variable_type() and not node.fixed:
+            if node.is_variable_type() and not self.is_fixed(node):
                 ids = self.new_variable(node)
             else:
                 ids = self.tape.leaves(PARAMETER, np.array([len(self.data)], np.uint32))

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -9,12 +12,15 @@ from pyomo.core import is_fixed, maximize, value
 
 from .._model.expression import Expression
 from .._model.model import Model
-from ._components import Components, Side, is_fixed_variable, side_of, sides_of_constraint
-from ._recorder import Recorder, is_variable
+from ._components import Components, Side, side_of, sides_of_constraint
+from ._recorder import Recorder, is_number, is_variable
 
 if TYPE_CHECKING:
     from .._arrays import Array
     from .._model.expression import Ids
+
+_ROUNDING = 8 * float(np.finfo(float).eps)
+"""Bounds that cross by this share were meant to be equal."""
 
 
 class Auxiliary(NamedTuple):
@@ -35,16 +41,32 @@ def _names(components: list[Any]) -> str:
     return ", ".join(each.name for each in components[:5]) + (" and others" if len(components) > 5 else "")
 
 
+def _is_narrowed(side: Side) -> bool:
+    """Whether it is a variable with a bound where the side has no limit."""
+    body = side.body
+    return is_variable(body) and ((side.lower is None and body.has_lb()) or (side.upper is None and body.has_ub()))
+
+
+def state(components: Components) -> Statement:
+    """In a system, a variable with equal bounds is fixed, unless that leaves an equation without a variable."""
+    if components.pairs or not components.objectives:
+        with suppress(ValueError):
+            return Statement(components, heeds_bounds=True)
+    return Statement(components, heeds_bounds=False)
+
+
 class Statement:
-    def __init__(self, components: Components) -> None:
+    def __init__(self, components: Components, heeds_bounds: bool) -> None:
         self.components, self.model = components, Model()
-        self.recorder = Recorder(self.model._layout.tape)
+        self.recorder = Recorder(self.model._layout.tape, heeds_bounds)
         self.owners: dict[int, Any] = {}
         """By variable, the component that it is paired with."""
         self.rows: dict[str, list[tuple[Any, int]]] = {"inequalities": [], "equations": []}
         """For an optimization problem, each row's constraint and the sign of its body."""
         self.matched: list[int] = []
         """The variables that are matched with equations."""
+        self._signed: list[tuple[Any, Side]] = []
+        """The pairs whose force is a variable with a limit, and that side of each."""
         self._limits: dict[int, Side] = {}
         self._forces: dict[int, Ids] = {}
         self._equations: list[_Equation] = []
@@ -79,8 +101,9 @@ class Statement:
         if not count:
             raise ValueError("the model has no variables that aren't fixed")
         self.model.parameter("data", self.data())
-        lower = self.model.parameter("lower", np.full(count, -np.inf))
-        return self.model.variable("x", count, lower, self.model.parameter("upper", np.full(count, np.inf)))
+        lower, upper = self.bounds()
+        least = self.model.parameter("lower", np.minimum(lower, upper))
+        return self.model.variable("x", count, least, self.model.parameter("upper", upper))
 
     def _state_program(self) -> None:
         goal = self.recorder.difference(self.objective.expr, 0, self.objective)
@@ -99,26 +122,34 @@ class Statement:
                 self.model.constraint(name, self._array(ids) == 0 if name == "equations" else self._array(ids) <= 0)
 
     def _state_system(self) -> None:
-        spare = []
+        spare: list[Callable[[], None]] = []
         for pair, arguments in zip(self.components.pairs, self.components.arguments, strict=True):
             first, second = sorted(map(side_of, arguments), key=lambda side: side.is_equation)
-            if not second.is_equation:
-                self._add_pair(pair, first, second)
-            elif is_fixed_variable(first.body):
-                spare.append((pair, second))
-                self._fixed.append(first.body)
+            if second.is_equation:
+                fixed = [first.body] if self.recorder.is_fixed(first.body) else []
+                add = partial(self._add_equation, pair, second, None if fixed else first.body)
             else:
-                self._add_equation(pair, second, first.body)
+                fixed = [side.body for side in (first, second) if side.limits and self.recorder.is_fixed(side.body)]
+                add = partial(self._add_pair, pair, first, second)
+                if first.limits + second.limits != 2:
+                    raise ValueError(f"{pair.name} must have exactly two finite limits")
+            if not fixed:
+                add()
+                continue
+            self.recorder.watch(fixed[0])
+            partners = [] if second.is_equation else [side for side in (first, second) if side.limits]
+            if second.is_equation or any(self._position(side.body, pair) is not None for side in partners):
+                spare.append(add)
         for constraint in self.components.constraints:
             side = sides_of_constraint(constraint)
             if side.is_equation:
                 self._add_equation(constraint, side)
             elif side.limits:
                 raise ValueError(f"the system is not square: the inequality {constraint.name} complements nothing")
-        # An equation goes with its fixed variable, unless the system is short of it.
-        for pair, side in spare:
+        # A pair goes with its fixed variable, unless the system is short of it.
+        for restore in spare:
             if len(self._equations) + len(self._forces) < len(self.recorder.variables):
-                self._add_equation(pair, side)
+                restore()
         self._match()
         x = self._declare()
         signs = self.model.parameter("signs", np.ones(x.size))
@@ -139,12 +170,12 @@ class Statement:
 
     def _add_pair(self, pair: Any, first: Side, second: Side) -> None:
         """One side becomes a variable with bounds, and the other its force."""
-        if first.limits + second.limits != 2:
-            raise ValueError(f"{pair.name} must have exactly two finite limits")
         ways = [(own, other) for own, other in ((second, first), (first, second)) if own.limits]
+        # A variable's own bounds would hold it where the pair doesn't, and so free the other side from its limit.
+        ways.sort(key=lambda way: _is_narrowed(way[0]))
         own, other = next((way for way in ways if self._position(way[0].body, pair) is not None), ways[0])
         position = self._position(own.body, pair)
-        if position is None and any(is_fixed_variable(side.body) for side, _ in ways):
+        if position is None and any(self.recorder.is_fixed(side.body) for side, _ in ways):
             return
         if position is None:
             position, stand_in = (
@@ -158,7 +189,27 @@ class Statement:
         left, right = (limit, other.body) if is_opposed else (other.body, limit)
         self._forces[position] = self.recorder.difference(left, right, pair)
         self._limits[position], self.owners[position] = own, pair
-        self._fixed += [end for end in (own.lower, own.upper) if is_variable(end)]
+        if other.limits and is_variable(other.body) and not self.recorder.is_fixed(other.body):
+            self._signed.append((pair, other))
+        for end in (own.lower, own.upper):
+            if self.recorder.is_fixed(end):
+                self.recorder.watch(end)
+            elif not is_fixed(end):
+                raise ValueError(f"the limit {end} of {pair.name} is a variable; write the range as two pairs")
+            elif not is_number(end) and end.is_potentially_variable():
+                self._fixed.append(end)
+
+    def broken_pair(self, x: Array, tol: float) -> Any:
+        """One in which a variable is beyond the limit that it was written with."""
+        for pair, side in self._signed:
+            found = x[self.recorder.positions[id(side.body)]]
+            excess = found - self._value(side.upper) if side.lower is None else self._value(side.lower) - found
+            if excess > tol * abs(x).max():
+                return pair
+        return None
+
+    def _value(self, node: Any) -> Any:
+        return node.lb if self.recorder.is_fixed(node) and not node.fixed else value(node, exception=False)
 
     def _match(self) -> None:
         """Gives each equation a variable. Any order is right, but one that it contains makes for better steps."""
@@ -180,7 +231,7 @@ class Statement:
             self.matched.append(position)
 
     def data(self) -> Array:
-        numbers = np.array([value(each, exception=False) for each in self.recorder.data], float)
+        numbers = np.array([self._value(each) for each in self.recorder.data], float)
         for position in np.flatnonzero(np.isnan(numbers)):
             raise ValueError(f"{self.recorder.data[position]} has no value")
         return numbers
@@ -194,9 +245,9 @@ class Statement:
                 raise ValueError(f"{variable.name} is discrete, but equipoise solves continuous models only")
             side = self._limits.get(i, Side(None, None, None))
             low, high = variable.bounds if is_own else (None, None)
-            lower[i] = max((value(end) for end in (low, side.lower) if end is not None), default=-np.inf)
-            upper[i] = min((value(end) for end in (high, side.upper) if end is not None), default=np.inf)
-        return lower, upper
+            lower[i] = max((self._value(end) for end in (low, side.lower) if end is not None), default=-np.inf)
+            upper[i] = min((self._value(end) for end in (high, side.upper) if end is not None), default=np.inf)
+        return lower, np.where(np.isclose(lower, upper, rtol=_ROUNDING, atol=0), np.maximum(lower, upper), upper)
 
     def start(self) -> Array:
         def present(variable: Any) -> Any:

@@ -8,6 +8,7 @@ use equipoise_core::{Options, Result, Solving, solve_all};
 use equipoise_expression::Id;
 use numpy::PyArrayDyn;
 use numpy::prelude::*;
+use pyo3::IntoPyObjectExt;
 use pyo3::prelude::*;
 use pyo3::types::{PyDict, PyFloat, PyString};
 
@@ -18,6 +19,9 @@ use crate::outcome::{Outcome, Several, several};
 use crate::sets::Region;
 use crate::solver::{BatchArrays, exclusive, run_batch, should_release};
 use crate::tape::{Ids, Tape};
+
+/// Compiling more nodes than this takes long enough to let other threads run.
+const LARGE_TAPE: usize = 10_000;
 
 /// What `equipoise._model` hands over, by attribute.
 #[derive(FromPyObject)]
@@ -95,19 +99,32 @@ impl ModelSolver {
         let options: Options = crate::options::parse(options)?;
         let places = std::mem::take(&mut parts.places);
         let (description, values) = guarded(|| parts.description())?;
-        let is_large = description.tape.parts().0.len() > 10_000;
-        let solver = watched(py, is_large, |_| model::ModelSolver::new(description, values, options))?;
+        let is_large = description.tape.parts().0.len() > LARGE_TAPE;
+        let solver =
+            watched(py, is_large, |watch| model::ModelSolver::new(description, values, options, watch))?;
         Ok(Self { solver: solver.into(), places })
+    }
+
+    /// A solver for one solve, or the outcome if compiling has used up the time limit.
+    #[staticmethod]
+    fn in_time(py: Python, mut parts: Parts, options: &Bound<PyDict>) -> PyResult<Py<PyAny>> {
+        let options: Options = crate::options::parse(options)?;
+        let places = std::mem::take(&mut parts.places);
+        let (description, values) = guarded(|| parts.description())?;
+        let is_large = description.tape.parts().0.len() > LARGE_TAPE;
+        match watched(py, is_large, |watch| model::ModelSolver::in_time(description, values, options, watch))?
+        {
+            Ok(solver) => Self { solver: solver.into(), places }.into_py_any(py),
+            Err(outcome) => Outcome::from(outcome).into_py_any(py),
+        }
     }
 
     /// The model's own bifunction and set.
     #[staticmethod]
-    fn problem(parts: Parts) -> PyResult<(Bifunction, Region)> {
-        let (f, region) = guarded(|| {
-            parts
-                .description()
-                .and_then(|(description, values)| model::ModelSolver::problem(description, values))
-        })?;
+    fn problem(py: Python, parts: Parts) -> PyResult<(Bifunction, Region)> {
+        let (description, values) = guarded(|| parts.description())?;
+        let (f, region) =
+            watched(py, false, |watch| model::ModelSolver::problem(description, values, watch))?;
         Ok((Bifunction(f), Region(region)))
     }
 

@@ -9,15 +9,29 @@ pub(crate) struct Ending<'a> {
     /// The last undefined value on the way.
     pub undefined: Option<&'a Error>,
     pub verdict: Option<&'a Verdict>,
+    pub ray: Option<&'a [f64]>,
+}
+
+/// The conditions that a ray proves unmet, the largest parts first.
+fn unmet_conditions(ray: &[f64]) -> String {
+    const MOST_NAMED: usize = 4;
+    let mut moving: Vec<usize> = (0..ray.len()).filter(|&i| ray[i].abs() > f64::EPSILON.sqrt()).collect();
+    moving.sort_by(|&a, &b| ray[b].abs().total_cmp(&ray[a].abs()));
+    let [forces, variables] = ["F", "x"].map(|kind| {
+        let names: Vec<String> = moving.iter().take(MOST_NAMED).map(|i| format!("{kind}[{i}]")).collect();
+        names.join(", ") + if moving.len() > MOST_NAMED { " and others" } else { "" }
+    });
+    format!("{forces} can't be balanced by any change of {variables}")
 }
 
 fn worst_condition(problem: &Problem, verdict: &Verdict) -> Option<String> {
     let place = match verdict.worst {
         Place::Player(player) => {
             return Some(format!(
-                "the slopes vanish at x, but player[{player}] gains by a longer move, so f(x, ·) is not convex or not smooth there"
+                "the slopes vanish at x, but player[{player}] gains by moving, so its problem is not convex or not smooth there"
             ));
         }
+        Place::Loss(player) => return Some(format!("the loss of player[{player}] is NaN or infinite at x")),
         Place::Force(i) if i < problem.dim() => format!("F[{i}]"),
         Place::Row(row) if problem.f.terms.is_empty() => row_name(&problem.region, row),
         _ => return None,
@@ -68,6 +82,7 @@ pub(crate) fn message(problem: &Problem, options: &Options, status: Status, endi
         let on_the_way = ending.undefined.filter(|_| !matches!(ending.failure, Error::Undefined { .. }));
         parts.extend(on_the_way.map(|undefined| format!("on the way, {undefined}")));
     }
+    parts.extend(ending.ray.filter(|_| status == Status::NoSolution).map(unmet_conditions));
     match &remedies(problem, options, status, &ending)[..] {
         [] => {}
         [only] => parts.push((*only).into()),

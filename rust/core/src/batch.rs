@@ -57,6 +57,7 @@ impl Solver {
     pub fn solve_batch(&self, data: &BatchData, plan: Plan) -> Result<Batch> {
         let count = self.check_batch(data)?;
         let problem = &self.problem;
+        let stated = &self.stated;
         let start = self.start().0;
         let options = Options { history: false, callback: None, ..self.options.clone() };
         // Users' functions may keep state, and would only queue for the interpreter's lock.
@@ -65,9 +66,11 @@ impl Solver {
         let plan = if calls_users { Plan { threads: Some(1), ..plan } } else { plan };
         let fresh = || {
             let mut solver = Solver::of(problem.clone(), options.clone());
+            solver.stated.clone_from(stated);
             start.iter().try_for_each(|start| solver.set_start(start, false)).map(|()| solver)
         };
         plan.run((count, problem.dim()), fresh, |solver, row, x, watch| {
+            solver.restore_rows();
             solver.problem.apply(change(data, row), true)?;
             let outcome = solver.solve(None, watch)?;
             x.copy_from_slice(&outcome.x);

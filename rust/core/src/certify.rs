@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use equipoise_linalg::vector::{distance, max_abs, norm};
+use equipoise_linalg::vector::{abs_dot, distance, max_abs, norm};
 use equipoise_methods::{Run, Start, Workspace};
 use equipoise_problem::bifunction::{Bifunction, Section};
 use equipoise_problem::error::attempt;
@@ -97,12 +97,21 @@ fn gap(run: &mut Run, section: &Section, start: &[f64]) -> Result<f64> {
     /// The factor by which the steps grow, and how many they are: together they span any ratio of two forces.
     const GROWTH: f64 = 8.0;
     const STEPS: usize = 60;
-    /// A gain that goes on at this multiple of the data's size has no end.
+    /// A gain that goes on at this multiple of the data's size, and beyond any finite limit of K, has no end.
     const ENDLESS: f64 = 1e9;
+    /// The search has come to rest if its last step gained less than this share of the whole.
+    const AT_REST: f64 = 1e-4;
     let problem = run.problem;
     let mut rho = run.natural_step()?;
     let f = &problem.f;
+    let region = &problem.region;
+    let radii = region.pieces.iter().flatten().filter_map(|piece| piece.shape.radius());
+    let limits =
+        region.row_blocks().into_iter().flat_map(|rows| &rows.rhs).chain(&region.lower).chain(&region.upper);
+    let farthest =
+        radii.chain(limits.map(|limit| limit.abs())).filter(|limit| limit.is_finite()).fold(0.0, f64::max);
     let reach = max_abs(start).max(run.reach());
+    let horizon = (ENDLESS * reach).max(ENDLESS.sqrt() * farthest);
     // A slope at the rounding level of its own terms can't be followed.
     let mut terms = run.probed_sizes().to_vec();
     terms.resize(start.len(), 0.0);
@@ -117,6 +126,7 @@ fn gap(run: &mut Run, section: &Section, start: &[f64]) -> Result<f64> {
     let mut next = start.to_vec();
     let mut least =
         f.value(section, &y, run.cx)?.min(if start == section.point { 0.0 } else { f64::INFINITY });
+    let mut gain = 0.0;
     for _ in 0..STEPS {
         match run.prox_around(section, &y, rho, &mut next) {
             Err(Error::Halt(Status::Stalled | Status::Diverged, _) | Error::Undefined { .. }) => break,
@@ -124,9 +134,9 @@ fn gap(run: &mut Run, section: &Section, start: &[f64]) -> Result<f64> {
         }
         // A point that is outside K by the subproblem's error may seem to gain that much.
         let value = f.value(section, &next, run.cx)? + run.subproblems().error * terms.iter().sum::<f64>();
-        let gain = least - value;
+        gain = least - value;
         least = least.min(value);
-        if max_abs(&next) > ENDLESS * reach && gain > 0.1 * least.abs() {
+        if max_abs(&next) > horizon && gain > 0.1 * least.abs() {
             return Ok(f64::INFINITY);
         }
         // A step too short to move x shows no slope, but doesn't show that there is none.
@@ -139,7 +149,10 @@ fn gap(run: &mut Run, section: &Section, start: &[f64]) -> Result<f64> {
         std::mem::swap(&mut y, &mut next);
         rho *= GROWTH;
     }
-    Ok(0.0 - least)
+    let noise = AT_REST * AT_REST * abs_dot(&terms, &y) + FLAT * max_abs(&terms) * reach;
+    // Far out, a slope that has faded may still add up to any gain.
+    let is_lost = max_abs(&y) > (ENDLESS.sqrt() * reach).max(farthest / AT_REST);
+    Ok(if is_lost || gain > AT_REST * least.abs() + noise { f64::NAN } else { 0.0 - least })
 }
 
 /// With y = prox(x − τF(x)), the vector w = (x − y)/τ − F(x) + F(y) lies in the whole operator at y, so

@@ -60,7 +60,12 @@ fn status_and_message(run: &mut Run, ending: Result<()>) -> Result<(Status, Cow<
     }
     let failure = failure.unwrap_or(Error::halt(status));
     let undefined = run.take_undefined();
-    let ending = advice::Ending { failure: &failure, undefined: undefined.as_ref(), verdict: run.verdict() };
+    let ending = advice::Ending {
+        failure: &failure,
+        undefined: undefined.as_ref(),
+        verdict: run.verdict(),
+        ray: run.ray(),
+    };
     Ok((status, advice::message(run.problem, run.options, status, ending).into()))
 }
 

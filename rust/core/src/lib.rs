@@ -18,6 +18,7 @@ mod advice;
 mod batch;
 mod certify;
 mod conclusion;
+mod leeway;
 pub mod model;
 mod multipliers;
 mod sensitivity;

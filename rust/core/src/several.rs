@@ -3,7 +3,8 @@
 use std::ops::ControlFlow;
 
 use equipoise_affine::Bimatrix;
-use equipoise_linalg::vector::{between, clip, max_abs, scatter};
+use equipoise_linalg::vector::{between, clip, distance, max_abs, scatter};
+use equipoise_problem::precision::ROUNDING;
 use equipoise_problem::{Error, Outcome, Result, Status, Watch};
 
 use crate::Solver;
@@ -142,6 +143,8 @@ impl<S: Solving> Search<'_, S> {
     /// A multiple root is found only roughly. So nearby points are the same too if their midpoint is a solution.
     fn is_known(&mut self, x: &[f64]) -> Result<bool> {
         let tol = self.solving.solver().options.tol;
+        // At zero a solution has no size of its own.
+        let noise = ROUNDING * self.solving.solver().work.length();
         let mut middle = x.to_vec();
         for at in 0..self.solutions.found.len() {
             let known = &self.solutions.found[at].as_ref().x;
@@ -149,7 +152,7 @@ impl<S: Solving> Search<'_, S> {
             let agree = |share: f64, floor: f64| {
                 x.iter().zip(known).all(|(a, b)| (a - b).abs() <= share * (a.abs() + b.abs() + floor * size))
             };
-            if agree(SAME * tol, tol.sqrt()) {
+            if agree(SAME * tol, tol.sqrt()) || distance(x, known) <= noise {
                 return Ok(true);
             }
             if agree(tol.cbrt(), 1.0) {

@@ -8,7 +8,7 @@ use equipoise_problem::bifunction::Bifunction;
 use equipoise_problem::set::Region;
 use equipoise_problem::{Change, Options, Outcome, Problem, Result, Status, Watch, check};
 
-use crate::conclusion;
+use crate::{conclusion, leeway};
 
 pub struct Solver {
     pub(crate) problem: Problem,
@@ -21,6 +21,8 @@ pub struct Solver {
     /// Whether `start` solves the present data.
     pub(crate) is_solved: bool,
     pub(crate) linearized: Option<Box<Linearized>>,
+    /// The set as it was given, if its rows have been moved by their rounding.
+    pub(crate) stated: Option<Arc<Region>>,
 }
 
 /// The KKT system at a solution.
@@ -47,6 +49,7 @@ impl Solver {
             has_own_start: false,
             is_solved: false,
             linearized: None,
+            stated: None,
         }
     }
 
@@ -55,7 +58,7 @@ impl Solver {
     }
 
     pub fn region(&self) -> &Region {
-        &self.problem.region
+        self.stated.as_ref().unwrap_or(&self.problem.region)
     }
 
     pub fn options(&self) -> &Options {
@@ -80,6 +83,7 @@ impl Solver {
 
     /// Changes the data, and the bifunction if one is given. A refused update changes nothing.
     pub fn update(&mut self, f: Option<Bifunction>, change: Change) -> Result<()> {
+        self.restore_rows();
         if let Some(f) = f {
             let mut problem = Problem::new(f, self.problem.region.clone())?;
             problem.apply(change, false)?;
@@ -90,6 +94,13 @@ impl Solver {
         self.is_solved = false;
         self.linearized = None;
         Ok(())
+    }
+
+    pub(crate) fn restore_rows(&mut self) {
+        if let Some(stated) = self.stated.take() {
+            self.problem.set_region(stated);
+            self.work = Workspace::new(&self.problem, &self.options);
+        }
     }
 
     /// Takes a problem whose matrices are new.
@@ -106,6 +117,7 @@ impl Solver {
         region: Option<Arc<Region>>,
         keeps_rows: bool,
     ) -> Result<()> {
+        self.restore_rows();
         if f.is_some() || !keeps_rows {
             let f = f.unwrap_or_else(|| self.problem.f.clone());
             let region = region.unwrap_or_else(|| self.problem.region.clone());
@@ -126,8 +138,35 @@ impl Solver {
         if let Some(start) = start {
             self.set_start(start, false)?;
         }
+        let outcome = self.attempt(watch)?;
+        if outcome.status == Status::Infeasible {
+            self.with_leeway(outcome, [&[]; 2], watch)
+        } else {
+            Ok(outcome)
+        }
+    }
+
+    /// Solves again if the rows conflict only by rounding: that of single precision, or these `errors` in their limits.
+    #[cold]
+    pub(crate) fn with_leeway(
+        &mut self,
+        failure: Outcome,
+        errors: [&[f64]; 2],
+        watch: &Watch,
+    ) -> Result<Outcome> {
+        let Some(moved) = leeway::reconciled(&self.problem.region, errors, watch)? else {
+            return Ok(failure);
+        };
+        self.stated.get_or_insert_with(|| self.problem.region.clone());
+        self.problem.set_region(moved.into());
+        self.work = Workspace::new(&self.problem, &self.options);
+        watch.nested(|watch| self.attempt(watch))
+    }
+
+    /// One run on the data as they are.
+    pub(crate) fn attempt(&mut self, watch: &Watch) -> Result<Outcome> {
         let deadline = self.options.deadline();
-        watch.deadline.set(deadline.or(watch.outer_deadline));
+        watch.deadline.set(deadline.into_iter().chain(watch.outer_deadline).min());
         watch.evaluations.set(0);
         self.is_solved = false;
         self.linearized = None;

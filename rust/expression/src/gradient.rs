@@ -9,6 +9,8 @@ pub enum KinkShape {
     Maximum,
     /// The Euclidean norm of the pieces, which for one piece is its absolute value.
     Norm,
+    /// Their p-norm, for a finite p above one.
+    PowerNorm(f64),
 }
 
 /// A convex kink that a gradient passes through.
@@ -96,6 +98,20 @@ impl Tape {
                     _ => root(&(1.0, total)).map(|piece| vec![piece]),
                 };
                 pieces.map(|pieces| (KinkShape::Norm, pieces))
+            }
+            Node::Binary(Binary::Power, total, root) => {
+                let (Node::Sum(start, len), root) = (self.node(total), self.constant_at(root)?) else {
+                    return None;
+                };
+                let piece = |&(weight, power): &Term| {
+                    let Node::Binary(Binary::Power, base, p) = self.node(power) else { return None };
+                    let (Node::Unary(Unary::Abs, entry), p) = (self.node(base), self.constant_at(p)?) else {
+                        return None;
+                    };
+                    (weight == 1.0 && p > 1.0 && 1.0 / p == root).then_some((1.0, entry))
+                };
+                let pieces = self.terms_of(start, len).iter().map(piece).collect::<Option<_>>()?;
+                Some((KinkShape::PowerNorm(1.0 / root), pieces))
             }
             Node::Binary(Binary::Maximum, ..) => {
                 let mut pieces = Vec::new();

@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use crate::tape::{Result, filled, reserve};
-use crate::{Binary, Id, Leaf, MAX_TERMS, Node, Program};
+use crate::{Binary, Id, Leaf, MAX_TERMS, Node, Program, TooLarge};
 
 /// The pattern in compressed rows, and the sweeps that fill it.
 pub struct Jacobian {
@@ -40,18 +40,14 @@ fn finite(slope: f64) -> f64 {
 }
 
 impl Jacobian {
-    /// Of some of a program's outputs, in the leaves to which `column` gives one.
+    /// Of some of a program's outputs, in the leaves to which `column` gives one. It fails once `pause`, which
+    /// is told of the work done, says no.
     pub fn new(
         program: &Program,
         rows: Range<usize>,
         column: impl Fn(Leaf, usize) -> Option<usize>,
+        pause: &dyn Fn(usize) -> bool,
     ) -> Result<Self> {
-        let for_operands = |id: Id, visit: &mut dyn FnMut(Id)| match program.nodes[id as usize] {
-            Node::Unary(_, a) => visit(a),
-            Node::Binary(_, a, b) => [a, b].into_iter().for_each(visit),
-            Node::Sum(start, len) => program.terms(start, len).1.iter().copied().for_each(visit),
-            Node::Constant(..) | Node::Leaf(..) => {}
-        };
         let column_of = |id: Id| match program.nodes[id as usize] {
             Node::Leaf(kind, index) => column(kind, index as usize),
             _ => None,
@@ -59,7 +55,7 @@ impl Jacobian {
         let mut is_active = filled(program.nodes.len(), false)?;
         for id in 0..program.nodes.len() as Id {
             let mut is_own = column_of(id).is_some();
-            for_operands(id, &mut |operand| is_own |= is_active[operand as usize]);
+            program.for_operands(id, |operand| is_own |= is_active[operand as usize]);
             is_active[id as usize] = is_own;
         }
         let outputs = program.outputs[rows].to_vec();
@@ -81,7 +77,7 @@ impl Jacobian {
                 }
                 reserve(&mut sweeps, 1, MAX_TERMS)?;
                 sweeps.push(id);
-                for_operands(id, &mut |operand| {
+                program.for_operands(id, |operand| {
                     if is_active[operand as usize]
                         && std::mem::replace(&mut last_row[operand as usize], row) != row
                     {
@@ -91,6 +87,7 @@ impl Jacobian {
             }
             sweeps[first..].sort_unstable_by(|a, b| b.cmp(a));
             entries.sort_unstable();
+            pause(16 * (entries.len() + sweeps.len() - first)).then_some(()).ok_or(TooLarge)?;
             reserve(&mut columns, entries.len(), MAX_TERMS)?;
             reserve(&mut leaves, entries.len(), MAX_TERMS)?;
             for (column, id) in entries.drain(..) {
@@ -193,7 +190,7 @@ mod tests {
             let differences = [[1e-6, 0.0], [0.0, 1e-6]]
                 .map(|[a, b]| (at([0.6 + a, 1.7 + b])[0] - at([0.6 - a, 1.7 - b])[0]) / 2e-6);
             let exact = at([0.6, 1.7]);
-            let jacobian = Jacobian::new(&program, 0..1, |_, index| Some(index)).unwrap();
+            let jacobian = Jacobian::new(&program, 0..1, |_, index| Some(index), &|_| true).unwrap();
             let mut entries = vec![0.0; jacobian.columns.len()];
             jacobian.evaluate(&program, &values, &mut Room::default(), &mut entries);
             for (&column, entry) in jacobian.columns.iter().zip(entries) {

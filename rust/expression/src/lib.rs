@@ -2,13 +2,18 @@
 //!
 //! Every node comes after its operands, so nothing here is recursive, and an expression may be of any depth.
 
+mod change;
+mod convexity;
 mod gradient;
 mod jacobian;
 mod operation;
 mod program;
 mod structure;
+mod switches;
 mod tape;
 
+pub use change::Change;
+pub use convexity::Convexity;
 pub use gradient::{Kink, KinkShape, Slopes};
 pub use jacobian::{Jacobian, Room};
 pub use operation::{Binary, Unary};

@@ -50,7 +50,8 @@ impl Unary {
         match self {
             Self::Negative => -a,
             Self::Square => a * a,
-            Self::Sqrt | Self::Norm => a.sqrt(),
+            // Adding zero turns −0 into 0, whose inverse has the sign of the slope.
+            Self::Sqrt | Self::Norm => a.sqrt() + 0.0,
             Self::Cbrt => a.cbrt(),
             Self::Exp => a.exp(),
             Self::Expm1 => a.exp_m1(),

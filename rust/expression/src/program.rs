@@ -3,7 +3,7 @@
 //! Within a stage they are sorted by depth and then by operation. Runs of like nodes that don't wait for each other
 //! are several times faster than the same nodes mixed.
 
-use crate::tape::{Result, filled, reserve};
+use crate::tape::{Result, cancelled, filled, reserve};
 use crate::{Binary, Id, Leaf, Node, Tape, Term, Unary};
 
 /// The nodes that must be computed again when the leaves of this kind change, and not before.
@@ -12,20 +12,22 @@ pub type Stage = Leaf;
 pub struct Program {
     pub(crate) nodes: Vec<Node>,
     /// The terms of the sums. Those of one sum have rising operands.
-    weights: Vec<f64>,
+    pub(crate) weights: Vec<f64>,
     operands: Vec<Id>,
     /// Where the constants end, and then each stage.
     pub(crate) ends: [usize; 4],
     /// For each stage, where its runs of like nodes end.
     runs: [Vec<Id>; 3],
     pub(crate) outputs: Vec<Id>,
+    /// Whether a parameter may switch a term off.
+    has_switches: bool,
 }
 
 /// Running sums that are kept apart, so that no addition waits for the one before.
 const LANES: usize = 4;
 
 #[inline]
-fn sum((weights, operands): (&[f64], &[Id]), values: &[f64]) -> f64 {
+pub(crate) fn sum((weights, operands): (&[f64], &[Id]), values: &[f64]) -> f64 {
     let (blocks, rest) = weights.as_chunks::<LANES>();
     let mut lanes = [0.0; LANES];
     let mut add = |weights: &[f64; LANES], values: [f64; LANES]| {
@@ -155,7 +157,7 @@ impl Program {
                     terms.sort_by_key(|term| term.1);
                     let first = operands.len();
                     for alike in terms.chunk_by(|a, b| a.1 == b.1) {
-                        weights.push(alike.iter().map(|term| term.0).sum());
+                        weights.push(cancelled(alike.iter().map(|term| term.0)));
                         operands.push(alike[0].1);
                     }
                     Node::Sum(first as u32, (operands.len() - first) as u32)
@@ -169,6 +171,7 @@ impl Program {
             operands,
             ends,
             runs,
+            has_switches: ends[1] > ends[0],
             outputs: outputs.iter().map(|&id| slots[place(id)]).collect(),
         })
     }
@@ -188,6 +191,15 @@ impl Program {
     pub(crate) fn terms(&self, start: u32, len: u32) -> (&[f64], &[Id]) {
         let span = start as usize..start as usize + len as usize;
         (&self.weights[span.clone()], &self.operands[span])
+    }
+
+    pub(crate) fn for_operands(&self, slot: Id, mut visit: impl FnMut(Id)) {
+        match self.nodes[slot as usize] {
+            Node::Unary(_, a) => visit(a),
+            Node::Binary(_, a, b) => [a, b].into_iter().for_each(visit),
+            Node::Sum(start, len) => self.terms(start, len).1.iter().copied().for_each(visit),
+            Node::Constant(..) | Node::Leaf(..) => {}
+        }
     }
 
     /// The arithmetic in one run of all stages.
@@ -221,6 +233,11 @@ impl Program {
                     }
                 }
             }
+        }
+        if self.has_switches
+            && self.outputs.iter().any(|&slot| (slot as usize) < first && values[slot as usize].is_nan())
+        {
+            self.switch_off(first, values);
         }
     }
 

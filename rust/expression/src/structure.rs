@@ -3,7 +3,7 @@
 use hashbrown::HashTable;
 
 use crate::tape::{Result, filled, reserve};
-use crate::{Binary, Id, Leaf, Node, Tape, Unary};
+use crate::{Binary, Id, Leaf, Node, ONE, Tape, Unary};
 
 /// How a node depends on the leaves. Deviations count as variables.
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
@@ -13,7 +13,9 @@ pub struct Dependence {
     pub is_nonlinear: bool,
     /// Whether its slopes in the variables depend on the parameters.
     pub has_varying_slopes: bool,
-    pub has_kinks: bool,
+    pub has_jumps: bool,
+    /// Whether it has an operation that some finite numbers are outside the domain of.
+    pub may_be_undefined: bool,
 }
 
 impl Dependence {
@@ -23,7 +25,8 @@ impl Dependence {
             on_variables: self.on_variables | other.on_variables,
             is_nonlinear: self.is_nonlinear | other.is_nonlinear,
             has_varying_slopes: self.has_varying_slopes | other.has_varying_slopes,
-            has_kinks: self.has_kinks | other.has_kinks,
+            has_jumps: self.has_jumps | other.has_jumps,
+            may_be_undefined: self.may_be_undefined | other.may_be_undefined,
         }
     }
 }
@@ -88,15 +91,42 @@ impl Tape {
                 }
                 node => {
                     own.is_nonlinear = true;
-                    own.has_kinks |= matches!(
-                        node,
-                        Node::Unary(Unary::Abs | Unary::Norm, _) | Node::Binary(Binary::Maximum, ..)
-                    );
+                    own.has_jumps |= matches!(node, Node::Unary(Unary::Sign | Unary::Step, _));
                 }
             }
+            own.may_be_undefined |= match self.node(id) {
+                Node::Unary(operation, _) => {
+                    !matches!(operation, Unary::Negative | Unary::Square | Unary::Abs | Unary::Norm)
+                }
+                Node::Binary(Binary::Add | Binary::Subtract | Binary::Multiply | Binary::Maximum, ..) => {
+                    false
+                }
+                Node::Binary(Binary::Divide, _, under) => self.constant_at(under).is_none(),
+                Node::Binary(..) => true,
+                node => node.as_constant().is_some_and(|value| !value.is_finite()),
+            };
             known.push(own);
         }
         Ok(())
+    }
+
+    /// Expressions that are negative where a root is undefined although the formula of its slope is not.
+    pub fn domains(&mut self, roots: &[Id]) -> Result<Vec<Id>> {
+        let mut domains = Vec::new();
+        for id in self.reachable(roots)? {
+            match self.node(id) {
+                Node::Unary(Unary::Log | Unary::Acosh, a) | Node::Binary(Binary::TimesLog, _, a) => {
+                    domains.push(a)
+                }
+                Node::Unary(Unary::Log1p, a) => domains.push(self.binary(Binary::Add, ONE, a)?),
+                Node::Unary(Unary::Atanh, a) => {
+                    domains.push(self.binary(Binary::Add, ONE, a)?);
+                    domains.push(self.binary(Binary::Subtract, ONE, a)?);
+                }
+                _ => {}
+            }
+        }
+        Ok(domains)
     }
 
     /// The indices of the leaves of one kind that the roots depend on.

@@ -32,6 +32,31 @@ pub(crate) fn filled<T: Clone>(len: usize, value: T) -> Result<Vec<T>> {
     Ok(values)
 }
 
+/// The sum of some numbers, or zero if it is within their own rounding errors, as 0.1 + 0.2 − 0.3 is.
+pub(crate) fn cancelled(numbers: impl IntoIterator<Item = f64>) -> f64 {
+    let mut total = Total::default();
+    numbers.into_iter().for_each(|number| total.add(number));
+    total.value()
+}
+
+#[derive(Default)]
+struct Total {
+    sum: f64,
+    /// That of the magnitudes of the numbers that may have been rounded.
+    rounded: f64,
+}
+
+impl Total {
+    fn add(&mut self, number: f64) {
+        self.sum += number;
+        self.rounded += if number.fract() == 0.0 { 0.0 } else { number.abs() };
+    }
+
+    fn value(&self) -> f64 {
+        if self.sum.abs() < f64::EPSILON * self.rounded { 0.0 } else { self.sum }
+    }
+}
+
 /// The three kinds of input, from the one that changes least often.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Leaf {
@@ -234,7 +259,7 @@ impl Tape {
             (_, Some(a), Some(b)) => self.constant(operation.value(a, b)),
             (Add, Some(0.0), _) | (Multiply, Some(1.0), _) => Ok(b),
             (Add | Subtract, _, Some(0.0)) | (Multiply | Divide | Power, _, Some(1.0)) => Ok(a),
-            (Multiply | Ratio | TimesLog, Some(0.0), _) | (Multiply, _, Some(0.0)) => Ok(ZERO),
+            (Multiply | Divide | Ratio | TimesLog, Some(0.0), _) | (Multiply, _, Some(0.0)) => Ok(ZERO),
             (Subtract, Some(0.0), _) | (Multiply, Some(-1.0), _) => self.unary(Unary::Negative, b),
             (Multiply, _, Some(-1.0)) => self.unary(Unary::Negative, a),
             (Subtract, ..) if a == b => Ok(ZERO),
@@ -254,16 +279,17 @@ impl Tape {
     /// Σ weight · node
     pub fn sum(&mut self, terms: impl IntoIterator<Item = Term>) -> Result<Id> {
         let start = self.terms.len();
-        let mut constant = 0.0;
+        let mut constant = Total::default();
         let mut add = |tape: &mut Self, (weight, id): Term| match tape.constant_at(id) {
             _ if weight == 0.0 => Ok(()),
             Some(value) => {
-                constant += weight * value;
+                constant.add(weight * value);
                 Ok(())
             }
             None => reserve(&mut tape.terms, 2, MAX_TERMS).map(|()| tape.terms.push((weight, id))),
         };
         terms.into_iter().try_for_each(|term| add(self, term)).inspect_err(|_| self.terms.truncate(start))?;
+        let constant = constant.value();
         match self.terms[start..] {
             [] => self.constant(constant),
             [(1.0, id)] if constant == 0.0 => {

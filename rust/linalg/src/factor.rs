@@ -152,6 +152,16 @@ impl Factor {
         }
     }
 
+    /// Those of the last sparse factorization without exchanges or a split. A symmetric matrix has as many negative
+    /// eigenvalues.
+    pub fn negative_pivots(&self) -> Option<usize> {
+        match &self.kind {
+            Kind::Fronts(fronts) if self.split.is_none() => Some(fronts.negative_pivots),
+            Kind::Rows(rows) => Some(rows.negative_pivots),
+            _ => None,
+        }
+    }
+
     /// Whether the last sparse factorization without exchanges met only positive pivots.
     pub(crate) fn has_positive_pivots(&self) -> bool {
         match &self.kind {

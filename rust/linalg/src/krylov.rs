@@ -1,6 +1,41 @@
 //! Krylov methods, for matrices known by their products.
 
-use crate::vector::{axpy, dot, max_abs, norm, scale};
+use crate::Dense;
+use crate::symmetric::eigen;
+use crate::vector::{axpy, dot, max_abs, norm, scale, scatter};
+
+/// Estimates, from this many products, the eigenvector of a symmetric matrix's least eigenvalue, and that value's
+/// share of the largest magnitude.
+pub fn least_eigenvector<E>(
+    n: usize,
+    steps: usize,
+    mut multiply: impl FnMut(&[f64], &mut [f64]) -> Result<(), E>,
+) -> Result<Option<(Vec<f64>, f64)>, E> {
+    /// The basis is complete once a product leaves less than this share of itself outside it.
+    const EXHAUSTED: f64 = 1e-3;
+    let mut basis = Vec::<Vec<f64>>::new();
+    let mut overlaps = Vec::<Vec<f64>>::new();
+    let mut next: Vec<f64> = (0..n).map(|i| scatter(i) - 0.4).collect();
+    let mut size = norm(&next);
+    while basis.len() < steps && norm(&next) > EXHAUSTED * size {
+        scale(1.0 / norm(&next), &mut next);
+        basis.push(next.clone());
+        multiply(&basis[basis.len() - 1], &mut next)?;
+        size = norm(&next);
+        let row: Vec<f64> = basis.iter().map(|axis| dot(axis, &next)).collect();
+        basis.iter().zip(&row).for_each(|(axis, overlap)| axpy(-overlap, axis, &mut next));
+        overlaps.push(row);
+    }
+    let count = basis.len();
+    let entry = |at: usize| overlaps[(at / count).max(at % count)][(at / count).min(at % count)];
+    let projected = Dense { rows: count, cols: count, values: (0..count * count).map(entry).collect() };
+    let found = max_abs(&projected.values).is_normal().then(|| eigen(&projected)).flatten();
+    Ok(found.map(|(values, axes)| {
+        let mut vector = vec![0.0; n];
+        basis.iter().zip(axes.row(0)).for_each(|(axis, weight)| axpy(*weight, axis, &mut vector));
+        (vector, values[0] / max_abs(&values))
+    }))
+}
 
 /// Replaces x by A⁻¹ x to this `accuracy`, if a few steps with a good preconditioner can. Returns the accuracy reached.
 pub fn conjugate_residuals(

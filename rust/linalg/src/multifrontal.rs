@@ -32,6 +32,7 @@ pub(crate) struct Multifrontal {
     stack: Vec<f64>,
     local: Vec<u32>,
     pub smallest_pivot: f64,
+    pub negative_pivots: usize,
 }
 
 impl Multifrontal {
@@ -52,6 +53,7 @@ impl Multifrontal {
             stack: Vec::new(),
             local: vec![0; n],
             smallest_pivot: 0.0,
+            negative_pivots: 0,
         })
     }
 
@@ -70,6 +72,7 @@ impl Multifrontal {
         let mut used = 0;
         let mut top = 0;
         let mut smallest = f64::INFINITY;
+        let mut negative = 0;
         let mut targets = Vec::new();
         for node in &analysis.fronts {
             let first = indices.len();
@@ -117,6 +120,7 @@ impl Multifrontal {
             }
             smallest = (0..k)
                 .fold(smallest, |smallest, p| -crate::vector::worst(-smallest, -signs[p] * front[p * f + p]));
+            negative += (0..k).filter(|p| front[p * f + p] < 0.0).count();
             factors[used..used + k * f].copy_from_slice(&front[..k * f]);
             used += k * f;
             if stack.len() < top + rest * f {
@@ -141,6 +145,7 @@ impl Multifrontal {
         }
         self.used = used;
         self.smallest_pivot = smallest;
+        self.negative_pivots = negative;
         Ok(!smallest.is_nan())
     }
 

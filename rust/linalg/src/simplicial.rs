@@ -28,6 +28,7 @@ pub(crate) struct Simplicial<const LANES: usize> {
     row: Vec<[f64; LANES]>,
     work: Vec<f64>,
     pub smallest_pivot: f64,
+    pub negative_pivots: usize,
 }
 
 impl<const LANES: usize> Simplicial<LANES> {
@@ -104,6 +105,7 @@ impl<const LANES: usize> Simplicial<LANES> {
             row,
             work,
             smallest_pivot: 0.0,
+            negative_pivots: 0,
         })
     }
 
@@ -114,6 +116,7 @@ impl<const LANES: usize> Simplicial<LANES> {
         let mut first_entry = 0;
         let mut first_member = 0;
         let mut smallest = f64::INFINITY;
+        let mut negative = 0;
         for (k, &i) in self.original.iter().enumerate() {
             let sign = if (i as usize) < self.split { 1.0 } else { -1.0 };
             let entry_end = self.entry_ends[k] as usize;
@@ -151,8 +154,10 @@ impl<const LANES: usize> Simplicial<LANES> {
             }
             smallest = -crate::vector::worst(-smallest, -sign * pivot);
             inverse_pivots[k] = sign / safe_pivot(sign * pivot);
+            negative += usize::from(inverse_pivots[k] < 0.0);
         }
         self.smallest_pivot = smallest;
+        self.negative_pivots = negative;
         !smallest.is_nan()
     }
 

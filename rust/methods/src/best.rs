@@ -3,7 +3,9 @@
 use equipoise_problem::error::attempt;
 use equipoise_problem::{Error, Result, Status};
 
-use crate::run::{FLIGHT, Run};
+use equipoise_verdict::FLIGHT;
+
+use crate::run::Run;
 
 /// Whether a point seems to have run away, and its residual. Less is better.
 type Rank = (bool, f64);

@@ -5,7 +5,7 @@ use equipoise_linalg::vector::{max_abs, scale};
 use equipoise_linalg::{Matrix, zeros};
 
 use crate::error::require;
-use crate::precision::LARGEST_SQUARABLE;
+use crate::precision::{LARGEST_SQUARABLE, is_rounded_single};
 use crate::{Error, Result};
 
 /// Bounds of this size or more mean infinity.
@@ -121,7 +121,9 @@ pub fn symmetric(name: &str, matrix: &Matrix, n: usize) -> Result<Matrix> {
 /// The symmetric part of a matrix that is positive semidefinite up to rounding.
 pub fn semidefinite(name: &str, matrix: &Matrix, n: usize) -> Result<Matrix> {
     let mean = symmetric(name, matrix, n)?;
-    let was_single = || matrix.values().iter().all(|&value| f64::from(value as f32) == value);
+    let values = || matrix.values().iter().copied();
+    let was_single =
+        || values().all(|value| f64::from(value as f32) == value) && values().any(is_rounded_single);
     // Gershgorin's discs settle many cases without a factorization.
     let is_dominant =
         (0..n).all(|i| 2.0 * mean.get(i, i) >= mean.row_values(i).iter().map(|value| value.abs()).sum());

@@ -4,8 +4,8 @@ use std::cell::Cell;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use equipoise_linalg::Pause;
 use equipoise_linalg::vector::all_finite;
-use equipoise_linalg::{Pause, TooLarge};
 
 use crate::{Error, Result, Status};
 
@@ -48,11 +48,14 @@ impl Watch {
         })
     }
 
-    /// Runs linear algebra that pauses now and then, and fails if one of the pauses did.
-    pub fn pausing<T>(&self, work: impl FnOnce(Pause) -> std::result::Result<T, TooLarge>) -> Result<T> {
+    /// Runs work that pauses now and then, and fails if one of the pauses did.
+    pub fn pausing<T, E: Into<Error>>(
+        &self,
+        work: impl FnOnce(Pause) -> std::result::Result<T, E>,
+    ) -> Result<T> {
         let failure = Cell::new(None);
         let done = work(&|count| self.poll(count).map_err(|error| failure.set(Some(error))).is_ok());
-        failure.into_inner().map_or(done.map_err(Error::from), Err)
+        failure.into_inner().map_or(done.map_err(E::into), Err)
     }
 
     #[cold]

@@ -89,6 +89,25 @@ impl AsRef<Outcome> for Outcome {
 }
 
 impl Outcome {
+    /// That of a solve whose time ran out before its first step.
+    pub fn out_of_time(x: Vec<f64>, settings: (Method, f64), solve_time: f64) -> Self {
+        Self {
+            x,
+            status: Status::TimeLimit,
+            is_cancelled: false,
+            message: "the time limit was reached while the model was compiled; raise time_limit".into(),
+            residual: f64::INFINITY,
+            iterations: 0,
+            evaluations: 0,
+            solve_time,
+            multipliers: None,
+            history: None,
+            ray: None,
+            settings,
+            caveat: None,
+        }
+    }
+
     /// Drops all variables but the first n.
     pub fn keep_leading(&mut self, n: usize) {
         let width = self.x.len();

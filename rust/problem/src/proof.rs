@@ -11,7 +11,9 @@ use crate::set::Region;
 
 /// A proof is exact for data that differ from the given data by this share, entry by entry.
 const BACKWARD_ERROR: f64 = 1e-12;
-/// The same for cones, whose boundaries Newton's method finds less exactly.
+/// An operator that rises along a ray by more than this share of its terms does so beyond its own rounding.
+const FLAT: f64 = 8.0 * f64::EPSILON;
+/// [`BACKWARD_ERROR`] for cones, whose boundaries Newton's method finds less exactly.
 const CONIC_BACKWARD_ERROR: f64 = 1e-9;
 /// The margin of a proof must exceed the share that it forgave by this factor, or a mere error in d could
 /// explain it. An operator squares the conditioning, so there the root of that share counts.
@@ -58,7 +60,7 @@ pub fn refutes(
         operator.add_abs_transposed(ray, &mut terms);
     }
     // An operator that rises along the ray ends it. Errors in the ray hardly show here, so cones need no more room.
-    if dot(ray, &slope[..width]) > BACKWARD_ERROR * abs_dot(ray, &terms[..width]) {
+    if dot(ray, &slope[..width]) > FLAT * abs_dot(ray, &terms[..width]) {
         return false;
     }
     let is_curved: Vec<bool> = terms.iter().map(|terms| *terms > 0.0).collect();

@@ -57,7 +57,7 @@ impl Conditions {
             obstacle =
                 probes.measure(problem, at, (&mut self.violations[..n], &mut self.sizes[..n]), tol, cx)?;
         }
-        let mut verdict = self.errors(region);
+        let mut verdict = self.errors(problem);
         // The least share that the constants have in a force limits what the two corrections below can change.
         let mut least_share =
             if problem.operator_matrix().is_none() || region.width() > n { 0.0 } else { 1.0 };
@@ -74,7 +74,7 @@ impl Conditions {
                 let groups = self.groups.get_or_insert_with(|| Groups::new(problem));
                 let terms = Terms { z: &self.z, values: &self.values, sizes: &self.sizes };
                 groups.forgive_noise(problem, at, terms, &mut self.violations);
-                verdict = self.errors(region);
+                verdict = self.errors(problem);
             }
             if tol.is_none_or(|tol| verdict.residual <= tol) {
                 let terms = Terms { z: &self.z, values: &self.values, sizes: &self.sizes };
@@ -179,11 +179,19 @@ impl Conditions {
         influence
     }
 
-    fn errors(&self, region: &Region) -> Verdict {
+    fn errors(&self, problem: &Problem) -> Verdict {
+        let region = problem.lifted_region();
         let width = region.width();
         let mut verdict = Verdict::FLAWLESS;
         for i in 0..width {
             verdict.note(share(self.violations[i], self.sizes[i]), Place::Force(i));
+        }
+        for i in problem.f.kernel.multipliers() {
+            verdict.note_constraint(
+                self.values[i],
+                region.lower[i],
+                share(self.violations[i], self.sizes[i]),
+            );
         }
         let linear_rows = region.ineq.rhs.len() + region.eq.rhs.len();
         for (row, k) in (width..width + linear_rows).enumerate() {
@@ -200,13 +208,17 @@ impl Conditions {
         for cone in &region.cones {
             let span = width + row..width + row + cone.len();
             // What was forgiven as noise is left out of the slack.
-            let size = max_abs(&self.sizes[span.clone()]).max(f64::MIN_POSITIVE);
-            let slack: Vec<f64> =
-                span.clone().map(|k| self.violations[k].copysign(self.values[k]) / size).collect();
-            let largest = max_abs(&self.z[span.clone()]).max(f64::MIN_POSITIVE);
+            let mut slack: Vec<f64> =
+                span.clone().map(|k| self.violations[k].copysign(self.values[k])).collect();
+            let mut price = self.z[span.clone()].to_vec();
+            let largest = max_abs(&price);
             let influence =
                 (row..row + cone.len()).map(|row| self.influence(region, row, largest)).fold(0.0, larger);
-            let price: Vec<f64> = self.z[span].iter().map(|value| value / largest * influence).collect();
+            let constants = &region.conic.rhs[row - linear_rows..];
+            let size = cone.level((&self.sizes[span], constants), &mut slack, &mut price);
+            slack.iter_mut().for_each(|slack| *slack /= size.max(f64::MIN_POSITIVE));
+            let largest = max_abs(&price).max(f64::MIN_POSITIVE);
+            price.iter_mut().for_each(|price| *price = *price / largest * influence);
 
             let mut outside: Vec<f64> = slack.iter().map(|value| -value).collect();
             let mut image: Vec<f64> = price.iter().zip(&slack).map(|(price, slack)| price - slack).collect();
@@ -255,6 +267,11 @@ impl Conditions {
     /// The gradient of the Lagrangian at the last point, and then the slacks.
     pub fn values(&self) -> &[f64] {
         &self.values
+    }
+
+    /// The multipliers of the rows of a polyhedron in n variables.
+    pub fn prices(&self, n: usize) -> &[f64] {
+        &self.z[n..]
     }
 
     /// The multipliers of a polyhedron's rows and bounds.

@@ -8,7 +8,7 @@ use equipoise_problem::error::defined;
 use equipoise_problem::{Context, Problem, Result};
 
 /// Forces and sizes below this have all but underflowed.
-const UNDERFLOW: f64 = 1e-250;
+pub(crate) const UNDERFLOW: f64 = 1e-250;
 /// The edge of a flat stretch is found to the first of these shares of x, and the force is compared at both beyond it.
 const BEYOND: [f64; 2] = [1e-8, 1e-4];
 /// Between those two, a force that starts from zero without a jump grows by more than this factor.
@@ -16,9 +16,14 @@ const GROWTH: f64 = 4.0;
 /// Flat forces may come alive at different edges, and this many are examined.
 const EDGES: usize = 4;
 
-pub(crate) fn faded_force(problem: &Problem, x: &[f64], sizes: &[f64], cx: Context) -> Result<Option<usize>> {
-    let is_flat = |i: &usize| sizes[*i] < UNDERFLOW && x[*i] != clip(0.0, cx.lower[*i], cx.upper[*i]);
-    let mut flat: Vec<usize> = (0..x.len()).filter(is_flat).collect();
+pub(crate) fn faded_force(
+    problem: &Problem,
+    x: &[f64],
+    is_flat: impl Fn(usize) -> bool,
+    cx: Context,
+) -> Result<Option<usize>> {
+    let is_away = |i: usize| x[i] != clip(0.0, cx.lower[i], cx.upper[i]);
+    let mut flat: Vec<usize> = (0..x.len()).filter(|&i| is_flat(i) && is_away(i)).collect();
     if flat.is_empty() {
         return Ok(None);
     }

@@ -7,6 +7,7 @@ use equipoise_problem::Problem;
 use equipoise_problem::precision::ROUNDING;
 use equipoise_problem::set::Region;
 
+use crate::reach::spread;
 use crate::verdict::{Candidate, FEASIBLE};
 
 /// The lifted variables and multipliers, and for each its condition's value and the size of its terms.
@@ -21,6 +22,8 @@ pub(crate) struct Terms<'a> {
 pub(crate) struct Groups {
     pub labels: Vec<usize>,
     pub count: usize,
+    /// For a function: the same by K's rows alone. A variable lends its rounding errors only through those.
+    known: Vec<usize>,
 }
 
 impl Groups {
@@ -28,31 +31,37 @@ impl Groups {
     pub fn new(problem: &Problem) -> Self {
         let region = problem.lifted_region();
         let mut partition = region.partition();
+        let mut known = Vec::new();
         match problem.operator_matrix() {
             Some(matrix) => partition.join_entries(matrix),
-            None => (0..region.dim).for_each(|i| partition.join(0, i)),
+            None => {
+                known = region.partition().labels().0;
+                (0..region.dim).for_each(|i| partition.join(0, i));
+            }
         }
         let (labels, count) = partition.labels();
-        Self { labels, count }
+        Self { labels, count, known }
     }
 
     /// Takes from each violation what the rounding errors of its variables explain.
     ///
-    /// A variable's rounding error is that of the largest in its group, but never more than a condition
-    /// with a constant would notice. So this only helps conditions whose terms all vanish.
+    /// A variable's rounding error is that of the largest in its group, but never more than a condition with a constant
+    /// would notice, nor more than the data's size as it reaches the variable. So this only helps conditions whose
+    /// terms all vanish.
     pub fn forgive_noise(&self, problem: &Problem, at: Candidate, terms: Terms, violations: &mut [f64]) {
         let region = problem.lifted_region();
-        let Terms { z, sizes, .. } = terms;
+        let Terms { z, values, sizes } = terms;
         let width = region.width();
-        let mut positions = vec![0.0; self.count];
+        let ties = if self.known.is_empty() { &self.labels } else { &self.known };
+        let mut positions = vec![0.0; z.len()];
         let mut forces = vec![0.0; self.count];
         for (i, &group) in self.labels[..width].iter().enumerate() {
-            positions[group] = larger(positions[group], z[i].abs());
+            positions[ties[i]] = larger(positions[ties[i]], z[i].abs());
             forces[group] = larger(forces[group], sizes[i]);
         }
         let length = |(i, &group): (usize, &usize)| match i.checked_sub(width) {
             None if z[i] == region.lower[i] && z[i] == region.upper[i] => 0.0,
-            None => positions[group],
+            None => positions[ties[i]],
             Some(row) => forces[group] / max_abs(region.row_values(row)).max(f64::MIN_POSITIVE),
         };
         let mut lengths: Vec<f64> = self.labels.iter().enumerate().map(length).collect();
@@ -66,6 +75,22 @@ impl Groups {
                 lengths[j] = smaller(lengths[j], sizes[i] / entry.abs());
             }
         });
+        let is_needy = |i: usize| constants[i] == 0.0 && violations[i] > ROUNDING * sizes[i];
+        if problem.operator_matrix().is_some() && (0..z.len()).any(is_needy) {
+            let is_tight = |i: usize| violations[i] > 0.0 || values[i].abs() <= FEASIBLE * sizes[i];
+            let is_on_bound = |j: usize| j < width && region.is_on_bound(j, z[j]);
+            let mut reached: Vec<f64> = (0..z.len())
+                .map(|j| if is_on_bound(j) { smaller(z[j].abs(), lengths[j]) } else { 0.0 })
+                .collect();
+            let mut links = Vec::new();
+            for_entries(problem, z.len(), |i, j, entry| match (entry != 0.0, constants[i] != 0.0) {
+                (true, true) if is_tight(i) => reached[j] = lengths[j],
+                (true, false) => links.push((i, j, entry.abs())),
+                _ => {}
+            });
+            spread(links, &mut reached, &lengths);
+            lengths = reached;
+        }
         for_entries(problem, z.len(), |i, j, entry| {
             if constants[i] == 0.0 && entry != 0.0 {
                 violations[i] = larger(0.0, violations[i] - ROUNDING * entry.abs() * lengths[j]);

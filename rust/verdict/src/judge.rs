@@ -1,12 +1,14 @@
 //! Puts a point through the tests that suit its problem.
 
+use equipoise_affine::require_a_point;
 use equipoise_linalg::vector::{all_finite, max_abs};
+use equipoise_problem::bifunction::{Balance, Objection};
 use equipoise_problem::error::attempt;
-use equipoise_problem::precision::{ROUNDING, RUNAWAY};
 use equipoise_problem::{Context, Multipliers, Problem, Result};
 use equipoise_prox::Subproblems;
 
 use crate::conditions::Conditions;
+use crate::origin::Origin;
 use crate::probes::Probes;
 use crate::verdict::{Candidate, Place, Uncertainty, Verdict};
 use crate::{definition, proximal};
@@ -27,6 +29,7 @@ impl Judge {
     }
 
     /// Judges a point. Given `tol`, the work ends as soon as it is plain on which side the residual lies.
+    /// It fails as `infeasible` if K turns out to be empty.
     pub fn verdict(
         &mut self,
         problem: &Problem,
@@ -61,61 +64,77 @@ impl Judge {
             let room = (&mut self.conditions, &mut self.probes, &mut self.projected);
             proximal::by_projection(problem, subproblems, room, at, tol, cx)?
         };
-        let Self { conditions, probes, projected, .. } = self;
-        if subproblems.is_nonsmooth && !is_passing(&verdict) {
+        let Self { probes, projected, .. } = self;
+        // A user's own prox may know of constraints that the subgradient doesn't.
+        let has_own_prox = problem.f.kernel.has_subproblem() && !problem.f.kernel.is_native();
+        if if is_passing(&verdict) { has_own_prox } else { subproblems.is_nonsmooth } {
             let by_section = proximal::by_section(problem, subproblems, probes, at, cx)?;
-            if by_section.residual < verdict.residual {
+            let is_refuted = is_passing(&verdict) && tol.is_some_and(|tol| by_section.residual > tol.sqrt());
+            if by_section.residual < verdict.residual && !is_passing(&verdict) || is_refuted {
                 verdict = by_section;
                 self.has_multipliers = false;
                 projected.clear();
             }
         }
-        if tol.is_none() || is_passing(&verdict) {
-            let sizes = probes.sizes_or(&conditions.sizes);
-            definition::object(problem, subproblems, (at, sizes), &mut verdict, cx)?;
-            let gradient = if self.has_multipliers { conditions.values() } else { at.force };
-            if verdict.residual < 1.0
-                && let Some(found) = problem.f.kernel.objection(&problem.region, (at.x, gradient), cx)?
-            {
-                verdict.note(1.0, Place::Player(found.player));
-                verdict.objection = Some(found.point);
-            }
+        if !(tol.is_none() || is_passing(&verdict)) {
+            return Ok(verdict);
+        }
+        if let (Some(origin), Some(tol)) = (at.origin, tol) {
+            self.weigh_flight(problem, origin, tol, &mut verdict);
+        }
+        if verdict.residual < 1.0 {
+            self.hear_players(problem, subproblems, at, &mut verdict, cx)?;
+        }
+        if is_passing(&verdict) && self.has_multipliers && self.conditions.may_hide_conflict(&problem.region)
+        {
+            require_a_point(&problem.region, cx.watch)?;
         }
         Ok(verdict)
+    }
+
+    fn weigh_flight(&self, problem: &Problem, origin: Origin, tol: f64, verdict: &mut Verdict) {
+        let forces = self.conditions.uncertainties(if self.has_multipliers { problem.dim() } else { 0 });
+        let is_exact = !problem.f.is_differenced();
+        let mut own =
+            forces.filter(|force| origin.is_swamped(force) || (is_exact && origin.is_unreduced(force, tol)));
+        if let Some(force) =
+            own.next().or_else(|| self.projected.iter().copied().find(|force| origin.is_swamped(force)))
+        {
+            verdict.note(1.0, Place::Force(force.index));
+        }
+    }
+
+    /// A counterexample overrules the slopes.
+    fn hear_players(
+        &self,
+        problem: &Problem,
+        subproblems: &mut Subproblems,
+        at: Candidate,
+        verdict: &mut Verdict,
+        cx: Context,
+    ) -> Result<()> {
+        let balance = Balance {
+            x: at.x,
+            force: at.force,
+            prices: self.has_multipliers.then(|| self.conditions.prices(at.x.len())),
+            gradient: if self.has_multipliers { self.conditions.values() } else { at.force },
+            sizes: self.probes.sizes_or(&self.conditions.sizes),
+            residual: verdict.residual,
+        };
+        let objection = match problem.f.kernel.black_box() {
+            Some(black_box) => definition::objection((problem, black_box), subproblems, balance, cx)?,
+            None => problem.f.kernel.objection(&problem.region, balance, cx)?,
+        };
+        if let Some(Objection { player, better }) = objection {
+            verdict.note(1.0, if better.is_some() { Place::Player(player) } else { Place::Loss(player) });
+            verdict.objection = better;
+        }
+        Ok(())
     }
 
     /// The size of the terms in each force of a function, at the last point. Empty for matrix data.
     pub fn probed_sizes(&self) -> &[f64] {
         self.probes.sizes_or(&[])
-    }
-
-    /// A force whose terms at the last point are so large that they would hide the value it had at an earlier one,
-    /// which was smaller by the factor `growth`. Where only rounding is left, it must be `resolved` to this share.
-    pub fn swamped_force(&self, earlier: &[f64], growth: f64, resolved: f64) -> Option<usize> {
-        let forces = self.conditions.uncertainties(if self.has_multipliers { earlier.len() } else { 0 });
-        forces
-            .chain(self.projected.iter().copied())
-            .find(|&Uncertainty { index: i, error, size }| {
-                error > earlier[i].abs() * if error > ROUNDING * size { 0.1 * RUNAWAY } else { resolved }
-                    && earlier[i].abs() * growth > ROUNDING * size
-            })
-            .map(|force| force.index)
-    }
-
-    /// A force whose error at the last point is neither rounding, nor far below the value that it had at an earlier one.
-    pub fn unreduced_force(&self, earlier: &[f64], tol: f64) -> Option<usize> {
-        let mut forces = self.conditions.uncertainties(if self.has_multipliers { earlier.len() } else { 0 });
-        let fall = (0.1 * RUNAWAY).max(100.0 * tol);
-        forces
-            .find(|&Uncertainty { index: i, error, size }| {
-                error > ROUNDING * size && earlier[i] != 0.0 && error > fall * earlier[i].abs()
-            })
-            .map(|force| force.index)
-    }
-
-    /// Whether K may be empty although the last point meets its rows.
-    pub fn may_hide_conflict(&self, problem: &Problem) -> bool {
-        self.has_multipliers && self.conditions.may_hide_conflict(&problem.region)
     }
 
     /// Writes the multipliers behind the last verdict. False if it rested on none.

@@ -1,7 +1,7 @@
 //! What `solved`, `infeasible` and `no_solution` rest on. It knows no method.
 //!
-//! [`Judge::verdict`] is a function of the problem, the point and its multipliers. The judge itself holds
-//! only room to work in, and what it has derived from the problem's structure.
+//! [`Judge::verdict`] is a function of the problem, the point with its multipliers, and the [`Origin`]. The judge
+//! itself holds only room to work in, and what it has derived from the problem's structure.
 
 mod cancellation;
 mod conditions;
@@ -9,9 +9,16 @@ mod definition;
 mod fading;
 mod groups;
 mod judge;
+mod moves;
+mod origin;
 mod probes;
 mod proximal;
+mod reach;
+#[cfg(test)]
+mod tests;
 mod verdict;
 
 pub use judge::Judge;
+pub use moves::{Choice, Effect, Search, Surroundings};
+pub use origin::{FLIGHT, Origin};
 pub use verdict::{BALANCED, Candidate, Obstacle, Place, Verdict};

@@ -1,22 +1,24 @@
 //! The size of the terms of a force that is known only by its values: how much it changes when each variable
 //! moves by a small share of itself.
 //!
-//! A size counts only once a move has really changed the force by as much as its violation. So neither a pole,
-//! nor a steep bend, nor a wrong Jacobian can excuse a point.
+//! A size counts only once a move has really taken the force through zero. So neither a pole, nor a steep bend, nor an
+//! offset, nor a wrong Jacobian can excuse a point.
 
 use equipoise_linalg::vector::{clip, larger, max_abs, scatter};
 use equipoise_problem::bifunction::Section;
 use equipoise_problem::error::defined;
-use equipoise_problem::precision::ROUNDING;
+use equipoise_problem::precision::{LAST_DIGITS, ROUNDING};
 use equipoise_problem::{Context, Problem, Result};
 
-use crate::fading::faded_force;
+use crate::fading::{UNDERFLOW, faded_force};
 use crate::verdict::{Candidate, Obstacle, share};
 
 /// The first move, as a share of each variable: the default tolerance, which is far above rounding.
 const FIRST_MOVE: f64 = 1e-8;
 /// The factor by which a move grows when it has changed nothing.
 const WIDENING: f64 = 64.0;
+/// A force that changes by this multiple of its violation passes through zero. One that only fades changes by less.
+const CROSSING: f64 = 2.0;
 /// An error above this is no matter of precision.
 const COARSEST: f64 = 1e-4;
 /// Directions tried for each move. The first is x itself; terms can cancel along one, but hardly along all.
@@ -31,6 +33,19 @@ const FAR: f64 = (1 << 20) as f64;
 /// The moves, as shares of x, over which such a staircase is flat.
 const NUDGES: [f64; 2] = [1.0 / 16.0, -1.0 / 16.0];
 
+/// The number of the direction in which the variables at their bounds move, if there are any.
+const INWARD: usize = 1;
+/// The second move as a share of the first. No staircase of a few rounding errors has this ratio.
+const SHORTER: f64 = 0.618;
+/// Two changes that are in proportion to their moves to this share are no rounding errors.
+const STRAIGHT: f64 = 5e-3;
+
+/// The side on which a variable has room for a move, if it lacks that on the other.
+fn inward(i: usize, x: f64, length: f64, cx: Context) -> Option<f64> {
+    let sign = if x - cx.lower[i] < cx.upper[i] - x { 1.0 } else { -1.0 };
+    (x - length < cx.lower[i] || x + length > cx.upper[i]).then_some(sign)
+}
+
 #[derive(Default)]
 pub(crate) struct Probes {
     section: Section,
@@ -42,7 +57,14 @@ pub(crate) struct Probes {
     ends: [Vec<f64>; 2],
     changes: Vec<f64>,
     sizes: Vec<f64>,
+    /// The part of the sizes that was known without a move.
+    bases: Vec<f64>,
     is_confirmed: Vec<bool>,
+    /// Whether each force has changed in proportion to some move.
+    is_straight: Vec<bool>,
+    /// Whether some force has risen on both sides by more than its value, and whether such changes count.
+    has_turned: bool,
+    counts_turns: bool,
     radial: Vec<f64>,
     /// A force that is zero only by underflow.
     pub underflowed: Option<usize>,
@@ -82,13 +104,19 @@ impl Probes {
             self.section = Section::new(n);
             self.ends = [room(), room()];
             self.is_confirmed = vec![false; n];
+            self.is_straight = vec![false; n];
             self.lengths = room();
             self.errors = room();
             self.changes = room();
             self.sizes = room();
+            self.bases = room();
         }
         self.lengths.iter_mut().zip(at.x).for_each(|(length, x)| *length = x.abs());
         self.is_confirmed.fill(false);
+        self.is_straight.fill(false);
+        self.has_turned = false;
+        // Differences carry their own errors, which no sign survives.
+        self.counts_turns = problem.f.is_differenced();
         self.radial.clear();
         self.underflowed = None;
         if problem.f.is_differenced() && self.visit(problem, 0, |i, _| at.x[i], cx)? {
@@ -103,7 +131,10 @@ impl Probes {
         Ok(())
     }
 
-    /// Sets `changes` to the lesser change of each force on the two sides of x, as one side may cross a kink.
+    /// Sets `changes` to the change of each force over a move by the share `step`, as far as it leads through x.
+    ///
+    /// The lesser of the two sides counts, as one may cross a kink. A force that rises on both sides has no zero in
+    /// between, and so hasn't changed at all. Variables at their bounds have one side, and a direction of their own.
     fn swing(
         &mut self,
         problem: &Problem,
@@ -112,35 +143,60 @@ impl Probes {
         cx: Context,
     ) -> Result<()> {
         let n = at.x.len();
-        self.changes.fill(f64::NAN);
-        for side in [step, -step] {
+        let is_inward = direction == INWARD && self.has_cornered(at.x, step, cx);
+        // Where only one side is defined, a shorter move on that side takes the other's place.
+        let sides: &[f64] = if is_inward { &[1.0, SHORTER] } else { &[1.0, -SHORTER, SHORTER, -1.0] };
+        let mut first = None;
+        for &side in sides {
             let moved = |reach: f64| {
                 move |i: usize, length: f64| {
                     let x = at.x[i];
                     let draw = 2.0 * scatter(direction * n + i) - 1.0;
                     let part =
                         if direction == 0 { 1f64.copysign(x) } else { 0.5 * draw + 0.5f64.copysign(draw) };
-                    let offset = reach * part * length;
-                    // A variable on its bound moves inward on both sides.
-                    if (cx.lower[i]..=cx.upper[i]).contains(&(x + offset)) { x + offset } else { x - offset }
+                    match (inward(i, x, step * length, cx), is_inward) {
+                        (None, false) => x + reach * step * part * length,
+                        (Some(sign), true) => x + sign * reach * step * part.abs() * length,
+                        _ => x,
+                    }
                 }
             };
             if !self.visit(problem, 0, moved(side), cx)? {
                 continue;
             }
             // A slope may jump at x itself, at a kink or in a corner. The change over a second step is free of that.
-            if problem.f.kernel.black_box().is_none() && !problem.f.may_have_kinks() {
+            let is_smooth = problem.f.kernel.black_box().is_none() && !problem.f.may_have_kinks();
+            if is_smooth {
                 self.ends[1].copy_from_slice(at.force);
             } else if !self.visit(problem, 1, moved(2.0 * side), cx)? {
                 continue;
             }
             let [near, other] = &self.ends;
-            (0..n).for_each(|i| self.changes[i] = self.changes[i].min((near[i] - other[i]).abs()));
-            if direction == 0 && self.radial.is_empty() && !problem.f.is_differenced() {
-                self.radial.extend((0..n).map(|i| (near[i] - at.force[i]) / side));
+            let changes = near.iter().zip(other).map(|(near, other)| (near - other) / side);
+            let Some(first) = first else {
+                first = Some(side);
+                self.changes.iter_mut().zip(changes).for_each(|(change, new)| *change = new);
+                if direction == 0 && self.radial.is_empty() && !problem.f.is_differenced() {
+                    self.radial.extend((0..n).map(|i| (near[i] - at.force[i]) / (side * step)));
+                }
+                continue;
+            };
+            for (i, (change, new)) in self.changes.iter_mut().zip(changes).enumerate() {
+                let lesser = new.abs().min(change.abs());
+                let is_straight = (new - *change).abs() <= STRAIGHT * new.abs();
+                let is_through = is_straight || (first * side < 0.0 && (new > 0.0) == (*change > 0.0));
+                self.is_straight[i] |= is_straight && new != 0.0;
+                self.has_turned |= !is_through && lesser > at.force[i].abs();
+                *change = if is_through || self.counts_turns { lesser } else { 0.0 };
             }
+            return Ok(());
         }
+        self.changes.fill(f64::NAN);
         Ok(())
+    }
+
+    fn has_cornered(&self, x: &[f64], step: f64, cx: Context) -> bool {
+        (0..x.len()).any(|i| inward(i, x[i], step * self.lengths[i], cx).is_some())
     }
 
     /// The sizes of a function with kinks: its subgradients around x, and its slope beyond any jump at x.
@@ -152,6 +208,7 @@ impl Probes {
         cx: Context,
     ) -> Result<Vec<f64>> {
         self.prepare(problem, at, cx)?;
+        self.counts_turns = true;
         let mut sizes = vec![0.0; at.x.len()];
         for direction in 0..3 {
             self.swing(problem, at, (direction, step), cx)?;
@@ -186,6 +243,7 @@ impl Probes {
             violations[i] += if is_held && is_on_bound { 0.0 } else { self.errors[i] };
         }
         let is_coarse = self.climb(problem, at, (violations, sizes), tol, cx)?;
+        self.bases.copy_from_slice(sizes);
         sizes.copy_from_slice(&self.sizes);
         let errors = || (0..n).map(|i| (i, share(violations[i], sizes[i])));
         let (worst, error) =
@@ -193,12 +251,19 @@ impl Probes {
         let is_imprecise = (is_coarse && error <= COARSEST) || 4.0 * self.errors[worst] >= violations[worst];
         if error > tol.unwrap_or(ROUNDING) && tol != Some(0.0) {
             self.forgive_vanishing(problem, at, violations, cx)?;
+            if self.has_turned {
+                self.forgive_touching(problem, at, violations, cx)?;
+            }
             if is_coarse {
                 self.forgive_unresolved(problem, at, violations, cx)?;
             }
         }
         if tol.is_none_or(|tol| (0..n).all(|i| violations[i] <= tol * sizes[i])) {
-            self.underflowed = faded_force(problem, at.x, sizes, cx)?;
+            // A force that has shown nothing but rounding errors is as flat as one that has shown nothing.
+            let is_noise = |i: usize| {
+                !(self.is_straight[i] || problem.f.is_differenced() || self.bases[i] > FIRST_MOVE * sizes[i])
+            };
+            self.underflowed = faded_force(problem, at.x, |i| sizes[i] < UNDERFLOW || is_noise(i), cx)?;
         }
         let precision = (is_imprecise && error > 0.0).then_some(Obstacle::Precision);
         Ok(self.underflowed.map(|_| Obstacle::Underflow).or(precision))
@@ -233,8 +298,11 @@ impl Probes {
                         error = share(violations[i], self.sizes[i]);
                     }
                 }
-                let is_hopeless = direction > 0
-                    && tol.is_some_and(|tol| error > HOPELESS * tol || direction > 1 && error == before);
+                let is_hopeless = direction > INWARD
+                    && tol.is_some_and(|tol| error > HOPELESS * tol || error == before)
+                    || direction == INWARD
+                        && error < 1.0
+                        && tol.is_some_and(|tol| error > HOPELESS * HOPELESS * tol);
                 // A homogeneous force that is zero at x is so all along x, without being flat.
                 let looks_flat =
                     direction == 0 && self.sizes.iter().zip(at.x).any(|(size, x)| *size == 0.0 && *x != 0.0);
@@ -244,8 +312,8 @@ impl Probes {
             }
             let is_unmoved = self.sizes[worst] == base[worst];
             is_coarse |= step == FIRST_MOVE && is_unmoved && max_abs(&self.lengths) > 0.0;
-            let next = if is_unmoved { WIDENING * step } else { larger(2.0 * error, 4.0 * step) };
-            if error <= step
+            let next = if is_unmoved { WIDENING * step } else { larger(2.0 * CROSSING * error, 4.0 * step) };
+            if CROSSING * error <= step
                 || next > 1.0
                 || tol.is_some_and(|tol| {
                     if is_unmoved { tol == 0.0 || step > tol.max(COARSEST / WIDENING) } else { error > tol }
@@ -253,9 +321,28 @@ impl Probes {
             {
                 return Ok(is_coarse);
             }
-            (0..base.len()).for_each(|i| self.is_confirmed[i] |= violations[i] <= step * self.sizes[i]);
+            (0..base.len())
+                .for_each(|i| self.is_confirmed[i] |= CROSSING * violations[i] <= step * self.sizes[i]);
             step = next;
         }
+    }
+
+    /// A force that only touches zero, as a square does, can show that in the last digits of x alone.
+    fn forgive_touching(
+        &mut self,
+        problem: &Problem,
+        at: Candidate,
+        violations: &mut [f64],
+        cx: Context,
+    ) -> Result<()> {
+        self.counts_turns = true;
+        for direction in [0, INWARD + 1] {
+            self.swing(problem, at, (direction, 8.0 * LAST_DIGITS), cx)?;
+            for (violation, change) in violations.iter_mut().zip(&self.changes) {
+                *violation = if *change >= CROSSING * *violation { 0.0 } else { *violation };
+            }
+        }
+        Ok(())
     }
 
     /// A force that vanishes with the small variables is forgiven what their rounding errors do to it,

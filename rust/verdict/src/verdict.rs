@@ -2,6 +2,8 @@
 
 use equipoise_linalg::vector::larger;
 
+use crate::origin::Origin;
+
 /// A cone whose terms exceed the deciding ones by more than this has its errors magnified accordingly.
 pub const BALANCED: f64 = 1e2;
 /// A solved point meets each row to this share of the row's terms, whatever the tolerance.
@@ -14,6 +16,8 @@ pub struct Candidate<'a> {
     pub force: &'a [f64],
     /// The auxiliary variables and then the multipliers of [`Problem::lifted`], if the caller has them.
     pub dual: Option<&'a [f64]>,
+    /// For a function, where the run began. A point from elsewhere has none.
+    pub origin: Option<Origin<'a>>,
 }
 
 /// A condition of the problem.
@@ -25,6 +29,8 @@ pub enum Place {
     Row(usize),
     /// A player who gains by deviating.
     Player(usize),
+    /// A player whose loss has no value.
+    Loss(usize),
     Unknown,
 }
 
@@ -58,6 +64,13 @@ impl Verdict {
     /// The one test that grants `solved`.
     pub fn is_solution(&self, tol: f64) -> bool {
         self.residual <= tol && self.excess <= 1.0
+    }
+
+    /// Takes a constraint whose multiplier is an unknown, by its slack, that unknown's lower bound, and its error.
+    pub(crate) fn note_constraint(&mut self, slack: f64, lower: f64, error: f64) {
+        if slack < 0.0 || lower < 0.0 {
+            self.excess = larger(self.excess, error / FEASIBLE);
+        }
     }
 
     /// Takes the error of one more condition. NaN counts as infinite.

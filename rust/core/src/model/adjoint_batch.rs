@@ -7,7 +7,7 @@ use equipoise_expression::Leaf;
 use equipoise_linalg::vector::{max_abs, power_of_two, scatter};
 use equipoise_linalg::{Dense, Lu, Sparse};
 use equipoise_problem::error::require;
-use equipoise_problem::{Result, Status, check};
+use equipoise_problem::{Result, Status, Watch, check};
 
 use super::compiled::{Evaluation, Form};
 use super::{ModelSolver, Price};
@@ -113,6 +113,7 @@ impl ModelSolver {
         parameters: &[f64],
         (found, weights): (&[f64], &[f64]),
         (room, kept): &mut (Room, Option<Sparse>),
+        watch: &Watch,
     ) -> Result<Option<Vec<f64>>> {
         let n = self.compiled.dim();
         let [inequalities, equations] = self.compiled.conditions.rows.each_ref().map(Vec::len);
@@ -135,7 +136,7 @@ impl ModelSolver {
         if !max_abs(&room.point).is_finite() {
             return Ok(None);
         }
-        let function = self.compiled.responses(parameters.len())?;
+        let function = self.compiled.responses(parameters.len(), watch)?;
         function.load(parameters, &mut room.at)?;
         function.program.run(Leaf::Variable, &room.point, &mut room.at.values);
         room.values.resize(function.program.output_count(), 0.0);
@@ -180,7 +181,7 @@ impl ModelSolver {
             let weights = weights.row(row);
             check::finite("x", &found[..n]).and(check::finite("dx", weights))?;
             watch.poll(n * n)?;
-            if let Some(gradient) = solver.regular_adjoint(values, (found, weights), room)? {
+            if let Some(gradient) = solver.regular_adjoint(values, (found, weights), room, watch)? {
                 out.iter_mut().zip(rows.0).for_each(|(out, &at)| *out = gradient[n + at]);
                 return Ok((Status::Solved, 0.0, 0));
             }

@@ -7,10 +7,11 @@ use equipoise_linalg::vector::all_finite;
 use equipoise_linalg::{Dense, Matrix, Sparse, zeros};
 use equipoise_problem::error::require;
 use equipoise_problem::set::{Region, Rows};
-use equipoise_problem::{Result, check, set};
+use equipoise_problem::{Result, Watch, check, set};
 
 use super::Description;
 use super::conditions::{Conditions, Price};
+use super::players::Statement;
 use super::section::Sections;
 
 /// Jacobians up to this order are dense, as are those with this share of nonzero entries.
@@ -38,13 +39,21 @@ impl Function {
         outputs: &[Id],
         [rows, columns]: [usize; 2],
         column: impl Fn(Leaf, usize) -> Option<usize>,
+        watch: &Watch,
     ) -> Result<Self> {
         let program = Program::new(tape, outputs)?;
-        Ok(Self { jacobian: Jacobian::new(&program, 0..rows, column)?, program, columns })
+        let jacobian = watch.pausing(|pause| Jacobian::new(&program, 0..rows, column, pause))?;
+        Ok(Self { jacobian, program, columns })
     }
 
-    fn of_variables(tape: &Tape, outputs: &[Id], shape: [usize; 2]) -> Result<Self> {
-        Self::new(tape, outputs, shape, |kind, i| (kind == Leaf::Variable && i < shape[1]).then_some(i))
+    fn of_variables(tape: &Tape, outputs: &[Id], shape: [usize; 2], watch: &Watch) -> Result<Self> {
+        Self::new(
+            tape,
+            outputs,
+            shape,
+            |kind, i| (kind == Leaf::Variable && i < shape[1]).then_some(i),
+            watch,
+        )
     }
 
     /// Computes what depends on the parameters alone.
@@ -98,7 +107,7 @@ pub(super) fn suitable(sparse: Sparse) -> Result<Matrix> {
 /// What the unknowns are and what acts on them.
 #[expect(clippy::large_enum_variant, reason = "a model has only one")]
 pub(super) enum Form {
-    /// The conditions of equilibrium: the forces, and then the weights of the ridges.
+    /// The conditions of equilibrium: the forces, and then what must not be negative for the losses to be defined.
     Conditions(Function),
     /// The bifunction itself on the declared variables, for the paper's methods.
     Sections(Box<Sections>),
@@ -110,6 +119,8 @@ pub(super) struct Compiled {
     pub conditions: Conditions,
     pub form: Form,
     pub forces: Dependence,
+    pub statement: Option<Statement>,
+    pub has_infinite_constants: bool,
     /// The inequalities and the equations, and the bounds.
     rows: [Function; 2],
     bounds: Program,
@@ -127,7 +138,7 @@ pub(super) struct Limits {
 
 impl Compiled {
     /// With `as_stated`, the problem is the model's own bifunction and set, which not every model has.
-    pub fn new(mut model: Description, as_stated: bool) -> Result<Self> {
+    pub fn new(mut model: Description, as_stated: bool, watch: &Watch) -> Result<Self> {
         model.validate()?;
         check::room(40 * model.dim() + 4 * model.tape.parts().0.len())?;
         let mut known = Vec::new();
@@ -140,9 +151,12 @@ impl Compiled {
                 curved.unwrap_or(0)
             );
         } else {
-            conditions.add_players(&mut model)?;
+            conditions.add_players(&mut model, &mut known, watch)?;
         }
-        let sections = as_stated.then(|| Sections::new(&mut model, &mut known)).transpose()?;
+        let sections = as_stated.then(|| Sections::new(&mut model, &mut known, watch)).transpose()?;
+        let losses: Vec<Id> =
+            model.players.iter().filter(|player| !player.is_general).map(|player| player.loss).collect();
+        let domains = model.tape.domains(&losses)?;
         let tape = &model.tape;
         let n = conditions.forces.len();
         tape.survey(&mut known)?;
@@ -154,23 +168,34 @@ impl Compiled {
         );
         let form = match sections {
             Some(sections) => Form::Sections(Box::new(sections)),
-            None => {
-                let outputs: Vec<Id> = conditions
-                    .forces
-                    .iter()
-                    .copied()
-                    .chain(conditions.ridges.iter().map(|ridge| ridge.weight))
-                    .collect();
-                Form::Conditions(Function::of_variables(tape, &outputs, [n, n])?)
-            }
+            None => Form::Conditions(Function::of_variables(
+                tape,
+                &[&conditions.forces[..], &domains].concat(),
+                [n, n],
+                watch,
+            )?),
         };
         let [ineq, eq] =
-            conditions.rows.each_ref().map(|rows| Function::of_variables(tape, rows, [rows.len(), n]));
+            conditions.rows.each_ref().map(|rows| Function::of_variables(tape, rows, [rows.len(), n], watch));
         let forces = of(&conditions.forces);
         let set = of(&limits).and(of(&conditions.rows[0])).and(of(&conditions.rows[1]));
         let rows = [ineq?, eq?];
         let bounds = Program::new(tape, &limits)?;
-        Ok(Self { model, conditions, form, forces, rows, bounds, set, responses: OnceLock::new() })
+        let has_infinite_constants =
+            matches!(&form, Form::Conditions(function) if function.program.has_infinite_constants());
+        let statement = if as_stated { None } else { Statement::new(&model, &conditions, &known)? };
+        Ok(Self {
+            model,
+            conditions,
+            form,
+            forces,
+            statement,
+            has_infinite_constants,
+            rows,
+            bounds,
+            set,
+            responses: OnceLock::new(),
+        })
     }
 
     /// The number of unknowns.
@@ -232,6 +257,11 @@ impl Compiled {
         region.pieces = region.pieces.take().filter(|_| region.row_count() == 0);
         region.reconcile();
         Ok(region)
+    }
+
+    /// The rounding errors in the constants of the last polyhedron's inequalities and equations.
+    pub fn row_errors(&self, room: &Limits) -> [Vec<f64>; 2] {
+        [0, 1].map(|block| self.rows[block].program.roundings(&room.rows[block].values))
     }
 
     /// The polyhedron within the sets of single variables. Its rows stay the first.

@@ -3,15 +3,16 @@
 //! Shared linear constraints stay rows of K. Any other constraint gets its multiplier as a further unknown. So
 //! does a convex kink, whose unknowns are the multipliers of its epigraph: the weights of its pieces in the subgradient.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use equipoise_expression::{
-    Binary, Dependence, Id, Kink, KinkShape, Leaf, ONE, Slopes, Tape, Term, TooLarge, ZERO,
+    Binary, Dependence, Id, Kink, KinkShape, Leaf, ONE, Slopes, Tape, Term, TooLarge, Unary, ZERO,
 };
-use equipoise_problem::set;
 use equipoise_problem::set::Region;
+use equipoise_problem::{Watch, set};
 
-use super::Description;
+use super::{Constraint, Description};
 
 type Result<T> = std::result::Result<T, TooLarge>;
 
@@ -23,9 +24,10 @@ pub enum Price {
     Unknown(usize),
 }
 
-/// A kink in a player's problem. Where its weight is negative it is a peak, on which the player must not rest.
+/// A kink whose slopes are unknowns. Where its weight is negative it is a peak, on which a player must not rest.
 pub(super) struct Ridge {
-    pub player: usize,
+    /// `None` in a shared constraint.
+    pub player: Option<usize>,
     pub weight: Id,
     pub shape: KinkShape,
     /// The unknowns that weigh its pieces.
@@ -42,7 +44,13 @@ pub(super) struct Conditions {
     /// The values of the shared linear constraints: inequalities, and equations.
     pub rows: [Vec<Id>; 2],
     pub prices: Vec<Price>,
+    /// The unknowns that are multipliers of constraints.
+    pub multipliers: std::ops::Range<usize>,
     pub ridges: Vec<Ridge>,
+    /// The players, and `None` for shared constraints, with a kink that is plainly concave or with a jump.
+    peaks: BTreeSet<Option<usize>>,
+    /// Each player's loss with its curved and private constraints at their prices.
+    pub lagrangians: Vec<Id>,
 }
 
 impl Conditions {
@@ -69,7 +77,31 @@ impl Conditions {
             };
             own.prices.push(price);
         }
+        own.multipliers = model.dim()..own.forces.len();
         Ok(own)
+    }
+
+    /// The constraints that bind this player and are no rows of K, each with its multiplier's unknown.
+    pub fn binding<'a>(
+        &'a self,
+        model: &'a Description,
+        player: usize,
+    ) -> impl Iterator<Item = (usize, &'a Constraint)> {
+        self.prices.iter().zip(&model.constraints).filter_map(move |(price, constraint)| match price {
+            Price::Unknown(unknown) if constraint.player.is_none_or(|own| own == player) => {
+                Some((*unknown, constraint))
+            }
+            _ => None,
+        })
+    }
+
+    pub fn has_peaks(&self, player: usize) -> bool {
+        self.peaks.contains(&None) || self.peaks.contains(&Some(player))
+    }
+
+    pub fn has_only_convex_kinks(&self, tape: &Tape, player: usize) -> bool {
+        let mut own = self.ridges.iter().filter(|ridge| ridge.player.is_none_or(|own| own == player));
+        !self.has_peaks(player) && own.all(|ridge| tape.constant_at(ridge.weight).is_some())
     }
 
     fn add_unknown(&mut self, tape: &mut Tape, force: Id, [lower, start, upper]: [f64; 3]) -> Result<Id> {
@@ -81,7 +113,12 @@ impl Conditions {
     }
 
     /// Adds the gradient of each player's Lagrangian, and the forces of the shared curved constraints.
-    pub fn add_players(&mut self, model: &mut Description) -> Result<()> {
+    pub fn add_players(
+        &mut self,
+        model: &mut Description,
+        known: &mut Vec<Dependence>,
+        watch: &Watch,
+    ) -> equipoise_problem::Result<()> {
         let n = model.dim();
         let Description { tape, players, constraints, .. } = model;
         let mut priced: Vec<Vec<Term>> = vec![Vec::new(); players.len() + 1];
@@ -92,10 +129,17 @@ impl Conditions {
                     .push((1.0, tape.binary(Binary::Multiply, multiplier, constraint.value)?));
             }
         }
+        let shared = tape.sum(priced[players.len()].iter().copied())?;
         for (number, player) in players.iter().enumerate() {
+            watch.look()?;
             let kind = if player.is_general { Leaf::Deviation } else { Leaf::Variable };
             priced[number].push((1.0, player.loss));
             self.add_gradient(tape, &priced[number], (kind, &player.controls), Some(number))?;
+            let parts = priced[number].iter().copied().chain([(1.0, shared)]);
+            let lagrangian = if player.is_general { ZERO } else { tape.sum(parts)? };
+            tape.survey(known)?;
+            self.peaks.extend(known[lagrangian as usize].has_jumps.then_some(Some(number)));
+            self.lagrangians.push(lagrangian);
         }
         if !priced[players.len()].is_empty() {
             self.add_gradient(
@@ -148,6 +192,7 @@ impl Conditions {
         let size = tape.constant_at(weight).unwrap_or(1.0);
         let first = self.forces.len();
         if size < 0.0 {
+            self.peaks.insert(player);
             return Ok(None);
         }
         let free = [f64::NEG_INFINITY, 0.0, f64::INFINITY];
@@ -171,6 +216,7 @@ impl Conditions {
                 let missing = tape.sum(slopes.iter().map(|&share| (-size, share)).chain([(size, ONE)]))?;
                 self.add_unknown(tape, missing, free)?;
             }
+            (KinkShape::PowerNorm(p), _) => slopes = self.weigh_power_norm(tape, &pieces, p)?,
             (KinkShape::Norm, _) => {
                 for &piece in &pieces {
                     let pull = tape.sum([(-size, piece)])?;
@@ -189,13 +235,33 @@ impl Conditions {
             }
         }
         let unknowns = first..self.forces.len().min(first + pieces.len());
-        let may_be_peak = |_: &usize| tape.constant_at(weight).is_none() && weight != ZERO;
-        self.ridges.extend(player.filter(may_be_peak).map(|player| Ridge {
-            player,
-            weight,
-            shape,
-            unknowns,
-        }));
+        self.ridges.push(Ridge { player, weight, shape, unknowns });
         Ok(Some(slopes))
+    }
+
+    /// The pieces are a multiple t of a direction v, which has length one unless t is zero. The slopes are the powers
+    /// p − 1 of v. Whichever of the two is a smooth function of the other, that other is the unknown.
+    fn weigh_power_norm(&mut self, tape: &mut Tape, pieces: &[Id], p: f64) -> Result<Vec<Id>> {
+        let first = self.forces.len();
+        let length = tape.leaf(Leaf::Variable, first + pieces.len())?;
+        let exponent = tape.constant((p - 1.0).max(1.0 / (p - 1.0)) - 1.0)?;
+        let mut slopes = Vec::new();
+        let mut room = vec![(1.0, ONE)];
+        for (at, &piece) in pieces.iter().enumerate() {
+            let unknown = tape.leaf(Leaf::Variable, first + at)?;
+            let power = tape
+                .unary(Unary::Abs, unknown)
+                .and_then(|size| tape.binary(Binary::Power, size, exponent))?;
+            let power = tape.binary(Binary::Multiply, unknown, power)?;
+            let [direction, slope] = if p > 2.0 { [unknown, power] } else { [power, unknown] };
+            let miss = tape
+                .binary(Binary::Multiply, length, direction)
+                .and_then(|part| tape.binary(Binary::Subtract, part, piece))?;
+            self.add_unknown(tape, miss, [-1.0, 0.5 / pieces.len() as f64, 1.0])?;
+            room.push((-1.0, tape.binary(Binary::Multiply, direction, slope)?));
+            slopes.push(slope);
+        }
+        let room = tape.sum(room)?;
+        self.add_unknown(tape, room, [0.0, 1.0, f64::INFINITY]).map(|_| slopes)
     }
 }

@@ -6,9 +6,10 @@
 mod adjoint_batch;
 mod compiled;
 mod conditions;
-mod curvature;
 mod operator;
+mod players;
 mod regret;
+mod rounding;
 mod section;
 mod sensitivity;
 mod solver;

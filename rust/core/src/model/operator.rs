@@ -1,33 +1,35 @@
 //! A model's conditions as a bifunction: with a matrix if they are affine, and else with the tape as the operator.
 
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 
 use equipoise_expression::Leaf;
 use equipoise_linalg::Matrix;
-use equipoise_problem::bifunction::{Bifunction, Kernel, Linear, Objection, Section};
+use equipoise_linalg::vector::all_finite;
+use equipoise_problem::bifunction::{Balance, Bifunction, Kernel, Linear, Objection, Section};
 use equipoise_problem::context::ensure_defined;
 use equipoise_problem::error::require;
 use equipoise_problem::set::Region;
-use equipoise_problem::{Context, Result};
+use equipoise_problem::{Context, Error, Result};
 
 use super::compiled::{Compiled, Evaluation, Form, Function};
-use super::curvature;
+use super::players::{self, Evaluated};
 
 /// The forces for the present parameters, which the model's solver changes in place.
 pub(super) struct Forces {
     compiled: Arc<Compiled>,
     /// The nodes' values, and the unknowns that they were last computed for.
     state: Mutex<(Evaluation, Vec<f64>)>,
+    statement: Mutex<Evaluated>,
 }
 
 impl Forces {
     pub fn new(compiled: Arc<Compiled>) -> Self {
-        Self { compiled, state: Mutex::default() }
+        Self { compiled, state: Mutex::default(), statement: Mutex::default() }
     }
 
     fn function(&self) -> Result<&Function> {
         let Form::Conditions(function) = &self.compiled.form else {
-            return Err(equipoise_problem::Error::stalled("the model has no conditions"));
+            return Err(Error::stalled("the model has no conditions"));
         };
         Ok(function)
     }
@@ -35,6 +37,7 @@ impl Forces {
     pub fn load(&self, parameters: &[f64]) -> Result<()> {
         let mut state = self.state.lock().unwrap_or_else(PoisonError::into_inner);
         state.1.clear();
+        self.statement.lock().unwrap_or_else(PoisonError::into_inner).load(parameters);
         self.function()?.load(parameters, &mut state.0)
     }
 
@@ -48,6 +51,60 @@ impl Forces {
         Ok(state)
     }
 
+    pub fn statement_at(&self, z: &[f64]) -> Result<MutexGuard<'_, Evaluated>> {
+        let mut evaluated = self.statement.lock().unwrap_or_else(PoisonError::into_inner);
+        self.compiled.statement.iter().try_for_each(|statement| statement.evaluate(z, &mut evaluated))?;
+        Ok(evaluated)
+    }
+
+    /// The forces, where the model is defined. The formula of a slope may have a value where its loss has none.
+    fn evaluate(&self, z: &[f64], out: &mut [f64], cx: Context) -> Result<()> {
+        let program = &self.function()?.program;
+        let state = self.at(z)?;
+        program.read(&state.0.values, 0, out);
+        let is_outside =
+            (out.len()..program.output_count()).any(|k| program.output(&state.0.values, k) < 0.0);
+        drop(state);
+        if !all_finite(out) {
+            self.excuse_held(z, out, cx);
+        }
+        ensure_defined("the model", out, z)?;
+        if let Some(statement) = self.compiled.statement.as_ref().filter(|_| is_outside)
+            && let Some(player) = statement.undefined_player(&*self.statement_at(z)?)
+        {
+            let entry = self.compiled.model.players[player].controls.first().copied();
+            return Err(Error::Undefined { name: "a loss", entry, point: z.to_vec(), is_infinite: false });
+        }
+        Ok(())
+    }
+
+    /// A fixed variable needs no force. And a loss that rises without a finite slope, as √x does, holds x on its bound.
+    #[cold]
+    fn excuse_held(&self, z: &[f64], forces: &mut [f64], cx: Context) {
+        let largest =
+            forces.iter().filter(|force| force.is_finite()).fold(1.0, |most, force| force.abs().max(most));
+        for &i in self.compiled.model.players.iter().flat_map(|player| &player.controls) {
+            if forces[i].is_infinite() && z[i] == if forces[i] > 0.0 { cx.lower[i] } else { cx.upper[i] } {
+                forces[i] = largest.copysign(forces[i]);
+            }
+        }
+        clear_fixed(forces, (cx.lower, cx.upper));
+    }
+
+    /// Fixes each unknown that an infinite force presses on a bound, as the price of an infinite capacity is.
+    pub fn fix_pressed(&self, region: &mut Region) -> Result<()> {
+        let state = self.state.lock().unwrap_or_else(PoisonError::into_inner);
+        let forces = self.function()?.program.infinities(&state.0.values);
+        for ((lower, upper), force) in region.lower.iter_mut().zip(&mut region.upper).zip(forces) {
+            match force {
+                f64::INFINITY if lower.is_finite() => *upper = upper.min(*lower),
+                f64::NEG_INFINITY if upper.is_finite() => *lower = lower.max(*upper),
+                _ => {}
+            }
+        }
+        Ok(())
+    }
+
     /// The outputs from `first` on.
     pub fn read(&self, z: &[f64], first: usize, out: &mut [f64]) -> Result<()> {
         self.function()?.program.read(&self.at(z)?.0.values, first, out);
@@ -59,12 +116,21 @@ impl Forces {
     }
 
     /// The constant of affine forces.
-    pub fn constant(&self) -> Result<Vec<f64>> {
+    pub fn constant(&self, region: &Region) -> Result<Vec<f64>> {
         let mut q = vec![0.0; self.compiled.dim()];
         self.read(&q.clone(), 0, &mut q)?;
+        clear_fixed(&mut q, (&region.lower, &region.upper));
         let bad = q.iter().position(|value| !value.is_finite());
         require!(bad.is_none(), "F[{}] is NaN or infinite for these parameters", bad.unwrap_or(0));
         Ok(q)
+    }
+
+    /// The rounding errors in the constant.
+    pub fn constant_errors(&self) -> Result<Vec<f64>> {
+        let n = self.compiled.dim();
+        let mut errors = self.function()?.program.roundings(&self.at(&vec![0.0; n])?.0.values);
+        errors.truncate(n);
+        Ok(errors)
     }
 
     /// The matrix of affine forces.
@@ -72,21 +138,33 @@ impl Forces {
         self.jacobian(&vec![0.0; self.compiled.dim()])
     }
 
-    pub fn bifunction(self: &Arc<Self>) -> Result<Bifunction> {
+    pub fn bifunction(self: &Arc<Self>, region: &Region) -> Result<Bifunction> {
         let (linear, q) = match self.compiled.forces.is_nonlinear {
             true => (None, Vec::new()),
-            false => (Some(Linear::of(self.matrix()?)), self.constant()?),
+            false => (Some(Linear::of(self.matrix()?)), self.constant(region)?),
         };
         linear.iter().try_for_each(|linear| {
             equipoise_problem::check::finite("the model's coefficients", linear.operator.values())
         })?;
-        Ok(Bifunction::new(Conditions { forces: self.clone(), linear }, Some(self.compiled.dim()), q))
+        Ok(Bifunction::new(
+            Conditions { forces: self.clone(), linear, is_convex: OnceLock::new() },
+            Some(self.compiled.dim()),
+            q,
+        ))
+    }
+}
+
+fn clear_fixed(forces: &mut [f64], (lower, upper): (&[f64], &[f64])) {
+    for (i, force) in forces.iter_mut().enumerate().filter(|(_, force)| !force.is_finite()) {
+        *force = if lower[i] == upper[i] { 0.0 } else { *force };
     }
 }
 
 struct Conditions {
     forces: Arc<Forces>,
     linear: Option<Linear>,
+    /// For affine forces, once it has been asked: whether each player's problem is convex.
+    is_convex: OnceLock<Vec<bool>>,
 }
 
 impl Kernel for Conditions {
@@ -97,8 +175,7 @@ impl Kernel for Conditions {
             linear.operator.mul(&section.point, &mut section.slope);
             return Ok(());
         }
-        self.forces.read(&section.point, 0, &mut section.slope)?;
-        ensure_defined("the model", &section.slope, &section.point)
+        self.forces.evaluate(&section.point, &mut section.slope, cx)
     }
 
     fn linear(&self) -> Option<&Linear> {
@@ -117,12 +194,22 @@ impl Kernel for Conditions {
         true
     }
 
-    fn objection(
-        &self,
-        region: &Region,
-        (x, gradient): (&[f64], &[f64]),
-        cx: Context,
-    ) -> Result<Option<Objection>> {
-        curvature::objection(&self.forces.compiled, &self.forces, region, (x, gradient), cx)
+    fn multipliers(&self) -> std::ops::Range<usize> {
+        self.forces.compiled.conditions.multipliers.clone()
+    }
+
+    fn objection(&self, region: &Region, at: Balance, cx: Context) -> Result<Option<Objection>> {
+        let compiled = &*self.forces.compiled;
+        if let (Some(linear), None) = (&self.linear, self.is_convex.get()) {
+            let found = players::quadratic_convexity(compiled, &linear.operator, cx)?;
+            self.is_convex.get_or_init(|| found);
+        }
+        players::objection(
+            (compiled, &self.forces),
+            self.is_convex.get().map_or(&[], Vec::as_slice),
+            region,
+            at,
+            cx,
+        )
     }
 }

@@ -6,7 +6,7 @@ use equipoise_expression::{Binary, Dependence, Id, Leaf, Program, Unary, ZERO};
 use equipoise_linalg::Matrix;
 use equipoise_problem::bifunction::{Bifunction, BlackBox, Kernel, OwnProx, Section, with_operator};
 use equipoise_problem::context::ensure_defined;
-use equipoise_problem::{Context, Error, Options, Result, Status};
+use equipoise_problem::{Context, Error, Options, Result, Status, Watch};
 
 use super::compiled::{Compiled, Evaluation, Form, Function};
 use super::{Constraint, Description, ModelSolver, Player};
@@ -25,7 +25,7 @@ pub(super) struct Sections {
 }
 
 impl Sections {
-    pub fn new(model: &mut Description, known: &mut Vec<Dependence>) -> Result<Self> {
+    pub fn new(model: &mut Description, known: &mut Vec<Dependence>, watch: &Watch) -> Result<Self> {
         let n = model.dim();
         let Description { tape, forces, players, .. } = &mut *model;
         let deviations =
@@ -38,6 +38,7 @@ impl Sections {
         }
         let mut owners = vec![usize::MAX; n];
         for (number, player) in players.iter().enumerate() {
+            watch.look()?;
             player.controls.iter().for_each(|&i| owners[i] = number);
             let own = |kind: Leaf, i: usize| {
                 (kind == Leaf::Variable && owners.get(i) == Some(&number)).then(|| deviations[i])
@@ -64,14 +65,14 @@ impl Sections {
         };
         Ok(Self {
             value: Program::new(tape, &[value])?,
-            gradient: Function::new(tape, &slopes, [n, 2 * n], column)?,
+            gradient: Function::new(tape, &slopes, [n, 2 * n], column, watch)?,
             is_quadratic: slopes.iter().all(|&slope| !known[slope as usize].is_nonlinear),
-            subproblem: has_kinks.then(|| subproblem(model, value)).transpose()?,
+            subproblem: has_kinks.then(|| subproblem(model, value, watch)).transpose()?,
         })
     }
 }
 
-fn subproblem(model: &Description, value: Id) -> Result<Arc<Compiled>> {
+fn subproblem(model: &Description, value: Id, watch: &Watch) -> Result<Arc<Compiled>> {
     let n = model.dim();
     let mut tape = model.tape.try_clone()?;
     let limits = model.constraints.iter().map(|constraint| constraint.value);
@@ -117,7 +118,7 @@ fn subproblem(model: &Description, value: Id) -> Result<Arc<Compiled>> {
     let within = model.within.clone();
     let inner =
         Description { tape, lower, upper, start, within, forces: vec![ZERO; n], players, constraints };
-    Compiled::new(inner, false).map(Arc::new)
+    Compiled::new(inner, false, watch).map(Arc::new)
 }
 
 /// The bifunction for these parameters. If it has form (5.6), it is given by its matrices.
@@ -294,6 +295,15 @@ impl BlackBox for Stated {
             state.slope(sections, (&section.point, y), &mut []);
             state.jacobian(sections, false).map(Some)
         })
+    }
+
+    fn players(&self, n: usize) -> Vec<Vec<usize>> {
+        let players = &self.compiled.model.players;
+        if players.is_empty() {
+            vec![(0..n).collect()]
+        } else {
+            players.iter().map(|player| player.controls.clone()).collect()
+        }
     }
 
     fn is_differenced(&self) -> bool {

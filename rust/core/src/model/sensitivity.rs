@@ -12,7 +12,7 @@ use crate::Sensitivity;
 impl Compiled {
     /// The forces with the rows' prices in them, the slacks, and the lower and upper bounds. Their variables are the
     /// unknowns and then those prices, and the columns are the unknowns and then the parameters.
-    pub(super) fn responses(&self, parameters: usize) -> Result<&Function> {
+    pub(super) fn responses(&self, parameters: usize, watch: &Watch) -> Result<&Function> {
         if let Some(responses) = self.responses.get() {
             return Ok(responses);
         }
@@ -35,7 +35,7 @@ impl Compiled {
         outputs.extend([&slacks, &self.conditions.lower, &self.conditions.upper].into_iter().flatten());
         let column =
             |kind: Leaf, i: usize| if kind == Leaf::Parameter { Some(n + i) } else { (i < n).then_some(i) };
-        let responses = Function::new(&tape, &outputs, [outputs.len(), n + parameters], column)?;
+        let responses = Function::new(&tape, &outputs, [outputs.len(), n + parameters], column, watch)?;
         Ok(self.responses.get_or_init(|| responses))
     }
 }
@@ -60,7 +60,7 @@ impl ModelSolver {
         let [ineq, eq] = self.compiled.conditions.rows.each_ref().map(Vec::len);
         let rows: Vec<usize> = (0..ineq).chain(region.ineq.rhs.len()..region.ineq.rhs.len() + eq).collect();
         let point: Vec<f64> = z.iter().copied().chain(rows.iter().map(|&row| multipliers[row])).collect();
-        let function = self.compiled.responses(self.parameters.len())?;
+        let function = self.compiled.responses(self.parameters.len(), watch)?;
         let mut at = Evaluation::default();
         function.load(&self.parameters, &mut at)?;
         function.program.run(Leaf::Variable, &point, &mut at.values);
@@ -92,6 +92,7 @@ impl ModelSolver {
             self.compiled.model.clone(),
             self.parameters.to_vec(),
             equipoise_problem::Options::default(),
+            watch,
         )?;
         twin.solve(start, watch)?;
         work(&mut twin)

@@ -1,8 +1,10 @@
 //! A model that is compiled once and solved for changing parameters.
 
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use equipoise_linalg::Dense;
+use equipoise_linalg::vector::all_finite;
 use equipoise_problem::bifunction::Bifunction;
 use equipoise_problem::error::require;
 use equipoise_problem::set::Region;
@@ -15,12 +17,14 @@ use super::{Description, section};
 use crate::batch::{Batch, Plan};
 use crate::{Solver, Solving};
 
+const LEAST_COMPILING: Duration = Duration::from_millis(100);
+
 pub struct ModelSolver {
     pub(super) compiled: Arc<Compiled>,
     pub(super) parameters: Arc<Vec<f64>>,
     pub(super) solver: Solver,
-    forces: Arc<Forces>,
-    limits: Limits,
+    pub(super) forces: Arc<Forces>,
+    pub(super) limits: Limits,
     /// The bounds and rows, before the sets of single variables.
     polyhedron: Option<Region>,
 }
@@ -52,13 +56,6 @@ impl Solving for ModelSolver {
     }
 }
 
-fn bifunction(compiled: &Arc<Compiled>, forces: &Arc<Forces>, parameters: &[f64]) -> Result<Bifunction> {
-    match &compiled.form {
-        Form::Conditions(_) => forces.load(parameters).and_then(|()| forces.bifunction()),
-        Form::Sections(sections) => section::bifunction(compiled, sections, parameters),
-    }
-}
-
 fn require_ordered(region: &Region) -> Result<()> {
     for (i, (lower, upper)) in region.lower.iter().zip(&region.upper).enumerate() {
         require!(lower <= upper, "lower must not exceed upper, but for x[{i}] they are {lower} and {upper}");
@@ -67,14 +64,19 @@ fn require_ordered(region: &Region) -> Result<()> {
 }
 
 impl ModelSolver {
-    pub fn new(model: Description, parameters: Vec<f64>, mut options: Options) -> Result<Self> {
+    pub fn new(
+        model: Description,
+        parameters: Vec<f64>,
+        mut options: Options,
+        watch: &Watch,
+    ) -> Result<Self> {
         options.validate()?;
         let n = model.dim();
         if let Some(callback) = options.callback.take() {
             options.callback =
                 Some(Arc::new(move |seen| callback(equipoise_problem::Glimpse { x: &seen.x[..n], ..seen })));
         }
-        let compiled = Arc::new(Compiled::new(model, options.method != Method::Auto)?);
+        let compiled = Arc::new(Compiled::new(model, options.method != Method::Auto, watch)?);
         let solver = Self::of(compiled, parameters, options)?;
         solver.polyhedron.iter().try_for_each(require_ordered)?;
         Ok(solver)
@@ -83,10 +85,17 @@ impl ModelSolver {
     pub(super) fn of(compiled: Arc<Compiled>, parameters: Vec<f64>, options: Options) -> Result<Self> {
         let forces = Arc::new(Forces::new(compiled.clone()));
         let mut limits = Limits::default();
-        let polyhedron = compiled.polyhedron(&parameters, &mut limits, None)?;
+        let mut polyhedron = compiled.polyhedron(&parameters, &mut limits, None)?;
+        let f = match &compiled.form {
+            Form::Conditions(_) => {
+                forces.load(&parameters)?;
+                forces.fix_pressed(&mut polyhedron)?;
+                forces.bifunction(&polyhedron)?
+            }
+            Form::Sections(sections) => section::bifunction(&compiled, sections, &parameters)?,
+        };
         let region = Arc::new(compiled.region(polyhedron.clone())?);
-        let mut solver =
-            Solver::of(Problem::new(bifunction(&compiled, &forces, &parameters)?, region)?, options);
+        let mut solver = Solver::of(Problem::new(f, region)?, options);
         if compiled.conditions.start.iter().any(|start| *start != 0.0) {
             solver.set_start(&compiled.conditions.start, false)?;
         }
@@ -100,12 +109,48 @@ impl ModelSolver {
         })
     }
 
+    /// For one solve, whose time limit holds for the compiling too. If that uses it up, there is only an outcome.
+    pub fn in_time(
+        model: Description,
+        parameters: Vec<f64>,
+        options: Options,
+        watch: &Watch,
+    ) -> Result<std::result::Result<Self, ModelOutcome>> {
+        options.validate()?;
+        let began = Instant::now();
+        let start = model.start.clone();
+        let prices = vec![f64::NAN; model.constraints.len()];
+        let settings = (options.method, options.tol);
+        // A limit too short for any compiling still gets a solve's own account of its start.
+        watch.deadline.set(options.deadline().map(|deadline| deadline.max(began + LEAST_COMPILING)));
+        match Self::new(model, parameters.clone(), options, watch) {
+            Err(Error::Halt(Status::TimeLimit, _)) => {
+                let outcome = Outcome::out_of_time(start, settings, began.elapsed().as_secs_f64());
+                Ok(Err(ModelOutcome { outcome, prices, parameters: parameters.into() }))
+            }
+            solver => {
+                let mut solver = solver?;
+                let left = |limit: f64| (limit - began.elapsed().as_secs_f64()).max(f64::MIN_POSITIVE);
+                solver.solver.options.time_limit = solver.solver.options.time_limit.map(left);
+                Ok(Ok(solver))
+            }
+        }
+    }
+
     /// The model's own bifunction and set.
-    pub fn problem(model: Description, parameters: Vec<f64>) -> Result<(Bifunction, Arc<Region>)> {
-        let Problem { f, region, .. } =
-            Self::new(model, parameters, Options { method: Method::Extragradient, ..Options::default() })?
-                .solver
-                .problem;
+    pub fn problem(
+        model: Description,
+        parameters: Vec<f64>,
+        watch: &Watch,
+    ) -> Result<(Bifunction, Arc<Region>)> {
+        let Problem { f, region, .. } = Self::new(
+            model,
+            parameters,
+            Options { method: Method::Extragradient, ..Options::default() },
+            watch,
+        )?
+        .solver
+        .problem;
         Ok((f, region))
     }
 
@@ -127,25 +172,33 @@ impl ModelSolver {
     pub(super) fn apply(&mut self, parameters: &[f64], tolerate_crossing: bool) -> Result<()> {
         let compiled = &self.compiled;
         let old = self.polyhedron.as_ref();
-        let polyhedron = compiled
-            .set
-            .on_parameters
-            .then(|| compiled.polyhedron(parameters, &mut self.limits, old))
-            .transpose()?;
+        let has_conditions = matches!(compiled.form, Form::Conditions(_));
+        let may_press =
+            !(all_finite(parameters) && all_finite(&self.parameters)) || compiled.has_infinite_constants;
+        let is_new = compiled.set.on_parameters || may_press;
+        let mut polyhedron =
+            is_new.then(|| compiled.polyhedron(parameters, &mut self.limits, old)).transpose()?;
+        if has_conditions {
+            self.forces.load(parameters)?;
+            polyhedron
+                .iter_mut()
+                .filter(|_| may_press)
+                .try_for_each(|bounds| self.forces.fix_pressed(bounds))?;
+        }
         polyhedron.iter().filter(|_| !tolerate_crossing).try_for_each(require_ordered)?;
         let region = polyhedron.clone().map(|polyhedron| compiled.region(polyhedron)).transpose()?;
         let mut f = None;
         let mut q = None;
-        match compiled.form {
-            Form::Sections(_) => f = Some(bifunction(compiled, &self.forces, parameters)?),
+        let bounds = region.as_ref().unwrap_or(&self.solver.problem.region);
+        match &compiled.form {
+            Form::Sections(sections) => f = Some(section::bifunction(compiled, sections, parameters)?),
             Form::Conditions(_) => {
-                self.forces.load(parameters)?;
                 if !compiled.forces.is_nonlinear && compiled.forces.on_parameters {
-                    q = Some(self.forces.constant()?);
+                    q = Some(self.forces.constant(bounds)?);
                     if compiled.forces.has_varying_slopes
                         && self.solver.problem.f.matrix() != Some(&self.forces.matrix()?)
                     {
-                        f = Some(self.forces.bifunction()?);
+                        f = Some(self.forces.bifunction(bounds)?);
                     }
                 }
             }
@@ -176,7 +229,7 @@ impl ModelSolver {
         let n = self.compiled.model.dim();
         start.iter().try_for_each(|start| check::vector("x0", start, n))?;
         let start = start.map(|start| [start, &self.compiled.conditions.start[n..]].concat());
-        let mut outcome = self.solver.solve(start.as_deref(), watch)?;
+        let mut outcome = self.solve_unknowns(start.as_deref(), watch)?;
         let prices = self.prices_at(&outcome, watch)?;
         outcome.keep_leading(n);
         Ok(ModelOutcome { outcome, prices, parameters: self.parameters.clone() })
@@ -240,7 +293,7 @@ impl ModelSolver {
             (self.compiled.dim() + self.prices().len(), plan),
             |(solver, ()), values, _, out, watch| {
                 solver.apply(values, true)?;
-                let outcome = solver.solver.solve(None, watch)?;
+                let outcome = solver.solve_unknowns(None, watch)?;
                 let (unknowns, prices) = out.split_at_mut(outcome.x.len());
                 unknowns.copy_from_slice(&outcome.x);
                 prices.copy_from_slice(&solver.prices_at(&outcome, watch)?);

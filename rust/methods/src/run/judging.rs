@@ -3,7 +3,7 @@
 use equipoise_linalg::vector::{add_scaled, power_of_two};
 use equipoise_problem::error::attempt;
 use equipoise_problem::{Multipliers, Result};
-use equipoise_verdict::{Place, Verdict};
+use equipoise_verdict::{Candidate, Verdict};
 
 use super::{Run, Workspace};
 
@@ -26,35 +26,21 @@ impl Run<'_> {
         Ok(())
     }
 
-    /// The verdict on the iterate by itself, in full unless `tol` is given.
+    /// The verdict on the iterate. Without `tol` it is in full, and on the point by itself.
     pub fn weigh(&mut self, tol: Option<f64>) -> Result<Verdict> {
         self.find_force()?;
         self.find_multipliers()?;
-        let Workspace { subproblems, judge, iterate, .. } = &mut *self.work;
-        judge.verdict(self.problem, subproblems, iterate.candidate(), tol, self.cx)
+        let Workspace { subproblems, judge, iterate, origin, .. } = &mut *self.work;
+        let origin = origin.seen_from(iterate.x()).filter(|_| tol.is_some());
+        judge.verdict(self.problem, subproblems, Candidate { origin, ..iterate.candidate() }, tol, self.cx)
     }
 
     pub fn judge(&mut self) -> Result<&Verdict> {
         let verdict = match self.work.iterate.verdict.take() {
             Some(verdict) => verdict,
-            None => self.find_verdict()?,
+            None => self.weigh(Some(self.options.tol))?,
         };
         Ok(self.work.iterate.verdict.insert(verdict))
-    }
-
-    fn find_verdict(&mut self) -> Result<Verdict> {
-        let tol = self.options.tol;
-        let mut verdict = self.weigh(Some(tol))?;
-        if verdict.is_solution(tol)
-            && let Some(i) = self.work.origin.runaway_force(self.problem, &self.work.judge, self.x(), tol)
-        {
-            verdict.residual = verdict.residual.max(1.0);
-            verdict.worst = Place::Force(i);
-        }
-        if verdict.is_solution(tol) && self.work.judge.may_hide_conflict(self.problem) {
-            self.examine_set()?;
-        }
-        Ok(verdict)
     }
 
     /// The iterate's, if it has been judged.

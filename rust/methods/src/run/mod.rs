@@ -20,7 +20,6 @@ use equipoise_prox::Subproblems;
 use equipoise_verdict::Judge;
 
 use self::iterate::Iterate;
-pub(crate) use self::origin::FLIGHT;
 use self::origin::Origin;
 use self::record::Observer;
 use self::scale::Scale;
@@ -385,6 +384,10 @@ impl<'a> Run<'a> {
             self.examine_set()?;
         }
         Err(Error::halt(Status::NoSolution))
+    }
+
+    pub fn ray(&self) -> Option<&[f64]> {
+        self.ray.as_deref()
     }
 
     pub fn take_ray(&mut self) -> Option<Vec<f64>> {

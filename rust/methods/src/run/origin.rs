@@ -3,19 +3,7 @@
 
 use equipoise_linalg::vector::max_abs;
 use equipoise_problem::Problem;
-use equipoise_problem::precision::RUNAWAY;
-use equipoise_verdict::{Candidate, Judge};
-
-/// An iterate that has grown by `growth` may have run away, unless its forces are known to the share `resolved` of
-/// the first ones.
-pub(crate) struct Flight {
-    pub growth: f64,
-    pub resolved: f64,
-}
-
-pub(crate) const FLIGHT: Flight = Flight { growth: 1e4, resolved: 1e-2 };
-/// For the stages that range widely, which a problem without a solution always reaches.
-const ROAMING_FLIGHT: Flight = Flight { growth: 16.0, resolved: RUNAWAY };
+use equipoise_verdict::Candidate;
 
 #[derive(Clone, Default)]
 pub(super) struct Origin {
@@ -60,14 +48,9 @@ impl Origin {
         self.size.map(|first| max_abs(x) / if first > 0.0 { first } else { 1.0 })
     }
 
-    /// A force at x, which the judge saw last, whose error only the way from here shows.
-    pub fn runaway_force(&self, problem: &Problem, judge: &Judge, x: &[f64], tol: f64) -> Option<usize> {
+    /// The same as the verdict on x takes it.
+    pub fn seen_from(&self, x: &[f64]) -> Option<equipoise_verdict::Origin<'_>> {
         let growth = self.growth(x)?;
-        let flight = if self.is_roaming { ROAMING_FLIGHT } else { FLIGHT };
-        let has_flown = growth > flight.growth;
-        let swamped = has_flown.then(|| judge.swamped_force(&self.force, growth, flight.resolved)).flatten();
-        // Growth in small units doesn't show beside the other variables, so there the forces must have fallen.
-        let must_fall = self.is_roaming && !problem.f.is_differenced();
-        swamped.or_else(|| must_fall.then(|| judge.unreduced_force(&self.force, tol)).flatten())
+        Some(equipoise_verdict::Origin { force: &self.force, growth, has_roamed: self.is_roaming })
     }
 }

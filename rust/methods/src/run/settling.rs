@@ -5,6 +5,7 @@
 
 use equipoise_linalg::vector::{add_scaled, max_abs};
 use equipoise_problem::error::attempt;
+use equipoise_problem::precision::ROUNDING;
 use equipoise_problem::{Error, Method, Result};
 use equipoise_verdict::BALANCED;
 
@@ -48,9 +49,10 @@ impl Run<'_> {
         let size = max_abs(self.x());
         self.work.scale.peak = self.work.scale.peak.max(size);
         let mut tried = 0;
-        for limit in [size, self.work.scale.peak].map(|size| self.options.tol * size) {
+        let tol = self.options.tol;
+        for limit in [tol * size, tol * self.work.scale.peak, ROUNDING * size] {
             let count = self.snapped(limit).zip(self.x()).filter(|(snapped, x)| snapped != *x).count();
-            if !ending.is_solved() && count > std::mem::replace(&mut tried, count) {
+            if !ending.is_solved() && count != std::mem::replace(&mut tried, count) && count > 0 {
                 ending = self.try_snapping(limit)?.or(ending);
             }
         }

@@ -99,8 +99,13 @@ pub trait BlackBox {
     }
 
     /// The variables that each player chooses, of n in all.
-    fn players(&self, n: usize) -> Vec<Range<usize>> {
-        std::iter::once(0..n).collect()
+    fn players(&self, n: usize) -> Vec<Vec<usize>> {
+        vec![(0..n).collect()]
+    }
+
+    /// Fails as undefined unless this player's loss has a value at the section's point.
+    fn require_loss(&self, section: &Section, _player: usize, cx: Context) -> Result<()> {
+        self.value(section, &section.point, cx).map(drop)
     }
 }
 
@@ -159,15 +164,33 @@ pub trait Kernel: Send + Sync {
         self.linear().is_some()
     }
 
-    /// A move that gains although the forces balance, if the kernel's own curvature shows one. It is given x, and
-    /// the forces with the rows' prices in them.
-    fn objection(&self, _region: &Region, _at: (&[f64], &[f64]), _cx: Context) -> Result<Option<Objection>> {
+    /// The unknowns whose forces are the slacks of constraints, which must be met as closely as rows are.
+    fn multipliers(&self) -> Range<usize> {
+        0..0
+    }
+
+    /// What speaks against a point although its forces balance, if the kernel can see into its players' problems.
+    fn objection(&self, _region: &Region, _at: Balance, _cx: Context) -> Result<Option<Objection>> {
         Ok(None)
     }
 }
 
-/// A point to which a player would rather move.
+/// A point whose forces balance, as the verdict has measured it.
+#[derive(Clone, Copy)]
+pub struct Balance<'a> {
+    pub x: &'a [f64],
+    pub force: &'a [f64],
+    /// The multipliers of K's rows, if they are known, and the forces with those in them.
+    pub prices: Option<&'a [f64]>,
+    pub gradient: &'a [f64],
+    /// The size of each force's terms, and the largest share of that which is out of balance.
+    pub sizes: &'a [f64],
+    pub residual: f64,
+}
+
+/// A player who is not satisfied.
 pub struct Objection {
     pub player: usize,
-    pub point: Vec<f64>,
+    /// Where it would rather be. `None` if its loss is undefined.
+    pub better: Option<Vec<f64>>,
 }

@@ -65,6 +65,10 @@ impl BlackBox for Minimization {
         self.slope(y, (out, &mut Vec::new()), cx)
     }
 
+    fn require_loss(&self, section: &Section, _: usize, cx: Context) -> Result<()> {
+        section.loss_or(0, || call_scalar("fun", &self.fun, &section.point, cx)).map(drop)
+    }
+
     fn is_differenced(&self) -> bool {
         self.grad.is_none()
     }

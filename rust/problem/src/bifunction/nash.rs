@@ -114,8 +114,14 @@ impl BlackBox for Nash {
             .sum()
     }
 
-    fn players(&self, _: usize) -> Vec<Range<usize>> {
-        self.players.iter().map(|(block, _)| block.clone()).collect()
+    fn players(&self, _: usize) -> Vec<Vec<usize>> {
+        self.players.iter().map(|(block, _)| block.clone().collect()).collect()
+    }
+
+    fn require_loss(&self, section: &Section, player: usize, cx: Context) -> Result<()> {
+        section
+            .loss_or(player, || call_scalar(self.name, &self.players[player].1, &section.point, cx))
+            .map(drop)
     }
 
     fn gradient(&self, section: &Section, y: &[f64], out: &mut [f64], cx: Context) -> Result<()> {

@@ -51,6 +51,27 @@ impl Cone {
         }
     }
 
+    /// Maps the cone onto itself so that no row's constant is lost beside another row's terms, and takes a slack and
+    /// its price along. Returns the largest of the new `sizes`.
+    pub fn level(&self, (sizes, constants): (&[f64], &[f64]), slack: &mut [f64], price: &mut [f64]) -> f64 {
+        let ratio = |a: usize, b: usize| {
+            let ratio = sizes[a] / sizes[b];
+            if constants[if ratio > 1.0 { b } else { a }] != 0.0 && ratio.is_normal() { ratio } else { 1.0 }
+        };
+        let (shift, factors) = match *self {
+            Self::SecondOrder(_) => return max_abs(sizes),
+            Self::Exponential => (ratio(2, 1).ln(), [1.0, 1.0, ratio(2, 1)]),
+            Self::Power(alpha) => (0.0, [ratio(0, 1), 1.0, ratio(0, 1).powf(alpha)]),
+        };
+        slack[0] -= shift * slack[1];
+        price[1] += shift * price[0];
+        for (k, factor) in factors.into_iter().enumerate() {
+            slack[k] /= factor;
+            price[k] *= factor;
+        }
+        max_abs(&[0, 1, 2].map(|k| sizes[k] / factors[k])) + shift.abs() * sizes[1]
+    }
+
     /// Projects on the dual cone in place. A second-order cone is smoothed by μ.
     pub fn project_dual(&self, v: &mut [f64], mu: f64) {
         let primal = match *self {

@@ -3,6 +3,7 @@
 use equipoise_linalg::Matrix;
 
 use super::Region;
+use crate::precision::{SINGLE_ROUNDING, is_rounded_single};
 
 /// Data that were computed in a few operations may be off by this share.
 const DATA_ROUNDING: f64 = 8.0 * f64::EPSILON;
@@ -52,7 +53,10 @@ fn is_zero(values: &[f64]) -> bool {
 
 pub(super) fn reconcile_bounds(lower: &[f64], upper: &mut [f64]) {
     for (lower, upper) in lower.iter().zip(upper) {
-        if lower > upper && lower - *upper <= DATA_ROUNDING * lower.abs() {
+        let is_single = |upper: f64| is_rounded_single(*lower) || is_rounded_single(upper);
+        if lower > upper
+            && lower - *upper <= lower.abs() * if is_single(*upper) { SINGLE_ROUNDING } else { DATA_ROUNDING }
+        {
             *upper = *lower;
         }
     }

@@ -1,0 +1,175 @@
+//! A player's Hessian along its walls. It is positive definite there if the matrix [[H, Aᵀ], [A, −δ]] has no more
+//! negative pivots than A has rows, so one sparse factorization decides.
+
+use equipoise_linalg::symmetric::cholesky;
+use equipoise_linalg::vector::{larger, max_abs, scale, scatter};
+use equipoise_linalg::{Factor, Matrix, Sparse};
+use equipoise_problem::{Context, Result, check};
+use equipoise_verdict::Surroundings;
+
+use super::position::{Entries, Position};
+
+/// On a unit diagonal, a curvature above this is positive beyond the errors of factors without exchanges.
+const POSITIVE: f64 = 1e-6;
+/// One above minus this is the rounding error of a semidefinite matrix.
+const SEMIDEFINITE: f64 = 1e-10;
+/// The δ of the walls, which makes dependent ones harmless.
+const SOFTNESS: f64 = 1e-8;
+/// The factors take a small negative pivot for a rounding error. At this size, those that count are not small.
+const MAGNITUDE: f64 = 1e9;
+/// A matrix with this share of nonzero entries is factored as a dense one.
+const DENSE_SHARE: usize = 4;
+/// The factor between the shifts that are tried, and the steps of inverse iteration that this factor calls for.
+const SHIFT_GROWTH: f64 = 4.0;
+const INVERSE_STEPS: usize = 24;
+/// How often the variables that a direction would push out of their bounds are pinned, for another direction.
+const PINNINGS: usize = 3;
+
+pub(super) struct Curvature {
+    /// The Hessian on a unit diagonal, bordered by the walls' unit normals.
+    matrix: Matrix,
+    /// What each variable has been multiplied by.
+    sizes: Vec<f64>,
+    /// By how much each variable's curvature may be off.
+    doubts: Vec<f64>,
+    is_pinned: Vec<bool>,
+    factor: Factor,
+}
+
+impl Curvature {
+    fn of(hessian: &[Entries], normals: &[&Entries], is_pinned: Vec<bool>, length: f64) -> Result<Self> {
+        let n = hessian.len();
+        check::room(8 * hessian.iter().chain(normals.iter().copied()).map(Vec::len).sum::<usize>())?;
+        let size = |(k, row): (usize, &Entries)| {
+            let weighted = row.iter().map(|&(j, entry)| entry.abs() * if j == k { 1.0 } else { POSITIVE });
+            weighted.fold(0.0, larger).sqrt()
+        };
+        let mut sizes: Vec<f64> = hessian.iter().enumerate().map(size).collect();
+        // A variable without curvature is taken to be in the units of the others.
+        let typical = Some(max_abs(&sizes)).filter(|size| *size > 0.0).unwrap_or(1.0 / length);
+        sizes.iter_mut().filter(|size| **size == 0.0).for_each(|size| *size = typical);
+        let scaled = |(row, size): (&Entries, &f64)| {
+            row.iter().map(|&(j, entry)| (j, MAGNITUDE * (entry / size / sizes[j]))).collect()
+        };
+        let mut rows: Vec<Entries> = hessian.iter().zip(&sizes).map(scaled).collect();
+        for normal in normals {
+            let free = normal.iter().filter(|(k, _)| !is_pinned[*k]).map(|&(k, entry)| (k, entry / sizes[k]));
+            let largest = free.clone().map(|(_, entry)| entry.abs()).fold(0.0, larger);
+            if largest > 0.0 {
+                let wall: Entries = free.map(|(k, entry)| (k, MAGNITUDE * (entry / largest))).collect();
+                let index = rows.len();
+                wall.iter().for_each(|&(k, entry)| rows[k].push((index, entry)));
+                rows.push(wall);
+            }
+        }
+        let mut matrix = Sparse::with_cols(rows.len());
+        rows.iter_mut().for_each(|row| matrix.push_row(row));
+        Ok(Self {
+            matrix: Matrix::Sparse(matrix),
+            sizes,
+            doubts: vec![0.0; n],
+            is_pinned,
+            factor: Factor::default(),
+        })
+    }
+
+    pub fn new(position: &Position, around: &Surroundings) -> Result<Self> {
+        let rows = position.rows.iter().filter(|row| row.is_wall).map(|row| &row.normal);
+        let normals: Vec<&Entries> = rows.chain(position.walls.iter().map(|wall| &wall.normal)).collect();
+        let mut curvature = Self::of(&position.hessian, &normals, position.is_held.clone(), around.common)?;
+        let Self { sizes, doubts, is_pinned, .. } = &mut curvature;
+        for (k, row) in position.blur.iter().enumerate() {
+            let free = row.iter().filter(|(j, _)| !is_pinned[*j]);
+            doubts[k] = free.map(|&(j, entry)| entry.abs() / sizes[k] / sizes[j]).sum();
+        }
+        Ok(curvature)
+    }
+
+    pub fn is_semidefinite(hessian: Vec<Entries>, cx: Context) -> Result<bool> {
+        let is_dominant = |(k, row): (usize, &Entries)| {
+            row.iter().map(|&(j, entry)| if j == k { entry } else { -entry.abs() }).sum::<f64>() >= 0.0
+        };
+        if hessian.iter().enumerate().all(is_dominant) {
+            return Ok(true);
+        }
+        Self::of(&hessian, &[], vec![false; hessian.len()], 1.0)?.exceeds(|_| -SEMIDEFINITE, cx)
+    }
+
+    pub fn is_positive(&mut self, cx: Context) -> Result<bool> {
+        let doubts = std::mem::take(&mut self.doubts);
+        self.exceeds(|k| POSITIVE + doubts[k], cx)
+    }
+
+    /// Whether the Hessian less this diagonal is positive definite along the walls.
+    fn exceeds(&mut self, least: impl Fn(usize) -> f64, cx: Context) -> Result<bool> {
+        let n = self.sizes.len();
+        if self.matrix.rows() > n || DENSE_SHARE * self.matrix.values().len() < n * n {
+            return self.factor(least, cx);
+        }
+        let mut dense = self.matrix.to_dense()?;
+        for k in 0..n {
+            dense[(k, k)] -= MAGNITUDE * least(k);
+            if self.is_pinned[k] {
+                (0..n)
+                    .for_each(|j| [(j, k), (k, j)].into_iter().for_each(|at| dense[at] = f64::from(j == k)));
+            }
+        }
+        Ok(cholesky(dense).is_some())
+    }
+
+    /// The same by sparse factors, which are kept.
+    fn factor(&mut self, least: impl Fn(usize) -> f64, cx: Context) -> Result<bool> {
+        let walls = self.matrix.rows() - self.sizes.len();
+        let shift = |k: usize| match self.is_pinned.get(k) {
+            Some(true) => f64::INFINITY,
+            Some(false) => -MAGNITUDE * least(k),
+            None => -MAGNITUDE * SOFTNESS,
+        };
+        let shift: Vec<f64> = (0..self.matrix.rows()).map(shift).collect();
+        cx.watch.poll(self.matrix.values().len())?;
+        let is_factored = cx.watch.pausing(|pause| self.factor.factor(&self.matrix, &shift, &[], pause))?;
+        Ok(is_factored && self.factor.negative_pivots() == Some(walls))
+    }
+
+    /// Directions along the walls in which the curvature is least. Where several tie, each is a mix of them all.
+    pub fn flattest_directions(&mut self, around: &Surroundings, cx: Context) -> Result<Vec<Vec<f64>>> {
+        let n = self.sizes.len();
+        let mut directions = Vec::new();
+        for round in 0..=PINNINGS {
+            let mut shift = POSITIVE;
+            while !self.factor(|_| -shift, cx)? {
+                shift *= SHIFT_GROWTH;
+                if shift > n as f64 / POSITIVE {
+                    return Ok(directions);
+                }
+            }
+            for number in 0..if round == 0 { n.min(3) } else { 1 } {
+                let start = (0..n).map(|k| around.inward(k, scatter((3 * round + number + 1) * n + k) - 0.5));
+                directions.push(self.inverse_iteration(start.collect(), cx)?);
+            }
+            // Of its two senses, the one that the bounds block less is kept.
+            let last = &directions[directions.len() - 1];
+            let blocked =
+                |sign: f64| (0..n).filter(move |&k| last[k] != 0.0 && around.is_blocked(k, sign * last[k]));
+            let weight = |sign: f64| blocked(sign).map(|k| last[k].abs()).sum::<f64>();
+            let sign = if weight(1.0) <= weight(-1.0) { 1.0 } else { -1.0 };
+            if weight(sign) == 0.0 {
+                break;
+            }
+            blocked(sign).for_each(|k| self.is_pinned[k] = true);
+        }
+        Ok(directions)
+    }
+
+    fn inverse_iteration(&mut self, mut direction: Vec<f64>, cx: Context) -> Result<Vec<f64>> {
+        let n = direction.len();
+        for _ in 0..INVERSE_STEPS {
+            cx.watch.poll(8 * self.matrix.values().len())?;
+            direction.resize(self.matrix.rows(), 0.0);
+            self.factor.solve(&mut direction, false);
+            direction.truncate(n);
+            scale(1.0 / max_abs(&direction).max(f64::MIN_POSITIVE), &mut direction);
+        }
+        Ok(direction.iter().zip(&self.sizes).map(|(entry, size)| entry / size).collect())
+    }
+}

@@ -1,0 +1,107 @@
+//! Whether each player is satisfied at a point where the forces balance.
+//!
+//! Its loss must be defined. Then it is satisfied if its problem is convex by its structure; or else if its loss curves
+//! up along the constraints that hold it; or else if a search finds no small move that gains.
+
+mod curvature;
+mod limits;
+mod position;
+mod statement;
+
+use equipoise_linalg::Matrix;
+use equipoise_linalg::vector::{clip, scatter};
+use equipoise_problem::bifunction::{Balance, Objection};
+use equipoise_problem::set::Region;
+use equipoise_problem::{Context, Result};
+use equipoise_verdict::{Search, Surroundings};
+
+use self::curvature::Curvature;
+use self::limits::Moves;
+use self::position::{Position, Scene};
+pub(super) use self::statement::{Evaluated, Statement};
+use super::compiled::Compiled;
+use super::operator::Forces;
+
+/// A solved point may be off by this share of each variable, so curvature counts only as far as it lasts that long.
+const BLUR: f64 = 1e-6;
+/// Drawn moves per variable, the most variables that count, and the arithmetic that a large player's moves may take.
+const EFFORT: [usize; 3] = [60, 6, 1_000_000];
+const LEAST_EFFORT: usize = 24;
+
+/// For affine forces: whether each player's problem is convex, which then holds at any point.
+pub(super) fn quadratic_convexity(compiled: &Compiled, matrix: &Matrix, cx: Context) -> Result<Vec<bool>> {
+    let mut local = vec![usize::MAX; matrix.cols()];
+    let players = compiled.model.players.iter().enumerate();
+    players
+        .map(|(number, player)| {
+            if player.is_general || !compiled.conditions.has_only_convex_kinks(&compiled.model.tape, number) {
+                return Ok(player.is_general);
+            }
+            let rows = position::block(matrix, &player.controls, &mut local, cx)?;
+            Curvature::is_semidefinite(rows, cx)
+        })
+        .collect()
+}
+
+/// `is_convex` is what [`quadratic_convexity`] has found, or empty.
+pub(super) fn objection(
+    (compiled, forces): (&Compiled, &Forces),
+    is_convex: &[bool],
+    region: &Region,
+    at: Balance,
+    cx: Context,
+) -> Result<Option<Objection>> {
+    let Some(statement) = &compiled.statement else { return Ok(None) };
+    let is_settled = |player: usize| is_convex.get(player) == Some(&true);
+    if !statement.may_be_undefined && (0..compiled.model.players.len()).all(is_settled) {
+        return Ok(None);
+    }
+    let mut evaluated = forces.statement_at(at.x)?;
+    if let Some(player) = statement.undefined_player(&evaluated) {
+        return Ok(Some(Objection { player, better: None }));
+    }
+    let doubtful = statement.doubtful_players(&mut evaluated, &compiled.model, is_settled, cx)?;
+    if doubtful.is_empty() {
+        return Ok(None);
+    }
+    let weights = statement.weights(&evaluated);
+    let parameters = evaluated.parameters.clone();
+    drop(evaluated);
+    let blurred = compiled.forces.is_nonlinear.then(|| forces.jacobian(&blurred(at.x, cx))).transpose()?;
+    let mut scene = Scene::new(compiled, region, at, (forces.jacobian(at.x)?, blurred), weights);
+    for player in doubtful {
+        let own = &compiled.model.players[player].controls;
+        let around = Surroundings::new(own, at.x, (cx.lower, cx.upper));
+        let position = Position::new(&mut scene, player, &around, cx)?;
+        let mut curvature = Curvature::new(&position, &around)?;
+        if position.is_smooth && curvature.is_positive(cx)? {
+            continue;
+        }
+        let hints = curvature.flattest_directions(&around, cx)?;
+        let mut moves = Moves::new(&scene, &position, &around, &parameters, cx)?;
+        let effort = (EFFORT[0] * own.len().min(EFFORT[1])).min(EFFORT[2] / moves.work()).max(LEAST_EFFORT);
+        let mut search = Search::new(&around, &mut moves);
+        search.run(&hints, effort)?;
+        if let Some(step) = search.found {
+            let mut better = at.x.to_vec();
+            own.iter()
+                .zip(step)
+                .for_each(|(&i, step)| better[i] = clip(at.x[i] + step, cx.lower[i], cx.upper[i]));
+            return Ok(Some(Objection { player, better: Some(better) }));
+        }
+    }
+    Ok(None)
+}
+
+/// A point that the verdict could hardly tell from z.
+fn blurred(z: &[f64], cx: Context) -> Vec<f64> {
+    let moved = |(i, &value): (usize, &f64)| {
+        // A variable that is lost beside the others, or beside its bounds, may be the rounding error of a zero.
+        let width = cx.upper[i] - cx.lower[i];
+        let common = cx.length.max(if width.is_finite() { width.min(1.0) } else { 0.0 });
+        let length = if value.abs() <= BLUR * common { common } else { value.abs() };
+        let step = BLUR * length * (0.5 + scatter(i));
+        clip(if value + step <= cx.upper[i] { value + step } else { value - step }, cx.lower[i], cx.upper[i])
+    };
+    z.iter().enumerate().map(moved).collect()
+}

@@ -1,0 +1,145 @@
+//! How much outputs change when leaves move. Changes are carried through sums and products as such, so that a large
+//! constant hides none of them.
+
+use crate::{Binary, Id, Leaf, Node, Program, Unary};
+
+/// A change, and a bound on its error. It is NaN or infinite where the expression is undefined.
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
+pub struct Change {
+    pub value: f64,
+    pub error: f64,
+}
+
+/// The rounding error of one operation, with room for the library's functions.
+const ROUNDING: f64 = 2.0 * f64::EPSILON;
+
+impl Change {
+    const NONE: Self = Self { value: 0.0, error: 0.0 };
+
+    /// Adds a multiple of another change.
+    pub fn plus(self, weight: f64, other: Self) -> Self {
+        if other == Self::NONE {
+            return self;
+        }
+        Self {
+            value: self.value + weight * other.value,
+            error: self.error + weight.abs() * (other.error + ROUNDING * other.value.abs()),
+        }
+    }
+
+    /// Where a value arrives, and the two ends of its uncertainty.
+    fn ends(self, from: f64) -> [f64; 3] {
+        let arrival = from + self.value;
+        let error = self.error + if self.value == 0.0 { 0.0 } else { ROUNDING * arrival.abs() };
+        [arrival, arrival - error, arrival + error]
+    }
+
+    fn between(old: f64, new: f64, beside: &[f64]) -> Self {
+        let spread = beside.iter().map(|value| (value - new).abs()).fold(0.0, f64::max);
+        Self { value: new - old, error: spread + ROUNDING * (new.abs() + old.abs()) }
+    }
+}
+
+fn product(a: f64, of_a: Change, b: f64, of_b: Change) -> Change {
+    let mut change = Change::NONE.plus(b + of_b.value, of_a).plus(a, of_b);
+    change.error += of_b.error * (of_a.value.abs() + of_a.error);
+    change
+}
+
+impl Program {
+    /// Fills `changes`, one per node, from the `values` before the move. `of_variable` gives each variable's move.
+    pub fn change(&self, values: &[f64], of_variable: impl Fn(usize) -> Change, changes: &mut Vec<Change>) {
+        changes.resize(self.nodes.len(), Change::NONE);
+        for slot in self.ends[1]..self.nodes.len() {
+            let of = |id: Id| changes[id as usize];
+            let value = |id: Id| values[id as usize];
+            let is_still = |id: Id| of(id) == Change::NONE;
+            let is_off = |id: Id| is_still(id) && value(id) == 0.0;
+            changes[slot] = match self.nodes[slot] {
+                Node::Leaf(Leaf::Variable, index) => of_variable(index as usize),
+                Node::Constant(..) | Node::Leaf(..) => Change::NONE,
+                Node::Sum(start, len) => {
+                    let (weights, operands) = self.terms(start, len);
+                    weights
+                        .iter()
+                        .zip(operands)
+                        .fold(Change::NONE, |sum, (weight, &id)| sum.plus(*weight, of(id)))
+                }
+                Node::Unary(_, a) if is_still(a) => Change::NONE,
+                Node::Unary(Unary::Negative, a) => Change::NONE.plus(-1.0, of(a)),
+                Node::Unary(Unary::Square, a) => product(value(a), of(a), value(a), of(a)),
+                Node::Unary(operation, a) => {
+                    let [new, beside @ ..] = of(a).ends(value(a)).map(|a| operation.value(a));
+                    Change::between(values[slot], new, &beside)
+                }
+                Node::Binary(_, a, b) if is_still(a) && is_still(b) => Change::NONE,
+                Node::Binary(Binary::Add, a, b) => Change::NONE.plus(1.0, of(a)).plus(1.0, of(b)),
+                Node::Binary(Binary::Subtract, a, b) => Change::NONE.plus(1.0, of(a)).plus(-1.0, of(b)),
+                Node::Binary(Binary::Multiply | Binary::Divide, a, _) if is_off(a) => Change::NONE,
+                Node::Binary(Binary::Multiply, _, b) if is_off(b) => Change::NONE,
+                Node::Binary(Binary::Multiply, a, b) => product(value(a), of(a), value(b), of(b)),
+                Node::Binary(Binary::Divide, a, b) if is_still(b) => Change::NONE.plus(1.0 / value(b), of(a)),
+                Node::Binary(operation, a, b) => {
+                    let [a, b] = [a, b].map(|id| of(id).ends(value(id)));
+                    let beside = [(1, 1), (1, 2), (2, 1), (2, 2)].map(|(i, j)| operation.value(a[i], b[j]));
+                    Change::between(values[slot], operation.value(a[0], b[0]), &beside)
+                }
+            };
+        }
+    }
+
+    /// For each output: the error that the rounding of its numbers and its sums may have left in it.
+    pub fn roundings(&self, values: &[f64]) -> Vec<f64> {
+        let own = |value: f64| if value.fract().is_normal() { f64::EPSILON * value.abs() } else { 0.0 };
+        let mut errors: Vec<f64> = Vec::with_capacity(values.len());
+        for (node, &value) in self.nodes.iter().zip(values) {
+            let through = |slope: f64, id: Id| {
+                if errors[id as usize] == 0.0 { 0.0 } else { slope.abs() * errors[id as usize] }
+            };
+            let inherited = match *node {
+                Node::Constant(..) | Node::Leaf(..) => 0.0,
+                Node::Unary(operation, a) => through(operation.slope(values[a as usize], value), a),
+                Node::Binary(operation, a, b) => {
+                    let slopes = operation.slopes(values[a as usize], values[b as usize], value, true);
+                    through(slopes[0], a) + through(slopes[1], b)
+                }
+                Node::Sum(start, len) => {
+                    let (weights, operands) = self.terms(start, len);
+                    weights
+                        .iter()
+                        .zip(operands)
+                        .map(|(&weight, &id)| through(weight, id) + own(weight * values[id as usize]))
+                        .sum()
+                }
+            };
+            errors.push(own(value) + if inherited.is_finite() { inherited } else { 0.0 });
+        }
+        self.outputs.iter().map(|&slot| errors[slot as usize]).collect()
+    }
+
+    /// One output's entry in an array over the nodes.
+    pub fn output<T: Copy>(&self, of_nodes: &[T], output: usize) -> T {
+        of_nodes[self.outputs[output] as usize]
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{ONE, Tape};
+
+    #[test]
+    fn a_constant_hides_no_change() {
+        let mut tape = Tape::default();
+        let [x, y] = [0, 1].map(|i| tape.leaf(Leaf::Variable, i).unwrap());
+        let both = tape.binary(Binary::Multiply, x, y).unwrap();
+        let loss = tape.sum([(1e12, ONE), (-1.0, both)]).unwrap();
+        let program = Program::new(&tape, &[loss]).unwrap();
+        let mut values = program.values().unwrap();
+        let mut changes = Vec::new();
+        program.run(Leaf::Variable, &[0.0, 0.0], &mut values);
+        program.change(&values, |_| Change { value: 1e-6, error: 0.0 }, &mut changes);
+        let change = program.output(&changes, 0);
+        assert!((change.value + 1e-12).abs() < 1e-27 && change.error < 1e-26, "{change:?}");
+    }
+}

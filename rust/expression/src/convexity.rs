@@ -1,0 +1,265 @@
+//! Whether an expression is convex in some variables by the way it is built, with everything else held fixed.
+//!
+//! The answer rests on a few values, such as the signs of factors. They are kept, so that it need not be found again
+//! while they hold.
+
+use std::cmp::Ordering::{self, Equal, Greater, Less};
+use std::collections::{HashMap, HashSet};
+
+use crate::{Binary, Id, Leaf, Node, Program, Unary};
+
+#[derive(Clone, Copy, PartialEq)]
+struct Shape {
+    is_convex: bool,
+    is_concave: bool,
+}
+
+const AFFINE: Shape = Shape { is_convex: true, is_concave: true };
+const CONVEX: Shape = Shape { is_convex: true, is_concave: false };
+const CONCAVE: Shape = Shape { is_convex: false, is_concave: true };
+const UNKNOWN: Shape = Shape { is_convex: false, is_concave: false };
+
+impl Shape {
+    fn and(self, other: Self) -> Self {
+        Self { is_convex: self.is_convex && other.is_convex, is_concave: self.is_concave && other.is_concave }
+    }
+
+    fn times(self, sign: Option<Ordering>) -> Self {
+        match sign {
+            Some(Greater) => self,
+            Some(Less) => Self { is_convex: self.is_concave, is_concave: self.is_convex },
+            Some(Equal) => AFFINE,
+            None => UNKNOWN,
+        }
+    }
+}
+
+#[derive(Clone, Copy)]
+enum Premise {
+    Sign(Option<Ordering>),
+    Value(f64),
+}
+
+pub struct Convexity {
+    pub is_convex: bool,
+    premises: Vec<(Id, Premise)>,
+}
+
+impl Convexity {
+    /// Whether it is the answer for these values too, if the same variables can't be negative.
+    pub fn holds_for(&self, values: &[f64]) -> bool {
+        self.premises.iter().all(|&(slot, premise)| match premise {
+            Premise::Sign(sign) => values[slot as usize].partial_cmp(&0.0) == sign,
+            Premise::Value(value) => values[slot as usize] == value,
+        })
+    }
+}
+
+struct Analysis<'a> {
+    program: &'a Program,
+    values: &'a [f64],
+    is_nonnegative: &'a [bool],
+    /// The nodes that depend on the chosen variables.
+    shapes: HashMap<Id, Shape>,
+    premises: Vec<(Id, Premise)>,
+}
+
+impl Program {
+    /// Of one output, in the variables that are `own`. `values` are those of a point.
+    pub fn convexity(
+        &self,
+        (values, output): (&[f64], usize),
+        is_own: impl Fn(usize) -> bool,
+        is_nonnegative: &[bool],
+    ) -> Convexity {
+        let root = self.outputs[output];
+        let mut analysis =
+            Analysis { program: self, values, is_nonnegative, shapes: HashMap::new(), premises: Vec::new() };
+        let is_foreign =
+            |id: Id| matches!(self.nodes[id as usize], Node::Leaf(_, index) if !is_own(index as usize));
+        for slot in self.made_of(root, |id| !self.is_fixed(id) && !is_foreign(id)) {
+            let mut varies = matches!(self.nodes[slot as usize], Node::Leaf(Leaf::Variable, _));
+            self.for_operands(slot, |id| varies = varies || (!is_foreign(id) && analysis.varies(id)));
+            if varies {
+                let shape = analysis.derive(slot);
+                analysis.shapes.insert(slot, shape);
+            }
+        }
+        Convexity { is_convex: analysis.shape(root).is_convex, premises: analysis.premises }
+    }
+
+    /// The root and the nodes below it, as far as they are `wanted`, in rising order.
+    fn made_of(&self, root: Id, wanted: impl Fn(Id) -> bool) -> Vec<Id> {
+        let mut found: Vec<Id> = wanted(root).then_some(root).into_iter().collect();
+        let mut seen = HashSet::new();
+        let mut done = 0;
+        while let Some(&slot) = found.get(done) {
+            self.for_operands(slot, |id| found.extend((wanted(id) && seen.insert(id)).then_some(id)));
+            done += 1;
+        }
+        found.sort_unstable();
+        found
+    }
+}
+
+impl Analysis<'_> {
+    fn node(&self, slot: Id) -> Node {
+        self.program.nodes[slot as usize]
+    }
+
+    fn varies(&self, slot: Id) -> bool {
+        !self.program.is_fixed(slot) && self.shapes.contains_key(&slot)
+    }
+
+    fn shape(&self, slot: Id) -> Shape {
+        self.shapes.get(&slot).copied().unwrap_or(AFFINE)
+    }
+
+    fn assume(&mut self, slot: Id, premise: Premise) {
+        if self.node(slot).as_constant().is_none() {
+            self.premises.push((slot, premise));
+        }
+    }
+
+    fn sign(&mut self, slot: Id) -> Option<Ordering> {
+        let sign = self.values[slot as usize].partial_cmp(&0.0);
+        self.assume(slot, Premise::Sign(sign));
+        sign
+    }
+
+    fn scaled(&mut self, shape: Shape, factor: Id) -> Shape {
+        if shape == AFFINE { AFFINE } else { shape.times(self.sign(factor)) }
+    }
+
+    /// Whether a node is nonnegative everywhere within the bounds.
+    fn is_never_negative(&mut self, root: Id) -> bool {
+        let mut waiting = vec![root];
+        let mut seen = HashSet::new();
+        while let Some(slot) = waiting.pop() {
+            let (holds, rests_on_operands) = match self.node(slot) {
+                _ if self.program.is_fixed(slot) => (matches!(self.sign(slot), Some(Greater | Equal)), false),
+                Node::Leaf(_, index) => (self.is_nonnegative[index as usize], false),
+                Node::Unary(Unary::Abs | Unary::Norm | Unary::Square | Unary::Sqrt | Unary::Exp, _) => {
+                    (true, false)
+                }
+                Node::Binary(Binary::Maximum, a, b) => {
+                    waiting.push(a.min(b));
+                    (true, false)
+                }
+                Node::Binary(Binary::Add | Binary::Multiply | Binary::Divide | Binary::Power, ..) => {
+                    (true, true)
+                }
+                Node::Sum(start, len) => {
+                    (self.program.terms(start, len).0.iter().all(|weight| *weight >= 0.0), true)
+                }
+                _ => (false, false),
+            };
+            if !holds {
+                return false;
+            }
+            if rests_on_operands {
+                self.program.for_operands(slot, |id| waiting.extend(seen.insert(id).then_some(id)));
+            }
+        }
+        true
+    }
+
+    /// A convex function of `a` that is least at zero. It lies above its part on the side that `a` is on.
+    fn even(&mut self, a: Id) -> Shape {
+        match self.shape(a) {
+            AFFINE => CONVEX,
+            inner if self.is_never_negative(a) => CONVEX.and(inner),
+            inner => CONVEX.and(inner.times(self.sign(a).filter(|sign| *sign != Equal))),
+        }
+    }
+
+    /// A negative power of `a`, on the positive side of its pole.
+    fn inverse(&mut self, a: Id) -> Shape {
+        if self.sign(a) == Some(Greater) { CONVEX.and(self.shape(a).times(Some(Less))) } else { UNKNOWN }
+    }
+
+    fn power(&mut self, a: Id, b: Id) -> Shape {
+        let exponent = self.values[b as usize];
+        self.assume(b, Premise::Value(exponent));
+        match exponent {
+            0.0 => AFFINE,
+            1.0 => self.shape(a),
+            ..0.0 => self.inverse(a),
+            ..1.0 => CONCAVE.and(self.shape(a)),
+            _ if exponent % 2.0 == 0.0 => self.even(a),
+            _ if exponent.fract() > 0.0 || self.is_never_negative(a) => CONVEX.and(self.shape(a)),
+            _ => UNKNOWN,
+        }
+    }
+
+    fn norm(&self, total: Id) -> Shape {
+        let is_square = |id: Id| {
+            !self.varies(id)
+                || matches!(self.node(id), Node::Unary(Unary::Square, a) if self.shape(a) == AFFINE)
+        };
+        let is_norm = match self.node(total) {
+            Node::Sum(start, len) => self.program.terms(start, len).1.iter().all(|&id| is_square(id)),
+            _ => is_square(total),
+        };
+        if is_norm { CONVEX } else { UNKNOWN }
+    }
+
+    fn derive(&mut self, slot: Id) -> Shape {
+        use Binary::*;
+        use Unary::*;
+        let is_log_of = |log: Id, a: Id| self.node(log) == Node::Unary(Log, a) && self.shape(a) == AFFINE;
+        match self.node(slot) {
+            Node::Constant(..) | Node::Leaf(..) => AFFINE,
+            Node::Sum(start, len) => {
+                let (weights, operands) = self.program.terms(start, len);
+                let is_leaf = |id: Id| matches!(self.node(id), Node::Leaf(..));
+                let terms = weights.iter().zip(operands).filter(|(_, id)| !is_leaf(**id));
+                terms.fold(AFFINE, |sum, (weight, &id)| {
+                    sum.and(self.shape(id).times(weight.partial_cmp(&0.0)))
+                })
+            }
+            Node::Unary(Negative, a) => self.shape(a).times(Some(Less)),
+            Node::Unary(Exp | Expm1, a) => CONVEX.and(self.shape(a)),
+            Node::Unary(Sqrt | Log | Log1p, a) => CONCAVE.and(self.shape(a)),
+            Node::Unary(Square | Abs | Cosh, a) => self.even(a),
+            Node::Unary(Norm, total) => self.norm(total),
+            Node::Binary(Add, a, b) => self.shape(a).and(self.shape(b)),
+            Node::Binary(Subtract, a, b) => self.shape(a).and(self.shape(b).times(Some(Less))),
+            Node::Binary(Multiply | Divide, a, b) if !self.varies(b) => self.scaled(self.shape(a), b),
+            Node::Binary(Multiply, a, b) if !self.varies(a) => self.scaled(self.shape(b), a),
+            Node::Binary(Multiply, a, b) if is_log_of(a, b) || is_log_of(b, a) => CONVEX,
+            Node::Binary(TimesLog, a, b) if a == b && self.shape(a) == AFFINE => CONVEX,
+            Node::Binary(TimesLog, a, b) if !self.varies(a) => self.scaled(CONCAVE.and(self.shape(b)), a),
+            Node::Binary(Divide, a, b) if !self.varies(a) => self.inverse(b).times(self.sign(a)),
+            Node::Binary(Power, a, b) if !self.varies(b) => self.power(a, b),
+            Node::Binary(Maximum | LogAddExp, a, b) => CONVEX.and(self.shape(a)).and(self.shape(b)),
+            Node::Unary(..) | Node::Binary(..) => UNKNOWN,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::Tape;
+
+    #[test]
+    fn a_cube_is_convex_for_a_positive_weight_and_a_nonnegative_base() {
+        let mut tape = Tape::default();
+        let weight = tape.leaf(Leaf::Parameter, 0).unwrap();
+        let x = tape.leaf(Leaf::Variable, 0).unwrap();
+        let cube = tape.constant(3.0).and_then(|three| tape.binary(Binary::Power, x, three)).unwrap();
+        let loss = tape.binary(Binary::Multiply, weight, cube).unwrap();
+        let program = Program::new(&tape, &[loss]).unwrap();
+        let at = |weight: f64| {
+            let mut values = program.values().unwrap();
+            program.run(Leaf::Parameter, &[weight], &mut values);
+            program.run(Leaf::Variable, &[1.0], &mut values);
+            values
+        };
+        let found = program.convexity((&at(2.0), 0), |_| true, &[true]);
+        assert!(found.is_convex && found.holds_for(&at(5.0)) && !found.holds_for(&at(-1.0)));
+        assert!(!program.convexity((&at(-1.0), 0), |_| true, &[true]).is_convex);
+        assert!(!program.convexity((&at(2.0), 0), |_| true, &[false]).is_convex);
+    }
+}

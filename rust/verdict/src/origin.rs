@@ -1,0 +1,46 @@
+//! A function can't show its constants, and far along a ray its terms hide any error. Only the forces at the start of
+//! a run show how large the constants are.
+
+use equipoise_problem::precision::{ROUNDING, RUNAWAY};
+
+use crate::verdict::Uncertainty;
+
+/// A point that has grown by `growth` may have run away, unless its forces are known to the share `resolved` of the
+/// first ones.
+pub struct Flight {
+    pub growth: f64,
+    pub resolved: f64,
+}
+
+pub const FLIGHT: Flight = Flight { growth: 1e4, resolved: 1e-2 };
+const ROAMING_FLIGHT: Flight = Flight { growth: 16.0, resolved: RUNAWAY };
+
+/// Where a point has come from.
+#[derive(Clone, Copy)]
+pub struct Origin<'a> {
+    pub force: &'a [f64],
+    /// The factor by which x has grown since.
+    pub growth: f64,
+    /// Whether methods that range widely have led here, which a problem without a solution always reaches.
+    pub has_roamed: bool,
+}
+
+impl Origin<'_> {
+    /// Whether a force's terms have grown so large that they would hide the value that it had.
+    pub(crate) fn is_swamped(&self, &Uncertainty { index, error, size }: &Uncertainty) -> bool {
+        let flight = if self.has_roamed { ROAMING_FLIGHT } else { FLIGHT };
+        let first = self.force[index].abs();
+        let resolved = if error > ROUNDING * size { 0.1 * RUNAWAY } else { flight.resolved };
+        self.growth > flight.growth && error > first * resolved && first * self.growth > ROUNDING * size
+    }
+
+    /// Whether a force's error is neither rounding nor far below the value that it had. Growth in small units doesn't
+    /// show beside the other variables, so after roaming the forces must have fallen.
+    pub(crate) fn is_unreduced(&self, &Uncertainty { index, error, size }: &Uncertainty, tol: f64) -> bool {
+        let first = self.force[index].abs();
+        self.has_roamed
+            && error > ROUNDING * size
+            && first != 0.0
+            && error > (0.1 * RUNAWAY).max(100.0 * tol) * first
+    }
+}
