@@ -276,3 +276,9 @@ def test_an_infinite_slope_holds_only_if_it_pushes_outward():
 def test_a_price_that_holds_only_for_the_shortest_moves():
     m = one_player(lambda x: -x / 2 - 1000 * x * x, (), lambda x: [2 * x <= 0], lower=-10, upper=10)
     assert solution(m).x == -10
+
+
+def test_a_force_that_is_zero_all_along_x_has_not_faded():
+    rates = np.linspace(0.3, 0.9, 200)
+    F = ep.VI(lambda x: np.r_[x[:200] - rates * x[200], np.log(x[200] / 3)])
+    assert ep.solve(F, ep.Reals(201), np.r_[rates * 3, 3], max_iter=0).success

@@ -18,6 +18,8 @@ use crate::verdict::FEASIBLE;
 
 /// The move over which curvature is taken, as a share of each variable's length.
 const BEND: f64 = 1e-3;
+/// A slope may jump in a corner, and a gain there may be of any size.
+const CORNER_MOVES: [f64; 3] = [1e-2, 1e-6, 1e-10];
 /// A gain counts once it exceeds this share of the terms of the slope along the move.
 const NOTICEABLE: f64 = 1e-6;
 /// A true gain changes by less than a tenth when the move shrinks by this factor; rounding errors don't.
@@ -29,8 +31,8 @@ const GRADIENTS: usize = 12;
 /// Curvatures below this share of the largest may be those of a flat. This many of them are looked at.
 const SLIGHT: f64 = 0.1;
 const FLATTEST: usize = 3;
-/// Two measures of a true curvature agree to this share.
-const PARABOLIC: f64 = 0.25;
+/// Higher powers below this share of the square don't overtake it in a move ten times as long.
+const PARABOLIC: f64 = 0.05;
 /// Drawn moves per variable, and the most variables that count.
 const EFFORT: [usize; 2] = [40, 4];
 
@@ -51,7 +53,8 @@ impl Axes {
 /// The directions in which f(x, ·) curves least, and whether it plainly curves up in them.
 struct Flattest {
     directions: Vec<Vec<f64>>,
-    curves_up: bool,
+    /// `None` if that has not been measured.
+    curves_up: Option<bool>,
 }
 
 struct Deviations<'a> {
@@ -110,12 +113,16 @@ impl Deviations<'_> {
         let hint = directions[0].clone();
         let opposite: Vec<f64> = hint.iter().map(|entry| -entry).collect();
         let mut search = Search::new(&around, self);
-        // A slope may jump in a corner, and a gain there may be of any size.
-        let moves = [(&corner, 1e-2), (&corner, 1e-6), (&corner, 1e-10), (&hint, BEND), (&opposite, BEND)];
-        for (direction, length) in moves.into_iter().filter(|(direction, _)| max_abs(direction) > 0.0) {
-            is_firm &= search.try_move(direction, length, false)? || length < BEND;
+        if max_abs(&corner) > 0.0 {
+            is_firm &= search.try_move(&corner, CORNER_MOVES[0], false)?;
+            CORNER_MOVES[1..]
+                .iter()
+                .try_for_each(|&length| search.try_move(&corner, length, false).map(drop))?;
         }
-        if !(is_firm && curves_up) {
+        for direction in [&hint, &opposite].into_iter().filter(|direction| max_abs(direction) > 0.0) {
+            is_firm &= search.try_move(direction, BEND, false)? || curves_up == Some(true);
+        }
+        if !is_firm || curves_up == Some(false) {
             directions.push(corner);
             search.run(&directions, EFFORT[0] * n.min(EFFORT[1]))?;
         }
@@ -132,6 +139,18 @@ impl Deviations<'_> {
     ) -> Result<f64> {
         let y = self.moved(&axes.step(weights, length));
         Ok(attempt(black_box.value(self.section, &y, self.cx))?.unwrap_or(f64::NAN))
+    }
+
+    /// Whether a square outweighs the higher powers in small moves along a direction. One-sided differences can't tell.
+    fn is_parabola(&self, black_box: &dyn BlackBox, axes: &Axes, weights: &[f64]) -> Result<bool> {
+        let parts = |length: f64| -> Result<[f64; 2]> {
+            let ahead = self.value_along(black_box, axes, weights, length)?;
+            let behind = self.value_along(black_box, axes, weights, -length)?;
+            Ok([ahead + behind, ahead - behind])
+        };
+        let [even, odd] = parts(BEND)?;
+        let [near_even, near_odd] = parts(0.5 * BEND)?;
+        Ok((even - 4.0 * near_even).abs() + (odd - 2.0 * near_odd).abs() < PARABOLIC * even)
     }
 
     fn curvature_by_values(&self, black_box: &dyn BlackBox, axes: &Axes) -> Result<Option<Flattest>> {
@@ -152,11 +171,10 @@ impl Deviations<'_> {
         else {
             return Ok(None);
         };
-        let mut found = Flattest { directions: Vec::new(), curves_up: values[0] > 0.0 };
+        let mut found = Flattest { directions: Vec::new(), curves_up: Some(true) };
         for k in (0..count.min(FLATTEST)).filter(|&k| k == 0 || values[k] < SLIGHT * max_abs(&values)) {
-            // One-sided differences take a cube for a parabola, but its two sides cancel.
-            let side = |length: f64| self.value_along(black_box, axes, vectors.row(k), length);
-            found.curves_up &= (side(BEND)? + side(-BEND)? - values[k]).abs() <= PARABOLIC * values[k];
+            found.curves_up =
+                Some(found.curves_up == Some(true) && self.is_parabola(black_box, axes, vectors.row(k))?);
             found.directions.push(axes.step(vectors.row(k), 1.0));
         }
         Ok(Some(found))
@@ -175,7 +193,7 @@ impl Deviations<'_> {
         })?;
         Ok(found.map(|(weights, least)| Flattest {
             directions: vec![axes.step(&weights, 1.0)],
-            curves_up: least > 0.0,
+            curves_up: (least <= 0.0).then_some(false),
         }))
     }
 
@@ -191,8 +209,10 @@ impl Deviations<'_> {
         };
         // With one variable there is one direction, and with many the search would only guess.
         let weights: Vec<f64> = (0..count).map(|k| 0.5 + 0.5 * scatter(k)).collect();
-        Ok(found
-            .unwrap_or_else(|| Flattest { directions: vec![axes.step(&weights, 1.0)], curves_up: !is_few }))
+        Ok(found.unwrap_or_else(|| Flattest {
+            directions: vec![axes.step(&weights, 1.0)],
+            curves_up: is_few.then_some(false),
+        }))
     }
 
     fn value(&self, y: &[f64]) -> Result<Option<f64>> {

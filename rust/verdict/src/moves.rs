@@ -94,7 +94,7 @@ impl<'a> Search<'a> {
         if max_abs(&self.step) == 0.0 { Ok(None) } else { self.choice.effect(&mut self.step, keeps_walls) }
     }
 
-    /// Tries one move, and longer ones while the loss is flat. Returns whether the first plainly costs.
+    /// Tries one move, and longer ones while the loss is flat. Returns whether a small one plainly costs.
     pub fn try_move(&mut self, direction: &[f64], first: f64, keeps_walls: bool) -> Result<bool> {
         let mut length = first;
         while self.found.is_none() && length <= 1.0 {
@@ -106,7 +106,7 @@ impl<'a> Search<'a> {
                 if length == SMALL && self.flattest.as_ref().is_none_or(|(_, least)| rise < *least) {
                     self.flattest = Some((direction.to_vec(), rise));
                 }
-                return Ok(length == first);
+                return Ok(length <= SMALL);
             }
             length = larger(WIDENING * length, SMALL);
         }

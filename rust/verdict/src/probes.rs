@@ -195,6 +195,11 @@ impl Probes {
         Ok(())
     }
 
+    /// A force that has shown nothing but rounding errors is as flat as one that has shown nothing.
+    fn is_noise(&self, problem: &Problem, i: usize) -> bool {
+        !(self.is_straight[i] || self.bases[i] > FIRST_MOVE * self.sizes[i] || problem.f.is_differenced())
+    }
+
     fn has_cornered(&self, x: &[f64], step: f64, cx: Context) -> bool {
         (0..x.len()).any(|i| inward(i, x[i], step * self.lengths[i], cx).is_some())
     }
@@ -242,8 +247,8 @@ impl Probes {
             let is_on_bound = at.x[i] == cx.lower[i] || at.x[i] == cx.upper[i];
             violations[i] += if is_held && is_on_bound { 0.0 } else { self.errors[i] };
         }
-        let is_coarse = self.climb(problem, at, (violations, sizes), tol, cx)?;
         self.bases.copy_from_slice(sizes);
+        let is_coarse = self.climb(problem, at, (violations, sizes), tol, cx)?;
         sizes.copy_from_slice(&self.sizes);
         let errors = || (0..n).map(|i| (i, share(violations[i], sizes[i])));
         let (worst, error) =
@@ -259,11 +264,8 @@ impl Probes {
             }
         }
         if tol.is_none_or(|tol| (0..n).all(|i| violations[i] <= tol * sizes[i])) {
-            // A force that has shown nothing but rounding errors is as flat as one that has shown nothing.
-            let is_noise = |i: usize| {
-                !(self.is_straight[i] || problem.f.is_differenced() || self.bases[i] > FIRST_MOVE * sizes[i])
-            };
-            self.underflowed = faded_force(problem, at.x, |i| sizes[i] < UNDERFLOW || is_noise(i), cx)?;
+            self.underflowed =
+                faded_force(problem, at.x, |i| sizes[i] < UNDERFLOW || self.is_noise(problem, i), cx)?;
         }
         let precision = (is_imprecise && error > 0.0).then_some(Obstacle::Precision);
         Ok(self.underflowed.map(|_| Obstacle::Underflow).or(precision))
@@ -304,8 +306,9 @@ impl Probes {
                         && error < 1.0
                         && tol.is_some_and(|tol| error > HOPELESS * HOPELESS * tol);
                 // A homogeneous force that is zero at x is so all along x, without being flat.
-                let looks_flat =
-                    direction == 0 && self.sizes.iter().zip(at.x).any(|(size, x)| *size == 0.0 && *x != 0.0);
+                let is_blank =
+                    |i: usize| at.x[i] != 0.0 && (self.sizes[i] == 0.0 || self.is_noise(problem, i));
+                let looks_flat = direction <= INWARD && (0..base.len()).any(is_blank);
                 if (error <= tol.unwrap_or(0.0) && !looks_flat) || is_hopeless {
                     break;
                 }

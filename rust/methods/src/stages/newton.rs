@@ -20,6 +20,8 @@ use crate::run::{Ending, Run};
 const MAX_STEPS: usize = 150;
 /// Steps in a row that may fail to lower the merit.
 const PATIENCE: usize = 10;
+/// A merit below this share of an earlier one has been lowered.
+const PROGRESS: f64 = 0.8;
 /// The least regularization after a step that failed, and after one that was cut short.
 const DAMPING_AFTER_FAILURE: f64 = 1e-2;
 const DAMPING_AFTER_CUT: f64 = 1e-3;
@@ -167,7 +169,9 @@ impl<'a> Newton<'a> {
             };
             let merit = self.merit(&next);
             let before = self.merit(&here);
-            short_steps = if last_step <= tol { short_steps + 1 } else { 0 };
+            // Far from the origin a step is short beside x while it still gains digits.
+            short_steps =
+                if last_step <= tol { short_steps + usize::from(merit >= PROGRESS * before) } else { 0 };
             let has_converged = merit <= 0.1 * before && last_step.min(1.0) * merit <= 0.1 * tol * before;
             run.visit(&next.z, &next.force);
             let ending = run.end_iteration(&next.z[..n], has_converged || short_steps > PATIENCE / 2)?;
@@ -185,7 +189,8 @@ impl<'a> Newton<'a> {
                 0.1.. => self.damping,
                 _ => (10.0 * self.damping).max(DAMPING_AFTER_CUT),
             };
-            (best, idle) = if merit < 0.8 * self.merit(&best) { (next.clone(), 0) } else { (best, idle + 1) };
+            (best, idle) =
+                if merit < PROGRESS * self.merit(&best) { (next.clone(), 0) } else { (best, idle + 1) };
             if idle > PATIENCE {
                 break;
             }
