@@ -282,3 +282,8 @@ def test_a_force_that_is_zero_all_along_x_has_not_faded():
     rates = np.linspace(0.3, 0.9, 200)
     F = ep.VI(lambda x: np.r_[x[:200] - rates * x[200], np.log(x[200] / 3)])
     assert ep.solve(F, ep.Reals(201), np.r_[rates * 3, 3], max_iter=0).success
+
+
+def test_a_steep_force_far_from_its_zero_has_a_large_residual_and_its_gap():
+    certificate = ep.certify(ep.VI(lambda x: np.sinh(x - 500)), ep.Box([400], 600), [492])
+    assert certificate.residual > 1e-3 and certificate.gap == pytest.approx(108 * np.sinh(8))

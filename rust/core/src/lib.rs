@@ -18,7 +18,6 @@ mod advice;
 mod batch;
 mod certify;
 mod conclusion;
-mod leeway;
 pub mod model;
 mod multipliers;
 mod sensitivity;

@@ -7,8 +7,9 @@ use equipoise_problem::{Context, Multipliers, Problem, Result};
 
 use crate::cancellation::{ORDINARY_CANCELLATION, weigh_against_constants, weigh_gap, weigh_work};
 use crate::groups::{Groups, Terms};
+use crate::origin::Uncertainty;
 use crate::probes::Probes;
-use crate::verdict::{BALANCED, Candidate, FEASIBLE, Place, Uncertainty, Verdict, share};
+use crate::verdict::{BALANCED, Candidate, FEASIBLE, Place, Verdict, share};
 
 /// The same as [`FEASIBLE`] for cones, whose boundaries Newton's method finds less exactly.
 const CONIC_FEASIBLE: f64 = 1e-9;

@@ -8,9 +8,9 @@ use equipoise_problem::{Context, Multipliers, Problem, Result};
 use equipoise_prox::Subproblems;
 
 use crate::conditions::Conditions;
-use crate::origin::Origin;
+use crate::origin::{Origin, Uncertainty};
 use crate::probes::Probes;
-use crate::verdict::{Candidate, Place, Uncertainty, Verdict};
+use crate::verdict::{Candidate, Place, Verdict};
 use crate::{definition, proximal};
 
 pub struct Judge {
@@ -67,7 +67,8 @@ impl Judge {
         let Self { probes, projected, .. } = self;
         // A user's own prox may know of constraints that the subgradient doesn't.
         let has_own_prox = problem.f.kernel.has_subproblem() && !problem.f.kernel.is_native();
-        if if is_passing(&verdict) { has_own_prox } else { subproblems.is_nonsmooth } {
+        let needs_section = if is_passing(&verdict) { has_own_prox } else { subproblems.is_nonsmooth };
+        if needs_section {
             let by_section = proximal::by_section(problem, subproblems, probes, at, cx)?;
             let is_refuted = is_passing(&verdict) && tol.is_some_and(|tol| by_section.residual > tol.sqrt());
             if by_section.residual < verdict.residual && !is_passing(&verdict) || is_refuted {

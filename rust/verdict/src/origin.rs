@@ -1,9 +1,8 @@
 //! A function can't show its constants, and far along a ray its terms hide any error. Only the forces at the start of
 //! a run show how large the constants are.
 
+use equipoise_linalg::vector::larger;
 use equipoise_problem::precision::{ROUNDING, RUNAWAY};
-
-use crate::verdict::Uncertainty;
 
 /// A point that has grown by `growth` may have run away, unless its forces are known to the share `resolved` of the
 /// first ones.
@@ -42,5 +41,19 @@ impl Origin<'_> {
             && error > ROUNDING * size
             && first != 0.0
             && error > (0.1 * RUNAWAY).max(100.0 * tol) * first
+    }
+}
+
+/// A force that nothing holds, the error that it may hide, and the size of its terms.
+#[derive(Clone, Copy)]
+pub(crate) struct Uncertainty {
+    pub index: usize,
+    pub error: f64,
+    pub size: f64,
+}
+
+impl Uncertainty {
+    pub(crate) fn new(index: usize, violation: f64, size: f64) -> Self {
+        Self { index, error: larger(violation, f64::EPSILON * size), size }
     }
 }

@@ -11,8 +11,9 @@ use equipoise_prox::Subproblems;
 use crate::cancellation::weigh_work;
 use crate::conditions::{Conditions, unbalanced};
 use crate::groups::Groups;
+use crate::origin::Uncertainty;
 use crate::probes::Probes;
-use crate::verdict::{Candidate, Place, Uncertainty, Verdict, share};
+use crate::verdict::{Candidate, Place, Verdict, share};
 
 /// A step is at least this share of the one that would move a variable by its own size, or rounding in that
 /// variable would swallow its force.

@@ -88,17 +88,3 @@ impl Verdict {
 pub(crate) fn share(error: f64, size: f64) -> f64 {
     if error <= 0.0 { 0.0 } else { error / if size > error { size } else { error } }
 }
-
-/// A force that nothing holds, the error that it may hide, and the size of its terms.
-#[derive(Clone, Copy)]
-pub(crate) struct Uncertainty {
-    pub index: usize,
-    pub error: f64,
-    pub size: f64,
-}
-
-impl Uncertainty {
-    pub(crate) fn new(index: usize, violation: f64, size: f64) -> Self {
-        Self { index, error: larger(violation, f64::EPSILON * size), size }
-    }
-}

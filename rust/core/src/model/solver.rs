@@ -17,6 +17,7 @@ use super::{Description, section};
 use crate::batch::{Batch, Plan};
 use crate::{Solver, Solving};
 
+/// A limit too short for any compiling still gets a solve's own account of its start.
 const LEAST_COMPILING: Duration = Duration::from_millis(100);
 
 pub struct ModelSolver {
@@ -121,7 +122,6 @@ impl ModelSolver {
         let start = model.start.clone();
         let prices = vec![f64::NAN; model.constraints.len()];
         let settings = (options.method, options.tol);
-        // A limit too short for any compiling still gets a solve's own account of its start.
         watch.deadline.set(options.deadline().map(|deadline| deadline.max(began + LEAST_COMPILING)));
         match Self::new(model, parameters.clone(), options, watch) {
             Err(Error::Halt(Status::TimeLimit, _)) => {

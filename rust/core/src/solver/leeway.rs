@@ -8,7 +8,7 @@ use equipoise_problem::precision::{ROUNDING, SINGLE_ROUNDING, is_rounded_single}
 use equipoise_problem::set::{Region, Rows};
 use equipoise_problem::{Options, Result, Status, Watch, bifunction, set};
 
-use crate::Solver;
+use super::Solver;
 
 /// The least move is found by the same solver, which needs no more iterations than this for it.
 const ITERATIONS: usize = 500;
@@ -20,7 +20,7 @@ fn has_single_data(region: &Region) -> bool {
 
 /// A region with a point, whose linear rows differ from these by their rounding. `errors` holds what else is known of
 /// that, for the first rows of the inequalities and of the equations.
-pub(crate) fn reconciled(region: &Region, errors: [&[f64]; 2], watch: &Watch) -> Result<Option<Region>> {
+pub(super) fn reconciled(region: &Region, errors: [&[f64]; 2], watch: &Watch) -> Result<Option<Region>> {
     let share = if has_single_data(region) { SINGLE_ROUNDING } else { 0.0 };
     if region.has_crossed_bounds() || (share == 0.0 && errors.iter().all(|errors| max_abs(errors) == 0.0)) {
         return Ok(None);

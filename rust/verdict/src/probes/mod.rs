@@ -4,10 +4,12 @@
 //! A size counts only once a move has really taken the force through zero. So neither a pole, nor a steep bend, nor an
 //! offset, nor a wrong Jacobian can excuse a point.
 
-use equipoise_linalg::vector::{clip, larger, max_abs, scatter};
+mod rounding;
+
+use equipoise_linalg::vector::{clip, larger, max_abs, scatter, smaller};
 use equipoise_problem::bifunction::Section;
 use equipoise_problem::error::defined;
-use equipoise_problem::precision::{LAST_DIGITS, ROUNDING};
+use equipoise_problem::precision::ROUNDING;
 use equipoise_problem::{Context, Problem, Result};
 
 use crate::fading::{UNDERFLOW, faded_force};
@@ -27,12 +29,6 @@ const DIRECTIONS: usize = 6;
 const HOPELESS: f64 = 100.0;
 /// Variables below this share of the largest may be the rounding errors of a zero.
 const SMALL: f64 = 1e-4;
-/// The factor between the size of x and the distance at which a staircase of rounding errors is looked for.
-const FAR: f64 = (1 << 20) as f64;
-
-/// The moves, as shares of x, over which such a staircase is flat.
-const NUDGES: [f64; 2] = [1.0 / 16.0, -1.0 / 16.0];
-
 /// The number of the direction in which the variables at their bounds move, if there are any.
 const INWARD: usize = 1;
 /// The second move as a share of the first. No staircase of a few rounding errors has this ratio.
@@ -282,6 +278,7 @@ impl Probes {
         cx: Context,
     ) -> Result<bool> {
         let mut step = FIRST_MOVE;
+        let mut missed = 0.0;
         let mut is_coarse = false;
         loop {
             (0..base.len()).filter(|&i| !self.is_confirmed[i]).for_each(|i| self.sizes[i] = base[i]);
@@ -294,7 +291,9 @@ impl Probes {
                 error = 0.0;
                 for i in (0..base.len()).filter(|&i| !self.is_confirmed[i]) {
                     let change = larger(0.0, self.changes[i] - self.errors[i]);
-                    self.sizes[i] = larger(self.sizes[i], base[i] + change / step);
+                    // The zero is no nearer than the last move, which missed it, however steep the force gets.
+                    let most = if missed > 0.0 { CROSSING * violations[i] / missed } else { f64::INFINITY };
+                    self.sizes[i] = larger(self.sizes[i], base[i] + smaller(change / step, most));
                     if share(violations[i], self.sizes[i]) > error {
                         worst = i;
                         error = share(violations[i], self.sizes[i]);
@@ -326,91 +325,7 @@ impl Probes {
             }
             (0..base.len())
                 .for_each(|i| self.is_confirmed[i] |= CROSSING * violations[i] <= step * self.sizes[i]);
-            step = next;
+            missed = std::mem::replace(&mut step, next);
         }
-    }
-
-    /// A force that only touches zero, as a square does, can show that in the last digits of x alone.
-    fn forgive_touching(
-        &mut self,
-        problem: &Problem,
-        at: Candidate,
-        violations: &mut [f64],
-        cx: Context,
-    ) -> Result<()> {
-        self.counts_turns = true;
-        for direction in [0, INWARD + 1] {
-            self.swing(problem, at, (direction, 8.0 * LAST_DIGITS), cx)?;
-            for (violation, change) in violations.iter_mut().zip(&self.changes) {
-                *violation = if *change >= CROSSING * *violation { 0.0 } else { *violation };
-            }
-        }
-        Ok(())
-    }
-
-    /// A force that vanishes with the small variables is forgiven what their rounding errors do to it,
-    /// provided that those errors disturb no other force.
-    fn forgive_vanishing(
-        &mut self,
-        problem: &Problem,
-        at: Candidate,
-        violations: &mut [f64],
-        cx: Context,
-    ) -> Result<()> {
-        let n = at.x.len();
-        let largest = max_abs(at.x);
-        let is_small = |i: usize| at.x[i] != 0.0 && at.x[i].abs() <= SMALL * largest;
-        let noisy =
-            |i: usize, _| at.x[i] + if is_small(i) { ROUNDING * largest * (0.5 + scatter(i)) } else { 0.0 };
-        if !((0..n).any(is_small)
-            && self.visit(problem, 0, |i, _| if is_small(i) { 0.0 } else { at.x[i] }, cx)?
-            && self.visit(problem, 1, noisy, cx)?)
-        {
-            return Ok(());
-        }
-        let [without, with_noise] = &self.ends;
-        let noise = |i: usize| (with_noise[i] - at.force[i]).abs();
-        if (0..n).all(|i| without[i] == 0.0 || noise(i) <= FIRST_MOVE * self.sizes[i]) {
-            (0..n)
-                .filter(|&i| without[i] == 0.0)
-                .for_each(|i| violations[i] = larger(0.0, violations[i] - noise(i)));
-        }
-        Ok(())
-    }
-
-    /// Near a solution at zero, constants that cancel inside the function can leave a staircase of rounding
-    /// errors as coarse as x. It shows as flat steps far away too, where the function has plainly risen.
-    fn forgive_unresolved(
-        &mut self,
-        problem: &Problem,
-        at: Candidate,
-        violations: &mut [f64],
-        cx: Context,
-    ) -> Result<()> {
-        if problem.f.is_differenced() || !self.visit(problem, 0, |i, _| FAR * at.x[i], cx)? {
-            return Ok(());
-        }
-        // Single precision is flat far away too, but not over a share of x itself.
-        let mut is_step = vec![false; violations.len()];
-        for nudge in NUDGES {
-            if self.visit(problem, 1, |i, _| (1.0 + nudge) * at.x[i], cx)? {
-                is_step
-                    .iter_mut()
-                    .zip(&self.ends[1])
-                    .zip(at.force)
-                    .for_each(|((is_step, near), force)| *is_step |= near == force);
-            }
-        }
-        for nudge in NUDGES {
-            if self.visit(problem, 1, |i, _| (FAR + nudge) * at.x[i], cx)? {
-                let [far, beside] = &self.ends;
-                for (i, violation) in violations.iter_mut().enumerate() {
-                    let has_risen = (far[i] - at.force[i]).abs() >= 0.25 * FAR * *violation;
-                    let is_flat = far[i] == beside[i] && self.section.point[i] == (FAR + nudge) * at.x[i];
-                    *violation = if is_step[i] && has_risen && is_flat { 0.0 } else { *violation };
-                }
-            }
-        }
-        Ok(())
     }
 }

@@ -1,5 +1,7 @@
 //! A problem that is set up once and solved many times.
 
+mod leeway;
+
 use std::sync::Arc;
 
 use equipoise_affine::Engine;
@@ -8,7 +10,7 @@ use equipoise_problem::bifunction::Bifunction;
 use equipoise_problem::set::Region;
 use equipoise_problem::{Change, Options, Outcome, Problem, Result, Status, Watch, check};
 
-use crate::{conclusion, leeway};
+use crate::conclusion;
 
 pub struct Solver {
     pub(crate) problem: Problem,
