@@ -287,3 +287,47 @@ def test_a_force_that_is_zero_all_along_x_has_not_faded():
 def test_a_steep_force_far_from_its_zero_has_a_large_residual_and_its_gap():
     certificate = ep.certify(ep.VI(lambda x: np.sinh(x - 500)), ep.Box([400], 600), [492])
     assert certificate.residual > 1e-3 and certificate.gap == pytest.approx(108 * np.sinh(8))
+
+
+def test_a_narrow_cone_of_gain_on_a_flat():
+    shear = np.array([[1, 1, 1, 0], [0, 1, -1, -1], [0, 0, 1, 0], [0, 0, 0, 1]])
+    m = one_player(lambda x: [7, 7, -0.1, 1] @ (shear @ x) ** 4, 4, lower=-2, upper=2)
+    result = m.solve(max_iter=40)
+    assert not result.success or result["chooser"] < -0.1
+
+
+def test_a_steep_cube_is_no_square():
+    weights, powers = np.array([0.1, 0.1, 7]), np.array([2, 2, 3])
+    centre = np.array([1.0, 1, -2])
+    f = ep.Minimization(
+        lambda x: 100 + weights @ (x - centre) ** powers, lambda x: weights * powers * (x - centre) ** (powers - 1)
+    )
+    assert ep.certify(f, ep.Box(centre - 2, centre + 2), centre).residual == 1
+
+
+def test_a_hollow_that_is_narrower_than_a_small_move():
+    result = solution(one_player(lambda x: 3 * x**2 - 5000 * x**3, lower=0, upper=10))
+    assert result.x == pytest.approx(10)
+
+
+def test_the_edge_of_an_idle_piece_is_no_wall():
+    def loss(x):
+        return np.maximum(np.log(x[0] + x[1] - 0.5), (x[0] + 1) * x[1] + x[1] - 1)
+
+    m = one_player(loss, 2, lower=[-1, -3], upper=1, start=[0.3771204, 0.5 - 0.3771204 + 1e-16])
+    result = m.solve(max_iter=50)
+    assert not result.success or result.x[0] == 1
+
+
+def test_two_variables_leave_their_bounds_together():
+    m = one_player(lambda x: 0.005 * x.sum() - 400 * x[0] * x[1], 2, lower=0, upper=3)
+    assert_allclose(solution(m).x, [3, 3])
+
+
+def test_an_unpriced_piece_of_a_constraint_is_no_wall():
+    m = ep.Model()
+    a, b = m.variable("a", lower=-3, upper=1), m.variable("b", lower=-1, upper=1, start=0.3)
+    m.player("second", b, minimize=-1.5 * b)
+    m.player("first", a, minimize=np.cos(a))
+    m.constraint("both", np.maximum(a - b, b) <= 0)
+    assert_allclose(solution(m).x, [-3, 0], atol=1e-9)

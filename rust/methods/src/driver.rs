@@ -196,6 +196,10 @@ impl Driver<'_> {
             if ending.is_solved() || run.x() == home {
                 return Ok(ending);
             }
+            // A stage may give up at a solution that only the noise in its zeros spoils.
+            if ending.is_failed() && attempt(run.settle())?.is_some_and(|ending| ending.is_solved()) {
+                return Ok(Ending::Solved);
+            }
             let obstacle = attempt(run.judge())?.and_then(|verdict| verdict.obstacle);
             self.coarse_endings =
                 if obstacle == Some(Obstacle::Precision) { self.coarse_endings + 1 } else { 0 };

@@ -171,8 +171,20 @@ impl Deviations<'_> {
         else {
             return Ok(None);
         };
+        // Differences to one side take a cube for a square. The other side shows by how much.
+        let mut errors = vec![0.0; count];
+        for (axis, error) in errors.iter_mut().enumerate() {
+            let behind: Vec<f64> = (0..count).map(|k| -f64::from(k == axis)).collect();
+            let centred = singles[axis] + self.value_along(black_box, axes, &behind, BEND)?;
+            *error = (centred - curvature[(axis, axis)]).abs();
+        }
+        let error = |k: usize| {
+            vectors.row(k).iter().zip(&errors).map(|(part, error)| part.abs() * error).sum::<f64>()
+        };
+        let may_be_flat =
+            |&k: &usize| k == 0 || values[k] < SLIGHT * max_abs(&values) || SLIGHT * values[k] < error(k);
         let mut found = Flattest { directions: Vec::new(), curves_up: Some(true) };
-        for k in (0..count.min(FLATTEST)).filter(|&k| k == 0 || values[k] < SLIGHT * max_abs(&values)) {
+        for k in (0..count).filter(may_be_flat).take(FLATTEST) {
             found.curves_up =
                 Some(found.curves_up == Some(true) && self.is_parabola(black_box, axes, vectors.row(k))?);
             found.directions.push(axes.step(vectors.row(k), 1.0));

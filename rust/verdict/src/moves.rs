@@ -176,6 +176,28 @@ impl<'a> Search<'a> {
             let keeps_walls = round % 4 != 3;
             self.try_move(&direction, DRAWN[round % DRAWN.len()], keeps_walls)?;
         }
+        if n > 1 { self.turn_flattest(effort / 2) } else { Ok(()) }
+    }
+
+    /// Turns the flattest direction, axis by axis, for as long as that makes it flatter. Draws miss a narrow cone.
+    fn turn_flattest(&mut self, effort: usize) -> Result<()> {
+        let n = self.step.len();
+        let mut turn = 0.5;
+        let mut idle = 0;
+        for round in 0..effort {
+            let Some((mut direction, before)) = self.flattest.clone().filter(|_| self.found.is_none()) else {
+                break;
+            };
+            let largest = max_abs(&direction);
+            direction[round / 2 % n] += if round % 2 == 0 { turn * largest } else { -turn * largest };
+            scale(largest / max_abs(&direction), &mut direction);
+            self.try_move(&direction, SMALL, true)?;
+            idle = if self.flattest.as_ref().is_some_and(|(_, rise)| *rise < before) { 0 } else { idle + 1 };
+            if idle == 2 * n {
+                turn *= 0.5;
+                idle = 0;
+            }
+        }
         Ok(())
     }
 

@@ -198,6 +198,10 @@ impl Kernel for Conditions {
         self.forces.compiled.conditions.multipliers.clone()
     }
 
+    fn shares(&self) -> std::ops::Range<usize> {
+        self.multipliers().end..self.forces.compiled.dim()
+    }
+
     fn objection(&self, region: &Region, at: Balance, cx: Context) -> Result<Option<Objection>> {
         let compiled = &*self.forces.compiled;
         if let (Some(linear), None) = (&self.linear, self.is_convex.get()) {

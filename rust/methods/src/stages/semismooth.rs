@@ -267,7 +267,8 @@ impl Linearization {
                     break;
                 }
             }
-            let Some((direction, t)) = taken else { return Ok(Ending::Failed) };
+            // No step gains on a merit that is only rounding errors.
+            let Some((direction, t)) = taken else { return self.rest(run) };
             // Only steps on the active set land on the bounds, so they get their turn again once a step has gone well.
             let before = self.here.merit;
             let merit = self.next.merit;
@@ -289,11 +290,23 @@ impl Linearization {
             }
             let idle = stall.note(merit);
             merits[number % MEMORY] = merit;
-            if !ending.is_failed() || merit == 0.0 || idle > PATIENCE[usize::from(course == Course::Flow)] {
+            if !ending.is_failed() || merit == 0.0 {
                 return Ok(ending);
+            }
+            if idle > PATIENCE[usize::from(course == Course::Flow)] {
+                return self.rest(run);
             }
         }
         Ok(Ending::Failed)
+    }
+
+    /// Offers the point at which the steps have ended, if its merit is small enough for a solution.
+    fn rest(&self, run: &mut Run) -> Result<Ending> {
+        if self.here.merit > run.options.tol * max_abs(&self.terms) {
+            return Ok(Ending::Failed);
+        }
+        run.visit(&self.here.z, &self.here.force);
+        run.settle()
     }
 
     /// Sets the step, in scaled units. False if there is none.

@@ -169,6 +169,11 @@ pub trait Kernel: Send + Sync {
         0..0
     }
 
+    /// The unknowns that weigh the pieces of kinks.
+    fn shares(&self) -> Range<usize> {
+        0..0
+    }
+
     /// What speaks against a point although its forces balance, if the kernel can see into its players' problems.
     fn objection(&self, _region: &Region, _at: Balance, _cx: Context) -> Result<Option<Objection>> {
         Ok(None)

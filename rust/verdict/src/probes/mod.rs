@@ -108,6 +108,10 @@ impl Probes {
             self.bases = room();
         }
         self.lengths.iter_mut().zip(at.x).for_each(|(length, x)| *length = x.abs());
+        // The bounds of a kink's shares are no data, so a share that is on one is exact.
+        for i in problem.f.kernel.shares().filter(|&i| at.x[i] == cx.lower[i] || at.x[i] == cx.upper[i]) {
+            self.lengths[i] = 0.0;
+        }
         self.is_confirmed.fill(false);
         self.is_straight.fill(false);
         self.has_turned = false;
@@ -251,7 +255,6 @@ impl Probes {
             errors().fold((0, 0.0), |worst, next| if next.1 > worst.1 { next } else { worst });
         let is_imprecise = (is_coarse && error <= COARSEST) || 4.0 * self.errors[worst] >= violations[worst];
         if error > tol.unwrap_or(ROUNDING) && tol != Some(0.0) {
-            self.forgive_vanishing(problem, at, violations, cx)?;
             if self.has_turned {
                 self.forgive_touching(problem, at, violations, cx)?;
             }

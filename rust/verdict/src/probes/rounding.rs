@@ -1,10 +1,9 @@
 //! The violations of a function that only the rounding of x, or of the function's own sums, explains.
 
-use equipoise_linalg::vector::{larger, max_abs, scatter};
-use equipoise_problem::precision::{LAST_DIGITS, ROUNDING};
+use equipoise_problem::precision::LAST_DIGITS;
 use equipoise_problem::{Context, Problem, Result};
 
-use super::{CROSSING, FIRST_MOVE, INWARD, Probes, SMALL};
+use super::{CROSSING, INWARD, Probes};
 use crate::verdict::Candidate;
 
 /// The factor between the size of x and the distance at which a staircase of rounding errors is looked for.
@@ -28,36 +27,6 @@ impl Probes {
             for (violation, change) in violations.iter_mut().zip(&self.changes) {
                 *violation = if *change >= CROSSING * *violation { 0.0 } else { *violation };
             }
-        }
-        Ok(())
-    }
-
-    /// A force that vanishes with the small variables is forgiven what their rounding errors do to it,
-    /// provided that those errors disturb no other force.
-    pub(super) fn forgive_vanishing(
-        &mut self,
-        problem: &Problem,
-        at: Candidate,
-        violations: &mut [f64],
-        cx: Context,
-    ) -> Result<()> {
-        let n = at.x.len();
-        let largest = max_abs(at.x);
-        let is_small = |i: usize| at.x[i] != 0.0 && at.x[i].abs() <= SMALL * largest;
-        let noisy =
-            |i: usize, _| at.x[i] + if is_small(i) { ROUNDING * largest * (0.5 + scatter(i)) } else { 0.0 };
-        if !((0..n).any(is_small)
-            && self.visit(problem, 0, |i, _| if is_small(i) { 0.0 } else { at.x[i] }, cx)?
-            && self.visit(problem, 1, noisy, cx)?)
-        {
-            return Ok(());
-        }
-        let [without, with_noise] = &self.ends;
-        let noise = |i: usize| (with_noise[i] - at.force[i]).abs();
-        if (0..n).all(|i| without[i] == 0.0 || noise(i) <= FIRST_MOVE * self.sizes[i]) {
-            (0..n)
-                .filter(|&i| without[i] == 0.0)
-                .for_each(|i| violations[i] = larger(0.0, violations[i] - noise(i)));
         }
         Ok(())
     }

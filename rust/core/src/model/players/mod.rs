@@ -24,6 +24,8 @@ use super::operator::Forces;
 
 /// A solved point may be off by this share of each variable, so curvature counts only as far as it lasts that long.
 const BLUR: f64 = 1e-6;
+/// A variable that rests at zero has no size of its own. Its curvature must last for this share of the others'.
+const LASTING: f64 = 2e-3;
 /// Drawn moves per variable, the most variables that count, and the arithmetic that a large player's moves may take.
 const EFFORT: [usize; 3] = [60, 6, 1_000_000];
 const LEAST_EFFORT: usize = 24;
@@ -67,7 +69,7 @@ pub(super) fn objection(
     let weights = statement.weights(&evaluated);
     let parameters = evaluated.parameters.clone();
     drop(evaluated);
-    let blurred = compiled.forces.is_nonlinear.then(|| forces.jacobian(&blurred(at.x, cx))).transpose()?;
+    let blurred = compiled.forces.is_nonlinear.then(|| forces.jacobian(&blurred(at, cx))).transpose()?;
     let mut scene = Scene::new(compiled, region, at, (forces.jacobian(at.x)?, blurred), weights);
     for player in doubtful {
         let own = &compiled.model.players[player].controls;
@@ -94,14 +96,18 @@ pub(super) fn objection(
 }
 
 /// A point that the verdict could hardly tell from z.
-fn blurred(z: &[f64], cx: Context) -> Vec<f64> {
+fn blurred(at: Balance, cx: Context) -> Vec<f64> {
     let moved = |(i, &value): (usize, &f64)| {
         // A variable that is lost beside the others, or beside its bounds, may be the rounding error of a zero.
         let width = cx.upper[i] - cx.lower[i];
         let common = cx.length.max(if width.is_finite() { width.min(1.0) } else { 0.0 });
-        let length = if value.abs() <= BLUR * common { common } else { value.abs() };
-        let step = BLUR * length * (0.5 + scatter(i));
+        let length = match value.abs() <= BLUR * common {
+            true if at.gradient[i] == 0.0 => LASTING * common.min(width),
+            true => BLUR * common,
+            false => BLUR * value.abs(),
+        };
+        let step = length * (0.5 + scatter(i));
         clip(if value + step <= cx.upper[i] { value + step } else { value - step }, cx.lower[i], cx.upper[i])
     };
-    z.iter().enumerate().map(moved).collect()
+    at.x.iter().enumerate().map(moved).collect()
 }

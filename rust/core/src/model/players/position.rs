@@ -167,6 +167,12 @@ impl<'a> Position<'a> {
         self.hessian[k].iter().find(|entry| entry.0 == k).map_or(0.0, |entry| entry.1)
     }
 
+    /// The most that the loss curves down as a variable leaves its bound, alone or with another that does.
+    fn fall(&self, k: usize, around: &Surroundings) -> f64 {
+        let cornered = self.hessian[k].iter().filter(|(j, _)| around.room[*j].contains(&0.0));
+        cornered.map(|&(j, entry)| -entry * around.inward(k, 1.0) * around.inward(j, 1.0)).fold(0.0, larger)
+    }
+
     /// Whether a price still costs more than the loss curves down, at the end of a small move off its constraint.
     fn outlasts_bend(&self, price: f64, normal: &Entries, around: &Surroundings) -> bool {
         let free = || normal.iter().filter(|(k, _)| !around.room[*k].contains(&0.0));
@@ -201,7 +207,7 @@ impl<'a> Position<'a> {
                     && !within.iter().any(|(first, set)| (*first..first + set.dim).contains(&i)));
             let force = scene.at.gradient[i];
             // Where the loss curves down, a small move may use the force up.
-            let least = larger(FIRM * self.scales[k], -self.bend(k) * DISTANT * around.common);
+            let least = larger(FIRM * self.scales[k], self.fall(k, around) * DISTANT * around.common);
             around.room[k] == [0.0; 2] || (is_known && around.is_blocked(k, -force) && force.abs() > least)
         };
         self.is_held = self.own.iter().enumerate().map(is_held).collect();
@@ -214,6 +220,10 @@ impl<'a> Position<'a> {
             if !normal.is_empty() && (constraint.is_equation || self.is_firm(scene.at.x[unknown], &normal)) {
                 self.is_smooth &=
                     constraint.is_equation || self.outlasts_bend(scene.at.x[unknown], &normal, around);
+                // On a kink, the price acts along another normal than the constraint's mean one.
+                self.is_smooth &= normal.iter().all(|&(k, entry)| {
+                    (scene.jacobian.get(self.own[k], unknown) + entry).abs() <= FIRM * entry.abs()
+                });
                 self.walls.push(Wall { unknown, less: None, normal });
             }
         }
