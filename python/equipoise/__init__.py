@@ -8,7 +8,8 @@ from ._core import VERSION as _VERSION
 from ._cvxpy import from_cvxpy
 from ._games import BimatrixGame, MatrixGame, NashGame, QuadraticGame, SaddlePoint
 from ._model.model import Model
-from ._results import BatchResult, ConvergenceWarning, Result, SensitivityWarning, Status
+from ._model.operations.reductions import logsumexp, softmax
+from ._results import AfterBatchWarning, BatchResult, ConvergenceWarning, Result, SensitivityWarning, Status
 from ._sets import (
     Ball,
     Box,
@@ -32,6 +33,7 @@ __version__ = _VERSION
 __all__ = [
     "VI",
     "AffineVI",
+    "AfterBatchWarning",
     "Assumptions",
     "Ball",
     "BatchResult",
@@ -71,6 +73,8 @@ __all__ = [
     "certify",
     "check_assumptions",
     "from_cvxpy",
+    "logsumexp",
+    "softmax",
     "solve",
     "solve_all",
 ]

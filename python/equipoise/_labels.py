@@ -29,15 +29,16 @@ def order_of(given: list[Any], wanted: list[Any], name: str) -> list[int] | None
     if shared:
         odd = next((label for label in given if label not in shared), None)
         reason = "has repeated labels" if odd is None else f"has labels such as {odd!r} that the other data lack"
-        warnings.warn(f"{name} {reason}, so it is matched by position", UserWarning, stacklevel=_callers_level())
+        warn(f"{name} {reason}, so it is matched by position")
     return None
 
 
-def _callers_level() -> int:
-    level, frame = 1, sys._getframe(1)
-    while frame.f_back is not None and frame.f_globals.get("__name__", "").startswith("equipoise."):
+def warn(text: str) -> None:
+    """At the user's own line."""
+    level, frame = 1, sys._getframe()
+    while frame.f_back is not None and frame.f_globals.get("__name__", "").startswith(("equipoise.", "pandas.")):
         level, frame = level + 1, frame.f_back
-    return level
+    warnings.warn(text, UserWarning, stacklevel=level)
 
 
 def matched(value: Any, name: str, kinds: tuple[str | None, ...], known: Labels) -> Any:

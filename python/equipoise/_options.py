@@ -44,21 +44,26 @@ def _observer(callback: Function | None, verbose: bool) -> Function:
     if callback is not None:
         require_callable(callback, "callback")
 
-    last_stage = ""
+    last_stage, last_seconds = "", 0.0
 
-    def observe(iteration: int, x: Array, residual: float, stage: str) -> bool:
-        nonlocal last_stage
-        # Iterations 1 to 10, then 20, 50, 100, 200 and so on, and each change of stage.
-        is_new, last_stage = stage != last_stage, stage
+    def observe(iteration: int, x: Array, residual: float, shown: tuple[float, float, str]) -> bool:
+        nonlocal last_stage, last_seconds
+        error, seconds, stage = shown
+        # Iterations 1 to 10, then 20, 50, 100, 200 and so on, each change of stage, and one for each second.
+        is_new, last_stage = stage != last_stage or seconds >= last_seconds + 1, stage
         if verbose and (is_new or iteration <= 10 or str(iteration).rstrip("0") in ("1", "2", "5")):
-            print(f"{iteration:9d}  {residual:9.2e}  {abs(x).max():9.2e}  {stage}", flush=True)
+            last_seconds = seconds
+            print(
+                f"{iteration:9d}  {residual:9.2e}  {error:9.2e}  {abs(x).max():9.2e}  {seconds:8.3f}  {stage}",
+                flush=True,
+            )
         return callback is not None and bool(callback(State(iteration, x, residual)))
 
     return observe
 
 
 def print_header() -> None:
-    print("iteration   residual    max |x|  stage", flush=True)
+    print("iteration   residual      error    max |x|   seconds  stage", flush=True)
 
 
 def print_summary(result: Result) -> None:

@@ -23,7 +23,11 @@ class ConvergenceWarning(RuntimeWarning):
 
 
 class SensitivityWarning(RuntimeWarning):
-    """A derivative was asked for at a degenerate or non-unique solution."""
+    """A derivative was asked for where none may exist, as at a kink or at a solution that is not unique."""
+
+
+class AfterBatchWarning(RuntimeWarning):
+    """A derivative was asked for after a batch. It belongs to the last `solve`, not to any row."""
 
 
 class Status(str, Enum):
@@ -71,7 +75,8 @@ class Multipliers(Record):
 class History(Record):
     """`x` has a row for the start and one per iteration; the rest have one entry per iteration.
 
-    `residual[k]` is that of `x[k + 1]`. `rho` is NaN for a second-order iteration. `z`, `g`, `sigma` and `gamma` are
+    `residual[k]` is that of `x[k + 1]`, and the last of a solved run is that of the returned point. `rho` is NaN for a
+    second-order iteration. `z`, `g`, `sigma` and `gamma` are
     None unless the method is "linesearch". `time`, in seconds, and `evaluations` are running totals. They include the
     work of finding each residual.
     """

@@ -10,7 +10,7 @@ import numpy as np
 from . import _arrays, _batch, _core, _labels, _options, _stored
 from ._batch import DATA_NAMES, axis_of
 from ._bifunctions import AnyBifunction, facing, labels_of, native_of
-from ._results import BatchResult, ConvergenceWarning, Gradient, Result, SensitivityWarning, warn_of
+from ._results import AfterBatchWarning, BatchResult, ConvergenceWarning, Gradient, Result, SensitivityWarning, warn_of
 from ._sets import ConvexSet, region_of
 
 if TYPE_CHECKING:
@@ -61,8 +61,10 @@ class Solver:
         return _arrays.optional_vector(_labels.along(value, name, self._labels, axis_of(name)), name)
 
     def _warn_of_caveat(self, caveat: str | None) -> None:
-        for text in filter(None, [_AFTER_A_BATCH if self._is_batch_last else None, caveat]):
-            warnings.warn(text, SensitivityWarning, stacklevel=3)
+        if self._is_batch_last:
+            warnings.warn(_AFTER_A_BATCH, AfterBatchWarning, stacklevel=3)
+        if caveat:
+            warnings.warn(caveat, SensitivityWarning, stacklevel=3)
 
     def _result(self, outcome: _core.Outcome) -> Result:
         return Result(outcome)
@@ -122,11 +124,13 @@ class Solver:
         b_eq: ArrayLike | None = None,
         lower: ArrayLike | None = None,
         upper: ArrayLike | None = None,
+        x0: ArrayLike | None = None,
         threads: int | None = None,
         executor: Executor | None = None,
     ) -> BatchResult:
         """Solves one problem per row of the given arrays, and leaves the solver's own data as they were.
 
+        Each row's answer is that of a solve from `x0`, one start or one per row, or else from the last solution.
         By default it uses all cores, or one if the model calls Python. With an `executor`, chunks of rows go to its
         workers, each with `threads` threads (one by default). `history` and `callback` don't apply.
         """
@@ -135,7 +139,9 @@ class Solver:
             _batch.table(_labels.matched(rows, name, ("problems", axis_of(name)), known), name) for rows, name in given
         ]
         count = max((len(rows) for rows in data if rows is not None), default=0)
-        x, fields = _batch.run(self, data, count, threads, executor)
+        kinds = ("problems", "x")[-max(len(_labels.axes_of(x0)), 1) :]
+        starts = _batch.starts(_labels.matched(x0, "x0", kinds, known), count, self._set.dim)
+        x, fields = _batch.run(self, (data, starts), count, threads, executor)
         self._is_batch_last = True
         return _batch.warn_of(BatchResult(x=x.reshape(count, self._set.dim), **fields))
 
@@ -151,7 +157,7 @@ class Solver:
     ) -> Array:
         """The derivative of the last solution along this change of the data. `q` is added to the operator.
 
-        It needs a smooth f and a polyhedral K, and gives a `SensitivityWarning` where no derivative may exist.
+        It gives a `SensitivityWarning` where no derivative may exist. Kinks must be terms, not hidden in a function.
         """
         change, caveat = self._native.derivative(list(map(self._vector, (q, b, b_eq), DATA_NAMES)))
         self._warn_of_caveat(caveat)

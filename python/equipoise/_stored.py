@@ -8,8 +8,8 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
-FORMAT = 2
-"""Format 2 adds kinds and optional data to format 1, whose pickles therefore open as they are."""
+FORMAT = 3
+"""Each format only adds kinds, operations and optional data, so earlier pickles open as they are."""
 
 _restorers: dict[str, Callable[..., Any]] = {}
 

@@ -87,3 +87,16 @@ def test_a_batchs_gradients_are_the_solvers_own(kink):
         solver.update({"p": row})
         solver.solve()
         assert_allclose(found, solver.adjoint({"x": weights})["p"], atol=1e-7)
+
+
+def test_prices_in_both_modes_and_no_second_derivative(accuracy):
+    solve = layer(roots(), outputs=["limit", "F"])
+
+    def price(cap):
+        return solve({"level": jnp.array([27.0, 1]), "cap": cap})["limit"][0]
+
+    # It is (27 − cap³) / (2 cap).
+    for mode in jax.jacfwd, jax.jacrev:
+        assert_allclose(jax.jit(jax.vmap(mode(price)))(jnp.array([2.0, 4])), [-27 / 8 - 2, 0], atol=10 * accuracy)
+    with pytest.raises(ValueError, match="JVP"):
+        jax.hessian(price)(2.0)

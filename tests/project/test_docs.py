@@ -13,6 +13,8 @@ import equipoise.testing
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+# The one for PyTorch runs with the tests of that layer.
+EXAMPLES = sorted(path for path in (ROOT / "examples").glob("*.py") if "torch" not in path.name)
 
 
 def run(script, folder):
@@ -33,7 +35,7 @@ def test_a_pages_code_runs_and_its_links_lead_somewhere(page, tmp_path):
         assert (page.parent / link).exists(), link
 
 
-@pytest.mark.parametrize("example", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.name)
+@pytest.mark.parametrize("example", EXAMPLES, ids=lambda path: path.name)
 def test_examples_run(example, tmp_path):
     assert run(example, tmp_path)
 

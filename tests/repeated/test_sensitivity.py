@@ -53,6 +53,7 @@ def test_after_a_change_of_the_active_set():
         (ep.AffineVI(np.eye(2), [-1, -1]), ep.Polyhedron([[1, 1]], [2]), "degenerate"),
         (ep.AffineVI(np.ones((2, 2)), [-1, -1]), ep.Reals(2), "not unique"),
         (ep.AffineVI(np.zeros((2, 2)), [1, 1]), ep.Simplex(2), "degenerate|not unique"),
+        (ep.AffineVI(np.eye(2), [-0.6, -0.8]), ep.Ball([0, 0], 1), "degenerate"),
     ],
 )
 def test_doubtful_derivatives_warn(f, K, word):
@@ -63,12 +64,29 @@ def test_doubtful_derivatives_warn(f, K, word):
             call()
 
 
-def test_curved_sets_and_terms_are_refused():
-    f = ep.AffineVI(M, q)
-    for solver in ep.Solver(f, ep.Ball(q, 1)), ep.Solver(f + ep.L1Norm(1), ep.Reals(8)):
-        solver.solve()
-        with pytest.raises(ValueError, match="polyhedral"):
-            solver.derivative(q=q)
+def on_ball(x):
+    return x / max(1, np.linalg.norm(x))
+
+
+@pytest.mark.parametrize("name", ["dense", "jacobian"])
+@pytest.mark.parametrize(
+    ("terms", "K"),
+    [
+        ([], ep.Ball(np.zeros(8), 0.3)),
+        ([], ep.SecondOrderCone(8) & ep.Polyhedron([-np.ones(8)], [-1])),
+        ([], ep.Ellipsoid(np.diag(np.arange(1.0, 9)), np.ones(8))),
+        ([], ep.ProjectionSet(8, on_ball)),
+        ([ep.L1Norm(1)], ep.Reals(8)),
+        ([ep.L2Norm(0.3), ep.MaxAffine(np.eye(8), np.zeros(8))], ep.Polyhedron(**ROWS)),
+    ],
+)
+def test_curved_sets_and_terms(name, terms, K):
+    change = np.random.default_rng(0).normal(size=8)
+    solver, *sides = (ep.Solver(sum(terms, BIFUNCTIONS[name](q + t * change)), K, tol=1e-10) for t in (0, 1e-4, -1e-4))
+    solver.solve()
+    dx = solver.derivative(q=change)
+    assert_allclose(dx, (sides[0].solve().x - sides[1].solve().x) / 2e-4, atol=1e-4)
+    assert solver.adjoint(np.ones(8)).q @ change == pytest.approx(dx.sum(), abs=1e-6)
 
 
 @pytest.mark.parametrize("history", [False, True])
@@ -82,7 +100,7 @@ def test_a_derivative_after_a_batch_warns():
     solver = ep.Solver(ep.AffineVI(np.eye(1), [-1]), ep.Orthant(1))
     solver.solve()
     solver.solve_batch(q=[[1]])
-    with pytest.warns(ep.SensitivityWarning, match="batch"):
+    with pytest.warns(ep.AfterBatchWarning, match="batch"):
         assert_allclose(solver.adjoint([1]).q, [-1])
 
 

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 
-from .. import _arrays, _labels
+from .. import _arrays
+from . import conversion, indexing, labels, refusals
+from .labels import Axes
 
 if TYPE_CHECKING:
     from numpy.typing import NDArray
@@ -17,32 +19,11 @@ if TYPE_CHECKING:
 
     Ids = NDArray[np.uint32]
 
-Axes = tuple[list[Any] | None, ...]
-"""The labels along each axis, where it has them. It is empty if none has."""
-
 UFUNCS: dict[str, Callable[..., Any]] = {}
 FUNCTIONS: dict[str, Callable[..., Any]] = {}
-"""What stands in for NumPy's ufuncs and functions, by name. `operations` fills both."""
+"""What stands in for NumPy's ufuncs and functions, by name. The modules in `operations` fill both."""
 MAX_ENTRIES = 2**27
 PARAMETER, VARIABLE, DEVIATION = range(3)
-
-_NO_VALUE = (
-    "an expression has no value until the model is solved, so {} can't be followed; "
-    "write np.maximum, np.minimum or abs in place of a choice, and NumPy's functions in place of math's"
-)
-
-
-class Relation(NamedTuple):
-    """`value` ≤ 0 or `value` = 0, from a comparison of expressions."""
-
-    value: Expression
-    is_equation: bool
-
-    def __bool__(self) -> bool:
-        raise TypeError(_NO_VALUE.format("`if`, `max`, `min` or a chain of comparisons"))
-
-    def __array__(self, *_: Any, **__: Any) -> NoReturn:
-        raise TypeError(_NO_VALUE.format("a mask that depends on one"))
 
 
 def _forward(name: str) -> Any:
@@ -53,15 +34,45 @@ def _backward(name: str) -> Any:
     return lambda self, other: UFUNCS[name](other, self)
 
 
+def _in_place(name: str) -> Any:
+    return lambda self, other: self._replaced_by(UFUNCS[name](self, other))
+
+
 def _function(name: str) -> Any:
-    return lambda self, *arguments, **options: FUNCTIONS[name](self, *arguments, **options)
+    return lambda self, *arguments, **options: _call(f"np.{name}", FUNCTIONS[name], (self, *arguments), options)
 
 
-def _refused(what: str) -> Any:
+def _refused(error: Callable[[], TypeError]) -> Any:
     def refuse(*_: Any) -> NoReturn:
-        raise TypeError(_NO_VALUE.format(what))
+        raise error()
 
     return refuse
+
+
+def _call(name: str, function: Any, arguments: Any, options: dict[str, Any]) -> Any:
+    """Options that change nothing are dropped, and the others are refused under NumPy's name for the function."""
+    if function is None:
+        raise refusals.unknown(name)
+    if not options:
+        return function(*arguments)
+    if options.pop("out", None) is not None:
+        raise TypeError("an array of numbers can't take an expression in place; write a = a + x for a += x")
+    if np.dtype(options.pop("dtype", None)) not in (float, object):
+        raise TypeError(f"{name} of an expression takes no dtype but float")
+    try:
+        return function(*arguments, **options)
+    except TypeError as error:
+        for key in (key for key in options if f"unexpected keyword argument {key!r}" in str(error)):
+            raise TypeError(f"{name} of an expression takes no argument {key}") from None
+        raise
+
+
+def call_function(function: Any, arguments: Any, options: dict[str, Any]) -> Any:
+    name = function.__name__
+    module = "np.linalg" if function.__module__.startswith("numpy.linalg") else "np"
+    # These two have other default axes than their namesakes.
+    is_known = not (module == "np.linalg" and name in ("trace", "diagonal"))
+    return _call(f"{module}.{name}", FUNCTIONS.get(name) if is_known else None, arguments, options)
 
 
 class Expression:
@@ -79,38 +90,62 @@ class Expression:
     ndim = property(lambda self: self._ids.ndim)
     size = property(lambda self: self._ids.size)
     T = property(_function("transpose"))
+    loc = property(lambda self: _Indexer(self, indexing.by_label), doc="Indexes by label.")
+    iloc = property(lambda self: _Indexer(self, indexing.by_position), doc="Indexes by position.")
+    values = property(lambda self: Expression(self._tape, self._ids), doc="The same entries without labels.")
 
-    __add__, __radd__ = _forward("add"), _backward("add")
-    __sub__, __rsub__ = _forward("subtract"), _backward("subtract")
-    __mul__, __rmul__ = _forward("multiply"), _backward("multiply")
-    __truediv__, __rtruediv__ = _forward("divide"), _backward("divide")
-    __pow__, __rpow__ = _forward("power"), _backward("power")
+    __add__, __radd__, __iadd__ = _forward("add"), _backward("add"), _in_place("add")
+    __sub__, __rsub__, __isub__ = _forward("subtract"), _backward("subtract"), _in_place("subtract")
+    __mul__, __imul__ = _forward("multiply"), _in_place("multiply")
+    __truediv__, __rtruediv__, __itruediv__ = _forward("divide"), _backward("divide"), _in_place("divide")
+    __pow__, __rpow__, __ipow__ = _forward("power"), _backward("power"), _in_place("power")
     __matmul__, __rmatmul__ = _forward("matmul"), _backward("matmul")
     __le__, __ge__, __eq__ = _forward("less_equal"), _forward("greater_equal"), _forward("equal")
-    __lt__ = __gt__ = __ne__ = _refused("<, > or != (a constraint takes <=, >= or ==)")
-    __bool__, __float__, __int__, __index__ = map(_refused, ["`if`", "float() or math", "int()", "an index"])
-    sum, prod, mean, max, min = map(_function, ["sum", "prod", "mean", "max", "min"])
+    __lt__, __gt__, __ne__ = _forward("less"), _forward("greater"), _forward("not_equal")
+    __bool__ = _refused(lambda: refusals.no_value("`if`"))
+    __float__ = _refused(lambda: refusals.no_value("float() or math", "write NumPy's functions, such as np.exp"))
+    __int__ = __index__ = _refused(lambda: refusals.no_value("int() or an index", "write np.interp or np.where"))
+    __floordiv__ = __rfloordiv__ = _refused(lambda: refusals.unknown("np.floor_divide"))
+    __mod__ = __rmod__ = _refused(lambda: refusals.unknown("np.remainder"))
+    __round__ = _refused(lambda: refusals.unknown("round"))
+    sum, prod, mean, var, std, max, min = map(_function, ["sum", "prod", "mean", "var", "std", "max", "min"])
     cumsum, cumprod, dot, clip, trace = map(_function, ["cumsum", "cumprod", "dot", "clip", "trace"])
     ravel, squeeze, swapaxes, repeat, take = map(_function, ["ravel", "squeeze", "swapaxes", "repeat", "take"])
     diagonal, copy = map(_function, ["diagonal", "copy"])
+
+    def __rmul__(self, other: Any) -> Any:
+        # For the old matrix classes of SciPy and NumPy, * is @.
+        if self.ndim and type(other).__name__.endswith("matrix"):
+            if not _arrays.is_sparse(other):
+                raise TypeError("* of an np.matrix and an expression is ambiguous; write @, or np.asarray(matrix) *")
+            return UFUNCS["matmul"](other, self)
+        return binary("multiply", other, self)
 
     def __neg__(self) -> Expression:
         return unary("negative", self)
 
     def __pos__(self) -> Expression:
-        return self
+        return Expression(self._tape, self._ids.copy(), self._axes)
 
     def __abs__(self) -> Expression:
         return unary("absolute", self)
 
-    def reshape(self, *shape: Any, order: Any = "C") -> Expression:
-        return Expression(self._tape, self._ids.reshape(*shape, order=order))
+    def _replaced_by(self, result: Expression) -> Expression:
+        """Changes an array in place as NumPy does, so that its views see it. A variable or a number is only rebound."""
+        if not (self._ids.flags.writeable and self.ndim and result.shape == self.shape):
+            return result
+        self._ids[...] = labels.facing(result._ids, result._axes, self._axes, "an operand")
+        pairs = zip(labels.padded(self._axes, self.ndim), result._axes, strict=False)
+        return Expression(self._tape, self._ids, tuple(own or new for own, new in pairs))
+
+    def reshape(self, *shape: Any, order: Any = "C") -> Any:
+        return FUNCTIONS["reshape"](self, shape[0] if len(shape) == 1 else shape, order=order)
 
     def transpose(self, *order: Any) -> Any:
         return FUNCTIONS["transpose"](self, (order[0] if len(order) == 1 else order) or None)
 
-    def flatten(self) -> Expression:
-        return Expression(self._tape, self._ids.flatten())
+    def flatten(self, order: Any = "C") -> Any:
+        return +self.ravel(order)
 
     def __getattr__(self, name: str) -> Any:
         # On an array of objects, np.exp calls each entry's `exp`, and so on.
@@ -124,64 +159,31 @@ class Expression:
     def __iter__(self) -> Iterator[Expression]:
         return (Expression(self._tape, row, self._axes[1:]) for row in self._ids)
 
-    def _positions(self, key: Any) -> tuple[Any, Axes]:
-        """The key with its labels replaced by positions, and the labels that the result keeps."""
-        if not self._axes:
-            return key, ()
-        keys = list(key) if isinstance(key, tuple) and not (self.ndim == 1 and _is_label(key, self._axes[0])) else [key]
-        kept: list[Any] = []
-        axis, arrays = 0, 0
-        for at, part in enumerate(keys):
-            if part is Ellipsis:
-                count = self.ndim - sum(part is not None and part is not Ellipsis for part in keys)
-                kept, axis = kept + list(self._axes[axis : axis + count]), axis + count
-            elif part is None or axis >= self.ndim:
-                kept.append(None)
-            else:
-                labels, axis = self._axes[axis], axis + 1
-                keys[at] = part = _position(part, labels)
-                if isinstance(part, slice):
-                    kept.append(labels and labels[part])
-                elif np.ndim(part):
-                    arrays += np.ndim(part)
-                    kept.append(
-                        labels and [labels[i] for i in np.arange(len(labels))[part].flat] if arrays == 1 else None
-                    )
-        is_plain = not arrays or (arrays == 1 and not any(isinstance(part, int | np.integer) for part in keys))
-        return tuple(keys), (*kept, *self._axes[axis:]) if is_plain else ()
-
     def __getitem__(self, key: Any) -> Expression:
-        key, axes = self._positions(key)
-        return Expression(self._tape, self._ids[key], axes)
+        if not self._axes:
+            return Expression(self._tape, self._ids[key])
+        return _Indexer(self, indexing.by_either)[key]
 
     def __setitem__(self, key: Any, value: Any) -> None:
-        if not self._ids.flags.writeable:
-            raise TypeError("a variable or a parameter can't be assigned to; assign to its copy()")
-        self._ids[self._positions(key)[0]] = lift(self._tape, value)._ids
+        _Indexer(self, indexing.by_either if self._axes else lambda key, _: key)[key] = value
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> Any:
         if dtype is not None and np.dtype(dtype).kind != "O":
-            raise TypeError(_NO_VALUE.format("storing it in an array of numbers (start from np.zeros_like(x))"))
-        # SciPy leaves S @ x to x only if x converts to a single object.
-        is_whole = not self.ndim or sys._getframe(1).f_globals.get("__name__", "").startswith("scipy.sparse")
-        entries = np.fromiter([self] if is_whole else self.reshape(-1), object)
-        return entries.reshape(() if is_whole else self.shape)
+            raise refusals.no_value("storing it in an array of numbers", "start from np.zeros_like(x)")
+        return conversion.as_objects(self, sys._getframe(1))
 
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
         name = ufunc.__name__ if method == "__call__" else f"{ufunc.__name__}.{method}"
+        if name in UFUNCS and not options:
+            return UFUNCS[name](*inputs)
         if method == "outer" and ufunc.__name__ in UFUNCS:
             first, second = (lift(self._tape, operand) for operand in inputs)
-            return UFUNCS[ufunc.__name__](first.reshape(first.shape + (1,) * second.ndim), second.reshape(second.shape))
-        if name not in UFUNCS:
-            raise TypeError(_NO_VALUE.format(f"np.{name}"))
-        if "out" in options:
-            raise TypeError("an array of numbers can't take an expression in place; write a = a + x for a += x")
-        return UFUNCS[name](*inputs, **options)
+            name, inputs = ufunc.__name__, (first.iloc[(..., *(None,) * second.ndim)], second)
+        shown = refusals.name_of(ufunc) + ("" if method == "__call__" else f".{method}")
+        return _call(shown, UFUNCS.get(name), inputs, options)
 
     def __array_function__(self, function: Any, types: Any, arguments: Any, options: Any) -> Any:
-        if function.__name__ not in FUNCTIONS:
-            raise TypeError(_NO_VALUE.format(f"np.{function.__name__}"))
-        return FUNCTIONS[function.__name__](*arguments, **options)
+        return call_function(function, arguments, options)
 
     def __reduce__(self) -> NoReturn:
         raise TypeError("an expression can't be stored by itself; store its model, and take it from there by name")
@@ -190,28 +192,31 @@ class Expression:
         return f"Expression(shape={self.shape})"
 
 
-def _is_label(key: Any, labels: list[Any] | None) -> bool:
-    return labels is not None and not isinstance(key, np.ndarray | list | slice | bool | Expression) and key in labels
+class _Indexer:
+    def __init__(self, of: Expression, read: indexing.Reader) -> None:
+        self._of, self._read = of, read
 
+    def __getitem__(self, key: Any) -> Expression:
+        key, axes = indexing.resolve(key, self._of.shape, self._of._axes, self._read)
+        return Expression(self._of._tape, self._of._ids[key], axes)
 
-def _position(key: Any, labels: list[Any] | None) -> Any:
-    """A label wins over a position, since years are labels too."""
-    if labels is not None and _is_label(key, labels):
-        return labels.index(key)
-    if isinstance(key, list):
-        return [_position(part, labels) for part in key]
-    if isinstance(key, str):
-        raise KeyError(f"{key!r} is not a label of this axis")
-    return key
+    def __setitem__(self, key: Any, value: Any) -> None:
+        if not self._of._ids.flags.writeable:
+            raise TypeError("a variable or a parameter can't be assigned to; assign to its copy()")
+        key, axes = indexing.resolve(key, self._of.shape, self._of._axes, self._read)
+        value = lift(self._of._tape, value, "the assigned value")
+        wanted = tuple(each and each.behind_function for each in axes)
+        self._of._ids[key] = labels.facing(value._ids, value._axes, wanted, "the assigned value")
 
 
 def tape_of(values: Any) -> Tape | None:
-    """The tape of the first expression in a nest of lists and object arrays."""
+    """The tape of the first expression in a nest of lists, object arrays and pandas objects."""
     if isinstance(values, Expression):
         return values._tape
-    if isinstance(values, np.ndarray) and values.dtype.kind == "O":
-        values = values.ravel().tolist()
-    return next(filter(None, map(tape_of, values)), None) if isinstance(values, list | tuple) else None
+    if isinstance(values, list | tuple):
+        return next(filter(None, map(tape_of, values)), None)
+    array = values.to_numpy() if hasattr(values, "to_numpy") else values
+    return tape_of(array.ravel().tolist()) if isinstance(array, np.ndarray) and array.dtype.kind == "O" else None
 
 
 def flat(ids: Ids) -> Ids:
@@ -221,30 +226,34 @@ def flat(ids: Ids) -> Ids:
 
 
 def lift(tape: Tape, value: Any, name: str = "an operand") -> Expression:
-    """Numbers, lists and object arrays as an expression on this tape."""
+    """Numbers, lists, object arrays and pandas objects as an expression on this tape."""
     if isinstance(value, Expression):
         if value._tape is not tape:
             raise ValueError(f"{name} belongs to another model")
         return value
-    if isinstance(value, Relation):
-        raise TypeError(_NO_VALUE.format("arithmetic on a comparison"))
-    if tape_of(value) is not None:
-        is_array = isinstance(value, np.ndarray)
-        parts = [lift(tape, part, name)._ids for part in (value.flat if is_array else value)]
-        return Expression(tape, np.reshape(parts, value.shape + parts[0].shape) if is_array else np.stack(parts))
-    numbers = _arrays.real_array(value, name)
-    return Expression(tape, tape.constants(numbers.ravel()).reshape(numbers.shape), tuple(_labels.axes_of(value)))
+    if hasattr(value, "_gate"):
+        raise refusals.no_value("arithmetic on a comparison", "write np.where(comparison, a, b)")
+    is_list = isinstance(value, list | tuple)
+    if tape_of(value) is None and not (is_list and value and hasattr(value[0], "to_numpy")):
+        numbers = _arrays.real_array(value, name)
+        return Expression(tape, tape.constants(numbers.ravel()).reshape(numbers.shape), labels.axes_of(value))
+    parts = [lift(tape, part, name) for part in (value if is_list else np.asarray(value).flat)]
+    if len({part.shape for part in parts}) > 1:
+        raise ValueError(f"the entries of {name} must have the same shape")
+    rows, axes = labels.broadcast([(part._ids, part._axes) for part in parts], name)
+    outer = (len(parts),) if is_list else value.shape
+    inner = tuple(each and each.behind_function for each in labels.padded(axes, parts[0].ndim))
+    return Expression(
+        tape, np.reshape(rows, outer + parts[0].shape), labels.padded(labels.axes_of(value), len(outer)) + inner
+    )
 
 
-def facing(value: Expression, axes: Axes, name: str) -> Expression:
-    """`value` with its trailing axes in the order of these labels, where it has the same ones."""
-    ids, own = value._ids, list(value._axes)
-    for axis in range(-min(len(own), len(axes)), 0):
-        given, wanted = own[axis], axes[axis]
-        order = given and wanted and _labels.order_of(given, wanted, name)
-        if order:
-            ids, own[axis] = ids.take(order, axis), wanted
-    return Expression(value._tape, ids, tuple(own))
+def lifted(*values: Any) -> list[Expression]:
+    """All on the tape of the first expression among them."""
+    tape = tape_of(values)
+    if tape is None:
+        raise TypeError("a mask, an index or a shape must be constant, and can't be an expression")
+    return [lift(tape, value) for value in values]
 
 
 def unary(name: str, value: Expression) -> Expression:
@@ -255,13 +264,9 @@ def binary(name: str, first: Any, second: Any) -> Expression:
     tape = first._tape if isinstance(first, Expression) else tape_of([second, first])
     assert tape is not None
     first, second = lift(tape, first), lift(tape, second)
-    if first._axes and second._axes:
-        second = facing(second, first._axes, "an operand")
-    a, b = first._ids, second._ids
+    a, b, axes = first._ids, second._ids, first._axes
+    if second._axes or (axes and b.ndim):
+        (a, b), axes = labels.broadcast([(a, axes), (b, second._axes)])
     shape = a.shape if a.shape == b.shape or not b.ndim else np.broadcast_shapes(a.shape, b.shape)
     a, b = (flat(ids if ids.shape == shape or ids.size == 1 else np.broadcast_to(ids, shape)) for ids in (a, b))
-    axes: list[list[Any] | None] = [None] * len(shape)
-    for known in second._axes, first._axes:
-        for axis, labels in enumerate(known, -len(known)):
-            axes[axis] = labels if labels and len(labels) == shape[axis] else axes[axis]
-    return Expression(tape, tape.binary(name, a, b).reshape(shape), tuple(axes))
+    return Expression(tape, tape.binary(name, a, b).reshape(shape), axes)

@@ -7,12 +7,13 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from .. import _arrays, _extras, _labels, _stored
+from .. import _arrays, _stored
 from .._core import Tape
+from .labels import Axes, Labels, Source, in_order
 
 if TYPE_CHECKING:
     from .._arrays import Array
-    from .expression import Axes, Ids
+    from .expression import Ids
 
 _MENTION = re.compile(r"\b(F|x|A|A_eq|constraint|player)\[(\d+)\]")
 _PHRASES = {
@@ -46,31 +47,8 @@ class Part(NamedTuple):
     def entry(self, name: str, position: int) -> str:
         index = np.unravel_index(position, self.ids.shape)
         axes = self.axes or (None,) * len(index)
-        labels = (str(labels[i] if labels else i) for i, labels in zip(index, axes, strict=True))
+        labels = (str(labels.names[i] if labels else i) for i, labels in zip(index, axes, strict=True))
         return f"{name}[{', '.join(labels)}]" if index else name
-
-
-def in_order(value: Any, name: str, axes: Axes) -> Any:
-    """A pandas value with its trailing axes in the order of these labels, which must be its own."""
-    given = _labels.axes_of(value)
-    for axis in range(-min(len(given), len(axes)), 0):
-        own, wanted = given[axis], axes[axis]
-        if wanted is None or own == wanted or (own == list(range(len(own))) and set(own) != set(wanted)):
-            continue
-        odd = [
-            label
-            for labels, others in ((own, set(wanted)), (wanted, set(own)))
-            for label in labels
-            if label not in others
-        ]
-        if odd or len(own) != len(wanted):
-            raise ValueError(
-                f"{name} must have the labels of the model, but {odd[0]!r} is in only one of them"
-                if odd
-                else f"{name} repeats a label"
-            )
-        value = value.take(_labels.order_of(own, wanted, name), axis=len(given) + axis)
-    return value
 
 
 class Layout:
@@ -102,16 +80,19 @@ class Layout:
             raise KeyError(f"the model has no {' or '.join(kinds) or 'part'} named {name!r}; it has {known}")
         return part
 
-    def numbers(self, name: str, value: Any, kind: str, leading: int = 0) -> Array:
-        """A checked value for a variable or a parameter. A single number serves all entries."""
-        part = self.part(name, kind)
-        axes = part.axes if np.ndim(value) > leading else ()
+    def numbers(self, name: str, value: Any, *kinds: str, leading: int = 0) -> Array:
+        """A checked value for a part. A single number serves all entries."""
+        part = self.part(name, *kinds)
+        if isinstance(value, list | tuple) and value and hasattr(value[0], "to_numpy"):
+            value = [in_order(row, name, part.axes) for row in value]
+        axes = part.axes if len(getattr(value, "axes", ())) > leading else ()
         numbers = _arrays.real_array(in_order(value, name, axes), name)
         if numbers.ndim < leading or numbers.shape[leading:] not in (part.ids.shape, ()):
             each = " for each problem" * leading
             raise ValueError(f"{name} must have shape {part.ids.shape}{each}, but its shape is {numbers.shape}")
-        if np.isnan(numbers).any():
-            raise ValueError(f"{name} must not hold NaN")
+        for position in np.flatnonzero(np.isnan(numbers))[:1]:
+            is_entry = numbers.ndim > leading
+            raise ValueError(f"{part.entry(name, position % part.ids.size) if is_entry else name} must not hold NaN")
         head = numbers.shape[:leading]
         spread = numbers if numbers.ndim > leading else numbers.reshape(head + (1,) * part.ids.ndim)
         return np.array(np.broadcast_to(spread, head + part.ids.shape), order="C")
@@ -130,7 +111,7 @@ class Layout:
             np.uint32
         )
 
-    def unpack(self, packed: Any, kind: str) -> dict[str, Array]:
+    def unpack(self, packed: Array, kind: str) -> dict[str, Array]:
         return {name: packed[part.span].reshape(part.ids.shape) for name, part in self.of_kind(kind).items()}
 
     def entry(self, kind: str, index: int) -> str | None:
@@ -169,17 +150,12 @@ class Layout:
             text = text.replace(phrase, own)
         return _MENTION.sub(name_of, text)
 
-    def series(self, name: str, values: Array) -> Any:
-        pandas, part = _extras.require("pandas", "pandas", "series"), self.part(name)
-        axes = [
-            labels or range(length)
-            for labels, length in zip(part.axes or [None] * values.ndim, values.shape, strict=True)
-        ]
-        index = pandas.MultiIndex.from_product(axes) if len(axes) > 1 else axes[0] if axes else [name]
-        return pandas.Series(values.ravel(), index, name=name)
-
     def __reduce__(self) -> tuple[Any, ...]:
-        return _stored.reduce("Layout", self.tape.store(), {name: tuple(part) for name, part in self.parts.items()})
+        plain = {
+            name: (part.kind, part.ids, tuple(labels and labels.names for labels in part.axes), *part[3:])
+            for name, part in self.parts.items()
+        }
+        return _stored.reduce("Layout", self.tape.store(), plain)
 
 
 def by_name(given: Any, name: str) -> Any:
@@ -188,6 +164,12 @@ def by_name(given: Any, name: str) -> Any:
     return given
 
 
-_stored.register(
-    "Layout", lambda tape, parts: Layout(Tape.load(*tape), {name: Part(*part) for name, part in parts.items()})
-)
+def _restore(tape: Any, parts: dict[str, Any]) -> Layout:
+    def part(kind: str, ids: Ids, axes: Any, *rest: Any) -> Part:
+        source = Source.PARAMETER if kind == "parameter" else Source.VARIABLE
+        return Part(kind, ids, tuple(Labels(names, source) if names else None for names in axes), *rest)
+
+    return Layout(Tape.load(*tape), {name: part(*stored) for name, stored in parts.items()})
+
+
+_stored.register("Layout", _restore)

@@ -8,13 +8,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .. import _arrays, _labels, _stored
+from .. import _arrays, _stored
 from .._core import Tape
 from .._results import warn_of
 from .._sets import ConvexSet
-from . import operations  # noqa: F401
-from .expression import DEVIATION, MAX_ENTRIES, PARAMETER, VARIABLE, Axes, Expression, Relation, facing, lift, tape_of
-from .layout import Layout, Part, in_order
+from . import labels
+from .expression import DEVIATION, MAX_ENTRIES, PARAMETER, VARIABLE, Expression, lift, tape_of
+from .labels import Axes, Labels, Order, Source
+from .layout import Layout, Part
+from .operations.choices import Mask, Relation
 from .solver import ModelSolver, solve_once, stated_problem
 
 if TYPE_CHECKING:
@@ -33,11 +35,12 @@ def _shape_of(shape: Any, name: str) -> tuple[tuple[int, ...], Axes]:
     for axis in shape if isinstance(shape, tuple) else (shape,):
         if isinstance(axis, str):
             raise TypeError(f"each axis of the shape of {name} must be a length or a list of labels, not a string")
-        labels = _arrays.sequence(axis, f"the shape of {name}") if hasattr(axis, "__iter__") else None
-        if labels is not None and len(set(labels)) < len(labels):
-            raise ValueError(f"the labels of {name} must differ from each other")
-        lengths.append(_arrays.count(axis if labels is None else len(labels), f"each length in the shape of {name}"))
-        axes.append(labels)
+        own = Labels(_arrays.sequence(axis, f"the shape of {name}"), Source.VARIABLE) if np.iterable(axis) else None
+        if own and len(own.positions) < len(own):
+            twice = next(label for at, label in enumerate(own.names) if own.positions[label] != at)
+            raise ValueError(f"the labels of {name} must differ from each other, but {twice!r} is repeated")
+        lengths.append(_arrays.count(axis if own is None else len(own), f"each length in the shape of {name}"))
+        axes.append(own)
     if math.prod(lengths) > MAX_ENTRIES:
         raise ValueError(f"{name} is beyond the limit of {MAX_ENTRIES} entries")
     return tuple(lengths), tuple(axes) if any(axes) else ()
@@ -54,6 +57,8 @@ class Model:
         self._layout = Layout(Tape(), {})
         self._counts = dict.fromkeys(["variable", "parameter", "constraint"], 0)
         self._is_taken = np.zeros(0, bool)
+        self._values = np.zeros(0)
+        """Those of the parameters, with room for more."""
 
     def _check_name(self, name: Any) -> None:
         if not isinstance(name, str):
@@ -63,7 +68,12 @@ class Model:
 
     def _add(self, name: str, part: Part) -> None:
         part.ids.flags.writeable = False
-        self._layout.parts[name] = part
+        axes = tuple(None if each is None or each.order is Order.MOVED else each for each in part.axes)
+        self._layout.parts[name] = part._replace(axes=axes if any(axes) else ())
+        if part.kind == "parameter":
+            if len(self._values) < part.span.stop:
+                self._values = np.concatenate([self._values, np.zeros(part.span.stop)])
+            self._values[part.span] = part.options["value"].ravel()
         if part.kind in self._counts:
             self._counts[part.kind] += part.ids.size
         if len(self._is_taken) < self._counts["variable"]:
@@ -85,11 +95,12 @@ class Model:
         """An expression of the parameters, spread over a variable's shape."""
         if type(value) in (int, float):
             return np.full(shape, self._layout.tape.constants(_arrays.vector(value, name))[0])
-        found = facing(lift(self._layout.tape, in_order(value, name, axes), name), axes, name)
-        if found._tape.depends_on(found._ids.ravel(), VARIABLE):
+        found = lift(self._layout.tape, labels.in_order(value, name, axes), name)
+        if found._tape.leaves_in(found._ids.ravel(), VARIABLE):
             raise ValueError(f"{name} may depend on parameters, but not on variables; use a constraint")
+        ids = labels.facing(found._ids, found._axes, axes, name)
         try:
-            return np.broadcast_to(found._ids, shape).copy()
+            return np.broadcast_to(ids, shape).copy()
         except ValueError:
             raise ValueError(f"{name} must fit the shape {shape}, but its shape is {found.shape}") from None
 
@@ -126,21 +137,21 @@ class Model:
                 f"{entry} needs lower ≤ upper and a finite start, "
                 f"not {low[position]}, {high[position]} and {first[position]}"
             )
-        within = within and within._facing(axes[0] if len(axes) == 1 else None, "within")
+        within = within and within._facing(axes[0].names if len(axes) == 1 and axes[0] else None, "within")
         return self._declare(name, "variable", shape, axes, **fitted | {"start": first, "within": within})
 
     def _evaluate(self, ids: Ids) -> Any:
-        tape = self._layout.tape
-        parameters = self._layout.values() if tape.depends_on(ids.ravel(), PARAMETER) else np.zeros(0)
-        return tape.evaluate(ids.ravel(), parameters[None], np.zeros((1, 0)))
+        return self._layout.tape.fixed_values(ids.ravel(), self._values)
 
     def parameter(self, name: str, value: ArrayLike) -> Expression:
         """Adds an array that may change between solves. A pandas value brings its labels."""
         self._check_name(name)
         numbers = _arrays.real_array(value, name)
-        if np.isnan(numbers).any():
-            raise ValueError(f"{name} must not hold NaN")
-        return self._declare(name, "parameter", numbers.shape, tuple(_labels.axes_of(value)), value=numbers)
+        axes = labels.axes_of(value, Source.PARAMETER)
+        for position in np.flatnonzero(np.isnan(numbers))[:1]:
+            entry = Part("parameter", np.zeros(numbers.shape, np.uint32), axes).entry(name, int(position))
+            raise ValueError(f"{entry} must not hold NaN")
+        return self._declare(name, "parameter", numbers.shape, axes, value=numbers)
 
     def _claim(self, variables: Any, name: str) -> Ids:
         """The positions of some variables that nobody has yet."""
@@ -168,13 +179,25 @@ class Model:
         )
 
     def complement(self, name: str, F: Any, x: Any) -> None:
-        """Adds ⟨F, y − x⟩: F is zero between the bounds of x, F ≥ 0 on a lower one, and F ≤ 0 on an upper one."""
+        """Adds ⟨F, y − x⟩: F is zero between the bounds of x, F ≥ 0 on a lower one, and F ≤ 0 on an upper one.
+
+        F is broadcast to the shape of x.
+        """
         self._check_name(name)
         positions, x = self._claim(x, f"the x of {name}"), lift(self._layout.tape, x)
-        force = facing(self._own(F, f"the F of {name}"), x._axes, f"the F of {name}")
-        if force.shape != x.shape and not force.size == x.size == 1:
-            raise ValueError(f"the F of {name} must have the shape of its x, {x.shape}, but its shape is {force.shape}")
-        self._add(name, Part("complement", force._ids.reshape(x.shape), x._axes or force._axes, 0, positions))
+        force = self._own(F, f"the F of {name}")
+        ids = labels.facing(force._ids, force._axes, x._axes, f"the F of {name}")
+        misfit = f"the F of {name} must fit the shape of its x, {x.shape}, but its shape is {force.shape}"
+        # A row of a square x that stands against all of x is more often a slip than meant.
+        is_ambiguous = force.size > 1 and force.ndim < x.ndim and len(set(x.shape)) < x.ndim
+        if is_ambiguous and np.isin(force._tape.leaves_in(ids.ravel(), VARIABLE), positions).any():
+            raise ValueError(f"{misfit}; to repeat it along an axis, say which, as in F[None, :]")
+        try:
+            ids = np.broadcast_to(ids.reshape(()) if ids.size == 1 else ids, x.shape).copy()
+        except ValueError:
+            raise ValueError(misfit) from None
+        axes = x._axes or (force._axes if force.shape == x.shape else ())
+        self._add(name, Part("complement", ids, axes, 0, positions))
 
     def player(self, name: str, controls: Any, minimize: Any = None, maximize: Any = None) -> None:
         """Adds a player who chooses `controls`, a variable, a slice or a list of those, given everyone else's."""
@@ -204,6 +227,10 @@ class Model:
         """Adds a relation with <=, >= or ==. All share it at one price, unless it binds only the named `player`."""
         self._check_name(name)
         relations: Any = relation if type(relation) in (list, tuple) else [relation]
+        if any(type(each) is Mask for each in relations):
+            raise TypeError(
+                f"{name} must be written with <=, >= or ==; strict and combined comparisons are for np.where"
+            )
         if not relations or not all(isinstance(each, Relation) for each in relations):
             raise TypeError(f"{name} must compare expressions with <=, >= or ==, but it is a {type(relation).__name__}")
         if len({each.is_equation for each in relations}) > 1:

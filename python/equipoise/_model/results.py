@@ -6,9 +6,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .. import _stored
+from .. import _extras, _stored
 from .._results import BatchResult, Result, restore_result
+from . import display
 from .expression import lift
+from .labels import Order, padded
 
 if TYPE_CHECKING:
     from .._arrays import Array
@@ -46,9 +48,23 @@ class ModelResult(Result):
         prices, parameters = self._native.model_values or (np.zeros(0), np.zeros(0))
         return _lookup(self._layout, key, self._native.x[None], prices[None], parameters[None])[0]
 
-    def series(self, name: str) -> Any:
-        """The values of a name as a pandas Series by label."""
-        return self._layout.series(name, np.asarray(self[name]))
+    def series(self, name: Any) -> Any:
+        """The values of a name or of an expression, as a pandas Series by label."""
+        pandas, values = _extras.require("pandas", "pandas", "series"), np.asarray(self[name])
+        title = name if isinstance(name, str) else None
+        own = self._layout.part(name).axes if title is not None else lift(self._layout.tape, name)._axes
+        axes = [
+            labels.names if labels and labels.order is not Order.MOVED else range(length)
+            for labels, length in zip(padded(own, values.ndim), values.shape, strict=True)
+        ]
+        index = pandas.MultiIndex.from_product(axes) if len(axes) > 1 else axes[0] if axes else [title or 0]
+        return pandas.Series(values.ravel(), index, name=title)
+
+    def __str__(self) -> str:
+        return display.text(self)
+
+    def _repr_html_(self) -> str:
+        return display.html(self)
 
     def __reduce__(self) -> tuple[Any, ...]:
         fields = self._fields() | {"model_values": self._native.model_values}

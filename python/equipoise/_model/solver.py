@@ -14,7 +14,9 @@ from .._bifunctions import AnyBifunction
 from .._results import warn_of
 from .._sets import ConvexSet
 from .._solver import Solver
+from .labels import axes_of, in_order
 from .layout import Layout, by_name
+from .outputs import Outputs
 from .results import ModelBatch, ModelResult
 
 if TYPE_CHECKING:
@@ -93,8 +95,18 @@ class ModelSolver(Solver):
 
     def _vector(self, value: Any, name: str) -> Array | None:
         if not isinstance(value, dict):
-            return _arrays.optional_vector(value, name)
+            return _arrays.optional_vector(self._in_declared_order(value, name), name)
         return self._layout.pack(value, name, "variable", self._layout.joined("variable", "start"))
+
+    def _in_declared_order(self, start: Any, name: str) -> Any:
+        """For all variables at once, labels can only be those of a single vector."""
+        given = axes_of(start)[-1:]
+        if not any(each and not each.is_numbering for each in given):
+            return start
+        first, *others = self._layout.of_kind("variable").values()
+        if others or first.ids.ndim > 1:
+            raise TypeError(f"{name} has labels, so it must be a dictionary by the variables' names")
+        return in_order(start, name, first.axes)
 
     def update(self, parameters: Any) -> None:  # type: ignore[override]
         """Changes the named parameters. A refused update changes nothing."""
@@ -105,25 +117,43 @@ class ModelSolver(Solver):
         except ValueError as error:
             raise ValueError(self._layout.reword(str(error), self._places)) from None
 
-    def _rows(self, parameters: Any) -> tuple[Any, Array]:
+    def _rows(self, parameters: Any, problems: _batch.Problems) -> tuple[Any, Array]:
         """The positions of the named parameters, and their values with one row per problem."""
-        layout, given = self._layout, by_name(parameters, "parameters").items()
-        tables = {name: layout.numbers(name, value, "parameter", leading=1) for name, value in given}
+        layout = self._layout
+        given = {name: problems.matched(value, name) for name, value in by_name(parameters, "parameters").items()}
+        tables = {name: layout.numbers(name, value, "parameter", leading=1) for name, value in given.items()}
         counts = {name: len(table) for name, table in tables.items()}
         if len(set(counts.values())) != 1:
             raise ValueError(f"parameters must hold arrays with one row per problem, but its rows are {counts}")
         flat = [table.reshape(len(table), layout.parts[name].ids.size) for name, table in tables.items()]
         return layout.positions(tables), np.hstack(flat)
 
+    def _starts(self, x0: Any, count: int, problems: _batch.Problems) -> Array | None:
+        """One row of the declared variables, or one for each problem."""
+        layout = self._layout
+        if not isinstance(x0, dict):
+            x0 = problems.matched(x0, "x0") if np.ndim(x0) == 2 else x0
+            return _batch.starts(self._in_declared_order(x0, "x0"), count, layout.size("variable"))
+        starts = np.tile(layout.joined("variable", "start"), (count, 1))
+        for name, value in x0.items():
+            part = layout.part(name, "variable")
+            leading = int(np.shape(value) not in (part.ids.shape, ()))
+            value = problems.matched(value, f"x0 of {name}") if leading else value
+            numbers = layout.numbers(name, value, "variable", leading=leading).reshape(-1, part.ids.size)
+            starts[:, part.span] = _batch.starts(numbers, count, part.ids.size, f"x0 of {name}")
+        return starts
+
     def solve_batch(  # type: ignore[override]
-        self, parameters: Any, *, threads: int | None = None, executor: Executor | None = None
+        self, parameters: Any, *, x0: Any = None, threads: int | None = None, executor: Executor | None = None
     ) -> ModelBatch:
         """Solves one problem per row of the named parameters, and leaves the solver's own as they were.
 
-        `threads` and `executor` are as for any `Solver`.
+        `x0`, `threads` and `executor` are as for any `Solver`, and `x0` may be a dictionary by name.
         """
-        places, table = self._rows(parameters)
-        numbers, fields = _batch.run(self, (places, table), len(table), threads, executor)
+        problems = _batch.Problems()
+        places, table = self._rows(parameters, problems)
+        rows = (places, table), self._starts(x0, len(table), problems)
+        numbers, fields = _batch.run(self, rows, len(table), threads, executor)
         n, priced = self._layout.size("variable"), len(self._places)
         numbers = numbers.reshape(len(table), -1 if len(table) else n + priced)
         width, changes = numbers.shape[1] - priced, (self._native.state()[0], places, table)
@@ -140,15 +170,26 @@ class ModelSolver(Solver):
     def _check_batch(self, data: Any) -> None:
         """`_rows` has done that."""
 
-    def derivative(self, parameters: Any) -> dict[str, Array]:  # type: ignore[override]
-        """By variable, the derivative of the last solution along this change of the named parameters."""
-        change, caveat = self._native.sensitivity(self._layout.pack(parameters, "parameters", "parameter"), False)
-        self._warn_of_caveat(caveat)
-        return self._layout.unpack(change, "variable")
+    def derivative(self, parameters: Any, outputs: Any = None) -> dict[str, Array]:  # type: ignore[override]
+        """By name, the derivative of the last solution along this change of the named parameters.
 
-    def adjoint(self, dx: Any) -> dict[str, Array]:  # type: ignore[override]
-        """By parameter, the gradient of Σ dx[name] · x[name] at the last solution."""
-        gradient, caveat = self._native.sensitivity(self._layout.pack(dx, "dx", "variable"), True)
+        `outputs` lists variables, constraints (for their prices), players (for their objectives) and complements.
+        By default it is all variables. A `SensitivityWarning` says that no derivative may exist.
+        """
+        named = Outputs(self._layout, outputs)
+        change = self._layout.pack(parameters, "parameters", "parameter")
+        rates, caveat = self._native.sensitivity(change, named.ids, False)
+        self._warn_of_caveat(caveat)
+        return named.unpack(rates[named.columns])
+
+    def adjoint(self, dx: Any = None, *, weights: Any = None) -> dict[str, Array]:  # type: ignore[override]
+        """By parameter, the gradient of Σ dx[name] · result[name] at the last solution. `weights` means `dx`."""
+        if (dx is None) == (weights is None):
+            raise TypeError("adjoint takes one dictionary of weights by name, as dx or as weights")
+        given = by_name(weights if dx is None else dx, "dx")
+        named = Outputs(self._layout, list(given.keys()))
+        flat = np.concatenate([[], *(self._layout.numbers(name, value).ravel() for name, value in given.items())])
+        gradient, caveat = self._native.sensitivity(named.spread(flat), named.ids, True)
         self._warn_of_caveat(caveat)
         return self._layout.unpack(gradient, "parameter")
 

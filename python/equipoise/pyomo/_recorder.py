@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from functools import reduce
+from itertools import pairwise
+from operator import and_
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,6 +18,7 @@ if TYPE_CHECKING:
     from .._model.expression import Ids
 
 _BINARY = {nodes.ProductExpression: "multiply", nodes.DivisionExpression: "divide", nodes.PowExpression: "power"}
+_RELATIONS = nodes.EqualityExpression, nodes.InequalityExpression, nodes.RangedExpression
 _FUNCTIONS = {name: f"arc{name[1:]}" for name in ("asin", "acos", "atan", "asinh", "acosh", "atanh")} | {
     "abs": "absolute"
 }
@@ -31,6 +35,17 @@ def is_variable(node: Any) -> bool:
 def has_equal_bounds(variable: Any) -> bool:
     lower, upper = variable.bounds
     return lower is not None and lower == upper
+
+
+def _gate(relation: Any, sides: list[Any]) -> Ids:
+    """One where a relation holds, and zero elsewhere."""
+    if isinstance(relation, nodes.EqualityExpression):
+        holds = sides[0] == sides[1]
+    else:
+        steps = zip(pairwise(sides), np.ravel(relation.strict), strict=True)
+        holds = reduce(and_, (low < high if is_strict else low <= high for (low, high), is_strict in steps))
+    ids: Ids = holds._gate()._ids
+    return ids
 
 
 class Recorder:
@@ -126,7 +141,7 @@ class Recorder:
         if isinstance(node, nodes.Expr_ifExpression):
             condition, first, second = node.args
             if not is_number(condition) and condition.is_potentially_variable():
-                raise ValueError(f"{owner.name} has an Expr_if whose condition depends on a variable")
+                return node.args
             self._conditions.append((condition, bool(value(condition))))
             return [first if value(condition) else second]
         return node.args
@@ -137,8 +152,14 @@ class Recorder:
         for kind, name in _BINARY.items():
             if isinstance(node, kind):
                 return self.tape.binary(name, *operands)
+        if isinstance(node, nodes.Expr_ifExpression) and len(operands) == 3:
+            condition, first, second = (Expression(self.tape, ids) for ids in operands)
+            gate = condition if isinstance(node.args[0], _RELATIONS) else (condition != 0)._gate()
+            return self.tape.select(gate._ids, first._ids, second._ids)
         if node.is_named_expression_type() or isinstance(node, nodes.Expr_ifExpression):
             return operands[0]
+        if isinstance(node, _RELATIONS):
+            return _gate(node, [Expression(self.tape, ids) for ids in operands])
         if isinstance(node, nodes.NegationExpression):
             return self.tape.unary("negative", operands[0])
         arguments, name = Expression(self.tape, np.concatenate(operands)), node.getname()

@@ -21,7 +21,7 @@ pub use basis::Basis;
 pub use bimatrix::Bimatrix;
 pub use certificate::{Prover, no_solution_ray, proven_ray, require_a_point};
 pub use dual::ActiveSet;
-pub use engine::{Curved, Engine};
+pub use engine::{Curved, Engine, Rest};
 pub use horizon::Horizon;
 pub use phase::Phases;
 pub use search::Monitor;

@@ -123,7 +123,8 @@ impl Function {
     pub fn callback(self) -> Callback {
         Arc::new(move |seen| {
             attached(|py| {
-                self.call(py, (seen.iteration, array(py, seen.x), seen.residual, seen.stage))?.is_truthy()
+                let shown = (seen.error, seen.seconds, seen.stage);
+                self.call(py, (seen.iteration, array(py, seen.x), seen.residual, shown))?.is_truthy()
             })
         })
     }

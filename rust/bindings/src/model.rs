@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::sync::Mutex;
 
 use equipoise_core::model::{self, Constraint, Description, Player, Price};
-use equipoise_core::{Options, Result, Solving, solve_all};
+use equipoise_core::{Caveat, Options, Result, Solving, solve_all};
 use equipoise_expression::Id;
 use numpy::PyArrayDyn;
 use numpy::prelude::*;
@@ -179,46 +179,71 @@ impl ModelSolver {
         Ok(exclusive(&self.solver)?.prices().iter().map(place).collect())
     }
 
-    /// The table holds the parameters at `places`. Each row of the answer has the unknowns and then the multipliers.
+    /// `rows` is the positions of some parameters with a table of them, and the starts. Each row of the answer has the
+    /// unknowns and then the multipliers.
     fn solve_batch<'py>(
         &self,
         py: Python<'py>,
-        rows: (Ids, Table),
+        rows: ((Ids, Table), Option<Table>),
         threads: Option<usize>,
         progress: Option<Py<PyAny>>,
     ) -> PyResult<BatchArrays<'py>> {
         let solver = &mut *exclusive(&self.solver)?;
-        let places = indices(rows.0);
-        run_batch(py, (true, threads, progress), move |plan| solver.solve_batch((&places, &rows.1.0), plan))
+        let ((places, Table(table)), starts) = rows;
+        let places = indices(places);
+        let starts = starts.map(|starts| starts.0);
+        run_batch(py, (true, threads, progress), move |plan| {
+            solver.solve_batch((&places, &table), starts.as_ref(), plan)
+        })
     }
 
-    /// The gradients in the parameters at `places`, for each row that `solve_batch` has found, and its weights.
-    fn adjoint_batch<'py>(
+    /// [`Self::sensitivity`] for each row that `solve_batch` has found, in the parameters of `rows` alone. A row's
+    /// caveat stands in place of its iteration count, as a position in [`Self::caveats`].
+    fn differentiate_batch<'py>(
         &self,
         py: Python<'py>,
         rows: (Ids, Table),
         found: Table,
-        weights: Table,
+        given: Table,
+        outputs: Ids,
+        is_adjoint: bool,
     ) -> PyResult<BatchArrays<'py>> {
         let solver = &mut *exclusive(&self.solver)?;
         let places = indices(rows.0);
         run_batch(py, (true, None, None), move |plan| {
-            solver.adjoint_batch((&places, &rows.1.0), (&found.0, &weights.0), plan)
+            let outputs = solver.outputs(&outputs.0)?;
+            solver.differentiate_batch(
+                ((&places, &rows.1.0), &found.0),
+                (&given.0, &outputs),
+                is_adjoint,
+                plan,
+            )
         })
     }
 
-    /// The change of the variables, or with `is_adjoint` the gradient in the parameters. The text, if any, is a caveat.
+    #[staticmethod]
+    fn caveats() -> Vec<&'static str> {
+        [""].into_iter().chain(Caveat::ALL.map(Caveat::text)).collect()
+    }
+
+    /// The change of the outputs and then of all prices; or with `is_adjoint`, the gradient of their weighted sum in
+    /// the parameters. The text, if any, is a caveat.
     fn sensitivity<'py>(
         &self,
         py: Python<'py>,
         given: Vector,
+        outputs: Ids,
         is_adjoint: bool,
     ) -> PyResult<(Array<'py>, Option<&'static str>)> {
         let solver = &mut *exclusive(&self.solver)?;
         let found = watched(py, should_release(solver.solver()), |watch| {
-            if is_adjoint { solver.adjoint(&given.0, watch) } else { solver.derivative(&given.0, watch) }
+            let outputs = solver.outputs(&outputs.0)?;
+            match is_adjoint {
+                true => solver.adjoint((&given.0, &outputs), &|_| true, watch),
+                false => solver.derivative(&given.0, &outputs, watch),
+            }
         })?;
-        Ok((array(py, &found.values), found.caveat))
+        Ok((array(py, &found.values), found.caveat.map(Caveat::text)))
     }
 
     fn regrets(&self, py: Python) -> PyResult<Vec<f64>> {

@@ -2,7 +2,7 @@
 
 use std::sync::{Mutex, MutexGuard, TryLockError};
 
-use equipoise_core::{Batch, BatchData, Change, Method, Plan, solve_all};
+use equipoise_core::{Batch, BatchData, Caveat, Change, Method, Plan, solve_all};
 use numpy::PyArray1;
 use pyo3::exceptions::PyRuntimeError;
 use pyo3::prelude::*;
@@ -135,18 +135,21 @@ impl Solver {
         guarded(|| solver.check_batch(&batch_data(data)))
     }
 
-    /// x, flat, and each row's status code, residual and iteration count.
+    /// `rows` is the data and the starts. It returns x, flat, and each row's status code, residual and iteration count.
     fn solve_batch<'py>(
         &self,
         py: Python<'py>,
-        data: [Option<Table>; 5],
+        rows: ([Option<Table>; 5], Option<Table>),
         threads: Option<usize>,
         progress: Option<Py<PyAny>>,
     ) -> PyResult<BatchArrays<'py>> {
         let solver = &mut *exclusive(&self.0)?;
-        let data = batch_data(data);
+        let data = batch_data(rows.0);
+        let starts = rows.1.map(|starts| starts.0);
         let release = should_release(solver) || !solver.bifunction().has_callables();
-        run_batch(py, (release, threads, progress), move |plan| solver.solve_batch(&data, plan))
+        run_batch(py, (release, threads, progress), move |plan| {
+            solver.solve_batch(&data, starts.as_ref(), plan)
+        })
     }
 
     /// `data` is the change of q, b and b_eq. The text, if any, is a caveat.
@@ -160,7 +163,7 @@ impl Solver {
         let found = watched(py, should_release(solver), |watch| {
             solver.derivative(Change { q, b, b_eq, ..Change::default() }, watch)
         })?;
-        Ok((array(py, &found.values), found.caveat))
+        Ok((array(py, &found.values), found.caveat.map(Caveat::text)))
     }
 
     /// The gradients for q, b and b_eq. The text, if any, is a caveat.
@@ -173,6 +176,6 @@ impl Solver {
         let found = watched(py, should_release(solver), |watch| solver.adjoint(&weights.0, watch))?;
         let (q, rows) = found.values.split_at(solver.region().dim);
         let (b, b_eq) = rows.split_at(solver.region().ineq.rhs.len());
-        Ok(([q, b, b_eq].map(|values| array(py, values)), found.caveat))
+        Ok(([q, b, b_eq].map(|values| array(py, values)), found.caveat.map(Caveat::text)))
     }
 }

@@ -8,7 +8,7 @@ use numpy::{PyArray1, PyArrayDyn};
 use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
 
-use crate::arrays::{AnyMatrix, Array, Table, Vector, copied};
+use crate::arrays::{AnyMatrix, Array, Table, Vector, copied, with_entries};
 use crate::calls::guarded;
 
 /// The entries of a C-contiguous array of ids, of any shape.
@@ -66,6 +66,16 @@ fn check(tape: &expression::Tape, operands: &[&[Id]]) -> Result<()> {
     if is_known { Ok(()) } else { Err(Error::Input("an expression belongs to another model".into())) }
 }
 
+/// By halves, so that rounding errors and the depth of the derivatives grow slowly.
+fn log_sum(tape: &mut expression::Tape, ids: &[Id]) -> std::result::Result<Id, TooLarge> {
+    if let [only] = ids {
+        return Ok(*only);
+    }
+    let (first, second) = ids.split_at(ids.len() / 2);
+    let first = log_sum(tape, first)?;
+    log_sum(tape, second).and_then(|second| tape.binary(Binary::LogAddExp, first, second))
+}
+
 #[pymethods]
 impl Tape {
     #[new]
@@ -94,12 +104,30 @@ impl Tape {
         PyArray1::from_iter(py, ids.0.iter().map(index))
     }
 
-    /// Whether the expressions depend on any leaf of this kind.
-    fn depends_on(&self, ids: Ids, kind: usize) -> PyResult<bool> {
+    /// The indices of the leaves of this kind that the expressions depend on.
+    fn leaves_in(&self, ids: Ids, kind: usize) -> PyResult<Vec<usize>> {
         let tape = self.lock();
-        guarded(|| {
-            check(&tape, &[&ids.0]).and_then(|()| Ok(!tape.leaves(&ids.0, LEAVES[kind % 3])?.is_empty()))
-        })
+        guarded(|| check(&tape, &[&ids.0]).and_then(|()| Ok(tape.leaves(&ids.0, LEAVES[kind % 3])?)))
+    }
+
+    /// The values of expressions of the parameters alone. Those are not copied, so that many calls stay cheap.
+    fn fixed_values<'py>(
+        &self,
+        py: Python<'py>,
+        ids: Ids,
+        parameters: &Bound<PyArray1<f64>>,
+    ) -> PyResult<Array<'py>> {
+        let tape = self.lock();
+        let found = guarded(|| {
+            check(&tape, &[&ids.0])?;
+            let program = Program::new(&tape, &ids.0)?;
+            let mut values = program.values()?;
+            let mut out = zeros(ids.0.len())?;
+            with_entries(parameters, |parameters| program.run(Leaf::Parameter, parameters, &mut values));
+            program.read(&values, 0, &mut out);
+            Ok(out)
+        })?;
+        Ok(PyArray1::from_vec(py, found))
     }
 
     fn unary<'py>(&self, py: Python<'py>, name: &str, a: Ids) -> PyResult<IdArray<'py>> {
@@ -117,12 +145,20 @@ impl Tape {
         self.record(py, (count, &[&a, &b]), |tape, at| tape.binary(operation, entry(&a, at), entry(&b, at)))
     }
 
+    /// `first` where a gate is one, and `second` where it is zero.
+    fn select<'py>(&self, py: Python<'py>, gates: Ids, first: Ids, second: Ids) -> PyResult<IdArray<'py>> {
+        let all = [&gates.0[..], &first.0, &second.0];
+        let count = all.iter().map(|ids| ids.len()).min().unwrap_or(0);
+        self.record(py, (count, &all), |tape, at| tape.select(all[0][at], all[1][at], all[2][at]))
+    }
+
     /// Reduces each of `count` equal runs of the ids: to their "sum", their "norm", or by a binary operation.
     fn reduce<'py>(&self, py: Python<'py>, name: &str, ids: Ids, count: usize) -> PyResult<IdArray<'py>> {
         let width = ids.0.len() / count.max(1);
         let operation = Binary::named(name);
         self.record(py, (count, &[&ids.0]), |tape, at| match (&ids.0[at * width..][..width], operation) {
             ([], Some(_)) => Ok(expression::ONE),
+            (run, Some(Binary::LogAddExp)) => log_sum(tape, run),
             ([first, rest @ ..], Some(operation)) => {
                 rest.iter().try_fold(*first, |all, &id| tape.binary(operation, all, id))
             }

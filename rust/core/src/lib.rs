@@ -34,6 +34,6 @@ pub use equipoise_problem::{
     Projection, Result, Schedule, Status, Stop, Subsolver, Watch, bifunction, function, set, term,
 };
 pub use equipoise_prox::{Projector, prox};
-pub use sensitivity::Sensitivity;
+pub use sensitivity::{Caveat, Sensitivity};
 pub use several::{Solutions, Solving, solve_all};
 pub use solver::Solver;

@@ -68,6 +68,16 @@ impl Program {
                 Node::Unary(_, a) if is_still(a) => Change::NONE,
                 Node::Unary(Unary::Negative, a) => Change::NONE.plus(-1.0, of(a)),
                 Node::Unary(Unary::Square, a) => product(value(a), of(a), value(a), of(a)),
+                Node::Unary(Unary::AtMostZero, a) => {
+                    // A gate is open or shut, and never nearly so.
+                    Change {
+                        value: Unary::AtMostZero.value(value(a) + of(a).value) - values[slot],
+                        error: 0.0,
+                    }
+                }
+                Node::Binary(Binary::Gate, a, _) if of(a).value < 0.0 => {
+                    Change::between(values[slot], 0.0, &[])
+                }
                 Node::Unary(operation, a) => {
                     let [new, beside @ ..] = of(a).ends(value(a)).map(|a| operation.value(a));
                     Change::between(values[slot], new, &beside)
@@ -75,7 +85,10 @@ impl Program {
                 Node::Binary(_, a, b) if is_still(a) && is_still(b) => Change::NONE,
                 Node::Binary(Binary::Add, a, b) => Change::NONE.plus(1.0, of(a)).plus(1.0, of(b)),
                 Node::Binary(Binary::Subtract, a, b) => Change::NONE.plus(1.0, of(a)).plus(-1.0, of(b)),
-                Node::Binary(Binary::Multiply | Binary::Divide, a, _) if is_off(a) => Change::NONE,
+                Node::Binary(Binary::Multiply | Binary::Divide | Binary::Gate, a, _) if is_off(a) => {
+                    Change::NONE
+                }
+                Node::Binary(Binary::Gate, a, b) if is_still(a) => of(b),
                 Node::Binary(Binary::Multiply, _, b) if is_off(b) => Change::NONE,
                 Node::Binary(Binary::Multiply, a, b) => product(value(a), of(a), value(b), of(b)),
                 Node::Binary(Binary::Divide, a, b) if is_still(b) => Change::NONE.plus(1.0 / value(b), of(a)),

@@ -1,28 +1,10 @@
 //! Gradients as new expressions, by one reverse sweep. Second derivatives are Jacobians of these.
 
+use std::collections::BTreeSet;
+use std::f64::consts::FRAC_2_SQRT_PI;
+
 use crate::tape::{Result, filled};
-use crate::{Binary, Id, Node, ONE, Tape, Term, Unary, ZERO};
-
-#[derive(Debug, Clone, Copy, PartialEq)]
-pub enum KinkShape {
-    /// The largest of the pieces.
-    Maximum,
-    /// The Euclidean norm of the pieces, which for one piece is its absolute value.
-    Norm,
-    /// Their p-norm, for a finite p above one.
-    PowerNorm(f64),
-}
-
-/// A convex kink that a gradient passes through.
-pub struct Kink {
-    pub shape: KinkShape,
-    pub pieces: Vec<Id>,
-    /// The slope of the whole expression in the kink's value.
-    pub weight: Id,
-}
-
-/// The kink's slope in each of its pieces, or `None` for the slopes of the piece that is active.
-pub type Slopes = Option<Vec<Id>>;
+use crate::{Binary, Id, Kink, KinkShape, Node, ONE, Slopes, Tape, Term, Unary, ZERO};
 
 impl Tape {
     /// The gradient of Σ weight · root in the given leaves. `at_kink` may choose the slopes of each kink.
@@ -44,9 +26,14 @@ impl Tape {
         let active = |id: Id| place(id).filter(|&at| is_active[at]);
         let mut inflows: Vec<Vec<Term>> = filled(order.len(), Vec::new())?;
         let mut adjoints = filled(order.len(), ZERO)?;
-        roots
-            .iter()
-            .for_each(|&(weight, root)| active(root).iter().for_each(|&at| inflows[at].push((weight, ONE))));
+        // A node's gate is zero where only branches that are not taken use it, and where it may be undefined.
+        let mut gates = filled(order.len(), ZERO)?;
+        for (weight, at) in roots.iter().filter_map(|&(weight, root)| Some((weight, active(root)?))) {
+            inflows[at].push((weight, ONE));
+            gates[at] = ONE;
+        }
+        // Each half of a choice looks like a choice too.
+        let mut declined = BTreeSet::new();
         for at in (0..order.len()).rev().filter(|&at| is_active[at]) {
             let id = order[at];
             let adjoint = self.sum(std::mem::take(&mut inflows[at]))?;
@@ -54,17 +41,37 @@ impl Tape {
             if adjoint == ZERO {
                 continue;
             }
+            let mut gate = gates[at];
             if let Node::Sum(start, len) = self.node(id) {
-                for &(weight, operand) in self.terms_of(start, len) {
-                    active(operand).iter().for_each(|&at| inflows[at].push((weight, adjoint)));
+                for k in start as usize..(start + len) as usize {
+                    let (weight, operand) = self.terms[k];
+                    let Some(at) = active(operand) else { continue };
+                    inflows[at].push((weight, adjoint));
+                    gates[at] = self.either(gates[at], gate)?;
                 }
                 continue;
             }
             let mut edges = Vec::new();
-            if let Some((shape, pieces)) = self.kink_at(id) {
-                let ids = pieces.iter().map(|&piece| self.sum([piece])).collect::<Result<_>>()?;
+            let is_own = |(shape, _): &(KinkShape, _)| match *shape {
+                KinkShape::Choice(test) => gate == ONE && active(test).is_some() && !declined.contains(&test),
+                _ => true,
+            };
+            if let Some((shape, pieces)) = self.kink_at(id).filter(is_own) {
+                // Behind a shut gate the pieces are distinct constants, which leaves no doubt about their slopes.
+                let mut ids = Vec::new();
+                for (number, &piece) in (1..).zip(&pieces) {
+                    let piece = self.sum([piece])?;
+                    let idle = if gate == ONE { ZERO } else { self.constant(number.into())? };
+                    ids.push(self.select(gate, piece, idle)?);
+                }
                 let slopes = at_kink(self, Kink { shape, pieces: ids, weight: adjoint })?;
+                if let (KinkShape::Choice(test), None) = (shape, &slopes) {
+                    declined.insert(test);
+                }
                 edges.extend(slopes.into_iter().flatten().zip(pieces));
+            }
+            if let (true, Node::Binary(Binary::Gate, own, _)) = (edges.is_empty(), self.node(id)) {
+                gate = self.binary(Binary::Gate, gate, own)?;
             }
             if edges.is_empty() {
                 let mut operands = Vec::new();
@@ -76,56 +83,22 @@ impl Tape {
                 }
             }
             for (slope, (sign, operand)) in edges {
-                if let Some(at) = active(operand) {
-                    inflows[at].push((sign, self.binary(Binary::Multiply, adjoint, slope)?));
+                if let Some(at) = active(operand).filter(|_| slope != ZERO) {
+                    let inflow = self.binary(Binary::Multiply, adjoint, slope)?;
+                    inflows[at].push((sign, self.binary(Binary::Gate, gate, inflow)?));
+                    gates[at] = self.either(gates[at], gate)?;
                 }
             }
         }
         Ok(leaves.iter().map(|&leaf| place(leaf).map_or(ZERO, |at| adjoints[at])).collect())
     }
 
-    /// The signed pieces of a kink. Nested maxima, and absolute values within them, form one kink.
-    fn kink_at(&self, id: Id) -> Option<(KinkShape, Vec<Term>)> {
-        match self.node(id) {
-            Node::Unary(Unary::Abs, a) => Some((KinkShape::Norm, vec![(1.0, a)])),
-            Node::Unary(Unary::Norm, total) => {
-                let root = |&(weight, square): &Term| match self.node(square) {
-                    Node::Unary(Unary::Square, entry) if weight == 1.0 => Some((1.0, entry)),
-                    _ => None,
-                };
-                let pieces = match self.node(total) {
-                    Node::Sum(start, len) => self.terms_of(start, len).iter().map(root).collect(),
-                    _ => root(&(1.0, total)).map(|piece| vec![piece]),
-                };
-                pieces.map(|pieces| (KinkShape::Norm, pieces))
-            }
-            Node::Binary(Binary::Power, total, root) => {
-                let (Node::Sum(start, len), root) = (self.node(total), self.constant_at(root)?) else {
-                    return None;
-                };
-                let piece = |&(weight, power): &Term| {
-                    let Node::Binary(Binary::Power, base, p) = self.node(power) else { return None };
-                    let (Node::Unary(Unary::Abs, entry), p) = (self.node(base), self.constant_at(p)?) else {
-                        return None;
-                    };
-                    (weight == 1.0 && p > 1.0 && 1.0 / p == root).then_some((1.0, entry))
-                };
-                let pieces = self.terms_of(start, len).iter().map(piece).collect::<Option<_>>()?;
-                Some((KinkShape::PowerNorm(1.0 / root), pieces))
-            }
-            Node::Binary(Binary::Maximum, ..) => {
-                let mut pieces = Vec::new();
-                let mut waiting = std::collections::BTreeSet::from([id]);
-                while let Some(id) = waiting.pop_last() {
-                    match self.node(id) {
-                        Node::Binary(Binary::Maximum, a, b) => waiting.extend([a, b]),
-                        Node::Unary(Unary::Abs, a) => pieces.extend([(1.0, a), (-1.0, a)]),
-                        _ => pieces.push((1.0, id)),
-                    }
-                }
-                Some((KinkShape::Maximum, pieces))
-            }
-            _ => None,
+    fn either(&mut self, gate: Id, other: Id) -> Result<Id> {
+        match (gate.min(other), gate.max(other)) {
+            (ZERO, only) => Ok(only),
+            (ONE, _) => Ok(ONE),
+            (a, b) if a == b => Ok(a),
+            (a, b) => self.select(a, ONE, b),
         }
     }
 
@@ -176,7 +149,14 @@ impl Tape {
                     (1.0, parabola(self, 1.0, -1.0, a).and_then(|under| self.binary(Divide, ONE, under))?)
                 }
                 Abs => (1.0, self.unary(Sign, a)?),
-                Sign | Step => (0.0, ONE),
+                Sign | Step | AtMostZero => (0.0, ONE),
+                Erf | Erfc => {
+                    let bell = parabola(self, 0.0, -1.0, a).and_then(|exponent| self.unary(Exp, exponent))?;
+                    (if operation == Erf { FRAC_2_SQRT_PI } else { -FRAC_2_SQRT_PI }, bell)
+                }
+                LogNdtr => (1.0, self.unary(Hazard, a)?),
+                Hazard => (-1.0, self.binary(Add, a, v).and_then(|sum| self.binary(Multiply, v, sum))?),
+                LogGamma => (1.0, self.binary(Polygamma, ZERO, a)?),
                 Logistic => {
                     let rest = self.unary(Negative, a).and_then(|minus| self.unary(Logistic, minus))?;
                     (1.0, self.binary(Multiply, v, rest)?)
@@ -186,6 +166,11 @@ impl Tape {
                 (Add, _) => (1.0, ONE),
                 (Subtract, _) => (sign, ONE),
                 (Multiply, _) => (1.0, other),
+                (Gate | Polygamma, 0) => (0.0, ONE),
+                (Gate, _) => (1.0, ONE),
+                (Polygamma, _) => {
+                    (1.0, self.binary(Add, a, ONE).and_then(|order| self.binary(Polygamma, order, b))?)
+                }
                 (Divide | Ratio, 0) => (1.0, self.binary(Divide, ONE, b)?),
                 (Divide | Ratio, _) => (-1.0, self.binary(operation, v, b)?),
                 (Power, 0) => {

@@ -29,7 +29,7 @@ pub struct Room {
 /// An infinite slope, as of √x at zero, says nothing about any step of finite length. The slope over a step of
 /// length one takes its place, which for a power is one.
 #[inline]
-fn finite(slope: f64) -> f64 {
+pub(crate) fn finite(slope: f64) -> f64 {
     if slope.is_finite() {
         slope
     } else if slope.is_nan() {
@@ -176,7 +176,8 @@ mod tests {
             .iter()
             .map(|&op| tape.unary(op, if op == Unary::Acosh { y } else { x }).unwrap())
             .collect();
-        roots.extend(Binary::ALL.iter().map(|&op| tape.binary(op, x, y).unwrap()));
+        let first = |op: Binary| if matches!(op, Binary::Polygamma | Binary::Gate) { crate::ONE } else { x };
+        roots.extend(Binary::ALL.iter().map(|&op| tape.binary(op, first(op), y).unwrap()));
         for root in roots {
             let gradient = tape.gradient(&[(1.0, root)], &[x, y], &mut |_, _| Ok(None)).unwrap();
             let program = Program::new(&tape, &[root, gradient[0], gradient[1]]).unwrap();

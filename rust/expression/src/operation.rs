@@ -1,5 +1,9 @@
 //! The elementary operations: their names, values and slopes.
 
+use std::f64::consts::FRAC_2_SQRT_PI;
+
+use crate::special;
+
 macro_rules! operations {
     ($(#[$doc:meta])* $kind:ident { $($variant:ident = $name:literal),* $(,)? }) => {
         $(#[$doc])*
@@ -19,20 +23,25 @@ macro_rules! operations {
 }
 
 operations! {
-    /// `Norm` is the square root of a sum of squares. `Step` is 0 below zero, ½ at zero and 1 above.
+    /// `Norm` is the square root of a sum of squares. `Step` is 0 below zero, ½ at zero and 1 above, and `AtMostZero`
+    /// is 1 up to zero and 0 above. `Hazard` is the slope of `LogNdtr`.
     Unary {
         Negative = "negative", Square = "square", Sqrt = "sqrt", Cbrt = "cbrt", Exp = "exp", Expm1 = "expm1",
         Log = "log", Log1p = "log1p", Sin = "sin", Cos = "cos", Tan = "tan", Asin = "arcsin", Acos = "arccos",
         Atan = "arctan", Sinh = "sinh", Cosh = "cosh", Tanh = "tanh", Asinh = "arcsinh", Acosh = "arccosh",
         Atanh = "arctanh", Abs = "absolute", Sign = "sign", Norm = "norm", Step = "step", Logistic = "expit",
+        Erf = "erf", Erfc = "erfc", LogNdtr = "log_ndtr", Hazard = "hazard", LogGamma = "gammaln",
+        AtMostZero = "at_most_zero",
     }
 }
 
 operations! {
-    /// `Ratio` is a quotient that is zero where its numerator is.
+    /// `Ratio` is a quotient that is zero where its numerator is. The first operand of a `Gate` is 0 or 1, and
+    /// multiplies the second, which may be undefined where it is 0.
     Binary {
         Add = "add", Subtract = "subtract", Multiply = "multiply", Divide = "divide", Power = "power",
         Maximum = "maximum", LogAddExp = "logaddexp", Atan2 = "arctan2", Ratio = "ratio", TimesLog = "xlogy",
+        Gate = "gate", Polygamma = "polygamma",
     }
 }
 
@@ -73,6 +82,13 @@ impl Unary {
             Self::Sign => sign(a),
             Self::Step => 0.5 + 0.5 * sign(a),
             Self::Logistic => logistic(a),
+            Self::Erf => libm::erf(a),
+            Self::Erfc => libm::erfc(a),
+            Self::LogNdtr => special::log_ndtr(a),
+            Self::Hazard => special::hazard(a),
+            Self::LogGamma => libm::lgamma(a),
+            Self::AtMostZero if a.is_nan() => a,
+            Self::AtMostZero => f64::from(a <= 0.0),
         }
     }
 
@@ -101,8 +117,13 @@ impl Unary {
             Self::Acosh => 1.0 / (a * a - 1.0).sqrt(),
             Self::Atanh => 1.0 / (1.0 - a * a),
             Self::Abs => sign(a),
-            Self::Sign | Self::Step => 0.0,
+            Self::Sign | Self::Step | Self::AtMostZero => 0.0,
             Self::Logistic => v * logistic(-a),
+            Self::Erf => FRAC_2_SQRT_PI * (-a * a).exp(),
+            Self::Erfc => -FRAC_2_SQRT_PI * (-a * a).exp(),
+            Self::LogNdtr => special::hazard(a),
+            Self::Hazard => special::hazard_slope(a, v),
+            Self::LogGamma => special::polygamma(0.0, a),
         }
     }
 }
@@ -113,8 +134,8 @@ impl Binary {
         match self {
             Self::Add => a + b,
             Self::Subtract => a - b,
-            Self::Multiply => a * b,
-            Self::Ratio | Self::TimesLog if a == 0.0 => 0.0,
+            Self::Ratio | Self::TimesLog | Self::Gate if a == 0.0 => 0.0,
+            Self::Multiply | Self::Gate => a * b,
             Self::Divide | Self::Ratio => a / b,
             Self::Power => a.powf(b),
             Self::Maximum => {
@@ -128,6 +149,7 @@ impl Binary {
             Self::LogAddExp => a.max(b) + (-(a - b).abs()).exp().ln_1p(),
             Self::Atan2 => a.atan2(b),
             Self::TimesLog => a * b.ln(),
+            Self::Polygamma => special::polygamma(a, b),
         }
     }
 
@@ -138,6 +160,7 @@ impl Binary {
             Self::Add => [1.0, 1.0],
             Self::Subtract => [1.0, -1.0],
             Self::Multiply => [b, a],
+            Self::Gate => [0.0, a],
             Self::Divide | Self::Ratio => [1.0 / b, -v / b],
             Self::Power => {
                 let in_base = if v.is_normal() && a != 0.0 { b * v / a } else { b * a.powf(b - 1.0) };
@@ -147,6 +170,7 @@ impl Binary {
             Self::LogAddExp => [logistic(a - b), logistic(b - a)],
             Self::Atan2 => [b / (a * a + b * b), -a / (a * a + b * b)],
             Self::TimesLog => [b.ln(), Self::Ratio.value(a, b)],
+            Self::Polygamma => [0.0, special::polygamma(a + 1.0, b)],
         }
     }
 }

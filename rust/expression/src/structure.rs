@@ -84,23 +84,26 @@ impl Tape {
                 | Node::Unary(Unary::Negative, _)
                 | Node::Binary(Binary::Add | Binary::Subtract, ..) => {}
                 Node::Binary(Binary::Multiply | Binary::Divide, _, factor)
-                | Node::Binary(Binary::Multiply, factor, _)
+                | Node::Binary(Binary::Multiply | Binary::Gate, factor, _)
                     if !varies(factor) =>
                 {
                     own.has_varying_slopes |= known[factor as usize].on_parameters;
                 }
                 node => {
                     own.is_nonlinear = true;
-                    own.has_jumps |= matches!(node, Node::Unary(Unary::Sign | Unary::Step, _));
+                    own.has_jumps |=
+                        matches!(node, Node::Unary(Unary::Sign | Unary::Step | Unary::AtMostZero, _));
                 }
             }
             own.may_be_undefined |= match self.node(id) {
-                Node::Unary(operation, _) => {
-                    !matches!(operation, Unary::Negative | Unary::Square | Unary::Abs | Unary::Norm)
-                }
-                Node::Binary(Binary::Add | Binary::Subtract | Binary::Multiply | Binary::Maximum, ..) => {
-                    false
-                }
+                Node::Unary(operation, _) => !matches!(
+                    operation,
+                    Unary::Negative | Unary::Square | Unary::Abs | Unary::Norm | Unary::AtMostZero
+                ),
+                Node::Binary(
+                    Binary::Add | Binary::Subtract | Binary::Multiply | Binary::Maximum | Binary::Gate,
+                    ..,
+                ) => false,
                 Node::Binary(Binary::Divide, _, under) => self.constant_at(under).is_none(),
                 Node::Binary(..) => true,
                 node => node.as_constant().is_some_and(|value| !value.is_finite()),

@@ -18,7 +18,7 @@ impl Program {
             let (vanishes, value) = match self.nodes[slot] {
                 Node::Binary(operation, a, b) => {
                     let vanishes = match operation {
-                        Binary::Multiply => off(a) || off(b),
+                        Binary::Multiply | Binary::Gate => off(a) || off(b),
                         Binary::Divide | Binary::Ratio => off(a) && !off(b),
                         Binary::TimesLog => off(a),
                         Binary::Power => off(a) && self.is_fixed(b) && value(b) > 0.0,

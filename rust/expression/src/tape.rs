@@ -249,6 +249,12 @@ impl Tape {
                 self.constant(operation.value(node.as_constant().unwrap_or(f64::NAN)))
             }
             (Unary::Negative, Node::Unary(Unary::Negative, inner)) => Ok(inner),
+            (Unary::Square, Node::Unary(Unary::Norm, total)) => Ok(total),
+            (Unary::Square, Node::Unary(Unary::Abs, inner)) => self.unary(operation, inner),
+            (Unary::Sqrt, _) => match self.squared_entries(a)? {
+                Some(entries) => self.norm(&entries),
+                None => self.intern(Node::Unary(operation, a)),
+            },
             _ => self.intern(Node::Unary(operation, a)),
         }
     }
@@ -257,15 +263,17 @@ impl Tape {
         use Binary::*;
         match (operation, self.constant_at(a), self.constant_at(b)) {
             (_, Some(a), Some(b)) => self.constant(operation.value(a, b)),
-            (Add, Some(0.0), _) | (Multiply, Some(1.0), _) => Ok(b),
-            (Add | Subtract, _, Some(0.0)) | (Multiply | Divide | Power, _, Some(1.0)) => Ok(a),
-            (Multiply | Divide | Ratio | TimesLog, Some(0.0), _) | (Multiply, _, Some(0.0)) => Ok(ZERO),
+            (Add, Some(0.0), _) | (Multiply | Gate, Some(1.0), _) => Ok(b),
+            (Add | Subtract, _, Some(0.0)) | (Multiply | Divide | Power | Gate, _, Some(1.0)) => Ok(a),
+            (Multiply | Divide | Ratio | TimesLog | Gate, Some(0.0), _) | (Multiply | Gate, _, Some(0.0)) => {
+                Ok(ZERO)
+            }
             (Subtract, Some(0.0), _) | (Multiply, Some(-1.0), _) => self.unary(Unary::Negative, b),
             (Multiply, _, Some(-1.0)) => self.unary(Unary::Negative, a),
             (Subtract, ..) if a == b => Ok(ZERO),
             (Maximum, ..) if a == b => Ok(a),
-            (Maximum, Some(f64::NEG_INFINITY), _) => Ok(b),
-            (Maximum, _, Some(f64::NEG_INFINITY)) => Ok(a),
+            (Maximum | LogAddExp, Some(f64::NEG_INFINITY), _) => Ok(b),
+            (Maximum | LogAddExp, _, Some(f64::NEG_INFINITY)) => Ok(a),
             (Multiply, ..) if a == b => self.unary(Unary::Square, a),
             (Power, _, Some(0.0)) => Ok(ONE),
             (Power, _, Some(2.0)) => self.unary(Unary::Square, a),
@@ -301,19 +309,6 @@ impl Tape {
                 self.intern(Node::Sum(start as u32, (self.terms.len() - start) as u32))
             }
         }
-    }
-
-    /// The Euclidean norm, in the form by which a gradient knows it.
-    pub fn norm(&mut self, entries: &[Id]) -> Result<Id> {
-        if let [only] = entries {
-            return self.unary(Unary::Abs, *only);
-        }
-        let squares = entries
-            .iter()
-            .map(|&id| Ok((1.0, self.unary(Unary::Square, id)?)))
-            .collect::<Result<Vec<_>>>()?;
-        let total = self.sum(squares)?;
-        self.unary(Unary::Norm, total)
     }
 
     /// The same expressions with some leaves replaced.

@@ -57,6 +57,9 @@ pub struct Glimpse<'a> {
     pub iteration: usize,
     pub x: &'a [f64],
     pub residual: f64,
+    /// The largest error of a condition in the user's units. Unlike the residual, it falls as x nears its bounds.
+    pub error: f64,
+    pub seconds: f64,
     /// The kind of step that it took.
     pub stage: &'static str,
 }

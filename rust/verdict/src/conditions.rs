@@ -260,6 +260,19 @@ impl Conditions {
         }
     }
 
+    /// The largest move of an unknown in a projected unit step along its condition, at the last point.
+    pub fn natural_error(&self, region: &Region) -> f64 {
+        let Self { z, values, .. } = self;
+        let mut image: Vec<f64> = z.iter().zip(values).map(|(z, value)| z - value).collect();
+        let mut first = z.len() - region.conic.rhs.len();
+        (0..first).for_each(|i| image[i] = clip(image[i], region.kkt_bounds(i).0, region.kkt_bounds(i).1));
+        for cone in &region.cones {
+            cone.project_dual(&mut image[first..first + cone.len()], 0.0);
+            first += cone.len();
+        }
+        z.iter().zip(image).map(|(z, image)| (z - image).abs()).fold(0.0, larger)
+    }
+
     pub fn uncertainties(&self, n: usize) -> impl Iterator<Item = Uncertainty> {
         let is_free = |i: &usize| self.violations[*i] > 0.0 || self.values[*i] == 0.0;
         (0..n).filter(is_free).map(|i| Uncertainty::new(i, self.violations[i], self.sizes[i]))

@@ -82,13 +82,21 @@ impl Groups {
             let mut reached: Vec<f64> = (0..z.len())
                 .map(|j| if is_on_bound(j) { smaller(z[j].abs(), lengths[j]) } else { 0.0 })
                 .collect();
-            let mut links = Vec::new();
-            for_entries(problem, z.len(), |i, j, entry| match (entry != 0.0, constants[i] != 0.0) {
-                (true, true) if is_tight(i) => reached[j] = lengths[j],
-                (true, false) => links.push((i, j, entry.abs())),
-                _ => {}
+            for_entries(problem, z.len(), |i, j, entry| {
+                if entry != 0.0 && constants[i] != 0.0 && is_tight(i) {
+                    reached[j] = lengths[j];
+                }
             });
-            spread(links, &mut reached, &lengths);
+            // Mostly the conditions with constants reach far enough by themselves.
+            let mut allowed = vec![0.0; z.len()];
+            for_entries(problem, z.len(), |i, j, entry| allowed[i] += ROUNDING * entry.abs() * reached[j]);
+            if (0..z.len()).any(|i| is_needy(i) && violations[i] > allowed[i]) {
+                let mut links = Vec::new();
+                for_entries(problem, z.len(), |i, j, entry| {
+                    links.extend((entry != 0.0 && constants[i] == 0.0).then_some((i, j, entry.abs())));
+                });
+                spread(&links, &mut reached, &lengths);
+            }
             lengths = reached;
         }
         for_entries(problem, z.len(), |i, j, entry| {

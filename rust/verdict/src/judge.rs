@@ -17,6 +17,8 @@ pub struct Judge {
     conditions: Conditions,
     probes: Probes,
     has_multipliers: bool,
+    /// Whether `conditions` are those of the last point.
+    has_conditions: bool,
     /// Those of a function, if the last verdict rested on a projection.
     projected: Vec<Uncertainty>,
 }
@@ -25,7 +27,7 @@ impl Judge {
     pub fn new(problem: &Problem) -> Self {
         let conditions = Conditions::new(problem);
         let probes = Probes::default();
-        Self { conditions, probes, has_multipliers: false, projected: Vec::new() }
+        Self { conditions, probes, has_multipliers: false, has_conditions: false, projected: Vec::new() }
     }
 
     /// Judges a point. Given `tol`, the work ends as soon as it is plain on which side the residual lies.
@@ -39,6 +41,7 @@ impl Judge {
         cx: Context,
     ) -> Result<Verdict> {
         self.has_multipliers = false;
+        self.has_conditions = false;
         self.projected.clear();
         if !(all_finite(at.x) && all_finite(at.force)) {
             return Ok(Verdict::UNKNOWN);
@@ -59,6 +62,7 @@ impl Judge {
         let is_passing = |verdict: &Verdict| tol.is_some_and(|tol| verdict.is_solution(tol));
         let mut verdict = if problem.has_multipliers() || (at.dual.is_some() && !problem.is_shaped()) {
             self.has_multipliers = problem.has_multipliers();
+            self.has_conditions = true;
             self.conditions.weigh(problem, &mut self.probes, at, tol, cx)?
         } else {
             let room = (&mut self.conditions, &mut self.probes, &mut self.projected);
@@ -131,6 +135,11 @@ impl Judge {
             verdict.objection = better;
         }
         Ok(())
+    }
+
+    /// The largest error at the last point in the problem's own units, unless a projection has judged it.
+    pub fn natural_error(&self, problem: &Problem) -> Option<f64> {
+        self.has_conditions.then(|| self.conditions.natural_error(problem.lifted_region()))
     }
 
     /// The size of the terms in each force of a function, at the last point. Empty for matrix data.

@@ -71,8 +71,8 @@ pub struct Search<'a> {
     choice: &'a mut dyn Choice,
     step: Vec<f64>,
     draws: usize,
-    /// The direction along which the loss rose least, and that rise per squared length.
-    flattest: Option<(Vec<f64>, f64)>,
+    /// The direction along which the loss rose latest and least: minus that length, and the rise per squared length.
+    flattest: Option<(Vec<f64>, [f64; 2])>,
     /// The move that gains, once one is found.
     pub found: Option<Vec<f64>>,
 }
@@ -102,8 +102,8 @@ impl<'a> Search<'a> {
             if change < -doubt {
                 self.follow(direction, (length, change), keeps_walls)?;
             } else if change > doubt {
-                let rise = change / max_abs(&self.step).powi(2);
-                if length == SMALL && self.flattest.as_ref().is_none_or(|(_, least)| rise < *least) {
+                let rise = [-length, change / max_abs(&self.step).powi(2)];
+                if length >= SMALL && self.flattest.as_ref().is_none_or(|(_, least)| rise < *least) {
                     self.flattest = Some((direction.to_vec(), rise));
                 }
                 return Ok(length <= SMALL);
@@ -176,20 +176,22 @@ impl<'a> Search<'a> {
             let keeps_walls = round % 4 != 3;
             self.try_move(&direction, DRAWN[round % DRAWN.len()], keeps_walls)?;
         }
-        if n > 1 { self.turn_flattest(effort / 2) } else { Ok(()) }
+        self.turn_flattest(hints.len(), effort / 4, |k, turn, direction| {
+            axpy(turn / max_abs(&hints[k]), &hints[k], direction)
+        })?;
+        self.turn_flattest(n, effort / 2, |i, turn, direction| direction[i] += turn)
     }
 
-    /// Turns the flattest direction, axis by axis, for as long as that makes it flatter. Draws miss a narrow cone.
-    fn turn_flattest(&mut self, effort: usize) -> Result<()> {
-        let n = self.step.len();
+    /// Turns the flattest direction towards each of n others, while that makes it flatter. Draws miss a narrow cone.
+    fn turn_flattest(&mut self, n: usize, effort: usize, add: impl Fn(usize, f64, &mut [f64])) -> Result<()> {
         let mut turn = 0.5;
         let mut idle = 0;
-        for round in 0..effort {
+        for round in 0..if n > 1 { effort } else { 0 } {
             let Some((mut direction, before)) = self.flattest.clone().filter(|_| self.found.is_none()) else {
                 break;
             };
             let largest = max_abs(&direction);
-            direction[round / 2 % n] += if round % 2 == 0 { turn * largest } else { -turn * largest };
+            add(round / 2 % n, if round % 2 == 0 { turn * largest } else { -turn * largest }, &mut direction);
             scale(largest / max_abs(&direction), &mut direction);
             self.try_move(&direction, SMALL, true)?;
             idle = if self.flattest.as_ref().is_some_and(|(_, rise)| *rise < before) { 0 } else { idle + 1 };

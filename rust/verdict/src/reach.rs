@@ -7,23 +7,22 @@ pub(crate) type Entry = (usize, usize, f64);
 
 /// Spreads the `lengths` that are positive through conditions without constants: an unknown is as long as makes its
 /// term match the largest known one. None exceeds its limit, and those that nothing reaches stay at zero.
-pub(crate) fn spread(mut entries: Vec<Entry>, lengths: &mut [f64], limits: &[f64]) {
-    let mut by_unknown = entries.clone();
-    entries.sort_by_key(|entry| entry.0);
-    by_unknown.sort_by_key(|entry| entry.1);
+pub(crate) fn spread(entries: &[Entry], lengths: &mut [f64], limits: &[f64]) {
+    let by_condition = Grouped::new(entries, lengths.len(), |entry| entry.0);
+    let by_unknown = Grouped::new(entries, lengths.len(), |entry| entry.1);
     let mut is_known: Vec<bool> = lengths.iter().map(|length| *length > 0.0).collect();
     let mut is_used = vec![false; lengths.len()];
     let mut newest: Vec<usize> = (0..lengths.len()).filter(|&j| is_known[j]).collect();
     while !newest.is_empty() {
         let mut reached = Vec::new();
-        for &(i, ..) in newest.iter().flat_map(|&j| run_of(&by_unknown, j, |entry| entry.1)) {
+        for &(i, ..) in newest.iter().flat_map(|&j| by_unknown.of(j)) {
             if std::mem::replace(&mut is_used[i], true) {
                 continue;
             }
-            let row = run_of(&entries, i, |entry| entry.0);
-            let known = row.iter().filter(|entry| is_known[entry.1]);
+            let row = by_condition.of(i);
+            let known = row.clone().filter(|entry| is_known[entry.1]);
             let size = known.map(|&(_, j, entry)| entry * lengths[j]).fold(0.0, larger);
-            for &(_, j, entry) in row.iter().filter(|entry| !is_known[entry.1]) {
+            for &(_, j, entry) in row.filter(|entry| !is_known[entry.1]) {
                 lengths[j] = larger(lengths[j], smaller(size / entry, limits[j]));
                 reached.push(j);
             }
@@ -33,7 +32,27 @@ pub(crate) fn spread(mut entries: Vec<Entry>, lengths: &mut [f64], limits: &[f64
     }
 }
 
-fn run_of(sorted: &[Entry], wanted: usize, key: impl Fn(&Entry) -> usize) -> &[Entry] {
-    &sorted[sorted.partition_point(|entry| key(entry) < wanted)
-        ..sorted.partition_point(|entry| key(entry) <= wanted)]
+/// Entries by a key below some limit.
+struct Grouped<'a> {
+    entries: &'a [Entry],
+    starts: Vec<usize>,
+    order: Vec<usize>,
+}
+
+impl<'a> Grouped<'a> {
+    fn new(entries: &'a [Entry], limit: usize, key: impl Fn(&Entry) -> usize) -> Self {
+        let mut starts = vec![0; limit + 1];
+        entries.iter().for_each(|entry| starts[key(entry)] += 1);
+        (0..limit).for_each(|k| starts[k + 1] += starts[k]);
+        let mut order = vec![0; entries.len()];
+        for (at, entry) in entries.iter().enumerate().rev() {
+            starts[key(entry)] -= 1;
+            order[starts[key(entry)]] = at;
+        }
+        Self { entries, starts, order }
+    }
+
+    fn of(&self, key: usize) -> impl Iterator<Item = &'a Entry> + Clone {
+        self.order[self.starts[key]..self.starts[key + 1]].iter().map(|&at| &self.entries[at])
+    }
 }

@@ -5,6 +5,7 @@ mod response;
 
 pub use curved::Curved;
 use equipoise_problem::Result;
+pub use response::Rest;
 
 use crate::basis::Basis;
 use crate::face::Face;

@@ -39,7 +39,7 @@ const FROM_NEARBY: Pace = Pace { smoothness: 0.1, neighbourhood: 4.0, steps: 30,
 /// The weight of the pull toward the start, per unit of relative μ. It keeps the path bounded.
 const PULL: f64 = 0.01;
 /// The least slope of a cone's projection: smaller ones would swamp the rest of its block.
-pub(crate) const CONE_FLOOR: f64 = 1e-11;
+const CONE_FLOOR: f64 = 1e-11;
 
 /// The factor by which μ falls at a time.
 const SHRINK: f64 = 0.3;

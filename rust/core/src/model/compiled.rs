@@ -123,17 +123,17 @@ pub(super) struct Compiled {
     pub has_infinite_constants: bool,
     /// The inequalities and the equations, and the bounds.
     rows: [Function; 2],
-    bounds: Program,
+    pub bounds: Program,
     pub set: Dependence,
-    /// Everything's derivatives in the unknowns and the parameters, once they are needed.
-    pub responses: OnceLock<Function>,
+    /// The KKT conditions as a function of the unknowns and the rows' prices, once it is needed.
+    pub balance: OnceLock<Program>,
 }
 
 /// The bounds and the rows' constants for some parameters.
 #[derive(Default)]
 pub(super) struct Limits {
     rows: [Evaluation; 2],
-    bounds: Vec<f64>,
+    pub bounds: Vec<f64>,
 }
 
 impl Compiled {
@@ -194,7 +194,7 @@ impl Compiled {
             rows,
             bounds,
             set,
-            responses: OnceLock::new(),
+            balance: OnceLock::new(),
         })
     }
 

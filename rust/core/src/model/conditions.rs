@@ -51,6 +51,8 @@ pub(super) struct Conditions {
     peaks: BTreeSet<Option<usize>>,
     /// Each player's loss with its curved and private constraints at their prices.
     pub lagrangians: Vec<Id>,
+    /// The dependence of each node, as far as a choice has asked for it.
+    known: Vec<Dependence>,
 }
 
 impl Conditions {
@@ -173,12 +175,24 @@ impl Conditions {
         player: Option<usize>,
     ) -> Result<()> {
         let leaves = controls.iter().map(|&i| tape.leaf(kind, i)).collect::<Result<Vec<_>>>()?;
-        let gradient =
-            tape.gradient(roots, &leaves, &mut |tape, kink| self.weigh_pieces(tape, kink, player))?;
+        let gradient = tape.gradient(roots, &leaves, &mut |tape, kink| match kink.shape {
+            KinkShape::Choice(test) => self.weigh_branches(tape, test, &kink.pieces),
+            _ => self.weigh_pieces(tape, kink, player),
+        })?;
         for (&i, slope) in controls.iter().zip(gradient) {
             self.forces[i] = tape.binary(Binary::Add, self.forces[i], slope)?;
         }
         Ok(())
+    }
+
+    /// Lets a player rest where two branches meet, by a mix of their slopes. A search decides whether it would.
+    fn weigh_branches(&mut self, tape: &mut Tape, test: Id, pieces: &[Id]) -> Result<Slopes> {
+        tape.survey(&mut self.known)?;
+        if pieces.iter().any(|&piece| self.known[piece as usize].may_be_undefined) {
+            return Ok(None);
+        }
+        let share = self.add_unknown(tape, test, [0.0, 0.5, 1.0])?;
+        Ok(Some(vec![share, tape.binary(Binary::Subtract, ONE, share)?]))
     }
 
     /// Makes the slopes of a kink unknowns, unless it is plainly concave.
@@ -216,6 +230,7 @@ impl Conditions {
                 let missing = tape.sum(slopes.iter().map(|&share| (-size, share)).chain([(size, ONE)]))?;
                 self.add_unknown(tape, missing, free)?;
             }
+            (KinkShape::Choice(_), _) => return Ok(None),
             (KinkShape::PowerNorm(p), _) => slopes = self.weigh_power_norm(tape, &pieces, p)?,
             (KinkShape::Norm, _) => {
                 for &piece in &pieces {

@@ -3,7 +3,7 @@
 //! A [`Description`] is compiled once into the conditions of equilibrium. For given parameters those are an
 //! ordinary problem, with a matrix if they are affine and with the tape as its operator if not.
 
-mod adjoint_batch;
+mod batch;
 mod compiled;
 mod conditions;
 mod operator;
@@ -21,6 +21,7 @@ use equipoise_problem::set::Region;
 use equipoise_problem::{Error, Result};
 
 pub use conditions::Price;
+pub use sensitivity::Outputs;
 pub use solver::{ModelOutcome, ModelSolver};
 
 /// Someone who chooses some variables.

@@ -1,20 +1,25 @@
-//! Derivatives of a model's solution in its parameters. A change of those acts as a change of q, b and the bounds.
+//! Derivatives of a model's results in its parameters. A change of those pushes on the conditions and moves bounds.
 
-use equipoise_expression::{Binary, Id, Leaf};
-use equipoise_linalg::Matrix;
+use std::ops::Range;
+
+use equipoise_affine::Rest;
+use equipoise_expression::{Binary, Flaw, Id, Leaf, Program};
+use equipoise_linalg::vector::{all_finite, max_abs, scatter};
 use equipoise_problem::error::require;
-use equipoise_problem::{Result, Watch, check};
+use equipoise_problem::{Options, Result, Watch, check};
 
-use super::ModelSolver;
-use super::compiled::{Compiled, Evaluation, Form, Function};
-use crate::Sensitivity;
+use super::compiled::{Compiled, Form};
+use super::{ModelSolver, Price};
+use crate::{Caveat, Sensitivity};
+
+/// What is differentiated: some expressions, and then the price of each constraint.
+pub struct Outputs(Program);
 
 impl Compiled {
-    /// The forces with the rows' prices in them, the slacks, and the lower and upper bounds. Their variables are the
-    /// unknowns and then those prices, and the columns are the unknowns and then the parameters.
-    pub(super) fn responses(&self, parameters: usize, watch: &Watch) -> Result<&Function> {
-        if let Some(responses) = self.responses.get() {
-            return Ok(responses);
+    /// The forces with the rows' prices in them, and the rows' slacks.
+    fn balance(&self) -> Result<&Program> {
+        if let Some(balance) = self.balance.get() {
+            return Ok(balance);
         }
         let n = self.dim();
         let mut tape = self.model.tape.try_clone()?;
@@ -32,110 +37,264 @@ impl Compiled {
         for (output, &force) in outputs.iter_mut().zip(&self.conditions.forces) {
             *output = tape.binary(Binary::Add, force, *output)?;
         }
-        outputs.extend([&slacks, &self.conditions.lower, &self.conditions.upper].into_iter().flatten());
-        let column =
-            |kind: Leaf, i: usize| if kind == Leaf::Parameter { Some(n + i) } else { (i < n).then_some(i) };
-        let responses = Function::new(&tape, &outputs, [outputs.len(), n + parameters], column, watch)?;
-        Ok(self.responses.get_or_init(|| responses))
+        let balance = Program::new(&tape, &[outputs, slacks].concat())?;
+        Ok(self.balance.get_or_init(|| balance))
     }
 }
 
-/// The linearization at a solution.
-struct Response {
-    /// The Jacobian of [`Compiled::responses`].
-    matrix: Matrix,
-    /// For each unknown that a bound holds: that bound's row in the matrix.
-    held: Vec<Option<usize>>,
-    /// Each condition of the model, by its position among all of the problem's.
-    conditions: Vec<usize>,
-    len: usize,
+/// A program with its values at the solution.
+struct Evaluated<'a> {
+    program: &'a Program,
+    values: Vec<f64>,
+}
+
+impl<'a> Evaluated<'a> {
+    fn new(program: &'a Program, parameters: &[f64], point: &[f64]) -> Result<Self> {
+        let mut values = program.values()?;
+        program.run(Leaf::Parameter, parameters, &mut values);
+        program.run(Leaf::Variable, point, &mut values);
+        Ok(Self { program, values })
+    }
+
+    /// Missing variables don't change.
+    fn push_forward(&self, of_parameters: &[f64], of_variables: &[f64]) -> Result<Vec<f64>> {
+        let rate = |kind, i: usize| {
+            if kind == Leaf::Parameter { of_parameters } else { of_variables }.get(i).copied()
+        };
+        Ok(self.program.push_forward(&self.values, |kind, i| rate(kind, i).unwrap_or(0.0))?)
+    }
+
+    fn pull_back(&self, weights: &[f64], of_parameters: &mut [f64], of_variables: &mut [f64]) -> Result<()> {
+        Ok(self.program.pull_back(&self.values, weights, |kind, i, slope| {
+            let slopes = if kind == Leaf::Parameter { &mut *of_parameters } else { &mut *of_variables };
+            slopes.get_mut(i).into_iter().for_each(|sum| *sum += slope);
+        })?)
+    }
+
+    fn may_have_flaws(&self) -> bool {
+        self.program.may_have_flaws() || !all_finite(&self.values)
+    }
+}
+
+/// A model at its solution.
+struct Response<'a> {
+    own: &'a mut ModelSolver,
+    watch: &'a Watch,
+    balance: Evaluated<'a>,
+    bounds: Evaluated<'a>,
+    outputs: Evaluated<'a>,
+    /// The position of each output of `balance` in the KKT system, which may have the sets' rows too.
+    places: Vec<usize>,
+    rests: Vec<Rest>,
+    /// For each unknown: the outputs of `bounds` that it is on, lower and upper.
+    touched: Vec<[Option<usize>; 2]>,
+}
+
+impl<'a> Response<'a> {
+    fn new(
+        own: &'a mut ModelSolver,
+        compiled: &'a Compiled,
+        outputs: &'a Outputs,
+        watch: &'a Watch,
+    ) -> Result<Self> {
+        let n = compiled.dim();
+        let multipliers = own.solver.engine(watch)?.multipliers();
+        let rests = own.solver.rests(watch)?;
+        let [_, ineq, eq] = own.solver.data_spans();
+        let leading = |span: Range<usize>, block: usize| span.take(compiled.conditions.rows[block].len());
+        let places: Vec<usize> = (0..n).chain(leading(ineq.clone(), 0)).chain(leading(eq, 1)).collect();
+        let z = own.solver.start().0.unwrap_or_default();
+        let prices = places[n..].iter().map(|place| multipliers[place - ineq.start]);
+        let point: Vec<f64> = z.iter().copied().chain(prices).collect();
+        let bounds = Evaluated::new(&compiled.bounds, &own.parameters, &[])?;
+        let is_on = |i: usize, bound: &usize| compiled.bounds.output(&bounds.values, *bound) == z[i];
+        Ok(Self {
+            balance: Evaluated::new(compiled.balance()?, &own.parameters, &point)?,
+            outputs: Evaluated::new(&outputs.0, &own.parameters, &point)?,
+            touched: (0..n)
+                .map(|i| [i, n + i].map(|bound| Some(bound).filter(|bound| is_on(i, bound))))
+                .collect(),
+            own,
+            watch,
+            bounds,
+            places,
+            rests,
+        })
+    }
+
+    /// The bound that an unknown moves with. One of a set moves with no parameter.
+    fn holder(&self, i: usize) -> Option<usize> {
+        match self.rests[i] {
+            Rest::Free => None,
+            Rest::Lower | Rest::Both => self.touched[i][0],
+            Rest::Upper => self.touched[i][1],
+        }
+    }
+
+    fn place_of(&self, price: &Price) -> usize {
+        let compiled = &self.own.compiled;
+        match *price {
+            Price::Unknown(unknown) => unknown,
+            Price::Inequality(row) => compiled.dim() + row,
+            Price::Equation(row) => compiled.dim() + compiled.conditions.rows[0].len() + row,
+        }
+    }
+
+    /// The rates of the unknowns and of the rows' prices.
+    fn motion(&mut self, change: &[f64]) -> Result<Vec<f64>> {
+        let mut pushes = vec![0.0; self.rests.len()];
+        self.places
+            .iter()
+            .zip(self.balance.push_forward(change, &[])?)
+            .for_each(|(&at, push)| pushes[at] = push);
+        let bounds = self.bounds.push_forward(change, &[])?;
+        let moves: Vec<f64> =
+            (0..self.touched.len()).map(|i| self.holder(i).map_or(0.0, |at| bounds[at])).collect();
+        let rates = self.own.solver.engine(self.watch)?.push_forward(pushes, &moves, self.watch)?;
+        Ok(self.places.iter().map(|&at| rates[at]).collect())
+    }
+
+    fn push_forward(&mut self, change: &[f64]) -> Result<Vec<f64>> {
+        let motion = self.motion(change)?;
+        let mut rates = self.outputs.push_forward(change, &motion)?;
+        rates.extend(self.own.prices().iter().map(|price| motion[self.place_of(price)]));
+        Ok(rates)
+    }
+
+    fn pull_back(&mut self, weights: &[f64]) -> Result<Vec<f64>> {
+        let (of_outputs, of_prices) = weights.split_at(self.outputs.program.output_count());
+        let mut gradient = vec![0.0; self.own.parameters.len()];
+        let mut of_point = vec![0.0; self.places.len()];
+        self.outputs.pull_back(of_outputs, &mut gradient, &mut of_point)?;
+        self.own
+            .prices()
+            .iter()
+            .zip(of_prices)
+            .for_each(|(price, own)| of_point[self.place_of(price)] += own);
+        let mut spread = vec![0.0; self.rests.len()];
+        self.places.iter().zip(of_point).for_each(|(&at, weight)| spread[at] = weight);
+        let [of_pushes, of_moves] = self.own.solver.engine(self.watch)?.pull_back(spread, self.watch)?;
+        let of_balance: Vec<f64> = self.places.iter().map(|&at| of_pushes[at]).collect();
+        self.balance.pull_back(&of_balance, &mut gradient, &mut [])?;
+        let mut of_bounds = vec![0.0; 2 * self.touched.len()];
+        (0..self.touched.len())
+            .for_each(|i| self.holder(i).into_iter().for_each(|at| of_bounds[at] = of_moves[i]));
+        self.bounds.pull_back(&of_bounds, &mut gradient, &mut [])?;
+        Ok(gradient)
+    }
+
+    /// For changes of the parameters that are `moving`, and for the outputs that `matter`. One change in no
+    /// particular direction stands for them all.
+    fn caveat(
+        &mut self,
+        moving: &dyn Fn(usize) -> bool,
+        matter: &dyn Fn(usize) -> bool,
+    ) -> Result<Option<Caveat>> {
+        if let Some(caveat) = self.own.solver.caveat(self.watch)? {
+            return Ok(Some(caveat));
+        }
+        let rate = |(i, value): (usize, &f64)| match moving(i) {
+            true => (0.5 + scatter(i)) * if value.is_normal() { value.abs() } else { 1.0 },
+            false => 0.0,
+        };
+        let change: Vec<f64> = self.own.parameters.iter().enumerate().map(rate).collect();
+        if self.parts_bounds(&change)? {
+            return Ok(Some(Caveat::Degenerate));
+        }
+        if !(self.balance.may_have_flaws() || self.outputs.may_have_flaws() || self.bounds.may_have_flaws()) {
+            return Ok(None);
+        }
+        let motion = self.motion(&change)?;
+        let largest = max_abs(&motion);
+        let of_leaf = |kind: Leaf, i: usize| match kind {
+            Leaf::Parameter => [change[i], change[i]],
+            _ => [motion.get(i).copied().unwrap_or(0.0), largest],
+        };
+        let is_active = |k: usize| self.rests[self.places[k]] == Rest::Free;
+        let is_holding = |bound: usize| self.holder(bound % self.touched.len()) == Some(bound);
+        let parts: [(_, &dyn Fn(usize) -> bool); 3] =
+            [(&self.balance, &is_active), (&self.bounds, &is_holding), (&self.outputs, matter)];
+        for (Evaluated { program, values }, matter) in parts {
+            match program.flaw(values, of_leaf, matter)? {
+                Some(Flaw::Kink) => return Ok(Some(Caveat::Kink)),
+                Some(Flaw::InfiniteSlope) => return Ok(Some(Caveat::InfiniteSlope)),
+                None => {}
+            }
+        }
+        Ok(None)
+    }
+
+    /// Whether the change parts two bounds that coincide, of which either might hold the variable.
+    fn parts_bounds(&self, change: &[f64]) -> Result<bool> {
+        let rates = self.bounds.push_forward(change, &[])?;
+        let rate = |bound: Option<usize>| bound.map_or(0.0, |bound| rates[bound]);
+        let z = self.own.solver.start().0.unwrap_or_default();
+        let is_tied = |(i, &[lower, upper]): (usize, &[Option<usize>; 2])| {
+            self.rests[i] == Rest::Both && rate(lower) != rate(upper)
+        };
+        let leaves_set = self.own.compiled.model.within.iter().any(|(first, set)| {
+            (0..set.dim).zip(*first..).any(|(k, i)| {
+                let own = if self.rests[i] == Rest::Upper { set.upper[k] } else { set.lower[k] };
+                own == z[i] && rate(self.holder(i)) != 0.0
+            })
+        });
+        Ok(leaves_set || self.touched.iter().enumerate().any(is_tied))
+    }
 }
 
 impl ModelSolver {
-    fn response(&mut self, watch: &Watch) -> Result<Response> {
-        let (multipliers, is_held) = self.solver.active_set(watch)?;
-        let n = self.compiled.dim();
-        let region = &self.solver.problem.region;
-        let z = self.solver.start().0.unwrap_or_default();
-        let [ineq, eq] = self.compiled.conditions.rows.each_ref().map(Vec::len);
-        let rows: Vec<usize> = (0..ineq).chain(region.ineq.rhs.len()..region.ineq.rhs.len() + eq).collect();
-        let point: Vec<f64> = z.iter().copied().chain(rows.iter().map(|&row| multipliers[row])).collect();
-        let function = self.compiled.responses(self.parameters.len(), watch)?;
-        let mut at = Evaluation::default();
-        function.load(&self.parameters, &mut at)?;
-        function.program.run(Leaf::Variable, &point, &mut at.values);
-        let mut bounds = vec![0.0; 2 * n];
-        function.program.read(&at.values, point.len(), &mut bounds);
-        // A bound of `within` depends on no parameter, and so has no row.
-        let held = (0..n).map(|i| {
-            [i, n + i]
-                .into_iter()
-                .find(|&bound| is_held[i] && bounds[bound] == z[i])
-                .map(|bound| point.len() + bound)
-        });
-        Ok(Response {
-            matrix: Matrix::Sparse(function.sparse_jacobian(&mut at)?),
-            held: held.collect(),
-            conditions: (0..n).chain(rows.iter().map(|row| region.width() + row)).collect(),
-            len: region.width() + region.row_count(),
-        })
+    pub fn outputs(&self, ids: &[Id]) -> Result<Outputs> {
+        let tape = &self.compiled.model.tape;
+        require!(
+            ids.iter().all(|&id| (id as usize) < tape.parts().0.len()),
+            "an output is not of this model"
+        );
+        Ok(Outputs(Program::new(tape, ids)?))
+    }
+
+    pub(super) fn output_count(&self, outputs: &Outputs) -> usize {
+        outputs.0.output_count() + self.prices().len()
     }
 
     /// The paper's methods have no conditions to differentiate, so those are compiled for the occasion.
-    fn with_conditions<T>(&mut self, watch: &Watch, work: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
+    fn respond<T>(
+        &mut self,
+        outputs: &Outputs,
+        watch: &Watch,
+        work: impl FnOnce(Response) -> Result<T>,
+    ) -> Result<T> {
         let (start, is_solved) = self.solver.start();
         require!(is_solved, "sensitivities need a solution of the present data; call solve() first");
         if let Form::Conditions(_) = self.compiled.form {
-            return work(self);
+            let compiled = self.compiled.clone();
+            return work(Response::new(self, &compiled, outputs, watch)?);
         }
-        let mut twin = Self::new(
-            self.compiled.model.clone(),
-            self.parameters.to_vec(),
-            equipoise_problem::Options::default(),
-            watch,
-        )?;
+        let mut twin =
+            Self::new(self.compiled.model.clone(), self.parameters.to_vec(), Options::default(), watch)?;
         twin.solve(start, watch)?;
-        work(&mut twin)
+        twin.respond(outputs, watch, work)
     }
 
-    /// The change of the declared variables per unit change of the parameters.
-    pub fn derivative(&mut self, change: &[f64], watch: &Watch) -> Result<Sensitivity> {
+    /// The change of the outputs per unit change of the parameters.
+    pub fn derivative(&mut self, change: &[f64], outputs: &Outputs, watch: &Watch) -> Result<Sensitivity> {
         check::vector("the change of the parameters", change, self.parameters.len())?;
-        self.with_conditions(watch, |own| {
-            let n = own.compiled.dim();
-            let Response { matrix, held, conditions, len } = own.response(watch)?;
-            let mut direction = [&vec![0.0; n], change].concat();
-            for (i, bound) in held.iter().enumerate() {
-                direction[i] = bound.map_or(0.0, |bound| matrix.row_dot(bound, &direction));
-            }
-            let mut values = vec![0.0; len];
-            conditions.iter().enumerate().for_each(|(row, &at)| values[at] = matrix.row_dot(row, &direction));
-            let mut found = own.solver.respond(values, false, watch)?;
-            found.values.truncate(own.compiled.model.dim());
-            found.values.iter_mut().zip(direction).for_each(|(value, pushed)| *value += pushed);
-            Ok(found)
+        self.respond(outputs, watch, |mut response| {
+            let values = response.push_forward(change)?;
+            Ok(Sensitivity { values, caveat: response.caveat(&|i| change[i] != 0.0, &|_| true)? })
         })
     }
 
-    /// The gradient of weightsᵀx in all parameters.
-    pub fn adjoint(&mut self, weights: &[f64], watch: &Watch) -> Result<Sensitivity> {
-        check::vector("dx", weights, self.compiled.model.dim())?;
-        self.with_conditions(watch, |own| {
-            let n = own.compiled.dim();
-            let Response { matrix, held, conditions, len } = own.response(watch)?;
-            let mut values = weights.to_vec();
-            let mut gradient = weights.to_vec();
-            values.resize(len, 0.0);
-            gradient.resize(matrix.cols(), 0.0);
-            let found = own.solver.respond(values, true, watch)?;
-            conditions
-                .iter()
-                .enumerate()
-                .for_each(|(row, &at)| matrix.add_row(found.values[at], row, &mut gradient));
-            for (i, bound) in held.iter().enumerate() {
-                bound.iter().for_each(|&bound| matrix.add_row(gradient[i], bound, &mut gradient));
-            }
-            Ok(Sensitivity { values: gradient.split_off(n), caveat: found.caveat })
+    /// The gradient of the outputs' weighted sum in all parameters. Its caveat is for those that are `wanted`.
+    pub fn adjoint(
+        &mut self,
+        (weights, outputs): (&[f64], &Outputs),
+        wanted: &dyn Fn(usize) -> bool,
+        watch: &Watch,
+    ) -> Result<Sensitivity> {
+        check::vector("dx", weights, self.output_count(outputs))?;
+        self.respond(outputs, watch, |mut response| {
+            let values = response.pull_back(weights)?;
+            Ok(Sensitivity { values, caveat: response.caveat(wanted, &|k| weights[k] != 0.0)? })
         })
     }
 }

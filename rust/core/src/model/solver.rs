@@ -3,7 +3,6 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use equipoise_linalg::Dense;
 use equipoise_linalg::vector::all_finite;
 use equipoise_problem::bifunction::Bifunction;
 use equipoise_problem::error::require;
@@ -14,7 +13,6 @@ use super::compiled::{Compiled, Form, Limits};
 use super::conditions::Price;
 use super::operator::Forces;
 use super::{Description, section};
-use crate::batch::{Batch, Plan};
 use crate::{Solver, Solving};
 
 /// A limit too short for any compiling still gets a solve's own account of its start.
@@ -228,14 +226,19 @@ impl ModelSolver {
     pub fn solve(&mut self, start: Option<&[f64]>, watch: &Watch) -> Result<ModelOutcome> {
         let n = self.compiled.model.dim();
         start.iter().try_for_each(|start| check::vector("x0", start, n))?;
-        let start = start.map(|start| [start, &self.compiled.conditions.start[n..]].concat());
+        let start = start.map(|start| self.with_other_unknowns(start));
         let mut outcome = self.solve_unknowns(start.as_deref(), watch)?;
         let prices = self.prices_at(&outcome, watch)?;
         outcome.keep_leading(n);
         Ok(ModelOutcome { outcome, prices, parameters: self.parameters.clone() })
     }
 
-    fn prices_at(&mut self, outcome: &Outcome, watch: &Watch) -> Result<Vec<f64>> {
+    /// A start of the declared variables, followed by the usual one of the prices and the kinks.
+    pub(super) fn with_other_unknowns(&self, start: &[f64]) -> Vec<f64> {
+        [start, &self.compiled.conditions.start[start.len()..]].concat()
+    }
+
+    pub(super) fn prices_at(&mut self, outcome: &Outcome, watch: &Watch) -> Result<Vec<f64>> {
         let needs_rows = outcome.multipliers.is_none()
             && outcome.status == Status::Solved
             && self.compiled.conditions.rows.iter().any(|rows| !rows.is_empty());
@@ -248,57 +251,5 @@ impl ModelSolver {
             Price::Unknown(i) => outcome.x[i],
         };
         Ok(self.prices().iter().map(price).collect())
-    }
-
-    /// Runs `each` for every row of `table`, which holds the parameters at `places`, on solvers of the same model.
-    /// It is given all parameters of its row.
-    pub(super) fn for_rows<Room: Default>(
-        &self,
-        (places, table): (&[usize], &Dense),
-        (width, plan): (usize, Plan),
-        each: impl Fn((&mut Self, &mut Room), &[f64], usize, &mut [f64], &Watch) -> Result<(Status, f64, usize)>
-        + Sync,
-    ) -> Result<Batch> {
-        require!(
-            table.cols == places.len() && places.iter().all(|&at| at < self.parameters.len()),
-            "the batch doesn't fit the model's parameters"
-        );
-        let compiled = &self.compiled;
-        let parameters = &self.parameters;
-        let start = self.solver.start().0;
-        let options = Options { history: false, callback: None, ..self.solver.options.clone() };
-        let plan = if self.solver.calls_users() { Plan { threads: Some(1), ..plan } } else { plan };
-        let fresh = || {
-            let mut solver = Self::of(compiled.clone(), parameters.to_vec(), options.clone())?;
-            start.iter().try_for_each(|start| solver.solver.set_start(start, false))?;
-            Ok((solver, Room::default(), parameters.to_vec()))
-        };
-        plan.run((table.rows, width), fresh, |(solver, room, values), row, out, watch| {
-            places.iter().zip(table.row(row)).for_each(|(&at, value)| values[at] = *value);
-            match each((solver, room), values, row, out, watch) {
-                // These parameters make the model undefined, which must not spoil the other rows.
-                Err(Error::Input(_)) => {
-                    out.fill(f64::NAN);
-                    Ok((Status::Stalled, f64::INFINITY, 0))
-                }
-                other => other,
-            }
-        })
-    }
-
-    /// Each row of the answer holds all unknowns, and then the constraints' multipliers.
-    pub fn solve_batch(&self, rows: (&[usize], &Dense), plan: Plan) -> Result<Batch> {
-        self.for_rows(
-            rows,
-            (self.compiled.dim() + self.prices().len(), plan),
-            |(solver, ()), values, _, out, watch| {
-                solver.apply(values, true)?;
-                let outcome = solver.solve_unknowns(None, watch)?;
-                let (unknowns, prices) = out.split_at_mut(outcome.x.len());
-                unknowns.copy_from_slice(&outcome.x);
-                prices.copy_from_slice(&solver.prices_at(&outcome, watch)?);
-                Ok((outcome.status, outcome.residual, outcome.iterations))
-            },
-        )
     }
 }

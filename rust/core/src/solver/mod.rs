@@ -22,6 +22,8 @@ pub struct Solver {
     has_own_start: bool,
     /// Whether `start` solves the present data.
     pub(crate) is_solved: bool,
+    /// In a batch: whether the last row was solved, so that the next may start from there.
+    pub(crate) is_reusable: bool,
     pub(crate) linearized: Option<Box<Linearized>>,
     /// The set as it was given, if its rows have been moved by their rounding.
     pub(crate) stated: Option<Arc<Region>>,
@@ -30,7 +32,7 @@ pub struct Solver {
 /// The KKT system at a solution.
 pub(crate) struct Linearized {
     pub engine: Engine,
-    /// False if its Jacobian comes from differences that disagree.
+    /// False if its slopes come from differences that disagree.
     pub is_sure: bool,
 }
 
@@ -50,6 +52,7 @@ impl Solver {
             start: Vec::new(),
             has_own_start: false,
             is_solved: false,
+            is_reusable: false,
             linearized: None,
             stated: None,
         }
@@ -81,6 +84,16 @@ impl Solver {
         self.memory.leave_solution();
         self.linearized = None;
         Ok(())
+    }
+
+    /// Becomes a new solver for the present data, which starts from `start` if that is given.
+    pub(crate) fn forget(&mut self, start: Option<&[f64]>) -> Result<()> {
+        self.restore_rows();
+        self.work = Workspace::new(&self.problem, &self.options);
+        self.memory = Memory::default();
+        self.start.clear();
+        self.has_own_start = false;
+        start.map_or(Ok(()), |start| self.set_start(start, false))
     }
 
     /// Changes the data, and the bifunction if one is given. A refused update changes nothing.

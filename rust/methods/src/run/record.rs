@@ -57,6 +57,12 @@ impl Run<'_> {
         if history.x.is_empty() {
             history.x = self.x().to_vec();
         }
+        // The run may have ended on a bound or a zero that the last iterate only came close to.
+        if let (Some(last), Some(verdict), true) =
+            (history.residual.last_mut(), self.verdict(), self.is_solved())
+        {
+            *last = verdict.residual;
+        }
         Some(history)
     }
 
@@ -127,11 +133,16 @@ impl Run<'_> {
     fn show_iterate(&mut self, y: &[f64], rho: f64) -> Result<()> {
         self.with_observer(|run, observer| {
             let residual = match run.verdict() {
-                Some(verdict) => Ok(verdict.residual),
+                Some(verdict) => Ok(run.with_error(verdict.residual)),
                 None => run.residual_aside(observer, run.x(), run.work.iterate.force(), run.dual()),
             };
             run.show(observer, run.x(), (y, rho), residual)
         })
+    }
+
+    /// The iterate's residual, and its error in the problem's units. A residual by projection stands for both.
+    fn with_error(&self, residual: f64) -> [f64; 2] {
+        [residual, self.work.judge.natural_error(self.problem).unwrap_or(residual)]
     }
 
     fn residual_aside(
@@ -140,13 +151,14 @@ impl Run<'_> {
         x: &[f64],
         force: Option<&[f64]>,
         dual: Option<&[f64]>,
-    ) -> Result<f64> {
+    ) -> Result<[f64; 2]> {
         let residual = self.aside(observer, x, |second| {
             force.iter().for_each(|force| second.work.iterate.set_force(force));
             second.work.iterate.set_dual(dual.map(|dual| dual.iter().copied()));
-            Ok(second.judge()?.residual)
+            let residual = second.judge()?.residual;
+            Ok(second.with_error(residual))
         })?;
-        Ok(residual.unwrap_or(f64::INFINITY))
+        Ok(residual.unwrap_or([f64::INFINITY; 2]))
     }
 
     /// The history gets its row even if finding the residual has ended the run.
@@ -155,17 +167,19 @@ impl Run<'_> {
         observer: &mut Observer,
         x: &[f64],
         (y, rho): (&[f64], f64),
-        residual: Result<f64>,
+        residual: Result<[f64; 2]>,
     ) -> Result<()> {
         if let Some(history) = &mut observer.history {
             append(&mut history.x, x)?;
             append(&mut history.y, y)?;
             append(&mut history.rho, &[rho])?;
-            append(&mut history.residual, &[*residual.as_ref().unwrap_or(&f64::NAN)])?;
+            append(&mut history.residual, &[residual.as_ref().map_or(f64::NAN, |both| both[0])])?;
             append(&mut history.time, &[self.seconds()])?;
             append(&mut history.evaluations, &[self.cx.watch.evaluations.get() as f64])?;
         }
-        let glimpse = Glimpse { iteration: self.iterations, x, residual: residual?, stage: self.stage };
+        let [residual, error] = residual?;
+        let seconds = self.seconds();
+        let glimpse = Glimpse { iteration: self.iterations, x, residual, error, seconds, stage: self.stage };
         match &self.options.callback {
             Some(callback) if callback(glimpse)? => Err(Error::Cancelled),
             _ => Ok(()),

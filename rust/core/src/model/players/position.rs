@@ -251,7 +251,7 @@ impl<'a> Position<'a> {
         let depth = match (ridge.shape, shares) {
             (KinkShape::Maximum, [share]) => smaller(*share, 1.0 - share),
             (KinkShape::Norm, _) => 1.0 - norm(shares),
-            (KinkShape::PowerNorm(_), _) => return self.is_smooth = false,
+            (KinkShape::PowerNorm(_) | KinkShape::Choice(_), _) => return self.is_smooth = false,
             (KinkShape::Maximum, _) => {
                 self.is_smooth &= is_valley || distant + 1 >= shares.len();
                 let firm: Vec<usize> =

@@ -1,6 +1,6 @@
-//! Many sets of data for one model, solved on several threads.
+//! Runs the rows of a batch on several threads.
 //!
-//! The rows are cut into chunks by their count alone, and each chunk starts afresh, so the answers
+//! The rows are cut into chunks by their count alone, and each chunk starts afresh, so even the last digits
 //! don't depend on the number of threads. Threads live for one call, which keeps `fork` safe.
 
 use std::sync::atomic::Ordering::Relaxed;
@@ -8,75 +8,19 @@ use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::sync::{Arc, Mutex, PoisonError, mpsc};
 use std::time::Duration;
 
-use equipoise_linalg::{Dense, zeros};
+use equipoise_linalg::zeros;
 use equipoise_problem::error::require;
-use equipoise_problem::{Change, Error, Options, Result, Status, Watch};
+use equipoise_problem::{Error, Result, Status, Watch};
 
-use crate::Solver;
-
-const NAMES: [&str; 5] = ["q", "b", "b_eq", "lower", "upper"];
 const MAX_THREADS: usize = 256;
+
+/// A row's status, residual and iteration count.
+pub(crate) type Summary = (Status, f64, usize);
 
 /// The answers, with `x` stored by rows.
 pub struct Batch {
     pub x: Vec<f64>,
-    /// The status, the residual and the iteration count of each row.
-    pub rows: Vec<(Status, f64, usize)>,
-}
-
-/// One row per problem for q, b, b_eq, lower and upper, where given.
-pub type BatchData = [Option<Dense>; 5];
-
-fn change(data: &BatchData, row: usize) -> Change<'_> {
-    let [q, b, b_eq, lower, upper] = data.each_ref().map(|table| table.as_ref().map(|table| table.row(row)));
-    Change { q, b, b_eq, lower, upper }
-}
-
-impl Solver {
-    /// Checks every row as an update would, and returns their number.
-    pub fn check_batch(&self, data: &BatchData) -> Result<usize> {
-        let mut given = NAMES.iter().zip(data).filter_map(|(name, table)| Some((name, table.as_ref()?.rows)));
-        let (first, count) = given
-            .next()
-            .ok_or_else(|| Error::Input("give at least one of q, b, b_eq, lower and upper".into()))?;
-        for (name, rows) in given {
-            require!(
-                rows == count,
-                "{name} must have as many rows as {first}, which has {count}, not {rows}"
-            );
-        }
-        let mut problem = self.problem.clone();
-        for row in 0..count {
-            problem
-                .apply(change(data, row), true)
-                .map_err(|error| Error::Input(format!("{error} (row {row})")))?;
-        }
-        Ok(count)
-    }
-
-    pub fn solve_batch(&self, data: &BatchData, plan: Plan) -> Result<Batch> {
-        let count = self.check_batch(data)?;
-        let problem = &self.problem;
-        let stated = &self.stated;
-        let start = self.start().0;
-        let options = Options { history: false, callback: None, ..self.options.clone() };
-        // Users' functions may keep state, and would only queue for the interpreter's lock.
-        let calls_users =
-            problem.f.has_callables() || problem.region.has_callables() || options.has_callables();
-        let plan = if calls_users { Plan { threads: Some(1), ..plan } } else { plan };
-        let fresh = || {
-            let mut solver = Solver::of(problem.clone(), options.clone());
-            solver.stated.clone_from(stated);
-            start.iter().try_for_each(|start| solver.set_start(start, false)).map(|()| solver)
-        };
-        plan.run((count, problem.dim()), fresh, |solver, row, x, watch| {
-            solver.restore_rows();
-            solver.problem.apply(change(data, row), true)?;
-            let outcome = solver.solve(None, watch)?;
-            x.copy_from_slice(&outcome.x);
-            Ok((outcome.status, outcome.residual, outcome.iterations))
-        })
-    }
+    pub rows: Vec<Summary>,
 }
 
 /// How a batch is run.
@@ -94,7 +38,7 @@ impl Plan<'_> {
         self,
         (count, width): (usize, usize),
         fresh: impl Fn() -> Result<W> + Sync,
-        each: impl Fn(&mut W, usize, &mut [f64], &Watch) -> Result<(Status, f64, usize)> + Sync,
+        each: impl Fn(&mut W, usize, &mut [f64], &Watch) -> Result<Summary> + Sync,
     ) -> Result<Batch> {
         let Self { threads, watch, progress } = self;
         require!(threads != Some(0), "threads must be at least 1");
@@ -110,7 +54,7 @@ impl Plan<'_> {
             let next = chunks.lock().unwrap_or_else(PoisonError::into_inner).next();
             let Some((number, (outs, rows))) = next else { return Ok(()) };
             let mut worker = fresh()?;
-            for (at, (out, row)) in outs.chunks_mut(width).zip(&mut *rows).enumerate() {
+            for (at, (out, row)) in outs.chunks_mut(width.max(1)).zip(&mut *rows).enumerate() {
                 *row = each(&mut worker, number * size + at, out, watch)?;
             }
             report(done.fetch_add(rows.len(), Relaxed) + rows.len())?;

@@ -1,0 +1,121 @@
+//! Batches of a model: its solutions for many rows of parameters, and their derivatives.
+
+use equipoise_linalg::Dense;
+use equipoise_problem::error::require;
+use equipoise_problem::{Error, Options, Result, Status, Watch, check};
+
+use super::{ModelSolver, Outputs, Price};
+use crate::batch::{Batch, Neighbours, Plan, Starts, Summary};
+
+/// The positions of some parameters, and a table of their values.
+type Rows<'a> = (&'a [usize], &'a Dense);
+
+impl ModelSolver {
+    /// Runs `each` for every row, on a solver of the same model that has that row's parameters.
+    fn for_rows(
+        &self,
+        (places, table): Rows,
+        (width, plan): (usize, Plan),
+        each: impl Fn(&mut Self, usize, &mut [f64], &Watch) -> Result<Summary> + Sync,
+    ) -> Result<Batch> {
+        require!(
+            table.cols == places.len() && places.iter().all(|&at| at < self.parameters.len()),
+            "the batch doesn't fit the model's parameters"
+        );
+        let compiled = &self.compiled;
+        let parameters = &self.parameters;
+        let options = Options { history: false, callback: None, ..self.solver.options.clone() };
+        let plan = if self.solver.calls_users() { Plan { threads: Some(1), ..plan } } else { plan };
+        let fresh =
+            || Ok((Self::of(compiled.clone(), parameters.to_vec(), options.clone())?, parameters.to_vec()));
+        plan.run((table.rows, width), fresh, |(solver, values), row, out, watch| {
+            places.iter().zip(table.row(row)).for_each(|(&at, value)| values[at] = *value);
+            match solver.apply(values, true).and_then(|()| each(solver, row, out, watch)) {
+                // These parameters make the model undefined, which must not spoil the other rows.
+                Err(Error::Input(_)) => {
+                    out.fill(f64::NAN);
+                    Ok((Status::Stalled, f64::INFINITY, 0))
+                }
+                other => other,
+            }
+        })
+    }
+
+    /// Each row of the answer holds all unknowns, and then the constraints' multipliers. `starts` has the declared
+    /// variables.
+    pub fn solve_batch(&self, rows: Rows, starts: Option<&Dense>, plan: Plan) -> Result<Batch> {
+        let starts = Starts::new(starts, (rows.1.rows, self.compiled.model.dim()))?;
+        let own_start = self.solver.start().0;
+        let matrix = self.solver.problem.f.matrix();
+        let has_varying_matrix = self.compiled.forces.has_varying_slopes;
+        let neighbours = Neighbours::of(matrix, rows.1.rows)?;
+        self.for_rows(rows, (self.compiled.dim() + self.prices().len(), plan), |own, row, out, watch| {
+            let given = starts.of(row).map(|start| own.with_other_unknowns(start));
+            let is_known = !has_varying_matrix || own.solver.problem.f.matrix() == matrix;
+            let neighbours = if is_known { neighbours } else { Neighbours::Never };
+            let solve = |own: &mut Self| own.solve_unknowns(None, watch);
+            let outcome = neighbours.solve(own, given.as_deref().or(own_start), solve, watch)?;
+            let (unknowns, prices) = out.split_at_mut(outcome.x.len());
+            unknowns.copy_from_slice(&outcome.x);
+            prices.copy_from_slice(&own.prices_at(&outcome, watch)?);
+            Ok((outcome.status, outcome.residual, outcome.iterations))
+        })
+    }
+
+    /// Takes a row of [`Self::solve_batch`] for its solution.
+    fn rest_at(&mut self, found: &[f64], watch: &Watch) -> Result<()> {
+        let (unknowns, prices) = found.split_at(self.compiled.dim());
+        self.solver.set_start(unknowns, true)?;
+        let [inequalities, equations] = self.compiled.conditions.rows.each_ref().map(Vec::len);
+        let mut dual = vec![0.0; inequalities + equations];
+        for (price, &value) in self.prices().iter().zip(prices) {
+            match *price {
+                Price::Inequality(row) => dual[row] = value,
+                Price::Equation(row) => dual[inequalities + row] = value,
+                Price::Unknown(_) => {}
+            }
+        }
+        // The rows of sets have multipliers too, which must be found again.
+        let is_complete = self.solver.problem.lifted_region().row_count() == dual.len();
+        let is_known = is_complete && dual.iter().all(|price| price.is_finite());
+        self.solver.linearize(is_known.then_some(dual), watch)
+    }
+
+    /// For each row that [`Self::solve_batch`] has `found`: the outputs' derivative along the `given` change of its
+    /// parameters, or else the gradient in those of the outputs with these weights. A row's caveat stands in place of
+    /// its iteration count.
+    pub fn differentiate_batch(
+        &self,
+        (rows, found): (Rows, &Dense),
+        (given, outputs): (&Dense, &Outputs),
+        is_adjoint: bool,
+        plan: Plan,
+    ) -> Result<Batch> {
+        let places = rows.0;
+        let widths = [places.len(), self.output_count(outputs)];
+        require!(
+            [found.rows, given.rows] == [rows.1.rows; 2]
+                && [found.cols, given.cols]
+                    == [self.compiled.dim() + self.prices().len(), widths[usize::from(is_adjoint)]],
+            "the batch's tables don't fit each other"
+        );
+        let mut is_wanted = vec![false; self.parameters.len()];
+        places.iter().for_each(|&at| is_wanted.get_mut(at).into_iter().for_each(|flag| *flag = true));
+        self.for_rows(rows, (widths[usize::from(!is_adjoint)], plan), |own, row, out, watch| {
+            check::finite("dx", given.row(row))?;
+            own.rest_at(found.row(row), watch)?;
+            let caveat = if is_adjoint {
+                let gradient = own.adjoint((given.row(row), outputs), &|at| is_wanted[at], watch)?;
+                out.iter_mut().zip(places).for_each(|(out, &at)| *out = gradient.values[at]);
+                gradient.caveat
+            } else {
+                let mut change = vec![0.0; is_wanted.len()];
+                places.iter().zip(given.row(row)).for_each(|(&at, rate)| change[at] = *rate);
+                let rates = own.derivative(&change, outputs, watch)?;
+                out.copy_from_slice(&rates.values);
+                rates.caveat
+            };
+            Ok((Status::Solved, 0.0, caveat.map_or(0, |caveat| caveat as usize)))
+        })
+    }
+}

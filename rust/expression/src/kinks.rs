@@ -1,0 +1,149 @@
+//! The forms in which kinks are recorded, and by which a gradient knows them.
+
+use std::collections::BTreeMap;
+
+use crate::tape::Result;
+use crate::{Binary, Id, Node, ONE, Tape, Term, Unary, ZERO};
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum KinkShape {
+    /// The largest of the pieces.
+    Maximum,
+    /// The Euclidean norm of the pieces, which for one piece is its absolute value.
+    Norm,
+    /// Their p-norm, for a finite p above one.
+    PowerNorm(f64),
+    /// The first of two pieces where this node is at most zero, and else the second. It need not be convex.
+    Choice(Id),
+}
+
+/// A kink that a gradient passes through.
+pub struct Kink {
+    pub shape: KinkShape,
+    pub pieces: Vec<Id>,
+    /// The slope of the whole expression in the kink's value.
+    pub weight: Id,
+}
+
+/// The kink's slope in each of its pieces, or `None` for the slopes of the piece that is active.
+pub type Slopes = Option<Vec<Id>>;
+
+impl Tape {
+    /// The Euclidean norm.
+    pub fn norm(&mut self, entries: &[Id]) -> Result<Id> {
+        if let [only] = entries {
+            return self.unary(Unary::Abs, *only);
+        }
+        let squares = entries
+            .iter()
+            .map(|&id| Ok((1.0, self.unary(Unary::Square, id)?)))
+            .collect::<Result<Vec<_>>>()?;
+        let total = self.sum(squares)?;
+        self.unary(Unary::Norm, total)
+    }
+
+    /// `first` where `gate` is one, and `second` where it is zero.
+    pub fn select(&mut self, gate: Id, first: Id, second: Id) -> Result<Id> {
+        let opposite = match self.node(gate) {
+            Node::Binary(Binary::Subtract, ONE, opposite) => opposite,
+            _ => self.binary(Binary::Subtract, ONE, gate)?,
+        };
+        let first = self.binary(Binary::Gate, gate, first)?;
+        let second = self.binary(Binary::Gate, opposite, second)?;
+        self.binary(Binary::Add, first, second)
+    }
+
+    /// The entries whose squares add up to `total`, if it is built so, with any positive weights.
+    pub(crate) fn squared_entries(&mut self, total: Id) -> Result<Option<Vec<Id>>> {
+        let mut waiting = BTreeMap::from([(total, 1.0)]);
+        let mut entries = Vec::new();
+        while let Some((id, weight)) = waiting.pop_last() {
+            let terms = match self.node(id) {
+                Node::Unary(Unary::Square, entry) if weight > 0.0 && weight < f64::INFINITY => {
+                    entries.push((weight.sqrt(), entry));
+                    continue;
+                }
+                Node::Sum(start, len) => self.terms_of(start, len).to_vec(),
+                Node::Binary(Binary::Add, a, b) => vec![(1.0, a), (1.0, b)],
+                Node::Binary(operation, a, b) => {
+                    match (operation, self.constant_at(a), self.constant_at(b)) {
+                        (Binary::Multiply, Some(factor), _) => vec![(factor, b)],
+                        (Binary::Multiply, _, Some(factor)) => vec![(factor, a)],
+                        (Binary::Divide, _, Some(divisor)) => vec![(1.0 / divisor, a)],
+                        _ => return Ok(None),
+                    }
+                }
+                _ => return Ok(None),
+            };
+            terms.into_iter().for_each(|(factor, id)| *waiting.entry(id).or_default() += weight * factor);
+        }
+        entries.into_iter().rev().map(|term| self.sum([term])).collect::<Result<_>>().map(Some)
+    }
+
+    /// The signed pieces of a kink. Nested maxima, and absolute values within them, form one kink.
+    pub(crate) fn kink_at(&self, id: Id) -> Option<(KinkShape, Vec<Term>)> {
+        match self.node(id) {
+            Node::Unary(Unary::Abs, a) => Some((KinkShape::Norm, vec![(1.0, a)])),
+            Node::Unary(Unary::Norm, total) => {
+                let root = |&(weight, square): &Term| match self.node(square) {
+                    Node::Unary(Unary::Square, entry) if weight == 1.0 => Some((1.0, entry)),
+                    _ => None,
+                };
+                let pieces = match self.node(total) {
+                    Node::Sum(start, len) => self.terms_of(start, len).iter().map(root).collect(),
+                    _ => root(&(1.0, total)).map(|piece| vec![piece]),
+                };
+                pieces.map(|pieces| (KinkShape::Norm, pieces))
+            }
+            Node::Binary(Binary::Power, total, root) => {
+                let (Node::Sum(start, len), root) = (self.node(total), self.constant_at(root)?) else {
+                    return None;
+                };
+                let piece = |&(weight, power): &Term| {
+                    let Node::Binary(Binary::Power, base, p) = self.node(power) else { return None };
+                    let (Node::Unary(Unary::Abs, entry), p) = (self.node(base), self.constant_at(p)?) else {
+                        return None;
+                    };
+                    (weight == 1.0 && p > 1.0 && 1.0 / p == root).then_some((1.0, entry))
+                };
+                let pieces = self.terms_of(start, len).iter().map(piece).collect::<Option<_>>()?;
+                Some((KinkShape::PowerNorm(1.0 / root), pieces))
+            }
+            Node::Binary(Binary::Maximum, ..) => {
+                let mut pieces = Vec::new();
+                let mut waiting = std::collections::BTreeSet::from([id]);
+                while let Some(id) = waiting.pop_last() {
+                    match self.node(id) {
+                        Node::Binary(Binary::Maximum, a, b) => waiting.extend([a, b]),
+                        Node::Unary(Unary::Abs, a) => pieces.extend([(1.0, a), (-1.0, a)]),
+                        _ => pieces.push((1.0, id)),
+                    }
+                }
+                Some((KinkShape::Maximum, pieces))
+            }
+            Node::Binary(Binary::Add, a, b) => self.choice(a, b).or_else(|| self.choice(b, a)),
+            Node::Binary(Binary::Gate, gate, _) => match self.node(gate) {
+                Node::Binary(Binary::Subtract, ONE, _) => self.choice(ZERO, id),
+                _ => self.choice(id, ZERO),
+            },
+            _ => None,
+        }
+    }
+
+    /// The kink of a sum of two terms that open in turn, of which one may be zero.
+    fn choice(&self, first: Id, second: Id) -> Option<(KinkShape, Vec<Term>)> {
+        let gated = |id: Id| match self.node(id) {
+            Node::Binary(Binary::Gate, gate, piece) => Some((Some(gate), piece)),
+            _ => (id == ZERO).then_some((None, ZERO)),
+        };
+        let (open, first) = gated(first)?;
+        let (shut, second) = gated(second)?;
+        let gate = match shut.map(|shut| self.node(shut)) {
+            Some(Node::Binary(Binary::Subtract, ONE, gate)) if open.is_none_or(|open| open == gate) => gate,
+            Some(_) => return None,
+            None => open?,
+        };
+        let Node::Unary(Unary::AtMostZero, test) = self.node(gate) else { return None };
+        Some((KinkShape::Choice(test), vec![(1.0, first), (1.0, second)]))
+    }
+}
