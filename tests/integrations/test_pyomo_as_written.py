@@ -74,3 +74,11 @@ def test_an_undefined_condition_is_named():
     m.entry = Complementarity(expr=complements(m.sales >= 0, m.sales - m.subsidy >= 0))
     with pytest.raises(ValueError, match="entry"):
         is_optimal(m)
+
+
+def test_a_condition_on_a_variable():
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(bounds=(0, 9), initialize=8)
+    m.cost = pyo.Objective(expr=pyo.Expr_if(pyo.inequality(2, m.x, 10, strict=True), 5 * (m.x - 2), 0) - 3 * m.x)
+    assert pyo.check_optimal_termination(pyo.SolverFactory("equipoise").solve(m))
+    assert m.x.value == pytest.approx(2)

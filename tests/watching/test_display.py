@@ -69,3 +69,12 @@ def test_a_missing_extra_is_named(module, extra, call, monkeypatch):
     monkeypatch.setitem(sys.modules, module, None)
     with pytest.raises(ImportError, match=f"`{extra}` extra"):
         call()
+
+
+def test_the_tables_error_falls_while_the_residual_waits(capsys):
+    f, K = ep.AffineVI([[1, 2], [-2, 1]], [-3, 4]), ep.Box([0, 0], 2)
+    result = ep.solve(f, K, method="linesearch", verbose=True, history=True)
+    header, *rows, _ = (line.split() for line in capsys.readouterr().out.splitlines())
+    assert header[:3] == ["iteration", "residual", "error"] and "seconds" in header
+    assert float(rows[-1][1]) > 0.1 and float(rows[-1][2]) < 1e-3
+    assert result.history.residual[-1] == result.residual

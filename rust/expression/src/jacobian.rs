@@ -5,12 +5,17 @@ use std::ops::Range;
 use crate::tape::{Result, filled, reserve};
 use crate::{Binary, Id, Leaf, MAX_TERMS, Node, Program, TooLarge};
 
+/// From this length on, a run of neighbouring nodes is worth vector instructions.
+const LONG: usize = 16;
+
 /// The pattern in compressed rows, and the sweeps that fill it.
 pub struct Jacobian {
     pub starts: Vec<usize>,
     pub columns: Vec<usize>,
     /// The leaf behind each entry.
     leaves: Vec<Id>,
+    /// Whether a row has many leaves, which follow each other.
+    is_run: Vec<bool>,
     /// Each row's operations in falling order, and where they end.
     sweeps: Vec<Id>,
     sweep_ends: Vec<usize>,
@@ -36,6 +41,17 @@ pub(crate) fn finite(slope: f64) -> f64 {
         0.0
     } else {
         slope.signum()
+    }
+}
+
+/// Hands a sum's adjoint on to its operands.
+#[inline]
+fn spread(adjoint: f64, (weights, operands): (&[f64], &[Id]), adjoints: &mut [f64]) {
+    match *operands {
+        [first, .., last] if operands.len() >= LONG && (last - first) as usize + 1 == operands.len() => {
+            adjoints[first as usize..].iter_mut().zip(weights).for_each(|(sum, weight)| *sum += adjoint * weight)
+        }
+        _ => weights.iter().zip(operands).for_each(|(weight, &id)| adjoints[id as usize] += adjoint * weight),
     }
 }
 
@@ -107,7 +123,9 @@ impl Jacobian {
                 _ => {}
             }
         }
-        Ok(Self { starts, columns, leaves, sweeps, sweep_ends, outputs, curved })
+        let is_run = |leaves: &[Id]| leaves.len() >= LONG && leaves.windows(2).all(|pair| pair[0] + 1 == pair[1]);
+        let is_run = starts.windows(2).map(|ends| is_run(&leaves[ends[0]..ends[1]])).collect();
+        Ok(Self { starts, columns, leaves, is_run, sweeps, sweep_ends, outputs, curved })
     }
 
     /// Writes the entries, from the values of a program that has been run. `room` may start empty, and is for
@@ -145,17 +163,19 @@ impl Jacobian {
                         adjoints[b as usize] += adjoint * slopes[id as usize][1];
                     }
                     Node::Unary(_, a) => adjoints[a as usize] += adjoint * slopes[id as usize][0],
-                    Node::Sum(start, len) => {
-                        let (weights, operands) = program.terms(start, len);
-                        for (weight, &operand) in weights.iter().zip(operands) {
-                            adjoints[operand as usize] += adjoint * weight;
-                        }
-                    }
+                    Node::Sum(start, len) => spread(adjoint, program.terms(start, len), adjoints),
                     Node::Constant(..) | Node::Leaf(..) => {}
                 }
             }
             let span = self.starts[row]..self.starts[row + 1];
-            for (entry, &leaf) in entries[span.clone()].iter_mut().zip(&self.leaves[span]) {
+            let leaves = &self.leaves[span.clone()];
+            if self.is_run[row] {
+                let run = &mut adjoints[leaves[0] as usize..][..leaves.len()];
+                entries[span].copy_from_slice(run);
+                run.fill(0.0);
+                continue;
+            }
+            for (entry, &leaf) in entries[span].iter_mut().zip(leaves) {
                 *entry = std::mem::take(&mut adjoints[leaf as usize]);
             }
         }

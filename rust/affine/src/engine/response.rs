@@ -158,6 +158,7 @@ impl Engine {
     pub fn is_singular(&mut self, watch: &Watch) -> Result<bool> {
         let mut probe: Vec<f64> = (0..self.face.z.len()).map(|i| scatter(i) - 0.4).collect();
         self.respond(&mut probe, false, watch)?;
-        Ok(!(0.0..SINGULAR).contains(&(max_abs(&probe) * self.basis.delta)))
+        let give = if self.system.cones.is_empty() { self.basis.delta } else { self.basis.delta.max(WALL) };
+        Ok(!(0.0..SINGULAR).contains(&(max_abs(&probe) * give)))
     }
 }

@@ -8,7 +8,7 @@ use equipoise_affine::Engine;
 use equipoise_methods::{Memory, Run, Start, Workspace};
 use equipoise_problem::bifunction::Bifunction;
 use equipoise_problem::set::Region;
-use equipoise_problem::{Change, Options, Outcome, Problem, Result, Status, Watch, check};
+use equipoise_problem::{Change, Method, Options, Outcome, Problem, Result, Status, Watch, check};
 
 use crate::conclusion;
 
@@ -89,7 +89,11 @@ impl Solver {
     /// Becomes a new solver for the present data, which starts from `start` if that is given.
     pub(crate) fn forget(&mut self, start: Option<&[f64]>) -> Result<()> {
         self.restore_rows();
-        self.work = Workspace::new(&self.problem, &self.options);
+        // On a box, the workspace of a model holds nothing but room and the last step.
+        if self.problem.lifted_region().row_count() > 0 || self.problem.f.has_callables() || self.options.method != Method::Auto {
+            self.work = Workspace::new(&self.problem, &self.options);
+        }
+        self.work.forget_step();
         self.memory = Memory::default();
         self.start.clear();
         self.has_own_start = false;

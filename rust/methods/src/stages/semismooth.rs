@@ -8,16 +8,16 @@
 
 use equipoise_affine::{Basis, System};
 use equipoise_linalg::Matrix;
-use equipoise_linalg::vector::{clip, max_abs};
+use equipoise_linalg::vector::{clip, dot, max_abs};
+use equipoise_problem::{Problem, Result};
 use equipoise_problem::bifunction::Section;
 use equipoise_problem::error::defined;
 use equipoise_problem::jacobian::tangent_constants;
 use equipoise_problem::precision::LAST_DIGITS;
 use equipoise_problem::progress::{SUFFICIENT_DECREASE, Stall};
-use equipoise_problem::{Problem, Result};
 
-use super::{Memory, Stage};
 use crate::run::{Ending, Run};
+use super::{Memory, Stage};
 
 const MAX_STEPS: usize = 120;
 /// Steps in a row that may fail to halve the merit, in each course.
@@ -30,6 +30,10 @@ const BACKTRACK: f64 = 0.5;
 const WILD: f64 = 1e5;
 /// The flow moves a variable by about this share of itself at most.
 const FLOW_REACH: f64 = 0.5;
+
+/// A full step that leaves more than this share of the merit creeps, and may be made this many times longer.
+const CREEPING: f64 = 0.25;
+const LONGEST: f64 = 8.0;
 
 /// After a step that left less than this share of the merit, the same factors are tried for the next.
 const REUSABLE: f64 = 0.01;
@@ -79,6 +83,7 @@ pub(super) struct Linearization {
     here: Point,
     next: Point,
     best: Point,
+    shorter: Point,
     step: Vec<f64>,
     /// The scaled size of each condition's terms.
     terms: Vec<f64>,
@@ -166,6 +171,7 @@ impl Linearization {
                     system,
                     here,
                     next,
+                    shorter: best.clone(),
                     best,
                     step,
                     terms,
@@ -361,12 +367,10 @@ impl Linearization {
         Ok(is_solved)
     }
 
-    /// Backtracks along the projected step, and leaves the accepted point in `next`. Returns its length.
-    fn search(&mut self, run: &mut Run, direction: Direction, reference: f64) -> Result<Option<f64>> {
+    /// Puts the projected step of length t into `next`. False if the operator is undefined there.
+    fn try_length(&mut self, run: &mut Run, t: f64) -> Result<bool> {
         let problem = run.problem;
         let n = run.problem.dim();
-        let mut t = 1.0;
-        for _ in 0..direction.trials() {
             for (i, z) in self.next.z.iter_mut().enumerate() {
                 let (lower, upper) = problem.region.kkt_bounds(i);
                 let from = self.here.z[i];
@@ -381,14 +385,39 @@ impl Linearization {
             }
             let evaluated =
                 problem.f.operator_at(&self.next.z[..n], &mut self.section, &mut self.next.force, run.cx);
-            if run.back_off(evaluated)?.is_some() {
-                self.assess(problem);
+        Ok(run.back_off(evaluated)?.map(|()| self.assess(problem)).is_some())
+    }
+
+    /// Far from the zero of a power or an exponential, full steps creep. Doubles one for as long as that stays short
+    /// of the zero and lowers the merit.
+    fn lengthen(&mut self, run: &mut Run) -> Result<()> {
+        let mut t = 1.0;
+        while t < LONGEST && t * self.next.merit > CREEPING * self.here.merit && self.next.merit < self.here.merit {
+            std::mem::swap(&mut self.next, &mut self.shorter);
+            t *= 2.0;
+            let is_short = self.try_length(run, t)? && dot(&self.next.values, &self.here.values) > 0.0;
+            if !(is_short && self.next.merit < self.shorter.merit) {
+                std::mem::swap(&mut self.next, &mut self.shorter);
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    /// Backtracks along the projected step, and leaves the accepted point in `next`. Returns its length.
+    fn search(&mut self, run: &mut Run, direction: Direction, reference: f64) -> Result<Option<f64>> {
+        let mut t = 1.0;
+        for _ in 0..direction.trials() {
+            if self.try_length(run, t)? {
                 let limit = match direction {
                     Direction::Chord => STILL_GOOD * self.here.merit,
                     _ => reference,
                 };
                 if direction == Direction::Flow || self.next.merit <= (1.0 - SUFFICIENT_DECREASE * t) * limit
                 {
+                    if direction == Direction::ActiveSet && t == 1.0 {
+                        self.lengthen(run)?;
+                    }
                     return Ok(Some(t));
                 }
             }
