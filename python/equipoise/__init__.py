@@ -3,6 +3,7 @@
 State a bifunction and a set, and call `solve`. To solve one model many times, keep a `Solver`.
 """
 
+from ._ampl.reading import read_nl
 from ._bifunctions import VI, AffineVI, Bifunction, FixedPoint, Minimization, QuadraticBifunction, SetValuedVI
 from ._core import VERSION as _VERSION
 from ._cvxpy import from_cvxpy
@@ -74,6 +75,7 @@ __all__ = [
     "check_assumptions",
     "from_cvxpy",
     "logsumexp",
+    "read_nl",
     "softmax",
     "solve",
     "solve_all",

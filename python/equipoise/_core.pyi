@@ -10,10 +10,22 @@ _Ids: TypeAlias = NDArray[np.uint32]
 _Rows: TypeAlias = tuple[_Array, NDArray[np.uint8], _Array, NDArray[np.int64]]
 _Function: TypeAlias = Callable[..., Any]
 
-__all__ = ["VERSION", "Bifunction", "ModelSolver", "Outcome", "Region", "Solver", "Tape", "Term", "compressed_rows"]
+__all__ = [
+    "VERSION",
+    "Bifunction",
+    "ModelSolver",
+    "Outcome",
+    "Region",
+    "Solver",
+    "Tape",
+    "Term",
+    "compressed_rows",
+    "read_nl",
+]
 
 VERSION: str
 
+def read_nl(bytes: bytes) -> dict[str, Any]: ...
 def compressed_rows(
     shape: tuple[int, int], places: Sequence[NDArray[np.uintp]], values: _Array, by_columns: bool
 ) -> dict[str, Any] | None: ...
@@ -167,6 +179,7 @@ class Tape:
     def variable_indices(self, ids: _Ids) -> NDArray[np.int64]: ...
     def leaves_in(self, ids: _Ids, kind: int) -> list[int]: ...
     def fixed_values(self, ids: _Ids, parameters: _Array) -> _Array: ...
+    def match_equations(self, equations: _Ids, open: _Ids, wishes: Sequence[int | None]) -> list[int]: ...
     def select(self, gates: _Ids, first: _Ids, second: _Ids) -> _Ids: ...
     def unary(self, name: str, a: _Ids) -> _Ids: ...
     def binary(self, name: str, a: _Ids, b: _Ids) -> _Ids: ...

@@ -11,7 +11,7 @@ import numpy as np
 if TYPE_CHECKING:
     from .results import ModelResult
 
-_HEADINGS = {"variable": "Variables", "constraint": "Prices", "player": "Objectives", "complement": "Conditions"}
+_HEADINGS = {"variable": "Variables", "constraint": "Prices", "leader player": "Objectives", "complement": "Conditions"}
 _MOST_ENTRIES = 12
 """Of one name. There are as many names of one kind at most."""
 _MOST_CHARACTERS = 60
@@ -31,8 +31,8 @@ def _printable(name: str) -> str:
     return name if len(name) <= _MOST_CHARACTERS else f"{name[: _MOST_CHARACTERS - 12]}…{name[-11:]}"
 
 
-def _rows(result: ModelResult, kind: str, most: int) -> Iterator[Row]:
-    parts = list(result._layout.of_kind(kind).items())
+def _rows(result: ModelResult, kinds: str, most: int) -> Iterator[Row]:
+    parts = list(result._layout.of_kind(*kinds.split()).items())
     for number in _shown(len(parts), most):
         if number is None:
             yield f"… {len(parts) - most // 2 * 2} more names", ""

@@ -140,7 +140,7 @@ class Layout:
             if places and (kind, index) in places:
                 kind, index = "constraint", places.index((kind, index))
             if kind == "player":
-                return list(self.of_kind("player", "bifunction"))[index]
+                return list(self.of_kind("player", "bifunction") | self.of_kind("leader"))[index]
             if kind == "F":
                 return self._force(index) or ("the condition of a kink" if places is not None else "a constraint")
             found = self.entry({"x": "variable"}.get(kind, kind), index)

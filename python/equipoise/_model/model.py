@@ -201,13 +201,31 @@ class Model:
 
     def player(self, name: str, controls: Any, minimize: Any = None, maximize: Any = None) -> None:
         """Adds a player who chooses `controls`, a variable, a slice or a list of those, given everyone else's."""
+        self._add_chooser("player", name, controls, minimize, maximize)
+
+    def leader(self, name: str, controls: Any, minimize: Any = None, maximize: Any = None) -> None:
+        """Adds a leader, who chooses `controls` knowing how everyone else will answer. A model has at most one.
+
+        Among several equilibria it gets the one that it likes best, so with `controls=[]` it selects one. Its own
+        constraints may involve any variable. A solution is a local best for it.
+        """
+        for other in self._layout.of_kind("leader"):
+            raise ValueError(f"{name} can't lead, since the model already has the leader {other}")
+        self._add_chooser("leader", name, controls, minimize, maximize)
+
+    def _add_chooser(self, kind: str, name: str, controls: Any, minimize: Any, maximize: Any) -> None:
         self._check_name(name)
         if (minimize is None) == (maximize is None):
-            raise TypeError(f"player {name} needs either minimize or maximize")
-        positions = self._claim(controls, f"the controls of {name}")
+            raise TypeError(f"{kind} {name} needs either minimize or maximize")
+        has_none = kind == "leader" and isinstance(controls, list | tuple) and not controls
+        positions = np.zeros(0, np.uint32) if has_none else self._claim(controls, f"the controls of {name}")
         objective = self._own(maximize if minimize is None else minimize, f"the objective of {name}", is_single=True)
         loss = objective if maximize is None else -objective
-        self._add(name, Part("player", objective._ids, (), 0, positions, {"loss": int(loss._ids)}))
+        self._add(name, Part(kind, objective._ids, (), 0, positions, {"loss": int(loss._ids)}))
+
+    def _define(self, name: str, x: Expression, values: Ids) -> None:
+        """Gives values to free variables that nothing else uses. They are computed after a solve."""
+        self._add(name, Part("definition", values.copy(), (), 0, self._claim(x, name)))
 
     def bifunction(self, name: str, x: Any, f: Callable[[Expression], Any]) -> None:
         """Adds the paper's general form: `f(y)` returns the expression f(x, y), convex in y and zero at y = x."""
@@ -236,7 +254,7 @@ class Model:
         if len({each.is_equation for each in relations}) > 1:
             raise ValueError(f"{name} mixes equations with inequalities; give each kind a name of its own")
         if player is not None:
-            self._layout.part(player, "player")
+            self._layout.part(player, "player", "leader")
         value = self._own(
             relation.value if isinstance(relation, Relation) else [each.value for each in relations], name
         )
@@ -274,7 +292,7 @@ class Model:
 
     def __repr__(self) -> str:
         counts = {
-            kind: len(self._layout.of_kind(kind)) for kind in ("player", "complement", "bifunction")
+            kind: len(self._layout.of_kind(kind)) for kind in ("leader", "player", "complement", "bifunction")
         } | self._counts
         return f"Model({', '.join(f'{kind}s={count}' for kind, count in counts.items() if count)})"
 

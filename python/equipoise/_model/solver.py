@@ -31,7 +31,8 @@ def _parts(layout: Layout, values: Array) -> SimpleNamespace:
     for part in layout.of_kind("complement").values():
         forces[part.variables] = part.ids.ravel()
     players = layout.of_kind("player", "bifunction")
-    numbers = {name: number for number, name in enumerate(players)}
+    leaders = layout.of_kind("leader")
+    numbers = {name: number for number, name in enumerate(players | leaders)}
     constraints = layout.of_kind("constraint").values()
     return SimpleNamespace(
         tape=layout.tape,
@@ -41,6 +42,8 @@ def _parts(layout: Layout, values: Array) -> SimpleNamespace:
         within=[(part.first, part.options["within"]._native) for part in variables if part.options["within"]],
         forces=forces,
         players=[(part.variables, part.options["loss"], part.kind == "bifunction") for part in players.values()],
+        leader=next(((part.variables, part.options["loss"]) for part in leaders.values()), None),
+        definitions=[(part.variables, part.ids) for part in layout.of_kind("definition").values()],
         constraints=[
             (part.ids.ravel(), part.options["is_equation"], numbers.get(part.options["player"])) for part in constraints
         ],

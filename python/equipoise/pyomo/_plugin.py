@@ -4,19 +4,20 @@ from __future__ import annotations
 
 import re
 import time
+import warnings
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from pyomo.common.collections import Bunch
-from pyomo.core import Suffix
+from pyomo.core import Constraint, Suffix
 from pyomo.opt import Solution, SolverFactory, SolverResults, SolverStatus, TerminationCondition
 
+from .. import _path_options
 from .._core import VERSION
 from ._components import Components
 from ._statement import Auxiliary, Statement, state
 
 if TYPE_CHECKING:
-    from .._arrays import Array
     from .._model.results import ModelResult
     from .._model.solver import ModelSolver
 
@@ -30,7 +31,6 @@ _CONDITIONS = {
     "infeasible": TerminationCondition.infeasible,
     "no_solution": TerminationCondition.infeasible,
 }
-_PATH_OPTIONS = {"convergence_tolerance": "tol", "major_iteration_limit": "max_iter"}
 _ABOUT_FILES = {
     "executable",
     "solver_io",
@@ -41,9 +41,8 @@ _ABOUT_FILES = {
     "report_timing",
 }
 """Arguments for solvers that run as programs. They have no effect here."""
-_MENTION = re.compile(r"\b(F|x|inequalities|equations)\[(\d+)\]")
-_TURNS = 4
-"""How often the equations that a bound holds open may be turned around."""
+_MENTION = re.compile(r"\b(F|x|inequalities|equations|floor|ceiling)\[(\d+)\]")
+_BOUNDS = {"floor": "the lower bound of ", "ceiling": "the upper bound of "}
 
 
 class _Ending(NamedTuple):
@@ -103,11 +102,13 @@ class Equipoise:
         if not (hasattr(model, "component_data_objects") and model.is_constructed()):
             raise TypeError(f"model must be a concrete Pyomo model, not {type(model).__name__}")
         began, given = time.perf_counter(), {**self.options, **(options or {})}
-        chosen = {_PATH_OPTIONS.get(name, name): setting for name, setting in given.items()}
+        chosen, ignored = _path_options.translate(given)
+        if ignored:
+            warnings.warn(_path_options.note(ignored), stacklevel=2)
         chosen |= ({"verbose": True} if tee else {}) | ({} if timelimit is None else {"time_limit": timelimit})
         statement = self._state(Components(model))
         try:
-            ending = _run(statement, self._compile(statement, chosen), began + (chosen.get("time_limit") or np.inf))
+            ending = _run(statement, self._compile(statement, chosen))
         except ValueError as error:
             raise ValueError(_reworded(statement, str(error))) from None
         if ending.result is not None and ending.status == "solved":
@@ -129,43 +130,13 @@ class Equipoise:
         return self._compiled[1]
 
 
-def _run(statement: Statement, solver: ModelSolver, deadline: float) -> _Ending:
-    """An equation must hold, and its variable's bounds too, which is more than complementarity asks.
-
-    So those bounds are first left out, and only checked. If that fails they are imposed, and each equation that one
-    of them holds open changes its sign, so that it pushes inward.
-    """
-    (lower, upper), variables = statement.bounds(), statement.recorder.variables
+def _run(statement: Statement, solver: ModelSolver) -> _Ending:
+    lower, upper = statement.bounds()
     for i in np.flatnonzero(lower > upper):
-        return _Ending("infeasible", f"the bounds of {variables[i].name} cross")
-    start, is_matched = np.clip(statement.start(), lower, upper), np.isin(np.arange(len(lower)), statement.matched)
-    signs = {} if statement.objective is not None else {"signs": np.ones(len(lower))}
-    loose = {"lower": np.where(is_matched, -np.inf, lower), "upper": np.where(is_matched, np.inf, upper)}
-    solver.update({"data": statement.data()} | signs | loose)
-    result = solver._run(start)
-    has_bounds = (is_matched & (np.isfinite(lower) | np.isfinite(upper))).any()
-    is_inside = ((lower <= result.x) & (result.x <= upper)).all()
-    if not has_bounds or (result.success and is_inside) or result.status in ("no_solution", "time_limit", "stopped"):
-        return _Ending(result.status, result.message, result)
-    start = np.clip(result.x, lower, upper) if result.success else start
-    for _ in range(_TURNS):
-        if time.perf_counter() > deadline:
-            return _Ending("time_limit", "the time limit was reached", result)
-        solver.update(signs | {"lower": lower, "upper": upper})
-        result = solver._run(start)
-        is_held = is_matched & ((result.x == lower) | (result.x == upper)) & (result["F"] != 0)
-        if result.success and (not is_held.any() or _holds_without_bounds(statement, solver, result.x, loose)):
-            return _Ending("solved", result.message, result)
-        is_open = is_held if result.success else is_matched & (np.isfinite(lower) | np.isfinite(upper))
-        signs["signs"] = np.where(is_open, -signs["signs"], signs["signs"])
-    return _Ending("stalled", f"no solution was found within the bounds of x[{np.argmax(is_open)}]", result)
-
-
-def _holds_without_bounds(statement: Statement, solver: ModelSolver, x: Array, loose: dict[str, Array]) -> bool:
-    """Whether the equations are open by no more than the tolerance."""
-    judge = statement.model.solver(max_iter=0, tol=solver._options.get("tol", 1e-8))
-    judge.update({"data": statement.data()} | loose)
-    return judge._run(x).success
+        return _Ending("infeasible", f"the bounds of {statement.recorder.variables[i].name} cross")
+    solver.update({"data": statement.data(), "lower": lower, "upper": upper})
+    result = solver._run(np.clip(statement.start(), lower, upper))
+    return _Ending(result.status, result.message, result)
 
 
 def _reworded(statement: Statement, text: str) -> str:
@@ -173,7 +144,9 @@ def _reworded(statement: Statement, text: str) -> str:
         kind, index = mention[1], int(mention[2])
         if kind in statement.rows:
             return str(statement.rows[kind][index][0].name)
-        return str((statement.owners if kind == "F" else statement.recorder.variables)[index].name)
+        return _BOUNDS.get(kind, "") + str(
+            (statement.owners if kind == "F" else statement.recorder.variables)[index].name
+        )
 
     return _MENTION.sub(name_of, text)
 
@@ -185,12 +158,12 @@ def _duals(statement: Statement, result: ModelResult) -> list[tuple[Any, float]]
         for (constraint, sign), price in zip(rows, result[name] if rows else [], strict=True):
             earlier = duals.get(id(constraint), (None, 0.0))[1]
             duals[id(constraint)] = constraint, earlier - int(statement.objective.sense) * sign * float(price)
-    return list(duals.values())
+    return [(owner, dual) for owner, dual in duals.values() if owner.ctype is Constraint]
 
 
 def _report(model: Any, statement: Statement, ending: _Ending, load_solutions: bool) -> Any:
     results, (status, message, result) = SolverResults(), ending
-    is_unbounded = status == "no_solution" and statement.objective is not None
+    is_unbounded = status == "no_solution" and statement.is_program
     results.solver.name, results.solver.message = "equipoise", _reworded(statement, message)
     results.solver.status = SolverStatus.ok if status == "solved" else SolverStatus.warning
     results.solver.termination_condition = TerminationCondition.unbounded if is_unbounded else _CONDITIONS[str(status)]
@@ -202,7 +175,7 @@ def _report(model: Any, statement: Statement, ending: _Ending, load_solutions: b
     values = [(variable, x) for variable, x in found if not isinstance(variable, Auxiliary)]
     values += [(variable, variable.lb) for variable in statement.recorder.fixed_by_bounds()]
     wants_duals = isinstance(getattr(model, "dual", None), Suffix) and model.dual.import_enabled()
-    duals = _duals(statement, result) if wants_duals and status == "solved" else []
+    duals = _duals(statement, result) if wants_duals and status == "solved" and statement.objective is not None else []
     if not load_solutions:
         solution = Solution()
         solution._cuid, solution.status = False, "optimal" if status == "solved" else "stoppedByLimit"

@@ -59,8 +59,6 @@ class Recorder:
         self.data: list[Any] = []
         self.positions: dict[int, int] = {}
         """Of the variables, by their `id`."""
-        self.met: list[int] = []
-        """The positions of the variables in the last expression, outside the parts that were known before."""
         self._known: dict[int, tuple[Any, Ids]] = {}
         self._fixings: list[tuple[Any, tuple[bool, bool]]] = []
         self._named: list[tuple[Any, Any]] = []
@@ -92,7 +90,6 @@ class Recorder:
 
     def difference(self, first: Any, second: Any, owner: Any) -> Ids:
         """`owner` is the component that errors name."""
-        self.met = []
         return self.tape.binary("subtract", self._walk(first, owner), self._walk(second, owner))
 
     def _walk(self, root: Any, owner: Any) -> Ids:
@@ -128,8 +125,6 @@ class Recorder:
                 ids = self.tape.leaves(PARAMETER, np.array([len(self.data)], np.uint32))
                 self.data.append(node)
             self._known[id(node)] = node, ids
-        if id(node) in self.positions:
-            self.met.append(self.positions[id(node)])
         return self._known[id(node)][1]
 
     def _operands(self, node: Any, owner: Any) -> Any:

@@ -10,7 +10,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from pyomo.core import is_fixed, maximize, value
 
+from .._model import system
 from .._model.expression import Expression
+from .._model.labels import Labels, Source
 from .._model.model import Model
 from ._components import Components, Side, side_of, sides_of_constraint
 from ._recorder import Recorder, is_number, is_variable
@@ -33,12 +35,17 @@ class Auxiliary(NamedTuple):
 class _Equation(NamedTuple):
     owner: Any
     ids: Ids
-    candidates: list[int]
-    """The variables that it would best be matched with."""
+    partner: int | None
+    """The variable that it was written to complement."""
 
 
 def _names(components: list[Any]) -> str:
     return ", ".join(each.name for each in components[:5]) + (" and others" if len(components) > 5 else "")
+
+
+def _labelled(entries: Expression, positions: Any) -> Expression:
+    """So that messages name them by their variables' positions."""
+    return Expression(entries._tape, entries._ids, (Labels(positions, Source.VARIABLE),))
 
 
 def _is_narrowed(side: Side) -> bool:
@@ -48,7 +55,7 @@ def _is_narrowed(side: Side) -> bool:
 
 
 def state(components: Components) -> Statement:
-    """In a system, a variable with equal bounds is fixed, unless that leaves an equation without a variable."""
+    """In a system, a variable with equal bounds is fixed, unless no variable is left then."""
     if components.pairs or not components.objectives:
         with suppress(ValueError):
             return Statement(components, heeds_bounds=True)
@@ -62,9 +69,11 @@ class Statement:
         self.owners: dict[int, Any] = {}
         """By variable, the component that it is paired with."""
         self.rows: dict[str, list[tuple[Any, int]]] = {"inequalities": [], "equations": []}
-        """For an optimization problem, each row's constraint and the sign of its body."""
-        self.matched: list[int] = []
-        """The variables that are matched with equations."""
+        """Of the objective's constraints: each row's constraint and the sign of its body."""
+        self._matched = np.zeros(0, int)
+        """The variables that are matched with equations. Their bounds are no part of a pair, and become constraints."""
+        self._finite_bounds: list[Any] = []
+        self._rows: dict[str, list[Ids]] = {name: [] for name in self.rows}
         self._signed: list[tuple[Any, Side]] = []
         """The pairs whose force is a variable with a limit, and that side of each."""
         self._limits: dict[int, Side] = {}
@@ -74,54 +83,83 @@ class Statement:
         objectives = components.objectives
         # Some users add a constant objective, to please other solvers.
         goals = [each for each in objectives if not is_fixed(each.expr)] if components.pairs else objectives
-        if goals and components.pairs:
-            raise ValueError(f"the objective {goals[0].name} can't stand beside complementarity; deactivate it")
         if len(goals) > 1:
             raise ValueError(f"the model has several active objectives: {_names(goals)}")
         self.objective: Any = goals[0] if goals else None
         self._idle_objectives = [] if goals else objectives
-        if goals:
-            self._state_program()
-        else:
-            self._state_system()
+        self.is_program = bool(goals) and not components.pairs
+        self._state()
 
     def is_current(self, components: Components) -> bool:
         return (
             components.is_same_as(self.components)
             and self.recorder.is_current()
             and all(map(is_fixed, self._fixed + self._idle_objectives))
+            and (
+                not self._matched.size
+                or np.array_equal(np.isfinite(self.bounds())[:, self._matched], self._finite_bounds)
+            )
         )
 
     def _array(self, ids: list[Ids]) -> Expression:
-        return Expression(self.recorder.tape, np.concatenate(ids))
+        return Expression(self.recorder.tape, np.concatenate([np.zeros(0, np.uint32), *ids]))
 
-    def _declare(self) -> Expression:
-        """Gives names to the recorder's leaves, which have the first positions."""
+    def _state(self) -> None:
+        goal = self.recorder.difference(0 if self.objective is None else self.objective.expr, 0, self.objective)
+        spare = self._add_pairs()
+        for constraint in self.components.constraints:
+            self._add_constraint(constraint)
+        # A pair goes with its fixed variable, unless the system is short of it.
+        for restore in spare:
+            if self.objective is None and len(self._equations) + len(self._forces) < len(self.recorder.variables):
+                restore()
+        for equation in self._equations if self.objective is not None else self._match():
+            self._add_row("equations", equation.ids, equation.owner, 1)
+        x, constraints = self._declare()
+        paired = sorted(self._forces)
+        if paired:
+            self.model.complement("F", _labelled(self._array([self._forces[i] for i in paired]), paired), x[paired])
+        equations, inequalities = self._array(self._rows["equations"]), self._array(self._rows["inequalities"])
+        constraints = {"inequalities": inequalities <= 0, "equations": equations == 0} | constraints
+        if self.objective is not None or any(relation.value.size for relation in constraints.values()):
+            controls = x[np.setdiff1d(np.arange(x.size), paired).astype(int)]
+            is_maximized = self.objective is not None and self.objective.sense == maximize
+            system.add_goal(self.model, controls, (self._array([goal]), is_maximized), constraints, not self.is_program)
+
+    def _declare(self) -> tuple[Expression, dict[str, Any]]:
+        """Gives names to the recorder's leaves, which have the first positions. Returns the matched ones' bounds too."""
         count = len(self.recorder.variables)
         if not count:
             raise ValueError("the model has no variables that aren't fixed")
         self.model.parameter("data", self.data())
         lower, upper = self.bounds()
-        least = self.model.parameter("lower", np.minimum(lower, upper))
-        return self.model.variable("x", count, least, self.model.parameter("upper", upper))
+        least, most = self.model.parameter("lower", np.minimum(lower, upper)), self.model.parameter("upper", upper)
+        is_matched = np.isin(np.arange(count), self._matched)
+        x = self.model.variable("x", count, np.where(is_matched, -np.inf, least), np.where(is_matched, np.inf, most))
+        self._finite_bounds = list(np.isfinite([lower, upper])[:, self._matched])
+        below, above = (self._matched[is_finite] for is_finite in self._finite_bounds)
+        return x, {
+            "floor": _labelled(x[below], below) >= least[below],
+            "ceiling": _labelled(x[above], above) <= most[above],
+        }
 
-    def _state_program(self) -> None:
-        goal = self.recorder.difference(self.objective.expr, 0, self.objective)
-        values: dict[str, list[Ids]] = {name: [] for name in self.rows}
-        for constraint in self.components.constraints:
-            lower, body, upper = side = sides_of_constraint(constraint)
-            name = "equations" if side.is_equation else "inequalities"
-            for sign, left, right in [(1, body, upper)] + [(-1, lower, body)] * (not side.is_equation):
+    def _add_row(self, kind: str, ids: Ids, owner: Any, sign: int) -> None:
+        self._rows[kind].append(ids)
+        self.rows[kind].append((owner, sign))
+
+    def _add_constraint(self, constraint: Any) -> None:
+        lower, body, upper = side = sides_of_constraint(constraint)
+        if side.is_equation:
+            self._add_equation(constraint, side)
+        elif side.limits and self.objective is None:
+            raise ValueError(f"the system is not square: the inequality {constraint.name} complements nothing")
+        else:
+            for sign, left, right in (1, body, upper), (-1, lower, body):
                 if left is not None and right is not None:
-                    values[name].append(self.recorder.difference(left, right, constraint))
-                    self.rows[name].append((constraint, sign))
-        sense = "maximize" if self.objective.sense == maximize else "minimize"
-        self.model.player("objective", self._declare(), **{sense: self._array([goal])})
-        for name, ids in values.items():
-            if ids:
-                self.model.constraint(name, self._array(ids) == 0 if name == "equations" else self._array(ids) <= 0)
+                    self._add_row("inequalities", self.recorder.difference(left, right, constraint), constraint, sign)
 
-    def _state_system(self) -> None:
+    def _add_pairs(self) -> list[Callable[[], None]]:
+        """Returns what adds those whose variable is fixed."""
         spare: list[Callable[[], None]] = []
         for pair, arguments in zip(self.components.pairs, self.components.arguments, strict=True):
             first, second = sorted(map(side_of, arguments), key=lambda side: side.is_equation)
@@ -140,20 +178,7 @@ class Statement:
             partners = [] if second.is_equation else [side for side in (first, second) if side.limits]
             if second.is_equation or any(self._position(side.body, pair) is not None for side in partners):
                 spare.append(add)
-        for constraint in self.components.constraints:
-            side = sides_of_constraint(constraint)
-            if side.is_equation:
-                self._add_equation(constraint, side)
-            elif side.limits:
-                raise ValueError(f"the system is not square: the inequality {constraint.name} complements nothing")
-        # A pair goes with its fixed variable, unless the system is short of it.
-        for restore in spare:
-            if len(self._equations) + len(self._forces) < len(self.recorder.variables):
-                restore()
-        self._match()
-        x = self._declare()
-        signs = self.model.parameter("signs", np.ones(x.size))
-        self.model.complement("F", signs * self._array([self._forces[i] for i in range(x.size)]), x)
+        return spare
 
     def _position(self, node: Any, owner: Any) -> int | None:
         """That of a variable which has no partner yet."""
@@ -166,7 +191,7 @@ class Statement:
     def _add_equation(self, owner: Any, side: Side, partner: Any = None) -> None:
         wanted = self._position(partner, owner)
         ids = self.recorder.difference(side.body, side.upper, owner)
-        self._equations.append(_Equation(owner, ids, ([] if wanted is None else [wanted]) + self.recorder.met))
+        self._equations.append(_Equation(owner, ids, wanted))
 
     def _add_pair(self, pair: Any, first: Side, second: Side) -> None:
         """One side becomes a variable with bounds, and the other its force."""
@@ -183,7 +208,7 @@ class Statement:
                 self.recorder.new_variable(Auxiliary(pair.name, own.body)),
             )
             ids = self.recorder.tape.binary("subtract", self.recorder.difference(own.body, 0, pair), stand_in)
-            self._equations.append(_Equation(pair, ids, self.recorder.met))
+            self._equations.append(_Equation(pair, ids, None))
         limit = next((limit for limit in (other.lower, other.upper) if limit is not None), 0)
         is_opposed = other.limits and (own.lower is None) != (other.lower is None)
         left, right = (limit, other.body) if is_opposed else (other.body, limit)
@@ -211,24 +236,19 @@ class Statement:
     def _value(self, node: Any) -> Any:
         return node.lb if self.recorder.is_fixed(node) and not node.fixed else value(node, exception=False)
 
-    def _match(self) -> None:
-        """Gives each equation a variable. Any order is right, but one that it contains makes for better steps."""
-        free = dict.fromkeys(i for i in range(len(self.recorder.variables)) if i not in self._forces)
-        chosen, left = [], []
-        for equation in sorted(self._equations, key=lambda equation: len(equation.candidates)):
-            position = next((i for i in equation.candidates if i in free), None)
-            if position is None:
-                left.append(equation)
-            else:
-                chosen.append((position, equation))
-                del free[position]
-        if len(left) != len(free):
-            counts = f"{len(self._equations)} equations for {len(chosen) + len(free)} variables outside its pairs"
-            odd = [each.owner for each in left] if len(left) > len(free) else [self.recorder.variables[i] for i in free]
-            raise ValueError(f"the system is not square: it has {counts}; left without a partner: {_names(odd)}")
-        for position, equation in [*chosen, *zip(free, left, strict=True)]:
-            self._forces[position], self.owners[position] = equation.ids, equation.owner
-            self.matched.append(position)
+    def _match(self) -> list[_Equation]:
+        """Gives each variable an equation, and returns the others, such as that of a numeraire's market."""
+        free = [i for i in range(len(self.recorder.variables)) if i not in self._forces]
+        ids = self._array([equation.ids for equation in self._equations])._ids
+        matching = system.match(self.recorder.tape, ids, free, [equation.partner for equation in self._equations])
+        if matching.spare_variables.size:
+            counts = f"{len(self._equations)} equations for {len(free)} variables outside its pairs"
+            odd = _names([self.recorder.variables[i] for i in matching.spare_variables])
+            raise ValueError(f"the system is not square: it has {counts}; left without a partner: {odd}")
+        self._matched = matching.variables
+        for at, position in zip(matching.equations.tolist(), matching.variables.tolist(), strict=True):
+            self._forces[position], self.owners[position] = self._equations[at].ids, self._equations[at].owner
+        return [self._equations[at] for at in matching.spare_equations]
 
     def data(self) -> Array:
         numbers = np.array([self._value(each) for each in self.recorder.data], float)

@@ -2,6 +2,7 @@
 //!
 //! It takes only the forms that `equipoise._arrays` produces, and checks them again.
 
+mod ampl;
 mod arrays;
 mod bifunctions;
 mod callables;
@@ -20,8 +21,8 @@ mod terms;
 mod _core {
     #[pymodule_export]
     use super::{
-        arrays::compressed_rows, bifunctions::Bifunction, model::ModelSolver, outcome::Outcome, sets::Region,
-        solver::Solver, tape::Tape, terms::Term,
+        ampl::read_nl, arrays::compressed_rows, bifunctions::Bifunction, model::ModelSolver,
+        outcome::Outcome, sets::Region, solver::Solver, tape::Tape, terms::Term,
     };
 
     #[pymodule_export]

@@ -36,6 +36,9 @@ pub struct Parts<'py> {
     players: Vec<(Ids, Id, bool)>,
     /// The values, whether they are equations, and the player.
     constraints: Vec<(Ids, bool, Option<usize>)>,
+    leader: Option<(Ids, Id)>,
+    /// Variables, and their values.
+    definitions: Vec<(Ids, Ids)>,
     values: Vector,
     /// Each parameter's first position among the values, and its shape.
     places: HashMap<String, (usize, Vec<usize>)>,
@@ -64,6 +67,16 @@ impl Parts<'_> {
             forces: self.forces.0,
             players: players.collect(),
             constraints: constraints.collect(),
+            leader: self.leader.map(|(controls, loss)| Player {
+                controls: indices(controls),
+                loss,
+                is_general: false,
+            }),
+            definitions: self
+                .definitions
+                .into_iter()
+                .flat_map(|(own, values)| indices(own).into_iter().zip(values.0))
+                .collect(),
         };
         Ok((description, self.values.0))
     }
@@ -169,12 +182,13 @@ impl ModelSolver {
         guarded(|| solver.solver().set_start(&start.0, is_solved))
     }
 
-    /// For each constraint, what messages call it: "A", "A_eq" or "F", with an index.
+    /// For each constraint, what messages call it: "A", "A_eq", "F" or "leader", with an index.
     fn constraint_places(&self) -> PyResult<Vec<(&'static str, usize)>> {
         let place = |price: &Price| match *price {
             Price::Inequality(row) => ("A", row),
             Price::Equation(row) => ("A_eq", row),
             Price::Unknown(unknown) => ("F", unknown),
+            Price::Leader(number) => ("leader", number),
         };
         Ok(exclusive(&self.solver)?.prices().iter().map(place).collect())
     }
@@ -211,7 +225,7 @@ impl ModelSolver {
         let solver = &mut *exclusive(&self.solver)?;
         let places = indices(rows.0);
         run_batch(py, (true, None, None), move |plan| {
-            let outputs = solver.outputs(&outputs.0)?;
+            let outputs = solver.outputs(&outputs.0, plan.watch)?;
             solver.differentiate_batch(
                 ((&places, &rows.1.0), &found.0),
                 (&given.0, &outputs),
@@ -237,7 +251,7 @@ impl ModelSolver {
     ) -> PyResult<(Array<'py>, Option<&'static str>)> {
         let solver = &mut *exclusive(&self.solver)?;
         let found = watched(py, should_release(solver.solver()), |watch| {
-            let outputs = solver.outputs(&outputs.0)?;
+            let outputs = solver.outputs(&outputs.0, watch)?;
             match is_adjoint {
                 true => solver.adjoint((&given.0, &outputs), &|_| true, watch),
                 false => solver.derivative(&given.0, &outputs, watch),

@@ -4,6 +4,7 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use equipoise_core::{Error, Matrix, Result, zeros};
 use equipoise_expression::{self as expression, Binary, Id, Leaf, Node, Program, TooLarge, Unary};
+use equipoise_linalg::matching::maximum_matching;
 use numpy::{PyArray1, PyArrayDyn};
 use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
@@ -27,7 +28,7 @@ const LEAVES: [Leaf; 3] = [Leaf::Parameter, Leaf::Variable, Leaf::Deviation];
 
 #[pyclass(frozen, module = "equipoise._core")]
 #[derive(Default)]
-pub struct Tape(Mutex<expression::Tape>);
+pub struct Tape(pub Mutex<expression::Tape>);
 
 fn unknown(name: &str) -> PyErr {
     PyValueError::new_err(format!("{name} is not an operation of the tape"))
@@ -108,6 +109,28 @@ impl Tape {
     fn leaves_in(&self, ids: Ids, kind: usize) -> PyResult<Vec<usize>> {
         let tape = self.lock();
         guarded(|| check(&tape, &[&ids.0]).and_then(|()| Ok(tape.leaves(&ids.0, LEAVES[kind % 3])?)))
+    }
+
+    /// For each equation, one of the `open` variables that it contains, or −1. Each tries its `wishes` entry first.
+    fn match_equations(&self, equations: Ids, open: Ids, wishes: Vec<Option<usize>>) -> PyResult<Vec<i64>> {
+        let tape = self.lock();
+        guarded(|| {
+            check(&tape, &[&equations.0])?;
+            let mut is_open = vec![false; open.0.iter().max().map_or(0, |last| *last as usize + 1)];
+            open.0.iter().for_each(|&i| is_open[i as usize] = true);
+            let mut candidates = Vec::new();
+            for (at, &equation) in equations.0.iter().enumerate() {
+                let own = wishes
+                    .get(at)
+                    .copied()
+                    .flatten()
+                    .into_iter()
+                    .chain(tape.leaves(&[equation], Leaf::Variable)?);
+                candidates.push(own.filter(|&i| is_open.get(i) == Some(&true)).collect());
+            }
+            let chosen = maximum_matching(&candidates, is_open.len());
+            Ok(chosen.into_iter().map(|variable| variable.map_or(-1, |i| i as i64)).collect())
+        })
     }
 
     /// The values of expressions of the parameters alone. Those are not copied, so that many calls stay cheap.

@@ -15,6 +15,7 @@
 //! ```
 
 mod advice;
+mod arrangement;
 mod batch;
 mod certify;
 mod conclusion;

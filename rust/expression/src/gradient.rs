@@ -149,7 +149,7 @@ impl Tape {
                     (1.0, parabola(self, 1.0, -1.0, a).and_then(|under| self.binary(Divide, ONE, under))?)
                 }
                 Abs => (1.0, self.unary(Sign, a)?),
-                Sign | Step | AtMostZero => (0.0, ONE),
+                Sign | Step | AtMostZero | Floor => (0.0, ONE),
                 Erf | Erfc => {
                     let bell = parabola(self, 0.0, -1.0, a).and_then(|exponent| self.unary(Exp, exponent))?;
                     (if operation == Erf { FRAC_2_SQRT_PI } else { -FRAC_2_SQRT_PI }, bell)

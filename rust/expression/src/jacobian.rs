@@ -49,7 +49,10 @@ pub(crate) fn finite(slope: f64) -> f64 {
 fn spread(adjoint: f64, (weights, operands): (&[f64], &[Id]), adjoints: &mut [f64]) {
     match *operands {
         [first, .., last] if operands.len() >= LONG && (last - first) as usize + 1 == operands.len() => {
-            adjoints[first as usize..].iter_mut().zip(weights).for_each(|(sum, weight)| *sum += adjoint * weight)
+            adjoints[first as usize..]
+                .iter_mut()
+                .zip(weights)
+                .for_each(|(sum, weight)| *sum += adjoint * weight)
         }
         _ => weights.iter().zip(operands).for_each(|(weight, &id)| adjoints[id as usize] += adjoint * weight),
     }
@@ -123,7 +126,8 @@ impl Jacobian {
                 _ => {}
             }
         }
-        let is_run = |leaves: &[Id]| leaves.len() >= LONG && leaves.windows(2).all(|pair| pair[0] + 1 == pair[1]);
+        let is_run =
+            |leaves: &[Id]| leaves.len() >= LONG && leaves.windows(2).all(|pair| pair[0] + 1 == pair[1]);
         let is_run = starts.windows(2).map(|ends| is_run(&leaves[ends[0]..ends[1]])).collect();
         Ok(Self { starts, columns, leaves, is_run, sweeps, sweep_ends, outputs, curved })
     }

@@ -1,7 +1,5 @@
 //! The forms in which kinks are recorded, and by which a gradient knows them.
 
-use std::collections::BTreeMap;
-
 use crate::tape::Result;
 use crate::{Binary, Id, Node, ONE, Tape, Term, Unary, ZERO};
 
@@ -55,28 +53,15 @@ impl Tape {
 
     /// The entries whose squares add up to `total`, if it is built so, with any positive weights.
     pub(crate) fn squared_entries(&mut self, total: Id) -> Result<Option<Vec<Id>>> {
-        let mut waiting = BTreeMap::from([(total, 1.0)]);
-        let mut entries = Vec::new();
-        while let Some((id, weight)) = waiting.pop_last() {
-            let terms = match self.node(id) {
-                Node::Unary(Unary::Square, entry) if weight > 0.0 && weight < f64::INFINITY => {
-                    entries.push((weight.sqrt(), entry));
-                    continue;
-                }
-                Node::Sum(start, len) => self.terms_of(start, len).to_vec(),
-                Node::Binary(Binary::Add, a, b) => vec![(1.0, a), (1.0, b)],
-                Node::Binary(operation, a, b) => {
-                    match (operation, self.constant_at(a), self.constant_at(b)) {
-                        (Binary::Multiply, Some(factor), _) => vec![(factor, b)],
-                        (Binary::Multiply, _, Some(factor)) => vec![(factor, a)],
-                        (Binary::Divide, _, Some(divisor)) => vec![(1.0 / divisor, a)],
-                        _ => return Ok(None),
-                    }
-                }
-                _ => return Ok(None),
-            };
-            terms.into_iter().for_each(|(factor, id)| *waiting.entry(id).or_default() += weight * factor);
-        }
+        let entry = |(weight, id): Term| match self.node(id) {
+            Node::Unary(Unary::Square, entry) if weight > 0.0 && weight < f64::INFINITY => {
+                Some((weight.sqrt(), entry))
+            }
+            _ => None,
+        };
+        let Some(entries) = self.summands(total).map(entry).collect::<Option<Vec<Term>>>() else {
+            return Ok(None);
+        };
         entries.into_iter().rev().map(|term| self.sum([term])).collect::<Result<_>>().map(Some)
     }
 

@@ -23,4 +23,4 @@ pub use operation::{Binary, Unary};
 pub use program::{Program, Stage};
 pub use response::Flaw;
 pub use structure::Dependence;
-pub use tape::{Id, Leaf, MAX_NODES, MAX_TERMS, Node, ONE, Tape, Term, TooLarge, ZERO};
+pub use tape::{Id, Leaf, MAX_NODES, MAX_TERMS, Node, ONE, Tape, Term, TooLarge, ZERO, room_for};

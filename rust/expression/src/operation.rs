@@ -31,7 +31,7 @@ operations! {
         Atan = "arctan", Sinh = "sinh", Cosh = "cosh", Tanh = "tanh", Asinh = "arcsinh", Acosh = "arccosh",
         Atanh = "arctanh", Abs = "absolute", Sign = "sign", Norm = "norm", Step = "step", Logistic = "expit",
         Erf = "erf", Erfc = "erfc", LogNdtr = "log_ndtr", Hazard = "hazard", LogGamma = "gammaln",
-        AtMostZero = "at_most_zero",
+        AtMostZero = "at_most_zero", Floor = "floor",
     }
 }
 
@@ -87,6 +87,7 @@ impl Unary {
             Self::LogNdtr => special::log_ndtr(a),
             Self::Hazard => special::hazard(a),
             Self::LogGamma => libm::lgamma(a),
+            Self::Floor => a.floor(),
             Self::AtMostZero if a.is_nan() => a,
             Self::AtMostZero => f64::from(a <= 0.0),
         }
@@ -117,7 +118,7 @@ impl Unary {
             Self::Acosh => 1.0 / (a * a - 1.0).sqrt(),
             Self::Atanh => 1.0 / (1.0 - a * a),
             Self::Abs => sign(a),
-            Self::Sign | Self::Step | Self::AtMostZero => 0.0,
+            Self::Sign | Self::Step | Self::AtMostZero | Self::Floor => 0.0,
             Self::Logistic => v * logistic(-a),
             Self::Erf => FRAC_2_SQRT_PI * (-a * a).exp(),
             Self::Erfc => -FRAC_2_SQRT_PI * (-a * a).exp(),

@@ -86,7 +86,10 @@ impl Program {
         use Unary::*;
         self.nodes.iter().any(|node| match node {
             Node::Unary(operation, _) => {
-                matches!(operation, Abs | Sign | Step | AtMostZero | Norm | Sqrt | Cbrt | Asin | Acos | Acosh)
+                matches!(
+                    operation,
+                    Abs | Sign | Step | AtMostZero | Floor | Norm | Sqrt | Cbrt | Asin | Acos | Acosh
+                )
             }
             Node::Binary(operation, ..) => {
                 matches!(operation, Binary::Maximum | Binary::Power | Binary::TimesLog | Binary::Ratio)
@@ -156,6 +159,10 @@ impl Program {
         });
         match self.nodes[slot] {
             Node::Unary(Abs | Sign | Step | AtMostZero | Norm, a) if leaves_zero(a) => Some(Flaw::Kink),
+            Node::Unary(Floor, a) => {
+                let is_at_step = (value(a) - value(a).round()).abs() <= AT_HAND * motion(a).rate.abs();
+                (motion(a).is_moving && is_at_step).then_some(Flaw::Kink)
+            }
             Node::Binary(Binary::Maximum, a, b) => {
                 let lead = (motion(a).rate - motion(b).rate).abs();
                 let is_parting = lead > NOISE * (motion(a).terms + motion(b).terms);

@@ -3,7 +3,7 @@
 use hashbrown::HashTable;
 
 use crate::tape::{Result, filled, reserve};
-use crate::{Binary, Id, Leaf, Node, ONE, Tape, Unary};
+use crate::{Binary, Id, Leaf, Node, ONE, Tape, Term, Unary};
 
 /// How a node depends on the leaves. Deviations count as variables.
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
@@ -91,8 +91,10 @@ impl Tape {
                 }
                 node => {
                     own.is_nonlinear = true;
-                    own.has_jumps |=
-                        matches!(node, Node::Unary(Unary::Sign | Unary::Step | Unary::AtMostZero, _));
+                    own.has_jumps |= matches!(
+                        node,
+                        Node::Unary(Unary::Sign | Unary::Step | Unary::AtMostZero | Unary::Floor, _)
+                    );
                 }
             }
             own.may_be_undefined |= match self.node(id) {
@@ -130,6 +132,75 @@ impl Tape {
             }
         }
         Ok(domains)
+    }
+
+    /// Expressions that must be positive for the roots and their slopes to be defined, the innermost first.
+    pub fn interiors(&mut self, roots: &[Id]) -> Result<Vec<Id>> {
+        use Unary::*;
+        let mut interiors = Vec::new();
+        for id in self.reachable(roots)? {
+            match self.node(id) {
+                Node::Unary(Log | Sqrt, a) | Node::Binary(Binary::TimesLog, _, a) => interiors.push(a),
+                Node::Binary(Binary::Power, a, b) if self.constant_at(b).is_none_or(|b| b.fract() != 0.0) => {
+                    interiors.push(a)
+                }
+                Node::Unary(Log1p, a) => interiors.push(self.binary(Binary::Add, ONE, a)?),
+                Node::Unary(Acosh, a) => interiors.push(self.binary(Binary::Subtract, a, ONE)?),
+                Node::Unary(Asin | Acos | Atanh, a) => {
+                    interiors.push(self.binary(Binary::Add, ONE, a)?);
+                    interiors.push(self.binary(Binary::Subtract, ONE, a)?);
+                }
+                _ => {}
+            }
+        }
+        Ok(interiors)
+    }
+
+    /// For each node: what its variables have, all joined.
+    pub fn gather<T: Copy>(
+        &self,
+        none: T,
+        of_variable: impl Fn(usize) -> T,
+        join: impl Fn(T, T) -> T,
+    ) -> Result<Vec<T>> {
+        let mut found = filled(self.nodes.len(), none)?;
+        for (id, node) in (0..).zip(&self.nodes) {
+            let mut own =
+                if let Node::Leaf(Leaf::Variable, i) = *node { of_variable(i as usize) } else { none };
+            self.for_operands(id, |operand| own = join(own, found[operand as usize]));
+            found[id as usize] = own;
+        }
+        Ok(found)
+    }
+
+    /// The terms that a root is the weighted sum of, none of which is a sum itself.
+    pub fn summands(&self, root: Id) -> impl Iterator<Item = Term> {
+        let mut waiting = std::collections::BTreeMap::from([(root, 1.0)]);
+        std::iter::from_fn(move || {
+            loop {
+                let (id, weight) = waiting.pop_last()?;
+                let mut add = |factor: f64, id: Id| *waiting.entry(id).or_default() += weight * factor;
+                match self.node(id) {
+                    Node::Sum(start, len) => {
+                        self.terms_of(start, len).iter().for_each(|&(factor, id)| add(factor, id))
+                    }
+                    Node::Unary(Unary::Negative, a) => add(-1.0, a),
+                    Node::Binary(operation, a, b) => {
+                        match (operation, self.constant_at(a), self.constant_at(b)) {
+                            (Binary::Add | Binary::Subtract, ..) => {
+                                add(1.0, a);
+                                add(if operation == Binary::Add { 1.0 } else { -1.0 }, b);
+                            }
+                            (Binary::Multiply, Some(factor), _) => add(factor, b),
+                            (Binary::Multiply, _, Some(factor)) => add(factor, a),
+                            (Binary::Divide, _, Some(divisor)) => add(1.0 / divisor, a),
+                            _ => return Some((weight, id)),
+                        }
+                    }
+                    _ => return Some((weight, id)),
+                }
+            }
+        })
     }
 
     /// The indices of the leaves of one kind that the roots depend on.

@@ -25,6 +25,11 @@ pub(crate) fn reserve<T>(values: &mut Vec<T>, more: usize, limit: usize) -> Resu
     if values.len() + more <= limit && values.try_reserve(more).is_ok() { Ok(()) } else { Err(TooLarge) }
 }
 
+/// Fails unless this many items would fit in memory.
+pub fn room_for<T>(count: usize) -> Result<()> {
+    reserve(std::hint::black_box(&mut Vec::<T>::new()), count, MAX_NODES)
+}
+
 pub(crate) fn filled<T: Clone>(len: usize, value: T) -> Result<Vec<T>> {
     let mut values = Vec::new();
     reserve(&mut values, len, usize::MAX)?;

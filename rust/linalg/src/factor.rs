@@ -152,11 +152,12 @@ impl Factor {
         }
     }
 
-    /// Those of the last sparse factorization without exchanges or a split. A symmetric matrix has as many negative
-    /// eigenvalues.
+    /// Those of the last sparse factorization without exchanges. A matrix that is symmetric, or is made so by its
+    /// split, has as many negative eigenvalues.
     pub fn negative_pivots(&self) -> Option<usize> {
         match &self.kind {
-            Kind::Fronts(fronts) if self.split.is_none() => Some(fronts.negative_pivots),
+            Kind::Fronts(fronts) => Some(fronts.negative_pivots),
+            Kind::SymmetricRows(rows) => Some(rows.negative_pivots),
             Kind::Rows(rows) => Some(rows.negative_pivots),
             _ => None,
         }

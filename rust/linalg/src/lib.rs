@@ -9,6 +9,7 @@ mod dense;
 mod factor;
 pub mod krylov;
 mod lu;
+pub mod matching;
 mod matrix;
 mod memory;
 mod multifrontal;

@@ -85,7 +85,7 @@ struct Driver<'a> {
 
 impl Driver<'_> {
     fn drive(&mut self, run: &mut Run) -> Result<()> {
-        if (self.plan.needs_entry)(run.problem, run.x()) || run.options.max_iter == 0 {
+        if (self.plan.needs_entry)(run) || run.options.max_iter == 0 {
             run.enter()?;
         }
         run.record_start()?;

@@ -12,7 +12,7 @@ mod stages;
 
 use equipoise_problem::{Method, Result};
 pub use run::{Run, Start, Workspace};
-pub use stages::{Memory, dual_at};
+pub use stages::{Memory, dual_at, enter_domain};
 
 /// Returns normally once the iterate has passed the verdict, and otherwise with the error that says why not.
 pub fn solve(run: &mut Run, memory: &mut Memory) -> Result<()> {

@@ -2,21 +2,23 @@
 
 use equipoise_problem::Problem;
 
+use crate::run::Run;
 use crate::stages::Stage;
 use crate::stages::affine::{ENGINE, OWN_START, PERSIST, POLISH, PROOF, RESCALED};
+use crate::stages::descent::{self, DESCENT, LATE_DESCENT, RESPONSES};
 use crate::stages::dual_active_set::DUAL_ACTIVE_SET;
 use crate::stages::friction::FRICTION;
 use crate::stages::interior::{self, COLD_PATH, WARM_PATH};
 use crate::stages::newton::{NEWTON, OLD_JACOBIAN};
 use crate::stages::quasi_newton::QUASI_NEWTON;
-use crate::stages::semismooth::{FLOW, SEMISMOOTH};
+use crate::stages::semismooth::{FLOW, GEOMETRIC, SEMISMOOTH};
 
 /// The stages that suit run in turn, each from where the last one ended.
 pub(crate) type Excursion = &'static [Stage];
 
 pub(crate) struct Plan {
     /// Whether the start must be moved into K first, which can cost as much as the solve.
-    pub needs_entry: fn(&Problem, &[f64]) -> bool,
+    pub needs_entry: fn(&Run) -> bool,
     /// Excursions from the start.
     pub direct: &'static [Excursion],
     /// Further ones, which may range widely.
@@ -28,21 +30,23 @@ pub(crate) struct Plan {
 }
 
 static AFFINE: Plan = Plan {
-    needs_entry: |problem, _| problem.region.has_crossed_bounds(),
-    direct: &[&[DUAL_ACTIVE_SET, OWN_START, ENGINE, RESCALED, PROOF, PERSIST]],
-    roaming: &[],
+    needs_entry: |run| run.problem.region.has_crossed_bounds(),
+    direct: &[&[DESCENT], &[DUAL_ACTIVE_SET, OWN_START, ENGINE, RESCALED, PROOF, PERSIST]],
+    roaming: &[&[RESPONSES]],
     between: &[POLISH],
     restarts: &[],
 };
 
 static NONLINEAR: Plan = Plan {
-    needs_entry: |problem, start| {
-        problem.region.projects_cheaply() || !interior::suits(problem) || problem.region.contains(start)
+    needs_entry: |run| {
+        let region = &run.problem.region;
+        let is_due = region.projects_cheaply() || !interior::suits(run.problem) || region.contains(run.x());
+        region.has_crossed_bounds() || (is_due && !descent::comes_first(run))
     },
-    direct: &[&[FRICTION], &[OLD_JACOBIAN, SEMISMOOTH, QUASI_NEWTON, COLD_PATH, NEWTON]],
-    roaming: &[&[FLOW], &[WARM_PATH]],
+    direct: &[&[FRICTION], &[DESCENT], &[OLD_JACOBIAN, SEMISMOOTH, QUASI_NEWTON, COLD_PATH, NEWTON]],
+    roaming: &[&[GEOMETRIC], &[LATE_DESCENT], &[FLOW], &[WARM_PATH], &[RESPONSES]],
     between: &[QUASI_NEWTON, NEWTON],
-    restarts: &[&[NEWTON], &[FLOW, NEWTON], &[WARM_PATH]],
+    restarts: &[&[LATE_DESCENT, NEWTON], &[FLOW, NEWTON], &[RESPONSES, WARM_PATH]],
 };
 
 impl Plan {

@@ -15,6 +15,7 @@ mod options;
 pub mod outcome;
 pub mod precision;
 mod problem;
+pub mod program;
 pub mod progress;
 pub mod proof;
 pub mod set;

@@ -46,7 +46,7 @@ impl ModelSolver {
     pub fn solve_batch(&self, rows: Rows, starts: Option<&Dense>, plan: Plan) -> Result<Batch> {
         let starts = Starts::new(starts, (rows.1.rows, self.compiled.model.dim()))?;
         let own_start = self.solver.start().0;
-        let matrix = self.solver.problem.f.matrix();
+        let matrix = self.solver.problem.f.matrix().filter(|_| self.compiled.model.leader.is_none());
         let has_varying_matrix = self.compiled.forces.has_varying_slopes;
         let neighbours = Neighbours::of(matrix, rows.1.rows)?;
         self.for_rows(rows, (self.compiled.dim() + self.prices().len(), plan), |own, row, out, watch| {
@@ -54,6 +54,7 @@ impl ModelSolver {
             let is_known = !has_varying_matrix || own.solver.problem.f.matrix() == matrix;
             let neighbours = if is_known { neighbours } else { Neighbours::Never };
             let solve = |own: &mut Self| own.solve_unknowns(None, watch);
+            own.leading.forget();
             let outcome = neighbours.solve(own, given.as_deref().or(own_start), solve, watch)?;
             let (unknowns, prices) = out.split_at_mut(outcome.x.len());
             unknowns.copy_from_slice(&outcome.x);
@@ -65,14 +66,20 @@ impl ModelSolver {
     /// Takes a row of [`Self::solve_batch`] for its solution.
     fn rest_at(&mut self, found: &[f64], watch: &Watch) -> Result<()> {
         let (unknowns, prices) = found.split_at(self.compiled.dim());
-        self.solver.set_start(unknowns, true)?;
+        let mut unknowns = unknowns.to_vec();
+        self.compiled.model.definitions.iter().for_each(|&(i, _)| unknowns[i] = 0.0);
+        self.solver.set_start(&unknowns, true)?;
+        if self.compiled.model.leader.is_some() {
+            self.leading.recall(prices);
+            return Ok(());
+        }
         let [inequalities, equations] = self.compiled.conditions.rows.each_ref().map(Vec::len);
         let mut dual = vec![0.0; inequalities + equations];
         for (price, &value) in self.prices().iter().zip(prices) {
             match *price {
                 Price::Inequality(row) => dual[row] = value,
                 Price::Equation(row) => dual[inequalities + row] = value,
-                Price::Unknown(_) => {}
+                Price::Unknown(_) | Price::Leader(_) => {}
             }
         }
         // The rows of sets have multipliers too, which must be found again.

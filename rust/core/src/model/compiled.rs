@@ -9,10 +9,13 @@ use equipoise_problem::error::require;
 use equipoise_problem::set::{Region, Rows};
 use equipoise_problem::{Result, Watch, check, set};
 
-use super::Description;
 use super::conditions::{Conditions, Price};
+use super::leader::Lifted;
+use super::losses::Programs;
 use super::players::Statement;
 use super::section::Sections;
+use super::{Description, equations};
+use crate::arrangement::Arrangement;
 
 /// Jacobians up to this order are dense, as are those with this share of nonzero entries.
 const ALWAYS_DENSE: usize = 80;
@@ -46,7 +49,7 @@ impl Function {
         Ok(Self { jacobian, program, columns })
     }
 
-    fn of_variables(tape: &Tape, outputs: &[Id], shape: [usize; 2], watch: &Watch) -> Result<Self> {
+    pub fn of_variables(tape: &Tape, outputs: &[Id], shape: [usize; 2], watch: &Watch) -> Result<Self> {
         Self::new(
             tape,
             outputs,
@@ -127,6 +130,14 @@ pub(super) struct Compiled {
     pub set: Dependence,
     /// The KKT conditions as a function of the unknowns and the rows' prices, once it is needed.
     pub balance: OnceLock<Program>,
+    /// Where the equations have changed places or signs.
+    pub arrangement: Option<Arrangement>,
+    pub has_programs: bool,
+    pub programs: Programs,
+    /// The leader's problem, once it is needed.
+    pub lifted: OnceLock<Lifted>,
+    /// The values of the defined variables.
+    definitions: Option<Program>,
 }
 
 /// The bounds and the rows' constants for some parameters.
@@ -138,8 +149,13 @@ pub(super) struct Limits {
 
 impl Compiled {
     /// With `as_stated`, the problem is the model's own bifunction and set, which not every model has.
-    pub fn new(mut model: Description, as_stated: bool, watch: &Watch) -> Result<Self> {
+    pub fn new(mut model: Description, as_stated: bool, parameters: &[f64], watch: &Watch) -> Result<Self> {
         model.validate()?;
+        model.set_definitions_aside()?;
+        require!(
+            !(as_stated && model.leader.is_some()),
+            "the paper's methods and problem() can't take a model with a leader"
+        );
         check::room(40 * model.dim() + 4 * model.tape.parts().0.len())?;
         let mut known = Vec::new();
         let mut conditions = Conditions::of_constraints(&mut model, &mut known)?;
@@ -166,7 +182,7 @@ impl Compiled {
             !of(&limits).on_variables,
             "lower and upper may depend on parameters, but not on variables; use a constraint"
         );
-        let form = match sections {
+        let mut form = match sections {
             Some(sections) => Form::Sections(Box::new(sections)),
             None => Form::Conditions(Function::of_variables(
                 tape,
@@ -175,9 +191,24 @@ impl Compiled {
                 watch,
             )?),
         };
+        let forces = of(&conditions.forces);
+        let mut arrangement = None;
+        if let Form::Conditions(function) = &form {
+            arrangement =
+                equations::arrangement((&model, &conditions), (function, forces.is_nonlinear), parameters)?;
+        }
+        if let Some(Arrangement { order, signs }) = &arrangement {
+            let signed =
+                order.iter().zip(signs).map(|(&row, &sign)| model.tape.sum([(sign, conditions.forces[row])]));
+            conditions.forces = signed.collect::<std::result::Result<_, _>>()?;
+            let outputs = [&conditions.forces[..], &domains].concat();
+            form = Form::Conditions(Function::of_variables(&model.tape, &outputs, [n, n], watch)?);
+        }
+        let tape = &model.tape;
+        let values: Vec<Id> = model.definitions.iter().map(|definition| definition.1).collect();
+        let definitions = (!values.is_empty()).then(|| Program::new(tape, &values)).transpose()?;
         let [ineq, eq] =
             conditions.rows.each_ref().map(|rows| Function::of_variables(tape, rows, [rows.len(), n], watch));
-        let forces = of(&conditions.forces);
         let set = of(&limits).and(of(&conditions.rows[0])).and(of(&conditions.rows[1]));
         let rows = [ineq?, eq?];
         let bounds = Program::new(tape, &limits)?;
@@ -185,6 +216,11 @@ impl Compiled {
             matches!(&form, Form::Conditions(function) if function.program.has_infinite_constants());
         let statement = if as_stated { None } else { Statement::new(&model, &conditions, &known)? };
         Ok(Self {
+            has_programs: Self::can_descend_on(&model),
+            programs: Programs::default(),
+            lifted: OnceLock::new(),
+            arrangement,
+            definitions,
             model,
             conditions,
             form,
@@ -196,6 +232,16 @@ impl Compiled {
             set,
             balance: OnceLock::new(),
         })
+    }
+
+    /// Gives the defined variables their values.
+    pub fn define(&self, x: &mut [f64], parameters: &[f64]) -> Result<()> {
+        let Some(program) = &self.definitions else { return Ok(()) };
+        let mut values = program.values()?;
+        program.run(Leaf::Parameter, parameters, &mut values);
+        program.run(Leaf::Variable, x, &mut values);
+        self.model.definitions.iter().enumerate().for_each(|(k, &(i, _))| x[i] = program.output(&values, k));
+        Ok(())
     }
 
     /// The number of unknowns.

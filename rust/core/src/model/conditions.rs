@@ -9,6 +9,7 @@ use std::sync::Arc;
 use equipoise_expression::{
     Binary, Dependence, Id, Kink, KinkShape, Leaf, ONE, Slopes, Tape, Term, TooLarge, Unary, ZERO,
 };
+use equipoise_linalg::vector::norm;
 use equipoise_problem::set::Region;
 use equipoise_problem::{Watch, set};
 
@@ -22,6 +23,8 @@ pub enum Price {
     Inequality(usize),
     Equation(usize),
     Unknown(usize),
+    /// The number of a constraint among the leader's.
+    Leader(usize),
 }
 
 /// A kink whose slopes are unknowns. Where its weight is negative it is a peak, on which a player must not rest.
@@ -58,7 +61,7 @@ pub(super) struct Conditions {
 impl Conditions {
     /// The variables with their sets, and the multipliers. No player's force is in yet.
     pub fn of_constraints(model: &mut Description, known: &mut Vec<Dependence>) -> Result<Self> {
-        let Description { tape, lower, upper, start, within, forces, constraints, .. } = model;
+        let Description { tape, lower, upper, start, within, forces, constraints, players, .. } = model;
         let lower = lower.clone();
         let upper = upper.clone();
         let start = start.clone();
@@ -66,8 +69,11 @@ impl Conditions {
         let forces = forces.clone();
         let mut own = Self { forces, lower, upper, start, within, ..Self::default() };
         tape.survey(known)?;
+        let mut leaders = 0..;
         for constraint in &*constraints {
-            let price = if constraint.player.is_none() && !known[constraint.value as usize].is_nonlinear {
+            let price = if constraint.player == Some(players.len()) {
+                Price::Leader(leaders.next().unwrap_or(0))
+            } else if constraint.player.is_none() && !known[constraint.value as usize].is_nonlinear {
                 let rows = &mut own.rows[usize::from(constraint.is_equation)];
                 rows.push(constraint.value);
                 (if constraint.is_equation { Price::Equation } else { Price::Inequality })(rows.len() - 1)
@@ -95,6 +101,36 @@ impl Conditions {
             }
             _ => None,
         })
+    }
+
+    /// Moves the kinks' unknowns from their start to where their `forces` at that start press them.
+    pub fn choose_pieces(
+        &self,
+        tape: &Tape,
+        z: &mut [f64],
+        forces: &[f64],
+        (lower, upper): (&[f64], &[f64]),
+    ) {
+        let first = self.multipliers.end;
+        for i in (first..z.len()).filter(|&i| forces[i] != 0.0 && (upper[i] - lower[i]).is_finite()) {
+            z[i] = if forces[i] > 0.0 { lower[i] } else { upper[i] };
+        }
+        for Ridge { shape, unknowns, weight, .. } in &self.ridges {
+            let own = &forces[unknowns.clone()];
+            match shape {
+                KinkShape::Norm if norm(own).is_normal() => {
+                    unknowns.clone().for_each(|i| z[i] = -forces[i] / norm(own))
+                }
+                KinkShape::Maximum if own.len() > 1 => {
+                    let top = unknowns.clone().min_by(|&a, &b| forces[a].total_cmp(&forces[b]));
+                    unknowns.clone().for_each(|i| z[i] = f64::from(Some(i) == top));
+                    let size = tape.constant_at(*weight).unwrap_or(1.0);
+                    z[unknowns.end] = top.map_or(0.0, |top| -forces[top] / size);
+                }
+                KinkShape::PowerNorm(_) => z[unknowns.clone()].copy_from_slice(&self.start[unknowns.clone()]),
+                _ => {}
+            }
+        }
     }
 
     pub fn has_peaks(&self, player: usize) -> bool {

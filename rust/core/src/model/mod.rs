@@ -6,17 +6,23 @@
 mod batch;
 mod compiled;
 mod conditions;
+mod equations;
+mod formulas;
+mod leader;
+mod losses;
 mod operator;
 mod players;
+mod potential;
 mod regret;
 mod rounding;
 mod section;
 mod sensitivity;
+mod sets;
 mod solver;
 
 use std::sync::Arc;
 
-use equipoise_expression::{Id, Tape};
+use equipoise_expression::{Id, Leaf, Tape, ZERO};
 use equipoise_problem::set::Region;
 use equipoise_problem::{Error, Result};
 
@@ -38,7 +44,7 @@ pub struct Player {
 pub struct Constraint {
     pub value: Id,
     pub is_equation: bool,
-    /// The one player whom it binds, unless it is shared.
+    /// The one player whom it binds, unless it is shared. The leader comes after the players.
     pub player: Option<usize>,
 }
 
@@ -55,6 +61,9 @@ pub struct Description {
     pub forces: Vec<Id>,
     pub players: Vec<Player>,
     pub constraints: Vec<Constraint>,
+    pub leader: Option<Player>,
+    /// Variables that only show the values of expressions of the others, and are no unknowns.
+    pub definitions: Vec<(usize, Id)>,
 }
 
 impl Description {
@@ -63,21 +72,50 @@ impl Description {
         self.start.len()
     }
 
+    /// The same expressions, with each defined variable replaced by its definition.
+    fn resolved(tape: &mut Tape, definitions: &[(usize, Id)], roots: &[Id]) -> Result<Vec<Id>> {
+        let by_variable: std::collections::HashMap<usize, Id> = definitions.iter().copied().collect();
+        Ok(tape
+            .substitute(roots, |kind, i| by_variable.get(&i).copied().filter(|_| kind == Leaf::Variable))?)
+    }
+
+    /// Fixes the defined variables at zero, where nothing uses them.
+    fn set_definitions_aside(&mut self) -> Result<()> {
+        if self.definitions.is_empty() {
+            return Ok(());
+        }
+        let losses = self.players.iter_mut().chain(&mut self.leader).map(|player| &mut player.loss);
+        let values = self.constraints.iter_mut().map(|constraint| &mut constraint.value);
+        let mut roots: Vec<&mut Id> = self.forces.iter_mut().chain(losses).chain(values).collect();
+        let ids: Vec<Id> = roots.iter().map(|root| **root).collect();
+        let resolved = Self::resolved(&mut self.tape, &self.definitions, &ids)?;
+        roots.iter_mut().zip(resolved).for_each(|(root, id)| **root = id);
+        for &(i, _) in &self.definitions {
+            self.lower[i] = ZERO;
+            self.upper[i] = ZERO;
+        }
+        Ok(())
+    }
+
     fn validate(&self) -> Result<()> {
         let n = self.dim();
         let nodes = self.tape.parts().0.len();
-        let losses = self.players.iter().map(|player| &player.loss);
+        let choosers = || self.players.iter().chain(&self.leader);
+        let losses = choosers().map(|player| &player.loss).chain(self.definitions.iter().map(|each| &each.1));
         let ids = [&self.lower, &self.upper, &self.forces].into_iter().flatten().chain(losses);
         let is_valid = [self.lower.len(), self.upper.len(), self.forces.len()] == [n; 3]
             && ids
                 .chain(self.constraints.iter().map(|constraint| &constraint.value))
                 .all(|id| (*id as usize) < nodes)
-            && self.players.iter().flat_map(|player| &player.controls).all(|i| *i < n)
+            && choosers()
+                .flat_map(|player| &player.controls)
+                .chain(self.definitions.iter().map(|each| &each.0))
+                .all(|i| *i < n)
             && self
                 .constraints
                 .iter()
                 .filter_map(|constraint| constraint.player)
-                .all(|player| player < self.players.len())
+                .all(|player| player < choosers().count())
             && self
                 .within
                 .iter()

@@ -4,15 +4,18 @@ use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 
 use equipoise_expression::Leaf;
 use equipoise_linalg::Matrix;
-use equipoise_linalg::vector::all_finite;
+use equipoise_linalg::vector::{all_finite, clip};
 use equipoise_problem::bifunction::{Balance, Bifunction, Kernel, Linear, Objection, Section};
 use equipoise_problem::context::ensure_defined;
 use equipoise_problem::error::require;
+use equipoise_problem::program::{Goal, Limits, Losses, Program};
 use equipoise_problem::set::Region;
 use equipoise_problem::{Context, Error, Result};
 
 use super::compiled::{Compiled, Evaluation, Form, Function};
-use super::players::{self, Evaluated};
+use super::losses::once;
+use super::players;
+use super::players::Evaluated;
 
 /// The forces for the present parameters, which the model's solver changes in place.
 pub(super) struct Forces {
@@ -105,6 +108,17 @@ impl Forces {
         Ok(())
     }
 
+    /// Gives each kink the slopes of its piece at z.
+    pub fn choose_pieces(&self, z: &mut [f64], bounds: (&[f64], &[f64])) -> Result<()> {
+        let conditions = &self.compiled.conditions;
+        let first = conditions.multipliers.end;
+        z[first..].copy_from_slice(&conditions.start[first..]);
+        let mut forces = vec![0.0; z.len()];
+        self.read(z, 0, &mut forces)?;
+        conditions.choose_pieces(&self.compiled.model.tape, z, &forces, bounds);
+        Ok(())
+    }
+
     /// The outputs from `first` on.
     pub fn read(&self, z: &[f64], first: usize, out: &mut [f64]) -> Result<()> {
         self.function()?.program.read(&self.at(z)?.0.values, first, out);
@@ -121,7 +135,9 @@ impl Forces {
         self.read(&q.clone(), 0, &mut q)?;
         clear_fixed(&mut q, (&region.lower, &region.upper));
         let bad = q.iter().position(|value| !value.is_finite());
-        require!(bad.is_none(), "F[{}] is NaN or infinite for these parameters", bad.unwrap_or(0));
+        let stated =
+            |i: usize| self.compiled.arrangement.as_ref().map_or(i, |arrangement| arrangement.order[i]);
+        require!(bad.is_none(), "F[{}] is NaN or infinite for these parameters", stated(bad.unwrap_or(0)));
         Ok(q)
     }
 
@@ -167,7 +183,62 @@ struct Conditions {
     is_convex: OnceLock<Vec<bool>>,
 }
 
+impl Conditions {
+    /// For affine forces: whether each player's problem is convex.
+    fn convexities(&self, cx: Context) -> Result<&[bool]> {
+        let Some(linear) = &self.linear else { return Ok(&[]) };
+        once(&self.is_convex, || players::quadratic_convexity(&self.forces.compiled, &linear.operator, cx))
+            .map(Vec::as_slice)
+    }
+
+    fn with_parameters<T>(&self, work: impl FnOnce(&[f64]) -> T) -> T {
+        work(&self.forces.statement.lock().unwrap_or_else(PoisonError::into_inner).parameters)
+    }
+}
+
+impl Losses for Conditions {
+    fn player_count(&self) -> usize {
+        self.forces.compiled.model.players.len()
+    }
+
+    fn has_potential(&self) -> Result<bool> {
+        self.with_parameters(|parameters| Ok(self.forces.compiled.terms(parameters)?.has_potential))
+    }
+
+    fn are_convex(&self, cx: Context) -> Result<bool> {
+        let compiled = &*self.forces.compiled;
+        let (None, Some(statement)) = (&self.linear, &compiled.statement) else {
+            return Ok(!self.convexities(cx)?.contains(&false));
+        };
+        // An equation's price may have either sign.
+        let is_convex_at = |price: f64| -> Result<bool> {
+            let entry =
+                |i: usize| clip(if i < compiled.model.dim() { 1.0 } else { price }, cx.lower[i], cx.upper[i]);
+            let mut evaluated =
+                self.forces.statement_at(&(0..compiled.dim()).map(entry).collect::<Vec<_>>())?;
+            Ok(statement.doubtful_players(&mut evaluated, &compiled.model, |_| false, cx)?.is_empty())
+        };
+        let has_equations = || self.multipliers().any(|i| cx.lower[i] < 0.0);
+        once(&compiled.programs.are_convex, || {
+            Ok((!has_equations() || is_convex_at(-1.0)?) && is_convex_at(1.0)?)
+        })
+        .copied()
+    }
+
+    fn program(&self, goal: Goal, z: &[f64], cx: Context) -> Result<(Box<dyn Program + '_>, Limits)> {
+        self.with_parameters(|parameters| self.forces.compiled.program(goal, (z, parameters), cx))
+    }
+
+    fn choose_pieces(&self, z: &mut [f64], cx: Context) -> Result<()> {
+        self.forces.choose_pieces(z, (cx.lower, cx.upper))
+    }
+}
+
 impl Kernel for Conditions {
+    fn losses(&self) -> Option<&dyn Losses> {
+        self.forces.compiled.has_programs.then_some(self)
+    }
+
     fn anchor(&self, section: &mut Section, cx: Context) -> Result<()> {
         cx.count();
         cx.watch.poll(self.forces.function()?.program.work())?;
@@ -203,17 +274,6 @@ impl Kernel for Conditions {
     }
 
     fn objection(&self, region: &Region, at: Balance, cx: Context) -> Result<Option<Objection>> {
-        let compiled = &*self.forces.compiled;
-        if let (Some(linear), None) = (&self.linear, self.is_convex.get()) {
-            let found = players::quadratic_convexity(compiled, &linear.operator, cx)?;
-            self.is_convex.get_or_init(|| found);
-        }
-        players::objection(
-            (compiled, &self.forces),
-            self.is_convex.get().map_or(&[], Vec::as_slice),
-            region,
-            at,
-            cx,
-        )
+        players::objection((&self.forces.compiled, &self.forces), self.convexities(cx)?, region, at, cx)
     }
 }

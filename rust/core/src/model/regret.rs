@@ -35,6 +35,7 @@ impl ModelSolver {
         let mut alone = Description {
             players: vec![model.players[number].clone()],
             constraints: Vec::new(),
+            leader: None,
             ..model.clone()
         };
         alone.players[0].controls.iter().for_each(|&i| is_own[i] = true);

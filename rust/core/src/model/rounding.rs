@@ -7,17 +7,19 @@ use super::ModelSolver;
 use super::compiled::Form;
 
 impl ModelSolver {
-    /// Solves for all unknowns. A failure that rounding explains is followed by a solve without that rounding.
-    pub(super) fn solve_unknowns(&mut self, start: Option<&[f64]>, watch: &Watch) -> Result<Outcome> {
+    /// Solves the conditions. A failure that rounding explains is followed by a solve without that rounding.
+    pub(super) fn solve_conditions(&mut self, start: Option<&[f64]>, watch: &Watch) -> Result<Outcome> {
         let outcome = self.solver.solve(start, watch)?;
-        match (outcome.status, &self.compiled.form) {
+        let mut outcome = match (outcome.status, &self.compiled.form) {
             (Status::Infeasible, _) => {
                 let errors = self.compiled.row_errors(&self.limits);
                 self.solver.with_leeway(outcome, [&errors[0], &errors[1]], watch)
             }
             (Status::NoSolution, Form::Conditions(_)) => self.without_noise(outcome, watch),
             _ => Ok(outcome),
-        }
+        }?;
+        self.compiled.arrangement.iter().for_each(|arrangement| arrangement.restate(&mut outcome));
+        Ok(outcome)
     }
 
     fn without_noise(&mut self, failure: Outcome, watch: &Watch) -> Result<Outcome> {

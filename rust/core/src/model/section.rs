@@ -116,9 +116,19 @@ fn subproblem(model: &Description, value: Id, watch: &Watch) -> Result<Arc<Compi
     let upper = limits[n..2 * n].to_vec();
     let start = model.start.clone();
     let within = model.within.clone();
-    let inner =
-        Description { tape, lower, upper, start, within, forces: vec![ZERO; n], players, constraints };
-    Compiled::new(inner, false, watch).map(Arc::new)
+    let inner = Description {
+        tape,
+        lower,
+        upper,
+        start,
+        within,
+        forces: vec![ZERO; n],
+        players,
+        constraints,
+        leader: None,
+        definitions: Vec::new(),
+    };
+    Compiled::new(inner, false, &[], watch).map(Arc::new)
 }
 
 /// The bifunction for these parameters. If it has form (5.6), it is given by its matrices.

@@ -9,7 +9,7 @@ use equipoise_problem::error::require;
 use equipoise_problem::{Options, Result, Watch, check};
 
 use super::compiled::{Compiled, Form};
-use super::{ModelSolver, Price};
+use super::{Description, ModelSolver, Price};
 use crate::{Caveat, Sensitivity};
 
 /// What is differentiated: some expressions, and then the price of each constraint.
@@ -134,7 +134,8 @@ impl<'a> Response<'a> {
     fn place_of(&self, price: &Price) -> usize {
         let compiled = &self.own.compiled;
         match *price {
-            Price::Unknown(unknown) => unknown,
+            // A model with a leader is differentiated as the leader's own problem, which has no leader.
+            Price::Unknown(unknown) | Price::Leader(unknown) => unknown,
             Price::Inequality(row) => compiled.dim() + row,
             Price::Equation(row) => compiled.dim() + compiled.conditions.rows[0].len() + row,
         }
@@ -243,17 +244,28 @@ impl<'a> Response<'a> {
 }
 
 impl ModelSolver {
-    pub fn outputs(&self, ids: &[Id]) -> Result<Outputs> {
+    pub fn outputs(&self, ids: &[Id], watch: &Watch) -> Result<Outputs> {
         let tape = &self.compiled.model.tape;
         require!(
             ids.iter().all(|&id| (id as usize) < tape.parts().0.len()),
             "an output is not of this model"
         );
-        Ok(Outputs(Program::new(tape, ids)?))
+        let model = &self.compiled.model;
+        if model.definitions.is_empty() && model.leader.is_none() {
+            return Ok(Outputs(Program::new(tape, ids)?));
+        }
+        let mut tape = tape.try_clone()?;
+        let mut ids = Description::resolved(&mut tape, &model.definitions, ids)?;
+        if model.leader.is_some() {
+            for &unknown in &self.compiled.lifted(self.parameters.len(), watch)?.price_unknowns {
+                ids.push(tape.leaf(Leaf::Variable, unknown)?);
+            }
+        }
+        Ok(Outputs(Program::new(&tape, &ids)?))
     }
 
     pub(super) fn output_count(&self, outputs: &Outputs) -> usize {
-        outputs.0.output_count() + self.prices().len()
+        outputs.0.output_count() + if self.compiled.model.leader.is_some() { 0 } else { self.prices().len() }
     }
 
     /// The paper's methods have no conditions to differentiate, so those are compiled for the occasion.
@@ -278,6 +290,14 @@ impl ModelSolver {
     /// The change of the outputs per unit change of the parameters.
     pub fn derivative(&mut self, change: &[f64], outputs: &Outputs, watch: &Watch) -> Result<Sensitivity> {
         check::vector("the change of the parameters", change, self.parameters.len())?;
+        if self.compiled.model.leader.is_some() {
+            let (branch, corner) = self.on_branch(watch)?;
+            let mut change = change.to_vec();
+            change.resize(branch.parameters.len(), 0.0);
+            let Sensitivity { mut values, caveat } = branch.derivative(&change, outputs, watch)?;
+            values.truncate(outputs.0.output_count());
+            return Ok(Sensitivity { values, caveat: caveat.or(corner) });
+        }
         self.respond(outputs, watch, |mut response| {
             let values = response.push_forward(change)?;
             Ok(Sensitivity { values, caveat: response.caveat(&|i| change[i] != 0.0, &|_| true)? })
@@ -292,6 +312,16 @@ impl ModelSolver {
         watch: &Watch,
     ) -> Result<Sensitivity> {
         check::vector("dx", weights, self.output_count(outputs))?;
+        if self.compiled.model.leader.is_some() {
+            let count = self.parameters.len();
+            let (branch, corner) = self.on_branch(watch)?;
+            let mut weights = weights.to_vec();
+            weights.resize(branch.output_count(outputs), 0.0);
+            let Sensitivity { mut values, caveat } =
+                branch.adjoint((&weights, outputs), &|i| i < count && wanted(i), watch)?;
+            values.truncate(count);
+            return Ok(Sensitivity { values, caveat: caveat.or(corner) });
+        }
         self.respond(outputs, watch, |mut response| {
             let values = response.pull_back(weights)?;
             Ok(Sensitivity { values, caveat: response.caveat(wanted, &|k| weights[k] != 0.0)? })

@@ -11,6 +11,7 @@ use equipoise_problem::{Change, Error, Method, Options, Outcome, Problem, Result
 
 use super::compiled::{Compiled, Form, Limits};
 use super::conditions::Price;
+use super::leader::Leading;
 use super::operator::Forces;
 use super::{Description, section};
 use crate::{Solver, Solving};
@@ -26,6 +27,7 @@ pub struct ModelSolver {
     pub(super) limits: Limits,
     /// The bounds and rows, before the sets of single variables.
     polyhedron: Option<Region>,
+    pub(super) leading: Leading,
 }
 
 /// An outcome for the declared variables.
@@ -75,7 +77,7 @@ impl ModelSolver {
             options.callback =
                 Some(Arc::new(move |seen| callback(equipoise_problem::Glimpse { x: &seen.x[..n], ..seen })));
         }
-        let compiled = Arc::new(Compiled::new(model, options.method != Method::Auto, watch)?);
+        let compiled = Arc::new(Compiled::new(model, options.method != Method::Auto, &parameters, watch)?);
         let solver = Self::of(compiled, parameters, options)?;
         solver.polyhedron.iter().try_for_each(require_ordered)?;
         Ok(solver)
@@ -105,6 +107,7 @@ impl ModelSolver {
             forces,
             limits,
             polyhedron: Some(polyhedron),
+            leading: Leading::default(),
         })
     }
 
@@ -233,12 +236,28 @@ impl ModelSolver {
         Ok(ModelOutcome { outcome, prices, parameters: self.parameters.clone() })
     }
 
+    pub(super) fn solve_unknowns(&mut self, start: Option<&[f64]>, watch: &Watch) -> Result<Outcome> {
+        let has_leader = self.compiled.model.leader.is_some();
+        let mut outcome =
+            if has_leader { self.lead(start, watch) } else { self.solve_conditions(start, watch) }?;
+        self.compiled.define(&mut outcome.x, &self.parameters)?;
+        Ok(outcome)
+    }
+
     /// A start of the declared variables, followed by the usual one of the prices and the kinks.
     pub(super) fn with_other_unknowns(&self, start: &[f64]) -> Vec<f64> {
         [start, &self.compiled.conditions.start[start.len()..]].concat()
     }
 
     pub(super) fn prices_at(&mut self, outcome: &Outcome, watch: &Watch) -> Result<Vec<f64>> {
+        if self.compiled.model.leader.is_some() {
+            return Ok(self.leading.prices.clone());
+        }
+        self.conditions_prices(outcome, watch)
+    }
+
+    /// Those of the leader's constraints are zero.
+    pub(super) fn conditions_prices(&mut self, outcome: &Outcome, watch: &Watch) -> Result<Vec<f64>> {
         let needs_rows = outcome.multipliers.is_none()
             && outcome.status == Status::Solved
             && self.compiled.conditions.rows.iter().any(|rows| !rows.is_empty());
@@ -249,6 +268,7 @@ impl ModelSolver {
             Price::Inequality(k) => row(k),
             Price::Equation(k) => row(self.solver.problem.region.ineq.rhs.len() + k),
             Price::Unknown(i) => outcome.x[i],
+            Price::Leader(_) => 0.0,
         };
         Ok(self.prices().iter().map(price).collect())
     }

@@ -1,5 +1,6 @@
 //! A problem that is set up once and solved many times.
 
+mod equations;
 mod leeway;
 
 use std::sync::Arc;
@@ -10,6 +11,7 @@ use equipoise_problem::bifunction::Bifunction;
 use equipoise_problem::set::Region;
 use equipoise_problem::{Change, Method, Options, Outcome, Problem, Result, Status, Watch, check};
 
+use self::equations::Arranged;
 use crate::conclusion;
 
 pub struct Solver {
@@ -27,6 +29,7 @@ pub struct Solver {
     pub(crate) linearized: Option<Box<Linearized>>,
     /// The set as it was given, if its rows have been moved by their rounding.
     pub(crate) stated: Option<Arc<Region>>,
+    arranged: Arranged,
 }
 
 /// The KKT system at a solution.
@@ -34,6 +37,14 @@ pub(crate) struct Linearized {
     pub engine: Engine,
     /// False if its slopes come from differences that disagree.
     pub is_sure: bool,
+}
+
+pub(crate) enum Offered {
+    /// With its residual.
+    Solved(f64),
+    /// A player prefers this point.
+    Better(Vec<f64>),
+    Refused,
 }
 
 impl Solver {
@@ -55,6 +66,7 @@ impl Solver {
             is_reusable: false,
             linearized: None,
             stated: None,
+            arranged: Arranged::Unknown,
         }
     }
 
@@ -90,10 +102,14 @@ impl Solver {
     pub(crate) fn forget(&mut self, start: Option<&[f64]>) -> Result<()> {
         self.restore_rows();
         // On a box, the workspace of a model holds nothing but room and the last step.
-        if self.problem.lifted_region().row_count() > 0 || self.problem.f.has_callables() || self.options.method != Method::Auto {
+        if self.problem.lifted_region().row_count() > 0
+            || self.problem.f.has_callables()
+            || self.options.method != Method::Auto
+        {
             self.work = Workspace::new(&self.problem, &self.options);
         }
         self.work.forget_step();
+        self.forget_arrangement();
         self.memory = Memory::default();
         self.start.clear();
         self.has_own_start = false;
@@ -109,6 +125,9 @@ impl Solver {
             self.adopt(problem);
         } else {
             self.problem.apply(change, false)?;
+        }
+        if change.lower.or(change.upper).is_some() {
+            self.forget_arrangement();
         }
         self.is_solved = false;
         self.linearized = None;
@@ -127,6 +146,7 @@ impl Solver {
         self.memory = std::mem::take(&mut self.memory).adopted(&self.problem, &problem);
         self.work = Workspace::new(&problem, &self.options);
         self.problem = problem;
+        self.forget_arrangement();
     }
 
     /// Takes another bifunction or set, where given. With `keeps_rows`, the set differs only in its limits.
@@ -182,8 +202,30 @@ impl Solver {
         watch.nested(|watch| self.attempt(watch))
     }
 
-    /// One run on the data as they are.
-    pub(crate) fn attempt(&mut self, watch: &Watch) -> Result<Outcome> {
+    fn start_afresh(&mut self) {
+        self.work = Workspace::new(&self.problem, &self.options);
+        self.memory = Memory::default();
+    }
+
+    /// Judges a point, whose rows' multipliers may be known. If it or a neighbour is solved, that is the last solution.
+    pub(crate) fn offer(&mut self, x: &[f64], dual: Option<Vec<f64>>, watch: &Watch) -> Result<Offered> {
+        let mut x = x.to_vec();
+        self.problem.region.clip(&mut x);
+        self.set_start(&x, false)?;
+        let mut run = Run::new(&self.problem, &self.options, &mut self.work, Start::Warm(&x), watch);
+        run.set_dual(dual);
+        let better = run.offer()?;
+        let residual = run.verdict().map_or(f64::INFINITY, |verdict| verdict.residual);
+        self.is_solved = run.is_solved();
+        self.start = run.x().to_vec();
+        Ok(if self.is_solved {
+            Offered::Solved(residual)
+        } else {
+            better.map_or(Offered::Refused, Offered::Better)
+        })
+    }
+
+    fn run(&mut self, watch: &Watch) -> Result<Outcome> {
         let deadline = self.options.deadline();
         watch.deadline.set(deadline.into_iter().chain(watch.outer_deadline).min());
         watch.evaluations.set(0);

@@ -117,6 +117,7 @@ pub struct Run<'a> {
     pub cx: Context<'a>,
     work: &'a mut Workspace,
     has_own_start: bool,
+    is_warm: bool,
     /// Whether the iterate has been moved into K. The methods then keep it there.
     is_entered: bool,
     /// Whether K has been searched for a proof of emptiness.
@@ -148,7 +149,11 @@ impl<'a> Run<'a> {
         work.subproblems.begin();
         work.differences.forget();
         let cx = problem.context(watch, work.scale.length);
-        Self { has_own_start: matches!(start, Start::Own(_)), ..Self::resuming(problem, options, work, cx) }
+        Self {
+            has_own_start: matches!(start, Start::Own(_)),
+            is_warm: matches!(start, Start::Warm(_)),
+            ..Self::resuming(problem, options, work, cx)
+        }
     }
 
     /// A run from the workspace's iterate, which nobody watches.
@@ -164,6 +169,7 @@ impl<'a> Run<'a> {
             cx,
             work,
             has_own_start: false,
+            is_warm: false,
             is_entered: false,
             is_set_examined: false,
             began: Instant::now(),
@@ -227,6 +233,11 @@ impl<'a> Run<'a> {
 
     pub(crate) fn has_own_start(&self) -> bool {
         self.has_own_start
+    }
+
+    /// Whether it began at the last solution.
+    pub(crate) fn is_warm(&self) -> bool {
+        self.is_warm
     }
 
     pub fn iterations(&self) -> usize {
@@ -360,6 +371,10 @@ impl<'a> Run<'a> {
             }
             other => other.map(Some),
         }
+    }
+
+    pub(crate) fn has_met_undefined(&self) -> bool {
+        self.undefined.is_some()
     }
 
     /// The last undefined value that a method backed off from.

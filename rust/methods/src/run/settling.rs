@@ -59,6 +59,11 @@ impl Run<'_> {
         Ok(ending)
     }
 
+    /// Judges the iterate and its neighbours. Unless it is then solved, this may be a point that a player prefers.
+    pub fn offer(&mut self) -> Result<Option<Vec<f64>>> {
+        Ok(if let Some(Ending::Deviate(better)) = attempt(self.settle())? { Some(better) } else { None })
+    }
+
     /// Settles if the method `is_at_rest`, and ends the iteration, which has tried this point.
     pub(crate) fn end_iteration(&mut self, trial: &[f64], is_at_rest: bool) -> Result<Ending> {
         let ending = if is_at_rest { self.settle()? } else { Ending::Failed };

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use equipoise_affine::Engine;
+use equipoise_descent::Kkt;
 use equipoise_linalg::Matrix;
 use equipoise_problem::Problem;
 
@@ -18,6 +19,9 @@ pub struct Memory {
     pub(super) linearization: Option<Box<Linearization>>,
     /// The Jacobian by differences with which Newton steps found the last solution.
     pub(super) differenced: Option<Matrix>,
+    /// The analysis of a descent's matrix, and the prices of K's rows that it ended with.
+    pub(super) descent: Option<Box<Kkt>>,
+    pub(super) row_prices: Vec<f64>,
 }
 
 impl Memory {
@@ -29,6 +33,9 @@ impl Memory {
             quadratic: Quadratic::Untried,
             linearization: self.linearization.filter(|_| has_same_unknowns),
             differenced: self.differenced.filter(|_| has_same_unknowns && !new.has_cheap_jacobian()),
+            // Only a model descends, and its patterns never change.
+            descent: self.descent.filter(|_| new.f.kernel.losses().is_some()),
+            row_prices: self.row_prices,
         }
     }
 

@@ -3,6 +3,7 @@
 //! A stage that fails leaves the iterate at its best point. A new stage is a file here and a row in `plan`.
 
 pub(crate) mod affine;
+pub(crate) mod descent;
 pub(crate) mod dual_active_set;
 pub(crate) mod friction;
 pub(crate) mod interior;
@@ -14,6 +15,7 @@ pub(crate) mod semismooth;
 use equipoise_problem::Result;
 
 pub(crate) use self::affine::refute;
+pub use self::descent::enter_domain;
 pub use self::memory::Memory;
 pub use self::newton::dual_at;
 use crate::run::{Ending, Run};

@@ -9,15 +9,15 @@
 use equipoise_affine::{Basis, System};
 use equipoise_linalg::Matrix;
 use equipoise_linalg::vector::{clip, dot, max_abs};
-use equipoise_problem::{Problem, Result};
 use equipoise_problem::bifunction::Section;
 use equipoise_problem::error::defined;
 use equipoise_problem::jacobian::tangent_constants;
 use equipoise_problem::precision::LAST_DIGITS;
 use equipoise_problem::progress::{SUFFICIENT_DECREASE, Stall};
+use equipoise_problem::{Problem, Result};
 
-use crate::run::{Ending, Run};
 use super::{Memory, Stage};
+use crate::run::{Ending, Run};
 
 const MAX_STEPS: usize = 120;
 /// Steps in a row that may fail to halve the merit, in each course.
@@ -31,6 +31,8 @@ const WILD: f64 = 1e5;
 /// The flow moves a variable by about this share of itself at most.
 const FLOW_REACH: f64 = 0.5;
 
+/// No variable that moves by factors comes closer to its bound, so that slopes don't overflow.
+const SMALLEST_GAP: f64 = 1e-290;
 /// A full step that leaves more than this share of the merit creeps, and may be made this many times longer.
 const CREEPING: f64 = 0.25;
 const LONGEST: f64 = 8.0;
@@ -43,6 +45,8 @@ const STILL_GOOD: f64 = 0.25;
 #[derive(Clone, Copy, PartialEq)]
 enum Course {
     Descent,
+    /// Descent, on which a variable moves by factors once its force has been infinite on its lower bound.
+    Geometric,
     Flow,
 }
 
@@ -51,6 +55,7 @@ enum Direction {
     /// On the active set, with an earlier Jacobian.
     Chord,
     ActiveSet,
+    Geometric,
     Fischer,
     Flow,
 }
@@ -62,7 +67,7 @@ impl Direction {
             Self::Chord => 1,
             Self::ActiveSet => 2,
             Self::Fischer => 10,
-            Self::Flow => 20,
+            Self::Geometric | Self::Flow => 20,
         }
     }
 }
@@ -88,6 +93,8 @@ pub(super) struct Linearization {
     /// The scaled size of each condition's terms.
     terms: Vec<f64>,
     section: Section,
+    /// The variables that move by factors, on a geometric course. It is empty on any other.
+    is_barred: Vec<bool>,
     /// Whether the system is the linearization at `here`, and whether the last step went so well that it needn't be.
     is_fresh: bool,
     is_reusable: bool,
@@ -126,6 +133,12 @@ pub(crate) const SEMISMOOTH: Stage = Stage::new(
     |run, memory| follow(run, memory, Course::Descent),
 );
 
+pub(crate) const GEOMETRIC: Stage = Stage::new(
+    "geometric",
+    |run, memory| run.has_met_undefined() && (SEMISMOOTH.suits)(run, memory),
+    |run, memory| follow(run, memory, Course::Geometric),
+);
+
 pub(crate) const FLOW: Stage = Stage::new(
     "flow",
     |run, _| run.problem.has_multipliers() && run.problem.can_linearize() && !run.has_met_kinks(),
@@ -137,6 +150,9 @@ fn follow(run: &mut Run, memory: &mut Memory, course: Course) -> Result<Ending> 
         return Ok(Ending::Failed);
     }
     let mut own = Linearization::at(run, memory)?;
+    if course == Course::Geometric {
+        own.is_barred.resize(run.problem.dim(), false);
+    }
     let ending = own.iterate(run, course);
     if matches!(ending, Ok(Ending::Solved)) {
         memory.linearization = Some(own);
@@ -176,6 +192,7 @@ impl Linearization {
                     step,
                     terms,
                     section,
+                    is_barred: Vec::new(),
                     is_fresh,
                     is_reusable,
                 })
@@ -232,10 +249,24 @@ impl Linearization {
         for ((value, weight), terms) in values.iter_mut().zip(&self.system.weight).zip(&self.terms) {
             *value = if (*value * weight).abs() <= LAST_DIGITS * terms { 0.0 } else { *value * weight };
         }
-        self.next.merit = (0..self.step.len())
-            .map(|i| residual(problem, &self.system, &self.next, i)[0].powi(2))
-            .sum::<f64>()
-            .sqrt();
+        let error = |i: usize| match self.is_barred.get(i) {
+            Some(true) if self.next.z[i] < region.upper[i] => self.next.values[i],
+            _ => residual(problem, &self.system, &self.next, i)[0],
+        };
+        self.next.merit = (0..self.step.len()).map(|i| error(i).powi(2)).sum::<f64>().sqrt();
+    }
+
+    fn barred_count(&self) -> usize {
+        self.is_barred.iter().filter(|is_barred| **is_barred).count()
+    }
+
+    /// The merit of the iterate, once more variables are barred from their bounds.
+    fn remeasure(&mut self, problem: &Problem) -> f64 {
+        self.next.clone_from(&self.here);
+        self.assess(problem);
+        std::mem::swap(&mut self.here, &mut self.next);
+        self.keep_as_best();
+        self.here.merit
     }
 
     fn iterate(&mut self, run: &mut Run, course: Course) -> Result<Ending> {
@@ -254,6 +285,7 @@ impl Linearization {
             peak = peak.max(size);
             let directions = match course {
                 // With rows the other directions crawl, and the linearized problem is better solved whole.
+                Course::Geometric => &[Direction::Geometric][..],
                 Course::Descent if self.step.len() > n => &[Direction::ActiveSet][..],
                 Course::Descent => {
                     &[Direction::ActiveSet, Direction::Fischer][usize::from(first == Direction::Fischer)..]
@@ -261,6 +293,7 @@ impl Linearization {
                 Course::Flow => &[Direction::Flow],
             };
             let mut taken = None;
+            let barred = self.barred_count();
             let chord = (self.is_reusable && course == Course::Descent).then_some(&Direction::Chord);
             for &direction in chord.into_iter().chain(directions) {
                 if direction != Direction::Chord && !std::mem::replace(&mut self.is_fresh, true) {
@@ -273,12 +306,16 @@ impl Linearization {
                     break;
                 }
             }
+            if self.barred_count() > barred {
+                merits.fill(self.remeasure(run.problem));
+                continue;
+            }
             // No step gains on a merit that is only rounding errors.
             let Some((direction, t)) = taken else { return self.rest(run) };
             // Only steps on the active set land on the bounds, so they get their turn again once a step has gone well.
             let before = self.here.merit;
             let merit = self.next.merit;
-            let is_on_active_set = matches!(direction, Direction::Chord | Direction::ActiveSet);
+            let is_on_active_set = !matches!(direction, Direction::Fischer | Direction::Flow);
             self.is_fresh = false;
             self.is_reusable = is_on_active_set && merit <= REUSABLE * before;
             first = if is_on_active_set || (t == 1.0 && merit <= 0.1 * before) {
@@ -348,6 +385,7 @@ impl Linearization {
                     }
                     [error, in_z, _] => (f64::INFINITY, 0.0, -error / in_z),
                 },
+                _ if self.is_barred.get(i) == Some(&true) && -reach <= above => (delta, -value, 0.0),
                 _ if reach > below => (f64::INFINITY, 0.0, -below),
                 _ if -reach > above => (f64::INFINITY, 0.0, above),
                 _ => (delta + stiffness, -value, 0.0),
@@ -371,20 +409,30 @@ impl Linearization {
     fn try_length(&mut self, run: &mut Run, t: f64) -> Result<bool> {
         let problem = run.problem;
         let n = run.problem.dim();
-            for (i, z) in self.next.z.iter_mut().enumerate() {
-                let (lower, upper) = problem.region.kkt_bounds(i);
-                let from = self.here.z[i];
-                let step = t * self.step[i] * self.system.scale[i];
-                *z = if step == lower - from {
-                    lower
-                } else if step == upper - from {
-                    upper
-                } else {
-                    clip(from + step, lower, upper)
-                };
-            }
-            let evaluated =
-                problem.f.operator_at(&self.next.z[..n], &mut self.section, &mut self.next.force, run.cx);
+        for (i, z) in self.next.z.iter_mut().enumerate() {
+            let (lower, upper) = problem.region.kkt_bounds(i);
+            let from = self.here.z[i];
+            let step = t * self.step[i] * self.system.scale[i];
+            *z = if self.is_barred.get(i) == Some(&true) {
+                let gap = from - lower;
+                let by_factor =
+                    (gap * (step / gap).exp()).min((gap + step).max(gap.sqrt() * run.size().sqrt()));
+                clip(lower + by_factor.max(SMALLEST_GAP), lower.next_up(), upper)
+            } else if step == lower - from {
+                lower
+            } else if step == upper - from {
+                upper
+            } else {
+                clip(from + step, lower, upper)
+            };
+        }
+        let evaluated =
+            problem.f.operator_at(&self.next.z[..n], &mut self.section, &mut self.next.force, run.cx);
+        for (i, is_barred) in self.is_barred.iter_mut().enumerate().filter(|_| evaluated.is_err()) {
+            let lower = problem.region.lower[i];
+            *is_barred |=
+                self.next.z[i] == lower && self.here.z[i] > lower && !self.section.slope[i].is_finite();
+        }
         Ok(run.back_off(evaluated)?.map(|()| self.assess(problem)).is_some())
     }
 
@@ -392,7 +440,10 @@ impl Linearization {
     /// of the zero and lowers the merit.
     fn lengthen(&mut self, run: &mut Run) -> Result<()> {
         let mut t = 1.0;
-        while t < LONGEST && t * self.next.merit > CREEPING * self.here.merit && self.next.merit < self.here.merit {
+        while t < LONGEST
+            && t * self.next.merit > CREEPING * self.here.merit
+            && self.next.merit < self.here.merit
+        {
             std::mem::swap(&mut self.next, &mut self.shorter);
             t *= 2.0;
             let is_short = self.try_length(run, t)? && dot(&self.next.values, &self.here.values) > 0.0;

@@ -8,6 +8,7 @@ use equipoise_linalg::Matrix;
 
 use super::Values;
 use crate::difference::Quotient;
+use crate::program::Losses;
 use crate::set::Region;
 use crate::sparsity::Sparsity;
 use crate::{Context, Result};
@@ -172,6 +173,16 @@ pub trait Kernel: Send + Sync {
     /// The unknowns that weigh the pieces of kinks.
     fn shares(&self) -> Range<usize> {
         0..0
+    }
+
+    /// `None` unless they can be descended on.
+    fn losses(&self) -> Option<&dyn Losses> {
+        None
+    }
+
+    /// Whether it is only an operator, so that the equations of free variables may be rearranged.
+    fn is_plain_operator(&self) -> bool {
+        false
     }
 
     /// What speaks against a point although its forces balance, if the kernel can see into its players' problems.

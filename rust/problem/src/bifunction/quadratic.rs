@@ -59,6 +59,10 @@ impl Kernel for Quadratic {
         self.curvature.as_ref()
     }
 
+    fn is_plain_operator(&self) -> bool {
+        self.curvature.is_none() && self.linear.game.is_none()
+    }
+
     fn linear(&self) -> Option<&Linear> {
         Some(&self.linear)
     }

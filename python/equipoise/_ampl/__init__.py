@@ -1,0 +1,1 @@
+"""AMPL's solver protocol: .nl files, options, .sol files and the command."""

@@ -1,0 +1,18 @@
+//! Why a file was not read.
+
+use equipoise_expression::TooLarge;
+
+#[derive(Debug)]
+pub enum ReadError {
+    /// It is malformed, or holds what can't be solved. The text begins with the line or the byte.
+    Refused(String),
+    TooLarge,
+}
+
+pub(crate) type Result<T> = std::result::Result<T, ReadError>;
+
+impl From<TooLarge> for ReadError {
+    fn from(_: TooLarge) -> Self {
+        Self::TooLarge
+    }
+}

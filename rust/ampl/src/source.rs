@@ -1,0 +1,182 @@
+//! The letters and numbers of a file, in either form, with the place that errors name.
+
+use std::fmt::Display;
+
+use crate::error::{ReadError, Result};
+
+const BYTE_ORDER_MARK: &[u8] = b"\xEF\xBB\xBF";
+const CUT: &str = "the file ends too early, so it may have been cut";
+
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Form {
+    Text,
+    Binary { is_big_endian: bool },
+}
+
+pub(crate) struct Source<'a> {
+    bytes: &'a [u8],
+    at: usize,
+    /// Where the last item began.
+    mark: usize,
+    pub form: Form,
+}
+
+impl<'a> Source<'a> {
+    pub fn new(bytes: &'a [u8]) -> Self {
+        let at = if bytes.starts_with(BYTE_ORDER_MARK) { BYTE_ORDER_MARK.len() } else { 0 };
+        Self { bytes, at, mark: at, form: Form::Text }
+    }
+
+    pub fn remaining(&self) -> usize {
+        self.bytes.len() - self.at
+    }
+
+    #[cold]
+    pub fn error(&self, reason: impl Display) -> ReadError {
+        ReadError::Refused(match self.form {
+            Form::Text => {
+                let line = 1 + self.bytes[..self.mark].iter().filter(|byte| **byte == b'\n').count();
+                format!("line {line}: {reason}")
+            }
+            Form::Binary { .. } => format!("byte {}, after line 10: {reason}", self.mark),
+        })
+    }
+
+    #[inline]
+    fn skip(&mut self, is_skipped: impl Fn(u8) -> bool) {
+        while self.bytes.get(self.at).is_some_and(|byte| is_skipped(*byte)) {
+            self.at += 1;
+        }
+    }
+
+    /// Whether only blank lines and comments are left.
+    pub fn is_at_end(&mut self) -> bool {
+        while self.form == Form::Text {
+            self.skip(|byte| byte.is_ascii_whitespace());
+            if self.bytes.get(self.at) != Some(&b'#') {
+                break;
+            }
+            self.skip(|byte| byte != b'\n');
+        }
+        self.mark = self.at;
+        self.remaining() == 0
+    }
+
+    #[inline]
+    fn take(&mut self, count: usize) -> Result<&'a [u8]> {
+        self.mark = self.at;
+        let taken = self.bytes[self.at..].get(..count).ok_or_else(|| self.error(CUT))?;
+        self.at += count;
+        Ok(taken)
+    }
+
+    /// The character that begins a line.
+    #[inline]
+    pub fn letter(&mut self) -> Result<u8> {
+        self.is_at_end();
+        Ok(self.take(1)?[0])
+    }
+
+    /// Whether the line has another word.
+    #[inline]
+    pub fn has_word(&mut self) -> bool {
+        self.skip(|byte| matches!(byte, b' ' | b'\t' | b'\r'));
+        !matches!(self.bytes.get(self.at), None | Some(b'\n' | b'#'))
+    }
+
+    /// A word at the very end may be part of a longer one, and so counts as cut.
+    #[inline]
+    fn word(&mut self) -> Result<&'a [u8]> {
+        let has_word = self.has_word();
+        self.mark = self.at;
+        self.skip(|byte| byte > b' ' && byte != b'#');
+        match (self.remaining(), has_word) {
+            (0, _) => Err(self.error(format_args!("{CUT}; a whole file ends with a line end"))),
+            (_, false) => Err(self.error("a number is missing")),
+            _ => Ok(&self.bytes[self.mark..self.at]),
+        }
+    }
+
+    #[inline]
+    fn parse<T: std::str::FromStr>(&mut self, kind: &str) -> Result<T> {
+        let word = self.word()?;
+        let number = std::str::from_utf8(word).ok().and_then(|word| word.parse().ok());
+        number.ok_or_else(|| {
+            self.error(format_args!("\"{}\" is not {kind}", word[..word.len().min(40)].escape_ascii()))
+        })
+    }
+
+    /// In the order of a little-endian machine.
+    #[inline]
+    fn raw<const N: usize>(&mut self) -> Result<[u8; N]> {
+        let mut bytes = [0; N];
+        bytes.copy_from_slice(self.take(N)?);
+        if self.form == (Form::Binary { is_big_endian: true }) {
+            bytes.reverse();
+        }
+        Ok(bytes)
+    }
+
+    #[inline]
+    pub fn integer(&mut self) -> Result<i64> {
+        if self.form == Form::Text {
+            self.parse("a whole number")
+        } else {
+            Ok(i32::from_le_bytes(self.raw()?).into())
+        }
+    }
+
+    pub fn short(&mut self) -> Result<i64> {
+        if self.form == Form::Text { self.integer() } else { Ok(i16::from_le_bytes(self.raw()?).into()) }
+    }
+
+    #[inline]
+    pub fn real(&mut self) -> Result<f64> {
+        let value: f64 =
+            if self.form == Form::Text { self.parse("a number")? } else { f64::from_le_bytes(self.raw()?) };
+        if value.is_nan() { Err(self.error("a number is NaN")) } else { Ok(value) }
+    }
+
+    pub fn finite(&mut self) -> Result<f64> {
+        Some(self.real()?).filter(|value| value.is_finite()).ok_or_else(|| self.error("a number is infinite"))
+    }
+
+    /// The number of one of `limit` things.
+    #[inline]
+    pub fn index(&mut self, limit: usize, thing: &str) -> Result<usize> {
+        let index = self.integer()?;
+        let found = usize::try_from(index).ok().filter(|index| *index < limit);
+        found.ok_or_else(|| self.error(format_args!("there is no {thing} {index}")))
+    }
+
+    /// A number of things that follow, each of which takes a byte at least.
+    #[inline]
+    pub fn count(&mut self) -> Result<usize> {
+        let count = self.integer()?;
+        let found = usize::try_from(count).ok().filter(|count| *count <= self.remaining());
+        found.ok_or_else(|| self.error(format_args!("a count of {count} is more than the file holds")))
+    }
+
+    pub fn name(&mut self) -> Result<&'a [u8]> {
+        if self.form == Form::Text { self.word() } else { self.count().and_then(|length| self.take(length)) }
+    }
+
+    /// Only a comment may be left on the line.
+    #[inline]
+    pub fn end_line(&mut self) -> Result<()> {
+        if self.form == Form::Text {
+            if self.has_word() {
+                self.mark = self.at;
+                return Err(self.error("the line holds more than it should"));
+            }
+            self.skip_line();
+        }
+        Ok(())
+    }
+
+    #[inline]
+    pub fn skip_line(&mut self) {
+        self.skip(|byte| byte != b'\n');
+        self.at += usize::from(self.remaining() > 0);
+    }
+}
