@@ -1,0 +1,110 @@
+"""The installed command, run by a person and by Pyomo's own drivers."""
+
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import sysconfig
+
+import pyomo.environ as pyo
+import pytest
+from nl_files import cube_root, market, program, written
+
+import equipoise as ep
+
+COMMAND = shutil.which("equipoise", path=sysconfig.get_path("scripts"))
+
+
+def run(*words, **environment):
+    return subprocess.run([COMMAND, *map(str, words)], capture_output=True, encoding="utf-8", env=os.environ | environment)
+
+
+def code_of(stub):
+    return int(stub.with_suffix(".sol").read_text().split()[-1])
+
+
+@pytest.fixture
+def stub(tmp_path):
+    (tmp_path / "root.nl").write_bytes(cube_root())
+    return tmp_path / "root"
+
+
+@pytest.mark.parametrize("driver", ["path", "asl"])
+def test_pyomos_drivers(driver):
+    m, solver = market(), pyo.SolverFactory(driver, executable=COMMAND)
+    if driver == "asl":
+        solver.options["solver"] = "equipoise"
+        pyo.TransformationFactory("mpec.nl").apply_to(m)
+    pyo.assert_optimal_termination(solver.solve(m, options={"convergence_tolerance": 1e-9, "lemke_start": "first"}))
+    assert (m.price.value, m.output["old mill"].value) == pytest.approx((6, 4))
+
+
+@pytest.mark.parametrize("sense", [pyo.minimize, pyo.maximize])
+def test_duals_are_the_objectives_rates(sense):
+    m = pyo.ConcreteModel()
+    m.x, m.dual = pyo.Var(range(3), initialize=0.1), pyo.Suffix(direction=pyo.Suffix.IMPORT)
+    m.goal = pyo.Objective(expr=int(sense) * ((m.x[0] - 3) ** 2 + m.x[1] ** 2 + m.x[2] ** 2), sense=sense)
+    m.disc, m.band = pyo.Constraint(expr=m.x[0] ** 2 <= 4), pyo.Constraint(expr=pyo.inequality(1, m.x[1], 2))
+    m.level = pyo.Constraint(expr=m.x[2] == 3)
+    pyo.assert_optimal_termination(pyo.SolverFactory("asl:equipoise", executable=COMMAND).solve(m))
+    assert [int(sense) * m.dual[row] for row in (m.disc, m.band, m.level)] == pytest.approx([-0.5, 2, 6])
+
+
+def test_a_person_sees_progress_and_names(tmp_path):
+    done = run(written(market(), tmp_path / "a market.nl"), PYTHONUTF8="1")
+    assert done.returncode == 0 and all(word in done.stdout for word in ("residual", "solved", "output[café]"))
+    assert not list(tmp_path.glob("*.sol"))
+
+
+def test_exit_codes(stub):
+    assert run(stub, "max_iter=1").returncode == 1
+    for words, complaint in [([stub, "colour=red"], "colour"), ([stub, "tol=few"], "tol"), (["none.nl"], "none.nl")]:
+        done = run(*words)
+        assert done.returncode == 2 and complaint in done.stderr and "Traceback" not in done.stderr
+
+
+def test_version_and_options():
+    module = subprocess.run([sys.executable, "-m", "equipoise", "-v"], capture_output=True, text=True)
+    assert module.stdout == run("-v").stdout == f"equipoise {ep.__version__}\n"
+    assert "major_iteration_limit" in run("-=").stdout and "-AMPL" in run("--help").stdout
+
+
+def test_result_codes_and_the_order_of_options(stub):
+    for words, environment, code in [
+        ([], {}, 0),
+        ([], {"path_options": "majiterlim 1"}, 400),
+        (["max_iter=99"], {"equipoise_options": "max_iter=1"}, 0),
+        (["cumulative_iteration_limit=0"], {}, 400),
+        (["time_limit=0"], {}, 402),
+    ]:
+        assert run(stub, "-AMPL", *words, **environment).returncode == 0 and code_of(stub) == code
+
+
+def test_an_unbounded_program(stub):
+    stub.with_suffix(".nl").write_bytes(program([("v", 0)], (-float("inf"), 1.0), 0.0))
+    assert run(stub, "-AMPL").returncode == 0 and code_of(stub) == 300
+
+
+def test_an_old_answer_does_not_outlive_a_bad_file(stub):
+    run(stub, "-AMPL")
+    stub.with_suffix(".nl").write_bytes(cube_root()[:-9])
+    assert run(stub, "-AMPL").returncode == 2 and [path.name for path in stub.parent.iterdir()] == ["root.nl"]
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="sends SIGINT")
+@pytest.mark.parametrize("is_client", [False, True])
+def test_ctrl_c(stub, is_client):
+    stub.with_suffix(".nl").write_bytes(program([("o", 44), ("v", 0)], (-9.0, 9.0), 0.0))
+    words = [COMMAND, stub, *["-AMPL"] * is_client, "method=extragradient", "rho=1e-12", "max_iter=1e15", "verbose=yes"]
+    with subprocess.Popen(
+        words,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        env=os.environ | {"PYTHONUNBUFFERED": "1"},
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.default_int_handler),
+    ) as process:
+        process.stdout.readline()
+        process.send_signal(signal.SIGINT)
+        assert b"Traceback" not in process.communicate(timeout=60)[1]
+    assert (process.returncode == 0 and code_of(stub) == 403) if is_client else process.returncode == 130

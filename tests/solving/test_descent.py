@@ -1,0 +1,121 @@
+"""Players who are not convex, and equations whose sign and order are arbitrary."""
+
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from pyomo.mpec import ComplementarityList, complements
+from scipy.optimize import brentq, linprog
+
+import equipoise as ep
+import equipoise.pyomo
+
+
+def alone(loss, start, *constraints, **bounds):
+    m = ep.Model()
+    x = m.variable("x", len(start), start=start, **bounds)
+    m.player("p", x, minimize=loss(x))
+    for number, constraint in enumerate(constraints):
+        m.constraint(f"c{number}", constraint(x))
+    return m
+
+
+def test_a_maximum_is_left_in_all_directions_at_once():
+    result = alone(lambda x: np.cos(x).sum(), np.zeros(300)).solve(max_iter=60)
+    assert result["p"] == pytest.approx(-300)
+
+
+def test_the_start_may_lie_outside_nested_domains():
+    result = alone(lambda x: (x - 8 * np.sqrt(np.log(x - 3))).sum(), [0.0]).solve()
+    assert result.x == pytest.approx([brentq(lambda x: (x - 3) * np.sqrt(np.log(x - 3)) - 4, 4.1, 20)])
+
+
+def test_points_on_a_sphere():
+    def energy(x):
+        points = x.reshape(4, 3)
+        return sum(1 / np.linalg.norm(points[i] - points[j]) for i in range(4) for j in range(i))
+
+    m = alone(energy, np.sin(np.arange(12.0) ** 2), lambda x: (x.reshape(4, 3) ** 2).sum(axis=1) == 1)
+    assert m.solve(max_iter=100)["p"] == pytest.approx(6 / np.sqrt(8 / 3))
+
+
+def test_a_re_solve_is_warm():
+    m = ep.Model()
+    goal, x = m.parameter("goal", 1.0), m.variable("x", 30, start=-1)
+    m.player("p", x, minimize=(100 * (x[1:] - x[:-1] ** 2) ** 2 + (x[1:] - goal) ** 2).sum())
+    solver = m.solver()
+    assert solver.solve().iterations > 10
+    solver.update({"goal": 1.001})
+    assert solver.solve().iterations <= 5
+
+
+def test_a_game_without_a_potential_leaves_the_players_maxima():
+    m = ep.Model()
+    x = m.variable("x", 2)
+    m.player("chaser", x[0], minimize=(x[0] ** 2 - 1) ** 2 - 0.3 * x[0] * x[1])
+    m.player("other", x[1], minimize=(x[1] ** 2 - 1) ** 2 - 0.1 * x[0] * x[1])
+    solver = m.solver()
+    assert abs(solver.solve().x).min() > 1 and max(solver.regrets().values()) < 1e-9
+
+
+def test_no_feasible_point_is_a_failure_that_names_the_constraint():
+    m = alone(lambda x: -x[0] * x[1], [1.0, 2.0], lambda x: x @ x + 1 == 0)
+    with pytest.warns(ep.ConvergenceWarning, match="c0"):
+        assert m.solve(max_iter=500).status != "infeasible"
+
+
+@pytest.mark.parametrize("detour", [20, 60, 120])
+def test_tiny_logit_shares(detour):
+    m = ep.Model()
+    share, times = m.variable("share", 3, lower=0, start=1 / 3), np.array([1, 1.5, detour])
+    m.complement("choice", times + np.log(share) / 2, share)
+    m.constraint("all", share.sum() == 1)
+    assert_allclose(m.solve().x, ep.softmax(-2 * times), rtol=1e-5)
+
+
+def by_matrix(M, q, lower):
+    return ep.solve(ep.AffineVI(M, q), ep.Box(lower, np.inf)).x
+
+
+def by_model(M, q, lower):
+    m = ep.Model()
+    x = m.variable("x", len(q), lower=lower)
+    m.complement("F", M @ x + q, x)
+    return m.solve().x
+
+
+def in_pyomo(M, q, lower):
+    m = pyo.ConcreteModel()
+    m.x, m.pairs, m.rows = pyo.Var(range(len(q))), ComplementarityList(), pyo.ConstraintList()
+    for i, row in enumerate(M):
+        force = q[i] + sum(float(entry) * m.x[j] for j, entry in enumerate(row) if entry)
+        m.pairs.add(complements(m.x[i] >= 0, force >= 0)) if lower[i] == 0 else m.rows.add(force == 0)
+    return m
+
+
+def by_pyomo(M, q, lower):
+    m = in_pyomo(M, q, lower)
+    pyo.assert_optimal_termination(pyo.SolverFactory("equipoise").solve(m))
+    return np.array([x.value for x in m.x.values()])
+
+
+@pytest.mark.parametrize("way", [by_matrix, by_model, by_pyomo, "file"])
+@given(seed=st.integers(0, 10**6))
+def test_the_sign_and_order_of_equations_change_nothing(tmp_path_factory, way, seed):
+    """The conditions of a linear program, whose equations are shuffled and turned at random."""
+
+    def by_file(*data):
+        m, path = in_pyomo(*data), tmp_path_factory.getbasetemp() / "signs.nl"
+        pyo.TransformationFactory("mpec.nl").apply_to(m)
+        m.write(str(path), io_options={"symbolic_solver_labels": True})
+        return ep.read_nl(path).solve().series("x")[[x.name for x in m.x.values()]].to_numpy()
+
+    rng, k, n = np.random.default_rng(seed), 8, 14
+    A = rng.integers(1, 6, (k, n)) * (rng.random((k, n)) < 0.3) + np.eye(k, n) + np.eye(k, n, n - k)
+    b, c = A @ rng.integers(0, 9, n), rng.integers(1, 20, n)
+    turn = (rng.choice([-1, 1], (k, 1)) * np.eye(k))[rng.permutation(k)]
+    M = np.block([[np.zeros((n, n)), -A.T], [turn @ A, np.zeros((k, k))]])
+    x = (by_file if way == "file" else way)(M, np.r_[c, -turn @ b], np.r_[np.zeros(n), np.full(k, -np.inf)])
+    assert c @ x[:n] == pytest.approx(linprog(c, A_eq=A, b_eq=b).fun)
