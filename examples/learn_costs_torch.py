@@ -1,4 +1,4 @@
-"""Learns how three firms' costs depend on fuel prices, from their outputs alone, by training through the equilibrium."""
+"""Learns how three firms' costs depend on fuel prices, from their outputs, by training through the equilibrium."""
 
 import numpy as np
 import torch

@@ -17,7 +17,9 @@ COMMAND = shutil.which("equipoise", path=sysconfig.get_path("scripts"))
 
 
 def run(*words, **environment):
-    return subprocess.run([COMMAND, *map(str, words)], capture_output=True, encoding="utf-8", env=os.environ | environment)
+    return subprocess.run(
+        [COMMAND, *map(str, words)], capture_output=True, encoding="utf-8", env=os.environ | environment
+    )
 
 
 def code_of(stub):

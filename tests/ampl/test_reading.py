@@ -85,7 +85,8 @@ def test_an_objective_beside_pairs_leads(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "change", [lambda data: data.replace(b"\n", b"\r\n"), lambda data: b"\xef\xbb\xbf" + data, lambda data: data + b"\n"]
+    "change",
+    [lambda data: data.replace(b"\n", b"\r\n"), lambda data: b"\xef\xbb\xbf" + data, lambda data: data + b"\n"],
 )
 def test_files_as_editors_save_them(tmp_path, change):
     written(market(), tmp_path / "m.nl")

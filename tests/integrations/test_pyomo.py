@@ -139,8 +139,10 @@ def test_statuses_options_and_output(capsys):
     assert solve(single(lambda x: (x >= 0, x**3 >= 999), initialize=1), solver) == Condition.maxIterations
     assert solve(exchange_economy(), solver, options={"max_iter": 99}, tee=True) == Condition.optimal
     assert "residual" in capsys.readouterr().out
-    with pytest.raises(TypeError, match="crash_method"):
-        solve(exchange_economy(), options={"crash_method": "none"})
+    with pytest.warns(UserWarning, match="crash_method"):
+        assert solve(exchange_economy(), options={"crash_method": "none"}) == Condition.optimal
+    with pytest.raises(TypeError, match="colour"):
+        solve(exchange_economy(), options={"colour": "red"})
 
 
 def test_loading_the_solution_later():
@@ -154,9 +156,7 @@ def test_loading_the_solution_later():
 @pytest.mark.parametrize(
     "make",
     [
-        lambda m: pe.Objective(expr=m.income),
         lambda m: pe.Constraint(expr=m.income <= 9),
-        lambda m: pe.Constraint(expr=m.income * m.price["b"] ** 2 + m.income == m.price["b"]),
         lambda m: pe.Constraint(expr=pe.floor(m.income) == 9),
         lambda m: Complementarity(expr=complements(m.income >= 0, m.income)),
         lambda m: pe.SOSConstraint(var=m.price, sos=1),

@@ -7,7 +7,6 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.linalg import norm
-from numpy.testing import assert_allclose
 
 import equipoise as ep
 

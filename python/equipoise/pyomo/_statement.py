@@ -127,7 +127,7 @@ class Statement:
             system.add_goal(self.model, controls, (self._array([goal]), is_maximized), constraints, not self.is_program)
 
     def _declare(self) -> tuple[Expression, dict[str, Any]]:
-        """Gives names to the recorder's leaves, which have the first positions. Returns the matched ones' bounds too."""
+        """Names the recorder's leaves, which have the first positions. Returns the matched ones' bounds too."""
         count = len(self.recorder.variables)
         if not count:
             raise ValueError("the model has no variables that aren't fixed")

@@ -117,7 +117,8 @@ impl Monitor for Reporter<'_, '_> {
             self.run.set_dual((!prices.is_empty()).then(|| prices.to_vec()));
         }
         self.run.cx.count();
-        self.run.record(&self.run.x().to_vec())?;
+        let visited = self.run.x().to_vec();
+        self.run.record(&visited)?;
         self.run.check_limit()
     }
 
