@@ -100,7 +100,7 @@ def test_an_equation_must_hold_within_its_variables_bounds(sign):
     assert solve(m) == Condition.optimal and m.x.value == pytest.approx(5)
     m.x.setub(4)
     results = pe.SolverFactory("equipoise").solve(m)
-    assert not pe.check_optimal_termination(results) and "bounds of x" in results.solver.message
+    assert not pe.check_optimal_termination(results) and "bound of x" in results.solver.message
 
 
 def test_functions_and_choices():

@@ -38,14 +38,15 @@ def value_of(code, as_parameters=False, labels=GOODS):
 
 MATCHED = """
 s * v | v - s | s / v | s**v | np.maximum(s, 50 * v) | np.minimum(t, d) | d * t | t * s | np.hypot(s, v) | s @ v | v @ s
-np.clip(50 * v, s / 2, s) | (d @ v) * t[:, 0] | (q @ v) * v | (v @ q) * v | (s @ t.T) * t[:, 0] | (d @ t.T) * t[:, 0] * (t @ s)[:, None]
-np.dot(s, v) | np.inner(v, s) | np.vdot(t, d) | np.tensordot(t, d) | np.einsum("ij,ij,j->i", d, t, s) | np.einsum("ii,i", q, v)
+np.clip(50 * v, s / 2, s) | (d @ v) * t[:, 0] | (q @ v) * v | (v @ q) * v | (s @ t.T) * t[:, 0]
+(d @ t.T) * t[:, 0] * (t @ s)[:, None] | np.einsum("ii,i", q, v) | np.tile(v, (2, 1)) * s | np.triu(t) * d
+np.dot(s, v) | np.inner(v, s) | np.vdot(t, d) | np.tensordot(t, d) | np.einsum("ij,ij,j->i", d, t, s)
 np.outer(v, v) * q | np.multiply.outer(v, v) * q | np.diag(v) * q | np.trace(q * v) | np.average(v, weights=s)
 np.average(t, 1, s) | v.copy() * s | np.cumsum(v) * s | np.cumprod(t, 1) * d | np.exp(v) * s | t.sum(0) * s | t.T.T * d
 t.max(0, keepdims=True) * s | v.ravel() * s | v.reshape(1, 3) * s | np.squeeze(v[None]) * s | np.expand_dims(v, 0) * s
 np.swapaxes(t, 0, 1).T * d | np.moveaxis(t, 0, 1).T * d | np.broadcast_to(v, (2, 3)) * s | np.atleast_2d(v) * s
-np.stack([s, v]) | np.vstack([t, s]) | np.concatenate([d, t])[:, 0].sum() | np.column_stack([v, s]) | np.tile(v, (2, 1)) * s
-np.repeat(t, 2, 0) * s | np.roll(t, 1, 0) * s | np.diff(t, axis=0) * s | np.pad(t, ((1, 0), (0, 0))) * s | np.triu(t) * d
+np.stack([s, v]) | np.vstack([t, s]) | np.concatenate([d, t])[:, 0].sum() | np.column_stack([v, s])
+np.repeat(t, 2, 0) * s | np.roll(t, 1, 0) * s | np.diff(t, axis=0) * s | np.pad(t, ((1, 0), (0, 0))) * s
 np.split(t, 2)[1] * s | np.delete(t, 0, 0) * s | np.take(t, 1, 0) * s | t[0] * s | t[..., :] * d | t[[1, 0]][0] * s
 np.where(mask, v, 0) | np.where(v >= s / 20, s, v) | np.where(masks, t, s) | v[mask] | t[:, mask] | t[masks]
 w = np.zeros_like(v); w[:] = s; w | w = v.copy(); w += s; w | w = np.ones_like(t); w[0] = s; w * d

@@ -75,7 +75,7 @@ def test_refusals():
 
 @given(st.integers(0, 10**6))
 def test_no_small_move_gains_on_any_branch(seed):
-    """Integer data put many solutions on corners. The followers' answer is unique, so the leader's loss is a function."""
+    """Integer data put many solutions on corners. The followers' answer is unique, so the loss is a function."""
     rng = np.random.default_rng(seed)
     root, N, q = rng.integers(-1, 2, (3, 3)), rng.integers(-2, 3, (3, 2)), rng.integers(-1, 2, 3)
     M, wish = root @ root.T + np.eye(3), rng.integers(-2, 3, 5)

@@ -3,28 +3,36 @@
 from __future__ import annotations
 
 import os
-from pathlib import Path
 from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .. import _core
-from .._model import system
-from .._model.expression import VARIABLE, Expression
 from .._model.labels import Labels, Source
+from .._model.layout import Part
 from .._model.model import Model
 
 if TYPE_CHECKING:
     from .._arrays import Array
+    from .._model.expression import Ids
     from .._model.results import ModelResult
 
+_OBJECTIVE = "objective"
+_SIGNS = {"equal rows": 1, "least rows": -1, "most rows": 1}
+"""That of a row's body in each of these constraints."""
 
-def _names(path: Path, count: int, most: int) -> list[str] | None:
+
+def _contents(path: str) -> bytes:
+    with open(path, "rb", buffering=0) as file:
+        return file.read()
+
+
+def _names(path: str, count: int, most: int) -> list[str] | None:
     """The first `count` lines of a .col or .row file, if there is one. A .row file lists the objectives too."""
-    if not path.is_file():
+    if not os.path.isfile(path):
         return None
-    data = path.read_bytes()
+    data = _contents(path)
     try:
         text = data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
     except UnicodeDecodeError:
@@ -45,80 +53,43 @@ class NlFile:
     def __init__(self, path: Any) -> None:
         if not isinstance(path, str | bytes | os.PathLike):
             raise TypeError(f"path must be the path of a .nl file, not {type(path).__name__}")
-        path = Path(os.fsdecode(path))
+        path = os.fsdecode(path)
         try:
-            self.parts = parts = SimpleNamespace(**_core.read_nl(path.read_bytes()))
+            self.stated = stated = SimpleNamespace(**_core.read_nl(_contents(path)))
         except ValueError as error:
             raise ValueError(f"{path}, {error}") from None
-        n, count, stub = len(parts.start), len(parts.bodies), str(path).removesuffix(".nl")
-        self._columns = _names(Path(f"{stub}.col"), n, n)
-        self._rows = np.array(_names(Path(f"{stub}.row"), count, 2**31) or range(count), object)
-        self._priced: dict[str, tuple[Any, int]] = {}
-        """By constraint: its rows, and the sign of their bodies in it."""
+        n, stub = len(stated.start), path.removesuffix(".nl")
+        self._columns = _names(f"{stub}.col", n, n)
+        self._rows = _names(f"{stub}.row", stated.row_count, 2**31)
+        self.is_program = stated.goal is not None and not stated.goal[-1]
         self.model = Model()
-        self.model._layout.tape = parts.tape
-        self._state()
+        self.model._layout.tape = stated.tape
+        axes = (Labels(self._columns, Source.VARIABLE),) if self._columns else ()
+        lower, upper = stated.bounds
+        self.model._declare("x", "variable", (n,), axes, lower=lower, upper=upper, start=stated.start, within=None)
+        if stated.goal is not None:
+            controls, objective, loss, is_leading = stated.goal
+            kind = "leader" if is_leading else "player"
+            self.model._add(_OBJECTIVE, Part(kind, np.array(objective, np.uint32), (), 0, controls, {"loss": loss}))
+        for part in stated.parts:
+            self._add(*part)
 
-    def _labelled(self, ids: Any, names: Any) -> Expression:
-        return Expression(self.parts.tape, ids, (Labels(names, Source.VARIABLE),))
-
-    def _of_rows(self, rows: Any) -> Expression:
-        return self._labelled(self.parts.bodies[rows], self._rows[rows])
-
-    def _state(self) -> None:
-        parts, model = self.parts, self.model
-        (lower, upper), (least, most) = parts.bounds.reshape(-1, 2).T, parts.limits.reshape(-1, 2).T
-        helpers, defining, values = parts.helpers.reshape(-1, 3).T
-        pairs = np.flatnonzero(parts.partners >= 0)
-        equations = np.setdiff1d(np.flatnonzero(least == most), defining)
-        unpaired = np.setdiff1d(np.arange(len(lower)), np.concatenate([parts.partners[pairs], helpers]))
-        goal, is_maximized = parts.objective or (0, False)
-        matching = None
-        if not parts.tape.leaves_in(np.array([goal], np.uint32), VARIABLE):
-            matching = system.match(parts.tape, parts.bodies[equations], unpaired[lower[unpaired] < upper[unpaired]])
-            # Without pairs, only a square system is one. Any other asks for a feasible point.
-            matching = matching if pairs.size or not matching.spare_variables.size else None
-        # The bounds of an equation's variable, and bounds that cross, become constraints.
-        is_loose = lower > upper
-        is_loose[matching.variables if matching else []] = True
-        ends = np.where(is_loose, -np.inf, lower), np.where(is_loose, np.inf, upper)
-        x = model.variable("x", self._columns or len(lower), *ends, np.clip(parts.start, lower, upper)).values
-        self._complement("pairs", self._of_rows(pairs), x[parts.partners[pairs]])
-        if helpers.size:
-            model._define("helpers", x[helpers], values)
-        controls = unpaired
-        if matching:
-            rows, controls = equations[matching.equations], matching.spare_variables
-            self._complement("equations", self._of_rows(rows) - least[rows], x[matching.variables])
-            self._complement("fixed", 0, x[unpaired[(lower == upper)[unpaired]]])
-            controls = np.union1d(controls, unpaired[(lower > upper)[unpaired]])
-            equations = equations[matching.spare_equations]
-        floors, ceilings = (np.flatnonzero(np.isfinite(end) & (least != most)) for end in (least, most))
-        self._priced = {"equal rows": (equations, 1), "least rows": (floors, -1), "most rows": (ceilings, 1)}
-        below, above = (np.flatnonzero(is_loose & np.isfinite(end)) for end in (lower, upper))
-        columns = np.array(self._columns or range(len(lower)), object)
-        constraints = {
-            "equal rows": self._of_rows(equations) == least[equations],
-            "least rows": self._of_rows(floors) >= least[floors],
-            "most rows": self._of_rows(ceilings) <= most[ceilings],
-            "lower bounds": self._labelled(x._ids[below], columns[below]) >= lower[below],
-            "upper bounds": self._labelled(x._ids[above], columns[above]) <= upper[above],
-        }
-        self.is_program = not (pairs.size or matching)
-        has_rest = controls.size or any(relation.value.size for relation in constraints.values())
-        if has_rest or not matching or (parts.objective and not pairs.size):
-            objective = Expression(parts.tape, goal), is_maximized
-            system.add_goal(model, x[controls], objective, constraints, not self.is_program)
-
-    def _complement(self, name: str, force: Any, x: Expression) -> None:
-        if x.size:
-            self.model.complement(name, force, x)
+    def _add(self, name: str, kind: str, values: Ids, variables: Ids, rows: list[int]) -> None:
+        positions, names = (rows, self._rows) if rows else (variables.tolist(), self._columns)
+        axes = (Labels(map(names.__getitem__, positions) if names else positions, Source.VARIABLE),)
+        if kind in ("complement", "definition"):
+            self.model._add(name, Part(kind, values, axes, 0, variables))
+        else:
+            options = {"is_equation": kind == "equation", "player": None if self.is_program else _OBJECTIVE}
+            self.model._add(name, Part("constraint", values, axes, self.model._counts["constraint"], None, options))
 
     def duals(self, result: ModelResult) -> Array:
         """The rate at which a program's objective changes with each row's limit."""
-        duals, sense = np.zeros(len(self.parts.bodies)), -1 if self.parts.objective and self.parts.objective[1] else 1
-        for name, (rows, sign) in self._priced.items():
-            duals[rows] -= sense * sign * result[name] if rows.size else 0
+        _, objective, loss, _ = self.stated.goal
+        duals, sense = np.zeros(self.stated.row_count), 1 if objective == loss else -1
+        for name, *_, rows in self.stated.parts:
+            if name in _SIGNS:
+                duals[rows] -= sense * _SIGNS[name] * result[name]
         return duals
 
 

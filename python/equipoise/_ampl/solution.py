@@ -37,9 +37,9 @@ def _code(file: NlFile, result: ModelResult) -> int:
 
 def _write(path: Path, file: NlFile, message: str, code: int, x: Any, duals: Any = ()) -> None:
     """Whole or not at all."""
-    options, tolerance = file.parts.options
+    options, tolerance = file.stated.options
     extra = [] if tolerance is None else [tolerance]
-    sizes = [len(file.parts.bodies), len(duals), len(x), len(x)]
+    sizes = [file.stated.row_count, len(duals), len(x), len(x)]
     numbers = [len(options) + 2 * len(extra), *options, *sizes, *extra, *map(float, duals), *map(float, x)]
     heading = [f"equipoise {VERSION}: {' '.join(message.split())}", "", "Options"]
     draft = path.with_name(f".{os.getpid()}.sol.part")
@@ -54,9 +54,9 @@ def _write(path: Path, file: NlFile, message: str, code: int, x: Any, duals: Any
 def write_result(path: Path, file: NlFile, result: ModelResult) -> None:
     duals = file.duals(result) if file.is_program and result.success else np.zeros(0)
     duals = duals if np.isfinite(duals).all() else np.zeros(0)
-    x = np.where(np.isfinite(result.x), result.x, file.parts.start)
+    x = np.where(np.isfinite(result.x), result.x, file.stated.start)
     _write(path, file, f"{result.status}: {result.message}", _code(file, result), x, duals)
 
 
 def write_interruption(path: Path, file: NlFile) -> None:
-    _write(path, file, "interrupted; these values are the start", _CODES["stopped"], file.parts.start)
+    _write(path, file, "interrupted; these values are the start", _CODES["stopped"], file.stated.start)

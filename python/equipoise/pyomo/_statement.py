@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from pyomo.core import is_fixed, maximize, value
 
-from .._model import system
 from .._model.expression import Expression
 from .._model.labels import Labels, Source
 from .._model.model import Model
@@ -122,9 +121,15 @@ class Statement:
         equations, inequalities = self._array(self._rows["equations"]), self._array(self._rows["inequalities"])
         constraints = {"inequalities": inequalities <= 0, "equations": equations == 0} | constraints
         if self.objective is not None or any(relation.value.size for relation in constraints.values()):
-            controls = x[np.setdiff1d(np.arange(x.size), paired).astype(int)]
-            is_maximized = self.objective is not None and self.objective.sense == maximize
-            system.add_goal(self.model, controls, (self._array([goal]), is_maximized), constraints, not self.is_program)
+            self._add_goal(x[np.delete(np.arange(x.size), paired)], self._array([goal]), constraints)
+
+    def _add_goal(self, controls: Expression, goal: Expression, constraints: dict[str, Any]) -> None:
+        """An objective alone is a player. Beside pairs it is a leader, and so is none where constraints are left."""
+        sense = "maximize" if self.objective is not None and self.objective.sense == maximize else "minimize"
+        (self.model.player if self.is_program else self.model.leader)("objective", controls, **{sense: goal})
+        for name, relation in constraints.items():
+            if relation.value.size:
+                self.model.constraint(name, relation, player=None if self.is_program else "objective")
 
     def _declare(self) -> tuple[Expression, dict[str, Any]]:
         """Names the recorder's leaves, which have the first positions. Returns the matched ones' bounds too."""
@@ -240,15 +245,16 @@ class Statement:
         """Gives each variable an equation, and returns the others, such as that of a numeraire's market."""
         free = [i for i in range(len(self.recorder.variables)) if i not in self._forces]
         ids = self._array([equation.ids for equation in self._equations])._ids
-        matching = system.match(self.recorder.tape, ids, free, [equation.partner for equation in self._equations])
-        if matching.spare_variables.size:
+        wishes = [equation.partner for equation in self._equations]
+        equations, variables, spare_equations, spare_variables = self.recorder.tape.match_equations(ids, free, wishes)
+        if spare_variables:
             counts = f"{len(self._equations)} equations for {len(free)} variables outside its pairs"
-            odd = _names([self.recorder.variables[i] for i in matching.spare_variables])
+            odd = _names([self.recorder.variables[i] for i in spare_variables])
             raise ValueError(f"the system is not square: it has {counts}; left without a partner: {odd}")
-        self._matched = matching.variables
-        for at, position in zip(matching.equations.tolist(), matching.variables.tolist(), strict=True):
+        self._matched = np.array(variables, int)
+        for at, position in zip(equations, variables, strict=True):
             self._forces[position], self.owners[position] = self._equations[at].ids, self._equations[at].owner
-        return [self._equations[at] for at in matching.spare_equations]
+        return [self._equations[at] for at in spare_equations]
 
     def data(self) -> Array:
         numbers = np.array([self._value(each) for each in self.recorder.data], float)

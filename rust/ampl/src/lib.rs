@@ -7,11 +7,15 @@ mod expressions;
 mod header;
 mod helpers;
 mod instance;
+mod matching;
 mod segments;
 mod source;
+mod statement;
 
 pub use error::ReadError;
 pub use instance::{Helper, Instance, Objective};
+pub use matching::Matching;
+pub use statement::{Goal, Kind, Part, Statement};
 
 pub fn read(bytes: &[u8]) -> Result<Instance, ReadError> {
     let mut source = source::Source::new(bytes);

@@ -2,9 +2,9 @@
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
+use equipoise_ampl::Matching;
 use equipoise_core::{Error, Matrix, Result, zeros};
 use equipoise_expression::{self as expression, Binary, Id, Leaf, Node, Program, TooLarge, Unary};
-use equipoise_linalg::matching::maximum_matching;
 use numpy::{PyArray1, PyArrayDyn};
 use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
@@ -111,25 +111,13 @@ impl Tape {
         guarded(|| check(&tape, &[&ids.0]).and_then(|()| Ok(tape.leaves(&ids.0, LEAVES[kind % 3])?)))
     }
 
-    /// For each equation, one of the `open` variables that it contains, or −1. Each tries its `wishes` entry first.
-    fn match_equations(&self, equations: Ids, open: Ids, wishes: Vec<Option<usize>>) -> PyResult<Vec<i64>> {
+    /// The matched equations with their variables, and then the equations and the `open` variables that are left over.
+    fn match_equations(&self, equations: Ids, open: Vec<usize>, wishes: Vec<Option<usize>>) -> PyResult<[Vec<usize>; 4]> {
         let tape = self.lock();
         guarded(|| {
             check(&tape, &[&equations.0])?;
-            let mut is_open = vec![false; open.0.iter().max().map_or(0, |last| *last as usize + 1)];
-            open.0.iter().for_each(|&i| is_open[i as usize] = true);
-            let mut candidates = Vec::new();
-            for (at, &equation) in equations.0.iter().enumerate() {
-                let own = wishes
-                    .get(at)
-                    .copied()
-                    .flatten()
-                    .into_iter()
-                    .chain(tape.leaves(&[equation], Leaf::Variable)?);
-                candidates.push(own.filter(|&i| is_open.get(i) == Some(&true)).collect());
-            }
-            let chosen = maximum_matching(&candidates, is_open.len());
-            Ok(chosen.into_iter().map(|variable| variable.map_or(-1, |i| i as i64)).collect())
+            let found = Matching::new(&tape, &equations.0, &open, &wishes)?;
+            Ok([found.equations, found.variables, found.spare_equations, found.spare_variables])
         })
     }
 
@@ -172,7 +160,7 @@ impl Tape {
     fn select<'py>(&self, py: Python<'py>, gates: Ids, first: Ids, second: Ids) -> PyResult<IdArray<'py>> {
         let all = [&gates.0[..], &first.0, &second.0];
         let count = all.iter().map(|ids| ids.len()).min().unwrap_or(0);
-        self.record(py, (count, &all), |tape, at| tape.select(all[0][at], all[1][at], all[2][at]))
+        self.record(py, (count, &all), |tape, at| tape.choose(all[0][at], all[1][at], all[2][at]))
     }
 
     /// Reduces each of `count` equal runs of the ids: to their "sum", their "norm", or by a binary operation.

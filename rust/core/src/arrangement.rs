@@ -10,6 +10,8 @@ use equipoise_problem::Outcome;
 
 /// Rounds in which equations find their mirrors, each by way of those found before.
 const ROUNDS: usize = 20;
+/// With more entries only the signs are chosen, since a search for the order would cost as much as the solve.
+const MOST_ENTRIES: usize = 1 << 20;
 /// A two by two minor may miss being semidefinite by this share.
 const SLACK: f64 = 1e-6;
 
@@ -31,7 +33,6 @@ pub(crate) struct Arrangement {
 
 struct Survey<'a> {
     rows: &'a Matrix,
-    columns: Sparse,
     roles: &'a [Role],
 }
 
@@ -42,9 +43,9 @@ impl Arrangement {
         if (0..roles.len()).all(|i| roles[i] != Role::Free || is_plain(i)) {
             return None;
         }
-        let survey = Survey { rows, columns: rows.to_sparse().transposed(), roles };
+        let survey = Survey { rows, roles };
         let stated = survey.signed((0..roles.len()).collect());
-        let clashes = survey.clashes(&stated);
+        let clashes = if rows.values().len() <= MOST_ENTRIES { survey.clashes(&stated) } else { 0 };
         // The user's own order knows more than a small difference shows.
         let other = (clashes > 0).then(|| survey.signed(survey.natural_order()));
         let other = other.filter(|other| 2 * survey.clashes(other) < clashes);
@@ -158,18 +159,19 @@ impl Survey<'_> {
     /// A price has the equation whose row mirrors its column. Any other variable gets one in which it is large.
     fn natural_order(&self) -> Vec<usize> {
         let n = self.roles.len();
+        let columns = self.rows.to_sparse().transposed();
         // For each row, the variable that has it.
         let mut places: Vec<Option<usize>> =
             (0..n).map(|i| (self.roles[i] != Role::Free).then_some(i)).collect();
         for _ in 0..ROUNDS {
-            if !(self.pair_mirrors(&mut places, true, false) || self.pair_mirrors(&mut places, false, false))
+            if !(self.pair_mirrors(&columns, &mut places, true, false) || self.pair_mirrors(&columns, &mut places, false, false))
             {
                 break;
             }
         }
         let is_taken = taken(&places);
         let largest: Vec<f64> =
-            (0..n).map(|j| self.columns.row(j).map(|(_, entry)| entry.abs()).fold(0.0, larger)).collect();
+            (0..n).map(|j| columns.row(j).map(|(_, entry)| entry.abs()).fold(0.0, larger)).collect();
         let candidates = |row: usize| {
             let mut own = Vec::new();
             self.rows.for_row(row, |j, entry| {
@@ -184,7 +186,7 @@ impl Survey<'_> {
             .iter_mut()
             .zip(maximum_matching(&candidates, n))
             .for_each(|(place, found)| *place = place.or(found));
-        self.pair_mirrors(&mut places, true, true);
+        self.pair_mirrors(&columns, &mut places, true, true);
         let is_taken = taken(&places);
         let mut idle = (0..n).filter(|&j| !is_taken[j]);
         let mut order = vec![0; n];
@@ -193,7 +195,7 @@ impl Survey<'_> {
     }
 
     /// Places the rows that look like a column on the variables that have their rows. Returns whether there were any.
-    fn pair_mirrors(&self, places: &mut [Option<usize>], by_sizes: bool, takes_ties: bool) -> bool {
+    fn pair_mirrors(&self, columns: &Sparse, places: &mut [Option<usize>], by_sizes: bool, takes_ties: bool) -> bool {
         let is_taken = taken(places);
         let looks = |mut entries: Vec<(usize, f64)>| {
             entries.retain(|&(j, entry)| entry != 0.0 && self.roles[j] != Role::Fixed);
@@ -210,7 +212,7 @@ impl Survey<'_> {
                 alike.entry(looks(row)).or_default()[0].push(i);
             }
             if !is_taken[i] {
-                let column = self.columns.row(i).filter_map(|(row, entry)| Some((places[row]?, entry)));
+                let column = columns.row(i).filter_map(|(row, entry)| Some((places[row]?, entry)));
                 alike.entry(looks(column.collect())).or_default()[1].push(i);
             }
         }

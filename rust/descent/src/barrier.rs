@@ -64,10 +64,9 @@ pub fn descend(
             .collect(),
         prices: point.prices.clone(),
     };
-    if aim.is_warm
-        && aim.rough.is_none()
+    if aim.rough.is_none()
         && let Some(mut state) = State::new((program, limits), kkt, monitor, &moved(0.0))
-        && let Some(found) = state.finish_from_start()?
+        && let Some(found) = if aim.is_warm { state.finish_from_start()? } else { state.offer_if_at_rest()? }
     {
         *point = found;
         return Ok(Some(true));

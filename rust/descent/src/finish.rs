@@ -47,6 +47,14 @@ impl State<'_> {
         self.follow_sides(sides, &self.bounds.clone(), false)
     }
 
+    /// A start that is a solution should stay, although the barrier would lead to another.
+    pub fn offer_if_at_rest(&mut self) -> Result<Option<Point>> {
+        let is_held = |(i, (x, slope)): (usize, (&f64, &f64))| clip(x - slope, self.bounds[0][i], self.bounds[1][i]) == *x;
+        let is_at_rest = max_abs(&self.here.misses) == 0.0 && self.here.w.iter().zip(&self.gradient).enumerate().all(is_held);
+        let point = self.point();
+        Ok((is_at_rest && self.monitor.offer(&point)?).then_some(point))
+    }
+
     /// Puts each held entry on its bound and frees the others. False if the program is undefined there.
     fn hold(&mut self, sides: &Sides, bounds: &[Vec<f64>; 2]) -> bool {
         let mut w = self.here.w.clone();

@@ -51,6 +51,39 @@ impl Tape {
         self.binary(Binary::Add, first, second)
     }
 
+    /// The same for a user's mask. Comparisons that are combined become nested choices, so that each is a kink.
+    pub fn choose(&mut self, gate: Id, first: Id, second: Id) -> Result<Id> {
+        /// A mask that is nested more deeply keeps its generalized derivative.
+        const NESTING: usize = 8;
+        self.choose_within(gate, [first, second], NESTING)
+    }
+
+    fn choose_within(&mut self, gate: Id, [first, second]: [Id; 2], depth: usize) -> Result<Id> {
+        let Some(depth) = depth.checked_sub(1).filter(|_| first.max(second) > ONE) else {
+            return self.select(gate, first, second);
+        };
+        match self.node(gate) {
+            Node::Binary(Binary::Gate, outer, inner) => {
+                let inside = self.choose_within(inner, [first, second], depth)?;
+                self.choose_within(outer, [inside, second], depth)
+            }
+            Node::Binary(Binary::Subtract, ONE, opposite) => self.choose_within(opposite, [second, first], depth),
+            // "a or b" is recorded as a + (1 − a) b.
+            Node::Binary(Binary::Add, outer, rest) => match self.node(rest) {
+                Node::Binary(Binary::Gate, opposite, inner) if self.are_opposite(outer, opposite) => {
+                    let outside = self.choose_within(inner, [first, second], depth)?;
+                    self.choose_within(outer, [first, outside], depth)
+                }
+                _ => self.select(gate, first, second),
+            },
+            _ => self.select(gate, first, second),
+        }
+    }
+
+    fn are_opposite(&self, a: Id, b: Id) -> bool {
+        [[a, b], [b, a]].iter().any(|&[a, b]| self.node(a) == Node::Binary(Binary::Subtract, ONE, b))
+    }
+
     /// The entries whose squares add up to `total`, if it is built so, with any positive weights.
     pub(crate) fn squared_entries(&mut self, total: Id) -> Result<Option<Vec<Id>>> {
         let entry = |(weight, id): Term| match self.node(id) {

@@ -151,10 +151,11 @@ fn follow(run: &mut Run, memory: &mut Memory, course: Course) -> Result<Ending> 
     }
     let mut own = Linearization::at(run, memory)?;
     if course == Course::Geometric {
-        own.is_barred.resize(run.problem.dim(), false);
+        own.bar_poles(run)?;
     }
     let ending = own.iterate(run, course);
     if matches!(ending, Ok(Ending::Solved)) {
+        own.is_barred.clear();
         memory.linearization = Some(own);
     } else if ending.is_ok() || run.verdict().is_none() {
         run.visit(&own.best.z, &own.best.force);
@@ -254,6 +255,17 @@ impl Linearization {
             _ => residual(problem, &self.system, &self.next, i)[0],
         };
         self.next.merit = (0..self.step.len()).map(|i| error(i).powi(2)).sum::<f64>().sqrt();
+    }
+
+    /// Bars the variables that an infinite force pushes off their lower bounds. The steps may find more.
+    fn bar_poles(&mut self, run: &Run) -> Result<()> {
+        let lowest = |(x, lower): (&f64, &f64)| if lower.is_finite() { *lower } else { *x };
+        let corner: Vec<f64> = run.x().iter().zip(run.cx.lower).map(lowest).collect();
+        defined(run.problem.f.operator_at(&corner, &mut self.section, &mut self.next.force, run.cx))?;
+        let is_pole = |i: usize| self.section.slope[i] == f64::NEG_INFINITY && run.x()[i] > corner[i];
+        self.is_barred = (0..corner.len()).map(is_pole).collect();
+        self.remeasure(run.problem);
+        Ok(())
     }
 
     fn barred_count(&self) -> usize {

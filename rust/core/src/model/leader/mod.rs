@@ -10,7 +10,7 @@ mod lifted;
 mod tracker;
 
 use equipoise_descent::Point;
-use equipoise_linalg::vector::{larger, max_abs};
+use equipoise_linalg::vector::{all_finite, larger, max_abs, scatter};
 use equipoise_problem::error::require;
 use equipoise_problem::{Error, Options, Outcome, Result, Status, Watch};
 
@@ -31,6 +31,8 @@ const BARRIERS: [f64; 2] = [1e-8, 1e-2];
 const FOLLOWING: usize = 300;
 /// How often followers who are not content at the leader's point move on, and the leader after them.
 const REPLIES: usize = 3;
+/// Further starts lie this many times the size of the first one from it.
+const RESTARTS: [f64; 4] = [1.0, -1.0, 10.0, -10.0];
 /// A solution that the followers' own solve moves by less than this share is the same one.
 const SAME: f64 = 1e-7;
 /// A constraint that is off by this share of its terms is named as the cause of a failure.
@@ -205,6 +207,15 @@ impl Search<'_, '_, '_> {
                 break;
             }
         }
+        // The violation of the constraints may have local minima too.
+        for (number, reach) in (1..).zip(RESTARTS) {
+            if self.best.is_some() {
+                break;
+            }
+            let moved = |(i, x): (usize, &f64)| x + reach * (x.abs() + 1.0) * (0.5 + scatter(number * start.len() + i));
+            let point = self.lift(&start.iter().enumerate().map(moved).collect::<Vec<_>>(), &[])?;
+            self.penalize(&point)?;
+        }
         Ok(())
     }
 }
@@ -292,6 +303,13 @@ impl ModelSolver {
         }
         if let (Some((nearest, _)), Status::Stalled) = (ends.1, status) {
             tracker.x.copy_from_slice(&nearest[..compiled.dim()]);
+        }
+        // Only where the followers are in equilibrium does it show which of the leader's constraints is in the way.
+        if status == Status::Stalled && all_finite(&tracker.x) {
+            let (outcome, _) = self.follow(&tracker.x, FOLLOWING, watch)?;
+            if outcome.status == Status::Solved {
+                tracker.x = outcome.x;
+            }
         }
         let cause = self.cause_of_failure(&tracker.x, own_failure)?;
         Ok(tracker.outcome(status, 1.0, format!("{}; {cause}", status.meaning())))
