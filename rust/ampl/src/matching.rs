@@ -16,7 +16,12 @@ pub struct Matching {
 impl Matching {
     /// Any order is right, but a variable that an equation contains makes for better steps. Each equation tries its
     /// entry of `wishes` first.
-    pub fn new(tape: &Tape, equations: &[Id], open: &[usize], wishes: &[Option<usize>]) -> Result<Self, TooLarge> {
+    pub fn new(
+        tape: &Tape,
+        equations: &[Id],
+        open: &[usize],
+        wishes: &[Option<usize>],
+    ) -> Result<Self, TooLarge> {
         let mut is_open = vec![false; open.iter().max().map_or(0, |last| last + 1)];
         open.iter().for_each(|&i| is_open[i] = true);
         let mut candidates = Vec::new();

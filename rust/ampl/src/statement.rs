@@ -74,7 +74,8 @@ impl Instance {
             return Ok(None);
         }
         let bodies: Vec<Id> = equations.iter().map(|&row| self.bodies[row]).collect();
-        let open: Vec<usize> = unpaired.iter().copied().filter(|&i| self.bounds[i][0] < self.bounds[i][1]).collect();
+        let open: Vec<usize> =
+            unpaired.iter().copied().filter(|&i| self.bounds[i][0] < self.bounds[i][1]).collect();
         let matching = Matching::new(&self.tape, &bodies, &open, &[])?;
         // Without pairs, only a square system is one. Any other asks for a feasible point.
         let has_pairs = self.partners.iter().any(Option::is_some);
@@ -108,7 +109,8 @@ impl Instance {
     fn start_within_bounds(&self) -> Result<Vec<f64>> {
         let within = |(i, (start, [lower, upper])): (usize, (&f64, &[f64; 2]))| {
             let start = start.max(*lower).min(*upper);
-            let reason = || ReadError::Refused(format!("variable {i} needs a finite start within its bounds"));
+            let reason =
+                || ReadError::Refused(format!("variable {i} needs a finite start within its bounds"));
             (start.is_finite() && *lower < f64::INFINITY).then_some(start).ok_or_else(reason)
         };
         self.start.iter().zip(&self.bounds).enumerate().map(within).collect()
@@ -129,7 +131,8 @@ impl Instance {
         // The bounds of an equation's variable, and bounds that cross, become constraints.
         let mut is_loose: Vec<bool> = self.bounds.iter().map(|[lower, upper]| lower > upper).collect();
         if let Some(matching) = &system {
-            let matched = self.of_rows(("equations", Kind::Complement), picked(&equations, &matching.equations), 1)?;
+            let matched =
+                self.of_rows(("equations", Kind::Complement), picked(&equations, &matching.equations), 1)?;
             parts.push(Part { variables: matching.variables.clone(), ..matched });
             let is_fixed = |i: &usize| self.bounds[*i][0] == self.bounds[*i][1];
             let variables: Vec<usize> = controls.iter().copied().filter(is_fixed).collect();
@@ -146,7 +149,8 @@ impl Instance {
 
         let has_constraints = parts.iter().any(|part| matches!(part.kind, Kind::Equation | Kind::Inequality));
         let has_rest = has_constraints || !controls.is_empty() || (self.objective.is_some() && !has_pairs);
-        let (objective, is_maximized) = self.objective.map_or((ZERO, false), |own| (own.value, own.is_maximized));
+        let (objective, is_maximized) =
+            self.objective.map_or((ZERO, false), |own| (own.value, own.is_maximized));
         let loss = if is_maximized { self.tape.unary(Unary::Negative, objective)? } else { objective };
         let goal = Goal { controls, objective, loss, is_leading: has_pairs || system.is_some() };
         let mut bounds = [Vec::new(), Vec::new()];
@@ -156,6 +160,12 @@ impl Instance {
                 bounds.push(self.tape.constant(end)?);
             }
         }
-        Ok(Statement { tape: self.tape, bounds, start, parts, goal: (has_rest || system.is_none()).then_some(goal) })
+        Ok(Statement {
+            tape: self.tape,
+            bounds,
+            start,
+            parts,
+            goal: (has_rest || system.is_none()).then_some(goal),
+        })
     }
 }

@@ -34,7 +34,9 @@ pub fn read_nl<'py>(py: Python<'py>, bytes: &[u8]) -> PyResult<Bound<'py, PyDict
         };
         (name, kind, PyArray1::from_vec(py, values), positions(variables), rows)
     };
-    let goal = goal.map(|Goal { controls, objective, loss, is_leading }| (positions(controls), objective, loss, is_leading));
+    let goal = goal.map(|Goal { controls, objective, loss, is_leading }| {
+        (positions(controls), objective, loss, is_leading)
+    });
     let found = PyDict::new(py);
     found.set_item("tape", Tape(tape.into()))?;
     found.set_item("bounds", bounds.map(|ids| PyArray1::from_vec(py, ids)))?;

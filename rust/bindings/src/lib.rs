@@ -2,6 +2,8 @@
 //!
 //! It takes only the forms that `equipoise._arrays` produces, and checks them again.
 
+#[cfg(target_os = "linux")]
+mod allocator;
 mod ampl;
 mod arrays;
 mod bifunctions;
@@ -27,4 +29,10 @@ mod _core {
 
     #[pymodule_export]
     const VERSION: &str = env!("CARGO_PKG_VERSION");
+
+    /// The first array loads NumPy's interface, which takes longer than a small solve.
+    #[pymodule_init]
+    fn init(module: &pyo3::Bound<pyo3::types::PyModule>) -> pyo3::PyResult<()> {
+        super::arrays::copied(&numpy::PyArray1::from_vec(module.py(), vec![0.0])).map(drop)
+    }
 }

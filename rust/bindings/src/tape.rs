@@ -112,7 +112,12 @@ impl Tape {
     }
 
     /// The matched equations with their variables, and then the equations and the `open` variables that are left over.
-    fn match_equations(&self, equations: Ids, open: Vec<usize>, wishes: Vec<Option<usize>>) -> PyResult<[Vec<usize>; 4]> {
+    fn match_equations(
+        &self,
+        equations: Ids,
+        open: Vec<usize>,
+        wishes: Vec<Option<usize>>,
+    ) -> PyResult<[Vec<usize>; 4]> {
         let tape = self.lock();
         guarded(|| {
             check(&tape, &[&equations.0])?;

@@ -164,7 +164,8 @@ impl Survey<'_> {
         let mut places: Vec<Option<usize>> =
             (0..n).map(|i| (self.roles[i] != Role::Free).then_some(i)).collect();
         for _ in 0..ROUNDS {
-            if !(self.pair_mirrors(&columns, &mut places, true, false) || self.pair_mirrors(&columns, &mut places, false, false))
+            if !(self.pair_mirrors(&columns, &mut places, true, false)
+                || self.pair_mirrors(&columns, &mut places, false, false))
             {
                 break;
             }
@@ -195,7 +196,13 @@ impl Survey<'_> {
     }
 
     /// Places the rows that look like a column on the variables that have their rows. Returns whether there were any.
-    fn pair_mirrors(&self, columns: &Sparse, places: &mut [Option<usize>], by_sizes: bool, takes_ties: bool) -> bool {
+    fn pair_mirrors(
+        &self,
+        columns: &Sparse,
+        places: &mut [Option<usize>],
+        by_sizes: bool,
+        takes_ties: bool,
+    ) -> bool {
         let is_taken = taken(places);
         let looks = |mut entries: Vec<(usize, f64)>| {
             entries.retain(|&(j, entry)| entry != 0.0 && self.roles[j] != Role::Fixed);

@@ -15,17 +15,21 @@ const WARM: [f64; 2] = [1e-3, 1e-3];
 const SOLVED: f64 = 10.0;
 const FALL: [f64; 2] = [0.2, 1.5];
 /// Below this weight the active set shows, and at the second nothing is left to gain.
-const LAST_BARRIERS: [f64; 2] = [1e-5, 1e-20];
+const LAST_BARRIERS: [f64; 2] = [1e-4, 1e-20];
 /// Errors count for less once the prices are larger than this on average. First guesses beyond the second are dropped.
 const LARGE_PRICES: [f64; 2] = [100.0, 1e3];
 /// A step below this share of each entry changes nothing that a search could see.
 const TINY: f64 = 1e-14;
-/// Steps in a row that gain less than this share of the merit and of the infeasibility, after which the barrier falls.
-const IDLE: (usize, f64) = (8, 1e-12);
+/// Steps in a row that leave the infeasibility, and change the merit by less than these shares of itself or of the
+/// barrier. After those the barrier falls, or feasibility is restored.
+const IDLE: (usize, [f64; 2]) = (8, [1e-12, 1e-3]);
 /// Corrections for the rows' curvature, and the share of the infeasibility that each may leave.
 const CORRECTIONS: (usize, f64) = (4, 0.99);
 /// Searches in a row that the filter may cut short before it is cleared, and how often that is done.
 const CLEARINGS: [usize; 2] = [5, 5];
+/// A row may be missed by this share of the barrier times its price. Where the rows leave no interior, the prices would
+/// otherwise grow without end.
+const YIELD: f64 = 1e-6;
 const RUNAWAY: f64 = 1e20;
 
 /// How a descent starts and ends.
@@ -66,7 +70,8 @@ pub fn descend(
     };
     if aim.rough.is_none()
         && let Some(mut state) = State::new((program, limits), kkt, monitor, &moved(0.0))
-        && let Some(found) = if aim.is_warm { state.finish_from_start()? } else { state.offer_if_at_rest()? }
+        && let Some(found) =
+            if aim.is_warm { state.finish_from_start()? } else { state.offer_if_at_rest()? }
     {
         *point = found;
         return Ok(Some(true));
@@ -146,7 +151,7 @@ impl Barrier<'_> {
         };
         let pairs = self.walls.iter().map(off_centre).fold(0.0, larger) / size(held, self.walls.len());
         let forces = max_abs(&self.imbalance()) / size(held + priced, self.walls.len() + state.prices.len());
-        larger(larger(pairs, forces), max_abs(&state.here.misses))
+        larger(larger(pairs, forces), max_abs(&self.unyielded(state.here.misses.clone())))
     }
 
     fn run(&mut self, aim: Aim) -> Result<Option<Point>> {
@@ -180,16 +185,18 @@ impl Barrier<'_> {
             let before = self.standing();
             steps += 1;
             has_moved = true;
-            if !self.step()? {
+            let is_feasible = max_abs(&self.state.here.misses) <= (SOLVED * self.state.barrier).max(TINY);
+            if (idle + 1 == IDLE.0 && !is_feasible) || !self.step()? {
                 // Without infeasibility there is nothing to restore, and rounding errors have ended the search.
-                if max_abs(&self.state.here.misses) <= self.state.barrier.max(TINY) {
+                if is_feasible {
                     idle = IDLE.0;
                 } else if !self.restore()? {
                     return if aim.rough.is_none() { self.state.finish(&self.walls) } else { Ok(None) };
                 }
             }
             let after = self.standing();
-            let is_idle = (before.merit - after.merit).abs() <= IDLE.1 * before.merit.abs()
+            let is_idle = (before.merit - after.merit).abs()
+                <= larger(IDLE.1[0] * before.merit.abs(), IDLE.1[1] * self.state.barrier)
                 && after.infeasibility >= 0.5 * before.infeasibility;
             idle = if is_idle { idle + 1 } else { 0 };
             self.state.report(error)?;
@@ -200,6 +207,17 @@ impl Barrier<'_> {
         Ok(None)
     }
 
+    /// The part of some misses that the rows' prices don't excuse.
+    fn unyielded(&self, mut misses: Vec<f64>) -> Vec<f64> {
+        axpy(-YIELD * self.state.barrier, &self.state.prices, &mut misses);
+        misses
+    }
+
+    fn solve(&mut self, forces: &[f64], misses: Vec<f64>) -> Step {
+        let misses = self.unyielded(misses);
+        self.state.solve(forces, &misses)
+    }
+
     /// False if no step was accepted.
     fn step(&mut self) -> Result<bool> {
         let state = &mut self.state;
@@ -207,10 +225,11 @@ impl Barrier<'_> {
         let mut forces = state.forces(1.0);
         axpy(1.0, &slopes, &mut forces);
         state.find_curvature(Some(1.0));
-        if !state.factor(0.0, true)? {
+        if !state.factor(YIELD * state.barrier, true)? {
             return Ok(false);
         }
-        let step = state.solve(&forces, &state.here.misses.clone());
+        let step = self.solve(&forces, self.state.here.misses.clone());
+        let state = &self.state;
         let slope = dot(&slopes, &step.w) + dot(&state.gradient, &step.w[..state.n]);
         let Some((step, t, next)) = self.search(step, slope, &forces)? else {
             self.state.evaluated(self.state.here.w.clone());
@@ -275,7 +294,7 @@ impl Barrier<'_> {
         let mut t = first;
         for _ in 0..CORRECTIONS.0 {
             misses.iter_mut().zip(&rejected.misses).for_each(|(miss, new)| *miss = t * *miss + new);
-            let step = self.state.solve(forces, &misses);
+            let step = self.solve(forces, misses.clone());
             t = self.state.longest(&step, &self.walls);
             let Some(next) = self.state.along(&step, t)? else { break };
             let trial = self.state.standing(&next, &self.walls);

@@ -1,6 +1,6 @@
 //! Newton steps on an active set, without a barrier. They land on the bounds, and converge to the last digits.
 
-use equipoise_linalg::vector::{axpy, clip, larger, max_abs};
+use equipoise_linalg::vector::{clip, larger, max_abs};
 use equipoise_problem::Result;
 
 use crate::state::{Point, SIGNS, State};
@@ -9,15 +9,28 @@ use crate::state::{Point, SIGNS, State};
 const MOST_STEPS: usize = 100;
 /// Steps that may fail to take the error below this share of the least so far.
 const PATIENCE: (usize, f64) = (3, 0.7);
+/// Steps from a start have gone astray once the error is this many times the least, and above one.
+const ASTRAY: f64 = 10.0;
 /// A point is offered once a step has moved it by less than the first share, or its error is below the second number.
 const AT_REST: [f64; 2] = [1e-7, 1e-11];
 /// A price of the wrong sign below this share of the forces is the error of a zero.
 const NOISE: f64 = 1e-11;
 /// Each entry is held by this stiffness, so that a step doesn't roam among solutions that tie.
 const ANCHOR: f64 = 1e-2;
+/// Rows give way by this share of the error, so that dependent ones keep small prices.
+const SOFTNESS: f64 = 1e-6;
+/// An entry that a step takes below this share of itself was meant to be zero. If not, the next step finds it again.
+const CANCELLED: f64 = 1e-9;
 
 /// For each entry of w: the side of the bound that it is held on.
 type Sides = Vec<Option<usize>>;
+
+fn advance(values: &mut [f64], step: &[f64]) {
+    for (value, change) in values.iter_mut().zip(step) {
+        let moved = *value + change;
+        *value = if moved.abs() <= CANCELLED * value.abs() { 0.0 } else { moved };
+    }
+}
 
 impl State<'_> {
     /// From an interior point. The state is left as it was.
@@ -39,18 +52,21 @@ impl State<'_> {
     /// From the solution of a problem nearby, for as long as the objective curves up.
     pub fn finish_from_start(&mut self) -> Result<Option<Point>> {
         let mut sides = vec![None; self.here.w.len()];
+        let forces = self.forces(1.0);
         for (side, i) in self.walls() {
-            let is_priced = i >= self.n && SIGNS[side] * self.prices[i - self.n] < 0.0;
-            sides[i] =
-                Some(side).filter(|_| is_priced || self.gap(&self.here.w, (side, i)) == 0.0).or(sides[i]);
+            let gap = self.gap(&self.here.w, (side, i));
+            sides[i] = Some(side).filter(|_| gap == 0.0 || SIGNS[side] * forces[i] > gap).or(sides[i]);
         }
         self.follow_sides(sides, &self.bounds.clone(), false)
     }
 
     /// A start that is a solution should stay, although the barrier would lead to another.
     pub fn offer_if_at_rest(&mut self) -> Result<Option<Point>> {
-        let is_held = |(i, (x, slope)): (usize, (&f64, &f64))| clip(x - slope, self.bounds[0][i], self.bounds[1][i]) == *x;
-        let is_at_rest = max_abs(&self.here.misses) == 0.0 && self.here.w.iter().zip(&self.gradient).enumerate().all(is_held);
+        let is_held = |(i, (x, slope)): (usize, (&f64, &f64))| {
+            clip(x - slope, self.bounds[0][i], self.bounds[1][i]) == *x
+        };
+        let is_at_rest = max_abs(&self.here.misses) == 0.0
+            && self.here.w.iter().zip(&self.gradient).enumerate().all(is_held);
         let point = self.point();
         Ok((is_at_rest && self.monitor.offer(&point)?).then_some(point))
     }
@@ -124,19 +140,19 @@ impl State<'_> {
                     return Ok(Some(point));
                 }
             }
-            if setbacks > PATIENCE.0 {
+            if setbacks > PATIENCE.0 || (!may_lift && error > larger(ASTRAY * least, 1.0)) {
                 break;
             }
             self.stiffness.fill(0.0);
             self.stiffness[..self.n].fill(ANCHOR * error.min(1.0).powi(2));
             self.find_curvature(Some(1.0));
-            if !self.factor(0.0, may_lift)? {
+            if !self.factor(SOFTNESS * error.min(1.0), may_lift)? {
                 break;
             }
             let step = self.solve(&forces, &self.here.misses.clone());
             length = max_abs(&step.w[..self.n]) / max_abs(&self.here.w[..self.n]).max(f64::MIN_POSITIVE);
-            axpy(1.0, &step.w, &mut self.here.w);
-            axpy(1.0, &step.prices, &mut self.prices);
+            advance(&mut self.here.w, &step.w);
+            advance(&mut self.prices, &step.prices);
         }
         Ok(None)
     }

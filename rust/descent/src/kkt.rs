@@ -6,7 +6,7 @@ use equipoise_linalg::{Factor, Matrix, Sparse};
 use equipoise_problem::{Result, Watch, check};
 
 /// Factors without exchanges need this on a unit diagonal. Each solve takes all but the second number out again.
-const REGULARIZATION: [f64; 2] = [1e-9, 1e-14];
+const REGULARIZATION: [f64; 2] = [1e-8, 1e-14];
 /// The factors take a small negative pivot for a rounding error. At this size, those that count are not small.
 const MAGNITUDE: f64 = (1u64 << 40) as f64;
 /// A solve aims to leave the first share of its equations. With more than the second, the matrix is singular.

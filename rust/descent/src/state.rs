@@ -251,8 +251,15 @@ impl<'a> State<'a> {
     }
 
     pub fn barrier_at(&self, w: &[f64], walls: &[(usize, usize)]) -> f64 {
-        let term = |&wall: &(usize, usize)| self.pull(wall) * self.gap(w, wall) - self.gap(w, wall).ln();
-        self.barrier * walls.iter().map(term).sum::<f64>()
+        /// Gaps that share one logarithm.
+        const TOGETHER: usize = 8;
+        let of_some = |walls: &[(usize, usize)]| {
+            let gaps = || walls.iter().map(|&wall| self.gap(w, wall));
+            let product: f64 = gaps().product();
+            let logs = if product.is_normal() { product.ln() } else { gaps().map(f64::ln).sum() };
+            walls.iter().zip(gaps()).map(|(&wall, gap)| self.pull(wall) * gap).sum::<f64>() - logs
+        };
+        self.barrier * walls.chunks(TOGETHER).map(of_some).sum::<f64>()
     }
 
     pub fn standing(&self, place: &Place, walls: &[(usize, usize)]) -> Standing {

@@ -4,9 +4,10 @@
 //! while they hold.
 
 use std::cmp::Ordering::{self, Equal, Greater, Less};
-use std::collections::{HashMap, HashSet};
+use std::collections::HashSet;
 
-use crate::{Binary, Id, Leaf, Node, Program, Unary};
+use crate::tape::{Result, filled};
+use crate::{Binary, Id, Node, Program, Subgraph, Unary};
 
 #[derive(Clone, Copy, PartialEq)]
 struct Shape {
@@ -59,46 +60,31 @@ struct Analysis<'a> {
     program: &'a Program,
     values: &'a [f64],
     is_nonnegative: &'a [bool],
-    /// The nodes that depend on the chosen variables.
-    shapes: HashMap<Id, Shape>,
+    part: &'a Subgraph,
+    /// For each node of that part, if it depends on the chosen variables.
+    shapes: Vec<Option<Shape>>,
     premises: Vec<(Id, Premise)>,
 }
 
 impl Program {
-    /// Of one output, in the variables that are `own`. `values` are those of a point.
+    /// Of one output, in the variables among the nodes that `may_vary`. `values` are those of a point, and `part` is room.
     pub fn convexity(
         &self,
         (values, output): (&[f64], usize),
-        is_own: impl Fn(usize) -> bool,
+        (part, may_vary): (&mut Subgraph, impl Fn(Id) -> bool),
         is_nonnegative: &[bool],
-    ) -> Convexity {
+    ) -> Result<Convexity> {
         let root = self.outputs[output];
+        part.find(self, &[root], |id| !self.is_fixed(id) && may_vary(id))?;
+        let shapes = filled(part.order.len(), None)?;
         let mut analysis =
-            Analysis { program: self, values, is_nonnegative, shapes: HashMap::new(), premises: Vec::new() };
-        let is_foreign =
-            |id: Id| matches!(self.nodes[id as usize], Node::Leaf(_, index) if !is_own(index as usize));
-        for slot in self.made_of(root, |id| !self.is_fixed(id) && !is_foreign(id)) {
-            let mut varies = matches!(self.nodes[slot as usize], Node::Leaf(Leaf::Variable, _));
-            self.for_operands(slot, |id| varies = varies || (!is_foreign(id) && analysis.varies(id)));
-            if varies {
-                let shape = analysis.derive(slot);
-                analysis.shapes.insert(slot, shape);
-            }
+            Analysis { program: self, values, is_nonnegative, part, shapes, premises: Vec::new() };
+        for (at, &slot) in part.order.iter().enumerate() {
+            let mut varies = matches!(self.nodes[slot as usize], Node::Leaf(..));
+            self.for_operands(slot, |id| varies = varies || analysis.varies(id));
+            analysis.shapes[at] = varies.then(|| analysis.derive(slot));
         }
-        Convexity { is_convex: analysis.shape(root).is_convex, premises: analysis.premises }
-    }
-
-    /// The root and the nodes below it, as far as they are `wanted`, in rising order.
-    fn made_of(&self, root: Id, wanted: impl Fn(Id) -> bool) -> Vec<Id> {
-        let mut found: Vec<Id> = wanted(root).then_some(root).into_iter().collect();
-        let mut seen = HashSet::new();
-        let mut done = 0;
-        while let Some(&slot) = found.get(done) {
-            self.for_operands(slot, |id| found.extend((wanted(id) && seen.insert(id)).then_some(id)));
-            done += 1;
-        }
-        found.sort_unstable();
-        found
+        Ok(Convexity { is_convex: analysis.shape(root).is_convex, premises: analysis.premises })
     }
 }
 
@@ -108,11 +94,11 @@ impl Analysis<'_> {
     }
 
     fn varies(&self, slot: Id) -> bool {
-        !self.program.is_fixed(slot) && self.shapes.contains_key(&slot)
+        self.part.place(slot).is_some_and(|at| self.shapes[at].is_some())
     }
 
     fn shape(&self, slot: Id) -> Shape {
-        self.shapes.get(&slot).copied().unwrap_or(AFFINE)
+        self.part.place(slot).and_then(|at| self.shapes[at]).unwrap_or(AFFINE)
     }
 
     fn assume(&mut self, slot: Id, premise: Premise) {
@@ -128,7 +114,11 @@ impl Analysis<'_> {
     }
 
     fn scaled(&mut self, shape: Shape, factor: Id) -> Shape {
-        if shape == AFFINE { AFFINE } else { shape.times(self.sign(factor)) }
+        if shape == AFFINE || shape == UNKNOWN && self.values[factor as usize] != 0.0 {
+            shape
+        } else {
+            shape.times(self.sign(factor))
+        }
     }
 
     /// Whether a node is nonnegative everywhere within the bounds.
@@ -212,8 +202,7 @@ impl Analysis<'_> {
             Node::Constant(..) | Node::Leaf(..) => AFFINE,
             Node::Sum(start, len) => {
                 let (weights, operands) = self.program.terms(start, len);
-                let is_leaf = |id: Id| matches!(self.node(id), Node::Leaf(..));
-                let terms = weights.iter().zip(operands).filter(|(_, id)| !is_leaf(**id));
+                let terms = weights.iter().zip(operands).filter(|(_, id)| self.shape(**id) != AFFINE);
                 terms.fold(AFFINE, |sum, (weight, &id)| {
                     sum.and(self.shape(id).times(weight.partial_cmp(&0.0)))
                 })
@@ -241,7 +230,7 @@ impl Analysis<'_> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::Tape;
+    use crate::{Leaf, Tape};
 
     #[test]
     fn a_cube_is_convex_for_a_positive_weight_and_a_nonnegative_base() {
@@ -257,9 +246,13 @@ mod tests {
             program.run(Leaf::Variable, &[1.0], &mut values);
             values
         };
-        let found = program.convexity((&at(2.0), 0), |_| true, &[true]);
+        let of = |weight: f64, is_nonnegative: bool| {
+            program
+                .convexity((&at(weight), 0), (&mut Subgraph::default(), |_| true), &[is_nonnegative])
+                .unwrap()
+        };
+        let found = of(2.0, true);
         assert!(found.is_convex && found.holds_for(&at(5.0)) && !found.holds_for(&at(-1.0)));
-        assert!(!program.convexity((&at(-1.0), 0), |_| true, &[true]).is_convex);
-        assert!(!program.convexity((&at(2.0), 0), |_| true, &[false]).is_convex);
+        assert!(!of(-1.0, true).is_convex && !of(2.0, false).is_convex);
     }
 }

@@ -3,55 +3,101 @@
 use std::collections::BTreeSet;
 use std::f64::consts::FRAC_2_SQRT_PI;
 
-use crate::tape::{Result, filled};
-use crate::{Binary, Id, Kink, KinkShape, Node, ONE, Slopes, Tape, Term, Unary, ZERO};
+use crate::tape::{Result, filled, reserve};
+use crate::{Binary, Id, Kink, KinkShape, Node, ONE, Slopes, Subgraph, Tape, Term, Unary, ZERO};
+
+type AtKink<'a> = &'a mut dyn FnMut(&mut Tape, Kink) -> Result<Slopes>;
+
+/// The terms of each node's adjoint, as linked lists. Constant factors stay weights, and so cost no nodes.
+struct Inflows {
+    /// A weight, a node, and the next link or zero. The first links are the nodes' own.
+    links: Vec<(f64, Id, u32)>,
+    terms: Vec<Term>,
+}
+
+impl Inflows {
+    fn add(&mut self, at: usize, (weight, id): Term) -> Result<()> {
+        let old = self.links[at];
+        if id == ZERO {
+            return Ok(());
+        }
+        let next = if old.1 == ZERO { 0 } else { self.links.len() as u32 };
+        if next != 0 {
+            reserve(&mut self.links, 1, u32::MAX as usize)?;
+            self.links.push(old);
+        }
+        self.links[at] = (weight, id, next);
+        Ok(())
+    }
+
+    fn total(&mut self, tape: &mut Tape, at: usize) -> Result<Term> {
+        let (weight, id, mut next) = self.links[at];
+        if next == 0 {
+            return Ok((weight, id));
+        }
+        self.terms.push((weight, id));
+        while next != 0 {
+            let link = self.links[next as usize];
+            self.terms.push((link.0, link.1));
+            next = link.2;
+        }
+        tape.sum(self.terms.drain(..).rev()).map(|sum| (1.0, sum))
+    }
+}
 
 impl Tape {
     /// The gradient of Σ weight · root in the given leaves. `at_kink` may choose the slopes of each kink.
-    pub fn gradient(
+    pub fn gradient(&mut self, roots: &[Term], leaves: &[Id], at_kink: AtKink) -> Result<Vec<Id>> {
+        self.gradient_within(roots, leaves, (&mut Subgraph::default(), |_| true), at_kink)
+    }
+
+    /// The same, where only the nodes that `may_vary` can depend on those leaves. `part` is room.
+    pub fn gradient_within(
         &mut self,
         roots: &[Term],
         leaves: &[Id],
-        at_kink: &mut dyn FnMut(&mut Self, Kink) -> Result<Slopes>,
+        (part, may_vary): (&mut Subgraph, impl Fn(Id) -> bool),
+        at_kink: AtKink,
     ) -> Result<Vec<Id>> {
-        let order = self.reachable(&roots.iter().map(|root| root.1).collect::<Vec<_>>())?;
-        let place = |id: Id| order.binary_search(&id).ok();
+        part.find(self, &roots.iter().map(|root| root.1).collect::<Vec<_>>(), may_vary)?;
+        let order = &part.order;
         let mut is_active = filled(order.len(), false)?;
-        leaves.iter().filter_map(|&leaf| place(leaf)).for_each(|at| is_active[at] = true);
+        leaves.iter().filter_map(|&leaf| part.place(leaf)).for_each(|at| is_active[at] = true);
         for (at, &id) in order.iter().enumerate() {
+            let mut varies = is_active[at];
             self.for_operands(id, |operand| {
-                is_active[at] = is_active[at] || place(operand).is_some_and(|at| is_active[at])
+                varies = varies || part.place(operand).is_some_and(|at| is_active[at])
             });
+            is_active[at] = varies;
         }
-        let active = |id: Id| place(id).filter(|&at| is_active[at]);
-        let mut inflows: Vec<Vec<Term>> = filled(order.len(), Vec::new())?;
-        let mut adjoints = filled(order.len(), ZERO)?;
+        let active = |id: Id| part.place(id).filter(|&at| is_active[at]);
+        let mut inflows = Inflows { links: filled(order.len(), (0.0, ZERO, 0))?, terms: Vec::new() };
         // A node's gate is zero where only branches that are not taken use it, and where it may be undefined.
         let mut gates = filled(order.len(), ZERO)?;
         for (weight, at) in roots.iter().filter_map(|&(weight, root)| Some((weight, active(root)?))) {
-            inflows[at].push((weight, ONE));
+            inflows.add(at, self.scaled((1.0, ONE), weight)?)?;
             gates[at] = ONE;
         }
         // Each half of a choice looks like a choice too.
         let mut declined = BTreeSet::new();
+        let mut edges = Vec::new();
         for at in (0..order.len()).rev().filter(|&at| is_active[at]) {
             let id = order[at];
-            let adjoint = self.sum(std::mem::take(&mut inflows[at]))?;
-            adjoints[at] = adjoint;
-            if adjoint == ZERO {
+            let node = self.node(id);
+            let adjoint = if let Node::Leaf(..) = node { (0.0, ZERO) } else { inflows.total(self, at)? };
+            if adjoint.1 == ZERO {
                 continue;
             }
             let mut gate = gates[at];
-            if let Node::Sum(start, len) = self.node(id) {
+            if let Node::Sum(start, len) = node {
                 for k in start as usize..(start + len) as usize {
                     let (weight, operand) = self.terms[k];
                     let Some(at) = active(operand) else { continue };
-                    inflows[at].push((weight, adjoint));
+                    inflows.add(at, self.scaled(adjoint, weight)?)?;
                     gates[at] = self.either(gates[at], gate)?;
                 }
                 continue;
             }
-            let mut edges = Vec::new();
             let is_own = |(shape, _): &(KinkShape, _)| match *shape {
                 KinkShape::Choice(test) => gate == ONE && active(test).is_some() && !declined.contains(&test),
                 _ => true,
@@ -64,35 +110,74 @@ impl Tape {
                     let idle = if gate == ONE { ZERO } else { self.constant(number.into())? };
                     ids.push(self.select(gate, piece, idle)?);
                 }
-                let slopes = at_kink(self, Kink { shape, pieces: ids, weight: adjoint })?;
+                let weight = self.sum([adjoint])?;
+                let slopes = at_kink(self, Kink { shape, pieces: ids, weight })?;
                 if let (KinkShape::Choice(test), None) = (shape, &slopes) {
                     declined.insert(test);
                 }
-                edges.extend(slopes.into_iter().flatten().zip(pieces));
-            }
-            if let (true, Node::Binary(Binary::Gate, own, _)) = (edges.is_empty(), self.node(id)) {
-                gate = self.binary(Binary::Gate, gate, own)?;
-            }
-            if edges.is_empty() {
-                let mut operands = Vec::new();
-                self.for_operands(id, |operand| operands.push(operand));
-                for (side, operand) in
-                    operands.into_iter().enumerate().filter(|(_, operand)| active(*operand).is_some())
-                {
-                    edges.push((self.slope(id, side)?, (1.0, operand)));
+                for (slope, (sign, operand)) in slopes.into_iter().flatten().zip(pieces) {
+                    edges.push((self.times(adjoint, (sign, slope))?, operand));
                 }
             }
-            for (slope, (sign, operand)) in edges {
-                if let Some(at) = active(operand).filter(|_| slope != ZERO) {
-                    let inflow = self.binary(Binary::Multiply, adjoint, slope)?;
-                    inflows[at].push((sign, self.binary(Binary::Gate, gate, inflow)?));
+            match node {
+                _ if !edges.is_empty() => {}
+                Node::Binary(Binary::Divide, a, b) if active(a).and(active(b)).is_some() => {
+                    let in_first = self.slope(id, 0).and_then(|slope| self.times(adjoint, slope))?;
+                    edges.extend([(in_first, a), (self.times(in_first, (-1.0, id))?, b)]);
+                }
+                Node::Unary(_, a) | Node::Binary(_, a, _) => {
+                    let second = if let Node::Binary(_, _, b) = node { Some(b) } else { None };
+                    if let Node::Binary(Binary::Gate, ..) = node {
+                        gate = self.binary(Binary::Gate, gate, a)?;
+                    }
+                    for (side, operand) in [Some(a), second].into_iter().enumerate() {
+                        let Some(operand) = operand.filter(|&operand| active(operand).is_some()) else {
+                            continue;
+                        };
+                        edges.push((
+                            self.slope(id, side).and_then(|slope| self.times(adjoint, slope))?,
+                            operand,
+                        ));
+                    }
+                }
+                _ => {}
+            }
+            for ((weight, inflow), operand) in edges.drain(..) {
+                if let Some(at) = active(operand).filter(|_| inflow != ZERO) {
+                    let gated = if gate == ONE { inflow } else { self.binary(Binary::Gate, gate, inflow)? };
+                    inflows.add(at, (weight, gated))?;
                     gates[at] = self.either(gates[at], gate)?;
                 }
             }
         }
-        Ok(leaves.iter().map(|&leaf| place(leaf).map_or(ZERO, |at| adjoints[at])).collect())
+        let mut slope = |leaf: Id| match part.place(leaf) {
+            Some(at) => inflows.total(self, at).and_then(|term| self.sum([term])),
+            None => Ok(ZERO),
+        };
+        leaves.iter().map(|&leaf| slope(leaf)).collect()
     }
 
+    /// A multiple of a term, whose weight neither overflows nor underflows.
+    #[inline]
+    fn scaled(&mut self, (weight, id): Term, factor: f64) -> Result<Term> {
+        if (weight * factor).is_normal() {
+            return Ok((weight * factor, id));
+        }
+        let inner = self.sum([(weight, id)])?;
+        self.sum([(factor, inner)]).map(|id| (1.0, id))
+    }
+
+    #[inline]
+    fn times(&mut self, term: Term, (factor, core): Term) -> Result<Term> {
+        let term = self.scaled(term, factor)?;
+        match self.constant_at(core) {
+            Some(0.0) => Ok((0.0, ZERO)),
+            Some(constant) => self.scaled(term, constant),
+            None => Ok((term.0, self.binary(Binary::Multiply, term.1, core)?)),
+        }
+    }
+
+    #[inline]
     fn either(&mut self, gate: Id, other: Id) -> Result<Id> {
         match (gate.min(other), gate.max(other)) {
             (ZERO, only) => Ok(only),
@@ -103,13 +188,13 @@ impl Tape {
     }
 
     /// The slope of a node in its first or second operand.
-    fn slope(&mut self, v: Id, side: usize) -> Result<Id> {
+    fn slope(&mut self, v: Id, side: usize) -> Result<Term> {
         use Binary::*;
         use Unary::*;
         let (a, b) = match self.node(v) {
             Node::Unary(_, a) => (a, a),
             Node::Binary(_, a, b) => (a, b),
-            _ => return Ok(ZERO),
+            _ => return Ok((0.0, ZERO)),
         };
         let (own, other, sign) = if side == 0 { (a, b, 1.0) } else { (b, a, -1.0) };
         // constant + weight · of²
@@ -121,14 +206,15 @@ impl Tape {
             let root = parabola(tape, constant, weight, a).and_then(|inner| tape.unary(Sqrt, inner))?;
             tape.binary(Divide, ONE, root)
         };
-        let (factor, core) = match self.node(v) {
+        Ok(match self.node(v) {
             Node::Unary(operation, _) => match operation {
                 Negative => (-1.0, ONE),
                 Square => (2.0, a),
                 Sqrt => (0.5, self.binary(Divide, ONE, v)?),
                 Norm => (0.5, self.unary(Sign, v).and_then(|is_nonzero| self.binary(Ratio, is_nonzero, v))?),
                 Cbrt => (1.0, parabola(self, 0.0, 3.0, v).and_then(|under| self.binary(Divide, ONE, under))?),
-                Exp | Expm1 => (1.0, self.unary(Exp, a)?),
+                Exp => (1.0, v),
+                Expm1 => (1.0, self.unary(Exp, a)?),
                 Log => (1.0, self.binary(Divide, ONE, a)?),
                 Log1p => (1.0, self.binary(Add, ONE, a).and_then(|under| self.binary(Divide, ONE, under))?),
                 Sin => (1.0, self.unary(Cos, a)?),
@@ -190,7 +276,6 @@ impl Tape {
                 (TimesLog, _) => (1.0, self.binary(Ratio, a, b)?),
             },
             _ => (0.0, ONE),
-        };
-        self.sum([(factor, core)])
+        })
     }
 }

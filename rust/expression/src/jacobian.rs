@@ -35,13 +35,8 @@ pub struct Room {
 /// length one takes its place, which for a power is one.
 #[inline]
 pub(crate) fn finite(slope: f64) -> f64 {
-    if slope.is_finite() {
-        slope
-    } else if slope.is_nan() {
-        0.0
-    } else {
-        slope.signum()
-    }
+    let substitute = f64::from(slope > 0.0) - f64::from(slope < 0.0);
+    if slope.abs() < f64::INFINITY { slope } else { substitute }
 }
 
 /// Hands a sum's adjoint on to its operands.

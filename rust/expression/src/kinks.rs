@@ -67,7 +67,9 @@ impl Tape {
                 let inside = self.choose_within(inner, [first, second], depth)?;
                 self.choose_within(outer, [inside, second], depth)
             }
-            Node::Binary(Binary::Subtract, ONE, opposite) => self.choose_within(opposite, [second, first], depth),
+            Node::Binary(Binary::Subtract, ONE, opposite) => {
+                self.choose_within(opposite, [second, first], depth)
+            }
             // "a or b" is recorded as a + (1 − a) b.
             Node::Binary(Binary::Add, outer, rest) => match self.node(rest) {
                 Node::Binary(Binary::Gate, opposite, inner) if self.are_opposite(outer, opposite) => {

@@ -2,25 +2,33 @@
 //!
 //! Every node comes after its operands, so nothing here is recursive, and an expression may be of any depth.
 
+mod block;
 mod change;
 mod convexity;
 mod gradient;
+mod graph;
 mod jacobian;
 mod kinks;
+mod lanes;
 mod operation;
 mod program;
 mod response;
+mod runs;
 mod special;
 mod structure;
 mod switches;
+mod tangent;
 mod tape;
 
+pub use block::{Block, BlockRoom};
 pub use change::Change;
 pub use convexity::Convexity;
+pub use graph::{Graph, Owners, Subgraph};
 pub use jacobian::{Jacobian, Room};
 pub use kinks::{Kink, KinkShape, Slopes};
 pub use operation::{Binary, Unary};
 pub use program::{Program, Stage};
 pub use response::Flaw;
 pub use structure::Dependence;
+pub use tangent::Tangent;
 pub use tape::{Id, Leaf, MAX_NODES, MAX_TERMS, Node, ONE, Tape, Term, TooLarge, ZERO, room_for};

@@ -1,10 +1,10 @@
 //! Evaluation: the nodes behind some outputs, renumbered and sorted by how often they change.
 //!
-//! Within a stage they are sorted by depth and then by operation. Runs of like nodes that don't wait for each other
-//! are several times faster than the same nodes mixed.
+//! Within a stage they are sorted by depth and then by operation, which gathers each operation on an array into runs.
 
+use crate::runs::Run;
 use crate::tape::{Result, cancelled, filled, reserve};
-use crate::{Binary, Id, Leaf, Node, Tape, Term, Unary};
+use crate::{Binary, Id, Leaf, Node, Tape, Term};
 
 /// The nodes that must be computed again when the leaves of this kind change, and not before.
 pub type Stage = Leaf;
@@ -16,8 +16,8 @@ pub struct Program {
     operands: Vec<Id>,
     /// Where the constants end, and then each stage.
     pub(crate) ends: [usize; 4],
-    /// For each stage, where its runs of like nodes end.
-    runs: [Vec<Id>; 3],
+    /// For each stage.
+    pub(crate) runs: [Vec<Run>; 3],
     pub(crate) outputs: Vec<Id>,
     /// Whether a parameter may switch a term off.
     has_switches: bool,
@@ -50,50 +50,70 @@ pub(crate) fn sum((weights, operands): (&[f64], &[Id]), values: &[f64]) -> f64 {
 }
 
 /// The same number for nodes that one loop can compute.
-fn operation_code(node: Node) -> u64 {
+fn operation_code(node: Node) -> u8 {
     match node {
         Node::Constant(..) | Node::Leaf(..) => 0,
         Node::Sum(..) => 1,
-        Node::Binary(operation, ..) => 2 + operation as u64,
-        Node::Unary(operation, _) => 2 + Binary::ALL.len() as u64 + operation as u64,
+        Node::Binary(operation, ..) => 2 + operation as u8,
+        Node::Unary(operation, _) => 2 + Binary::ALL.len() as u8 + operation as u8,
     }
 }
 
-/// A node's stage, its depth within that stage and its operation, packed so that they sort in this order.
-#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
-struct Rank(u64);
-
-impl Rank {
-    fn of_leaf(kind: Leaf) -> Self {
-        Self((kind as u64 + 1) << 48)
-    }
-
-    /// That of a node whose latest operand has this rank.
-    fn then(self, node: Node) -> Self {
-        Self((((self.max(Self::of_leaf(Leaf::Parameter)).0 >> 8) + 1) << 8) + operation_code(node))
-    }
-
-    /// Zero for constants, and then one for each kind of leaf.
-    fn stage(self) -> usize {
-        (self.0 >> 48) as usize
-    }
+/// Nodes of one stage, depth and operation. The stage is zero for constants, and then one for each kind of leaf.
+#[derive(Clone, Copy)]
+struct Group {
+    level: (u8, u32),
+    operation: u8,
+    /// Another group of the same level, or zero.
+    sibling: u32,
+    /// Its number of nodes, and later the slot of its next one.
+    count: Id,
 }
 
-#[inline(always)]
-fn for_unary(nodes: &[Node], earlier: &[f64], out: &mut [f64], apply: impl Fn(f64) -> f64) {
-    for (out, node) in out.iter_mut().zip(nodes) {
-        if let Node::Unary(_, a) = *node {
-            *out = apply(earlier[a as usize]);
+/// The groups, and for each stage and depth one of them or zero. The first group is that of the constants.
+struct Groups {
+    all: Vec<Group>,
+    by_level: [Vec<u32>; 4],
+}
+
+impl Groups {
+    /// Counts a node, and returns its group.
+    #[inline]
+    fn add(&mut self, level: (u8, u32), operation: u8) -> Result<u32> {
+        let firsts = &mut self.by_level[level.0 as usize];
+        if firsts.len() <= level.1 as usize {
+            reserve(firsts, 2, usize::MAX)?;
+            firsts.resize(level.1 as usize + 1, 0);
         }
-    }
-}
-
-#[inline(always)]
-fn for_binary(nodes: &[Node], earlier: &[f64], out: &mut [f64], apply: impl Fn(f64, f64) -> f64) {
-    for (out, node) in out.iter_mut().zip(nodes) {
-        if let Node::Binary(_, a, b) = *node {
-            *out = apply(earlier[a as usize], earlier[b as usize]);
+        let first = &mut firsts[level.1 as usize];
+        let mut group = *first;
+        while group != 0 && self.all[group as usize].operation != operation {
+            group = self.all[group as usize].sibling;
         }
+        if group == 0 && level.0 > 0 {
+            group = self.all.len() as u32;
+            reserve(&mut self.all, 1, usize::MAX)?;
+            self.all.push(Group { level, operation, sibling: std::mem::replace(first, group), count: 0 });
+        }
+        self.all[group as usize].count += 1;
+        Ok(group)
+    }
+
+    /// Gives each group its first slot. Returns the stage and the end of each, in their order.
+    fn lay_out(&mut self) -> Result<Vec<(usize, Id)>> {
+        let mut end = std::mem::take(&mut self.all[0].count);
+        let mut ends = Vec::new();
+        reserve(&mut ends, self.all.len(), usize::MAX)?;
+        ends.push((0, end));
+        for &(mut group) in self.by_level.iter().flatten() {
+            while group != 0 {
+                let own = &mut self.all[group as usize];
+                end += std::mem::replace(&mut own.count, end);
+                ends.push((own.level.0.into(), end));
+                group = own.sibling;
+            }
+        }
+        Ok(ends)
     }
 }
 
@@ -101,79 +121,83 @@ impl Program {
     pub fn new(tape: &Tape, outputs: &[Id]) -> Result<Self> {
         let order = tape.reachable(outputs)?;
         // A table over the tape is quickest, unless the program is a tiny part of it.
-        let mut table = filled(if order.len() * 64 > tape.nodes.len() { tape.nodes.len() } else { 0 }, 0)?;
-        order
-            .iter()
-            .enumerate()
-            .for_each(|(at, &id)| table.get_mut(id as usize).into_iter().for_each(|slot| *slot = at as Id));
-        let place = |id: Id| {
-            table
-                .get(id as usize)
-                .map_or_else(|| order.partition_point(|other| *other < id), |at| *at as usize)
-        };
+        if order.len() * 64 > tape.nodes.len() {
+            Self::of(tape, (&order, outputs), tape.nodes.len(), |id| id as usize)
+        } else {
+            Self::of(tape, (&order, outputs), order.len(), |id| order.partition_point(|other| *other < id))
+        }
+    }
 
-        let mut ranks = filled(order.len(), (Rank::default(), 0 as Id))?;
-        for (at, &id) in order.iter().enumerate() {
-            let rank = match tape.node(id) {
-                Node::Constant(..) => Rank::default(),
-                Node::Leaf(kind, _) => Rank::of_leaf(kind),
-                node => {
-                    let mut latest = Rank::default();
-                    tape.for_operands(id, |operand| latest = latest.max(ranks[place(operand)].0));
-                    latest.then(node)
+    /// `place` gives each node of `order` a position of its own, below `places`.
+    fn of(
+        tape: &Tape,
+        (order, outputs): (&[Id], &[Id]),
+        places: usize,
+        place: impl Fn(Id) -> usize,
+    ) -> Result<Self> {
+        let constants = Group { level: (0, 0), operation: 0, sibling: 0, count: 0 };
+        let mut groups = Groups { all: vec![constants], by_level: Default::default() };
+        // Each node's group, and later its slot.
+        let mut slots = filled(places, 0)?;
+        let mut term_count = 0;
+        for &id in order {
+            let node = tape.node(id);
+            let level = match node {
+                Node::Constant(..) => (0, 0),
+                Node::Leaf(kind, _) => (kind as u8 + 1, 0),
+                _ => {
+                    let mut latest = (1, 0);
+                    tape.for_operands(id, |operand| {
+                        latest = latest.max(groups.all[slots[place(operand)] as usize].level)
+                    });
+                    (latest.0, latest.1 + 1)
                 }
             };
-            ranks[at] = (rank, at as Id);
+            term_count += if let Node::Sum(_, len) = node { len as usize } else { 0 };
+            slots[place(id)] = groups.add(level, operation_code(node))?;
         }
-        // The sort takes room of its own, and would abort without it.
-        reserve(std::hint::black_box(&mut Vec::<(Rank, Id)>::new()), ranks.len(), usize::MAX)?;
-        ranks.sort_by_key(|ranked| ranked.0);
-        let mut slots = filled(order.len(), 0 as Id)?;
-        let mut ends = [0; 4];
-        let mut runs = [const { Vec::new() }; 3];
-        (0..).zip(&ranks).for_each(|(slot, ranked)| slots[ranked.1 as usize] = slot);
-        for run in ranks.chunk_by(|a, b| a.0 == b.0) {
-            let stage = run[0].0.stage();
-            ends[stage..].iter_mut().for_each(|end| *end += run.len());
-            if stage > 0 {
-                reserve(&mut runs[stage - 1], 1, usize::MAX)?;
-                runs[stage - 1].push(ends[stage] as Id);
-            }
-        }
+        let group_ends = groups.lay_out()?;
         let mut nodes = filled(order.len(), Node::constant(0.0))?;
-        let mut weights = Vec::new();
-        let mut operands = Vec::new();
+        let (mut weights, mut operands) = (Vec::new(), Vec::new());
+        reserve(&mut weights, term_count, usize::MAX)?;
+        reserve(&mut operands, term_count, usize::MAX)?;
         let mut terms = Vec::<Term>::new();
-        for (at, &id) in order.iter().enumerate() {
+        for &id in order {
             let new = |id: Id| slots[place(id)];
-            nodes[slots[at] as usize] = match tape.node(id) {
+            let node = match tape.node(id) {
                 Node::Unary(operation, a) => Node::Unary(operation, new(a)),
                 Node::Binary(operation, a, b) => Node::Binary(operation, new(a), new(b)),
                 Node::Sum(start, len) => {
-                    reserve(&mut weights, len as usize, usize::MAX)?;
-                    reserve(&mut operands, len as usize, usize::MAX)?;
                     terms.clear();
                     terms.extend(tape.terms_of(start, len).iter().map(|&(weight, id)| (weight, new(id))));
                     terms.sort_by_key(|term| term.1);
                     let first = operands.len();
                     for alike in terms.chunk_by(|a, b| a.1 == b.1) {
-                        weights.push(cancelled(alike.iter().map(|term| term.0)));
+                        weights.push(if let [only] = alike {
+                            only.0
+                        } else {
+                            cancelled(alike.iter().map(|term| term.0))
+                        });
                         operands.push(alike[0].1);
                     }
                     Node::Sum(first as u32, (operands.len() - first) as u32)
                 }
                 node => node,
             };
+            let next = &mut groups.all[slots[place(id)] as usize].count;
+            nodes[*next as usize] = node;
+            slots[place(id)] = std::mem::replace(next, *next + 1);
         }
-        Ok(Self {
-            nodes,
-            weights,
-            operands,
-            ends,
-            runs,
-            has_switches: ends[1] > ends[0],
-            outputs: outputs.iter().map(|&id| slots[place(id)]).collect(),
-        })
+        let mut ends = [0; 4];
+        let mut runs = [const { Vec::new() }; 3];
+        for (stage, end) in group_ends {
+            if stage > 0 {
+                Run::split(&nodes, ends[stage]..end as usize, ends[1], &mut runs[stage - 1])?;
+            }
+            ends[stage..].fill(end as usize);
+        }
+        let outputs = outputs.iter().map(|&id| slots[place(id)]).collect();
+        Ok(Self { nodes, weights, operands, ends, runs, has_switches: ends[1] > ends[0], outputs })
     }
 
     /// Room for the value of each node, with the constants in place.
@@ -193,6 +217,7 @@ impl Program {
         (&self.weights[span.clone()], &self.operands[span])
     }
 
+    #[inline]
     pub(crate) fn for_operands(&self, slot: Id, mut visit: impl FnMut(Id)) {
         match self.nodes[slot as usize] {
             Node::Unary(_, a) => visit(a),
@@ -209,35 +234,12 @@ impl Program {
 
     /// Computes one stage from its leaves. The earlier stages must be up to date. A missing leaf is NaN.
     pub fn run(&self, stage: Stage, leaves: &[f64], values: &mut [f64]) {
-        let mut first = self.ends[stage as usize];
-        for &end in &self.runs[stage as usize] {
-            let (earlier, out) = values[..end as usize].split_at_mut(first);
-            let nodes = &self.nodes[std::mem::replace(&mut first, end as usize)..first];
-            match nodes[0] {
-                Node::Binary(Binary::Add, ..) => for_binary(nodes, earlier, out, |a, b| a + b),
-                Node::Binary(Binary::Subtract, ..) => for_binary(nodes, earlier, out, |a, b| a - b),
-                Node::Binary(Binary::Multiply, ..) => for_binary(nodes, earlier, out, |a, b| a * b),
-                Node::Binary(Binary::Divide, ..) => for_binary(nodes, earlier, out, |a, b| a / b),
-                Node::Binary(operation, ..) => for_binary(nodes, earlier, out, |a, b| operation.value(a, b)),
-                Node::Unary(Unary::Negative, _) => for_unary(nodes, earlier, out, |a| -a),
-                Node::Unary(operation, _) => for_unary(nodes, earlier, out, |a| operation.value(a)),
-                _ => {
-                    for (out, node) in out.iter_mut().zip(nodes) {
-                        match *node {
-                            Node::Sum(start, len) => *out = sum(self.terms(start, len), earlier),
-                            Node::Leaf(_, index) => {
-                                *out = leaves.get(index as usize).copied().unwrap_or(f64::NAN)
-                            }
-                            _ => {}
-                        }
-                    }
-                }
-            }
-        }
+        self.runs[stage as usize].iter().for_each(|run| run.compute(self, leaves, values));
+        let end = self.ends[stage as usize + 1];
         if self.has_switches
-            && self.outputs.iter().any(|&slot| (slot as usize) < first && values[slot as usize].is_nan())
+            && self.outputs.iter().any(|&slot| (slot as usize) < end && values[slot as usize].is_nan())
         {
-            self.switch_off(first, values);
+            self.switch_off(end, values);
         }
     }
 

@@ -46,12 +46,13 @@ impl Tape {
                 found.push(id);
             }
         };
-        roots.iter().for_each(|&root| note(root, &mut found));
+        let may_be_few = self.nodes.len() > FEW && roots.len() <= FEW;
+        roots.iter().filter(|_| may_be_few).for_each(|&root| note(root, &mut found));
         while done < found.len() && found.len() <= FEW {
             self.for_operands(found[done], |id| note(id, &mut found));
             done += 1;
         }
-        if found.len() <= FEW {
+        if may_be_few && found.len() <= FEW {
             found.sort_unstable();
             return Ok(found);
         }

@@ -1,5 +1,7 @@
 //! What a parameter switches off: a term with a factor of zero is zero, as it is when that factor is a number.
 
+use equipoise_linalg::vector::all_finite;
+
 use crate::{Binary, Id, Node, Program, Unary};
 
 impl Program {
@@ -49,6 +51,9 @@ impl Program {
     /// For each output: the infinity that it is whatever the variables, or else a finite number or NaN.
     /// The parameters must have been run.
     pub fn infinities(&self, values: &[f64]) -> Vec<f64> {
+        if all_finite(&values[..self.ends[1]]) && all_finite(&self.weights) {
+            return vec![0.0; self.outputs.len()];
+        }
         let mut parts = values.to_vec();
         for slot in self.ends[1]..self.nodes.len() {
             let part = |id: Id| parts[id as usize];

@@ -102,9 +102,11 @@ pub type Term = (f64, Id);
 pub struct Tape {
     pub(crate) nodes: Vec<Node>,
     pub(crate) terms: Vec<Term>,
-    /// For each node, the first one that has it as its newest operand, or zero. Most nodes are found here, which
-    /// spares them the table's cache misses.
+    /// For each node, an early one that has it as an operand, or zero. Most nodes are found here or among the leaves,
+    /// which spares them the table's cache misses.
     first_uses: Vec<Id>,
+    /// By kind and index, or zero.
+    leaves: [Vec<Id>; 3],
     /// The other nodes.
     known: HashTable<Id>,
 }
@@ -115,6 +117,7 @@ impl Default for Tape {
             nodes: vec![Node::constant(0.0), Node::constant(1.0)],
             terms: Vec::new(),
             first_uses: vec![ZERO; 2],
+            leaves: Default::default(),
             known: HashTable::new(),
         }
     }
@@ -145,12 +148,12 @@ impl Tape {
 
     /// The inverse of [`Self::parts`]. `None` unless every node comes after its operands.
     pub fn from_parts(nodes: Vec<Node>, terms: Vec<Term>) -> Option<Self> {
-        let mut tape = Self { first_uses: vec![ZERO; nodes.len()], nodes, terms, known: HashTable::new() };
+        let mut tape = Self { first_uses: vec![ZERO; nodes.len()], nodes, terms, ..Self::default() };
         let mut is_valid = tape.nodes.starts_with(&Self::default().nodes) && tape.nodes.len() <= MAX_NODES;
         for id in 2..tape.nodes.len() as Id {
             is_valid &= !matches!(tape.node(id), Node::Sum(start, len) if start as usize + len as usize > tape.terms.len());
             is_valid.then(|| tape.for_operands(id, |operand| is_valid &= operand < id))?;
-            is_valid.then(|| tape.register(id).ok())??;
+            is_valid.then(|| tape.find_or_note(tape.node(id), id).ok())??;
         }
         is_valid.then_some(tape)
     }
@@ -186,54 +189,78 @@ impl Tape {
         }
     }
 
-    fn newest_operand(&self, node: Node) -> Option<usize> {
+    /// The operands by which a node may be found. It takes the first of them that no other node has taken.
+    #[inline]
+    fn keys(&self, node: Node) -> Option<[Id; 2]> {
         match node {
             Node::Constant(..) | Node::Leaf(..) => None,
-            Node::Unary(_, a) => Some(a as usize),
-            Node::Binary(_, a, b) => Some(a.max(b) as usize),
-            Node::Sum(start, len) => self.terms_of(start, len).iter().map(|term| term.1 as usize).max(),
+            Node::Unary(_, a) => Some([a, a]),
+            Node::Binary(_, a, b) => Some([a.max(b), a.min(b)]),
+            Node::Sum(start, len) => match self.terms_of(start, len) {
+                [] => None,
+                terms @ [(_, first), ..] => {
+                    Some([terms.iter().fold(0, |newest, term| term.1.max(newest)), *first])
+                }
+            },
         }
     }
 
-    fn find(&self, node: Node) -> Option<Id> {
-        let is_same = |id: &Id| match (self.node(*id), node) {
+    /// The id of an equal node. Otherwise it notes that this node will have the id `new`.
+    #[inline]
+    fn find_or_note(&mut self, node: Node, new: Id) -> Result<Option<Id>> {
+        let keys = self.keys(node);
+        let Self { nodes, terms, first_uses, leaves, known } = self;
+        if let Node::Leaf(kind, index) = node {
+            let (own, index) = (&mut leaves[kind as usize], index as usize);
+            if own.len() <= index {
+                reserve(own, index + 1 - own.len(), MAX_NODES)?;
+                own.resize(index + 1, ZERO);
+            }
+            let old = own[index];
+            own[index] = if old == ZERO { new } else { old };
+            return Ok((old != ZERO).then_some(old));
+        }
+        let terms_of = |start: u32, len: u32| &terms[start as usize..][..len as usize];
+        let is_same = |id: &Id| match (nodes[*id as usize], node) {
             (Node::Sum(start, len), Node::Sum(other, other_len)) => {
-                self.terms_of(start, len) == self.terms_of(other, other_len)
+                terms_of(start, len) == terms_of(other, other_len)
             }
             (old, new) => old == new,
         };
-        match self.newest_operand(node).map(|operand| self.first_uses[operand]) {
-            Some(ZERO) => None,
-            Some(first) if is_same(&first) => Some(first),
-            _ => self.known.find(hash(node, &self.terms), is_same).copied(),
+        for key in keys.into_iter().flatten() {
+            match &mut first_uses[key as usize] {
+                free @ &mut ZERO => {
+                    *free = new;
+                    return Ok(None);
+                }
+                first if is_same(first) => return Ok(Some(*first)),
+                _ => {}
+            }
         }
+        let own = hash(node, terms);
+        if let Some(&id) = known.find(own, is_same) {
+            return Ok(Some(id));
+        }
+        let hash_of = |id: &Id| hash(nodes[*id as usize], terms);
+        known.try_reserve(1, hash_of).map_err(|_| TooLarge)?;
+        known.insert_unique(own, new, hash_of);
+        Ok(None)
     }
 
-    /// Lets [`Self::find`] find this node.
-    fn register(&mut self, id: Id) -> Result<()> {
-        if let Some(operand) = self.newest_operand(self.node(id)).filter(|&at| self.first_uses[at] == ZERO) {
-            self.first_uses[operand] = id;
-            return Ok(());
-        }
-        let hash_of = |id: &Id| hash(self.nodes[*id as usize], &self.terms);
-        self.known.try_reserve(1, hash_of).map_err(|_| TooLarge)?;
-        self.known.insert_unique(hash_of(&id), id, hash_of);
-        Ok(())
-    }
-
+    #[inline]
     fn intern(&mut self, node: Node) -> Result<Id> {
-        if let Some(id) = self.find(node) {
+        reserve(&mut self.nodes, 1, MAX_NODES)?;
+        reserve(&mut self.first_uses, 1, MAX_NODES)?;
+        let new = self.nodes.len() as Id;
+        if let Some(id) = self.find_or_note(node, new)? {
             if let Node::Sum(start, _) = node {
                 self.terms.truncate(start as usize);
             }
             return Ok(id);
         }
-        reserve(&mut self.nodes, 1, MAX_NODES)?;
-        reserve(&mut self.first_uses, 1, MAX_NODES)?;
-        let id = self.nodes.len() as Id;
         self.nodes.push(node);
         self.first_uses.push(ZERO);
-        self.register(id).map(|()| id)
+        Ok(new)
     }
 
     pub fn constant(&mut self, value: f64) -> Result<Id> {
@@ -266,7 +293,12 @@ impl Tape {
 
     pub fn binary(&mut self, operation: Binary, a: Id, b: Id) -> Result<Id> {
         use Binary::*;
-        match (operation, self.constant_at(a), self.constant_at(b)) {
+        let constants = [a, b].map(|id| self.constant_at(id));
+        if constants == [None; 2] && a != b {
+            let [a, b] = if matches!(operation, Add | Multiply) { [a.min(b), a.max(b)] } else { [a, b] };
+            return self.intern(Node::Binary(operation, a, b));
+        }
+        match (operation, constants[0], constants[1]) {
             (_, Some(a), Some(b)) => self.constant(operation.value(a, b)),
             (Add, Some(0.0), _) | (Multiply | Gate, Some(1.0), _) => Ok(b),
             (Add | Subtract, _, Some(0.0)) | (Multiply | Divide | Power | Gate, _, Some(1.0)) => Ok(a),

@@ -9,6 +9,7 @@ use crate::stages::descent::{self, DESCENT, LATE_DESCENT, RESPONSES};
 use crate::stages::dual_active_set::DUAL_ACTIVE_SET;
 use crate::stages::friction::FRICTION;
 use crate::stages::interior::{self, COLD_PATH, WARM_PATH};
+use crate::stages::krylov::KRYLOV;
 use crate::stages::newton::{NEWTON, OLD_JACOBIAN};
 use crate::stages::quasi_newton::QUASI_NEWTON;
 use crate::stages::semismooth::{FLOW, GEOMETRIC, SEMISMOOTH};
@@ -43,7 +44,12 @@ static NONLINEAR: Plan = Plan {
         let is_due = region.projects_cheaply() || !interior::suits(run.problem) || region.contains(run.x());
         region.has_crossed_bounds() || (is_due && !descent::comes_first(run))
     },
-    direct: &[&[FRICTION], &[DESCENT], &[OLD_JACOBIAN, SEMISMOOTH, QUASI_NEWTON, COLD_PATH, NEWTON]],
+    direct: &[
+        &[FRICTION],
+        &[DESCENT],
+        &[KRYLOV],
+        &[OLD_JACOBIAN, SEMISMOOTH, QUASI_NEWTON, COLD_PATH, NEWTON],
+    ],
     roaming: &[&[GEOMETRIC], &[LATE_DESCENT], &[FLOW], &[WARM_PATH], &[RESPONSES]],
     between: &[QUASI_NEWTON, NEWTON],
     restarts: &[&[LATE_DESCENT, NEWTON], &[FLOW, NEWTON], &[RESPONSES, WARM_PATH]],

@@ -2,116 +2,27 @@
 
 use std::sync::{Arc, OnceLock};
 
-use equipoise_expression::{Dependence, Id, Jacobian, Leaf, Program, Room, Tape};
+use equipoise_expression::{Dependence, Id, Leaf, Program, Tape};
 use equipoise_linalg::vector::all_finite;
-use equipoise_linalg::{Dense, Matrix, Sparse, zeros};
 use equipoise_problem::error::require;
 use equipoise_problem::set::{Region, Rows};
 use equipoise_problem::{Result, Watch, check, set};
 
 use super::conditions::{Conditions, Price};
+use super::function::{Evaluation, Function};
 use super::leader::Lifted;
 use super::losses::Programs;
 use super::players::Statement;
+use super::products::Operator;
 use super::section::Sections;
 use super::{Description, equations};
 use crate::arrangement::Arrangement;
-
-/// Jacobians up to this order are dense, as are those with this share of nonzero entries.
-const ALWAYS_DENSE: usize = 80;
-const DENSE_SHARE: usize = 8;
-
-/// Expressions, with their Jacobian in some leaves.
-pub(super) struct Function {
-    pub program: Program,
-    pub jacobian: Jacobian,
-    columns: usize,
-}
-
-/// The values of a function's nodes, and room for its Jacobian.
-#[derive(Default)]
-pub(super) struct Evaluation {
-    pub values: Vec<f64>,
-    room: Room,
-}
-
-impl Function {
-    /// The first `rows` outputs have a Jacobian.
-    pub fn new(
-        tape: &Tape,
-        outputs: &[Id],
-        [rows, columns]: [usize; 2],
-        column: impl Fn(Leaf, usize) -> Option<usize>,
-        watch: &Watch,
-    ) -> Result<Self> {
-        let program = Program::new(tape, outputs)?;
-        let jacobian = watch.pausing(|pause| Jacobian::new(&program, 0..rows, column, pause))?;
-        Ok(Self { jacobian, program, columns })
-    }
-
-    pub fn of_variables(tape: &Tape, outputs: &[Id], shape: [usize; 2], watch: &Watch) -> Result<Self> {
-        Self::new(
-            tape,
-            outputs,
-            shape,
-            |kind, i| (kind == Leaf::Variable && i < shape[1]).then_some(i),
-            watch,
-        )
-    }
-
-    /// Computes what depends on the parameters alone.
-    pub fn load(&self, parameters: &[f64], at: &mut Evaluation) -> Result<()> {
-        if at.values.is_empty() {
-            at.values = self.program.values()?;
-        }
-        self.program.run(Leaf::Parameter, parameters, &mut at.values);
-        Ok(())
-    }
-
-    pub fn write_jacobian(&self, at: &mut Evaluation, entries: &mut [f64]) {
-        self.jacobian.evaluate(&self.program, &at.values, &mut at.room, entries);
-    }
-
-    pub fn sparse_jacobian(&self, at: &mut Evaluation) -> Result<Sparse> {
-        let Jacobian { starts, columns, .. } = &self.jacobian;
-        check::room(3 * at.values.len() + 2 * columns.len())?;
-        let mut values = zeros(columns.len())?;
-        self.write_jacobian(at, &mut values);
-        Ok(Sparse {
-            rows: starts.len() - 1,
-            cols: self.columns,
-            starts: starts.clone(),
-            indices: columns.clone(),
-            values,
-        })
-    }
-
-    /// Dense or sparse, whichever suits it.
-    pub fn jacobian(&self, at: &mut Evaluation) -> Result<Matrix> {
-        let rows = self.jacobian.starts.len() - 1;
-        let cols = self.columns;
-        let count = self.jacobian.columns.len();
-        if count == rows * cols {
-            let mut values = zeros(count)?;
-            self.write_jacobian(at, &mut values);
-            return Ok(Matrix::Dense(Dense { rows, cols, values }));
-        }
-        suitable(self.sparse_jacobian(at)?)
-    }
-}
-
-pub(super) fn suitable(sparse: Sparse) -> Result<Matrix> {
-    let is_dense = sparse.rows.max(sparse.cols) <= ALWAYS_DENSE
-        || DENSE_SHARE * sparse.values.len() >= sparse.rows * sparse.cols;
-    let sparse = Matrix::Sparse(sparse);
-    Ok(if is_dense { Matrix::Dense(sparse.to_dense()?) } else { sparse })
-}
 
 /// What the unknowns are and what acts on them.
 #[expect(clippy::large_enum_variant, reason = "a model has only one")]
 pub(super) enum Form {
     /// The conditions of equilibrium: the forces, and then what must not be negative for the losses to be defined.
-    Conditions(Function),
+    Conditions(Operator),
     /// The bifunction itself on the declared variables, for the paper's methods.
     Sections(Box<Sections>),
 }
@@ -182,16 +93,15 @@ impl Compiled {
             !of(&limits).on_variables,
             "lower and upper may depend on parameters, but not on variables; use a constraint"
         );
+        let forces = of(&conditions.forces);
+        let is_on_box = n == model.dim() && conditions.within.is_empty() && conditions.prices.is_empty();
+        let operator = |tape: &Tape, own: &[Id]| {
+            Operator::new(tape, (own, &domains), forces.is_nonlinear && is_on_box, watch)
+        };
         let mut form = match sections {
             Some(sections) => Form::Sections(Box::new(sections)),
-            None => Form::Conditions(Function::of_variables(
-                tape,
-                &[&conditions.forces[..], &domains].concat(),
-                [n, n],
-                watch,
-            )?),
+            None => Form::Conditions(operator(tape, &conditions.forces)?),
         };
-        let forces = of(&conditions.forces);
         let mut arrangement = None;
         if let Form::Conditions(function) = &form {
             arrangement =
@@ -201,8 +111,7 @@ impl Compiled {
             let signed =
                 order.iter().zip(signs).map(|(&row, &sign)| model.tape.sum([(sign, conditions.forces[row])]));
             conditions.forces = signed.collect::<std::result::Result<_, _>>()?;
-            let outputs = [&conditions.forces[..], &domains].concat();
-            form = Form::Conditions(Function::of_variables(&model.tape, &outputs, [n, n], watch)?);
+            form = Form::Conditions(operator(&model.tape, &conditions.forces)?);
         }
         let tape = &model.tape;
         let values: Vec<Id> = model.definitions.iter().map(|definition| definition.1).collect();

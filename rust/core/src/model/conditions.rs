@@ -7,7 +7,8 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use equipoise_expression::{
-    Binary, Dependence, Id, Kink, KinkShape, Leaf, ONE, Slopes, Tape, Term, TooLarge, Unary, ZERO,
+    Binary, Dependence, Id, Kink, KinkShape, Leaf, ONE, Owners, Slopes, Subgraph, Tape, Term, TooLarge,
+    Unary, ZERO,
 };
 use equipoise_linalg::vector::norm;
 use equipoise_problem::set::Region;
@@ -56,6 +57,9 @@ pub(super) struct Conditions {
     pub lagrangians: Vec<Id>,
     /// The dependence of each node, as far as a choice has asked for it.
     known: Vec<Dependence>,
+    /// While the gradients are taken: who can change each node, and room.
+    owners: Owners,
+    part: Subgraph,
 }
 
 impl Conditions {
@@ -158,6 +162,9 @@ impl Conditions {
         watch: &Watch,
     ) -> equipoise_problem::Result<()> {
         let n = model.dim();
+        if model.players.len() > 1 {
+            self.owners = model.owners(&model.tape)?;
+        }
         let Description { tape, players, constraints, .. } = model;
         let mut priced: Vec<Vec<Term>> = vec![Vec::new(); players.len() + 1];
         for (constraint, price) in constraints.iter().zip(&self.prices) {
@@ -187,6 +194,7 @@ impl Conditions {
                 None,
             )?;
         }
+        (self.owners, self.part) = Default::default();
         if players.iter().any(|player| player.is_general) {
             let variables = (0..n).map(|i| tape.leaf(Leaf::Variable, i)).collect::<Result<Vec<_>>>()?;
             let roots: Vec<Id> =
@@ -211,10 +219,20 @@ impl Conditions {
         player: Option<usize>,
     ) -> Result<()> {
         let leaves = controls.iter().map(|&i| tape.leaf(kind, i)).collect::<Result<Vec<_>>>()?;
-        let gradient = tape.gradient(roots, &leaves, &mut |tape, kink| match kink.shape {
-            KinkShape::Choice(test) => self.weigh_branches(tape, test, &kink.pieces),
-            _ => self.weigh_pieces(tape, kink, player),
-        })?;
+        let (owners, mut part) = (std::mem::take(&mut self.owners), std::mem::take(&mut self.part));
+        let may_vary =
+            |id: Id| kind == Leaf::Deviation || player.is_none_or(|player| owners.may_depend(id, player));
+        let gradient =
+            tape.gradient_within(
+                roots,
+                &leaves,
+                (&mut part, may_vary),
+                &mut |tape, kink| match kink.shape {
+                    KinkShape::Choice(test) => self.weigh_branches(tape, test, &kink.pieces),
+                    _ => self.weigh_pieces(tape, kink, player),
+                },
+            )?;
+        (self.owners, self.part) = (owners, part);
         for (&i, slope) in controls.iter().zip(gradient) {
             self.forces[i] = tape.binary(Binary::Add, self.forces[i], slope)?;
         }

@@ -6,8 +6,9 @@ use equipoise_linalg::vector::{clip, scatter};
 use equipoise_problem::Result;
 
 use super::Description;
-use super::compiled::{Evaluation, Function};
 use super::conditions::Conditions;
+use super::function::Evaluation;
+use super::products::Operator;
 use crate::arrangement::{Arrangement, Role};
 
 /// Each slope counts with its median over three points, at these multiples of the start's size from it. So a cubic
@@ -36,15 +37,17 @@ fn roles(model: &Description, conditions: &Conditions) -> Result<Vec<Role>> {
 /// `forces` is the function of the conditions as they were stated.
 pub(super) fn arrangement(
     (model, conditions): (&Description, &Conditions),
-    (forces, is_nonlinear): (&Function, bool),
+    (forces, is_nonlinear): (&Operator, bool),
     parameters: &[f64],
 ) -> Result<Option<Arrangement>> {
+    // Steps that need no Jacobian divide each equation by its own slope, whatever its sign.
+    let Some(slopes) = forces.ready_slopes() else { return Ok(None) };
     let roles = roles(model, conditions)?;
     if !roles.contains(&Role::Free) {
         return Ok(None);
     }
     let mut at = Evaluation::default();
-    forces.load(parameters, &mut at)?;
+    at.load(&forces.program, parameters)?;
     let bound = |ids: &[Id], i: usize, none: f64| model.tape.constant_at(ids[i]).unwrap_or(none);
     let mut jacobian_at = |reach: f64| {
         let moved = |(i, start): (usize, &f64)| {
@@ -57,7 +60,7 @@ pub(super) fn arrangement(
             &conditions.start.iter().enumerate().map(moved).collect::<Vec<_>>(),
             &mut at.values,
         );
-        forces.sparse_jacobian(&mut at)
+        slopes.sparse(&forces.program, &mut at)
     };
     let mut jacobian = jacobian_at(REACHES[0])?;
     if is_nonlinear {

@@ -5,7 +5,7 @@ use equipoise_linalg::Sparse;
 use equipoise_problem::program::Program;
 use equipoise_problem::{Result, Watch};
 
-use super::compiled::{Evaluation, Function};
+use super::function::{Evaluation, Function};
 
 pub(super) struct Formulas {
     /// The rows, and then the objective.
@@ -43,8 +43,8 @@ impl Formulas {
         let values = Function::of_variables(tape, &outputs, [outputs.len(), n], watch)?;
         let gradient = Function::of_variables(tape, &gradient, [n, n], watch)?;
         let patterns = [(&values, rows.len()), (&gradient, n)].map(|(function, rows)| {
-            let starts = function.jacobian.starts[..=rows].to_vec();
-            let indices = function.jacobian.columns[..starts[rows]].to_vec();
+            let starts = function.slopes.jacobian.starts[..=rows].to_vec();
+            let indices = function.slopes.jacobian.columns[..starts[rows]].to_vec();
             Sparse { rows, cols: n, starts, indices, values: Vec::new() }
         });
         Ok(Self { values, gradient, patterns })
@@ -60,7 +60,7 @@ impl Formulas {
     }
 
     pub fn load(&self, parameters: &[f64]) -> Result<Loaded<'_>> {
-        let slopes = equipoise_linalg::zeros(self.values.jacobian.columns.len())?;
+        let slopes = equipoise_linalg::zeros(self.values.slopes.jacobian.columns.len())?;
         let mut loaded =
             Loaded { formulas: self, values: Evaluation::default(), gradient: Evaluation::default(), slopes };
         self.values.load(parameters, &mut loaded.values)?;
@@ -94,7 +94,7 @@ impl Program for Loaded<'_> {
         let (of_rows, of_objective) = self.slopes.split_at(jacobian.len());
         jacobian.copy_from_slice(of_rows);
         gradient.fill(0.0);
-        let columns = &self.formulas.values.jacobian.columns[jacobian.len()..];
+        let columns = &self.formulas.values.slopes.jacobian.columns[jacobian.len()..];
         columns.iter().zip(of_objective).for_each(|(&i, slope)| gradient[i] = *slope);
     }
 

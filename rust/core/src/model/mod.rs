@@ -8,11 +8,13 @@ mod compiled;
 mod conditions;
 mod equations;
 mod formulas;
+mod function;
 mod leader;
 mod losses;
 mod operator;
 mod players;
 mod potential;
+mod products;
 mod regret;
 mod rounding;
 mod section;
@@ -22,7 +24,7 @@ mod solver;
 
 use std::sync::Arc;
 
-use equipoise_expression::{Id, Leaf, Tape, ZERO};
+use equipoise_expression::{Graph, Id, Leaf, Owners, Tape, ZERO};
 use equipoise_problem::set::Region;
 use equipoise_problem::{Error, Result};
 
@@ -70,6 +72,15 @@ impl Description {
     /// The number of declared variables.
     pub fn dim(&self) -> usize {
         self.start.len()
+    }
+
+    /// Whose variables each node of a tape or a program depends on.
+    fn owners(&self, graph: &impl Graph) -> Result<Owners> {
+        let mut choosers = vec![None; self.dim()];
+        for (number, player) in self.players.iter().enumerate() {
+            player.controls.iter().for_each(|&i| choosers[i] = Some(number));
+        }
+        Ok(Owners::new(graph, |i| choosers.get(i).copied().flatten())?)
     }
 
     /// The same expressions, with each defined variable replaced by its definition.

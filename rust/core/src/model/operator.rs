@@ -5,17 +5,19 @@ use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 use equipoise_expression::Leaf;
 use equipoise_linalg::Matrix;
 use equipoise_linalg::vector::{all_finite, clip};
-use equipoise_problem::bifunction::{Balance, Bifunction, Kernel, Linear, Objection, Section};
+use equipoise_problem::bifunction::{Balance, Bifunction, Kernel, Linear, Objection, Products, Section};
 use equipoise_problem::context::ensure_defined;
 use equipoise_problem::error::require;
 use equipoise_problem::program::{Goal, Limits, Losses, Program};
 use equipoise_problem::set::Region;
-use equipoise_problem::{Context, Error, Result};
+use equipoise_problem::{Context, Error, Result, Watch};
 
-use super::compiled::{Compiled, Evaluation, Form, Function};
+use super::compiled::{Compiled, Form};
+use super::function::Evaluation;
 use super::losses::once;
 use super::players;
 use super::players::Evaluated;
+use super::products::{Linearized, Operator};
 
 /// The forces for the present parameters, which the model's solver changes in place.
 pub(super) struct Forces {
@@ -23,14 +25,15 @@ pub(super) struct Forces {
     /// The nodes' values, and the unknowns that they were last computed for.
     state: Mutex<(Evaluation, Vec<f64>)>,
     statement: Mutex<Evaluated>,
+    linearized: Mutex<Linearized>,
 }
 
 impl Forces {
     pub fn new(compiled: Arc<Compiled>) -> Self {
-        Self { compiled, state: Mutex::default(), statement: Mutex::default() }
+        Self { compiled, state: Mutex::default(), statement: Mutex::default(), linearized: Mutex::default() }
     }
 
-    fn function(&self) -> Result<&Function> {
+    fn function(&self) -> Result<&Operator> {
         let Form::Conditions(function) = &self.compiled.form else {
             return Err(Error::stalled("the model has no conditions"));
         };
@@ -41,7 +44,7 @@ impl Forces {
         let mut state = self.state.lock().unwrap_or_else(PoisonError::into_inner);
         state.1.clear();
         self.statement.lock().unwrap_or_else(PoisonError::into_inner).load(parameters);
-        self.function()?.load(parameters, &mut state.0)
+        state.0.load(&self.function()?.program, parameters)
     }
 
     fn at(&self, z: &[f64]) -> Result<MutexGuard<'_, (Evaluation, Vec<f64>)>> {
@@ -125,8 +128,22 @@ impl Forces {
         Ok(())
     }
 
-    pub fn jacobian(&self, z: &[f64]) -> Result<Matrix> {
-        self.function()?.jacobian(&mut self.at(z)?.0)
+    pub fn jacobian(&self, z: &[f64], watch: &Watch) -> Result<Matrix> {
+        let function = self.function()?;
+        function.slopes(watch)?.matrix(&function.program, &mut self.at(z)?.0)
+    }
+
+    /// A matrix that agrees with the Jacobian wherever a player's test looks.
+    pub fn players_jacobian(&self, z: &[f64], watch: &Watch) -> Result<Matrix> {
+        if !self.function()?.has_blocks(&self.compiled.model) {
+            return self.jacobian(z, watch);
+        }
+        self.linearize(z)?;
+        self.function()?.blocks(&self.compiled.model, &mut self.linearized(), watch).map(Matrix::Sparse)
+    }
+
+    fn linearized(&self) -> MutexGuard<'_, Linearized> {
+        self.linearized.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     /// The constant of affine forces.
@@ -151,7 +168,7 @@ impl Forces {
 
     /// The matrix of affine forces.
     pub fn matrix(&self) -> Result<Matrix> {
-        self.jacobian(&vec![0.0; self.compiled.dim()])
+        self.jacobian(&vec![0.0; self.compiled.dim()], &Watch::default())
     }
 
     pub fn bifunction(self: &Arc<Self>, region: &Region) -> Result<Bifunction> {
@@ -167,6 +184,31 @@ impl Forces {
             Some(self.compiled.dim()),
             q,
         ))
+    }
+}
+
+impl Products for Forces {
+    fn linearize(&self, x: &[f64]) -> Result<()> {
+        Ok(self.linearized().tangent.linearize(&self.function()?.program, &self.at(x)?.0.values)?)
+    }
+
+    fn multiply(&self, direction: &[f64], out: &mut [f64], watch: &Watch) -> Result<()> {
+        let program = &self.function()?.program;
+        self.linearized().tangent.multiply(program, direction, out);
+        watch.poll(program.work())
+    }
+
+    fn curvatures(&self, watch: &Watch) -> Result<Vec<Option<f64>>> {
+        let (function, model) = (self.function()?, &self.compiled.model);
+        if model.players.is_empty() || !function.has_blocks(model) {
+            return Ok(vec![None; model.dim()]);
+        }
+        let blocks = function.blocks(model, &mut self.linearized(), watch)?;
+        Ok((0..blocks.rows).map(|i| blocks.position(i, i).map(|at| blocks.values[at])).collect())
+    }
+
+    fn direct_slopes(&self, out: &mut [f64]) -> Result<()> {
+        Ok(self.linearized().tangent.direct_slopes(&self.function()?.program, out)?)
     }
 }
 
@@ -257,8 +299,12 @@ impl Kernel for Conditions {
         true
     }
 
-    fn jacobian(&self, x: &[f64], _: Context) -> Result<Option<Matrix>> {
-        self.forces.jacobian(x).map(Some)
+    fn jacobian(&self, x: &[f64], cx: Context) -> Result<Option<Matrix>> {
+        self.forces.jacobian(x, cx.watch).map(Some)
+    }
+
+    fn products(&self) -> Option<(&dyn Products, usize)> {
+        Some((&*self.forces, self.forces.function().ok()?.affordable_products?))
     }
 
     fn is_native(&self) -> bool {

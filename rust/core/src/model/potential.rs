@@ -16,8 +16,8 @@ const ALIKE: f64 = 1e-9;
 #[derive(Clone, Copy, PartialEq)]
 enum Owners {
     Nobody,
-    One(usize),
-    Two(usize, usize),
+    One(u32),
+    Two(u32, u32),
     Many,
 }
 
@@ -48,7 +48,7 @@ impl Terms {
         let is_fixed = |i: usize| model.lower[i] == model.upper[i];
         let mut choosers: Vec<Owners> =
             (0..model.dim()).map(|i| if is_fixed(i) { Owners::Nobody } else { Owners::Many }).collect();
-        for (number, player) in model.players.iter().enumerate() {
+        for (number, player) in (0..).zip(&model.players) {
             player.controls.iter().for_each(|&i| choosers[i] = Owners::One(number));
         }
         let mut has_potential = !choosers.contains(&Owners::Many);
@@ -61,24 +61,26 @@ impl Terms {
             Owners::and,
         )?;
         let is_own =
-            |id: Id, player: usize| owners[id as usize].and(Owners::One(player)) == Owners::One(player);
-        has_potential &=
-            model.constraints.iter().all(|each| each.player.is_none_or(|player| is_own(each.value, player)));
+            |id: Id, player: u32| owners[id as usize].and(Owners::One(player)) == Owners::One(player);
+        has_potential &= model
+            .constraints
+            .iter()
+            .all(|each| each.player.is_none_or(|player| is_own(each.value, player as u32)));
         let mut parts = vec![[Vec::new(), Vec::new()]; model.players.len()];
-        let mut pairs = BTreeMap::<(usize, usize), Vec<Term>>::new();
-        for (number, player) in model.players.iter().enumerate() {
+        let mut pairs = BTreeMap::<(u32, u32), Vec<Term>>::new();
+        for (number, player) in (0..).zip(&model.players) {
             for (weight, id) in model.tape.summands(player.loss) {
                 match owners[id as usize] {
-                    Owners::One(own) if own == number => parts[number][0].push((weight, id)),
+                    Owners::One(own) if own == number => parts[number as usize][0].push((weight, id)),
                     Owners::Two(a, b) if a == number || b == number => {
-                        parts[number][1].push((weight, id));
+                        parts[number as usize][1].push((weight, id));
                         pairs
                             .entry((a, b))
                             .or_default()
                             .push((if a == number { weight } else { -weight }, id));
                     }
                     Owners::Many => {
-                        parts[number][1].push((weight, id));
+                        parts[number as usize][1].push((weight, id));
                         has_potential = false;
                     }
                     _ => {}

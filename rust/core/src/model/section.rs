@@ -8,7 +8,8 @@ use equipoise_problem::bifunction::{Bifunction, BlackBox, Kernel, OwnProx, Secti
 use equipoise_problem::context::ensure_defined;
 use equipoise_problem::{Context, Error, Options, Result, Status, Watch};
 
-use super::compiled::{Compiled, Evaluation, Form, Function};
+use super::compiled::{Compiled, Form};
+use super::function::{Evaluation, Function};
 use super::{Constraint, Description, ModelSolver, Player};
 
 /// The subproblem is solved almost to rounding, since the paper's inequalities assume that it is exact.
@@ -202,7 +203,7 @@ impl State {
             row.extend(both.row(i).filter(|(j, _)| is_diagonal || *j < n).map(|(j, entry)| (j % n, entry)));
             part.push_row(&mut row);
         }
-        super::compiled::suitable(part)
+        super::function::suitable(part)
     }
 }
 

@@ -9,6 +9,7 @@ use equipoise_problem::Problem;
 
 use super::affine::Kept;
 use super::dual_active_set::Quadratic;
+use super::krylov::Iterative;
 use super::semismooth::Linearization;
 
 /// Each part belongs to one stage.
@@ -22,6 +23,7 @@ pub struct Memory {
     /// The analysis of a descent's matrix, and the prices of K's rows that it ended with.
     pub(super) descent: Option<Box<Kkt>>,
     pub(super) row_prices: Vec<f64>,
+    pub(super) iterative: Iterative,
 }
 
 impl Memory {
@@ -36,6 +38,7 @@ impl Memory {
             // Only a model descends, and its patterns never change.
             descent: self.descent.filter(|_| new.f.kernel.losses().is_some()),
             row_prices: self.row_prices,
+            iterative: Iterative::default(),
         }
     }
 

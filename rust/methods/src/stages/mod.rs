@@ -7,6 +7,7 @@ pub(crate) mod descent;
 pub(crate) mod dual_active_set;
 pub(crate) mod friction;
 pub(crate) mod interior;
+pub(crate) mod krylov;
 mod memory;
 pub(crate) mod newton;
 pub(crate) mod quasi_newton;

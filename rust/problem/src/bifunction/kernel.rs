@@ -11,7 +11,7 @@ use crate::difference::Quotient;
 use crate::program::Losses;
 use crate::set::Region;
 use crate::sparsity::Sparsity;
-use crate::{Context, Result};
+use crate::{Context, Result, Watch};
 
 /// The convex function f(a, ·), with what was computed at the anchor a.
 #[derive(Default)]
@@ -110,6 +110,19 @@ pub trait BlackBox {
     }
 }
 
+/// A Jacobian that is not formed. All else is at the point that was linearized last.
+pub trait Products {
+    fn linearize(&self, x: &[f64]) -> Result<()>;
+
+    fn multiply(&self, direction: &[f64], out: &mut [f64], watch: &Watch) -> Result<()>;
+
+    /// The diagonal, for the variables in which it is known to be the curvature of a loss.
+    fn curvatures(&self, watch: &Watch) -> Result<Vec<Option<f64>>>;
+
+    /// A cheap guess at the diagonal, with zeros where there is none.
+    fn direct_slopes(&self, out: &mut [f64]) -> Result<()>;
+}
+
 /// Writes the minimizer over K of ρ f(a, y) + ½‖y − c‖², given a, c and ρ.
 pub type OwnProx = Box<dyn FnMut(&[f64], &[f64], f64, &mut [f64], Context) -> Result<()> + Send>;
 
@@ -138,6 +151,11 @@ pub trait Kernel: Send + Sync {
     /// The derivative of the operator less Q, if [`Self::has_jacobian`].
     fn jacobian(&self, _x: &[f64], _cx: Context) -> Result<Option<Matrix>> {
         Ok(None)
+    }
+
+    /// If many products with the Jacobian cost less than forming and factoring it: those, and how many.
+    fn products(&self) -> Option<(&dyn Products, usize)> {
+        None
     }
 
     /// Where the Jacobian may have entries, if the user said.

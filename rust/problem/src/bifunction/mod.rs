@@ -21,7 +21,7 @@ use crate::term::{Access, Term};
 use crate::{Context, Result, check};
 
 pub use general::{PairFn, SubproblemFn, general};
-pub use kernel::{Balance, BlackBox, FiniteGame, Kernel, Linear, Objection, OwnProx, Section};
+pub use kernel::{Balance, BlackBox, FiniteGame, Kernel, Linear, Objection, OwnProx, Products, Section};
 pub use minimization::minimization;
 pub use nash::nash_game;
 pub use operator::{operator, quadratic_operator};

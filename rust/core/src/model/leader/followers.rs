@@ -1,6 +1,6 @@
 //! The followers' own problem, at a given choice of the leader.
 
-use equipoise_expression::{Id, Leaf, Program};
+use equipoise_expression::{Id, Leaf, Program, ZERO};
 use equipoise_linalg::vector::{clip, larger};
 use equipoise_problem::{Change, Outcome, Result, Watch};
 
@@ -8,10 +8,16 @@ use crate::model::{ModelSolver, Price};
 use crate::solver::Offered;
 
 impl ModelSolver {
-    /// Runs `work` with the leader's controls fixed where z has them.
-    fn with_controls_at<T>(&mut self, z: &[f64], work: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
-        let compiled = self.compiled.clone();
-        let controls = compiled.model.leader.as_ref().map_or(&[][..], |leader| &leader.controls);
+    fn controls(&self) -> &[usize] {
+        self.compiled.model.leader.as_ref().map_or(&[], |leader| &leader.controls)
+    }
+
+    /// Runs `work` with these variables fixed where z has them.
+    fn with_fixed<T>(
+        &mut self,
+        (controls, z): (&[usize], &[f64]),
+        work: impl FnOnce(&mut Self) -> Result<T>,
+    ) -> Result<T> {
         if controls.is_empty() {
             return work(self);
         }
@@ -37,7 +43,8 @@ impl ModelSolver {
     ) -> Result<(Outcome, Vec<f64>)> {
         let options = self.solver.options.clone();
         self.solver.options.max_iter = max_iter;
-        let found = self.with_controls_at(start, |own| {
+        let controls = self.controls().to_vec();
+        let found = self.with_fixed((&controls, start), |own| {
             let outcome = watch.nested(|watch| own.solve_conditions(Some(start), watch))?;
             let prices = own.conditions_prices(&outcome, watch)?;
             Ok((outcome, prices))
@@ -52,7 +59,15 @@ impl ModelSolver {
         let rows: usize = self.compiled.conditions.rows.iter().map(Vec::len).sum();
         let has_all_prices = rows > 0 && self.compiled.conditions.within.is_empty();
         let dual = has_all_prices.then(|| x[n..n + rows].to_vec());
-        self.with_controls_at(x, |own| own.solver.offer(&x[..n], dual, watch))
+        // A control that feels no force stays free, so that its terms count in the sizes of the conditions.
+        let region = &self.solver.problem.region;
+        let mut is_forced = vec![region.has_callables(); region.width()];
+        (0..region.row_count()).for_each(|row| region.for_row(row, |i, _| is_forced[i] = true));
+        let is_forced = |i: &usize| is_forced[*i] || self.compiled.conditions.forces[*i] != ZERO;
+        let forced: Vec<usize> = self.controls().iter().copied().filter(is_forced).collect();
+        let offered = self.with_fixed((&forced, x), |own| own.solver.offer(&x[..n], dual, watch))?;
+        let found = self.solver.start().0.unwrap_or(x);
+        Ok(if self.controls().iter().all(|&i| found[i] == x[i]) { offered } else { Offered::Refused })
     }
 
     /// The leader's constraint that z breaks by the largest share of its terms, and that share. An equation counts

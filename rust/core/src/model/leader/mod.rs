@@ -84,6 +84,14 @@ impl Search<'_, '_, '_> {
         let watch = self.branches.tracker.watch;
         for _ in 0..REPLIES {
             let branch = self.branches.nearest(&point.x);
+            let is_known = |Rest { point: known, branch: own, .. }: &Rest| {
+                let reach = NEAR * max_abs(&known.x);
+                let is_near = |(a, b): (&f64, &f64)| (a - b).abs() <= reach;
+                *own == branch && point.x.iter().zip(&known.x).all(is_near)
+            };
+            if self.best.as_ref().is_some_and(|best| is_known(&best.rest)) {
+                return Ok(true);
+            }
             let Some(rest) = self.branches.solve(point, branch)? else { break };
             let Some((mut rest, is_clear)) = self.branches.descend_around_corners(rest)? else { break };
             let n = self.followers.compiled.dim();
@@ -156,8 +164,13 @@ impl Search<'_, '_, '_> {
                 self.nearest.get_or_insert_with(|| (point.x.clone(), f64::INFINITY));
                 point = start.clone();
                 failures += 1;
-            } else if self.note(&point) && self.settle(point.clone())? {
-                break;
+            } else if self.note(&point) {
+                if self.settle(point)? {
+                    break;
+                }
+                // A dearer charge would only return there.
+                point = start.clone();
+                failures += 1;
             }
             if failures == REPLIES {
                 break;
@@ -197,7 +210,7 @@ impl Search<'_, '_, '_> {
             if !(self.best.is_some() && (takes_any || self.branches.live_pairs().next().is_none())) {
                 self.tighten(&point)?;
             }
-            if self.best.is_some() || is_last {
+            if self.best.is_some() || is_last || self.settle(point)? {
                 break;
             }
             // The followers' own answer is a start at which their pairs hold.
@@ -212,7 +225,9 @@ impl Search<'_, '_, '_> {
             if self.best.is_some() {
                 break;
             }
-            let moved = |(i, x): (usize, &f64)| x + reach * (x.abs() + 1.0) * (0.5 + scatter(number * start.len() + i));
+            let moved = |(i, x): (usize, &f64)| {
+                x + reach * (x.abs() + 1.0) * (0.5 + scatter(number * start.len() + i))
+            };
             let point = self.lift(&start.iter().enumerate().map(moved).collect::<Vec<_>>(), &[])?;
             self.penalize(&point)?;
         }

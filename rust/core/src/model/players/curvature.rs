@@ -22,6 +22,8 @@ const DENSE_SHARE: usize = 4;
 /// The factor between the shifts that are tried, and the steps of inverse iteration that this factor calls for.
 const SHIFT_GROWTH: f64 = 4.0;
 const INVERSE_STEPS: usize = 24;
+/// Each round takes the root of what the rows' largest entries miss one by.
+const BALANCINGS: usize = 6;
 /// How often the variables that a direction would push out of their bounds are pinned, for another direction.
 const PINNINGS: usize = 3;
 
@@ -36,18 +38,58 @@ pub(super) struct Curvature {
     factor: Factor,
 }
 
+/// The sizes that give the Hessian a unit diagonal.
+fn own_sizes(hessian: &[Entries], length: f64) -> Vec<f64> {
+    let size = |(k, row): (usize, &Entries)| {
+        let weighted = row.iter().map(|&(j, entry)| entry.abs() * if j == k { 1.0 } else { POSITIVE });
+        weighted.fold(0.0, larger).sqrt()
+    };
+    let mut sizes: Vec<f64> = hessian.iter().enumerate().map(size).collect();
+    // A variable without curvature is taken to be in the units of the others.
+    let typical = Some(max_abs(&sizes)).filter(|size| *size > 0.0).unwrap_or(1.0 / length);
+    sizes.iter_mut().filter(|size| **size == 0.0).for_each(|size| *size = typical);
+    sizes
+}
+
+/// Those at which each row of the bordered matrix has a largest entry near one. They suit products of variables, and
+/// variables that only walls hold.
+fn joint_sizes(hessian: &[Entries], normals: &[&Entries], is_pinned: &[bool], length: f64) -> Vec<f64> {
+    let free = |row: &'_ Entries| row.iter().copied().filter(|(j, _)| !is_pinned[*j]).collect::<Entries>();
+    let rows: Vec<Entries> = hessian.iter().chain(normals.iter().copied()).map(free).collect();
+    let n = hessian.len();
+    let least = own_sizes(&rows[..n], length);
+    let mut sizes = vec![max_abs(&least); n];
+    for _ in 0..BALANCINGS {
+        let mut largest = vec![0.0; n];
+        for (k, row) in rows.iter().enumerate() {
+            let most = row.iter().map(|&(j, entry)| entry.abs() / sizes[j]).fold(0.0, larger);
+            match sizes.get(k) {
+                Some(size) => largest[k] = most / size,
+                None => row
+                    .iter()
+                    .for_each(|&(j, entry)| largest[j] = larger(largest[j], entry.abs() / sizes[j] / most)),
+            }
+        }
+        sizes
+            .iter_mut()
+            .zip(largest)
+            .filter(|(_, largest)| largest.is_normal())
+            .for_each(|(size, largest)| *size *= largest.sqrt());
+    }
+    sizes
+}
+
+/// What is made unit in the matrix. Either shows a curvature that is positive, but may fail to.
+#[derive(Clone, Copy)]
+pub(super) enum Units {
+    Own,
+    Joint,
+}
+
 impl Curvature {
-    fn of(hessian: &[Entries], normals: &[&Entries], is_pinned: Vec<bool>, length: f64) -> Result<Self> {
+    fn of(hessian: &[Entries], normals: &[&Entries], is_pinned: Vec<bool>, sizes: Vec<f64>) -> Result<Self> {
         let n = hessian.len();
         check::room(8 * hessian.iter().chain(normals.iter().copied()).map(Vec::len).sum::<usize>())?;
-        let size = |(k, row): (usize, &Entries)| {
-            let weighted = row.iter().map(|&(j, entry)| entry.abs() * if j == k { 1.0 } else { POSITIVE });
-            weighted.fold(0.0, larger).sqrt()
-        };
-        let mut sizes: Vec<f64> = hessian.iter().enumerate().map(size).collect();
-        // A variable without curvature is taken to be in the units of the others.
-        let typical = Some(max_abs(&sizes)).filter(|size| *size > 0.0).unwrap_or(1.0 / length);
-        sizes.iter_mut().filter(|size| **size == 0.0).for_each(|size| *size = typical);
         let scaled = |(row, size): (&Entries, &f64)| {
             row.iter().map(|&(j, entry)| (j, MAGNITUDE * (entry / size / sizes[j]))).collect()
         };
@@ -73,10 +115,15 @@ impl Curvature {
         })
     }
 
-    pub fn new(position: &Position, around: &Surroundings) -> Result<Self> {
-        let rows = position.rows.iter().filter(|row| row.is_wall).map(|row| &row.normal);
-        let normals: Vec<&Entries> = rows.chain(position.walls.iter().map(|wall| &wall.normal)).collect();
-        let mut curvature = Self::of(&position.hessian, &normals, position.is_held.clone(), around.common)?;
+    pub fn new(position: &Position, around: &Surroundings, units: Units) -> Result<Self> {
+        let rows = position.rows.iter().filter(|row| row.is_wall && !row.is_weak).map(|row| &row.normal);
+        let walls = position.walls.iter().filter(|wall| !wall.is_weak).map(|wall| &wall.normal);
+        let normals: Vec<&Entries> = rows.chain(walls).collect();
+        let sizes = match units {
+            Units::Own => own_sizes(&position.hessian, around.common),
+            Units::Joint => joint_sizes(&position.hessian, &normals, &position.is_held, around.common),
+        };
+        let mut curvature = Self::of(&position.hessian, &normals, position.is_held.clone(), sizes)?;
         let Self { sizes, doubts, is_pinned, .. } = &mut curvature;
         for (k, row) in position.blur.iter().enumerate() {
             let free = row.iter().filter(|(j, _)| !is_pinned[*j]);
@@ -92,7 +139,8 @@ impl Curvature {
         if hessian.iter().enumerate().all(is_dominant) {
             return Ok(true);
         }
-        Self::of(&hessian, &[], vec![false; hessian.len()], 1.0)?.exceeds(|_| -SEMIDEFINITE, cx)
+        Self::of(&hessian, &[], vec![false; hessian.len()], own_sizes(&hessian, 1.0))?
+            .exceeds(|_| -SEMIDEFINITE, cx)
     }
 
     pub fn is_positive(&mut self, cx: Context) -> Result<bool> {

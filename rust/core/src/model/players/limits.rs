@@ -4,7 +4,6 @@ use std::sync::Arc;
 
 use equipoise_expression::{Change, Id, Leaf};
 use equipoise_linalg::vector::{clip, larger, max_abs};
-use equipoise_linalg::{Factor, Matrix, Sparse};
 use equipoise_problem::bifunction::Balance;
 use equipoise_problem::error::attempt;
 use equipoise_problem::precision::ROUNDING;
@@ -12,13 +11,14 @@ use equipoise_problem::{Context, Result};
 use equipoise_prox::Projector;
 use equipoise_verdict::{Choice, Effect, Surroundings};
 
+use super::correction::Correction;
 use super::position::{Entries, Position, Scene};
-use crate::model::compiled::{Evaluation, Function};
+use crate::model::function::{Evaluation, Function};
 
 /// Newton steps towards the limits after which a move is given up.
 const CORRECTIONS: usize = 10;
-/// The δ that makes dependent limits harmless in those steps.
-const SOFTNESS: f64 = 1e-12;
+/// So it is after this many that have not halved its largest miss.
+const SETBACKS: usize = 3;
 /// The errors that a gain must exceed are estimates, and so get this factor.
 const SAFETY: f64 = 4.0;
 
@@ -51,6 +51,8 @@ pub(super) struct Moves<'a> {
     /// Each unknown's position among the player's variables.
     local: Vec<usize>,
     limits: Vec<Limit<'a>>,
+    correction: Option<Correction>,
+    slopes: Vec<f64>,
     /// The curved sets that hold some of the player's variables, with their variables.
     sets: Vec<(std::ops::Range<usize>, Projector)>,
     /// What the point's own error may be worth to the player.
@@ -128,6 +130,8 @@ impl<'a> Moves<'a> {
             around,
             at,
             cx,
+            correction: None,
+            slopes: vec![0.0; function.slopes.jacobian.columns.len()],
             function,
             before,
             after,
@@ -197,47 +201,36 @@ impl<'a> Moves<'a> {
 
     /// Takes the shortest step that removes these misses, to first order. False if there is none.
     fn correct(&mut self, step: &mut [f64], misses: &[(usize, f64)], is_pinned: &[bool]) -> Result<bool> {
-        let n = step.len();
-        let mut curved = None;
         if misses.iter().any(|&(limit, _)| matches!(self.limits[limit].measure, Measure::Outputs(_))) {
             let y = self.moved(step);
             self.function.program.run(Leaf::Variable, &y, &mut self.after.values);
-            curved = Some(self.function.sparse_jacobian(&mut self.after)?);
+            self.function.write_jacobian(&mut self.after, &mut self.slopes);
         }
-        let mut rows: Vec<Entries> = vec![Vec::new(); n];
-        let mut solution = vec![0.0; n];
-        for &(limit, miss) in misses {
-            let mut normal: Entries = match (&self.limits[limit].measure, &curved) {
-                (Measure::Outputs(outputs), Some(jacobian)) => outputs
-                    .iter()
-                    .flat_map(|&(output, sign)| jacobian.row(output).map(move |(k, entry)| (k, sign * entry)))
-                    .collect(),
-                (Measure::Row(normal), _) => normal.to_vec(),
-                _ => continue,
-            };
-            normal.retain(|&(k, entry)| !is_pinned[k] && entry != 0.0);
-            let largest = normal.iter().map(|(_, entry)| entry.abs()).fold(0.0, larger);
-            if largest > 0.0 {
-                let index = rows.len();
-                for (k, entry) in &mut normal {
-                    rows[*k].push((index, *entry / largest));
-                    *entry /= -largest;
-                }
-                rows.push(normal);
-                solution.push(miss / largest);
+        let Self { function, limits, slopes, correction, .. } = self;
+        let span = |output: usize| {
+            function.slopes.jacobian.starts[output]..function.slopes.jacobian.starts[output + 1]
+        };
+        let variables = |limit: &Limit| match &limit.measure {
+            Measure::Row(normal) => normal.iter().map(|entry| entry.0).collect(),
+            Measure::Outputs(outputs) => outputs
+                .iter()
+                .flat_map(|output| &function.slopes.jacobian.columns[span(output.0)])
+                .copied()
+                .collect(),
+        };
+        let correction = match correction {
+            Some(kept) => kept,
+            none => {
+                none.insert(Correction::new(step.len(), &limits.iter().map(variables).collect::<Vec<_>>())?)
             }
-        }
-        let mut matrix = Sparse::with_cols(rows.len());
-        rows.iter_mut().for_each(|row| matrix.push_row(row));
-        let shift: Vec<f64> = (0..rows.len()).map(|k| if k < n { 1.0 } else { SOFTNESS }).collect();
-        let mut factor = Factor::new(Some(n));
-        let matrix = Matrix::Sparse(matrix);
-        if rows.len() == n || !self.cx.watch.pausing(|pause| factor.factor(&matrix, &shift, &[], pause))? {
-            return Ok(false);
-        }
-        factor.solve(&mut solution, false);
-        step.iter_mut().zip(&solution).for_each(|(step, change)| *step += change);
-        Ok(true)
+        };
+        let normal = |limit: usize, entries: &mut Vec<f64>| match &limits[limit].measure {
+            Measure::Row(normal) => entries.extend(normal.iter().map(|entry| entry.1)),
+            Measure::Outputs(outputs) => outputs.iter().for_each(|&(output, sign)| {
+                entries.extend(slopes[span(output)].iter().map(|slope| sign * slope))
+            }),
+        };
+        correction.apply((step, is_pinned), misses, normal, self.cx.watch)
     }
 }
 
@@ -252,6 +245,8 @@ impl Choice for Moves<'_> {
         let aim = |limit: &Limit| (limit.is_equation || (keeps_walls && limit.is_wall)).then_some(0.0);
         let mut aims: Vec<Option<f64>> = self.limits.iter().map(aim).collect();
         let length = max_abs(step);
+        let mut least_miss = f64::INFINITY;
+        let mut setbacks = 0;
         for _ in 0..CORRECTIONS {
             self.cx.watch.poll(16 * self.work())?;
             if !self.enter_sets(step)? {
@@ -297,7 +292,10 @@ impl Choice for Moves<'_> {
                 let change = self.loss().value;
                 return Ok(change.is_finite().then_some(Effect { change, doubt: SAFETY * doubt }));
             }
-            if !is_met && !self.correct(step, &misses, &is_pinned)? {
+            let miss = misses.iter().map(|miss| miss.1.abs()).fold(0.0, larger);
+            setbacks += usize::from(miss > noise && miss > 0.5 * least_miss);
+            least_miss = least_miss.min(if is_met { f64::INFINITY } else { miss });
+            if setbacks == SETBACKS || !is_met && !self.correct(step, &misses, &is_pinned)? {
                 break;
             }
         }

@@ -3,6 +3,7 @@
 //! Its loss must be defined. Then it is satisfied if its problem is convex by its structure; or else if its loss curves
 //! up along the constraints that hold it; or else if a search finds no small move that gains.
 
+mod correction;
 mod curvature;
 mod limits;
 mod position;
@@ -15,7 +16,7 @@ use equipoise_problem::set::Region;
 use equipoise_problem::{Context, Result};
 use equipoise_verdict::{Search, Surroundings};
 
-use self::curvature::Curvature;
+use self::curvature::{Curvature, Units};
 use self::limits::Moves;
 use self::position::{Position, Scene};
 pub(super) use self::statement::{Evaluated, Statement};
@@ -69,14 +70,22 @@ pub(super) fn objection(
     let weights = statement.weights(&evaluated);
     let parameters = evaluated.parameters.clone();
     drop(evaluated);
-    let blurred = compiled.forces.is_nonlinear.then(|| forces.jacobian(&blurred(at, cx))).transpose()?;
-    let mut scene = Scene::new(compiled, region, at, (forces.jacobian(at.x)?, blurred), weights);
+    let blurred = compiled
+        .forces
+        .is_nonlinear
+        .then(|| forces.players_jacobian(&blurred(at, cx), cx.watch))
+        .transpose()?;
+    let mut scene =
+        Scene::new(compiled, region, at, (forces.players_jacobian(at.x, cx.watch)?, blurred), weights);
     for player in doubtful {
         let own = &compiled.model.players[player].controls;
         let around = Surroundings::new(own, at.x, (cx.lower, cx.upper));
         let position = Position::new(&mut scene, player, &around, cx)?;
-        let mut curvature = Curvature::new(&position, &around)?;
-        if position.is_smooth && curvature.is_positive(cx)? {
+        let mut curvature = Curvature::new(&position, &around, Units::Own)?;
+        if position.is_smooth
+            && (curvature.is_positive(cx)?
+                || Curvature::new(&position, &around, Units::Joint)?.is_positive(cx)?)
+        {
             continue;
         }
         let hints = curvature.flattest_directions(&around, cx)?;

@@ -98,6 +98,8 @@ pub(super) struct Row {
     pub index: usize,
     pub normal: Entries,
     pub is_wall: bool,
+    /// Whether its price is so low that a small move off it may gain where the loss curves down.
+    pub is_weak: bool,
 }
 
 /// A curved constraint or a kink: the force on an unknown, less that on another if there is one, must not change.
@@ -105,6 +107,7 @@ pub(super) struct Wall {
     pub unknown: usize,
     pub less: Option<usize>,
     pub normal: Entries,
+    pub is_weak: bool,
 }
 
 pub(super) struct Position<'a> {
@@ -169,7 +172,8 @@ impl<'a> Position<'a> {
 
     /// The most that the loss curves down as a variable leaves its bound, alone or with another that does.
     fn fall(&self, k: usize, around: &Surroundings) -> f64 {
-        let cornered = self.hessian[k].iter().filter(|(j, _)| around.room[*j].contains(&0.0));
+        let is_cornered = |[down, up]: [f64; 2]| (down == 0.0) != (up == 0.0);
+        let cornered = self.hessian[k].iter().filter(|(j, _)| is_cornered(around.room[*j]));
         cornered.map(|&(j, entry)| -entry * around.inward(k, 1.0) * around.inward(j, 1.0)).fold(0.0, larger)
     }
 
@@ -191,10 +195,8 @@ impl<'a> Position<'a> {
             let normal = row.iter().map(|&(_, k, entry)| (k, entry)).collect();
             let price = scene.at.prices.map_or(0.0, |prices| prices[index]);
             let is_wall = index >= scene.region.ineq.rhs.len() || self.is_firm(price, &normal);
-            self.is_smooth &= index >= scene.region.ineq.rhs.len()
-                || !is_wall
-                || self.outlasts_bend(price, &normal, around);
-            self.rows.push(Row { index, normal, is_wall });
+            let is_weak = index < scene.region.ineq.rhs.len() && !self.outlasts_bend(price, &normal, around);
+            self.rows.push(Row { index, normal, is_wall, is_weak });
         }
     }
 
@@ -218,13 +220,13 @@ impl<'a> Position<'a> {
         for (unknown, constraint) in conditions.binding(&scene.compiled.model, self.player) {
             let normal = part(&scene.jacobian, unknown, &scene.local);
             if !normal.is_empty() && (constraint.is_equation || self.is_firm(scene.at.x[unknown], &normal)) {
-                self.is_smooth &=
-                    constraint.is_equation || self.outlasts_bend(scene.at.x[unknown], &normal, around);
+                let is_weak =
+                    !(constraint.is_equation || self.outlasts_bend(scene.at.x[unknown], &normal, around));
                 // On a kink, the price acts along another normal than the constraint's mean one.
                 self.is_smooth &= normal.iter().all(|&(k, entry)| {
                     (scene.jacobian.get(self.own[k], unknown) + entry).abs() <= FIRM * entry.abs()
                 });
-                self.walls.push(Wall { unknown, less: None, normal });
+                self.walls.push(Wall { unknown, less: None, normal, is_weak });
             }
         }
         for (ridge, &weight) in conditions.ridges.iter().zip(&scene.weights) {
@@ -247,7 +249,7 @@ impl<'a> Position<'a> {
         let reach =
             normals.iter().flatten().map(|(_, entry)| DISTANT * around.common * entry.abs()).sum::<f64>();
         let distant = unknowns.clone().filter(|&k| scene.at.force[k].abs() > reach).count();
-        let wall = |(unknown, normal): (usize, Entries)| Wall { unknown, less: None, normal };
+        let wall = |(unknown, normal): (usize, Entries)| Wall { unknown, less: None, normal, is_weak: false };
         let depth = match (ridge.shape, shares) {
             (KinkShape::Maximum, [share]) => smaller(*share, 1.0 - share),
             (KinkShape::Norm, _) => 1.0 - norm(shares),
@@ -260,7 +262,7 @@ impl<'a> Position<'a> {
                     let normal = difference(&normals[pair[0]], &normals[pair[1]]);
                     if self.is_firm(price * smaller(shares[pair[0]], shares[pair[1]]), &normal) {
                         let [unknown, less] = [pair[0], pair[1]].map(|piece| unknowns.start + piece);
-                        self.walls.push(Wall { unknown, less: Some(less), normal });
+                        self.walls.push(Wall { unknown, less: Some(less), normal, is_weak: false });
                     }
                 }
                 return;

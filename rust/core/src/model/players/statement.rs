@@ -1,6 +1,6 @@
 //! The players' losses as they were stated, beside the conditions that were derived from them.
 
-use equipoise_expression::{Convexity, Dependence, Id, Leaf, Program, ZERO};
+use equipoise_expression::{Convexity, Dependence, Id, Leaf, Owners, Program, Subgraph, ZERO};
 use equipoise_problem::{Context, Result};
 
 use crate::model::Description;
@@ -22,6 +22,8 @@ pub(in crate::model) struct Evaluated {
     convexities: Vec<Option<Convexity>>,
     /// The variables that were nonnegative by their bounds when those were found.
     is_nonnegative: Vec<bool>,
+    owners: Option<Owners>,
+    part: Subgraph,
 }
 
 impl Evaluated {
@@ -81,18 +83,20 @@ impl Statement {
             at.convexities = (0..self.players).map(|_| None).collect();
         }
         let mut doubtful = Vec::new();
-        for (number, player) in model.players.iter().enumerate().filter(|(number, _)| !is_settled(*number)) {
+        for number in (0..self.players).filter(|&number| !is_settled(number)) {
             let known = &mut at.convexities[number];
             if !known.as_ref().is_some_and(|known| known.holds_for(&at.values)) {
-                cx.watch.poll(self.program.work())?;
-                let mut own = player.controls.clone();
-                own.sort_unstable();
-                let is_own = |i: usize| own.binary_search(&i).is_ok();
+                cx.watch.poll(self.program.work() / self.players)?;
+                let owners = match &mut at.owners {
+                    Some(owners) => owners,
+                    none => none.insert(model.owners(&self.program)?),
+                };
+                let own = (&mut at.part, |id: Id| owners.may_depend(id, number));
                 *known = Some(self.program.convexity(
                     (&at.values, self.players + number),
-                    is_own,
+                    own,
                     &at.is_nonnegative,
-                ));
+                )?);
             }
             doubtful.extend(known.as_ref().filter(|known| !known.is_convex).map(|_| number));
         }

@@ -1,0 +1,128 @@
+//! Expressions with their Jacobian.
+
+use equipoise_expression::{Id, Jacobian, Leaf, Program, Room, Tape};
+use equipoise_linalg::{Dense, Matrix, Sparse, zeros};
+use equipoise_problem::{Result, Watch, check};
+
+/// Jacobians up to this order are dense, as are those with this share of nonzero entries.
+const ALWAYS_DENSE: usize = 80;
+const DENSE_SHARE: usize = 8;
+
+/// Expressions, with their Jacobian in some leaves.
+pub(super) struct Function {
+    pub program: Program,
+    pub slopes: Slopes,
+}
+
+/// The Jacobian of a program's first outputs.
+pub(super) struct Slopes {
+    pub jacobian: Jacobian,
+    columns: usize,
+}
+
+/// The values of a function's nodes, and room for its Jacobian.
+#[derive(Default)]
+pub(super) struct Evaluation {
+    pub values: Vec<f64>,
+    room: Room,
+}
+
+impl Function {
+    /// The first `rows` outputs have a Jacobian.
+    pub fn new(
+        tape: &Tape,
+        outputs: &[Id],
+        [rows, columns]: [usize; 2],
+        column: impl Fn(Leaf, usize) -> Option<usize>,
+        watch: &Watch,
+    ) -> Result<Self> {
+        let program = Program::new(tape, outputs)?;
+        Ok(Self { slopes: Slopes::new(&program, [rows, columns], column, watch)?, program })
+    }
+
+    pub fn of_variables(tape: &Tape, outputs: &[Id], shape: [usize; 2], watch: &Watch) -> Result<Self> {
+        Self::new(
+            tape,
+            outputs,
+            shape,
+            |kind, i| (kind == Leaf::Variable && i < shape[1]).then_some(i),
+            watch,
+        )
+    }
+
+    /// Computes what depends on the parameters alone.
+    pub fn load(&self, parameters: &[f64], at: &mut Evaluation) -> Result<()> {
+        at.load(&self.program, parameters)
+    }
+
+    pub fn write_jacobian(&self, at: &mut Evaluation, entries: &mut [f64]) {
+        self.slopes.write(&self.program, at, entries);
+    }
+
+    pub fn sparse_jacobian(&self, at: &mut Evaluation) -> Result<Sparse> {
+        self.slopes.sparse(&self.program, at)
+    }
+
+    pub fn jacobian(&self, at: &mut Evaluation) -> Result<Matrix> {
+        self.slopes.matrix(&self.program, at)
+    }
+}
+
+impl Evaluation {
+    pub fn load(&mut self, program: &Program, parameters: &[f64]) -> Result<()> {
+        if self.values.is_empty() {
+            self.values = program.values()?;
+        }
+        program.run(Leaf::Parameter, parameters, &mut self.values);
+        Ok(())
+    }
+}
+
+impl Slopes {
+    pub fn new(
+        program: &Program,
+        [rows, columns]: [usize; 2],
+        column: impl Fn(Leaf, usize) -> Option<usize>,
+        watch: &Watch,
+    ) -> Result<Self> {
+        Ok(Self { jacobian: watch.pausing(|pause| Jacobian::new(program, 0..rows, column, pause))?, columns })
+    }
+
+    fn write(&self, program: &Program, at: &mut Evaluation, entries: &mut [f64]) {
+        self.jacobian.evaluate(program, &at.values, &mut at.room, entries);
+    }
+
+    pub fn sparse(&self, program: &Program, at: &mut Evaluation) -> Result<Sparse> {
+        let Jacobian { starts, columns, .. } = &self.jacobian;
+        check::room(3 * at.values.len() + 2 * columns.len())?;
+        let mut values = zeros(columns.len())?;
+        self.write(program, at, &mut values);
+        Ok(Sparse {
+            rows: starts.len() - 1,
+            cols: self.columns,
+            starts: starts.clone(),
+            indices: columns.clone(),
+            values,
+        })
+    }
+
+    /// Dense or sparse, whichever suits it.
+    pub fn matrix(&self, program: &Program, at: &mut Evaluation) -> Result<Matrix> {
+        let rows = self.jacobian.starts.len() - 1;
+        let cols = self.columns;
+        let count = self.jacobian.columns.len();
+        if count == rows * cols {
+            let mut values = zeros(count)?;
+            self.write(program, at, &mut values);
+            return Ok(Matrix::Dense(Dense { rows, cols, values }));
+        }
+        suitable(self.sparse(program, at)?)
+    }
+}
+
+pub(super) fn suitable(sparse: Sparse) -> Result<Matrix> {
+    let is_dense = sparse.rows.max(sparse.cols) <= ALWAYS_DENSE
+        || DENSE_SHARE * sparse.values.len() >= sparse.rows * sparse.cols;
+    let sparse = Matrix::Sparse(sparse);
+    Ok(if is_dense { Matrix::Dense(sparse.to_dense()?) } else { sparse })
+}

@@ -1,0 +1,85 @@
+//! The shortest step that removes some of a move's misses, to first order. One pattern serves every move.
+
+use equipoise_linalg::vector::larger;
+use equipoise_linalg::{Factor, Matrix, Sparse};
+use equipoise_problem::{Result, Watch, check};
+
+use super::position::Entries;
+
+/// The δ that makes dependent limits harmless.
+const SOFTNESS: f64 = 1e-12;
+
+/// The matrix [[I, Aᵀ], [−A, δ]], with a row of A for each limit.
+pub(super) struct Correction {
+    matrix: Matrix,
+    /// For each limit: the variable of each entry of its normal, its place in the matrix and that of its mirror.
+    places: Vec<Vec<[usize; 3]>>,
+    factor: Factor,
+    shift: Vec<f64>,
+    solution: Vec<f64>,
+}
+
+impl Correction {
+    /// `normals` has the variables of each limit, which may come twice.
+    pub fn new(n: usize, normals: &[Vec<usize>]) -> Result<Self> {
+        check::room(12 * normals.iter().map(Vec::len).sum::<usize>())?;
+        let mut rows: Vec<Entries> = vec![Vec::new(); n];
+        for (index, normal) in (n..).zip(normals) {
+            normal.iter().for_each(|&k| rows[k].push((index, 1.0)));
+            rows.push(normal.iter().map(|&k| (k, 1.0)).collect());
+        }
+        let mut matrix = Sparse::with_cols(rows.len());
+        rows.iter_mut().for_each(|row| matrix.push_row(row));
+        let at = |i: usize, j: usize| matrix.position(i, j).unwrap_or(0);
+        let places = |(index, normal): (usize, &Vec<usize>)| {
+            normal.iter().map(|&k| [k, at(index, k), at(k, index)]).collect()
+        };
+        Ok(Self {
+            places: (n..).zip(normals).map(places).collect(),
+            matrix: Matrix::Sparse(matrix),
+            factor: Factor::new(Some(n)),
+            shift: vec![0.0; rows.len()],
+            solution: vec![0.0; rows.len()],
+        })
+    }
+
+    /// `normal` appends the entries of a limit, in the order of its variables. False if there is no such step.
+    pub fn apply(
+        &mut self,
+        (step, is_pinned): (&mut [f64], &[bool]),
+        misses: &[(usize, f64)],
+        normal: impl Fn(usize, &mut Vec<f64>),
+        watch: &Watch,
+    ) -> Result<bool> {
+        let Self { matrix, places, factor, shift, solution } = self;
+        let Matrix::Sparse(Sparse { values, .. }) = matrix else { return Ok(false) };
+        let n = step.len();
+        values.fill(0.0);
+        solution.fill(0.0);
+        shift.fill(f64::INFINITY);
+        (0..n).filter(|&k| !is_pinned[k]).for_each(|k| shift[k] = 1.0);
+        let mut entries = Vec::new();
+        for &(limit, miss) in misses {
+            entries.clear();
+            normal(limit, &mut entries);
+            let free = || places[limit].iter().zip(&entries).filter(|([k, ..], _)| !is_pinned[*k]);
+            let largest = free().map(|(_, entry)| entry.abs()).fold(0.0, larger);
+            if largest > 0.0 {
+                for (&[_, at, mirror], entry) in free() {
+                    values[at] -= entry / largest;
+                    values[mirror] += entry / largest;
+                }
+                shift[n + limit] = SOFTNESS;
+                solution[n + limit] = miss / largest;
+            }
+        }
+        if !shift[n..].contains(&SOFTNESS)
+            || !watch.pausing(|pause| factor.factor(matrix, shift, &[], pause))?
+        {
+            return Ok(false);
+        }
+        factor.solve(solution, false);
+        step.iter_mut().zip(&*solution).for_each(|(step, change)| *step += change);
+        Ok(true)
+    }
+}
