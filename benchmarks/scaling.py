@@ -1,14 +1,16 @@
-"""How time and memory grow with the size of a sparse problem, and how a batch gains from a second thread."""
+"""How time and memory grow with the size of a sparse problem, and what a second thread gains."""
 
 from __future__ import annotations
 
 import multiprocessing
 import resource
 import sys
+from collections.abc import Callable
 from timeit import repeat
 
 import models
 import numpy as np
+import scipy.sparse as sp
 
 import equipoise as ep
 
@@ -20,6 +22,14 @@ def solve_obstacle(side: int) -> None:
     print(
         f"| {side**2:,} | {result.status} | {result.iterations} | {result.solve_time:.2f} | {peak:,.0f} |", flush=True
     )
+
+
+def compare_threads(name: str, work: Callable[[int], object], rounds: int) -> None:
+    def seconds(threads: int) -> float:
+        return repeat(lambda: work(threads), number=1, repeat=1)[0]
+
+    one, two = np.median([(seconds(1), seconds(2)) for _ in range(rounds)], axis=0)
+    print(f"{name}: {one:.3f} s on one thread, {two:.3f} s on two, {one / two:.2f} times faster", flush=True)
 
 
 def main() -> None:
@@ -34,12 +44,11 @@ def main() -> None:
     model = models.dense(rng, 20)
     solver = ep.Solver(ep.AffineVI(model.M, model.q), ep.Polyhedron(model.A, model.b, lower=-1, upper=1))
     costs = rng.normal(model.q, 0.3, (20_000, 20))
+    compare_threads("A batch of 20,000 at n = 20", lambda threads: solver.solve_batch(q=costs, threads=threads), 15)
 
-    def seconds(threads: int) -> float:
-        return repeat(lambda: solver.solve_batch(q=costs, threads=threads), number=1, repeat=1)[0]
-
-    one, two = np.median([(seconds(1), seconds(2)) for _ in range(15)], axis=0)
-    print(f"\nA batch of 20,000 at n = 20: {one:.3f} s on one thread, {two:.3f} s on two, {one / two:.2f} times faster")
+    line = sp.diags([-1.0, 2.0, -0.5], [-1, 0, 1], (30, 30))
+    drift = ep.AffineVI(sp.kronsum(sp.kronsum(line, line), line) + sp.eye(30**3, k=1), rng.normal(size=30**3))
+    compare_threads("Drift in a cube", lambda threads: ep.solve(drift, ep.Orthant(30**3), threads=threads), 3)
 
 
 if __name__ == "__main__":

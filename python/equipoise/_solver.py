@@ -211,6 +211,7 @@ def solve(f: AnyBifunction, K: ConvexSet, x0: ArrayLike | None = None, **options
         projection: Algorithm 2's Pₖ: "cut", "plain" or a function of the point.
         subsolver: "auto", or "clarabel" for every QP and conic subproblem.
         max_iter, time_limit: per call; 100,000 iterations, and no limit on the seconds.
+        threads: the most cores for large factorizations; by default all, or OMP_NUM_THREADS. The bits are the same.
         history: keeps the iterates in `Result.history`.
         callback: gets a state with `iteration`, `x` and `residual`; a true return stops the run.
         verbose: prints an iteration table, or a progress bar for a batch.

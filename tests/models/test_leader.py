@@ -92,3 +92,21 @@ def test_no_small_move_gains_on_any_branch(seed):
     for angle in np.arange(24) * np.pi / 12:
         moved = np.clip(result["u"] + 1e-4 * np.array([np.cos(angle), np.sin(angle)]), -3, 3)
         assert loss(moved) >= result["leader"] - 1e-10
+
+
+def test_a_condition_may_depend_on_the_controls_alone():
+    """Its terms cancel only to rounding, and no follower's variable gives it a size."""
+    m = ep.Model()
+    shape, force = m.variable("shape", 2, start=1), m.variable("force", lower=0)
+    m.complement("gap", np.exp(shape[0]) - 3 * shape[1] ** 2 - 0.1, force)
+    m.leader("designer", shape, minimize=(force - 1) ** 2 + (shape[0] - 1) ** 2 + (shape[1] - 2) ** 2)
+    result = m.solve(max_iter=150)
+    assert (result["force"], result["gap"]) == pytest.approx((1, 0), abs=1e-8)
+
+
+def test_an_optimum_at_the_origin_is_reached_exactly():
+    m = ep.Model()
+    x, y = m.variable("x", lower=0, start=1), m.variable("y", lower=0, start=1)
+    m.complement("pair", x, y)
+    m.leader("planner", x, minimize=x**2 + y**2 - 4 * x * y)
+    assert not m.solve(max_iter=200).x.any()

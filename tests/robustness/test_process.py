@@ -209,3 +209,33 @@ time.sleep(0.2)
 print("done")
 """
     assert run_script(script) == ["done"]
+
+
+@on_linux
+def test_a_refused_model_is_told_how_much_it_needs():
+    script = """
+import resource
+x = ep.Model().variable("x", 7000)
+cap = int(open("/proc/self/statm").read().split()[0]) * 4096 + 10**9
+resource.setrlimit(resource.RLIMIT_AS, (cap, cap))
+try:
+    x[:, None] / x
+except MemoryError as error:
+    print(*str(error).split()[5:7])
+"""
+    amount, unit = run_script(script)
+    assert unit == "GiB" and 0.5 < float(amount) < 2
+
+
+@on_linux
+def test_a_forked_child_solves_on_threads_too():
+    script = """
+def solve():
+    M = np.eye(900) + np.ones((900, 900)).cumsum(0) / 1e6
+    return ep.solve(ep.AffineVI(M, np.ones(900)), ep.Reals(900), threads=2)
+first = solve()
+if not os.fork():
+    os._exit(int((solve().x != first.x).any()))
+print(os.wait()[1])
+"""
+    assert run_script(script) == ["0"]

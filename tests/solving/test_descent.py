@@ -119,3 +119,12 @@ def test_the_sign_and_order_of_equations_change_nothing(tmp_path_factory, way, s
     M = np.block([[np.zeros((n, n)), -A.T], [turn @ A, np.zeros((k, k))]])
     x = (by_file if way == "file" else way)(M, np.r_[c, -turn @ b], np.r_[np.zeros(n), np.full(k, -np.inf)])
     assert c @ x[:n] == pytest.approx(linprog(c, A_eq=A, b_eq=b).fun)
+
+
+def test_rows_that_leave_no_interior_keep_moderate_prices():
+    squeezed = [lambda x: x[0] + x[1] <= 0, lambda x: x[0] ** 2 + x[1] <= 0]
+    result = alone(lambda x: np.cos(x[2]) + x[2] * (x[0] - x[1]), [1.0, 1, 1], *squeezed, lower=0, upper=5).solve(
+        max_iter=40
+    )
+    assert_allclose(result.x, [0, 0, np.pi], atol=1e-7)
+    assert max(result["c0"], result["c1"]) < 1e4

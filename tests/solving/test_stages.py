@@ -31,7 +31,7 @@ NEEDS = {
     "linearized": ("equations", 29, 20),
     "flow": ("logit", 37, 350),
     "centered": ("polynomial", 825, 250),
-    "refining the end of a path": ("polynomial", 947, 300),
+    "refining the end of a path": ("polynomial", 893, 130),
     "a projected step from a point at rest": ("kinked", 100, 14),
     "quasi-newton between the paper's steps": ("steep", 15, 250),
     "linearized between the paper's steps": ("players", 169, 100),

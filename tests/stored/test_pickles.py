@@ -10,6 +10,7 @@ import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_equal
 from problems import planted
+from scipy.stats import norm
 
 import equipoise as ep
 
@@ -92,3 +93,10 @@ def test_a_later_format_is_refused():
     restore, (version, *rest) = ep.Reals(2).__reduce__()
     with pytest.raises(ValueError, match="upgrade"):
         restore(version + 1, *rest)
+
+
+def test_format_3_still_opens():
+    """A solver, at rest, for a state that taxes a seller whose sales are the normal distribution of the margin."""
+    solver = pickle.loads((Path(__file__).parent / "format_3.pickle").read_bytes())
+    margin = solver.solve()["value"] - solver.solve()["tax"]
+    assert solver.solve()["tax"] == pytest.approx(norm.cdf(margin) / norm.pdf(margin))

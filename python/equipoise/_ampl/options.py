@@ -24,6 +24,7 @@ _OPTIONS: dict[str, tuple[Callable[[str], Any], str]] = {
     "tol": (float, "the relative residual to reach (1e-8); also convergence_tolerance"),
     "max_iter": (_whole, "the most iterations (100000); also major_iteration_limit"),
     "time_limit": (float, "the most seconds (no limit)"),
+    "threads": (_whole, "the most cores (all)"),
     "verbose": (lambda text: _path_options.is_on(text, "verbose"), "yes or no, for the table of progress; also output"),
     "method": (str, "auto, or extragradient or linesearch"),
     "stop": (str, "residual or step, for those two methods"),

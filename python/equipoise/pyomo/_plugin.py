@@ -171,7 +171,9 @@ def _report(model: Any, statement: Statement, ending: _Ending, load_solutions: b
     if result is None or status in ("infeasible", "no_solution"):
         return results
     results.solver.iterations = result.iterations
-    found = zip(statement.recorder.variables, result.x.tolist(), strict=True)
+    # The bounds of an equation's variable are constraints, which may be missed in the last digits.
+    within = np.clip(result.x, *statement.bounds()) if status == "solved" else result.x
+    found = zip(statement.recorder.variables, within.tolist(), strict=True)
     values = [(variable, x) for variable, x in found if not isinstance(variable, Auxiliary)]
     values += [(variable, variable.lb) for variable in statement.recorder.fixed_by_bounds()]
     wants_duals = isinstance(getattr(model, "dual", None), Suffix) and model.dual.import_enabled()

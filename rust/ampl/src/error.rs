@@ -6,13 +6,13 @@ use equipoise_expression::TooLarge;
 pub enum ReadError {
     /// It is malformed, or holds what can't be solved. The text begins with the line or the byte.
     Refused(String),
-    TooLarge,
+    TooLarge(TooLarge),
 }
 
 pub(crate) type Result<T> = std::result::Result<T, ReadError>;
 
 impl From<TooLarge> for ReadError {
-    fn from(_: TooLarge) -> Self {
-        Self::TooLarge
+    fn from(refusal: TooLarge) -> Self {
+        Self::TooLarge(refusal)
     }
 }

@@ -157,7 +157,9 @@ impl Recorder {
     pub fn new(variables: usize, defined: usize) -> Result<Self> {
         let mut tape = Tape::default();
         let mut named = Vec::new();
-        named.try_reserve_exact(variables + defined).map_err(|_| TooLarge)?;
+        named
+            .try_reserve_exact(variables + defined)
+            .map_err(|_| TooLarge((variables + defined) * size_of::<Option<Id>>()))?;
         for i in 0..variables {
             named.push(Some(tape.leaf(Leaf::Variable, i)?));
         }

@@ -20,7 +20,7 @@ pub fn read_nl<'py>(py: Python<'py>, bytes: &[u8]) -> PyResult<Bound<'py, PyDict
     let ((row_count, options), statement) = watched(py, true, |_| {
         read().map_err(|error| match error {
             ReadError::Refused(reason) => Error::Input(reason),
-            ReadError::TooLarge => Error::ModelTooLarge,
+            ReadError::TooLarge(refusal) => refusal.into(),
         })
     })?;
     let Statement { tape, bounds, start, parts, goal } = statement;

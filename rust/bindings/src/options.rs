@@ -7,7 +7,7 @@ use pyo3::types::{PyBool, PyDict, PyString};
 
 use crate::callables::Function;
 
-const NAMES: &str = "method, rho, tol, stop, alpha, theta, gamma, projection, subsolver, max_iter, time_limit, history, callback, verbose";
+const NAMES: &str = "method, rho, tol, stop, alpha, theta, gamma, projection, subsolver, max_iter, time_limit, threads, history, callback, verbose";
 
 pub const METHODS: [(&str, Method); 3] =
     [("auto", Method::Auto), ("extragradient", Method::Extragradient), ("linesearch", Method::LineSearch)];
@@ -37,12 +37,12 @@ fn schedule(name: &str, value: &Bound<PyAny>) -> PyResult<Schedule> {
     })
 }
 
-fn iteration_limit(value: &Bound<PyAny>) -> PyResult<usize> {
-    match optional_number("max_iter", value)? {
-        None => Ok(Options::default().max_iter),
-        Some(limit) if limit >= 0.0 && limit.floor() == limit => Ok(limit as usize),
-        Some(limit) => {
-            Err(PyValueError::new_err(format!("max_iter must be a whole number, zero or more, not {limit}")))
+fn whole_number(name: &str, value: &Bound<PyAny>) -> PyResult<Option<usize>> {
+    match optional_number(name, value)? {
+        None => Ok(None),
+        Some(number) if number >= 0.0 && number.floor() == number => Ok(Some(number as usize)),
+        Some(number) => {
+            Err(PyValueError::new_err(format!("{name} must be a whole number, zero or more, not {number}")))
         }
     }
 }
@@ -73,7 +73,8 @@ pub fn parse(given: &Bound<PyDict>) -> PyResult<Options> {
                 options.subsolver =
                     choice(name, value, &[("auto", Subsolver::Auto), ("clarabel", Subsolver::Clarabel)])?
             }
-            "max_iter" => options.max_iter = iteration_limit(value)?,
+            "max_iter" => options.max_iter = whole_number(name, value)?.unwrap_or(options.max_iter),
+            "threads" => options.threads = whole_number(name, value)?,
             "time_limit" => options.time_limit = optional_number(name, value)?,
             "history" => {
                 options.history =

@@ -50,9 +50,8 @@ impl Tape {
             let mut tape = self.lock();
             let mut ids = Vec::new();
             check(&tape, operands)?;
-            if count > expression::MAX_NODES || ids.try_reserve_exact(count).is_err() {
-                return Err(Error::ModelTooLarge);
-            }
+            expression::room_for::<(Node, [Id; 2])>(count)?;
+            ids.reserve_exact(count);
             for at in 0..count {
                 ids.push(node(&mut tape, at)?);
             }

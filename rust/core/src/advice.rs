@@ -44,6 +44,17 @@ fn worst_condition(problem: &Problem, verdict: &Verdict) -> Option<String> {
     })
 }
 
+/// Where the constraints can't be met, the slopes are out of balance too, and may be more so.
+fn worst_constraint(problem: &Problem, verdict: &Verdict) -> Option<String> {
+    let place = match verdict.most_violated {
+        place if place == verdict.worst || verdict.excess <= 1.0 => return None,
+        Place::Force(i) => format!("F[{i}]"),
+        Place::Row(row) if problem.f.terms.is_empty() => row_name(&problem.region, row),
+        _ => return None,
+    };
+    Some(format!("the most violated constraint is {place}"))
+}
+
 fn remedies(problem: &Problem, options: &Options, status: Status, ending: &Ending) -> Vec<&'static str> {
     let is_coarse = ending.verdict.is_some_and(|verdict| verdict.obstacle == Some(Obstacle::Precision));
     let is_undefined = matches!(ending.failure, Error::Undefined { .. });
@@ -79,6 +90,7 @@ pub(crate) fn message(problem: &Problem, options: &Options, status: Status, endi
             parts.push("the precision of the function's values is too low for tol".into());
         }
         parts.extend(ending.verdict.and_then(|verdict| worst_condition(problem, verdict)));
+        parts.extend(ending.verdict.and_then(|verdict| worst_constraint(problem, verdict)));
         let on_the_way = ending.undefined.filter(|_| !matches!(ending.failure, Error::Undefined { .. }));
         parts.extend(on_the_way.map(|undefined| format!("on the way, {undefined}")));
     }

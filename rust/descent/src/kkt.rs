@@ -90,13 +90,18 @@ impl Kkt {
         self.unscaled.iter_mut().zip(&self.sources).for_each(|(value, &at)| *value = entries[at as usize]);
     }
 
-    /// `added` is Σ and then D, and infinite for what is pinned. False if no lift helps, or if one is needed but not
-    /// allowed.
-    pub(crate) fn factor(&mut self, added: &[f64], may_lift: bool, watch: &Watch) -> Result<bool> {
+    /// `added` is Σ and then the slacks' part of D, and infinite for what is pinned. `softness` is the rest of D. False if
+    /// no lift helps, or if one is needed but not allowed.
+    pub(crate) fn factor(
+        &mut self,
+        (added, softness): (&[f64], f64),
+        may_lift: bool,
+        watch: &Watch,
+    ) -> Result<bool> {
         let rows = added[self.n..].iter().filter(|added| added.is_finite()).count();
         self.lift = 0.0;
         while self.lift <= LIFTS[1] && all_finite(&self.unscaled) {
-            self.equilibrate(added);
+            self.equilibrate(added, softness);
             watch.poll(8 * self.sources.len())?;
             let is_factored =
                 watch.pausing(|pause| self.factor.factor(&self.matrix, &self.shift, &[], pause))?;
@@ -115,12 +120,14 @@ impl Kkt {
         Ok(false)
     }
 
-    fn equilibrate(&mut self, added: &[f64]) {
+    fn equilibrate(&mut self, added: &[f64], softness: f64) {
         let Self { n, matrix: Matrix::Sparse(matrix), unscaled, diagonal, scale, shift, lift, .. } = self
         else {
             return;
         };
-        let own = |i: usize| added[i] + if i < *n { *lift } else { 0.0 };
+        // The slacks are lifted too.
+        let own =
+            |i: usize| if i < *n { added[i] + *lift } else { softness + 1.0 / (1.0 / added[i] + *lift) };
         scale.iter_mut().zip(added).for_each(|(scale, added)| *scale = f64::from(added.is_finite()));
         for _ in 0..2 {
             for (i, ends) in matrix.starts.windows(2).enumerate() {

@@ -212,18 +212,24 @@ impl<'a> State<'a> {
             None if self.is_fixed(i) => f64::INFINITY,
             None => stiffness,
             Some(row) if self.is_idle(row) => f64::INFINITY,
-            Some(_) if self.is_fixed(i) => softness,
-            Some(_) => softness + 1.0 / stiffness,
+            Some(_) if self.is_fixed(i) => 0.0,
+            Some(_) => 1.0 / stiffness,
         };
         let added: Vec<f64> = self.stiffness.iter().enumerate().map(added).collect();
-        self.kkt.factor(&added, may_lift, self.monitor.watch())
+        self.kkt.factor((&added, softness), may_lift, self.monitor.watch())
     }
 
     /// The step that takes these forces and misses to zero.
     pub fn solve(&mut self, forces: &[f64], misses: &[f64]) -> Step {
         let n = self.n;
         let give: Vec<f64> = (n..forces.len())
-            .map(|i| if self.is_fixed(i) || self.stiffness[i] == 0.0 { 0.0 } else { 1.0 / self.stiffness[i] })
+            .map(|i| {
+                if self.is_fixed(i) || self.stiffness[i] == 0.0 {
+                    0.0
+                } else {
+                    1.0 / (self.stiffness[i] + self.kkt.lift)
+                }
+            })
             .collect();
         let rows =
             misses.iter().zip(&forces[n..]).zip(&give).map(|((miss, force), give)| -miss - force * give);

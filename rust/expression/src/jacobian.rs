@@ -101,7 +101,7 @@ impl Jacobian {
             }
             sweeps[first..].sort_unstable_by(|a, b| b.cmp(a));
             entries.sort_unstable();
-            pause(16 * (entries.len() + sweeps.len() - first)).then_some(()).ok_or(TooLarge)?;
+            pause(16 * (entries.len() + sweeps.len() - first)).then_some(()).ok_or(TooLarge(0))?;
             reserve(&mut columns, entries.len(), MAX_TERMS)?;
             reserve(&mut leaves, entries.len(), MAX_TERMS)?;
             for (column, id) in entries.drain(..) {

@@ -13,7 +13,6 @@ mod lanes;
 mod operation;
 mod program;
 mod response;
-mod runs;
 mod special;
 mod structure;
 mod switches;

@@ -1,5 +1,7 @@
 //! How outputs respond to small changes of the leaves, in either direction, and where they have no derivative.
 
+use equipoise_linalg::vector::all_finite;
+
 use crate::jacobian::finite;
 use crate::tape::{Result, filled};
 use crate::{Binary, Id, Leaf, Node, Program, Unary};
@@ -81,21 +83,23 @@ impl Program {
         Ok(())
     }
 
-    /// Whether it has an operation that lacks a derivative somewhere in its domain.
-    pub fn may_have_flaws(&self) -> bool {
+    /// Whether a value is undefined, or an operation lacks a derivative somewhere in its domain.
+    pub fn may_have_flaws(&self, values: &[f64]) -> bool {
         use Unary::*;
-        self.nodes.iter().any(|node| match node {
-            Node::Unary(operation, _) => {
-                matches!(
-                    operation,
-                    Abs | Sign | Step | AtMostZero | Floor | Norm | Sqrt | Cbrt | Asin | Acos | Acosh
-                )
-            }
-            Node::Binary(operation, ..) => {
-                matches!(operation, Binary::Maximum | Binary::Power | Binary::TimesLog | Binary::Ratio)
-            }
-            _ => false,
-        })
+        let mut kinds = self.runs.iter().flatten().map(|run| self.nodes[run.span().start]);
+        !all_finite(&values[self.ends[0]..])
+            || kinds.any(|node| match node {
+                Node::Unary(operation, _) => {
+                    matches!(
+                        operation,
+                        Abs | Sign | Step | AtMostZero | Floor | Norm | Sqrt | Cbrt | Asin | Acos | Acosh
+                    )
+                }
+                Node::Binary(operation, ..) => {
+                    matches!(operation, Binary::Maximum | Binary::Power | Binary::TimesLog | Binary::Ratio)
+                }
+                _ => false,
+            })
     }
 
     /// What a change meets at once on its way to the outputs that `matter`. `of_leaf` gives a leaf's rate, and the

@@ -4,7 +4,7 @@ use equipoise_linalg::vector::scatter;
 
 use crate::graph::{MANY, NOBODY, joined};
 use crate::jacobian::finite;
-use crate::runs::Run;
+use crate::program::Run;
 use crate::tape::{Result, filled, room_for};
 use crate::{Binary, Id, Leaf, Node, Owners, Program, Subgraph, Unary};
 

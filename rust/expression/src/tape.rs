@@ -1,5 +1,6 @@
 //! Building: each distinct expression is stored once, and constants are folded.
 
+use equipoise_linalg::fits;
 use hashbrown::HashTable;
 
 use crate::{Binary, Unary};
@@ -13,16 +14,25 @@ pub const ONE: Id = 1;
 pub const MAX_NODES: usize = 1 << 27;
 pub const MAX_TERMS: usize = 1 << 28;
 
-/// A limit or the free memory was exceeded.
+/// Room for this many bytes was refused, by a limit or by the system.
 #[derive(Debug, Clone, Copy)]
-pub struct TooLarge;
+pub struct TooLarge(pub usize);
 
 pub(crate) type Result<T> = std::result::Result<T, TooLarge>;
 
 /// Makes room for more entries, where a plain push would abort if memory ran out.
 #[inline]
 pub(crate) fn reserve<T>(values: &mut Vec<T>, more: usize, limit: usize) -> Result<()> {
-    if values.len() + more <= limit && values.try_reserve(more).is_ok() { Ok(()) } else { Err(TooLarge) }
+    let len = values.len().saturating_add(more);
+    if len <= limit.min(values.capacity()) { Ok(()) } else { grow(values, len, limit) }
+}
+
+#[cold]
+fn grow<T>(values: &mut Vec<T>, len: usize, limit: usize) -> Result<()> {
+    let bytes = |count: usize| count.saturating_mul(size_of::<T>());
+    let added = len.max(2 * values.capacity()) - values.capacity();
+    let has_room = len <= limit && fits(bytes(added)) && values.try_reserve(len - values.len()).is_ok();
+    if has_room { Ok(()) } else { Err(TooLarge(bytes(len))) }
 }
 
 /// Fails unless this many items would fit in memory.
@@ -242,7 +252,7 @@ impl Tape {
             return Ok(Some(id));
         }
         let hash_of = |id: &Id| hash(nodes[*id as usize], terms);
-        known.try_reserve(1, hash_of).map_err(|_| TooLarge)?;
+        known.try_reserve(1, hash_of).map_err(|_| TooLarge(2 * known.capacity() * size_of::<Id>()))?;
         known.insert_unique(own, new, hash_of);
         Ok(None)
     }
@@ -272,7 +282,7 @@ impl Tape {
     }
 
     pub fn leaf(&mut self, kind: Leaf, index: usize) -> Result<Id> {
-        self.intern(Node::Leaf(kind, index.try_into().map_err(|_| TooLarge)?))
+        self.intern(Node::Leaf(kind, index.try_into().map_err(|_| TooLarge(index))?))
     }
 
     pub fn unary(&mut self, operation: Unary, a: Id) -> Result<Id> {

@@ -22,14 +22,28 @@ pub(crate) struct Front {
     pub entries: std::ops::Range<usize>,
 }
 
+impl Front {
+    /// The numbers in its part of the factors.
+    pub fn stored(&self, is_symmetric: bool) -> usize {
+        self.pivots * if is_symmetric { self.span.len() } else { 2 * self.span.len() - self.pivots }
+    }
+
+    /// The time that it takes, in multiplications of a large product.
+    pub fn effort(&self) -> usize {
+        /// That of moving one of its entries about, and of starting on it.
+        const OVERHEADS: [usize; 2] = [10, 2000];
+        let (k, f) = (self.pivots, self.span.len());
+        (f.pow(3) - (f - k).pow(3)) / 6 + OVERHEADS[0] * f * f + OVERHEADS[1]
+    }
+}
+
 pub(crate) struct Analysis {
     /// In postorder, so that a front's children are on top of the stack when it is reached.
     pub fronts: Vec<Front>,
     pub indices: Vec<u32>,
     /// Row, column and storage position of each entry, grouped by the front that takes it.
     pub entries: Vec<[u32; 3]>,
-    /// The numbers in both factors.
-    pub factor_len: usize,
+    effort: usize,
 }
 
 impl Analysis {
@@ -78,14 +92,13 @@ impl Analysis {
 
         let mut children = vec![0; count + 1];
         parents.iter().for_each(|&parent| children[parent] += 1);
-        let mut analysis = Self { fronts: Vec::new(), indices: Vec::new(), entries, factor_len: 0 };
+        let mut analysis = Self { fronts: Vec::new(), indices: Vec::new(), entries, effort: 0 };
         for node in postorder(&parents) {
             let first = analysis.indices.len();
             let below = nodes.supernode(node).pattern();
             let mut members: Vec<usize> = pivots(node).chain(below.iter().map(|&i| i as usize)).collect();
             members.sort_unstable();
             analysis.indices.extend(members.into_iter().map(|i| original[i]));
-            analysis.factor_len += pivots(node).len() * (pivots(node).len() + 2 * below.len());
             analysis.fronts.push(Front {
                 span: first..analysis.indices.len(),
                 pivots: pivots(node).len(),
@@ -93,7 +106,13 @@ impl Analysis {
                 entries: offsets[node]..offsets[node + 1],
             });
         }
+        analysis.effort = analysis.fronts.iter().map(Front::effort).sum();
         Ok(analysis)
+    }
+
+    /// That of all fronts.
+    pub fn effort(&self) -> usize {
+        self.effort
     }
 
     /// The multiplications in a symmetric factorization.

@@ -12,7 +12,7 @@ use crate::{Block, Matrix, Pause, Sparse, TooLarge};
 /// Ordering more entries than this may take longer than a caller wants to wait.
 const SLOW_TO_ORDER: usize = 20_000;
 /// Below this many multiplications per entry of the factor, fronts cost more than their dense kernels save.
-const FRONTS_PAY: f64 = 22.0;
+const FRONTS_PAY: f64 = 40.0;
 #[derive(Default)]
 enum Kind {
     #[default]
@@ -45,7 +45,7 @@ fn analyse(a: &Sparse, split: Option<usize>) -> Result<(Kind, Cost), TooLarge> {
     let analysis = dissected
         .filter(|analysis| analysis.work() < ordering.work)
         .map_or_else(|| Analysis::new(a, &graph, &ordering.original), Ok)?;
-    Ok((Kind::Fronts(Box::new(Multifrontal::new(analysis, a.rows, split)?)), cost))
+    Ok((Kind::Fronts(Box::new(Multifrontal::new(analysis, split))), cost))
 }
 
 /// Analyses the pattern on first use. Start a new one when the pattern changes.

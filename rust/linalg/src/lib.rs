@@ -24,13 +24,17 @@ mod simplicial;
 mod sparse;
 pub mod symmetric;
 mod symmetric_front;
+mod team;
+mod unsymmetric_front;
 pub mod vector;
+mod workshop;
 
 pub use block::Block;
 pub use dense::Dense;
 pub use factor::{Cost, Factor};
 pub use lu::Lu;
 pub use matrix::Matrix;
-pub use memory::{MAX_ENTRIES, TooLarge, zeros};
+pub use memory::{MAX_ENTRIES, TooLarge, fits, zeros};
 pub use pause::Pause;
 pub use sparse::Sparse;
+pub use team::with_threads;

@@ -11,10 +11,13 @@ use crate::Pause;
 use crate::memory::{TooLarge, grow};
 use crate::panel::{STORE, SUBTRACT, products};
 use crate::pause::STRIP;
+use crate::team::{share, threads_for};
 use crate::vector::{axpy, max_abs, simd};
 
 /// Up to this order a plain loop beats faer's blocked code.
 const SMALL: usize = 64;
+/// Up to this order faer factors the whole at once.
+const WHOLE: usize = 700;
 /// Rows per step of a triangular solve.
 const BLOCK: usize = 8;
 
@@ -133,31 +136,39 @@ impl Lu {
 
 /// out += alpha · left · right, a strip at a time. False if `pause` stopped it.
 pub(crate) fn add_product(
-    mut out: MatMut<f64>,
+    out: MatMut<f64>,
     left: MatRef<f64>,
     right: MatRef<f64>,
     alpha: f64,
     pause: Pause,
 ) -> bool {
     let cols = out.ncols();
-    (0..cols).step_by(STRIP).all(|first| {
-        let strip = first..cols.min(first + STRIP);
-        matmul(
-            out.rb_mut().get_mut(.., strip.clone()),
-            Accum::Add,
-            left,
-            right.get(.., strip.clone()),
-            alpha,
-            Par::Seq,
-        );
-        pause(left.nrows() * left.ncols() * strip.len())
+    let mut rooms =
+        vec![(); threads_for(left.nrows() * left.ncols() * cols).min(cols.div_ceil(STRIP).max(1))];
+    let add = |(first, out): (usize, MatMut<f64>), _: &mut (), pause: Pause| {
+        let right = right.subcols(first, out.ncols());
+        matmul(out, Accum::Add, left, right, alpha, Par::Seq);
+        pause(left.nrows() * left.ncols() * right.ncols())
+    };
+    share(strips(out), &mut rooms, add, pause)
+}
+
+/// Each with its first column.
+fn strips(whole: MatMut<f64>) -> impl Iterator<Item = (usize, MatMut<f64>)> + Send {
+    let firsts = (0..whole.ncols()).step_by(STRIP);
+    firsts.scan(Some(whole), |rest, first| {
+        let all = rest.take()?;
+        let width = STRIP.min(all.ncols());
+        let (strip, after) = all.split_at_col_mut(width);
+        *rest = Some(after);
+        Some((first, strip))
     })
 }
 
 /// faer factors one strip of columns at a time, and the caller may stop the work in between.
 fn factor_by_strips(values: &mut [f64], order: &mut [usize], pause: Pause) -> bool {
     let n = order.len();
-    let width = if n <= 2 * STRIP { n } else { STRIP / 2 };
+    let width = if n <= WHOLE { n } else { STRIP };
     let mut scratch =
         MemBuffer::new(lu_in_place_scratch::<usize, f64>(n, width, Par::Seq, Default::default()));
     (0..n).step_by(width).all(|first| {
@@ -174,17 +185,29 @@ fn factor_by_strips(values: &mut [f64], order: &mut [usize], pause: Pause) -> bo
             Default::default(),
         );
         let moved: Vec<usize> = (0..n - first).filter(|&i| rows[i] != i).collect();
-        let mut saved = Vec::new();
-        for (_, column) in values.chunks_exact_mut(n).enumerate().filter(|(j, _)| !(first..end).contains(j)) {
-            saved.extend(moved.iter().map(|&i| column[first + rows[i]]));
-            moved.iter().zip(saved.drain(..)).for_each(|(&i, value)| column[first + i] = value);
-        }
         inverse.iter_mut().zip(&rows).for_each(|(out, &i)| *out = order[first + i]);
         order[first..].copy_from_slice(&inverse);
-        let rest = MatMut::from_column_major_slice_mut(values, n, n).get_mut(first.., first..);
-        let (corner, mut upper, lower, trailing) = rest.split_at_mut(end - first, end - first);
-        solve_unit_lower_triangular_in_place(corner.rb(), upper.rb_mut(), Par::Seq);
-        add_product(trailing, lower.rb(), upper.rb(), -1.0, pause)
+        let exchange = |columns: &mut [f64], saved: &mut Vec<f64>| {
+            for column in columns.chunks_exact_mut(n) {
+                saved.extend(moved.iter().map(|&i| column[first + rows[i]]));
+                moved.iter().zip(saved.drain(..)).for_each(|(&i, value)| column[first + i] = value);
+            }
+        };
+        let (done, rest) = values.split_at_mut(end * n);
+        let (before, own) = done.split_at_mut(first * n);
+        exchange(before, &mut Vec::new());
+        let (corner, lower) =
+            MatRef::from_column_major_slice(own, n, end - first).get(first.., ..).split_at_row(end - first);
+        let update = |columns: &mut [f64], saved: &mut Vec<f64>, pause: Pause| {
+            exchange(columns, saved);
+            let count = columns.len() / n;
+            let strip = MatMut::from_column_major_slice_mut(columns, n, count).get_mut(first.., ..);
+            let (mut upper, trailing) = strip.split_at_row_mut(end - first);
+            solve_unit_lower_triangular_in_place(corner, upper.rb_mut(), Par::Seq);
+            add_product(trailing, lower, upper.rb(), -1.0, pause)
+        };
+        let mut rooms = vec![Vec::new(); threads_for((n - end).pow(2) * width)];
+        share(rest.chunks_mut(STRIP * n), &mut rooms, update, pause)
     })
 }
 

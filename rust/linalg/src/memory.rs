@@ -7,12 +7,32 @@ pub const MAX_ENTRIES: usize = 1 << 29;
 #[derive(Debug, Clone, Copy)]
 pub struct TooLarge(pub usize);
 
+/// What the system could still give, where it tells. It promises more than that, and ends a process that takes it.
+fn free_bytes() -> Option<usize> {
+    let number = |text: &str| text.split_whitespace().next()?.parse::<usize>().ok();
+    let entry = |path: &str, name: &str| {
+        std::fs::read_to_string(path).ok()?.lines().find_map(|line| number(line.strip_prefix(name)?))
+    };
+    let machine = (entry("/proc/meminfo", "MemAvailable:")? + entry("/proc/meminfo", "SwapFree:")?) << 10;
+    let container = entry("/sys/fs/cgroup/memory.max", "").zip(entry("/sys/fs/cgroup/memory.stat", "anon "));
+    Some(container.map_or(machine, |(limit, used)| limit.saturating_sub(used).min(machine)))
+}
+
+/// Whether this many more bytes can be had.
+pub fn fits(bytes: usize) -> bool {
+    /// Less than the first is never refused, and less than the second is not worth reading files for.
+    const SIZES: [usize; 2] = [1 << 19, 1 << 26];
+    bytes <= SIZES[0]
+        || (bytes < SIZES[1] || free_bytes().is_none_or(|free| bytes <= free))
+            && std::hint::black_box(&mut Vec::<u8>::new()).try_reserve_exact(bytes).is_ok()
+}
+
+pub(crate) fn require_room(len: usize) -> Result<(), TooLarge> {
+    if len <= MAX_ENTRIES && fits(len * size_of::<f64>()) { Ok(()) } else { Err(TooLarge(len)) }
+}
+
 pub fn zeros(len: usize) -> Result<Vec<f64>, TooLarge> {
-    if len > MAX_ENTRIES
-        || (len > 1 << 16 && std::hint::black_box(&mut Vec::<f64>::new()).try_reserve_exact(len).is_err())
-    {
-        return Err(TooLarge(len));
-    }
+    require_room(len)?;
     // The system zeroes these pages when they are first touched, so this takes no time at any size.
     Ok(vec![0.0; len])
 }

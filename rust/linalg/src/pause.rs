@@ -7,8 +7,9 @@ use std::time::Duration;
 /// Is told how many operations were just done, and returns whether to go on.
 pub type Pause<'a> = &'a dyn Fn(usize) -> bool;
 
-/// Columns per matrix product, so that one product takes a fraction of a second at any size.
-pub(crate) const STRIP: usize = 512;
+/// Columns per matrix product, so that one product takes a fraction of a second at any size, and several threads
+/// find work in a front.
+pub(crate) const STRIP: usize = 192;
 
 /// Runs `work`, which can't be interrupted, on a thread of its own. If the caller wants to stop, the thread
 /// is left to finish alone, and the result is `None`.

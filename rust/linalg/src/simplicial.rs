@@ -9,6 +9,11 @@ use crate::{Pause, Sparse};
 
 /// Rows between two pauses.
 const ROWS_PER_PAUSE: usize = 1024;
+/// Columns with one pattern that are taken out of a row in one pass, if that pattern has at least the second length.
+const GROUP: usize = 4;
+const SHORTEST_GROUP: u32 = 6;
+/// Marks the first of them among a row's members.
+const LEADS_GROUP: u32 = 1 << 31;
 
 pub(crate) struct Simplicial<const LANES: usize> {
     original: Vec<u32>,
@@ -29,6 +34,51 @@ pub(crate) struct Simplicial<const LANES: usize> {
     work: Vec<f64>,
     pub smallest_pivot: f64,
     pub negative_pivots: usize,
+}
+
+/// The columns of the factors, as far as they are `filled`.
+struct Columns<'a, const LANES: usize> {
+    starts: &'a [u32],
+    below: &'a [u32],
+    values: &'a mut [[f64; LANES]],
+    inverse_pivots: &'a [f64],
+    filled: &'a mut [u32],
+}
+
+impl<const LANES: usize> Columns<'_, LANES> {
+    /// Takes COUNT columns from j on out of a row, which gives each a new entry. Each has the next one's index and
+    /// then that one's pattern. Returns what they take from the pivot.
+    #[inline(always)]
+    fn take_out<const COUNT: usize>(&mut self, j: usize, row: &mut [[f64; LANES]]) -> f64 {
+        let subtract = |target: &mut [f64; LANES], value: &[f64; LANES], own: &[f64; LANES]| {
+            (0..LANES).for_each(|lane| target[lane] -= value[LANES - 1 - lane] * own[lane])
+        };
+        let starts: [usize; COUNT] = std::array::from_fn(|c| self.starts[j + c] as usize);
+        let mut own: [[f64; LANES]; COUNT] =
+            std::array::from_fn(|c| std::mem::replace(&mut row[j + c], [0.0; LANES]));
+        for c in 0..COUNT {
+            let earlier = own[c];
+            (c + 1..COUNT).for_each(|later| {
+                subtract(&mut own[later], &self.values[starts[c] + later - c - 1], &earlier)
+            });
+        }
+        let shared = &self.below[starts[COUNT - 1]..self.filled[j + COUNT - 1] as usize];
+        let tails: [_; COUNT] =
+            std::array::from_fn(|c| &self.values[starts[c] + COUNT - 1 - c..][..shared.len()]);
+        for (at, &other) in shared.iter().enumerate() {
+            let mut target = row[other as usize];
+            (0..COUNT).for_each(|c| subtract(&mut target, &tails[c][at], &own[c]));
+            row[other as usize] = target;
+        }
+        let mut taken = 0.0;
+        for (j, own) in (j..).zip(own) {
+            let scaled = own.map(|value| value * self.inverse_pivots[j]);
+            taken += scaled[0] * own[LANES - 1];
+            self.values[self.filled[j] as usize] = scaled;
+            self.filled[j] += 1;
+        }
+        taken
+    }
 }
 
 impl<const LANES: usize> Simplicial<LANES> {
@@ -64,10 +114,23 @@ impl<const LANES: usize> Simplicial<LANES> {
         let mut below = vec![0; row_members.len()];
         let mut filled = starts[..n].to_vec();
         let mut first = 0;
+        let is_like_next =
+            |j: usize| parents[j] == j + 1 && starts[j + 1] - starts[j] == starts[j + 2] - starts[j + 1] + 1;
         for (k, &end) in (0..).zip(&row_ends) {
-            for &j in &row_members[std::mem::replace(&mut first, end as usize)..end as usize] {
-                below[filled[j as usize] as usize] = k;
-                filled[j as usize] += 1;
+            let members = &mut row_members[std::mem::replace(&mut first, end as usize)..end as usize];
+            let mut ungrouped = 0;
+            for at in 0..members.len() {
+                let j = members[at] as usize;
+                let is_long = at >= ungrouped && filled[j] - starts[j] >= SHORTEST_GROUP;
+                let follows = |next: usize| {
+                    members.get(at + next) == Some(&((j + next) as u32)) && is_like_next(j + next - 1)
+                };
+                if is_long && (1..GROUP).all(follows) {
+                    members[at] |= LEADS_GROUP;
+                    ungrouped = at + GROUP;
+                }
+                below[filled[j] as usize] = k;
+                filled[j] += 1;
             }
         }
         let flipped = (LANES == 2).then(|| {
@@ -128,9 +191,9 @@ impl<const LANES: usize> Simplicial<LANES> {
                 return false;
             }
             if shift[i as usize].is_infinite() {
-                for &j in members {
-                    values[filled[j as usize] as usize] = [0.0; LANES];
-                    filled[j as usize] += 1;
+                for j in members.iter().map(|j| (j & !LEADS_GROUP) as usize) {
+                    values[filled[j] as usize] = [0.0; LANES];
+                    filled[j] += 1;
                 }
                 inverse_pivots[k] = 0.0;
                 continue;
@@ -139,18 +202,14 @@ impl<const LANES: usize> Simplicial<LANES> {
                 .iter()
                 .for_each(|&(j, lane, at)| row[j as usize][lane as usize % LANES] = sign * a[at as usize]);
             let mut pivot = std::mem::replace(&mut row[k], [0.0; LANES])[0] + sign * shift[i as usize];
-            for &j in members {
-                let (j, end) = (j as usize, filled[j as usize] as usize);
-                let own = std::mem::replace(&mut row[j], [0.0; LANES]);
-                let span = starts[j] as usize..end;
-                for (&other, value) in below[span.clone()].iter().zip(&values[span]) {
-                    let target = &mut row[other as usize];
-                    (0..LANES).for_each(|lane| target[lane] -= value[LANES - 1 - lane] * own[lane]);
-                }
-                let scaled = own.map(|value| value * inverse_pivots[j]);
-                pivot -= scaled[0] * own[LANES - 1];
-                values[end] = scaled;
-                filled[j] = end as u32 + 1;
+            let mut columns = Columns { starts, below, values, inverse_pivots, filled };
+            let mut at = 0;
+            while let Some(&member) = members.get(at) {
+                let j = (member & !LEADS_GROUP) as usize;
+                let is_group = member & LEADS_GROUP != 0;
+                pivot -=
+                    if is_group { columns.take_out::<GROUP>(j, row) } else { columns.take_out::<1>(j, row) };
+                at += if is_group { GROUP } else { 1 };
             }
             smallest = -crate::vector::worst(-smallest, -sign * pivot);
             inverse_pivots[k] = sign / safe_pivot(sign * pivot);

@@ -7,6 +7,7 @@ use crate::Pause;
 use crate::lu::{add_product, subtract_short};
 use crate::pause::STRIP;
 use crate::pivot::safe_pivot;
+use crate::team::{share, threads_for};
 use crate::vector::simd;
 
 /// Runs of pivots up to this length are eliminated by plain loops, and longer ones are halved.
@@ -82,17 +83,16 @@ fn update(
     let (done, rest) = front.split_at_mut(first * f);
     // Read by columns, the pivots' rows are columns, and the upper triangle is the lower one.
     let columns = MatRef::from_column_major_slice(&done[pivots.start * f..], f, k);
-    (first..end).step_by(STRIP).all(|start| {
-        let stop = end.min(start + STRIP);
-        let width = STRIP.min(end - start);
+    let update_strip = |(start, rows): (usize, &mut [f64]), room: &mut Vec<f64>, pause: Pause| {
+        let width = rows.len() / f;
+        let stop = start + width;
         room.clear();
         for p in pivots.clone() {
             let inverse = 1.0 / done[p * f + p];
             room.extend(done[p * f + start..p * f + stop].iter().map(|value| value * inverse));
         }
         let scaled = MatRef::from_column_major_slice(room, width, k).transpose();
-        let strip =
-            MatMut::from_column_major_slice_mut(&mut rest[(start - first) * f..(stop - first) * f], f, width);
+        let strip = MatMut::from_column_major_slice_mut(rows, f, width);
         let (corner, beneath) = strip.get_mut(start.., ..).split_at_row_mut(width);
         let whole = BlockStructure::Rectangular;
         matmul(
@@ -107,5 +107,10 @@ fn update(
             Par::Seq,
         );
         add_product(beneath, columns.get(stop.., ..), scaled, -1.0, pause)
-    })
+    };
+    let strips = (first..).step_by(STRIP).zip(rest[..(end - first) * f].chunks_mut(STRIP * f));
+    match threads_for(k * (end - first) * (f - first) / 2).min((end - first).div_ceil(STRIP)) {
+        0 | 1 => share(strips, std::slice::from_mut(room), update_strip, pause),
+        threads => share(strips, &mut vec![Vec::new(); threads], update_strip, pause),
+    }
 }

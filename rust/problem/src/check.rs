@@ -30,9 +30,11 @@ pub fn dimension(name: &str, n: usize) -> Result<()> {
 /// Fails unless this many more numbers fit in memory. Ordinary allocations abort when they fail, so
 /// the room that they will need is tried first.
 pub fn room(count: usize) -> Result<()> {
-    let fits =
-        count < 1 << 17 || std::hint::black_box(&mut Vec::<f64>::new()).try_reserve_exact(count).is_ok();
-    if fits { Ok(()) } else { Err(Error::TooLarge(count)) }
+    if equipoise_linalg::fits(count.saturating_mul(size_of::<f64>())) {
+        Ok(())
+    } else {
+        Err(Error::TooLarge(count))
+    }
 }
 
 /// A vector whose length comes from a number that the user gave, and so may not fit in memory.

@@ -9,14 +9,16 @@ use crate::Status;
 
 pub type Result<T> = std::result::Result<T, Error>;
 
+const GIB: f64 = (1u64 << 30) as f64;
+
 #[derive(Debug)]
 pub enum Error {
     /// Bad input. The text names the argument.
     Input(String),
     /// Room for this many numbers was refused.
     TooLarge(usize),
-    /// A tape or a Jacobian outgrew its limit or the free memory.
-    ModelTooLarge,
+    /// A tape or a Jacobian was refused this many bytes, by its limit or by the system.
+    ModelTooLarge(usize),
     /// Raised by a user's function or by an interrupt, and passed through.
     External(Box<dyn std::error::Error + Send + Sync>),
     /// A user's function gave NaN or an infinity. Methods back off from this.
@@ -62,8 +64,8 @@ impl From<TooLarge> for Error {
 }
 
 impl From<equipoise_expression::TooLarge> for Error {
-    fn from(_: equipoise_expression::TooLarge) -> Self {
-        Self::ModelTooLarge
+    fn from(refusal: equipoise_expression::TooLarge) -> Self {
+        Self::ModelTooLarge(refusal.0)
     }
 }
 
@@ -73,13 +75,16 @@ impl std::fmt::Display for Error {
             Self::Input(text) => out.write_str(text),
             Self::TooLarge(count) => write!(
                 out,
-                "this needs room for {count} numbers, more than the free memory or the limit of {MAX_ENTRIES} \
-                 for one array; use sparse matrices, or a smaller problem or batch"
+                "this needs room for {count} numbers ({:.2} GiB), more than the free memory or the limit of \
+                 {MAX_ENTRIES} for one array; use sparse matrices, or a smaller problem or batch",
+                *count as f64 * size_of::<f64>() as f64 / GIB
             ),
-            Self::ModelTooLarge => write!(
+            Self::ModelTooLarge(bytes) => write!(
                 out,
-                "the model outgrew the free memory, or its limits of {MAX_NODES} operations and of {MAX_TERMS} terms \
-                 in sums or Jacobians; give a sum that many entries share a variable of its own"
+                "the model needs at least {:.2} GiB for one of its tables, which is beyond the free memory, or its \
+                 limits of {MAX_NODES} operations and of {MAX_TERMS} terms in sums or Jacobians; give a sum that many \
+                 entries share a variable of its own",
+                *bytes as f64 / GIB
             ),
             Self::External(error) => error.fmt(out),
             Self::Undefined { name, entry, point, .. } => {

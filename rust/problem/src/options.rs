@@ -81,6 +81,8 @@ pub struct Options {
     pub max_iter: usize,
     /// In seconds.
     pub time_limit: Option<f64>,
+    /// The most that a solve may use. By default it is as many as the machine gives.
+    pub threads: Option<usize>,
     pub history: bool,
     pub callback: Option<Callback>,
 }
@@ -99,6 +101,7 @@ impl Default for Options {
             subsolver: Subsolver::Auto,
             max_iter: 100_000,
             time_limit: None,
+            threads: None,
             history: false,
             callback: None,
         }
@@ -122,6 +125,7 @@ impl Options {
         if let Schedule::Constant(_) = self.gamma {
             self.gamma_at(0)?;
         }
+        require!(self.threads != Some(0), "threads must be at least 1");
         require!(self.time_limit.is_none_or(|limit| limit >= 0.0), "time_limit must be zero or more seconds");
         Ok(())
     }
@@ -145,6 +149,11 @@ impl Options {
             || matches!(self.rho, Some(Schedule::Sequence(_)))
             || matches!(self.gamma, Schedule::Sequence(_))
             || matches!(self.projection, Projection::Custom(_))
+    }
+
+    /// For the rows of a batch, which has the threads, and which nobody watches.
+    pub fn for_rows(&self) -> Self {
+        Self { history: false, callback: None, threads: Some(1), ..self.clone() }
     }
 
     /// Whether anyone sees the iterates.

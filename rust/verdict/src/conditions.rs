@@ -192,13 +192,14 @@ impl Conditions {
                 self.values[i],
                 region.lower[i],
                 share(self.violations[i], self.sizes[i]),
+                i,
             );
         }
         let linear_rows = region.ineq.rhs.len() + region.eq.rhs.len();
         for (row, k) in (width..width + linear_rows).enumerate() {
             let error = share(self.violations[k], self.sizes[k]);
             if row >= region.ineq.rhs.len() || self.values[k] < 0.0 {
-                verdict.excess = larger(verdict.excess, error / FEASIBLE);
+                verdict.note_violation(error, Place::Row(row));
                 verdict.note(error, Place::Row(row));
             } else if error > larger(verdict.residual, ROUNDING) {
                 // A row with room to spare must have no price.

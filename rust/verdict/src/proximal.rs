@@ -215,7 +215,7 @@ pub(crate) fn by_projection(
     }
     for i in problem.f.kernel.multipliers() {
         let violation = unbalanced(at.force[i], at.x[i], cx.lower[i], cx.upper[i]);
-        verdict.note_constraint(at.force[i], cx.lower[i], share(violation, sizes[i]));
+        verdict.note_constraint(at.force[i], cx.lower[i], share(violation, sizes[i]), i);
     }
     conditions.sizes = sizes;
     Ok(verdict)

@@ -1,7 +1,5 @@
 //! A point to be judged, and the verdict on it.
 
-use equipoise_linalg::vector::larger;
-
 use crate::origin::Origin;
 
 /// A cone whose terms exceed the deciding ones by more than this has its errors magnified accordingly.
@@ -50,16 +48,29 @@ pub struct Verdict {
     pub worst: Place,
     /// The largest violation of a row, as a multiple of what a solved point may have.
     pub excess: f64,
+    pub most_violated: Place,
     pub obstacle: Option<Obstacle>,
     /// A point y of K with f(x, y) < 0, found although the slopes at x looked right.
     pub objection: Option<Vec<f64>>,
 }
 
 impl Verdict {
-    pub(crate) const FLAWLESS: Self =
-        Self { residual: 0.0, worst: Place::Unknown, excess: 0.0, obstacle: None, objection: None };
-    pub const UNKNOWN: Self =
-        Self { residual: f64::INFINITY, worst: Place::Unknown, excess: 0.0, obstacle: None, objection: None };
+    pub(crate) const FLAWLESS: Self = Self {
+        residual: 0.0,
+        worst: Place::Unknown,
+        excess: 0.0,
+        most_violated: Place::Unknown,
+        obstacle: None,
+        objection: None,
+    };
+    pub const UNKNOWN: Self = Self {
+        residual: f64::INFINITY,
+        worst: Place::Unknown,
+        excess: 0.0,
+        most_violated: Place::Unknown,
+        obstacle: None,
+        objection: None,
+    };
 
     /// The one test that grants `solved`.
     pub fn is_solution(&self, tol: f64) -> bool {
@@ -67,9 +78,17 @@ impl Verdict {
     }
 
     /// Takes a constraint whose multiplier is an unknown, by its slack, that unknown's lower bound, and its error.
-    pub(crate) fn note_constraint(&mut self, slack: f64, lower: f64, error: f64) {
+    pub(crate) fn note_constraint(&mut self, slack: f64, lower: f64, error: f64, unknown: usize) {
         if slack < 0.0 || lower < 0.0 {
-            self.excess = larger(self.excess, error / FEASIBLE);
+            self.note_violation(error, Place::Force(unknown));
+        }
+    }
+
+    #[inline]
+    pub(crate) fn note_violation(&mut self, error: f64, place: Place) {
+        if error / FEASIBLE > self.excess {
+            self.excess = error / FEASIBLE;
+            self.most_violated = place;
         }
     }
 

@@ -46,7 +46,8 @@ impl Engine {
     /// Returns whether the operator accepted a point. If not, `best` is the path's own last point: a solution of one
     /// linearization may be far from any of the operator. The present system must be such a linearization.
     pub fn follow_path(&mut self, warm: Option<Vec<f64>>, operator: &mut dyn Curved) -> Result<bool> {
-        let Some((interior, mut system)) = self.enter_path(warm, operator)? else { return Ok(false) };
+        let Some((mut interior, mut system)) = self.enter_path(warm, operator)? else { return Ok(false) };
+        interior.keep_residual_abreast();
         let mut path = Path::new(interior, &self.face);
         let mut is_moving = true;
         for _ in 0..MAX_STEPS {

@@ -5,7 +5,7 @@ mod starts;
 
 use equipoise_linalg::Dense;
 use equipoise_problem::error::require;
-use equipoise_problem::{Change, Error, Options, Result};
+use equipoise_problem::{Change, Error, Result};
 
 pub(crate) use self::plan::Summary;
 pub use self::plan::{Batch, Plan};
@@ -51,7 +51,7 @@ impl Solver {
         let starts = Starts::new(starts, (count, problem.dim()))?;
         let own_start = self.start().0;
         let neighbours = Neighbours::of(problem.f.matrix(), count)?;
-        let options = Options { history: false, callback: None, ..self.options.clone() };
+        let options = self.options.for_rows();
         // Users' functions may keep state, and would only queue for the interpreter's lock.
         let calls_users =
             problem.f.has_callables() || problem.region.has_callables() || options.has_callables();

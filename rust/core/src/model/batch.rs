@@ -2,7 +2,7 @@
 
 use equipoise_linalg::Dense;
 use equipoise_problem::error::require;
-use equipoise_problem::{Error, Options, Result, Status, Watch, check};
+use equipoise_problem::{Error, Result, Status, Watch, check};
 
 use super::{ModelSolver, Outputs, Price};
 use crate::batch::{Batch, Neighbours, Plan, Starts, Summary};
@@ -24,7 +24,7 @@ impl ModelSolver {
         );
         let compiled = &self.compiled;
         let parameters = &self.parameters;
-        let options = Options { history: false, callback: None, ..self.solver.options.clone() };
+        let options = self.solver.options.for_rows();
         let plan = if self.solver.calls_users() { Plan { threads: Some(1), ..plan } } else { plan };
         let fresh =
             || Ok((Self::of(compiled.clone(), parameters.to_vec(), options.clone())?, parameters.to_vec()));

@@ -39,6 +39,8 @@ pub(super) struct Compiled {
     rows: [Function; 2],
     pub bounds: Program,
     pub set: Dependence,
+    /// The parameters in the bounds and the rows.
+    pub set_parameters: Vec<usize>,
     /// The KKT conditions as a function of the unknowns and the rows' prices, once it is needed.
     pub balance: OnceLock<Program>,
     /// Where the equations have changed places or signs.
@@ -121,6 +123,12 @@ impl Compiled {
         let set = of(&limits).and(of(&conditions.rows[0])).and(of(&conditions.rows[1]));
         let rows = [ineq?, eq?];
         let bounds = Program::new(tape, &limits)?;
+        let of_set = if set.on_parameters {
+            [&limits[..], &conditions.rows[0], &conditions.rows[1]].concat()
+        } else {
+            Vec::new()
+        };
+        let set_parameters = tape.leaves(&of_set, Leaf::Parameter)?;
         let has_infinite_constants =
             matches!(&form, Form::Conditions(function) if function.program.has_infinite_constants());
         let statement = if as_stated { None } else { Statement::new(&model, &conditions, &known)? };
@@ -139,6 +147,7 @@ impl Compiled {
             rows,
             bounds,
             set,
+            set_parameters,
             balance: OnceLock::new(),
         })
     }

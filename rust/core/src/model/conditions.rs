@@ -298,7 +298,10 @@ impl Conditions {
                 if pieces.len() > 1 {
                     self.within.push((
                         first,
-                        Arc::new(set::ball(vec![0.0; pieces.len()], 1.0).map_err(|_| TooLarge)?),
+                        Arc::new(
+                            set::ball(vec![0.0; pieces.len()], 1.0)
+                                .map_err(|_| TooLarge(size_of_val(&pieces[..])))?,
+                        ),
                     ));
                 }
             }

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use equipoise_affine::Rest;
 use equipoise_expression::{Binary, Flaw, Id, Leaf, Program};
-use equipoise_linalg::vector::{all_finite, max_abs, scatter};
+use equipoise_linalg::vector::{max_abs, scatter};
 use equipoise_problem::error::require;
 use equipoise_problem::{Options, Result, Watch, check};
 
@@ -72,7 +72,7 @@ impl<'a> Evaluated<'a> {
     }
 
     fn may_have_flaws(&self) -> bool {
-        self.program.may_have_flaws() || !all_finite(&self.values)
+        self.program.may_have_flaws(&self.values)
     }
 }
 

@@ -176,7 +176,8 @@ impl ModelSolver {
         let has_conditions = matches!(compiled.form, Form::Conditions(_));
         let may_press =
             !(all_finite(parameters) && all_finite(&self.parameters)) || compiled.has_infinite_constants;
-        let is_new = compiled.set.on_parameters || may_press;
+        let is_new =
+            may_press || compiled.set_parameters.iter().any(|&i| parameters[i] != self.parameters[i]);
         let mut polyhedron =
             is_new.then(|| compiled.polyhedron(parameters, &mut self.limits, old)).transpose()?;
         if has_conditions {

@@ -6,6 +6,7 @@ mod leeway;
 use std::sync::Arc;
 
 use equipoise_affine::Engine;
+use equipoise_linalg::with_threads;
 use equipoise_methods::{Memory, Run, Start, Workspace};
 use equipoise_problem::bifunction::Bifunction;
 use equipoise_problem::set::Region;
@@ -242,7 +243,9 @@ impl Solver {
         let mut run = Run::new(&self.problem, &self.options, &mut self.work, start, watch);
         run.observe();
         let in_time = if deadline.is_some() { watch.look() } else { Ok(()) };
-        let ending = in_time.and_then(|()| equipoise_methods::solve(&mut run, &mut self.memory));
+        let ending = in_time.and_then(|()| {
+            with_threads(self.options.threads, || equipoise_methods::solve(&mut run, &mut self.memory))
+        });
         let outcome = conclusion::outcome(run, ending)?;
         let status = outcome.status;
         self.is_solved = status == Status::Solved;

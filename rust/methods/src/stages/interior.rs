@@ -31,7 +31,7 @@ fn suits_warm(run: &Run, _: &Memory) -> bool {
 pub(crate) fn suits(problem: &Problem) -> bool {
     let region = problem.lifted_region();
     region.is_large()
-        && region.row_count() > 0
+        && (region.row_count() > 0 || !problem.f.kernel.multipliers().is_empty())
         && region.cones.iter().all(|cone| cone.is_symmetric())
         && problem.is_explicit()
         && problem.has_cheap_jacobian()

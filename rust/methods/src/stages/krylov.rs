@@ -174,7 +174,9 @@ fn iterate(run: &mut Run, Memory { iterative: kept, .. }: &mut Memory) -> Result
         let unknowns = unknowns(run, products, kept)?;
         let before = errors(run, &unknowns, (run.x(), run.force()));
         let error = max_abs(&before);
-        if stall.note(error) > PATIENCE {
+        // Stiffened steps follow the forces, and may well raise the error on their way.
+        let is_flowing = unknowns.iter().any(|own| own.stiffness > 0.0);
+        if !is_flowing && stall.note(error) > PATIENCE {
             break;
         }
         let accuracy = error.max(AIMS[0] * tol / norm(&before)).min(INEXACTNESS[0]);
@@ -182,8 +184,6 @@ fn iterate(run: &mut Run, Memory { iterative: kept, .. }: &mut Memory) -> Result
             kept.has_failed = true;
             break;
         };
-        // Stiffened steps follow the forces, and may well raise the error on their way.
-        let is_flowing = unknowns.iter().any(|own| own.stiffness > 0.0);
         let mut taken = None;
         for t in (0..TRIALS).map(|halvings| 0.5f64.powi(halvings as i32)) {
             let between = |i: usize| if t == 1.0 { end[i] } else { run.x()[i] + t * (end[i] - run.x()[i]) };

@@ -337,7 +337,9 @@ impl Linearization {
             };
             std::mem::swap(&mut self.here, &mut self.next);
             let length = max_abs(&self.step) / size.max(tol.sqrt() * peak).max(f64::MIN_POSITIVE);
-            let has_converged = merit <= 0.1 * before && length.min(1.0) * merit <= 0.1 * tol * before;
+            // A further step with old factors costs less than a verdict.
+            let aim = tol * if direction == Direction::Chord { 0.01 } else { 0.1 };
+            let has_converged = merit <= 0.1 * before && length.min(1.0) * merit <= aim * before;
             run.visit(&self.here.z, &self.here.force);
             let ending = run.end_iteration(&self.here.z[..n], has_converged)?;
             if merit < self.best.merit || course == Course::Flow {

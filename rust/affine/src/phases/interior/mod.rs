@@ -52,6 +52,9 @@ pub(crate) struct Interior {
     /// The sum of the pairs' products, and their mean beside the sizes of the positions and of the forces.
     products: f64,
     nearness: f64,
+    /// A residual above this multiple of the mean product lags behind.
+    most_residual: f64,
+    damping: f64,
     is_careful: bool,
     /// The largest share of its equations that a close solve has left in this step.
     defect: f64,
@@ -166,6 +169,8 @@ impl Interior {
             kappa,
             products: 0.0,
             nearness: 1.0,
+            most_residual: f64::INFINITY,
+            damping: 0.0,
             is_careful: false,
             defect: 0.0,
         };
@@ -180,6 +185,14 @@ impl Interior {
             *residual = if system.lower[i] < system.upper[i] { self.w[i] } else { 0.0 };
         }
         self.pairs.add_forces(-1.0, &mut self.residual);
+    }
+
+    /// A curved operator adds residual on the way. If the products fell on regardless, the steps would be blocked.
+    pub fn keep_residual_abreast(&mut self) {
+        /// By how much it may fall behind.
+        const LAG: f64 = 3.0;
+        let product = self.mean_product();
+        self.most_residual = LAG * max_abs(&self.residual).max(product.sqrt()) / product;
     }
 
     fn mean_product(&self) -> f64 {

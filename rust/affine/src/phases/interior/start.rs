@@ -8,6 +8,8 @@ use crate::tolerance::CLOSE;
 
 /// Free unknowns get only enough regularization in the first step to keep its factors stable.
 const FREE_SHIFT: f64 = 1e-6;
+/// From a warm start, the gaps and the forces are at least this multiple of the largest error.
+const WARM_REACH: f64 = 1.5;
 
 /// A point with its slack, and the sizes that its gaps and its forces are to get.
 #[derive(Clone)]
@@ -29,7 +31,8 @@ impl Start {
         system.slack(&z, &mut w);
         system.natural(&z, &w, 0.0, &mut step);
         let size = if is_warm {
-            norm(&step) / (n as f64).sqrt()
+            // A change of few data must still be able to spread.
+            (norm(&step) / (n as f64).sqrt()).max(WARM_REACH * max_abs(&step))
         } else {
             // One well-regularized step tells the sizes of the gaps and of the forces. A bound that is far from
             // active must not set them.

@@ -37,6 +37,11 @@ const CONIC_MARGIN: f64 = 0.01;
 const FRICTION_MARGIN: f64 = 0.1;
 /// A step aims at no less than this share of the products, so that the pairs stay inside.
 const LEAST_CENTERING: f64 = 1e-8;
+/// While the residual lags, a step aims at this share of the products, and removes all of it.
+const CATCHING_UP: f64 = 0.7;
+/// The first and the largest damping on a curved path, and the factor by which it changes.
+const DAMPINGS: [f64; 2] = [1e-7, 1.0];
+const DAMPING_FACTOR: f64 = 10.0;
 /// A step is cut back no further than this to lower the products.
 const SHORT: f64 = 1e-3;
 /// A shorter step is none.
@@ -59,14 +64,16 @@ impl Interior {
         }
         let products = self.products;
         self.solve(search, Some(1.0));
+        let is_lagging = max_abs(&self.residual) > self.most_residual * self.mean_product();
         let resistance = self.resistance(search, products);
         let predictor = self.complete(resistance, 0.0, -self.kappa);
         let total = products + self.kappa;
         let reach = predictor.reach.min(1.0);
         let centering = (self.total_after(reach, predictor) / total).powi(3).clamp(LEAST_CENTERING, 0.5);
+        let centering = if is_lagging { CATCHING_UP } else { centering };
         let target = centering * total / (self.pairs.count() as f64 + 1.0);
         // If the residual fell faster than the products, the multipliers of a set without interior would explode.
-        let share = 1.0 - centering;
+        let share = if is_lagging { 1.0 } else { 1.0 - centering };
         let course = self.correct(search, resistance, predictor, (target, share));
 
         let margin = match (self.pairs.blocks.is_empty(), search.system.is_symmetric) {
@@ -83,7 +90,22 @@ impl Interior {
             return Ok(false);
         }
         self.take(search, t, course, share)?;
+        if self.most_residual.is_finite() {
+            self.damp(t);
+        }
         Ok(true)
+    }
+
+    /// The path of an operator that is not monotone may fold back, and blocks the steps there. Damped ones pass on.
+    fn damp(&mut self, t: f64) {
+        let grown = (DAMPING_FACTOR * self.damping).clamp(DAMPINGS[0], DAMPINGS[1]);
+        let fallen =
+            Some(self.damping / DAMPING_FACTOR).filter(|fallen| DAMPING_FACTOR * fallen >= DAMPINGS[0]);
+        self.damping = match t {
+            ..BLOCKED => grown,
+            ..LONG_ENOUGH => self.damping,
+            _ => fallen.unwrap_or(0.0),
+        };
     }
 
     fn factor(&mut self, search: &mut Search) -> Result<bool> {
@@ -92,6 +114,7 @@ impl Interior {
         }
         self.defect = 0.0;
         search.basis.reset_shift(search.system);
+        search.basis.shift.iter_mut().for_each(|shift| *shift += self.damping);
         self.pairs.linearize(&self.z, &mut search.basis.shift);
         search.basis.factor_shifted(search.system, &self.pairs.blocks, search.monitor.watch())
     }
@@ -202,7 +225,7 @@ impl Interior {
         if is_inexact && self.is_careful && self.defect > USELESS && !search.basis.regularize_more() {
             search.basis.use_exchanges(search.system)?;
         }
-        self.is_careful |= is_inexact;
+        self.is_careful |= is_inexact && self.damping == 0.0;
         Ok(())
     }
 }

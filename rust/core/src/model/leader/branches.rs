@@ -219,8 +219,12 @@ impl<'a, 'run> Branches<'a, 'run> {
         match &mut self.kept.judge {
             Some(judge) => judge.apply(&parameters, true)?,
             none => {
-                let options =
-                    Options { tol: self.tracker.options.tol, max_iter: POLISHING, ..Options::default() };
+                let options = Options {
+                    tol: self.tracker.options.tol,
+                    threads: self.tracker.options.threads,
+                    max_iter: POLISHING,
+                    ..Options::default()
+                };
                 *none = Some(Box::new(ModelSolver::of(self.lifted.branch.clone(), parameters, options)?));
             }
         }

@@ -160,7 +160,8 @@ impl Branches<'_, '_> {
         let cone = self.tangent_cone(rest, corners, slopes)?;
         let size = max_abs(&slopes.gradient);
         let identity = Matrix::Sparse(Sparse::diagonal(vec![1.0; cone.dim]));
-        let options = Options { max_iter: MOST_NODES, ..Options::default() };
+        let options =
+            Options { max_iter: MOST_NODES, threads: self.tracker.options.threads, ..Options::default() };
         let mut solver = Solver::new(
             bifunction::affine(identity, slopes.gradient.clone())?,
             Arc::new(cone.clone()),

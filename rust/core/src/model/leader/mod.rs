@@ -11,6 +11,7 @@ mod tracker;
 
 use equipoise_descent::Point;
 use equipoise_linalg::vector::{all_finite, larger, max_abs, scatter};
+use equipoise_linalg::with_threads;
 use equipoise_problem::error::require;
 use equipoise_problem::{Error, Options, Outcome, Result, Status, Watch};
 
@@ -242,7 +243,9 @@ impl ModelSolver {
         let options = self.solver.options.clone();
         watch.deadline.set(options.deadline().into_iter().chain(watch.outer_deadline).min());
         let mut leading = std::mem::take(&mut self.leading);
-        let outcome = self.lead_from(&start, is_warm, (&mut leading, &options), watch);
+        let outcome = with_threads(options.threads, || {
+            self.lead_from(&start, is_warm, (&mut leading, &options), watch)
+        });
         self.leading = leading;
         self.solver.options = options;
         let outcome = outcome?;

@@ -3,7 +3,7 @@
 
 use std::ops::Range;
 
-use crate::program::sum;
+use super::sum;
 use crate::tape::{Result, reserve};
 use crate::{Binary, Id, Node, Program, Unary, lanes};
 

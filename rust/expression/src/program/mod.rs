@@ -1,0 +1,107 @@
+//! Evaluation: the nodes behind some outputs, renumbered and sorted by how often they change.
+//!
+//! Within a stage they are sorted by depth and then by operation, which gathers each operation on an array into runs.
+
+mod layout;
+mod runs;
+
+pub(crate) use self::runs::Run;
+use crate::tape::{Result, filled};
+use crate::{Id, Leaf, Node};
+
+/// The nodes that must be computed again when the leaves of this kind change, and not before.
+pub type Stage = Leaf;
+
+pub struct Program {
+    pub(crate) nodes: Vec<Node>,
+    /// The terms of the sums. Those of one sum have rising operands.
+    pub(crate) weights: Vec<f64>,
+    operands: Vec<Id>,
+    /// Where the constants end, and then each stage.
+    pub(crate) ends: [usize; 4],
+    /// For each stage.
+    pub(crate) runs: [Vec<Run>; 3],
+    pub(crate) outputs: Vec<Id>,
+    /// Whether a parameter may switch a term off.
+    has_switches: bool,
+}
+
+/// Running sums that are kept apart, so that no addition waits for the one before.
+const LANES: usize = 4;
+
+#[inline]
+pub(crate) fn sum((weights, operands): (&[f64], &[Id]), values: &[f64]) -> f64 {
+    let (blocks, rest) = weights.as_chunks::<LANES>();
+    let mut lanes = [0.0; LANES];
+    let mut add = |weights: &[f64; LANES], values: [f64; LANES]| {
+        (0..LANES).for_each(|lane| lanes[lane] += weights[lane] * values[lane])
+    };
+    match *operands {
+        // A row of a dense matrix reads its operands in one run.
+        [first, .., last] if (last - first) as usize + 1 == operands.len() => {
+            let run = values[first as usize..].as_chunks().0;
+            blocks.iter().zip(run).for_each(|(weights, values)| add(weights, *values));
+        }
+        _ => {
+            let gathered = operands.as_chunks().0.iter().map(|ids| ids.map(|id| values[id as usize]));
+            blocks.iter().zip(gathered).for_each(|(weights, values)| add(weights, values));
+        }
+    }
+    let rest =
+        rest.iter().zip(&operands[LANES * blocks.len()..]).map(|(weight, &id)| weight * values[id as usize]);
+    rest.fold((lanes[0] + lanes[2]) + (lanes[1] + lanes[3]), |sum, term| sum + term)
+}
+
+impl Program {
+    /// Room for the value of each node, with the constants in place.
+    pub fn values(&self) -> Result<Vec<f64>> {
+        let mut values = filled(self.nodes.len(), f64::NAN)?;
+        values
+            .iter_mut()
+            .zip(&self.nodes[..self.ends[0]])
+            .for_each(|(value, node)| *value = node.as_constant().unwrap_or(f64::NAN));
+        Ok(values)
+    }
+
+    /// The weights and the operands of a sum.
+    #[inline]
+    pub(crate) fn terms(&self, start: u32, len: u32) -> (&[f64], &[Id]) {
+        let span = start as usize..start as usize + len as usize;
+        (&self.weights[span.clone()], &self.operands[span])
+    }
+
+    #[inline]
+    pub(crate) fn for_operands(&self, slot: Id, mut visit: impl FnMut(Id)) {
+        match self.nodes[slot as usize] {
+            Node::Unary(_, a) => visit(a),
+            Node::Binary(_, a, b) => [a, b].into_iter().for_each(visit),
+            Node::Sum(start, len) => self.terms(start, len).1.iter().copied().for_each(visit),
+            Node::Constant(..) | Node::Leaf(..) => {}
+        }
+    }
+
+    /// The arithmetic in one run of all stages.
+    pub fn work(&self) -> usize {
+        8 * self.nodes.len() + self.weights.len()
+    }
+
+    /// Computes one stage from its leaves. The earlier stages must be up to date. A missing leaf is NaN.
+    pub fn run(&self, stage: Stage, leaves: &[f64], values: &mut [f64]) {
+        self.runs[stage as usize].iter().for_each(|run| run.compute(self, leaves, values));
+        let end = self.ends[stage as usize + 1];
+        if self.has_switches
+            && self.outputs.iter().any(|&slot| (slot as usize) < end && values[slot as usize].is_nan())
+        {
+            self.switch_off(end, values);
+        }
+    }
+
+    /// The outputs from `first` on.
+    pub fn read(&self, values: &[f64], first: usize, out: &mut [f64]) {
+        out.iter_mut().zip(&self.outputs[first..]).for_each(|(out, &slot)| *out = values[slot as usize]);
+    }
+
+    pub fn output_count(&self) -> usize {
+        self.outputs.len()
+    }
+}

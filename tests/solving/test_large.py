@@ -1,0 +1,116 @@
+"""Models whose Jacobian is not formed, cheap re-solves, and several cores for one solve."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from numpy.testing import assert_allclose, assert_array_equal
+
+import equipoise as ep
+
+
+def stages(capsys):
+    return {line.split(maxsplit=5)[-1] for line in capsys.readouterr().out.splitlines() if line[:9].strip().isdigit()}
+
+
+def pricing(start, products=24, buyers=200):
+    """Firms with three products each, and what their best prices must equal."""
+    rng, m = np.random.default_rng(0), ep.Model()
+    appeal, thrift = rng.normal(size=(products, buyers)), rng.uniform(0.5, 1.5, buyers)
+    cost, price = m.parameter("cost", rng.uniform(1, 2, products)), m.variable("price", products, lower=0, start=start)
+
+    def profits(price, cost):
+        weight = np.exp(appeal - price[:, None] * thrift)
+        return ((price - cost) * (weight / (1 + weight.sum(0))).mean(1)).reshape(-1, 3).sum(1)
+
+    for firm, profit in enumerate(profits(price, cost)):
+        m.player(f"firm {firm}", price[3 * firm : 3 * firm + 3], maximize=profit)
+
+    def slopes(result):
+        moved = result.x + 1e-20j * np.eye(products)
+        return [profits(point, result["cost"])[i // 3].imag * 1e20 for i, point in enumerate(moved)]
+
+    return m, slopes
+
+
+@pytest.mark.parametrize("start", [0, 3, 25])
+def test_prices_are_found_by_products_alone_even_where_profits_curve_up(start, capsys):
+    m, slopes = pricing(start)
+    result = m.solve(verbose=True, max_iter=25)
+    assert stages(capsys) == {"krylov"} and result.x.max() < 5
+    assert_allclose(slopes(result), 0, atol=1e-9)
+
+
+def test_derivatives_need_the_matrix_after_all():
+    solver = pricing(3)[0].solver(tol=1e-12)
+    first = solver.solve()
+    rates = solver.derivative({"cost": 1})["price"]
+    solver.update({"cost": first["cost"] + 1e-6})
+    assert_allclose((solver.solve().x - first.x) / 1e-6, rates, rtol=1e-4)
+
+
+def test_a_minimum_of_the_profit_is_refused_without_the_whole_jacobian():
+    rng, m = np.random.default_rng(0), ep.Model()
+    x, weights = m.variable("x", 20, lower=-1, upper=1), rng.uniform(1, 2, (20, 500))
+    crowd = np.cosh(weights * x[:, None]).sum(0)
+    for i in range(20):
+        m.player(f"p{i}", x[i], maximize=x[i] ** 2 * np.log(crowd).mean())
+    with pytest.warns(ep.ConvergenceWarning, match="gains by moving"):
+        m.solve(max_iter=0)
+    assert_array_equal(abs(m.solve().x), 1)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_dense_system_with_bounds_and_either_sign(sign, capsys):
+    rng, m, n = np.random.default_rng(1), ep.Model(), 1200
+    links, answer = rng.random((n, 40)) / 40, np.maximum(rng.normal(size=2 * n), np.repeat([0, -np.inf], n))
+    sources = rng.integers(0, 2 * n, links.shape)
+
+    def forces(z):
+        return z + np.tile((links * np.tanh(z)[sources]).sum(1), 2)
+
+    x, y = m.variable("x", n, lower=0), m.variable("y", n)
+    excess = forces(np.concatenate([x, y])) - forces(answer) + (answer == 0)
+    m.complement("bounded", excess[:n], x)
+    m.complement("free", sign * excess[n:], y)
+    assert_allclose(m.solve(verbose=True, max_iter=8).x, answer, atol=1e-8)
+    assert stages(capsys) == {"krylov"}
+
+
+def test_a_change_of_few_data_costs_fewer_steps_than_a_cold_solve():
+    rng, m, plants, hours = np.random.default_rng(0), ep.Model(), 30, 100
+    cost, output = m.parameter("cost", rng.uniform(10, 60, plants)), m.variable("output", (plants, hours), 0, 10)
+    demand = 100 + 30 * np.sin(np.arange(hours) / 4)
+    m.player("market", output, minimize=(cost @ output + output.sum(0) * (output.sum(0) / 5 - demand)).sum())
+    m.constraint("ramps", [np.diff(output) <= 1, np.diff(output) >= -1])
+    solver = m.solver()
+    first = solver.solve()
+    solver.update({"cost": first["cost"] * np.where(np.arange(plants) < 5, 1.01, 1)})
+    assert solver.solve().iterations < first.iterations
+
+
+def lattice(is_symmetric):
+    line = sp.diags([-1, 2.1, -1 if is_symmetric else -0.7], [-1, 0, 1], (22, 22))
+    return sp.kronsum(sp.kronsum(line, line), line).tocsr()
+
+
+@pytest.mark.parametrize(
+    "matrix",
+    [
+        lambda: lattice(True),
+        lambda: lattice(False),
+        lambda: np.random.default_rng(0).normal(size=(900, 900)) + 60 * np.eye(900),
+    ],
+    ids=["symmetric", "unsymmetric", "dense"],
+)
+def test_any_number_of_threads_gives_the_same_bits(matrix):
+    M = matrix()
+    q = np.random.default_rng(1).normal(size=M.shape[0])
+    one, *several = (ep.solve(ep.AffineVI(M, q), ep.Reals(len(q)), threads=count).x for count in (1, 2, 5))
+    assert_allclose(M @ one, -q, atol=1e-8)
+    assert_array_equal(several, [one, one])
+
+
+@pytest.mark.parametrize("threads", [0, -1, 1.5, "all"])
+def test_threads_must_be_a_count(threads):
+    with pytest.raises((ValueError, TypeError), match="threads"):
+        ep.solve(ep.AffineVI([[1]], [1]), ep.Reals(1), threads=threads)
