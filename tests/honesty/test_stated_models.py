@@ -331,3 +331,17 @@ def test_an_unpriced_piece_of_a_constraint_is_no_wall():
     m.player("first", a, minimize=np.cos(a))
     m.constraint("both", np.maximum(a - b, b) <= 0)
     assert_allclose(solution(m).x, [-3, 0], atol=1e-9)
+
+
+def test_a_dip_that_is_narrower_than_a_small_move_is_left():
+    m = one_player(lambda x: 40 * x[0] ** 3 - 3e-7 * x[0] - x[1], 2, lower=-2, upper=10, start=[5e-5, 10])
+    assert solution(m).x[0] == -2
+
+
+@pytest.mark.filterwarnings("ignore::equipoise.ConvergenceWarning")
+def test_a_loss_that_has_a_value_only_by_rounding_is_undefined():
+    m = ep.Model()
+    x, y = m.variable("x", start=1 - 2e-16), m.variable("y", lower=0, upper=1, start=1)
+    m.player("first", x, minimize=(x - 1) ** 2)
+    m.player("second", y, maximize=np.log(y - x))
+    assert not m.solve(max_iter=0).success

@@ -128,3 +128,12 @@ def test_rows_that_leave_no_interior_keep_moderate_prices():
     )
     assert_allclose(result.x, [0, 0, np.pi], atol=1e-7)
     assert max(result["c0"], result["c1"]) < 1e4
+
+
+@given(st.integers(0, 10**6))
+def test_a_planted_solution_of_a_small_problem_is_found_whatever_its_matrix(seed):
+    rng = np.random.default_rng(seed)
+    M, sides = rng.integers(-3, 4, (5, 5)) * (rng.random((5, 5)) < 0.4), rng.integers(-3, 4, 5)
+    q = np.maximum(-sides, 0) - M @ np.maximum(sides, 0)
+    x = ep.solve(ep.AffineVI(M, q), ep.Orthant(5), max_iter=2000).x
+    assert_allclose(np.minimum(x, M @ x + q), 0, atol=1e-7 * (1 + x.max()))

@@ -16,6 +16,7 @@ mod search;
 mod side;
 mod system;
 mod tolerance;
+mod violation;
 
 pub use basis::Basis;
 pub use bimatrix::Bimatrix;

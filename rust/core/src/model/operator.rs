@@ -4,10 +4,11 @@ use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 
 use equipoise_expression::Leaf;
 use equipoise_linalg::Matrix;
-use equipoise_linalg::vector::{all_finite, clip};
+use equipoise_linalg::vector::{all_finite, clip, max_abs, scatter};
 use equipoise_problem::bifunction::{Balance, Bifunction, Kernel, Linear, Objection, Products, Section};
 use equipoise_problem::context::ensure_defined;
 use equipoise_problem::error::require;
+use equipoise_problem::precision::ROUNDING;
 use equipoise_problem::program::{Goal, Limits, Losses, Program};
 use equipoise_problem::set::Region;
 use equipoise_problem::{Context, Error, Result, Watch};
@@ -82,6 +83,36 @@ impl Forces {
             return Err(Error::Undefined { name: "a loss", entry, point: z.to_vec(), is_infinite: false });
         }
         Ok(())
+    }
+
+    /// A player whose loss has a value only by the last digits of z, as a logarithm of 1e-16 = 1 − x has.
+    pub fn player_on_pole(&self, z: &[f64], cx: Context) -> Result<Option<usize>> {
+        let program = &self.function()?.program;
+        let least_domain = |z: &[f64]| -> Result<f64> {
+            let state = self.at(z)?;
+            Ok((z.len()..program.output_count())
+                .map(|k| program.output(&state.0.values, k))
+                .fold(f64::INFINITY, f64::min))
+        };
+        if program.output_count() == z.len() || least_domain(z)? > ROUNDING.sqrt() * max_abs(z) {
+            return Ok(None);
+        }
+        for sign in [1.0, -1.0] {
+            let moved = |(i, &x): (usize, &f64)| match x == cx.lower[i] || x == cx.upper[i] {
+                true => x,
+                false => {
+                    clip(x * (1.0 + sign * ROUNDING * (2.0 * scatter(i + 1) - 1.0)), cx.lower[i], cx.upper[i])
+                }
+            };
+            let beside: Vec<f64> = z.iter().enumerate().map(moved).collect();
+            if let Some(statement) = &self.compiled.statement
+                && least_domain(&beside)? < 0.0
+                && let Some(player) = statement.undefined_player(&*self.statement_at(&beside)?)
+            {
+                return Ok(Some(player));
+            }
+        }
+        Ok(None)
     }
 
     /// A fixed variable needs no force. And a loss that rises without a finite slope, as √x does, holds x on its bound.

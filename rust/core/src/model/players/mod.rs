@@ -10,7 +10,7 @@ mod position;
 mod statement;
 
 use equipoise_linalg::Matrix;
-use equipoise_linalg::vector::{clip, scatter};
+use equipoise_linalg::vector::{clip, max_abs, scatter};
 use equipoise_problem::bifunction::{Balance, Objection};
 use equipoise_problem::set::Region;
 use equipoise_problem::{Context, Result};
@@ -59,8 +59,9 @@ pub(super) fn objection(
     if !statement.may_be_undefined && (0..compiled.model.players.len()).all(is_settled) {
         return Ok(None);
     }
+    let on_pole = forces.player_on_pole(at.x, cx)?;
     let mut evaluated = forces.statement_at(at.x)?;
-    if let Some(player) = statement.undefined_player(&evaluated) {
+    if let Some(player) = statement.undefined_player(&evaluated).or(on_pole) {
         return Ok(Some(Objection { player, better: None }));
     }
     let doubtful = statement.doubtful_players(&mut evaluated, &compiled.model, is_settled, cx)?;
@@ -73,7 +74,7 @@ pub(super) fn objection(
     let blurred = compiled
         .forces
         .is_nonlinear
-        .then(|| forces.players_jacobian(&blurred(at, cx), cx.watch))
+        .then(|| forces.players_jacobian(&blurred(at, compiled.model.dim(), cx), cx.watch))
         .transpose()?;
     let mut scene =
         Scene::new(compiled, region, at, (forces.players_jacobian(at.x, cx.watch)?, blurred), weights);
@@ -104,8 +105,9 @@ pub(super) fn objection(
     Ok(None)
 }
 
-/// A point that the verdict could hardly tell from z.
-fn blurred(at: Balance, cx: Context) -> Vec<f64> {
+/// A point that the verdict could hardly tell from z, whose first n entries are the declared variables.
+fn blurred(at: Balance, n: usize, cx: Context) -> Vec<f64> {
+    let small_move = LASTING * max_abs(&at.x[..n]);
     let moved = |(i, &value): (usize, &f64)| {
         // A variable that is lost beside the others, or beside its bounds, may be the rounding error of a zero.
         let width = cx.upper[i] - cx.lower[i];
@@ -113,6 +115,10 @@ fn blurred(at: Balance, cx: Context) -> Vec<f64> {
         let length = match value.abs() <= BLUR * common {
             true if at.gradient[i] == 0.0 => LASTING * common.min(width),
             true => BLUR * common,
+            // Nor is its size a matter of units if a small move takes it through zero.
+            false if i < n && value.abs() <= small_move && small_move <= cx.upper[i].min(-cx.lower[i]) => {
+                small_move
+            }
             false => BLUR * value.abs(),
         };
         let step = length * (0.5 + scatter(i));
