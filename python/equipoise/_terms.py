@@ -21,7 +21,7 @@ class Term(Specification):
 
 
 class L1Norm(Term):
-    """Σ weights[i] |x[i]|. A single weight serves every variable."""
+    """Σ weights[i] · abs(x[i]). A single weight serves every variable."""
 
     __slots__ = ()
     _AXES: ClassVar = {"weights": ("x",)}

@@ -42,7 +42,8 @@ class Assumptions(Record):
             plane that it claims at y.
         jacobian: the given Jacobian or Hessian agrees with differences between the points of a witness (x, y).
         lipschitz: the Lipschitz constant of the operator F(x), the gradient of f(x, ·) at x, without any terms.
-        c1, c2: constants of the paper's condition (3.3). Algorithm 1 needs rho < 1 / (2 c1).
+        c1: a constant of the paper's condition (3.3). Algorithm 1 needs rho < 1 / (2 c1).
+        c2: the other one.
         strong_monotonicity: a modulus τ ≥ 0 with f(x, y) + f(y, x) ≤ −τ‖x − y‖², if one is proved.
         constants_proved: if False, `lipschitz`, `c1` and `c2` are the largest values seen, and may be too small.
     """

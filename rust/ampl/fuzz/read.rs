@@ -7,5 +7,6 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     if let Ok(instance) = equipoise_ampl::read(bytes) {
         let program = Program::new(&instance.tape, &instance.bodies).unwrap();
         program.run(Leaf::Variable, &instance.start, &mut program.values().unwrap());
+        drop(instance.into_statement());
     }
 });
