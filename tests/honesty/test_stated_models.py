@@ -345,3 +345,8 @@ def test_a_loss_that_has_a_value_only_by_rounding_is_undefined():
     m.player("first", x, minimize=(x - 1) ** 2)
     m.player("second", y, maximize=np.log(y - x))
     assert not m.solve(max_iter=0).success
+
+
+def test_a_weak_force_on_a_bound_does_not_outweigh_a_steep_cube():
+    m = one_player(lambda x: 0.07 * x[0] - 5e5 * x[0] ** 3 * x[1] - x[1], 2, lower=0, upper=10, start=[0, 10])
+    assert solution(m).x[0] == 10

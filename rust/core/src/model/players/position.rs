@@ -10,6 +10,7 @@ use equipoise_problem::set::Region;
 use equipoise_problem::{Context, Result, check};
 use equipoise_verdict::Surroundings;
 
+use super::{BLUR, LASTING};
 use crate::model::compiled::Compiled;
 use crate::model::conditions::Ridge;
 
@@ -174,7 +175,12 @@ impl<'a> Position<'a> {
     fn fall(&self, k: usize, around: &Surroundings) -> f64 {
         let is_cornered = |[down, up]: [f64; 2]| (down == 0.0) != (up == 0.0);
         let cornered = self.hessian[k].iter().filter(|(j, _)| is_cornered(around.room[*j]));
-        cornered.map(|&(j, entry)| -entry * around.inward(k, 1.0) * around.inward(j, 1.0)).fold(0.0, larger)
+        // A cube has no curvature on the bound itself, but its change over the blur goes on.
+        let change = self.blur[k].iter().find(|entry| entry.0 == k).map_or(0.0, |entry| entry.1);
+        let later = -change * LASTING / BLUR;
+        cornered
+            .map(|&(j, entry)| -entry * around.inward(k, 1.0) * around.inward(j, 1.0))
+            .fold(larger(0.0, later), larger)
     }
 
     /// Whether a price still costs more than the loss curves down, at the end of a small move off its constraint.
