@@ -12,6 +12,8 @@ use equipoise_problem::Outcome;
 const ROUNDS: usize = 20;
 /// With more entries only the signs are chosen, since a search for the order would cost as much as the solve.
 const MOST_ENTRIES: usize = 1 << 20;
+/// What a wrong sign counts, beside a wrong size.
+const SIGN_CLASH: usize = 8;
 /// A two by two minor may miss being semidefinite by this share.
 const SLACK: f64 = 1e-6;
 
@@ -136,7 +138,8 @@ impl Survey<'_> {
         }
     }
 
-    /// The entries that, with their mirrors and the diagonal, show that the matrix is not monotone.
+    /// The entries that, with their mirrors and the diagonal, show that the matrix is not monotone. Opposite ones that
+    /// only differ in size count for less, since the units of an equation may explain that.
     fn clashes(&self, Arrangement { order, signs }: &Arrangement) -> usize {
         let entry = |i: usize, j: usize| signs[i] * self.rows.get(order[i], j);
         let diagonal: Vec<f64> = (0..order.len()).map(|i| entry(i, i)).collect();
@@ -149,7 +152,10 @@ impl Survey<'_> {
                 {
                     let [own, mirror] = [signs[i] * own, entry(j, i)];
                     let is_large = (own + mirror).powi(2) > 4.0 * (1.0 + SLACK) * diagonal[i] * diagonal[j];
-                    count += usize::from(own * mirror >= 0.0 && is_large);
+                    let is_uneven =
+                        diagonal[i] * diagonal[j] == 0.0 && (own + mirror).abs() > SLACK * own.abs();
+                    count +=
+                        if own * mirror >= 0.0 && is_large { SIGN_CLASH } else { usize::from(is_uneven) };
                 }
             });
         }
