@@ -113,6 +113,17 @@ def test_ordinary_models_get_the_right_answer(name):
     assert_allclose(result.x, right, rtol=1e-6, atol=1e-9 * (not any(right)))
 
 
+@pytest.mark.parametrize("nearly_zero", [0, 1e-21, 1e-12])
+def test_a_zero_with_an_error_hides_no_inflection(nearly_zero):
+    def loss(x):
+        along, across = x[0] - 0.08 * (x[1] - 2), 0.08 * x[0] + x[1] - 2
+        return 0.4 * along**3 + along**6 + 2.6 * across**2
+
+    result = ep.solve(ep.NashGame([2], [loss]), ep.Box([-6, -4], [6, 8]), [nearly_zero, 2])
+    assert result.success, result.message
+    assert_allclose(loss(result.x), -0.04, rtol=1e-6)
+
+
 def test_a_player_is_not_left_at_a_maximum_or_a_saddle():
     game = ep.NashGame([1, 1], [lambda x, i=i: x[i] ** 2 + 4 * np.exp(-((x[0] - x[1]) ** 2)) for i in (0, 1)])
     assert ep.certify(game, ep.Reals(2), [0, 0]).residual == 1

@@ -95,7 +95,20 @@ impl Deviations<'_> {
     }
 
     fn gainful_move(&mut self, black_box: &dyn BlackBox) -> Result<Option<Vec<f64>>> {
-        let around = Surroundings::new(self.own, self.at.x, (self.cx.lower, self.cx.upper));
+        let mut around = Surroundings::new(self.own, self.at.x, (self.cx.lower, self.cx.upper));
+        let found = self.gainful_move_in(&around, black_box)?;
+        // An entry far below the others may be a zero with an error. Its own length would hide a flat that it is part of.
+        if found.is_none() && around.widen_below(BEND) {
+            return self.gainful_move_in(&around, black_box);
+        }
+        Ok(found)
+    }
+
+    fn gainful_move_in(
+        &mut self,
+        around: &Surroundings,
+        black_box: &dyn BlackBox,
+    ) -> Result<Option<Vec<f64>>> {
         let n = self.own.len();
         let (free, bound): (Vec<usize>, Vec<usize>) = (0..n).partition(|&k| !around.room[k].contains(&0.0));
         let mut corner = vec![0.0; n];
@@ -112,7 +125,7 @@ impl Deviations<'_> {
         let Flattest { mut directions, curves_up } = self.flattest(black_box, &axes)?;
         let hint = directions[0].clone();
         let opposite: Vec<f64> = hint.iter().map(|entry| -entry).collect();
-        let mut search = Search::new(&around, self);
+        let mut search = Search::new(around, self);
         if max_abs(&corner) > 0.0 {
             is_firm &= search.try_move(&corner, CORNER_MOVES[0], false)?;
             CORNER_MOVES[1..]

@@ -61,6 +61,18 @@ impl Surroundings {
         self.room[i][usize::from(entry > 0.0)] == 0.0
     }
 
+    /// Gives the common size to the variables whose lengths are below this share of it. False if there are none.
+    pub fn widen_below(&mut self, share: f64) -> bool {
+        let mut has_widened = false;
+        for i in 0..self.lengths.len() {
+            if self.lengths[i] < share * self.wide_length(i) {
+                self.lengths[i] = self.wide_length(i);
+                has_widened = true;
+            }
+        }
+        has_widened
+    }
+
     fn wide_length(&self, i: usize) -> f64 {
         self.common.min(self.room[i][1] - self.room[i][0])
     }
