@@ -10,6 +10,7 @@ import sysconfig
 import pyomo.environ as pyo
 import pytest
 from nl_files import cube_root, market, program, written
+from pyomo_models import priced_program
 
 import equipoise as ep
 
@@ -44,11 +45,7 @@ def test_pyomos_drivers(driver):
 
 @pytest.mark.parametrize("sense", [pyo.minimize, pyo.maximize])
 def test_duals_are_the_objectives_rates(sense):
-    m = pyo.ConcreteModel()
-    m.x, m.dual = pyo.Var(range(3), initialize=0.1), pyo.Suffix(direction=pyo.Suffix.IMPORT)
-    m.goal = pyo.Objective(expr=int(sense) * ((m.x[0] - 3) ** 2 + m.x[1] ** 2 + m.x[2] ** 2), sense=sense)
-    m.disc, m.band = pyo.Constraint(expr=m.x[0] ** 2 <= 4), pyo.Constraint(expr=pyo.inequality(1, m.x[1], 2))
-    m.level = pyo.Constraint(expr=m.x[2] == 3)
+    m = priced_program(sense)
     pyo.assert_optimal_termination(pyo.SolverFactory("asl:equipoise", executable=COMMAND).solve(m))
     assert [int(sense) * m.dual[row] for row in (m.disc, m.band, m.level)] == pytest.approx([-0.5, 2, 6])
 

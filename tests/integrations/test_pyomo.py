@@ -5,6 +5,7 @@ import pyomo.environ as pe
 import pytest
 from numpy.testing import assert_allclose
 from pyomo.mpec import Complementarity, ComplementarityList, complements
+from pyomo_models import priced_program
 
 import equipoise.pyomo  # noqa: F401
 
@@ -115,11 +116,7 @@ def test_functions_and_choices():
 
 @pytest.mark.parametrize("sense", [pe.minimize, pe.maximize])
 def test_optimization_with_duals(sense):
-    m = pe.ConcreteModel()
-    m.x, m.dual = pe.Var(range(3), initialize=0.1), pe.Suffix(direction=pe.Suffix.IMPORT)
-    m.goal = pe.Objective(expr=int(sense) * ((m.x[0] - 3) ** 2 + m.x[1] ** 2 + m.x[2] ** 2), sense=sense)
-    m.disc, m.band = pe.Constraint(expr=m.x[0] ** 2 <= 4), pe.Constraint(expr=pe.inequality(1, m.x[1], 2))
-    m.level = pe.Constraint(expr=m.x[2] == 3)
+    m = priced_program(sense)
     assert solve(m) == Condition.optimal
     assert_allclose([v.value for v in m.x.values()], [2, 1, 3])
     assert_allclose([int(sense) * m.dual[c] for c in (m.disc, m.band, m.level)], [-0.5, 2, 6])

@@ -63,7 +63,29 @@ def test_a_game_without_a_potential_leaves_the_players_maxima():
 def test_no_feasible_point_is_a_failure_that_names_the_constraint():
     m = alone(lambda x: -x[0] * x[1], [1.0, 2.0], lambda x: x @ x + 1 == 0)
     with pytest.warns(ep.ConvergenceWarning, match="c0"):
-        assert m.solve(max_iter=500).status != "infeasible"
+        result = m.solve()
+    assert result.status == "stalled" and result.iterations < 5000
+
+
+def test_a_descent_does_not_step_over_a_pole():
+    """The best rational approximation of this degree to exp. Beyond its poles lie far worse local ones."""
+    t = np.linspace(-1, 1, 15)
+    m = ep.Model()
+    c, error = m.variable("c", 5, start=[0.5, 0, 0, 0, 0]), m.variable("error")
+    under = 1 + c[2] * t + c[3] * t**2 + c[4] * t**3
+    m.player("fit", [c, error], minimize=error)
+    m.constraint(
+        "band", [(c[0] + c[1] * t) / under - np.exp(t) <= error, np.exp(t) - (c[0] + c[1] * t) / under <= error]
+    )
+    assert 1e-4 < m.solve()["error"] < 1.3e-4
+
+
+def test_a_divisor_that_vanishes_without_harm_is_no_pole():
+    def loss(x):
+        return (x[0] - 2) ** 2 + np.sin(x[0]) / x[0] + np.where(x[1] > 5, 1 / x[1], 0) + np.cos(x[1] - 4)
+
+    x = alone(loss, [-1.0, -0.3]).solve().x
+    assert x[0] > 2 and x[1] == pytest.approx(4 - np.pi)
 
 
 @pytest.mark.parametrize("detour", [20, 60, 120])

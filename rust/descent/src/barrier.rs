@@ -16,6 +16,8 @@ const SOLVED: f64 = 10.0;
 const FALL: [f64; 2] = [0.2, 1.5];
 /// Below this weight the active set shows, and at the second nothing is left to gain.
 const LAST_BARRIERS: [f64; 2] = [1e-4, 1e-20];
+/// Below this weight, rounding errors may keep a barrier problem from counting as solved.
+const LOST: f64 = 1e-8;
 /// Errors count for less once the prices are larger than this on average. First guesses beyond the second are dropped.
 const LARGE_PRICES: [f64; 2] = [100.0, 1e3];
 /// A step below this share of each entry changes nothing that a search could see.
@@ -157,17 +159,26 @@ impl Barrier<'_> {
     fn run(&mut self, aim: Aim) -> Result<Option<Point>> {
         let mut idle = 0;
         let mut has_moved = true;
+        let mut has_strayed = false;
         let mut steps = 0;
         while steps < aim.most_steps {
             let error = self.error();
+            // The barrier may have fallen at a saddle, and so far that no error near the minimum counts as solved.
+            let may_finish = aim.rough.is_none() && self.state.barrier <= LAST_BARRIERS[0];
+            let is_near = error <= SOLVED * LAST_BARRIERS[0];
+            if std::mem::replace(&mut has_strayed, may_finish && !is_near && self.state.barrier < LOST)
+                && is_near
+                && let Some(found) = self.state.finish(&self.walls)?
+            {
+                return Ok(Some(found));
+            }
             if error <= SOLVED * self.state.barrier || idle >= IDLE.0 {
                 let barrier = self.state.barrier;
                 if aim.rough.is_some_and(|rough| barrier <= rough) {
                     let point = self.state.point();
                     return Ok(self.state.monitor.offer(&point)?.then_some(point));
                 }
-                if aim.rough.is_none()
-                    && barrier <= LAST_BARRIERS[0]
+                if may_finish
                     && std::mem::take(&mut has_moved)
                     && let Some(found) = self.state.finish(&self.walls)?
                 {
@@ -252,7 +263,7 @@ impl Barrier<'_> {
         let mut t = longest;
         let mut is_barred = false;
         while t >= shortest || t == longest && t > 0.0 {
-            if let Some(next) = self.state.along(&step, t)? {
+            if let Some(next) = self.state.along_without_poles(&step, t)? {
                 let trial = self.state.standing(&next, &self.walls);
                 if length <= TINY || self.filter.accepts(here, trial, t, slope) {
                     self.note_search(is_barred);
@@ -296,7 +307,7 @@ impl Barrier<'_> {
             misses.iter_mut().zip(&rejected.misses).for_each(|(miss, new)| *miss = t * *miss + new);
             let step = self.solve(forces, misses.clone());
             t = self.state.longest(&step, &self.walls);
-            let Some(next) = self.state.along(&step, t)? else { break };
+            let Some(next) = self.state.along_without_poles(&step, t)? else { break };
             let trial = self.state.standing(&next, &self.walls);
             if self.filter.accepts(here, trial, first, slope) {
                 return Ok(Some((step, t, next)));

@@ -3,6 +3,7 @@
 //! Each row has a slack, which follows the variables in w and carries the row's bounds.
 
 use equipoise_linalg::vector::{all_finite, clip, larger, max_abs, smaller};
+use equipoise_problem::precision::LAST_DIGITS;
 use equipoise_problem::program::{Limits, Program};
 use equipoise_problem::{Result, Watch};
 
@@ -18,6 +19,8 @@ const PULL: f64 = 1e-5;
 const PRICE_RANGE: f64 = 1e10;
 /// The share of its way to a bound that a step may go, at least.
 const REACH: f64 = 0.99;
+/// A divisor's zero is a pole if, at this share of the way to it, the values exceed those at both ends by this factor.
+const POLE: [f64; 2] = [1.0 - 1e-6, 2.0];
 
 /// The variables, and the rows' prices.
 #[derive(Clone, Default)]
@@ -37,12 +40,13 @@ pub trait Monitor {
 }
 
 /// A point with the program's values there.
-#[derive(Clone)]
+#[derive(Clone, Default)]
 pub(crate) struct Place {
     pub w: Vec<f64>,
     pub objective: f64,
     /// Each row's value less its slack.
     pub misses: Vec<f64>,
+    divisors: Vec<f64>,
 }
 
 /// The changes of w and of the prices.
@@ -64,6 +68,8 @@ pub(crate) struct State<'a> {
     pub barrier: f64,
     pub weight: f64,
     row_scales: Vec<f64>,
+    /// The rounding error of each row. A filter would take a change within it for progress.
+    noise: Vec<f64>,
     pub gradient: Vec<f64>,
     /// Those of the Hessian and of the Jacobian, and a zero.
     entries: Vec<f64>,
@@ -92,11 +98,12 @@ impl<'a> State<'a> {
             n,
             bounds: [limits.lower.clone(), limits.upper.clone()],
             held: [vec![0.0; n + m], vec![0.0; n + m]],
-            here: Place { w: [&start.x[..], &vec![0.0; m]].concat(), objective: 0.0, misses: vec![0.0; m] },
+            here: Place { w: [&start.x[..], &vec![0.0; m]].concat(), ..Place::default() },
             prices: vec![0.0; m],
             barrier: 0.0,
             weight: 1.0,
             row_scales: vec![1.0; m],
+            noise: vec![0.0; m],
             gradient: vec![0.0; n],
             entries,
             stiffness: vec![0.0; n + m],
@@ -159,6 +166,7 @@ impl<'a> State<'a> {
             w,
             objective,
             misses,
+            divisors: self.program.divisors(),
         })
     }
 
@@ -173,6 +181,20 @@ impl<'a> State<'a> {
         Ok(self.evaluated(self.here.w.iter().zip(&step.w).enumerate().map(moved).collect()))
     }
 
+    /// The same, unless the program has a pole on the way. The slopes on one side of that say nothing of the other.
+    pub fn along_without_poles(&mut self, step: &Step, t: f64) -> Result<Option<Place>> {
+        let Some(end) = self.along(step, t)? else { return Ok(None) };
+        let turning = self.here.divisors.iter().zip(&end.divisors).filter(|(old, new)| *old * *new < 0.0);
+        let Some(share) = turning.map(|(old, new)| old / (old - new)).reduce(smaller) else {
+            return Ok(Some(end));
+        };
+        // A divisor may vanish without harm, as in sin(x)/x or in a branch that is not taken.
+        let size = |place: &Place| larger(place.objective.abs(), max_abs(&place.misses));
+        let limit = POLE[1] * larger(size(&self.here), size(&end));
+        let is_pole = self.along(step, POLE[0] * share * t)?.is_none_or(|beside| size(&beside) > limit);
+        if is_pole { Ok(None) } else { self.along(step, t) }
+    }
+
     /// At the point that was evaluated last.
     pub fn find_slopes(&mut self) {
         let first = self.program.patterns()[1].indices.len();
@@ -181,6 +203,10 @@ impl<'a> State<'a> {
         equipoise_linalg::vector::scale(self.weight, &mut self.gradient);
         for (ends, scale) in self.program.patterns()[0].starts.windows(2).zip(&self.row_scales) {
             self.entries[first + ends[0]..first + ends[1]].iter_mut().for_each(|entry| *entry *= scale);
+        }
+        for row in 0..self.noise.len() {
+            let terms: f64 = self.row(row).map(|(i, entry)| (entry * self.here.w[i]).abs()).sum();
+            self.noise[row] = LAST_DIGITS * terms;
         }
     }
 
@@ -269,7 +295,8 @@ impl<'a> State<'a> {
     }
 
     pub fn standing(&self, place: &Place, walls: &[(usize, usize)]) -> Standing {
-        let infeasibility = place.misses.iter().map(|miss| miss.abs()).sum();
+        let excess = |(miss, noise): (&f64, &f64)| larger(0.0, miss.abs() - noise);
+        let infeasibility = place.misses.iter().zip(&self.noise).map(excess).sum();
         Standing { infeasibility, merit: place.objective + self.barrier_at(&place.w, walls) }
     }
 

@@ -7,7 +7,7 @@ use std::cmp::Ordering::{self, Equal, Greater, Less};
 use std::collections::HashSet;
 
 use crate::tape::{Result, filled};
-use crate::{Binary, Id, Node, Program, Subgraph, Unary};
+use crate::{Binary, Graph, Id, Node, Program, Subgraph, Unary};
 
 #[derive(Clone, Copy, PartialEq)]
 struct Shape {

@@ -6,28 +6,58 @@ use crate::{Id, Leaf, Node, Program, Tape};
 pub trait Graph {
     fn nodes(&self) -> &[Node];
 
-    fn visit_operands(&self, id: Id, visit: impl FnMut(Id));
+    /// Those of a sum.
+    fn operands(&self, start: u32, len: u32) -> impl Iterator<Item = Id>;
+
+    #[inline]
+    fn for_operands(&self, id: Id, mut visit: impl FnMut(Id)) {
+        match self.nodes()[id as usize] {
+            Node::Constant(..) | Node::Leaf(..) => {}
+            Node::Unary(_, a) => visit(a),
+            Node::Binary(_, a, b) => [a, b].into_iter().for_each(visit),
+            Node::Sum(start, len) => self.operands(start, len).for_each(visit),
+        }
+    }
+
+    /// For each node: what its variables have, all joined.
+    fn gather<T: Copy>(
+        &self,
+        none: T,
+        of_variable: impl Fn(usize) -> T,
+        join: impl Fn(T, T) -> T,
+    ) -> Result<Vec<T>> {
+        let mut found = filled(self.nodes().len(), none)?;
+        for (id, node) in (0..).zip(self.nodes()) {
+            let mut own =
+                if let Node::Leaf(Leaf::Variable, i) = *node { of_variable(i as usize) } else { none };
+            self.for_operands(id, |operand| own = join(own, found[operand as usize]));
+            found[id as usize] = own;
+        }
+        Ok(found)
+    }
 }
 
 impl Graph for Tape {
+    #[inline]
     fn nodes(&self) -> &[Node] {
         &self.nodes
     }
 
     #[inline]
-    fn visit_operands(&self, id: Id, visit: impl FnMut(Id)) {
-        self.for_operands(id, visit);
+    fn operands(&self, start: u32, len: u32) -> impl Iterator<Item = Id> {
+        self.terms_of(start, len).iter().map(|term| term.1)
     }
 }
 
 impl Graph for Program {
+    #[inline]
     fn nodes(&self) -> &[Node] {
         &self.nodes
     }
 
     #[inline]
-    fn visit_operands(&self, id: Id, visit: impl FnMut(Id)) {
-        self.for_operands(id, visit);
+    fn operands(&self, start: u32, len: u32) -> impl Iterator<Item = Id> {
+        self.terms(start, len).1.iter().copied()
     }
 }
 
@@ -46,16 +76,7 @@ pub struct Owners(pub(crate) Vec<u32>);
 
 impl Owners {
     pub fn new(graph: &impl Graph, owner: impl Fn(usize) -> Option<usize>) -> Result<Self> {
-        let mut owners = filled(graph.nodes().len(), NOBODY)?;
-        for (id, node) in (0..).zip(graph.nodes()) {
-            let mut own = match *node {
-                Node::Leaf(Leaf::Variable, i) => owner(i as usize).map_or(NOBODY, |owner| owner as u32),
-                _ => NOBODY,
-            };
-            graph.visit_operands(id, |operand| own = joined(own, owners[operand as usize]));
-            owners[id as usize] = own;
-        }
-        Ok(Self(owners))
+        graph.gather(NOBODY, |i| owner(i).map_or(NOBODY, |owner| owner as u32), joined).map(Self)
     }
 
     /// A node that is newer than these marks may depend on anybody.
@@ -97,7 +118,7 @@ impl Subgraph {
         roots.iter().for_each(|&root| note(root, order));
         let mut done = 0;
         while let Some(&id) = order.get(done) {
-            graph.visit_operands(id, |operand| note(operand, order));
+            graph.for_operands(id, |operand| note(operand, order));
             done += 1;
         }
         if order.len() * MARKS_PER_SORT < count {

@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use crate::tape::{Result, filled, reserve};
-use crate::{Binary, Id, Leaf, MAX_TERMS, Node, Program, TooLarge};
+use crate::{Binary, Graph, Id, Leaf, MAX_TERMS, Node, Program, TooLarge};
 
 /// From this length on, a run of neighbouring nodes is worth vector instructions.
 const LONG: usize = 16;

@@ -3,7 +3,7 @@
 use hashbrown::HashTable;
 
 use crate::tape::{Result, filled, reserve};
-use crate::{Binary, Id, Leaf, Node, ONE, Tape, Term, Unary};
+use crate::{Binary, Graph, Id, Leaf, Node, ONE, Tape, Term, Unary};
 
 /// How a node depends on the leaves. Deviations count as variables.
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
@@ -155,23 +155,6 @@ impl Tape {
             }
         }
         Ok(interiors)
-    }
-
-    /// For each node: what its variables have, all joined.
-    pub fn gather<T: Copy>(
-        &self,
-        none: T,
-        of_variable: impl Fn(usize) -> T,
-        join: impl Fn(T, T) -> T,
-    ) -> Result<Vec<T>> {
-        let mut found = filled(self.nodes.len(), none)?;
-        for (id, node) in (0..).zip(&self.nodes) {
-            let mut own =
-                if let Node::Leaf(Leaf::Variable, i) = *node { of_variable(i as usize) } else { none };
-            self.for_operands(id, |operand| own = join(own, found[operand as usize]));
-            found[id as usize] = own;
-        }
-        Ok(found)
     }
 
     /// The terms that a root is the weighted sum of, none of which is a sum itself.

@@ -3,7 +3,7 @@
 use equipoise_linalg::fits;
 use hashbrown::HashTable;
 
-use crate::{Binary, Unary};
+use crate::{Binary, Graph, Unary};
 
 /// A node's position on the tape.
 pub type Id = u32;
@@ -187,16 +187,6 @@ impl Tape {
     #[inline]
     pub(crate) fn terms_of(&self, start: u32, len: u32) -> &[Term] {
         &self.terms[start as usize..][..len as usize]
-    }
-
-    #[inline]
-    pub(crate) fn for_operands(&self, id: Id, mut visit: impl FnMut(Id)) {
-        match self.node(id) {
-            Node::Constant(..) | Node::Leaf(..) => {}
-            Node::Unary(_, a) => visit(a),
-            Node::Binary(_, a, b) => [a, b].into_iter().for_each(visit),
-            Node::Sum(start, len) => self.terms_of(start, len).iter().for_each(|term| visit(term.1)),
-        }
     }
 
     /// The operands by which a node may be found. It takes the first of them that no other node has taken.

@@ -12,7 +12,11 @@ type Rank = (bool, f64);
 
 /// The best point at which a stage has ended.
 #[derive(Default)]
-pub(crate) struct Best(Option<(Vec<f64>, Rank)>);
+pub(crate) struct Best {
+    point: Option<(Vec<f64>, Rank)>,
+    /// Whether any stage has ended where the constraints hold.
+    pub has_been_feasible: bool,
+}
 
 /// Like [`attempt`], for work that may find the time used up.
 fn attempt_late<T>(result: Result<T>) -> Result<Option<T>> {
@@ -47,8 +51,10 @@ impl Best {
 
     fn compare(&mut self, run: &mut Run) -> Result<()> {
         let rank = attempt(rank(run))?.unwrap_or((true, f64::INFINITY));
-        if self.0.as_ref().is_none_or(|(_, best)| rank < *best) {
-            self.0 = Some((run.x().to_vec(), rank));
+        self.has_been_feasible |=
+            run.verdict().is_some_and(|verdict| verdict.excess <= 1.0 && verdict.residual.is_finite());
+        if self.point.as_ref().is_none_or(|(_, best)| rank < *best) {
+            self.point = Some((run.x().to_vec(), rank));
         }
         Ok(())
     }
@@ -58,7 +64,7 @@ impl Best {
         if run.is_trial() && run.problem.is_shaped() {
             attempt_late(self.note(run))?;
         }
-        if let Some((x, best)) = self.0
+        if let Some((x, best)) = self.point
             && !attempt_late(rank(run))?.is_some_and(|rank| rank < best)
         {
             run.move_to(&x);

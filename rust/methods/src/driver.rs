@@ -15,7 +15,7 @@ use crate::best::Best;
 use crate::paper::{Extragradient, Leash, LineSearch, Sequence, Steps};
 use crate::plan::{Excursion, Plan};
 use crate::run::{Ending, Run};
-use crate::stages::Memory;
+use crate::stages::{Memory, descent};
 
 /// The paper's steps between two excursions start at this count, and double each time.
 const FIRST_BUDGET: usize = 20;
@@ -153,6 +153,14 @@ impl Driver<'_> {
             }
             if ending.is_failed() {
                 ending = self.restart(run, start, if is_last { RESTARTS } else { RESTARTS_PER_ROUND })?;
+            }
+            // No theorem leads the paper's steps to a point of a set that is not convex.
+            if ending.is_failed()
+                && self.restarts.is_empty()
+                && !self.best.has_been_feasible
+                && descent::comes_first(run)
+            {
+                return Err(Error::halt(Status::Stalled));
             }
             match failure {
                 _ if !ending.is_failed() => return Ok(ending),

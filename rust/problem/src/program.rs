@@ -12,6 +12,9 @@ pub trait Program {
     /// Writes the rows, and returns the objective.
     fn values(&mut self, x: &[f64], rows: &mut [f64]) -> f64;
 
+    /// What the objective and the rows divide by, at the point of the last values.
+    fn divisors(&self) -> Vec<f64>;
+
     /// At the point of the last values.
     fn slopes(&mut self, gradient: &mut [f64], jacobian: &mut [f64]);
 

@@ -13,6 +13,7 @@ pub(super) struct Formulas {
     /// The gradient of the Lagrangian. Its deviations are the rows' prices and then the objective's weight.
     gradient: Function,
     patterns: [Sparse; 2],
+    divisors: Vec<Id>,
 }
 
 /// Formulas with their parameters.
@@ -47,7 +48,7 @@ impl Formulas {
             let indices = function.slopes.jacobian.columns[..starts[rows]].to_vec();
             Sparse { rows, cols: n, starts, indices, values: Vec::new() }
         });
-        Ok(Self { values, gradient, patterns })
+        Ok(Self { divisors: values.program.divisors(), values, gradient, patterns })
     }
 
     /// Its rows are positive where the roots are defined.
@@ -87,6 +88,10 @@ impl Program for Loaded<'_> {
         program.run(Leaf::Variable, x, &mut self.values.values);
         program.read(&self.values.values, 0, rows);
         program.output(&self.values.values, rows.len())
+    }
+
+    fn divisors(&self) -> Vec<f64> {
+        self.formulas.divisors.iter().map(|&id| self.values.values[id as usize]).collect()
     }
 
     fn slopes(&mut self, gradient: &mut [f64], jacobian: &mut [f64]) {

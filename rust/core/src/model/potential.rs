@@ -3,7 +3,7 @@
 
 use std::collections::BTreeMap;
 
-use equipoise_expression::{Id, Leaf, Program, Term};
+use equipoise_expression::{Graph, Id, Leaf, Program, Term};
 use equipoise_linalg::vector::{clip, scatter};
 use equipoise_problem::Result;
 

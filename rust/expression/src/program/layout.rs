@@ -2,7 +2,7 @@
 
 use super::{Program, Run};
 use crate::tape::{Result, cancelled, filled, reserve};
-use crate::{Binary, Id, Node, Tape, Term};
+use crate::{Binary, Graph, Id, Node, Tape, Term};
 
 /// The same number for nodes that one loop can compute.
 fn operation_code(node: Node) -> u8 {

@@ -7,7 +7,7 @@ mod runs;
 
 pub(crate) use self::runs::Run;
 use crate::tape::{Result, filled};
-use crate::{Id, Leaf, Node};
+use crate::{Binary, Id, Leaf, Node};
 
 /// The nodes that must be computed again when the leaves of this kind change, and not before.
 pub type Stage = Leaf;
@@ -70,16 +70,6 @@ impl Program {
         (&self.weights[span.clone()], &self.operands[span])
     }
 
-    #[inline]
-    pub(crate) fn for_operands(&self, slot: Id, mut visit: impl FnMut(Id)) {
-        match self.nodes[slot as usize] {
-            Node::Unary(_, a) => visit(a),
-            Node::Binary(_, a, b) => [a, b].into_iter().for_each(visit),
-            Node::Sum(start, len) => self.terms(start, len).1.iter().copied().for_each(visit),
-            Node::Constant(..) | Node::Leaf(..) => {}
-        }
-    }
-
     /// The arithmetic in one run of all stages.
     pub fn work(&self) -> usize {
         8 * self.nodes.len() + self.weights.len()
@@ -99,6 +89,21 @@ impl Program {
     /// The outputs from `first` on.
     pub fn read(&self, values: &[f64], first: usize, out: &mut [f64]) {
         out.iter_mut().zip(&self.outputs[first..]).for_each(|(out, &slot)| *out = values[slot as usize]);
+    }
+
+    /// The nodes that vary, and that another is divided by.
+    pub fn divisors(&self) -> Vec<Id> {
+        let is_negative = |id: Id| self.nodes[id as usize].as_constant().is_some_and(|power| power < 0.0);
+        let divisor = |node: &Node| match *node {
+            Node::Binary(Binary::Divide | Binary::Ratio, _, under) => Some(under),
+            Node::Binary(Binary::Power, base, power) if is_negative(power) => Some(base),
+            _ => None,
+        };
+        let mut found: Vec<Id> =
+            self.nodes.iter().filter_map(divisor).filter(|&id| !self.is_fixed(id)).collect();
+        found.sort_unstable();
+        found.dedup();
+        found
     }
 
     pub fn output_count(&self) -> usize {
