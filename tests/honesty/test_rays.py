@@ -73,3 +73,12 @@ def test_a_function_on_cones_is_not_solved_far_away(seed):
         return u + SLOPE * NORMAL * np.linalg.norm(u.reshape(-1, 3)[:, 1:], axis=1).repeat(3)
 
     assert not ep.solve(ep.VI(coulomb), CONES, max_iter=1000).success
+
+
+@pytest.mark.parametrize("slack", [0, 1e-6, 0.5])
+def test_a_bound_that_barely_holds_does_not_excuse_a_far_point(slack):
+    """The second condition asks for x[1] = x[2] and the last for a gap between them, so there is no solution."""
+    f = ep.AffineVI([[0, 2, 0, 0], [0, 2, -2, -3], [0, 0, 0, -3], [0, 3, -3, 0]], [0, 0, 0, -5])
+    assert ep.certify(f, ep.Orthant(4), [0, 5e8 + (5 + slack) / 3, 5e8, 0]).residual > 1e-3
+    with pytest.warns(ep.ConvergenceWarning):
+        ep.solve(f, ep.Orthant(4), max_iter=300)

@@ -42,7 +42,10 @@ pub(crate) fn weigh_against_constants(
     fixed.iter_mut().for_each(|constant| *constant = constant.abs());
     let is_on_bound = |i: usize| region.is_on_bound(i, z[i]);
     let is_slack = |i: usize| i >= region.width() && values[i] > SIGNIFICANT * sizes[i];
-    let is_held = |i: usize| (is_on_bound(i) && violations[i] == 0.0 && values[i] != 0.0) || is_slack(i);
+    // A force within the point's own error may turn once that error is taken out.
+    let doubt = SIGNIFICANT.min(ORDINARY_CANCELLATION * verdict.residual.max(ROUNDING));
+    let is_pressed = |i: usize| violations[i] == 0.0 && values[i].abs() > doubt * sizes[i];
+    let is_held = |i: usize| (is_on_bound(i) && is_pressed(i)) || is_slack(i);
     let is_constant =
         |i: usize| is_on_bound(i) && (is_held(i) || region.kkt_bounds(i).0 == region.kkt_bounds(i).1);
     let mut largest = vec![0.0; len];
