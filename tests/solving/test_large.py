@@ -114,3 +114,38 @@ def test_any_number_of_threads_gives_the_same_bits(matrix):
 def test_threads_must_be_a_count(threads):
     with pytest.raises((ValueError, TypeError), match="threads"):
         ep.solve(ep.AffineVI([[1]], [1]), ep.Reals(1), threads=threads)
+
+
+def road_grid(side, as_complementarity):
+    """Flows by origin on two-way streets, with a variable for each street's volume. That makes it not monotone."""
+    rng, nodes = np.random.default_rng(side), np.arange(side * side).reshape(side, side)
+    ends = np.r_[nodes[1:].ravel(), nodes[:, 1:].ravel()], np.r_[nodes[:-1].ravel(), nodes[:, :-1].ravel()]
+    tail, head = np.r_[ends], np.r_[ends[::-1]]
+    arrivals = np.eye(nodes.size)[:, head] - np.eye(nodes.size)[:, tail]
+    is_origin = np.eye(nodes.size, dtype=bool)[:, ::3]
+    trips = np.where(is_origin, 0, rng.uniform(0, 80, is_origin.shape))
+    m = ep.Model()
+    demand = m.parameter("demand", 1.0) * (trips - is_origin * trips.sum(axis=0))
+    flow, volume = m.variable("flow", (len(tail), trips.shape[1]), lower=0), m.variable("volume", len(tail), lower=0)
+    time = (rng.uniform(1, 3, len(tail)) * (1 + (volume / 900) ** 4))[:, None]
+    m.complement("sum", volume - flow.sum(axis=1), volume)
+    if as_complementarity:
+        arrival = m.variable("arrival", trips.shape, lower=0, upper=np.where(is_origin, 0, np.inf))
+        m.complement("route", time - arrivals.T @ arrival, flow)
+        m.complement("trips", arrivals @ flow - demand, arrival)
+    else:
+        m.complement("route", time + 0 * flow, flow)
+        m.constraint("trips", arrivals @ flow == demand)
+    return m
+
+
+def test_traffic_takes_few_steps_in_either_form_and_fewer_again():
+    volumes = []
+    for as_complementarity in False, True:
+        solver = road_grid(7, as_complementarity).solver(max_iter=35)
+        cold = solver.solve()
+        solver.update({"demand": 1.03})
+        warm = solver.solve()
+        assert warm.iterations < 0.8 * cold.iterations
+        volumes.append(warm["volume"])
+    assert_allclose(*volumes, atol=1e-2)

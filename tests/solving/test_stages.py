@@ -31,13 +31,13 @@ NEEDS = {
     "linearized": ("equations", 29, 20),
     "flow": ("logit", 37, 350),
     "centered": ("polynomial", 825, 250),
-    "refining the end of a path": ("polynomial", 893, 130),
+    "refining the end of a path": ("polynomial", 305, 115),
     "a projected step from a point at rest": ("kinked", 100, 14),
     "quasi-newton between the paper's steps": ("steep", 15, 250),
     "linearized between the paper's steps": ("players", 169, 100),
     "line-search steps": ("steep", 150, 600),
     "flow and linearized from another start": ("players", 431, 300),
-    "centered from another start": ("polynomial", 650, 550),
+    "centered from another start": ("polynomial", 725, 310),
 }
 
 

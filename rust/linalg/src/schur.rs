@@ -9,7 +9,7 @@ use faer::{MatMut, MatRef};
 use crate::lu::add_product;
 use crate::memory::{TooLarge, grow};
 use crate::panel::{SUBTRACT, combine, products};
-use crate::vector::{axpy, max_abs, scale};
+use crate::vector::{all_finite, axpy, max_abs, scale};
 use crate::{Block, Dense, Lu, Pause};
 
 /// Smaller diagonal entries are left to the pivoting LU. The matrix is assumed equilibrated.
@@ -111,6 +111,9 @@ impl Schur {
         blocks: &[Block],
         pause: Pause,
     ) -> Result<bool, TooLarge> {
+        if !blocks.iter().all(|block| all_finite(&shift[block.start..][..block.values.rows])) {
+            return Ok(false);
+        }
         let Self { independent, kept, eliminated, weights, rows, lu, work, head } = self;
         kept.clear();
         eliminated.clear();

@@ -8,7 +8,7 @@ use crate::stages::affine::{ENGINE, OWN_START, PERSIST, POLISH, PROOF, RESCALED}
 use crate::stages::descent::{self, DESCENT, LATE_DESCENT, RESPONSES};
 use crate::stages::dual_active_set::DUAL_ACTIVE_SET;
 use crate::stages::friction::FRICTION;
-use crate::stages::interior::{self, COLD_PATH, WARM_PATH};
+use crate::stages::interior::{self, COLD_PATH, KNOWN_PATH, WARM_PATH};
 use crate::stages::krylov::KRYLOV;
 use crate::stages::newton::{NEWTON, OLD_JACOBIAN};
 use crate::stages::quasi_newton::QUASI_NEWTON;
@@ -48,7 +48,7 @@ static NONLINEAR: Plan = Plan {
         &[FRICTION],
         &[DESCENT],
         &[KRYLOV],
-        &[OLD_JACOBIAN, SEMISMOOTH, QUASI_NEWTON, COLD_PATH, NEWTON],
+        &[OLD_JACOBIAN, KNOWN_PATH, SEMISMOOTH, QUASI_NEWTON, COLD_PATH, NEWTON],
     ],
     roaming: &[&[GEOMETRIC], &[LATE_DESCENT], &[FLOW], &[WARM_PATH], &[RESPONSES]],
     between: &[QUASI_NEWTON, NEWTON],

@@ -1,7 +1,7 @@
 //! Interior steps on a nonlinear operator, which is linearized anew after each. The whole path then costs about as
 //! many factorizations as one linearized problem.
 
-use equipoise_linalg::vector::max_abs;
+use equipoise_linalg::vector::{max_abs, norm};
 use equipoise_problem::Result;
 
 use super::Engine;
@@ -12,6 +12,14 @@ use crate::system::System;
 pub trait Curved: Monitor {
     /// The system at z, or `None` if the operator is undefined there.
     fn linearize(&mut self, system: &System, z: &[f64]) -> Result<Option<System>>;
+}
+
+#[derive(PartialEq)]
+enum Walk {
+    Accepted,
+    Failed,
+    /// After this share of a step.
+    Blocked(f64),
 }
 
 impl Engine {
@@ -46,30 +54,88 @@ impl Engine {
     /// Returns whether the operator accepted a point. If not, `best` is the path's own last point: a solution of one
     /// linearization may be far from any of the operator. The present system must be such a linearization.
     pub fn follow_path(&mut self, warm: Option<Vec<f64>>, operator: &mut dyn Curved) -> Result<bool> {
-        let Some((mut interior, mut system)) = self.enter_path(warm, operator)? else { return Ok(false) };
-        interior.keep_residual_abreast();
+        let Some(entry) = self.enter_path(warm, operator)? else { return Ok(false) };
+        Ok(self.walk(entry, false, operator)? == Walk::Accepted)
+    }
+
+    /// The same for new data, from a milestone of the last path. That is centred already, as no solution is that has
+    /// been moved off its bounds. The more the data have changed, the earlier it must be.
+    pub fn rejoin_path(&mut self, operator: &mut dyn Curved) -> Result<bool> {
+        /// The first milestone has this share of the mean error at the last solution for its size.
+        const FIRST_SIZE: f64 = 0.3;
+        let Self { system, best, face, .. } = self;
+        system.slack(&best.z, &mut face.w);
+        system.natural(&best.z, &face.w, 0.0, &mut face.z);
+        let mut least = FIRST_SIZE * norm(&face.z) / (system.len() as f64).sqrt();
+        loop {
+            self.milestones.retain(|(size, _)| *size >= least);
+            let Some((size, z)) = self.milestones.pop() else { return Ok(false) };
+            let Some(system) = operator.linearize(&self.system, &z)? else { return Ok(false) };
+            self.relinearize(system);
+            let mut w = vec![0.0; z.len()];
+            self.system.slack(&z, &mut w);
+            let interior = Interior::new(&self.parts(operator).0, Start { z, w, sizes: [size; 2] })?;
+            let Some(system) = operator.linearize(&self.system, &interior.z)? else { return Ok(false) };
+            match self.walk((interior, system), true, operator)? {
+                Walk::Blocked(length) => least = size / length.sqrt(),
+                walk => return Ok(walk == Walk::Accepted),
+            }
+        }
+    }
+
+    fn relinearize(&mut self, system: System) {
+        let delta = self.basis.delta;
+        self.basis = std::mem::take(&mut self.basis).succeeded_by(&self.system, &system);
+        self.system = system;
+        self.basis.delta = delta.max(self.basis.delta);
+    }
+
+    fn note_milestone(&mut self, interior: &Interior) {
+        /// The least factor between the sizes of two, and the most that are kept.
+        const SPACING: (f64, usize) = (2.0, 16);
+        let size = interior.mean_product().sqrt();
+        self.milestones.retain(|(earlier, _)| *earlier > size);
+        let is_due = self.milestones.last().is_none_or(|(last, _)| SPACING.0 * size <= *last);
+        if is_due && self.milestones.len() < SPACING.1 {
+            self.milestones.push((size, interior.z.clone()));
+        }
+    }
+
+    /// On trial, it gives up at a short step that comes before most of the first residual is gone.
+    fn walk(
+        &mut self,
+        (mut interior, mut system): (Interior, System),
+        is_on_trial: bool,
+        operator: &mut dyn Curved,
+    ) -> Result<Walk> {
+        /// The length of a short step, and the share of that residual which may be left.
+        const TRIAL: [f64; 2] = [0.25, 0.05];
+        let mut left = f64::from(is_on_trial);
+        interior.is_curved = true;
         let mut path = Path::new(interior, &self.face);
-        let mut is_moving = true;
+        let mut length = 1.0;
         for _ in 0..MAX_STEPS {
-            let delta = self.basis.delta;
-            self.basis = std::mem::take(&mut self.basis).succeeded_by(&self.system, &system);
-            self.system = system;
-            self.basis.delta = delta.max(self.basis.delta);
+            self.relinearize(system);
+            self.note_milestone(&path.interior);
             let (mut search, face) = self.parts(operator);
             path.interior.evaluate(&search);
-            if let Some(is_accepted) = path.review(&mut search, face, is_moving)? {
-                if !is_accepted {
+            match path.review(&mut search, face, length > 0.0)? {
+                Some(true) => return Ok(Walk::Accepted),
+                Some(false) => {
                     search.best.error = search.error(&path.interior.z, &path.interior.w);
                     search.best.z = path.interior.z;
+                    return Ok(Walk::Failed);
                 }
-                return Ok(is_accepted);
+                None => length = path.interior.advance(&mut search)?,
             }
-            is_moving = path.interior.advance(&mut search)?;
-
+            if length < TRIAL[0] && left > TRIAL[1] {
+                return Ok(Walk::Blocked(length));
+            }
+            left *= 1.0 - length;
             let Some(next) = operator.linearize(&self.system, &path.interior.z)? else { break };
             system = next;
         }
         self.best.error = f64::INFINITY;
-        Ok(false)
+        Ok(Walk::Failed)
     }
 }

@@ -24,12 +24,21 @@ pub struct Engine {
     pub best: Best,
     /// Whether the face is a good start.
     pub is_warm: bool,
+    /// Points of the last curved path, each with the root of its mean product.
+    milestones: Vec<(f64, Vec<f64>)>,
 }
 
 impl Engine {
     pub fn new(system: System) -> Self {
         let n = system.len();
-        Self { basis: Basis::new(&system), face: Face::new(n), best: Best::new(n), is_warm: false, system }
+        Self {
+            basis: Basis::new(&system),
+            face: Face::new(n),
+            best: Best::new(n),
+            is_warm: false,
+            milestones: Vec::new(),
+            system,
+        }
     }
 
     /// An engine that keeps the active set and any symbolic analysis of one for a system of the same size.
@@ -73,7 +82,7 @@ impl Engine {
     }
 
     fn parts<'a>(&'a mut self, monitor: &'a mut dyn Monitor) -> (Search<'a>, &'a mut Face) {
-        let Self { system, basis, face, best, is_warm } = self;
+        let Self { system, basis, face, best, is_warm, .. } = self;
         (Search { system, basis, best, monitor, is_warm: std::mem::take(is_warm) }, face)
     }
 

@@ -79,6 +79,12 @@ impl System {
         })
     }
 
+    /// Whether a region has its unknowns and its cones.
+    pub fn is_shaped_like(&self, region: &Region) -> bool {
+        [self.primal, self.len()] == [region.width(), region.width() + region.row_count()]
+            && self.cones.iter().map(|(_, cone)| cone).eq(&region.cones)
+    }
+
     /// The point within the bounds that is nearest to zero.
     pub fn origin(&self) -> Vec<f64> {
         self.lower.iter().zip(&self.upper).map(|(&lower, &upper)| clip(0.0, lower, upper)).collect()

@@ -24,6 +24,10 @@ pub struct Memory {
     pub(super) descent: Option<Box<Kkt>>,
     pub(super) row_prices: Vec<f64>,
     pub(super) iterative: Iterative,
+    /// The engine whose central path has led to the last solution.
+    pub(super) path: Option<Box<Engine>>,
+    /// Whether steps on the active set have left the present start to that path.
+    pub(super) starts_in_corner: bool,
 }
 
 impl Memory {
@@ -39,6 +43,8 @@ impl Memory {
             descent: self.descent.filter(|_| new.f.kernel.losses().is_some()),
             row_prices: self.row_prices,
             iterative: Iterative::default(),
+            path: self.path.filter(|_| !new.is_affine() && new.has_cheap_jacobian()),
+            starts_in_corner: false,
         }
     }
 

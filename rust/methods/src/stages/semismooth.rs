@@ -16,6 +16,7 @@ use equipoise_problem::precision::LAST_DIGITS;
 use equipoise_problem::progress::{SUFFICIENT_DECREASE, Stall};
 use equipoise_problem::{Problem, Result};
 
+use super::interior::is_in_corner;
 use super::{Memory, Stage};
 use crate::run::{Ending, Run};
 
@@ -149,7 +150,7 @@ fn follow(run: &mut Run, memory: &mut Memory, course: Course) -> Result<Ending> 
     if defined(run.find_force())?.is_none() {
         return Ok(Ending::Failed);
     }
-    let mut own = Linearization::at(run, memory)?;
+    let Some(mut own) = Linearization::at(run, memory, course)? else { return Ok(Ending::Failed) };
     if course == Course::Geometric {
         own.bar_poles(run)?;
     }
@@ -164,13 +165,19 @@ fn follow(run: &mut Run, memory: &mut Memory, course: Course) -> Result<Ending> 
 }
 
 impl Linearization {
-    fn at(run: &mut Run, memory: &mut Memory) -> Result<Box<Self>> {
+    /// `None` if the start is one for the central path.
+    fn at(run: &mut Run, memory: &mut Memory, course: Course) -> Result<Option<Box<Self>>> {
         let problem = run.problem;
         let n = run.problem.dim();
         let mut own = match memory.linearization.take().filter(|_| !run.has_own_start()) {
             Some(own) => own,
             None => {
                 let jacobian = run.jacobian()?;
+                memory.starts_in_corner =
+                    course == Course::Descent && run.iterations() == 0 && is_in_corner(run, &jacobian);
+                if memory.starts_in_corner {
+                    return Ok(None);
+                }
                 let terms = tangent_constants(&jacobian, run.x(), run.force());
                 let system = System::new(&jacobian, &terms, &problem.region)?;
                 let room = || vec![0.0; system.len()];
@@ -210,7 +217,7 @@ impl Linearization {
         own.assess(problem);
         std::mem::swap(&mut own.here, &mut own.next);
         own.keep_as_best();
-        Ok(own)
+        Ok(Some(own))
     }
 
     fn keep_as_best(&mut self) {

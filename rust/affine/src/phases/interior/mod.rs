@@ -52,8 +52,8 @@ pub(crate) struct Interior {
     /// The sum of the pairs' products, and their mean beside the sizes of the positions and of the forces.
     products: f64,
     nearness: f64,
-    /// A residual above this multiple of the mean product lags behind.
-    most_residual: f64,
+    /// Whether the operator is linearized anew after each step.
+    pub is_curved: bool,
     damping: f64,
     is_careful: bool,
     /// The largest share of its equations that a close solve has left in this step.
@@ -87,7 +87,7 @@ pub(super) fn interior_point(search: &mut Search, warm: Option<Vec<f64>>, face: 
     for _ in 0..MAX_STEPS {
         search.step(&path.interior.z)?;
         search.poll(30)?;
-        let is_moving = path.interior.advance(search)?;
+        let is_moving = path.interior.advance(search)? > 0.0;
         if let Some(is_accepted) = path.review(search, face, is_moving)? {
             return Ok(is_accepted);
         }
@@ -169,7 +169,7 @@ impl Interior {
             kappa,
             products: 0.0,
             nearness: 1.0,
-            most_residual: f64::INFINITY,
+            is_curved: false,
             damping: 0.0,
             is_careful: false,
             defect: 0.0,
@@ -187,15 +187,7 @@ impl Interior {
         self.pairs.add_forces(-1.0, &mut self.residual);
     }
 
-    /// A curved operator adds residual on the way. If the products fell on regardless, the steps would be blocked.
-    pub fn keep_residual_abreast(&mut self) {
-        /// By how much it may fall behind.
-        const LAG: f64 = 3.0;
-        let product = self.mean_product();
-        self.most_residual = LAG * max_abs(&self.residual).max(product.sqrt()) / product;
-    }
-
-    fn mean_product(&self) -> f64 {
+    pub fn mean_product(&self) -> f64 {
         self.products / self.pairs.count() as f64
     }
 

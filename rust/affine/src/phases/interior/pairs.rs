@@ -130,15 +130,16 @@ impl Pairs {
         out[self.first..].iter_mut().zip(&self.slack).for_each(|(out, slack)| *out += factor * slack);
     }
 
-    /// Adds the bounds' stiffness to `shift`, sets the blocks, and aims at products of zero.
-    pub fn linearize(&mut self, z: &[f64], shift: &mut [f64]) {
+    /// Adds the bounds' stiffness to `shift`, sets the blocks, and aims at products of zero. `damping` is a further share
+    /// of all stiffnesses.
+    pub fn linearize(&mut self, z: &[f64], damping: f64, shift: &mut [f64]) {
         for b in &mut self.bounds {
             b.inverse_gap = 1.0 / b.gap;
             b.pull = -b.force;
-            shift[b.index] += b.force * b.inverse_gap;
+            shift[b.index] += (1.0 + damping) * b.force * b.inverse_gap;
         }
         for (k, span, own) in self.cones().collect::<Vec<_>>() {
-            let z = &z[span];
+            let z = &z[span.clone()];
             let slack = &self.slack[own.clone()];
             let axis = &mut self.axes[own.clone()];
             let z_root = determinant(z).sqrt();
@@ -155,6 +156,9 @@ impl Pairs {
             for i in 0..z.len() {
                 (0..z.len()).for_each(|j| block[(i, j)] = 2.0 * square * axis[i] * axis[j]);
                 block[(i, i)] += if i == 0 { -square } else { square };
+            }
+            if damping > 0.0 {
+                (0..z.len()).for_each(|i| shift[span.start + i] += damping * block[(i, i)]);
             }
         }
         self.pull.iter_mut().zip(&self.slack).for_each(|(pull, slack)| *pull = -slack);

@@ -35,13 +35,15 @@ const WORTHWHILE: f64 = 1.02;
 const MARGIN: (f64, f64) = (1e-4, 0.02);
 const CONIC_MARGIN: f64 = 0.01;
 const FRICTION_MARGIN: f64 = 0.1;
-/// A step aims at no less than this share of the products, so that the pairs stay inside.
-const LEAST_CENTERING: f64 = 1e-8;
-/// While the residual lags, a step aims at this share of the products, and removes all of it.
-const CATCHING_UP: f64 = 0.7;
-/// The first and the largest damping on a curved path, and the factor by which it changes.
-const DAMPINGS: [f64; 2] = [1e-7, 1.0];
-const DAMPING_FACTOR: f64 = 10.0;
+/// The least share of the products that a step aims at, so that the pairs stay inside, and the largest.
+const CENTERING: [f64; 2] = [1e-8, 0.5];
+/// The first damping on a curved path, as a share of each pair's stiffness, and the factors by which it grows and falls.
+const DAMPING: f64 = 0.3;
+const DAMPING_FACTORS: [f64; 2] = [3.0, 0.5];
+/// It falls after steps of this length.
+const UNHINDERED: f64 = 0.5;
+/// Where the operator need not be monotone, a step may raise the products by this factor.
+const MOST_RISE: f64 = 3.0;
 /// A step is cut back no further than this to lower the products.
 const SHORT: f64 = 1e-3;
 /// A shorter step is none.
@@ -57,23 +59,24 @@ struct Course {
 }
 
 impl Interior {
-    /// Takes one step. False if none could be found.
-    pub(crate) fn advance(&mut self, search: &mut Search) -> Result<bool> {
+    /// Takes one step. Returns its length, which is zero if none could be found.
+    pub(crate) fn advance(&mut self, search: &mut Search) -> Result<f64> {
         if !self.factor(search)? {
-            return Ok(false);
+            return Ok(0.0);
         }
         let products = self.products;
         self.solve(search, Some(1.0));
-        let is_lagging = max_abs(&self.residual) > self.most_residual * self.mean_product();
         let resistance = self.resistance(search, products);
         let predictor = self.complete(resistance, 0.0, -self.kappa);
         let total = products + self.kappa;
         let reach = predictor.reach.min(1.0);
-        let centering = (self.total_after(reach, predictor) / total).powi(3).clamp(LEAST_CENTERING, 0.5);
-        let centering = if is_lagging { CATCHING_UP } else { centering };
+        let is_damped = self.damping > 0.0;
+        let left = if is_damped { 1.0 } else { self.total_after(reach, predictor) / total };
+        let centering = left.powi(3).clamp(CENTERING[0], CENTERING[1]);
         let target = centering * total / (self.pairs.count() as f64 + 1.0);
         // If the residual fell faster than the products, the multipliers of a set without interior would explode.
-        let share = if is_lagging { 1.0 } else { 1.0 - centering };
+        // Damping leaves a residual of its own.
+        let share = if is_damped { 1.0 } else { 1.0 - centering };
         let course = self.correct(search, resistance, predictor, (target, share));
 
         let margin = match (self.pairs.blocks.is_empty(), search.system.is_symmetric) {
@@ -83,28 +86,33 @@ impl Interior {
         };
         let mut t = (course.reach * (1.0 - margin)).min(1.0);
         // Unlike in linear programming, a long step can raise the products.
-        while t > SHORT && self.total_after(t, course) > total {
+        let most = if self.is_monotone(search) { total } else { MOST_RISE * total };
+        while t > SHORT && self.total_after(t, course) > most {
             t *= 0.7;
         }
         if !(t > STUCK && max_abs(&self.step).is_finite()) {
-            return Ok(false);
+            return Ok(0.0);
         }
         self.take(search, t, course, share)?;
-        if self.most_residual.is_finite() {
+        if self.is_curved {
             self.damp(t);
         }
-        Ok(true)
+        Ok(t)
+    }
+
+    /// Whether the operator is taken to be, as the homogeneous model needs. Most nonlinear models are not, as they are
+    /// written: one variable that stands for a sum is enough.
+    fn is_monotone(&self, search: &Search) -> bool {
+        search.system.is_symmetric || !self.is_curved
     }
 
     /// The path of an operator that is not monotone may fold back, and blocks the steps there. Damped ones pass on.
     fn damp(&mut self, t: f64) {
-        let grown = (DAMPING_FACTOR * self.damping).clamp(DAMPINGS[0], DAMPINGS[1]);
-        let fallen =
-            Some(self.damping / DAMPING_FACTOR).filter(|fallen| DAMPING_FACTOR * fallen >= DAMPINGS[0]);
         self.damping = match t {
-            ..BLOCKED => grown,
-            ..LONG_ENOUGH => self.damping,
-            _ => fallen.unwrap_or(0.0),
+            ..BLOCKED => (DAMPING_FACTORS[0] * self.damping).max(DAMPING),
+            ..UNHINDERED => self.damping,
+            _ if DAMPING_FACTORS[0] * self.damping < DAMPING => 0.0,
+            _ => DAMPING_FACTORS[1] * self.damping,
         };
     }
 
@@ -114,8 +122,7 @@ impl Interior {
         }
         self.defect = 0.0;
         search.basis.reset_shift(search.system);
-        search.basis.shift.iter_mut().for_each(|shift| *shift += self.damping);
-        self.pairs.linearize(&self.z, &mut search.basis.shift);
+        self.pairs.linearize(&self.z, self.damping, &mut search.basis.shift);
         search.basis.factor_shifted(search.system, &self.pairs.blocks, search.monitor.watch())
     }
 
@@ -140,7 +147,7 @@ impl Interior {
 
     /// What opposes growth, which is positive for a monotone problem. Without it, the step is an ordinary one.
     fn resistance(&mut self, search: &mut Search, products: f64) -> Option<f64> {
-        if dot(&self.residual, &self.step).abs() > INFEASIBLE_WORK * products {
+        if self.is_monotone(search) && dot(&self.residual, &self.step).abs() > INFEASIBLE_WORK * products {
             self.solve(search, None);
             let resistance = products + self.kappa - dot(&self.residual, &self.by_growth);
             if resistance > 0.0 {
