@@ -37,7 +37,7 @@ def _differentiable(host: Host, places: Any) -> Any:
     def differentiate(values: Any, bits: Any, given: Any, is_adjoint: bool) -> Any:
         def on_host(values: Any, bits: Any, given: Any) -> Any:
             solutions = np.ascontiguousarray(bits).view(np.float64)
-            return host.differentiate(places, values, solutions, given, is_adjoint).astype(values.dtype)
+            return host.differentiate(places, values, solutions, given, is_adjoint).astype(values.dtype, copy=False)
 
         shape = shaped((len(places) if is_adjoint else count,), values.dtype)
         return _jax.pure_callback(on_host, shape, values, bits, given, vmap_method="broadcast_all")

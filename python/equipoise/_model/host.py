@@ -18,7 +18,12 @@ if TYPE_CHECKING:
 
 
 def _rows(values: Any) -> Array:
-    return np.array(values, np.float64, order="C").reshape(math.prod(values.shape[:-1]), values.shape[-1])
+    return np.asarray(values, np.float64, order="C").reshape(math.prod(values.shape[:-1]), values.shape[-1])
+
+
+def _selected(is_good: Any) -> Any:
+    """An index for these rows, which copies nothing if they are all."""
+    return slice(None) if is_good.all() else is_good
 
 
 class Host:
@@ -36,9 +41,10 @@ class Host:
     def solve(self, places: Any, values: Any) -> tuple[Array, Array]:
         """The outputs and the solutions. Both are NaN where a problem is not solved."""
         table, batch = _rows(values), values.shape[:-1]
-        solutions, rows = np.full((len(table), self.width), np.nan), np.flatnonzero(~np.isnan(table).any(axis=1))
+        solutions, is_known = np.full((len(table), self.width), np.nan), ~np.isnan(table).any(axis=1)
+        rows = np.flatnonzero(is_known)
         with self._lock:
-            found, codes, *_ = self._native.solve_batch(((places, table[rows]), None), None, None)
+            found, codes, *_ = self._native.solve_batch(((places, table[_selected(is_known)]), None), None, None)
         solutions[rows[codes == 0]] = found.reshape(len(rows), self.width)[codes == 0]
         if failed := len(table) - np.count_nonzero(codes == 0):
             why = "a parameter is NaN" if len(rows) < len(table) else f"one has status {STATUSES[codes.max()]}"
@@ -59,7 +65,7 @@ class Host:
     def differentiate(self, places: Any, values: Any, solutions: Any, given: Any, is_adjoint: bool) -> Array:
         """The outputs' rates for the `given` ones of the parameters; or the gradient, for weights of the outputs."""
         batch, table, solutions, given = values.shape[:-1], _rows(values), _rows(solutions), _rows(given)
-        rows = np.flatnonzero(~np.isnan(solutions[:, 0]) & np.isfinite(given).all(axis=1))
+        rows = _selected(~np.isnan(solutions[:, 0]) & np.isfinite(given).all(axis=1))
         given = self.outputs.spread(given) if is_adjoint else given
         with self._lock:
             found, codes, _, caveats = self._native.differentiate_batch(
@@ -69,7 +75,9 @@ class Host:
             why = self._native.caveats()[caveats.max()] or "its sets or kinks can't be differentiated"
             text = f"{count} of {len(table)} derivatives may not exist; for one of them, {why}"
             warnings.warn(text, SensitivityWarning, stacklevel=1)
-        rates = np.full((len(table), len(places) if is_adjoint else self.outputs.width), np.nan)
-        rates[rows] = found.reshape(len(rows), rates.shape[1])
+        rates = found = found.reshape(len(codes), len(places) if is_adjoint else self.outputs.width)
+        if len(found) < len(table):
+            rates = np.full((len(table), found.shape[1]), np.nan)
+            rates[rows] = found
         rates = rates if is_adjoint else rates[:, self.outputs.columns]
         return rates.reshape(*batch, rates.shape[1])

@@ -143,6 +143,12 @@ impl Basis {
         watch.pausing(|pause| self.factor.factor(&system.matrix, &self.shift, blocks, pause))
     }
 
+    /// Whether a factorization takes as long as some ten solves.
+    pub(crate) fn is_dear(&self) -> bool {
+        const WORK_PER_ENTRY: f64 = 250.0;
+        self.factor.work_per_entry() > WORK_PER_ENTRY
+    }
+
     pub fn is_updated(&self) -> bool {
         !self.flips.is_empty()
     }

@@ -1,18 +1,24 @@
 //! Factors of A + diag(shift) + blocks, for one pattern of A and changing shifts.
 
+use std::borrow::Cow;
+
 use crate::analysis::Analysis;
 use crate::multifrontal::Multifrontal;
-use crate::ordering::Graph;
+use crate::ordering::{Graph, Ordering};
 use crate::pause::abandonable;
 use crate::pivoting::Pivoting;
 use crate::schur::Schur;
 use crate::simplicial::Simplicial;
+use crate::symmetry::Symmetry;
 use crate::{Block, Matrix, Pause, Sparse, TooLarge};
 
 /// Ordering more entries than this may take longer than a caller wants to wait.
 const SLOW_TO_ORDER: usize = 20_000;
 /// Below this many multiplications per entry of the factor, fronts cost more than their dense kernels save.
 const FRONTS_PAY: f64 = 40.0;
+/// A search for stages or blocks takes about as long as a factorization with this many for each entry of the matrix.
+const WORTH_A_SEARCH: f64 = 100.0;
+
 #[derive(Default)]
 enum Kind {
     #[default]
@@ -27,25 +33,34 @@ enum Kind {
 /// The multiplications in a symmetric factorization, and the numbers in its factor.
 pub type Cost = (f64, usize);
 
-fn analyse(a: &Sparse, split: Option<usize>) -> Result<(Kind, Cost), TooLarge> {
-    if a.values.len() + a.rows > i32::MAX as usize / 4 {
-        return Err(TooLarge(a.values.len()));
-    }
+/// Takes the ordering and the kind of factors that promise the least work.
+fn analyse(a: &Sparse, is_symmetric: bool) -> Result<(Kind, Cost), TooLarge> {
     let graph = Graph::new(a);
-    let ordering = graph.minimum_degree()?;
+    let mut ordering = graph.minimum_degree()?;
+    let has_fill = |ordering: &Ordering| ordering.work > FRONTS_PAY * ordering.entries;
+    let is_dear = has_fill(&ordering) && ordering.work > WORTH_A_SEARCH * a.values.len() as f64;
+    if is_dear && let Some(staged) = graph.by_stages().and_then(|order| graph.counted(order, ordering.work)) {
+        ordering = staged;
+    }
     let cost = (ordering.work, ordering.entries as usize);
-    if ordering.work <= FRONTS_PAY * ordering.entries {
-        let kind = match split {
-            Some(split) => Kind::SymmetricRows(Box::new(Simplicial::new(a, &graph, ordering, split)?)),
-            None => Kind::Rows(Box::new(Simplicial::new(a, &graph, ordering, usize::MAX)?)),
+    if !has_fill(&ordering) {
+        let kind = match is_symmetric {
+            true => Kind::SymmetricRows(Box::new(Simplicial::new(a, &graph, ordering)?)),
+            false => Kind::Rows(Box::new(Simplicial::new(a, &graph, ordering)?)),
         };
         return Ok((kind, cost));
     }
-    let dissected = graph.dissection(&ordering).and_then(|order| Analysis::new(a, &graph, &order).ok());
-    let analysis = dissected
-        .filter(|analysis| analysis.work() < ordering.work)
-        .map_or_else(|| Analysis::new(a, &graph, &ordering.original), Ok)?;
-    Ok((Kind::Fronts(Box::new(Multifrontal::new(analysis, split))), cost))
+    let blocks = (is_dear && is_symmetric).then(|| graph.by_blocks(ordering.work)).flatten();
+    let rival = blocks.or_else(|| graph.dissection(ordering.work).map(|order| (order, 0)));
+    let rival = rival.and_then(|(order, border)| Analysis::new(a, &graph, &order, border).ok());
+    let analysis = match rival {
+        Some(rival) if (rival.effort() as f64) < ordering.work => rival,
+        rival => match (Analysis::new(a, &graph, &ordering.original, 0), rival) {
+            (Ok(plain), Some(rival)) if plain.effort() <= rival.effort() => plain,
+            (plain, rival) => rival.map_or(plain, Ok)?,
+        },
+    };
+    Ok((Kind::Fronts(Box::new(Multifrontal::new(analysis, is_symmetric))), cost))
 }
 
 /// Analyses the pattern on first use. Start a new one when the pattern changes.
@@ -53,6 +68,9 @@ fn analyse(a: &Sparse, split: Option<usize>) -> Result<(Kind, Cost), TooLarge> {
 pub struct Factor {
     kind: Kind,
     split: Option<usize>,
+    /// That of sparse factors without exchanges, and whether some values have turned out to lack it.
+    symmetry: Option<Symmetry>,
+    is_unsymmetric: bool,
     cost: Cost,
 }
 
@@ -68,6 +86,7 @@ impl Factor {
             return Ok(false);
         };
         self.kind = Kind::Pivoting(Box::new(Pivoting::new(a)?));
+        self.symmetry = None;
         Ok(true)
     }
 
@@ -84,16 +103,26 @@ impl Factor {
 
     /// Analyses the pattern, unless that has been done. False if it was stopped.
     fn prepare(&mut self, a: &Matrix, blocks: &[Block], pause: Pause) -> Result<bool, TooLarge> {
-        let split = self.split;
+        if let (Kind::Unused, Matrix::Sparse(a)) = (&self.kind, a) {
+            if a.values.len() + a.rows > i32::MAX as usize / 4 {
+                return Err(TooLarge(a.values.len()));
+            }
+            self.symmetry = match self.split {
+                _ if self.is_unsymmetric => None,
+                Some(split) => Some(Symmetry::of_split(a.rows, split)),
+                None => Symmetry::find(a),
+            };
+        }
+        let is_symmetric = self.symmetry.is_some();
         (self.kind, self.cost) = match (&self.kind, a) {
             (Kind::Unused, Matrix::Dense(a)) => (
                 Kind::Dense(Box::new(Schur::new(a, blocks))),
                 ((a.rows as f64).powi(3) / 6.0, a.rows * a.rows / 2),
             ),
-            (Kind::Unused, Matrix::Sparse(a)) if a.values.len() < SLOW_TO_ORDER => analyse(a, split)?,
+            (Kind::Unused, Matrix::Sparse(a)) if a.values.len() < SLOW_TO_ORDER => analyse(a, is_symmetric)?,
             (Kind::Unused, Matrix::Sparse(a)) => {
                 let copy = a.clone();
-                let Some(analysed) = abandonable(move || analyse(&copy, split), pause) else {
+                let Some(analysed) = abandonable(move || analyse(&copy, is_symmetric), pause) else {
                     return Ok(false);
                 };
                 analysed?
@@ -105,6 +134,11 @@ impl Factor {
 
     pub fn cost(&mut self, a: &Matrix, blocks: &[Block], pause: Pause) -> Result<Cost, TooLarge> {
         self.prepare(a, blocks, pause).map(|_| self.cost)
+    }
+
+    /// The multiplications in a factorization for each number in the factors. NaN before the first.
+    pub fn work_per_entry(&self) -> f64 {
+        self.cost.0 / self.cost.1 as f64
     }
 
     /// An infinite shift pins its unknown to zero and drops its equation. False if the factors are useless,
@@ -119,22 +153,29 @@ impl Factor {
         if !self.prepare(a, blocks, pause)? {
             return Ok(false);
         }
+        let matrix = a;
         let a = match (&mut self.kind, a) {
             (Kind::Dense(schur), Matrix::Dense(a)) => return schur.factor(a, shift, blocks, pause),
             (_, Matrix::Dense(_)) => return Ok(false),
             (_, Matrix::Sparse(a)) => a,
         };
-        let mut values = std::borrow::Cow::Borrowed(&a.values[..]);
+        let mut values = Cow::Borrowed(&a.values[..]);
         for Block { start, values: block } in blocks {
             for i in 0..block.rows {
                 let Some(at) = a.position(start + i, *start) else { return Ok(false) };
                 crate::vector::axpy(1.0, block.row(i), &mut values.to_mut()[at..]);
             }
         }
+        let fitted = self.symmetry.as_mut().map_or(Some(Cow::Borrowed(&*values)), |own| own.fit(a, &values));
+        let Some(values) = fitted else {
+            *self = Self { is_unsymmetric: true, ..Self::default() };
+            return self.factor(matrix, shift, blocks, pause);
+        };
+        let weights = self.symmetry.as_ref().map(|symmetry| &symmetry.weights[..]);
         match &mut self.kind {
-            Kind::Fronts(fronts) => fronts.factor(&values, shift, pause),
-            Kind::SymmetricRows(rows) => Ok(rows.factor(&values, shift, pause)),
-            Kind::Rows(rows) => Ok(rows.factor(&values, shift, pause)),
+            Kind::Fronts(fronts) => fronts.factor(&values, shift, weights, pause),
+            Kind::SymmetricRows(rows) => Ok(rows.factor(&values, shift, weights.unwrap_or_default(), pause)),
+            Kind::Rows(rows) => Ok(rows.factor(&values, shift, &[], pause)),
             Kind::Pivoting(lu) => lu.factor(a, &values, shift, pause),
             Kind::Unused | Kind::Dense(_) => Ok(false),
         }
@@ -142,6 +183,7 @@ impl Factor {
 
     /// Solves in place, with the matrix or with its transpose.
     pub fn solve(&mut self, x: &mut [f64], transposed: bool) {
+        self.symmetry.iter().filter(|_| !transposed).for_each(|symmetry| symmetry.weigh(x));
         match &mut self.kind {
             Kind::Unused => x.fill(f64::NAN),
             Kind::Dense(schur) => schur.solve(x, transposed),
@@ -150,6 +192,7 @@ impl Factor {
             Kind::Rows(rows) => rows.solve(x, transposed),
             Kind::Pivoting(lu) => lu.solve(x, transposed),
         }
+        self.symmetry.iter().filter(|_| transposed).for_each(|symmetry| symmetry.weigh(x));
     }
 
     /// Those of the last sparse factorization without exchanges. A matrix that is symmetric, or is made so by its

@@ -2,7 +2,7 @@
 
 use crate::Dense;
 use crate::symmetric::eigen;
-use crate::vector::{axpy, dot, max_abs, norm, scale, scatter, simd};
+use crate::vector::{axpy, dot, max_abs, norm, scale, scatter};
 
 /// Estimates, from this many products, the eigenvector of a symmetric matrix's least eigenvalue, and that value's
 /// share of the largest magnitude.
@@ -70,61 +70,6 @@ pub fn conjugate_residuals(
         earlier.push([step, effect]);
     }
     norm(&residual) / size
-}
-
-/// Replaces x by A⁻¹ x to this `accuracy`, by at most `most` steps of Saad and Schultz's GMRES. Returns the accuracy
-/// reached.
-pub fn minimal_residuals<E>(
-    mut multiply: impl FnMut(&[f64], &mut [f64]) -> Result<(), E>,
-    (accuracy, most): (f64, usize),
-    x: &mut [f64],
-) -> Result<f64, E> {
-    let size = norm(x);
-    let mut basis = Vec::<Vec<f64>>::new();
-    // The columns of the triangular factor, the rotations that made it, and the rotated right-hand side.
-    let mut columns = Vec::<Vec<f64>>::new();
-    let mut rotations = Vec::<[f64; 2]>::new();
-    let mut weights = Vec::new();
-    let mut next = x.to_vec();
-    let mut length = size;
-    let mut left = size;
-    while basis.len() < most && left.abs() > accuracy * size {
-        scale(1.0 / length, &mut next);
-        basis.push(next.clone());
-        multiply(&basis[basis.len() - 1], &mut next)?;
-        let mut column = vec![0.0; basis.len()];
-        simd(
-            #[inline(always)]
-            || {
-                for (overlap, axis) in column.iter_mut().zip(&basis) {
-                    *overlap = dot(axis, &next);
-                    axpy(-*overlap, axis, &mut next);
-                }
-            },
-        );
-        length = norm(&next);
-        for (k, [cos, sin]) in rotations.iter().enumerate() {
-            [column[k], column[k + 1]] =
-                [cos * column[k] + sin * column[k + 1], cos * column[k + 1] - sin * column[k]];
-        }
-        let last = &mut column[rotations.len()];
-        let pivot = last.hypot(length);
-        if !pivot.is_normal() {
-            break;
-        }
-        let [cos, sin] = [std::mem::replace(last, pivot) / pivot, length / pivot];
-        rotations.push([cos, sin]);
-        columns.push(column);
-        weights.push(cos * left);
-        left *= -sin;
-    }
-    x.fill(0.0);
-    for (k, column) in columns.iter().enumerate().rev() {
-        let weight = weights[k] / column[k];
-        axpy(-weight, &column[..k], &mut weights[..k]);
-        axpy(weight, &basis[k], x);
-    }
-    Ok(left.abs() / size.max(f64::MIN_POSITIVE))
 }
 
 /// Solves a positive definite system roughly: until no unknown would move by 0.01 on its own.

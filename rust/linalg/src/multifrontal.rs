@@ -18,8 +18,7 @@ const SUBTREES_PER_THREAD: usize = 8;
 
 pub(crate) struct Multifrontal {
     analysis: Analysis,
-    /// If the matrix is symmetric once the rows from this index on are negated.
-    split: Option<usize>,
+    is_symmetric: bool,
     /// The fronts in their order, in runs that are done at once.
     pieces: Vec<Piece>,
     /// The threads that those were cut for.
@@ -32,11 +31,11 @@ pub(crate) struct Multifrontal {
 }
 
 impl Multifrontal {
-    pub fn new(analysis: Analysis, split: Option<usize>) -> Self {
+    pub fn new(analysis: Analysis, is_symmetric: bool) -> Self {
         let widest = analysis.fronts.iter().map(|front| front.span.len()).max().unwrap_or(0);
         Self {
             analysis,
-            split,
+            is_symmetric,
             pieces: Vec::new(),
             threads: 0,
             workshops: Vec::new(),
@@ -51,14 +50,15 @@ impl Multifrontal {
     fn cut(&mut self, threads: usize) -> Result<(), TooLarge> {
         let fronts = &self.analysis.fronts;
         let widest = self.work.len();
-        let stored: usize = fronts.iter().map(|front| front.stored(self.split.is_some())).sum();
+        let stored: usize = fronts.iter().map(|front| front.stored(self.is_symmetric)).sum();
         require_room(stored)?;
         require_room(widest * widest)?;
         let most = self.analysis.effort() / (SUBTREES_PER_THREAD * threads);
         // For each finished subtree, its first front and its effort.
         let mut waiting = Vec::<(usize, usize)>::new();
         let mut runs = Vec::<(Range<usize>, Option<usize>)>::new();
-        for (at, front) in fronts.iter().enumerate() {
+        let inner = fronts.len() - usize::from(!self.analysis.groups.is_empty());
+        for (at, front) in fronts[..inner].iter().enumerate() {
             let children = waiting.drain(waiting.len() - front.children..);
             let (first, effort) =
                 children.fold((at, front.effort()), |all, own| (all.0.min(own.0), all.1 + own.1));
@@ -79,22 +79,30 @@ impl Multifrontal {
             }
             are_joined
         });
+        runs.extend((inner < fronts.len()).then_some((inner..fronts.len(), None)));
         self.threads = 0;
         self.pieces.clear();
         for (span, effort) in runs {
-            self.pieces.push(Piece::new(fronts, span, effort.is_some(), self.split.is_some())?);
+            self.pieces.push(Piece::new(fronts, span, effort.is_some(), self.is_symmetric)?);
         }
         self.workshops.resize_with(threads, Workshop::default);
         self.threads = threads;
         Ok(())
     }
 
-    pub fn factor(&mut self, values: &[f64], shift: &[f64], pause: Pause) -> Result<bool, TooLarge> {
+    /// Symmetric factors are those of the matrix with its rows weighted.
+    pub fn factor(
+        &mut self,
+        values: &[f64],
+        shift: &[f64],
+        weights: Option<&[f64]>,
+        pause: Pause,
+    ) -> Result<bool, TooLarge> {
         let threads = threads_for(self.analysis.effort());
         if threads != self.threads {
             self.cut(threads)?;
         }
-        let data = Data { analysis: &self.analysis, values, shift, split: self.split };
+        let data = Data { analysis: &self.analysis, values, shift, weights, blocks: &[] };
         self.pinned.clear();
         self.pinned.extend((0..shift.len()).filter(|&i| !shift[i].is_finite()));
         self.pieces.iter_mut().for_each(Piece::clear);
@@ -107,7 +115,9 @@ impl Multifrontal {
         let mut is_done =
             share(self.pieces.iter_mut().filter(|piece| piece.is_apart), &mut self.workshops, apart, pause);
         let workshop = &mut self.workshops[0];
-        for piece in &mut self.pieces {
+        let count = self.pieces.len() - usize::from(!self.analysis.groups.is_empty());
+        let (blocks, border) = self.pieces.split_at_mut(count);
+        for piece in &mut *blocks {
             let remainders: Vec<Remainder> = std::mem::take(&mut piece.remainders);
             is_done = is_done
                 && if piece.is_apart {
@@ -116,6 +126,8 @@ impl Multifrontal {
                     workshop.factor(piece, data, pause)
                 };
         }
+        is_done =
+            is_done && border.iter_mut().all(|piece| workshop.factor(piece, Data { blocks, ..data }, pause));
         self.workshops.iter_mut().find_map(|workshop| workshop.failure.take()).map_or(Ok(()), Err)?;
         self.smallest_pivot =
             -self.pieces.iter().fold(f64::NEG_INFINITY, |most, piece| worst(most, -piece.smallest_pivot));
@@ -124,12 +136,9 @@ impl Multifrontal {
     }
 
     pub fn solve(&mut self, x: &mut [f64], transposed: bool) {
-        let Self { pieces, work, pinned, split, .. } = self;
-        let negate = |x: &mut [f64]| x.iter_mut().skip(split.unwrap_or(usize::MAX)).for_each(|x| *x = -*x);
-        let stored = |k: usize, f: usize| if split.is_some() { k * f } else { k * (2 * f - k) };
-        if !transposed {
-            negate(x);
-        }
+        let Self { pieces, work, pinned, is_symmetric, .. } = self;
+        let is_symmetric = *is_symmetric;
+        let stored = |k: usize, f: usize| if is_symmetric { k * f } else { k * (2 * f - k) };
         simd(
             #[inline(always)]
             || {
@@ -140,9 +149,9 @@ impl Multifrontal {
                         let members = &indices[first..first + f];
                         let t = &mut work[..f];
                         t.iter_mut().zip(members).for_each(|(t, &i)| *t = x[i as usize]);
-                        forward(&factors[at..], k, t, transposed || split.is_some());
+                        forward(&factors[at..], k, t, transposed || is_symmetric);
                         // With U = D Lᵀ, a solve with Uᵀ, a product with D and a solve with U make the whole.
-                        (0..k).filter(|_| split.is_some()).for_each(|p| t[p] *= factors[at + p * f + p]);
+                        (0..k).filter(|_| is_symmetric).for_each(|p| t[p] *= factors[at + p * f + p]);
                         t.iter().zip(members).for_each(|(t, &i)| x[i as usize] = *t);
                         at += stored(k, f);
                         first += f;
@@ -156,15 +165,12 @@ impl Multifrontal {
                         let members = &indices[first..first + f];
                         let t = &mut work[..f];
                         t.iter_mut().zip(members).for_each(|(t, &i)| *t = x[i as usize]);
-                        backward(&factors[at..], k, t, transposed && split.is_none());
+                        backward(&factors[at..], k, t, transposed && !is_symmetric);
                         t[..k].iter().zip(members).for_each(|(t, &i)| x[i as usize] = *t);
                     }
                 }
             },
         );
-        if transposed {
-            negate(x);
-        }
         pinned.iter().for_each(|&i| x[i] = 0.0);
     }
 }

@@ -11,7 +11,7 @@ impl Partition {
         Self { parents: (0..len).collect() }
     }
 
-    fn root(&mut self, mut i: usize) -> usize {
+    pub(crate) fn root(&mut self, mut i: usize) -> usize {
         while self.parents[i] != i {
             self.parents[i] = self.parents[self.parents[i]];
             i = self.parents[i];

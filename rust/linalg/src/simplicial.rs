@@ -17,8 +17,6 @@ const LEADS_GROUP: u32 = 1 << 31;
 
 pub(crate) struct Simplicial<const LANES: usize> {
     original: Vec<u32>,
-    /// The rows from this index on are negated, which makes a KKT matrix symmetric.
-    split: usize,
     /// For each position: the earlier positions in its row of L, and its entries of A as (position, lane, place in A).
     row_ends: Vec<u32>,
     row_members: Vec<u32>,
@@ -86,7 +84,6 @@ impl<const LANES: usize> Simplicial<LANES> {
         a: &Sparse,
         graph: &Graph,
         Ordering { original, position, entries, .. }: Ordering,
-        split: usize,
     ) -> Result<Self, TooLarge> {
         drop(crate::zeros((LANES + 2) * entries as usize)?);
         let n = a.rows;
@@ -155,7 +152,6 @@ impl<const LANES: usize> Simplicial<LANES> {
         let work = vec![0.0; n];
         Ok(Self {
             original,
-            split,
             row_ends,
             row_members,
             entry_ends,
@@ -172,8 +168,9 @@ impl<const LANES: usize> Simplicial<LANES> {
         })
     }
 
-    /// An infinite shift makes its pivot's inverse zero, which pins the unknown.
-    pub fn factor(&mut self, a: &[f64], shift: &[f64], pause: Pause) -> bool {
+    /// An infinite shift makes its pivot's inverse zero, which pins the unknown. With one lane, the factors are those
+    /// of the matrix with its rows weighted.
+    pub fn factor(&mut self, a: &[f64], shift: &[f64], weights: &[f64], pause: Pause) -> bool {
         let Self { starts, below, values, inverse_pivots, filled, row, .. } = self;
         filled.copy_from_slice(&starts[..row.len()]);
         let mut first_entry = 0;
@@ -181,7 +178,7 @@ impl<const LANES: usize> Simplicial<LANES> {
         let mut smallest = f64::INFINITY;
         let mut negative = 0;
         for (k, &i) in self.original.iter().enumerate() {
-            let sign = if (i as usize) < self.split { 1.0 } else { -1.0 };
+            let weight = if LANES == 1 { weights[i as usize] } else { 1.0 };
             let entry_end = self.entry_ends[k] as usize;
             let member_end = self.row_ends[k] as usize;
             let entries = &self.entries[std::mem::replace(&mut first_entry, entry_end)..entry_end];
@@ -200,8 +197,8 @@ impl<const LANES: usize> Simplicial<LANES> {
             }
             entries
                 .iter()
-                .for_each(|&(j, lane, at)| row[j as usize][lane as usize % LANES] = sign * a[at as usize]);
-            let mut pivot = std::mem::replace(&mut row[k], [0.0; LANES])[0] + sign * shift[i as usize];
+                .for_each(|&(j, lane, at)| row[j as usize][lane as usize % LANES] = weight * a[at as usize]);
+            let mut pivot = std::mem::replace(&mut row[k], [0.0; LANES])[0] + weight * shift[i as usize];
             let mut columns = Columns { starts, below, values, inverse_pivots, filled };
             let mut at = 0;
             while let Some(&member) = members.get(at) {
@@ -211,8 +208,10 @@ impl<const LANES: usize> Simplicial<LANES> {
                     if is_group { columns.take_out::<GROUP>(j, row) } else { columns.take_out::<1>(j, row) };
                 at += if is_group { GROUP } else { 1 };
             }
-            smallest = -crate::vector::worst(-smallest, -sign * pivot);
-            inverse_pivots[k] = sign / safe_pivot(sign * pivot);
+            // Most weights are signs, which need no division.
+            let plain = if weight.abs() == 1.0 { pivot * weight } else { pivot / weight };
+            smallest = -crate::vector::worst(-smallest, -plain);
+            inverse_pivots[k] = 1.0 / (weight * safe_pivot(plain));
             negative += usize::from(inverse_pivots[k] < 0.0);
         }
         self.smallest_pivot = smallest;
@@ -221,12 +220,9 @@ impl<const LANES: usize> Simplicial<LANES> {
     }
 
     pub fn solve(&mut self, x: &mut [f64], transposed: bool) {
-        let Self { original, starts, below, values, inverse_pivots, work, split, .. } = self;
+        let Self { original, starts, below, values, inverse_pivots, work, .. } = self;
         let (lower, upper) = if transposed { (LANES - 1, 0) } else { (0, LANES - 1) };
-        let (before, after) = if transposed { (usize::MAX, *split) } else { (*split, usize::MAX) };
-        work.iter_mut().zip(&*original).for_each(|(work, &i)| {
-            *work = if (i as usize) < before { x[i as usize] } else { -x[i as usize] }
-        });
+        work.iter_mut().zip(&*original).for_each(|(work, &i)| *work = x[i as usize]);
         for (k, ends) in starts.windows(2).enumerate() {
             let own = work[k];
             let span = ends[0] as usize..ends[1] as usize;
@@ -249,7 +245,7 @@ impl<const LANES: usize> Simplicial<LANES> {
             let own = sums[1] + sums[0] - last;
             let i = original[k] as usize;
             work[k] = own;
-            x[i] = if i < after { own } else { -own };
+            x[i] = own;
         }
     }
 }

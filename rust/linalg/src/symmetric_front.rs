@@ -15,16 +15,17 @@ const PLAIN: usize = 8;
 /// Updates with fewer multiplications than this are done by plain loops too.
 const SMALL_UPDATE: usize = 3000;
 
-/// Eliminates the first unknowns, whose pivots should have the given signs. False if `pause` stopped it.
+/// Eliminates the first unknowns, whose pivots should be positive multiples of their rows' weights. The last rows
+/// may be missing. False if `pause` stopped it.
 pub(crate) fn eliminate(
     front: &mut [f64],
     f: usize,
-    signs: &[f64],
+    weights: &[f64],
     room: &mut Vec<f64>,
     pause: Pause,
 ) -> bool {
-    factor_rows(front, f, 0..signs.len(), signs, room, pause)
-        && update(front, f, 0..signs.len(), f, room, pause)
+    factor_rows(front, f, 0..weights.len(), weights, room, pause)
+        && update(front, f, 0..weights.len(), front.len() / f.max(1), room, pause)
 }
 
 /// Finishes the rows of these pivots, which all earlier pivots have been taken out of.
@@ -32,18 +33,18 @@ fn factor_rows(
     front: &mut [f64],
     f: usize,
     pivots: std::ops::Range<usize>,
-    signs: &[f64],
+    weights: &[f64],
     room: &mut Vec<f64>,
     pause: Pause,
 ) -> bool {
     if pivots.len() > PLAIN {
         let middle = pivots.start + pivots.len() / 2;
-        return factor_rows(front, f, pivots.start..middle, signs, room, pause)
+        return factor_rows(front, f, pivots.start..middle, weights, room, pause)
             && update(front, f, pivots.start..middle, pivots.end, room, pause)
-            && factor_rows(front, f, middle..pivots.end, signs, room, pause);
+            && factor_rows(front, f, middle..pivots.end, weights, room, pause);
     }
     for p in pivots.clone() {
-        front[p * f + p] = signs[p] * safe_pivot(signs[p] * front[p * f + p]);
+        front[p * f + p] = weights[p] * safe_pivot(front[p * f + p] / weights[p]);
         update_plainly(front, f, p..p + 1, pivots.end);
     }
     true
@@ -81,15 +82,29 @@ fn update(
         return true;
     }
     let (done, rest) = front.split_at_mut(first * f);
+    let inverse = |p: usize| 1.0 / done[(pivots.start + p) * (f + 1)];
+    take_out((&done[pivots.start * f..], inverse), &mut rest[..(end - first) * f], [first, f], room, pause)
+}
+
+/// Takes finished rows, given with the inverses of their pivots, out of the rows from `first` on.
+pub(crate) fn take_out(
+    (done, inverse): (&[f64], impl Fn(usize) -> f64 + Sync),
+    rest: &mut [f64],
+    [first, f]: [usize; 2],
+    room: &mut Vec<f64>,
+    pause: Pause,
+) -> bool {
+    let k = done.len() / f;
+    let count = rest.len() / f;
     // Read by columns, the pivots' rows are columns, and the upper triangle is the lower one.
-    let columns = MatRef::from_column_major_slice(&done[pivots.start * f..], f, k);
+    let columns = MatRef::from_column_major_slice(done, f, k);
     let update_strip = |(start, rows): (usize, &mut [f64]), room: &mut Vec<f64>, pause: Pause| {
         let width = rows.len() / f;
         let stop = start + width;
         room.clear();
-        for p in pivots.clone() {
-            let inverse = 1.0 / done[p * f + p];
-            room.extend(done[p * f + start..p * f + stop].iter().map(|value| value * inverse));
+        for (p, row) in done.chunks_exact(f).enumerate() {
+            let inverse = inverse(p);
+            room.extend(row[start..stop].iter().map(|value| value * inverse));
         }
         let scaled = MatRef::from_column_major_slice(room, width, k).transpose();
         let strip = MatMut::from_column_major_slice_mut(rows, f, width);
@@ -108,8 +123,8 @@ fn update(
         );
         add_product(beneath, columns.get(stop.., ..), scaled, -1.0, pause)
     };
-    let strips = (first..).step_by(STRIP).zip(rest[..(end - first) * f].chunks_mut(STRIP * f));
-    match threads_for(k * (end - first) * (f - first) / 2).min((end - first).div_ceil(STRIP)) {
+    let strips = (first..).step_by(STRIP).zip(rest.chunks_mut(STRIP * f));
+    match threads_for(k * count * (f - first) / 2).min(count.div_ceil(STRIP)) {
         0 | 1 => share(strips, std::slice::from_mut(room), update_strip, pause),
         threads => share(strips, &mut vec![Vec::new(); threads], update_strip, pause),
     }

@@ -4,6 +4,7 @@ use std::ops::Range;
 
 use crate::analysis::{Analysis, Front};
 use crate::assembly::Assembly;
+use crate::border::take_blocks_out;
 use crate::memory::{TooLarge, grow};
 use crate::vector::worst;
 use crate::{Pause, symmetric_front, unsymmetric_front};
@@ -16,7 +17,10 @@ pub(crate) struct Data<'a> {
     pub analysis: &'a Analysis,
     pub values: &'a [f64],
     pub shift: &'a [f64],
-    pub split: Option<usize>,
+    /// Those that make it symmetric, if it is factored so.
+    pub weights: Option<&'a [f64]>,
+    /// For the front of a border: all other pieces.
+    pub blocks: &'a [Piece],
 }
 
 /// What is left of a subtree's last front, for its parent: its indices, the length of its rows, and those.
@@ -77,9 +81,9 @@ pub(crate) struct Workshop {
     front: Vec<f64>,
     /// Each index's position in the present front.
     local: Vec<u32>,
-    /// For each finished front whose parent is still to come: its number of remaining indices, and the length of its
-    /// rows. Those indices and rows follow each other in the two stacks.
-    waiting: Vec<(usize, usize)>,
+    /// For each finished front whose parent is still to come: its numbers of remaining indices and rows, and the
+    /// length of those. The indices and rows follow each other in the two stacks.
+    waiting: Vec<[usize; 3]>,
     index_stack: Vec<u32>,
     stack: Vec<f64>,
     top: usize,
@@ -97,9 +101,9 @@ impl Workshop {
 
     pub fn take_remainders(&mut self) -> Vec<Remainder> {
         let (mut indices, mut rows) = (&self.index_stack[..], &self.stack[..]);
-        let take = |(count, stride): (usize, usize)| {
+        let take = |[count, height, stride]: [usize; 3]| {
             let own = indices.split_off(..count).unwrap_or_default().to_vec();
-            (own, stride, rows.split_off(..count * stride).unwrap_or_default().to_vec())
+            (own, stride, rows.split_off(..height * stride).unwrap_or_default().to_vec())
         };
         let remainders = self.waiting.drain(..).map(take).collect();
         self.index_stack.clear();
@@ -112,7 +116,7 @@ impl Workshop {
         remainders.into_iter().all(|(indices, stride, rows)| {
             let first = self.top;
             self.failure = self
-                .push(&indices, stride)
+                .push(&indices, rows.len() / stride.max(1), stride)
                 .map(|()| self.stack[first..self.top].copy_from_slice(&rows))
                 .err();
             self.failure.is_none()
@@ -120,10 +124,10 @@ impl Workshop {
     }
 
     /// Makes room for a remainder's rows, which end at the new top.
-    fn push(&mut self, indices: &[u32], stride: usize) -> Result<(), TooLarge> {
-        self.waiting.push((indices.len(), stride));
+    fn push(&mut self, indices: &[u32], height: usize, stride: usize) -> Result<(), TooLarge> {
+        self.waiting.push([indices.len(), height, stride]);
         self.index_stack.extend_from_slice(indices);
-        self.top += indices.len() * stride;
+        self.top += height * stride;
         if self.stack.len() < self.top { grow(&mut self.stack, self.top * 5 / 4) } else { Ok(()) }
     }
 
@@ -136,68 +140,76 @@ impl Workshop {
     }
 
     fn try_to_factor(&mut self, piece: &mut Piece, data: Data, pause: Pause) -> Result<bool, TooLarge> {
-        let Data { analysis, values, shift, split } = data;
+        let Data { analysis, values, shift, weights, blocks } = data;
         let Piece { span, shapes, indices, factors, used: [used, listed], .. } = piece;
         let fronts = &analysis.fronts[span.clone()];
-        grow(&mut self.front, fronts.iter().map(|front| front.span.len().pow(2)).max().unwrap_or(0))?;
-        let sign = |i: u32| if split.is_some_and(|split| i as usize >= split) { -1.0 } else { 1.0 };
-        let mut assembly = Assembly::new(split.is_some());
-        let (mut signs, mut room, mut targets) = (Vec::new(), Vec::new(), Vec::new());
+        grow(&mut self.front, fronts.iter().map(Front::room).max().unwrap_or(0))?;
+        let weight = |i: u32| weights.map_or(1.0, |weights| weights[i as usize]);
+        let mut assembly = Assembly::new(weights.is_some());
+        let (mut own_weights, mut room, mut targets) = (Vec::new(), Vec::new(), Vec::new());
         for node in fronts {
             let Self { front, local, waiting, index_stack, stack, top, .. } = self;
             let first = indices.len();
             let (own, below) = analysis.indices[node.span.clone()].split_at(node.pivots);
             indices.extend(own.iter().filter(|&&i| local[i as usize] != PINNED));
             let k = indices.len() - first;
+            let (below, border) = below.split_at(below.len() - node.trimmed);
             indices.extend(below.iter().filter(|&&i| local[i as usize] != PINNED));
+            let height = indices.len() - first;
+            indices.extend(border.iter().filter(|&&i| local[i as usize] != PINNED));
             let members = &indices[first..];
             let f = members.len();
-            let rest = members.len() - k;
+            let rest = height - k;
             members.iter().enumerate().for_each(|(at, &i)| local[i as usize] = at as u32);
 
-            let front = &mut front[..f * f];
-            match split {
-                Some(_) => (0..f).for_each(|i| front[i * f + i..(i + 1) * f].fill(0.0)),
+            let front = &mut front[..height * f];
+            match weights {
+                Some(_) => (0..height).for_each(|i| front[i * f + i..(i + 1) * f].fill(0.0)),
                 None => front.fill(0.0),
             }
-            signs.clear();
-            signs.extend(members[..k].iter().map(|&i| sign(i)));
-            (0..k).for_each(|p| front[p * f + p] = signs[p] * shift[members[p] as usize]);
+            own_weights.clear();
+            own_weights.extend(members[..k].iter().map(|&i| weight(i)));
+            (0..k).for_each(|p| front[p * f + p] = own_weights[p] * shift[members[p] as usize]);
             for &[i, j, at] in &analysis.entries[node.entries.clone()] {
-                let value = sign(i) * values[at as usize];
+                let value = weight(i) * values[at as usize];
                 let i = local[i as usize];
                 let j = local[j as usize];
-                if i != PINNED && j != PINNED {
+                if (i as usize) < height && j != PINNED {
                     front[i as usize * f + j as usize] += value;
                 }
             }
-            for (count, stride) in waiting.drain(waiting.len() - node.children..).rev() {
+            for [count, height, stride] in waiting.drain(waiting.len() - node.children..).rev() {
                 targets.clear();
                 targets.extend(
                     index_stack.drain(index_stack.len() - count..).map(|i| local[i as usize] as usize),
                 );
-                *top -= count * stride;
-                assembly.add_child(&stack[*top..*top + count * stride], stride, &targets, front, f);
+                *top -= height * stride;
+                assembly.add_child(&stack[*top..*top + height * stride], stride, &targets, front, f);
             }
 
-            let is_done = match split {
-                Some(_) => symmetric_front::eliminate(front, f, &signs, &mut room, pause),
+            let place = |i: u32| (local[i as usize] != PINNED).then_some(local[i as usize] as usize);
+            if !(blocks.is_empty() || take_blocks_out((analysis, blocks), place, (front, f), pause)) {
+                return Ok(false);
+            }
+
+            let is_done = match weights {
+                Some(_) => symmetric_front::eliminate(front, f, &own_weights, &mut room, pause),
                 None => unsymmetric_front::eliminate(front, f, k, pause),
             };
-            if !(is_done && pause(f * f)) {
+            if !(is_done && pause(height * f)) {
                 return Ok(false);
             }
             let pivots = (0..k).map(|p| front[p * f + p]);
             piece.negative_pivots += pivots.clone().filter(|pivot| *pivot < 0.0).count();
             piece.smallest_pivot = -pivots
-                .zip(&signs)
-                .fold(-piece.smallest_pivot, |most, (pivot, sign)| worst(most, -sign * pivot));
+                .zip(&own_weights)
+                .fold(-piece.smallest_pivot, |most, (pivot, weight)| worst(most, -pivot / weight));
             factors[*used..*used + k * f].copy_from_slice(&front[..k * f]);
             let bottom = *top;
-            self.push(&members[k..], f)?;
-            let (below, kept) = (&self.front[k * f..f * f], &mut self.stack[bottom..self.top]);
+            self.push(&members[k..], rest, f)?;
+            let (below, kept) = (&self.front[k * f..height * f], &mut self.stack[bottom..self.top]);
             *used += k * f;
-            if split.is_some() {
+            if weights.is_some() {
                 (0..rest)
                     .map(|i| i * f + k + i..(i + 1) * f)
                     .for_each(|row| kept[row.clone()].copy_from_slice(&below[row]));

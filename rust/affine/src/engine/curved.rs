@@ -62,7 +62,7 @@ impl Engine {
     /// been moved off its bounds. The more the data have changed, the earlier it must be.
     pub fn rejoin_path(&mut self, operator: &mut dyn Curved) -> Result<bool> {
         /// The first milestone has this share of the mean error at the last solution for its size.
-        const FIRST_SIZE: f64 = 0.3;
+        const FIRST_SIZE: f64 = 0.1;
         let Self { system, best, face, .. } = self;
         system.slack(&best.z, &mut face.w);
         system.natural(&best.z, &face.w, 0.0, &mut face.z);

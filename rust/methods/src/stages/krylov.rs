@@ -3,7 +3,7 @@
 //! Each variable is measured by its own length, and each condition by its own slope. A player whose loss curves down,
 //! or hardly at all, is stiffened until it moves downhill by a modest share.
 
-use equipoise_linalg::krylov::minimal_residuals;
+use equipoise_linalg::Gmres;
 use equipoise_linalg::vector::{clip, max_abs, norm, scatter};
 use equipoise_problem::Result;
 use equipoise_problem::bifunction::{Products, Section};
@@ -42,6 +42,9 @@ pub(super) struct Iterative {
     /// At a recent point. Each is empty until it is needed.
     curvatures: Vec<Option<f64>>,
     direct_slopes: Vec<f64>,
+    /// What the steps have learnt of the inverse, with these variables held on their bounds.
+    gmres: Gmres,
+    is_held: Vec<bool>,
     /// Whether products have proved too weak for these equations.
     has_failed: bool,
 }
@@ -50,6 +53,7 @@ impl Iterative {
     fn forget_diagonal(&mut self) {
         self.curvatures.clear();
         self.direct_slopes.clear();
+        self.gmres = Gmres::default();
     }
 }
 
@@ -125,6 +129,7 @@ fn newton_point(
     (products, most): (&dyn Products, usize),
     unknowns: &[Unknown],
     accuracy: f64,
+    kept: &mut Iterative,
 ) -> Result<Option<Vec<f64>>> {
     let (x, force, cx) = (run.x(), run.force(), run.cx);
     let n = x.len();
@@ -133,6 +138,10 @@ fn newton_point(
         (target <= cx.lower[i] || target >= cx.upper[i]).then(|| clip(target, cx.lower[i], cx.upper[i]))
     };
     let bounds: Vec<Option<f64>> = (0..n).map(bound).collect();
+    let is_held: Vec<bool> = bounds.iter().map(Option::is_some).collect();
+    if std::mem::replace(&mut kept.is_held, is_held) != kept.is_held {
+        kept.gmres = Gmres::default();
+    }
     let weight =
         |i: usize| if bounds[i].is_some() { 0.0 } else { 1.0 / (unknowns[i].slope * unknowns[i].length) };
     let weights: Vec<f64> = (0..n).map(weight).collect();
@@ -149,7 +158,7 @@ fn newton_point(
         (0..n).for_each(|i| out[i] = weights[i] * (out[i] + unknowns[i].stiffness * direction[i]));
         Result::Ok(())
     };
-    let left = minimal_residuals(multiply, (accuracy, most.min(MOST_PRODUCTS)), &mut step)?;
+    let left = kept.gmres.solve(multiply, (accuracy, most.min(MOST_PRODUCTS)), &mut step)?;
     let end = |i: usize| bounds[i].unwrap_or(x[i] + step[i] * unknowns[i].length);
     Ok((left <= INEXACTNESS[1].min(accuracy.sqrt())).then(|| (0..n).map(end).collect()))
 }
@@ -180,7 +189,12 @@ fn iterate(run: &mut Run, Memory { iterative: kept, .. }: &mut Memory) -> Result
             break;
         }
         let accuracy = error.max(AIMS[0] * tol / norm(&before)).min(INEXACTNESS[0]);
-        let Some(end) = newton_point(run, offer, &unknowns, accuracy)? else {
+        let was_fresh = kept.gmres.is_fresh();
+        let Some(end) = newton_point(run, offer, &unknowns, accuracy, kept)? else {
+            kept.forget_diagonal();
+            if !was_fresh {
+                continue;
+            }
             kept.has_failed = true;
             break;
         };

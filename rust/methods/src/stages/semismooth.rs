@@ -67,7 +67,8 @@ impl Direction {
         match self {
             Self::Chord => 1,
             Self::ActiveSet => 2,
-            Self::Fischer => 10,
+            // Shorter steps crawl, where the linearized problem is better solved whole.
+            Self::Fischer => 4,
             Self::Geometric | Self::Flow => 20,
         }
     }

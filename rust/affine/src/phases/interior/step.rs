@@ -26,9 +26,8 @@ const USELESS: f64 = 1e-4;
 /// A predictor that is blocked within this share of its length says little about second-order terms.
 const BLOCKED: f64 = 0.1;
 /// Gondzio's corrections cost a solve each. They are tried this often, on steps shorter than this, and kept if they
-/// lengthen the step by this factor.
-const CORRECTIONS: usize = 2;
-const LONG_ENOUGH: f64 = 0.8;
+/// lengthen the step by this factor. The second pair is for factors that cost many solves.
+const CORRECTIONS: [(usize, f64); 2] = [(2, 0.8), (5, 0.95)];
 const WORTHWHILE: f64 = 1.02;
 /// The least and the largest share of the way to the boundary that a step leaves. Cones need more, as their
 /// boundary curves, and most of all where the operator may not be monotone.
@@ -193,8 +192,9 @@ impl Interior {
         let kappa_aim = target - self.kappa - of_kappa;
         self.solve(search, Some(share));
         let mut course = self.complete(resistance, excess, kappa_aim);
-        for _ in 0..CORRECTIONS {
-            if course.reach >= LONG_ENOUGH || !self.pairs.blocks.is_empty() {
+        let (most, long_enough) = CORRECTIONS[usize::from(search.basis.is_dear())];
+        for _ in 0..most {
+            if course.reach >= long_enough || !self.pairs.blocks.is_empty() {
                 break;
             }
             let pulls: Vec<f64> = self.pairs.bounds.iter().map(|b| b.pull).collect();

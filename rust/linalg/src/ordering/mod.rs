@@ -1,4 +1,7 @@
-//! Fill-reducing orderings of A + Aᵀ: faer's AMD, and nested dissection where that may pay.
+//! Fill-reducing orderings of A + Aᵀ: faer's AMD, and its rivals by dissection, by stages and by blocks.
+
+mod blocks;
+mod stages;
 
 use faer::dyn_stack::{MemBuffer, MemStack};
 use faer::sparse::SymbolicSparseColMatRef;
@@ -10,6 +13,7 @@ use crate::{Sparse, TooLarge};
 const WORTH_DISSECTING: f64 = 2000.0;
 
 /// The pattern of A + Aᵀ without its diagonal, with sorted rows.
+#[derive(PartialEq)]
 pub(crate) struct Graph {
     pub starts: Vec<u32>,
     pub neighbours: Vec<u32>,
@@ -50,6 +54,41 @@ impl Graph {
         &self.neighbours[self.starts[i] as usize..self.starts[i + 1] as usize]
     }
 
+    /// The part with these rising vertices. `room` holds `u32::MAX` for each vertex, before and after.
+    fn among(&self, vertices: &[u32], room: &mut [u32]) -> Self {
+        (0..).zip(vertices).for_each(|(at, &i)| room[i as usize] = at);
+        let mut part = Self { starts: vec![0], neighbours: Vec::new() };
+        for &i in vertices {
+            part.neighbours
+                .extend(self.of(i as usize).iter().map(|&j| room[j as usize]).filter(|&at| at != u32::MAX));
+            part.starts.push(part.neighbours.len() as u32);
+        }
+        vertices.iter().for_each(|&i| room[i as usize] = u32::MAX);
+        part
+    }
+
+    /// The ordering with these indices, unless it takes this much work or more.
+    pub fn counted(&self, original: Vec<u32>, most_work: f64) -> Option<Ordering> {
+        let n = self.len();
+        let position = inverse(&original);
+        let parents = self.tree(&original, &position);
+        let mut last_row = vec![n; n];
+        let mut counts = vec![0; n];
+        let (mut entries, mut work) = (0usize, 0usize);
+        for (k, &i) in original.iter().enumerate() {
+            for mut at in self.of(i as usize).iter().map(|&j| position[j as usize] as usize) {
+                while at < k && std::mem::replace(&mut last_row[at], k) != k {
+                    counts[at] += 1;
+                    entries += 1;
+                    work += counts[at];
+                    at = parents[at];
+                }
+            }
+            ((work as f64) < most_work).then_some(())?;
+        }
+        Some(Ordering { original, position, entries: entries as f64, work: work as f64 })
+    }
+
     pub fn pattern(&self) -> SymbolicSparseColMatRef<'_, u32> {
         SymbolicSparseColMatRef::new_checked(self.len(), self.len(), &self.starts, None, &self.neighbours)
     }
@@ -73,8 +112,8 @@ impl Graph {
     }
 
     /// A rival for the ordering by minimum degree, if that leaves so much work that one is worth looking for.
-    pub fn dissection(&self, rival: &Ordering) -> Option<Vec<u32>> {
-        if rival.work < WORTH_DISSECTING * (self.neighbours.len() + 8 * self.len()) as f64 {
+    pub fn dissection(&self, work: f64) -> Option<Vec<u32>> {
+        if work < WORTH_DISSECTING * (self.neighbours.len() + 8 * self.len()) as f64 {
             return None;
         }
         let [starts, neighbours] = [&self.starts, &self.neighbours]

@@ -1,0 +1,73 @@
+//! Sparse factors find blocks and hidden symmetry, and solve the same equations with them.
+
+use equipoise_linalg::vector::{max_abs, scatter};
+use equipoise_linalg::{Factor, Matrix, Sparse, with_threads};
+
+/// Each pair of indices is coupled as a multiplier is to its variable, and each row has units of its own.
+fn coupled(n: usize, pairs: impl Iterator<Item = (usize, usize)>) -> Matrix {
+    let mut rows: Vec<Vec<(usize, f64)>> = (0..n).map(|i| vec![(i, 4.0)]).collect();
+    let unit = |i: usize| (0.5 + scatter(i)) * if i % 3 == 0 { -0.1 } else { 0.1 };
+    for (k, (i, j)) in pairs.enumerate() {
+        rows[i].push((j, unit(i) * scatter(k + 1)));
+        rows[j].push((i, unit(j) * scatter(k + 1)));
+    }
+    let mut a = Sparse::with_cols(n);
+    rows.iter_mut().for_each(|row| a.push_row(row));
+    Matrix::Sparse(a)
+}
+
+fn grid(side: usize) -> impl Iterator<Item = (usize, usize)> {
+    let across = (0..side * side).filter(move |i| i % side > 0).map(|i| (i - 1, i));
+    across.chain((side..side * side).map(move |i| (i - side, i)))
+}
+
+/// Copies of a grid, whose edges are unknowns too and are tied to one border unknown each.
+fn blocks(side: usize, copies: usize) -> Matrix {
+    let edges = grid(side).count();
+    let size = side * side + edges;
+    let pairs = (0..copies).map(|copy| edges + copy * size).flat_map(|first| {
+        let own = move |(k, (i, j))| [first + i, first + j, k].map(|other| (first + side * side + k, other));
+        grid(side).enumerate().flat_map(own)
+    });
+    coupled(edges + copies * size, pairs)
+}
+
+fn solution(factor: &mut Factor, a: &Matrix, pin_every: usize, transposed: bool) -> Vec<f64> {
+    let n = a.rows();
+    let shift: Vec<f64> = (0..n).map(|i| if i % pin_every == 2 { f64::INFINITY } else { 1.0 }).collect();
+    assert!(factor.factor(a, &shift, &[], &|_| true).unwrap());
+    let mut x: Vec<f64> = (0..n).map(scatter).collect();
+    factor.solve(&mut x, transposed);
+    let mut product = vec![0.0; n];
+    if transposed {
+        a.add_transposed(1.0, &x, &mut product)
+    } else {
+        a.mul(&x, &mut product)
+    }
+    let error = |i: usize| if shift[i].is_finite() { product[i] + x[i] - scatter(i) } else { x[i] };
+    assert!(max_abs(&(0..n).map(error).collect::<Vec<_>>()) < 1e-12);
+    x
+}
+
+#[test]
+fn blocks_give_the_same_bits_on_any_threads() {
+    let a = blocks(12, 20);
+    let mut factor = Factor::default();
+    for (pin_every, transposed) in [(usize::MAX, false), (5, true), (3, false)] {
+        let [one, three] = [1, 3]
+            .map(|threads| with_threads(Some(threads), || solution(&mut factor, &a, pin_every, transposed)));
+        assert_eq!(one, three);
+    }
+}
+
+#[test]
+fn values_may_vanish_on_one_side_or_lose_their_symmetry() {
+    let mut factor = Factor::default();
+    let Matrix::Sparse(mut a) = blocks(12, 20) else { panic!("it is sparse") };
+    solution(&mut factor, &Matrix::Sparse(a.clone()), usize::MAX, false);
+    let first_row = a.starts[1];
+    a.values[1..first_row].fill(0.0);
+    solution(&mut factor, &Matrix::Sparse(a.clone()), usize::MAX, true);
+    a.values[1] = 0.3;
+    solution(&mut factor, &Matrix::Sparse(a), 4, false);
+}
