@@ -42,15 +42,15 @@ impl Symmetry {
     /// Finds the weights for these values of the pattern, and returns the values that they make symmetric.
     pub fn fit<'v>(&mut self, a: &Sparse, given: &'v [f64]) -> Option<Cow<'v, [f64]>> {
         let mut values = Cow::Borrowed(given);
+        if self.mirrors.is_empty() || self.agrees(a, given) {
+            return Some(values);
+        }
         for (at, &mirror) in self.mirrors.iter().enumerate() {
             if given[at] == 0.0 && given[mirror as usize] != 0.0 {
                 values.to_mut()[at] = -VANISHING * given[mirror as usize];
             }
         }
-        let is_fit = self.mirrors.is_empty()
-            || self.agrees(a, &values)
-            || self.spread(a, &values) && self.agrees(a, &values);
-        is_fit.then_some(values)
+        (self.spread(a, &values) && self.agrees(a, &values)).then_some(values)
     }
 
     fn agrees(&self, a: &Sparse, values: &[f64]) -> bool {
