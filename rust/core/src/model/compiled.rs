@@ -6,14 +6,15 @@ use equipoise_expression::{Dependence, Id, Leaf, Program, Tape};
 use equipoise_linalg::vector::all_finite;
 use equipoise_problem::error::require;
 use equipoise_problem::set::{Region, Rows};
-use equipoise_problem::{Result, Watch, check, set};
+use equipoise_problem::{Error, Result, Watch, check, set};
 
 use super::conditions::{Conditions, Price};
 use super::function::{Evaluation, Function};
 use super::leader::Lifted;
-use super::losses::Programs;
+use super::losses::{Programs, once};
 use super::players::Statement;
 use super::products::Operator;
+use super::sampled::Sampled;
 use super::section::Sections;
 use super::{Description, equations};
 use crate::arrangement::Arrangement;
@@ -23,8 +24,17 @@ use crate::arrangement::Arrangement;
 pub(super) enum Form {
     /// The conditions of equilibrium: the forces, and then what must not be negative for the losses to be defined.
     Conditions(Operator),
+    /// The same, where they are sums over samples. The conditions then lack the players' forces.
+    Sampled(Box<Sampled>),
     /// The bifunction itself on the declared variables, for the paper's methods.
     Sections(Box<Sections>),
+}
+
+/// A sampled model's conditions on a scalar tape, for what samples can't do.
+struct Unfolded {
+    tape: Tape,
+    forces: Vec<Id>,
+    operator: Operator,
 }
 
 pub(super) struct Compiled {
@@ -33,7 +43,10 @@ pub(super) struct Compiled {
     pub conditions: Conditions,
     pub form: Form,
     pub forces: Dependence,
-    pub statement: Option<Statement>,
+    statement: OnceLock<Statement>,
+    pub has_losses: bool,
+    /// Whether some loss has no value for some finite numbers.
+    pub may_be_undefined: bool,
     pub has_infinite_constants: bool,
     /// The inequalities and the equations, and the bounds.
     rows: [Function; 2],
@@ -49,6 +62,7 @@ pub(super) struct Compiled {
     pub programs: Programs,
     /// The leader's problem, once it is needed.
     pub lifted: OnceLock<Lifted>,
+    unfolded: OnceLock<Unfolded>,
     /// The values of the defined variables.
     definitions: Option<Program>,
 }
@@ -72,6 +86,7 @@ impl Compiled {
         check::room(40 * model.dim() + 4 * model.tape.parts().0.len())?;
         let mut known = Vec::new();
         let mut conditions = Conditions::of_constraints(&mut model, &mut known)?;
+        let sampled = if as_stated { None } else { Sampled::new(&model, &conditions, &known)? };
         if as_stated {
             let curved = conditions.prices.iter().position(|price| matches!(price, Price::Unknown(_)));
             require!(
@@ -79,13 +94,13 @@ impl Compiled {
                 "the paper's methods and problem() need every constraint to be shared and linear, but constraint[{}] is not",
                 curved.unwrap_or(0)
             );
+        } else if sampled.is_some() {
+            conditions.lagrangians = model.losses();
         } else {
             conditions.add_players(&mut model, &mut known, watch)?;
         }
         let sections = as_stated.then(|| Sections::new(&mut model, &mut known, watch)).transpose()?;
-        let losses: Vec<Id> =
-            model.players.iter().filter(|player| !player.is_general).map(|player| player.loss).collect();
-        let domains = model.tape.domains(&losses)?;
+        let domains = if sampled.is_some() { Vec::new() } else { model.tape.domains(&model.losses())? };
         let tape = &model.tape;
         let n = conditions.forces.len();
         tape.survey(&mut known)?;
@@ -95,14 +110,20 @@ impl Compiled {
             !of(&limits).on_variables,
             "lower and upper may depend on parameters, but not on variables; use a constraint"
         );
-        let forces = of(&conditions.forces);
-        let is_on_box = n == model.dim() && conditions.within.is_empty() && conditions.prices.is_empty();
+        let forces = match sampled {
+            Some(_) => {
+                Dependence { is_nonlinear: true, ..of(&conditions.forces).and(of(&conditions.lagrangians)) }
+            }
+            None => of(&conditions.forces),
+        };
+        let is_on_box = conditions.is_on_box(model.dim());
         let operator = |tape: &Tape, own: &[Id]| {
             Operator::new(tape, (own, &domains), forces.is_nonlinear && is_on_box, watch)
         };
-        let mut form = match sections {
-            Some(sections) => Form::Sections(Box::new(sections)),
-            None => Form::Conditions(operator(tape, &conditions.forces)?),
+        let mut form = match (sections, sampled) {
+            (Some(sections), _) => Form::Sections(Box::new(sections)),
+            (_, Some(sampled)) => Form::Sampled(Box::new(sampled)),
+            _ => Form::Conditions(operator(tape, &conditions.forces)?),
         };
         let mut arrangement = None;
         if let Form::Conditions(function) = &form {
@@ -131,18 +152,22 @@ impl Compiled {
         let set_parameters = tape.leaves(&of_set, Leaf::Parameter)?;
         let has_infinite_constants =
             matches!(&form, Form::Conditions(function) if function.program.has_infinite_constants());
-        let statement = if as_stated { None } else { Statement::new(&model, &conditions, &known)? };
+        let has_losses = !(as_stated || model.losses().is_empty());
+        let may_be_undefined = of(&model.losses()).may_be_undefined;
         Ok(Self {
             has_programs: Self::can_descend_on(&model),
             programs: Programs::default(),
             lifted: OnceLock::new(),
+            unfolded: OnceLock::new(),
             arrangement,
             definitions,
             model,
             conditions,
             form,
             forces,
-            statement,
+            statement: OnceLock::new(),
+            has_losses,
+            may_be_undefined,
             has_infinite_constants,
             rows,
             bounds,
@@ -150,6 +175,39 @@ impl Compiled {
             set_parameters,
             balance: OnceLock::new(),
         })
+    }
+
+    pub fn statement(&self) -> Result<&Statement> {
+        once(&self.statement, || Statement::new(&self.model, &self.conditions))
+    }
+
+    fn unfolded(&self) -> Result<&Unfolded> {
+        once(&self.unfolded, || {
+            check::room(8 * self.model.tape.parts().0.len())?;
+            let mut model = self.model.clone();
+            let (mut known, watch) = (Vec::new(), Watch::default());
+            let mut conditions = Conditions::of_constraints(&mut model, &mut known)?;
+            conditions.add_players(&mut model, &mut known, &watch)?;
+            let domains = model.tape.domains(&model.losses())?;
+            let operator = Operator::new(&model.tape, (&conditions.forces, &domains), true, &watch)?;
+            Ok(Unfolded { tape: model.tape, forces: conditions.forces, operator })
+        })
+    }
+
+    /// The forces with the players' in them, and the tape that they are on.
+    pub fn scalar_forces(&self) -> Result<(&Tape, &[Id])> {
+        match self.form {
+            Form::Sampled(_) => self.unfolded().map(|own| (&own.tape, &own.forces[..])),
+            _ => Ok((&self.model.tape, &self.conditions.forces)),
+        }
+    }
+
+    pub fn operator(&self) -> Result<&Operator> {
+        match &self.form {
+            Form::Conditions(operator) => Ok(operator),
+            Form::Sampled(_) => self.unfolded().map(|own| &own.operator),
+            Form::Sections(_) => Err(Error::stalled("the model has no conditions")),
+        }
     }
 
     /// Gives the defined variables their values.

@@ -93,6 +93,11 @@ impl Conditions {
         Ok(own)
     }
 
+    /// Whether the model's n variables are all unknowns, and have only bounds.
+    pub fn is_on_box(&self, n: usize) -> bool {
+        self.forces.len() == n && self.within.is_empty() && self.prices.is_empty()
+    }
+
     /// The constraints that bind this player and are no rows of K, each with its multiplier's unknown.
     pub fn binding<'a>(
         &'a self,

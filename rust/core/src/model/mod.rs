@@ -9,6 +9,7 @@ mod conditions;
 mod equations;
 mod formulas;
 mod function;
+mod kernel;
 mod leader;
 mod losses;
 mod operator;
@@ -17,6 +18,7 @@ mod potential;
 mod products;
 mod regret;
 mod rounding;
+mod sampled;
 mod section;
 mod sensitivity;
 mod sets;
@@ -72,6 +74,11 @@ impl Description {
     /// The number of declared variables.
     pub fn dim(&self) -> usize {
         self.start.len()
+    }
+
+    /// Those of the players who minimize one.
+    fn losses(&self) -> Vec<Id> {
+        self.players.iter().filter(|player| !player.is_general).map(|player| player.loss).collect()
     }
 
     /// Whose variables each node of a tape or a program depends on.

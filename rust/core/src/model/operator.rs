@@ -1,32 +1,43 @@
-//! A model's conditions as a bifunction: with a matrix if they are affine, and else with the tape as the operator.
+//! A model's forces for the present parameters: their values and derivatives, by samples or from the scalar tape.
 
-use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use equipoise_expression::Leaf;
-use equipoise_linalg::Matrix;
+use equipoise_expression::{Leaf, SampleRoom};
 use equipoise_linalg::vector::{all_finite, clip, max_abs, scatter};
-use equipoise_problem::bifunction::{Balance, Bifunction, Kernel, Linear, Objection, Products, Section};
+use equipoise_linalg::{Matrix, Sparse};
+use equipoise_problem::bifunction::Products;
 use equipoise_problem::context::ensure_defined;
 use equipoise_problem::error::require;
 use equipoise_problem::precision::ROUNDING;
-use equipoise_problem::program::{Goal, Limits, Losses, Program};
 use equipoise_problem::set::Region;
 use equipoise_problem::{Context, Error, Result, Watch};
 
 use super::compiled::{Compiled, Form};
 use super::function::Evaluation;
-use super::losses::once;
-use super::players;
 use super::players::Evaluated;
-use super::products::{Linearized, Operator};
+use super::products::Linearized;
+use super::sampled::Sampled;
 
-/// The forces for the present parameters, which the model's solver changes in place.
+/// The model's solver changes the parameters in place.
 pub(super) struct Forces {
-    compiled: Arc<Compiled>,
-    /// The nodes' values, and the unknowns that they were last computed for.
-    state: Mutex<(Evaluation, Vec<f64>)>,
+    pub compiled: Arc<Compiled>,
+    state: Mutex<State>,
     statement: Mutex<Evaluated>,
     linearized: Mutex<Linearized>,
+}
+
+#[derive(Default)]
+struct State {
+    /// The scalar tape's values, and the unknowns that they were last computed for.
+    scalars: Evaluation,
+    point: Vec<f64>,
+    room: SampleRoom,
+    /// While the samples serve: the parameters, which the scalar tape has not seen.
+    sampled: Option<Vec<f64>>,
+}
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 impl Forces {
@@ -34,51 +45,109 @@ impl Forces {
         Self { compiled, state: Mutex::default(), statement: Mutex::default(), linearized: Mutex::default() }
     }
 
-    fn function(&self) -> Result<&Operator> {
-        let Form::Conditions(function) = &self.compiled.form else {
-            return Err(Error::stalled("the model has no conditions"));
-        };
-        Ok(function)
-    }
-
     pub fn load(&self, parameters: &[f64]) -> Result<()> {
-        let mut state = self.state.lock().unwrap_or_else(PoisonError::into_inner);
-        state.1.clear();
-        self.statement.lock().unwrap_or_else(PoisonError::into_inner).load(parameters);
-        state.0.load(&self.function()?.program, parameters)
+        lock(&self.statement).load(parameters);
+        let state = &mut *lock(&self.state);
+        state.point.clear();
+        state.sampled = None;
+        if let Form::Sampled(sampled) = &self.compiled.form {
+            sampled.samples.load(parameters, &mut state.room)?;
+            if !state.room.has_infinite_data {
+                state.sampled = Some(parameters.to_vec());
+                return Ok(());
+            }
+        }
+        state.scalars.load(&self.compiled.operator()?.program, parameters)
     }
 
-    fn at(&self, z: &[f64]) -> Result<MutexGuard<'_, (Evaluation, Vec<f64>)>> {
-        let mut state = self.state.lock().unwrap_or_else(PoisonError::into_inner);
-        if state.1 != z {
-            self.function()?.program.run(Leaf::Variable, z, &mut state.0.values);
-            state.1.clear();
-            state.1.extend_from_slice(z);
+    pub fn with_parameters<T>(&self, work: impl FnOnce(&[f64]) -> T) -> T {
+        work(&lock(&self.statement).parameters)
+    }
+
+    /// Runs `work` on the samples at z, if they serve. Only the scalar tape knows what a zero switches off.
+    fn by_samples<T>(
+        &self,
+        z: &[f64],
+        work: impl FnOnce(&Sampled, &mut SampleRoom) -> Result<T>,
+    ) -> Result<Option<T>> {
+        let Form::Sampled(sampled) = &self.compiled.form else { return Ok(None) };
+        let State { scalars, room, sampled: pending, .. } = &mut *lock(&self.state);
+        let Some(parameters) = pending else { return Ok(None) };
+        sampled.samples.run(z, room);
+        if all_finite(room.forces(&sampled.samples)) || !room.has_zeros_in_data {
+            return work(sampled, room).map(Some);
+        }
+        scalars.load(&self.compiled.operator()?.program, parameters)?;
+        *pending = None;
+        Ok(None)
+    }
+
+    fn at(&self, z: &[f64]) -> Result<MutexGuard<'_, State>> {
+        let mut state = lock(&self.state);
+        if state.point != z {
+            self.compiled.operator()?.program.run(Leaf::Variable, z, &mut state.scalars.values);
+            state.point.clear();
+            state.point.extend_from_slice(z);
         }
         Ok(state)
     }
 
+    /// The arithmetic in one evaluation.
+    pub fn work(&self) -> usize {
+        match &self.compiled.form {
+            Form::Conditions(operator) => operator.program.work(),
+            Form::Sampled(sampled) => sampled.samples.work(),
+            Form::Sections(_) => 0,
+        }
+    }
+
+    /// The products that cost as much as a step with the matrix, if those are many.
+    pub fn affordable_products(&self) -> Option<usize> {
+        match &self.compiled.form {
+            Form::Conditions(operator) => operator.affordable_products,
+            Form::Sampled(sampled) => sampled.may_iterate.then_some(sampled.samples.dim),
+            Form::Sections(_) => None,
+        }
+    }
+
+    /// Writes the forces, and returns the least of what must not be negative for the losses to be defined.
+    fn read(&self, z: &[f64], out: &mut [f64]) -> Result<f64> {
+        let of_samples = |sampled: &Sampled, room: &mut SampleRoom| {
+            out.iter_mut().zip(room.forces(&sampled.samples)).for_each(|(out, force)| *out = *force);
+            Ok(room.least_domain)
+        };
+        if let Some(least) = self.by_samples(z, of_samples)? {
+            return Ok(least);
+        }
+        let program = &self.compiled.operator()?.program;
+        let values = &self.at(z)?.scalars.values;
+        program.read(values, 0, out);
+        Ok((z.len()..program.output_count()).map(|k| program.output(values, k)).fold(f64::INFINITY, f64::min))
+    }
+
     pub fn statement_at(&self, z: &[f64]) -> Result<MutexGuard<'_, Evaluated>> {
-        let mut evaluated = self.statement.lock().unwrap_or_else(PoisonError::into_inner);
-        self.compiled.statement.iter().try_for_each(|statement| statement.evaluate(z, &mut evaluated))?;
-        Ok(evaluated)
+        let mut evaluated = lock(&self.statement);
+        self.compiled.statement()?.evaluate(z, &mut evaluated).map(|()| evaluated)
+    }
+
+    /// A player whose loss has no value at z.
+    pub fn undefined_player(&self, z: &[f64]) -> Result<Option<usize>> {
+        let are_finite =
+            |sampled: &Sampled, room: &mut SampleRoom| Ok(all_finite(room.losses(&sampled.samples)));
+        if self.by_samples(z, are_finite)? == Some(true) {
+            return Ok(None);
+        }
+        Ok(self.compiled.statement()?.undefined_player(&*self.statement_at(z)?))
     }
 
     /// The forces, where the model is defined. The formula of a slope may have a value where its loss has none.
-    fn evaluate(&self, z: &[f64], out: &mut [f64], cx: Context) -> Result<()> {
-        let program = &self.function()?.program;
-        let state = self.at(z)?;
-        program.read(&state.0.values, 0, out);
-        let is_outside =
-            (out.len()..program.output_count()).any(|k| program.output(&state.0.values, k) < 0.0);
-        drop(state);
+    pub fn evaluate(&self, z: &[f64], out: &mut [f64], cx: Context) -> Result<()> {
+        let is_outside = self.read(z, out)? < 0.0;
         if !all_finite(out) {
             self.excuse_held(z, out, cx);
         }
         ensure_defined("the model", out, z)?;
-        if let Some(statement) = self.compiled.statement.as_ref().filter(|_| is_outside)
-            && let Some(player) = statement.undefined_player(&*self.statement_at(z)?)
-        {
+        if is_outside && let Some(player) = self.undefined_player(z)? {
             let entry = self.compiled.model.players[player].controls.first().copied();
             return Err(Error::Undefined { name: "a loss", entry, point: z.to_vec(), is_infinite: false });
         }
@@ -87,14 +156,10 @@ impl Forces {
 
     /// A player whose loss has a value only by the last digits of z, as a logarithm of 1e-16 = 1 − x has.
     pub fn player_on_pole(&self, z: &[f64], cx: Context) -> Result<Option<usize>> {
-        let program = &self.function()?.program;
-        let least_domain = |z: &[f64]| -> Result<f64> {
-            let state = self.at(z)?;
-            Ok((z.len()..program.output_count())
-                .map(|k| program.output(&state.0.values, k))
-                .fold(f64::INFINITY, f64::min))
-        };
-        if program.output_count() == z.len() || least_domain(z)? > ROUNDING.sqrt() * max_abs(z) {
+        let least_domain = |z: &[f64]| self.read(z, &mut []);
+        let has_no_domains =
+            matches!(&self.compiled.form, Form::Conditions(own) if own.program.output_count() == z.len());
+        if has_no_domains || least_domain(z)? > ROUNDING.sqrt() * max_abs(z) {
             return Ok(None);
         }
         for sign in [1.0, -1.0] {
@@ -105,9 +170,8 @@ impl Forces {
                 }
             };
             let beside: Vec<f64> = z.iter().enumerate().map(moved).collect();
-            if let Some(statement) = &self.compiled.statement
-                && least_domain(&beside)? < 0.0
-                && let Some(player) = statement.undefined_player(&*self.statement_at(&beside)?)
+            if least_domain(&beside)? < 0.0
+                && let Some(player) = self.undefined_player(&beside)?
             {
                 return Ok(Some(player));
             }
@@ -130,8 +194,11 @@ impl Forces {
 
     /// Fixes each unknown that an infinite force presses on a bound, as the price of an infinite capacity is.
     pub fn fix_pressed(&self, region: &mut Region) -> Result<()> {
-        let state = self.state.lock().unwrap_or_else(PoisonError::into_inner);
-        let forces = self.function()?.program.infinities(&state.0.values);
+        let state = lock(&self.state);
+        if state.sampled.is_some() {
+            return Ok(());
+        }
+        let forces = self.compiled.operator()?.program.infinities(&state.scalars.values);
         for ((lower, upper), force) in region.lower.iter_mut().zip(&mut region.upper).zip(forces) {
             match force {
                 f64::INFINITY if lower.is_finite() => *upper = upper.min(*lower),
@@ -148,39 +215,57 @@ impl Forces {
         let first = conditions.multipliers.end;
         z[first..].copy_from_slice(&conditions.start[first..]);
         let mut forces = vec![0.0; z.len()];
-        self.read(z, 0, &mut forces)?;
+        self.read(z, &mut forces)?;
         conditions.choose_pieces(&self.compiled.model.tape, z, &forces, bounds);
         Ok(())
     }
 
-    /// The outputs from `first` on.
-    pub fn read(&self, z: &[f64], first: usize, out: &mut [f64]) -> Result<()> {
-        self.function()?.program.read(&self.at(z)?.0.values, first, out);
-        Ok(())
-    }
-
     pub fn jacobian(&self, z: &[f64], watch: &Watch) -> Result<Matrix> {
-        let function = self.function()?;
-        function.slopes(watch)?.matrix(&function.program, &mut self.at(z)?.0)
+        if let Some(dense) = self.by_samples(z, |sampled, room| sampled.jacobian(room, watch))? {
+            return Ok(Matrix::Dense(dense));
+        }
+        let operator = self.compiled.operator()?;
+        operator.slopes(watch)?.matrix(&operator.program, &mut self.at(z)?.scalars)
     }
 
     /// A matrix that agrees with the Jacobian wherever a player's test looks.
     pub fn players_jacobian(&self, z: &[f64], watch: &Watch) -> Result<Matrix> {
-        if !self.function()?.has_blocks(&self.compiled.model) {
+        if matches!(&self.compiled.form, Form::Conditions(own) if !own.has_blocks(&self.compiled.model)) {
             return self.jacobian(z, watch);
         }
         self.linearize(z)?;
-        self.function()?.blocks(&self.compiled.model, &mut self.linearized(), watch).map(Matrix::Sparse)
+        self.blocks(watch)?.map_or_else(|| self.jacobian(z, watch), |blocks| Ok(Matrix::Sparse(blocks)))
     }
 
-    fn linearized(&self) -> MutexGuard<'_, Linearized> {
-        self.linearized.lock().unwrap_or_else(PoisonError::into_inner)
+    /// The players' own blocks at the point that was linearized last, if they are cheaper than the whole Jacobian.
+    fn blocks(&self, watch: &Watch) -> Result<Option<Sparse>> {
+        if let Some(blocks) = self.by_linearized_samples(|sampled, room| sampled.blocks(room, watch))? {
+            return Ok(Some(blocks));
+        }
+        let (operator, model) = (self.compiled.operator()?, &self.compiled.model);
+        operator
+            .has_blocks(model)
+            .then(|| operator.blocks(model, &mut lock(&self.linearized), watch))
+            .transpose()
+    }
+
+    fn by_linearized_samples<T>(
+        &self,
+        work: impl FnOnce(&Sampled, &mut SampleRoom) -> Result<T>,
+    ) -> Result<Option<T>> {
+        let Some(point) = lock(&self.linearized).sampled_point.clone() else { return Ok(None) };
+        let found = self.by_samples(&point, work)?;
+        // An evaluation since may have handed over to the scalar tape.
+        if found.is_none() {
+            self.linearize(&point)?;
+        }
+        Ok(found)
     }
 
     /// The constant of affine forces.
     pub fn constant(&self, region: &Region) -> Result<Vec<f64>> {
         let mut q = vec![0.0; self.compiled.dim()];
-        self.read(&q.clone(), 0, &mut q)?;
+        self.read(&q.clone(), &mut q)?;
         clear_fixed(&mut q, (&region.lower, &region.upper));
         let bad = q.iter().position(|value| !value.is_finite());
         let stated =
@@ -192,7 +277,7 @@ impl Forces {
     /// The rounding errors in the constant.
     pub fn constant_errors(&self) -> Result<Vec<f64>> {
         let n = self.compiled.dim();
-        let mut errors = self.function()?.program.roundings(&self.at(&vec![0.0; n])?.0.values);
+        let mut errors = self.compiled.operator()?.program.roundings(&self.at(&vec![0.0; n])?.scalars.values);
         errors.truncate(n);
         Ok(errors)
     }
@@ -201,156 +286,54 @@ impl Forces {
     pub fn matrix(&self) -> Result<Matrix> {
         self.jacobian(&vec![0.0; self.compiled.dim()], &Watch::default())
     }
-
-    pub fn bifunction(self: &Arc<Self>, region: &Region) -> Result<Bifunction> {
-        let (linear, q) = match self.compiled.forces.is_nonlinear {
-            true => (None, Vec::new()),
-            false => (Some(Linear::of(self.matrix()?)), self.constant(region)?),
-        };
-        linear.iter().try_for_each(|linear| {
-            equipoise_problem::check::finite("the model's coefficients", linear.operator.values())
-        })?;
-        Ok(Bifunction::new(
-            Conditions { forces: self.clone(), linear, is_convex: OnceLock::new() },
-            Some(self.compiled.dim()),
-            q,
-        ))
-    }
 }
 
 impl Products for Forces {
     fn linearize(&self, x: &[f64]) -> Result<()> {
-        Ok(self.linearized().tangent.linearize(&self.function()?.program, &self.at(x)?.0.values)?)
+        let mut linearized = lock(&self.linearized);
+        linearized.sampled_point = self.by_samples(x, |_, _| Ok(x.to_vec()))?;
+        if linearized.sampled_point.is_none() {
+            linearized.tangent.linearize(&self.compiled.operator()?.program, &self.at(x)?.scalars.values)?;
+        }
+        Ok(())
     }
 
     fn multiply(&self, direction: &[f64], out: &mut [f64], watch: &Watch) -> Result<()> {
-        let program = &self.function()?.program;
-        self.linearized().tangent.multiply(program, direction, out);
+        if let Some(rates) =
+            self.by_linearized_samples(|sampled, room| sampled.multiply(direction, room, watch))?
+        {
+            out.copy_from_slice(&rates);
+            return Ok(());
+        }
+        let program = &self.compiled.operator()?.program;
+        lock(&self.linearized).tangent.multiply(program, direction, out);
         watch.poll(program.work())
     }
 
     fn curvatures(&self, watch: &Watch) -> Result<Vec<Option<f64>>> {
-        let (function, model) = (self.function()?, &self.compiled.model);
-        if model.players.is_empty() || !function.has_blocks(model) {
-            return Ok(vec![None; model.dim()]);
+        let model = &self.compiled.model;
+        let mut curvatures = vec![None; model.dim()];
+        if let Some(blocks) = if model.players.is_empty() { None } else { self.blocks(watch)? } {
+            let chosen = model.players.iter().flat_map(|player| &player.controls);
+            chosen.for_each(|&i| curvatures[i] = blocks.position(i, i).map(|at| blocks.values[at]));
         }
-        let blocks = function.blocks(model, &mut self.linearized(), watch)?;
-        Ok((0..blocks.rows).map(|i| blocks.position(i, i).map(|at| blocks.values[at])).collect())
+        Ok(curvatures)
     }
 
     fn direct_slopes(&self, out: &mut [f64]) -> Result<()> {
-        Ok(self.linearized().tangent.direct_slopes(&self.function()?.program, out)?)
+        if let Some(blocks) =
+            self.by_linearized_samples(|sampled, room| sampled.blocks(room, &Watch::default()))?
+        {
+            let blocks = Matrix::Sparse(blocks);
+            out.iter_mut().enumerate().for_each(|(i, out)| *out = blocks.get(i, i));
+            return Ok(());
+        }
+        Ok(lock(&self.linearized).tangent.direct_slopes(&self.compiled.operator()?.program, out)?)
     }
 }
 
 fn clear_fixed(forces: &mut [f64], (lower, upper): (&[f64], &[f64])) {
     for (i, force) in forces.iter_mut().enumerate().filter(|(_, force)| !force.is_finite()) {
         *force = if lower[i] == upper[i] { 0.0 } else { *force };
-    }
-}
-
-struct Conditions {
-    forces: Arc<Forces>,
-    linear: Option<Linear>,
-    /// For affine forces, once it has been asked: whether each player's problem is convex.
-    is_convex: OnceLock<Vec<bool>>,
-}
-
-impl Conditions {
-    /// For affine forces: whether each player's problem is convex.
-    fn convexities(&self, cx: Context) -> Result<&[bool]> {
-        let Some(linear) = &self.linear else { return Ok(&[]) };
-        once(&self.is_convex, || players::quadratic_convexity(&self.forces.compiled, &linear.operator, cx))
-            .map(Vec::as_slice)
-    }
-
-    fn with_parameters<T>(&self, work: impl FnOnce(&[f64]) -> T) -> T {
-        work(&self.forces.statement.lock().unwrap_or_else(PoisonError::into_inner).parameters)
-    }
-}
-
-impl Losses for Conditions {
-    fn player_count(&self) -> usize {
-        self.forces.compiled.model.players.len()
-    }
-
-    fn has_potential(&self) -> Result<bool> {
-        self.with_parameters(|parameters| Ok(self.forces.compiled.terms(parameters)?.has_potential))
-    }
-
-    fn are_convex(&self, cx: Context) -> Result<bool> {
-        let compiled = &*self.forces.compiled;
-        let (None, Some(statement)) = (&self.linear, &compiled.statement) else {
-            return Ok(!self.convexities(cx)?.contains(&false));
-        };
-        // An equation's price may have either sign.
-        let is_convex_at = |price: f64| -> Result<bool> {
-            let entry =
-                |i: usize| clip(if i < compiled.model.dim() { 1.0 } else { price }, cx.lower[i], cx.upper[i]);
-            let mut evaluated =
-                self.forces.statement_at(&(0..compiled.dim()).map(entry).collect::<Vec<_>>())?;
-            Ok(statement.doubtful_players(&mut evaluated, &compiled.model, |_| false, cx)?.is_empty())
-        };
-        let has_equations = || self.multipliers().any(|i| cx.lower[i] < 0.0);
-        once(&compiled.programs.are_convex, || {
-            Ok((!has_equations() || is_convex_at(-1.0)?) && is_convex_at(1.0)?)
-        })
-        .copied()
-    }
-
-    fn program(&self, goal: Goal, z: &[f64], cx: Context) -> Result<(Box<dyn Program + '_>, Limits)> {
-        self.with_parameters(|parameters| self.forces.compiled.program(goal, (z, parameters), cx))
-    }
-
-    fn choose_pieces(&self, z: &mut [f64], cx: Context) -> Result<()> {
-        self.forces.choose_pieces(z, (cx.lower, cx.upper))
-    }
-}
-
-impl Kernel for Conditions {
-    fn losses(&self) -> Option<&dyn Losses> {
-        self.forces.compiled.has_programs.then_some(self)
-    }
-
-    fn anchor(&self, section: &mut Section, cx: Context) -> Result<()> {
-        cx.count();
-        cx.watch.poll(self.forces.function()?.program.work())?;
-        if let Some(linear) = &self.linear {
-            linear.operator.mul(&section.point, &mut section.slope);
-            return Ok(());
-        }
-        self.forces.evaluate(&section.point, &mut section.slope, cx)
-    }
-
-    fn linear(&self) -> Option<&Linear> {
-        self.linear.as_ref()
-    }
-
-    fn has_jacobian(&self) -> bool {
-        true
-    }
-
-    fn jacobian(&self, x: &[f64], cx: Context) -> Result<Option<Matrix>> {
-        self.forces.jacobian(x, cx.watch).map(Some)
-    }
-
-    fn products(&self) -> Option<(&dyn Products, usize)> {
-        Some((&*self.forces, self.forces.function().ok()?.affordable_products?))
-    }
-
-    fn is_native(&self) -> bool {
-        true
-    }
-
-    fn multipliers(&self) -> std::ops::Range<usize> {
-        self.forces.compiled.conditions.multipliers.clone()
-    }
-
-    fn shares(&self) -> std::ops::Range<usize> {
-        self.multipliers().end..self.forces.compiled.dim()
-    }
-
-    fn objection(&self, region: &Region, at: Balance, cx: Context) -> Result<Option<Objection>> {
-        players::objection((&self.forces.compiled, &self.forces), self.convexities(cx)?, region, at, cx)
     }
 }

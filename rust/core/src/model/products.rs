@@ -37,6 +37,8 @@ pub(super) struct Operator {
 pub(super) struct Linearized {
     pub tangent: Tangent,
     room: BlockRoom,
+    /// That point, if samples serve in place of the tangent.
+    pub sampled_point: Option<Vec<f64>>,
 }
 
 fn affordable_products(program: &Program, n: usize) -> Result<Option<usize>> {

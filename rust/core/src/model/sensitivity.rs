@@ -22,7 +22,8 @@ impl Compiled {
             return Ok(balance);
         }
         let n = self.dim();
-        let mut tape = self.model.tape.try_clone()?;
+        let (tape, forces) = self.scalar_forces()?;
+        let mut tape = tape.try_clone()?;
         let rows = self.conditions.rows.concat();
         let leaves = (0..n + rows.len())
             .map(|i| tape.leaf(Leaf::Variable, i))
@@ -34,7 +35,7 @@ impl Compiled {
             slacks.push(tape.sum([(-1.0, row)])?);
         }
         let mut outputs: Vec<Id> = tape.gradient(&priced, &leaves[..n], &mut |_, _| Ok(None))?;
-        for (output, &force) in outputs.iter_mut().zip(&self.conditions.forces) {
+        for (output, &force) in outputs.iter_mut().zip(forces) {
             *output = tape.binary(Binary::Add, force, *output)?;
         }
         let balance = Program::new(&tape, &[outputs, slacks].concat())?;
@@ -277,7 +278,7 @@ impl ModelSolver {
     ) -> Result<T> {
         let (start, is_solved) = self.solver.start();
         require!(is_solved, "sensitivities need a solution of the present data; call solve() first");
-        if let Form::Conditions(_) = self.compiled.form {
+        if !matches!(self.compiled.form, Form::Sections(_)) {
             let compiled = self.compiled.clone();
             return work(Response::new(self, &compiled, outputs, watch)?);
         }

@@ -88,7 +88,7 @@ impl ModelSolver {
         let mut limits = Limits::default();
         let mut polyhedron = compiled.polyhedron(&parameters, &mut limits, None)?;
         let f = match &compiled.form {
-            Form::Conditions(_) => {
+            Form::Conditions(_) | Form::Sampled(_) => {
                 forces.load(&parameters)?;
                 forces.fix_pressed(&mut polyhedron)?;
                 forces.bifunction(&polyhedron)?
@@ -173,7 +173,7 @@ impl ModelSolver {
     pub(super) fn apply(&mut self, parameters: &[f64], tolerate_crossing: bool) -> Result<()> {
         let compiled = &self.compiled;
         let old = self.polyhedron.as_ref();
-        let has_conditions = matches!(compiled.form, Form::Conditions(_));
+        let has_conditions = !matches!(compiled.form, Form::Sections(_));
         let may_press =
             !(all_finite(parameters) && all_finite(&self.parameters)) || compiled.has_infinite_constants;
         let is_new =
@@ -194,7 +194,7 @@ impl ModelSolver {
         let bounds = region.as_ref().unwrap_or(&self.solver.problem.region);
         match &compiled.form {
             Form::Sections(sections) => f = Some(section::bifunction(compiled, sections, parameters)?),
-            Form::Conditions(_) => {
+            Form::Conditions(_) | Form::Sampled(_) => {
                 if !compiled.forces.is_nonlinear && compiled.forces.on_parameters {
                     q = Some(self.forces.constant(bounds)?);
                     if compiled.forces.has_varying_slopes

@@ -54,6 +54,10 @@ pub(crate) fn comes_first(run: &Run) -> bool {
         run.problem.region.clip(&mut section.point);
         run.problem.f.anchor(&mut section, run.cx).is_err()
     };
+    // On a model that is large enough for products, the potential is the cheaper thing to look for.
+    if run.problem.f.kernel.products().is_some() && !losses.has_potential().unwrap_or(false) {
+        return false;
+    }
     let is_doubtful = !losses.are_convex(run.cx).unwrap_or(true);
     (is_doubtful || !(run.is_warm() || run.problem.is_affine()) && is_outside())
         && losses.has_potential().unwrap_or(false)

@@ -20,7 +20,7 @@ use self::curvature::{Curvature, Units};
 use self::limits::Moves;
 use self::position::{Position, Scene};
 pub(super) use self::statement::{Evaluated, Statement};
-use super::compiled::Compiled;
+use super::compiled::{Compiled, Form};
 use super::operator::Forces;
 
 /// A solved point may be off by this share of each variable, so curvature counts only as far as it lasts that long.
@@ -54,23 +54,29 @@ pub(super) fn objection(
     at: Balance,
     cx: Context,
 ) -> Result<Option<Objection>> {
-    let Some(statement) = &compiled.statement else { return Ok(None) };
     let is_settled = |player: usize| is_convex.get(player) == Some(&true);
-    if !statement.may_be_undefined && (0..compiled.model.players.len()).all(is_settled) {
+    let players = 0..compiled.model.players.len();
+    if !compiled.has_losses || !compiled.may_be_undefined && players.clone().all(is_settled) {
         return Ok(None);
     }
     let on_pole = forces.player_on_pole(at.x, cx)?;
-    let mut evaluated = forces.statement_at(at.x)?;
-    if let Some(player) = statement.undefined_player(&evaluated).or(on_pole) {
+    if let Some(player) = forces.undefined_player(at.x)?.or(on_pole) {
         return Ok(Some(Objection { player, better: None }));
     }
-    let doubtful = statement.doubtful_players(&mut evaluated, &compiled.model, is_settled, cx)?;
+    let by_structure = |is_settled: &dyn Fn(usize) -> bool| -> Result<(Vec<usize>, Vec<f64>)> {
+        let (statement, mut evaluated) = (compiled.statement()?, forces.statement_at(at.x)?);
+        Ok((
+            statement.doubtful_players(&mut evaluated, &compiled.model, is_settled, cx)?,
+            statement.weights(&evaluated),
+        ))
+    };
+    // Over samples, the curvature costs less than a look at the structure.
+    let is_sampled = matches!(compiled.form, Form::Sampled(_));
+    let (doubtful, weights) =
+        if is_sampled { (players.collect(), Vec::new()) } else { by_structure(&is_settled)? };
     if doubtful.is_empty() {
         return Ok(None);
     }
-    let weights = statement.weights(&evaluated);
-    let parameters = evaluated.parameters.clone();
-    drop(evaluated);
     let blurred = compiled
         .forces
         .is_nonlinear
@@ -89,6 +95,10 @@ pub(super) fn objection(
         {
             continue;
         }
+        if is_sampled && by_structure(&|other| other != player)?.0.is_empty() {
+            continue;
+        }
+        let parameters = forces.with_parameters(<[f64]>::to_vec);
         let hints = curvature.flattest_directions(&around, cx)?;
         let mut moves = Moves::new(&scene, &position, &around, &parameters, cx)?;
         let effort = (EFFORT[0] * own.len().min(EFFORT[1])).min(EFFORT[2] / moves.work()).max(LEAST_EFFORT);

@@ -1,6 +1,6 @@
 //! The players' losses as they were stated, beside the conditions that were derived from them.
 
-use equipoise_expression::{Convexity, Dependence, Id, Leaf, Owners, Program, Subgraph, ZERO};
+use equipoise_expression::{Convexity, Id, Leaf, Owners, Program, Subgraph, ZERO};
 use equipoise_problem::{Context, Result};
 
 use crate::model::Description;
@@ -10,7 +10,6 @@ pub(in crate::model) struct Statement {
     /// Each player's loss, then each one's Lagrangian, and then the weight of each kink.
     program: Program,
     players: usize,
-    pub may_be_undefined: bool,
 }
 
 /// The statement's values at a point, and what has been found of the players' structure.
@@ -35,19 +34,14 @@ impl Evaluated {
 }
 
 impl Statement {
-    /// `None` if nobody has a loss.
-    pub fn new(model: &Description, conditions: &Conditions, known: &[Dependence]) -> Result<Option<Self>> {
-        if model.players.iter().all(|player| player.is_general) {
-            return Ok(None);
-        }
+    pub fn new(model: &Description, conditions: &Conditions) -> Result<Self> {
         let losses: Vec<Id> =
             model.players.iter().map(|player| if player.is_general { ZERO } else { player.loss }).collect();
         let weights: Vec<Id> = conditions.ridges.iter().map(|ridge| ridge.weight).collect();
-        Ok(Some(Self {
+        Ok(Self {
             program: Program::new(&model.tape, &[&losses[..], &conditions.lagrangians, &weights].concat())?,
             players: losses.len(),
-            may_be_undefined: losses.iter().any(|&loss| known[loss as usize].may_be_undefined),
-        }))
+        })
     }
 
     pub fn evaluate(&self, z: &[f64], at: &mut Evaluated) -> Result<()> {
