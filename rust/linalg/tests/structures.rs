@@ -6,7 +6,7 @@ use equipoise_linalg::{Factor, Matrix, Sparse, with_threads};
 /// Each pair of indices is coupled as a multiplier is to its variable, and each row has units of its own.
 fn coupled(n: usize, pairs: impl Iterator<Item = (usize, usize)>) -> Matrix {
     let mut rows: Vec<Vec<(usize, f64)>> = (0..n).map(|i| vec![(i, 4.0)]).collect();
-    let unit = |i: usize| (0.5 + scatter(i)) * if i % 3 == 0 { -0.1 } else { 0.1 };
+    let unit = |i: usize| (0.5 + scatter(i)) * if i.is_multiple_of(3) { -0.1 } else { 0.1 };
     for (k, (i, j)) in pairs.enumerate() {
         rows[i].push((j, unit(i) * scatter(k + 1)));
         rows[j].push((i, unit(j) * scatter(k + 1)));
