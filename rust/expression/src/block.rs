@@ -3,8 +3,8 @@
 
 use equipoise_linalg::vector::simd;
 
+use crate::room::{Result, reserve};
 use crate::tangent::constant_slopes;
-use crate::tape::{Result, reserve};
 use crate::{Id, Node, Program, Subgraph, Tangent};
 
 const LANES: usize = 8;

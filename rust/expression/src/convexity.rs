@@ -6,7 +6,7 @@
 use std::cmp::Ordering::{self, Equal, Greater, Less};
 use std::collections::HashSet;
 
-use crate::tape::{Result, filled};
+use crate::room::{Result, filled};
 use crate::{Binary, Graph, Id, Node, Program, Subgraph, Unary};
 
 #[derive(Clone, Copy, PartialEq)]

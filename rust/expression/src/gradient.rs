@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::f64::consts::FRAC_2_SQRT_PI;
 
-use crate::tape::{Result, filled, reserve};
+use crate::room::{Result, filled, reserve};
 use crate::{Binary, Graph, Id, Kink, KinkShape, Node, ONE, Slopes, Subgraph, Tape, Term, Unary, ZERO};
 
 type AtKink<'a> = &'a mut dyn FnMut(&mut Tape, Kink) -> Result<Slopes>;

@@ -1,7 +1,7 @@
 //! What tapes and programs share as graphs: whose variables each node depends on, and the nodes below some roots.
 
-use crate::tape::{Result, filled, reserve};
-use crate::{Id, Leaf, Node, Program, Tape};
+use crate::room::{Result, filled, reserve};
+use crate::{Id, Leaf, Node};
 
 pub trait Graph {
     fn nodes(&self) -> &[Node];
@@ -34,30 +34,6 @@ pub trait Graph {
             found[id as usize] = own;
         }
         Ok(found)
-    }
-}
-
-impl Graph for Tape {
-    #[inline]
-    fn nodes(&self) -> &[Node] {
-        &self.nodes
-    }
-
-    #[inline]
-    fn operands(&self, start: u32, len: u32) -> impl Iterator<Item = Id> {
-        self.terms_of(start, len).iter().map(|term| term.1)
-    }
-}
-
-impl Graph for Program {
-    #[inline]
-    fn nodes(&self) -> &[Node] {
-        &self.nodes
-    }
-
-    #[inline]
-    fn operands(&self, start: u32, len: u32) -> impl Iterator<Item = Id> {
-        self.terms(start, len).1.iter().copied()
     }
 }
 
@@ -144,7 +120,7 @@ impl Subgraph {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::Unary;
+    use crate::{Tape, Unary};
 
     #[test]
     fn a_players_part_leaves_out_what_only_others_change() {

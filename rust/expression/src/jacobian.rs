@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use crate::tape::{Result, filled, reserve};
+use crate::room::{Result, filled, reserve};
 use crate::{Binary, Graph, Id, Leaf, MAX_TERMS, Node, Program, TooLarge};
 
 /// From this length on, a run of neighbouring nodes is worth vector instructions.

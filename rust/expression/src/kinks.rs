@@ -1,6 +1,6 @@
 //! The forms in which kinks are recorded, and by which a gradient knows them.
 
-use crate::tape::Result;
+use crate::room::Result;
 use crate::{Binary, Id, Node, ONE, Tape, Term, Unary, ZERO};
 
 #[derive(Debug, Clone, Copy, PartialEq)]

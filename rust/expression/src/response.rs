@@ -3,7 +3,7 @@
 use equipoise_linalg::vector::all_finite;
 
 use crate::jacobian::finite;
-use crate::tape::{Result, filled};
+use crate::room::{Result, filled};
 use crate::{Binary, Id, Leaf, Node, Program, Unary};
 
 /// A kink is at hand if this share of a change reaches it.

@@ -2,7 +2,7 @@
 
 use hashbrown::HashTable;
 
-use crate::tape::{Result, filled, reserve};
+use crate::room::{Result, filled, reserve};
 use crate::{Binary, Graph, Id, Leaf, Node, ONE, Tape, Term, Unary};
 
 /// How a node depends on the leaves. Deviations count as variables.

@@ -5,7 +5,7 @@ use equipoise_linalg::vector::scatter;
 use crate::graph::{MANY, NOBODY, joined};
 use crate::jacobian::finite;
 use crate::program::Run;
-use crate::tape::{Result, filled, room_for};
+use crate::room::{Result, filled, room_for};
 use crate::{Binary, Id, Leaf, Node, Owners, Program, Subgraph, Unary};
 
 /// The most rows that stand for all in an estimate.

@@ -1,51 +1,9 @@
 //! Building: each distinct expression is stored once, and constants are folded.
 
-use equipoise_linalg::fits;
 use hashbrown::HashTable;
 
-use crate::{Binary, Graph, Unary};
-
-/// A node's position on the tape.
-pub type Id = u32;
-pub const ZERO: Id = 0;
-pub const ONE: Id = 1;
-
-/// The most nodes on a tape, and the most terms in all of its sums.
-pub const MAX_NODES: usize = 1 << 27;
-pub const MAX_TERMS: usize = 1 << 28;
-
-/// Room for this many bytes was refused, by a limit or by the system.
-#[derive(Debug, Clone, Copy)]
-pub struct TooLarge(pub usize);
-
-pub(crate) type Result<T> = std::result::Result<T, TooLarge>;
-
-/// Makes room for more entries, where a plain push would abort if memory ran out.
-#[inline]
-pub(crate) fn reserve<T>(values: &mut Vec<T>, more: usize, limit: usize) -> Result<()> {
-    let len = values.len().saturating_add(more);
-    if len <= limit.min(values.capacity()) { Ok(()) } else { grow(values, len, limit) }
-}
-
-#[cold]
-fn grow<T>(values: &mut Vec<T>, len: usize, limit: usize) -> Result<()> {
-    let bytes = |count: usize| count.saturating_mul(size_of::<T>());
-    let added = len.max(2 * values.capacity()) - values.capacity();
-    let has_room = len <= limit && fits(bytes(added)) && values.try_reserve(len - values.len()).is_ok();
-    if has_room { Ok(()) } else { Err(TooLarge(bytes(len))) }
-}
-
-/// Fails unless this many items would fit in memory.
-pub fn room_for<T>(count: usize) -> Result<()> {
-    reserve(std::hint::black_box(&mut Vec::<T>::new()), count, MAX_NODES)
-}
-
-pub(crate) fn filled<T: Clone>(len: usize, value: T) -> Result<Vec<T>> {
-    let mut values = Vec::new();
-    reserve(&mut values, len, usize::MAX)?;
-    values.resize(len, value);
-    Ok(values)
-}
+use crate::room::{Result, filled, reserve};
+use crate::{Binary, Graph, Id, Leaf, MAX_NODES, MAX_TERMS, Node, ONE, Term, TooLarge, Unary, ZERO};
 
 /// The sum of some numbers, or zero if it is within their own rounding errors, as 0.1 + 0.2 − 0.3 is.
 pub(crate) fn cancelled(numbers: impl IntoIterator<Item = f64>) -> f64 {
@@ -71,42 +29,6 @@ impl Total {
         if self.sum.abs() < f64::EPSILON * self.rounded { 0.0 } else { self.sum }
     }
 }
-
-/// The three kinds of input, from the one that changes least often.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Leaf {
-    Parameter,
-    /// The x of f(x, y).
-    Variable,
-    /// The y of f(x, y).
-    Deviation,
-}
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Node {
-    /// The two halves of a float's bits.
-    Constant(u32, u32),
-    Leaf(Leaf, u32),
-    Unary(Unary, Id),
-    Binary(Binary, Id, Id),
-    /// A weighted sum, by the start and the length of its terms. A row of a constant matrix is one such node.
-    Sum(u32, u32),
-}
-
-impl Node {
-    pub fn constant(value: f64) -> Self {
-        // Adding zero turns −0 into 0.
-        let bits = (value + 0.0).to_bits();
-        Self::Constant((bits >> 32) as u32, bits as u32)
-    }
-
-    pub fn as_constant(self) -> Option<f64> {
-        let Self::Constant(high, low) = self else { return None };
-        Some(f64::from_bits(u64::from(high) << 32 | u64::from(low)))
-    }
-}
-
-pub type Term = (f64, Id);
 
 #[derive(Clone)]
 pub struct Tape {
@@ -147,6 +69,18 @@ fn hash(node: Node, terms: &[Term]) -> u64 {
         Node::Sum(start, len) => terms[start as usize..][..len as usize]
             .iter()
             .fold(7, |state, (weight, id)| mix(mix(state, weight.to_bits()), (*id).into())),
+    }
+}
+
+impl Graph for Tape {
+    #[inline]
+    fn nodes(&self) -> &[Node] {
+        &self.nodes
+    }
+
+    #[inline]
+    fn operands(&self, start: u32, len: u32) -> impl Iterator<Item = Id> {
+        self.terms_of(start, len).iter().map(|term| term.1)
     }
 }
 

@@ -4,8 +4,8 @@
 use crate::Pause;
 use crate::analysis::Analysis;
 use crate::assembly::Assembly;
+use crate::piece::Piece;
 use crate::symmetric_front::take_out;
-use crate::workshop::Piece;
 
 /// The finished rows in one product.
 const PANEL: usize = 256;

@@ -19,6 +19,7 @@ mod ordering;
 pub mod panel;
 pub mod partition;
 mod pause;
+mod piece;
 mod pivot;
 mod pivoting;
 mod schur;

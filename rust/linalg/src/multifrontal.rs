@@ -9,9 +9,10 @@ use crate::Pause;
 use crate::analysis::Analysis;
 use crate::lu::subtract_short;
 use crate::memory::{TooLarge, require_room};
+use crate::piece::{Piece, Remainder};
 use crate::team::{share, threads_for};
 use crate::vector::{axpy, dot, simd, worst};
-use crate::workshop::{Data, Piece, Remainder, Workshop};
+use crate::workshop::{Data, Workshop};
 
 /// Each thread gets about this many subtrees, so that none waits long for the last.
 const SUBTREES_PER_THREAD: usize = 8;

@@ -1,7 +1,8 @@
 //! Puts the nodes behind some outputs in the order of a program.
 
 use super::{Program, Run};
-use crate::tape::{Result, cancelled, filled, reserve};
+use crate::room::{Result, filled, reserve};
+use crate::tape::cancelled;
 use crate::{Binary, Graph, Id, Node, Tape, Term};
 
 /// The same number for nodes that one loop can compute.

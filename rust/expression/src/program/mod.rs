@@ -6,8 +6,8 @@ mod layout;
 mod runs;
 
 pub(crate) use self::runs::Run;
-use crate::tape::{Result, filled};
-use crate::{Binary, Id, Leaf, Node};
+use crate::room::{Result, filled};
+use crate::{Binary, Graph, Id, Leaf, Node};
 
 /// The nodes that must be computed again when the leaves of this kind change, and not before.
 pub type Stage = Leaf;
@@ -50,6 +50,18 @@ pub(crate) fn sum((weights, operands): (&[f64], &[Id]), values: &[f64]) -> f64 {
     let rest =
         rest.iter().zip(&operands[LANES * blocks.len()..]).map(|(weight, &id)| weight * values[id as usize]);
     rest.fold((lanes[0] + lanes[2]) + (lanes[1] + lanes[3]), |sum, term| sum + term)
+}
+
+impl Graph for Program {
+    #[inline]
+    fn nodes(&self) -> &[Node] {
+        &self.nodes
+    }
+
+    #[inline]
+    fn operands(&self, start: u32, len: u32) -> impl Iterator<Item = Id> {
+        self.terms(start, len).1.iter().copied()
+    }
 }
 
 impl Program {

@@ -4,7 +4,7 @@
 use std::ops::Range;
 
 use super::sum;
-use crate::tape::{Result, reserve};
+use crate::room::{Result, reserve};
 use crate::{Binary, Id, Node, Program, Unary, lanes};
 
 /// The operands of shorter stretches are gathered one by one, and runs below the second length need no arrays at all.

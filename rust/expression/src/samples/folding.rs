@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeSet, HashMap};
 
-use crate::tape::Result;
+use crate::room::Result;
 use crate::{Binary, Dependence, Id, Leaf, Node, ONE, Tape, Term, Unary, ZERO};
 
 /// Fewer terms fill too few tiles.

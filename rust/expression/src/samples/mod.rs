@@ -12,7 +12,7 @@ mod tiles;
 use self::folding::{Datum, Folded};
 pub use self::sweeps::{Direction, Sweeps};
 pub use self::tiles::SampleRoom;
-use crate::tape::Result;
+use crate::room::Result;
 use crate::{Binary, Dependence, Graph, Id, Leaf, Node, Program, Subgraph, Tape};
 
 /// A shorter tape is quick enough as it is.

@@ -5,8 +5,8 @@ use equipoise_linalg::vector::simd;
 use super::tiles::{SampleRoom, Tile};
 use super::{PASSES, Samples};
 use crate::jacobian::finite;
+use crate::room::{Result, filled};
 use crate::tangent::constant_slopes;
-use crate::tape::{Result, filled};
 use crate::{Binary, Graph, Id, Leaf, Node, Program, Unary};
 
 #[derive(Clone, Copy)]

@@ -4,7 +4,7 @@ use equipoise_linalg::vector::{all_finite, simd};
 
 use super::folding::Datum;
 use super::{PASSES, Pass, Samples};
-use crate::tape::{Result, filled};
+use crate::room::{Result, filled};
 use crate::{Binary, Id, Leaf, Node, Program, Unary, lanes};
 
 /// The samples at a time. With fewer, reading a node costs as much as computing it.

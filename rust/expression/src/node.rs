@@ -1,0 +1,44 @@
+//! The nodes of tapes and programs.
+
+use crate::{Binary, Unary};
+
+/// A node's position on the tape.
+pub type Id = u32;
+pub const ZERO: Id = 0;
+pub const ONE: Id = 1;
+
+/// The three kinds of input, from the one that changes least often.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Leaf {
+    Parameter,
+    /// The x of f(x, y).
+    Variable,
+    /// The y of f(x, y).
+    Deviation,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Node {
+    /// The two halves of a float's bits.
+    Constant(u32, u32),
+    Leaf(Leaf, u32),
+    Unary(Unary, Id),
+    Binary(Binary, Id, Id),
+    /// A weighted sum, by the start and the length of its terms. A row of a constant matrix is one such node.
+    Sum(u32, u32),
+}
+
+impl Node {
+    pub fn constant(value: f64) -> Self {
+        // Adding zero turns −0 into 0.
+        let bits = (value + 0.0).to_bits();
+        Self::Constant((bits >> 32) as u32, bits as u32)
+    }
+
+    pub fn as_constant(self) -> Option<f64> {
+        let Self::Constant(high, low) = self else { return None };
+        Some(f64::from_bits(u64::from(high) << 32 | u64::from(low)))
+    }
+}
+
+pub type Term = (f64, Id);
