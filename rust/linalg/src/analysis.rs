@@ -13,16 +13,11 @@ use crate::{Sparse, TooLarge};
 /// Pairs of (supernode width, tolerated share of zeros) for merging small supernodes.
 const RELAX: &[(usize, f64)] = &[(4, 1.0), (12, 0.4), (48, 0.1), (usize::MAX, 0.03)];
 
-/// The effort of moving one of a front's entries about, and of starting on it.
-const OVERHEADS: [usize; 2] = [10, 2000];
-
 /// A supernode. Its indices, pivots first, are `Analysis::indices[span]`.
 pub(crate) struct Front {
     pub span: std::ops::Range<usize>,
     pub pivots: usize,
     pub children: usize,
-    /// How many of its last indices are in the border. It has no rows for those.
-    pub trimmed: usize,
     /// Its part of `Analysis::entries`.
     pub entries: std::ops::Range<usize>,
 }
@@ -35,13 +30,10 @@ impl Front {
 
     /// The time that it takes, in multiplications of a large product.
     pub fn effort(&self) -> usize {
+        /// That of moving one of its entries about, and of starting on it.
+        const OVERHEADS: [usize; 2] = [10, 2000];
         let (k, f) = (self.pivots, self.span.len());
-        (f.pow(3) - (f - k).pow(3)) / 6 + OVERHEADS[0] * self.room() + OVERHEADS[1]
-    }
-
-    /// The numbers in its rows.
-    pub fn room(&self) -> usize {
-        (self.span.len() - self.trimmed) * self.span.len()
+        (f.pow(3) - (f - k).pow(3)) / 6 + OVERHEADS[0] * f * f + OVERHEADS[1]
     }
 }
 
@@ -51,14 +43,12 @@ pub(crate) struct Analysis {
     pub indices: Vec<u32>,
     /// Row, column and storage position of each entry, grouped by the front that takes it.
     pub entries: Vec<[u32; 3]>,
-    /// With a border, the last front is that. These are the others, in groups with the same part of it.
-    pub groups: Vec<Vec<usize>>,
     effort: usize,
 }
 
 impl Analysis {
-    /// For the ordering that lists the `original` index at each position. Its last indices may be a `border`.
-    pub fn new(a: &Sparse, graph: &Graph, original: &[u32], border: usize) -> Result<Self, TooLarge> {
+    /// For the ordering that lists the `original` index at each position.
+    pub fn new(a: &Sparse, graph: &Graph, original: &[u32]) -> Result<Self, TooLarge> {
         let n = a.rows;
         let too_large = TooLarge(a.values.len());
         let position = inverse(original);
@@ -80,18 +70,16 @@ impl Analysis {
         let count = nodes.n_supernodes();
         let pivots =
             |node: usize| nodes.supernode_begin()[node] as usize..nodes.supernode_end()[node] as usize;
-        let inner = n - border;
-        let mut owner = vec![count; n];
+        let mut owner = vec![0; n];
         (0..count).for_each(|node| owner[pivots(node)].fill(node));
-        owner[inner..].fill(count);
         let parents: Vec<usize> = (0..count)
             .map(|node| nodes.supernode(node).pattern().iter().min().map_or(count, |&i| owner[i as usize]))
             .collect();
 
         let taker = |i: usize, j: usize| owner[position[i].min(position[j]) as usize];
-        let mut offsets = vec![0; count + 2];
+        let mut offsets = vec![0; count + 1];
         (0..n).for_each(|i| a.row(i).for_each(|(j, _)| offsets[taker(i, j) + 1] += 1));
-        (0..=count).for_each(|node| offsets[node + 1] += offsets[node]);
+        (0..count).for_each(|node| offsets[node + 1] += offsets[node]);
         let mut next = offsets.clone();
         let mut entries = vec![[0; 3]; a.values.len()];
         for i in 0..n {
@@ -104,42 +92,22 @@ impl Analysis {
 
         let mut children = vec![0; count + 1];
         parents.iter().for_each(|&parent| children[parent] += 1);
-        let mut analysis =
-            Self { fronts: Vec::new(), indices: Vec::new(), entries, groups: Vec::new(), effort: 0 };
-        for node in postorder(&parents).into_iter().filter(|&node| pivots(node).start < inner) {
+        let mut analysis = Self { fronts: Vec::new(), indices: Vec::new(), entries, effort: 0 };
+        for node in postorder(&parents) {
             let first = analysis.indices.len();
             let below = nodes.supernode(node).pattern();
             let mut members: Vec<usize> = pivots(node).chain(below.iter().map(|&i| i as usize)).collect();
             members.sort_unstable();
-            analysis.indices.extend(members.iter().map(|&i| original[i]));
+            analysis.indices.extend(members.into_iter().map(|i| original[i]));
             analysis.fronts.push(Front {
                 span: first..analysis.indices.len(),
-                pivots: pivots(node).end.min(inner) - pivots(node).start,
+                pivots: pivots(node).len(),
                 children: children[node],
-                trimmed: members.len() - members.partition_point(|&i| i < inner),
                 entries: offsets[node]..offsets[node + 1],
             });
         }
-        if border > 0 {
-            analysis.group_by_border();
-            let span = analysis.indices.len()..analysis.indices.len() + border;
-            analysis.indices.extend(&original[inner..]);
-            let entries = offsets[count]..offsets[count + 1];
-            analysis.fronts.push(Front { span, pivots: border, children: 0, trimmed: 0, entries });
-        }
-        analysis.effort += analysis.fronts.iter().map(Front::effort).sum::<usize>();
+        analysis.effort = analysis.fronts.iter().map(Front::effort).sum();
         Ok(analysis)
-    }
-
-    fn group_by_border(&mut self) {
-        let part = |at: &usize| {
-            let Front { span, trimmed, .. } = &self.fronts[*at];
-            &self.indices[span.end - trimmed..span.end]
-        };
-        let mut order: Vec<usize> = (0..self.fronts.len()).collect();
-        order.sort_by_key(part);
-        self.groups = order.chunk_by(|a, b| part(a) == part(b)).map(Vec::from).collect();
-        self.effort = self.groups.iter().map(|group| OVERHEADS[0] * part(&group[0]).len().pow(2)).sum();
     }
 
     /// That of all fronts.

@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 
 use crate::analysis::Analysis;
+use crate::bordered::Bordered;
 use crate::multifrontal::Multifrontal;
 use crate::ordering::{Graph, Ordering};
 use crate::pause::abandonable;
@@ -27,6 +28,8 @@ enum Kind {
     Fronts(Box<Multifrontal>),
     SymmetricRows(Box<Simplicial<1>>),
     Rows(Box<Simplicial<2>>),
+    SymmetricBlocks(Box<Bordered<1>>),
+    Blocks(Box<Bordered<2>>),
     Pivoting(Box<Pivoting>),
 }
 
@@ -39,23 +42,30 @@ fn analyse(a: &Sparse, is_symmetric: bool) -> Result<(Kind, Cost), TooLarge> {
     let mut ordering = graph.minimum_degree()?;
     let has_fill = |ordering: &Ordering| ordering.work > FRONTS_PAY * ordering.entries;
     let is_dear = has_fill(&ordering) && ordering.work > WORTH_A_SEARCH * a.values.len() as f64;
+    // Without symmetry the panels pass through whole blocks, which doubles their work as it does all other.
+    if is_dear && let Some(blocks) = graph.by_blocks(ordering.work).filter(|own| own.effort < ordering.work) {
+        let cost = (blocks.effort, 2 * blocks.ordering.entries as usize + blocks.border.pow(2) / 2);
+        let kind = match is_symmetric {
+            true => Kind::SymmetricBlocks(Box::new(Bordered::new(a, &graph, blocks)?)),
+            false => Kind::Blocks(Box::new(Bordered::new(a, &graph, blocks)?)),
+        };
+        return Ok((kind, cost));
+    }
     if is_dear && let Some(staged) = graph.by_stages().and_then(|order| graph.counted(order, ordering.work)) {
         ordering = staged;
     }
     let cost = (ordering.work, ordering.entries as usize);
     if !has_fill(&ordering) {
         let kind = match is_symmetric {
-            true => Kind::SymmetricRows(Box::new(Simplicial::new(a, &graph, ordering)?)),
-            false => Kind::Rows(Box::new(Simplicial::new(a, &graph, ordering)?)),
+            true => Kind::SymmetricRows(Box::new(Simplicial::new(a, &graph, ordering, a.rows)?)),
+            false => Kind::Rows(Box::new(Simplicial::new(a, &graph, ordering, a.rows)?)),
         };
         return Ok((kind, cost));
     }
-    let blocks = (is_dear && is_symmetric).then(|| graph.by_blocks(ordering.work)).flatten();
-    let rival = blocks.or_else(|| graph.dissection(ordering.work).map(|order| (order, 0)));
-    let rival = rival.and_then(|(order, border)| Analysis::new(a, &graph, &order, border).ok());
+    let rival = graph.dissection(ordering.work).and_then(|order| Analysis::new(a, &graph, &order).ok());
     let analysis = match rival {
         Some(rival) if (rival.effort() as f64) < ordering.work => rival,
-        rival => match (Analysis::new(a, &graph, &ordering.original, 0), rival) {
+        rival => match (Analysis::new(a, &graph, &ordering.original), rival) {
             (Ok(plain), Some(rival)) if plain.effort() <= rival.effort() => plain,
             (plain, rival) => rival.map_or(plain, Ok)?,
         },
@@ -176,6 +186,8 @@ impl Factor {
             Kind::Fronts(fronts) => fronts.factor(&values, shift, weights, pause),
             Kind::SymmetricRows(rows) => Ok(rows.factor(&values, shift, weights.unwrap_or_default(), pause)),
             Kind::Rows(rows) => Ok(rows.factor(&values, shift, &[], pause)),
+            Kind::SymmetricBlocks(own) => Ok(own.factor(&values, shift, weights.unwrap_or_default(), pause)),
+            Kind::Blocks(own) => Ok(own.factor(&values, shift, &[], pause)),
             Kind::Pivoting(lu) => lu.factor(a, &values, shift, pause),
             Kind::Unused | Kind::Dense(_) => Ok(false),
         }
@@ -190,30 +202,32 @@ impl Factor {
             Kind::Fronts(fronts) => fronts.solve(x, transposed),
             Kind::SymmetricRows(rows) => rows.solve(x, transposed),
             Kind::Rows(rows) => rows.solve(x, transposed),
+            Kind::SymmetricBlocks(own) => own.solve(x, transposed),
+            Kind::Blocks(own) => own.solve(x, transposed),
             Kind::Pivoting(lu) => lu.solve(x, transposed),
         }
         self.symmetry.iter().filter(|_| transposed).for_each(|symmetry| symmetry.weigh(x));
     }
 
-    /// Those of the last sparse factorization without exchanges. A matrix that is symmetric, or is made so by its
-    /// split, has as many negative eigenvalues.
-    pub fn negative_pivots(&self) -> Option<usize> {
+    /// The smallest pivot of the last sparse factorization without exchanges, and the number of negative ones.
+    fn pivots(&self) -> Option<(f64, usize)> {
         match &self.kind {
-            Kind::Fronts(fronts) => Some(fronts.negative_pivots),
-            Kind::SymmetricRows(rows) => Some(rows.negative_pivots),
-            Kind::Rows(rows) => Some(rows.negative_pivots),
+            Kind::Fronts(own) => Some((own.smallest_pivot, own.negative_pivots)),
+            Kind::SymmetricRows(own) => Some((own.smallest_pivot, own.negative_pivots)),
+            Kind::Rows(own) => Some((own.smallest_pivot, own.negative_pivots)),
+            Kind::SymmetricBlocks(own) => Some((own.smallest_pivot, own.negative_pivots)),
+            Kind::Blocks(own) => Some((own.smallest_pivot, own.negative_pivots)),
             _ => None,
         }
     }
 
-    /// Whether the last sparse factorization without exchanges met only positive pivots.
+    /// A matrix that is symmetric, or is made so by its split, has as many negative eigenvalues.
+    pub fn negative_pivots(&self) -> Option<usize> {
+        self.pivots().map(|pivots| pivots.1)
+    }
+
     pub(crate) fn has_positive_pivots(&self) -> bool {
-        match &self.kind {
-            Kind::Fronts(fronts) => fronts.smallest_pivot > 0.0,
-            Kind::SymmetricRows(rows) => rows.smallest_pivot > 0.0,
-            Kind::Rows(rows) => rows.smallest_pivot > 0.0,
-            _ => false,
-        }
+        self.pivots().is_some_and(|pivots| pivots.0 > 0.0)
     }
 }
 

@@ -5,7 +5,7 @@
 mod analysis;
 mod assembly;
 mod block;
-mod border;
+mod bordered;
 mod dense;
 mod factor;
 mod gmres;
@@ -29,6 +29,7 @@ pub mod symmetric;
 mod symmetric_front;
 mod symmetry;
 mod team;
+mod triangles;
 mod unsymmetric_front;
 pub mod vector;
 mod workshop;

@@ -7,11 +7,11 @@ use std::ops::Range;
 
 use crate::Pause;
 use crate::analysis::Analysis;
-use crate::lu::subtract_short;
 use crate::memory::{TooLarge, require_room};
 use crate::piece::{Piece, Remainder};
 use crate::team::{share, threads_for};
-use crate::vector::{axpy, dot, simd, worst};
+use crate::triangles::{backward, forward};
+use crate::vector::{simd, worst};
 use crate::workshop::{Data, Workshop};
 
 /// Each thread gets about this many subtrees, so that none waits long for the last.
@@ -58,8 +58,7 @@ impl Multifrontal {
         // For each finished subtree, its first front and its effort.
         let mut waiting = Vec::<(usize, usize)>::new();
         let mut runs = Vec::<(Range<usize>, Option<usize>)>::new();
-        let inner = fronts.len() - usize::from(!self.analysis.groups.is_empty());
-        for (at, front) in fronts[..inner].iter().enumerate() {
+        for (at, front) in fronts.iter().enumerate() {
             let children = waiting.drain(waiting.len() - front.children..);
             let (first, effort) =
                 children.fold((at, front.effort()), |all, own| (all.0.min(own.0), all.1 + own.1));
@@ -80,7 +79,6 @@ impl Multifrontal {
             }
             are_joined
         });
-        runs.extend((inner < fronts.len()).then_some((inner..fronts.len(), None)));
         self.threads = 0;
         self.pieces.clear();
         for (span, effort) in runs {
@@ -103,7 +101,7 @@ impl Multifrontal {
         if threads != self.threads {
             self.cut(threads)?;
         }
-        let data = Data { analysis: &self.analysis, values, shift, weights, blocks: &[] };
+        let data = Data { analysis: &self.analysis, values, shift, weights };
         self.pinned.clear();
         self.pinned.extend((0..shift.len()).filter(|&i| !shift[i].is_finite()));
         self.pieces.iter_mut().for_each(Piece::clear);
@@ -116,9 +114,7 @@ impl Multifrontal {
         let mut is_done =
             share(self.pieces.iter_mut().filter(|piece| piece.is_apart), &mut self.workshops, apart, pause);
         let workshop = &mut self.workshops[0];
-        let count = self.pieces.len() - usize::from(!self.analysis.groups.is_empty());
-        let (blocks, border) = self.pieces.split_at_mut(count);
-        for piece in &mut *blocks {
+        for piece in &mut self.pieces {
             let remainders: Vec<Remainder> = std::mem::take(&mut piece.remainders);
             is_done = is_done
                 && if piece.is_apart {
@@ -127,8 +123,6 @@ impl Multifrontal {
                     workshop.factor(piece, data, pause)
                 };
         }
-        is_done =
-            is_done && border.iter_mut().all(|piece| workshop.factor(piece, Data { blocks, ..data }, pause));
         self.workshops.iter_mut().find_map(|workshop| workshop.failure.take()).map_or(Ok(()), Err)?;
         self.smallest_pivot =
             -self.pieces.iter().fold(f64::NEG_INFINITY, |most, piece| worst(most, -piece.smallest_pivot));
@@ -173,52 +167,5 @@ impl Multifrontal {
             },
         );
         pinned.iter().for_each(|&i| x[i] = 0.0);
-    }
-}
-
-/// A dot product for the short rows of most fronts.
-#[inline(always)]
-fn short_dot(a: &[f64], b: &[f64]) -> f64 {
-    if a.len() >= 40 {
-        return dot(a, b);
-    }
-    let (a_blocks, a_rest) = a.as_chunks::<4>();
-    let (b_blocks, b_rest) = b[..a.len()].as_chunks::<4>();
-    let blocks =
-        a_blocks.iter().zip(b_blocks).map(|(a, b)| (a[0] * b[0] + a[2] * b[2]) + (a[1] * b[1] + a[3] * b[3]));
-    blocks.sum::<f64>() + a_rest.iter().zip(b_rest).map(|(a, b)| a * b).sum::<f64>()
-}
-
-/// Applies one front of L⁻¹, or of U⁻ᵀ.
-#[inline(always)]
-fn forward(factors: &[f64], k: usize, t: &mut [f64], transposed: bool) {
-    let f = t.len();
-    for p in 0..k {
-        if transposed {
-            t[p] /= factors[p * f + p];
-            subtract_short(t[p], &factors[p * f + p + 1..(p + 1) * f], &mut t[p + 1..]);
-        } else {
-            t[p] -= short_dot(&factors[p * f..p * f + p], t);
-            subtract_short(t[p], &factors[k * f + p * (f - k)..][..f - k], &mut t[k..]);
-        }
-    }
-}
-
-/// Applies one front of U⁻¹, or of L⁻ᵀ.
-#[inline(always)]
-fn backward(factors: &[f64], k: usize, t: &mut [f64], transposed: bool) {
-    let f = t.len();
-    for p in (0..k).rev() {
-        if transposed {
-            t[p] -= dot(&factors[k * f + p * (f - k)..][..f - k], &t[k..]);
-            axpy(-t[p], &factors[p * f..p * f + p], t);
-        } else {
-            // The newest unknown comes last, so that the rest of the sum need not wait for it.
-            let row = &factors[p * f + p..(p + 1) * f];
-            let near = row.len().min(2);
-            let sum =
-                short_dot(&row[near..], &t[p + near..]) + if near == 2 { row[1] * t[p + 1] } else { 0.0 };
-            t[p] = (t[p] - sum) * row[0].recip();
-        }
     }
 }

@@ -23,10 +23,10 @@ pub(crate) struct Simplicial<const LANES: usize> {
     entry_ends: Vec<u32>,
     entries: Vec<(u32, u32, u32)>,
     /// The columns of L, with the rows of U in the second lane.
-    starts: Vec<u32>,
-    below: Vec<u32>,
-    values: Vec<[f64; LANES]>,
-    inverse_pivots: Vec<f64>,
+    pub starts: Vec<u32>,
+    pub below: Vec<u32>,
+    pub values: Vec<[f64; LANES]>,
+    pub inverse_pivots: Vec<f64>,
     filled: Vec<u32>,
     row: Vec<[f64; LANES]>,
     work: Vec<f64>,
@@ -80,13 +80,15 @@ impl<const LANES: usize> Columns<'_, LANES> {
 }
 
 impl<const LANES: usize> Simplicial<LANES> {
+    /// For the first n unknowns of the ordering. Solves leave the others alone.
     pub fn new(
         a: &Sparse,
         graph: &Graph,
-        Ordering { original, position, entries, .. }: Ordering,
+        Ordering { mut original, position, entries, .. }: Ordering,
+        n: usize,
     ) -> Result<Self, TooLarge> {
         drop(crate::zeros((LANES + 2) * entries as usize)?);
-        let n = a.rows;
+        original.truncate(n);
         let parents = graph.tree(&original, &position);
         let mut row_ends = Vec::with_capacity(n);
         let mut row_members = Vec::with_capacity(entries as usize);

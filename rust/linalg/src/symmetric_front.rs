@@ -15,8 +15,8 @@ const PLAIN: usize = 8;
 /// Updates with fewer multiplications than this are done by plain loops too.
 const SMALL_UPDATE: usize = 3000;
 
-/// Eliminates the first unknowns, whose pivots should be positive multiples of their rows' weights. The last rows
-/// may be missing. False if `pause` stopped it.
+/// Eliminates the first unknowns, whose pivots should be positive multiples of their rows' weights. False
+/// if `pause` stopped it.
 pub(crate) fn eliminate(
     front: &mut [f64],
     f: usize,
@@ -25,7 +25,7 @@ pub(crate) fn eliminate(
     pause: Pause,
 ) -> bool {
     factor_rows(front, f, 0..weights.len(), weights, room, pause)
-        && update(front, f, 0..weights.len(), front.len() / f.max(1), room, pause)
+        && update(front, f, 0..weights.len(), f, room, pause)
 }
 
 /// Finishes the rows of these pivots, which all earlier pivots have been taken out of.
@@ -82,20 +82,9 @@ fn update(
         return true;
     }
     let (done, rest) = front.split_at_mut(first * f);
-    let inverse = |p: usize| 1.0 / done[(pivots.start + p) * (f + 1)];
-    take_out((&done[pivots.start * f..], inverse), &mut rest[..(end - first) * f], [first, f], room, pause)
-}
-
-/// Takes finished rows, given with the inverses of their pivots, out of the rows from `first` on.
-pub(crate) fn take_out(
-    (done, inverse): (&[f64], impl Fn(usize) -> f64 + Sync),
-    rest: &mut [f64],
-    [first, f]: [usize; 2],
-    room: &mut Vec<f64>,
-    pause: Pause,
-) -> bool {
-    let k = done.len() / f;
-    let count = rest.len() / f;
+    let done = &done[pivots.start * f..];
+    let rest = &mut rest[..(end - first) * f];
+    let count = end - first;
     // Read by columns, the pivots' rows are columns, and the upper triangle is the lower one.
     let columns = MatRef::from_column_major_slice(done, f, k);
     let update_strip = |(start, rows): (usize, &mut [f64]), room: &mut Vec<f64>, pause: Pause| {
@@ -103,7 +92,7 @@ pub(crate) fn take_out(
         let stop = start + width;
         room.clear();
         for (p, row) in done.chunks_exact(f).enumerate() {
-            let inverse = inverse(p);
+            let inverse = 1.0 / row[pivots.start + p];
             room.extend(row[start..stop].iter().map(|value| value * inverse));
         }
         let scaled = MatRef::from_column_major_slice(room, width, k).transpose();

@@ -1,8 +1,7 @@
 //! One thread's work on a run of fronts.
 
-use crate::analysis::{Analysis, Front};
+use crate::analysis::Analysis;
 use crate::assembly::Assembly;
-use crate::border::take_blocks_out;
 use crate::memory::{TooLarge, grow};
 use crate::piece::{Piece, Remainder};
 use crate::vector::worst;
@@ -18,8 +17,6 @@ pub(crate) struct Data<'a> {
     pub shift: &'a [f64],
     /// Those that make it symmetric, if it is factored so.
     pub weights: Option<&'a [f64]>,
-    /// For the front of a border: all other pieces.
-    pub blocks: &'a [Piece],
 }
 
 #[derive(Default)]
@@ -27,9 +24,9 @@ pub(crate) struct Workshop {
     front: Vec<f64>,
     /// Each index's position in the present front.
     local: Vec<u32>,
-    /// For each finished front whose parent is still to come: its numbers of remaining indices and rows, and the
-    /// length of those. The indices and rows follow each other in the two stacks.
-    waiting: Vec<[usize; 3]>,
+    /// For each finished front whose parent is still to come: its number of remaining indices, and the length of its
+    /// rows. Those indices and rows follow each other in the two stacks.
+    waiting: Vec<(usize, usize)>,
     index_stack: Vec<u32>,
     stack: Vec<f64>,
     top: usize,
@@ -47,9 +44,9 @@ impl Workshop {
 
     pub fn take_remainders(&mut self) -> Vec<Remainder> {
         let (mut indices, mut rows) = (&self.index_stack[..], &self.stack[..]);
-        let take = |[count, height, stride]: [usize; 3]| {
+        let take = |(count, stride): (usize, usize)| {
             let own = indices.split_off(..count).unwrap_or_default().to_vec();
-            (own, stride, rows.split_off(..height * stride).unwrap_or_default().to_vec())
+            (own, stride, rows.split_off(..count * stride).unwrap_or_default().to_vec())
         };
         let remainders = self.waiting.drain(..).map(take).collect();
         self.index_stack.clear();
@@ -62,7 +59,7 @@ impl Workshop {
         remainders.into_iter().all(|(indices, stride, rows)| {
             let first = self.top;
             self.failure = self
-                .push(&indices, rows.len() / stride.max(1), stride)
+                .push(&indices, stride)
                 .map(|()| self.stack[first..self.top].copy_from_slice(&rows))
                 .err();
             self.failure.is_none()
@@ -70,10 +67,10 @@ impl Workshop {
     }
 
     /// Makes room for a remainder's rows, which end at the new top.
-    fn push(&mut self, indices: &[u32], height: usize, stride: usize) -> Result<(), TooLarge> {
-        self.waiting.push([indices.len(), height, stride]);
+    fn push(&mut self, indices: &[u32], stride: usize) -> Result<(), TooLarge> {
+        self.waiting.push((indices.len(), stride));
         self.index_stack.extend_from_slice(indices);
-        self.top += height * stride;
+        self.top += indices.len() * stride;
         if self.stack.len() < self.top { grow(&mut self.stack, self.top * 5 / 4) } else { Ok(()) }
     }
 
@@ -86,10 +83,10 @@ impl Workshop {
     }
 
     fn try_to_factor(&mut self, piece: &mut Piece, data: Data, pause: Pause) -> Result<bool, TooLarge> {
-        let Data { analysis, values, shift, weights, blocks } = data;
+        let Data { analysis, values, shift, weights } = data;
         let Piece { span, shapes, indices, factors, used: [used, listed], .. } = piece;
         let fronts = &analysis.fronts[span.clone()];
-        grow(&mut self.front, fronts.iter().map(Front::room).max().unwrap_or(0))?;
+        grow(&mut self.front, fronts.iter().map(|front| front.span.len().pow(2)).max().unwrap_or(0))?;
         let weight = |i: u32| weights.map_or(1.0, |weights| weights[i as usize]);
         let mut assembly = Assembly::new(weights.is_some());
         let (mut own_weights, mut room, mut targets) = (Vec::new(), Vec::new(), Vec::new());
@@ -99,18 +96,15 @@ impl Workshop {
             let (own, below) = analysis.indices[node.span.clone()].split_at(node.pivots);
             indices.extend(own.iter().filter(|&&i| local[i as usize] != PINNED));
             let k = indices.len() - first;
-            let (below, border) = below.split_at(below.len() - node.trimmed);
             indices.extend(below.iter().filter(|&&i| local[i as usize] != PINNED));
-            let height = indices.len() - first;
-            indices.extend(border.iter().filter(|&&i| local[i as usize] != PINNED));
             let members = &indices[first..];
             let f = members.len();
-            let rest = height - k;
+            let rest = f - k;
             members.iter().enumerate().for_each(|(at, &i)| local[i as usize] = at as u32);
 
-            let front = &mut front[..height * f];
+            let front = &mut front[..f * f];
             match weights {
-                Some(_) => (0..height).for_each(|i| front[i * f + i..(i + 1) * f].fill(0.0)),
+                Some(_) => (0..f).for_each(|i| front[i * f + i..(i + 1) * f].fill(0.0)),
                 None => front.fill(0.0),
             }
             own_weights.clear();
@@ -120,29 +114,24 @@ impl Workshop {
                 let value = weight(i) * values[at as usize];
                 let i = local[i as usize];
                 let j = local[j as usize];
-                if (i as usize) < height && j != PINNED {
+                if i != PINNED && j != PINNED {
                     front[i as usize * f + j as usize] += value;
                 }
             }
-            for [count, height, stride] in waiting.drain(waiting.len() - node.children..).rev() {
+            for (count, stride) in waiting.drain(waiting.len() - node.children..).rev() {
                 targets.clear();
                 targets.extend(
                     index_stack.drain(index_stack.len() - count..).map(|i| local[i as usize] as usize),
                 );
-                *top -= height * stride;
-                assembly.add_child(&stack[*top..*top + height * stride], stride, &targets, front, f);
-            }
-
-            let place = |i: u32| (local[i as usize] != PINNED).then_some(local[i as usize] as usize);
-            if !(blocks.is_empty() || take_blocks_out((analysis, blocks), place, (front, f), pause)) {
-                return Ok(false);
+                *top -= count * stride;
+                assembly.add_child(&stack[*top..*top + count * stride], stride, &targets, front, f);
             }
 
             let is_done = match weights {
                 Some(_) => symmetric_front::eliminate(front, f, &own_weights, &mut room, pause),
                 None => unsymmetric_front::eliminate(front, f, k, pause),
             };
-            if !(is_done && pause(height * f)) {
+            if !(is_done && pause(f * f)) {
                 return Ok(false);
             }
             let pivots = (0..k).map(|p| front[p * f + p]);
@@ -152,8 +141,8 @@ impl Workshop {
                 .fold(-piece.smallest_pivot, |most, (pivot, weight)| worst(most, -pivot / weight));
             factors[*used..*used + k * f].copy_from_slice(&front[..k * f]);
             let bottom = *top;
-            self.push(&members[k..], rest, f)?;
-            let (below, kept) = (&self.front[k * f..height * f], &mut self.stack[bottom..self.top]);
+            self.push(&members[k..], f)?;
+            let (below, kept) = (&self.front[k * f..f * f], &mut self.stack[bottom..self.top]);
             *used += k * f;
             if weights.is_some() {
                 (0..rest)

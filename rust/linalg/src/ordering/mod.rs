@@ -7,6 +7,7 @@ use faer::dyn_stack::{MemBuffer, MemStack};
 use faer::sparse::SymbolicSparseColMatRef;
 use faer::sparse::linalg::amd;
 
+pub(crate) use self::blocks::{Blocks, PANEL};
 use crate::{Sparse, TooLarge};
 
 /// Dissection takes about as long as factoring with this many multiplications per entry of A, a few times over.
@@ -123,17 +124,17 @@ impl Graph {
                 .ok()?;
         let original: Vec<u32> = order.into_iter().map(|i| i as u32).collect();
         // Supernodes need each subtree's indices in one run.
-        Some(
-            postorder(&self.tree(&original, &inverse(&original)))
-                .into_iter()
-                .map(|at| original[at])
-                .collect(),
-        )
+        Some(self.by_subtrees(&original))
     }
 
-    /// The parent of each position in the elimination tree. Roots have the parent `self.len()`.
+    /// An ordering with the same factors, in which each subtree is one run.
+    fn by_subtrees(&self, original: &[u32]) -> Vec<u32> {
+        postorder(&self.tree(original, &inverse(original))).into_iter().map(|at| original[at]).collect()
+    }
+
+    /// The parent of each position in the elimination tree. Roots have the parent `original.len()`.
     pub fn tree(&self, original: &[u32], position: &[u32]) -> Vec<usize> {
-        let n = self.len();
+        let n = original.len();
         let mut parents = vec![n; n];
         let mut ancestors = vec![n; n];
         for (k, &i) in original.iter().enumerate() {
