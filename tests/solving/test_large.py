@@ -149,3 +149,37 @@ def test_traffic_takes_few_steps_in_either_form_and_fewer_again():
         assert warm.iterations < 0.8 * cold.iterations
         volumes.append(warm["volume"])
     assert_allclose(*volumes, atol=1e-2)
+
+
+@pytest.mark.parametrize("passed_on", [0.8, 0.999])
+def test_a_random_network_of_debts_is_cleared_without_factors(passed_on, capsys):
+    n, rng = 30_000, np.random.default_rng(0)
+    shares = sp.csr_matrix((np.full(5 * n, passed_on / 5), (rng.integers(n, size=5 * n), np.arange(5 * n) // 5)))
+    owed, cash = rng.uniform(2, 4, n), rng.uniform(0, 2 * (1 - passed_on), n)
+    solver = ep.Solver(ep.AffineVI(sp.eye(n) - shares, -cash), ep.Box(0 * owed, owed), verbose=True, max_iter=20)
+    for share in 1, 0.9:
+        solver.update(q=-share * cash)
+        paid = solver.solve().x
+        assert stages(capsys) == {"products"} and 0 < (paid == owed).sum() < n
+        assert_allclose(paid, np.minimum(owed, shares @ paid + share * cash), rtol=1e-9)
+
+
+def test_traffic_whose_directions_hinder_each_other_is_solved_by_origins():
+    side, origins, rng = 8, 24, np.random.default_rng(0)
+    node = np.arange(side**2).reshape(side, side)
+    ends = np.r_[node[1:].ravel(), node[:, 1:].ravel()], np.r_[node[:-1].ravel(), node[:, :-1].ravel()]
+    tail, head, at = np.r_[ends], np.r_[ends[::-1]], sp.eye(side**2, format="csc")
+    length, trips = rng.uniform(1, 2, len(tail)), rng.random((side**2, origins))
+    trips[np.diag_indices(origins)] -= trips.sum(0)
+
+    def times(volume):
+        return length * (1 + ((volume + 0.3 * np.roll(volume, len(tail) // 2)) / 30) ** 2)
+
+    m = ep.Model()
+    flow, volume = m.variable("flow", (len(tail), origins), lower=0), m.variable("volume", len(tail))
+    m.complement("total", volume - flow.sum(1), volume)
+    m.complement("time", times(volume)[:, None] + 0 * flow, flow)
+    m.constraint("trips", (at[:, head] - at[:, tail]) @ flow == trips)
+    volume = m.solve(max_iter=40)["volume"]
+    shortest = sp.csgraph.dijkstra(sp.csr_matrix((times(volume), (tail, head))), indices=range(origins))
+    assert_allclose(times(volume) @ volume, (shortest.T * trips).sum(), rtol=1e-8)

@@ -149,6 +149,10 @@ impl Basis {
         self.factor.work_per_entry() > WORK_PER_ENTRY
     }
 
+    pub(crate) fn is_analysed(&self) -> bool {
+        self.factor.is_analysed()
+    }
+
     pub fn is_updated(&self) -> bool {
         !self.flips.is_empty()
     }

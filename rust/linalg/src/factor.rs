@@ -107,6 +107,10 @@ impl Factor {
         }
     }
 
+    pub fn is_analysed(&self) -> bool {
+        !matches!(self.kind, Kind::Unused)
+    }
+
     pub fn has_exchanges(&self) -> bool {
         matches!(self.kind, Kind::Dense(_) | Kind::Pivoting(_))
     }

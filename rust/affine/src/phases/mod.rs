@@ -11,6 +11,7 @@ mod game;
 pub(crate) mod interior;
 mod persist;
 mod pivoting;
+mod products;
 mod relaxation;
 pub(crate) mod smoothing;
 mod splitting;
@@ -25,6 +26,7 @@ use self::equations::{EQUATIONS, ORIGIN};
 use self::game::{GAME, LONG_GAME};
 use self::interior::INTERIOR;
 use self::persist::{PERSIST, PERSIST_ONCE};
+use self::products::PRODUCTS;
 use self::relaxation::RELAXATION;
 use self::smoothing::SMOOTHING;
 use self::splitting::SPLITTING;
@@ -38,7 +40,7 @@ use crate::system::System;
 const COLD: &[Phase] = &[ORIGIN, SPLITTING, DESCENT, RELAXATION, EQUATIONS, INTERIOR];
 
 /// A user's affine problem.
-pub const PROBLEM: Phases = &[WARM, &[GAME], COLD, &[LONG_GAME, CLARABEL, SMOOTHING]];
+pub const PROBLEM: Phases = &[&[PRODUCTS], WARM, &[GAME], COLD, &[LONG_GAME, CLARABEL, SMOOTHING]];
 /// One that is not monotone, or that has defeated those.
 pub const STUBBORN: Phases = &[&[PERSIST, BRANCHING]];
 /// A finish from a given point.
