@@ -41,7 +41,7 @@ pub(crate) fn finite(slope: f64) -> f64 {
 
 /// Hands a sum's adjoint on to its operands.
 #[inline]
-fn spread(adjoint: f64, (weights, operands): (&[f64], &[Id]), adjoints: &mut [f64]) {
+pub(crate) fn spread(adjoint: f64, (weights, operands): (&[f64], &[Id]), adjoints: &mut [f64]) {
     match *operands {
         [first, .., last] if operands.len() >= LONG && (last - first) as usize + 1 == operands.len() => {
             adjoints[first as usize..]
@@ -145,7 +145,9 @@ impl Jacobian {
             slopes[id as usize] = match program.nodes[id as usize] {
                 Node::Unary(operation, a) => [finite(operation.slope(values[a as usize], value)), 0.0],
                 Node::Binary(operation, a, b) => {
-                    operation.slopes(values[a as usize], values[b as usize], value, wants_second).map(finite)
+                    let [by_a, by_b] =
+                        operation.slopes(values[a as usize], values[b as usize], value, wants_second);
+                    [finite(by_a), finite(by_b)]
                 }
                 _ => continue,
             };

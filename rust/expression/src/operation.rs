@@ -155,7 +155,7 @@ impl Binary {
     }
 
     /// The slopes in a and in b, where the operation has the value v. The second may be skipped unless it is `wanted`.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn slopes(self, a: f64, b: f64, v: f64, wanted: bool) -> [f64; 2] {
         match self {
             Self::Add => [1.0, 1.0],

@@ -2,7 +2,7 @@
 
 use equipoise_linalg::vector::all_finite;
 
-use crate::jacobian::finite;
+use crate::jacobian::{finite, spread};
 use crate::room::{Result, filled};
 use crate::{Binary, Id, Leaf, Node, Program, Unary};
 
@@ -30,7 +30,7 @@ struct Motion {
 
 impl Program {
     /// Visits a node's operands with its slopes in them, which may be infinite.
-    #[inline]
+    #[inline(always)]
     fn for_slopes(&self, slot: usize, values: &[f64], mut visit: impl FnMut(usize, f64)) {
         let value = |id: Id| values[id as usize];
         match self.nodes[slot] {
@@ -76,6 +76,7 @@ impl Program {
             match (self.nodes[slot], adjoints[slot]) {
                 (_, 0.0) => {}
                 (Node::Leaf(kind, index), adjoint) => to_leaf(kind, index as usize, adjoint),
+                (Node::Sum(start, len), adjoint) => spread(adjoint, self.terms(start, len), &mut adjoints),
                 (_, adjoint) => self
                     .for_slopes(slot, values, |operand, slope| adjoints[operand] += adjoint * finite(slope)),
             }

@@ -243,8 +243,17 @@ impl Matrix {
         self.rows() == self.cols()
             && match self {
                 Self::Dense(a) => (0..a.rows).all(|i| (0..i).all(|j| is_mirrored(a[(i, j)], a[(j, i)]))),
-                Self::Sparse(a) => (0..a.rows)
-                    .all(|i| a.row(i).all(|(j, value)| i == j || is_mirrored(value, self.get(j, i)))),
+                Self::Sparse(a) => {
+                    // Each row is asked for its columns in rising order, so no search starts anew.
+                    let mut next = a.starts.clone();
+                    let mut mirror = |i: usize, j: usize| {
+                        let rest = &a.indices[next[j]..a.starts[j + 1]];
+                        let skipped = rest.iter().take_while(|&&column| column < i).count();
+                        next[j] += skipped;
+                        if rest.get(skipped) == Some(&i) { a.values[next[j]] } else { 0.0 }
+                    };
+                    (0..a.rows).all(|i| a.row(i).all(|(j, value)| i == j || is_mirrored(value, mirror(i, j))))
+                }
             }
     }
 

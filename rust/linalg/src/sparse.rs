@@ -42,13 +42,16 @@ impl Sparse {
 
     /// Appends a row given in any order, summing duplicates, and empties `entries`.
     pub fn push_row(&mut self, entries: &mut Vec<(usize, f64)>) {
-        if !entries.is_sorted_by_key(|entry| entry.0) {
+        if !entries.is_sorted_by(|a, b| a.0 < b.0) {
             entries.sort_by_key(|entry| entry.0);
+            entries.dedup_by(|next, kept| {
+                let is_same = next.0 == kept.0;
+                kept.1 += if is_same { next.1 } else { 0.0 };
+                is_same
+            });
         }
-        for run in entries.chunk_by(|a, b| a.0 == b.0) {
-            self.indices.push(run[0].0);
-            self.values.push(run.iter().map(|entry| entry.1).sum());
-        }
+        self.indices.extend(entries.iter().map(|entry| entry.0));
+        self.values.extend(entries.iter().map(|entry| entry.1));
         entries.clear();
         self.starts.push(self.indices.len());
         self.rows += 1;

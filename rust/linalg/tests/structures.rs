@@ -51,7 +51,7 @@ fn solution(factor: &mut Factor, a: &Matrix, pin_every: usize, transposed: bool)
 
 #[test]
 fn blocks_give_the_same_bits_on_any_threads() {
-    let a = blocks(12, 20);
+    let a = blocks(12, 40);
     let mut factor = Factor::default();
     for (pin_every, transposed) in [(usize::MAX, false), (5, true), (3, false)] {
         let [one, three] = [1, 3]
@@ -63,11 +63,32 @@ fn blocks_give_the_same_bits_on_any_threads() {
 #[test]
 fn values_may_vanish_on_one_side_or_lose_their_symmetry() {
     let mut factor = Factor::default();
-    let Matrix::Sparse(mut a) = blocks(12, 20) else { panic!("it is sparse") };
+    let Matrix::Sparse(mut a) = blocks(12, 40) else { panic!("it is sparse") };
     solution(&mut factor, &Matrix::Sparse(a.clone()), usize::MAX, false);
     let first_row = a.starts[1];
     a.values[1..first_row].fill(0.0);
     solution(&mut factor, &Matrix::Sparse(a.clone()), usize::MAX, true);
     a.values[1] = 0.3;
     solution(&mut factor, &Matrix::Sparse(a), 4, false);
+}
+
+#[test]
+fn the_fill_between_blocks_and_their_border_is_not_kept() {
+    let a = blocks(12, 40);
+    let (_, kept) = Factor::default().cost(&a, &[], &|_| true).unwrap();
+    assert!(kept < 3 * a.values().len());
+}
+
+#[test]
+fn blocks_may_differ_and_be_tied_one_way() {
+    let Matrix::Sparse(whole) = blocks(12, 40) else { panic!("it is sparse") };
+    let mut a = Sparse::with_cols(whole.rows);
+    for i in 0..whole.rows {
+        let is_kept = |&(j, _): &(usize, f64)| i == j || scatter(7 * i + 13 * j) < 0.9;
+        a.push_row(&mut whole.row(i).filter(is_kept).collect());
+    }
+    let (a, mut factor) = (Matrix::Sparse(a), Factor::default());
+    solution(&mut factor, &a, 7, false);
+    solution(&mut factor, &a, 5, true);
+    assert!(factor.cost(&a, &[], &|_| true).unwrap().1 < 3 * a.values().len());
 }

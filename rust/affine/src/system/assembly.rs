@@ -1,5 +1,7 @@
 //! The KKT matrix of an operator on a region, dense or sparse.
 
+use std::cell::LazyCell;
+
 use equipoise_linalg::{Dense, Matrix, Sparse};
 use equipoise_problem::set::{Cone, Region};
 use equipoise_problem::{Result, check};
@@ -29,13 +31,12 @@ pub(super) fn assemble(
     let rows =
         || (primal..).zip(blocks.into_iter().flat_map(|block| (0..block.rows()).map(move |i| (block, i))));
     let count = |matrix: &Matrix| matrix.values().iter().filter(|value| **value != 0.0).count();
-    let entries = || count(operator) + 2 * blocks.into_iter().map(count).sum::<usize>();
-    if n == operator.rows() && !operator.is_sparse() && (n <= DENSE_IF_UNSYMMETRIC || 8 * entries() >= n * n)
-    {
+    let entries = LazyCell::new(|| count(operator) + 2 * blocks.into_iter().map(count).sum::<usize>());
+    if n == operator.rows() && !operator.is_sparse() && (n <= DENSE_IF_UNSYMMETRIC || 8 * *entries >= n * n) {
         check::room(n * n)?;
         return Ok(operator.clone());
     }
-    if n <= if is_symmetric { ALWAYS_DENSE } else { DENSE_IF_UNSYMMETRIC } || 8 * entries() >= n * n {
+    if n <= if is_symmetric { ALWAYS_DENSE } else { DENSE_IF_UNSYMMETRIC } || 8 * *entries >= n * n {
         let mut matrix = Dense::zeros(n, n)?;
         (0..operator.rows()).for_each(|i| operator.add_row(1.0, i, matrix.row_mut(i)));
         for (at, (block, i)) in rows() {
@@ -46,9 +47,11 @@ pub(super) fn assemble(
         }
         return Ok(Matrix::Dense(matrix));
     }
-    check::room(16 * entries() + 50 * n)?;
+    check::room(16 * *entries + 50 * n)?;
     let flipped = blocks.map(|block| block.to_sparse().transposed());
     let mut matrix = Sparse::with_cols(n);
+    matrix.indices.reserve(*entries);
+    matrix.values.reserve(*entries);
     let mut row = Vec::new();
     for j in 0..primal {
         if j < operator.rows() {

@@ -3,7 +3,7 @@
 use equipoise_linalg::Matrix;
 use equipoise_linalg::panel::{MAXIMUM, products};
 use equipoise_linalg::partition::Partition;
-use equipoise_linalg::vector::{clip, max_abs, power_of_two, typical_magnitude};
+use equipoise_linalg::vector::{clip, larger, max_abs, power_of_two, typical_magnitude};
 use equipoise_problem::Result;
 use equipoise_problem::precision::LARGEST_SQUARABLE;
 use equipoise_problem::set::Region;
@@ -68,8 +68,6 @@ fn operator_sizes(system: &System, d: &[f64], (labels, count): (&[usize], usize)
 /// Sets the system's scale and weight. Groups of indices that are not coupled don't affect each other's.
 fn equilibrate(system: &mut System) {
     let n = system.len();
-    let primal = system.primal;
-    let inverse = |size: f64| if size.is_normal() { 1.0 / size } else { 1.0 };
     let mut partition = Partition::new(n);
     partition.join_entries(&system.matrix);
     system
@@ -77,11 +75,27 @@ fn equilibrate(system: &mut System) {
         .iter()
         .for_each(|(start, cone)| (*start..start + cone.len()).for_each(|i| partition.join(*start, i)));
     let (labels, count) = partition.labels();
+    if is_lopsided(system) {
+        scale_apart(system);
+    } else {
+        system.scale = common_scale(system, (&labels, count));
+        system.weight.clone_from(&system.scale);
+    }
+    if count > 1 {
+        level_groups(system, &labels, count);
+    }
+}
+
+/// One factor for each unknown and its condition.
+fn common_scale(system: &System, (labels, count): (&[usize], usize)) -> Vec<f64> {
+    let n = system.len();
+    let primal = system.primal;
+    let inverse = |size: f64| if size.is_normal() { 1.0 / size } else { 1.0 };
     // Starting from unit rows and a unit operator makes the result independent of their units.
     let mut d = vec![1.0; n];
     let units: Vec<f64> =
-        operator_sizes(system, &d, (&labels, count)).into_iter().map(|size| inverse(size).sqrt()).collect();
-    for (i, (d, &group)) in d.iter_mut().zip(&labels).enumerate() {
+        operator_sizes(system, &d, (labels, count)).into_iter().map(|size| inverse(size).sqrt()).collect();
+    for (i, (d, &group)) in d.iter_mut().zip(labels).enumerate() {
         *d = if i < primal {
             units[group]
         } else {
@@ -125,7 +139,7 @@ fn equilibrate(system: &mut System) {
     let forces = medians(count, (0..primal).map(constant));
     let mut stretches = Vec::with_capacity(count);
     for ((position, force), size) in
-        positions.into_iter().zip(forces).zip(operator_sizes(system, &d, (&labels, count)))
+        positions.into_iter().zip(forces).zip(operator_sizes(system, &d, (labels, count)))
     {
         let ceiling = 1.0 / size;
         let ratio = position.zip(force).map(|(position, force)| position / force);
@@ -135,16 +149,11 @@ fn equilibrate(system: &mut System) {
         let stretch = Some(balance.min(ceiling).sqrt()).filter(|stretch| stretch.is_normal()).unwrap_or(1.0);
         stretches.push(stretch);
     }
-    for (i, (d, &group)) in d.iter_mut().zip(&labels).enumerate() {
+    for (i, (d, &group)) in d.iter_mut().zip(labels).enumerate() {
         *d = exact(*d * if i < primal { stretches[group] } else { 1.0 / stretches[group] });
     }
     level_cones(&mut d, f64::min);
-    system.scale = d.clone();
-    system.weight = d;
-    weigh_equations(system);
-    if count > 1 {
-        level_groups(system, &labels, count);
-    }
+    d
 }
 
 fn exact(factor: f64) -> f64 {
@@ -172,23 +181,26 @@ fn level_groups(system: &mut System, labels: &[usize], count: usize) {
 }
 
 /// On a box each equation may have units of its own, which no symmetric scaling undoes. They show as pairs
-/// of entries that no monotone matrix could have, and then the rows and columns are scaled apart.
-fn weigh_equations(system: &mut System) {
+/// of entries that no monotone matrix could have.
+fn is_lopsided(System { matrix, primal, is_symmetric, .. }: &System) -> bool {
     /// How far beyond what monotonicity allows a pair of entries must be.
     const LOPSIDED: f64 = 16.0;
-    let System { matrix, scale, weight, primal, is_symmetric, .. } = system;
     if *primal < matrix.rows() || *is_symmetric {
-        return;
+        return false;
     }
     let roots: Vec<f64> = (0..*primal).map(|i| matrix.get(i, i).abs().sqrt()).collect();
-    let mut is_lopsided = false;
-    matrix.for_each(|i, j, value| {
-        let most = LOPSIDED * roots[i] * roots[j];
-        is_lopsided |= value.abs() > most && (value + matrix.get(j, i)).abs() > most.max(0.5 * value.abs());
-    });
-    if !is_lopsided {
-        return;
-    }
+    (0..*primal).any(|i| {
+        let mut is_found = false;
+        matrix.for_row(i, |j, value| {
+            let most = LOPSIDED * roots[i] * roots[j];
+            is_found |= value.abs() > most && (value + matrix.get(j, i)).abs() > most.max(0.5 * value.abs());
+        });
+        is_found
+    })
+}
+
+/// Gives each row, and then each column, a largest entry of about one.
+fn scale_apart(System { matrix, scale, weight, .. }: &mut System) {
     let inverse = |size: f64| {
         if size.is_normal() {
             power_of_two(clip(1.0 / size, 1.0 / LARGEST_SQUARABLE, LARGEST_SQUARABLE))
@@ -196,9 +208,14 @@ fn weigh_equations(system: &mut System) {
             1.0
         }
     };
-    let mut sizes = vec![0.0; *primal];
-    matrix.for_each(|i, _, value| sizes[i] = value.abs().max(sizes[i]));
-    weight.iter_mut().zip(&mut sizes).for_each(|(weight, size)| *weight = inverse(std::mem::take(size)));
-    matrix.for_each(|i, j, value| sizes[j] = (weight[i] * value).abs().max(sizes[j]));
+    let mut sizes = vec![0.0; scale.len()];
+    for (i, weight) in weight.iter_mut().enumerate() {
+        *weight = inverse(max_abs(matrix.row_values(i)));
+        let raise = |size: &mut f64, value: f64| *size = larger(*size, (*weight * value).abs());
+        match matrix {
+            Matrix::Dense(a) => sizes.iter_mut().zip(a.row(i)).for_each(|(size, value)| raise(size, *value)),
+            Matrix::Sparse(a) => a.row(i).for_each(|(j, value)| raise(&mut sizes[j], value)),
+        }
+    }
     scale.iter_mut().zip(sizes).for_each(|(scale, size)| *scale = inverse(size));
 }

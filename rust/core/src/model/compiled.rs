@@ -262,6 +262,9 @@ impl Compiled {
                 Some(old) if !self.set.has_varying_slopes => old.clone(),
                 old => {
                     let new = function.jacobian(at)?;
+                    if !self.set.has_varying_slopes {
+                        at.free_room();
+                    }
                     old.filter(|old| ***old == new).cloned().unwrap_or_else(|| Arc::new(new))
                 }
             };

@@ -69,6 +69,11 @@ impl Function {
 }
 
 impl Evaluation {
+    /// Gives back what only a Jacobian needs.
+    pub fn free_room(&mut self) {
+        self.room = Room::default();
+    }
+
     pub fn load(&mut self, program: &Program, parameters: &[f64]) -> Result<()> {
         if self.values.is_empty() {
             self.values = program.values()?;

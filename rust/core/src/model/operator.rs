@@ -284,7 +284,11 @@ impl Forces {
 
     /// The matrix of affine forces.
     pub fn matrix(&self) -> Result<Matrix> {
-        self.jacobian(&vec![0.0; self.compiled.dim()], &Watch::default())
+        let matrix = self.jacobian(&vec![0.0; self.compiled.dim()], &Watch::default());
+        if !self.compiled.forces.has_varying_slopes {
+            lock(&self.state).scalars.free_room();
+        }
+        matrix
     }
 }
 
