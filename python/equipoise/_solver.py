@@ -131,8 +131,8 @@ class Solver:
         """Solves one problem per row of the given arrays, and leaves the solver's own data as they were.
 
         Each row's answer is that of a solve from `x0`, one start or one per row, or else from the last solution.
-        By default it uses all cores, or one if the model calls Python. With an `executor`, chunks of rows go to its
-        workers, each with `threads` threads (one by default). `history` and `callback` don't apply.
+        By default it uses all cores or OMP_NUM_THREADS, and one if the model calls Python. With an `executor`, chunks
+        go to its workers, each with `threads` threads (one by default). `history` and `callback` don't apply.
         """
         known, given = dict(self._labels), zip((q, b, b_eq, lower, upper), DATA_NAMES, strict=True)
         data = [

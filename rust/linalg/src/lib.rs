@@ -43,4 +43,4 @@ pub use matrix::Matrix;
 pub use memory::{MAX_ENTRIES, TooLarge, fits, zeros};
 pub use pause::Pause;
 pub use sparse::Sparse;
-pub use team::with_threads;
+pub use team::{default_threads, with_threads};

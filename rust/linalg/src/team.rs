@@ -32,14 +32,18 @@ pub fn with_threads<T>(threads: Option<usize>, work: impl FnOnce() -> T) -> T {
     work()
 }
 
+/// As many as the machine gives, or as `OMP_NUM_THREADS` says, which those who run many processes set for NumPy's sake.
+pub fn default_threads() -> usize {
+    let wanted = std::env::var("OMP_NUM_THREADS").ok().and_then(|text| text.trim().parse().ok());
+    let cores = std::thread::available_parallelism().map_or(1, usize::from);
+    wanted.unwrap_or(cores).clamp(1, cores)
+}
+
 /// The threads that this many multiplications are worth.
 pub(crate) fn threads_for(work: usize) -> usize {
     let useful = work / WORK_PER_THREAD;
     if useful > 1 && THREADS.get() == 0 {
-        // Those who run many processes set this variable, for NumPy's sake.
-        let wanted = std::env::var("OMP_NUM_THREADS").ok().and_then(|text| text.trim().parse().ok());
-        let cores = std::thread::available_parallelism().map_or(1, usize::from);
-        THREADS.set(wanted.unwrap_or(cores).clamp(1, cores));
+        THREADS.set(default_threads());
     }
     useful.min(THREADS.get()).max(1)
 }

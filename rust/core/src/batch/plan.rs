@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::sync::{Arc, Mutex, PoisonError, mpsc};
 use std::time::Duration;
 
-use equipoise_linalg::zeros;
+use equipoise_linalg::{default_threads, zeros};
 use equipoise_problem::error::require;
 use equipoise_problem::{Error, Result, Status, Watch};
 
@@ -59,7 +59,7 @@ impl Plan<'_> {
             }
             report(done.fetch_add(rows.len(), Relaxed) + rows.len())?;
         };
-        let threads = threads.unwrap_or_else(|| std::thread::available_parallelism().map_or(1, usize::from));
+        let threads = threads.unwrap_or_else(default_threads);
         let threads = threads.min(count.div_ceil(size)).min(MAX_THREADS);
         if threads > 1 {
             let poll = || watch.interrupt.iter().try_for_each(|interrupt| interrupt());

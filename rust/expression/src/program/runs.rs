@@ -55,14 +55,16 @@ impl Run {
         let mut push = |span: Range<usize>, strides: Option<[i32; 2]>| {
             let step = if strides.is_some() { span.len() - 1 } else { 1 };
             let ends = nodes[span.clone()].iter().step_by(step).map(|node| operands(*node));
-            let varies =
-                ends.fold([false; 2], |varies, own| [0, 1].map(|k| varies[k] | (own[k] as usize >= fixed)));
+            let varies = ends.fold([false; 2], |[first, second], [a, b]| {
+                [first | (a as usize >= fixed), second | (b as usize >= fixed)]
+            });
             let varies = [varies[0], varies[1] && matches!(nodes.get(span.start), Some(Node::Binary(..)))];
             let run = Self { first: span.start as Id, end: span.end as Id, strides, varies };
             reserve(runs, 1, usize::MAX).map(|()| runs.extend((!span.is_empty()).then_some(run)))
         };
         let stride = |at: usize| {
-            [0, 1].map(|k| operands(nodes[at + 1])[k].wrapping_sub(operands(nodes[at])[k]) as i32)
+            let (own, next) = (operands(nodes[at]), operands(nodes[at + 1]));
+            [next[0].wrapping_sub(own[0]) as i32, next[1].wrapping_sub(own[1]) as i32]
         };
         let has_operands = matches!(nodes[span.start], Node::Unary(..) | Node::Binary(..));
         let mut loose = span.start;
@@ -96,8 +98,8 @@ impl Run {
         let nodes = &nodes[self.span()];
         if nodes.len() < SHORTEST_CHUNK {
             for (at, node) in nodes.iter().enumerate() {
-                let [a, b] = operands(*node).map(|id| earlier[id as usize]);
-                each(at..at + 1, &[a], &[b]);
+                let [a, b] = operands(*node);
+                each(at..at + 1, &[earlier[a as usize]], &[earlier[b as usize]]);
             }
             return;
         }
@@ -112,7 +114,8 @@ impl Run {
                 ),
                 (None, _) => {
                     for ((a, b), node) in first.iter_mut().zip(&mut *second).zip(&nodes[at..]) {
-                        [*a, *b] = operands(*node).map(|id| earlier[id as usize]);
+                        let own = operands(*node);
+                        (*a, *b) = (earlier[own[0] as usize], earlier[own[1] as usize]);
                     }
                     (&*first, &*second)
                 }
