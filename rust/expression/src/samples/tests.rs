@@ -58,7 +58,8 @@ fn forces_and_rates_are_those_of_the_scalar_tape() {
     program.run(Leaf::Parameter, &tastes, &mut values);
     program.run(Leaf::Variable, &point, &mut values);
     let mut entries = vec![0.0; N * N];
-    let jacobian = Jacobian::new(&program, 0..N, |_, i| Some(i), &|_| true).unwrap();
+    let jacobian =
+        Jacobian::new(&program, 0..N, |kind, i| (kind == Leaf::Variable).then_some(i), &|_| true).unwrap();
     jacobian.evaluate(&program, &values, &mut Room::default(), &mut entries);
 
     let mut room = SampleRoom::default();
