@@ -151,17 +151,28 @@ def test_traffic_takes_few_steps_in_either_form_and_fewer_again():
     assert_allclose(*volumes, atol=1e-2)
 
 
+def debts(n, passed_on):
+    rng = np.random.default_rng(0)
+    shares = sp.csr_matrix((np.full(5 * n, passed_on / 5), (rng.integers(n, size=5 * n), np.arange(5 * n) // 5)))
+    return shares, rng.uniform(2, 4, n), rng.uniform(0, 2 * (1 - passed_on), n)
+
+
 @pytest.mark.parametrize("passed_on", [0.8, 0.999])
 def test_a_random_network_of_debts_is_cleared_without_factors(passed_on, capsys):
-    n, rng = 30_000, np.random.default_rng(0)
-    shares = sp.csr_matrix((np.full(5 * n, passed_on / 5), (rng.integers(n, size=5 * n), np.arange(5 * n) // 5)))
-    owed, cash = rng.uniform(2, 4, n), rng.uniform(0, 2 * (1 - passed_on), n)
+    shares, owed, cash = debts(n := 30_000, passed_on)
     solver = ep.Solver(ep.AffineVI(sp.eye(n) - shares, -cash), ep.Box(0 * owed, owed), verbose=True, max_iter=20)
     for share in 1, 0.9:
         solver.update(q=-share * cash)
         paid = solver.solve().x
         assert stages(capsys) == {"products"} and 0 < (paid == owed).sum() < n
         assert_allclose(paid, np.minimum(owed, shares @ paid + share * cash), rtol=1e-9)
+
+
+def test_a_batch_on_a_network_whose_factors_would_not_fit():
+    shares, owed, cash = debts(n := 60_000, 0.5)
+    cash = np.linspace(2, 3, 32)[:, None] * cash
+    paid = ep.Solver(ep.AffineVI(sp.eye(n) - shares, -cash[0]), ep.Box(0 * owed, owed)).solve_batch(q=-cash).x
+    assert_allclose(paid, np.minimum(owed, paid @ shares.T + cash), rtol=1e-9)
 
 
 def test_traffic_whose_directions_hinder_each_other_is_solved_by_origins():

@@ -69,6 +69,24 @@ impl Sparse {
         found.ok().map(|offset| self.starts[i] + offset)
     }
 
+    /// Whether factors of this square matrix would cost as much as a thousand products, as far as one search by levels
+    /// tells. A cut takes about as many unknowns as the widest level.
+    pub fn has_no_narrow_cut(&self) -> bool {
+        /// The multiplications that dense kernels do in that time, for each entry.
+        const DEAR: f64 = 4000.0;
+        let wide = (6.0 * DEAR * (self.values.len() + 8 * self.rows) as f64).cbrt() as usize;
+        if self.rows <= wide {
+            return false;
+        }
+        let mut level = Vec::from_iter((0..self.rows).max_by_key(|&i| self.starts[i + 1] - self.starts[i]));
+        let mut is_reached = vec![false; self.rows];
+        while (1..=wide).contains(&level.len()) {
+            let beside = level.iter().flat_map(|&i| self.row(i).map(|(j, _)| j));
+            level = beside.filter(|&j| !std::mem::replace(&mut is_reached[j], true)).collect();
+        }
+        !level.is_empty()
+    }
+
     pub fn transposed(&self) -> Self {
         let mut starts = vec![0; self.cols + 1];
         self.indices.iter().for_each(|&j| starts[j + 1] += 1);

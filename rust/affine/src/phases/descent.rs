@@ -11,7 +11,7 @@ use crate::system::System;
 use crate::tolerance::EXACT;
 
 /// Dense kernels do this many multiplications in the time that a step needs for one entry of the matrix.
-pub(super) const KERNEL_SPEED: f64 = 4.0;
+const KERNEL_SPEED: f64 = 4.0;
 /// The steps between two looks at the error. Fewer than two such rounds achieve nothing.
 const ROUND: usize = 50;
 

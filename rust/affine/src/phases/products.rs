@@ -2,19 +2,16 @@
 //! cut, as in a network of debts. Its factors would be dense, while a few products reach everywhere.
 
 use equipoise_linalg::vector::{axpy, clip, clip_all};
-use equipoise_linalg::{Gmres, Matrix, Sparse};
+use equipoise_linalg::{Gmres, Matrix};
 use equipoise_problem::Result;
 use equipoise_problem::progress::Stall;
 
-use super::descent::KERNEL_SPEED;
 use crate::face::Face;
 use crate::phase::Phase;
 use crate::search::Search;
 use crate::system::System;
 use crate::tolerance::EXACT;
 
-/// The least price of a factorization, in products. A whole run takes a few hundred.
-const DEAR: f64 = 1000.0;
 /// A step must leave at most this share of its equations, within this many products.
 const INEXACTNESS: f64 = 1e-2;
 const MOST_PRODUCTS: usize = 100;
@@ -25,26 +22,10 @@ pub(super) const PRODUCTS: Phase = Phase { name: "products", suits, run: iterate
 
 /// Once factors have been needed, they serve.
 fn suits(Search { system, basis, .. }: &Search) -> bool {
-    let Matrix::Sparse(a) = &system.matrix else { return false };
-    let is_dear = |width: usize| (width as f64).powi(3) / 6.0 > DEAR * KERNEL_SPEED * system.work() as f64;
-    system.primal == a.rows
+    system.primal == system.len()
         && !basis.is_analysed()
-        && is_dear(a.rows)
-        && is_dear(widest_level(a))
-        && (0..a.rows).all(|i| system.matrix.get(i, i) > 0.0)
-}
-
-/// The most unknowns at one distance from the longest row. A cut takes about as many, and no ordering is needed to tell.
-fn widest_level(a: &Sparse) -> usize {
-    let mut level = Vec::from_iter((0..a.rows).max_by_key(|&i| a.starts[i + 1] - a.starts[i]));
-    let mut is_reached = vec![false; a.rows];
-    let mut widest = 0;
-    while !level.is_empty() {
-        widest = widest.max(level.len());
-        let beside = level.iter().flat_map(|&i| a.row(i).map(|(j, _)| j));
-        level = beside.filter(|&j| !std::mem::replace(&mut is_reached[j], true)).collect();
-    }
-    widest
+        && matches!(&system.matrix, Matrix::Sparse(a) if a.has_no_narrow_cut())
+        && (0..system.len()).all(|i| system.matrix.get(i, i) > 0.0)
 }
 
 /// A failure leaves the face as it was.

@@ -11,7 +11,7 @@ use crate::Solving;
 
 /// On a unit diagonal, a curvature above this makes a solution unique to more digits than a solve gives.
 const DEFINITE: f64 = 1e-7;
-/// With fewer rows, the factorizations that show monotonicity cost more than they save.
+/// With fewer rows, the factorizations that show monotonicity cost more than they save. So do those that fill in.
 const FEWEST: usize = 32;
 
 /// The caller's starts: none, one for all rows, or one for each.
@@ -49,6 +49,9 @@ impl Neighbours {
     /// For `count` rows that share this matrix, if the operator has one.
     pub fn of(matrix: Option<&Matrix>, count: usize) -> Result<Self> {
         let Some(matrix) = matrix.filter(|_| count >= FEWEST) else { return Ok(Self::Never) };
+        if matches!(matrix, Matrix::Sparse(a) if a.has_no_narrow_cut()) {
+            return Ok(Self::Never);
+        }
         let symmetric = matrix.plus(1.0, &matrix.transposed()?)?;
         let has_diagonal =
             (0..matrix.rows()).all(|i| matrix.get(i, i) > ROUNDING * max_abs(matrix.row_values(i)));
