@@ -132,10 +132,10 @@ def quadratic(seed):
 
 
 def lattice(seed):
-    """A sparse convex program on a box, whose factors would fill in."""
-    rng, n = np.random.default_rng(seed), 2000
-    links = sp.random(n, n, 4 / n, random_state=seed)
-    M = links + links.T + sp.diags(1 + (links + links.T) @ np.ones(n))
+    """A convex program on a box in three dimensions, whose factors would fill in, and whose signs rule out sweeps."""
+    rng, n = np.random.default_rng(seed), 22**3
+    line = sp.diags([1, 2.1, 1], [-1, 0, 1], (22, 22))
+    M = sp.kronsum(sp.kronsum(line, line), line)
     return partial(ep.solve, ep.AffineVI(M, rng.normal(size=n)), ep.Box(np.zeros(n), 0.2))
 
 

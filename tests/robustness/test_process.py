@@ -84,7 +84,7 @@ print(pages(10_000), pages(1_000_000))
         "ep.MatrixGame(sp.csr_array((1, 2 * 10**9)))",
         "ep.Ellipsoid(sp.diags([1.0, 4, 1], [-1, 0, 1], shape=(10**5, 10**5)), np.zeros(10**5))",
         "ep.solve(ep.AffineVI(eye, ones), ep.Reals(10**5), method='extragradient', rho=1e-6, history=True)",
-        "ep.solve(ep.AffineVI(sp.random(10**5, 10**5, 4e-5, rng=0) + 9 * eye, ones), ep.Reals(10**5))",
+        "ep.solve(ep.AffineVI(sp.random(10**5, 10**5, 4e-5, rng=0) + eye / 9, ones), ep.Reals(10**5))",
         "ep.solve(ep.AffineVI(np.ones((6000, 6000)), -np.ones(6000)), ep.Orthant(6000))",
         "K = ep.Simplex(2)\n    for _ in range(60): K = ep.Product(K, K)",
         "K = ep.Simplex(2)\n    for _ in range(10**5): K = ep.Product(K)",

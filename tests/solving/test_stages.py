@@ -19,7 +19,6 @@ NEEDS = {
     "gradient": ("lattice", 1, 3),
     "equations": ("equations", 22, 2),
     "warm interior": ("program", 21, 100),
-    "warm smoothing": ("new_data", 123, 40),
     "clarabel": ("program", 575, 120),
     "clarabel for subproblems": ("kinked", 64, 150),
     "long game": ("bimatrix", 52, 50),
@@ -58,6 +57,18 @@ def test_a_proof_on_exponential_cones_needs_smoothing():
     K = ep.from_cvxpy(x, [cp.exp(x[0]) <= x[1], x[1] <= x[0]])
     with pytest.warns(ep.ConvergenceWarning, match="infeasible"):
         ep.solve(ep.AffineVI([[1, 1], [-1, 1]], [0, 0]), K, max_iter=200)
+
+
+def test_a_small_change_on_a_cone_needs_only_warm_smoothing(capsys):
+    rng = np.random.default_rng(0)
+    skew, q = rng.normal(size=(30, 30)), rng.normal(size=30)
+    solver = ep.Solver(ep.AffineVI(np.eye(30) + skew - skew.T, q), ep.Ball(0 * q, 0.3) & ep.Orthant(30), verbose=True)
+    cold = solver.solve()
+    capsys.readouterr()
+    solver.update(q=q + rng.normal(size=30) / 1000)
+    warm = solver.solve()
+    assert warm.success and warm.iterations < cold.iterations
+    assert "warm smoothing" in capsys.readouterr().out
 
 
 def test_a_large_network_needs_no_subproblems_beside_one_interior_path(capsys):
