@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 _Array: TypeAlias = NDArray[np.float64]
 _Matrix: TypeAlias = _Array | dict[str, Any]
 _Ids: TypeAlias = NDArray[np.uint32]
+_Tables: TypeAlias = tuple[int, list[tuple[_Ids, _Array]]]
 _Rows: TypeAlias = tuple[_Array, NDArray[np.uint8], _Array, NDArray[np.int64]]
 _Function: TypeAlias = Callable[..., Any]
 
@@ -207,10 +208,10 @@ class ModelSolver:
     def width(self) -> int: ...
     def constraint_places(self) -> list[tuple[str, int]]: ...
     def solve_batch(
-        self, rows: tuple[tuple[_Ids, _Array], _Array | None], threads: int | None, progress: _Function | None
+        self, rows: tuple[_Tables, _Array | None], threads: int | None, progress: _Function | None
     ) -> _Rows: ...
     def differentiate_batch(
-        self, rows: tuple[_Ids, _Array], found: _Array, given: _Array, outputs: _Ids, is_adjoint: bool
+        self, rows: tuple[_Tables, _Array], places: _Ids, given: _Array, outputs: _Ids, is_adjoint: bool
     ) -> _Rows: ...
     @staticmethod
     def caveats() -> list[str]: ...

@@ -25,10 +25,10 @@ class _Solution(_torch.autograd.Function):  # type: ignore[misc, name-defined]
 
     @staticmethod
     def forward(context: Any, values: Any, host: Host, places: Any) -> Any:
-        table = values.detach().numpy().copy()
-        outputs, solutions = host.solve(places, table)
+        parts = [(places, values.detach().numpy().copy())]
+        outputs, solutions = host.solve(parts)
         context.differentiate = lambda given, is_adjoint: _torch.from_numpy(
-            host.differentiate(places, table, solutions, given.detach().numpy(), is_adjoint)
+            host.differentiate(parts, solutions, places, given.detach().numpy(), is_adjoint)
         )
         context.save_for_backward(values)
         return _torch.from_numpy(outputs)

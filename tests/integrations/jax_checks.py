@@ -100,3 +100,28 @@ def test_prices_in_both_modes_and_no_second_derivative(accuracy):
         assert_allclose(jax.jit(jax.vmap(mode(price)))(jnp.array([2.0, 4])), [-27 / 8 - 2, 0], atol=10 * accuracy)
     with pytest.raises(ValueError, match="JVP"):
         jax.hessian(price)(2.0)
+
+
+def test_parameters_that_vary_along_different_axes_of_a_batch(accuracy):
+    solve, levels, caps = layer(roots()), jnp.array([[1.0, 27], [2, 3], [64, 5]]), jnp.array([1.5, 2.5])
+
+    def total(solve, levels, caps):
+        by_cap = jax.vmap(lambda level, cap: solve({"level": level, "cap": cap})["x"], (None, 0))
+        return (jax.vmap(by_cap, (0, None))(levels, caps) ** 2).sum()
+
+    def by_hand(given):
+        return {"x": jnp.minimum(jnp.cbrt(given["level"]), given["cap"])}
+
+    for mode in jax.jacfwd, jax.jacrev:
+        for wanted in 1, 2, (1, 2):
+            found, expected = (mode(total, wanted)(each, levels, caps) for each in (solve, by_hand))
+            jax.tree.map(lambda a, b: assert_allclose(a, b, atol=100 * accuracy), found, expected)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_kink_in_a_parameter_that_is_not_differentiated_gives_no_warning():
+    m = ep.Model()
+    gap, level, x = m.parameter("gap", 0), m.parameter("level", 0), m.variable("x")
+    m.complement("F", x - 2 * level - abs(gap), x)
+    solve = layer(m.solver())
+    assert_allclose(jax.grad(lambda level: solve({"gap": 0.0, "level": level})["x"])(1.0), 2)

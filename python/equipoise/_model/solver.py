@@ -155,7 +155,7 @@ class ModelSolver(Solver):
         """
         problems = _batch.Problems()
         places, table = self._rows(parameters, problems)
-        rows = (places, table), self._starts(x0, len(table), problems)
+        rows = (len(table), [(places, table)]), self._starts(x0, len(table), problems)
         numbers, fields = _batch.run(self, rows, len(table), threads, executor)
         n, priced = self._layout.size("variable"), len(self._places)
         numbers = numbers.reshape(len(table), -1 if len(table) else n + priced)
@@ -168,7 +168,8 @@ class ModelSolver(Solver):
 
     @staticmethod
     def _chunk(data: Any, rows: slice) -> Any:
-        return data[0], data[1][rows]
+        _, [(places, table)] = data
+        return len(table[rows]), [(places, table[rows])]
 
     def _check_batch(self, data: Any) -> None:
         """`_rows` has done that."""

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::sync::Mutex;
 
-use equipoise_core::model::{self, Constraint, Description, Player, Price};
+use equipoise_core::model::{self, Constraint, Description, Player, Price, Rows};
 use equipoise_core::{Caveat, Options, Result, Solving, solve_all};
 use equipoise_expression::Id;
 use numpy::PyArrayDyn;
@@ -42,6 +42,13 @@ pub struct Parts<'py> {
     values: Vector,
     /// Each parameter's first position among the values, and its shape.
     places: HashMap<String, (usize, Vec<usize>)>,
+}
+
+/// The fields of [`Rows`].
+type Tables = (usize, Vec<(Ids, Table)>);
+
+fn to_rows((count, tables): Tables) -> Rows {
+    Rows { count, tables: tables.into_iter().map(|(places, table)| (indices(places), table.0)).collect() }
 }
 
 fn indices(ids: Ids) -> Vec<usize> {
@@ -193,45 +200,39 @@ impl ModelSolver {
         Ok(exclusive(&self.solver)?.prices().iter().map(place).collect())
     }
 
-    /// `rows` is the positions of some parameters with a table of them, and the starts. Each row of the answer has the
-    /// unknowns and then the multipliers.
+    /// `rows` is the parameters and the starts. Each row of the answer has the unknowns and then the multipliers.
     fn solve_batch<'py>(
         &self,
         py: Python<'py>,
-        rows: ((Ids, Table), Option<Table>),
+        rows: (Tables, Option<Table>),
         threads: Option<usize>,
         progress: Option<Py<PyAny>>,
     ) -> PyResult<BatchArrays<'py>> {
         let solver = &mut *exclusive(&self.solver)?;
-        let ((places, Table(table)), starts) = rows;
-        let places = indices(places);
+        let (tables, starts) = rows;
+        let rows = to_rows(tables);
         let starts = starts.map(|starts| starts.0);
-        run_batch(py, (true, threads, progress), move |plan| {
-            solver.solve_batch((&places, &table), starts.as_ref(), plan)
-        })
+        run_batch(py, (true, threads, progress), move |plan| solver.solve_batch(&rows, starts.as_ref(), plan))
     }
 
-    /// [`Self::sensitivity`] for each row that `solve_batch` has found, in the parameters of `rows` alone. A row's
+    /// [`Self::sensitivity`] for each row that `solve_batch` has found, in the parameters at `places` alone. A row's
     /// caveat stands in place of its iteration count, as a position in [`Self::caveats`].
     fn differentiate_batch<'py>(
         &self,
         py: Python<'py>,
-        rows: (Ids, Table),
-        found: Table,
+        rows: (Tables, Table),
+        places: Ids,
         given: Table,
         outputs: Ids,
         is_adjoint: bool,
     ) -> PyResult<BatchArrays<'py>> {
         let solver = &mut *exclusive(&self.solver)?;
-        let places = indices(rows.0);
+        let (tables, Table(found)) = rows;
+        let rows = to_rows(tables);
+        let places = indices(places);
         run_batch(py, (true, None, None), move |plan| {
             let outputs = solver.outputs(&outputs.0, plan.watch)?;
-            solver.differentiate_batch(
-                ((&places, &rows.1.0), &found.0),
-                (&given.0, &outputs),
-                is_adjoint,
-                plan,
-            )
+            solver.differentiate_batch((&rows, &found), (&given.0, &places, &outputs), is_adjoint, plan)
         })
     }
 

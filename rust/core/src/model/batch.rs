@@ -7,29 +7,47 @@ use equipoise_problem::{Error, Result, Status, Watch, check};
 use super::{ModelSolver, Outputs, Price};
 use crate::batch::{Batch, Neighbours, Plan, Starts, Summary};
 
-/// The positions of some parameters, and a table of their values.
-type Rows<'a> = (&'a [usize], &'a Dense);
+/// The parameters that differ from the solver's own, for `count` problems.
+pub struct Rows {
+    pub count: usize,
+    /// The positions of some, and their values: one row for each problem, or one for all.
+    pub tables: Vec<(Vec<usize>, Dense)>,
+}
+
+impl Rows {
+    fn fit(&self, parameters: usize) -> bool {
+        self.tables.iter().all(|(places, table)| {
+            [1, self.count].contains(&table.rows)
+                && table.cols == places.len()
+                && places.iter().all(|&at| at < parameters)
+        })
+    }
+
+    fn write(&self, row: usize, parameters: &mut [f64]) {
+        for (places, table) in &self.tables {
+            let values = table.row(row.min(table.rows - 1));
+            places.iter().zip(values).for_each(|(&at, value)| parameters[at] = *value);
+        }
+    }
+}
 
 impl ModelSolver {
     /// Runs `each` for every row, on a solver of the same model that has that row's parameters.
     fn for_rows(
         &self,
-        (places, table): Rows,
+        rows: &Rows,
         (width, plan): (usize, Plan),
         each: impl Fn(&mut Self, usize, &mut [f64], &Watch) -> Result<Summary> + Sync,
     ) -> Result<Batch> {
-        require!(
-            table.cols == places.len() && places.iter().all(|&at| at < self.parameters.len()),
-            "the batch doesn't fit the model's parameters"
-        );
+        require!(rows.fit(self.parameters.len()), "the batch doesn't fit the model's parameters");
         let compiled = &self.compiled;
         let parameters = &self.parameters;
         let options = self.solver.options.for_rows();
         let plan = if self.solver.calls_users() { Plan { threads: Some(1), ..plan } } else { plan };
         let fresh =
             || Ok((Self::of(compiled.clone(), parameters.to_vec(), options.clone())?, parameters.to_vec()));
-        plan.run((table.rows, width), fresh, |(solver, values), row, out, watch| {
-            places.iter().zip(table.row(row)).for_each(|(&at, value)| values[at] = *value);
+        plan.run((rows.count, width), fresh, |(solver, values), row, out, watch| {
+            rows.write(row, values);
             match solver.apply(values, true).and_then(|()| each(solver, row, out, watch)) {
                 // These parameters make the model undefined, which must not spoil the other rows.
                 Err(Error::Input(_)) => {
@@ -43,12 +61,12 @@ impl ModelSolver {
 
     /// Each row of the answer holds all unknowns, and then the constraints' multipliers. `starts` has the declared
     /// variables.
-    pub fn solve_batch(&self, rows: Rows, starts: Option<&Dense>, plan: Plan) -> Result<Batch> {
-        let starts = Starts::new(starts, (rows.1.rows, self.compiled.model.dim()))?;
+    pub fn solve_batch(&self, rows: &Rows, starts: Option<&Dense>, plan: Plan) -> Result<Batch> {
+        let starts = Starts::new(starts, (rows.count, self.compiled.model.dim()))?;
         let own_start = self.solver.start().0;
         let matrix = self.solver.problem.f.matrix().filter(|_| self.compiled.model.leader.is_none());
         let has_varying_matrix = self.compiled.forces.has_varying_slopes;
-        let neighbours = Neighbours::of(matrix, rows.1.rows)?;
+        let neighbours = Neighbours::of(matrix, rows.count)?;
         self.for_rows(rows, (self.compiled.dim() + self.prices().len(), plan), |own, row, out, watch| {
             let given = starts.of(row).map(|start| own.with_other_unknowns(start));
             let is_known = !has_varying_matrix || own.solver.problem.f.matrix() == matrix;
@@ -88,26 +106,26 @@ impl ModelSolver {
         self.solver.linearize(is_known.then_some(dual), watch)
     }
 
-    /// For each row that [`Self::solve_batch`] has `found`: the outputs' derivative along the `given` change of its
-    /// parameters, or else the gradient in those of the outputs with these weights. A row's caveat stands in place of
-    /// its iteration count.
+    /// For each row that [`Self::solve_batch`] has `found`: the outputs' derivative along the `given` change of the
+    /// parameters at `places`, or else the gradient in those of the outputs with these weights. A row's caveat stands
+    /// in place of its iteration count.
     pub fn differentiate_batch(
         &self,
-        (rows, found): (Rows, &Dense),
-        (given, outputs): (&Dense, &Outputs),
+        (rows, found): (&Rows, &Dense),
+        (given, places, outputs): (&Dense, &[usize], &Outputs),
         is_adjoint: bool,
         plan: Plan,
     ) -> Result<Batch> {
-        let places = rows.0;
         let widths = [places.len(), self.output_count(outputs)];
         require!(
-            [found.rows, given.rows] == [rows.1.rows; 2]
+            [found.rows, given.rows] == [rows.count; 2]
+                && places.iter().all(|&at| at < self.parameters.len())
                 && [found.cols, given.cols]
                     == [self.compiled.dim() + self.prices().len(), widths[usize::from(is_adjoint)]],
             "the batch's tables don't fit each other"
         );
         let mut is_wanted = vec![false; self.parameters.len()];
-        places.iter().for_each(|&at| is_wanted.get_mut(at).into_iter().for_each(|flag| *flag = true));
+        places.iter().for_each(|&at| is_wanted[at] = true);
         self.for_rows(rows, (widths[usize::from(!is_adjoint)], plan), |own, row, out, watch| {
             check::finite("dx", given.row(row))?;
             own.rest_at(found.row(row), watch)?;

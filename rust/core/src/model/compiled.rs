@@ -51,6 +51,7 @@ pub(super) struct Compiled {
     /// The inequalities and the equations, and the bounds.
     rows: [Function; 2],
     pub bounds: Program,
+    pub bounds_vary: bool,
     pub set: Dependence,
     /// The parameters in the bounds and the rows.
     pub set_parameters: Vec<usize>,
@@ -144,6 +145,7 @@ impl Compiled {
         let set = of(&limits).and(of(&conditions.rows[0])).and(of(&conditions.rows[1]));
         let rows = [ineq?, eq?];
         let bounds = Program::new(tape, &limits)?;
+        let bounds_vary = of(&limits).on_parameters;
         let of_set = if set.on_parameters {
             [&limits[..], &conditions.rows[0], &conditions.rows[1]].concat()
         } else {
@@ -171,6 +173,7 @@ impl Compiled {
             has_infinite_constants,
             rows,
             bounds,
+            bounds_vary,
             set,
             set_parameters,
             balance: OnceLock::new(),

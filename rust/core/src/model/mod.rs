@@ -30,6 +30,7 @@ use equipoise_expression::{Graph, Id, Leaf, Owners, Tape, ZERO};
 use equipoise_problem::set::Region;
 use equipoise_problem::{Error, Result};
 
+pub use batch::Rows;
 pub use conditions::Price;
 pub use sensitivity::Outputs;
 pub use solver::{ModelOutcome, ModelSolver};

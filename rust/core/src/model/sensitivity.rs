@@ -195,6 +195,11 @@ impl<'a> Response<'a> {
         if let Some(caveat) = self.own.solver.caveat(self.watch)? {
             return Ok(Some(caveat));
         }
+        let may_have_flaws =
+            self.balance.may_have_flaws() || self.outputs.may_have_flaws() || self.bounds.may_have_flaws();
+        if !(may_have_flaws || self.own.compiled.bounds_vary) {
+            return Ok(None);
+        }
         let rate = |(i, value): (usize, &f64)| match moving(i) {
             true => (0.5 + scatter(i)) * if value.is_normal() { value.abs() } else { 1.0 },
             false => 0.0,
@@ -203,7 +208,7 @@ impl<'a> Response<'a> {
         if self.parts_bounds(&change)? {
             return Ok(Some(Caveat::Degenerate));
         }
-        if !(self.balance.may_have_flaws() || self.outputs.may_have_flaws() || self.bounds.may_have_flaws()) {
+        if !may_have_flaws {
             return Ok(None);
         }
         let motion = self.motion(&change)?;
