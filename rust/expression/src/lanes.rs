@@ -1,9 +1,12 @@
 //! The exponential and the logarithm of whole arrays, without branches, so that they take vector instructions.
-//! Both are within one unit in the last place. Entries at the ends of the range are left to the system's library.
+//! Both are within one unit in the last place, and the functions that are made of them within a few. Entries at the
+//! ends of the range are left to the system's library.
 
 use std::f64::consts::{LOG2_E, SQRT_2};
 
 use equipoise_linalg::vector::simd;
+
+use crate::{Binary, Unary};
 
 /// ln 2 in two parts, of which the first has exact products with every exponent.
 const LN_2: [f64; 2] = [f64::from_bits(0x3FE6_2E42_FEE0_0000), 1.908_214_929_270_587_7e-10];
@@ -91,6 +94,30 @@ pub(crate) fn log(given: &[f64], out: &mut [f64]) {
     apply((given, out), |x| (f64::MIN_POSITIVE..=f64::MAX).contains(&x), ordinary_log, f64::ln);
 }
 
+pub(crate) fn logistic(given: &[f64], out: &mut [f64]) {
+    let formula = |x: f64| 1.0 / (1.0 + ordinary_exp(-x));
+    apply((given, out), |x| x.abs() < LARGEST_EXPONENT, formula, |x| Unary::Logistic.value(x));
+}
+
+pub(crate) fn log_add_exp(first: &[f64], second: &[f64], out: &mut [f64]) {
+    let pairs = || first.iter().zip(second);
+    simd(
+        #[inline(always)]
+        || {
+            for (out, (a, b)) in out.iter_mut().zip(pairs()) {
+                let share = ordinary_exp(-(a - b).abs());
+                let total = 1.0 + share;
+                // The last term restores what rounding took from the total.
+                *out = a.max(*b) + (ordinary_log(total) + (share - (total - 1.0)) / total);
+            }
+        },
+    );
+    let is_ordinary = |a: f64, b: f64| (a - b).abs() < LARGEST_EXPONENT;
+    for (out, (a, b)) in out.iter_mut().zip(pairs()).filter(|(_, (a, b))| !is_ordinary(**a, **b)) {
+        *out = Binary::LogAddExp.value(*a, *b);
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use equipoise_linalg::vector::scatter;
@@ -108,6 +135,22 @@ mod tests {
             for (x, found) in given.iter().zip(&out) {
                 let is_near = found.to_bits().abs_diff(library(*x).to_bits()) <= 1;
                 assert!(is_near || (found.is_nan() && library(*x).is_nan()), "{x}");
+            }
+        }
+    }
+
+    #[test]
+    fn the_functions_made_of_them_agree_with_their_scalar_forms() {
+        let drawn = (0..100_000).map(|i| (scatter(i) - 0.5) * [1e-9, 1.0, 90.0, 1600.0][i % 4]);
+        let given: Vec<f64> = drawn.chain([0.0, f64::INFINITY, f64::NEG_INFINITY, f64::NAN]).collect();
+        let is_near = |a: f64, b: f64| a.to_bits().abs_diff(b.to_bits()) <= 4 || (a.is_nan() && b.is_nan());
+        let mut out = given.clone();
+        logistic(&given, &mut out);
+        assert!(given.iter().zip(&out).all(|(x, found)| is_near(*found, Unary::Logistic.value(*x))));
+        for other in [0.0, 3.0, f64::INFINITY] {
+            log_add_exp(&given, &vec![other; given.len()], &mut out);
+            for (x, found) in given.iter().zip(&out) {
+                assert!(is_near(*found, Binary::LogAddExp.value(*x, other)), "{x} and {other}");
             }
         }
     }

@@ -3,6 +3,7 @@
 use equipoise_linalg::vector::all_finite;
 
 use crate::jacobian::{finite, spread};
+use crate::program::operands;
 use crate::room::{Result, filled};
 use crate::{Binary, Id, Leaf, Node, Program, Unary};
 
@@ -72,13 +73,27 @@ impl Program {
     ) -> Result<()> {
         let mut adjoints = filled(self.nodes.len(), 0.0)?;
         self.outputs.iter().zip(weights).for_each(|(&slot, weight)| adjoints[slot as usize] += weight);
-        for slot in (self.ends[0]..self.nodes.len()).rev() {
-            match (self.nodes[slot], adjoints[slot]) {
-                (_, 0.0) => {}
-                (Node::Leaf(kind, index), adjoint) => to_leaf(kind, index as usize, adjoint),
-                (Node::Sum(start, len), adjoint) => spread(adjoint, self.terms(start, len), &mut adjoints),
-                (_, adjoint) => self
-                    .for_slopes(slot, values, |operand, slope| adjoints[operand] += adjoint * finite(slope)),
+        for run in self.runs.iter().flatten().rev() {
+            let (earlier, own) = adjoints.split_at_mut(run.span().start);
+            let nodes = &self.nodes[run.span()];
+            let reached =
+                nodes.iter().zip(&*own).zip(run.span()).filter(|((_, adjoint), _)| **adjoint != 0.0);
+            // The commonest kinds have loops of their own, which need not ask each node what it is.
+            match nodes[0] {
+                Node::Leaf(..) => reached.for_each(|((node, adjoint), _)| {
+                    if let Node::Leaf(kind, index) = *node {
+                        to_leaf(kind, index as usize, *adjoint)
+                    }
+                }),
+                Node::Binary(Binary::Multiply, ..) => reached.for_each(|((node, adjoint), _)| {
+                    let [a, b] = operands(*node).map(|id| id as usize);
+                    earlier[a] += adjoint * finite(values[b]);
+                    earlier[b] += adjoint * finite(values[a]);
+                }),
+                _ => reached.for_each(|((node, adjoint), slot)| match *node {
+                    Node::Sum(start, len) => spread(*adjoint, self.terms(start, len), earlier),
+                    _ => self.for_slopes(slot, values, |id, slope| earlier[id] += adjoint * finite(slope)),
+                }),
             }
         }
         Ok(())

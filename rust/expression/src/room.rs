@@ -1,6 +1,6 @@
 //! Allocations that fail rather than abort.
 
-use equipoise_linalg::fits;
+use equipoise_linalg::is_free;
 
 /// The most nodes on a tape, and the most terms in all of its sums.
 pub const MAX_NODES: usize = 1 << 27;
@@ -23,7 +23,7 @@ pub(crate) fn reserve<T>(values: &mut Vec<T>, more: usize, limit: usize) -> Resu
 fn grow<T>(values: &mut Vec<T>, len: usize, limit: usize) -> Result<()> {
     let bytes = |count: usize| count.saturating_mul(size_of::<T>());
     let added = len.max(2 * values.capacity()) - values.capacity();
-    let has_room = len <= limit && fits(bytes(added)) && values.try_reserve(len - values.len()).is_ok();
+    let has_room = len <= limit && is_free(bytes(added)) && values.try_reserve(len - values.len()).is_ok();
     if has_room { Ok(()) } else { Err(TooLarge(bytes(len))) }
 }
 

@@ -16,6 +16,8 @@ const SAMPLES: usize = 16;
 pub struct Tangent {
     pub(crate) slopes: [Vec<f64>; 2],
     rates: Vec<f64>,
+    /// The one variable behind each node, once that has been needed.
+    variables: Owners,
 }
 
 /// The slopes of a node that has the same ones everywhere. A sum has its weights.
@@ -38,7 +40,7 @@ impl Tangent {
             room_for::<[f64; 3]>(values.len())?;
             // Zeroed pages are free until they are written.
             let [first, second, rates] = [(); 3].map(|()| vec![0.0; values.len()]);
-            *self = Self { slopes: [first, second], rates };
+            *self = Self { slopes: [first, second], rates, ..Self::default() };
         }
         for run in &program.runs[Leaf::Variable as usize] {
             let at = (program, values);
@@ -121,7 +123,10 @@ impl Tangent {
     /// share. That is the part which fixed-point methods divide by, and it takes two sweeps for all.
     pub fn direct_slopes(&mut self, program: &Program, out: &mut [f64]) -> Result<()> {
         self.multiply(program, &vec![1.0; out.len()], out);
-        let Owners(variables) = Owners::new(program, Some)?;
+        if self.variables.0.is_empty() {
+            self.variables = Owners::new(program, Some)?;
+        }
+        let variables = &self.variables.0;
         let mut rows = filled(program.nodes.len(), NOBODY)?;
         let mut adjoints = filled(program.nodes.len(), 0.0)?;
         out.fill(0.0);

@@ -40,7 +40,7 @@ pub use factor::{Cost, Factor};
 pub use gmres::Gmres;
 pub use lu::Lu;
 pub use matrix::Matrix;
-pub use memory::{MAX_ENTRIES, TooLarge, fits, zeros};
+pub use memory::{MAX_ENTRIES, TooLarge, fits, is_free, zeros};
 pub use pause::Pause;
 pub use sparse::Sparse;
 pub use team::{default_threads, with_threads};

@@ -18,13 +18,17 @@ fn free_bytes() -> Option<usize> {
     Some(container.map_or(machine, |(limit, used)| limit.saturating_sub(used).min(machine)))
 }
 
+/// Whether the system has this many bytes left, though a limit on this process may still refuse them.
+pub fn is_free(bytes: usize) -> bool {
+    const WORTH_READING_FILES: usize = 1 << 26;
+    bytes < WORTH_READING_FILES || free_bytes().is_none_or(|free| bytes <= free)
+}
+
 /// Whether this many more bytes can be had.
 pub fn fits(bytes: usize) -> bool {
-    /// Less than the first is never refused, and less than the second is not worth reading files for.
-    const SIZES: [usize; 2] = [1 << 19, 1 << 26];
-    bytes <= SIZES[0]
-        || (bytes < SIZES[1] || free_bytes().is_none_or(|free| bytes <= free))
-            && std::hint::black_box(&mut Vec::<u8>::new()).try_reserve_exact(bytes).is_ok()
+    const NEVER_REFUSED: usize = 1 << 19;
+    bytes <= NEVER_REFUSED
+        || is_free(bytes) && std::hint::black_box(&mut Vec::<u8>::new()).try_reserve_exact(bytes).is_ok()
 }
 
 pub(crate) fn require_room(len: usize) -> Result<(), TooLarge> {

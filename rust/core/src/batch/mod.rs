@@ -56,7 +56,7 @@ impl Solver {
         let calls_users =
             problem.f.has_callables() || problem.region.has_callables() || options.has_callables();
         let plan = if calls_users { Plan { threads: Some(1), ..plan } } else { plan };
-        let fresh = || {
+        let fresh = |_| {
             let mut solver = Solver::of(problem.clone(), options.clone());
             solver.stated.clone_from(stated);
             Ok(solver)

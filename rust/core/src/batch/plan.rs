@@ -33,11 +33,11 @@ pub struct Plan<'a> {
 }
 
 impl Plan<'_> {
-    /// Fills `count` rows of `width` numbers, each chunk with a `fresh` worker.
+    /// Fills `count` rows of `width` numbers, each chunk with a worker that is `fresh` for its first row.
     pub(crate) fn run<W>(
         self,
         (count, width): (usize, usize),
-        fresh: impl Fn() -> Result<W> + Sync,
+        fresh: impl Fn(usize) -> Result<W> + Sync,
         each: impl Fn(&mut W, usize, &mut [f64], &Watch) -> Result<Summary> + Sync,
     ) -> Result<Batch> {
         let Self { threads, watch, progress } = self;
@@ -53,7 +53,7 @@ impl Plan<'_> {
         let work = |watch: &Watch, report: &dyn Fn(usize) -> Result<()>| loop {
             let next = chunks.lock().unwrap_or_else(PoisonError::into_inner).next();
             let Some((number, (outs, rows))) = next else { return Ok(()) };
-            let mut worker = fresh()?;
+            let mut worker = fresh(number * size)?;
             for (at, (out, row)) in outs.chunks_mut(width.max(1)).zip(&mut *rows).enumerate() {
                 *row = each(&mut worker, number * size + at, out, watch)?;
             }

@@ -44,8 +44,13 @@ impl ModelSolver {
         let parameters = &self.parameters;
         let options = self.solver.options.for_rows();
         let plan = if self.solver.calls_users() { Plan { threads: Some(1), ..plan } } else { plan };
-        let fresh =
-            || Ok((Self::of(compiled.clone(), parameters.to_vec(), options.clone())?, parameters.to_vec()));
+        let solver_of = |values: &[f64]| Self::of(compiled.clone(), values.to_vec(), options.clone());
+        let fresh = |row: usize| {
+            let mut values = parameters.to_vec();
+            rows.write(row, &mut values);
+            // A row that makes the model undefined is told so below.
+            Ok((solver_of(&values).or_else(|_| solver_of(parameters))?, values))
+        };
         plan.run((rows.count, width), fresh, |(solver, values), row, out, watch| {
             rows.write(row, values);
             match solver.apply(values, true).and_then(|()| each(solver, row, out, watch)) {

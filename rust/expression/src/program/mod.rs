@@ -5,7 +5,7 @@
 mod layout;
 mod runs;
 
-pub(crate) use self::runs::Run;
+pub(crate) use self::runs::{Run, operands};
 use crate::room::{Result, filled};
 use crate::{Binary, Graph, Id, Leaf, Node};
 

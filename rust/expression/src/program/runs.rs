@@ -24,7 +24,7 @@ pub(crate) struct Run {
 }
 
 #[inline(always)]
-fn operands(node: Node) -> [Id; 2] {
+pub(crate) fn operands(node: Node) -> [Id; 2] {
     match node {
         Node::Unary(_, a) => [a, a],
         Node::Binary(_, a, b) => [a, b],
@@ -136,24 +136,31 @@ impl Run {
         );
     }
 
+    fn apply(&self, nodes: &[Node], (earlier, out): (&[f64], &mut [f64]), to_array: fn(&[f64], &mut [f64])) {
+        self.for_chunks(nodes, earlier, |span, a, _| to_array(a, &mut out[span]))
+    }
+
     /// A missing leaf is NaN.
     #[inline]
     pub fn compute(&self, program: &Program, leaves: &[f64], values: &mut [f64]) {
         let nodes = &program.nodes[..];
         let (earlier, out) = values[..self.end as usize].split_at_mut(self.first as usize);
         let earlier = &*earlier;
+        let is_long = out.len() >= SHORTEST_CHUNK;
         match nodes[self.first as usize] {
             Node::Binary(Binary::Add, ..) => self.map(nodes, (earlier, out), |a, b| a + b),
             Node::Binary(Binary::Subtract, ..) => self.map(nodes, (earlier, out), |a, b| a - b),
             Node::Binary(Binary::Multiply, ..) => self.map(nodes, (earlier, out), |a, b| a * b),
             Node::Binary(Binary::Divide, ..) => self.map(nodes, (earlier, out), |a, b| a / b),
+            Node::Binary(Binary::LogAddExp, ..) if is_long => {
+                self.for_chunks(nodes, earlier, |span, a, b| lanes::log_add_exp(a, b, &mut out[span]))
+            }
             Node::Binary(operation, ..) => self.map(nodes, (earlier, out), |a, b| operation.value(a, b)),
             Node::Unary(Unary::Negative, _) => self.map(nodes, (earlier, out), |a, _| -a),
             Node::Unary(Unary::Square, _) => self.map(nodes, (earlier, out), |a, _| a * a),
-            Node::Unary(operation @ (Unary::Exp | Unary::Log), _) if out.len() >= SHORTEST_CHUNK => {
-                let apply = if operation == Unary::Exp { lanes::exp } else { lanes::log };
-                self.for_chunks(nodes, earlier, |span, a, _| apply(a, &mut out[span]))
-            }
+            Node::Unary(Unary::Exp, _) if is_long => self.apply(nodes, (earlier, out), lanes::exp),
+            Node::Unary(Unary::Log, _) if is_long => self.apply(nodes, (earlier, out), lanes::log),
+            Node::Unary(Unary::Logistic, _) if is_long => self.apply(nodes, (earlier, out), lanes::logistic),
             Node::Unary(operation, _) => self.map(nodes, (earlier, out), |a, _| operation.value(a)),
             _ => {
                 for (out, node) in out.iter_mut().zip(&nodes[self.span()]) {

@@ -69,6 +69,7 @@ pub(super) fn compute(program: &Program, slots: &[Id], values: &mut [Tile]) {
                     Binary::Subtract => *out = Tile::of(|k| a[k] - b[k]),
                     Binary::Multiply => *out = Tile::of(|k| a[k] * b[k]),
                     Binary::Divide => *out = Tile::of(|k| a[k] / b[k]),
+                    Binary::LogAddExp => lanes::log_add_exp(a, b, &mut out.0),
                     _ => *out = Tile::of(|k| operation.value(a[k], b[k])),
                 }
             }
@@ -77,6 +78,7 @@ pub(super) fn compute(program: &Program, slots: &[Id], values: &mut [Tile]) {
                 match operation {
                     Unary::Exp => lanes::exp(a, &mut out.0),
                     Unary::Log => lanes::log(a, &mut out.0),
+                    Unary::Logistic => lanes::logistic(a, &mut out.0),
                     Unary::Negative => *out = Tile::of(|k| -a[k]),
                     Unary::Square => *out = Tile::of(|k| a[k] * a[k]),
                     _ => *out = Tile::of(|k| operation.value(a[k])),
