@@ -76,6 +76,17 @@ def test_a_dense_system_with_bounds_and_either_sign(sign, capsys):
     assert stages(capsys) == {"krylov"}
 
 
+def test_steps_by_products_may_leave_a_curved_valley(capsys):
+    rng, m, n = np.random.default_rng(0), ep.Model(), 400
+    links = rng.random((n, n)) / n
+    x, u, v = m.variable("x", n, start=1), m.variable("u", start=1), m.variable("v", start=1)
+    m.complement("linked", x - links @ x - 3, x)
+    m.complement("along", u**4 - v + (u - 2) / 10, u)
+    m.complement("across", v - u**4, v)
+    assert_allclose(m.solve(verbose=True, max_iter=8)["v"], 16)
+    assert stages(capsys) == {"krylov"}
+
+
 def test_a_change_of_few_data_costs_fewer_steps_than_a_cold_solve():
     rng, m, plants, hours = np.random.default_rng(0), ep.Model(), 30, 100
     cost, output = m.parameter("cost", rng.uniform(10, 60, plants)), m.variable("output", (plants, hours), 0, 10)

@@ -17,6 +17,8 @@ const MAX_STEPS: usize = 60;
 /// Steps in a row that may fail to halve the error, and the lengths that are tried in each.
 const PATIENCE: usize = 12;
 const TRIALS: usize = 8;
+/// A step must improve on the largest of this many errors. Held to the last one, steps crawl along a curved valley.
+const MEMORY: usize = 4;
 /// Each product keeps one vector, and makes the next one dearer.
 const MOST_PRODUCTS: usize = 300;
 /// A step aims to leave at most the first share of its equations. One that leaves more than the second has failed.
@@ -177,7 +179,8 @@ fn iterate(run: &mut Run, Memory { iterative: kept, .. }: &mut Memory) -> Result
     let mut section = Section::new(n);
     let mut force = vec![0.0; n];
     let mut stall = Stall::new(0.5);
-    for _ in 0..MAX_STEPS {
+    let mut merits = [0.0; MEMORY];
+    for number in 0..MAX_STEPS {
         run.check_limit()?;
         products.linearize(run.x())?;
         let unknowns = unknowns(run, products, kept)?;
@@ -198,6 +201,7 @@ fn iterate(run: &mut Run, Memory { iterative: kept, .. }: &mut Memory) -> Result
             kept.has_failed = true;
             break;
         };
+        merits[number % MEMORY] = norm(&before);
         let mut taken = None;
         for t in (0..TRIALS).map(|halvings| 0.5f64.powi(halvings as i32)) {
             let between = |i: usize| if t == 1.0 { end[i] } else { run.x()[i] + t * (end[i] - run.x()[i]) };
@@ -205,7 +209,7 @@ fn iterate(run: &mut Run, Memory { iterative: kept, .. }: &mut Memory) -> Result
             let evaluated = problem.f.operator_at(&next, &mut section, &mut force, run.cx);
             if run.back_off(evaluated)?.is_some() {
                 let after = errors(run, &unknowns, (&next, &force));
-                if is_flowing || norm(&after) <= (1.0 - SUFFICIENT_DECREASE * t) * norm(&before) {
+                if is_flowing || norm(&after) <= (1.0 - SUFFICIENT_DECREASE * t) * max_abs(&merits) {
                     taken = Some((next, max_abs(&after)));
                     break;
                 }
