@@ -77,13 +77,12 @@ def test_a_dense_system_with_bounds_and_either_sign(sign, capsys):
 
 
 def test_steps_by_products_may_leave_a_curved_valley(capsys):
-    rng, m, n = np.random.default_rng(0), ep.Model(), 400
-    links = rng.random((n, n)) / n
+    rng, m, n = np.random.default_rng(0), ep.Model(), 2000
     x, u, v = m.variable("x", n, start=1), m.variable("u", start=1), m.variable("v", start=1)
-    m.complement("linked", x - links @ x - 3, x)
+    m.complement("linked", x - np.tanh(x)[rng.integers(0, n, (n, 40))].mean(1) - 3, x)
     m.complement("along", u**4 - v + (u - 2) / 10, u)
     m.complement("across", v - u**4, v)
-    assert_allclose(m.solve(verbose=True, max_iter=8)["v"], 16)
+    assert_allclose(m.solve(verbose=True, max_iter=12)["v"], 16)
     assert stages(capsys) == {"krylov"}
 
 
