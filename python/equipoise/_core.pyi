@@ -15,18 +15,17 @@ __all__ = [
     "VERSION",
     "Bifunction",
     "ModelSolver",
+    "NlFile",
     "Outcome",
     "Region",
     "Solver",
     "Tape",
     "Term",
     "compressed_rows",
-    "read_nl",
 ]
 
 VERSION: str
 
-def read_nl(bytes: bytes) -> dict[str, Any]: ...
 def compressed_rows(
     shape: tuple[int, int], places: Sequence[NDArray[np.uintp]], values: _Array, by_columns: bool
 ) -> dict[str, Any] | None: ...
@@ -132,6 +131,8 @@ class Outcome:
     @property
     def model_values(self) -> tuple[_Array, _Array] | None: ...
     @property
+    def constraint_places(self) -> list[tuple[str, int]]: ...
+    @property
     def code(self) -> int: ...
     @property
     def is_quiet(self) -> bool: ...
@@ -192,6 +193,18 @@ class Tape:
     def store(self) -> tuple[_Ids, _Array, _Ids]: ...
     @staticmethod
     def load(nodes: _Ids, weights: _Array, operands: _Ids) -> Tape: ...
+
+@final
+class NlFile:
+    def __new__(cls, bytes: bytes) -> NlFile: ...
+    @property
+    def tape(self) -> Tape: ...
+    @property
+    def row_count(self) -> int: ...
+    @property
+    def options(self) -> tuple[list[int], float | None]: ...
+    def statement(self) -> dict[str, Any]: ...
+    def solve(self, options: dict[str, Any]) -> Outcome: ...
 
 @final
 class ModelSolver:

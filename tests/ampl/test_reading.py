@@ -38,6 +38,33 @@ def test_names_and_helper_variables(tmp_path):
         assert x["profit[café].bv"] == pytest.approx(3)
 
 
+@pytest.mark.parametrize("goal", [None, pyo.minimize, pyo.maximize])
+@pytest.mark.parametrize("has_pairs", [False, True])
+def test_a_file_is_the_same_model_before_and_after_a_look_into_it(tmp_path, goal, has_pairs):
+    m = pyo.ConcreteModel()
+    m.x, m.y, m.z = (pyo.Var(bounds=(0, 4), initialize=1) for _ in range(3))
+    m.link = pyo.Constraint(expr=m.x**2 + m.y == 3 + m.z)
+    m.range = pyo.Constraint(expr=(1, m.x + m.y, 5))
+    if has_pairs:
+        m.pair = Complementarity(expr=complements(m.z >= 0, m.z + m.y - 2 >= 0))
+    if goal:
+        m.goal = pyo.Objective(expr=pyo.exp(m.x) - m.y * m.z, sense=goal)
+    model = ep.read_nl(written(m, tmp_path / "model.nl"))
+    before = model.solve()
+    x = model["x"]
+    after = model.solve()
+    assert before.success and before.iterations == after.iterations
+    assert str(before).splitlines()[1:] == str(after).splitlines()[1:]
+    assert (before[2 * x] == 2 * after.x).all()
+
+
+def test_a_file_takes_additions(read):
+    model = read(program([("v", 0)], (0.0, 9.0), 5.0, "g"))
+    first = model.solve()
+    model.constraint("floor", model["x"] >= 2)
+    assert_allclose([first["x"], model.solve()["x"]], [[0], [2]])
+
+
 @forms
 @pytest.mark.parametrize(
     ("expression", "least"),

@@ -36,7 +36,7 @@ def _settings(words: list[str], from_environment: bool) -> dict[str, Any]:
 def _for_a_person(name: str, words: list[str]) -> int:
     chosen = {"verbose": True} | _settings(words, from_environment=False)
     file = NlFile(name if Path(name).is_file() or name.endswith(".nl") else f"{name}.nl")
-    result = solve_once(file.model._finished(), None, chosen)
+    result = solve_once(file, None, chosen)
     text = display.text(result, _MOST_SHOWN)
     # The table of progress has ended with the same first line.
     print(text.partition("\n")[2] if chosen["verbose"] and result.iterations else text)
@@ -49,7 +49,7 @@ def _for_a_client(stub: str, words: list[str]) -> int:
     answer.unlink(missing_ok=True)
     chosen, file = _settings(words, from_environment=True), NlFile(f"{stub}.nl")
     try:
-        result = solve_once(file.model._finished(), None, chosen)
+        result = solve_once(file, None, chosen)
     except KeyboardInterrupt:
         solution.write_interruption(answer, file)
         return 0

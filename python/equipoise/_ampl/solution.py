@@ -37,9 +37,9 @@ def _code(file: NlFile, result: ModelResult) -> int:
 
 def _write(path: Path, file: NlFile, message: str, code: int, x: Any, duals: Any = ()) -> None:
     """Whole or not at all."""
-    options, tolerance = file.stated.options
+    options, tolerance = file.native.options
     extra = [] if tolerance is None else [tolerance]
-    sizes = [file.stated.row_count, len(duals), len(x), len(x)]
+    sizes = [file.native.row_count, len(duals), len(x), len(x)]
     numbers = [len(options) + 2 * len(extra), *options, *sizes, *extra, *map(float, duals), *map(float, x)]
     heading = [f"equipoise {VERSION}: {' '.join(message.split())}", "", "Options"]
     draft = path.with_name(f".{os.getpid()}.sol.part")

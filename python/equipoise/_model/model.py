@@ -297,7 +297,7 @@ class Model:
         return f"Model({', '.join(f'{kind}s={count}' for kind, count in counts.items() if count)})"
 
 
-def _restore(layout: Layout) -> Model:
+def model_of(layout: Layout) -> Model:
     model = Model()
     model._layout.tape = layout.tape
     for name, part in layout.parts.items():
@@ -305,4 +305,4 @@ def _restore(layout: Layout) -> Model:
     return model
 
 
-_stored.register("Model", _restore)
+_stored.register("Model", model_of)

@@ -33,16 +33,17 @@ class ModelResult(Result):
     A name gives a variable's value, a constraint's multiplier, a player's objective or a complement's F.
     """
 
-    __slots__ = ("_layout", "_places")
+    __slots__ = ("_layout",)
 
-    def __init__(self, native: Outcome, layout: Layout, places: Any) -> None:
+    def __init__(self, native: Outcome, layout: Layout) -> None:
         self._native, self._x = native, None
-        self._layout, self._places = layout, places
+        self._layout = layout
 
     @property
     def message(self) -> str:
         """What happened, and what to try."""
-        return self._native.message if self.success else self._layout.reword(self._native.message, self._places)
+        native = self._native
+        return native.message if self.success else self._layout.reword(native.message, native.constraint_places)
 
     def __getitem__(self, key: Any) -> Any:
         prices, parameters = self._native.model_values or (np.zeros(0), np.zeros(0))
@@ -68,11 +69,11 @@ class ModelResult(Result):
 
     def __reduce__(self) -> tuple[Any, ...]:
         fields = self._fields() | {"model_values": self._native.model_values}
-        return _stored.reduce("ModelResult", self.status.value, fields, self._layout, self._places)
+        return _stored.reduce("ModelResult", self.status.value, fields, self._layout, self._native.constraint_places)
 
 
 def _restore(status: str, fields: dict[str, Any], layout: Layout, places: Any) -> ModelResult:
-    return ModelResult(restore_result(status, fields)._native, layout, places)
+    return ModelResult(restore_result(status, fields | {"constraint_places": places})._native, layout)
 
 
 _stored.register("ModelResult", _restore)

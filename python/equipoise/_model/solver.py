@@ -53,17 +53,17 @@ def _parts(layout: Layout, values: Array) -> SimpleNamespace:
 
 
 @contextmanager
-def _by_names(layout: Layout, places: Any = None) -> Iterator[None]:
+def _by_names(layout: Layout) -> Iterator[None]:
     try:
         yield
     except ValueError as error:
-        raise ValueError(layout.reword(str(error), places)) from None
+        raise ValueError(layout.reword(str(error))) from None
 
 
 class ModelSolver(Solver):
     """A model that is compiled once and solved many times. Its data are given and returned as dictionaries by name."""
 
-    __slots__ = ("_layout", "_places")
+    __slots__ = ("_layout",)
     _native: _core.ModelSolver  # type: ignore[assignment]
 
     def __init__(self, layout: Layout, values: Array | None = None, /, **options: Any) -> None:
@@ -75,7 +75,6 @@ class ModelSolver(Solver):
     def _adopt(self, native: _core.ModelSolver, layout: Layout, options: dict[str, Any], prepared: Any) -> None:
         self._native = native
         self._layout = layout
-        self._places = native.constraint_places()
         self._is_batch_last = False
         self._options = options
         self._prepared = prepared
@@ -94,7 +93,7 @@ class ModelSolver(Solver):
         return result
 
     def _result(self, outcome: _core.Outcome) -> ModelResult:
-        return ModelResult(outcome, self._layout, self._places)
+        return ModelResult(outcome, self._layout)
 
     def _vector(self, value: Any, name: str) -> Array | None:
         if not isinstance(value, dict):
@@ -118,7 +117,7 @@ class ModelSolver(Solver):
                 given = by_name(parameters, "parameters").items()
                 self._native.update({name: self._layout.numbers(name, value, "parameter") for name, value in given})
         except ValueError as error:
-            raise ValueError(self._layout.reword(str(error), self._places)) from None
+            raise ValueError(self._layout.reword(str(error), self._native.constraint_places())) from None
 
     def _rows(self, parameters: Any, problems: _batch.Problems) -> tuple[Any, Array]:
         """The positions of the named parameters, and their values with one row per problem."""
@@ -157,7 +156,7 @@ class ModelSolver(Solver):
         places, table = self._rows(parameters, problems)
         rows = (len(table), [(places, table)]), self._starts(x0, len(table), problems)
         numbers, fields = _batch.run(self, rows, len(table), threads, executor)
-        n, priced = self._layout.size("variable"), len(self._places)
+        n, priced = self._layout.size("variable"), self._layout.size("constraint")
         numbers = numbers.reshape(len(table), -1 if len(table) else n + priced)
         width, changes = numbers.shape[1] - priced, (self._native.state()[0], places, table)
         batch = ModelBatch(
@@ -218,7 +217,7 @@ def _restore(
     solver = ModelSolver(layout, values, **options)
     if start is None:
         return solver
-    unknowns = solver._native.width() - len(solver._places)
+    unknowns = solver._native.width() - layout.size("constraint")
     if len(start) == unknowns:
         solver._native.set_start(start, is_solved)
     elif is_solved:
@@ -236,7 +235,7 @@ def solve_once(layout: Layout, x0: Any, options: dict[str, Any]) -> ModelResult:
     with _by_names(layout):
         native = _core.ModelSolver.in_time(_parts(layout, layout.values()), prepared)
     if isinstance(native, _core.Outcome):
-        return ModelResult(native, layout, [])
+        return ModelResult(native, layout)
     solver = ModelSolver.__new__(ModelSolver)
     solver._adopt(native, layout, options, prepared)
     return solver._run(x0)

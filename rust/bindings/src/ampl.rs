@@ -1,49 +1,115 @@
 //! AMPL's .nl files.
 
 use equipoise_ampl::{Goal, Kind, Part, ReadError, Statement};
-use equipoise_core::Error;
+use equipoise_core::model::{Constraint, Description, Player};
+use equipoise_core::{Error, Result};
+use equipoise_expression::{Id, ZERO};
 use numpy::PyArray1;
 use pyo3::prelude::*;
 use pyo3::types::PyDict;
 
-use crate::calls::watched;
+use crate::calls::{guarded, watched};
+use crate::model::solve_once;
+use crate::outcome::Outcome;
 use crate::tape::Tape;
 
-/// The statement of a file, by name, and what a .sol file needs to know of it.
-#[pyfunction]
-pub fn read_nl<'py>(py: Python<'py>, bytes: &[u8]) -> PyResult<Bound<'py, PyDict>> {
-    let read = || {
-        let instance = equipoise_ampl::read(bytes)?;
-        let facts = (instance.bodies.len(), instance.options.clone());
-        Ok((facts, instance.into_statement()?))
-    };
-    let ((row_count, options), statement) = watched(py, true, |_| {
-        read().map_err(|error| match error {
-            ReadError::Refused(reason) => Error::Input(reason),
-            ReadError::TooLarge(refusal) => refusal.into(),
-        })
-    })?;
-    let Statement { tape, bounds, start, parts, goal } = statement;
-    let positions = |variables: Vec<usize>| PyArray1::from_iter(py, variables.into_iter().map(|i| i as u32));
-    let part = |Part { name, kind, values, variables, rows }| {
-        let kind = match kind {
-            Kind::Complement => "complement",
-            Kind::Definition => "definition",
-            Kind::Equation => "equation",
-            Kind::Inequality => "inequality",
+/// What a file states.
+#[pyclass(frozen, module = "equipoise._core")]
+pub struct NlFile {
+    #[pyo3(get)]
+    tape: Py<Tape>,
+    bounds: [Vec<Id>; 2],
+    start: Vec<f64>,
+    parts: Vec<Part>,
+    goal: Option<Goal>,
+    #[pyo3(get)]
+    row_count: usize,
+    /// The header's options and tolerance, which a .sol file repeats.
+    #[pyo3(get)]
+    options: (Vec<i64>, Option<f64>),
+}
+
+impl NlFile {
+    fn description(&self) -> Result<Description> {
+        let chooser = |is_leader: bool| {
+            let goal = self.goal.as_ref().filter(|goal| goal.is_leading == is_leader)?;
+            Some(Player { controls: goal.controls.clone(), loss: goal.loss, is_general: false })
         };
-        (name, kind, PyArray1::from_vec(py, values), positions(variables), rows)
-    };
-    let goal = goal.map(|Goal { controls, objective, loss, is_leading }| {
-        (positions(controls), objective, loss, is_leading)
-    });
-    let found = PyDict::new(py);
-    found.set_item("tape", Tape(tape.into()))?;
-    found.set_item("bounds", bounds.map(|ids| PyArray1::from_vec(py, ids)))?;
-    found.set_item("start", PyArray1::from_vec(py, start))?;
-    found.set_item("parts", parts.into_iter().map(part).collect::<Vec<_>>())?;
-    found.set_item("goal", goal)?;
-    found.set_item("row_count", row_count)?;
-    found.set_item("options", options)?;
-    Ok(found)
+        let [lower, upper] = self.bounds.clone();
+        let mut model = Description {
+            tape: self.tape.get().lock().try_clone()?,
+            lower,
+            upper,
+            start: self.start.clone(),
+            within: Vec::new(),
+            forces: vec![ZERO; self.start.len()],
+            players: chooser(false).into_iter().collect(),
+            constraints: Vec::new(),
+            leader: chooser(true),
+            definitions: Vec::new(),
+        };
+        let player = model.leader.as_ref().map(|_| 0);
+        for Part { kind, values, variables, .. } in &self.parts {
+            let decided = variables.iter().copied().zip(values.iter().copied());
+            let is_equation = *kind == Kind::Equation;
+            match kind {
+                Kind::Complement => decided.for_each(|(i, force)| model.forces[i] = force),
+                Kind::Definition => model.definitions.extend(decided),
+                Kind::Equation | Kind::Inequality => model
+                    .constraints
+                    .extend(values.iter().map(|&value| Constraint { value, is_equation, player })),
+            }
+        }
+        Ok(model)
+    }
+}
+
+#[pymethods]
+impl NlFile {
+    #[new]
+    fn new(py: Python, bytes: &[u8]) -> PyResult<Self> {
+        let read = || {
+            let instance = equipoise_ampl::read(bytes)?;
+            let facts = (instance.bodies.len(), instance.options.clone());
+            Ok((facts, instance.into_statement()?))
+        };
+        let ((row_count, options), statement) = watched(py, true, |_| {
+            read().map_err(|error| match error {
+                ReadError::Refused(reason) => Error::Input(reason),
+                ReadError::TooLarge(refusal) => refusal.into(),
+            })
+        })?;
+        let Statement { tape, bounds, start, parts, goal } = statement;
+        Ok(Self { tape: Py::new(py, Tape(tape.into()))?, bounds, start, parts, goal, row_count, options })
+    }
+
+    /// The bounds, the start, the parts and the goal, by those names.
+    fn statement<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyDict>> {
+        let positions = |variables: &[usize]| PyArray1::from_iter(py, variables.iter().map(|&i| i as u32));
+        let part = |Part { name, kind, values, variables, rows }: &Part| {
+            let kind = match kind {
+                Kind::Complement => "complement",
+                Kind::Definition => "definition",
+                Kind::Equation => "equation",
+                Kind::Inequality => "inequality",
+            };
+            (*name, kind, PyArray1::from_slice(py, values), positions(variables), rows.clone())
+        };
+        let goal = self
+            .goal
+            .as_ref()
+            .map(|goal| (positions(&goal.controls), goal.objective, goal.loss, goal.is_leading));
+        let found = PyDict::new(py);
+        found.set_item("bounds", self.bounds.each_ref().map(|ids| PyArray1::from_slice(py, ids)))?;
+        found.set_item("start", PyArray1::from_slice(py, &self.start))?;
+        found.set_item("parts", self.parts.iter().map(part).collect::<Vec<_>>())?;
+        found.set_item("goal", goal)?;
+        Ok(found)
+    }
+
+    /// From the file's start.
+    fn solve(&self, py: Python, options: &Bound<PyDict>) -> PyResult<Outcome> {
+        let options = crate::options::parse(options)?;
+        solve_once(py, guarded(|| self.description())?, options)
+    }
 }

@@ -23,8 +23,8 @@ mod terms;
 mod _core {
     #[pymodule_export]
     use super::{
-        ampl::read_nl, arrays::compressed_rows, bifunctions::Bifunction, model::ModelSolver,
-        outcome::Outcome, sets::Region, solver::Solver, tape::Tape, terms::Term,
+        ampl::NlFile, arrays::compressed_rows, bifunctions::Bifunction, model::ModelSolver, outcome::Outcome,
+        sets::Region, solver::Solver, tape::Tape, terms::Term,
     };
 
     #[pymodule_export]

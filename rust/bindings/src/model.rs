@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::sync::Mutex;
 
-use equipoise_core::model::{self, Constraint, Description, Player, Price, Rows};
+use equipoise_core::model::{self, Constraint, Description, Player, Rows};
 use equipoise_core::{Caveat, Options, Result, Solving, solve_all};
 use equipoise_expression::Id;
 use numpy::PyArrayDyn;
@@ -15,7 +15,7 @@ use pyo3::types::{PyDict, PyFloat, PyString};
 use crate::arrays::{Array, Table, Vector, array, slice, with_entries};
 use crate::bifunctions::Bifunction;
 use crate::calls::{guarded, watched};
-use crate::outcome::{Outcome, Several, several};
+use crate::outcome::{Outcome, Several, constraint_places, several};
 use crate::sets::Region;
 use crate::solver::{BatchArrays, exclusive, run_batch, should_release};
 use crate::tape::{Ids, Tape};
@@ -89,6 +89,23 @@ impl Parts<'_> {
     }
 }
 
+fn is_large(description: &Description) -> bool {
+    description.tape.parts().0.len() > LARGE_TAPE
+}
+
+/// Compiles a model without parameters and solves it, both within the time limit.
+pub fn solve_once(py: Python, description: Description, options: Options) -> PyResult<Outcome> {
+    let compile = watched(py, is_large(&description), |watch| {
+        model::ModelSolver::in_time(description, Vec::new(), options, watch)
+    });
+    match compile? {
+        Ok(mut solver) => {
+            watched(py, should_release(solver.solver()), |watch| solver.solve(None, watch)).map(Outcome::from)
+        }
+        Err(outcome) => Ok(outcome.into()),
+    }
+}
+
 #[pyclass(frozen, module = "equipoise._core")]
 pub struct ModelSolver {
     solver: Mutex<model::ModelSolver>,
@@ -119,7 +136,7 @@ impl ModelSolver {
         let options: Options = crate::options::parse(options)?;
         let places = std::mem::take(&mut parts.places);
         let (description, values) = guarded(|| parts.description())?;
-        let is_large = description.tape.parts().0.len() > LARGE_TAPE;
+        let is_large = is_large(&description);
         let solver =
             watched(py, is_large, |watch| model::ModelSolver::new(description, values, options, watch))?;
         Ok(Self { solver: solver.into(), places })
@@ -131,7 +148,7 @@ impl ModelSolver {
         let options: Options = crate::options::parse(options)?;
         let places = std::mem::take(&mut parts.places);
         let (description, values) = guarded(|| parts.description())?;
-        let is_large = description.tape.parts().0.len() > LARGE_TAPE;
+        let is_large = is_large(&description);
         match watched(py, is_large, |watch| model::ModelSolver::in_time(description, values, options, watch))?
         {
             Ok(solver) => Self { solver: solver.into(), places }.into_py_any(py),
@@ -189,15 +206,8 @@ impl ModelSolver {
         guarded(|| solver.solver().set_start(&start.0, is_solved))
     }
 
-    /// For each constraint, what messages call it: "A", "A_eq", "F" or "leader", with an index.
     fn constraint_places(&self) -> PyResult<Vec<(&'static str, usize)>> {
-        let place = |price: &Price| match *price {
-            Price::Inequality(row) => ("A", row),
-            Price::Equation(row) => ("A_eq", row),
-            Price::Unknown(unknown) => ("F", unknown),
-            Price::Leader(number) => ("leader", number),
-        };
-        Ok(exclusive(&self.solver)?.prices().iter().map(place).collect())
+        Ok(constraint_places(exclusive(&self.solver)?.prices()))
     }
 
     /// `rows` is the parameters and the starts. Each row of the answer has the unknowns and then the multipliers.

@@ -1,6 +1,8 @@
 //! The outcome of a solve. Its arrays are made when they are asked for.
 
-use equipoise_core::model::ModelOutcome;
+use std::sync::Arc;
+
+use equipoise_core::model::{ModelOutcome, Price};
 use equipoise_core::{Solutions, Status};
 use pyo3::prelude::*;
 
@@ -10,8 +12,19 @@ use crate::options::METHODS;
 #[pyclass(frozen, module = "equipoise._core")]
 pub struct Outcome(equipoise_core::Outcome, Option<ModelValues>);
 
-/// A model's multipliers, and the parameters that it was solved for.
-type ModelValues = (Vec<f64>, std::sync::Arc<Vec<f64>>);
+/// A model's multipliers, the parameters that it was solved for, and the multipliers' places.
+type ModelValues = (Vec<f64>, Arc<Vec<f64>>, Arc<[Price]>);
+
+/// For each constraint, what messages call it: "A", "A_eq", "F" or "leader", with an index.
+pub fn constraint_places(prices: &[Price]) -> Vec<(&'static str, usize)> {
+    let place = |price: &Price| match *price {
+        Price::Inequality(row) => ("A", row),
+        Price::Equation(row) => ("A_eq", row),
+        Price::Unknown(unknown) => ("F", unknown),
+        Price::Leader(number) => ("leader", number),
+    };
+    prices.iter().map(place).collect()
+}
 
 impl From<equipoise_core::Outcome> for Outcome {
     fn from(outcome: equipoise_core::Outcome) -> Self {
@@ -21,7 +34,7 @@ impl From<equipoise_core::Outcome> for Outcome {
 
 impl From<ModelOutcome> for Outcome {
     fn from(found: ModelOutcome) -> Self {
-        Self(found.outcome, Some((found.prices, found.parameters)))
+        Self(found.outcome, Some((found.prices, found.parameters, found.places)))
     }
 }
 
@@ -41,7 +54,12 @@ impl Outcome {
 
     #[getter]
     fn model_values<'py>(&self, py: Python<'py>) -> Option<(Array<'py>, Array<'py>)> {
-        self.1.as_ref().map(|(prices, parameters)| (array(py, prices), array(py, parameters)))
+        self.1.as_ref().map(|(prices, parameters, _)| (array(py, prices), array(py, parameters)))
+    }
+
+    #[getter]
+    fn constraint_places(&self) -> Vec<(&'static str, usize)> {
+        self.1.as_ref().map_or(Vec::new(), |(.., places)| constraint_places(places))
     }
 
     /// The position in `equipoise.Status`.

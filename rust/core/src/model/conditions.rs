@@ -47,7 +47,7 @@ pub(super) struct Conditions {
     pub within: Vec<(usize, Arc<Region>)>,
     /// The values of the shared linear constraints: inequalities, and equations.
     pub rows: [Vec<Id>; 2],
-    pub prices: Vec<Price>,
+    pub prices: Arc<[Price]>,
     /// The unknowns that are multipliers of constraints.
     pub multipliers: std::ops::Range<usize>,
     pub ridges: Vec<Ridge>,
@@ -74,6 +74,7 @@ impl Conditions {
         let mut own = Self { forces, lower, upper, start, within, ..Self::default() };
         tape.survey(known)?;
         let mut leaders = 0..;
+        let mut prices = Vec::with_capacity(constraints.len());
         for constraint in &*constraints {
             let price = if constraint.player == Some(players.len()) {
                 Price::Leader(leaders.next().unwrap_or(0))
@@ -87,8 +88,9 @@ impl Conditions {
                 own.add_unknown(tape, slack, [least, 0.0, f64::INFINITY])?;
                 Price::Unknown(own.forces.len() - 1)
             };
-            own.prices.push(price);
+            prices.push(price);
         }
+        own.prices = prices.into();
         own.multipliers = model.dim()..own.forces.len();
         Ok(own)
     }
@@ -172,7 +174,7 @@ impl Conditions {
         }
         let Description { tape, players, constraints, .. } = model;
         let mut priced: Vec<Vec<Term>> = vec![Vec::new(); players.len() + 1];
-        for (constraint, price) in constraints.iter().zip(&self.prices) {
+        for (constraint, price) in constraints.iter().zip(&*self.prices) {
             if let Price::Unknown(unknown) = *price {
                 let multiplier = tape.leaf(Leaf::Variable, unknown)?;
                 priced[constraint.player.unwrap_or(players.len())]

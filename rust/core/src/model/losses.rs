@@ -63,7 +63,7 @@ impl Compiled {
                 .model
                 .constraints
                 .iter()
-                .zip(&self.conditions.prices)
+                .zip(&*self.conditions.prices)
                 .filter(|(_, price)| matches!(price, Price::Unknown(_)));
             let curved = curved.map(|(own, _)| Row {
                 value: own.value,

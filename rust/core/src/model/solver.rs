@@ -35,6 +35,8 @@ pub struct ModelOutcome {
     pub outcome: Outcome,
     /// The multiplier of each constraint.
     pub prices: Vec<f64>,
+    /// Where each was found. Empty if the model was never compiled.
+    pub places: Arc<[Price]>,
     pub parameters: Arc<Vec<f64>>,
 }
 
@@ -127,7 +129,12 @@ impl ModelSolver {
         match Self::new(model, parameters.clone(), options, watch) {
             Err(Error::Halt(Status::TimeLimit, _)) => {
                 let outcome = Outcome::out_of_time(start, settings, began.elapsed().as_secs_f64());
-                Ok(Err(ModelOutcome { outcome, prices, parameters: parameters.into() }))
+                Ok(Err(ModelOutcome {
+                    outcome,
+                    prices,
+                    places: Arc::default(),
+                    parameters: parameters.into(),
+                }))
             }
             solver => {
                 let mut solver = solver?;
@@ -234,7 +241,8 @@ impl ModelSolver {
         let mut outcome = self.solve_unknowns(start.as_deref(), watch)?;
         let prices = self.prices_at(&outcome, watch)?;
         outcome.keep_leading(n);
-        Ok(ModelOutcome { outcome, prices, parameters: self.parameters.clone() })
+        let places = self.compiled.conditions.prices.clone();
+        Ok(ModelOutcome { outcome, prices, places, parameters: self.parameters.clone() })
     }
 
     pub(super) fn solve_unknowns(&mut self, start: Option<&[f64]>, watch: &Watch) -> Result<Outcome> {
