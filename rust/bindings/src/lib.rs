@@ -30,9 +30,11 @@ mod _core {
     #[pymodule_export]
     const VERSION: &str = env!("CARGO_PKG_VERSION");
 
-    /// The first array loads NumPy's interface, which takes longer than a small solve.
+    /// The first array loads NumPy's interface, and the first vector code asks the processor what it can do. Either takes
+    /// longer than a small solve, and would again in each forked worker.
     #[pymodule_init]
     fn init(module: &pyo3::Bound<pyo3::types::PyModule>) -> pyo3::PyResult<()> {
+        equipoise_core::simd(|| ());
         super::arrays::copied(&numpy::PyArray1::from_vec(module.py(), vec![0.0])).map(drop)
     }
 }

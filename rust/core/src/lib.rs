@@ -28,6 +28,7 @@ mod solver;
 pub use batch::{Batch, BatchData, Plan};
 pub use certify::{Certificate, certify};
 pub use equipoise_linalg::symmetric::is_semidefinite;
+pub use equipoise_linalg::vector::simd;
 pub use equipoise_linalg::{Dense, Matrix, Sparse, TooLarge, zeros};
 pub use equipoise_problem::check::room;
 pub use equipoise_problem::{
