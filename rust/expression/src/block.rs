@@ -1,17 +1,15 @@
 //! One diagonal block of a Jacobian: the slopes of a player's forces in its own variables. It takes one forward sweep
-//! for several variables at once, over the nodes that this player can change.
+//! for several variables at once, over the junctions that this player can change.
 
 use equipoise_linalg::vector::simd;
 
+use crate::junctions::{Kind, NONE};
 use crate::room::{Result, reserve};
-use crate::tangent::constant_slopes;
-use crate::{Id, Node, Program, Subgraph, Tangent};
+use crate::{Graph, Id, Node, Program, Room, Subgraph, Tangent};
 
 const LANES: usize = 8;
-/// An edge's first two bits name the table that has its slope, and the others its place there.
-const TABLE_SHIFT: u32 = 30;
-const WEIGHTS: u32 = 2 << TABLE_SHIFT;
-const SIGNS: u32 = 3 << TABLE_SHIFT;
+/// Marks a slope that is among the program's weights, and not in the tangent's room.
+const IS_WEIGHT: u32 = 1 << 31;
 
 pub struct Block {
     /// The first nodes are variables. These are their positions in the block.
@@ -32,48 +30,45 @@ pub struct BlockRoom(Vec<Lanes>);
 #[repr(align(64))]
 struct Lanes([f64; LANES]);
 
+/// A program in which each junction has the ends of its edges as operands.
+struct OfJunctions<'a>(&'a Program, &'a Tangent);
+
+impl Graph for OfJunctions<'_> {
+    fn nodes(&self) -> &[Node] {
+        &self.0.nodes
+    }
+
+    fn operands(&self, start: u32, len: u32) -> impl Iterator<Item = Id> {
+        self.0.operands(start, len)
+    }
+
+    fn for_operands(&self, id: Id, visit: impl FnMut(Id)) {
+        self.1.junctions.operands(self.0, self.1.junction(id)).iter().copied().for_each(visit);
+    }
+}
+
 impl Block {
     /// For the outputs and the variables with these numbers. Only nodes that `may_vary` depend on them.
     pub fn new(
-        program: &Program,
+        (program, tangent): (&Program, &Tangent),
         own: &[usize],
         (part, may_vary): (&mut Subgraph, impl Fn(Id) -> bool),
     ) -> Result<Self> {
         let roots: Vec<Id> = own.iter().map(|&i| program.outputs[i]).collect();
-        part.find(program, &roots, may_vary)?;
+        let is_wanted = |id: Id| tangent.numbers[id as usize] != NONE && may_vary(id);
+        part.find(&OfJunctions(program, tangent), &roots, is_wanted)?;
         let rows = roots.iter().map(|&root| part.place(root)).collect();
         let mut block = Self { leaves: Vec::new(), ends: Vec::new(), edges: Vec::new(), rows };
         reserve(&mut block.ends, part.order.len(), usize::MAX)?;
-        for &slot in &part.order {
-            let node = program.nodes[slot as usize];
-            reserve(
-                &mut block.edges,
-                if let Node::Sum(_, len) = node { len as usize } else { 2 },
-                u32::MAX as usize,
-            )?;
-            let mut link = |operand: Id, slope: u32| {
-                if let Some(from) = part.place(operand) {
-                    block.edges.push([from as u32, slope]);
-                }
-            };
-            let slope = |side: usize| match constant_slopes(node) {
-                Some(slopes) => SIGNS | u32::from(slopes[side] < 0.0),
-                None => (side as u32) << TABLE_SHIFT | slot,
-            };
-            match node {
-                Node::Leaf(_, index) => {
-                    block.leaves.push(own.iter().position(|&i| i == index as usize));
-                    continue;
-                }
-                Node::Unary(_, a) => link(a, slope(0)),
-                Node::Binary(_, a, b) => {
-                    [a, b].into_iter().enumerate().for_each(|(side, id)| link(id, slope(side)))
-                }
-                Node::Sum(start, len) => {
-                    (start..).zip(program.terms(start, len).1).for_each(|(at, &id)| link(id, WEIGHTS | at))
-                }
-                Node::Constant(..) => {}
+        for junction in part.order.iter().map(|&slot| tangent.junction(slot)) {
+            if junction.kind == Kind::Leaf {
+                block.leaves.push(own.iter().position(|&i| i == junction.start as usize));
+                continue;
             }
+            let first = junction.start | if junction.kind == Kind::Terms { IS_WEIGHT } else { 0 };
+            let edges = (first..).zip(tangent.junctions.operands(program, junction));
+            reserve(&mut block.edges, junction.len as usize, u32::MAX as usize)?;
+            block.edges.extend(edges.filter_map(|(slope, &id)| Some([part.place(id)? as u32, slope])));
             block.ends.push(block.edges.len() as u32);
         }
         Ok(block)
@@ -83,11 +78,11 @@ impl Block {
     pub fn evaluate(
         &self,
         program: &Program,
-        tangent: &Tangent,
+        room: &mut Room,
         BlockRoom(rates): &mut BlockRoom,
     ) -> Result<Vec<f64>> {
         let n = self.rows.len();
-        let tables = [&tangent.slopes[0][..], &tangent.slopes[1], &program.weights, &[1.0, -1.0]];
+        let tables = [room.parts(program).1, &program.weights];
         let mut entries = vec![0.0; n * n];
         let count = self.leaves.len() + self.ends.len();
         reserve(rates, count.saturating_sub(rates.len()), usize::MAX)?;
@@ -106,7 +101,8 @@ impl Block {
                         for &[from, slope] in
                             &self.edges[std::mem::replace(&mut start, end as usize)..end as usize]
                         {
-                            let slope = tables[(slope >> TABLE_SHIFT) as usize][(slope & !SIGNS) as usize];
+                            let slope =
+                                tables[usize::from(slope >= IS_WEIGHT)][(slope & !IS_WEIGHT) as usize];
                             let from = rates[from as usize].0;
                             (0..LANES).for_each(|lane| own[lane] += slope * from[lane]);
                         }
@@ -136,11 +132,12 @@ mod tests {
         let (program, values, entries) = example();
         let own = [30, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11];
         let owners = Owners::new(&program, |i| Some(usize::from(own.contains(&i)))).unwrap();
+        let (tangent, mut room) = (Tangent::new(&program, N).unwrap(), Room::default());
         let block =
-            Block::new(&program, &own, (&mut Subgraph::default(), |id| owners.may_depend(id, 1))).unwrap();
-        let mut tangent = Tangent::default();
-        tangent.linearize(&program, &values).unwrap();
-        let found = block.evaluate(&program, &tangent, &mut BlockRoom::default()).unwrap();
+            Block::new((&program, &tangent), &own, (&mut Subgraph::default(), |id| owners.may_depend(id, 1)))
+                .unwrap();
+        tangent.linearize(&program, &values, &mut room);
+        let found = block.evaluate(&program, &mut room, &mut BlockRoom::default()).unwrap();
         let wanted = own.iter().flat_map(|i| own.map(|j| entries[i * N + j]));
         assert!(wanted.zip(found).all(|(wanted, found)| (wanted - found).abs() < 1e-14));
     }

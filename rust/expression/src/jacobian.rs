@@ -1,55 +1,34 @@
-//! Exact sparse Jacobians: one reverse sweep per output, over the nodes that this output is made of.
+//! Exact sparse Jacobians: one reverse sweep per output, over the junctions that this output is made of.
 
 use std::ops::Range;
 
+use crate::junctions::{Junctions, Kind, NONE, is_run};
 use crate::room::{Result, filled, reserve};
-use crate::{Binary, Graph, Id, Leaf, MAX_TERMS, Node, Program, TooLarge};
-
-/// From this length on, a run of neighbouring nodes is worth vector instructions.
-const LONG: usize = 16;
+use crate::{Id, Leaf, MAX_TERMS, Program, Room, TooLarge};
 
 /// The pattern in compressed rows, and the sweeps that fill it.
 pub struct Jacobian {
     pub starts: Vec<usize>,
     pub columns: Vec<usize>,
+    junctions: Junctions,
     /// The leaf behind each entry.
     leaves: Vec<Id>,
     /// Whether a row has many leaves, which follow each other.
     is_run: Vec<bool>,
-    /// Each row's operations in falling order, and where they end.
-    sweeps: Vec<Id>,
-    sweep_ends: Vec<usize>,
+    /// Each row's junctions in their order, and where they end.
+    sweeps: Vec<u32>,
+    sweep_ends: Vec<u32>,
     outputs: Vec<Id>,
-    /// The operations that depend on a leaf with a column and whose slopes vary, with whether their second operand does.
-    curved: Vec<(Id, bool)>,
 }
 
-/// For each node: its adjoint, and its slopes in its two operands.
-#[derive(Default)]
-pub struct Room {
-    adjoints: Vec<f64>,
-    slopes: Vec<[f64; 2]>,
-}
-
-/// An infinite slope, as of √x at zero, says nothing about any step of finite length. The slope over a step of
-/// length one takes its place, which for a power is one.
-#[inline]
-pub(crate) fn finite(slope: f64) -> f64 {
-    let substitute = f64::from(slope > 0.0) - f64::from(slope < 0.0);
-    if slope.abs() < f64::INFINITY { slope } else { substitute }
-}
-
-/// Hands a sum's adjoint on to its operands.
-#[inline]
-pub(crate) fn spread(adjoint: f64, (weights, operands): (&[f64], &[Id]), adjoints: &mut [f64]) {
-    match *operands {
-        [first, .., last] if operands.len() >= LONG && (last - first) as usize + 1 == operands.len() => {
-            adjoints[first as usize..]
-                .iter_mut()
-                .zip(weights)
-                .for_each(|(sum, weight)| *sum += adjoint * weight)
-        }
-        _ => weights.iter().zip(operands).for_each(|(weight, &id)| adjoints[id as usize] += adjoint * weight),
+/// Hands a sum's adjoint on to its operands, which may be a run of neighbours.
+#[inline(always)]
+pub(crate) fn spread(adjoint: f64, (weights, operands): (&[f64], &[Id]), is_run: bool, adjoints: &mut [f64]) {
+    if is_run {
+        let run = &mut adjoints[operands[0] as usize..];
+        run.iter_mut().zip(weights).for_each(|(sum, weight)| *sum += adjoint * weight);
+    } else {
+        weights.iter().zip(operands).for_each(|(weight, &id)| adjoints[id as usize] += adjoint * weight);
     }
 }
 
@@ -62,111 +41,63 @@ impl Jacobian {
         column: impl Fn(Leaf, usize) -> Option<usize>,
         pause: &dyn Fn(usize) -> bool,
     ) -> Result<Self> {
-        let column_of = |id: Id| match program.nodes[id as usize] {
-            Node::Leaf(kind, index) => column(kind, index as usize),
-            _ => None,
-        };
-        let mut is_active = filled(program.nodes.len(), false)?;
-        for id in 0..program.nodes.len() as Id {
-            let mut is_own = column_of(id).is_some();
-            program.for_operands(id, |operand| is_own |= is_active[operand as usize]);
-            is_active[id as usize] = is_own;
-        }
         let outputs = program.outputs[rows].to_vec();
+        let (junctions, numbers) = Junctions::new(program, &outputs, column)?;
         let mut starts = vec![0];
         let mut columns = Vec::new();
         let mut leaves = Vec::new();
         let mut sweeps = Vec::new();
-        let mut sweep_ends = Vec::new();
-        let mut last_row = filled(program.nodes.len(), Id::MAX)?;
-        let mut waiting = Vec::new();
+        let mut sweep_ends = Vec::with_capacity(outputs.len());
+        let mut last_row = filled(junctions.all.len(), NONE)?;
         let mut entries = Vec::new();
         for (row, &output) in (0..).zip(&outputs) {
             let first = sweeps.len();
-            waiting.extend(is_active[output as usize].then_some(output));
-            while let Some(id) = waiting.pop() {
-                if let Some(column) = column_of(id) {
-                    entries.push((column, id));
-                    continue;
-                }
-                reserve(&mut sweeps, 1, MAX_TERMS)?;
-                sweeps.push(id);
-                program.for_operands(id, |operand| {
-                    if is_active[operand as usize]
-                        && std::mem::replace(&mut last_row[operand as usize], row) != row
-                    {
-                        waiting.push(operand);
+            let mut operands = &[output][..];
+            for next in first.. {
+                reserve(&mut sweeps, operands.len(), MAX_TERMS)?;
+                for number in operands.iter().map(|&id| numbers[id as usize]).filter(|&number| number != NONE)
+                {
+                    if std::mem::replace(&mut last_row[number as usize], row) != row {
+                        match junctions.all[number as usize] {
+                            leaf if leaf.kind == Kind::Leaf => entries.push((leaf.start, leaf.slot)),
+                            _ => sweeps.push(number),
+                        }
                     }
-                });
+                }
+                let Some(&number) = sweeps.get(next) else { break };
+                operands = junctions.operands(program, &junctions.all[number as usize]);
             }
-            sweeps[first..].sort_unstable_by(|a, b| b.cmp(a));
-            entries.sort_unstable();
+            sweeps[first..].sort_unstable();
+            entries.sort_unstable_by_key(|entry| entry.0);
             pause(16 * (entries.len() + sweeps.len() - first)).then_some(()).ok_or(TooLarge(0))?;
             reserve(&mut columns, entries.len(), MAX_TERMS)?;
             reserve(&mut leaves, entries.len(), MAX_TERMS)?;
-            for (column, id) in entries.drain(..) {
-                columns.push(column);
-                leaves.push(id);
-            }
+            columns.extend(entries.iter().map(|entry| entry.0 as usize));
+            leaves.extend(entries.drain(..).map(|entry| entry.1));
             starts.push(columns.len());
-            sweep_ends.push(sweeps.len());
+            sweep_ends.push(sweeps.len() as u32);
         }
-        let mut curved = Vec::new();
-        for (id, node) in (0..).zip(&program.nodes).filter(|(id, _)| is_active[*id as usize]) {
-            reserve(&mut curved, 1, usize::MAX)?;
-            match *node {
-                Node::Binary(Binary::Add | Binary::Subtract, ..) => {}
-                Node::Unary(..) => curved.push((id, false)),
-                Node::Binary(_, _, b) => curved.push((id, is_active[b as usize])),
-                _ => {}
-            }
-        }
-        let is_run =
-            |leaves: &[Id]| leaves.len() >= LONG && leaves.windows(2).all(|pair| pair[0] + 1 == pair[1]);
         let is_run = starts.windows(2).map(|ends| is_run(&leaves[ends[0]..ends[1]])).collect();
-        Ok(Self { starts, columns, leaves, is_run, sweeps, sweep_ends, outputs, curved })
+        Ok(Self { starts, columns, junctions, leaves, is_run, sweeps, sweep_ends, outputs })
     }
 
-    /// Writes the entries, from the values of a program that has been run. `room` may start empty, and is for
-    /// this Jacobian alone.
+    /// The numbers that an evaluation keeps in its room.
+    pub fn room_size(&self) -> usize {
+        self.junctions.room_size()
+    }
+
+    /// Writes the entries, from the values of a program that has been run. `room` is for this Jacobian alone.
     pub fn evaluate(&self, program: &Program, values: &[f64], room: &mut Room, entries: &mut [f64]) {
-        if room.adjoints.is_empty() {
-            let of_sums =
-                |node: &Node| [1.0, if let Node::Binary(Binary::Add, ..) = node { 1.0 } else { -1.0 }];
-            *room = Room {
-                adjoints: vec![0.0; values.len()],
-                slopes: program.nodes.iter().map(of_sums).collect(),
-            };
-        }
-        let adjoints = &mut room.adjoints[..];
-        let slopes = &mut room.slopes[..];
-        for &(id, wants_second) in &self.curved {
-            let value = values[id as usize];
-            slopes[id as usize] = match program.nodes[id as usize] {
-                Node::Unary(operation, a) => [finite(operation.slope(values[a as usize], value)), 0.0],
-                Node::Binary(operation, a, b) => {
-                    let [by_a, by_b] =
-                        operation.slopes(values[a as usize], values[b as usize], value, wants_second);
-                    [finite(by_a), finite(by_b)]
-                }
-                _ => continue,
-            };
-        }
+        self.junctions.linearize(program, values, room);
+        let (adjoints, slopes) = room.parts(program);
         let mut first = 0;
         for (row, (&output, &end)) in self.outputs.iter().zip(&self.sweep_ends).enumerate() {
             adjoints[output as usize] = 1.0;
-            // Nodes that are not active gather adjoints too, which nothing reads.
-            for &id in &self.sweeps[std::mem::replace(&mut first, end)..end] {
-                let adjoint = std::mem::take(&mut adjoints[id as usize]);
-                match program.nodes[id as usize] {
-                    Node::Binary(_, a, b) => {
-                        adjoints[a as usize] += adjoint * slopes[id as usize][0];
-                        adjoints[b as usize] += adjoint * slopes[id as usize][1];
-                    }
-                    Node::Unary(_, a) => adjoints[a as usize] += adjoint * slopes[id as usize][0],
-                    Node::Sum(start, len) => spread(adjoint, program.terms(start, len), adjoints),
-                    Node::Constant(..) | Node::Leaf(..) => {}
-                }
+            // Nodes that are fixed gather adjoints too, which nothing reads.
+            for &number in &self.sweeps[std::mem::replace(&mut first, end as usize)..end as usize] {
+                let junction = &self.junctions.all[number as usize];
+                let adjoint = std::mem::take(&mut adjoints[junction.slot as usize]);
+                spread(adjoint, self.junctions.edges(program, slopes, junction), junction.is_run, adjoints);
             }
             let span = self.starts[row]..self.starts[row + 1];
             let leaves = &self.leaves[span.clone()];
@@ -186,7 +117,7 @@ impl Jacobian {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::{Tape, Unary};
+    use crate::{Binary, Tape, Unary};
 
     /// Both kinds of derivative of every operation agree with each other and with differences.
     #[test]

@@ -2,7 +2,9 @@
 
 use equipoise_linalg::vector::all_finite;
 
-use crate::jacobian::{finite, spread};
+use crate::jacobian::spread;
+use crate::junctions::finite;
+use crate::program::are_neighbours;
 use crate::program::operands;
 use crate::room::{Result, filled};
 use crate::{Binary, Id, Leaf, Node, Program, Unary};
@@ -91,7 +93,10 @@ impl Program {
                     earlier[b] += adjoint * finite(values[a]);
                 }),
                 _ => reached.for_each(|((node, adjoint), slot)| match *node {
-                    Node::Sum(start, len) => spread(*adjoint, self.terms(start, len), earlier),
+                    Node::Sum(start, len) => {
+                        let terms = self.terms(start, len);
+                        spread(*adjoint, terms, are_neighbours(terms.1), earlier)
+                    }
                     _ => self.for_slopes(slot, values, |id, slope| earlier[id] += adjoint * finite(slope)),
                 }),
             }

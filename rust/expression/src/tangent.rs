@@ -3,167 +3,103 @@
 use equipoise_linalg::vector::scatter;
 
 use crate::graph::{MANY, NOBODY, joined};
-use crate::jacobian::finite;
-use crate::program::Run;
+use crate::junctions::{Junction, Junctions, Kind, NONE};
+use crate::program::{Run, weighted_sum};
 use crate::room::{Result, filled, room_for};
-use crate::{Binary, Id, Leaf, Node, Owners, Program, Subgraph, Unary};
+use crate::{Id, Leaf, Node, Program, Room, Subgraph};
 
 /// The most rows that stand for all in an estimate.
 const SAMPLES: usize = 16;
+/// A junction with fewer edges gains nothing from running sums that are kept apart.
+const FEW_EDGES: usize = 8;
 
-/// The slopes of each node in its two operands at one point, unless they are constant, and room for its rate.
-#[derive(Default)]
+/// The derivative of a program's first outputs. A [`Room`] holds its slopes at one point.
 pub struct Tangent {
-    pub(crate) slopes: [Vec<f64>; 2],
-    rates: Vec<f64>,
-    /// The one variable behind each node, once that has been needed.
-    variables: Owners,
-}
-
-/// The slopes of a node that has the same ones everywhere. A sum has its weights.
-#[inline]
-pub(crate) fn constant_slopes(node: Node) -> Option<[f64; 2]> {
-    match node {
-        Node::Binary(Binary::Add, ..) | Node::Sum(..) | Node::Leaf(..) | Node::Constant(..) => {
-            Some([1.0, 1.0])
-        }
-        Node::Binary(Binary::Subtract, ..) => Some([1.0, -1.0]),
-        Node::Unary(Unary::Negative, _) => Some([-1.0, 0.0]),
-        _ => None,
-    }
+    pub(crate) junctions: Junctions,
+    /// Each node's position among them.
+    pub(crate) numbers: Vec<u32>,
 }
 
 impl Tangent {
+    pub fn new(program: &Program, rows: usize) -> Result<Self> {
+        let column = |kind: Leaf, i: usize| (kind == Leaf::Variable).then_some(i);
+        let (junctions, numbers) = Junctions::new(program, &program.outputs[..rows], column)?;
+        room_for::<[f64; 2]>(junctions.room_size() / 2)?;
+        Ok(Self { junctions, numbers })
+    }
+
     /// From the values of a program that has been run.
-    pub fn linearize(&mut self, program: &Program, values: &[f64]) -> Result<()> {
-        if self.rates.is_empty() {
-            room_for::<[f64; 3]>(values.len())?;
-            // Zeroed pages are free until they are written.
-            let [first, second, rates] = [(); 3].map(|()| vec![0.0; values.len()]);
-            *self = Self { slopes: [first, second], rates, ..Self::default() };
-        }
-        for run in &program.runs[Leaf::Variable as usize] {
-            let at = (program, values);
-            match program.nodes[run.span().start] {
-                node if constant_slopes(node).is_some() => {}
-                Node::Binary(Binary::Multiply, ..) => self.store(run, at, |a, b, _| [b, a]),
-                Node::Binary(Binary::Divide, ..) => self.store(run, at, |_, b, v| [1.0 / b, -v / b]),
-                Node::Binary(operation, ..) => {
-                    self.store(run, at, |a, b, v| operation.slopes(a, b, v, run.varies[1]))
-                }
-                Node::Unary(Unary::Exp, _) => self.store(run, at, |_, _, v| [v, 0.0]),
-                Node::Unary(operation, _) => self.store(run, at, |a, _, v| [operation.slope(a, v), 0.0]),
-                _ => {}
-            }
-        }
-        Ok(())
+    pub fn linearize(&self, program: &Program, values: &[f64], room: &mut Room) {
+        self.junctions.linearize(program, values, room);
     }
 
-    #[inline(always)]
-    fn store(
-        &mut self,
-        run: &Run,
-        (program, values): (&Program, &[f64]),
-        slopes: impl Fn(f64, f64, f64) -> [f64; 2],
-    ) {
-        let own = &values[run.span()];
-        let [first, second] = self.slopes.each_mut().map(|slopes| &mut slopes[run.span()]);
-        run.for_chunks(
-            &program.nodes,
-            values,
-            #[inline(always)]
-            |span, a, b| {
-                let all = || a.iter().zip(b).zip(&own[span.clone()]).map(|((a, b), v)| slopes(*a, *b, *v));
-                if run.varies[0] {
-                    first[span.clone()]
-                        .iter_mut()
-                        .zip(all())
-                        .for_each(|(out, slopes)| *out = finite(slopes[0]));
-                }
-                if run.varies[1] {
-                    second[span.clone()]
-                        .iter_mut()
-                        .zip(all())
-                        .for_each(|(out, slopes)| *out = finite(slopes[1]));
-                }
-            },
-        );
+    /// The rates of the outputs, for these rates of the variables.
+    pub fn multiply(&self, program: &Program, room: &mut Room, direction: &[f64], out: &mut [f64]) {
+        let (rates, slopes) = room.parts(program);
+        for junction in self.junctions.all.iter().rev() {
+            let edges @ (slopes, operands) = self.junctions.edges(program, slopes, junction);
+            rates[junction.slot as usize] = match junction.kind {
+                Kind::Leaf => direction.get(junction.start as usize).copied().unwrap_or(f64::NAN),
+                _ if slopes.len() >= FEW_EDGES => weighted_sum(edges, junction.is_run, rates),
+                _ => slopes
+                    .iter()
+                    .zip(operands)
+                    .fold(0.0, |sum, (slope, &id)| sum + slope * rates[id as usize]),
+            };
+        }
+        program.read(rates, 0, out);
     }
 
-    /// The rates of the first outputs, for these rates of the variables.
-    pub fn multiply(&mut self, program: &Program, direction: &[f64], out: &mut [f64]) {
-        for run in &program.runs[Leaf::Variable as usize] {
-            if constant_slopes(program.nodes[run.span().start]).is_some() {
-                run.compute(program, direction, &mut self.rates);
-                continue;
-            }
-            let (earlier, rates) = self.rates.split_at_mut(run.span().start);
-            let [first, second] = self.slopes.each_ref().map(|slopes| &slopes[run.span()]);
-            run.for_chunks(
-                &program.nodes,
-                earlier,
-                #[inline(always)]
-                |span, a, b| {
-                    let rates = rates[span.clone()].iter_mut();
-                    let [by_a, by_b] = [(a, first), (b, second)].map(|(rates, slopes)| {
-                        rates.iter().zip(&slopes[span.clone()]).map(|(rate, slope)| rate * slope)
-                    });
-                    match run.varies {
-                        [_, false] => rates.zip(by_a).for_each(|(rate, own)| *rate = own),
-                        [false, _] => rates.zip(by_b).for_each(|(rate, own)| *rate = own),
-                        _ => rates.zip(by_a.zip(by_b)).for_each(|(rate, (a, b))| *rate = a + b),
-                    }
-                },
-            );
+    /// For each junction, the one variable behind it.
+    fn variables(&self, program: &Program) -> Result<Vec<u32>> {
+        let mut variables = filled(self.junctions.all.len(), NOBODY)?;
+        for (number, junction) in self.junctions.all.iter().enumerate().rev() {
+            let own = if junction.kind == Kind::Leaf { junction.start } else { NOBODY };
+            let operands = self.junctions.operands(program, junction).iter();
+            let theirs = operands.filter_map(|&id| variables.get(self.numbers[id as usize] as usize));
+            variables[number] = theirs.copied().fold(own, joined);
         }
-        program.read(&self.rates, 0, out);
+        Ok(variables)
     }
 
     /// Each output's slope in the variable of the same number, without what passes through nodes that several of both
     /// share. That is the part which fixed-point methods divide by, and it takes two sweeps for all.
-    pub fn direct_slopes(&mut self, program: &Program, out: &mut [f64]) -> Result<()> {
-        self.multiply(program, &vec![1.0; out.len()], out);
-        if self.variables.0.is_empty() {
-            self.variables = Owners::new(program, Some)?;
-        }
-        let variables = &self.variables.0;
-        let mut rows = filled(program.nodes.len(), NOBODY)?;
-        let mut adjoints = filled(program.nodes.len(), 0.0)?;
+    pub fn direct_slopes(&self, program: &Program, room: &mut Room, out: &mut [f64]) -> Result<()> {
+        self.multiply(program, room, &vec![1.0; out.len()], out);
+        let (rates, slopes) = room.parts(program);
+        let variables = self.variables(program)?;
+        // For each junction, the one row that it is in, and its adjoint.
+        let mut inflows = filled(variables.len(), (NOBODY, 0.0))?;
         out.fill(0.0);
-        let count = out.len();
-        let mut pass = |(row, adjoint): (u32, f64), to: Id, rows: &mut [u32], adjoints: &mut [f64]| {
-            let to = to as usize;
-            if variables[to] == MANY {
-                rows[to] = joined(rows[to], row);
-                adjoints[to] += adjoint;
-            } else if variables[to] == row {
-                out[row as usize] += adjoint * self.rates[to];
+        let outputs = &program.outputs[..out.len()];
+        let mut pass = |(row, adjoint): (u32, f64), to: Id, inflows: &mut [(u32, f64)]| match self.numbers
+            [to as usize]
+        {
+            NONE => {}
+            number if variables[number as usize] == MANY => {
+                let own = &mut inflows[number as usize];
+                *own = (joined(own.0, row), own.1 + adjoint);
             }
+            number if variables[number as usize] == row => out[row as usize] += adjoint * rates[to as usize],
+            _ => {}
         };
-        (0..)
-            .zip(&program.outputs[..count])
-            .for_each(|(row, &slot)| pass((row, 1.0), slot, &mut rows, &mut adjoints));
-        for slot in (program.ends[1]..program.nodes.len()).rev() {
-            let (row, adjoint, node) = (rows[slot], adjoints[slot], program.nodes[slot]);
-            let mut to =
-                |slope: f64, operand: Id| pass((row, adjoint * slope), operand, &mut rows, &mut adjoints);
-            let slope = |side: usize| {
-                constant_slopes(node).map_or_else(|| self.slopes[side][slot], |slopes| slopes[side])
-            };
-            match node {
-                _ if row == NOBODY => {}
-                Node::Unary(_, a) => to(slope(0), a),
-                Node::Binary(_, a, b) => {
-                    [a, b].into_iter().enumerate().for_each(|(side, id)| to(slope(side), id))
-                }
-                Node::Sum(start, len) => {
-                    let (weights, operands) = program.terms(start, len);
-                    weights.iter().zip(operands).for_each(|(weight, &id)| to(*weight, id));
-                }
-                Node::Constant(..) | Node::Leaf(..) => {}
+        (0..).zip(outputs).for_each(|(row, &slot)| pass((row, 1.0), slot, &mut inflows));
+        for (number, junction) in self.junctions.all.iter().enumerate() {
+            let (row, adjoint) = inflows[number];
+            if row != NOBODY {
+                let (slopes, operands) = self.junctions.edges(program, slopes, junction);
+                slopes
+                    .iter()
+                    .zip(operands)
+                    .for_each(|(slope, &id)| pass((row, adjoint * slope), id, &mut inflows));
             }
         }
         Ok(())
+    }
+
+    /// The slot must be a junction's.
+    pub(crate) fn junction(&self, slot: Id) -> &Junction {
+        &self.junctions.all[self.numbers[slot as usize] as usize]
     }
 }
 
@@ -227,7 +163,7 @@ impl Program {
 #[cfg(test)]
 pub(crate) mod tests {
     use super::*;
-    use crate::{Jacobian, Room, Tape};
+    use crate::{Binary, Jacobian, Tape, Unary};
 
     pub const N: usize = 40;
 
@@ -258,14 +194,14 @@ pub(crate) mod tests {
     fn products_are_those_of_the_jacobian() {
         let (program, values, entries) = example();
         let direction: Vec<f64> = (0..N).map(|i| scatter(N + i) - 0.5).collect();
-        let mut tangent = Tangent::default();
+        let (tangent, mut room) = (Tangent::new(&program, N).unwrap(), Room::default());
         let mut out = vec![0.0; N];
-        tangent.linearize(&program, &values).unwrap();
-        tangent.multiply(&program, &direction, &mut out);
+        tangent.linearize(&program, &values, &mut room);
+        tangent.multiply(&program, &mut room, &direction, &mut out);
         for (row, found) in entries.chunks(N).zip(&out) {
             assert!((equipoise_linalg::vector::dot(row, &direction) - found).abs() < 1e-13);
         }
-        tangent.direct_slopes(&program, &mut out).unwrap();
+        tangent.direct_slopes(&program, &mut room, &mut out).unwrap();
         assert!((0..N).all(|i| (out[i] - (3.0 - 1.0 / (1.0 + scatter((i + 1) % N)))).abs() < 1e-14));
         assert_eq!(program.row_estimate(N).unwrap()[1], N as f64);
     }

@@ -99,7 +99,7 @@ impl Slopes {
 
     pub fn sparse(&self, program: &Program, at: &mut Evaluation) -> Result<Sparse> {
         let Jacobian { starts, columns, .. } = &self.jacobian;
-        check::room(3 * at.values.len() + 2 * columns.len())?;
+        check::room(self.jacobian.room_size() + 2 * columns.len())?;
         let mut values = zeros(columns.len())?;
         self.write(program, at, &mut values);
         Ok(Sparse {

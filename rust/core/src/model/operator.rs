@@ -297,7 +297,12 @@ impl Products for Forces {
         let mut linearized = lock(&self.linearized);
         linearized.sampled_point = self.by_samples(x, |_, _| Ok(x.to_vec()))?;
         if linearized.sampled_point.is_none() {
-            linearized.tangent.linearize(&self.compiled.operator()?.program, &self.at(x)?.scalars.values)?;
+            let operator = self.compiled.operator()?;
+            operator.tangent()?.linearize(
+                &operator.program,
+                &self.at(x)?.scalars.values,
+                &mut linearized.slopes,
+            );
         }
         Ok(())
     }
@@ -309,9 +314,9 @@ impl Products for Forces {
             out.copy_from_slice(&rates);
             return Ok(());
         }
-        let program = &self.compiled.operator()?.program;
-        lock(&self.linearized).tangent.multiply(program, direction, out);
-        watch.poll(program.work())
+        let operator = self.compiled.operator()?;
+        operator.tangent()?.multiply(&operator.program, &mut lock(&self.linearized).slopes, direction, out);
+        watch.poll(operator.program.work())
     }
 
     fn curvatures(&self, watch: &Watch) -> Result<Vec<Option<f64>>> {
@@ -332,7 +337,8 @@ impl Products for Forces {
             out.iter_mut().enumerate().for_each(|(i, out)| *out = blocks.get(i, i));
             return Ok(());
         }
-        Ok(lock(&self.linearized).tangent.direct_slopes(&self.compiled.operator()?.program, out)?)
+        let operator = self.compiled.operator()?;
+        Ok(operator.tangent()?.direct_slopes(&operator.program, &mut lock(&self.linearized).slopes, out)?)
     }
 }
 

@@ -2,7 +2,7 @@
 
 use std::sync::OnceLock;
 
-use equipoise_expression::{Block, BlockRoom, Id, Leaf, Program, Subgraph, Tangent, Tape};
+use equipoise_expression::{Block, BlockRoom, Id, Leaf, Program, Room, Subgraph, Tangent, Tape};
 use equipoise_linalg::Sparse;
 use equipoise_problem::{Result, Watch};
 
@@ -28,6 +28,7 @@ pub(super) struct Operator {
     /// The products that cost as much as a step with the matrix, if those are many.
     pub affordable_products: Option<usize>,
     slopes: OnceLock<Slopes>,
+    tangent: OnceLock<Tangent>,
     /// For each player.
     blocks: OnceLock<Vec<Block>>,
 }
@@ -35,7 +36,7 @@ pub(super) struct Operator {
 /// The tangent at one point, with room.
 #[derive(Default)]
 pub(super) struct Linearized {
-    pub tangent: Tangent,
+    pub slopes: Room,
     room: BlockRoom,
     /// That point, if samples serve in place of the tangent.
     pub sampled_point: Option<Vec<f64>>,
@@ -67,7 +68,14 @@ impl Operator {
         let program = Program::new(tape, &[forces, domains].concat())?;
         let n = forces.len();
         let affordable_products = if may_iterate { affordable_products(&program, n)? } else { None };
-        let own = Self { program, n, affordable_products, slopes: OnceLock::new(), blocks: OnceLock::new() };
+        let own = Self {
+            program,
+            n,
+            affordable_products,
+            slopes: OnceLock::new(),
+            tangent: OnceLock::new(),
+            blocks: OnceLock::new(),
+        };
         if affordable_products.is_none() {
             own.slopes(watch)?;
         }
@@ -77,6 +85,10 @@ impl Operator {
     pub fn slopes(&self, watch: &Watch) -> Result<&Slopes> {
         let column = |kind: Leaf, i: usize| (kind == Leaf::Variable && i < self.n).then_some(i);
         once(&self.slopes, || Slopes::new(&self.program, [self.n; 2], column, watch))
+    }
+
+    pub fn tangent(&self) -> Result<&Tangent> {
+        once(&self.tangent, || Ok(Tangent::new(&self.program, self.n)?))
     }
 
     /// `None` while nothing has needed the matrix.
@@ -100,7 +112,7 @@ impl Operator {
             for (number, player) in model.players.iter().enumerate() {
                 watch.poll(work)?;
                 blocks.push(Block::new(
-                    &self.program,
+                    (&self.program, self.tangent()?),
                     &player.controls,
                     (&mut part, |id| owners.may_depend(id, number)),
                 )?);
@@ -111,7 +123,7 @@ impl Operator {
         for (block, player) in blocks.iter().zip(&model.players) {
             watch.poll(work)?;
             let own = &player.controls;
-            let entries = block.evaluate(&self.program, &at.tangent, &mut at.room)?;
+            let entries = block.evaluate(&self.program, &mut at.slopes, &mut at.room)?;
             for (&i, row) in own.iter().zip(entries.chunks(own.len().max(1))) {
                 rows[i] = own.iter().copied().zip(row.iter().copied()).collect();
             }

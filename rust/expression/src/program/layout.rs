@@ -148,7 +148,7 @@ impl Program {
         let mut runs = [const { Vec::new() }; 3];
         for (stage, end) in group_ends {
             if stage > 0 {
-                Run::split(&nodes, ends[stage]..end as usize, ends[1], &mut runs[stage - 1])?;
+                Run::split(&nodes, ends[stage]..end as usize, &mut runs[stage - 1])?;
             }
             ends[stage..].fill(end as usize);
         }

@@ -19,8 +19,6 @@ pub(crate) struct Run {
     end: Id,
     /// From one node's operands to the next one's.
     strides: Option<[i32; 2]>,
-    /// For each operand, whether a variable changes it in some node.
-    pub varies: [bool; 2],
 }
 
 #[inline(always)]
@@ -50,16 +48,10 @@ fn spaced<'a>(values: &'a [f64], first: usize, stride: i32, room: &'a mut [f64])
 }
 
 impl Run {
-    /// Divides some like nodes. Those before `fixed` are the same for all variables.
-    pub fn split(nodes: &[Node], span: Range<usize>, fixed: usize, runs: &mut Vec<Self>) -> Result<()> {
+    /// Divides some like nodes.
+    pub fn split(nodes: &[Node], span: Range<usize>, runs: &mut Vec<Self>) -> Result<()> {
         let mut push = |span: Range<usize>, strides: Option<[i32; 2]>| {
-            let step = if strides.is_some() { span.len() - 1 } else { 1 };
-            let ends = nodes[span.clone()].iter().step_by(step).map(|node| operands(*node));
-            let varies = ends.fold([false; 2], |[first, second], [a, b]| {
-                [first | (a as usize >= fixed), second | (b as usize >= fixed)]
-            });
-            let varies = [varies[0], varies[1] && matches!(nodes.get(span.start), Some(Node::Binary(..)))];
-            let run = Self { first: span.start as Id, end: span.end as Id, strides, varies };
+            let run = Self { first: span.start as Id, end: span.end as Id, strides };
             reserve(runs, 1, usize::MAX).map(|()| runs.extend((!span.is_empty()).then_some(run)))
         };
         let stride = |at: usize| {
@@ -89,7 +81,7 @@ impl Run {
 
     /// Calls `each` with the positions of some nodes within the run, and with their operands' entries in `earlier`.
     #[inline(always)]
-    pub fn for_chunks(
+    fn for_chunks(
         &self,
         nodes: &[Node],
         earlier: &[f64],

@@ -4,9 +4,8 @@ use equipoise_linalg::vector::simd;
 
 use super::tiles::{SampleRoom, Tile};
 use super::{PASSES, Samples};
-use crate::jacobian::finite;
+use crate::junctions::finite;
 use crate::room::{Result, filled};
-use crate::tangent::constant_slopes;
 use crate::{Binary, Graph, Id, Leaf, Node, Program, Unary};
 
 #[derive(Clone, Copy)]
@@ -20,6 +19,18 @@ enum Slope {
     Constant(f64),
     /// Its place among the room's values.
     Stored(usize),
+}
+
+/// The slopes of a node that has the same ones everywhere. A sum has its weights.
+fn constant_slopes(node: Node) -> Option<[f64; 2]> {
+    match node {
+        Node::Binary(Binary::Add, ..) | Node::Sum(..) | Node::Leaf(..) | Node::Constant(..) => {
+            Some([1.0, 1.0])
+        }
+        Node::Binary(Binary::Subtract, ..) => Some([1.0, -1.0]),
+        Node::Unary(Unary::Negative, _) => Some([-1.0, 0.0]),
+        _ => None,
+    }
 }
 
 /// The nodes of one pass that some variables may change.
