@@ -21,6 +21,14 @@ pub(crate) struct Source<'a> {
     pub form: Form,
 }
 
+/// Most words are a few digits, which need no general parser.
+#[inline]
+fn digits(word: &[u8]) -> Option<u32> {
+    let is_plain =
+        (1..=u32::MAX.ilog10() as usize).contains(&word.len()) && word.iter().all(u8::is_ascii_digit);
+    is_plain.then(|| word.iter().fold(0, |number, digit| 10 * number + u32::from(digit - b'0')))
+}
+
 impl<'a> Source<'a> {
     pub fn new(bytes: &'a [u8]) -> Self {
         let at = if bytes.starts_with(BYTE_ORDER_MARK) { BYTE_ORDER_MARK.len() } else { 0 };
@@ -98,9 +106,9 @@ impl<'a> Source<'a> {
     }
 
     #[inline]
-    fn parse<T: std::str::FromStr>(&mut self, kind: &str) -> Result<T> {
+    fn parse<T: std::str::FromStr + From<u32>>(&mut self, kind: &str) -> Result<T> {
         let word = self.word()?;
-        let number = std::str::from_utf8(word).ok().and_then(|word| word.parse().ok());
+        let number = digits(word).map(T::from).or_else(|| std::str::from_utf8(word).ok()?.parse().ok());
         number.ok_or_else(|| {
             self.error(format_args!("\"{}\" is not {kind}", word[..word.len().min(40)].escape_ascii()))
         })

@@ -229,9 +229,10 @@ impl<'a> Position<'a> {
                 let is_weak =
                     !(constraint.is_equation || self.outlasts_bend(scene.at.x[unknown], &normal, around));
                 // On a kink, the price acts along another normal than the constraint's mean one.
-                self.is_smooth &= normal.iter().all(|&(k, entry)| {
-                    (scene.jacobian.get(self.own[k], unknown) + entry).abs() <= FIRM * entry.abs()
-                });
+                self.is_smooth &= conditions.ridges.is_empty()
+                    || normal.iter().all(|&(k, entry)| {
+                        (scene.jacobian.get(self.own[k], unknown) + entry).abs() <= FIRM * entry.abs()
+                    });
                 self.walls.push(Wall { unknown, less: None, normal, is_weak });
             }
         }
