@@ -117,7 +117,9 @@ impl State<'_> {
     ) -> Result<Option<Point>> {
         let mut least = f64::INFINITY;
         let mut setbacks = 0;
+        let mut was_refused = false;
         let mut length = f64::INFINITY;
+        let mut shortest = length;
         for number in 0..MOST_STEPS {
             if !self.hold(&sides, bounds) {
                 break;
@@ -132,13 +134,17 @@ impl State<'_> {
             if number > 0 {
                 self.report(error)?;
             }
-            setbacks += usize::from(error >= PATIENCE.1 * least);
+            // The error shows no gain in entries that are tiny beside the others, but the steps do.
+            let is_refining = was_refused && length < PATIENCE.1 * shortest;
+            setbacks += usize::from(error >= PATIENCE.1 * least && !is_refining);
+            shortest = shortest.min(length);
             least = least.min(error);
             if number > 0 && (length <= AT_REST[0] || error <= AT_REST[1]) {
                 let point = self.point();
                 if self.monitor.offer(&point)? {
                     return Ok(Some(point));
                 }
+                was_refused = true;
             }
             if setbacks > PATIENCE.0 || (!may_lift && error > larger(ASTRAY * least, 1.0)) {
                 break;
@@ -149,7 +155,12 @@ impl State<'_> {
             if !self.factor(SOFTNESS * error.min(1.0), may_lift)? {
                 break;
             }
-            let step = self.solve(&forces, &self.here.misses.clone());
+            let mut misses = self.here.misses.clone();
+            // What is left then lies in tiny entries. Where solutions tie, the others' rounding would drive long steps.
+            if was_refused {
+                self.drop_noise(&mut forces, &mut misses);
+            }
+            let step = self.solve(&forces, &misses);
             length = max_abs(&step.w[..self.n]) / max_abs(&self.here.w[..self.n]).max(f64::MIN_POSITIVE);
             advance(&mut self.here.w, &step.w);
             advance(&mut self.prices, &step.prices);

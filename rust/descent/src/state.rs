@@ -232,6 +232,20 @@ impl<'a> State<'a> {
         self.kkt.load(&self.entries);
     }
 
+    /// Zeroes the forces and the misses that are within their rounding errors. The Hessian must be loaded.
+    pub fn drop_noise(&self, forces: &mut [f64], misses: &mut [f64]) {
+        let hessian = self.program.patterns()[1];
+        for (i, ends) in hessian.starts.windows(2).enumerate() {
+            let terms =
+                (ends[0]..ends[1]).map(|at| (self.entries[at] * self.here.w[hessian.indices[at]]).abs());
+            if forces[i].abs() <= LAST_DIGITS * (terms.sum::<f64>() + self.gradient[i].abs()) {
+                forces[i] = 0.0;
+            }
+        }
+        let within = misses.iter_mut().zip(&self.noise).filter(|(miss, noise)| miss.abs() <= **noise);
+        within.for_each(|(miss, _)| *miss = 0.0);
+    }
+
     /// Factors for the present stiffness. With `softness`, a row may be missed by that multiple of its price.
     pub fn factor(&mut self, softness: f64, may_lift: bool) -> Result<bool> {
         let added = |(i, &stiffness): (usize, &f64)| match i.checked_sub(self.n) {
