@@ -159,3 +159,13 @@ def test_a_planted_solution_of_a_small_problem_is_found_whatever_its_matrix(seed
     q = np.maximum(-sides, 0) - M @ np.maximum(sides, 0)
     x = ep.solve(ep.AffineVI(M, q), ep.Orthant(5), max_iter=2000).x
     assert_allclose(np.minimum(x, M @ x + q), 0, atol=1e-7 * (1 + x.max()))
+
+
+@pytest.mark.parametrize(("n", "coupling"), [(40, 1), (80, 1), (150, 3)])
+def test_a_circle_of_solutions_whose_entries_fall_by_hundreds_of_orders(n, coupling):
+    m, levels = ep.Model(), np.arange(n) ** 2.0
+    x = m.variable("x", (n, 2), start=np.random.default_rng(0).normal(size=(n, 2)))
+    m.player("wave", x, minimize=(levels[:, None] * x**2).sum() - coupling * (x[1:] * x[:-1]).sum())
+    m.constraint("unit", (x**2).sum() == 1)
+    energy = np.diag(levels) - coupling / 2 * (np.eye(n, k=1) + np.eye(n, k=-1))
+    assert m.solve(max_iter=60)["wave"] == pytest.approx(np.linalg.eigvalsh(energy)[0])

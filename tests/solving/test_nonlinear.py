@@ -213,3 +213,13 @@ def test_a_point_that_has_run_away_is_not_the_best():
         home_again = np.flatnonzero((np.maximum.accumulate(trials) > 1e6) & (trials == 1))[0]
         result = ep.solve(f, ep.Orthant(1), [1], max_iter=home_again + 3)
     assert 1 < result.x[0] < 100
+
+
+@pytest.mark.parametrize("lower", [None, 0])
+def test_a_response_that_decays_until_it_underflows(lower):
+    m = ep.Model()
+    x = m.variable("x", 2000, lower=lower)
+    m.complement("motion", 3 * x + x**3 - np.concatenate([[1.0], x[:-1]]), x)
+    path = m.solve(max_iter=20).x
+    assert path[200] / path[100] == pytest.approx(3.0**-100, rel=1e-6, abs=0)
+    assert 3 * path[0] + path[0] ** 3 == pytest.approx(1)

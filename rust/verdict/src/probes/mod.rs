@@ -29,6 +29,9 @@ const DIRECTIONS: usize = 6;
 const HOPELESS: f64 = 100.0;
 /// Variables below this share of the largest may be the rounding errors of a zero.
 const SMALL: f64 = 1e-4;
+/// No variable's length is below this share of the largest. A solution that decays along a chain underflows in the end,
+/// and long before that the squares in the methods' norms do.
+const VANISHING: f64 = 1e-120;
 /// The number of the direction in which the variables at their bounds move, if there are any.
 const INWARD: usize = 1;
 /// The second move as a share of the first. No staircase of a few rounding errors has this ratio.
@@ -241,7 +244,11 @@ impl Probes {
     ) -> Result<Option<Obstacle>> {
         self.prepare(problem, at, cx)?;
         let n = violations.len();
+        let least_length = VANISHING * max_abs(at.x);
         for i in 0..n {
+            if at.x[i] != 0.0 || violations[i] > 0.0 {
+                self.lengths[i] = larger(self.lengths[i], least_length);
+            }
             sizes[i] += at.force[i].abs();
             let is_held = violations[i] == 0.0 && at.force[i].abs() > self.errors[i];
             let is_on_bound = at.x[i] == cx.lower[i] || at.x[i] == cx.upper[i];
