@@ -113,21 +113,30 @@ impl Slopes {
 
     /// Dense or sparse, whichever suits it.
     pub fn matrix(&self, program: &Program, at: &mut Evaluation) -> Result<Matrix> {
-        let rows = self.jacobian.starts.len() - 1;
-        let cols = self.columns;
-        let count = self.jacobian.columns.len();
-        if count == rows * cols {
-            let mut values = zeros(count)?;
-            self.write(program, at, &mut values);
-            return Ok(Matrix::Dense(Dense { rows, cols, values }));
+        let Jacobian { starts, columns, .. } = &self.jacobian;
+        let (rows, cols) = (starts.len() - 1, self.columns);
+        if !should_be_dense([rows, cols], columns.len()) {
+            return self.sparse(program, at).map(Matrix::Sparse);
         }
-        suitable(self.sparse(program, at)?)
+        check::room(self.jacobian.room_size())?;
+        let mut dense = Dense::zeros(rows, cols)?;
+        self.write(program, at, &mut dense.values[..columns.len()]);
+        // No entry's place is before its position, so from the last one on they can take their places in the same memory.
+        for row in (0..rows).rev().filter(|_| columns.len() < rows * cols) {
+            for at in (starts[row]..starts[row + 1]).rev() {
+                dense.values[row * cols + columns[at]] = std::mem::take(&mut dense.values[at]);
+            }
+        }
+        Ok(Matrix::Dense(dense))
     }
 }
 
+fn should_be_dense([rows, cols]: [usize; 2], entries: usize) -> bool {
+    rows.max(cols) <= ALWAYS_DENSE || DENSE_SHARE * entries >= rows * cols
+}
+
 pub(super) fn suitable(sparse: Sparse) -> Result<Matrix> {
-    let is_dense = sparse.rows.max(sparse.cols) <= ALWAYS_DENSE
-        || DENSE_SHARE * sparse.values.len() >= sparse.rows * sparse.cols;
+    let is_dense = should_be_dense([sparse.rows, sparse.cols], sparse.values.len());
     let sparse = Matrix::Sparse(sparse);
     Ok(if is_dense { Matrix::Dense(sparse.to_dense()?) } else { sparse })
 }

@@ -3,6 +3,7 @@
 //!
 //! The unknown of each linear problem is the step, so that it also refines a point that is almost exact.
 
+use std::borrow::Cow;
 use std::collections::VecDeque;
 
 use equipoise_affine::{Engine, System, phases};
@@ -246,8 +247,13 @@ impl<'a> Newton<'a> {
                 .abs()
                 .max(terms_of(&self.jacobian, i, x, here.force[i]) / length.max(LEAST_LENGTH * run.size()))
         };
-        let pull = equipoise_linalg::Sparse::diagonal((0..n).map(stiffness).collect());
-        let matrix = self.jacobian.plus(self.damping, &Matrix::Sparse(pull))?;
+        // A sparse matrix gets its diagonal in any case, so that its pattern stays.
+        let matrix = if self.damping == 0.0 && !self.jacobian.is_sparse() {
+            Cow::Borrowed(&self.jacobian)
+        } else {
+            let pull = equipoise_linalg::Sparse::diagonal((0..n).map(stiffness).collect());
+            Cow::Owned(self.jacobian.plus(self.damping, &Matrix::Sparse(pull))?)
+        };
         let values = self.conditions(&center);
         if !(0.0..LARGEST_SQUARABLE).contains(&max_abs(&values).max(max_abs(matrix.values()))) {
             return Err(Error::halt(Status::Diverged));
