@@ -138,6 +138,9 @@ impl Binary {
             Self::Ratio | Self::TimesLog | Self::Gate if a == 0.0 => 0.0,
             Self::Multiply | Self::Gate => a * b,
             Self::Divide | Self::Ratio => a / b,
+            // The commonest powers take a tenth of the library's time, and lose at most one more unit in the last place.
+            Self::Power if b == 3.0 => a * a * a,
+            Self::Power if b == 4.0 => (a * a) * (a * a),
             Self::Power => a.powf(b),
             Self::Maximum => {
                 if a >= b || a.is_nan() {

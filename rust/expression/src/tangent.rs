@@ -1,31 +1,64 @@
 //! Products with a program's Jacobian in the variables, which is never formed.
 
+use std::ops::Range;
+
 use equipoise_linalg::vector::scatter;
 
 use crate::graph::{MANY, NOBODY, joined};
 use crate::junctions::{Junction, Junctions, Kind, NONE};
 use crate::program::{Run, weighted_sum};
-use crate::room::{Result, filled, room_for};
+use crate::room::{Result, filled, reserve, room_for};
 use crate::{Id, Leaf, Node, Program, Room, Subgraph};
 
 /// The most rows that stand for all in an estimate.
 const SAMPLES: usize = 16;
-/// A junction with fewer edges gains nothing from running sums that are kept apart.
-const FEW_EDGES: usize = 8;
+/// Junctions with at most this many edges are computed in stretches.
+const FEW_EDGES: u32 = 4;
+
+/// Junctions that follow each other, with equally many edges that do so too.
+struct Stretch {
+    first: Junction,
+    numbers: Range<usize>,
+}
+
+#[inline(always)]
+fn short_sums<const COUNT: usize>((slopes, operands): (&[f64], &[Id]), slots: &[Id], rates: &mut [f64]) {
+    let edges = slopes.as_chunks::<COUNT>().0.iter().zip(operands.as_chunks::<COUNT>().0);
+    for (&slot, (slopes, operands)) in slots.iter().zip(edges) {
+        rates[slot as usize] = (0..COUNT).map(|k| slopes[k] * rates[operands[k] as usize]).sum();
+    }
+}
 
 /// The derivative of a program's first outputs. A [`Room`] holds its slopes at one point.
 pub struct Tangent {
     pub(crate) junctions: Junctions,
     /// Each node's position among them.
     pub(crate) numbers: Vec<u32>,
+    /// The junctions in rising order.
+    slots: Vec<Id>,
+    stretches: Vec<Stretch>,
 }
 
 impl Tangent {
     pub fn new(program: &Program, rows: usize) -> Result<Self> {
         let column = |kind: Leaf, i: usize| (kind == Leaf::Variable).then_some(i);
         let (junctions, numbers) = Junctions::new(program, &program.outputs[..rows], column)?;
-        room_for::<[f64; 2]>(junctions.room_size() / 2)?;
-        Ok(Self { junctions, numbers })
+        room_for::<[f64; 2]>(junctions.room_size() / 2 + junctions.all.len())?;
+        let slots = junctions.all.iter().rev().map(|junction| junction.slot).collect();
+        let mut stretches = Vec::<Stretch>::new();
+        for (at, &own) in junctions.all.iter().rev().enumerate() {
+            let joins = |Stretch { first, numbers }: &Stretch| {
+                let is_alike =
+                    (first.kind, first.len) == (own.kind, own.len) && (1..=FEW_EDGES).contains(&own.len);
+                is_alike && first.start + own.len * numbers.len() as u32 == own.start
+            };
+            reserve(&mut stretches, 1, usize::MAX)?;
+            match stretches.last_mut() {
+                Some(last) if joins(last) => last.numbers.end += 1,
+                _ => stretches.push(Stretch { first: own, numbers: at..at + 1 }),
+            }
+        }
+        Ok(Self { junctions, numbers, slots, stretches })
     }
 
     /// From the values of a program that has been run.
@@ -36,16 +69,21 @@ impl Tangent {
     /// The rates of the outputs, for these rates of the variables.
     pub fn multiply(&self, program: &Program, room: &mut Room, direction: &[f64], out: &mut [f64]) {
         let (rates, slopes) = room.parts(program);
-        for junction in self.junctions.all.iter().rev() {
-            let edges @ (slopes, operands) = self.junctions.edges(program, slopes, junction);
-            rates[junction.slot as usize] = match junction.kind {
-                Kind::Leaf => direction.get(junction.start as usize).copied().unwrap_or(f64::NAN),
-                _ if slopes.len() >= FEW_EDGES => weighted_sum(edges, junction.is_run, rates),
-                _ => slopes
-                    .iter()
-                    .zip(operands)
-                    .fold(0.0, |sum, (slope, &id)| sum + slope * rates[id as usize]),
-            };
+        for Stretch { first, numbers } in &self.stretches {
+            let whole = Junction { len: first.len * numbers.len() as u32, ..*first };
+            let edges = self.junctions.edges(program, slopes, &whole);
+            let slots = &self.slots[numbers.clone()];
+            match (first.kind, first.len) {
+                (Kind::Leaf, _) => {
+                    rates[first.slot as usize] =
+                        direction.get(first.start as usize).copied().unwrap_or(f64::NAN)
+                }
+                (_, 1) => short_sums::<1>(edges, slots, rates),
+                (_, 2) => short_sums::<2>(edges, slots, rates),
+                (_, 3) => short_sums::<3>(edges, slots, rates),
+                (_, 4) => short_sums::<4>(edges, slots, rates),
+                _ => rates[first.slot as usize] = weighted_sum(edges, first.is_run, rates),
+            }
         }
         program.read(rates, 0, out);
     }

@@ -36,7 +36,10 @@ impl Layer {
         simd(
             #[inline(always)]
             || {
-                let overlaps: Vec<f64> = self.basis.iter().map(|axis| dot(axis, x)).collect();
+                let mut overlaps = vec![0.0; self.basis.len()];
+                for (overlap, axis) in overlaps.iter_mut().zip(&self.basis) {
+                    *overlap = dot(axis, x);
+                }
                 let mut images = overlaps.clone();
                 self.projection.solve(&mut images);
                 for ((axis, image), overlap) in self.basis.iter().zip(images).zip(overlaps) {
