@@ -143,7 +143,7 @@ fn apply(tape: &mut Tape, code: i64, operands: &[Id]) -> Recorded {
         35 | 72 => truth(tape, a).and_then(|gate| tape.select(gate, b, operands[2])),
         42 => tape.unary(Unary::Log, a).and_then(|log| tape.sum([(std::f64::consts::LOG10_E, log)])),
         48 => tape.binary(Atan2, a, b),
-        54 => tape.sum(operands.iter().map(|&id| (1.0, id))),
+        54 => tape.total(operands),
         80 => {
             let sign = tape.unary(Unary::Sign, a)?;
             let power = tape.unary(Unary::Abs, a).and_then(|size| tape.binary(Power, size, b))?;

@@ -1,14 +1,14 @@
 //! AMPL's .nl files.
 
 use equipoise_ampl::{Goal, Kind, Part, ReadError, Statement};
+use equipoise_core::Error;
 use equipoise_core::model::{Constraint, Description, Player};
-use equipoise_core::{Error, Result};
 use equipoise_expression::{Id, ZERO};
 use numpy::PyArray1;
 use pyo3::prelude::*;
 use pyo3::types::PyDict;
 
-use crate::calls::{guarded, watched};
+use crate::calls::watched;
 use crate::model::solve_once;
 use crate::outcome::Outcome;
 use crate::tape::Tape;
@@ -30,14 +30,14 @@ pub struct NlFile {
 }
 
 impl NlFile {
-    fn description(&self) -> Result<Description> {
+    fn description(&self) -> Description {
         let chooser = |is_leader: bool| {
             let goal = self.goal.as_ref().filter(|goal| goal.is_leading == is_leader)?;
             Some(Player { controls: goal.controls.clone(), loss: goal.loss, is_general: false })
         };
         let [lower, upper] = self.bounds.clone();
         let mut model = Description {
-            tape: self.tape.get().lock().try_clone()?,
+            tape: self.tape.get().lock().clone(),
             lower,
             upper,
             start: self.start.clone(),
@@ -60,7 +60,7 @@ impl NlFile {
                     .extend(values.iter().map(|&value| Constraint { value, is_equation, player })),
             }
         }
-        Ok(model)
+        model
     }
 }
 
@@ -80,7 +80,7 @@ impl NlFile {
             })
         })?;
         let Statement { tape, bounds, start, parts, goal } = statement;
-        Ok(Self { tape: Py::new(py, Tape(tape.into()))?, bounds, start, parts, goal, row_count, options })
+        Ok(Self { tape: Py::new(py, Tape::from(tape))?, bounds, start, parts, goal, row_count, options })
     }
 
     /// The bounds, the start, the parts and the goal, by those names.
@@ -110,6 +110,6 @@ impl NlFile {
     /// From the file's start.
     fn solve(&self, py: Python, options: &Bound<PyDict>) -> PyResult<Outcome> {
         let options = crate::options::parse(options)?;
-        solve_once(py, guarded(|| self.description())?, options)
+        solve_once(py, self.description(), options)
     }
 }

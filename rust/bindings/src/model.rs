@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::sync::Mutex;
 
 use equipoise_core::model::{self, Constraint, Description, Player, Rows};
-use equipoise_core::{Caveat, Options, Result, Solving, solve_all};
+use equipoise_core::{Caveat, Options, Solving, solve_all};
 use equipoise_expression::Id;
 use numpy::PyArrayDyn;
 use numpy::prelude::*;
@@ -56,7 +56,7 @@ fn indices(ids: Ids) -> Vec<usize> {
 }
 
 impl Parts<'_> {
-    fn description(self) -> Result<(Description, Vec<f64>)> {
+    fn description(self) -> (Description, Vec<f64>) {
         let players = self.players.into_iter().map(|(controls, loss, is_general)| Player {
             controls: indices(controls),
             loss,
@@ -66,7 +66,7 @@ impl Parts<'_> {
             values.0.into_iter().map(move |value| Constraint { value, is_equation, player })
         });
         let description = Description {
-            tape: self.tape.get().lock().try_clone()?,
+            tape: self.tape.get().lock().clone(),
             lower: self.lower.0,
             upper: self.upper.0,
             start: self.start.0,
@@ -85,7 +85,7 @@ impl Parts<'_> {
                 .flat_map(|(own, values)| indices(own).into_iter().zip(values.0))
                 .collect(),
         };
-        Ok((description, self.values.0))
+        (description, self.values.0)
     }
 }
 
@@ -135,7 +135,7 @@ impl ModelSolver {
     fn new(py: Python, mut parts: Parts, options: &Bound<PyDict>) -> PyResult<Self> {
         let options: Options = crate::options::parse(options)?;
         let places = std::mem::take(&mut parts.places);
-        let (description, values) = guarded(|| parts.description())?;
+        let (description, values) = parts.description();
         let is_large = is_large(&description);
         let solver =
             watched(py, is_large, |watch| model::ModelSolver::new(description, values, options, watch))?;
@@ -147,7 +147,7 @@ impl ModelSolver {
     fn in_time(py: Python, mut parts: Parts, options: &Bound<PyDict>) -> PyResult<Py<PyAny>> {
         let options: Options = crate::options::parse(options)?;
         let places = std::mem::take(&mut parts.places);
-        let (description, values) = guarded(|| parts.description())?;
+        let (description, values) = parts.description();
         let is_large = is_large(&description);
         match watched(py, is_large, |watch| model::ModelSolver::in_time(description, values, options, watch))?
         {
@@ -159,7 +159,7 @@ impl ModelSolver {
     /// The model's own bifunction and set.
     #[staticmethod]
     fn problem(py: Python, parts: Parts) -> PyResult<(Bifunction, Region)> {
-        let (description, values) = guarded(|| parts.description())?;
+        let (description, values) = parts.description();
         let (f, region) =
             watched(py, false, |watch| model::ModelSolver::problem(description, values, watch))?;
         Ok((Bifunction(f), Region(region)))

@@ -4,7 +4,9 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use equipoise_ampl::Matching;
 use equipoise_core::{Error, Matrix, Result, zeros};
-use equipoise_expression::{self as expression, Binary, Id, Leaf, Node, Program, TooLarge, Unary};
+use equipoise_expression::{
+    self as expression, Binary, Id, Leaf, Node, Program, SharedTape, TooLarge, Unary,
+};
 use numpy::{PyArray1, PyArrayDyn};
 use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
@@ -28,14 +30,20 @@ const LEAVES: [Leaf; 3] = [Leaf::Parameter, Leaf::Variable, Leaf::Deviation];
 
 #[pyclass(frozen, module = "equipoise._core")]
 #[derive(Default)]
-pub struct Tape(pub Mutex<expression::Tape>);
+pub struct Tape(Mutex<SharedTape>);
+
+impl From<expression::Tape> for Tape {
+    fn from(tape: expression::Tape) -> Self {
+        Self(Mutex::new(tape.into()))
+    }
+}
 
 fn unknown(name: &str) -> PyErr {
     PyValueError::new_err(format!("{name} is not an operation of the tape"))
 }
 
 impl Tape {
-    pub fn lock(&self) -> MutexGuard<'_, expression::Tape> {
+    pub fn lock(&self) -> MutexGuard<'_, SharedTape> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
@@ -52,8 +60,9 @@ impl Tape {
             check(&tape, operands)?;
             expression::room_for::<(Node, [Id; 2])>(count)?;
             ids.reserve_exact(count);
+            let tape = tape.own()?;
             for at in 0..count {
-                ids.push(node(&mut tape, at)?);
+                ids.push(node(tape, at)?);
             }
             Ok(ids)
         })?;
@@ -84,6 +93,7 @@ impl Tape {
     }
 
     fn constants<'py>(&self, py: Python<'py>, values: Vector) -> PyResult<IdArray<'py>> {
+        guarded(|| Ok(self.lock().own()?.expect_constants(&values.0)?))?;
         self.record(py, (values.0.len(), &[]), |tape, at| tape.constant(values.0[at]))
     }
 
@@ -178,7 +188,7 @@ impl Tape {
                 rest.iter().try_fold(*first, |all, &id| tape.binary(operation, all, id))
             }
             (run, None) if name == "norm" => tape.norm(run),
-            (run, None) => tape.sum(run.iter().map(|&id| (1.0, id))),
+            (run, None) => tape.total(run),
         })
     }
 
@@ -262,7 +272,6 @@ impl Tape {
         let tape = nodes.and_then(|nodes| {
             expression::Tape::from_parts(nodes, weights.0.into_iter().zip(operands.0).collect())
         });
-        tape.map(|tape| Self(tape.into()))
-            .ok_or_else(|| PyValueError::new_err("this stored model is damaged"))
+        tape.map(Self::from).ok_or_else(|| PyValueError::new_err("this stored model is damaged"))
     }
 }

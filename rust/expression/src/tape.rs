@@ -205,6 +205,15 @@ impl Tape {
         }
     }
 
+    /// Makes room for these at once. A table that grows by itself reads all of its nodes again each time.
+    pub fn expect_constants(&mut self, values: &[f64]) -> Result<()> {
+        let Self { nodes, terms, known, .. } = self;
+        let count = values.chunk_by(|a, b| a == b).filter(|alike| alike[0] != 0.0).count();
+        known
+            .try_reserve(count, |id| hash(nodes[*id as usize], terms))
+            .map_err(|_| TooLarge(size_of_val(values)))
+    }
+
     pub fn leaf(&mut self, kind: Leaf, index: usize) -> Result<Id> {
         self.intern(Node::Leaf(kind, index.try_into().map_err(|_| TooLarge(index))?))
     }
@@ -280,6 +289,23 @@ impl Tape {
                 self.intern(Node::Sum(start as u32, (self.terms.len() - start) as u32))
             }
         }
+    }
+
+    /// The sum of some nodes. Their constant factors become its weights, as in a product with a matrix.
+    pub fn total(&mut self, ids: &[Id]) -> Result<Id> {
+        let weight = |id: Id| self.constant_at(id).filter(|weight| weight.is_finite());
+        let term = |&id: &Id| match self.node(id) {
+            Node::Binary(Binary::Multiply, a, b) => match (weight(a), weight(b)) {
+                (Some(weight), _) => (weight, b),
+                (_, Some(weight)) => (weight, a),
+                _ => (1.0, id),
+            },
+            _ => (1.0, id),
+        };
+        let mut terms = Vec::new();
+        reserve(&mut terms, ids.len(), MAX_TERMS)?;
+        terms.extend(ids.iter().map(term));
+        self.sum(terms)
     }
 
     /// The same expressions with some leaves replaced.

@@ -2,7 +2,7 @@
 
 use std::sync::{Arc, OnceLock};
 
-use equipoise_expression::{Dependence, Id, Leaf, Program, Tape};
+use equipoise_expression::{Dependence, Id, Leaf, Program, SharedTape, Tape};
 use equipoise_linalg::vector::all_finite;
 use equipoise_problem::error::require;
 use equipoise_problem::set::{Region, Rows};
@@ -32,7 +32,7 @@ pub(super) enum Form {
 
 /// A sampled model's conditions on a scalar tape, for what samples can't do.
 struct Unfolded {
-    tape: Tape,
+    tape: SharedTape,
     forces: Vec<Id>,
     operator: Operator,
 }
@@ -101,7 +101,7 @@ impl Compiled {
             conditions.add_players(&mut model, &mut known, watch)?;
         }
         let sections = as_stated.then(|| Sections::new(&mut model, &mut known, watch)).transpose()?;
-        let domains = if sampled.is_some() { Vec::new() } else { model.tape.domains(&model.losses())? };
+        let domains = if sampled.is_some() { Vec::new() } else { model.domains()? };
         let tape = &model.tape;
         let n = conditions.forces.len();
         tape.survey(&mut known)?;
@@ -132,8 +132,9 @@ impl Compiled {
                 equations::arrangement((&model, &conditions), (function, forces.is_nonlinear), parameters)?;
         }
         if let Some(Arrangement { order, signs }) = &arrangement {
+            let tape = model.tape.own()?;
             let signed =
-                order.iter().zip(signs).map(|(&row, &sign)| model.tape.sum([(sign, conditions.forces[row])]));
+                order.iter().zip(signs).map(|(&row, &sign)| tape.sum([(sign, conditions.forces[row])]));
             conditions.forces = signed.collect::<std::result::Result<_, _>>()?;
             form = Form::Conditions(operator(&model.tape, &conditions.forces)?);
         }
@@ -191,7 +192,7 @@ impl Compiled {
             let (mut known, watch) = (Vec::new(), Watch::default());
             let mut conditions = Conditions::of_constraints(&mut model, &mut known)?;
             conditions.add_players(&mut model, &mut known, &watch)?;
-            let domains = model.tape.domains(&model.losses())?;
+            let domains = model.domains()?;
             let operator = Operator::new(&model.tape, (&conditions.forces, &domains), true, &watch)?;
             Ok(Unfolded { tape: model.tape, forces: conditions.forces, operator })
         })
@@ -200,8 +201,8 @@ impl Compiled {
     /// The forces with the players' in them, and the tape that they are on.
     pub fn scalar_forces(&self) -> Result<(&Tape, &[Id])> {
         match self.form {
-            Form::Sampled(_) => self.unfolded().map(|own| (&own.tape, &own.forces[..])),
-            _ => Ok((&self.model.tape, &self.conditions.forces)),
+            Form::Sampled(_) => self.unfolded().map(|own| (&*own.tape, &own.forces[..])),
+            _ => Ok((&*self.model.tape, &self.conditions.forces)),
         }
     }
 

@@ -83,6 +83,7 @@ impl Conditions {
                 rows.push(constraint.value);
                 (if constraint.is_equation { Price::Equation } else { Price::Inequality })(rows.len() - 1)
             } else {
+                let tape = tape.own()?;
                 let slack = tape.sum([(-1.0, constraint.value)])?;
                 let least = if constraint.is_equation { f64::NEG_INFINITY } else { 0.0 };
                 own.add_unknown(tape, slack, [least, 0.0, f64::INFINITY])?;
@@ -169,10 +170,14 @@ impl Conditions {
         watch: &Watch,
     ) -> equipoise_problem::Result<()> {
         let n = model.dim();
+        if model.players.is_empty() && self.multipliers.is_empty() {
+            return Ok(());
+        }
         if model.players.len() > 1 {
-            self.owners = model.owners(&model.tape)?;
+            self.owners = model.owners(&*model.tape)?;
         }
         let Description { tape, players, constraints, .. } = model;
+        let tape = tape.own()?;
         let mut priced: Vec<Vec<Term>> = vec![Vec::new(); players.len() + 1];
         for (constraint, price) in constraints.iter().zip(&*self.prices) {
             if let Price::Unknown(unknown) = *price {

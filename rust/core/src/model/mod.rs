@@ -26,7 +26,7 @@ mod solver;
 
 use std::sync::Arc;
 
-use equipoise_expression::{Graph, Id, Leaf, Owners, Tape, ZERO};
+use equipoise_expression::{Graph, Id, Leaf, Owners, SharedTape, Tape, ZERO};
 use equipoise_problem::set::Region;
 use equipoise_problem::{Error, Result};
 
@@ -55,7 +55,7 @@ pub struct Constraint {
 
 #[derive(Clone)]
 pub struct Description {
-    pub tape: Tape,
+    pub tape: SharedTape,
     /// Expressions of the parameters.
     pub lower: Vec<Id>,
     pub upper: Vec<Id>,
@@ -80,6 +80,12 @@ impl Description {
     /// Those of the players who minimize one.
     fn losses(&self) -> Vec<Id> {
         self.players.iter().filter(|player| !player.is_general).map(|player| player.loss).collect()
+    }
+
+    /// What must not be negative for those to be defined.
+    fn domains(&mut self) -> Result<Vec<Id>> {
+        let losses = self.losses();
+        Ok(if losses.is_empty() { Vec::new() } else { self.tape.own()?.domains(&losses)? })
     }
 
     /// Whose variables each node of a tape or a program depends on.
@@ -107,7 +113,7 @@ impl Description {
         let values = self.constraints.iter_mut().map(|constraint| &mut constraint.value);
         let mut roots: Vec<&mut Id> = self.forces.iter_mut().chain(losses).chain(values).collect();
         let ids: Vec<Id> = roots.iter().map(|root| **root).collect();
-        let resolved = Self::resolved(&mut self.tape, &self.definitions, &ids)?;
+        let resolved = Self::resolved(self.tape.own()?, &self.definitions, &ids)?;
         roots.iter_mut().zip(resolved).for_each(|(root, id)| **root = id);
         for &(i, _) in &self.definitions {
             self.lower[i] = ZERO;

@@ -42,7 +42,7 @@ impl ModelSolver {
         alone.forces.fill(ZERO);
         alone.within.retain(|(first, set)| is_own[*first..first + set.dim].contains(&true));
         for i in (0..x.len()).filter(|&i| !is_own[i]) {
-            alone.lower[i] = alone.tape.constant(x[i])?;
+            alone.lower[i] = alone.tape.own()?.constant(x[i])?;
             alone.upper[i] = alone.lower[i];
         }
         let replacement =
@@ -52,12 +52,12 @@ impl ModelSolver {
             .iter()
             .filter(|constraint| constraint.player.is_none_or(|player| player == number))
         {
-            let value = alone.tape.substitute(&[constraint.value], replacement)?[0];
+            let value = alone.tape.own()?.substitute(&[constraint.value], replacement)?[0];
             if !alone.tape.leaves(&[value], Leaf::Variable)?.is_empty() {
                 alone.constraints.push(Constraint { value, player: None, ..*constraint });
             }
         }
-        alone.players[0].loss = alone.tape.substitute(&[alone.players[0].loss], replacement)?[0];
+        alone.players[0].loss = alone.tape.own()?.substitute(&[alone.players[0].loss], replacement)?[0];
         Ok(alone)
     }
 

@@ -29,6 +29,7 @@ impl Sections {
     pub fn new(model: &mut Description, known: &mut Vec<Dependence>, watch: &Watch) -> Result<Self> {
         let n = model.dim();
         let Description { tape, forces, players, .. } = &mut *model;
+        let tape = tape.own()?;
         let deviations =
             (0..n).map(|i| tape.leaf(Leaf::Deviation, i)).collect::<std::result::Result<Vec<_>, _>>()?;
         let mut parts = Vec::new();
@@ -118,7 +119,7 @@ fn subproblem(model: &Description, value: Id, watch: &Watch) -> Result<Arc<Compi
     let start = model.start.clone();
     let within = model.within.clone();
     let inner = Description {
-        tape,
+        tape: tape.into(),
         lower,
         upper,
         start,

@@ -177,7 +177,7 @@ impl Lifted {
         let relaxed = Formulas::new(&mut tape.try_clone()?, (charged, &values), n, watch)?;
         let [lower, upper] = bounds;
         let branch = Description {
-            tape,
+            tape: tape.into(),
             lower,
             upper,
             start: vec![0.0; n],
