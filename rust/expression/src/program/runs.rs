@@ -7,11 +7,11 @@ use super::sum;
 use crate::room::{Result, reserve};
 use crate::{Binary, Id, Node, Program, Unary, lanes};
 
-/// The operands of shorter stretches are gathered one by one, and runs below the second length need no arrays at all.
-const SHORTEST_ARRAY: usize = 32;
+/// The operands of shorter stretches are gathered one by one. Below the second length, so are functions computed.
+const SHORTEST_ARRAY: usize = 16;
 const SHORTEST_CHUNK: usize = 16;
 /// The entries at a time, whose operands stay in the first cache.
-const CHUNK: usize = 128;
+const CHUNK: usize = 64;
 
 #[derive(Clone, Copy)]
 pub(crate) struct Run {
@@ -28,23 +28,6 @@ pub(crate) fn operands(node: Node) -> [Id; 2] {
         Node::Binary(_, a, b) => [a, b],
         _ => [0, 0],
     }
-}
-
-/// As many evenly spaced entries as `room` holds.
-#[inline(always)]
-fn spaced<'a>(values: &'a [f64], first: usize, stride: i32, room: &'a mut [f64]) -> &'a [f64] {
-    match stride {
-        1 => return &values[first..first + room.len()],
-        0 => room.fill(values[first]),
-        -1 => {
-            let own = &values[first + 1 - room.len()..=first];
-            room.iter_mut().zip(own.iter().rev()).for_each(|(out, value)| *out = *value)
-        }
-        _ => (0..)
-            .zip(&mut *room)
-            .for_each(|(k, out)| *out = values[first.wrapping_add_signed(k * stride as isize)]),
-    }
-    room
 }
 
 impl Run {
@@ -79,57 +62,49 @@ impl Run {
         self.first as usize..self.end as usize
     }
 
-    /// Calls `each` with the positions of some nodes within the run, and with their operands' entries in `earlier`.
-    #[inline(always)]
-    fn for_chunks(
-        &self,
-        nodes: &[Node],
-        earlier: &[f64],
-        mut each: impl FnMut(Range<usize>, &[f64], &[f64]),
-    ) {
-        let nodes = &nodes[self.span()];
-        if nodes.len() < SHORTEST_CHUNK {
-            for (at, node) in nodes.iter().enumerate() {
-                let [a, b] = operands(*node);
-                each(at..at + 1, &[earlier[a as usize]], &[earlier[b as usize]]);
-            }
-            return;
-        }
-        let mut rooms = [[0.0; CHUNK]; 2];
-        for at in (0..nodes.len()).step_by(CHUNK) {
-            let count = CHUNK.min(nodes.len() - at);
-            let [first, second] = rooms.each_mut().map(|room| &mut room[..count]);
-            let (a, b) = match (self.strides, operands(nodes[at])) {
-                (Some(strides), [a, b]) => (
-                    spaced(earlier, a as usize, strides[0], first),
-                    spaced(earlier, b as usize, strides[1], second),
-                ),
-                (None, _) => {
-                    for ((a, b), node) in first.iter_mut().zip(&mut *second).zip(&nodes[at..]) {
-                        let own = operands(*node);
-                        (*a, *b) = (earlier[own[0] as usize], earlier[own[1] as usize]);
-                    }
-                    (&*first, &*second)
-                }
-            };
-            each(at..at + count, a, b);
-        }
-    }
-
     #[inline(always)]
     fn map(&self, nodes: &[Node], (earlier, out): (&[f64], &mut [f64]), apply: impl Fn(f64, f64) -> f64) {
-        self.for_chunks(
-            nodes,
-            earlier,
-            #[inline(always)]
-            |span, a, b| {
-                out[span].iter_mut().zip(a.iter().zip(b)).for_each(|(out, (a, b))| *out = apply(*a, *b))
-            },
-        );
+        match (self.strides, operands(nodes[self.first as usize]).map(|id| &earlier[id as usize..])) {
+            (Some([1, 1]), [a, b]) => {
+                out.iter_mut().zip(a.iter().zip(b)).for_each(|(out, (a, b))| *out = apply(*a, *b))
+            }
+            (Some([1, 0]), [a, &[b, ..]]) => out.iter_mut().zip(a).for_each(|(out, a)| *out = apply(*a, b)),
+            (Some([0, 1]), [&[a, ..], b]) => out.iter_mut().zip(b).for_each(|(out, b)| *out = apply(a, *b)),
+            (Some([by_a, by_b]), _) => {
+                let [mut a, mut b] = operands(nodes[self.first as usize]);
+                for out in out {
+                    *out = apply(earlier[a as usize], earlier[b as usize]);
+                    [a, b] = [a.wrapping_add_signed(by_a), b.wrapping_add_signed(by_b)];
+                }
+            }
+            (None, _) => {
+                for (out, node) in out.iter_mut().zip(&nodes[self.span()]) {
+                    let [a, b] = operands(*node);
+                    *out = apply(earlier[a as usize], earlier[b as usize]);
+                }
+            }
+        }
     }
 
-    fn apply(&self, nodes: &[Node], (earlier, out): (&[f64], &mut [f64]), to_array: fn(&[f64], &mut [f64])) {
-        self.for_chunks(nodes, earlier, |span, a, _| to_array(a, &mut out[span]))
+    /// Gathers the operands for a function of whole arrays.
+    #[inline(never)]
+    fn apply(
+        &self,
+        nodes: &[Node],
+        (earlier, out): (&[f64], &mut [f64]),
+        to_arrays: fn(&[f64], &[f64], &mut [f64]),
+    ) {
+        if self.strides == Some([1, 1]) {
+            let [a, b] = operands(nodes[self.first as usize]).map(|id| &earlier[id as usize..][..out.len()]);
+            return to_arrays(a, b, out);
+        }
+        let [mut first, mut second] = [[0.0; CHUNK]; 2];
+        for (out, nodes) in out.chunks_mut(CHUNK).zip(nodes[self.span()].chunks(CHUNK)) {
+            for ((a, b), node) in first.iter_mut().zip(&mut second).zip(nodes) {
+                [*a, *b] = operands(*node).map(|id| earlier[id as usize]);
+            }
+            to_arrays(&first[..out.len()], &second[..out.len()], out);
+        }
     }
 
     /// A missing leaf is NaN.
@@ -145,14 +120,20 @@ impl Run {
             Node::Binary(Binary::Multiply, ..) => self.map(nodes, (earlier, out), |a, b| a * b),
             Node::Binary(Binary::Divide, ..) => self.map(nodes, (earlier, out), |a, b| a / b),
             Node::Binary(Binary::LogAddExp, ..) if is_long => {
-                self.for_chunks(nodes, earlier, |span, a, b| lanes::log_add_exp(a, b, &mut out[span]))
+                self.apply(nodes, (earlier, out), lanes::log_add_exp)
             }
             Node::Binary(operation, ..) => self.map(nodes, (earlier, out), |a, b| operation.value(a, b)),
             Node::Unary(Unary::Negative, _) => self.map(nodes, (earlier, out), |a, _| -a),
             Node::Unary(Unary::Square, _) => self.map(nodes, (earlier, out), |a, _| a * a),
-            Node::Unary(Unary::Exp, _) if is_long => self.apply(nodes, (earlier, out), lanes::exp),
-            Node::Unary(Unary::Log, _) if is_long => self.apply(nodes, (earlier, out), lanes::log),
-            Node::Unary(Unary::Logistic, _) if is_long => self.apply(nodes, (earlier, out), lanes::logistic),
+            Node::Unary(Unary::Exp, _) if is_long => {
+                self.apply(nodes, (earlier, out), |a, _, out| lanes::exp(a, out))
+            }
+            Node::Unary(Unary::Log, _) if is_long => {
+                self.apply(nodes, (earlier, out), |a, _, out| lanes::log(a, out))
+            }
+            Node::Unary(Unary::Logistic, _) if is_long => {
+                self.apply(nodes, (earlier, out), |a, _, out| lanes::logistic(a, out))
+            }
             Node::Unary(operation, _) => self.map(nodes, (earlier, out), |a, _| operation.value(a)),
             _ => {
                 for (out, node) in out.iter_mut().zip(&nodes[self.span()]) {
