@@ -81,7 +81,8 @@ fn guess_slopes(run: &Run, products: &dyn Products) -> Result<Vec<f64>> {
     let mut slopes = vec![0.0; n];
     products.direct_slopes(&mut slopes)?;
     if !slopes.iter().all(|slope| slope.is_normal()) {
-        let length = |i: usize| if run.x()[i] == 0.0 { run.size() } else { run.x()[i].abs() };
+        let size = run.size();
+        let length = |i: usize| if run.x()[i] == 0.0 { size } else { run.x()[i].abs() };
         let mut response = vec![0.0; n];
         let direction: Vec<f64> = (0..n).map(|i| length(i) * (2.0 * scatter(i) - 1.0)).collect();
         products.multiply(&direction, &mut response, run.cx.watch)?;

@@ -240,12 +240,10 @@ impl<'a> Newton<'a> {
         let first_cone = here.z.len() - region.conic.rhs.len();
         center.z[first_cone..].fill(0.0);
         // Each variable is regularized on the scale of its own force, so that their units don't matter.
+        let size = run.size();
         let stiffness = |i: usize| {
-            let length = if x[i] == 0.0 { run.size() } else { x[i].abs() };
-            self.jacobian
-                .get(i, i)
-                .abs()
-                .max(terms_of(&self.jacobian, i, x, here.force[i]) / length.max(LEAST_LENGTH * run.size()))
+            let length = if x[i] == 0.0 { size } else { x[i].abs().max(LEAST_LENGTH * size) };
+            self.jacobian.get(i, i).abs().max(terms_of(&self.jacobian, i, x, here.force[i]) / length)
         };
         // A sparse matrix gets its diagonal in any case, so that its pattern stays.
         let matrix = if self.damping == 0.0 && !self.jacobian.is_sparse() {

@@ -380,6 +380,7 @@ impl Linearization {
         let problem = run.problem;
         let len = step.len();
         let delta = basis.delta;
+        let size = run.size();
         // The steps of the pinned unknowns are known beforehand.
         let pinned = &mut next.values;
         let mut is_factored = direction == Direction::Chord;
@@ -391,7 +392,7 @@ impl Linearization {
             let below = (z - lower) / system.scale[i];
             let above = (upper - z) / system.scale[i];
             let stiffness = if direction == Direction::Flow && i < problem.dim() {
-                let length = FLOW_REACH * if z == 0.0 { run.size() } else { z.abs() } / system.scale[i];
+                let length = FLOW_REACH * if z == 0.0 { size } else { z.abs() } / system.scale[i];
                 (-2.0 * system.matrix.get(i, i)).max(0.0) + value.abs() / length
             } else {
                 0.0
@@ -431,14 +432,14 @@ impl Linearization {
     fn try_length(&mut self, run: &mut Run, t: f64) -> Result<bool> {
         let problem = run.problem;
         let n = run.problem.dim();
+        let size = if self.is_barred.is_empty() { 0.0 } else { run.size() };
         for (i, z) in self.next.z.iter_mut().enumerate() {
             let (lower, upper) = problem.region.kkt_bounds(i);
             let from = self.here.z[i];
             let step = t * self.step[i] * self.system.scale[i];
             *z = if self.is_barred.get(i) == Some(&true) {
                 let gap = from - lower;
-                let by_factor =
-                    (gap * (step / gap).exp()).min((gap + step).max(gap.sqrt() * run.size().sqrt()));
+                let by_factor = (gap * (step / gap).exp()).min((gap + step).max(gap.sqrt() * size.sqrt()));
                 clip(lower + by_factor.max(SMALLEST_GAP), lower.next_up(), upper)
             } else if step == lower - from {
                 lower
