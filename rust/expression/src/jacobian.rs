@@ -43,6 +43,41 @@ impl Jacobian {
     ) -> Result<Self> {
         let outputs = program.outputs[rows].to_vec();
         let (junctions, numbers) = Junctions::new(program, &outputs, column)?;
+        Self::swept(program, (junctions, &numbers), (outputs, &[]), pause)
+    }
+
+    /// Of the first n outputs in the first n variables, with the *aggregates* in further columns and then in further
+    /// rows. Those are the values that gather many variables and that many outputs use, and would make it dense.
+    pub fn with_aggregates(
+        program: &Program,
+        n: usize,
+        pause: &dyn Fn(usize) -> bool,
+    ) -> Result<Option<Self>> {
+        let mut outputs = program.outputs[..n].to_vec();
+        let column = |kind: Leaf, i: usize| (kind == Leaf::Variable && i < n).then_some(i);
+        let (junctions, numbers) = Junctions::new(program, &outputs, column)?;
+        let aggregates = junctions.aggregates(program, (&outputs, &numbers))?;
+        let mut columns = filled(junctions.all.len(), NONE)?;
+        (n as u32..)
+            .zip(&aggregates)
+            .for_each(|(column, &slot)| columns[numbers[slot as usize] as usize] = column);
+        outputs.extend(&aggregates);
+        let swept = || Self::swept(program, (junctions, &numbers), (outputs, &columns), pause);
+        (!aggregates.is_empty()).then(swept).transpose()
+    }
+
+    /// The value of each row's output or aggregate.
+    pub fn row_values(&self, values: &[f64]) -> impl Iterator<Item = f64> {
+        self.outputs.iter().map(|&slot| values[slot as usize])
+    }
+
+    /// A sweep ends at the junctions that have `own_columns`, except in the row of that number.
+    fn swept(
+        program: &Program,
+        (junctions, numbers): (Junctions, &[u32]),
+        (outputs, own_columns): (Vec<Id>, &[u32]),
+        pause: &dyn Fn(usize) -> bool,
+    ) -> Result<Self> {
         let mut starts = vec![0];
         let mut columns = Vec::new();
         let mut leaves = Vec::new();
@@ -58,8 +93,11 @@ impl Jacobian {
                 for number in operands.iter().map(|&id| numbers[id as usize]).filter(|&number| number != NONE)
                 {
                     if std::mem::replace(&mut last_row[number as usize], row) != row {
-                        match junctions.all[number as usize] {
-                            leaf if leaf.kind == Kind::Leaf => entries.push((leaf.start, leaf.slot)),
+                        let column =
+                            own_columns.get(number as usize).filter(|&&own| own != NONE && own != row);
+                        match (&junctions.all[number as usize], column) {
+                            (leaf, _) if leaf.kind == Kind::Leaf => entries.push((leaf.start, leaf.slot)),
+                            (aggregate, Some(&column)) => entries.push((column, aggregate.slot)),
                             _ => sweeps.push(number),
                         }
                     }

@@ -214,6 +214,35 @@ impl Junctions {
         }
     }
 
+    /// The rising slots of those that many paths from the leaves lead to, and many from the outputs. No path counts that
+    /// passes through a lower one. `numbers` are those of [`Self::new`].
+    pub fn aggregates(&self, program: &Program, (outputs, numbers): (&[Id], &[u32])) -> Result<Vec<Id>> {
+        /// With fewer paths on either side, the entries that it saves cost less than a further unknown.
+        const MANY: u32 = 16;
+        let among =
+            |ids| Iterator::map(<[Id]>::iter(ids), |&id| numbers[id as usize]).filter(|&at| at != NONE);
+        let mut from_above = filled(self.all.len(), 0u32)?;
+        among(outputs).for_each(|at| from_above[at as usize] += 1);
+        for (number, junction) in self.all.iter().enumerate() {
+            let paths = from_above[number].min(MANY);
+            for at in among(self.operands(program, junction)) {
+                from_above[at as usize] = from_above[at as usize].saturating_add(paths);
+            }
+        }
+        let mut from_below = filled(self.all.len(), 1u32)?;
+        let mut aggregates = Vec::new();
+        for (number, junction) in self.all.iter().enumerate().rev() {
+            let paths = among(self.operands(program, junction))
+                .fold(0, |sum, at| MANY.min(sum + from_below[at as usize]));
+            if paths == MANY && from_above[number] >= MANY {
+                aggregates.push(junction.slot);
+            } else {
+                from_below[number] = paths.max(1);
+            }
+        }
+        Ok(aggregates)
+    }
+
     /// The numbers in a room.
     pub fn room_size(&self) -> usize {
         self.places.len() + 1 + self.operands.len()

@@ -5,6 +5,7 @@ use equipoise_problem::Problem;
 use crate::run::Run;
 use crate::stages::Stage;
 use crate::stages::affine::{ENGINE, OWN_START, PERSIST, POLISH, PROOF, RESCALED};
+use crate::stages::aggregates::AGGREGATES;
 use crate::stages::descent::{self, DESCENT, LATE_DESCENT, RESPONSES};
 use crate::stages::dual_active_set::DUAL_ACTIVE_SET;
 use crate::stages::friction::FRICTION;
@@ -32,7 +33,7 @@ pub(crate) struct Plan {
 
 static AFFINE: Plan = Plan {
     needs_entry: |run| run.problem.region.has_crossed_bounds(),
-    direct: &[&[DESCENT], &[DUAL_ACTIVE_SET, OWN_START, ENGINE, RESCALED, PROOF, PERSIST]],
+    direct: &[&[DESCENT], &[AGGREGATES], &[DUAL_ACTIVE_SET, OWN_START, ENGINE, RESCALED, PROOF, PERSIST]],
     roaming: &[&[RESPONSES]],
     between: &[POLISH],
     restarts: &[],
@@ -48,6 +49,7 @@ static NONLINEAR: Plan = Plan {
         &[FRICTION],
         &[DESCENT],
         &[KRYLOV],
+        &[AGGREGATES],
         &[OLD_JACOBIAN, KNOWN_PATH, SEMISMOOTH, QUASI_NEWTON, COLD_PATH, NEWTON],
     ],
     roaming: &[&[GEOMETRIC], &[LATE_DESCENT], &[FLOW], &[WARM_PATH], &[RESPONSES]],

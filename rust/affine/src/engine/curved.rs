@@ -83,7 +83,8 @@ impl Engine {
         }
     }
 
-    fn relinearize(&mut self, system: System) {
+    /// Takes a system with the same scaling.
+    pub fn relinearize(&mut self, system: System) {
         let delta = self.basis.delta;
         self.basis = std::mem::take(&mut self.basis).succeeded_by(&self.system, &system);
         self.system = system;

@@ -30,7 +30,7 @@ use self::products::PRODUCTS;
 use self::relaxation::RELAXATION;
 use self::smoothing::SMOOTHING;
 use self::splitting::SPLITTING;
-use self::warm::WARM;
+use self::warm::{ACTIVE_SET, WARM};
 use crate::basis::Basis;
 use crate::face::Face;
 use crate::phase::{self, Phase, Phases};
@@ -45,6 +45,8 @@ pub const PROBLEM: Phases = &[&[PRODUCTS], WARM, &[GAME], COLD, &[LONG_GAME, CLA
 pub const STUBBORN: Phases = &[&[PERSIST, BRANCHING]];
 /// A finish from a given point.
 pub const POLISH: Phases = &[WARM];
+/// The same, only where it is cheap.
+pub const FACE: Phases = &[&[ACTIVE_SET]];
 /// The linearization in a Newton step.
 pub const LINEARIZATION: Phases = &[WARM, COLD, &[SMOOTHING]];
 /// A strongly convex subproblem.

@@ -13,7 +13,7 @@ const WARM_ROUNDS: usize = 12;
 
 pub(super) const WARM: &[Phase] = &[ACTIVE_SET, WARM_INTERIOR, WARM_SMOOTHING];
 
-const ACTIVE_SET: Phase = Phase {
+pub(super) const ACTIVE_SET: Phase = Phase {
     name: "active set",
     suits: |search| search.is_warm && search.system.cones.is_empty(),
     run: |search, face| face.solve(search, WARM_ROUNDS),

@@ -91,7 +91,7 @@ impl System {
     }
 
     /// Whether it has a cone, or an unknown that can be both on a bound and off it.
-    pub(crate) fn has_pairs(&self) -> bool {
+    pub fn has_pairs(&self) -> bool {
         let is_bounded =
             |(lower, upper): (&f64, &f64)| lower != upper && (lower.is_finite() || upper.is_finite());
         !self.cones.is_empty() || self.lower.iter().zip(&self.upper).any(is_bounded)

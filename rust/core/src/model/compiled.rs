@@ -8,6 +8,7 @@ use equipoise_problem::error::require;
 use equipoise_problem::set::{Region, Rows};
 use equipoise_problem::{Error, Result, Watch, check, set};
 
+use super::aggregates::Aggregated;
 use super::conditions::{Conditions, Price};
 use super::function::{Evaluation, Function};
 use super::leader::Lifted;
@@ -111,16 +112,15 @@ impl Compiled {
             !of(&limits).on_variables,
             "lower and upper may depend on parameters, but not on variables; use a constraint"
         );
-        let forces = match sampled {
+        let mut forces = match sampled {
             Some(_) => {
                 Dependence { is_nonlinear: true, ..of(&conditions.forces).and(of(&conditions.lagrangians)) }
             }
             None => of(&conditions.forces),
         };
         let is_on_box = conditions.is_on_box(model.dim());
-        let operator = |tape: &Tape, own: &[Id]| {
-            Operator::new(tape, (own, &domains), forces.is_nonlinear && is_on_box, watch)
-        };
+        let may_iterate = forces.is_nonlinear && is_on_box;
+        let operator = |tape: &Tape, own: &[Id]| Operator::new(tape, (own, &domains), may_iterate, watch);
         let mut form = match (sections, sampled) {
             (Some(sections), _) => Form::Sections(Box::new(sections)),
             (_, Some(sampled)) => Form::Sampled(Box::new(sampled)),
@@ -128,8 +128,14 @@ impl Compiled {
         };
         let mut arrangement = None;
         if let Form::Conditions(function) = &form {
-            arrangement =
-                equations::arrangement((&model, &conditions), (function, forces.is_nonlinear), parameters)?;
+            arrangement = equations::arrangement(
+                (&model, &conditions),
+                (function, forces.is_nonlinear),
+                parameters,
+                watch,
+            )?;
+            // Affine forces would be stated by their matrix.
+            forces.is_nonlinear |= function.chosen_aggregates().is_some_and(Aggregated::is_needed);
         }
         if let Some(Arrangement { order, signs }) = &arrangement {
             let tape = model.tape.own()?;

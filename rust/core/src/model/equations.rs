@@ -3,9 +3,10 @@
 use equipoise_expression::{Id, Leaf};
 use equipoise_linalg::Matrix;
 use equipoise_linalg::vector::{clip, scatter};
-use equipoise_problem::Result;
+use equipoise_problem::{Result, Watch};
 
 use super::Description;
+use super::aggregates::Aggregated;
 use super::conditions::Conditions;
 use super::function::Evaluation;
 use super::products::Operator;
@@ -39,13 +40,17 @@ pub(super) fn arrangement(
     (model, conditions): (&Description, &Conditions),
     (forces, is_nonlinear): (&Operator, bool),
     parameters: &[f64],
+    watch: &Watch,
 ) -> Result<Option<Arrangement>> {
     // Steps that need no Jacobian divide each equation by its own slope, whatever its sign.
-    let Some(slopes) = forces.ready_slopes() else { return Ok(None) };
+    if forces.affordable_products.is_some() || forces.chosen_aggregates().is_some_and(Aggregated::is_needed) {
+        return Ok(None);
+    }
     let roles = roles(model, conditions)?;
     if !roles.contains(&Role::Free) {
         return Ok(None);
     }
+    let slopes = forces.slopes(watch)?;
     let mut at = Evaluation::default();
     at.load(&forces.program, parameters)?;
     let bound = |ids: &[Id], i: usize, none: f64| model.tape.constant_at(ids[i]).unwrap_or(none);

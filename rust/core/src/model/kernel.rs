@@ -2,13 +2,14 @@
 
 use std::sync::{Arc, OnceLock};
 
-use equipoise_linalg::Matrix;
 use equipoise_linalg::vector::clip;
+use equipoise_linalg::{Matrix, Sparse};
 use equipoise_problem::bifunction::{Balance, Bifunction, Kernel, Linear, Objection, Products, Section};
 use equipoise_problem::program::{Goal, Limits, Losses, Program};
 use equipoise_problem::set::Region;
 use equipoise_problem::{Context, Result};
 
+use super::compiled::Form;
 use super::losses::once;
 use super::operator::Forces;
 use super::players;
@@ -116,6 +117,16 @@ impl Kernel for Conditions {
 
     fn products(&self) -> Option<(&dyn Products, usize)> {
         Some((&*self.forces, self.forces.affordable_products()?))
+    }
+
+    fn may_have_aggregates(&self) -> bool {
+        let Form::Conditions(operator) = &self.forces.compiled.form else { return false };
+        operator.affordable_products.is_some() || operator.chosen_aggregates().is_some()
+    }
+
+    fn with_aggregates(&self, x: &[f64], cx: Context) -> Result<Option<(Sparse, Vec<f64>)>> {
+        let own = self.forces.compiled.operator()?.aggregated(cx.watch)?;
+        own.map(|own| self.forces.aggregated(own, x)).transpose()
     }
 
     fn is_native(&self) -> bool {

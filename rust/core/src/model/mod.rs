@@ -3,6 +3,7 @@
 //! A [`Description`] is compiled once into the conditions of equilibrium. For given parameters those are an
 //! ordinary problem, with a matrix if they are affine and with the tape as its operator if not.
 
+mod aggregates;
 mod batch;
 mod compiled;
 mod conditions;

@@ -2,7 +2,7 @@
 
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use equipoise_expression::{Leaf, SampleRoom};
+use equipoise_expression::{Leaf, Room, SampleRoom};
 use equipoise_linalg::vector::{all_finite, clip, max_abs, scatter};
 use equipoise_linalg::{Matrix, Sparse};
 use equipoise_problem::bifunction::Products;
@@ -12,6 +12,7 @@ use equipoise_problem::precision::ROUNDING;
 use equipoise_problem::set::Region;
 use equipoise_problem::{Context, Error, Result, Watch};
 
+use super::aggregates::Aggregated;
 use super::compiled::{Compiled, Form};
 use super::function::Evaluation;
 use super::players::Evaluated;
@@ -32,6 +33,7 @@ struct State {
     scalars: Evaluation,
     point: Vec<f64>,
     room: SampleRoom,
+    aggregated_room: Room,
     /// While the samples serve: the parameters, which the scalar tape has not seen.
     sampled: Option<Vec<f64>>,
 }
@@ -228,9 +230,24 @@ impl Forces {
         operator.slopes(watch)?.matrix(&operator.program, &mut self.at(z)?.scalars)
     }
 
+    /// The Jacobian with aggregates as further unknowns, and their values.
+    pub fn aggregated(&self, own: &Aggregated, z: &[f64]) -> Result<(Sparse, Vec<f64>)> {
+        let State { scalars, aggregated_room, .. } = &mut *self.at(z)?;
+        let matrix = own.matrix(&self.compiled.operator()?.program, &scalars.values, aggregated_room)?;
+        Ok((matrix, own.values(&scalars.values)))
+    }
+
     /// A matrix that agrees with the Jacobian wherever a player's test looks.
     pub fn players_jacobian(&self, z: &[f64], watch: &Watch) -> Result<Matrix> {
-        if matches!(&self.compiled.form, Form::Conditions(own) if !own.has_blocks(&self.compiled.model)) {
+        let model = &self.compiled.model;
+        if let Form::Conditions(operator) = &self.compiled.form
+            && model.players.len() > 1
+            && !operator.has_blocks(model)
+            && let Some(own) = operator.aggregated(watch)?
+        {
+            return own.players_part(&self.aggregated(own, z)?.0, model, watch).map(Matrix::Sparse);
+        }
+        if matches!(&self.compiled.form, Form::Conditions(own) if !own.has_blocks(model)) {
             return self.jacobian(z, watch);
         }
         self.linearize(z)?;

@@ -7,6 +7,7 @@ use equipoise_linalg::Sparse;
 use equipoise_problem::{Result, Watch};
 
 use super::Description;
+use super::aggregates::Aggregated;
 use super::function::Slopes;
 use super::losses::once;
 
@@ -28,6 +29,7 @@ pub(super) struct Operator {
     /// The products that cost as much as a step with the matrix, if those are many.
     pub affordable_products: Option<usize>,
     slopes: OnceLock<Slopes>,
+    aggregated: OnceLock<Option<Aggregated>>,
     tangent: OnceLock<Tangent>,
     /// For each player.
     blocks: OnceLock<Vec<Block>>,
@@ -73,10 +75,11 @@ impl Operator {
             n,
             affordable_products,
             slopes: OnceLock::new(),
+            aggregated: OnceLock::new(),
             tangent: OnceLock::new(),
             blocks: OnceLock::new(),
         };
-        if affordable_products.is_none() {
+        if affordable_products.is_none() && own.aggregated(watch)?.is_none() {
             own.slopes(watch)?;
         }
         Ok(own)
@@ -91,9 +94,13 @@ impl Operator {
         once(&self.tangent, || Ok(Tangent::new(&self.program, self.n)?))
     }
 
-    /// `None` while nothing has needed the matrix.
-    pub fn ready_slopes(&self) -> Option<&Slopes> {
-        self.slopes.get()
+    pub fn aggregated(&self, watch: &Watch) -> Result<Option<&Aggregated>> {
+        once(&self.aggregated, || Aggregated::new(&self.program, self.n, watch)).map(Option::as_ref)
+    }
+
+    /// The same, if products don't come first. Nothing is then left to compute.
+    pub fn chosen_aggregates(&self) -> Option<&Aggregated> {
+        self.aggregated.get()?.as_ref().filter(|_| self.affordable_products.is_none())
     }
 
     /// Whether the players' own blocks are cheaper than the whole matrix.

@@ -26,6 +26,8 @@ pub struct Memory {
     pub(super) iterative: Iterative,
     /// The engine whose central path has led to the last solution.
     pub(super) path: Option<Box<Engine>>,
+    /// The engine for the operator with its aggregates.
+    pub(super) aggregated: Option<Box<Engine>>,
     /// Whether steps on the active set have left the present start to that path.
     pub(super) starts_in_corner: bool,
 }
@@ -44,6 +46,7 @@ impl Memory {
             row_prices: self.row_prices,
             iterative: Iterative::default(),
             path: self.path.filter(|_| !new.is_affine() && new.has_cheap_jacobian()),
+            aggregated: self.aggregated.filter(|_| new.f.kernel.may_have_aggregates()),
             starts_in_corner: false,
         }
     }

@@ -3,6 +3,7 @@
 //! A stage that fails leaves the iterate at its best point. A new stage is a file here and a row in `plan`.
 
 pub(crate) mod affine;
+pub(crate) mod aggregates;
 pub(crate) mod descent;
 pub(crate) mod dual_active_set;
 pub(crate) mod friction;

@@ -4,7 +4,7 @@ use std::cell::RefCell;
 use std::ops::Range;
 use std::sync::Arc;
 
-use equipoise_linalg::Matrix;
+use equipoise_linalg::{Matrix, Sparse};
 
 use super::Values;
 use crate::difference::Quotient;
@@ -156,6 +156,16 @@ pub trait Kernel: Send + Sync {
     /// If many products with the Jacobian cost less than forming and factoring it: those, and how many.
     fn products(&self) -> Option<(&dyn Products, usize)> {
         None
+    }
+
+    fn may_have_aggregates(&self) -> bool {
+        false
+    }
+
+    /// If a few values link most variables to most forces: a sparse Jacobian in which those are further unknowns, each
+    /// with the equation that defines it. Also their values at x.
+    fn with_aggregates(&self, _x: &[f64], _cx: Context) -> Result<Option<(Sparse, Vec<f64>)>> {
+        Ok(None)
     }
 
     /// Where the Jacobian may have entries, if the user said.

@@ -1,0 +1,127 @@
+"""Models whose Jacobian is dense only through a few sums."""
+
+import pickle
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from test_large import stages
+
+import equipoise as ep
+
+
+def cournot(cost):
+    m = ep.Model()
+    x = m.variable("x", len(cost), lower=0)
+    price = m.parameter("demand", 100.0) - x.sum()
+    for i, own in enumerate(cost):
+        m.player(f"firm {i}", x[i], maximize=(price - own) * x[i])
+    return m
+
+
+def cournot_outputs(cost, demand):
+    """For rising costs: the price falls with each entrant, until the next would lose."""
+    prices = (demand + cost.cumsum()) / np.arange(2, len(cost) + 2)
+    return np.maximum(prices.min() - cost, 0)
+
+
+@pytest.mark.parametrize("firms", [600, 2500], ids=["with its matrix", "without"])
+def test_many_firms_share_one_price(firms, capsys):
+    cost = np.linspace(10, 11, firms)
+    solver = cournot(cost).solver(verbose=True)
+    assert_allclose(solver.solve().x, cournot_outputs(cost, 100), atol=1e-9)
+    solver.update({"demand": 103})
+    again = solver.solve()
+    assert_allclose(again.x, cournot_outputs(cost, 103), atol=1e-9)
+    assert again.iterations == 1 and stages(capsys) == {"aggregates"}
+
+
+def test_batches_derivatives_and_pickles_agree_with_the_formula():
+    cost = np.linspace(10, 11, 600)
+    solver = cournot(cost).solver()
+    first = solver.solve()
+    active = first.x > 0
+    assert_allclose(solver.derivative({"demand": 1})["x"], active / (active.sum() + 1), atol=1e-9)
+    batch = pickle.loads(pickle.dumps(solver)).solve_batch({"demand": [20, 200]})
+    assert_allclose(batch["x"], [cournot_outputs(cost, demand) for demand in (20, 200)], atol=1e-9)
+
+
+def test_more_firms_than_a_dense_matrix_could_hold():
+    cost, m = np.linspace(10, 11, 30_000), ep.Model()
+    x = m.variable("x", len(cost), lower=0)
+    m.complement("margin", cost + x + x.sum() - 100, x)
+    assert_allclose(m.solve().x, cournot_outputs(cost, 100), atol=1e-9)
+
+
+def charging(cars=100, hours=24):
+    need, m = np.linspace(3, 9, cars), ep.Model()
+    x = m.variable("x", (cars, hours), lower=0, upper=1)
+    price = ((m.parameter("base", 60 + 40 * np.sin(np.arange(hours) / 4)) + x.sum(axis=0)) / 100) ** 1.5
+    for i in range(cars):
+        m.player(f"car {i}", x[i], minimize=price @ x[i] + x[i] @ x[i] / 100)
+        m.constraint(f"need {i}", x[i].sum() == need[i], player=f"car {i}")
+    return m, need
+
+
+def test_players_with_their_own_constraints_meet_in_a_curved_price(capsys):
+    m, need = charging()
+    result = m.solve(verbose=True)
+    x, load = result["x"], (result["base"] + result["x"].sum(axis=0)) / 100
+    slope = load**1.5 + 0.015 * np.sqrt(load) * x + x / 50
+    dearest_used, cheapest_left = np.where(x > 0, slope, 0).max(axis=1), np.where(x < 1, slope, 9).min(axis=1)
+    assert (dearest_used <= cheapest_left + 1e-8).all()
+    assert_allclose(x.sum(axis=1), need)
+    assert stages(capsys) == {"aggregates"}
+
+
+def test_watching_changes_nothing_and_limits_hold():
+    m, _ = charging()
+    assert_array_equal(m.solve(history=True).x, m.solve().x)
+    with pytest.warns(ep.ConvergenceWarning, match="max_iter"):
+        assert m.solve(max_iter=2).iterations == 2
+
+
+def test_the_prices_of_a_fisher_market_use_up_each_budget(capsys):
+    rng, m = np.random.default_rng(0), ep.Model()
+    tastes, budgets = rng.random((40, 100)), rng.uniform(1, 2, 40)
+    x = m.variable("x", tastes.shape, lower=0, start=1 / 40)
+    m.player("market", x, maximize=budgets @ np.log((tastes * x).sum(axis=1)))
+    m.constraint("supply", x.sum(axis=0) <= 1)
+    result = m.solve(verbose=True)
+    assert_allclose(result["x"] @ result["supply"], budgets, rtol=1e-7)
+    assert stages(capsys) == {"aggregates"}
+
+
+def test_running_sums_are_aggregates_of_each_other(capsys):
+    n, m = 1500, ep.Model()
+    answer = np.clip(2 * np.sin(np.arange(n) / 5), -1, 1)
+    x = m.variable("x", n, lower=-1, upper=1)
+    push = answer + np.cumsum(answer) / 20 + np.trunc(answer)
+    m.complement("F", x + np.cumsum(x) / 20 - push, x)
+    assert_allclose(m.solve(verbose=True).x, answer, atol=1e-8)
+    assert stages(capsys) == {"aggregates"}
+
+
+@pytest.mark.parametrize(("bend", "is_best"), [(0.9, True), (1.1, False)])
+def test_a_player_is_judged_by_its_curvature_through_the_aggregate_too(bend, is_best):
+    """At zero each loss has the curvature 2 − 2 bend along its constraint."""
+    m = ep.Model()
+    x = m.variable("x", (500, 2), lower=-1, upper=1)
+    total = x[:, 0].sum() + x[:, 1].sum() * 2
+    for i in range(500):
+        m.player(f"p{i}", x[i], minimize=x[i, 0] ** 2 + bend * np.sin(total) * x[i, 0])
+        m.constraint(f"c{i}", x[i].sum() == 0, player=f"p{i}")
+    if is_best:
+        assert m.solve(max_iter=0).success
+    else:
+        with pytest.warns(ep.ConvergenceWarning, match="gains by moving"):
+            m.solve(max_iter=0)
+
+
+def test_conflicting_rows_are_proved_to_be_so():
+    m = ep.Model()
+    x = m.variable("x", 800, lower=0, upper=1)
+    m.complement("F", x + np.sqrt(1 + x.sum()) - np.linspace(0, 30, 800), x)
+    m.constraint("need", x.sum() >= 900)
+    with pytest.warns(ep.ConvergenceWarning, match="infeasible.*need"):
+        m.solve()
