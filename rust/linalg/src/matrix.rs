@@ -1,7 +1,7 @@
 //! A matrix that is dense or sparse, as its owner gave it.
 
 use crate::panel::{MAXIMUM, products};
-use crate::vector::{axpy, dot, norm, scale, scatter, simd};
+use crate::vector::{axpy, dot, larger, norm, scale, scatter, simd};
 use crate::{Dense, Sparse, TooLarge};
 
 #[derive(Debug, Clone, PartialEq)]
@@ -140,6 +140,15 @@ impl Matrix {
                 Self::Dense(a) => out.iter_mut().zip(a.row(i)).for_each(|(out, v)| *out += (v * y).abs()),
                 Self::Sparse(a) => a.row(i).for_each(|(j, v)| out[j] += (v * y).abs()),
             }
+        }
+    }
+
+    /// For each row, the largest magnitude among the terms of its product with x.
+    pub fn largest_terms(&self, x: &[f64], out: &mut [f64]) {
+        match self {
+            Self::Dense(a) => products::<MAXIMUM>(&a.values, a.cols, &x[..a.cols], &mut out[..a.rows]),
+            Self::Sparse(a) => (0..a.rows)
+                .for_each(|i| out[i] = a.row(i).fold(0.0, |most, (j, v)| larger(most, (v * x[j]).abs()))),
         }
     }
 

@@ -8,13 +8,13 @@ use equipoise_linalg::vector::larger;
 use equipoise_problem::Problem;
 use equipoise_problem::precision::{ROUNDING, RUNAWAY};
 
-use crate::groups::{Groups, Terms, constants, for_entries};
+use crate::groups::{Groups, Terms, constants, for_entries, for_row_entries};
 use crate::verdict::{Candidate, Place, Verdict, share};
 
 /// Terms may exceed the constants of their block by this factor before errors count for more.
 pub(crate) const ORDINARY_CANCELLATION: f64 = 16.0;
 /// A term above this share of the largest in its condition ties its unknown to it. Terms from other blocks act as constants.
-const SIGNIFICANT: f64 = 1e-2;
+pub(crate) const SIGNIFICANT: f64 = 1e-2;
 /// Constants below this share of the terms are lost in their rounding, so that nothing can be verified.
 pub(crate) const SWAMPED: f64 = 4.0 * ROUNDING;
 
@@ -49,7 +49,8 @@ pub(crate) fn weigh_against_constants(
     let is_constant =
         |i: usize| is_on_bound(i) && (is_held(i) || region.kkt_bounds(i).0 == region.kkt_bounds(i).1);
     let mut largest = vec![0.0; len];
-    for_entries(problem, len, |i, j, entry| largest[i] = larger(largest[i], (entry * z[j]).abs()));
+    problem.operator_matrix().iter().for_each(|matrix| matrix.largest_terms(z, &mut largest));
+    for_row_entries(problem, len, |i, j, entry| largest[i] = larger(largest[i], (entry * z[j]).abs()));
 
     // The conditions come first, and then the unknowns.
     let mut blocks = Partition::new(2 * len);
@@ -110,8 +111,13 @@ pub(crate) fn weigh_work(
         worst: (f64, usize),
     }
     let held: Vec<f64> = (0..z.len()).map(|j| if is_constant(j) { z[j] } else { 0.0 }).collect();
-    let mut fixed: Vec<f64> = constants(problem, &[]).into_iter().map(f64::abs).collect();
-    for_entries(problem, z.len(), |i, j, entry| fixed[i] += (entry * held[j]).abs());
+    let mut fixed = vec![0.0; z.len()];
+    problem
+        .operator_matrix()
+        .iter()
+        .for_each(|matrix| matrix.abs_mul(&held[..matrix.cols()], &mut fixed[..matrix.rows()]));
+    fixed.iter_mut().zip(constants(problem, &[])).for_each(|(fixed, constant)| *fixed += constant.abs());
+    for_row_entries(problem, z.len(), |i, j, entry| fixed[i] += (entry * held[j]).abs());
     let mut works = vec![Work::default(); groups.count];
     for i in (0..z.len()).filter(|&i| z[i] != held[i]) {
         let work = &mut works[groups.labels[i]];

@@ -8,6 +8,7 @@ use equipoise_problem::{Context, Multipliers, Problem, Result};
 use crate::cancellation::{ORDINARY_CANCELLATION, weigh_against_constants, weigh_gap, weigh_work};
 use crate::groups::{Groups, Terms};
 use crate::origin::Uncertainty;
+use crate::prices::weigh_against_own_terms;
 use crate::probes::Probes;
 use crate::verdict::{BALANCED, Candidate, FEASIBLE, Place, Verdict, share};
 
@@ -100,6 +101,10 @@ impl Conditions {
                     weigh_gap(problem, (at, groups), terms, &self.violations, &mut verdict);
                 }
             }
+        }
+        if problem.operator_matrix().is_none() && verdict.residual <= tol.unwrap_or(RUNAWAY) {
+            let terms = Terms { z: &self.z, values: &self.values, sizes: &self.sizes };
+            weigh_against_own_terms(problem, (at.force, terms, &self.violations), tol, &mut verdict, cx)?;
         }
         let magnification = problem.lopsidedness(&self.z) / BALANCED;
         if magnification > 1.0 {

@@ -141,8 +141,13 @@ fn drop_noisy_limits(region: &Region, Terms { z, values, sizes }: Terms, limits:
 /// Visits each entry of the KKT matrix that is known: its condition, its unknown and its value up to the sign. Rows
 /// that are not among the first `len` conditions are left out.
 pub(crate) fn for_entries(problem: &Problem, len: usize, mut visit: impl FnMut(usize, usize, f64)) {
-    let region = problem.lifted_region();
     problem.operator_matrix().iter().for_each(|matrix| matrix.for_each(&mut visit));
+    for_row_entries(problem, len, visit);
+}
+
+/// The same without the operator's.
+pub(crate) fn for_row_entries(problem: &Problem, len: usize, mut visit: impl FnMut(usize, usize, f64)) {
+    let region = problem.lifted_region();
     for (row, k) in (region.width()..len).enumerate() {
         region.for_row(row, |i, entry| {
             visit(k, i, entry);

@@ -11,6 +11,7 @@ mod groups;
 mod judge;
 mod moves;
 mod origin;
+mod prices;
 mod probes;
 mod proximal;
 mod reach;

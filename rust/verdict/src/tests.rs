@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use equipoise_linalg::{Dense, Matrix};
-use equipoise_problem::bifunction::{self, Bifunction, Section};
+use equipoise_problem::bifunction::{self, Bifunction, Kernel, Section};
 use equipoise_problem::set::{self, Region};
-use equipoise_problem::{Options, Problem, Watch};
+use equipoise_problem::{Context, Options, Problem, Result, Watch};
 use equipoise_prox::Subproblems;
 
 use crate::{Candidate, Judge, Origin, Place, Verdict};
@@ -94,4 +94,59 @@ fn a_counterexample_overrules() {
     assert!(at_zero(|x| x.powi(4)).is_solution(TOL));
     assert_eq!(at_zero(|x| x.powi(3)).worst, Place::Player(0));
     assert_eq!(at_zero(|x| (x - 2.0).ln()).worst, Place::Loss(0));
+}
+
+#[test]
+fn the_prices_of_rows_that_repeat_each_other_excuse_no_force() {
+    let is_solved = |x: [f64; 3], prices: [f64; 2]| {
+        let function = Arc::new(|x: &[f64], out: &mut [f64]| {
+            out.copy_from_slice(&[x[0].sinh(), x[1].sinh(), x[2].sinh() - 1f64.sinh()]);
+            Ok(())
+        });
+        let rows = (Some(matrix(3, &[1.0, 1.0, 0.0, -1.0, -1.0, 0.0])), Some(vec![2.0, -2.0]));
+        let region = set::polyhedron(rows, (None, None), [None, None]).unwrap();
+        verdict(bifunction::operator(function, None, None).unwrap(), region, (&x, &prices), None)
+            .is_solution(TOL)
+    };
+    for excess in [0.0, 1e4] {
+        assert!(is_solved([1.0; 3], [excess, excess + 1f64.sinh()]));
+    }
+    for excess in [1e10, 1e25] {
+        assert!(!is_solved([1.5, 0.5, 1.0], [excess, excess + 1f64.sinh()]));
+    }
+}
+
+/// The same rows, with their prices as the last two unknowns.
+struct Priced;
+
+impl Kernel for Priced {
+    fn anchor(&self, Section { point: z, slope, .. }: &mut Section, _: Context) -> Result<()> {
+        let (price, slack) = (z[3] - z[4], 2.0 - z[0] - z[1]);
+        slope.copy_from_slice(&[z[0] + price, z[1] + price, z[2] - 1.0, slack, -slack]);
+        Ok(())
+    }
+
+    fn has_jacobian(&self) -> bool {
+        true
+    }
+
+    fn jacobian(&self, _: &[f64], _: Context) -> Result<Option<Matrix>> {
+        let rows = [[1, 0, 0, 1, -1], [0, 1, 0, 1, -1], [0, 0, 1, 0, 0], [-1, -1, 0, 0, 0], [1, 1, 0, 0, 0]];
+        Ok(Some(matrix(5, rows.map(|row| row.map(f64::from)).as_flattened())))
+    }
+
+    fn multipliers(&self) -> std::ops::Range<usize> {
+        3..5
+    }
+}
+
+#[test]
+fn nor_do_prices_that_are_unknowns() {
+    let is_solved = |x: f64, excess: f64| {
+        let region = set::uniform_bounds(5, 0.0, INFINITY).unwrap();
+        let z = [x, 2.0 - x, 1.0, excess, excess + 1.0];
+        verdict(Bifunction::new(Priced, Some(5), Vec::new()), region, (&z, &[]), None).is_solution(TOL)
+    };
+    assert!(is_solved(1.0, 0.0) && is_solved(1.0, 1e4));
+    assert!(!is_solved(1.5, 1e10) && !is_solved(1.5, 1e25));
 }
