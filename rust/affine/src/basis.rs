@@ -33,6 +33,8 @@ pub struct Basis {
     pub shift: Vec<f64>,
     /// Whether the factors are those of an active set.
     is_current: bool,
+    /// Whether they are of this system's matrix, without blocks.
+    has_seen_matrix: bool,
     /// The indices whose role differs from the factors', each with its start in `columns`.
     flips: Vec<(usize, usize)>,
     /// How z and its slack respond when one index is pushed, and where each index's response starts.
@@ -139,6 +141,9 @@ impl Basis {
         }
         if system.is_unpaired {
             self.use_exchanges(system)?;
+        }
+        if std::mem::replace(&mut self.has_seen_matrix, blocks.is_empty()) && blocks.is_empty() {
+            self.factor.expect_same_entries();
         }
         watch.pausing(|pause| self.factor.factor(&system.matrix, &self.shift, blocks, pause))
     }

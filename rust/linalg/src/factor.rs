@@ -13,8 +13,8 @@ use crate::simplicial::Simplicial;
 use crate::symmetry::Symmetry;
 use crate::{Block, Matrix, Pause, Sparse, TooLarge};
 
-/// Ordering more entries than this may take longer than a caller wants to wait.
-const SLOW_TO_ORDER: usize = 20_000;
+/// Ordering more entries than this may take longer than a caller wants to wait: by any means, and by minimum degree.
+const SLOW_TO_ORDER: [usize; 2] = [20_000, 300_000];
 /// Below this many multiplications per entry of the factor, fronts cost more than their dense kernels save.
 const FRONTS_PAY: f64 = 40.0;
 /// A search for stages or blocks takes about as long as a factorization with this many for each entry of the matrix.
@@ -36,11 +36,36 @@ enum Kind {
 /// The multiplications in a symmetric factorization, and the numbers in its factor.
 pub type Cost = (f64, usize);
 
-/// Takes the ordering and the kind of factors that promise the least work.
-fn analyse(a: &Sparse, is_symmetric: bool) -> Result<(Kind, Cost), TooLarge> {
+fn has_fill(ordering: &Ordering) -> bool {
+    ordering.work > FRONTS_PAY * ordering.entries
+}
+
+fn by_minimum_degree(a: &Sparse) -> Result<(Graph, Ordering), TooLarge> {
     let graph = Graph::new(a);
-    let mut ordering = graph.minimum_degree()?;
-    let has_fill = |ordering: &Ordering| ordering.work > FRONTS_PAY * ordering.entries;
+    graph.minimum_degree().map(|ordering| (graph, ordering))
+}
+
+/// Only what is slow gets a thread that `pause` can abandon, since a new thread starts with cold memory.
+fn analyse_in_time(a: &Sparse, is_symmetric: bool, pause: Pause) -> Option<Result<(Kind, Cost), TooLarge>> {
+    let first = (a.values.len() < SLOW_TO_ORDER[1]).then(|| by_minimum_degree(a));
+    let is_quick = |first: &Result<(Graph, Ordering), TooLarge>| {
+        a.values.len() < SLOW_TO_ORDER[0] || !first.as_ref().is_ok_and(|first| has_fill(&first.1))
+    };
+    let is_quick = first.as_ref().is_some_and(is_quick);
+    let rest = move |a: &Sparse| analyse(a, first.unwrap_or_else(|| by_minimum_degree(a))?, is_symmetric);
+    if is_quick {
+        return Some(rest(a));
+    }
+    let copy = a.clone();
+    abandonable(move || rest(&copy), pause)
+}
+
+/// Takes the kind of factors that promises the least work, with this ordering or a rival.
+fn analyse(
+    a: &Sparse,
+    (graph, mut ordering): (Graph, Ordering),
+    is_symmetric: bool,
+) -> Result<(Kind, Cost), TooLarge> {
     let is_dear = has_fill(&ordering) && ordering.work > WORTH_A_SEARCH * a.values.len() as f64;
     // Without symmetry the panels pass through whole blocks, which doubles their work as it does all other.
     if is_dear && let Some(blocks) = graph.by_blocks(ordering.work).filter(|own| own.effort < ordering.work) {
@@ -107,6 +132,11 @@ impl Factor {
         }
     }
 
+    /// The next factorization is of the same matrix as the last, and has no blocks.
+    pub fn expect_same_entries(&mut self) {
+        self.symmetry.iter_mut().for_each(Symmetry::expect_same_values);
+    }
+
     pub fn is_analysed(&self) -> bool {
         !matches!(self.kind, Kind::Unused)
     }
@@ -133,12 +163,8 @@ impl Factor {
                 Kind::Dense(Box::new(Schur::new(a, blocks))),
                 ((a.rows as f64).powi(3) / 6.0, a.rows * a.rows / 2),
             ),
-            (Kind::Unused, Matrix::Sparse(a)) if a.values.len() < SLOW_TO_ORDER => analyse(a, is_symmetric)?,
             (Kind::Unused, Matrix::Sparse(a)) => {
-                let copy = a.clone();
-                let Some(analysed) = abandonable(move || analyse(&copy, is_symmetric), pause) else {
-                    return Ok(false);
-                };
+                let Some(analysed) = analyse_in_time(a, is_symmetric, pause) else { return Ok(false) };
                 analysed?
             }
             _ => return Ok(true),

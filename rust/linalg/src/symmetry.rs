@@ -13,16 +13,20 @@ const VANISHING: f64 = 1e-30;
 /// Within this range and its inverse, no weighted entry underflows.
 const WIDEST: f64 = 1e100;
 
+#[derive(Default)]
 pub(crate) struct Symmetry {
     pub weights: Vec<f64>,
     /// The position of each entry's mirror image. It is empty if the weights are known beforehand.
     mirrors: Vec<u32>,
+    /// Whether the last values were symmetric as they were given, and whether the next are known to be so.
+    has_fitted: bool,
+    will_fit: bool,
 }
 
 impl Symmetry {
     /// The rows from `split` on are negated.
     pub fn of_split(n: usize, split: usize) -> Self {
-        Self { weights: (0..n).map(|i| if i < split { 1.0 } else { -1.0 }).collect(), mirrors: Vec::new() }
+        Self { weights: (0..n).map(|i| if i < split { 1.0 } else { -1.0 }).collect(), ..Self::default() }
     }
 
     pub fn find(a: &Sparse) -> Option<Self> {
@@ -35,14 +39,20 @@ impl Symmetry {
                 next[j] += 1;
             }
         }
-        let mut own = Self { weights: vec![1.0; a.rows], mirrors };
+        let mut own = Self { weights: vec![1.0; a.rows], mirrors, ..Self::default() };
         own.fit(a, &a.values).is_some().then_some(own)
+    }
+
+    pub fn expect_same_values(&mut self) {
+        self.will_fit = self.has_fitted;
     }
 
     /// Finds the weights for these values of the pattern, and returns the values that they make symmetric.
     pub fn fit<'v>(&mut self, a: &Sparse, given: &'v [f64]) -> Option<Cow<'v, [f64]>> {
         let mut values = Cow::Borrowed(given);
-        if self.mirrors.is_empty() || self.agrees(a, given) {
+        self.has_fitted =
+            std::mem::take(&mut self.will_fit) || self.mirrors.is_empty() || self.agrees(a, given);
+        if self.has_fitted {
             return Some(values);
         }
         for (at, &mirror) in self.mirrors.iter().enumerate() {
