@@ -5,7 +5,9 @@
 
 use equipoise_linalg::panel::combine;
 use equipoise_linalg::symmetric::{cholesky, invert_lower};
-use equipoise_linalg::vector::{add_scaled, axpy, dot, larger, max_abs, norm, scale, simd, smaller};
+use equipoise_linalg::vector::{
+    add_scaled, axpy, distance, dot, larger, max_abs, norm, scale, simd, smaller,
+};
 use equipoise_linalg::{Dense, Matrix};
 use equipoise_problem::set::Region;
 use equipoise_problem::{Result, Watch};
@@ -18,6 +20,8 @@ const CHECK: f64 = 1e-11;
 const DEPENDENT: f64 = 1e-22;
 /// A multiplier that falls by less than this share of the fastest does so by rounding, and blocks no step.
 const LEAST_BLOCKING: f64 = 1e-13;
+/// With fewer entries in the rows, their product costs no more than the test that could save it.
+const WORTH_SCREENING: usize = 1000;
 
 /// sign · normal · y ≤ sign · limit, for a variable's bound (id below n) or for row id − n.
 #[derive(Clone, Copy)]
@@ -58,7 +62,9 @@ pub struct ActiveSet {
     coordinates: Vec<f64>,
     direction: Vec<f64>,
     dual_step: Vec<f64>,
+    /// The rows' values at the last point at which they were computed, and that point.
     row_values: Vec<f64>,
+    measured: Vec<f64>,
     /// For the present solve: the rows' scaled limits, and whether any variable has a bound.
     row_limits: Vec<f64>,
     has_bounds: bool,
@@ -136,6 +142,7 @@ impl ActiveSet {
             direction: vec![0.0; n],
             dual_step: vec![0.0; n],
             row_values: vec![0.0; count],
+            measured: vec![0.0; n],
             row_limits: vec![0.0; count],
             has_bounds: true,
         })
@@ -276,6 +283,12 @@ impl ActiveSet {
                 largest = excess;
             }
         }
+        if self.rows.values.len() >= WORTH_SCREENING {
+            if self.is_clear_of_rows(y, size) {
+                return found.map(|constraint| (constraint, largest));
+            }
+            self.measured.copy_from_slice(y);
+        }
         self.rows.mul(y, &mut self.row_values);
         // A large variable elsewhere must not hide that a row misses its own limit.
         let noise = |limit: f64| if limit == 0.0 { NOISE * size } else { smaller(NOISE * size, limit.abs()) };
@@ -288,6 +301,16 @@ impl ActiveSet {
             }
         }
         found.map(|constraint| (constraint, largest))
+    }
+
+    /// Whether y is too near the measured point to have reached a row that is not active. The rows have unit length.
+    fn is_clear_of_rows(&self, y: &[f64], size: f64) -> bool {
+        let reach = (1.0 + CHECK) * distance(y, &self.measured) + CHECK * size;
+        let mut rows =
+            self.row_values.iter().zip(&self.row_limits).zip(&self.is_skipped[self.n..]).enumerate();
+        rows.all(|(row, ((value, limit), is_skipped))| {
+            *is_skipped || row < self.ineq_count && value + reach < *limit
+        })
     }
 
     /// Raises a violated constraint's multiplier until it holds, releasing others on the way.

@@ -23,8 +23,9 @@ impl Rows {
         })
     }
 
-    fn write(&self, row: usize, parameters: &mut [f64]) {
-        for (places, table) in &self.tables {
+    /// `is_first` says whether the values that all rows share are still to be written.
+    fn write(&self, row: usize, is_first: bool, parameters: &mut [f64]) {
+        for (places, table) in self.tables.iter().filter(|(_, table)| is_first || table.rows > 1) {
             let values = table.row(row.min(table.rows - 1));
             places.iter().zip(values).for_each(|(&at, value)| parameters[at] = *value);
         }
@@ -47,12 +48,12 @@ impl ModelSolver {
         let solver_of = |values: &[f64]| Self::of(compiled.clone(), values.to_vec(), options.clone());
         let fresh = |row: usize| {
             let mut values = parameters.to_vec();
-            rows.write(row, &mut values);
+            rows.write(row, true, &mut values);
             // A row that makes the model undefined is told so below.
             Ok((solver_of(&values).or_else(|_| solver_of(parameters))?, values))
         };
         plan.run((rows.count, width), fresh, |(solver, values), row, out, watch| {
-            rows.write(row, values);
+            rows.write(row, false, values);
             match solver.apply(values, true).and_then(|()| each(solver, row, out, watch)) {
                 // These parameters make the model undefined, which must not spoil the other rows.
                 Err(Error::Input(_)) => {
