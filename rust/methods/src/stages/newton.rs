@@ -175,7 +175,7 @@ impl<'a> Newton<'a> {
                 if last_step <= tol { short_steps + usize::from(merit >= PROGRESS * before) } else { 0 };
             let has_converged = merit <= 0.1 * before && last_step.min(1.0) * merit <= 0.1 * tol * before;
             run.visit(&next.z, &next.force);
-            let ending = run.end_iteration(&next.z[..n], has_converged || short_steps > PATIENCE / 2)?;
+            let ending = run.end_iteration(&next.z[..n], has_converged || short_steps > 0)?;
             if !ending.is_failed() || merit == 0.0 {
                 return Ok(ending);
             }
