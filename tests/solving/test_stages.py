@@ -99,7 +99,7 @@ def test_a_models_subproblems_take_newton_steps():
     assert m.solve(method="extragradient", tol=1e-6).evaluations < 1000
 
 
-def test_a_bundle_on_an_ellipsoid_needs_the_last_resort():
+def test_a_bundle_on_an_ellipsoid_solves_its_subproblems_until_rounding_hides_the_decrease():
     rng = np.random.default_rng(13)
     n = rng.integers(2, 9)
     (root, skew), q = rng.normal(size=(2, n, n)), 3 * rng.normal(size=n)
@@ -107,4 +107,6 @@ def test_a_bundle_on_an_ellipsoid_needs_the_last_resort():
     S = (M + M.T) / 2
     f = ep.Minimization(lambda x: x @ S @ x / 2 + q @ x + abs(x).sum(), lambda x: S @ x + q + np.sign(x))
     K = ep.Ellipsoid(root @ root.T + np.eye(n), np.zeros(n))
-    assert ep.solve(f, K, method="linesearch", tol=1e-6).success
+    with pytest.warns(ep.ConvergenceWarning, match="rounding hides the decrease"):
+        found = ep.solve(f, K, method="linesearch", tol=1e-12).x
+    assert abs(found - ep.solve(ep.AffineVI(S, q) + ep.L1Norm(1.0), K).x).max() < 1e-5
