@@ -125,3 +125,13 @@ def test_conflicting_rows_are_proved_to_be_so():
     m.constraint("need", x.sum() >= 900)
     with pytest.warns(ep.ConvergenceWarning, match="infeasible.*need"):
         m.solve()
+
+
+def test_a_lasso_with_few_samples_is_solved_through_its_residuals(capsys):
+    rng, m = np.random.default_rng(0), ep.Model()
+    features, targets, w = rng.normal(size=(100, 700)), rng.normal(size=100), m.variable("w", 700)
+    m.player("fit", w, minimize=((features @ w - targets) ** 2).sum() / 2 + 10 * abs(w).sum())
+    w = m.solve(verbose=True).x
+    moved = w - features.T @ (features @ w - targets)
+    assert_allclose(w, moved - np.clip(moved, -10, 10), atol=1e-7)
+    assert stages(capsys) == {"aggregates"}

@@ -37,7 +37,11 @@ impl Aggregated {
         }
         let saves_much = |jacobian: &Jacobian| {
             let further = jacobian.starts.len() - 1 - n;
-            LEAST_GAIN * (jacobian.columns.len() + ENTRIES_PER_UNKNOWN * further) as f64 <= plain_entries
+            let entries = (jacobian.columns.len() + ENTRIES_PER_UNKNOWN * further) as f64;
+            // A dense matrix's factors take the cube of its order, and those of a border only that times its square.
+            let share = (further as f64 / per_row).powi(2).min(1.0);
+            LEAST_GAIN * entries <= plain_entries
+                || entries <= plain_entries && LEAST_GAIN * 3.0 * share <= 1.0
         };
         let jacobian = watch.pausing(|pause| Jacobian::with_aggregates(program, n, pause))?;
         Ok(jacobian.filter(saves_much).map(|jacobian| Self { jacobian, n, plain_entries }))
