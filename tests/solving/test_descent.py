@@ -169,3 +169,62 @@ def test_a_circle_of_solutions_whose_entries_fall_by_hundreds_of_orders(n, coupl
     m.constraint("unit", (x**2).sum() == 1)
     energy = np.diag(levels) - coupling / 2 * (np.eye(n, k=1) + np.eye(n, k=-1))
     assert m.solve(max_iter=60)["wave"] == pytest.approx(np.linalg.eigvalsh(energy)[0])
+
+
+@pytest.mark.parametrize("steps", [100, 1000])
+def test_an_epidemic_is_controlled_although_a_tiny_miss_would_end_it(steps):
+    """The least cost is that of IPOPT."""
+    m, dt = ep.Model(), 100 / steps
+    well, ill = m.variable("well", steps, start=0.9), m.variable("ill", steps, start=0.01)
+    caution = m.variable("caution", steps, lower=0, upper=0.9)
+    were_well, were_ill = np.concatenate([[0.99], well[:-1]]), np.concatenate([[0.01], ill[:-1]])
+    cases = 0.4 * (1 - caution) * were_well * were_ill
+    m.player("cost", [well, ill, caution], minimize=dt * (50 * ill**2 + caution**2).sum())
+    m.constraint("infection", well == were_well - dt * cases)
+    m.constraint("recovery", ill == were_ill + dt * (cases - 0.15 * were_ill))
+    assert_allclose(m.solve(max_iter=200)["cost"], {100: 22.6928, 1000: 22.4613}[steps], atol=1e-4)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_a_constraint_that_is_stated_twice_hides_no_force(seed):
+    target = np.random.default_rng(seed).normal(size=3)
+    m = ep.Model()
+    x = m.variable("x", 3, start=[1, -0.5, 2])
+    m.player("p", x, minimize=((x - target) ** 2).sum())
+    m.constraint("circle", x[:2] @ x[:2] == 1)
+    m.constraint("again", np.sinh(x[:2] @ x[:2] - 1) == 0)
+    assert_allclose(m.solve().x, [*target[:2] / np.linalg.norm(target[:2]), target[2]], atol=1e-6)
+
+
+ENTROPIES = {
+    "factor first": lambda x, c: c * x * np.log(x) - c * x,
+    "quotient": lambda x, c: x * np.log(x / c) - x * (1 - np.log(c)),
+    "both": lambda x, c: (x / c) * np.log(c * x) - x * (1 + np.log(c)) / c,
+}
+
+
+@pytest.mark.parametrize("form", ENTROPIES)
+def test_an_entropy_is_convex_however_its_factors_stand(form, capsys):
+    m = ep.Model()
+    x = m.variable("x", 3, lower=0, start=0.5)
+    m.player("p", x, minimize=ENTROPIES[form](x, m.parameter("c", 3.0)).sum())
+    assert_allclose(m.solve(verbose=True).x, 1)
+    assert "descent" not in capsys.readouterr().out
+
+
+def test_an_entropy_with_a_negative_factor_is_not_at_its_best_where_it_is_flat():
+    m = ep.Model()
+    x = m.variable("x", lower=0.5, upper=2, start=1)
+    m.player("p", x, minimize=ENTROPIES["factor first"](x, m.parameter("c", -3.0)))
+    assert m.solve().x[0] in (0.5, 2)
+
+
+def test_a_kink_whose_weight_is_a_parameter_needs_no_descent_while_that_is_positive(capsys):
+    m, data = ep.Model(), np.array([3, 0.2, -2])
+    x = m.variable("x", 3)
+    m.player("p", x, minimize=((x - data) ** 2).sum() / 2 + m.parameter("weight", 1.0) * abs(x).sum())
+    solver = m.solver(verbose=True)
+    assert_allclose(solver.solve().x, [2, 0, -1], atol=1e-9)
+    assert "descent" not in capsys.readouterr().out
+    solver.update({"weight": -0.1})
+    assert_allclose(solver.solve().x, [3.1, 0.3, -2.1])

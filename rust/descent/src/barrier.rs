@@ -29,9 +29,9 @@ const IDLE: (usize, [f64; 2]) = (8, [1e-12, 1e-3]);
 const CORRECTIONS: (usize, f64) = (4, 0.99);
 /// Searches in a row that the filter may cut short before it is cleared, and how often that is done.
 const CLEARINGS: [usize; 2] = [5, 5];
-/// A row may be missed by this share of the barrier times its price. Where the rows leave no interior, the prices would
-/// otherwise grow without end.
-const YIELD: f64 = 1e-6;
+/// An equation and an inequality may be missed by these shares of the barrier times their prices. Where the rows leave no
+/// interior, the prices would otherwise grow without end. But along unstable dynamics a tiny miss gains much, and leads astray.
+const YIELD: [f64; 2] = [1e-9, 1e-6];
 const RUNAWAY: f64 = 1e20;
 
 /// How a descent starts and ends.
@@ -133,7 +133,7 @@ impl Barrier<'_> {
         let state = &mut self.state;
         state.stiffness.fill(1.0);
         state.find_curvature(None);
-        if !state.prices.is_empty() && state.factor(0.0, false)? {
+        if !state.prices.is_empty() && state.factor([0.0; 2], false)? {
             let step = state.solve(&forces, &vec![0.0; state.prices.len()]);
             if max_abs(&step.prices) <= LARGE_PRICES[1] {
                 state.prices = step.prices;
@@ -220,7 +220,10 @@ impl Barrier<'_> {
 
     /// The part of some misses that the rows' prices don't excuse.
     fn unyielded(&self, mut misses: Vec<f64>) -> Vec<f64> {
-        axpy(-YIELD * self.state.barrier, &self.state.prices, &mut misses);
+        let state = &self.state;
+        for (i, (miss, price)) in (state.n..).zip(misses.iter_mut().zip(&state.prices)) {
+            *miss -= YIELD[usize::from(!state.is_fixed(i))] * state.barrier * price;
+        }
         misses
     }
 
@@ -236,7 +239,7 @@ impl Barrier<'_> {
         let mut forces = state.forces(1.0);
         axpy(1.0, &slopes, &mut forces);
         state.find_curvature(Some(1.0));
-        if !state.factor(YIELD * state.barrier, true)? {
+        if !state.factor(YIELD.map(|share| share * state.barrier), true)? {
             return Ok(false);
         }
         let step = self.solve(&forces, self.state.here.misses.clone());

@@ -152,7 +152,7 @@ impl State<'_> {
             self.stiffness.fill(0.0);
             self.stiffness[..self.n].fill(ANCHOR * error.min(1.0).powi(2));
             self.find_curvature(Some(1.0));
-            if !self.factor(SOFTNESS * error.min(1.0), may_lift)? {
+            if !self.factor([SOFTNESS * error.min(1.0); 2], may_lift)? {
                 break;
             }
             let mut misses = self.here.misses.clone();

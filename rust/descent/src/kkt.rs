@@ -5,8 +5,11 @@ use equipoise_linalg::vector::{all_finite, larger};
 use equipoise_linalg::{Factor, Matrix, Sparse};
 use equipoise_problem::{Result, Watch, check};
 
-/// Factors without exchanges need this on a unit diagonal. Each solve takes all but the second number out again.
-const REGULARIZATION: [f64; 2] = [1e-8, 1e-14];
+/// Factors without exchanges need this on a unit diagonal, for variables and for rows. The rows of a long horizon are
+/// so nearly dependent that more would hide them.
+const REGULARIZATION: [f64; 2] = [1e-8, 1e-10];
+/// Each solve takes all but this out again, unless the matrix is singular.
+const KEPT: f64 = 1e-14;
 /// The factors take a small negative pivot for a rounding error. At this size, those that count are not small.
 const MAGNITUDE: f64 = (1u64 << 40) as f64;
 /// A solve aims to leave the first share of its equations. With more than the second, the matrix is singular.
@@ -90,11 +93,11 @@ impl Kkt {
         self.unscaled.iter_mut().zip(&self.sources).for_each(|(value, &at)| *value = entries[at as usize]);
     }
 
-    /// `added` is Σ and then the slacks' part of D, and infinite for what is pinned. `softness` is the rest of D. False if
-    /// no lift helps, or if one is needed but not allowed.
+    /// `added` is Σ and then the slacks' part of D, and infinite for what is pinned. `softness` is the rest of D, for
+    /// equations and for inequalities. False if no lift helps, or if one is needed but not allowed.
     pub(crate) fn factor(
         &mut self,
-        (added, softness): (&[f64], f64),
+        (added, softness): (&[f64], [f64; 2]),
         may_lift: bool,
         watch: &Watch,
     ) -> Result<bool> {
@@ -120,14 +123,19 @@ impl Kkt {
         Ok(false)
     }
 
-    fn equilibrate(&mut self, added: &[f64], softness: f64) {
+    fn equilibrate(&mut self, added: &[f64], softness: [f64; 2]) {
         let Self { n, matrix: Matrix::Sparse(matrix), unscaled, diagonal, scale, shift, lift, .. } = self
         else {
             return;
         };
         // The slacks are lifted too.
-        let own =
-            |i: usize| if i < *n { added[i] + *lift } else { softness + 1.0 / (1.0 / added[i] + *lift) };
+        let own = |i: usize| {
+            if i < *n {
+                added[i] + *lift
+            } else {
+                softness[usize::from(added[i] > 0.0)] + 1.0 / (1.0 / added[i] + *lift)
+            }
+        };
         scale.iter_mut().zip(added).for_each(|(scale, added)| *scale = f64::from(added.is_finite()));
         for _ in 0..2 {
             for (i, ends) in matrix.starts.windows(2).enumerate() {
@@ -144,7 +152,8 @@ impl Kkt {
             let is_pinned = added[i].is_infinite();
             matrix.values[diagonal[i]] +=
                 if is_pinned { 0.0 } else { MAGNITUDE * own(i) * scale[i] * scale[i] };
-            shift[i] = if is_pinned { f64::INFINITY } else { MAGNITUDE * REGULARIZATION[0] };
+            shift[i] =
+                if is_pinned { f64::INFINITY } else { MAGNITUDE * REGULARIZATION[usize::from(i >= *n)] };
         }
     }
 
@@ -155,7 +164,7 @@ impl Kkt {
             *x = if scale == 0.0 { 0.0 } else { *x * scale * if i < *n { MAGNITUDE } else { -MAGNITUDE } };
         }
         let given = x.to_vec();
-        for kept in [REGULARIZATION[1], REGULARIZATION[0]] {
+        for kept in [KEPT, REGULARIZATION[0]] {
             let multiply = |step: &[f64], out: &mut [f64]| {
                 matrix.mul(step, out);
                 equipoise_linalg::vector::axpy(MAGNITUDE * kept, step, out);

@@ -63,7 +63,7 @@ impl Barrier<'_> {
         let weight = damping * max_abs(&state.here.misses);
         (0..state.n).for_each(|i| state.stiffness[i] += weight / larger(1.0, state.here.w[i].powi(2)));
         state.find_curvature(Some(0.0));
-        if !state.factor(1.0, true)? {
+        if !state.factor([1.0; 2], true)? {
             return Ok((0.0, 0.0));
         }
         let step = state.solve(&forces, &vec![0.0; state.prices.len()]);

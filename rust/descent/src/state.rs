@@ -247,7 +247,7 @@ impl<'a> State<'a> {
     }
 
     /// Factors for the present stiffness. With `softness`, a row may be missed by that multiple of its price.
-    pub fn factor(&mut self, softness: f64, may_lift: bool) -> Result<bool> {
+    pub fn factor(&mut self, softness: [f64; 2], may_lift: bool) -> Result<bool> {
         let added = |(i, &stiffness): (usize, &f64)| match i.checked_sub(self.n) {
             None if self.is_fixed(i) => f64::INFINITY,
             None => stiffness,

@@ -194,10 +194,35 @@ impl Analysis<'_> {
         if is_norm { CONVEX } else { UNKNOWN }
     }
 
+    /// A node as a core, and a factor that doesn't vary and multiplies or divides it.
+    fn factored(&self, slot: Id) -> (Id, Option<Id>) {
+        match self.node(slot) {
+            Node::Binary(Binary::Multiply | Binary::Divide, core, factor) if !self.varies(factor) => {
+                (core, Some(factor))
+            }
+            Node::Binary(Binary::Multiply, factor, core) if !self.varies(factor) => (core, Some(factor)),
+            _ => (slot, None),
+        }
+    }
+
+    /// The shape of a product, if it is α u log(β u) for an affine u. Where that is defined, β u is positive.
+    fn entropy(&mut self, multiple: Id, log: Id) -> Option<Shape> {
+        let Node::Unary(Unary::Log, inner) = self.node(log) else { return None };
+        let [(core, outside), (own, inside)] = [multiple, inner].map(|slot| self.factored(slot));
+        let factors = match (multiple == inner, core == inner, core == own) {
+            (true, ..) => [None, None],
+            (_, true, _) => [outside, None],
+            (.., true) => [outside, inside],
+            _ => return None,
+        };
+        (self.shape(inner) == AFFINE).then(|| {
+            factors.into_iter().flatten().fold(CONVEX, |shape, factor| shape.times(self.sign(factor)))
+        })
+    }
+
     fn derive(&mut self, slot: Id) -> Shape {
         use Binary::*;
         use Unary::*;
-        let is_log_of = |log: Id, a: Id| self.node(log) == Node::Unary(Log, a) && self.shape(a) == AFFINE;
         match self.node(slot) {
             Node::Constant(..) | Node::Leaf(..) => AFFINE,
             Node::Sum(start, len) => {
@@ -216,7 +241,9 @@ impl Analysis<'_> {
             Node::Binary(Subtract, a, b) => self.shape(a).and(self.shape(b).times(Some(Less))),
             Node::Binary(Multiply | Divide, a, b) if !self.varies(b) => self.scaled(self.shape(a), b),
             Node::Binary(Multiply | Gate, a, b) if !self.varies(a) => self.scaled(self.shape(b), a),
-            Node::Binary(Multiply, a, b) if is_log_of(a, b) || is_log_of(b, a) => CONVEX,
+            Node::Binary(Multiply, a, b) => {
+                self.entropy(a, b).or_else(|| self.entropy(b, a)).unwrap_or(UNKNOWN)
+            }
             Node::Binary(TimesLog, a, b) if a == b && self.shape(a) == AFFINE => CONVEX,
             Node::Binary(TimesLog, a, b) if !self.varies(a) => self.scaled(CONCAVE.and(self.shape(b)), a),
             Node::Binary(Divide, a, b) if !self.varies(a) => self.inverse(b).times(self.sign(a)),

@@ -10,6 +10,7 @@ use equipoise_problem::set::Region;
 use equipoise_problem::{Context, Result};
 
 use super::compiled::Form;
+use super::conditions::Ridge;
 use super::losses::once;
 use super::operator::Forces;
 use super::players;
@@ -58,7 +59,10 @@ impl Losses for Conditions {
 
     fn are_convex(&self, cx: Context) -> Result<bool> {
         let compiled = &*self.forces.compiled;
-        if self.linear.is_some() || !compiled.has_losses {
+        // A matrix doesn't show the sign of a kink's weight.
+        let is_weighted = |ridge: &Ridge| compiled.model.tape.constant_at(ridge.weight).is_none();
+        let shows_all = self.linear.is_some() && !compiled.conditions.ridges.iter().any(is_weighted);
+        if shows_all || !compiled.has_losses {
             return Ok(!self.convexities(cx)?.contains(&false));
         }
         // An equation's price may have either sign.
@@ -73,10 +77,12 @@ impl Losses for Conditions {
                 .is_empty())
         };
         let has_equations = || self.multipliers().any(|i| cx.lower[i] < 0.0);
-        once(&compiled.programs.are_convex, || {
-            Ok((!has_equations() || is_convex_at(-1.0)?) && is_convex_at(1.0)?)
-        })
-        .copied()
+        let by_structure = || Ok((!has_equations() || is_convex_at(-1.0)?) && is_convex_at(1.0)?);
+        if self.linear.is_some() {
+            by_structure()
+        } else {
+            once(&compiled.programs.are_convex, by_structure).copied()
+        }
     }
 
     fn program(&self, goal: Goal, z: &[f64], cx: Context) -> Result<(Box<dyn Program + '_>, Limits)> {
