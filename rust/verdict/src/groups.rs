@@ -7,7 +7,7 @@ use equipoise_problem::Problem;
 use equipoise_problem::precision::ROUNDING;
 use equipoise_problem::set::Region;
 
-use crate::reach::spread;
+use crate::reach::{Visitor, spread};
 use crate::verdict::{Candidate, FEASIBLE};
 
 /// The lifted variables and multipliers, and for each its condition's value and the size of its terms.
@@ -91,11 +91,14 @@ impl Groups {
             let mut allowed = vec![0.0; z.len()];
             for_entries(problem, z.len(), |i, j, entry| allowed[i] += ROUNDING * entry.abs() * reached[j]);
             if (0..z.len()).any(|i| is_needy(i) && violations[i] > allowed[i]) {
-                let mut links = Vec::new();
-                for_entries(problem, z.len(), |i, j, entry| {
-                    links.extend((entry != 0.0 && constants[i] == 0.0).then_some((i, j, entry.abs())));
-                });
-                spread(&links, &mut reached, &lengths);
+                let for_links = |visit: Visitor| {
+                    for_entries(problem, z.len(), |i, j, entry| {
+                        if entry != 0.0 && constants[i] == 0.0 {
+                            visit(i, j, entry.abs());
+                        }
+                    })
+                };
+                spread(for_links, &mut reached, &lengths);
             }
             lengths = reached;
         }

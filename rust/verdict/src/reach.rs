@@ -1,28 +1,28 @@
 //! How large the data let each unknown be. An unknown that has run away lends its rounding errors to no other.
 
+use std::ops::Range;
+
 use equipoise_linalg::vector::{larger, smaller};
 
-/// A condition, an unknown in it, and the magnitude of its entry.
-pub(crate) type Entry = (usize, usize, f64);
+/// Is given a condition, an unknown in it, and the magnitude of its entry.
+pub(crate) type Visitor<'a> = &'a mut dyn FnMut(usize, usize, f64);
 
 /// Spreads the `lengths` that are positive through conditions without constants: an unknown is as long as makes its
 /// term match the largest known one. None exceeds its limit, and those that nothing reaches stay at zero.
-pub(crate) fn spread(entries: &[Entry], lengths: &mut [f64], limits: &[f64]) {
-    let by_condition = Grouped::new(entries, lengths.len(), |entry| entry.0);
-    let by_unknown = Grouped::new(entries, lengths.len(), |entry| entry.1);
+pub(crate) fn spread(for_entries: impl Fn(Visitor), lengths: &mut [f64], limits: &[f64]) {
+    let links = Links::new(for_entries, lengths.len());
     let mut is_known: Vec<bool> = lengths.iter().map(|length| *length > 0.0).collect();
     let mut is_used = vec![false; lengths.len()];
     let mut newest: Vec<usize> = (0..lengths.len()).filter(|&j| is_known[j]).collect();
     while !newest.is_empty() {
         let mut reached = Vec::new();
-        for &(i, ..) in newest.iter().flat_map(|&j| by_unknown.of(j)) {
+        for i in newest.iter().flat_map(|&j| links.conditions_of(j)) {
             if std::mem::replace(&mut is_used[i], true) {
                 continue;
             }
-            let row = by_condition.of(i);
-            let known = row.clone().filter(|entry| is_known[entry.1]);
-            let size = known.map(|&(_, j, entry)| entry * lengths[j]).fold(0.0, larger);
-            for &(_, j, entry) in row.filter(|entry| !is_known[entry.1]) {
+            let known = links.row(i).filter(|entry| is_known[entry.0]);
+            let size = known.map(|(j, entry)| entry * lengths[j]).fold(0.0, larger);
+            for (j, entry) in links.row(i).filter(|entry| !is_known[entry.0]) {
                 lengths[j] = larger(lengths[j], smaller(size / entry, limits[j]));
                 reached.push(j);
             }
@@ -32,27 +32,47 @@ pub(crate) fn spread(entries: &[Entry], lengths: &mut [f64], limits: &[f64]) {
     }
 }
 
-/// Entries by a key below some limit.
-struct Grouped<'a> {
-    entries: &'a [Entry],
-    starts: Vec<usize>,
-    order: Vec<usize>,
+/// The entries by condition and by unknown. They are compact, since they come on top of a solve's other memory.
+struct Links {
+    row_starts: Vec<usize>,
+    unknowns: Vec<u32>,
+    magnitudes: Vec<f64>,
+    column_starts: Vec<usize>,
+    conditions: Vec<u32>,
 }
 
-impl<'a> Grouped<'a> {
-    fn new(entries: &'a [Entry], limit: usize, key: impl Fn(&Entry) -> usize) -> Self {
-        let mut starts = vec![0; limit + 1];
-        entries.iter().for_each(|entry| starts[key(entry)] += 1);
-        (0..limit).for_each(|k| starts[k + 1] += starts[k]);
-        let mut order = vec![0; entries.len()];
-        for (at, entry) in entries.iter().enumerate().rev() {
-            starts[key(entry)] -= 1;
-            order[starts[key(entry)]] = at;
+fn span(starts: &[usize], at: usize) -> Range<usize> {
+    starts[at]..starts[at + 1]
+}
+
+impl Links {
+    fn new(for_entries: impl Fn(Visitor), len: usize) -> Self {
+        let (mut row_starts, mut column_starts) = (vec![0; len + 1], vec![0; len + 1]);
+        for_entries(&mut |i, j, _| {
+            row_starts[i] += 1;
+            column_starts[j] += 1;
+        });
+        for starts in [&mut row_starts, &mut column_starts] {
+            (0..len).for_each(|k| starts[k + 1] += starts[k]);
         }
-        Self { entries, starts, order }
+        let count = row_starts[len];
+        let (mut unknowns, mut magnitudes, mut conditions) =
+            (vec![0; count], vec![0.0; count], vec![0; count]);
+        for_entries(&mut |i, j, magnitude| {
+            row_starts[i] -= 1;
+            column_starts[j] -= 1;
+            unknowns[row_starts[i]] = j as u32;
+            magnitudes[row_starts[i]] = magnitude;
+            conditions[column_starts[j]] = i as u32;
+        });
+        Self { row_starts, unknowns, magnitudes, column_starts, conditions }
     }
 
-    fn of(&self, key: usize) -> impl Iterator<Item = &'a Entry> + Clone {
-        self.order[self.starts[key]..self.starts[key + 1]].iter().map(|&at| &self.entries[at])
+    fn row(&self, i: usize) -> impl Iterator<Item = (usize, f64)> {
+        span(&self.row_starts, i).map(|at| (self.unknowns[at] as usize, self.magnitudes[at]))
+    }
+
+    fn conditions_of(&self, j: usize) -> impl Iterator<Item = usize> {
+        span(&self.column_starts, j).map(|at| self.conditions[at] as usize)
     }
 }

@@ -301,10 +301,16 @@ impl Forces {
 
     /// The matrix of affine forces.
     pub fn matrix(&self) -> Result<Matrix> {
-        let matrix = self.jacobian(&vec![0.0; self.compiled.dim()], &Watch::default());
-        if !self.compiled.forces.has_varying_slopes {
-            lock(&self.state).scalars.free_room();
+        let origin = vec![0.0; self.compiled.dim()];
+        if self.compiled.forces.has_varying_slopes {
+            return self.jacobian(&origin, &Watch::default());
         }
+        let operator = self.compiled.operator()?;
+        let matrix = match operator.slopes_for_one_use() {
+            Some(slopes) => slopes.matrix(&operator.program, &mut self.at(&origin)?.scalars),
+            None => self.jacobian(&origin, &Watch::default()),
+        };
+        lock(&self.state).scalars.free_room();
         matrix
     }
 }

@@ -1,6 +1,6 @@
 //! The forces' derivative: a matrix, or only products with it where forming and factoring it would cost far more.
 
-use std::sync::OnceLock;
+use std::sync::{Mutex, OnceLock};
 
 use equipoise_expression::{Block, BlockRoom, Id, Leaf, Program, Room, Subgraph, Tangent, Tape};
 use equipoise_linalg::Sparse;
@@ -13,6 +13,8 @@ use super::losses::once;
 
 /// With fewer operations in a product, a model is too small for the choice to matter.
 const SMALL: usize = 20_000;
+/// With more in an evaluation, its memory matters.
+const LARGE: usize = 1 << 20;
 /// The products in a typical iterative step, which needs no more than there are variables.
 const TYPICAL_PRODUCTS: f64 = 60.0;
 /// Beside an operation in a product: the cost of one in a row's sweep, and of a multiplication in dense factors.
@@ -29,6 +31,8 @@ pub(super) struct Operator {
     /// The products that cost as much as a step with the matrix, if those are many.
     pub affordable_products: Option<usize>,
     slopes: OnceLock<Slopes>,
+    /// Those that were made in advance, until they are used once or kept.
+    spare_slopes: Mutex<Option<Slopes>>,
     aggregated: OnceLock<Option<Aggregated>>,
     tangent: OnceLock<Tangent>,
     /// For each player.
@@ -70,24 +74,38 @@ impl Operator {
         let program = Program::new(tape, &[forces, domains].concat())?;
         let n = forces.len();
         let affordable_products = if may_iterate { affordable_products(&program, n)? } else { None };
-        let own = Self {
+        let mut own = Self {
             program,
             n,
             affordable_products,
             slopes: OnceLock::new(),
+            spare_slopes: Mutex::default(),
             aggregated: OnceLock::new(),
             tangent: OnceLock::new(),
             blocks: OnceLock::new(),
         };
         if affordable_products.is_none() && own.aggregated(watch)?.is_none() {
-            own.slopes(watch)?;
+            own.spare_slopes = Mutex::new(Some(own.new_slopes(watch)?));
         }
         Ok(own)
     }
 
-    pub fn slopes(&self, watch: &Watch) -> Result<&Slopes> {
+    fn new_slopes(&self, watch: &Watch) -> Result<Slopes> {
         let column = |kind: Leaf, i: usize| (kind == Leaf::Variable && i < self.n).then_some(i);
-        once(&self.slopes, || Slopes::new(&self.program, [self.n; 2], column, watch))
+        Slopes::new(&self.program, [self.n; 2], column, watch)
+    }
+
+    fn take_slopes(&self) -> Option<Slopes> {
+        self.spare_slopes.lock().ok()?.take()
+    }
+
+    pub fn slopes(&self, watch: &Watch) -> Result<&Slopes> {
+        once(&self.slopes, || self.take_slopes().map_or_else(|| self.new_slopes(watch), Ok))
+    }
+
+    /// For a Jacobian that is constant. Those of a large model take more room than its matrix, and so aren't kept.
+    pub fn slopes_for_one_use(&self) -> Option<Slopes> {
+        (self.program.work() > LARGE).then(|| self.take_slopes())?
     }
 
     pub fn tangent(&self) -> Result<&Tangent> {
