@@ -49,8 +49,11 @@ def test_batches_derivatives_and_pickles_agree_with_the_formula():
 def test_more_firms_than_a_dense_matrix_could_hold():
     cost, m = np.linspace(10, 11, 30_000), ep.Model()
     x = m.variable("x", len(cost), lower=0)
-    m.complement("margin", cost + x + x.sum() - 100, x)
-    assert_allclose(m.solve().x, cournot_outputs(cost, 100), atol=1e-9)
+    m.complement("margin", cost + x + x.sum() - m.parameter("demand", 100.0), x)
+    solver = m.solver()
+    found = solver.solve().x
+    assert_allclose(found, cournot_outputs(cost, 100), atol=1e-9)
+    assert_allclose(solver.derivative({"demand": 1})["x"], (found > 0) / ((found > 0).sum() + 1), atol=1e-9)
 
 
 def charging(cars=100, hours=24):
@@ -60,11 +63,11 @@ def charging(cars=100, hours=24):
     for i in range(cars):
         m.player(f"car {i}", x[i], minimize=price @ x[i] + x[i] @ x[i] / 100)
         m.constraint(f"need {i}", x[i].sum() == need[i], player=f"car {i}")
-    return m, need
+    return m, x, need
 
 
 def test_players_with_their_own_constraints_meet_in_a_curved_price(capsys):
-    m, need = charging()
+    m, _, need = charging()
     result = m.solve(verbose=True)
     x, load = result["x"], (result["base"] + result["x"].sum(axis=0)) / 100
     slope = load**1.5 + 0.015 * np.sqrt(load) * x + x / 50
@@ -74,8 +77,22 @@ def test_players_with_their_own_constraints_meet_in_a_curved_price(capsys):
     assert stages(capsys) == {"aggregates"}
 
 
+def test_prices_have_derivatives_in_both_directions():
+    m, x, _ = charging()
+    m.constraint("grid", x.sum(axis=0) <= m.parameter("limit", 45.0))
+    solver = m.solver(tol=1e-12)
+    first = solver.solve()
+    rates = solver.derivative({"limit": 1}, outputs=["x", "grid", "need 3"])
+    assert_allclose(solver.adjoint({"grid": np.ones(24)})["limit"], rates["grid"].sum())
+    solver.update({"limit": 45 + 1e-6})
+    second = solver.solve()
+    assert first["grid"].max() > 0
+    for name in "x", "grid", "need 3":
+        assert_allclose((second[name] - first[name]) / 1e-6, rates[name], atol=1e-5)
+
+
 def test_watching_changes_nothing_and_limits_hold():
-    m, _ = charging()
+    m = charging()[0]
     assert_array_equal(m.solve(history=True).x, m.solve().x)
     with pytest.warns(ep.ConvergenceWarning, match="max_iter"):
         assert m.solve(max_iter=2).iterations == 2

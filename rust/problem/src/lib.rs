@@ -3,6 +3,7 @@
 //! Nothing here solves anything. Numbers in brackets are equations of Quoc and Muu, *Implementable quadratic
 //! regularization methods for solving pseudomonotone equilibrium problems*.
 
+pub mod aggregates;
 pub mod bifunction;
 pub mod check;
 pub mod conflict;

@@ -91,8 +91,10 @@ impl Solver {
     pub(crate) fn data_spans(&self) -> [std::ops::Range<usize>; 3] {
         let region = &self.problem.region;
         let lifted = self.problem.lifted_region();
-        let first_equation = lifted.width() + lifted.ineq.rhs.len();
-        [(0, region.dim), (lifted.width(), region.ineq.rhs.len()), (first_equation, region.eq.rhs.len())]
+        let first_row =
+            lifted.width() + self.linearized.as_ref().map_or(0, |linearized| linearized.aggregates);
+        let first_equation = first_row + lifted.ineq.rhs.len();
+        [(0, region.dim), (first_row, region.ineq.rhs.len()), (first_equation, region.eq.rhs.len())]
             .map(|(first, len)| first..first + len)
     }
 
@@ -153,18 +155,24 @@ impl Solver {
             }
         }
         let mut force = run.force().to_vec();
-        let (mut jacobian, mut is_sure) = match problem.known_jacobian(&x, cx)? {
-            Some(matrix) => (matrix, true),
-            None => careful_jacobian(problem, (&x, &force), cx)?,
+        let mut is_sure = run.dual().is_some() || region.row_count() == 0 || !problem.is_explicit();
+        let (system, mut solution) = if let Some(own) = problem.aggregated_tangent((&x, &force), cx)? {
+            (System::new(&own.jacobian, &own.constants, &problem.aggregated_region(&own)?)?, own.point)
+        } else {
+            let (mut jacobian, is_agreed) = match problem.known_jacobian(&x, cx)? {
+                Some(matrix) => (matrix, true),
+                None => careful_jacobian(problem, (&x, &force), cx)?,
+            };
+            is_sure &= is_agreed & projection::absorb(region, &x, &mut force, &mut jacobian)?;
+            let linear = [&tangent_constants(&jacobian, &x, &force), problem.auxiliary_cost()].concat();
+            (System::new(&jacobian, &linear, region)?, x)
         };
-        is_sure &= run.dual().is_some() || region.row_count() == 0 || !problem.is_explicit();
-        is_sure &= projection::absorb(region, &x, &mut force, &mut jacobian)?;
-        let linear = [&tangent_constants(&jacobian, &x, &force), problem.auxiliary_cost()].concat();
-        let mut engine = Engine::new(System::new(&jacobian, &linear, region)?);
-        let mut solution = [&x[..], run.dual().unwrap_or_default()].concat();
+        let aggregates = solution.len() - problem.dim();
+        let mut engine = Engine::new(system);
+        solution.extend(run.dual().unwrap_or_default());
         solution.resize(engine.system.len(), 0.0);
         engine.seed(&engine.system.scaled(&solution));
-        self.linearized = Some(Box::new(Linearized { engine, is_sure }));
+        self.linearized = Some(Box::new(Linearized { engine, is_sure, aggregates }));
         Ok(())
     }
 }

@@ -3,11 +3,11 @@
 //! They are unknowns of the linear systems alone. The operator is always evaluated and judged on x, as it was stated.
 
 use equipoise_affine::{Curved, Engine, Monitor, Prover, System, phases};
-use equipoise_linalg::Matrix;
 use equipoise_linalg::vector::{all_finite, between, max_abs, norm};
+use equipoise_problem::aggregates::AggregatedTangent;
 use equipoise_problem::bifunction::Section;
-use equipoise_problem::jacobian::tangent_constants;
-use equipoise_problem::set::{self, Region};
+use equipoise_problem::error::defined;
+use equipoise_problem::set::Region;
 use equipoise_problem::{Result, Watch};
 
 use super::{Memory, Stage};
@@ -41,8 +41,7 @@ struct Operator<'a, 'run> {
 
 fn solve(run: &mut Run, memory: &mut Memory) -> Result<Ending> {
     let kept = memory.aggregated.take().filter(|_| run.is_warm());
-    let Some(mut operator) = Operator::new(run)? else { return Ok(Ending::Failed) };
-    let Some(mut engine) = operator.engine(kept)? else { return Ok(Ending::Failed) };
+    let Some((mut operator, mut engine)) = Operator::new(run, kept)? else { return Ok(Ending::Failed) };
     let start = engine.system.scaled(&operator.point);
     let mut is_accepted = operator.newton(&mut engine)?;
     if !is_accepted && engine.system.has_pairs() && operator.restart(&mut engine, &start)? {
@@ -58,36 +57,33 @@ fn solve(run: &mut Run, memory: &mut Memory) -> Result<Ending> {
 }
 
 impl<'a, 'run> Operator<'a, 'run> {
-    fn new(run: &'a mut Run<'run>) -> Result<Option<Self>> {
-        let n = run.problem.dim();
-        let Some((_, aggregates)) = run.problem.f.kernel.with_aggregates(run.x(), run.cx)? else {
+    /// Also an engine for the linearization at the iterate, with the multipliers and the scaling of the kept one.
+    fn new(run: &'a mut Run<'run>, kept: Option<Box<Engine>>) -> Result<Option<(Self, Box<Engine>)>> {
+        let Run { problem, cx, .. } = *run;
+        let mut start = run.x().to_vec();
+        problem.region.clip(&mut start);
+        run.move_to(&start);
+        if defined(run.find_force())?.is_none() {
             return Ok(None);
-        };
-        let free = set::uniform_bounds(aggregates.len(), f64::NEG_INFINITY, f64::INFINITY)?;
-        let region = set::product(&[run.problem.lifted_region(), &free])?;
-        let mut point = run.x().to_vec();
+        }
+        let Some(tangent) = problem.aggregated_tangent((run.x(), run.force()), cx)? else { return Ok(None) };
+        let region = problem.aggregated_region(&tangent)?;
+        let AggregatedTangent { jacobian, constants, mut point } = tangent;
         point.resize(region.width() + region.row_count(), 0.0);
-        Ok(Some(Self {
-            run,
-            region,
-            section: Section::new(n),
-            point,
-            force: vec![0.0; n],
-            ending: Ending::Failed,
-        }))
-    }
-
-    /// One for the linearization at the point, with the multipliers, the scaling and the analysis of the last solve.
-    fn engine(&mut self, kept: Option<Box<Engine>>) -> Result<Option<Box<Engine>>> {
-        let Some((jacobian, constants)) = self.tangent()? else { return Ok(None) };
-        let Some(kept) = kept.filter(|kept| kept.system.is_shaped_like(&self.region)) else {
-            return Ok(Some(Box::new(Engine::new(System::new(&jacobian, &constants, &self.region)?))));
+        let engine = match kept.filter(|kept| kept.system.is_shaped_like(&region)) {
+            None => Engine::new(System::new(&jacobian, &constants, &region)?),
+            Some(kept) => {
+                (region.dim..point.len()).for_each(|i| point[i] = kept.best.z[i] * kept.system.scale[i]);
+                let mut system = kept.system.relinearized(&jacobian, &region)?;
+                system.load(&constants, &region);
+                Engine::after(Some(*kept), system)
+            }
         };
-        (self.region.dim..self.point.len())
-            .for_each(|i| self.point[i] = kept.best.z[i] * kept.system.scale[i]);
-        let mut system = kept.system.relinearized(&jacobian, &self.region)?;
-        system.load(&constants, &self.region);
-        Ok(Some(Box::new(Engine::after(Some(*kept), system))))
+        let section = Section::new(problem.dim());
+        Ok(Some((
+            Self { run, region, section, point, force: vec![0.0; problem.dim()], ending: Ending::Failed },
+            Box::new(engine),
+        )))
     }
 
     /// False if the operator is undefined at the point.
@@ -104,29 +100,19 @@ impl<'a, 'run> Operator<'a, 'run> {
         Ok(run.back_off(evaluated)?.map(|()| run.visit(&own, force)).is_some())
     }
 
-    /// The matrix and the constants of the linearization at the point, whose aggregates get their true values.
-    fn tangent(&mut self) -> Result<Option<(Matrix, Vec<f64>)>> {
+    /// The linearization at z, in the units of `system`. The point's aggregates get their true values.
+    fn system_at(&mut self, system: &System, z: &[f64]) -> Result<Option<System>> {
+        system.unscale(z, &mut self.point);
         if !self.visit()? {
             return Ok(None);
         }
         let Run { problem, cx, .. } = *self.run;
-        let Some((jacobian, aggregates)) = problem.f.kernel.with_aggregates(self.run.x(), cx)? else {
+        let Some(tangent) = problem.aggregated_tangent((self.run.x(), &self.force), cx)? else {
             return Ok(None);
         };
-        let jacobian = Matrix::Sparse(jacobian);
-        self.point[self.force.len()..self.region.dim].copy_from_slice(&aggregates);
-        let values = [&self.force[..], &vec![0.0; aggregates.len()]].concat();
-        let mut constants = tangent_constants(&jacobian, &self.point[..self.region.dim], &values);
-        constants.extend_from_slice(problem.auxiliary_cost());
-        Ok(all_finite(&constants).then_some((jacobian, constants)))
-    }
-
-    /// The linearization at z, in the units of `system`.
-    fn system_at(&mut self, system: &System, z: &[f64]) -> Result<Option<System>> {
-        system.unscale(z, &mut self.point);
-        let Some((jacobian, constants)) = self.tangent()? else { return Ok(None) };
-        let mut system = system.relinearized(&jacobian, &self.region)?;
-        system.load_linear(&constants);
+        self.point[..self.region.dim].copy_from_slice(&tangent.point);
+        let mut system = system.relinearized(&tangent.jacobian, &self.region)?;
+        system.load_linear(&tangent.constants);
         Ok(Some(system))
     }
 
