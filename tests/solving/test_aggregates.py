@@ -135,6 +135,22 @@ def test_a_player_is_judged_by_its_curvature_through_the_aggregate_too(bend, is_
             m.solve(max_iter=0)
 
 
+@pytest.mark.parametrize(("bend", "is_best"), [(0.45, True), (0.55, False)])
+def test_so_it_is_through_an_aggregate_of_aggregates(bend, is_best):
+    """At zero the index moves by twice a player's own move, so each loss has the curvature 2 − 4 bend."""
+    m = ep.Model()
+    x = m.variable("x", 500, lower=-1, upper=1)
+    index = np.sin(x + np.tanh(x.sum()) / 500).sum()
+    for i in range(500):
+        m.player(f"p{i}", x[i], minimize=x[i] ** 2 - bend * index * x[i])
+    m.constraint("idle", x[0] + x[1] <= 1.5)
+    if is_best:
+        assert m.solve(max_iter=0).success
+    else:
+        with pytest.warns(ep.ConvergenceWarning, match="gains by moving"):
+            m.solve(max_iter=0)
+
+
 def test_conflicting_rows_are_proved_to_be_so():
     m = ep.Model()
     x = m.variable("x", 800, lower=0, upper=1)
