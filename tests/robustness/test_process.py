@@ -228,6 +228,23 @@ except MemoryError as error:
 
 
 @on_linux
+def test_a_jacobian_is_refused_with_its_whole_size_before_that_is_taken():
+    """The loss is not convex, so it needs all 10¹⁰ second derivatives, at 20 bytes each."""
+    script = """
+m = ep.Model()
+x = m.variable("x", 10**5, lower=0, start=0.5)
+m.player("p", x, minimize=((x**2 - 1) ** 2).sum() + np.cos(x.mean()))
+try:
+    m.solve()
+except MemoryError as error:
+    print(str(error).split()[5], open("/proc/self/status").read().split("VmHWM:")[1].split()[0])
+"""
+    needed_gib, taken_kib = map(float, run_script(script))
+    assert needed_gib == pytest.approx(20e10 / 2**30, rel=0.05)
+    assert taken_kib < 2**20
+
+
+@on_linux
 def test_a_forked_child_solves_on_threads_too():
     script = """
 def solve():

@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use crate::forecast::{self, WORTH_FORECASTING};
 use crate::junctions::{Junctions, Kind, NONE, is_run};
 use crate::room::{Result, filled, reserve};
 use crate::{Id, Leaf, MAX_TERMS, Program, Room, TooLarge};
@@ -29,6 +30,59 @@ pub(crate) fn spread(adjoint: f64, (weights, operands): (&[f64], &[Id]), is_run:
         run.iter_mut().zip(weights).for_each(|(sum, weight)| *sum += adjoint * weight);
     } else {
         weights.iter().zip(operands).for_each(|(weight, &id)| adjoints[id as usize] += adjoint * weight);
+    }
+}
+
+/// Finds what each row is made of.
+struct Tracer<'a> {
+    program: &'a Program,
+    junctions: &'a Junctions,
+    numbers: &'a [u32],
+    outputs: &'a [Id],
+    own_columns: &'a [u32],
+    pause: &'a dyn Fn(usize) -> bool,
+}
+
+impl Tracer<'_> {
+    /// Appends a row's columns and leaves to `entries`, and its junctions to `sweeps`. `last_row` marks those met.
+    fn trace(
+        &self,
+        row: usize,
+        last_row: &mut [u32],
+        entries: &mut Vec<(u32, Id)>,
+        sweeps: &mut Vec<u32>,
+    ) -> Result<()> {
+        let Self { program, junctions, numbers, outputs, own_columns, pause } = *self;
+        let first = sweeps.len();
+        let mut operands = &outputs[row..=row];
+        let row = row as u32;
+        for next in first.. {
+            reserve(sweeps, operands.len(), MAX_TERMS)?;
+            for number in operands.iter().map(|&id| numbers[id as usize]).filter(|&number| number != NONE) {
+                if std::mem::replace(&mut last_row[number as usize], row) != row {
+                    let column = own_columns.get(number as usize).filter(|&&own| own != NONE && own != row);
+                    match (&junctions.all[number as usize], column) {
+                        (leaf, _) if leaf.kind == Kind::Leaf => entries.push((leaf.start, leaf.slot)),
+                        (aggregate, Some(&column)) => entries.push((column, aggregate.slot)),
+                        _ => sweeps.push(number),
+                    }
+                }
+            }
+            let Some(&number) = sweeps.get(next) else { break };
+            operands = junctions.operands(program, &junctions.all[number as usize]);
+        }
+        pause(16 * (entries.len() + sweeps.len() - first)).then_some(()).ok_or(TooLarge(0))
+    }
+
+    fn require_room(&self, rows: Range<usize>) -> Result<()> {
+        let mut last_row = filled(self.junctions.all.len(), NONE)?;
+        let (mut entries, mut sweeps) = (Vec::new(), Vec::new());
+        forecast::require_room(rows.len(), |row| {
+            entries.clear();
+            sweeps.clear();
+            self.trace(rows.start + row, &mut last_row, &mut entries, &mut sweeps)?;
+            Ok([entries.len(), sweeps.len()])
+        })
     }
 }
 
@@ -85,29 +139,18 @@ impl Jacobian {
         let mut sweep_ends = Vec::with_capacity(outputs.len());
         let mut last_row = filled(junctions.all.len(), NONE)?;
         let mut entries = Vec::new();
-        for (row, &output) in (0..).zip(&outputs) {
-            let first = sweeps.len();
-            let mut operands = &[output][..];
-            for next in first.. {
-                reserve(&mut sweeps, operands.len(), MAX_TERMS)?;
-                for number in operands.iter().map(|&id| numbers[id as usize]).filter(|&number| number != NONE)
-                {
-                    if std::mem::replace(&mut last_row[number as usize], row) != row {
-                        let column =
-                            own_columns.get(number as usize).filter(|&&own| own != NONE && own != row);
-                        match (&junctions.all[number as usize], column) {
-                            (leaf, _) if leaf.kind == Kind::Leaf => entries.push((leaf.start, leaf.slot)),
-                            (aggregate, Some(&column)) => entries.push((column, aggregate.slot)),
-                            _ => sweeps.push(number),
-                        }
-                    }
-                }
-                let Some(&number) = sweeps.get(next) else { break };
-                operands = junctions.operands(program, &junctions.all[number as usize]);
+        let tracer =
+            Tracer { program, junctions: &junctions, numbers, outputs: &outputs, own_columns, pause };
+        let mut is_forecast = false;
+        for row in 0..outputs.len() {
+            if !is_forecast && columns.len() + sweeps.len() > WORTH_FORECASTING {
+                is_forecast = true;
+                tracer.require_room(row..outputs.len())?;
             }
+            let first = sweeps.len();
+            tracer.trace(row, &mut last_row, &mut entries, &mut sweeps)?;
             sweeps[first..].sort_unstable();
             entries.sort_unstable_by_key(|entry| entry.0);
-            pause(16 * (entries.len() + sweeps.len() - first)).then_some(()).ok_or(TooLarge(0))?;
             reserve(&mut columns, entries.len(), MAX_TERMS)?;
             reserve(&mut leaves, entries.len(), MAX_TERMS)?;
             columns.extend(entries.iter().map(|entry| entry.0 as usize));

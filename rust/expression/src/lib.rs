@@ -5,6 +5,7 @@
 mod block;
 mod change;
 mod convexity;
+mod forecast;
 mod gradient;
 mod graph;
 mod jacobian;

@@ -81,9 +81,9 @@ impl std::fmt::Display for Error {
             ),
             Self::ModelTooLarge(bytes) => write!(
                 out,
-                "the model needs at least {:.2} GiB for one of its tables, which is beyond the free memory, or its \
-                 limits of {MAX_NODES} operations and of {MAX_TERMS} terms in sums or Jacobians; give a sum that many \
-                 entries share a variable of its own",
+                "the model needs an estimated {:.2} GiB or more for one of its tables, which is beyond the free \
+                 memory, or its limits of {MAX_NODES} operations and of {MAX_TERMS} terms in sums or Jacobians; give a \
+                 sum that many entries share a variable of its own",
                 *bytes as f64 / GIB
             ),
             Self::External(error) => error.fmt(out),
