@@ -141,6 +141,11 @@ def test_a_function_that_misses_a_solution_by_a_little_is_not_solved_far_away(se
     assert stress.verdict(seed, as_function=True, max_iter=300)[1] not in stress.FAULTS
 
 
+@pytest.mark.parametrize("seed", [2517, 3836, 3937, 4656, 4736, 5697, 6496, 6856, 11676, 12797, 19057])
+def test_nor_where_units_hide_how_far_the_variables_have_drifted(seed):
+    assert stress.verdict(seed, as_function=True, max_iter=100) == ("unsolvable", "max_iter")
+
+
 @pytest.mark.parametrize("seed", [6254, 17235, 17535])
 def test_a_far_point_hides_no_conflict_between_rows(seed):
     assert stress.verdict(seed) == ("empty", "infeasible")

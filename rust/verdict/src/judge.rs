@@ -11,7 +11,7 @@ use crate::conditions::Conditions;
 use crate::origin::{Origin, Uncertainty};
 use crate::probes::Probes;
 use crate::verdict::{Candidate, Place, Verdict};
-use crate::{definition, proximal};
+use crate::{definition, drift, proximal};
 
 pub struct Judge {
     conditions: Conditions,
@@ -84,8 +84,10 @@ impl Judge {
         if !(tol.is_none() || is_passing(&verdict)) {
             return Ok(verdict);
         }
-        if let (Some(origin), Some(tol)) = (at.origin, tol) {
-            self.weigh_flight(problem, origin, tol, &mut verdict);
+        if let (Some(origin), Some(tol)) = (at.origin, tol)
+            && let Some(index) = self.swamped_force(problem, (at, origin), tol, cx)?
+        {
+            verdict.note(1.0, Place::Force(index));
         }
         if verdict.residual < 1.0 {
             self.hear_players(problem, subproblems, at, &mut verdict, cx)?;
@@ -97,16 +99,24 @@ impl Judge {
         Ok(verdict)
     }
 
-    fn weigh_flight(&self, problem: &Problem, origin: Origin, tol: f64, verdict: &mut Verdict) {
-        let forces = self.conditions.uncertainties(if self.has_multipliers { problem.dim() } else { 0 });
+    /// A force whose terms have grown so large on the way that they hide its error.
+    fn swamped_force(
+        &self,
+        problem: &Problem,
+        (at, origin): (Candidate, Origin),
+        tol: f64,
+        cx: Context,
+    ) -> Result<Option<usize>> {
+        let own = || self.conditions.uncertainties(if self.has_multipliers { problem.dim() } else { 0 });
+        let projected = || self.projected.iter().copied();
         let is_exact = !problem.f.is_differenced();
-        let mut own =
-            forces.filter(|force| origin.is_swamped(force) || (is_exact && origin.is_unreduced(force, tol)));
-        if let Some(force) =
-            own.next().or_else(|| self.projected.iter().copied().find(|force| origin.is_swamped(force)))
-        {
-            verdict.note(1.0, Place::Force(force.index));
+        let swamped = own()
+            .find(|force| origin.is_swamped(force) || (is_exact && origin.is_unreduced(force, tol)))
+            .or_else(|| projected().find(|force| origin.is_swamped(force)));
+        if swamped.is_some() || !is_exact {
+            return Ok(swamped.map(|force| force.index));
         }
+        drift::hidden_imbalance(problem, (at, origin), own().chain(projected()), tol, cx)
     }
 
     /// A counterexample overrules the slopes.

@@ -6,6 +6,7 @@
 mod cancellation;
 mod conditions;
 mod definition;
+mod drift;
 mod fading;
 mod groups;
 mod judge;

@@ -12,11 +12,12 @@ pub struct Flight {
 }
 
 pub const FLIGHT: Flight = Flight { growth: 1e4, resolved: 1e-2 };
-const ROAMING_FLIGHT: Flight = Flight { growth: 16.0, resolved: RUNAWAY };
+pub(crate) const ROAMING_FLIGHT: Flight = Flight { growth: 16.0, resolved: RUNAWAY };
 
 /// Where a point has come from.
 #[derive(Clone, Copy)]
 pub struct Origin<'a> {
+    pub x: &'a [f64],
     pub force: &'a [f64],
     /// The factor by which x has grown since.
     pub growth: f64,

@@ -68,7 +68,7 @@ fn rounding_is_forgiven_at_the_size_of_the_data_and_not_of_a_runaway() {
 #[test]
 fn the_data_must_stay_visible() {
     assert!(!solves_lcp(&[1.0, -1.0, -1.0, 1.0], &[-1.0, -1.0], &[1e12, 1e12]));
-    let origin = Origin { force: &[1.0], growth: 1e9, has_roamed: false };
+    let origin = Origin { x: &[0.0], force: &[1.0], growth: 1e9, has_roamed: false };
     assert!(on_the_line(|x| x - 1e9 + 1.0, 1e9, None));
     assert!(!on_the_line(|x| x - 1e9 + 1.0, 1e9, Some(origin)));
 }

@@ -10,6 +10,7 @@ pub(super) struct Origin {
     /// The size from which the iterates have grown. A tiny start says nothing about units, and at zero the first step
     /// does.
     size: Option<f64>,
+    x: Vec<f64>,
     force: Vec<f64>,
     /// Whether the direct way from the start has failed.
     pub is_roaming: bool,
@@ -28,6 +29,8 @@ impl Origin {
         }
         let size = max_abs(at.x);
         self.size = Some(if size > 0.0 { size.max(1.0) } else { 0.0 });
+        self.x.clear();
+        self.x.extend_from_slice(at.x);
         self.force.clear();
         self.force.extend_from_slice(at.force);
         // The forces on a ball or a cone share their errors.
@@ -51,6 +54,11 @@ impl Origin {
     /// The same as the verdict on x takes it.
     pub fn seen_from(&self, x: &[f64]) -> Option<equipoise_verdict::Origin<'_>> {
         let growth = self.growth(x)?;
-        Some(equipoise_verdict::Origin { force: &self.force, growth, has_roamed: self.is_roaming })
+        Some(equipoise_verdict::Origin {
+            x: &self.x,
+            force: &self.force,
+            growth,
+            has_roamed: self.is_roaming,
+        })
     }
 }
