@@ -34,8 +34,8 @@ def bimatrix(seed):
     return partial(ep.solve, game, game.strategies)
 
 
-def program(seed):
-    """Sparse and degenerate, with data over many orders of magnitude."""
+def program(seed, rounding=None):
+    """Sparse and degenerate, with data over many orders of magnitude. `rounding` seeds the costs' last bits."""
     rng = np.random.default_rng(seed)
     n, digits = rng.integers(40, 200), rng.uniform(1, 3)
 
@@ -45,6 +45,8 @@ def program(seed):
     A = sp.csr_array(rng.normal(size=(n // 2, n)) * spread(n // 2, n) * (rng.random((n // 2, n)) < 4 / n))
     x, curvature = np.maximum(rng.normal(size=n), 0) * spread(n), rng.random(n) < rng.choice([0, 0.1])
     cost = (x == 0) * rng.integers(0, 3, n) - curvature * x - A.T @ (rng.normal(size=n // 2) * spread(n // 2))
+    if rounding is not None:
+        cost *= 1 + np.finfo(float).eps * np.random.default_rng(rounding).integers(-1, 2, n)
     return partial(ep.solve, ep.AffineVI(sp.diags(1.0 * curvature), cost), ep.Polyhedron(A_eq=A, b_eq=A @ x, lower=0))
 
 

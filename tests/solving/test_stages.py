@@ -47,9 +47,14 @@ def test_a_problem_that_needs(need):
     assert getattr(families, family)(seed)(max_iter=max_iter).success
 
 
-def test_a_narrow_conflict_needs_more_regularization_and_a_projected_proof():
+def test_a_narrow_conflict_needs_a_projected_proof():
     with pytest.warns(ep.ConvergenceWarning, match="infeasible"):
-        families.awkward(1034)(max_iter=52)
+        families.awkward(1034)(max_iter=150)
+
+
+def test_unstable_factors_need_more_regularization():
+    """The last bits decide whether the factors are unstable, so several are tried."""
+    assert all(families.program(3790, rounding)(max_iter=300).success for rounding in range(10))
 
 
 def test_a_proof_on_exponential_cones_needs_smoothing():

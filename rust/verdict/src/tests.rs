@@ -74,6 +74,22 @@ fn the_data_must_stay_visible() {
 }
 
 #[test]
+fn a_drift_hides_no_imbalance_however_small_x_is() {
+    for (second_constant, is_solved) in [(1.0 + 1e-9, true), (1.001, false)] {
+        let function = Arc::new(move |x: &[f64], out: &mut [f64]| {
+            let sum = 1e6 * (x[0] + x[1]);
+            out.copy_from_slice(&[sum - 1.0, sum - second_constant]);
+            Ok(())
+        });
+        let f = bifunction::operator(function, None, None).unwrap();
+        let plane = set::uniform_bounds(2, -INFINITY, INFINITY).unwrap();
+        let origin =
+            Origin { x: &[0.0; 2], force: &[-1.0, -second_constant], growth: 1.0, has_roamed: false };
+        assert_eq!(verdict(f, plane, (&[1.0 + 1e-6, -1.0], &[]), Some(origin)).is_solution(TOL), is_solved);
+    }
+}
+
+#[test]
 fn a_zero_needs_a_change_of_sign() {
     assert!(on_the_line(|x| (x - 1.7e9).sinh(), 1.7e9 + 1e-3, None));
     assert!(!on_the_line(|x| (x - 1.7e9).cosh(), 1.7e9, None));
