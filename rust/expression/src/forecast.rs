@@ -1,6 +1,7 @@
 //! Tells from a sample of its rows whether a Jacobian will fit, before its memory is taken.
 
 use equipoise_linalg::fits;
+use equipoise_linalg::vector::GOLDEN_SHARE;
 
 use crate::room::Result;
 use crate::{Id, MAX_TERMS, TooLarge};
@@ -37,7 +38,6 @@ pub(crate) fn require_room(rows: usize, mut terms: impl FnMut(usize) -> Result<[
 
 /// Every row once, so that the first few are spread over all, and follow no period.
 fn scattered(rows: usize) -> impl Iterator<Item = usize> {
-    const GOLDEN_SHARE: f64 = 0.618_033_988_749_895;
     let mut stride = (GOLDEN_SHARE * rows as f64) as usize;
     while common_divisor(stride, rows) != 1 {
         stride += 1;

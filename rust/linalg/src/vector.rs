@@ -174,6 +174,9 @@ pub fn power_of_two(value: f64) -> f64 {
     f64::from_bits(value.to_bits() & (0x7FF << 52))
 }
 
+/// Steps of this share of a circle spread most evenly over it, however few they are.
+pub const GOLDEN_SHARE: f64 = 0.618_033_988_749_895;
+
 /// A fixed pseudo-random number in [0, 1) for each index (the SplitMix64 mix).
 #[inline]
 pub fn scatter(index: usize) -> f64 {

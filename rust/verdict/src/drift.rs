@@ -1,10 +1,10 @@
 //! Variables that have drifted together along a direction that their forces hardly feel. Their terms are then huge and
 //! cancel, and hide that the forces can't balance. The size of x need not show it, since that depends on units.
 
-use equipoise_linalg::vector::larger;
+use equipoise_linalg::vector::{GOLDEN_SHARE, larger};
 use equipoise_problem::bifunction::Section;
 use equipoise_problem::error::attempt;
-use equipoise_problem::precision::{ROUNDING, RUNAWAY};
+use equipoise_problem::precision::ROUNDING;
 use equipoise_problem::{Context, Problem, Result};
 
 use crate::origin::{Origin, ROAMING_FLIGHT, Uncertainty};
@@ -31,18 +31,14 @@ pub(crate) fn hidden_imbalance(
     let has_grown = |i: usize| at.x[i].abs() > ROAMING_FLIGHT.growth * origin.x[i].abs();
     let mut drifted: Vec<_> =
         free.filter(|force| first(force) < OUTGROWN * force.size && has_grown(force.index)).collect();
-    let exceeds = |force: &Uncertainty, constant: f64| {
-        let resolved = if force.error > ROUNDING * force.size { 0.1 * RUNAWAY } else { RUNAWAY };
-        force.error > resolved.max(100.0 * tol) * constant
-    };
     for _ in 0..ROUNDS {
         if drifted.len() < 2
-            || !drifted.iter().any(|force| first(force) > 0.0 && exceeds(force, first(force)))
+            || !drifted.iter().any(|force| first(force) > 0.0 && force.is_notable_beside(first(force), tol))
         {
             break;
         }
-        let response = |weight| attempt(response(problem, (at, origin), &drifted, weight, cx));
-        let (Some(sums), Some(terms)) = (response(|_| 1.0)?, response(uneven)?) else { break };
+        let probe = |pace| attempt(response(problem, (at, origin), &drifted, pace, cx));
+        let (Some(sums), Some(terms)) = (probe(|_| 1.0)?, probe(uneven)?) else { break };
         let count = drifted.len();
         drifted.retain(|force| sums[force.index] < CANCELLED * terms[force.index]);
         if drifted.len() == count {
@@ -50,7 +46,8 @@ pub(crate) fn hidden_imbalance(
             let shares = drifted.iter().map(|force| larger(first(force), sums[force.index]) / force.size);
             let share = shares.fold(0.0, larger);
             let has_constant = share > ROUNDING;
-            let hidden = drifted.iter().find(|force| has_constant && exceeds(force, share * force.size));
+            let hidden =
+                drifted.iter().find(|force| has_constant && force.is_notable_beside(share * force.size, tol));
             return Ok(hidden.map(|force| force.index));
         }
     }
@@ -59,7 +56,6 @@ pub(crate) fn hidden_imbalance(
 
 /// Weights in [0, 1), of which neighbours are far apart.
 fn uneven(rank: usize) -> f64 {
-    const GOLDEN_SHARE: f64 = 0.618_033_988_749_895;
     (GOLDEN_SHARE * rank as f64).fract()
 }
 

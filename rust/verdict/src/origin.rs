@@ -27,21 +27,19 @@ pub struct Origin<'a> {
 
 impl Origin<'_> {
     /// Whether a force's terms have grown so large that they would hide the value that it had.
-    pub(crate) fn is_swamped(&self, &Uncertainty { index, error, size }: &Uncertainty) -> bool {
+    pub(crate) fn is_swamped(&self, force: &Uncertainty) -> bool {
+        let Uncertainty { index, error, size } = *force;
         let flight = if self.has_roamed { ROAMING_FLIGHT } else { FLIGHT };
         let first = self.force[index].abs();
-        let resolved = if error > ROUNDING * size { 0.1 * RUNAWAY } else { flight.resolved };
+        let resolved = force.resolved_share(flight.resolved);
         self.growth > flight.growth && error > first * resolved && first * self.growth > ROUNDING * size
     }
 
     /// Whether a force's error is neither rounding nor far below the value that it had. Growth in small units doesn't
     /// show beside the other variables, so after roaming the forces must have fallen.
-    pub(crate) fn is_unreduced(&self, &Uncertainty { index, error, size }: &Uncertainty, tol: f64) -> bool {
-        let first = self.force[index].abs();
-        self.has_roamed
-            && error > ROUNDING * size
-            && first != 0.0
-            && error > (0.1 * RUNAWAY).max(100.0 * tol) * first
+    pub(crate) fn is_unreduced(&self, force: &Uncertainty, tol: f64) -> bool {
+        let first = self.force[force.index].abs();
+        self.has_roamed && force.exceeds_rounding() && first != 0.0 && force.is_notable_beside(first, tol)
     }
 }
 
@@ -56,5 +54,19 @@ pub(crate) struct Uncertainty {
 impl Uncertainty {
     pub(crate) fn new(index: usize, violation: f64, size: f64) -> Self {
         Self { index, error: larger(violation, f64::EPSILON * size), size }
+    }
+
+    fn exceeds_rounding(&self) -> bool {
+        self.error > ROUNDING * self.size
+    }
+
+    /// The share of a constant that the error may reach. More is allowed if rounding explains it.
+    fn resolved_share(&self, for_rounding: f64) -> f64 {
+        if self.exceeds_rounding() { 0.1 * RUNAWAY } else { for_rounding }
+    }
+
+    /// Whether the error is a larger share of this constant than a solution to `tol` may leave.
+    pub(crate) fn is_notable_beside(&self, constant: f64, tol: f64) -> bool {
+        self.error > self.resolved_share(RUNAWAY).max(100.0 * tol) * constant
     }
 }
