@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from . import _extras
-from ._verify.decrease import decrease
+from ._decrease import decrease
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike

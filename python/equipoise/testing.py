@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from . import _arrays, _extras
-from ._verify.decrease import decrease
+from ._decrease import decrease
 from ._verify.planted import PROBLEM_KINDS, SET_KINDS, PlantedProblem, plant_problem, plant_set
 
 if TYPE_CHECKING:

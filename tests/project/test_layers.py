@@ -1,59 +1,60 @@
-"""Cargo refuses a circle of crates. This refuses one among the top modules of a crate."""
+"""Cargo refuses a circle of crates. This refuses one among the entries of any folder, in Rust and in Python."""
 
-import re
 from graphlib import CycleError, TopologicalSorter
 from pathlib import Path
 
 import pytest
+from imports import by_folder, python_imports, rust_imports
 
-CRATES = sorted(manifest.parent for manifest in (Path(__file__).parents[2] / "rust").glob("*/Cargo.toml"))
-
-
-def first_names(tree):
-    """Of `a::b`, a; of `{a, b::{c, d}}`, a and b."""
-    if not tree.startswith("{"):
-        return re.findall(r"^\w+", tree)
-    depth, outermost = 0, ""
-    for character in tree:
-        depth += (character == "{") - (character == "}")
-        if depth == 0:
-            break
-        outermost += character * (depth == 1)
-    return re.findall(r"[{,]\s*(\w+)", outermost)
+ROOT = Path(__file__).parents[2]
+CRATES = sorted(manifest.parent for manifest in (ROOT / "rust").glob("*/Cargo.toml"))
 
 
-def imports(source):
-    """For each top module, the others that it names. Tests may import what they like."""
-    owners = {}
-    for module, tree in re.findall(r"pub use (\w+)::([^;]+);", (source / "lib.rs").read_text(encoding="utf-8")):
-        owners |= dict.fromkeys(re.findall(r"\w+", tree), module)
-    graph = {}
-    for file in source.rglob("*.rs"):
-        parts = [part for part in file.relative_to(source).with_suffix("").parts if part != "mod"]
-        if parts[-1] in ("lib", "tests"):
-            continue
-        code = re.sub(r"//.*", "", file.read_text(encoding="utf-8").partition("#[cfg(test)]\nmod tests {")[0])
-        roots = re.finditer(rf"\bcrate::|(?<!:)(super::){{{len(parts)}}}", code)
-        named = {owners.get(name, name) for root in roots for name in first_names(code[root.end() :])}
-        graph.setdefault(parts[0], set()).update(named - {parts[0]})
-    return graph
+def sort(imports):
+    assert any(imports.values())
+    TopologicalSorter(by_folder(imports)).prepare()
+
+
+def write(folder, files):
+    for name, text in files.items():
+        (folder / name).parent.mkdir(exist_ok=True)
+        (folder / name).write_text(text)
+    return folder
 
 
 @pytest.mark.parametrize("crate", CRATES, ids=lambda crate: crate.name)
-def test_top_modules_import_one_way(crate):
-    graph = imports(crate / "src")
-    assert any(graph.values())
-    TopologicalSorter(graph).prepare()
+def test_rust_files_import_one_way(crate):
+    sort(rust_imports(crate / "src"))
 
 
-def test_a_circle_through_a_reexport_is_seen(tmp_path):
-    (tmp_path / "low").mkdir()
-    (tmp_path / "lib.rs").write_text("pub use high::{Other, Thing};")
-    (tmp_path / "high.rs").write_text("use super::low::Part;")
-    (tmp_path / "low" / "part.rs").write_text("use crate::{more::{A, B}, Thing};")
+def test_python_files_import_one_way():
+    sort(python_imports(ROOT / "python" / "equipoise"))
+
+
+CIRCLES = {
+    "through a re-export": {
+        "lib.rs": "pub use high::{Other, Thing};",
+        "high.rs": "use super::low::Part;",
+        "low/mod.rs": "mod part;",
+        "low/part.rs": "use crate::{low::{A, B}, Thing};",
+    },
+    "inside a folder": {"lib.rs": "", "in/mod.rs": "", "in/a.rs": "use super::b::B;", "in/b.rs": "crate::in::a::f()"},
+    "with the folder's own file": {"lib.rs": "", "in/mod.rs": "use self::a::A;", "in/a.rs": "use super::Own;"},
+}
+
+
+@pytest.mark.parametrize("circle", CIRCLES)
+def test_a_circle_in_rust_is_seen(circle, tmp_path):
     with pytest.raises(CycleError):
-        TopologicalSorter(imports(tmp_path)).prepare()
+        sort(rust_imports(write(tmp_path, CIRCLES[circle])))
+
+
+def test_a_circle_in_python_is_seen(tmp_path):
+    files = {"a.py": "def f():\n    from .inner.b import g", "inner/__init__.py": "", "inner/b.py": "from .. import a"}
+    with pytest.raises(CycleError):
+        sort(python_imports(write(tmp_path, files)))
 
 
 def test_the_papers_methods_know_only_the_run():
-    assert imports(CRATES[0].with_name("methods") / "src")["paper"] == {"run"}
+    source = ROOT / "rust" / "methods" / "src"
+    assert by_folder(rust_imports(source))[source / "paper"] == {source / "run"}

@@ -3,15 +3,12 @@
 from __future__ import annotations
 
 from types import FrameType
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from . import refusals
 from .labels import axes_of, facing, match
-
-if TYPE_CHECKING:
-    from .expression import Expression
 
 
 def _module(frame: FrameType) -> str:
@@ -24,7 +21,7 @@ def _outermost(frame: FrameType, libraries: tuple[str, ...]) -> FrameType:
     return frame
 
 
-def as_objects(value: Expression, caller: FrameType) -> Any:
+def as_objects(value: Any, caller: FrameType) -> Any:
     module = _module(caller)
     # SciPy leaves S @ x to x only if x converts to a single object.
     if module.startswith("scipy.sparse"):
@@ -38,11 +35,11 @@ def as_objects(value: Expression, caller: FrameType) -> Any:
     return _entries(value)
 
 
-def _entries(value: Expression) -> Any:
+def _entries(value: Any) -> Any:
     return np.fromiter(value.values.reshape(-1), object).reshape(value.shape)
 
 
-def _for_pandas(value: Expression, caller: FrameType) -> Any:
+def _for_pandas(value: Any, caller: FrameType) -> Any:
     """pandas would go by position. So its product gets the rows in its own order, and its other methods must agree."""
     if caller.f_code.co_name == "dot":
         table = caller.f_locals["self"]

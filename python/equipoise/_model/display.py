@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from html import escape
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 if TYPE_CHECKING:
-    from .results import ModelResult
+    from .._results import Result
+    from .layout import Layout
 
 _HEADINGS = {"variable": "Variables", "constraint": "Prices", "leader player": "Objectives", "complement": "Conditions"}
 _MOST_ENTRIES = 12
@@ -17,6 +18,8 @@ _MOST_ENTRIES = 12
 _MOST_CHARACTERS = 60
 
 Row = tuple[str, str]
+Reader = Callable[[str], Any]
+"""Gives the values that bear a name."""
 
 
 def _shown(count: int, most: int) -> Iterator[int | None]:
@@ -31,14 +34,14 @@ def _printable(name: str) -> str:
     return name if len(name) <= _MOST_CHARACTERS else f"{name[: _MOST_CHARACTERS - 12]}…{name[-11:]}"
 
 
-def _rows(result: ModelResult, kinds: str, most: int) -> Iterator[Row]:
-    parts = list(result._layout.of_kind(*kinds.split()).items())
+def _rows(read: Reader, layout: Layout, kinds: str, most: int) -> Iterator[Row]:
+    parts = list(layout.of_kind(*kinds.split()).items())
     for number in _shown(len(parts), most):
         if number is None:
             yield f"… {len(parts) - most // 2 * 2} more names", ""
             continue
         name, part = parts[number]
-        values = np.ravel(result[name])
+        values = np.ravel(read(name))
         for at in _shown(values.size, most):
             if at is None:
                 yield f"… {values.size - most // 2 * 2} more", ""
@@ -46,28 +49,28 @@ def _rows(result: ModelResult, kinds: str, most: int) -> Iterator[Row]:
                 yield _printable(part.entry(name, at)), f"{values[at] + 0.0:.6g}"
 
 
-def _sections(result: ModelResult, most: int) -> dict[str, list[Row]]:
-    return {heading: rows for kind, heading in _HEADINGS.items() if (rows := list(_rows(result, kind, most)))}
+def _sections(read: Reader, layout: Layout, most: int) -> dict[str, list[Row]]:
+    return {heading: rows for kind, heading in _HEADINGS.items() if (rows := list(_rows(read, layout, kind, most)))}
 
 
-def _summary(result: ModelResult) -> list[str]:
+def _summary(result: Result) -> list[str]:
     steps = f"{result.iterations} iteration{'s' * (result.iterations != 1)}"
     first = f"{result.status}: residual {result.residual:.1e} after {steps}, {result.solve_time:.3g} s"
     return [first] if result.success else [first, result.message, "These values are not a solution."]
 
 
-def text(result: ModelResult, most: int = _MOST_ENTRIES) -> str:
-    lines, sections = _summary(result), _sections(result, most)
+def text(result: Result, read: Reader, layout: Layout, most: int = _MOST_ENTRIES) -> str:
+    lines, sections = _summary(result), _sections(read, layout, most)
     width = max(len(name) for rows in sections.values() for name, _ in rows)
     for heading, rows in sections.items():
         lines += ["", heading, *(f"  {name:<{width}}  {value:>12}".rstrip() for name, value in rows)]
     return "\n".join(lines)
 
 
-def html(result: ModelResult) -> str:
+def html(result: Result, read: Reader, layout: Layout) -> str:
     left = 'style="text-align: left"'
     lines = [f"<p>{escape(line)}</p>" for line in _summary(result)] + ["<table>"]
-    for heading, rows in _sections(result, _MOST_ENTRIES).items():
+    for heading, rows in _sections(read, layout, _MOST_ENTRIES).items():
         lines.append(f'<tr><th colspan="2" {left}>{heading}</th></tr>')
         lines += [
             f'<tr><td {left}>{escape(name)}</td><td style="text-align: right">{value}</td></tr>' for name, value in rows

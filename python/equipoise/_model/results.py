@@ -62,10 +62,10 @@ class ModelResult(Result):
         return pandas.Series(values.ravel(), index, name=title)
 
     def __str__(self) -> str:
-        return display.text(self)
+        return display.text(self, self.__getitem__, self._layout)
 
     def _repr_html_(self) -> str:
-        return display.html(self)
+        return display.html(self, self.__getitem__, self._layout)
 
     def __reduce__(self) -> tuple[Any, ...]:
         fields = self._fields() | {"model_values": self._native.model_values}

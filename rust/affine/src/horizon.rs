@@ -56,9 +56,9 @@ impl Horizon {
 #[cfg(test)]
 mod tests {
     use equipoise_linalg::Sparse;
+    use equipoise_problem::set::polyhedron;
 
     use super::*;
-    use equipoise_problem::set::polyhedron;
 
     /// A state and a control per stage, with x[t] = gain(t) x[t − 1] + u[t].
     fn dynamics(gain: impl Fn(usize) -> f64) -> Region {

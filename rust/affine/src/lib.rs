@@ -3,6 +3,8 @@
 //! With z = (x, multipliers) that system is a complementarity problem on a box and some cones. An [`Engine`] holds
 //! the system with its factors, and runs a list of [`phases`] on it. This crate alone calls Clarabel.
 
+#![forbid(unsafe_code)]
+
 mod basis;
 mod bimatrix;
 mod certificate;

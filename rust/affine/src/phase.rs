@@ -21,7 +21,7 @@ pub(crate) fn run(phases: &[&[Phase]], search: &mut Search, face: &mut Face) -> 
         if search.is_spent() {
             break;
         }
-        if (phase.suits)(search) {
+        if search.monitor.allows(phase.name) && (phase.suits)(search) {
             search.monitor.begin(phase.name);
             if (phase.run)(search, face)? {
                 return Ok(true);

@@ -20,6 +20,11 @@ pub trait Monitor {
         None
     }
 
+    /// Whether a phase of this name may run.
+    fn allows(&self, _phase: &str) -> bool {
+        true
+    }
+
     /// Is told which phase the next iterations belong to.
     fn begin(&mut self, _phase: &'static str) {}
 

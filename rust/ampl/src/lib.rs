@@ -2,6 +2,8 @@
 //!
 //! Nothing here is recursive, and no count in a file is believed beyond what the file's length could hold.
 
+#![forbid(unsafe_code)]
+
 mod error;
 mod expressions;
 mod header;

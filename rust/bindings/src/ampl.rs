@@ -1,9 +1,9 @@
 //! AMPL's .nl files.
 
 use equipoise_ampl::{Goal, Kind, Part, ReadError, Statement};
-use equipoise_core::Error;
-use equipoise_core::model::{Constraint, Description, Player};
 use equipoise_expression::{Id, ZERO};
+use equipoise_model::{Constraint, Description, Player};
+use equipoise_solver::Error;
 use numpy::PyArray1;
 use pyo3::prelude::*;
 use pyo3::types::PyDict;

@@ -1,6 +1,6 @@
 //! Bifunctions, and what verification asks of them.
 
-use equipoise_core::{Context, Error, Result, bifunction, certify, is_semidefinite, prox};
+use equipoise_solver::{Context, Error, Result, bifunction, certify, is_semidefinite, prox};
 use pyo3::prelude::*;
 
 use crate::arrays::{AnyMatrix, Array, Table, Vector, array, matrix_object};
@@ -220,7 +220,7 @@ impl Bifunction {
     fn is_semidefinite(&self, py: Python, of_operator: bool, shift: f64) -> PyResult<bool> {
         watched(py, true, |_| {
             let Some(matrix) = self.chosen_matrix(of_operator) else { return Ok(false) };
-            let identity = equipoise_core::Matrix::scalar(matrix.rows(), 1.0);
+            let identity = equipoise_solver::Matrix::scalar(matrix.rows(), 1.0);
             Ok(is_semidefinite(
                 &matrix.plus(1.0, &matrix.transposed()?)?.plus(-2.0 * shift, &identity)?,
                 1e-13,
@@ -245,7 +245,7 @@ impl Bifunction {
 }
 
 impl Bifunction {
-    fn chosen_matrix(&self, of_operator: bool) -> Option<&equipoise_core::Matrix> {
+    fn chosen_matrix(&self, of_operator: bool) -> Option<&equipoise_solver::Matrix> {
         if of_operator { self.0.matrix() } else { self.0.coupling() }
     }
 }

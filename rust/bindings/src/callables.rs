@@ -5,10 +5,10 @@
 
 use std::sync::Arc;
 
-use equipoise_core::bifunction::{PairFn, SubproblemFn};
-use equipoise_core::function::{MatrixFn, ScalarFn, VectorFn};
-use equipoise_core::term::ProxFn;
-use equipoise_core::{Callback, Matrix, Result};
+use equipoise_solver::bifunction::{PairFn, SubproblemFn};
+use equipoise_solver::function::{MatrixFn, ScalarFn, VectorFn};
+use equipoise_solver::term::ProxFn;
+use equipoise_solver::{Callback, Matrix, Result};
 use pyo3::IntoPyObjectExt;
 use pyo3::exceptions::{PyRuntimeError, PyValueError};
 use pyo3::prelude::*;

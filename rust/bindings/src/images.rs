@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use equipoise_core::bifunction::{Image, ImageFn};
-use equipoise_core::{Dense, Projector};
+use equipoise_solver::bifunction::{Image, ImageFn};
+use equipoise_solver::{Dense, Projector};
 use pyo3::prelude::*;
 use pyo3::types::PyTuple;
 

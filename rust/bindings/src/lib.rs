@@ -36,7 +36,7 @@ mod _core {
     fn init(module: &pyo3::Bound<pyo3::types::PyModule>) -> pyo3::PyResult<()> {
         #[cfg(target_os = "linux")]
         super::allocator::pool::claim();
-        equipoise_core::simd(|| ());
+        equipoise_solver::simd(|| ());
         super::arrays::copied(&numpy::PyArray1::from_vec(module.py(), vec![0.0])).map(drop)
     }
 }

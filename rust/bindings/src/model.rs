@@ -3,9 +3,9 @@
 use std::collections::HashMap;
 use std::sync::Mutex;
 
-use equipoise_core::model::{self, Constraint, Description, Player, Rows};
-use equipoise_core::{Caveat, Options, Solving, solve_all};
 use equipoise_expression::Id;
+use equipoise_model::{self as model, Constraint, Description, Player, Rows};
+use equipoise_solver::{Caveat, Options, Solving, solve_all};
 use numpy::PyArrayDyn;
 use numpy::prelude::*;
 use pyo3::IntoPyObjectExt;

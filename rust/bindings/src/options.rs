@@ -1,6 +1,6 @@
 //! Options by name.
 
-use equipoise_core::{Method, Options, Projection, Schedule, Stop, Subsolver};
+use equipoise_solver::{Method, Options, Projection, Schedule, Stop, Subsolver};
 use pyo3::exceptions::{PyTypeError, PyValueError};
 use pyo3::prelude::*;
 use pyo3::types::{PyBool, PyDict, PyString};
@@ -81,6 +81,7 @@ pub fn parse(given: &Bound<PyDict>) -> PyResult<Options> {
                     value.extract().map_err(|_| PyTypeError::new_err("history must be True or False"))?
             }
             "callback" => options.callback = value.extract::<Option<Function>>()?.map(Function::callback),
+            "_without" => options.switched_off = value.extract()?,
             _ => {
                 return Err(PyTypeError::new_err(format!(
                     "{name} is not an option; the options are {NAMES}"

@@ -2,15 +2,15 @@
 
 use std::sync::Arc;
 
-use equipoise_core::model::{ModelOutcome, Price};
-use equipoise_core::{Solutions, Status};
+use equipoise_model::{ModelOutcome, Price};
+use equipoise_solver::{Solutions, Status};
 use pyo3::prelude::*;
 
 use crate::arrays::{Array, array};
 use crate::options::METHODS;
 
 #[pyclass(frozen, module = "equipoise._core")]
-pub struct Outcome(equipoise_core::Outcome, Option<ModelValues>);
+pub struct Outcome(equipoise_solver::Outcome, Option<ModelValues>);
 
 /// A model's multipliers, the parameters that it was solved for, and the multipliers' places.
 type ModelValues = (Vec<f64>, Arc<Vec<f64>>, Arc<[Price]>);
@@ -26,8 +26,8 @@ pub fn constraint_places(prices: &[Price]) -> Vec<(&'static str, usize)> {
     prices.iter().map(place).collect()
 }
 
-impl From<equipoise_core::Outcome> for Outcome {
-    fn from(outcome: equipoise_core::Outcome) -> Self {
+impl From<equipoise_solver::Outcome> for Outcome {
+    fn from(outcome: equipoise_solver::Outcome) -> Self {
         Self(outcome, None)
     }
 }

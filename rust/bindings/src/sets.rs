@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use equipoise_core::set::{self, Cone};
-use equipoise_core::{Error, Projector, Result, Status};
+use equipoise_solver::set::{self, Cone};
+use equipoise_solver::{Error, Projector, Result, Status};
 use pyo3::prelude::*;
 use pyo3::types::{PyFloat, PyInt};
 

@@ -2,7 +2,7 @@
 
 use std::sync::{Mutex, MutexGuard, TryLockError};
 
-use equipoise_core::{Batch, BatchData, Caveat, Change, Method, Plan, solve_all};
+use equipoise_solver::{Batch, BatchData, Caveat, Change, Method, Plan, solve_all};
 use numpy::PyArray1;
 use pyo3::exceptions::PyRuntimeError;
 use pyo3::prelude::*;
@@ -22,7 +22,7 @@ const TINY_WITH_CALLABLES: usize = 500;
 pub type BatchArrays<'py> = (Array<'py>, Bound<'py, PyArray1<u8>>, Array<'py>, Bound<'py, PyArray1<i64>>);
 
 #[pyclass(frozen, module = "equipoise._core")]
-pub struct Solver(Mutex<equipoise_core::Solver>);
+pub struct Solver(Mutex<equipoise_solver::Solver>);
 
 #[inline]
 pub fn exclusive<T>(solver: &Mutex<T>) -> PyResult<MutexGuard<'_, T>> {
@@ -36,7 +36,7 @@ pub fn exclusive<T>(solver: &Mutex<T>) -> PyResult<MutexGuard<'_, T>> {
     }
 }
 
-pub fn should_release(solver: &equipoise_core::Solver) -> bool {
+pub fn should_release(solver: &equipoise_solver::Solver) -> bool {
     let size = solver.region().dim + solver.region().row_count();
     if solver.calls_users() {
         size > TINY_WITH_CALLABLES
@@ -49,7 +49,7 @@ pub fn should_release(solver: &equipoise_core::Solver) -> bool {
 pub fn run_batch<'py>(
     py: Python<'py>,
     (release, threads, progress): (bool, Option<usize>, Option<Py<PyAny>>),
-    work: impl FnOnce(Plan) -> equipoise_core::Result<Batch> + Send,
+    work: impl FnOnce(Plan) -> equipoise_solver::Result<Batch> + Send,
 ) -> PyResult<BatchArrays<'py>> {
     let report = |done: usize| {
         progress.iter().try_for_each(|progress| {
@@ -80,7 +80,7 @@ impl Solver {
     #[new]
     fn new(f: &Bifunction, region: &Region, options: &Bound<PyDict>) -> PyResult<Self> {
         let options = crate::options::parse(options)?;
-        guarded(|| equipoise_core::Solver::new(f.0.clone(), region.0.clone(), options))
+        guarded(|| equipoise_solver::Solver::new(f.0.clone(), region.0.clone(), options))
             .map(|solver| Self(solver.into()))
     }
 

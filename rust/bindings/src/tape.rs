@@ -3,10 +3,10 @@
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use equipoise_ampl::Matching;
-use equipoise_core::{Error, Matrix, Result, zeros};
 use equipoise_expression::{
     self as expression, Binary, Id, Leaf, Node, Program, SharedTape, TooLarge, Unary,
 };
+use equipoise_solver::{Error, Matrix, Result, zeros};
 use numpy::{PyArray1, PyArrayDyn};
 use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use equipoise_core::term;
+use equipoise_solver::term;
 use pyo3::prelude::*;
 
 use crate::arrays::{AnyMatrix, Table, Vector};

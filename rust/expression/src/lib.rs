@@ -2,43 +2,32 @@
 //!
 //! Every node comes after its operands, so nothing here is recursive, and an expression may be of any depth.
 
-mod block;
-mod change;
-mod convexity;
-mod forecast;
-mod gradient;
+#![forbid(unsafe_code)]
+
+mod analysis;
+mod derivative;
+mod eval;
 mod graph;
-mod jacobian;
-mod junctions;
-mod kinks;
-mod lanes;
 mod node;
 mod operation;
-mod program;
-mod response;
 mod room;
 mod samples;
-mod shared;
-mod special;
-mod structure;
-mod switches;
-mod tangent;
 mod tape;
 
-pub use block::{Block, BlockRoom};
-pub use change::Change;
-pub use convexity::Convexity;
+pub use analysis::change::Change;
+pub use analysis::convexity::Convexity;
+pub use derivative::block::{Block, BlockRoom};
+pub use derivative::jacobian::Jacobian;
+pub use derivative::junctions::Room;
+pub use derivative::response::Flaw;
+pub use derivative::tangent::Tangent;
+pub use eval::{Program, Stage};
 pub use graph::{Graph, Owners, Subgraph};
-pub use jacobian::Jacobian;
-pub use junctions::Room;
-pub use kinks::{Kink, KinkShape, Slopes};
 pub use node::{Id, Leaf, Node, ONE, Term, ZERO};
 pub use operation::{Binary, Unary};
-pub use program::{Program, Stage};
-pub use response::Flaw;
 pub use room::{MAX_NODES, MAX_TERMS, TooLarge, room_for};
 pub use samples::{Direction, SampleRoom, Samples, Sweeps};
-pub use shared::SharedTape;
-pub use structure::Dependence;
-pub use tangent::Tangent;
 pub use tape::Tape;
+pub use tape::kinks::{Kink, KinkShape, Slopes};
+pub use tape::shared::SharedTape;
+pub use tape::structure::Dependence;

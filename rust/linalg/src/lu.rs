@@ -11,7 +11,7 @@ use crate::Pause;
 use crate::memory::{TooLarge, grow};
 use crate::panel::{STORE, SUBTRACT, products};
 use crate::pause::STRIP;
-use crate::team::{share, threads_for};
+use crate::threads::{share, threads_for};
 use crate::vector::{axpy, max_abs, simd};
 
 /// Up to this order a plain loop beats faer's blocked code.

@@ -2,7 +2,6 @@
 
 use equipoise_problem::error::attempt;
 use equipoise_problem::{Error, Result, Status};
-
 use equipoise_verdict::FLIGHT;
 
 use crate::run::Run;

@@ -15,6 +15,7 @@ use crate::best::Best;
 use crate::paper::{Extragradient, Leash, LineSearch, Sequence, Steps};
 use crate::plan::{Excursion, Plan};
 use crate::run::{Ending, Run};
+use crate::stages::table::Stage;
 use crate::stages::{Memory, descent};
 
 /// The paper's steps between two excursions start at this count, and double each time.
@@ -85,7 +86,7 @@ struct Driver<'a> {
 
 impl Driver<'_> {
     fn drive(&mut self, run: &mut Run) -> Result<()> {
-        if (self.plan.needs_entry)(run) || run.options.max_iter == 0 {
+        if (self.plan.needs_entry)(run)? || run.options.max_iter == 0 {
             run.enter()?;
         }
         run.record_start()?;
@@ -120,8 +121,7 @@ impl Driver<'_> {
         }
         run.begin_roaming();
         for stages in self.plan.roaming {
-            let suits = || stages.iter().any(|stage| (stage.suits)(run, self.memory));
-            if ending.is_failed() && self.coarse_endings == 0 && suits() {
+            if ending.is_failed() && self.coarse_endings == 0 && self.any_suits(run, stages)? {
                 run.enter()?;
                 ending = self.excursion(run, stages, None)?;
             }
@@ -145,7 +145,7 @@ impl Driver<'_> {
             let has_diverged = matches!(failure, Some(Error::Halt(Status::Diverged, _)));
             let is_last = has_diverged || (failure.is_some() && matches!(steps, PaperSteps::LineSearch(_)));
             let mut ending = Ending::Failed;
-            if !has_diverged {
+            if !has_diverged && run.options.allows("between") {
                 ending = self.excursion(run, self.plan.between, None)?;
             }
             if ending.is_failed() && self.coarse_endings >= COARSE_ENDINGS {
@@ -158,7 +158,7 @@ impl Driver<'_> {
             if ending.is_failed()
                 && self.restarts.is_empty()
                 && !self.best.has_been_feasible
-                && descent::comes_first(run)
+                && descent::comes_first(run)?
             {
                 return Err(Error::halt(Status::Stalled));
             }
@@ -177,7 +177,7 @@ impl Driver<'_> {
     /// A problem that is not monotone may need another start altogether. Tries this many around the first.
     fn restart(&mut self, run: &mut Run, start: &[f64], count: usize) -> Result<Ending> {
         let excursions = self.plan.restarts;
-        if excursions.is_empty() || run.has_met_kinks() {
+        if excursions.is_empty() || !run.options.allows("restarts") || run.has_met_kinks() {
             return Ok(Ending::Failed);
         }
         for _ in 0..count {
@@ -223,9 +223,22 @@ impl Driver<'_> {
         Ok(if self.deviations_left == 0 && !ending.is_solved() { Ending::Failed } else { ending })
     }
 
+    fn suits(&self, run: &Run, stage: &Stage) -> Result<bool> {
+        Ok(run.options.allows(stage.name) && (stage.suits)(run, self.memory)?)
+    }
+
+    fn any_suits(&self, run: &Run, stages: Excursion) -> Result<bool> {
+        for stage in stages {
+            if self.suits(run, stage)? {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
     fn run_stages(&mut self, run: &mut Run, stages: Excursion) -> Result<Ending> {
         for stage in stages {
-            if !(stage.suits)(run, self.memory) {
+            if !self.suits(run, stage)? {
                 continue;
             }
             let before = stage.is_detour.then(|| run.x().to_vec());

@@ -3,6 +3,8 @@
 //! [`Run`] holds the iterate. `paper` has the two algorithms of Quoc and Muu, and `stages` the second-order steps.
 //! `plan` lists the default method's stages for each kind of problem, and `driver` runs such a list.
 
+#![forbid(unsafe_code)]
+
 mod best;
 mod driver;
 mod paper;
@@ -14,9 +16,11 @@ use equipoise_problem::{Method, Result};
 pub use run::{Run, Start, Workspace};
 pub use stages::{Memory, dual_at, enter_domain};
 
+use self::stages::table::PROOF;
+
 /// Returns normally once the iterate has passed the verdict, and otherwise with the error that says why not.
 pub fn solve(run: &mut Run, memory: &mut Memory) -> Result<()> {
-    let mut refute = |run: &mut Run| stages::refute(run, memory);
+    let mut refute = |run: &mut Run| (PROOF.run)(run, memory).map(drop);
     match run.options.method {
         Method::Extragradient => paper::solve::<paper::Extragradient>(run, &mut refute),
         Method::LineSearch => paper::solve::<paper::LineSearch>(run, &mut refute),

@@ -1,26 +1,17 @@
 //! The default method as a table: the stages that each kind of problem gets, in their order.
 
-use equipoise_problem::Problem;
+use equipoise_problem::{Problem, Result};
 
 use crate::run::Run;
-use crate::stages::Stage;
-use crate::stages::affine::{ENGINE, OWN_START, PERSIST, POLISH, PROOF, RESCALED};
-use crate::stages::aggregates::AGGREGATES;
-use crate::stages::descent::{self, DESCENT, LATE_DESCENT, RESPONSES};
-use crate::stages::dual_active_set::DUAL_ACTIVE_SET;
-use crate::stages::friction::FRICTION;
-use crate::stages::interior::{self, COLD_PATH, KNOWN_PATH, WARM_PATH};
-use crate::stages::krylov::KRYLOV;
-use crate::stages::newton::{NEWTON, OLD_JACOBIAN};
-use crate::stages::quasi_newton::QUASI_NEWTON;
-use crate::stages::semismooth::{FLOW, GEOMETRIC, SEMISMOOTH};
+use crate::stages::table::*;
+use crate::stages::{descent, interior};
 
 /// The stages that suit run in turn, each from where the last one ended.
 pub(crate) type Excursion = &'static [Stage];
 
 pub(crate) struct Plan {
     /// Whether the start must be moved into K first, which can cost as much as the solve.
-    pub needs_entry: fn(&Run) -> bool,
+    pub needs_entry: fn(&Run) -> Result<bool>,
     /// Excursions from the start.
     pub direct: &'static [Excursion],
     /// Further ones, which may range widely.
@@ -32,7 +23,7 @@ pub(crate) struct Plan {
 }
 
 static AFFINE: Plan = Plan {
-    needs_entry: |run| run.problem.region.has_crossed_bounds(),
+    needs_entry: |run| Ok(run.problem.region.has_crossed_bounds()),
     direct: &[&[DESCENT], &[AGGREGATES], &[DUAL_ACTIVE_SET, OWN_START, ENGINE, RESCALED, PROOF, PERSIST]],
     roaming: &[&[RESPONSES]],
     between: &[POLISH],
@@ -43,18 +34,18 @@ static NONLINEAR: Plan = Plan {
     needs_entry: |run| {
         let region = &run.problem.region;
         let is_due = region.projects_cheaply() || !interior::suits(run.problem) || region.contains(run.x());
-        region.has_crossed_bounds() || (is_due && !descent::comes_first(run))
+        Ok(region.has_crossed_bounds() || (is_due && !descent::comes_first(run)?))
     },
     direct: &[
         &[FRICTION],
         &[DESCENT],
         &[KRYLOV],
         &[AGGREGATES],
-        &[OLD_JACOBIAN, KNOWN_PATH, SEMISMOOTH, QUASI_NEWTON, COLD_PATH, NEWTON],
+        &[OLD_JACOBIAN, WARM_INTERIOR, SEMISMOOTH, QUASI_NEWTON, INTERIOR, LINEARIZED],
     ],
-    roaming: &[&[GEOMETRIC], &[LATE_DESCENT], &[FLOW], &[WARM_PATH], &[RESPONSES]],
-    between: &[QUASI_NEWTON, NEWTON],
-    restarts: &[&[LATE_DESCENT, NEWTON], &[FLOW, NEWTON], &[RESPONSES, WARM_PATH]],
+    roaming: &[&[GEOMETRIC], &[LATE_DESCENT], &[FLOW], &[CENTERED], &[RESPONSES]],
+    between: &[QUASI_NEWTON, LINEARIZED],
+    restarts: &[&[LATE_DESCENT, LINEARIZED], &[FLOW, LINEARIZED], &[RESPONSES, CENTERED]],
 };
 
 impl Plan {

@@ -1,6 +1,6 @@
 //! Checks of input. Each error names the argument.
 
-use equipoise_linalg::symmetric::is_semidefinite;
+use equipoise_linalg::inertia::is_semidefinite;
 use equipoise_linalg::vector::{max_abs, scale};
 use equipoise_linalg::{Matrix, zeros};
 

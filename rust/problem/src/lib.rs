@@ -3,6 +3,8 @@
 //! Nothing here solves anything. Numbers in brackets are equations of Quoc and Muu, *Implementable quadratic
 //! regularization methods for solving pseudomonotone equilibrium problems*.
 
+#![forbid(unsafe_code)]
+
 pub mod aggregates;
 pub mod bifunction;
 pub mod check;

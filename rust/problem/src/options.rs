@@ -85,6 +85,8 @@ pub struct Options {
     pub threads: Option<usize>,
     pub history: bool,
     pub callback: Option<Callback>,
+    /// The stages and phases that the default method must do without. It is for tests, which show that each is needed.
+    pub switched_off: Vec<String>,
 }
 
 impl Default for Options {
@@ -104,6 +106,7 @@ impl Default for Options {
             threads: None,
             history: false,
             callback: None,
+            switched_off: Vec::new(),
         }
     }
 }
@@ -141,6 +144,10 @@ impl Options {
         let gamma = self.gamma.at(k)?;
         require!(gamma > 0.0 && gamma < 2.0, "gamma must lie strictly between 0 and 2, not {gamma}");
         Ok(gamma)
+    }
+
+    pub fn allows(&self, stage: &str) -> bool {
+        !self.switched_off.iter().any(|name| name == stage)
     }
 
     /// Whether iterating calls a user's function.

@@ -3,6 +3,8 @@
 //! It is solved in three layers. A program takes the quadratic part, the structured terms and the
 //! rows of K. Splitting adds whatever is known by its prox alone. An inner method adds a black box.
 
+#![forbid(unsafe_code)]
+
 pub mod anderson;
 mod program;
 mod splitting;

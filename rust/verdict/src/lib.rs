@@ -3,6 +3,8 @@
 //! [`Judge::verdict`] is a function of the problem, the point with its multipliers, and the [`Origin`]. The judge
 //! itself holds only room to work in, and what it has derived from the problem's structure.
 
+#![forbid(unsafe_code)]
+
 mod cancellation;
 mod conditions;
 mod definition;

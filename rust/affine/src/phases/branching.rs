@@ -44,7 +44,7 @@ fn branch(search: &mut Search, face: &mut Face) -> Result<bool> {
             };
         }
         relaxed.survey();
-        let found = super::solve_monotone(&relaxed, search.monitor.watch())?;
+        let found = super::cold::solve_monotone(&relaxed, search.monitor.watch())?;
         let (z, violations) = found.split_at(n);
         let noise = NOISE * original.size(z).max(original.typical);
         if max_abs(violations) > noise {

@@ -5,6 +5,10 @@ use equipoise_linalg::{Dense, Matrix};
 use equipoise_problem::set::{Limit, Region};
 use equipoise_problem::{Status, Watch, set};
 
+use super::descent::DESCENT;
+use super::equations::EQUATIONS;
+use super::interior::INTERIOR;
+use super::splitting::SPLITTING;
 use super::*;
 use crate::{Engine, Prover, System};
 

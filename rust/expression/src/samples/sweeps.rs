@@ -4,7 +4,7 @@ use equipoise_linalg::vector::simd;
 
 use super::tiles::{SampleRoom, Tile};
 use super::{PASSES, Samples};
-use crate::junctions::finite;
+use crate::derivative::junctions::finite;
 use crate::room::{Result, filled};
 use crate::{Binary, Graph, Id, Leaf, Node, Program, Unary};
 

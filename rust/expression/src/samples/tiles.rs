@@ -4,8 +4,9 @@ use equipoise_linalg::vector::{all_finite, simd};
 
 use super::folding::Datum;
 use super::{PASSES, Pass, Samples};
+use crate::eval::vectorized;
 use crate::room::{Result, filled};
-use crate::{Binary, Id, Leaf, Node, Program, Unary, lanes};
+use crate::{Binary, Id, Leaf, Node, Program, Unary};
 
 /// The samples at a time. With fewer, reading a node costs as much as computing it.
 pub(super) const TILE: usize = 32;
@@ -69,16 +70,16 @@ pub(super) fn compute(program: &Program, slots: &[Id], values: &mut [Tile]) {
                     Binary::Subtract => *out = Tile::of(|k| a[k] - b[k]),
                     Binary::Multiply => *out = Tile::of(|k| a[k] * b[k]),
                     Binary::Divide => *out = Tile::of(|k| a[k] / b[k]),
-                    Binary::LogAddExp => lanes::log_add_exp(a, b, &mut out.0),
+                    Binary::LogAddExp => vectorized::log_add_exp(a, b, &mut out.0),
                     _ => *out = Tile::of(|k| operation.value(a[k], b[k])),
                 }
             }
             Node::Unary(operation, a) => {
                 let a = of(a);
                 match operation {
-                    Unary::Exp => lanes::exp(a, &mut out.0),
-                    Unary::Log => lanes::log(a, &mut out.0),
-                    Unary::Logistic => lanes::logistic(a, &mut out.0),
+                    Unary::Exp => vectorized::exp(a, &mut out.0),
+                    Unary::Log => vectorized::log(a, &mut out.0),
+                    Unary::Logistic => vectorized::logistic(a, &mut out.0),
                     Unary::Negative => *out = Tile::of(|k| -a[k]),
                     Unary::Square => *out = Tile::of(|k| a[k] * a[k]),
                     _ => *out = Tile::of(|k| operation.value(a[k])),

@@ -7,6 +7,8 @@ mod record;
 mod scale;
 mod settling;
 mod start;
+mod step;
+mod workspace;
 
 use std::time::Instant;
 
@@ -14,15 +16,11 @@ use equipoise_affine::require_a_point;
 use equipoise_linalg::Matrix;
 use equipoise_linalg::vector::max_abs;
 use equipoise_problem::bifunction::Section;
-use equipoise_problem::jacobian::Differences;
 use equipoise_problem::{Context, Error, Options, Problem, Result, Status, Watch};
 use equipoise_prox::Subproblems;
-use equipoise_verdict::Judge;
 
-use self::iterate::Iterate;
-use self::origin::Origin;
-use self::record::Observer;
-use self::scale::Scale;
+pub use self::workspace::Workspace;
+use self::workspace::{KnownSteps, Observer};
 
 /// How a stretch of steps has ended.
 #[must_use]
@@ -44,60 +42,6 @@ impl Ending {
 
     fn or(self, other: Self) -> Self {
         if self.is_failed() { other } else { self }
-    }
-}
-
-/// What is known about the paper's step ρ.
-#[derive(Default)]
-pub(crate) struct KnownSteps {
-    /// The step that an adaptive method ended with.
-    pub last: Option<f64>,
-    /// ‖P − Q‖, once it has been computed.
-    pub coupling_norm: Option<f64>,
-}
-
-/// What the runs on one problem work with. From one to the next it carries the subproblems' factors and active sets,
-/// and the last ρ. The rest is room, and what follows from the problem's matrices.
-pub struct Workspace {
-    iterate: Iterate,
-    subproblems: Subproblems,
-    judge: Judge,
-    scale: Scale,
-    origin: Origin,
-    differences: Differences,
-    steps: KnownSteps,
-    /// Room for a point and its projection, and for the point that an excursion returns to.
-    projection: [Vec<f64>; 2],
-    home: Vec<f64>,
-}
-
-impl Workspace {
-    pub fn new(problem: &Problem, options: &Options) -> Self {
-        Self {
-            iterate: Iterate::new(problem.dim()),
-            subproblems: Subproblems::new(problem, options),
-            judge: Judge::new(problem),
-            scale: Scale::default(),
-            origin: Origin::default(),
-            differences: Differences::default(),
-            steps: KnownSteps::default(),
-            projection: Default::default(),
-            home: Vec::new(),
-        }
-    }
-
-    pub fn forget_step(&mut self) {
-        self.steps.last = None;
-    }
-
-    /// The size of x that the data and the last run's start suggest.
-    pub fn length(&self) -> f64 {
-        self.scale.length
-    }
-
-    /// Whether the last run met kinks that no structured term explains.
-    pub fn has_met_kinks(&self) -> bool {
-        self.subproblems.is_nonsmooth
     }
 }
 

@@ -6,20 +6,7 @@
 use equipoise_problem::outcome::append;
 use equipoise_problem::{Error, Glimpse, History, Result, Status};
 
-use super::{Run, Workspace};
-
-pub(super) struct Observer {
-    history: Option<Box<History>>,
-    /// That of the second run.
-    work: Option<Workspace>,
-}
-
-impl Observer {
-    pub fn for_another_problem(mut self: Box<Self>) -> Box<Self> {
-        self.work = None;
-        self
-    }
-}
+use super::{Observer, Run, Workspace};
 
 /// Turns a failure into `None`, unless it would have ended the watched run too.
 fn harmless<T>(result: Result<T>) -> Result<Option<T>> {

@@ -8,43 +8,15 @@ use equipoise_affine::{
 };
 use equipoise_linalg::Matrix;
 use equipoise_linalg::vector::{axpy, max_abs};
-use equipoise_problem::error::attempt;
 use equipoise_problem::set::Region;
 use equipoise_problem::{Error, Problem, Result, Status, Watch};
 use equipoise_verdict::BALANCED;
 
 use super::newton::refine;
-use super::{Memory, Stage};
 use crate::run::{Ending, Run};
 
 /// The products of a larger point with the data could overflow.
 const LARGEST_POINT: f64 = 1e100;
-
-pub(crate) const OWN_START: Stage = Stage::new(
-    "own start",
-    |run, _| run.has_own_start() && run.problem.region.projects_cheaply(),
-    |run, memory| attempt(run.enter())?.map_or(Ok(Ending::Failed), |()| polish(run, memory)),
-);
-
-pub(crate) const ENGINE: Stage =
-    Stage::new("engine", |_, _| true, |run, memory| search(run, memory, phases::PROBLEM));
-
-pub(crate) const RESCALED: Stage = Stage::new(
-    "rescaled",
-    |run, memory| !run.has_own_start() && memory.engine.as_ref().is_some_and(|kept| kept.is_reused),
-    |run, memory| {
-        memory.engine = None;
-        search(run, memory, phases::PROBLEM)
-    },
-);
-
-pub(crate) const PROOF: Stage =
-    Stage::new("proof", |_, _| true, |run, memory| refute(run, memory).map(|()| Ending::Failed));
-
-pub(crate) const PERSIST: Stage =
-    Stage::new("persist", |_, _| true, |run, memory| search(run, memory, phases::STUBBORN));
-
-pub(crate) const POLISH: Stage = Stage::new("polish", |_, _| true, polish);
 
 /// The engine with its factors and active set, kept between solves.
 pub(super) struct Kept {
@@ -56,7 +28,7 @@ pub(super) struct Kept {
     point: Vec<f64>,
     force: Vec<f64>,
     /// Whether its scaling was chosen for the data of an earlier solve.
-    is_reused: bool,
+    pub is_reused: bool,
     is_at_solution: bool,
 }
 
@@ -162,6 +134,10 @@ impl Monitor for Reporter<'_, '_> {
         Some(self.run.problem)
     }
 
+    fn allows(&self, phase: &str) -> bool {
+        self.run.options.allows(phase)
+    }
+
     fn begin(&mut self, phase: &'static str) {
         self.run.begin_stage(phase);
     }
@@ -195,8 +171,8 @@ impl Monitor for Reporter<'_, '_> {
     }
 }
 
-fn search(run: &mut Run, memory: &mut Memory, phases: Phases) -> Result<Ending> {
-    with_engine(run, memory, |engine, reporter| engine.solve(phases, reporter))
+pub(super) fn search(run: &mut Run, kept: &mut Option<Box<Kept>>, phases: Phases) -> Result<Ending> {
+    with_engine(run, kept, |engine, reporter| engine.solve(phases, reporter))
 }
 
 /// Runs `phases` on the kept engine, which stays usable however they end.
@@ -204,11 +180,11 @@ fn search(run: &mut Run, memory: &mut Memory, phases: Phases) -> Result<Ending> 
 /// A point that is close in the engine's units may still be refused, and then Newton steps refine it.
 fn with_engine(
     run: &mut Run,
-    memory: &mut Memory,
+    kept: &mut Option<Box<Kept>>,
     phases: impl FnOnce(&mut Engine, &mut Reporter) -> Result<bool>,
 ) -> Result<Ending> {
-    let loaded = Kept::load(memory.engine.take(), run.problem)?;
-    let Kept { engine, point, force, is_at_solution, .. } = &mut **memory.engine.insert(loaded);
+    let loaded = Kept::load(kept.take(), run.problem)?;
+    let Kept { engine, point, force, is_at_solution, .. } = &mut **kept.insert(loaded);
     let mut reporter = Reporter { run, point, force, ending: Ending::Failed };
     let searched = phases(engine, &mut reporter);
     let is_over = matches!(searched, Ok(true) | Err(Error::Halt(Status::Infeasible | Status::NoSolution, _)));
@@ -219,17 +195,17 @@ fn with_engine(
     *is_at_solution = reporter.ending.is_solved();
     engine.is_warm = *is_at_solution;
     match reporter.ending {
-        Ending::Failed if engine.best.error <= CLOSE => refine(run, memory, None),
+        Ending::Failed if engine.best.error <= CLOSE => refine(run, None),
         ending => Ok(ending),
     }
 }
 
 /// Tries to finish from the iterate: the caller's start, or where the paper's steps have led.
-fn polish(run: &mut Run, memory: &mut Memory) -> Result<Ending> {
+pub(super) fn polish(run: &mut Run, kept: &mut Option<Box<Kept>>) -> Result<Ending> {
     run.find_force()?;
     run.find_multipliers()?;
     run.check_limit()?;
-    with_engine(run, memory, |engine, reporter| {
+    with_engine(run, kept, |engine, reporter| {
         let (x, dual) = reporter.point.split_at_mut(reporter.force.len());
         x.copy_from_slice(reporter.run.x());
         match reporter.run.dual() {
@@ -242,12 +218,12 @@ fn polish(run: &mut Run, memory: &mut Memory) -> Result<Ending> {
 }
 
 /// Fails with `infeasible` or `no_solution` if the problem is affine and either can be proved.
-pub(crate) fn refute(run: &mut Run, memory: &mut Memory) -> Result<()> {
+pub(super) fn refute(run: &mut Run, kept: &mut Option<Box<Kept>>) -> Result<()> {
     if !run.problem.is_affine() {
         return Ok(());
     }
     run.examine_set()?;
-    let loaded = Kept::load(memory.engine.take(), run.problem)?;
-    let system = &memory.engine.insert(loaded).engine.system;
+    let loaded = Kept::load(kept.take(), run.problem)?;
+    let system = &kept.insert(loaded).engine.system;
     no_solution_ray(run.problem, system, run.cx.watch)?.map_or(Ok(()), |ray| run.give_up(ray))
 }

@@ -10,16 +10,13 @@ use equipoise_problem::error::defined;
 use equipoise_problem::set::Region;
 use equipoise_problem::{Result, Watch};
 
-use super::{Memory, Stage};
 use crate::run::{Ending, Run};
 
 const MAX_STEPS: usize = 30;
 /// The shares of a Newton step that are tried. Each must remove half as large a share of the error.
 const LENGTHS: [f64; 3] = [1.0, 0.5, 0.2];
 
-pub(crate) const AGGREGATES: Stage = Stage::new("aggregates", suits, solve);
-
-fn suits(run: &Run, _: &Memory) -> bool {
+pub(super) fn suits(run: &Run) -> bool {
     let problem = run.problem;
     problem.f.kernel.may_have_aggregates()
         && problem.is_explicit()
@@ -39,8 +36,8 @@ struct Operator<'a, 'run> {
     ending: Ending,
 }
 
-fn solve(run: &mut Run, memory: &mut Memory) -> Result<Ending> {
-    let kept = memory.aggregated.take().filter(|_| run.is_warm());
+pub(super) fn solve(run: &mut Run, memory: &mut Option<Box<Engine>>) -> Result<Ending> {
+    let kept = memory.take().filter(|_| run.is_warm());
     let Some((mut operator, mut engine)) = Operator::new(run, kept)? else { return Ok(Ending::Failed) };
     let start = engine.system.scaled(&operator.point);
     let mut is_accepted = operator.newton(&mut engine)?;
@@ -52,7 +49,7 @@ fn solve(run: &mut Run, memory: &mut Memory) -> Result<Ending> {
             is_accepted = operator.restart(&mut engine, &end)? && operator.newton(&mut engine)?;
         }
     }
-    memory.aggregated = operator.ending.is_solved().then_some(engine);
+    *memory = operator.ending.is_solved().then_some(engine);
     Ok(if is_accepted { operator.ending } else { Ending::Failed })
 }
 

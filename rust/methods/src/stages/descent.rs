@@ -1,15 +1,14 @@
 //! Stages that lower the players' losses, where Newton steps would go to a maximum as gladly as to a minimum.
 
-use equipoise_descent::{Aim, Kkt, Monitor, Point, descend};
+use equipoise_barrier::{Aim, Kkt, Monitor, Point, descend};
 use equipoise_linalg::vector::{all_finite, clip, max_abs, scatter};
 use equipoise_problem::bifunction::Section;
-use equipoise_problem::error::attempt;
+use equipoise_problem::error::{attempt, defined};
 use equipoise_problem::program::{Goal, Limits, Losses, Program};
 use equipoise_problem::{Problem, Result, Watch};
 
-use super::newton::NEWTON;
-use super::semismooth::SEMISMOOTH;
-use super::{Memory, Stage};
+use super::newton;
+use super::semismooth::{self, Course};
 use crate::run::{Ending, Run};
 
 /// The steps of one descent. At a kink they zigzag, so the stages that know kinks take over sooner.
@@ -27,40 +26,42 @@ const AT_REST: f64 = 1e-3;
 /// The functions within a loss may be nested this deep for a start to be moved into their domains.
 const NESTING: usize = 8;
 
-pub(crate) const DESCENT: Stage = Stage::new("descent", |run, _| comes_first(run), descend_on_potential);
+pub(super) const NAME: &str = "descent";
+pub(super) const RESPONSES: &str = "responses";
 
-pub(crate) const LATE_DESCENT: Stage = Stage::new(
-    "descent",
-    |run, _| run.problem.f.kernel.losses().is_some_and(|losses| losses.has_potential().unwrap_or(false)),
-    descend_on_potential,
-);
+/// What a re-solve keeps.
+#[derive(Default)]
+pub(super) struct Kept {
+    /// The symbolic analysis of the KKT matrix.
+    pub kkt: Option<Box<Kkt>>,
+    /// The multipliers of K's rows at the last solution.
+    pub row_prices: Vec<f64>,
+}
 
-pub(crate) const RESPONSES: Stage = Stage::new(
-    "responses",
-    |run, _| {
-        let is_needy = |losses: &dyn Losses| {
-            !(losses.are_convex(run.cx).unwrap_or(true) || losses.has_potential().unwrap_or(true))
-        };
-        run.problem.f.kernel.losses().is_some_and(is_needy)
-    },
-    respond,
-);
+pub(super) fn has_potential(run: &Run) -> Result<bool> {
+    run.problem.f.kernel.losses().map_or(Ok(false), Losses::has_potential)
+}
+
+/// Whether the players have no potential, and some may not be convex.
+pub(super) fn needs_responses(run: &Run) -> Result<bool> {
+    let Some(losses) = run.problem.f.kernel.losses() else { return Ok(false) };
+    Ok(!(losses.are_convex(run.cx)? || losses.has_potential()?))
+}
 
 /// Whether the losses have a potential that is not known to be convex, or that is undefined at the start.
-pub(crate) fn comes_first(run: &Run) -> bool {
-    let Some(losses) = run.problem.f.kernel.losses() else { return false };
-    let is_outside = || {
+pub(crate) fn comes_first(run: &Run) -> Result<bool> {
+    let Some(losses) = run.problem.f.kernel.losses() else { return Ok(false) };
+    let is_undefined = || {
         let mut section = Section::at(run.x());
         run.problem.region.clip(&mut section.point);
-        run.problem.f.anchor(&mut section, run.cx).is_err()
+        defined(run.problem.f.anchor(&mut section, run.cx)).map(|anchored| anchored.is_none())
     };
     // On a model that is large enough for products, the potential is the cheaper thing to look for.
-    if run.problem.f.kernel.products().is_some() && !losses.has_potential().unwrap_or(false) {
-        return false;
+    if run.problem.f.kernel.products().is_some() && !losses.has_potential()? {
+        return Ok(false);
     }
-    let is_doubtful = !losses.are_convex(run.cx).unwrap_or(true);
-    (is_doubtful || !(run.is_warm() || run.problem.is_affine()) && is_outside())
-        && losses.has_potential().unwrap_or(false)
+    let may_be_outside = !(run.is_warm() || run.problem.is_affine());
+    Ok((!losses.are_convex(run.cx)? || may_be_outside && is_undefined()?) && losses.has_potential()?)
 }
 
 /// The prices of K's rows, and of the constraints whose multipliers are unknowns.
@@ -185,7 +186,7 @@ pub fn enter_domain(
 /// One descent from `point`, or from a point nearby at which the program is defined.
 fn descend_from(
     reporter: &mut Reporter,
-    memory: &mut Memory,
+    memory: &mut Kept,
     goal: Goal,
     point: &mut Point,
     aim: Aim,
@@ -193,7 +194,7 @@ fn descend_from(
     let Reporter { losses, .. } = *reporter;
     let cx = reporter.run.cx;
     let (mut program, limits) = losses.program(goal, reporter.run.x(), cx)?;
-    let kkt = match &mut memory.descent {
+    let kkt = match &mut memory.kkt {
         Some(kept) => kept,
         none => none.insert(Box::new(Kkt::new(program.patterns())?)),
     };
@@ -208,7 +209,11 @@ fn descend_from(
     Ok(())
 }
 
-fn descend_on_potential(run: &mut Run, memory: &mut Memory) -> Result<Ending> {
+pub(super) fn descend_on_potential(
+    run: &mut Run,
+    memory: &mut Kept,
+    newton: &mut semismooth::Kept,
+) -> Result<Ending> {
     let problem = run.problem;
     let Some(losses) = problem.f.kernel.losses() else { return Ok(Ending::Failed) };
     let n = problem.f.kernel.multipliers().start;
@@ -224,7 +229,7 @@ fn descend_on_potential(run: &mut Run, memory: &mut Memory) -> Result<Ending> {
         descend_from(&mut reporter, memory, Goal::Everyone, &mut point, aim)?;
         if reporter.ending.is_failed() {
             reporter.visit_fully(&point)?;
-            reporter.ending = polish(reporter.run, memory)?;
+            reporter.ending = polish(reporter.run, newton)?;
         }
         let Ending::Deviate(better) = &reporter.ending else { break };
         if escape < ESCAPES {
@@ -241,31 +246,36 @@ fn descend_on_potential(run: &mut Run, memory: &mut Memory) -> Result<Ending> {
 }
 
 /// Newton steps on the conditions, which know the kinks.
-fn polish(run: &mut Run, memory: &mut Memory) -> Result<Ending> {
-    memory.linearization = None;
+fn polish(run: &mut Run, newton: &mut semismooth::Kept) -> Result<Ending> {
+    newton.linearization = None;
     let dual = run.dual().map(<[f64]>::to_vec);
     if !all_finite(run.x()) || attempt(run.anchor())?.is_none() {
         return Ok(Ending::Failed);
     }
     let start = run.x().to_vec();
-    for (stage, suits) in [(SEMISMOOTH, run.problem.has_multipliers()), (NEWTON, (NEWTON.suits)(run, memory))]
-    {
-        if suits {
-            run.move_to(&start);
-            run.set_dual(dual.clone());
-            run.begin_stage(stage.name);
-            let ending = (stage.run)(run, memory)?;
-            if !ending.is_failed() {
-                run.begin_stage(DESCENT.name);
-                return Ok(ending);
-            }
-        }
+    let restart = |run: &mut Run| {
+        run.move_to(&start);
+        run.set_dual(dual.clone());
+    };
+    let may_linearize = newton::suits(run);
+    let mut ending = Ending::Failed;
+    if run.problem.has_multipliers() {
+        restart(run);
+        run.begin_stage(semismooth::NAME);
+        ending = semismooth::follow(run, newton, Course::Descent)?;
     }
-    Ok(Ending::Failed)
+    if ending.is_failed() && may_linearize {
+        restart(run);
+        ending = newton::refine(run, None)?;
+    }
+    if !ending.is_failed() {
+        run.begin_stage(NAME);
+    }
+    Ok(ending)
 }
 
 /// Each player in turn descends on its own loss. That gives Newton steps a start at which nobody is at a maximum.
-fn respond(run: &mut Run, memory: &mut Memory) -> Result<Ending> {
+pub(super) fn respond(run: &mut Run, memory: &mut Kept, newton: &mut semismooth::Kept) -> Result<Ending> {
     let problem = run.problem;
     let Some(losses) = problem.f.kernel.losses() else { return Ok(Ending::Failed) };
     let n = problem.f.kernel.multipliers().start;
@@ -294,12 +304,12 @@ fn respond(run: &mut Run, memory: &mut Memory) -> Result<Ending> {
         let is_last = moved <= AT_REST * max_abs(&point.x) || round + 1 == ROUNDS;
         if is_last || round == 1 {
             reporter.visit_fully(&Point { x: point.x.clone(), prices })?;
-            let ending = polish(reporter.run, memory)?;
+            let ending = polish(reporter.run, newton)?;
             if ending.is_solved() || is_last {
                 return Ok(ending);
             }
             reporter.visit(&point);
-            reporter.run.begin_stage(RESPONSES.name);
+            reporter.run.begin_stage(RESPONSES);
         }
     }
     Ok(Ending::Failed)

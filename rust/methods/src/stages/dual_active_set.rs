@@ -6,13 +6,10 @@ use equipoise_linalg::Matrix;
 use equipoise_linalg::vector::axpy;
 use equipoise_problem::Result;
 
-use super::{Memory, Stage};
 use crate::run::{Ending, Run};
 
 /// Beyond this many variables, the engine's few factorizations cost less than one update per constraint.
 const LARGEST: usize = 120;
-
-pub(crate) const DUAL_ACTIVE_SET: Stage = Stage::new("dual active set", suits, solve);
 
 #[derive(Default)]
 pub(super) enum Quadratic {
@@ -30,9 +27,9 @@ pub(super) struct Kept {
     force: Vec<f64>,
 }
 
-fn suits(run: &Run, memory: &Memory) -> bool {
+pub(super) fn suits(run: &Run, memory: &Quadratic) -> bool {
     let problem = run.problem;
-    match memory.quadratic {
+    match memory {
         Quadratic::Untried => {
             problem.dim() <= LARGEST
                 && problem.has_multipliers()
@@ -44,17 +41,17 @@ fn suits(run: &Run, memory: &Memory) -> bool {
     }
 }
 
-fn solve(run: &mut Run, memory: &mut Memory) -> Result<Ending> {
+pub(super) fn solve(run: &mut Run, memory: &mut Quadratic) -> Result<Ending> {
     let problem = run.problem;
     let region = &problem.region;
     let n = problem.dim();
     let Some(matrix) = problem.f.matrix() else { return Ok(Ending::Failed) };
     // It is put back only after a success, since a failure leaves it in no state to be used again.
-    let mut kept = match std::mem::take(&mut memory.quadratic) {
+    let mut kept = match std::mem::take(memory) {
         Quadratic::Kept(kept) => kept,
         _ => {
             let Some(solver) = ActiveSet::with_hessian(region, matrix.to_dense()?)? else {
-                memory.quadratic = Quadratic::Unsuited;
+                *memory = Quadratic::Unsuited;
                 return Ok(Ending::Failed);
             };
             Box::new(Kept { solver, point: vec![0.0; n + region.row_count()], force: vec![0.0; n] })
@@ -75,6 +72,6 @@ fn solve(run: &mut Run, memory: &mut Memory) -> Result<Ending> {
     if ending.is_solved() {
         run.record(&point[..n])?;
     }
-    memory.quadratic = Quadratic::Kept(kept);
+    *memory = Quadratic::Kept(kept);
     Ok(ending)
 }

@@ -8,53 +8,17 @@ use equipoise_problem::jacobian::tangent_constants;
 use equipoise_problem::{Problem, Result, Watch};
 
 use super::newton::refine;
-use super::{Memory, Stage};
 use crate::run::{Ending, Run};
-
-/// The path is the same from any point, so a failure says nothing about where to go on.
-pub(crate) const COLD_PATH: Stage = Stage {
-    is_detour: true,
-    ..Stage::new("interior", suits_cold, |run, memory| follow(run, memory, Entry::Cold))
-};
-
-/// A problem that the path has solved takes it again, from near the last solution and with the same analysis.
-pub(crate) const KNOWN_PATH: Stage = Stage {
-    is_detour: true,
-    ..Stage::new(
-        "warm interior",
-        |run, memory| run.is_warm() && memory.path.is_some(),
-        |run, memory| follow(run, memory, Entry::Solution),
-    )
-};
-
-/// A path from the iterate keeps off the corners, where the other stages' merits have local minima.
-pub(crate) const WARM_PATH: Stage =
-    Stage::new("centered", suits_warm, |run, memory| follow(run, memory, Entry::Iterate));
 
 /// What a path starts near. A cold one takes only its scales from the iterate.
 #[derive(Clone, Copy, PartialEq)]
-enum Entry {
+pub(super) enum Entry {
     Cold,
     Iterate,
     Solution,
 }
 
-fn suits_cold(run: &Run, memory: &Memory) -> bool {
-    suits(run.problem) || memory.starts_in_corner
-}
-
-/// Whether many variables of a large problem are on bounds and have no curvature, as at the start of a linear program.
-/// The point then says nothing of the active set, and the matrix of any guess is singular.
-pub(super) fn is_in_corner(run: &Run, jacobian: &Matrix) -> bool {
-    const MANY: usize = 4;
-    let region = &run.problem.region;
-    let is_flat = |(i, x): &(usize, &f64)| {
-        region.lower[*i] < region.upper[*i] && region.is_on_bound(*i, **x) && jacobian.get(*i, *i) == 0.0
-    };
-    region.is_large() && MANY * run.x().iter().enumerate().filter(is_flat).count() > region.dim
-}
-
-fn suits_warm(run: &Run, _: &Memory) -> bool {
+pub(super) fn suits_warm(run: &Run) -> bool {
     let problem = run.problem;
     let has_pairs = problem.region.has_bounds() || !problem.region.ineq.rhs.is_empty();
     has_pairs && problem.has_multipliers() && problem.can_linearize() && !run.has_met_kinks()
@@ -80,15 +44,14 @@ struct Operator<'a, 'run> {
     ending: Ending,
 }
 
-fn follow(run: &mut Run, memory: &mut Memory, entry: Entry) -> Result<Ending> {
+pub(super) fn follow(run: &mut Run, memory: &mut Option<Box<Engine>>, entry: Entry) -> Result<Ending> {
     let n = run.problem.dim();
     let region = run.problem.lifted_region();
     let point = run.x().to_vec();
     let mut operator =
         Operator { run, section: Section::new(n), point, force: vec![0.0; n], ending: Ending::Failed };
     let Some((jacobian, constants)) = operator.tangent()? else { return Ok(Ending::Failed) };
-    let kept =
-        memory.path.take().filter(|kept| entry == Entry::Solution && kept.system.is_shaped_like(region));
+    let kept = memory.take().filter(|kept| entry == Entry::Solution && kept.system.is_shaped_like(region));
     operator.point.resize(region.width() + region.row_count(), 0.0);
     let mut engine = match kept {
         Some(kept) => {
@@ -106,12 +69,12 @@ fn follow(run: &mut Run, memory: &mut Memory, entry: Entry) -> Result<Ending> {
     };
     if is_accepted {
         let is_kept = operator.ending.is_solved() && region.is_large() && entry != Entry::Iterate;
-        memory.path = is_kept.then(|| Box::new(engine));
+        *memory = is_kept.then(|| Box::new(engine));
         return Ok(operator.ending);
     }
     engine.system.unscale(&engine.best.z, &mut operator.point);
     if entry != Entry::Solution && engine.best.error.is_finite() && operator.visit()? {
-        refine(run, memory, Some(engine))
+        refine(run, Some(engine))
     } else {
         Ok(Ending::Failed)
     }

@@ -10,7 +10,6 @@ use equipoise_problem::bifunction::{Products, Section};
 use equipoise_problem::error::defined;
 use equipoise_problem::progress::{SUFFICIENT_DECREASE, Stall};
 
-use super::{Memory, Stage};
 use crate::run::{Ending, Run};
 
 const MAX_STEPS: usize = 60;
@@ -30,14 +29,6 @@ const REACH: [f64; 2] = [0.5, 0.02];
 /// The diagonal is found again after a step that has moved a variable by this share, or that was stiffened.
 const FAR: f64 = 0.2;
 
-pub(crate) const KRYLOV: Stage = Stage::new(
-    "krylov",
-    |run, memory| {
-        run.is_entered() && run.problem.f.kernel.products().is_some() && !memory.iterative.has_failed
-    },
-    iterate,
-);
-
 /// What a re-solve keeps.
 #[derive(Default)]
 pub(super) struct Iterative {
@@ -48,7 +39,7 @@ pub(super) struct Iterative {
     gmres: Gmres,
     is_held: Vec<bool>,
     /// Whether products have proved too weak for these equations.
-    has_failed: bool,
+    pub has_failed: bool,
 }
 
 impl Iterative {
@@ -166,7 +157,7 @@ fn newton_point(
     Ok((left <= INEXACTNESS[1].min(accuracy.sqrt())).then(|| (0..n).map(end).collect()))
 }
 
-fn iterate(run: &mut Run, Memory { iterative: kept, .. }: &mut Memory) -> Result<Ending> {
+pub(super) fn iterate(run: &mut Run, kept: &mut Iterative) -> Result<Ending> {
     let problem = run.problem;
     let Some(offer @ (products, _)) = problem.f.kernel.products() else { return Ok(Ending::Failed) };
     if defined(run.find_force())?.is_none() {

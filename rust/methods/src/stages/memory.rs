@@ -3,33 +3,28 @@
 use std::sync::Arc;
 
 use equipoise_affine::Engine;
-use equipoise_descent::Kkt;
 use equipoise_linalg::Matrix;
 use equipoise_problem::Problem;
 
 use super::affine::Kept;
 use super::dual_active_set::Quadratic;
 use super::krylov::Iterative;
-use super::semismooth::Linearization;
+use super::{descent, semismooth};
 
 /// Each part belongs to one stage.
 #[derive(Default)]
 pub struct Memory {
     pub(super) engine: Option<Box<Kept>>,
     pub(super) quadratic: Quadratic,
-    pub(super) linearization: Option<Box<Linearization>>,
+    pub(super) semismooth: semismooth::Kept,
     /// The Jacobian by differences with which Newton steps found the last solution.
     pub(super) differenced: Option<Matrix>,
-    /// The analysis of a descent's matrix, and the prices of K's rows that it ended with.
-    pub(super) descent: Option<Box<Kkt>>,
-    pub(super) row_prices: Vec<f64>,
+    pub(super) descent: descent::Kept,
     pub(super) iterative: Iterative,
     /// The engine whose central path has led to the last solution.
     pub(super) path: Option<Box<Engine>>,
     /// The engine for the operator with its aggregates.
     pub(super) aggregated: Option<Box<Engine>>,
-    /// Whether steps on the active set have left the present start to that path.
-    pub(super) starts_in_corner: bool,
 }
 
 impl Memory {
@@ -39,15 +34,19 @@ impl Memory {
         Self {
             engine: self.engine.filter(|_| new.is_affine()).and_then(|kept| Kept::after(*kept, new).ok()),
             quadratic: Quadratic::Untried,
-            linearization: self.linearization.filter(|_| has_same_unknowns),
+            semismooth: semismooth::Kept {
+                linearization: self.semismooth.linearization.filter(|_| has_same_unknowns),
+                starts_in_corner: false,
+            },
             differenced: self.differenced.filter(|_| has_same_unknowns && !new.has_cheap_jacobian()),
             // Only a model descends, and its patterns never change.
-            descent: self.descent.filter(|_| new.f.kernel.losses().is_some()),
-            row_prices: self.row_prices,
+            descent: descent::Kept {
+                kkt: self.descent.kkt.filter(|_| new.f.kernel.losses().is_some()),
+                ..self.descent
+            },
             iterative: Iterative::default(),
             path: self.path.filter(|_| !new.is_affine() && new.has_cheap_jacobian()),
             aggregated: self.aggregated.filter(|_| new.f.kernel.may_have_aggregates()),
-            starts_in_corner: false,
         }
     }
 

@@ -15,9 +15,9 @@ use equipoise_problem::precision::{LARGEST_SQUARABLE, LAST_DIGITS};
 use equipoise_problem::progress::SUFFICIENT_DECREASE;
 use equipoise_problem::{Error, Problem, Result, Status};
 
-use super::{Memory, Stage};
 use crate::run::{Ending, Run};
 
+pub(super) const NAME: &str = "linearized";
 const MAX_STEPS: usize = 150;
 /// Steps in a row that may fail to lower the merit.
 const PATIENCE: usize = 10;
@@ -54,34 +54,29 @@ struct Newton<'a> {
     section: Section,
 }
 
-pub(crate) const NEWTON: Stage = Stage::new("linearized", suits, newton);
-
-/// A Jacobian by differences is so dear that an old one comes before any cheaper steps.
-pub(crate) const OLD_JACOBIAN: Stage =
-    Stage::new("old jacobian", |run, memory| memory.differenced.is_some() && !run.has_own_start(), newton);
-
-fn suits(run: &Run, _: &Memory) -> bool {
+pub(super) fn suits(run: &Run) -> bool {
     !run.has_met_kinks() && run.problem.is_explicit() && run.problem.can_linearize()
 }
 
-fn newton(run: &mut Run, memory: &mut Memory) -> Result<Ending> {
-    newton_with(run, memory, None)
+/// `differenced` keeps the Jacobian by differences with which the last solution was found.
+pub(super) fn solve(run: &mut Run, differenced: &mut Option<Matrix>) -> Result<Ending> {
+    solve_with(run, differenced, None)
 }
 
 /// Finishes for another stage, with the symbolic analysis of its engine if that is for the same system.
-pub(super) fn refine(run: &mut Run, memory: &mut Memory, engine: Option<Engine>) -> Result<Ending> {
-    run.begin_stage(NEWTON.name);
-    newton_with(run, memory, engine)
+pub(super) fn refine(run: &mut Run, engine: Option<Engine>) -> Result<Ending> {
+    run.begin_stage(NAME);
+    solve_with(run, &mut None, engine)
 }
 
-fn newton_with(run: &mut Run, memory: &mut Memory, engine: Option<Engine>) -> Result<Ending> {
+fn solve_with(run: &mut Run, differenced: &mut Option<Matrix>, engine: Option<Engine>) -> Result<Ending> {
     let Some(mut newton) = Newton::new(run)? else { return Ok(Ending::Failed) };
     newton.engine = engine;
-    let kept = memory.differenced.take().filter(|_| !run.has_own_start());
+    let kept = differenced.take().filter(|_| !run.has_own_start());
     let is_stale = kept.map(|jacobian| newton.jacobian = jacobian).is_some();
     match newton.iterate(run, is_stale) {
         Ok(Ending::Solved) if !run.problem.has_cheap_jacobian() => {
-            memory.differenced = Some(newton.jacobian);
+            *differenced = Some(newton.jacobian);
             Ok(Ending::Solved)
         }
         Err(Error::Halt(Status::Diverged | Status::Stalled, _)) => Ok(Ending::Failed),

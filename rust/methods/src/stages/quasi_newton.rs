@@ -6,7 +6,6 @@ use equipoise_problem::error::attempt;
 use equipoise_problem::{Error, Result, Status};
 use equipoise_prox::anderson::{ForwardBackward, Iterate, accelerate};
 
-use super::Stage;
 use crate::run::{Ending, Run};
 
 /// The distance covered counts as at least this share of x, or a good start would ask for more than rounding allows.
@@ -68,13 +67,7 @@ impl ForwardBackward for Outer<'_, '_> {
     }
 }
 
-pub(crate) const QUASI_NEWTON: Stage = Stage::new(
-    "quasi-newton",
-    |run, _| run.is_entered() && !(run.problem.has_cheap_jacobian() && run.problem.is_explicit()),
-    |run, _| quasi_newton(run),
-);
-
-fn quasi_newton(run: &mut Run) -> Result<Ending> {
+pub(super) fn solve(run: &mut Run) -> Result<Ending> {
     let mut step = run.natural_step()?;
     let n = run.problem.dim();
     let start = run.x().to_vec();

@@ -16,10 +16,9 @@ use equipoise_problem::precision::LAST_DIGITS;
 use equipoise_problem::progress::{SUFFICIENT_DECREASE, Stall};
 use equipoise_problem::{Problem, Result};
 
-use super::interior::is_in_corner;
-use super::{Memory, Stage};
 use crate::run::{Ending, Run};
 
+pub(super) const NAME: &str = "semismooth";
 const MAX_STEPS: usize = 120;
 /// Steps in a row that may fail to halve the merit, in each course.
 const PATIENCE: [usize; 2] = [12, 50];
@@ -44,7 +43,7 @@ const REUSABLE: f64 = 0.01;
 const STILL_GOOD: f64 = 0.25;
 
 #[derive(Clone, Copy, PartialEq)]
-enum Course {
+pub(super) enum Course {
     Descent,
     /// Descent, on which a variable moves by factors once its force has been infinite on its lower bound.
     Geometric,
@@ -102,6 +101,13 @@ pub(super) struct Linearization {
     is_reusable: bool,
 }
 
+#[derive(Default)]
+pub(super) struct Kept {
+    pub linearization: Option<Box<Linearization>>,
+    /// Whether these steps have left the present start to the central path.
+    pub starts_in_corner: bool,
+}
+
 /// φ(a, b) = a + b − √(a² + b²), and its slopes. An infinite a leaves b.
 #[inline(always)]
 fn fischer(a: f64, b: f64) -> [f64; 3] {
@@ -128,26 +134,18 @@ fn residual(problem: &Problem, system: &System, point: &Point, i: usize) -> [f64
     [outer, in_gap + in_inner * in_room, in_inner * in_value]
 }
 
-/// A Jacobian by differences costs so much that only the steps which make the most of each one are worth it.
-pub(crate) const SEMISMOOTH: Stage = Stage::new(
-    "semismooth",
-    |run, _| run.is_entered() && run.problem.has_multipliers() && run.problem.has_cheap_jacobian(),
-    |run, memory| follow(run, memory, Course::Descent),
-);
+/// Whether many variables of a large problem are on bounds and have no curvature, as at the start of a linear program.
+/// The point then says nothing of the active set, and the matrix of any guess is singular.
+fn is_in_corner(run: &Run, jacobian: &Matrix) -> bool {
+    const MANY: usize = 4;
+    let region = &run.problem.region;
+    let is_flat = |(i, x): &(usize, &f64)| {
+        region.lower[*i] < region.upper[*i] && region.is_on_bound(*i, **x) && jacobian.get(*i, *i) == 0.0
+    };
+    region.is_large() && MANY * run.x().iter().enumerate().filter(is_flat).count() > region.dim
+}
 
-pub(crate) const GEOMETRIC: Stage = Stage::new(
-    "geometric",
-    |run, memory| run.has_met_undefined() && (SEMISMOOTH.suits)(run, memory),
-    |run, memory| follow(run, memory, Course::Geometric),
-);
-
-pub(crate) const FLOW: Stage = Stage::new(
-    "flow",
-    |run, _| run.problem.has_multipliers() && run.problem.can_linearize() && !run.has_met_kinks(),
-    |run, memory| follow(run, memory, Course::Flow),
-);
-
-fn follow(run: &mut Run, memory: &mut Memory, course: Course) -> Result<Ending> {
+pub(super) fn follow(run: &mut Run, memory: &mut Kept, course: Course) -> Result<Ending> {
     if defined(run.find_force())?.is_none() {
         return Ok(Ending::Failed);
     }
@@ -167,7 +165,7 @@ fn follow(run: &mut Run, memory: &mut Memory, course: Course) -> Result<Ending> 
 
 impl Linearization {
     /// `None` if the start is one for the central path.
-    fn at(run: &mut Run, memory: &mut Memory, course: Course) -> Result<Option<Box<Self>>> {
+    fn at(run: &mut Run, memory: &mut Kept, course: Course) -> Result<Option<Box<Self>>> {
         let problem = run.problem;
         let n = run.problem.dim();
         let mut own = match memory.linearization.take().filter(|_| !run.has_own_start()) {

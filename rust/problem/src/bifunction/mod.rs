@@ -9,28 +9,27 @@ mod quadratic;
 mod quadratic_game;
 mod saddle;
 mod set_valued;
+mod values;
 
 use std::sync::Arc;
 
 use equipoise_linalg::Matrix;
 use equipoise_linalg::vector::{axpy, dot_step};
-
-use crate::error::require;
-use crate::function::{MatrixFn, ScalarFn, VectorFn};
-use crate::term::{Access, Term};
-use crate::{Context, Result, check};
-
 pub use general::{PairFn, SubproblemFn, general};
 pub use kernel::{Balance, BlackBox, FiniteGame, Kernel, Linear, Objection, OwnProx, Products, Section};
 pub use minimization::minimization;
 pub use nash::nash_game;
 pub use operator::{operator, quadratic_operator};
-pub use quadratic::with_operator;
-pub use quadratic::{affine, quadratic};
+pub use quadratic::{affine, quadratic, with_operator};
 pub use quadratic_game::{bimatrix_game, matrix_game, quadratic_game};
 pub use saddle::saddle_point;
-pub use set_valued::Values;
-pub use set_valued::{Image, ImageFn, fixed_point, set_valued};
+pub use set_valued::{ImageFn, fixed_point, set_valued};
+pub use values::{Image, Values};
+
+use crate::error::require;
+use crate::function::{MatrixFn, ScalarFn, VectorFn};
+use crate::term::{Access, Term};
+use crate::{Context, Result, check};
 
 #[derive(Clone)]
 pub struct Bifunction {

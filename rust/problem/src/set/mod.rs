@@ -16,23 +16,21 @@ mod simplex;
 
 use std::sync::Arc;
 
-use equipoise_linalg::Matrix;
-use equipoise_linalg::partition::Partition;
-use equipoise_linalg::vector::clip_all;
-
-use crate::Result;
-
 pub use ball::ball;
 pub use builder::Builder;
 pub use combine::{intersection, product};
-pub use cone::Cone;
-pub use cone::smooth_plus;
+pub use cone::{Cone, smooth_plus};
 pub use conic::conic;
 pub use ellipsoid::ellipsoid;
+use equipoise_linalg::Matrix;
+use equipoise_linalg::partition::Partition;
+use equipoise_linalg::vector::clip_all;
 pub use opaque::opaque;
 pub use polyhedron::{Limit, bounds, polyhedron, uniform_bounds};
 pub use second_order::second_order;
 pub use simplex::simplex;
+
+use crate::Result;
 
 /// Constraint rows: `rhs − matrix · x` is nonnegative, zero or in a cone.
 #[derive(Clone)]

@@ -2,6 +2,7 @@
 
 mod bundle;
 mod chord;
+mod inner;
 mod smooth;
 
 use equipoise_linalg::vector::{add_scaled, distance, norm};
@@ -11,6 +12,7 @@ use equipoise_problem::error::require;
 use equipoise_problem::term::Access;
 use equipoise_problem::{Context, Method, Options, Problem, Result, Subsolver, Watch};
 
+use self::inner::Inner;
 use crate::program::Program;
 use crate::splitting::Splitting;
 
@@ -20,9 +22,6 @@ const ROUGH: f64 = 1e-3;
 const FINE: f64 = 1e-8;
 /// A user's prox may miss K by this share, as an iterative solver's would.
 const STRAY: f64 = 1e-5;
-/// The share of a subproblem's terms that differences, or rounding, leave in its solution.
-const DIFFERENCED_NOISE: f64 = 1e-12;
-const ROUNDING_NOISE: f64 = 1e-15;
 
 /// Which parts of f a solver holds, besides K.
 #[derive(Clone, Copy)]
@@ -184,46 +183,5 @@ impl Subproblems {
             self.error
         );
         Ok(())
-    }
-}
-
-/// A subproblem with a black box: the kernel, unless it is quadratic, and the terms without a prox.
-#[derive(Clone, Copy)]
-struct Inner<'a> {
-    problem: &'a Problem,
-    section: &'a Section,
-    center: &'a [f64],
-    rho: f64,
-    cx: Context<'a>,
-}
-
-impl Inner<'_> {
-    /// The error that rounding, or differences, leave in the subproblem's solution.
-    fn noise(&self) -> f64 {
-        let size = norm(self.center) + self.rho * norm(&self.section.slope);
-        if self.problem.f.is_differenced() {
-            DIFFERENCED_NOISE * (size + self.cx.length)
-        } else {
-            ROUNDING_NOISE * size
-        }
-    }
-
-    fn gradient(&self, y: &[f64], out: &mut [f64]) -> Result<()> {
-        let f = &self.problem.f;
-        if y == self.section.point {
-            f.force(self.section, out);
-        } else {
-            f.kernel_gradient(self.section, y, out, self.cx)?;
-        }
-        f.add_black_box_subgradients(y, out, self.cx)
-    }
-
-    /// Up to a constant.
-    fn value(&self, y: &[f64]) -> Result<f64> {
-        let f = &self.problem.f;
-        let mut terms = f.terms.iter().filter(|term| term.access() == Access::BlackBox);
-        terms.try_fold(f.kernel_value(self.section, y, self.cx)?, |sum, term| {
-            Ok(sum + term.value(y, self.cx)?)
-        })
     }
 }

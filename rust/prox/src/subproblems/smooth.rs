@@ -1,9 +1,11 @@
 //! The inner method for a smooth black box: quasi-Newton steps on the subproblem's optimality condition.
 
+use equipoise_affine::ActiveSet;
 use equipoise_linalg::vector::distance;
 use equipoise_problem::Result;
 use equipoise_problem::error::defined;
 
+use super::chord::Chord;
 use super::{Inner, Subproblems};
 use crate::anderson::{ForwardBackward, Iterate, accelerate};
 
@@ -70,5 +72,38 @@ impl Subproblems {
         self.is_strained = steps > 20 + out.len();
         self.error += error;
         Ok(is_solved)
+    }
+}
+
+/// The Hessians that one subproblem may try before another method takes over.
+const HESSIANS: usize = 4;
+
+impl Subproblems {
+    /// False if the problem doesn't suit these steps, or they don't converge.
+    pub(super) fn solve_by_chord(&mut self, inner: Inner, out: &mut [f64]) -> Result<bool> {
+        let problem = inner.problem;
+        let noise = inner.noise();
+        let accuracy = self.accuracy;
+        let is_plain = problem.f.terms.is_empty() && problem.region.opaque.is_empty();
+        if !(is_plain
+            && self.subsolver == equipoise_problem::Subsolver::Auto
+            && ActiveSet::suits(&problem.region, None))
+        {
+            return Ok(false);
+        }
+        out.copy_from_slice(&inner.section.point);
+        let mut kept = self.chord.take().filter(|chord| 2 * chord.waste <= out.len());
+        for _ in 0..HESSIANS {
+            let chord = kept.take().map_or_else(|| Chord::new(inner, out), |chord| Ok(Some(chord)));
+            let Some(mut chord) = defined(chord)?.flatten() else { break };
+            let wanted = |y: &[f64]| accuracy * distance(y, inner.center) + noise;
+            if let Some(error) = defined(chord.descend(inner, out, wanted))?.flatten() {
+                self.error = error;
+                self.is_strained = false;
+                self.chord = Some(chord);
+                return Ok(true);
+            }
+        }
+        Ok(false)
     }
 }

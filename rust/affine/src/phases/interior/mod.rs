@@ -11,14 +11,13 @@ use equipoise_linalg::vector::max_abs;
 use equipoise_problem::Result;
 
 use self::pairs::Pairs;
+pub(crate) use self::start::Start;
 use super::smoothing::smoothing;
 use crate::face::Face;
 use crate::phase::Phase;
 use crate::search::Search;
 use crate::side::Side;
 use crate::tolerance::{CLOSE, EXACT};
-
-pub(crate) use self::start::Start;
 
 pub(crate) const MAX_STEPS: usize = 200;
 /// Steps without progress after which the problem is taken to be unsolvable or not monotone.

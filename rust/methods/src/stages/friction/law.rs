@@ -136,9 +136,9 @@ fn chain_contact(v: &[f64], slope: f64, row: &mut [f64]) {
 #[cfg(test)]
 mod tests {
     use equipoise_linalg::vector::{distance, scatter};
+    use equipoise_problem::set::{product, second_order, uniform_bounds};
 
     use super::*;
-    use equipoise_problem::set::{product, second_order, uniform_bounds};
 
     #[test]
     fn the_chained_derivative_matches_differences() {

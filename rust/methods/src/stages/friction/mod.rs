@@ -13,7 +13,6 @@ use equipoise_problem::error::defined;
 
 use self::law::{Contact, Law};
 use self::proximal::Proximal;
-use super::Stage;
 use crate::run::{Ending, Run};
 
 /// The velocity counts as affine if its linearization errs by less than this share of the operator's.
@@ -22,13 +21,7 @@ const STRAIGHTER: f64 = 1e-3;
 /// the stage.
 const MAX_STEPS: usize = 400;
 
-pub(crate) const FRICTION: Stage = Stage::new(
-    "friction",
-    |run, _| run.problem.is_shaped() && run.problem.has_cheap_jacobian(),
-    |run, _| friction(run),
-);
-
-fn friction(run: &mut Run) -> Result<Ending> {
+pub(super) fn solve(run: &mut Run) -> Result<Ending> {
     let problem = run.problem;
     let Some(law) = Law::on(&problem.region) else { return Ok(Ending::Failed) };
     run.enter()?;

@@ -1,0 +1,197 @@
+//! The symbolic analysis of a sparse matrix: faer's supernodes for A + Aᵀ.
+
+use faer::Side;
+use faer::perm::PermRef;
+use faer::sparse::linalg::cholesky::{
+    CholeskySymbolicParams, SymbolicCholeskyRaw, SymmetricOrdering, factorize_symbolic_cholesky,
+};
+use faer::sparse::linalg::{SupernodalThreshold, SymbolicSupernodalParams};
+
+use crate::factor::ordering::{Graph, inverse, postorder};
+use crate::{Sparse, TooLarge};
+
+/// Pairs of (supernode width, tolerated share of zeros) for merging small supernodes.
+const RELAX: &[(usize, f64)] = &[(4, 1.0), (12, 0.4), (48, 0.1), (usize::MAX, 0.03)];
+/// Siblings in one front may store this multiple of what they would apart. Each solve reads all of it.
+const JOINT_STORAGE: f64 = 1.25;
+
+/// A supernode. Its indices, pivots first, are `Analysis::indices[span]`.
+pub(crate) struct Front {
+    pub span: std::ops::Range<usize>,
+    pub pivots: usize,
+    pub children: usize,
+    /// Its part of `Analysis::entries`.
+    pub entries: std::ops::Range<usize>,
+}
+
+impl Front {
+    /// The numbers in its part of the factors.
+    pub fn stored(&self, is_symmetric: bool) -> usize {
+        self.pivots * if is_symmetric { self.span.len() } else { 2 * self.span.len() - self.pivots }
+    }
+
+    pub fn effort(&self) -> usize {
+        effort(self.pivots, self.span.len())
+    }
+}
+
+/// The time that a front of order f with k pivots takes, in multiplications of a large product.
+fn effort(k: usize, f: usize) -> usize {
+    /// That of moving one of its entries about, and of starting on it.
+    const OVERHEADS: [usize; 2] = [10, 2000];
+    (f.pow(3) - (f - k).pow(3)) / 6 + OVERHEADS[0] * f * f + OVERHEADS[1]
+}
+
+/// A front's rising positions.
+#[derive(Default)]
+struct Members {
+    pivots: Vec<u32>,
+    below: Vec<u32>,
+    /// The entries that its supernodes would store apart.
+    needed: usize,
+}
+
+impl Members {
+    fn new(pivots: Vec<u32>, below: Vec<u32>) -> Self {
+        Self { needed: pivots.len() * (pivots.len() + below.len()), pivots, below }
+    }
+
+    fn effort(&self) -> usize {
+        effort(self.pivots.len(), self.pivots.len() + self.below.len())
+    }
+
+    /// One front for this and a later sibling, if that is quicker and stores little more.
+    fn joined(&self, later: &Self) -> Option<Self> {
+        let k = self.pivots.len() + later.pivots.len();
+        let needed = self.needed + later.needed;
+        let pays = |below: usize| {
+            (k * (k + below)) as f64 <= JOINT_STORAGE * needed as f64
+                && effort(k, k + below) < self.effort() + later.effort()
+        };
+        pays(self.below.len().max(later.below.len())).then_some(())?;
+        let mut below = [&self.below[..], &later.below].concat();
+        below.sort();
+        below.dedup();
+        pays(below.len()).then(|| Self { pivots: [&self.pivots[..], &later.pivots].concat(), below, needed })
+    }
+}
+
+/// The front that has each of n positions for a pivot, and each front's parent. Roots have the parent `fronts.len()`.
+fn family(fronts: &[Members], n: usize) -> (Vec<usize>, Vec<usize>) {
+    let mut owner = vec![0; n];
+    for (node, front) in fronts.iter().enumerate() {
+        front.pivots.iter().for_each(|&i| owner[i as usize] = node);
+    }
+    let parent = |front: &Members| front.below.first().map_or(fronts.len(), |&i| owner[i as usize]);
+    let parents = fronts.iter().map(parent).collect();
+    (owner, parents)
+}
+
+/// Many thin fronts under one parent, as scenarios or samples make, would each hand it a whole square of numbers.
+fn join_siblings(mut fronts: Vec<Members>, n: usize) -> Vec<Members> {
+    let mut last_child = vec![None; fronts.len() + 1];
+    for (node, parent) in family(&fronts, n).1.into_iter().enumerate() {
+        if let Some(sibling) = last_child[parent].replace(node)
+            && let Some(joined) = Members::joined(&fronts[sibling], &fronts[node])
+        {
+            fronts[sibling] = Members::default();
+            fronts[node] = joined;
+        }
+    }
+    fronts.retain(|front| !front.pivots.is_empty());
+    fronts
+}
+
+pub(crate) struct Analysis {
+    /// In postorder, so that a front's children are on top of the stack when it is reached.
+    pub fronts: Vec<Front>,
+    pub indices: Vec<u32>,
+    /// Row, column and storage position of each entry, grouped by the front that takes it.
+    pub entries: Vec<[u32; 3]>,
+    effort: usize,
+}
+
+impl Analysis {
+    /// For the ordering that lists the `original` index at each position.
+    pub fn new(a: &Sparse, graph: &Graph, original: &[u32]) -> Result<Self, TooLarge> {
+        let n = a.rows;
+        let too_large = TooLarge(a.values.len());
+        let position = inverse(original);
+        let params = CholeskySymbolicParams {
+            supernodal_flop_ratio_threshold: SupernodalThreshold::FORCE_SUPERNODAL,
+            supernodal_params: SymbolicSupernodalParams { relax: Some(RELAX) },
+            ..Default::default()
+        };
+        let ordering = SymmetricOrdering::Custom(PermRef::new_checked(original, &position, n));
+        let symbolic = factorize_symbolic_cholesky(graph.pattern(), Side::Upper, ordering, params)
+            .map_err(|_| too_large)?;
+        let (SymbolicCholeskyRaw::Supernodal(nodes), Some(order)) = (symbolic.raw(), symbolic.perm()) else {
+            return Err(too_large);
+        };
+        let (original, position) = order.arrays();
+        if symbolic.len_val() > crate::MAX_ENTRIES {
+            return Err(TooLarge(symbolic.len_val()));
+        }
+        let members = |node: usize| {
+            let mut below = nodes.supernode(node).pattern().to_vec();
+            below.sort_unstable();
+            Members::new((nodes.supernode_begin()[node]..nodes.supernode_end()[node]).collect(), below)
+        };
+        let nodes = join_siblings((0..nodes.n_supernodes()).map(members).collect(), n);
+        let count = nodes.len();
+        let (owner, parents) = family(&nodes, n);
+
+        let taker = |i: usize, j: usize| owner[position[i].min(position[j]) as usize];
+        let mut offsets = vec![0; count + 1];
+        (0..n).for_each(|i| a.row(i).for_each(|(j, _)| offsets[taker(i, j) + 1] += 1));
+        (0..count).for_each(|node| offsets[node + 1] += offsets[node]);
+        let mut next = offsets.clone();
+        let mut entries = vec![[0; 3]; a.values.len()];
+        for i in 0..n {
+            for at in a.starts[i]..a.starts[i + 1] {
+                let slot = &mut next[taker(i, a.indices[at])];
+                entries[*slot] = [i as u32, a.indices[at] as u32, at as u32];
+                *slot += 1;
+            }
+        }
+
+        let mut children = vec![0; count + 1];
+        parents.iter().for_each(|&parent| children[parent] += 1);
+        let mut analysis = Self { fronts: Vec::new(), indices: Vec::new(), entries, effort: 0 };
+        for node in postorder(&parents) {
+            let first = analysis.indices.len();
+            let Members { pivots, below, .. } = &nodes[node];
+            analysis.indices.extend(pivots.iter().chain(below).map(|&i| original[i as usize]));
+            analysis.fronts.push(Front {
+                span: first..analysis.indices.len(),
+                pivots: pivots.len(),
+                children: children[node],
+                entries: offsets[node]..offsets[node + 1],
+            });
+        }
+        analysis.effort = analysis.fronts.iter().map(Front::effort).sum();
+        Ok(analysis)
+    }
+
+    /// That of all fronts.
+    pub fn effort(&self) -> usize {
+        self.effort
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn thin_fronts_with_one_border_are_joined() {
+        let (samples, border) = (1000, 100);
+        let mut a = Sparse::with_cols(samples + border);
+        for i in 0..samples + border {
+            a.push_row(&mut (samples..samples + border).chain([i]).map(|j| (j, 1.0)).collect());
+        }
+        let analysis = Analysis::new(&a, &Graph::new(&a), &Vec::from_iter(0..a.rows as u32)).unwrap();
+        assert!(analysis.fronts.len() < samples / 20);
+        assert_eq!(analysis.fronts.iter().map(|front| front.pivots).sum::<usize>(), a.rows);
+    }
+}

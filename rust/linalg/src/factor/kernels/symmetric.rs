@@ -1,0 +1,120 @@
+//! The kernels of a symmetric front, of which only the upper triangle is kept, by rows.
+
+use faer::linalg::matmul::triangular::{BlockStructure, matmul};
+use faer::{Accum, MatMut, MatRef, Par};
+
+use crate::Pause;
+use crate::factor::pivot::safe_pivot;
+use crate::lu::{add_product, subtract_short};
+use crate::pause::STRIP;
+use crate::threads::{share, threads_for};
+use crate::vector::simd;
+
+/// Runs of pivots up to this length are eliminated by plain loops, and longer ones are halved.
+const PLAIN: usize = 8;
+/// Updates with fewer multiplications than this are done by plain loops too.
+const SMALL_UPDATE: usize = 3000;
+
+/// Eliminates the first unknowns, whose pivots should be positive multiples of their rows' weights. False
+/// if `pause` stopped it.
+pub(crate) fn eliminate(
+    front: &mut [f64],
+    f: usize,
+    weights: &[f64],
+    room: &mut Vec<f64>,
+    pause: Pause,
+) -> bool {
+    factor_rows(front, f, 0..weights.len(), weights, room, pause)
+        && update(front, f, 0..weights.len(), f, room, pause)
+}
+
+/// Finishes the rows of these pivots, which all earlier pivots have been taken out of.
+fn factor_rows(
+    front: &mut [f64],
+    f: usize,
+    pivots: std::ops::Range<usize>,
+    weights: &[f64],
+    room: &mut Vec<f64>,
+    pause: Pause,
+) -> bool {
+    if pivots.len() > PLAIN {
+        let middle = pivots.start + pivots.len() / 2;
+        return factor_rows(front, f, pivots.start..middle, weights, room, pause)
+            && update(front, f, pivots.start..middle, pivots.end, room, pause)
+            && factor_rows(front, f, middle..pivots.end, weights, room, pause);
+    }
+    for p in pivots.clone() {
+        front[p * f + p] = weights[p] * safe_pivot(front[p * f + p] / weights[p]);
+        update_plainly(front, f, p..p + 1, pivots.end);
+    }
+    true
+}
+
+fn update_plainly(front: &mut [f64], f: usize, pivots: std::ops::Range<usize>, end: usize) {
+    let (done, rest) = front.split_at_mut(pivots.end * f);
+    simd(
+        #[inline(always)]
+        || {
+            for p in pivots.clone() {
+                let pivot_row = &done[p * f..(p + 1) * f];
+                let inverse = 1.0 / done[p * f + p];
+                for (i, row) in (pivots.end..end).zip(rest.chunks_exact_mut(f)) {
+                    subtract_short(pivot_row[i] * inverse, &pivot_row[i..], &mut row[i..]);
+                }
+            }
+        },
+    );
+}
+
+/// Takes finished pivots out of the rows from their end up to `end`.
+fn update(
+    front: &mut [f64],
+    f: usize,
+    pivots: std::ops::Range<usize>,
+    end: usize,
+    room: &mut Vec<f64>,
+    pause: Pause,
+) -> bool {
+    let k = pivots.len();
+    let first = pivots.end;
+    if k * (end - first) * (f - first) < SMALL_UPDATE {
+        update_plainly(front, f, pivots, end);
+        return true;
+    }
+    let (done, rest) = front.split_at_mut(first * f);
+    let done = &done[pivots.start * f..];
+    let rest = &mut rest[..(end - first) * f];
+    let count = end - first;
+    // Read by columns, the pivots' rows are columns, and the upper triangle is the lower one.
+    let columns = MatRef::from_column_major_slice(done, f, k);
+    let update_strip = |(start, rows): (usize, &mut [f64]), room: &mut Vec<f64>, pause: Pause| {
+        let width = rows.len() / f;
+        let stop = start + width;
+        room.clear();
+        for (p, row) in done.chunks_exact(f).enumerate() {
+            let inverse = 1.0 / row[pivots.start + p];
+            room.extend(row[start..stop].iter().map(|value| value * inverse));
+        }
+        let scaled = MatRef::from_column_major_slice(room, width, k).transpose();
+        let strip = MatMut::from_column_major_slice_mut(rows, f, width);
+        let (corner, beneath) = strip.get_mut(start.., ..).split_at_row_mut(width);
+        let whole = BlockStructure::Rectangular;
+        matmul(
+            corner,
+            BlockStructure::TriangularLower,
+            Accum::Add,
+            columns.get(start..stop, ..),
+            whole,
+            scaled,
+            whole,
+            -1.0,
+            Par::Seq,
+        );
+        add_product(beneath, columns.get(stop.., ..), scaled, -1.0, pause)
+    };
+    let strips = (first..).step_by(STRIP).zip(rest.chunks_mut(STRIP * f));
+    match threads_for(k * count * (f - first) / 2).min(count.div_ceil(STRIP)) {
+        0 | 1 => share(strips, std::slice::from_mut(room), update_strip, pause),
+        threads => share(strips, &mut vec![Vec::new(); threads], update_strip, pause),
+    }
+}

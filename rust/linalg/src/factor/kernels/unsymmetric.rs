@@ -1,0 +1,108 @@
+//! The kernels of a front that is not symmetric, stored by rows.
+
+use faer::linalg::triangular_solve::{solve_lower_triangular_in_place, solve_unit_lower_triangular_in_place};
+use faer::reborrow::{Reborrow, ReborrowMut};
+use faer::{MatMut, Par};
+
+use crate::Pause;
+use crate::factor::pivot::safe_pivot;
+use crate::lu::{add_product, subtract_short};
+use crate::vector::simd;
+
+/// Pivots per matrix product, in a front of up to the third number of unknowns and in a larger one.
+const PANELS: [usize; 3] = [32, 64, 512];
+
+/// Eliminates the first `k` of the `f` unknowns of a front stored by rows.
+pub(crate) fn eliminate(front: &mut [f64], f: usize, k: usize, pause: Pause) -> bool {
+    if k <= 8 || k * f * f < 30_000 {
+        eliminate_plainly(front, f, 0, k, f);
+        return true;
+    }
+    let panel = PANELS[usize::from(f > PANELS[2])];
+    for first in (0..k).step_by(panel) {
+        let end = k.min(first + panel);
+        eliminate_plainly(front, f, first, end, end);
+        // Read by columns the front is transposed, so its corner holds Uᵀ below and Lᵀ above.
+        let rest = MatMut::from_column_major_slice_mut(front, f, f).get_mut(first.., first..);
+        let (corner, mut lower, mut upper, trailing) = rest.split_at_mut(end - first, end - first);
+        solve_lower_triangular_in_place(corner.rb(), lower.rb_mut(), Par::Seq);
+        solve_unit_lower_triangular_in_place(
+            corner.rb().transpose(),
+            upper.rb_mut().transpose_mut(),
+            Par::Seq,
+        );
+        if !add_product(trailing, upper.rb(), lower.rb(), -1.0, pause) {
+            return false;
+        }
+    }
+    true
+}
+
+/// Takes the pivots `first..end` out of the rows and columns before `limit`.
+fn eliminate_plainly(front: &mut [f64], f: usize, first: usize, end: usize, limit: usize) {
+    simd(
+        #[inline(always)]
+        || {
+            let mut p = first;
+            while p < end {
+                let count = (end - p).min(4);
+                let (pivots, rest) = front[p * f..limit * f].split_at_mut(count * f);
+                match count {
+                    1 => eliminate_group::<1>(pivots, rest, f, p..limit),
+                    2 => eliminate_group::<2>(pivots, rest, f, p..limit),
+                    3 => eliminate_group::<3>(pivots, rest, f, p..limit),
+                    _ => eliminate_group::<4>(pivots, rest, f, p..limit),
+                }
+                p += count;
+            }
+        },
+    );
+}
+
+/// Takes COUNT pivots, the first columns of `span`, out of the other rows with one pass over each.
+#[inline(always)]
+fn eliminate_group<const COUNT: usize>(
+    pivots: &mut [f64],
+    rest: &mut [f64],
+    f: usize,
+    span: std::ops::Range<usize>,
+) {
+    let mut inverses = [0.0; COUNT];
+    for (p, inverse) in inverses.iter_mut().enumerate() {
+        let (done, below) = pivots.split_at_mut((p + 1) * f);
+        let at = span.start + p;
+        let pivot_row = &mut done[p * f..p * f + span.end];
+        pivot_row[at] = safe_pivot(pivot_row[at]);
+        *inverse = 1.0 / pivot_row[at];
+        for row in below.chunks_exact_mut(f) {
+            row[at] *= *inverse;
+            subtract_short(row[at], &pivot_row[at + 1..], &mut row[at + 1..]);
+        }
+    }
+    let corner: [[f64; COUNT]; COUNT] =
+        std::array::from_fn(|p| std::array::from_fn(|j| pivots[p * f + span.start + j]));
+    let tails: [_; COUNT] =
+        std::array::from_fn(|p| pivots[p * f + span.start + COUNT..p * f + span.end].as_chunks::<4>());
+    for row in rest.chunks_exact_mut(f) {
+        let (head, tail) = row[span.clone()].split_at_mut(COUNT);
+        let mut weights = [0.0; COUNT];
+        for j in 0..COUNT {
+            weights[j] = (0..j).fold(head[j], |value, p| value - weights[p] * corner[p][j]) * inverses[j];
+        }
+        head.copy_from_slice(&weights);
+        let (blocks, ends) = tail.as_chunks_mut::<4>();
+        for (at, block) in blocks.iter_mut().enumerate() {
+            let mut sums = *block;
+            for p in 0..COUNT {
+                let other = tails[p].0[at];
+                (0..4).for_each(|lane| sums[lane] -= weights[p] * other[lane]);
+            }
+            *block = sums;
+            // Keeps the loop from being vectorized a second time, across the blocks.
+            std::hint::black_box(());
+        }
+        for (at, value) in ends.iter_mut().enumerate() {
+            *value = (0..COUNT).fold(*value, |value, p| value - weights[p] * tails[p].1[at]);
+        }
+    }
+}

@@ -1,0 +1,77 @@
+//! The buffers and the warm starts that one solve leaves to the next.
+
+use equipoise_problem::jacobian::Differences;
+use equipoise_problem::{History, Options, Problem};
+use equipoise_prox::Subproblems;
+use equipoise_verdict::Judge;
+
+use super::iterate::Iterate;
+use super::origin::Origin;
+use super::scale::Scale;
+
+/// What is known about the paper's step ρ.
+#[derive(Default)]
+pub(crate) struct KnownSteps {
+    /// The step that an adaptive method ended with.
+    pub last: Option<f64>,
+    /// ‖P − Q‖, once it has been computed.
+    pub coupling_norm: Option<f64>,
+}
+
+/// What the runs on one problem work with. From one to the next it carries the subproblems' factors and active sets,
+/// and the last ρ. The rest is room, and what follows from the problem's matrices.
+pub struct Workspace {
+    pub(super) iterate: Iterate,
+    pub(super) subproblems: Subproblems,
+    pub(super) judge: Judge,
+    pub(super) scale: Scale,
+    pub(super) origin: Origin,
+    pub(super) differences: Differences,
+    pub(super) steps: KnownSteps,
+    /// Room for a point and its projection, and for the point that an excursion returns to.
+    pub(super) projection: [Vec<f64>; 2],
+    pub(super) home: Vec<f64>,
+}
+
+impl Workspace {
+    pub fn new(problem: &Problem, options: &Options) -> Self {
+        Self {
+            iterate: Iterate::new(problem.dim()),
+            subproblems: Subproblems::new(problem, options),
+            judge: Judge::new(problem),
+            scale: Scale::default(),
+            origin: Origin::default(),
+            differences: Differences::default(),
+            steps: KnownSteps::default(),
+            projection: Default::default(),
+            home: Vec::new(),
+        }
+    }
+
+    pub fn forget_step(&mut self) {
+        self.steps.last = None;
+    }
+
+    /// The size of x that the data and the last run's start suggest.
+    pub fn length(&self) -> f64 {
+        self.scale.length
+    }
+
+    /// Whether the last run met kinks that no structured term explains.
+    pub fn has_met_kinks(&self) -> bool {
+        self.subproblems.is_nonsmooth
+    }
+}
+
+pub(super) struct Observer {
+    pub history: Option<Box<History>>,
+    /// That of the second run.
+    pub work: Option<Workspace>,
+}
+
+impl Observer {
+    pub fn for_another_problem(mut self: Box<Self>) -> Box<Self> {
+        self.work = None;
+        self
+    }
+}

@@ -1,0 +1,165 @@
+//! Batches of a model: its solutions for many rows of parameters, and their derivatives.
+
+use equipoise_linalg::Dense;
+use equipoise_problem::error::require;
+use equipoise_problem::{Error, Result, Status, Watch, check};
+use equipoise_solver::{Batch, Neighbours, Plan, Starts, Summary};
+
+use crate::compile::conditions::Price;
+use crate::instance::Instance;
+use crate::instance::sensitivity::Outputs;
+use crate::leader::Leading;
+use crate::solver::ModelSolver;
+
+/// The parameters that differ from the solver's own, for `count` problems.
+pub struct Rows {
+    pub count: usize,
+    /// The positions of some, and their values: one row for each problem, or one for all.
+    pub tables: Vec<(Vec<usize>, Dense)>,
+}
+
+impl Rows {
+    fn fit(&self, parameters: usize) -> bool {
+        self.tables.iter().all(|(places, table)| {
+            [1, self.count].contains(&table.rows)
+                && table.cols == places.len()
+                && places.iter().all(|&at| at < parameters)
+        })
+    }
+
+    /// `is_first` says whether the values that all rows share are still to be written.
+    fn write(&self, row: usize, is_first: bool, parameters: &mut [f64]) {
+        for (places, table) in self.tables.iter().filter(|(_, table)| is_first || table.rows > 1) {
+            let values = table.row(row.min(table.rows - 1));
+            places.iter().zip(values).for_each(|(&at, value)| parameters[at] = *value);
+        }
+    }
+}
+
+impl ModelSolver {
+    /// Runs `each` for every row, on a solver of the same model that has that row's parameters.
+    fn for_rows(
+        &self,
+        rows: &Rows,
+        (width, plan): (usize, Plan),
+        each: impl Fn(&mut Self, usize, &mut [f64], &Watch) -> Result<Summary> + Sync,
+    ) -> Result<Batch> {
+        require!(rows.fit(self.instance.parameters.len()), "the batch doesn't fit the model's parameters");
+        let compiled = &self.instance.compiled;
+        let parameters = &self.instance.parameters;
+        let lifted = self.leading.shared_program();
+        let options = self.instance.solver.options.for_rows();
+        let plan = if self.instance.solver.calls_users() { Plan { threads: Some(1), ..plan } } else { plan };
+        let solver_of = |values: &[f64]| {
+            let instance = Instance::of(compiled.clone(), values.to_vec(), options.clone())?;
+            Result::Ok(Self { instance, leading: Leading::sharing(lifted.clone()) })
+        };
+        let fresh = |row: usize| {
+            let mut values = parameters.to_vec();
+            rows.write(row, true, &mut values);
+            // A row that makes the model undefined is told so below.
+            Ok((solver_of(&values).or_else(|_| solver_of(parameters))?, values))
+        };
+        plan.run((rows.count, width), fresh, |(solver, values), row, out, watch| {
+            rows.write(row, false, values);
+            match solver.instance.apply(values, true).and_then(|()| each(solver, row, out, watch)) {
+                // These parameters make the model undefined, which must not spoil the other rows.
+                Err(Error::Input(_)) => {
+                    out.fill(f64::NAN);
+                    Ok((Status::Stalled, f64::INFINITY, 0))
+                }
+                other => other,
+            }
+        })
+    }
+
+    /// Each row of the answer holds all unknowns, and then the constraints' multipliers. `starts` has the declared
+    /// variables.
+    pub fn solve_batch(&self, rows: &Rows, starts: Option<&Dense>, plan: Plan) -> Result<Batch> {
+        let starts = Starts::new(starts, (rows.count, self.instance.compiled.model.dim()))?;
+        let own_start = self.instance.solver.start().0;
+        let matrix =
+            self.instance.solver.problem.f.matrix().filter(|_| self.instance.compiled.model.leader.is_none());
+        let has_varying_matrix = self.instance.compiled.forces.has_varying_slopes;
+        let neighbours = Neighbours::of(matrix, rows.count)?;
+        self.for_rows(
+            rows,
+            (self.instance.compiled.dim() + self.prices().len(), plan),
+            |own, row, out, watch| {
+                let given = starts.of(row).map(|start| own.instance.with_other_unknowns(start));
+                let is_known = !has_varying_matrix || own.instance.solver.problem.f.matrix() == matrix;
+                let neighbours = if is_known { neighbours } else { Neighbours::Never };
+                let solve = |own: &mut Self| own.solve_unknowns(None, watch);
+                own.leading.forget();
+                let outcome = neighbours.solve(own, given.as_deref().or(own_start), solve, watch)?;
+                let (unknowns, prices) = out.split_at_mut(outcome.x.len());
+                unknowns.copy_from_slice(&outcome.x);
+                prices.copy_from_slice(&own.prices_at(&outcome, watch)?);
+                Ok((outcome.status, outcome.residual, outcome.iterations))
+            },
+        )
+    }
+
+    /// Takes a row of [`Self::solve_batch`] for its solution.
+    fn rest_at(&mut self, found: &[f64], watch: &Watch) -> Result<()> {
+        let (unknowns, prices) = found.split_at(self.instance.compiled.dim());
+        let mut unknowns = unknowns.to_vec();
+        self.instance.compiled.model.definitions.iter().for_each(|&(i, _)| unknowns[i] = 0.0);
+        self.instance.solver.set_start(&unknowns, true)?;
+        if self.instance.compiled.model.leader.is_some() {
+            self.leading.recall(prices);
+            return Ok(());
+        }
+        let [inequalities, equations] = self.instance.compiled.conditions.rows.each_ref().map(Vec::len);
+        let mut dual = vec![0.0; inequalities + equations];
+        for (price, &value) in self.prices().iter().zip(prices) {
+            match *price {
+                Price::Inequality(row) => dual[row] = value,
+                Price::Equation(row) => dual[inequalities + row] = value,
+                Price::Unknown(_) | Price::Leader(_) => {}
+            }
+        }
+        // The rows of sets have multipliers too, which must be found again.
+        let is_complete = self.instance.solver.problem.lifted_region().row_count() == dual.len();
+        let is_known = is_complete && dual.iter().all(|price| price.is_finite());
+        self.instance.solver.linearize(is_known.then_some(dual), watch)
+    }
+
+    /// For each row that [`Self::solve_batch`] has `found`: the outputs' derivative along the `given` change of the
+    /// parameters at `places`, or else the gradient in those of the outputs with these weights. A row's caveat stands
+    /// in place of its iteration count.
+    pub fn differentiate_batch(
+        &self,
+        (rows, found): (&Rows, &Dense),
+        (given, places, outputs): (&Dense, &[usize], &Outputs),
+        is_adjoint: bool,
+        plan: Plan,
+    ) -> Result<Batch> {
+        let widths = [places.len(), self.output_count(outputs)];
+        require!(
+            [found.rows, given.rows] == [rows.count; 2]
+                && places.iter().all(|&at| at < self.instance.parameters.len())
+                && [found.cols, given.cols]
+                    == [self.instance.compiled.dim() + self.prices().len(), widths[usize::from(is_adjoint)]],
+            "the batch's tables don't fit each other"
+        );
+        let mut is_wanted = vec![false; self.instance.parameters.len()];
+        places.iter().for_each(|&at| is_wanted[at] = true);
+        self.for_rows(rows, (widths[usize::from(!is_adjoint)], plan), |own, row, out, watch| {
+            check::finite("dx", given.row(row))?;
+            own.rest_at(found.row(row), watch)?;
+            let caveat = if is_adjoint {
+                let gradient = own.adjoint((given.row(row), outputs), &|at| is_wanted[at], watch)?;
+                out.iter_mut().zip(places).for_each(|(out, &at)| *out = gradient.values[at]);
+                gradient.caveat
+            } else {
+                let mut change = vec![0.0; is_wanted.len()];
+                places.iter().zip(given.row(row)).for_each(|(&at, rate)| change[at] = *rate);
+                let rates = own.derivative(&change, outputs, watch)?;
+                out.copy_from_slice(&rates.values);
+                rates.caveat
+            };
+            Ok((Status::Solved, 0.0, caveat.map_or(0, |caveat| caveat as usize)))
+        })
+    }
+}

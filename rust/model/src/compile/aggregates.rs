@@ -1,0 +1,119 @@
+//! Total output, a price index or a running sum links every variable to every force, but adds only one to the rank of
+//! the Jacobian. With such aggregates as further unknowns, the Jacobian stays sparse.
+
+use equipoise_expression::{Jacobian, Program, Room};
+use equipoise_linalg::{Sparse, zeros};
+use equipoise_problem::{Result, Watch, check};
+
+use crate::description::Description;
+
+/// A Jacobian with fewer entries, in all or in a row, is quick to factor as it is.
+const FEWEST_ENTRIES: [f64; 2] = [200_000.0, 32.0];
+/// With more, even forming it once takes longer than a solve with aggregates.
+const MOST_ENTRIES: f64 = 4e6;
+/// Aggregates must leave less than one part in this many, since they hide that a problem is monotone.
+const LEAST_GAIN: f64 = 8.0;
+/// A further unknown costs as much as this many entries.
+const ENTRIES_PER_UNKNOWN: usize = 8;
+
+pub(crate) struct Aggregated {
+    jacobian: Jacobian,
+    /// The number of forces.
+    n: usize,
+    /// An estimate of the entries in the plain Jacobian.
+    plain_entries: f64,
+}
+
+impl Aggregated {
+    /// For a program's first n outputs. `None` unless it saves much.
+    pub fn new(program: &Program, n: usize, watch: &Watch) -> Result<Option<Self>> {
+        if (n as f64).powi(2) < FEWEST_ENTRIES[0] {
+            return Ok(None);
+        }
+        let [_, per_row] = program.row_estimate(n)?;
+        let plain_entries = n as f64 * per_row;
+        if plain_entries < FEWEST_ENTRIES[0] || per_row < FEWEST_ENTRIES[1] {
+            return Ok(None);
+        }
+        let saves_much = |jacobian: &Jacobian| {
+            let further = jacobian.starts.len() - 1 - n;
+            let entries = (jacobian.columns.len() + ENTRIES_PER_UNKNOWN * further) as f64;
+            // A dense matrix's factors take the cube of its order, and those of a border only that times its square.
+            let share = (further as f64 / per_row).powi(2).min(1.0);
+            LEAST_GAIN * entries <= plain_entries
+                || entries <= plain_entries && LEAST_GAIN * 3.0 * share <= 1.0
+        };
+        let jacobian = watch.pausing(|pause| Jacobian::with_aggregates(program, n, pause))?;
+        Ok(jacobian.filter(saves_much).map(|jacobian| Self { jacobian, n, plain_entries }))
+    }
+
+    /// Whether the plain Jacobian is to be formed only as a last resort.
+    pub fn is_needed(&self) -> bool {
+        self.plain_entries > MOST_ENTRIES
+    }
+
+    /// The aggregates' values.
+    pub fn values(&self, values: &[f64]) -> Vec<f64> {
+        self.jacobian.row_values(values).skip(self.n).collect()
+    }
+
+    /// The Jacobian of the forces, and of the equations "aggregate less its formula". Each of those ends on the diagonal.
+    pub fn matrix(&self, program: &Program, values: &[f64], room: &mut Room) -> Result<Sparse> {
+        let Jacobian { starts, columns, .. } = &self.jacobian;
+        check::room(self.jacobian.room_size() + 3 * columns.len())?;
+        let mut slopes = zeros(columns.len())?;
+        self.jacobian.evaluate(program, values, room, &mut slopes);
+        let order = starts.len() - 1;
+        let mut matrix = Sparse::with_cols(order);
+        let mut row = Vec::new();
+        for i in 0..order {
+            let sign = if i < self.n { 1.0 } else { -1.0 };
+            row.extend((starts[i]..starts[i + 1]).map(|at| (columns[at], sign * slopes[at])));
+            row.extend((i >= self.n).then_some((i, 1.0)));
+            matrix.push_row(&mut row);
+        }
+        Ok(matrix)
+    }
+
+    /// From that matrix: the plain Jacobian within each player's variables, and in the rows of undeclared unknowns.
+    pub fn players_part(&self, matrix: &Sparse, model: &Description, watch: &Watch) -> Result<Sparse> {
+        let mut choosers = vec![None; self.n];
+        for (number, player) in model.players.iter().enumerate() {
+            player.controls.iter().for_each(|&i| choosers[i] = Some(number));
+        }
+        // The aggregates' gradients, with each player's entries side by side.
+        let mut gradients = Vec::<Vec<(usize, f64)>>::new();
+        let mut part = Sparse::with_cols(self.n);
+        let (mut row, mut taken) = (Vec::new(), 0);
+        for i in (self.n..matrix.rows).chain(0..self.n) {
+            let is_whole = i >= model.dim();
+            for (j, slope) in matrix.row(i).filter(|&(j, _)| j != i || i < self.n) {
+                let direct = [(j, 1.0)];
+                let mut entries = j.checked_sub(self.n).map_or(&direct[..], |k| &gradients[k]);
+                if !is_whole {
+                    entries = &entries[entries.partition_point(|entry| choosers[entry.0] < choosers[i])..];
+                    let is_own =
+                        |entry: &(usize, f64)| choosers[i].is_some() && choosers[entry.0] == choosers[i];
+                    entries = &entries[..entries.partition_point(is_own)];
+                }
+                let factor = if i < self.n { slope } else { -slope };
+                row.extend(entries.iter().map(|&(j, entry)| (j, factor * entry)));
+            }
+            watch.poll(8 * row.len())?;
+            if (taken + row.len()).next_power_of_two() > taken.next_power_of_two() {
+                check::room(4 * (taken + row.len()))?;
+            }
+            taken += row.len();
+            if i < self.n {
+                part.push_row(&mut row);
+            } else {
+                let mut summed = Sparse::with_cols(self.n);
+                summed.push_row(&mut row);
+                let mut gradient: Vec<_> = summed.row(0).collect();
+                gradient.sort_by_key(|entry| choosers[entry.0]);
+                gradients.push(gradient);
+            }
+        }
+        Ok(part)
+    }
+}

@@ -1,0 +1,114 @@
+//! A model's losses as programs, which are compiled when a method first asks for them.
+
+use equipoise_expression::{Binary, Id, Leaf};
+use equipoise_problem::program::{Goal, Limits, Program};
+use equipoise_problem::{Context, Result, Watch};
+
+use super::conditions::Price;
+use super::formulas::Formulas;
+use super::potential::Terms;
+use super::{Compiled, Row, sets};
+use crate::description::Description;
+use crate::once::once;
+
+impl Compiled {
+    pub fn can_descend_on(model: &Description) -> bool {
+        !model.players.is_empty()
+            && model.leader.is_none()
+            && model.players.iter().all(|player| !player.is_general)
+            && model.within.iter().all(|(_, set)| sets::has_formulas(set))
+    }
+
+    pub fn terms(&self, parameters: &[f64]) -> Result<&Terms> {
+        once(&self.programs.terms, || Terms::of(&self.model, parameters))
+    }
+
+    fn formulas(&self, parameters: &[f64], watch: &Watch) -> Result<&(Formulas, Vec<Row>)> {
+        once(&self.programs.losses, || {
+            let mut tape = self.model.tape.try_clone()?;
+            let mut shared = [self.conditions.rows[0].clone(), self.conditions.rows[1].clone(), Vec::new()];
+            for (first, set) in &self.model.within {
+                shared
+                    .iter_mut()
+                    .zip(sets::constraints(&mut tape, *first, set)?)
+                    .for_each(|(all, own)| all.extend(own));
+            }
+            let of_kind = |kind: usize| {
+                shared[kind].iter().map(move |&value| Row { value, is_equation: kind == 1, player: None })
+            };
+            let curved = self
+                .model
+                .constraints
+                .iter()
+                .zip(&*self.conditions.prices)
+                .filter(|(_, price)| matches!(price, Price::Unknown(_)));
+            let curved = curved.map(|(own, _)| Row {
+                value: own.value,
+                is_equation: own.is_equation,
+                player: own.player,
+            });
+            let rows: Vec<Row> = of_kind(0).chain(of_kind(1)).chain(curved).chain(of_kind(2)).collect();
+            let mut objective = Vec::new();
+            for (k, terms) in self.terms(parameters)?.parts.iter().flatten().enumerate() {
+                let weight = tape.leaf(Leaf::Parameter, parameters.len() + k)?;
+                objective.push((
+                    1.0,
+                    tape.sum(terms.iter().copied())
+                        .and_then(|sum| tape.binary(Binary::Multiply, weight, sum))?,
+                ));
+            }
+            let objective = tape.sum(objective)?;
+            let values: Vec<Id> = rows.iter().map(|row| row.value).collect();
+            Ok((Formulas::new(&mut tape, (objective, &values), self.model.dim(), watch)?, rows))
+        })
+    }
+
+    pub fn program(
+        &self,
+        goal: Goal,
+        (z, parameters): (&[f64], &[f64]),
+        cx: Context,
+    ) -> Result<(Box<dyn Program + '_>, Limits)> {
+        let n = self.model.dim();
+        let mut limits = Limits { lower: cx.lower[..n].to_vec(), upper: cx.upper[..n].to_vec() };
+        if goal == Goal::Domain {
+            let domain = once(&self.programs.domain, || {
+                let losses = self.model.players.iter().map(|player| player.loss);
+                let roots: Vec<Id> =
+                    losses.chain(self.model.constraints.iter().map(|each| each.value)).collect();
+                Formulas::of_domain(&mut self.model.tape.try_clone()?, &roots, n, cx.watch)
+            })?;
+            let program = domain.load(parameters)?;
+            limits.lower.resize(n + program.patterns()[0].rows, 0.0);
+            limits.upper.resize(limits.lower.len(), f64::INFINITY);
+            return Ok((Box::new(program), limits));
+        }
+        let (formulas, rows) = self.formulas(parameters, cx.watch)?;
+        let is_moving = |player: usize| goal == Goal::Everyone || goal == Goal::Player(player);
+        let weights = |player: usize| {
+            [1.0, if goal == Goal::Everyone { 0.5 } else { 1.0 }]
+                .map(|weight| weight * f64::from(is_moving(player)))
+        };
+        let parameters: Vec<f64> =
+            parameters.iter().copied().chain((0..self.model.players.len()).flat_map(weights)).collect();
+        let program = formulas.load(&parameters)?;
+        let mut is_chosen = vec![false; n];
+        let moving = self.model.players.iter().enumerate().filter(|(number, _)| is_moving(*number));
+        moving.flat_map(|(_, player)| &player.controls).for_each(|&i| is_chosen[i] = true);
+        for i in (0..n).filter(|&i| !is_chosen[i]) {
+            limits.lower[i] = z[i].clamp(limits.lower[i].min(limits.upper[i]), limits.upper[i]);
+            limits.upper[i] = limits.lower[i];
+        }
+        let pattern = program.patterns()[0];
+        for ((row, ends), is_unlimited) in
+            rows.iter().zip(pattern.starts.windows(2)).zip(program.unlimited_rows())
+        {
+            let is_movable =
+                pattern.indices[ends[0]..ends[1]].iter().any(|&i| limits.lower[i] < limits.upper[i]);
+            let binds = is_movable && !is_unlimited && row.player.is_none_or(is_moving);
+            limits.lower.push(if binds && row.is_equation { 0.0 } else { f64::NEG_INFINITY });
+            limits.upper.push(if binds { 0.0 } else { f64::INFINITY });
+        }
+        Ok((Box::new(program), limits))
+    }
+}

@@ -1,0 +1,91 @@
+//! A model whose forces are sums over samples: their values and derivatives, without a gradient on the model's tape.
+
+use equipoise_expression::{Dependence, Direction, Id, SampleRoom, Samples, Sweeps};
+use equipoise_linalg::{Dense, Sparse};
+use equipoise_problem::{Result, Watch};
+
+use super::conditions::Conditions;
+use crate::description::Description;
+
+pub(crate) struct Sampled {
+    pub samples: Samples,
+    /// Whether a method could do with products.
+    pub may_iterate: bool,
+    whole: Sweeps,
+    /// For each variable: those of its player, or else itself, and how their forces change with it.
+    blocks: Vec<(Vec<usize>, Sweeps)>,
+}
+
+impl Sampled {
+    /// `conditions` must not have the players' forces yet.
+    pub fn new(model: &Description, conditions: &Conditions, known: &[Dependence]) -> Result<Option<Self>> {
+        let n = model.dim();
+        let may_iterate = conditions.is_on_box(n);
+        let chosen: usize = model.players.iter().map(|player| player.controls.len()).sum();
+        // Equations that need a Jacobian must be arranged, and that needs the scalar tape's.
+        let suits = (may_iterate || chosen == n)
+            && conditions.forces.len() == n
+            && model.leader.is_none()
+            && model.players.iter().all(|player| !player.is_general);
+        if !suits {
+            return Ok(None);
+        }
+        let players: Vec<(Id, &[usize])> =
+            model.players.iter().map(|player| (player.loss, &player.controls[..])).collect();
+        let Some(samples) = Samples::new(&model.tape, known, &model.forces, &players)? else {
+            return Ok(None);
+        };
+        let block = |j: usize| {
+            let own = players
+                .iter()
+                .find(|player| player.1.contains(&j))
+                .map_or(vec![j], |player| player.1.to_vec());
+            samples.sweeps(&own, &[j]).map(|sweeps| (own, sweeps))
+        };
+        let blocks = (0..n).map(block).collect::<std::result::Result<_, _>>()?;
+        let all: Vec<usize> = (0..n).collect();
+        Ok(Some(Self { whole: samples.sweeps(&all, &all)?, blocks, may_iterate, samples }))
+    }
+
+    /// This and the following are at the room's last point.
+    pub fn multiply(&self, direction: &[f64], room: &mut SampleRoom, watch: &Watch) -> Result<Vec<f64>> {
+        Ok(self.rates(&[(&self.whole, Direction::Any(direction))], room, watch)?.concat())
+    }
+
+    pub fn jacobian(&self, room: &mut SampleRoom, watch: &Watch) -> Result<Dense> {
+        let n = self.samples.dim;
+        let tasks: Vec<_> = (0..n).map(|j| (&self.whole, Direction::Axis(j))).collect();
+        let columns = self.rates(&tasks, room, watch)?;
+        Ok(Dense { rows: n, cols: n, values: (0..n * n).map(|at| columns[at % n][at / n]).collect() })
+    }
+
+    /// The Jacobian's diagonal, and its entries that lie within one player's variables.
+    pub fn blocks(&self, room: &mut SampleRoom, watch: &Watch) -> Result<Sparse> {
+        let tasks: Vec<_> =
+            (0..).zip(&self.blocks).map(|(j, (_, sweeps))| (sweeps, Direction::Axis(j))).collect();
+        let mut rows = vec![Vec::new(); self.samples.dim];
+        for (j, ((own, _), rates)) in self.blocks.iter().zip(self.rates(&tasks, room, watch)?).enumerate() {
+            own.iter().for_each(|&i| rows[i].push((j, rates[i])));
+        }
+        let mut matrix = Sparse::with_cols(rows.len());
+        rows.iter_mut().for_each(|row| matrix.push_row(row));
+        Ok(matrix)
+    }
+
+    fn rates(
+        &self,
+        tasks: &[(&Sweeps, Direction)],
+        room: &mut SampleRoom,
+        watch: &Watch,
+    ) -> Result<Vec<Vec<f64>>> {
+        /// The most arithmetic between two looks at the clock, if each task were a whole sweep.
+        const BETWEEN_LOOKS: usize = 1 << 29;
+        let work = self.samples.work();
+        let mut rates = Vec::new();
+        for some in tasks.chunks((BETWEEN_LOOKS / work).max(1)) {
+            watch.poll(some.len() * work)?;
+            rates.extend(self.samples.differentiate(some, room)?);
+        }
+        Ok(rates)
+    }
+}

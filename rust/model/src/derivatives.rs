@@ -1,0 +1,72 @@
+//! Derivatives of a model's outputs. Under a leader they are those of the leader's own problem on its branch.
+
+use equipoise_expression::{Id, Leaf, Program};
+use equipoise_problem::error::require;
+use equipoise_problem::{Result, Watch, check};
+use equipoise_solver::Sensitivity;
+
+use crate::description::Description;
+use crate::instance::sensitivity::Outputs;
+use crate::solver::ModelSolver;
+
+impl ModelSolver {
+    pub fn outputs(&self, ids: &[Id], watch: &Watch) -> Result<Outputs> {
+        let tape = &self.instance.compiled.model.tape;
+        require!(
+            ids.iter().all(|&id| (id as usize) < tape.parts().0.len()),
+            "an output is not of this model"
+        );
+        let model = &self.instance.compiled.model;
+        if model.definitions.is_empty() && model.leader.is_none() {
+            return Ok(Outputs(Program::new(tape, ids)?));
+        }
+        let mut tape = tape.try_clone()?;
+        let mut ids = Description::resolved(&mut tape, &model.definitions, ids)?;
+        if model.leader.is_some() {
+            for &unknown in &self.leading.lifted(&self.instance, watch)?.price_unknowns {
+                ids.push(tape.leaf(Leaf::Variable, unknown)?);
+            }
+        }
+        Ok(Outputs(Program::new(&tape, &ids)?))
+    }
+
+    pub(crate) fn output_count(&self, outputs: &Outputs) -> usize {
+        outputs.0.output_count()
+            + if self.instance.compiled.model.leader.is_some() { 0 } else { self.prices().len() }
+    }
+
+    /// The change of the outputs per unit change of the parameters.
+    pub fn derivative(&mut self, change: &[f64], outputs: &Outputs, watch: &Watch) -> Result<Sensitivity> {
+        check::vector("the change of the parameters", change, self.parameters().len())?;
+        if self.instance.compiled.model.leader.is_none() {
+            return self.instance.derivative(change, outputs, watch);
+        }
+        let (branch, corner) = self.leading.on_branch(&mut self.instance, watch)?;
+        let mut change = change.to_vec();
+        change.resize(branch.parameters.len(), 0.0);
+        let Sensitivity { mut values, caveat } = branch.derivative(&change, outputs, watch)?;
+        values.truncate(outputs.0.output_count());
+        Ok(Sensitivity { values, caveat: caveat.or(corner) })
+    }
+
+    /// The gradient of the outputs' weighted sum in all parameters. Its caveat is for those that are `wanted`.
+    pub fn adjoint(
+        &mut self,
+        (weights, outputs): (&[f64], &Outputs),
+        wanted: &dyn Fn(usize) -> bool,
+        watch: &Watch,
+    ) -> Result<Sensitivity> {
+        check::vector("dx", weights, self.output_count(outputs))?;
+        if self.instance.compiled.model.leader.is_none() {
+            return self.instance.adjoint((weights, outputs), wanted, watch);
+        }
+        let count = self.parameters().len();
+        let (branch, corner) = self.leading.on_branch(&mut self.instance, watch)?;
+        let mut weights = weights.to_vec();
+        weights.resize(outputs.0.output_count() + branch.prices().len(), 0.0);
+        let Sensitivity { mut values, caveat } =
+            branch.adjoint((&weights, outputs), &|i| i < count && wanted(i), watch)?;
+        values.truncate(count);
+        Ok(Sensitivity { values, caveat: caveat.or(corner) })
+    }
+}

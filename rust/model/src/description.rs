@@ -1,0 +1,132 @@
+//! A model as its user stated it.
+
+use std::sync::Arc;
+
+use equipoise_expression::{Graph, Id, Leaf, Owners, SharedTape, Tape, ZERO};
+use equipoise_problem::set::Region;
+use equipoise_problem::{Error, Result};
+
+/// Someone who chooses some variables.
+#[derive(Clone)]
+pub struct Player {
+    pub controls: Vec<usize>,
+    /// What it minimizes, or for a general bifunction f(x, y) itself, with the deviations of its controls as y.
+    pub loss: Id,
+    pub is_general: bool,
+}
+
+/// `value` ≤ 0, or `value` = 0.
+#[derive(Clone)]
+pub struct Constraint {
+    pub value: Id,
+    pub is_equation: bool,
+    /// The one player whom it binds, unless it is shared. The leader comes after the players.
+    pub player: Option<usize>,
+}
+
+#[derive(Clone)]
+pub struct Description {
+    pub tape: SharedTape,
+    /// Expressions of the parameters.
+    pub lower: Vec<Id>,
+    pub upper: Vec<Id>,
+    pub start: Vec<f64>,
+    /// Sets for runs of variables, by rising first index.
+    pub within: Vec<(usize, Arc<Region>)>,
+    /// The force on each variable that no player chooses, and zero on the others.
+    pub forces: Vec<Id>,
+    pub players: Vec<Player>,
+    pub constraints: Vec<Constraint>,
+    pub leader: Option<Player>,
+    /// Variables that only show the values of expressions of the others, and are no unknowns.
+    pub definitions: Vec<(usize, Id)>,
+}
+
+impl Description {
+    /// The number of declared variables.
+    pub fn dim(&self) -> usize {
+        self.start.len()
+    }
+
+    /// Those of the players who minimize one.
+    pub(crate) fn losses(&self) -> Vec<Id> {
+        self.players.iter().filter(|player| !player.is_general).map(|player| player.loss).collect()
+    }
+
+    /// What must not be negative for those to be defined.
+    pub(crate) fn domains(&mut self) -> Result<Vec<Id>> {
+        let losses = self.losses();
+        Ok(if losses.is_empty() { Vec::new() } else { self.tape.own()?.domains(&losses)? })
+    }
+
+    /// Whose variables each node of a tape or a program depends on.
+    pub(crate) fn owners(&self, graph: &impl Graph) -> Result<Owners> {
+        let mut choosers = vec![None; self.dim()];
+        for (number, player) in self.players.iter().enumerate() {
+            player.controls.iter().for_each(|&i| choosers[i] = Some(number));
+        }
+        Ok(Owners::new(graph, |i| choosers.get(i).copied().flatten())?)
+    }
+
+    /// The same expressions, with each defined variable replaced by its definition.
+    pub(crate) fn resolved(tape: &mut Tape, definitions: &[(usize, Id)], roots: &[Id]) -> Result<Vec<Id>> {
+        let by_variable: std::collections::HashMap<usize, Id> = definitions.iter().copied().collect();
+        Ok(tape
+            .substitute(roots, |kind, i| by_variable.get(&i).copied().filter(|_| kind == Leaf::Variable))?)
+    }
+
+    /// Checks the model, and takes its defined variables out of the unknowns.
+    pub(crate) fn prepare(&mut self) -> Result<()> {
+        self.validate()?;
+        self.set_definitions_aside()
+    }
+
+    /// Fixes the defined variables at zero, where nothing uses them.
+    fn set_definitions_aside(&mut self) -> Result<()> {
+        if self.definitions.is_empty() {
+            return Ok(());
+        }
+        let losses = self.players.iter_mut().chain(&mut self.leader).map(|player| &mut player.loss);
+        let values = self.constraints.iter_mut().map(|constraint| &mut constraint.value);
+        let mut roots: Vec<&mut Id> = self.forces.iter_mut().chain(losses).chain(values).collect();
+        let ids: Vec<Id> = roots.iter().map(|root| **root).collect();
+        let resolved = Self::resolved(self.tape.own()?, &self.definitions, &ids)?;
+        roots.iter_mut().zip(resolved).for_each(|(root, id)| **root = id);
+        for &(i, _) in &self.definitions {
+            self.lower[i] = ZERO;
+            self.upper[i] = ZERO;
+        }
+        Ok(())
+    }
+
+    fn validate(&self) -> Result<()> {
+        let n = self.dim();
+        let nodes = self.tape.parts().0.len();
+        let choosers = || self.players.iter().chain(&self.leader);
+        let losses = choosers().map(|player| &player.loss).chain(self.definitions.iter().map(|each| &each.1));
+        let ids = [&self.lower, &self.upper, &self.forces].into_iter().flatten().chain(losses);
+        let is_valid = [self.lower.len(), self.upper.len(), self.forces.len()] == [n; 3]
+            && ids
+                .chain(self.constraints.iter().map(|constraint| &constraint.value))
+                .all(|id| (*id as usize) < nodes)
+            && choosers()
+                .flat_map(|player| &player.controls)
+                .chain(self.definitions.iter().map(|each| &each.0))
+                .all(|i| *i < n)
+            && self
+                .constraints
+                .iter()
+                .filter_map(|constraint| constraint.player)
+                .all(|player| player < choosers().count())
+            && self
+                .within
+                .iter()
+                .try_fold(0, |end, (first, set)| (end <= *first).then_some(first + set.dim))
+                .is_some_and(|end| end <= n);
+        if is_valid {
+            equipoise_problem::check::dimension("the model", n)
+        } else {
+            Err(Error::Input("the model's parts don't fit together".into()))
+        }
+    }
+}

@@ -1,0 +1,75 @@
+//! Whether a model is defined at a point. The formula of a gradient may have a value where its loss has none.
+
+use equipoise_expression::SampleRoom;
+use equipoise_linalg::vector::{all_finite, clip, max_abs, scatter};
+use equipoise_problem::context::ensure_defined;
+use equipoise_problem::precision::ROUNDING;
+use equipoise_problem::{Context, Error, Result};
+
+use super::forces::{Forces, clear_fixed};
+use crate::compile::Form;
+use crate::compile::sampled::Sampled;
+
+impl Forces {
+    /// A player whose loss has no value at z.
+    pub fn undefined_player(&self, z: &[f64]) -> Result<Option<usize>> {
+        let are_finite =
+            |sampled: &Sampled, room: &mut SampleRoom| Ok(all_finite(room.losses(&sampled.samples)));
+        if self.by_samples(z, are_finite)? == Some(true) {
+            return Ok(None);
+        }
+        Ok(self.compiled.statement()?.undefined_player(&*self.statement_at(z)?))
+    }
+
+    /// The forces, where the model is defined. The formula of a slope may have a value where its loss has none.
+    pub fn evaluate(&self, z: &[f64], out: &mut [f64], cx: Context) -> Result<()> {
+        let is_outside = self.read(z, out)? < 0.0;
+        if !all_finite(out) {
+            self.excuse_held(z, out, cx);
+        }
+        ensure_defined("the model", out, z)?;
+        if is_outside && let Some(player) = self.undefined_player(z)? {
+            let entry = self.compiled.model.players[player].controls.first().copied();
+            return Err(Error::Undefined { name: "a loss", entry, point: z.to_vec(), is_infinite: false });
+        }
+        Ok(())
+    }
+
+    /// A player whose loss has a value only by the last digits of z, as a logarithm of 1e-16 = 1 − x has.
+    pub fn player_on_pole(&self, z: &[f64], cx: Context) -> Result<Option<usize>> {
+        let least_domain = |z: &[f64]| self.read(z, &mut []);
+        let has_no_domains =
+            matches!(&self.compiled.form, Form::Conditions(own) if own.program.output_count() == z.len());
+        if has_no_domains || least_domain(z)? > ROUNDING.sqrt() * max_abs(z) {
+            return Ok(None);
+        }
+        for sign in [1.0, -1.0] {
+            let moved = |(i, &x): (usize, &f64)| match x == cx.lower[i] || x == cx.upper[i] {
+                true => x,
+                false => {
+                    clip(x * (1.0 + sign * ROUNDING * (2.0 * scatter(i + 1) - 1.0)), cx.lower[i], cx.upper[i])
+                }
+            };
+            let beside: Vec<f64> = z.iter().enumerate().map(moved).collect();
+            if least_domain(&beside)? < 0.0
+                && let Some(player) = self.undefined_player(&beside)?
+            {
+                return Ok(Some(player));
+            }
+        }
+        Ok(None)
+    }
+
+    /// A fixed variable needs no force. And a loss that rises without a finite slope, as √x does, holds x on its bound.
+    #[cold]
+    fn excuse_held(&self, z: &[f64], forces: &mut [f64], cx: Context) {
+        let largest =
+            forces.iter().filter(|force| force.is_finite()).fold(1.0, |most, force| force.abs().max(most));
+        for &i in self.compiled.model.players.iter().flat_map(|player| &player.controls) {
+            if forces[i].is_infinite() && z[i] == if forces[i] > 0.0 { cx.lower[i] } else { cx.upper[i] } {
+                forces[i] = largest.copysign(forces[i]);
+            }
+        }
+        clear_fixed(forces, (cx.lower, cx.upper));
+    }
+}

@@ -1,0 +1,104 @@
+//! The set K for the present parameters.
+
+use std::sync::Arc;
+
+use equipoise_expression::Leaf;
+use equipoise_linalg::vector::all_finite;
+use equipoise_problem::error::require;
+use equipoise_problem::set::{Region, Rows};
+use equipoise_problem::{Result, check, set};
+
+use crate::compile::Compiled;
+use crate::compile::function::Evaluation;
+
+/// The bounds and the rows' constants for some parameters.
+#[derive(Default)]
+pub(crate) struct Limits {
+    rows: [Evaluation; 2],
+    pub bounds: Vec<f64>,
+}
+
+impl Compiled {
+    /// The bounds and the shared rows. The matrices of `old` are kept if their entries are the same.
+    pub fn polyhedron(&self, parameters: &[f64], room: &mut Limits, old: Option<&Region>) -> Result<Region> {
+        let n = self.dim();
+        let mut region = set::uniform_bounds(n, 0.0, 0.0)?;
+        if room.bounds.is_empty() {
+            room.bounds = self.bounds.values()?;
+        }
+        self.bounds.run(Leaf::Parameter, parameters, &mut room.bounds);
+        for (first, name, bounds, side) in
+            [(0, "lower", &mut region.lower, -1.0), (n, "upper", &mut region.upper, 1.0)]
+        {
+            self.bounds.read(&room.bounds, first, bounds);
+            let bad = bounds.iter().position(|bound| check::limits(name, &mut [*bound], side).is_err());
+            require!(
+                bad.is_none(),
+                "{name} of x[{0}] must not be {1}",
+                bad.unwrap_or(0),
+                bounds[bad.unwrap_or(0)]
+            );
+            check::limits(name, bounds, side)?;
+        }
+        let origin = vec![0.0; n];
+        for (block, rows) in [&mut region.ineq, &mut region.eq].into_iter().enumerate() {
+            let function = &self.rows[block];
+            let at = &mut room.rows[block];
+            if function.program.output_count() == 0 {
+                continue;
+            }
+            function.load(parameters, at)?;
+            function.program.run(Leaf::Variable, &origin, &mut at.values);
+            let mut rhs = vec![0.0; function.program.output_count()];
+            function.program.read(&at.values, 0, &mut rhs);
+            rhs.iter_mut().for_each(|rhs| *rhs = 0.0 - *rhs);
+            let matrix = match old.map(|old| &old.row_blocks()[block].matrix) {
+                Some(old) if !self.set.has_varying_slopes => old.clone(),
+                old => {
+                    let new = function.jacobian(at)?;
+                    if !self.set.has_varying_slopes {
+                        at.free_room();
+                    }
+                    old.filter(|old| ***old == new).cloned().unwrap_or_else(|| Arc::new(new))
+                }
+            };
+            let is_limit = |rhs: f64| rhs.is_finite() || (block == 0 && rhs > 0.0);
+            let bad = (0..rhs.len()).find(|&row| !(is_limit(rhs[row]) && all_finite(matrix.row_values(row))));
+            require!(
+                bad.is_none(),
+                "{}[{}] is NaN or infinite for these parameters",
+                ["A", "A_eq"][block],
+                bad.unwrap_or(0)
+            );
+            *rows = Rows { matrix, rhs };
+        }
+        check::limits("a constraint", &mut region.ineq.rhs, 1.0)?;
+        region.pieces = region.pieces.take().filter(|_| region.row_count() == 0);
+        region.reconcile();
+        Ok(region)
+    }
+
+    /// The rounding errors in the constants of the last polyhedron's inequalities and equations.
+    pub fn row_errors(&self, room: &Limits) -> [Vec<f64>; 2] {
+        [0, 1].map(|block| self.rows[block].program.roundings(&room.rows[block].values))
+    }
+
+    /// The polyhedron within the sets of single variables. Its rows stay the first.
+    pub fn region(&self, polyhedron: Region) -> Result<Region> {
+        if self.conditions.within.is_empty() || polyhedron.has_crossed_bounds() {
+            return Ok(polyhedron);
+        }
+        let bounds = |span: std::ops::Range<usize>| {
+            set::bounds(polyhedron.lower[span.clone()].to_vec(), polyhedron.upper[span].to_vec())
+        };
+        let mut parts = Vec::new();
+        let mut end = 0;
+        for (first, set) in &self.conditions.within {
+            parts.extend((end < *first).then(|| bounds(end..*first)).transpose()?);
+            end = first + set.dim;
+            parts.push(set::intersection(&[set, &bounds(*first..end)?])?);
+        }
+        parts.extend((end < self.dim()).then(|| bounds(end..self.dim())).transpose()?);
+        set::intersection(&[&polyhedron, &set::product(&parts.iter().collect::<Vec<_>>())?])
+    }
+}

@@ -1,0 +1,156 @@
+//! A compiled model with values for its parameters, as an ordinary problem with a solver. It knows no leader.
+
+mod rounding;
+pub(crate) mod sensitivity;
+
+use std::sync::Arc;
+
+use equipoise_linalg::vector::all_finite;
+use equipoise_problem::error::require;
+use equipoise_problem::set::Region;
+use equipoise_problem::{Change, Options, Outcome, Problem, Result, Status, Watch, check};
+use equipoise_solver::Solver;
+
+use crate::compile::conditions::Price;
+use crate::compile::{Compiled, Form};
+use crate::evaluate::forces::Forces;
+use crate::evaluate::polyhedron::Limits;
+
+pub(crate) struct Instance {
+    pub compiled: Arc<Compiled>,
+    pub parameters: Arc<Vec<f64>>,
+    pub solver: Solver,
+    pub forces: Arc<Forces>,
+    pub limits: Limits,
+    /// The bounds and rows, before the sets of single variables.
+    polyhedron: Option<Region>,
+}
+
+fn require_ordered(region: &Region) -> Result<()> {
+    for (i, (lower, upper)) in region.lower.iter().zip(&region.upper).enumerate() {
+        require!(lower <= upper, "lower must not exceed upper, but for x[{i}] they are {lower} and {upper}");
+    }
+    Ok(())
+}
+
+impl Instance {
+    pub fn of(compiled: Arc<Compiled>, parameters: Vec<f64>, options: Options) -> Result<Self> {
+        let forces = Arc::new(Forces::new(compiled.clone()));
+        let mut limits = Limits::default();
+        let mut polyhedron = compiled.polyhedron(&parameters, &mut limits, None)?;
+        let f = match &compiled.form {
+            Form::Conditions(_) | Form::Sampled(_) => {
+                forces.load(&parameters)?;
+                forces.fix_pressed(&mut polyhedron)?;
+                forces.bifunction(&polyhedron)?
+            }
+            Form::Sections(sections) => sections.clone().at(&parameters)?,
+        };
+        let region = Arc::new(compiled.region(polyhedron.clone())?);
+        let mut solver = Solver::of(Problem::new(f, region)?, options);
+        if compiled.conditions.start.iter().any(|start| *start != 0.0) {
+            solver.set_start(&compiled.conditions.start, false)?;
+        }
+        Ok(Self {
+            compiled,
+            parameters: Arc::new(parameters),
+            solver,
+            forces,
+            limits,
+            polyhedron: Some(polyhedron),
+        })
+    }
+
+    pub fn require_ordered_bounds(&self) -> Result<()> {
+        self.polyhedron.iter().try_for_each(require_ordered)
+    }
+
+    pub fn prices(&self) -> &[Price] {
+        &self.compiled.conditions.prices
+    }
+
+    /// Takes new values of all parameters. A refused update changes nothing.
+    pub fn update(&mut self, parameters: &[f64]) -> Result<()> {
+        check::length("the parameters", parameters, self.parameters.len())?;
+        self.apply(parameters, false).inspect_err(|_| drop(self.forces.load(&self.parameters)))
+    }
+
+    /// Keeps whatever the new values leave as it was.
+    pub fn apply(&mut self, parameters: &[f64], tolerate_crossing: bool) -> Result<()> {
+        let compiled = &self.compiled;
+        let old = self.polyhedron.as_ref();
+        let has_conditions = !matches!(compiled.form, Form::Sections(_));
+        let may_press =
+            !(all_finite(parameters) && all_finite(&self.parameters)) || compiled.has_infinite_constants;
+        let is_new =
+            may_press || compiled.set_parameters.iter().any(|&i| parameters[i] != self.parameters[i]);
+        let mut polyhedron =
+            is_new.then(|| compiled.polyhedron(parameters, &mut self.limits, old)).transpose()?;
+        if has_conditions {
+            self.forces.load(parameters)?;
+            polyhedron
+                .iter_mut()
+                .filter(|_| may_press)
+                .try_for_each(|bounds| self.forces.fix_pressed(bounds))?;
+        }
+        polyhedron.iter().filter(|_| !tolerate_crossing).try_for_each(require_ordered)?;
+        let region = polyhedron.clone().map(|polyhedron| compiled.region(polyhedron)).transpose()?;
+        let mut f = None;
+        let mut q = None;
+        let bounds = region.as_ref().unwrap_or(&self.solver.problem.region);
+        match &compiled.form {
+            Form::Sections(sections) => f = Some(sections.clone().at(parameters)?),
+            Form::Conditions(_) | Form::Sampled(_) => {
+                if !compiled.forces.is_nonlinear && compiled.forces.on_parameters {
+                    q = Some(self.forces.constant(bounds)?);
+                    if compiled.forces.has_varying_slopes
+                        && self.solver.problem.f.matrix() != Some(&self.forces.matrix()?)
+                    {
+                        f = Some(self.forces.bifunction(bounds)?);
+                    }
+                }
+            }
+        }
+        let same_rows = |new: &Region| {
+            let is_same = |old: &Region| {
+                old.row_blocks()
+                    .iter()
+                    .zip(new.row_blocks())
+                    .all(|(old, new)| new.rhs.is_empty() || Arc::ptr_eq(&old.matrix, &new.matrix))
+            };
+            old.is_some_and(is_same)
+                && region
+                    .as_ref()
+                    .is_some_and(|region| region.row_count() == self.solver.problem.region.row_count())
+        };
+        let keeps_rows = polyhedron.as_ref().is_none_or(same_rows);
+        q.iter().try_for_each(|q| check::finite("the model's constants", q))?;
+        self.solver.replace(f, region.map(Arc::new), keeps_rows)?;
+        self.solver.update(None, Change { q: q.as_deref(), ..Change::default() })?;
+        self.polyhedron = polyhedron.or(self.polyhedron.take());
+        Arc::make_mut(&mut self.parameters).copy_from_slice(parameters);
+        Ok(())
+    }
+
+    /// A start of the declared variables, followed by the usual one of the prices and the kinks.
+    pub fn with_other_unknowns(&self, start: &[f64]) -> Vec<f64> {
+        [start, &self.compiled.conditions.start[start.len()..]].concat()
+    }
+
+    /// Those of the leader's constraints are zero.
+    pub fn conditions_prices(&mut self, outcome: &Outcome, watch: &Watch) -> Result<Vec<f64>> {
+        let needs_rows = outcome.multipliers.is_none()
+            && outcome.status == Status::Solved
+            && self.compiled.conditions.rows.iter().any(|rows| !rows.is_empty());
+        let found = if needs_rows { self.solver.row_multipliers(watch)? } else { Vec::new() };
+        let rows = outcome.multipliers.as_ref().map_or(&found, |multipliers| &multipliers.values);
+        let row = |row: usize| rows.get(row).copied().unwrap_or(f64::NAN);
+        let price = |price: &Price| match *price {
+            Price::Inequality(k) => row(k),
+            Price::Equation(k) => row(self.solver.problem.region.ineq.rhs.len() + k),
+            Price::Unknown(i) => outcome.x[i],
+            Price::Leader(_) => 0.0,
+        };
+        Ok(self.prices().iter().map(price).collect())
+    }
+}

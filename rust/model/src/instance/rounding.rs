@@ -1,0 +1,40 @@
+//! A model adds its constants up, and the rounding errors of those sums prove nothing.
+
+use equipoise_linalg::vector::{abs_dot, dot};
+use equipoise_problem::{Change, Outcome, Result, Status, Watch};
+
+use super::Instance;
+use crate::compile::Form;
+
+impl Instance {
+    /// Solves the conditions. A failure that rounding explains is followed by a solve without that rounding.
+    pub(crate) fn solve_conditions(&mut self, start: Option<&[f64]>, watch: &Watch) -> Result<Outcome> {
+        let outcome = self.solver.solve(start, watch)?;
+        let mut outcome = match (outcome.status, &self.compiled.form) {
+            (Status::Infeasible, _) => {
+                let errors = self.compiled.row_errors(&self.limits);
+                self.solver.with_leeway(outcome, [&errors[0], &errors[1]], watch)
+            }
+            (Status::NoSolution, Form::Conditions(_)) => self.without_noise(outcome, watch),
+            _ => Ok(outcome),
+        }?;
+        self.compiled.arrangement.iter().for_each(|arrangement| arrangement.restate(&mut outcome));
+        Ok(outcome)
+    }
+
+    fn without_noise(&mut self, failure: Outcome, watch: &Watch) -> Result<Outcome> {
+        let errors = self.forces.constant_errors()?;
+        let mut q = self.solver.problem.f.q.clone();
+        let ray = failure.ray.as_deref().unwrap_or_default();
+        if abs_dot(ray, &errors) <= dot(ray, &q).abs() || abs_dot(ray, &errors) == 0.0 {
+            return Ok(failure);
+        }
+        // The change of q, within its errors, that leaves no slope along the ray.
+        let share = dot(ray, &q) / abs_dot(ray, &errors);
+        for ((q, error), along) in q.iter_mut().zip(errors).zip(ray).filter(|(_, along)| **along != 0.0) {
+            *q = if q.abs() <= error { 0.0 } else { *q - share * error * along.signum() };
+        }
+        self.solver.update(None, Change { q: Some(&q), ..Change::default() })?;
+        watch.nested(|watch| self.solver.solve(None, watch))
+    }
+}

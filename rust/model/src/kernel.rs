@@ -1,0 +1,153 @@
+//! A model's conditions as a bifunction: with a matrix if they are affine, and else with the tape as the operator.
+
+use std::sync::{Arc, OnceLock};
+
+use equipoise_linalg::vector::clip;
+use equipoise_linalg::{Matrix, Sparse};
+use equipoise_problem::bifunction::{Balance, Bifunction, Kernel, Linear, Objection, Products, Section};
+use equipoise_problem::program::{Goal, Limits, Losses, Program};
+use equipoise_problem::set::Region;
+use equipoise_problem::{Context, Result};
+
+use crate::compile::Form;
+use crate::compile::conditions::Ridge;
+use crate::evaluate::forces::Forces;
+use crate::once::once;
+use crate::players;
+
+impl Forces {
+    pub fn bifunction(self: &Arc<Self>, region: &Region) -> Result<Bifunction> {
+        let (linear, q) = match self.compiled.forces.is_nonlinear {
+            true => (None, Vec::new()),
+            false => (Some(Linear::of(self.matrix()?)), self.constant(region)?),
+        };
+        linear.iter().try_for_each(|linear| {
+            equipoise_problem::check::finite("the model's coefficients", linear.operator.values())
+        })?;
+        Ok(Bifunction::new(
+            Conditions { forces: self.clone(), linear, is_convex: OnceLock::new() },
+            Some(self.compiled.dim()),
+            q,
+        ))
+    }
+}
+
+struct Conditions {
+    forces: Arc<Forces>,
+    linear: Option<Linear>,
+    /// For affine forces, once it has been asked: whether each player's problem is convex.
+    is_convex: OnceLock<Vec<bool>>,
+}
+
+impl Conditions {
+    /// For affine forces: whether each player's problem is convex.
+    fn convexities(&self, cx: Context) -> Result<&[bool]> {
+        let Some(linear) = &self.linear else { return Ok(&[]) };
+        once(&self.is_convex, || players::quadratic_convexity(&self.forces.compiled, &linear.operator, cx))
+            .map(Vec::as_slice)
+    }
+}
+
+impl Losses for Conditions {
+    fn player_count(&self) -> usize {
+        self.forces.compiled.model.players.len()
+    }
+
+    fn has_potential(&self) -> Result<bool> {
+        self.forces.with_parameters(|parameters| Ok(self.forces.compiled.terms(parameters)?.has_potential))
+    }
+
+    fn are_convex(&self, cx: Context) -> Result<bool> {
+        let compiled = &*self.forces.compiled;
+        // A matrix doesn't show the sign of a kink's weight.
+        let is_weighted = |ridge: &Ridge| compiled.model.tape.constant_at(ridge.weight).is_none();
+        let shows_all = self.linear.is_some() && !compiled.conditions.ridges.iter().any(is_weighted);
+        if shows_all || !compiled.has_losses {
+            return Ok(!self.convexities(cx)?.contains(&false));
+        }
+        // An equation's price may have either sign.
+        let is_convex_at = |price: f64| -> Result<bool> {
+            let entry =
+                |i: usize| clip(if i < compiled.model.dim() { 1.0 } else { price }, cx.lower[i], cx.upper[i]);
+            let mut evaluated =
+                self.forces.statement_at(&(0..compiled.dim()).map(entry).collect::<Vec<_>>())?;
+            Ok(compiled
+                .statement()?
+                .doubtful_players(&mut evaluated, &compiled.model, |_| false, cx)?
+                .is_empty())
+        };
+        let has_equations = || self.multipliers().any(|i| cx.lower[i] < 0.0);
+        let by_structure = || Ok((!has_equations() || is_convex_at(-1.0)?) && is_convex_at(1.0)?);
+        if self.linear.is_some() {
+            by_structure()
+        } else {
+            once(&compiled.programs.are_convex, by_structure).copied()
+        }
+    }
+
+    fn program(&self, goal: Goal, z: &[f64], cx: Context) -> Result<(Box<dyn Program + '_>, Limits)> {
+        self.forces.with_parameters(|parameters| self.forces.compiled.program(goal, (z, parameters), cx))
+    }
+
+    fn choose_pieces(&self, z: &mut [f64], cx: Context) -> Result<()> {
+        self.forces.choose_pieces(z, (cx.lower, cx.upper))
+    }
+}
+
+impl Kernel for Conditions {
+    fn losses(&self) -> Option<&dyn Losses> {
+        self.forces.compiled.has_programs.then_some(self)
+    }
+
+    fn anchor(&self, section: &mut Section, cx: Context) -> Result<()> {
+        cx.count();
+        cx.watch.poll(self.forces.work())?;
+        if let Some(linear) = &self.linear {
+            linear.operator.mul(&section.point, &mut section.slope);
+            return Ok(());
+        }
+        self.forces.evaluate(&section.point, &mut section.slope, cx)
+    }
+
+    fn linear(&self) -> Option<&Linear> {
+        self.linear.as_ref()
+    }
+
+    fn has_jacobian(&self) -> bool {
+        true
+    }
+
+    fn jacobian(&self, x: &[f64], cx: Context) -> Result<Option<Matrix>> {
+        self.forces.jacobian(x, cx.watch).map(Some)
+    }
+
+    fn products(&self) -> Option<(&dyn Products, usize)> {
+        Some((&*self.forces, self.forces.affordable_products()?))
+    }
+
+    fn may_have_aggregates(&self) -> bool {
+        let Form::Conditions(operator) = &self.forces.compiled.form else { return false };
+        operator.affordable_products.is_some() || operator.chosen_aggregates().is_some()
+    }
+
+    fn with_aggregates(&self, x: &[f64], cx: Context) -> Result<Option<(Sparse, Vec<f64>)>> {
+        let own = self.forces.compiled.operator()?.aggregated(cx.watch)?;
+        own.map(|own| self.forces.aggregated(own, x)).transpose()
+    }
+
+    fn is_native(&self) -> bool {
+        true
+    }
+
+    fn multipliers(&self) -> std::ops::Range<usize> {
+        self.forces.compiled.conditions.multipliers.clone()
+    }
+
+    fn shares(&self) -> std::ops::Range<usize> {
+        self.multipliers().end..self.forces.compiled.dim()
+    }
+
+    fn objection(&self, region: &Region, at: Balance, cx: Context) -> Result<Option<Objection>> {
+        players::objection((&self.forces.compiled, &self.forces), self.convexities(cx)?, region, at, cx)
+    }
+}

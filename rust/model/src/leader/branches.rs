@@ -1,0 +1,294 @@
+//! The leader's program for the present parameters: relaxed, or on one branch.
+
+use equipoise_barrier::{Aim, Kkt, Monitor, Point, descend};
+use equipoise_expression::Leaf;
+use equipoise_linalg::vector::{clip, larger, max_abs, scatter};
+use equipoise_problem::program::{Limits, Program};
+use equipoise_problem::{Options, Result, Status, Watch};
+use equipoise_solver::Offered;
+
+use super::lifted::{Lifted, Pair, SETTINGS, Setting};
+use super::tracker::Tracker;
+use crate::compile::formulas::Loaded;
+use crate::instance::Instance;
+
+const MOST_STEPS: usize = 500;
+/// Descents from a point on a branch that the leader would leave, and the share of x by which each starts aside.
+const ESCAPES: (usize, f64) = (3, 1e-3);
+/// Newton steps that may follow a descent on a branch with kinks.
+const POLISHING: usize = 50;
+
+/// For each pair, whether its unknown is held on the bound. Otherwise its slack is zero.
+pub(super) type Branch = Vec<bool>;
+
+/// A point that has passed the verdict on its branch.
+#[derive(Clone)]
+pub(super) struct Rest {
+    pub point: Point,
+    pub branch: Branch,
+    pub loss: f64,
+    pub residual: f64,
+}
+
+/// What is kept from one solve to the next.
+#[derive(Default)]
+pub(super) struct Kept {
+    pub judge: Option<Box<Instance>>,
+    kkt: Option<Box<Kkt>>,
+}
+
+pub(super) struct Branches<'a, 'run> {
+    pub lifted: &'a Lifted,
+    pub tracker: &'a mut Tracker<'run>,
+    pub kept: &'a mut Kept,
+    /// The model's own parameters, and then the settings.
+    parameters: Vec<f64>,
+    /// With both sides of every pair open.
+    pub limits: Limits,
+    /// For each pair: whether its unknown can move, and its bound is finite.
+    pub is_live: Vec<bool>,
+}
+
+struct Judge<'a, 'run> {
+    tracker: &'a mut Tracker<'run>,
+    /// `None` accepts any point.
+    solver: Option<&'a mut Instance>,
+    offered: Offered,
+}
+
+/// The unknowns of a branch's conditions.
+fn unknowns(solver: &Instance, point: &Point) -> Result<Vec<f64>> {
+    let mut z = [&point.x[..], &point.prices[..solver.prices().len()]].concat();
+    if z.len() < solver.compiled.dim() {
+        let region = &solver.solver.problem.region;
+        z.resize(solver.compiled.dim(), 0.0);
+        solver.forces.choose_pieces(&mut z, (&region.lower, &region.upper))?;
+    }
+    Ok(z)
+}
+
+impl Monitor for Judge<'_, '_> {
+    fn watch(&self) -> &Watch {
+        self.tracker.watch
+    }
+
+    fn step(&mut self, point: &Point, error: f64) -> Result<()> {
+        self.tracker.step(&point.x, error)
+    }
+
+    fn offer(&mut self, point: &Point) -> Result<bool> {
+        let Some(solver) = &mut self.solver else { return Ok(true) };
+        self.offered = solver.solver.offer(&unknowns(solver, point)?, None, self.tracker.watch)?;
+        Ok(!matches!(self.offered, Offered::Refused))
+    }
+}
+
+impl<'a, 'run> Branches<'a, 'run> {
+    pub fn new(
+        lifted: &'a Lifted,
+        own: &[f64],
+        kept: &'a mut Kept,
+        tracker: &'a mut Tracker<'run>,
+    ) -> Result<Self> {
+        let probe = &lifted.probe;
+        let count = probe.output_count() / 3;
+        let mut values = probe.values()?;
+        probe.run(Leaf::Parameter, own, &mut values);
+        let [mut lower, mut upper] = [1, 2]
+            .map(|part| (0..count).map(|i| probe.output(&values, part * count + i)).collect::<Vec<_>>());
+        let forces = probe.infinities(&values);
+        let mut parameters = own.to_vec();
+        let mut is_live = Vec::new();
+        for (at, &Pair { unknown, side, .. }) in lifted.pairs.iter().enumerate() {
+            let bound = [lower[unknown], upper[unknown]][side];
+            if bound.is_finite() && forces[unknown] == [f64::INFINITY, f64::NEG_INFINITY][side] {
+                [lower[unknown], upper[unknown]] = [bound; 2];
+            }
+            let counts = lower[unknown] < upper[unknown];
+            let is_idle = !counts && (at == 0 || lifted.pairs[at - 1].unknown != unknown);
+            is_live.push(counts && bound.is_finite());
+            lower.push(if is_idle { f64::NEG_INFINITY } else { 0.0 });
+            upper.push(if is_idle || is_live[at] { f64::INFINITY } else { 0.0 });
+            let mut settings = [0.0; SETTINGS];
+            settings[Setting::IsHeld as usize] =
+                f64::from(!counts && bound == probe.output(&values, (1 + side) * count + unknown));
+            settings[Setting::Counts as usize] = f64::from(counts);
+            settings[Setting::LeastSlack as usize] = lower[count + at];
+            settings[Setting::MostSlack as usize] = upper[count + at];
+            settings[Setting::Anchor as usize] = if bound.is_finite() { bound } else { 0.0 };
+            parameters.extend(settings);
+        }
+        parameters.push(0.0);
+        let constraints = &lifted.branch.model.constraints;
+        for (constraint, is_unlimited) in
+            constraints.iter().zip(lifted.relaxed.load(&parameters)?.unlimited_rows())
+        {
+            lower.push(if constraint.is_equation { 0.0 } else { f64::NEG_INFINITY });
+            upper.push(if is_unlimited && !constraint.is_equation { f64::INFINITY } else { 0.0 });
+        }
+        lower.resize(lower.len() + lifted.pairs.len(), f64::NEG_INFINITY);
+        upper.resize(lower.len(), f64::INFINITY);
+        Ok(Self { lifted, tracker, kept, parameters, limits: Limits { lower, upper }, is_live })
+    }
+
+    pub fn dim(&self) -> usize {
+        self.lifted.branch.model.dim()
+    }
+
+    pub fn program(&self) -> Result<Loaded<'a>> {
+        self.lifted.relaxed.load(&self.parameters)
+    }
+
+    /// The point with these unknowns, and with the slacks that their forces ask for.
+    pub fn lift(&self, unknowns: &[f64]) -> Result<Point> {
+        let probe = &self.lifted.probe;
+        let entry = |i: usize| {
+            clip(unknowns.get(i).copied().unwrap_or(0.0), self.limits.lower[i], self.limits.upper[i])
+        };
+        let mut x: Vec<f64> = (0..self.dim()).map(entry).collect();
+        let mut values = probe.values()?;
+        probe.run(Leaf::Parameter, &self.parameters, &mut values);
+        probe.run(Leaf::Variable, &x, &mut values);
+        for (pair, _) in self.live_pairs() {
+            let force = probe.output(&values, pair.unknown) * [1.0, -1.0][pair.side];
+            x[pair.slack] = if force.is_finite() { larger(0.0, force) } else { 0.0 };
+        }
+        Ok(Point { x, prices: Vec::new() })
+    }
+
+    pub fn live_pairs(&self) -> impl Iterator<Item = (&'a Pair, usize)> {
+        self.lifted.pairs.iter().zip(0..).filter(|(_, at)| self.is_live[*at])
+    }
+
+    /// The gap to the bound, and the slack.
+    pub fn sides(&self, pair: &Pair, x: &[f64]) -> [f64; 2] {
+        let bound = [&self.limits.lower, &self.limits.upper][pair.side][pair.unknown];
+        [(x[pair.unknown] - bound).abs(), x[pair.slack]]
+    }
+
+    /// The most by which a pair fails.
+    pub fn mismatch(&self, x: &[f64]) -> f64 {
+        self.live_pairs()
+            .map(|(pair, _)| self.sides(pair, x))
+            .map(|[gap, slack]| gap.min(slack))
+            .fold(0.0, larger)
+    }
+
+    pub fn nearest(&self, x: &[f64]) -> Branch {
+        let mut branch = vec![false; self.is_live.len()];
+        for (pair, at) in self.live_pairs() {
+            let [gap, slack] = self.sides(pair, x);
+            let is_nearer = pair.side == 0 || x[pair.unknown] - self.limits.lower[pair.unknown] > gap;
+            branch[at] = gap <= slack && is_nearer;
+            if branch[at] && at > 0 && self.lifted.pairs[at - 1].unknown == pair.unknown {
+                branch[at - 1] = false;
+            }
+        }
+        branch
+    }
+
+    /// Descends with each product charged at this weight and kept below `most`. False if it doesn't come to rest.
+    pub fn relax(&mut self, point: &mut Point, [weight, most]: [f64; 2], barrier: f64) -> Result<bool> {
+        let mut parameters = self.parameters.clone();
+        parameters.last_mut().into_iter().for_each(|last| *last = weight);
+        let mut limits = self.limits.clone();
+        let first = limits.upper.len() - self.is_live.len();
+        self.live_pairs().for_each(|(_, at)| limits.upper[first + at] = most);
+        let aim = Aim { is_warm: !point.prices.is_empty(), rough: Some(barrier), most_steps: MOST_STEPS };
+        let mut program = self.lifted.relaxed.load(&parameters)?;
+        let mut judge = Judge { tracker: self.tracker, solver: None, offered: Offered::Refused };
+        let kkt = kkt(&mut self.kept.kkt, &program)?;
+        Ok(descend((&mut program, &limits), kkt, point, aim, &mut judge)? == Some(true))
+    }
+
+    /// Puts the judge on a branch, and returns that branch's limits.
+    fn enter(&mut self, branch: &Branch) -> Result<Limits> {
+        let mut limits = self.limits.clone();
+        let mut parameters = self.parameters.clone();
+        let first = parameters.len() - 1 - SETTINGS * branch.len();
+        for (&Pair { unknown, slack, .. }, at) in self.live_pairs() {
+            let settings = &mut parameters[first + SETTINGS * at..];
+            if !branch[at] {
+                settings[Setting::MostSlack as usize] = 0.0;
+                limits.upper[slack] = 0.0;
+                continue;
+            }
+            settings[Setting::IsHeld as usize] = 1.0;
+            [limits.lower[unknown], limits.upper[unknown]] = [settings[Setting::Anchor as usize]; 2];
+        }
+        match &mut self.kept.judge {
+            Some(judge) => judge.apply(&parameters, true)?,
+            none => {
+                let options = Options {
+                    tol: self.tracker.options.tol,
+                    threads: self.tracker.options.threads,
+                    max_iter: POLISHING,
+                    ..Options::default()
+                };
+                *none = Some(Box::new(Instance::of(self.lifted.branch.clone(), parameters, options)?));
+            }
+        }
+        Ok(limits)
+    }
+
+    /// The verdict on a point of a branch.
+    pub fn judge(&mut self, point: &Point, branch: &Branch) -> Result<Offered> {
+        self.enter(branch)?;
+        let mut judge = Judge {
+            tracker: self.tracker,
+            solver: self.kept.judge.as_deref_mut(),
+            offered: Offered::Refused,
+        };
+        judge.offer(point).map(|_| judge.offered)
+    }
+
+    /// Descends on a branch, from a point nearby.
+    pub fn solve(&mut self, mut point: Point, branch: Branch) -> Result<Option<Rest>> {
+        let limits = self.enter(&branch)?;
+        let mut program = self.program()?;
+        let n = self.dim();
+        let Kept { judge: Some(solver), kkt: kept } = &mut *self.kept else { return Ok(None) };
+        let aim = Aim { is_warm: true, rough: None, most_steps: MOST_STEPS };
+        let kkt = kkt(kept, &program)?;
+        for escape in 1..=ESCAPES.0 {
+            let mut judge = Judge { tracker: self.tracker, solver: Some(solver), offered: Offered::Refused };
+            let is_defined = descend((&mut program, &limits), kkt, &mut point, aim, &mut judge)?.is_some();
+            let mut offered = judge.offered;
+            if is_defined
+                && matches!(offered, Offered::Refused)
+                && !solver.solver.problem.f.kernel.shares().is_empty()
+            {
+                let start = unknowns(solver, &point)?;
+                let outcome =
+                    self.tracker.watch.nested(|watch| solver.solve_conditions(Some(&start), watch))?;
+                offered = if outcome.status == Status::Solved {
+                    Offered::Solved(outcome.residual)
+                } else {
+                    offered
+                };
+            }
+            match offered {
+                Offered::Refused => break,
+                Offered::Better(better) => {
+                    let length = ESCAPES.1 * max_abs(&better[..n]);
+                    point.x = (0..n).map(|i| better[i] + length * (scatter(escape * n + i) - 0.5)).collect();
+                }
+                Offered::Solved(residual) => {
+                    let z = solver.solver.start().0.unwrap_or_default();
+                    point.x.copy_from_slice(&z[..n]);
+                    point.prices[..solver.prices().len()].copy_from_slice(&z[n..n + solver.prices().len()]);
+                    let loss = program.values(&point.x, &mut vec![0.0; point.prices.len()]);
+                    return Ok(Some(Rest { point, branch, loss, residual }));
+                }
+            }
+        }
+        Ok(None)
+    }
+}
+
+fn kkt<'a>(kept: &'a mut Option<Box<Kkt>>, program: &dyn Program) -> Result<&'a mut Kkt> {
+    match kept {
+        Some(kkt) => Ok(kkt),
+        none => Ok(none.insert(Box::new(Kkt::new(program.patterns())?))),
+    }
+}

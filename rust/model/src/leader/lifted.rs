@@ -1,0 +1,192 @@
+//! The leader's problem as one program, in the followers' unknowns and a slack for each of their bounds.
+//!
+//! A condition F of an unknown z becomes F − p + n = 0. In each pair, the gap between z and a bound or that bound's
+//! slack must vanish. A branch says which, and on it the problem is an ordinary model with one player.
+
+use std::sync::Arc;
+
+use equipoise_expression::{Binary, Id, Leaf, ONE, Program, Tape, ZERO};
+use equipoise_problem::error::require;
+use equipoise_problem::{Result, Watch};
+
+use crate::compile::conditions::Price;
+use crate::compile::formulas::Formulas;
+use crate::compile::{Compiled, sets};
+use crate::description::{Constraint, Description, Player};
+
+/// A bound of a follower's unknown, with its slack.
+pub(super) struct Pair {
+    pub unknown: usize,
+    /// 0 for the lower bound, and 1 for the upper one.
+    pub side: usize,
+    pub slack: usize,
+}
+
+/// Each pair has these parameters, which follow the model's own. The weight of the pairs' products comes last.
+pub(super) enum Setting {
+    /// 1 if the unknown is held on the bound.
+    IsHeld,
+    /// 0 if the unknown is fixed, so that its condition doesn't count.
+    Counts,
+    LeastSlack,
+    MostSlack,
+    /// The bound, or zero in place of an infinite one.
+    Anchor,
+}
+pub(super) const SETTINGS: usize = Setting::Anchor as usize + 1;
+
+pub(crate) struct Lifted {
+    /// The problem on a branch.
+    pub(super) branch: Arc<Compiled>,
+    /// Its rows are those of the branch, and then the pairs' products, which the objective is charged for too.
+    pub(super) relaxed: Formulas,
+    pub(super) pairs: Vec<Pair>,
+    /// The forces, the lower bounds and the upper bounds of the unknowns before the slacks.
+    pub(super) probe: Program,
+    /// For each of the model's constraints, the branch's unknown that is its price.
+    pub price_unknowns: Vec<usize>,
+}
+
+/// The followers' conditions with a multiplier for every row and every set.
+struct Unknowns {
+    forces: Vec<Id>,
+    bounds: [Vec<Id>; 2],
+    /// The constraints of the sets that hold only the leader's controls.
+    own: Vec<Constraint>,
+}
+
+impl Unknowns {
+    fn new(tape: &mut Tape, compiled: &Compiled, is_control: &[bool]) -> Result<Self> {
+        let conditions = &compiled.conditions;
+        let mut forces = conditions.forces.clone();
+        let mut bounds = [conditions.lower.clone(), conditions.upper.clone()];
+        let of_kind = |kind: usize, values: Vec<Id>| {
+            values.into_iter().map(move |value| Constraint { value, is_equation: kind == 1, player: Some(0) })
+        };
+        let mut shared: Vec<Constraint> =
+            (0..2).flat_map(|kind| of_kind(kind, conditions.rows[kind].clone())).collect();
+        let mut own = Vec::new();
+        for (first, set) in &conditions.within {
+            require!(
+                sets::has_formulas(set),
+                "under a leader, the set of x[{first}] must be a polyhedron, a ball, an ellipsoid or a second-order cone"
+            );
+            let list =
+                if is_control[*first..first + set.dim].contains(&false) { &mut shared } else { &mut own };
+            list.extend(
+                (0..)
+                    .zip(sets::constraints(tape, *first, set)?)
+                    .flat_map(|(kind, values)| of_kind(kind, values)),
+            );
+            for (side, (sign, ends)) in [(1.0, &set.lower), (-1.0, &set.upper)].into_iter().enumerate() {
+                for (bound, end) in bounds[side][*first..].iter_mut().zip(ends) {
+                    let signed = [tape.sum([(sign, *bound)])?, tape.constant(sign * end)?];
+                    *bound = tape
+                        .binary(Binary::Maximum, signed[0], signed[1])
+                        .and_then(|most| tape.sum([(sign, most)]))?;
+                }
+            }
+        }
+        let count = forces.len();
+        let leaves = (0..count + shared.len())
+            .map(|i| tape.leaf(Leaf::Variable, i))
+            .collect::<std::result::Result<Vec<_>, _>>()?;
+        let mut priced = Vec::new();
+        for (constraint, &price) in shared.iter().zip(&leaves[count..]) {
+            priced.push((1.0, tape.binary(Binary::Multiply, price, constraint.value)?));
+            forces.push(tape.sum([(-1.0, constraint.value)])?);
+            bounds[0].push(tape.constant(if constraint.is_equation { f64::NEG_INFINITY } else { 0.0 })?);
+            bounds[1].push(tape.constant(f64::INFINITY)?);
+        }
+        for (i, slope) in
+            tape.gradient(&priced, &leaves[..count], &mut |_, _| Ok(None))?.into_iter().enumerate()
+        {
+            forces[i] = tape.binary(Binary::Add, forces[i], slope)?;
+        }
+        Ok(Self { forces, bounds, own })
+    }
+}
+
+impl Lifted {
+    pub fn new(compiled: &Compiled, parameters: usize, watch: &Watch) -> Result<Self> {
+        let model = &compiled.model;
+        let mut tape = model.tape.try_clone()?;
+        let mut is_control = vec![false; compiled.dim()];
+        model.leader.iter().flat_map(|leader| &leader.controls).for_each(|&i| is_control[i] = true);
+        let Unknowns { forces, mut bounds, own } = Unknowns::new(&mut tape, compiled, &is_control)?;
+        let probe = Program::new(&tape, &[&forces[..], &bounds[0], &bounds[1]].concat())?;
+        let mut pairs = Vec::new();
+        let mut constraints = Vec::new();
+        let mut products = Vec::new();
+        for (i, &force) in forces.iter().enumerate().filter(|&(i, _)| is_control.get(i) != Some(&true)) {
+            let ends = [bounds[0][i], bounds[1][i]];
+            if ends[0] == ends[1] {
+                continue;
+            }
+            let mut terms = vec![(1.0, force)];
+            let mut switch = None;
+            for (side, sign) in [(0, 1.0), (1, -1.0)] {
+                if tape.constant_at(ends[side]).is_some_and(f64::is_infinite) {
+                    continue;
+                }
+                let first = parameters + SETTINGS * pairs.len();
+                let mut setting = |setting: Setting| tape.leaf(Leaf::Parameter, first + setting as usize);
+                let [is_held, counts, anchor] =
+                    [setting(Setting::IsHeld)?, setting(Setting::Counts)?, setting(Setting::Anchor)?];
+                let slack_ends = [setting(Setting::LeastSlack)?, setting(Setting::MostSlack)?];
+                pairs.push(Pair { unknown: i, side, slack: bounds[0].len() });
+                let slack = tape.leaf(Leaf::Variable, bounds[0].len())?;
+                bounds.iter_mut().zip(slack_ends).for_each(|(bounds, end)| bounds.push(end));
+                bounds[1 - side][i] = tape.select(is_held, ends[side], ends[1 - side])?;
+                let unknown = tape.leaf(Leaf::Variable, i)?;
+                let gap = tape.sum([(sign, unknown), (-sign, anchor)])?;
+                products.push(tape.binary(Binary::Multiply, gap, slack)?);
+                terms.push((-sign, slack));
+                switch = switch.or(Some((counts, slack)));
+            }
+            // A condition that doesn't count is replaced by one that its first slack meets.
+            let (counts, idle) = switch.unwrap_or((ONE, ZERO));
+            let value = tape.sum(terms).and_then(|balance| tape.select(counts, balance, idle))?;
+            constraints.push(Constraint { value, is_equation: true, player: Some(0) });
+        }
+        let n = bounds[0].len();
+        let rows = &compiled.conditions.rows;
+        let place = |price: &Price| match *price {
+            Price::Unknown(unknown) => unknown,
+            Price::Inequality(row) => compiled.dim() + row,
+            Price::Equation(row) => compiled.dim() + rows[0].len() + row,
+            Price::Leader(number) => n + constraints.len() + number,
+        };
+        let price_unknowns = compiled.conditions.prices.iter().map(place).collect();
+        let leaders = model.constraints.iter().filter(|each| each.player == Some(model.players.len()));
+        constraints.extend(leaders.map(|each| Constraint { player: Some(0), ..*each }).chain(own));
+        let loss = model.leader.as_ref().map_or(ZERO, |leader| leader.loss);
+        let weight = tape.leaf(Leaf::Parameter, parameters + SETTINGS * pairs.len())?;
+        let charge = tape
+            .sum(products.iter().map(|&product| (1.0, product)))
+            .and_then(|sum| tape.binary(Binary::Multiply, weight, sum))?;
+        let charged = tape.binary(Binary::Add, loss, charge)?;
+        let values: Vec<Id> = constraints.iter().map(|each| each.value).chain(products).collect();
+        let relaxed = Formulas::new(&mut tape.try_clone()?, (charged, &values), n, watch)?;
+        let [lower, upper] = bounds;
+        let branch = Description {
+            tape: tape.into(),
+            lower,
+            upper,
+            start: vec![0.0; n],
+            within: Vec::new(),
+            forces: vec![ZERO; n],
+            players: vec![Player { controls: (0..n).collect(), loss, is_general: false }],
+            constraints,
+            leader: None,
+            definitions: Vec::new(),
+        };
+        Ok(Self {
+            branch: Arc::new(Compiled::new(branch, None, &[], watch)?),
+            relaxed,
+            pairs,
+            probe,
+            price_unknowns,
+        })
+    }
+}

@@ -1,0 +1,151 @@
+//! What each player could gain by deviating alone from a solution.
+
+use equipoise_expression::{Change, Leaf, Program, ZERO};
+use equipoise_linalg::vector::scatter;
+use equipoise_problem::error::require;
+use equipoise_problem::{Options, Outcome, Result, Status, Watch};
+
+use crate::description::{Constraint, Description};
+use crate::solver::ModelSolver;
+
+/// The starts of each player's search, as multiples of its variables' size away from the solution.
+const REACHES: [f64; 6] = [0.0, 0.3, -0.3, 2.0, -2.0, 10.0];
+const ITERATIONS: usize = 200;
+/// The multiple of its variables' size at which a gain without end is looked at.
+const FAR: f64 = 1e6;
+/// The others' variables may be off by this multiple of the tolerance.
+const SAFETY: f64 = 10.0;
+
+impl ModelSolver {
+    /// One number for each player that is no general bifunction: infinite if its loss has no lower bound.
+    pub fn regrets(&self, watch: &Watch) -> Result<Vec<f64>> {
+        let (model, (Some(z), true)) = (&self.instance.compiled.model, self.instance.solver.start()) else {
+            return Err(equipoise_problem::Error::Input(
+                "regrets need a solution of the present data; call solve() first".into(),
+            ));
+        };
+        require!(z.len() >= model.dim(), "the solution doesn't fit the model");
+        let players = model.players.iter().enumerate().filter(|(_, player)| !player.is_general);
+        players.map(|(number, _)| self.regret(number, &z[..model.dim()], watch)).collect()
+    }
+
+    /// The model in which everyone else's variables are fixed.
+    fn alone(&self, number: usize, x: &[f64]) -> Result<Description> {
+        let model = &self.instance.compiled.model;
+        let mut is_own = vec![false; x.len()];
+        let mut alone = Description {
+            players: vec![model.players[number].clone()],
+            constraints: Vec::new(),
+            leader: None,
+            ..model.clone()
+        };
+        alone.players[0].controls.iter().for_each(|&i| is_own[i] = true);
+        alone.forces.fill(ZERO);
+        alone.within.retain(|(first, set)| is_own[*first..first + set.dim].contains(&true));
+        for i in (0..x.len()).filter(|&i| !is_own[i]) {
+            alone.lower[i] = alone.tape.own()?.constant(x[i])?;
+            alone.upper[i] = alone.lower[i];
+        }
+        let replacement =
+            |kind: Leaf, i: usize| (kind == Leaf::Variable && !is_own[i]).then(|| alone.lower[i]);
+        for constraint in model
+            .constraints
+            .iter()
+            .filter(|constraint| constraint.player.is_none_or(|player| player == number))
+        {
+            let value = alone.tape.own()?.substitute(&[constraint.value], replacement)?[0];
+            if !alone.tape.leaves(&[value], Leaf::Variable)?.is_empty() {
+                alone.constraints.push(Constraint { value, player: None, ..*constraint });
+            }
+        }
+        alone.players[0].loss = alone.tape.own()?.substitute(&[alone.players[0].loss], replacement)?[0];
+        Ok(alone)
+    }
+
+    fn regret(&self, number: usize, x: &[f64], watch: &Watch) -> Result<f64> {
+        let controls = &self.instance.compiled.model.players[number].controls;
+        let alone = self.alone(number, x)?;
+        let mut payoff =
+            Payoff::new(&self.instance.compiled.model, number, &alone, &self.instance.parameters)?;
+        let options = Options { max_iter: ITERATIONS, ..Options::default() };
+        let mut solver = Self::new(alone, self.instance.parameters.to_vec(), options, watch)?;
+        let region = solver.instance.solver.problem.region.clone();
+        let present = payoff.at(x).0;
+        let size = Some(controls.iter().map(|&i| x[i].abs()).fold(0.0, f64::max))
+            .filter(|size| *size > 0.0)
+            .unwrap_or(1.0);
+        let mut least = present;
+        for (round, reach) in REACHES.into_iter().flat_map(|reach| [reach, -reach]).enumerate() {
+            let mut start = x.to_vec();
+            controls
+                .iter()
+                .for_each(|&i| start[i] += reach * size * (1.5 * scatter(round * x.len() + i) - 0.25));
+            let Outcome { x: end, status, ray, .. } = solver.solve(Some(&start), watch)?.outcome;
+            if let Some(ray) = ray {
+                let far: Vec<f64> = x.iter().zip(ray).map(|(x, along)| x + FAR * size * along).collect();
+                let gain = present - payoff.at(&far).0;
+                // A price taker's margin is zero only to the tolerance.
+                if gain > payoff.doubt(&far, controls, SAFETY * self.instance.solver.options.tol) {
+                    return Ok(f64::INFINITY);
+                }
+            }
+            // Any feasible point shows a gain, whether or not it is a best response.
+            region.clip(&mut start);
+            for (point, is_solved) in [(&end, status == Status::Solved), (&start, false)] {
+                let (loss, is_feasible) = payoff.at(point);
+                least = if is_solved || is_feasible { least.min(loss) } else { least };
+            }
+        }
+        Ok(present - least)
+    }
+}
+
+/// One player's loss, and the constraints that bind it.
+struct Payoff {
+    programs: [Program; 2],
+    values: [Vec<f64>; 2],
+    is_equation: Vec<bool>,
+    has_sets: bool,
+}
+
+impl Payoff {
+    fn new(model: &Description, player: usize, alone: &Description, parameters: &[f64]) -> Result<Self> {
+        let (constraints, is_equation): (Vec<_>, _) =
+            alone.constraints.iter().map(|each| (each.value, each.is_equation)).unzip();
+        let programs = [
+            Program::new(&model.tape, &[model.players[player].loss])?,
+            Program::new(&alone.tape, &constraints)?,
+        ];
+        let mut values = [programs[0].values()?, programs[1].values()?];
+        programs
+            .iter()
+            .zip(&mut values)
+            .for_each(|(program, values)| program.run(Leaf::Parameter, parameters, values));
+        Ok(Self { programs, values, is_equation, has_sets: !alone.within.is_empty() })
+    }
+
+    /// The loss at a point within the bounds, and whether that point is plainly feasible.
+    fn at(&mut self, point: &[f64]) -> (f64, bool) {
+        self.programs
+            .iter()
+            .zip(&mut self.values)
+            .for_each(|(program, values)| program.run(Leaf::Variable, point, values));
+        let is_met = |(k, is_equation): (usize, &bool)| {
+            let value = self.programs[1].output(&self.values[1], k);
+            if *is_equation { value == 0.0 } else { value <= 0.0 }
+        };
+        (
+            self.programs[0].output(&self.values[0], 0),
+            !self.has_sets && self.is_equation.iter().enumerate().all(is_met),
+        )
+    }
+
+    /// What an error of this share in the others' variables does to the loss at the last point.
+    fn doubt(&self, point: &[f64], own: &[usize], share: f64) -> f64 {
+        let mut errors: Vec<f64> = point.iter().map(|x| share * x.abs()).collect();
+        own.iter().for_each(|&i| errors[i] = 0.0);
+        let mut changes = Vec::new();
+        self.programs[0].change(&self.values[0], |i| Change { value: 0.0, error: errors[i] }, &mut changes);
+        self.programs[0].output(&changes, 0).error
+    }
+}

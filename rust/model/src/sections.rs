@@ -1,0 +1,332 @@
+//! A model's own bifunction f(x, y), for the paper's methods.
+
+use std::sync::{Arc, Mutex, PoisonError};
+
+use equipoise_expression::{Binary, Id, Leaf, Program, Unary, ZERO};
+use equipoise_linalg::Matrix;
+use equipoise_problem::bifunction::{Bifunction, BlackBox, Kernel, OwnProx, Section, with_operator};
+use equipoise_problem::context::ensure_defined;
+use equipoise_problem::error::require;
+use equipoise_problem::{Context, Error, Options, Result, Status, Watch};
+
+use crate::compile::function::{Evaluation, Function, suitable};
+use crate::compile::{Compiled, Parametrized};
+use crate::description::{Constraint, Description, Player};
+use crate::instance::Instance;
+
+/// The subproblem is solved almost to rounding, since the paper's inequalities assume that it is exact.
+const SUBPROBLEM_TOL: f64 = 1e-12;
+const SUBPROBLEM_ITERATIONS: usize = 300;
+
+pub(crate) struct Sections {
+    n: usize,
+    /// The variables of each player.
+    players: Vec<Vec<usize>>,
+    value: Program,
+    /// The gradient in y, with its Jacobian in y and then in x.
+    gradient: Function,
+    is_quadratic: bool,
+    /// With kinks: the subproblem as a model of its own. Its parameters are ρ, a, c and then the model's.
+    subproblem: Option<Arc<Compiled>>,
+}
+
+impl Sections {
+    pub fn new(model: &mut Description, watch: &Watch) -> Result<Self> {
+        require!(
+            model.leader.is_none(),
+            "the paper's methods and problem() can't take a model with a leader"
+        );
+        let n = model.dim();
+        let Description { tape, forces, players, .. } = &mut *model;
+        let tape = tape.own()?;
+        let deviations =
+            (0..n).map(|i| tape.leaf(Leaf::Deviation, i)).collect::<std::result::Result<Vec<_>, _>>()?;
+        let mut parts = Vec::new();
+        for (i, &force) in forces.iter().enumerate().filter(|(_, force)| **force != ZERO) {
+            let step =
+                tape.leaf(Leaf::Variable, i).and_then(|x| tape.binary(Binary::Subtract, deviations[i], x))?;
+            parts.push((1.0, tape.binary(Binary::Multiply, force, step)?));
+        }
+        let mut owners = vec![usize::MAX; n];
+        for (number, player) in players.iter().enumerate() {
+            watch.look()?;
+            player.controls.iter().for_each(|&i| owners[i] = number);
+            let own = |kind: Leaf, i: usize| {
+                (kind == Leaf::Variable && owners.get(i) == Some(&number)).then(|| deviations[i])
+            };
+            let deviated = if player.is_general { ZERO } else { tape.substitute(&[player.loss], own)?[0] };
+            parts.push((
+                1.0,
+                if player.is_general {
+                    player.loss
+                } else {
+                    tape.binary(Binary::Subtract, deviated, player.loss)?
+                },
+            ));
+        }
+        let value = tape.sum(parts)?;
+        let mut has_kinks = false;
+        let slopes = tape.gradient(&[(1.0, value)], &deviations, &mut |_, _| {
+            has_kinks = true;
+            Ok(None)
+        })?;
+        let mut known = Vec::new();
+        tape.survey(&mut known)?;
+        let column = |kind: Leaf, i: usize| {
+            (kind != Leaf::Parameter).then_some(if kind == Leaf::Deviation { i } else { n + i })
+        };
+        Ok(Self {
+            n,
+            players: players.iter().map(|player| player.controls.clone()).collect(),
+            value: Program::new(tape, &[value])?,
+            gradient: Function::new(tape, &slopes, [n, 2 * n], column, watch)?,
+            is_quadratic: slopes.iter().all(|&slope| !known[slope as usize].is_nonlinear),
+            subproblem: has_kinks.then(|| subproblem(model, value, watch)).transpose()?,
+        })
+    }
+}
+
+fn subproblem(model: &Description, value: Id, watch: &Watch) -> Result<Arc<Compiled>> {
+    let n = model.dim();
+    let mut tape = model.tape.try_clone()?;
+    let limits = model.constraints.iter().map(|constraint| constraint.value);
+    let limits: Vec<Id> = model.lower.iter().chain(&model.upper).copied().chain(limits).collect();
+    let count = tape
+        .leaves(&[&limits[..], &[value]].concat(), Leaf::Parameter)?
+        .into_iter()
+        .max()
+        .map_or(0, |last| last + 1);
+    let mut leaves = |kind: Leaf, count: usize| {
+        (0..count).map(|i| tape.leaf(kind, i)).collect::<std::result::Result<Vec<_>, _>>()
+    };
+    let inputs = leaves(Leaf::Parameter, 1 + 2 * n + count)?;
+    let y = leaves(Leaf::Variable, n)?;
+    let limits =
+        tape.substitute(&limits, |kind, i| (kind == Leaf::Parameter).then(|| inputs[1 + 2 * n + i]))?;
+    let section = tape.substitute(&[value], |kind, i| match kind {
+        Leaf::Parameter => Some(inputs[1 + 2 * n + i]),
+        Leaf::Variable => Some(inputs[1 + i]),
+        Leaf::Deviation => Some(y[i]),
+    })?[0];
+    // Divided by ρ, the loss keeps the weights of its kinks constant.
+    let mut squares = Vec::new();
+    for i in 0..n {
+        let offset = tape.binary(Binary::Subtract, y[i], inputs[1 + n + i])?;
+        squares.push((0.5, tape.unary(Unary::Square, offset)?));
+    }
+    let pull = tape.sum(squares).and_then(|pull| tape.binary(Binary::Divide, pull, inputs[0]))?;
+    let players = vec![Player {
+        controls: (0..n).collect(),
+        loss: tape.binary(Binary::Add, section, pull)?,
+        is_general: false,
+    }];
+    let constraints = model
+        .constraints
+        .iter()
+        .zip(&limits[2 * n..])
+        .map(|(old, &value)| Constraint { value, ..*old })
+        .collect();
+    let lower = limits[..n].to_vec();
+    let upper = limits[n..2 * n].to_vec();
+    let start = model.start.clone();
+    let within = model.within.clone();
+    let inner = Description {
+        tape: tape.into(),
+        lower,
+        upper,
+        start,
+        within,
+        forces: vec![ZERO; n],
+        players,
+        constraints,
+        leader: None,
+        definitions: Vec::new(),
+    };
+    Compiled::new(inner, None, &[], watch).map(Arc::new)
+}
+
+impl Parametrized for Sections {
+    /// If it has form (5.6), it is given by its matrices.
+    fn at(self: Arc<Self>, parameters: &[f64]) -> Result<Bifunction> {
+        let sections = &*self;
+        let n = self.n;
+        let mut state = State { value: sections.value.values()?, ..State::default() };
+        sections.value.run(Leaf::Parameter, parameters, &mut state.value);
+        sections.gradient.load(parameters, &mut state.gradient)?;
+        if sections.is_quadratic {
+            let origin = vec![0.0; n];
+            let mut q = vec![0.0; n];
+            state.slope(sections, (&origin, &origin), &mut q);
+            let mut curvature = state.jacobian(sections, false)?;
+            let operator = state.jacobian(sections, true)?;
+            equipoise_linalg::vector::scale(0.5, curvature.values_mut());
+            let is_finite = equipoise_problem::check::finite("F", operator.values())
+                .and(equipoise_problem::check::finite("F", &q))
+                .is_ok();
+            if is_finite && let Ok(curvature) = equipoise_problem::check::semidefinite("Q", &curvature, n) {
+                let is_curved = curvature.values().iter().any(|entry| *entry != 0.0);
+                return with_operator(operator, is_curved.then_some(curvature), q);
+            }
+        }
+        Ok(Bifunction::new(
+            Stated { sections: self, parameters: parameters.to_vec(), state: Mutex::new(state) },
+            Some(n),
+            Vec::new(),
+        ))
+    }
+}
+
+#[derive(Default)]
+struct State {
+    value: Vec<f64>,
+    gradient: Evaluation,
+    /// The x that each of the two was last computed for.
+    anchors: [Vec<f64>; 2],
+}
+
+fn run(
+    program: &Program,
+    (x, y): (&[f64], &[f64]),
+    anchor: &mut Vec<f64>,
+    values: &mut [f64],
+    out: &mut [f64],
+) {
+    if anchor != x {
+        program.run(Leaf::Variable, x, values);
+        anchor.clear();
+        anchor.extend_from_slice(x);
+    }
+    program.run(Leaf::Deviation, y, values);
+    program.read(values, 0, out);
+}
+
+impl State {
+    fn slope(&mut self, sections: &Sections, at: (&[f64], &[f64]), out: &mut [f64]) {
+        run(&sections.gradient.program, at, &mut self.anchors[1], &mut self.gradient.values, out);
+    }
+
+    /// At the last point: the Jacobian of the slope in y, or with `is_diagonal` along y = x.
+    fn jacobian(&mut self, sections: &Sections, is_diagonal: bool) -> Result<Matrix> {
+        let both = sections.gradient.sparse_jacobian(&mut self.gradient)?;
+        let n = both.rows;
+        let mut part = equipoise_linalg::Sparse::with_cols(both.rows);
+        let mut row = Vec::new();
+        for i in 0..n {
+            row.extend(both.row(i).filter(|(j, _)| is_diagonal || *j < n).map(|(j, entry)| (j % n, entry)));
+            part.push_row(&mut row);
+        }
+        suitable(part)
+    }
+}
+
+struct Stated {
+    sections: Arc<Sections>,
+    parameters: Vec<f64>,
+    state: Mutex<State>,
+}
+
+impl Stated {
+    fn with<T>(&self, cx: Context, work: impl FnOnce(&Sections, &mut State) -> Result<T>) -> Result<T> {
+        let sections = &*self.sections;
+        cx.count();
+        cx.watch.poll(sections.gradient.program.work())?;
+        work(sections, &mut self.state.lock().unwrap_or_else(PoisonError::into_inner))
+    }
+
+    fn slope(&self, at: (&[f64], &[f64]), out: &mut [f64], cx: Context) -> Result<()> {
+        self.with(cx, |sections, state| {
+            state.slope(sections, at, out);
+            ensure_defined("the model", out, at.1)
+        })
+    }
+}
+
+impl Kernel for Stated {
+    fn anchor(&self, section: &mut Section, cx: Context) -> Result<()> {
+        self.slope((&section.point, &section.point), &mut section.slope, cx)
+    }
+
+    fn black_box(&self) -> Option<&dyn BlackBox> {
+        Some(self)
+    }
+
+    fn has_jacobian(&self) -> bool {
+        true
+    }
+
+    fn jacobian(&self, x: &[f64], cx: Context) -> Result<Option<Matrix>> {
+        self.with(cx, |sections, state| {
+            state.slope(sections, (x, x), &mut []);
+            state.jacobian(sections, true).map(Some)
+        })
+    }
+
+    fn is_native(&self) -> bool {
+        true
+    }
+
+    fn has_subproblem(&self) -> bool {
+        self.sections.subproblem.is_some()
+    }
+
+    fn own_prox(&self) -> Option<OwnProx> {
+        let compiled = self.sections.subproblem.clone()?;
+        let mut inputs = [&vec![1.0; 1 + 2 * self.sections.n], &self.parameters[..]].concat();
+        let mut kept: Option<Instance> = None;
+        Some(Box::new(move |a, center, rho, out, cx| {
+            cx.count();
+            let n = a.len();
+            inputs[0] = rho;
+            inputs[1..=n].copy_from_slice(a);
+            inputs[1 + n..=2 * n].copy_from_slice(center);
+            let options =
+                Options { tol: SUBPROBLEM_TOL, max_iter: SUBPROBLEM_ITERATIONS, ..Options::default() };
+            let solver = match &mut kept {
+                Some(solver) => solver.update(&inputs).map(|()| solver)?,
+                none => none.insert(Instance::of(compiled.clone(), inputs.clone(), options)?),
+            };
+            let found = cx.watch.nested(|watch| solver.solve_conditions(None, watch))?;
+            out.copy_from_slice(&found.x[..n]);
+            match found.status {
+                _ if found.residual <= SUBPROBLEM_TOL.sqrt() => Ok(()),
+                Status::TimeLimit | Status::Infeasible => Err(Error::halt(found.status)),
+                _ => Err(Error::stalled("a subproblem could not be solved; f(x, ·) may not be convex")),
+            }
+        }))
+    }
+}
+
+impl BlackBox for Stated {
+    fn value(&self, section: &Section, y: &[f64], cx: Context) -> Result<f64> {
+        let mut value = [0.0];
+        self.with(cx, |sections, state| {
+            run(&sections.value, (&section.point, y), &mut state.anchors[0], &mut state.value, &mut value);
+            ensure_defined("the model", &value, y)
+        })?;
+        Ok(value[0])
+    }
+
+    fn gradient(&self, section: &Section, y: &[f64], out: &mut [f64], cx: Context) -> Result<()> {
+        self.slope((&section.point, y), out, cx)
+    }
+
+    fn hessian(&self, section: &Section, y: &[f64], cx: Context) -> Result<Option<Matrix>> {
+        self.with(cx, |sections, state| {
+            state.slope(sections, (&section.point, y), &mut []);
+            state.jacobian(sections, false).map(Some)
+        })
+    }
+
+    fn players(&self, n: usize) -> Vec<Vec<usize>> {
+        let players = &self.sections.players;
+        if players.is_empty() { vec![(0..n).collect()] } else { players.clone() }
+    }
+
+    fn is_differenced(&self) -> bool {
+        false
+    }
+
+    fn is_smooth(&self) -> bool {
+        !self.has_subproblem()
+    }
+}

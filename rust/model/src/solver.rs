@@ -1,0 +1,172 @@
+//! A model that is compiled once and solved for changing parameters.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use equipoise_problem::bifunction::Bifunction;
+use equipoise_problem::set::Region;
+use equipoise_problem::{Error, Method, Options, Outcome, Problem, Result, Status, Watch, check};
+use equipoise_solver::{Solver, Solving};
+
+use crate::compile::conditions::Price;
+use crate::compile::{Compiled, Parametrized};
+use crate::description::Description;
+use crate::instance::Instance;
+use crate::leader::Leading;
+use crate::sections::Sections;
+
+/// A limit too short for any compiling still gets a solve's own account of its start.
+const LEAST_COMPILING: Duration = Duration::from_millis(100);
+
+pub struct ModelSolver {
+    pub(crate) instance: Instance,
+    pub(crate) leading: Leading,
+}
+
+/// An outcome for the declared variables.
+pub struct ModelOutcome {
+    pub outcome: Outcome,
+    /// The multiplier of each constraint.
+    pub prices: Vec<f64>,
+    /// Where each was found. Empty if the model was never compiled.
+    pub places: Arc<[Price]>,
+    pub parameters: Arc<Vec<f64>>,
+}
+
+impl AsRef<Outcome> for ModelOutcome {
+    fn as_ref(&self) -> &Outcome {
+        &self.outcome
+    }
+}
+
+impl Solving for ModelSolver {
+    type Answer = ModelOutcome;
+
+    /// The solver of the conditions, whose unknowns begin with the declared variables.
+    fn solver(&mut self) -> &mut Solver {
+        &mut self.instance.solver
+    }
+
+    fn solve_from(&mut self, start: Option<&[f64]>, watch: &Watch) -> Result<ModelOutcome> {
+        self.solve(start, watch)
+    }
+}
+
+impl ModelSolver {
+    pub fn new(
+        mut model: Description,
+        parameters: Vec<f64>,
+        mut options: Options,
+        watch: &Watch,
+    ) -> Result<Self> {
+        options.validate()?;
+        let n = model.dim();
+        if let Some(callback) = options.callback.take() {
+            options.callback =
+                Some(Arc::new(move |seen| callback(equipoise_problem::Glimpse { x: &seen.x[..n], ..seen })));
+        }
+        model.prepare()?;
+        let sections: Option<Arc<dyn Parametrized>> = match options.method {
+            Method::Auto => None,
+            _ => Some(Arc::new(Sections::new(&mut model, watch)?)),
+        };
+        let compiled = Arc::new(Compiled::new(model, sections, &parameters, watch)?);
+        let instance = Instance::of(compiled, parameters, options)?;
+        instance.require_ordered_bounds()?;
+        Ok(Self { instance, leading: Leading::default() })
+    }
+
+    /// For one solve, whose time limit holds for the compiling too. If that uses it up, there is only an outcome.
+    pub fn in_time(
+        model: Description,
+        parameters: Vec<f64>,
+        options: Options,
+        watch: &Watch,
+    ) -> Result<std::result::Result<Self, ModelOutcome>> {
+        options.validate()?;
+        let began = Instant::now();
+        let start = model.start.clone();
+        let prices = vec![f64::NAN; model.constraints.len()];
+        let settings = (options.method, options.tol);
+        watch.deadline.set(options.deadline().map(|deadline| deadline.max(began + LEAST_COMPILING)));
+        match Self::new(model, parameters.clone(), options, watch) {
+            Err(Error::Halt(Status::TimeLimit, _)) => {
+                let outcome = Outcome::out_of_time(start, settings, began.elapsed().as_secs_f64());
+                Ok(Err(ModelOutcome {
+                    outcome,
+                    prices,
+                    places: Arc::default(),
+                    parameters: parameters.into(),
+                }))
+            }
+            solver => {
+                let mut solver = solver?;
+                let left = |limit: f64| (limit - began.elapsed().as_secs_f64()).max(f64::MIN_POSITIVE);
+                solver.instance.solver.options.time_limit =
+                    solver.instance.solver.options.time_limit.map(left);
+                Ok(Ok(solver))
+            }
+        }
+    }
+
+    /// The model's own bifunction and set.
+    pub fn problem(
+        model: Description,
+        parameters: Vec<f64>,
+        watch: &Watch,
+    ) -> Result<(Bifunction, Arc<Region>)> {
+        let Problem { f, region, .. } = Self::new(
+            model,
+            parameters,
+            Options { method: Method::Extragradient, ..Options::default() },
+            watch,
+        )?
+        .instance
+        .solver
+        .problem;
+        Ok((f, region))
+    }
+
+    pub fn parameters(&self) -> &[f64] {
+        &self.instance.parameters
+    }
+
+    pub fn prices(&self) -> &[Price] {
+        self.instance.prices()
+    }
+
+    /// Takes new values of all parameters. A refused update changes nothing.
+    pub fn update(&mut self, parameters: &[f64]) -> Result<()> {
+        self.instance.update(parameters)
+    }
+
+    /// Solves from `start`, which holds the declared variables, or else from the last solution.
+    pub fn solve(&mut self, start: Option<&[f64]>, watch: &Watch) -> Result<ModelOutcome> {
+        let n = self.instance.compiled.model.dim();
+        start.iter().try_for_each(|start| check::vector("x0", start, n))?;
+        let start = start.map(|start| self.instance.with_other_unknowns(start));
+        let mut outcome = self.solve_unknowns(start.as_deref(), watch)?;
+        let prices = self.prices_at(&outcome, watch)?;
+        outcome.keep_leading(n);
+        let places = self.instance.compiled.conditions.prices.clone();
+        Ok(ModelOutcome { outcome, prices, places, parameters: self.instance.parameters.clone() })
+    }
+
+    pub(crate) fn solve_unknowns(&mut self, start: Option<&[f64]>, watch: &Watch) -> Result<Outcome> {
+        let has_leader = self.instance.compiled.model.leader.is_some();
+        let mut outcome = if has_leader {
+            self.leading.lead(&mut self.instance, start, watch)
+        } else {
+            self.instance.solve_conditions(start, watch)
+        }?;
+        self.instance.compiled.define(&mut outcome.x, &self.instance.parameters)?;
+        Ok(outcome)
+    }
+
+    pub(crate) fn prices_at(&mut self, outcome: &Outcome, watch: &Watch) -> Result<Vec<f64>> {
+        if self.instance.compiled.model.leader.is_some() {
+            return Ok(self.leading.prices.clone());
+        }
+        self.instance.conditions_prices(outcome, watch)
+    }
+}

@@ -1,0 +1,72 @@
+//! Many sets of data for one problem. Each row's answer depends on that row and its start alone.
+
+mod plan;
+mod starts;
+
+use equipoise_linalg::Dense;
+use equipoise_problem::error::require;
+use equipoise_problem::{Change, Error, Result};
+
+pub use self::plan::{Batch, Plan, Summary};
+pub use self::starts::{Neighbours, Starts};
+use crate::Solver;
+
+const NAMES: [&str; 5] = ["q", "b", "b_eq", "lower", "upper"];
+
+/// One row per problem for q, b, b_eq, lower and upper, where given.
+pub type BatchData = [Option<Dense>; 5];
+
+fn change(data: &BatchData, row: usize) -> Change<'_> {
+    let [q, b, b_eq, lower, upper] = data.each_ref().map(|table| table.as_ref().map(|table| table.row(row)));
+    Change { q, b, b_eq, lower, upper }
+}
+
+impl Solver {
+    /// Checks every row as an update would, and returns their number.
+    pub fn check_batch(&self, data: &BatchData) -> Result<usize> {
+        let mut given = NAMES.iter().zip(data).filter_map(|(name, table)| Some((name, table.as_ref()?.rows)));
+        let (first, count) = given
+            .next()
+            .ok_or_else(|| Error::Input("give at least one of q, b, b_eq, lower and upper".into()))?;
+        for (name, rows) in given {
+            require!(
+                rows == count,
+                "{name} must have as many rows as {first}, which has {count}, not {rows}"
+            );
+        }
+        let mut problem = self.problem.clone();
+        for row in 0..count {
+            problem
+                .apply(change(data, row), true)
+                .map_err(|error| Error::Input(format!("{error} (row {row})")))?;
+        }
+        Ok(count)
+    }
+
+    pub fn solve_batch(&self, data: &BatchData, starts: Option<&Dense>, plan: Plan) -> Result<Batch> {
+        let count = self.check_batch(data)?;
+        let problem = &self.problem;
+        let stated = &self.stated;
+        let starts = Starts::new(starts, (count, problem.dim()))?;
+        let own_start = self.start().0;
+        let neighbours = Neighbours::of(problem.f.matrix(), count)?;
+        let options = self.options.for_rows();
+        // Users' functions may keep state, and would only queue for the interpreter's lock.
+        let calls_users =
+            problem.f.has_callables() || problem.region.has_callables() || options.has_callables();
+        let plan = if calls_users { Plan { threads: Some(1), ..plan } } else { plan };
+        let fresh = |_| {
+            let mut solver = Solver::of(problem.clone(), options.clone());
+            solver.stated.clone_from(stated);
+            Ok(solver)
+        };
+        plan.run((count, problem.dim()), fresh, |solver, row, x, watch| {
+            solver.restore_rows();
+            solver.problem.apply(change(data, row), true)?;
+            let start = starts.of(row).or(own_start);
+            let outcome = neighbours.solve(solver, start, |solver| solver.solve(None, watch), watch)?;
+            x.copy_from_slice(&outcome.x);
+            Ok((outcome.status, outcome.residual, outcome.iterations))
+        })
+    }
+}

@@ -1,0 +1,95 @@
+//! Where the rows of a batch start. The last row's solution is the best start, but may lead to another solution.
+
+use equipoise_linalg::inertia::is_semidefinite;
+use equipoise_linalg::vector::max_abs;
+use equipoise_linalg::{Dense, Matrix};
+use equipoise_problem::error::require;
+use equipoise_problem::precision::ROUNDING;
+use equipoise_problem::{Error, Outcome, Result, Status, Watch, check};
+
+use crate::Solving;
+
+/// On a unit diagonal, a curvature above this makes a solution unique to more digits than a solve gives.
+const DEFINITE: f64 = 1e-7;
+/// With fewer rows, the factorizations that show monotonicity cost more than they save. So do those that fill in.
+const FEWEST: usize = 32;
+
+/// The caller's starts: none, one for all rows, or one for each.
+#[derive(Clone, Copy)]
+pub struct Starts<'a>(Option<&'a Dense>);
+
+impl<'a> Starts<'a> {
+    pub fn new(given: Option<&'a Dense>, (count, n): (usize, usize)) -> Result<Self> {
+        if let Some(Dense { rows, cols, values }) = given {
+            require!(
+                (*rows == 1 || *rows == count) && *cols == n,
+                "x0 must have the shape ({n},) or ({count}, {n}), not ({rows}, {cols})"
+            );
+            check::finite("x0", values)?;
+        }
+        Ok(Self(given))
+    }
+
+    pub fn of(self, row: usize) -> Option<&'a [f64]> {
+        self.0.map(|table| table.row(row.min(table.rows - 1)))
+    }
+}
+
+/// When a solution that was reached from a neighbour is the one that any start leads to.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Neighbours {
+    /// The operator is strongly monotone.
+    Always,
+    /// It is monotone, so the solutions form a convex set.
+    IfIsolated,
+    Never,
+}
+
+impl Neighbours {
+    /// For `count` rows that share this matrix, if the operator has one.
+    pub fn of(matrix: Option<&Matrix>, count: usize) -> Result<Self> {
+        let Some(matrix) = matrix.filter(|_| count >= FEWEST) else { return Ok(Self::Never) };
+        if matches!(matrix, Matrix::Sparse(a) if a.has_no_narrow_cut()) {
+            return Ok(Self::Never);
+        }
+        let symmetric = matrix.plus(1.0, &matrix.transposed()?)?;
+        let has_diagonal =
+            (0..matrix.rows()).all(|i| matrix.get(i, i) > ROUNDING * max_abs(matrix.row_values(i)));
+        Ok(if has_diagonal && is_semidefinite(&symmetric, -DEFINITE, 0.0)? {
+            Self::Always
+        } else if is_semidefinite(&symmetric, DEFINITE, ROUNDING)? {
+            Self::IfIsolated
+        } else {
+            Self::Never
+        })
+    }
+
+    /// Solves a row on a worker that may have solved others.
+    pub fn solve<W: Solving>(
+        self,
+        worker: &mut W,
+        start: Option<&[f64]>,
+        solve: impl Fn(&mut W) -> Result<Outcome>,
+        watch: &Watch,
+    ) -> Result<Outcome> {
+        if self != Self::Never && worker.solver().is_reusable {
+            let outcome = solve(worker)?;
+            let is_isolated = |worker: &mut W| match worker.solver().caveat(watch) {
+                Err(Error::Input(_) | Error::Halt(..)) => Ok(false),
+                caveat => caveat.map(|caveat| caveat.is_none()),
+            };
+            if outcome.status == Status::Solved && (self == Self::Always || is_isolated(worker)?) {
+                return Ok(outcome);
+            }
+            // A row that has used up its time gets no more.
+            if outcome.status == Status::TimeLimit {
+                worker.solver().is_reusable = false;
+                return Ok(outcome);
+            }
+        }
+        worker.solver().forget(start)?;
+        let outcome = solve(worker)?;
+        worker.solver().is_reusable = outcome.status == Status::Solved;
+        Ok(outcome)
+    }
+}

@@ -1,0 +1,178 @@
+//! Derivatives of a solution, from its KKT system on the active set. Models and layers build on this too.
+
+mod projection;
+
+use equipoise_affine::{Engine, Rest, System};
+use equipoise_methods::{Run, Start, dual_at};
+use equipoise_problem::error::require;
+use equipoise_problem::jacobian::{careful_jacobian, tangent_constants};
+use equipoise_problem::term::Access;
+use equipoise_problem::{Change, Error, Result, Watch, check};
+
+use crate::Solver;
+use crate::multipliers::weigh_with_best_multipliers;
+use crate::solver::Linearized;
+
+/// A gap and a force below this share of the point's size are zero to the default tolerance.
+const VANISHING: f64 = 1e-8;
+
+/// Why a result may not be a true derivative.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Caveat {
+    Degenerate = 1,
+    NotUnique,
+    Unsure,
+    Kink,
+    InfiniteSlope,
+}
+
+impl Caveat {
+    pub const ALL: [Self; 5] =
+        [Self::Degenerate, Self::NotUnique, Self::Unsure, Self::Kink, Self::InfiniteSlope];
+
+    pub fn text(self) -> &'static str {
+        match self {
+            Self::Degenerate => {
+                "the solution is degenerate: a constraint is active with a zero multiplier, so only one-sided \
+                 derivatives exist, and this is the derivative for one choice of the active set"
+            }
+            Self::NotUnique => {
+                "the solution or its multipliers are not unique, so a derivative may not exist, and this one may be \
+                 meaningless; remove redundant constraints, or add a small multiple of x to the operator"
+            }
+            Self::Unsure => {
+                "finite differences disagree on the slopes at the solution, so this derivative may be wrong; give the \
+                 Jacobian, and state a set by its constraints"
+            }
+            Self::Kink => {
+                "the solution is on a kink that the change leaves, so only one-sided derivatives exist, and this may \
+                 be neither; solve again a little to the side that you mean"
+            }
+            Self::InfiniteSlope => {
+                "an expression has no finite slope at the solution, as a root has none at zero, so this derivative \
+                 may be wrong; solve again a little to the side"
+            }
+        }
+    }
+}
+
+pub struct Sensitivity {
+    pub values: Vec<f64>,
+    pub caveat: Option<Caveat>,
+}
+
+impl Solver {
+    /// The change of x per unit change of the data.
+    pub fn derivative(&mut self, change: Change, watch: &Watch) -> Result<Sensitivity> {
+        let mut pushes = vec![0.0; self.engine(watch)?.system.len()];
+        let given = [("q", change.q), ("b", change.b), ("b_eq", change.b_eq)];
+        for ((name, given), span) in given.into_iter().zip(self.data_spans()) {
+            let Some(given) = given else { continue };
+            check::vector(name, given, span.len())?;
+            pushes[span].copy_from_slice(given);
+        }
+        let mut values = self.engine(watch)?.push_forward(pushes, &[], watch)?;
+        values.truncate(self.problem.dim());
+        Ok(Sensitivity { values, caveat: self.caveat(watch)? })
+    }
+
+    /// The gradients of weightsᵀx with respect to q, b and b_eq, one after the other.
+    pub fn adjoint(&mut self, weights: &[f64], watch: &Watch) -> Result<Sensitivity> {
+        check::vector("dx", weights, self.problem.dim())?;
+        let engine = self.engine(watch)?;
+        let mut weights = weights.to_vec();
+        weights.resize(engine.system.len(), 0.0);
+        let [slopes, _] = engine.pull_back(weights, watch)?;
+        let values = self.data_spans().map(|span| &slopes[span]).concat();
+        Ok(Sensitivity { values, caveat: self.caveat(watch)? })
+    }
+
+    /// Where the conditions of x, of K's inequalities and of its equations are, among all of the KKT system's.
+    pub fn data_spans(&self) -> [std::ops::Range<usize>; 3] {
+        let region = &self.problem.region;
+        let lifted = self.problem.lifted_region();
+        let first_row =
+            lifted.width() + self.linearized.as_ref().map_or(0, |linearized| linearized.aggregates);
+        let first_equation = first_row + lifted.ineq.rhs.len();
+        [(0, region.dim), (first_row, region.ineq.rhs.len()), (first_equation, region.eq.rhs.len())]
+            .map(|(first, len)| first..first + len)
+    }
+
+    /// The engine at the solution: the one that found it, if that still rests there.
+    pub fn engine(&mut self, watch: &Watch) -> Result<&mut Engine> {
+        let has_hidden_kinks = self.problem.f.terms.iter().any(|term| term.access() == Access::Prox);
+        require!(
+            !(has_hidden_kinks || self.work.has_met_kinks()),
+            "sensitivities can't see the kinks inside a function; state them as terms such as L1Norm, or in a Model"
+        );
+        require!(self.is_solved, "sensitivities need a solution of the present data; call solve() first");
+        if self.memory.engine_at_solution().is_none() && self.linearized.is_none() {
+            self.linearize(None, watch)?;
+        }
+        let kept = self.memory.engine_at_solution();
+        let engine = self.linearized.as_mut().map(|linearized| &mut linearized.engine).or(kept);
+        engine.ok_or_else(|| Error::stalled("no factors are kept"))
+    }
+
+    pub fn rests(&mut self, watch: &Watch) -> Result<Vec<Rest>> {
+        Ok(self.engine(watch)?.rests(VANISHING))
+    }
+
+    /// Without one, the solution and its multipliers are the only ones nearby, and have a derivative.
+    pub fn caveat(&mut self, watch: &Watch) -> Result<Option<Caveat>> {
+        let engine = self.engine(watch)?;
+        let caveat = match engine.is_singular(watch)? {
+            true => Some(Caveat::NotUnique),
+            false => engine.is_degenerate(VANISHING).then_some(Caveat::Degenerate),
+        };
+        let is_sure = self.linearized.as_ref().is_none_or(|linearized| linearized.is_sure);
+        Ok(if is_sure { caveat } else { Some(Caveat::Unsure) })
+    }
+
+    /// The rows' multipliers at the solution, or none if they can't be found.
+    pub fn row_multipliers(&mut self, watch: &Watch) -> Result<Vec<f64>> {
+        match self.engine(watch) {
+            Err(Error::Input(_) | Error::Halt(..)) => Ok(Vec::new()),
+            found => Ok(found?.multipliers()),
+        }
+    }
+
+    /// Builds an engine for the linearization at the solution, whose multipliers may be known.
+    pub fn linearize(&mut self, dual: Option<Vec<f64>>, watch: &Watch) -> Result<()> {
+        let problem = &self.problem;
+        let region = problem.lifted_region();
+        let x = self.start().0.unwrap_or_default().to_vec();
+        let mut run = Run::new(problem, &self.options, &mut self.work, Start::Warm(&x), watch);
+        let cx = run.cx;
+        run.find_force()?;
+        if dual.is_some() {
+            run.set_dual(dual);
+        } else if region.row_count() > 0 && problem.is_explicit() {
+            weigh_with_best_multipliers(&mut run)?;
+            if run.dual().is_none() {
+                let dual = dual_at(&mut run)?;
+                run.set_dual(dual);
+            }
+        }
+        let mut force = run.force().to_vec();
+        let mut is_sure = run.dual().is_some() || region.row_count() == 0 || !problem.is_explicit();
+        let (system, mut solution) = if let Some(own) = problem.aggregated_tangent((&x, &force), cx)? {
+            (System::new(&own.jacobian, &own.constants, &problem.aggregated_region(&own)?)?, own.point)
+        } else {
+            let (mut jacobian, is_agreed) = match problem.known_jacobian(&x, cx)? {
+                Some(matrix) => (matrix, true),
+                None => careful_jacobian(problem, (&x, &force), cx)?,
+            };
+            is_sure &= is_agreed & projection::absorb(region, &x, &mut force, &mut jacobian)?;
+            let linear = [&tangent_constants(&jacobian, &x, &force), problem.auxiliary_cost()].concat();
+            (System::new(&jacobian, &linear, region)?, x)
+        };
+        let aggregates = solution.len() - problem.dim();
+        let mut engine = Engine::new(system);
+        solution.extend(run.dual().unwrap_or_default());
+        solution.resize(engine.system.len(), 0.0);
+        engine.seed(&engine.system.scaled(&solution));
+        self.linearized = Some(Box::new(Linearized { engine, is_sure, aggregates }));
+        Ok(())
+    }
+}

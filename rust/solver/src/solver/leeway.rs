@@ -1,0 +1,104 @@
+//! Rows that conflict by no more than the rounding of their data are moved until they agree.
+
+use std::sync::Arc;
+
+use equipoise_linalg::vector::{larger, max_abs, typical_magnitude};
+use equipoise_linalg::{Matrix, Sparse};
+use equipoise_methods::Workspace;
+use equipoise_problem::precision::{ROUNDING, SINGLE_ROUNDING, is_rounded_single};
+use equipoise_problem::set::{Region, Rows};
+use equipoise_problem::{Options, Outcome, Result, Status, Watch, bifunction, set};
+
+use super::Solver;
+
+/// The least move is found by the same solver, which needs no more iterations than this for it.
+const ITERATIONS: usize = 500;
+
+fn has_single_data(region: &Region) -> bool {
+    let rows = region.row_blocks().into_iter().flat_map(|rows| rows.rhs.iter().chain(rows.matrix.values()));
+    rows.chain(&region.lower).chain(&region.upper).any(|value| is_rounded_single(*value))
+}
+
+/// A region with a point, whose linear rows differ from these by their rounding. `errors` holds what else is known of
+/// that, for the first rows of the inequalities and of the equations.
+fn reconciled(region: &Region, errors: [&[f64]; 2], watch: &Watch) -> Result<Option<Region>> {
+    let share = if has_single_data(region) { SINGLE_ROUNDING } else { 0.0 };
+    if region.has_crossed_bounds() || (share == 0.0 && errors.iter().all(|errors| max_abs(errors) == 0.0)) {
+        return Ok(None);
+    }
+    let blocks = [&region.ineq, &region.eq];
+    let error = |block: usize, row: usize| errors[block].get(row).copied().unwrap_or(0.0);
+    let distance = |rows: &Rows, row: usize| rows.rhs[row].abs() / max_abs(rows.matrix.row_values(row));
+    let distances =
+        blocks.into_iter().flat_map(|rows| (0..rows.rhs.len()).map(move |row| distance(rows, row)));
+    let typical = typical_magnitude(distances.filter(|distance| distance.is_normal())).unwrap_or(1.0);
+    let leeway = |block: usize, row: usize| {
+        let Rows { matrix, rhs } = blocks[block];
+        let size =
+            if rhs[row].is_normal() { rhs[row].abs() } else { typical * max_abs(matrix.row_values(row)) };
+        share * size + error(block, row)
+    };
+    let Some(x) = least_move(region, leeway, watch)? else { return Ok(None) };
+    let mut moved = Region { pieces: None, ..region.clone() };
+    for (block, rows) in [&mut moved.ineq, &mut moved.eq].into_iter().enumerate() {
+        let mut terms = vec![0.0; rows.rhs.len()];
+        rows.matrix.abs_mul(&x, &mut terms);
+        for (row, limit) in rows.rhs.iter_mut().enumerate() {
+            let value = rows.matrix.row_dot(row, &x);
+            let new = if block == 0 { larger(value, *limit) } else { value };
+            let allowed = (share + ROUNDING) * (terms[row] + limit.abs()) + error(block, row);
+            if (new - *limit).abs() > allowed {
+                return Ok(None);
+            }
+            *limit = new;
+        }
+    }
+    Ok(Some(moved))
+}
+
+/// The point within the bounds whose violations, each over its row's leeway, have the least sum of squares.
+fn least_move(
+    region: &Region,
+    leeway: impl Fn(usize, usize) -> f64,
+    watch: &Watch,
+) -> Result<Option<Vec<f64>>> {
+    let width = region.width();
+    let first = [width, width + region.ineq.rhs.len()];
+    let len = first[1] + region.eq.rhs.len();
+    let [ineq, eq] = [0, 1].map(|block| {
+        let rows = region.row_blocks()[block];
+        let mut matrix = Sparse::with_cols(len);
+        for row in 0..rows.rhs.len() {
+            // In these units a row's move is about as large as its other terms.
+            let mut entries = vec![(first[block] + row, -leeway(block, row) / SINGLE_ROUNDING)];
+            rows.matrix.for_row(row, |i, entry| entries.extend((entry != 0.0).then_some((i, entry))));
+            matrix.push_row(&mut entries);
+        }
+        Rows { matrix: Arc::new(Matrix::Sparse(matrix)), rhs: rows.rhs.clone() }
+    });
+    let mut relaxed =
+        Region { ineq, eq, pieces: None, ..set::uniform_bounds(len, f64::NEG_INFINITY, f64::INFINITY)? };
+    relaxed.lower[..width].copy_from_slice(&region.lower);
+    relaxed.upper[..width].copy_from_slice(&region.upper);
+    let squares = Sparse::diagonal((0..len).map(|i| f64::from(i >= width)).collect());
+    let options = Options { max_iter: ITERATIONS, ..Options::default() };
+    let mut solver =
+        Solver::new(bifunction::affine(Matrix::Sparse(squares), vec![0.0; len])?, relaxed.into(), options)?;
+    let mut found = watch.nested(|watch| solver.attempt(watch))?;
+    found.x.truncate(width);
+    Ok((found.status != Status::Infeasible).then_some(found.x))
+}
+
+impl Solver {
+    /// Solves again if the rows conflict only by rounding: that of single precision, or these `errors` in their limits.
+    #[cold]
+    pub fn with_leeway(&mut self, failure: Outcome, errors: [&[f64]; 2], watch: &Watch) -> Result<Outcome> {
+        let Some(moved) = reconciled(&self.problem.region, errors, watch)? else {
+            return Ok(failure);
+        };
+        self.stated.get_or_insert_with(|| self.problem.region.clone());
+        self.problem.set_region(moved.into());
+        self.work = Workspace::new(&self.problem, &self.options);
+        watch.nested(|watch| self.attempt(watch))
+    }
+}
