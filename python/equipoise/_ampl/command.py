@@ -37,7 +37,7 @@ def _for_a_person(name: str, words: list[str]) -> int:
     chosen = {"verbose": True} | _settings(words, from_environment=False)
     file = NlFile(name if Path(name).is_file() or name.endswith(".nl") else f"{name}.nl")
     result = solve_once(file, None, chosen)
-    text = display.text(result, _MOST_SHOWN)
+    text = display.text(result, result.__getitem__, result._layout, _MOST_SHOWN)
     # The table of progress has ended with the same first line.
     print(text.partition("\n")[2] if chosen["verbose"] and result.iterations else text)
     return 0 if result.success else _UNSOLVED

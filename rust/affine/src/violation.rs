@@ -2,8 +2,8 @@
 //!
 //! The two form a saddle point, so this is a monotone problem with the matrix [[0, −Tᵀ], [T, I]], whatever T is.
 
-use equipoise_linalg::{Matrix, Sparse};
-use equipoise_problem::{Result, check};
+use equipoise_linalg::{Matrix, Sparse, memory};
+use equipoise_problem::Result;
 
 use crate::system::System;
 
@@ -13,7 +13,7 @@ pub(crate) fn recession(bound: f64) -> f64 {
 }
 
 pub(crate) fn least_violation(original: &System) -> Result<System> {
-    check::room(24 * original.work())?;
+    memory::require::<f64>(24 * original.work())?;
     let n = original.len();
     let forward = original.matrix.to_sparse();
     let cones: Vec<_> =

@@ -1,6 +1,6 @@
 //! Why a file was not read.
 
-use equipoise_expression::TooLarge;
+use equipoise_linalg::TooLarge;
 
 #[derive(Debug)]
 pub enum ReadError {

@@ -1,6 +1,7 @@
 //! Expressions in prefix order, recorded as they are read. A truth is 1 or 0.
 
-use equipoise_expression::{Binary, Id, Leaf, Node, ONE, Tape, TooLarge, Unary, ZERO};
+use equipoise_expression::{Binary, Id, Leaf, Node, ONE, Tape, Unary, ZERO};
+use equipoise_linalg::TooLarge;
 
 use crate::error::Result;
 use crate::source::Source;
@@ -159,7 +160,7 @@ impl Recorder {
         let mut named = Vec::new();
         named
             .try_reserve_exact(variables + defined)
-            .map_err(|_| TooLarge((variables + defined) * size_of::<Option<Id>>()))?;
+            .map_err(|_| TooLarge::of::<Option<Id>>(variables + defined))?;
         for i in 0..variables {
             named.push(Some(tape.leaf(Leaf::Variable, i)?));
         }

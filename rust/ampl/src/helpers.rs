@@ -1,6 +1,7 @@
 //! Joins the parts of each row, and substitutes out the helpers: Pyomo and AMPL write F ⊥ x as v = F and v ⊥ x.
 
-use equipoise_expression::{Id, ONE, Tape, TooLarge, ZERO};
+use equipoise_expression::{Id, ONE, Tape, ZERO};
+use equipoise_linalg::TooLarge;
 
 use crate::error::Result;
 use crate::header::Header;

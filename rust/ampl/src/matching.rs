@@ -1,6 +1,7 @@
 //! Gives each equation of a system a variable, whose condition it becomes. The Pyomo plugin shares this.
 
-use equipoise_expression::{Id, Leaf, Tape, TooLarge};
+use equipoise_expression::{Id, Leaf, Tape};
+use equipoise_linalg::TooLarge;
 use equipoise_linalg::matching::maximum_matching;
 
 /// Equations are given by their positions.

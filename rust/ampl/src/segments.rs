@@ -1,6 +1,6 @@
 //! The segments after the header, which come in any order.
 
-use equipoise_expression::Id;
+use equipoise_expression::{Id, Tape};
 
 use crate::error::Result;
 use crate::expressions::Recorder;
@@ -76,7 +76,7 @@ fn skip_suffix(source: &mut Source) -> Result<()> {
 
 impl Contents {
     pub fn read(source: &mut Source, header: &Header) -> Result<Self> {
-        equipoise_expression::room_for::<Body>(header.rows + header.objectives + header.variables)?;
+        Tape::require_capacity::<Body>(header.rows + header.objectives + header.variables)?;
         let mut own = Self {
             recorder: Recorder::new(header.variables, header.defined)?,
             rows: vec![Body::default(); header.rows],

@@ -1,17 +1,16 @@
 //! The matrix [[H + Σ, Aᵀ], [A, −D]] of a step, with as much added to H as makes it positive along the rows.
 
+use equipoise_linalg::inertia::has_inertia;
 use equipoise_linalg::krylov::conjugate_residuals;
 use equipoise_linalg::vector::{all_finite, larger};
-use equipoise_linalg::{Factor, Matrix, Sparse};
-use equipoise_problem::{Result, Watch, check};
+use equipoise_linalg::{Factor, Matrix, Sparse, memory};
+use equipoise_problem::{Result, Watch};
 
 /// Factors without exchanges need this on a unit diagonal, for variables and for rows. The rows of a long horizon are
 /// so nearly dependent that more would hide them.
 const REGULARIZATION: [f64; 2] = [1e-8, 1e-10];
 /// Each solve takes all but this out again, unless the matrix is singular.
 const KEPT: f64 = 1e-14;
-/// The factors take a small negative pivot for a rounding error. At this size, those that count are not small.
-const MAGNITUDE: f64 = (1u64 << 40) as f64;
 /// A solve aims to leave the first share of its equations. With more than the second, the matrix is singular.
 const ACCURACY: [f64; 2] = [1e-11, 1e-6];
 /// The first addition to H, the least and the most.
@@ -42,7 +41,7 @@ impl Kkt {
         let n = hessian.rows;
         let first = hessian.indices.len();
         let zero = first + jacobian.indices.len();
-        check::room(12 * zero + 20 * (n + jacobian.rows))?;
+        memory::require::<f64>(12 * zero + 20 * (n + jacobian.rows))?;
         let mut rows: Vec<Vec<(usize, u32)>> =
             (0..n + jacobian.rows).map(|i| vec![(i, zero as u32)]).collect();
         for (pattern, first_row, first_place) in [(hessian, 0, 0), (jacobian, n, first)] {
@@ -106,9 +105,7 @@ impl Kkt {
         while self.lift <= LIFTS[1] && all_finite(&self.unscaled) {
             self.equilibrate(added, softness);
             watch.poll(8 * self.sources.len())?;
-            let is_factored =
-                watch.pausing(|pause| self.factor.factor(&self.matrix, &self.shift, &[], pause))?;
-            if is_factored && self.factor.negative_pivots() == Some(rows) {
+            if watch.pausing(|pause| has_inertia(&self.matrix, &self.shift, rows, &mut self.factor, pause))? {
                 self.last_lift = if self.lift > 0.0 { self.lift } else { self.last_lift };
                 return Ok(true);
             }
@@ -146,14 +143,12 @@ impl Kkt {
             sized.for_each(|(scale, largest)| *scale /= largest.sqrt());
         }
         for (i, ends) in matrix.starts.windows(2).enumerate() {
-            let factor = if i < *n { MAGNITUDE } else { -MAGNITUDE } * scale[i];
+            let factor = if i < *n { 1.0 } else { -1.0 } * scale[i];
             (ends[0]..ends[1])
                 .for_each(|at| matrix.values[at] = factor * unscaled[at] * scale[matrix.indices[at]]);
             let is_pinned = added[i].is_infinite();
-            matrix.values[diagonal[i]] +=
-                if is_pinned { 0.0 } else { MAGNITUDE * own(i) * scale[i] * scale[i] };
-            shift[i] =
-                if is_pinned { f64::INFINITY } else { MAGNITUDE * REGULARIZATION[usize::from(i >= *n)] };
+            matrix.values[diagonal[i]] += if is_pinned { 0.0 } else { own(i) * scale[i] * scale[i] };
+            shift[i] = if is_pinned { f64::INFINITY } else { REGULARIZATION[usize::from(i >= *n)] };
         }
     }
 
@@ -161,13 +156,13 @@ impl Kkt {
     pub(crate) fn solve(&mut self, x: &mut [f64]) {
         let Self { n, matrix, scale, factor, .. } = self;
         for (i, (x, &scale)) in x.iter_mut().zip(&*scale).enumerate() {
-            *x = if scale == 0.0 { 0.0 } else { *x * scale * if i < *n { MAGNITUDE } else { -MAGNITUDE } };
+            *x = if scale == 0.0 { 0.0 } else { *x * scale * if i < *n { 1.0 } else { -1.0 } };
         }
         let given = x.to_vec();
         for kept in [KEPT, REGULARIZATION[0]] {
             let multiply = |step: &[f64], out: &mut [f64]| {
                 matrix.mul(step, out);
-                equipoise_linalg::vector::axpy(MAGNITUDE * kept, step, out);
+                equipoise_linalg::vector::axpy(kept, step, out);
             };
             x.copy_from_slice(&given);
             if conjugate_residuals(multiply, |v| factor.solve(v, false), ACCURACY[0], x) <= ACCURACY[1] {

@@ -2,7 +2,7 @@
 
 use equipoise_linalg::vector::{axpy, dot, larger, max_abs, smaller};
 use equipoise_problem::Result;
-use equipoise_problem::progress::SUFFICIENT_DECREASE;
+use equipoise_problem::progress::Armijo;
 
 use crate::barrier::Barrier;
 use crate::state::Place;
@@ -73,17 +73,14 @@ impl Barrier<'_> {
         };
         let before = merit(state, &state.here);
         let longest = state.longest(&step, walls);
-        let mut t = longest;
-        for _ in 0..TRIALS {
-            if let Some(next) = state.along(&step, t)? {
-                let gain = before - merit(state, &next);
-                if gain >= -SUFFICIENT_DECREASE * t * slope {
-                    state.advance(&step, next, walls);
-                    return Ok((t / longest, gain));
-                }
-            }
-            t *= 0.5;
-        }
-        Ok((0.0, 0.0))
+        let mut last = None;
+        let search = Armijo { reference: 0.0, slope: longest * slope, trials: TRIALS };
+        let share = search.search(|share| {
+            last = state.along(&step, share * longest)?.map(|next| (merit(state, &next) - before, next));
+            Ok(last.as_ref().map_or(f64::NAN, |(change, _)| *change))
+        })?;
+        let (Some(share), Some((change, next))) = (share, last) else { return Ok((0.0, 0.0)) };
+        state.advance(&step, next, walls);
+        Ok((share, -change))
     }
 }

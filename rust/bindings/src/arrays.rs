@@ -1,6 +1,6 @@
 //! Copies between NumPy arrays and the core's vectors and matrices.
 
-use equipoise_solver::{Dense, Matrix, Sparse};
+use equipoise_solver::{Dense, Matrix, Sparse, memory};
 use numpy::prelude::*;
 use numpy::{Element, PyArray, PyArray1, PyArray2};
 use pyo3::exceptions::{PyMemoryError, PyValueError};
@@ -109,8 +109,8 @@ pub fn compressed_rows<'py>(
     let [starts, indices] = places;
     let (rows, cols) = if by_columns { (shape.1, shape.0) } else { shape };
     let py = starts.py();
-    equipoise_solver::room(if by_columns { cols.saturating_mul(3) } else { 0 })
-        .map_err(crate::calls::raise)?;
+    memory::require::<f64>(if by_columns { cols.saturating_mul(3) } else { 0 })
+        .map_err(|refusal| crate::calls::raise(refusal.into()))?;
     let given = Sparse { rows, cols, starts: copied(&starts)?, indices: copied(&indices)?, values: values.0 };
     let tidy = Sparse::from_untidy(given).map(|tidy| if by_columns { tidy.transposed() } else { tidy });
     tidy.map(|tidy| matrix_object(py, &Matrix::Sparse(tidy))).transpose()

@@ -59,7 +59,7 @@ pub fn raise(error: Error) -> PyErr {
             Ok(error) => *error,
             Err(other) => PyRuntimeError::new_err(other.to_string()),
         },
-        Error::TooLarge(_) | Error::ModelTooLarge(_) => PyMemoryError::new_err(error.to_string()),
+        Error::TooLarge(_) => PyMemoryError::new_err(error.to_string()),
         _ => PyValueError::new_err(error.to_string()),
     }
 }

@@ -3,10 +3,8 @@
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use equipoise_ampl::Matching;
-use equipoise_expression::{
-    self as expression, Binary, Id, Leaf, Node, Program, SharedTape, TooLarge, Unary,
-};
-use equipoise_solver::{Error, Matrix, Result, zeros};
+use equipoise_expression::{self as expression, Binary, Id, Leaf, Node, Program, SharedTape, Unary};
+use equipoise_solver::{Error, Matrix, Result, TooLarge, zeros};
 use numpy::{PyArray1, PyArrayDyn};
 use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
@@ -58,7 +56,7 @@ impl Tape {
             let mut tape = self.lock();
             let mut ids = Vec::new();
             check(&tape, operands)?;
-            expression::room_for::<(Node, [Id; 2])>(count)?;
+            expression::Tape::require_capacity::<(Node, [Id; 2])>(count)?;
             ids.reserve_exact(count);
             let tape = tape.own()?;
             for at in 0..count {

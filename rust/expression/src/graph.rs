@@ -1,6 +1,7 @@
 //! What tapes and programs share as graphs: whose variables each node depends on, and the nodes below some roots.
 
-use crate::room::{Result, filled, reserve};
+use equipoise_linalg::memory::{Result, filled, reserve};
+
 use crate::{Id, Leaf, Node};
 
 pub trait Graph {

@@ -10,7 +10,6 @@ mod eval;
 mod graph;
 mod node;
 mod operation;
-mod room;
 mod samples;
 mod tape;
 
@@ -25,9 +24,8 @@ pub use eval::{Program, Stage};
 pub use graph::{Graph, Owners, Subgraph};
 pub use node::{Id, Leaf, Node, ONE, Term, ZERO};
 pub use operation::{Binary, Unary};
-pub use room::{MAX_NODES, MAX_TERMS, TooLarge, room_for};
 pub use samples::{Direction, SampleRoom, Samples, Sweeps};
-pub use tape::Tape;
 pub use tape::kinks::{Kink, KinkShape, Slopes};
 pub use tape::shared::SharedTape;
 pub use tape::structure::Dependence;
+pub use tape::{MAX_NODES, MAX_TERMS, Tape};

@@ -1,8 +1,42 @@
-//! Inertia.
+//! The inertia of a symmetric matrix: how many of its eigenvalues are negative.
+//!
+//! By Sylvester's law, A = L D Lᵀ has as many negative eigenvalues as D has negative entries. The factors take their
+//! pivots from the diagonal in a fixed order. That is stable if A is definite, or if it is a KKT matrix whose blocks are
+//! regularized to be definite of opposite signs. So callers equilibrate A, and shift it by the margin that they need.
 
+use crate::factor::PivotRule;
 use crate::symmetric::cholesky;
 use crate::vector::max_abs;
-use crate::{Factor, Matrix, TooLarge};
+use crate::{Factor, Matrix, Pause, TooLarge};
+
+/// Whether A + diag(shift) has exactly this many negative eigenvalues, and none that is zero. An infinite shift removes
+/// its row and column.
+///
+/// A is symmetric, or is made so by the split of `factor`. For a sparse A, `factor` then solves with that matrix. A
+/// dense one gets Cholesky's test, and so can only show that it has no negative eigenvalue.
+pub fn has_inertia(
+    a: &Matrix,
+    shift: &[f64],
+    negative: usize,
+    factor: &mut Factor,
+    pause: Pause,
+) -> Result<bool, TooLarge> {
+    if a.is_sparse() {
+        factor.rule = PivotRule::Keep;
+        return Ok(factor.factor(a, shift, &[], pause)? && factor.negative_pivots() == Some(negative));
+    }
+    let mut shifted = a.to_dense()?;
+    for (k, &shift) in shift.iter().enumerate() {
+        shifted[(k, k)] += shift;
+        if shift.is_infinite() {
+            for j in 0..a.rows() {
+                shifted[(j, k)] = f64::from(j == k);
+                shifted[(k, j)] = f64::from(j == k);
+            }
+        }
+    }
+    Ok(negative == 0 && cholesky(shifted).is_some())
+}
 
 /// Whether A is positive semidefinite once each diagonal entry has grown by the share `slack` of itself,
 /// and by at least the share `floor` of the largest entry.
@@ -18,14 +52,79 @@ pub fn is_semidefinite(a: &Matrix, slack: f64, floor: f64) -> Result<bool, TooLa
         .collect();
     let mut scaled = a.clone();
     scaled.scale_both_sides(&unit);
-    Ok(match scaled {
-        Matrix::Dense(mut dense) => {
-            (0..n).for_each(|i| dense[(i, i)] += slack);
-            cholesky(dense).is_some()
+    has_inertia(&scaled, &vec![slack; n], 0, &mut Factor::default(), &|_| true)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::Sparse;
+    use crate::symmetric::eigen;
+    use crate::vector::scatter;
+
+    /// A symmetric matrix with random entries where `is_linked` says so, for i > j.
+    fn symmetric(n: usize, is_linked: impl Fn(usize, usize) -> bool) -> Matrix {
+        let mut a = Sparse::with_cols(n);
+        for i in 0..n {
+            let linked = (0..n).filter(|&j| i == j || is_linked(i.max(j), i.min(j)));
+            a.push_row(&mut linked.map(|j| (j, scatter(i.max(j) * n + i.min(j)) - 0.5)).collect());
         }
-        Matrix::Sparse(_) => {
+        Matrix::Sparse(a)
+    }
+
+    /// One pattern for each kind of sparse factors: bands, fronts, and blocks with a border.
+    fn patterns() -> [Matrix; 3] {
+        let is_in_block = |i: usize, j: usize| i / 30 == j / 30 && i - j < 3;
+        [
+            symmetric(300, |i, j| i - j < 4),
+            symmetric(400, |i, j| scatter(i * 977 + j) < 0.05),
+            symmetric(760, |i, j| if i < 600 { is_in_block(i, j) } else { j < 600 && (i + 7 * j) % 80 == 0 }),
+        ]
+    }
+
+    /// The count to compare with comes from faer's dense eigenvalues, which share nothing with the factors.
+    #[test]
+    fn the_count_is_that_of_the_eigenvalues() {
+        for a in patterns() {
+            let n = a.rows();
+            let (values, _) = eigen(&a.to_dense().unwrap()).unwrap();
             let mut factor = Factor::default();
-            factor.factor(&scaled, &vec![slack; n], &[], &|_| true)? && factor.has_positive_pivots()
+            for negative in [0, 1, 2, n / 7, n / 2, n - 1] {
+                let below = if negative == 0 { values[0] - 1e-6 } else { values[negative - 1] };
+                let shift = vec![-0.5 * (below + values[negative]); n];
+                let mut has = |count| has_inertia(&a, &shift, count, &mut factor, &|_| true).unwrap();
+                assert!(has(negative) && !has(negative + 1), "{negative} of {n}");
+            }
         }
-    })
+    }
+
+    #[test]
+    fn a_tiny_negative_eigenvalue_is_not_taken_for_rounding() {
+        for sparse in patterns() {
+            let dense = sparse.to_dense().unwrap();
+            let least = eigen(&dense).unwrap().0[0];
+            for a in [&sparse, &Matrix::Dense(dense)] {
+                let is_definite = |margin: f64| {
+                    has_inertia(a, &vec![margin - least; a.rows()], 0, &mut Factor::default(), &|_| true)
+                        .unwrap()
+                };
+                assert!(is_definite(1e-10) && !is_definite(-1e-10));
+            }
+        }
+    }
+
+    /// H = diag(1, −1) curves up along x₁ = 0 and down along x₀ = 0.
+    #[test]
+    fn a_kkt_matrix_shows_the_curvature_along_its_constraint() {
+        for (held, curves_up) in [(1, true), (0, false)] {
+            let mut a = Sparse::with_cols(3);
+            for i in 0..2 {
+                a.push_row(&mut vec![(i, [1.0, -1.0][i]), (2, f64::from(i == held))]);
+            }
+            a.push_row(&mut vec![(0, f64::from(held == 0)), (1, f64::from(held == 1))]);
+            let found =
+                has_inertia(&Matrix::Sparse(a), &[0.0, 0.0, -1e-8], 1, &mut Factor::default(), &|_| true);
+            assert_eq!(found.unwrap(), curves_up);
+        }
+    }
 }

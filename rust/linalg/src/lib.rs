@@ -27,7 +27,7 @@ pub use factor::{Cost, Factor};
 pub use krylov::Gmres;
 pub use lu::Lu;
 pub use matrix::Matrix;
-pub use memory::{MAX_ENTRIES, TooLarge, fits, is_free, zeros};
+pub use memory::{MAX_ENTRIES, TooLarge, zeros};
 pub use pause::Pause;
 pub use sparse::Sparse;
 pub use threads::{default_threads, with_threads};

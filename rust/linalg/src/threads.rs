@@ -50,7 +50,7 @@ pub(crate) fn threads_for(work: usize) -> usize {
 
 /// Does the tasks in their order, with one thread for each of the `rooms`. False if one has failed, or if `pause`
 /// stopped them.
-pub(crate) fn share<Task: Send, Room: Send>(
+pub fn share<Task: Send, Room: Send>(
     tasks: impl Iterator<Item = Task> + Send,
     rooms: &mut [Room],
     work: impl Fn(Task, &mut Room, Pause) -> bool + Sync,

@@ -2,11 +2,11 @@
 
 use equipoise_linalg::inertia::is_semidefinite;
 use equipoise_linalg::vector::{max_abs, scale};
-use equipoise_linalg::{Matrix, zeros};
+use equipoise_linalg::{Matrix, memory, zeros};
 
+use crate::Result;
 use crate::error::require;
 use crate::precision::{LARGEST_SQUARABLE, is_rounded_single};
-use crate::{Error, Result};
 
 /// Bounds of this size or more mean infinity.
 const INFINITE_BOUND: f64 = 1e20;
@@ -25,16 +25,6 @@ pub fn dimension(name: &str, n: usize) -> Result<()> {
         "{name} must give between 1 and {MAX_DIMENSION} variables, not {n}"
     );
     Ok(())
-}
-
-/// Fails unless this many more numbers fit in memory. Ordinary allocations abort when they fail, so
-/// the room that they will need is tried first.
-pub fn room(count: usize) -> Result<()> {
-    if equipoise_linalg::fits(count.saturating_mul(size_of::<f64>())) {
-        Ok(())
-    } else {
-        Err(Error::TooLarge(count))
-    }
 }
 
 /// A vector whose length comes from a number that the user gave, and so may not fit in memory.
@@ -104,7 +94,7 @@ pub fn symmetric(name: &str, matrix: &Matrix, n: usize) -> Result<Matrix> {
     if matches!(matrix, Matrix::Dense(a) if (0..n).all(|i| (0..i).all(|j| a[(i, j)] == a[(j, i)]))) {
         return Ok(matrix.clone());
     }
-    room(10 * matrix.values().len())?;
+    memory::require::<f64>(10 * matrix.values().len())?;
     let mut mean = matrix.plus(1.0, &matrix.transposed()?)?;
     scale(0.5, mean.values_mut());
     if mean != *matrix {

@@ -2,8 +2,7 @@
 
 use std::borrow::Cow;
 
-use equipoise_expression::{MAX_NODES, MAX_TERMS};
-use equipoise_linalg::{MAX_ENTRIES, TooLarge};
+use equipoise_linalg::TooLarge;
 
 use crate::Status;
 
@@ -15,10 +14,8 @@ const GIB: f64 = (1u64 << 30) as f64;
 pub enum Error {
     /// Bad input. The text names the argument.
     Input(String),
-    /// Room for this many numbers was refused.
-    TooLarge(usize),
-    /// A tape or a Jacobian was refused this many bytes, by its limit or by the system.
-    ModelTooLarge(usize),
+    /// An allocation was refused, by a size limit or by the system.
+    TooLarge(TooLarge),
     /// Raised by a user's function or by an interrupt, and passed through.
     External(Box<dyn std::error::Error + Send + Sync>),
     /// A user's function gave NaN or an infinity. Methods back off from this.
@@ -58,14 +55,8 @@ pub fn attempt<T>(result: Result<T>) -> Result<Option<T>> {
 }
 
 impl From<TooLarge> for Error {
-    fn from(TooLarge(count): TooLarge) -> Self {
-        Self::TooLarge(count)
-    }
-}
-
-impl From<equipoise_expression::TooLarge> for Error {
-    fn from(refusal: equipoise_expression::TooLarge) -> Self {
-        Self::ModelTooLarge(refusal.0)
+    fn from(refusal: TooLarge) -> Self {
+        Self::TooLarge(refusal)
     }
 }
 
@@ -73,18 +64,12 @@ impl std::fmt::Display for Error {
     fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         match self {
             Self::Input(text) => out.write_str(text),
-            Self::TooLarge(count) => write!(
+            Self::TooLarge(refusal) => write!(
                 out,
-                "this needs room for {count} numbers ({:.2} GiB), more than the free memory or the limit of \
-                 {MAX_ENTRIES} for one array; use sparse matrices, or a smaller problem or batch",
-                *count as f64 * size_of::<f64>() as f64 / GIB
-            ),
-            Self::ModelTooLarge(bytes) => write!(
-                out,
-                "the model needs an estimated {:.2} GiB or more for one of its tables, which is beyond the free \
-                 memory, or its limits of {MAX_NODES} operations and of {MAX_TERMS} terms in sums or Jacobians; give a \
-                 sum that many entries share a variable of its own",
-                *bytes as f64 / GIB
+                "the problem needs an estimated {:.2} GiB or more for one of its arrays, which is beyond the free memory \
+                 or a size limit; use sparse matrices or a smaller batch, or give a sum that many entries share a \
+                 variable of its own",
+                refusal.bytes as f64 / GIB
             ),
             Self::External(error) => error.fmt(out),
             Self::Undefined { name, entry, point, .. } => {

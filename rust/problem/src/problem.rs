@@ -2,7 +2,7 @@
 
 use std::sync::{Arc, OnceLock};
 
-use equipoise_linalg::Matrix;
+use equipoise_linalg::{Matrix, memory};
 
 use crate::bifunction::{Bifunction, FiniteGame};
 use crate::error::require;
@@ -55,7 +55,7 @@ impl Problem {
         let dim = region.dim;
         let own = f.dim().unwrap_or(region.dim);
         require!(own == dim, "f has {own} variables, but K has {dim}");
-        check::room(40 * (region.width() + region.row_count()))?;
+        memory::require::<f64>(40 * (region.width() + region.row_count()))?;
         Ok(Self { f, region, lifted: OnceLock::new(), balancings: 0 })
     }
 

@@ -30,8 +30,7 @@ pub use batch::{Batch, BatchData, Neighbours, Plan, Starts, Summary};
 pub use certify::{Certificate, certify};
 pub use equipoise_linalg::inertia::is_semidefinite;
 pub use equipoise_linalg::vector::simd;
-pub use equipoise_linalg::{Dense, Matrix, Sparse, TooLarge, zeros};
-pub use equipoise_problem::check::room;
+pub use equipoise_linalg::{Dense, Matrix, Sparse, TooLarge, memory, zeros};
 pub use equipoise_problem::{
     Callback, Change, Context, Error, Glimpse, History, Interrupt, Method, Multipliers, Options, Outcome,
     Projection, Result, Schedule, Status, Stop, Subsolver, Watch, bifunction, function, set, term,

@@ -5,7 +5,7 @@ mod polytope;
 use std::ops::{ControlFlow, Range};
 
 use equipoise_linalg::vector::{dot, max_abs, scale};
-use equipoise_linalg::{Dense, Lu};
+use equipoise_linalg::{Dense, Lu, memory};
 use equipoise_problem::precision::ROUNDING;
 use equipoise_problem::{Problem, Result, Watch};
 
@@ -163,7 +163,7 @@ impl Bimatrix {
             if self.respond(player, &child, &mut lu, &mut x)? && visit(&x)?.is_break() {
                 break;
             }
-            equipoise_problem::check::room(path.len() * child.work())?;
+            memory::require::<f64>(path.len() * child.work())?;
             path.push((child, 0));
         }
         Ok(())

@@ -5,8 +5,8 @@ use std::sync::{Arc, Mutex};
 
 use clarabel::algebra::CscMatrix;
 use clarabel::solver::{DefaultInfo, DefaultSettings, DefaultSolver, IPSolver, SolverStatus, SupportedConeT};
-use equipoise_linalg::Sparse;
 use equipoise_linalg::vector::all_finite;
+use equipoise_linalg::{Sparse, memory};
 use equipoise_problem::set::Cone;
 use equipoise_problem::{Result, Watch};
 
@@ -92,7 +92,7 @@ const MOST_WORK: f64 = 3e8;
 
 /// Whether Clarabel can finish factors of this cost soon. It would abort the process if they didn't fit.
 fn is_affordable((work, entries): (f64, usize)) -> bool {
-    work <= MOST_WORK && entries <= MOST_ENTRIES && equipoise_problem::check::room(8 * entries).is_ok()
+    work <= MOST_WORK && entries <= MOST_ENTRIES && memory::require::<f64>(8 * entries).is_ok()
 }
 
 /// Ordering and building larger factors takes Clarabel more than a second, which can't be interrupted either.
@@ -101,7 +101,7 @@ const MOST_ENTRIES: usize = 2_000_000;
 /// The variables and multipliers that Clarabel finds, unless it fails.
 fn clarabel_point(system: &System, watch: &Watch) -> Result<Option<Vec<f64>>> {
     watch.look()?;
-    equipoise_problem::check::room(40 * system.work())?;
+    memory::require::<f64>(40 * system.work())?;
     let n = system.primal;
     let Constraints { matrix, rhs, cones, owners } = constraints(system);
     // The rows of a lower triangle are the columns of the upper one, which is all that Clarabel reads.

@@ -4,7 +4,7 @@
 use equipoise_linalg::Block;
 use equipoise_linalg::vector::{axpy, dot, max_abs, norm};
 use equipoise_problem::Result;
-use equipoise_problem::progress::{SUFFICIENT_DECREASE, Stall};
+use equipoise_problem::progress::{Armijo, Stall};
 use equipoise_problem::set::smooth_plus;
 
 use crate::face::Face;
@@ -15,8 +15,8 @@ use crate::tolerance::CLOSE;
 
 /// The next finish waits for this share of the error.
 const AGAIN: f64 = 1e-3;
-/// Backtracking gives up below this length.
-const SHORTEST_STEP: f64 = 1e-6;
+/// Backtracking gives up at a length of about 1e-6.
+const TRIALS: usize = 21;
 /// Keeps the inverse of a projection's slope finite.
 const LEAST_SLOPE: f64 = 1e-30;
 /// Steps make progress once they leave less than this share of the error.
@@ -109,7 +109,7 @@ pub(crate) fn smoothing(
         search.poll(50)?;
         path.sharpen((&z, &face.w), pace.neighbourhood);
         if !(path.factor(search, &z, &mut blocks)?
-            && path.advance(search, &blocks, &mut z, (&face.w, pace.neighbourhood)))
+            && path.advance(search, &blocks, &mut z, (&face.w, pace.neighbourhood))?)
         {
             break;
         }
@@ -148,7 +148,7 @@ impl Smoothing<'_> {
         blocks: &[Block],
         z: &mut [f64],
         (w, neighbourhood): (&[f64], f64),
-    ) -> bool {
+    ) -> Result<bool> {
         /// The shares of μ to try, and the share over which the residual's slope in μ is taken.
         const SHARES: [f64; 7] = [0.5, 0.3, 0.15, 0.07, 0.03, 0.01, 0.001];
         const NUDGE: f64 = 1.0 / 64.0;
@@ -166,7 +166,7 @@ impl Smoothing<'_> {
             self.system.matrix.mul(direction, effect);
         }
         if !max_abs(&step).is_finite() {
-            return false;
+            return Ok(false);
         }
         let mut error_at = |own: &mut Self, t: f64, share: f64| {
             for i in 0..z.len() {
@@ -177,19 +177,15 @@ impl Smoothing<'_> {
         };
         let reached =
             SHARES.partition_point(|&share| error_at(self, 1.0, share) <= neighbourhood * share * mu);
-        let mut t = 1.0;
         let share = reached.checked_sub(1).map_or(1.0, |last| SHARES[last]);
-        while share == 1.0
-            && t > 0.0
-            && (error_at(self, t, 1.0).is_nan()
-                || norm(&self.residual) > (1.0 - SUFFICIENT_DECREASE * t) * before)
-        {
-            t = if t > SHORTEST_STEP { 0.5 * t } else { 0.0 };
-        }
+        let merit =
+            |t: f64| Ok(if error_at(self, t, 1.0).is_nan() { f64::NAN } else { norm(&self.residual) });
+        let t =
+            if share < 1.0 { 1.0 } else { Armijo::for_newton(before, TRIALS).search(merit)?.unwrap_or(0.0) };
         axpy(t, &step, z);
         axpy(1.0 - share, &tangent, z);
         self.mu = if t < SHORT { (4.0 * mu).min(self.size) } else { share * mu };
-        true
+        Ok(true)
     }
 
     /// Turns a residual into the step that removes it: with D the derivative of the projection,

@@ -2,9 +2,9 @@
 
 use std::cell::LazyCell;
 
-use equipoise_linalg::{Dense, Matrix, Sparse};
+use equipoise_linalg::{Dense, Matrix, Sparse, memory};
+use equipoise_problem::Result;
 use equipoise_problem::set::{Cone, Region};
-use equipoise_problem::{Result, check};
 
 /// Systems up to this order are dense, whatever their data.
 const ALWAYS_DENSE: usize = 30;
@@ -33,7 +33,7 @@ pub(super) fn assemble(
     let count = |matrix: &Matrix| matrix.values().iter().filter(|value| **value != 0.0).count();
     let entries = LazyCell::new(|| count(operator) + 2 * blocks.into_iter().map(count).sum::<usize>());
     if n == operator.rows() && !operator.is_sparse() && (n <= DENSE_IF_UNSYMMETRIC || 8 * *entries >= n * n) {
-        check::room(n * n)?;
+        memory::require::<f64>(n * n)?;
         return Ok(operator.clone());
     }
     if n <= if is_symmetric { ALWAYS_DENSE } else { DENSE_IF_UNSYMMETRIC } || 8 * *entries >= n * n {
@@ -47,7 +47,7 @@ pub(super) fn assemble(
         }
         return Ok(Matrix::Dense(matrix));
     }
-    check::room(16 * *entries + 50 * n)?;
+    memory::require::<f64>(16 * *entries + 50 * n)?;
     let flipped = blocks.map(|block| block.to_sparse().transposed());
     let mut matrix = Sparse::with_cols(n);
     matrix.indices.reserve(*entries);

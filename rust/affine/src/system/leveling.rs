@@ -1,9 +1,9 @@
 //! The scaling of Curtis and Reid, which brings all magnitudes as near to one as least squares in their
 //! logarithms can. Unlike a scaling by maxima, it undoes any choice of units for single variables.
 
-use equipoise_linalg::Matrix;
 use equipoise_linalg::krylov::conjugate_gradients;
 use equipoise_linalg::vector::{simd, typical_magnitude};
+use equipoise_linalg::{Matrix, memory};
 
 /// The number of variables, and the constants and bounds of all indices.
 type Data<'a> = (usize, [&'a [f64]; 3]);
@@ -88,7 +88,7 @@ pub(crate) fn level_magnitudes(matrix: &Matrix, given @ (primal, _): Data, d: &m
         return false;
     }
 
-    if equipoise_problem::check::room(4 * matrix.values().len() + 32 * n).is_err() {
+    if memory::require::<f64>(4 * matrix.values().len() + 32 * n).is_err() {
         return false;
     }
     // The unknowns are the logarithms of the corrections, and last the common level of the data.

@@ -6,7 +6,8 @@
 use std::cmp::Ordering::{self, Equal, Greater, Less};
 use std::collections::HashSet;
 
-use crate::room::{Result, filled};
+use equipoise_linalg::memory::{Result, filled};
+
 use crate::{Binary, Graph, Id, Node, Program, Subgraph, Unary};
 
 #[derive(Clone, Copy, PartialEq)]

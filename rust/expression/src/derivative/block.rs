@@ -1,10 +1,10 @@
 //! One diagonal block of a Jacobian: the slopes of a player's forces in its own variables. It takes one forward sweep
 //! for several variables at once, over the junctions that this player can change.
 
+use equipoise_linalg::memory::{Result, reserve};
 use equipoise_linalg::vector::simd;
 
 use crate::derivative::junctions::{Kind, NONE};
-use crate::room::{Result, reserve};
 use crate::{Graph, Id, Node, Program, Room, Subgraph, Tangent};
 
 const LANES: usize = 8;

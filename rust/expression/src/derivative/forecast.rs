@@ -1,10 +1,10 @@
 //! Tells from a sample of its rows whether a Jacobian will fit, before its memory is taken.
 
-use equipoise_linalg::fits;
+use equipoise_linalg::memory::Result;
 use equipoise_linalg::vector::GOLDEN_SHARE;
+use equipoise_linalg::{TooLarge, memory};
 
-use crate::room::Result;
-use crate::{Id, MAX_TERMS, TooLarge};
+use crate::{Id, MAX_TERMS};
 
 /// A pattern with fewer terms takes too little memory for a forecast to matter.
 pub(crate) const WORTH_FORECASTING: usize = 1 << 22;
@@ -17,7 +17,9 @@ const BYTES: [usize; 2] = [size_of::<usize>() + size_of::<Id>() + size_of::<f64>
 /// were counted can refuse.
 pub(crate) fn require_room(rows: usize, mut terms: impl FnMut(usize) -> Result<[usize; 2]>) -> Result<()> {
     let bytes = |terms: [usize; 2]| terms[0] * BYTES[0] + terms[1] * BYTES[1];
-    let has_room = |terms: [usize; 2]| terms[0].max(terms[1]) <= MAX_TERMS && fits(bytes(terms));
+    let has_room = |terms: [usize; 2]| {
+        terms[0].max(terms[1]) <= MAX_TERMS && memory::require::<u8>(bytes(terms)).is_ok()
+    };
     let mut counted = [0; 2];
     for (seen, row) in (1usize..).zip(scattered(rows)) {
         let [entries, steps] = terms(row)?;
@@ -27,7 +29,7 @@ pub(crate) fn require_room(rows: usize, mut terms: impl FnMut(usize) -> Result<[
         }
         let expected = counted.map(|count| (count as f64 * rows as f64 / seen as f64) as usize);
         if !has_room(counted) {
-            return Err(TooLarge(bytes(expected)));
+            return Err(TooLarge { bytes: bytes(expected) });
         }
         if seen >= FEWEST_ROWS && has_room(expected) {
             break;
@@ -71,7 +73,7 @@ mod tests {
     #[test]
     fn a_triangle_is_refused_with_its_whole_size() {
         let rows = 1_000_000;
-        let TooLarge(bytes) = require_room(rows, |row| Ok([row, 0])).unwrap_err();
+        let TooLarge { bytes } = require_room(rows, |row| Ok([row, 0])).unwrap_err();
         let whole = (rows * rows / 2 * BYTES[0]) as f64;
         assert!((bytes as f64 / whole - 1.0).abs() < 0.05);
     }

@@ -3,7 +3,8 @@
 use std::collections::BTreeSet;
 use std::f64::consts::FRAC_2_SQRT_PI;
 
-use crate::room::{Result, filled, reserve};
+use equipoise_linalg::memory::{Result, filled, reserve};
+
 use crate::{Binary, Graph, Id, Kink, KinkShape, Node, ONE, Slopes, Subgraph, Tape, Term, Unary, ZERO};
 
 type AtKink<'a> = &'a mut dyn FnMut(&mut Tape, Kink) -> Result<Slopes>;

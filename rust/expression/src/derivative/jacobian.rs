@@ -2,10 +2,12 @@
 
 use std::ops::Range;
 
+use equipoise_linalg::TooLarge;
+use equipoise_linalg::memory::{Result, filled, reserve};
+
 use crate::derivative::forecast::{self, WORTH_FORECASTING};
 use crate::derivative::junctions::{Junctions, Kind, NONE, is_run};
-use crate::room::{Result, filled, reserve};
-use crate::{Id, Leaf, MAX_TERMS, Program, Room, TooLarge};
+use crate::{Id, Leaf, MAX_TERMS, Program, Room};
 
 /// The pattern in compressed rows, and the sweeps that fill it.
 pub struct Jacobian {
@@ -71,7 +73,7 @@ impl Tracer<'_> {
             let Some(&number) = sweeps.get(next) else { break };
             operands = junctions.operands(program, &junctions.all[number as usize]);
         }
-        pause(16 * (entries.len() + sweeps.len() - first)).then_some(()).ok_or(TooLarge(0))
+        pause(16 * (entries.len() + sweeps.len() - first)).then_some(()).ok_or(TooLarge { bytes: 0 })
     }
 
     fn require_room(&self, rows: Range<usize>) -> Result<()> {

@@ -5,7 +5,8 @@
 
 use std::ops::Range;
 
-use crate::room::{Result, filled, reserve};
+use equipoise_linalg::memory::{Result, filled, reserve};
+
 use crate::{Binary, Graph, Id, Leaf, Node, Program, Unary};
 
 /// From this length on, a run of neighbouring nodes is worth vector instructions.

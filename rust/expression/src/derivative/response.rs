@@ -1,11 +1,11 @@
 //! How outputs respond to small changes of the leaves, in either direction, and where they have no derivative.
 
+use equipoise_linalg::memory::{Result, filled};
 use equipoise_linalg::vector::all_finite;
 
 use crate::derivative::jacobian::spread;
 use crate::derivative::junctions::finite;
 use crate::eval::{are_neighbours, operands};
-use crate::room::{Result, filled};
 use crate::{Binary, Id, Leaf, Node, Program, Unary};
 
 /// A kink is at hand if this share of a change reaches it.

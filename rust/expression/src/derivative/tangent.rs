@@ -2,12 +2,13 @@
 
 use std::ops::Range;
 
+use equipoise_linalg::memory;
+use equipoise_linalg::memory::{Result, filled, reserve};
 use equipoise_linalg::vector::scatter;
 
 use crate::derivative::junctions::{Junction, Junctions, Kind, NONE};
 use crate::eval::{Run, weighted_sum};
 use crate::graph::{MANY, NOBODY, joined};
-use crate::room::{Result, filled, reserve, room_for};
 use crate::{Id, Leaf, Node, Program, Room, Subgraph};
 
 /// The most rows that stand for all in an estimate.
@@ -43,7 +44,7 @@ impl Tangent {
     pub fn new(program: &Program, rows: usize) -> Result<Self> {
         let column = |kind: Leaf, i: usize| (kind == Leaf::Variable).then_some(i);
         let (junctions, numbers) = Junctions::new(program, &program.outputs[..rows], column)?;
-        room_for::<[f64; 2]>(junctions.room_size() / 2 + junctions.all.len())?;
+        memory::require::<[f64; 2]>(junctions.room_size() / 2 + junctions.all.len())?;
         let slots = junctions.all.iter().rev().map(|junction| junction.slot).collect();
         let mut stretches = Vec::<Stretch>::new();
         for (at, &own) in junctions.all.iter().rev().enumerate() {

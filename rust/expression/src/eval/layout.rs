@@ -1,7 +1,8 @@
 //! Puts the nodes behind some outputs in the order of a program.
 
+use equipoise_linalg::memory::{Result, filled, reserve};
+
 use super::{Program, Run};
-use crate::room::{Result, filled, reserve};
 use crate::tape::cancelled;
 use crate::{Binary, Graph, Id, Node, Tape, Term};
 

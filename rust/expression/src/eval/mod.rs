@@ -8,9 +8,10 @@ mod sums;
 mod switches;
 pub(crate) mod vectorized;
 
+use equipoise_linalg::memory::{Result, filled};
+
 pub(crate) use self::runs::{Run, operands};
 pub(crate) use self::sums::{are_neighbours, sum, weighted_sum};
-use crate::room::{Result, filled};
 use crate::{Binary, Graph, Id, Leaf, Node};
 
 /// The nodes that must be computed again when the leaves of this kind change, and not before.

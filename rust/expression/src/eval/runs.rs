@@ -3,9 +3,10 @@
 
 use std::ops::Range;
 
+use equipoise_linalg::memory::{Result, reserve};
+
 use super::sums::sum;
 use super::vectorized;
-use crate::room::{Result, reserve};
 use crate::{Binary, Id, Node, Unary};
 
 /// The operands of shorter stretches are gathered one by one. Below the second length, so are functions computed.

@@ -2,7 +2,8 @@
 
 use std::collections::{BTreeSet, HashMap};
 
-use crate::room::Result;
+use equipoise_linalg::memory::Result;
+
 use crate::{Binary, Dependence, Id, Leaf, Node, ONE, Tape, Term, Unary, ZERO};
 
 /// Fewer terms fill too few tiles.

@@ -9,10 +9,11 @@ mod sweeps;
 mod tests;
 mod tiles;
 
+use equipoise_linalg::memory::Result;
+
 use self::folding::{Datum, Folded};
 pub use self::sweeps::{Direction, Sweeps};
 pub use self::tiles::SampleRoom;
-use crate::room::Result;
 use crate::{Binary, Dependence, Graph, Id, Leaf, Node, Program, Subgraph, Tape};
 
 /// A shorter tape is quick enough as it is.

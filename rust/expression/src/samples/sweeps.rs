@@ -1,11 +1,11 @@
 //! The rates of sampled forces along directions. All directions share one pass's values and slopes.
 
+use equipoise_linalg::memory::{Result, filled};
 use equipoise_linalg::vector::simd;
 
 use super::tiles::{SampleRoom, Tile};
 use super::{PASSES, Samples};
 use crate::derivative::junctions::finite;
-use crate::room::{Result, filled};
 use crate::{Binary, Graph, Id, Leaf, Node, Program, Unary};
 
 #[derive(Clone, Copy)]

@@ -1,11 +1,11 @@
 //! The values of sampled forces.
 
+use equipoise_linalg::memory::{Result, filled};
 use equipoise_linalg::vector::{all_finite, simd};
 
 use super::folding::Datum;
 use super::{PASSES, Pass, Samples};
 use crate::eval::vectorized;
-use crate::room::{Result, filled};
 use crate::{Binary, Id, Leaf, Node, Program, Unary};
 
 /// The samples at a time. With fewer, reading a node costs as much as computing it.

@@ -1,6 +1,7 @@
 //! The forms in which kinks are recorded, and by which a gradient knows them.
 
-use crate::room::Result;
+use equipoise_linalg::memory::Result;
+
 use crate::{Binary, Id, Node, ONE, Tape, Term, Unary, ZERO};
 
 #[derive(Debug, Clone, Copy, PartialEq)]

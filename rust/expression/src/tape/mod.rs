@@ -4,10 +4,15 @@ pub(crate) mod kinks;
 pub(crate) mod shared;
 pub(crate) mod structure;
 
+use equipoise_linalg::memory::{Result, filled, reserve};
+use equipoise_linalg::{TooLarge, memory};
 use hashbrown::HashTable;
 
-use crate::room::{Result, filled, reserve};
-use crate::{Binary, Graph, Id, Leaf, MAX_NODES, MAX_TERMS, Node, ONE, Term, TooLarge, Unary, ZERO};
+use crate::{Binary, Graph, Id, Leaf, Node, ONE, Term, Unary, ZERO};
+
+/// The most nodes on a tape, and the most terms in all of its sums.
+pub const MAX_NODES: usize = 1 << 27;
+pub const MAX_TERMS: usize = 1 << 28;
 
 /// The sum of some numbers, or zero if it is within their own rounding errors, as 0.1 + 0.2 − 0.3 is.
 pub(crate) fn cancelled(numbers: impl IntoIterator<Item = f64>) -> f64 {
@@ -106,10 +111,15 @@ impl Tape {
         is_valid.then_some(tape)
     }
 
+    /// Fails unless this many more items of a tape's size could be held, without taking their memory.
+    pub fn require_capacity<T>(count: usize) -> Result<()> {
+        if count <= MAX_NODES { memory::require::<T>(count) } else { Err(TooLarge::of::<T>(count)) }
+    }
+
     /// A copy, if it fits in memory.
     pub fn try_clone(&self) -> Result<Self> {
         let bytes = 2 * (size_of_val(&self.nodes[..]) + size_of_val(&self.terms[..]));
-        reserve(std::hint::black_box(&mut Vec::<u8>::new()), bytes, usize::MAX).map(|()| self.clone())
+        memory::require::<u8>(bytes).map(|()| self.clone())
     }
 
     #[inline]
@@ -180,7 +190,7 @@ impl Tape {
             return Ok(Some(id));
         }
         let hash_of = |id: &Id| hash(nodes[*id as usize], terms);
-        known.try_reserve(1, hash_of).map_err(|_| TooLarge(2 * known.capacity() * size_of::<Id>()))?;
+        known.try_reserve(1, hash_of).map_err(|_| TooLarge::of::<Id>(2 * known.capacity()))?;
         known.insert_unique(own, new, hash_of);
         Ok(None)
     }
@@ -215,11 +225,11 @@ impl Tape {
         let count = values.chunk_by(|a, b| a == b).filter(|alike| alike[0] != 0.0).count();
         known
             .try_reserve(count, |id| hash(nodes[*id as usize], terms))
-            .map_err(|_| TooLarge(size_of_val(values)))
+            .map_err(|_| TooLarge::of::<f64>(values.len()))
     }
 
     pub fn leaf(&mut self, kind: Leaf, index: usize) -> Result<Id> {
-        self.intern(Node::Leaf(kind, index.try_into().map_err(|_| TooLarge(index))?))
+        self.intern(Node::Leaf(kind, index.try_into().map_err(|_| TooLarge::of::<Node>(index))?))
     }
 
     pub fn unary(&mut self, operation: Unary, a: Id) -> Result<Id> {

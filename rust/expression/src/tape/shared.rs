@@ -3,8 +3,9 @@
 use std::ops::Deref;
 use std::sync::Arc;
 
+use equipoise_linalg::memory::Result;
+
 use crate::Tape;
-use crate::room::Result;
 
 #[derive(Clone, Default)]
 pub struct SharedTape(Arc<Tape>);

@@ -1,8 +1,8 @@
 //! What expressions are made of, and what they depend on.
 
+use equipoise_linalg::memory::{Result, filled, reserve};
 use hashbrown::HashTable;
 
-use crate::room::{Result, filled, reserve};
 use crate::{Binary, Graph, Id, Leaf, Node, ONE, Tape, Term, Unary};
 
 /// How a node depends on the leaves. Deviations count as variables.

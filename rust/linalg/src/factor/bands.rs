@@ -6,9 +6,9 @@ use std::array::from_fn;
 use std::mem::{replace, take};
 
 use crate::factor::ordering::{Graph, Ordering};
-use crate::factor::pivot::safe_pivot;
+use crate::factor::pivot::PivotRule;
 use crate::memory::TooLarge;
-use crate::vector::{simd, worst};
+use crate::vector::simd;
 use crate::{Pause, Sparse};
 
 /// The rows in a band. Neighbouring rows need mostly the same columns, so one vector instruction serves them all.
@@ -124,7 +124,7 @@ pub(crate) struct Simplicial<const LANES: usize> {
     /// The band that is being eliminated. It is zero between two.
     strips: Vec<Strip<LANES>>,
     work: Vec<f64>,
-    pub smallest_pivot: f64,
+    pub has_nan_pivot: bool,
     pub negative_pivots: usize,
 }
 
@@ -180,16 +180,23 @@ impl<const LANES: usize> Simplicial<LANES> {
             filled,
             strips: vec![Strip::ZERO; n.next_multiple_of(BAND)],
             work: vec![0.0; n],
-            smallest_pivot: 0.0,
+            has_nan_pivot: false,
             negative_pivots: 0,
         })
     }
 
     /// An infinite shift makes its pivot's inverse zero, which pins the unknown. With one lane, the factors are those
     /// of the matrix with its rows weighted.
-    pub fn factor(&mut self, a: &[f64], shift: &[f64], weights: &[f64], pause: Pause) -> bool {
+    pub fn factor(
+        &mut self,
+        a: &[f64],
+        shift: &[f64],
+        weights: &[f64],
+        rule: PivotRule,
+        pause: Pause,
+    ) -> bool {
         self.filled.copy_from_slice(&self.starts[..self.original.len()]);
-        self.smallest_pivot = f64::INFINITY;
+        self.has_nan_pivot = false;
         self.negative_pivots = 0;
         let is_done = simd(
             #[inline(always)]
@@ -204,7 +211,7 @@ impl<const LANES: usize> Simplicial<LANES> {
                     }
                     self.load(band, a, own_weights);
                     let corner = self.take_out_earlier(band);
-                    self.finish(band, corner, own_weights, shifts);
+                    self.finish(band, corner, own_weights, shifts, rule);
                     let work = BAND * (8 + self.bands.span(band).len().pow(2));
                     if band % BANDS_PER_PAUSE == BANDS_PER_PAUSE - 1 && !pause(BANDS_PER_PAUSE * work) {
                         return false;
@@ -213,7 +220,7 @@ impl<const LANES: usize> Simplicial<LANES> {
                 true
             },
         );
-        is_done && !self.smallest_pivot.is_nan()
+        is_done && !self.has_nan_pivot
     }
 
     /// A pinned row has the weight zero.
@@ -285,6 +292,7 @@ impl<const LANES: usize> Simplicial<LANES> {
         mut corner: [Strip<LANES>; BAND],
         weights: [f64; BAND],
         shifts: [f64; BAND],
+        rule: PivotRule,
     ) {
         for (column, j) in (band * BAND..self.original.len()).take(BAND).enumerate() {
             let (own, weight) = (corner[column], weights[column]);
@@ -293,10 +301,10 @@ impl<const LANES: usize> Simplicial<LANES> {
                 let pivot = own.0[0][column] + weight * shifts[column];
                 // Most weights are signs, which need no division.
                 let plain = if weight.abs() == 1.0 { pivot * weight } else { pivot / weight };
-                self.smallest_pivot = -worst(-self.smallest_pivot, -plain);
-                inverse = 1.0 / (weight * safe_pivot(plain));
+                inverse = 1.0 / (weight * rule.apply(plain));
             }
             self.inverse_pivots[j] = inverse;
+            self.has_nan_pivot |= inverse.is_nan();
             self.negative_pivots += usize::from(inverse < 0.0);
             for row in self.bands.within[j] {
                 let entry = own.of(row).map(|value| value * inverse);

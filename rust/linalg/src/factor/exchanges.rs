@@ -40,7 +40,7 @@ pub(crate) struct Pivoting {
 impl Pivoting {
     pub fn new(a: &Sparse) -> Result<Self, TooLarge> {
         let n = a.rows;
-        let too_large = TooLarge(a.values.len());
+        let too_large = TooLarge::of::<f64>(a.values.len());
         let mut order = vec![0; n];
         let mut column_counts = vec![0; n];
         let mut scratch = MemBuffer::try_new(colamd::order_scratch::<usize>(n, n, a.values.len()))
@@ -105,7 +105,7 @@ impl Pivoting {
                     .iter_mut()
                     .any(|part| part.entries.try_reserve(reached.len()).is_err())
             {
-                return Err(TooLarge(2 * total));
+                return Err(TooLarge::of::<f64>(2 * total));
             }
             let mut work = reached.len();
             for &j in reached.iter().rev().filter(|&&j| step_of[j] != NONE) {

@@ -18,6 +18,7 @@ use self::dense::Schur;
 use self::exchanges::Pivoting;
 use self::fronts::{Analysis, Multifrontal};
 use self::ordering::{Graph, Ordering};
+pub(crate) use self::pivot::PivotRule;
 use self::symmetry::Symmetry;
 use crate::pause::abandonable;
 use crate::{Block, Matrix, Pause, Sparse, TooLarge};
@@ -61,20 +62,28 @@ fn analyse_in_time(a: &Sparse, is_symmetric: bool, pause: Pause) -> Option<Resul
         a.values.len() < SLOW_TO_ORDER[0] || !first.as_ref().is_ok_and(|first| has_fill(&first.1))
     };
     let is_quick = first.as_ref().is_some_and(is_quick);
-    let rest = move |a: &Sparse| analyse(a, first.unwrap_or_else(|| by_minimum_degree(a))?, is_symmetric);
+    let rest = move |a: &Sparse, pause: Pause| {
+        let first = first.unwrap_or_else(|| by_minimum_degree(a));
+        first.and_then(|first| analyse(a, first, is_symmetric, pause)).transpose()
+    };
     if is_quick {
-        return Some(rest(a));
+        return rest(a, pause);
     }
     let copy = a.clone();
-    abandonable(move || rest(&copy), pause)
+    abandonable(move |pause| rest(&copy, pause), pause)
 }
 
-/// Takes the kind of factors that promises the least work, with this ordering or a rival.
+/// Takes the kind of factors that promises the least work, with this ordering or a rival. `None` if it was stopped.
 fn analyse(
     a: &Sparse,
     (graph, mut ordering): (Graph, Ordering),
     is_symmetric: bool,
-) -> Result<(Kind, Cost), TooLarge> {
+    pause: Pause,
+) -> Result<Option<(Kind, Cost)>, TooLarge> {
+    let is_stopped = || !pause(a.values.len());
+    if is_stopped() {
+        return Ok(None);
+    }
     let is_dear = has_fill(&ordering) && ordering.work > WORTH_A_SEARCH * a.values.len() as f64;
     // Without symmetry the panels pass through whole blocks, which doubles their work as it does all other.
     if is_dear && let Some(blocks) = graph.by_blocks(ordering.work).filter(|own| own.effort < ordering.work) {
@@ -83,10 +92,15 @@ fn analyse(
             true => Kind::SymmetricBlocks(Box::new(Bordered::new(a, &graph, blocks)?)),
             false => Kind::Blocks(Box::new(Bordered::new(a, &graph, blocks)?)),
         };
-        return Ok((kind, cost));
+        return Ok(Some((kind, cost)));
     }
-    if is_dear && let Some(staged) = graph.by_stages().and_then(|order| graph.counted(order, ordering.work)) {
+    if is_dear
+        && let Some(staged) = graph.by_stages(pause).and_then(|order| graph.counted(order, ordering.work))
+    {
         ordering = staged;
+    }
+    if is_stopped() {
+        return Ok(None);
     }
     let cost = (ordering.work, ordering.entries as usize);
     if !has_fill(&ordering) {
@@ -94,9 +108,13 @@ fn analyse(
             true => Kind::SymmetricRows(Box::new(Simplicial::new(a, &graph, ordering, a.rows)?)),
             false => Kind::Rows(Box::new(Simplicial::new(a, &graph, ordering, a.rows)?)),
         };
-        return Ok((kind, cost));
+        return Ok(Some((kind, cost)));
     }
-    let rival = graph.dissection(ordering.work).and_then(|order| Analysis::new(a, &graph, &order).ok());
+    let dissection = graph.dissection(ordering.work);
+    if is_stopped() {
+        return Ok(None);
+    }
+    let rival = dissection.and_then(|order| Analysis::new(a, &graph, &order).ok());
     let analysis = match rival {
         Some(rival) if (rival.effort() as f64) < ordering.work => rival,
         rival => match (Analysis::new(a, &graph, &ordering.original), rival) {
@@ -104,7 +122,7 @@ fn analyse(
             (plain, rival) => rival.map_or(plain, Ok)?,
         },
     };
-    Ok((Kind::Fronts(Box::new(Multifrontal::new(analysis, is_symmetric))), cost))
+    Ok(Some((Kind::Fronts(Box::new(Multifrontal::new(analysis, is_symmetric))), cost)))
 }
 
 /// Analyses the pattern on first use. Start a new one when the pattern changes.
@@ -116,6 +134,7 @@ pub struct Factor {
     symmetry: Option<Symmetry>,
     is_unsymmetric: bool,
     cost: Cost,
+    pub(crate) rule: PivotRule,
 }
 
 impl Factor {
@@ -158,7 +177,7 @@ impl Factor {
     fn prepare(&mut self, a: &Matrix, blocks: &[Block], pause: Pause) -> Result<bool, TooLarge> {
         if let (Kind::Unused, Matrix::Sparse(a)) = (&self.kind, a) {
             if a.values.len() + a.rows > i32::MAX as usize / 4 {
-                return Err(TooLarge(a.values.len()));
+                return Err(TooLarge::of::<f64>(a.values.len()));
             }
             self.symmetry = match self.split {
                 _ if self.is_unsymmetric => None,
@@ -217,16 +236,21 @@ impl Factor {
         }
         let fitted = self.symmetry.as_mut().map_or(Some(Cow::Borrowed(&*values)), |own| own.fit(a, &values));
         let Some(values) = fitted else {
-            *self = Self { is_unsymmetric: true, ..Self::default() };
+            *self = Self { is_unsymmetric: true, rule: self.rule, ..Self::default() };
             return self.factor(matrix, shift, blocks, pause);
         };
         let weights = self.symmetry.as_ref().map(|symmetry| &symmetry.weights[..]);
+        let rule = self.rule;
         match &mut self.kind {
-            Kind::Fronts(fronts) => fronts.factor(&values, shift, weights, pause),
-            Kind::SymmetricRows(rows) => Ok(rows.factor(&values, shift, weights.unwrap_or_default(), pause)),
-            Kind::Rows(rows) => Ok(rows.factor(&values, shift, &[], pause)),
-            Kind::SymmetricBlocks(own) => Ok(own.factor(&values, shift, weights.unwrap_or_default(), pause)),
-            Kind::Blocks(own) => Ok(own.factor(&values, shift, &[], pause)),
+            Kind::Fronts(fronts) => fronts.factor(&values, shift, weights, rule, pause),
+            Kind::SymmetricRows(rows) => {
+                Ok(rows.factor(&values, shift, weights.unwrap_or_default(), rule, pause))
+            }
+            Kind::Rows(rows) => Ok(rows.factor(&values, shift, &[], rule, pause)),
+            Kind::SymmetricBlocks(own) => {
+                Ok(own.factor(&values, shift, weights.unwrap_or_default(), rule, pause))
+            }
+            Kind::Blocks(own) => Ok(own.factor(&values, shift, &[], rule, pause)),
             Kind::Pivoting(lu) => lu.factor(a, &values, shift, pause),
             Kind::Unused | Kind::Dense(_) => Ok(false),
         }
@@ -248,25 +272,16 @@ impl Factor {
         self.symmetry.iter().filter(|_| transposed).for_each(|symmetry| symmetry.weigh(x));
     }
 
-    /// The smallest pivot of the last sparse factorization without exchanges, and the number of negative ones.
-    fn pivots(&self) -> Option<(f64, usize)> {
+    /// Those of the last sparse factorization without exchanges.
+    pub(crate) fn negative_pivots(&self) -> Option<usize> {
         match &self.kind {
-            Kind::Fronts(own) => Some((own.smallest_pivot, own.negative_pivots)),
-            Kind::SymmetricRows(own) => Some((own.smallest_pivot, own.negative_pivots)),
-            Kind::Rows(own) => Some((own.smallest_pivot, own.negative_pivots)),
-            Kind::SymmetricBlocks(own) => Some((own.smallest_pivot, own.negative_pivots)),
-            Kind::Blocks(own) => Some((own.smallest_pivot, own.negative_pivots)),
-            _ => None,
+            Kind::Fronts(own) => Some(own.negative_pivots),
+            Kind::SymmetricRows(own) => Some(own.negative_pivots),
+            Kind::Rows(own) => Some(own.negative_pivots),
+            Kind::SymmetricBlocks(own) => Some(own.negative_pivots),
+            Kind::Blocks(own) => Some(own.negative_pivots),
+            Kind::Unused | Kind::Dense(_) | Kind::Pivoting(_) => None,
         }
-    }
-
-    /// A matrix that is symmetric, or is made so by its split, has as many negative eigenvalues.
-    pub fn negative_pivots(&self) -> Option<usize> {
-        self.pivots().map(|pivots| pivots.1)
-    }
-
-    pub(crate) fn has_positive_pivots(&self) -> bool {
-        self.pivots().is_some_and(|pivots| pivots.0 > 0.0)
     }
 }
 

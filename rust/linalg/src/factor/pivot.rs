@@ -1,10 +1,26 @@
-//! Pivots that were lost in rounding.
+//! What factors without exchanges do with a pivot that is near zero.
 
-/// An equilibrated monotone matrix has positive pivots. One between minus the first and the second of these is a
-/// rounding error, and the third takes its place; callers refine their solutions.
-const LOST_PIVOT: [f64; 3] = [1e-5, 1e-15, 1e-7];
+/// An equilibrated monotone matrix has positive pivots. One in this range is a rounding error.
+const LOST: std::ops::Range<f64> = -1e-5..1e-15;
+const LEAST_REPLACEMENT: f64 = 1e-7;
 
-#[inline(always)]
-pub(crate) fn safe_pivot(pivot: f64) -> f64 {
-    if pivot > -LOST_PIVOT[0] && pivot < LOST_PIVOT[1] { LOST_PIVOT[2].max(-pivot) } else { pivot }
+#[derive(Clone, Copy, Default, PartialEq)]
+pub(crate) enum PivotRule {
+    /// Dynamic regularization: a pivot that was lost in rounding becomes a small positive one. The caller refines its
+    /// solutions.
+    #[default]
+    Regularize,
+    /// Every pivot is kept, so that their signs give the inertia. A zero makes the factorization fail.
+    Keep,
+}
+
+impl PivotRule {
+    #[inline(always)]
+    pub fn apply(self, pivot: f64) -> f64 {
+        match self {
+            Self::Regularize if LOST.contains(&pivot) => LEAST_REPLACEMENT.max(-pivot),
+            Self::Keep if pivot == 0.0 => f64::NAN,
+            _ => pivot,
+        }
+    }
 }

@@ -8,11 +8,11 @@ use std::collections::VecDeque;
 
 use equipoise_affine::{Engine, System, phases};
 use equipoise_linalg::Matrix;
-use equipoise_linalg::vector::{axpy, between, dot, max_abs, norm};
+use equipoise_linalg::vector::{axpy, between, distance, dot, max_abs, norm};
 use equipoise_problem::bifunction::Section;
 use equipoise_problem::error::defined;
 use equipoise_problem::precision::{LARGEST_SQUARABLE, LAST_DIGITS};
-use equipoise_problem::progress::SUFFICIENT_DECREASE;
+use equipoise_problem::progress::Armijo;
 use equipoise_problem::{Error, Problem, Result, Status};
 
 use crate::run::{Ending, Run};
@@ -33,6 +33,10 @@ const MOST_DAMPING: f64 = 1e4;
 const LEAST_LENGTH: f64 = 1e-3;
 /// A step this many times longer than the point is trusted only if it is exact and not regularized.
 const WILD: f64 = 1e6;
+/// The step lengths that are tried.
+const TRIALS: usize = 12;
+/// The linearization holds along a step if it predicts the change of F to this share.
+const ACCURATE: f64 = 0.2;
 /// A linearization that is solved to this error still gives a direction.
 const USABLE: f64 = 1e-6;
 
@@ -311,10 +315,11 @@ impl<'a> Newton<'a> {
         let direction: Vec<f64> = (0..n).map(|i| target[i] - here.z[i]).collect();
         let mut predicted = vec![0.0; n];
         let mut next = here.clone();
-        let mut t = 1.0;
         self.jacobian.mul(&direction, &mut predicted);
-        let Some(Engine { system: System { weight, .. }, .. }) = &self.engine else { return Ok(None) };
-        for _ in 0..if is_stale { 1 } else { 9 } {
+        let Some(weight) = self.engine.as_ref().map(|engine| engine.system.weight.clone()) else {
+            return Ok(None);
+        };
+        let t = Armijo::for_newton(reference, if is_stale { 1 } else { TRIALS }).search(|t| {
             if t == 1.0 {
                 next.z.copy_from_slice(target)
             } else {
@@ -323,19 +328,16 @@ impl<'a> Newton<'a> {
             self.problem.lifted_region().tidy(&mut next.z)?;
             let evaluated =
                 run.problem.f.operator_at(&next.z[..n], &mut self.section, &mut next.force, run.cx);
-            if run.back_off(evaluated)?.is_some() {
-                let expected = |i: usize| weight[i] * t * predicted[i];
-                let surprise: Vec<f64> =
-                    (0..n).map(|i| weight[i] * (next.force[i] - here.force[i]) - expected(i)).collect();
-                let is_accurate =
-                    !is_stale && norm(&surprise) <= 0.2 * norm(&(0..n).map(expected).collect::<Vec<_>>());
-                if is_accurate || self.merit(&next) <= (1.0 - SUFFICIENT_DECREASE * t) * reference {
-                    return Ok(Some((next, t)));
-                }
+            if run.back_off(evaluated)?.is_none() {
+                return Ok(f64::NAN);
             }
-            t *= if t > 0.2 { 0.5 } else { 0.25 };
-        }
-        Ok(None)
+            let expected: Vec<f64> = (0..n).map(|i| weight[i] * t * predicted[i]).collect();
+            let actual: Vec<f64> = (0..n).map(|i| weight[i] * (next.force[i] - here.force[i])).collect();
+            // The natural residual may rise along a step on which the linearization holds. Such a step is good anyway.
+            let is_accurate = !is_stale && distance(&actual, &expected) <= ACCURATE * norm(&expected);
+            Ok(if is_accurate { f64::NEG_INFINITY } else { self.merit(&next) })
+        })?;
+        Ok(t.map(|t| (next, t)))
     }
 
     /// Broyden's update, with each variable measured in the units of the last model.

@@ -13,7 +13,7 @@ use equipoise_problem::bifunction::Section;
 use equipoise_problem::error::defined;
 use equipoise_problem::jacobian::tangent_constants;
 use equipoise_problem::precision::LAST_DIGITS;
-use equipoise_problem::progress::{SUFFICIENT_DECREASE, Stall};
+use equipoise_problem::progress::{Armijo, Stall};
 use equipoise_problem::{Problem, Result};
 
 use crate::run::{Ending, Run};
@@ -24,8 +24,6 @@ const MAX_STEPS: usize = 120;
 const PATIENCE: [usize; 2] = [12, 50];
 /// A step must improve on the largest of this many merits.
 const MEMORY: usize = 4;
-/// A step goes at most this share of the way to a point at which the operator is undefined.
-const BACKTRACK: f64 = 0.5;
 /// A step this many times longer than the point comes from a singular matrix.
 const WILD: f64 = 1e5;
 /// The flow moves a variable by about this share of itself at most.
@@ -478,23 +476,18 @@ impl Linearization {
 
     /// Backtracks along the projected step, and leaves the accepted point in `next`. Returns its length.
     fn search(&mut self, run: &mut Run, direction: Direction, reference: f64) -> Result<Option<f64>> {
-        let mut t = 1.0;
-        for _ in 0..direction.trials() {
-            if self.try_length(run, t)? {
-                let limit = match direction {
-                    Direction::Chord => STILL_GOOD * self.here.merit,
-                    _ => reference,
-                };
-                if direction == Direction::Flow || self.next.merit <= (1.0 - SUFFICIENT_DECREASE * t) * limit
-                {
-                    if direction == Direction::ActiveSet && t == 1.0 {
-                        self.lengthen(run)?;
-                    }
-                    return Ok(Some(t));
-                }
-            }
-            t *= BACKTRACK;
+        let reference = if direction == Direction::Chord { STILL_GOOD * self.here.merit } else { reference };
+        let length = Armijo::for_newton(reference, direction.trials()).search(|t| {
+            Ok(match self.try_length(run, t)? {
+                false => f64::NAN,
+                // Following the forces may raise the merit, so any point will do at which they are defined.
+                true if direction == Direction::Flow => f64::NEG_INFINITY,
+                true => self.next.merit,
+            })
+        })?;
+        if direction == Direction::ActiveSet && length == Some(1.0) {
+            self.lengthen(run)?;
         }
-        Ok(None)
+        Ok(length)
     }
 }

@@ -2,8 +2,8 @@
 //! the Jacobian. With such aggregates as further unknowns, the Jacobian stays sparse.
 
 use equipoise_expression::{Jacobian, Program, Room};
-use equipoise_linalg::{Sparse, zeros};
-use equipoise_problem::{Result, Watch, check};
+use equipoise_linalg::{Sparse, memory, zeros};
+use equipoise_problem::{Result, Watch};
 
 use crate::description::Description;
 
@@ -60,7 +60,7 @@ impl Aggregated {
     /// The Jacobian of the forces, and of the equations "aggregate less its formula". Each of those ends on the diagonal.
     pub fn matrix(&self, program: &Program, values: &[f64], room: &mut Room) -> Result<Sparse> {
         let Jacobian { starts, columns, .. } = &self.jacobian;
-        check::room(self.jacobian.room_size() + 3 * columns.len())?;
+        memory::require::<f64>(self.jacobian.room_size() + 3 * columns.len())?;
         let mut slopes = zeros(columns.len())?;
         self.jacobian.evaluate(program, values, room, &mut slopes);
         let order = starts.len() - 1;
@@ -101,7 +101,7 @@ impl Aggregated {
             }
             watch.poll(8 * row.len())?;
             if (taken + row.len()).next_power_of_two() > taken.next_power_of_two() {
-                check::room(4 * (taken + row.len()))?;
+                memory::require::<f64>(4 * (taken + row.len()))?;
             }
             taken += row.len();
             if i < self.n {

@@ -7,9 +7,9 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use equipoise_expression::{
-    Binary, Dependence, Id, Kink, KinkShape, Leaf, ONE, Owners, Slopes, Subgraph, Tape, Term, TooLarge,
-    Unary, ZERO,
+    Binary, Dependence, Id, Kink, KinkShape, Leaf, ONE, Owners, Slopes, Subgraph, Tape, Term, Unary, ZERO,
 };
+use equipoise_linalg::TooLarge;
 use equipoise_linalg::vector::norm;
 use equipoise_problem::set::Region;
 use equipoise_problem::{Watch, set};
@@ -312,7 +312,7 @@ impl Conditions {
                         first,
                         Arc::new(
                             set::ball(vec![0.0; pieces.len()], 1.0)
-                                .map_err(|_| TooLarge(size_of_val(&pieces[..])))?,
+                                .map_err(|_| TooLarge::of::<Id>(pieces.len()))?,
                         ),
                     ));
                 }

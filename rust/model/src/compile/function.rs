@@ -1,8 +1,8 @@
 //! Expressions with their Jacobian.
 
 use equipoise_expression::{Id, Jacobian, Leaf, Program, Room, Tape};
-use equipoise_linalg::{Dense, Matrix, Sparse, zeros};
-use equipoise_problem::{Result, Watch, check};
+use equipoise_linalg::{Dense, Matrix, Sparse, memory, zeros};
+use equipoise_problem::{Result, Watch};
 
 /// Jacobians up to this order are dense, as are those with this share of nonzero entries.
 const ALWAYS_DENSE: usize = 80;
@@ -99,7 +99,7 @@ impl Slopes {
 
     pub fn sparse(&self, program: &Program, at: &mut Evaluation) -> Result<Sparse> {
         let Jacobian { starts, columns, .. } = &self.jacobian;
-        check::room(self.jacobian.room_size() + 2 * columns.len())?;
+        memory::require::<f64>(self.jacobian.room_size() + 2 * columns.len())?;
         let mut values = zeros(columns.len())?;
         self.write(program, at, &mut values);
         Ok(Sparse {
@@ -118,7 +118,7 @@ impl Slopes {
         if !should_be_dense([rows, cols], columns.len()) {
             return self.sparse(program, at).map(Matrix::Sparse);
         }
-        check::room(self.jacobian.room_size())?;
+        memory::require::<f64>(self.jacobian.room_size())?;
         let mut dense = Dense::zeros(rows, cols)?;
         self.write(program, at, &mut dense.values[..columns.len()]);
         // No entry's place is before its position, so from the last one on they can take their places in the same memory.

@@ -15,9 +15,10 @@ pub(crate) mod statement;
 use std::sync::{Arc, OnceLock};
 
 use equipoise_expression::{Dependence, Id, Leaf, Program, SharedTape, Tape};
+use equipoise_linalg::memory;
 use equipoise_problem::bifunction::Bifunction;
 use equipoise_problem::error::require;
-use equipoise_problem::{Error, Result, Watch, check};
+use equipoise_problem::{Error, Result, Watch};
 use equipoise_solver::arrangement::Arrangement;
 
 use self::aggregates::Aggregated;
@@ -94,7 +95,7 @@ impl Compiled {
         watch: &Watch,
     ) -> Result<Self> {
         let as_stated = sections.is_some();
-        check::room(40 * model.dim() + 4 * model.tape.parts().0.len())?;
+        memory::require::<f64>(40 * model.dim() + 4 * model.tape.parts().0.len())?;
         let mut known = Vec::new();
         let mut conditions = Conditions::of_constraints(&mut model, &mut known)?;
         let sampled = if as_stated { None } else { Sampled::new(&model, &conditions, &known)? };
@@ -202,7 +203,7 @@ impl Compiled {
 
     fn unfolded(&self) -> Result<&Unfolded> {
         once(&self.unfolded, || {
-            check::room(8 * self.model.tape.parts().0.len())?;
+            memory::require::<f64>(8 * self.model.tape.parts().0.len())?;
             let mut model = self.model.clone();
             let (mut known, watch) = (Vec::new(), Watch::default());
             let mut conditions = Conditions::of_constraints(&mut model, &mut known)?;

@@ -1,6 +1,7 @@
 //! A variable's set as constraints on the tape, for the methods that know only those.
 
-use equipoise_expression::{Id, Leaf, ONE, Tape, TooLarge, Unary};
+use equipoise_expression::{Id, Leaf, ONE, Tape, Unary};
+use equipoise_linalg::TooLarge;
 use equipoise_problem::set::{Cone, Region, Rows};
 
 /// Whether its rows are linear or second-order cones, on its own variables alone.

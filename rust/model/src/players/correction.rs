@@ -1,8 +1,8 @@
 //! The shortest step that removes some of a move's misses, to first order. One pattern serves every move.
 
 use equipoise_linalg::vector::larger;
-use equipoise_linalg::{Factor, Matrix, Sparse};
-use equipoise_problem::{Result, Watch, check};
+use equipoise_linalg::{Factor, Matrix, Sparse, memory};
+use equipoise_problem::{Result, Watch};
 
 use super::position::Entries;
 
@@ -22,7 +22,7 @@ pub(super) struct Correction {
 impl Correction {
     /// `normals` has the variables of each limit, which may come twice.
     pub fn new(n: usize, normals: &[Vec<usize>]) -> Result<Self> {
-        check::room(12 * normals.iter().map(Vec::len).sum::<usize>())?;
+        memory::require::<f64>(12 * normals.iter().map(Vec::len).sum::<usize>())?;
         let mut rows: Vec<Entries> = vec![Vec::new(); n];
         for (index, normal) in (n..).zip(normals) {
             normal.iter().for_each(|&k| rows[k].push((index, 1.0)));

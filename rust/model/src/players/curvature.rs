@@ -1,10 +1,10 @@
 //! A player's Hessian along its walls. It is positive definite there if the matrix [[H, Aᵀ], [A, −δ]] has no more
 //! negative pivots than A has rows, so one sparse factorization decides.
 
-use equipoise_linalg::symmetric::cholesky;
+use equipoise_linalg::inertia::has_inertia;
 use equipoise_linalg::vector::{larger, max_abs, scale, scatter};
-use equipoise_linalg::{Factor, Matrix, Sparse};
-use equipoise_problem::{Context, Result, check};
+use equipoise_linalg::{Factor, Matrix, Sparse, memory};
+use equipoise_problem::{Context, Result};
 use equipoise_verdict::Surroundings;
 
 use super::position::{Entries, Position};
@@ -15,8 +15,6 @@ const POSITIVE: f64 = 1e-6;
 const SEMIDEFINITE: f64 = 1e-10;
 /// The δ of the walls, which makes dependent ones harmless.
 const SOFTNESS: f64 = 1e-8;
-/// The factors take a small negative pivot for a rounding error. At this size, those that count are not small.
-const MAGNITUDE: f64 = 1e9;
 /// A matrix with this share of nonzero entries is factored as a dense one.
 const DENSE_SHARE: usize = 4;
 /// The factor between the shifts that are tried, and the steps of inverse iteration that this factor calls for.
@@ -89,16 +87,23 @@ pub(super) enum Units {
 impl Curvature {
     fn of(hessian: &[Entries], normals: &[&Entries], is_pinned: Vec<bool>, sizes: Vec<f64>) -> Result<Self> {
         let n = hessian.len();
-        check::room(8 * hessian.iter().chain(normals.iter().copied()).map(Vec::len).sum::<usize>())?;
-        let scaled = |(row, size): (&Entries, &f64)| {
-            row.iter().map(|&(j, entry)| (j, MAGNITUDE * (entry / size / sizes[j]))).collect()
-        };
-        let mut rows: Vec<Entries> = hessian.iter().zip(&sizes).map(scaled).collect();
+        memory::require::<f64>(
+            8 * hessian.iter().chain(normals.iter().copied()).map(Vec::len).sum::<usize>(),
+        )?;
+        // The two triangles of a computed Hessian differ by rounding, and the test needs them to agree.
+        let mut rows: Vec<Entries> = vec![Vec::new(); n];
+        for (k, row) in hessian.iter().enumerate() {
+            for &(j, entry) in row {
+                let half = 0.5 * entry / sizes[k] / sizes[j];
+                rows[k].push((j, half));
+                rows[j].push((k, half));
+            }
+        }
         for normal in normals {
             let free = normal.iter().filter(|(k, _)| !is_pinned[*k]).map(|&(k, entry)| (k, entry / sizes[k]));
             let largest = free.clone().map(|(_, entry)| entry.abs()).fold(0.0, larger);
             if largest > 0.0 {
-                let wall: Entries = free.map(|(k, entry)| (k, MAGNITUDE * (entry / largest))).collect();
+                let wall: Entries = free.map(|(k, entry)| (k, entry / largest)).collect();
                 let index = rows.len();
                 wall.iter().for_each(|&(k, entry)| rows[k].push((index, entry)));
                 rows.push(wall);
@@ -151,32 +156,23 @@ impl Curvature {
     /// Whether the Hessian less this diagonal is positive definite along the walls.
     fn exceeds(&mut self, least: impl Fn(usize) -> f64, cx: Context) -> Result<bool> {
         let n = self.sizes.len();
-        if self.matrix.rows() > n || DENSE_SHARE * self.matrix.values().len() < n * n {
-            return self.factor(least, cx);
-        }
-        let mut dense = self.matrix.to_dense()?;
-        for k in 0..n {
-            dense[(k, k)] -= MAGNITUDE * least(k);
-            if self.is_pinned[k] {
-                (0..n)
-                    .for_each(|j| [(j, k), (k, j)].into_iter().for_each(|at| dense[at] = f64::from(j == k)));
-            }
-        }
-        Ok(cholesky(dense).is_some())
+        let is_full = self.matrix.rows() == n && DENSE_SHARE * self.matrix.values().len() >= n * n;
+        let dense = is_full.then(|| self.matrix.to_dense().map(Matrix::Dense)).transpose()?;
+        self.test(dense.as_ref(), least, cx)
     }
 
-    /// The same by sparse factors, which are kept.
-    fn factor(&mut self, least: impl Fn(usize) -> f64, cx: Context) -> Result<bool> {
+    /// The same on a dense copy of the matrix, or else by sparse factors, which are kept.
+    fn test(&mut self, dense: Option<&Matrix>, least: impl Fn(usize) -> f64, cx: Context) -> Result<bool> {
         let walls = self.matrix.rows() - self.sizes.len();
         let shift = |k: usize| match self.is_pinned.get(k) {
             Some(true) => f64::INFINITY,
-            Some(false) => -MAGNITUDE * least(k),
-            None => -MAGNITUDE * SOFTNESS,
+            Some(false) => -least(k),
+            None => -SOFTNESS,
         };
         let shift: Vec<f64> = (0..self.matrix.rows()).map(shift).collect();
         cx.watch.poll(self.matrix.values().len())?;
-        let is_factored = cx.watch.pausing(|pause| self.factor.factor(&self.matrix, &shift, &[], pause))?;
-        Ok(is_factored && self.factor.negative_pivots() == Some(walls))
+        let matrix = dense.unwrap_or(&self.matrix);
+        cx.watch.pausing(|pause| has_inertia(matrix, &shift, walls, &mut self.factor, pause))
     }
 
     /// Directions along the walls in which the curvature is least. Where several tie, each is a mix of them all.
@@ -185,7 +181,7 @@ impl Curvature {
         let mut directions = Vec::new();
         for round in 0..=PINNINGS {
             let mut shift = POSITIVE;
-            while !self.factor(|_| -shift, cx)? {
+            while !self.test(None, |_| -shift, cx)? {
                 shift *= SHIFT_GROWTH;
                 if shift > n as f64 / POSITIVE {
                     return Ok(directions);

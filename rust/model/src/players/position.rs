@@ -3,11 +3,11 @@
 //! Only these are walls in both directions. A constraint that is merely tight can be left at no cost.
 
 use equipoise_expression::KinkShape;
-use equipoise_linalg::Matrix;
 use equipoise_linalg::vector::{larger, norm, smaller};
+use equipoise_linalg::{Matrix, memory};
 use equipoise_problem::bifunction::Balance;
 use equipoise_problem::set::Region;
-use equipoise_problem::{Context, Result, check};
+use equipoise_problem::{Context, Result};
 use equipoise_verdict::Surroundings;
 
 use super::scales::{BLUR, LASTING};
@@ -78,7 +78,7 @@ pub(super) fn block(
     cx: Context,
 ) -> Result<Vec<Entries>> {
     let count: usize = own.iter().map(|&i| matrix.row_values(i).len().min(own.len())).sum();
-    check::room(8 * count)?;
+    memory::require::<f64>(8 * count)?;
     cx.watch.poll(count + matrix.cols())?;
     own.iter().enumerate().for_each(|(at, &i)| local[i] = at);
     let rows = own.iter().map(|&i| part(matrix, i, local)).collect();

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use equipoise_linalg::Matrix;
+use equipoise_linalg::{Matrix, memory};
 
 use super::quadratic::nonzero;
 use super::{Bifunction, Kernel, Section, call_matrix, call_vector};
@@ -24,7 +24,7 @@ pub fn operator(
     sparsity: Option<&Matrix>,
 ) -> Result<Bifunction> {
     let dim = sparsity.map(|pattern| check::square("sparsity", pattern)).transpose()?;
-    check::room(sparsity.map_or(0, |pattern| 8 * (pattern.values().len() + pattern.rows())))?;
+    memory::require::<f64>(sparsity.map_or(0, |pattern| 8 * (pattern.values().len() + pattern.rows())))?;
     let sparsity = sparsity.map(Sparsity::new);
     Ok(Bifunction::new(
         Operator { name: "F", function, jacobian, sparsity, curvature: None },

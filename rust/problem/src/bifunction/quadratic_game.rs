@@ -1,6 +1,6 @@
 //! Games whose Nikaido-Isoda bifunction has form (5.6).
 
-use equipoise_linalg::{Dense, Matrix, Sparse};
+use equipoise_linalg::{Dense, Matrix, Sparse, memory};
 
 use super::nash::blocks;
 use super::quadratic::{finite_game, nonzero, with_operator};
@@ -67,7 +67,7 @@ fn of_payoffs(payoff: &Matrix, second: Option<&Matrix>) -> Result<Bifunction> {
     require!(rows > 0 && n > rows, "A must not be empty");
     check::finite("A", payoff.values())?;
     check::dimension("A", n)?;
-    check::room(8 * (n + payoff.values().len().max(other.values().len())))?;
+    memory::require::<f64>(8 * (n + payoff.values().len().max(other.values().len())))?;
     let operator = if payoff.is_sparse() || 16 * payoff.values().len() < n * n {
         let mut operator = Sparse::with_cols(n);
         let mut row = Vec::new();

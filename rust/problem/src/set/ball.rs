@@ -1,5 +1,6 @@
 //! The Euclidean ball.
 
+use equipoise_linalg::memory;
 use equipoise_linalg::vector::distance;
 
 use super::{Builder, Region, Shape, bounds};
@@ -17,7 +18,7 @@ pub fn ball(center: Vec<f64>, radius: f64) -> Result<Region> {
     if radius == 0.0 {
         return bounds(center.clone(), center);
     }
-    check::room(40 * center.len())?;
+    memory::require::<f64>(40 * center.len())?;
     let mut builder = Builder::new(center.len());
     let offsets = center.iter().enumerate().map(|(j, center)| (vec![(j, 1.0)], -center));
     builder.norm_at_most(offsets.collect(), (Vec::new(), radius));

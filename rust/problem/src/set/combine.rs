@@ -1,5 +1,7 @@
 //! Cartesian products and intersections.
 
+use equipoise_linalg::memory;
+
 use super::{Builder, Region};
 use crate::error::require;
 use crate::{Result, check};
@@ -15,7 +17,7 @@ fn check_size(sets: &[&Region]) -> Result<()> {
     };
     let total: usize = sets.iter().map(stored).sum();
     require!(total <= MAX_STORED, "sets together hold {total} numbers, above the limit of {MAX_STORED}");
-    check::room(8 * total)
+    Ok(memory::require::<f64>(8 * total)?)
 }
 
 pub fn product(sets: &[&Region]) -> Result<Region> {

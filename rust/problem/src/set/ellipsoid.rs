@@ -1,7 +1,7 @@
 //! The ellipsoid (x − center)ᵀ S (x − center) ≤ 1.
 
 use equipoise_linalg::symmetric::{cholesky, eigen};
-use equipoise_linalg::{Dense, Matrix};
+use equipoise_linalg::{Dense, Matrix, memory};
 
 use super::{Builder, Region, Shape};
 use crate::{Error, Result, check};
@@ -20,7 +20,7 @@ pub fn ellipsoid(shape: &Matrix, center: Vec<f64>) -> Result<Region> {
     let n = check::square("S", shape)?;
     check::vector("center", &center, n)?;
     let shape = check::symmetric("S", shape, n)?;
-    check::room(40 * n)?;
+    memory::require::<f64>(40 * n)?;
     let indefinite = || Error::Input("S must be positive definite".into());
     let mut builder = Builder::new(n);
     let one = (Vec::new(), 1.0);
@@ -35,7 +35,7 @@ pub fn ellipsoid(shape: &Matrix, center: Vec<f64>) -> Result<Region> {
         builder.norm_at_most((0..n).map(|j| offset(vec![(j, curvatures[j].sqrt())])).collect(), one);
         return Ok(builder.finish().with_shape(Ellipsoid { center, curvatures, axes: None }));
     }
-    check::room(8 * n * n)?;
+    memory::require::<f64>(8 * n * n)?;
     let root = cholesky(shape.to_dense()?).ok_or_else(indefinite)?;
     builder.norm_at_most((0..n).map(|k| offset((k..n).map(|j| (j, root[(j, k)])).collect())).collect(), one);
     Ok(match eigen(&shape.to_dense()?) {

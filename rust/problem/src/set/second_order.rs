@@ -1,5 +1,6 @@
 //! The second-order cone ‖x[1..]‖ ≤ slope · x[0].
 
+use equipoise_linalg::memory;
 use equipoise_linalg::vector::{norm, scale};
 
 use super::{Builder, Region, Shape, uniform_bounds};
@@ -16,7 +17,7 @@ pub fn second_order(n: usize, slope: f64) -> Result<Region> {
         ray.upper[0] = f64::INFINITY;
         return Ok(ray);
     }
-    check::room(40 * n)?;
+    memory::require::<f64>(40 * n)?;
     let mut builder = Builder::new(n);
     builder.norm_at_most((1..n).map(|j| (vec![(j, 1.0)], 0.0)).collect(), (vec![(0, slope)], 0.0));
     Ok(builder.finish().with_shape(SecondOrder { slope }))

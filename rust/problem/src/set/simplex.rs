@@ -1,5 +1,7 @@
 //! The simplex: x ≥ 0 with a given sum.
 
+use equipoise_linalg::memory;
+
 use super::{Builder, Region, Shape, uniform_bounds};
 use crate::{Result, check};
 
@@ -10,7 +12,7 @@ struct Simplex {
 pub fn simplex(n: usize, total: f64) -> Result<Region> {
     check::nonnegative("total", &[total])?;
     check::dimension("n", n)?;
-    check::room(16 * n)?;
+    memory::require::<f64>(16 * n)?;
     let orthant = uniform_bounds(n, 0.0, f64::INFINITY)?;
     let mut builder = Builder::new(n);
     builder.include(&orthant, 0);

@@ -1,16 +1,16 @@
 //! Runs the rows of a batch on several threads.
 //!
 //! The rows are cut into chunks by their count alone, and each chunk starts afresh, so even the last digits
-//! don't depend on the number of threads. Threads live for one call, which keeps `fork` safe.
+//! don't depend on the number of threads.
 
+use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicUsize};
-use std::sync::{Arc, Mutex, PoisonError, mpsc};
-use std::time::Duration;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
+use equipoise_linalg::threads::share;
 use equipoise_linalg::{default_threads, zeros};
 use equipoise_problem::error::require;
-use equipoise_problem::{Error, Result, Status, Watch};
+use equipoise_problem::{Error, Interrupt, Result, Status, Watch};
 
 const MAX_THREADS: usize = 256;
 
@@ -47,63 +47,64 @@ impl Plan<'_> {
             rows: vec![(Status::Stopped, f64::NAN, 0); count],
         };
         let size = (count / 16).clamp(1, 128);
+        let threads = threads.unwrap_or_else(default_threads).min(count.div_ceil(size)).clamp(1, MAX_THREADS);
         let done = AtomicUsize::new(0);
-        let chunks =
-            Mutex::new(batch.x.chunks_mut(size * width.max(1)).zip(batch.rows.chunks_mut(size)).enumerate());
-        let work = |watch: &Watch, report: &dyn Fn(usize) -> Result<()>| loop {
-            let next = chunks.lock().unwrap_or_else(PoisonError::into_inner).next();
-            let Some((number, (outs, rows))) = next else { return Ok(()) };
-            let mut worker = fresh(number * size)?;
+        let failure = Arc::new(Failure::default());
+        // Python delivers signals to the calling thread alone, which is the first of the team.
+        let mut interrupts = vec![failure.interrupt(None); threads];
+        interrupts[0] = failure.interrupt(watch.interrupt.clone());
+        let chunks = batch.x.chunks_mut(size * width.max(1)).zip(batch.rows.chunks_mut(size));
+        let solve_chunk = |first: usize, outs: &mut [f64], rows: &mut [Summary], watch: &Watch| {
+            let mut worker = fresh(first)?;
             for (at, (out, row)) in outs.chunks_mut(width.max(1)).zip(&mut *rows).enumerate() {
-                *row = each(&mut worker, number * size + at, out, watch)?;
+                *row = each(&mut worker, first + at, out, watch)?;
             }
-            report(done.fetch_add(rows.len(), Relaxed) + rows.len())?;
+            done.fetch_add(rows.len(), Relaxed);
+            Ok(())
         };
-        let threads = threads.unwrap_or_else(default_threads);
-        let threads = threads.min(count.div_ceil(size)).min(MAX_THREADS);
-        if threads > 1 {
-            let poll = || watch.interrupt.iter().try_for_each(|interrupt| interrupt());
-            in_parallel(threads, &|watch| work(watch, &|_| Ok(())), &|| {
-                poll().and_then(|()| progress(done.load(Relaxed)))
-            })?;
+        let report = || {
+            watch.interrupt.iter().try_for_each(|interrupt| interrupt())?;
+            progress(done.load(Relaxed))
+        };
+        share(
+            chunks.enumerate(),
+            &mut interrupts,
+            |(number, (outs, rows)), interrupt, pause| {
+                failure.note(solve_chunk(number * size, outs, rows, &Watch::new(interrupt.clone())))
+                    && pause(usize::MAX)
+            },
+            &|_| failure.note(report()),
+        );
+        if let Some(error) = failure.lock().take() {
+            return Err(error);
         }
-        // After threads, chunks are left only if the system refused every one.
-        work(watch, progress)?;
         progress(count)?;
         Ok(batch)
     }
 }
 
-/// Runs `work` on new threads while this one polls. The first error stops them all.
-fn in_parallel(
-    threads: usize,
-    work: &(dyn Fn(&Watch) -> Result<()> + Sync),
-    poll: &dyn Fn() -> Result<()>,
-) -> Result<()> {
-    let should_stop = Arc::new(AtomicBool::new(false));
-    let (sender, receiver) = mpsc::channel();
-    std::thread::scope(|scope| {
-        for _ in 0..threads {
-            let should_stop = should_stop.clone();
-            let sender = sender.clone();
-            let interrupt =
-                move || if should_stop.load(Relaxed) { Err(Error::Input(String::new())) } else { Ok(()) };
-            let worker = move || drop(sender.send(work(&Watch::new(Arc::new(interrupt)))));
-            if std::thread::Builder::new().spawn_scoped(scope, worker).is_err() {
-                break;
+/// The first error of any thread, which stops them all.
+#[derive(Default)]
+struct Failure(Mutex<Option<Error>>);
+
+impl Failure {
+    fn lock(&self) -> MutexGuard<'_, Option<Error>> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Returns whether it was a success.
+    fn note(&self, result: Result<()>) -> bool {
+        result.map_err(|error| _ = self.lock().get_or_insert(error)).is_ok()
+    }
+
+    /// Ends a row once any thread has failed, or if the `outer` interrupt does.
+    fn interrupt(self: &Arc<Self>, outer: Option<Interrupt>) -> Interrupt {
+        let own = self.clone();
+        Arc::new(move || {
+            if own.lock().is_some() {
+                return Err(Error::External("another row has failed".into()));
             }
-        }
-        drop(sender);
-        loop {
-            let news = match receiver.recv_timeout(Duration::from_millis(30)) {
-                Ok(news) => news,
-                Err(mpsc::RecvTimeoutError::Timeout) => poll(),
-                Err(mpsc::RecvTimeoutError::Disconnected) => return Ok(()),
-            };
-            if news.is_err() {
-                should_stop.store(true, Relaxed);
-                return news;
-            }
-        }
-    })
+            outer.iter().try_for_each(|interrupt| interrupt())
+        })
+    }
 }

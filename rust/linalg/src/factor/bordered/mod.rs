@@ -4,11 +4,12 @@
 mod complement;
 
 use self::complement::{Complement, Link};
+use super::pivot::PivotRule;
 use crate::factor::bands::Simplicial;
 use crate::factor::kernels::triangular::{backward, forward};
 use crate::factor::kernels::{symmetric, unsymmetric};
 use crate::factor::ordering::{Blocks, Graph};
-use crate::vector::{simd, worst};
+use crate::vector::simd;
 use crate::{Pause, Sparse, TooLarge};
 
 pub(crate) struct Bordered<const LANES: usize> {
@@ -22,7 +23,6 @@ pub(crate) struct Bordered<const LANES: usize> {
     front: Vec<f64>,
     pinned: Vec<usize>,
     work: [Vec<f64>; 2],
-    pub smallest_pivot: f64,
     pub negative_pivots: usize,
 }
 
@@ -58,20 +58,26 @@ impl<const LANES: usize> Bordered<LANES> {
             front,
             pinned: Vec::new(),
             work: [vec![0.0; a.rows], vec![0.0; f]],
-            smallest_pivot: 0.0,
             negative_pivots: 0,
         })
     }
 
     /// As [`Simplicial::factor`].
-    pub fn factor(&mut self, a: &[f64], shift: &[f64], weights: &[f64], pause: Pause) -> bool {
+    pub fn factor(
+        &mut self,
+        a: &[f64],
+        shift: &[f64],
+        weights: &[f64],
+        rule: PivotRule,
+        pause: Pause,
+    ) -> bool {
         let Self { blocks, complement, inside, border, front, pinned, .. } = self;
         let f = border.len();
         let weight = |i: u32| if LANES == 1 { weights[i as usize] } else { 1.0 };
         let own_weights: Vec<f64> = border.iter().map(|&i| weight(i)).collect();
         complement.inward.iter_mut().for_each(|link| link.load(a, own_weights[link.border as usize]));
         complement.outward.iter_mut().for_each(|link| link.load(a, weight(inside[link.inside as usize])));
-        if !(blocks.factor(a, shift, weights, pause) && complement.form(blocks, (front, f), pause)) {
+        if !(blocks.factor(a, shift, weights, rule, pause) && complement.form(blocks, (front, f), pause)) {
             return false;
         }
         self.corner.iter().for_each(|&(to, at)| front[to] += own_weights[to / f] * a[at]);
@@ -86,16 +92,14 @@ impl<const LANES: usize> Bordered<LANES> {
             }
         }
         let is_done = match LANES {
-            1 => symmetric::eliminate(front, f, &own_weights, &mut Vec::new(), pause),
-            _ => unsymmetric::eliminate(front, f, f, pause),
+            1 => symmetric::eliminate(front, f, &own_weights, rule, &mut Vec::new(), pause),
+            _ => unsymmetric::eliminate(front, f, f, rule, pause),
         };
-        self.smallest_pivot = blocks.smallest_pivot;
         self.negative_pivots = blocks.negative_pivots;
         for p in (0..f).filter(|p| pinned.binary_search(p).is_err()) {
-            self.smallest_pivot = -worst(-self.smallest_pivot, -front[p * f + p] / own_weights[p]);
             self.negative_pivots += usize::from(front[p * f + p] < 0.0);
         }
-        is_done && !self.smallest_pivot.is_nan()
+        is_done && !(0..f).any(|p| front[p * f + p].is_nan())
     }
 
     pub fn solve(&mut self, x: &mut [f64], transposed: bool) {

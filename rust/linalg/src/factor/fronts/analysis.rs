@@ -115,7 +115,7 @@ impl Analysis {
     /// For the ordering that lists the `original` index at each position.
     pub fn new(a: &Sparse, graph: &Graph, original: &[u32]) -> Result<Self, TooLarge> {
         let n = a.rows;
-        let too_large = TooLarge(a.values.len());
+        let too_large = TooLarge::of::<f64>(a.values.len());
         let position = inverse(original);
         let params = CholeskySymbolicParams {
             supernodal_flop_ratio_threshold: SupernodalThreshold::FORCE_SUPERNODAL,
@@ -130,7 +130,7 @@ impl Analysis {
         };
         let (original, position) = order.arrays();
         if symbolic.len_val() > crate::MAX_ENTRIES {
-            return Err(TooLarge(symbolic.len_val()));
+            return Err(TooLarge::of::<f64>(symbolic.len_val()));
         }
         let members = |node: usize| {
             let mut below = nodes.supernode(node).pattern().to_vec();

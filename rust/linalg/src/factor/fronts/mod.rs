@@ -13,11 +13,12 @@ use std::ops::Range;
 pub(super) use self::analysis::Analysis;
 use self::piece::{Piece, Remainder};
 use self::worker::{Data, Workshop};
+use super::pivot::PivotRule;
 use crate::Pause;
 use crate::factor::kernels::triangular::{backward, forward};
-use crate::memory::{TooLarge, require_room};
+use crate::memory::{TooLarge, require_matrix};
 use crate::threads::{share, threads_for};
-use crate::vector::{simd, worst};
+use crate::vector::simd;
 
 /// Each thread gets about this many subtrees, so that none waits long for the last.
 const SUBTREES_PER_THREAD: usize = 8;
@@ -32,7 +33,6 @@ pub(crate) struct Multifrontal {
     workshops: Vec<Workshop>,
     pinned: Vec<usize>,
     work: Vec<f64>,
-    pub smallest_pivot: f64,
     pub negative_pivots: usize,
 }
 
@@ -47,7 +47,6 @@ impl Multifrontal {
             workshops: Vec::new(),
             pinned: Vec::new(),
             work: vec![0.0; widest],
-            smallest_pivot: 0.0,
             negative_pivots: 0,
         }
     }
@@ -57,8 +56,8 @@ impl Multifrontal {
         let fronts = &self.analysis.fronts;
         let widest = self.work.len();
         let stored: usize = fronts.iter().map(|front| front.stored(self.is_symmetric)).sum();
-        require_room(stored)?;
-        require_room(widest * widest)?;
+        require_matrix(stored)?;
+        require_matrix(widest * widest)?;
         let most = self.analysis.effort() / (SUBTREES_PER_THREAD * threads);
         // For each finished subtree, its first front and its effort.
         let mut waiting = Vec::<(usize, usize)>::new();
@@ -100,13 +99,14 @@ impl Multifrontal {
         values: &[f64],
         shift: &[f64],
         weights: Option<&[f64]>,
+        rule: PivotRule,
         pause: Pause,
     ) -> Result<bool, TooLarge> {
         let threads = threads_for(self.analysis.effort());
         if threads != self.threads {
             self.cut(threads)?;
         }
-        let data = Data { analysis: &self.analysis, values, shift, weights };
+        let data = Data { analysis: &self.analysis, values, shift, weights, rule };
         self.pinned.clear();
         self.pinned.extend((0..shift.len()).filter(|&i| !shift[i].is_finite()));
         self.pieces.iter_mut().for_each(Piece::clear);
@@ -129,10 +129,8 @@ impl Multifrontal {
                 };
         }
         self.workshops.iter_mut().find_map(|workshop| workshop.failure.take()).map_or(Ok(()), Err)?;
-        self.smallest_pivot =
-            -self.pieces.iter().fold(f64::NEG_INFINITY, |most, piece| worst(most, -piece.smallest_pivot));
         self.negative_pivots = self.pieces.iter().map(|piece| piece.negative_pivots).sum();
-        Ok(is_done && !self.smallest_pivot.is_nan())
+        Ok(is_done && !self.pieces.iter().any(|piece| piece.has_nan_pivot))
     }
 
     pub fn solve(&mut self, x: &mut [f64], transposed: bool) {

@@ -21,7 +21,7 @@ pub(crate) struct Piece {
     /// The numbers and the indices that belong to those shapes.
     pub used: [usize; 2],
     pub remainders: Vec<Remainder>,
-    pub smallest_pivot: f64,
+    pub has_nan_pivot: bool,
     pub negative_pivots: usize,
 }
 
@@ -40,7 +40,7 @@ impl Piece {
             indices: Vec::new(),
             used: [0; 2],
             remainders: Vec::new(),
-            smallest_pivot: f64::INFINITY,
+            has_nan_pivot: false,
             negative_pivots: 0,
         })
     }
@@ -49,7 +49,7 @@ impl Piece {
         self.shapes.clear();
         self.indices.clear();
         self.used = [0; 2];
-        self.smallest_pivot = f64::INFINITY;
+        self.has_nan_pivot = false;
         self.negative_pivots = 0;
     }
 

@@ -5,8 +5,8 @@ use super::assembly::Assembly;
 use super::piece::{Piece, Remainder};
 use crate::Pause;
 use crate::factor::kernels::{symmetric, unsymmetric};
+use crate::factor::pivot::PivotRule;
 use crate::memory::{TooLarge, grow};
-use crate::vector::worst;
 
 const PINNED: u32 = u32::MAX;
 
@@ -18,6 +18,7 @@ pub(crate) struct Data<'a> {
     pub shift: &'a [f64],
     /// Those that make it symmetric, if it is factored so.
     pub weights: Option<&'a [f64]>,
+    pub rule: PivotRule,
 }
 
 #[derive(Default)]
@@ -84,7 +85,7 @@ impl Workshop {
     }
 
     fn try_to_factor(&mut self, piece: &mut Piece, data: Data, pause: Pause) -> Result<bool, TooLarge> {
-        let Data { analysis, values, shift, weights } = data;
+        let Data { analysis, values, shift, weights, rule } = data;
         let Piece { span, shapes, indices, factors, used: [used, listed], .. } = piece;
         let fronts = &analysis.fronts[span.clone()];
         grow(&mut self.front, fronts.iter().map(|front| front.span.len().pow(2)).max().unwrap_or(0))?;
@@ -129,17 +130,15 @@ impl Workshop {
             }
 
             let is_done = match weights {
-                Some(_) => symmetric::eliminate(front, f, &own_weights, &mut room, pause),
-                None => unsymmetric::eliminate(front, f, k, pause),
+                Some(_) => symmetric::eliminate(front, f, &own_weights, rule, &mut room, pause),
+                None => unsymmetric::eliminate(front, f, k, rule, pause),
             };
             if !(is_done && pause(f * f)) {
                 return Ok(false);
             }
             let pivots = (0..k).map(|p| front[p * f + p]);
             piece.negative_pivots += pivots.clone().filter(|pivot| *pivot < 0.0).count();
-            piece.smallest_pivot = -pivots
-                .zip(&own_weights)
-                .fold(-piece.smallest_pivot, |most, (pivot, weight)| worst(most, -pivot / weight));
+            piece.has_nan_pivot |= { pivots }.any(f64::is_nan);
             factors[*used..*used + k * f].copy_from_slice(&front[..k * f]);
             let bottom = *top;
             self.push(&members[k..], f)?;

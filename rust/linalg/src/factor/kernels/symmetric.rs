@@ -4,7 +4,7 @@ use faer::linalg::matmul::triangular::{BlockStructure, matmul};
 use faer::{Accum, MatMut, MatRef, Par};
 
 use crate::Pause;
-use crate::factor::pivot::safe_pivot;
+use crate::factor::pivot::PivotRule;
 use crate::lu::{add_product, subtract_short};
 use crate::pause::STRIP;
 use crate::threads::{share, threads_for};
@@ -21,10 +21,11 @@ pub(crate) fn eliminate(
     front: &mut [f64],
     f: usize,
     weights: &[f64],
+    rule: PivotRule,
     room: &mut Vec<f64>,
     pause: Pause,
 ) -> bool {
-    factor_rows(front, f, 0..weights.len(), weights, room, pause)
+    factor_rows(front, f, 0..weights.len(), weights, rule, room, pause)
         && update(front, f, 0..weights.len(), f, room, pause)
 }
 
@@ -34,17 +35,18 @@ fn factor_rows(
     f: usize,
     pivots: std::ops::Range<usize>,
     weights: &[f64],
+    rule: PivotRule,
     room: &mut Vec<f64>,
     pause: Pause,
 ) -> bool {
     if pivots.len() > PLAIN {
         let middle = pivots.start + pivots.len() / 2;
-        return factor_rows(front, f, pivots.start..middle, weights, room, pause)
+        return factor_rows(front, f, pivots.start..middle, weights, rule, room, pause)
             && update(front, f, pivots.start..middle, pivots.end, room, pause)
-            && factor_rows(front, f, middle..pivots.end, weights, room, pause);
+            && factor_rows(front, f, middle..pivots.end, weights, rule, room, pause);
     }
     for p in pivots.clone() {
-        front[p * f + p] = weights[p] * safe_pivot(front[p * f + p] / weights[p]);
+        front[p * f + p] = weights[p] * rule.apply(front[p * f + p] / weights[p]);
         update_plainly(front, f, p..p + 1, pivots.end);
     }
     true

@@ -5,7 +5,7 @@ use faer::reborrow::{Reborrow, ReborrowMut};
 use faer::{MatMut, Par};
 
 use crate::Pause;
-use crate::factor::pivot::safe_pivot;
+use crate::factor::pivot::PivotRule;
 use crate::lu::{add_product, subtract_short};
 use crate::vector::simd;
 
@@ -13,15 +13,15 @@ use crate::vector::simd;
 const PANELS: [usize; 3] = [32, 64, 512];
 
 /// Eliminates the first `k` of the `f` unknowns of a front stored by rows.
-pub(crate) fn eliminate(front: &mut [f64], f: usize, k: usize, pause: Pause) -> bool {
+pub(crate) fn eliminate(front: &mut [f64], f: usize, k: usize, rule: PivotRule, pause: Pause) -> bool {
     if k <= 8 || k * f * f < 30_000 {
-        eliminate_plainly(front, f, 0, k, f);
+        eliminate_plainly(front, f, 0, k, f, rule);
         return true;
     }
     let panel = PANELS[usize::from(f > PANELS[2])];
     for first in (0..k).step_by(panel) {
         let end = k.min(first + panel);
-        eliminate_plainly(front, f, first, end, end);
+        eliminate_plainly(front, f, first, end, end, rule);
         // Read by columns the front is transposed, so its corner holds Uᵀ below and Lᵀ above.
         let rest = MatMut::from_column_major_slice_mut(front, f, f).get_mut(first.., first..);
         let (corner, mut lower, mut upper, trailing) = rest.split_at_mut(end - first, end - first);
@@ -39,7 +39,7 @@ pub(crate) fn eliminate(front: &mut [f64], f: usize, k: usize, pause: Pause) -> 
 }
 
 /// Takes the pivots `first..end` out of the rows and columns before `limit`.
-fn eliminate_plainly(front: &mut [f64], f: usize, first: usize, end: usize, limit: usize) {
+fn eliminate_plainly(front: &mut [f64], f: usize, first: usize, end: usize, limit: usize, rule: PivotRule) {
     simd(
         #[inline(always)]
         || {
@@ -48,10 +48,10 @@ fn eliminate_plainly(front: &mut [f64], f: usize, first: usize, end: usize, limi
                 let count = (end - p).min(4);
                 let (pivots, rest) = front[p * f..limit * f].split_at_mut(count * f);
                 match count {
-                    1 => eliminate_group::<1>(pivots, rest, f, p..limit),
-                    2 => eliminate_group::<2>(pivots, rest, f, p..limit),
-                    3 => eliminate_group::<3>(pivots, rest, f, p..limit),
-                    _ => eliminate_group::<4>(pivots, rest, f, p..limit),
+                    1 => eliminate_group::<1>(pivots, rest, f, p..limit, rule),
+                    2 => eliminate_group::<2>(pivots, rest, f, p..limit, rule),
+                    3 => eliminate_group::<3>(pivots, rest, f, p..limit, rule),
+                    _ => eliminate_group::<4>(pivots, rest, f, p..limit, rule),
                 }
                 p += count;
             }
@@ -66,13 +66,14 @@ fn eliminate_group<const COUNT: usize>(
     rest: &mut [f64],
     f: usize,
     span: std::ops::Range<usize>,
+    rule: PivotRule,
 ) {
     let mut inverses = [0.0; COUNT];
     for (p, inverse) in inverses.iter_mut().enumerate() {
         let (done, below) = pivots.split_at_mut((p + 1) * f);
         let at = span.start + p;
         let pivot_row = &mut done[p * f..p * f + span.end];
-        pivot_row[at] = safe_pivot(pivot_row[at]);
+        pivot_row[at] = rule.apply(pivot_row[at]);
         *inverse = 1.0 / pivot_row[at];
         for row in below.chunks_exact_mut(f) {
             row[at] *= *inverse;

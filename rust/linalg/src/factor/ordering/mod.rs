@@ -96,7 +96,7 @@ impl Graph {
 
     pub fn minimum_degree(&self) -> Result<Ordering, TooLarge> {
         let n = self.len();
-        let too_large = TooLarge(self.neighbours.len());
+        let too_large = TooLarge::of::<f64>(self.neighbours.len());
         let mut original = vec![0; n];
         let mut position = vec![0; n];
         let mut scratch =

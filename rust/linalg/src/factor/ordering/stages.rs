@@ -2,6 +2,7 @@
 //! all periods. Here the graph is cut first, wherever it is narrowest within a slab of its distances from one end.
 
 use super::Graph;
+use crate::pause::Pause;
 
 const NONE: u32 = u32::MAX;
 /// What comes before the first vertex of a path.
@@ -47,7 +48,7 @@ impl Levels {
     }
 
     /// The fewest vertices that part a slab's first level from its last, by a maximum flow through them.
-    fn narrowest(&self, graph: &Graph, first: usize, thickness: usize) -> Vec<u32> {
+    fn narrowest(&self, graph: &Graph, first: usize, thickness: usize, pause: Pause) -> Vec<u32> {
         let offset = self.starts[first];
         let slab = &self.vertices[offset..self.starts[first + thickness]];
         let sources = (self.starts[first + 1] - offset) as u32;
@@ -55,6 +56,10 @@ impl Levels {
         // Vertex v has the entrance 2v and the exit 2v + 1. A path uses it if there is something `before` it.
         let mut before = vec![NONE; slab.len()];
         loop {
+            // Once the caller has stopped, any cut will do.
+            if !pause(slab.len()) {
+                return slab.to_vec();
+            }
             // A forest of searches, of which each tree gives at most one path.
             let mut parents = vec![NONE; 2 * slab.len()];
             let mut has_path = vec![false; sources as usize];
@@ -112,7 +117,7 @@ impl Levels {
 
 impl Graph {
     /// The original index at each position, with the cuts last. `None` unless the graph is long.
-    pub fn by_stages(&self) -> Option<Vec<u32>> {
+    pub fn by_stages(&self, pause: Pause) -> Option<Vec<u32>> {
         let degree = |i: &u32| self.of(*i as usize).len();
         let is_crowded = |i: u32| degree(&i) > CROWDED * self.len().isqrt();
         let all = 0..self.len() as u32;
@@ -121,7 +126,7 @@ impl Graph {
         let levels = Levels::new(self, end, is_crowded);
         let width = |thickness: usize| {
             let fits = LEAST_SLABS * thickness <= levels.count();
-            fits.then(|| levels.narrowest(self, levels.count() / 2, thickness).len() as f64)
+            fits.then(|| levels.narrowest(self, levels.count() / 2, thickness, pause).len() as f64)
         };
         // No slab helps where the cut is as wide as a level, as in a grid.
         let mut narrowest = NARROWER * width(1)?;
@@ -134,8 +139,8 @@ impl Graph {
             }
         }
         let thickness = best?;
-        let slabs =
-            (0..levels.count() / thickness).map(|slab| levels.narrowest(self, slab * thickness, thickness));
+        let slabs = (0..levels.count() / thickness)
+            .map(|slab| levels.narrowest(self, slab * thickness, thickness, pause));
         let last: Vec<u32> = slabs.skip(1).flatten().chain(all.clone().filter(|&i| is_crowded(i))).collect();
         let mut is_last = vec![false; self.len()];
         last.iter().for_each(|&i| is_last[i as usize] = true);
@@ -169,9 +174,9 @@ mod tests {
     fn a_chain_is_cut_between_its_periods() {
         let graph = chain(300);
         let levels = Levels::new(&graph, 0, |_| false);
-        assert!(levels.narrowest(&graph, 100, 1).len() > 10 * TIES);
-        assert_eq!(levels.narrowest(&graph, 100, 32).len(), TIES);
-        let mut order = graph.by_stages().unwrap();
+        assert!(levels.narrowest(&graph, 100, 1, &|_| true).len() > 10 * TIES);
+        assert_eq!(levels.narrowest(&graph, 100, 32, &|_| true).len(), TIES);
+        let mut order = graph.by_stages(&|_| true).unwrap();
         assert!(order[order.len() - TIES..].iter().all(|i| (i % 100) % 31 == 3));
         order.sort_unstable();
         assert!(order.into_iter().eq(0..graph.len() as u32));
@@ -179,6 +184,6 @@ mod tests {
 
     #[test]
     fn a_grid_has_no_stages() {
-        assert!(chain(1).by_stages().is_none());
+        assert!(chain(1).by_stages(&|_| true).is_none());
     }
 }

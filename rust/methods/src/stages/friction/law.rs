@@ -8,9 +8,9 @@
 use std::ops::Range;
 
 use equipoise_linalg::vector::{dot, norm, scale};
-use equipoise_linalg::{Matrix, Sparse};
+use equipoise_linalg::{Matrix, Sparse, memory};
+use equipoise_problem::Result;
 use equipoise_problem::set::Region;
-use equipoise_problem::{Result, check};
 
 pub(crate) struct Contact {
     pub span: Range<usize>,
@@ -74,7 +74,7 @@ impl<'a> Law<'a> {
     pub fn padded(&self, matrix: &Matrix) -> Result<Sparse> {
         let mut padded = Sparse::with_cols(matrix.cols());
         let mut row = Vec::new();
-        check::room(self.contacts.iter().map(|contact| 8 * contact.span.len().pow(2)).sum())?;
+        memory::require::<f64>(self.contacts.iter().map(|contact| 8 * contact.span.len().pow(2)).sum())?;
         for i in 0..matrix.rows() {
             row.extend(self.block_of(i).map(|j| (j, 0.0)));
             let mut covered = 0;
