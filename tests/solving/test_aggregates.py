@@ -5,7 +5,7 @@ import pickle
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from test_large import stages
+from test_large import form
 
 import equipoise as ep
 
@@ -26,14 +26,14 @@ def cournot_outputs(cost, demand):
 
 
 @pytest.mark.parametrize("firms", [600, 2500], ids=["with its matrix", "without"])
-def test_many_firms_share_one_price(firms, capsys):
+def test_many_firms_share_one_price(firms):
     cost = np.linspace(10, 11, firms)
-    solver = cournot(cost).solver(verbose=True)
+    solver = cournot(cost).solver()
     assert_allclose(solver.solve().x, cournot_outputs(cost, 100), atol=1e-9)
     solver.update({"demand": 103})
     again = solver.solve()
     assert_allclose(again.x, cournot_outputs(cost, 103), atol=1e-9)
-    assert again.iterations == 1 and stages(capsys) == {"aggregates"}
+    assert form(cournot(cost)) == "augmented"
 
 
 def test_batches_derivatives_and_pickles_agree_with_the_formula():
@@ -66,15 +66,15 @@ def charging(cars=100, hours=24):
     return m, x, need
 
 
-def test_players_with_their_own_constraints_meet_in_a_curved_price(capsys):
+def test_players_with_their_own_constraints_meet_in_a_curved_price():
     m, _, need = charging()
-    result = m.solve(verbose=True)
+    result = m.solve()
     x, load = result["x"], (result["base"] + result["x"].sum(axis=0)) / 100
     slope = load**1.5 + 0.015 * np.sqrt(load) * x + x / 50
     dearest_used, cheapest_left = np.where(x > 0, slope, 0).max(axis=1), np.where(x < 1, slope, 9).min(axis=1)
     assert (dearest_used <= cheapest_left + 1e-8).all()
     assert_allclose(x.sum(axis=1), need)
-    assert stages(capsys) == {"aggregates"}
+    assert form(m) == "augmented"
 
 
 def test_prices_have_derivatives_in_both_directions():
@@ -98,25 +98,25 @@ def test_watching_changes_nothing_and_limits_hold():
         assert m.solve(max_iter=2).iterations == 2
 
 
-def test_the_prices_of_a_fisher_market_use_up_each_budget(capsys):
+def test_the_prices_of_a_fisher_market_use_up_each_budget():
     rng, m = np.random.default_rng(0), ep.Model()
     tastes, budgets = rng.random((40, 100)), rng.uniform(1, 2, 40)
     x = m.variable("x", tastes.shape, lower=0, start=1 / 40)
     m.player("market", x, maximize=budgets @ np.log((tastes * x).sum(axis=1)))
     m.constraint("supply", x.sum(axis=0) <= 1)
-    result = m.solve(verbose=True)
+    result = m.solve()
     assert_allclose(result["x"] @ result["supply"], budgets, rtol=1e-7)
-    assert stages(capsys) == {"aggregates"}
+    assert form(m) == "augmented"
 
 
-def test_running_sums_are_aggregates_of_each_other(capsys):
+def test_running_sums_are_aggregates_of_each_other():
     n, m = 1500, ep.Model()
     answer = np.clip(2 * np.sin(np.arange(n) / 5), -1, 1)
     x = m.variable("x", n, lower=-1, upper=1)
     push = answer + np.cumsum(answer) / 20 + np.trunc(answer)
     m.complement("F", x + np.cumsum(x) / 20 - push, x)
-    assert_allclose(m.solve(verbose=True).x, answer, atol=1e-8)
-    assert stages(capsys) == {"aggregates"}
+    assert_allclose(m.solve().x, answer, atol=1e-8)
+    assert form(m) == "augmented"
 
 
 @pytest.mark.parametrize(("bend", "is_best"), [(0.9, True), (1.1, False)])
@@ -160,11 +160,11 @@ def test_conflicting_rows_are_proved_to_be_so():
         m.solve()
 
 
-def test_a_lasso_with_few_samples_is_solved_through_its_residuals(capsys):
+def test_a_lasso_with_few_samples_is_solved_through_its_residuals():
     rng, m = np.random.default_rng(0), ep.Model()
     features, targets, w = rng.normal(size=(100, 700)), rng.normal(size=100), m.variable("w", 700)
     m.player("fit", w, minimize=((features @ w - targets) ** 2).sum() / 2 + 10 * abs(w).sum())
-    w = m.solve(verbose=True).x
+    w = m.solve().x
     moved = w - features.T @ (features @ w - targets)
     assert_allclose(w, moved - np.clip(moved, -10, 10), atol=1e-7)
-    assert stages(capsys) == {"aggregates"}
+    assert form(m) == "augmented"

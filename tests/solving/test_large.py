@@ -12,6 +12,10 @@ def stages(capsys):
     return {line.split(maxsplit=5)[-1] for line in capsys.readouterr().out.splitlines() if line[:9].strip().isdigit()}
 
 
+def form(model):
+    return model.solver()._native.jacobian_form()
+
+
 def pricing(start, products=24, buyers=200):
     """Firms with three products each, and what their best prices must equal."""
     rng, m = np.random.default_rng(0), ep.Model()
@@ -36,11 +40,11 @@ def pricing(start, products=24, buyers=200):
 def test_prices_are_found_by_products_alone_even_where_profits_curve_up(start, capsys):
     m, slopes = pricing(start)
     result = m.solve(verbose=True, max_iter=25)
-    assert stages(capsys) == {"krylov"} and result.x.max() < 5
+    assert form(m) == "products" and stages(capsys) == {"semismooth"} and result.x.max() < 5
     assert_allclose(slopes(result), 0, atol=1e-9)
 
 
-def test_derivatives_need_the_matrix_after_all():
+def test_derivatives_are_found_by_products_too():
     solver = pricing(3)[0].solver(tol=1e-12)
     first = solver.solve()
     rates = solver.derivative({"cost": 1})["price"]
@@ -73,7 +77,7 @@ def test_a_dense_system_with_bounds_and_either_sign(sign, capsys):
     m.complement("bounded", excess[:n], x)
     m.complement("free", sign * excess[n:], y)
     assert_allclose(m.solve(verbose=True, max_iter=8).x, answer, atol=1e-8)
-    assert stages(capsys) == {"krylov"}
+    assert form(m) == "products" and stages(capsys) == {"semismooth"}
 
 
 def test_steps_by_products_may_leave_a_curved_valley(capsys):
@@ -83,7 +87,7 @@ def test_steps_by_products_may_leave_a_curved_valley(capsys):
     m.complement("along", u**4 - v + (u - 2) / 10, u)
     m.complement("across", v - u**4, v)
     assert_allclose(m.solve(verbose=True, max_iter=12)["v"], 16)
-    assert stages(capsys) == {"krylov"}
+    assert form(m) == "products" and stages(capsys) == {"semismooth"}
 
 
 def test_a_change_of_few_data_costs_fewer_steps_than_a_cold_solve():
@@ -174,7 +178,7 @@ def test_a_random_network_of_debts_is_cleared_without_factors(passed_on, capsys)
     for share in 1, 0.9:
         solver.update(q=-share * cash)
         paid = solver.solve().x
-        assert stages(capsys) == {"products"} and 0 < (paid == owed).sum() < n
+        assert stages(capsys) == {"active set"} and 0 < (paid == owed).sum() < n
         assert_allclose(paid, np.minimum(owed, shares @ paid + share * cash), rtol=1e-9)
 
 

@@ -15,6 +15,8 @@ const DECISIVE: f64 = 1e3;
 /// A refinement that leaves more than this share of the imbalance has stalled.
 const SLOW: f64 = 0.2;
 const REFINEMENTS: usize = 12;
+/// The share of its residual that a solve by GMRES may leave, which the next refinement takes up.
+const ROUGH: f64 = 1e-3;
 /// Rounds without fewer wrong signs, after which only the worst is exchanged.
 const SETBACKS: usize = 2;
 
@@ -78,8 +80,11 @@ impl Face {
             if changes == 0 || is_lost || (setbacks >= SETBACKS && changes > rounds - round) {
                 break;
             }
-            // A singular active set throws z far away, so each set starts from the same point.
-            self.z.copy_from_slice(&self.center);
+            // A singular active set throws z far away, so each set starts from the same point. GMRES would
+            // have failed on such a set, and gains from what the last one has solved.
+            if !search.kkt.is_iterative() {
+                self.z.copy_from_slice(&self.center);
+            }
         }
         Ok(false)
     }
@@ -97,9 +102,9 @@ impl Face {
             .zip(&self.sides)
             .for_each(|((z, entry), side)| *z = entry * side.freedom());
         for _ in 0..REFINEMENTS {
-            system.matrix.mul(&self.z, &mut self.step);
+            system.mul(&self.z, &mut self.step);
             self.step.iter_mut().zip(&self.sides).for_each(|(step, side)| *step *= -side.freedom());
-            search.basis.solve(system, &mut self.step);
+            search.solve(&mut self.step, ROUGH)?;
             axpy(1.0, &self.step, &mut self.z);
         }
         search.suspect(&self.z)
@@ -108,7 +113,7 @@ impl Face {
     /// Prepares solves on the present sides. False if that fails.
     pub fn select(&mut self, search: &mut Search) -> Result<bool> {
         self.pin(search.system);
-        search.basis.select(search.system, &self.sides, search.monitor.watch())
+        search.kkt.select(search.system, &self.sides, search.monitor.watch())
     }
 
     /// Moves the pinned indices onto their bounds.
@@ -152,9 +157,15 @@ impl Face {
                 .zip(&self.sides)
                 .for_each(|((step, w), side)| *step = -w * side.freedom());
             if is_closely {
-                search.basis.solve_closely(system, (Some(&self.sides), &[]), &mut self.step);
+                search.kkt.solve_refined(
+                    system,
+                    Some(&self.sides),
+                    &[],
+                    &mut self.step,
+                    search.monitor.watch(),
+                )?;
             } else {
-                search.basis.solve(system, &mut self.step);
+                search.solve(&mut self.step, ROUGH)?;
             }
             axpy(1.0, &self.step, &mut self.z);
             system.slack(&self.z, &mut self.w);
@@ -183,8 +194,8 @@ impl Face {
             // The updates may have lost their accuracy, or the regularization may hide a small eigenvalue.
             match is_slow {
                 false => {}
-                true if search.basis.is_updated() => {
-                    _ = search.basis.refactor(system, &self.sides, &[], search.monitor.watch())?
+                true if search.kkt.is_updated() => {
+                    _ = search.kkt.refactor(system, &self.sides, &[], search.monitor.watch())?
                 }
                 true if !is_closely => is_closely = true,
                 true => {

@@ -5,13 +5,13 @@
 
 #![forbid(unsafe_code)]
 
-mod basis;
 mod bimatrix;
 mod certificate;
 mod dual;
 mod engine;
 mod face;
 mod horizon;
+mod kkt;
 mod phase;
 pub mod phases;
 mod search;
@@ -20,12 +20,12 @@ mod system;
 mod tolerance;
 mod violation;
 
-pub use basis::Basis;
 pub use bimatrix::Bimatrix;
 pub use certificate::{Prover, no_solution_ray, proven_ray, require_a_point};
 pub use dual::ActiveSet;
 pub use engine::{Curved, Engine, Rest};
 pub use horizon::Horizon;
+pub use kkt::KktSolver;
 pub use phase::Phases;
 pub use search::Monitor;
 pub use system::System;

@@ -4,7 +4,7 @@ use equipoise_linalg::vector::{clip_all, max_abs};
 use equipoise_problem::precision::RUNAWAY;
 use equipoise_problem::{Problem, Result, Watch};
 
-use crate::basis::Basis;
+use crate::kkt::KktSolver;
 use crate::system::System;
 use crate::tolerance::{CLOSE, EXACT};
 
@@ -64,7 +64,7 @@ impl Best {
 
 pub(crate) struct Search<'a> {
     pub system: &'a System,
-    pub basis: &'a mut Basis,
+    pub kkt: &'a mut KktSolver,
     pub best: &'a mut Best,
     pub monitor: &'a mut dyn Monitor,
     /// Whether the face is a good start.
@@ -74,6 +74,12 @@ pub(crate) struct Search<'a> {
 impl Search<'_> {
     pub fn poll(&self, products: usize) -> Result<()> {
         self.monitor.watch().poll(products * self.system.work())
+    }
+
+    /// Solves with the prepared matrix in place. GMRES may leave the share `accuracy` of the residual.
+    #[inline]
+    pub fn solve(&mut self, x: &mut [f64], accuracy: f64) -> Result<()> {
+        self.kkt.solve(self.system, x, accuracy, self.monitor.watch())
     }
 
     pub fn step(&mut self, z: &[f64]) -> Result<()> {

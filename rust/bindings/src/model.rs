@@ -5,6 +5,7 @@ use std::sync::Mutex;
 
 use equipoise_expression::Id;
 use equipoise_model::{self as model, Constraint, Description, Player, Rows};
+use equipoise_solver::linear::Choice;
 use equipoise_solver::{Caveat, Options, Solving, solve_all};
 use numpy::PyArrayDyn;
 use numpy::prelude::*;
@@ -193,6 +194,15 @@ impl ModelSolver {
         let parameters = array(py, solver.parameters());
         let (start, is_solved) = solver.solver().start();
         Ok((parameters, start.map(|start| array(py, start)), is_solved))
+    }
+
+    /// The form in which Newton steps take the Jacobian.
+    fn jacobian_form(&self) -> PyResult<&'static str> {
+        Ok(match exclusive(&self.solver)?.solver().problem.jacobian_form() {
+            Choice::Explicit => "explicit",
+            Choice::Augmented => "augmented",
+            Choice::Iterative { .. } => "products",
+        })
     }
 
     /// The length of a row of `solve_batch`.

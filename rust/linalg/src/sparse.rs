@@ -69,22 +69,17 @@ impl Sparse {
         found.ok().map(|offset| self.starts[i] + offset)
     }
 
-    /// Whether factors of this square matrix would cost as much as a thousand products, as far as one search by levels
-    /// tells. A cut takes about as many unknowns as the widest level.
-    pub fn has_no_narrow_cut(&self) -> bool {
-        /// The multiplications that dense kernels do in that time, for each entry.
-        const DEAR: f64 = 4000.0;
-        let wide = (6.0 * DEAR * (self.values.len() + 8 * self.rows) as f64).cbrt() as usize;
-        if self.rows <= wide {
-            return false;
-        }
+    /// The sizes of the levels in a breadth-first search of a square matrix's graph, from its longest row.
+    pub fn level_widths(&self) -> Vec<usize> {
         let mut level = Vec::from_iter((0..self.rows).max_by_key(|&i| self.starts[i + 1] - self.starts[i]));
         let mut is_reached = vec![false; self.rows];
-        while (1..=wide).contains(&level.len()) {
+        let mut widths = Vec::new();
+        while !level.is_empty() {
+            widths.push(level.len());
             let beside = level.iter().flat_map(|&i| self.row(i).map(|(j, _)| j));
             level = beside.filter(|&j| !std::mem::replace(&mut is_reached[j], true)).collect();
         }
-        !level.is_empty()
+        widths
     }
 
     pub fn transposed(&self) -> Self {

@@ -24,7 +24,7 @@ pub(crate) struct Plan {
 
 static AFFINE: Plan = Plan {
     needs_entry: |run| Ok(run.problem.region.has_crossed_bounds()),
-    direct: &[&[DESCENT], &[AGGREGATES], &[DUAL_ACTIVE_SET, OWN_START, ENGINE, RESCALED, PROOF, PERSIST]],
+    direct: &[&[DESCENT], &[DUAL_ACTIVE_SET, OWN_START, ENGINE, RESCALED, PROOF, PERSIST]],
     roaming: &[&[RESPONSES]],
     between: &[POLISH],
     restarts: &[],
@@ -39,8 +39,6 @@ static NONLINEAR: Plan = Plan {
     direct: &[
         &[FRICTION],
         &[DESCENT],
-        &[KRYLOV],
-        &[AGGREGATES],
         &[OLD_JACOBIAN, WARM_INTERIOR, SEMISMOOTH, QUASI_NEWTON, INTERIOR, LINEARIZED],
     ],
     roaming: &[&[GEOMETRIC], &[LATE_DESCENT], &[FLOW], &[CENTERED], &[RESPONSES]],

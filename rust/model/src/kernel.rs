@@ -2,14 +2,14 @@
 
 use std::sync::{Arc, OnceLock};
 
+use equipoise_linalg::Matrix;
 use equipoise_linalg::vector::clip;
-use equipoise_linalg::{Matrix, Sparse};
-use equipoise_problem::bifunction::{Balance, Bifunction, Kernel, Linear, Objection, Products, Section};
+use equipoise_problem::bifunction::{Balance, Bifunction, Kernel, Linear, Objection, Section, Structure};
+use equipoise_problem::linear::{Choice, Jacobian, JacobianProducts};
 use equipoise_problem::program::{Goal, Limits, Losses, Program};
 use equipoise_problem::set::Region;
-use equipoise_problem::{Context, Result};
+use equipoise_problem::{Context, Result, Watch};
 
-use crate::compile::Form;
 use crate::compile::conditions::Ridge;
 use crate::evaluate::forces::Forces;
 use crate::once::once;
@@ -95,10 +95,6 @@ impl Losses for Conditions {
 }
 
 impl Kernel for Conditions {
-    fn losses(&self) -> Option<&dyn Losses> {
-        self.forces.compiled.has_programs.then_some(self)
-    }
-
     fn anchor(&self, section: &mut Section, cx: Context) -> Result<()> {
         cx.count();
         cx.watch.poll(self.forces.work())?;
@@ -121,22 +117,34 @@ impl Kernel for Conditions {
         self.forces.jacobian(x, cx.watch).map(Some)
     }
 
-    fn products(&self) -> Option<(&dyn Products, usize)> {
-        Some((&*self.forces, self.forces.affordable_products()?))
-    }
-
-    fn may_have_aggregates(&self) -> bool {
-        let Form::Conditions(operator) = &self.forces.compiled.form else { return false };
-        operator.affordable_products.is_some() || operator.chosen_aggregates().is_some()
-    }
-
-    fn with_aggregates(&self, x: &[f64], cx: Context) -> Result<Option<(Sparse, Vec<f64>)>> {
-        let own = self.forces.compiled.operator()?.aggregated(cx.watch)?;
-        own.map(|own| self.forces.aggregated(own, x)).transpose()
-    }
-
     fn is_native(&self) -> bool {
         true
+    }
+
+    fn structure(&self) -> Option<&dyn Structure> {
+        Some(self)
+    }
+}
+
+impl Structure for Conditions {
+    fn jacobian_form(&self) -> Choice {
+        self.forces.jacobian_form()
+    }
+
+    fn formed_jacobian(&self, x: &[f64], watch: &Watch) -> Result<Jacobian> {
+        self.forces.formed_jacobian(x, watch)
+    }
+
+    fn products(&self, x: &[f64]) -> Result<Arc<dyn JacobianProducts>> {
+        self.forces.products(x)
+    }
+
+    fn controls(&self) -> &[usize] {
+        &self.forces.compiled.controls
+    }
+
+    fn losses(&self) -> Option<&dyn Losses> {
+        self.forces.compiled.has_programs.then_some(self)
     }
 
     fn multipliers(&self) -> std::ops::Range<usize> {

@@ -5,7 +5,6 @@
 
 #![forbid(unsafe_code)]
 
-pub mod aggregates;
 pub mod bifunction;
 pub mod check;
 pub mod conflict;
@@ -14,6 +13,7 @@ pub mod difference;
 pub mod error;
 pub mod function;
 pub mod jacobian;
+pub mod linear;
 mod options;
 pub mod outcome;
 pub mod precision;

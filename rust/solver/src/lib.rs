@@ -33,7 +33,7 @@ pub use equipoise_linalg::vector::simd;
 pub use equipoise_linalg::{Dense, Matrix, Sparse, TooLarge, memory, zeros};
 pub use equipoise_problem::{
     Callback, Change, Context, Error, Glimpse, History, Interrupt, Method, Multipliers, Options, Outcome,
-    Projection, Result, Schedule, Status, Stop, Subsolver, Watch, bifunction, function, set, term,
+    Projection, Result, Schedule, Status, Stop, Subsolver, Watch, bifunction, function, linear, set, term,
 };
 pub use equipoise_prox::{Projector, prox};
 pub use sensitivity::{Caveat, Sensitivity};

@@ -16,9 +16,7 @@ const PLAINLY: f64 = 16.0;
 pub(crate) fn weigh_with_best_multipliers(run: &mut Run) -> Result<Verdict> {
     let first = run.weigh(None)?;
     let needs_dual = run.problem.lifted_region().row_count() > 0 && !run.problem.is_shaped();
-    // That step would take the whole Jacobian, which aggregates are there to avoid.
-    let enough = if run.problem.f.kernel.may_have_aggregates() { run.options.tol } else { 0.0 };
-    if !needs_dual || first.residual <= enough.max(PLAINLY * ROUNDING) {
+    if !needs_dual || first.residual <= PLAINLY * ROUNDING {
         return Ok(first);
     }
     let Some(dual) = attempt(dual_at(run))?.flatten() else { return Ok(first) };

@@ -136,9 +136,10 @@ impl Judge {
             sizes: self.probes.sizes_or(&self.conditions.sizes),
             residual: verdict.residual,
         };
-        let objection = match problem.f.kernel.black_box() {
-            Some(black_box) => definition::objection((problem, black_box), subproblems, balance, cx)?,
-            None => problem.f.kernel.objection(&problem.region, balance, cx)?,
+        let objection = match (problem.f.kernel.black_box(), problem.f.kernel.structure()) {
+            (Some(black_box), _) => definition::objection((problem, black_box), subproblems, balance, cx)?,
+            (None, Some(structure)) => structure.objection(&problem.region, balance, cx)?,
+            (None, None) => None,
         };
         if let Some(Objection { player, better }) = objection {
             verdict.note(1.0, if better.is_some() { Place::Player(player) } else { Place::Loss(player) });

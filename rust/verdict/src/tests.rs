@@ -3,7 +3,9 @@
 use std::sync::Arc;
 
 use equipoise_linalg::{Dense, Matrix};
-use equipoise_problem::bifunction::{self, Bifunction, Kernel, Section};
+use equipoise_problem::bifunction::{self, Balance, Bifunction, Kernel, Objection, Section, Structure};
+use equipoise_problem::linear::{Choice, Jacobian, JacobianProducts};
+use equipoise_problem::program::Losses;
 use equipoise_problem::set::{self, Region};
 use equipoise_problem::{Context, Options, Problem, Result, Watch};
 use equipoise_prox::Subproblems;
@@ -132,6 +134,40 @@ fn the_prices_of_rows_that_repeat_each_other_excuse_no_force() {
     }
 }
 
+impl Structure for Priced {
+    fn jacobian_form(&self) -> Choice {
+        Choice::Explicit
+    }
+
+    fn formed_jacobian(&self, _: &[f64], _: &Watch) -> Result<Jacobian> {
+        unreachable!("its form is explicit")
+    }
+
+    fn products(&self, _: &[f64]) -> Result<Arc<dyn JacobianProducts>> {
+        unreachable!("its form is explicit")
+    }
+
+    fn controls(&self) -> &[usize] {
+        &[]
+    }
+
+    fn multipliers(&self) -> std::ops::Range<usize> {
+        3..5
+    }
+
+    fn shares(&self) -> std::ops::Range<usize> {
+        0..0
+    }
+
+    fn losses(&self) -> Option<&dyn Losses> {
+        None
+    }
+
+    fn objection(&self, _: &Region, _: Balance, _: Context) -> Result<Option<Objection>> {
+        Ok(None)
+    }
+}
+
 /// The same rows, with their prices as the last two unknowns.
 struct Priced;
 
@@ -151,8 +187,8 @@ impl Kernel for Priced {
         Ok(Some(matrix(5, rows.map(|row| row.map(f64::from)).as_flattened())))
     }
 
-    fn multipliers(&self) -> std::ops::Range<usize> {
-        3..5
+    fn structure(&self) -> Option<&dyn Structure> {
+        Some(self)
     }
 }
 

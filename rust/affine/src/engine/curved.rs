@@ -85,10 +85,10 @@ impl Engine {
 
     /// Takes a system with the same scaling.
     pub fn relinearize(&mut self, system: System) {
-        let delta = self.basis.delta;
-        self.basis = std::mem::take(&mut self.basis).succeeded_by(&self.system, &system);
+        let delta = self.kkt.delta;
+        self.kkt = std::mem::take(&mut self.kkt).succeeded_by(&self.system, &system);
         self.system = system;
-        self.basis.delta = delta.max(self.basis.delta);
+        self.kkt.delta = delta.max(self.kkt.delta);
     }
 
     fn note_milestone(&mut self, interior: &Interior) {

@@ -7,9 +7,9 @@ pub use curved::Curved;
 use equipoise_problem::Result;
 pub use response::Rest;
 
-use crate::basis::Basis;
 use crate::face::Face;
 use crate::horizon::Horizon;
+use crate::kkt::KktSolver;
 use crate::phase;
 use crate::phase::Phases;
 use crate::search::{Best, Monitor, Search};
@@ -18,7 +18,7 @@ use crate::system::System;
 /// A system with its factors and its last solution, kept between solves.
 pub struct Engine {
     pub system: System,
-    basis: Basis,
+    kkt: KktSolver,
     face: Face,
     /// The accepted point, or the one of least error since the last [`Self::solve`].
     pub best: Best,
@@ -32,7 +32,7 @@ impl Engine {
     pub fn new(system: System) -> Self {
         let n = system.len();
         Self {
-            basis: Basis::new(&system),
+            kkt: KktSolver::new(&system),
             face: Face::new(n),
             best: Best::new(n),
             is_warm: false,
@@ -52,7 +52,7 @@ impl Engine {
             .zip(&old.system.scale)
             .zip(&system.scale)
             .for_each(|((z, old), new)| *z *= old / new);
-        old.basis = old.basis.succeeded_by(&old.system, &system);
+        old.kkt = old.kkt.succeeded_by(&old.system, &system);
         Self { system, ..old }
     }
 
@@ -82,8 +82,8 @@ impl Engine {
     }
 
     fn parts<'a>(&'a mut self, monitor: &'a mut dyn Monitor) -> (Search<'a>, &'a mut Face) {
-        let Self { system, basis, face, best, is_warm, .. } = self;
-        (Search { system, basis, best, monitor, is_warm: std::mem::take(is_warm) }, face)
+        let Self { system, kkt, face, best, is_warm, .. } = self;
+        (Search { system, kkt, best, monitor, is_warm: std::mem::take(is_warm) }, face)
     }
 
     /// Runs the phases on the present data, and returns whether the monitor accepted a point.

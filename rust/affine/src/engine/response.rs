@@ -1,12 +1,12 @@
 //! How a solution responds to its data, on its active set.
 
-use equipoise_linalg::Block;
-use equipoise_linalg::vector::{axpy, dot, max_abs, scatter};
+use equipoise_linalg::vector::{axpy, max_abs, scatter};
 use equipoise_problem::set::Cone;
 use equipoise_problem::{Result, Watch};
 
 use super::Engine;
 use crate::face::Face;
+use crate::kkt::add_blocks;
 use crate::side::Side;
 use crate::system::System;
 
@@ -15,6 +15,8 @@ const SINGULAR: f64 = 1e-2;
 /// Each solve then gains that factor at least. The next error is about the square of the last correction's share.
 const REFINEMENTS: usize = 4;
 const SETTLED: f64 = 1e-8;
+/// The share of its residual that each solve by GMRES may leave.
+const ACCURACY: f64 = 1e-5;
 /// What stands for a slope of zero in a cone's projection. Its own error and that of rounding are then alike.
 const WALL: f64 = 1e-8;
 /// A projection whose slope jumps by this much has a kink.
@@ -39,7 +41,7 @@ impl Engine {
         if max_abs(moves) > 0.0 {
             let mut scaled = system.scaled(moves);
             scaled.resize(pushes.len(), 0.0);
-            (0..pushes.len()).for_each(|i| pushes[i] -= system.matrix.row_dot(i, &scaled));
+            system.subtract_product(&scaled, &mut pushes);
         }
         self.respond(&mut pushes, false, watch)?;
         pushes.iter_mut().zip(&self.system.scale).for_each(|(change, scale)| *change *= scale);
@@ -52,9 +54,9 @@ impl Engine {
         let mut pushes: Vec<f64> =
             weights.iter().zip(&self.system.scale).map(|(own, scale)| -own * scale).collect();
         self.respond(&mut pushes, true, watch)?;
-        let System { matrix, scale, weight, .. } = &self.system;
+        let System { scale, weight, .. } = &self.system;
         let mut spread = vec![0.0; pushes.len()];
-        matrix.add_transposed(1.0, &pushes, &mut spread);
+        self.system.multiply(&pushes, &mut spread, true);
         (0..pushes.len()).for_each(|i| weights[i] += spread[i] / scale[i]);
         pushes.iter_mut().zip(weight).for_each(|(push, weight)| *push *= weight);
         Ok([pushes, weights])
@@ -63,7 +65,7 @@ impl Engine {
     /// Replaces `rhs` by the change of z on the present active set that makes T z change by `rhs`, or does
     /// the same for the transposed matrix.
     fn respond(&mut self, rhs: &mut [f64], transposed: bool, watch: &Watch) -> Result<()> {
-        let Self { system, basis, face: Face { sides, z, w, .. }, .. } = self;
+        let Self { system, kkt, face: Face { sides, z, w, .. }, .. } = self;
         let step = &mut vec![0.0; rhs.len()];
         let mut blocks = system.empty_blocks()?;
         for (block, (start, cone)) in blocks.iter_mut().zip(&system.cones) {
@@ -71,29 +73,22 @@ impl Engine {
             cone.resistance(&target, 0.0, WALL, &mut block.values);
         }
         if blocks.is_empty() {
-            basis.select(system, sides, watch)?;
+            kkt.select(system, sides, watch)?;
         }
-        if !blocks.is_empty() || (transposed && basis.is_updated()) {
-            basis.refactor(system, sides, &blocks, watch)?;
+        if !blocks.is_empty() || (transposed && kkt.is_updated()) {
+            kkt.refactor(system, sides, &blocks, watch)?;
         }
         let mut change = vec![0.0; rhs.len()];
         for _ in 0..REFINEMENTS {
-            step.fill(0.0);
-            if transposed {
-                system.matrix.add_transposed(1.0, &change, step)
-            } else {
-                system.matrix.mul(&change, step)
-            }
-            for Block { start, values } in &blocks {
-                (0..values.rows).for_each(|i| step[start + i] += dot(values.row(i), &change[*start..]));
-            }
+            system.multiply(&change, step, transposed);
+            add_blocks(&blocks, &change, step);
             for ((step, rhs), side) in step.iter_mut().zip(&*rhs).zip(&*sides) {
                 *step = if *side == Side::Free { rhs - *step } else { 0.0 };
             }
             if transposed {
-                basis.solve_transposed(step)
+                kkt.solve_transposed(system, step, ACCURACY, watch)?
             } else {
-                basis.solve(system, step)
+                kkt.solve(system, step, ACCURACY, watch)?
             }
             axpy(1.0, step, &mut change);
             if max_abs(step) <= SETTLED * max_abs(&change) {
@@ -117,10 +112,12 @@ impl Engine {
 
     /// That of each index. A force below the share `tol` of the point's size presses on nothing.
     pub fn rests(&self, tol: f64) -> Vec<Rest> {
-        let System { matrix, linear, lower, upper, .. } = &self.system;
+        let System { lower, upper, .. } = &self.system;
         let near = tol * self.system.size(&self.face.z);
+        let mut slack = vec![0.0; lower.len()];
+        self.system.slack(&self.face.z, &mut slack);
         let rest = |(i, side): (usize, &Side)| match side {
-            _ if lower[i] == upper[i] => match matrix.row_dot(i, &self.face.z) + linear[i] {
+            _ if lower[i] == upper[i] => match slack[i] {
                 force if force > near => Rest::Lower,
                 force if force < -near => Rest::Upper,
                 _ => Rest::Both,
@@ -158,7 +155,7 @@ impl Engine {
     pub fn is_singular(&mut self, watch: &Watch) -> Result<bool> {
         let mut probe: Vec<f64> = (0..self.face.z.len()).map(|i| scatter(i) - 0.4).collect();
         self.respond(&mut probe, false, watch)?;
-        let give = if self.system.cones.is_empty() { self.basis.delta } else { self.basis.delta.max(WALL) };
+        let give = if self.system.cones.is_empty() { self.kkt.delta } else { self.kkt.delta.max(WALL) };
         Ok(!(0.0..SINGULAR).contains(&(max_abs(&probe) * give)))
     }
 }

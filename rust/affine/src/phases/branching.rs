@@ -19,7 +19,9 @@ const NOISE: f64 = 1e-8;
 
 pub(super) const BRANCHING: Phase = Phase {
     name: "branching",
-    suits: |search| search.system.len() <= LARGEST && search.system.cones.is_empty(),
+    suits: |search| {
+        search.system.is_explicit() && search.system.len() <= LARGEST && search.system.cones.is_empty()
+    },
     run: branch,
 };
 

@@ -32,7 +32,7 @@ pub(super) const CLARABEL_IF_QUICKER: Phase = Phase {
 
 fn propose(search: &mut Search, face: &mut Face) -> Result<bool> {
     let watch = search.monitor.watch();
-    if !is_affordable(search.basis.cost(search.system, watch)?) {
+    if !is_affordable(search.kkt.cost(search.system, watch)?) {
         return Ok(false);
     }
     clarabel_point(search.system, watch)?.map_or(Ok(false), |start| finish_from(&start, search, face))

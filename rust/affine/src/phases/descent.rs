@@ -26,7 +26,7 @@ fn suits(system: &System) -> bool {
 fn descend(search: &mut Search, face: &mut Face) -> Result<bool> {
     let system = search.system;
     let n = face.z.len();
-    let price = search.basis.cost(system, search.monitor.watch())?.0 / (KERNEL_SPEED * system.work() as f64);
+    let price = search.kkt.cost(system, search.monitor.watch())?.0 / (KERNEL_SPEED * system.work() as f64);
     let rounds = price as usize / ROUND;
     if rounds < 2 {
         return Ok(false);

@@ -12,7 +12,6 @@ mod game;
 pub(crate) mod interior;
 mod persist;
 mod pivoting;
-mod products;
 mod relaxation;
 pub(crate) mod smoothing;
 mod splitting;
@@ -24,19 +23,16 @@ pub use self::cold::MONOTONE;
 use self::conic::{CLARABEL, CLARABEL_IF_QUICKER};
 use self::game::{GAME, LONG_GAME};
 use self::persist::{PERSIST, PERSIST_ONCE};
-use self::products::PRODUCTS;
 use self::smoothing::SMOOTHING;
-use self::warm::{ACTIVE_SET, WARM};
+use self::warm::WARM;
 use crate::phase::Phases;
 
 /// A user's affine problem.
-pub const PROBLEM: Phases = &[&[PRODUCTS], WARM, &[GAME], COLD, &[LONG_GAME, CLARABEL, SMOOTHING]];
+pub const PROBLEM: Phases = &[WARM, &[GAME], COLD, &[LONG_GAME, CLARABEL, SMOOTHING]];
 /// One that is not monotone, or that has defeated those.
 pub const STUBBORN: Phases = &[&[PERSIST, BRANCHING]];
 /// A finish from a given point.
 pub const POLISH: Phases = &[WARM];
-/// The same, only where it is cheap.
-pub const FACE: Phases = &[&[ACTIVE_SET]];
 /// The linearization in a Newton step.
 pub const LINEARIZATION: Phases = &[WARM, COLD, &[SMOOTHING]];
 /// A strongly convex subproblem.

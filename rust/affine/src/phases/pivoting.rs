@@ -34,7 +34,7 @@ struct Standard {
 }
 
 pub(crate) fn pivot(search: &mut Search, attempt: usize, face: &mut Face) -> Result<bool> {
-    if face.z.len() > LARGEST || !search.system.cones.is_empty() {
+    if face.z.len() > LARGEST || !search.system.is_explicit() || !search.system.cones.is_empty() {
         return Ok(false);
     }
     for missing_label in [None, Some(attempt)] {

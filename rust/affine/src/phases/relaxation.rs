@@ -31,7 +31,8 @@ fn suits(system: &System) -> bool {
         system.matrix.for_row(i, |j, entry| has_signs &= i == j || entry <= 0.0);
         has_signs
     };
-    system.primal == system.len()
+    system.is_explicit()
+        && system.primal == system.len()
         && system.matrix.is_sparse()
         && system.lower.iter().chain(&system.upper).any(|bound| bound.is_finite())
         && (0..system.len()).all(has_signs)
@@ -41,7 +42,7 @@ fn suits(system: &System) -> bool {
 fn relax(search: &mut Search, face: &mut Face) -> Result<bool> {
     let system = search.system;
     let n = face.z.len();
-    let (multiplications, entries) = search.basis.cost(system, search.monitor.watch())?;
+    let (multiplications, entries) = search.kkt.cost(system, search.monitor.watch())?;
     let pairs = (SWEPT_PER_ENTRY * entries + (SWEPT_PER_PRODUCT * multiplications) as usize) / system.work();
     if pairs < FEWEST_PAIRS {
         return Ok(false);

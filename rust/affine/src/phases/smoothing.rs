@@ -8,6 +8,7 @@ use equipoise_problem::progress::{Armijo, Stall};
 use equipoise_problem::set::smooth_plus;
 
 use crate::face::Face;
+use crate::kkt::REFINED;
 use crate::phase::Phase;
 use crate::search::Search;
 use crate::system::System;
@@ -162,8 +163,8 @@ impl Smoothing<'_> {
             self.residual.iter().zip(&step).map(|(new, old)| (new - old) / NUDGE).collect();
         let [mut by_step, mut by_tangent, mut point, mut slack] = [(); 4].map(|()| vec![0.0; z.len()]);
         for (direction, effect) in [(&mut step, &mut by_step), (&mut tangent, &mut by_tangent)] {
-            self.solve(search, blocks, direction);
-            self.system.matrix.mul(direction, effect);
+            self.solve(search, blocks, direction)?;
+            self.system.mul(direction, effect);
         }
         if !max_abs(&step).is_finite() {
             return Ok(false);
@@ -190,20 +191,20 @@ impl Smoothing<'_> {
 
     /// Turns a residual into the step that removes it: with D the derivative of the projection,
     /// (T + D⁻¹ − I) step = −D⁻¹ residual.
-    fn solve(&self, search: &mut Search, blocks: &[Block], step: &mut [f64]) {
+    fn solve(&self, search: &mut Search, blocks: &[Block], step: &mut [f64]) -> Result<()> {
         let residual = step.to_vec();
         step.iter_mut().zip(&self.inverses).for_each(|(step, inverse)| *step *= -inverse);
         for Block { start, values } in blocks {
             (0..values.rows).for_each(|i| step[start + i] -= dot(values.row(i), &residual[*start..]));
         }
-        search.basis.solve(self.system, step);
+        search.solve(step, REFINED)
     }
 
     fn factor(&mut self, search: &mut Search, z: &[f64], blocks: &mut [Block]) -> Result<bool> {
         let system = self.system;
         let mu = &self.mu;
-        let basis = &mut *search.basis;
-        let delta = basis.delta + PULL * mu / self.size;
+        let kkt = &mut *search.kkt;
+        let delta = kkt.delta + PULL * mu / self.size;
         let target: Vec<f64> = z.iter().zip(&self.slack).map(|(z, w)| z - w).collect();
         for (i, &v) in target.iter().enumerate() {
             let lower = system.lower[i];
@@ -215,13 +216,13 @@ impl Smoothing<'_> {
                 rise(upper - v) - rise(lower - v)
             };
             let inverse = 1.0 / slope.max(LEAST_SLOPE);
-            basis.shift[i] = if lower < upper { inverse - 1.0 + delta } else { f64::INFINITY };
+            kkt.shift(system)[i] = if lower < upper { inverse - 1.0 + delta } else { f64::INFINITY };
             self.inverses[i] = inverse;
         }
         for (block, (start, cone)) in blocks.iter_mut().zip(&system.cones) {
             let span = *start..start + cone.len();
             cone.resistance(&target[span.clone()], *mu, CONE_FLOOR, &mut block.values);
         }
-        basis.factor_shifted(system, blocks, search.monitor.watch())
+        kkt.prepare(system, blocks, search.monitor.watch())
     }
 }

@@ -5,6 +5,7 @@ use equipoise_linalg::vector::clip;
 use equipoise_problem::Result;
 
 use crate::face::Face;
+use crate::kkt::REFINED;
 use crate::phase::Phase;
 use crate::search::Search;
 use crate::side::Side;
@@ -26,6 +27,7 @@ fn suits(system: &System) -> bool {
     let matrix = &system.matrix;
     let has_bounds = system.lower.iter().chain(&system.upper).any(|bound| bound.is_finite());
     has_bounds
+        && system.is_explicit()
         && system.cones.is_empty()
         && !matrix.is_sparse()
         && (0..system.primal).all(|i| matrix.get(i, i) > LEAST_CURVATURE)
@@ -35,8 +37,8 @@ fn split(search: &mut Search, face: &mut Face) -> Result<bool> {
     let n = face.z.len();
     let system = search.system;
     let weight = |i: usize| WEIGHTS[usize::from(i >= system.primal)];
-    (0..n).for_each(|i| search.basis.shift[i] = weight(i));
-    if !search.basis.factor_shifted(system, &[], search.monitor.watch())? {
+    search.kkt.shift(system).iter_mut().enumerate().for_each(|(i, shift)| *shift = weight(i));
+    if !search.kkt.prepare(system, &[], search.monitor.watch())? {
         return Ok(false);
     }
     let mut shadow = face.z.clone();
@@ -47,7 +49,7 @@ fn split(search: &mut Search, face: &mut Face) -> Result<bool> {
         for (i, (step, shadow)) in image.iter_mut().zip(&shadow).enumerate() {
             *step = weight(i) * (2.0 * face.z[i] - shadow) - system.linear[i];
         }
-        search.basis.solve(system, &mut image);
+        search.solve(&mut image, REFINED)?;
         let mut changes = 0;
         for (i, shadow) in shadow.iter_mut().enumerate() {
             *shadow += OVERSTEP * (image[i] - face.z[i]);

@@ -10,13 +10,23 @@ use crate::search::Search;
 
 /// Active sets that a warm start may try while they keep improving.
 const WARM_ROUNDS: usize = 12;
+const COLD_ROUNDS: usize = 30;
 
 pub(super) const WARM: &[Phase] = &[ACTIVE_SET, WARM_INTERIOR, WARM_SMOOTHING];
 
-pub(super) const ACTIVE_SET: Phase = Phase {
+const ACTIVE_SET: Phase = Phase {
     name: "active set",
     suits: |search| search.is_warm && search.system.cones.is_empty(),
     run: |search, face| face.solve(search, WARM_ROUNDS),
+};
+
+/// Where each solve is cheap beside forming or factoring T, the same steps are worth a try from the origin.
+pub(super) const COLD_ACTIVE_SET: Phase = Phase {
+    suits: |Search { system, kkt, .. }| {
+        (kkt.is_iterative() || !system.is_explicit()) && system.cones.is_empty()
+    },
+    run: |search, face| face.solve(search, COLD_ROUNDS),
+    ..ACTIVE_SET
 };
 
 const WARM_INTERIOR: Phase = Phase {

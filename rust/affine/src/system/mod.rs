@@ -1,12 +1,14 @@
 //! The KKT system of ⟨M x + q, y − x⟩ ≥ 0 on a region: T = [[M, Aᵀ], [−A, 0]], equilibrated.
 
 mod assembly;
+mod forms;
 mod leveling;
 mod scaling;
 
 use equipoise_linalg::vector::{Magnitudes, axpy, clip, max_abs, worst};
 use equipoise_linalg::{Block, Dense, Matrix};
 use equipoise_problem::Result;
+use equipoise_problem::linear::{Form, Jacobian};
 use equipoise_problem::set::{Cone, Region, smooth_plus};
 
 use self::assembly::{assemble, is_unpaired};
@@ -16,7 +18,9 @@ const LEAST_SIZE: f64 = 1e-3;
 
 /// Find z within the bounds and the cones' duals such that −(T z + q) is normal to them at z.
 pub struct System {
+    /// T, or what its form stores of it.
     pub matrix: Matrix,
+    pub form: Form,
     pub linear: Vec<f64>,
     pub lower: Vec<f64>,
     pub upper: Vec<f64>,
@@ -60,23 +64,20 @@ impl System {
     }
 
     /// Takes another operator, and keeps the scaling.
-    pub fn relinearized(&self, operator: &Matrix, region: &Region) -> Result<Self> {
-        let is_symmetric = self.is_symmetric && self.matrix.is_sparse() && operator.is_symmetric();
-        let mut matrix = assemble(operator, region, &self.cones, self.is_symmetric)?;
-        matrix.scale_rows_and_columns(&self.weight, &self.scale);
+    pub fn relinearized(&self, operator: &Jacobian, region: &Region) -> Result<Self> {
         let [linear, lower, upper, scale, weight] =
             [&self.linear, &self.lower, &self.upper, &self.scale, &self.weight].map(Vec::clone);
-        Ok(Self {
-            matrix,
-            linear,
-            lower,
-            upper,
-            scale,
-            weight,
-            cones: self.cones.clone(),
-            is_symmetric,
-            ..*self
-        })
+        let is_symmetric = self.is_symmetric
+            && self.matrix.is_sparse()
+            && operator.form.is_explicit()
+            && operator.matrix.is_symmetric();
+        let matrix = Matrix::without_rows(0);
+        let cones = self.cones.clone();
+        let mut system =
+            Self { matrix, form: Form::Explicit, linear, lower, upper, scale, weight, cones, ..*self };
+        system.set_operator(&operator.matrix, &operator.form, region)?;
+        system.is_symmetric = is_symmetric;
+        Ok(system)
     }
 
     /// Whether a region has its unknowns and its cones.
@@ -118,6 +119,7 @@ impl System {
         let scale = vec![1.0; n];
         Self {
             matrix,
+            form: Form::Explicit,
             linear,
             lower,
             upper,
@@ -209,12 +211,49 @@ impl System {
 
     /// The arithmetic in one product with the matrix.
     pub fn work(&self) -> usize {
-        self.matrix.values().len() + 8 * self.len()
+        let of_products = if let Form::Products(free) = &self.form { free.products.work() } else { 0 };
+        self.matrix.values().len() + 8 * self.len() + of_products
+    }
+
+    pub fn is_explicit(&self) -> bool {
+        self.form.is_explicit()
+    }
+
+    /// out = T z
+    #[inline]
+    pub fn mul(&self, z: &[f64], out: &mut [f64]) {
+        self.form.mul(&self.matrix, z, out);
+    }
+
+    /// out = T z, or Tᵀ z.
+    pub(crate) fn multiply(&self, z: &[f64], out: &mut [f64], transposed: bool) {
+        if transposed { self.form.mul_transposed(&self.matrix, z, out) } else { self.mul(z, out) }
+    }
+
+    /// out −= T z
+    pub fn subtract_product(&self, z: &[f64], out: &mut [f64]) {
+        if self.is_explicit() {
+            return out.iter_mut().enumerate().for_each(|(i, out)| *out -= self.matrix.row_dot(i, z));
+        }
+        let mut product = vec![0.0; out.len()];
+        self.mul(z, &mut product);
+        axpy(-1.0, &product, out);
+    }
+
+    /// The size of the terms in T z.
+    #[inline]
+    pub fn abs_mul(&self, z: &[f64], out: &mut [f64]) {
+        self.form.abs_mul(&self.matrix, z, out);
+    }
+
+    #[inline]
+    pub fn diagonal(&self, i: usize) -> f64 {
+        self.form.diagonal(&self.matrix, i)
     }
 
     /// w = T z + q
     pub fn slack(&self, z: &[f64], w: &mut [f64]) {
-        self.matrix.mul(z, w);
+        self.mul(z, w);
         axpy(1.0, &self.linear, w);
     }
 

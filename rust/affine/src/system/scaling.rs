@@ -21,8 +21,18 @@ const MOST_FACTOR: f64 = 1e100;
 impl System {
     /// `operator` and `linear` may leave out the last variables, whose entries are then zero.
     pub fn new(operator: &Matrix, linear: &[f64], region: &Region) -> Result<Self> {
+        Self::equilibrated(operator, linear, region, false)
+    }
+
+    /// With `is_partial`, the operator has further entries, which may couple any of its variables.
+    pub(super) fn equilibrated(
+        operator: &Matrix,
+        linear: &[f64],
+        region: &Region,
+        is_partial: bool,
+    ) -> Result<Self> {
         let mut system = Self::assembled(operator, linear, region)?;
-        equilibrate(&mut system);
+        equilibrate(&mut system, if is_partial { operator.rows() } else { 0 });
         system.matrix.scale_rows_and_columns(&system.weight, &system.scale);
         system.load(linear, region);
         system.typical = typical_magnitude(system.data()).unwrap_or(1.0);
@@ -65,11 +75,13 @@ fn operator_sizes(system: &System, d: &[f64], (labels, count): (&[usize], usize)
     sizes
 }
 
-/// Sets the system's scale and weight. Groups of indices that are not coupled don't affect each other's.
-fn equilibrate(system: &mut System) {
+/// Sets the system's scale and weight. Groups of indices that are not coupled don't affect each other's. The first
+/// `coupled` variables are in one group, whatever the matrix shows.
+fn equilibrate(system: &mut System, coupled: usize) {
     let n = system.len();
     let mut partition = Partition::new(n);
     partition.join_entries(&system.matrix);
+    (1..coupled).for_each(|i| partition.join(0, i));
     system
         .cones
         .iter()

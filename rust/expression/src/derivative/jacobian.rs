@@ -122,11 +122,6 @@ impl Jacobian {
         (!aggregates.is_empty()).then(swept).transpose()
     }
 
-    /// The value of each row's output or aggregate.
-    pub fn row_values(&self, values: &[f64]) -> impl Iterator<Item = f64> {
-        self.outputs.iter().map(|&slot| values[slot as usize])
-    }
-
     /// A sweep ends at the junctions that have `own_columns`, except in the row of that number.
     fn swept(
         program: &Program,

@@ -6,6 +6,7 @@ use equipoise_linalg::memory;
 use equipoise_linalg::memory::{Result, filled, reserve};
 use equipoise_linalg::vector::scatter;
 
+use super::jacobian::spread;
 use crate::derivative::junctions::{Junction, Junctions, Kind, NONE};
 use crate::eval::{Run, weighted_sum};
 use crate::graph::{MANY, NOBODY, joined};
@@ -87,6 +88,35 @@ impl Tangent {
             }
         }
         program.read(rates, 0, out);
+    }
+
+    /// The gradient in the variables of the outputs' weighted sum: one reverse sweep.
+    pub fn multiply_transposed(&self, program: &Program, room: &mut Room, weights: &[f64], out: &mut [f64]) {
+        let (adjoints, slopes) = room.parts(program);
+        adjoints.fill(0.0);
+        for (&slot, weight) in program.outputs.iter().zip(weights) {
+            adjoints[slot as usize] += weight;
+        }
+        out.fill(0.0);
+        for junction in &self.junctions.all {
+            let adjoint = adjoints[junction.slot as usize];
+            match junction.kind {
+                Kind::Leaf => out[junction.start as usize] = adjoint,
+                _ => spread(
+                    adjoint,
+                    self.junctions.edges(program, slopes, junction),
+                    junction.is_run,
+                    adjoints,
+                ),
+            }
+        }
+        // A forward product expects the rates of the nodes that are fixed to be zero.
+        adjoints.fill(0.0);
+    }
+
+    /// How many aggregates [`crate::Jacobian::with_aggregates`] would find.
+    pub fn aggregate_count(&self, program: &Program, rows: usize) -> Result<usize> {
+        Ok(self.junctions.aggregates(program, (&program.outputs[..rows], &self.numbers))?.len())
     }
 
     /// For each junction, the one variable behind it.
@@ -239,6 +269,10 @@ pub(crate) mod tests {
         tangent.multiply(&program, &mut room, &direction, &mut out);
         for (row, found) in entries.chunks(N).zip(&out) {
             assert!((equipoise_linalg::vector::dot(row, &direction) - found).abs() < 1e-13);
+        }
+        tangent.multiply_transposed(&program, &mut room, &direction, &mut out);
+        for (j, found) in out.iter().enumerate() {
+            assert!(((0..N).map(|i| entries[i * N + j] * direction[i]).sum::<f64>() - found).abs() < 1e-13);
         }
         tangent.direct_slopes(&program, &mut room, &mut out).unwrap();
         assert!((0..N).all(|i| (out[i] - (3.0 - 1.0 / (1.0 + scatter((i + 1) % N)))).abs() < 1e-14));

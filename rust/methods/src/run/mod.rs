@@ -13,9 +13,9 @@ mod workspace;
 use std::time::Instant;
 
 use equipoise_affine::require_a_point;
-use equipoise_linalg::Matrix;
 use equipoise_linalg::vector::max_abs;
 use equipoise_problem::bifunction::Section;
+use equipoise_problem::linear::Jacobian;
 use equipoise_problem::{Context, Error, Options, Problem, Result, Status, Watch};
 use equipoise_prox::Subproblems;
 
@@ -91,7 +91,7 @@ impl<'a> Run<'a> {
         work.scale.read(problem, work.iterate.x());
         work.origin.clear();
         work.subproblems.begin();
-        work.differences.forget();
+        work.linearizer.begin();
         let cx = problem.context(watch, work.scale.length);
         Self {
             has_own_start: matches!(start, Start::Own(_)),
@@ -254,13 +254,24 @@ impl<'a> Run<'a> {
     }
 
     /// The Jacobian at the iterate, whose force must be known.
-    pub(crate) fn jacobian(&mut self) -> Result<Matrix> {
+    pub(crate) fn jacobian(&mut self) -> Result<Jacobian> {
         let at = self.work.iterate.candidate();
-        self.work.differences.jacobian(self.problem, (at.x, at.force), self.cx)
+        self.work.linearizer.jacobian(self.problem, at.x, at.force, self.cx)
     }
 
-    pub(crate) fn jacobian_at(&mut self, x: &[f64], force: &[f64]) -> Result<Matrix> {
-        self.work.differences.jacobian(self.problem, (x, force), self.cx)
+    /// The same, unless it would take differences.
+    pub fn known_jacobian(&mut self) -> Result<Option<Jacobian>> {
+        let at = self.work.iterate.candidate();
+        self.work.linearizer.known(self.problem, at.x, at.force, self.cx)
+    }
+
+    pub(crate) fn jacobian_at(&mut self, x: &[f64], force: &[f64]) -> Result<Jacobian> {
+        self.work.linearizer.jacobian(self.problem, x, force, self.cx)
+    }
+
+    /// The next Jacobian by products gets a new estimate of its diagonal.
+    pub(crate) fn forget_diagonal(&mut self) {
+        self.work.linearizer.forget_diagonal();
     }
 
     pub fn subproblems(&self) -> &Subproblems {

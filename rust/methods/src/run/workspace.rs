@@ -1,6 +1,6 @@
 //! The buffers and the warm starts that one solve leaves to the next.
 
-use equipoise_problem::jacobian::Differences;
+use equipoise_problem::jacobian::Linearizer;
 use equipoise_problem::{History, Options, Problem};
 use equipoise_prox::Subproblems;
 use equipoise_verdict::Judge;
@@ -26,7 +26,7 @@ pub struct Workspace {
     pub(super) judge: Judge,
     pub(super) scale: Scale,
     pub(super) origin: Origin,
-    pub(super) differences: Differences,
+    pub(super) linearizer: Linearizer,
     pub(super) steps: KnownSteps,
     /// Room for a point and its projection, and for the point that an excursion returns to.
     pub(super) projection: [Vec<f64>; 2],
@@ -41,14 +41,16 @@ impl Workspace {
             judge: Judge::new(problem),
             scale: Scale::default(),
             origin: Origin::default(),
-            differences: Differences::default(),
+            linearizer: Linearizer::default(),
             steps: KnownSteps::default(),
             projection: Default::default(),
             home: Vec::new(),
         }
     }
 
+    /// The next run starts somewhere else, so the last step size and the last estimate of the diagonal say nothing.
     pub fn forget_step(&mut self) {
+        self.linearizer.forget();
         self.steps.last = None;
     }
 

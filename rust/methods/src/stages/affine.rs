@@ -8,6 +8,7 @@ use equipoise_affine::{
 };
 use equipoise_linalg::Matrix;
 use equipoise_linalg::vector::{axpy, max_abs};
+use equipoise_problem::linear::{Choice, Jacobian};
 use equipoise_problem::set::Region;
 use equipoise_problem::{Error, Problem, Result, Status, Watch};
 use equipoise_verdict::BALANCED;
@@ -34,7 +35,7 @@ pub(super) struct Kept {
 
 impl Kept {
     /// An engine for the problem's present data, from the kept one if there is one.
-    fn load(kept: Option<Box<Self>>, problem: &Problem) -> Result<Box<Self>> {
+    fn load(kept: Option<Box<Self>>, problem: &Problem, watch: &Watch) -> Result<Box<Self>> {
         let f = &problem.f;
         let region = problem.region.clone();
         let lift = || ([&f.q[..], problem.auxiliary_cost()].concat(), problem.lifted_region());
@@ -55,8 +56,15 @@ impl Kept {
             return Ok(kept);
         }
         let (linear, lifted) = lift();
-        let none = Matrix::without_rows(0);
-        let engine = Engine::new(System::new(f.matrix().unwrap_or(&none), &linear, lifted)?);
+        let system = match f.kernel.structure().filter(|_| problem.jacobian_form() == Choice::Augmented) {
+            Some(structure) => {
+                let Jacobian { matrix, form } =
+                    structure.formed_jacobian(&vec![0.0; problem.dim()], watch)?;
+                System::of(&matrix, &form, &linear, lifted)?
+            }
+            None => explicit_system(problem)?,
+        };
+        let engine = Engine::new(system);
         let point = vec![0.0; engine.system.len()];
         let force = vec![0.0; problem.dim()];
         Ok(Box::new(Self {
@@ -72,7 +80,7 @@ impl Kept {
 
     /// An engine for a problem with another bifunction, which starts from the old one's solution.
     pub fn after(old: Self, problem: &Problem) -> Result<Box<Self>> {
-        let mut kept = Self::load(None, problem)?;
+        let mut kept = Self::load(None, problem, &Watch::default())?;
         kept.engine = Engine::after(Some(old.engine), kept.engine.system);
         Ok(kept)
     }
@@ -85,6 +93,11 @@ impl Kept {
     pub fn at_solution(&mut self) -> Option<&mut Engine> {
         self.is_at_solution.then_some(&mut self.engine)
     }
+}
+
+fn explicit_system(problem: &Problem) -> Result<System> {
+    let linear = [&problem.f.q[..], problem.auxiliary_cost()].concat();
+    System::new(problem.f.matrix().unwrap_or(&Matrix::without_rows(0)), &linear, problem.lifted_region())
 }
 
 /// Puts the engine's points before the run.
@@ -183,7 +196,7 @@ fn with_engine(
     kept: &mut Option<Box<Kept>>,
     phases: impl FnOnce(&mut Engine, &mut Reporter) -> Result<bool>,
 ) -> Result<Ending> {
-    let loaded = Kept::load(kept.take(), run.problem)?;
+    let loaded = Kept::load(kept.take(), run.problem, run.cx.watch)?;
     let Kept { engine, point, force, is_at_solution, .. } = &mut **kept.insert(loaded);
     let mut reporter = Reporter { run, point, force, ending: Ending::Failed };
     let searched = phases(engine, &mut reporter);
@@ -223,7 +236,9 @@ pub(super) fn refute(run: &mut Run, kept: &mut Option<Box<Kept>>) -> Result<()> 
         return Ok(());
     }
     run.examine_set()?;
-    let loaded = Kept::load(kept.take(), run.problem)?;
+    let loaded = Kept::load(kept.take(), run.problem, run.cx.watch)?;
     let system = &kept.insert(loaded).engine.system;
+    // The search for a proof reads the entries of the matrix.
+    let system = if system.is_explicit() { system } else { &explicit_system(run.problem)? };
     no_solution_ray(run.problem, system, run.cx.watch)?.map_or(Ok(()), |ray| run.give_up(ray))
 }

@@ -4,6 +4,7 @@ use equipoise_barrier::{Aim, Kkt, Monitor, Point, descend};
 use equipoise_linalg::vector::{all_finite, clip, max_abs, scatter};
 use equipoise_problem::bifunction::Section;
 use equipoise_problem::error::{attempt, defined};
+use equipoise_problem::linear::Choice;
 use equipoise_problem::program::{Goal, Limits, Losses, Program};
 use equipoise_problem::{Problem, Result, Watch};
 
@@ -57,7 +58,7 @@ pub(crate) fn comes_first(run: &Run) -> Result<bool> {
         defined(run.problem.f.anchor(&mut section, run.cx)).map(|anchored| anchored.is_none())
     };
     // On a model that is large enough for products, the potential is the cheaper thing to look for.
-    if run.problem.f.kernel.products().is_some() && !losses.has_potential()? {
+    if matches!(run.problem.jacobian_form(), Choice::Iterative { .. }) && !losses.has_potential()? {
         return Ok(false);
     }
     let may_be_outside = !(run.is_warm() || run.problem.is_affine());

@@ -1,10 +1,9 @@
 //! The central path of a nonlinear operator. It needs no start in the set.
 
 use equipoise_affine::{Curved, Engine, Monitor, Prover, System};
-use equipoise_linalg::Matrix;
 use equipoise_linalg::vector::max_abs;
 use equipoise_problem::bifunction::Section;
-use equipoise_problem::jacobian::tangent_constants;
+use equipoise_problem::linear::Jacobian;
 use equipoise_problem::{Problem, Result, Watch};
 
 use super::newton::refine;
@@ -59,7 +58,7 @@ pub(super) fn follow(run: &mut Run, memory: &mut Option<Box<Engine>>, entry: Ent
             system.load(&constants, region);
             Engine::after(Some(*kept), system)
         }
-        None => Engine::new(System::new(&jacobian, &constants, region)?),
+        None => Engine::new(System::of(&jacobian.matrix, &jacobian.form, &constants, region)?),
     };
     drop(jacobian);
     let is_accepted = match entry {
@@ -93,12 +92,12 @@ impl Operator<'_, '_> {
     }
 
     /// The matrix and the constants of the linearization at the point.
-    fn tangent(&mut self) -> Result<Option<(Matrix, Vec<f64>)>> {
+    fn tangent(&mut self) -> Result<Option<(Jacobian, Vec<f64>)>> {
         if !self.visit()? {
             return Ok(None);
         }
         let jacobian = self.run.jacobian()?;
-        let mut constants = tangent_constants(&jacobian, self.run.x(), &self.force);
+        let mut constants = jacobian.intercept(self.run.x(), &self.force);
         constants.extend_from_slice(self.run.problem.auxiliary_cost());
         Ok(max_abs(&constants).is_finite().then_some((jacobian, constants)))
     }

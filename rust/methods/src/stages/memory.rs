@@ -8,7 +8,6 @@ use equipoise_problem::Problem;
 
 use super::affine::Kept;
 use super::dual_active_set::Quadratic;
-use super::krylov::Iterative;
 use super::{descent, semismooth};
 
 /// Each part belongs to one stage.
@@ -20,11 +19,8 @@ pub struct Memory {
     /// The Jacobian by differences with which Newton steps found the last solution.
     pub(super) differenced: Option<Matrix>,
     pub(super) descent: descent::Kept,
-    pub(super) iterative: Iterative,
     /// The engine whose central path has led to the last solution.
     pub(super) path: Option<Box<Engine>>,
-    /// The engine for the operator with its aggregates.
-    pub(super) aggregated: Option<Box<Engine>>,
 }
 
 impl Memory {
@@ -44,9 +40,7 @@ impl Memory {
                 kkt: self.descent.kkt.filter(|_| new.f.kernel.losses().is_some()),
                 ..self.descent
             },
-            iterative: Iterative::default(),
             path: self.path.filter(|_| !new.is_affine() && new.has_cheap_jacobian()),
-            aggregated: self.aggregated.filter(|_| new.f.kernel.may_have_aggregates()),
         }
     }
 

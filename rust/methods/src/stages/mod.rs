@@ -4,12 +4,10 @@
 //! in the plan.
 
 mod affine;
-mod aggregates;
 pub(crate) mod descent;
 mod dual_active_set;
 mod friction;
 pub(crate) mod interior;
-mod krylov;
 mod memory;
 mod newton;
 mod quasi_newton;

@@ -11,6 +11,7 @@ use equipoise_linalg::Matrix;
 use equipoise_linalg::vector::{axpy, between, distance, dot, max_abs, norm};
 use equipoise_problem::bifunction::Section;
 use equipoise_problem::error::defined;
+use equipoise_problem::linear::Jacobian;
 use equipoise_problem::precision::{LARGEST_SQUARABLE, LAST_DIGITS};
 use equipoise_problem::progress::Armijo;
 use equipoise_problem::{Error, Problem, Result, Status};
@@ -50,7 +51,7 @@ struct Point {
 struct Newton<'a> {
     problem: &'a Problem,
     engine: Option<Engine>,
-    jacobian: Matrix,
+    jacobian: Jacobian,
     /// The regularization, as a share of the operator's scale.
     damping: f64,
     /// The newest first. A step must improve on the worst of them.
@@ -77,10 +78,10 @@ fn solve_with(run: &mut Run, differenced: &mut Option<Matrix>, engine: Option<En
     let Some(mut newton) = Newton::new(run)? else { return Ok(Ending::Failed) };
     newton.engine = engine;
     let kept = differenced.take().filter(|_| !run.has_own_start());
-    let is_stale = kept.map(|jacobian| newton.jacobian = jacobian).is_some();
+    let is_stale = kept.map(|jacobian| newton.jacobian = jacobian.into()).is_some();
     match newton.iterate(run, is_stale) {
         Ok(Ending::Solved) if !run.problem.has_cheap_jacobian() => {
-            *differenced = Some(newton.jacobian);
+            *differenced = Some(newton.jacobian.matrix);
             Ok(Ending::Solved)
         }
         Err(Error::Halt(Status::Diverged | Status::Stalled, _)) => Ok(Ending::Failed),
@@ -105,7 +106,7 @@ impl<'a> Newton<'a> {
         let mut point = Point { z: run.x().to_vec(), force: run.force().to_vec() };
         point.z.extend(run.dual().unwrap_or_default());
         point.z.resize(problem.lifted_region().width() + problem.lifted_region().row_count(), 0.0);
-        let jacobian = Matrix::without_rows(0);
+        let jacobian = Matrix::without_rows(0).into();
         let section = Section::new(problem.dim());
         Ok(Some(Self { problem, engine: None, jacobian, damping: 0.0, recent: [point].into(), section }))
     }
@@ -240,24 +241,28 @@ impl<'a> Newton<'a> {
         center.z[first_cone..].fill(0.0);
         // Each variable is regularized on the scale of its own force, so that their units don't matter.
         let size = run.size();
+        let terms = self.terms(here);
         let stiffness = |i: usize| {
             let length = if x[i] == 0.0 { size } else { x[i].abs().max(LEAST_LENGTH * size) };
-            self.jacobian.get(i, i).abs().max(terms_of(&self.jacobian, i, x, here.force[i]) / length)
+            self.jacobian.diagonal(i).abs().max(terms[i] / length)
         };
         // A sparse matrix gets its diagonal in any case, so that its pattern stays.
-        let matrix = if self.damping == 0.0 && !self.jacobian.is_sparse() {
-            Cow::Borrowed(&self.jacobian)
+        let matrix = if self.damping == 0.0 && !self.jacobian.matrix.is_sparse() {
+            Cow::Borrowed(&self.jacobian.matrix)
         } else {
-            let pull = equipoise_linalg::Sparse::diagonal((0..n).map(stiffness).collect());
-            Cow::Owned(self.jacobian.plus(self.damping, &Matrix::Sparse(pull))?)
+            Cow::Owned(self.jacobian.plus_diagonal(self.damping, (0..n).map(stiffness).collect())?)
         };
         let values = self.conditions(&center);
         if !(0.0..LARGEST_SQUARABLE).contains(&max_abs(&values).max(max_abs(matrix.values()))) {
             return Err(Error::halt(Status::Diverged));
         }
         let is_first = self.engine.is_none();
-        let mut system =
-            System::new(&matrix, &[&here.force, self.problem.auxiliary_cost()].concat(), region)?;
+        let mut system = System::of(
+            &matrix,
+            &self.jacobian.form,
+            &[&here.force, self.problem.auxiliary_cost()].concat(),
+            region,
+        )?;
         system.center_at(&center.z, &values);
         let engine = Engine::after(self.engine.take(), system);
         let engine = self.engine.insert(engine);
@@ -342,7 +347,8 @@ impl<'a> Newton<'a> {
 
     /// Broyden's update, with each variable measured in the units of the last model.
     fn update_by_secant(&mut self, here: &Point, next: &Point) {
-        let (Matrix::Dense(jacobian), Some(Engine { system, .. })) = (&mut self.jacobian, &self.engine)
+        let (Matrix::Dense(jacobian), Some(Engine { system, .. })) =
+            (&mut self.jacobian.matrix, &self.engine)
         else {
             return;
         };
@@ -355,10 +361,4 @@ impl<'a> Newton<'a> {
             axpy(surprise / length, &weighted, jacobian.row_mut(i));
         }
     }
-}
-
-fn terms_of(jacobian: &Matrix, i: usize, x: &[f64], force: f64) -> f64 {
-    let mut terms = force.abs();
-    jacobian.for_row(i, |j, entry| terms += (entry * x[j]).abs());
-    terms
 }

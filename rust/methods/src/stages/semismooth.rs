@@ -6,12 +6,12 @@
 //! That merit also falls toward the tail of a force that fades, and has local minima. So [`Course::Flow`] follows the
 //! forces instead, by implicit steps under a quadratic regularization that vanishes with them.
 
-use equipoise_affine::{Basis, System};
+use equipoise_affine::{KktSolver, System};
 use equipoise_linalg::Matrix;
-use equipoise_linalg::vector::{clip, dot, max_abs};
+use equipoise_linalg::vector::{clip, dot, max_abs, norm};
 use equipoise_problem::bifunction::Section;
 use equipoise_problem::error::defined;
-use equipoise_problem::jacobian::tangent_constants;
+use equipoise_problem::linear::Jacobian;
 use equipoise_problem::precision::LAST_DIGITS;
 use equipoise_problem::progress::{Armijo, Stall};
 use equipoise_problem::{Problem, Result};
@@ -20,8 +20,10 @@ use crate::run::{Ending, Run};
 
 pub(super) const NAME: &str = "semismooth";
 const MAX_STEPS: usize = 120;
-/// Steps in a row that may fail to halve the merit, in each course.
-const PATIENCE: [usize; 2] = [12, 50];
+/// Steps in a row that may fail to halve the merit.
+const PATIENCE: usize = 12;
+/// The same for pseudo-transient steps, which don't aim to lower it.
+const FLOW_PATIENCE: usize = 50;
 /// A step must improve on the largest of this many merits.
 const MEMORY: usize = 4;
 /// A step this many times longer than the point comes from a singular matrix.
@@ -39,6 +41,11 @@ const LONGEST: f64 = 8.0;
 const REUSABLE: f64 = 0.01;
 /// A step with old factors must leave less than this share.
 const STILL_GOOD: f64 = 0.25;
+
+/// The largest share of its residual that a solve by GMRES may leave.
+const ROUGHEST_FORCING: f64 = 1e-2;
+/// The last solve by GMRES aims at this share of the tolerance.
+const LAST_FORCING: f64 = 0.01;
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Course {
@@ -83,7 +90,7 @@ struct Point {
 /// The scaling, the symbolic analysis and the multipliers, which a re-solve keeps.
 pub(super) struct Linearization {
     system: System,
-    basis: Basis,
+    kkt: KktSolver,
     here: Point,
     next: Point,
     best: Point,
@@ -134,11 +141,11 @@ fn residual(problem: &Problem, system: &System, point: &Point, i: usize) -> [f64
 
 /// Whether many variables of a large problem are on bounds and have no curvature, as at the start of a linear program.
 /// The point then says nothing of the active set, and the matrix of any guess is singular.
-fn is_in_corner(run: &Run, jacobian: &Matrix) -> bool {
+fn is_in_corner(run: &Run, jacobian: &Jacobian) -> bool {
     const MANY: usize = 4;
     let region = &run.problem.region;
     let is_flat = |(i, x): &(usize, &f64)| {
-        region.lower[*i] < region.upper[*i] && region.is_on_bound(*i, **x) && jacobian.get(*i, *i) == 0.0
+        region.lower[*i] < region.upper[*i] && region.is_on_bound(*i, **x) && jacobian.diagonal(*i) == 0.0
     };
     region.is_large() && MANY * run.x().iter().enumerate().filter(is_flat).count() > region.dim
 }
@@ -175,8 +182,8 @@ impl Linearization {
                 if memory.starts_in_corner {
                     return Ok(None);
                 }
-                let terms = tangent_constants(&jacobian, run.x(), run.force());
-                let system = System::new(&jacobian, &terms, &problem.region)?;
+                let terms = jacobian.intercept(run.x(), run.force());
+                let system = System::of(&jacobian.matrix, &jacobian.form, &terms, &problem.region)?;
                 let room = || vec![0.0; system.len()];
                 let here = Point { z: room(), force: vec![0.0; n], values: room(), merit: 0.0 };
                 let next = here.clone();
@@ -184,11 +191,11 @@ impl Linearization {
                 let step = room();
                 let terms = room();
                 let section = Section::new(n);
-                let basis = Basis::new(&system);
+                let kkt = KktSolver::new(&system);
                 let is_fresh = true;
                 let is_reusable = false;
                 Box::new(Self {
-                    basis,
+                    kkt,
                     system,
                     here,
                     next,
@@ -223,17 +230,20 @@ impl Linearization {
         self.best.merit = self.here.merit;
     }
 
-    fn relinearize(&mut self, problem: &Problem, jacobian: &Matrix) -> Result<()> {
-        if let (Matrix::Dense(own), Matrix::Dense(new), 0) =
-            (&mut self.system.matrix, jacobian, problem.region.row_count())
-        {
+    fn relinearize(&mut self, problem: &Problem, jacobian: &Jacobian) -> Result<()> {
+        if let (Matrix::Dense(own), Matrix::Dense(new), 0, true) = (
+            &mut self.system.matrix,
+            &jacobian.matrix,
+            problem.region.row_count(),
+            self.system.form.is_explicit(),
+        ) {
             own.values.copy_from_slice(&new.values);
             self.system.matrix.scale_rows_and_columns(&self.system.weight, &self.system.scale);
-            self.basis.forget_pattern();
+            self.kkt.forget_pattern();
             return Ok(());
         }
         let system = self.system.relinearized(jacobian, &problem.region)?;
-        self.basis = std::mem::take(&mut self.basis).succeeded_by(&self.system, &system);
+        self.kkt = std::mem::take(&mut self.kkt).succeeded_by(&self.system, &system);
         self.system = system;
         Ok(())
     }
@@ -292,13 +302,17 @@ impl Linearization {
         let mut stall = Stall::new(0.5);
         let mut peak = 0.0f64;
         let mut first = Direction::ActiveSet;
+        let mut is_flowing = false;
         for number in 0..MAX_STEPS {
             run.check_limit()?;
             (0..self.step.len()).for_each(|i| self.step[i] = self.here.z[i] / self.system.scale[i]);
-            self.system.matrix.abs_mul(&self.step, &mut self.terms);
+            self.system.abs_mul(&self.step, &mut self.terms);
             let size = max_abs(&self.step);
             let reference = max_abs(&merits);
             peak = peak.max(size);
+            // A forcing term of the size of the relative error keeps the convergence quadratic.
+            let error = self.here.merit / norm(&self.step).max(self.here.merit);
+            let accuracy = error.max(LAST_FORCING * tol / error).min(ROUGHEST_FORCING);
             let directions = match course {
                 // With rows the other directions crawl, and the linearized problem is better solved whole.
                 Course::Geometric => &[Direction::Geometric][..],
@@ -311,12 +325,16 @@ impl Linearization {
             let mut taken = None;
             let barred = self.barred_count();
             let chord = (self.is_reusable && course == Course::Descent).then_some(&Direction::Chord);
-            for &direction in chord.into_iter().chain(directions) {
+            for &(mut direction) in chord.into_iter().chain(directions) {
                 if direction != Direction::Chord && !std::mem::replace(&mut self.is_fresh, true) {
                     self.relinearize(run.problem, &run.jacobian()?)?;
                 }
-                let is_sensible =
-                    self.find(run, direction)? && max_abs(&self.step) <= WILD * size.max(self.here.merit);
+                if direction == Direction::ActiveSet && self.is_climbing(run.problem) {
+                    direction = Direction::Flow;
+                    run.forget_diagonal();
+                }
+                let is_sensible = self.find(run, direction, accuracy)?
+                    && max_abs(&self.step) <= WILD * size.max(self.here.merit);
                 if is_sensible && let Some(t) = self.search(run, direction, reference)? {
                     taken = Some((direction, t));
                     break;
@@ -333,8 +351,8 @@ impl Linearization {
             let merit = self.next.merit;
             let is_on_active_set = !matches!(direction, Direction::Fischer | Direction::Flow);
             self.is_fresh = false;
-            self.is_reusable = is_on_active_set && merit <= REUSABLE * before;
-            first = if is_on_active_set || (t == 1.0 && merit <= 0.1 * before) {
+            self.is_reusable = is_on_active_set && merit <= REUSABLE * before && !self.kkt.is_iterative();
+            first = if direction != Direction::Fischer || (t == 1.0 && merit <= 0.1 * before) {
                 Direction::ActiveSet
             } else {
                 Direction::Fischer
@@ -346,6 +364,10 @@ impl Linearization {
             let has_converged = merit <= 0.1 * before && length.min(1.0) * merit <= aim * before;
             run.visit(&self.here.z, &self.here.force);
             let ending = run.end_iteration(&self.here.z[..n], has_converged)?;
+            if is_flowing != (direction == Direction::Flow) {
+                is_flowing = !is_flowing;
+                stall = Stall::new(0.5);
+            }
             if merit < self.best.merit || course == Course::Flow {
                 self.keep_as_best();
             }
@@ -354,11 +376,21 @@ impl Linearization {
             if !ending.is_failed() || merit == 0.0 {
                 return Ok(ending);
             }
-            if idle > PATIENCE[usize::from(course == Course::Flow)] {
+            if idle > if is_flowing { FLOW_PATIENCE } else { PATIENCE } {
                 return self.rest(run);
             }
         }
         Ok(Ending::Failed)
+    }
+
+    /// Whether a player's loss curves down in a variable that nothing holds. Newton's step would then climb towards a
+    /// maximum. Where a constraint has a multiplier, the curvature along the constraint counts, and this can't tell.
+    fn is_climbing(&self, problem: &Problem) -> bool {
+        let Some(structure) = problem.f.kernel.structure() else { return false };
+        let z = &self.here.z;
+        let curves_down = |&i: &usize| self.system.diagonal(i) < 0.0 && !problem.region.is_on_bound(i, z[i]);
+        let has_multiplier = z[structure.multipliers()].iter().chain(&z[problem.dim()..]).any(|z| *z != 0.0);
+        !has_multiplier && structure.controls().iter().any(curves_down)
     }
 
     /// Offers the point at which the steps have ended, if its merit is small enough for a solution.
@@ -371,17 +403,18 @@ impl Linearization {
     }
 
     /// Sets the step, in scaled units. False if there is none.
-    fn find(&mut self, run: &Run, direction: Direction) -> Result<bool> {
-        let Self { system, basis, here, step, next, .. } = self;
+    fn find(&mut self, run: &Run, direction: Direction, accuracy: f64) -> Result<bool> {
+        let Self { system, kkt, here, step, next, .. } = self;
         let problem = run.problem;
         let len = step.len();
-        let delta = basis.delta;
+        let delta = kkt.delta;
+        let shift = kkt.shift(system);
         let size = run.size();
         // The steps of the pinned unknowns are known beforehand.
         let pinned = &mut next.values;
         let mut is_factored = direction == Direction::Chord;
         for i in 0..len {
-            let factored = basis.shift[i];
+            let factored = shift[i];
             let (lower, upper) = problem.region.kkt_bounds(i);
             let z = here.z[i];
             let value = here.values[i];
@@ -389,14 +422,14 @@ impl Linearization {
             let above = (upper - z) / system.scale[i];
             let stiffness = if direction == Direction::Flow && i < problem.dim() {
                 let length = FLOW_REACH * if z == 0.0 { size } else { z.abs() } / system.scale[i];
-                (-2.0 * system.matrix.get(i, i)).max(0.0) + value.abs() / length
+                (-2.0 * system.diagonal(i)).max(0.0) + value.abs() / length
             } else {
                 0.0
             };
             // The flow leaves a bound to the projection, unless the variable is on it.
             let reach =
                 if direction == Direction::Flow && i < problem.dim() { value * f64::EPSILON } else { value };
-            (basis.shift[i], step[i], pinned[i]) = match direction {
+            (shift[i], step[i], pinned[i]) = match direction {
                 _ if lower == upper => (f64::INFINITY, 0.0, 0.0),
                 Direction::Fischer => match residual(problem, system, here, i) {
                     [error, in_z, in_value] if in_value > f64::EPSILON * in_z => {
@@ -409,17 +442,19 @@ impl Linearization {
                 _ if -reach > above => (f64::INFINITY, 0.0, above),
                 _ => (delta + stiffness, -value, 0.0),
             };
-            is_factored &= basis.shift[i] == factored;
+            is_factored &= shift[i] == factored;
         }
         if max_abs(pinned) > 0.0 {
-            (0..len)
-                .filter(|&i| basis.shift[i].is_finite())
-                .for_each(|i| step[i] -= system.matrix.row_dot(i, pinned));
+            system.subtract_product(pinned, step);
+            step.iter_mut()
+                .zip(shift)
+                .filter(|(_, shift)| shift.is_infinite())
+                .for_each(|(step, _)| *step = 0.0);
         }
         if is_factored {
-            basis.solve(system, step);
+            kkt.solve(system, step, accuracy, run.cx.watch)?;
         }
-        let is_solved = is_factored || basis.solve_any(system, step, run.cx.watch)?;
+        let is_solved = is_factored || kkt.solve_step(system, step, accuracy, run.cx.watch)?;
         step.iter_mut().zip(&*pinned).for_each(|(step, pinned)| *step += pinned);
         Ok(is_solved)
     }

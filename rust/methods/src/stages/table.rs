@@ -6,10 +6,7 @@ use equipoise_problem::error::attempt;
 
 use super::interior::Entry;
 use super::semismooth::Course;
-use super::{
-    Memory, affine, aggregates, descent, dual_active_set, friction, interior, krylov, newton, quasi_newton,
-    semismooth,
-};
+use super::{Memory, affine, descent, dual_active_set, friction, interior, newton, quasi_newton, semismooth};
 use crate::run::{Ending, Run};
 
 pub(crate) struct Stage {
@@ -100,24 +97,8 @@ pub(crate) const POLISH: Stage =
 
 pub(crate) const FRICTION: Stage = Stage {
     name: "friction",
-    suits: |run, _| Ok(run.problem.is_shaped() && run.problem.has_cheap_jacobian()),
+    suits: |run, _| Ok(friction::suits(run.problem)),
     run: |run, _| friction::solve(run),
-    ..ALWAYS
-};
-
-pub(crate) const KRYLOV: Stage = Stage {
-    name: "krylov",
-    suits: |run, memory| {
-        Ok(run.is_entered() && run.problem.f.kernel.products().is_some() && !memory.iterative.has_failed)
-    },
-    run: |run, memory| krylov::iterate(run, &mut memory.iterative),
-    ..ALWAYS
-};
-
-pub(crate) const AGGREGATES: Stage = Stage {
-    name: "aggregates",
-    suits: |run, _| Ok(aggregates::suits(run)),
-    run: |run, memory| aggregates::solve(run, &mut memory.aggregated),
     ..ALWAYS
 };
 

@@ -3,58 +3,29 @@
 
 use equipoise_expression::{Jacobian, Program, Room};
 use equipoise_linalg::{Sparse, memory, zeros};
+use equipoise_problem::linear::Aggregation;
 use equipoise_problem::{Result, Watch};
 
 use crate::description::Description;
-
-/// A Jacobian with fewer entries, in all or in a row, is quick to factor as it is.
-const FEWEST_ENTRIES: [f64; 2] = [200_000.0, 32.0];
-/// With more, even forming it once takes longer than a solve with aggregates.
-const MOST_ENTRIES: f64 = 4e6;
-/// Aggregates must leave less than one part in this many, since they hide that a problem is monotone.
-const LEAST_GAIN: f64 = 8.0;
-/// A further unknown costs as much as this many entries.
-const ENTRIES_PER_UNKNOWN: usize = 8;
 
 pub(crate) struct Aggregated {
     jacobian: Jacobian,
     /// The number of forces.
     n: usize,
-    /// An estimate of the entries in the plain Jacobian.
-    plain_entries: f64,
 }
 
 impl Aggregated {
-    /// For a program's first n outputs. `None` unless it saves much.
+    /// For a program's first n outputs. `None` if they have no aggregates.
     pub fn new(program: &Program, n: usize, watch: &Watch) -> Result<Option<Self>> {
-        if (n as f64).powi(2) < FEWEST_ENTRIES[0] {
-            return Ok(None);
-        }
-        let [_, per_row] = program.row_estimate(n)?;
-        let plain_entries = n as f64 * per_row;
-        if plain_entries < FEWEST_ENTRIES[0] || per_row < FEWEST_ENTRIES[1] {
-            return Ok(None);
-        }
-        let saves_much = |jacobian: &Jacobian| {
-            let further = jacobian.starts.len() - 1 - n;
-            let entries = (jacobian.columns.len() + ENTRIES_PER_UNKNOWN * further) as f64;
-            // A dense matrix's factors take the cube of its order, and those of a border only that times its square.
-            let share = (further as f64 / per_row).powi(2).min(1.0);
-            LEAST_GAIN * entries <= plain_entries
-                || entries <= plain_entries && LEAST_GAIN * 3.0 * share <= 1.0
-        };
         let jacobian = watch.pausing(|pause| Jacobian::with_aggregates(program, n, pause))?;
-        Ok(jacobian.filter(saves_much).map(|jacobian| Self { jacobian, n, plain_entries }))
+        Ok(jacobian.map(|jacobian| Self { jacobian, n }))
     }
 
-    /// Whether the plain Jacobian is to be formed only as a last resort.
-    pub fn is_needed(&self) -> bool {
-        self.plain_entries > MOST_ENTRIES
-    }
-
-    /// The aggregates' values.
-    pub fn values(&self, values: &[f64]) -> Vec<f64> {
-        self.jacobian.row_values(values).skip(self.n).collect()
+    pub fn size(&self) -> Aggregation {
+        Aggregation {
+            aggregates: self.jacobian.starts.len() - 1 - self.n,
+            entries: self.jacobian.columns.len(),
+        }
     }
 
     /// The Jacobian of the forces, and of the equations "aggregate less its formula". Each of those ends on the diagonal.

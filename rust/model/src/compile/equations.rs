@@ -6,7 +6,6 @@ use equipoise_linalg::vector::{clip, scatter};
 use equipoise_problem::{Result, Watch};
 use equipoise_solver::arrangement::{Arrangement, Role};
 
-use super::aggregates::Aggregated;
 use super::conditions::Conditions;
 use super::function::Evaluation;
 use super::operator::Operator;
@@ -43,7 +42,7 @@ pub(crate) fn arrangement(
     watch: &Watch,
 ) -> Result<Option<Arrangement>> {
     // Steps that need no Jacobian divide each equation by its own slope, whatever its sign.
-    if forces.affordable_products.is_some() || forces.chosen_aggregates().is_some_and(Aggregated::is_needed) {
+    if forces.avoids_matrix() {
         return Ok(None);
     }
     let roles = roles(model, conditions)?;

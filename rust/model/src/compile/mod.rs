@@ -14,14 +14,13 @@ pub(crate) mod statement;
 
 use std::sync::{Arc, OnceLock};
 
-use equipoise_expression::{Dependence, Id, Leaf, Program, SharedTape, Tape};
+use equipoise_expression::{Dependence, Id, Leaf, Program, Tape};
 use equipoise_linalg::memory;
 use equipoise_problem::bifunction::Bifunction;
 use equipoise_problem::error::require;
 use equipoise_problem::{Error, Result, Watch};
 use equipoise_solver::arrangement::Arrangement;
 
-use self::aggregates::Aggregated;
 use self::conditions::{Conditions, Price};
 use self::formulas::Formulas;
 use self::function::Function;
@@ -48,13 +47,6 @@ pub(crate) enum Form {
     Sections(Arc<dyn Parametrized>),
 }
 
-/// A sampled model's conditions on a scalar tape, for what samples can't do.
-struct Unfolded {
-    tape: SharedTape,
-    forces: Vec<Id>,
-    operator: Operator,
-}
-
 pub(crate) struct Compiled {
     /// Its tape holds the derived expressions too.
     pub model: Description,
@@ -62,6 +54,8 @@ pub(crate) struct Compiled {
     pub form: Form,
     pub forces: Dependence,
     statement: OnceLock<Statement>,
+    /// The variables of the players who minimize a loss.
+    pub controls: Vec<usize>,
     pub has_losses: bool,
     /// Whether some loss has no value for some finite numbers.
     pub may_be_undefined: bool,
@@ -73,14 +67,14 @@ pub(crate) struct Compiled {
     pub set: Dependence,
     /// The parameters in the bounds and the rows.
     pub set_parameters: Vec<usize>,
-    /// The KKT conditions as a function of the unknowns and the rows' prices, once it is needed.
-    pub balance: OnceLock<Program>,
+    /// What the rows add to the KKT conditions, once a derivative needs it.
+    pub row_terms: OnceLock<Program>,
     /// Where the equations have changed places or signs.
     pub arrangement: Option<Arrangement>,
     pub has_programs: bool,
     pub programs: Programs,
 
-    unfolded: OnceLock<Unfolded>,
+    unfolded: OnceLock<Operator>,
     /// The values of the defined variables.
     definitions: Option<Program>,
 }
@@ -128,8 +122,8 @@ impl Compiled {
             }
             None => of(&conditions.forces),
         };
-        let is_on_box = conditions.is_on_box(model.dim());
-        let may_iterate = forces.is_nonlinear && is_on_box;
+        // Affine forces are stated by their matrix, which the solver can multiply with by itself.
+        let may_iterate = forces.is_nonlinear;
         let operator = |tape: &Tape, own: &[Id]| Operator::new(tape, (own, &domains), may_iterate, watch);
         let mut form = match (sections, sampled) {
             (Some(sections), _) => Form::Sections(sections),
@@ -145,7 +139,7 @@ impl Compiled {
                 watch,
             )?;
             // Affine forces would be stated by their matrix.
-            forces.is_nonlinear |= function.chosen_aggregates().is_some_and(Aggregated::is_needed);
+            forces.is_nonlinear |= function.avoids_matrix();
         }
         if let Some(Arrangement { order, signs }) = &arrangement {
             let tape = model.tape.own()?;
@@ -174,6 +168,12 @@ impl Compiled {
         let has_losses = !(as_stated || model.losses().is_empty());
         let may_be_undefined = of(&model.losses()).may_be_undefined;
         Ok(Self {
+            controls: model
+                .players
+                .iter()
+                .filter(|player| !player.is_general)
+                .flat_map(|player| player.controls.clone())
+                .collect(),
             has_programs: Self::can_descend_on(&model),
             programs: Programs::default(),
 
@@ -193,7 +193,7 @@ impl Compiled {
             bounds_vary,
             set,
             set_parameters,
-            balance: OnceLock::new(),
+            row_terms: OnceLock::new(),
         })
     }
 
@@ -201,7 +201,8 @@ impl Compiled {
         once(&self.statement, || Statement::new(&self.model, &self.conditions))
     }
 
-    fn unfolded(&self) -> Result<&Unfolded> {
+    /// A sampled model's conditions on a scalar tape, for what samples can't do.
+    fn unfolded(&self) -> Result<&Operator> {
         once(&self.unfolded, || {
             memory::require::<f64>(8 * self.model.tape.parts().0.len())?;
             let mut model = self.model.clone();
@@ -209,23 +210,14 @@ impl Compiled {
             let mut conditions = Conditions::of_constraints(&mut model, &mut known)?;
             conditions.add_players(&mut model, &mut known, &watch)?;
             let domains = model.domains()?;
-            let operator = Operator::new(&model.tape, (&conditions.forces, &domains), true, &watch)?;
-            Ok(Unfolded { tape: model.tape, forces: conditions.forces, operator })
+            Operator::new(&model.tape, (&conditions.forces, &domains), true, &watch)
         })
-    }
-
-    /// The forces with the players' in them, and the tape that they are on.
-    pub fn scalar_forces(&self) -> Result<(&Tape, &[Id])> {
-        match self.form {
-            Form::Sampled(_) => self.unfolded().map(|own| (&*own.tape, &own.forces[..])),
-            _ => Ok((&*self.model.tape, &self.conditions.forces)),
-        }
     }
 
     pub fn operator(&self) -> Result<&Operator> {
         match &self.form {
             Form::Conditions(operator) => Ok(operator),
-            Form::Sampled(_) => self.unfolded().map(|own| &own.operator),
+            Form::Sampled(_) => self.unfolded(),
             Form::Sections(_) => Err(Error::stalled("the model has no conditions")),
         }
     }

@@ -4,6 +4,7 @@ use std::sync::{Mutex, OnceLock};
 
 use equipoise_expression::{Block, BlockRoom, Id, Leaf, Program, Room, Subgraph, Tangent, Tape};
 use equipoise_linalg::Sparse;
+use equipoise_problem::linear::{Aggregation, Choice, Costs};
 use equipoise_problem::{Result, Watch};
 
 use super::aggregates::Aggregated;
@@ -11,14 +12,15 @@ use super::function::Slopes;
 use crate::description::Description;
 use crate::once::once;
 
-/// With fewer operations in a product, a model is too small for the choice to matter.
-const SMALL: usize = 20_000;
 /// With more in an evaluation, its memory matters.
 const LARGE: usize = 1 << 20;
-/// The products in a typical iterative step, which needs no more than there are variables.
-const TYPICAL_PRODUCTS: f64 = 60.0;
-/// Beside an operation in a product: the cost of one in a row's sweep, and of a multiplication in dense factors.
-const COSTS: [f64; 2] = [4.0, 0.1];
+/// A Jacobian with fewer entries, in all or in a row, is quick to factor as it is, and is not searched for aggregates.
+const FEWEST_ENTRIES: f64 = 200_000.0;
+const FEWEST_PER_ROW: f64 = 32.0;
+/// With more entries, even forming the Jacobian once takes longer than a solve with aggregates.
+const MOST_ENTRIES: f64 = 4e6;
+/// No form but the explicit one is considered for a program with fewer operations than this, in few unknowns.
+const SMALL: usize = 20_000;
 /// With fewer entries in a row, variables that are close share only a few aggregates, and the factors stay sparse.
 const FILLING: f64 = 8.0;
 /// The block of a player with more variables costs too many sweeps.
@@ -28,8 +30,9 @@ pub(crate) struct Operator {
     /// The forces, and then what must not be negative for the losses to be defined.
     pub program: Program,
     n: usize,
-    /// The products that cost as much as a step with the matrix, if those are many.
-    pub affordable_products: Option<usize>,
+    /// The form in which Newton steps take the Jacobian, and the estimates behind that choice.
+    pub choice: Choice,
+    costs: Costs,
     slopes: OnceLock<Slopes>,
     /// Those that were made in advance, until they are used once or kept.
     spare_slopes: Mutex<Option<Slopes>>,
@@ -46,21 +49,30 @@ pub(crate) struct Linearized {
     room: BlockRoom,
     /// That point, if samples serve in place of the tangent.
     pub sampled_point: Option<Vec<f64>>,
+    /// It is empty if the parameters have changed since.
+    pub point: Vec<f64>,
 }
 
-fn affordable_products(program: &Program, n: usize) -> Result<Option<usize>> {
+/// From a sample of the rows.
+fn estimate_costs(program: &Program, n: usize) -> Result<Costs> {
     let product = program.product_work();
-    if product < SMALL {
-        return Ok(None);
+    if product < SMALL && (n as f64).powi(2) < FEWEST_ENTRIES {
+        return Ok(Costs::default());
     }
-    let [sweep, entries] = program.row_estimate(n)?;
-    let typical = TYPICAL_PRODUCTS.min(n as f64);
-    let mut count = COSTS[0] * n as f64 * sweep / product as f64;
-    if entries >= FILLING {
-        let width = if 2.0 * entries >= n as f64 { n } else { program.width_estimate(n)? };
-        count += COSTS[1] * n as f64 * (width as f64).powi(2) / 3.0 / product as f64;
-    }
-    Ok((count >= typical).then_some(count as usize))
+    let [sweep, per_row] = program.row_estimate(n)?;
+    let width = match per_row {
+        ..FILLING => 0,
+        _ if 2.0 * per_row >= n as f64 => n,
+        _ => program.width_estimate(n)?,
+    };
+    Ok(Costs {
+        order: n,
+        product,
+        sweeps: n as f64 * sweep,
+        entries: n as f64 * per_row,
+        elimination: n as f64 * (width as f64).powi(2) / 3.0,
+        ..Costs::default()
+    })
 }
 
 impl Operator {
@@ -73,21 +85,49 @@ impl Operator {
     ) -> Result<Self> {
         let program = Program::new(tape, &[forces, domains].concat())?;
         let n = forces.len();
-        let affordable_products = if may_iterate { affordable_products(&program, n)? } else { None };
+        let costs = estimate_costs(&program, n)?;
         let mut own = Self {
             program,
             n,
-            affordable_products,
+            choice: Choice::Explicit,
+            costs,
             slopes: OnceLock::new(),
             spare_slopes: Mutex::default(),
             aggregated: OnceLock::new(),
             tangent: OnceLock::new(),
             blocks: OnceLock::new(),
         };
-        if affordable_products.is_none() && own.aggregated(watch)?.is_none() {
+        own.choice = own.choose(may_iterate, watch)?;
+        if own.choice == Choice::Explicit {
             own.spare_slopes = Mutex::new(Some(own.new_slopes(watch)?));
         }
         Ok(own)
+    }
+
+    /// Counting the aggregates is cheap, and tracing their Jacobian is not. So that waits until products are ruled out.
+    fn choose(&self, may_iterate: bool, watch: &Watch) -> Result<Choice> {
+        if may_iterate && self.costs.cheapest() != Choice::Explicit {
+            let aggregates = self.tangent()?.aggregate_count(&self.program, self.n)?;
+            let is_searched = aggregates > 0 && self.may_have_aggregates();
+            let aggregation = is_searched.then_some(Aggregation { aggregates, entries: self.costs.product });
+            if let iterative @ Choice::Iterative { .. } = (Costs { aggregation, ..self.costs }).cheapest() {
+                return Ok(iterative);
+            }
+        }
+        Ok(if self.aggregated(watch)?.is_some() { Choice::Augmented } else { Choice::Explicit })
+    }
+
+    fn may_have_aggregates(&self) -> bool {
+        self.costs.entries >= FEWEST_ENTRIES.max(FEWEST_PER_ROW * self.n as f64)
+    }
+
+    /// Whether the explicit Jacobian is so large that it is to be formed only as a last resort.
+    pub fn avoids_matrix(&self) -> bool {
+        match self.choice {
+            Choice::Explicit => false,
+            Choice::Augmented => self.costs.entries > MOST_ENTRIES,
+            Choice::Iterative { .. } => true,
+        }
     }
 
     fn new_slopes(&self, watch: &Watch) -> Result<Slopes> {
@@ -112,18 +152,22 @@ impl Operator {
         once(&self.tangent, || Ok(Tangent::new(&self.program, self.n)?))
     }
 
+    /// The augmented Jacobian, if that is the cheaper one to factor.
     pub fn aggregated(&self, watch: &Watch) -> Result<Option<&Aggregated>> {
-        once(&self.aggregated, || Aggregated::new(&self.program, self.n, watch)).map(Option::as_ref)
-    }
-
-    /// The same, if products don't come first. Nothing is then left to compute.
-    pub fn chosen_aggregates(&self) -> Option<&Aggregated> {
-        self.aggregated.get()?.as_ref().filter(|_| self.affordable_products.is_none())
+        let is_cheaper = |found: &Aggregated| {
+            Costs { product: 0, aggregation: Some(found.size()), ..self.costs }.cheapest()
+                == Choice::Augmented
+        };
+        let find = || match self.may_have_aggregates() {
+            true => Ok(Aggregated::new(&self.program, self.n, watch)?.filter(is_cheaper)),
+            false => Ok(None),
+        };
+        once(&self.aggregated, find).map(Option::as_ref)
     }
 
     /// Whether the players' own blocks are cheaper than the whole matrix.
     pub fn has_blocks(&self, model: &Description) -> bool {
-        self.affordable_products.is_some()
+        matches!(self.choice, Choice::Iterative { .. })
             && model.players.iter().all(|player| player.controls.len() <= LARGEST_BLOCK)
     }
 

@@ -2,11 +2,11 @@
 
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use equipoise_expression::{Leaf, Room, SampleRoom};
+use equipoise_expression::{Leaf, Room, SampleRoom, Tangent};
 use equipoise_linalg::vector::all_finite;
 use equipoise_linalg::{Matrix, Sparse};
-use equipoise_problem::bifunction::Products;
 use equipoise_problem::error::require;
+use equipoise_problem::linear::{self, Choice, Jacobian, JacobianProducts};
 use equipoise_problem::set::Region;
 use equipoise_problem::{Result, Watch};
 
@@ -47,6 +47,7 @@ impl Forces {
 
     pub fn load(&self, parameters: &[f64]) -> Result<()> {
         lock(&self.statement).load(parameters);
+        lock(&self.linearized).point.clear();
         let state = &mut *lock(&self.state);
         state.point.clear();
         state.sampled = None;
@@ -101,12 +102,14 @@ impl Forces {
         }
     }
 
-    /// The products that cost as much as a step with the matrix, if those are many.
-    pub fn affordable_products(&self) -> Option<usize> {
+    pub fn jacobian_form(&self) -> Choice {
         match &self.compiled.form {
-            Form::Conditions(operator) => operator.affordable_products,
-            Form::Sampled(sampled) => sampled.may_iterate.then_some(sampled.samples.dim),
-            Form::Sections(_) => None,
+            Form::Conditions(operator) => operator.choice,
+            // Forming the matrix takes one product for each variable.
+            Form::Sampled(sampled) if sampled.may_iterate => {
+                Choice::Iterative { budget: sampled.samples.dim }
+            }
+            Form::Sampled(_) | Form::Sections(_) => Choice::Explicit,
         }
     }
 
@@ -166,11 +169,20 @@ impl Forces {
         operator.slopes(watch)?.matrix(&operator.program, &mut self.at(z)?.scalars)
     }
 
-    /// The Jacobian with aggregates as further unknowns, and their values.
-    pub fn aggregated(&self, own: &Aggregated, z: &[f64]) -> Result<(Sparse, Vec<f64>)> {
+    /// The Jacobian in the cheaper of the forms that can be factored.
+    pub fn formed_jacobian(&self, z: &[f64], watch: &Watch) -> Result<Jacobian> {
+        if let Form::Conditions(operator) = &self.compiled.form
+            && let Some(own) = operator.aggregated(watch)?
+        {
+            let form = linear::Form::Augmented { aggregates: own.size().aggregates };
+            return Ok(Jacobian { matrix: Matrix::Sparse(self.augmented(own, z)?), form });
+        }
+        self.jacobian(z, watch).map(Jacobian::from)
+    }
+
+    fn augmented(&self, own: &Aggregated, z: &[f64]) -> Result<Sparse> {
         let State { scalars, aggregated_room, .. } = &mut *self.at(z)?;
-        let matrix = own.matrix(&self.compiled.operator()?.program, &scalars.values, aggregated_room)?;
-        Ok((matrix, own.values(&scalars.values)))
+        own.matrix(&self.compiled.operator()?.program, &scalars.values, aggregated_room)
     }
 
     /// A matrix that agrees with the Jacobian wherever a player's test looks.
@@ -181,7 +193,7 @@ impl Forces {
             && !operator.has_blocks(model)
             && let Some(own) = operator.aggregated(watch)?
         {
-            return own.players_part(&self.aggregated(own, z)?.0, model, watch).map(Matrix::Sparse);
+            return own.players_part(&self.augmented(own, z)?, model, watch).map(Matrix::Sparse);
         }
         if matches!(&self.compiled.form, Form::Conditions(own) if !own.has_blocks(model)) {
             return self.jacobian(z, watch);
@@ -210,6 +222,7 @@ impl Forces {
         let found = self.by_samples(&point, work)?;
         // An evaluation since may have handed over to the scalar tape.
         if found.is_none() {
+            lock(&self.linearized).point.clear();
             self.linearize(&point)?;
         }
         Ok(found)
@@ -251,9 +264,13 @@ impl Forces {
     }
 }
 
-impl Products for Forces {
+impl Forces {
+    /// Finds the partial derivatives at x, unless that is the last point.
     fn linearize(&self, x: &[f64]) -> Result<()> {
         let mut linearized = lock(&self.linearized);
+        if linearized.point == x {
+            return Ok(());
+        }
         linearized.sampled_point = self.by_samples(x, |_, _| Ok(x.to_vec()))?;
         if linearized.sampled_point.is_none() {
             let operator = self.compiled.operator()?;
@@ -263,41 +280,91 @@ impl Products for Forces {
                 &mut linearized.slopes,
             );
         }
+        linearized.point = x.to_vec();
         Ok(())
     }
 
-    fn multiply(&self, direction: &[f64], out: &mut [f64], watch: &Watch) -> Result<()> {
-        if let Some(rates) =
-            self.by_linearized_samples(|sampled, room| sampled.multiply(direction, room, watch))?
-        {
-            out.copy_from_slice(&rates);
-            return Ok(());
+    /// Goes over to the scalar tape, until the parameters change.
+    fn leave_samples(&self) -> Result<()> {
+        let State { scalars, sampled, .. } = &mut *lock(&self.state);
+        match sampled.take() {
+            Some(parameters) => scalars.load(&self.compiled.operator()?.program, &parameters),
+            None => Ok(()),
         }
-        let operator = self.compiled.operator()?;
-        operator.tangent()?.multiply(&operator.program, &mut lock(&self.linearized).slopes, direction, out);
-        watch.poll(operator.program.work())
     }
 
-    fn curvatures(&self, watch: &Watch) -> Result<Vec<Option<f64>>> {
-        let model = &self.compiled.model;
-        let mut curvatures = vec![None; model.dim()];
-        if let Some(blocks) = if model.players.is_empty() { None } else { self.blocks(watch)? } {
-            let chosen = model.players.iter().flat_map(|player| &player.controls);
-            chosen.for_each(|&i| curvatures[i] = blocks.position(i, i).map(|at| blocks.values[at]));
-        }
-        Ok(curvatures)
+    pub fn products(self: &Arc<Self>, x: &[f64]) -> Result<Arc<dyn JacobianProducts>> {
+        self.linearize(x)?;
+        Ok(Arc::new(Products { forces: self.clone(), point: x.to_vec() }))
     }
+}
 
-    fn direct_slopes(&self, out: &mut [f64]) -> Result<()> {
-        if let Some(blocks) =
-            self.by_linearized_samples(|sampled, room| sampled.blocks(room, &Watch::default()))?
+/// The Jacobian at one point. The partial derivatives stay with the forces, and are found again if another point has
+/// replaced them.
+struct Products {
+    forces: Arc<Forces>,
+    point: Vec<f64>,
+}
+
+impl Products {
+    fn try_multiply(&self, v: &[f64], out: &mut [f64], transposed: bool) -> Result<()> {
+        let forces = &self.forces;
+        if transposed {
+            // Samples have no reverse mode.
+            forces.leave_samples()?;
+        }
+        forces.linearize(&self.point)?;
+        if let Some(image) =
+            forces.by_linearized_samples(|sampled, room| sampled.multiply(v, room, &Watch::default()))?
         {
-            let blocks = Matrix::Sparse(blocks);
-            out.iter_mut().enumerate().for_each(|(i, out)| *out = blocks.get(i, i));
+            out.copy_from_slice(&image);
             return Ok(());
         }
-        let operator = self.compiled.operator()?;
-        Ok(operator.tangent()?.direct_slopes(&operator.program, &mut lock(&self.linearized).slopes, out)?)
+        let operator = forces.compiled.operator()?;
+        let multiply = if transposed { Tangent::multiply_transposed } else { Tangent::multiply };
+        multiply(operator.tangent()?, &operator.program, &mut lock(&forces.linearized).slopes, v, out);
+        Ok(())
+    }
+}
+
+impl JacobianProducts for Products {
+    fn multiply(&self, v: &[f64], out: &mut [f64], transposed: bool) {
+        // Only memory can fail here. GMRES then gives way to factors, which report that.
+        if self.try_multiply(v, out, transposed).is_err() {
+            out.fill(f64::NAN);
+        }
+    }
+
+    fn work(&self) -> usize {
+        self.forces.work()
+    }
+
+    /// A player's variable gets the curvature of its loss. Any other gets the slope that passes through no shared node.
+    fn diagonal(&self, watch: &Watch) -> Result<Vec<f64>> {
+        let forces = &self.forces;
+        let compiled = &forces.compiled;
+        forces.linearize(&self.point)?;
+        let is_sampled = lock(&forces.linearized).sampled_point.is_some();
+        let blocks = if is_sampled || !compiled.controls.is_empty() { forces.blocks(watch)? } else { None };
+        let mut diagonal = vec![0.0; self.point.len()];
+        if !is_sampled && (blocks.is_none() || compiled.controls.len() < diagonal.len()) {
+            let operator = compiled.operator()?;
+            operator.tangent()?.direct_slopes(
+                &operator.program,
+                &mut lock(&forces.linearized).slopes,
+                &mut diagonal,
+            )?;
+        }
+        if let Some(blocks) = blocks {
+            for (i, entry) in diagonal.iter_mut().enumerate() {
+                *entry = blocks.position(i, i).map_or(*entry, |at| blocks.values[at]);
+            }
+        }
+        Ok(diagonal)
+    }
+
+    fn form(&self, watch: &Watch) -> Result<Jacobian> {
+        self.forces.formed_jacobian(&self.point, watch)
     }
 }
 

@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use equipoise_affine::Rest;
-use equipoise_expression::{Binary, Flaw, Id, Leaf, Program};
+use equipoise_expression::{Binary, Flaw, Leaf, Program};
 use equipoise_linalg::vector::{max_abs, scatter};
 use equipoise_problem::error::require;
 use equipoise_problem::{Options, Result, Watch};
@@ -12,35 +12,35 @@ use equipoise_solver::{Caveat, Sensitivity};
 use super::Instance;
 use crate::compile::conditions::Price;
 use crate::compile::{Compiled, Form};
+use crate::once::once;
 
 /// What is differentiated: some expressions, and then the price of each constraint.
 pub struct Outputs(pub(crate) Program);
 
 impl Compiled {
-    /// The forces with the rows' prices in them, and the rows' slacks.
-    fn balance(&self) -> Result<&Program> {
-        if let Some(balance) = self.balance.get() {
-            return Ok(balance);
-        }
-        let n = self.dim();
-        let (tape, forces) = self.scalar_forces()?;
-        let mut tape = tape.try_clone()?;
+    /// What the linear rows add to the KKT conditions: the forces of their multipliers, and then their slacks. `None` if no
+    /// parameter is in them, so that they push on nothing.
+    fn row_terms(&self) -> Result<Option<&Program>> {
         let rows = self.conditions.rows.concat();
-        let leaves = (0..n + rows.len())
-            .map(|i| tape.leaf(Leaf::Variable, i))
-            .collect::<std::result::Result<Vec<_>, _>>()?;
-        let mut priced = Vec::new();
-        let mut slacks = Vec::new();
-        for (&row, &price) in rows.iter().zip(&leaves[n..]) {
-            priced.push((1.0, tape.binary(Binary::Multiply, price, row)?));
-            slacks.push(tape.sum([(-1.0, row)])?);
+        if rows.is_empty() || !self.set.on_parameters {
+            return Ok(None);
         }
-        let mut outputs: Vec<Id> = tape.gradient(&priced, &leaves[..n], &mut |_, _| Ok(None))?;
-        for (output, &force) in outputs.iter_mut().zip(forces) {
-            *output = tape.binary(Binary::Add, force, *output)?;
-        }
-        let balance = Program::new(&tape, &[outputs, slacks].concat())?;
-        Ok(self.balance.get_or_init(|| balance))
+        let compile = || {
+            let n = self.dim();
+            let mut tape = self.model.tape.try_clone()?;
+            let leaves = (0..n + rows.len())
+                .map(|i| tape.leaf(Leaf::Variable, i))
+                .collect::<std::result::Result<Vec<_>, _>>()?;
+            let mut priced = Vec::new();
+            let mut slacks = Vec::new();
+            for (&row, &price) in rows.iter().zip(&leaves[n..]) {
+                priced.push((1.0, tape.binary(Binary::Multiply, price, row)?));
+                slacks.push(tape.sum([(-1.0, row)])?);
+            }
+            let forces = tape.gradient(&priced, &leaves[..n], &mut |_, _| Ok(None))?;
+            Ok(Program::new(&tape, &[forces, slacks].concat())?)
+        };
+        once(&self.row_terms, compile).map(Some)
     }
 }
 
@@ -82,10 +82,12 @@ impl<'a> Evaluated<'a> {
 struct Response<'a> {
     own: &'a mut Instance,
     watch: &'a Watch,
-    balance: Evaluated<'a>,
+    /// Their first outputs are the forces.
+    forces: Evaluated<'a>,
+    row_terms: Option<Evaluated<'a>>,
     bounds: Evaluated<'a>,
     outputs: Evaluated<'a>,
-    /// The position of each output of `balance` in the KKT system, which may have the sets' rows too.
+    /// The position of each force and each row in the KKT system, which may have the sets' rows too.
     places: Vec<usize>,
     rests: Vec<Rest>,
     /// For each unknown: the outputs of `bounds` that it is on, lower and upper.
@@ -111,7 +113,11 @@ impl<'a> Response<'a> {
         let bounds = Evaluated::new(&compiled.bounds, &own.parameters, &[])?;
         let is_on = |i: usize, bound: &usize| compiled.bounds.output(&bounds.values, *bound) == z[i];
         Ok(Self {
-            balance: Evaluated::new(compiled.balance()?, &own.parameters, &point)?,
+            forces: Evaluated::new(&compiled.operator()?.program, &own.parameters, &point)?,
+            row_terms: compiled
+                .row_terms()?
+                .map(|terms| Evaluated::new(terms, &own.parameters, &point))
+                .transpose()?,
             outputs: Evaluated::new(&outputs.0, &own.parameters, &point)?,
             touched: (0..n)
                 .map(|i| [i, n + i].map(|bound| Some(bound).filter(|bound| is_on(i, bound))))
@@ -146,10 +152,13 @@ impl<'a> Response<'a> {
     /// The rates of the unknowns and of the rows' prices.
     fn motion(&mut self, change: &[f64]) -> Result<Vec<f64>> {
         let mut pushes = vec![0.0; self.rests.len()];
-        self.places
-            .iter()
-            .zip(self.balance.push_forward(change, &[])?)
-            .for_each(|(&at, push)| pushes[at] = push);
+        let n = self.touched.len();
+        pushes[..n].copy_from_slice(&self.forces.push_forward(change, &[])?[..n]);
+        if let Some(terms) = &self.row_terms {
+            for (&at, push) in self.places.iter().zip(terms.push_forward(change, &[])?) {
+                pushes[at] += push;
+            }
+        }
         let bounds = self.bounds.push_forward(change, &[])?;
         let moves: Vec<f64> =
             (0..self.touched.len()).map(|i| self.holder(i).map_or(0.0, |at| bounds[at])).collect();
@@ -177,8 +186,11 @@ impl<'a> Response<'a> {
         let mut spread = vec![0.0; self.rests.len()];
         self.places.iter().zip(of_point).for_each(|(&at, weight)| spread[at] = weight);
         let [of_pushes, of_moves] = self.own.solver.engine(self.watch)?.pull_back(spread, self.watch)?;
-        let of_balance: Vec<f64> = self.places.iter().map(|&at| of_pushes[at]).collect();
-        self.balance.pull_back(&of_balance, &mut gradient, &mut [])?;
+        let of_conditions: Vec<f64> = self.places.iter().map(|&at| of_pushes[at]).collect();
+        self.forces.pull_back(&of_conditions[..self.touched.len()], &mut gradient, &mut [])?;
+        self.row_terms
+            .iter()
+            .try_for_each(|terms| terms.pull_back(&of_conditions, &mut gradient, &mut []))?;
         let mut of_bounds = vec![0.0; 2 * self.touched.len()];
         (0..self.touched.len())
             .for_each(|i| self.holder(i).into_iter().for_each(|at| of_bounds[at] = of_moves[i]));
@@ -196,8 +208,10 @@ impl<'a> Response<'a> {
         if let Some(caveat) = self.own.solver.caveat(self.watch)? {
             return Ok(Some(caveat));
         }
-        let may_have_flaws =
-            self.balance.may_have_flaws() || self.outputs.may_have_flaws() || self.bounds.may_have_flaws();
+        let may_have_flaws = [&self.forces, &self.outputs, &self.bounds]
+            .into_iter()
+            .chain(&self.row_terms)
+            .any(Evaluated::may_have_flaws);
         if !(may_have_flaws || self.own.compiled.bounds_vary) {
             return Ok(None);
         }
@@ -220,8 +234,10 @@ impl<'a> Response<'a> {
         };
         let is_active = |k: usize| self.rests[self.places[k]] == Rest::Free;
         let is_holding = |bound: usize| self.holder(bound % self.touched.len()) == Some(bound);
-        let parts: [(_, &dyn Fn(usize) -> bool); 3] =
-            [(&self.balance, &is_active), (&self.bounds, &is_holding), (&self.outputs, matter)];
+        let is_active_force = |k: usize| k < self.touched.len() && is_active(k);
+        let mut parts: Vec<(_, &dyn Fn(usize) -> bool)> =
+            vec![(&self.forces, &is_active_force), (&self.bounds, &is_holding), (&self.outputs, matter)];
+        parts.extend(self.row_terms.iter().map(|terms| (terms, &is_active as &dyn Fn(usize) -> bool)));
         for (Evaluated { program, values }, matter) in parts {
             match program.flaw(values, of_leaf, matter)? {
                 Some(Flaw::Kink) => return Ok(Some(Caveat::Kink)),

@@ -4,10 +4,11 @@ use std::cell::RefCell;
 use std::ops::Range;
 use std::sync::Arc;
 
-use equipoise_linalg::{Matrix, Sparse};
+use equipoise_linalg::Matrix;
 
 use super::Values;
 use crate::difference::Quotient;
+use crate::linear::{Choice, Jacobian, JacobianProducts};
 use crate::program::Losses;
 use crate::set::Region;
 use crate::sparsity::Sparsity;
@@ -110,19 +111,6 @@ pub trait BlackBox {
     }
 }
 
-/// A Jacobian that is not formed. All else is at the point that was linearized last.
-pub trait Products {
-    fn linearize(&self, x: &[f64]) -> Result<()>;
-
-    fn multiply(&self, direction: &[f64], out: &mut [f64], watch: &Watch) -> Result<()>;
-
-    /// The diagonal, for the variables in which it is known to be the curvature of a loss.
-    fn curvatures(&self, watch: &Watch) -> Result<Vec<Option<f64>>>;
-
-    /// A cheap guess at the diagonal, with zeros where there is none.
-    fn direct_slopes(&self, out: &mut [f64]) -> Result<()>;
-}
-
 /// Writes the minimizer over K of ρ f(a, y) + ½‖y − c‖², given a, c and ρ.
 pub type OwnProx = Box<dyn FnMut(&[f64], &[f64], f64, &mut [f64], Context) -> Result<()> + Send>;
 
@@ -153,21 +141,6 @@ pub trait Kernel: Send + Sync {
         Ok(None)
     }
 
-    /// If many products with the Jacobian cost less than forming and factoring it: those, and how many.
-    fn products(&self) -> Option<(&dyn Products, usize)> {
-        None
-    }
-
-    fn may_have_aggregates(&self) -> bool {
-        false
-    }
-
-    /// If a few values link most variables to most forces: a sparse Jacobian in which those are further unknowns, each
-    /// with the equation that defines it. Also their values at x.
-    fn with_aggregates(&self, _x: &[f64], _cx: Context) -> Result<Option<(Sparse, Vec<f64>)>> {
-        Ok(None)
-    }
-
     /// Where the Jacobian may have entries, if the user said.
     fn sparsity(&self) -> Option<&Sparsity> {
         None
@@ -193,18 +166,8 @@ pub trait Kernel: Send + Sync {
         self.linear().is_some()
     }
 
-    /// The unknowns whose forces are the slacks of constraints, which must be met as closely as rows are.
-    fn multipliers(&self) -> Range<usize> {
-        0..0
-    }
-
-    /// The unknowns that weigh the pieces of kinks.
-    fn shares(&self) -> Range<usize> {
-        0..0
-    }
-
-    /// `None` unless they can be descended on.
-    fn losses(&self) -> Option<&dyn Losses> {
+    /// What a model knows of itself beyond its values.
+    fn structure(&self) -> Option<&dyn Structure> {
         None
     }
 
@@ -212,10 +175,45 @@ pub trait Kernel: Send + Sync {
     fn is_plain_operator(&self) -> bool {
         false
     }
+}
 
-    /// What speaks against a point although its forces balance, if the kernel can see into its players' problems.
-    fn objection(&self, _region: &Region, _at: Balance, _cx: Context) -> Result<Option<Objection>> {
-        Ok(None)
+/// What the expressions of a model show, and a function can't.
+pub trait Structure {
+    fn jacobian_form(&self) -> Choice;
+
+    /// The Jacobian at x in the cheaper of the forms that can be factored.
+    fn formed_jacobian(&self, x: &[f64], watch: &Watch) -> Result<Jacobian>;
+
+    fn products(&self, x: &[f64]) -> Result<Arc<dyn JacobianProducts>>;
+
+    /// The variables that players choose, whose forces are gradients of their losses.
+    fn controls(&self) -> &[usize];
+
+    /// The unknowns whose forces are the slacks of constraints, which must be met as closely as rows are.
+    fn multipliers(&self) -> Range<usize>;
+
+    /// The unknowns that weigh the pieces of kinks.
+    fn shares(&self) -> Range<usize>;
+
+    /// `None` unless they can be descended on.
+    fn losses(&self) -> Option<&dyn Losses>;
+
+    /// What speaks against a point although its forces balance.
+    fn objection(&self, region: &Region, at: Balance, cx: Context) -> Result<Option<Objection>>;
+}
+
+/// The parts of [`Structure`] that are simply empty for other kernels.
+impl dyn Kernel {
+    pub fn multipliers(&self) -> Range<usize> {
+        self.structure().map_or(0..0, Structure::multipliers)
+    }
+
+    pub fn shares(&self) -> Range<usize> {
+        self.structure().map_or(0..0, Structure::shares)
+    }
+
+    pub fn losses(&self) -> Option<&dyn Losses> {
+        self.structure()?.losses()
     }
 }
 

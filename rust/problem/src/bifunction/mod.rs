@@ -16,7 +16,7 @@ use std::sync::Arc;
 use equipoise_linalg::Matrix;
 use equipoise_linalg::vector::{axpy, dot_step};
 pub use general::{PairFn, SubproblemFn, general};
-pub use kernel::{Balance, BlackBox, FiniteGame, Kernel, Linear, Objection, OwnProx, Products, Section};
+pub use kernel::{Balance, BlackBox, FiniteGame, Kernel, Linear, Objection, OwnProx, Section, Structure};
 pub use minimization::minimization;
 pub use nash::nash_game;
 pub use operator::{operator, quadratic_operator};

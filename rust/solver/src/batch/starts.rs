@@ -4,6 +4,7 @@ use equipoise_linalg::inertia::is_semidefinite;
 use equipoise_linalg::vector::max_abs;
 use equipoise_linalg::{Dense, Matrix};
 use equipoise_problem::error::require;
+use equipoise_problem::linear::{Choice, Costs};
 use equipoise_problem::precision::ROUNDING;
 use equipoise_problem::{Error, Outcome, Result, Status, Watch, check};
 
@@ -49,7 +50,7 @@ impl Neighbours {
     /// For `count` rows that share this matrix, if the operator has one.
     pub fn of(matrix: Option<&Matrix>, count: usize) -> Result<Self> {
         let Some(matrix) = matrix.filter(|_| count >= FEWEST) else { return Ok(Self::Never) };
-        if matches!(matrix, Matrix::Sparse(a) if a.has_no_narrow_cut()) {
+        if matches!(matrix, Matrix::Sparse(a) if Costs::of_matrix(a).cheapest() != Choice::Explicit) {
             return Ok(Self::Never);
         }
         let symmetric = matrix.plus(1.0, &matrix.transposed()?)?;

@@ -5,7 +5,8 @@ mod projection;
 use equipoise_affine::{Engine, Rest, System};
 use equipoise_methods::{Run, Start, dual_at};
 use equipoise_problem::error::require;
-use equipoise_problem::jacobian::{careful_jacobian, tangent_constants};
+use equipoise_problem::jacobian::careful_jacobian;
+use equipoise_problem::linear::Jacobian;
 use equipoise_problem::term::Access;
 use equipoise_problem::{Change, Error, Result, Watch, check};
 
@@ -91,8 +92,7 @@ impl Solver {
     pub fn data_spans(&self) -> [std::ops::Range<usize>; 3] {
         let region = &self.problem.region;
         let lifted = self.problem.lifted_region();
-        let first_row =
-            lifted.width() + self.linearized.as_ref().map_or(0, |linearized| linearized.aggregates);
+        let first_row = lifted.width();
         let first_equation = first_row + lifted.ineq.rhs.len();
         [(0, region.dim), (first_row, region.ineq.rhs.len()), (first_equation, region.eq.rhs.len())]
             .map(|(first, len)| first..first + len)
@@ -156,23 +156,28 @@ impl Solver {
         }
         let mut force = run.force().to_vec();
         let mut is_sure = run.dual().is_some() || region.row_count() == 0 || !problem.is_explicit();
-        let (system, mut solution) = if let Some(own) = problem.aggregated_tangent((&x, &force), cx)? {
-            (System::new(&own.jacobian, &own.constants, &problem.aggregated_region(&own)?)?, own.point)
+        // A set that is known by its projection adds to the entries of the matrix.
+        let known = if problem.is_explicit() {
+            run.known_jacobian()?
         } else {
-            let (mut jacobian, is_agreed) = match problem.known_jacobian(&x, cx)? {
-                Some(matrix) => (matrix, true),
-                None => careful_jacobian(problem, (&x, &force), cx)?,
-            };
-            is_sure &= is_agreed & projection::absorb(region, &x, &mut force, &mut jacobian)?;
-            let linear = [&tangent_constants(&jacobian, &x, &force), problem.auxiliary_cost()].concat();
-            (System::new(&jacobian, &linear, region)?, x)
+            problem.known_jacobian(&x, cx)?.map(Jacobian::from)
         };
-        let aggregates = solution.len() - problem.dim();
-        let mut engine = Engine::new(system);
+        let mut jacobian = match known {
+            Some(known) => known,
+            None => {
+                let (matrix, is_agreed) = careful_jacobian(problem, &x, &force, cx)?;
+                is_sure &= is_agreed;
+                matrix.into()
+            }
+        };
+        is_sure &= projection::absorb(region, &x, &mut force, &mut jacobian.matrix)?;
+        let linear = [&jacobian.intercept(&x, &force), problem.auxiliary_cost()].concat();
+        let mut engine = Engine::new(System::of(&jacobian.matrix, &jacobian.form, &linear, region)?);
+        let mut solution = x;
         solution.extend(run.dual().unwrap_or_default());
         solution.resize(engine.system.len(), 0.0);
         engine.seed(&engine.system.scaled(&solution));
-        self.linearized = Some(Box::new(Linearized { engine, is_sure, aggregates }));
+        self.linearized = Some(Box::new(Linearized { engine, is_sure }));
         Ok(())
     }
 }

@@ -47,8 +47,6 @@ pub(crate) struct Linearized {
     pub engine: Engine,
     /// False if its slopes come from differences that disagree.
     pub is_sure: bool,
-    /// The number of its unknowns that are aggregates. They follow x.
-    pub aggregates: usize,
 }
 
 pub enum Offered {

@@ -3,6 +3,7 @@
 use equipoise_linalg::vector::{axpy, clip_all, max_abs, norm};
 use equipoise_problem::Result;
 
+use crate::kkt::REFINED;
 use crate::search::Search;
 use crate::tolerance::CLOSE;
 
@@ -44,22 +45,21 @@ impl Start {
             }
             // Without rows the equilibrated diagonal tells as much as a factorization would.
             if system.primal < n {
-                search.basis.reset_shift(system);
                 let is_bounded = |i: usize| {
                     system.lower[i].is_finite()
                         || system.upper[i].is_finite()
                         || system.cones.first().is_some_and(|cone| i >= cone.0)
                 };
                 search
-                    .basis
-                    .shift
+                    .kkt
+                    .reset_shift(system)
                     .iter_mut()
                     .enumerate()
                     .for_each(|(i, shift)| *shift += if is_bounded(i) { 1.0 } else { FREE_SHIFT });
-                if !search.basis.factor_shifted(system, &system.empty_blocks()?, search.monitor.watch())? {
+                if !search.kkt.prepare(system, &system.empty_blocks()?, search.monitor.watch())? {
                     return Ok(None);
                 }
-                search.basis.solve(system, &mut step);
+                search.solve(&mut step, REFINED)?;
                 axpy(1.0, &step, &mut z);
                 system.project(&mut z, 0.0);
                 system.slack(&z, &mut w);

@@ -12,6 +12,7 @@ use equipoise_linalg::vector::{axpy, dot, max_abs};
 use equipoise_problem::Result;
 
 use super::Interior;
+use crate::kkt::REFINED;
 use crate::search::Search;
 use crate::tolerance::EXACT;
 
@@ -64,8 +65,8 @@ impl Interior {
             return Ok(0.0);
         }
         let products = self.products;
-        self.solve(search, Some(1.0));
-        let resistance = self.resistance(search, products);
+        self.solve(search, Some(1.0))?;
+        let resistance = self.resistance(search, products)?;
         let predictor = self.complete(resistance, 0.0, -self.kappa);
         let total = products + self.kappa;
         let reach = predictor.reach.min(1.0);
@@ -76,7 +77,7 @@ impl Interior {
         // If the residual fell faster than the products, the multipliers of a set without interior would explode.
         // Damping leaves a residual of its own.
         let share = if is_damped { 1.0 } else { 1.0 - centering };
-        let course = self.correct(search, resistance, predictor, (target, share));
+        let course = self.correct(search, resistance, predictor, target, share)?;
 
         let margin = match (self.pairs.blocks.is_empty(), search.system.is_symmetric) {
             (true, _) => centering.clamp(MARGIN.0, MARGIN.1),
@@ -117,16 +118,15 @@ impl Interior {
 
     fn factor(&mut self, search: &mut Search) -> Result<bool> {
         if self.is_careful || self.nearness < TELLING {
-            search.basis.rebalance(search.system, &self.z, &mut self.by_growth);
+            search.kkt.rebalance(search.system, &self.z, &mut self.by_growth);
         }
         self.defect = 0.0;
-        search.basis.reset_shift(search.system);
-        self.pairs.linearize(&self.z, self.damping, &mut search.basis.shift);
-        search.basis.factor_shifted(search.system, &self.pairs.blocks, search.monitor.watch())
+        self.pairs.linearize(&self.z, self.damping, search.kkt.reset_shift(search.system));
+        search.kkt.prepare(search.system, &self.pairs.blocks, search.monitor.watch())
     }
 
     /// Solves for the step that removes this share of the residual, or without a share for the effect of growth.
-    fn solve(&mut self, search: &mut Search, share: Option<f64>) {
+    fn solve(&mut self, search: &mut Search, share: Option<f64>) -> Result<()> {
         let out = if share.is_some() { &mut self.step } else { &mut self.by_growth };
         out.iter_mut()
             .zip(&self.residual)
@@ -137,24 +137,31 @@ impl Interior {
             self.pairs.add_forces(-2.0, out)
         }
         if self.is_careful {
-            self.defect =
-                self.defect.max(search.basis.solve_closely(search.system, (None, &self.pairs.blocks), out));
+            let left = search.kkt.solve_refined(
+                search.system,
+                None,
+                &self.pairs.blocks,
+                out,
+                search.monitor.watch(),
+            )?;
+            self.defect = self.defect.max(left);
+            Ok(())
         } else {
-            search.basis.solve(search.system, out);
+            search.solve(out, REFINED)
         }
     }
 
     /// What opposes growth, which is positive for a monotone problem. Without it, the step is an ordinary one.
-    fn resistance(&mut self, search: &mut Search, products: f64) -> Option<f64> {
+    fn resistance(&mut self, search: &mut Search, products: f64) -> Result<Option<f64>> {
         if self.is_monotone(search) && dot(&self.residual, &self.step).abs() > INFEASIBLE_WORK * products {
-            self.solve(search, None);
+            self.solve(search, None)?;
             let resistance = products + self.kappa - dot(&self.residual, &self.by_growth);
             if resistance > 0.0 {
-                return Some(resistance);
+                return Ok(Some(resistance));
             }
         }
         self.kappa = products / self.pairs.count() as f64;
-        None
+        Ok(None)
     }
 
     /// Adds the growth to a solved step, and finds the steps of the forces.
@@ -183,16 +190,17 @@ impl Interior {
         search: &mut Search,
         resistance: Option<f64>,
         predictor: Course,
-        (target, share): (f64, f64),
-    ) -> Course {
+        target: f64,
+        share: f64,
+    ) -> Result<Course> {
         let Course { growth, kappa_step, reach } = predictor;
         let trust = if reach < BLOCKED { reach } else { 1.0 };
         let of_kappa = trust * growth * (kappa_step + growth * self.kappa);
         let mut excess = -(self.pairs.aim((&self.z, &self.step), growth, target, trust) + of_kappa);
         let kappa_aim = target - self.kappa - of_kappa;
-        self.solve(search, Some(share));
+        self.solve(search, Some(share))?;
         let mut course = self.complete(resistance, excess, kappa_aim);
-        let (most, long_enough) = CORRECTIONS[usize::from(search.basis.is_dear())];
+        let (most, long_enough) = CORRECTIONS[usize::from(search.kkt.is_dear())];
         for _ in 0..most {
             if course.reach >= long_enough || !self.pairs.blocks.is_empty() {
                 break;
@@ -201,7 +209,7 @@ impl Interior {
             let step = self.step.clone();
             let longer = (1.5 * course.reach + 0.2).min(1.0);
             excess += self.pairs.center(longer, course.growth, target);
-            self.solve(search, Some(share));
+            self.solve(search, Some(share))?;
             let corrected = self.complete(resistance, excess, kappa_aim);
             if corrected.reach < WORTHWHILE * course.reach {
                 self.pairs.bounds.iter_mut().zip(pulls).for_each(|(b, pull)| b.pull = pull);
@@ -211,7 +219,7 @@ impl Interior {
             }
             course = corrected;
         }
-        course
+        Ok(course)
     }
 
     /// Moves by t, and solves more carefully from now on if the residual did not fall by t times its `share`.
@@ -229,8 +237,8 @@ impl Interior {
         let predicted = before * (1.0 - t * share) / tau;
         let noise = 0.1 * EXACT * search.system.size(&self.z);
         let is_inexact = max_abs(&self.residual) > (INEXACT * predicted).max(0.5 * before).max(noise);
-        if is_inexact && self.is_careful && self.defect > USELESS && !search.basis.regularize_more() {
-            search.basis.use_exchanges(search.system)?;
+        if is_inexact && self.is_careful && self.defect > USELESS && !search.kkt.regularize_more() {
+            search.kkt.use_exchanges(search.system)?;
         }
         self.is_careful |= is_inexact && self.damping == 0.0;
         Ok(())

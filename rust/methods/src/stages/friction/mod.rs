@@ -8,8 +8,9 @@ mod proximal;
 
 use equipoise_linalg::Matrix;
 use equipoise_linalg::vector::{add_scaled, distance, max_abs, scatter};
-use equipoise_problem::Result;
 use equipoise_problem::error::defined;
+use equipoise_problem::linear::Choice;
+use equipoise_problem::{Problem, Result};
 
 use self::law::{Contact, Law};
 use self::proximal::Proximal;
@@ -20,6 +21,10 @@ const STRAIGHTER: f64 = 1e-3;
 /// Impulses may drift among redundant contacts for a hundred steps with no fall in the residual, so only a count ends
 /// the stage.
 const MAX_STEPS: usize = 400;
+
+pub(super) fn suits(problem: &Problem) -> bool {
+    problem.is_shaped() && problem.has_cheap_jacobian() && problem.jacobian_form() == Choice::Explicit
+}
 
 pub(super) fn solve(run: &mut Run) -> Result<Ending> {
     let problem = run.problem;
@@ -67,7 +72,7 @@ fn affine_mobility(run: &mut Run, law: &Law) -> Result<Option<Matrix>> {
     law.region.clip(&mut probe);
     run.move_to(&probe);
     run.find_force()?;
-    let jacobian = run.jacobian()?;
+    let jacobian = run.jacobian()?.matrix;
     let mobility = Matrix::Sparse(law.mobility(&jacobian, run.force()));
 
     let mut way = vec![0.0; start.len()];

@@ -1,4 +1,4 @@
-//! The operator's Jacobian: the user's, or by differences that stay inside the bounds.
+//! Jacobians by finite differences that stay inside the bounds.
 
 use equipoise_linalg::vector::{clip, max_abs};
 use equipoise_linalg::{Dense, Matrix, Sparse};
@@ -9,8 +9,6 @@ use crate::problem::Problem;
 use crate::sparsity::Sparsity;
 use crate::{Context, Result};
 
-/// Above this size a dense Jacobian by differences costs more than the paper's steps.
-const LARGEST_DIFFERENCED: usize = 3000;
 /// Steps as shares of a variable, for exact values and for values with errors far above rounding.
 const STEP: f64 = 1.0 / (1 << 25) as f64;
 const COARSE_STEP: f64 = 1.0 / (1 << 13) as f64;
@@ -21,31 +19,6 @@ const FAINT: f64 = 1e-3;
 const AGREEMENT: [f64; 2] = [1e-7, 1e-4];
 /// A shorter share of a variable leaves fewer than three digits in a quotient.
 const SHORTEST_STEP: f64 = 1e3 * f64::EPSILON;
-
-impl Problem {
-    /// Whether the Jacobian is known without differences.
-    pub fn has_jacobian(&self) -> bool {
-        (self.f.matrix().is_some() || self.f.kernel.has_jacobian()) && !self.f.has_black_box_terms()
-    }
-
-    pub fn can_linearize(&self) -> bool {
-        self.has_cheap_jacobian() || self.dim() <= LARGEST_DIFFERENCED
-    }
-
-    /// Whether it costs less than an evaluation per variable.
-    pub fn has_cheap_jacobian(&self) -> bool {
-        self.has_jacobian() || self.f.kernel.sparsity().is_some()
-    }
-
-    /// The Jacobian, if it is known and defined at x.
-    pub fn known_jacobian(&self, x: &[f64], cx: Context) -> Result<Option<Matrix>> {
-        match self.operator_matrix() {
-            Some(matrix) => Ok(Some(matrix.clone())),
-            None if self.has_jacobian() => Ok(defined(self.f.jacobian(x, cx))?.flatten()),
-            None => Ok(None),
-        }
-    }
-}
 
 /// Evaluates the operator with one variable moved.
 struct Prober<'a> {
@@ -123,7 +96,7 @@ impl<'a> Prober<'a> {
 
 /// What forward differences have learnt about their steps.
 #[derive(Default)]
-pub struct Differences {
+pub(super) struct Differences {
     /// The size of each force's terms at the last Jacobian.
     terms: Vec<f64>,
 }
@@ -133,17 +106,9 @@ impl Differences {
         self.terms.clear();
     }
 
-    /// The Jacobian at x, where the operator is `force`: the known one, or else by differences. A column that can't
+    /// The Jacobian at x, where the operator is `force`. A column that can't
     /// be probed is zero.
-    pub fn jacobian(
-        &mut self,
-        problem: &Problem,
-        (x, force): (&[f64], &[f64]),
-        cx: Context,
-    ) -> Result<Matrix> {
-        if let Some(known) = problem.known_jacobian(x, cx)? {
-            return Ok(known);
-        }
+    pub fn jacobian(&mut self, problem: &Problem, x: &[f64], force: &[f64], cx: Context) -> Result<Matrix> {
         let n = x.len();
         let mut prober = Prober::new(problem, x, cx);
         let is_single = force.iter().all(|&value| f64::from(value as f32) == value);
@@ -174,11 +139,7 @@ impl Differences {
 }
 
 /// The Jacobian by central differences of falling lengths, and whether two lengths agreed on every column.
-pub fn careful_jacobian(
-    problem: &Problem,
-    (x, force): (&[f64], &[f64]),
-    cx: Context,
-) -> Result<(Matrix, bool)> {
+pub fn careful_jacobian(problem: &Problem, x: &[f64], force: &[f64], cx: Context) -> Result<(Matrix, bool)> {
     let n = x.len();
     let mut prober = Prober::new(problem, x, cx);
     if let Some(pattern) = problem.f.kernel.sparsity() {
@@ -222,9 +183,4 @@ pub fn careful_jacobian(
         is_sure &= least <= AGREEMENT[1];
     }
     Ok((Matrix::Dense(jacobian), is_sure))
-}
-
-/// The constants F(x) − J x of the tangent at x.
-pub fn tangent_constants(jacobian: &Matrix, x: &[f64], force: &[f64]) -> Vec<f64> {
-    force.iter().enumerate().map(|(i, force)| force - jacobian.row_dot(i, x)).collect()
 }

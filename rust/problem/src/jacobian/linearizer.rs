@@ -1,0 +1,138 @@
+//! Gives a run its Jacobians: a model's in the form that it has chosen, the user's, or differences.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+
+use equipoise_linalg::vector::{max_abs, scatter};
+use equipoise_linalg::{Matrix, Sparse};
+
+use super::differences::Differences;
+use crate::error::defined;
+use crate::linear::{Choice, Form, Jacobian, JacobianProducts, MatrixFree};
+use crate::{Context, Problem, Result};
+
+/// Above this size a dense Jacobian by differences costs more than the paper's steps.
+const LARGEST_DIFFERENCED: usize = 3000;
+/// An estimate of the diagonal serves until some variable has moved by this share of itself.
+const FAR: f64 = 0.2;
+
+impl Problem {
+    /// Whether the Jacobian is known without differences.
+    pub fn has_jacobian(&self) -> bool {
+        (self.f.matrix().is_some() || self.f.kernel.has_jacobian()) && !self.f.has_black_box_terms()
+    }
+
+    pub fn can_linearize(&self) -> bool {
+        self.has_cheap_jacobian() || self.dim() <= LARGEST_DIFFERENCED
+    }
+
+    /// Whether it costs less than an evaluation per variable.
+    pub fn has_cheap_jacobian(&self) -> bool {
+        self.has_jacobian() || self.f.kernel.sparsity().is_some()
+    }
+
+    /// The form in which Newton steps take the Jacobian.
+    pub fn jacobian_form(&self) -> Choice {
+        self.f.kernel.structure().map_or(Choice::Explicit, |structure| structure.jacobian_form())
+    }
+
+    /// The Jacobian as an explicit matrix, if it is known and defined at x.
+    pub fn known_jacobian(&self, x: &[f64], cx: Context) -> Result<Option<Matrix>> {
+        match self.operator_matrix() {
+            Some(matrix) => Ok(Some(matrix.clone())),
+            None if self.has_jacobian() => Ok(defined(self.f.jacobian(x, cx))?.flatten()),
+            None => Ok(None),
+        }
+    }
+}
+
+#[derive(Default)]
+pub struct Linearizer {
+    differences: Differences,
+    /// The last estimate of the diagonal, and the point at which it was made.
+    diagonal: Option<(Arc<[f64]>, Vec<f64>)>,
+    has_gmres_failed: Arc<AtomicBool>,
+}
+
+impl Linearizer {
+    /// A new run begins.
+    pub fn begin(&mut self) {
+        self.differences.forget();
+    }
+
+    pub fn forget_diagonal(&mut self) {
+        self.diagonal = None;
+    }
+
+    /// Drops all that earlier runs have learnt.
+    pub fn forget(&mut self) {
+        self.forget_diagonal();
+        self.has_gmres_failed.store(false, Relaxed);
+    }
+
+    /// The Jacobian at x, where the operator is `force`.
+    pub fn jacobian(&mut self, problem: &Problem, x: &[f64], force: &[f64], cx: Context) -> Result<Jacobian> {
+        match self.known(problem, x, force, cx)? {
+            Some(known) => Ok(known),
+            None => self.differences.jacobian(problem, x, force, cx).map(Jacobian::from),
+        }
+    }
+
+    /// The same, unless it would take differences.
+    pub fn known(
+        &mut self,
+        problem: &Problem,
+        x: &[f64],
+        force: &[f64],
+        cx: Context,
+    ) -> Result<Option<Jacobian>> {
+        let (structure, budget) = match (problem.f.kernel.structure(), problem.jacobian_form()) {
+            (None, _) | (_, Choice::Explicit) => {
+                return Ok(problem.known_jacobian(x, cx)?.map(Jacobian::from));
+            }
+            (Some(structure), Choice::Iterative { budget }) if !self.has_gmres_failed.load(Relaxed) => {
+                (structure, budget)
+            }
+            (Some(structure), _) => return structure.formed_jacobian(x, cx.watch).map(Some),
+        };
+        let products = structure.products(x)?;
+        let is_near = |old: &[f64]| old.iter().zip(x).all(|(old, new)| (new - old).abs() <= FAR * old.abs());
+        let diagonal = match &self.diagonal {
+            Some((diagonal, point)) if is_near(point) => diagonal.clone(),
+            _ => {
+                let diagonal = estimate_diagonal(&*products, x, force, cx)?;
+                self.diagonal.insert((diagonal.into(), x.to_vec())).0.clone()
+            }
+        };
+        let matrix = Matrix::Sparse(Sparse::diagonal(diagonal.to_vec()));
+        let weight = vec![1.0; x.len()];
+        let has_failed = self.has_gmres_failed.clone();
+        let free = MatrixFree { products, diagonal, scale: weight.clone(), weight, budget, has_failed };
+        Ok(Some(Jacobian { matrix, form: Form::Products(Box::new(free)) }))
+    }
+}
+
+/// A diagonal without zeros. A condition that has no direct slope in its own variable gets the size of its response to a
+/// random move of all variables.
+fn estimate_diagonal(
+    products: &dyn JacobianProducts,
+    x: &[f64],
+    force: &[f64],
+    cx: Context,
+) -> Result<Vec<f64>> {
+    let mut diagonal = products.diagonal(cx.watch)?;
+    if diagonal.iter().all(|entry| entry.is_normal()) {
+        return Ok(diagonal);
+    }
+    let size = max_abs(x).max(cx.length);
+    let length = |i: usize| if x[i] == 0.0 { size } else { x[i].abs() };
+    let direction: Vec<f64> = (0..x.len()).map(|i| length(i) * (2.0 * scatter(i) - 1.0)).collect();
+    let mut response = vec![0.0; x.len()];
+    products.multiply(&direction, &mut response, false);
+    for (i, entry) in diagonal.iter_mut().enumerate().filter(|(_, entry)| !entry.is_normal()) {
+        let slope = (response[i].abs() + force[i].abs()) / length(i);
+        *entry = if slope.is_normal() { slope } else { 1.0 };
+    }
+    Ok(diagonal)
+}

@@ -1,0 +1,139 @@
+//! Chooses how the linear systems of Newton steps are solved, by estimates of their arithmetic.
+//!
+//! The unit is one operation in a product with the Jacobian. A wrong choice of GMRES costs at most one factorization
+//! more than the right one, because GMRES gives way to factors once it has used up their price.
+
+use equipoise_linalg::Sparse;
+
+/// A multiplication in a dense factorization, whose kernels run near the processor's peak.
+const DENSE_MULTIPLICATION: f64 = 0.1;
+/// An operation in the reverse sweep that forms one row of a Jacobian.
+const SWEEP_OPERATION: f64 = 4.0;
+/// With fewer operations in a product, a problem is too small for GMRES to gain anything that matters.
+const SMALLEST_PRODUCT: f64 = 20_000.0;
+/// The products in a typical solve by GMRES, which needs no more than there are unknowns.
+const TYPICAL_PRODUCTS: f64 = 60.0;
+/// A product carries information one edge further through the matrix's graph, and must cross it this often.
+const CROSSINGS: f64 = 8.0;
+/// An augmented matrix must be this many times cheaper, since its factors are less stable and never symmetric.
+const LEAST_GAIN: f64 = 8.0;
+/// A further unknown costs as much as this many entries.
+const ENTRIES_PER_UNKNOWN: f64 = 8.0;
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Choice {
+    Explicit,
+    Augmented,
+    /// GMRES, with the number of products that cost as much as factors.
+    Iterative {
+        budget: usize,
+    },
+}
+
+/// The size of an augmented Jacobian.
+#[derive(Clone, Copy)]
+pub struct Aggregation {
+    pub aggregates: usize,
+    pub entries: usize,
+}
+
+/// What is known of a Jacobian before it is formed.
+#[derive(Clone, Copy, Default)]
+pub struct Costs {
+    pub order: usize,
+    /// The operations in one product. It is zero if products are not to be used.
+    pub product: usize,
+    /// The operations in the sweeps that form the matrix, and its entries.
+    pub sweeps: f64,
+    pub entries: f64,
+    /// The multiplications in its factorization.
+    pub elimination: f64,
+    /// The longest distance between two unknowns in its graph, as far as that is known.
+    pub diameter: usize,
+    pub aggregation: Option<Aggregation>,
+}
+
+impl Costs {
+    /// For a matrix that is at hand. Its factors end in a dense block about as wide as its widest level.
+    pub fn of_matrix(matrix: &Sparse) -> Self {
+        let order = matrix.rows;
+        let of = |width: usize, diameter: usize| Self {
+            order,
+            product: matrix.values.len() + 8 * order,
+            elimination: (width as f64).powi(3) / 3.0,
+            diameter,
+            ..Self::default()
+        };
+        // The search for levels is spared where even dense factors would be cheap.
+        if of(order, 0).cheapest() == Choice::Explicit {
+            return of(order, 0);
+        }
+        let widths = matrix.level_widths();
+        of(widths.iter().copied().max().unwrap_or(0), widths.len())
+    }
+
+    pub fn cheapest(&self) -> Choice {
+        let order = self.order as f64;
+        let mut direct =
+            (Choice::Explicit, SWEEP_OPERATION * self.sweeps + DENSE_MULTIPLICATION * self.elimination);
+        if let Some(Aggregation { aggregates, entries }) = self.aggregation {
+            let aggregates = aggregates as f64;
+            let entries = entries as f64 + ENTRIES_PER_UNKNOWN * aggregates;
+            // Dense factors take order · width² / 3 multiplications, and those with a dense border order · border².
+            let has_thin_border = LEAST_GAIN * 3.0 * aggregates.powi(2) <= (self.entries / order).powi(2);
+            if LEAST_GAIN * entries <= self.entries || entries <= self.entries && has_thin_border {
+                // At worst the aggregates are all coupled to each other.
+                let cost = SWEEP_OPERATION * entries + DENSE_MULTIPLICATION * aggregates.powi(3) / 3.0;
+                direct = (Choice::Augmented, cost.min(direct.1));
+            }
+        }
+        let product = self.product as f64;
+        let needed = TYPICAL_PRODUCTS.max(CROSSINGS * self.diameter as f64).min(order);
+        if product >= SMALLEST_PRODUCT && needed * product <= direct.1 {
+            Choice::Iterative { budget: (direct.1 / product) as usize }
+        } else {
+            direct.0
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use equipoise_linalg::vector::scatter;
+
+    use super::*;
+
+    fn choice(n: usize, neighbour: impl Fn(usize, usize) -> usize) -> Choice {
+        let mut matrix = Sparse::with_cols(n);
+        for i in 0..n {
+            matrix.push_row(&mut (0..6).map(|k| (neighbour(i, k) % n, 1.0)).collect());
+        }
+        Costs::of_matrix(&matrix).cheapest()
+    }
+
+    #[test]
+    fn a_grid_is_factored_and_a_random_network_is_not() {
+        let n = 27_000;
+        assert_eq!(choice(n, |i, k| i + [1, 30, 900, n - 1, n - 30, n - 900][k]), Choice::Explicit);
+        assert!(matches!(
+            choice(n, |i, k| (scatter(6 * i + k) * n as f64) as usize),
+            Choice::Iterative { .. }
+        ));
+    }
+
+    #[test]
+    fn few_aggregates_are_factored_and_many_are_not() {
+        let with = |aggregates: usize| Costs {
+            order: 2500,
+            product: 700_000,
+            sweeps: 2500.0 * 3000.0,
+            entries: 2500.0 * 2500.0,
+            elimination: 2500f64.powi(3) / 3.0,
+            diameter: 0,
+            aggregation: Some(Aggregation { aggregates, entries: 400_000 }),
+        };
+        assert_eq!(with(20).cheapest(), Choice::Augmented);
+        assert!(matches!(with(2500).cheapest(), Choice::Iterative { .. }));
+        assert_eq!(Costs { product: 0, ..with(2500) }.cheapest(), Choice::Augmented);
+    }
+}

@@ -1,0 +1,7 @@
+//! The three forms in which a Jacobian can enter a linear system, and the choice among them by cost.
+
+mod cost;
+mod form;
+
+pub use self::cost::{Aggregation, Choice, Costs};
+pub use self::form::{Form, Jacobian, JacobianProducts, MatrixFree};
