@@ -23,7 +23,7 @@ mod violation;
 pub use bimatrix::Bimatrix;
 pub use certificate::{Prover, no_solution_ray, proven_ray, require_a_point};
 pub use dual::ActiveSet;
-pub use engine::{Curved, Engine, Rest};
+pub use engine::{Engine, NonlinearOperator, Rest};
 pub use horizon::Horizon;
 pub use kkt::KktSolver;
 pub use phase::Phases;

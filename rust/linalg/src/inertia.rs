@@ -60,14 +60,14 @@ mod tests {
     use super::*;
     use crate::Sparse;
     use crate::symmetric::eigen;
-    use crate::vector::scatter;
+    use crate::vector::uniform_hash;
 
     /// A symmetric matrix with random entries where `is_linked` says so, for i > j.
     fn symmetric(n: usize, is_linked: impl Fn(usize, usize) -> bool) -> Matrix {
         let mut a = Sparse::with_cols(n);
         for i in 0..n {
             let linked = (0..n).filter(|&j| i == j || is_linked(i.max(j), i.min(j)));
-            a.push_row(&mut linked.map(|j| (j, scatter(i.max(j) * n + i.min(j)) - 0.5)).collect());
+            a.push_row(&mut linked.map(|j| (j, uniform_hash(i.max(j) * n + i.min(j)) - 0.5)).collect());
         }
         Matrix::Sparse(a)
     }
@@ -77,7 +77,7 @@ mod tests {
         let is_in_block = |i: usize, j: usize| i / 30 == j / 30 && i - j < 3;
         [
             symmetric(300, |i, j| i - j < 4),
-            symmetric(400, |i, j| scatter(i * 977 + j) < 0.05),
+            symmetric(400, |i, j| uniform_hash(i * 977 + j) < 0.05),
             symmetric(760, |i, j| if i < 600 { is_in_block(i, j) } else { j < 600 && (i + 7 * j) % 80 == 0 }),
         ]
     }

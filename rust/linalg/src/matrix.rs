@@ -1,7 +1,7 @@
 //! A matrix that is dense or sparse, as its owner gave it.
 
 use crate::panel::{MAXIMUM, products};
-use crate::vector::{axpy, dot, larger, norm, scale, scatter, simd};
+use crate::vector::{axpy, dot, larger, norm, scale, simd, uniform_hash};
 use crate::{Dense, Sparse, TooLarge};
 
 #[derive(Debug, Clone, PartialEq)]
@@ -276,7 +276,7 @@ impl Matrix {
 
     /// The spectral norm by power iteration: from below, and within a few percent.
     pub fn spectral_norm(&self) -> f64 {
-        let mut x: Vec<f64> = (0..self.cols()).map(|j| scatter(j) - 0.4).collect();
+        let mut x: Vec<f64> = (0..self.cols()).map(|j| uniform_hash(j) - 0.4).collect();
         let mut y = vec![0.0; self.rows()];
         let mut estimate = 0.0;
         for _ in 0..60 {

@@ -50,10 +50,10 @@ pub(crate) fn threads_for(work: usize) -> usize {
 
 /// Does the tasks in their order, with one thread for each of the `rooms`. False if one has failed, or if `pause`
 /// stopped them.
-pub fn share<Task: Send, Room: Send>(
+pub fn share<Task: Send, Scratch: Send>(
     tasks: impl Iterator<Item = Task> + Send,
-    rooms: &mut [Room],
-    work: impl Fn(Task, &mut Room, Pause) -> bool + Sync,
+    rooms: &mut [Scratch],
+    work: impl Fn(Task, &mut Scratch, Pause) -> bool + Sync,
     pause: Pause,
 ) -> bool {
     let Some((own, others)) = rooms.split_first_mut() else { return false };
@@ -63,13 +63,13 @@ pub fn share<Task: Send, Room: Send>(
     let tasks = Mutex::new(tasks);
     let is_going = AtomicBool::new(true);
     let go_on = |holds: bool| is_going.fetch_and(holds, Relaxed) && holds;
-    let drain = |room: &mut Room, pause: Pause| {
+    let drain = |room: &mut Scratch, pause: Pause| {
         let next = || tasks.lock().unwrap_or_else(PoisonError::into_inner).next();
         while next().is_some_and(|task| go_on(work(task, room, pause))) {}
     };
     let caller = std::thread::current();
     let finished = AtomicUsize::new(0);
-    let help = &|room: &mut Room| {
+    let help = &|room: &mut Scratch| {
         drain(room, &|_| is_going.load(Relaxed));
         finished.fetch_add(1, Release);
         caller.unpark();

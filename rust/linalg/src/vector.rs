@@ -179,7 +179,7 @@ pub const GOLDEN_SHARE: f64 = 0.618_033_988_749_895;
 
 /// A fixed pseudo-random number in [0, 1) for each index (the SplitMix64 mix).
 #[inline]
-pub fn scatter(index: usize) -> f64 {
+pub fn uniform_hash(index: usize) -> f64 {
     let mut bits = (index as u64).wrapping_add(1).wrapping_mul(0x9E37_79B9_7F4A_7C15);
     bits = (bits ^ (bits >> 30)).wrapping_mul(0xBF58_476D_1CE4_E5B9);
     bits = (bits ^ (bits >> 27)).wrapping_mul(0x94D0_49BB_1331_11EB);

@@ -1,15 +1,15 @@
 //! Sparse factors find blocks and hidden symmetry, and solve the same equations with them.
 
-use equipoise_linalg::vector::{max_abs, scatter};
+use equipoise_linalg::vector::{max_abs, uniform_hash};
 use equipoise_linalg::{Factor, Matrix, Sparse, with_threads};
 
 /// Each pair of indices is coupled as a multiplier is to its variable, and each row has units of its own.
 fn coupled(n: usize, pairs: impl Iterator<Item = (usize, usize)>) -> Matrix {
     let mut rows: Vec<Vec<(usize, f64)>> = (0..n).map(|i| vec![(i, 4.0)]).collect();
-    let unit = |i: usize| (0.5 + scatter(i)) * if i.is_multiple_of(3) { -0.1 } else { 0.1 };
+    let unit = |i: usize| (0.5 + uniform_hash(i)) * if i.is_multiple_of(3) { -0.1 } else { 0.1 };
     for (k, (i, j)) in pairs.enumerate() {
-        rows[i].push((j, unit(i) * scatter(k + 1)));
-        rows[j].push((i, unit(j) * scatter(k + 1)));
+        rows[i].push((j, unit(i) * uniform_hash(k + 1)));
+        rows[j].push((i, unit(j) * uniform_hash(k + 1)));
     }
     let mut a = Sparse::with_cols(n);
     rows.iter_mut().for_each(|row| a.push_row(row));
@@ -36,7 +36,7 @@ fn solution(factor: &mut Factor, a: &Matrix, pin_every: usize, transposed: bool)
     let n = a.rows();
     let shift: Vec<f64> = (0..n).map(|i| if i % pin_every == 2 { f64::INFINITY } else { 1.0 }).collect();
     assert!(factor.factor(a, &shift, &[], &|_| true).unwrap());
-    let mut x: Vec<f64> = (0..n).map(scatter).collect();
+    let mut x: Vec<f64> = (0..n).map(uniform_hash).collect();
     factor.solve(&mut x, transposed);
     let mut product = vec![0.0; n];
     if transposed {
@@ -44,7 +44,7 @@ fn solution(factor: &mut Factor, a: &Matrix, pin_every: usize, transposed: bool)
     } else {
         a.mul(&x, &mut product)
     }
-    let error = |i: usize| if shift[i].is_finite() { product[i] + x[i] - scatter(i) } else { x[i] };
+    let error = |i: usize| if shift[i].is_finite() { product[i] + x[i] - uniform_hash(i) } else { x[i] };
     assert!(max_abs(&(0..n).map(error).collect::<Vec<_>>()) < 1e-12);
     x
 }
@@ -84,7 +84,7 @@ fn blocks_may_differ_and_be_tied_one_way() {
     let Matrix::Sparse(whole) = blocks(12, 40) else { panic!("it is sparse") };
     let mut a = Sparse::with_cols(whole.rows);
     for i in 0..whole.rows {
-        let is_kept = |&(j, _): &(usize, f64)| i == j || scatter(7 * i + 13 * j) < 0.9;
+        let is_kept = |&(j, _): &(usize, f64)| i == j || uniform_hash(7 * i + 13 * j) < 0.9;
         a.push_row(&mut whole.row(i).filter(is_kept).collect());
     }
     let (a, mut factor) = (Matrix::Sparse(a), Factor::default());

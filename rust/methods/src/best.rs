@@ -2,7 +2,7 @@
 
 use equipoise_problem::error::attempt;
 use equipoise_problem::{Error, Result, Status};
-use equipoise_verdict::FLIGHT;
+use equipoise_verdict::GROWTH_LIMIT;
 
 use crate::run::Run;
 
@@ -28,8 +28,8 @@ fn attempt_late<T>(result: Result<T>) -> Result<Option<T>> {
 /// A relative error is at most one, so a point that has flown far off may have the least and mean nothing.
 fn rank(run: &mut Run) -> Result<Rank> {
     let residual = run.judge()?.residual;
-    let has_flown = run.growth().is_some_and(|growth| growth > FLIGHT.growth);
-    Ok((has_flown && residual > FLIGHT.resolved, residual))
+    let has_flown = run.growth().is_some_and(|growth| growth > GROWTH_LIMIT.growth);
+    Ok((has_flown && residual > GROWTH_LIMIT.resolved, residual))
 }
 
 impl Best {

@@ -12,8 +12,8 @@ use equipoise_problem::{Error, Result, Status};
 use equipoise_verdict::Obstacle;
 
 use crate::best::Best;
-use crate::paper::{Extragradient, Leash, LineSearch, Sequence, Steps};
-use crate::plan::{Excursion, Plan};
+use crate::paper::{Extragradient, LineSearch, Sequence, StepBudget, Steps};
+use crate::plan::{Attempt, Plan};
 use crate::run::{Ending, Run};
 use crate::stages::table::Stage;
 use crate::stages::{Memory, descent};
@@ -66,10 +66,10 @@ impl PaperSteps {
         Ok(Self::LineSearch(Box::new(Sequence::new(run, Steps::AsLongAsTheyWork)?)))
     }
 
-    fn advance(&mut self, run: &mut Run, leash: Leash) -> Result<Ending> {
+    fn advance(&mut self, run: &mut Run, step_budget: StepBudget) -> Result<Ending> {
         match self {
-            Self::Extragradient(sequence) => sequence.advance(run, leash, None),
-            Self::LineSearch(sequence) => sequence.advance(run, leash, None),
+            Self::Extragradient(sequence) => sequence.advance(run, step_budget, None),
+            Self::LineSearch(sequence) => sequence.advance(run, step_budget, None),
         }
     }
 }
@@ -132,10 +132,10 @@ impl Driver<'_> {
     /// Rounds of the paper's steps with excursions in between. It fails only by an error.
     fn alternate(&mut self, run: &mut Run, start: &[f64]) -> Result<Ending> {
         let mut steps = PaperSteps::first(run)?;
-        let mut leash = Leash { budget: FIRST_BUDGET, heeds_deviations: self.deviations_left > 0 };
+        let mut step_budget = StepBudget { budget: FIRST_BUDGET, heeds_deviations: self.deviations_left > 0 };
         loop {
             run.enter()?;
-            let failure = match steps.advance(run, leash) {
+            let failure = match steps.advance(run, step_budget) {
                 Ok(Ending::Failed) => None,
                 Err(
                     error @ (Error::Halt(Status::Stalled | Status::Diverged, _) | Error::Undefined { .. }),
@@ -169,7 +169,7 @@ impl Driver<'_> {
                     run.enter()?;
                     steps = PaperSteps::second(run)?;
                 }
-                None => leash.budget = leash.budget.saturating_mul(2),
+                None => step_budget.budget = step_budget.budget.saturating_mul(2),
             }
         }
     }
@@ -196,7 +196,7 @@ impl Driver<'_> {
 
     /// Runs stages from the iterate or from another start. Unless they solve the problem, notes where they ended and
     /// returns to the iterate.
-    fn excursion(&mut self, run: &mut Run, stages: Excursion, start: Option<&[f64]>) -> Result<Ending> {
+    fn excursion(&mut self, run: &mut Run, stages: Attempt, start: Option<&[f64]>) -> Result<Ending> {
         let was_entered = run.is_entered();
         let ending = run.away(|run, home| {
             start.iter().for_each(|start| run.move_to(start));
@@ -227,7 +227,7 @@ impl Driver<'_> {
         Ok(run.options.allows(stage.name) && (stage.suits)(run, self.memory)?)
     }
 
-    fn any_suits(&self, run: &Run, stages: Excursion) -> Result<bool> {
+    fn any_suits(&self, run: &Run, stages: Attempt) -> Result<bool> {
         for stage in stages {
             if self.suits(run, stage)? {
                 return Ok(true);
@@ -236,7 +236,7 @@ impl Driver<'_> {
         Ok(false)
     }
 
-    fn run_stages(&mut self, run: &mut Run, stages: Excursion) -> Result<Ending> {
+    fn run_stages(&mut self, run: &mut Run, stages: Attempt) -> Result<Ending> {
         for stage in stages {
             if !self.suits(run, stage)? {
                 continue;

@@ -7,19 +7,19 @@ use crate::stages::table::*;
 use crate::stages::{descent, interior};
 
 /// The stages that suit run in turn, each from where the last one ended.
-pub(crate) type Excursion = &'static [Stage];
+pub(crate) type Attempt = &'static [Stage];
 
 pub(crate) struct Plan {
     /// Whether the start must be moved into K first, which can cost as much as the solve.
     pub needs_entry: fn(&Run) -> Result<bool>,
     /// Excursions from the start.
-    pub direct: &'static [Excursion],
+    pub direct: &'static [Attempt],
     /// Further ones, which may range widely.
-    pub roaming: &'static [Excursion],
+    pub roaming: &'static [Attempt],
     /// From the paper's iterate, after each round of its steps.
-    pub between: Excursion,
+    pub between: Attempt,
     /// From other starts, in turn.
-    pub restarts: &'static [Excursion],
+    pub restarts: &'static [Attempt],
 }
 
 static AFFINE: Plan = Plan {
@@ -63,7 +63,7 @@ mod tests {
     }
 
     impl Plan {
-        fn parts(&self) -> [(&str, &[Excursion]); 4] {
+        fn parts(&self) -> [(&str, &[Attempt]); 4] {
             let between = std::slice::from_ref(&self.between);
             [
                 ("direct", self.direct),
@@ -74,9 +74,9 @@ mod tests {
         }
     }
 
-    fn cell(excursions: &[Excursion]) -> String {
+    fn cell(excursions: &[Attempt]) -> String {
         let names =
-            |stages: &Excursion| stages.iter().map(|stage| format!("`{}`", stage.name)).collect::<Vec<_>>();
+            |stages: &Attempt| stages.iter().map(|stage| format!("`{}`", stage.name)).collect::<Vec<_>>();
         let listed: Vec<String> = excursions.iter().map(|stages| names(stages).join(" → ")).collect();
         if listed.is_empty() { "None".into() } else { listed.join("; ") }
     }

@@ -80,7 +80,7 @@ impl ModelSolver {
         let own_start = self.instance.solver.start().0;
         let matrix =
             self.instance.solver.problem.f.matrix().filter(|_| self.instance.compiled.model.leader.is_none());
-        let has_varying_matrix = self.instance.compiled.forces.has_varying_slopes;
+        let has_varying_matrix = self.instance.compiled.forces.has_varying_partials;
         let neighbours = Neighbours::of(matrix, rows.count)?;
         self.for_rows(
             rows,

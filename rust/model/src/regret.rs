@@ -1,7 +1,7 @@
 //! What each player could gain by deviating alone from a solution.
 
 use equipoise_expression::{Change, Leaf, Program, ZERO};
-use equipoise_linalg::vector::scatter;
+use equipoise_linalg::vector::uniform_hash;
 use equipoise_problem::error::require;
 use equipoise_problem::{Options, Outcome, Result, Status, Watch};
 
@@ -79,7 +79,7 @@ impl ModelSolver {
             let mut start = x.to_vec();
             controls
                 .iter()
-                .for_each(|&i| start[i] += reach * size * (1.5 * scatter(round * x.len() + i) - 0.25));
+                .for_each(|&i| start[i] += reach * size * (1.5 * uniform_hash(round * x.len() + i) - 0.25));
             let Outcome { x: end, status, ray, .. } = solver.solve(Some(&start), watch)?.outcome;
             if let Some(ray) = ray {
                 let far: Vec<f64> = x.iter().zip(ray).map(|(x, along)| x + FAR * size * along).collect();

@@ -62,8 +62,9 @@ impl ModelSolver {
         options.validate()?;
         let n = model.dim();
         if let Some(callback) = options.callback.take() {
-            options.callback =
-                Some(Arc::new(move |seen| callback(equipoise_problem::Glimpse { x: &seen.x[..n], ..seen })));
+            options.callback = Some(Arc::new(move |seen| {
+                callback(equipoise_problem::IterationReport { x: &seen.x[..n], ..seen })
+            }));
         }
         model.prepare()?;
         let sections: Option<Arc<dyn Parametrized>> = match options.method {

@@ -28,7 +28,7 @@ pub mod term;
 
 pub use context::{Context, Interrupt, Watch};
 pub use error::{Error, Result};
-pub use options::{Callback, Glimpse, Method, Options, Projection, Schedule, Stop, Subsolver};
+pub use options::{Callback, IterationReport, Method, Options, Projection, Schedule, Stop, Subsolver};
 pub use outcome::{History, Multipliers, Outcome};
 pub use problem::{Change, Lifted, Problem};
 pub use status::Status;

@@ -53,7 +53,7 @@ pub enum Projection {
 
 /// The end of an iteration.
 #[derive(Clone, Copy)]
-pub struct Glimpse<'a> {
+pub struct IterationReport<'a> {
     pub iteration: usize,
     pub x: &'a [f64],
     pub residual: f64,
@@ -65,7 +65,7 @@ pub struct Glimpse<'a> {
 }
 
 /// Returns whether to stop.
-pub type Callback = Arc<dyn Fn(Glimpse) -> Result<bool> + Send + Sync>;
+pub type Callback = Arc<dyn Fn(IterationReport) -> Result<bool> + Send + Sync>;
 
 #[derive(Clone)]
 pub struct Options {

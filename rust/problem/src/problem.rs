@@ -72,11 +72,11 @@ impl Problem {
     }
 
     /// By how much the verdict would overlook errors in the cones at z, the lifted variables.
-    pub fn lopsidedness(&self, z: &[f64]) -> f64 {
+    pub fn imbalance(&self, z: &[f64]) -> f64 {
         if self.is_shaped() || self.lifted_region().cones.is_empty() {
             1.0
         } else {
-            self.lifted_region().lopsidedness(z)
+            self.lifted_region().imbalance(z)
         }
     }
 

@@ -32,8 +32,9 @@ pub use equipoise_linalg::inertia::is_semidefinite;
 pub use equipoise_linalg::vector::simd;
 pub use equipoise_linalg::{Dense, Matrix, Sparse, TooLarge, memory, zeros};
 pub use equipoise_problem::{
-    Callback, Change, Context, Error, Glimpse, History, Interrupt, Method, Multipliers, Options, Outcome,
-    Projection, Result, Schedule, Status, Stop, Subsolver, Watch, bifunction, function, linear, set, term,
+    Callback, Change, Context, Error, History, Interrupt, IterationReport, Method, Multipliers, Options,
+    Outcome, Projection, Result, Schedule, Status, Stop, Subsolver, Watch, bifunction, function, linear, set,
+    term,
 };
 pub use equipoise_prox::{Projector, prox};
 pub use sensitivity::{Caveat, Sensitivity};

@@ -3,7 +3,7 @@
 use std::ops::ControlFlow;
 
 use equipoise_affine::Bimatrix;
-use equipoise_linalg::vector::{between, clip, distance, max_abs, scatter};
+use equipoise_linalg::vector::{between, clip, distance, max_abs, uniform_hash};
 use equipoise_problem::precision::ROUNDING;
 use equipoise_problem::{Error, Outcome, Result, Status, Watch};
 
@@ -173,7 +173,7 @@ impl<S: Solving> Search<'_, S> {
     fn proposal(&mut self, center: &[f64], number: usize) -> Vec<f64> {
         let found = &self.solutions.found;
         let n = center.len();
-        let random = |k: usize| scatter(number * (n + 4) + k);
+        let random = |k: usize| uniform_hash(number * (n + 4) + k);
         let pick = |k: usize| {
             found.get((random(k) * found.len() as f64) as usize).map_or(center, |own| &own.as_ref().x)
         };

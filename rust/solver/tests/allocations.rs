@@ -3,7 +3,7 @@
 use std::alloc::{GlobalAlloc, Layout, System};
 use std::cell::Cell;
 
-use equipoise_linalg::vector::scatter;
+use equipoise_linalg::vector::uniform_hash;
 use equipoise_solver::set::{self, Limit, Region};
 use equipoise_solver::{Change, Dense, Matrix, Method, Options, Solver, Status, Watch, bifunction};
 
@@ -39,14 +39,14 @@ fn matrix(rows: usize, entry: impl Fn(usize, usize) -> f64) -> Matrix {
 }
 
 fn solver(region: Region, curvature: f64, options: Options) -> Solver {
-    let p = matrix(N, |i, j| scatter(i * N + j) - scatter(j * N + i) + f64::from(i == j));
-    let q = (0..N).map(|i| 6.0 * scatter(i) - 3.0).collect();
+    let p = matrix(N, |i, j| uniform_hash(i * N + j) - uniform_hash(j * N + i) + f64::from(i == j));
+    let q = (0..N).map(|i| 6.0 * uniform_hash(i) - 3.0).collect();
     let f = bifunction::quadratic(p, &Matrix::scalar(N, curvature), q).unwrap();
     Solver::new(f, region.into(), options).unwrap()
 }
 
 fn polyhedron() -> Region {
-    let rows = (Some(matrix(6, |i, j| scatter(99 + i * N + j) - 0.5)), Some(vec![0.2; 6]));
+    let rows = (Some(matrix(6, |i, j| uniform_hash(99 + i * N + j) - 0.5)), Some(vec![0.2; 6]));
     set::polyhedron(rows, (None, None), [Some(Limit::All(-0.5)), Some(Limit::All(0.5))]).unwrap()
 }
 

@@ -63,15 +63,15 @@ impl Conditions {
         // The least share that the constants have in a force limits what the two corrections below can change.
         let mut least_share =
             if problem.operator_matrix().is_none() || region.width() > n { 0.0 } else { 1.0 };
-        let mut is_swamped = false;
+        let mut is_lost_in_cancellation = false;
         for (q, size) in problem.f.q.iter().zip(&self.sizes) {
             least_share = smaller(least_share, share(q.abs(), *size));
-            is_swamped |= (*q != 0.0) & (q.abs() * RUNAWAY < ROUNDING * size);
+            is_lost_in_cancellation |= (*q != 0.0) & (q.abs() * RUNAWAY < ROUNDING * size);
         }
         let is_plain = |residual: f64| {
             residual <= ROUNDING || tol.is_some_and(|tol| 2.0 * residual <= tol * least_share)
         };
-        if is_swamped || !is_plain(verdict.residual) || verdict.excess > 1.0 {
+        if is_lost_in_cancellation || !is_plain(verdict.residual) || verdict.excess > 1.0 {
             if least_share == 0.0 || region.row_count() > 0 {
                 let groups = self.groups.get_or_insert_with(|| Groups::new(problem));
                 let terms = Terms { z: &self.z, values: &self.values, sizes: &self.sizes };
@@ -106,7 +106,7 @@ impl Conditions {
             let terms = Terms { z: &self.z, values: &self.values, sizes: &self.sizes };
             weigh_against_own_terms(problem, (at.force, terms, &self.violations), tol, &mut verdict, cx)?;
         }
-        let magnification = problem.lopsidedness(&self.z) / BALANCED;
+        let magnification = problem.imbalance(&self.z) / BALANCED;
         if magnification > 1.0 {
             verdict.residual =
                 (verdict.residual.max(f64::EPSILON) * magnification).min(1.0).max(verdict.residual);

@@ -6,7 +6,7 @@
 use equipoise_linalg::Dense;
 use equipoise_linalg::krylov::least_eigenvector;
 use equipoise_linalg::symmetric::eigen;
-use equipoise_linalg::vector::{between, larger, max_abs, scatter};
+use equipoise_linalg::vector::{between, larger, max_abs, uniform_hash};
 use equipoise_problem::bifunction::{Balance, BlackBox, Objection, Section};
 use equipoise_problem::error::{attempt, defined};
 use equipoise_problem::precision::ROUNDING;
@@ -233,7 +233,7 @@ impl Deviations<'_> {
             _ => None,
         };
         // With one variable there is one direction, and with many the search would only guess.
-        let weights: Vec<f64> = (0..count).map(|k| 0.5 + 0.5 * scatter(k)).collect();
+        let weights: Vec<f64> = (0..count).map(|k| 0.5 + 0.5 * uniform_hash(k)).collect();
         Ok(found.unwrap_or_else(|| Flattest {
             directions: vec![axes.step(&weights, 1.0)],
             curves_up: is_few.then_some(false),
@@ -246,11 +246,11 @@ impl Deviations<'_> {
 }
 
 impl Choice for Deviations<'_> {
-    fn effect(&mut self, step: &mut [f64], keeps_walls: bool) -> Result<Option<Effect>> {
+    fn effect(&mut self, step: &mut [f64], keeps_active: bool) -> Result<Option<Effect>> {
         let Balance { x, force, sizes, residual, .. } = self.at;
         let mut target = self.moved(step);
         let strongest = self.own.iter().map(|&i| force[i].abs()).fold(0.0, larger);
-        if keeps_walls && self.own.iter().any(|&i| force[i].abs() > NOTICEABLE * sizes[i]) {
+        if keeps_active && self.own.iter().any(|&i| force[i].abs() > NOTICEABLE * sizes[i]) {
             // The force presses the move back on whatever holds it.
             let push = 4.0 * max_abs(step) / strongest;
             self.own.iter().for_each(|&i| target[i] -= push * force[i]);

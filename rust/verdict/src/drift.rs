@@ -7,7 +7,7 @@ use equipoise_problem::error::attempt;
 use equipoise_problem::precision::ROUNDING;
 use equipoise_problem::{Context, Problem, Result};
 
-use crate::origin::{Origin, ROAMING_FLIGHT, Uncertainty};
+use crate::origin::{FALLBACK_GROWTH_LIMIT, Origin, Uncertainty};
 use crate::verdict::Candidate;
 
 /// A variable may have drifted if its force began below this share of its present terms.
@@ -28,7 +28,7 @@ pub(crate) fn hidden_imbalance(
     cx: Context,
 ) -> Result<Option<usize>> {
     let first = |force: &Uncertainty| origin.force[force.index].abs();
-    let has_grown = |i: usize| at.x[i].abs() > ROAMING_FLIGHT.growth * origin.x[i].abs();
+    let has_grown = |i: usize| at.x[i].abs() > FALLBACK_GROWTH_LIMIT.growth * origin.x[i].abs();
     let mut drifted: Vec<_> =
         free.filter(|force| first(force) < OUTGROWN * force.size && has_grown(force.index)).collect();
     for _ in 0..ROUNDS {

@@ -111,8 +111,10 @@ impl Judge {
         let projected = || self.projected.iter().copied();
         let is_exact = !problem.f.is_differenced();
         let swamped = own()
-            .find(|force| origin.is_swamped(force) || (is_exact && origin.is_unreduced(force, tol)))
-            .or_else(|| projected().find(|force| origin.is_swamped(force)));
+            .find(|force| {
+                origin.is_lost_in_cancellation(force) || (is_exact && origin.is_unreduced(force, tol))
+            })
+            .or_else(|| projected().find(|force| origin.is_lost_in_cancellation(force)));
         if swamped.is_some() || !is_exact {
             return Ok(swamped.map(|force| force.index));
         }

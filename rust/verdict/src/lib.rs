@@ -24,5 +24,5 @@ mod verdict;
 
 pub use judge::Judge;
 pub use moves::{Choice, Effect, Search, Surroundings};
-pub use origin::{FLIGHT, Origin};
+pub use origin::{GROWTH_LIMIT, Origin};
 pub use verdict::{BALANCED, Candidate, Obstacle, Place, Verdict};

@@ -1,6 +1,6 @@
 //! The search for a small move by which one player gains. It needs only values, so it sees flats and kinks.
 
-use equipoise_linalg::vector::{axpy, dot, larger, max_abs, norm, scale, scatter};
+use equipoise_linalg::vector::{axpy, dot, larger, max_abs, norm, scale, uniform_hash};
 use equipoise_problem::Result;
 
 /// Moves up to this share of the variables' lengths are small. A longer one counts only if the shorter was flat.
@@ -25,8 +25,8 @@ pub struct Effect {
 /// One player's own problem around a point.
 pub trait Choice {
     /// Turns `step` into a feasible move nearby. `None` if there is none, or if the loss is undefined there.
-    /// With `keeps_walls` the move stays on the constraints that have a price, since leaving them costs.
-    fn effect(&mut self, step: &mut [f64], keeps_walls: bool) -> Result<Option<Effect>>;
+    /// With `keeps_active` the move stays on the constraints that have a price, since leaving them costs.
+    fn effect(&mut self, step: &mut [f64], keeps_active: bool) -> Result<Option<Effect>>;
 }
 
 /// A player's variables: how far each can move, and what a long move is for it.
@@ -96,23 +96,23 @@ impl<'a> Search<'a> {
 
     fn draw(&mut self) -> f64 {
         self.draws += 1;
-        scatter(self.draws)
+        uniform_hash(self.draws)
     }
 
-    fn effect(&mut self, direction: &[f64], length: f64, keeps_walls: bool) -> Result<Option<Effect>> {
+    fn effect(&mut self, direction: &[f64], length: f64, keeps_active: bool) -> Result<Option<Effect>> {
         for ((step, entry), [down, up]) in self.step.iter_mut().zip(direction).zip(&self.around.room) {
             *step = (length * entry).max(*down).min(*up);
         }
-        if max_abs(&self.step) == 0.0 { Ok(None) } else { self.choice.effect(&mut self.step, keeps_walls) }
+        if max_abs(&self.step) == 0.0 { Ok(None) } else { self.choice.effect(&mut self.step, keeps_active) }
     }
 
     /// Tries one move, and longer ones while the loss is flat. Returns whether a small one plainly costs.
-    pub fn try_move(&mut self, direction: &[f64], first: f64, keeps_walls: bool) -> Result<bool> {
+    pub fn try_move(&mut self, direction: &[f64], first: f64, keeps_active: bool) -> Result<bool> {
         let mut length = first;
         while self.found.is_none() && length <= 1.0 {
-            let Some(Effect { change, doubt }) = self.effect(direction, length, keeps_walls)? else { break };
+            let Some(Effect { change, doubt }) = self.effect(direction, length, keeps_active)? else { break };
             if change < -doubt {
-                self.follow(direction, (length, change), keeps_walls)?;
+                self.follow(direction, (length, change), keeps_active)?;
             } else if change > doubt {
                 let rise = [-length, change / max_abs(&self.step).powi(2)];
                 if length >= SMALL && self.flattest.as_ref().is_none_or(|(_, least)| rise < *least) {
@@ -130,12 +130,12 @@ impl<'a> Search<'a> {
         &mut self,
         direction: &[f64],
         (mut length, mut best): (f64, f64),
-        keeps_walls: bool,
+        keeps_active: bool,
     ) -> Result<()> {
         loop {
             self.found = Some(self.step.clone());
             length *= 2.0;
-            match self.effect(direction, length, keeps_walls)? {
+            match self.effect(direction, length, keeps_active)? {
                 Some(Effect { change, .. }) if change < best && length <= 2.0 => best = change,
                 _ => return Ok(()),
             }
@@ -185,8 +185,8 @@ impl<'a> Search<'a> {
                 }
                 base => self.drawn(base),
             };
-            let keeps_walls = round % 4 != 3;
-            self.try_move(&direction, DRAWN[round % DRAWN.len()], keeps_walls)?;
+            let keeps_active = round % 4 != 3;
+            self.try_move(&direction, DRAWN[round % DRAWN.len()], keeps_active)?;
         }
         self.turn_flattest(hints.len(), effort / 4, |k, turn, direction| {
             axpy(turn / max_abs(&hints[k]), &hints[k], direction)

@@ -6,13 +6,13 @@ use equipoise_problem::precision::{ROUNDING, RUNAWAY};
 
 /// A point that has grown by `growth` may have run away, unless its forces are known to the share `resolved` of the
 /// first ones.
-pub struct Flight {
+pub struct GrowthLimit {
     pub growth: f64,
     pub resolved: f64,
 }
 
-pub const FLIGHT: Flight = Flight { growth: 1e4, resolved: 1e-2 };
-pub(crate) const ROAMING_FLIGHT: Flight = Flight { growth: 16.0, resolved: RUNAWAY };
+pub const GROWTH_LIMIT: GrowthLimit = GrowthLimit { growth: 1e4, resolved: 1e-2 };
+pub(crate) const FALLBACK_GROWTH_LIMIT: GrowthLimit = GrowthLimit { growth: 16.0, resolved: RUNAWAY };
 
 /// Where a point has come from.
 #[derive(Clone, Copy)]
@@ -22,14 +22,14 @@ pub struct Origin<'a> {
     /// The factor by which x has grown since.
     pub growth: f64,
     /// Whether methods that range widely have led here, which a problem without a solution always reaches.
-    pub has_roamed: bool,
+    pub after_fallback: bool,
 }
 
 impl Origin<'_> {
     /// Whether a force's terms have grown so large that they would hide the value that it had.
-    pub(crate) fn is_swamped(&self, force: &Uncertainty) -> bool {
+    pub(crate) fn is_lost_in_cancellation(&self, force: &Uncertainty) -> bool {
         let Uncertainty { index, error, size } = *force;
-        let flight = if self.has_roamed { ROAMING_FLIGHT } else { FLIGHT };
+        let flight = if self.after_fallback { FALLBACK_GROWTH_LIMIT } else { GROWTH_LIMIT };
         let first = self.force[index].abs();
         let resolved = force.resolved_share(flight.resolved);
         self.growth > flight.growth && error > first * resolved && first * self.growth > ROUNDING * size
@@ -39,7 +39,7 @@ impl Origin<'_> {
     /// show beside the other variables, so after roaming the forces must have fallen.
     pub(crate) fn is_unreduced(&self, force: &Uncertainty, tol: f64) -> bool {
         let first = self.force[force.index].abs();
-        self.has_roamed && force.exceeds_rounding() && first != 0.0 && force.is_notable_beside(first, tol)
+        self.after_fallback && force.exceeds_rounding() && first != 0.0 && force.is_notable_beside(first, tol)
     }
 }
 

@@ -2,7 +2,7 @@
 //! forces are then measured against terms that mean nothing, and any feasible point would pass.
 
 use equipoise_linalg::partition::Partition;
-use equipoise_linalg::vector::{clip, larger, max_abs, scatter, smaller};
+use equipoise_linalg::vector::{clip, larger, max_abs, smaller, uniform_hash};
 use equipoise_problem::bifunction::Section;
 use equipoise_problem::error::defined;
 use equipoise_problem::precision::ROUNDING;
@@ -42,7 +42,7 @@ fn own_sizes(
     let mut section = Section::new(n);
     let mut forces_at = |reach: f64| {
         let moved =
-            |i: usize| clip(z[i] * (1.0 + reach * (2.0 * scatter(i) - 1.0)), cx.lower[i], cx.upper[i]);
+            |i: usize| clip(z[i] * (1.0 + reach * (2.0 * uniform_hash(i) - 1.0)), cx.lower[i], cx.upper[i]);
         let mut point: Vec<f64> = (0..n).map(moved).collect();
         point[prices.clone()].fill(0.0);
         let mut forces = vec![0.0; n];

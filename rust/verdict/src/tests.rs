@@ -70,7 +70,7 @@ fn rounding_is_forgiven_at_the_size_of_the_data_and_not_of_a_runaway() {
 #[test]
 fn the_data_must_stay_visible() {
     assert!(!solves_lcp(&[1.0, -1.0, -1.0, 1.0], &[-1.0, -1.0], &[1e12, 1e12]));
-    let origin = Origin { x: &[0.0], force: &[1.0], growth: 1e9, has_roamed: false };
+    let origin = Origin { x: &[0.0], force: &[1.0], growth: 1e9, after_fallback: false };
     assert!(on_the_line(|x| x - 1e9 + 1.0, 1e9, None));
     assert!(!on_the_line(|x| x - 1e9 + 1.0, 1e9, Some(origin)));
 }
@@ -86,7 +86,7 @@ fn a_drift_hides_no_imbalance_however_small_x_is() {
         let f = bifunction::operator(function, None, None).unwrap();
         let plane = set::uniform_bounds(2, -INFINITY, INFINITY).unwrap();
         let origin =
-            Origin { x: &[0.0; 2], force: &[-1.0, -second_constant], growth: 1.0, has_roamed: false };
+            Origin { x: &[0.0; 2], force: &[-1.0, -second_constant], growth: 1.0, after_fallback: false };
         assert_eq!(verdict(f, plane, (&[1.0 + 1e-6, -1.0], &[]), Some(origin)).is_solution(TOL), is_solved);
     }
 }

@@ -1,7 +1,7 @@
 //! A player's best-response polytope {x ≥ 0 : C x ≤ 1}, at one of its vertices.
 
 use equipoise_linalg::Dense;
-use equipoise_linalg::vector::scatter;
+use equipoise_linalg::vector::uniform_hash;
 use equipoise_problem::Result;
 use equipoise_problem::precision::ROUNDING;
 
@@ -32,10 +32,10 @@ impl Vertex {
         let mut table = Dense::zeros(rows + 1, cols + 2)?;
         for i in 0..rows {
             table.row_mut(i).iter_mut().zip(payoffs.row(i)).for_each(|(out, payoff)| *out = -payoff);
-            table[(i, cols)] = 1.0 + PERTURBATION * scatter(first_row + i);
+            table[(i, cols)] = 1.0 + PERTURBATION * uniform_hash(first_row + i);
             table[(i, cols + 1)] = 1.0;
         }
-        (0..cols).for_each(|j| table[(rows, j)] = 1.0 + scatter(first_column + j));
+        (0..cols).for_each(|j| table[(rows, j)] = 1.0 + uniform_hash(first_column + j));
         let basic = (first_row..first_row + rows).collect();
         let nonbasic = (first_column..first_column + cols).collect();
         Ok(Self { table, basic, nonbasic, room: vec![0.0; cols + 2] })

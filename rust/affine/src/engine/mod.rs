@@ -1,10 +1,10 @@
 //! A system with its factors and its last solution.
 
-mod curved;
+mod nonlinear;
 mod response;
 
-pub use curved::Curved;
 use equipoise_problem::Result;
+pub use nonlinear::NonlinearOperator;
 pub use response::Rest;
 
 use crate::face::Face;

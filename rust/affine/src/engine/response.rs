@@ -1,6 +1,6 @@
 //! How a solution responds to its data, on its active set.
 
-use equipoise_linalg::vector::{axpy, max_abs, scatter};
+use equipoise_linalg::vector::{axpy, max_abs, uniform_hash};
 use equipoise_problem::set::Cone;
 use equipoise_problem::{Result, Watch};
 
@@ -35,7 +35,7 @@ pub enum Rest {
 impl Engine {
     /// The change of z on the present active set, if `pushes` are added to the conditions and the pinned indices
     /// make these `moves`. All is in the original units.
-    pub fn push_forward(&mut self, mut pushes: Vec<f64>, moves: &[f64], watch: &Watch) -> Result<Vec<f64>> {
+    pub fn jvp(&mut self, mut pushes: Vec<f64>, moves: &[f64], watch: &Watch) -> Result<Vec<f64>> {
         let system = &self.system;
         pushes.iter_mut().zip(&system.weight).for_each(|(push, weight)| *push *= -weight);
         if max_abs(moves) > 0.0 {
@@ -49,8 +49,8 @@ impl Engine {
         Ok(pushes)
     }
 
-    /// The transpose of [`Self::push_forward`]: the slopes of weightsᵀz in the pushes, and in the moves.
-    pub fn pull_back(&mut self, mut weights: Vec<f64>, watch: &Watch) -> Result<[Vec<f64>; 2]> {
+    /// The transpose of [`Self::jvp`]: the slopes of weightsᵀz in the pushes, and in the moves.
+    pub fn vjp(&mut self, mut weights: Vec<f64>, watch: &Watch) -> Result<[Vec<f64>; 2]> {
         let mut pushes: Vec<f64> =
             weights.iter().zip(&self.system.scale).map(|(own, scale)| -own * scale).collect();
         self.respond(&mut pushes, true, watch)?;
@@ -138,8 +138,9 @@ impl Engine {
         let has_kink = |&(start, cone): &(usize, Cone)| {
             let [behind, here, ahead] = [-1.0, 0.0, 1.0].map(|side| {
                 // Mostly along the cone's axis, which crosses its boundary everywhere.
-                let step =
-                    |k: usize| 4.0 * near * if k == 0 { 1.0 } else { 0.5 * scatter(k) / cone.len() as f64 };
+                let step = |k: usize| {
+                    4.0 * near * if k == 0 { 1.0 } else { 0.5 * uniform_hash(k) / cone.len() as f64 }
+                };
                 let mut point: Vec<f64> =
                     (0..cone.len()).map(|k| z[start + k] - w[start + k] + side * step(k)).collect();
                 cone.project_dual(&mut point, 0.0);
@@ -153,7 +154,7 @@ impl Engine {
 
     /// Whether the equations of the present active set are singular, as far as δ lets one see.
     pub fn is_singular(&mut self, watch: &Watch) -> Result<bool> {
-        let mut probe: Vec<f64> = (0..self.face.z.len()).map(|i| scatter(i) - 0.4).collect();
+        let mut probe: Vec<f64> = (0..self.face.z.len()).map(|i| uniform_hash(i) - 0.4).collect();
         self.respond(&mut probe, false, watch)?;
         let give = if self.system.cones.is_empty() { self.kkt.delta } else { self.kkt.delta.max(WALL) };
         Ok(!(0.0..SINGULAR).contains(&(max_abs(&probe) * give)))

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use equipoise_linalg::vector::{all_finite, max_abs, scatter};
+use equipoise_linalg::vector::{all_finite, max_abs, uniform_hash};
 use equipoise_linalg::{Dense, Matrix};
 use equipoise_problem::{Problem, Result, Watch};
 
@@ -95,7 +95,7 @@ fn zero_sum_start(
             .iter_mut()
             .zip(&operator.row(i)[m..])
             .for_each(|(out, loss)| *out = loss / size - 2.0);
-        table[(i, n)] = 1.0 + PERTURBATION * scatter(i);
+        table[(i, n)] = 1.0 + PERTURBATION * uniform_hash(i);
     }
     table.row_mut(m)[..n].fill(1.0);
     let mut basic: Vec<_> = (0..m).collect();

@@ -30,7 +30,7 @@ use crate::phase::Phases;
 /// A user's affine problem.
 pub const PROBLEM: Phases = &[WARM, &[GAME], COLD, &[LONG_GAME, CLARABEL, SMOOTHING]];
 /// One that is not monotone, or that has defeated those.
-pub const STUBBORN: Phases = &[&[PERSIST, BRANCHING]];
+pub const NONMONOTONE: Phases = &[&[PERSIST, BRANCHING]];
 /// A finish from a given point.
 pub const POLISH: Phases = &[WARM];
 /// The linearization in a Newton step.

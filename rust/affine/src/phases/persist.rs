@@ -1,7 +1,7 @@
 //! The slow means, for a problem that is not monotone or that has defeated the other phases: pivoting paths, and
 //! smoothing from scattered starts.
 
-use equipoise_linalg::vector::scatter;
+use equipoise_linalg::vector::uniform_hash;
 use equipoise_problem::Result;
 
 use super::pivoting::{self, pivot};
@@ -22,7 +22,7 @@ fn persist(tries: usize, search: &mut Search, face: &mut Face) -> Result<bool> {
     let n = search.system.len();
     for attempt in 0..if n > pivoting::LARGEST { 1 } else { tries } {
         let reach = search.system.typical * (attempt as f64).min(4.0).exp2() * f64::from(attempt > 0);
-        let mut start: Vec<f64> = (0..n).map(|i| reach * (scatter(attempt * n + i) - 0.3)).collect();
+        let mut start: Vec<f64> = (0..n).map(|i| reach * (uniform_hash(attempt * n + i) - 0.3)).collect();
         search.system.project(&mut start, 0.0);
         if pivot(search, attempt, face)? || smoothing(search, start, false, face)? {
             return Ok(true);

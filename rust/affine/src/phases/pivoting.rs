@@ -2,7 +2,7 @@
 //! Lemke-Howson start that bimatrix games need. It only proposes an active set.
 
 use equipoise_linalg::Dense;
-use equipoise_linalg::vector::{max_abs, scatter};
+use equipoise_linalg::vector::{max_abs, uniform_hash};
 use equipoise_problem::{Result, Watch};
 
 use crate::face::Face;
@@ -81,7 +81,7 @@ fn standard_form(system: &System, attempt: usize) -> Result<(Standard, Tableau)>
             .iter()
             .enumerate()
             .for_each(|(k, &(j, other))| table[(row, k)] = sign * other * system.matrix.get(i, j));
-        let cover = if attempt == 0 { 1.0 } else { 0.05 + scatter(attempt * n + row).powi(2) };
+        let cover = if attempt == 0 { 1.0 } else { 0.05 + uniform_hash(attempt * n + row).powi(2) };
         table[(row, n)] = if i < system.primal { cover } else { ROW_COVER * cover };
         table[(row, n + 1)] = sign * slack[i];
     }
@@ -91,7 +91,7 @@ fn standard_form(system: &System, attempt: usize) -> Result<(Standard, Tableau)>
         table[(row, n + 1)] = width;
     }
     (0..n).for_each(|row| {
-        table[(row, n + 1)] += PERTURBATION * system.typical * (0.5 + scatter(row + 7 * attempt))
+        table[(row, n + 1)] += PERTURBATION * system.typical * (0.5 + uniform_hash(row + 7 * attempt))
     });
     Ok((
         Standard { origin, parts },

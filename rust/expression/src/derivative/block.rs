@@ -5,7 +5,7 @@ use equipoise_linalg::memory::{Result, reserve};
 use equipoise_linalg::vector::simd;
 
 use crate::derivative::junctions::{Kind, NONE};
-use crate::{Graph, Id, Node, Program, Room, Subgraph, Tangent};
+use crate::{Graph, Id, Node, Program, Scratch, Subgraph, Tangent};
 
 const LANES: usize = 8;
 /// Marks a slope that is among the program's weights, and not in the tangent's room.
@@ -21,9 +21,9 @@ pub struct Block {
     rows: Vec<Option<usize>>,
 }
 
-/// Room for the rates of a block's nodes.
+/// Scratch for the rates of a block's nodes.
 #[derive(Default)]
-pub struct BlockRoom(Vec<Lanes>);
+pub struct BlockScratch(Vec<Lanes>);
 
 /// One line of the cache.
 #[derive(Clone, Copy)]
@@ -78,8 +78,8 @@ impl Block {
     pub fn evaluate(
         &self,
         program: &Program,
-        room: &mut Room,
-        BlockRoom(rates): &mut BlockRoom,
+        room: &mut Scratch,
+        BlockScratch(rates): &mut BlockScratch,
     ) -> Result<Vec<f64>> {
         let n = self.rows.len();
         let tables = [room.parts(program).1, &program.weights];
@@ -132,12 +132,12 @@ mod tests {
         let (program, values, entries) = example();
         let own = [30, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11];
         let owners = Owners::new(&program, |i| Some(usize::from(own.contains(&i)))).unwrap();
-        let (tangent, mut room) = (Tangent::new(&program, N).unwrap(), Room::default());
+        let (tangent, mut room) = (Tangent::new(&program, N).unwrap(), Scratch::default());
         let block =
             Block::new((&program, &tangent), &own, (&mut Subgraph::default(), |id| owners.may_depend(id, 1)))
                 .unwrap();
         tangent.linearize(&program, &values, &mut room);
-        let found = block.evaluate(&program, &mut room, &mut BlockRoom::default()).unwrap();
+        let found = block.evaluate(&program, &mut room, &mut BlockScratch::default()).unwrap();
         let wanted = own.iter().flat_map(|i| own.map(|j| entries[i * N + j]));
         assert!(wanted.zip(found).all(|(wanted, found)| (wanted - found).abs() < 1e-14));
     }

@@ -7,7 +7,7 @@ use equipoise_linalg::memory::{Result, filled, reserve};
 
 use crate::derivative::forecast::{self, WORTH_FORECASTING};
 use crate::derivative::junctions::{Junctions, Kind, NONE, is_run};
-use crate::{Id, Leaf, MAX_TERMS, Program, Room};
+use crate::{Id, Leaf, MAX_TERMS, Program, Scratch};
 
 /// The pattern in compressed rows, and the sweeps that fill it.
 pub struct Jacobian {
@@ -160,12 +160,12 @@ impl Jacobian {
     }
 
     /// The numbers that an evaluation keeps in its room.
-    pub fn room_size(&self) -> usize {
-        self.junctions.room_size()
+    pub fn scratch_size(&self) -> usize {
+        self.junctions.scratch_size()
     }
 
     /// Writes the entries, from the values of a program that has been run. `room` is for this Jacobian alone.
-    pub fn evaluate(&self, program: &Program, values: &[f64], room: &mut Room, entries: &mut [f64]) {
+    pub fn evaluate(&self, program: &Program, values: &[f64], room: &mut Scratch, entries: &mut [f64]) {
         self.junctions.linearize(program, values, room);
         let (adjoints, slopes) = room.parts(program);
         let mut first = 0;
@@ -223,7 +223,7 @@ mod tests {
             let exact = at([0.6, 1.7]);
             let jacobian = Jacobian::new(&program, 0..1, |_, index| Some(index), &|_| true).unwrap();
             let mut entries = vec![0.0; jacobian.columns.len()];
-            jacobian.evaluate(&program, &values, &mut Room::default(), &mut entries);
+            jacobian.evaluate(&program, &values, &mut Scratch::default(), &mut entries);
             for (&column, entry) in jacobian.columns.iter().zip(entries) {
                 assert!(
                     (entry - exact[1 + column]).abs() < 1e-14 && (entry - differences[column]).abs() < 1e-8,

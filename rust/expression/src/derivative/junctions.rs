@@ -47,7 +47,7 @@ pub(crate) struct Junctions {
 
 /// A number for each node, one that nothing reads, and the slope of each edge. It may start empty.
 #[derive(Default)]
-pub struct Room(Vec<f64>);
+pub struct Scratch(Vec<f64>);
 
 /// An infinite slope, as of √x at zero, says nothing about any step of finite length. The slope over a step of
 /// length one takes its place, which for a power is one.
@@ -199,7 +199,7 @@ impl Junctions {
         }
     }
 
-    /// The slopes and the operands. `slopes` are those of [`Room::parts`].
+    /// The slopes and the operands. `slopes` are those of [`Scratch::parts`].
     #[inline(always)]
     pub fn edges<'a>(
         &'a self,
@@ -245,14 +245,14 @@ impl Junctions {
     }
 
     /// The numbers in a room.
-    pub fn room_size(&self) -> usize {
+    pub fn scratch_size(&self) -> usize {
         self.places.len() + 1 + self.operands.len()
     }
 
     /// Finds the edges' slopes, from the values of a program that has been run. It leaves the junctions' numbers alone.
-    pub fn linearize(&self, program: &Program, values: &[f64], Room(room): &mut Room) {
+    pub fn linearize(&self, program: &Program, values: &[f64], Scratch(room): &mut Scratch) {
         if room.is_empty() {
-            *room = vec![0.0; self.room_size()];
+            *room = vec![0.0; self.scratch_size()];
         }
         let unread = self.places.len() as u32;
         for span in &self.runs {
@@ -309,7 +309,7 @@ impl Junctions {
     }
 }
 
-impl Room {
+impl Scratch {
     /// The nodes' numbers, and the edges' slopes.
     pub(crate) fn parts(&mut self, program: &Program) -> (&mut [f64], &[f64]) {
         let (numbers, slopes) = self.0.split_at_mut(program.nodes.len() + 1);

@@ -51,7 +51,7 @@ impl Program {
     }
 
     /// The outputs' rates of change, from those of the leaves.
-    pub fn push_forward(&self, values: &[f64], of_leaf: impl Fn(Leaf, usize) -> f64) -> Result<Vec<f64>> {
+    pub fn jvp(&self, values: &[f64], of_leaf: impl Fn(Leaf, usize) -> f64) -> Result<Vec<f64>> {
         let mut rates = filled(self.nodes.len(), 0.0)?;
         for slot in self.ends[0]..self.nodes.len() {
             let mut rate = if let Node::Leaf(kind, index) = self.nodes[slot] {
@@ -66,7 +66,7 @@ impl Program {
     }
 
     /// Hands each leaf its slope in the outputs' weighted sum.
-    pub fn pull_back(
+    pub fn vjp(
         &self,
         values: &[f64],
         weights: &[f64],

@@ -4,13 +4,13 @@ use std::ops::Range;
 
 use equipoise_linalg::memory;
 use equipoise_linalg::memory::{Result, filled, reserve};
-use equipoise_linalg::vector::scatter;
+use equipoise_linalg::vector::uniform_hash;
 
 use super::jacobian::spread;
 use crate::derivative::junctions::{Junction, Junctions, Kind, NONE};
 use crate::eval::{Run, weighted_sum};
 use crate::graph::{MANY, NOBODY, joined};
-use crate::{Id, Leaf, Node, Program, Room, Subgraph};
+use crate::{Id, Leaf, Node, Program, Scratch, Subgraph};
 
 /// The most rows that stand for all in an estimate.
 const SAMPLES: usize = 16;
@@ -31,7 +31,7 @@ fn short_sums<const COUNT: usize>((slopes, operands): (&[f64], &[Id]), slots: &[
     }
 }
 
-/// The derivative of a program's first outputs. A [`Room`] holds its slopes at one point.
+/// The derivative of a program's first outputs. A [`Scratch`] holds its slopes at one point.
 pub struct Tangent {
     pub(crate) junctions: Junctions,
     /// Each node's position among them.
@@ -45,7 +45,7 @@ impl Tangent {
     pub fn new(program: &Program, rows: usize) -> Result<Self> {
         let column = |kind: Leaf, i: usize| (kind == Leaf::Variable).then_some(i);
         let (junctions, numbers) = Junctions::new(program, &program.outputs[..rows], column)?;
-        memory::require::<[f64; 2]>(junctions.room_size() / 2 + junctions.all.len())?;
+        memory::require::<[f64; 2]>(junctions.scratch_size() / 2 + junctions.all.len())?;
         let slots = junctions.all.iter().rev().map(|junction| junction.slot).collect();
         let mut stretches = Vec::<Stretch>::new();
         for (at, &own) in junctions.all.iter().rev().enumerate() {
@@ -64,12 +64,12 @@ impl Tangent {
     }
 
     /// From the values of a program that has been run.
-    pub fn linearize(&self, program: &Program, values: &[f64], room: &mut Room) {
+    pub fn linearize(&self, program: &Program, values: &[f64], room: &mut Scratch) {
         self.junctions.linearize(program, values, room);
     }
 
     /// The rates of the outputs, for these rates of the variables.
-    pub fn multiply(&self, program: &Program, room: &mut Room, direction: &[f64], out: &mut [f64]) {
+    pub fn multiply(&self, program: &Program, room: &mut Scratch, direction: &[f64], out: &mut [f64]) {
         let (rates, slopes) = room.parts(program);
         for Stretch { first, numbers } in &self.stretches {
             let whole = Junction { len: first.len * numbers.len() as u32, ..*first };
@@ -91,7 +91,13 @@ impl Tangent {
     }
 
     /// The gradient in the variables of the outputs' weighted sum: one reverse sweep.
-    pub fn multiply_transposed(&self, program: &Program, room: &mut Room, weights: &[f64], out: &mut [f64]) {
+    pub fn multiply_transposed(
+        &self,
+        program: &Program,
+        room: &mut Scratch,
+        weights: &[f64],
+        out: &mut [f64],
+    ) {
         let (adjoints, slopes) = room.parts(program);
         adjoints.fill(0.0);
         for (&slot, weight) in program.outputs.iter().zip(weights) {
@@ -133,7 +139,7 @@ impl Tangent {
 
     /// Each output's slope in the variable of the same number, without what passes through nodes that several of both
     /// share. That is the part which fixed-point methods divide by, and it takes two sweeps for all.
-    pub fn direct_slopes(&self, program: &Program, room: &mut Room, out: &mut [f64]) -> Result<()> {
+    pub fn direct_partials(&self, program: &Program, room: &mut Scratch, out: &mut [f64]) -> Result<()> {
         self.multiply(program, room, &vec![1.0; out.len()], out);
         let (rates, slopes) = room.parts(program);
         let variables = self.variables(program)?;
@@ -195,7 +201,7 @@ impl Program {
         let mut count = 0;
         while count < SAMPLES && 2 * totals[0] < budget {
             count += 1;
-            let row = (scatter(count) * rows as f64) as usize;
+            let row = (uniform_hash(count) * rows as f64) as usize;
             part.find(self, &self.outputs[row..=row], |slot| !self.is_fixed(slot))?;
             totals[0] += part.order.iter().map(|&slot| self.work_of(slot as usize)).sum::<usize>();
             totals[1] +=
@@ -208,7 +214,7 @@ impl Program {
     /// row to variables newly reaches, or all of them if few steps reach most.
     pub fn width_estimate(&self, order: usize) -> Result<usize> {
         let mut part = Subgraph::default();
-        let mut reached = vec![self.outputs[(scatter(1) * order as f64) as usize]];
+        let mut reached = vec![self.outputs[(uniform_hash(1) * order as f64) as usize]];
         let mut before = 0;
         for _ in 0..3 {
             part.find(self, &reached, |slot| !self.is_fixed(slot))?;
@@ -252,18 +258,18 @@ pub(crate) mod tests {
         let outputs: Vec<Id> = (0..N).map(row).collect::<Result<_>>().unwrap();
         let program = Program::new(&tape, &outputs).unwrap();
         let mut values = program.values().unwrap();
-        program.run(Leaf::Variable, &(0..N).map(|i| 1.0 + scatter(i)).collect::<Vec<_>>(), &mut values);
+        program.run(Leaf::Variable, &(0..N).map(|i| 1.0 + uniform_hash(i)).collect::<Vec<_>>(), &mut values);
         let mut entries = vec![0.0; N * N];
         let jacobian = Jacobian::new(&program, 0..N, |_, i| Some(i), &|_| true).unwrap();
-        jacobian.evaluate(&program, &values, &mut Room::default(), &mut entries);
+        jacobian.evaluate(&program, &values, &mut Scratch::default(), &mut entries);
         (program, values, entries)
     }
 
     #[test]
     fn products_are_those_of_the_jacobian() {
         let (program, values, entries) = example();
-        let direction: Vec<f64> = (0..N).map(|i| scatter(N + i) - 0.5).collect();
-        let (tangent, mut room) = (Tangent::new(&program, N).unwrap(), Room::default());
+        let direction: Vec<f64> = (0..N).map(|i| uniform_hash(N + i) - 0.5).collect();
+        let (tangent, mut room) = (Tangent::new(&program, N).unwrap(), Scratch::default());
         let mut out = vec![0.0; N];
         tangent.linearize(&program, &values, &mut room);
         tangent.multiply(&program, &mut room, &direction, &mut out);
@@ -274,8 +280,8 @@ pub(crate) mod tests {
         for (j, found) in out.iter().enumerate() {
             assert!(((0..N).map(|i| entries[i * N + j] * direction[i]).sum::<f64>() - found).abs() < 1e-13);
         }
-        tangent.direct_slopes(&program, &mut room, &mut out).unwrap();
-        assert!((0..N).all(|i| (out[i] - (3.0 - 1.0 / (1.0 + scatter((i + 1) % N)))).abs() < 1e-14));
+        tangent.direct_partials(&program, &mut room, &mut out).unwrap();
+        assert!((0..N).all(|i| (out[i] - (3.0 - 1.0 / (1.0 + uniform_hash((i + 1) % N)))).abs() < 1e-14));
         assert_eq!(program.row_estimate(N).unwrap()[1], N as f64);
     }
 }

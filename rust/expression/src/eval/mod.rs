@@ -15,7 +15,7 @@ pub(crate) use self::sums::{are_neighbours, sum, weighted_sum};
 use crate::{Binary, Graph, Id, Leaf, Node};
 
 /// The nodes that must be computed again when the leaves of this kind change, and not before.
-pub type Stage = Leaf;
+pub type Level = Leaf;
 
 pub struct Program {
     pub(crate) nodes: Vec<Node>,
@@ -44,7 +44,7 @@ impl Graph for Program {
 }
 
 impl Program {
-    /// Room for the value of each node, with the constants in place.
+    /// Scratch for the value of each node, with the constants in place.
     pub fn values(&self) -> Result<Vec<f64>> {
         let mut values = filled(self.nodes.len(), f64::NAN)?;
         values
@@ -67,7 +67,7 @@ impl Program {
     }
 
     /// Computes one stage from its leaves. The earlier stages must be up to date. A missing leaf is NaN.
-    pub fn run(&self, stage: Stage, leaves: &[f64], values: &mut [f64]) {
+    pub fn run(&self, stage: Level, leaves: &[f64], values: &mut [f64]) {
         for run in &self.runs[stage as usize] {
             run.compute(&self.nodes, &self.weights, &self.operands, leaves, values);
         }

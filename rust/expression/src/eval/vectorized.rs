@@ -120,13 +120,13 @@ pub(crate) fn log_add_exp(first: &[f64], second: &[f64], out: &mut [f64]) {
 
 #[cfg(test)]
 mod tests {
-    use equipoise_linalg::vector::scatter;
+    use equipoise_linalg::vector::uniform_hash;
 
     use super::*;
 
     #[test]
     fn both_agree_with_the_library_to_the_last_place() {
-        let drawn = (0..200_000).map(|i| (scatter(i) - 0.5) * [1e-9, 1.0, 30.0, 1600.0][i % 4]);
+        let drawn = (0..200_000).map(|i| (uniform_hash(i) - 0.5) * [1e-9, 1.0, 30.0, 1600.0][i % 4]);
         let special = [0.0, 1.0, -1.0, 5e-324, f64::MAX, f64::INFINITY, f64::NEG_INFINITY, f64::NAN];
         let given: Vec<f64> = drawn.flat_map(|x| [x, x.exp()]).chain(special).collect();
         let mut out = given.clone();
@@ -141,7 +141,7 @@ mod tests {
 
     #[test]
     fn the_functions_made_of_them_agree_with_their_scalar_forms() {
-        let drawn = (0..100_000).map(|i| (scatter(i) - 0.5) * [1e-9, 1.0, 90.0, 1600.0][i % 4]);
+        let drawn = (0..100_000).map(|i| (uniform_hash(i) - 0.5) * [1e-9, 1.0, 90.0, 1600.0][i % 4]);
         let given: Vec<f64> = drawn.chain([0.0, f64::INFINITY, f64::NEG_INFINITY, f64::NAN]).collect();
         let is_near = |a: f64, b: f64| a.to_bits().abs_diff(b.to_bits()) <= 4 || (a.is_nan() && b.is_nan());
         let mut out = given.clone();

@@ -13,7 +13,7 @@ use equipoise_linalg::memory::Result;
 
 use self::folding::{Datum, Folded};
 pub use self::sweeps::{Direction, Sweeps};
-pub use self::tiles::SampleRoom;
+pub use self::tiles::SampleScratch;
 use crate::{Binary, Dependence, Graph, Id, Leaf, Node, Program, Subgraph, Tape};
 
 /// A shorter tape is quick enough as it is.

@@ -3,7 +3,7 @@
 use equipoise_linalg::memory::{Result, filled};
 use equipoise_linalg::vector::simd;
 
-use super::tiles::{SampleRoom, Tile};
+use super::tiles::{SampleScratch, Tile};
 use super::{PASSES, Samples};
 use crate::derivative::junctions::finite;
 use crate::{Binary, Graph, Id, Leaf, Node, Program, Unary};
@@ -87,8 +87,8 @@ fn store_slopes(program: &Program, slots: &[Id], values: &mut [Tile]) {
 impl Sweep {
     /// Adds the rates of this tile's samples to those of the results.
     #[inline(always)]
-    fn run(&self, direction: Direction, room: &mut SampleRoom, count: usize, results: &mut [f64]) {
-        let SampleRoom { values, rates, .. } = room;
+    fn run(&self, direction: Direction, room: &mut SampleScratch, count: usize, results: &mut [f64]) {
+        let SampleScratch { values, rates, .. } = room;
         for &(slot, kind, i) in &self.leaves {
             rates[slot as usize].0.fill(match (kind, direction) {
                 (Leaf::Variable, Direction::Axis(own)) => f64::from(own == i),
@@ -156,7 +156,7 @@ impl Samples {
     pub fn differentiate(
         &self,
         tasks: &[(&Sweeps, Direction)],
-        room: &mut SampleRoom,
+        room: &mut SampleScratch,
     ) -> Result<Vec<Vec<f64>>> {
         let mut results = tasks.iter().map(|_| filled(self.levels.len(), 0.0)).collect::<Result<Vec<_>>>()?;
         simd(

@@ -1,7 +1,7 @@
-use equipoise_linalg::vector::scatter;
+use equipoise_linalg::vector::uniform_hash;
 
 use super::*;
-use crate::{Jacobian, ONE, Room, Unary, ZERO};
+use crate::{Jacobian, ONE, Scratch, Unary, ZERO};
 
 const N: usize = 6;
 
@@ -15,12 +15,12 @@ fn market(buyers: usize, odd_buyer: Option<Unary>) -> (Tape, Vec<Id>) {
         let mut appeals = Vec::new();
         for (j, &price) in x.iter().enumerate() {
             let cost = tape.binary(Binary::Multiply, taste, price).unwrap();
-            let utility = tape.sum([(-1.0, cost), (0.5 + scatter(c * N + j), ONE)]).unwrap();
+            let utility = tape.sum([(-1.0, cost), (0.5 + uniform_hash(c * N + j), ONE)]).unwrap();
             appeals.push(tape.unary(odd_buyer.filter(|_| c == 7).unwrap_or(Unary::Exp), utility).unwrap());
         }
         let all = tape.sum(appeals.iter().map(|&appeal| (1.0, appeal)).chain([(1.0, ONE)])).unwrap();
         for (share, appeal) in shares.iter_mut().zip(appeals) {
-            share.push((1.0 + scatter(c), tape.binary(Binary::Divide, appeal, all).unwrap()));
+            share.push((1.0 + uniform_hash(c), tape.binary(Binary::Divide, appeal, all).unwrap()));
         }
     }
     let mut revenue = |j: usize| {
@@ -52,17 +52,17 @@ fn forces_and_rates_are_those_of_the_scalar_tape() {
         forces.extend(tape.gradient(&[(1.0, loss)], &own, &mut |_, _| Ok(None)).unwrap());
     }
     let program = Program::new(&tape, &forces).unwrap();
-    let tastes: Vec<f64> = (0..1000).map(|c| 0.5 + scatter(9 * c)).collect();
-    let point: Vec<f64> = (0..N).map(|i| 1.0 + scatter(i)).collect();
+    let tastes: Vec<f64> = (0..1000).map(|c| 0.5 + uniform_hash(9 * c)).collect();
+    let point: Vec<f64> = (0..N).map(|i| 1.0 + uniform_hash(i)).collect();
     let mut values = program.values().unwrap();
     program.run(Leaf::Parameter, &tastes, &mut values);
     program.run(Leaf::Variable, &point, &mut values);
     let mut entries = vec![0.0; N * N];
     let jacobian =
         Jacobian::new(&program, 0..N, |kind, i| (kind == Leaf::Variable).then_some(i), &|_| true).unwrap();
-    jacobian.evaluate(&program, &values, &mut Room::default(), &mut entries);
+    jacobian.evaluate(&program, &values, &mut Scratch::default(), &mut entries);
 
-    let mut room = SampleRoom::default();
+    let mut room = SampleScratch::default();
     samples.load(&tastes, &mut room).unwrap();
     samples.run(&point, &mut room);
     assert!((0..N).all(|i| (room.forces(&samples)[i] - program.output(&values, i)).abs() < 1e-13));

@@ -42,7 +42,7 @@ impl Tile {
 
 /// The data for some parameters, and the results at the last point.
 #[derive(Default)]
-pub struct SampleRoom {
+pub struct SampleScratch {
     source: Vec<f64>,
     /// For each tile, all rows that the passes read. The last sample fills the last tile up.
     data: Vec<Tile>,
@@ -98,7 +98,7 @@ pub(super) fn compute(program: &Program, slots: &[Id], values: &mut [Tile]) {
     }
 }
 
-impl SampleRoom {
+impl SampleScratch {
     /// Those at the last point.
     pub fn forces(&self, samples: &Samples) -> &[f64] {
         &self.results[samples.totals..][..samples.dim]
@@ -110,7 +110,7 @@ impl SampleRoom {
 }
 
 impl Samples {
-    pub fn load(&self, parameters: &[f64], room: &mut SampleRoom) -> Result<()> {
+    pub fn load(&self, parameters: &[f64], room: &mut SampleScratch) -> Result<()> {
         let rows = self.data.len();
         let differing = (0..rows).filter(|&row| self.row_length(row) > 1).count();
         if room.results.is_empty() {
@@ -157,8 +157,8 @@ impl Samples {
     pub(super) fn for_tiles(
         &self,
         level: usize,
-        room: &mut SampleRoom,
-        mut each: impl FnMut(&mut SampleRoom, usize),
+        room: &mut SampleScratch,
+        mut each: impl FnMut(&mut SampleScratch, usize),
     ) {
         let Pass { slots, reads, roots, domains } = &self.passes[level];
         if roots.is_empty() && domains.is_empty() {
@@ -184,7 +184,7 @@ impl Samples {
     }
 
     /// Finds the results at a point, unless that is the last one.
-    pub fn run(&self, point: &[f64], room: &mut SampleRoom) {
+    pub fn run(&self, point: &[f64], room: &mut SampleScratch) {
         if room.point == point {
             return;
         }

@@ -12,7 +12,7 @@ pub struct Dependence {
     pub on_variables: bool,
     pub is_nonlinear: bool,
     /// Whether its slopes in the variables depend on the parameters.
-    pub has_varying_slopes: bool,
+    pub has_varying_partials: bool,
     pub has_jumps: bool,
     /// Whether it has an operation that some finite numbers are outside the domain of.
     pub may_be_undefined: bool,
@@ -24,7 +24,7 @@ impl Dependence {
             on_parameters: self.on_parameters | other.on_parameters,
             on_variables: self.on_variables | other.on_variables,
             is_nonlinear: self.is_nonlinear | other.is_nonlinear,
-            has_varying_slopes: self.has_varying_slopes | other.has_varying_slopes,
+            has_varying_partials: self.has_varying_partials | other.has_varying_partials,
             has_jumps: self.has_jumps | other.has_jumps,
             may_be_undefined: self.may_be_undefined | other.may_be_undefined,
         }
@@ -88,7 +88,7 @@ impl Tape {
                 | Node::Binary(Binary::Multiply | Binary::Gate, factor, _)
                     if !varies(factor) =>
                 {
-                    own.has_varying_slopes |= known[factor as usize].on_parameters;
+                    own.has_varying_partials |= known[factor as usize].on_parameters;
                 }
                 node => {
                     own.is_nonlinear = true;

@@ -45,7 +45,7 @@ impl Pivoting {
         let mut column_counts = vec![0; n];
         let mut scratch = MemBuffer::try_new(colamd::order_scratch::<usize>(n, n, a.values.len()))
             .map_err(|_| too_large)?;
-        // Room that is merely reserved on the diagonal would tie unrelated equations together.
+        // Scratch that is merely reserved on the diagonal would tie unrelated equations together.
         let mut starts = vec![0];
         let mut indices = Vec::with_capacity(a.indices.len());
         for i in 0..n {

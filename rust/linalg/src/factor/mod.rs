@@ -289,15 +289,15 @@ impl Factor {
 mod tests {
     use super::*;
     use crate::Dense;
-    use crate::vector::{max_abs, scatter};
+    use crate::vector::{max_abs, uniform_hash};
 
     /// Unsymmetric and diagonally dominant, with a dense last row and a diagonal leading block that is
     /// coupled to the rest as multipliers are.
     fn example(n: usize, density: f64) -> Matrix {
         let mut a = Dense::zeros(n, n).unwrap();
         for (i, j) in (0..n).flat_map(|i| (0..n).map(move |j| (i, j))) {
-            if i >= n / 3 && (scatter(i * n + j) < density || i == n - 1) {
-                a[(i, j)] = (scatter(7 * i + j * n) - 0.5) / n as f64;
+            if i >= n / 3 && (uniform_hash(i * n + j) < density || i == n - 1) {
+                a[(i, j)] = (uniform_hash(7 * i + j * n) - 0.5) / n as f64;
                 if j < n / 3 {
                     a[(j, i)] = -a[(i, j)];
                 }
@@ -328,7 +328,7 @@ mod tests {
                     let shift: Vec<f64> =
                         (0..n).map(|i| if i % pin_every == 2 { f64::INFINITY } else { 1.0 }).collect();
                     assert!(factor.factor(a, &shift, &[], &|_| true).unwrap());
-                    let b: Vec<f64> = (0..n).map(scatter).collect();
+                    let b: Vec<f64> = (0..n).map(uniform_hash).collect();
                     let mut x = b.clone();
                     let mut product = vec![0.0; n];
                     factor.solve(&mut x, transposed);

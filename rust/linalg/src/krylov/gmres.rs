@@ -127,16 +127,17 @@ impl Gmres {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::vector::scatter;
+    use crate::vector::uniform_hash;
 
     #[test]
     fn a_later_solve_knows_the_slow_directions() {
         let n = 500;
-        let diagonal: Vec<f64> =
-            (0..n).map(|i| if i < 10 { 0.01 * (1.0 + i as f64) } else { 0.8 + 0.4 * scatter(i) }).collect();
+        let diagonal: Vec<f64> = (0..n)
+            .map(|i| if i < 10 { 0.01 * (1.0 + i as f64) } else { 0.8 + 0.4 * uniform_hash(i) })
+            .collect();
         let mut gmres = Gmres::default();
         let [first, second] = [0, n].map(|seed| {
-            let mut x: Vec<f64> = (0..n).map(|i| scatter(seed + i)).collect();
+            let mut x: Vec<f64> = (0..n).map(|i| uniform_hash(seed + i)).collect();
             let mut products = 0;
             let multiply = |v: &[f64], out: &mut [f64]| {
                 products += 1;
@@ -144,7 +145,7 @@ mod tests {
                 Ok::<(), ()>(())
             };
             gmres.solve(multiply, (1e-8, 100), &mut x).unwrap();
-            assert!((0..n).all(|i| (diagonal[i] * x[i] - scatter(seed + i)).abs() < 1e-6));
+            assert!((0..n).all(|i| (diagonal[i] * x[i] - uniform_hash(seed + i)).abs() < 1e-6));
             products
         });
         assert!(2 * second < first, "{first} and then {second}");

@@ -5,7 +5,7 @@ mod gmres;
 pub use self::gmres::Gmres;
 use crate::Dense;
 use crate::symmetric::eigen;
-use crate::vector::{axpy, dot, max_abs, norm, scale, scatter};
+use crate::vector::{axpy, dot, max_abs, norm, scale, uniform_hash};
 
 /// Estimates, from this many products, the eigenvector of a symmetric matrix's least eigenvalue, and that value's
 /// share of the largest magnitude.
@@ -18,7 +18,7 @@ pub fn least_eigenvector<E>(
     const EXHAUSTED: f64 = 1e-3;
     let mut basis = Vec::<Vec<f64>>::new();
     let mut overlaps = Vec::<Vec<f64>>::new();
-    let mut next: Vec<f64> = (0..n).map(|i| scatter(i) - 0.4).collect();
+    let mut next: Vec<f64> = (0..n).map(|i| uniform_hash(i) - 0.4).collect();
     let mut size = norm(&next);
     while basis.len() < steps && norm(&next) > EXHAUSTED * size {
         scale(1.0 / norm(&next), &mut next);

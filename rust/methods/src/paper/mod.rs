@@ -36,13 +36,13 @@ pub(crate) type Refute<'a> = &'a mut dyn FnMut(&mut Run) -> Result<()>;
 pub(crate) fn solve<A: Algorithm>(run: &mut Run, refute: Refute) -> Result<()> {
     run.enter()?;
     run.record_start()?;
-    let leash = Leash { budget: usize::MAX, heeds_deviations: false };
-    Sequence::<A>::new(run, Steps::OfTheTheory)?.advance(run, leash, Some(refute)).map(drop)
+    let step_budget = StepBudget { budget: usize::MAX, heeds_deviations: false };
+    Sequence::<A>::new(run, Steps::OfTheTheory)?.advance(run, step_budget, Some(refute)).map(drop)
 }
 
 /// When a sequence hands back to its caller, unsolved.
 #[derive(Clone, Copy)]
-pub(crate) struct Leash {
+pub(crate) struct StepBudget {
     /// After this many iterations.
     pub budget: usize,
     /// At a point from which a player would deviate.
@@ -61,12 +61,17 @@ impl<A: Algorithm> Sequence<A> {
         Ok(Self { algorithm: A::new(run, steps)?, gate: Gate::default(), progress: Progress::default() })
     }
 
-    pub fn advance(&mut self, run: &mut Run, leash: Leash, mut refute: Option<Refute>) -> Result<Ending> {
+    pub fn advance(
+        &mut self,
+        run: &mut Run,
+        step_budget: StepBudget,
+        mut refute: Option<Refute>,
+    ) -> Result<Ending> {
         let tol = run.options.tol;
         let stops_by_step = run.options.stop == Stop::Step;
         let is_final =
-            |ending: &Ending| ending.is_solved() || (leash.heeds_deviations && !ending.is_failed());
-        for _ in 0..leash.budget {
+            |ending: &Ending| ending.is_solved() || (step_budget.heeds_deviations && !ending.is_failed());
+        for _ in 0..step_budget.budget {
             let step = self.algorithm.regularize(run)?;
             if stops_by_step && step <= tol {
                 return finish_by_step(run);

@@ -58,7 +58,7 @@ impl Origin {
             x: &self.x,
             force: &self.force,
             growth,
-            has_roamed: self.is_roaming,
+            after_fallback: self.is_roaming,
         })
     }
 }

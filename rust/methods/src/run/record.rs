@@ -4,7 +4,7 @@
 //! solvers of its own.
 
 use equipoise_problem::outcome::append;
-use equipoise_problem::{Error, Glimpse, History, Result, Status};
+use equipoise_problem::{Error, History, IterationReport, Result, Status};
 
 use super::{Observer, Run, Workspace};
 
@@ -166,7 +166,8 @@ impl Run<'_> {
         }
         let [residual, error] = residual?;
         let seconds = self.seconds();
-        let glimpse = Glimpse { iteration: self.iterations, x, residual, error, seconds, stage: self.stage };
+        let glimpse =
+            IterationReport { iteration: self.iterations, x, residual, error, seconds, stage: self.stage };
         match &self.options.callback {
             Some(callback) if callback(glimpse)? => Err(Error::Cancelled),
             _ => Ok(()),

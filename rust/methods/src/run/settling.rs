@@ -74,11 +74,7 @@ impl Run<'_> {
     /// Leaves the problem for a balanced one, if the lifted variables z are more lopsided than `limit`.
     pub(crate) fn require_balance(&self, z: &[f64], limit: f64) -> Result<()> {
         let may_leave = self.options.method == Method::Auto && self.problem.balancings < MOST_BALANCINGS;
-        if may_leave && self.problem.lopsidedness(z) > limit {
-            Err(Error::Lopsided(z.to_vec()))
-        } else {
-            Ok(())
-        }
+        if may_leave && self.problem.imbalance(z) > limit { Err(Error::Lopsided(z.to_vec())) } else { Ok(()) }
     }
 
     /// A projected step along the force lands exactly on the tips and the sides of the cones that it presses on.

@@ -1,6 +1,6 @@
 //! Where a run starts: a point of K at which f is defined.
 
-use equipoise_linalg::vector::{between, max_abs, scatter};
+use equipoise_linalg::vector::{between, max_abs, uniform_hash};
 use equipoise_problem::precision::ROUNDING;
 use equipoise_problem::{Context, Error, Result};
 
@@ -92,7 +92,7 @@ impl Run<'_> {
             match number {
                 0..5 if above >= below => center[i] + above.min(0.5 * (upper[i] - center[i])),
                 0..5 => center[i] - below.min(0.5 * (center[i] - lower[i])),
-                _ => center[i] - below + scatter(number * n + i) * (below + above),
+                _ => center[i] - below + uniform_hash(number * n + i) * (below + above),
             }
         };
         let mut target: Vec<f64> = (0..n).map(moved).collect();

@@ -1,6 +1,6 @@
 //! A first step size, from how fast the operator changes.
 
-use equipoise_linalg::vector::{clip, distance, max_abs, norm, scatter};
+use equipoise_linalg::vector::{clip, distance, max_abs, norm, uniform_hash};
 use equipoise_problem::Result;
 use equipoise_problem::bifunction::Section;
 use equipoise_problem::error::defined;
@@ -43,7 +43,7 @@ impl Run<'_> {
         for round in 0..5 {
             for (i, (point, x)) in point.iter_mut().zip(self.x()).enumerate() {
                 let size = if round == 0 { x.abs().max(0.1 * length) } else { length };
-                let offset = PROBE * size * (0.5 + 0.5 * scatter(i)).copysign(scatter(n + i) - 0.5);
+                let offset = PROBE * size * (0.5 + 0.5 * uniform_hash(i)).copysign(uniform_hash(n + i) - 0.5);
                 let is_blocked = !(cx.lower[i]..=cx.upper[i]).contains(&(x + offset));
                 *point = clip(x + if is_blocked { -offset } else { offset }, cx.lower[i], cx.upper[i]);
             }

@@ -28,7 +28,7 @@ pub struct Workspace {
     pub(super) origin: Origin,
     pub(super) linearizer: Linearizer,
     pub(super) steps: KnownSteps,
-    /// Room for a point and its projection, and for the point that an excursion returns to.
+    /// Scratch for a point and its projection, and for the point that an excursion returns to.
     pub(super) projection: [Vec<f64>; 2],
     pub(super) home: Vec<f64>,
 }

@@ -1,7 +1,7 @@
 //! Stages that lower the players' losses, where Newton steps would go to a maximum as gladly as to a minimum.
 
 use equipoise_barrier::{Aim, Kkt, Monitor, Point, descend};
-use equipoise_linalg::vector::{all_finite, clip, max_abs, scatter};
+use equipoise_linalg::vector::{all_finite, clip, max_abs, uniform_hash};
 use equipoise_problem::bifunction::Section;
 use equipoise_problem::error::{attempt, defined};
 use equipoise_problem::linear::Choice;
@@ -168,7 +168,7 @@ pub fn enter_domain(
     let mut rows = vec![0.0; limits.lower.len() - n];
     // A start with symmetries, or on a pole, may have no slope that leads inside.
     let size = max_abs(x).max(1.0);
-    (0..n).for_each(|i| x[i] = clip(x[i] + SHAKE * size * scatter(i), limits.lower[i], limits.upper[i]));
+    (0..n).for_each(|i| x[i] = clip(x[i] + SHAKE * size * uniform_hash(i), limits.lower[i], limits.upper[i]));
     for _ in 0..NESTING {
         domain.values(x, &mut rows);
         if rows.iter().all(|row| *row > 0.0) {
@@ -235,7 +235,8 @@ pub(super) fn descend_on_potential(
         let Ending::Deviate(better) = &reporter.ending else { break };
         if escape < ESCAPES {
             let length = max_abs(&better[..n]).max(f64::MIN_POSITIVE);
-            point.x = (0..n).map(|i| better[i] + SHAKE * length * (scatter(escape * n + i) - 0.5)).collect();
+            point.x =
+                (0..n).map(|i| better[i] + SHAKE * length * (uniform_hash(escape * n + i) - 0.5)).collect();
             // A large barrier could lead back to the point that was left.
             aim.is_warm = escape % 2 == 0;
             reporter.ending = Ending::Failed;
@@ -291,7 +292,7 @@ pub(super) fn respond(run: &mut Run, memory: &mut Kept, newton: &mut semismooth:
                 .x
                 .iter_mut()
                 .enumerate()
-                .for_each(|(i, x)| *x += SHAKE * x.abs() * (scatter(round * n + i) - 0.5));
+                .for_each(|(i, x)| *x += SHAKE * x.abs() * (uniform_hash(round * n + i) - 0.5));
             descend_from(&mut reporter, memory, Goal::Player(player), &mut point, RESPONSE)?;
             reporter.visit(&point);
             prices.resize(point.prices.len().max(prices.len()), 0.0);

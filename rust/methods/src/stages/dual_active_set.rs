@@ -22,7 +22,7 @@ pub(super) enum Quadratic {
 
 pub(super) struct Kept {
     solver: ActiveSet,
-    /// Room for the point with its multipliers, and for the force.
+    /// Scratch for the point with its multipliers, and for the force.
     point: Vec<f64>,
     force: Vec<f64>,
 }

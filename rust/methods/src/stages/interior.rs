@@ -1,6 +1,6 @@
 //! The central path of a nonlinear operator. It needs no start in the set.
 
-use equipoise_affine::{Curved, Engine, Monitor, Prover, System};
+use equipoise_affine::{Engine, Monitor, NonlinearOperator, Prover, System};
 use equipoise_linalg::vector::max_abs;
 use equipoise_problem::bifunction::Section;
 use equipoise_problem::linear::Jacobian;
@@ -126,7 +126,7 @@ impl Monitor for Operator<'_, '_> {
     }
 }
 
-impl Curved for Operator<'_, '_> {
+impl NonlinearOperator for Operator<'_, '_> {
     fn linearize(&mut self, system: &System, z: &[f64]) -> Result<Option<System>> {
         system.unscale(z, &mut self.point);
         let Some((jacobian, constants)) = self.tangent()? else { return Ok(None) };

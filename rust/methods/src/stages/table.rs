@@ -86,7 +86,7 @@ pub(crate) const PROOF: Stage = Stage {
 
 pub(crate) const PERSIST: Stage = Stage {
     name: "persist",
-    run: |run, memory| affine::search(run, &mut memory.engine, phases::STUBBORN),
+    run: |run, memory| affine::search(run, &mut memory.engine, phases::NONMONOTONE),
     ..ALWAYS
 };
 

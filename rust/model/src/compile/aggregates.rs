@@ -1,7 +1,7 @@
 //! Total output, a price index or a running sum links every variable to every force, but adds only one to the rank of
 //! the Jacobian. With such aggregates as further unknowns, the Jacobian stays sparse.
 
-use equipoise_expression::{Jacobian, Program, Room};
+use equipoise_expression::{Jacobian, Program, Scratch};
 use equipoise_linalg::{Sparse, memory, zeros};
 use equipoise_problem::linear::Aggregation;
 use equipoise_problem::{Result, Watch};
@@ -29,9 +29,9 @@ impl Aggregated {
     }
 
     /// The Jacobian of the forces, and of the equations "aggregate less its formula". Each of those ends on the diagonal.
-    pub fn matrix(&self, program: &Program, values: &[f64], room: &mut Room) -> Result<Sparse> {
+    pub fn matrix(&self, program: &Program, values: &[f64], room: &mut Scratch) -> Result<Sparse> {
         let Jacobian { starts, columns, .. } = &self.jacobian;
-        memory::require::<f64>(self.jacobian.room_size() + 3 * columns.len())?;
+        memory::require::<f64>(self.jacobian.scratch_size() + 3 * columns.len())?;
         let mut slopes = zeros(columns.len())?;
         self.jacobian.evaluate(program, values, room, &mut slopes);
         let order = starts.len() - 1;

@@ -2,7 +2,7 @@
 
 use equipoise_expression::{Id, Leaf};
 use equipoise_linalg::Matrix;
-use equipoise_linalg::vector::{clip, scatter};
+use equipoise_linalg::vector::{clip, uniform_hash};
 use equipoise_problem::{Result, Watch};
 use equipoise_solver::arrangement::{Arrangement, Role};
 
@@ -57,7 +57,11 @@ pub(crate) fn arrangement(
         let moved = |(i, start): (usize, &f64)| {
             let [lower, upper] =
                 [bound(&conditions.lower, i, f64::NEG_INFINITY), bound(&conditions.upper, i, f64::INFINITY)];
-            clip(clip(*start, lower, upper) + reach * (start.abs() + 1.0) * (0.5 + scatter(i)), lower, upper)
+            clip(
+                clip(*start, lower, upper) + reach * (start.abs() + 1.0) * (0.5 + uniform_hash(i)),
+                lower,
+                upper,
+            )
         };
         forces.program.run(
             Leaf::Variable,

@@ -1,6 +1,6 @@
 //! Expressions with their Jacobian.
 
-use equipoise_expression::{Id, Jacobian, Leaf, Program, Room, Tape};
+use equipoise_expression::{Id, Jacobian, Leaf, Program, Scratch, Tape};
 use equipoise_linalg::{Dense, Matrix, Sparse, memory, zeros};
 use equipoise_problem::{Result, Watch};
 
@@ -24,7 +24,7 @@ pub(crate) struct Slopes {
 #[derive(Default)]
 pub(crate) struct Evaluation {
     pub values: Vec<f64>,
-    room: Room,
+    room: Scratch,
 }
 
 impl Function {
@@ -71,7 +71,7 @@ impl Function {
 impl Evaluation {
     /// Gives back what only a Jacobian needs.
     pub fn free_room(&mut self) {
-        self.room = Room::default();
+        self.room = Scratch::default();
     }
 
     pub fn load(&mut self, program: &Program, parameters: &[f64]) -> Result<()> {
@@ -99,7 +99,7 @@ impl Slopes {
 
     pub fn sparse(&self, program: &Program, at: &mut Evaluation) -> Result<Sparse> {
         let Jacobian { starts, columns, .. } = &self.jacobian;
-        memory::require::<f64>(self.jacobian.room_size() + 2 * columns.len())?;
+        memory::require::<f64>(self.jacobian.scratch_size() + 2 * columns.len())?;
         let mut values = zeros(columns.len())?;
         self.write(program, at, &mut values);
         Ok(Sparse {
@@ -118,7 +118,7 @@ impl Slopes {
         if !should_be_dense([rows, cols], columns.len()) {
             return self.sparse(program, at).map(Matrix::Sparse);
         }
-        memory::require::<f64>(self.jacobian.room_size())?;
+        memory::require::<f64>(self.jacobian.scratch_size())?;
         let mut dense = Dense::zeros(rows, cols)?;
         self.write(program, at, &mut dense.values[..columns.len()]);
         // No entry's place is before its position, so from the last one on they can take their places in the same memory.

@@ -2,7 +2,7 @@
 
 use std::sync::{Mutex, OnceLock};
 
-use equipoise_expression::{Block, BlockRoom, Id, Leaf, Program, Room, Subgraph, Tangent, Tape};
+use equipoise_expression::{Block, BlockScratch, Id, Leaf, Program, Scratch, Subgraph, Tangent, Tape};
 use equipoise_linalg::Sparse;
 use equipoise_problem::linear::{Aggregation, Choice, Costs};
 use equipoise_problem::{Result, Watch};
@@ -45,8 +45,8 @@ pub(crate) struct Operator {
 /// The tangent at one point, with room.
 #[derive(Default)]
 pub(crate) struct Linearized {
-    pub slopes: Room,
-    room: BlockRoom,
+    pub slopes: Scratch,
+    room: BlockScratch,
     /// That point, if samples serve in place of the tangent.
     pub sampled_point: Option<Vec<f64>>,
     /// It is empty if the parameters have changed since.

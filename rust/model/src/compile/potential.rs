@@ -4,7 +4,7 @@
 use std::collections::BTreeMap;
 
 use equipoise_expression::{Graph, Id, Leaf, Program, Term};
-use equipoise_linalg::vector::{clip, scatter};
+use equipoise_linalg::vector::{clip, uniform_hash};
 use equipoise_problem::Result;
 
 use crate::description::Description;
@@ -99,7 +99,8 @@ fn cancel(model: &Description, parameters: &[f64], sums: &[Vec<Term>]) -> Result
     let mut values = program.values()?;
     program.run(Leaf::Parameter, parameters, &mut values);
     let [first, second] = [0, model.dim()].map(|seed| {
-        let near = |(i, start): (usize, &f64)| start + clip(start.abs(), 0.1, f64::MAX) * scatter(seed + i);
+        let near =
+            |(i, start): (usize, &f64)| start + clip(start.abs(), 0.1, f64::MAX) * uniform_hash(seed + i);
         program.run(
             Leaf::Variable,
             &model.start.iter().enumerate().map(near).collect::<Vec<_>>(),

@@ -1,6 +1,6 @@
 //! A model whose forces are sums over samples: their values and derivatives, without a gradient on the model's tape.
 
-use equipoise_expression::{Dependence, Direction, Id, SampleRoom, Samples, Sweeps};
+use equipoise_expression::{Dependence, Direction, Id, SampleScratch, Samples, Sweeps};
 use equipoise_linalg::{Dense, Sparse};
 use equipoise_problem::{Result, Watch};
 
@@ -48,11 +48,11 @@ impl Sampled {
     }
 
     /// This and the following are at the room's last point.
-    pub fn multiply(&self, direction: &[f64], room: &mut SampleRoom, watch: &Watch) -> Result<Vec<f64>> {
+    pub fn multiply(&self, direction: &[f64], room: &mut SampleScratch, watch: &Watch) -> Result<Vec<f64>> {
         Ok(self.rates(&[(&self.whole, Direction::Any(direction))], room, watch)?.concat())
     }
 
-    pub fn jacobian(&self, room: &mut SampleRoom, watch: &Watch) -> Result<Dense> {
+    pub fn jacobian(&self, room: &mut SampleScratch, watch: &Watch) -> Result<Dense> {
         let n = self.samples.dim;
         let tasks: Vec<_> = (0..n).map(|j| (&self.whole, Direction::Axis(j))).collect();
         let columns = self.rates(&tasks, room, watch)?;
@@ -60,7 +60,7 @@ impl Sampled {
     }
 
     /// The Jacobian's diagonal, and its entries that lie within one player's variables.
-    pub fn blocks(&self, room: &mut SampleRoom, watch: &Watch) -> Result<Sparse> {
+    pub fn blocks(&self, room: &mut SampleScratch, watch: &Watch) -> Result<Sparse> {
         let tasks: Vec<_> =
             (0..).zip(&self.blocks).map(|(j, (_, sweeps))| (sweeps, Direction::Axis(j))).collect();
         let mut rows = vec![Vec::new(); self.samples.dim];
@@ -75,7 +75,7 @@ impl Sampled {
     fn rates(
         &self,
         tasks: &[(&Sweeps, Direction)],
-        room: &mut SampleRoom,
+        room: &mut SampleScratch,
         watch: &Watch,
     ) -> Result<Vec<Vec<f64>>> {
         /// The most arithmetic between two looks at the clock, if each task were a whole sweep.

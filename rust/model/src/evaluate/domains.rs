@@ -1,7 +1,7 @@
 //! Whether a model is defined at a point. The formula of a gradient may have a value where its loss has none.
 
-use equipoise_expression::SampleRoom;
-use equipoise_linalg::vector::{all_finite, clip, max_abs, scatter};
+use equipoise_expression::SampleScratch;
+use equipoise_linalg::vector::{all_finite, clip, max_abs, uniform_hash};
 use equipoise_problem::context::ensure_defined;
 use equipoise_problem::precision::ROUNDING;
 use equipoise_problem::{Context, Error, Result};
@@ -14,7 +14,7 @@ impl Forces {
     /// A player whose loss has no value at z.
     pub fn undefined_player(&self, z: &[f64]) -> Result<Option<usize>> {
         let are_finite =
-            |sampled: &Sampled, room: &mut SampleRoom| Ok(all_finite(room.losses(&sampled.samples)));
+            |sampled: &Sampled, room: &mut SampleScratch| Ok(all_finite(room.losses(&sampled.samples)));
         if self.by_samples(z, are_finite)? == Some(true) {
             return Ok(None);
         }
@@ -46,9 +46,11 @@ impl Forces {
         for sign in [1.0, -1.0] {
             let moved = |(i, &x): (usize, &f64)| match x == cx.lower[i] || x == cx.upper[i] {
                 true => x,
-                false => {
-                    clip(x * (1.0 + sign * ROUNDING * (2.0 * scatter(i + 1) - 1.0)), cx.lower[i], cx.upper[i])
-                }
+                false => clip(
+                    x * (1.0 + sign * ROUNDING * (2.0 * uniform_hash(i + 1) - 1.0)),
+                    cx.lower[i],
+                    cx.upper[i],
+                ),
             };
             let beside: Vec<f64> = z.iter().enumerate().map(moved).collect();
             if least_domain(&beside)? < 0.0

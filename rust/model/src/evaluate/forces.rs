@@ -2,7 +2,7 @@
 
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use equipoise_expression::{Leaf, Room, SampleRoom, Tangent};
+use equipoise_expression::{Leaf, SampleScratch, Scratch, Tangent};
 use equipoise_linalg::vector::all_finite;
 use equipoise_linalg::{Matrix, Sparse};
 use equipoise_problem::error::require;
@@ -30,8 +30,8 @@ struct State {
     /// The scalar tape's values, and the unknowns that they were last computed for.
     scalars: Evaluation,
     point: Vec<f64>,
-    room: SampleRoom,
-    aggregated_room: Room,
+    room: SampleScratch,
+    aggregated_room: Scratch,
     /// While the samples serve: the parameters, which the scalar tape has not seen.
     sampled: Option<Vec<f64>>,
 }
@@ -69,7 +69,7 @@ impl Forces {
     pub(super) fn by_samples<T>(
         &self,
         z: &[f64],
-        work: impl FnOnce(&Sampled, &mut SampleRoom) -> Result<T>,
+        work: impl FnOnce(&Sampled, &mut SampleScratch) -> Result<T>,
     ) -> Result<Option<T>> {
         let Form::Sampled(sampled) = &self.compiled.form else { return Ok(None) };
         let State { scalars, room, sampled: pending, .. } = &mut *lock(&self.state);
@@ -115,7 +115,7 @@ impl Forces {
 
     /// Writes the forces, and returns the least of what must not be negative for the losses to be defined.
     pub(super) fn read(&self, z: &[f64], out: &mut [f64]) -> Result<f64> {
-        let of_samples = |sampled: &Sampled, room: &mut SampleRoom| {
+        let of_samples = |sampled: &Sampled, room: &mut SampleScratch| {
             out.iter_mut().zip(room.forces(&sampled.samples)).for_each(|(out, force)| *out = *force);
             Ok(room.least_domain)
         };
@@ -216,7 +216,7 @@ impl Forces {
 
     fn by_linearized_samples<T>(
         &self,
-        work: impl FnOnce(&Sampled, &mut SampleRoom) -> Result<T>,
+        work: impl FnOnce(&Sampled, &mut SampleScratch) -> Result<T>,
     ) -> Result<Option<T>> {
         let Some(point) = lock(&self.linearized).sampled_point.clone() else { return Ok(None) };
         let found = self.by_samples(&point, work)?;
@@ -251,7 +251,7 @@ impl Forces {
     /// The matrix of affine forces.
     pub fn matrix(&self) -> Result<Matrix> {
         let origin = vec![0.0; self.compiled.dim()];
-        if self.compiled.forces.has_varying_slopes {
+        if self.compiled.forces.has_varying_partials {
             return self.jacobian(&origin, &Watch::default());
         }
         let operator = self.compiled.operator()?;
@@ -349,7 +349,7 @@ impl JacobianProducts for Products {
         let mut diagonal = vec![0.0; self.point.len()];
         if !is_sampled && (blocks.is_none() || compiled.controls.len() < diagonal.len()) {
             let operator = compiled.operator()?;
-            operator.tangent()?.direct_slopes(
+            operator.tangent()?.direct_partials(
                 &operator.program,
                 &mut lock(&forces.linearized).slopes,
                 &mut diagonal,

@@ -53,10 +53,10 @@ impl Compiled {
             function.program.read(&at.values, 0, &mut rhs);
             rhs.iter_mut().for_each(|rhs| *rhs = 0.0 - *rhs);
             let matrix = match old.map(|old| &old.row_blocks()[block].matrix) {
-                Some(old) if !self.set.has_varying_slopes => old.clone(),
+                Some(old) if !self.set.has_varying_partials => old.clone(),
                 old => {
                     let new = function.jacobian(at)?;
-                    if !self.set.has_varying_slopes {
+                    if !self.set.has_varying_partials {
                         at.free_room();
                     }
                     old.filter(|old| ***old == new).cloned().unwrap_or_else(|| Arc::new(new))

@@ -103,7 +103,7 @@ impl Instance {
             Form::Conditions(_) | Form::Sampled(_) => {
                 if !compiled.forces.is_nonlinear && compiled.forces.on_parameters {
                     q = Some(self.forces.constant(bounds)?);
-                    if compiled.forces.has_varying_slopes
+                    if compiled.forces.has_varying_partials
                         && self.solver.problem.f.matrix() != Some(&self.forces.matrix()?)
                     {
                         f = Some(self.forces.bifunction(bounds)?);

@@ -13,7 +13,7 @@ impl Instance {
         let mut outcome = match (outcome.status, &self.compiled.form) {
             (Status::Infeasible, _) => {
                 let errors = self.compiled.row_errors(&self.limits);
-                self.solver.with_leeway(outcome, [&errors[0], &errors[1]], watch)
+                self.solver.with_rounding_allowance(outcome, [&errors[0], &errors[1]], watch)
             }
             (Status::NoSolution, Form::Conditions(_)) => self.without_noise(outcome, watch),
             _ => Ok(outcome),

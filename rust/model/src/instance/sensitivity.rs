@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use equipoise_affine::Rest;
 use equipoise_expression::{Binary, Flaw, Leaf, Program};
-use equipoise_linalg::vector::{max_abs, scatter};
+use equipoise_linalg::vector::{max_abs, uniform_hash};
 use equipoise_problem::error::require;
 use equipoise_problem::{Options, Result, Watch};
 use equipoise_solver::{Caveat, Sensitivity};
@@ -59,15 +59,15 @@ impl<'a> Evaluated<'a> {
     }
 
     /// Missing variables don't change.
-    fn push_forward(&self, of_parameters: &[f64], of_variables: &[f64]) -> Result<Vec<f64>> {
+    fn jvp(&self, of_parameters: &[f64], of_variables: &[f64]) -> Result<Vec<f64>> {
         let rate = |kind, i: usize| {
             if kind == Leaf::Parameter { of_parameters } else { of_variables }.get(i).copied()
         };
-        Ok(self.program.push_forward(&self.values, |kind, i| rate(kind, i).unwrap_or(0.0))?)
+        Ok(self.program.jvp(&self.values, |kind, i| rate(kind, i).unwrap_or(0.0))?)
     }
 
-    fn pull_back(&self, weights: &[f64], of_parameters: &mut [f64], of_variables: &mut [f64]) -> Result<()> {
-        Ok(self.program.pull_back(&self.values, weights, |kind, i, slope| {
+    fn vjp(&self, weights: &[f64], of_parameters: &mut [f64], of_variables: &mut [f64]) -> Result<()> {
+        Ok(self.program.vjp(&self.values, weights, |kind, i, slope| {
             let slopes = if kind == Leaf::Parameter { &mut *of_parameters } else { &mut *of_variables };
             slopes.get_mut(i).into_iter().for_each(|sum| *sum += slope);
         })?)
@@ -153,31 +153,31 @@ impl<'a> Response<'a> {
     fn motion(&mut self, change: &[f64]) -> Result<Vec<f64>> {
         let mut pushes = vec![0.0; self.rests.len()];
         let n = self.touched.len();
-        pushes[..n].copy_from_slice(&self.forces.push_forward(change, &[])?[..n]);
+        pushes[..n].copy_from_slice(&self.forces.jvp(change, &[])?[..n]);
         if let Some(terms) = &self.row_terms {
-            for (&at, push) in self.places.iter().zip(terms.push_forward(change, &[])?) {
+            for (&at, push) in self.places.iter().zip(terms.jvp(change, &[])?) {
                 pushes[at] += push;
             }
         }
-        let bounds = self.bounds.push_forward(change, &[])?;
+        let bounds = self.bounds.jvp(change, &[])?;
         let moves: Vec<f64> =
             (0..self.touched.len()).map(|i| self.holder(i).map_or(0.0, |at| bounds[at])).collect();
-        let rates = self.own.solver.engine(self.watch)?.push_forward(pushes, &moves, self.watch)?;
+        let rates = self.own.solver.engine(self.watch)?.jvp(pushes, &moves, self.watch)?;
         Ok(self.places.iter().map(|&at| rates[at]).collect())
     }
 
-    fn push_forward(&mut self, change: &[f64]) -> Result<Vec<f64>> {
+    fn jvp(&mut self, change: &[f64]) -> Result<Vec<f64>> {
         let motion = self.motion(change)?;
-        let mut rates = self.outputs.push_forward(change, &motion)?;
+        let mut rates = self.outputs.jvp(change, &motion)?;
         rates.extend(self.own.prices().iter().map(|price| motion[self.place_of(price)]));
         Ok(rates)
     }
 
-    fn pull_back(&mut self, weights: &[f64]) -> Result<Vec<f64>> {
+    fn vjp(&mut self, weights: &[f64]) -> Result<Vec<f64>> {
         let (of_outputs, of_prices) = weights.split_at(self.outputs.program.output_count());
         let mut gradient = vec![0.0; self.own.parameters.len()];
         let mut of_point = vec![0.0; self.places.len()];
-        self.outputs.pull_back(of_outputs, &mut gradient, &mut of_point)?;
+        self.outputs.vjp(of_outputs, &mut gradient, &mut of_point)?;
         self.own
             .prices()
             .iter()
@@ -185,16 +185,14 @@ impl<'a> Response<'a> {
             .for_each(|(price, own)| of_point[self.place_of(price)] += own);
         let mut spread = vec![0.0; self.rests.len()];
         self.places.iter().zip(of_point).for_each(|(&at, weight)| spread[at] = weight);
-        let [of_pushes, of_moves] = self.own.solver.engine(self.watch)?.pull_back(spread, self.watch)?;
+        let [of_pushes, of_moves] = self.own.solver.engine(self.watch)?.vjp(spread, self.watch)?;
         let of_conditions: Vec<f64> = self.places.iter().map(|&at| of_pushes[at]).collect();
-        self.forces.pull_back(&of_conditions[..self.touched.len()], &mut gradient, &mut [])?;
-        self.row_terms
-            .iter()
-            .try_for_each(|terms| terms.pull_back(&of_conditions, &mut gradient, &mut []))?;
+        self.forces.vjp(&of_conditions[..self.touched.len()], &mut gradient, &mut [])?;
+        self.row_terms.iter().try_for_each(|terms| terms.vjp(&of_conditions, &mut gradient, &mut []))?;
         let mut of_bounds = vec![0.0; 2 * self.touched.len()];
         (0..self.touched.len())
             .for_each(|i| self.holder(i).into_iter().for_each(|at| of_bounds[at] = of_moves[i]));
-        self.bounds.pull_back(&of_bounds, &mut gradient, &mut [])?;
+        self.bounds.vjp(&of_bounds, &mut gradient, &mut [])?;
         Ok(gradient)
     }
 
@@ -216,7 +214,7 @@ impl<'a> Response<'a> {
             return Ok(None);
         }
         let rate = |(i, value): (usize, &f64)| match moving(i) {
-            true => (0.5 + scatter(i)) * if value.is_normal() { value.abs() } else { 1.0 },
+            true => (0.5 + uniform_hash(i)) * if value.is_normal() { value.abs() } else { 1.0 },
             false => 0.0,
         };
         let change: Vec<f64> = self.own.parameters.iter().enumerate().map(rate).collect();
@@ -250,7 +248,7 @@ impl<'a> Response<'a> {
 
     /// Whether the change parts two bounds that coincide, of which either might hold the variable.
     fn parts_bounds(&self, change: &[f64]) -> Result<bool> {
-        let rates = self.bounds.push_forward(change, &[])?;
+        let rates = self.bounds.jvp(change, &[])?;
         let rate = |bound: Option<usize>| bound.map_or(0.0, |bound| rates[bound]);
         let z = self.own.solver.start().0.unwrap_or_default();
         let is_tied = |(i, &[lower, upper]): (usize, &[Option<usize>; 2])| {
@@ -289,7 +287,7 @@ impl Instance {
     /// The change of the outputs per unit change of the parameters.
     pub fn derivative(&mut self, change: &[f64], outputs: &Outputs, watch: &Watch) -> Result<Sensitivity> {
         self.respond(outputs, watch, |mut response| {
-            let values = response.push_forward(change)?;
+            let values = response.jvp(change)?;
             Ok(Sensitivity { values, caveat: response.caveat(&|i| change[i] != 0.0, &|_| true)? })
         })
     }
@@ -302,7 +300,7 @@ impl Instance {
         watch: &Watch,
     ) -> Result<Sensitivity> {
         self.respond(outputs, watch, |mut response| {
-            let values = response.pull_back(weights)?;
+            let values = response.vjp(weights)?;
             Ok(Sensitivity { values, caveat: response.caveat(wanted, &|k| weights[k] != 0.0)? })
         })
     }

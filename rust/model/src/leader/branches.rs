@@ -2,7 +2,7 @@
 
 use equipoise_barrier::{Aim, Kkt, Monitor, Point, descend};
 use equipoise_expression::Leaf;
-use equipoise_linalg::vector::{clip, larger, max_abs, scatter};
+use equipoise_linalg::vector::{clip, larger, max_abs, uniform_hash};
 use equipoise_problem::program::{Limits, Program};
 use equipoise_problem::{Options, Result, Status, Watch};
 use equipoise_solver::Offered;
@@ -271,7 +271,8 @@ impl<'a, 'run> Branches<'a, 'run> {
                 Offered::Refused => break,
                 Offered::Better(better) => {
                     let length = ESCAPES.1 * max_abs(&better[..n]);
-                    point.x = (0..n).map(|i| better[i] + length * (scatter(escape * n + i) - 0.5)).collect();
+                    point.x =
+                        (0..n).map(|i| better[i] + length * (uniform_hash(escape * n + i) - 0.5)).collect();
                 }
                 Offered::Solved(residual) => {
                     let z = solver.solver.start().0.unwrap_or_default();

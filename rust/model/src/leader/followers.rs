@@ -84,8 +84,7 @@ impl Instance {
         let mut values = program.values()?;
         program.run(Leaf::Parameter, &self.parameters, &mut values);
         program.run(Leaf::Variable, z, &mut values);
-        let slopes =
-            program.push_forward(&values, |kind, i| if kind == Leaf::Variable { z[i] } else { 0.0 })?;
+        let slopes = program.jvp(&values, |kind, i| if kind == Leaf::Variable { z[i] } else { 0.0 })?;
         let broken = |(at, &k): (usize, &usize)| {
             let value = program.output(&values, at);
             let share = value.abs() / larger(value.abs() + slopes[at].abs(), f64::MIN_POSITIVE);

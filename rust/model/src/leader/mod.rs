@@ -12,7 +12,7 @@ mod tracker;
 use std::sync::{Arc, OnceLock};
 
 use equipoise_barrier::Point;
-use equipoise_linalg::vector::{all_finite, larger, max_abs, scatter};
+use equipoise_linalg::vector::{all_finite, larger, max_abs, uniform_hash};
 use equipoise_linalg::with_threads;
 use equipoise_problem::error::require;
 use equipoise_problem::{Error, Options, Outcome, Result, Status, Watch};
@@ -243,7 +243,7 @@ impl Search<'_, '_, '_> {
                 break;
             }
             let moved = |(i, x): (usize, &f64)| {
-                x + reach * (x.abs() + 1.0) * (0.5 + scatter(number * start.len() + i))
+                x + reach * (x.abs() + 1.0) * (0.5 + uniform_hash(number * start.len() + i))
             };
             let point = self.lift(&start.iter().enumerate().map(moved).collect::<Vec<_>>(), &[])?;
             self.penalize(&point)?;

@@ -3,7 +3,7 @@
 use std::time::Instant;
 
 use equipoise_problem::outcome::append;
-use equipoise_problem::{Error, Glimpse, History, Options, Outcome, Result, Status, Watch};
+use equipoise_problem::{Error, History, IterationReport, Options, Outcome, Result, Status, Watch};
 
 pub(super) struct Tracker<'a> {
     pub options: &'a Options,
@@ -46,8 +46,14 @@ impl<'a> Tracker<'a> {
             append(&mut history.time, &[seconds])?;
             append(&mut history.evaluations, &[self.iterations as f64])?;
         }
-        let glimpse =
-            Glimpse { iteration: self.iterations, x: &self.x, residual, error, seconds, stage: self.stage };
+        let glimpse = IterationReport {
+            iteration: self.iterations,
+            x: &self.x,
+            residual,
+            error,
+            seconds,
+            stage: self.stage,
+        };
         match &self.options.callback {
             Some(callback) if callback(glimpse)? => Err(Error::Cancelled),
             _ => Ok(()),

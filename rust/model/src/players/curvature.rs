@@ -2,7 +2,7 @@
 //! negative pivots than A has rows, so one sparse factorization decides.
 
 use equipoise_linalg::inertia::has_inertia;
-use equipoise_linalg::vector::{larger, max_abs, scale, scatter};
+use equipoise_linalg::vector::{larger, max_abs, scale, uniform_hash};
 use equipoise_linalg::{Factor, Matrix, Sparse, memory};
 use equipoise_problem::{Context, Result};
 use equipoise_verdict::Surroundings;
@@ -188,7 +188,8 @@ impl Curvature {
                 }
             }
             for number in 0..if round == 0 { n.min(3) } else { 1 } {
-                let start = (0..n).map(|k| around.inward(k, scatter((3 * round + number + 1) * n + k) - 0.5));
+                let start =
+                    (0..n).map(|k| around.inward(k, uniform_hash((3 * round + number + 1) * n + k) - 0.5));
                 directions.push(self.inverse_iteration(start.collect(), cx)?);
             }
             // Of its two senses, the one that the bounds block less is kept.

@@ -235,14 +235,14 @@ impl<'a> Moves<'a> {
 }
 
 impl Choice for Moves<'_> {
-    fn effect(&mut self, step: &mut [f64], keeps_walls: bool) -> Result<Option<Effect>> {
+    fn effect(&mut self, step: &mut [f64], keeps_active: bool) -> Result<Option<Effect>> {
         let mut is_pinned: Vec<bool> =
-            self.position.is_held.iter().map(|is_held| keeps_walls && *is_held).collect();
+            self.position.is_held.iter().map(|is_held| keeps_active && *is_held).collect();
         step.iter_mut()
             .zip(&is_pinned)
             .filter(|(_, is_pinned)| **is_pinned)
             .for_each(|(step, _)| *step = 0.0);
-        let aim = |limit: &Limit| (limit.is_equation || (keeps_walls && limit.is_wall)).then_some(0.0);
+        let aim = |limit: &Limit| (limit.is_equation || (keeps_active && limit.is_wall)).then_some(0.0);
         let mut aims: Vec<Option<f64>> = self.limits.iter().map(aim).collect();
         let length = max_abs(step);
         let mut least_miss = f64::INFINITY;

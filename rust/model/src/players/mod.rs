@@ -10,7 +10,7 @@ mod position;
 mod scales;
 
 use equipoise_linalg::Matrix;
-use equipoise_linalg::vector::{clip, max_abs, scatter};
+use equipoise_linalg::vector::{clip, max_abs, uniform_hash};
 use equipoise_problem::bifunction::{Balance, Objection};
 use equipoise_problem::set::Region;
 use equipoise_problem::{Context, Result};
@@ -127,7 +127,7 @@ fn blurred(at: Balance, n: usize, cx: Context) -> Vec<f64> {
             }
             false => BLUR * value.abs(),
         };
-        let step = length * (0.5 + scatter(i));
+        let step = length * (0.5 + uniform_hash(i));
         clip(if value + step <= cx.upper[i] { value + step } else { value - step }, cx.lower[i], cx.upper[i])
     };
     at.x.iter().enumerate().map(moved).collect()

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
-use equipoise_linalg::vector::{max_abs, scatter};
+use equipoise_linalg::vector::{max_abs, uniform_hash};
 use equipoise_linalg::{Matrix, Sparse};
 
 use super::differences::Differences;
@@ -127,7 +127,7 @@ fn estimate_diagonal(
     }
     let size = max_abs(x).max(cx.length);
     let length = |i: usize| if x[i] == 0.0 { size } else { x[i].abs() };
-    let direction: Vec<f64> = (0..x.len()).map(|i| length(i) * (2.0 * scatter(i) - 1.0)).collect();
+    let direction: Vec<f64> = (0..x.len()).map(|i| length(i) * (2.0 * uniform_hash(i) - 1.0)).collect();
     let mut response = vec![0.0; x.len()];
     products.multiply(&direction, &mut response, false);
     for (i, entry) in diagonal.iter_mut().enumerate().filter(|(_, entry)| !entry.is_normal()) {

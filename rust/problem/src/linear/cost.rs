@@ -99,7 +99,7 @@ impl Costs {
 
 #[cfg(test)]
 mod tests {
-    use equipoise_linalg::vector::scatter;
+    use equipoise_linalg::vector::uniform_hash;
 
     use super::*;
 
@@ -116,7 +116,7 @@ mod tests {
         let n = 27_000;
         assert_eq!(choice(n, |i, k| i + [1, 30, 900, n - 1, n - 30, n - 900][k]), Choice::Explicit);
         assert!(matches!(
-            choice(n, |i, k| (scatter(6 * i + k) * n as f64) as usize),
+            choice(n, |i, k| (uniform_hash(6 * i + k) * n as f64) as usize),
             Choice::Iterative { .. }
         ));
     }

@@ -52,7 +52,7 @@ impl Region {
     }
 
     /// The largest factor by which a cone's terms at x exceed those that decide whether x is in it.
-    pub fn lopsidedness(&self, x: &[f64]) -> f64 {
+    pub fn imbalance(&self, x: &[f64]) -> f64 {
         self.tilts(&x[..self.width()]).map(|tilt| tilt.ratio).fold(1.0, f64::max)
     }
 

@@ -210,15 +210,16 @@ fn project_power(v @ [x, y, z]: [f64; 3], alpha: f64) -> [f64; 3] {
 
 #[cfg(test)]
 mod tests {
-    use equipoise_linalg::vector::{distance, dot_step, scatter};
+    use equipoise_linalg::vector::{distance, dot_step, uniform_hash};
 
     use super::*;
 
     #[test]
     fn dual_projections_are_idempotent_and_make_obtuse_angles() {
         for cone in [Cone::SecondOrder(3), Cone::Exponential, Cone::Power(0.3)] {
-            let point =
-                |k: usize| [0, 1, 2].map(|i| (scatter(3 * k + i) - 0.5) * (4.0 * scatter(k + i)).exp());
+            let point = |k: usize| {
+                [0, 1, 2].map(|i| (uniform_hash(3 * k + i) - 0.5) * (4.0 * uniform_hash(k + i)).exp())
+            };
             let project = |mut v: [f64; 3]| {
                 cone.project_dual(&mut v, 0.0);
                 v

@@ -72,7 +72,7 @@ impl Solver {
             check::vector(name, given, span.len())?;
             pushes[span].copy_from_slice(given);
         }
-        let mut values = self.engine(watch)?.push_forward(pushes, &[], watch)?;
+        let mut values = self.engine(watch)?.jvp(pushes, &[], watch)?;
         values.truncate(self.problem.dim());
         Ok(Sensitivity { values, caveat: self.caveat(watch)? })
     }
@@ -83,7 +83,7 @@ impl Solver {
         let engine = self.engine(watch)?;
         let mut weights = weights.to_vec();
         weights.resize(engine.system.len(), 0.0);
-        let [slopes, _] = engine.pull_back(weights, watch)?;
+        let [slopes, _] = engine.vjp(weights, watch)?;
         let values = self.data_spans().map(|span| &slopes[span]).concat();
         Ok(Sensitivity { values, caveat: self.caveat(watch)? })
     }

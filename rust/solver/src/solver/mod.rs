@@ -1,7 +1,7 @@
 //! A problem that is set up once and solved many times.
 
 mod equations;
-mod leeway;
+mod rounding_allowance;
 
 use std::sync::Arc;
 
@@ -189,7 +189,7 @@ impl Solver {
         }
         let outcome = self.attempt(watch)?;
         if outcome.status == Status::Infeasible {
-            self.with_leeway(outcome, [&[]; 2], watch)
+            self.with_rounding_allowance(outcome, [&[]; 2], watch)
         } else {
             Ok(outcome)
         }

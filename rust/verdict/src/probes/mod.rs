@@ -6,7 +6,7 @@
 
 mod rounding;
 
-use equipoise_linalg::vector::{clip, larger, max_abs, scatter, smaller};
+use equipoise_linalg::vector::{clip, larger, max_abs, smaller, uniform_hash};
 use equipoise_problem::bifunction::Section;
 use equipoise_problem::error::defined;
 use equipoise_problem::precision::ROUNDING;
@@ -154,7 +154,7 @@ impl Probes {
             let moved = |reach: f64| {
                 move |i: usize, length: f64| {
                     let x = at.x[i];
-                    let draw = 2.0 * scatter(direction * n + i) - 1.0;
+                    let draw = 2.0 * uniform_hash(direction * n + i) - 1.0;
                     let part =
                         if direction == 0 { 1f64.copysign(x) } else { 0.5 * draw + 0.5f64.copysign(draw) };
                     match (inward(i, x, step * length, cx), is_inward) {

@@ -54,7 +54,7 @@ impl Row {
 }
 
 /// A pass with what it works on.
-struct Walk<'a, const LANES: usize>(&'a Complement, &'a Simplicial<LANES>, &'a Pass, &'a mut Room);
+struct Walk<'a, const LANES: usize>(&'a Complement, &'a Simplicial<LANES>, &'a Pass, &'a mut Scratch);
 
 impl<const LANES: usize> WithSimd for Walk<'_, LANES> {
     type Output = ();
@@ -68,7 +68,7 @@ impl<const LANES: usize> WithSimd for Walk<'_, LANES> {
 }
 
 #[derive(Default)]
-struct Room {
+struct Scratch {
     /// By depth, for the way up and for the way down.
     ancestors: [Vec<Row>; 2],
     /// The positions that the way up has reached, with what it found there.
@@ -87,7 +87,7 @@ pub(super) struct Complement {
     entry_depths: Vec<u32>,
     passes: Vec<Pass>,
     work: usize,
-    rooms: Vec<Room>,
+    rooms: Vec<Scratch>,
 }
 
 impl Complement {
@@ -139,8 +139,8 @@ impl Complement {
     ) -> bool {
         let height = self.depths.iter().max().map_or(0, |&depth| depth as usize + 1);
         let mut rooms = std::mem::take(&mut self.rooms);
-        rooms.resize_with(threads_for(self.work), Room::default);
-        let fill = |(panel, rows): (usize, &mut [f64]), room: &mut Room, pause: Pause| {
+        rooms.resize_with(threads_for(self.work), Scratch::default);
+        let fill = |(panel, rows): (usize, &mut [f64]), room: &mut Scratch, pause: Pause| {
             room.ancestors.iter_mut().for_each(|rows| rows.resize(height, ZEROS));
             room.sums.clear();
             room.sums.resize(f, ZEROS);
@@ -167,9 +167,9 @@ impl Complement {
         simd: impl Simd,
         blocks: &Simplicial<LANES>,
         pass: &Pass,
-        room: &mut Room,
+        room: &mut Scratch,
     ) {
-        let Room { ancestors: [ancestors, _], reached, .. } = room;
+        let Scratch { ancestors: [ancestors, _], reached, .. } = room;
         let mut links = self.inward[pass.links.clone()].iter().peekable();
         let mut parent = None;
         reached.clear();
@@ -199,9 +199,9 @@ impl Complement {
         simd: impl Simd,
         blocks: &Simplicial<LANES>,
         pass: &Pass,
-        room: &mut Room,
+        room: &mut Scratch,
     ) {
-        let Room { ancestors: [_, ancestors], reached, sums } = room;
+        let Scratch { ancestors: [_, ancestors], reached, sums } = room;
         let least = if LANES == 1 { PANEL * pass.panel } else { 0 };
         let mut reached = &reached[..];
         for k in pass.span.clone().rev() {

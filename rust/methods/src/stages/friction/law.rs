@@ -135,7 +135,7 @@ fn chain_contact(v: &[f64], slope: f64, row: &mut [f64]) {
 
 #[cfg(test)]
 mod tests {
-    use equipoise_linalg::vector::{distance, scatter};
+    use equipoise_linalg::vector::{distance, uniform_hash};
     use equipoise_problem::set::{product, second_order, uniform_bounds};
 
     use super::*;
@@ -148,7 +148,7 @@ mod tests {
         let law = Law::on(&region).unwrap();
         let n = region.dim;
         for (case, j) in (0..40).flat_map(|case| (0..n).map(move |j| (case, j))) {
-            let mut v: Vec<f64> = (0..n).map(|i| scatter(case * n + i) - 0.41).collect();
+            let mut v: Vec<f64> = (0..n).map(|i| uniform_hash(case * n + i) - 0.41).collect();
             let mut derivative = law.padded(&Matrix::scalar(n, 1.0)).unwrap();
             law.chain(&v, &mut derivative);
             let derivative = Matrix::Sparse(derivative);

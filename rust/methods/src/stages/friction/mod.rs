@@ -7,7 +7,7 @@ mod law;
 mod proximal;
 
 use equipoise_linalg::Matrix;
-use equipoise_linalg::vector::{add_scaled, distance, max_abs, scatter};
+use equipoise_linalg::vector::{add_scaled, distance, max_abs, uniform_hash};
 use equipoise_problem::error::defined;
 use equipoise_problem::linear::Choice;
 use equipoise_problem::{Problem, Result};
@@ -65,7 +65,7 @@ fn affine_mobility(run: &mut Run, law: &Law) -> Result<Option<Matrix>> {
     let reach = (run.natural_step()? * max_abs(run.force())).max(max_abs(run.x()));
     let start = run.x().to_vec();
     let force = run.force().to_vec();
-    let mut probe: Vec<f64> = (0..start.len()).map(|i| start[i] + reach * (scatter(i) - 0.5)).collect();
+    let mut probe: Vec<f64> = (0..start.len()).map(|i| start[i] + reach * (uniform_hash(i) - 0.5)).collect();
     for Contact { span, slope } in &law.contacts {
         probe[span.start] = start[span.start] + reach * (1.0 + (span.len() as f64).sqrt() / slope);
     }

@@ -32,13 +32,13 @@ fn reconciled(region: &Region, errors: [&[f64]; 2], watch: &Watch) -> Result<Opt
     let distances =
         blocks.into_iter().flat_map(|rows| (0..rows.rhs.len()).map(move |row| distance(rows, row)));
     let typical = typical_magnitude(distances.filter(|distance| distance.is_normal())).unwrap_or(1.0);
-    let leeway = |block: usize, row: usize| {
+    let rounding_allowance = |block: usize, row: usize| {
         let Rows { matrix, rhs } = blocks[block];
         let size =
             if rhs[row].is_normal() { rhs[row].abs() } else { typical * max_abs(matrix.row_values(row)) };
         share * size + error(block, row)
     };
-    let Some(x) = least_move(region, leeway, watch)? else { return Ok(None) };
+    let Some(x) = least_move(region, rounding_allowance, watch)? else { return Ok(None) };
     let mut moved = Region { pieces: None, ..region.clone() };
     for (block, rows) in [&mut moved.ineq, &mut moved.eq].into_iter().enumerate() {
         let mut terms = vec![0.0; rows.rhs.len()];
@@ -56,10 +56,10 @@ fn reconciled(region: &Region, errors: [&[f64]; 2], watch: &Watch) -> Result<Opt
     Ok(Some(moved))
 }
 
-/// The point within the bounds whose violations, each over its row's leeway, have the least sum of squares.
+/// The point within the bounds whose violations, each over its row's rounding_allowance, have the least sum of squares.
 fn least_move(
     region: &Region,
-    leeway: impl Fn(usize, usize) -> f64,
+    rounding_allowance: impl Fn(usize, usize) -> f64,
     watch: &Watch,
 ) -> Result<Option<Vec<f64>>> {
     let width = region.width();
@@ -70,7 +70,7 @@ fn least_move(
         let mut matrix = Sparse::with_cols(len);
         for row in 0..rows.rhs.len() {
             // In these units a row's move is about as large as its other terms.
-            let mut entries = vec![(first[block] + row, -leeway(block, row) / SINGLE_ROUNDING)];
+            let mut entries = vec![(first[block] + row, -rounding_allowance(block, row) / SINGLE_ROUNDING)];
             rows.matrix.for_row(row, |i, entry| entries.extend((entry != 0.0).then_some((i, entry))));
             matrix.push_row(&mut entries);
         }
@@ -92,7 +92,12 @@ fn least_move(
 impl Solver {
     /// Solves again if the rows conflict only by rounding: that of single precision, or these `errors` in their limits.
     #[cold]
-    pub fn with_leeway(&mut self, failure: Outcome, errors: [&[f64]; 2], watch: &Watch) -> Result<Outcome> {
+    pub fn with_rounding_allowance(
+        &mut self,
+        failure: Outcome,
+        errors: [&[f64]; 2],
+        watch: &Watch,
+    ) -> Result<Outcome> {
         let Some(moved) = reconciled(&self.problem.region, errors, watch)? else {
             return Ok(failure);
         };

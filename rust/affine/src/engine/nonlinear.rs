@@ -9,7 +9,7 @@ use crate::phases::interior::{Interior, MAX_STEPS, Path, Start};
 use crate::search::Monitor;
 use crate::system::System;
 
-pub trait Curved: Monitor {
+pub trait NonlinearOperator: Monitor {
     /// The system at z, or `None` if the operator is undefined there.
     fn linearize(&mut self, system: &System, z: &[f64]) -> Result<Option<System>>;
 }
@@ -27,7 +27,7 @@ impl Engine {
     fn enter_path(
         &mut self,
         warm: Option<Vec<f64>>,
-        operator: &mut dyn Curved,
+        operator: &mut dyn NonlinearOperator,
     ) -> Result<Option<(Interior, System)>> {
         const NARROWINGS: usize = 12;
         const NARROWING: f64 = 4.0;
@@ -53,15 +53,19 @@ impl Engine {
 
     /// Returns whether the operator accepted a point. If not, `best` is the path's own last point: a solution of one
     /// linearization may be far from any of the operator. The present system must be such a linearization.
-    pub fn follow_path(&mut self, warm: Option<Vec<f64>>, operator: &mut dyn Curved) -> Result<bool> {
+    pub fn follow_path(
+        &mut self,
+        warm: Option<Vec<f64>>,
+        operator: &mut dyn NonlinearOperator,
+    ) -> Result<bool> {
         let Some(entry) = self.enter_path(warm, operator)? else { return Ok(false) };
         Ok(self.walk(entry, false, operator)? == Walk::Accepted)
     }
 
-    /// The same for new data, from a milestone of the last path. That is centred already, as no solution is that has
+    /// The same for new data, from a checkpoint of the last path. That is centred already, as no solution is that has
     /// been moved off its bounds. The more the data have changed, the earlier it must be.
-    pub fn rejoin_path(&mut self, operator: &mut dyn Curved) -> Result<bool> {
-        /// The first milestone has this share of the mean error at the last solution for its size.
+    pub fn rejoin_path(&mut self, operator: &mut dyn NonlinearOperator) -> Result<bool> {
+        /// The first checkpoint has this share of the mean error at the last solution for its size.
         const FIRST_SIZE: f64 = 0.1;
         let Self { system, best, face, .. } = self;
         system.slack(&best.z, &mut face.w);
@@ -107,7 +111,7 @@ impl Engine {
         &mut self,
         (mut interior, mut system): (Interior, System),
         is_on_trial: bool,
-        operator: &mut dyn Curved,
+        operator: &mut dyn NonlinearOperator,
     ) -> Result<Walk> {
         /// The length of a short step, and the share of that residual which may be left.
         const TRIAL: [f64; 2] = [0.25, 0.05];
