@@ -2,9 +2,11 @@
 
 from functools import partial
 
+import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 import stress
+from problems import Pile
 
 import equipoise as ep
 
@@ -141,15 +143,19 @@ def lattice(seed):
     return partial(ep.solve, ep.AffineVI(M, rng.normal(size=n)), ep.Box(np.zeros(n), 0.2))
 
 
-def network(seed):
-    """Congested routes across a grid."""
+def _network(seed):
     rng, side = np.random.default_rng(seed), 18
     step = sp.diags([-1.0, 1], [0, 1], shape=(side - 1, side))
     arrivals = sp.vstack([sp.kron(step, sp.identity(side)), sp.kron(sp.identity(side), step)]).T
     free, power = rng.uniform(1, 2, arrivals.shape[1]), rng.choice([4, 8])
     f = ep.VI(lambda x: free * (1 + x**power), lambda x: sp.diags(power * free * x ** (power - 1)))
     demand = np.r_[-1, np.zeros(side**2 - 2), 1] * 10 ** rng.uniform(0, 2)
-    return partial(ep.solve, f, ep.Polyhedron(A_eq=arrivals, b_eq=demand, lower=0))
+    return f, ep.Polyhedron(A_eq=arrivals, b_eq=demand, lower=0), demand
+
+
+def network(seed):
+    """Congested routes across a grid."""
+    return partial(ep.solve, *_network(seed)[:2])
 
 
 def players(seed):
@@ -160,3 +166,102 @@ def players(seed):
         a, b, weights = rng.integers(-2, 3, (3, 3))
         m.player(name, x[own], minimize=weights @ np.stack([(a @ x - 1) ** 2, abs(b @ x), x.prod()]))
     return m.solve
+
+
+def obstacle(seed):
+    """A membrane over a rough obstacle, whose contact zone moves by one cell in each step on the active set."""
+    rng, side = np.random.default_rng(seed), 120
+    line = sp.diags([-1.0, 2, -1], [-1, 0, 1], (side, side))
+    bump = np.sin(np.linspace(0, rng.uniform(5, 12), side))
+    floor = np.outer(bump, bump).ravel()
+    return partial(ep.solve, ep.AffineVI(sp.kronsum(line, line), np.zeros(side**2)), ep.Box(floor, np.inf))
+
+
+def zero_sum(seed):
+    game = ep.MatrixGame(np.random.default_rng(seed).normal(size=(30, 30)))
+    return partial(ep.solve, game, game.strategies)
+
+
+def wells(seed):
+    """One player whose loss has many peaks."""
+    rng, m = np.random.default_rng(seed), ep.Model()
+    x = m.variable("x", 12, start=rng.normal(size=12) / 10)
+    m.player("chooser", x, minimize=np.cos(rng.normal(size=(12, 12)) @ x).sum() + (x @ x) / 20)
+    return m.solve
+
+
+def shares(seed):
+    """A logit equilibrium of congested routes, in which some shares are tiny."""
+    rng, m = np.random.default_rng(seed), ep.Model()
+    n = rng.integers(3, 9)
+    share = m.variable("share", n, lower=0, start=1 / n)
+    cost = rng.uniform(0, 2, n) + rng.normal(size=(n, n)) @ share
+    m.complement("choice", np.log(share) + rng.choice([10, 30, 100]) * cost, share)
+    m.constraint("all", share.sum() == 1)
+    return m.solve
+
+
+def near_start(seed):
+    """A start beside the solution of an affine problem."""
+    rng = np.random.default_rng(seed)
+    root, x = rng.normal(size=(40, 10)), np.maximum(rng.normal(size=40), 0)
+    M = root @ root.T + np.triu(np.ones((40, 40)), 1) - np.tril(np.ones((40, 40)), -1)
+    return partial(ep.solve, ep.AffineVI(M, (x == 0) - M @ x), ep.Orthant(40), x * rng.uniform(0.999, 1.001, 40))
+
+
+def second_solve(f, K, change, **options):
+    solver = ep.Solver(f, K, **options)
+    solver.solve()
+    change(solver)
+    return solver.solve()
+
+
+def drifting_function(seed):
+    """A second solve of an ill-conditioned function without a Jacobian."""
+
+    def solve(**options):
+        rng = np.random.default_rng(seed)
+        root, q = rng.normal(size=(40, 40)) * np.geomspace(1e-2, 1, 40), rng.normal(size=40)
+        f = ep.VI(lambda x: root @ (root.T @ x) + np.tanh(x) / 100 + q)
+        return second_solve(f, ep.Reals(40), lambda _: np.multiply(q, 1.001, out=q), **options)
+
+    return solve
+
+
+def drifting_cone(seed):
+    """A second solve on a ball that bounds cut."""
+    rng = np.random.default_rng(seed)
+    skew, q = rng.normal(size=(30, 30)), rng.normal(size=30)
+    f, K = ep.AffineVI(np.eye(30) + skew - skew.T, q), ep.Ball(0 * q, 0.3) & ep.Orthant(30)
+    later = q + rng.normal(size=30) / 1000
+    return partial(second_solve, f, K, lambda solver: solver.update(q=later))
+
+
+def drifting_network(seed):
+    """A second solve of `network`, with a little more demand."""
+    f, K, demand = _network(seed)
+    return partial(second_solve, f, K, lambda solver: solver.update(b_eq=1.01 * demand))
+
+
+def contacts(seed):
+    """Coulomb friction with redundant contacts."""
+    pile = Pile(seed, 2.5, count=30)
+    return partial(ep.solve, pile.problem(), pile.K)
+
+
+def rivals(seed):
+    """Two players whose losses have many peaks, and no potential."""
+    rng, m = np.random.default_rng(seed), ep.Model()
+    x = m.variable("x", (2, 8), start=rng.normal(size=(2, 8)) / 10)
+    for own, other in (0, 1), (1, 0):
+        waves = np.cos(rng.normal(size=(8, 8)) @ x[own]).sum()
+        m.player(f"player {own}", x[own], minimize=waves + x[own] @ (x[own] + (1 + own) * x[other] / 4) / 20)
+    return m.solve
+
+
+def power_cones(seed):
+    """A small operator that is not symmetric, on a ball of the 3-norm in power cones."""
+    rng, x, t = np.random.default_rng(seed), cp.Variable(4), cp.Variable(4)
+    skew = rng.normal(size=(4, 4))
+    K = ep.from_cvxpy(x, [cp.PowCone3D(t, np.ones(4), x, 1 / 3), cp.sum(t) <= 1])
+    return partial(ep.solve, ep.AffineVI(skew - skew.T, rng.normal(size=4)), K)

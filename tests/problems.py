@@ -43,3 +43,36 @@ def oligopoly(x):
 
 def complementarity_error(x, force, lower=0):
     return abs(np.minimum(x - lower, force)).max()
+
+
+class Pile:
+    """Contacts between bodies with fewer degrees of freedom than there are impulses."""
+
+    def __init__(self, seed, slope, count=120):
+        rng, self.slope = np.random.default_rng(seed), slope
+        H = sp.random(3 * count, 2 * count, 2.5 / count, random_state=seed, data_rvs=lambda k: rng.normal(size=k))
+        self.H, self.normal = H.toarray(), np.tile([1.0, 0, 0], count)
+        self.q = self.H @ rng.normal(size=2 * count) + 0.1 * self.normal
+        self.K = ep.Product(*[ep.SecondOrderCone(3, slope)] * count)
+
+    def problem(self):
+        W, q, heads = sp.csr_array(self.H @ self.H.T), self.q, np.flatnonzero(self.normal)
+        tails = np.flatnonzero(self.normal == 0)
+
+        def slip(r):
+            tangent = (W @ r + q)[tails].reshape(-1, 2)
+            return tangent, np.linalg.norm(tangent, axis=1)
+
+        def jacobian(r):
+            tangent, speed = slip(r)
+            directions = (tangent / np.maximum(speed, 1e-300)[:, None]).ravel()
+            return W + self.slope * sp.csr_array((directions, (heads.repeat(2), tails)), W.shape) @ W
+
+        return ep.VI(lambda r: W @ r + q + self.slope * self.normal * slip(r)[1].repeat(3), jacobian)
+
+    def error(self, r):
+        u, r = (self.H @ (self.H.T @ r) + self.q).reshape(-1, 3), r.reshape(-1, 3)
+        speed, limit = np.linalg.norm(u[:, 1:], axis=1), self.slope * r[:, 0]
+        separation = abs(np.minimum(r[:, 0], u[:, 0])).max()
+        resistance = abs(r[:, 1:] * speed[:, None] + limit[:, None] * u[:, 1:]).max()
+        return max(separation, resistance, (np.linalg.norm(r[:, 1:], axis=1) - limit).max())

@@ -45,6 +45,25 @@ except KeyboardInterrupt:
 
 
 @on_linux
+def test_ctrl_c_is_heard_while_the_players_convexity_is_examined():
+    """The stage that asks about convexity must pass the interrupt on, and not take it for the answer no."""
+    script = """
+m, weights = ep.Model(), np.linspace(1, 2, 4000)
+x = m.variable("x", (40, 4000), lower=0, start=1)
+for i in range(40):
+    m.player(f"p{i}", x[i], minimize=(np.exp(weights * x[i]) + x[i] * (x[i - 1] / 10 - 8)).sum())
+solver = m.solver()
+signal.signal(signal.SIGALRM, signal.default_int_handler)
+try:
+    signal.setitimer(signal.ITIMER_REAL, 0.005)
+    solver.solve()
+except KeyboardInterrupt:
+    print("heard")
+"""
+    assert run_script(script) == ["heard"]
+
+
+@on_linux
 def test_fork_after_a_batch():
     script = """
 solver = ep.Solver(ep.AffineVI(np.eye(3), np.ones(3)), ep.Orthant(3))

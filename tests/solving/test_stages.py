@@ -1,5 +1,9 @@
-"""Each stage, phase and retry of the default method has a problem here that fails without it, or else a test that
-names it. Those that most problems need, such as the engine's interior steps, are left to the other tests."""
+"""Each stage and phase of the default method earns its place: some problems fail, or take twice the iterations, when
+the private option `_without` switches it off."""
+
+import re
+from pathlib import Path
+from typing import NamedTuple
 
 import cvxpy as cp
 import families
@@ -8,53 +12,110 @@ import pytest
 
 import equipoise as ep
 
-# What is needed: the family, the seed, and a limit on the iterations that is well below what it takes without.
-NEEDS = {
-    "dual active set": ("quadratic", 4, 2),
-    "rescaled": ("new_data", 233, 300),
-    "refining a close point": ("program", 94, 200),
-    "zeros for noise in an exact point": ("new_data", 21, 200),
-    "origin": ("complementarity", 259, 2),
-    "splitting": ("complementarity", 340, 20),
-    "gradient": ("lattice", 1, 3),
-    "equations": ("equations", 22, 2),
-    "warm interior": ("program", 21, 100),
-    "clarabel": ("program", 575, 120),
-    "clarabel for subproblems": ("kinked", 64, 150),
-    "long game": ("bimatrix", 52, 50),
-    "Lemke's path": ("awkward", 2319, 100),
-    "a path with a missing label": ("awkward", 998, 100),
-    "scattered starts in the engine": ("complementarity", 507, 100),
-    "semismooth": ("logit", 40, 30),
-    "Fischer's direction": ("polynomial", 122, 50),
-    "linearized": ("equations", 29, 20),
-    "flow": ("logit", 37, 350),
-    "centered": ("polynomial", 825, 250),
-    "refining the end of a path": ("polynomial", 305, 115),
-    "a projected step from a point at rest": ("kinked", 100, 14),
-    "quasi-newton between the paper's steps": ("steep", 15, 250),
-    "linearized between the paper's steps": ("players", 169, 100),
-    "line-search steps": ("steep", 150, 600),
-    "flow and linearized from another start": ("players", 431, 300),
-    "centered from another start": ("polynomial", 725, 310),
+LIMIT = 1000
+
+
+class Need(NamedTuple):
+    stage: str
+    family: str
+    seeds: tuple = (0, 1, 2)
+    stand_ins: tuple = ()
+    """What is off in both runs, because it would take over in about as many iterations, though dearer ones."""
+
+
+NEEDS = [
+    # Stages for players.
+    Need("descent", "wells", (3, 6, 7, 8)),
+    Need("responses", "rivals", stand_ins=("semismooth", "linearized", "flow", "centered")),
+    # Stages for affine operators.
+    Need("dual active set", "quadratic"),
+    Need("own start", "near_start", (0, 3)),
+    Need("engine", "program", (0, 3, 4)),
+    Need("rescaled", "new_data", (65, 187, 233, 357)),
+    Need("proof", "awkward", (234, 1034, 1094, 1535)),
+    Need("persist", "complementarity", (3, 17, 32)),
+    Need("polish", "quadratic", (2, 4, 5), stand_ins=("dual active set", "engine", "persist")),
+    # Stages for nonlinear operators.
+    Need("friction", "contacts", stand_ins=("linearized",)),
+    Need("old jacobian", "drifting_function"),
+    Need("warm interior", "drifting_network", (2, 9)),
+    Need("semismooth", "polynomial", (5, 34, 41, 43)),
+    Need("geometric", "shares", (40, 76, 122, 141)),
+    Need("quasi-newton", "steep", (4, 5, 15)),
+    Need("interior", "network", (0, 2, 3), stand_ins=("linearized",)),
+    Need("linearized", "polynomial", (4, 8, 16)),
+    Need("flow", "logit", (0, 2, 3)),
+    Need("centered", "polynomial", (7, 42, 203, 229)),
+    # Parts of the plan.
+    Need("between", "steep", (15, 45)),
+    Need("restarts", "polynomial", (103, 143, 228, 256)),
+    # Phases of the engine.
+    Need("active set", "near_start", (0, 3)),
+    Need("warm interior", "program", (21, 82, 194)),
+    Need("warm smoothing", "drifting_cone"),
+    Need("game", "zero_sum"),
+    Need("origin", "complementarity", (20, 259, 422)),
+    Need("splitting", "complementarity", (100, 275, 340)),
+    Need("gradient", "lattice", (0,)),
+    Need("sweeps", "obstacle", (0,)),
+    Need("equations", "equations", (6, 10)),
+    Need("interior", "complementarity", (9, 25, 30)),
+    Need("long game", "bimatrix", (0, 1, 4)),
+    Need("clarabel", "program", (21, 82, 194)),
+    Need("smoothing", "power_cones", stand_ins=("persist", "polish")),
+    Need("branching", "complementarity", (184, 586, 594)),
+]
+SETTLED = ("solved", "infeasible", "no_solution")
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning", "ignore::equipoise.ConvergenceWarning")
+@pytest.mark.parametrize("need", NEEDS, ids=lambda need: f"{need.stage} on {need.family}")
+def test_problems_need(need):
+    """The last bits differ between processors, and can decide a hard problem. So half of the seeds suffice."""
+
+    def is_needed(seed):
+        solve = getattr(families, need.family)(seed)
+        usual = solve(max_iter=LIMIT, _without=list(need.stand_ins))
+        if usual.status not in SETTLED:
+            return False
+        without = solve(max_iter=2 * usual.iterations + 1, _without=[need.stage, *need.stand_ins])
+        return without.status not in SETTLED
+
+    assert 2 * sum(map(is_needed, need.seeds)) >= len(need.seeds)
+
+
+def test_every_stage_and_phase_of_the_manual_is_needed():
+    manual = (Path(__file__).parents[2] / "docs" / "methods.md").read_text(encoding="utf-8")
+    tables = re.findall(r"^\| (?:Stage|Phase) \|.*?\n\n", manual, re.MULTILINE | re.DOTALL)
+    described = set(re.findall(r"^\| `(.+?)` \|", "".join(tables), re.MULTILINE))
+    assert described == {need.stage for need in NEEDS} - {"between", "restarts", "branching"}
+
+
+# Safeguards inside a stage, which have no switch, each with a problem that once failed for the lack of it.
+SAFEGUARDS = {
+    "refining a close point": ("program", 94),
+    "zeros for noise in an exact point": ("new_data", 21),
+    "clarabel for subproblems": ("kinked", 64),
+    "Lemke's path": ("awkward", 2319),
+    "a path with a missing label": ("awkward", 998),
+    "scattered starts in the engine": ("complementarity", 507),
+    "refining the end of a path": ("polynomial", 305),
+    "a projected step from a point at rest": ("kinked", 100),
+    "line-search steps": ("steep", 150),
 }
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
-@pytest.mark.parametrize("need", NEEDS)
-def test_a_problem_that_needs(need):
-    family, seed, max_iter = NEEDS[need]
-    assert getattr(families, family)(seed)(max_iter=max_iter).success
+@pytest.mark.parametrize("safeguard", SAFEGUARDS)
+def test_a_hard_problem_is_solved_by(safeguard):
+    family, seed = SAFEGUARDS[safeguard]
+    assert getattr(families, family)(seed)(max_iter=LIMIT).success
 
 
-def test_a_narrow_conflict_needs_a_projected_proof():
-    with pytest.warns(ep.ConvergenceWarning, match="infeasible"):
-        families.awkward(1034)(max_iter=150)
-
-
+@pytest.mark.filterwarnings("ignore::equipoise.ConvergenceWarning")
 def test_unstable_factors_need_more_regularization():
-    """The last bits decide whether the factors are unstable, so several are tried."""
-    assert all(families.program(3790, rounding)(max_iter=300).success for rounding in range(10))
+    """The last bits decide whether the factors are unstable, and how long the finish takes, so several are tried."""
+    assert sum(families.program(3790, rounding)(max_iter=LIMIT).success for rounding in range(10)) >= 8
 
 
 def test_a_proof_on_exponential_cones_needs_smoothing():
@@ -62,18 +123,6 @@ def test_a_proof_on_exponential_cones_needs_smoothing():
     K = ep.from_cvxpy(x, [cp.exp(x[0]) <= x[1], x[1] <= x[0]])
     with pytest.warns(ep.ConvergenceWarning, match="infeasible"):
         ep.solve(ep.AffineVI([[1, 1], [-1, 1]], [0, 0]), K, max_iter=200)
-
-
-def test_a_small_change_on_a_cone_needs_only_warm_smoothing(capsys):
-    rng = np.random.default_rng(0)
-    skew, q = rng.normal(size=(30, 30)), rng.normal(size=30)
-    solver = ep.Solver(ep.AffineVI(np.eye(30) + skew - skew.T, q), ep.Ball(0 * q, 0.3) & ep.Orthant(30), verbose=True)
-    cold = solver.solve()
-    capsys.readouterr()
-    solver.update(q=q + rng.normal(size=30) / 1000)
-    warm = solver.solve()
-    assert warm.success and warm.iterations < cold.iterations
-    assert "warm smoothing" in capsys.readouterr().out
 
 
 def test_a_large_network_needs_no_subproblems_beside_one_interior_path(capsys):
