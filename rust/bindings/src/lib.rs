@@ -34,8 +34,6 @@ mod _core {
     /// longer than a small solve, and would again in each forked worker.
     #[pymodule_init]
     fn init(module: &pyo3::Bound<pyo3::types::PyModule>) -> pyo3::PyResult<()> {
-        #[cfg(target_os = "linux")]
-        super::allocator::pool::claim();
         equipoise_solver::simd(|| ());
         super::arrays::copied(&numpy::PyArray1::from_vec(module.py(), vec![0.0])).map(drop)
     }
