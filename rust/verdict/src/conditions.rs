@@ -1,43 +1,66 @@
-//! The componentwise backward error of the KKT conditions: each violation over the size of its own terms.
+//! The componentwise backward error of the KKT conditions, as Oettli and Prager define it for linear systems.
+//!
+//! ```text
+//! variable i:  gᵢ = Fᵢ(x) + (Aᵀλ)ᵢ     sᵢ = |qᵢ| + (|M| |x|)ᵢ + (|A|ᵀ |λ|)ᵢ
+//!              vᵢ = max(gᵢ if xᵢ > lowerᵢ,  −gᵢ if xᵢ < upperᵢ,  0)
+//! row k:       gₖ = bₖ − (A x)ₖ        sₖ = |bₖ| + (|A| |x|)ₖ
+//!              vₖ = |gₖ|, but 0 for an inequality with gₖ > 0 and λₖ = 0
+//!
+//! residual = max rel(vᵢ, sᵢ)
+//! ```
+//!
+//! For a function, [`Probes`] measures what takes the place of |q| + |M| |x|.
+//!
+//! An absolute error would depend on units, and a norm would let one large condition hide the error of a small one. So
+//! each violation is divided by the size of its own terms. A bound balances a force only if the variable is exactly on
+//! it, since "near the bound" would depend on units too.
+//!
+//! [`KktResidual::verdict`] then applies the rules of `groups`, `cancellation` and `multipliers`, where they can matter.
 
 use equipoise_linalg::vector::{clip, larger, max_abs, smaller};
 use equipoise_problem::precision::{ROUNDING, RUNAWAY};
 use equipoise_problem::set::Region;
 use equipoise_problem::{Context, Multipliers, Problem, Result};
 
-use crate::cancellation::{ORDINARY_CANCELLATION, weigh_against_constants, weigh_gap, weigh_work};
-use crate::groups::{Groups, Terms};
-use crate::origin::Uncertainty;
-use crate::prices::weigh_against_own_terms;
+use crate::cancellation::{
+    ORDINARY_CANCELLATION, check_against_constants, check_duality_gap, check_weighted_sums,
+};
+use crate::groups::{CoupledGroups, KktPoint};
+use crate::multipliers::check_against_other_terms;
+use crate::origin::ForceError;
 use crate::probes::Probes;
-use crate::verdict::{BALANCED, Candidate, FEASIBLE, Place, Verdict, share};
+use crate::verdict::{BALANCED, Candidate, FEASIBILITY_TOL, Place, Verdict, relative};
 
-/// The same as [`FEASIBLE`] for cones, whose boundaries Newton's method finds less exactly.
-const CONIC_FEASIBLE: f64 = 1e-9;
+/// The same as [`FEASIBILITY_TOL`] for cones, whose boundaries Newton's method finds less exactly.
+const CONIC_FEASIBILITY_TOL: f64 = 1e-9;
 
-/// All vectors run over the lifted variables and then the rows.
-pub(crate) struct Conditions {
+/// The KKT conditions at the last point. All vectors run over the lifted variables and then the rows.
+pub(crate) struct KktResidual {
     z: Vec<f64>,
-    /// The gradient of the Lagrangian, then the slacks.
+    /// g: the gradient of the Lagrangian, and then the slacks.
     values: Vec<f64>,
+    /// s
     pub sizes: Vec<f64>,
+    /// v
     violations: Vec<f64>,
-    groups: Option<Groups>,
+    /// Found when a rule first needs them.
+    groups: Option<CoupledGroups>,
 }
 
-/// The part of a force that no bound holds. A bound holds only a variable that is on it.
+/// vᵢ: the part of a force that no bound multiplier can balance. Only a bound that x is exactly on has a multiplier.
 #[inline(always)]
-pub(crate) fn unbalanced(force: f64, x: f64, lower: f64, upper: f64) -> f64 {
+pub(crate) fn stationarity_violation(force: f64, x: f64, lower: f64, upper: f64) -> f64 {
     larger(if x > lower { force } else { 0.0 }, if x < upper { -force } else { 0.0 })
 }
 
-impl Conditions {
+impl KktResidual {
     pub fn new(problem: &Problem) -> Self {
-        let room = || Vec::with_capacity(problem.dim() + problem.region.row_count());
-        Self { z: room(), values: room(), sizes: room(), violations: room(), groups: None }
+        let vector = || Vec::with_capacity(problem.dim() + problem.region.row_count());
+        Self { z: vector(), values: vector(), sizes: vector(), violations: vector(), groups: None }
     }
 
-    pub fn weigh(
+    /// The verdict on the first-order conditions at a point with multipliers.
+    pub fn verdict(
         &mut self,
         problem: &Problem,
         probes: &mut Probes,
@@ -50,80 +73,102 @@ impl Conditions {
         self.evaluate(problem, at);
         let mut obstacle = None;
         if let Some(matrix) = problem.operator_matrix() {
-            // The violations are set again below, so they serve as room for the operator's terms.
+            // The violations are set just below, so until then they serve as scratch space for |M| |x|.
             matrix.abs_mul(at.x, &mut self.violations[..n]);
-            (0..n).for_each(|i| self.sizes[i] += self.violations[i] + problem.f.q[i].abs());
+            for i in 0..n {
+                self.sizes[i] += self.violations[i] + problem.f.q[i].abs();
+            }
             self.find_violations(region);
         } else {
             self.find_violations(region);
             obstacle =
-                probes.measure(problem, at, (&mut self.violations[..n], &mut self.sizes[..n]), tol, cx)?;
+                probes.measure(problem, at, &mut self.violations[..n], &mut self.sizes[..n], tol, cx)?;
         }
-        let mut verdict = self.errors(problem);
-        // The least share that the constants have in a force limits what the two corrections below can change.
-        let mut least_share =
+        let mut verdict = self.backward_error(problem);
+
+        // The least of |qᵢ| / sᵢ bounds how much a comparison with the constants can magnify an error. It counts as
+        // zero where q does not cover all variables: for a function, or with auxiliary variables.
+        let mut least_constant_fraction =
             if problem.operator_matrix().is_none() || region.width() > n { 0.0 } else { 1.0 };
         let mut is_lost_in_cancellation = false;
         for (q, size) in problem.f.q.iter().zip(&self.sizes) {
-            least_share = smaller(least_share, share(q.abs(), *size));
+            least_constant_fraction = smaller(least_constant_fraction, relative(q.abs(), *size));
             is_lost_in_cancellation |= (*q != 0.0) & (q.abs() * RUNAWAY < ROUNDING * size);
         }
-        let is_plain = |residual: f64| {
-            residual <= ROUNDING || tol.is_some_and(|tol| 2.0 * residual <= tol * least_share)
-        };
-        if is_lost_in_cancellation || !is_plain(verdict.residual) || verdict.excess > 1.0 {
-            if least_share == 0.0 || region.row_count() > 0 {
-                let groups = self.groups.get_or_insert_with(|| Groups::new(problem));
-                let terms = Terms { z: &self.z, values: &self.values, sizes: &self.sizes };
-                groups.forgive_noise(problem, at, terms, &mut self.violations);
-                verdict = self.errors(problem);
+        // Most solutions are so accurate that they would pass after any such magnification, and skip the next rules.
+        let passes_clearly = verdict.residual <= ROUNDING
+            || tol.is_some_and(|tol| 2.0 * verdict.residual <= tol * least_constant_fraction);
+        if is_lost_in_cancellation || !passes_clearly || verdict.excess > 1.0 {
+            if least_constant_fraction == 0.0 || region.row_count() > 0 {
+                let groups = self.groups.get_or_insert_with(|| CoupledGroups::new(problem));
+                let point = KktPoint { z: &self.z, values: &self.values, sizes: &self.sizes };
+                groups.forgive_rounding(problem, at, point, &mut self.violations);
+                verdict = self.backward_error(problem);
             }
             if tol.is_none_or(|tol| verdict.residual <= tol) {
-                let terms = Terms { z: &self.z, values: &self.values, sizes: &self.sizes };
-                if least_share * ORDINARY_CANCELLATION < 1.0 {
-                    weigh_against_constants(
-                        problem,
-                        (at, probes.radial()),
-                        terms,
-                        &self.violations,
-                        &mut verdict,
-                    );
-                    if problem.operator_matrix().is_some() {
-                        let z = &self.z;
-                        let groups = self.groups.get_or_insert_with(|| Groups::new(problem));
-                        let errors = (&self.violations[..region.width()], &self.sizes[..]);
-                        let is_on_bound = |i: usize| region.is_on_bound(i, z[i]);
-                        weigh_work(problem, (z, groups), errors, is_on_bound, &mut verdict);
-                    }
-                }
-                if verdict.residual > ROUNDING && region.row_count() > 0 {
-                    let groups = self.groups.get_or_insert_with(|| Groups::new(problem));
-                    weigh_gap(problem, (at, groups), terms, &self.violations, &mut verdict);
-                }
+                self.check_cancellation(problem, at, probes, least_constant_fraction, &mut verdict);
             }
         }
         if problem.operator_matrix().is_none() && verdict.residual <= tol.unwrap_or(RUNAWAY) {
-            let terms = Terms { z: &self.z, values: &self.values, sizes: &self.sizes };
-            weigh_against_own_terms(problem, (at.force, terms, &self.violations), tol, &mut verdict, cx)?;
+            let point = KktPoint { z: &self.z, values: &self.values, sizes: &self.sizes };
+            check_against_other_terms(problem, at.force, point, &self.violations, tol, &mut verdict, cx)?;
         }
+
+        // If x² ≤ t is stated as a cone and t is large, the cone's terms far exceed those that decide whether the point
+        // is in it, and an error in x hardly shows. With m = imbalance / 100 > 1:
+        //     residual ← min(1, m · max(residual, ε))        excess ← m · excess
         let magnification = problem.imbalance(&self.z) / BALANCED;
         if magnification > 1.0 {
-            verdict.residual =
-                (verdict.residual.max(f64::EPSILON) * magnification).min(1.0).max(verdict.residual);
+            let magnified = verdict.residual.max(f64::EPSILON) * magnification;
+            verdict.residual = magnified.min(1.0).max(verdict.residual);
             verdict.excess *= magnification;
         }
         verdict.obstacle = obstacle;
         if let Some(i) = probes.underflowed {
-            verdict.note(1.0, Place::Force(i));
+            verdict.record_error(1.0, Place::Force(i));
         }
         Ok(verdict)
     }
 
-    pub fn groups(&mut self, problem: &Problem) -> &Groups {
-        self.groups.get_or_insert_with(|| Groups::new(problem))
+    /// Applies those of the three rules in [`crate::cancellation`] that can matter at this point.
+    fn check_cancellation(
+        &mut self,
+        problem: &Problem,
+        at: Candidate,
+        probes: &Probes,
+        least_constant_fraction: f64,
+        verdict: &mut Verdict,
+    ) {
+        let region = problem.lifted_region();
+        let point = KktPoint { z: &self.z, values: &self.values, sizes: &self.sizes };
+        if least_constant_fraction * ORDINARY_CANCELLATION < 1.0 {
+            check_against_constants(
+                problem,
+                at,
+                probes.radial_derivative(),
+                point,
+                &self.violations,
+                verdict,
+            );
+            if problem.operator_matrix().is_some() {
+                let groups = self.groups.get_or_insert_with(|| CoupledGroups::new(problem));
+                let violations = &self.violations[..region.width()];
+                let is_on_bound = |i: usize| region.is_on_bound(i, point.z[i]);
+                check_weighted_sums(problem, point.z, groups, violations, point.sizes, is_on_bound, verdict);
+            }
+        }
+        if verdict.residual > ROUNDING && region.row_count() > 0 {
+            let groups = self.groups.get_or_insert_with(|| CoupledGroups::new(problem));
+            check_duality_gap(problem, at, groups, point, &self.violations, verdict);
+        }
     }
 
-    /// Fills the values, and the sizes of all terms but the operator's.
+    pub fn groups(&mut self, problem: &Problem) -> &CoupledGroups {
+        self.groups.get_or_insert_with(|| CoupledGroups::new(problem))
+    }
+
+    /// Fills z and g, and s without the operator's terms. Auxiliary variables and the multipliers of inequalities are
+    /// first clipped to their bounds, so that a multiplier of the wrong sign balances nothing.
     fn evaluate(&mut self, problem: &Problem, at: Candidate) {
         let region = problem.lifted_region();
         let n = at.x.len();
@@ -163,125 +208,158 @@ impl Conditions {
         }
     }
 
-    /// For a row, the distance from its limit on either side if it carries a price.
+    /// Fills v. An inequality with a positive multiplier must be active, so its slack counts on either side.
     fn find_violations(&mut self, region: &Region) {
         let width = region.width();
         let Self { z, values, violations, .. } = self;
         for i in 0..width {
-            violations[i] = unbalanced(values[i], z[i], region.lower[i], region.upper[i]);
+            violations[i] = stationarity_violation(values[i], z[i], region.lower[i], region.upper[i]);
         }
         for k in width..z.len() {
-            let is_idle = k < width + region.ineq.rhs.len() && z[k] == 0.0 && values[k] > 0.0;
-            violations[k] = if is_idle { 0.0 } else { values[k].abs() };
+            let is_inactive = k < width + region.ineq.rhs.len() && z[k] == 0.0 && values[k] > 0.0;
+            violations[k] = if is_inactive { 0.0 } else { values[k].abs() };
         }
     }
 
-    /// The largest share that a multiplier of this size has in the terms of a force.
+    /// maxᵢ rel(|λ Aₖᵢ|, sᵢ) for row k: the most that the error of a force would change if this multiplier were zero.
     fn influence(&self, region: &Region, row: usize, multiplier: f64) -> f64 {
         let mut influence = 0.0;
         region.for_row(row, |i, entry| {
-            influence = larger(influence, share((multiplier * entry).abs(), self.sizes[i]))
+            influence = larger(influence, relative((multiplier * entry).abs(), self.sizes[i]))
         });
         influence
     }
 
-    fn errors(&self, problem: &Problem) -> Verdict {
+    /// The verdict by the backward error alone.
+    fn backward_error(&self, problem: &Problem) -> Verdict {
         let region = problem.lifted_region();
         let width = region.width();
-        let mut verdict = Verdict::FLAWLESS;
+        let mut verdict = Verdict::NO_ERRORS;
         for i in 0..width {
-            verdict.note(share(self.violations[i], self.sizes[i]), Place::Force(i));
+            verdict.record_error(relative(self.violations[i], self.sizes[i]), Place::Force(i));
         }
         for i in problem.f.kernel.multipliers() {
-            verdict.note_constraint(
-                self.values[i],
-                region.lower[i],
-                share(self.violations[i], self.sizes[i]),
-                i,
-            );
+            let error = relative(self.violations[i], self.sizes[i]);
+            verdict.record_constraint(self.values[i], region.lower[i], error, i);
         }
         let linear_rows = region.ineq.rhs.len() + region.eq.rhs.len();
         for (row, k) in (width..width + linear_rows).enumerate() {
-            let error = share(self.violations[k], self.sizes[k]);
+            let error = relative(self.violations[k], self.sizes[k]);
             if row >= region.ineq.rhs.len() || self.values[k] < 0.0 {
-                verdict.note_violation(error, Place::Row(row));
-                verdict.note(error, Place::Row(row));
+                verdict.record_infeasibility(error, Place::Row(row));
+                verdict.record_error(error, Place::Row(row));
             } else if error > larger(verdict.residual, ROUNDING) {
-                // A row with room to spare must have no price.
-                verdict.note(smaller(error, self.influence(region, row, self.z[k])), Place::Row(row));
+                // Complementarity: of an inequality's slack and its multiplier, one must be negligible.
+                let influence = self.influence(region, row, self.z[k]);
+                verdict.record_error(smaller(error, influence), Place::Row(row));
             }
         }
-        let mut row = linear_rows;
-        for cone in &region.cones {
-            let span = width + row..width + row + cone.len();
-            // What was forgiven as noise is left out of the slack.
-            let mut slack: Vec<f64> =
-                span.clone().map(|k| self.violations[k].copysign(self.values[k])).collect();
-            let mut price = self.z[span.clone()].to_vec();
-            let largest = max_abs(&price);
-            let influence =
-                (row..row + cone.len()).map(|row| self.influence(region, row, largest)).fold(0.0, larger);
-            let constants = &region.conic.rhs[row - linear_rows..];
-            let size = cone.level((&self.sizes[span], constants), &mut slack, &mut price);
-            slack.iter_mut().for_each(|slack| *slack /= size.max(f64::MIN_POSITIVE));
-            let largest = max_abs(&price).max(f64::MIN_POSITIVE);
-            price.iter_mut().for_each(|price| *price = *price / largest * influence);
-
-            let mut outside: Vec<f64> = slack.iter().map(|value| -value).collect();
-            let mut image: Vec<f64> = price.iter().zip(&slack).map(|(price, slack)| price - slack).collect();
-            cone.project_dual(&mut outside, 0.0);
-            cone.project_dual(&mut image, 0.0);
-            verdict.excess = larger(verdict.excess, max_abs(&outside) / CONIC_FEASIBLE);
-            image
-                .iter()
-                .zip(&price)
-                .for_each(|(image, price)| verdict.note((image - price).abs(), Place::Row(row)));
-            row += cone.len();
-        }
+        self.record_cone_errors(region, &mut verdict);
         verdict
     }
 
-    /// Whether the terms of a tight row so dwarf its limit that they could hide a conflict between the limits.
-    pub fn may_hide_conflict(&self, region: &Region) -> bool {
-        /// The share of a limit that counts as a conflict, ten times what a row may be violated by.
-        const CONFLICT: f64 = 10.0 * FEASIBLE;
-        /// Nearer than this multiple of the rows' distances, no conflict that a proof could show is hidden.
-        const FAR: f64 = 1e3;
-        // On a large set a search for the proof costs too much for rounding alone to call for it.
-        let rounding = if region.is_large() { 0.0 } else { f64::EPSILON };
-        let first = region.width();
-        let limits = region.ineq.rhs.iter().chain(&region.eq.rhs);
-        let is_dwarfed = limits.clone().zip(&self.values[first..]).zip(&self.sizes[first..]).any(
-            |((limit, slack), size)| {
-                let hidden = rounding * size - slack;
-                let limit = limit.abs();
-                (hidden > CONFLICT * limit) & (limit > ROUNDING * size)
-            },
-        );
-        // Tiny limits are common in real data, so the point must also be far beyond every row's own distance.
-        is_dwarfed && {
-            let distance = |(row, limit): (usize, &f64)| limit.abs() / max_abs(region.row_values(row));
-            let distances = limits.enumerate().map(distance).filter(|distance| distance.is_finite());
-            max_abs(&self.z[..first]) > FAR * distances.fold(0.0, larger)
+    /// The same for each cone C, by the natural residual of its complementarity condition. With Π the projection on the
+    /// dual cone, g the slack over the size of its terms, and λ the multiplier scaled to its [`Self::influence`]:
+    ///
+    /// ```text
+    /// error = ‖Π(λ − g) − λ‖∞        violation = ‖Π(−g)‖∞, which is zero exactly if g is in C
+    /// ```
+    #[inline]
+    fn record_cone_errors(&self, region: &Region, verdict: &mut Verdict) {
+        let width = region.width();
+        let linear_rows = region.ineq.rhs.len() + region.eq.rhs.len();
+        let mut row = linear_rows;
+        for cone in &region.cones {
+            let span = width + row..width + row + cone.len();
+            // The slack is taken from the violations, so that it lacks what has been forgiven as rounding.
+            let mut slack: Vec<f64> =
+                span.clone().map(|k| self.violations[k].copysign(self.values[k])).collect();
+            let mut multiplier = self.z[span.clone()].to_vec();
+            let largest = max_abs(&multiplier);
+            let influence =
+                (row..row + cone.len()).map(|row| self.influence(region, row, largest)).fold(0.0, larger);
+
+            // The cone is mapped onto itself so that no row's constant is lost beside another row's terms.
+            let constants = &region.conic.rhs[row - linear_rows..];
+            let size = cone.level((&self.sizes[span], constants), &mut slack, &mut multiplier);
+            for entry in &mut slack {
+                *entry /= size.max(f64::MIN_POSITIVE);
+            }
+            let largest = max_abs(&multiplier).max(f64::MIN_POSITIVE);
+            for entry in &mut multiplier {
+                *entry = *entry / largest * influence;
+            }
+
+            let mut violation: Vec<f64> = slack.iter().map(|value| -value).collect();
+            let mut projected: Vec<f64> =
+                multiplier.iter().zip(&slack).map(|(multiplier, slack)| multiplier - slack).collect();
+            cone.project_dual(&mut violation, 0.0);
+            cone.project_dual(&mut projected, 0.0);
+            verdict.excess = larger(verdict.excess, max_abs(&violation) / CONIC_FEASIBILITY_TOL);
+            for (projected, multiplier) in projected.iter().zip(&multiplier) {
+                verdict.record_error((projected - multiplier).abs(), Place::Row(row));
+            }
+            row += cone.len();
         }
     }
 
-    /// The largest move of an unknown in a projected unit step along its condition, at the last point.
-    pub fn natural_error(&self, region: &Region) -> f64 {
+    /// Whether the point could pass although K is empty, so that a Farkas certificate should be looked for.
+    ///
+    /// No point has both x₀ − x₁ ≤ −1 and x₁ − x₀ ≤ −1, but (10¹², 10¹²) meets both to 10⁻¹² of their terms. The test is
+    ///
+    /// ```text
+    /// some linear row has  ε sₖ − gₖ > 1e-9 |bₖ|  and  |bₖ| > ROUNDING sₖ
+    /// and  ‖x‖∞ > 1000 maxₖ |bₖ| / ‖Aₖ‖∞
+    /// ```
+    pub fn may_hide_conflict(&self, region: &Region) -> bool {
+        /// The fraction of a right side that counts as a conflict: ten times what a row may be violated by.
+        const CONFLICT_TOL: f64 = 10.0 * FEASIBILITY_TOL;
+        /// A point within this multiple of the rows' distances from zero hides no conflict that a certificate could show.
+        const FAR_FACTOR: f64 = 1e3;
+        // On a large set the search for a certificate is too expensive to run for the term ε sₖ alone.
+        let rounding = if region.is_large() { 0.0 } else { f64::EPSILON };
+        let width = region.width();
+        let right_sides = region.ineq.rhs.iter().chain(&region.eq.rhs);
+        let mut rows = right_sides.clone().zip(&self.values[width..]).zip(&self.sizes[width..]);
+        let has_doubtful_row = rows.any(|((rhs, slack), size)| {
+            let possible_violation = rounding * size - slack;
+            let rhs = rhs.abs();
+            (possible_violation > CONFLICT_TOL * rhs) & (rhs > ROUNDING * size)
+        });
+        if !has_doubtful_row {
+            return false;
+        }
+        // Tiny right sides are common in real data, so the point must also be far beyond the distance of every row.
+        let mut farthest = 0.0;
+        for (row, rhs) in right_sides.enumerate() {
+            let distance = rhs.abs() / max_abs(region.row_values(row));
+            if distance.is_finite() {
+                farthest = larger(farthest, distance);
+            }
+        }
+        max_abs(&self.z[..width]) > FAR_FACTOR * farthest
+    }
+
+    /// ‖z − Π(z − g)‖∞ at the last point, where Π projects on the unknowns' bounds and on the dual cones.
+    pub fn natural_residual(&self, region: &Region) -> f64 {
         let Self { z, values, .. } = self;
-        let mut image: Vec<f64> = z.iter().zip(values).map(|(z, value)| z - value).collect();
+        let mut projected: Vec<f64> = z.iter().zip(values).map(|(z, value)| z - value).collect();
         let mut first = z.len() - region.conic.rhs.len();
-        (0..first).for_each(|i| image[i] = clip(image[i], region.kkt_bounds(i).0, region.kkt_bounds(i).1));
+        for (i, entry) in projected[..first].iter_mut().enumerate() {
+            let (lower, upper) = region.kkt_bounds(i);
+            *entry = clip(*entry, lower, upper);
+        }
         for cone in &region.cones {
-            cone.project_dual(&mut image[first..first + cone.len()], 0.0);
+            cone.project_dual(&mut projected[first..first + cone.len()], 0.0);
             first += cone.len();
         }
-        z.iter().zip(image).map(|(z, image)| (z - image).abs()).fold(0.0, larger)
+        z.iter().zip(projected).map(|(z, projected)| (z - projected).abs()).fold(0.0, larger)
     }
 
-    pub fn uncertainties(&self, n: usize) -> impl Iterator<Item = Uncertainty> {
-        let is_free = |i: &usize| self.violations[*i] > 0.0 || self.values[*i] == 0.0;
-        (0..n).filter(is_free).map(|i| Uncertainty::new(i, self.violations[i], self.sizes[i]))
+    /// The errors in the first n forces, except those that a nonzero bound multiplier balances.
+    pub fn force_errors(&self, n: usize) -> impl Iterator<Item = ForceError> {
+        let must_vanish = |i: &usize| self.violations[*i] > 0.0 || self.values[*i] == 0.0;
+        (0..n).filter(must_vanish).map(|i| ForceError::new(i, self.violations[i], self.sizes[i]))
     }
 
     /// The gradient of the Lagrangian at the last point, and then the slacks.
@@ -290,19 +368,20 @@ impl Conditions {
     }
 
     /// The multipliers of the rows of a polyhedron in n variables.
-    pub fn prices(&self, n: usize) -> &[f64] {
+    pub fn row_multipliers(&self, n: usize) -> &[f64] {
         &self.z[n..]
     }
 
-    /// The multipliers of a polyhedron's rows and bounds.
-    pub fn report(&self, region: &Region, x: &[f64], out: &mut Multipliers) {
-        let held = |i: usize| {
-            let is_held = unbalanced(self.values[i], x[i], region.lower[i], region.upper[i]) == 0.0;
-            if is_held { -self.values[i] } else { 0.0 }
+    /// Writes the multipliers of a polyhedron's rows and bounds.
+    pub fn write_multipliers(&self, region: &Region, x: &[f64], out: &mut Multipliers) {
+        let bound_multiplier = |i: usize| {
+            let violation = stationarity_violation(self.values[i], x[i], region.lower[i], region.upper[i]);
+            if violation == 0.0 { -self.values[i] } else { 0.0 }
         };
         out.values.clear();
         out.values.reserve_exact(self.z.len());
-        out.values.extend(self.z[x.len()..].iter().copied().chain((0..x.len()).map(held)));
+        out.values.extend_from_slice(&self.z[x.len()..]);
+        out.values.extend((0..x.len()).map(bound_multiplier));
         out.ineq_count = region.ineq.rhs.len();
         out.row_count = region.row_count();
     }

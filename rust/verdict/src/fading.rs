@@ -1,61 +1,86 @@
-//! Tells a force that is truly zero around x from one that has only faded below the precision of its values.
+//! The rule against forces that are zero only because they have faded below the precision of their values.
 //!
-//! Both come alive somewhere on the way back to the origin. A true zero ends in a slope, and a faded force in a jump.
+//! exp(−x) and 1 − tanh(x) have no zero, but both evaluate to zero for large x. max(0, 1 − x) is truly zero there. All
+//! three are flat around x, and become nonzero at some *edge* on the way from x to 0. A true zero ends continuously at
+//! that edge, while a faded force jumps to its least representable value. With the edge found by bisection at 2ᵉ x:
+//!
+//! ```text
+//! nearᵢ = |Fᵢ(2ᵉ x)|             at most 1e-8 beyond the edge, in the exponent
+//! farᵢ  = |Fᵢ(2^(e − 1e-4) x)|
+//!
+//! refuse  if  nearᵢ > 0  and  (nearᵢ < 1e-250  or  farᵢ < 4 nearᵢ)
+//! ```
 
 use equipoise_linalg::vector::clip;
 use equipoise_problem::bifunction::Section;
 use equipoise_problem::error::defined;
 use equipoise_problem::{Context, Problem, Result};
 
-/// Forces and sizes below this have all but underflowed.
+/// Forces and sizes below this count as having underflowed.
 pub(crate) const UNDERFLOW: f64 = 1e-250;
-/// The edge of a flat stretch is found to the first of these shares of x, and the force is compared at both beyond it.
-const BEYOND: [f64; 2] = [1e-8, 1e-4];
-/// Between those two, a force that starts from zero without a jump grows by more than this factor.
-const GROWTH: f64 = 4.0;
-/// Flat forces may come alive at different edges, and this many are examined.
-const EDGES: usize = 4;
+/// The accuracy to which the exponent of an edge is found.
+const EDGE_TOL: f64 = 1e-8;
+/// How far beyond the edge, in the exponent, the force is evaluated a second time.
+const FAR_OFFSET: f64 = 1e-4;
+/// Between those two points, a force that leaves zero continuously grows by at least this factor.
+const CONTINUOUS_GROWTH: f64 = 4.0;
+/// Flat forces may become nonzero at different edges. This many edges are examined.
+const MAX_EDGES: usize = 4;
 
+/// A point 2^exponent · x at which some flat force is not zero, with the magnitudes of all forces there.
+struct NonzeroPoint {
+    exponent: f64,
+    magnitudes: Vec<f64>,
+}
+
+/// A force that `is_flat` at x, and by which the rule refuses the point.
 pub(crate) fn faded_force(
     problem: &Problem,
     x: &[f64],
     is_flat: impl Fn(usize) -> bool,
     cx: Context,
 ) -> Result<Option<usize>> {
+    // A variable that is as near to zero as its bounds allow has not run away.
     let is_away = |i: usize| x[i] != clip(0.0, cx.lower[i], cx.upper[i]);
     let mut flat: Vec<usize> = (0..x.len()).filter(|&i| is_flat(i) && is_away(i)).collect();
     if flat.is_empty() {
         return Ok(None);
     }
     let mut section = Section::new(x.len());
-    // The search is over the exponent of a share of x, since a runaway may be of any size.
-    let mut magnitudes_at = |exponent: f64| {
+    // The search is over the exponent, since a runaway may be of any size. Undefined forces count as zero.
+    let mut magnitudes_at = |exponent: f64| -> Result<Vec<f64>> {
         let point: Vec<f64> =
             (0..x.len()).map(|i| clip(exponent.exp2() * x[i], cx.lower[i], cx.upper[i])).collect();
         let mut forces = vec![0.0; x.len()];
         let is_defined = defined(problem.f.operator_at(&point, &mut section, &mut forces, cx))?.is_some();
-        forces.iter_mut().for_each(|force| *force = if is_defined { force.abs() } else { 0.0 });
-        Ok::<_, equipoise_problem::Error>(forces)
+        for force in &mut forces {
+            *force = if is_defined { force.abs() } else { 0.0 };
+        }
+        Ok(forces)
     };
-    for _ in 0..EDGES {
-        let mut dead: f64 = 0.0;
-        let mut alive: Option<(f64, Vec<f64>)> = None;
-        while alive.as_ref().is_none_or(|(alive, _)| dead - alive > BEYOND[0]) {
-            let exponent = alive.as_ref().map_or((2.0 * dead).min(-1.0), |(alive, _)| 0.5 * (dead + alive));
+    for _ in 0..MAX_EDGES {
+        // Try the exponents −1, −2, −4, … until a flat force is not zero, and then bisect.
+        let mut zero_exponent: f64 = 0.0;
+        let mut nonzero: Option<NonzeroPoint> = None;
+        while nonzero.as_ref().is_none_or(|point| zero_exponent - point.exponent > EDGE_TOL) {
+            let exponent = match &nonzero {
+                None => (2.0 * zero_exponent).min(-1.0),
+                Some(point) => 0.5 * (zero_exponent + point.exponent),
+            };
             if exponent < f64::MIN_EXP.into() || flat.is_empty() {
                 return Ok(None);
             }
-            let forces = magnitudes_at(exponent)?;
-            if flat.iter().any(|&i| forces[i] > 0.0) {
-                alive = Some((exponent, forces))
+            let magnitudes = magnitudes_at(exponent)?;
+            if flat.iter().any(|&i| magnitudes[i] > 0.0) {
+                nonzero = Some(NonzeroPoint { exponent, magnitudes });
             } else {
-                dead = exponent
+                zero_exponent = exponent;
             }
         }
-        let Some((edge, near)) = alive else { break };
-        let far = magnitudes_at(edge - BEYOND[1])?;
-        // A subgradient may jump in its own right.
-        let jumps = |i: usize| far[i] < GROWTH * near[i] && !problem.f.may_have_kinks();
+        let Some(NonzeroPoint { exponent: edge, magnitudes: near }) = nonzero else { break };
+        let far = magnitudes_at(edge - FAR_OFFSET)?;
+        // A subgradient may jump at a kink, which says nothing of its precision.
+        let jumps = |i: usize| far[i] < CONTINUOUS_GROWTH * near[i] && !problem.f.may_have_kinks();
         if let Some(&i) = flat.iter().find(|&&i| near[i] > 0.0 && (near[i] < UNDERFLOW || jumps(i))) {
             return Ok(Some(i));
         }

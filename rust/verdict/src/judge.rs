@@ -1,4 +1,12 @@
-//! Puts a point through the tests that suit its problem.
+//! Chooses the rules that apply to a problem, and puts a point through them, the cheap ones first.
+//!
+//! 1. The first-order error: of the KKT conditions if multipliers describe the solutions, and else of a prox step.
+//! 2. Where f has kinks, or a prox of the user's own: the error of the true subproblem.
+//! 3. For a function: the rules that compare with the start of the run.
+//! 4. The search for a player who gains by a small move.
+//! 5. Where large terms could hide that K is empty: a search for a Farkas certificate.
+//!
+//! Given a tolerance, steps 3 to 5 run only for a point that has passed the first two.
 
 use equipoise_affine::require_a_point;
 use equipoise_linalg::vector::{all_finite, max_abs};
@@ -7,30 +15,36 @@ use equipoise_problem::error::attempt;
 use equipoise_problem::{Context, Multipliers, Problem, Result};
 use equipoise_prox::Subproblems;
 
-use crate::conditions::Conditions;
-use crate::origin::{Origin, Uncertainty};
+use crate::conditions::KktResidual;
+use crate::origin::{ForceError, Origin};
 use crate::probes::Probes;
+use crate::proximal::Measurements;
 use crate::verdict::{Candidate, Place, Verdict};
-use crate::{definition, drift, proximal};
+use crate::{deviations, drift, proximal};
 
 pub struct Judge {
-    conditions: Conditions,
+    kkt: KktResidual,
     probes: Probes,
+    /// Whether the last verdict rested on the multipliers of a polyhedron, which `kkt` then holds.
     has_multipliers: bool,
-    /// Whether `conditions` are those of the last point.
-    has_conditions: bool,
-    /// Those of a function, if the last verdict rested on a projection.
-    projected: Vec<Uncertainty>,
+    /// Whether `kkt` has been evaluated at the last point.
+    is_kkt_current: bool,
+    /// The errors in a function's forces, if the last verdict rested on a projection.
+    projection_errors: Vec<ForceError>,
 }
 
 impl Judge {
     pub fn new(problem: &Problem) -> Self {
-        let conditions = Conditions::new(problem);
-        let probes = Probes::default();
-        Self { conditions, probes, has_multipliers: false, has_conditions: false, projected: Vec::new() }
+        Self {
+            kkt: KktResidual::new(problem),
+            probes: Probes::default(),
+            has_multipliers: false,
+            is_kkt_current: false,
+            projection_errors: Vec::new(),
+        }
     }
 
-    /// Judges a point. Given `tol`, the work ends as soon as it is plain on which side the residual lies.
+    /// Judges a point. Given `tol`, the work ends as soon as it is clear on which side of `tol` the residual lies.
     /// It fails as `infeasible` if K turns out to be empty.
     pub fn verdict(
         &mut self,
@@ -41,17 +55,17 @@ impl Judge {
         cx: Context,
     ) -> Result<Verdict> {
         self.has_multipliers = false;
-        self.has_conditions = false;
-        self.projected.clear();
+        self.is_kkt_current = false;
+        self.projection_errors.clear();
         if !(all_finite(at.x) && all_finite(at.force)) {
             return Ok(Verdict::UNKNOWN);
         }
         let cx = Context { length: max_abs(at.x), ..cx };
-        let judged = self.weigh(problem, subproblems, at, tol, cx);
+        let judged = self.apply_rules(problem, subproblems, at, tol, cx);
         Ok(attempt(judged)?.unwrap_or(Verdict::UNKNOWN))
     }
 
-    fn weigh(
+    fn apply_rules(
         &mut self,
         problem: &Problem,
         subproblems: &mut Subproblems,
@@ -62,67 +76,83 @@ impl Judge {
         let is_passing = |verdict: &Verdict| tol.is_some_and(|tol| verdict.is_solution(tol));
         let mut verdict = if problem.has_multipliers() || (at.dual.is_some() && !problem.is_shaped()) {
             self.has_multipliers = problem.has_multipliers();
-            self.has_conditions = true;
-            self.conditions.weigh(problem, &mut self.probes, at, tol, cx)?
+            self.is_kkt_current = true;
+            self.kkt.verdict(problem, &mut self.probes, at, tol, cx)?
         } else {
-            let room = (&mut self.conditions, &mut self.probes, &mut self.projected);
-            proximal::by_projection(problem, subproblems, room, at, tol, cx)?
+            let measurements = Measurements {
+                kkt: &mut self.kkt,
+                probes: &mut self.probes,
+                force_errors: &mut self.projection_errors,
+            };
+            proximal::by_projection(problem, subproblems, measurements, at, tol, cx)?
         };
-        let Self { probes, projected, .. } = self;
-        // A user's own prox may know of constraints that the subgradient doesn't.
+
+        // The true subproblem can overturn the first-order error either way. It refutes a passing point, by an error
+        // above √tol, where a user's own prox knows of constraints that the subgradient doesn't. And it clears a
+        // failing point on a kink, where the one subgradient at hand need not be small.
         let has_own_prox = problem.f.kernel.has_subproblem() && !problem.f.kernel.is_native();
-        let needs_section = if is_passing(&verdict) { has_own_prox } else { subproblems.is_nonsmooth };
-        if needs_section {
-            let by_section = proximal::by_section(problem, subproblems, probes, at, cx)?;
-            let is_refuted = is_passing(&verdict) && tol.is_some_and(|tol| by_section.residual > tol.sqrt());
-            if by_section.residual < verdict.residual && !is_passing(&verdict) || is_refuted {
-                verdict = by_section;
+        let needs_subproblem = if is_passing(&verdict) { has_own_prox } else { subproblems.is_nonsmooth };
+        if needs_subproblem {
+            let second = proximal::by_subproblem(problem, subproblems, &mut self.probes, at, cx)?;
+            let is_refuted = is_passing(&verdict) && tol.is_some_and(|tol| second.residual > tol.sqrt());
+            let is_improved = second.residual < verdict.residual && !is_passing(&verdict);
+            if is_improved || is_refuted {
+                verdict = second;
                 self.has_multipliers = false;
-                projected.clear();
+                self.projection_errors.clear();
             }
         }
-        if !(tol.is_none() || is_passing(&verdict)) {
+        if tol.is_some() && !is_passing(&verdict) {
             return Ok(verdict);
         }
+
         if let (Some(origin), Some(tol)) = (at.origin, tol)
-            && let Some(index) = self.swamped_force(problem, (at, origin), tol, cx)?
+            && let Some(index) = self.runaway_force(problem, at, origin, tol, cx)?
         {
-            verdict.note(1.0, Place::Force(index));
+            verdict.record_error(1.0, Place::Force(index));
         }
         if verdict.residual < 1.0 {
-            self.hear_players(problem, subproblems, at, &mut verdict, cx)?;
+            self.check_players(problem, subproblems, at, &mut verdict, cx)?;
         }
-        if is_passing(&verdict) && self.has_multipliers && self.conditions.may_hide_conflict(&problem.region)
-        {
+        if is_passing(&verdict) && self.has_multipliers && self.kkt.may_hide_conflict(&problem.region) {
             require_a_point(&problem.region, cx.watch)?;
         }
         Ok(verdict)
     }
 
-    /// A force whose terms have grown so large on the way that they hide its error.
-    fn swamped_force(
+    /// A force whose terms have grown so large during the run that they hide its error, by the rules of
+    /// [`crate::origin`] and [`crate::drift`]. Finite differences are too coarse for all but the first of those.
+    fn runaway_force(
         &self,
         problem: &Problem,
-        (at, origin): (Candidate, Origin),
+        at: Candidate,
+        origin: Origin,
         tol: f64,
         cx: Context,
     ) -> Result<Option<usize>> {
-        let own = || self.conditions.uncertainties(if self.has_multipliers { problem.dim() } else { 0 });
-        let projected = || self.projected.iter().copied();
+        // At most one of these two lists has entries.
+        let from_kkt = || self.kkt.force_errors(if self.has_multipliers { problem.dim() } else { 0 });
+        let from_projection = || self.projection_errors.iter().copied();
         let is_exact = !problem.f.is_differenced();
-        let swamped = own()
-            .find(|force| {
-                origin.is_lost_in_cancellation(force) || (is_exact && origin.is_unreduced(force, tol))
-            })
-            .or_else(|| projected().find(|force| origin.is_lost_in_cancellation(force)));
-        if swamped.is_some() || !is_exact {
-            return Ok(swamped.map(|force| force.index));
+        for force in from_kkt() {
+            if origin.is_lost_in_cancellation(&force) || (is_exact && origin.is_unreduced(&force, tol)) {
+                return Ok(Some(force.index));
+            }
         }
-        drift::hidden_imbalance(problem, (at, origin), own().chain(projected()), tol, cx)
+        for force in from_projection() {
+            if origin.is_lost_in_cancellation(&force) {
+                return Ok(Some(force.index));
+            }
+        }
+        if !is_exact {
+            return Ok(None);
+        }
+        drift::force_with_hidden_error(problem, at, origin, from_kkt().chain(from_projection()), tol, cx)
     }
 
-    /// A counterexample overrules the slopes.
-    fn hear_players(
+    /// Refuses the point if a player's loss is undefined there, or falls in a small move. The first-order conditions
+    /// hold at a maximum or a saddle of a loss too, so such a counterexample overrules them.
+    fn check_players(
         &self,
         problem: &Problem,
         subproblems: &mut Subproblems,
@@ -133,26 +163,28 @@ impl Judge {
         let balance = Balance {
             x: at.x,
             force: at.force,
-            prices: self.has_multipliers.then(|| self.conditions.prices(at.x.len())),
-            gradient: if self.has_multipliers { self.conditions.values() } else { at.force },
-            sizes: self.probes.sizes_or(&self.conditions.sizes),
+            prices: self.has_multipliers.then(|| self.kkt.row_multipliers(at.x.len())),
+            gradient: if self.has_multipliers { self.kkt.values() } else { at.force },
+            sizes: self.probes.sizes_or(&self.kkt.sizes),
             residual: verdict.residual,
         };
         let objection = match (problem.f.kernel.black_box(), problem.f.kernel.structure()) {
-            (Some(black_box), _) => definition::objection((problem, black_box), subproblems, balance, cx)?,
+            (Some(black_box), _) => deviations::objection(problem, black_box, subproblems, balance, cx)?,
             (None, Some(structure)) => structure.objection(&problem.region, balance, cx)?,
             (None, None) => None,
         };
         if let Some(Objection { player, better }) = objection {
-            verdict.note(1.0, if better.is_some() { Place::Player(player) } else { Place::Loss(player) });
+            let place = if better.is_some() { Place::Player(player) } else { Place::Loss(player) };
+            verdict.record_error(1.0, place);
             verdict.objection = better;
         }
         Ok(())
     }
 
-    /// The largest error at the last point in the problem's own units, unless a projection has judged it.
+    /// The largest entry of the natural residual at the last point, in the problem's own units. `None` if that point
+    /// was judged by a projection.
     pub fn natural_error(&self, problem: &Problem) -> Option<f64> {
-        self.has_conditions.then(|| self.conditions.natural_error(problem.lifted_region()))
+        self.is_kkt_current.then(|| self.kkt.natural_residual(problem.lifted_region()))
     }
 
     /// The size of the terms in each force of a function, at the last point. Empty for matrix data.
@@ -163,7 +195,7 @@ impl Judge {
     /// Writes the multipliers behind the last verdict. False if it rested on none.
     pub fn multipliers(&self, problem: &Problem, x: &[f64], out: &mut Multipliers) -> bool {
         if self.has_multipliers {
-            self.conditions.report(&problem.region, x, out);
+            self.kkt.write_multipliers(&problem.region, x, out);
         }
         self.has_multipliers
     }

@@ -1,23 +1,65 @@
-//! What `solved`, `infeasible` and `no_solution` rest on. It knows no method.
+//! The verdict: the test that a point must pass to be called `solved`. It is the same for every method.
 //!
-//! [`Judge::verdict`] is a function of the problem, the point with its multipliers, and the [`Origin`]. The judge
-//! itself holds only room to work in, and what it has derived from the problem's structure.
+//! `docs/verification.md` says what the verdict promises, and each module here states its rules as formulas. The Farkas
+//! certificates behind `infeasible` and `no_solution` are checked elsewhere, in the `affine` crate.
+//!
+//! [`Judge::verdict`] is a function of the problem, the point with its multipliers, and the [`Origin`] of the run. The
+//! judge itself holds only scratch space, and what it has derived from the problem's structure.
+//!
+//! # Notation
+//!
+//! The *unknowns* z are the variables x, the auxiliary variables of the lifted problem, and the multipliers λ of the
+//! rows. Each unknown has one KKT *condition*: stationarity for a variable, and the constraint for a multiplier. A
+//! *force* is an entry of the operator F. The operator is either *matrix data*, F(x) = M x + q, or a *function*, of
+//! which the verdict uses only values.
+//!
+//! ```text
+//! T          the KKT matrix, as far as it is known: the rows A, their transpose, and M for matrix data
+//! gᵢ         the value of condition i: (F(x) + Aᵀλ)ᵢ for a variable, and the slack (b − A x)ₖ for row k
+//! vᵢ         its violation: the part of |gᵢ| that complementarity does not allow
+//! sᵢ         its size: the sum of the magnitudes of its terms
+//! cᵢ         its constant term, such as qᵢ or bₖ
+//! rel(v, s)  v / max(s, v), and 0 if v ≤ 0: a relative error, between 0 and 1
+//! ε          the machine epsilon
+//! ROUNDING   64 ε, the relative error that rounding may leave in a sum
+//! RUNAWAY    1e-5, an error relative to the constants that not even rounding excuses
+//! ```
+//!
+//! # The rules
+//!
+//! The residual is max rel(vᵢ, sᵢ), the componentwise backward error. Two rules lower a violation by what rounding
+//! explains. The others guard against points that are no solutions although their backward error is small.
+//!
+//! | Principle | Rule | Module |
+//! |---|---|---|
+//! | 1. Each error is small beside its own terms | The backward error, and the tolerances for feasibility | `conditions` |
+//! | | The same without multipliers, from the natural residual | `proximal` |
+//! | | The sizes sᵢ of a function are measured | `probes` |
+//! | 2. Only rounding is forgiven | Conditions that have no constant term | `groups`, `propagation` |
+//! | | Functions whose values are too coarse to reach zero | `probes::rounding` |
+//! | 3. The data stay visible | Errors also count against the constants, and against the duality gap | `cancellation` |
+//! | | Large multipliers that cancel excuse no error | `multipliers` |
+//! | | After much growth, errors count against the forces at the start | `origin` |
+//! | | The same where the units of x hide that growth | `drift` |
+//! | | A force must not be zero by underflow alone | `fading` |
+//! | 4. No player gains by a small move | Losses that are callbacks; a model tests its own players | `deviations` |
+//! | | The direct search for such a move | `moves` |
 
 #![forbid(unsafe_code)]
 
 mod cancellation;
 mod conditions;
-mod definition;
+mod deviations;
 mod drift;
 mod fading;
 mod groups;
 mod judge;
 mod moves;
+mod multipliers;
 mod origin;
-mod prices;
 mod probes;
+mod propagation;
 mod proximal;
-mod reach;
 #[cfg(test)]
 mod tests;
 mod verdict;

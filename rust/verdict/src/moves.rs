@@ -1,148 +1,212 @@
-//! The search for a small move by which one player gains. It needs only values, so it sees flats and kinks.
+//! A direct search for a small move by which one player lowers its loss.
+//!
+//! It uses values alone, so it finds gains that derivatives don't show: where the loss is flat to second order, as
+//! −x₀ x₁ x₂ is at zero, or on a concave kink such as that of −|x|. A move t d is clipped to the bounds and made feasible,
+//! and its change Δ of the loss is compared with the uncertainty u of that change:
+//!
+//! ```text
+//! Δ < −u     a gain, which refutes the point
+//! Δ >  u     the loss rises, and the direction is given up
+//! otherwise  the loss is flat so far: t ← max(10 t, 0.01), while t ≤ 1
+//! ```
+//!
+//! A direction d is about as long as the variables, so t is a relative step. The search tries the caller's directions,
+//! the coordinate axes, and pseudo-random directions. It ends with a compass search around the flattest direction so far.
+//! It is deterministic, and finding nothing proves nothing.
 
 use equipoise_linalg::vector::{axpy, dot, larger, max_abs, norm, scale, uniform_hash};
 use equipoise_problem::Result;
 
-/// Moves up to this share of the variables' lengths are small. A longer one counts only if the shorter was flat.
-const SMALL: f64 = 1e-2;
-/// The lengths at which a chosen direction is tried. The shortest is for variables far from the origin.
-const LADDER: [f64; 5] = [SMALL, 1e-3, 1e-5, 1e-7, 1e-10];
-/// Those of the drawn directions, in turn. Flats show best in long moves, and kinks in short ones.
-const DRAWN: [f64; 5] = [SMALL, 1e-3, SMALL, 1e-6, SMALL];
-/// The factor by which a move grows while it changes nothing.
-const WIDENING: f64 = 10.0;
-/// The entries of a drawn direction spread over this many powers of ten, since a gain may need x₀ ≈ x₁².
+/// The longest relative step that counts as small. A longer one is tried only where a shorter one was flat.
+const SMALL_STEP: f64 = 1e-2;
+/// The steps at which the caller's directions are tried, and every other of them for the axes. The shortest is for
+/// variables whose size is mostly an offset.
+const STEP_LADDER: [f64; 5] = [SMALL_STEP, 1e-3, 1e-5, 1e-7, 1e-10];
+/// The steps of the pseudo-random directions, in turn. A gain on a flat shows best in a long move, and one on a kink in
+/// a short move.
+const RANDOM_STEPS: [f64; 5] = [SMALL_STEP, 1e-3, SMALL_STEP, 1e-6, SMALL_STEP];
+/// The factor by which a step grows while the loss is flat.
+const STEP_GROWTH: f64 = 10.0;
+/// The entries of a pseudo-random direction spread over up to this many powers of ten, since a gain may need x₀ ≈ x₁².
 const DECADES: f64 = 4.0;
 
 /// What a move does to a player's loss.
 #[derive(Clone, Copy)]
 pub struct Effect {
+    /// Δ
     pub change: f64,
-    /// The part of it that rounding and the point's own error may explain.
+    /// u: how much of a change the rounding errors and the point's own error may explain.
     pub doubt: f64,
 }
 
-/// One player's own problem around a point.
+/// One player's own minimization problem around a point, with the other players fixed.
 pub trait Choice {
-    /// Turns `step` into a feasible move nearby. `None` if there is none, or if the loss is undefined there.
-    /// With `keeps_active` the move stays on the constraints that have a price, since leaving them costs.
+    /// Replaces `step` by a feasible move nearby, and evaluates that. `None` if there is none, or if the loss is
+    /// undefined there. With `keeps_active` the move stays on the constraints that have a nonzero multiplier, since
+    /// leaving those raises the loss to first order.
     fn effect(&mut self, step: &mut [f64], keeps_active: bool) -> Result<Option<Effect>>;
 }
 
-/// A player's variables: how far each can move, and what a long move is for it.
+/// For each of a player's variables: how far it can move, and the length that its moves are relative to.
 pub struct Surroundings {
-    /// The distances to the lower and the upper bounds, with their signs.
+    /// [lower − x, upper − x]
     pub room: Vec<[f64; 2]>,
-    /// Each variable's own size, unless it is zero.
+    /// |x|, or the common length if x is zero. It is at most upper − lower.
     pub lengths: Vec<f64>,
-    /// The size of them all, for those that are zero or may be the rounding errors of a zero.
+    /// One length for all of the player's variables. It serves those that are zero, or may be inexact zeros.
     pub common: f64,
 }
 
 impl Surroundings {
-    pub fn new(own: &[usize], x: &[f64], (lower, upper): (&[f64], &[f64])) -> Self {
-        let room: Vec<[f64; 2]> = own.iter().map(|&i| [lower[i] - x[i], upper[i] - x[i]]).collect();
-        // Bounds show that tiny values are no matter of units. Far bounds show nothing more.
-        let widths = room.iter().map(|[down, up]| up - down).filter(|width| width.is_finite());
-        let sizes = own.iter().map(|&i| x[i].abs()).chain(widths.map(|width| width.min(1.0)));
-        let common = Some(sizes.fold(0.0, larger)).filter(|size| *size > 0.0).unwrap_or(1.0);
-        let length = |(&i, [down, up]): (&usize, &[f64; 2])| {
-            (if x[i] == 0.0 { common } else { x[i].abs() }).min(up - down)
-        };
-        Self { lengths: own.iter().zip(&room).map(length).collect(), room, common }
+    /// `variables` holds the indices of the player's variables in x and in the bounds.
+    pub fn new(variables: &[usize], x: &[f64], (lower, upper): (&[f64], &[f64])) -> Self {
+        let offsets: Vec<[f64; 2]> = variables.iter().map(|&i| [lower[i] - x[i], upper[i] - x[i]]).collect();
+        // The width of a finite interval shows that a tiny x is near zero, and not just in small units. It counts only up
+        // to one, since a distant bound may stand for infinity.
+        let widths = offsets.iter().map(|[down, up]| up - down).filter(|width| width.is_finite());
+        let magnitudes = variables.iter().map(|&i| x[i].abs());
+        let largest = magnitudes.chain(widths.map(|width| width.min(1.0))).fold(0.0, larger);
+        let common = if largest > 0.0 { largest } else { 1.0 };
+        let mut lengths = Vec::with_capacity(variables.len());
+        for (&i, [down, up]) in variables.iter().zip(&offsets) {
+            let length = if x[i] == 0.0 { common } else { x[i].abs() };
+            lengths.push(length.min(up - down));
+        }
+        Self { room: offsets, lengths, common }
     }
 
-    /// The entry, turned round if a bound blocks it.
+    /// A direction's `entry` for variable i, with its sign reversed if a bound blocks it.
     pub fn inward(&self, i: usize, entry: f64) -> f64 {
         if self.is_blocked(i, entry) { -entry } else { entry }
     }
 
+    /// Whether variable i is on the bound that `entry` points to.
     pub fn is_blocked(&self, i: usize, entry: f64) -> bool {
-        self.room[i][usize::from(entry > 0.0)] == 0.0
+        let [down, up] = self.room[i];
+        if entry > 0.0 { up == 0.0 } else { down == 0.0 }
     }
 
-    /// Gives the common size to the variables whose lengths are below this share of it. False if there are none.
-    pub fn widen_below(&mut self, share: f64) -> bool {
-        let mut has_widened = false;
+    pub(crate) fn is_on_bound(&self, i: usize) -> bool {
+        self.room[i].contains(&0.0)
+    }
+
+    pub(crate) fn is_fixed(&self, i: usize) -> bool {
+        self.room[i] == [0.0; 2]
+    }
+
+    /// Gives the common length to the variables whose own is below this fraction of it. False if there are none.
+    pub(crate) fn raise_short_lengths(&mut self, fraction: f64) -> bool {
+        let mut has_raised = false;
         for i in 0..self.lengths.len() {
-            if self.lengths[i] < share * self.wide_length(i) {
-                self.lengths[i] = self.wide_length(i);
-                has_widened = true;
+            if self.lengths[i] < fraction * self.common_length_of(i) {
+                self.lengths[i] = self.common_length_of(i);
+                has_raised = true;
             }
         }
-        has_widened
+        has_raised
     }
 
-    fn wide_length(&self, i: usize) -> f64 {
-        self.common.min(self.room[i][1] - self.room[i][0])
+    /// The common length, as far as the bounds of variable i allow.
+    fn common_length_of(&self, i: usize) -> f64 {
+        let [down, up] = self.room[i];
+        self.common.min(up - down)
     }
+}
+
+/// How steeply the loss rises along a direction. The fields are compared in their order, and less is flatter.
+#[derive(Clone, Copy, PartialEq, PartialOrd)]
+struct Steepness {
+    /// −t, for the step at which the loss rose. A direction that stays flat for longer is flatter.
+    negated_step: f64,
+    /// Δ over the squared length of that move.
+    curvature: f64,
+}
+
+#[derive(Clone)]
+struct FlatDirection {
+    direction: Vec<f64>,
+    steepness: Steepness,
 }
 
 pub struct Search<'a> {
     around: &'a Surroundings,
-    choice: &'a mut dyn Choice,
-    step: Vec<f64>,
+    player: &'a mut dyn Choice,
+    /// The last move that was tried.
+    trial: Vec<f64>,
+    /// How many pseudo-random numbers have been drawn.
     draws: usize,
-    /// The direction along which the loss rose latest and least: minus that length, and the rise per squared length.
-    flattest: Option<(Vec<f64>, [f64; 2])>,
-    /// The move that gains, once one is found.
+    /// The least steep of the directions in which the loss rose at a step of [`SMALL_STEP`] or more.
+    flattest: Option<FlatDirection>,
+    /// A move that gains, once one is found. No further moves are then evaluated.
     pub found: Option<Vec<f64>>,
 }
 
 impl<'a> Search<'a> {
-    pub fn new(around: &'a Surroundings, choice: &'a mut dyn Choice) -> Self {
-        Self { around, choice, step: vec![0.0; around.room.len()], draws: 0, flattest: None, found: None }
+    pub fn new(around: &'a Surroundings, player: &'a mut dyn Choice) -> Self {
+        Self { around, player, trial: vec![0.0; around.room.len()], draws: 0, flattest: None, found: None }
     }
 
+    /// The next pseudo-random number in [0, 1).
     fn draw(&mut self) -> f64 {
         self.draws += 1;
         uniform_hash(self.draws)
     }
 
-    fn effect(&mut self, direction: &[f64], length: f64, keeps_active: bool) -> Result<Option<Effect>> {
-        for ((step, entry), [down, up]) in self.step.iter_mut().zip(direction).zip(&self.around.room) {
-            *step = (length * entry).max(*down).min(*up);
+    /// Evaluates the move `step · direction`, clipped to the bounds.
+    fn evaluate(&mut self, direction: &[f64], step: f64, keeps_active: bool) -> Result<Option<Effect>> {
+        for ((trial, entry), [down, up]) in self.trial.iter_mut().zip(direction).zip(&self.around.room) {
+            *trial = (step * entry).max(*down).min(*up);
         }
-        if max_abs(&self.step) == 0.0 { Ok(None) } else { self.choice.effect(&mut self.step, keeps_active) }
+        if max_abs(&self.trial) == 0.0 { Ok(None) } else { self.player.effect(&mut self.trial, keeps_active) }
     }
 
-    /// Tries one move, and longer ones while the loss is flat. Returns whether a small one plainly costs.
-    pub fn try_move(&mut self, direction: &[f64], first: f64, keeps_active: bool) -> Result<bool> {
-        let mut length = first;
-        while self.found.is_none() && length <= 1.0 {
-            let Some(Effect { change, doubt }) = self.effect(direction, length, keeps_active)? else { break };
-            if change < -doubt {
-                self.follow(direction, (length, change), keeps_active)?;
-            } else if change > doubt {
-                let rise = [-length, change / max_abs(&self.step).powi(2)];
-                if length >= SMALL && self.flattest.as_ref().is_none_or(|(_, least)| rise < *least) {
-                    self.flattest = Some((direction.to_vec(), rise));
+    /// Tries one move, and longer ones while the loss is flat. Returns whether the loss clearly rises in a small one.
+    pub(crate) fn try_move(
+        &mut self,
+        direction: &[f64],
+        first_step: f64,
+        keeps_active: bool,
+    ) -> Result<bool> {
+        let mut step = first_step;
+        while self.found.is_none() && step <= 1.0 {
+            let Some(effect) = self.evaluate(direction, step, keeps_active)? else { break };
+            if effect.change < -effect.doubt {
+                self.extend_gain(direction, step, effect.change, keeps_active)?;
+            } else if effect.change > effect.doubt {
+                let curvature = effect.change / max_abs(&self.trial).powi(2);
+                let steepness = Steepness { negated_step: -step, curvature };
+                if step >= SMALL_STEP && self.flattest.as_ref().is_none_or(|best| steepness < best.steepness)
+                {
+                    self.flattest = Some(FlatDirection { direction: direction.to_vec(), steepness });
                 }
-                return Ok(length <= SMALL);
+                return Ok(step <= SMALL_STEP);
             }
-            length = larger(WIDENING * length, SMALL);
+            step = larger(STEP_GROWTH * step, SMALL_STEP);
         }
         Ok(false)
     }
 
-    /// Takes the last move, or a longer one that gains more. A method that starts near x would return to it.
-    fn follow(
+    /// Records the last move as found, and doubles it for as long as it gains more. The solver goes on from the end of
+    /// that move, and from too near x it would only return to x.
+    fn extend_gain(
         &mut self,
         direction: &[f64],
-        (mut length, mut best): (f64, f64),
+        mut step: f64,
+        mut best_change: f64,
         keeps_active: bool,
     ) -> Result<()> {
         loop {
-            self.found = Some(self.step.clone());
-            length *= 2.0;
-            match self.effect(direction, length, keeps_active)? {
-                Some(Effect { change, .. }) if change < best && length <= 2.0 => best = change,
+            self.found = Some(self.trial.clone());
+            step *= 2.0;
+            match self.evaluate(direction, step, keeps_active)? {
+                Some(Effect { change, .. }) if change < best_change && step <= 2.0 => best_change = change,
                 _ => return Ok(()),
             }
         }
     }
 
-    /// Tries directions in which the loss curves least, each axis, and about `effort` drawn moves.
+    /// Runs the whole search. `hints` are directions in which the loss is likely to be flat, such as those of least
+    /// curvature. `effort` is the number of pseudo-random directions, and the other parts are limited in proportion.
     pub fn run(&mut self, hints: &[Vec<f64>], effort: usize) -> Result<()> {
         let around = self.around;
         let n = around.room.len();
@@ -150,110 +214,159 @@ impl<'a> Search<'a> {
             |hint: &Vec<f64>| hint.iter().map(|entry| entry / max_abs(hint) * around.common).collect();
         let hints: Vec<Vec<f64>> =
             hints.iter().filter(|hint| max_abs(hint).is_normal()).map(scaled).collect();
-        for (hint, sign) in hints.iter().flat_map(|hint| [(hint, 1.0), (hint, -1.0)]) {
-            let direction: Vec<f64> = hint.iter().map(|entry| sign * entry).collect();
-            LADDER.iter().try_for_each(|&length| self.try_move(&direction, length, true).map(drop))?;
-        }
-        let hints = independent(hints);
-        let mut axis = vec![0.0; n];
-        for i in (0..n).step_by(n.div_ceil(effort / 4 + 1).max(1)) {
+        for hint in &hints {
             for sign in [1.0, -1.0] {
-                axis[i] = sign * around.wide_length(i);
-                LADDER
-                    .iter()
-                    .step_by(2)
-                    .try_for_each(|&length| self.try_move(&axis, length, false).map(drop))?;
+                let direction: Vec<f64> = hint.iter().map(|entry| sign * entry).collect();
+                for step in STEP_LADDER {
+                    self.try_move(&direction, step, true)?;
+                }
+            }
+        }
+        let hints = orthogonalized(hints);
+        self.try_axes(effort / 4 + 1)?;
+        // With one variable, the axes have covered both directions.
+        if n > 1 {
+            self.try_random_directions(&hints, effort)?;
+        }
+        self.refine_flattest(hints.len(), effort / 4, |k, amount, direction| {
+            axpy(amount / max_abs(&hints[k]), &hints[k], direction)
+        })?;
+        self.refine_flattest(n, effort / 2, |i, amount, direction| direction[i] += amount)
+    }
+
+    /// Tries up to `max_axes` coordinate axes, evenly spaced among the variables, to both sides.
+    fn try_axes(&mut self, max_axes: usize) -> Result<()> {
+        let n = self.around.room.len();
+        let mut axis = vec![0.0; n];
+        for i in (0..n).step_by(n.div_ceil(max_axes).max(1)) {
+            for sign in [1.0, -1.0] {
+                axis[i] = sign * self.around.common_length_of(i);
+                for &step in STEP_LADDER.iter().step_by(2) {
+                    self.try_move(&axis, step, false)?;
+                }
             }
             axis[i] = 0.0;
         }
-        for round in 0..if n > 1 { effort } else { 0 } {
+        Ok(())
+    }
+
+    /// Takes turns among three kinds of direction: unrestricted ones, combinations of the hints, and variations of the
+    /// flattest so far. Every fourth move may leave the active constraints.
+    fn try_random_directions(&mut self, hints: &[Vec<f64>], rounds: usize) -> Result<()> {
+        for round in 0..rounds {
             if self.found.is_some() {
                 break;
             }
             let base = match round % 3 {
-                1 if !hints.is_empty() => Some(self.mixed(&hints)),
-                2 => self.flattest.as_ref().map(|(direction, _)| direction.clone()),
+                1 if !hints.is_empty() => Some(self.random_combination(hints)),
+                2 => self.flattest.as_ref().map(|flattest| flattest.direction.clone()),
                 _ => None,
             };
-            // Off a flat, even a trace of curvature outweighs a gain of higher order.
+            // Every other time, the base is varied only within the span of the hints. Outside a flat subspace, even a
+            // little positive curvature outweighs a gain of higher order.
             let direction = match base {
-                Some(flat) if round % 6 == 1 => flat,
+                Some(combination) if round % 6 == 1 => combination,
                 Some(mut flattest) if round % 6 == 2 && hints.len() > 1 => {
-                    let reach = self.draw().powi(2);
-                    axpy(reach, &self.mixed(&hints), &mut flattest);
+                    let amount = self.draw().powi(2);
+                    axpy(amount, &self.random_combination(hints), &mut flattest);
                     flattest
                 }
-                base => self.drawn(base),
+                base => self.random_direction(base),
             };
             let keeps_active = round % 4 != 3;
-            self.try_move(&direction, DRAWN[round % DRAWN.len()], keeps_active)?;
+            self.try_move(&direction, RANDOM_STEPS[round % RANDOM_STEPS.len()], keeps_active)?;
         }
-        self.turn_flattest(hints.len(), effort / 4, |k, turn, direction| {
-            axpy(turn / max_abs(&hints[k]), &hints[k], direction)
-        })?;
-        self.turn_flattest(n, effort / 2, |i, turn, direction| direction[i] += turn)
+        Ok(())
     }
 
-    /// Turns the flattest direction towards each of n others, while that makes it flatter. Draws miss a narrow cone.
-    fn turn_flattest(&mut self, n: usize, effort: usize, add: impl Fn(usize, f64, &mut [f64])) -> Result<()> {
-        let mut turn = 0.5;
-        let mut idle = 0;
-        for round in 0..if n > 1 { effort } else { 0 } {
-            let Some((mut direction, before)) = self.flattest.clone().filter(|_| self.found.is_none()) else {
+    /// A compass search for a flatter direction than the flattest so far, since random ones miss a narrow cone of
+    /// descent. `add(k, amount, direction)` adds a multiple of the k-th of `count` search directions. The amount is
+    /// halved whenever all of those have failed, with both signs.
+    fn refine_flattest(
+        &mut self,
+        count: usize,
+        rounds: usize,
+        add: impl Fn(usize, f64, &mut [f64]),
+    ) -> Result<()> {
+        if count <= 1 {
+            return Ok(());
+        }
+        let mut fraction = 0.5;
+        let mut failures = 0;
+        for round in 0..rounds {
+            if self.found.is_some() {
+                break;
+            }
+            let Some(FlatDirection { mut direction, steepness: before }) = self.flattest.clone() else {
                 break;
             };
             let largest = max_abs(&direction);
-            add(round / 2 % n, if round % 2 == 0 { turn * largest } else { -turn * largest }, &mut direction);
+            let amount = if round % 2 == 0 { fraction * largest } else { -fraction * largest };
+            add(round / 2 % count, amount, &mut direction);
             scale(largest / max_abs(&direction), &mut direction);
-            self.try_move(&direction, SMALL, true)?;
-            idle = if self.flattest.as_ref().is_some_and(|(_, rise)| *rise < before) { 0 } else { idle + 1 };
-            if idle == 2 * n {
-                turn *= 0.5;
-                idle = 0;
+            self.try_move(&direction, SMALL_STEP, true)?;
+            let has_improved = self.flattest.as_ref().is_some_and(|best| best.steepness < before);
+            failures = if has_improved { 0 } else { failures + 1 };
+            if failures == 2 * count {
+                fraction *= 0.5;
+                failures = 0;
             }
         }
         Ok(())
     }
 
-    fn mixed(&mut self, hints: &[Vec<f64>]) -> Vec<f64> {
-        let mut mix = vec![0.0; self.step.len()];
-        hints.iter().for_each(|hint| axpy(2.0 * self.draw() - 1.0, hint, &mut mix));
-        scale(self.around.common / max_abs(&mix).max(f64::MIN_POSITIVE), &mut mix);
-        mix
+    /// A pseudo-random direction in the span of the hints, whose largest entry has the common length.
+    fn random_combination(&mut self, hints: &[Vec<f64>]) -> Vec<f64> {
+        let mut combination = vec![0.0; self.trial.len()];
+        for hint in hints {
+            axpy(2.0 * self.draw() - 1.0, hint, &mut combination);
+        }
+        scale(self.around.common / max_abs(&combination).max(f64::MIN_POSITIVE), &mut combination);
+        combination
     }
 
-    /// A direction that is near `base` or its opposite, if one is given, and that no bound blocks.
-    fn drawn(&mut self, base: Option<Vec<f64>>) -> Vec<f64> {
+    /// A pseudo-random direction that no bound blocks. If a `base` is given, it is a perturbation of that or of its
+    /// opposite.
+    fn random_direction(&mut self, base: Option<Vec<f64>>) -> Vec<f64> {
         let around = self.around;
-        let is_wide = self.draw() < 0.75;
+        // The kind of direction is drawn first: the lengths that it is relative to, the spread of its entries' sizes, and
+        // the fraction of them that are not zero.
+        let uses_common_length = self.draw() < 0.75;
         let decades = if self.draw() < 0.5 { 0.0 } else { DECADES };
         let density = if self.draw() < 0.5 { 1.0 } else { 0.6 };
-        let sign = if self.draw() < 0.25 { -1.0 } else { 1.0 };
-        let reach = if base.is_some() { 0.1f64.powf(DECADES * self.draw().powi(2)) } else { 1.0 };
+        let base_sign = if self.draw() < 0.25 { -1.0 } else { 1.0 };
+        let amplitude = if base.is_some() { 0.1f64.powf(DECADES * self.draw().powi(2)) } else { 1.0 };
         let mut direction = base.unwrap_or_else(|| vec![0.0; around.room.len()]);
         for (i, entry) in direction.iter_mut().enumerate() {
-            let length = if is_wide { around.wide_length(i) } else { around.lengths[i] };
+            let length = if uses_common_length { around.common_length_of(i) } else { around.lengths[i] };
             let size = if self.draw() < density { 0.1f64.powf(decades * self.draw().powi(2)) } else { 0.0 };
-            *entry = around.inward(i, sign * *entry + reach * length * size * (2.0 * self.draw() - 1.0));
+            let perturbation = amplitude * length * size * (2.0 * self.draw() - 1.0);
+            *entry = around.inward(i, base_sign * *entry + perturbation);
         }
         let largest = max_abs(&direction);
-        if is_wide && largest > 0.0 {
-            direction.iter_mut().for_each(|entry| *entry *= around.common / largest);
+        if uses_common_length && largest > 0.0 {
+            for entry in &mut direction {
+                *entry *= around.common / largest;
+            }
         }
         direction
     }
 }
 
-/// Orthogonal directions of equal length with the same span, so that their mixes cover it evenly.
-fn independent(directions: Vec<Vec<f64>>) -> Vec<Vec<f64>> {
-    /// A direction that adds less than this share of itself adds only errors.
-    const NEW: f64 = 1e-3;
+/// Orthogonal directions of equal length with the same span, by modified Gram-Schmidt. Random combinations of those cover
+/// the span evenly.
+fn orthogonalized(directions: Vec<Vec<f64>>) -> Vec<Vec<f64>> {
+    /// A direction is dropped if less than this fraction of it lies outside the span of the earlier ones.
+    const DEPENDENCE_TOL: f64 = 1e-3;
     let mut basis = Vec::<Vec<f64>>::new();
     for mut direction in directions {
         let length = norm(&direction);
-        basis.iter().for_each(|axis| axpy(-dot(axis, &direction) / dot(axis, axis), axis, &mut direction));
-        if norm(&direction) > NEW * length {
-            scale(basis.first().map_or(length, |first| norm(first)) / norm(&direction), &mut direction);
+        for axis in &basis {
+            axpy(-dot(axis, &direction) / dot(axis, axis), axis, &mut direction);
+        }
+        if norm(&direction) > DEPENDENCE_TOL * length {
+            let wanted_length = basis.first().map_or(length, |first| norm(first));
+            scale(wanted_length / norm(&direction), &mut direction);
             basis.push(direction);
         }
     }
@@ -264,9 +377,9 @@ fn independent(directions: Vec<Vec<f64>>) -> Vec<Vec<f64>> {
 mod tests {
     use super::*;
 
-    struct Loss(fn(&[f64]) -> f64);
+    struct TestLoss(fn(&[f64]) -> f64);
 
-    impl Choice for Loss {
+    impl Choice for TestLoss {
         fn effect(&mut self, step: &mut [f64], _: bool) -> Result<Option<Effect>> {
             Ok(Some(Effect { change: self.0(step), doubt: 0.0 }))
         }
@@ -274,8 +387,8 @@ mod tests {
 
     fn gains_at_the_origin(lower: f64, loss: fn(&[f64]) -> f64) -> bool {
         let around = Surroundings::new(&[0, 1, 2], &[0.0; 3], (&[lower; 3], &[f64::INFINITY; 3]));
-        let mut choice = Loss(loss);
-        let mut search = Search::new(&around, &mut choice);
+        let mut player = TestLoss(loss);
+        let mut search = Search::new(&around, &mut player);
         search.run(&[], 200).unwrap();
         search.found.is_some()
     }
@@ -288,7 +401,7 @@ mod tests {
     }
 
     #[test]
-    fn a_local_least_stands() {
+    fn finds_no_gain_at_a_local_minimum() {
         assert!(!gains_at_the_origin(0.0, |x| x[0] * x[1] * x[2]));
         assert!(!gains_at_the_origin(-1.0, |x| x.iter().map(|x| x.powi(4) - 2.0 * x.powi(5)).sum()));
     }

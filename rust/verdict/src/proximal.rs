@@ -1,4 +1,21 @@
-//! The error of a point that comes without multipliers: how far the subproblem moves it, read as a force.
+//! The error of a point that comes without multipliers, from the natural residual: how far a prox step moves it.
+//!
+//! This serves curved sets, sets that are known only by their projection, convex terms and kinks. Variables that one
+//! projection or prox couples form a *block*. Each block has a length L, the largest size S of its forces, and a step t:
+//!
+//! ```text
+//! y  = prox(x − t F(x))                            t ≈ L / S
+//! vᵢ = max(0, |xᵢ − yᵢ| − ROUNDING |xᵢ|) / t       the move, in the units of a force
+//!
+//! residual ≥ rel(vᵢ, max(sᵢ, floor))               floor = S in a ball or a cone, and 1e-6 S elsewhere
+//! residual ≥ rel(t vᵢ + δ, L)                      δ estimates the error in y
+//! ```
+//!
+//! With a fixed step, the natural residual would depend on the units of F. A step that is too short would lose the
+//! force in the rounding of x. With one that is too long, vᵢ would be small at any point of a bounded set, which the
+//! second test prevents. The floor is there because a projection mixes the rounding errors of its whole block.
+//!
+//! A variable that has nothing but bounds is judged as in `conditions`.
 
 use equipoise_linalg::partition::Partition;
 use equipoise_linalg::vector::{larger, power_of_two, smaller};
@@ -8,221 +25,308 @@ use equipoise_problem::precision::ROUNDING;
 use equipoise_problem::{Context, Problem, Result};
 use equipoise_prox::Subproblems;
 
-use crate::cancellation::weigh_work;
-use crate::conditions::{Conditions, unbalanced};
-use crate::groups::Groups;
-use crate::origin::Uncertainty;
+use crate::cancellation::check_weighted_sums;
+use crate::conditions::{KktResidual, stationarity_violation};
+use crate::groups::CoupledGroups;
+use crate::origin::ForceError;
 use crate::probes::Probes;
-use crate::verdict::{Candidate, Place, Verdict, share};
+use crate::verdict::{Candidate, Place, Verdict, relative};
 
-/// A step is at least this share of the one that would move a variable by its own size, or rounding in that
-/// variable would swallow its force.
-const SHORTEST_STEP: f64 = 1.0 / 65536.0;
-/// A force whose own terms vanish is measured against this share of the largest in its block.
-const VANISHING: f64 = 1e-6;
-/// The move, as a share of x, over which the slope of a function with kinks is taken.
-const KINKED_MOVE: f64 = 1.0 / 1024.0;
+/// The step is at least this fraction of |xᵢ| / sᵢ for each variable. Otherwise an error in its force would be lost in
+/// the rounding of xᵢ.
+const MIN_STEP_FRACTION: f64 = 1.0 / 65536.0;
+/// Keeps the step finite where the forces all but vanish.
+const MAX_STEP: f64 = 1e290;
+/// Outside balls and cones, a force's size counts as at least this fraction of the largest in its block.
+const SIZE_FLOOR: f64 = 1e-6;
+/// The relative move over which the sizes of a function with kinks are measured.
+const NONSMOOTH_PROBE_STEP: f64 = 1.0 / 1024.0;
 
-/// Variables that one projection ties together.
+/// The parts of the judge that [`by_projection`] works in, and in which it leaves what later rules read.
+pub(crate) struct Measurements<'a> {
+    /// Supplies the groups, and receives the sizes.
+    pub kkt: &'a mut KktResidual,
+    pub probes: &'a mut Probes,
+    /// Receives the errors in a function's forces.
+    pub force_errors: &'a mut Vec<ForceError>,
+}
+
+/// Variables that one projection or prox couples.
 #[derive(Clone, Copy, Default)]
-struct Block {
+struct ProxBlock {
+    /// L: the radius of a ball, and otherwise about the largest variable.
     length: f64,
-    force: f64,
+    /// S
+    largest_size: f64,
+    /// t
     step: f64,
-    /// Whether it is a ball or a cone, whose variables share their units.
-    is_round: bool,
+    /// Whether it is a ball or a cone, whose variables all have the same units.
+    has_common_units: bool,
+    /// False for a single variable with nothing but bounds.
     is_constrained: bool,
     is_cone: bool,
 }
 
-struct Blocks {
-    labels: Vec<usize>,
-    blocks: Vec<Block>,
+impl ProxBlock {
+    /// The least size that a force of this block counts as having.
+    fn size_floor(&self) -> f64 {
+        if !self.is_constrained {
+            0.0
+        } else if self.has_common_units {
+            self.largest_size
+        } else {
+            SIZE_FLOOR * self.largest_size
+        }
+    }
 }
 
-impl Blocks {
-    /// Terms and kinks take one step for all variables. Sets alone let each block have its own.
+struct ProxBlocks {
+    /// The block of each variable.
+    labels: Vec<usize>,
+    blocks: Vec<ProxBlock>,
+}
+
+impl ProxBlocks {
+    /// A projection on a product of sets may take another step in each factor. The prox of a term or of a function with
+    /// kinks has one step for all variables, so with `is_joint` they form one block.
     fn new(problem: &Problem, is_joint: bool, x: &[f64], sizes: &[f64]) -> Self {
         let region = &problem.region;
         let mut partition =
             if region.pieces.is_some() { Partition::new(region.dim) } else { region.partition() };
         let pieces = || region.pieces.iter().flatten().chain(&region.opaque);
-        pieces().for_each(|piece| piece.span.clone().for_each(|i| partition.join(piece.span.start, i)));
-        (0..region.dim).filter(|_| is_joint).for_each(|i| partition.join(0, i));
+        for piece in pieces() {
+            for i in piece.span.clone() {
+                partition.join(piece.span.start, i);
+            }
+        }
+        if is_joint {
+            for i in 0..region.dim {
+                partition.join(0, i);
+            }
+        }
         let (labels, count) = partition.labels();
-        let mut blocks = vec![Block { is_constrained: is_joint, ..Block::default() }; count];
-        labels[region.dim..].iter().for_each(|&label| blocks[label].is_constrained = true);
+
+        let mut blocks = vec![ProxBlock { is_constrained: is_joint, ..ProxBlock::default() }; count];
+        // The labels after those of x belong to auxiliary variables and rows.
+        for &label in &labels[region.dim..] {
+            blocks[label].is_constrained = true;
+        }
         for (i, &label) in labels[..region.dim].iter().enumerate() {
             let block = &mut blocks[label];
             block.length = larger(block.length, x[i].abs());
-            block.force = larger(block.force, sizes[i]);
+            block.largest_size = larger(block.largest_size, sizes[i]);
         }
         for piece in pieces() {
             let block = &mut blocks[labels[piece.span.start]];
             block.is_constrained = true;
             if let Some(radius) = piece.shape.radius().filter(|_| region.opaque.is_empty()) {
-                block.is_round = !is_joint;
+                block.has_common_units = !is_joint;
                 block.is_cone = !is_joint && piece.shape.slope().is_some();
                 block.length = if radius > 0.0 && !is_joint { radius } else { larger(block.length, radius) };
             }
         }
+
         for block in &mut blocks {
-            // At the origin only the direction of the force matters, and any length shows that.
+            // At x = 0 only the direction of the force matters, and any length shows that.
             block.length = if block.length > 0.0 { block.length } else { 1.0 };
-            block.step = block.length / if block.force > 0.0 { block.force } else { 1.0 };
+            block.step = block.length / if block.largest_size > 0.0 { block.largest_size } else { 1.0 };
         }
         for (i, &label) in labels[..region.dim].iter().enumerate() {
             let block = &mut blocks[label];
-            let size = if block.is_round { block.force } else { larger(sizes[i], VANISHING * block.force) };
-            block.step = larger(block.step, SHORTEST_STEP * x[i].abs() / size);
+            let size = if block.has_common_units {
+                block.largest_size
+            } else {
+                larger(sizes[i], SIZE_FLOOR * block.largest_size)
+            };
+            block.step = larger(block.step, MIN_STEP_FRACTION * x[i].abs() / size);
         }
-        blocks.iter_mut().for_each(|block| block.step = power_of_two(smaller(block.step, 1e290)));
+        // Multiplying and dividing by a power of two adds no rounding error.
+        for block in &mut blocks {
+            block.step = power_of_two(smaller(block.step, MAX_STEP));
+        }
         Self { labels, blocks }
     }
 
-    fn of(&self, i: usize) -> &Block {
+    fn of(&self, i: usize) -> &ProxBlock {
         &self.blocks[self.labels[i]]
     }
+}
 
-    /// Reads the move from x to y as a force, and returns it with what it is measured against.
-    fn violation(&self, i: usize, at: Candidate, y: &[f64], cx: Context) -> (f64, f64) {
-        let block = self.of(i);
-        let x = at.x[i];
+/// A prox step that has been taken, from the candidate to y.
+struct ProxStep<'a> {
+    blocks: &'a ProxBlocks,
+    at: Candidate<'a>,
+    y: &'a [f64],
+    /// δ: an estimate of the distance from y to the exact prox.
+    error: f64,
+    cx: Context<'a>,
+}
+
+impl ProxStep<'_> {
+    /// vᵢ
+    fn violation(&self, i: usize) -> f64 {
+        let block = self.blocks.of(i);
+        let x = self.at.x[i];
         if !block.is_constrained {
-            return (unbalanced(at.force[i], x, cx.lower[i], cx.upper[i]), 0.0);
+            return stationarity_violation(self.at.force[i], x, self.cx.lower[i], self.cx.upper[i]);
         }
-        let floor = if block.is_round { block.force } else { VANISHING * block.force };
-        (larger(0.0, (x - y[i]).abs() - ROUNDING * x.abs()) / block.step, floor)
+        larger(0.0, (x - self.y[i]).abs() - ROUNDING * x.abs()) / block.step
     }
 
-    /// `error` bounds the distance of y from the subproblem's solution.
-    fn verdict(&self, at: Candidate, (y, error): (&[f64], f64), sizes: &[f64], cx: Context) -> Verdict {
-        let mut verdict = Verdict::FLAWLESS;
-        for (i, &size) in sizes[..y.len()].iter().enumerate() {
-            let (violation, floor) = self.violation(i, at, y, cx);
-            let block = self.of(i);
-            verdict.note(share(violation, larger(size, floor)), Place::Force(i));
-            if block.is_constrained {
-                verdict.note(share(violation * block.step + error, block.length), Place::Force(i));
-            }
+    /// Applies the second test in the module's header: the move must be small beside the block's length.
+    fn record_distance(&self, i: usize, verdict: &mut Verdict) {
+        let block = self.blocks.of(i);
+        if block.is_constrained {
+            let distance = self.violation(i) * block.step + self.error;
+            verdict.record_error(relative(distance, block.length), Place::Force(i));
+        }
+    }
+
+    /// Applies both tests, with these sizes.
+    fn verdict(&self, sizes: &[f64]) -> Verdict {
+        let mut verdict = Verdict::NO_ERRORS;
+        for (i, &size) in sizes[..self.y.len()].iter().enumerate() {
+            let size = larger(size, self.blocks.of(i).size_floor());
+            verdict.record_error(relative(self.violation(i), size), Place::Force(i));
+            self.record_distance(i, &mut verdict);
         }
         verdict
     }
 
-    /// For matrix data, which show their constants. The projection has taken `target` to y.
-    fn weigh_work(
+    /// For matrix data: applies [`check_weighted_sums`], against runaways. `target` is x − t F(x).
+    fn check_cancellation(
         &self,
-        (problem, groups): (&Problem, &Groups),
-        (at, sizes): (Candidate, &[f64]),
-        (target, y): (&[f64], &[f64]),
+        problem: &Problem,
+        groups: &CoupledGroups,
+        sizes: &[f64],
+        target: &[f64],
         verdict: &mut Verdict,
-        cx: Context,
     ) {
+        let Self { blocks, at, y, .. } = *self;
         let n = y.len();
-        let mut is_pressed = vec![false; self.blocks.len()];
-        (0..n).for_each(|i| is_pressed[self.labels[i]] |= y[i] != target[i]);
-        // What a set or a term holds in place acts as a constant. A cone has no size, and so holds nothing in place.
-        let is_held = |i: usize| match self.of(i) {
-            Block { is_constrained: true, is_cone, .. } => is_pressed[self.labels[i]] && !is_cone,
+        // A block's set or term is active if the prox has changed its part of the target.
+        let mut is_active = vec![false; blocks.blocks.len()];
+        for i in 0..n {
+            is_active[blocks.labels[i]] |= y[i] != target[i];
+        }
+        // An active set or term fixes the size of its variables, as a bound does. A cone does not: it contains rays.
+        let is_pinned = |i: usize| match blocks.of(i) {
+            ProxBlock { is_constrained: true, is_cone, .. } => is_active[blocks.labels[i]] && !is_cone,
             _ => problem.region.is_on_bound(i, at.x[i]),
         };
-        // A move that is lost in the rounding of x may still stand for a force as large as the constants.
-        let errors = |i: usize| match self.of(i) {
-            block @ Block { is_constrained: true, .. } => {
-                let motion = larger((at.x[i] - y[i]).abs(), f64::EPSILON * at.x[i].abs());
-                (motion / block.step, if block.is_round { block.force } else { sizes[i] })
+        // No rounding is forgiven here. A move below the last digit of x may stand for a force as large as the constants.
+        let violation = |i: usize| match blocks.of(i) {
+            ProxBlock { is_constrained: true, step, .. } => {
+                larger((at.x[i] - y[i]).abs(), f64::EPSILON * at.x[i].abs()) / step
             }
-            _ => (self.violation(i, at, y, cx).0, sizes[i]),
+            _ => self.violation(i),
         };
-        let (violations, sizes): (Vec<f64>, Vec<f64>) = (0..n).map(errors).unzip();
-        weigh_work(problem, (at.x, groups), (&violations, &sizes), is_held, verdict);
+        let size = |i: usize| match blocks.of(i) {
+            ProxBlock { has_common_units: true, largest_size, .. } => *largest_size,
+            _ => sizes[i],
+        };
+        let violations: Vec<f64> = (0..n).map(violation).collect();
+        let sizes: Vec<f64> = (0..n).map(size).collect();
+        check_weighted_sums(problem, at.x, groups, &violations, &sizes, is_pinned, verdict);
     }
 }
 
-/// Adds the size of the terms' subgradients at x.
+/// Adds the magnitudes of the convex terms' subgradients at x.
 fn add_term_sizes(problem: &Problem, x: &[f64], sizes: &mut [f64], cx: Context) -> Result<()> {
     for term in &problem.f.terms {
-        let mut slope = vec![0.0; x.len()];
-        if defined(term.add_subgradient(x, &mut slope, cx))?.is_some() {
-            sizes.iter_mut().zip(slope).for_each(|(size, slope)| *size += slope.abs());
+        let mut subgradient = vec![0.0; x.len()];
+        if defined(term.add_subgradient(x, &mut subgradient, cx))?.is_some() {
+            for (size, entry) in sizes.iter_mut().zip(subgradient) {
+                *size += entry.abs();
+            }
         }
     }
     Ok(())
 }
 
-/// The sizes of all terms in each force. A function's are those that excuse `violations`.
-fn sizes_at(
+/// Finds s. For a function, the measured sizes are added to what `sizes` holds, and `violations` and `tol` are used as
+/// in [`Probes::measure`]. The verdict that is returned holds only what the probes have found: an obstacle or an underflow.
+fn find_sizes(
     problem: &Problem,
     probes: &mut Probes,
-    (at, violations): (Candidate, &mut [f64]),
-    (floors, tol): (Vec<f64>, Option<f64>),
+    at: Candidate,
+    violations: &mut [f64],
+    sizes: &mut [f64],
+    tol: Option<f64>,
     cx: Context,
-) -> Result<(Vec<f64>, Verdict)> {
-    let mut sizes = floors;
-    let mut doubts = Verdict::FLAWLESS;
+) -> Result<Verdict> {
+    let mut verdict = Verdict::NO_ERRORS;
     if let Some(matrix) = problem.operator_matrix() {
-        matrix.abs_mul(at.x, &mut sizes);
-        sizes.iter_mut().zip(&problem.f.q).for_each(|(size, q)| *size += q.abs());
-        add_term_sizes(problem, at.x, &mut sizes, cx)?;
+        matrix.abs_mul(at.x, sizes);
+        for (size, q) in sizes.iter_mut().zip(&problem.f.q) {
+            *size += q.abs();
+        }
+        add_term_sizes(problem, at.x, sizes, cx)?;
     } else {
-        add_term_sizes(problem, at.x, &mut sizes, cx)?;
-        doubts.obstacle = probes.measure(problem, at, (violations, &mut sizes), tol, cx)?;
-        probes.underflowed.iter().for_each(|&i| doubts.note(1.0, Place::Force(i)));
+        add_term_sizes(problem, at.x, sizes, cx)?;
+        verdict.obstacle = probes.measure(problem, at, violations, sizes, tol, cx)?;
+        if let Some(i) = probes.underflowed {
+            verdict.record_error(1.0, Place::Force(i));
+        }
     }
-    Ok((sizes, doubts))
+    Ok(verdict)
 }
 
-/// For a smooth operator: the prox of K and of the terms, after a step along the force.
+/// The verdict for a smooth operator, from a forward-backward step: along −F(x), and then the prox of K and the terms.
 pub(crate) fn by_projection(
     problem: &Problem,
     subproblems: &mut Subproblems,
-    (conditions, probes, projected): (&mut Conditions, &mut Probes, &mut Vec<Uncertainty>),
+    measurements: Measurements,
     at: Candidate,
     tol: Option<f64>,
     cx: Context,
 ) -> Result<Verdict> {
+    let Measurements { kkt, probes, force_errors } = measurements;
     let n = at.x.len();
     let is_joint = !problem.f.terms.is_empty();
-    // The steps only need rough sizes, which a violation that nothing can excuse gets at least cost.
+    // Choosing the steps takes only rough sizes. With huge violations and no tolerance, the probes give up early.
     let mut violations = vec![f64::MAX; n];
-    let (mut sizes, _) = sizes_at(problem, probes, (at, &mut violations), (vec![0.0; n], Some(0.0)), cx)?;
-    let blocks = Blocks::new(problem, is_joint, at.x, &sizes);
+    let mut sizes = vec![0.0; n];
+    find_sizes(problem, probes, at, &mut violations, &mut sizes, Some(0.0), cx)?;
+    let blocks = ProxBlocks::new(problem, is_joint, at.x, &sizes);
     let target: Vec<f64> = (0..n).map(|i| at.x[i] - blocks.of(i).step * at.force[i]).collect();
     let mut y = vec![0.0; n];
     subproblems.backward(problem, &target, blocks.of(0).step, &mut y, cx.watch)?;
-    let mut verdict = blocks.verdict(at, (&y, subproblems.error), &sizes, cx);
+    let step = ProxStep { blocks: &blocks, at, y: &y, error: subproblems.error, cx };
+    let mut verdict = step.verdict(&sizes);
+
     if problem.operator_matrix().is_some() {
         if tol.is_none_or(|tol| verdict.residual <= tol) {
-            let groups = conditions.groups(problem);
-            blocks.weigh_work((problem, groups), (at, &sizes), (&target, &y), &mut verdict, cx);
+            step.check_cancellation(problem, kkt.groups(problem), &sizes, &target, &mut verdict);
         }
     } else if tol.is_none_or(|tol| verdict.residual <= tol.sqrt()) {
-        // A function's sizes count only once they are confirmed, and its errors count too.
-        let floors;
-        (violations, floors) = (0..n).map(|i| blocks.violation(i, at, &y, cx)).unzip();
-        (sizes, verdict) = sizes_at(problem, probes, (at, &mut violations), (floors, tol), cx)?;
+        // The point may pass, so it is judged again in full: with sizes that the probes have confirmed for the true
+        // violations, and with the errors of finite differences added to those.
         for i in 0..n {
-            let block = blocks.of(i);
-            let motion = blocks.violation(i, at, &y, cx).0 * blocks.of(i).step;
-            verdict.note(share(violations[i], sizes[i]), Place::Force(i));
-            if block.is_constrained {
-                verdict.note(share(motion + subproblems.error, block.length), Place::Force(i));
-            }
+            violations[i] = step.violation(i);
+            sizes[i] = blocks.of(i).size_floor();
+        }
+        verdict = find_sizes(problem, probes, at, &mut violations, &mut sizes, tol, cx)?;
+        for i in 0..n {
+            verdict.record_error(relative(violations[i], sizes[i]), Place::Force(i));
+            step.record_distance(i, &mut verdict);
+            // If the prox has put a variable exactly back, a constraint balances its force.
             if y[i] != at.x[i] || y[i] == target[i] {
-                projected.push(Uncertainty::new(i, violations[i], sizes[i]));
+                force_errors.push(ForceError::new(i, violations[i], sizes[i]));
             }
         }
     }
     for i in problem.f.kernel.multipliers() {
-        let violation = unbalanced(at.force[i], at.x[i], cx.lower[i], cx.upper[i]);
-        verdict.note_constraint(at.force[i], cx.lower[i], share(violation, sizes[i]), i);
+        let violation = stationarity_violation(at.force[i], at.x[i], cx.lower[i], cx.upper[i]);
+        verdict.record_constraint(at.force[i], cx.lower[i], relative(violation, sizes[i]), i);
     }
-    conditions.sizes = sizes;
+    kkt.sizes = sizes;
     Ok(verdict)
 }
 
-/// At a kink no single subgradient need be small, so the true subproblem is solved.
-pub(crate) fn by_section(
+/// The verdict from the true subproblem, y = argmin over K of t f(x, y) + ½ ‖y − x‖². At a solution on a kink, the one
+/// subgradient that a function returns need not be small, but this y is still x.
+pub(crate) fn by_subproblem(
     problem: &Problem,
     subproblems: &mut Subproblems,
     probes: &mut Probes,
@@ -230,14 +334,16 @@ pub(crate) fn by_section(
     cx: Context,
 ) -> Result<Verdict> {
     let n = at.x.len();
-    let mut sizes = probes.beside_kinks(problem, at, KINKED_MOVE, cx)?;
+    let mut sizes = probes.nonsmooth_sizes(problem, at, NONSMOOTH_PROBE_STEP, cx)?;
     add_term_sizes(problem, at.x, &mut sizes, cx)?;
-    let blocks = Blocks::new(problem, true, at.x, &sizes);
+    let blocks = ProxBlocks::new(problem, true, at.x, &sizes);
     let mut section = Section::at(at.x);
     let mut y = vec![0.0; n];
     problem.f.anchor(&mut section, cx)?;
+    // This flag steers the methods' step size, which judging a point must not change.
     let was_strained = subproblems.is_strained;
     let solved = subproblems.prox(problem, (&section, at.x), blocks.of(0).step, &mut y, cx);
     subproblems.is_strained = was_strained;
-    solved.map(|()| blocks.verdict(at, (&y, subproblems.error), &sizes, cx))
+    solved?;
+    Ok(ProxStep { blocks: &blocks, at, y: &y, error: subproblems.error, cx }.verdict(&sizes))
 }

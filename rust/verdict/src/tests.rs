@@ -15,7 +15,7 @@ use crate::{Candidate, Judge, Origin, Place, Verdict};
 const TOL: f64 = 1e-8;
 const INFINITY: f64 = f64::INFINITY;
 
-fn verdict(f: Bifunction, region: Region, (x, dual): (&[f64], &[f64]), origin: Option<Origin>) -> Verdict {
+fn verdict(f: Bifunction, region: Region, x: &[f64], dual: &[f64], origin: Option<Origin>) -> Verdict {
     let problem = Problem::new(f, region.into()).unwrap();
     let watch = Watch::default();
     let cx = problem.context(&watch, 1.0);
@@ -30,22 +30,24 @@ fn matrix(cols: usize, values: &[f64]) -> Matrix {
     Matrix::Dense(Dense { rows: values.len() / cols, cols, values: values.to_vec() })
 }
 
+/// Whether x passes for the linear complementarity problem with this matrix, given by rows.
 fn solves_lcp(values: &[f64], q: &[f64], x: &[f64]) -> bool {
     let f = bifunction::affine(matrix(q.len(), values), q.to_vec()).unwrap();
-    verdict(f, set::uniform_bounds(q.len(), 0.0, INFINITY).unwrap(), (x, &[]), None).is_solution(TOL)
+    verdict(f, set::uniform_bounds(q.len(), 0.0, INFINITY).unwrap(), x, &[], None).is_solution(TOL)
 }
 
-fn on_the_line(force: fn(f64) -> f64, x: f64, origin: Option<Origin>) -> bool {
+/// Whether x passes as a zero of a function of one free variable.
+fn solves_equation(force: fn(f64) -> f64, x: f64, origin: Option<Origin>) -> bool {
     let function = Arc::new(move |x: &[f64], out: &mut [f64]| {
         out[0] = force(x[0]);
         Ok(())
     });
     let line = set::uniform_bounds(1, -INFINITY, INFINITY).unwrap();
-    verdict(bifunction::operator(function, None, None).unwrap(), line, (&[x], &[]), origin).is_solution(TOL)
+    verdict(bifunction::operator(function, None, None).unwrap(), line, &[x], &[], origin).is_solution(TOL)
 }
 
 #[test]
-fn an_error_counts_beside_its_own_terms() {
+fn each_error_is_relative_to_its_own_terms() {
     let values = [1e12, 0.0, 0.0, 1e-12];
     assert!(solves_lcp(&values, &[-1e12, -1e-12], &[1.0 + 1e-10, 1.0]));
     assert!(!solves_lcp(&values, &[-1e12, -1e-12], &[1.0, 1.001]));
@@ -57,7 +59,7 @@ fn a_row_is_met_more_closely_than_the_tolerance() {
         let f = bifunction::affine(matrix(1, &[1.0]), vec![-2.0]).unwrap();
         let row = (Some(matrix(1, &[1.0])), Some(vec![1.0]));
         let region = set::polyhedron(row, (None, None), [None, None]).unwrap();
-        assert_eq!(verdict(f, region, (&[x], &[1.0]), None).is_solution(TOL), is_solved);
+        assert_eq!(verdict(f, region, &[x], &[1.0], None).is_solution(TOL), is_solved);
     }
 }
 
@@ -68,15 +70,15 @@ fn rounding_is_forgiven_at_the_size_of_the_data_and_not_of_a_runaway() {
 }
 
 #[test]
-fn the_data_must_stay_visible() {
+fn a_runaway_is_refused_although_its_backward_error_is_small() {
     assert!(!solves_lcp(&[1.0, -1.0, -1.0, 1.0], &[-1.0, -1.0], &[1e12, 1e12]));
     let origin = Origin { x: &[0.0], force: &[1.0], growth: 1e9, after_fallback: false };
-    assert!(on_the_line(|x| x - 1e9 + 1.0, 1e9, None));
-    assert!(!on_the_line(|x| x - 1e9 + 1.0, 1e9, Some(origin)));
+    assert!(solves_equation(|x| x - 1e9 + 1.0, 1e9, None));
+    assert!(!solves_equation(|x| x - 1e9 + 1.0, 1e9, Some(origin)));
 }
 
 #[test]
-fn a_drift_hides_no_imbalance_however_small_x_is() {
+fn drift_hides_no_error_however_small_x_is() {
     for (second_constant, is_solved) in [(1.0 + 1e-9, true), (1.001, false)] {
         let function = Arc::new(move |x: &[f64], out: &mut [f64]| {
             let sum = 1e6 * (x[0] + x[1]);
@@ -87,27 +89,27 @@ fn a_drift_hides_no_imbalance_however_small_x_is() {
         let plane = set::uniform_bounds(2, -INFINITY, INFINITY).unwrap();
         let origin =
             Origin { x: &[0.0; 2], force: &[-1.0, -second_constant], growth: 1.0, after_fallback: false };
-        assert_eq!(verdict(f, plane, (&[1.0 + 1e-6, -1.0], &[]), Some(origin)).is_solution(TOL), is_solved);
+        assert_eq!(verdict(f, plane, &[1.0 + 1e-6, -1.0], &[], Some(origin)).is_solution(TOL), is_solved);
     }
 }
 
 #[test]
 fn a_zero_needs_a_change_of_sign() {
-    assert!(on_the_line(|x| (x - 1.7e9).sinh(), 1.7e9 + 1e-3, None));
-    assert!(!on_the_line(|x| (x - 1.7e9).cosh(), 1.7e9, None));
-    assert!(!on_the_line(|x| (x - 1.7e9).exp(), 1.7e9, None));
-    assert!(on_the_line(|x| (x * x - 2.0).powi(2), 2f64.sqrt(), None));
+    assert!(solves_equation(|x| (x - 1.7e9).sinh(), 1.7e9 + 1e-3, None));
+    assert!(!solves_equation(|x| (x - 1.7e9).cosh(), 1.7e9, None));
+    assert!(!solves_equation(|x| (x - 1.7e9).exp(), 1.7e9, None));
+    assert!(solves_equation(|x| (x * x - 2.0).powi(2), 2f64.sqrt(), None));
 }
 
 #[test]
-fn a_counterexample_overrules() {
+fn a_gain_or_an_undefined_loss_overrules_a_zero_gradient() {
     let at_zero = |loss: fn(f64) -> f64| {
         let flat = Arc::new(|_: &[f64], out: &mut [f64]| {
             out.fill(0.0);
             Ok(())
         });
         let f = bifunction::minimization(Arc::new(move |x| Ok(loss(x[0]))), Some(flat), None);
-        verdict(f, set::uniform_bounds(1, -1.0, 1.0).unwrap(), (&[0.0], &[]), None)
+        verdict(f, set::uniform_bounds(1, -1.0, 1.0).unwrap(), &[0.0], &[], None)
     };
     assert!(at_zero(|x| x.powi(4)).is_solution(TOL));
     assert_eq!(at_zero(|x| x.powi(3)).worst, Place::Player(0));
@@ -115,26 +117,29 @@ fn a_counterexample_overrules() {
 }
 
 #[test]
-fn the_prices_of_rows_that_repeat_each_other_excuse_no_force() {
-    let is_solved = |x: [f64; 3], prices: [f64; 2]| {
+fn large_multipliers_of_redundant_rows_excuse_no_error() {
+    let is_solved = |x: [f64; 3], multipliers: [f64; 2]| {
         let function = Arc::new(|x: &[f64], out: &mut [f64]| {
             out.copy_from_slice(&[x[0].sinh(), x[1].sinh(), x[2].sinh() - 1f64.sinh()]);
             Ok(())
         });
         let rows = (Some(matrix(3, &[1.0, 1.0, 0.0, -1.0, -1.0, 0.0])), Some(vec![2.0, -2.0]));
         let region = set::polyhedron(rows, (None, None), [None, None]).unwrap();
-        verdict(bifunction::operator(function, None, None).unwrap(), region, (&x, &prices), None)
+        verdict(bifunction::operator(function, None, None).unwrap(), region, &x, &multipliers, None)
             .is_solution(TOL)
     };
-    for excess in [0.0, 1e4] {
-        assert!(is_solved([1.0; 3], [excess, excess + 1f64.sinh()]));
+    for offset in [0.0, 1e4] {
+        assert!(is_solved([1.0; 3], [offset, offset + 1f64.sinh()]));
     }
-    for excess in [1e10, 1e25] {
-        assert!(!is_solved([1.5, 0.5, 1.0], [excess, excess + 1f64.sinh()]));
+    for offset in [1e10, 1e25] {
+        assert!(!is_solved([1.5, 0.5, 1.0], [offset, offset + 1f64.sinh()]));
     }
 }
 
-impl Structure for Priced {
+/// The constraints x₀ + x₁ ≤ 2 and x₀ + x₁ ≥ 2, with their multipliers as the last two variables, as a model has them.
+struct RedundantConstraints;
+
+impl Structure for RedundantConstraints {
     fn jacobian_form(&self) -> Choice {
         Choice::Explicit
     }
@@ -168,13 +173,11 @@ impl Structure for Priced {
     }
 }
 
-/// The same rows, with their prices as the last two unknowns.
-struct Priced;
-
-impl Kernel for Priced {
+impl Kernel for RedundantConstraints {
     fn anchor(&self, Section { point: z, slope, .. }: &mut Section, _: Context) -> Result<()> {
-        let (price, slack) = (z[3] - z[4], 2.0 - z[0] - z[1]);
-        slope.copy_from_slice(&[z[0] + price, z[1] + price, z[2] - 1.0, slack, -slack]);
+        let multiplier = z[3] - z[4];
+        let slack = 2.0 - z[0] - z[1];
+        slope.copy_from_slice(&[z[0] + multiplier, z[1] + multiplier, z[2] - 1.0, slack, -slack]);
         Ok(())
     }
 
@@ -193,11 +196,12 @@ impl Kernel for Priced {
 }
 
 #[test]
-fn nor_do_prices_that_are_unknowns() {
-    let is_solved = |x: f64, excess: f64| {
+fn large_multipliers_among_the_variables_excuse_no_error() {
+    let is_solved = |x: f64, offset: f64| {
         let region = set::uniform_bounds(5, 0.0, INFINITY).unwrap();
-        let z = [x, 2.0 - x, 1.0, excess, excess + 1.0];
-        verdict(Bifunction::new(Priced, Some(5), Vec::new()), region, (&z, &[]), None).is_solution(TOL)
+        let z = [x, 2.0 - x, 1.0, offset, offset + 1.0];
+        verdict(Bifunction::new(RedundantConstraints, Some(5), Vec::new()), region, &z, &[], None)
+            .is_solution(TOL)
     };
     assert!(is_solved(1.0, 0.0) && is_solved(1.0, 1e4));
     assert!(!is_solved(1.5, 1e10) && !is_solved(1.5, 1e25));

@@ -1,41 +1,53 @@
 //! A point to be judged, and the verdict on it.
+//!
+//! ```text
+//! solved  ⇔  residual ≤ tol  and  excess ≤ 1
+//!
+//! residual = the largest relative error that any rule has found
+//! excess   = the largest relative violation of a constraint, over 1e-10 (over 1e-9 for a cone)
+//! ```
+//!
+//! The second test does not depend on `tol`, so that a loose tolerance never admits a point that is plainly outside K.
+//! A rule that refuses a point outright records an error of one.
 
 use crate::origin::Origin;
 
-/// A cone whose terms exceed the deciding ones by more than this has its errors magnified accordingly.
+/// The largest [imbalance](equipoise_problem::Problem::imbalance) of the cones that the verdict ignores. Beyond it,
+/// errors are magnified in proportion.
 pub const BALANCED: f64 = 1e2;
-/// A solved point meets each row to this share of the row's terms, whatever the tolerance.
-pub(crate) const FEASIBLE: f64 = 1e-10;
+/// A solved point meets each constraint to this fraction of the constraint's terms, whatever the tolerance.
+pub(crate) const FEASIBILITY_TOL: f64 = 1e-10;
 
-/// A point within the bounds, with the operator there.
+/// A point to be judged, with the operator's value there.
 #[derive(Clone, Copy)]
 pub struct Candidate<'a> {
+    /// The caller must keep it within the bounds. The verdict does not test those again.
     pub x: &'a [f64],
     pub force: &'a [f64],
-    /// The auxiliary variables and then the multipliers of [`Problem::lifted`], if the caller has them.
+    /// The auxiliary variables and then the multipliers of the lifted problem, if the caller has them.
     pub dual: Option<&'a [f64]>,
     /// For a function, where the run began. A point from elsewhere has none.
     pub origin: Option<Origin<'a>>,
 }
 
-/// A condition of the problem.
+/// The condition of the problem in which an error was found.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Place {
-    /// The balance of the forces on a variable.
+    /// The stationarity condition of this variable.
     Force(usize),
-    /// A row of the lifted region, counted through all three blocks.
+    /// A row of the lifted region. The inequalities are counted first, then the equations, then the conic rows.
     Row(usize),
     /// A player who gains by deviating.
     Player(usize),
-    /// A player whose loss has no value.
+    /// A player whose loss is undefined.
     Loss(usize),
     Unknown,
 }
 
-/// Why a point's residual can't be trusted to fall by further steps.
+/// Why further steps can't be expected to lower a point's residual.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Obstacle {
-    /// The function's values are too coarse.
+    /// The function's values, or its finite differences, are too coarse.
     Precision,
     /// A force is zero only because it has faded below the precision of its values.
     Underflow,
@@ -43,19 +55,22 @@ pub enum Obstacle {
 
 #[derive(Debug, Clone)]
 pub struct Verdict {
-    /// The largest relative error of a condition, and that condition.
+    /// The largest relative error of a condition.
     pub residual: f64,
+    /// The condition that has that error.
     pub worst: Place,
-    /// The largest violation of a row, as a multiple of what a solved point may have.
+    /// The largest violation of a constraint, as a multiple of what a solved point may have.
     pub excess: f64,
+    /// The most violated constraint, cones aside.
     pub most_violated: Place,
     pub obstacle: Option<Obstacle>,
-    /// A point y of K with f(x, y) < 0, found although the slopes at x looked right.
+    /// A point y of K with f(x, y) < 0. It refutes x, although the first-order conditions may hold there.
     pub objection: Option<Vec<f64>>,
 }
 
 impl Verdict {
-    pub(crate) const FLAWLESS: Self = Self {
+    /// The verdict before any error has been recorded.
+    pub(crate) const NO_ERRORS: Self = Self {
         residual: 0.0,
         worst: Place::Unknown,
         excess: 0.0,
@@ -63,6 +78,7 @@ impl Verdict {
         obstacle: None,
         objection: None,
     };
+    /// The verdict on a point that can't be judged, as where the operator is undefined.
     pub const UNKNOWN: Self = Self {
         residual: f64::INFINITY,
         worst: Place::Unknown,
@@ -77,24 +93,27 @@ impl Verdict {
         self.residual <= tol && self.excess <= 1.0
     }
 
-    /// Takes a constraint whose multiplier is an unknown, by its slack, that unknown's lower bound, and its error.
-    pub(crate) fn note_constraint(&mut self, slack: f64, lower: f64, error: f64, unknown: usize) {
+    /// Applies the feasibility tolerance to a model's constraint whose multiplier is the variable `unknown`, and whose
+    /// `slack` is that variable's force. A multiplier whose `lower` bound is negative belongs to an equation, which is
+    /// violated on both sides.
+    pub(crate) fn record_constraint(&mut self, slack: f64, lower: f64, error: f64, unknown: usize) {
         if slack < 0.0 || lower < 0.0 {
-            self.note_violation(error, Place::Force(unknown));
+            self.record_infeasibility(error, Place::Force(unknown));
         }
     }
 
+    /// Raises `excess` to cover a constraint with this relative violation.
     #[inline]
-    pub(crate) fn note_violation(&mut self, error: f64, place: Place) {
-        if error / FEASIBLE > self.excess {
-            self.excess = error / FEASIBLE;
+    pub(crate) fn record_infeasibility(&mut self, error: f64, place: Place) {
+        if error / FEASIBILITY_TOL > self.excess {
+            self.excess = error / FEASIBILITY_TOL;
             self.most_violated = place;
         }
     }
 
-    /// Takes the error of one more condition. NaN counts as infinite.
+    /// Raises `residual` to cover a condition with this relative error. NaN counts as infinite.
     #[inline]
-    pub(crate) fn note(&mut self, error: f64, place: Place) {
+    pub(crate) fn record_error(&mut self, error: f64, place: Place) {
         if error > self.residual || error.is_nan() {
             self.residual = if error.is_nan() { f64::INFINITY } else { error };
             self.worst = place;
@@ -102,8 +121,8 @@ impl Verdict {
     }
 }
 
-/// `error` as a share of `size`. No error is none even beside no size.
+/// rel(error, size) = error / max(size, error). It is zero if the error is not positive, even if the size is zero.
 #[inline(always)]
-pub(crate) fn share(error: f64, size: f64) -> f64 {
+pub(crate) fn relative(error: f64, size: f64) -> f64 {
     if error <= 0.0 { 0.0 } else { error / if size > error { size } else { error } }
 }

@@ -1,8 +1,25 @@
-//! The size of the terms of a force that is known only by its values: how much it changes when each variable
-//! moves by a small share of itself.
+//! Measures the sizes sᵢ of a function's forces, by finite differences along a few directions.
 //!
-//! A size counts only once a move has really taken the force through zero. So neither a pole, nor a steep bend, nor an
-//! offset, nor a wrong Jacobian can excuse a point.
+//! A function does not show its terms. What takes the place of |M| |x| is how much each force changes when every
+//! variable moves by the fraction h of itself. With dⱼ between |xⱼ| / 2 and |xⱼ| in magnitude, and h = 1e-8 at first:
+//!
+//! ```text
+//! Δᵢ = the lesser of |Fᵢ(x + σ h d) − Fᵢ(x)| / |σ|  for σ = 1 and σ = −0.618;  0 if Fᵢ is not monotone through x
+//! sᵢ = |Fᵢ(x)| + (the terms that are known) + max over d of Δᵢ / h
+//! ```
+//!
+//! A steep force need not have a zero nearby: cosh(x − 10⁹) and exp(x − 10⁹) have none, although |F| is tiny beside
+//! |F′| |x| at x = 10⁹. So changes count only if they are monotone through x, and only on the lesser side. And a size is
+//! *confirmed* only if the move was long enough to take the force through zero:
+//!
+//! ```text
+//! 2 vᵢ ≤ h sᵢ
+//! ```
+//!
+//! Otherwise it is measured again with a longer move. So neither a pole, nor a sharp bend, nor a large offset can excuse
+//! a point. Nor can a wrong Jacobian, since none is used.
+//!
+//! If F itself comes from finite differences of a loss, their estimated error is added to vᵢ and subtracted from Δᵢ.
 
 mod rounding;
 
@@ -13,120 +30,147 @@ use equipoise_problem::precision::ROUNDING;
 use equipoise_problem::{Context, Problem, Result};
 
 use crate::fading::{UNDERFLOW, faded_force};
-use crate::verdict::{Candidate, Obstacle, share};
+use crate::verdict::{Candidate, Obstacle, relative};
 
-/// The first move, as a share of each variable: the default tolerance, which is far above rounding.
-const FIRST_MOVE: f64 = 1e-8;
-/// The factor by which a move grows when it has changed nothing.
-const WIDENING: f64 = 64.0;
+/// The first h. It is the default tolerance, which is far above rounding.
+const FIRST_STEP: f64 = 1e-8;
+/// The factor by which h grows when the worst force has not changed at all.
+const STEP_GROWTH: f64 = 64.0;
 /// A force that changes by this multiple of its violation passes through zero. One that only fades changes by less.
-const CROSSING: f64 = 2.0;
-/// An error above this is no matter of precision.
-const COARSEST: f64 = 1e-4;
-/// Directions tried for each move. The first is x itself; terms can cancel along one, but hardly along all.
+const CROSSING_FACTOR: f64 = 2.0;
+/// A relative error above this is not blamed on the precision of the function's values.
+const MAX_PRECISION_ERROR: f64 = 1e-4;
+/// The directions that are tried for each h. Terms can cancel along one, but hardly along all.
 const DIRECTIONS: usize = 6;
-/// More directions rarely raise a size by more than this factor.
-const HOPELESS: f64 = 100.0;
-/// Variables below this share of the largest may be the rounding errors of a zero.
-const SMALL: f64 = 1e-4;
-/// No variable's length is below this share of the largest. A solution that decays along a chain underflows in the end,
-/// and long before that the squares in the methods' norms do.
-const VANISHING: f64 = 1e-120;
-/// The number of the direction in which the variables at their bounds move, if there are any.
+/// The number of the direction d = x. All the others are pseudo-random.
+const RADIAL: usize = 0;
+/// The number of the direction in which only the variables at their bounds move, if there are any.
 const INWARD: usize = 1;
-/// The second move as a share of the first. No staircase of a few rounding errors has this ratio.
-const SHORTER: f64 = 0.618;
-/// Two changes that are in proportion to their moves to this share are no rounding errors.
-const STRAIGHT: f64 = 5e-3;
+/// The directions that are tried for a function with kinks.
+const NONSMOOTH_DIRECTIONS: usize = 3;
+/// Further directions rarely raise a size by more than this factor.
+const MAX_LIKELY_GAIN: f64 = 100.0;
+/// A variable below this fraction of its finite-difference step is one that the differences can't tell from zero.
+const UNRESOLVED_VARIABLE: f64 = 1e-4;
+/// A variable counts as at least this fraction of the largest. A solution that decays along a chain underflows in the
+/// end, and long before that the squares in the methods' norms do.
+const MIN_RELATIVE_LENGTH: f64 = 1e-120;
+/// The second move as a fraction of the first. It is near no ratio of small integers, so a function that changes by a
+/// few units in its last place can't seem linear.
+const SECOND_MOVE: f64 = 0.618;
+/// Two difference quotients that agree to this relative tolerance are a derivative, and not rounding errors.
+const LINEARITY_TOL: f64 = 5e-3;
 
-/// The side on which a variable has room for a move, if it lacks that on the other.
-fn inward(i: usize, x: f64, length: f64, cx: Context) -> Option<f64> {
+/// The sign of a move away from the nearer bound, if a bound is within `distance` of variable i.
+fn inward_sign(i: usize, x: f64, distance: f64, cx: Context) -> Option<f64> {
     let sign = if x - cx.lower[i] < cx.upper[i] - x { 1.0 } else { -1.0 };
-    (x - length < cx.lower[i] || x + length > cx.upper[i]).then_some(sign)
+    (x - distance < cx.lower[i] || x + distance > cx.upper[i]).then_some(sign)
+}
+
+/// Which of the two buffers of [`Probes`] receives a value of the operator.
+#[derive(Clone, Copy)]
+enum ProbeBuffer {
+    Probed,
+    Reference,
 }
 
 #[derive(Default)]
 pub(crate) struct Probes {
     section: Section,
-    /// The size of each variable.
+    /// The magnitude of each variable, of which a move is a fraction.
     lengths: Vec<f64>,
-    /// A bound on the error in each force.
-    errors: Vec<f64>,
-    /// The operator at the last two points.
-    ends: [Vec<f64>; 2],
+    /// The estimated error in each force, if F comes from finite differences. Otherwise zero.
+    difference_errors: Vec<f64>,
+    /// The operator at a probed point, and the value that it is compared with.
+    probed: Vec<f64>,
+    reference: Vec<f64>,
+    /// Δ for the last direction.
     changes: Vec<f64>,
+    /// s
     sizes: Vec<f64>,
-    /// The part of the sizes that was known without a move.
-    bases: Vec<f64>,
+    /// The part of s that is known without a move.
+    known_sizes: Vec<f64>,
     is_confirmed: Vec<bool>,
-    /// Whether each force has changed in proportion to some move.
-    is_straight: Vec<bool>,
-    /// Whether some force has risen on both sides by more than its value, and whether such changes count.
-    has_turned: bool,
-    counts_turns: bool,
-    radial: Vec<f64>,
+    /// Whether each force has changed in proportion to the move, in some direction.
+    is_linear: Vec<bool>,
+    /// Whether some force has changed by more than its value on both sides of x, but not monotonically.
+    has_turning_point: bool,
+    /// Whether changes count even if they are not monotone.
+    accepts_turning_points: bool,
+    /// J(x) x, or empty if it has not been found.
+    radial_derivative: Vec<f64>,
     /// A force that is zero only by underflow.
     pub underflowed: Option<usize>,
 }
 
 impl Probes {
-    /// The derivative of the operator along x, if the last measurement found it.
-    pub fn radial(&self) -> Option<&[f64]> {
-        Some(&self.radial[..]).filter(|radial| !radial.is_empty())
+    /// J(x) x, the derivative of the operator along x, if the last measurement found it. Variables at their bounds are
+    /// left out of it.
+    pub fn radial_derivative(&self) -> Option<&[f64]> {
+        Some(&self.radial_derivative[..]).filter(|derivative| !derivative.is_empty())
     }
 
-    /// The sizes of the last measurement, if there was one.
+    /// The sizes of the last measurement, or `other` if there was none.
     pub fn sizes_or<'a>(&'a self, other: &'a [f64]) -> &'a [f64] {
         if self.sizes.is_empty() { other } else { &self.sizes }
     }
 
-    /// Evaluates the operator at the point with these entries, clipped, into one of the ends.
-    fn visit(
+    /// Evaluates the operator at the point with the entries `entry(i, lengthᵢ)`, clipped to the bounds. False if it is
+    /// undefined there.
+    fn evaluate(
         &mut self,
         problem: &Problem,
-        end: usize,
+        buffer: ProbeBuffer,
         entry: impl Fn(usize, f64) -> f64,
         cx: Context,
     ) -> Result<bool> {
         for (i, (point, length)) in self.section.point.iter_mut().zip(&self.lengths).enumerate() {
             *point = clip(entry(i, *length), cx.lower[i], cx.upper[i]);
         }
-        let evaluated = problem.f.anchor(&mut self.section, cx);
-        Ok(defined(evaluated.and_then(|()| problem.f.operator(&self.section, &mut self.ends[end], cx)))?
-            .is_some())
+        let out = match buffer {
+            ProbeBuffer::Probed => &mut self.probed,
+            ProbeBuffer::Reference => &mut self.reference,
+        };
+        let anchored = problem.f.anchor(&mut self.section, cx);
+        let evaluated = anchored.and_then(|()| problem.f.operator(&self.section, out, cx));
+        Ok(defined(evaluated)?.is_some())
     }
 
+    /// Resets the state for a new point, and finds the lengths and the errors of finite differences there.
     fn prepare(&mut self, problem: &Problem, at: Candidate, cx: Context) -> Result<()> {
         let n = at.x.len();
         if self.lengths.len() != n {
-            let room = || vec![0.0; n];
+            let zeros = || vec![0.0; n];
             self.section = Section::new(n);
-            self.ends = [room(), room()];
+            self.probed = zeros();
+            self.reference = zeros();
             self.is_confirmed = vec![false; n];
-            self.is_straight = vec![false; n];
-            self.lengths = room();
-            self.errors = room();
-            self.changes = room();
-            self.sizes = room();
-            self.bases = room();
+            self.is_linear = vec![false; n];
+            self.lengths = zeros();
+            self.difference_errors = zeros();
+            self.changes = zeros();
+            self.sizes = zeros();
+            self.known_sizes = zeros();
         }
-        self.lengths.iter_mut().zip(at.x).for_each(|(length, x)| *length = x.abs());
-        // The bounds of a kink's shares are no data, so a share that is on one is exact.
+        for (length, x) in self.lengths.iter_mut().zip(at.x) {
+            *length = x.abs();
+        }
+        // A model weighs the pieces of a kink by unknowns of its own. Their bounds are not the user's data, and carry no
+        // error, so such a weight is not perturbed while it is on one.
         for i in problem.f.kernel.shares().filter(|&i| at.x[i] == cx.lower[i] || at.x[i] == cx.upper[i]) {
             self.lengths[i] = 0.0;
         }
         self.is_confirmed.fill(false);
-        self.is_straight.fill(false);
-        self.has_turned = false;
-        // Differences carry their own errors, which no sign survives.
-        self.counts_turns = problem.f.is_differenced();
-        self.radial.clear();
+        self.is_linear.fill(false);
+        self.has_turning_point = false;
+        // Finite differences are too noisy for the sign of a small change to mean anything.
+        self.accepts_turning_points = problem.f.is_differenced();
+        self.radial_derivative.clear();
         self.underflowed = None;
-        if problem.f.is_differenced() && self.visit(problem, 0, |i, _| at.x[i], cx)? {
+        if problem.f.is_differenced() && self.evaluate(problem, ProbeBuffer::Probed, |i, _| at.x[i], cx)? {
             for (i, quotient) in self.section.quotients.iter().enumerate() {
-                self.errors[i] = quotient.error;
-                // A variable that the function can't tell from zero has the length that it can tell.
-                if at.x[i].abs() < SMALL * quotient.step {
+                self.difference_errors[i] = quotient.error;
+                if at.x[i].abs() < UNRESOLVED_VARIABLE * quotient.step {
                     self.lengths[i] = quotient.step;
                 }
             }
@@ -134,63 +178,79 @@ impl Probes {
         Ok(())
     }
 
-    /// Sets `changes` to the change of each force over a move by the share `step`, as far as it leads through x.
+    /// Sets `changes` to Δ for the direction with this number and h = `step`, or to NaN if F is undefined there.
     ///
-    /// The lesser of the two sides counts, as one may cross a kink. A force that rises on both sides has no zero in
-    /// between, and so hasn't changed at all. Variables at their bounds have one side, and a direction of their own.
-    fn swing(
+    /// The lesser of two moves counts, since one may cross a kink. A force that rises on both sides of x shows no zero in
+    /// between, so its change counts as zero. Two moves on the same side count only if the change is linear in them.
+    /// Variables at their bounds can move to one side only, so they stay put in all directions but [`INWARD`].
+    fn find_changes(
         &mut self,
         problem: &Problem,
         at: Candidate,
-        (direction, step): (usize, f64),
+        direction: usize,
+        step: f64,
         cx: Context,
     ) -> Result<()> {
         let n = at.x.len();
-        let is_inward = direction == INWARD && self.has_cornered(at.x, step, cx);
-        // Where only one side is defined, a shorter move on that side takes the other's place.
-        let sides: &[f64] = if is_inward { &[1.0, SHORTER] } else { &[1.0, -SHORTER, SHORTER, -1.0] };
-        let mut first = None;
-        for &side in sides {
-            let moved = |reach: f64| {
-                move |i: usize, length: f64| {
-                    let x = at.x[i];
-                    let draw = 2.0 * uniform_hash(direction * n + i) - 1.0;
-                    let part =
-                        if direction == 0 { 1f64.copysign(x) } else { 0.5 * draw + 0.5f64.copysign(draw) };
-                    match (inward(i, x, step * length, cx), is_inward) {
-                        (None, false) => x + reach * step * part * length,
-                        (Some(sign), true) => x + sign * reach * step * part.abs() * length,
-                        _ => x,
-                    }
+        let is_inward = direction == INWARD && self.has_variable_at_bound(at.x, step, cx);
+        // The first two values of σ at which F is defined are used. If one side is undefined, both are on the other.
+        let multiples: &[f64] =
+            if is_inward { &[1.0, SECOND_MOVE] } else { &[1.0, -SECOND_MOVE, SECOND_MOVE, -1.0] };
+        let moved_by = |multiple: f64| {
+            move |i: usize, length: f64| {
+                let x = at.x[i];
+                let random = 2.0 * uniform_hash(direction * n + i) - 1.0;
+                let weight = if direction == RADIAL {
+                    1f64.copysign(x)
+                } else {
+                    0.5 * random + 0.5f64.copysign(random)
+                };
+                match (inward_sign(i, x, step * length, cx), is_inward) {
+                    (None, false) => x + multiple * step * weight * length,
+                    (Some(sign), true) => x + sign * multiple * step * weight.abs() * length,
+                    _ => x,
                 }
-            };
-            if !self.visit(problem, 0, moved(side), cx)? {
+            }
+        };
+        let mut first_multiple = None;
+        for &multiple in multiples {
+            if !self.evaluate(problem, ProbeBuffer::Probed, moved_by(multiple), cx)? {
                 continue;
             }
-            // A slope may jump at x itself, at a kink or in a corner. The change over a second step is free of that.
+            // A subgradient may jump at x itself, on a kink or a bound. It is compared with its value twice as far out,
+            // so that the jump does not count as a size.
             let is_smooth = problem.f.kernel.black_box().is_none() && !problem.f.may_have_kinks();
             if is_smooth {
-                self.ends[1].copy_from_slice(at.force);
-            } else if !self.visit(problem, 1, moved(2.0 * side), cx)? {
+                self.reference.copy_from_slice(at.force);
+            } else if !self.evaluate(problem, ProbeBuffer::Reference, moved_by(2.0 * multiple), cx)? {
                 continue;
             }
-            let [near, other] = &self.ends;
-            let changes = near.iter().zip(other).map(|(near, other)| (near - other) / side);
-            let Some(first) = first else {
-                first = Some(side);
-                self.changes.iter_mut().zip(changes).for_each(|(change, new)| *change = new);
-                if direction == 0 && self.radial.is_empty() && !problem.f.is_differenced() {
-                    self.radial.extend((0..n).map(|i| (near[i] - at.force[i]) / (side * step)));
+            let quotients = self
+                .probed
+                .iter()
+                .zip(&self.reference)
+                .map(|(probed, reference)| (probed - reference) / multiple);
+            let Some(first_multiple) = first_multiple else {
+                // This is the first move. Its quotients are kept, with their signs, for the second.
+                first_multiple = Some(multiple);
+                for (change, quotient) in self.changes.iter_mut().zip(quotients) {
+                    *change = quotient;
+                }
+                if direction == RADIAL && self.radial_derivative.is_empty() && !problem.f.is_differenced() {
+                    let derivative = |i: usize| (self.probed[i] - at.force[i]) / (multiple * step);
+                    self.radial_derivative.extend((0..n).map(derivative));
                 }
                 continue;
             };
-            for (i, (change, new)) in self.changes.iter_mut().zip(changes).enumerate() {
-                let lesser = new.abs().min(change.abs());
-                let is_straight = (new - *change).abs() <= STRAIGHT * new.abs();
-                let is_through = is_straight || (first * side < 0.0 && (new > 0.0) == (*change > 0.0));
-                self.is_straight[i] |= is_straight && new != 0.0;
-                self.has_turned |= !is_through && lesser > at.force[i].abs();
-                *change = if is_through || self.counts_turns { lesser } else { 0.0 };
+            let is_two_sided = first_multiple * multiple < 0.0;
+            for (i, (change, second)) in self.changes.iter_mut().zip(quotients).enumerate() {
+                let first = *change;
+                let lesser = second.abs().min(first.abs());
+                let is_linear = (second - first).abs() <= LINEARITY_TOL * second.abs();
+                let is_monotone = is_linear || (is_two_sided && (second > 0.0) == (first > 0.0));
+                self.is_linear[i] |= is_linear && second != 0.0;
+                self.has_turning_point |= !is_monotone && lesser > at.force[i].abs();
+                *change = if is_monotone || self.accepts_turning_points { lesser } else { 0.0 };
             }
             return Ok(());
         }
@@ -198,17 +258,21 @@ impl Probes {
         Ok(())
     }
 
-    /// A force that has shown nothing but rounding errors is as flat as one that has shown nothing.
+    /// Whether the size of force i may consist of rounding errors alone: it has never changed linearly, and its known
+    /// terms are negligible. Such a force counts as flat.
     fn is_noise(&self, problem: &Problem, i: usize) -> bool {
-        !(self.is_straight[i] || self.bases[i] > FIRST_MOVE * self.sizes[i] || problem.f.is_differenced())
+        let has_known_terms = self.known_sizes[i] > FIRST_STEP * self.sizes[i];
+        !(self.is_linear[i] || has_known_terms || problem.f.is_differenced())
     }
 
-    fn has_cornered(&self, x: &[f64], step: f64, cx: Context) -> bool {
-        (0..x.len()).any(|i| inward(i, x[i], step * self.lengths[i], cx).is_some())
+    /// Whether a move by the fraction `step` could take some variable beyond a bound.
+    fn has_variable_at_bound(&self, x: &[f64], step: f64, cx: Context) -> bool {
+        (0..x.len()).any(|i| inward_sign(i, x[i], step * self.lengths[i], cx).is_some())
     }
 
-    /// The sizes of a function with kinks: its subgradients around x, and its slope beyond any jump at x.
-    pub fn beside_kinks(
+    /// The sizes of a function with kinks. On a kink the subgradient at x may be small by chance, so those around x
+    /// count too: sᵢ = |Fᵢ(x)| + max over d of (Δᵢ / h + |Fᵢ(x + σ h d)|), with h = `step`.
+    pub fn nonsmooth_sizes(
         &mut self,
         problem: &Problem,
         at: Candidate,
@@ -216,126 +280,168 @@ impl Probes {
         cx: Context,
     ) -> Result<Vec<f64>> {
         self.prepare(problem, at, cx)?;
-        self.counts_turns = true;
+        self.accepts_turning_points = true;
         let mut sizes = vec![0.0; at.x.len()];
-        for direction in 0..3 {
-            self.swing(problem, at, (direction, step), cx)?;
+        for direction in 0..NONSMOOTH_DIRECTIONS {
+            self.find_changes(problem, at, direction, step, cx)?;
             for (i, size) in sizes.iter_mut().enumerate() {
-                let beside = if self.changes[i].is_nan() {
+                let nearby = if self.changes[i].is_nan() {
                     0.0
                 } else {
-                    self.changes[i] / step + self.ends[0][i].abs()
+                    self.changes[i] / step + self.probed[i].abs()
                 };
-                *size = larger(*size, at.force[i].abs() + beside);
+                *size = larger(*size, at.force[i].abs() + nearby);
             }
         }
         self.sizes.copy_from_slice(&sizes);
         Ok(sizes)
     }
 
-    /// Adds the operator's terms to `sizes`, and its errors to `violations`.
+    /// Adds the size of the operator's terms to `sizes`. Adds the errors of finite differences to `violations`, and
+    /// zeroes those that rounding explains. Sets [`Self::underflowed`].
+    ///
+    /// Given `tol`, it stops once the point's passing or failing is clear. `Some(0.0)` asks for rough sizes only.
     pub fn measure(
         &mut self,
         problem: &Problem,
         at: Candidate,
-        (violations, sizes): (&mut [f64], &mut [f64]),
+        violations: &mut [f64],
+        sizes: &mut [f64],
         tol: Option<f64>,
         cx: Context,
     ) -> Result<Option<Obstacle>> {
         self.prepare(problem, at, cx)?;
         let n = violations.len();
-        let least_length = VANISHING * max_abs(at.x);
+        let min_length = MIN_RELATIVE_LENGTH * max_abs(at.x);
         for i in 0..n {
             if at.x[i] != 0.0 || violations[i] > 0.0 {
-                self.lengths[i] = larger(self.lengths[i], least_length);
+                self.lengths[i] = larger(self.lengths[i], min_length);
             }
             sizes[i] += at.force[i].abs();
-            let is_held = violations[i] == 0.0 && at.force[i].abs() > self.errors[i];
+            // On a bound only the sign of the force matters, so an error that can't change the sign does no harm.
+            let has_certain_sign = violations[i] == 0.0 && at.force[i].abs() > self.difference_errors[i];
             let is_on_bound = at.x[i] == cx.lower[i] || at.x[i] == cx.upper[i];
-            violations[i] += if is_held && is_on_bound { 0.0 } else { self.errors[i] };
+            violations[i] += if has_certain_sign && is_on_bound { 0.0 } else { self.difference_errors[i] };
         }
-        self.bases.copy_from_slice(sizes);
-        let is_coarse = self.climb(problem, at, (violations, sizes), tol, cx)?;
+        self.known_sizes.copy_from_slice(sizes);
+        let is_coarse = self.find_confirmed_sizes(problem, at, violations, sizes, tol, cx)?;
         sizes.copy_from_slice(&self.sizes);
-        let errors = || (0..n).map(|i| (i, share(violations[i], sizes[i])));
-        let (worst, error) =
-            errors().fold((0, 0.0), |worst, next| if next.1 > worst.1 { next } else { worst });
-        let is_imprecise = (is_coarse && error <= COARSEST) || 4.0 * self.errors[worst] >= violations[worst];
+
+        let mut worst = 0;
+        let mut error = 0.0;
+        for i in 0..n {
+            let own_error = relative(violations[i], sizes[i]);
+            if own_error > error {
+                worst = i;
+                error = own_error;
+            }
+        }
+        // Precision is to blame if the function is too coarse to respond to the first move, or if finite differences
+        // account for a quarter of the worst violation.
+        let is_imprecise = (is_coarse && error <= MAX_PRECISION_ERROR)
+            || 4.0 * self.difference_errors[worst] >= violations[worst];
         if error > tol.unwrap_or(ROUNDING) && tol != Some(0.0) {
-            if self.has_turned {
-                self.forgive_touching(problem, at, violations, cx)?;
+            if self.has_turning_point {
+                self.forgive_double_roots(problem, at, violations, cx)?;
             }
             if is_coarse {
-                self.forgive_unresolved(problem, at, violations, cx)?;
+                self.forgive_quantization(problem, at, violations, cx)?;
             }
         }
         if tol.is_none_or(|tol| (0..n).all(|i| violations[i] <= tol * sizes[i])) {
-            self.underflowed =
-                faded_force(problem, at.x, |i| sizes[i] < UNDERFLOW || self.is_noise(problem, i), cx)?;
+            let is_flat = |i: usize| sizes[i] < UNDERFLOW || self.is_noise(problem, i);
+            self.underflowed = faded_force(problem, at.x, is_flat, cx)?;
         }
-        let precision = (is_imprecise && error > 0.0).then_some(Obstacle::Precision);
-        Ok(self.underflowed.map(|_| Obstacle::Underflow).or(precision))
+        Ok(if self.underflowed.is_some() {
+            Some(Obstacle::Underflow)
+        } else {
+            (is_imprecise && error > 0.0).then_some(Obstacle::Precision)
+        })
     }
 
-    /// Tries ever longer moves, until each force has changed by its violation. Returns whether the worst
-    /// force did not respond to the first move at all.
-    fn climb(
+    /// Fills `self.sizes` by ever longer moves, until all are confirmed or the point fails anyway. Returns whether the
+    /// function is coarse: whether the worst force did not respond to the first move at all.
+    fn find_confirmed_sizes(
         &mut self,
         problem: &Problem,
         at: Candidate,
-        (violations, base): (&[f64], &[f64]),
+        violations: &[f64],
+        known: &[f64],
         tol: Option<f64>,
         cx: Context,
     ) -> Result<bool> {
-        let mut step = FIRST_MOVE;
-        let mut missed = 0.0;
+        let n = known.len();
+        let mut step = FIRST_STEP;
+        let mut previous_step = 0.0;
         let mut is_coarse = false;
         loop {
-            (0..base.len()).filter(|&i| !self.is_confirmed[i]).for_each(|i| self.sizes[i] = base[i]);
+            // What a shorter move has measured, but not confirmed, is discarded.
+            for i in (0..n).filter(|&i| !self.is_confirmed[i]) {
+                self.sizes[i] = known[i];
+            }
+            // The unconfirmed force with the largest relative error, and that error.
             let mut worst = 0;
             let mut error = 0.0;
             for direction in 0..DIRECTIONS {
-                self.swing(problem, at, (direction, step), cx)?;
-                let before = error;
+                self.find_changes(problem, at, direction, step, cx)?;
+                let previous_error = error;
                 worst = 0;
                 error = 0.0;
-                for i in (0..base.len()).filter(|&i| !self.is_confirmed[i]) {
-                    let change = larger(0.0, self.changes[i] - self.errors[i]);
-                    // The zero is no nearer than the last move, which missed it, however steep the force gets.
-                    let most = if missed > 0.0 { CROSSING * violations[i] / missed } else { f64::INFINITY };
-                    self.sizes[i] = larger(self.sizes[i], base[i] + smaller(change / step, most));
-                    if share(violations[i], self.sizes[i]) > error {
+                for i in (0..n).filter(|&i| !self.is_confirmed[i]) {
+                    let change = larger(0.0, self.changes[i] - self.difference_errors[i]);
+                    // The previous move fell short of the zero. So the relative error is about that move at least,
+                    // however steep the force becomes farther out.
+                    let max_size = if previous_step > 0.0 {
+                        CROSSING_FACTOR * violations[i] / previous_step
+                    } else {
+                        f64::INFINITY
+                    };
+                    self.sizes[i] = larger(self.sizes[i], known[i] + smaller(change / step, max_size));
+                    if relative(violations[i], self.sizes[i]) > error {
                         worst = i;
-                        error = share(violations[i], self.sizes[i]);
+                        error = relative(violations[i], self.sizes[i]);
                     }
                 }
-                let is_hopeless = direction > INWARD
-                    && tol.is_some_and(|tol| error > HOPELESS * tol || error == before)
-                    || direction == INWARD
-                        && error < 1.0
-                        && tol.is_some_and(|tol| error > HOPELESS * HOPELESS * tol);
-                // A homogeneous force that is zero at x is so all along x, without being flat.
-                let is_blank =
+                // Whether further directions are unlikely to bring the error below the tolerance.
+                let is_hopeless = tol.is_some_and(|tol| match direction {
+                    RADIAL => false,
+                    INWARD => error < 1.0 && error > MAX_LIKELY_GAIN * MAX_LIKELY_GAIN * tol,
+                    _ => error > MAX_LIKELY_GAIN * tol || error == previous_error,
+                });
+                // A homogeneous force that is zero at x is zero all along x, without being flat. So a force that has
+                // not changed yet gets a pseudo-random direction, even if the point passes already.
+                let has_no_size =
                     |i: usize| at.x[i] != 0.0 && (self.sizes[i] == 0.0 || self.is_noise(problem, i));
-                let looks_flat = direction <= INWARD && (0..base.len()).any(is_blank);
-                if (error <= tol.unwrap_or(0.0) && !looks_flat) || is_hopeless {
+                let seems_flat = direction <= INWARD && (0..n).any(has_no_size);
+                if (error <= tol.unwrap_or(0.0) && !seems_flat) || is_hopeless {
                     break;
                 }
             }
-            let is_unmoved = self.sizes[worst] == base[worst];
-            is_coarse |= step == FIRST_MOVE && is_unmoved && max_abs(&self.lengths) > 0.0;
-            let next = if is_unmoved { WIDENING * step } else { larger(2.0 * CROSSING * error, 4.0 * step) };
-            if CROSSING * error <= step
-                || next > 1.0
-                || tol.is_some_and(|tol| {
-                    if is_unmoved { tol == 0.0 || step > tol.max(COARSEST / WIDENING) } else { error > tol }
-                })
-            {
+
+            let is_unchanged = self.sizes[worst] == known[worst];
+            is_coarse |= step == FIRST_STEP && is_unchanged && max_abs(&self.lengths) > 0.0;
+            let next_step = if is_unchanged {
+                STEP_GROWTH * step
+            } else {
+                larger(2.0 * CROSSING_FACTOR * error, 4.0 * step)
+            };
+            let are_all_confirmed = CROSSING_FACTOR * error <= step;
+            // A force that has not changed is followed beyond `tol`, to learn whether its precision is to blame.
+            let fails_anyway = tol.is_some_and(|tol| {
+                if is_unchanged {
+                    tol == 0.0 || step > tol.max(MAX_PRECISION_ERROR / STEP_GROWTH)
+                } else {
+                    error > tol
+                }
+            });
+            if are_all_confirmed || next_step > 1.0 || fails_anyway {
                 return Ok(is_coarse);
             }
-            (0..base.len())
-                .for_each(|i| self.is_confirmed[i] |= CROSSING * violations[i] <= step * self.sizes[i]);
-            missed = std::mem::replace(&mut step, next);
+            for (i, is_confirmed) in self.is_confirmed.iter_mut().enumerate() {
+                *is_confirmed |= CROSSING_FACTOR * violations[i] <= step * self.sizes[i];
+            }
+            previous_step = step;
+            step = next_step;
         }
     }
 }
