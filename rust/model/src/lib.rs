@@ -24,3 +24,6 @@ pub use compile::conditions::Price;
 pub use description::{Constraint, Description, Player};
 pub use instance::sensitivity::Outputs;
 pub use solver::{ModelOutcome, ModelSolver};
+
+#[cfg(test)]
+mod tests;
