@@ -13,9 +13,9 @@ const INFINITE_BOUND: f64 = 1e20;
 /// Rows of a semidefinite matrix that should be zero may hold this share of its largest entry.
 const ZERO_ROW_NOISE: f64 = 1e-14;
 const MAX_DIMENSION: usize = 100_000_000;
-/// Mirror entries may differ by this share of the largest entry, which is what sums of products leave.
+/// Entries (i, j) and (j, i) may differ by this fraction of the largest entry, from rounding in matrix products.
 const ASYMMETRY_FLOOR: f64 = 1e-13;
-/// What computing a matrix in double or in single precision may leave of its symmetry and its semidefiniteness.
+/// Relative tolerances on symmetry and semidefiniteness, for matrices computed in double and in single precision.
 const DOUBLE_NOISE: f64 = 1e-10;
 const SINGLE_NOISE: f64 = 1e-6;
 

@@ -3,10 +3,10 @@
 use crate::set::Region;
 use crate::{Error, Status};
 
-/// Rows and bounds that one message names.
+/// The most rows that one message names.
 const MOST_NAMED: usize = 8;
 
-/// A row of the region, counted through all three blocks.
+/// The user's name for a row. Rows are numbered through the inequalities, the equations and the cones.
 pub fn row_name(region: &Region, row: usize) -> String {
     match row.checked_sub(region.ineq.rhs.len()) {
         None => format!("A[{row}]"),
@@ -24,7 +24,7 @@ pub fn of_bounds(region: &Region, i: usize) -> Error {
     )
 }
 
-/// The failure for a checked combination of rows.
+/// The failure for a Farkas certificate that has been checked. It names the rows with nonzero multipliers.
 pub fn of_rows(region: &Region, multipliers: &[f64]) -> Error {
     let mut names: Vec<_> = (0..multipliers.len())
         .filter(|&row| multipliers[row] != 0.0)

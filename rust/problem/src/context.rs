@@ -12,15 +12,18 @@ use crate::{Error, Result, Status};
 /// Called now and then; an error ends the computation.
 pub type Interrupt = Arc<dyn Fn() -> Result<()> + Send + Sync>;
 
-/// Arithmetic operations between two looks at the clock.
-const WORK_PER_LOOK: usize = 200_000;
+/// Arithmetic operations between two readings of the clock.
+const WORK_PER_CHECK: usize = 200_000;
+/// The operations that each poll counts for at least, so that a loop of tiny steps also reads the clock.
+const WORK_PER_POLL: usize = 200;
 const INTERRUPT_PERIOD: Duration = Duration::from_millis(20);
 
+/// Enforces the time limit, calls the interrupt, and counts evaluations.
 #[derive(Default)]
 pub struct Watch {
     pub interrupt: Option<Interrupt>,
     pub deadline: Cell<Option<Instant>>,
-    /// That of the solve which this one is part of.
+    /// The deadline of the solve that this one is part of.
     pub outer_deadline: Option<Instant>,
     pub evaluations: Cell<usize>,
     last_interrupt: Cell<Option<Instant>>,
@@ -35,8 +38,8 @@ impl Watch {
     /// Notes that about `work` operations were done, and fails if it is time to stop.
     #[inline]
     pub fn poll(&self, work: usize) -> Result<()> {
-        self.work.set(self.work.get().saturating_add(work).saturating_add(200));
-        if self.work.get() < WORK_PER_LOOK { Ok(()) } else { self.look() }
+        self.work.set(self.work.get().saturating_add(work).saturating_add(WORK_PER_POLL));
+        if self.work.get() < WORK_PER_CHECK { Ok(()) } else { self.look() }
     }
 
     /// Runs a solve within a solve, under the same deadline and without touching the count of evaluations.
@@ -48,7 +51,7 @@ impl Watch {
         })
     }
 
-    /// Runs work that pauses now and then, and fails if one of the pauses did.
+    /// Runs linear algebra with a callback that polls. If a poll fails, its error is returned.
     pub fn pausing<T, E: Into<Error>>(
         &self,
         work: impl FnOnce(Pause) -> std::result::Result<T, E>,
@@ -58,6 +61,7 @@ impl Watch {
         failure.into_inner().map_or(done.map_err(E::into), Err)
     }
 
+    /// Fails if the deadline has passed, and calls the interrupt if it is due.
     #[cold]
     pub fn look(&self) -> Result<()> {
         self.work.set(0);
@@ -68,7 +72,10 @@ impl Watch {
         let last = self.last_interrupt.get().unwrap_or(now);
         let is_due = now - last >= INTERRUPT_PERIOD;
         self.last_interrupt.set(Some(if is_due { now } else { last }));
-        self.interrupt.iter().filter(|_| is_due).try_for_each(|interrupt| interrupt())
+        match &self.interrupt {
+            Some(interrupt) if is_due => interrupt(),
+            _ => Ok(()),
+        }
     }
 }
 
@@ -79,7 +86,7 @@ pub struct Context<'a> {
     /// Users' functions are never evaluated outside these.
     pub lower: &'a [f64],
     pub upper: &'a [f64],
-    /// A typical size of x, which inner methods take their noise from near the origin.
+    /// A typical size of x. It sets steps and tolerances where x itself is near zero.
     pub length: f64,
 }
 

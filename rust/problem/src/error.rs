@@ -20,7 +20,8 @@ pub enum Error {
     External(Box<dyn std::error::Error + Send + Sync>),
     /// A user's function gave NaN or an infinity. Methods back off from this.
     Undefined { name: &'static str, entry: Option<usize>, point: Vec<f64>, is_infinite: bool },
-    /// At these lifted variables a cone is too lopsided to go on. The default method then balances it.
+    /// A second-order cone is badly scaled at this point, which includes the auxiliary variables. The default method
+    /// goes on with [`crate::Problem::balanced`].
     Lopsided(Vec<f64>),
     /// The callback asked to stop.
     Cancelled,

@@ -81,7 +81,7 @@ pub struct Options {
     pub max_iter: usize,
     /// In seconds.
     pub time_limit: Option<f64>,
-    /// The most that a solve may use. By default it is as many as the machine gives.
+    /// The most threads that a solve may use. By default it is as many as the machine gives.
     pub threads: Option<usize>,
     pub history: bool,
     pub callback: Option<Callback>,
@@ -158,7 +158,7 @@ impl Options {
             || matches!(self.projection, Projection::Custom(_))
     }
 
-    /// For the rows of a batch, which has the threads, and which nobody watches.
+    /// The options for each problem of a batch. The batch owns the threads, and reports no iterates.
     pub fn for_rows(&self) -> Self {
         Self { history: false, callback: None, threads: Some(1), ..self.clone() }
     }

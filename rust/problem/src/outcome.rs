@@ -89,7 +89,7 @@ impl AsRef<Outcome> for Outcome {
 }
 
 impl Outcome {
-    /// That of a solve whose time ran out before its first step.
+    /// The outcome of a solve whose time ran out before its first step.
     pub fn out_of_time(x: Vec<f64>, settings: (Method, f64), solve_time: f64) -> Self {
         Self {
             x,
@@ -115,8 +115,12 @@ impl Outcome {
             return;
         }
         self.x.truncate(n);
-        self.ray.iter_mut().for_each(|ray| ray.truncate(n));
-        self.multipliers.iter_mut().for_each(|found| found.values.truncate(found.row_count + n));
+        if let Some(ray) = &mut self.ray {
+            ray.truncate(n);
+        }
+        if let Some(multipliers) = &mut self.multipliers {
+            multipliers.values.truncate(multipliers.row_count + n);
+        }
         for table in self.history.iter_mut().flat_map(|history| [&mut history.x, &mut history.y]) {
             *table = table.chunks(width).flat_map(|row| &row[..n]).copied().collect();
         }

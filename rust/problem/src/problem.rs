@@ -16,7 +16,7 @@ pub struct Problem {
     pub region: Arc<Region>,
     /// K with the terms' epigraphs, once it has been asked for.
     lifted: OnceLock<Lifted>,
-    /// How often its cones have been balanced.
+    /// How often its cones have been rescaled by [`Self::balanced`].
     pub balancings: usize,
 }
 
@@ -35,7 +35,9 @@ impl Lifted {
         }
         let mut builder = Builder::new(region.dim);
         builder.include(region, 0);
-        terms.iter().for_each(|term| term.lift(&mut builder));
+        for term in terms {
+            term.add_epigraph(&mut builder);
+        }
         Self { cost: std::mem::take(&mut builder.cost), region: Arc::new(builder.finish()) }
     }
 }
@@ -71,7 +73,8 @@ impl Problem {
         &self.lifted().region
     }
 
-    /// By how much the verdict would overlook errors in the cones at z, the lifted variables.
+    /// The factor by which bad scaling of the cones at z would hide errors from the verdict. z includes the auxiliary
+    /// variables.
     pub fn imbalance(&self, z: &[f64]) -> f64 {
         if self.is_shaped() || self.lifted_region().cones.is_empty() {
             1.0
@@ -80,7 +83,7 @@ impl Problem {
         }
     }
 
-    /// The same problem, with cones that suit the lifted variables z.
+    /// The same problem, with its cones rescaled for the point z.
     pub fn balanced(&self, z: &[f64]) -> Self {
         let lifted = Lifted {
             region: Arc::new(self.lifted_region().balanced(z)),
@@ -102,7 +105,7 @@ impl Problem {
         Context { watch, lower: &self.region.lower, upper: &self.region.upper, length }
     }
 
-    /// Whether Newton steps can see all of K and of the terms.
+    /// Whether no part of K or of the terms is known only by its projection or prox. Newton steps need that.
     pub fn is_explicit(&self) -> bool {
         self.region.opaque.is_empty() && self.f.terms.iter().all(|term| term.access() != Access::Prox)
     }
@@ -117,16 +120,15 @@ impl Problem {
         self.region.is_polyhedral() && self.f.terms.is_empty()
     }
 
-    /// Whether K is curved and has an exact projection, which then says all that multipliers could.
+    /// Whether K is not polyhedral and has a closed-form projection, which then takes the place of multipliers.
     pub fn is_shaped(&self) -> bool {
         self.region.pieces.is_some() && self.f.terms.is_empty() && !self.region.is_polyhedral()
     }
 
     /// The game, if the problem is a finite one on its two simplices with nothing added.
     pub fn finite_game(&self) -> Option<FiniteGame> {
-        let (game, [first, second]) = (self.f.kernel.linear()?.game?, self.region.pieces.as_deref()?) else {
-            return None;
-        };
+        let game = self.f.kernel.linear()?.game?;
+        let [first, second] = self.region.pieces.as_deref()? else { return None };
         let is_on_simplices = first.span == (0..game.rows)
             && second.span == (game.rows..self.dim())
             && first.eq_row.and(second.eq_row).is_some();
@@ -134,7 +136,7 @@ impl Problem {
         (is_on_simplices && is_plain).then_some(game)
     }
 
-    /// Applies a change in full or not at all. Crossed bounds are an error unless they are `tolerated`.
+    /// Applies a change in full or not at all. Crossed bounds are an error unless `tolerate_crossing`.
     pub fn apply(&mut self, change: Change, tolerate_crossing: bool) -> Result<()> {
         if let Some(q) = change.q {
             require!(
@@ -146,7 +148,9 @@ impl Problem {
         if change.b.or(change.b_eq).or(change.lower).or(change.upper).is_some() {
             self.set_region(Arc::new(self.changed_region(change, tolerate_crossing)?));
         }
-        change.q.iter().for_each(|q| self.f.q.copy_from_slice(q));
+        if let Some(q) = change.q {
+            self.f.q.copy_from_slice(q);
+        }
         Ok(())
     }
 

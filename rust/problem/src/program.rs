@@ -1,10 +1,11 @@
-//! Smooth programs, which a kernel may offer beside its forces so that a method can descend on them.
+//! Smooth nonlinear programs, which a kernel may offer beside its forces so that a method can minimize them.
 
 use equipoise_linalg::Sparse;
 
 use crate::{Context, Result};
 
-/// An objective and rows, with two derivatives. Where it is undefined, its values are NaN or infinite.
+/// Minimize an objective subject to bounds on x and on constraint functions, the *rows*. All have two derivatives.
+/// Where they are undefined, their values are NaN or infinite.
 pub trait Program {
     /// The patterns of the rows' Jacobian and of the Hessian. Their values are not read.
     fn patterns(&self) -> [&Sparse; 2];
@@ -12,14 +13,14 @@ pub trait Program {
     /// Writes the rows, and returns the objective.
     fn values(&mut self, x: &[f64], rows: &mut [f64]) -> f64;
 
-    /// What the objective and the rows divide by, at the point of the last values.
+    /// The denominators in the objective and the rows, at the x of the last call of `values`.
     fn divisors(&self) -> Vec<f64>;
 
-    /// At the point of the last values.
+    /// The objective's gradient and the rows' Jacobian, at the x of the last call of `values`.
     fn slopes(&mut self, gradient: &mut [f64], jacobian: &mut [f64]);
 
-    /// The Hessian of weight · objective + pricesᵀ rows.
-    fn curvature(&mut self, x: &[f64], weight: f64, prices: &[f64], hessian: &mut [f64]);
+    /// The Hessian of the Lagrangian, weight · objective + multipliersᵀ rows.
+    fn curvature(&mut self, x: &[f64], weight: f64, multipliers: &[f64], hessian: &mut [f64]);
 
     /// The arithmetic in one call of `values`.
     fn work(&self) -> usize;
@@ -32,22 +33,25 @@ pub struct Limits {
     pub upper: Vec<f64>,
 }
 
-/// Whose loss a program lowers.
+/// Whose loss a program minimizes.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Goal {
     /// A single player's, or the potential of several.
     Everyone,
     Player(usize),
-    /// Nobody's: its rows are positive where all losses and constraints are defined.
+    /// No loss: the program serves to find a point where all losses and constraints are defined. Its rows are positive
+    /// there.
     Domain,
 }
 
-/// The players' losses. Their programs' variables are the first unknowns, and their rows are K's inequalities, K's
-/// equations, the slacks of the kernel's multipliers with their signs turned, and any others.
+/// The players' losses, as nonlinear programs.
+///
+/// A program's variables are the problem's first unknowns. Its rows are, in order: K's inequalities, K's equations,
+/// the negated slacks of the constraints whose multipliers are unknowns of the kernel, and any others.
 pub trait Losses {
     fn player_count(&self) -> usize;
 
-    /// Whether the least points of one function are the equilibria.
+    /// Whether the minimizers of one function are the equilibria.
     fn has_potential(&self) -> Result<bool>;
 
     /// Whether each player's problem is convex by its structure.
@@ -56,6 +60,6 @@ pub trait Losses {
     /// Variables that the goal's players don't choose are fixed at `z`.
     fn program(&self, goal: Goal, z: &[f64], cx: Context) -> Result<(Box<dyn Program + '_>, Limits)>;
 
-    /// Gives each kink the slopes of its piece at z.
+    /// Sets the unknowns of each kink, such as a max or an abs, to select the piece that is active at z.
     fn choose_pieces(&self, z: &mut [f64], cx: Context) -> Result<()>;
 }

@@ -1,4 +1,4 @@
-//! What iterations share in telling whether they get anywhere.
+//! Tests of progress that the iterative methods share: Armijo's line search (1966) and stall detection.
 
 use crate::Result;
 
@@ -39,22 +39,22 @@ impl Armijo {
     }
 }
 
-/// Counts the steps since a measure last fell by a worthwhile share.
+/// Counts the steps since a measure last fell by a given factor.
 pub struct Stall {
-    share: f64,
+    factor: f64,
     least: f64,
     idle: usize,
 }
 
 impl Stall {
-    /// A value is progress if it is below this share of the last one that was.
-    pub fn new(share: f64) -> Self {
-        Self { share, least: f64::INFINITY, idle: 0 }
+    /// A value is progress if it is below `factor` times the last value that was progress.
+    pub fn new(factor: f64) -> Self {
+        Self { factor, least: f64::INFINITY, idle: 0 }
     }
 
     /// Takes one step's value, and returns the steps without progress.
     pub fn note(&mut self, value: f64) -> usize {
-        if value < self.share * self.least {
+        if value < self.factor * self.least {
             self.least = value;
             self.idle = 0;
         } else {

@@ -1,7 +1,11 @@
-//! Checks of the proofs of failure, on the problem's own data.
+//! Checks Farkas certificates (Farkas, 1902) against the problem's own data.
 //!
-//! With z = (x, multipliers), the KKT conditions read w = T z + q. A proof is a direction d in which z is
-//! unbounded, with ⟨d, T z + q⟩ < 0 for every z. If d moves multipliers alone, K is empty.
+//! With z = (x, multipliers), the KKT conditions are a complementarity problem in w = T z + q. A certificate that it
+//! has no solution is a recession direction d of z's bounds with ⟨d, T z + q⟩ < 0 for every z within them. If d has
+//! only multipliers, it shows that K is empty.
+//!
+//! In floating point, entries of Tᵀd that should be zero are not. Those below a backward error count as zero, and the
+//! inequality must then hold by a margin that is large beside what was ignored.
 
 use equipoise_linalg::Matrix;
 use equipoise_linalg::vector::{abs_dot, dot, larger, max_abs};
@@ -9,15 +13,15 @@ use equipoise_linalg::vector::{abs_dot, dot, larger, max_abs};
 use crate::precision::ROUNDING;
 use crate::set::Region;
 
-/// A proof is exact for data that differ from the given data by this share, entry by entry.
+/// An accepted certificate is exact for data whose entries have at most this relative error.
 const BACKWARD_ERROR: f64 = 1e-12;
-/// An operator that rises along a ray by more than this share of its terms does so beyond its own rounding.
-const FLAT: f64 = 8.0 * f64::EPSILON;
+/// dᵀM d counts as positive above this multiple of |d|ᵀ|M| |d|.
+const CURVATURE_ROUNDING: f64 = 8.0 * f64::EPSILON;
 /// [`BACKWARD_ERROR`] for cones, whose boundaries Newton's method finds less exactly.
 const CONIC_BACKWARD_ERROR: f64 = 1e-9;
-/// The margin of a proof must exceed the share that it forgave by this factor, or a mere error in d could
-/// explain it. An operator squares the conditioning, so there the root of that share counts.
-const SAFETY: f64 = 100.0;
+/// With ε the relative error that was ignored, a certificate needs a margin of this factor times ε. Where M is
+/// involved, which squares the condition number, it needs this factor times √ε.
+const MARGIN_FACTOR: f64 = 100.0;
 
 /// The size that each unknown can be expected to have.
 type Magnitude<'a> = &'a dyn Fn(usize) -> f64;
@@ -27,7 +31,7 @@ pub fn shows_emptiness(region: &Region, multipliers: &[f64], magnitude: Magnitud
     refutes(None, &[], region, &[&vec![0.0; region.width()], multipliers].concat(), magnitude)
 }
 
-/// Whether `direction` is a proof for the operator, with the constant `linear`, on the region.
+/// Whether `direction` certifies that F(x) = operator · x + linear has no solution on the region.
 pub fn refutes(
     operator: Option<&Matrix>,
     linear: &[f64],
@@ -38,32 +42,32 @@ pub fn refutes(
     let width = region.width();
     let mut direction = direction.to_vec();
     let first_cone = direction.len() - region.conic.rhs.len();
-    let cones = || {
-        region
-            .cones
-            .iter()
-            .scan(first_cone, |end, cone| Some((std::mem::replace(end, *end + cone.len()), cone)))
-    };
-    cones().for_each(|(start, cone)| cone.project_dual(&mut direction[start..start + cone.len()], 0.0));
+    let cones = || region.cone_rows(first_cone);
+    for (span, cone) in cones() {
+        cone.project_dual(&mut direction[span], 0.0);
+    }
     let bounds = |i: usize| region.kkt_bounds(i);
     for (i, entry) in direction.iter_mut().enumerate() {
         let (lower, upper) = bounds(i);
-        *entry = if (if *entry > 0.0 { upper } else { lower }).is_finite() { 0.0 } else { *entry };
+        let bound_ahead = if *entry > 0.0 { upper } else { lower };
+        if bound_ahead.is_finite() {
+            *entry = 0.0;
+        }
     }
 
-    // slope = Tᵀd, and the size of its terms.
+    // coefficients = Tᵀd and sizes = |T|ᵀ|d|.
     let (ray, multipliers) = direction.split_at(width);
-    let mut slope = vec![0.0; direction.len()];
-    let mut terms = vec![0.0; direction.len()];
+    let mut coefficients = vec![0.0; direction.len()];
+    let mut sizes = vec![0.0; direction.len()];
     if let Some(operator) = operator {
-        operator.add_transposed(1.0, ray, &mut slope);
-        operator.add_abs_transposed(ray, &mut terms);
+        operator.add_transposed(1.0, ray, &mut coefficients);
+        operator.add_abs_transposed(ray, &mut sizes);
     }
-    // An operator that rises along the ray ends it. Errors in the ray hardly show here, so cones need no more room.
-    if dot(ray, &slope[..width]) > FLAT * abs_dot(ray, &terms[..width]) {
+    // A certificate needs dᵀM d ≤ 0. Errors in d enter this to second order, so cones need no wider tolerance.
+    if dot(ray, &coefficients[..width]) > CURVATURE_ROUNDING * abs_dot(ray, &sizes[..width]) {
         return false;
     }
-    let is_curved: Vec<bool> = terms.iter().map(|terms| *terms > 0.0).collect();
+    let involves_operator: Vec<bool> = sizes.iter().map(|size| *size > 0.0).collect();
     let mut value = dot(linear, ray);
     let mut size = abs_dot(linear, ray);
     for (row, rhs) in region.row_blocks().iter().flat_map(|rows| &rows.rhs).enumerate() {
@@ -72,38 +76,40 @@ pub fn refutes(
             size += (multipliers[row] * rhs).abs();
         }
         region.for_row(row, |i, entry| {
-            slope[i] -= multipliers[row] * entry;
-            terms[i] += (multipliers[row] * entry).abs();
-            slope[width + row] += ray[i] * entry;
-            terms[width + row] += (ray[i] * entry).abs();
+            coefficients[i] -= multipliers[row] * entry;
+            sizes[i] += (multipliers[row] * entry).abs();
+            coefficients[width + row] += ray[i] * entry;
+            sizes[width + row] += (ray[i] * entry).abs();
         });
     }
-    for (start, cone) in cones() {
-        let span = start..start + cone.len();
-        cone.project_dual(&mut slope[span.clone()], 0.0);
-        let largest = max_abs(&terms[span.clone()]);
-        terms[span].fill(largest);
+    for (span, cone) in cones() {
+        cone.project_dual(&mut coefficients[span.clone()], 0.0);
+        let largest = max_abs(&sizes[span.clone()]);
+        sizes[span].fill(largest);
     }
 
+    // `value` becomes the largest ⟨d, T z + q⟩ within the bounds, and `size` the sum of its terms' magnitudes.
     let tol = if region.cones.is_empty() { BACKWARD_ERROR } else { CONIC_BACKWARD_ERROR };
-    let mut doubt = tol / SAFETY;
-    let mut hidden = 0.0;
-    for i in (0..slope.len()).filter(|&i| terms[i] > 0.0) {
+    let mut relative_error = tol / MARGIN_FACTOR;
+    let mut absolute_error = 0.0;
+    for i in (0..coefficients.len()).filter(|&i| sizes[i] > 0.0) {
         let (lower, upper) = bounds(i);
-        let share = slope[i].abs() / terms[i];
-        let bound = if slope[i] > 0.0 { upper } else { lower };
-        // Limits that are mere rounding errors beside the rows' terms prove nothing.
-        hidden += ROUNDING * terms[i] * magnitude(i);
-        if share <= tol && larger(lower.abs(), upper.abs()) * terms[i] > size {
-            doubt = larger(doubt, if is_curved[i] { larger(share, f64::EPSILON).sqrt() } else { share });
-            // Rows that cancel exactly, as on a set without interior, must not lend their weight to a trace of another row.
-            hidden += share * terms[i] * magnitude(i);
-        } else if slope[i] != 0.0 {
-            value += slope[i] * bound;
-            size += terms[i] * bound.abs();
+        let relative = coefficients[i].abs() / sizes[i];
+        let bound = if coefficients[i] > 0.0 { upper } else { lower };
+        // A conflict that is within the rounding of the rows' terms proves nothing.
+        absolute_error += ROUNDING * sizes[i] * magnitude(i);
+        if relative <= tol && larger(lower.abs(), upper.abs()) * sizes[i] > size {
+            let ignored = if involves_operator[i] { larger(relative, f64::EPSILON).sqrt() } else { relative };
+            relative_error = larger(relative_error, ignored);
+            // On a set without interior some rows cancel exactly. Beside their terms, the coefficient of another row
+            // with a tiny multiplier would pass for zero, so what is ignored counts against the margin.
+            absolute_error += relative * sizes[i] * magnitude(i);
+        } else if coefficients[i] != 0.0 {
+            value += coefficients[i] * bound;
+            size += sizes[i] * bound.abs();
         }
     }
-    value < -SAFETY * (doubt * size + hidden) && size > f64::MIN_POSITIVE
+    value < -MARGIN_FACTOR * (relative_error * size + absolute_error) && size > f64::MIN_POSITIVE
 }
 
 #[cfg(test)]

@@ -1,11 +1,13 @@
-//! The pattern of a Jacobian, coloured for differences.
+//! The pattern of a Jacobian, with a greedy colouring of its columns (Curtis, Powell and Reid, 1974).
+//!
+//! Columns of one colour share no row, so one finite difference gives all of them.
 
 use equipoise_linalg::{Matrix, Sparse};
 
 /// Where a Jacobian may have entries, with its columns in colours that share no row.
 pub struct Sparsity {
     pub(crate) rows: Sparse,
-    /// Each entry's value is its place in `rows`.
+    /// The transpose. Each entry's value is its index in `rows.values`.
     pub(crate) columns: Sparse,
     pub(crate) colours: Vec<Vec<usize>>,
 }
@@ -15,7 +17,7 @@ impl Sparsity {
         let rows = pattern.to_sparse();
         let columns = Sparse { values: (0..rows.values.len()).map(|at| at as f64).collect(), ..rows.clone() }
             .transposed();
-        // Each column takes the first colour that none of its rows has yet, which each row keeps as a sorted list.
+        // Each column takes the first colour that none of its rows has yet. `used[i]` is row i's colours, sorted.
         let mut used: Vec<Vec<usize>> = vec![Vec::new(); rows.rows];
         let mut colours: Vec<Vec<usize>> = Vec::new();
         let mut first_free = vec![0; rows.rows];

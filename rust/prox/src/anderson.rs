@@ -1,6 +1,11 @@
-//! Anderson's quasi-Newton acceleration of the iteration x ← backward(x − step · forward(x)).
+//! Anderson acceleration (Anderson, 1965; Walker and Ni, 2011) of the forward-backward iteration
 //!
-//! It needs one evaluation per step and no Jacobian, and it may fail: callers have another way.
+//! ```text
+//! x ← G(x) = backward(x − step · forward(x)).
+//! ```
+//!
+//! The next point is Σ αₖ G(xₖ) over the last iterates, where the αₖ sum to one and minimize ‖Σ αₖ (G(xₖ) − xₖ)‖.
+//! It needs one evaluation per step and no Jacobian. It may fail, so callers need a fallback.
 
 use std::collections::VecDeque;
 
@@ -10,12 +15,13 @@ use equipoise_problem::error::defined;
 use equipoise_problem::progress::Stall;
 
 const MEMORY: usize = 12;
-/// An old point that adds less than this share of a new direction would only add its nonlinearity.
-const NEW_DIRECTION: f64 = 1e-4;
-/// An extrapolation reaches at most this many plain steps.
-const FARTHEST: f64 = 1e3;
+/// An old iterate is skipped if orthogonalization leaves less than this fraction of its column. It would make the
+/// least-squares problem ill-conditioned.
+const INDEPENDENCE: f64 = 1e-4;
+/// The longest extrapolation, as a multiple of ‖G(x) − x‖.
+const LONGEST_EXTRAPOLATION: f64 = 1e3;
 /// The most that the step shrinks at once.
-const SHARPEST_CUT: f64 = 1e3;
+const LARGEST_STEP_REDUCTION: f64 = 1e3;
 
 pub trait ForwardBackward {
     fn forward(&mut self, x: &[f64], out: &mut [f64]) -> Result<()>;
@@ -33,8 +39,9 @@ pub trait ForwardBackward {
 pub struct Iterate {
     pub x: Vec<f64>,
     pub force: Vec<f64>,
+    /// G(x)
     pub image: Vec<f64>,
-    /// ‖x − image‖
+    /// The fixed-point residual ‖x − G(x)‖.
     pub motion: f64,
 }
 
@@ -52,7 +59,7 @@ impl Iterate {
     }
 }
 
-/// The combination of the images whose displacements cancel best.
+/// Σ αₖ G(xₖ). The least-squares problem is solved by modified Gram-Schmidt on differences from the newest iterate.
 fn extrapolate(newest: &Iterate, older: &VecDeque<Iterate>) -> Vec<f64> {
     let own = newest.displacement();
     let mut point = newest.image.clone();
@@ -69,7 +76,7 @@ fn extrapolate(newest: &Iterate, older: &VecDeque<Iterate>) -> Vec<f64> {
             axpy(-along, image_axis, &mut image_change);
         }
         let rest = norm(&change);
-        if rest > NEW_DIRECTION * length {
+        if rest > INDEPENDENCE * length {
             scale(1.0 / rest, &mut change);
             scale(1.0 / rest, &mut image_change);
             axpy(-dot(&change, &own), &image_change, &mut point);
@@ -79,7 +86,8 @@ fn extrapolate(newest: &Iterate, older: &VecDeque<Iterate>) -> Vec<f64> {
     point
 }
 
-/// Iterates until `visit` stops it, which gives true, or until `patience` steps fail to halve the motion.
+/// Iterates until `visit` stops it, which gives true, or until `patience` steps fail to halve the
+/// residual.
 pub fn accelerate(
     map: &mut impl ForwardBackward,
     start: &[f64],
@@ -99,24 +107,27 @@ pub fn accelerate(
         }
         let mut x = extrapolate(&current, &older);
         if !older.is_empty() {
-            let reach = FARTHEST * current.motion + 0.1 * norm(&current.x);
-            let far = x.clone();
-            let share = (reach / distance(&x, &current.image)).min(1.0);
-            between(&current.image, share, &far, &mut x);
+            let radius = LONGEST_EXTRAPOLATION * current.motion + 0.1 * norm(&current.x);
+            let unlimited = x.clone();
+            let fraction = (radius / distance(&x, &current.image)).min(1.0);
+            between(&current.image, fraction, &unlimited, &mut x);
             map.restore(&mut x)?;
         }
         let mut force = vec![0.0; x.len()];
         let is_defined = defined(map.forward(&x, &mut force))?.is_some();
-        let stiffness = *step * distance(&force, &current.force) / distance(&x, &current.x);
+        // A local Lipschitz constant of step · forward. Above 2, the plain iteration is unstable.
+        let lipschitz = *step * distance(&force, &current.force) / distance(&x, &current.x);
         let next = if is_defined { Some(Iterate::new(map, x, force, *step)?) } else { None };
         let is_plain = older.is_empty();
-        match next.filter(|next| next.motion <= 2.0 * current.motion && !(is_plain && stiffness > 2.0)) {
+        match next.filter(|next| next.motion <= 2.0 * current.motion && !(is_plain && lipschitz > 2.0)) {
             Some(next) => {
                 older.push_front(std::mem::replace(&mut current, next));
                 older.truncate(MEMORY.min(start.len() + 1));
                 continue;
             }
-            None if is_plain && is_defined && stiffness > 2.0 => *step /= stiffness.min(SHARPEST_CUT),
+            None if is_plain && is_defined && lipschitz > 2.0 => {
+                *step /= lipschitz.min(LARGEST_STEP_REDUCTION)
+            }
             None if is_plain => *step *= 0.25,
             None => older.clear(),
         }

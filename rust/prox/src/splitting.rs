@@ -1,5 +1,13 @@
-//! Adds to a program the parts that are known by a prox alone: opaque sets, users' terms and the
-//! support function of a set-valued map. It takes accelerated proximal gradient steps on the dual.
+//! Adds to a structured program the *parts* gₖ that are known by a prox alone: opaque sets, users' terms and the support
+//! function of a set-valued map.
+//!
+//! The method is the accelerated proximal gradient method on the dual (Beck and Teboulle, 2014), with adaptive restart
+//! (O'Donoghue and Candès, 2015). With m parts and extrapolated duals uₖ, a step is
+//!
+//! ```text
+//! y   = the program's solution for target − Σ uₖ
+//! uₖ⁺ = uₖ − (prox of m ρ gₖ at (y + m uₖ) − y) / m.
+//! ```
 
 use std::sync::Arc;
 
@@ -8,18 +16,18 @@ use equipoise_problem::bifunction::Section;
 use equipoise_problem::term::Term;
 use equipoise_problem::{Error, Result, Watch};
 
-use crate::program::Program;
+use crate::structured::StructuredProgram;
 
 const MAX_STEPS: usize = 20_000;
-/// The parts agree to rounding at this share of the size,
-const EXACT: f64 = 1e-14;
-/// as well as a user's inexact projection may allow at this share,
-const INEXACT: f64 = 1e-7;
-/// and well enough to go on, once the steps are used up, at this one.
-const USABLE: f64 = 1e-5;
+/// The iteration ends when the parts' points differ from y by this relative amount.
+const TOLERANCE: f64 = 1e-14;
+/// The tolerance once progress has stalled, as it does with a user's inexact projection.
+const STALLED_TOLERANCE: f64 = 1e-7;
+/// The tolerance after the last step.
+const FINAL_TOLERANCE: f64 = 1e-5;
 
 pub(crate) struct Splitting {
-    pub program: Program,
+    pub program: StructuredProgram,
     terms: Vec<Arc<dyn Term>>,
     /// One vector per part, kept as the next start.
     duals: Vec<f64>,
@@ -29,12 +37,12 @@ pub(crate) struct Splitting {
 }
 
 impl Splitting {
-    pub fn new(program: Program, terms: Vec<Arc<dyn Term>>) -> Self {
+    pub fn new(program: StructuredProgram, terms: Vec<Arc<dyn Term>>) -> Self {
         Self { program, terms, duals: Vec::new(), scratch: Vec::new(), error: 0.0 }
     }
 
-    /// The same parts around another program.
-    pub fn around(&self, program: Program) -> Self {
+    /// The same parts with another program.
+    pub fn with_program(&self, program: StructuredProgram) -> Self {
         Self { duals: self.duals.clone(), ..Self::new(program, self.terms.clone()) }
     }
 
@@ -60,7 +68,7 @@ impl Splitting {
             self.error = 0.0;
             return (0..count).try_for_each(|part| self.prox_of_part(part, section, rho, y, watch));
         }
-        self.ascend(count, section, rho, target, y, watch)
+        self.solve_dual(count, section, rho, target, y, watch)
     }
 
     fn are_parts_disjoint(&self, count: usize) -> bool {
@@ -97,7 +105,7 @@ impl Splitting {
         Ok(())
     }
 
-    fn ascend(
+    fn solve_dual(
         &mut self,
         count: usize,
         section: Option<&Section>,
@@ -110,24 +118,30 @@ impl Splitting {
         let weight = count as f64;
         let mut duals = std::mem::take(&mut self.duals);
         duals.resize(count * n, 0.0);
-        let mut ahead = duals.clone();
+        let mut extrapolated = duals.clone();
         let mut shifted = vec![0.0; n];
-        let mut own = vec![0.0; n];
+        let mut offset = vec![0.0; n];
         let mut next = duals.clone();
         let mut momentum = 0.0;
         let mut least = f64::INFINITY;
         let mut least_at = 0;
         for step in 0..MAX_STEPS {
             shifted.copy_from_slice(target);
-            ahead.chunks(n).for_each(|dual| axpy(-1.0, dual, &mut shifted));
+            for dual in extrapolated.chunks(n) {
+                axpy(-1.0, dual, &mut shifted);
+            }
             self.program.solve(rho, &shifted, y, watch)?;
             let mut disagreement = 0.0f64;
-            for (part, (next, ahead)) in next.chunks_mut(n).zip(ahead.chunks(n)).enumerate() {
-                (0..n).for_each(|i| own[i] = y[i] + weight * ahead[i]);
-                self.prox_of_part(part, section, weight * rho, &mut own, watch)?;
-                axpy(-1.0, y, &mut own);
-                (0..n).for_each(|i| next[i] = ahead[i] - own[i] / weight);
-                disagreement = disagreement.max(max_abs(&own));
+            for (part, (next, extrapolated)) in next.chunks_mut(n).zip(extrapolated.chunks(n)).enumerate() {
+                for i in 0..n {
+                    offset[i] = y[i] + weight * extrapolated[i];
+                }
+                self.prox_of_part(part, section, weight * rho, &mut offset, watch)?;
+                axpy(-1.0, y, &mut offset);
+                for i in 0..n {
+                    next[i] = extrapolated[i] - offset[i] / weight;
+                }
+                disagreement = disagreement.max(max_abs(&offset));
             }
             let size = max_abs(y).max(max_abs(target)).max(max_abs(&next));
             self.error = disagreement + self.program.error;
@@ -136,19 +150,20 @@ impl Splitting {
                 least_at = step;
             }
             // A user's projection may itself be inexact, and then no more steps help.
-            let is_stuck = step > least_at + 50 + least_at / 2 && disagreement <= INEXACT * size;
-            if disagreement <= EXACT * size || is_stuck {
+            let has_stalled = step > least_at + 50 + least_at / 2 && disagreement <= STALLED_TOLERANCE * size;
+            if disagreement <= TOLERANCE * size || has_stalled {
                 self.duals = next;
                 return Ok(());
             }
-            let is_uphill =
-                (0..count * n).map(|i| (ahead[i] - next[i]) * (next[i] - duals[i])).sum::<f64>() > 0.0;
-            momentum = if is_uphill { 0.0 } else { momentum + 1.0 };
-            (0..count * n)
-                .for_each(|i| ahead[i] = next[i] + momentum / (momentum + 3.0) * (next[i] - duals[i]));
+            let should_restart =
+                (0..count * n).map(|i| (extrapolated[i] - next[i]) * (next[i] - duals[i])).sum::<f64>() > 0.0;
+            momentum = if should_restart { 0.0 } else { momentum + 1.0 };
+            for i in 0..count * n {
+                extrapolated[i] = next[i] + momentum / (momentum + 3.0) * (next[i] - duals[i]);
+            }
             std::mem::swap(&mut duals, &mut next);
         }
-        if self.error <= USABLE * max_abs(y).max(max_abs(target)) {
+        if self.error <= FINAL_TOLERANCE * max_abs(y).max(max_abs(target)) {
             return Ok(());
         }
         Err(Error::stalled(

@@ -7,8 +7,8 @@ use equipoise_problem::bifunction::{Bifunction, Section};
 use equipoise_problem::set::Region;
 use equipoise_problem::{Method, Options, Problem, Result, Subsolver, Watch, check};
 
-use crate::program::Program;
 use crate::splitting::Splitting;
+use crate::structured::StructuredProgram;
 use crate::subproblems::Subproblems;
 
 /// Projects on one set, again and again.
@@ -16,7 +16,7 @@ pub struct Projector(Splitting);
 
 impl Projector {
     pub fn new(region: Arc<Region>) -> Self {
-        Self(Splitting::new(Program::new(region, None, Vec::new(), Subsolver::Auto), Vec::new()))
+        Self(Splitting::new(StructuredProgram::new(region, None, Vec::new(), Subsolver::Auto), Vec::new()))
     }
 
     pub fn project(&mut self, x: &mut [f64], watch: &Watch) -> Result<()> {

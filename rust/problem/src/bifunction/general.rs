@@ -31,15 +31,16 @@ impl General {
         Ok(value[0])
     }
 
-    fn slope(
+    fn differentiate(
         &self,
         x: &[f64],
         y: &[f64],
-        (out, quotients): (&mut [f64], &mut Vec<Quotient>),
+        out: &mut [f64],
+        quotients: &mut Vec<Quotient>,
         cx: Context,
     ) -> Result<()> {
         let Some(subgradient) = &self.subgradient else {
-            return difference::gradient(|probe| self.at(x, probe, cx), (y, 0), out, quotients, cx);
+            return difference::gradient(|probe| self.at(x, probe, cx), y, 0, out, quotients, cx);
         };
         cx.before_call()?;
         subgradient(x, y, out)?;
@@ -49,7 +50,7 @@ impl General {
 
 impl Kernel for General {
     fn anchor(&self, section: &mut Section, cx: Context) -> Result<()> {
-        self.slope(&section.point, &section.point, (&mut section.slope, &mut section.quotients), cx)
+        self.differentiate(&section.point, &section.point, &mut section.slope, &mut section.quotients, cx)
     }
 
     fn black_box(&self) -> Option<&dyn BlackBox> {
@@ -74,7 +75,7 @@ impl BlackBox for General {
     }
 
     fn gradient(&self, section: &Section, y: &[f64], out: &mut [f64], cx: Context) -> Result<()> {
-        self.slope(&section.point, y, (out, &mut Vec::new()), cx)
+        self.differentiate(&section.point, y, out, &mut Vec::new(), cx)
     }
 
     fn is_differenced(&self) -> bool {

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use equipoise_linalg::Matrix;
 
-use super::Values;
+use super::ForceSet;
 use crate::difference::Quotient;
 use crate::linear::{Choice, Jacobian, JacobianProducts};
 use crate::program::Losses;
@@ -25,7 +25,7 @@ pub struct Section {
     /// Each player's loss at a, or NaN until it is needed.
     pub(super) losses: RefCell<Vec<f64>>,
     /// The value of a set-valued map, unless it is a single point.
-    pub values: Option<Box<Values>>,
+    pub values: Option<Box<ForceSet>>,
 }
 
 impl Section {
@@ -114,6 +114,7 @@ pub trait BlackBox {
 /// Writes the minimizer over K of ρ f(a, y) + ½‖y − c‖², given a, c and ρ.
 pub type OwnProx = Box<dyn FnMut(&[f64], &[f64], f64, &mut [f64], Context) -> Result<()> + Send>;
 
+/// One kind of bifunction, without the constant q and the convex terms.
 pub trait Kernel: Send + Sync {
     /// Fills the rest of a section whose point is set.
     fn anchor(&self, section: &mut Section, cx: Context) -> Result<()>;
@@ -156,7 +157,7 @@ pub trait Kernel: Send + Sync {
         false
     }
 
-    /// A new solver for those. Each user gets its own, so that warm starts aren't shared.
+    /// A new solver for those. Each caller gets its own, so that warm starts aren't shared.
     fn own_prox(&self) -> Option<OwnProx> {
         None
     }
@@ -166,7 +167,7 @@ pub trait Kernel: Send + Sync {
         self.linear().is_some()
     }
 
-    /// What a model knows of itself beyond its values.
+    /// What a model's expressions show beyond its values.
     fn structure(&self) -> Option<&dyn Structure> {
         None
     }
@@ -177,13 +178,14 @@ pub trait Kernel: Send + Sync {
     }
 }
 
-/// What the expressions of a model show, and a function can't.
+/// What is known of a model from its expressions, and can't be known of a user's function.
 pub trait Structure {
     fn jacobian_form(&self) -> Choice;
 
     /// The Jacobian at x in the cheaper of the forms that can be factored.
     fn formed_jacobian(&self, x: &[f64], watch: &Watch) -> Result<Jacobian>;
 
+    /// JVPs and VJPs at x, by automatic differentiation.
     fn products(&self, x: &[f64]) -> Result<Arc<dyn JacobianProducts>>;
 
     /// The variables that players choose, whose forces are gradients of their losses.
@@ -192,13 +194,13 @@ pub trait Structure {
     /// The unknowns whose forces are the slacks of constraints, which must be met as closely as rows are.
     fn multipliers(&self) -> Range<usize>;
 
-    /// The unknowns that weigh the pieces of kinks.
+    /// The unknowns that are the weights of the pieces of kinks, such as a max or an abs.
     fn shares(&self) -> Range<usize>;
 
-    /// `None` unless they can be descended on.
+    /// `None` unless the losses can be minimized as smooth programs.
     fn losses(&self) -> Option<&dyn Losses>;
 
-    /// What speaks against a point although its forces balance.
+    /// Looks for a player who can still gain at a point that meets the first-order conditions.
     fn objection(&self, region: &Region, at: Balance, cx: Context) -> Result<Option<Objection>>;
 }
 
@@ -217,22 +219,24 @@ impl dyn Kernel {
     }
 }
 
-/// A point whose forces balance, as the verdict has measured it.
+/// A point that meets the first-order conditions, as the verdict has measured it.
 #[derive(Clone, Copy)]
 pub struct Balance<'a> {
     pub x: &'a [f64],
     pub force: &'a [f64],
-    /// The multipliers of K's rows, if they are known, and the forces with those in them.
+    /// The multipliers of K's rows, if they are known.
     pub prices: Option<&'a [f64]>,
+    /// The forces plus the rows' gradients times their multipliers.
     pub gradient: &'a [f64],
-    /// The size of each force's terms, and the largest share of that which is out of balance.
+    /// The size of each force's terms.
     pub sizes: &'a [f64],
+    /// The largest error of a condition, relative to its size.
     pub residual: f64,
 }
 
-/// A player who is not satisfied.
+/// A player for whom the point is not a best response.
 pub struct Objection {
     pub player: usize,
-    /// Where it would rather be. `None` if its loss is undefined.
+    /// A point with a lower loss. `None` if its loss is undefined.
     pub better: Option<Vec<f64>>,
 }

@@ -18,17 +18,19 @@ pub fn minimization(fun: ScalarFn, grad: Option<VectorFn>, hessian: Option<Matri
 }
 
 impl Minimization {
-    fn slope(
+    fn differentiate(
         &self,
         y: &[f64],
-        (out, quotients): (&mut [f64], &mut Vec<Quotient>),
+        out: &mut [f64],
+        quotients: &mut Vec<Quotient>,
         cx: Context,
     ) -> Result<()> {
         match &self.grad {
             Some(grad) => call_vector("grad", grad, y, out, cx),
             None => difference::gradient(
                 |probe| call_scalar("fun", &self.fun, probe, cx),
-                (y, 0),
+                y,
+                0,
                 out,
                 quotients,
                 cx,
@@ -39,7 +41,7 @@ impl Minimization {
 
 impl Kernel for Minimization {
     fn anchor(&self, section: &mut Section, cx: Context) -> Result<()> {
-        self.slope(&section.point, (&mut section.slope, &mut section.quotients), cx)
+        self.differentiate(&section.point, &mut section.slope, &mut section.quotients, cx)
     }
 
     fn black_box(&self) -> Option<&dyn BlackBox> {
@@ -62,7 +64,7 @@ impl BlackBox for Minimization {
     }
 
     fn gradient(&self, _: &Section, y: &[f64], out: &mut [f64], cx: Context) -> Result<()> {
-        self.slope(y, (out, &mut Vec::new()), cx)
+        self.differentiate(y, out, &mut Vec::new(), cx)
     }
 
     fn require_loss(&self, section: &Section, _: usize, cx: Context) -> Result<()> {

@@ -1,5 +1,6 @@
 //! Bifunctions. Each kind is a [`Kernel`]; a [`Bifunction`] adds the constant q and the convex terms.
 
+mod force_set;
 mod general;
 mod kernel;
 mod minimization;
@@ -9,12 +10,12 @@ mod quadratic;
 mod quadratic_game;
 mod saddle;
 mod set_valued;
-mod values;
 
 use std::sync::Arc;
 
 use equipoise_linalg::Matrix;
 use equipoise_linalg::vector::{axpy, dot_step};
+pub use force_set::{ForceSet, Image};
 pub use general::{PairFn, SubproblemFn, general};
 pub use kernel::{Balance, BlackBox, FiniteGame, Kernel, Linear, Objection, OwnProx, Section, Structure};
 pub use minimization::minimization;
@@ -24,7 +25,6 @@ pub use quadratic::{affine, quadratic, with_operator};
 pub use quadratic_game::{bimatrix_game, matrix_game, quadratic_game};
 pub use saddle::saddle_point;
 pub use set_valued::{ImageFn, fixed_point, set_valued};
-pub use values::{Image, Values};
 
 use crate::error::require;
 use crate::function::{MatrixFn, ScalarFn, VectorFn};
@@ -78,7 +78,7 @@ impl Bifunction {
         !self.kernel.is_native() || self.terms.iter().any(|term| !term.access().has_epigraph())
     }
 
-    /// Whether its slopes come from finite differences.
+    /// Whether its gradients come from finite differences.
     pub fn is_differenced(&self) -> bool {
         self.kernel.black_box().is_some_and(BlackBox::is_differenced)
     }
@@ -90,7 +90,7 @@ impl Bifunction {
 
     /// f(x, y)
     pub fn evaluate(&self, x: &[f64], y: &[f64], cx: Context) -> Result<f64> {
-        // A black box's value needs no slope, which may be costly or undefined at x.
+        // A black box's value needs no gradient, which may be costly or undefined at x.
         let section = self.checked_section(x, y, self.kernel.black_box().is_none(), cx)?;
         self.value(&section, y, cx)
     }
@@ -115,7 +115,7 @@ impl Bifunction {
         Ok(section)
     }
 
-    /// Makes `section` the section at its point.
+    /// Evaluates the kernel at the anchor a = `section.point`, so that `section` stands for f(a, ·).
     #[inline]
     pub fn anchor(&self, section: &mut Section, cx: Context) -> Result<()> {
         section.losses.get_mut().clear();
@@ -136,7 +136,7 @@ impl Bifunction {
         self.add_black_box_subgradients(&section.point, out, cx)
     }
 
-    /// The same at x, with `section` as room to work in.
+    /// The same at x, with `section` as scratch space.
     pub fn operator_at(&self, x: &[f64], section: &mut Section, out: &mut [f64], cx: Context) -> Result<()> {
         section.point.copy_from_slice(x);
         self.anchor(section, cx)?;
@@ -156,7 +156,9 @@ impl Bifunction {
         match self.curvature() {
             Some(curvature) => {
                 curvature.mul(y, out);
-                out.iter_mut().zip(&section.slope).for_each(|(out, slope)| *out = 2.0 * *out + slope);
+                for (out, linear) in out.iter_mut().zip(&section.slope) {
+                    *out = 2.0 * *out + linear;
+                }
             }
             None => out.copy_from_slice(&section.slope),
         }
@@ -170,18 +172,18 @@ impl Bifunction {
     pub fn kernel_value(&self, section: &Section, y: &[f64], cx: Context) -> Result<f64> {
         let a = &section.point;
         if let Some(values) = &section.values {
-            return Ok(dot_step(&values.farthest(a, y, cx.watch)?, a, y));
+            return Ok(dot_step(&values.support_point(a, y, cx.watch)?, a, y));
         }
         if let Some(black_box) = self.kernel.black_box() {
             return black_box.value(section, y, cx);
         }
-        let bend = |i: usize| self.curvature().map_or(0.0, |q| q.row_dot(i, y) + q.row_dot(i, a));
-        Ok((0..a.len()).map(|i| (section.slope[i] + bend(i)) * (y[i] - a[i])).sum())
+        let quadratic_part = |i: usize| self.curvature().map_or(0.0, |q| q.row_dot(i, y) + q.row_dot(i, a));
+        Ok((0..a.len()).map(|i| (section.slope[i] + quadratic_part(i)) * (y[i] - a[i])).sum())
     }
 
     pub fn kernel_gradient(&self, section: &Section, y: &[f64], out: &mut [f64], cx: Context) -> Result<()> {
         match (&section.values, self.kernel.black_box()) {
-            (Some(values), _) => out.copy_from_slice(&values.farthest(&section.point, y, cx.watch)?),
+            (Some(values), _) => out.copy_from_slice(&values.support_point(&section.point, y, cx.watch)?),
             (None, Some(black_box)) => black_box.gradient(section, y, out, cx)?,
             (None, None) => self.quadratic_gradient(section, y, out),
         }
@@ -203,7 +205,8 @@ impl Bifunction {
 
     /// The Jacobian of F from the user's function, if there is one.
     pub fn jacobian(&self, x: &[f64], cx: Context) -> Result<Option<Matrix>> {
-        let (n, Some(matrix)) = (x.len(), self.kernel.jacobian(x, cx)?) else { return Ok(None) };
+        let Some(matrix) = self.kernel.jacobian(x, cx)? else { return Ok(None) };
+        let n = x.len();
         let shape = (matrix.rows(), matrix.cols());
         require!(
             shape == (n, n),

@@ -1,4 +1,4 @@
-//! The Nikaido-Isoda bifunction of a game: Σᵢ lᵢ(x with block i from y) − lᵢ(x).
+//! The bifunction of a game (Nikaido and Isoda, 1955): Σᵢ lᵢ(x with block i from y) − lᵢ(x).
 
 use std::ops::Range;
 
@@ -10,8 +10,13 @@ use crate::error::require;
 use crate::function::{MatrixFn, ScalarFn, VectorFn};
 use crate::{Context, Result, check, difference};
 
+struct PlayerLoss {
+    block: Range<usize>,
+    loss: ScalarFn,
+}
+
 struct Nash {
-    players: Vec<(Range<usize>, ScalarFn)>,
+    players: Vec<PlayerLoss>,
     gradient: Option<VectorFn>,
     jacobian: Option<MatrixFn>,
     /// What the user calls the losses.
@@ -43,10 +48,12 @@ pub(super) fn named_game(
 ) -> Result<Bifunction> {
     let blocks = blocks(sizes)?;
     require!(losses.len() == sizes.len(), "losses must hold {} functions, not {}", sizes.len(), losses.len());
-    let kernel = Nash { players: blocks.into_iter().zip(losses).collect(), gradient, jacobian, name };
+    let players = blocks.into_iter().zip(losses).map(|(block, loss)| PlayerLoss { block, loss }).collect();
+    let kernel = Nash { players, gradient, jacobian, name };
     Ok(Bifunction::new(kernel, Some(sizes.iter().sum()), Vec::new()))
 }
 
+/// x with one player's block taken from y.
 fn deviation(x: &[f64], y: &[f64], block: &Range<usize>) -> Vec<f64> {
     [&x[..block.start], &y[block.clone()], &x[block.end..]].concat()
 }
@@ -56,14 +63,15 @@ impl Nash {
         &self,
         x: &[f64],
         y: &[f64],
-        (out, quotients): (&mut [f64], &mut Vec<Quotient>),
+        out: &mut [f64],
+        quotients: &mut Vec<Quotient>,
         cx: Context,
     ) -> Result<()> {
         if let Some(gradient) = self.gradient.as_ref().filter(|_| x == y) {
             return call_vector("gradient", gradient, x, out, cx);
         }
         let mut all = vec![0.0; x.len()];
-        for (block, loss) in &self.players {
+        for PlayerLoss { block, loss } in &self.players {
             let point = deviation(x, y, block);
             let own = &mut out[block.clone()];
             if let Some(gradient) = &self.gradient {
@@ -72,7 +80,8 @@ impl Nash {
             } else {
                 difference::gradient(
                     |probe| call_scalar(self.name, loss, probe, cx),
-                    (&point, block.start),
+                    &point,
+                    block.start,
                     own,
                     quotients,
                     cx,
@@ -85,7 +94,7 @@ impl Nash {
 
 impl Kernel for Nash {
     fn anchor(&self, section: &mut Section, cx: Context) -> Result<()> {
-        self.own_gradients(&section.point, &section.point, (&mut section.slope, &mut section.quotients), cx)
+        self.own_gradients(&section.point, &section.point, &mut section.slope, &mut section.quotients, cx)
     }
 
     fn black_box(&self) -> Option<&dyn BlackBox> {
@@ -104,10 +113,13 @@ impl Kernel for Nash {
 impl BlackBox for Nash {
     fn value(&self, section: &Section, y: &[f64], cx: Context) -> Result<f64> {
         let x = &section.point;
-        let movers =
-            self.players.iter().enumerate().filter(|(_, (block, _))| x[block.clone()] != y[block.clone()]);
+        let movers = self
+            .players
+            .iter()
+            .enumerate()
+            .filter(|(_, PlayerLoss { block, .. })| x[block.clone()] != y[block.clone()]);
         movers
-            .map(|(player, (block, loss))| {
+            .map(|(player, PlayerLoss { block, loss })| {
                 let at = |point: &[f64]| call_scalar(self.name, loss, point, cx);
                 Ok(at(&deviation(x, y, block))? - section.loss_or(player, || at(x))?)
             })
@@ -115,17 +127,17 @@ impl BlackBox for Nash {
     }
 
     fn players(&self, _: usize) -> Vec<Vec<usize>> {
-        self.players.iter().map(|(block, _)| block.clone().collect()).collect()
+        self.players.iter().map(|player| player.block.clone().collect()).collect()
     }
 
     fn require_loss(&self, section: &Section, player: usize, cx: Context) -> Result<()> {
         section
-            .loss_or(player, || call_scalar(self.name, &self.players[player].1, &section.point, cx))
+            .loss_or(player, || call_scalar(self.name, &self.players[player].loss, &section.point, cx))
             .map(drop)
     }
 
     fn gradient(&self, section: &Section, y: &[f64], out: &mut [f64], cx: Context) -> Result<()> {
-        self.own_gradients(&section.point, y, (out, &mut Vec::new()), cx)
+        self.own_gradients(&section.point, y, out, &mut Vec::new(), cx)
     }
 
     fn is_differenced(&self) -> bool {

@@ -10,7 +10,7 @@ use crate::function::{MatrixFn, VectorFn};
 use crate::sparsity::Sparsity;
 use crate::{Context, Result, check};
 
-struct Operator {
+struct UserOperator {
     name: &'static str,
     function: VectorFn,
     jacobian: Option<MatrixFn>,
@@ -27,7 +27,7 @@ pub fn operator(
     memory::require::<f64>(sparsity.map_or(0, |pattern| 8 * (pattern.values().len() + pattern.rows())))?;
     let sparsity = sparsity.map(Sparsity::new);
     Ok(Bifunction::new(
-        Operator { name: "F", function, jacobian, sparsity, curvature: None },
+        UserOperator { name: "F", function, jacobian, sparsity, curvature: None },
         dim,
         Vec::new(),
     ))
@@ -42,10 +42,10 @@ pub fn quadratic_operator(
     let n = check::square("Q", curvature)?;
     check::vector("q", &q, n)?;
     let curvature = nonzero(check::semidefinite("Q", curvature, n)?).map(Arc::new);
-    Ok(Bifunction::new(Operator { name: "P", function, jacobian, sparsity: None, curvature }, Some(n), q))
+    Ok(Bifunction::new(UserOperator { name: "P", function, jacobian, sparsity: None, curvature }, Some(n), q))
 }
 
-impl Kernel for Operator {
+impl Kernel for UserOperator {
     fn anchor(&self, section: &mut Section, cx: Context) -> Result<()> {
         call_vector(self.name, &self.function, &section.point, &mut section.slope, cx)?;
         if let Some(curvature) = &self.curvature {

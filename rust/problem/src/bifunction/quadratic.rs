@@ -8,7 +8,7 @@ use equipoise_linalg::vector::max_abs;
 use super::{Bifunction, FiniteGame, Kernel, Linear, Section};
 use crate::{Context, Result, check};
 
-struct Quadratic {
+struct QuadraticKernel {
     linear: Linear,
     curvature: Option<Arc<Matrix>>,
 }
@@ -36,18 +36,20 @@ pub(super) fn nonzero(matrix: Matrix) -> Option<Matrix> {
 pub fn with_operator(operator: Matrix, curvature: Option<Matrix>, q: Vec<f64>) -> Result<Bifunction> {
     let n = operator.rows();
     let coupling = curvature.as_ref().map(|q| operator.plus(-2.0, q)).transpose()?;
-    let kernel =
-        Quadratic { linear: Linear { operator, coupling, game: None }, curvature: curvature.map(Arc::new) };
+    let kernel = QuadraticKernel {
+        linear: Linear { operator, coupling, game: None },
+        curvature: curvature.map(Arc::new),
+    };
     Ok(Bifunction::new(kernel, Some(n), q))
 }
 
 pub(super) fn finite_game(operator: Matrix, game: FiniteGame) -> Bifunction {
     let n = operator.rows();
     let linear = Linear { operator, coupling: None, game: Some(game) };
-    Bifunction::new(Quadratic { linear, curvature: None }, Some(n), vec![0.0; n])
+    Bifunction::new(QuadraticKernel { linear, curvature: None }, Some(n), vec![0.0; n])
 }
 
-impl Kernel for Quadratic {
+impl Kernel for QuadraticKernel {
     fn anchor(&self, section: &mut Section, cx: Context) -> Result<()> {
         cx.count();
         let coupling = self.linear.coupling();

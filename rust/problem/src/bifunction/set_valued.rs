@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{Bifunction, Image, Kernel, Section, Values};
+use super::{Bifunction, ForceSet, Image, Kernel, Section};
 use crate::context::ensure_defined;
 use crate::error::require;
 use crate::{Context, Result};
@@ -40,8 +40,8 @@ impl Kernel for SetValued {
             Image::Set(dim, _) => (*dim, false),
         };
         require!(dim == x.len(), "T must return points of length {}, not {dim}", x.len());
-        let values = Values::new(image, x, self.is_fixed_point, cx.watch)?;
-        section.slope.copy_from_slice(&values.middle);
+        let values = ForceSet::new(image, x, self.is_fixed_point, cx.watch)?;
+        section.slope.copy_from_slice(&values.center);
         section.values = (!is_point).then(|| Box::new(values));
         Ok(())
     }

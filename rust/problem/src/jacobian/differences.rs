@@ -1,6 +1,9 @@
 //! Jacobians by finite differences that stay inside the bounds.
+//!
+//! Newton steps use forward differences: column j is (F(x + h eⱼ) − F(x)) / h. With a sparsity pattern, all columns of
+//! a colour share one evaluation (Curtis, Powell and Reid, 1974). Sensitivities use [`careful_jacobian`].
 
-use equipoise_linalg::vector::{clip, max_abs};
+use equipoise_linalg::vector::{clip, max_abs, typical_magnitude};
 use equipoise_linalg::{Dense, Matrix, Sparse};
 
 use crate::bifunction::Section;
@@ -9,15 +12,19 @@ use crate::problem::Problem;
 use crate::sparsity::Sparsity;
 use crate::{Context, Result};
 
-/// Steps as shares of a variable, for exact values and for values with errors far above rounding.
+/// Steps relative to a variable: for exact values, and for values with errors far above rounding.
 const STEP: f64 = 1.0 / (1 << 25) as f64;
 const COARSE_STEP: f64 = 1.0 / (1 << 13) as f64;
-/// A step is too short if it changes every force by less than this share of what it should. It then grows by
-/// the inverse.
-const FAINT: f64 = 1e-3;
-/// Two quotients that differ by this share agree well enough to stop, and well enough not to warn.
-const AGREEMENT: [f64; 2] = [1e-7, 1e-4];
-/// A shorter share of a variable leaves fewer than three digits in a quotient.
+/// A relative step h is too short if no force has a relative change above `SMALL` · h. It is then divided by `SMALL`.
+/// The same fraction of a typical size of x is where a variable counts as small.
+const SMALL: f64 = 1e-3;
+/// The step lengths that one column of forward differences may try.
+const MAX_TRIALS: usize = 6;
+/// The step stops shrinking once two successive quotients have this relative difference.
+const CONVERGED_DIFFERENCE: f64 = 1e-7;
+/// Above this relative difference a Jacobian is reported as unreliable.
+const RELIABLE_DIFFERENCE: f64 = 1e-4;
+/// A shorter relative step leaves fewer than three digits in a quotient.
 const SHORTEST_STEP: f64 = 1e3 * f64::EPSILON;
 
 /// Evaluates the operator with one variable moved.
@@ -34,51 +41,53 @@ impl<'a> Prober<'a> {
         Self { problem, section: Section::new(x.len()), point: x.to_vec(), value: vec![0.0; x.len()], cx }
     }
 
-    /// The step that was taken, unless there is no room or the operator is undefined there.
+    /// Whether the operator is defined at `point`. If so, `value` holds it.
+    fn evaluate(&mut self) -> Result<bool> {
+        let evaluated = self.problem.f.operator_at(&self.point, &mut self.section, &mut self.value, self.cx);
+        Ok(defined(evaluated)?.is_some())
+    }
+
+    /// The step that was taken, or `None` if a bound prevents it or the operator is undefined there.
     fn step(&mut self, j: usize, step: f64) -> Result<Option<f64>> {
         let x = self.point[j];
         self.point[j] = clip(x + step, self.cx.lower[j], self.cx.upper[j]);
         let taken = self.point[j] - x;
-        let evaluated = (taken != 0.0)
-            .then(|| self.problem.f.operator_at(&self.point, &mut self.section, &mut self.value, self.cx));
+        let evaluated = if taken != 0.0 { self.evaluate() } else { Ok(false) };
         self.point[j] = x;
-        Ok(evaluated.map(defined).transpose()?.flatten().map(|()| taken))
+        Ok(evaluated?.then_some(taken))
     }
 
-    /// Steps to the side that has room, or else to the other.
+    /// Steps up, unless the upper bound is in the way and the lower one is farther. If that fails, steps the other way.
     fn either_side(&mut self, j: usize, step: f64) -> Result<Option<f64>> {
-        let has_room = self.cx.upper[j] - self.point[j] >= step.min(self.point[j] - self.cx.lower[j]);
-        let step = if has_room { step } else { -step };
-        self.step(j, step)?.map_or_else(|| self.step(j, -step), |taken| Ok(Some(taken)))
+        let is_upward = self.cx.upper[j] - self.point[j] >= step.min(self.point[j] - self.cx.lower[j]);
+        let step = if is_upward { step } else { -step };
+        match self.step(j, step)? {
+            None => self.step(j, -step),
+            taken => Ok(taken),
+        }
     }
 
     /// One evaluation per colour. A colour that can't be probed on either side is zero.
-    fn by_colours(&mut self, pattern: &Sparsity, force: &[f64], share: f64) -> Result<Sparse> {
+    fn by_colours(&mut self, pattern: &Sparsity, force: &[f64], relative_step: f64) -> Result<Sparse> {
         let x = self.point.clone();
         let cx = self.cx;
         let mut jacobian = Sparse { values: vec![0.0; pattern.rows.values.len()], ..pattern.rows.clone() };
-        // A variable near zero would take a step that no force notices.
-        let least =
-            FAINT * equipoise_linalg::vector::typical_magnitude(x.iter().copied()).unwrap_or(cx.length);
+        // A step relative to a variable near zero would be lost in the rounding of the forces.
+        let least = SMALL * typical_magnitude(x.iter().copied()).unwrap_or(cx.length);
         for colour in &pattern.colours {
             for side in [1.0, -1.0] {
                 for &j in colour {
-                    let step = share
-                        * if x[j] == 0.0 {
-                            least / FAINT
-                        } else {
-                            x[j].abs().max(least.min(x[j].abs() / FAINT))
-                        };
-                    let has_room = cx.upper[j] - x[j] >= step.min(x[j] - cx.lower[j]);
-                    self.point[j] = clip(
-                        x[j] + if has_room { side * step } else { -side * step },
-                        cx.lower[j],
-                        cx.upper[j],
-                    );
+                    let size = if x[j] == 0.0 {
+                        least / SMALL
+                    } else {
+                        x[j].abs().max(least.min(x[j].abs() / SMALL))
+                    };
+                    let step = relative_step * size;
+                    let is_upward = cx.upper[j] - x[j] >= step.min(x[j] - cx.lower[j]);
+                    let step = if is_upward { side * step } else { -side * step };
+                    self.point[j] = clip(x[j] + step, cx.lower[j], cx.upper[j]);
                 }
-                let is_defined =
-                    defined(self.problem.f.operator_at(&self.point, &mut self.section, &mut self.value, cx))?
-                        .is_some();
+                let is_defined = self.evaluate()?;
                 for &j in colour {
                     let taken = std::mem::replace(&mut self.point[j], x[j]) - x[j];
                     for (i, at) in pattern.columns.row(j).filter(|_| is_defined && taken != 0.0) {
@@ -94,10 +103,10 @@ impl<'a> Prober<'a> {
     }
 }
 
-/// What forward differences have learnt about their steps.
+/// Forward differences, which use the last Jacobian to tell whether a step is long enough.
 #[derive(Default)]
 pub(super) struct Differences {
-    /// The size of each force's terms at the last Jacobian.
+    /// |J| |x| for the last Jacobian: the size of each force's terms.
     terms: Vec<f64>,
 }
 
@@ -106,31 +115,32 @@ impl Differences {
         self.terms.clear();
     }
 
-    /// The Jacobian at x, where the operator is `force`. A column that can't
-    /// be probed is zero.
+    /// The Jacobian at x, where the operator is `force`. A column that can't be probed is zero.
     pub fn jacobian(&mut self, problem: &Problem, x: &[f64], force: &[f64], cx: Context) -> Result<Matrix> {
         let n = x.len();
         let mut prober = Prober::new(problem, x, cx);
         let is_single = force.iter().all(|&value| f64::from(value as f32) == value);
-        let share = if problem.f.is_differenced() || is_single { COARSE_STEP } else { STEP };
+        let relative_step = if problem.f.is_differenced() || is_single { COARSE_STEP } else { STEP };
         self.terms.resize(n, 0.0);
         if let Some(pattern) = problem.f.kernel.sparsity() {
-            return prober.by_colours(pattern, force, share).map(Matrix::Sparse);
+            return prober.by_colours(pattern, force, relative_step).map(Matrix::Sparse);
         }
         let mut jacobian = Dense::zeros(n, n)?;
         for j in 0..n {
-            let mut step = share * if x[j] == 0.0 { cx.length } else { x[j].abs() };
-            for _ in 0..6 {
+            let mut step = relative_step * if x[j] == 0.0 { cx.length } else { x[j].abs() };
+            for _ in 0..MAX_TRIALS {
                 let Some(taken) = prober.either_side(j, step)? else { break };
                 let change = |i: usize| prober.value[i] - force[i];
-                (0..n).for_each(|i| jacobian[(i, j)] = change(i) / taken);
-                let is_visible =
-                    (0..n).any(|i| change(i).abs() > FAINT * share * (force[i].abs() + self.terms[i]));
-                if is_visible || taken.abs() < 0.5 * step || step > FAINT * cx.length.max(max_abs(x)) {
+                for i in 0..n {
+                    jacobian[(i, j)] = change(i) / taken;
+                }
+                let is_visible = (0..n)
+                    .any(|i| change(i).abs() > SMALL * relative_step * (force[i].abs() + self.terms[i]));
+                if is_visible || taken.abs() < 0.5 * step || step > SMALL * cx.length.max(max_abs(x)) {
                     break;
                 }
-                // A variable may be the rounding error of a zero, and then any number of digits too small.
-                step = step.max(f64::EPSILON * cx.length) / FAINT;
+                // x[j] may be a zero with a rounding error, and the step too short by any number of digits.
+                step = step.max(f64::EPSILON * cx.length) / SMALL;
             }
         }
         jacobian.abs_mul(x, &mut self.terms);
@@ -147,27 +157,33 @@ pub fn careful_jacobian(problem: &Problem, x: &[f64], force: &[f64], cx: Context
         let coarse = prober.by_colours(pattern, force, 16.0 * STEP)?;
         let agrees = |i: usize| {
             let largest = fine.row(i).map(|entry| entry.1.abs()).fold(0.0, f64::max);
-            fine.row(i).zip(coarse.row(i)).all(|(a, b)| (a.1 - b.1).abs() <= AGREEMENT[1] * largest)
+            fine.row(i).zip(coarse.row(i)).all(|(a, b)| (a.1 - b.1).abs() <= RELIABLE_DIFFERENCE * largest)
         };
-        let is_sure = (0..n).all(agrees);
-        return Ok((Matrix::Sparse(fine), is_sure));
+        let is_reliable = (0..n).all(agrees);
+        return Ok((Matrix::Sparse(fine), is_reliable));
     }
     let mut jacobian = Dense::zeros(n, n)?;
-    let mut is_sure = true;
+    let mut is_reliable = true;
     for j in 0..n {
-        let mut step = FAINT * x[j].abs().max(cx.length);
+        let mut step = SMALL * x[j].abs().max(cx.length);
         let mut least = f64::INFINITY;
         let mut previous = Vec::new();
-        while step > SHORTEST_STEP * x[j].abs().max(FAINT * cx.length) && least > AGREEMENT[0] {
+        while step > SHORTEST_STEP * x[j].abs().max(SMALL * cx.length) && least > CONVERGED_DIFFERENCE {
             let mut column = vec![0.0; n];
             let mut span = 0.0;
             for side in [1.0, -1.0] {
                 if let Some(taken) = prober.step(j, side * step)? {
                     span += taken.abs();
-                    (0..n).for_each(|i| column[i] += side * (prober.value[i] - force[i]));
+                    for i in 0..n {
+                        column[i] += side * (prober.value[i] - force[i]);
+                    }
                 }
             }
-            column.iter_mut().for_each(|entry| *entry /= if span > 0.0 { span } else { 1.0 });
+            if span > 0.0 {
+                for entry in &mut column {
+                    *entry /= span;
+                }
+            }
             let differences: Vec<f64> = previous.iter().zip(&column).map(|(old, new)| old - new).collect();
             let disagreement =
                 max_abs(&differences) / max_abs(&column).max(max_abs(&previous)).max(f64::MIN_POSITIVE);
@@ -175,12 +191,14 @@ pub fn careful_jacobian(problem: &Problem, x: &[f64], force: &[f64], cx: Context
             if !previous.is_empty() && disagreement < least && (max_abs(&column) > 0.0 || least.is_infinite())
             {
                 least = disagreement;
-                (0..n).for_each(|i| jacobian[(i, j)] = column[i]);
+                for i in 0..n {
+                    jacobian[(i, j)] = column[i];
+                }
             }
             previous = column;
             step /= 16.0;
         }
-        is_sure &= least <= AGREEMENT[1];
+        is_reliable &= least <= RELIABLE_DIFFERENCE;
     }
-    Ok((Matrix::Dense(jacobian), is_sure))
+    Ok((Matrix::Dense(jacobian), is_reliable))
 }

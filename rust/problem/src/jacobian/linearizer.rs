@@ -14,8 +14,8 @@ use crate::{Context, Problem, Result};
 
 /// Above this size a dense Jacobian by differences costs more than the paper's steps.
 const LARGEST_DIFFERENCED: usize = 3000;
-/// An estimate of the diagonal serves until some variable has moved by this share of itself.
-const FAR: f64 = 0.2;
+/// An estimate of the diagonal serves until some variable has moved by this fraction of itself.
+const DIAGONAL_REUSE_DISTANCE: f64 = 0.2;
 
 impl Problem {
     /// Whether the Jacobian is known without differences.
@@ -65,7 +65,7 @@ impl Linearizer {
         self.diagonal = None;
     }
 
-    /// Drops all that earlier runs have learnt.
+    /// Drops the diagonal, and gives GMRES another chance.
     pub fn forget(&mut self) {
         self.forget_diagonal();
         self.has_gmres_failed.store(false, Relaxed);
@@ -97,7 +97,9 @@ impl Linearizer {
             (Some(structure), _) => return structure.formed_jacobian(x, cx.watch).map(Some),
         };
         let products = structure.products(x)?;
-        let is_near = |old: &[f64]| old.iter().zip(x).all(|(old, new)| (new - old).abs() <= FAR * old.abs());
+        let is_near = |old: &[f64]| {
+            old.iter().zip(x).all(|(old, new)| (new - old).abs() <= DIAGONAL_REUSE_DISTANCE * old.abs())
+        };
         let diagonal = match &self.diagonal {
             Some((diagonal, point)) if is_near(point) => diagonal.clone(),
             _ => {
@@ -113,8 +115,8 @@ impl Linearizer {
     }
 }
 
-/// A diagonal without zeros. A condition that has no direct slope in its own variable gets the size of its response to a
-/// random move of all variables.
+/// A diagonal without zeros, for preconditioning. Where ∂Fᵢ/∂xᵢ is zero, its size is taken from a JVP in a
+/// pseudo-random direction.
 fn estimate_diagonal(
     products: &dyn JacobianProducts,
     x: &[f64],
@@ -128,11 +130,11 @@ fn estimate_diagonal(
     let size = max_abs(x).max(cx.length);
     let length = |i: usize| if x[i] == 0.0 { size } else { x[i].abs() };
     let direction: Vec<f64> = (0..x.len()).map(|i| length(i) * (2.0 * uniform_hash(i) - 1.0)).collect();
-    let mut response = vec![0.0; x.len()];
-    products.multiply(&direction, &mut response, false);
+    let mut product = vec![0.0; x.len()];
+    products.multiply(&direction, &mut product, false);
     for (i, entry) in diagonal.iter_mut().enumerate().filter(|(_, entry)| !entry.is_normal()) {
-        let slope = (response[i].abs() + force[i].abs()) / length(i);
-        *entry = if slope.is_normal() { slope } else { 1.0 };
+        let estimate = (product[i].abs() + force[i].abs()) / length(i);
+        *entry = if estimate.is_normal() { estimate } else { 1.0 };
     }
     Ok(diagonal)
 }

@@ -1,7 +1,7 @@
 //! Chooses how the linear systems of Newton steps are solved, by estimates of their arithmetic.
 //!
 //! The unit is one operation in a product with the Jacobian. A wrong choice of GMRES costs at most one factorization
-//! more than the right one, because GMRES gives way to factors once it has used up their price.
+//! more than the right one, because the matrix is factored once GMRES has cost as much as that.
 
 use equipoise_linalg::Sparse;
 
@@ -13,8 +13,9 @@ const SWEEP_OPERATION: f64 = 4.0;
 const SMALLEST_PRODUCT: f64 = 20_000.0;
 /// The products in a typical solve by GMRES, which needs no more than there are unknowns.
 const TYPICAL_PRODUCTS: f64 = 60.0;
-/// A product carries information one edge further through the matrix's graph, and must cross it this often.
-const CROSSINGS: f64 = 8.0;
+/// Each product reaches one edge further in the matrix's graph. GMRES needs about this many products per unit of the
+/// graph's diameter.
+const PRODUCTS_PER_DIAMETER: f64 = 8.0;
 /// An augmented matrix must be this many times cheaper, since its factors are less stable and never symmetric.
 const LEAST_GAIN: f64 = 8.0;
 /// A further unknown costs as much as this many entries.
@@ -54,7 +55,8 @@ pub struct Costs {
 }
 
 impl Costs {
-    /// For a matrix that is at hand. Its factors end in a dense block about as wide as its widest level.
+    /// For a matrix that is at hand. Its factors end in a dense block about as wide as the widest level of a
+    /// breadth-first search.
     pub fn of_matrix(matrix: &Sparse) -> Self {
         let order = matrix.rows;
         let of = |width: usize, diameter: usize| Self {
@@ -64,7 +66,7 @@ impl Costs {
             diameter,
             ..Self::default()
         };
-        // The search for levels is spared where even dense factors would be cheap.
+        // The search for levels is skipped where even dense factors would be cheap.
         if of(order, 0).cheapest() == Choice::Explicit {
             return of(order, 0);
         }
@@ -74,8 +76,8 @@ impl Costs {
 
     pub fn cheapest(&self) -> Choice {
         let order = self.order as f64;
-        let mut direct =
-            (Choice::Explicit, SWEEP_OPERATION * self.sweeps + DENSE_MULTIPLICATION * self.elimination);
+        let mut direct = Choice::Explicit;
+        let mut direct_cost = SWEEP_OPERATION * self.sweeps + DENSE_MULTIPLICATION * self.elimination;
         if let Some(Aggregation { aggregates, entries }) = self.aggregation {
             let aggregates = aggregates as f64;
             let entries = entries as f64 + ENTRIES_PER_UNKNOWN * aggregates;
@@ -84,15 +86,16 @@ impl Costs {
             if LEAST_GAIN * entries <= self.entries || entries <= self.entries && has_thin_border {
                 // At worst the aggregates are all coupled to each other.
                 let cost = SWEEP_OPERATION * entries + DENSE_MULTIPLICATION * aggregates.powi(3) / 3.0;
-                direct = (Choice::Augmented, cost.min(direct.1));
+                direct = Choice::Augmented;
+                direct_cost = cost.min(direct_cost);
             }
         }
         let product = self.product as f64;
-        let needed = TYPICAL_PRODUCTS.max(CROSSINGS * self.diameter as f64).min(order);
-        if product >= SMALLEST_PRODUCT && needed * product <= direct.1 {
-            Choice::Iterative { budget: (direct.1 / product) as usize }
+        let needed = TYPICAL_PRODUCTS.max(PRODUCTS_PER_DIAMETER * self.diameter as f64).min(order);
+        if product >= SMALLEST_PRODUCT && needed * product <= direct_cost {
+            Choice::Iterative { budget: (direct_cost / product) as usize }
         } else {
-            direct.0
+            direct
         }
     }
 }

@@ -50,21 +50,21 @@ pub struct MatrixFree {
     pub diagonal: Arc<[f64]>,
     pub weight: Vec<f64>,
     pub scale: Vec<f64>,
-    /// The products that cost as much as factors.
+    /// The number of products that cost as much as a factorization.
     pub budget: usize,
-    /// Is set once GMRES has given way to factors, so that later Jacobians are formed at once.
+    /// Is set once GMRES has failed, so that later Jacobians are formed at once.
     pub(crate) has_failed: Arc<AtomicBool>,
 }
 
 impl MatrixFree {
-    /// The Jacobian in a form that can be factored, for a caller whom GMRES has failed.
+    /// The Jacobian in a form that can be factored, for use after GMRES has failed.
     pub fn give_up(&self, watch: &Watch) -> Result<Jacobian> {
         self.has_failed.store(true, Relaxed);
         self.products.form(watch)
     }
 
-    /// Adds what the stored matrix lacks of a product.
-    fn add_rest(&self, v: &[f64], out: &mut [f64], transposed: bool) {
+    /// Adds (J − stored) v, or its transpose times v.
+    fn add_unstored_part(&self, v: &[f64], out: &mut [f64], transposed: bool) {
         let (before, after) =
             if transposed { (&self.weight, &self.scale) } else { (&self.scale, &self.weight) };
         let unscaled: Vec<f64> = v.iter().zip(before).map(|(v, factor)| v * factor).collect();
@@ -107,7 +107,7 @@ impl Form {
             }
             Self::Products(free) => {
                 stored.mul(v, out);
-                free.add_rest(v, out, false);
+                free.add_unstored_part(v, out, false);
             }
         }
     }
@@ -121,7 +121,7 @@ impl Form {
         }
         out.copy_from_slice(&all[..v.len()]);
         if let Self::Products(free) = self {
-            free.add_rest(v, out, true);
+            free.add_unstored_part(v, out, true);
         }
     }
 

@@ -3,7 +3,7 @@
 use equipoise_linalg::memory;
 use equipoise_linalg::vector::distance;
 
-use super::{Builder, Region, Shape, bounds};
+use super::{AffineExpression, Builder, Region, Shape, bounds};
 use crate::{Result, check};
 
 struct Ball {
@@ -20,8 +20,8 @@ pub fn ball(center: Vec<f64>, radius: f64) -> Result<Region> {
     }
     memory::require::<f64>(40 * center.len())?;
     let mut builder = Builder::new(center.len());
-    let offsets = center.iter().enumerate().map(|(j, center)| (vec![(j, 1.0)], -center));
-    builder.norm_at_most(offsets.collect(), (Vec::new(), radius));
+    let offsets = center.iter().enumerate().map(|(j, center)| AffineExpression::new([(j, 1.0)], -center));
+    builder.norm_at_most(offsets.collect(), AffineExpression::constant(radius));
     Ok(builder.finish().with_shape(Ball { center, radius }))
 }
 
@@ -33,7 +33,9 @@ impl Shape for Ball {
     fn project(&self, x: &mut [f64], _: &mut Vec<f64>) -> Result<f64> {
         let shrink = self.radius / distance(x, &self.center);
         if shrink < 1.0 {
-            x.iter_mut().zip(&self.center).for_each(|(x, center)| *x = center + shrink * (*x - center));
+            for (x, center) in x.iter_mut().zip(&self.center) {
+                *x = center + shrink * (*x - center);
+            }
         }
         Ok(0.0)
     }

@@ -9,18 +9,60 @@ use super::{Cone, Piece, Region, Rows};
 /// Wider second-order cones are nested, because a Newton step holds a dense block for each cone.
 const WIDEST_CONE: usize = 64;
 
-/// An affine expression: pairs of variable and coefficient, and a constant.
-pub type Affine = (Vec<(usize, f64)>, f64);
+/// constant + Σ coefficient · x[variable]
+#[derive(Clone)]
+pub struct AffineExpression {
+    /// Pairs of variable and coefficient.
+    pub entries: Vec<(usize, f64)>,
+    pub constant: f64,
+}
 
-const INEQ: usize = 0;
-const EQ: usize = 1;
-const CONIC: usize = 2;
+impl AffineExpression {
+    pub fn new(entries: impl IntoIterator<Item = (usize, f64)>, constant: f64) -> Self {
+        Self { entries: entries.into_iter().collect(), constant }
+    }
+
+    pub fn variable(j: usize) -> Self {
+        Self::new([(j, 1.0)], 0.0)
+    }
+
+    pub fn constant(value: f64) -> Self {
+        Self::new([], value)
+    }
+}
+
+/// [`Rows`] that are still being added to.
+struct GrowingRows {
+    matrix: Sparse,
+    rhs: Vec<f64>,
+}
+
+impl GrowingRows {
+    fn new() -> Self {
+        Self { matrix: Sparse::with_cols(0), rhs: Vec::new() }
+    }
+
+    /// Adds the row whose `rhs − matrix · x` is the expression.
+    fn push(&mut self, mut expression: AffineExpression) {
+        for (_, coefficient) in &mut expression.entries {
+            *coefficient = -*coefficient;
+        }
+        self.matrix.push_row(&mut expression.entries);
+        self.rhs.push(expression.constant);
+    }
+
+    fn finish(self, cols: usize) -> Rows {
+        Rows { matrix: Arc::new(Matrix::Sparse(Sparse { cols, ..self.matrix })), rhs: self.rhs }
+    }
+}
 
 pub struct Builder {
     dim: usize,
     pub(super) lower: Vec<f64>,
     pub(super) upper: Vec<f64>,
-    blocks: [(Sparse, Vec<f64>); 3],
+    ineq: GrowingRows,
+    eq: GrowingRows,
+    conic: GrowingRows,
     cones: Vec<Cone>,
     opaque: Vec<Piece>,
     /// The linear cost of each auxiliary variable.
@@ -33,7 +75,9 @@ impl Builder {
             dim,
             lower: vec![f64::NEG_INFINITY; dim],
             upper: vec![f64::INFINITY; dim],
-            blocks: std::array::from_fn(|_| (Sparse::with_cols(0), Vec::new())),
+            ineq: GrowingRows::new(),
+            eq: GrowingRows::new(),
+            conic: GrowingRows::new(),
             cones: Vec::new(),
             opaque: Vec::new(),
             cost: Vec::new(),
@@ -52,31 +96,27 @@ impl Builder {
         self.lower.len() - 1
     }
 
-    fn push(&mut self, block: usize, (mut entries, constant): Affine) {
-        entries.iter_mut().for_each(|entry| entry.1 = -entry.1);
-        self.blocks[block].0.push_row(&mut entries);
-        self.blocks[block].1.push(constant);
+    pub fn nonnegative(&mut self, expression: AffineExpression) {
+        self.ineq.push(expression);
     }
 
-    pub fn nonnegative(&mut self, expression: Affine) {
-        self.push(INEQ, expression);
+    pub fn zero(&mut self, expression: AffineExpression) {
+        self.eq.push(expression);
     }
 
-    pub fn zero(&mut self, expression: Affine) {
-        self.push(EQ, expression);
-    }
-
-    pub(super) fn in_cone(&mut self, cone: Cone, expressions: impl IntoIterator<Item = Affine>) {
-        expressions.into_iter().for_each(|expression| self.push(CONIC, expression));
+    pub(super) fn in_cone(&mut self, cone: Cone, expressions: impl IntoIterator<Item = AffineExpression>) {
+        for expression in expressions {
+            self.conic.push(expression);
+        }
         self.cones.push(cone);
     }
 
     /// ‖tail‖ ≤ head
-    pub fn norm_at_most(&mut self, mut tail: Vec<Affine>, head: Affine) {
+    pub fn norm_at_most(&mut self, mut tail: Vec<AffineExpression>, head: AffineExpression) {
         while tail.len() > WIDEST_CONE {
             let mut rest = std::mem::take(&mut tail).into_iter().peekable();
             while rest.peek().is_some() {
-                let part_norm = (vec![(self.auxiliary(0.0), 1.0)], 0.0);
+                let part_norm = AffineExpression::variable(self.auxiliary(0.0));
                 self.norm_at_most(rest.by_ref().take(WIDEST_CONE / 2).collect(), part_norm.clone());
                 tail.push(part_norm);
             }
@@ -98,7 +138,8 @@ impl Builder {
             self.upper[at] = self.upper[at].min(region.upper[j]);
         }
         let mut entries = Vec::new();
-        for ((matrix, rhs), rows) in self.blocks.iter_mut().zip(region.row_blocks()) {
+        let blocks = [&mut self.ineq, &mut self.eq, &mut self.conic];
+        for (GrowingRows { matrix, rhs }, rows) in blocks.into_iter().zip(region.row_blocks()) {
             for i in 0..rows.rhs.len() {
                 rows.matrix.for_row(i, |j, value| entries.push((place(j), value)));
                 matrix.push_row(&mut entries);
@@ -110,12 +151,10 @@ impl Builder {
     }
 
     pub fn finish(self) -> Region {
-        let Self { dim, lower, upper, blocks, cones, opaque, .. } = self;
-        let pieces = blocks.iter().all(|(_, rhs)| rhs.is_empty()).then(Vec::new);
-        let [ineq, eq, conic] = blocks.map(|(matrix, rhs)| Rows {
-            matrix: Arc::new(Matrix::Sparse(Sparse { cols: lower.len(), ..matrix })),
-            rhs,
-        });
+        let Self { dim, lower, upper, ineq, eq, conic, cones, opaque, .. } = self;
+        let [ineq, eq, conic] = [ineq, eq, conic].map(|rows| rows.finish(lower.len()));
+        let is_box = ineq.rhs.is_empty() && eq.rhs.is_empty() && conic.rhs.is_empty();
+        let pieces = is_box.then(Vec::new);
         let mut region = Region { dim, lower, upper, ineq, eq, conic, cones, pieces, opaque };
         region.reconcile();
         region

@@ -50,10 +50,11 @@ pub fn intersection(sets: &[&Region]) -> Result<Region> {
         builder.include(set, 0);
     }
     let mut region = builder.finish();
-    let says_it_all = |set: &&&Region| {
+    // If the other sets add no constraint to one of them, its closed-form projection still applies.
+    let equals_intersection = |set: &&&Region| {
         set.row_count() == region.row_count() && set.lower == region.lower && set.upper == region.upper
     };
-    if let Some(set) = sets.iter().find(says_it_all) {
+    if let Some(set) = sets.iter().find(equals_intersection) {
         region.pieces.clone_from(&set.pieces);
     }
     Ok(region)

@@ -1,13 +1,16 @@
-//! The standard cones of conic rows, and the projections on their duals, where the multipliers live.
+//! The standard cones of conic rows, and the projections on their duals, which hold the multipliers.
+//!
+//! A second-order cone is projected on through its eigenvalues v₀ ± ‖v[1..]‖. The others use Moreau's decomposition,
+//! P_dual(v) = v + P(−v), and find P by bisection in one variable.
 
 use equipoise_linalg::Dense;
 use equipoise_linalg::symmetric::eigen;
 use equipoise_linalg::vector::{clip, dot, max_abs, norm};
 
-/// The step of central differences on a projection, as a share of the point: about the cube root of rounding.
-const STEP: f64 = 1e-6;
-/// The size that a point at the tip is given for them.
-const TINY: f64 = 1e-100;
+/// The step of central differences on a projection, relative to the point: about the cube root of ε.
+const DIFFERENCE_STEP: f64 = 1e-6;
+/// Keeps that step positive at the cone's apex.
+const SMALLEST_SIZE: f64 = 1e-100;
 /// Beyond this ρ, a boundary ray of the exponential cone equals its limit.
 const STEEPEST_RAY: f64 = 1e20;
 
@@ -21,7 +24,8 @@ pub enum Cone {
     Power(f64),
 }
 
-/// A smoothed max(v, 0) and its derivative, without cancellation. It is exact at μ = 0.
+/// The Chen-Harker-Kanzow-Smale smoothing of max(v, 0), (v + √(v² + 4μ²)) / 2, and its derivative. It is computed
+/// without cancellation, and is exact at μ = 0.
 #[inline]
 pub fn smooth_plus(v: f64, mu: f64) -> (f64, f64) {
     let root = (v * v + 4.0 * mu * mu).sqrt();
@@ -33,7 +37,7 @@ pub fn smooth_plus(v: f64, mu: f64) -> (f64, f64) {
 }
 
 impl Cone {
-    /// Whether interior steps have a scaling for it.
+    /// Whether it is self-scaled, so that interior steps have a Nesterov-Todd scaling for it.
     pub fn is_symmetric(self) -> bool {
         matches!(self, Self::SecondOrder(_))
     }
@@ -51,9 +55,14 @@ impl Cone {
         }
     }
 
-    /// Maps the cone onto itself so that no row's constant is lost beside another row's terms, and takes a slack and
-    /// its price along. Returns the largest of the new `sizes`.
-    pub fn level(&self, (sizes, constants): (&[f64], &[f64]), slack: &mut [f64], price: &mut [f64]) -> f64 {
+    /// Rescales a slack and its multiplier by an automorphism of the cone, so that no row's constant is negligible
+    /// beside another row's terms. `sizes` are those of the rows' terms. Returns the largest size after the rescaling.
+    pub fn level(
+        &self,
+        (sizes, constants): (&[f64], &[f64]),
+        slack: &mut [f64],
+        multiplier: &mut [f64],
+    ) -> f64 {
         let ratio = |a: usize, b: usize| {
             let ratio = sizes[a] / sizes[b];
             if constants[if ratio > 1.0 { b } else { a }] != 0.0 && ratio.is_normal() { ratio } else { 1.0 }
@@ -64,10 +73,10 @@ impl Cone {
             Self::Power(alpha) => (0.0, [ratio(0, 1), 1.0, ratio(0, 1).powf(alpha)]),
         };
         slack[0] -= shift * slack[1];
-        price[1] += shift * price[0];
+        multiplier[1] += shift * multiplier[0];
         for (k, factor) in factors.into_iter().enumerate() {
             slack[k] /= factor;
-            price[k] *= factor;
+            multiplier[k] *= factor;
         }
         max_abs(&[0, 1, 2].map(|k| sizes[k] / factors[k])) + shift.abs() * sizes[1]
     }
@@ -79,37 +88,45 @@ impl Cone {
                 let length = norm(&v[1..]);
                 let low = smooth_plus(v[0] - length, mu).0;
                 let high = smooth_plus(v[0] + length, mu).0;
-                let shrink = chord_slope(v[0], length, mu);
+                let shrink = secant_slope(v[0], length, mu);
                 v[0] = 0.5 * (low + high);
-                return v[1..].iter_mut().for_each(|value| *value *= shrink);
+                for value in &mut v[1..] {
+                    *value *= shrink;
+                }
+                return;
             }
             Self::Exponential => project_exponential([-v[0], -v[1], -v[2]]),
             Self::Power(alpha) => project_power([-v[0], -v[1], -v[2]], alpha),
         };
-        v.iter_mut().zip(primal).for_each(|(v, primal)| *v += primal);
+        for (v, primal) in v.iter_mut().zip(primal) {
+            *v += primal;
+        }
     }
 
     /// out = D⁻¹ − I for the derivative D of [`Self::project_dual`], with its eigenvalues kept above `floor`.
     pub fn resistance(&self, v: &[f64], mu: f64, floor: f64, out: &mut Dense) {
-        let resist = |slope: f64| 1.0 / clip(slope, floor, 1.0) - 1.0;
+        let transform = |slope: f64| 1.0 / clip(slope, floor, 1.0) - 1.0;
         let n = v.len();
         if let Self::SecondOrder(_) = self {
             let length = norm(&v[1..]);
-            let low = resist(smooth_plus(v[0] - length, mu).1);
-            let high = resist(smooth_plus(v[0] + length, mu).1);
-            let across = resist(chord_slope(v[0], length, mu));
+            let low = transform(smooth_plus(v[0] - length, mu).1);
+            let high = transform(smooth_plus(v[0] + length, mu).1);
+            let tangential = transform(secant_slope(v[0], length, mu));
             let mean = 0.5 * (low + high);
             let unit = |i: usize| if length > 0.0 { v[i] / length } else { 0.0 };
             out[(0, 0)] = mean;
             for i in 1..n {
                 out[(0, i)] = 0.5 * (high - low) * unit(i);
                 out[(i, 0)] = 0.5 * (high - low) * unit(i);
-                (1..n).for_each(|j| out[(i, j)] = (mean - across) * unit(i) * unit(j));
-                out[(i, i)] += across;
+                for j in 1..n {
+                    out[(i, j)] = (mean - tangential) * unit(i) * unit(j);
+                }
+                out[(i, i)] += tangential;
             }
             return;
         }
-        let step = STEP * max_abs(v).max(TINY);
+        // D by central differences, made symmetric.
+        let step = DIFFERENCE_STEP * max_abs(v).max(SMALLEST_SIZE);
         out.values.fill(0.0);
         for (j, side) in (0..3).flat_map(|j| [(j, 1.0), (j, -1.0)]) {
             let mut probe = [v[0], v[1], v[2]];
@@ -122,10 +139,11 @@ impl Cone {
         }
         // These projections are not smoothed, so μ damps the step instead.
         let damping = (0.1 * mu / max_abs(v).max(mu)).max(floor);
-        if let Some((slopes, axes)) = eigen(out) {
+        if let Some((eigenvalues, axes)) = eigen(out) {
             for (i, j) in (0..9).map(|at| (at / 3, at % 3)) {
-                let part =
-                    |k: usize| resist(clip(slopes[k], damping, 1.0 - damping)) * axes[(k, i)] * axes[(k, j)];
+                let part = |k: usize| {
+                    transform(clip(eigenvalues[k], damping, 1.0 - damping)) * axes[(k, i)] * axes[(k, j)]
+                };
                 out[(i, j)] = (0..3).map(part).sum();
             }
         }
@@ -133,26 +151,32 @@ impl Cone {
 }
 
 /// The slope of [`smooth_plus`] between head − length and head + length.
-fn chord_slope(head: f64, length: f64, mu: f64) -> f64 {
+fn secant_slope(head: f64, length: f64, mu: f64) -> f64 {
     let low = smooth_plus(head - length, mu).0;
     let high = smooth_plus(head + length, mu).0;
     let roots = 2.0 * (low + high - head);
     if roots > 0.0 { (low + high) / roots } else { 0.5 }
 }
 
-/// The point between `low` and `high` where `is_above` turns true, by halving the floats between them.
+/// The point between `low` and `high` where `is_above` turns true. It bisects the bit patterns, so 64 steps reach
+/// full precision at any scale.
 fn bisect(low: f64, high: f64, is_above: impl Fn(f64) -> bool) -> f64 {
+    // Maps the bits of a float to an integer of the same order, and back.
     let flip = |bits: i64| bits ^ (((bits >> 63) as u64) >> 1) as i64;
     let mut low = flip(low.to_bits() as i64);
     let mut high = flip(high.to_bits() as i64);
     for _ in 0..64 {
         let middle = low.midpoint(high);
-        *(if is_above(f64::from_bits(flip(middle) as u64)) { &mut high } else { &mut low }) = middle;
+        if is_above(f64::from_bits(flip(middle) as u64)) {
+            high = middle;
+        } else {
+            low = middle;
+        }
     }
     f64::from_bits(flip(high) as u64)
 }
 
-/// Finds the boundary ray (ρ, 1, e^ρ) under v, by the equation in Friberg, *Projection onto the
+/// Finds the boundary ray (ρ, 1, e^ρ) that v projects on, by the equation in Friberg, *Projection onto the
 /// exponential cone: a univariate root-finding problem*.
 fn project_exponential(v @ [r, s, t]: [f64; 3]) -> [f64; 3] {
     if s > 0.0 && s * (r / s).exp() <= t {
@@ -188,13 +212,14 @@ fn project_power(v @ [x, y, z]: [f64; 3], alpha: f64) -> [f64; 3] {
     }
     let sides = |height: f64, drop: f64| {
         [(x, alpha), (y, 1.0 - alpha)]
-            .map(|(start, share)| smooth_plus(start, (share * height * drop).sqrt()).0)
+            .map(|(start, weight)| smooth_plus(start, (weight * height * drop).sqrt()).0)
     };
     let is_outside = |height: f64, drop: f64| {
         let [x, y] = sides(height, drop);
         mean(x, y) < height
     };
-    // The smaller of the height and its drop from |z| is the unknown, which keeps its digits.
+    // The projection's last entry has the magnitude height = |z| − drop. Solving for the smaller of the two avoids
+    // cancellation.
     let whole = z.abs();
     let half = 0.5 * z.abs();
     let (height, drop) = if is_outside(half, half) {

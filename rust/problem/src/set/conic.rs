@@ -2,7 +2,7 @@
 
 use equipoise_linalg::Matrix;
 
-use super::{Builder, Cone, Region};
+use super::{AffineExpression, Builder, Cone, Region};
 use crate::error::require;
 use crate::{Result, check};
 
@@ -27,18 +27,22 @@ pub fn conic(
     check::finite("constraints", &b[zeros + nonnegatives..])?;
 
     let mut builder = Builder::new(dim);
-    (dim..a.cols()).for_each(|_| _ = builder.auxiliary(0.0));
+    for _ in dim..a.cols() {
+        builder.auxiliary(0.0);
+    }
     let mut rows = (0..rows).map(|i| {
         let mut entries = Vec::new();
         a.for_row(i, |j, value| entries.extend((value != 0.0).then_some((j, -value))));
-        (entries, b[i])
+        AffineExpression { entries, constant: b[i] }
     });
-    rows.by_ref().take(zeros).for_each(|row| builder.zero(row));
+    for row in rows.by_ref().take(zeros) {
+        builder.zero(row);
+    }
     for row in rows.by_ref().take(nonnegatives) {
-        // As bounds, such rows also keep users' functions from being evaluated beyond them.
-        match row.0[..] {
-            [(j, slope)] if slope > 0.0 => builder.lower[j] = builder.lower[j].max(-row.1 / slope),
-            [(j, slope)] => builder.upper[j] = builder.upper[j].min(-row.1 / slope),
+        // A row with one variable becomes a bound, so that users' functions are never evaluated beyond it.
+        match row.entries[..] {
+            [(j, entry)] if entry > 0.0 => builder.lower[j] = builder.lower[j].max(-row.constant / entry),
+            [(j, entry)] => builder.upper[j] = builder.upper[j].min(-row.constant / entry),
             _ => builder.nonnegative(row),
         }
     }

@@ -1,9 +1,13 @@
 //! The ellipsoid (x − center)ᵀ S (x − center) ≤ 1.
+//!
+//! In the principal axes, with eigenvalues sᵢ, the projection of v is vᵢ / (1 + λ sᵢ). The multiplier λ solves the
+//! secular equation 1 / √size(λ) = 1, where size(λ) = Σ sᵢ vᵢ² / (1 + λ sᵢ)², as for a trust region (Moré and
+//! Sorensen, 1983).
 
 use equipoise_linalg::symmetric::{cholesky, eigen};
 use equipoise_linalg::{Dense, Matrix, memory};
 
-use super::{Builder, Region, Shape};
+use super::{AffineExpression, Builder, Region, Shape};
 use crate::{Error, Result, check};
 
 /// Eigenvalues are only known relative to the largest, so one below this share of it spoils the closed form.
@@ -23,10 +27,10 @@ pub fn ellipsoid(shape: &Matrix, center: Vec<f64>) -> Result<Region> {
     memory::require::<f64>(40 * n)?;
     let indefinite = || Error::Input("S must be positive definite".into());
     let mut builder = Builder::new(n);
-    let one = (Vec::new(), 1.0);
+    let one = AffineExpression::constant(1.0);
     let offset = |entries: Vec<(usize, f64)>| {
         let constant = -entries.iter().map(|&(j, value)| value * center[j]).sum::<f64>();
-        (entries, constant)
+        AffineExpression { entries, constant }
     };
     if let Some(curvatures) = shape.as_diagonal() {
         if curvatures.iter().any(|value| *value <= 0.0) {
@@ -49,17 +53,18 @@ pub fn ellipsoid(shape: &Matrix, center: Vec<f64>) -> Result<Region> {
 impl Shape for Ellipsoid {
     fn project(&self, x: &mut [f64], scratch: &mut Vec<f64>) -> Result<f64> {
         scratch.clear();
-        (0..2).for_each(|_| scratch.extend(x.iter().zip(&self.center).map(|(x, center)| x - center)));
-        let (offset, along) = scratch.split_at_mut(x.len());
+        scratch.extend(x.iter().zip(&self.center).map(|(x, center)| x - center));
+        scratch.extend_from_within(..);
+        let (offset, coordinates) = scratch.split_at_mut(x.len());
         if let Some(axes) = &self.axes {
-            axes.mul(offset, along);
+            axes.mul(offset, coordinates);
         }
-        // Newton's method on 1/‖·‖ − 1, which is concave in the multiplier, rises to the root.
+        // The equation is concave in λ, so Newton's method rises monotonically to the root. `decline` is −size′ / 2.
         let mut multiplier = 0.0;
         for _ in 0..100 {
             let mut size = 0.0;
             let mut decline = 0.0;
-            for (value, curvature) in along.iter().zip(&self.curvatures) {
+            for (value, curvature) in coordinates.iter().zip(&self.curvatures) {
                 let shrink = 1.0 / (1.0 + multiplier * curvature);
                 let part = curvature * (value * shrink).powi(2);
                 size += part;
@@ -71,14 +76,13 @@ impl Shape for Ellipsoid {
             multiplier += (f64::sqrt(size) - 1.0) * size / decline;
         }
         if multiplier != 0.0 {
-            along
-                .iter_mut()
-                .zip(&self.curvatures)
-                .for_each(|(value, curvature)| *value /= 1.0 + multiplier * curvature);
+            for (value, curvature) in coordinates.iter_mut().zip(&self.curvatures) {
+                *value /= 1.0 + multiplier * curvature;
+            }
             x.copy_from_slice(&self.center);
             match &self.axes {
-                Some(axes) => axes.add_transposed(1.0, along, x),
-                None => equipoise_linalg::vector::axpy(1.0, along, x),
+                Some(axes) => axes.add_transposed(1.0, coordinates, x),
+                None => equipoise_linalg::vector::axpy(1.0, coordinates, x),
             }
         }
         Ok(0.0)

@@ -1,4 +1,4 @@
-//! The equations that a set states, which bound its affine hull from outside.
+//! The equations that a set states explicitly. Their solutions contain its affine hull.
 
 use std::collections::HashSet;
 
@@ -25,6 +25,7 @@ impl Region {
             .zip(&self.eq.rhs)
             .flat_map(|(k, rhs)| [1.0, -1.0].map(|sign| row(k, sign, *rhs)));
 
+        // Each constraint is now a normalized inequality. One whose negation also occurs is an equation.
         let mut seen = HashSet::new();
         let mut found = Sparse::with_cols(self.dim);
         for (mut entries, rhs) in bounds.chain(inequalities).chain(equations) {

@@ -14,10 +14,11 @@ mod rounding;
 mod second_order;
 mod simplex;
 
+use std::ops::Range;
 use std::sync::Arc;
 
 pub use ball::ball;
-pub use builder::Builder;
+pub use builder::{AffineExpression, Builder};
 pub use combine::{intersection, product};
 pub use cone::{Cone, smooth_plus};
 pub use conic::conic;
@@ -45,7 +46,7 @@ impl Rows {
     }
 }
 
-/// A projection that needs no solver.
+/// A set with its own projection: a closed form, or a user's function.
 pub trait Shape: Send + Sync {
     /// Projects in place. Returns the multiplier of the shape's equality row, or zero if it has none.
     fn project(&self, x: &mut [f64], scratch: &mut Vec<f64>) -> Result<f64>;
@@ -64,8 +65,9 @@ pub trait Shape: Send + Sync {
 /// A shape on a range of the variables.
 #[derive(Clone)]
 pub struct Piece {
-    pub span: std::ops::Range<usize>,
+    pub span: Range<usize>,
     pub shape: Arc<dyn Shape>,
+    /// The index of the shape's equation among the region's, if it has one.
     pub eq_row: Option<usize>,
 }
 
@@ -80,8 +82,10 @@ pub struct Region {
     pub eq: Rows,
     pub conic: Rows,
     pub cones: Vec<Cone>,
-    /// If present: disjoint pieces that, with the bounds on the other variables, say the same as the rows.
+    /// If present, the set is the product of these pieces and of the bounds on the other variables, so it has a
+    /// closed-form projection.
     pub pieces: Option<Vec<Piece>>,
+    /// Sets that are known only by a user's projection.
     pub opaque: Vec<Piece>,
 }
 
@@ -126,14 +130,26 @@ impl Region {
         });
     }
 
-    /// The variables and then the rows, joined where a row or a cone ties them.
+    /// Each cone with the indices of its rows, where the first conic row has the index `first`.
+    pub(crate) fn cone_rows(&self, mut first: usize) -> impl Iterator<Item = (Range<usize>, &Cone)> {
+        self.cones.iter().map(move |cone| {
+            let rows = first..first + cone.len();
+            first = rows.end;
+            (rows, cone)
+        })
+    }
+
+    /// The connected components of the variables and then the rows. A row is joined to its variables, and to the
+    /// other rows of its cone.
     pub fn partition(&self) -> Partition {
         let mut partition = Partition::new(self.width() + self.row_count());
-        (0..self.row_count()).for_each(|row| self.for_row(row, |i, _| partition.join(i, self.width() + row)));
-        let mut first = self.width() + self.row_count() - self.conic.rhs.len();
-        for cone in &self.cones {
-            (first..first + cone.len()).for_each(|row| partition.join(first, row));
-            first += cone.len();
+        for row in 0..self.row_count() {
+            self.for_row(row, |i, _| partition.join(i, self.width() + row));
+        }
+        for (rows, _) in self.cone_rows(self.width() + self.row_count() - self.conic.rhs.len()) {
+            for row in rows.clone() {
+                partition.join(rows.start, row);
+            }
         }
         partition
     }
@@ -165,7 +181,7 @@ impl Region {
         self.lower.iter().zip(&self.upper).any(|(lower, upper)| lower > upper)
     }
 
-    /// Whether x is plainly in a polyhedron, up to rounding in its rows. Any other set says no.
+    /// Whether the set is a polyhedron and x is in it, up to rounding in its rows.
     pub fn contains(&self, x: &[f64]) -> bool {
         let meets = |(row, rhs): (usize, &f64)| {
             let mut slack = *rhs;
@@ -174,8 +190,8 @@ impl Region {
                 slack -= entry * x[i];
                 size += (entry * x[i]).abs();
             });
-            (if row < self.ineq.rhs.len() { -slack } else { slack.abs() })
-                <= crate::precision::ROUNDING * size
+            let violation = if row < self.ineq.rhs.len() { -slack } else { slack.abs() };
+            violation <= crate::precision::ROUNDING * size
         };
         self.is_polyhedral()
             && (0..self.dim).all(|i| self.lower[i] <= x[i] && x[i] <= self.upper[i])
@@ -200,7 +216,7 @@ impl Region {
         value == lower || value == upper
     }
 
-    /// Moves a point that is in the set but for small errors into its curved shapes and its bounds.
+    /// Removes small violations from x: projects on the shapes that have no equation, and clips to the bounds.
     pub fn tidy(&self, x: &mut [f64]) -> Result<()> {
         for piece in self.pieces.iter().flatten().filter(|piece| piece.eq_row.is_none()) {
             piece.shape.project(&mut x[piece.span.clone()], &mut Vec::new())?;

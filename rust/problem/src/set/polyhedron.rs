@@ -64,11 +64,10 @@ pub fn polyhedron(ineq: GivenRows, eq: GivenRows, limits: [Option<Limit>; 2]) ->
     let [lower, upper] = limits;
     let lower = spread("lower", lower.unwrap_or(Limit::All(f64::NEG_INFINITY)))?;
     let mut region = bounds(lower, spread("upper", upper.unwrap_or(Limit::All(f64::INFINITY)))?)?;
-    for (rows, given, [a, b]) in
-        [(&mut region.ineq, ineq, ["A", "b"]), (&mut region.eq, eq, ["A_eq", "b_eq"])]
-    {
-        require!(given.0.is_some() == given.1.is_some(), "{a} and {b} must be given together");
-        let (Some(matrix), Some(rhs)) = given else { continue };
+    let blocks = [(&mut region.ineq, ineq, "A", "b"), (&mut region.eq, eq, "A_eq", "b_eq")];
+    for (rows, (matrix, rhs), a, b) in blocks {
+        require!(matrix.is_some() == rhs.is_some(), "{a} and {b} must be given together");
+        let (Some(matrix), Some(rhs)) = (matrix, rhs) else { continue };
         check::length(b, &rhs, matrix.rows())?;
         if !rhs.is_empty() {
             require!(matrix.cols() == dim, "{a} must have {dim} columns, not {}", matrix.cols());

@@ -9,35 +9,38 @@ use crate::precision::{SINGLE_ROUNDING, is_rounded_single};
 const DATA_ROUNDING: f64 = 8.0 * f64::EPSILON;
 
 impl Region {
+    /// Removes conflicts of the size of rounding: crossed bounds, and violated rows that no variable can change.
     pub fn reconcile(&mut self) {
         reconcile_bounds(&self.lower, &mut self.upper);
-        // A row without entries, or with all of its variables fixed at zero, has no terms of its own. So its
-        // constant is held against the typical one.
+        // Such a row has no terms to measure its constant against, so the other rows' constants are used.
         let mut typical = None;
-        for block in 0..2 {
-            for row in 0..self.row_blocks()[block].rhs.len() {
-                let rows = self.row_blocks()[block];
-                let is_violated = if block == 0 { rows.rhs[row] < 0.0 } else { rows.rhs[row] != 0.0 };
+        for is_equation in [false, true] {
+            let count = if is_equation { self.eq.rhs.len() } else { self.ineq.rhs.len() };
+            for row in 0..count {
+                let rows = if is_equation { &self.eq } else { &self.ineq };
+                let rhs = rows.rhs[row];
+                let is_violated = if is_equation { rhs != 0.0 } else { rhs < 0.0 };
                 if is_violated
-                    && self.is_void(&rows.matrix, row)
-                    && rows.rhs[row].abs()
-                        <= DATA_ROUNDING * *typical.get_or_insert_with(|| self.typical_constant())
+                    && self.is_zero_row(&rows.matrix, row)
+                    && rhs.abs() <= DATA_ROUNDING * *typical.get_or_insert_with(|| self.typical_constant())
                 {
-                    (if block == 0 { &mut self.ineq } else { &mut self.eq }).rhs[row] = 0.0;
+                    let rows = if is_equation { &mut self.eq } else { &mut self.ineq };
+                    rows.rhs[row] = 0.0;
                 }
             }
         }
     }
 
-    fn is_void(&self, matrix: &Matrix, row: usize) -> bool {
-        let is_dead = |j: usize, entry: f64| entry == 0.0 || (self.lower[j] == 0.0 && self.upper[j] == 0.0);
+    /// Whether the row has no entries, or only entries of variables that are fixed at zero.
+    fn is_zero_row(&self, matrix: &Matrix, row: usize) -> bool {
+        let vanishes = |j: usize, entry: f64| entry == 0.0 || (self.lower[j] == 0.0 && self.upper[j] == 0.0);
         match matrix {
-            Matrix::Dense(a) => a.row(row).iter().enumerate().all(|(j, &entry)| is_dead(j, entry)),
-            Matrix::Sparse(a) => a.row(row).all(|(j, entry)| is_dead(j, entry)),
+            Matrix::Dense(a) => a.row(row).iter().enumerate().all(|(j, &entry)| vanishes(j, entry)),
+            Matrix::Sparse(a) => a.row(row).all(|(j, entry)| vanishes(j, entry)),
         }
     }
 
-    /// The median magnitude of the constants of the rows that have entries, which idle rows barely move.
+    /// The median magnitude of the constants of the rows that have entries. Unlike a mean, it ignores a few huge limits.
     fn typical_constant(&self) -> f64 {
         let constants = self.row_blocks().into_iter().flat_map(|rows| &rows.rhs).enumerate();
         let stated = constants.filter(|(row, rhs)| rhs.is_normal() && !is_zero(self.row_values(*row)));

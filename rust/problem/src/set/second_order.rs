@@ -3,7 +3,7 @@
 use equipoise_linalg::memory;
 use equipoise_linalg::vector::{norm, scale};
 
-use super::{Builder, Region, Shape, uniform_bounds};
+use super::{AffineExpression, Builder, Region, Shape, uniform_bounds};
 use crate::{Result, check};
 
 struct SecondOrder {
@@ -19,7 +19,8 @@ pub fn second_order(n: usize, slope: f64) -> Result<Region> {
     }
     memory::require::<f64>(40 * n)?;
     let mut builder = Builder::new(n);
-    builder.norm_at_most((1..n).map(|j| (vec![(j, 1.0)], 0.0)).collect(), (vec![(0, slope)], 0.0));
+    let tail = (1..n).map(AffineExpression::variable).collect();
+    builder.norm_at_most(tail, AffineExpression::new([(0, slope)], 0.0));
     Ok(builder.finish().with_shape(SecondOrder { slope }))
 }
 

@@ -1,8 +1,10 @@
 //! The simplex: x ≥ 0 with a given sum.
+//!
+//! The projection is max(x − τ, 0), where sorting finds the τ that gives the sum (Held, Wolfe and Crowder, 1974).
 
 use equipoise_linalg::memory;
 
-use super::{Builder, Region, Shape, uniform_bounds};
+use super::{AffineExpression, Builder, Region, Shape, uniform_bounds};
 use crate::{Result, check};
 
 struct Simplex {
@@ -16,13 +18,13 @@ pub fn simplex(n: usize, total: f64) -> Result<Region> {
     let orthant = uniform_bounds(n, 0.0, f64::INFINITY)?;
     let mut builder = Builder::new(n);
     builder.include(&orthant, 0);
-    builder.zero(((0..n).map(|j| (j, -1.0)).collect(), total));
+    builder.zero(AffineExpression::new((0..n).map(|j| (j, -1.0)), total));
     Ok(builder.finish().with_shape(Simplex { total }))
 }
 
 impl Shape for Simplex {
     fn project(&self, x: &mut [f64], sorted: &mut Vec<f64>) -> Result<f64> {
-        // Measured from the largest entry, the level keeps its digits however far away x is.
+        // τ = top + level. Subtracting the largest entry first avoids cancellation when x is far from the simplex.
         let top = x.iter().copied().fold(f64::NEG_INFINITY, f64::max);
         sorted.clear();
         sorted.reserve(x.len());
@@ -37,7 +39,9 @@ impl Shape for Simplex {
             sum += value;
             level = sum / (count + 1) as f64;
         }
-        x.iter_mut().for_each(|value| *value = (*value - top - level).max(0.0));
+        for value in x {
+            *value = (*value - top - level).max(0.0);
+        }
         Ok(top + level)
     }
 }

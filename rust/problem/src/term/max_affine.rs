@@ -7,7 +7,7 @@ use equipoise_linalg::vector::norm;
 
 use super::{Access, Term, largest};
 use crate::error::require;
-use crate::set::Builder;
+use crate::set::{AffineExpression, Builder};
 use crate::{Context, Result, check};
 
 struct MaxAffine {
@@ -23,7 +23,8 @@ pub fn max_affine(a: Matrix, b: Vec<f64>) -> Result<Arc<dyn Term>> {
 }
 
 impl MaxAffine {
-    fn top(&self, x: &[f64]) -> (usize, f64) {
+    /// The index and the value of the largest piece at x.
+    fn active_piece(&self, x: &[f64]) -> (usize, f64) {
         largest(self.b.len(), |i| self.a.row_dot(i, x) + self.b[i])
     }
 }
@@ -38,25 +39,27 @@ impl Term for MaxAffine {
     }
 
     fn value(&self, x: &[f64], _: Context) -> Result<f64> {
-        Ok(self.top(x).1)
+        Ok(self.active_piece(x).1)
     }
 
     fn add_subgradient(&self, x: &[f64], out: &mut [f64], _: Context) -> Result<()> {
-        self.a.add_row(1.0, self.top(x).0, out);
+        self.a.add_row(1.0, self.active_piece(x).0, out);
         Ok(())
     }
 
-    fn lift(&self, builder: &mut Builder) {
+    fn add_epigraph(&self, builder: &mut Builder) {
         let Self { a, b } = self;
         let steepest = largest(a.rows(), |i| norm(a.row_values(i))).1;
         if steepest > 0.0 {
+            // height ≥ (A x + b − largest_constant) / steepest, which is in the units of x.
             let height = builder.auxiliary(steepest);
-            let top = largest(b.len(), |i| b[i]).1;
+            let largest_constant = largest(b.len(), |i| b[i]).1;
             for (i, b) in b.iter().enumerate() {
                 let mut entries = Vec::new();
                 a.for_row(i, |j, value| entries.push((j, -value / steepest)));
                 entries.push((height, 1.0));
-                builder.nonnegative((entries, (top - b) / steepest));
+                builder
+                    .nonnegative(AffineExpression { entries, constant: (largest_constant - b) / steepest });
             }
         }
     }

@@ -8,7 +8,7 @@ use equipoise_linalg::{Dense, Matrix};
 
 use super::{Access, Term, largest};
 use crate::error::require;
-use crate::set::Builder;
+use crate::set::{AffineExpression, Builder};
 use crate::{Context, Error, Result, check};
 
 struct MaxQuadratic {
@@ -40,7 +40,8 @@ pub fn max_quadratic(c: &[Matrix], d: Dense, e: Vec<f64>) -> Result<Arc<dyn Term
 }
 
 impl MaxQuadratic {
-    fn top(&self, x: &[f64]) -> (usize, f64) {
+    /// The index and the value of the largest piece at x.
+    fn active_piece(&self, x: &[f64]) -> (usize, f64) {
         largest(self.e.len(), |k| {
             self.roots[k].iter().map(|row| 0.5 * dot(row, x).powi(2)).sum::<f64>()
                 + dot(self.d.row(k), x)
@@ -59,19 +60,21 @@ impl Term for MaxQuadratic {
     }
 
     fn value(&self, x: &[f64], _: Context) -> Result<f64> {
-        Ok(self.top(x).1)
+        Ok(self.active_piece(x).1)
     }
 
     fn add_subgradient(&self, x: &[f64], out: &mut [f64], _: Context) -> Result<()> {
-        let k = self.top(x).0;
+        let k = self.active_piece(x).0;
         axpy(1.0, self.d.row(k), out);
-        self.roots[k].iter().for_each(|row| axpy(dot(row, x), row, out));
+        for row in &self.roots[k] {
+            axpy(dot(row, x), row, out);
+        }
         Ok(())
     }
 
-    fn lift(&self, builder: &mut Builder) {
+    fn add_epigraph(&self, builder: &mut Builder) {
         let count = self.e.len();
-        let top = largest(self.e.len(), |k| self.e[k]).1;
+        let largest_constant = largest(self.e.len(), |k| self.e[k]).1;
         let median = |mut values: Vec<f64>| {
             values.retain(|value| value.is_normal());
             values.sort_by(f64::total_cmp);
@@ -79,26 +82,28 @@ impl Term for MaxQuadratic {
         };
         // A typical distance and slope put every row of the cones in the units of x.
         let curvature = |k: usize| self.roots[k].last().map_or(0.0, |row| dot(row, row));
-        let reach =
-            |k: usize| (norm(self.d.row(k)) / curvature(k)).max(((top - self.e[k]) / curvature(k)).sqrt());
-        let length = median((0..count).map(reach).collect());
+        let distance = |k: usize| {
+            (norm(self.d.row(k)) / curvature(k)).max(((largest_constant - self.e[k]) / curvature(k)).sqrt())
+        };
+        let length = median((0..count).map(distance).collect());
         let slope = median((0..count).map(|k| norm(self.d.row(k)).max(curvature(k) * length)).collect());
         let height = builder.auxiliary(slope);
         for k in 0..count {
-            let room = |shift: f64| {
+            let slack = |shift: f64| {
                 let entries =
                     self.d.row(k).iter().map(|value| -value / slope).enumerate().chain([(height, 1.0)]);
-                (entries.collect(), (top - self.e[k]) / slope + shift)
+                AffineExpression::new(entries, (largest_constant - self.e[k]) / slope + shift)
             };
             if self.roots[k].is_empty() {
-                builder.nonnegative(room(0.0));
+                builder.nonnegative(slack(0.0));
                 continue;
             }
-            // ‖R x‖² ≤ 2 slope · room is the cone ‖(√(length/slope) R x, room − length/2)‖ ≤ room + length/2.
+            // ‖R x‖² ≤ 2 slope · slack is the cone ‖(√(length/slope) R x, slack − length/2)‖ ≤ slack + length/2.
             let stretch = (length / slope).sqrt();
-            let rows =
-                self.roots[k].iter().map(|row| (row.iter().map(|v| v * stretch).enumerate().collect(), 0.0));
-            builder.norm_at_most(rows.chain([room(-0.5 * length)]).collect(), room(0.5 * length));
+            let rows = self.roots[k]
+                .iter()
+                .map(|row| AffineExpression::new(row.iter().map(|v| v * stretch).enumerate(), 0.0));
+            builder.norm_at_most(rows.chain([slack(-0.5 * length)]).collect(), slack(0.5 * length));
         }
     }
 }

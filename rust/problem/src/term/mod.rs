@@ -16,9 +16,9 @@ use crate::{Context, Result};
 /// How a subproblem can deal with a term.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Access {
-    /// Through [`Term::lift`].
+    /// Through [`Term::add_epigraph`].
     Epigraph,
-    /// Through [`Term::lift`], or through [`Term::prox`] where there are no constraints.
+    /// Through [`Term::add_epigraph`], or through [`Term::prox`] where there are no constraints.
     EpigraphOrProx,
     /// The same, and it acts on each variable alone, so its prox also serves on a box.
     Separable,
@@ -46,7 +46,7 @@ pub trait Term: Send + Sync {
     fn add_subgradient(&self, x: &[f64], out: &mut [f64], cx: Context) -> Result<()>;
 
     /// Adds auxiliary variables, in the units of x, whose least cost is φ(x).
-    fn lift(&self, _builder: &mut Builder) {}
+    fn add_epigraph(&self, _builder: &mut Builder) {}
 
     /// Replaces x by the minimizer of ρ φ(y) + ½‖y − x‖².
     fn prox(&self, _x: &mut [f64], _rho: f64) -> Result<()> {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use equipoise_linalg::vector::{axpy, clip, norm, scale};
 
 use super::{Access, Term};
-use crate::set::Builder;
+use crate::set::{AffineExpression, Builder};
 use crate::{Context, Result, check};
 
 struct L1Norm {
@@ -45,16 +45,19 @@ impl Term for L1Norm {
         Ok(())
     }
 
-    fn lift(&self, builder: &mut Builder) {
+    fn add_epigraph(&self, builder: &mut Builder) {
         for (j, weight) in (0..builder.dim()).zip(self.weights()).filter(|(_, weight)| *weight > 0.0) {
             let size = builder.auxiliary(weight);
-            builder.nonnegative((vec![(j, 1.0), (size, 1.0)], 0.0));
-            builder.nonnegative((vec![(j, -1.0), (size, 1.0)], 0.0));
+            builder.nonnegative(AffineExpression::new([(j, 1.0), (size, 1.0)], 0.0));
+            builder.nonnegative(AffineExpression::new([(j, -1.0), (size, 1.0)], 0.0));
         }
     }
 
     fn prox(&self, x: &mut [f64], rho: f64) -> Result<()> {
-        x.iter_mut().zip(self.weights()).for_each(|(x, weight)| *x -= clip(*x, -rho * weight, rho * weight));
+        // Soft thresholding.
+        for (x, weight) in x.iter_mut().zip(self.weights()) {
+            *x -= clip(*x, -rho * weight, rho * weight);
+        }
         Ok(())
     }
 }
@@ -85,13 +88,11 @@ impl Term for L2Norm {
         Ok(())
     }
 
-    fn lift(&self, builder: &mut Builder) {
+    fn add_epigraph(&self, builder: &mut Builder) {
         if self.weight > 0.0 {
             let size = builder.auxiliary(self.weight);
-            builder.norm_at_most(
-                (0..builder.dim()).map(|j| (vec![(j, 1.0)], 0.0)).collect(),
-                (vec![(size, 1.0)], 0.0),
-            );
+            let tail = (0..builder.dim()).map(AffineExpression::variable).collect();
+            builder.norm_at_most(tail, AffineExpression::variable(size));
         }
     }
 

@@ -1,8 +1,8 @@
 //! The solvers for the subproblems of one problem.
 
+mod black_box;
 mod bundle;
 mod chord;
-mod inner;
 mod smooth;
 
 use equipoise_linalg::vector::{add_scaled, distance, norm};
@@ -12,28 +12,29 @@ use equipoise_problem::error::require;
 use equipoise_problem::term::Access;
 use equipoise_problem::{Context, Method, Options, Problem, Result, Subsolver, Watch};
 
-use self::inner::Inner;
-use crate::program::Program;
+use self::black_box::BlackBoxSubproblem;
 use crate::splitting::Splitting;
+use crate::structured::StructuredProgram;
 
-/// A black box is solved to this share of the step for the default method, which only needs to get near,
-const ROUGH: f64 = 1e-3;
-/// and to this share for the paper's methods, whose inequalities assume exact answers.
-const FINE: f64 = 1e-8;
-/// A user's prox may miss K by this share, as an iterative solver's would.
-const STRAY: f64 = 1e-5;
+/// The error allowed in a subproblem with a black box, relative to ‖y − c‖. The default method only needs to get near.
+const DEFAULT_ACCURACY: f64 = 1e-3;
+/// The same for the paper's methods, whose inequalities assume exact answers.
+const PAPER_ACCURACY: f64 = 1e-8;
+/// A user's prox may return a point this far outside K, in relative terms, as an iterative solver would.
+const USER_PROX_TOLERANCE: f64 = 1e-5;
 
 /// Which parts of f a solver holds, besides K.
 #[derive(Clone, Copy)]
-struct Parts {
+struct IncludedParts {
     curvature: bool,
     terms: bool,
 }
 
 /// The solvers for one problem, each built when it is first needed and then kept warm.
 pub struct Subproblems {
+    /// One for each value of [`IncludedParts`].
     solvers: [Option<Box<Splitting>>; 4],
-    chord: Option<Box<chord::Chord>>,
+    chord: Option<Box<chord::ChordNewton>>,
     /// The kernel's own solver, if it has one.
     own: Option<OwnProx>,
     subsolver: Subsolver,
@@ -59,7 +60,7 @@ impl Subproblems {
             own: problem.f.kernel.own_prox(),
             subsolver: options.subsolver,
             target: Vec::new(),
-            accuracy: if options.method == Method::Auto { ROUGH } else { FINE },
+            accuracy: if options.method == Method::Auto { DEFAULT_ACCURACY } else { PAPER_ACCURACY },
             inner_step: 1.0,
             smooth_failures: 0,
             is_nonsmooth: problem.f.kernel.has_subproblem(),
@@ -78,14 +79,14 @@ impl Subproblems {
     }
 
     #[inline]
-    fn solver(&mut self, problem: &Problem, parts: Parts) -> &mut Splitting {
+    fn solver(&mut self, problem: &Problem, parts: IncludedParts) -> &mut Splitting {
         let curvature = problem.f.kernel.curvature().filter(|_| parts.curvature);
         let terms = if parts.terms { &problem.f.terms[..] } else { &[] };
         let slot = &mut self.solvers[usize::from(curvature.is_some()) + 2 * usize::from(!terms.is_empty())];
         let solver = slot.get_or_insert_with(|| {
             let pick =
                 |wanted: fn(Access) -> bool| terms.iter().filter(|t| wanted(t.access())).cloned().collect();
-            let program = Program::new(
+            let program = StructuredProgram::new(
                 problem.region.clone(),
                 curvature.cloned(),
                 pick(Access::has_epigraph),
@@ -93,7 +94,7 @@ impl Subproblems {
             );
             Box::new(Splitting::new(program, pick(|access| access == Access::Prox)))
         });
-        solver.program.follow(&problem.region);
+        solver.program.set_region(&problem.region);
         solver
     }
 
@@ -104,15 +105,16 @@ impl Subproblems {
         out: &mut [f64],
         watch: &Watch,
     ) -> Result<()> {
-        self.solver(problem, Parts { curvature: false, terms: false }).solve(None, 1.0, point, out, watch)
+        self.solver(problem, IncludedParts { curvature: false, terms: false })
+            .solve(None, 1.0, point, out, watch)
     }
 
     /// The rows' multipliers in the last projection on a polyhedral K.
     pub fn projection_multipliers(&mut self, problem: &Problem) -> &[f64] {
-        &self.solver(problem, Parts { curvature: false, terms: false }).program.multipliers
+        &self.solver(problem, IncludedParts { curvature: false, terms: false }).program.multipliers
     }
 
-    /// The prox of K and of the terms that are no black boxes.
+    /// The prox of K and of the terms that are not black boxes.
     pub fn backward(
         &mut self,
         problem: &Problem,
@@ -121,7 +123,7 @@ impl Subproblems {
         out: &mut [f64],
         watch: &Watch,
     ) -> Result<()> {
-        let solver = self.solver(problem, Parts { curvature: false, terms: true });
+        let solver = self.solver(problem, IncludedParts { curvature: false, terms: true });
         solver.solve(None, rho, point, out, watch)?;
         self.error = solver.error;
         Ok(())
@@ -138,45 +140,48 @@ impl Subproblems {
     ) -> Result<()> {
         let f = &problem.f;
         if f.kernel.has_subproblem() && f.terms.is_empty() {
-            return self.kernels_prox(problem, (section, center), rho, out, cx);
+            return self.prox_by_kernel(problem, section, center, rho, out, cx);
         }
         self.is_nonsmooth |= section.values.is_some();
         let has_vertices = section.values.as_ref().is_some_and(|values| !values.has_projection());
         if has_vertices || f.kernel.black_box().is_some() || f.has_black_box_terms() {
-            let inner = Inner { problem, section, center, rho, cx };
+            let subproblem = BlackBoxSubproblem { problem, section, center, rho, cx };
             if !self.is_nonsmooth {
-                if self.solve_by_chord(inner, out)? || self.solve_smooth(inner, out)? {
+                if self.solve_by_chord(subproblem, out)? || self.solve_smooth(subproblem, out)? {
                     return Ok(());
                 }
                 self.smooth_failures += 1;
                 self.is_nonsmooth = self.smooth_failures >= 2 && f.may_have_kinks();
             }
-            return self.solve_by_bundle(inner, out);
+            return self.solve_by_bundle(subproblem, out);
         }
         let mut target = std::mem::take(&mut self.target);
         target.resize(center.len(), 0.0);
         add_scaled(center, if section.values.is_some() { 0.0 } else { -rho }, &section.slope, &mut target);
-        let solver = self.solver(problem, Parts { curvature: true, terms: true });
+        let solver = self.solver(problem, IncludedParts { curvature: true, terms: true });
         let done = solver.solve(Some(section), rho, &target, out, cx.watch);
         self.error = solver.error;
         self.target = target;
         done
     }
 
-    fn kernels_prox(
+    fn prox_by_kernel(
         &mut self,
         problem: &Problem,
-        (section, center): (&Section, &[f64]),
+        section: &Section,
+        center: &[f64],
         rho: f64,
         out: &mut [f64],
         cx: Context,
     ) -> Result<()> {
         let mut given = vec![0.0; out.len()];
-        self.own.iter_mut().try_for_each(|own| own(&section.point, center, rho, &mut given, cx))?;
+        if let Some(own) = &mut self.own {
+            own(&section.point, center, rho, &mut given, cx)?;
+        }
         ensure_defined("prox", &given, &section.point)?;
         self.project(problem, &given, out, cx.watch)?;
         self.error = distance(&given, out);
-        let is_inside = self.error <= STRAY * (norm(out) + norm(center) + cx.length);
+        let is_inside = self.error <= USER_PROX_TOLERANCE * (norm(out) + norm(center) + cx.length);
         require!(
             is_inside,
             "prox must minimize over K, but it returned a point {:e} away from K",

@@ -5,13 +5,13 @@ use equipoise_problem::bifunction::Section;
 use equipoise_problem::term::Access;
 use equipoise_problem::{Context, Problem, Result};
 
-/// The share of a subproblem's terms that differences, or rounding, leave in its solution.
+/// The error in a subproblem's solution, relative to its terms, with finite differences and with exact gradients.
 const DIFFERENCED_NOISE: f64 = 1e-12;
 const ROUNDING_NOISE: f64 = 1e-15;
 
 /// A subproblem with a black box: the kernel, unless it is quadratic, and the terms without a prox.
 #[derive(Clone, Copy)]
-pub(super) struct Inner<'a> {
+pub(super) struct BlackBoxSubproblem<'a> {
     pub problem: &'a Problem,
     pub section: &'a Section,
     pub center: &'a [f64],
@@ -19,7 +19,7 @@ pub(super) struct Inner<'a> {
     pub cx: Context<'a>,
 }
 
-impl Inner<'_> {
+impl BlackBoxSubproblem<'_> {
     /// The error that rounding, or differences, leave in the subproblem's solution.
     pub fn noise(&self) -> f64 {
         let size = norm(self.center) + self.rho * norm(&self.section.slope);
@@ -30,6 +30,7 @@ impl Inner<'_> {
         }
     }
 
+    /// A subgradient of the black box at y.
     pub fn gradient(&self, y: &[f64], out: &mut [f64]) -> Result<()> {
         let f = &self.problem.f;
         if y == self.section.point {
@@ -40,7 +41,7 @@ impl Inner<'_> {
         f.add_black_box_subgradients(y, out, self.cx)
     }
 
-    /// Up to a constant.
+    /// The black box's value at y, up to a constant.
     pub fn value(&self, y: &[f64]) -> Result<f64> {
         let f = &self.problem.f;
         let mut terms = f.terms.iter().filter(|term| term.access() == Access::BlackBox);

@@ -1,6 +1,7 @@
 //! The structured program: minimize ½‖y − target‖² + ρ yᵀQy + ρ Σ φ(y) within the bounds and rows of K.
 //!
-//! Closed forms come first, then the dense active-set solver, then warm Newton steps, then Clarabel.
+//! The terms φ enter through their epigraphs, with auxiliary variables. It tries a closed form, then the dense dual
+//! active-set solver, then warm-started Newton steps on the KKT conditions, then Clarabel.
 
 use std::sync::Arc;
 
@@ -12,27 +13,28 @@ use equipoise_problem::set::Region;
 use equipoise_problem::term::{Access, Term};
 use equipoise_problem::{Error, Lifted, Result, Status, Subsolver, Watch};
 
-/// The weight that holds auxiliary variables near their last values, so that the active-set solver
-/// sees a definite Hessian. Repeating the solve removes its effect.
+/// Auxiliary variables t have a linear cost, but the active-set solver needs a definite Hessian. So it takes proximal
+/// point steps (Rockafellar, 1976): it adds ½ weight ‖t − last t‖², and solves again until t stays put.
 const AUXILIARY_WEIGHT: f64 = 1.0 / 64.0;
-/// Auxiliary variables that drift by less than this share do so by rounding.
-const SETTLED: f64 = 2e-15;
-/// An inexact answer serves up to this error, which is passed on with it.
-const USABLE: f64 = 1e-6;
+/// Those steps end at this relative change, which is rounding.
+const AUXILIARY_TOLERANCE: f64 = 2e-15;
+const MAX_PROXIMAL_STEPS: usize = 60;
+/// An inexact answer is accepted up to this error, which is reported with it.
+const ACCEPTABLE_ERROR: f64 = 1e-6;
 
-pub(crate) struct Program {
+pub(crate) struct StructuredProgram {
     region: Arc<Region>,
     curvature: Option<Arc<Matrix>>,
     diagonal: Option<Vec<f64>>,
     pub terms: Vec<Arc<dyn Term>>,
     pub subsolver: Subsolver,
     has_closed_form: bool,
-    is_crossed: bool,
+    has_crossed_bounds: bool,
     lifted: Option<Lifted>,
     /// Each solver with the ρ in its Hessian.
     active_set: Option<(f64, ActiveSet)>,
     engine: Option<(f64, Engine)>,
-    /// The answer with its auxiliary variables, and room for the linear term.
+    /// The answer with its auxiliary variables, and scratch space for the linear term.
     point: Vec<f64>,
     linear: Vec<f64>,
     /// Of K's rows, when there are no terms and K is polyhedral.
@@ -41,7 +43,7 @@ pub(crate) struct Program {
     pub error: f64,
 }
 
-impl Program {
+impl StructuredProgram {
     pub fn new(
         region: Arc<Region>,
         curvature: Option<Arc<Matrix>>,
@@ -56,7 +58,7 @@ impl Program {
             terms,
             subsolver,
             has_closed_form: false,
-            is_crossed: false,
+            has_crossed_bounds: false,
             lifted: None,
             active_set: None,
             engine: None,
@@ -82,7 +84,7 @@ impl Program {
 
     /// Takes new bounds and right-hand sides, and keeps the factors.
     #[inline]
-    pub fn follow(&mut self, region: &Arc<Region>) {
+    pub fn set_region(&mut self, region: &Arc<Region>) {
         if !Arc::ptr_eq(&self.region, region) {
             self.region = region.clone();
             self.lifted = None;
@@ -103,11 +105,11 @@ impl Program {
             _ => false,
         };
         self.has_closed_form = fits && (self.subsolver == Subsolver::Auto || self.is_trivial());
-        self.is_crossed = region.has_crossed_bounds();
+        self.has_crossed_bounds = region.has_crossed_bounds();
     }
 
     pub fn solve(&mut self, rho: f64, target: &[f64], out: &mut [f64], watch: &Watch) -> Result<()> {
-        if self.is_crossed {
+        if self.has_crossed_bounds {
             return require_a_point(&self.region, watch);
         }
         if !(0.0..LARGEST_SQUARABLE).contains(&max_abs(target)) {
@@ -136,14 +138,15 @@ impl Program {
         out.copy_from_slice(target);
         self.terms.iter().try_for_each(|term| term.prox(out, rho))?;
         if let Some(diagonal) = &self.diagonal {
-            out.iter_mut().zip(diagonal).for_each(|(out, curvature)| *out /= 1.0 + 2.0 * rho * curvature);
+            for (out, curvature) in out.iter_mut().zip(diagonal) {
+                *out /= 1.0 + 2.0 * rho * curvature;
+            }
         }
         for piece in self.region.pieces.iter().flatten() {
             let multiplier = piece.shape.project(&mut out[piece.span.clone()], &mut self.linear)?;
-            piece
-                .eq_row
-                .iter()
-                .for_each(|row| self.multipliers[self.region.ineq.rhs.len() + row] = multiplier);
+            if let Some(row) = piece.eq_row {
+                self.multipliers[self.region.ineq.rhs.len() + row] = multiplier;
+            }
         }
         self.region.clip(out);
         Ok(())
@@ -158,6 +161,7 @@ impl Program {
         })
     }
 
+    /// Factors can be reused while this stays the same. Without Q, the Hessian doesn't depend on ρ.
     fn hessian_key(&self, rho: f64) -> f64 {
         if self.curvature.is_some() { rho } else { 0.0 }
     }
@@ -179,15 +183,19 @@ impl Program {
             return solver.solve(region, target, &mut self.point, &mut self.multipliers, watch);
         }
         self.linear[..dim].copy_from_slice(target);
-        let anchor = |point: f64, cost: f64| AUXILIARY_WEIGHT * point - rho * cost;
-        for _ in 0..60 {
-            (0..cost.len()).for_each(|k| self.linear[dim + k] = anchor(self.point[dim + k], cost[k]));
+        let linear_term = |point: f64, cost: f64| AUXILIARY_WEIGHT * point - rho * cost;
+        for _ in 0..MAX_PROXIMAL_STEPS {
+            for (k, &cost) in cost.iter().enumerate() {
+                self.linear[dim + k] = linear_term(self.point[dim + k], cost);
+            }
             if !solver.solve(region, &self.linear, &mut self.point, &mut [], watch)? {
                 break;
             }
-            let drift =
-                (0..cost.len()).map(|k| (self.linear[dim + k] - anchor(self.point[dim + k], cost[k])).abs());
-            if drift.fold(0.0, f64::max) <= SETTLED * max_abs(&self.linear).max(max_abs(&self.point)) {
+            let changes = (0..cost.len())
+                .map(|k| (self.linear[dim + k] - linear_term(self.point[dim + k], cost[k])).abs());
+            if changes.fold(0.0, f64::max)
+                <= AUXILIARY_TOLERANCE * max_abs(&self.linear).max(max_abs(&self.point))
+            {
                 return Ok(true);
             }
         }
@@ -199,7 +207,9 @@ impl Program {
         let key = self.hessian_key(rho);
         let Some(Lifted { region, cost }) = &self.lifted else { return Ok(()) };
         let linear = target.iter().map(|value| -value).chain(cost.iter().map(|cost| rho * cost));
-        self.linear.iter_mut().zip(linear).for_each(|(out, value)| *out = value);
+        for (out, value) in self.linear.iter_mut().zip(linear) {
+            *out = value;
+        }
         let mut engine = match self.engine.take() {
             Some((built_for, mut engine)) if built_for == key => {
                 engine.system.load(&self.linear, region);
@@ -214,14 +224,14 @@ impl Program {
             Subsolver::Clarabel => phases::SUBPROBLEM_BY_CLARABEL,
         };
         if !engine.solve(phases, &mut Prover::of_set(region, watch))? {
-            // Cones can't always be met to the last digit, so a small error there raises no doubt.
+            // Cones can't always be met to the last digit, so a small error there doesn't suggest that K is empty.
             if region.cones.is_empty() || engine.best.error > CLOSE {
                 require_a_point(&self.region, watch)?;
             }
             if engine.best.error > CLOSE {
                 engine.go_on(phases::LAST_RESORT, &mut watch)?;
             }
-            if !(engine.best.error <= USABLE && all_finite(&engine.best.z)) {
+            if !(engine.best.error <= ACCEPTABLE_ERROR && all_finite(&engine.best.z)) {
                 return Err(Error::stalled(
                     "a subproblem could not be solved; K may be empty or badly scaled",
                 ));
@@ -232,7 +242,9 @@ impl Program {
         let best = &engine.best.z;
         system.unscale(best, &mut self.point);
         let rows = best.iter().zip(&system.scale).skip(system.primal);
-        self.multipliers.iter_mut().zip(rows).for_each(|(out, (value, scale))| *out = value * scale);
+        for (out, (value, scale)) in self.multipliers.iter_mut().zip(rows) {
+            *out = value * scale;
+        }
         self.error = engine.best.error * system.size(best) * max_abs(&system.scale[..target.len()]);
         self.engine = Some((key, engine));
         Ok(())

@@ -3,16 +3,17 @@
 use std::cell::RefCell;
 
 use equipoise_linalg::Dense;
-use equipoise_linalg::vector::{axpy, dot, dot_step, max_abs, norm};
+use equipoise_linalg::vector::{axpy, between, dot, dot_step, max_abs, norm};
 
 use crate::error::require;
 use crate::term::largest;
 use crate::{Error, Result, Status, Watch};
 
-/// The factor by which a step of projected ascent may multiply the size of a force.
-const ASCENT: f64 = 1e3;
-/// A gain below this share of that size is the projection's own error.
-const SETTLED: f64 = 1e-12;
+/// The length of a step of projected gradient ascent, relative to the norm of the force.
+const ASCENT_STEP: f64 = 1e3;
+/// A gain below this fraction of that norm is the projection's own error.
+const PROJECTION_ERROR: f64 = 1e-12;
+const MAX_ASCENT_STEPS: usize = 24;
 
 /// The value of a set-valued map at one point.
 pub enum Image {
@@ -25,20 +26,20 @@ pub enum Image {
 pub type ProjectFn = Box<dyn FnMut(&mut [f64], &Watch) -> Result<()> + Send>;
 
 /// The set of forces at an anchor.
-pub struct Values {
+pub struct ForceSet {
     image: RefCell<Image>,
     /// The anchor, if the forces are anchor − image.
-    mirror: Option<Vec<f64>>,
+    fixed_point_anchor: Option<Vec<f64>>,
     /// A point well inside. Taken as the operator, it is as smooth as the map allows.
-    pub(super) middle: Vec<f64>,
+    pub(super) center: Vec<f64>,
 }
 
-impl Values {
+impl ForceSet {
     /// The forces `image`, or `anchor` − `image` for a fixed-point problem.
     pub(super) fn new(image: Image, anchor: &[f64], is_fixed_point: bool, watch: &Watch) -> Result<Self> {
-        let mirror = is_fixed_point.then(|| anchor.to_vec());
-        let mut values = Self { image: RefCell::new(image), mirror, middle: Vec::new() };
-        values.find_middle(anchor, watch)?;
+        let fixed_point_anchor = is_fixed_point.then(|| anchor.to_vec());
+        let mut values = Self { image: RefCell::new(image), fixed_point_anchor, center: Vec::new() };
+        values.find_center(anchor, watch)?;
         Ok(values)
     }
 
@@ -46,10 +47,13 @@ impl Values {
         matches!(*self.image.borrow(), Image::Set(..))
     }
 
+    /// Maps a point of the image to its force, and back.
     fn reflect(&self, v: &mut [f64]) {
-        self.mirror
-            .iter()
-            .for_each(|anchor| v.iter_mut().zip(anchor).for_each(|(v, anchor)| *v = anchor - *v));
+        if let Some(anchor) = &self.fixed_point_anchor {
+            for (v, anchor) in v.iter_mut().zip(anchor) {
+                *v = anchor - *v;
+            }
+        }
     }
 
     /// Projects on the forces, if [`Self::has_projection`].
@@ -66,27 +70,26 @@ impl Values {
     }
 
     /// The force v with the largest ⟨v, y − a⟩.
-    pub fn farthest(&self, a: &[f64], y: &[f64], watch: &Watch) -> Result<Vec<f64>> {
+    pub fn support_point(&self, a: &[f64], y: &[f64], watch: &Watch) -> Result<Vec<f64>> {
         let direction: Vec<f64> = y.iter().zip(a).map(|(y, a)| y - a).collect();
-        let mut v = self.middle.clone();
+        let mut v = self.center.clone();
         if max_abs(&direction) == 0.0 {
             return Ok(v);
         }
         if let Image::Vertices(vertices) = &*self.image.borrow() {
-            let sign = if self.mirror.is_some() { -1.0 } else { 1.0 };
-            v.copy_from_slice(
-                vertices.row(largest(vertices.rows, |k| sign * dot(vertices.row(k), &direction)).0),
-            );
+            let sign = if self.fixed_point_anchor.is_some() { -1.0 } else { 1.0 };
+            let (best, _) = largest(vertices.rows, |k| sign * dot(vertices.row(k), &direction));
+            v.copy_from_slice(vertices.row(best));
             self.reflect(&mut v);
             return Ok(v);
         }
-        for round in 0..24 {
+        for round in 0..MAX_ASCENT_STEPS {
             let previous = v.clone();
             let size = if norm(&v) > 0.0 { norm(&v) } else { 1.0 };
-            axpy(ASCENT * size / norm(&direction), &direction, &mut v);
+            axpy(ASCENT_STEP * size / norm(&direction), &direction, &mut v);
             self.project(&mut v, watch)?;
             let gain = dot_step(&direction, &previous, &v) / norm(&direction);
-            if gain <= SETTLED * size {
+            if gain <= PROJECTION_ERROR * size {
                 break;
             }
             require!(round < 8 || gain < 100.0 * size, "T must return a bounded set");
@@ -94,47 +97,51 @@ impl Values {
         Ok(v)
     }
 
-    /// Whether a plane is found that keeps all forces this far from zero, by Gilbert's method.
+    /// Whether all forces are shown to be farther than `margin` from zero. For vertices, Gilbert's method (1966) looks
+    /// for a separating plane.
     pub fn is_away_from_zero(&self, margin: f64, watch: &Watch) -> Result<bool> {
         const ROUNDS: usize = 100;
-        let mut nearest = self.middle.clone();
-        let origin = vec![0.0; self.middle.len()];
+        let mut nearest = self.center.clone();
+        let origin = vec![0.0; self.center.len()];
         if self.has_projection() {
             nearest.fill(0.0);
             return self.project(&mut nearest, watch).map(|()| norm(&nearest) > margin);
         }
         for _ in 0..ROUNDS {
-            let mut vertex = self.farthest(&nearest, &origin, watch)?;
+            let mut vertex = self.support_point(&nearest, &origin, watch)?;
             if dot(&vertex, &nearest) > margin * norm(&nearest) {
                 return Ok(true);
             }
             axpy(-1.0, &nearest, &mut vertex);
-            let share = -dot(&nearest, &vertex) / dot(&vertex, &vertex).max(f64::MIN_POSITIVE);
-            axpy(share.clamp(0.0, 1.0), &vertex, &mut nearest);
+            let step = -dot(&nearest, &vertex) / dot(&vertex, &vertex).max(f64::MIN_POSITIVE);
+            axpy(step.clamp(0.0, 1.0), &vertex, &mut nearest);
         }
         Ok(false)
     }
 
-    fn find_middle(&mut self, anchor: &[f64], watch: &Watch) -> Result<()> {
-        let mut middle = vec![0.0; anchor.len()];
+    fn find_center(&mut self, anchor: &[f64], watch: &Watch) -> Result<()> {
+        let mut center = vec![0.0; anchor.len()];
         if let Image::Vertices(vertices) = &*self.image.borrow() {
-            (0..vertices.rows).for_each(|k| axpy(1.0 / vertices.rows as f64, vertices.row(k), &mut middle));
-            self.reflect(&mut middle);
+            for k in 0..vertices.rows {
+                axpy(1.0 / vertices.rows as f64, vertices.row(k), &mut center);
+            }
+            self.reflect(&mut center);
         }
         if self.has_projection() {
             // The mean of the projections from two opposite sides closes in on a symmetric set's centre.
-            self.project(&mut middle, watch)?;
-            let mut reach =
-                4.0 * Some(max_abs(&middle) + max_abs(anchor)).filter(|size| *size > 0.0).unwrap_or(1.0);
+            self.project(&mut center, watch)?;
+            let size = max_abs(&center) + max_abs(anchor);
+            let mut offset = 4.0 * if size > 0.0 { size } else { 1.0 };
             for _ in 0..2 {
-                let mut ends =
-                    [reach, -reach].map(|shift| middle.iter().map(|v| v + shift).collect::<Vec<_>>());
-                ends.iter_mut().try_for_each(|end| self.project(end, watch))?;
-                equipoise_linalg::vector::between(&ends[0], 0.5, &ends[1], &mut middle);
-                reach = 4.0 * max_abs(&ends[0]).max(max_abs(&ends[1]));
+                let mut above: Vec<f64> = center.iter().map(|v| v + offset).collect();
+                let mut below: Vec<f64> = center.iter().map(|v| v - offset).collect();
+                self.project(&mut above, watch)?;
+                self.project(&mut below, watch)?;
+                between(&above, 0.5, &below, &mut center);
+                offset = 4.0 * max_abs(&above).max(max_abs(&below));
             }
         }
-        self.middle = middle;
+        self.center = center;
         Ok(())
     }
 }
