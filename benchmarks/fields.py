@@ -24,7 +24,7 @@ class Job(NamedTuple):
     """The first variables for a shock."""
 
 
-def trade(regions: int, sectors: int = 20) -> Job:
+def trade(regions: int, sectors: int = 20, has_idle_cap: bool = False) -> Job:
     """Prices in a world with input-output links and CES sourcing, after freight has become dearer."""
     rng, home = np.random.default_rng(0), np.eye(regions)[:, :, None]
     sourcing = rng.lognormal(0, 1, (regions, regions, sectors)) + 2 * regions * home
@@ -39,12 +39,14 @@ def trade(regions: int, sectors: int = 20) -> Job:
         m = ep.Model()
         price = m.variable("price", (regions, sectors), lower=0, start=1)
         m.complement("cost", price - next_prices(price, m.parameter("shock", 1.0)), price)
+        if has_idle_cap:
+            m.constraint("cap", price[0, 0] + price[1, 0] <= 1e3)
         return m
 
     return Job(state, lambda shock: iterated(lambda price: next_prices(price, shock), np.ones((regions, sectors))))
 
 
-def pricing(buyers: int, products: int = 60, each: int = 5) -> Job:
+def pricing(buyers: int, products: int = 60, each: int = 5, has_idle_cap: bool = False) -> Job:
     """Firms with several products under mixed logit demand, beside the fixed point of Morrow and Skerlos."""
     rng = np.random.default_rng(0)
     appeal, thrift = rng.normal(-1, 1, (products, buyers)), rng.uniform(0.5, 1.5, buyers)
@@ -60,6 +62,8 @@ def pricing(buyers: int, products: int = 60, each: int = 5) -> Job:
         profits = (price - m.parameter("shock", 1.0) * cost) * choices(price).sum(1)
         for first in range(0, products, each):
             m.player(f"firm {first}", price[first : first + each], maximize=profits[first : first + each].sum())
+        if has_idle_cap:
+            m.constraint("cap", price[0] + price[1] <= 1e3, player="firm 0")
         return m
 
     def next_prices(price: Array, cost: Array) -> Any:

@@ -1,4 +1,4 @@
-"""Which file of the source imports which. A name that is passed on by `pub use` or by a package counts where it is defined."""
+"""Which file of the source imports which. A name that is re-exported counts where it is defined."""
 
 import ast
 import re
