@@ -1,322 +1,428 @@
-//! The main loop: Newton steps on barrier problems whose weight falls to zero.
+//! The main loop of Wächter and Biegler's method: Newton steps on a sequence of barrier problems, in which μ falls to
+//! zero by the monotone rule of Fiacco and McCormick.
+//!
+//! With J = [A, −I], the Jacobian of c, a step solves
+//!
+//! ```text
+//! ⎡ W + Σ + δ_w I    Jᵀ   ⎤ ⎡ Δw ⎤       ⎡ ∇φ + Jᵀλ  ⎤
+//! ⎣ J              −δ_c I ⎦ ⎣ Δλ ⎦  = −  ⎣ c − δ_c λ ⎦
+//! ```
+//!
+//! Its length comes from a backtracking search with a filter. If that search fails, feasibility is restored.
+//!
+//! Here δ_c is always present, in proportion to μ, and is part of the barrier problem: its rows are c = δ_c λ. That keeps
+//! the multipliers bounded where the rows are dependent or leave no interior.
 
 use equipoise_linalg::vector::{axpy, clip, dot, larger, max_abs, smaller};
 use equipoise_problem::Result;
 use equipoise_problem::program::{Limits, Program};
 
-use crate::filter::{Filter, Standing};
-use crate::kkt::Kkt;
-use crate::state::{Monitor, Place, Point, SIGNS, State, Step};
+use crate::bounds::BarrierBound;
+use crate::bounds::BoundSide::{Lower, Upper};
+use crate::filter::{Filter, FilterPair};
+use crate::kkt::{DualRegularization, InertiaCorrection, Kkt};
+use crate::monitor::{Monitor, Point};
+use crate::state::{BarrierState, PrimalDualStep, PrimalPoint};
 
-/// The first weight of the barrier, and the share by which the start is moved off its bounds.
-const COLD: [f64; 2] = [0.1, 1e-2];
-const WARM: [f64; 2] = [1e-3, 1e-3];
-/// A barrier problem counts as solved at this multiple of its weight. That then falls by a factor, or to a power.
-const SOLVED: f64 = 10.0;
-const FALL: [f64; 2] = [0.2, 1.5];
-/// Below this weight the active set shows, and at the second nothing is left to gain.
-const LAST_BARRIERS: [f64; 2] = [1e-4, 1e-20];
-/// Below this weight, rounding errors may keep a barrier problem from counting as solved.
-const LOST: f64 = 1e-8;
-/// Errors count for less once the prices are larger than this on average. First guesses beyond the second are dropped.
-const LARGE_PRICES: [f64; 2] = [100.0, 1e3];
-/// A step below this share of each entry changes nothing that a search could see.
-const TINY: f64 = 1e-14;
-/// Steps in a row that leave the infeasibility, and change the merit by less than these shares of itself or of the
-/// barrier. After those the barrier falls, or feasibility is restored.
-const IDLE: (usize, [f64; 2]) = (8, [1e-12, 1e-3]);
-/// Corrections for the rows' curvature, and the share of the infeasibility that each may leave.
-const CORRECTIONS: (usize, f64) = (4, 0.99);
-/// Searches in a row that the filter may cut short before it is cleared, and how often that is done.
-const CLEARINGS: [usize; 2] = [5, 5];
-/// An equation and an inequality may be missed by these shares of the barrier times their prices. Where the rows leave no
-/// interior, the prices would otherwise grow without end. But along unstable dynamics a tiny miss gains much, and leads astray.
-const YIELD: [f64; 2] = [1e-9, 1e-6];
-const RUNAWAY: f64 = 1e20;
+/// How a descent begins.
+struct Initialization {
+    mu: f64,
+    /// κ₁ and κ₂: the relative distance by which the start is moved off its bounds.
+    bound_margin: f64,
+}
+
+const COLD: Initialization = Initialization { mu: 0.1, bound_margin: 1e-2 };
+const WARM: Initialization = Initialization { mu: 1e-3, bound_margin: 1e-3 };
+
+/// κ_ε: a barrier problem counts as solved once its error is at most this multiple of μ.
+const BARRIER_TOLERANCE: f64 = 10.0;
+/// κ_μ and θ_μ: the next μ is min(κ_μ μ, μ^θ_μ).
+const MU_FACTOR: f64 = 0.2;
+const MU_EXPONENT: f64 = 1.5;
+/// From this μ on, the iterate indicates the active set well enough for Newton steps on that to be tried.
+const FINISH_MU: f64 = 1e-4;
+/// Below this μ, rounding errors may keep a barrier problem from ever counting as solved.
+const ROUNDING_MU: f64 = 1e-8;
+/// The descent gives up once it has solved a barrier problem with this μ.
+const MIN_MU: f64 = 1e-20;
+/// δ_c / μ. Equations get less, since along unstable dynamics a tiny violation lowers the objective a great deal, and
+/// leads the iterates away from the solution.
+const DELTA_C_PER_MU: DualRegularization = DualRegularization { equations: 1e-9, inequalities: 1e-6 };
+
+/// s_max: the errors in stationarity and complementarity are scaled down once the mean multiplier exceeds this.
+const LARGE_MEAN_MULTIPLIER: f64 = 100.0;
+/// λ_max: a least-squares estimate of the multipliers is dropped if it exceeds this.
+const MAX_MULTIPLIER_ESTIMATE: f64 = 1e3;
+
+/// A step that changes no entry by more than this fraction is taken without a test, which would see only rounding.
+const TINY_STEP: f64 = 1e-14;
+/// Residuals below this count as feasible, however small μ is.
+const TINY_RESIDUAL: f64 = 1e-14;
+/// p_max: the most second-order corrections of one step.
+const MAX_CORRECTIONS: usize = 4;
+/// κ_soc: the corrections end once one of them leaves more than this fraction of θ.
+const CORRECTION_DECREASE: f64 = 0.99;
+/// The filter is reset after this many searches in a row in which it refused the last rejected point.
+const BLOCKED_SEARCHES_BEFORE_RESET: usize = 5;
+const MAX_FILTER_RESETS: usize = 5;
+
+/// A step has stalled if it leaves at least half of θ, and changes φ by no more than one of these fractions of |φ| and
+/// of μ.
+const STALL_FRACTION_OF_PHI: f64 = 1e-12;
+const STALL_FRACTION_OF_MU: f64 = 1e-3;
+/// After this many stalled steps in a row, μ falls. At an infeasible point, restoration replaces the last of them.
+const MAX_STALLED_STEPS: usize = 8;
+/// The iterates have diverged once a variable exceeds this.
+const DIVERGED: f64 = 1e20;
 
 /// How a descent starts and ends.
 #[derive(Clone, Copy)]
 pub struct Aim {
-    /// Whether the start and its prices solve a problem nearby.
+    /// Whether the start and its multipliers solve a problem nearby.
     pub is_warm: bool,
-    /// If given, the descent ends once its barrier is this low, and offers that point as it is.
+    /// If given, the descent ends at the solution of the barrier problem with this μ, and offers that interior point.
     pub rough: Option<f64>,
+    /// The limit on the main loop's steps. Those within a restoration or on an active set don't count.
     pub most_steps: usize,
 }
 
-fn inside(value: f64, lower: f64, upper: f64, share: f64) -> f64 {
+/// Clips a value to its bounds less a margin, which is a fraction of the bound's size or of the interval's width.
+fn moved_inside(value: f64, lower: f64, upper: f64, fraction: f64) -> f64 {
     let margin = |bound: f64| {
-        if bound.is_finite() { share * smaller(larger(1.0, bound.abs()), upper - lower) } else { 0.0 }
+        if bound.is_finite() { fraction * smaller(larger(1.0, bound.abs()), upper - lower) } else { 0.0 }
     };
     clip(value, lower + margin(lower), upper - margin(upper))
 }
 
-/// Moves `point` to where the descent ends. `None` if the program is undefined at the start, and else whether the
-/// monitor has accepted it.
+/// Descends from `point`, and moves it to where the descent ends. Returns whether the monitor has accepted that, or
+/// `None` if the program is undefined at the start.
 pub fn descend(
     (program, limits): (&mut dyn Program, &Limits),
     kkt: &mut Kkt,
     point: &mut Point,
-    aim: Aim,
+    options: Aim,
     monitor: &mut dyn Monitor,
 ) -> Result<Option<bool>> {
-    kkt.forget_lift();
-    let moved = |share: f64| Point {
-        x: point
-            .x
-            .iter()
-            .enumerate()
-            .map(|(i, &x)| inside(x, limits.lower[i], limits.upper[i], share))
-            .collect(),
-        prices: point.prices.clone(),
+    kkt.forget_delta_w();
+    let start_with_margin = |fraction: f64| {
+        let inside = |(i, &x): (usize, &f64)| moved_inside(x, limits.lower[i], limits.upper[i], fraction);
+        Point { x: point.x.iter().enumerate().map(inside).collect(), prices: point.prices.clone() }
     };
-    if aim.rough.is_none()
-        && let Some(mut state) = State::new((program, limits), kkt, monitor, &moved(0.0))
-        && let Some(found) =
-            if aim.is_warm { state.finish_from_start()? } else { state.offer_if_at_rest()? }
+    // The barrier would move the start off its bounds, so it is first tried as it is.
+    if options.rough.is_none()
+        && let Some(mut state) = BarrierState::new(program, limits, kkt, monitor, &start_with_margin(0.0))
     {
-        *point = found;
-        return Ok(Some(true));
+        let found = if options.is_warm { state.finish_from_start()? } else { state.offer_if_stationary()? };
+        if let Some(found) = found {
+            *point = found;
+            return Ok(Some(true));
+        }
     }
-    let [barrier, share] = if aim.is_warm { WARM } else { COLD };
-    let Some(mut state) = State::new((program, limits), kkt, monitor, &moved(share)) else { return Ok(None) };
-    state.barrier = aim.rough.filter(|_| aim.is_warm).map_or(barrier, |rough| clip(rough, barrier, COLD[0]));
-    let mut barrier =
-        Barrier { walls: state.walls(), filter: Filter::new(0.0), state, cut_short: 0, clearings: 0 };
-    barrier.start(share, aim.is_warm)?;
-    let found = barrier.run(aim)?;
-    *point = found.clone().unwrap_or_else(|| barrier.state.point());
-    Ok(Some(found.is_some()))
+    let Initialization { mu, bound_margin } = if options.is_warm { WARM } else { COLD };
+    let Some(mut state) = BarrierState::new(program, limits, kkt, monitor, &start_with_margin(bound_margin))
+    else {
+        return Ok(None);
+    };
+    state.mu = match options.rough {
+        Some(last_mu) if options.is_warm => clip(last_mu, mu, COLD.mu),
+        _ => mu,
+    };
+    let mut method = BarrierMethod {
+        bounds: state.barrier_bounds(),
+        filter: Filter::new(0.0),
+        state,
+        blocked_searches: 0,
+        filter_resets: 0,
+    };
+    method.initialize(bound_margin, options.is_warm)?;
+    let found = method.run(options)?;
+    let is_accepted = found.is_some();
+    *point = found.unwrap_or_else(|| method.state.point());
+    Ok(Some(is_accepted))
 }
 
-pub(crate) struct Barrier<'a> {
-    pub state: State<'a>,
-    pub walls: Vec<(usize, usize)>,
+/// The outcome of a line search. `next` lies at the length α along `step`, which may be a corrected one.
+struct AcceptedTrial {
+    step: PrimalDualStep,
+    alpha: f64,
+    next: PrimalPoint,
+}
+
+pub(crate) struct BarrierMethod<'a> {
+    pub state: BarrierState<'a>,
+    pub bounds: Vec<BarrierBound>,
     pub filter: Filter,
-    cut_short: usize,
-    clearings: usize,
+    /// The searches in a row in which the filter refused the last rejected point.
+    blocked_searches: usize,
+    filter_resets: usize,
 }
 
-impl Barrier<'_> {
-    pub fn standing(&self) -> Standing {
-        self.state.standing(&self.state.here, &self.walls)
+impl BarrierMethod<'_> {
+    /// θ and φ at the iterate.
+    pub fn filter_pair(&self) -> FilterPair {
+        self.state.filter_pair(&self.state.here, &self.bounds)
     }
 
-    fn start(&mut self, share: f64, is_warm: bool) -> Result<()> {
+    /// Moves the slacks off their bounds, and sets the first multipliers and the filter.
+    fn initialize(&mut self, bound_margin: f64, is_warm: bool) -> Result<()> {
         let state = &mut self.state;
-        for (i, miss) in (state.n..).zip(&mut state.here.misses) {
-            let slack = inside(state.here.w[i], state.bounds[0][i], state.bounds[1][i], share);
-            *miss += std::mem::replace(&mut state.here.w[i], slack) - slack;
+        for (i, residual) in (state.n..).zip(&mut state.here.residuals) {
+            let slack =
+                moved_inside(state.here.w[i], state.bounds[Lower][i], state.bounds[Upper][i], bound_margin);
+            *residual += state.here.w[i] - slack;
+            state.here.w[i] = slack;
         }
-        let forces = state.forces(1.0);
-        for &(side, i) in &self.walls {
-            let central = state.barrier / state.gap(&state.here.w, (side, i));
-            state.held[side][i] =
-                if is_warm { clip(SIGNS[side] * forces[i], central, central / share / share) } else { 1.0 };
+        let gradient = state.lagrangian_gradient(1.0);
+        for &bound in &self.bounds {
+            // A warm z balances the gradient, as far as it can without falling below its central value or far above it.
+            let z = if is_warm {
+                let central = state.mu / state.distance_to(bound);
+                clip(bound.side.sign() * gradient[bound.i], central, central / bound_margin / bound_margin)
+            } else {
+                1.0
+            };
+            state.set_bound_multiplier(bound, z);
         }
-        self.filter = Filter::new(self.standing().infeasibility);
-        if is_warm { Ok(()) } else { self.estimate_prices() }
+        self.filter = Filter::new(self.filter_pair().theta);
+        if is_warm { Ok(()) } else { self.estimate_multipliers() }
     }
 
-    /// The forces that the bounds' prices leave.
-    fn imbalance(&self) -> Vec<f64> {
-        let mut forces = self.state.forces(1.0);
-        self.walls.iter().for_each(|&(side, i)| forces[i] -= SIGNS[side] * self.state.held[side][i]);
-        (0..forces.len()).filter(|&i| self.state.is_fixed(i)).for_each(|i| forces[i] = 0.0);
-        forces
+    /// The gradient in w of the whole Lagrangian, with the bound multipliers.
+    fn dual_residual(&self) -> Vec<f64> {
+        let mut gradient = self.state.lagrangian_gradient(1.0);
+        for &bound in &self.bounds {
+            gradient[bound.i] -= bound.side.sign() * self.state.bound_multiplier(bound);
+        }
+        self.state.zero_fixed_entries(&mut gradient);
+        gradient
     }
 
-    /// By least squares.
-    pub fn estimate_prices(&mut self) -> Result<()> {
-        self.state.prices.fill(0.0);
-        let forces = self.imbalance();
+    /// Sets λ to minimize the norm of the dual residual, by a solve with W = 0 and Σ = I. If that fails, or gives large
+    /// values, λ is zero.
+    pub fn estimate_multipliers(&mut self) -> Result<()> {
+        self.state.multipliers.fill(0.0);
+        let gradient = self.dual_residual();
         let state = &mut self.state;
-        state.stiffness.fill(1.0);
-        state.find_curvature(None);
-        if !state.prices.is_empty() && state.factor([0.0; 2], false)? {
-            let step = state.solve(&forces, &vec![0.0; state.prices.len()]);
-            if max_abs(&step.prices) <= LARGE_PRICES[1] {
-                state.prices = step.prices;
+        state.sigma.fill(1.0);
+        state.load_kkt(None);
+        let rows = state.multipliers.len();
+        if rows > 0 && state.factor(DualRegularization::uniform(0.0), InertiaCorrection::Forbidden)? {
+            let step = state.solve(&gradient, &vec![0.0; rows]);
+            if max_abs(&step.multipliers) <= MAX_MULTIPLIER_ESTIMATE {
+                state.multipliers = step.multipliers;
             }
         }
         Ok(())
     }
 
-    /// That of the barrier problem.
-    fn error(&self) -> f64 {
+    /// E_μ, the optimality error of the barrier problem: the largest error in complementarity, stationarity or feasibility.
+    fn optimality_error(&self) -> f64 {
         let state = &self.state;
-        let held = self.walls.iter().map(|&(side, i)| state.held[side][i]).sum::<f64>();
-        let priced = state.prices.iter().map(|price| price.abs()).sum::<f64>();
-        let size = |sum: f64, count: usize| larger(1.0, sum / count.max(1) as f64 / LARGE_PRICES[0]);
-        let off_centre = |&(side, i): &(usize, usize)| {
-            (state.held[side][i] * state.gap(&state.here.w, (side, i)) - state.barrier).abs()
+        let z_sum = self.bounds.iter().map(|&bound| state.bound_multiplier(bound)).sum::<f64>();
+        let lambda_sum = state.multipliers.iter().map(|multiplier| multiplier.abs()).sum::<f64>();
+        let scale = |sum: f64, count: usize| larger(1.0, sum / count.max(1) as f64 / LARGE_MEAN_MULTIPLIER);
+        let complementarity_scale = scale(z_sum, self.bounds.len());
+        let stationarity_scale = scale(z_sum + lambda_sum, self.bounds.len() + state.multipliers.len());
+
+        let off_center = |&bound: &BarrierBound| {
+            (state.bound_multiplier(bound) * state.distance_to(bound) - state.mu).abs()
         };
-        let pairs = self.walls.iter().map(off_centre).fold(0.0, larger) / size(held, self.walls.len());
-        let forces = max_abs(&self.imbalance()) / size(held + priced, self.walls.len() + state.prices.len());
-        larger(larger(pairs, forces), max_abs(&self.unyielded(state.here.misses.clone())))
+        let complementarity = self.bounds.iter().map(off_center).fold(0.0, larger) / complementarity_scale;
+        let stationarity = max_abs(&self.dual_residual()) / stationarity_scale;
+        let feasibility = max_abs(&self.regularized(state.here.residuals.clone()));
+        larger(larger(complementarity, stationarity), feasibility)
     }
 
-    fn run(&mut self, aim: Aim) -> Result<Option<Point>> {
-        let mut idle = 0;
-        let mut has_moved = true;
-        let mut has_strayed = false;
+    /// Returns the point that the monitor has accepted, if any.
+    fn run(&mut self, options: Aim) -> Result<Option<Point>> {
+        let ends_exactly = options.rough.is_none();
+        let mut stalled_steps = 0;
+        let mut has_moved_since_finish = true;
+        let mut was_far_at_tiny_mu = false;
         let mut steps = 0;
-        while steps < aim.most_steps {
-            let error = self.error();
-            // The barrier may have fallen at a saddle, and so far that no error near the minimum counts as solved.
-            let may_finish = aim.rough.is_none() && self.state.barrier <= LAST_BARRIERS[0];
-            let is_near = error <= SOLVED * LAST_BARRIERS[0];
-            if std::mem::replace(&mut has_strayed, may_finish && !is_near && self.state.barrier < LOST)
+        while steps < options.most_steps {
+            let error = self.optimality_error();
+            let mu = self.state.mu;
+            let may_finish = ends_exactly && mu <= FINISH_MU;
+
+            // μ may have fallen at a saddle point, so far that no error near the minimum counts as solved. The finish is
+            // then tried as soon as the error, which grew on the way from the saddle, is small again.
+            let is_near = error <= BARRIER_TOLERANCE * FINISH_MU;
+            if was_far_at_tiny_mu
                 && is_near
-                && let Some(found) = self.state.finish(&self.walls)?
+                && let Some(found) = self.state.finish(&self.bounds)?
             {
                 return Ok(Some(found));
             }
-            if error <= SOLVED * self.state.barrier || idle >= IDLE.0 {
-                let barrier = self.state.barrier;
-                if aim.rough.is_some_and(|rough| barrier <= rough) {
+            was_far_at_tiny_mu = may_finish && !is_near && mu < ROUNDING_MU;
+
+            // This barrier problem is solved as well as it can be. End here, or go on to the next.
+            if error <= BARRIER_TOLERANCE * mu || stalled_steps >= MAX_STALLED_STEPS {
+                if options.rough.is_some_and(|last_mu| mu <= last_mu) {
                     let point = self.state.point();
                     return Ok(self.state.monitor.offer(&point)?.then_some(point));
                 }
-                if may_finish
-                    && std::mem::take(&mut has_moved)
-                    && let Some(found) = self.state.finish(&self.walls)?
-                {
-                    return Ok(Some(found));
+                if may_finish && has_moved_since_finish {
+                    has_moved_since_finish = false;
+                    if let Some(found) = self.state.finish(&self.bounds)? {
+                        return Ok(Some(found));
+                    }
                 }
-                if barrier <= LAST_BARRIERS[1] {
+                if mu <= MIN_MU {
                     break;
                 }
-                self.state.barrier =
-                    smaller(FALL[0] * barrier, barrier.powf(FALL[1])).max(aim.rough.unwrap_or(0.0));
+                self.state.mu =
+                    smaller(MU_FACTOR * mu, mu.powf(MU_EXPONENT)).max(options.rough.unwrap_or(0.0));
+                // The filter's values of φ belong to the old μ.
                 self.filter.clear();
-                idle = 0;
+                stalled_steps = 0;
                 continue;
             }
-            let before = self.standing();
+
+            let before = self.filter_pair();
             steps += 1;
-            has_moved = true;
-            let is_feasible = max_abs(&self.state.here.misses) <= (SOLVED * self.state.barrier).max(TINY);
-            if (idle + 1 == IDLE.0 && !is_feasible) || !self.step()? {
-                // Without infeasibility there is nothing to restore, and rounding errors have ended the search.
+            has_moved_since_finish = true;
+            let is_feasible =
+                max_abs(&self.state.here.residuals) <= (BARRIER_TOLERANCE * mu).max(TINY_RESIDUAL);
+            let is_stuck_infeasible = stalled_steps + 1 == MAX_STALLED_STEPS && !is_feasible;
+            if is_stuck_infeasible || !self.take_step()? {
                 if is_feasible {
-                    idle = IDLE.0;
-                } else if !self.restore()? {
-                    return if aim.rough.is_none() { self.state.finish(&self.walls) } else { Ok(None) };
+                    // There is nothing to restore, and rounding errors have ended the search. So μ falls next.
+                    stalled_steps = MAX_STALLED_STEPS;
+                } else if !self.restore_feasibility()? {
+                    return if ends_exactly { self.state.finish(&self.bounds) } else { Ok(None) };
                 }
             }
-            let after = self.standing();
-            let is_idle = (before.merit - after.merit).abs()
-                <= larger(IDLE.1[0] * before.merit.abs(), IDLE.1[1] * self.state.barrier)
-                && after.infeasibility >= 0.5 * before.infeasibility;
-            idle = if is_idle { idle + 1 } else { 0 };
+            let after = self.filter_pair();
+            let negligible = larger(STALL_FRACTION_OF_PHI * before.phi.abs(), STALL_FRACTION_OF_MU * mu);
+            let has_stalled =
+                (before.phi - after.phi).abs() <= negligible && after.theta >= 0.5 * before.theta;
+            stalled_steps = if has_stalled { stalled_steps + 1 } else { 0 };
             self.state.report(error)?;
-            if max_abs(&self.state.here.w[..self.state.n]) > RUNAWAY {
+            if max_abs(&self.state.here.w[..self.state.n]) > DIVERGED {
                 break;
             }
         }
         Ok(None)
     }
 
-    /// The part of some misses that the rows' prices don't excuse.
-    fn unyielded(&self, mut misses: Vec<f64>) -> Vec<f64> {
-        let state = &self.state;
-        for (i, (miss, price)) in (state.n..).zip(misses.iter_mut().zip(&state.prices)) {
-            *miss -= YIELD[usize::from(!state.is_fixed(i))] * state.barrier * price;
+    fn delta_c(&self) -> DualRegularization {
+        DualRegularization {
+            equations: DELTA_C_PER_MU.equations * self.state.mu,
+            inequalities: DELTA_C_PER_MU.inequalities * self.state.mu,
         }
-        misses
     }
 
-    fn solve(&mut self, forces: &[f64], misses: Vec<f64>) -> Step {
-        let misses = self.unyielded(misses);
-        self.state.solve(forces, &misses)
+    /// Turns c into c − δ_c λ.
+    fn regularized(&self, mut residuals: Vec<f64>) -> Vec<f64> {
+        let state = &self.state;
+        let DualRegularization { equations, inequalities } = self.delta_c();
+        for (row, (residual, multiplier)) in residuals.iter_mut().zip(&state.multipliers).enumerate() {
+            let delta_c = if state.is_fixed(state.n + row) { equations } else { inequalities };
+            *residual -= delta_c * multiplier;
+        }
+        residuals
     }
 
-    /// False if no step was accepted.
-    fn step(&mut self) -> Result<bool> {
-        let state = &mut self.state;
-        let slopes = state.lean_on(&self.walls);
-        let mut forces = state.forces(1.0);
-        axpy(1.0, &slopes, &mut forces);
-        state.find_curvature(Some(1.0));
-        if !state.factor(YIELD.map(|share| share * state.barrier), true)? {
+    /// The step for `gradient` = ∇φ + Jᵀλ and `residuals` = c, by the last factors.
+    fn newton_step(&mut self, gradient: &[f64], residuals: Vec<f64>) -> PrimalDualStep {
+        let residuals = self.regularized(residuals);
+        self.state.solve(gradient, &residuals)
+    }
+
+    /// False if the inertia can't be corrected, or if the line search fails.
+    fn take_step(&mut self) -> Result<bool> {
+        let barrier_gradient = self.state.linearize_barrier(&self.bounds);
+        let mut gradient = self.state.lagrangian_gradient(1.0);
+        axpy(1.0, &barrier_gradient, &mut gradient);
+        self.state.load_kkt(Some(1.0));
+        if !self.state.factor(self.delta_c(), InertiaCorrection::Allowed)? {
             return Ok(false);
         }
-        let step = self.solve(&forces, self.state.here.misses.clone());
-        let state = &self.state;
-        let slope = dot(&slopes, &step.w) + dot(&state.gradient, &step.w[..state.n]);
-        let Some((step, t, next)) = self.search(step, slope, &forces)? else {
-            self.state.evaluated(self.state.here.w.clone());
+        let step = self.newton_step(&gradient, self.state.here.residuals.clone());
+        let slope = dot(&barrier_gradient, &step.w) + dot(&self.state.gradient, &step.w[..self.state.n]);
+        let Some(AcceptedTrial { step, alpha, next }) = self.line_search(step, slope, &gradient)? else {
+            // The program must not stay at a rejected point.
+            self.state.evaluate(self.state.here.w.clone());
             return Ok(false);
         };
-        axpy(t, &step.prices, &mut self.state.prices);
-        self.state.advance(&step, next, &self.walls);
+        axpy(alpha, &step.multipliers, &mut self.state.multipliers);
+        self.state.advance(&step, next, &self.bounds);
         Ok(true)
     }
 
-    fn search(&mut self, step: Step, slope: f64, forces: &[f64]) -> Result<Option<(Step, f64, Place)>> {
-        let here = self.standing();
-        let share = |(change, w): (&f64, &f64)| if *change == 0.0 { 0.0 } else { (change / w).abs() };
-        let length = step.w.iter().zip(&self.state.here.w).map(share).fold(0.0, larger);
-        let longest = self.state.longest(&step, &self.walls);
-        let shortest = larger(
-            self.filter.shortest_step(here, slope),
-            larger(f64::EPSILON / length, f64::EPSILON.powi(2)),
-        );
-        let mut t = longest;
-        let mut is_barred = false;
-        while t >= shortest || t == longest && t > 0.0 {
-            if let Some(next) = self.state.along_without_poles(&step, t)? {
-                let trial = self.state.standing(&next, &self.walls);
-                if length <= TINY || self.filter.accepts(here, trial, t, slope) {
-                    self.note_search(is_barred);
-                    return Ok(Some((step, t, next)));
+    /// Halves α from α_max until the filter accepts. `slope` is ∇φᵀΔw, and `gradient` is that which gave the step.
+    fn line_search(
+        &mut self,
+        step: PrimalDualStep,
+        slope: f64,
+        gradient: &[f64],
+    ) -> Result<Option<AcceptedTrial>> {
+        let here = self.filter_pair();
+        let relative = |(change, w): (&f64, &f64)| if *change == 0.0 { 0.0 } else { (change / w).abs() };
+        let relative_length = step.w.iter().zip(&self.state.here.w).map(relative).fold(0.0, larger);
+        let alpha_max = self.state.max_step_length(&step, &self.bounds);
+        // At a feasible point the filter's own α_min is zero, but rounding still sets a limit.
+        let lost_in_rounding = larger(f64::EPSILON / relative_length, f64::EPSILON.powi(2));
+        let alpha_min = larger(self.filter.min_step_length(here, slope), lost_in_rounding);
+        let mut alpha = alpha_max;
+        let mut is_blocked = false;
+        while alpha >= alpha_min || (alpha == alpha_max && alpha > 0.0) {
+            if let Some(next) = self.state.trial_point_before_poles(&step, alpha)? {
+                let trial = self.state.filter_pair(&next, &self.bounds);
+                if relative_length <= TINY_STEP || self.filter.accepts(here, trial, alpha, slope) {
+                    self.reset_filter_if_blocking(is_blocked);
+                    return Ok(Some(AcceptedTrial { step, alpha, next }));
                 }
-                is_barred = !self.filter.admits(trial);
-                if t == longest
-                    && trial.infeasibility >= here.infeasibility
-                    && trial.infeasibility > 0.0
-                    && let Some(found) = self.correct(next, (t, slope), forces)?
+                is_blocked = !self.filter.admits(trial);
+                // If the first trial doesn't lower θ, the rows' nonlinearity may be the cause (the Maratos effect).
+                if alpha == alpha_max
+                    && trial.theta >= here.theta
+                    && trial.theta > 0.0
+                    && let Some(corrected) = self.second_order_correction(next, alpha, slope, gradient)?
                 {
-                    return Ok(Some(found));
+                    return Ok(Some(corrected));
                 }
             }
-            t *= 0.5;
+            alpha *= 0.5;
         }
         Ok(None)
     }
 
-    /// Old entries of the filter may block the way to a solution.
-    fn note_search(&mut self, is_barred: bool) {
-        self.cut_short = if is_barred { self.cut_short + 1 } else { 0 };
-        if self.cut_short >= CLEARINGS[0] && self.clearings < CLEARINGS[1] {
+    /// Old entries of the filter may block the way to a solution, and so cut one search after another short.
+    fn reset_filter_if_blocking(&mut self, is_blocked: bool) {
+        self.blocked_searches = if is_blocked { self.blocked_searches + 1 } else { 0 };
+        if self.blocked_searches >= BLOCKED_SEARCHES_BEFORE_RESET && self.filter_resets < MAX_FILTER_RESETS {
             self.filter.clear();
-            self.cut_short = 0;
-            self.clearings += 1;
+            self.blocked_searches = 0;
+            self.filter_resets += 1;
         }
     }
 
-    /// Bends a rejected step back onto the rows.
-    fn correct(
+    /// Solves again with the same factors, and with c replaced by c_soc = α c_soc + c(rejected point). The filter judges
+    /// each corrected step by the length and the slope of the first.
+    fn second_order_correction(
         &mut self,
-        mut rejected: Place,
-        (first, slope): (f64, f64),
-        forces: &[f64],
-    ) -> Result<Option<(Step, f64, Place)>> {
-        let here = self.standing();
-        let mut misses = self.state.here.misses.clone();
-        let mut t = first;
-        for _ in 0..CORRECTIONS.0 {
-            misses.iter_mut().zip(&rejected.misses).for_each(|(miss, new)| *miss = t * *miss + new);
-            let step = self.solve(forces, misses.clone());
-            t = self.state.longest(&step, &self.walls);
-            let Some(next) = self.state.along_without_poles(&step, t)? else { break };
-            let trial = self.state.standing(&next, &self.walls);
-            if self.filter.accepts(here, trial, first, slope) {
-                return Ok(Some((step, t, next)));
+        mut rejected: PrimalPoint,
+        first_alpha: f64,
+        slope: f64,
+        gradient: &[f64],
+    ) -> Result<Option<AcceptedTrial>> {
+        let here = self.filter_pair();
+        let mut residuals = self.state.here.residuals.clone();
+        let mut alpha = first_alpha;
+        for _ in 0..MAX_CORRECTIONS {
+            for (residual, at_rejected) in residuals.iter_mut().zip(&rejected.residuals) {
+                *residual = alpha * *residual + at_rejected;
             }
-            if trial.infeasibility > CORRECTIONS.1 * self.state.standing(&rejected, &self.walls).infeasibility
-            {
+            let step = self.newton_step(gradient, residuals.clone());
+            alpha = self.state.max_step_length(&step, &self.bounds);
+            let Some(next) = self.state.trial_point_before_poles(&step, alpha)? else { break };
+            let trial = self.state.filter_pair(&next, &self.bounds);
+            if self.filter.accepts(here, trial, first_alpha, slope) {
+                return Ok(Some(AcceptedTrial { step, alpha, next }));
+            }
+            if trial.theta > CORRECTION_DECREASE * self.state.filter_pair(&rejected, &self.bounds).theta {
                 break;
             }
             rejected = next;

@@ -1,169 +1,230 @@
-//! Newton steps on an active set, without a barrier. They land on the bounds, and converge to the last digits.
+//! The finish of a descent: Newton steps on an active set, without a barrier. Unlike interior steps, they land exactly on
+//! the bounds, and converge to the last digits.
+//!
+//! It is a primal-dual active-set method. The entries of w at active bounds are fixed there, and the inactive inequalities
+//! are dropped. Each iteration takes the full step
+//!
+//! ```text
+//! ⎡ W + (ρ + δ_w) I    Aᵀ   ⎤ ⎡ Δx ⎤       ⎡ ∇f + Aᵀλ ⎤
+//! ⎣ A                −δ_c I ⎦ ⎣ Δλ ⎦  = −  ⎣ c        ⎦
+//! ```
+//!
+//! in what remains, and then updates the active set. The proximal weight ρ and δ_c vanish with the error, as in stabilized
+//! SQP. There is no line search: if the error doesn't fall, the finish gives up, and interior steps go on.
 
 use equipoise_linalg::vector::{clip, larger, max_abs};
 use equipoise_problem::Result;
 
-use crate::state::{Point, SIGNS, State};
+use crate::bounds::BoundSide::{Lower, Upper};
+use crate::bounds::{BarrierBound, BoundSide, PerSide};
+use crate::kkt::{DualRegularization, InertiaCorrection};
+use crate::monitor::Point;
+use crate::state::BarrierState;
 
-/// Where the curvature vanishes at the solution, each step gains only a constant factor.
-const MOST_STEPS: usize = 100;
-/// Steps that may fail to take the error below this share of the least so far.
-const PATIENCE: (usize, f64) = (3, 0.7);
-/// Steps from a start have gone astray once the error is this many times the least, and above one.
-const ASTRAY: f64 = 10.0;
-/// A point is offered once a step has moved it by less than the first share, or its error is below the second number.
-const AT_REST: [f64; 2] = [1e-7, 1e-11];
-/// A price of the wrong sign below this share of the forces is the error of a zero.
-const NOISE: f64 = 1e-11;
-/// Each entry is held by this stiffness, so that a step doesn't roam among solutions that tie.
-const ANCHOR: f64 = 1e-2;
-/// Rows give way by this share of the error, so that dependent ones keep small prices.
-const SOFTNESS: f64 = 1e-6;
-/// An entry that a step takes below this share of itself was meant to be zero. If not, the next step finds it again.
-const CANCELLED: f64 = 1e-9;
+/// Where the Hessian is singular at the solution, the convergence is only linear, and needs this many.
+const MAX_STEPS: usize = 100;
+/// A step is a setback unless it takes the error below this fraction of the least so far.
+const PROGRESS: f64 = 0.7;
+const MAX_SETBACKS: usize = 3;
+/// Steps from a warm start have diverged once the error is above one, and this many times the least so far.
+const DIVERGENCE: f64 = 10.0;
+/// A point is offered to the monitor once the last step's relative length, or the error, is this small.
+const CONVERGED_STEP: f64 = 1e-7;
+const CONVERGED_ERROR: f64 = 1e-11;
+/// A bound stays active if its multiplier is negative by no more than this fraction of the largest entry of ∇f and λ.
+const MULTIPLIER_TOLERANCE: f64 = 1e-11;
+/// ρ / min(1, error)². Where the solution is not unique, ρ keeps a step from moving far along the set of solutions.
+const PROXIMAL_WEIGHT: f64 = 1e-2;
+/// δ_c / min(1, error). It keeps the multipliers of dependent rows small.
+const DELTA_C_PER_ERROR: f64 = 1e-6;
+/// An entry that a step takes below this fraction of itself is set to zero. If that is wrong, the next step corrects it.
+const CANCELLATION: f64 = 1e-9;
 
-/// For each entry of w: the side of the bound that it is held on.
-type Sides = Vec<Option<usize>>;
+/// For each entry of w, the side of its active bound, if it has one.
+type ActiveBounds = [Option<BoundSide>];
 
-fn advance(values: &mut [f64], step: &[f64]) {
+/// values += step, with an exact zero where the two cancel.
+fn add_step(values: &mut [f64], step: &[f64]) {
     for (value, change) in values.iter_mut().zip(step) {
         let moved = *value + change;
-        *value = if moved.abs() <= CANCELLED * value.abs() { 0.0 } else { moved };
+        *value = if moved.abs() <= CANCELLATION * value.abs() { 0.0 } else { moved };
     }
 }
 
-impl State<'_> {
-    /// From an interior point. The state is left as it was.
-    pub fn finish(&mut self, walls: &[(usize, usize)]) -> Result<Option<Point>> {
-        let mut sides = vec![None; self.here.w.len()];
-        for &(side, i) in
-            walls.iter().filter(|&&(side, i)| self.held[side][i] > self.gap(&self.here.w, (side, i)))
-        {
-            sides[i] = Some(side).filter(|_| self.held[side][i] >= self.held[1 - side][i]).or(sides[i]);
+impl BarrierState<'_> {
+    /// Tries to finish from an interior point, and returns the point that the monitor has accepted. The iterate is left as
+    /// it was.
+    pub fn finish(&mut self, barrier_bounds: &[BarrierBound]) -> Result<Option<Point>> {
+        // A bound is taken to be active if its multiplier exceeds its distance, and is the larger of the entry's two.
+        let mut active = vec![None; self.here.w.len()];
+        for &bound in barrier_bounds {
+            let z = self.bound_multiplier(bound);
+            if z > self.distance_to(bound) && z >= self.bound_multipliers[bound.side.opposite()][bound.i] {
+                active[bound.i] = Some(bound.side);
+            }
         }
-        let kept = (self.here.clone(), self.prices.clone(), self.bounds.clone());
-        let found = self.follow_sides(sides, &kept.2, true);
-        (self.here, self.prices, self.bounds) = kept;
-        self.evaluated(self.here.w.clone());
-        self.find_slopes();
+        let here = self.here.clone();
+        let multipliers = self.multipliers.clone();
+        let bounds = self.bounds.clone();
+        let found = self.iterate_on_active_set(&mut active, &bounds, InertiaCorrection::Allowed);
+        self.here = here;
+        self.multipliers = multipliers;
+        self.bounds = bounds;
+        self.evaluate(self.here.w.clone());
+        self.differentiate();
         found
     }
 
-    /// From the solution of a problem nearby, for as long as the objective curves up.
+    /// Tries to finish from the solution of a problem nearby. It gives up where the inertia is wrong, since the steps
+    /// might then lead to a maximum. The state is of no further use afterwards.
     pub fn finish_from_start(&mut self) -> Result<Option<Point>> {
-        let mut sides = vec![None; self.here.w.len()];
-        let forces = self.forces(1.0);
-        for (side, i) in self.walls() {
-            let gap = self.gap(&self.here.w, (side, i));
-            sides[i] = Some(side).filter(|_| gap == 0.0 || SIGNS[side] * forces[i] > gap).or(sides[i]);
+        // A bound is taken to be active if the start is on it, or if a unit step against the gradient would cross it.
+        let mut active = vec![None; self.here.w.len()];
+        let gradient = self.lagrangian_gradient(1.0);
+        for bound in self.barrier_bounds() {
+            let distance = self.distance_to(bound);
+            if distance == 0.0 || bound.side.sign() * gradient[bound.i] > distance {
+                active[bound.i] = Some(bound.side);
+            }
         }
-        self.follow_sides(sides, &self.bounds.clone(), false)
+        self.iterate_on_active_set(&mut active, &self.bounds.clone(), InertiaCorrection::Forbidden)
     }
 
-    /// A start that is a solution should stay, although the barrier would lead to another.
-    pub fn offer_if_at_rest(&mut self) -> Result<Option<Point>> {
-        let is_held = |(i, (x, slope)): (usize, (&f64, &f64))| {
-            clip(x - slope, self.bounds[0][i], self.bounds[1][i]) == *x
+    /// Offers the start if it is feasible and the projected gradient of f vanishes. A start that is a solution should
+    /// stay, although the barrier might lead to another.
+    pub fn offer_if_stationary(&mut self) -> Result<Option<Point>> {
+        let stays = |i: usize| {
+            let x = self.here.w[i];
+            clip(x - self.gradient[i], self.bounds[Lower][i], self.bounds[Upper][i]) == x
         };
-        let is_at_rest = max_abs(&self.here.misses) == 0.0
-            && self.here.w.iter().zip(&self.gradient).enumerate().all(is_held);
+        let is_stationary = max_abs(&self.here.residuals) == 0.0 && (0..self.n).all(stays);
         let point = self.point();
-        Ok((is_at_rest && self.monitor.offer(&point)?).then_some(point))
+        Ok((is_stationary && self.monitor.offer(&point)?).then_some(point))
     }
 
-    /// Puts each held entry on its bound and frees the others. False if the program is undefined there.
-    fn hold(&mut self, sides: &Sides, bounds: &[Vec<f64>; 2]) -> bool {
+    /// Fixes each active entry on its bound, gives the others their true `bounds`, and evaluates the program there. False
+    /// if it is undefined.
+    fn impose_active_set(&mut self, active: &ActiveBounds, bounds: &PerSide) -> bool {
         let mut w = self.here.w.clone();
-        for i in (0..w.len()).filter(|&i| bounds[0][i] < bounds[1][i]) {
-            w[i] = sides[i].map_or(clip(w[i], bounds[0][i], bounds[1][i]), |side| bounds[side][i]);
-            let own = sides[i].map_or([bounds[0][i], bounds[1][i]], |_| [w[i]; 2]);
-            (0..2).for_each(|side| self.bounds[side][i] = own[side]);
+        for (i, value) in w.iter_mut().enumerate() {
+            let mut lower = bounds[Lower][i];
+            let mut upper = bounds[Upper][i];
+            if lower < upper {
+                if let Some(side) = active[i] {
+                    *value = bounds[side][i];
+                    lower = *value;
+                    upper = *value;
+                } else {
+                    *value = clip(*value, lower, upper);
+                }
+                self.bounds[Lower][i] = lower;
+                self.bounds[Upper][i] = upper;
+            }
         }
-        let Some(place) = self.evaluated(w) else { return false };
-        self.here = place;
-        self.find_slopes();
-        for i in self.n..sides.len() {
-            if !self.is_fixed(i) {
-                self.here.w[i] += std::mem::take(&mut self.here.misses[i - self.n]);
-                self.prices[i - self.n] = 0.0;
+        let Some(point) = self.evaluate(w) else { return false };
+        self.here = point;
+        self.differentiate();
+        // The slack of an inactive row follows the row's value, even beyond its bounds. Its multiplier is zero.
+        for row in 0..self.multipliers.len() {
+            if !self.is_fixed(self.n + row) {
+                self.here.w[self.n + row] += self.here.residuals[row];
+                self.here.residuals[row] = 0.0;
+                self.multipliers[row] = 0.0;
             }
         }
         true
     }
 
-    /// Holds what has crossed a bound, and lets go of what is pulled off one. Returns whether anything changed.
-    fn exchange(&self, sides: &mut Sides, bounds: &[Vec<f64>; 2]) -> bool {
-        let forces = self.forces(1.0);
-        let noise = NOISE * larger(max_abs(&self.gradient), max_abs(&self.prices));
+    /// Releases each bound whose multiplier is negative. Activates each that is violated, or that is reached and has a
+    /// positive multiplier. Returns whether anything has changed.
+    fn update_active_set(&self, active: &mut ActiveBounds, bounds: &PerSide) -> bool {
+        let gradient = self.lagrangian_gradient(1.0);
+        let tolerance = MULTIPLIER_TOLERANCE * larger(max_abs(&self.gradient), max_abs(&self.multipliers));
         let mut has_changed = false;
-        for (i, &w) in self.here.w.iter().enumerate().filter(|&(i, _)| bounds[0][i] < bounds[1][i]) {
-            let side = match sides[i] {
-                Some(side) => (SIGNS[side] * forces[i] >= -noise).then_some(side),
-                None => (0..2).find(|&side| {
-                    let gap = SIGNS[side] * (w - bounds[side][i]);
-                    gap < 0.0 || (gap == 0.0 && SIGNS[side] * forces[i] > 0.0)
-                }),
-            };
-            has_changed |= std::mem::replace(&mut sides[i], side) != side;
+        for (i, &w) in self.here.w.iter().enumerate() {
+            if bounds[Lower][i] < bounds[Upper][i] {
+                let multiplier = |side: BoundSide| side.sign() * gradient[i];
+                let side = match active[i] {
+                    Some(side) => (multiplier(side) >= -tolerance).then_some(side),
+                    None => BoundSide::BOTH.into_iter().find(|&side| {
+                        let distance = side.sign() * (w - bounds[side][i]);
+                        distance < 0.0 || (distance == 0.0 && multiplier(side) > 0.0)
+                    }),
+                };
+                has_changed |= active[i] != side;
+                active[i] = side;
+            }
         }
         has_changed
     }
 
-    fn follow_sides(
+    /// Takes steps until the monitor accepts a point, or they stop making progress. `bounds` are the true ones, since the
+    /// state's own are narrowed to fix the active entries.
+    fn iterate_on_active_set(
         &mut self,
-        mut sides: Sides,
-        bounds: &[Vec<f64>; 2],
-        may_lift: bool,
+        active: &mut ActiveBounds,
+        bounds: &PerSide,
+        correction: InertiaCorrection,
     ) -> Result<Option<Point>> {
-        let mut least = f64::INFINITY;
+        let mut least_error = f64::INFINITY;
         let mut setbacks = 0;
         let mut was_refused = false;
+        // The lengths of the last step and of the shortest one, relative to x.
         let mut length = f64::INFINITY;
-        let mut shortest = length;
-        for number in 0..MOST_STEPS {
-            if !self.hold(&sides, bounds) {
+        let mut least_length = length;
+        for steps in 0..MAX_STEPS {
+            if !self.impose_active_set(active, bounds) {
                 break;
             }
-            let has_changed = number > 0 && self.exchange(&mut sides, bounds);
-            if has_changed && !self.hold(&sides, bounds) {
+            let has_changed = steps > 0 && self.update_active_set(active, bounds);
+            if has_changed && !self.impose_active_set(active, bounds) {
                 break;
             }
-            let mut forces = self.forces(1.0);
-            (0..forces.len()).filter(|&i| self.is_fixed(i)).for_each(|i| forces[i] = 0.0);
-            let error = larger(max_abs(&forces), max_abs(&self.here.misses));
-            if number > 0 {
+            let mut gradient = self.lagrangian_gradient(1.0);
+            self.zero_fixed_entries(&mut gradient);
+            let error = larger(max_abs(&gradient), max_abs(&self.here.residuals));
+            if steps > 0 {
                 self.report(error)?;
             }
-            // The error shows no gain in entries that are tiny beside the others, but the steps do.
-            let is_refining = was_refused && length < PATIENCE.1 * shortest;
-            setbacks += usize::from(error >= PATIENCE.1 * least && !is_refining);
-            shortest = shortest.min(length);
-            least = least.min(error);
-            if number > 0 && (length <= AT_REST[0] || error <= AT_REST[1]) {
+
+            // Progress in entries that are tiny beside the others doesn't show in the error, but the steps still shrink.
+            let is_refining = was_refused && length < PROGRESS * least_length;
+            if error >= PROGRESS * least_error && !is_refining {
+                setbacks += 1;
+            }
+            least_length = least_length.min(length);
+            least_error = least_error.min(error);
+            if steps > 0 && (length <= CONVERGED_STEP || error <= CONVERGED_ERROR) {
                 let point = self.point();
                 if self.monitor.offer(&point)? {
                     return Ok(Some(point));
                 }
                 was_refused = true;
             }
-            if setbacks > PATIENCE.0 || (!may_lift && error > larger(ASTRAY * least, 1.0)) {
+            let is_from_warm_start = correction == InertiaCorrection::Forbidden;
+            if setbacks > MAX_SETBACKS
+                || (is_from_warm_start && error > larger(DIVERGENCE * least_error, 1.0))
+            {
                 break;
             }
-            self.stiffness.fill(0.0);
-            self.stiffness[..self.n].fill(ANCHOR * error.min(1.0).powi(2));
-            self.find_curvature(Some(1.0));
-            if !self.factor([SOFTNESS * error.min(1.0); 2], may_lift)? {
+
+            // ρ takes the place of Σ. A slack gets zero, which removes its row from the matrix unless it is fixed.
+            self.sigma.fill(0.0);
+            self.sigma[..self.n].fill(PROXIMAL_WEIGHT * error.min(1.0).powi(2));
+            self.load_kkt(Some(1.0));
+            if !self.factor(DualRegularization::uniform(DELTA_C_PER_ERROR * error.min(1.0)), correction)? {
                 break;
             }
-            let mut misses = self.here.misses.clone();
-            // What is left then lies in tiny entries. Where solutions tie, the others' rounding would drive long steps.
+            let mut residuals = self.here.residuals.clone();
+            // After a refusal, the error that matters lies in tiny entries. Where the solution is not unique, the rounding
+            // errors of the large entries would cause long steps.
             if was_refused {
-                self.drop_noise(&mut forces, &mut misses);
+                self.zero_rounding_errors(&mut gradient, &mut residuals);
             }
-            let step = self.solve(&forces, &misses);
+            let step = self.solve(&gradient, &residuals);
             length = max_abs(&step.w[..self.n]) / max_abs(&self.here.w[..self.n]).max(f64::MIN_POSITIVE);
-            advance(&mut self.here.w, &step.w);
-            advance(&mut self.prices, &step.prices);
+            add_step(&mut self.here.w, &step.w);
+            add_step(&mut self.multipliers, &step.multipliers);
         }
         Ok(None)
     }

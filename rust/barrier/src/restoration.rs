@@ -1,86 +1,128 @@
-//! When no step passes the filter: lowers the sum of the squared misses, until the filter admits a point again.
+//! Feasibility restoration: when the line search fails, lowers the constraint violation alone, until the filter admits
+//! a point again.
+//!
+//! Wächter and Biegler minimize ‖c‖₁ for this. Here Newton steps, with Levenberg-Marquardt damping ν and an Armijo
+//! search, minimize ½‖c‖² plus barrier terms with a μ of their own:
+//!
+//! ```text
+//! (JᵀJ + W + Σ + ν D) Δw = −(Jᵀc + the gradient of the barrier terms)
+//! ```
+//!
+//! J is the Jacobian of c, and W the Hessian of λᵀc at λ = c. D is 1 / max(1, xᵢ²) for a variable, and zero for a slack.
+//! The main loop's KKT matrix with δ_c = 1 gives this step, so JᵀJ is never formed.
 
 use equipoise_linalg::vector::{axpy, dot, larger, max_abs, smaller};
 use equipoise_problem::Result;
 use equipoise_problem::progress::Armijo;
 
-use crate::barrier::Barrier;
-use crate::state::Place;
+use crate::barrier::BarrierMethod;
+use crate::kkt::{DualRegularization, InertiaCorrection};
+use crate::state::{BarrierState, PrimalPoint};
 
-const MOST_STEPS: usize = 200;
-/// The share of the infeasibility that may be left.
-const LEFT: f64 = 0.5;
-/// The barrier begins at the first share of the largest squared miss, and the misses are stationary at the second.
-const BARRIERS: [f64; 2] = [1e-2, 1e-11];
-/// The first weight of a step's own length, beside the largest miss, and the factor by which it changes.
-const DAMPING: [f64; 2] = [1e-2, 4.0];
-const TRIALS: usize = 30;
+const MAX_STEPS: usize = 200;
+/// κ_resto: the fraction of θ that a successful restoration may leave.
+const REQUIRED_DECREASE: f64 = 0.5;
+/// The restoration's μ is at most this multiple of ‖c‖∞², so that the barrier terms don't outweigh the violation.
+const MAX_RELATIVE_MU: f64 = 1e-2;
+/// Once μ has fallen to this multiple, the violation is taken to be at a stationary point.
+const MIN_RELATIVE_MU: f64 = 1e-11;
+/// μ falls by this factor after a step that gains no more than μ.
+const MU_FACTOR: f64 = 0.1;
+/// The first ν / ‖c‖∞.
+const FIRST_DAMPING: f64 = 1e-2;
+/// The damping grows by this factor after a step that was halved more than once, and shrinks by it after any other.
+const DAMPING_FACTOR: f64 = 4.0;
+const LINE_SEARCH_TRIALS: usize = 30;
 
-impl Barrier<'_> {
-    /// False at a point whose misses can't be lowered.
-    pub fn restore(&mut self) -> Result<bool> {
-        let first = self.standing();
-        self.filter.bar(first);
-        let barrier = self.state.barrier;
-        let mut own = BARRIERS[0] * max_abs(&self.state.here.misses).powi(2);
-        let mut damping = DAMPING[0];
+/// What a step has achieved. Both are zero if none was taken.
+#[derive(Default)]
+struct RestorationStep {
+    /// The step length, as a fraction of α_max.
+    fraction: f64,
+    /// The decrease of the restoration's objective.
+    gain: f64,
+}
+
+impl BarrierMethod<'_> {
+    /// False if θ could not be halved, as at a local minimum of the violation. The iterate may have moved in either case.
+    pub fn restore_feasibility(&mut self) -> Result<bool> {
+        let first = self.filter_pair();
+        self.filter.augment(first);
+        let main_mu = self.state.mu;
+        let mut mu = MAX_RELATIVE_MU * max_abs(&self.state.here.residuals).powi(2);
+        let mut damping = FIRST_DAMPING;
         let mut is_restored = false;
-        for &(side, i) in &self.walls {
-            self.state.held[side][i] =
-                smaller(own / self.state.gap(&self.state.here.w, (side, i)), own.sqrt());
-        }
-        for _ in 0..MOST_STEPS {
-            self.state.barrier = own;
-            let (t, gain) = self.lower_misses(damping)?;
-            damping *= if t < 0.5 { DAMPING[1] } else { 1.0 / DAMPING[1] };
-            self.state.barrier = barrier;
-            let largest = max_abs(&self.state.here.misses);
-            let now = self.standing();
-            is_restored = now.infeasibility <= LEFT * first.infeasibility && self.filter.admits(now);
-            own = smaller(own * if gain <= own { 0.1 } else { 1.0 }, BARRIERS[0] * largest * largest);
-            if is_restored || own <= BARRIERS[1] * largest * largest {
+        self.center_bound_multipliers(mu, mu.sqrt());
+        for _ in 0..MAX_STEPS {
+            self.state.mu = mu;
+            let step = self.lower_violation(damping)?;
+            damping *= if step.fraction < 0.5 { DAMPING_FACTOR } else { 1.0 / DAMPING_FACTOR };
+            // The filter compares values of φ for the main loop's μ.
+            self.state.mu = main_mu;
+            let reached = self.filter_pair();
+            is_restored = reached.theta <= REQUIRED_DECREASE * first.theta && self.filter.admits(reached);
+            if step.gain <= mu {
+                mu *= MU_FACTOR;
+            }
+            let violation = max_abs(&self.state.here.residuals);
+            mu = smaller(mu, MAX_RELATIVE_MU * violation * violation);
+            if is_restored || mu <= MIN_RELATIVE_MU * violation * violation {
                 break;
             }
-            self.state.report(largest)?;
+            self.state.report(violation)?;
         }
-        // A feasible point needs no leave from the filter.
-        if !is_restored && self.standing().infeasibility <= LEFT * first.infeasibility {
+        // If θ has fallen enough and only the filter objects, the filter gives way.
+        if !is_restored && self.filter_pair().theta <= REQUIRED_DECREASE * first.theta {
             self.filter.clear();
             is_restored = true;
         }
-        for &(side, i) in &self.walls {
-            self.state.held[side][i] = smaller(barrier / self.state.gap(&self.state.here.w, (side, i)), 1.0);
-        }
-        self.estimate_prices().map(|()| is_restored)
+        // The multipliers belong to the restoration's objective, so the main loop needs new ones.
+        self.center_bound_multipliers(main_mu, 1.0);
+        self.estimate_multipliers()?;
+        Ok(is_restored)
     }
 
-    /// One damped Newton step. Returns the share of it that was taken, and what it gained.
-    fn lower_misses(&mut self, damping: f64) -> Result<(f64, f64)> {
-        let Self { state, walls, .. } = self;
-        state.prices.clone_from(&state.here.misses);
-        let mut forces = state.lean_on(walls);
-        axpy(1.0, &state.forces(0.0), &mut forces);
-        let weight = damping * max_abs(&state.here.misses);
-        (0..state.n).for_each(|i| state.stiffness[i] += weight / larger(1.0, state.here.w[i].powi(2)));
-        state.find_curvature(Some(0.0));
-        if !state.factor([1.0; 2], true)? {
-            return Ok((0.0, 0.0));
+    /// Sets each z to its central value for this μ, but at most to `limit`.
+    fn center_bound_multipliers(&mut self, mu: f64, limit: f64) {
+        for &bound in &self.bounds {
+            let central = mu / self.state.distance_to(bound);
+            self.state.set_bound_multiplier(bound, smaller(central, limit));
         }
-        let step = state.solve(&forces, &vec![0.0; state.prices.len()]);
-        let slope = dot(&forces, &step.w);
-        let merit = |state: &crate::state::State, place: &Place| {
-            0.5 * dot(&place.misses, &place.misses) + state.barrier_at(&place.w, walls)
+    }
+
+    /// One Newton step, with ν = damping · ‖c‖∞.
+    fn lower_violation(&mut self, damping: f64) -> Result<RestorationStep> {
+        let Self { state, bounds, .. } = self;
+        // With λ = c and no objective, the Lagrangian's gradient is that of ½‖c‖².
+        state.multipliers.clone_from(&state.here.residuals);
+        let mut gradient = state.linearize_barrier(bounds);
+        axpy(1.0, &state.lagrangian_gradient(0.0), &mut gradient);
+        let nu = damping * max_abs(&state.here.residuals);
+        for i in 0..state.n {
+            state.sigma[i] += nu / larger(1.0, state.here.w[i].powi(2));
+        }
+        state.load_kkt(Some(0.0));
+        if !state.factor(DualRegularization::uniform(1.0), InertiaCorrection::Allowed)? {
+            return Ok(RestorationStep::default());
+        }
+        let step = state.solve(&gradient, &vec![0.0; state.multipliers.len()]);
+
+        let slope = dot(&gradient, &step.w);
+        let objective = |state: &BarrierState, point: &PrimalPoint| {
+            0.5 * dot(&point.residuals, &point.residuals) + state.barrier_terms(&point.w, bounds)
         };
-        let before = merit(state, &state.here);
-        let longest = state.longest(&step, walls);
-        let mut last = None;
-        let search = Armijo { reference: 0.0, slope: longest * slope, trials: TRIALS };
-        let share = search.search(|share| {
-            last = state.along(&step, share * longest)?.map(|next| (merit(state, &next) - before, next));
-            Ok(last.as_ref().map_or(f64::NAN, |(change, _)| *change))
+        let before = objective(state, &state.here);
+        let alpha_max = state.max_step_length(&step, bounds);
+        let mut trial = None;
+        let mut change = f64::NAN;
+        let armijo = Armijo { reference: 0.0, slope: alpha_max * slope, trials: LINE_SEARCH_TRIALS };
+        let fraction = armijo.search(|fraction| {
+            trial = state.trial_point(&step, fraction * alpha_max)?;
+            change = trial.as_ref().map_or(f64::NAN, |trial| objective(state, trial) - before);
+            Ok(change)
         })?;
-        let (Some(share), Some((change, next))) = (share, last) else { return Ok((0.0, 0.0)) };
-        state.advance(&step, next, walls);
-        Ok((share, -change))
+        let (Some(fraction), Some(next)) = (fraction, trial) else { return Ok(RestorationStep::default()) };
+        state.advance(&step, next, bounds);
+        Ok(RestorationStep { fraction, gain: -change })
     }
 }
