@@ -6,42 +6,48 @@ use equipoise_verdict::GROWTH_LIMIT;
 
 use crate::run::Run;
 
-/// Whether a point seems to have run away, and its residual. Less is better.
-type Rank = (bool, f64);
+/// Less is better. The fields are compared in their order.
+#[derive(Clone, Copy, PartialEq, PartialOrd)]
+struct PointRank {
+    has_run_away: bool,
+    residual: f64,
+}
 
 /// The best point at which a stage has ended.
 #[derive(Default)]
-pub(crate) struct Best {
-    point: Option<(Vec<f64>, Rank)>,
+pub(crate) struct BestPoint {
+    point: Option<(Vec<f64>, PointRank)>,
     /// Whether any stage has ended where the constraints hold.
     pub has_been_feasible: bool,
 }
 
 /// Like [`attempt`], for work that may find the time used up.
-fn attempt_late<T>(result: Result<T>) -> Result<Option<T>> {
+fn attempt_past_deadline<T>(result: Result<T>) -> Result<Option<T>> {
     match result {
         Err(Error::Halt(Status::TimeLimit, _)) => Ok(None),
         other => attempt(other),
     }
 }
 
-/// A relative error is at most one, so a point that has flown far off may have the least and mean nothing.
-fn rank(run: &mut Run) -> Result<Rank> {
+/// A relative error is at most one, so a point that has grown without bound may have the least residual, and still be
+/// far from any solution.
+fn rank(run: &mut Run) -> Result<PointRank> {
     let residual = run.judge()?.residual;
-    let has_flown = run.growth().is_some_and(|growth| growth > GROWTH_LIMIT.growth);
-    Ok((has_flown && residual > GROWTH_LIMIT.resolved, residual))
+    let has_grown = run.growth().is_some_and(|growth| growth > GROWTH_LIMIT.growth);
+    Ok(PointRank { has_run_away: has_grown && residual > GROWTH_LIMIT.resolved, residual })
 }
 
-impl Best {
+impl BestPoint {
     /// Notes where a stage has ended, and may move the iterate.
     ///
-    /// A cone holds no point that is just inside it, so there only the image's residual shows the progress.
+    /// Just inside a cone the constraint is inactive, and the residual is large however near the solution is. So on a
+    /// curved set the projected step from the iterate is ranked too.
     pub fn note(&mut self, run: &mut Run) -> Result<()> {
         self.compare(run)?;
         if run.problem.is_shaped()
-            && let Some(image) = attempt(run.image())?
+            && let Some(projected) = attempt(run.projected_step())?
         {
-            run.move_to(&image);
+            run.move_to(&projected);
             run.mark_as_trial();
             self.compare(run)?;
         }
@@ -49,7 +55,7 @@ impl Best {
     }
 
     fn compare(&mut self, run: &mut Run) -> Result<()> {
-        let rank = attempt(rank(run))?.unwrap_or((true, f64::INFINITY));
+        let rank = attempt(rank(run))?.unwrap_or(PointRank { has_run_away: true, residual: f64::INFINITY });
         self.has_been_feasible |=
             run.verdict().is_some_and(|verdict| verdict.excess <= 1.0 && verdict.residual.is_finite());
         if self.point.as_ref().is_none_or(|(_, best)| rank < *best) {
@@ -61,10 +67,10 @@ impl Best {
     /// Makes it the iterate, unless that is better.
     pub fn restore(mut self, run: &mut Run) -> Result<()> {
         if run.is_trial() && run.problem.is_shaped() {
-            attempt_late(self.note(run))?;
+            attempt_past_deadline(self.note(run))?;
         }
         if let Some((x, best)) = self.point
-            && !attempt_late(rank(run))?.is_some_and(|rank| rank < best)
+            && !attempt_past_deadline(rank(run))?.is_some_and(|rank| rank < best)
         {
             run.move_to(&x);
             run.mark_as_trial();

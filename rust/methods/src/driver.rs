@@ -1,7 +1,7 @@
-//! Runs the default method's plan: excursions from the start, and then the paper's steps with excursions in between.
+//! Runs the default method's plan: attempts from the start, and then the paper's steps with attempts in between.
 //!
-//! After an excursion that fails, the paper's steps go on from their own last iterate. So the default method
-//! converges wherever they do. Only the driver returns from an excursion, keeps the best point, follows a player's
+//! After an attempt that fails, the paper's steps go on from their own last iterate. So the default method
+//! converges wherever they do. Only the driver returns from an attempt, keeps the best point, follows a player's
 //! deviation and balances cones.
 
 use std::ops::Range;
@@ -11,30 +11,30 @@ use equipoise_problem::error::attempt;
 use equipoise_problem::{Error, Result, Status};
 use equipoise_verdict::Obstacle;
 
-use crate::best::Best;
-use crate::paper::{Extragradient, LineSearch, Sequence, StepBudget, Steps};
-use crate::plan::{Attempt, Plan};
-use crate::run::{Ending, Run};
+use crate::best::BestPoint;
+use crate::paper::{Extragradient, LineSearch, PaperIteration, StepBudget, StepGrowth};
+use crate::plan::{Attempt, StagePlan};
+use crate::run::{Ending, INWARD_STARTS, Run};
 use crate::stages::table::Stage;
 use crate::stages::{Memory, descent};
 
-/// The paper's steps between two excursions start at this count, and double each time.
+/// The paper's steps between two attempts start at this count, and double each time.
 const FIRST_BUDGET: usize = 20;
 const RESTARTS_PER_ROUND: usize = 3;
-const RESTARTS: usize = 15;
+const MAX_RESTARTS: usize = 15;
 /// How often a run may move on from a point at which a player gains by a longer move.
-const DEVIATIONS: usize = 20;
-/// Excursions in a row that must end at the limit of the function's precision before the run gives up.
-const COARSE_ENDINGS: usize = 2;
+const MAX_DEVIATIONS: usize = 20;
+/// Attempts in a row that must end at the limit of the function's precision before the run gives up.
+const MAX_PRECISION_FAILURES: usize = 2;
 
 pub(crate) fn solve(run: &mut Run, memory: &mut Memory) -> Result<()> {
     let mut driver = Driver {
-        plan: Plan::of(run.problem),
+        plan: StagePlan::of(run.problem),
         memory,
-        best: Best::default(),
-        restarts: 0..RESTARTS,
-        deviations_left: DEVIATIONS,
-        coarse_endings: 0,
+        best: BestPoint::default(),
+        restarts: 0..MAX_RESTARTS,
+        deviations_left: MAX_DEVIATIONS,
+        precision_failures: 0,
     };
     let ending = driver.drive(run);
     match &ending {
@@ -52,36 +52,37 @@ pub(crate) fn solve(run: &mut Run, memory: &mut Memory) -> Result<()> {
 
 /// Extragradient steps, and line-search steps once those have failed.
 enum PaperSteps {
-    Extragradient(Box<Sequence<Extragradient>>),
-    LineSearch(Box<Sequence<LineSearch>>),
+    Extragradient(Box<PaperIteration<Extragradient>>),
+    LineSearch(Box<PaperIteration<LineSearch>>),
 }
 
 impl PaperSteps {
-    fn first(run: &mut Run) -> Result<Self> {
-        Ok(Self::Extragradient(Box::new(Sequence::new(run, Steps::AsLongAsTheyWork)?)))
+    fn extragradient(run: &mut Run) -> Result<Self> {
+        Ok(Self::Extragradient(Box::new(PaperIteration::new(run, StepGrowth::Allowed)?)))
     }
 
-    fn second(run: &mut Run) -> Result<Self> {
+    fn line_search(run: &mut Run) -> Result<Self> {
         run.known_steps().last = None;
-        Ok(Self::LineSearch(Box::new(Sequence::new(run, Steps::AsLongAsTheyWork)?)))
+        Ok(Self::LineSearch(Box::new(PaperIteration::new(run, StepGrowth::Allowed)?)))
     }
 
     fn advance(&mut self, run: &mut Run, step_budget: StepBudget) -> Result<Ending> {
         match self {
-            Self::Extragradient(sequence) => sequence.advance(run, step_budget, None),
-            Self::LineSearch(sequence) => sequence.advance(run, step_budget, None),
+            Self::Extragradient(iteration) => iteration.advance(run, step_budget, None),
+            Self::LineSearch(iteration) => iteration.advance(run, step_budget, None),
         }
     }
 }
 
 struct Driver<'a> {
-    plan: &'static Plan,
+    plan: &'static StagePlan,
     memory: &'a mut Memory,
-    best: Best,
+    best: BestPoint,
     /// The numbers of the other starts that have not been tried.
     restarts: Range<usize>,
     deviations_left: usize,
-    coarse_endings: usize,
+    /// The attempts in a row that have ended at the limit of the function's precision.
+    precision_failures: usize,
 }
 
 impl Driver<'_> {
@@ -91,7 +92,7 @@ impl Driver<'_> {
         }
         run.record_start()?;
         run.check_limit()?;
-        let mut ending = self.open(run)?;
+        let mut ending = self.attempt_from_start(run)?;
         if ending.is_solved() {
             return Ok(());
         }
@@ -111,28 +112,29 @@ impl Driver<'_> {
         Ok(())
     }
 
-    /// The excursions from the start.
-    fn open(&mut self, run: &mut Run) -> Result<Ending> {
+    /// The attempts from the start.
+    fn attempt_from_start(&mut self, run: &mut Run) -> Result<Ending> {
         let mut ending = Ending::Failed;
         for stages in self.plan.direct {
             if ending.is_failed() {
-                ending = self.excursion(run, stages, None)?;
+                ending = self.run_attempt(run, stages, None)?;
             }
         }
-        run.begin_roaming();
-        for stages in self.plan.roaming {
-            if ending.is_failed() && self.coarse_endings == 0 && self.any_suits(run, stages)? {
+        run.begin_fallback();
+        for stages in self.plan.fallback {
+            if ending.is_failed() && self.precision_failures == 0 && self.any_suits(run, stages)? {
                 run.enter()?;
-                ending = self.excursion(run, stages, None)?;
+                ending = self.run_attempt(run, stages, None)?;
             }
         }
         Ok(ending)
     }
 
-    /// Rounds of the paper's steps with excursions in between. It fails only by an error.
+    /// Rounds of the paper's steps with attempts in between. It fails only by an error.
     fn alternate(&mut self, run: &mut Run, start: &[f64]) -> Result<Ending> {
-        let mut steps = PaperSteps::first(run)?;
-        let mut step_budget = StepBudget { budget: FIRST_BUDGET, heeds_deviations: self.deviations_left > 0 };
+        let mut steps = PaperSteps::extragradient(run)?;
+        let mut step_budget =
+            StepBudget { iterations: FIRST_BUDGET, stops_at_deviation: self.deviations_left > 0 };
         loop {
             run.enter()?;
             let failure = match steps.advance(run, step_budget) {
@@ -146,15 +148,15 @@ impl Driver<'_> {
             let is_last = has_diverged || (failure.is_some() && matches!(steps, PaperSteps::LineSearch(_)));
             let mut ending = Ending::Failed;
             if !has_diverged && run.options.allows("between") {
-                ending = self.excursion(run, self.plan.between, None)?;
+                ending = self.run_attempt(run, self.plan.between, None)?;
             }
-            if ending.is_failed() && self.coarse_endings >= COARSE_ENDINGS {
+            if ending.is_failed() && self.precision_failures >= MAX_PRECISION_FAILURES {
                 return Err(Error::halt(Status::Stalled));
             }
             if ending.is_failed() {
-                ending = self.restart(run, start, if is_last { RESTARTS } else { RESTARTS_PER_ROUND })?;
+                ending = self.restart(run, start, if is_last { MAX_RESTARTS } else { RESTARTS_PER_ROUND })?;
             }
-            // No theorem leads the paper's steps to a point of a set that is not convex.
+            // On constraints that are not convex, the paper's steps need not find a feasible point either.
             if ending.is_failed()
                 && self.restarts.is_empty()
                 && !self.best.has_been_feasible
@@ -167,26 +169,26 @@ impl Driver<'_> {
                 Some(error) if is_last => return Err(error),
                 Some(_) => {
                     run.enter()?;
-                    steps = PaperSteps::second(run)?;
+                    steps = PaperSteps::line_search(run)?;
                 }
-                None => step_budget.budget = step_budget.budget.saturating_mul(2),
+                None => step_budget.iterations = step_budget.iterations.saturating_mul(2),
             }
         }
     }
 
     /// A problem that is not monotone may need another start altogether. Tries this many around the first.
     fn restart(&mut self, run: &mut Run, start: &[f64], count: usize) -> Result<Ending> {
-        let excursions = self.plan.restarts;
-        if excursions.is_empty() || !run.options.allows("restarts") || run.has_met_kinks() {
+        let attempts = self.plan.restarts;
+        if attempts.is_empty() || !run.options.allows("restarts") || run.has_met_kinks() {
             return Ok(Ending::Failed);
         }
         for _ in 0..count {
             let Some(number) = self.restarts.next() else { break };
             let point = match number {
-                0 if max_abs(start) > 0.0 => run.shrunk(start)?,
-                _ => run.scattered(start, number + 4)?,
+                0 if max_abs(start) > 0.0 => run.shrunk_start(start)?,
+                _ => run.scattered_start(start, number + INWARD_STARTS - 1)?,
             };
-            let ending = self.excursion(run, excursions[number % excursions.len()], Some(&point))?;
+            let ending = self.run_attempt(run, attempts[number % attempts.len()], Some(&point))?;
             if !ending.is_failed() {
                 return Ok(ending);
             }
@@ -196,29 +198,31 @@ impl Driver<'_> {
 
     /// Runs stages from the iterate or from another start. Unless they solve the problem, notes where they ended and
     /// returns to the iterate.
-    fn excursion(&mut self, run: &mut Run, stages: Attempt, start: Option<&[f64]>) -> Result<Ending> {
+    fn run_attempt(&mut self, run: &mut Run, stages: Attempt, start: Option<&[f64]>) -> Result<Ending> {
         let was_entered = run.is_entered();
-        let ending = run.away(|run, home| {
-            start.iter().for_each(|start| run.move_to(start));
+        let ending = run.with_saved_point(|run, saved| {
+            if let Some(start) = start {
+                run.move_to(start);
+            }
             let mut ending = self.run_stages(run, stages)?;
-            if ending.is_solved() || run.x() == home {
+            if ending.is_solved() || run.x() == saved {
                 return Ok(ending);
             }
-            // A stage may give up at a solution that only the noise in its zeros spoils.
+            // A stage may give up at a point that is a solution once its tiny entries are rounded to zero.
             if ending.is_failed() && attempt(run.settle())?.is_some_and(|ending| ending.is_solved()) {
                 return Ok(Ending::Solved);
             }
             let obstacle = attempt(run.judge())?.and_then(|verdict| verdict.obstacle);
-            self.coarse_endings =
-                if obstacle == Some(Obstacle::Precision) { self.coarse_endings + 1 } else { 0 };
+            self.precision_failures =
+                if obstacle == Some(Obstacle::Precision) { self.precision_failures + 1 } else { 0 };
             if let (Ending::Failed, deviation @ Ending::Deviate(_)) = (&ending, run.ending()) {
                 ending = deviation;
             }
             self.best.note(run)?;
             run.check_limit()?;
-            run.enter_at(home, was_entered)?;
+            run.enter_at(saved, was_entered)?;
             run.begin_stage("return");
-            run.record(home).map(|()| ending)
+            run.record(saved).map(|()| ending)
         })?;
         Ok(if self.deviations_left == 0 && !ending.is_solved() { Ending::Failed } else { ending })
     }
@@ -241,7 +245,7 @@ impl Driver<'_> {
             if !self.suits(run, stage)? {
                 continue;
             }
-            let before = stage.is_detour.then(|| run.x().to_vec());
+            let before = stage.restores_start.then(|| run.x().to_vec());
             run.begin_stage(stage.name);
             let ending = (stage.run)(run, self.memory)?;
             if !ending.is_failed() {

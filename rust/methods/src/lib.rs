@@ -2,6 +2,10 @@
 //!
 //! [`Run`] holds the iterate. `paper` has the two algorithms of Quoc and Muu, and `stages` the second-order steps.
 //! `plan` lists the default method's stages for each kind of problem, and `driver` runs such a list.
+//!
+//! The problem is to find x in K with f(x, y) ≥ 0 for all y in K. The *section* at x is the function f(x, ·), and to
+//! *anchor* a section is to evaluate what it needs at its point. The *force* F(x) is the section's gradient at x.
+//! The *dual* of a point holds its auxiliary variables and multipliers.
 
 #![forbid(unsafe_code)]
 
@@ -14,7 +18,7 @@ mod stages;
 
 use equipoise_problem::{Method, Result};
 pub use run::{Run, Start, Workspace};
-pub use stages::{Memory, dual_at, enter_domain};
+pub use stages::{Memory, dual_at};
 
 use self::stages::table::PROOF;
 

@@ -6,31 +6,32 @@ use crate::run::Run;
 use crate::stages::table::*;
 use crate::stages::{descent, interior};
 
-/// The stages that suit run in turn, each from where the last one ended.
+/// A list of stages. Those that suit the problem run in turn, each from where the last one ended. If all fail, the
+/// driver returns to the point from which the attempt began.
 pub(crate) type Attempt = &'static [Stage];
 
-pub(crate) struct Plan {
+pub(crate) struct StagePlan {
     /// Whether the start must be moved into K first, which can cost as much as the solve.
     pub needs_entry: fn(&Run) -> Result<bool>,
-    /// Excursions from the start.
+    /// Attempts from the start.
     pub direct: &'static [Attempt],
-    /// Further ones, which may range widely.
-    pub roaming: &'static [Attempt],
+    /// Further attempts from the start, if the direct ones fail. They may move far from it.
+    pub fallback: &'static [Attempt],
     /// From the paper's iterate, after each round of its steps.
     pub between: Attempt,
     /// From other starts, in turn.
     pub restarts: &'static [Attempt],
 }
 
-static AFFINE: Plan = Plan {
+static AFFINE: StagePlan = StagePlan {
     needs_entry: |run| Ok(run.problem.region.has_crossed_bounds()),
     direct: &[&[DESCENT], &[DUAL_ACTIVE_SET, OWN_START, ENGINE, RESCALED, PROOF, PERSIST]],
-    roaming: &[&[RESPONSES]],
+    fallback: &[&[RESPONSES]],
     between: &[POLISH],
     restarts: &[],
 };
 
-static NONLINEAR: Plan = Plan {
+static NONLINEAR: StagePlan = StagePlan {
     needs_entry: |run| {
         let region = &run.problem.region;
         let is_due = region.projects_cheaply() || !interior::suits(run.problem) || region.contains(run.x());
@@ -41,12 +42,12 @@ static NONLINEAR: Plan = Plan {
         &[DESCENT],
         &[OLD_JACOBIAN, WARM_INTERIOR, SEMISMOOTH, QUASI_NEWTON, INTERIOR, LINEARIZED],
     ],
-    roaming: &[&[GEOMETRIC], &[LATE_DESCENT], &[FLOW], &[CENTERED], &[RESPONSES]],
+    fallback: &[&[GEOMETRIC], &[LATE_DESCENT], &[FLOW], &[CENTERED], &[RESPONSES]],
     between: &[QUASI_NEWTON, LINEARIZED],
     restarts: &[&[LATE_DESCENT, LINEARIZED], &[FLOW, LINEARIZED], &[RESPONSES, CENTERED]],
 };
 
-impl Plan {
+impl StagePlan {
     pub fn of(problem: &Problem) -> &'static Self {
         if problem.is_affine() { &AFFINE } else { &NONLINEAR }
     }
@@ -62,22 +63,22 @@ mod tests {
         std::fs::read_to_string(concat!(env!("CARGO_MANIFEST_DIR"), "/../../docs/methods.md")).unwrap()
     }
 
-    impl Plan {
+    impl StagePlan {
         fn parts(&self) -> [(&str, &[Attempt]); 4] {
             let between = std::slice::from_ref(&self.between);
             [
                 ("direct", self.direct),
-                ("roaming", self.roaming),
+                ("fallback", self.fallback),
                 ("between", between),
                 ("restarts", self.restarts),
             ]
         }
     }
 
-    fn cell(excursions: &[Attempt]) -> String {
+    fn cell(attempts: &[Attempt]) -> String {
         let names =
             |stages: &Attempt| stages.iter().map(|stage| format!("`{}`", stage.name)).collect::<Vec<_>>();
-        let listed: Vec<String> = excursions.iter().map(|stages| names(stages).join(" → ")).collect();
+        let listed: Vec<String> = attempts.iter().map(|stages| names(stages).join(" → ")).collect();
         if listed.is_empty() { "None".into() } else { listed.join("; ") }
     }
 
@@ -94,7 +95,7 @@ mod tests {
         let manual = manual();
         let rows = manual.lines().skip_while(|line| !line.starts_with("| Stage |")).skip(2);
         let described: BTreeSet<_> = rows.map_while(|row| row.split('`').nth(1)).collect();
-        let excursions = [&AFFINE, &NONLINEAR].into_iter().flat_map(Plan::parts).flat_map(|part| part.1);
-        assert_eq!(described, excursions.copied().flatten().map(|stage| stage.name).collect());
+        let attempts = [&AFFINE, &NONLINEAR].into_iter().flat_map(StagePlan::parts).flat_map(|part| part.1);
+        assert_eq!(described, attempts.copied().flatten().map(|stage| stage.name).collect());
     }
 }

@@ -1,4 +1,12 @@
-//! Algorithm 2 of Quoc and Muu: a line search between x and y = prox(x, x), then a projected subgradient step.
+//! Algorithm 2 of Quoc and Muu, which needs no Lipschitz constant: a line search between x and y = prox(x, x), and
+//! then a projected subgradient step.
+//!
+//! ```text
+//! z  = (1 − t) x + t y,   for the largest t = θᵐ with ρ f(z, y) + ½ α ‖y − x‖² ≤ 0     (4.3)
+//! x⁺ = Pₖ(x − γ σ g),     for g in ∂f(z, ·) at z, and σ = −t f(z, y) / ((1 − t) ‖g‖²)   (4.4)
+//! ```
+//!
+//! Pₖ is the projection on K, that on the part of K that `cut` leaves, or the user's own map.
 
 use equipoise_linalg::vector::{add_scaled, between, distance_squared, dot};
 use equipoise_problem::bifunction::Section;
@@ -6,16 +14,16 @@ use equipoise_problem::context::ensure_defined;
 use equipoise_problem::outcome::append;
 use equipoise_problem::{Error, Method, Projection, Result, Stop};
 
-use super::cut::Cut;
+use super::cut::CutProjector;
 use super::step_size::StepSize;
-use super::{Algorithm, Steps};
+use super::{Algorithm, StepGrowth};
 use crate::run::Run;
 
-/// A derived ρ is this share of 1 / ‖P − Q‖.
-const MARGIN: f64 = 0.95;
+/// A derived ρ is this fraction of 1 / ‖P − Q‖.
+const RHO_FRACTION: f64 = 0.95;
 const SEARCH_FAILED: &str = "the line search found no step, as rounding hides the decrease";
 /// At a smaller t, z equals x.
-const SHORTEST: f64 = 1e-15;
+const MIN_T: f64 = 1e-15;
 
 pub(crate) struct LineSearch {
     step: StepSize,
@@ -24,17 +32,17 @@ pub(crate) struct LineSearch {
     g: Vec<f64>,
     target: Vec<f64>,
     next: Section,
-    cut: Cut,
+    cut: CutProjector,
 }
 
 impl Algorithm for LineSearch {
-    fn new(run: &mut Run, steps: Steps) -> Result<Self> {
+    fn new(run: &mut Run, growth: StepGrowth) -> Result<Self> {
         let n = run.problem.dim();
-        let step = StepSize::new(run, MARGIN, steps)?;
+        let step = StepSize::new(run, RHO_FRACTION, growth)?;
         let y = vec![0.0; n];
         let g = vec![0.0; n];
         let target = vec![0.0; n];
-        Ok(Self { step, y, z: Section::new(n), g, target, next: Section::new(n), cut: Cut::new(n) })
+        Ok(Self { step, y, z: Section::new(n), g, target, next: Section::new(n), cut: CutProjector::new(n) })
     }
 
     fn regularize(&mut self, run: &mut Run) -> Result<f64> {
@@ -54,7 +62,7 @@ impl Algorithm for LineSearch {
             return Err(Error::stalled(SEARCH_FAILED));
         }
         let gamma = run.options.gamma_at(run.iterations())?;
-        let gamma = self.descend(run, gamma, sigma)?;
+        let gamma = self.subgradient_step(run, gamma, sigma)?;
 
         run.begin_stage("linesearch");
         run.advance_to(&mut self.next);
@@ -80,7 +88,7 @@ impl LineSearch {
         self.cut.find_normal(run, &self.y, rho)?;
         let mut t = theta;
         let mut trials = 0;
-        while t > SHORTEST {
+        while t > MIN_T {
             trials += 1;
             between(run.x(), t, &self.y, &mut self.z.point);
             run.problem.region.clip(&mut self.z.point);
@@ -99,14 +107,14 @@ impl LineSearch {
     }
 
     /// x⁺ = Pₖ(x − γσg). Where f is undefined at x⁺, γ shrinks; the γ that was used is returned.
-    fn descend(&mut self, run: &mut Run, mut gamma: f64, sigma: f64) -> Result<f64> {
-        let mut attempt = 0;
+    fn subgradient_step(&mut self, run: &mut Run, mut gamma: f64, sigma: f64) -> Result<f64> {
+        let mut halvings = 0;
         loop {
             add_scaled(run.x(), -gamma * sigma, &self.g, &mut self.target);
             let next = &mut self.next.point;
             match &run.options.projection {
-                Projection::Cut if attempt == 0 => {
-                    self.cut.project(run, (&self.z, &self.g), &self.target, next)?
+                Projection::Cut if halvings == 0 => {
+                    self.cut.project(run, &self.z, &self.g, &self.target, next)?
                 }
                 Projection::Cut | Projection::Plain => run.project(&self.target, next)?,
                 Projection::Custom(project) => {
@@ -116,10 +124,10 @@ impl LineSearch {
                 }
             }
             match run.problem.f.anchor(&mut self.next, run.cx) {
-                Err(Error::Undefined { .. }) if attempt < 40 => gamma *= 0.5,
+                Err(Error::Undefined { .. }) if halvings < 40 => gamma *= 0.5,
                 done => return done.map(|()| gamma),
             }
-            attempt += 1;
+            halvings += 1;
         }
     }
 }

@@ -1,4 +1,5 @@
-//! The two algorithms of Quoc and Muu, and the loop that both run in.
+//! The two algorithms of Quoc and Muu, *Implementable quadratic regularization methods for solving pseudomonotone
+//! equilibrium problems*, and the loop that both run in. Numbers such as (3.3) are those of its formulas.
 //!
 //! Each iteration begins with y = prox(x, x), where prox(a, c) minimizes ρ f(a, y) + ½‖y − c‖² over y in K.
 
@@ -12,15 +13,15 @@ use equipoise_problem::{Error, Result, Status, Stop};
 
 pub(crate) use self::extragradient::Extragradient;
 pub(crate) use self::linesearch::LineSearch;
-use self::progress::{Gate, Progress, Sign};
-pub(crate) use self::step_size::Steps;
+use self::progress::{ProgressTest, Trend, VerdictSchedule};
+pub(crate) use self::step_size::StepGrowth;
 use crate::run::{Ending, Run};
 
 const STEP_RULE_MET: &str =
     "the step rule was met, but the residual is above tol; lower tol, or use stop=\"residual\"";
 
 pub(crate) trait Algorithm: Sized {
-    fn new(run: &mut Run, steps: Steps) -> Result<Self>;
+    fn new(run: &mut Run, growth: StepGrowth) -> Result<Self>;
 
     /// Step 1: finds y = prox(x, x), and returns ‖x − y‖.
     fn regularize(&mut self, run: &mut Run) -> Result<f64>;
@@ -36,29 +37,33 @@ pub(crate) type Refute<'a> = &'a mut dyn FnMut(&mut Run) -> Result<()>;
 pub(crate) fn solve<A: Algorithm>(run: &mut Run, refute: Refute) -> Result<()> {
     run.enter()?;
     run.record_start()?;
-    let step_budget = StepBudget { budget: usize::MAX, heeds_deviations: false };
-    Sequence::<A>::new(run, Steps::OfTheTheory)?.advance(run, step_budget, Some(refute)).map(drop)
+    let step_budget = StepBudget { iterations: usize::MAX, stops_at_deviation: false };
+    PaperIteration::<A>::new(run, StepGrowth::Forbidden)?.advance(run, step_budget, Some(refute)).map(drop)
 }
 
-/// When a sequence hands back to its caller, unsolved.
+/// When [`PaperIteration::advance`] returns without a solution.
 #[derive(Clone, Copy)]
 pub(crate) struct StepBudget {
     /// After this many iterations.
-    pub budget: usize,
+    pub iterations: usize,
     /// At a point from which a player would deviate.
-    pub heeds_deviations: bool,
+    pub stops_at_deviation: bool,
 }
 
 /// The iterates of one algorithm, which can be interrupted and resumed.
-pub(crate) struct Sequence<A> {
+pub(crate) struct PaperIteration<A> {
     algorithm: A,
-    gate: Gate,
-    progress: Progress,
+    schedule: VerdictSchedule,
+    progress: ProgressTest,
 }
 
-impl<A: Algorithm> Sequence<A> {
-    pub fn new(run: &mut Run, steps: Steps) -> Result<Self> {
-        Ok(Self { algorithm: A::new(run, steps)?, gate: Gate::default(), progress: Progress::default() })
+impl<A: Algorithm> PaperIteration<A> {
+    pub fn new(run: &mut Run, growth: StepGrowth) -> Result<Self> {
+        Ok(Self {
+            algorithm: A::new(run, growth)?,
+            schedule: VerdictSchedule::default(),
+            progress: ProgressTest::default(),
+        })
     }
 
     pub fn advance(
@@ -70,30 +75,30 @@ impl<A: Algorithm> Sequence<A> {
         let tol = run.options.tol;
         let stops_by_step = run.options.stop == Stop::Step;
         let is_final =
-            |ending: &Ending| ending.is_solved() || (step_budget.heeds_deviations && !ending.is_failed());
-        for _ in 0..step_budget.budget {
+            |ending: &Ending| ending.is_solved() || (step_budget.stops_at_deviation && !ending.is_failed());
+        for _ in 0..step_budget.iterations {
             let step = self.algorithm.regularize(run)?;
             if stops_by_step && step <= tol {
                 return finish_by_step(run);
             }
-            if !stops_by_step && (self.gate.is_open(step, tol) || run.is_solved()) {
+            if !stops_by_step && (self.schedule.is_due(step, tol) || run.is_solved()) {
                 let ending = run.settle()?;
-                self.gate.note(step, run.judge()?.residual);
+                self.schedule.note(step, run.judge()?.residual);
                 if is_final(&ending) {
                     return Ok(ending);
                 }
             }
             run.check_limit()?;
-            let sign = self.progress.read(run, step);
-            if let (Sign::Drift | Sign::Runaway, Some(refute)) = (sign, &mut refute) {
+            let trend = self.progress.classify(run, step);
+            if let (Trend::Drift | Trend::Runaway, Some(refute)) = (trend, &mut refute) {
                 refute(run)?;
             }
-            match sign {
-                Sign::Progress => {}
-                Sign::Drift => refute = None,
-                Sign::Runaway => return Err(Error::halt(Status::Diverged)),
-                Sign::Rest => {
-                    // The iterate may rest on a kink that no subproblem has revealed.
+            match trend {
+                Trend::Progress => {}
+                Trend::Drift => refute = None,
+                Trend::Runaway => return Err(Error::halt(Status::Diverged)),
+                Trend::Stall => {
+                    // The iterate may be stuck on a kink that no subproblem has revealed.
                     run.assume_kinks(run.has_met_kinks() || run.problem.f.may_have_kinks());
                     return Some(run.settle()?).filter(is_final).ok_or(Error::halt(Status::Stalled));
                 }

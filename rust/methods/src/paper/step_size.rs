@@ -5,44 +5,49 @@ use equipoise_problem::{Error, Result};
 
 use crate::run::Run;
 
-/// At this share of the first ρ, a step is lost in the rounding of x.
-const COLLAPSE: f64 = 1e-14;
+/// At this fraction of the first ρ, a step is lost in the rounding of x.
+const MIN_RHO_FRACTION: f64 = 1e-14;
 /// ρ grows no further than this, or than a step of this multiple of x, which only adds rounding errors.
-const LARGEST: f64 = 1e100;
-const LONGEST_STEP: f64 = 30.0;
-/// A line search shortens its own steps, so its ρ stays this far above the collapse.
+const MAX_RHO: f64 = 1e100;
+const MAX_RELATIVE_STEP: f64 = 30.0;
+/// A line search shortens its own steps, so its ρ stays above this multiple of the least ρ.
 const SEARCH_FLOOR: f64 = 1e10;
 
 /// Whether a ρ that is derived from ‖P − Q‖ may grow.
 #[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Steps {
-    OfTheTheory,
-    AsLongAsTheyWork,
+pub(crate) enum StepGrowth {
+    Forbidden,
+    Allowed,
 }
 
 /// The step ρ of a run: given, derived from ‖P − Q‖, or adapted as the run goes.
 pub(crate) struct StepSize {
     pub rho: f64,
     is_fixed: bool,
-    least: f64,
+    min_rho: f64,
     can_grow: bool,
 }
 
 impl StepSize {
-    /// A derived ρ is `share` / ‖P − Q‖.
-    pub fn new(run: &mut Run, share: f64, steps: Steps) -> Result<Self> {
-        let of = |rho: f64, is_fixed, can_grow| Self { rho, is_fixed, least: COLLAPSE * rho, can_grow };
+    /// A derived ρ is `fraction` / ‖P − Q‖.
+    pub fn new(run: &mut Run, fraction: f64, growth: StepGrowth) -> Result<Self> {
+        let of =
+            |rho: f64, is_fixed, can_grow| Self { rho, is_fixed, min_rho: MIN_RHO_FRACTION * rho, can_grow };
         if let Some(rho) = run.options.rho_at(run.iterations())? {
             return Ok(of(rho, true, false));
         }
         if let Some(linear) = run.problem.f.kernel.linear() {
             let norm =
                 *run.known_steps().coupling_norm.get_or_insert_with(|| linear.coupling().spectral_norm());
-            if (share / norm).is_normal() {
-                return Ok(of(share / norm, false, steps == Steps::AsLongAsTheyWork));
+            if (fraction / norm).is_normal() {
+                return Ok(of(fraction / norm, false, growth == StepGrowth::Allowed));
             }
         }
-        Ok(of(run.known_steps().last.map_or_else(|| run.natural_step(), Ok)?, false, true))
+        let rho = match run.known_steps().last {
+            Some(rho) => rho,
+            None => run.natural_step()?,
+        };
+        Ok(of(rho, false, true))
     }
 
     pub fn is_fixed(&self) -> bool {
@@ -51,23 +56,23 @@ impl StepSize {
 
     pub fn shrink(&mut self, run: &mut Run) -> Result<()> {
         self.rho *= 0.5;
-        if self.rho >= self.least {
+        if self.rho >= self.min_rho {
             return Ok(());
         }
         let collapse = "no step is short enough for f's Lipschitz-type condition";
         Err(run.take_undefined().unwrap_or(Error::stalled(collapse)))
     }
 
-    /// Prepares the next iteration. ρ grows if there `is_room`, until it would only add rounding errors.
+    /// Prepares the next iteration. ρ grows if the last one `is_easy`, until it would only add rounding errors.
     #[inline]
-    pub fn settle(&mut self, run: &mut Run, is_room: bool) -> Result<()> {
+    pub fn prepare_next(&mut self, run: &mut Run, is_easy: bool) -> Result<()> {
         if self.is_fixed && run.iterations() < run.options.max_iter {
             self.rho = run.options.rho_at(run.iterations())?.unwrap_or(self.rho);
         }
         if self.can_grow {
-            let is_moderate =
-                self.rho < LARGEST && self.rho * max_abs(&run.section().slope) < LONGEST_STEP * run.size();
-            if is_room && is_moderate && !run.subproblems().is_strained {
+            let is_moderate = self.rho < MAX_RHO
+                && self.rho * max_abs(&run.section().slope) < MAX_RELATIVE_STEP * run.size();
+            if is_easy && is_moderate && !run.subproblems().is_strained {
                 self.rho *= 1.5;
             }
             run.known_steps().last = Some(self.rho);
@@ -78,9 +83,9 @@ impl StepSize {
     /// Steers ρ toward line searches that end at their first trial, where `shortening` is one.
     pub fn adapt_to_search(&mut self, run: &mut Run, shortening: f64) -> Result<()> {
         if self.can_grow && shortening < 1.0 {
-            self.rho = (self.rho * shortening.max(0.25)).max(SEARCH_FLOOR * self.least);
+            self.rho = (self.rho * shortening.max(0.25)).max(SEARCH_FLOOR * self.min_rho);
         }
-        self.settle(run, shortening >= 1.0)
+        self.prepare_next(run, shortening >= 1.0)
     }
 
     /// y = prox(x, x), with a shorter step wherever f is undefined. Returns ‖x − y‖.

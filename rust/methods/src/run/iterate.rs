@@ -5,7 +5,7 @@ use equipoise_problem::{Context, Problem, Result};
 use equipoise_verdict::{Candidate, Verdict};
 
 /// Every move forgets what belonged to the old point. The buffers serve from one solve to the next.
-pub(super) struct Iterate {
+pub(super) struct CurrentPoint {
     section: Section,
     force: Vec<f64>,
     /// The auxiliary variables and multipliers.
@@ -13,12 +13,12 @@ pub(super) struct Iterate {
     is_anchored: bool,
     has_force: bool,
     has_dual: bool,
-    /// Whether it is a trial point that was still moving, which withholds `solved` at a limit.
+    /// Whether a method only passed through it. A run that hits a limit at such a point is not reported as solved.
     is_trial: bool,
     pub verdict: Option<Verdict>,
 }
 
-impl Iterate {
+impl CurrentPoint {
     pub fn new(n: usize) -> Self {
         Self {
             section: Section::new(n),
@@ -141,7 +141,7 @@ mod tests {
         let f = bifunction::affine(Matrix::scalar(1, 2.0), vec![1.0]).unwrap();
         let problem = Problem::new(f, set::uniform_bounds(1, 0.0, 9.0).unwrap().into()).unwrap();
         let watch = Watch::default();
-        let mut iterate = Iterate::new(1);
+        let mut iterate = CurrentPoint::new(1);
         for x in [3.0, 4.0] {
             iterate.move_to(&[x]);
             assert!(

@@ -1,4 +1,4 @@
-//! How a run puts its iterate before the verdict.
+//! How a run gets the verdict on its iterate.
 
 use equipoise_linalg::vector::{add_scaled, power_of_two};
 use equipoise_problem::error::attempt;
@@ -26,15 +26,16 @@ impl Run<'_> {
         Ok(())
     }
 
-    /// The verdict on the iterate. Without `tol` it is in full, and on the point by itself.
+    /// The verdict on the iterate. Without `tol` no test is skipped, and the growth since the first point is ignored.
     pub fn weigh(&mut self, tol: Option<f64>) -> Result<Verdict> {
         self.find_force()?;
         self.find_multipliers()?;
-        let Workspace { subproblems, judge, iterate, origin, .. } = &mut *self.work;
-        let origin = origin.seen_from(iterate.x()).filter(|_| tol.is_some());
+        let Workspace { subproblems, judge, iterate, first_point, .. } = &mut *self.work;
+        let origin = first_point.seen_from(iterate.x()).filter(|_| tol.is_some());
         judge.verdict(self.problem, subproblems, Candidate { origin, ..iterate.candidate() }, tol, self.cx)
     }
 
+    /// The verdict on the iterate, which is computed once for each point.
     pub fn judge(&mut self) -> Result<&Verdict> {
         let verdict = match self.work.iterate.verdict.take() {
             Some(verdict) => verdict,
@@ -58,12 +59,12 @@ impl Run<'_> {
 
     /// The factor by which the iterate has grown in this run, for a nonlinear operator.
     pub(crate) fn growth(&self) -> Option<f64> {
-        self.work.origin.growth(self.x())
+        self.work.first_point.growth(self.x())
     }
 
-    /// The direct way from the start has failed, so far points are suspected sooner from now on.
-    pub(crate) fn begin_roaming(&mut self) {
-        self.work.origin.is_roaming = true;
+    /// The direct attempts have failed. From now on, the verdict suspects a runaway after less growth.
+    pub(crate) fn begin_fallback(&mut self) {
+        self.work.first_point.is_in_fallback = true;
     }
 
     /// The size of the terms in each force of a function, at the last point judged. Empty for matrix data.

@@ -1,8 +1,8 @@
 //! One call of `solve`: its iterate, its counts and its records. Methods reach them through these functions alone.
 
+mod first_point;
 mod iterate;
 mod judging;
-mod origin;
 mod record;
 mod scale;
 mod settling;
@@ -19,10 +19,11 @@ use equipoise_problem::linear::Jacobian;
 use equipoise_problem::{Context, Error, Options, Problem, Result, Status, Watch};
 use equipoise_prox::Subproblems;
 
+pub(crate) use self::start::INWARD_STARTS;
 pub use self::workspace::Workspace;
 use self::workspace::{KnownSteps, Observer};
 
-/// How a stretch of steps has ended.
+/// How a stage, or a round of the paper's steps, has ended.
 #[must_use]
 pub(crate) enum Ending {
     Solved,
@@ -71,6 +72,7 @@ pub struct Run<'a> {
     /// The kind of step that is being taken.
     stage: &'static str,
     observer: Option<Box<Observer>>,
+    /// The certificate that there is no solution, once one has been found.
     ray: Option<Vec<f64>>,
     /// The last undefined value that a method backed off from.
     undefined: Option<Error>,
@@ -89,7 +91,7 @@ impl<'a> Run<'a> {
             Start::Warm(x) | Start::Own(x) => work.iterate.move_to(x),
         }
         work.scale.read(problem, work.iterate.x());
-        work.origin.clear();
+        work.first_point.clear();
         work.subproblems.begin();
         work.linearizer.begin();
         let cx = problem.context(watch, work.scale.length);
@@ -197,12 +199,12 @@ impl<'a> Run<'a> {
     }
 
     /// Runs `work` with a copy of the iterate to return to.
-    pub(crate) fn away<T>(&mut self, work: impl FnOnce(&mut Self, &[f64]) -> T) -> T {
-        let mut home = std::mem::take(&mut self.work.home);
-        home.clear();
-        home.extend_from_slice(self.x());
-        let done = work(self, &home);
-        self.work.home = home;
+    pub(crate) fn with_saved_point<T>(&mut self, work: impl FnOnce(&mut Self, &[f64]) -> T) -> T {
+        let mut saved = std::mem::take(&mut self.work.saved_point);
+        saved.clear();
+        saved.extend_from_slice(self.x());
+        let done = work(self, &saved);
+        self.work.saved_point = saved;
         done
     }
 
@@ -226,7 +228,7 @@ impl<'a> Run<'a> {
         iterate.set_trial(true);
     }
 
-    /// Marks the iterate as a point at which no method has come to rest.
+    /// Marks the iterate as a point that a method only passed through.
     pub(crate) fn mark_as_trial(&mut self) {
         self.work.iterate.set_trial(true);
     }
@@ -244,11 +246,11 @@ impl<'a> Run<'a> {
     }
 
     pub fn find_force(&mut self) -> Result<()> {
-        let Workspace { iterate, subproblems, origin, .. } = &mut *self.work;
+        let Workspace { iterate, subproblems, first_point, .. } = &mut *self.work;
         if iterate.force().is_none() {
             iterate.find_force(self.problem, self.cx)?;
             subproblems.is_nonsmooth |= iterate.section().values.is_some();
-            origin.note_point(self.problem, iterate.candidate());
+            first_point.note_point(self.problem, iterate.candidate());
         }
         Ok(())
     }
@@ -269,7 +271,7 @@ impl<'a> Run<'a> {
         self.work.linearizer.jacobian(self.problem, x, force, self.cx)
     }
 
-    /// The next Jacobian by products gets a new estimate of its diagonal.
+    /// The next Jacobian that is known only by its products (JVPs) gets a new estimate of its diagonal.
     pub(crate) fn forget_diagonal(&mut self) {
         self.work.linearizer.forget_diagonal();
     }
@@ -343,9 +345,9 @@ impl<'a> Run<'a> {
         if is_due { require_a_point(&self.problem.region, self.cx.watch) } else { Ok(()) }
     }
 
-    /// Ends the run with a proof that there is no solution. That holds only on a set with a point, which entering K
-    /// finds.
-    pub(crate) fn give_up(&mut self, ray: Vec<f64>) -> Result<()> {
+    /// Ends the run with a certificate that there is no solution. If K is empty, the status must be `infeasible`
+    /// instead, so a point of K is looked for first.
+    pub(crate) fn end_without_solution(&mut self, ray: Vec<f64>) -> Result<()> {
         self.work.iterate.move_by(|x| x.fill(0.0));
         self.is_entered = false;
         self.ray = Some(ray);

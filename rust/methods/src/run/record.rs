@@ -8,8 +8,16 @@ use equipoise_problem::{Error, History, IterationReport, Result, Status};
 
 use super::{Observer, Run, Workspace};
 
+/// What is reported of a point's accuracy.
+#[derive(Clone, Copy)]
+struct ReportedErrors {
+    residual: f64,
+    /// In the problem's units.
+    error: f64,
+}
+
 /// Turns a failure into `None`, unless it would have ended the watched run too.
-fn harmless<T>(result: Result<T>) -> Result<Option<T>> {
+fn ignore_local_failure<T>(result: Result<T>) -> Result<Option<T>> {
     match result {
         Err(Error::Halt(status, _)) if status != Status::TimeLimit => Ok(None),
         Err(Error::Undefined { .. }) => Ok(None),
@@ -45,8 +53,8 @@ impl Run<'_> {
             history.x = self.x().to_vec();
         }
         // The run may have ended on a bound or a zero that the last iterate only came close to.
-        if let (Some(last), Some(verdict), true) =
-            (history.residual.last_mut(), self.verdict(), self.is_solved())
+        if self.is_solved()
+            && let (Some(last), Some(verdict)) = (history.residual.last_mut(), self.verdict())
         {
             *last = verdict.residual;
         }
@@ -54,7 +62,7 @@ impl Run<'_> {
     }
 
     /// Runs `work` on a second run at x, which knows what this one knows and can't disturb it.
-    fn aside<T>(
+    fn in_second_run<T>(
         &self,
         observer: &mut Observer,
         x: &[f64],
@@ -66,11 +74,11 @@ impl Run<'_> {
             own
         });
         own.iterate.move_to(x);
-        own.origin.clone_from(&self.work.origin);
+        own.first_point.clone_from(&self.work.first_point);
         own.subproblems.is_nonsmooth |= self.has_met_kinks();
         let mut second = Run::resuming(self.problem, self.options, own, self.cx);
         second.is_set_examined = true;
-        harmless(work(&mut second))
+        ignore_local_failure(work(&mut second))
     }
 
     fn with_observer(&mut self, work: impl FnOnce(&Self, &mut Observer) -> Result<()>) -> Result<()> {
@@ -87,7 +95,7 @@ impl Run<'_> {
         }
         self.with_observer(|run, observer| {
             let enter = |second: &mut Run| second.enter().map(|()| second.x().to_vec());
-            let entered = if run.is_entered { None } else { run.aside(observer, run.x(), enter)? };
+            let entered = if run.is_entered { None } else { run.in_second_run(observer, run.x(), enter)? };
             let start = entered.as_deref().unwrap_or(run.x());
             observer.history.iter_mut().try_for_each(|history| append(&mut history.x, start))
         })
@@ -96,9 +104,9 @@ impl Run<'_> {
     /// Ends an iteration of the paper's methods, which has led to the iterate by way of y.
     #[inline]
     pub(crate) fn record_step(&mut self, y: &[f64], rho: f64) -> Result<()> {
-        self.work.origin.note_step(y);
+        self.work.first_point.note_step(y);
         self.iterations += 1;
-        if self.is_observed() { self.show_iterate(y, rho) } else { Ok(()) }
+        if self.is_observed() { self.report_iterate(y, rho) } else { Ok(()) }
     }
 
     /// Ends a second-order iteration, which has tried this point.
@@ -112,64 +120,68 @@ impl Run<'_> {
         self.iterations += 1;
         self.with_observer(|run, observer| {
             let (x, dual) = z.split_at(run.problem.dim());
-            let residual = run.residual_aside(observer, x, None, Some(dual).filter(|dual| !dual.is_empty()));
-            run.show(observer, x, (x, f64::NAN), residual)
+            let errors =
+                run.errors_in_second_run(observer, x, None, Some(dual).filter(|dual| !dual.is_empty()));
+            run.report_iteration(observer, x, x, f64::NAN, errors)
         })
     }
 
-    fn show_iterate(&mut self, y: &[f64], rho: f64) -> Result<()> {
+    fn report_iterate(&mut self, y: &[f64], rho: f64) -> Result<()> {
         self.with_observer(|run, observer| {
-            let residual = match run.verdict() {
+            let errors = match run.verdict() {
                 Some(verdict) => Ok(run.with_error(verdict.residual)),
-                None => run.residual_aside(observer, run.x(), run.work.iterate.force(), run.dual()),
+                None => run.errors_in_second_run(observer, run.x(), run.work.iterate.force(), run.dual()),
             };
-            run.show(observer, run.x(), (y, rho), residual)
+            run.report_iteration(observer, run.x(), y, rho, errors)
         })
     }
 
     /// The iterate's residual, and its error in the problem's units. A residual by projection stands for both.
-    fn with_error(&self, residual: f64) -> [f64; 2] {
-        [residual, self.work.judge.natural_error(self.problem).unwrap_or(residual)]
+    fn with_error(&self, residual: f64) -> ReportedErrors {
+        ReportedErrors { residual, error: self.work.judge.natural_error(self.problem).unwrap_or(residual) }
     }
 
-    fn residual_aside(
+    fn errors_in_second_run(
         &self,
         observer: &mut Observer,
         x: &[f64],
         force: Option<&[f64]>,
         dual: Option<&[f64]>,
-    ) -> Result<[f64; 2]> {
-        let residual = self.aside(observer, x, |second| {
-            force.iter().for_each(|force| second.work.iterate.set_force(force));
+    ) -> Result<ReportedErrors> {
+        let errors = self.in_second_run(observer, x, |second| {
+            if let Some(force) = force {
+                second.work.iterate.set_force(force);
+            }
             second.work.iterate.set_dual(dual.map(|dual| dual.iter().copied()));
             let residual = second.judge()?.residual;
             Ok(second.with_error(residual))
         })?;
-        Ok(residual.unwrap_or([f64::INFINITY; 2]))
+        Ok(errors.unwrap_or(ReportedErrors { residual: f64::INFINITY, error: f64::INFINITY }))
     }
 
     /// The history gets its row even if finding the residual has ended the run.
-    fn show(
+    fn report_iteration(
         &self,
         observer: &mut Observer,
         x: &[f64],
-        (y, rho): (&[f64], f64),
-        residual: Result<[f64; 2]>,
+        y: &[f64],
+        rho: f64,
+        errors: Result<ReportedErrors>,
     ) -> Result<()> {
         if let Some(history) = &mut observer.history {
             append(&mut history.x, x)?;
             append(&mut history.y, y)?;
             append(&mut history.rho, &[rho])?;
-            append(&mut history.residual, &[residual.as_ref().map_or(f64::NAN, |both| both[0])])?;
+            append(&mut history.residual, &[errors.as_ref().map_or(f64::NAN, |errors| errors.residual)])?;
             append(&mut history.time, &[self.seconds()])?;
             append(&mut history.evaluations, &[self.cx.watch.evaluations.get() as f64])?;
         }
-        let [residual, error] = residual?;
+        let ReportedErrors { residual, error } = errors?;
         let seconds = self.seconds();
-        let glimpse =
+        let report =
             IterationReport { iteration: self.iterations, x, residual, error, seconds, stage: self.stage };
         match &self.options.callback {
-            Some(callback) if callback(glimpse)? => Err(Error::Cancelled),
+            Some(callback) if callback(report)? => Err(Error::Cancelled),
             _ => Ok(()),
         }
     }

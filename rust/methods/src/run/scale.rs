@@ -12,23 +12,23 @@ const NEGLIGIBLE_START: f64 = 1e-12;
 pub(super) const SPREAD: f64 = 1e3;
 
 #[derive(Default)]
-pub(super) struct Scale {
+pub(super) struct ScaleEstimates {
     /// The distances that K's bounds and rows state, and the region that they were read from.
     distances: Option<(Magnitudes, Arc<Region>)>,
     /// The sum of the magnitudes in each of K's rows.
-    widths: Vec<f64>,
-    /// Of the operator's matrix, if it has one.
+    constraint_row_sums: Vec<f64>,
+    /// The same for the operator's matrix, if it has one.
     pub row_sums: Option<Vec<f64>>,
     /// The size of x that the data and the start suggest.
     pub length: f64,
     pub largest: f64,
     /// The largest size that x has been seen to have in this run.
     pub peak: f64,
-    /// How fast a function's forces change with x, once that has been probed.
-    pub slope: Option<f64>,
+    /// A local Lipschitz constant of a nonlinear operator, once that has been probed.
+    pub lipschitz: Option<f64>,
 }
 
-impl Scale {
+impl ScaleEstimates {
     /// Reads the data, which may have changed.
     pub fn read(&mut self, problem: &Problem, start: &[f64]) {
         let region = &problem.region;
@@ -41,7 +41,7 @@ impl Scale {
             range = range.with(problem.f.q.iter().zip(&*sums).map(|(q, sum)| q / sum));
         }
         self.peak = max_abs(start);
-        self.slope = None;
+        self.lipschitz = None;
         let start_size = if self.peak > NEGLIGIBLE_START { self.peak } else { 1.0 };
         self.largest = range.largest.max(start_size);
         if self.row_sums.is_none() || range.largest == 0.0 {
@@ -56,13 +56,13 @@ impl Scale {
             old.row_blocks().iter().zip(blocks).all(|(old, new)| Arc::ptr_eq(&old.matrix, &new.matrix))
         };
         if !self.distances.as_ref().is_some_and(has_same_rows) {
-            self.widths = blocks.iter().flat_map(|rows| rows.matrix.row_sums()).collect();
+            self.constraint_row_sums = blocks.iter().flat_map(|rows| rows.matrix.row_sums()).collect();
         }
         let mut range =
             Magnitudes::NONE.with(region.lower.iter().copied()).with(region.upper.iter().copied());
-        let mut widths = self.widths.iter();
+        let mut sums = self.constraint_row_sums.iter();
         for rows in blocks {
-            range = range.with(rows.rhs.iter().zip(widths.by_ref()).map(|(rhs, width)| rhs / width));
+            range = range.with(rows.rhs.iter().zip(sums.by_ref()).map(|(rhs, sum)| rhs / sum));
         }
         self.distances.insert((range, region.clone())).0
     }

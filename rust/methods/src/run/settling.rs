@@ -1,7 +1,8 @@
-//! What a method does when it has come to rest: it offers the iterate, and then its neighbours.
+//! What a method does when it seems to have converged: it *settles*, which asks for the verdict on the iterate, and
+//! then on neighbours that lie exactly on the bounds and zeros that the iterate is near.
 //!
-//! Iterates may only approach a bound or a zero. But a bound holds only a variable that is on it, and a condition
-//! whose terms all vanish is met only at that zero.
+//! Iterates may reach a bound or a zero only in the limit. But the verdict counts a bound as active only for a variable
+//! that is exactly on it, and a condition whose terms all vanish has a small relative error only at that zero.
 
 use equipoise_linalg::vector::{add_scaled, max_abs};
 use equipoise_problem::error::attempt;
@@ -12,7 +13,7 @@ use equipoise_verdict::BALANCED;
 use super::{Ending, Run};
 
 /// Each balancing of the cones may gain a factor of 10⁴, and iterates without a limit would ask for ever more.
-const MOST_BALANCINGS: usize = 4;
+const MAX_BALANCINGS: usize = 4;
 
 impl Run<'_> {
     /// What the verdict on the iterate means for a method, as far as it is known.
@@ -42,17 +43,18 @@ impl Run<'_> {
         // The iterates of the paper's methods are projections already.
         if self.options.method == Method::Auto
             && self.problem.is_shaped()
-            && let Some(image) = attempt(self.image())?
+            && let Some(projected) = attempt(self.projected_step())?
         {
-            ending = self.try_neighbour(&image)?.or(ending);
+            ending = self.try_neighbour(&projected)?.or(ending);
         }
         let size = max_abs(self.x());
         self.work.scale.peak = self.work.scale.peak.max(size);
-        let mut tried = 0;
+        let mut last_count = 0;
         let tol = self.options.tol;
         for limit in [tol * size, tol * self.work.scale.peak, ROUNDING * size] {
             let count = self.snapped(limit).zip(self.x()).filter(|(snapped, x)| snapped != *x).count();
-            if !ending.is_solved() && count != std::mem::replace(&mut tried, count) && count > 0 {
+            // The same count as before means the same neighbour.
+            if !ending.is_solved() && count != std::mem::replace(&mut last_count, count) && count > 0 {
                 ending = self.try_snapping(limit)?.or(ending);
             }
         }
@@ -64,33 +66,35 @@ impl Run<'_> {
         Ok(if let Some(Ending::Deviate(better)) = attempt(self.settle())? { Some(better) } else { None })
     }
 
-    /// Settles if the method `is_at_rest`, and ends the iteration, which has tried this point.
-    pub(crate) fn end_iteration(&mut self, trial: &[f64], is_at_rest: bool) -> Result<Ending> {
-        let ending = if is_at_rest { self.settle()? } else { Ending::Failed };
+    /// Settles if the method `has_converged`, and ends the iteration, which has tried this point.
+    pub(crate) fn end_iteration(&mut self, trial: &[f64], has_converged: bool) -> Result<Ending> {
+        let ending = if has_converged { self.settle()? } else { Ending::Failed };
         self.record(trial)?;
         Ok(ending)
     }
 
-    /// Leaves the problem for a balanced one, if the lifted variables z are more lopsided than `limit`.
+    /// Fails with `Lopsided` if the cones' imbalance at the lifted variables z exceeds `limit`. The driver then
+    /// restates the cones, and starts again.
     pub(crate) fn require_balance(&self, z: &[f64], limit: f64) -> Result<()> {
-        let may_leave = self.options.method == Method::Auto && self.problem.balancings < MOST_BALANCINGS;
+        let may_leave = self.options.method == Method::Auto && self.problem.balancings < MAX_BALANCINGS;
         if may_leave && self.problem.imbalance(z) > limit { Err(Error::Lopsided(z.to_vec())) } else { Ok(()) }
     }
 
-    /// A projected step along the force lands exactly on the tips and the sides of the cones that it presses on.
-    pub(crate) fn image(&mut self) -> Result<Vec<f64>> {
+    /// The projection of x − ρ F(x) on K. It lies exactly on the vertex or the boundary of each active cone.
+    pub(crate) fn projected_step(&mut self) -> Result<Vec<f64>> {
         let step = self.natural_step()?;
         let mut target = vec![0.0; self.x().len()];
-        let mut image = target.clone();
+        let mut projected = target.clone();
         add_scaled(self.x(), -step, self.force(), &mut target);
-        self.project(&target, &mut image).map(|()| image)
+        self.project(&target, &mut projected).map(|()| projected)
     }
 
     /// The iterate, with each entry on the nearest of zero and its bounds if that is within `limit`.
     fn snapped(&self, limit: f64) -> impl Iterator<Item = f64> {
         self.x().iter().zip(self.cx.lower.iter().zip(self.cx.upper)).map(move |(&x, (&lower, &upper))| {
             let nearer = |a: f64, b: f64| if (b - x).abs() < (a - x).abs() { b } else { a };
-            Some(nearer(nearer(0.0, lower), upper)).filter(|mark| (mark - x).abs() <= limit).unwrap_or(x)
+            let nearest = nearer(nearer(0.0, lower), upper);
+            if (nearest - x).abs() <= limit { nearest } else { x }
         })
     }
 
@@ -106,7 +110,7 @@ impl Run<'_> {
         }
     }
 
-    /// Moves to a point if it is solved, with the iterate's multipliers but for the tiny ones.
+    /// Moves to a point if it is solved, with the iterate's multipliers of which the tiny ones are set to zero.
     fn try_neighbour(&mut self, point: &[f64]) -> Result<Ending> {
         let before = self.x().to_vec();
         let dual = self.dual().map(<[f64]>::to_vec);

@@ -6,8 +6,10 @@ use equipoise_problem::{Context, Error, Result};
 
 use super::Run;
 
-/// The sizes of a scattered start's moves, relative to its centre.
-const REACHES: [f64; 5] = [1.0, 0.1, 10.0, 1e-3, 100.0];
+/// The sizes of a scattered start's moves, relative to its centre. They are used in turn.
+const SCATTER_RADII: [f64; 5] = [1.0, 0.1, 10.0, 1e-3, 100.0];
+/// This many scattered starts move each variable away from its nearer bound. The later ones are pseudo-random.
+pub(crate) const INWARD_STARTS: usize = 5;
 
 impl Run<'_> {
     /// Moves the iterate into K, to a point where f is defined, and makes its section.
@@ -40,7 +42,7 @@ impl Run<'_> {
         self.enter()
     }
 
-    /// Moves a start that no method has touched within the bounds.
+    /// Clips the start to the bounds, if no method has moved or judged it.
     pub fn clip_unused_start(&mut self) {
         if !self.is_entered && self.verdict().is_none() {
             let region = &self.problem.region;
@@ -56,10 +58,10 @@ impl Run<'_> {
         let Error::Undefined { entry, .. } = &mut error else { return Err(error) };
         let start = self.x().to_vec();
         let mut mean = start.clone();
-        for attempt in 0..40 {
-            let point = self.scattered(&start, attempt)?;
+        for number in 0..40 {
+            let point = self.scattered_start(&start, number)?;
             // The mean of many points is off every face that one of them is off.
-            between(&mean.clone(), 1.0 / (attempt + 2) as f64, &point, &mut mean);
+            between(&mean.clone(), 1.0 / (number + 2) as f64, &point, &mut mean);
             for point in [&point, &mean].into_iter().filter(|point| **point != start) {
                 self.move_to(point);
                 match self.anchor() {
@@ -73,25 +75,25 @@ impl Run<'_> {
         Err(error)
     }
 
-    /// A point of K with the proportions of `start`, but too small for its errors to meet steep nonlinear terms.
-    pub(crate) fn shrunk(&mut self, start: &[f64]) -> Result<Vec<f64>> {
-        const SHARE: f64 = 0.01;
-        let target: Vec<f64> = start.iter().map(|x| SHARE * x).collect();
+    /// A point of K with the proportions of `start`, but so small that steep nonlinear terms hardly count.
+    pub(crate) fn shrunk_start(&mut self, start: &[f64]) -> Result<Vec<f64>> {
+        const FRACTION: f64 = 0.01;
+        let target: Vec<f64> = start.iter().map(|x| FRACTION * x).collect();
         let mut point = vec![0.0; start.len()];
         self.project(&target, &mut point).map(|()| point)
     }
 
-    /// The point of K with this number in a fixed sequence around `center`. The first ones move inward.
-    pub(crate) fn scattered(&mut self, center: &[f64], number: usize) -> Result<Vec<f64>> {
+    /// The point of K with this number in a fixed sequence around `center`.
+    pub(crate) fn scattered_start(&mut self, center: &[f64], number: usize) -> Result<Vec<f64>> {
         let n = center.len();
         let Context { lower, upper, length, .. } = self.cx;
-        let reach = max_abs(center).max(length) * REACHES[number % REACHES.len()];
+        let radius = max_abs(center).max(length) * SCATTER_RADII[number % SCATTER_RADII.len()];
         let moved = |i: usize| {
-            let below = reach.min(0.9 * (center[i] - lower[i]));
-            let above = reach.min(0.9 * (upper[i] - center[i]));
+            let below = radius.min(0.9 * (center[i] - lower[i]));
+            let above = radius.min(0.9 * (upper[i] - center[i]));
             match number {
-                0..5 if above >= below => center[i] + above.min(0.5 * (upper[i] - center[i])),
-                0..5 => center[i] - below.min(0.5 * (center[i] - lower[i])),
+                0..INWARD_STARTS if above >= below => center[i] + above.min(0.5 * (upper[i] - center[i])),
+                0..INWARD_STARTS => center[i] - below.min(0.5 * (center[i] - lower[i])),
                 _ => center[i] - below + uniform_hash(number * n + i) * (below + above),
             }
         };
@@ -99,12 +101,12 @@ impl Run<'_> {
         let mut point = vec![0.0; n];
         self.project(&target, &mut point)?;
         // A projection's rounding errors are no move off a face.
-        let noise = ROUNDING * (reach + max_abs(center));
-        point
-            .iter_mut()
-            .zip(center)
-            .filter(|(point, center)| (**point - **center).abs() <= noise)
-            .for_each(|(point, center)| *point = *center);
+        let noise = ROUNDING * (radius + max_abs(center));
+        for (point, center) in point.iter_mut().zip(center) {
+            if (*point - center).abs() <= noise {
+                *point = *center;
+            }
+        }
         // Halfway back, the point is off every face that either end is off.
         if number % 2 == 1 {
             between(center, 0.5, &point, &mut target);

@@ -5,9 +5,9 @@ use equipoise_problem::{History, Options, Problem};
 use equipoise_prox::Subproblems;
 use equipoise_verdict::Judge;
 
-use super::iterate::Iterate;
-use super::origin::Origin;
-use super::scale::Scale;
+use super::first_point::FirstPoint;
+use super::iterate::CurrentPoint;
+use super::scale::ScaleEstimates;
 
 /// What is known about the paper's step ρ.
 #[derive(Default)]
@@ -19,32 +19,32 @@ pub(crate) struct KnownSteps {
 }
 
 /// What the runs on one problem work with. From one to the next it carries the subproblems' factors and active sets,
-/// and the last ρ. The rest is room, and what follows from the problem's matrices.
+/// and the last ρ. The rest is scratch, and what follows from the problem's matrices.
 pub struct Workspace {
-    pub(super) iterate: Iterate,
+    pub(super) iterate: CurrentPoint,
     pub(super) subproblems: Subproblems,
     pub(super) judge: Judge,
-    pub(super) scale: Scale,
-    pub(super) origin: Origin,
+    pub(super) scale: ScaleEstimates,
+    pub(super) first_point: FirstPoint,
     pub(super) linearizer: Linearizer,
     pub(super) steps: KnownSteps,
-    /// Scratch for a point and its projection, and for the point that an excursion returns to.
+    /// Scratch for a point and its projection, and for the point that an attempt returns to.
     pub(super) projection: [Vec<f64>; 2],
-    pub(super) home: Vec<f64>,
+    pub(super) saved_point: Vec<f64>,
 }
 
 impl Workspace {
     pub fn new(problem: &Problem, options: &Options) -> Self {
         Self {
-            iterate: Iterate::new(problem.dim()),
+            iterate: CurrentPoint::new(problem.dim()),
             subproblems: Subproblems::new(problem, options),
             judge: Judge::new(problem),
-            scale: Scale::default(),
-            origin: Origin::default(),
+            scale: ScaleEstimates::default(),
+            first_point: FirstPoint::default(),
             linearizer: Linearizer::default(),
             steps: KnownSteps::default(),
             projection: Default::default(),
-            home: Vec::new(),
+            saved_point: Vec::new(),
         }
     }
 
@@ -65,9 +65,10 @@ impl Workspace {
     }
 }
 
+/// What the history and the callback need.
 pub(super) struct Observer {
     pub history: Option<Box<History>>,
-    /// That of the second run.
+    /// The workspace of the second run, which judges points for the observer.
     pub work: Option<Workspace>,
 }
 

@@ -13,18 +13,18 @@ use equipoise_problem::set::Region;
 use equipoise_problem::{Error, Problem, Result, Status, Watch};
 use equipoise_verdict::BALANCED;
 
-use super::newton::refine;
+use super::linearized::refine;
 use crate::run::{Ending, Run};
 
 /// The products of a larger point with the data could overflow.
-const LARGEST_POINT: f64 = 1e100;
+const MAX_POINT_SIZE: f64 = 1e100;
 
 /// The engine with its factors and active set, kept between solves.
-pub(super) struct Kept {
+pub(super) struct EngineMemory {
     engine: Engine,
     /// The region whose data the engine holds.
     region: Arc<Region>,
-    /// Its stages, once they have been looked for.
+    /// The region's time periods, once they have been looked for. A warm start may be shifted along them.
     horizon: OnceCell<Option<Horizon>>,
     point: Vec<f64>,
     force: Vec<f64>,
@@ -33,17 +33,17 @@ pub(super) struct Kept {
     is_at_solution: bool,
 }
 
-impl Kept {
+impl EngineMemory {
     /// An engine for the problem's present data, from the kept one if there is one.
     fn load(kept: Option<Box<Self>>, problem: &Problem, watch: &Watch) -> Result<Box<Self>> {
         let f = &problem.f;
         let region = problem.region.clone();
-        let lift = || ([&f.q[..], problem.auxiliary_cost()].concat(), problem.lifted_region());
+        let lifted_data = || ([&f.q[..], problem.auxiliary_cost()].concat(), problem.lifted_region());
         if let Some(mut kept) = kept {
             if Arc::ptr_eq(&kept.region, &region) {
                 kept.engine.system.load_linear(&f.q);
             } else {
-                let (linear, lifted) = lift();
+                let (linear, lifted) = lifted_data();
                 kept.engine.system.load(&linear, lifted);
             }
             if kept.engine.is_warm
@@ -55,7 +55,7 @@ impl Kept {
             kept.region = region;
             return Ok(kept);
         }
-        let (linear, lifted) = lift();
+        let (linear, lifted) = lifted_data();
         let system = match f.kernel.structure().filter(|_| problem.jacobian_form() == Choice::Augmented) {
             Some(structure) => {
                 let Jacobian { matrix, form } =
@@ -100,8 +100,8 @@ fn explicit_system(problem: &Problem) -> Result<System> {
     System::new(problem.f.matrix().unwrap_or(&Matrix::without_rows(0)), &linear, problem.lifted_region())
 }
 
-/// Puts the engine's points before the run.
-struct Reporter<'a, 'run> {
+/// Passes the engine's points to the run, which records and judges them.
+struct EngineReporter<'a, 'run> {
     run: &'a mut Run<'run>,
     point: &'a mut [f64],
     force: &'a mut [f64],
@@ -109,11 +109,11 @@ struct Reporter<'a, 'run> {
     ending: Ending,
 }
 
-impl Reporter<'_, '_> {
+impl EngineReporter<'_, '_> {
     /// Takes a point into the original units and into the bounds. False if it is too large to evaluate.
     fn read(&mut self, system: &System, z: &[f64]) -> Result<bool> {
         system.unscale(z, self.point);
-        let is_moderate = (0.0..LARGEST_POINT).contains(&max_abs(self.point));
+        let is_moderate = (0.0..MAX_POINT_SIZE).contains(&max_abs(self.point));
         if is_moderate {
             self.run.problem.region.tidy(self.point)?;
         }
@@ -126,7 +126,9 @@ impl Reporter<'_, '_> {
             return Ok(false);
         }
         let problem = self.run.problem;
-        problem.f.matrix().iter().for_each(|matrix| matrix.mul(&self.point[..problem.dim()], self.force));
+        if let Some(matrix) = problem.f.matrix() {
+            matrix.mul(&self.point[..problem.dim()], self.force);
+        }
         axpy(1.0, &problem.f.q, self.force);
         self.run.cx.count();
         self.run.visit(self.point, self.force);
@@ -138,7 +140,7 @@ impl Reporter<'_, '_> {
     }
 }
 
-impl Monitor for Reporter<'_, '_> {
+impl Monitor for EngineReporter<'_, '_> {
     fn watch(&self) -> &Watch {
         self.run.cx.watch
     }
@@ -180,11 +182,12 @@ impl Monitor for Reporter<'_, '_> {
     fn refute(&mut self, system: &System, direction: &[f64]) -> Result<()> {
         let problem = self.run.problem;
         Prover::of_set(problem.lifted_region(), self.watch()).refute(system, direction)?;
-        proven_ray(problem, system, direction).map_or(Ok(()), |ray| self.run.give_up(ray))
+        proven_ray(problem, system, direction).map_or(Ok(()), |ray| self.run.end_without_solution(ray))
     }
 }
 
-pub(super) fn search(run: &mut Run, kept: &mut Option<Box<Kept>>, phases: Phases) -> Result<Ending> {
+/// Runs these phases of the engine, from its warm start if it has one.
+pub(super) fn search(run: &mut Run, kept: &mut Option<Box<EngineMemory>>, phases: Phases) -> Result<Ending> {
     with_engine(run, kept, |engine, reporter| engine.solve(phases, reporter))
 }
 
@@ -193,12 +196,12 @@ pub(super) fn search(run: &mut Run, kept: &mut Option<Box<Kept>>, phases: Phases
 /// A point that is close in the engine's units may still be refused, and then Newton steps refine it.
 fn with_engine(
     run: &mut Run,
-    kept: &mut Option<Box<Kept>>,
-    phases: impl FnOnce(&mut Engine, &mut Reporter) -> Result<bool>,
+    kept: &mut Option<Box<EngineMemory>>,
+    phases: impl FnOnce(&mut Engine, &mut EngineReporter) -> Result<bool>,
 ) -> Result<Ending> {
-    let loaded = Kept::load(kept.take(), run.problem, run.cx.watch)?;
-    let Kept { engine, point, force, is_at_solution, .. } = &mut **kept.insert(loaded);
-    let mut reporter = Reporter { run, point, force, ending: Ending::Failed };
+    let loaded = EngineMemory::load(kept.take(), run.problem, run.cx.watch)?;
+    let EngineMemory { engine, point, force, is_at_solution, .. } = &mut **kept.insert(loaded);
+    let mut reporter = EngineReporter { run, point, force, ending: Ending::Failed };
     let searched = phases(engine, &mut reporter);
     let is_over = matches!(searched, Ok(true) | Err(Error::Halt(Status::Infeasible | Status::NoSolution, _)));
     if !is_over && engine.best.error.is_finite() {
@@ -214,7 +217,7 @@ fn with_engine(
 }
 
 /// Tries to finish from the iterate: the caller's start, or where the paper's steps have led.
-pub(super) fn polish(run: &mut Run, kept: &mut Option<Box<Kept>>) -> Result<Ending> {
+pub(super) fn polish(run: &mut Run, kept: &mut Option<Box<EngineMemory>>) -> Result<Ending> {
     run.find_force()?;
     run.find_multipliers()?;
     run.check_limit()?;
@@ -230,15 +233,15 @@ pub(super) fn polish(run: &mut Run, kept: &mut Option<Box<Kept>>) -> Result<Endi
     })
 }
 
-/// Fails with `infeasible` or `no_solution` if the problem is affine and either can be proved.
-pub(super) fn refute(run: &mut Run, kept: &mut Option<Box<Kept>>) -> Result<()> {
+/// Fails with `infeasible` or `no_solution` if the problem is affine and has a Farkas certificate of either.
+pub(super) fn refute(run: &mut Run, kept: &mut Option<Box<EngineMemory>>) -> Result<()> {
     if !run.problem.is_affine() {
         return Ok(());
     }
     run.examine_set()?;
-    let loaded = Kept::load(kept.take(), run.problem, run.cx.watch)?;
+    let loaded = EngineMemory::load(kept.take(), run.problem, run.cx.watch)?;
     let system = &kept.insert(loaded).engine.system;
     // The search for a proof reads the entries of the matrix.
     let system = if system.is_explicit() { system } else { &explicit_system(run.problem)? };
-    no_solution_ray(run.problem, system, run.cx.watch)?.map_or(Ok(()), |ray| run.give_up(ray))
+    no_solution_ray(run.problem, system, run.cx.watch)?.map_or(Ok(()), |ray| run.end_without_solution(ray))
 }

@@ -1,4 +1,8 @@
-//! Stages that lower the players' losses, where Newton steps would go to a maximum as gladly as to a minimum.
+//! Stages that lower the players' losses, since Newton steps on F can't tell a minimum from a maximum or a saddle.
+//!
+//! `descent` minimizes the players' potential. `responses` minimizes each player's loss in turn, which is the
+//! Gauss-Seidel method of best responses. Both take the interior steps of `equipoise_barrier`, and may finish with
+//! Newton steps on F.
 
 use equipoise_barrier::{Aim, Kkt, Monitor, Point, descend};
 use equipoise_linalg::vector::{all_finite, clip, max_abs, uniform_hash};
@@ -8,35 +12,36 @@ use equipoise_problem::linear::Choice;
 use equipoise_problem::program::{Goal, Limits, Losses, Program};
 use equipoise_problem::{Problem, Result, Watch};
 
-use super::newton;
-use super::semismooth::{self, Course};
+use super::linearized;
+use super::semismooth::{self, SemismoothMemory, SemismoothVariant};
 use crate::run::{Ending, Run};
 
 /// The steps of one descent. At a kink they zigzag, so the stages that know kinks take over sooner.
-const MOST_STEPS: usize = 5000;
-const MOST_KINKED_STEPS: usize = 100;
-/// Descents from a stationary point that a player would leave.
-const ESCAPES: usize = 6;
-/// Each begins with a move by this share of every variable, since a saddle may fall in many directions.
-const SHAKE: f64 = 1e-2;
-/// Rounds of best responses, the steps of each, and the barrier that they end at.
-const ROUNDS: usize = 8;
+const MAX_STEPS: usize = 5000;
+const MAX_STEPS_WITH_KINKS: usize = 100;
+/// Descents in all. A further one starts if the last has ended at a stationary point that a player would leave.
+const MAX_DESCENTS: usize = 6;
+/// The relative size of the move of every variable before such a descent. It breaks the symmetry of a saddle.
+const PERTURBATION: f64 = 1e-2;
+/// Rounds of best responses.
+const MAX_ROUNDS: usize = 8;
+/// One player's response, which need not be exact.
 const RESPONSE: Aim = Aim { is_warm: false, rough: Some(1e-7), most_steps: 100 };
-/// Rounds end once they move x by less than this share.
-const AT_REST: f64 = 1e-3;
+/// Rounds end once they move x by less than this fraction.
+const CONVERGED_MOVE: f64 = 1e-3;
 /// The functions within a loss may be nested this deep for a start to be moved into their domains.
-const NESTING: usize = 8;
+const MAX_NESTING: usize = 8;
 
 pub(super) const NAME: &str = "descent";
-pub(super) const RESPONSES: &str = "responses";
+pub(super) const RESPONSES_NAME: &str = "responses";
 
 /// What a re-solve keeps.
 #[derive(Default)]
-pub(super) struct Kept {
+pub(super) struct DescentMemory {
     /// The symbolic analysis of the KKT matrix.
     pub kkt: Option<Box<Kkt>>,
     /// The multipliers of K's rows at the last solution.
-    pub row_prices: Vec<f64>,
+    pub row_multipliers: Vec<f64>,
 }
 
 pub(super) fn has_potential(run: &Run) -> Result<bool> {
@@ -65,13 +70,13 @@ pub(crate) fn comes_first(run: &Run) -> Result<bool> {
     Ok((!losses.are_convex(run.cx)? || may_be_outside && is_undefined()?) && losses.has_potential()?)
 }
 
-/// The prices of K's rows, and of the constraints whose multipliers are unknowns.
-fn price_counts(problem: &Problem) -> [usize; 2] {
-    [problem.region.ineq.rhs.len() + problem.region.eq.rhs.len(), problem.f.kernel.multipliers().len()]
+/// The rows of K. A descent's multipliers begin with theirs, and go on with those that are variables of the problem.
+fn linear_row_count(problem: &Problem) -> usize {
+    problem.region.ineq.rhs.len() + problem.region.eq.rhs.len()
 }
 
-/// Puts a descent's points before the run.
-struct Reporter<'a, 'run> {
+/// Passes a descent's points to the run, which records and judges them.
+struct DescentReporter<'a, 'run> {
     run: &'a mut Run<'run>,
     losses: &'a dyn Losses,
     /// False if the points are only one player's.
@@ -79,22 +84,23 @@ struct Reporter<'a, 'run> {
     ending: Ending,
 }
 
-impl Reporter<'_, '_> {
+impl DescentReporter<'_, '_> {
     fn visit(&mut self, point: &Point) {
         let problem = self.run.problem;
-        let [rows, curved] = price_counts(problem);
+        let rows = linear_row_count(problem);
+        let nonlinear_rows = problem.f.kernel.multipliers().len();
         let mut z = self.run.x().to_vec();
         z[..point.x.len()].copy_from_slice(&point.x);
-        if let Some(prices) = point.prices.get(rows..rows + curved) {
-            z[problem.f.kernel.multipliers()].copy_from_slice(prices);
+        if let Some(multipliers) = point.prices.get(rows..rows + nonlinear_rows) {
+            z[problem.f.kernel.multipliers()].copy_from_slice(multipliers);
         }
         problem.region.clip(&mut z);
         self.run.move_to(&z);
         self.run.mark_as_trial();
     }
 
-    /// With the kinks' slopes and the rows' prices.
-    fn visit_fully(&mut self, point: &Point) -> Result<()> {
+    /// Also sets the subgradients at the kinks and the rows' multipliers, which the verdict needs.
+    fn visit_with_duals(&mut self, point: &Point) -> Result<()> {
         self.visit(point);
         let problem = self.run.problem;
         if !problem.f.kernel.shares().is_empty() {
@@ -102,7 +108,7 @@ impl Reporter<'_, '_> {
             self.losses.choose_pieces(&mut z, self.run.cx)?;
             self.run.move_to(&z);
         }
-        let rows = price_counts(problem)[0];
+        let rows = linear_row_count(problem);
         self.run.set_dual(
             point.prices.get(..rows).filter(|_| rows > 0 && problem.has_multipliers()).map(<[f64]>::to_vec),
         );
@@ -110,17 +116,17 @@ impl Reporter<'_, '_> {
     }
 }
 
-impl Monitor for Reporter<'_, '_> {
+impl Monitor for DescentReporter<'_, '_> {
     fn watch(&self) -> &Watch {
         self.run.cx.watch
     }
 
     fn step(&mut self, point: &Point, _: f64) -> Result<()> {
         self.visit(point);
-        if let (Some(prices), true) =
-            (point.prices.get(..price_counts(self.run.problem)[0]), self.run.problem.has_multipliers())
+        if let Some(multipliers) = point.prices.get(..linear_row_count(self.run.problem))
+            && self.run.problem.has_multipliers()
         {
-            self.run.set_dual((!prices.is_empty()).then(|| prices.to_vec()));
+            self.run.set_dual((!multipliers.is_empty()).then(|| multipliers.to_vec()));
         }
         self.run.cx.count();
         let visited = self.run.x().to_vec();
@@ -130,19 +136,19 @@ impl Monitor for Reporter<'_, '_> {
 
     fn offer(&mut self, point: &Point) -> Result<bool> {
         if self.is_judged {
-            self.visit_fully(point)?;
+            self.visit_with_duals(point)?;
             self.ending = attempt(self.run.settle())?.unwrap_or(Ending::Failed);
         }
         Ok(!(self.is_judged && self.ending.is_failed()))
     }
 }
 
-/// Ends a descent on the domain's rows as soon as they are positive.
-struct Entrance<'a> {
+/// Records nothing, and accepts the first point that the descent into a domain offers.
+struct DomainMonitor<'a> {
     watch: &'a Watch,
 }
 
-impl Monitor for Entrance<'_> {
+impl Monitor for DomainMonitor<'_> {
     fn watch(&self) -> &Watch {
         self.watch
     }
@@ -156,9 +162,11 @@ impl Monitor for Entrance<'_> {
     }
 }
 
-/// Moves x to where the rows of `domain` are positive. A row that has no value waits for the ones inside it.
-pub fn enter_domain(
-    (domain, limits): (&mut dyn Program, &mut Limits),
+/// Moves x to where the rows of `domain` are positive. A row that is undefined, as the argument of the outer logarithm
+/// in log(log(x)) may be, is left out until the rows nested in it are positive.
+fn enter_domain(
+    domain: &mut dyn Program,
+    limits: &mut Limits,
     x: &mut Vec<f64>,
     watch: &Watch,
 ) -> Result<()> {
@@ -166,19 +174,21 @@ pub fn enter_domain(
     let n = x.len();
     let mut kkt = Kkt::new(domain.patterns())?;
     let mut rows = vec![0.0; limits.lower.len() - n];
-    // A start with symmetries, or on a pole, may have no slope that leads inside.
+    // A start with symmetries, or on a pole, may have no gradient that leads inside.
     let size = max_abs(x).max(1.0);
-    (0..n).for_each(|i| x[i] = clip(x[i] + SHAKE * size * uniform_hash(i), limits.lower[i], limits.upper[i]));
-    for _ in 0..NESTING {
+    for (i, x) in x.iter_mut().enumerate() {
+        *x = clip(*x + PERTURBATION * size * uniform_hash(i), limits.lower[i], limits.upper[i]);
+    }
+    for _ in 0..MAX_NESTING {
         domain.values(x, &mut rows);
         if rows.iter().all(|row| *row > 0.0) {
             break;
         }
-        (n..)
-            .zip(&rows)
-            .for_each(|(i, row)| limits.lower[i] = if row.is_finite() { 0.0 } else { f64::NEG_INFINITY });
+        for (i, row) in (n..).zip(&rows) {
+            limits.lower[i] = if row.is_finite() { 0.0 } else { f64::NEG_INFINITY };
+        }
         let mut point = Point { x: x.clone(), prices: Vec::new() };
-        descend((domain, limits), &mut kkt, &mut point, ROUGH, &mut Entrance { watch })?;
+        descend((domain, limits), &mut kkt, &mut point, ROUGH, &mut DomainMonitor { watch })?;
         *x = point.x;
     }
     Ok(())
@@ -186,13 +196,13 @@ pub fn enter_domain(
 
 /// One descent from `point`, or from a point nearby at which the program is defined.
 fn descend_from(
-    reporter: &mut Reporter,
-    memory: &mut Kept,
+    reporter: &mut DescentReporter,
+    memory: &mut DescentMemory,
     goal: Goal,
     point: &mut Point,
     aim: Aim,
 ) -> Result<()> {
-    let Reporter { losses, .. } = *reporter;
+    let DescentReporter { losses, .. } = *reporter;
     let cx = reporter.run.cx;
     let (mut program, limits) = losses.program(goal, reporter.run.x(), cx)?;
     let kkt = match &mut memory.kkt {
@@ -204,7 +214,7 @@ fn descend_from(
         let n = point.x.len();
         inside.lower[..n].copy_from_slice(&limits.lower[..n]);
         inside.upper[..n].copy_from_slice(&limits.upper[..n]);
-        enter_domain((&mut *domain, &mut inside), &mut point.x, cx.watch)?;
+        enter_domain(&mut *domain, &mut inside, &mut point.x, cx.watch)?;
         descend((&mut *program, &limits), kkt, point, Aim { is_warm: false, ..aim }, reporter)?;
     }
     Ok(())
@@ -212,44 +222,45 @@ fn descend_from(
 
 pub(super) fn descend_on_potential(
     run: &mut Run,
-    memory: &mut Kept,
-    newton: &mut semismooth::Kept,
+    memory: &mut DescentMemory,
+    semismooth_memory: &mut SemismoothMemory,
 ) -> Result<Ending> {
     let problem = run.problem;
     let Some(losses) = problem.f.kernel.losses() else { return Ok(Ending::Failed) };
     let n = problem.f.kernel.multipliers().start;
     let is_warm = run.is_warm() && run.iterations() == 0;
-    let mut prices = std::mem::take(&mut memory.row_prices);
-    prices.resize(price_counts(problem)[0], 0.0);
-    prices.extend(&run.x()[problem.f.kernel.multipliers()]);
-    let mut point = Point { x: run.x()[..n].to_vec(), prices };
-    let most_steps = if problem.f.kernel.shares().is_empty() { MOST_STEPS } else { MOST_KINKED_STEPS };
+    let mut multipliers = std::mem::take(&mut memory.row_multipliers);
+    multipliers.resize(linear_row_count(problem), 0.0);
+    multipliers.extend(&run.x()[problem.f.kernel.multipliers()]);
+    let mut point = Point { x: run.x()[..n].to_vec(), prices: multipliers };
+    let most_steps = if problem.f.kernel.shares().is_empty() { MAX_STEPS } else { MAX_STEPS_WITH_KINKS };
     let mut aim = Aim { is_warm, rough: None, most_steps };
-    let mut reporter = Reporter { run, losses, is_judged: true, ending: Ending::Failed };
-    for escape in 1..=ESCAPES {
+    let mut reporter = DescentReporter { run, losses, is_judged: true, ending: Ending::Failed };
+    for number in 1..=MAX_DESCENTS {
         descend_from(&mut reporter, memory, Goal::Everyone, &mut point, aim)?;
         if reporter.ending.is_failed() {
-            reporter.visit_fully(&point)?;
-            reporter.ending = polish(reporter.run, newton)?;
+            reporter.visit_with_duals(&point)?;
+            reporter.ending = finish_by_newton(reporter.run, semismooth_memory)?;
         }
         let Ending::Deviate(better) = &reporter.ending else { break };
-        if escape < ESCAPES {
+        if number < MAX_DESCENTS {
             let length = max_abs(&better[..n]).max(f64::MIN_POSITIVE);
-            point.x =
-                (0..n).map(|i| better[i] + SHAKE * length * (uniform_hash(escape * n + i) - 0.5)).collect();
-            // A large barrier could lead back to the point that was left.
-            aim.is_warm = escape % 2 == 0;
+            point.x = (0..n)
+                .map(|i| better[i] + PERTURBATION * length * (uniform_hash(number * n + i) - 0.5))
+                .collect();
+            // A large barrier parameter could lead back to the point that was left.
+            aim.is_warm = number % 2 == 0;
             reporter.ending = Ending::Failed;
         }
     }
-    memory.row_prices =
+    memory.row_multipliers =
         reporter.run.dual().filter(|_| reporter.ending.is_solved()).unwrap_or_default().to_vec();
     Ok(reporter.ending)
 }
 
-/// Newton steps on the conditions, which know the kinks.
-fn polish(run: &mut Run, newton: &mut semismooth::Kept) -> Result<Ending> {
-    newton.linearization = None;
+/// Newton steps on the KKT conditions, in which kinks are complementarity conditions and cause no zigzag.
+fn finish_by_newton(run: &mut Run, semismooth_memory: &mut SemismoothMemory) -> Result<Ending> {
+    semismooth_memory.state = None;
     let dual = run.dual().map(<[f64]>::to_vec);
     if !all_finite(run.x()) || attempt(run.anchor())?.is_none() {
         return Ok(Ending::Failed);
@@ -259,16 +270,16 @@ fn polish(run: &mut Run, newton: &mut semismooth::Kept) -> Result<Ending> {
         run.move_to(&start);
         run.set_dual(dual.clone());
     };
-    let may_linearize = newton::suits(run);
+    let may_linearize = linearized::suits(run);
     let mut ending = Ending::Failed;
     if run.problem.has_multipliers() {
         restart(run);
         run.begin_stage(semismooth::NAME);
-        ending = semismooth::follow(run, newton, Course::Descent)?;
+        ending = semismooth::solve(run, semismooth_memory, SemismoothVariant::Newton)?;
     }
     if ending.is_failed() && may_linearize {
         restart(run);
-        ending = newton::refine(run, None)?;
+        ending = linearized::refine(run, None)?;
     }
     if !ending.is_failed() {
         run.begin_stage(NAME);
@@ -277,41 +288,44 @@ fn polish(run: &mut Run, newton: &mut semismooth::Kept) -> Result<Ending> {
 }
 
 /// Each player in turn descends on its own loss. That gives Newton steps a start at which nobody is at a maximum.
-pub(super) fn respond(run: &mut Run, memory: &mut Kept, newton: &mut semismooth::Kept) -> Result<Ending> {
+pub(super) fn best_responses(
+    run: &mut Run,
+    memory: &mut DescentMemory,
+    semismooth_memory: &mut SemismoothMemory,
+) -> Result<Ending> {
     let problem = run.problem;
     let Some(losses) = problem.f.kernel.losses() else { return Ok(Ending::Failed) };
     let n = problem.f.kernel.multipliers().start;
-    let mut reporter = Reporter { run, losses, is_judged: false, ending: Ending::Failed };
+    let mut reporter = DescentReporter { run, losses, is_judged: false, ending: Ending::Failed };
     let mut point = Point { x: reporter.run.x()[..n].to_vec(), prices: Vec::new() };
-    for round in 0..ROUNDS {
+    for round in 0..MAX_ROUNDS {
         let before = point.x.clone();
-        let mut prices = Vec::new();
+        let mut multipliers: Vec<f64> = Vec::new();
         for player in 0..losses.player_count() {
             point.prices.clear();
-            point
-                .x
-                .iter_mut()
-                .enumerate()
-                .for_each(|(i, x)| *x += SHAKE * x.abs() * (uniform_hash(round * n + i) - 0.5));
+            for (i, x) in point.x.iter_mut().enumerate() {
+                *x += PERTURBATION * x.abs() * (uniform_hash(round * n + i) - 0.5);
+            }
             descend_from(&mut reporter, memory, Goal::Player(player), &mut point, RESPONSE)?;
             reporter.visit(&point);
-            prices.resize(point.prices.len().max(prices.len()), 0.0);
-            let own = prices
-                .iter_mut()
-                .zip(&point.prices)
-                .filter(|(all, own): &(&mut f64, &f64)| own.abs() > all.abs());
-            own.for_each(|(all, own)| *all = *own);
+            multipliers.resize(point.prices.len().max(multipliers.len()), 0.0);
+            // Each constraint gets the largest multiplier that any player has for it.
+            for (largest, own) in multipliers.iter_mut().zip(&point.prices) {
+                if own.abs() > largest.abs() {
+                    *largest = *own;
+                }
+            }
         }
         let moved = before.iter().zip(&point.x).map(|(old, new)| (old - new).abs()).fold(0.0, f64::max);
-        let is_last = moved <= AT_REST * max_abs(&point.x) || round + 1 == ROUNDS;
+        let is_last = moved <= CONVERGED_MOVE * max_abs(&point.x) || round + 1 == MAX_ROUNDS;
         if is_last || round == 1 {
-            reporter.visit_fully(&Point { x: point.x.clone(), prices })?;
-            let ending = polish(reporter.run, newton)?;
+            reporter.visit_with_duals(&Point { x: point.x.clone(), prices: multipliers })?;
+            let ending = finish_by_newton(reporter.run, semismooth_memory)?;
             if ending.is_solved() || is_last {
                 return Ok(ending);
             }
             reporter.visit(&point);
-            reporter.run.begin_stage(RESPONSES);
+            reporter.run.begin_stage(RESPONSES_NAME);
         }
     }
     Ok(Ending::Failed)

@@ -1,5 +1,8 @@
-//! Small strictly convex quadratic programs, by the subproblems' dual active-set solver. It starts from the
-//! unconstrained solution, or from the last active set, and each change of that costs no factorization.
+//! The dual active-set method of Goldfarb and Idnani (1983), for a small affine problem whose matrix M is symmetric
+//! and positive definite. That is the quadratic program: minimize ½ xᵀM x + qᵀx over K.
+//!
+//! It starts from the unconstrained minimum or from the last active set, and adds one violated constraint at a time.
+//! Each change updates the factors. The solver is the one that the subproblems use.
 
 use equipoise_affine::ActiveSet;
 use equipoise_linalg::Matrix;
@@ -9,57 +12,64 @@ use equipoise_problem::Result;
 use crate::run::{Ending, Run};
 
 /// Beyond this many variables, the engine's few factorizations cost less than one update per constraint.
-const LARGEST: usize = 120;
+const MAX_VARIABLES: usize = 120;
 
 #[derive(Default)]
-pub(super) enum Quadratic {
+pub(super) enum ActiveSetMemory {
     #[default]
     Untried,
     /// The matrix is not positive definite.
     Unsuited,
-    Kept(Box<Kept>),
+    Factored(Box<FactoredProgram>),
 }
 
-pub(super) struct Kept {
+pub(super) struct FactoredProgram {
     solver: ActiveSet,
     /// Scratch for the point with its multipliers, and for the force.
     point: Vec<f64>,
     force: Vec<f64>,
 }
 
-pub(super) fn suits(run: &Run, memory: &Quadratic) -> bool {
+pub(super) fn suits(run: &Run, memory: &ActiveSetMemory) -> bool {
     let problem = run.problem;
     match memory {
-        Quadratic::Untried => {
-            problem.dim() <= LARGEST
+        ActiveSetMemory::Untried => {
+            problem.dim() <= MAX_VARIABLES
                 && problem.has_multipliers()
                 && ActiveSet::suits(&problem.region, problem.f.matrix())
                 && problem.f.matrix().is_some_and(Matrix::is_symmetric)
         }
-        Quadratic::Unsuited => false,
-        Quadratic::Kept(_) => true,
+        ActiveSetMemory::Unsuited => false,
+        ActiveSetMemory::Factored(_) => true,
     }
 }
 
-pub(super) fn solve(run: &mut Run, memory: &mut Quadratic) -> Result<Ending> {
+pub(super) fn solve(run: &mut Run, memory: &mut ActiveSetMemory) -> Result<Ending> {
     let problem = run.problem;
     let region = &problem.region;
     let n = problem.dim();
     let Some(matrix) = problem.f.matrix() else { return Ok(Ending::Failed) };
     // It is put back only after a success, since a failure leaves it in no state to be used again.
     let mut kept = match std::mem::take(memory) {
-        Quadratic::Kept(kept) => kept,
+        ActiveSetMemory::Factored(kept) => kept,
         _ => {
             let Some(solver) = ActiveSet::with_hessian(region, matrix.to_dense()?)? else {
-                *memory = Quadratic::Unsuited;
+                *memory = ActiveSetMemory::Unsuited;
                 return Ok(Ending::Failed);
             };
-            Box::new(Kept { solver, point: vec![0.0; n + region.row_count()], force: vec![0.0; n] })
+            Box::new(FactoredProgram {
+                solver,
+                point: vec![0.0; n + region.row_count()],
+                force: vec![0.0; n],
+            })
         }
     };
-    let Kept { solver, point, force } = &mut *kept;
+    let FactoredProgram { solver, point, force } = &mut *kept;
     let (x, multipliers) = point.split_at_mut(n);
-    force.iter_mut().zip(&problem.f.q).for_each(|(target, q)| *target = -q);
+    // Until the solve, `force` holds the right-hand side −q.
+    for (rhs, q) in force.iter_mut().zip(&problem.f.q) {
+        *rhs = -q;
+    }
     solver.expect_change();
     if !solver.solve(region, force, x, multipliers, run.cx.watch)? {
         return Ok(Ending::Failed);
@@ -72,6 +82,6 @@ pub(super) fn solve(run: &mut Run, memory: &mut Quadratic) -> Result<Ending> {
     if ending.is_solved() {
         run.record(&point[..n])?;
     }
-    *memory = Quadratic::Kept(kept);
+    *memory = ActiveSetMemory::Factored(kept);
     Ok(ending)
 }

@@ -1,4 +1,8 @@
-//! The central path of a nonlinear operator. It needs no start in the set.
+//! A primal-dual interior method for a nonlinear operator. It needs no start in K.
+//!
+//! On the central path, each distance to a bound times its multiplier equals μ. Each iteration linearizes F anew, and
+//! takes one Newton step toward that path with a smaller μ. The engine takes the steps, and this file gives it the
+//! linearizations and the verdicts.
 
 use equipoise_affine::{Engine, Monitor, NonlinearOperator, Prover, System};
 use equipoise_linalg::vector::max_abs;
@@ -6,24 +10,28 @@ use equipoise_problem::bifunction::Section;
 use equipoise_problem::linear::Jacobian;
 use equipoise_problem::{Problem, Result, Watch};
 
-use super::newton::refine;
+use super::linearized::refine;
 use crate::run::{Ending, Run};
 
-/// What a path starts near. A cold one takes only its scales from the iterate.
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Entry {
+pub(super) enum PathStart {
+    /// The engine's own start. Only the scaling comes from the iterate.
     Cold,
+    /// Near the iterate.
     Iterate,
+    /// At a stored point of the path that led to the last solution.
     Solution,
 }
 
+/// Whether a path can start from the iterate.
 pub(super) fn suits_warm(run: &Run) -> bool {
     let problem = run.problem;
     let has_pairs = problem.region.has_bounds() || !problem.region.ineq.rhs.is_empty();
     has_pairs && problem.has_multipliers() && problem.can_linearize() && !run.has_met_kinks()
 }
 
-/// Whether it is the stage of choice: on a large set with rows or cones, each Newton step would cost as much.
+/// Whether it is the stage of choice: on a large set with rows or cones, one step of `linearized` would
+/// cost as much as the whole path.
 pub(crate) fn suits(problem: &Problem) -> bool {
     let region = problem.lifted_region();
     region.is_large()
@@ -34,7 +42,7 @@ pub(crate) fn suits(problem: &Problem) -> bool {
 }
 
 /// Makes the engine's points the run's iterates.
-struct Operator<'a, 'run> {
+struct PathOperator<'a, 'run> {
     run: &'a mut Run<'run>,
     section: Section,
     point: Vec<f64>,
@@ -43,14 +51,15 @@ struct Operator<'a, 'run> {
     ending: Ending,
 }
 
-pub(super) fn follow(run: &mut Run, memory: &mut Option<Box<Engine>>, entry: Entry) -> Result<Ending> {
+pub(super) fn solve(run: &mut Run, memory: &mut Option<Box<Engine>>, start: PathStart) -> Result<Ending> {
     let n = run.problem.dim();
     let region = run.problem.lifted_region();
     let point = run.x().to_vec();
     let mut operator =
-        Operator { run, section: Section::new(n), point, force: vec![0.0; n], ending: Ending::Failed };
-    let Some((jacobian, constants)) = operator.tangent()? else { return Ok(Ending::Failed) };
-    let kept = memory.take().filter(|kept| entry == Entry::Solution && kept.system.is_shaped_like(region));
+        PathOperator { run, section: Section::new(n), point, force: vec![0.0; n], ending: Ending::Failed };
+    let Some((jacobian, constants)) = operator.linearization()? else { return Ok(Ending::Failed) };
+    let kept =
+        memory.take().filter(|kept| start == PathStart::Solution && kept.system.is_shaped_like(region));
     operator.point.resize(region.width() + region.row_count(), 0.0);
     let mut engine = match kept {
         Some(kept) => {
@@ -61,25 +70,27 @@ pub(super) fn follow(run: &mut Run, memory: &mut Option<Box<Engine>>, entry: Ent
         None => Engine::new(System::of(&jacobian.matrix, &jacobian.form, &constants, region)?),
     };
     drop(jacobian);
-    let is_accepted = match entry {
-        Entry::Cold => engine.follow_path(None, &mut operator)?,
-        Entry::Iterate => engine.follow_path(Some(engine.system.scaled(&operator.point)), &mut operator)?,
-        Entry::Solution => engine.rejoin_path(&mut operator)?,
+    let is_accepted = match start {
+        PathStart::Cold => engine.follow_path(None, &mut operator)?,
+        PathStart::Iterate => {
+            engine.follow_path(Some(engine.system.scaled(&operator.point)), &mut operator)?
+        }
+        PathStart::Solution => engine.rejoin_path(&mut operator)?,
     };
     if is_accepted {
-        let is_kept = operator.ending.is_solved() && region.is_large() && entry != Entry::Iterate;
+        let is_kept = operator.ending.is_solved() && region.is_large() && start != PathStart::Iterate;
         *memory = is_kept.then(|| Box::new(engine));
         return Ok(operator.ending);
     }
     engine.system.unscale(&engine.best.z, &mut operator.point);
-    if entry != Entry::Solution && engine.best.error.is_finite() && operator.visit()? {
+    if start != PathStart::Solution && engine.best.error.is_finite() && operator.visit()? {
         refine(run, Some(engine))
     } else {
         Ok(Ending::Failed)
     }
 }
 
-impl Operator<'_, '_> {
+impl PathOperator<'_, '_> {
     /// False if the operator is undefined at the point.
     fn visit(&mut self) -> Result<bool> {
         let Self { run, section, point, force, .. } = self;
@@ -88,11 +99,15 @@ impl Operator<'_, '_> {
             return Ok(false);
         }
         let evaluated = run.problem.f.operator_at(&point[..force.len()], section, force, run.cx);
-        Ok(run.back_off(evaluated)?.map(|()| run.visit(point, force)).is_some())
+        let is_defined = run.back_off(evaluated)?.is_some();
+        if is_defined {
+            run.visit(point, force);
+        }
+        Ok(is_defined)
     }
 
     /// The matrix and the constants of the linearization at the point.
-    fn tangent(&mut self) -> Result<Option<(Jacobian, Vec<f64>)>> {
+    fn linearization(&mut self) -> Result<Option<(Jacobian, Vec<f64>)>> {
         if !self.visit()? {
             return Ok(None);
         }
@@ -107,7 +122,7 @@ impl Operator<'_, '_> {
     }
 }
 
-impl Monitor for Operator<'_, '_> {
+impl Monitor for PathOperator<'_, '_> {
     fn watch(&self) -> &Watch {
         self.run.cx.watch
     }
@@ -126,10 +141,10 @@ impl Monitor for Operator<'_, '_> {
     }
 }
 
-impl NonlinearOperator for Operator<'_, '_> {
+impl NonlinearOperator for PathOperator<'_, '_> {
     fn linearize(&mut self, system: &System, z: &[f64]) -> Result<Option<System>> {
         system.unscale(z, &mut self.point);
-        let Some((jacobian, constants)) = self.tangent()? else { return Ok(None) };
+        let Some((jacobian, constants)) = self.linearization()? else { return Ok(None) };
         self.record()?;
         self.run.check_limit()?;
         let mut system = system.relinearized(&jacobian, self.run.problem.lifted_region())?;

@@ -8,12 +8,11 @@ pub(crate) mod descent;
 mod dual_active_set;
 mod friction;
 pub(crate) mod interior;
+mod linearized;
 mod memory;
-mod newton;
 mod quasi_newton;
 mod semismooth;
 pub(crate) mod table;
 
-pub use self::descent::enter_domain;
+pub use self::linearized::dual_at;
 pub use self::memory::Memory;
-pub use self::newton::dual_at;

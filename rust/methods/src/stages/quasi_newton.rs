@@ -1,4 +1,7 @@
-//! The default method's cheapest phase for a nonlinear operator: Anderson steps, one evaluation each.
+//! Anderson acceleration (Anderson, 1965) of the forward-backward iteration x⁺ = prox(x − ρ F(x)).
+//!
+//! It needs no Jacobian, and a step takes one evaluation. `equipoise_prox::anderson` takes the steps, and this file
+//! decides when to ask for the verdict and when to give up. An iterate's *motion* is the length of its plain step.
 
 use equipoise_linalg::vector::{distance, norm};
 use equipoise_problem::bifunction::Section;
@@ -8,23 +11,23 @@ use equipoise_prox::anderson::{ForwardBackward, Iterate, accelerate};
 
 use crate::run::{Ending, Run};
 
-/// The distance covered counts as at least this share of x, or a good start would ask for more than rounding allows.
-const LEAST_DISTANCE: f64 = 1e-4;
+/// The distance covered counts as at least this fraction of x, or a good start would ask for more than rounding allows.
+const MIN_DISTANCE: f64 = 1e-4;
 
-struct Outer<'a, 'run> {
+struct AndersonReporter<'a, 'run> {
     run: &'a mut Run<'run>,
     section: Section,
     start: Vec<f64>,
-    /// The motion, as a share of the distance covered, below which the next verdict is asked for.
+    /// The motion, as a fraction of the distance covered, below which the next verdict is asked for.
     threshold: f64,
-    /// The iterate with the least motion per step.
+    /// The least motion / ρ so far, and its iterate.
     best: Option<(f64, Iterate)>,
     steps_left: usize,
     is_first: bool,
     ending: Ending,
 }
 
-impl ForwardBackward for Outer<'_, '_> {
+impl ForwardBackward for AndersonReporter<'_, '_> {
     fn forward(&mut self, x: &[f64], out: &mut [f64]) -> Result<()> {
         self.run.problem.f.operator_at(x, &mut self.section, out, self.run.cx)
     }
@@ -50,10 +53,10 @@ impl ForwardBackward for Outer<'_, '_> {
         }
         // Measured by the distance covered, the accuracy is the same wherever the origin lies.
         let size = norm(&iterate.x);
-        let motion = iterate.motion
-            / distance(&iterate.x, &self.start)
-                .min(size.max(run.options.tol * norm(&self.start)))
-                .max(LEAST_DISTANCE * size);
+        let covered = distance(&iterate.x, &self.start)
+            .min(size.max(run.options.tol * norm(&self.start)))
+            .max(MIN_DISTANCE * size);
+        let motion = iterate.motion / covered;
         run.visit(&iterate.x, &iterate.force);
         if motion <= self.threshold || iterate.motion == 0.0 {
             self.ending = run.settle()?;
@@ -75,25 +78,21 @@ pub(super) fn solve(run: &mut Run) -> Result<Ending> {
     // A Jacobian by differences costs n evaluations, so a larger problem gets more patience.
     let size = if run.problem.is_explicit() { n } else { n + 200 };
     let patience = 6 + size.min(600) / 8;
-    let steps_left = 40 + 4 * size.min(1000);
-    let threshold = 0.05 * run.options.tol;
-    let section = Section::new(n);
-    let best = None;
-    let mut outer = Outer {
+    let mut reporter = AndersonReporter {
+        threshold: 0.05 * run.options.tol,
         run,
-        section,
+        section: Section::new(n),
         start: start.clone(),
-        threshold,
-        best,
-        steps_left,
+        best: None,
+        steps_left: 40 + 4 * size.min(1000),
         is_first: true,
         ending: Ending::Failed,
     };
-    match attempt(accelerate(&mut outer, &start, &force, &mut step, patience)) {
+    match attempt(accelerate(&mut reporter, &start, &force, &mut step, patience)) {
         Ok(_) | Err(Error::Halt(Status::Diverged, _)) => {}
         Err(error) => return Err(error),
     }
-    let Outer { ending, best, .. } = outer;
+    let AndersonReporter { ending, best, .. } = reporter;
     if let Some((_, best)) = best.filter(|_| !ending.is_solved()) {
         run.visit(&best.x, &best.force);
     }

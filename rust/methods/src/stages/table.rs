@@ -1,12 +1,16 @@
 //! Every stage with its name, the problems that it suits, and the part of the memory that it gets.
+//!
+//! Each constant is named after what `verbose` prints for it.
 
 use equipoise_affine::phases;
 use equipoise_problem::Result;
 use equipoise_problem::error::attempt;
 
-use super::interior::Entry;
-use super::semismooth::Course;
-use super::{Memory, affine, descent, dual_active_set, friction, interior, newton, quasi_newton, semismooth};
+use super::interior::PathStart;
+use super::semismooth::SemismoothVariant;
+use super::{
+    Memory, affine, descent, dual_active_set, friction, interior, linearized, quasi_newton, semismooth,
+};
 use crate::run::{Ending, Run};
 
 pub(crate) struct Stage {
@@ -15,13 +19,13 @@ pub(crate) struct Stage {
     /// Deciding may take long, and so may be interrupted.
     pub suits: fn(&Run, &Memory) -> Result<bool>,
     pub run: fn(&mut Run, &mut Memory) -> Result<Ending>,
-    /// Whether the next stage starts where this one did, rather than where it ended.
-    pub is_detour: bool,
+    /// Whether, after a failure, the next stage starts where this one did rather than where it ended.
+    pub restores_start: bool,
 }
 
-/// What the stages below leave unsaid.
-const ALWAYS: Stage =
-    Stage { name: "", suits: |_, _| Ok(true), run: |_, _| Ok(Ending::Failed), is_detour: false };
+/// The values of the fields that a stage below leaves out.
+const DEFAULTS: Stage =
+    Stage { name: "", suits: |_, _| Ok(true), run: |_, _| Ok(Ending::Failed), restores_start: false };
 
 // For players who state their losses.
 
@@ -29,26 +33,26 @@ pub(crate) const DESCENT: Stage = Stage {
     name: descent::NAME,
     suits: |run, _| descent::comes_first(run),
     run: |run, memory| descent::descend_on_potential(run, &mut memory.descent, &mut memory.semismooth),
-    ..ALWAYS
+    ..DEFAULTS
 };
 
 /// The same for a convex potential, once Newton steps have failed.
 pub(crate) const LATE_DESCENT: Stage = Stage { suits: |run, _| descent::has_potential(run), ..DESCENT };
 
 pub(crate) const RESPONSES: Stage = Stage {
-    name: descent::RESPONSES,
+    name: descent::RESPONSES_NAME,
     suits: |run, _| descent::needs_responses(run),
-    run: |run, memory| descent::respond(run, &mut memory.descent, &mut memory.semismooth),
-    ..ALWAYS
+    run: |run, memory| descent::best_responses(run, &mut memory.descent, &mut memory.semismooth),
+    ..DEFAULTS
 };
 
 // For an affine operator.
 
 pub(crate) const DUAL_ACTIVE_SET: Stage = Stage {
     name: "dual active set",
-    suits: |run, memory| Ok(dual_active_set::suits(run, &memory.quadratic)),
-    run: |run, memory| dual_active_set::solve(run, &mut memory.quadratic),
-    ..ALWAYS
+    suits: |run, memory| Ok(dual_active_set::suits(run, &memory.dual_active_set)),
+    run: |run, memory| dual_active_set::solve(run, &mut memory.dual_active_set),
+    ..DEFAULTS
 };
 
 pub(crate) const OWN_START: Stage = Stage {
@@ -58,13 +62,13 @@ pub(crate) const OWN_START: Stage = Stage {
         Some(()) => affine::polish(run, &mut memory.engine),
         None => Ok(Ending::Failed),
     },
-    ..ALWAYS
+    ..DEFAULTS
 };
 
 pub(crate) const ENGINE: Stage = Stage {
     name: "engine",
     run: |run, memory| affine::search(run, &mut memory.engine, phases::PROBLEM),
-    ..ALWAYS
+    ..DEFAULTS
 };
 
 /// A kept engine's scaling was chosen for earlier data, and may not suit the present ones.
@@ -75,23 +79,23 @@ pub(crate) const RESCALED: Stage = Stage {
         memory.engine = None;
         affine::search(run, &mut memory.engine, phases::PROBLEM)
     },
-    ..ALWAYS
+    ..DEFAULTS
 };
 
 pub(crate) const PROOF: Stage = Stage {
     name: "proof",
     run: |run, memory| affine::refute(run, &mut memory.engine).map(|()| Ending::Failed),
-    ..ALWAYS
+    ..DEFAULTS
 };
 
 pub(crate) const PERSIST: Stage = Stage {
     name: "persist",
     run: |run, memory| affine::search(run, &mut memory.engine, phases::NONMONOTONE),
-    ..ALWAYS
+    ..DEFAULTS
 };
 
 pub(crate) const POLISH: Stage =
-    Stage { name: "polish", run: |run, memory| affine::polish(run, &mut memory.engine), ..ALWAYS };
+    Stage { name: "polish", run: |run, memory| affine::polish(run, &mut memory.engine), ..DEFAULTS };
 
 // For a nonlinear operator.
 
@@ -99,49 +103,49 @@ pub(crate) const FRICTION: Stage = Stage {
     name: "friction",
     suits: |run, _| Ok(friction::suits(run.problem)),
     run: |run, _| friction::solve(run),
-    ..ALWAYS
+    ..DEFAULTS
 };
 
-/// A Jacobian by differences costs so much that only the steps which make the most of each one are worth it.
+/// It needs a Jacobian for almost every step, so it is skipped if that takes n evaluations.
 pub(crate) const SEMISMOOTH: Stage = Stage {
     name: semismooth::NAME,
     suits: |run, _| Ok(run.is_entered() && run.problem.has_multipliers() && run.problem.has_cheap_jacobian()),
-    run: |run, memory| semismooth::follow(run, &mut memory.semismooth, Course::Descent),
-    ..ALWAYS
+    run: |run, memory| semismooth::solve(run, &mut memory.semismooth, SemismoothVariant::Newton),
+    ..DEFAULTS
 };
 
 pub(crate) const GEOMETRIC: Stage = Stage {
     name: "geometric",
     suits: |run, memory| Ok(run.has_met_undefined() && (SEMISMOOTH.suits)(run, memory)?),
-    run: |run, memory| semismooth::follow(run, &mut memory.semismooth, Course::Geometric),
-    ..ALWAYS
+    run: |run, memory| semismooth::solve(run, &mut memory.semismooth, SemismoothVariant::Geometric),
+    ..DEFAULTS
 };
 
 pub(crate) const FLOW: Stage = Stage {
     name: "flow",
     suits: |run, _| Ok(run.problem.has_multipliers() && run.problem.can_linearize() && !run.has_met_kinks()),
-    run: |run, memory| semismooth::follow(run, &mut memory.semismooth, Course::Flow),
-    ..ALWAYS
+    run: |run, memory| semismooth::solve(run, &mut memory.semismooth, SemismoothVariant::Flow),
+    ..DEFAULTS
 };
 
 pub(crate) const QUASI_NEWTON: Stage = Stage {
     name: "quasi-newton",
     suits: |run, _| Ok(run.is_entered() && !(run.problem.has_cheap_jacobian() && run.problem.is_explicit())),
     run: |run, _| quasi_newton::solve(run),
-    ..ALWAYS
+    ..DEFAULTS
 };
 
 pub(crate) const LINEARIZED: Stage = Stage {
-    name: newton::NAME,
-    suits: |run, _| Ok(newton::suits(run)),
-    run: |run, memory| newton::solve(run, &mut memory.differenced),
-    ..ALWAYS
+    name: linearized::NAME,
+    suits: |run, _| Ok(linearized::suits(run)),
+    run: |run, memory| linearized::solve(run, &mut memory.old_jacobian),
+    ..DEFAULTS
 };
 
-/// A Jacobian by differences is so dear that an old one comes before any cheaper steps.
+/// A Jacobian by differences takes n evaluations, so one that is left from the last solve is used first.
 pub(crate) const OLD_JACOBIAN: Stage = Stage {
     name: "old jacobian",
-    suits: |run, memory| Ok(memory.differenced.is_some() && !run.has_own_start()),
+    suits: |run, memory| Ok(memory.old_jacobian.is_some() && !run.has_own_start()),
     ..LINEARIZED
 };
 
@@ -149,22 +153,22 @@ pub(crate) const OLD_JACOBIAN: Stage = Stage {
 pub(crate) const INTERIOR: Stage = Stage {
     name: "interior",
     suits: |run, memory| Ok(interior::suits(run.problem) || memory.semismooth.starts_in_corner),
-    run: |run, memory| interior::follow(run, &mut memory.path, Entry::Cold),
-    is_detour: true,
+    run: |run, memory| interior::solve(run, &mut memory.interior, PathStart::Cold),
+    restores_start: true,
 };
 
-/// A problem that the path has solved takes it again, from near the last solution and with the same analysis.
+/// After `interior` has solved the problem, a re-solve joins its path near the last solution, with the same analysis.
 pub(crate) const WARM_INTERIOR: Stage = Stage {
     name: "warm interior",
-    suits: |run, memory| Ok(run.is_warm() && memory.path.is_some()),
-    run: |run, memory| interior::follow(run, &mut memory.path, Entry::Solution),
-    is_detour: true,
+    suits: |run, memory| Ok(run.is_warm() && memory.interior.is_some()),
+    run: |run, memory| interior::solve(run, &mut memory.interior, PathStart::Solution),
+    restores_start: true,
 };
 
-/// A path from the iterate keeps off the corners, where the other stages' merit functions have local minima.
+/// A path from the iterate stays away from the bounds, where the other stages' merit functions have local minima.
 pub(crate) const CENTERED: Stage = Stage {
     name: "centered",
     suits: |run, _| Ok(interior::suits_warm(run)),
-    run: |run, memory| interior::follow(run, &mut memory.path, Entry::Iterate),
-    ..ALWAYS
+    run: |run, memory| interior::solve(run, &mut memory.interior, PathStart::Iterate),
+    ..DEFAULTS
 };

@@ -1,9 +1,8 @@
-//! Coulomb's law on a product of second-order cones and intervals, after Alart and Curnier.
+//! Coulomb's law on a product of second-order cones and intervals, after Alart and Curnier (1991).
 //!
-//! The first entry of a contact is normal, and the others are tangential. Let the velocity u be the operator, less the
-//! slope times the length of its tangential part in each normal entry. Then x solves the variational inequality
-//! exactly when x = P(x − t u) for t > 0. P clips the normal entry at zero, and the tangential ones to the disc that
-//! the normal entry allows.
+//! The first entry of a contact is normal (n), and the others are tangential (t). The cone's slope μ is the
+//! coefficient of friction. Define the velocity u by uₙ = Fₙ − μ ‖Fₜ‖ and uₜ = Fₜ. Then x solves the variational
+//! inequality exactly when x = P(x − ρ u) for ρ > 0. P clips xₙ at zero, and projects xₜ on the disc of radius μ xₙ.
 
 use std::ops::Range;
 
@@ -17,22 +16,25 @@ pub(crate) struct Contact {
     pub slope: f64,
 }
 
-pub(crate) struct Law<'a> {
+pub(crate) struct CoulombLaw<'a> {
     pub region: &'a Region,
     pub contacts: Vec<Contact>,
     /// The number of each variable's contact.
     owners: Vec<Option<usize>>,
 }
 
-impl<'a> Law<'a> {
+impl<'a> CoulombLaw<'a> {
     /// `None` unless the region has cones, and nothing else but bounds.
     pub fn on(region: &'a Region) -> Option<Self> {
         let pieces = region.pieces.as_ref().filter(|pieces| !pieces.is_empty())?;
         let contacts = pieces
             .iter()
             .map(|piece| Some(Contact { slope: piece.shape.slope()?, span: piece.span.clone() }));
-        let (contacts, mut owners) = (contacts.collect::<Option<Vec<_>>>()?, vec![None; region.dim]);
-        contacts.iter().enumerate().for_each(|(k, contact)| owners[contact.span.clone()].fill(Some(k)));
+        let contacts = contacts.collect::<Option<Vec<_>>>()?;
+        let mut owners = vec![None; region.dim];
+        for (k, contact) in contacts.iter().enumerate() {
+            owners[contact.span.clone()].fill(Some(k));
+        }
         Some(Self { region, contacts, owners })
     }
 
@@ -53,7 +55,7 @@ impl<'a> Law<'a> {
         velocity
     }
 
-    /// The velocity's Jacobian, from the operator's and its value.
+    /// The velocity's Jacobian, also known as the Delassus matrix, from the operator's and its value.
     pub fn mobility(&self, jacobian: &Matrix, force: &[f64]) -> Sparse {
         let mut mobility = Sparse::with_cols(force.len());
         let mut row = Vec::new();
@@ -70,7 +72,7 @@ impl<'a> Law<'a> {
         mobility
     }
 
-    /// The same matrix, with room for its diagonal and for its products with the derivative of P.
+    /// The same matrix, with explicit zeros for its diagonal and for the fill in its product with the derivative of P.
     pub fn padded(&self, matrix: &Matrix) -> Result<Sparse> {
         let mut padded = Sparse::with_cols(matrix.cols());
         let mut row = Vec::new();
@@ -107,12 +109,12 @@ impl<'a> Law<'a> {
     }
 
     /// Multiplies a padded matrix from the right by the derivative of P at v.
-    pub fn chain(&self, v: &[f64], matrix: &mut Sparse) {
+    pub fn multiply_by_derivative(&self, v: &[f64], matrix: &mut Sparse) {
         let mut at = 0;
         while let Some(&j) = matrix.indices.get(at) {
             let entries = &mut matrix.values[at..at + self.block_of(j).len()];
             match self.contact_of(j) {
-                Some(Contact { span, slope }) => chain_contact(&v[span.clone()], *slope, entries),
+                Some(Contact { span, slope }) => multiply_contact_row(&v[span.clone()], *slope, entries),
                 None if v[j] <= self.region.lower[j] || v[j] >= self.region.upper[j] => entries[0] = 0.0,
                 None => {}
             }
@@ -121,7 +123,7 @@ impl<'a> Law<'a> {
     }
 }
 
-fn chain_contact(v: &[f64], slope: f64, row: &mut [f64]) {
+fn multiply_contact_row(v: &[f64], slope: f64, row: &mut [f64]) {
     let radius = slope * v[0];
     let length = norm(&v[1..]);
     if radius <= 0.0 {
@@ -129,7 +131,9 @@ fn chain_contact(v: &[f64], slope: f64, row: &mut [f64]) {
     } else if length > radius {
         let along = dot(&row[1..], &v[1..]) / length;
         row[0] += slope * along;
-        (1..v.len()).for_each(|k| row[k] = radius / length * (row[k] - along * v[k] / length));
+        for k in 1..v.len() {
+            row[k] = radius / length * (row[k] - along * v[k] / length);
+        }
     }
 }
 
@@ -141,16 +145,16 @@ mod tests {
     use super::*;
 
     #[test]
-    fn the_chained_derivative_matches_differences() {
+    fn the_derivative_matches_differences() {
         const STEP: f64 = 1e-7;
         let parts = [second_order(3, 0.7), uniform_bounds(2, -0.2, 0.2), second_order(2, 1.5)];
         let region = product(&parts.iter().map(|part| part.as_ref().unwrap()).collect::<Vec<_>>()).unwrap();
-        let law = Law::on(&region).unwrap();
+        let law = CoulombLaw::on(&region).unwrap();
         let n = region.dim;
         for (case, j) in (0..40).flat_map(|case| (0..n).map(move |j| (case, j))) {
             let mut v: Vec<f64> = (0..n).map(|i| uniform_hash(case * n + i) - 0.41).collect();
             let mut derivative = law.padded(&Matrix::scalar(n, 1.0)).unwrap();
-            law.chain(&v, &mut derivative);
+            law.multiply_by_derivative(&v, &mut derivative);
             let derivative = Matrix::Sparse(derivative);
             let mut before = vec![0.0; n];
             let mut after = vec![0.0; n];

@@ -1,7 +1,13 @@
-//! Josephy's Newton method: each step solves the problem with F replaced by its linearization, plus a
-//! quadratic regularization that grows when the linearization misleads.
+//! Josephy's Newton method (1979). With J the Jacobian at x, each step solves the affine variational inequality
 //!
-//! The unknown of each linear problem is the step, so that it also refines a point that is almost exact.
+//! ```text
+//! find y in K with ⟨F(x) + (J + damping · D)(y − x), w − y⟩ ≥ 0 for all w in K,
+//! ```
+//!
+//! and searches along y − x. The merit is the norm of the natural residual of the KKT conditions. D is a nonnegative
+//! diagonal, and the damping grows when a step fails. A Jacobian by differences is kept up by Broyden's update (1965).
+//!
+//! The unknown of each affine problem is the step y − x, so that it also refines a point that is almost exact.
 
 use std::borrow::Cow;
 use std::collections::VecDeque;
@@ -22,40 +28,45 @@ pub(super) const NAME: &str = "linearized";
 const MAX_STEPS: usize = 150;
 /// Steps in a row that may fail to lower the merit.
 const PATIENCE: usize = 10;
-/// A merit below this share of an earlier one has been lowered.
-const PROGRESS: f64 = 0.8;
-/// The least regularization after a step that failed, and after one that was cut short.
+/// A merit below this fraction of an earlier one has been lowered.
+const PROGRESS_FRACTION: f64 = 0.8;
+/// The least damping after a step that failed, and after one that was cut short.
 const DAMPING_AFTER_FAILURE: f64 = 1e-2;
 const DAMPING_AFTER_CUT: f64 = 1e-3;
-/// Below the first it is dropped, and above the second the steps go nowhere.
-const LEAST_DAMPING: f64 = 1e-8;
-const MOST_DAMPING: f64 = 1e4;
-/// A variable counts as at least this share of the largest.
-const LEAST_LENGTH: f64 = 1e-3;
+/// A smaller damping is set to zero.
+const MIN_DAMPING: f64 = 1e-8;
+/// Above this the steps are too short to help, and the stage gives up.
+const MAX_DAMPING: f64 = 1e4;
+/// In D, a variable counts as at least this fraction of the largest.
+const MIN_RELATIVE_SIZE: f64 = 1e-3;
 /// A step this many times longer than the point is trusted only if it is exact and not regularized.
-const WILD: f64 = 1e6;
+const MAX_RELATIVE_STEP: f64 = 1e6;
+/// The search is nonmonotone: a step must improve on the largest of this many recent merits.
+const MERIT_WINDOW: usize = 3;
 /// The step lengths that are tried.
-const TRIALS: usize = 12;
-/// The linearization holds along a step if it predicts the change of F to this share.
-const ACCURATE: f64 = 0.2;
+const MAX_TRIALS: usize = 12;
+/// The linearization holds along a step if it predicts the change of F to this fraction.
+const ACCURATE_PREDICTION: f64 = 0.2;
 /// A linearization that is solved to this error still gives a direction.
-const USABLE: f64 = 1e-6;
+const USABLE_ERROR: f64 = 1e-6;
+/// From this many variables on, the first affine problem is solved from a cold start if its multipliers are unknown.
+const MIN_COLD_START_SIZE: usize = 200;
 
 /// The variables and multipliers, and the operator there.
 #[derive(Clone)]
-struct Point {
+struct JosephyPoint {
     z: Vec<f64>,
     force: Vec<f64>,
 }
 
-struct Newton<'a> {
+struct Josephy<'a> {
     problem: &'a Problem,
     engine: Option<Engine>,
     jacobian: Jacobian,
-    /// The regularization, as a share of the operator's scale.
+    /// The regularization, as a fraction of the operator's scale.
     damping: f64,
     /// The newest first. A step must improve on the worst of them.
-    recent: VecDeque<Point>,
+    recent: VecDeque<JosephyPoint>,
     section: Section,
 }
 
@@ -63,9 +74,9 @@ pub(super) fn suits(run: &Run) -> bool {
     !run.has_met_kinks() && run.problem.is_explicit() && run.problem.can_linearize()
 }
 
-/// `differenced` keeps the Jacobian by differences with which the last solution was found.
-pub(super) fn solve(run: &mut Run, differenced: &mut Option<Matrix>) -> Result<Ending> {
-    solve_with(run, differenced, None)
+/// `old_jacobian` keeps the Jacobian by differences with which the last solution was found.
+pub(super) fn solve(run: &mut Run, old_jacobian: &mut Option<Matrix>) -> Result<Ending> {
+    solve_with(run, old_jacobian, None)
 }
 
 /// Finishes for another stage, with the symbolic analysis of its engine if that is for the same system.
@@ -74,14 +85,17 @@ pub(super) fn refine(run: &mut Run, engine: Option<Engine>) -> Result<Ending> {
     solve_with(run, &mut None, engine)
 }
 
-fn solve_with(run: &mut Run, differenced: &mut Option<Matrix>, engine: Option<Engine>) -> Result<Ending> {
-    let Some(mut newton) = Newton::new(run)? else { return Ok(Ending::Failed) };
-    newton.engine = engine;
-    let kept = differenced.take().filter(|_| !run.has_own_start());
-    let is_stale = kept.map(|jacobian| newton.jacobian = jacobian.into()).is_some();
-    match newton.iterate(run, is_stale) {
+fn solve_with(run: &mut Run, old_jacobian: &mut Option<Matrix>, engine: Option<Engine>) -> Result<Ending> {
+    let Some(mut method) = Josephy::new(run)? else { return Ok(Ending::Failed) };
+    method.engine = engine;
+    let kept = old_jacobian.take().filter(|_| !run.has_own_start());
+    let is_stale = kept.is_some();
+    if let Some(jacobian) = kept {
+        method.jacobian = jacobian.into();
+    }
+    match method.iterate(run, is_stale) {
         Ok(Ending::Solved) if !run.problem.has_cheap_jacobian() => {
-            *differenced = Some(newton.jacobian.matrix);
+            *old_jacobian = Some(method.jacobian.matrix);
             Ok(Ending::Solved)
         }
         Err(Error::Halt(Status::Diverged | Status::Stalled, _)) => Ok(Ending::Failed),
@@ -91,19 +105,19 @@ fn solve_with(run: &mut Run, differenced: &mut Option<Matrix>, engine: Option<En
 
 /// The auxiliary variables and multipliers that one Newton step from the iterate would give it.
 pub fn dual_at(run: &mut Run) -> Result<Option<Vec<f64>>> {
-    let Some(mut newton) = Newton::new(run)? else { return Ok(None) };
-    let here = newton.recent[0].clone();
-    newton.linearize(run, &here)?;
-    Ok(newton.solve_model(run, &here)?.map(|target| target[here.force.len()..].to_vec()))
+    let Some(mut method) = Josephy::new(run)? else { return Ok(None) };
+    let here = method.recent[0].clone();
+    method.linearize(run, &here)?;
+    Ok(method.solve_linearization(run, &here)?.map(|target| target[here.force.len()..].to_vec()))
 }
 
-impl<'a> Newton<'a> {
+impl<'a> Josephy<'a> {
     fn new(run: &mut Run<'a>) -> Result<Option<Self>> {
         let problem = run.problem;
         if !(problem.is_explicit() && problem.can_linearize()) || defined(run.find_force())?.is_none() {
             return Ok(None);
         }
-        let mut point = Point { z: run.x().to_vec(), force: run.force().to_vec() };
+        let mut point = JosephyPoint { z: run.x().to_vec(), force: run.force().to_vec() };
         point.z.extend(run.dual().unwrap_or_default());
         point.z.resize(problem.lifted_region().width() + problem.lifted_region().row_count(), 0.0);
         let jacobian = Matrix::without_rows(0).into();
@@ -111,17 +125,19 @@ impl<'a> Newton<'a> {
         Ok(Some(Self { problem, engine: None, jacobian, damping: 0.0, recent: [point].into(), section }))
     }
 
-    fn linearize(&mut self, run: &mut Run, here: &Point) -> Result<()> {
+    fn linearize(&mut self, run: &mut Run, here: &JosephyPoint) -> Result<()> {
         let x = &here.z[..here.force.len()];
         self.jacobian = run.jacobian_at(x, &here.force)?;
         Ok(())
     }
 
-    /// The size of the operator's terms.
-    fn terms(&self, point: &Point) -> Vec<f64> {
+    /// |J| |x| + |F|: the size of the terms in each force.
+    fn term_sizes(&self, point: &JosephyPoint) -> Vec<f64> {
         let mut terms = point.force.clone();
         self.jacobian.abs_mul(&point.z[..terms.len()], &mut terms);
-        terms.iter_mut().zip(&point.force).for_each(|(term, force)| *term += force.abs());
+        for (term, force) in terms.iter_mut().zip(&point.force) {
+            *term += force.abs();
+        }
         terms
     }
 
@@ -132,7 +148,7 @@ impl<'a> Newton<'a> {
         let mut needs_jacobian = !is_stale;
         let mut best = self.recent[0].clone();
         let mut idle = 0;
-        let mut peak = 0.0f64;
+        let mut peak_size = 0.0f64;
         let mut last_step = f64::INFINITY;
         let mut short_steps = 0;
         for _ in 0..MAX_STEPS {
@@ -143,36 +159,43 @@ impl<'a> Newton<'a> {
                 is_stale = false;
             }
 
-            let target = self.solve_model(run, &here)?;
+            let target = self.solve_linearization(run, &here)?;
             let Some(Engine { system, .. }) = &self.engine else { break };
             let size = max_abs(&system.scaled(&here.z));
-            peak = peak.max(size);
+            peak_size = peak_size.max(size);
             if let Some(target) = &target {
                 let step: Vec<f64> = (0..n).map(|i| target[i] - here.z[i]).collect();
-                let size = size.max(tol.sqrt() * peak).max(f64::MIN_POSITIVE);
+                let size = size.max(tol.sqrt() * peak_size).max(f64::MIN_POSITIVE);
                 // A regularized step is short even where no solution is near.
-                last_step =
-                    if self.damping == 0.0 { max_abs(&system.scaled(&step)) / size } else { last_step };
+                if self.damping == 0.0 {
+                    last_step = max_abs(&system.scaled(&step)) / size;
+                }
             }
             let step = match target {
-                Some(target) => self.search(run, &here, &target, is_stale)?,
+                Some(target) => self.line_search(run, &here, &target, is_stale)?,
                 None => None,
             };
             let Some((next, t)) = step else {
                 run.record(&here.z[..n])?;
                 needs_jacobian = is_stale;
-                self.damping =
-                    if is_stale { self.damping } else { (10.0 * self.damping).max(DAMPING_AFTER_FAILURE) };
-                if self.damping > MOST_DAMPING || (!is_stale && last_step <= tol) {
+                // An old Jacobian is replaced before the damping is raised.
+                if !is_stale {
+                    self.damping = (10.0 * self.damping).max(DAMPING_AFTER_FAILURE);
+                }
+                if self.damping > MAX_DAMPING || (!is_stale && last_step <= tol) {
                     break;
                 }
                 continue;
             };
             let merit = self.merit(&next);
             let before = self.merit(&here);
-            // Far from the origin a step is short beside x while it still gains digits.
-            short_steps =
-                if last_step <= tol { short_steps + usize::from(merit >= PROGRESS * before) } else { 0 };
+            // Far from the origin a step can be short relative to x and still lower the merit. Such a step isn't
+            // counted.
+            short_steps = if last_step <= tol {
+                short_steps + usize::from(merit >= PROGRESS_FRACTION * before)
+            } else {
+                0
+            };
             let has_converged = merit <= 0.1 * before && last_step.min(1.0) * merit <= 0.1 * tol * before;
             run.visit(&next.z, &next.force);
             let ending = run.end_iteration(&next.z[..n], has_converged || short_steps > 0)?;
@@ -181,31 +204,35 @@ impl<'a> Newton<'a> {
             }
             needs_jacobian = self.problem.has_jacobian() || t < 1.0 || merit > 0.5 * before;
             if !needs_jacobian {
-                self.update_by_secant(&here, &next);
+                self.broyden_update(&here, &next);
                 is_stale = true;
             }
             self.damping = match t {
-                1.0 if self.damping < LEAST_DAMPING => 0.0,
+                1.0 if self.damping < MIN_DAMPING => 0.0,
                 1.0 => 0.1 * self.damping,
                 0.1.. => self.damping,
                 _ => (10.0 * self.damping).max(DAMPING_AFTER_CUT),
             };
-            (best, idle) =
-                if merit < PROGRESS * self.merit(&best) { (next.clone(), 0) } else { (best, idle + 1) };
+            if merit < PROGRESS_FRACTION * self.merit(&best) {
+                best = next.clone();
+                idle = 0;
+            } else {
+                idle += 1;
+            }
             if idle > PATIENCE {
                 break;
             }
             self.recent.push_front(next);
-            self.recent.truncate(3);
+            self.recent.truncate(MERIT_WINDOW);
         }
         run.visit(&best.z, &best.force);
         if last_step <= tol.sqrt() { run.settle() } else { Ok(Ending::Failed) }
     }
 
     /// The values of the KKT conditions, with those that are only rounding set to zero.
-    fn conditions(&self, point: &Point) -> Vec<f64> {
+    fn conditions(&self, point: &JosephyPoint) -> Vec<f64> {
         let region = self.problem.lifted_region();
-        let mut sizes = self.terms(point);
+        let mut sizes = self.term_sizes(point);
         let mut values = [&point.force, self.problem.auxiliary_cost()].concat();
         sizes.extend(self.problem.auxiliary_cost().iter().map(|cost| cost.abs()));
         for (row, rhs) in region.row_blocks().iter().flat_map(|rows| &rows.rhs).enumerate() {
@@ -222,16 +249,16 @@ impl<'a> Newton<'a> {
             values.push(slack);
             sizes.push(size);
         }
-        values
-            .iter_mut()
-            .zip(sizes)
-            .filter(|(value, size)| value.abs() <= LAST_DIGITS * size)
-            .for_each(|(value, _)| *value = 0.0);
+        for (value, size) in values.iter_mut().zip(sizes) {
+            if value.abs() <= LAST_DIGITS * size {
+                *value = 0.0;
+            }
+        }
         values
     }
 
     /// The solution of the regularized linearization at `here`.
-    fn solve_model(&mut self, run: &mut Run, here: &Point) -> Result<Option<Vec<f64>>> {
+    fn solve_linearization(&mut self, run: &mut Run, here: &JosephyPoint) -> Result<Option<Vec<f64>>> {
         let n = here.force.len();
         let region = self.problem.lifted_region();
         let mut watch = run.cx.watch;
@@ -241,16 +268,16 @@ impl<'a> Newton<'a> {
         center.z[first_cone..].fill(0.0);
         // Each variable is regularized on the scale of its own force, so that their units don't matter.
         let size = run.size();
-        let terms = self.terms(here);
-        let stiffness = |i: usize| {
-            let length = if x[i] == 0.0 { size } else { x[i].abs().max(LEAST_LENGTH * size) };
+        let terms = self.term_sizes(here);
+        let damping_scale = |i: usize| {
+            let length = if x[i] == 0.0 { size } else { x[i].abs().max(MIN_RELATIVE_SIZE * size) };
             self.jacobian.diagonal(i).abs().max(terms[i] / length)
         };
         // A sparse matrix gets its diagonal in any case, so that its pattern stays.
         let matrix = if self.damping == 0.0 && !self.jacobian.matrix.is_sparse() {
             Cow::Borrowed(&self.jacobian.matrix)
         } else {
-            Cow::Owned(self.jacobian.plus_diagonal(self.damping, (0..n).map(stiffness).collect())?)
+            Cow::Owned(self.jacobian.plus_diagonal(self.damping, (0..n).map(damping_scale).collect())?)
         };
         let values = self.conditions(&center);
         if !(0.0..LARGEST_SQUARABLE).contains(&max_abs(&values).max(max_abs(matrix.values()))) {
@@ -266,7 +293,7 @@ impl<'a> Newton<'a> {
         system.center_at(&center.z, &values);
         let engine = Engine::after(self.engine.take(), system);
         let engine = self.engine.insert(engine);
-        if !is_first || run.dual().is_some() || here.z.len() == n || n < 200 {
+        if !is_first || run.dual().is_some() || here.z.len() == n || n < MIN_COLD_START_SIZE {
             let start: Vec<f64> = here.z.iter().zip(&center.z).map(|(z, center)| z - center).collect();
             engine.seed(&engine.system.scaled(&start));
         }
@@ -280,13 +307,14 @@ impl<'a> Newton<'a> {
                 _ => *target + step * system.scale[i],
             };
         }
-        let is_sensible = max_abs(&target[..n]) <= WILD * max_abs(x).max(run.reach());
-        Ok(((is_exact || engine.best.error < USABLE) && (is_sensible || self.damping == 0.0 && is_exact))
-            .then_some(target))
+        let is_sensible = max_abs(&target[..n]) <= MAX_RELATIVE_STEP * max_abs(x).max(run.reach());
+        let is_usable = is_exact || engine.best.error < USABLE_ERROR;
+        let is_trusted = is_sensible || (self.damping == 0.0 && is_exact);
+        Ok((is_usable && is_trusted).then_some(target))
     }
 
-    /// The norm of the KKT system's natural residual, in the units of the last model.
-    fn merit(&self, point: &Point) -> f64 {
+    /// The norm of the KKT system's natural residual, in the units of the last linearization.
+    fn merit(&self, point: &JosephyPoint) -> f64 {
         let Some(Engine { system, .. }) = &self.engine else { return f64::NAN };
         let region = self.problem.lifted_region();
         let z = system.scaled(&point.z);
@@ -299,24 +327,28 @@ impl<'a> Newton<'a> {
         }
         for (start, cone) in &system.cones {
             let span = *start..start + cone.len();
-            span.clone().for_each(|i| residual[i] = z[i] - residual[i]);
+            for i in span.clone() {
+                residual[i] = z[i] - residual[i];
+            }
             cone.project_dual(&mut residual[span.clone()], 0.0);
-            span.for_each(|i| residual[i] = z[i] - residual[i]);
+            for i in span {
+                residual[i] = z[i] - residual[i];
+            }
         }
         norm(&residual)
     }
 
     /// Backtracks toward `here` until the merit falls or the linearization is accurate.
-    fn search(
+    fn line_search(
         &mut self,
         run: &mut Run,
-        here: &Point,
+        here: &JosephyPoint,
         target: &[f64],
         is_stale: bool,
-    ) -> Result<Option<(Point, f64)>> {
+    ) -> Result<Option<(JosephyPoint, f64)>> {
         let n = here.force.len();
-        let reference =
-            self.recent.iter().take(if is_stale { 1 } else { 3 }).map(|p| self.merit(p)).fold(0.0, f64::max);
+        let window = if is_stale { 1 } else { MERIT_WINDOW };
+        let reference = self.recent.iter().take(window).map(|point| self.merit(point)).fold(0.0, f64::max);
         let direction: Vec<f64> = (0..n).map(|i| target[i] - here.z[i]).collect();
         let mut predicted = vec![0.0; n];
         let mut next = here.clone();
@@ -324,7 +356,7 @@ impl<'a> Newton<'a> {
         let Some(weight) = self.engine.as_ref().map(|engine| engine.system.weight.clone()) else {
             return Ok(None);
         };
-        let t = Armijo::for_newton(reference, if is_stale { 1 } else { TRIALS }).search(|t| {
+        let t = Armijo::for_newton(reference, if is_stale { 1 } else { MAX_TRIALS }).search(|t| {
             if t == 1.0 {
                 next.z.copy_from_slice(target)
             } else {
@@ -339,14 +371,15 @@ impl<'a> Newton<'a> {
             let expected: Vec<f64> = (0..n).map(|i| weight[i] * t * predicted[i]).collect();
             let actual: Vec<f64> = (0..n).map(|i| weight[i] * (next.force[i] - here.force[i])).collect();
             // The natural residual may rise along a step on which the linearization holds. Such a step is good anyway.
-            let is_accurate = !is_stale && distance(&actual, &expected) <= ACCURATE * norm(&expected);
+            let is_accurate =
+                !is_stale && distance(&actual, &expected) <= ACCURATE_PREDICTION * norm(&expected);
             Ok(if is_accurate { f64::NEG_INFINITY } else { self.merit(&next) })
         })?;
         Ok(t.map(|t| (next, t)))
     }
 
-    /// Broyden's update, with each variable measured in the units of the last model.
-    fn update_by_secant(&mut self, here: &Point, next: &Point) {
+    /// Broyden's update, with each variable measured in the units of the last linearization.
+    fn broyden_update(&mut self, here: &JosephyPoint, next: &JosephyPoint) {
         let (Matrix::Dense(jacobian), Some(Engine { system, .. })) =
             (&mut self.jacobian.matrix, &self.engine)
         else {
@@ -356,9 +389,12 @@ impl<'a> Newton<'a> {
         let step: Vec<f64> = (0..n).map(|i| next.z[i] - here.z[i]).collect();
         let weighted: Vec<f64> = (0..n).map(|i| step[i] / system.scale[i].powi(2)).collect();
         let length = dot(&step, &weighted);
-        for i in (0..n).filter(|_| length.is_normal()) {
-            let surprise = next.force[i] - here.force[i] - dot(jacobian.row(i), &step);
-            axpy(surprise / length, &weighted, jacobian.row_mut(i));
+        if !length.is_normal() {
+            return;
+        }
+        for i in 0..n {
+            let secant_residual = next.force[i] - here.force[i] - dot(jacobian.row(i), &step);
+            axpy(secant_residual / length, &weighted, jacobian.row_mut(i));
         }
     }
 }
