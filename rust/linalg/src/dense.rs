@@ -18,7 +18,9 @@ impl Dense {
 
     pub fn identity(n: usize) -> Result<Self, TooLarge> {
         let mut identity = Self::zeros(n, n)?;
-        identity.values.iter_mut().step_by(n + 1).for_each(|entry| *entry = 1.0);
+        for entry in identity.values.iter_mut().step_by(n + 1) {
+            *entry = 1.0;
+        }
         Ok(identity)
     }
 
@@ -50,13 +52,17 @@ impl Dense {
         products::<MAGNITUDE>(&self.values, self.cols, &x[..self.cols], &mut out[..self.rows]);
     }
 
-    /// For rows that express some variables by others: swaps the variable of `row` with that of `column`.
-    /// Writes the squared lengths of the new columns.
+    /// A Jordan exchange, the pivot step of the simplex method. The matrix is a tableau y = T x, in which the basic
+    /// variable of `row` and the nonbasic variable of `column` change places.
+    ///
+    /// `squares` receives the squared norms of the new columns, as steepest-edge pricing needs them.
     pub fn exchange(&mut self, row: usize, column: usize, squares: &mut [f64]) {
+        // Solve the pivot row for the entering variable.
         let mut change = self.row(row).to_vec();
         let pivot = std::mem::replace(&mut change[column], -1.0);
         scale(-1.0 / pivot, &mut change);
         self.row_mut(row).copy_from_slice(&change);
+        // Substitute it in the other rows. The −1 cancels their old entry in the pivot column.
         change[column] -= 1.0;
         squares.fill(0.0);
         simd(
@@ -76,6 +82,7 @@ impl Dense {
     }
 }
 
+/// row += factor · change, and then squares += row², in one pass.
 #[inline(always)]
 fn add_and_square(factor: f64, change: &[f64], row: &mut [f64], squares: &mut [f64]) {
     for ((value, change), square) in row.iter_mut().zip(change).zip(squares) {

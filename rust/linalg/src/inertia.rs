@@ -1,8 +1,9 @@
 //! The inertia of a symmetric matrix: how many of its eigenvalues are negative.
 //!
-//! By Sylvester's law, A = L D Lᵀ has as many negative eigenvalues as D has negative entries. The factors take their
-//! pivots from the diagonal in a fixed order. That is stable if A is definite, or if it is a KKT matrix whose blocks are
-//! regularized to be definite of opposite signs. So callers equilibrate A, and shift it by the margin that they need.
+//! By Sylvester's law of inertia, A = L D Lᵀ has as many negative eigenvalues as D has negative entries. The
+//! factorization takes its pivots from the diagonal in a fixed order. That is stable if A is definite, or
+//! quasi-definite: a KKT matrix whose diagonal blocks are regularized to be definite of opposite signs. So callers
+//! equilibrate A, and shift it by the margin that they need.
 
 use crate::factor::PivotRule;
 use crate::symmetric::cholesky;
@@ -12,18 +13,19 @@ use crate::{Factor, Matrix, Pause, TooLarge};
 /// Whether A + diag(shift) has exactly this many negative eigenvalues, and none that is zero. An infinite shift removes
 /// its row and column.
 ///
-/// A is symmetric, or is made so by the split of `factor`. For a sparse A, `factor` then solves with that matrix. A
-/// dense one gets Cholesky's test, and so can only show that it has no negative eigenvalue.
+/// A must be symmetric, or become so when rows are negated as [`Factor::new`] describes. The count is then that of the
+/// symmetric matrix. If A is sparse, `factor` is left ready for solves. If A is dense, a Cholesky factorization is
+/// tried instead, so the answer can be true only for `negative == 0`.
 pub fn has_inertia(
     a: &Matrix,
     shift: &[f64],
     negative: usize,
     factor: &mut Factor,
-    pause: Pause,
+    keep_going: Pause,
 ) -> Result<bool, TooLarge> {
     if a.is_sparse() {
         factor.rule = PivotRule::Keep;
-        return Ok(factor.factor(a, shift, &[], pause)? && factor.negative_pivots() == Some(negative));
+        return Ok(factor.factor(a, shift, &[], keep_going)? && factor.negative_pivots() == Some(negative));
     }
     let mut shifted = a.to_dense()?;
     for (k, &shift) in shift.iter().enumerate() {
@@ -38,21 +40,23 @@ pub fn has_inertia(
     Ok(negative == 0 && cholesky(shifted).is_some())
 }
 
-/// Whether A is positive semidefinite once each diagonal entry has grown by the share `slack` of itself,
-/// and by at least the share `floor` of the largest entry.
-pub fn is_semidefinite(a: &Matrix, slack: f64, floor: f64) -> Result<bool, TooLarge> {
+/// Whether A is positive semidefinite within a tolerance. The test is that A is zero, or positive definite once each
+/// diagonal entry is increased by `tolerance` · |aᵢᵢ|, and by at least `floor` times the largest magnitude in A.
+///
+/// A negative `tolerance`, with a zero `floor`, tests for definiteness by that margin.
+pub fn is_semidefinite(a: &Matrix, tolerance: f64, floor: f64) -> Result<bool, TooLarge> {
     let n = a.rows();
     let largest = max_abs(a.values());
     if largest == 0.0 {
         return Ok(true);
     }
-    // On a unit diagonal the test doesn't depend on the units of single variables.
-    let unit: Vec<f64> = (0..n)
-        .map(|i| 1.0 / a.get(i, i).abs().max(floor * largest / slack).max(f64::MIN_POSITIVE).sqrt())
-        .collect();
+    // Scaling to a unit diagonal makes the test independent of the units of single variables.
+    let least_diagonal = floor * largest / tolerance;
+    let diagonal = |i: usize| a.get(i, i).abs().max(least_diagonal).max(f64::MIN_POSITIVE);
+    let scaling: Vec<f64> = (0..n).map(|i| 1.0 / diagonal(i).sqrt()).collect();
     let mut scaled = a.clone();
-    scaled.scale_both_sides(&unit);
-    has_inertia(&scaled, &vec![slack; n], 0, &mut Factor::default(), &|_| true)
+    scaled.scale_both_sides(&scaling);
+    has_inertia(&scaled, &vec![tolerance; n], 0, &mut Factor::default(), &|_| true)
 }
 
 #[cfg(test)]
@@ -72,7 +76,7 @@ mod tests {
         Matrix::Sparse(a)
     }
 
-    /// One pattern for each kind of sparse factors: bands, fronts, and blocks with a border.
+    /// A banded pattern, a random one, and one of blocks with a border.
     fn patterns() -> [Matrix; 3] {
         let is_in_block = |i: usize, j: usize| i / 30 == j / 30 && i - j < 3;
         [
@@ -102,7 +106,8 @@ mod tests {
     fn a_tiny_negative_eigenvalue_is_not_taken_for_rounding() {
         for sparse in patterns() {
             let dense = sparse.to_dense().unwrap();
-            let least = eigen(&dense).unwrap().0[0];
+            let (eigenvalues, _) = eigen(&dense).unwrap();
+            let least = eigenvalues[0];
             for a in [&sparse, &Matrix::Dense(dense)] {
                 let is_definite = |margin: f64| {
                     has_inertia(a, &vec![margin - least; a.rows()], 0, &mut Factor::default(), &|_| true)
@@ -113,18 +118,18 @@ mod tests {
         }
     }
 
-    /// H = diag(1, −1) curves up along x₁ = 0 and down along x₀ = 0.
+    /// The Hessian diag(1, −1) is positive definite on the null space of x₁ = 0, and negative on that of x₀ = 0.
     #[test]
-    fn a_kkt_matrix_shows_the_curvature_along_its_constraint() {
-        for (held, curves_up) in [(1, true), (0, false)] {
+    fn a_kkt_matrix_shows_whether_the_reduced_hessian_is_definite() {
+        for (fixed, is_definite) in [(1, true), (0, false)] {
             let mut a = Sparse::with_cols(3);
             for i in 0..2 {
-                a.push_row(&mut vec![(i, [1.0, -1.0][i]), (2, f64::from(i == held))]);
+                a.push_row(&mut vec![(i, [1.0, -1.0][i]), (2, f64::from(i == fixed))]);
             }
-            a.push_row(&mut vec![(0, f64::from(held == 0)), (1, f64::from(held == 1))]);
+            a.push_row(&mut vec![(0, f64::from(fixed == 0)), (1, f64::from(fixed == 1))]);
             let found =
                 has_inertia(&Matrix::Sparse(a), &[0.0, 0.0, -1e-8], 1, &mut Factor::default(), &|_| true);
-            assert_eq!(found.unwrap(), curves_up);
+            assert_eq!(found.unwrap(), is_definite);
         }
     }
 }

@@ -1,6 +1,18 @@
 //! Dense and sparse linear algebra over faer, with vector instructions chosen at run time.
 //!
-//! It is a crate of its own so that faer's generic kernels are compiled once.
+//! | Job | Where |
+//! |---|---|
+//! | Matrices and their products | [`Dense`], [`Sparse`], [`Matrix`], [`panel`], [`vector`] |
+//! | Direct solves | [`Factor`], which chooses the method and the fill-reducing ordering; [`Lu`] |
+//! | Iterative solves | [`krylov`] |
+//! | Definiteness and eigenvalues | [`inertia`], [`symmetric`] |
+//! | Graph algorithms | [`matching`], [`partition`] |
+//! | Memory limits, threads and interrupts | [`memory`], [`threads`], [`Pause`] |
+//!
+//! Sparse matrices are ordered by approximate minimum degree, nested dissection, one-way dissection (for long and thin
+//! graphs, such as those of multiperiod models), or into bordered block diagonal form.
+//!
+//! This is a crate of its own so that faer's generic kernels are compiled once.
 
 #![forbid(unsafe_code)]
 
@@ -8,6 +20,7 @@ mod block;
 mod dense;
 mod factor;
 pub mod inertia;
+mod interrupt;
 pub mod krylov;
 mod lu;
 pub mod matching;
@@ -15,7 +28,6 @@ mod matrix;
 pub mod memory;
 pub mod panel;
 pub mod partition;
-mod pause;
 mod sparse;
 pub mod symmetric;
 pub mod threads;
@@ -24,10 +36,10 @@ pub mod vector;
 pub use block::Block;
 pub use dense::Dense;
 pub use factor::{Cost, Factor};
+pub use interrupt::Pause;
 pub use krylov::Gmres;
 pub use lu::Lu;
 pub use matrix::Matrix;
 pub use memory::{MAX_ENTRIES, TooLarge, zeros};
-pub use pause::Pause;
 pub use sparse::Sparse;
 pub use threads::{default_threads, with_threads};

@@ -1,4 +1,13 @@
-//! Dense LU with partial pivoting, in storage that is reused.
+//! Dense LU factorization with partial pivoting, in storage that is reused.
+//!
+//! A is stored by rows and faer reads by columns, so the factors are those of Aᵀ. A large matrix gets the blocked
+//! right-looking algorithm, which can be interrupted and run in parallel. Its step for one strip of columns is:
+//!
+//! ```text
+//! P [B₁₁; B₂₁] = [L₁₁; L₂₁] U₁₁        B is the part of Aᵀ that is left to factor
+//! U₁₂ = L₁₁⁻¹ B₁₂                      after P is applied to the other columns
+//! B₂₂ ← B₂₂ − L₂₁ U₁₂
+//! ```
 
 use faer::dyn_stack::{MemBuffer, MemStack};
 use faer::linalg::lu::partial_pivoting::factor::{lu_in_place, lu_in_place_scratch};
@@ -8,29 +17,37 @@ use faer::reborrow::{Reborrow, ReborrowMut};
 use faer::{Accum, MatMut, MatRef, Par};
 
 use crate::Pause;
+use crate::interrupt::STRIP_WIDTH;
 use crate::memory::{TooLarge, grow};
 use crate::panel::{STORE, SUBTRACT, products};
-use crate::pause::STRIP;
 use crate::threads::{share, threads_for};
 use crate::vector::{axpy, max_abs, simd};
 
 /// Up to this order a plain loop beats faer's blocked code.
-const SMALL: usize = 64;
-/// Up to this order faer factors the whole at once.
-const WHOLE: usize = 700;
+const MAX_UNBLOCKED_ORDER: usize = 64;
+/// Up to this order the whole matrix is one strip, which faer factors in one call.
+const MAX_SINGLE_STRIP_ORDER: usize = 700;
 /// Rows per step of a triangular solve.
-const BLOCK: usize = 8;
+const SOLVE_BLOCK: usize = 8;
+/// A small matrix of order n is inverted after this many solves, plus [`SOLVES_PER_ROW_TO_INVERT`] times n.
+const SOLVES_TO_INVERT: usize = 20;
+const SOLVES_PER_ROW_TO_INVERT: usize = 3;
+/// The inverse is used only if the product of its largest entry and that of the factors is below this.
+const MAX_CONDITION_TO_INVERT: f64 = 1e4;
 
-/// The rows of A are read as the columns of Aᵀ, so the factors are those of P Aᵀ = L U.
+/// The factors P Aᵀ = L U.
 #[derive(Default)]
 pub struct Lu {
     n: usize,
+    /// L and U, by columns. L's unit diagonal is not stored.
     values: Vec<f64>,
-    order: Vec<usize>,
+    /// The row of Aᵀ at each position of P Aᵀ.
+    permutation: Vec<usize>,
     inverse_pivots: Vec<f64>,
-    work: Vec<f64>,
-    /// Solves since the factorization, and A⁻¹ by rows once they have been enough to pay for it.
+    scratch: Vec<f64>,
+    /// The calls of [`Self::solve`] since the factorization.
     solves: usize,
+    /// A⁻¹ by rows, once enough solves have been made to justify computing it. Empty otherwise.
     inverse: Vec<f64>,
 }
 
@@ -42,18 +59,18 @@ impl Lu {
         Ok(&mut self.values[..n * n])
     }
 
-    /// False if a pivot is zero or not finite, or if `pause` stopped the work.
-    pub fn factor(&mut self, pause: Pause) -> bool {
+    /// False if a pivot is zero or not finite, or if `keep_going` returned false.
+    pub fn factor(&mut self, keep_going: Pause) -> bool {
         let n = self.n;
         self.solves = 0;
         self.inverse.clear();
-        self.order.clear();
-        self.order.extend(0..n);
-        self.work.resize(n, 0.0);
+        self.permutation.clear();
+        self.permutation.extend(0..n);
+        self.scratch.resize(n, 0.0);
         let values = &mut self.values[..n * n];
-        if n <= SMALL {
-            factor_small(values, &mut self.order);
-        } else if !factor_by_strips(values, &mut self.order, pause) {
+        if n <= MAX_UNBLOCKED_ORDER {
+            factor_unblocked(values, &mut self.permutation);
+        } else if !factor_by_strips(values, &mut self.permutation, keep_going) {
             self.inverse_pivots.resize(n, f64::NAN);
             return false;
         }
@@ -65,18 +82,20 @@ impl Lu {
     /// x = A⁻¹ x
     pub fn solve(&mut self, x: &mut [f64]) {
         self.solves += 1;
-        if self.solves == 20 + 3 * self.n && self.n <= SMALL {
+        if self.solves == SOLVES_TO_INVERT + SOLVES_PER_ROW_TO_INVERT * self.n
+            && self.n <= MAX_UNBLOCKED_ORDER
+        {
             self.invert();
         }
         if self.inverse.is_empty() {
             return self.substitute(x);
         }
-        self.work.copy_from_slice(&x[..self.n]);
-        products::<STORE>(&self.inverse, self.n, &self.work, &mut x[..self.n]);
+        self.scratch.copy_from_slice(&x[..self.n]);
+        products::<STORE>(&self.inverse, self.n, &self.scratch, &mut x[..self.n]);
     }
 
-    /// A product with a small inverse is several times faster than substitution, and as good if the
-    /// inverse is of moderate size.
+    /// Forms A⁻¹. For a small matrix, a product with it is several times faster than substitution, and about as
+    /// accurate if A is well conditioned.
     fn invert(&mut self) {
         let n = self.n;
         let mut inverse = std::mem::take(&mut self.inverse);
@@ -85,17 +104,19 @@ impl Lu {
             row[i] = 1.0;
             self.solve_transposed(row);
         }
-        if max_abs(&inverse) * max_abs(&self.values[..n * n]) < 1e4 {
+        if max_abs(&inverse) * max_abs(&self.values[..n * n]) < MAX_CONDITION_TO_INVERT {
             self.inverse = inverse;
         }
     }
 
+    /// Solves with A = Uᵀ Lᵀ P. The unknowns that are already known enter each block of rows by one panel product.
     fn substitute(&mut self, x: &mut [f64]) {
-        let Self { n, values, order, inverse_pivots, work, .. } = self;
+        let Self { n, values, permutation, inverse_pivots, scratch, .. } = self;
         let n = *n;
-        work.copy_from_slice(&x[..n]);
-        for first in (0..n).step_by(BLOCK) {
-            let (known, block) = work[..n.min(first + BLOCK)].split_at_mut(first);
+        scratch.copy_from_slice(&x[..n]);
+        // Forward substitution with Uᵀ.
+        for first in (0..n).step_by(SOLVE_BLOCK) {
+            let (known, block) = scratch[..n.min(first + SOLVE_BLOCK)].split_at_mut(first);
             if first > 0 {
                 products::<SUBTRACT>(&values[first * n..], n, known, block);
             }
@@ -105,9 +126,10 @@ impl Lu {
                 block[j] = (block[j] - inside) * inverse_pivots[first + j];
             }
         }
-        for end in (1..=n).rev().step_by(BLOCK) {
-            let first = end.saturating_sub(BLOCK);
-            let (block, known) = work[first..].split_at_mut(end - first);
+        // Back substitution with Lᵀ.
+        for end in (1..=n).rev().step_by(SOLVE_BLOCK) {
+            let first = end.saturating_sub(SOLVE_BLOCK);
+            let (block, known) = scratch[first..].split_at_mut(end - first);
             if end < n {
                 products::<SUBTRACT>(&values[first * n + end..], n, known, block);
             }
@@ -116,103 +138,113 @@ impl Lu {
                 block[j] -= row[j + 1..].iter().zip(&block[j + 1..]).rev().map(|(a, b)| a * b).sum::<f64>();
             }
         }
-        order.iter().zip(work).for_each(|(&i, value)| x[i] = *value);
+        for (&i, value) in permutation.iter().zip(scratch) {
+            x[i] = *value;
+        }
     }
 
     /// x = A⁻ᵀ x
     pub fn solve_transposed(&mut self, x: &mut [f64]) {
-        let Self { n, values, order, inverse_pivots, work, .. } = self;
+        let Self { n, values, permutation, inverse_pivots, scratch, .. } = self;
         let n = *n;
-        order.iter().zip(&mut *work).for_each(|(&i, value)| *value = x[i]);
+        for (&i, value) in permutation.iter().zip(&mut *scratch) {
+            *value = x[i];
+        }
         for j in 0..n {
-            axpy(-work[j], &values[j * n + j + 1..(j + 1) * n], &mut work[j + 1..]);
+            axpy(-scratch[j], &values[j * n + j + 1..(j + 1) * n], &mut scratch[j + 1..]);
         }
         for j in (0..n).rev() {
-            x[j] = work[j] * inverse_pivots[j];
-            axpy(-x[j], &values[j * n..j * n + j], work);
+            x[j] = scratch[j] * inverse_pivots[j];
+            axpy(-x[j], &values[j * n..j * n + j], scratch);
         }
     }
 }
 
-/// out += alpha · left · right, a strip at a time. False if `pause` stopped it.
+/// out += alpha · left · right, a strip of columns at a time. False if it was interrupted.
 pub(crate) fn add_product(
     out: MatMut<f64>,
     left: MatRef<f64>,
     right: MatRef<f64>,
     alpha: f64,
-    pause: Pause,
+    keep_going: Pause,
 ) -> bool {
     let cols = out.ncols();
-    let mut rooms =
-        vec![(); threads_for(left.nrows() * left.ncols() * cols).min(cols.div_ceil(STRIP).max(1))];
-    let add = |(first, out): (usize, MatMut<f64>), _: &mut (), pause: Pause| {
+    let threads = threads_for(left.nrows() * left.ncols() * cols).min(cols.div_ceil(STRIP_WIDTH).max(1));
+    let add = |(first, out): (usize, MatMut<f64>), _: &mut (), keep_going: Pause| {
         let right = right.subcols(first, out.ncols());
         matmul(out, Accum::Add, left, right, alpha, Par::Seq);
-        pause(left.nrows() * left.ncols() * right.ncols())
+        keep_going(left.nrows() * left.ncols() * right.ncols())
     };
-    share(strips(out), &mut rooms, add, pause)
+    share(strips(out), &mut vec![(); threads], add, keep_going)
 }
 
-/// Each with its first column.
+/// Splits a matrix into strips of columns, each with the index of its first column.
 fn strips(whole: MatMut<f64>) -> impl Iterator<Item = (usize, MatMut<f64>)> + Send {
-    let firsts = (0..whole.ncols()).step_by(STRIP);
+    let firsts = (0..whole.ncols()).step_by(STRIP_WIDTH);
     firsts.scan(Some(whole), |rest, first| {
         let all = rest.take()?;
-        let width = STRIP.min(all.ncols());
+        let width = STRIP_WIDTH.min(all.ncols());
         let (strip, after) = all.split_at_col_mut(width);
         *rest = Some(after);
         Some((first, strip))
     })
 }
 
-/// faer factors one strip of columns at a time, and the caller may stop the work in between.
-fn factor_by_strips(values: &mut [f64], order: &mut [usize], pause: Pause) -> bool {
-    let n = order.len();
-    let width = if n <= WHOLE { n } else { STRIP };
+/// The blocked algorithm of this file's header. False if it was interrupted.
+fn factor_by_strips(values: &mut [f64], permutation: &mut [usize], keep_going: Pause) -> bool {
+    let n = permutation.len();
+    let width = if n <= MAX_SINGLE_STRIP_ORDER { n } else { STRIP_WIDTH };
     let mut scratch =
         MemBuffer::new(lu_in_place_scratch::<usize, f64>(n, width, Par::Seq, Default::default()));
-    (0..n).step_by(width).all(|first| {
+    for first in (0..n).step_by(width) {
         let end = n.min(first + width);
+        // Factor the strip. Counting from `first`, its new row i is its old row `rows[i]`.
         let mut rows = vec![0; n - first];
-        let mut inverse = vec![0; n - first];
+        let mut buffer = vec![0; n - first];
         let strip = MatMut::from_column_major_slice_mut(values, n, n).get_mut(first.., first..end);
-        lu_in_place(
-            strip,
-            &mut rows,
-            &mut inverse,
-            Par::Seq,
-            MemStack::new(&mut scratch),
-            Default::default(),
-        );
+        let stack = MemStack::new(&mut scratch);
+        lu_in_place(strip, &mut rows, &mut buffer, Par::Seq, stack, Default::default());
+
+        // faer's inverse permutation isn't needed, so its buffer serves to compose the permutations.
+        for (out, &i) in buffer.iter_mut().zip(&rows) {
+            *out = permutation[first + i];
+        }
+        permutation[first..].copy_from_slice(&buffer);
         let moved: Vec<usize> = (0..n - first).filter(|&i| rows[i] != i).collect();
-        inverse.iter_mut().zip(&rows).for_each(|(out, &i)| *out = order[first + i]);
-        order[first..].copy_from_slice(&inverse);
-        let exchange = |columns: &mut [f64], saved: &mut Vec<f64>| {
+        let permute_rows = |columns: &mut [f64], saved: &mut Vec<f64>| {
             for column in columns.chunks_exact_mut(n) {
                 saved.extend(moved.iter().map(|&i| column[first + rows[i]]));
-                moved.iter().zip(saved.drain(..)).for_each(|(&i, value)| column[first + i] = value);
+                for (&i, value) in moved.iter().zip(saved.drain(..)) {
+                    column[first + i] = value;
+                }
             }
         };
-        let (done, rest) = values.split_at_mut(end * n);
-        let (before, own) = done.split_at_mut(first * n);
-        exchange(before, &mut Vec::new());
-        let (corner, lower) =
-            MatRef::from_column_major_slice(own, n, end - first).get(first.., ..).split_at_row(end - first);
-        let update = |columns: &mut [f64], saved: &mut Vec<f64>, pause: Pause| {
-            exchange(columns, saved);
+        let (done, later) = values.split_at_mut(end * n);
+        let (earlier, factored) = done.split_at_mut(first * n);
+        permute_rows(earlier, &mut Vec::new());
+
+        // Update the later strips, each as a task of its own.
+        let factored = MatRef::from_column_major_slice(factored, n, end - first);
+        let (corner, lower) = factored.get(first.., ..).split_at_row(end - first);
+        let update = |columns: &mut [f64], saved: &mut Vec<f64>, keep_going: Pause| {
+            permute_rows(columns, saved);
             let count = columns.len() / n;
             let strip = MatMut::from_column_major_slice_mut(columns, n, count).get_mut(first.., ..);
             let (mut upper, trailing) = strip.split_at_row_mut(end - first);
             solve_unit_lower_triangular_in_place(corner, upper.rb_mut(), Par::Seq);
-            add_product(trailing, lower, upper.rb(), -1.0, pause)
+            add_product(trailing, lower, upper.rb(), -1.0, keep_going)
         };
-        let mut rooms = vec![Vec::new(); threads_for((n - end).pow(2) * width)];
-        share(rest.chunks_mut(STRIP * n), &mut rooms, update, pause)
-    })
+        let mut scratches = vec![Vec::new(); threads_for((n - end).pow(2) * width)];
+        if !share(later.chunks_mut(STRIP_WIDTH * n), &mut scratches, update, keep_going) {
+            return false;
+        }
+    }
+    true
 }
 
-fn factor_small(values: &mut [f64], order: &mut [usize]) {
-    let n = order.len();
+/// Gaussian elimination with partial pivoting, one column at a time.
+fn factor_unblocked(values: &mut [f64], permutation: &mut [usize]) {
+    let n = permutation.len();
     simd(
         #[inline(always)]
         || {
@@ -226,7 +258,7 @@ fn factor_small(values: &mut [f64], order: &mut [usize]) {
                     }
                 }
                 if pivot != k {
-                    order.swap(k, pivot);
+                    permutation.swap(k, pivot);
                     values.chunks_exact_mut(n).for_each(|column| column.swap(k, pivot));
                 }
                 let (done, rest) = values.split_at_mut((k + 1) * n);

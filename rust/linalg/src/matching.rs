@@ -1,64 +1,74 @@
-//! Gives rows columns of their own.
+//! Maximum bipartite matching of rows to columns, by augmenting paths.
+//!
+//! A greedy matching comes first. It is then enlarged in rounds of depth-first searches with lookahead, as in Pothen
+//! and Fan's algorithm.
+//!
+//! ```text
+//! find    unmatched row r₀ – c₁ = r₁ – c₂ = r₂ … – unmatched column cₖ     (– is a candidate, = is matched)
+//! match   r₀ with c₁, r₁ with c₂, …, which gains one pair
+//! ```
 
 const NONE: usize = usize::MAX;
 
-/// As many rows as possible get one of their candidates, and the earlier candidates are preferred.
+/// Each row's column in a maximum matching. `candidates` lists the columns that each row may take, preferred ones first.
 pub fn maximum_matching(candidates: &[Vec<usize>], columns: usize) -> Vec<Option<usize>> {
-    let mut owners = vec![NONE; columns];
-    let mut chosen = vec![NONE; candidates.len()];
-    // All first choices are served before any second one.
+    let mut row_of = vec![NONE; columns];
+    let mut column_of = vec![NONE; candidates.len()];
+    // The greedy matching tries every row's first choice before any row's later ones.
     for choices in [1, usize::MAX] {
-        for (row, own) in candidates.iter().enumerate() {
-            let free = own.iter().take(choices).find(|&&column| owners[column] == NONE);
-            if let (NONE, Some(&column)) = (chosen[row], free) {
-                chosen[row] = column;
-                owners[column] = row;
+        for (row, allowed) in candidates.iter().enumerate() {
+            let free = allowed.iter().take(choices).find(|&&column| row_of[column] == NONE);
+            if let (NONE, Some(&column)) = (column_of[row], free) {
+                column_of[row] = column;
+                row_of[column] = row;
             }
         }
     }
-    // The searches of one round share their marks, so a round takes linear time.
+    // The searches of one round visit each column at most once between them, so a round takes linear time.
     loop {
         let mut is_seen = vec![false; columns];
         let mut has_grown = false;
         for row in 0..candidates.len() {
-            if chosen[row] != NONE {
+            if column_of[row] != NONE {
                 continue;
             }
-            for (row, column) in augmenting_path(row, candidates, &owners, &mut is_seen) {
-                chosen[row] = column;
-                owners[column] = row;
+            for (row, column) in augmenting_path(row, candidates, &row_of, &mut is_seen) {
+                column_of[row] = column;
+                row_of[column] = row;
                 has_grown = true;
             }
         }
         if !has_grown {
-            return chosen.into_iter().map(|column| (column != NONE).then_some(column)).collect();
+            return column_of.into_iter().map(|column| (column != NONE).then_some(column)).collect();
         }
     }
 }
 
-/// The rows with their new columns along a path from `first` to a free column. It is empty if there is none.
+/// The new (row, column) pairs along an augmenting path from the row `first`. Empty if none is found.
 fn augmenting_path(
     first: usize,
     candidates: &[Vec<usize>],
-    owners: &[usize],
+    row_of: &[usize],
     is_seen: &mut [bool],
 ) -> Vec<(usize, usize)> {
+    // The stack of the search: each row, with the number of its candidates that have been tried.
     let mut path = vec![(first, 0)];
-    while let Some((row, next)) = path.last_mut() {
-        let own = &candidates[*row];
-        let free = if *next == 0 { own.iter().position(|&column| owners[column] == NONE) } else { None };
+    while let Some((row, tried)) = path.last_mut() {
+        let allowed = &candidates[*row];
+        // Lookahead: on reaching a row, check for an unmatched column before going deeper.
+        let free = if *tried == 0 { allowed.iter().position(|&column| row_of[column] == NONE) } else { None };
         if let Some(at) = free {
-            *next = at + 1;
+            *tried = at + 1;
             break;
         }
-        *next += 1;
-        match own.get(*next - 1) {
+        *tried += 1;
+        match allowed.get(*tried - 1) {
             None => drop(path.pop()),
-            Some(&column) if !std::mem::replace(&mut is_seen[column], true) => path.push((owners[column], 0)),
+            Some(&column) if !std::mem::replace(&mut is_seen[column], true) => path.push((row_of[column], 0)),
             Some(_) => {}
         }
     }
-    path.into_iter().map(|(row, next)| (row, candidates[row][next - 1])).collect()
+    path.into_iter().map(|(row, tried)| (row, candidates[row][tried - 1])).collect()
 }
 
 #[cfg(test)]
@@ -66,7 +76,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn earlier_choices_give_way_where_they_must() {
+    fn first_choices_are_given_up_for_a_larger_matching() {
         let candidates = [vec![0, 1], vec![1, 2], vec![0], vec![0]];
         assert_eq!(maximum_matching(&candidates, 3), [Some(1), Some(2), Some(0), None]);
     }

@@ -1,8 +1,13 @@
-//! A matrix that is dense or sparse, as its owner gave it.
+//! One interface to dense and sparse matrices: access, products, scaling and tests of structure.
 
 use crate::panel::{MAXIMUM, products};
 use crate::vector::{axpy, dot, larger, norm, scale, simd, uniform_hash};
 use crate::{Dense, Sparse, TooLarge};
+
+/// The relative difference between aᵢⱼ and aⱼᵢ that is put down to rounding.
+const SYMMETRY_TOLERANCE: f64 = 8.0 * f64::EPSILON;
+/// The steps of the power method in [`Matrix::spectral_norm`].
+const POWER_ITERATIONS: usize = 60;
 
 #[derive(Debug, Clone, PartialEq)]
 pub enum Matrix {
@@ -62,7 +67,7 @@ impl Matrix {
         }
     }
 
-    /// Visits the stored entries of row `i` by rising column, leaving out a dense row's zeros.
+    /// Visits the stored entries of row `i` by increasing column, leaving out a dense row's zeros.
     #[inline(always)]
     pub fn for_row(&self, i: usize, mut visit: impl FnMut(usize, f64)) {
         match self {
@@ -73,9 +78,12 @@ impl Matrix {
         }
     }
 
+    /// Calls `visit(i, j, value)` for the entries of [`Self::for_row`], row by row.
     #[inline(always)]
     pub fn for_each(&self, mut visit: impl FnMut(usize, usize, f64)) {
-        (0..self.rows()).for_each(|i| self.for_row(i, |j, value| visit(i, j, value)));
+        for i in 0..self.rows() {
+            self.for_row(i, |j, value| visit(i, j, value));
+        }
     }
 
     /// The stored entries of row `i`.
@@ -108,10 +116,11 @@ impl Matrix {
     pub fn mul(&self, x: &[f64], out: &mut [f64]) {
         match self {
             Self::Dense(a) => a.mul(x, out),
-            Self::Sparse(a) => out[..a.rows]
-                .iter_mut()
-                .enumerate()
-                .for_each(|(i, out)| *out = a.row(i).map(|(j, v)| v * x[j]).sum()),
+            Self::Sparse(a) => {
+                for (i, out) in out[..a.rows].iter_mut().enumerate() {
+                    *out = a.row(i).map(|(j, v)| v * x[j]).sum();
+                }
+            }
         }
     }
 
@@ -120,7 +129,9 @@ impl Matrix {
         match self {
             Self::Dense(a) => a.abs_mul(x, out),
             Self::Sparse(a) => {
-                (0..a.rows).for_each(|i| out[i] = a.row(i).map(|(j, v)| (v * x[j]).abs()).sum())
+                for (i, out) in out[..a.rows].iter_mut().enumerate() {
+                    *out = a.row(i).map(|(j, v)| (v * x[j]).abs()).sum();
+                }
             }
         }
     }
@@ -129,7 +140,11 @@ impl Matrix {
     pub fn add_transposed(&self, alpha: f64, y: &[f64], out: &mut [f64]) {
         match self {
             Self::Dense(a) => a.add_transposed(alpha, y, out),
-            Self::Sparse(a) => (0..a.rows).for_each(|i| self.add_row(alpha * y[i], i, out)),
+            Self::Sparse(a) => {
+                for (i, y) in y[..a.rows].iter().enumerate() {
+                    self.add_row(alpha * y, i, out);
+                }
+            }
         }
     }
 
@@ -143,12 +158,15 @@ impl Matrix {
         }
     }
 
-    /// For each row, the largest magnitude among the terms of its product with x.
+    /// outᵢ = maxⱼ |aᵢⱼ xⱼ|
     pub fn largest_terms(&self, x: &[f64], out: &mut [f64]) {
         match self {
             Self::Dense(a) => products::<MAXIMUM>(&a.values, a.cols, &x[..a.cols], &mut out[..a.rows]),
-            Self::Sparse(a) => (0..a.rows)
-                .for_each(|i| out[i] = a.row(i).fold(0.0, |most, (j, v)| larger(most, (v * x[j]).abs()))),
+            Self::Sparse(a) => {
+                for (i, out) in out[..a.rows].iter_mut().enumerate() {
+                    *out = a.row(i).fold(0.0, |largest, (j, v)| larger(largest, (v * x[j]).abs()));
+                }
+            }
         }
     }
 
@@ -161,7 +179,8 @@ impl Matrix {
         sums
     }
 
-    /// For a square A: out[i] is the largest magnitude in row and column i of diag(d) A diag(d).
+    /// For a square A, outᵢ is the largest magnitude in row and column i of diag(d) A diag(d). A step of Ruiz
+    /// equilibration needs these.
     pub fn scaled_maxima(&self, d: &[f64], out: &mut [f64]) {
         out.fill(0.0);
         match self {
@@ -196,7 +215,9 @@ impl Matrix {
             match self {
                 Self::Dense(a) => a.row_mut(i).iter_mut().zip(d).for_each(|(v, dj)| *v = *v * weight * dj),
                 Self::Sparse(a) => {
-                    (a.starts[i]..a.starts[i + 1]).for_each(|at| a.values[at] *= weight * d[a.indices[at]]);
+                    for at in a.starts[i]..a.starts[i + 1] {
+                        a.values[at] *= weight * d[a.indices[at]];
+                    }
                 }
             }
         }
@@ -204,7 +225,9 @@ impl Matrix {
 
     pub fn to_dense(&self) -> Result<Dense, TooLarge> {
         let mut dense = Dense::zeros(self.rows(), self.cols())?;
-        (0..self.rows()).for_each(|i| self.add_row(1.0, i, dense.row_mut(i)));
+        for i in 0..self.rows() {
+            self.add_row(1.0, i, dense.row_mut(i));
+        }
         Ok(dense)
     }
 
@@ -221,9 +244,9 @@ impl Matrix {
     pub fn transposed(&self) -> Result<Self, TooLarge> {
         Ok(match self {
             Self::Dense(a) => {
-                let mut flipped = Dense::zeros(a.cols, a.rows)?;
-                self.for_each(|i, j, v| flipped[(j, i)] = v);
-                Self::Dense(flipped)
+                let mut transpose = Dense::zeros(a.cols, a.rows)?;
+                self.for_each(|i, j, v| transpose[(j, i)] = v);
+                Self::Dense(transpose)
             }
             Self::Sparse(a) => Self::Sparse(a.transposed()),
         })
@@ -241,19 +264,21 @@ impl Matrix {
             return Ok(Self::Sparse(sum));
         }
         let mut sum = self.to_dense()?;
-        (0..sum.rows).for_each(|i| other.add_row(alpha, i, sum.row_mut(i)));
+        for i in 0..sum.rows {
+            other.add_row(alpha, i, sum.row_mut(i));
+        }
         Ok(Self::Dense(sum))
     }
 
     /// Whether it is square and symmetric up to rounding.
     pub fn is_symmetric(&self) -> bool {
         let is_mirrored =
-            |value: f64, mirror: f64| (value - mirror).abs() <= 8.0 * f64::EPSILON * value.abs();
+            |value: f64, mirror: f64| (value - mirror).abs() <= SYMMETRY_TOLERANCE * value.abs();
         self.rows() == self.cols()
             && match self {
                 Self::Dense(a) => (0..a.rows).all(|i| (0..i).all(|j| is_mirrored(a[(i, j)], a[(j, i)]))),
                 Self::Sparse(a) => {
-                    // Each row is asked for its columns in rising order, so no search starts anew.
+                    // `mirror` looks up aⱼᵢ. Since i only increases, a cursor in each row j replaces a binary search.
                     let mut next = a.starts.clone();
                     let mut mirror = |i: usize, j: usize| {
                         let rest = &a.indices[next[j]..a.starts[j + 1]];
@@ -266,20 +291,20 @@ impl Matrix {
             }
     }
 
-    /// The diagonal, if nothing lies off it.
+    /// The diagonal, if all other entries are zero.
     pub fn as_diagonal(&self) -> Option<Vec<f64>> {
-        let lone = |i| {
+        let is_diagonal_row = |i| {
             self.row_values(i).iter().filter(|v| **v != 0.0).count() == usize::from(self.get(i, i) != 0.0)
         };
-        (0..self.rows()).all(lone).then(|| (0..self.rows()).map(|i| self.get(i, i)).collect())
+        (0..self.rows()).all(is_diagonal_row).then(|| (0..self.rows()).map(|i| self.get(i, i)).collect())
     }
 
-    /// The spectral norm by power iteration: from below, and within a few percent.
+    /// Estimates ‖A‖₂ by the power method on AᵀA. The estimate is a lower bound, usually within a few percent.
     pub fn spectral_norm(&self) -> f64 {
         let mut x: Vec<f64> = (0..self.cols()).map(|j| uniform_hash(j) - 0.4).collect();
         let mut y = vec![0.0; self.rows()];
         let mut estimate = 0.0;
-        for _ in 0..60 {
+        for _ in 0..POWER_ITERATIONS {
             scale(1.0 / norm(&x), &mut x);
             self.mul(&x, &mut y);
             estimate = norm(&y);

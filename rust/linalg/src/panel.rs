@@ -1,25 +1,32 @@
-//! Products with a panel: consecutive rows, `stride` apart. Four rows share each pass over the vector.
+//! Matrix-vector products with a panel: consecutive rows of a dense matrix, whose starts are `stride` apart.
+//!
+//! Long rows are taken four at a time, so that the vector is read once for all four.
 
 use pulp::{Simd, WithSimd};
 
 use crate::vector::{axpy, simd};
 
-/// What [`products`] does with each row's dot product.
+// The modes of `products`. They are integers because an enum can't be a const generic parameter.
+
+/// outᵢ = Σⱼ aᵢⱼ xⱼ
 pub const STORE: u8 = 0;
+/// outᵢ −= Σⱼ aᵢⱼ xⱼ
 pub const SUBTRACT: u8 = 1;
-/// Stores the sum of the terms' magnitudes.
+/// outᵢ = Σⱼ |aᵢⱼ xⱼ|
 pub const MAGNITUDE: u8 = 2;
-/// Stores the largest of the terms' magnitudes.
+/// outᵢ = maxⱼ |aᵢⱼ xⱼ|
 pub const MAXIMUM: u8 = 3;
 
-struct Products<'a, const MODE: u8> {
+/// The arguments of [`products`], in the form that pulp dispatches to an instruction set.
+struct PanelProducts<'a, const MODE: u8> {
     values: &'a [f64],
     stride: usize,
     x: &'a [f64],
     out: &'a mut [f64],
 }
 
-impl<const MODE: u8> Products<'_, MODE> {
+impl<const MODE: u8> PanelProducts<'_, MODE> {
+    /// Computes COUNT entries of `out`, from `first` on. Each row is split into whole SIMD vectors and a scalar tail.
     #[inline(always)]
     fn rows<S: Simd, const COUNT: usize>(&mut self, simd: S, first: usize) {
         let (x, x_rest) = S::as_simd_f64s(self.x);
@@ -59,7 +66,7 @@ impl<const MODE: u8> Products<'_, MODE> {
     }
 }
 
-impl<const MODE: u8> WithSimd for Products<'_, MODE> {
+impl<const MODE: u8> WithSimd for PanelProducts<'_, MODE> {
     type Output = ();
 
     #[inline(always)]
@@ -108,11 +115,11 @@ fn short_products<const WIDTH: usize>(mode: u8, values: &[f64], stride: usize, x
     }
 }
 
-/// For each entry of `out`, the dot product of x with the start of one row.
+/// The product A x, or the variant of it that MODE selects. A has `out.len()` rows and `x.len()` columns.
 #[inline(never)]
 pub fn products<const MODE: u8>(values: &[f64], stride: usize, x: &[f64], out: &mut [f64]) {
     by_width!(x.len(), short_products(MODE, values, stride, x, out), {
-        pulp::Arch::new().dispatch(Products::<MODE> { values, stride, x, out })
+        pulp::Arch::new().dispatch(PanelProducts::<MODE> { values, stride, x, out })
     });
 }
 
@@ -131,7 +138,7 @@ fn short_combine<const WIDTH: usize>(
     out[..WIDTH].iter_mut().zip(sums).for_each(|(out, sum)| *out += alpha * sum);
 }
 
-/// out += alpha Σ weights[i] (the start of row i)
+/// out += alpha Aᵀ weights, a linear combination of the rows. A has `weights.len()` rows and `out.len()` columns.
 #[inline(never)]
 pub fn combine(values: &[f64], stride: usize, alpha: f64, weights: &[f64], out: &mut [f64]) {
     by_width!(
@@ -147,13 +154,14 @@ fn long_combine(values: &[f64], stride: usize, alpha: f64, weights: &[f64], out:
     simd(
         #[inline(always)]
         || {
-            let mut waiting = [(0.0, &values[..0]); 4];
+            // Rows with a nonzero weight are collected, and added four in one pass over `out`.
+            let mut pending = [(0.0, &values[..0]); 4];
             let mut count = 0;
             for (i, weight) in weights.iter().enumerate().filter(|(_, weight)| **weight != 0.0) {
-                waiting[count] = (alpha * weight, &values[i * stride..][..len]);
+                pending[count] = (alpha * weight, &values[i * stride..][..len]);
                 count = (count + 1) % 4;
                 if count == 0 {
-                    let [(a, first), (b, second), (c, third), (d, fourth)] = waiting;
+                    let [(a, first), (b, second), (c, third), (d, fourth)] = pending;
                     for ((((out, p), q), r), s) in
                         out.iter_mut().zip(first).zip(second).zip(third).zip(fourth)
                     {
@@ -161,7 +169,7 @@ fn long_combine(values: &[f64], stride: usize, alpha: f64, weights: &[f64], out:
                     }
                 }
             }
-            for (weight, row) in &waiting[..count] {
+            for (weight, row) in &pending[..count] {
                 axpy(*weight, row, out);
             }
         },

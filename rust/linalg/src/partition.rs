@@ -1,12 +1,14 @@
-//! Indices that are joined into groups, by union and find.
+//! A partition of indices into disjoint groups: the union-find structure, with path halving.
 
 use crate::Matrix;
 
 pub struct Partition {
+    /// A forest with one tree for each group. No parent is larger than its child, so a root is its group's least index.
     parents: Vec<usize>,
 }
 
 impl Partition {
+    /// Each index starts in a group of its own.
     pub fn new(len: usize) -> Self {
         Self { parents: (0..len).collect() }
     }
@@ -49,9 +51,9 @@ impl Partition {
         }
     }
 
-    /// Each index's group, numbered from zero, and the number of groups.
+    /// Each index's group, and the number of groups. Groups are numbered from zero, in the order of their least indices.
     pub fn labels(mut self) -> (Vec<usize>, usize) {
-        // Every parent comes before its children, so it has its label by then.
+        // Labels overwrite the parents in place. A parent precedes its children, so they find its label there.
         let mut count = 0;
         for i in 0..self.parents.len() {
             let is_root = self.parents[i] == i;

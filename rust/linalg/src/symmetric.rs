@@ -1,4 +1,4 @@
-//! Symmetric matrices: definiteness, Cholesky factors and eigenvalues.
+//! Dense symmetric matrices: Cholesky factors, their inverses, and eigenvalues.
 
 use faer::dyn_stack::{MemBuffer, MemStack};
 use faer::linalg::cholesky::llt::factor::{cholesky_in_place, cholesky_in_place_scratch};
@@ -9,34 +9,52 @@ use crate::vector::{axpy, dot, scale};
 use crate::{Dense, TooLarge};
 
 /// Up to this order plain loops beat faer's blocked code.
-const SMALL: usize = 16;
+const MAX_UNBLOCKED_ORDER: usize = 16;
 
 /// The lower factor L of A = L Lᵀ, if A is positive definite.
 pub fn cholesky(mut a: Dense) -> Option<Dense> {
     let n = a.rows;
-    if n <= SMALL {
-        for (i, j) in (0..n).flat_map(|i| (0..=i).map(move |j| (i, j))) {
-            let rest = a[(i, j)] - dot(&a.row(i)[..j], a.row(j));
-            a[(i, j)] = if j < i { rest / a[(j, j)] } else { Some(rest).filter(|rest| *rest > 0.0)?.sqrt() };
+    if n <= MAX_UNBLOCKED_ORDER {
+        for i in 0..n {
+            for j in 0..=i {
+                let reduced = a[(i, j)] - dot(&a.row(i)[..j], a.row(j));
+                if j < i {
+                    a[(i, j)] = reduced / a[(j, j)];
+                } else if reduced > 0.0 {
+                    a[(i, i)] = reduced.sqrt();
+                } else {
+                    return None;
+                }
+            }
         }
     } else {
         let mut scratch = MemBuffer::new(cholesky_in_place_scratch::<f64>(n, Par::Seq, Default::default()));
         let matrix = MatMut::from_column_major_slice_mut(&mut a.values, n, n);
         let stack = MemStack::new(&mut scratch);
         cholesky_in_place(matrix, Default::default(), Par::Seq, stack, Default::default()).ok()?;
-        (0..n).for_each(|i| (0..i).for_each(|j| a[(i, j)] = a[(j, i)]));
+        // faer stores by columns, so it has left Lᵀ in the upper triangle.
+        for i in 0..n {
+            for j in 0..i {
+                a[(i, j)] = a[(j, i)];
+            }
+        }
     }
-    (0..n).for_each(|i| a.row_mut(i)[i + 1..].fill(0.0));
+    for i in 0..n {
+        a.row_mut(i)[i + 1..].fill(0.0);
+    }
     Some(a)
 }
 
+/// The inverse of a lower triangular matrix.
 pub fn invert_lower(l: &Dense) -> Result<Dense, TooLarge> {
     let n = l.rows;
     let mut inverse = Dense::identity(n)?;
-    if n <= SMALL {
+    if n <= MAX_UNBLOCKED_ORDER {
         for i in 0..n {
             let (done, rest) = inverse.values.split_at_mut(i * n);
-            (0..i).for_each(|j| axpy(-l[(i, j)], &done[j * n..=j * n + j], rest));
+            for j in 0..i {
+                axpy(-l[(i, j)], &done[j * n..=j * n + j], rest);
+            }
             scale(1.0 / l[(i, i)], &mut rest[..=i]);
         }
     } else {
@@ -46,10 +64,11 @@ pub fn invert_lower(l: &Dense) -> Result<Dense, TooLarge> {
     Ok(inverse)
 }
 
-/// Rising eigenvalues, and the eigenvectors as rows.
+/// The eigenvalues in increasing order, and the eigenvectors as rows. `None` if faer's iteration doesn't converge.
 pub fn eigen(a: &Dense) -> Option<(Vec<f64>, Dense)> {
     let n = a.rows;
     let found = MatRef::from_column_major_slice(&a.values, n, n).self_adjoint_eigen(Side::Lower).ok()?;
-    let values = (0..n * n).map(|at| found.U()[(at % n, at / n)]).collect();
-    Some(((0..n).map(|i| found.S()[i]).collect(), Dense { rows: n, cols: n, values }))
+    let vectors = (0..n * n).map(|at| found.U()[(at % n, at / n)]).collect();
+    let eigenvalues = (0..n).map(|i| found.S()[i]).collect();
+    Some((eigenvalues, Dense { rows: n, cols: n, values: vectors }))
 }

@@ -1,6 +1,6 @@
-//! Shares tasks among threads that live for one call, which keeps `fork` safe.
+//! Runs tasks in parallel, on threads that live for one call. A persistent pool would hang in a forked child.
 //!
-//! No task depends on who does it or when, so the result has the same bits for any number of threads.
+//! No task may depend on which thread runs it, or when. The result then has the same bits for any number of threads.
 
 use std::cell::Cell;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
@@ -10,78 +10,86 @@ use std::time::Duration;
 
 use crate::Pause;
 
-/// Starting a thread takes about as long as a tenth of this many multiplications.
-const WORK_PER_THREAD: usize = 4_000_000;
-/// How often the caller is asked whether to go on, while it only waits.
-const PATIENCE: Duration = Duration::from_millis(10);
+/// The multiplications that justify one thread. Starting it takes about a tenth as long as they do.
+const MULTIPLICATIONS_PER_THREAD: usize = 4_000_000;
+/// How often the calling thread checks for an interrupt while it waits for the others.
+const CHECK_INTERVAL: Duration = Duration::from_millis(10);
 
 thread_local! {
-    /// The most threads that work on this one may use. Zero stands for the machine's.
-    static THREADS: Cell<usize> = const { Cell::new(1) };
+    /// The most threads that a computation started on this thread may use. Zero stands for [`default_threads`], which
+    /// is looked up only when a computation is large enough to need it.
+    static THREAD_LIMIT: Cell<usize> = const { Cell::new(1) };
 }
 
-/// Lets the factorizations within `work` use this many threads, or with `None` as many as the machine gives.
-pub fn with_threads<T>(threads: Option<usize>, work: impl FnOnce() -> T) -> T {
+/// Lets the factorizations within `job` use this many threads, or with `None` the [`default_threads`].
+pub fn with_threads<T>(threads: Option<usize>, job: impl FnOnce() -> T) -> T {
     struct Restore(usize);
     impl Drop for Restore {
         fn drop(&mut self) {
-            THREADS.set(self.0);
+            THREAD_LIMIT.set(self.0);
         }
     }
-    let _restore = Restore(THREADS.replace(threads.unwrap_or(0)));
-    work()
+    let _restore = Restore(THREAD_LIMIT.replace(threads.unwrap_or(0)));
+    job()
 }
 
-/// As many as the machine gives, or as `OMP_NUM_THREADS` says, which those who run many processes set for NumPy's sake.
+/// The number of cores, or `OMP_NUM_THREADS` if that is less. Users who run many processes already set that variable
+/// to restrain NumPy.
 pub fn default_threads() -> usize {
     let wanted = std::env::var("OMP_NUM_THREADS").ok().and_then(|text| text.trim().parse().ok());
     let cores = std::thread::available_parallelism().map_or(1, usize::from);
     wanted.unwrap_or(cores).clamp(1, cores)
 }
 
-/// The threads that this many multiplications are worth.
-pub(crate) fn threads_for(work: usize) -> usize {
-    let useful = work / WORK_PER_THREAD;
-    if useful > 1 && THREADS.get() == 0 {
-        THREADS.set(default_threads());
+/// The number of threads to use for this many multiplications: at least one, and at most the limit.
+pub(crate) fn threads_for(multiplications: usize) -> usize {
+    let useful = multiplications / MULTIPLICATIONS_PER_THREAD;
+    if useful > 1 && THREAD_LIMIT.get() == 0 {
+        THREAD_LIMIT.set(default_threads());
     }
-    useful.min(THREADS.get()).max(1)
+    useful.min(THREAD_LIMIT.get()).max(1)
 }
 
-/// Does the tasks in their order, with one thread for each of the `rooms`. False if one has failed, or if `pause`
-/// stopped them.
+/// Runs `job` on each task, starting them in order. There is one thread for each of the `scratches`, and the calling
+/// thread is the first. False if a task returned false, if `keep_going` did, or if `scratches` is empty.
+///
+/// Only the calling thread calls `keep_going`. The others learn of an interrupt or a failure through a shared flag.
 pub fn share<Task: Send, Scratch: Send>(
     tasks: impl Iterator<Item = Task> + Send,
-    rooms: &mut [Scratch],
-    work: impl Fn(Task, &mut Scratch, Pause) -> bool + Sync,
-    pause: Pause,
+    scratches: &mut [Scratch],
+    job: impl Fn(Task, &mut Scratch, Pause) -> bool + Sync,
+    keep_going: Pause,
 ) -> bool {
-    let Some((own, others)) = rooms.split_first_mut() else { return false };
+    let Some((own, others)) = scratches.split_first_mut() else { return false };
     if others.is_empty() {
-        return { tasks }.all(|task| work(task, own, pause));
+        return { tasks }.all(|task| job(task, own, keep_going));
     }
     let tasks = Mutex::new(tasks);
     let is_going = AtomicBool::new(true);
-    let go_on = |holds: bool| is_going.fetch_and(holds, Relaxed) && holds;
-    let drain = |room: &mut Scratch, pause: Pause| {
+    // Clears the flag on a failure, and returns whether it is still set.
+    let record = |is_ok: bool| is_going.fetch_and(is_ok, Relaxed) && is_ok;
+    let drain = |scratch: &mut Scratch, keep_going: Pause| {
         let next = || tasks.lock().unwrap_or_else(PoisonError::into_inner).next();
-        while next().is_some_and(|task| go_on(work(task, room, pause))) {}
+        while next().is_some_and(|task| record(job(task, scratch, keep_going))) {}
     };
     let caller = std::thread::current();
     let finished = AtomicUsize::new(0);
-    let help = &|room: &mut Scratch| {
-        drain(room, &|_| is_going.load(Relaxed));
+    let help = &|scratch: &mut Scratch| {
+        drain(scratch, &|_| is_going.load(Relaxed));
         finished.fetch_add(1, Release);
         caller.unpark();
     };
     std::thread::scope(|scope| {
-        // If the system refuses a thread, the others do its part.
-        let start = |room| std::thread::Builder::new().spawn_scoped(scope, move || help(room)).ok();
+        // If the system refuses a thread, the others take its tasks.
+        let start = |scratch| std::thread::Builder::new().spawn_scoped(scope, move || help(scratch)).ok();
         let helpers: Vec<_> = others.iter_mut().filter_map(start).collect();
-        with_threads(Some(1), || drain(own, &|count| is_going.load(Relaxed) && go_on(pause(count))));
+        let check = |count: usize| is_going.load(Relaxed) && record(keep_going(count));
+        // Tasks must not start threads of their own. On the new threads the limit is one already.
+        with_threads(Some(1), || drain(own, &check));
+        // A helper that panics is never counted in `finished`, hence the second condition.
         while finished.load(Acquire) < helpers.len() && !helpers.iter().all(|helper| helper.is_finished()) {
-            std::thread::park_timeout(PATIENCE);
-            go_on(is_going.load(Relaxed) && pause(usize::MAX));
+            std::thread::park_timeout(CHECK_INTERVAL);
+            record(is_going.load(Relaxed) && keep_going(usize::MAX));
         }
     });
     is_going.into_inner()

@@ -1,9 +1,14 @@
-//! Kernels on slices. They are inlined, so they take the instruction set of the enclosing [`simd`].
+//! Operations on vectors (level 1 BLAS and the like), and a few on single numbers.
+//!
+//! The kernels are inlined, so they are compiled for the instruction set of the enclosing call of [`simd`].
 
-/// Runs `work` compiled for the best instruction set of this processor.
+/// [`max_abs`] chooses an instruction set only for vectors at least this long, since the choice takes time too.
+const MIN_DISPATCH_LEN: usize = 32;
+
+/// Runs `job` compiled for the best instruction set of this processor.
 #[inline(always)]
-pub fn simd<R>(work: impl FnOnce() -> R) -> R {
-    pulp::Arch::new().dispatch(work)
+pub fn simd<R>(job: impl FnOnce() -> R) -> R {
+    pulp::Arch::new().dispatch(job)
 }
 
 /// Sums `term` over pairs in independent lanes, which lets the compiler vectorize the sum.
@@ -19,7 +24,7 @@ fn sum_pairs(a: &[f64], b: &[f64], term: impl Fn(f64, f64) -> f64) -> f64 {
                 lanes[lane] += term(a[lane], b[lane]);
             }
         }
-        total = fold(lanes);
+        total = sum_lanes(lanes);
     }
     for (&a, &b) in a_rest.iter().zip(b_rest) {
         total += term(a, b);
@@ -29,7 +34,7 @@ fn sum_pairs(a: &[f64], b: &[f64], term: impl Fn(f64, f64) -> f64) -> f64 {
 
 /// Out of line, because a visible reduction makes the compiler shuffle lanes inside the hot loop.
 #[inline(never)]
-fn fold(lanes: [f64; 8]) -> f64 {
+fn sum_lanes(lanes: [f64; 8]) -> f64 {
     ((lanes[0] + lanes[4]) + (lanes[2] + lanes[6])) + ((lanes[1] + lanes[5]) + (lanes[3] + lanes[7]))
 }
 
@@ -65,12 +70,13 @@ pub fn worst(a: f64, b: f64) -> f64 {
     if a >= b || a.is_nan() { a } else { b }
 }
 
-/// The larger number, in one instruction. A NaN in `b` is ignored.
+/// The larger number, in one instruction. If either is NaN, the result is `a`.
 #[inline(always)]
 pub fn larger(a: f64, b: f64) -> f64 {
     if b > a { b } else { a }
 }
 
+/// The smaller number, in one instruction. If either is NaN, the result is `a`.
 #[inline(always)]
 pub fn smaller(a: f64, b: f64) -> f64 {
     if b < a { b } else { a }
@@ -84,11 +90,14 @@ pub struct Magnitudes {
 }
 
 impl Magnitudes {
+    /// The empty range.
     pub const NONE: Self = Self { smallest: f64::INFINITY, largest: 0.0 };
 
+    /// The range, widened to include the magnitudes of `values`.
     #[inline(always)]
     pub fn with(self, values: impl IntoIterator<Item = f64>) -> Self {
-        // On the bits, where the order is the same, wrapping moves zero or infinity out of the way without a branch.
+        // Nonnegative floats are ordered as their bit patterns are. A wrapping subtraction turns zero into the largest
+        // pattern for the minimum, and infinity into the smallest for the maximum, so both drop out without a branch.
         const INFINITE: u64 = f64::INFINITY.to_bits();
         let start = (self.smallest.to_bits() - 1, self.largest.to_bits().wrapping_sub(INFINITE));
         let (low, high) =
@@ -102,11 +111,11 @@ impl Magnitudes {
 /// The largest magnitude; NaN if any entry is.
 #[inline(always)]
 pub fn max_abs(a: &[f64]) -> f64 {
-    // Magnitudes are ordered as their bits are, with NaN on top.
+    // Nonnegative floats are ordered as their bit patterns are, and NaN's pattern is above infinity's.
     let fold = |a: &[f64]| {
         f64::from_bits(a.iter().fold(0, |largest, v| largest.max(v.abs().to_bits() as i64)) as u64)
     };
-    if a.len() < 32 {
+    if a.len() < MIN_DISPATCH_LEN {
         return fold(a);
     }
     simd(
@@ -144,18 +153,21 @@ pub fn between(a: &[f64], t: f64, b: &[f64], out: &mut [f64]) {
     }
 }
 
-/// ⟨g, to − from⟩, with the difference taken first.
+/// ⟨g, to − from⟩. The difference is taken first, so that a short step is not lost in cancellation.
 #[inline(always)]
 pub fn dot_step(g: &[f64], from: &[f64], to: &[f64]) -> f64 {
     g.iter().zip(from).zip(to).map(|((g, from), to)| g * (to - from)).sum()
 }
 
+/// x *= alpha
 #[inline(always)]
 pub fn scale(alpha: f64, x: &mut [f64]) {
-    x.iter_mut().for_each(|x| *x *= alpha);
+    for x in x {
+        *x *= alpha;
+    }
 }
 
-/// Unlike `f64::clamp`, this cannot panic; NaN stays NaN.
+/// The projection onto an interval. Unlike `f64::clamp`, this cannot panic; NaN stays NaN.
 #[inline(always)]
 pub fn clip(value: f64, lower: f64, upper: f64) -> f64 {
     let raised = if value < lower { lower } else { value };
@@ -171,10 +183,12 @@ pub fn clip_all(x: &mut [f64], lower: &[f64], upper: &[f64]) {
 
 /// The largest power of two at or below a positive number. Scaling by it is exact.
 pub fn power_of_two(value: f64) -> f64 {
-    f64::from_bits(value.to_bits() & (0x7FF << 52))
+    const EXPONENT_BITS: u64 = 0x7FF << 52;
+    f64::from_bits(value.to_bits() & EXPONENT_BITS)
 }
 
-/// Steps of this share of a circle spread most evenly over it, however few they are.
+/// The fractional part of the golden ratio. Its multiples modulo 1 are a low-discrepancy sequence: however many are
+/// taken, they are spread nearly evenly over [0, 1).
 pub const GOLDEN_SHARE: f64 = 0.618_033_988_749_895;
 
 /// A fixed pseudo-random number in [0, 1) for each index (the SplitMix64 mix).
@@ -186,10 +200,15 @@ pub fn uniform_hash(index: usize) -> f64 {
     ((bits ^ (bits >> 31)) >> 11) as f64 / (1u64 << 53) as f64
 }
 
-/// The median of the finite nonzero magnitudes. Unlike a mean, it ignores rounding errors and huge bounds.
+/// The median magnitude, leaving out zeros, subnormal numbers and what is not finite. Unlike a mean, it is not
+/// distorted by a few values that are rounding errors or huge bounds.
 pub fn typical_magnitude(values: impl Iterator<Item = f64>) -> Option<f64> {
     let mut sizes: Vec<u64> =
         values.filter(|value| value.is_normal()).map(|value| value.abs().to_bits()).collect();
+    if sizes.is_empty() {
+        return None;
+    }
     let middle = sizes.len() / 2;
-    (!sizes.is_empty()).then(|| f64::from_bits(*sizes.select_nth_unstable(middle).1))
+    let (_, median, _) = sizes.select_nth_unstable(middle);
+    Some(f64::from_bits(*median))
 }

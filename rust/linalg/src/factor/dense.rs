@@ -109,7 +109,7 @@ impl Schur {
         a: &Dense,
         shift: &[f64],
         blocks: &[Block],
-        pause: Pause,
+        keep_going: Pause,
     ) -> Result<bool, TooLarge> {
         if !blocks.iter().all(|block| all_finite(&shift[block.start..][..block.values.rows])) {
             return Ok(false);
@@ -154,12 +154,12 @@ impl Schur {
                 columns,
                 columns.transpose(),
                 1.0,
-                pause,
+                keep_going,
             ) {
                 return Ok(false);
             }
         }
-        Ok(lu.factor(pause))
+        Ok(lu.factor(keep_going))
     }
 
     pub fn solve(&mut self, x: &mut [f64], transposed: bool) {

@@ -1,26 +1,26 @@
 //! Factors of A + diag(shift) + blocks, for one pattern of A and changing shifts.
 
-mod bands;
 mod bordered;
 mod dense;
-mod exchanges;
-mod fronts;
 mod kernels;
+mod multifrontal;
 mod ordering;
 mod pivot;
+mod pivoting_lu;
+mod simplicial;
 mod symmetry;
 
 use std::borrow::Cow;
 
-use self::bands::Simplicial;
 use self::bordered::Bordered;
 use self::dense::Schur;
-use self::exchanges::Pivoting;
-use self::fronts::{Analysis, Multifrontal};
+use self::multifrontal::{Analysis, Multifrontal};
 use self::ordering::{Graph, Ordering};
 pub(crate) use self::pivot::PivotRule;
+use self::pivoting_lu::Pivoting;
+use self::simplicial::Simplicial;
 use self::symmetry::Symmetry;
-use crate::pause::abandonable;
+use crate::interrupt::run_abandonable;
 use crate::{Block, Matrix, Pause, Sparse, TooLarge};
 
 /// Ordering more entries than this may take longer than a caller wants to wait: by any means, and by minimum degree.
@@ -55,22 +55,26 @@ fn by_minimum_degree(a: &Sparse) -> Result<(Graph, Ordering), TooLarge> {
     graph.minimum_degree().map(|ordering| (graph, ordering))
 }
 
-/// Only what is slow gets a thread that `pause` can abandon, since a new thread starts with cold memory.
-fn analyse_in_time(a: &Sparse, is_symmetric: bool, pause: Pause) -> Option<Result<(Kind, Cost), TooLarge>> {
+/// Only what is slow gets a thread that `keep_going` can abandon, since a new thread starts with cold memory.
+fn analyse_in_time(
+    a: &Sparse,
+    is_symmetric: bool,
+    keep_going: Pause,
+) -> Option<Result<(Kind, Cost), TooLarge>> {
     let first = (a.values.len() < SLOW_TO_ORDER[1]).then(|| by_minimum_degree(a));
     let is_quick = |first: &Result<(Graph, Ordering), TooLarge>| {
         a.values.len() < SLOW_TO_ORDER[0] || !first.as_ref().is_ok_and(|first| has_fill(&first.1))
     };
     let is_quick = first.as_ref().is_some_and(is_quick);
-    let rest = move |a: &Sparse, pause: Pause| {
+    let rest = move |a: &Sparse, keep_going: Pause| {
         let first = first.unwrap_or_else(|| by_minimum_degree(a));
-        first.and_then(|first| analyse(a, first, is_symmetric, pause)).transpose()
+        first.and_then(|first| analyse(a, first, is_symmetric, keep_going)).transpose()
     };
     if is_quick {
-        return rest(a, pause);
+        return rest(a, keep_going);
     }
     let copy = a.clone();
-    abandonable(move |pause| rest(&copy, pause), pause)
+    run_abandonable(move |keep_going| rest(&copy, keep_going), keep_going)
 }
 
 /// Takes the kind of factors that promises the least work, with this ordering or a rival. `None` if it was stopped.
@@ -78,9 +82,9 @@ fn analyse(
     a: &Sparse,
     (graph, mut ordering): (Graph, Ordering),
     is_symmetric: bool,
-    pause: Pause,
+    keep_going: Pause,
 ) -> Result<Option<(Kind, Cost)>, TooLarge> {
-    let is_stopped = || !pause(a.values.len());
+    let is_stopped = || !keep_going(a.values.len());
     if is_stopped() {
         return Ok(None);
     }
@@ -95,7 +99,8 @@ fn analyse(
         return Ok(Some((kind, cost)));
     }
     if is_dear
-        && let Some(staged) = graph.by_stages(pause).and_then(|order| graph.counted(order, ordering.work))
+        && let Some(staged) =
+            graph.by_stages(keep_going).and_then(|order| graph.counted(order, ordering.work))
     {
         ordering = staged;
     }
@@ -174,7 +179,7 @@ impl Factor {
     }
 
     /// Analyses the pattern, unless that has been done. False if it was stopped.
-    fn prepare(&mut self, a: &Matrix, blocks: &[Block], pause: Pause) -> Result<bool, TooLarge> {
+    fn prepare(&mut self, a: &Matrix, blocks: &[Block], keep_going: Pause) -> Result<bool, TooLarge> {
         if let (Kind::Unused, Matrix::Sparse(a)) = (&self.kind, a) {
             if a.values.len() + a.rows > i32::MAX as usize / 4 {
                 return Err(TooLarge::of::<f64>(a.values.len()));
@@ -192,7 +197,7 @@ impl Factor {
                 ((a.rows as f64).powi(3) / 6.0, a.rows * a.rows / 2),
             ),
             (Kind::Unused, Matrix::Sparse(a)) => {
-                let Some(analysed) = analyse_in_time(a, is_symmetric, pause) else { return Ok(false) };
+                let Some(analysed) = analyse_in_time(a, is_symmetric, keep_going) else { return Ok(false) };
                 analysed?
             }
             _ => return Ok(true),
@@ -200,8 +205,8 @@ impl Factor {
         Ok(true)
     }
 
-    pub fn cost(&mut self, a: &Matrix, blocks: &[Block], pause: Pause) -> Result<Cost, TooLarge> {
-        self.prepare(a, blocks, pause).map(|_| self.cost)
+    pub fn cost(&mut self, a: &Matrix, blocks: &[Block], keep_going: Pause) -> Result<Cost, TooLarge> {
+        self.prepare(a, blocks, keep_going).map(|_| self.cost)
     }
 
     /// The multiplications in a factorization for each number in the factors. NaN before the first.
@@ -210,20 +215,20 @@ impl Factor {
     }
 
     /// An infinite shift pins its unknown to zero and drops its equation. False if the factors are useless,
-    /// or if `pause` stopped the work.
+    /// or if `keep_going` stopped the work.
     pub fn factor(
         &mut self,
         a: &Matrix,
         shift: &[f64],
         blocks: &[Block],
-        pause: Pause,
+        keep_going: Pause,
     ) -> Result<bool, TooLarge> {
-        if !self.prepare(a, blocks, pause)? {
+        if !self.prepare(a, blocks, keep_going)? {
             return Ok(false);
         }
         let matrix = a;
         let a = match (&mut self.kind, a) {
-            (Kind::Dense(schur), Matrix::Dense(a)) => return schur.factor(a, shift, blocks, pause),
+            (Kind::Dense(schur), Matrix::Dense(a)) => return schur.factor(a, shift, blocks, keep_going),
             (_, Matrix::Dense(_)) => return Ok(false),
             (_, Matrix::Sparse(a)) => a,
         };
@@ -237,21 +242,21 @@ impl Factor {
         let fitted = self.symmetry.as_mut().map_or(Some(Cow::Borrowed(&*values)), |own| own.fit(a, &values));
         let Some(values) = fitted else {
             *self = Self { is_unsymmetric: true, rule: self.rule, ..Self::default() };
-            return self.factor(matrix, shift, blocks, pause);
+            return self.factor(matrix, shift, blocks, keep_going);
         };
         let weights = self.symmetry.as_ref().map(|symmetry| &symmetry.weights[..]);
         let rule = self.rule;
         match &mut self.kind {
-            Kind::Fronts(fronts) => fronts.factor(&values, shift, weights, rule, pause),
+            Kind::Fronts(fronts) => fronts.factor(&values, shift, weights, rule, keep_going),
             Kind::SymmetricRows(rows) => {
-                Ok(rows.factor(&values, shift, weights.unwrap_or_default(), rule, pause))
+                Ok(rows.factor(&values, shift, weights.unwrap_or_default(), rule, keep_going))
             }
-            Kind::Rows(rows) => Ok(rows.factor(&values, shift, &[], rule, pause)),
+            Kind::Rows(rows) => Ok(rows.factor(&values, shift, &[], rule, keep_going)),
             Kind::SymmetricBlocks(own) => {
-                Ok(own.factor(&values, shift, weights.unwrap_or_default(), rule, pause))
+                Ok(own.factor(&values, shift, weights.unwrap_or_default(), rule, keep_going))
             }
-            Kind::Blocks(own) => Ok(own.factor(&values, shift, &[], rule, pause)),
-            Kind::Pivoting(lu) => lu.factor(a, &values, shift, pause),
+            Kind::Blocks(own) => Ok(own.factor(&values, shift, &[], rule, keep_going)),
+            Kind::Pivoting(lu) => lu.factor(a, &values, shift, keep_going),
             Kind::Unused | Kind::Dense(_) => Ok(false),
         }
     }

@@ -1,49 +1,68 @@
-//! Saad and Schultz's GMRES for a series of like matrices. What one solve learns of the inverse preconditions the next.
+//! Saad and Schultz's GMRES, without restarts, for a sequence of systems with similar matrices.
+//!
+//! The Krylov basis of each solve is recycled as a deflation preconditioner for the later ones. With the right
+//! preconditioner M, which starts as the identity, a solve is:
+//!
+//! ```text
+//! A M Vₖ = Vₖ₊₁ H̄                          Arnoldi's process, by modified Gram-Schmidt
+//! x = M Vₖ y,  y = argmin ‖ ‖b‖ e₁ − H̄ y ‖     by Givens rotations
+//! M ← M (I + Vₖ (H⁻¹ − I) Vₖᵀ)             H is H̄ without its last row
+//! ```
 
 use crate::Lu;
 use crate::vector::{axpy, dot, max_abs, norm, scale, simd};
 
-/// The vectors that are kept. Each makes every later product dearer by two passes over it.
-const MOST_KEPT: usize = 120;
-/// A layer that stretches a vector by more than this comes from a basis on which the matrix is nearly singular.
-const LARGEST_INVERSE: f64 = 1e6;
+/// The most basis vectors in the preconditioner. Each adds a dot product and an `axpy` to every later iteration.
+const MAX_RECYCLED_VECTORS: usize = 120;
+/// H counts as nearly singular, and its basis is not recycled, if H⁻¹ (1, …, 1) has a larger entry than this.
+const MAX_INVERSE_GROWTH: f64 = 1e6;
 
-/// The inverse of the matrix within one basis, and the identity outside it.
-struct Layer {
+/// One factor I + V (H⁻¹ − I) Vᵀ of the preconditioner. It inverts the projected matrix H on the span of V, and is the
+/// identity on the orthogonal complement.
+struct Deflation {
     basis: Vec<Vec<f64>>,
-    projection: Lu,
+    hessenberg: Lu,
+}
+
+struct GivensRotation {
+    cos: f64,
+    sin: f64,
 }
 
 #[derive(Default)]
 pub struct Gmres {
-    /// Each is for the matrix times all earlier ones.
-    layers: Vec<Layer>,
+    /// The factors of M, from left to right.
+    deflations: Vec<Deflation>,
 }
 
-impl Layer {
-    /// `columns` are those of the Hessenberg matrix.
+impl Deflation {
+    /// `columns` are those of H̄, without their trailing zeros. `None` if H is nearly singular.
     fn new(basis: Vec<Vec<f64>>, columns: &[Vec<f64>]) -> Option<Self> {
         let k = basis.len();
-        let mut projection = Lu::default();
-        let entry = |at: usize| columns[at % k].get(at / k).copied().unwrap_or(0.0);
-        projection.matrix(k).ok()?.iter_mut().enumerate().for_each(|(at, out)| *out = entry(at));
+        let mut hessenberg = Lu::default();
+        for (at, entry) in hessenberg.matrix(k).ok()?.iter_mut().enumerate() {
+            *entry = columns[at % k].get(at / k).copied().unwrap_or(0.0);
+        }
+        if !hessenberg.factor(&|_| true) {
+            return None;
+        }
         let mut probe = vec![1.0; k];
-        projection.factor(&|_| true).then(|| projection.solve(&mut probe))?;
-        (max_abs(&probe) <= LARGEST_INVERSE).then_some(Self { basis, projection })
+        hessenberg.solve(&mut probe);
+        (max_abs(&probe) <= MAX_INVERSE_GROWTH).then_some(Self { basis, hessenberg })
     }
 
     fn apply(&mut self, x: &mut [f64]) {
         simd(
             #[inline(always)]
             || {
-                let mut overlaps = vec![0.0; self.basis.len()];
-                for (overlap, axis) in overlaps.iter_mut().zip(&self.basis) {
-                    *overlap = dot(axis, x);
+                let mut coefficients = vec![0.0; self.basis.len()];
+                for (coefficient, vector) in coefficients.iter_mut().zip(&self.basis) {
+                    *coefficient = dot(vector, x);
                 }
-                let mut images = overlaps.clone();
-                self.projection.solve(&mut images);
-                for ((axis, image), overlap) in self.basis.iter().zip(images).zip(overlaps) {
-                    axpy(image - overlap, axis, x);
+                let mut images = coefficients.clone();
+                self.hessenberg.solve(&mut images);
+                for ((vector, image), coefficient) in self.basis.iter().zip(images).zip(coefficients) {
+                    axpy(image - coefficient, vector, x);
                 }
             },
         );
@@ -51,33 +70,39 @@ impl Layer {
 }
 
 impl Gmres {
+    /// Whether nothing has been recycled yet, so that the preconditioner is the identity.
     pub fn is_fresh(&self) -> bool {
-        self.layers.is_empty()
+        self.deflations.is_empty()
     }
 
     fn precondition(&mut self, x: &mut [f64]) {
-        self.layers.iter_mut().rev().for_each(|layer| layer.apply(x));
+        for deflation in self.deflations.iter_mut().rev() {
+            deflation.apply(x);
+        }
     }
 
-    /// Replaces x by A⁻¹ x to this `accuracy`, by at most `most` products. Returns the accuracy reached.
+    /// Replaces x by an approximation of A⁻¹ x. Stops once the relative residual is at most `accuracy`, or after
+    /// `max_products` products. Returns the relative residual that it reached.
     pub fn solve<E>(
         &mut self,
         mut multiply: impl FnMut(&[f64], &mut [f64]) -> Result<(), E>,
-        (accuracy, most): (f64, usize),
+        (accuracy, max_products): (f64, usize),
         x: &mut [f64],
     ) -> Result<f64, E> {
-        let size = norm(x);
+        let rhs_norm = norm(x);
         let mut basis = Vec::<Vec<f64>>::new();
         let mut hessenberg = Vec::new();
-        // The columns of the triangular factor, the rotations that made it, and the rotated right-hand side.
-        let mut columns = Vec::<Vec<f64>>::new();
-        let mut rotations = Vec::<[f64; 2]>::new();
-        let mut weights = Vec::new();
+        // The QR factorization of H̄: the columns of R, the rotations that make up Q, and Qᵀ ‖b‖ e₁. The last entry of
+        // that is kept apart in `residual`, since its magnitude is the norm of the residual.
+        let mut triangle = Vec::<Vec<f64>>::new();
+        let mut rotations = Vec::<GivensRotation>::new();
+        let mut rotated_rhs = Vec::new();
         let mut next = x.to_vec();
-        let mut length = size;
-        let mut left = size;
-        while basis.len() < most && left.abs() > accuracy * size {
-            scale(1.0 / length, &mut next);
+        let mut next_norm = rhs_norm;
+        let mut residual = rhs_norm;
+        while basis.len() < max_products && residual.abs() > accuracy * rhs_norm {
+            // An Arnoldi step, with x as scratch space.
+            scale(1.0 / next_norm, &mut next);
             basis.push(next.clone());
             x.copy_from_slice(&next);
             self.precondition(x);
@@ -86,41 +111,45 @@ impl Gmres {
             simd(
                 #[inline(always)]
                 || {
-                    for (overlap, axis) in column.iter_mut().zip(&basis) {
-                        *overlap = dot(axis, &next);
-                        axpy(-*overlap, axis, &mut next);
+                    for (coefficient, vector) in column.iter_mut().zip(&basis) {
+                        *coefficient = dot(vector, &next);
+                        axpy(-*coefficient, vector, &mut next);
                     }
                 },
             );
-            length = norm(&next);
-            hessenberg.push([&column[..], &[length]].concat());
-            for (k, [cos, sin]) in rotations.iter().enumerate() {
+            next_norm = norm(&next);
+            hessenberg.push([&column[..], &[next_norm]].concat());
+            // Apply the earlier rotations to the new column, and eliminate its subdiagonal entry by one more.
+            for (k, GivensRotation { cos, sin }) in rotations.iter().enumerate() {
                 [column[k], column[k + 1]] =
                     [cos * column[k] + sin * column[k + 1], cos * column[k + 1] - sin * column[k]];
             }
             let last = &mut column[rotations.len()];
-            let pivot = last.hypot(length);
+            let pivot = last.hypot(next_norm);
             if !pivot.is_normal() {
                 break;
             }
-            let [cos, sin] = [std::mem::replace(last, pivot) / pivot, length / pivot];
-            rotations.push([cos, sin]);
-            columns.push(column);
-            weights.push(cos * left);
-            left *= -sin;
+            let cos = *last / pivot;
+            let sin = next_norm / pivot;
+            *last = pivot;
+            rotations.push(GivensRotation { cos, sin });
+            triangle.push(column);
+            rotated_rhs.push(cos * residual);
+            residual *= -sin;
         }
+        // Back substitution with R gives y, and x = M V y.
         x.fill(0.0);
-        for (k, column) in columns.iter().enumerate().rev() {
-            let weight = weights[k] / column[k];
-            axpy(-weight, &column[..k], &mut weights[..k]);
-            axpy(weight, &basis[k], x);
+        for (k, column) in triangle.iter().enumerate().rev() {
+            let y = rotated_rhs[k] / column[k];
+            axpy(-y, &column[..k], &mut rotated_rhs[..k]);
+            axpy(y, &basis[k], x);
         }
         self.precondition(x);
-        let kept: usize = self.layers.iter().map(|layer| layer.basis.len()).sum();
-        if !basis.is_empty() && kept + basis.len() <= MOST_KEPT {
-            self.layers.extend(Layer::new(basis, &hessenberg));
+        let recycled: usize = self.deflations.iter().map(|deflation| deflation.basis.len()).sum();
+        if !basis.is_empty() && recycled + basis.len() <= MAX_RECYCLED_VECTORS {
+            self.deflations.extend(Deflation::new(basis, &hessenberg));
         }
-        Ok(left.abs() / size.max(f64::MIN_POSITIVE))
+        Ok(residual.abs() / rhs_norm.max(f64::MIN_POSITIVE))
     }
 }
 
@@ -130,7 +159,7 @@ mod tests {
     use crate::vector::uniform_hash;
 
     #[test]
-    fn a_later_solve_knows_the_slow_directions() {
+    fn recycling_halves_the_products_of_a_second_solve() {
         let n = 500;
         let diagonal: Vec<f64> = (0..n)
             .map(|i| if i < 10 { 0.01 * (1.0 + i as f64) } else { 0.8 + 0.4 * uniform_hash(i) })
@@ -141,7 +170,9 @@ mod tests {
             let mut products = 0;
             let multiply = |v: &[f64], out: &mut [f64]| {
                 products += 1;
-                (0..n).for_each(|i| out[i] = diagonal[i] * v[i]);
+                for i in 0..n {
+                    out[i] = diagonal[i] * v[i];
+                }
                 Ok::<(), ()>(())
             };
             gmres.solve(multiply, (1e-8, 100), &mut x).unwrap();

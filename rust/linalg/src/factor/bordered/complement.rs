@@ -6,8 +6,8 @@
 use pulp::{Arch, Simd, WithSimd};
 
 use crate::Pause;
-use crate::factor::bands::Simplicial;
 use crate::factor::ordering::PANEL;
+use crate::factor::simplicial::Simplicial;
 use crate::threads::{share, threads_for};
 
 /// An entry of A between a position in the blocks and one in the border.
@@ -61,9 +61,9 @@ impl<const LANES: usize> WithSimd for Walk<'_, LANES> {
 
     #[inline(always)]
     fn with_simd<S: Simd>(self, simd: S) {
-        let Self(complement, blocks, pass, room) = self;
-        complement.ascend(simd, blocks, pass, room);
-        complement.descend(simd, blocks, pass, room);
+        let Self(complement, blocks, pass, scratch) = self;
+        complement.ascend(simd, blocks, pass, scratch);
+        complement.descend(simd, blocks, pass, scratch);
     }
 }
 
@@ -87,7 +87,7 @@ pub(super) struct Complement {
     entry_depths: Vec<u32>,
     passes: Vec<Pass>,
     work: usize,
-    rooms: Vec<Scratch>,
+    scratches: Vec<Scratch>,
 }
 
 impl Complement {
@@ -127,36 +127,36 @@ impl Complement {
             end += links.len();
         }
         let entry_depths = below.iter().map(|&k| depths[k as usize]).collect();
-        Self { inward, outward, outward_starts, depths, entry_depths, passes, work, rooms: Vec::new() }
+        Self { inward, outward, outward_starts, depths, entry_depths, passes, work, scratches: Vec::new() }
     }
 
-    /// Fills the front, which has f rows. False if `pause` stopped it.
+    /// Fills the front, which has f rows. False if `keep_going` stopped it.
     pub fn form<const LANES: usize>(
         &mut self,
         blocks: &Simplicial<LANES>,
         (front, f): (&mut [f64], usize),
-        pause: Pause,
+        keep_going: Pause,
     ) -> bool {
         let height = self.depths.iter().max().map_or(0, |&depth| depth as usize + 1);
-        let mut rooms = std::mem::take(&mut self.rooms);
-        rooms.resize_with(threads_for(self.work), Scratch::default);
-        let fill = |(panel, rows): (usize, &mut [f64]), room: &mut Scratch, pause: Pause| {
-            room.ancestors.iter_mut().for_each(|rows| rows.resize(height, ZEROS));
-            room.sums.clear();
-            room.sums.resize(f, ZEROS);
+        let mut scratches = std::mem::take(&mut self.scratches);
+        scratches.resize_with(threads_for(self.work), Scratch::default);
+        let fill = |(panel, rows): (usize, &mut [f64]), scratch: &mut Scratch, keep_going: Pause| {
+            scratch.ancestors.iter_mut().for_each(|rows| rows.resize(height, ZEROS));
+            scratch.sums.clear();
+            scratch.sums.resize(f, ZEROS);
             let first = self.passes.partition_point(|pass| pass.panel < panel);
             let is_done = self.passes[first..].iter().take_while(|pass| pass.panel == panel).all(|pass| {
-                Arch::new().dispatch(Walk(self, blocks, pass, room));
-                pause(PANEL * pass.span.len())
+                Arch::new().dispatch(Walk(self, blocks, pass, scratch));
+                keep_going(PANEL * pass.span.len())
             });
             let first = if LANES == 1 { PANEL * panel } else { 0 };
             for (lane, row) in rows.chunks_exact_mut(f).enumerate() {
-                row.iter_mut().zip(&room.sums).skip(first).for_each(|(entry, sums)| *entry = sums.0[lane]);
+                row.iter_mut().zip(&scratch.sums).skip(first).for_each(|(entry, sums)| *entry = sums.0[lane]);
             }
             is_done
         };
-        let is_done = share(front.chunks_mut(PANEL * f).enumerate(), &mut rooms, fill, pause);
-        self.rooms = rooms;
+        let is_done = share(front.chunks_mut(PANEL * f).enumerate(), &mut scratches, fill, keep_going);
+        self.scratches = scratches;
         is_done
     }
 
@@ -167,9 +167,9 @@ impl Complement {
         simd: impl Simd,
         blocks: &Simplicial<LANES>,
         pass: &Pass,
-        room: &mut Scratch,
+        scratch: &mut Scratch,
     ) {
-        let Scratch { ancestors: [ancestors, _], reached, .. } = room;
+        let Scratch { ancestors: [ancestors, _], reached, .. } = scratch;
         let mut links = self.inward[pass.links.clone()].iter().peekable();
         let mut parent = None;
         reached.clear();
@@ -199,9 +199,9 @@ impl Complement {
         simd: impl Simd,
         blocks: &Simplicial<LANES>,
         pass: &Pass,
-        room: &mut Scratch,
+        scratch: &mut Scratch,
     ) {
-        let Scratch { ancestors: [_, ancestors], reached, sums } = room;
+        let Scratch { ancestors: [_, ancestors], reached, sums } = scratch;
         let least = if LANES == 1 { PANEL * pass.panel } else { 0 };
         let mut reached = &reached[..];
         for k in pass.span.clone().rev() {

@@ -5,10 +5,10 @@ mod complement;
 
 use self::complement::{Complement, Link};
 use super::pivot::PivotRule;
-use crate::factor::bands::Simplicial;
 use crate::factor::kernels::triangular::{backward, forward};
 use crate::factor::kernels::{symmetric, unsymmetric};
 use crate::factor::ordering::{Blocks, Graph};
+use crate::factor::simplicial::Simplicial;
 use crate::vector::simd;
 use crate::{Pause, Sparse, TooLarge};
 
@@ -69,7 +69,7 @@ impl<const LANES: usize> Bordered<LANES> {
         shift: &[f64],
         weights: &[f64],
         rule: PivotRule,
-        pause: Pause,
+        keep_going: Pause,
     ) -> bool {
         let Self { blocks, complement, inside, border, front, pinned, .. } = self;
         let f = border.len();
@@ -77,7 +77,9 @@ impl<const LANES: usize> Bordered<LANES> {
         let own_weights: Vec<f64> = border.iter().map(|&i| weight(i)).collect();
         complement.inward.iter_mut().for_each(|link| link.load(a, own_weights[link.border as usize]));
         complement.outward.iter_mut().for_each(|link| link.load(a, weight(inside[link.inside as usize])));
-        if !(blocks.factor(a, shift, weights, rule, pause) && complement.form(blocks, (front, f), pause)) {
+        if !(blocks.factor(a, shift, weights, rule, keep_going)
+            && complement.form(blocks, (front, f), keep_going))
+        {
             return false;
         }
         self.corner.iter().for_each(|&(to, at)| front[to] += own_weights[to / f] * a[at]);
@@ -92,8 +94,8 @@ impl<const LANES: usize> Bordered<LANES> {
             }
         }
         let is_done = match LANES {
-            1 => symmetric::eliminate(front, f, &own_weights, rule, &mut Vec::new(), pause),
-            _ => unsymmetric::eliminate(front, f, f, rule, pause),
+            1 => symmetric::eliminate(front, f, &own_weights, rule, &mut Vec::new(), keep_going),
+            _ => unsymmetric::eliminate(front, f, f, rule, keep_going),
         };
         self.negative_pivots = blocks.negative_pivots;
         for p in (0..f).filter(|p| pinned.binary_search(p).is_err()) {

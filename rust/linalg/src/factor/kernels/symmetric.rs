@@ -5,8 +5,8 @@ use faer::{Accum, MatMut, MatRef, Par};
 
 use crate::Pause;
 use crate::factor::pivot::PivotRule;
+use crate::interrupt::STRIP_WIDTH;
 use crate::lu::{add_product, subtract_short};
-use crate::pause::STRIP;
 use crate::threads::{share, threads_for};
 use crate::vector::simd;
 
@@ -16,17 +16,17 @@ const PLAIN: usize = 8;
 const SMALL_UPDATE: usize = 3000;
 
 /// Eliminates the first unknowns, whose pivots should be positive multiples of their rows' weights. False
-/// if `pause` stopped it.
+/// if `keep_going` stopped it.
 pub(crate) fn eliminate(
     front: &mut [f64],
     f: usize,
     weights: &[f64],
     rule: PivotRule,
-    room: &mut Vec<f64>,
-    pause: Pause,
+    scratch: &mut Vec<f64>,
+    keep_going: Pause,
 ) -> bool {
-    factor_rows(front, f, 0..weights.len(), weights, rule, room, pause)
-        && update(front, f, 0..weights.len(), f, room, pause)
+    factor_rows(front, f, 0..weights.len(), weights, rule, scratch, keep_going)
+        && update(front, f, 0..weights.len(), f, scratch, keep_going)
 }
 
 /// Finishes the rows of these pivots, which all earlier pivots have been taken out of.
@@ -36,14 +36,14 @@ fn factor_rows(
     pivots: std::ops::Range<usize>,
     weights: &[f64],
     rule: PivotRule,
-    room: &mut Vec<f64>,
-    pause: Pause,
+    scratch: &mut Vec<f64>,
+    keep_going: Pause,
 ) -> bool {
     if pivots.len() > PLAIN {
         let middle = pivots.start + pivots.len() / 2;
-        return factor_rows(front, f, pivots.start..middle, weights, rule, room, pause)
-            && update(front, f, pivots.start..middle, pivots.end, room, pause)
-            && factor_rows(front, f, middle..pivots.end, weights, rule, room, pause);
+        return factor_rows(front, f, pivots.start..middle, weights, rule, scratch, keep_going)
+            && update(front, f, pivots.start..middle, pivots.end, scratch, keep_going)
+            && factor_rows(front, f, middle..pivots.end, weights, rule, scratch, keep_going);
     }
     for p in pivots.clone() {
         front[p * f + p] = weights[p] * rule.apply(front[p * f + p] / weights[p]);
@@ -74,8 +74,8 @@ fn update(
     f: usize,
     pivots: std::ops::Range<usize>,
     end: usize,
-    room: &mut Vec<f64>,
-    pause: Pause,
+    scratch: &mut Vec<f64>,
+    keep_going: Pause,
 ) -> bool {
     let k = pivots.len();
     let first = pivots.end;
@@ -89,15 +89,15 @@ fn update(
     let count = end - first;
     // Read by columns, the pivots' rows are columns, and the upper triangle is the lower one.
     let columns = MatRef::from_column_major_slice(done, f, k);
-    let update_strip = |(start, rows): (usize, &mut [f64]), room: &mut Vec<f64>, pause: Pause| {
+    let update_strip = |(start, rows): (usize, &mut [f64]), scratch: &mut Vec<f64>, keep_going: Pause| {
         let width = rows.len() / f;
         let stop = start + width;
-        room.clear();
+        scratch.clear();
         for (p, row) in done.chunks_exact(f).enumerate() {
             let inverse = 1.0 / row[pivots.start + p];
-            room.extend(row[start..stop].iter().map(|value| value * inverse));
+            scratch.extend(row[start..stop].iter().map(|value| value * inverse));
         }
-        let scaled = MatRef::from_column_major_slice(room, width, k).transpose();
+        let scaled = MatRef::from_column_major_slice(scratch, width, k).transpose();
         let strip = MatMut::from_column_major_slice_mut(rows, f, width);
         let (corner, beneath) = strip.get_mut(start.., ..).split_at_row_mut(width);
         let whole = BlockStructure::Rectangular;
@@ -112,11 +112,11 @@ fn update(
             -1.0,
             Par::Seq,
         );
-        add_product(beneath, columns.get(stop.., ..), scaled, -1.0, pause)
+        add_product(beneath, columns.get(stop.., ..), scaled, -1.0, keep_going)
     };
-    let strips = (first..).step_by(STRIP).zip(rest.chunks_mut(STRIP * f));
-    match threads_for(k * count * (f - first) / 2).min(count.div_ceil(STRIP)) {
-        0 | 1 => share(strips, std::slice::from_mut(room), update_strip, pause),
-        threads => share(strips, &mut vec![Vec::new(); threads], update_strip, pause),
+    let strips = (first..).step_by(STRIP_WIDTH).zip(rest.chunks_mut(STRIP_WIDTH * f));
+    match threads_for(k * count * (f - first) / 2).min(count.div_ceil(STRIP_WIDTH)) {
+        0 | 1 => share(strips, std::slice::from_mut(scratch), update_strip, keep_going),
+        threads => share(strips, &mut vec![Vec::new(); threads], update_strip, keep_going),
     }
 }

@@ -13,7 +13,7 @@ use crate::vector::simd;
 const PANELS: [usize; 3] = [32, 64, 512];
 
 /// Eliminates the first `k` of the `f` unknowns of a front stored by rows.
-pub(crate) fn eliminate(front: &mut [f64], f: usize, k: usize, rule: PivotRule, pause: Pause) -> bool {
+pub(crate) fn eliminate(front: &mut [f64], f: usize, k: usize, rule: PivotRule, keep_going: Pause) -> bool {
     if k <= 8 || k * f * f < 30_000 {
         eliminate_plainly(front, f, 0, k, f, rule);
         return true;
@@ -31,7 +31,7 @@ pub(crate) fn eliminate(front: &mut [f64], f: usize, k: usize, rule: PivotRule, 
             upper.rb_mut().transpose_mut(),
             Par::Seq,
         );
-        if !add_product(trailing, upper.rb(), lower.rb(), -1.0, pause) {
+        if !add_product(trailing, upper.rb(), lower.rb(), -1.0, keep_going) {
             return false;
         }
     }

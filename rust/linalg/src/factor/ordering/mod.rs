@@ -1,13 +1,13 @@
 //! Fill-reducing orderings of A + Aᵀ: faer's AMD, and its rivals by dissection, by stages and by blocks.
 
-mod blocks;
-mod stages;
+mod bordered;
+mod one_way_dissection;
 
 use faer::dyn_stack::{MemBuffer, MemStack};
 use faer::sparse::SymbolicSparseColMatRef;
 use faer::sparse::linalg::amd;
 
-pub(crate) use self::blocks::{Blocks, PANEL};
+pub(crate) use self::bordered::{Blocks, PANEL};
 use crate::{Sparse, TooLarge};
 
 /// Dissection takes about as long as factoring with this many multiplications per entry of A, a few times over.
@@ -55,16 +55,17 @@ impl Graph {
         &self.neighbours[self.starts[i] as usize..self.starts[i + 1] as usize]
     }
 
-    /// The part with these rising vertices. `room` holds `u32::MAX` for each vertex, before and after.
-    fn among(&self, vertices: &[u32], room: &mut [u32]) -> Self {
-        (0..).zip(vertices).for_each(|(at, &i)| room[i as usize] = at);
+    /// The part with these rising vertices. `scratch` holds `u32::MAX` for each vertex, before and after.
+    fn among(&self, vertices: &[u32], scratch: &mut [u32]) -> Self {
+        (0..).zip(vertices).for_each(|(at, &i)| scratch[i as usize] = at);
         let mut part = Self { starts: vec![0], neighbours: Vec::new() };
         for &i in vertices {
-            part.neighbours
-                .extend(self.of(i as usize).iter().map(|&j| room[j as usize]).filter(|&at| at != u32::MAX));
+            part.neighbours.extend(
+                self.of(i as usize).iter().map(|&j| scratch[j as usize]).filter(|&at| at != u32::MAX),
+            );
             part.starts.push(part.neighbours.len() as u32);
         }
-        vertices.iter().for_each(|&i| room[i as usize] = u32::MAX);
+        vertices.iter().for_each(|&i| scratch[i as usize] = u32::MAX);
         part
     }
 

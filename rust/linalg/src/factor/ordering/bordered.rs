@@ -68,12 +68,12 @@ impl Graph {
         }
         inside.sort_by_key(|&i| labels[i as usize]);
         let mut original = Vec::with_capacity(self.len());
-        let mut room = vec![u32::MAX; self.len()];
+        let mut scratch = vec![u32::MAX; self.len()];
         let mut known: Option<(Graph, Ordering)> = None;
         let mut sizes = Vec::new();
         let mut work = 0.0;
         for block in inside.chunk_by(|&i, &j| labels[i as usize] == labels[j as usize]) {
-            let own = self.among(block, &mut room);
+            let own = self.among(block, &mut scratch);
             let (_, ordering) = match known.take() {
                 Some(last) if last.0 == own => known.insert(last),
                 _ => {
@@ -87,8 +87,8 @@ impl Graph {
             work += ordering.work;
         }
         // A panel then enters a block in few subtrees, and the later panels need ever less of it.
-        (0..).zip(&original).for_each(|(at, &i)| room[i as usize] = at);
-        border.sort_by_cached_key(|&i| self.of(i as usize).iter().map(|&j| room[j as usize]).min());
+        (0..).zip(&original).for_each(|(at, &i)| scratch[i as usize] = at);
+        border.sort_by_cached_key(|&i| self.of(i as usize).iter().map(|&j| scratch[j as usize]).min());
         original.extend(&border);
         let position = inverse(&original);
 

@@ -70,7 +70,7 @@ impl Pivoting {
         a: &Sparse,
         values: &[f64],
         shift: &[f64],
-        pause: Pause,
+        keep_going: Pause,
     ) -> Result<bool, TooLarge> {
         let n = a.rows;
         let Self { order, column_counts, steps, lower, upper } = self;
@@ -117,7 +117,7 @@ impl Pivoting {
             }
             reached.retain(|&j| step_of[j] == NONE);
             let largest = reached.iter().map(|&j| row[j].abs()).fold(0.0, crate::vector::worst);
-            if !(largest.is_finite() && pause(work)) {
+            if !(largest.is_finite() && keep_going(work)) {
                 steps.clear();
                 return Ok(false);
             }

@@ -2,7 +2,7 @@
 //! all periods. Here the graph is cut first, wherever it is narrowest within a slab of its distances from one end.
 
 use super::Graph;
-use crate::pause::Pause;
+use crate::interrupt::Pause;
 
 const NONE: u32 = u32::MAX;
 /// What comes before the first vertex of a path.
@@ -48,7 +48,7 @@ impl Levels {
     }
 
     /// The fewest vertices that part a slab's first level from its last, by a maximum flow through them.
-    fn narrowest(&self, graph: &Graph, first: usize, thickness: usize, pause: Pause) -> Vec<u32> {
+    fn narrowest(&self, graph: &Graph, first: usize, thickness: usize, keep_going: Pause) -> Vec<u32> {
         let offset = self.starts[first];
         let slab = &self.vertices[offset..self.starts[first + thickness]];
         let sources = (self.starts[first + 1] - offset) as u32;
@@ -57,7 +57,7 @@ impl Levels {
         let mut before = vec![NONE; slab.len()];
         loop {
             // Once the caller has stopped, any cut will do.
-            if !pause(slab.len()) {
+            if !keep_going(slab.len()) {
                 return slab.to_vec();
             }
             // A forest of searches, of which each tree gives at most one path.
@@ -117,7 +117,7 @@ impl Levels {
 
 impl Graph {
     /// The original index at each position, with the cuts last. `None` unless the graph is long.
-    pub fn by_stages(&self, pause: Pause) -> Option<Vec<u32>> {
+    pub fn by_stages(&self, keep_going: Pause) -> Option<Vec<u32>> {
         let degree = |i: &u32| self.of(*i as usize).len();
         let is_crowded = |i: u32| degree(&i) > CROWDED * self.len().isqrt();
         let all = 0..self.len() as u32;
@@ -126,7 +126,7 @@ impl Graph {
         let levels = Levels::new(self, end, is_crowded);
         let width = |thickness: usize| {
             let fits = LEAST_SLABS * thickness <= levels.count();
-            fits.then(|| levels.narrowest(self, levels.count() / 2, thickness, pause).len() as f64)
+            fits.then(|| levels.narrowest(self, levels.count() / 2, thickness, keep_going).len() as f64)
         };
         // No slab helps where the cut is as wide as a level, as in a grid.
         let mut narrowest = NARROWER * width(1)?;
@@ -140,7 +140,7 @@ impl Graph {
         }
         let thickness = best?;
         let slabs = (0..levels.count() / thickness)
-            .map(|slab| levels.narrowest(self, slab * thickness, thickness, pause));
+            .map(|slab| levels.narrowest(self, slab * thickness, thickness, keep_going));
         let last: Vec<u32> = slabs.skip(1).flatten().chain(all.clone().filter(|&i| is_crowded(i))).collect();
         let mut is_last = vec![false; self.len()];
         last.iter().for_each(|&i| is_last[i as usize] = true);

@@ -1,8 +1,8 @@
 //! One thread's work on a run of fronts.
 
 use super::analysis::Analysis;
-use super::assembly::Assembly;
-use super::piece::{Piece, Remainder};
+use super::extend_add::Assembly;
+use super::segment::{Piece, Remainder};
 use crate::Pause;
 use crate::factor::kernels::{symmetric, unsymmetric};
 use crate::factor::pivot::PivotRule;
@@ -68,7 +68,7 @@ impl Workshop {
         })
     }
 
-    /// Makes room for a remainder's rows, which end at the new top.
+    /// Makes scratch for a remainder's rows, which end at the new top.
     fn push(&mut self, indices: &[u32], stride: usize) -> Result<(), TooLarge> {
         self.waiting.push((indices.len(), stride));
         self.index_stack.extend_from_slice(indices);
@@ -76,22 +76,22 @@ impl Workshop {
         if self.stack.len() < self.top { grow(&mut self.stack, self.top * 5 / 4) } else { Ok(()) }
     }
 
-    /// False if `pause` stopped it, or after a `failure`.
-    pub fn factor(&mut self, piece: &mut Piece, data: Data, pause: Pause) -> bool {
-        self.try_to_factor(piece, data, pause).unwrap_or_else(|failure| {
+    /// False if `keep_going` stopped it, or after a `failure`.
+    pub fn factor(&mut self, piece: &mut Piece, data: Data, keep_going: Pause) -> bool {
+        self.try_to_factor(piece, data, keep_going).unwrap_or_else(|failure| {
             self.failure = Some(failure);
             false
         })
     }
 
-    fn try_to_factor(&mut self, piece: &mut Piece, data: Data, pause: Pause) -> Result<bool, TooLarge> {
+    fn try_to_factor(&mut self, piece: &mut Piece, data: Data, keep_going: Pause) -> Result<bool, TooLarge> {
         let Data { analysis, values, shift, weights, rule } = data;
         let Piece { span, shapes, indices, factors, used: [used, listed], .. } = piece;
         let fronts = &analysis.fronts[span.clone()];
         grow(&mut self.front, fronts.iter().map(|front| front.span.len().pow(2)).max().unwrap_or(0))?;
         let weight = |i: u32| weights.map_or(1.0, |weights| weights[i as usize]);
         let mut assembly = Assembly::new(weights.is_some());
-        let (mut own_weights, mut room, mut targets) = (Vec::new(), Vec::new(), Vec::new());
+        let (mut own_weights, mut scratch, mut targets) = (Vec::new(), Vec::new(), Vec::new());
         for node in fronts {
             let Self { front, local, waiting, index_stack, stack, top, .. } = self;
             let first = indices.len();
@@ -130,10 +130,10 @@ impl Workshop {
             }
 
             let is_done = match weights {
-                Some(_) => symmetric::eliminate(front, f, &own_weights, rule, &mut room, pause),
-                None => unsymmetric::eliminate(front, f, k, rule, pause),
+                Some(_) => symmetric::eliminate(front, f, &own_weights, rule, &mut scratch, keep_going),
+                None => unsymmetric::eliminate(front, f, k, rule, keep_going),
             };
-            if !(is_done && pause(f * f)) {
+            if !(is_done && keep_going(f * f)) {
                 return Ok(false);
             }
             let pivots = (0..k).map(|p| front[p * f + p]);

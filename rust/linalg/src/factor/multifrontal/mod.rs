@@ -4,14 +4,14 @@
 //! and can keep a symmetric ordering. faer's own sparse LU orders for AᵀA, which one dense row fills in.
 
 mod analysis;
-mod assembly;
-mod piece;
+mod extend_add;
+mod segment;
 mod worker;
 
 use std::ops::Range;
 
 pub(super) use self::analysis::Analysis;
-use self::piece::{Piece, Remainder};
+use self::segment::{Piece, Remainder};
 use self::worker::{Data, Workshop};
 use super::pivot::PivotRule;
 use crate::Pause;
@@ -100,7 +100,7 @@ impl Multifrontal {
         shift: &[f64],
         weights: Option<&[f64]>,
         rule: PivotRule,
-        pause: Pause,
+        keep_going: Pause,
     ) -> Result<bool, TooLarge> {
         let threads = threads_for(self.analysis.effort());
         if threads != self.threads {
@@ -111,13 +111,20 @@ impl Multifrontal {
         self.pinned.extend((0..shift.len()).filter(|&i| !shift[i].is_finite()));
         self.pieces.iter_mut().for_each(Piece::clear);
         self.workshops.iter_mut().for_each(|workshop| workshop.open(shift));
-        let apart = |piece: &mut Piece, workshop: &mut Workshop, pause: Pause| {
-            piece.remainders =
-                if workshop.factor(piece, data, pause) { workshop.take_remainders() } else { Vec::new() };
+        let apart = |piece: &mut Piece, workshop: &mut Workshop, keep_going: Pause| {
+            piece.remainders = if workshop.factor(piece, data, keep_going) {
+                workshop.take_remainders()
+            } else {
+                Vec::new()
+            };
             piece.is_done()
         };
-        let mut is_done =
-            share(self.pieces.iter_mut().filter(|piece| piece.is_apart), &mut self.workshops, apart, pause);
+        let mut is_done = share(
+            self.pieces.iter_mut().filter(|piece| piece.is_apart),
+            &mut self.workshops,
+            apart,
+            keep_going,
+        );
         let workshop = &mut self.workshops[0];
         for piece in &mut self.pieces {
             let remainders: Vec<Remainder> = std::mem::take(&mut piece.remainders);
@@ -125,7 +132,7 @@ impl Multifrontal {
                 && if piece.is_apart {
                     workshop.receive(remainders)
                 } else {
-                    workshop.factor(piece, data, pause)
+                    workshop.factor(piece, data, keep_going)
                 };
         }
         self.workshops.iter_mut().find_map(|workshop| workshop.failure.take()).map_or(Ok(()), Err)?;

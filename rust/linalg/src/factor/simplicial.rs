@@ -193,7 +193,7 @@ impl<const LANES: usize> Simplicial<LANES> {
         shift: &[f64],
         weights: &[f64],
         rule: PivotRule,
-        pause: Pause,
+        keep_going: Pause,
     ) -> bool {
         self.filled.copy_from_slice(&self.starts[..self.original.len()]);
         self.has_nan_pivot = false;
@@ -213,7 +213,7 @@ impl<const LANES: usize> Simplicial<LANES> {
                     let corner = self.take_out_earlier(band);
                     self.finish(band, corner, own_weights, shifts, rule);
                     let work = BAND * (8 + self.bands.span(band).len().pow(2));
-                    if band % BANDS_PER_PAUSE == BANDS_PER_PAUSE - 1 && !pause(BANDS_PER_PAUSE * work) {
+                    if band % BANDS_PER_PAUSE == BANDS_PER_PAUSE - 1 && !keep_going(BANDS_PER_PAUSE * work) {
                         return false;
                     }
                 }
