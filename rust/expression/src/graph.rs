@@ -1,4 +1,4 @@
-//! What tapes and programs share as graphs: whose variables each node depends on, and the nodes below some roots.
+//! Graph algorithms for both tapes and programs: whose variables a node depends on, and what some roots reach.
 
 use equipoise_linalg::memory::{Result, filled, reserve};
 
@@ -7,7 +7,7 @@ use crate::{Id, Leaf, Node};
 pub trait Graph {
     fn nodes(&self) -> &[Node];
 
-    /// Those of a sum.
+    /// The operands of `Node::Sum(start, len)`.
     fn operands(&self, start: u32, len: u32) -> impl Iterator<Item = Id>;
 
     #[inline]
@@ -20,7 +20,7 @@ pub trait Graph {
         }
     }
 
-    /// For each node: what its variables have, all joined.
+    /// For each node, the `join` of `of_variable` over the variables that it depends on, or `none` without any.
     fn gather<T: Copy>(
         &self,
         none: T,
@@ -38,12 +38,13 @@ pub trait Graph {
     }
 }
 
-pub(crate) const NOBODY: u32 = u32::MAX;
-pub(crate) const MANY: u32 = u32::MAX - 1;
+pub(crate) const NO_OWNER: u32 = u32::MAX;
+pub(crate) const MANY_OWNERS: u32 = u32::MAX - 1;
 
+/// The owner of a node whose operands have the owners `a` and `b`.
 #[inline]
-pub(crate) fn joined(a: u32, b: u32) -> u32 {
-    if a == b || a.max(b) == NOBODY { a.min(b) } else { MANY }
+pub(crate) fn common_owner(a: u32, b: u32) -> u32 {
+    if a == b || a.max(b) == NO_OWNER { a.min(b) } else { MANY_OWNERS }
 }
 
 /// For each node, the one owner of all its variables, if there is one. With it, the work for each of many players is
@@ -53,17 +54,18 @@ pub struct Owners(pub(crate) Vec<u32>);
 
 impl Owners {
     pub fn new(graph: &impl Graph, owner: impl Fn(usize) -> Option<usize>) -> Result<Self> {
-        graph.gather(NOBODY, |i| owner(i).map_or(NOBODY, |owner| owner as u32), joined).map(Self)
+        graph.gather(NO_OWNER, |i| owner(i).map_or(NO_OWNER, |owner| owner as u32), common_owner).map(Self)
     }
 
-    /// A node that is newer than these marks may depend on anybody.
+    /// Whether a node may depend on a variable of `owner`. True for nodes recorded after [`Self::new`].
     #[inline]
     pub fn may_depend(&self, id: Id, owner: usize) -> bool {
-        self.0.get(id as usize).is_none_or(|&own| own == MANY || own as usize == owner)
+        self.0.get(id as usize).is_none_or(|&own| own == MANY_OWNERS || own as usize == owner)
     }
 }
 
-/// Some nodes in rising order, with the position of each. It is kept, so that a search costs only what it finds.
+/// A set of nodes in ascending order, with the position of each. Callers reuse it, so that a search takes time in
+/// proportion to the nodes found, and not to the whole graph.
 #[derive(Default)]
 pub struct Subgraph {
     pub(crate) order: Vec<Id>,
@@ -72,7 +74,7 @@ pub struct Subgraph {
 }
 
 impl Subgraph {
-    /// Becomes the roots and the nodes below them, as far as they are `wanted`.
+    /// Replaces the set by the nodes that the roots reach through `wanted` nodes only.
     pub(crate) fn find(
         &mut self,
         graph: &impl Graph,
@@ -83,37 +85,43 @@ impl Subgraph {
         const MARKS_PER_SORT: usize = 32;
         let Self { order, marks } = self;
         let count = graph.nodes().len();
-        order.drain(..).for_each(|id| marks[id as usize] = 0);
+        for id in order.drain(..) {
+            marks[id as usize] = 0;
+        }
         reserve(marks, count.saturating_sub(marks.len()), usize::MAX)?;
         marks.resize(count, 0);
         reserve(order, count, usize::MAX)?;
-        let mut note = |id: Id, order: &mut Vec<Id>| {
+        let mut visit = |id: Id, order: &mut Vec<Id>| {
             if wanted(id) && std::mem::replace(&mut marks[id as usize], 1) == 0 {
                 order.push(id);
             }
         };
-        roots.iter().for_each(|&root| note(root, order));
+        for &root in roots {
+            visit(root, order);
+        }
         let mut done = 0;
         while let Some(&id) = order.get(done) {
-            graph.for_operands(id, |operand| note(operand, order));
+            graph.for_operands(id, |operand| visit(operand, order));
             done += 1;
         }
         if order.len() * MARKS_PER_SORT < count {
             order.sort_unstable();
         } else {
             order.clear();
-            for (first, some) in (0..).step_by(MARKS_PER_SORT).zip(marks.chunks(MARKS_PER_SORT)) {
-                if some.iter().fold(0, |any, mark| any | mark) != 0 {
-                    order.extend((first..).zip(some).filter(|(_, mark)| **mark != 0).map(|(id, _)| id));
+            for (first, chunk) in (0..).step_by(MARKS_PER_SORT).zip(marks.chunks(MARKS_PER_SORT)) {
+                if chunk.iter().fold(0, |any, mark| any | mark) != 0 {
+                    order.extend((first..).zip(chunk).filter(|(_, mark)| **mark != 0).map(|(id, _)| id));
                 }
             }
         }
-        (1..).zip(&*order).for_each(|(mark, &id)| marks[id as usize] = mark);
+        for (mark, &id) in (1..).zip(&*order) {
+            marks[id as usize] = mark;
+        }
         Ok(())
     }
 
     #[inline]
-    pub(crate) fn place(&self, id: Id) -> Option<usize> {
+    pub(crate) fn position(&self, id: Id) -> Option<usize> {
         (*self.marks.get(id as usize)? as usize).checked_sub(1)
     }
 }
@@ -130,11 +138,11 @@ mod tests {
         let [own, other] = [x, y].map(|leaf| tape.unary(Unary::Exp, leaf).unwrap());
         let total = tape.sum([(1.0, own), (1.0, other)]).unwrap();
         let owners = Owners::new(&tape, Some).unwrap();
-        let mut part = Subgraph::default();
+        let mut subgraph = Subgraph::default();
         for (player, nodes) in [[x, own, total], [y, other, total]].into_iter().enumerate() {
-            part.find(&tape, &[total], |id| owners.may_depend(id, player)).unwrap();
-            assert_eq!(part.order, nodes);
+            subgraph.find(&tape, &[total], |id| owners.may_depend(id, player)).unwrap();
+            assert_eq!(subgraph.order, nodes);
         }
-        assert_eq!([own, other].map(|id| part.place(id)), [None, Some(1)]);
+        assert_eq!([own, other].map(|id| subgraph.position(id)), [None, Some(1)]);
     }
 }

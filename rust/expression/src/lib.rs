@@ -1,6 +1,20 @@
-//! Scalar expressions on a flat tape, with exact derivatives. It knows no solver.
+//! Automatic differentiation on a tape of scalar expressions. It knows no solver.
 //!
-//! Every node comes after its operands, so nothing here is recursive, and an expression may be of any depth.
+//! A model is recorded on a [`Tape`]. A [`Program`] is the part of a tape that some outputs need, ordered for
+//! evaluation. Every node comes after its operands, so nothing here is recursive, and an expression may be of any
+//! depth. The terms are those of Griewank and Walther, *Evaluating Derivatives* (2008).
+//!
+//! | Module | Mode | Result |
+//! |---|---|---|
+//! | `derivative::gradient` | Reverse, symbolic | A gradient as new nodes, which can be differentiated again |
+//! | `derivative::junctions` | Preaccumulation | The smaller graph that the next three modules sweep |
+//! | `derivative::jacobian` | Reverse, a sweep per row | A sparse Jacobian |
+//! | `derivative::tangent` | Forward and reverse | Many JVPs J v and VJPs Jᵀ w at one point |
+//! | `derivative::block` | Vector forward | One dense diagonal block of a Jacobian |
+//! | `derivative::products` | Forward and reverse | One JVP or VJP in any leaves, parameters included |
+//! | `samples` | Forward | Derivatives of one formula that is summed over many samples |
+//!
+//! `tape` records and simplifies, `eval` computes values, and `analysis` proves convexity and bounds rounding errors.
 
 #![forbid(unsafe_code)]
 
@@ -18,7 +32,7 @@ pub use analysis::convexity::Convexity;
 pub use derivative::block::{Block, BlockScratch};
 pub use derivative::jacobian::Jacobian;
 pub use derivative::junctions::Scratch;
-pub use derivative::response::Flaw;
+pub use derivative::nonsmooth::Flaw;
 pub use derivative::tangent::Tangent;
 pub use eval::{Level, Program};
 pub use graph::{Graph, Owners, Subgraph};

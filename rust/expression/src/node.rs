@@ -7,7 +7,7 @@ pub type Id = u32;
 pub const ZERO: Id = 0;
 pub const ONE: Id = 1;
 
-/// The three kinds of input, from the one that changes least often.
+/// The three kinds of input, ordered from the one that changes least often.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Leaf {
     Parameter,
@@ -19,7 +19,7 @@ pub enum Leaf {
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Node {
-    /// The two halves of a float's bits.
+    /// The high and low halves of a float's bits. An `f64` would raise the alignment, and so the size, of a node.
     Constant(u32, u32),
     Leaf(Leaf, u32),
     Unary(Unary, Id),
@@ -41,4 +41,5 @@ impl Node {
     }
 }
 
+/// A weight, and the node that it multiplies.
 pub type Term = (f64, Id);

@@ -1,5 +1,7 @@
-//! How much outputs change when leaves move. Changes are carried through sums and products as such, so that a large
-//! constant hides none of them.
+//! The difference f(x + d) − f(x) without cancellation, and running bounds on rounding errors.
+//!
+//! Differences are propagated, not values: Δ(a + b) = Δa + Δb and Δ(a b) = (b + Δb) Δa + a Δb. So a large constant term
+//! costs no accuracy. Other operations subtract their two values.
 
 use crate::{Binary, Id, Leaf, Node, Program, Unary};
 
@@ -10,7 +12,7 @@ pub struct Change {
     pub error: f64,
 }
 
-/// The rounding error of one operation, with room for the library's functions.
+/// The rounding error of one operation, with a margin for the library's functions.
 const ROUNDING: f64 = 2.0 * f64::EPSILON;
 
 impl Change {
@@ -27,15 +29,16 @@ impl Change {
         }
     }
 
-    /// Where a value arrives, and the two ends of its uncertainty.
-    fn ends(self, from: f64) -> [f64; 3] {
-        let arrival = from + self.value;
-        let error = self.error + if self.value == 0.0 { 0.0 } else { ROUNDING * arrival.abs() };
-        [arrival, arrival - error, arrival + error]
+    /// The new value `from` + change, and the lower and upper ends of its error interval.
+    fn interval(self, from: f64) -> [f64; 3] {
+        let new = from + self.value;
+        let error = self.error + if self.value == 0.0 { 0.0 } else { ROUNDING * new.abs() };
+        [new, new - error, new + error]
     }
 
-    fn between(old: f64, new: f64, beside: &[f64]) -> Self {
-        let spread = beside.iter().map(|value| (value - new).abs()).fold(0.0, f64::max);
+    /// `new` − `old`. `extremes` are the values that `new` takes at the ends of its operands' error intervals.
+    fn between(old: f64, new: f64, extremes: &[f64]) -> Self {
+        let spread = extremes.iter().map(|value| (value - new).abs()).fold(0.0, f64::max);
         Self { value: new - old, error: spread + ROUNDING * (new.abs() + old.abs()) }
     }
 }
@@ -50,11 +53,11 @@ impl Program {
     /// Fills `changes`, one per node, from the `values` before the move. `of_variable` gives each variable's move.
     pub fn change(&self, values: &[f64], of_variable: impl Fn(usize) -> Change, changes: &mut Vec<Change>) {
         changes.resize(self.nodes.len(), Change::NONE);
-        for slot in self.ends[1]..self.nodes.len() {
+        for slot in self.fixed_end()..self.nodes.len() {
             let of = |id: Id| changes[id as usize];
             let value = |id: Id| values[id as usize];
-            let is_still = |id: Id| of(id) == Change::NONE;
-            let is_off = |id: Id| is_still(id) && value(id) == 0.0;
+            let is_unchanged = |id: Id| of(id) == Change::NONE;
+            let stays_zero = |id: Id| is_unchanged(id) && value(id) == 0.0;
             changes[slot] = match self.nodes[slot] {
                 Node::Leaf(Leaf::Variable, index) => of_variable(index as usize),
                 Node::Constant(..) | Node::Leaf(..) => Change::NONE,
@@ -65,11 +68,11 @@ impl Program {
                         .zip(operands)
                         .fold(Change::NONE, |sum, (weight, &id)| sum.plus(*weight, of(id)))
                 }
-                Node::Unary(_, a) if is_still(a) => Change::NONE,
+                Node::Unary(_, a) if is_unchanged(a) => Change::NONE,
                 Node::Unary(Unary::Negative, a) => Change::NONE.plus(-1.0, of(a)),
                 Node::Unary(Unary::Square, a) => product(value(a), of(a), value(a), of(a)),
                 Node::Unary(Unary::AtMostZero, a) => {
-                    // A gate is open or shut, and never nearly so.
+                    // A gate is exactly 0 or 1, so its change has no error.
                     Change {
                         value: Unary::AtMostZero.value(value(a) + of(a).value) - values[slot],
                         error: 0.0,
@@ -79,42 +82,44 @@ impl Program {
                     Change::between(values[slot], 0.0, &[])
                 }
                 Node::Unary(operation, a) => {
-                    let [new, beside @ ..] = of(a).ends(value(a)).map(|a| operation.value(a));
-                    Change::between(values[slot], new, &beside)
+                    let [new, extremes @ ..] = of(a).interval(value(a)).map(|a| operation.value(a));
+                    Change::between(values[slot], new, &extremes)
                 }
-                Node::Binary(_, a, b) if is_still(a) && is_still(b) => Change::NONE,
+                Node::Binary(_, a, b) if is_unchanged(a) && is_unchanged(b) => Change::NONE,
                 Node::Binary(Binary::Add, a, b) => Change::NONE.plus(1.0, of(a)).plus(1.0, of(b)),
                 Node::Binary(Binary::Subtract, a, b) => Change::NONE.plus(1.0, of(a)).plus(-1.0, of(b)),
-                Node::Binary(Binary::Multiply | Binary::Divide | Binary::Gate, a, _) if is_off(a) => {
+                Node::Binary(Binary::Multiply | Binary::Divide | Binary::Gate, a, _) if stays_zero(a) => {
                     Change::NONE
                 }
-                Node::Binary(Binary::Gate, a, b) if is_still(a) => of(b),
-                Node::Binary(Binary::Multiply, _, b) if is_off(b) => Change::NONE,
+                Node::Binary(Binary::Gate, a, b) if is_unchanged(a) => of(b),
+                Node::Binary(Binary::Multiply, _, b) if stays_zero(b) => Change::NONE,
                 Node::Binary(Binary::Multiply, a, b) => product(value(a), of(a), value(b), of(b)),
-                Node::Binary(Binary::Divide, a, b) if is_still(b) => Change::NONE.plus(1.0 / value(b), of(a)),
+                Node::Binary(Binary::Divide, a, b) if is_unchanged(b) => {
+                    Change::NONE.plus(1.0 / value(b), of(a))
+                }
                 Node::Binary(operation, a, b) => {
-                    let [a, b] = [a, b].map(|id| of(id).ends(value(id)));
-                    let beside = [(1, 1), (1, 2), (2, 1), (2, 2)].map(|(i, j)| operation.value(a[i], b[j]));
-                    Change::between(values[slot], operation.value(a[0], b[0]), &beside)
+                    let [a, b] = [a, b].map(|id| of(id).interval(value(id)));
+                    let extremes = [(1, 1), (1, 2), (2, 1), (2, 2)].map(|(i, j)| operation.value(a[i], b[j]));
+                    Change::between(values[slot], operation.value(a[0], b[0]), &extremes)
                 }
             };
         }
     }
 
-    /// For each output: the error that the rounding of its numbers and its sums may have left in it.
+    /// For each output, a first-order bound on its rounding error. Integer values count as exact.
     pub fn roundings(&self, values: &[f64]) -> Vec<f64> {
         let own = |value: f64| if value.fract().is_normal() { f64::EPSILON * value.abs() } else { 0.0 };
         let mut errors: Vec<f64> = Vec::with_capacity(values.len());
         for (node, &value) in self.nodes.iter().zip(values) {
-            let through = |slope: f64, id: Id| {
-                if errors[id as usize] == 0.0 { 0.0 } else { slope.abs() * errors[id as usize] }
+            let through = |partial: f64, id: Id| {
+                if errors[id as usize] == 0.0 { 0.0 } else { partial.abs() * errors[id as usize] }
             };
             let inherited = match *node {
                 Node::Constant(..) | Node::Leaf(..) => 0.0,
-                Node::Unary(operation, a) => through(operation.slope(values[a as usize], value), a),
+                Node::Unary(operation, a) => through(operation.derivative(values[a as usize], value), a),
                 Node::Binary(operation, a, b) => {
-                    let slopes = operation.slopes(values[a as usize], values[b as usize], value, true);
-                    through(slopes[0], a) + through(slopes[1], b)
+                    let partials = operation.partials(values[a as usize], values[b as usize], value, true);
+                    through(partials[0], a) + through(partials[1], b)
                 }
                 Node::Sum(start, len) => {
                     let (weights, operands) = self.terms(start, len);
@@ -128,11 +133,6 @@ impl Program {
             errors.push(own(value) + if inherited.is_finite() { inherited } else { 0.0 });
         }
         self.outputs.iter().map(|&slot| errors[slot as usize]).collect()
-    }
-
-    /// One output's entry in an array over the nodes.
-    pub fn output<T: Copy>(&self, of_nodes: &[T], output: usize) -> T {
-        of_nodes[self.outputs[output] as usize]
     }
 }
 

@@ -1,7 +1,9 @@
-//! Whether an expression is convex in some variables by the way it is built, with everything else held fixed.
+//! Proves an expression convex in some variables, with all else fixed, by the composition rules of disciplined convex
+//! programming (Grant, Boyd and Ye, 2006). For example, g(h(x)) is convex if g is convex and nondecreasing and h is
+//! convex. An expression that fails the rules may still be convex.
 //!
-//! The answer rests on a few values, such as the signs of factors. They are kept, so that it need not be found again
-//! while they hold.
+//! A proof assumes a few values, such as the signs of factors. These premises are kept, and the proof is reused while
+//! they hold.
 
 use std::cmp::Ordering::{self, Equal, Greater, Less};
 use std::collections::HashSet;
@@ -11,17 +13,17 @@ use equipoise_linalg::memory::{Result, filled};
 use crate::{Binary, Graph, Id, Node, Program, Subgraph, Unary};
 
 #[derive(Clone, Copy, PartialEq)]
-struct Shape {
+struct DcpCurvature {
     is_convex: bool,
     is_concave: bool,
 }
 
-const AFFINE: Shape = Shape { is_convex: true, is_concave: true };
-const CONVEX: Shape = Shape { is_convex: true, is_concave: false };
-const CONCAVE: Shape = Shape { is_convex: false, is_concave: true };
-const UNKNOWN: Shape = Shape { is_convex: false, is_concave: false };
+const AFFINE: DcpCurvature = DcpCurvature { is_convex: true, is_concave: true };
+const CONVEX: DcpCurvature = DcpCurvature { is_convex: true, is_concave: false };
+const CONCAVE: DcpCurvature = DcpCurvature { is_convex: false, is_concave: true };
+const UNKNOWN: DcpCurvature = DcpCurvature { is_convex: false, is_concave: false };
 
-impl Shape {
+impl DcpCurvature {
     fn and(self, other: Self) -> Self {
         Self { is_convex: self.is_convex && other.is_convex, is_concave: self.is_concave && other.is_concave }
     }
@@ -48,7 +50,7 @@ pub struct Convexity {
 }
 
 impl Convexity {
-    /// Whether it is the answer for these values too, if the same variables can't be negative.
+    /// Whether the premises hold for these values. The set of nonnegative variables must be unchanged.
     pub fn holds_for(&self, values: &[f64]) -> bool {
         self.premises.iter().all(|&(slot, premise)| match premise {
             Premise::Sign(sign) => values[slot as usize].partial_cmp(&0.0) == sign,
@@ -57,49 +59,56 @@ impl Convexity {
     }
 }
 
-struct Analysis<'a> {
+struct ConvexityProver<'a> {
     program: &'a Program,
     values: &'a [f64],
     is_nonnegative: &'a [bool],
-    part: &'a Subgraph,
-    /// For each node of that part, if it depends on the chosen variables.
-    shapes: Vec<Option<Shape>>,
+    subgraph: &'a Subgraph,
+    /// For each node of the subgraph, or `None` if it does not depend on the chosen variables.
+    curvatures: Vec<Option<DcpCurvature>>,
     premises: Vec<(Id, Premise)>,
 }
 
 impl Program {
-    /// Of one output, in the variables among the nodes that `may_vary`. `values` are those of a point, and `part` is room.
+    /// Whether one output is convex in the variables for which `may_vary` holds. `values` are the nodes' values at some
+    /// point, and `subgraph` is scratch.
     pub fn convexity(
         &self,
         (values, output): (&[f64], usize),
-        (part, may_vary): (&mut Subgraph, impl Fn(Id) -> bool),
+        (subgraph, may_vary): (&mut Subgraph, impl Fn(Id) -> bool),
         is_nonnegative: &[bool],
     ) -> Result<Convexity> {
         let root = self.outputs[output];
-        part.find(self, &[root], |id| !self.is_fixed(id) && may_vary(id))?;
-        let shapes = filled(part.order.len(), None)?;
-        let mut analysis =
-            Analysis { program: self, values, is_nonnegative, part, shapes, premises: Vec::new() };
-        for (at, &slot) in part.order.iter().enumerate() {
+        subgraph.find(self, &[root], |id| !self.is_fixed(id) && may_vary(id))?;
+        let curvatures = filled(subgraph.order.len(), None)?;
+        let mut prover = ConvexityProver {
+            program: self,
+            values,
+            is_nonnegative,
+            subgraph,
+            curvatures,
+            premises: Vec::new(),
+        };
+        for (at, &slot) in subgraph.order.iter().enumerate() {
             let mut varies = matches!(self.nodes[slot as usize], Node::Leaf(..));
-            self.for_operands(slot, |id| varies = varies || analysis.varies(id));
-            analysis.shapes[at] = varies.then(|| analysis.derive(slot));
+            self.for_operands(slot, |id| varies = varies || prover.varies(id));
+            prover.curvatures[at] = varies.then(|| prover.derive(slot));
         }
-        Ok(Convexity { is_convex: analysis.shape(root).is_convex, premises: analysis.premises })
+        Ok(Convexity { is_convex: prover.curvature(root).is_convex, premises: prover.premises })
     }
 }
 
-impl Analysis<'_> {
+impl ConvexityProver<'_> {
     fn node(&self, slot: Id) -> Node {
         self.program.nodes[slot as usize]
     }
 
     fn varies(&self, slot: Id) -> bool {
-        self.part.place(slot).is_some_and(|at| self.shapes[at].is_some())
+        self.subgraph.position(slot).is_some_and(|at| self.curvatures[at].is_some())
     }
 
-    fn shape(&self, slot: Id) -> Shape {
-        self.part.place(slot).and_then(|at| self.shapes[at]).unwrap_or(AFFINE)
+    fn curvature(&self, slot: Id) -> DcpCurvature {
+        self.subgraph.position(slot).and_then(|at| self.curvatures[at]).unwrap_or(AFFINE)
     }
 
     fn assume(&mut self, slot: Id, premise: Premise) {
@@ -114,19 +123,19 @@ impl Analysis<'_> {
         sign
     }
 
-    fn scaled(&mut self, shape: Shape, factor: Id) -> Shape {
-        if shape == AFFINE || shape == UNKNOWN && self.values[factor as usize] != 0.0 {
-            shape
+    fn scaled(&mut self, curvature: DcpCurvature, factor: Id) -> DcpCurvature {
+        if curvature == AFFINE || curvature == UNKNOWN && self.values[factor as usize] != 0.0 {
+            curvature
         } else {
-            shape.times(self.sign(factor))
+            curvature.times(self.sign(factor))
         }
     }
 
     /// Whether a node is nonnegative everywhere within the bounds.
     fn is_never_negative(&mut self, root: Id) -> bool {
-        let mut waiting = vec![root];
+        let mut pending = vec![root];
         let mut seen = HashSet::new();
-        while let Some(slot) = waiting.pop() {
+        while let Some(slot) = pending.pop() {
             let (holds, rests_on_operands) = match self.node(slot) {
                 _ if self.program.is_fixed(slot) => (matches!(self.sign(slot), Some(Greater | Equal)), false),
                 Node::Leaf(_, index) => (self.is_nonnegative[index as usize], false),
@@ -134,7 +143,7 @@ impl Analysis<'_> {
                     (true, false)
                 }
                 Node::Binary(Binary::Maximum, a, b) => {
-                    waiting.push(a.min(b));
+                    pending.push(a.min(b));
                     (true, false)
                 }
                 Node::Binary(Binary::Add | Binary::Multiply | Binary::Divide | Binary::Power, ..) => {
@@ -149,15 +158,17 @@ impl Analysis<'_> {
                 return false;
             }
             if rests_on_operands {
-                self.program.for_operands(slot, |id| waiting.extend(seen.insert(id).then_some(id)));
+                self.program.for_operands(slot, |id| pending.extend(seen.insert(id).then_some(id)));
             }
         }
         true
     }
 
-    /// A convex function of `a` that is least at zero. It lies above its part on the side that `a` is on.
-    fn even(&mut self, a: Id) -> Shape {
-        match self.shape(a) {
+    /// g(a), for a convex g that is least at zero. If `a` is not affine and may change sign, the result is for g(max(a,
+    /// 0)) or g(min(a, 0)), by the sign of `a` at the point. That is a lower bound which is exact there, so a minimum
+    /// of the bound at that point is one of the expression too.
+    fn even(&mut self, a: Id) -> DcpCurvature {
+        match self.curvature(a) {
             AFFINE => CONVEX,
             inner if self.is_never_negative(a) => CONVEX.and(inner),
             inner => CONVEX.and(inner.times(self.sign(a).filter(|sign| *sign != Equal))),
@@ -165,28 +176,28 @@ impl Analysis<'_> {
     }
 
     /// A negative power of `a`, on the positive side of its pole.
-    fn inverse(&mut self, a: Id) -> Shape {
-        if self.sign(a) == Some(Greater) { CONVEX.and(self.shape(a).times(Some(Less))) } else { UNKNOWN }
+    fn inverse(&mut self, a: Id) -> DcpCurvature {
+        if self.sign(a) == Some(Greater) { CONVEX.and(self.curvature(a).times(Some(Less))) } else { UNKNOWN }
     }
 
-    fn power(&mut self, a: Id, b: Id) -> Shape {
+    fn power(&mut self, a: Id, b: Id) -> DcpCurvature {
         let exponent = self.values[b as usize];
         self.assume(b, Premise::Value(exponent));
         match exponent {
             0.0 => AFFINE,
-            1.0 => self.shape(a),
+            1.0 => self.curvature(a),
             ..0.0 => self.inverse(a),
-            ..1.0 => CONCAVE.and(self.shape(a)),
+            ..1.0 => CONCAVE.and(self.curvature(a)),
             _ if exponent % 2.0 == 0.0 => self.even(a),
-            _ if exponent.fract() > 0.0 || self.is_never_negative(a) => CONVEX.and(self.shape(a)),
+            _ if exponent.fract() > 0.0 || self.is_never_negative(a) => CONVEX.and(self.curvature(a)),
             _ => UNKNOWN,
         }
     }
 
-    fn norm(&self, total: Id) -> Shape {
+    fn norm(&self, total: Id) -> DcpCurvature {
         let is_square = |id: Id| {
             !self.varies(id)
-                || matches!(self.node(id), Node::Unary(Unary::Square, a) if self.shape(a) == AFFINE)
+                || matches!(self.node(id), Node::Unary(Unary::Square, a) if self.curvature(a) == AFFINE)
         };
         let is_norm = match self.node(total) {
             Node::Sum(start, len) => self.program.terms(start, len).1.iter().all(|&id| is_square(id)),
@@ -195,7 +206,7 @@ impl Analysis<'_> {
         if is_norm { CONVEX } else { UNKNOWN }
     }
 
-    /// A node as a core, and a factor that doesn't vary and multiplies or divides it.
+    /// Splits a node into a core and, if there is one, a fixed factor or divisor.
     fn factored(&self, slot: Id) -> (Id, Option<Id>) {
         match self.node(slot) {
             Node::Binary(Binary::Multiply | Binary::Divide, core, factor) if !self.varies(factor) => {
@@ -206,8 +217,8 @@ impl Analysis<'_> {
         }
     }
 
-    /// The shape of a product, if it is α u log(β u) for an affine u. Where that is defined, β u is positive.
-    fn entropy(&mut self, multiple: Id, log: Id) -> Option<Shape> {
+    /// The curvature of a product, if it is α u log(β u) for an affine u. Where that is defined, β u is positive.
+    fn entropy(&mut self, multiple: Id, log: Id) -> Option<DcpCurvature> {
         let Node::Unary(Unary::Log, inner) = self.node(log) else { return None };
         let [(core, outside), (own, inside)] = [multiple, inner].map(|slot| self.factored(slot));
         let factors = match (multiple == inner, core == inner, core == own) {
@@ -216,40 +227,41 @@ impl Analysis<'_> {
             (.., true) => [outside, inside],
             _ => return None,
         };
-        (self.shape(inner) == AFFINE).then(|| {
-            factors.into_iter().flatten().fold(CONVEX, |shape, factor| shape.times(self.sign(factor)))
+        (self.curvature(inner) == AFFINE).then(|| {
+            factors.into_iter().flatten().fold(CONVEX, |curvature, factor| curvature.times(self.sign(factor)))
         })
     }
 
-    fn derive(&mut self, slot: Id) -> Shape {
+    /// The curvature of a node, from those of its operands.
+    fn derive(&mut self, slot: Id) -> DcpCurvature {
         use Binary::*;
         use Unary::*;
         match self.node(slot) {
             Node::Constant(..) | Node::Leaf(..) => AFFINE,
             Node::Sum(start, len) => {
                 let (weights, operands) = self.program.terms(start, len);
-                let terms = weights.iter().zip(operands).filter(|(_, id)| self.shape(**id) != AFFINE);
+                let terms = weights.iter().zip(operands).filter(|(_, id)| self.curvature(**id) != AFFINE);
                 terms.fold(AFFINE, |sum, (weight, &id)| {
-                    sum.and(self.shape(id).times(weight.partial_cmp(&0.0)))
+                    sum.and(self.curvature(id).times(weight.partial_cmp(&0.0)))
                 })
             }
-            Node::Unary(Negative, a) => self.shape(a).times(Some(Less)),
-            Node::Unary(Exp | Expm1, a) => CONVEX.and(self.shape(a)),
-            Node::Unary(Sqrt | Log | Log1p | LogNdtr, a) => CONCAVE.and(self.shape(a)),
+            Node::Unary(Negative, a) => self.curvature(a).times(Some(Less)),
+            Node::Unary(Exp | Expm1, a) => CONVEX.and(self.curvature(a)),
+            Node::Unary(Sqrt | Log | Log1p | LogNdtr, a) => CONCAVE.and(self.curvature(a)),
             Node::Unary(Square | Abs | Cosh, a) => self.even(a),
             Node::Unary(Norm, total) => self.norm(total),
-            Node::Binary(Add, a, b) => self.shape(a).and(self.shape(b)),
-            Node::Binary(Subtract, a, b) => self.shape(a).and(self.shape(b).times(Some(Less))),
-            Node::Binary(Multiply | Divide, a, b) if !self.varies(b) => self.scaled(self.shape(a), b),
-            Node::Binary(Multiply | Gate, a, b) if !self.varies(a) => self.scaled(self.shape(b), a),
+            Node::Binary(Add, a, b) => self.curvature(a).and(self.curvature(b)),
+            Node::Binary(Subtract, a, b) => self.curvature(a).and(self.curvature(b).times(Some(Less))),
+            Node::Binary(Multiply | Divide, a, b) if !self.varies(b) => self.scaled(self.curvature(a), b),
+            Node::Binary(Multiply | Gate, a, b) if !self.varies(a) => self.scaled(self.curvature(b), a),
             Node::Binary(Multiply, a, b) => {
                 self.entropy(a, b).or_else(|| self.entropy(b, a)).unwrap_or(UNKNOWN)
             }
-            Node::Binary(TimesLog, a, b) if a == b && self.shape(a) == AFFINE => CONVEX,
-            Node::Binary(TimesLog, a, b) if !self.varies(a) => self.scaled(CONCAVE.and(self.shape(b)), a),
+            Node::Binary(TimesLog, a, b) if a == b && self.curvature(a) == AFFINE => CONVEX,
+            Node::Binary(TimesLog, a, b) if !self.varies(a) => self.scaled(CONCAVE.and(self.curvature(b)), a),
             Node::Binary(Divide, a, b) if !self.varies(a) => self.inverse(b).times(self.sign(a)),
             Node::Binary(Power, a, b) if !self.varies(b) => self.power(a, b),
-            Node::Binary(Maximum | LogAddExp, a, b) => CONVEX.and(self.shape(a)).and(self.shape(b)),
+            Node::Binary(Maximum | LogAddExp, a, b) => CONVEX.and(self.curvature(a)).and(self.curvature(b)),
             Node::Unary(..) | Node::Binary(..) => UNKNOWN,
         }
     }

@@ -1,4 +1,4 @@
-//! What can be told about a program beside its values and derivatives.
+//! Properties of a program other than its values and derivatives.
 
 pub(crate) mod change;
 pub(crate) mod convexity;

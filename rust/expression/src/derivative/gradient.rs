@@ -1,4 +1,6 @@
-//! Gradients as new expressions, by one reverse sweep. Second derivatives are Jacobians of these.
+//! Symbolic reverse mode: one sweep records a gradient as new nodes. Second derivatives are Jacobians of those.
+//!
+//! From the last node to the first, each node v adds adjoint(v) · ∂v/∂a to the adjoint of each operand a.
 
 use std::collections::BTreeSet;
 use std::f64::consts::FRAC_2_SQRT_PI;
@@ -9,83 +11,99 @@ use crate::{Binary, Graph, Id, Kink, KinkShape, Node, ONE, Slopes, Subgraph, Tap
 
 type AtKink<'a> = &'a mut dyn FnMut(&mut Tape, Kink) -> Result<Slopes>;
 
-/// The terms of each node's adjoint, as linked lists. Constant factors stay weights, and so cost no nodes.
-struct Inflows {
-    /// A weight, a node, and the next link or zero. The first links are the nodes' own.
-    links: Vec<(f64, Id, u32)>,
+/// One term of an adjoint. A constant factor stays a weight, and so costs no node.
+#[derive(Clone, Copy)]
+struct AdjointLink {
+    weight: f64,
+    id: Id,
+    /// The term that was added before it, or zero.
+    next: u32,
+}
+
+/// The terms of each node's adjoint, as linked lists.
+struct Adjoints {
+    /// The list of the node at position i of the subgraph begins at link i.
+    links: Vec<AdjointLink>,
     terms: Vec<Term>,
 }
 
-impl Inflows {
+impl Adjoints {
+    fn new(count: usize) -> Result<Self> {
+        Ok(Self { links: filled(count, AdjointLink { weight: 0.0, id: ZERO, next: 0 })?, terms: Vec::new() })
+    }
+
     fn add(&mut self, at: usize, (weight, id): Term) -> Result<()> {
         let old = self.links[at];
         if id == ZERO {
             return Ok(());
         }
-        let next = if old.1 == ZERO { 0 } else { self.links.len() as u32 };
+        let next = if old.id == ZERO { 0 } else { self.links.len() as u32 };
         if next != 0 {
             reserve(&mut self.links, 1, u32::MAX as usize)?;
             self.links.push(old);
         }
-        self.links[at] = (weight, id, next);
+        self.links[at] = AdjointLink { weight, id, next };
         Ok(())
     }
 
     fn total(&mut self, tape: &mut Tape, at: usize) -> Result<Term> {
-        let (weight, id, mut next) = self.links[at];
-        if next == 0 {
-            return Ok((weight, id));
+        let mut link = self.links[at];
+        if link.next == 0 {
+            return Ok((link.weight, link.id));
         }
-        self.terms.push((weight, id));
-        while next != 0 {
-            let link = self.links[next as usize];
-            self.terms.push((link.0, link.1));
-            next = link.2;
+        self.terms.push((link.weight, link.id));
+        while link.next != 0 {
+            link = self.links[link.next as usize];
+            self.terms.push((link.weight, link.id));
         }
         tape.sum(self.terms.drain(..).rev()).map(|sum| (1.0, sum))
     }
 }
 
 impl Tape {
-    /// The gradient of Σ weight · root in the given leaves. `at_kink` may choose the slopes of each kink.
+    /// The gradient of Σ weight · root in the given leaves. `at_kink` may choose the partials of each kink.
     pub fn gradient(&mut self, roots: &[Term], leaves: &[Id], at_kink: AtKink) -> Result<Vec<Id>> {
         self.gradient_within(roots, leaves, (&mut Subgraph::default(), |_| true), at_kink)
     }
 
-    /// The same, where only the nodes that `may_vary` can depend on those leaves. `part` is room.
+    /// The same, where only the nodes that `may_vary` can depend on those leaves. `subgraph` is scratch.
     pub fn gradient_within(
         &mut self,
         roots: &[Term],
         leaves: &[Id],
-        (part, may_vary): (&mut Subgraph, impl Fn(Id) -> bool),
+        (subgraph, may_vary): (&mut Subgraph, impl Fn(Id) -> bool),
         at_kink: AtKink,
     ) -> Result<Vec<Id>> {
-        part.find(self, &roots.iter().map(|root| root.1).collect::<Vec<_>>(), may_vary)?;
-        let order = &part.order;
+        subgraph.find(self, &roots.iter().map(|root| root.1).collect::<Vec<_>>(), may_vary)?;
+        let order = &subgraph.order;
         let mut is_active = filled(order.len(), false)?;
-        leaves.iter().filter_map(|&leaf| part.place(leaf)).for_each(|at| is_active[at] = true);
+        for at in leaves.iter().filter_map(|&leaf| subgraph.position(leaf)) {
+            is_active[at] = true;
+        }
         for (at, &id) in order.iter().enumerate() {
             let mut varies = is_active[at];
             self.for_operands(id, |operand| {
-                varies = varies || part.place(operand).is_some_and(|at| is_active[at])
+                varies = varies || subgraph.position(operand).is_some_and(|at| is_active[at])
             });
             is_active[at] = varies;
         }
-        let active = |id: Id| part.place(id).filter(|&at| is_active[at]);
-        let mut inflows = Inflows { links: filled(order.len(), (0.0, ZERO, 0))?, terms: Vec::new() };
-        // A node's gate is zero where only branches that are not taken use it, and where it may be undefined.
+        let active = |id: Id| subgraph.position(id).filter(|&at| is_active[at]);
+        let mut adjoints = Adjoints::new(order.len())?;
+        // A node's gate is 0 where only branches that are not taken use it. The node may be undefined there, so
+        // what it adds to an adjoint is multiplied by the gate.
         let mut gates = filled(order.len(), ZERO)?;
         for (weight, at) in roots.iter().filter_map(|&(weight, root)| Some((weight, active(root)?))) {
-            inflows.add(at, self.scaled((1.0, ONE), weight)?)?;
+            adjoints.add(at, self.scaled((1.0, ONE), weight)?)?;
             gates[at] = ONE;
         }
-        // Each half of a choice looks like a choice too.
+        // The tests of the choices that `at_kink` declined. Each term of a choice matches the pattern of a choice
+        // again, and must not be offered a second time.
         let mut declined = BTreeSet::new();
         let mut edges = Vec::new();
         for at in (0..order.len()).rev().filter(|&at| is_active[at]) {
             let id = order[at];
             let node = self.node(id);
-            let adjoint = if let Node::Leaf(..) = node { (0.0, ZERO) } else { inflows.total(self, at)? };
+            let adjoint = if let Node::Leaf(..) = node { (0.0, ZERO) } else { adjoints.total(self, at)? };
             if adjoint.1 == ZERO {
                 continue;
             }
@@ -94,36 +112,36 @@ impl Tape {
                 for k in start as usize..(start + len) as usize {
                     let (weight, operand) = self.terms[k];
                     let Some(at) = active(operand) else { continue };
-                    inflows.add(at, self.scaled(adjoint, weight)?)?;
-                    gates[at] = self.either(gates[at], gate)?;
+                    adjoints.add(at, self.scaled(adjoint, weight)?)?;
+                    gates[at] = self.or_gate(gates[at], gate)?;
                 }
                 continue;
             }
-            let is_own = |(shape, _): &(KinkShape, _)| match *shape {
+            let is_offered = |(shape, _): &(KinkShape, _)| match *shape {
                 KinkShape::Choice(test) => gate == ONE && active(test).is_some() && !declined.contains(&test),
                 _ => true,
             };
-            if let Some((shape, pieces)) = self.kink_at(id).filter(is_own) {
-                // Behind a shut gate the pieces are distinct constants, which leaves no doubt about their slopes.
+            if let Some((shape, pieces)) = self.kink_at(id).filter(is_offered) {
+                // Where the gate is 0, the pieces become distinct constants, so that they have no tie.
                 let mut ids = Vec::new();
                 for (number, &piece) in (1..).zip(&pieces) {
                     let piece = self.sum([piece])?;
-                    let idle = if gate == ONE { ZERO } else { self.constant(number.into())? };
-                    ids.push(self.select(gate, piece, idle)?);
+                    let placeholder = if gate == ONE { ZERO } else { self.constant(number.into())? };
+                    ids.push(self.select(gate, piece, placeholder)?);
                 }
                 let weight = self.sum([adjoint])?;
-                let slopes = at_kink(self, Kink { shape, pieces: ids, weight })?;
-                if let (KinkShape::Choice(test), None) = (shape, &slopes) {
+                let partials = at_kink(self, Kink { shape, pieces: ids, weight })?;
+                if let (KinkShape::Choice(test), None) = (shape, &partials) {
                     declined.insert(test);
                 }
-                for (slope, (sign, operand)) in slopes.into_iter().flatten().zip(pieces) {
-                    edges.push((self.times(adjoint, (sign, slope))?, operand));
+                for (partial, (sign, operand)) in partials.into_iter().flatten().zip(pieces) {
+                    edges.push((self.times(adjoint, (sign, partial))?, operand));
                 }
             }
             match node {
                 _ if !edges.is_empty() => {}
                 Node::Binary(Binary::Divide, a, b) if active(a).and(active(b)).is_some() => {
-                    let in_first = self.slope(id, 0).and_then(|slope| self.times(adjoint, slope))?;
+                    let in_first = self.chain_rule(adjoint, id, 0)?;
                     edges.extend([(in_first, a), (self.times(in_first, (-1.0, id))?, b)]);
                 }
                 Node::Unary(_, a) | Node::Binary(_, a, _) => {
@@ -135,30 +153,38 @@ impl Tape {
                         let Some(operand) = operand.filter(|&operand| active(operand).is_some()) else {
                             continue;
                         };
-                        edges.push((
-                            self.slope(id, side).and_then(|slope| self.times(adjoint, slope))?,
-                            operand,
-                        ));
+                        edges.push((self.chain_rule(adjoint, id, side)?, operand));
                     }
                 }
                 _ => {}
             }
-            for ((weight, inflow), operand) in edges.drain(..) {
-                if let Some(at) = active(operand).filter(|_| inflow != ZERO) {
-                    let gated = if gate == ONE { inflow } else { self.binary(Binary::Gate, gate, inflow)? };
-                    inflows.add(at, (weight, gated))?;
-                    gates[at] = self.either(gates[at], gate)?;
+            for ((weight, contribution), operand) in edges.drain(..) {
+                if let Some(at) = active(operand).filter(|_| contribution != ZERO) {
+                    let gated = if gate == ONE {
+                        contribution
+                    } else {
+                        self.binary(Binary::Gate, gate, contribution)?
+                    };
+                    adjoints.add(at, (weight, gated))?;
+                    gates[at] = self.or_gate(gates[at], gate)?;
                 }
             }
         }
-        let mut slope = |leaf: Id| match part.place(leaf) {
-            Some(at) => inflows.total(self, at).and_then(|term| self.sum([term])),
+        let mut partial = |leaf: Id| match subgraph.position(leaf) {
+            Some(at) => adjoints.total(self, at).and_then(|term| self.sum([term])),
             None => Ok(ZERO),
         };
-        leaves.iter().map(|&leaf| slope(leaf)).collect()
+        leaves.iter().map(|&leaf| partial(leaf)).collect()
     }
 
-    /// A multiple of a term, whose weight neither overflows nor underflows.
+    /// adjoint · ∂v/∂(the operand on this side)
+    #[inline]
+    fn chain_rule(&mut self, adjoint: Term, v: Id, side: usize) -> Result<Term> {
+        let partial = self.partial(v, side)?;
+        self.times(adjoint, partial)
+    }
+
+    /// factor · term. If the product of the weights would overflow or underflow, they go into separate nodes.
     #[inline]
     fn scaled(&mut self, (weight, id): Term, factor: f64) -> Result<Term> {
         if (weight * factor).is_normal() {
@@ -179,7 +205,7 @@ impl Tape {
     }
 
     #[inline]
-    fn either(&mut self, gate: Id, other: Id) -> Result<Id> {
+    fn or_gate(&mut self, gate: Id, other: Id) -> Result<Id> {
         match (gate.min(other), gate.max(other)) {
             (ZERO, only) => Ok(only),
             (ONE, _) => Ok(ONE),
@@ -188,8 +214,8 @@ impl Tape {
         }
     }
 
-    /// The slope of a node in its first or second operand.
-    fn slope(&mut self, v: Id, side: usize) -> Result<Term> {
+    /// Records the partial derivative of the node v in its first operand (side 0) or its second (side 1).
+    fn partial(&mut self, v: Id, side: usize) -> Result<Term> {
         use Binary::*;
         use Unary::*;
         let (a, b) = match self.node(v) {
@@ -213,17 +239,28 @@ impl Tape {
                 Square => (2.0, a),
                 Sqrt => (0.5, self.binary(Divide, ONE, v)?),
                 Norm => (0.5, self.unary(Sign, v).and_then(|is_nonzero| self.binary(Ratio, is_nonzero, v))?),
-                Cbrt => (1.0, parabola(self, 0.0, 3.0, v).and_then(|under| self.binary(Divide, ONE, under))?),
+                Cbrt => (
+                    1.0,
+                    parabola(self, 0.0, 3.0, v)
+                        .and_then(|denominator| self.binary(Divide, ONE, denominator))?,
+                ),
                 Exp => (1.0, v),
                 Expm1 => (1.0, self.unary(Exp, a)?),
                 Log => (1.0, self.binary(Divide, ONE, a)?),
-                Log1p => (1.0, self.binary(Add, ONE, a).and_then(|under| self.binary(Divide, ONE, under))?),
+                Log1p => (
+                    1.0,
+                    self.binary(Add, ONE, a).and_then(|denominator| self.binary(Divide, ONE, denominator))?,
+                ),
                 Sin => (1.0, self.unary(Cos, a)?),
                 Cos => (-1.0, self.unary(Sin, a)?),
                 Tan => (1.0, parabola(self, 1.0, 1.0, v)?),
                 Asin => (1.0, inverse_root(self, 1.0, -1.0)?),
                 Acos => (-1.0, inverse_root(self, 1.0, -1.0)?),
-                Atan => (1.0, parabola(self, 1.0, 1.0, a).and_then(|under| self.binary(Divide, ONE, under))?),
+                Atan => (
+                    1.0,
+                    parabola(self, 1.0, 1.0, a)
+                        .and_then(|denominator| self.binary(Divide, ONE, denominator))?,
+                ),
                 Sinh => (1.0, self.unary(Cosh, a)?),
                 Cosh => (1.0, self.unary(Sinh, a)?),
                 Tanh => {
@@ -232,9 +269,11 @@ impl Tape {
                 }
                 Asinh => (1.0, inverse_root(self, 1.0, 1.0)?),
                 Acosh => (1.0, inverse_root(self, -1.0, 1.0)?),
-                Atanh => {
-                    (1.0, parabola(self, 1.0, -1.0, a).and_then(|under| self.binary(Divide, ONE, under))?)
-                }
+                Atanh => (
+                    1.0,
+                    parabola(self, 1.0, -1.0, a)
+                        .and_then(|denominator| self.binary(Divide, ONE, denominator))?,
+                ),
                 Abs => (1.0, self.unary(Sign, a)?),
                 Sign | Step | AtMostZero | Floor => (0.0, ONE),
                 Erf | Erfc => {
@@ -266,12 +305,12 @@ impl Tape {
                 }
                 (Power, _) => (1.0, self.binary(TimesLog, v, a)?),
                 (Maximum | LogAddExp, _) => {
-                    let lead = self.binary(Subtract, own, other)?;
-                    (1.0, self.unary(if operation == Maximum { Step } else { Logistic }, lead)?)
+                    let difference = self.binary(Subtract, own, other)?;
+                    (1.0, self.unary(if operation == Maximum { Step } else { Logistic }, difference)?)
                 }
                 (Atan2, _) => {
                     let squares = [(1.0, self.unary(Square, a)?), (1.0, self.unary(Square, b)?)];
-                    (sign, self.sum(squares).and_then(|under| self.binary(Divide, other, under))?)
+                    (sign, self.sum(squares).and_then(|denominator| self.binary(Divide, other, denominator))?)
                 }
                 (TimesLog, 0) => (1.0, self.unary(Log, b)?),
                 (TimesLog, _) => (1.0, self.binary(Ratio, a, b)?),

@@ -1,52 +1,45 @@
-//! Exact sparse Jacobians: one reverse sweep per output, over the junctions that this output is made of.
+//! Sparse Jacobians in reverse mode: one sweep per row, over only the junctions that this row depends on.
 
 use std::ops::Range;
 
 use equipoise_linalg::TooLarge;
 use equipoise_linalg::memory::{Result, filled, reserve};
 
-use crate::derivative::forecast::{self, WORTH_FORECASTING};
-use crate::derivative::junctions::{Junctions, Kind, NONE, is_run};
+use crate::derivative::forecast::{self, PatternSize, WORTH_FORECASTING};
+use crate::derivative::junctions::{JunctionKind, Junctions, NO_JUNCTION, is_contiguous, scatter_adjoint};
 use crate::{Id, Leaf, MAX_TERMS, Program, Scratch};
+
+/// No row or column.
+const NONE: u32 = u32::MAX;
 
 /// The pattern in compressed rows, and the sweeps that fill it.
 pub struct Jacobian {
     pub starts: Vec<usize>,
     pub columns: Vec<usize>,
     junctions: Junctions,
-    /// The leaf behind each entry.
+    /// For each entry, the slot of the leaf or aggregate whose adjoint it is.
     leaves: Vec<Id>,
-    /// Whether a row has many leaves, which follow each other.
-    is_run: Vec<bool>,
-    /// Each row's junctions in their order, and where they end.
+    /// For each row, whether it has many leaves, in consecutive slots.
+    is_contiguous: Vec<bool>,
+    /// The junctions that each row's sweep visits, row after row. `sweep_ends` delimits the rows.
     sweeps: Vec<u32>,
     sweep_ends: Vec<u32>,
     outputs: Vec<Id>,
 }
 
-/// Hands a sum's adjoint on to its operands, which may be a run of neighbours.
-#[inline(always)]
-pub(crate) fn spread(adjoint: f64, (weights, operands): (&[f64], &[Id]), is_run: bool, adjoints: &mut [f64]) {
-    if is_run {
-        let run = &mut adjoints[operands[0] as usize..];
-        run.iter_mut().zip(weights).for_each(|(sum, weight)| *sum += adjoint * weight);
-    } else {
-        weights.iter().zip(operands).for_each(|(weight, &id)| adjoints[id as usize] += adjoint * weight);
-    }
-}
-
-/// Finds what each row is made of.
-struct Tracer<'a> {
+/// Finds the sparsity pattern and the sweep of a row, by a breadth-first search from its output.
+struct RowTracer<'a> {
     program: &'a Program,
     junctions: &'a Junctions,
-    numbers: &'a [u32],
+    junction_of: &'a [u32],
     outputs: &'a [Id],
-    own_columns: &'a [u32],
-    pause: &'a dyn Fn(usize) -> bool,
+    aggregate_columns: &'a [u32],
+    keep_going: &'a dyn Fn(usize) -> bool,
 }
 
-impl Tracer<'_> {
-    /// Appends a row's columns and leaves to `entries`, and its junctions to `sweeps`. `last_row` marks those met.
+impl RowTracer<'_> {
+    /// Appends a row's columns and leaves to `entries`, and its junctions to `sweeps`. `last_row` holds, for each
+    /// junction, the last row that visited it.
     fn trace(
         &self,
         row: usize,
@@ -54,80 +47,90 @@ impl Tracer<'_> {
         entries: &mut Vec<(u32, Id)>,
         sweeps: &mut Vec<u32>,
     ) -> Result<()> {
-        let Self { program, junctions, numbers, outputs, own_columns, pause } = *self;
+        let Self { program, junctions, junction_of, outputs, aggregate_columns, keep_going } = *self;
         let first = sweeps.len();
         let mut operands = &outputs[row..=row];
         let row = row as u32;
         for next in first.. {
             reserve(sweeps, operands.len(), MAX_TERMS)?;
-            for number in operands.iter().map(|&id| numbers[id as usize]).filter(|&number| number != NONE) {
-                if std::mem::replace(&mut last_row[number as usize], row) != row {
-                    let column = own_columns.get(number as usize).filter(|&&own| own != NONE && own != row);
-                    match (&junctions.all[number as usize], column) {
-                        (leaf, _) if leaf.kind == Kind::Leaf => entries.push((leaf.start, leaf.slot)),
+            for index in
+                operands.iter().map(|&id| junction_of[id as usize]).filter(|&index| index != NO_JUNCTION)
+            {
+                if std::mem::replace(&mut last_row[index as usize], row) != row {
+                    let column =
+                        aggregate_columns.get(index as usize).filter(|&&own| own != NONE && own != row);
+                    match (&junctions.all[index as usize], column) {
+                        (leaf, _) if leaf.kind == JunctionKind::Leaf => entries.push((leaf.start, leaf.slot)),
                         (aggregate, Some(&column)) => entries.push((column, aggregate.slot)),
-                        _ => sweeps.push(number),
+                        _ => sweeps.push(index),
                     }
                 }
             }
-            let Some(&number) = sweeps.get(next) else { break };
-            operands = junctions.operands(program, &junctions.all[number as usize]);
+            let Some(&index) = sweeps.get(next) else { break };
+            operands = junctions.operands(program, &junctions.all[index as usize]);
         }
-        pause(16 * (entries.len() + sweeps.len() - first)).then_some(()).ok_or(TooLarge { bytes: 0 })
+        keep_going(16 * (entries.len() + sweeps.len() - first)).then_some(()).ok_or(TooLarge { bytes: 0 })
     }
 
-    fn require_room(&self, rows: Range<usize>) -> Result<()> {
+    fn require_memory(&self, rows: Range<usize>) -> Result<()> {
         let mut last_row = filled(self.junctions.all.len(), NONE)?;
         let (mut entries, mut sweeps) = (Vec::new(), Vec::new());
-        forecast::require_room(rows.len(), |row| {
+        forecast::require_memory(rows.len(), |row| {
             entries.clear();
             sweeps.clear();
             self.trace(rows.start + row, &mut last_row, &mut entries, &mut sweeps)?;
-            Ok([entries.len(), sweeps.len()])
+            Ok(PatternSize { entries: entries.len(), steps: sweeps.len() })
         })
     }
 }
 
 impl Jacobian {
-    /// Of some of a program's outputs, in the leaves to which `column` gives one. It fails once `pause`, which
-    /// is told of the work done, says no.
+    /// Of the outputs `rows`, in the leaves to which `column` gives a column. `keep_going` is called with the work done
+    /// for each row, and interrupts with an error if it returns false.
     pub fn new(
         program: &Program,
         rows: Range<usize>,
         column: impl Fn(Leaf, usize) -> Option<usize>,
-        pause: &dyn Fn(usize) -> bool,
+        keep_going: &dyn Fn(usize) -> bool,
     ) -> Result<Self> {
         let outputs = program.outputs[rows].to_vec();
-        let (junctions, numbers) = Junctions::new(program, &outputs, column)?;
-        Self::swept(program, (junctions, &numbers), (outputs, &[]), pause)
+        let (junctions, junction_of) = Junctions::new(program, &outputs, column)?;
+        Self::traced(program, junctions, &junction_of, outputs, &[], keep_going)
     }
 
-    /// Of the first n outputs in the first n variables, with the *aggregates* in further columns and then in further
-    /// rows. Those are the values that gather many variables and that many outputs use, and would make it dense.
+    /// The bordered Jacobian of the first n outputs F in the first n variables x, or `None` without aggregates.
+    ///
+    /// An aggregate is a node s that depends on many variables and that many outputs use. Each gets a further column
+    /// and row, so that the matrix is `[∂F/∂x, ∂F/∂s; ∂s/∂x, ∂s/∂s]`, which is sparse where dF/dx is dense.
     pub fn with_aggregates(
         program: &Program,
         n: usize,
-        pause: &dyn Fn(usize) -> bool,
+        keep_going: &dyn Fn(usize) -> bool,
     ) -> Result<Option<Self>> {
         let mut outputs = program.outputs[..n].to_vec();
         let column = |kind: Leaf, i: usize| (kind == Leaf::Variable && i < n).then_some(i);
-        let (junctions, numbers) = Junctions::new(program, &outputs, column)?;
-        let aggregates = junctions.aggregates(program, (&outputs, &numbers))?;
+        let (junctions, junction_of) = Junctions::new(program, &outputs, column)?;
+        let aggregates = junctions.aggregates(program, &outputs, &junction_of)?;
+        if aggregates.is_empty() {
+            return Ok(None);
+        }
         let mut columns = filled(junctions.all.len(), NONE)?;
-        (n as u32..)
-            .zip(&aggregates)
-            .for_each(|(column, &slot)| columns[numbers[slot as usize] as usize] = column);
+        for (column, &slot) in (n as u32..).zip(&aggregates) {
+            columns[junction_of[slot as usize] as usize] = column;
+        }
         outputs.extend(&aggregates);
-        let swept = || Self::swept(program, (junctions, &numbers), (outputs, &columns), pause);
-        (!aggregates.is_empty()).then(swept).transpose()
+        Self::traced(program, junctions, &junction_of, outputs, &columns, keep_going).map(Some)
     }
 
-    /// A sweep ends at the junctions that have `own_columns`, except in the row of that number.
-    fn swept(
+    /// `aggregate_columns` has the column of each junction that is an aggregate. A sweep stops there as at a leaf,
+    /// except in the aggregate's own row.
+    fn traced(
         program: &Program,
-        (junctions, numbers): (Junctions, &[u32]),
-        (outputs, own_columns): (Vec<Id>, &[u32]),
-        pause: &dyn Fn(usize) -> bool,
+        junctions: Junctions,
+        junction_of: &[u32],
+        outputs: Vec<Id>,
+        aggregate_columns: &[u32],
+        keep_going: &dyn Fn(usize) -> bool,
     ) -> Result<Self> {
         let mut starts = vec![0];
         let mut columns = Vec::new();
@@ -136,13 +139,19 @@ impl Jacobian {
         let mut sweep_ends = Vec::with_capacity(outputs.len());
         let mut last_row = filled(junctions.all.len(), NONE)?;
         let mut entries = Vec::new();
-        let tracer =
-            Tracer { program, junctions: &junctions, numbers, outputs: &outputs, own_columns, pause };
+        let tracer = RowTracer {
+            program,
+            junctions: &junctions,
+            junction_of,
+            outputs: &outputs,
+            aggregate_columns,
+            keep_going,
+        };
         let mut is_forecast = false;
         for row in 0..outputs.len() {
             if !is_forecast && columns.len() + sweeps.len() > WORTH_FORECASTING {
                 is_forecast = true;
-                tracer.require_room(row..outputs.len())?;
+                tracer.require_memory(row..outputs.len())?;
             }
             let first = sweeps.len();
             tracer.trace(row, &mut last_row, &mut entries, &mut sweeps)?;
@@ -155,31 +164,32 @@ impl Jacobian {
             starts.push(columns.len());
             sweep_ends.push(sweeps.len() as u32);
         }
-        let is_run = starts.windows(2).map(|ends| is_run(&leaves[ends[0]..ends[1]])).collect();
-        Ok(Self { starts, columns, junctions, leaves, is_run, sweeps, sweep_ends, outputs })
+        let is_contiguous = starts.windows(2).map(|ends| is_contiguous(&leaves[ends[0]..ends[1]])).collect();
+        Ok(Self { starts, columns, junctions, leaves, is_contiguous, sweeps, sweep_ends, outputs })
     }
 
-    /// The numbers that an evaluation keeps in its room.
+    /// The length of the [`Scratch`] of an evaluation.
     pub fn scratch_size(&self) -> usize {
         self.junctions.scratch_size()
     }
 
-    /// Writes the entries, from the values of a program that has been run. `room` is for this Jacobian alone.
-    pub fn evaluate(&self, program: &Program, values: &[f64], room: &mut Scratch, entries: &mut [f64]) {
-        self.junctions.linearize(program, values, room);
-        let (adjoints, slopes) = room.parts(program);
+    /// Writes the entries, from the nodes' values. `scratch` must not be shared with another Jacobian.
+    pub fn evaluate(&self, program: &Program, values: &[f64], scratch: &mut Scratch, entries: &mut [f64]) {
+        self.junctions.linearize(program, values, scratch);
+        let (adjoints, partials) = scratch.parts(program);
         let mut first = 0;
         for (row, (&output, &end)) in self.outputs.iter().zip(&self.sweep_ends).enumerate() {
             adjoints[output as usize] = 1.0;
             // Nodes that are fixed gather adjoints too, which nothing reads.
-            for &number in &self.sweeps[std::mem::replace(&mut first, end as usize)..end as usize] {
-                let junction = &self.junctions.all[number as usize];
+            for &index in &self.sweeps[std::mem::replace(&mut first, end as usize)..end as usize] {
+                let junction = &self.junctions.all[index as usize];
                 let adjoint = std::mem::take(&mut adjoints[junction.slot as usize]);
-                spread(adjoint, self.junctions.edges(program, slopes, junction), junction.is_run, adjoints);
+                let (weights, operands) = self.junctions.edges(program, partials, junction);
+                scatter_adjoint(adjoint, weights, operands, junction.is_contiguous, adjoints);
             }
             let span = self.starts[row]..self.starts[row + 1];
             let leaves = &self.leaves[span.clone()];
-            if self.is_run[row] {
+            if self.is_contiguous[row] {
                 let run = &mut adjoints[leaves[0] as usize..][..leaves.len()];
                 entries[span].copy_from_slice(run);
                 run.fill(0.0);
@@ -199,7 +209,7 @@ mod tests {
 
     /// Both kinds of derivative of every operation agree with each other and with differences.
     #[test]
-    fn slopes_agree() {
+    fn derivatives_agree() {
         let mut tape = Tape::default();
         let [x, y] = [0, 1].map(|i| tape.leaf(Leaf::Variable, i).unwrap());
         let mut roots: Vec<Id> = Unary::ALL

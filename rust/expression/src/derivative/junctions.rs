@@ -1,7 +1,9 @@
-//! A program's derivative on few nodes. The junctions are the leaves, the outputs and the nodes that several others use.
+//! Preaccumulation: reduces a program's linearization to a graph on few nodes, the *junctions*. These are the leaves,
+//! the outputs, and the nodes that are used more than once.
 //!
-//! Every other node has one path up to a junction, so one pass over the program finds the slope along each such path.
-//! Those slopes are the edges, and each junction is then a weighted sum of earlier ones.
+//! Any other node has a single path up to a junction, its *parent*. One reverse pass multiplies the partial derivatives
+//! along each such path, which gives an *edge* from one junction to another. Over the edges e of a junction j,
+//! tangent(j) = Σ partial(e) · tangent(operand(e)).
 
 use std::ops::Range;
 
@@ -9,61 +11,85 @@ use equipoise_linalg::memory::{Result, filled, reserve};
 
 use crate::{Binary, Graph, Id, Leaf, Node, Program, Unary};
 
-/// From this length on, a run of neighbouring nodes is worth vector instructions.
-pub(crate) const LONG: usize = 16;
-pub(crate) const NONE: u32 = u32::MAX;
-/// Marks the first place of a junction.
+/// From this length on, consecutive operands are worth vector instructions.
+pub(crate) const SHORTEST_CONTIGUOUS: usize = 16;
+pub(crate) const NO_JUNCTION: u32 = u32::MAX;
+/// Set in the first target of a node that is a junction.
 const IS_JUNCTION: u32 = 1 << 31;
 
 #[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Kind {
-    /// Its start is its column.
+pub(crate) enum JunctionKind {
+    /// Its `start` is its column in the Jacobian.
     Leaf,
-    /// A sum of junctions, whose edges are the program's own terms.
-    Terms,
+    /// A sum of junctions. Its edges are the program's own terms, so they need no copy.
+    Sum,
+    /// Its edges are in [`Junctions::operands`] and in the scratch.
     Edges,
 }
 
 #[derive(Clone, Copy)]
 pub(crate) struct Junction {
     pub slot: Id,
+    /// The range of its edges.
     pub start: u32,
     pub len: u32,
-    pub kind: Kind,
-    /// Whether it has many operands, which follow each other.
-    pub is_run: bool,
+    pub kind: JunctionKind,
+    /// Whether it has many operands, in consecutive slots.
+    pub is_contiguous: bool,
 }
 
 pub(crate) struct Junctions {
-    /// In falling order.
+    /// By descending slot, which is the order of a reverse sweep.
     pub all: Vec<Junction>,
     operands: Vec<Id>,
-    /// For each node, where the slopes through its two operands go in a room. A sum has its start in `term_places`.
-    places: Vec<[u32; 2]>,
-    term_places: Vec<u32>,
-    /// The runs of like nodes that have places, in falling order.
+    /// For each node and operand, the entry of the scratch that receives ∂parent/∂operand: an edge if the operand is a
+    /// junction, the dummy if it is fixed, and else its own slot. A sum has the start of its `term_targets`.
+    targets: Vec<[u32; 2]>,
+    term_targets: Vec<u32>,
+    /// The program's runs in which some node has targets, by descending slot.
     runs: Vec<Range<usize>>,
 }
 
-/// A number for each node, one that nothing reads, and the slope of each edge. It may start empty.
+/// An adjoint or a tangent per node, a dummy slot for unused writes, and a partial derivative per edge. It may start
+/// empty.
 #[derive(Default)]
 pub struct Scratch(Vec<f64>);
 
-/// An infinite slope, as of √x at zero, says nothing about any step of finite length. The slope over a step of
-/// length one takes its place, which for a power is one.
+/// Replaces ±∞ by ±1, and NaN by 0. An infinite derivative, as of √x at zero, predicts nothing about a finite step. For
+/// a power, 1 is the slope of the secant over a step of length one.
 #[inline]
-pub(crate) fn finite(slope: f64) -> f64 {
-    let substitute = f64::from(slope > 0.0) - f64::from(slope < 0.0);
-    if slope.abs() < f64::INFINITY { slope } else { substitute }
+pub(crate) fn finite_partial(partial: f64) -> f64 {
+    let substitute = f64::from(partial > 0.0) - f64::from(partial < 0.0);
+    if partial.abs() < f64::INFINITY { partial } else { substitute }
 }
 
-pub(crate) fn is_run(ids: &[Id]) -> bool {
-    ids.len() >= LONG && ids.windows(2).all(|pair| pair[0] + 1 == pair[1])
+pub(crate) fn is_contiguous(ids: &[Id]) -> bool {
+    ids.len() >= SHORTEST_CONTIGUOUS && ids.windows(2).all(|pair| pair[0] + 1 == pair[1])
 }
 
-/// What a node is to the derivative. The first two take no part in it.
+/// The reverse step of a weighted sum: adds adjoint · weight to the adjoint of each operand.
+#[inline(always)]
+pub(crate) fn scatter_adjoint(
+    adjoint: f64,
+    weights: &[f64],
+    operands: &[Id],
+    is_contiguous: bool,
+    adjoints: &mut [f64],
+) {
+    if is_contiguous {
+        for (sum, weight) in adjoints[operands[0] as usize..].iter_mut().zip(weights) {
+            *sum += adjoint * weight;
+        }
+    } else {
+        for (weight, &id) in weights.iter().zip(operands) {
+            adjoints[id as usize] += adjoint * weight;
+        }
+    }
+}
+
+/// How a node is used. `Fixed` and `Unused` nodes take no part in the derivative.
 #[derive(Clone, Copy, PartialEq, PartialOrd)]
-enum Use {
+enum Usage {
     Fixed,
     Unused,
     Once,
@@ -71,75 +97,82 @@ enum Use {
 }
 
 impl Junctions {
-    /// For these outputs, in the leaves to which `column` gives one. Returns the position of each node among the
-    /// junctions too, or that of the junction above it, or [`NONE`].
+    /// For the derivative of these outputs in the leaves to which `column` gives a column. Also returns `junction_of`:
+    /// for each node, its index in `all` if it is a junction, or that of its parent, or [`NO_JUNCTION`].
     pub fn new(
         program: &Program,
         outputs: &[Id],
         column: impl Fn(Leaf, usize) -> Option<usize>,
     ) -> Result<(Self, Vec<u32>)> {
         let count = program.nodes.len();
-        let mut uses = filled(count, Use::Fixed)?;
-        for (slot, node) in program.nodes.iter().enumerate().skip(program.ends[0]) {
+        let mut uses = filled(count, Usage::Fixed)?;
+        for (slot, node) in program.nodes.iter().enumerate().skip(program.constants_end()) {
             let mut varies =
                 matches!(*node, Node::Leaf(kind, index) if column(kind, index as usize).is_some());
-            program.for_operands(slot as Id, |operand| varies |= uses[operand as usize] != Use::Fixed);
-            uses[slot] = if varies { Use::Unused } else { Use::Fixed };
+            program.for_operands(slot as Id, |operand| varies |= uses[operand as usize] != Usage::Fixed);
+            uses[slot] = if varies { Usage::Unused } else { Usage::Fixed };
         }
         for &output in outputs {
             let own = &mut uses[output as usize];
-            *own = if *own == Use::Fixed { Use::Fixed } else { Use::Junction };
+            *own = if *own == Usage::Fixed { Usage::Fixed } else { Usage::Junction };
         }
-        let mut numbers = filled(count, NONE)?;
+        let mut junction_of = filled(count, NO_JUNCTION)?;
         let mut all = Vec::<Junction>::new();
         for (slot, &node) in program.nodes.iter().enumerate().rev() {
-            let junction = |kind, start| Junction { slot: slot as Id, start, len: 0, kind, is_run: false };
+            let junction =
+                |kind, start| Junction { slot: slot as Id, start, len: 0, kind, is_contiguous: false };
             let own = match (uses[slot], node) {
-                (Use::Fixed | Use::Unused, _) => continue,
+                (Usage::Fixed | Usage::Unused, _) => continue,
                 (_, Node::Leaf(kind, index)) => {
-                    junction(Kind::Leaf, column(kind, index as usize).unwrap_or(0) as u32)
+                    junction(JunctionKind::Leaf, column(kind, index as usize).unwrap_or(0) as u32)
                 }
-                (Use::Once, _) => {
-                    let above = &mut all[numbers[slot] as usize];
-                    above.kind = Kind::Edges;
-                    above.len = above.len - 1 + Self::note_uses(program, slot, &mut uses, &mut numbers);
+                (Usage::Once, _) => {
+                    let parent = &mut all[junction_of[slot] as usize];
+                    parent.kind = JunctionKind::Edges;
+                    parent.len =
+                        parent.len - 1 + Self::count_uses(program, slot, &mut uses, &mut junction_of);
                     continue;
                 }
-                (_, Node::Sum(..)) => junction(Kind::Terms, 0),
-                _ => junction(Kind::Edges, 0),
+                (_, Node::Sum(..)) => junction(JunctionKind::Sum, 0),
+                _ => junction(JunctionKind::Edges, 0),
             };
-            uses[slot] = Use::Junction;
-            numbers[slot] = all.len() as u32;
+            uses[slot] = Usage::Junction;
+            junction_of[slot] = all.len() as u32;
             reserve(&mut all, 1, usize::MAX)?;
-            all.push(Junction { len: Self::note_uses(program, slot, &mut uses, &mut numbers), ..own });
+            all.push(Junction { len: Self::count_uses(program, slot, &mut uses, &mut junction_of), ..own });
         }
-        Ok((Self::linked(program, all, (&uses, &numbers))?, numbers))
+        Ok((Self::linked(program, all, &uses, &junction_of)?, junction_of))
     }
 
-    /// Returns how many of a node's operands vary.
+    /// Counts one use of each operand of a node, and returns how many of them are not fixed.
     #[inline]
-    fn note_uses(program: &Program, slot: usize, uses: &mut [Use], numbers: &mut [u32]) -> u32 {
-        let (above, mut count) = (numbers[slot], 0);
+    fn count_uses(program: &Program, slot: usize, uses: &mut [Usage], junction_of: &mut [u32]) -> u32 {
+        let (parent, mut count) = (junction_of[slot], 0);
         program.for_operands(slot as Id, |operand| {
             let own = &mut uses[operand as usize];
-            if *own != Use::Fixed {
-                *own = if *own == Use::Unused { Use::Once } else { Use::Junction };
-                numbers[operand as usize] = above;
+            if *own != Usage::Fixed {
+                *own = if *own == Usage::Unused { Usage::Once } else { Usage::Junction };
+                junction_of[operand as usize] = parent;
                 count += 1;
             }
         });
         count
     }
 
-    /// Gives the edges their places. Each junction comes with their number.
-    fn linked(program: &Program, mut all: Vec<Junction>, (uses, numbers): (&[Use], &[u32])) -> Result<Self> {
-        let unread = program.nodes.len() as u32;
+    /// Lays out the edges and the targets. On entry, the `len` of each junction is its number of edges.
+    fn linked(
+        program: &Program,
+        mut all: Vec<Junction>,
+        uses: &[Usage],
+        junction_of: &[u32],
+    ) -> Result<Self> {
+        let dummy = program.nodes.len() as u32;
         let mut edge_count = 0;
         for junction in all.iter_mut().rev() {
             match (junction.kind, program.nodes[junction.slot as usize]) {
-                (Kind::Terms, Node::Sum(start, len)) => (junction.start, junction.len) = (start, len),
-                (Kind::Edges, _) => {
-                    // They are filled from their end.
+                (JunctionKind::Sum, Node::Sum(start, len)) => (junction.start, junction.len) = (start, len),
+                (JunctionKind::Edges, _) => {
+                    // The edges are filled backwards, which moves `start` to their beginning.
                     edge_count += junction.len;
                     junction.start = edge_count;
                 }
@@ -147,172 +180,191 @@ impl Junctions {
             }
         }
         let mut operands = filled(edge_count as usize, 0)?;
-        let mut places = filled(program.nodes.len(), [unread; 2])?;
-        let mut term_places = Vec::new();
+        let mut targets = filled(program.nodes.len(), [dummy; 2])?;
+        let mut term_targets = Vec::new();
         let mut runs = Vec::new();
         for span in program.runs.iter().flatten().rev().map(|run| run.span()) {
-            let mut has_places = false;
-            for slot in span.clone().rev().filter(|&slot| uses[slot] >= Use::Once) {
-                let above = &mut all[numbers[slot] as usize];
-                if above.kind != Kind::Edges {
+            let mut has_targets = false;
+            for slot in span.clone().rev().filter(|&slot| uses[slot] >= Usage::Once) {
+                let parent = &mut all[junction_of[slot] as usize];
+                if parent.kind != JunctionKind::Edges {
                     continue;
                 }
-                let mut place = |operand: Id| match uses[operand as usize] {
-                    Use::Junction => {
-                        above.start -= 1;
-                        operands[above.start as usize] = operand;
-                        unread + 1 + above.start
+                let mut target = |operand: Id| match uses[operand as usize] {
+                    Usage::Junction => {
+                        parent.start -= 1;
+                        operands[parent.start as usize] = operand;
+                        dummy + 1 + parent.start
                     }
-                    Use::Once => operand,
-                    Use::Fixed | Use::Unused => unread,
+                    Usage::Once => operand,
+                    Usage::Fixed | Usage::Unused => dummy,
                 };
-                places[slot] = match program.nodes[slot] {
-                    Node::Unary(_, a) => [place(a), unread],
-                    Node::Binary(_, a, b) => [place(a), place(b)],
+                targets[slot] = match program.nodes[slot] {
+                    Node::Unary(_, a) => [target(a), dummy],
+                    Node::Binary(_, a, b) => [target(a), target(b)],
                     Node::Sum(start, len) => {
-                        let first = term_places.len() as u32;
-                        reserve(&mut term_places, len as usize, usize::MAX)?;
-                        term_places.extend(program.terms(start, len).1.iter().rev().map(|&id| place(id)));
+                        let first = term_targets.len() as u32;
+                        reserve(&mut term_targets, len as usize, usize::MAX)?;
+                        term_targets.extend(program.terms(start, len).1.iter().rev().map(|&id| target(id)));
                         [first, 0]
                     }
                     Node::Constant(..) | Node::Leaf(..) => continue,
                 };
-                places[slot][0] |= if uses[slot] == Use::Junction { IS_JUNCTION } else { 0 };
-                has_places = true;
+                targets[slot][0] |= if uses[slot] == Usage::Junction { IS_JUNCTION } else { 0 };
+                has_targets = true;
             }
             reserve(&mut runs, 1, usize::MAX)?;
-            runs.extend(has_places.then_some(span));
+            runs.extend(has_targets.then_some(span));
         }
-        let mut own = Self { all: Vec::new(), operands, places, term_places, runs };
-        all.iter_mut().for_each(|junction| junction.is_run = is_run(own.operands(program, junction)));
+        let mut own = Self { all: Vec::new(), operands, targets, term_targets, runs };
+        for junction in &mut all {
+            junction.is_contiguous = is_contiguous(own.operands(program, junction));
+        }
         own.all = all;
         Ok(own)
     }
 
-    /// Those of a sum's terms may be fixed.
+    /// The operand of each edge. For [`JunctionKind::Sum`], some may be fixed nodes.
     #[inline(always)]
     pub fn operands<'a>(&'a self, program: &'a Program, junction: &Junction) -> &'a [Id] {
         match junction.kind {
-            Kind::Leaf => &[],
-            Kind::Terms => program.terms(junction.start, junction.len).1,
-            Kind::Edges => &self.operands[junction.start as usize..][..junction.len as usize],
+            JunctionKind::Leaf => &[],
+            JunctionKind::Sum => program.terms(junction.start, junction.len).1,
+            JunctionKind::Edges => &self.operands[junction.start as usize..][..junction.len as usize],
         }
     }
 
-    /// The slopes and the operands. `slopes` are those of [`Scratch::parts`].
+    /// The partial derivative and the operand of each edge. `partials` comes from [`Scratch::parts`].
     #[inline(always)]
     pub fn edges<'a>(
         &'a self,
         program: &'a Program,
-        slopes: &'a [f64],
+        partials: &'a [f64],
         junction: &Junction,
     ) -> (&'a [f64], &'a [Id]) {
         let span = junction.start as usize..junction.start as usize + junction.len as usize;
         match junction.kind {
-            Kind::Leaf => (&[], &[]),
-            Kind::Terms => program.terms(junction.start, junction.len),
-            Kind::Edges => (&slopes[span.clone()], &self.operands[span]),
+            JunctionKind::Leaf => (&[], &[]),
+            JunctionKind::Sum => program.terms(junction.start, junction.len),
+            JunctionKind::Edges => (&partials[span.clone()], &self.operands[span]),
         }
     }
 
-    /// The rising slots of those that many paths from the leaves lead to, and many from the outputs. No path counts that
-    /// passes through a lower one. `numbers` are those of [`Self::new`].
-    pub fn aggregates(&self, program: &Program, (outputs, numbers): (&[Id], &[u32])) -> Result<Vec<Id>> {
+    /// The slots, ascending, of the *aggregates*: junctions with many paths from the leaves and many from the outputs,
+    /// such as a market's total. Each would put a dense block in the Jacobian. An aggregate counts as one leaf for the
+    /// junctions above it.
+    pub fn aggregates(&self, program: &Program, outputs: &[Id], junction_of: &[u32]) -> Result<Vec<Id>> {
         /// With fewer paths on either side, the entries that it saves cost less than a further unknown.
         const MANY: u32 = 16;
-        let among =
-            |ids| Iterator::map(<[Id]>::iter(ids), |&id| numbers[id as usize]).filter(|&at| at != NONE);
-        let mut from_above = filled(self.all.len(), 0u32)?;
-        among(outputs).for_each(|at| from_above[at as usize] += 1);
-        for (number, junction) in self.all.iter().enumerate() {
-            let paths = from_above[number].min(MANY);
-            for at in among(self.operands(program, junction)) {
-                from_above[at as usize] = from_above[at as usize].saturating_add(paths);
+        let junctions_among = |ids| {
+            Iterator::map(<[Id]>::iter(ids), |&id| junction_of[id as usize]).filter(|&at| at != NO_JUNCTION)
+        };
+        let mut paths_from_outputs = filled(self.all.len(), 0u32)?;
+        for at in junctions_among(outputs) {
+            paths_from_outputs[at as usize] += 1;
+        }
+        for (index, junction) in self.all.iter().enumerate() {
+            let paths = paths_from_outputs[index].min(MANY);
+            for at in junctions_among(self.operands(program, junction)) {
+                paths_from_outputs[at as usize] = paths_from_outputs[at as usize].saturating_add(paths);
             }
         }
-        let mut from_below = filled(self.all.len(), 1u32)?;
+        let mut paths_from_leaves = filled(self.all.len(), 1u32)?;
         let mut aggregates = Vec::new();
-        for (number, junction) in self.all.iter().enumerate().rev() {
-            let paths = among(self.operands(program, junction))
-                .fold(0, |sum, at| MANY.min(sum + from_below[at as usize]));
-            if paths == MANY && from_above[number] >= MANY {
+        for (index, junction) in self.all.iter().enumerate().rev() {
+            let paths = junctions_among(self.operands(program, junction))
+                .fold(0, |sum, at| MANY.min(sum + paths_from_leaves[at as usize]));
+            if paths == MANY && paths_from_outputs[index] >= MANY {
                 aggregates.push(junction.slot);
             } else {
-                from_below[number] = paths.max(1);
+                paths_from_leaves[index] = paths.max(1);
             }
         }
         Ok(aggregates)
     }
 
-    /// The numbers in a room.
+    /// The length of a [`Scratch`].
     pub fn scratch_size(&self) -> usize {
-        self.places.len() + 1 + self.operands.len()
+        self.targets.len() + 1 + self.operands.len()
     }
 
-    /// Finds the edges' slopes, from the values of a program that has been run. It leaves the junctions' numbers alone.
-    pub fn linearize(&self, program: &Program, values: &[f64], Scratch(room): &mut Scratch) {
-        if room.is_empty() {
-            *room = vec![0.0; self.scratch_size()];
+    /// Computes the partial derivative of each edge from the nodes' values. The junctions' own entries in the scratch
+    /// are not written.
+    pub fn linearize(&self, program: &Program, values: &[f64], Scratch(scratch): &mut Scratch) {
+        if scratch.is_empty() {
+            *scratch = vec![0.0; self.scratch_size()];
         }
-        let unread = self.places.len() as u32;
+        let dummy = self.targets.len() as u32;
         for span in &self.runs {
-            let at = (program, values, span.clone());
-            match program.nodes[span.start] {
-                Node::Binary(Binary::Add, ..) => self.pass_on(at, room, |_, _| [1.0, 1.0]),
-                Node::Binary(Binary::Subtract, ..) => self.pass_on(at, room, |_, _| [1.0, -1.0]),
+            let nodes = &program.nodes;
+            match nodes[span.start] {
+                Node::Binary(Binary::Add, ..) => {
+                    self.accumulate(nodes, values, span, scratch, |_, _| [1.0, 1.0])
+                }
+                Node::Binary(Binary::Subtract, ..) => {
+                    self.accumulate(nodes, values, span, scratch, |_, _| [1.0, -1.0])
+                }
                 Node::Binary(Binary::Multiply, ..) => {
-                    self.pass_on(at, room, |[a, b, _], _| [finite(b), finite(a)])
+                    self.accumulate(nodes, values, span, scratch, |[a, b, _], _| {
+                        [finite_partial(b), finite_partial(a)]
+                    })
                 }
-                Node::Binary(operation, ..) => self.pass_on(at, room, |[a, b, v], [_, second]| {
-                    operation.slopes(a, b, v, second != unread).map(finite)
+                Node::Binary(operation, ..) => {
+                    self.accumulate(nodes, values, span, scratch, |[a, b, v], [_, second]| {
+                        operation.partials(a, b, v, second != dummy).map(finite_partial)
+                    })
+                }
+                Node::Unary(Unary::Square, _) => {
+                    self.accumulate(nodes, values, span, scratch, |[a, ..], _| [finite_partial(2.0 * a), 0.0])
+                }
+                Node::Unary(operation, _) => self.accumulate(nodes, values, span, scratch, |[a, _, v], _| {
+                    [finite_partial(operation.derivative(a, v)), 0.0]
                 }),
-                Node::Unary(Unary::Square, _) => self.pass_on(at, room, |[a, ..], _| [finite(2.0 * a), 0.0]),
-                Node::Unary(operation, _) => {
-                    self.pass_on(at, room, |[a, _, v], _| [finite(operation.slope(a, v)), 0.0])
-                }
-                _ => self.pass_on_sums(program, span.clone(), room),
+                _ => self.accumulate_sums(program, span.clone(), scratch),
             }
         }
     }
 
-    /// `slopes` gets the operands and the value of a node, and its places.
+    /// The chain rule for one run. `partials` is given a node's [a, b, value] and its targets.
     #[inline(always)]
-    fn pass_on(
+    fn accumulate(
         &self,
-        (program, values, span): (&Program, &[f64], Range<usize>),
-        room: &mut [f64],
-        slopes: impl Fn([f64; 3], [u32; 2]) -> [f64; 2],
+        nodes: &[Node],
+        values: &[f64],
+        span: &Range<usize>,
+        scratch: &mut [f64],
+        partials: impl Fn([f64; 3], [u32; 2]) -> [f64; 2],
     ) {
-        let unread = [self.places.len() as u32; 2];
-        let nodes = span.clone().zip(&program.nodes[span.clone()]).zip(&self.places[span]);
-        for ((slot, node), &places) in nodes.filter(|(_, places)| **places != unread) {
+        let dummy = [self.targets.len() as u32; 2];
+        let nodes = span.clone().zip(&nodes[span.clone()]).zip(&self.targets[span.clone()]);
+        for ((slot, node), &targets) in nodes.filter(|(_, targets)| **targets != dummy) {
             let [a, b] = crate::eval::operands(*node).map(|id| values[id as usize]);
-            let above = if places[0] & IS_JUNCTION == 0 { room[slot] } else { 1.0 };
-            let [by_a, by_b] = slopes([a, b, values[slot]], places);
-            room[(places[0] & !IS_JUNCTION) as usize] = above * by_a;
-            room[places[1] as usize] = above * by_b;
+            let adjoint = if targets[0] & IS_JUNCTION == 0 { scratch[slot] } else { 1.0 };
+            let [by_a, by_b] = partials([a, b, values[slot]], targets);
+            scratch[(targets[0] & !IS_JUNCTION) as usize] = adjoint * by_a;
+            scratch[targets[1] as usize] = adjoint * by_b;
         }
     }
 
-    fn pass_on_sums(&self, program: &Program, span: Range<usize>, room: &mut [f64]) {
-        let unread = [self.places.len() as u32; 2];
-        for slot in span.filter(|&slot| self.places[slot] != unread) {
-            let (Node::Sum(start, len), [first, _]) = (program.nodes[slot], self.places[slot]) else {
+    fn accumulate_sums(&self, program: &Program, span: Range<usize>, scratch: &mut [f64]) {
+        let dummy = [self.targets.len() as u32; 2];
+        for slot in span.filter(|&slot| self.targets[slot] != dummy) {
+            let (Node::Sum(start, len), [first, _]) = (program.nodes[slot], self.targets[slot]) else {
                 continue;
             };
-            let above = if first & IS_JUNCTION == 0 { room[slot] } else { 1.0 };
-            let places = &self.term_places[(first & !IS_JUNCTION) as usize..];
-            for (weight, &place) in program.terms(start, len).0.iter().rev().zip(places) {
-                room[place as usize] = above * weight;
+            let adjoint = if first & IS_JUNCTION == 0 { scratch[slot] } else { 1.0 };
+            let targets = &self.term_targets[(first & !IS_JUNCTION) as usize..];
+            for (weight, &target) in program.terms(start, len).0.iter().rev().zip(targets) {
+                scratch[target as usize] = adjoint * weight;
             }
         }
     }
 }
 
 impl Scratch {
-    /// The nodes' numbers, and the edges' slopes.
+    /// The entries of the nodes, and the partial derivatives of the edges.
     pub(crate) fn parts(&mut self, program: &Program) -> (&mut [f64], &[f64]) {
-        let (numbers, slopes) = self.0.split_at_mut(program.nodes.len() + 1);
-        (numbers, slopes)
+        let (of_nodes, partials) = self.0.split_at_mut(program.nodes.len() + 1);
+        (of_nodes, partials)
     }
 }

@@ -1,12 +1,14 @@
-//! Automatic differentiation.
+//! The modes of automatic differentiation. The crate's header has a table of them.
 //!
-//! `gradient` records a gradient on the tape, in reverse mode, so that it can be differentiated again. The others
-//! compute numbers from a program's values: a sparse Jacobian, its diagonal blocks, or products with it.
+//! A node's *tangent* is its derivative along a direction of the leaves, and forward mode computes it. Its *adjoint* is
+//! the derivative of a weighted sum of the outputs in that node, and reverse mode computes it.
 
 pub(crate) mod block;
+mod cost;
 mod forecast;
 mod gradient;
 pub(crate) mod jacobian;
 pub(crate) mod junctions;
-pub(crate) mod response;
+pub(crate) mod nonsmooth;
+mod products;
 pub(crate) mod tangent;

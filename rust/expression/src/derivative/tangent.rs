@@ -1,104 +1,105 @@
-//! Products with a program's Jacobian in the variables, which is never formed.
+//! Matrix-free products with the Jacobian J in the variables: the JVP J v in forward mode, and the VJP Jᵀ w in reverse
+//! mode. The edges between junctions are computed once per point, and each product is one sweep over them.
 
 use std::ops::Range;
 
 use equipoise_linalg::memory;
 use equipoise_linalg::memory::{Result, filled, reserve};
-use equipoise_linalg::vector::uniform_hash;
 
-use super::jacobian::spread;
-use crate::derivative::junctions::{Junction, Junctions, Kind, NONE};
-use crate::eval::{Run, weighted_sum};
-use crate::graph::{MANY, NOBODY, joined};
-use crate::{Id, Leaf, Node, Program, Scratch, Subgraph};
+use crate::derivative::junctions::{Junction, JunctionKind, Junctions, NO_JUNCTION, scatter_adjoint};
+use crate::eval::weighted_sum;
+use crate::graph::{MANY_OWNERS, NO_OWNER, common_owner};
+use crate::{Id, Leaf, Program, Scratch};
 
-/// The most rows that stand for all in an estimate.
-const SAMPLES: usize = 16;
-/// Junctions with at most this many edges are computed in stretches.
+/// Junctions with at most this many edges are computed in batches.
 const FEW_EDGES: u32 = 4;
 
-/// Junctions that follow each other, with equally many edges that do so too.
-struct Stretch {
+/// Consecutive junctions with the same number of edges, stored consecutively, so that one unrolled loop serves all.
+struct JunctionBatch {
     first: Junction,
-    numbers: Range<usize>,
+    /// Their range in [`Tangent::slots`].
+    positions: Range<usize>,
 }
 
 #[inline(always)]
-fn short_sums<const COUNT: usize>((slopes, operands): (&[f64], &[Id]), slots: &[Id], rates: &mut [f64]) {
-    let edges = slopes.as_chunks::<COUNT>().0.iter().zip(operands.as_chunks::<COUNT>().0);
-    for (&slot, (slopes, operands)) in slots.iter().zip(edges) {
-        rates[slot as usize] = (0..COUNT).map(|k| slopes[k] * rates[operands[k] as usize]).sum();
+fn short_sums<const COUNT: usize>(partials: &[f64], operands: &[Id], slots: &[Id], tangents: &mut [f64]) {
+    let edges = partials.as_chunks::<COUNT>().0.iter().zip(operands.as_chunks::<COUNT>().0);
+    for (&slot, (partials, operands)) in slots.iter().zip(edges) {
+        tangents[slot as usize] = (0..COUNT).map(|k| partials[k] * tangents[operands[k] as usize]).sum();
     }
 }
 
-/// The derivative of a program's first outputs. A [`Scratch`] holds its slopes at one point.
+/// The Jacobian of a program's first outputs, as an operator. A [`Scratch`] holds its partials at one point.
 pub struct Tangent {
     pub(crate) junctions: Junctions,
-    /// Each node's position among them.
-    pub(crate) numbers: Vec<u32>,
-    /// The junctions in rising order.
+    /// See [`Junctions::new`].
+    pub(crate) junction_of: Vec<u32>,
+    /// The slots of the junctions, ascending.
     slots: Vec<Id>,
-    stretches: Vec<Stretch>,
+    batches: Vec<JunctionBatch>,
 }
 
 impl Tangent {
     pub fn new(program: &Program, rows: usize) -> Result<Self> {
         let column = |kind: Leaf, i: usize| (kind == Leaf::Variable).then_some(i);
-        let (junctions, numbers) = Junctions::new(program, &program.outputs[..rows], column)?;
+        let (junctions, junction_of) = Junctions::new(program, &program.outputs[..rows], column)?;
         memory::require::<[f64; 2]>(junctions.scratch_size() / 2 + junctions.all.len())?;
         let slots = junctions.all.iter().rev().map(|junction| junction.slot).collect();
-        let mut stretches = Vec::<Stretch>::new();
+        let mut batches = Vec::<JunctionBatch>::new();
         for (at, &own) in junctions.all.iter().rev().enumerate() {
-            let joins = |Stretch { first, numbers }: &Stretch| {
+            let joins = |JunctionBatch { first, positions }: &JunctionBatch| {
                 let is_alike =
                     (first.kind, first.len) == (own.kind, own.len) && (1..=FEW_EDGES).contains(&own.len);
-                is_alike && first.start + own.len * numbers.len() as u32 == own.start
+                is_alike && first.start + own.len * positions.len() as u32 == own.start
             };
-            reserve(&mut stretches, 1, usize::MAX)?;
-            match stretches.last_mut() {
-                Some(last) if joins(last) => last.numbers.end += 1,
-                _ => stretches.push(Stretch { first: own, numbers: at..at + 1 }),
+            reserve(&mut batches, 1, usize::MAX)?;
+            match batches.last_mut() {
+                Some(last) if joins(last) => last.positions.end += 1,
+                _ => batches.push(JunctionBatch { first: own, positions: at..at + 1 }),
             }
         }
-        Ok(Self { junctions, numbers, slots, stretches })
+        Ok(Self { junctions, junction_of, slots, batches })
     }
 
-    /// From the values of a program that has been run.
-    pub fn linearize(&self, program: &Program, values: &[f64], room: &mut Scratch) {
-        self.junctions.linearize(program, values, room);
+    /// Prepares the products at the point where the nodes have these values.
+    pub fn linearize(&self, program: &Program, values: &[f64], scratch: &mut Scratch) {
+        self.junctions.linearize(program, values, scratch);
     }
 
-    /// The rates of the outputs, for these rates of the variables.
-    pub fn multiply(&self, program: &Program, room: &mut Scratch, direction: &[f64], out: &mut [f64]) {
-        let (rates, slopes) = room.parts(program);
-        for Stretch { first, numbers } in &self.stretches {
-            let whole = Junction { len: first.len * numbers.len() as u32, ..*first };
-            let edges = self.junctions.edges(program, slopes, &whole);
-            let slots = &self.slots[numbers.clone()];
+    /// The JVP: out = J · direction.
+    pub fn multiply(&self, program: &Program, scratch: &mut Scratch, direction: &[f64], out: &mut [f64]) {
+        let (tangents, partials) = scratch.parts(program);
+        for JunctionBatch { first, positions } in &self.batches {
+            let whole = Junction { len: first.len * positions.len() as u32, ..*first };
+            let (weights, operands) = self.junctions.edges(program, partials, &whole);
+            let slots = &self.slots[positions.clone()];
             match (first.kind, first.len) {
-                (Kind::Leaf, _) => {
-                    rates[first.slot as usize] =
+                (JunctionKind::Leaf, _) => {
+                    tangents[first.slot as usize] =
                         direction.get(first.start as usize).copied().unwrap_or(f64::NAN)
                 }
-                (_, 1) => short_sums::<1>(edges, slots, rates),
-                (_, 2) => short_sums::<2>(edges, slots, rates),
-                (_, 3) => short_sums::<3>(edges, slots, rates),
-                (_, 4) => short_sums::<4>(edges, slots, rates),
-                _ => rates[first.slot as usize] = weighted_sum(edges, first.is_run, rates),
+                (_, 1) => short_sums::<1>(weights, operands, slots, tangents),
+                (_, 2) => short_sums::<2>(weights, operands, slots, tangents),
+                (_, 3) => short_sums::<3>(weights, operands, slots, tangents),
+                (_, 4) => short_sums::<4>(weights, operands, slots, tangents),
+                _ => {
+                    tangents[first.slot as usize] =
+                        weighted_sum(weights, operands, first.is_contiguous, tangents)
+                }
             }
         }
-        program.read(rates, 0, out);
+        program.read(tangents, 0, out);
     }
 
-    /// The gradient in the variables of the outputs' weighted sum: one reverse sweep.
+    /// The VJP: out = Jᵀ · weights.
     pub fn multiply_transposed(
         &self,
         program: &Program,
-        room: &mut Scratch,
+        scratch: &mut Scratch,
         weights: &[f64],
         out: &mut [f64],
     ) {
-        let (adjoints, slopes) = room.parts(program);
+        let (adjoints, partials) = scratch.parts(program);
         adjoints.fill(0.0);
         for (&slot, weight) in program.outputs.iter().zip(weights) {
             adjoints[slot as usize] += weight;
@@ -107,66 +108,67 @@ impl Tangent {
         for junction in &self.junctions.all {
             let adjoint = adjoints[junction.slot as usize];
             match junction.kind {
-                Kind::Leaf => out[junction.start as usize] = adjoint,
-                _ => spread(
-                    adjoint,
-                    self.junctions.edges(program, slopes, junction),
-                    junction.is_run,
-                    adjoints,
-                ),
+                JunctionKind::Leaf => out[junction.start as usize] = adjoint,
+                _ => {
+                    let (partials, operands) = self.junctions.edges(program, partials, junction);
+                    scatter_adjoint(adjoint, partials, operands, junction.is_contiguous, adjoints);
+                }
             }
         }
-        // A forward product expects the rates of the nodes that are fixed to be zero.
+        // A forward product expects the tangents of the nodes that are fixed to be zero.
         adjoints.fill(0.0);
     }
 
     /// How many aggregates [`crate::Jacobian::with_aggregates`] would find.
     pub fn aggregate_count(&self, program: &Program, rows: usize) -> Result<usize> {
-        Ok(self.junctions.aggregates(program, (&program.outputs[..rows], &self.numbers))?.len())
+        Ok(self.junctions.aggregates(program, &program.outputs[..rows], &self.junction_of)?.len())
     }
 
-    /// For each junction, the one variable behind it.
+    /// For each junction, the only variable that it depends on, or [`MANY_OWNERS`].
     fn variables(&self, program: &Program) -> Result<Vec<u32>> {
-        let mut variables = filled(self.junctions.all.len(), NOBODY)?;
-        for (number, junction) in self.junctions.all.iter().enumerate().rev() {
-            let own = if junction.kind == Kind::Leaf { junction.start } else { NOBODY };
+        let mut variables = filled(self.junctions.all.len(), NO_OWNER)?;
+        for (index, junction) in self.junctions.all.iter().enumerate().rev() {
+            let own = if junction.kind == JunctionKind::Leaf { junction.start } else { NO_OWNER };
             let operands = self.junctions.operands(program, junction).iter();
-            let theirs = operands.filter_map(|&id| variables.get(self.numbers[id as usize] as usize));
-            variables[number] = theirs.copied().fold(own, joined);
+            let theirs = operands.filter_map(|&id| variables.get(self.junction_of[id as usize] as usize));
+            variables[index] = theirs.copied().fold(own, common_owner);
         }
         Ok(variables)
     }
 
-    /// Each output's slope in the variable of the same number, without what passes through nodes that several of both
-    /// share. That is the part which fixed-point methods divide by, and it takes two sweeps for all.
-    pub fn direct_partials(&self, program: &Program, room: &mut Scratch, out: &mut [f64]) -> Result<()> {
-        self.multiply(program, room, &vec![1.0; out.len()], out);
-        let (rates, slopes) = room.parts(program);
+    /// An approximate diagonal of J, in two sweeps: ∂Fᵢ/∂xᵢ without the paths through junctions that depend on several
+    /// variables and also serve several rows. Fixed-point methods scale their steps by it.
+    pub fn direct_partials(&self, program: &Program, scratch: &mut Scratch, out: &mut [f64]) -> Result<()> {
+        self.multiply(program, scratch, &vec![1.0; out.len()], out);
+        let (tangents, partials) = scratch.parts(program);
         let variables = self.variables(program)?;
         // For each junction, the one row that it is in, and its adjoint.
-        let mut inflows = filled(variables.len(), (NOBODY, 0.0))?;
+        let mut adjoints = filled(variables.len(), (NO_OWNER, 0.0))?;
         out.fill(0.0);
         let outputs = &program.outputs[..out.len()];
-        let mut pass = |(row, adjoint): (u32, f64), to: Id, inflows: &mut [(u32, f64)]| match self.numbers
-            [to as usize]
-        {
-            NONE => {}
-            number if variables[number as usize] == MANY => {
-                let own = &mut inflows[number as usize];
-                *own = (joined(own.0, row), own.1 + adjoint);
+        let mut add = |row: u32, adjoint: f64, to: Id, adjoints: &mut [(u32, f64)]| {
+            let index = self.junction_of[to as usize];
+            if index == NO_JUNCTION {
+                return;
             }
-            number if variables[number as usize] == row => out[row as usize] += adjoint * rates[to as usize],
-            _ => {}
+            if variables[index as usize] == MANY_OWNERS {
+                let (owner, sum) = &mut adjoints[index as usize];
+                *owner = common_owner(*owner, row);
+                *sum += adjoint;
+            } else if variables[index as usize] == row {
+                out[row as usize] += adjoint * tangents[to as usize];
+            }
         };
-        (0..).zip(outputs).for_each(|(row, &slot)| pass((row, 1.0), slot, &mut inflows));
-        for (number, junction) in self.junctions.all.iter().enumerate() {
-            let (row, adjoint) = inflows[number];
-            if row != NOBODY {
-                let (slopes, operands) = self.junctions.edges(program, slopes, junction);
-                slopes
-                    .iter()
-                    .zip(operands)
-                    .for_each(|(slope, &id)| pass((row, adjoint * slope), id, &mut inflows));
+        for (row, &slot) in (0..).zip(outputs) {
+            add(row, 1.0, slot, &mut adjoints);
+        }
+        for (index, junction) in self.junctions.all.iter().enumerate() {
+            let (row, adjoint) = adjoints[index];
+            if row != NO_OWNER {
+                let (partials, operands) = self.junctions.edges(program, partials, junction);
+                for (partial, &id) in partials.iter().zip(operands) {
+                    add(row, adjoint * partial, id, &mut adjoints);
+                }
             }
         }
         Ok(())
@@ -174,69 +176,14 @@ impl Tangent {
 
     /// The slot must be a junction's.
     pub(crate) fn junction(&self, slot: Id) -> &Junction {
-        &self.junctions.all[self.numbers[slot as usize] as usize]
-    }
-}
-
-impl Program {
-    fn work_of(&self, slot: usize) -> usize {
-        if let Node::Sum(_, len) = self.nodes[slot] { len as usize } else { 1 }
-    }
-
-    /// The operations in one product with the Jacobian.
-    pub fn product_work(&self) -> usize {
-        let of_run = |run: &Run| match self.nodes[run.span().start] {
-            Node::Sum(..) => run.span().map(|slot| self.work_of(slot)).sum(),
-            _ => run.span().len(),
-        };
-        self.runs[Leaf::Variable as usize].iter().map(of_run).sum()
-    }
-
-    /// The mean number of operations and of variables behind one of the first `rows` outputs. It looks at no more of
-    /// them than one product would cost.
-    pub fn row_estimate(&self, rows: usize) -> Result<[f64; 2]> {
-        let budget = self.product_work();
-        let mut part = Subgraph::default();
-        let mut totals = [0; 2];
-        let mut count = 0;
-        while count < SAMPLES && 2 * totals[0] < budget {
-            count += 1;
-            let row = (uniform_hash(count) * rows as f64) as usize;
-            part.find(self, &self.outputs[row..=row], |slot| !self.is_fixed(slot))?;
-            totals[0] += part.order.iter().map(|&slot| self.work_of(slot as usize)).sum::<usize>();
-            totals[1] +=
-                part.order.partition_point(|&slot| matches!(self.nodes[slot as usize], Node::Leaf(..)));
-        }
-        Ok(totals.map(|total| total as f64 / count.max(1) as f64))
-    }
-
-    /// The width of a band that the square Jacobian of this order is like. It is how many variables a third step from
-    /// row to variables newly reaches, or all of them if few steps reach most.
-    pub fn width_estimate(&self, order: usize) -> Result<usize> {
-        let mut part = Subgraph::default();
-        let mut reached = vec![self.outputs[(uniform_hash(1) * order as f64) as usize]];
-        let mut before = 0;
-        for _ in 0..3 {
-            part.find(self, &reached, |slot| !self.is_fixed(slot))?;
-            let row = |&slot: &Id| {
-                if let Node::Leaf(_, i) = self.nodes[slot as usize] {
-                    self.outputs.get(i as usize)
-                } else {
-                    None
-                }
-            };
-            before = reached.len();
-            reached = part.order.iter().map_while(row).copied().collect();
-            if 2 * reached.len() >= order {
-                return Ok(order);
-            }
-        }
-        Ok(reached.len().saturating_sub(before))
+        &self.junctions.all[self.junction_of[slot as usize] as usize]
     }
 }
 
 #[cfg(test)]
 pub(crate) mod tests {
+    use equipoise_linalg::vector::uniform_hash;
+
     use super::*;
     use crate::{Binary, Jacobian, Tape, Unary};
 
@@ -269,18 +216,18 @@ pub(crate) mod tests {
     fn products_are_those_of_the_jacobian() {
         let (program, values, entries) = example();
         let direction: Vec<f64> = (0..N).map(|i| uniform_hash(N + i) - 0.5).collect();
-        let (tangent, mut room) = (Tangent::new(&program, N).unwrap(), Scratch::default());
+        let (tangent, mut scratch) = (Tangent::new(&program, N).unwrap(), Scratch::default());
         let mut out = vec![0.0; N];
-        tangent.linearize(&program, &values, &mut room);
-        tangent.multiply(&program, &mut room, &direction, &mut out);
+        tangent.linearize(&program, &values, &mut scratch);
+        tangent.multiply(&program, &mut scratch, &direction, &mut out);
         for (row, found) in entries.chunks(N).zip(&out) {
             assert!((equipoise_linalg::vector::dot(row, &direction) - found).abs() < 1e-13);
         }
-        tangent.multiply_transposed(&program, &mut room, &direction, &mut out);
+        tangent.multiply_transposed(&program, &mut scratch, &direction, &mut out);
         for (j, found) in out.iter().enumerate() {
             assert!(((0..N).map(|i| entries[i * N + j] * direction[i]).sum::<f64>() - found).abs() < 1e-13);
         }
-        tangent.direct_partials(&program, &mut room, &mut out).unwrap();
+        tangent.direct_partials(&program, &mut scratch, &mut out).unwrap();
         assert!((0..N).all(|i| (out[i] - (3.0 - 1.0 / (1.0 + uniform_hash((i + 1) % N)))).abs() < 1e-14));
         assert_eq!(program.row_estimate(N).unwrap()[1], N as f64);
     }

@@ -1,34 +1,37 @@
-//! Evaluation: the nodes behind some outputs, renumbered and sorted by how often they change.
+//! Evaluation of the nodes that some outputs need.
 //!
-//! Within a stage they are sorted by depth and then by operation, which gathers each operation on an array into runs.
+//! A program renumbers them, and a node's new number is its *slot*. The constants come first. Then comes one *level*
+//! for each kind of leaf, so that a change of the variables recomputes nothing that depends only on parameters. Within
+//! a level, nodes are sorted by depth and then by operation, so that an array operation becomes one loop.
 
 mod layout;
+mod propagation;
 mod runs;
 mod sums;
-mod switches;
 pub(crate) mod vectorized;
 
 use equipoise_linalg::memory::{Result, filled};
 
-pub(crate) use self::runs::{Run, operands};
-pub(crate) use self::sums::{are_neighbours, sum, weighted_sum};
+pub(crate) use self::runs::{NodeRun, operands};
+pub(crate) use self::sums::{are_consecutive, sum, weighted_sum};
 use crate::{Binary, Graph, Id, Leaf, Node};
 
-/// The nodes that must be computed again when the leaves of this kind change, and not before.
+/// The level of a node is the last kind of leaf that it depends on.
 pub type Level = Leaf;
 
+/// Some outputs of a tape, compiled for evaluation.
 pub struct Program {
     pub(crate) nodes: Vec<Node>,
-    /// The terms of the sums. Those of one sum have rising operands.
+    /// The terms of the sums. Within one sum the operands ascend.
     pub(crate) weights: Vec<f64>,
     operands: Vec<Id>,
-    /// Where the constants end, and then each stage.
+    /// The slot at which the constants end, and then that of each level.
     pub(crate) ends: [usize; 4],
-    /// For each stage.
-    pub(crate) runs: [Vec<Run>; 3],
+    /// For each level.
+    pub(crate) runs: [Vec<NodeRun>; 3],
     pub(crate) outputs: Vec<Id>,
-    /// Whether a parameter may switch a term off.
-    has_switches: bool,
+    /// If so, a parameter of zero may multiply an undefined term. See [`Self::propagate_zeros`].
+    has_parameters: bool,
 }
 
 impl Graph for Program {
@@ -44,13 +47,29 @@ impl Graph for Program {
 }
 
 impl Program {
+    /// The slots below this hold the constants.
+    #[inline]
+    pub(crate) fn constants_end(&self) -> usize {
+        self.ends[0]
+    }
+
+    /// The slots below this hold the *fixed* nodes, which depend only on constants and parameters.
+    #[inline]
+    pub(crate) fn fixed_end(&self) -> usize {
+        self.ends[Level::Parameter as usize + 1]
+    }
+
+    #[inline]
+    pub(crate) fn is_fixed(&self, slot: Id) -> bool {
+        (slot as usize) < self.fixed_end()
+    }
+
     /// Scratch for the value of each node, with the constants in place.
     pub fn values(&self) -> Result<Vec<f64>> {
         let mut values = filled(self.nodes.len(), f64::NAN)?;
-        values
-            .iter_mut()
-            .zip(&self.nodes[..self.ends[0]])
-            .for_each(|(value, node)| *value = node.as_constant().unwrap_or(f64::NAN));
+        for (value, node) in values.iter_mut().zip(&self.nodes[..self.constants_end()]) {
+            *value = node.as_constant().unwrap_or(f64::NAN);
+        }
         Ok(values)
     }
 
@@ -61,34 +80,41 @@ impl Program {
         (&self.weights[span.clone()], &self.operands[span])
     }
 
-    /// The arithmetic in one run of all stages.
+    /// An estimate of the operations in one evaluation of all levels.
     pub fn work(&self) -> usize {
         8 * self.nodes.len() + self.weights.len()
     }
 
-    /// Computes one stage from its leaves. The earlier stages must be up to date. A missing leaf is NaN.
-    pub fn run(&self, stage: Level, leaves: &[f64], values: &mut [f64]) {
-        for run in &self.runs[stage as usize] {
+    /// Computes one level from its leaves. The earlier levels must be up to date. A missing leaf is NaN.
+    pub fn run(&self, level: Level, leaves: &[f64], values: &mut [f64]) {
+        for run in &self.runs[level as usize] {
             run.compute(&self.nodes, &self.weights, &self.operands, leaves, values);
         }
-        let end = self.ends[stage as usize + 1];
-        if self.has_switches
+        let end = self.ends[level as usize + 1];
+        if self.has_parameters
             && self.outputs.iter().any(|&slot| (slot as usize) < end && values[slot as usize].is_nan())
         {
-            self.switch_off(end, values);
+            self.propagate_zeros(end, values);
         }
     }
 
-    /// The outputs from `first` on.
+    /// Copies the values of the outputs from `first` on.
     pub fn read(&self, values: &[f64], first: usize, out: &mut [f64]) {
-        out.iter_mut().zip(&self.outputs[first..]).for_each(|(out, &slot)| *out = values[slot as usize]);
+        for (out, &slot) in out.iter_mut().zip(&self.outputs[first..]) {
+            *out = values[slot as usize];
+        }
     }
 
-    /// The nodes that vary, and that another is divided by.
+    /// One output's entry in an array over the nodes.
+    pub fn output<T: Copy>(&self, of_nodes: &[T], output: usize) -> T {
+        of_nodes[self.outputs[output] as usize]
+    }
+
+    /// The nodes that are not fixed, and are a denominator or the base of a negative power.
     pub fn divisors(&self) -> Vec<Id> {
         let is_negative = |id: Id| self.nodes[id as usize].as_constant().is_some_and(|power| power < 0.0);
         let divisor = |node: &Node| match *node {
-            Node::Binary(Binary::Divide | Binary::Ratio, _, under) => Some(under),
+            Node::Binary(Binary::Divide | Binary::Ratio, _, denominator) => Some(denominator),
             Node::Binary(Binary::Power, base, power) if is_negative(power) => Some(base),
             _ => None,
         };

@@ -1,5 +1,5 @@
-//! Runs of like nodes that don't wait for each other. Where their operands are evenly spaced, as those of an
-//! operation on arrays are, they are computed as arrays, without reading the nodes.
+//! A *run* is a range of slots with the same operation, of which none depends on another. Where its operands are evenly
+//! spaced, as after an array operation, it is computed as an array, without reading the nodes.
 
 use std::ops::Range;
 
@@ -9,17 +9,18 @@ use super::sums::sum;
 use super::vectorized;
 use crate::{Binary, Id, Node, Unary};
 
-/// The operands of shorter stretches are gathered one by one. Below the second length, so are functions computed.
-const SHORTEST_ARRAY: usize = 16;
-const SHORTEST_CHUNK: usize = 16;
-/// The entries at a time, whose operands stay in the first cache.
+/// Fewer evenly spaced nodes are not worth a run of their own.
+const SHORTEST_STRIDED: usize = 16;
+/// Shorter runs call the scalar forms of exp, log and their relatives.
+const SHORTEST_VECTORIZED: usize = 16;
+/// The operands that are gathered at a time, so that they stay in the L1 cache.
 const CHUNK: usize = 64;
 
 #[derive(Clone, Copy)]
-pub(crate) struct Run {
+pub(crate) struct NodeRun {
     first: Id,
     end: Id,
-    /// From one node's operands to the next one's.
+    /// The distance from each operand of a node to that of the next node, if it is the same throughout.
     strides: Option<[i32; 2]>,
 }
 
@@ -32,8 +33,8 @@ pub(crate) fn operands(node: Node) -> [Id; 2] {
     }
 }
 
-impl Run {
-    /// Divides some like nodes.
+impl NodeRun {
+    /// Divides nodes of one rank and operation into strided runs, and unstrided ones between those.
     pub fn split(nodes: &[Node], span: Range<usize>, runs: &mut Vec<Self>) -> Result<()> {
         let mut push = |span: Range<usize>, strides: Option<[i32; 2]>| {
             let run = Self { first: span.start as Id, end: span.end as Id, strides };
@@ -44,19 +45,19 @@ impl Run {
             [next[0].wrapping_sub(own[0]) as i32, next[1].wrapping_sub(own[1]) as i32]
         };
         let has_operands = matches!(nodes[span.start], Node::Unary(..) | Node::Binary(..));
-        let mut loose = span.start;
+        let mut unassigned = span.start;
         let mut at = span.start;
-        while has_operands && at + SHORTEST_ARRAY <= span.end {
+        while has_operands && at + SHORTEST_STRIDED <= span.end {
             let strides = stride(at);
             let last = (at + 1..span.end - 1).find(|&next| stride(next) != strides).unwrap_or(span.end - 1);
-            if last + 1 - at >= SHORTEST_ARRAY {
-                push(loose..at, None)?;
+            if last + 1 - at >= SHORTEST_STRIDED {
+                push(unassigned..at, None)?;
                 push(at..last + 1, Some(strides))?;
-                loose = last + 1;
+                unassigned = last + 1;
             }
-            at = last.max(loose);
+            at = last.max(unassigned);
         }
-        push(loose..span.end, None)
+        push(unassigned..span.end, None)
     }
 
     #[inline]
@@ -64,8 +65,9 @@ impl Run {
         self.first as usize..self.end as usize
     }
 
+    /// Applies a scalar function to each node's operands, whose values are in `earlier`.
     #[inline(always)]
-    fn map(&self, nodes: &[Node], (earlier, out): (&[f64], &mut [f64]), apply: impl Fn(f64, f64) -> f64) {
+    fn map(&self, nodes: &[Node], earlier: &[f64], out: &mut [f64], apply: impl Fn(f64, f64) -> f64) {
         match (self.strides, operands(nodes[self.first as usize]).map(|id| &earlier[id as usize..])) {
             (Some([1, 1]), [a, b]) => {
                 out.iter_mut().zip(a.iter().zip(b)).for_each(|(out, (a, b))| *out = apply(*a, *b))
@@ -90,10 +92,11 @@ impl Run {
 
     /// Gathers the operands for a function of whole arrays.
     #[inline(never)]
-    fn apply(
+    fn map_arrays(
         &self,
         nodes: &[Node],
-        (earlier, out): (&[f64], &mut [f64]),
+        earlier: &[f64],
+        out: &mut [f64],
         to_arrays: fn(&[f64], &[f64], &mut [f64]),
     ) {
         if self.strides == Some([1, 1]) {
@@ -109,39 +112,39 @@ impl Run {
         }
     }
 
-    /// A missing leaf is NaN.
+    /// Writes the values of this run. `weights` and `ids` are the terms of the sums. A missing leaf is NaN.
     #[inline]
     pub fn compute(&self, nodes: &[Node], weights: &[f64], ids: &[Id], leaves: &[f64], values: &mut [f64]) {
         let (earlier, out) = values[..self.end as usize].split_at_mut(self.first as usize);
         let earlier = &*earlier;
-        let is_long = out.len() >= SHORTEST_CHUNK;
+        let is_long = out.len() >= SHORTEST_VECTORIZED;
         match nodes[self.first as usize] {
-            Node::Binary(Binary::Add, ..) => self.map(nodes, (earlier, out), |a, b| a + b),
-            Node::Binary(Binary::Subtract, ..) => self.map(nodes, (earlier, out), |a, b| a - b),
-            Node::Binary(Binary::Multiply, ..) => self.map(nodes, (earlier, out), |a, b| a * b),
-            Node::Binary(Binary::Divide, ..) => self.map(nodes, (earlier, out), |a, b| a / b),
+            Node::Binary(Binary::Add, ..) => self.map(nodes, earlier, out, |a, b| a + b),
+            Node::Binary(Binary::Subtract, ..) => self.map(nodes, earlier, out, |a, b| a - b),
+            Node::Binary(Binary::Multiply, ..) => self.map(nodes, earlier, out, |a, b| a * b),
+            Node::Binary(Binary::Divide, ..) => self.map(nodes, earlier, out, |a, b| a / b),
             Node::Binary(Binary::LogAddExp, ..) if is_long => {
-                self.apply(nodes, (earlier, out), vectorized::log_add_exp)
+                self.map_arrays(nodes, earlier, out, vectorized::log_add_exp)
             }
-            Node::Binary(operation, ..) => self.map(nodes, (earlier, out), |a, b| operation.value(a, b)),
-            Node::Unary(Unary::Negative, _) => self.map(nodes, (earlier, out), |a, _| -a),
-            Node::Unary(Unary::Square, _) => self.map(nodes, (earlier, out), |a, _| a * a),
+            Node::Binary(operation, ..) => self.map(nodes, earlier, out, |a, b| operation.value(a, b)),
+            Node::Unary(Unary::Negative, _) => self.map(nodes, earlier, out, |a, _| -a),
+            Node::Unary(Unary::Square, _) => self.map(nodes, earlier, out, |a, _| a * a),
             Node::Unary(Unary::Exp, _) if is_long => {
-                self.apply(nodes, (earlier, out), |a, _, out| vectorized::exp(a, out))
+                self.map_arrays(nodes, earlier, out, |a, _, out| vectorized::exp(a, out))
             }
             Node::Unary(Unary::Log, _) if is_long => {
-                self.apply(nodes, (earlier, out), |a, _, out| vectorized::log(a, out))
+                self.map_arrays(nodes, earlier, out, |a, _, out| vectorized::log(a, out))
             }
             Node::Unary(Unary::Logistic, _) if is_long => {
-                self.apply(nodes, (earlier, out), |a, _, out| vectorized::logistic(a, out))
+                self.map_arrays(nodes, earlier, out, |a, _, out| vectorized::logistic(a, out))
             }
-            Node::Unary(operation, _) => self.map(nodes, (earlier, out), |a, _| operation.value(a)),
+            Node::Unary(operation, _) => self.map(nodes, earlier, out, |a, _| operation.value(a)),
             _ => {
                 for (out, node) in out.iter_mut().zip(&nodes[self.span()]) {
                     match *node {
                         Node::Sum(start, len) => {
                             let span = start as usize..start as usize + len as usize;
-                            *out = sum((&weights[span.clone()], &ids[span]), earlier);
+                            *out = sum(&weights[span.clone()], &ids[span], earlier);
                         }
                         Node::Leaf(_, index) => {
                             *out = leaves.get(index as usize).copied().unwrap_or(f64::NAN)

@@ -8,9 +8,10 @@ use equipoise_linalg::vector::simd;
 
 use crate::{Binary, Unary};
 
-/// ln 2 in two parts, of which the first has exact products with every exponent.
-const LN_2: [f64; 2] = [f64::from_bits(0x3FE6_2E42_FEE0_0000), 1.908_214_929_270_587_7e-10];
-/// Adding this rounds a number to a whole one, which then stands in the last bits.
+/// ln 2 = `LN_2_HIGH` + `LN_2_LOW`. The high part has so few bits that its product with any exponent is exact.
+const LN_2_HIGH: f64 = f64::from_bits(0x3FE6_2E42_FEE0_0000);
+const LN_2_LOW: f64 = 1.908_214_929_270_587_7e-10;
+/// Adding this rounds a number to an integer, which is then in the low bits of the mantissa.
 const ROUNDER: f64 = (3u64 << 51) as f64;
 /// Below this magnitude, an exponential is a normal number.
 const LARGEST_EXPONENT: f64 = 700.0;
@@ -37,16 +38,18 @@ const LOG_SERIES: [f64; 10] = {
     series
 };
 
-/// By pairs of terms, which halves the chain of operations that wait for each other.
+/// Horner's rule in x² over pairs of terms, which halves the chain of dependent operations.
 #[inline(always)]
 fn polynomial(series: &[f64], x: f64) -> f64 {
     let square = x * x;
     series.as_chunks().0.iter().rfold(0.0, |sum, [low, high]| sum * square + (low + high * x))
 }
 
+/// Applies `formula` to all entries, and then corrects with `library` those that are outside its range.
 #[inline(always)]
 fn apply(
-    (given, out): (&[f64], &mut [f64]),
+    given: &[f64],
+    out: &mut [f64],
     is_ordinary: impl Fn(f64) -> bool,
     formula: impl Fn(f64) -> f64,
     library: fn(f64) -> f64,
@@ -59,22 +62,26 @@ fn apply(
         },
     );
     if !are_ordinary {
-        out.iter_mut().zip(given).filter(|(_, x)| !is_ordinary(**x)).for_each(|(out, x)| *out = library(*x));
+        for (out, &x) in out.iter_mut().zip(given) {
+            if !is_ordinary(x) {
+                *out = library(x);
+            }
+        }
     }
 }
 
-/// 2ᵏ eʳ, with r at most half of ln 2.
+/// eˣ = 2ᵏ eʳ, where x = k ln 2 + r and |r| ≤ ½ ln 2.
 #[inline(always)]
 fn ordinary_exp(x: f64) -> f64 {
     let rounded = x * LOG2_E + ROUNDER;
     let k = rounded - ROUNDER;
-    let [high, low] = [x - k * LN_2[0], k * LN_2[1]];
+    let [high, low] = [x - k * LN_2_HIGH, k * LN_2_LOW];
     let r = high - low;
     let near_one = 1.0 + (high + (r * r * polynomial(&EXP_SERIES, r) - low));
     f64::from_bits(near_one.to_bits().wrapping_add(rounded.to_bits() << 52))
 }
 
-/// k ln 2 + ln(1 + f), where 1 + f is within √2 of one and its logarithm is 2 atanh(s).
+/// ln x = k ln 2 + ln(1 + f), where 1/√2 ≤ 1 + f < √2. With s = f / (2 + f), ln(1 + f) = 2 atanh(s).
 #[inline(always)]
 fn ordinary_log(x: f64) -> f64 {
     let exponent = x.to_bits().wrapping_add(1f64.to_bits() - (SQRT_2 / 2.0).to_bits()) >> 52;
@@ -82,21 +89,21 @@ fn ordinary_log(x: f64) -> f64 {
     let f = f64::from_bits(x.to_bits().wrapping_sub(exponent << 52).wrapping_add(1f64.to_bits())) - 1.0;
     let s = f / (2.0 + f);
     let half_square = 0.5 * f * f;
-    let rest = s * (half_square + s * s * polynomial(&LOG_SERIES, s * s)) + k * LN_2[1];
-    k * LN_2[0] + (f - (half_square - rest))
+    let rest = s * (half_square + s * s * polynomial(&LOG_SERIES, s * s)) + k * LN_2_LOW;
+    k * LN_2_HIGH + (f - (half_square - rest))
 }
 
 pub(crate) fn exp(given: &[f64], out: &mut [f64]) {
-    apply((given, out), |x| x.abs() < LARGEST_EXPONENT, ordinary_exp, f64::exp);
+    apply(given, out, |x| x.abs() < LARGEST_EXPONENT, ordinary_exp, f64::exp);
 }
 
 pub(crate) fn log(given: &[f64], out: &mut [f64]) {
-    apply((given, out), |x| (f64::MIN_POSITIVE..=f64::MAX).contains(&x), ordinary_log, f64::ln);
+    apply(given, out, |x| (f64::MIN_POSITIVE..=f64::MAX).contains(&x), ordinary_log, f64::ln);
 }
 
 pub(crate) fn logistic(given: &[f64], out: &mut [f64]) {
     let formula = |x: f64| 1.0 / (1.0 + ordinary_exp(-x));
-    apply((given, out), |x| x.abs() < LARGEST_EXPONENT, formula, |x| Unary::Logistic.value(x));
+    apply(given, out, |x| x.abs() < LARGEST_EXPONENT, formula, |x| Unary::Logistic.value(x));
 }
 
 pub(crate) fn log_add_exp(first: &[f64], second: &[f64], out: &mut [f64]) {

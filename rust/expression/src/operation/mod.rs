@@ -1,4 +1,4 @@
-//! The elementary operations: their names, values and slopes.
+//! The elementary operations: their names, values and derivatives.
 
 mod special;
 
@@ -24,7 +24,7 @@ macro_rules! operations {
 
 operations! {
     /// `Norm` is the square root of a sum of squares. `Step` is 0 below zero, ½ at zero and 1 above, and `AtMostZero`
-    /// is 1 up to zero and 0 above. `Hazard` is the slope of `LogNdtr`.
+    /// is 1 up to zero and 0 above. `Hazard` is the derivative of `LogNdtr`.
     Unary {
         Negative = "negative", Square = "square", Sqrt = "sqrt", Cbrt = "cbrt", Exp = "exp", Expm1 = "expm1",
         Log = "log", Log1p = "log1p", Sin = "sin", Cos = "cos", Tan = "tan", Asin = "arcsin", Acos = "arccos",
@@ -59,7 +59,7 @@ impl Unary {
         match self {
             Self::Negative => -a,
             Self::Square => a * a,
-            // Adding zero turns −0 into 0, whose inverse has the sign of the slope.
+            // Adding zero turns −0 into 0, whose inverse has the sign of the derivative.
             Self::Sqrt | Self::Norm => a.sqrt() + 0.0,
             Self::Cbrt => a.cbrt(),
             Self::Exp => a.exp(),
@@ -93,9 +93,9 @@ impl Unary {
         }
     }
 
-    /// The slope at a, where the operation has the value v.
+    /// The derivative at a, where the operation has the value v.
     #[inline]
-    pub(crate) fn slope(self, a: f64, v: f64) -> f64 {
+    pub(crate) fn derivative(self, a: f64, v: f64) -> f64 {
         match self {
             Self::Negative => -1.0,
             Self::Square => 2.0 * a,
@@ -123,7 +123,7 @@ impl Unary {
             Self::Erf => FRAC_2_SQRT_PI * (-a * a).exp(),
             Self::Erfc => -FRAC_2_SQRT_PI * (-a * a).exp(),
             Self::LogNdtr => special::hazard(a),
-            Self::Hazard => special::hazard_slope(a, v),
+            Self::Hazard => special::hazard_derivative(a, v),
             Self::LogGamma => special::polygamma(0.0, a),
         }
     }
@@ -157,9 +157,9 @@ impl Binary {
         }
     }
 
-    /// The slopes in a and in b, where the operation has the value v. The second may be skipped unless it is `wanted`.
+    /// [∂v/∂a, ∂v/∂b], where the operation has the value v. The second may be left zero unless `needs_second`.
     #[inline(always)]
-    pub(crate) fn slopes(self, a: f64, b: f64, v: f64, wanted: bool) -> [f64; 2] {
+    pub(crate) fn partials(self, a: f64, b: f64, v: f64, needs_second: bool) -> [f64; 2] {
         match self {
             Self::Add => [1.0, 1.0],
             Self::Subtract => [1.0, -1.0],
@@ -168,7 +168,10 @@ impl Binary {
             Self::Divide | Self::Ratio => [1.0 / b, -v / b],
             Self::Power => {
                 let in_base = if v.is_normal() && a != 0.0 { b * v / a } else { b * a.powf(b - 1.0) };
-                [if b == 0.0 { 0.0 } else { in_base }, if wanted { Self::TimesLog.value(v, a) } else { 0.0 }]
+                [
+                    if b == 0.0 { 0.0 } else { in_base },
+                    if needs_second { Self::TimesLog.value(v, a) } else { 0.0 },
+                ]
             }
             Self::Maximum => [Unary::Step.value(a - b), Unary::Step.value(b - a)],
             Self::LogAddExp => [logistic(a - b), logistic(b - a)],

@@ -2,8 +2,9 @@
 
 use std::f64::consts::{FRAC_1_SQRT_2, PI, TAU};
 
-/// Below minus this, a continued fraction of the second number of terms gives the normal tail to rounding.
-const TAIL: (f64, u32) = (5.0, 40);
+/// For x < −`TAIL_START`, a continued fraction of `TAIL_TERMS` terms gives the normal tail to rounding.
+const TAIL_START: f64 = 5.0;
+const TAIL_TERMS: u32 = 40;
 /// From here on, the asymptotic series with these Bernoulli numbers B₂, B₄, … is exact to rounding.
 const ASYMPTOTIC: f64 = 16.0;
 const BERNOULLI: [f64; 7] =
@@ -11,14 +12,14 @@ const BERNOULLI: [f64; 7] =
 /// No derivative that a solver takes needs a higher one.
 const HIGHEST_ORDER: f64 = 8.0;
 
-/// The hazard at −t less t, without cancellation.
+/// hazard(−t) − t = 1 / (t + 2 / (t + 3 / (t + …))), which has no cancellation.
 fn tail_excess(t: f64) -> f64 {
-    (1..=TAIL.1).rev().fold(0.0, |rest, k| f64::from(k) / (t + rest))
+    (1..=TAIL_TERMS).rev().fold(0.0, |rest, k| f64::from(k) / (t + rest))
 }
 
 /// The logarithm of the normal distribution function Φ.
 pub(crate) fn log_ndtr(x: f64) -> f64 {
-    if x < -TAIL.0 {
+    if x < -TAIL_START {
         -0.5 * (x * x + TAU.ln()) - hazard(x).ln()
     } else if x < 0.0 {
         (0.5 * libm::erfc(-x * FRAC_1_SQRT_2)).ln()
@@ -29,18 +30,19 @@ pub(crate) fn log_ndtr(x: f64) -> f64 {
 
 /// Φ′ / Φ
 pub(crate) fn hazard(x: f64) -> f64 {
-    if x < -TAIL.0 {
+    if x < -TAIL_START {
         tail_excess(-x) - x
     } else {
         2.0 * (-0.5 * x * x).exp() / (TAU.sqrt() * libm::erfc(-x * FRAC_1_SQRT_2))
     }
 }
 
-pub(crate) fn hazard_slope(x: f64, hazard: f64) -> f64 {
-    -hazard * if x < -TAIL.0 { tail_excess(-x) } else { x + hazard }
+pub(crate) fn hazard_derivative(x: f64, hazard: f64) -> f64 {
+    -hazard * if x < -TAIL_START { tail_excess(-x) } else { x + hazard }
 }
 
-/// That derivative of log Γ whose order is one more.
+/// ψ⁽ⁿ⁾(x), the derivative of order n + 1 of log Γ. A negative x is reflected to 1 − x. The recurrence ψ(x + 1) = ψ(x)
+/// + 1/x then moves x up to where the asymptotic series holds.
 pub(crate) fn polygamma(order: f64, x: f64) -> f64 {
     if !(0.0..=HIGHEST_ORDER).contains(&order) || x.is_nan() || (x <= 0.0 && x == x.floor()) {
         return f64::NAN;
@@ -90,7 +92,7 @@ mod tests {
 
     #[test]
     fn both_forms_of_the_normal_tail_meet() {
-        let [inner, outer] = [-TAIL.0, (-TAIL.0).next_down()];
+        let [inner, outer] = [-TAIL_START, (-TAIL_START).next_down()];
         assert!((hazard(inner) / hazard(outer) - 1.0).abs() < 1e-14);
         assert!((log_ndtr(inner) / log_ndtr(outer) - 1.0).abs() < 1e-14);
     }

@@ -5,7 +5,7 @@ use equipoise_linalg::vector::simd;
 
 use super::tiles::{SampleScratch, Tile};
 use super::{PASSES, Samples};
-use crate::derivative::junctions::finite;
+use crate::derivative::junctions::finite_partial;
 use crate::{Binary, Graph, Id, Leaf, Node, Program, Unary};
 
 #[derive(Clone, Copy)]
@@ -69,16 +69,18 @@ fn store_slopes(program: &Program, slots: &[Id], values: &mut [Tile]) {
             | Node::Unary(Unary::Exp | Unary::Negative, _) => {}
             Node::Binary(Binary::Divide, _, b) => {
                 let b = of(b);
-                *first = Tile::of(|k| finite(1.0 / b[k]));
-                *second = Tile::of(|k| finite(-own[k] * first.0[k]));
+                *first = Tile::of(|k| finite_partial(1.0 / b[k]));
+                *second = Tile::of(|k| finite_partial(-own[k] * first.0[k]));
             }
             Node::Binary(operation, a, b) => {
                 for (k, own) in own.iter().enumerate() {
-                    let slopes = operation.slopes(of(a)[k], of(b)[k], *own, !program.is_fixed(b));
-                    [first.0[k], second.0[k]] = slopes.map(finite);
+                    let slopes = operation.partials(of(a)[k], of(b)[k], *own, !program.is_fixed(b));
+                    [first.0[k], second.0[k]] = slopes.map(finite_partial);
                 }
             }
-            Node::Unary(operation, a) => *first = Tile::of(|k| finite(operation.slope(of(a)[k], own[k]))),
+            Node::Unary(operation, a) => {
+                *first = Tile::of(|k| finite_partial(operation.derivative(of(a)[k], own[k])))
+            }
             _ => {}
         }
     }

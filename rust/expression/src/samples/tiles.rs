@@ -123,7 +123,7 @@ impl Samples {
         room.point.clear();
         self.source.run(Leaf::Parameter, parameters, &mut room.source);
         room.has_infinite_data = !all_finite(&room.source);
-        room.has_zeros_in_data = room.source[self.source.ends[0]..].contains(&0.0);
+        room.has_zeros_in_data = room.source[self.source.constants_end()..].contains(&0.0);
         let mut alike = vec![0.0; rows];
         let mut numbers = Vec::new();
         let (mut first, mut place) = (0, 0);
@@ -144,7 +144,7 @@ impl Samples {
                 place += 1;
             }
         }
-        for (value, node) in room.values.iter_mut().zip(&self.program.nodes[..self.program.ends[1]]) {
+        for (value, node) in room.values.iter_mut().zip(&self.program.nodes[..self.program.fixed_end()]) {
             let own =
                 if let Node::Leaf(_, row) = *node { Some(alike[row as usize]) } else { node.as_constant() };
             value.0.fill(own.unwrap_or(0.0));
@@ -164,7 +164,7 @@ impl Samples {
         if roots.is_empty() && domains.is_empty() {
             return;
         }
-        for slot in self.program.ends[1]..self.program.nodes.len() {
+        for slot in self.program.fixed_end()..self.program.nodes.len() {
             match self.program.nodes[slot] {
                 Node::Leaf(Leaf::Variable, i) => room.values[slot].0.fill(room.point[i as usize]),
                 Node::Leaf(_, k) => room.values[slot].0.fill(room.results[k as usize]),

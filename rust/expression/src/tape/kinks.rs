@@ -1,4 +1,7 @@
-//! The forms in which kinks are recorded, and by which a gradient knows them.
+//! Kinks: maxima, norms and choices between two branches. They are recorded in fixed patterns of ordinary nodes, which
+//! [`Tape::kink_at`] recognizes when a gradient is taken.
+//!
+//! A *gate* is a node whose value is 0 or 1.
 
 use equipoise_linalg::memory::Result;
 
@@ -20,11 +23,11 @@ pub enum KinkShape {
 pub struct Kink {
     pub shape: KinkShape,
     pub pieces: Vec<Id>,
-    /// The slope of the whole expression in the kink's value.
+    /// The kink's adjoint: the derivative of the whole expression in the kink's value.
     pub weight: Id,
 }
 
-/// The kink's slope in each of its pieces, or `None` for the slopes of the piece that is active.
+/// The kink's partial derivative in each piece, or `None` to differentiate it like any other node.
 pub type Slopes = Option<Vec<Id>>;
 
 impl Tape {
@@ -52,30 +55,31 @@ impl Tape {
         self.binary(Binary::Add, first, second)
     }
 
-    /// The same for a user's mask. Comparisons that are combined become nested choices, so that each is a kink.
+    /// Like [`Self::select`], for a user's mask. Comparisons joined by "and", "or" and "not" become nested choices, so
+    /// that each comparison is a kink.
     pub fn choose(&mut self, gate: Id, first: Id, second: Id) -> Result<Id> {
         /// A mask that is nested more deeply keeps its generalized derivative.
         const NESTING: usize = 8;
-        self.choose_within(gate, [first, second], NESTING)
+        self.choose_nested(gate, first, second, NESTING)
     }
 
-    fn choose_within(&mut self, gate: Id, [first, second]: [Id; 2], depth: usize) -> Result<Id> {
+    fn choose_nested(&mut self, gate: Id, first: Id, second: Id, depth: usize) -> Result<Id> {
         let Some(depth) = depth.checked_sub(1).filter(|_| first.max(second) > ONE) else {
             return self.select(gate, first, second);
         };
         match self.node(gate) {
             Node::Binary(Binary::Gate, outer, inner) => {
-                let inside = self.choose_within(inner, [first, second], depth)?;
-                self.choose_within(outer, [inside, second], depth)
+                let inside = self.choose_nested(inner, first, second, depth)?;
+                self.choose_nested(outer, inside, second, depth)
             }
             Node::Binary(Binary::Subtract, ONE, opposite) => {
-                self.choose_within(opposite, [second, first], depth)
+                self.choose_nested(opposite, second, first, depth)
             }
             // "a or b" is recorded as a + (1 − a) b.
             Node::Binary(Binary::Add, outer, rest) => match self.node(rest) {
                 Node::Binary(Binary::Gate, opposite, inner) if self.are_opposite(outer, opposite) => {
-                    let outside = self.choose_within(inner, [first, second], depth)?;
-                    self.choose_within(outer, [first, outside], depth)
+                    let outside = self.choose_nested(inner, first, second, depth)?;
+                    self.choose_nested(outer, first, outside, depth)
                 }
                 _ => self.select(gate, first, second),
             },
@@ -87,7 +91,7 @@ impl Tape {
         [[a, b], [b, a]].iter().any(|&[a, b]| self.node(a) == Node::Binary(Binary::Subtract, ONE, b))
     }
 
-    /// The entries whose squares add up to `total`, if it is built so, with any positive weights.
+    /// The nodes √wᵢ · eᵢ, if `total` is built as Σ wᵢ eᵢ² with all wᵢ > 0.
     pub(crate) fn squared_entries(&mut self, total: Id) -> Result<Option<Vec<Id>>> {
         let entry = |(weight, id): Term| match self.node(id) {
             Node::Unary(Unary::Square, entry) if weight > 0.0 && weight < f64::INFINITY => {
@@ -132,10 +136,10 @@ impl Tape {
             }
             Node::Binary(Binary::Maximum, ..) => {
                 let mut pieces = Vec::new();
-                let mut waiting = std::collections::BTreeSet::from([id]);
-                while let Some(id) = waiting.pop_last() {
+                let mut pending = std::collections::BTreeSet::from([id]);
+                while let Some(id) = pending.pop_last() {
                     match self.node(id) {
-                        Node::Binary(Binary::Maximum, a, b) => waiting.extend([a, b]),
+                        Node::Binary(Binary::Maximum, a, b) => pending.extend([a, b]),
                         Node::Unary(Unary::Abs, a) => pieces.extend([(1.0, a), (-1.0, a)]),
                         _ => pieces.push((1.0, id)),
                     }
@@ -151,18 +155,22 @@ impl Tape {
         }
     }
 
-    /// The kink of a sum of two terms that open in turn, of which one may be zero.
+    /// Recognizes g · a + (1 − g) · b, where the gate g is a test ≤ 0. One of the two terms may be [`ZERO`].
     fn choice(&self, first: Id, second: Id) -> Option<(KinkShape, Vec<Term>)> {
         let gated = |id: Id| match self.node(id) {
             Node::Binary(Binary::Gate, gate, piece) => Some((Some(gate), piece)),
             _ => (id == ZERO).then_some((None, ZERO)),
         };
-        let (open, first) = gated(first)?;
-        let (shut, second) = gated(second)?;
-        let gate = match shut.map(|shut| self.node(shut)) {
-            Some(Node::Binary(Binary::Subtract, ONE, gate)) if open.is_none_or(|open| open == gate) => gate,
+        let (first_gate, first) = gated(first)?;
+        let (second_gate, second) = gated(second)?;
+        let gate = match second_gate.map(|second_gate| self.node(second_gate)) {
+            Some(Node::Binary(Binary::Subtract, ONE, gate))
+                if first_gate.is_none_or(|first_gate| first_gate == gate) =>
+            {
+                gate
+            }
             Some(_) => return None,
-            None => open?,
+            None => first_gate?,
         };
         let Node::Unary(Unary::AtMostZero, test) = self.node(gate) else { return None };
         Some((KinkShape::Choice(test), vec![(1.0, first), (1.0, second)]))

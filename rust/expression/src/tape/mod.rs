@@ -1,4 +1,4 @@
-//! Building: each distinct expression is stored once, and constants are folded.
+//! Recording. Each distinct expression is stored once (hash consing), and constants are folded.
 
 pub(crate) mod kinks;
 pub(crate) mod shared;
@@ -15,20 +15,22 @@ pub const MAX_NODES: usize = 1 << 27;
 pub const MAX_TERMS: usize = 1 << 28;
 
 /// The sum of some numbers, or zero if it is within their own rounding errors, as 0.1 + 0.2 − 0.3 is.
-pub(crate) fn cancelled(numbers: impl IntoIterator<Item = f64>) -> f64 {
-    let mut total = Total::default();
-    numbers.into_iter().for_each(|number| total.add(number));
+pub(crate) fn sum_or_zero(numbers: impl IntoIterator<Item = f64>) -> f64 {
+    let mut total = ConstantSum::default();
+    for number in numbers {
+        total.add(number);
+    }
     total.value()
 }
 
 #[derive(Default)]
-struct Total {
+struct ConstantSum {
     sum: f64,
-    /// That of the magnitudes of the numbers that may have been rounded.
+    /// The sum of the magnitudes of the numbers that are not integers, and so may have been rounded.
     rounded: f64,
 }
 
-impl Total {
+impl ConstantSum {
     fn add(&mut self, number: f64) {
         self.sum += number;
         self.rounded += if number.fract() == 0.0 { 0.0 } else { number.abs() };
@@ -39,17 +41,18 @@ impl Total {
     }
 }
 
+/// An expression graph, in which every node comes after its operands.
 #[derive(Clone)]
 pub struct Tape {
     pub(crate) nodes: Vec<Node>,
     pub(crate) terms: Vec<Term>,
-    /// For each node, an early one that has it as an operand, or zero. Most nodes are found here or among the leaves,
-    /// which spares them the table's cache misses.
+    /// For each node, one node that has it as an operand, or zero. A search for an equal node looks here first, and
+    /// mostly ends here, which avoids the cache misses of `table`.
     first_uses: Vec<Id>,
-    /// By kind and index, or zero.
+    /// The id of each leaf by kind and index, or zero.
     leaves: [Vec<Id>; 3],
-    /// The other nodes.
-    known: HashTable<Id>,
+    /// The nodes that are in neither `first_uses` nor `leaves`.
+    table: HashTable<Id>,
 }
 
 impl Default for Tape {
@@ -59,7 +62,7 @@ impl Default for Tape {
             terms: Vec::new(),
             first_uses: vec![ZERO; 2],
             leaves: Default::default(),
-            known: HashTable::new(),
+            table: HashTable::new(),
         }
     }
 }
@@ -102,16 +105,25 @@ impl Tape {
     /// The inverse of [`Self::parts`]. `None` unless every node comes after its operands.
     pub fn from_parts(nodes: Vec<Node>, terms: Vec<Term>) -> Option<Self> {
         let mut tape = Self { first_uses: vec![ZERO; nodes.len()], nodes, terms, ..Self::default() };
-        let mut is_valid = tape.nodes.starts_with(&Self::default().nodes) && tape.nodes.len() <= MAX_NODES;
-        for id in 2..tape.nodes.len() as Id {
-            is_valid &= !matches!(tape.node(id), Node::Sum(start, len) if start as usize + len as usize > tape.terms.len());
-            is_valid.then(|| tape.for_operands(id, |operand| is_valid &= operand < id))?;
-            is_valid.then(|| tape.find_or_note(tape.node(id), id).ok())??;
+        if !tape.nodes.starts_with(&Self::default().nodes) || tape.nodes.len() > MAX_NODES {
+            return None;
         }
-        is_valid.then_some(tape)
+        for id in 2..tape.nodes.len() as Id {
+            let node = tape.node(id);
+            if matches!(node, Node::Sum(start, len) if start as usize + len as usize > tape.terms.len()) {
+                return None;
+            }
+            let mut is_ordered = true;
+            tape.for_operands(id, |operand| is_ordered &= operand < id);
+            if !is_ordered {
+                return None;
+            }
+            tape.find_or_register(node, id).ok()?;
+        }
+        Some(tape)
     }
 
-    /// Fails unless this many more items of a tape's size could be held, without taking their memory.
+    /// Fails if `count` is above [`MAX_NODES`], or that many `T` would not fit in memory. Allocates nothing.
     pub fn require_capacity<T>(count: usize) -> Result<()> {
         if count <= MAX_NODES { memory::require::<T>(count) } else { Err(TooLarge::of::<T>(count)) }
     }
@@ -137,7 +149,7 @@ impl Tape {
         &self.terms[start as usize..][..len as usize]
     }
 
-    /// The operands by which a node may be found. It takes the first of them that no other node has taken.
+    /// The operands under which a node may be listed in `first_uses`. It is listed under the first that is free.
     #[inline]
     fn keys(&self, node: Node) -> Option<[Id; 2]> {
         match node {
@@ -153,11 +165,11 @@ impl Tape {
         }
     }
 
-    /// The id of an equal node. Otherwise it notes that this node will have the id `new`.
+    /// The id of an equal node, if there is one. Otherwise this node is registered under the id `new`.
     #[inline]
-    fn find_or_note(&mut self, node: Node, new: Id) -> Result<Option<Id>> {
+    fn find_or_register(&mut self, node: Node, new: Id) -> Result<Option<Id>> {
         let keys = self.keys(node);
-        let Self { nodes, terms, first_uses, leaves, known } = self;
+        let Self { nodes, terms, first_uses, leaves, table } = self;
         if let Node::Leaf(kind, index) = node {
             let (own, index) = (&mut leaves[kind as usize], index as usize);
             if own.len() <= index {
@@ -186,12 +198,12 @@ impl Tape {
             }
         }
         let own = hash(node, terms);
-        if let Some(&id) = known.find(own, is_same) {
+        if let Some(&id) = table.find(own, is_same) {
             return Ok(Some(id));
         }
         let hash_of = |id: &Id| hash(nodes[*id as usize], terms);
-        known.try_reserve(1, hash_of).map_err(|_| TooLarge::of::<Id>(2 * known.capacity()))?;
-        known.insert_unique(own, new, hash_of);
+        table.try_reserve(1, hash_of).map_err(|_| TooLarge::of::<Id>(2 * table.capacity()))?;
+        table.insert_unique(own, new, hash_of);
         Ok(None)
     }
 
@@ -200,7 +212,7 @@ impl Tape {
         reserve(&mut self.nodes, 1, MAX_NODES)?;
         reserve(&mut self.first_uses, 1, MAX_NODES)?;
         let new = self.nodes.len() as Id;
-        if let Some(id) = self.find_or_note(node, new)? {
+        if let Some(id) = self.find_or_register(node, new)? {
             if let Node::Sum(start, _) = node {
                 self.terms.truncate(start as usize);
             }
@@ -219,11 +231,11 @@ impl Tape {
         }
     }
 
-    /// Makes room for these at once. A table that grows by itself reads all of its nodes again each time.
+    /// Reserves the hash table for these constants at once, since each growth rehashes all of its nodes.
     pub fn expect_constants(&mut self, values: &[f64]) -> Result<()> {
-        let Self { nodes, terms, known, .. } = self;
-        let count = values.chunk_by(|a, b| a == b).filter(|alike| alike[0] != 0.0).count();
-        known
+        let Self { nodes, terms, table, .. } = self;
+        let count = values.chunk_by(|a, b| a == b).filter(|repeats| repeats[0] != 0.0).count();
+        table
             .try_reserve(count, |id| hash(nodes[*id as usize], terms))
             .map_err(|_| TooLarge::of::<f64>(values.len()))
     }
@@ -281,7 +293,7 @@ impl Tape {
     /// Σ weight · node
     pub fn sum(&mut self, terms: impl IntoIterator<Item = Term>) -> Result<Id> {
         let start = self.terms.len();
-        let mut constant = Total::default();
+        let mut constant = ConstantSum::default();
         let mut add = |tape: &mut Self, (weight, id): Term| match tape.constant_at(id) {
             _ if weight == 0.0 => Ok(()),
             Some(value) => {
@@ -329,22 +341,25 @@ impl Tape {
         replacement: impl Fn(Leaf, usize) -> Option<Id>,
     ) -> Result<Vec<Id>> {
         let order = self.reachable(roots)?;
-        let mut images: Vec<Id> = filled(order.len(), ZERO)?;
+        let mut new_ids: Vec<Id> = filled(order.len(), ZERO)?;
         for (at, &id) in order.iter().enumerate() {
-            let image = |id: Id| images[order[..at].partition_point(|other| *other < id)];
-            images[at] = match self.node(id) {
+            let replaced = |id: Id| new_ids[order[..at].partition_point(|other| *other < id)];
+            new_ids[at] = match self.node(id) {
                 Node::Constant(..) => id,
                 Node::Leaf(kind, index) => replacement(kind, index as usize).unwrap_or(id),
-                Node::Unary(operation, a) => self.unary(operation, image(a))?,
-                Node::Binary(operation, a, b) => self.binary(operation, image(a), image(b))?,
+                Node::Unary(operation, a) => self.unary(operation, replaced(a))?,
+                Node::Binary(operation, a, b) => self.binary(operation, replaced(a), replaced(b))?,
                 Node::Sum(start, len) => {
-                    let terms: Vec<Term> =
-                        self.terms_of(start, len).iter().map(|&(weight, id)| (weight, image(id))).collect();
+                    let terms: Vec<Term> = self
+                        .terms_of(start, len)
+                        .iter()
+                        .map(|&(weight, id)| (weight, replaced(id)))
+                        .collect();
                     self.sum(terms)?
                 }
             };
         }
-        Ok(roots.iter().map(|root| images[order.partition_point(|id| id < root)]).collect())
+        Ok(roots.iter().map(|root| new_ids[order.partition_point(|id| id < root)]).collect())
     }
 }
 

@@ -1,4 +1,4 @@
-//! A tape that a model and its solvers hold together, until one of them records on it.
+//! A copy-on-write tape, which a model shares with its solvers.
 
 use std::ops::Deref;
 use std::sync::Arc;
@@ -11,7 +11,7 @@ use crate::Tape;
 pub struct SharedTape(Arc<Tape>);
 
 impl SharedTape {
-    /// Copies it first if others hold it.
+    /// The tape, to record on. It is copied first if it is shared.
     pub fn own(&mut self) -> Result<&mut Tape> {
         if Arc::strong_count(&self.0) > 1 {
             self.0 = Arc::new(self.0.try_clone()?);

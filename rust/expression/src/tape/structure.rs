@@ -11,10 +11,10 @@ pub struct Dependence {
     pub on_parameters: bool,
     pub on_variables: bool,
     pub is_nonlinear: bool,
-    /// Whether its slopes in the variables depend on the parameters.
+    /// Whether its partial derivatives in the variables depend on the parameters.
     pub has_varying_partials: bool,
     pub has_jumps: bool,
-    /// Whether it has an operation that some finite numbers are outside the domain of.
+    /// Whether it contains an operation that is undefined for some finite operands.
     pub may_be_undefined: bool,
 }
 
@@ -32,33 +32,16 @@ impl Dependence {
 }
 
 impl Tape {
-    /// The nodes that the roots are made of, in rising order. The work is in proportion to their number.
+    /// The nodes that the roots are made of, in ascending order. The work is in proportion to their number.
     pub(crate) fn reachable(&self, roots: &[Id]) -> Result<Vec<Id>> {
-        /// Up to this many nodes are marked in a hash table, which spares a small expression a mark per node of the tape.
-        const FEW: usize = 4096;
-        let spread = |id: &Id| u64::from(*id).wrapping_mul(0x9E37_79B9_7F4A_7C15);
-        let mut found = Vec::new();
-        let mut seen = HashTable::new();
-        let mut done = 0;
-        let mut note = |id: Id, found: &mut Vec<Id>| {
-            if found.len() <= FEW && seen.find(spread(&id), |other| *other == id).is_none() {
-                seen.insert_unique(spread(&id), id, spread);
-                found.push(id);
-            }
-        };
-        let may_be_few = self.nodes.len() > FEW && roots.len() <= FEW;
-        roots.iter().filter(|_| may_be_few).for_each(|&root| note(root, &mut found));
-        while done < found.len() && found.len() <= FEW {
-            self.for_operands(found[done], |id| note(id, &mut found));
-            done += 1;
-        }
-        if may_be_few && found.len() <= FEW {
-            found.sort_unstable();
+        if let Some(found) = self.reachable_if_few(roots) {
             return Ok(found);
         }
         let mut is_reached = filled(roots.iter().max().map_or(0, |last| *last as usize + 1), false)?;
-        roots.iter().for_each(|&root| is_reached[root as usize] = true);
-        found.clear();
+        for &root in roots {
+            is_reached[root as usize] = true;
+        }
+        let mut found = Vec::new();
         for id in (0..is_reached.len() as Id).rev() {
             if is_reached[id as usize] {
                 reserve(&mut found, 1, usize::MAX)?;
@@ -68,6 +51,36 @@ impl Tape {
         }
         found.reverse();
         Ok(found)
+    }
+
+    /// The same for a small expression on a long tape. A hash set saves it a mark for each node of the tape.
+    fn reachable_if_few(&self, roots: &[Id]) -> Option<Vec<Id>> {
+        const FEW: usize = 4096;
+        if self.nodes.len() <= FEW || roots.len() > FEW {
+            return None;
+        }
+        let hash = |id: &Id| u64::from(*id).wrapping_mul(0x9E37_79B9_7F4A_7C15);
+        let mut seen = HashTable::new();
+        let mut visit = |id: Id, found: &mut Vec<Id>| {
+            if found.len() <= FEW && seen.find(hash(&id), |other| *other == id).is_none() {
+                seen.insert_unique(hash(&id), id, hash);
+                found.push(id);
+            }
+        };
+        let mut found = Vec::new();
+        for &root in roots {
+            visit(root, &mut found);
+        }
+        let mut done = 0;
+        while done < found.len() {
+            self.for_operands(found[done], |id| visit(id, &mut found));
+            if found.len() > FEW {
+                return None;
+            }
+            done += 1;
+        }
+        found.sort_unstable();
+        Some(found)
     }
 
     /// Extends `known`, which holds the dependence of each node, to the whole tape.
@@ -107,7 +120,7 @@ impl Tape {
                     Binary::Add | Binary::Subtract | Binary::Multiply | Binary::Maximum | Binary::Gate,
                     ..,
                 ) => false,
-                Node::Binary(Binary::Divide, _, under) => self.constant_at(under).is_none(),
+                Node::Binary(Binary::Divide, _, denominator) => self.constant_at(denominator).is_none(),
                 Node::Binary(..) => true,
                 node => node.as_constant().is_some_and(|value| !value.is_finite()),
             };
@@ -116,7 +129,8 @@ impl Tape {
         Ok(())
     }
 
-    /// Expressions that are negative where a root is undefined although the formula of its slope is not.
+    /// Expressions that are negative where a root is undefined but its derivative is not. For example, log(a) gives a,
+    /// since 1/a has a value for a < 0.
     pub fn domains(&mut self, roots: &[Id]) -> Result<Vec<Id>> {
         let mut domains = Vec::new();
         for id in self.reachable(roots)? {
@@ -135,7 +149,7 @@ impl Tape {
         Ok(domains)
     }
 
-    /// Expressions that must be positive for the roots and their slopes to be defined, the innermost first.
+    /// Expressions that must be positive for the roots and their derivatives to be defined, the innermost first.
     pub fn interiors(&mut self, roots: &[Id]) -> Result<Vec<Id>> {
         use Unary::*;
         let mut interiors = Vec::new();
@@ -157,13 +171,13 @@ impl Tape {
         Ok(interiors)
     }
 
-    /// The terms that a root is the weighted sum of, none of which is a sum itself.
+    /// Writes a root as Σ weight · node, where no node is a sum, a difference or a constant multiple.
     pub fn summands(&self, root: Id) -> impl Iterator<Item = Term> {
-        let mut waiting = std::collections::BTreeMap::from([(root, 1.0)]);
+        let mut pending = std::collections::BTreeMap::from([(root, 1.0)]);
         std::iter::from_fn(move || {
             loop {
-                let (id, weight) = waiting.pop_last()?;
-                let mut add = |factor: f64, id: Id| *waiting.entry(id).or_default() += weight * factor;
+                let (id, weight) = pending.pop_last()?;
+                let mut add = |factor: f64, id: Id| *pending.entry(id).or_default() += weight * factor;
                 match self.node(id) {
                     Node::Sum(start, len) => {
                         self.terms_of(start, len).iter().for_each(|&(factor, id)| add(factor, id))

@@ -1,0 +1,165 @@
+//! Detects kinks and infinite derivatives that a perturbation of the leaves meets at once. A JVP in that direction is
+//! then not a derivative.
+
+use equipoise_linalg::memory::{Result, filled};
+use equipoise_linalg::vector::all_finite;
+
+use crate::derivative::junctions::finite_partial;
+use crate::{Binary, Id, Leaf, Node, Program, Unary};
+
+/// A point counts as on a kink if a step of this length along the perturbation reaches it.
+const KINK_DISTANCE: f64 = 1e-8;
+/// A tangent below this share of its terms' magnitudes counts as zero, since it is the error of a linear solve.
+const NOISE: f64 = 1e-9;
+
+/// Why an output has no derivative.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Flaw {
+    Kink,
+    InfiniteSlope,
+}
+
+/// The effect of the perturbation on one node.
+#[derive(Clone, Copy, Default)]
+struct Perturbation {
+    tangent: f64,
+    /// The sum of the magnitudes of the terms of the tangent.
+    magnitude: f64,
+    /// Whether it changes, if only at a higher order.
+    is_moving: bool,
+}
+
+impl Program {
+    /// Whether a value is undefined, or an operation lacks a derivative somewhere in its domain.
+    pub fn may_have_flaws(&self, values: &[f64]) -> bool {
+        use Unary::*;
+        let mut kinds = self.runs.iter().flatten().map(|run| self.nodes[run.span().start]);
+        !all_finite(&values[self.constants_end()..])
+            || kinds.any(|node| match node {
+                Node::Unary(operation, _) => {
+                    matches!(
+                        operation,
+                        Abs | Sign | Step | AtMostZero | Floor | Norm | Sqrt | Cbrt | Asin | Acos | Acosh
+                    )
+                }
+                Node::Binary(operation, ..) => {
+                    matches!(operation, Binary::Maximum | Binary::Power | Binary::TimesLog | Binary::Ratio)
+                }
+                _ => false,
+            })
+    }
+
+    /// The flaw, if any, between the perturbed leaves and the outputs for which `is_relevant` holds. `of_leaf` gives
+    /// the tangent of a leaf, and the magnitude of the numbers that it was computed from.
+    pub fn flaw(
+        &self,
+        values: &[f64],
+        of_leaf: impl Fn(Leaf, usize) -> [f64; 2],
+        is_relevant: impl Fn(usize) -> bool,
+    ) -> Result<Option<Flaw>> {
+        let perturbations = self.perturbations(values, of_leaf)?;
+        let mut reaches_output = filled(self.nodes.len(), false)?;
+        for (k, &slot) in self.outputs.iter().enumerate() {
+            reaches_output[slot as usize] |= is_relevant(k);
+        }
+        for slot in (self.constants_end()..self.nodes.len()).rev() {
+            if !reaches_output[slot] {
+                continue;
+            }
+            if let Some(flaw) = self.flaw_at(slot, values, &perturbations) {
+                return Ok(Some(flaw));
+            }
+            self.for_partials(slot, values, |operand, partial| reaches_output[operand] |= partial != 0.0);
+            // A jump in one factor changes the product as soon as the other factor leaves zero.
+            if let Node::Binary(operation @ (Binary::Multiply | Binary::Gate), a, b) = self.nodes[slot] {
+                reaches_output[a as usize] |=
+                    perturbations[b as usize].is_moving || operation == Binary::Gate;
+                reaches_output[b as usize] |= perturbations[a as usize].is_moving;
+            }
+        }
+        Ok(None)
+    }
+
+    fn perturbations(
+        &self,
+        values: &[f64],
+        of_leaf: impl Fn(Leaf, usize) -> [f64; 2],
+    ) -> Result<Vec<Perturbation>> {
+        let mut perturbations = filled(self.nodes.len(), Perturbation::default())?;
+        for slot in self.constants_end()..self.nodes.len() {
+            let mut own = Perturbation::default();
+            if let Node::Leaf(kind, index) = self.nodes[slot] {
+                [own.tangent, own.magnitude] = of_leaf(kind, index as usize);
+            }
+            let is_curved =
+                matches!(self.nodes[slot], Node::Unary(Unary::Square, _) | Node::Binary(Binary::Power, ..));
+            self.for_partials(slot, values, |operand, partial| {
+                let Perturbation { tangent, magnitude, is_moving } = perturbations[operand];
+                own.tangent += finite_partial(partial) * tangent;
+                own.magnitude += finite_partial(partial).abs() * magnitude;
+                own.is_moving |= is_moving && if partial == 0.0 { is_curved } else { tangent == 0.0 };
+            });
+            own.tangent = if own.tangent.abs() > NOISE * own.magnitude { own.tangent } else { 0.0 };
+            own.is_moving |= own.tangent != 0.0;
+            perturbations[slot] = own;
+        }
+        Ok(perturbations)
+    }
+
+    fn flaw_at(&self, slot: usize, values: &[f64], perturbations: &[Perturbation]) -> Option<Flaw> {
+        use Unary::*;
+        let value = |id: Id| values[id as usize];
+        let perturbation = |id: Id| perturbations[id as usize];
+        let leaves_zero = |id: Id| {
+            perturbation(id).is_moving && value(id).abs() <= KINK_DISTANCE * perturbation(id).tangent.abs()
+        };
+        let mut has_infinite_partial = false;
+        self.for_partials(slot, values, |operand, partial| {
+            has_infinite_partial |= !partial.is_finite() && perturbations[operand].is_moving
+        });
+        match self.nodes[slot] {
+            Node::Unary(Abs | Sign | Step | AtMostZero | Norm, a) if leaves_zero(a) => Some(Flaw::Kink),
+            Node::Unary(Floor, a) => {
+                let is_at_step =
+                    (value(a) - value(a).round()).abs() <= KINK_DISTANCE * perturbation(a).tangent.abs();
+                (perturbation(a).is_moving && is_at_step).then_some(Flaw::Kink)
+            }
+            Node::Binary(Binary::Maximum, a, b) => {
+                let relative_tangent = (perturbation(a).tangent - perturbation(b).tangent).abs();
+                let are_separating =
+                    relative_tangent > NOISE * (perturbation(a).magnitude + perturbation(b).magnitude);
+                (are_separating && (value(a) - value(b)).abs() <= KINK_DISTANCE * relative_tangent)
+                    .then_some(Flaw::Kink)
+            }
+            Node::Unary(Sqrt | Cbrt, a) if leaves_zero(a) => Some(Flaw::InfiniteSlope),
+            Node::Binary(Binary::Power, a, b) if value(b) > 0.0 && value(b) < 1.0 && leaves_zero(a) => {
+                Some(Flaw::InfiniteSlope)
+            }
+            _ => has_infinite_partial.then_some(Flaw::InfiniteSlope),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::Tape;
+
+    fn flaw_of(operation: Unary, tangents: [f64; 2]) -> Option<Flaw> {
+        let mut tape = Tape::default();
+        let [x, y] = [0, 1].map(|i| tape.leaf(Leaf::Variable, i).unwrap());
+        let root = tape.binary(Binary::Subtract, x, y).and_then(|gap| tape.unary(operation, gap)).unwrap();
+        let program = Program::new(&tape, &[root]).unwrap();
+        let mut values = program.values().unwrap();
+        program.run(Leaf::Variable, &[3.0, 3.0], &mut values);
+        program.flaw(&values, |_, i| [tangents[i], 1.0], |_| true).unwrap()
+    }
+
+    #[test]
+    fn a_kink_counts_only_if_the_change_leaves_it() {
+        assert_eq!(flaw_of(Unary::Abs, [1.0, 0.0]), Some(Flaw::Kink));
+        assert_eq!(flaw_of(Unary::Cbrt, [1.0, 0.0]), Some(Flaw::InfiniteSlope));
+        assert_eq!(flaw_of(Unary::Abs, [1.0, 1.0]), None);
+        assert_eq!(flaw_of(Unary::Exp, [1.0, 0.0]), None);
+    }
+}

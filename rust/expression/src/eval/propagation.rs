@@ -1,0 +1,99 @@
+//! Propagation of zeros and infinities that hold for all values of the variables.
+//!
+//! The tape folds 0 · t to 0 even where t is undefined. A parameter whose value is zero must have the same effect.
+
+use equipoise_linalg::vector::all_finite;
+
+use super::sum;
+use crate::{Binary, Id, Node, Program, Unary};
+
+impl Program {
+    /// Recomputes the slots below `end`, and sets to zero each node that is zero for all values of the variables.
+    #[cold]
+    pub(crate) fn propagate_zeros(&self, end: usize, values: &mut [f64]) {
+        let mut is_always_zero: Vec<bool> = values[..end].iter().map(|value| *value == 0.0).collect();
+        for slot in self.constants_end()..end {
+            let zero = |id: Id| is_always_zero[id as usize];
+            let value = |id: Id| values[id as usize];
+            let (vanishes, value) = match self.nodes[slot] {
+                Node::Binary(operation, a, b) => {
+                    let vanishes = match operation {
+                        Binary::Multiply | Binary::Gate => zero(a) || zero(b),
+                        Binary::Divide | Binary::Ratio => zero(a) && !zero(b),
+                        Binary::TimesLog => zero(a),
+                        Binary::Power => zero(a) && self.is_fixed(b) && value(b) > 0.0,
+                        Binary::Add | Binary::Subtract => zero(a) && zero(b),
+                        _ => false,
+                    };
+                    (vanishes, operation.value(value(a), value(b)))
+                }
+                Node::Unary(operation, a) => {
+                    (zero(a) && operation.value(0.0) == 0.0, operation.value(value(a)))
+                }
+                Node::Sum(start, len) => {
+                    let (weights, operands) = self.terms(start, len);
+                    (operands.iter().all(|&id| zero(id)), sum(weights, operands, values))
+                }
+                Node::Constant(..) | Node::Leaf(..) => (false, values[slot]),
+            };
+            values[slot] = if vanishes { 0.0 } else { value };
+            is_always_zero[slot] = vanishes || (self.is_fixed(slot as Id) && value == 0.0);
+        }
+    }
+
+    pub fn has_infinite_constants(&self) -> bool {
+        let constants = self.nodes[..self.constants_end()].iter().filter_map(|node| node.as_constant());
+        constants.chain(self.weights.iter().copied()).any(f64::is_infinite)
+    }
+
+    /// For each output, ±∞ if it has that value for all variables, and otherwise a finite number or NaN. `values` must
+    /// be up to date for the parameters.
+    pub fn infinities(&self, values: &[f64]) -> Vec<f64> {
+        if all_finite(&values[..self.fixed_end()]) && all_finite(&self.weights) {
+            return vec![0.0; self.outputs.len()];
+        }
+        let mut infinities = values.to_vec();
+        for slot in self.fixed_end()..self.nodes.len() {
+            let of = |id: Id| infinities[id as usize];
+            let found = match self.nodes[slot] {
+                Node::Sum(start, len) => {
+                    let (weights, operands) = self.terms(start, len);
+                    sum(weights, operands, &infinities)
+                }
+                Node::Unary(Unary::Negative, a) => -of(a),
+                Node::Binary(operation @ (Binary::Add | Binary::Subtract), a, b) => {
+                    operation.value(of(a), of(b))
+                }
+                Node::Binary(operation @ (Binary::Multiply | Binary::Divide), a, b) if self.is_fixed(b) => {
+                    operation.value(of(a), of(b))
+                }
+                Node::Binary(Binary::Multiply, a, b) if self.is_fixed(a) => of(a) * of(b),
+                _ => 0.0,
+            };
+            infinities[slot] = if found.is_infinite() { found } else { 0.0 };
+        }
+        self.outputs.iter().map(|&slot| infinities[slot as usize]).collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{Leaf, Tape};
+
+    #[test]
+    fn a_parameter_of_zero_switches_off_and_a_variable_does_not() {
+        let mut tape = Tape::default();
+        let weight = tape.leaf(Leaf::Parameter, 0).unwrap();
+        let [x, y] = [0, 1].map(|i| tape.leaf(Leaf::Variable, i).unwrap());
+        let log = tape.unary(Unary::Log, x).unwrap();
+        let outputs = [weight, y].map(|factor| tape.binary(Binary::Multiply, factor, log).unwrap());
+        let program = Program::new(&tape, &outputs).unwrap();
+        let mut values = program.values().unwrap();
+        let mut out = [1.0; 2];
+        program.run(Leaf::Parameter, &[0.0], &mut values);
+        program.run(Leaf::Variable, &[0.0, 0.0], &mut values);
+        program.read(&values, 0, &mut out);
+        assert!(out[0] == 0.0 && out[1].is_nan());
+    }
+}
