@@ -4,7 +4,7 @@ use equipoise_linalg::TooLarge;
 
 #[derive(Debug)]
 pub enum ReadError {
-    /// It is malformed, or holds what can't be solved. The text begins with the line or the byte.
+    /// The file is malformed, or its model is of a kind that can't be solved. The text begins with the line or byte.
     Refused(String),
     TooLarge(TooLarge),
 }

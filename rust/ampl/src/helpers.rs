@@ -1,4 +1,5 @@
-//! Joins the parts of each row, and substitutes out the helpers: Pyomo and AMPL write F ⊥ x as v = F and v ⊥ x.
+//! Assembles an instance: adds the linear and nonlinear parts of each row, and substitutes out the *helpers*. Pyomo and
+//! AMPL write F ⊥ x as v = F and v ⊥ x, with an auxiliary variable v.
 
 use equipoise_expression::{Id, ONE, Tape, ZERO};
 use equipoise_linalg::TooLarge;
@@ -6,9 +7,9 @@ use equipoise_linalg::TooLarge;
 use crate::error::Result;
 use crate::header::Header;
 use crate::instance::{Helper, Instance, Objective};
-use crate::segments::{Body, Contents};
+use crate::segments::{RowBody, Segments};
 
-impl Body {
+impl RowBody {
     fn terms(&self) -> impl Iterator<Item = (usize, f64)> {
         self.linear.iter().flatten().copied().filter(|term| term.1 != 0.0)
     }
@@ -19,40 +20,54 @@ impl Body {
     }
 }
 
-/// Each helper with the equation that defines it. It is free, alone in a pair's row, and nowhere else.
-fn find(contents: &Contents) -> Vec<(usize, usize)> {
-    let Contents { recorder, rows, objectives, bounds, limits, partners, .. } = contents;
+/// Each helper, with the row that defines it. A helper has no bounds, is the only linear term of a pair's row, is a
+/// linear term of one equation, and occurs nowhere else.
+fn find_helpers(segments: &Segments) -> Vec<(usize, usize)> {
+    let Segments { recorder, rows, objectives, bounds, limits, partners, .. } = segments;
     let mut uses = vec![0; bounds.len()];
     let mut equations = vec![None; bounds.len()];
-    rows.iter().chain(objectives).flat_map(Body::terms).for_each(|(variable, _)| uses[variable] += 1);
-    partners.iter().flatten().for_each(|&variable| uses[variable] += 1);
-    for (row, body) in rows.iter().enumerate().filter(|(row, _)| limits[*row][0] == limits[*row][1]) {
-        body.terms().for_each(|(variable, _)| equations[variable] = Some(row));
+    for (variable, _) in rows.iter().chain(objectives).flat_map(RowBody::terms) {
+        uses[variable] += 1;
+    }
+    for &variable in partners.iter().flatten() {
+        uses[variable] += 1;
+    }
+    for (row, (body, [lower, upper])) in rows.iter().zip(limits).enumerate() {
+        if lower == upper {
+            for (variable, _) in body.terms() {
+                equations[variable] = Some(row);
+            }
+        }
     }
     let mut is_taken = vec![false; rows.len()];
-    let helper = |(body, _): (&Body, _)| {
-        let (variable, _) = body.terms().next().filter(|_| body.terms().count() == 1)?;
-        let is_plain = uses[variable] == 2
-            && !recorder.is_used[variable]
-            && bounds[variable].map(f64::is_finite) == [false; 2];
-        let row =
-            equations[variable].filter(|&row| is_plain && !std::mem::replace(&mut is_taken[row], true))?;
-        Some((variable, row))
-    };
-    let mut found: Vec<_> =
-        rows.iter().zip(partners).filter(|(_, partner)| partner.is_some()).filter_map(helper).collect();
+    let mut found = Vec::new();
+    for (body, _) in rows.iter().zip(partners).filter(|(_, partner)| partner.is_some()) {
+        let mut terms = body.terms();
+        let (Some((variable, _)), None) = (terms.next(), terms.next()) else { continue };
+        let is_free = !bounds[variable].iter().any(|bound| bound.is_finite());
+        let occurs_elsewhere = uses[variable] != 2 || recorder.is_used[variable];
+        if let Some(row) = equations[variable]
+            && is_free
+            && !occurs_elsewhere
+            && !is_taken[row]
+        {
+            is_taken[row] = true;
+            found.push((variable, row));
+        }
+    }
     found.sort_unstable();
     found
 }
 
-pub(crate) fn assemble(contents: Contents, header: Header) -> Result<Instance> {
-    let found = find(&contents);
-    let Contents { recorder, rows, objectives, bounds, limits, partners, start } = contents;
+pub(crate) fn assemble(segments: Segments, header: Header) -> Result<Instance> {
+    let found = find_helpers(&segments);
+    let Segments { recorder, rows, objectives, bounds, limits, partners, start } = segments;
     let mut tape = recorder.tape;
     let leaves: Vec<Id> = recorder.named[..bounds.len()].iter().flatten().copied().collect();
     let mut values = leaves.clone();
     let mut helpers = Vec::new();
     for (variable, row) in found {
+        // weight · v + rest = limit
         let weight: f64 = rows[row].terms().filter(|term| term.0 == variable).map(|term| term.1).sum();
         let rest =
             rows[row].record(&mut tape, |other| if other == variable { ZERO } else { leaves[other] })?;
@@ -61,8 +76,8 @@ pub(crate) fn assemble(contents: Contents, header: Header) -> Result<Instance> {
     }
     let mut bodies = Vec::with_capacity(rows.len());
     for (body, partner) in rows.iter().zip(&partners) {
-        let known = if partner.is_some() { &values } else { &leaves };
-        bodies.push(body.record(&mut tape, |variable| known[variable])?);
+        let variables = if partner.is_some() { &values } else { &leaves };
+        bodies.push(body.record(&mut tape, |variable| variables[variable])?);
     }
     let objective = match objectives.first() {
         Some(body) => {

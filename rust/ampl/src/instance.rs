@@ -1,4 +1,4 @@
-//! What a file states.
+//! The contents of a file, as expressions on a tape.
 
 use equipoise_expression::{Id, Tape};
 
@@ -7,7 +7,8 @@ pub struct Objective {
     pub is_maximized: bool,
 }
 
-/// A variable that a modelling system has added to a pair, and that one row defines. Nothing else uses it any more.
+/// An auxiliary variable v, which a modelling system added to write F ⊥ x as v = F and v ⊥ x. It has been substituted
+/// out: `row` is the equation, and `value` is F.
 pub struct Helper {
     pub variable: usize,
     pub row: usize,
@@ -17,11 +18,13 @@ pub struct Helper {
 /// Variables and rows are in the file's order.
 pub struct Instance {
     pub tape: Tape,
+    /// The lower and upper bound of each variable.
     pub bounds: Vec<[f64; 2]>,
     pub start: Vec<f64>,
+    /// Each row is lower limit ≤ body ≤ upper limit, unless it has a partner.
     pub bodies: Vec<Id>,
     pub limits: Vec<[f64; 2]>,
-    /// For a row that is the condition of a pair: its variable.
+    /// For the row of a complementarity pair, body ⊥ x, the index of x.
     pub partners: Vec<Option<usize>>,
     /// The first, if there are several.
     pub objective: Option<Objective>,

@@ -1,6 +1,9 @@
 //! Reads AMPL's .nl files, text or binary, onto a tape. The format is that of Gay, *Writing .nl Files*.
 //!
-//! Nothing here is recursive, and no count in a file is believed beyond what the file's length could hold.
+//! `source` reads tokens, `header` and `segments` the parts of a file, and `expressions` and `operators` its formulas.
+//! `helpers` assembles the [`Instance`], which `statement` turns into the parts of a model.
+//!
+//! Nothing here is recursive. Every count is checked against the file's length before memory is allocated for it.
 
 #![forbid(unsafe_code)]
 
@@ -10,9 +13,12 @@ mod header;
 mod helpers;
 mod instance;
 mod matching;
+mod operators;
 mod segments;
 mod source;
 mod statement;
+#[cfg(test)]
+mod tests;
 
 pub use error::ReadError;
 pub use instance::{Helper, Instance, Objective};
@@ -22,6 +28,6 @@ pub use statement::{Goal, Kind, Part, Statement};
 pub fn read(bytes: &[u8]) -> Result<Instance, ReadError> {
     let mut source = source::Source::new(bytes);
     let header = header::Header::read(&mut source)?;
-    let contents = segments::Contents::read(&mut source, &header)?;
-    helpers::assemble(contents, header)
+    let segments = segments::Segments::read(&mut source, &header)?;
+    helpers::assemble(segments, header)
 }

@@ -1,4 +1,5 @@
-//! Gives each equation of a system a variable, whose condition it becomes. The Pyomo plugin shares this.
+//! Pairs each equation of a system with a variable, whose force it becomes, by a maximum bipartite matching. The Pyomo
+//! plugin uses this too.
 
 use equipoise_expression::{Id, Leaf, Tape};
 use equipoise_linalg::TooLarge;
@@ -15,29 +16,33 @@ pub struct Matching {
 }
 
 impl Matching {
-    /// Any order is right, but a variable that an equation contains makes for better steps. Each equation tries its
-    /// entry of `wishes` first.
+    /// Any pairing has the same solutions, but an equation that contains its variable gives better steps. `open` lists
+    /// the variables to be paired. Each equation tries its entry of `preferred` first.
     pub fn new(
         tape: &Tape,
         equations: &[Id],
         open: &[usize],
-        wishes: &[Option<usize>],
+        preferred: &[Option<usize>],
     ) -> Result<Self, TooLarge> {
         let mut is_open = vec![false; open.iter().max().map_or(0, |last| last + 1)];
-        open.iter().for_each(|&i| is_open[i] = true);
+        for &i in open {
+            is_open[i] = true;
+        }
         let mut candidates = Vec::new();
         for (at, &equation) in equations.iter().enumerate() {
-            let wish = wishes.get(at).copied().flatten();
-            let own = wish.into_iter().chain(tape.leaves(&[equation], Leaf::Variable)?);
+            let first_choice = preferred.get(at).copied().flatten();
+            let own = first_choice.into_iter().chain(tape.leaves(&[equation], Leaf::Variable)?);
             candidates.push(own.filter(|&i| is_open.get(i) == Some(&true)).collect());
         }
         let partners = maximum_matching(&candidates, is_open.len());
-        partners.iter().flatten().for_each(|&i| is_open[i] = false);
-        let mut idle = (0..is_open.len()).filter(|&i| is_open[i]);
+        for &i in partners.iter().flatten() {
+            is_open[i] = false;
+        }
+        let mut unmatched = (0..is_open.len()).filter(|&i| is_open[i]);
         let mut matching = Self::default();
         for (at, partner) in partners.into_iter().enumerate() {
-            // A price is not in its own equation, so those left over are paired as they come.
-            match partner.or_else(|| idle.next()) {
+            // A variable need not occur in its equation, as a market's price may not. So the rest are paired in order.
+            match partner.or_else(|| unmatched.next()) {
                 Some(variable) => {
                     matching.equations.push(at);
                     matching.variables.push(variable);
@@ -45,7 +50,7 @@ impl Matching {
                 None => matching.spare_equations.push(at),
             }
         }
-        matching.spare_variables = idle.collect();
+        matching.spare_variables = unmatched.collect();
         Ok(matching)
     }
 }

@@ -1,4 +1,14 @@
-//! The segments after the header, which come in any order.
+//! The segments after the header, which come in any order. Each begins with a letter:
+//!
+//! | Letter | Segments |
+//! |---|---|
+//! | `C`, `O` | The nonlinear part of a row or an objective |
+//! | `J`, `G` | The linear terms of a row or an objective |
+//! | `V` | A defined variable |
+//! | `b`, `r` | The bounds of the variables; the limits of the rows, and the complementarity pairs |
+//! | `x` | The start |
+//! | `d`, `k`, `K`, `S` | Starting multipliers, column counts and suffixes, which are skipped |
+//! | `F`, `L` | External functions and logical constraints, which are refused |
 
 use equipoise_expression::{Id, Tape};
 
@@ -7,39 +17,43 @@ use crate::expressions::Recorder;
 use crate::header::Header;
 use crate::source::Source;
 
-const FREE: [f64; 2] = [f64::NEG_INFINITY, f64::INFINITY];
+/// In the `r` segment, a line that begins with this digit makes its row part of a complementarity pair.
+const PAIR: u8 = b'5';
 /// The bit in a suffix's kind that says that its values are real.
 const REAL_VALUES: i64 = 4;
 
 /// A row or an objective: an expression, plus linear terms.
 #[derive(Clone, Default)]
-pub(crate) struct Body {
+pub(crate) struct RowBody {
     pub expression: Option<Id>,
     pub linear: Option<Vec<(usize, f64)>>,
     pub is_maximized: bool,
 }
 
-pub(crate) struct Contents {
+pub(crate) struct Segments {
     pub recorder: Recorder,
-    pub rows: Vec<Body>,
-    pub objectives: Vec<Body>,
+    pub rows: Vec<RowBody>,
+    pub objectives: Vec<RowBody>,
     pub bounds: Vec<[f64; 2]>,
     pub limits: Vec<[f64; 2]>,
     pub partners: Vec<Option<usize>>,
     pub start: Vec<f64>,
 }
 
-fn once<T>(place: &mut Option<T>, value: T, source: &Source) -> Result<()> {
-    place.replace(value).map_or(Ok(()), |_| Err(source.error("a segment comes twice")))
+fn set_once<T>(place: &mut Option<T>, value: T, source: &Source) -> Result<()> {
+    match place.replace(value) {
+        None => Ok(()),
+        Some(_) => Err(source.error("a segment comes twice")),
+    }
 }
 
-/// The rest of a line that begins with this digit.
+/// The lower and upper bound, from the rest of a line that begins with this digit.
 fn range(digit: u8, source: &mut Source) -> Result<[f64; 2]> {
     let range = match digit {
         b'0' => [source.real()?, source.real()?],
-        b'1' => [FREE[0], source.real()?],
-        b'2' => [source.real()?, FREE[1]],
-        b'3' => FREE,
+        b'1' => [f64::NEG_INFINITY, source.real()?],
+        b'2' => [source.real()?, f64::INFINITY],
+        b'3' => [f64::NEG_INFINITY, f64::INFINITY],
         b'4' => [source.finite()?; 2],
         other => return Err(source.error(format_args!("'{}' is no kind of bound", other.escape_ascii()))),
     };
@@ -50,7 +64,7 @@ fn range(digit: u8, source: &mut Source) -> Result<[f64; 2]> {
 }
 
 /// A count, and then that many lines of an index and a number.
-fn entries(source: &mut Source, (limit, thing): (usize, &str)) -> Result<Vec<(usize, f64)>> {
+fn entries(source: &mut Source, limit: usize, thing: &str) -> Result<Vec<(usize, f64)>> {
     let count = source.count()?;
     source.end_line()?;
     let entry = |_| {
@@ -67,20 +81,25 @@ fn skip_suffix(source: &mut Source) -> Result<()> {
         return Err(source.error("special ordered sets (SOS) can't be solved"));
     }
     source.end_line()?;
-    (0..count).try_for_each(|_| {
+    for _ in 0..count {
         source.integer()?;
-        if kind & REAL_VALUES == 0 { source.integer().map(drop) } else { source.real().map(drop) }?;
-        source.end_line()
-    })
+        if kind & REAL_VALUES == 0 {
+            source.integer()?;
+        } else {
+            source.real()?;
+        }
+        source.end_line()?;
+    }
+    Ok(())
 }
 
-impl Contents {
+impl Segments {
     pub fn read(source: &mut Source, header: &Header) -> Result<Self> {
-        Tape::require_capacity::<Body>(header.rows + header.objectives + header.variables)?;
+        Tape::require_capacity::<RowBody>(header.rows + header.objectives + header.variables)?;
         let mut own = Self {
             recorder: Recorder::new(header.variables, header.defined)?,
-            rows: vec![Body::default(); header.rows],
-            objectives: vec![Body::default(); header.objectives],
+            rows: vec![RowBody::default(); header.rows],
+            objectives: vec![RowBody::default(); header.objectives],
             bounds: Vec::new(),
             limits: Vec::new(),
             partners: vec![None; header.rows],
@@ -89,12 +108,14 @@ impl Contents {
         while !source.is_at_end() {
             own.read_segment(source)?;
         }
-        own.missing(header)
-            .map_or(Ok(own), |part| Err(source.error(format_args!("{part}, so the file may have been cut"))))
+        match own.missing(header) {
+            None => Ok(own),
+            Some(part) => Err(source.error(format_args!("{part}, so the file may have been cut"))),
+        }
     }
 
     fn read_segment(&mut self, source: &mut Source) -> Result<()> {
-        let variables = (self.start.len(), "variable");
+        let variables = self.start.len();
         match source.letter()? {
             letter @ (b'C' | b'O' | b'J' | b'G') => {
                 let is_row = matches!(letter, b'C' | b'J');
@@ -103,25 +124,34 @@ impl Contents {
                 let index = source.index(bodies.len(), thing)?;
                 let body = &mut bodies[index];
                 if matches!(letter, b'J' | b'G') {
-                    return once(&mut body.linear, entries(source, variables)?, source);
+                    return set_once(&mut body.linear, entries(source, variables, "variable")?, source);
                 }
                 body.is_maximized = letter == b'O' && source.index(2, "sense")? == 1;
                 source.end_line()?;
-                once(&mut body.expression, self.recorder.expression(source)?, source)
+                set_once(&mut body.expression, self.recorder.expression(source)?, source)
             }
             b'V' => self.read_definition(source),
             b'b' if self.bounds.is_empty() => {
                 source.end_line()?;
-                (0..variables.0)
-                    .try_for_each(|_| range(source.letter()?, source).map(|range| self.bounds.push(range)))
+                for _ in 0..variables {
+                    self.bounds.push(range(source.letter()?, source)?);
+                }
+                Ok(())
             }
             b'r' if self.limits.is_empty() => self.read_limits(source),
-            b'x' => entries(source, variables)
-                .map(|starts| starts.into_iter().for_each(|(i, x)| self.start[i] = x)),
-            b'd' => entries(source, (self.rows.len(), "row")).map(drop),
+            b'x' => {
+                for (i, value) in entries(source, variables, "variable")? {
+                    self.start[i] = value;
+                }
+                Ok(())
+            }
+            b'd' => entries(source, self.rows.len(), "row").map(drop),
             b'k' | b'K' => {
                 let count = source.count()?;
-                (0..count).try_for_each(|_| source.end_line().and_then(|()| source.integer().map(drop)))?;
+                for _ in 0..count {
+                    source.end_line()?;
+                    source.integer()?;
+                }
                 source.end_line()
             }
             b'S' => skip_suffix(source),
@@ -135,6 +165,7 @@ impl Contents {
     fn read_definition(&mut self, source: &mut Source) -> Result<()> {
         let index = source.index(self.recorder.named.len(), "defined variable")?;
         let count = source.count()?;
+        // This says where the variable is used, which the tape has no need of.
         source.integer()?;
         source.end_line()?;
         let mut terms = Vec::new();
@@ -145,7 +176,7 @@ impl Contents {
         }
         terms.push((1.0, self.recorder.expression(source)?));
         let value = self.recorder.tape.sum(terms)?;
-        once(&mut self.recorder.named[index], value, source)
+        set_once(&mut self.recorder.named[index], value, source)
     }
 
     fn read_limits(&mut self, source: &mut Source) -> Result<()> {
@@ -153,21 +184,29 @@ impl Contents {
         let mut is_paired = vec![false; self.start.len()];
         for partner in &mut self.partners {
             let digit = source.letter()?;
-            self.limits.push(if digit == b'5' { FREE } else { range(digit, source)? });
-            if digit == b'5' {
-                // This says which bounds are finite, but not every writer gets it right.
-                source.integer()?;
-                let variable = source.index(is_paired.len() + 1, "variable")?.checked_sub(1);
-                *partner = variable.filter(|&i| !std::mem::replace(&mut is_paired[i], true));
-                partner.ok_or_else(|| source.error("a pair needs a variable of its own, counted from 1"))?;
-                source.end_line()?;
+            if digit != PAIR {
+                self.limits.push(range(digit, source)?);
+                continue;
             }
+            self.limits.push([f64::NEG_INFINITY, f64::INFINITY]);
+            // This says which bounds are finite, but not every writer gets it right.
+            source.integer()?;
+            match source.index(is_paired.len() + 1, "variable")?.checked_sub(1) {
+                Some(variable) if !is_paired[variable] => {
+                    is_paired[variable] = true;
+                    *partner = Some(variable);
+                }
+                _ => return Err(source.error("a pair needs a variable of its own, counted from 1")),
+            }
+            source.end_line()?;
         }
         Ok(())
     }
 
+    /// Describes the first thing that the header promised and the segments lack.
     fn missing(&self, header: &Header) -> Option<String> {
-        let kinds = [("row", &self.rows, header.terms[0]), ("objective", &self.objectives, header.terms[1])];
+        let kinds =
+            [("row", &self.rows, header.row_terms), ("objective", &self.objectives, header.objective_terms)];
         for (kind, bodies, promised) in kinds {
             if let Some(index) = bodies.iter().position(|body| body.expression.is_none()) {
                 return Some(format!("{kind} {index} is missing"));

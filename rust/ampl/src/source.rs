@@ -1,14 +1,14 @@
-//! The letters and numbers of a file, in either form, with the place that errors name.
+//! The tokens of a text or binary file, and the position that an error names.
 
 use std::fmt::Display;
 
 use crate::error::{ReadError, Result};
 
 const BYTE_ORDER_MARK: &[u8] = b"\xEF\xBB\xBF";
-const CUT: &str = "the file ends too early, so it may have been cut";
+const TRUNCATED: &str = "the file ends too early, so it may have been cut";
 
 #[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Form {
+pub(crate) enum Encoding {
     Text,
     Binary { is_big_endian: bool },
 }
@@ -16,9 +16,9 @@ pub(crate) enum Form {
 pub(crate) struct Source<'a> {
     bytes: &'a [u8],
     at: usize,
-    /// Where the last item began.
-    mark: usize,
-    pub form: Form,
+    /// Where the last token began.
+    token_start: usize,
+    pub encoding: Encoding,
 }
 
 /// Most words are a few digits, which need no general parser.
@@ -32,7 +32,7 @@ fn digits(word: &[u8]) -> Option<u32> {
 impl<'a> Source<'a> {
     pub fn new(bytes: &'a [u8]) -> Self {
         let at = if bytes.starts_with(BYTE_ORDER_MARK) { BYTE_ORDER_MARK.len() } else { 0 };
-        Self { bytes, at, mark: at, form: Form::Text }
+        Self { bytes, at, token_start: at, encoding: Encoding::Text }
     }
 
     pub fn remaining(&self) -> usize {
@@ -41,12 +41,12 @@ impl<'a> Source<'a> {
 
     #[cold]
     pub fn error(&self, reason: impl Display) -> ReadError {
-        ReadError::Refused(match self.form {
-            Form::Text => {
-                let line = 1 + self.bytes[..self.mark].iter().filter(|byte| **byte == b'\n').count();
+        ReadError::Refused(match self.encoding {
+            Encoding::Text => {
+                let line = 1 + self.bytes[..self.token_start].iter().filter(|byte| **byte == b'\n').count();
                 format!("line {line}: {reason}")
             }
-            Form::Binary { .. } => format!("byte {}, after line 10: {reason}", self.mark),
+            Encoding::Binary { .. } => format!("byte {}, after line 10: {reason}", self.token_start),
         })
     }
 
@@ -59,21 +59,21 @@ impl<'a> Source<'a> {
 
     /// Whether only blank lines and comments are left.
     pub fn is_at_end(&mut self) -> bool {
-        while self.form == Form::Text {
+        while self.encoding == Encoding::Text {
             self.skip(|byte| byte.is_ascii_whitespace());
             if self.bytes.get(self.at) != Some(&b'#') {
                 break;
             }
             self.skip(|byte| byte != b'\n');
         }
-        self.mark = self.at;
+        self.token_start = self.at;
         self.remaining() == 0
     }
 
     #[inline]
     fn take(&mut self, count: usize) -> Result<&'a [u8]> {
-        self.mark = self.at;
-        let taken = self.bytes[self.at..].get(..count).ok_or_else(|| self.error(CUT))?;
+        self.token_start = self.at;
+        let taken = self.bytes[self.at..].get(..count).ok_or_else(|| self.error(TRUNCATED))?;
         self.at += count;
         Ok(taken)
     }
@@ -92,16 +92,16 @@ impl<'a> Source<'a> {
         !matches!(self.bytes.get(self.at), None | Some(b'\n' | b'#'))
     }
 
-    /// A word at the very end may be part of a longer one, and so counts as cut.
+    /// A word at the very end of the file may be part of a longer one, and so counts as truncated.
     #[inline]
     fn word(&mut self) -> Result<&'a [u8]> {
         let has_word = self.has_word();
-        self.mark = self.at;
+        self.token_start = self.at;
         self.skip(|byte| byte > b' ' && byte != b'#');
         match (self.remaining(), has_word) {
-            (0, _) => Err(self.error(format_args!("{CUT}; a whole file ends with a line end"))),
+            (0, _) => Err(self.error(format_args!("{TRUNCATED}; a whole file ends with a line end"))),
             (_, false) => Err(self.error("a number is missing")),
-            _ => Ok(&self.bytes[self.mark..self.at]),
+            _ => Ok(&self.bytes[self.token_start..self.at]),
         }
     }
 
@@ -114,12 +114,12 @@ impl<'a> Source<'a> {
         })
     }
 
-    /// In the order of a little-endian machine.
+    /// The bytes of a binary number, in little-endian order.
     #[inline]
     fn raw<const N: usize>(&mut self) -> Result<[u8; N]> {
         let mut bytes = [0; N];
         bytes.copy_from_slice(self.take(N)?);
-        if self.form == (Form::Binary { is_big_endian: true }) {
+        if self.encoding == (Encoding::Binary { is_big_endian: true }) {
             bytes.reverse();
         }
         Ok(bytes)
@@ -127,7 +127,7 @@ impl<'a> Source<'a> {
 
     #[inline]
     pub fn integer(&mut self) -> Result<i64> {
-        if self.form == Form::Text {
+        if self.encoding == Encoding::Text {
             self.parse("a whole number")
         } else {
             Ok(i32::from_le_bytes(self.raw()?).into())
@@ -135,13 +135,20 @@ impl<'a> Source<'a> {
     }
 
     pub fn short(&mut self) -> Result<i64> {
-        if self.form == Form::Text { self.integer() } else { Ok(i16::from_le_bytes(self.raw()?).into()) }
+        if self.encoding == Encoding::Text {
+            self.integer()
+        } else {
+            Ok(i16::from_le_bytes(self.raw()?).into())
+        }
     }
 
     #[inline]
     pub fn real(&mut self) -> Result<f64> {
-        let value: f64 =
-            if self.form == Form::Text { self.parse("a number")? } else { f64::from_le_bytes(self.raw()?) };
+        let value: f64 = if self.encoding == Encoding::Text {
+            self.parse("a number")?
+        } else {
+            f64::from_le_bytes(self.raw()?)
+        };
         if value.is_nan() { Err(self.error("a number is NaN")) } else { Ok(value) }
     }
 
@@ -149,7 +156,7 @@ impl<'a> Source<'a> {
         Some(self.real()?).filter(|value| value.is_finite()).ok_or_else(|| self.error("a number is infinite"))
     }
 
-    /// The number of one of `limit` things.
+    /// An index below `limit`. `thing` names what it counts, for the error.
     #[inline]
     pub fn index(&mut self, limit: usize, thing: &str) -> Result<usize> {
         let index = self.integer()?;
@@ -157,7 +164,7 @@ impl<'a> Source<'a> {
         found.ok_or_else(|| self.error(format_args!("there is no {thing} {index}")))
     }
 
-    /// A number of things that follow, each of which takes a byte at least.
+    /// The number of items that follow. Each takes at least a byte, which bounds it.
     #[inline]
     pub fn count(&mut self) -> Result<usize> {
         let count = self.integer()?;
@@ -166,15 +173,19 @@ impl<'a> Source<'a> {
     }
 
     pub fn name(&mut self) -> Result<&'a [u8]> {
-        if self.form == Form::Text { self.word() } else { self.count().and_then(|length| self.take(length)) }
+        if self.encoding == Encoding::Text {
+            self.word()
+        } else {
+            self.count().and_then(|length| self.take(length))
+        }
     }
 
     /// Only a comment may be left on the line.
     #[inline]
     pub fn end_line(&mut self) -> Result<()> {
-        if self.form == Form::Text {
+        if self.encoding == Encoding::Text {
             if self.has_word() {
-                self.mark = self.at;
+                self.token_start = self.at;
                 return Err(self.error("the line holds more than it should"));
             }
             self.skip_line();

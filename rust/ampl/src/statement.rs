@@ -1,7 +1,9 @@
 //! From a file's rows to the parts of a model.
 //!
-//! An objective alone is a player, and beside pairs a leader. Without one, each equation becomes the condition of a
-//! variable that is in no pair. Whatever that leaves over must still hold, and so binds a leader who has nothing to gain.
+//! - An objective without complementarity pairs is an optimization problem, stated as one player.
+//! - An objective with pairs is an MPEC, stated as a leader.
+//! - Without an objective, each equation becomes the force of a variable that is in no pair. Constraints that are left
+//!   over go to a leader whose objective is constant.
 
 use equipoise_expression::{Binary, Id, Leaf, Tape, Unary, ZERO};
 
@@ -27,6 +29,7 @@ pub struct Part {
     pub rows: Vec<usize>,
 }
 
+/// The optimizing player, or the leader of an MPEC.
 pub struct Goal {
     pub controls: Vec<usize>,
     pub objective: Id,
@@ -38,7 +41,7 @@ pub struct Statement {
     pub tape: Tape,
     pub bounds: [Vec<Id>; 2],
     pub start: Vec<f64>,
-    /// None is empty. The constraints among them bind the goal.
+    /// No part is empty. The equations and inequalities are constraints of the goal.
     pub parts: Vec<Part>,
     pub goal: Option<Goal>,
 }
@@ -56,7 +59,7 @@ fn excess(tape: &mut Tape, value: Id, limits: [f64; 2], side: usize) -> Result<I
 
 impl Instance {
     /// The equations that define no helper, and the variables that are neither helpers nor in pairs.
-    fn open_ends(&self) -> [Vec<usize>; 2] {
+    fn unpaired(&self) -> [Vec<usize>; 2] {
         let mut is_equation: Vec<bool> = self.limits.iter().map(|[least, most]| least == most).collect();
         let mut is_unpaired = vec![true; self.bounds.len()];
         self.partners.iter().flatten().for_each(|&i| is_unpaired[i] = false);
@@ -67,8 +70,8 @@ impl Instance {
         [is_equation, is_unpaired].map(|marks| (0..marks.len()).filter(|&i| marks[i]).collect())
     }
 
-    /// `None` for a program, or where there is an objective to lead.
-    fn system(&self, [equations, unpaired]: &[Vec<usize>; 2]) -> Result<Option<Matching>> {
+    /// Matches equations to variables. `None` for an optimization problem, an MPEC or a feasibility problem.
+    fn system(&self, equations: &[usize], unpaired: &[usize]) -> Result<Option<Matching>> {
         let goal = self.objective.as_ref().map_or(ZERO, |objective| objective.value);
         if !self.tape.leaves(&[goal], Leaf::Variable)?.is_empty() {
             return Ok(None);
@@ -77,25 +80,26 @@ impl Instance {
         let open: Vec<usize> =
             unpaired.iter().copied().filter(|&i| self.bounds[i][0] < self.bounds[i][1]).collect();
         let matching = Matching::new(&self.tape, &bodies, &open, &[])?;
-        // Without pairs, only a square system is one. Any other asks for a feasible point.
+        // Without pairs, spare variables make it a feasibility problem.
         let has_pairs = self.partners.iter().any(Option::is_some);
         Ok((has_pairs || matching.spare_variables.is_empty()).then_some(matching))
     }
 
-    fn of_rows(&mut self, (name, kind): (&'static str, Kind), rows: Vec<usize>, side: usize) -> Result<Part> {
+    fn of_rows(&mut self, name: &'static str, kind: Kind, rows: Vec<usize>, side: usize) -> Result<Part> {
         let values = rows.iter().map(|&row| excess(&mut self.tape, self.bodies[row], self.limits[row], side));
         Ok(Part { name, kind, values: values.collect::<Result<_>>()?, variables: Vec::new(), rows })
     }
 
-    fn inequalities(&mut self, is_loose: &[bool], parts: &mut Vec<Part>) -> Result<()> {
+    fn inequalities(&mut self, is_relaxed: &[bool], parts: &mut Vec<Part>) -> Result<()> {
         for (side, name) in ["least rows", "most rows"].into_iter().enumerate() {
             let is_limited = |limits: [f64; 2]| limits[side].is_finite() && limits[0] != limits[1];
             let rows = (0..self.limits.len()).filter(|&row| is_limited(self.limits[row])).collect();
-            parts.push(self.of_rows((name, Kind::Inequality), rows, side)?);
+            parts.push(self.of_rows(name, Kind::Inequality, rows, side)?);
         }
         for (side, name) in ["lower bounds", "upper bounds"].into_iter().enumerate() {
-            let variables: Vec<usize> =
-                (0..is_loose.len()).filter(|&i| is_loose[i] && self.bounds[i][side].is_finite()).collect();
+            let variables: Vec<usize> = (0..is_relaxed.len())
+                .filter(|&i| is_relaxed[i] && self.bounds[i][side].is_finite())
+                .collect();
             let mut values = Vec::new();
             for &i in &variables {
                 let variable = self.tape.leaf(Leaf::Variable, i)?;
@@ -118,9 +122,8 @@ impl Instance {
 
     pub fn into_statement(mut self) -> Result<Statement> {
         let start = self.start_within_bounds()?;
-        let open_ends = self.open_ends();
-        let system = self.system(&open_ends)?;
-        let [mut equations, mut controls] = open_ends;
+        let [mut equations, mut controls] = self.unpaired();
+        let system = self.system(&equations, &controls)?;
         let (rows, variables): (Vec<usize>, Vec<usize>) =
             self.partners.iter().enumerate().filter_map(|(row, partner)| Some((row, (*partner)?))).unzip();
         let has_pairs = !rows.is_empty();
@@ -128,23 +131,23 @@ impl Instance {
         let mut parts = vec![Part { name: "pairs", kind: Kind::Complement, values, variables, rows }];
         let (values, variables) = self.helpers.iter().map(|helper| (helper.value, helper.variable)).unzip();
         parts.push(Part { name: "helpers", kind: Kind::Definition, values, variables, rows: Vec::new() });
-        // The bounds of an equation's variable, and bounds that cross, become constraints.
-        let mut is_loose: Vec<bool> = self.bounds.iter().map(|[lower, upper]| lower > upper).collect();
+        // A relaxed variable has its bounds as constraints instead: if they cross, or it is matched to an equation.
+        let mut is_relaxed: Vec<bool> = self.bounds.iter().map(|[lower, upper]| lower > upper).collect();
         if let Some(matching) = &system {
             let matched =
-                self.of_rows(("equations", Kind::Complement), picked(&equations, &matching.equations), 1)?;
+                self.of_rows("equations", Kind::Complement, picked(&equations, &matching.equations), 1)?;
             parts.push(Part { variables: matching.variables.clone(), ..matched });
             let is_fixed = |i: &usize| self.bounds[*i][0] == self.bounds[*i][1];
             let variables: Vec<usize> = controls.iter().copied().filter(is_fixed).collect();
             let values = vec![ZERO; variables.len()];
             parts.push(Part { name: "fixed", kind: Kind::Complement, values, variables, rows: Vec::new() });
-            controls.retain(|&i| is_loose[i]);
+            controls.retain(|&i| is_relaxed[i]);
             controls.extend(&matching.spare_variables);
-            matching.variables.iter().for_each(|&i| is_loose[i] = true);
+            matching.variables.iter().for_each(|&i| is_relaxed[i] = true);
             equations = picked(&equations, &matching.spare_equations);
         }
-        parts.push(self.of_rows(("equal rows", Kind::Equation), equations, 1)?);
-        self.inequalities(&is_loose, &mut parts)?;
+        parts.push(self.of_rows("equal rows", Kind::Equation, equations, 1)?);
+        self.inequalities(&is_relaxed, &mut parts)?;
         parts.retain(|part| !part.values.is_empty());
 
         let has_constraints = parts.iter().any(|part| matches!(part.kind, Kind::Equation | Kind::Inequality));
@@ -154,8 +157,8 @@ impl Instance {
         let loss = if is_maximized { self.tape.unary(Unary::Negative, objective)? } else { objective };
         let goal = Goal { controls, objective, loss, is_leading: has_pairs || system.is_some() };
         let mut bounds = [Vec::new(), Vec::new()];
-        for (own, is_loose) in self.bounds.iter().zip(is_loose) {
-            let ends = if is_loose { [f64::NEG_INFINITY, f64::INFINITY] } else { *own };
+        for (own, is_relaxed) in self.bounds.iter().zip(is_relaxed) {
+            let ends = if is_relaxed { [f64::NEG_INFINITY, f64::INFINITY] } else { *own };
             for (bounds, end) in bounds.iter_mut().zip(ends) {
                 bounds.push(self.tape.constant(end)?);
             }
