@@ -1,25 +1,25 @@
-//! The words of a failure: what happened, where, and what to try that has not been tried.
+//! The message of a failed solve: what happened, where, and which remedies have not been tried yet.
 
 use equipoise_problem::conflict::row_name;
 use equipoise_problem::{Error, Method, Options, Problem, Status};
 use equipoise_verdict::{Obstacle, Place, Verdict};
 
-pub(crate) struct Ending<'a> {
+pub(crate) struct Diagnosis<'a> {
     pub failure: &'a Error,
-    /// The last undefined value on the way.
+    /// The last error from an undefined function value during the run.
     pub undefined: Option<&'a Error>,
     pub verdict: Option<&'a Verdict>,
     pub ray: Option<&'a [f64]>,
 }
 
-/// The conditions that a ray proves unmet, the largest parts first.
+/// Names the conditions in the support of a Farkas certificate, those with the largest entries first.
 fn unmet_conditions(ray: &[f64]) -> String {
     const MOST_NAMED: usize = 4;
-    let mut moving: Vec<usize> = (0..ray.len()).filter(|&i| ray[i].abs() > f64::EPSILON.sqrt()).collect();
-    moving.sort_by(|&a, &b| ray[b].abs().total_cmp(&ray[a].abs()));
+    let mut support: Vec<usize> = (0..ray.len()).filter(|&i| ray[i].abs() > f64::EPSILON.sqrt()).collect();
+    support.sort_by(|&a, &b| ray[b].abs().total_cmp(&ray[a].abs()));
     let [forces, variables] = ["F", "x"].map(|kind| {
-        let names: Vec<String> = moving.iter().take(MOST_NAMED).map(|i| format!("{kind}[{i}]")).collect();
-        names.join(", ") + if moving.len() > MOST_NAMED { " and others" } else { "" }
+        let names: Vec<String> = support.iter().take(MOST_NAMED).map(|i| format!("{kind}[{i}]")).collect();
+        names.join(", ") + if support.len() > MOST_NAMED { " and others" } else { "" }
     });
     format!("{forces} can't be balanced by any change of {variables}")
 }
@@ -44,7 +44,8 @@ fn worst_condition(problem: &Problem, verdict: &Verdict) -> Option<String> {
     })
 }
 
-/// Where the constraints can't be met, the slopes are out of balance too, and may be more so.
+/// If the constraints can't be met, stationarity usually fails too, and may have the larger error. So the most violated
+/// constraint is named separately.
 fn worst_constraint(problem: &Problem, verdict: &Verdict) -> Option<String> {
     let place = match verdict.most_violated {
         place if place == verdict.worst || verdict.excess <= 1.0 => return None,
@@ -55,13 +56,20 @@ fn worst_constraint(problem: &Problem, verdict: &Verdict) -> Option<String> {
     Some(format!("the most violated constraint is {place}"))
 }
 
-fn remedies(problem: &Problem, options: &Options, status: Status, ending: &Ending) -> Vec<&'static str> {
-    let is_coarse = ending.verdict.is_some_and(|verdict| verdict.obstacle == Some(Obstacle::Precision));
-    let is_undefined = matches!(ending.failure, Error::Undefined { .. });
+fn remedies(
+    problem: &Problem,
+    options: &Options,
+    status: Status,
+    diagnosis: &Diagnosis,
+) -> Vec<&'static str> {
+    let lacks_precision =
+        diagnosis.verdict.is_some_and(|verdict| verdict.obstacle == Some(Obstacle::Precision));
+    let is_undefined = matches!(diagnosis.failure, Error::Undefined { .. });
     let is_slow = matches!(status, Status::MaxIter | Status::TimeLimit | Status::Stalled) && !is_undefined;
-    let is_lost =
-        matches!(status, Status::MaxIter | Status::Stalled | Status::Diverged) && !is_undefined && !is_coarse;
-    let offers = [
+    let may_break_assumptions = matches!(status, Status::MaxIter | Status::Stalled | Status::Diverged)
+        && !is_undefined
+        && !lacks_precision;
+    let candidates = [
         (is_undefined, "give an x0 and bounds where it is defined"),
         (
             is_slow && !problem.can_linearize(),
@@ -70,32 +78,33 @@ fn remedies(problem: &Problem, options: &Options, status: Status, ending: &Endin
         (status == Status::MaxIter, "raise max_iter"),
         (status == Status::TimeLimit, "raise time_limit"),
         (is_slow, "raise tol"),
-        (is_slow && is_coarse && problem.f.is_differenced(), "give the gradient"),
-        (is_slow && is_coarse, "compute in double precision and without large constants"),
-        (is_slow && !is_coarse, "try another x0"),
+        (is_slow && lacks_precision && problem.f.is_differenced(), "give the gradient"),
+        (is_slow && lacks_precision, "compute in double precision and without large constants"),
+        (is_slow && !lacks_precision, "try another x0"),
         (status == Status::Diverged, "bound K"),
         (status == Status::Diverged && options.rho.is_some(), "lower rho"),
-        ((is_slow || is_lost) && options.method != Method::Auto, "use method=\"auto\""),
-        (is_lost, "run check_assumptions"),
+        ((is_slow || may_break_assumptions) && options.method != Method::Auto, "use method=\"auto\""),
+        (may_break_assumptions, "run check_assumptions"),
         (status == Status::NoSolution, "bound K in that direction"),
         (status == Status::NoSolution, "check the signs of the data"),
     ];
-    offers.into_iter().filter_map(|(applies, remedy)| applies.then_some(remedy)).collect()
+    candidates.into_iter().filter_map(|(applies, remedy)| applies.then_some(remedy)).collect()
 }
 
-pub(crate) fn message(problem: &Problem, options: &Options, status: Status, ending: Ending) -> String {
-    let mut parts = vec![ending.failure.to_string()];
+pub(crate) fn message(problem: &Problem, options: &Options, status: Status, diagnosis: Diagnosis) -> String {
+    let mut parts = vec![diagnosis.failure.to_string()];
     if matches!(status, Status::MaxIter | Status::TimeLimit | Status::Stalled | Status::Diverged) {
-        if ending.verdict.is_some_and(|verdict| verdict.obstacle == Some(Obstacle::Precision)) {
+        if diagnosis.verdict.is_some_and(|verdict| verdict.obstacle == Some(Obstacle::Precision)) {
             parts.push("the precision of the function's values is too low for tol".into());
         }
-        parts.extend(ending.verdict.and_then(|verdict| worst_condition(problem, verdict)));
-        parts.extend(ending.verdict.and_then(|verdict| worst_constraint(problem, verdict)));
-        let on_the_way = ending.undefined.filter(|_| !matches!(ending.failure, Error::Undefined { .. }));
+        parts.extend(diagnosis.verdict.and_then(|verdict| worst_condition(problem, verdict)));
+        parts.extend(diagnosis.verdict.and_then(|verdict| worst_constraint(problem, verdict)));
+        let on_the_way =
+            diagnosis.undefined.filter(|_| !matches!(diagnosis.failure, Error::Undefined { .. }));
         parts.extend(on_the_way.map(|undefined| format!("on the way, {undefined}")));
     }
-    parts.extend(ending.ray.filter(|_| status == Status::NoSolution).map(unmet_conditions));
-    match &remedies(problem, options, status, &ending)[..] {
+    parts.extend(diagnosis.ray.filter(|_| status == Status::NoSolution).map(unmet_conditions));
+    match &remedies(problem, options, status, &diagnosis)[..] {
         [] => {}
         [only] => parts.push((*only).into()),
         [others @ .., last] => parts.push(format!("{}, or {last}", others.join(", "))),

@@ -1,5 +1,8 @@
-//! The equations of free variables may come in any order and with either sign, and mean the same. The methods do best
-//! when the operator is monotone, so this finds the order and the signs that come closest.
+//! Reorders the equations of free variables, and chooses their signs, to bring the operator close to monotone.
+//!
+//! If xᵢ has no bounds and is in no constraint, its condition is the equation Fᵢ(x) = 0. Permuting or negating such
+//! equations keeps the solutions, but the methods work best on a monotone operator. So this heuristic aims at the form
+//! of a KKT matrix: a positive diagonal, and Mᵢⱼ = −Mⱼᵢ where the diagonal is zero. Mⱼᵢ is called the *mirror* of Mᵢⱼ.
 
 use std::collections::{BTreeMap, VecDeque};
 
@@ -8,21 +11,22 @@ use equipoise_linalg::vector::{larger, max_abs};
 use equipoise_linalg::{Matrix, Sparse};
 use equipoise_problem::Outcome;
 
-/// Rounds in which equations find their mirrors, each by way of those found before.
-const ROUNDS: usize = 20;
+/// The most rounds of pairing rows with columns. Each round builds on the pairs of the earlier ones.
+const MAX_ROUNDS: usize = 20;
 /// With more entries only the signs are chosen, since a search for the order would cost as much as the solve.
-const MOST_ENTRIES: usize = 1 << 20;
-/// What a wrong sign counts, beside a wrong size.
-const SIGN_CLASH: usize = 8;
-/// A two by two minor may miss being semidefinite by this share.
-const SLACK: f64 = 1e-6;
+const MAX_ENTRIES: usize = 1 << 20;
+/// The penalty for an entry with the wrong sign. One that only differs from its mirror in size costs 1.
+const SIGN_PENALTY: usize = 8;
+/// The relative tolerance of the test that a 2 × 2 principal submatrix is semidefinite.
+const TOLERANCE: f64 = 1e-6;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Role {
-    /// It has no bounds and is in no constraint, so its condition is an equation that any other such may have.
+    /// It has no bounds and is in no constraint, so its equation may be exchanged with that of another free variable.
     Free,
+    /// It has a bound or is in a constraint, so its condition stays in place and keeps its sign.
     Bound,
-    /// Its condition doesn't count.
+    /// Its value is fixed, so its condition is ignored.
     Fixed,
 }
 
@@ -33,7 +37,24 @@ pub struct Arrangement {
     pub signs: Vec<f64>,
 }
 
-struct Survey<'a> {
+/// How [`Arranger::pair_mirrors`] compares a row with a column.
+#[derive(Clone, Copy, PartialEq)]
+enum Likeness {
+    /// The same nonzero pattern, with proportional magnitudes.
+    Magnitudes,
+    /// The same nonzero pattern.
+    Pattern,
+}
+
+/// What [`Arranger::pair_mirrors`] does if several rows or columns are alike.
+#[derive(Clone, Copy, PartialEq)]
+enum Ties {
+    Skip,
+    PairInOrder,
+}
+
+/// The stated matrix and the roles of its variables.
+struct Arranger<'a> {
     rows: &'a Matrix,
     roles: &'a [Role],
 }
@@ -41,16 +62,17 @@ struct Survey<'a> {
 impl Arrangement {
     /// `None` if it is the stated one, as it is for any monotone matrix.
     pub fn find(rows: &Matrix, roles: &[Role]) -> Option<Self> {
-        let is_plain = |i: usize| rows.get(i, i) > 0.0 && rows.get(i, i) >= max_abs(rows.row_values(i));
-        if (0..roles.len()).all(|i| roles[i] != Role::Free || is_plain(i)) {
+        let has_dominant_diagonal =
+            |i: usize| rows.get(i, i) > 0.0 && rows.get(i, i) >= max_abs(rows.row_values(i));
+        if (0..roles.len()).all(|i| roles[i] != Role::Free || has_dominant_diagonal(i)) {
             return None;
         }
-        let survey = Survey { rows, roles };
-        let stated = survey.signed((0..roles.len()).collect());
-        let clashes = if rows.values().len() <= MOST_ENTRIES { survey.clashes(&stated) } else { 0 };
-        // The user's own order knows more than a small difference shows.
-        let other = (clashes > 0).then(|| survey.signed(survey.natural_order()));
-        let other = other.filter(|other| 2 * survey.clashes(other) < clashes);
+        let arranger = Arranger { rows, roles };
+        let stated = arranger.signed((0..roles.len()).collect());
+        let stated_penalty = if rows.values().len() <= MAX_ENTRIES { arranger.penalty(&stated) } else { 0 };
+        // The stated order probably has a meaning, so another one must more than halve the penalty.
+        let other = (stated_penalty > 0).then(|| arranger.signed(arranger.natural_order()));
+        let other = other.filter(|other| 2 * arranger.penalty(other) < stated_penalty);
         other.or(Some(stated).filter(|stated| stated.signs.contains(&-1.0)))
     }
 
@@ -61,8 +83,11 @@ impl Arrangement {
     pub fn of_matrix(&self, stated: &Matrix) -> Matrix {
         let mut arranged = stated.clone();
         match &mut arranged {
-            Matrix::Dense(dense) => (0..dense.rows)
-                .for_each(|i| dense.row_mut(i).copy_from_slice(stated.row_values(self.order[i]))),
+            Matrix::Dense(dense) => {
+                for i in 0..dense.rows {
+                    dense.row_mut(i).copy_from_slice(stated.row_values(self.order[i]));
+                }
+            }
             Matrix::Sparse(sparse) => {
                 *sparse = Sparse::with_cols(stated.cols());
                 let mut entries = Vec::new();
@@ -76,7 +101,7 @@ impl Arrangement {
         arranged
     }
 
-    /// A message about the arranged conditions, with their stated numbers.
+    /// Replaces each `F[i]` in a message about the arranged conditions by the stated index.
     pub fn reword(&self, text: &str) -> String {
         let renumbered = |part: &str| {
             let (number, rest) = part.split_once(']')?;
@@ -87,38 +112,37 @@ impl Arrangement {
         parts.fold(first, |all, part| all + "F[" + &renumbered(part).unwrap_or(part.into()))
     }
 
-    /// Makes an outcome speak of the stated conditions.
+    /// Maps an outcome's message and Farkas certificate back to the stated order and signs.
     pub fn restate(&self, outcome: &mut Outcome) {
         if outcome.message.contains("F[") {
             outcome.message = self.reword(&outcome.message).into();
         }
         if let Some(ray) = &mut outcome.ray {
             let arranged = ray.clone();
-            self.order
-                .iter()
-                .zip(&self.signs)
-                .zip(arranged)
-                .for_each(|((&row, sign), along)| ray[row] = sign * along);
+            for ((&row, sign), entry) in self.order.iter().zip(&self.signs).zip(arranged) {
+                ray[row] = sign * entry;
+            }
         }
     }
 }
 
-impl Survey<'_> {
+impl Arranger<'_> {
     fn free(&self) -> impl Iterator<Item = usize> {
         (0..self.roles.len()).filter(|&i| self.roles[i] == Role::Free)
     }
 
-    /// A diagonal entry should be positive. Where there is none, an entry and its mirror should be opposite.
+    /// Chooses the signs for this order. A diagonal entry should be positive. Where it is zero,
+    /// an entry and its mirror should be opposite.
     fn signed(&self, order: Vec<usize>) -> Arrangement {
         let entry = |i: usize, j: usize| self.rows.get(order[i], j);
         let sign = |value: f64| if value == 0.0 { 0.0 } else { value.signum() };
-        let own = |i: usize| if self.roles[i] == Role::Free { sign(entry(i, i)) } else { 1.0 };
-        let mut signs: Vec<f64> = (0..order.len()).map(own).collect();
+        let initial_sign = |i: usize| if self.roles[i] == Role::Free { sign(entry(i, i)) } else { 1.0 };
+        let mut signs: Vec<f64> = (0..order.len()).map(initial_sign).collect();
         let mut waiting: VecDeque<usize> = self.free().collect();
         let mut seeds = self.free();
         loop {
-            // Equations that nothing ties to a known sign keep that of the first among them.
-            let (i, least) = match waiting.pop_front() {
+            // Signs spread breadth first. In a component that no known sign reaches, the first equation keeps its own.
+            let (i, default_sign) = match waiting.pop_front() {
                 Some(i) => (i, 0.0),
                 None => match seeds.find(|&i| signs[i] == 0.0) {
                     Some(i) => (i, 1.0),
@@ -127,113 +151,136 @@ impl Survey<'_> {
             };
             if signs[i] == 0.0 {
                 let mut vote = 0.0;
-                self.rows.for_row(order[i], |j, own| {
-                    vote -= f64::from(self.roles[j] != Role::Fixed) * signs[j] * sign(own) * sign(entry(j, i))
+                self.rows.for_row(order[i], |j, value| {
+                    vote -=
+                        f64::from(self.roles[j] != Role::Fixed) * signs[j] * sign(value) * sign(entry(j, i))
                 });
-                signs[i] = if vote == 0.0 { least } else { sign(vote) };
+                signs[i] = if vote == 0.0 { default_sign } else { sign(vote) };
                 self.rows.for_row(order[i], |j, _| {
-                    waiting.extend((signs[i] != 0.0 && signs[j] == 0.0).then_some(j))
+                    if signs[i] != 0.0 && signs[j] == 0.0 {
+                        waiting.push_back(j);
+                    }
                 });
             }
         }
     }
 
-    /// The entries that, with their mirrors and the diagonal, show that the matrix is not monotone. Opposite ones that
-    /// only differ in size count for less, since the units of an equation may explain that.
-    fn clashes(&self, Arrangement { order, signs }: &Arrangement) -> usize {
+    /// A penalty for the entries that show that the matrix is not monotone, by (Mᵢⱼ + Mⱼᵢ)² > 4 Mᵢᵢ Mⱼⱼ. Entries of
+    /// opposite sign that only differ in size cost less, since the units of an equation may explain that.
+    fn penalty(&self, Arrangement { order, signs }: &Arrangement) -> usize {
         let entry = |i: usize, j: usize| signs[i] * self.rows.get(order[i], j);
         let diagonal: Vec<f64> = (0..order.len()).map(|i| entry(i, i)).collect();
-        let mut count = 0;
+        let mut total = 0;
         for i in (0..order.len()).filter(|&i| self.roles[i] != Role::Fixed) {
-            self.rows.for_row(order[i], |j, own| {
-                if own != 0.0
+            self.rows.for_row(order[i], |j, value| {
+                if value != 0.0
                     && self.roles[j] != Role::Fixed
                     && [self.roles[i], self.roles[j]].contains(&Role::Free)
                 {
-                    let [own, mirror] = [signs[i] * own, entry(j, i)];
-                    let is_large = (own + mirror).powi(2) > 4.0 * (1.0 + SLACK) * diagonal[i] * diagonal[j];
+                    let value = signs[i] * value;
+                    let mirror = entry(j, i);
+                    let is_indefinite =
+                        (value + mirror).powi(2) > 4.0 * (1.0 + TOLERANCE) * diagonal[i] * diagonal[j];
                     let is_uneven =
-                        diagonal[i] * diagonal[j] == 0.0 && (own + mirror).abs() > SLACK * own.abs();
-                    count +=
-                        if own * mirror >= 0.0 && is_large { SIGN_CLASH } else { usize::from(is_uneven) };
+                        diagonal[i] * diagonal[j] == 0.0 && (value + mirror).abs() > TOLERANCE * value.abs();
+                    total += if value * mirror >= 0.0 && is_indefinite {
+                        SIGN_PENALTY
+                    } else {
+                        usize::from(is_uneven)
+                    };
                 }
             });
         }
-        count
+        total
     }
 
-    /// A price has the equation whose row mirrors its column. Any other variable gets one in which it is large.
+    /// In a KKT matrix, a multiplier's equation is the row that mirrors its column, so such pairs are found first. A
+    /// maximum bipartite matching then gives the other variables equations in which they have large entries.
     fn natural_order(&self) -> Vec<usize> {
         let n = self.roles.len();
         let columns = self.rows.to_sparse().transposed();
-        // For each row, the variable that has it.
-        let mut places: Vec<Option<usize>> =
+        // For each row, the variable that it is assigned to.
+        let mut owners: Vec<Option<usize>> =
             (0..n).map(|i| (self.roles[i] != Role::Free).then_some(i)).collect();
-        for _ in 0..ROUNDS {
-            if !(self.pair_mirrors(&columns, &mut places, true, false)
-                || self.pair_mirrors(&columns, &mut places, false, false))
+        for _ in 0..MAX_ROUNDS {
+            if !(self.pair_mirrors(&columns, &mut owners, Likeness::Magnitudes, Ties::Skip)
+                || self.pair_mirrors(&columns, &mut owners, Likeness::Pattern, Ties::Skip))
             {
                 break;
             }
         }
-        let is_taken = taken(&places);
+        let is_taken = taken(&owners);
         let largest: Vec<f64> =
             (0..n).map(|j| columns.row(j).map(|(_, entry)| entry.abs()).fold(0.0, larger)).collect();
         let candidates = |row: usize| {
-            let mut own = Vec::new();
+            let mut weighted = Vec::new();
             self.rows.for_row(row, |j, entry| {
-                own.extend((entry != 0.0 && !is_taken[j]).then(|| (entry.abs() / largest[j], j)))
+                if entry != 0.0 && !is_taken[j] {
+                    weighted.push((entry.abs() / largest[j], j));
+                }
             });
-            own.sort_by(|a, b| b.0.total_cmp(&a.0));
-            own.into_iter().map(|(_, j)| j).collect()
+            weighted.sort_by(|a, b| b.0.total_cmp(&a.0));
+            weighted.into_iter().map(|(_, j)| j).collect()
         };
         let candidates: Vec<Vec<usize>> =
-            (0..n).map(|row| if places[row].is_none() { candidates(row) } else { Vec::new() }).collect();
-        places
-            .iter_mut()
-            .zip(maximum_matching(&candidates, n))
-            .for_each(|(place, found)| *place = place.or(found));
-        self.pair_mirrors(&columns, &mut places, true, true);
-        let is_taken = taken(&places);
-        let mut idle = (0..n).filter(|&j| !is_taken[j]);
+            (0..n).map(|row| if owners[row].is_none() { candidates(row) } else { Vec::new() }).collect();
+        for (owner, matched) in owners.iter_mut().zip(maximum_matching(&candidates, n)) {
+            *owner = owner.or(matched);
+        }
+        self.pair_mirrors(&columns, &mut owners, Likeness::Magnitudes, Ties::PairInOrder);
+        let is_taken = taken(&owners);
+        let mut unassigned = (0..n).filter(|&j| !is_taken[j]);
         let mut order = vec![0; n];
-        (0..n).for_each(|row| order[places[row].or_else(|| idle.next()).unwrap_or(row)] = row);
+        for (row, owner) in owners.iter().enumerate() {
+            let variable = owner.or_else(|| unassigned.next()).unwrap_or(row);
+            order[variable] = row;
+        }
         order
     }
 
-    /// Places the rows that look like a column on the variables that have their rows. Returns whether there were any.
+    /// Assigns an unassigned row to an unassigned variable if the row is like that variable's column. Only the entries
+    /// of variables and rows that are assigned already are compared. Returns whether it found a pair.
     fn pair_mirrors(
         &self,
         columns: &Sparse,
-        places: &mut [Option<usize>],
-        by_sizes: bool,
-        takes_ties: bool,
+        owners: &mut [Option<usize>],
+        likeness: Likeness,
+        ties: Ties,
     ) -> bool {
-        let is_taken = taken(places);
-        let looks = |mut entries: Vec<(usize, f64)>| {
+        let is_taken = taken(owners);
+        let signature = |mut entries: Vec<(usize, f64)>| {
             entries.retain(|&(j, entry)| entry != 0.0 && self.roles[j] != Role::Fixed);
             entries.sort_by_key(|entry| entry.0);
             let first = entries.first().map_or(1.0, |first| first.1);
-            let size = |entry: f64| if by_sizes { ((entry / first).abs() as f32).to_bits() } else { 0 };
+            let size = |entry: f64| {
+                if likeness == Likeness::Magnitudes { ((entry / first).abs() as f32).to_bits() } else { 0 }
+            };
             entries.iter().map(|&(j, entry)| (j, size(entry))).collect::<Vec<_>>()
         };
+        // The rows and the columns that have each signature.
         let mut alike = BTreeMap::<_, [Vec<usize>; 2]>::new();
         for i in self.free() {
-            if places[i].is_none() {
+            if owners[i].is_none() {
                 let mut row = Vec::new();
-                self.rows.for_row(i, |j, entry| row.extend(is_taken[j].then_some((j, entry))));
-                alike.entry(looks(row)).or_default()[0].push(i);
+                self.rows.for_row(i, |j, entry| {
+                    if is_taken[j] {
+                        row.push((j, entry));
+                    }
+                });
+                alike.entry(signature(row)).or_default()[0].push(i);
             }
             if !is_taken[i] {
-                let column = columns.row(i).filter_map(|(row, entry)| Some((places[row]?, entry)));
-                alike.entry(looks(column.collect())).or_default()[1].push(i);
+                let column = columns.row(i).filter_map(|(row, entry)| Some((owners[row]?, entry)));
+                alike.entry(signature(column.collect())).or_default()[1].push(i);
             }
         }
         let mut has_paired = false;
-        for (_, [rows, columns]) in alike.into_iter().filter(|(looks, _)| !looks.is_empty()) {
-            if takes_ties || [rows.len(), columns.len()] == [1; 2] {
+        for (_, [rows, columns]) in alike.into_iter().filter(|(signature, _)| !signature.is_empty()) {
+            if ties == Ties::PairInOrder || (rows.len() == 1 && columns.len() == 1) {
                 has_paired = true;
-                rows.into_iter().zip(columns).for_each(|(row, column)| places[row] = Some(column));
+                for (row, column) in rows.into_iter().zip(columns) {
+                    owners[row] = Some(column);
+                }
             }
         }
         has_paired
@@ -241,9 +288,11 @@ impl Survey<'_> {
 }
 
 /// Whether each variable has a row.
-fn taken(places: &[Option<usize>]) -> Vec<bool> {
-    let mut is_taken = vec![false; places.len()];
-    places.iter().flatten().for_each(|&j| is_taken[j] = true);
+fn taken(owners: &[Option<usize>]) -> Vec<bool> {
+    let mut is_taken = vec![false; owners.len()];
+    for &j in owners.iter().flatten() {
+        is_taken[j] = true;
+    }
     is_taken
 }
 

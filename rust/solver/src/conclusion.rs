@@ -1,4 +1,4 @@
-//! From the end of a run to its outcome.
+//! Turns the end of a run into an [`Outcome`]: its status, its message and any caveat.
 
 use std::borrow::Cow;
 use std::time::{Duration, Instant};
@@ -60,13 +60,13 @@ fn status_and_message(run: &mut Run, ending: Result<()>) -> Result<(Status, Cow<
     }
     let failure = failure.unwrap_or(Error::halt(status));
     let undefined = run.take_undefined();
-    let ending = advice::Ending {
+    let diagnosis = advice::Diagnosis {
         failure: &failure,
         undefined: undefined.as_ref(),
         verdict: run.verdict(),
         ray: run.ray(),
     };
-    Ok((status, advice::message(run.problem, run.options, status, ending).into()))
+    Ok((status, advice::message(run.problem, run.options, status, diagnosis).into()))
 }
 
 /// The solution of a fixed-point problem on the boundary of K need not be a fixed point.
@@ -79,8 +79,8 @@ fn fixed_point_caveat(run: &mut Run) -> Result<Option<&'static str>> {
     run.cx.watch.deadline.set(None);
     run.find_force()?;
     let size = max_abs(run.force());
-    let share = run.options.tol.sqrt();
-    let margin = share * (max_abs(run.x()) + size).max(share * run.cx.length);
+    let relative_margin = run.options.tol.sqrt();
+    let margin = relative_margin * (max_abs(run.x()) + size).max(relative_margin * run.cx.length);
     if size <= margin {
         return Ok(None);
     }

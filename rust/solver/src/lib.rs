@@ -1,7 +1,8 @@
 //! Solvers for equilibrium problems: find x in a convex set K with f(x, y) ≥ 0 for all y in K.
 //!
-//! Numbers in brackets are equations of Quoc and Muu, *Implementable quadratic regularization methods
-//! for solving pseudomonotone equilibrium problems*.
+//! This crate is the entry point. [`Solver`] keeps a problem between solves, runs the methods on it, and turns the end
+//! of a run into an [`Outcome`]. Batches, sensitivities and the search for several solutions ([`solve_all`]) build on
+//! it. [`certify()`] measures the error of a point from any source.
 //!
 //! ```
 //! use equipoise_solver::{Matrix, Options, Solver, Status, Watch, bifunction, set};

@@ -1,4 +1,7 @@
-//! Several solutions of one problem. Each is the outcome of an ordinary solve from a proposed start.
+//! Several solutions of one problem, by multistart. Each is the outcome of an ordinary solve from a proposed start.
+//!
+//! For a bimatrix game the starts are its enumerated equilibria. Otherwise they are pseudo-random, and the same on every
+//! call.
 
 use std::ops::ControlFlow;
 
@@ -11,13 +14,13 @@ use crate::Solver;
 
 /// A search ends after this many starts in a row without a new solution.
 const PATIENCE: usize = 200;
-/// A later start may take this many iterations, or this multiple of the first start's.
-const LEAST_BUDGET: usize = 100;
+/// A later start may take `BUDGET_FACTOR` times the iterations of the first start, and at least `MIN_ITERATIONS`.
+const MIN_ITERATIONS: usize = 100;
 const BUDGET_FACTOR: usize = 4;
-/// Points that agree to this multiple of the tolerance are the same.
-const SAME: f64 = 10.0;
-/// The sizes of a scattered start's moves, relative to the point that it is scattered around.
-const REACHES: [f64; 5] = [1.0, 0.3, 3.0, 10.0, 100.0];
+/// Points that agree to this multiple of the tolerance are the same solution.
+const DUPLICATE_FACTOR: f64 = 10.0;
+/// The random starts cycle through these radii, which are relative to the size of the point that is perturbed.
+const RADII: [f64; 5] = [1.0, 0.3, 3.0, 10.0, 100.0];
 
 /// A solver, or something that wraps one and says more about its outcomes.
 pub trait Solving {
@@ -47,7 +50,7 @@ pub struct Solutions<T> {
     pub is_out_of_time: bool,
 }
 
-struct Search<'a, S: Solving> {
+struct Multistart<'a, S: Solving> {
     solving: &'a mut S,
     watch: &'a Watch,
     limit: usize,
@@ -65,7 +68,7 @@ pub fn solve_all<S: Solving>(
     watch.deadline.set(options.deadline());
     solving.solver().options.time_limit = None;
     let solutions = Solutions { found: Vec::new(), failure: None, is_out_of_time: false };
-    let mut search = Search { solving, watch, limit, solutions };
+    let mut search = Multistart { solving, watch, limit, solutions };
     let ending = search.run(start);
     search.solving.solver().options = options;
     match ending {
@@ -75,7 +78,7 @@ pub fn solve_all<S: Solving>(
     }
 }
 
-impl<S: Solving> Search<'_, S> {
+impl<S: Solving> Multistart<'_, S> {
     fn run(&mut self, start: Option<&[f64]>) -> Result<()> {
         let first = self.watch.nested(|watch| self.solving.solve_from(start, watch))?;
         let Outcome { x, status, iterations, is_cancelled, .. } = first.as_ref();
@@ -85,10 +88,10 @@ impl<S: Solving> Search<'_, S> {
         let budget = BUDGET_FACTOR * iterations;
         let options = &mut self.solving.solver().options;
         if status == Status::Solved {
-            options.max_iter = options.max_iter.min(budget.max(LEAST_BUDGET));
+            options.max_iter = options.max_iter.min(budget.max(MIN_ITERATIONS));
             self.solutions.found.push(first);
         } else {
-            options.max_iter = options.max_iter.min(BUDGET_FACTOR * LEAST_BUDGET);
+            options.max_iter = options.max_iter.min(BUDGET_FACTOR * MIN_ITERATIONS);
             self.solutions.failure = Some(first);
         }
         match status {
@@ -108,11 +111,11 @@ impl<S: Solving> Search<'_, S> {
             return game.visit_equilibria(&mut visit, watch);
         }
         let mut number = 0;
-        let mut idle = 0;
-        while idle < PATIENCE && !self.is_full() {
+        let mut fruitless_starts = 0;
+        while fruitless_starts < PATIENCE && !self.is_full() {
             let start = self.proposal(&center, number);
             number += 1;
-            idle = if self.try_from(&start)? { 0 } else { idle + 1 };
+            fruitless_starts = if self.try_from(&start)? { 0 } else { fruitless_starts + 1 };
         }
         Ok(())
     }
@@ -136,23 +139,28 @@ impl<S: Solving> Search<'_, S> {
     fn try_from(&mut self, start: &[f64]) -> Result<bool> {
         let Some(answer) = self.solve(start)? else { return Ok(false) };
         let is_new = !self.is_known(&answer.as_ref().x)?;
-        self.solutions.found.extend(is_new.then_some(answer));
+        if is_new {
+            self.solutions.found.push(answer);
+        }
         Ok(is_new)
     }
 
-    /// A multiple root is found only roughly. So nearby points are the same too if their midpoint is a solution.
+    /// Whether x duplicates a solution that was found before. A multiple root is located only to a root of the tolerance,
+    /// so two nearby points also count as one if their midpoint passes the verdict without any iteration.
     fn is_known(&mut self, x: &[f64]) -> Result<bool> {
         let tol = self.solving.solver().options.tol;
-        // At zero a solution has no size of its own.
+        // A relative test fails for a solution at zero, so there is an absolute one too.
         let noise = ROUNDING * self.solving.solver().work.length();
         let mut middle = x.to_vec();
         for at in 0..self.solutions.found.len() {
             let known = &self.solutions.found[at].as_ref().x;
             let size = max_abs(x) + max_abs(known);
-            let agree = |share: f64, floor: f64| {
-                x.iter().zip(known).all(|(a, b)| (a - b).abs() <= share * (a.abs() + b.abs() + floor * size))
+            let agree = |relative: f64, floor: f64| {
+                x.iter()
+                    .zip(known)
+                    .all(|(a, b)| (a - b).abs() <= relative * (a.abs() + b.abs() + floor * size))
             };
-            if agree(SAME * tol, tol.sqrt()) || distance(x, known) <= noise {
+            if agree(DUPLICATE_FACTOR * tol, tol.sqrt()) || distance(x, known) <= noise {
                 return Ok(true);
             }
             if agree(tol.cbrt(), 1.0) {
@@ -168,14 +176,14 @@ impl<S: Solving> Search<'_, S> {
         Ok(false)
     }
 
-    /// The start with this number. Unstable equilibria tend to lie between stable ones, so every third is a mix of
-    /// two solutions. The others are scattered around `center` or around a solution.
+    /// The start with this number. Unstable equilibria tend to lie between stable ones, so every third start is a
+    /// convex combination of two solutions. The others are random perturbations of `center` or of a solution.
     fn proposal(&mut self, center: &[f64], number: usize) -> Vec<f64> {
         let found = &self.solutions.found;
         let n = center.len();
         let random = |k: usize| uniform_hash(number * (n + 4) + k);
         let pick = |k: usize| {
-            found.get((random(k) * found.len() as f64) as usize).map_or(center, |own| &own.as_ref().x)
+            found.get((random(k) * found.len() as f64) as usize).map_or(center, |answer| &answer.as_ref().x)
         };
         let base = if random(n) < 0.25 { center } else { pick(n + 1) };
         let mut start = center.to_vec();
@@ -185,24 +193,24 @@ impl<S: Solving> Search<'_, S> {
         }
         let solver = self.solving.solver();
         let size = Some(max_abs(base)).filter(|size| size.is_normal()).unwrap_or(solver.work.length());
-        let reach = REACHES[number % REACHES.len()];
+        let radius = RADII[number % RADII.len()];
         for (i, out) in start.iter_mut().enumerate() {
             let lower = solver.problem.region.lower[i];
             let upper = solver.problem.region.upper[i];
-            let turn = 2.0 * random(i) - 1.0;
-            let own = if base[i].abs() > f64::EPSILON.sqrt() * size && random(n + 2) < 0.5 {
+            let offset = 2.0 * random(i) - 1.0;
+            let scale = if base[i].abs() > f64::EPSILON.sqrt() * size && random(n + 2) < 0.5 {
                 base[i].abs()
             } else {
                 size
             };
-            let moved = if (upper - lower).is_finite() && (reach > 1.0 || upper - lower < own) {
+            let moved = if (upper - lower).is_finite() && (radius > 1.0 || upper - lower < scale) {
                 // A little beyond the bounds, so that some starts lie on faces.
-                0.5 * (lower + upper) + 0.6 * turn * (upper - lower)
+                0.5 * (lower + upper) + 0.6 * offset * (upper - lower)
             } else if lower.is_finite() && base[i] > lower && number.is_multiple_of(2) {
                 // Prices and quantities are often undefined on their bound.
-                lower + (base[i] - lower) * (1.0 + reach).powf(turn)
+                lower + (base[i] - lower) * (1.0 + radius).powf(offset)
             } else {
-                base[i] + reach * turn * own
+                base[i] + radius * offset * scale
             };
             *out = if moved.is_finite() { clip(moved, lower, upper) } else { clip(0.0, lower, upper) };
         }

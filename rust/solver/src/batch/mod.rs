@@ -11,20 +11,32 @@ pub use self::plan::{Batch, Plan, Summary};
 pub use self::starts::{Neighbours, Starts};
 use crate::Solver;
 
-const NAMES: [&str; 5] = ["q", "b", "b_eq", "lower", "upper"];
+/// The data that differ between the problems of a batch. Each table that is given has one row per problem.
+pub struct BatchData {
+    pub q: Option<Dense>,
+    pub b: Option<Dense>,
+    pub b_eq: Option<Dense>,
+    pub lower: Option<Dense>,
+    pub upper: Option<Dense>,
+}
 
-/// One row per problem for q, b, b_eq, lower and upper, where given.
-pub type BatchData = [Option<Dense>; 5];
+impl BatchData {
+    fn named_tables(&self) -> [(&'static str, &Option<Dense>); 5] {
+        [("q", &self.q), ("b", &self.b), ("b_eq", &self.b_eq), ("lower", &self.lower), ("upper", &self.upper)]
+    }
 
-fn change(data: &BatchData, row: usize) -> Change<'_> {
-    let [q, b, b_eq, lower, upper] = data.each_ref().map(|table| table.as_ref().map(|table| table.row(row)));
-    Change { q, b, b_eq, lower, upper }
+    fn change(&self, row: usize) -> Change<'_> {
+        let [q, b, b_eq, lower, upper] =
+            self.named_tables().map(|(_, table)| table.as_ref().map(|table| table.row(row)));
+        Change { q, b, b_eq, lower, upper }
+    }
 }
 
 impl Solver {
     /// Checks every row as an update would, and returns their number.
     pub fn check_batch(&self, data: &BatchData) -> Result<usize> {
-        let mut given = NAMES.iter().zip(data).filter_map(|(name, table)| Some((name, table.as_ref()?.rows)));
+        let mut given =
+            data.named_tables().into_iter().filter_map(|(name, table)| Some((name, table.as_ref()?.rows)));
         let (first, count) = given
             .next()
             .ok_or_else(|| Error::Input("give at least one of q, b, b_eq, lower and upper".into()))?;
@@ -37,7 +49,7 @@ impl Solver {
         let mut problem = self.problem.clone();
         for row in 0..count {
             problem
-                .apply(change(data, row), true)
+                .apply(data.change(row), true)
                 .map_err(|error| Error::Input(format!("{error} (row {row})")))?;
         }
         Ok(count)
@@ -48,22 +60,22 @@ impl Solver {
         let problem = &self.problem;
         let stated = &self.stated;
         let starts = Starts::new(starts, (count, problem.dim()))?;
-        let own_start = self.start().0;
+        let default_start = self.start().0;
         let neighbours = Neighbours::of(problem.f.matrix(), count)?;
         let options = self.options.for_rows();
         // Users' functions may keep state, and would only queue for the interpreter's lock.
         let calls_users =
             problem.f.has_callables() || problem.region.has_callables() || options.has_callables();
         let plan = if calls_users { Plan { threads: Some(1), ..plan } } else { plan };
-        let fresh = |_| {
+        let new_worker = |_| {
             let mut solver = Solver::of(problem.clone(), options.clone());
             solver.stated.clone_from(stated);
             Ok(solver)
         };
-        plan.run((count, problem.dim()), fresh, |solver, row, x, watch| {
+        plan.run((count, problem.dim()), new_worker, |solver, row, x, watch| {
             solver.restore_rows();
-            solver.problem.apply(change(data, row), true)?;
-            let start = starts.of(row).or(own_start);
+            solver.problem.apply(data.change(row), true)?;
+            let start = starts.of(row).or(default_start);
             let outcome = neighbours.solve(solver, start, |solver| solver.solve(None, watch), watch)?;
             x.copy_from_slice(&outcome.x);
             Ok((outcome.status, outcome.residual, outcome.iterations))

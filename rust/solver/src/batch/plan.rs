@@ -33,12 +33,13 @@ pub struct Plan<'a> {
 }
 
 impl Plan<'_> {
-    /// Fills `count` rows of `width` numbers, each chunk with a worker that is `fresh` for its first row.
+    /// Fills `count` rows of `width` numbers. Each chunk gets a worker from `new_worker`, which is told the index of the
+    /// chunk's first row. `solve_row` takes the worker, the index of a row and its output.
     pub fn run<W>(
         self,
         (count, width): (usize, usize),
-        fresh: impl Fn(usize) -> Result<W> + Sync,
-        each: impl Fn(&mut W, usize, &mut [f64], &Watch) -> Result<Summary> + Sync,
+        new_worker: impl Fn(usize) -> Result<W> + Sync,
+        solve_row: impl Fn(&mut W, usize, &mut [f64], &Watch) -> Result<Summary> + Sync,
     ) -> Result<Batch> {
         let Self { threads, watch, progress } = self;
         require!(threads != Some(0), "threads must be at least 1");
@@ -46,18 +47,19 @@ impl Plan<'_> {
             x: zeros(count.saturating_mul(width))?,
             rows: vec![(Status::Stopped, f64::NAN, 0); count],
         };
-        let size = (count / 16).clamp(1, 128);
-        let threads = threads.unwrap_or_else(default_threads).min(count.div_ceil(size)).clamp(1, MAX_THREADS);
+        let chunk_len = (count / 16).clamp(1, 128);
+        let threads =
+            threads.unwrap_or_else(default_threads).min(count.div_ceil(chunk_len)).clamp(1, MAX_THREADS);
         let done = AtomicUsize::new(0);
-        let failure = Arc::new(Failure::default());
+        let failure = Arc::new(FirstError::default());
         // Python delivers signals to the calling thread alone, which is the first of the team.
         let mut interrupts = vec![failure.interrupt(None); threads];
         interrupts[0] = failure.interrupt(watch.interrupt.clone());
-        let chunks = batch.x.chunks_mut(size * width.max(1)).zip(batch.rows.chunks_mut(size));
+        let chunks = batch.x.chunks_mut(chunk_len * width.max(1)).zip(batch.rows.chunks_mut(chunk_len));
         let solve_chunk = |first: usize, outs: &mut [f64], rows: &mut [Summary], watch: &Watch| {
-            let mut worker = fresh(first)?;
+            let mut worker = new_worker(first)?;
             for (at, (out, row)) in outs.chunks_mut(width.max(1)).zip(&mut *rows).enumerate() {
-                *row = each(&mut worker, first + at, out, watch)?;
+                *row = solve_row(&mut worker, first + at, out, watch)?;
             }
             done.fetch_add(rows.len(), Relaxed);
             Ok(())
@@ -70,10 +72,10 @@ impl Plan<'_> {
             chunks.enumerate(),
             &mut interrupts,
             |(number, (outs, rows)), interrupt, pause| {
-                failure.note(solve_chunk(number * size, outs, rows, &Watch::new(interrupt.clone())))
+                failure.record(solve_chunk(number * chunk_len, outs, rows, &Watch::new(interrupt.clone())))
                     && pause(usize::MAX)
             },
-            &|_| failure.note(report()),
+            &|_| failure.record(report()),
         );
         if let Some(error) = failure.lock().take() {
             return Err(error);
@@ -85,23 +87,25 @@ impl Plan<'_> {
 
 /// The first error of any thread, which stops them all.
 #[derive(Default)]
-struct Failure(Mutex<Option<Error>>);
+struct FirstError(Mutex<Option<Error>>);
 
-impl Failure {
+impl FirstError {
     fn lock(&self) -> MutexGuard<'_, Option<Error>> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// Returns whether it was a success.
-    fn note(&self, result: Result<()>) -> bool {
-        result.map_err(|error| _ = self.lock().get_or_insert(error)).is_ok()
+    /// Keeps the error if it is the first. Returns whether `result` is `Ok`.
+    fn record(&self, result: Result<()>) -> bool {
+        let Err(error) = result else { return true };
+        self.lock().get_or_insert(error);
+        false
     }
 
     /// Ends a row once any thread has failed, or if the `outer` interrupt does.
     fn interrupt(self: &Arc<Self>, outer: Option<Interrupt>) -> Interrupt {
-        let own = self.clone();
+        let first_error = self.clone();
         Arc::new(move || {
-            if own.lock().is_some() {
+            if first_error.lock().is_some() {
                 return Err(Error::External("another row has failed".into()));
             }
             outer.iter().try_for_each(|interrupt| interrupt())

@@ -1,4 +1,7 @@
-//! Where the rows of a batch start. The last row's solution is the best start, but may lead to another solution.
+//! Where the rows of a batch start.
+//!
+//! A warm start from the previous row's solution is fastest, but may lead to another solution than the row's own start.
+//! So its result is kept only where monotonicity shows that the solution is unique.
 
 use equipoise_linalg::inertia::is_semidefinite;
 use equipoise_linalg::vector::max_abs;
@@ -10,10 +13,11 @@ use equipoise_problem::{Error, Outcome, Result, Status, Watch, check};
 
 use crate::Solving;
 
-/// On a unit diagonal, a curvature above this makes a solution unique to more digits than a solve gives.
-const DEFINITE: f64 = 1e-7;
-/// With fewer rows, the factorizations that show monotonicity cost more than they save. So do those that fill in.
-const FEWEST: usize = 32;
+/// M + Mᵀ, scaled to a unit diagonal, counts as definite if its eigenvalues exceed this, and as semidefinite if they
+/// exceed its negative.
+const DEFINITE_MARGIN: f64 = 1e-7;
+/// With fewer rows, the factorizations that show monotonicity cost more than warm starts save.
+const MIN_ROWS: usize = 32;
 
 /// The caller's starts: none, one for all rows, or one for each.
 #[derive(Clone, Copy)]
@@ -36,12 +40,12 @@ impl<'a> Starts<'a> {
     }
 }
 
-/// When a solution that was reached from a neighbour is the one that any start leads to.
+/// When the result of a warm start from the previous row may be kept.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Neighbours {
     /// The operator is strongly monotone.
     Always,
-    /// It is monotone, so the solutions form a convex set.
+    /// It is monotone, so the solutions form a convex set, and an isolated solution is the only one.
     IfIsolated,
     Never,
 }
@@ -49,16 +53,17 @@ pub enum Neighbours {
 impl Neighbours {
     /// For `count` rows that share this matrix, if the operator has one.
     pub fn of(matrix: Option<&Matrix>, count: usize) -> Result<Self> {
-        let Some(matrix) = matrix.filter(|_| count >= FEWEST) else { return Ok(Self::Never) };
+        let Some(matrix) = matrix.filter(|_| count >= MIN_ROWS) else { return Ok(Self::Never) };
+        // The test would also cost too much if its factors fill in.
         if matches!(matrix, Matrix::Sparse(a) if Costs::of_matrix(a).cheapest() != Choice::Explicit) {
             return Ok(Self::Never);
         }
         let symmetric = matrix.plus(1.0, &matrix.transposed()?)?;
-        let has_diagonal =
+        let has_positive_diagonal =
             (0..matrix.rows()).all(|i| matrix.get(i, i) > ROUNDING * max_abs(matrix.row_values(i)));
-        Ok(if has_diagonal && is_semidefinite(&symmetric, -DEFINITE, 0.0)? {
+        Ok(if has_positive_diagonal && is_semidefinite(&symmetric, -DEFINITE_MARGIN, 0.0)? {
             Self::Always
-        } else if is_semidefinite(&symmetric, DEFINITE, ROUNDING)? {
+        } else if is_semidefinite(&symmetric, DEFINITE_MARGIN, ROUNDING)? {
             Self::IfIsolated
         } else {
             Self::Never

@@ -1,4 +1,8 @@
-//! Derivatives of a solution, from its KKT system on the active set. Models and layers build on this too.
+//! Derivatives of a solution in the data, by implicit differentiation of the KKT conditions on the active set.
+//!
+//! With T the KKT matrix of the unknowns z that are not on a bound, a perturbation p of their conditions gives
+//! T dz = −p. [`Solver::derivative`] is the Jacobian-vector product (JVP) of the solution map, and [`Solver::adjoint`] is
+//! the vector-Jacobian product (VJP). Models and differentiable layers build on these too.
 
 mod projection;
 
@@ -11,11 +15,11 @@ use equipoise_problem::term::Access;
 use equipoise_problem::{Change, Error, Result, Watch, check};
 
 use crate::Solver;
-use crate::multipliers::weigh_with_best_multipliers;
-use crate::solver::Linearized;
+use crate::multipliers::verdict_with_best_multipliers;
+use crate::solver::Linearization;
 
-/// A gap and a force below this share of the point's size are zero to the default tolerance.
-const VANISHING: f64 = 1e-8;
+/// A distance to a bound or a multiplier counts as zero below this fraction of the point's size.
+const ACTIVE_TOLERANCE: f64 = 1e-8;
 
 /// Why a result may not be a true derivative.
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -65,14 +69,14 @@ pub struct Sensitivity {
 impl Solver {
     /// The change of x per unit change of the data.
     pub fn derivative(&mut self, change: Change, watch: &Watch) -> Result<Sensitivity> {
-        let mut pushes = vec![0.0; self.engine(watch)?.system.len()];
+        let mut perturbations = vec![0.0; self.engine(watch)?.system.len()];
         let given = [("q", change.q), ("b", change.b), ("b_eq", change.b_eq)];
         for ((name, given), span) in given.into_iter().zip(self.data_spans()) {
             let Some(given) = given else { continue };
             check::vector(name, given, span.len())?;
-            pushes[span].copy_from_slice(given);
+            perturbations[span].copy_from_slice(given);
         }
-        let mut values = self.engine(watch)?.jvp(pushes, &[], watch)?;
+        let mut values = self.engine(watch)?.jvp(perturbations, &[], watch)?;
         values.truncate(self.problem.dim());
         Ok(Sensitivity { values, caveat: self.caveat(watch)? })
     }
@@ -83,12 +87,12 @@ impl Solver {
         let engine = self.engine(watch)?;
         let mut weights = weights.to_vec();
         weights.resize(engine.system.len(), 0.0);
-        let [slopes, _] = engine.vjp(weights, watch)?;
-        let values = self.data_spans().map(|span| &slopes[span]).concat();
+        let [gradient, _] = engine.vjp(weights, watch)?;
+        let values = self.data_spans().map(|span| &gradient[span]).concat();
         Ok(Sensitivity { values, caveat: self.caveat(watch)? })
     }
 
-    /// Where the conditions of x, of K's inequalities and of its equations are, among all of the KKT system's.
+    /// The index ranges in the KKT system that q, b and b_eq enter: those of x, of K's inequalities and of its equations.
     pub fn data_spans(&self) -> [std::ops::Range<usize>; 3] {
         let region = &self.problem.region;
         let lifted = self.problem.lifted_region();
@@ -98,7 +102,7 @@ impl Solver {
             .map(|(first, len)| first..first + len)
     }
 
-    /// The engine at the solution: the one that found it, if that still rests there.
+    /// The affine engine at the solution. That of the last solve is reused if it is still there, with its factors.
     pub fn engine(&mut self, watch: &Watch) -> Result<&mut Engine> {
         let has_hidden_kinks = self.problem.f.terms.iter().any(|term| term.access() == Access::Prox);
         require!(
@@ -106,27 +110,28 @@ impl Solver {
             "sensitivities can't see the kinks inside a function; state them as terms such as L1Norm, or in a Model"
         );
         require!(self.is_solved, "sensitivities need a solution of the present data; call solve() first");
-        if self.memory.engine_at_solution().is_none() && self.linearized.is_none() {
+        if self.memory.engine_at_solution().is_none() && self.linearization.is_none() {
             self.linearize(None, watch)?;
         }
         let kept = self.memory.engine_at_solution();
-        let engine = self.linearized.as_mut().map(|linearized| &mut linearized.engine).or(kept);
+        let engine = self.linearization.as_mut().map(|linearization| &mut linearization.engine).or(kept);
         engine.ok_or_else(|| Error::stalled("no factors are kept"))
     }
 
+    /// For each unknown, which of its bounds is active at the solution, if any.
     pub fn rests(&mut self, watch: &Watch) -> Result<Vec<Rest>> {
-        Ok(self.engine(watch)?.rests(VANISHING))
+        Ok(self.engine(watch)?.rests(ACTIVE_TOLERANCE))
     }
 
-    /// Without one, the solution and its multipliers are the only ones nearby, and have a derivative.
+    /// `None` means that the solution and its multipliers are locally unique and differentiable.
     pub fn caveat(&mut self, watch: &Watch) -> Result<Option<Caveat>> {
         let engine = self.engine(watch)?;
         let caveat = match engine.is_singular(watch)? {
             true => Some(Caveat::NotUnique),
-            false => engine.is_degenerate(VANISHING).then_some(Caveat::Degenerate),
+            false => engine.is_degenerate(ACTIVE_TOLERANCE).then_some(Caveat::Degenerate),
         };
-        let is_sure = self.linearized.as_ref().is_none_or(|linearized| linearized.is_sure);
-        Ok(if is_sure { caveat } else { Some(Caveat::Unsure) })
+        let is_reliable = self.linearization.as_ref().is_none_or(|linearization| linearization.is_reliable);
+        Ok(if is_reliable { caveat } else { Some(Caveat::Unsure) })
     }
 
     /// The rows' multipliers at the solution, or none if they can't be found.
@@ -148,15 +153,15 @@ impl Solver {
         if dual.is_some() {
             run.set_dual(dual);
         } else if region.row_count() > 0 && problem.is_explicit() {
-            weigh_with_best_multipliers(&mut run)?;
+            verdict_with_best_multipliers(&mut run)?;
             if run.dual().is_none() {
                 let dual = dual_at(&mut run)?;
                 run.set_dual(dual);
             }
         }
         let mut force = run.force().to_vec();
-        let mut is_sure = run.dual().is_some() || region.row_count() == 0 || !problem.is_explicit();
-        // A set that is known by its projection adds to the entries of the matrix.
+        let mut is_reliable = run.dual().is_some() || region.row_count() == 0 || !problem.is_explicit();
+        // A set that is known only by its projection adds to the Jacobian below, which needs an explicit matrix.
         let known = if problem.is_explicit() {
             run.known_jacobian()?
         } else {
@@ -165,19 +170,19 @@ impl Solver {
         let mut jacobian = match known {
             Some(known) => known,
             None => {
-                let (matrix, is_agreed) = careful_jacobian(problem, &x, &force, cx)?;
-                is_sure &= is_agreed;
+                let (matrix, differences_agree) = careful_jacobian(problem, &x, &force, cx)?;
+                is_reliable &= differences_agree;
                 matrix.into()
             }
         };
-        is_sure &= projection::absorb(region, &x, &mut force, &mut jacobian.matrix)?;
+        is_reliable &= projection::add_curvature(region, &x, &mut force, &mut jacobian.matrix)?;
         let linear = [&jacobian.intercept(&x, &force), problem.auxiliary_cost()].concat();
         let mut engine = Engine::new(System::of(&jacobian.matrix, &jacobian.form, &linear, region)?);
         let mut solution = x;
         solution.extend(run.dual().unwrap_or_default());
         solution.resize(engine.system.len(), 0.0);
         engine.seed(&engine.system.scaled(&solution));
-        self.linearized = Some(Box::new(Linearized { engine, is_sure }));
+        self.linearization = Some(Box::new(Linearization { engine, is_reliable }));
         Ok(())
     }
 }

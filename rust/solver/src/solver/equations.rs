@@ -1,10 +1,11 @@
-//! A plain operator is solved with its equations in their best arrangement.
+//! Solves an affine variational inequality with its equations reordered and signed as [`Arrangement::find`] suggests.
 
 use equipoise_problem::{Method, Outcome, Problem, Result, Watch, bifunction};
 
-use super::{Arranged, Solver};
+use super::{ArrangedOperator, EquationOrder, Solver};
 use crate::arrangement::{Arrangement, Role};
 
+/// The role of each variable, or `None` if no equation may be moved.
 fn roles(problem: &Problem) -> Option<Vec<Role>> {
     let region = &problem.region;
     let role = |i: usize| match (region.lower[i], region.upper[i]) {
@@ -34,42 +35,40 @@ fn roles(problem: &Problem) -> Option<Vec<Role>> {
 }
 
 impl Solver {
-    /// One run on the data as they are.
+    /// One run on the present data. Unlike [`Self::solve`], it never relaxes rows that conflict by rounding.
     pub fn attempt(&mut self, watch: &Watch) -> Result<Outcome> {
-        if let Arranged::Unknown = self.arranged {
-            self.arranged = self.arrange()?;
+        if let EquationOrder::Unknown = self.equation_order {
+            self.equation_order = self.arrange()?;
         }
-        let Arranged::Otherwise(other) = &mut self.arranged else { return self.run(watch) };
-        other.1.q = other.0.of_vector(&self.problem.f.q);
-        let stated = std::mem::replace(&mut self.problem.f, other.1.clone());
+        let EquationOrder::Rearranged(arranged) = &mut self.equation_order else { return self.run(watch) };
+        arranged.f.q = arranged.arrangement.of_vector(&self.problem.f.q);
+        let stated = std::mem::replace(&mut self.problem.f, arranged.f.clone());
         let mut outcome = self.run(watch);
         self.problem.f = stated;
-        // The engine's factors are not those of the stated conditions, which derivatives speak of.
+        // The engine has factored the rearranged system. Sensitivities refer to the stated one, so they can't reuse that.
         self.memory.leave_solution();
-        if let (Arranged::Otherwise(other), Ok(outcome)) = (&self.arranged, &mut outcome) {
-            other.0.restate(outcome);
+        if let (EquationOrder::Rearranged(arranged), Ok(outcome)) = (&self.equation_order, &mut outcome) {
+            arranged.arrangement.restate(outcome);
         }
         outcome
     }
 
-    /// The matrix or the bounds have changed.
+    /// To be called when the matrix or the bounds have changed.
     pub(super) fn forget_arrangement(&mut self) {
-        if let Arranged::Otherwise(_) = std::mem::take(&mut self.arranged) {
+        if let EquationOrder::Rearranged(_) = std::mem::take(&mut self.equation_order) {
             self.start_afresh();
         }
     }
 
-    fn arrange(&mut self) -> Result<Arranged> {
+    fn arrange(&mut self) -> Result<EquationOrder> {
         let f = &self.problem.f;
         let matrix =
             f.matrix().filter(|_| f.kernel.is_plain_operator() && self.options.method == Method::Auto);
-        let Some((matrix, arrangement)) =
-            matrix.and_then(|matrix| Some((matrix, Arrangement::find(matrix, &roles(&self.problem)?)?)))
-        else {
-            return Ok(Arranged::AsStated);
-        };
+        let Some(matrix) = matrix else { return Ok(EquationOrder::AsStated) };
+        let arrangement = roles(&self.problem).and_then(|roles| Arrangement::find(matrix, &roles));
+        let Some(arrangement) = arrangement else { return Ok(EquationOrder::AsStated) };
         let f = bifunction::with_operator(arrangement.of_matrix(matrix), None, Vec::new())?;
         self.start_afresh();
-        Ok(Arranged::Otherwise(Box::new((arrangement, f))))
+        Ok(EquationOrder::Rearranged(Box::new(ArrangedOperator { arrangement, f })))
     }
 }

@@ -22,35 +22,43 @@ pub struct Solver {
     pub(crate) memory: Memory,
     /// Where the next solve starts. It is empty until a solve or [`Self::set_start`] has given one.
     start: Vec<f64>,
-    has_own_start: bool,
+    /// Whether `start` came from the caller, and not from the last solve.
+    has_given_start: bool,
     /// Whether `start` solves the present data.
     pub(crate) is_solved: bool,
     /// In a batch: whether the last row was solved, so that the next may start from there.
     pub(crate) is_reusable: bool,
-    pub(crate) linearized: Option<Box<Linearized>>,
-    /// The set as it was given, if its rows have been moved by their rounding.
+    pub(crate) linearization: Option<Box<Linearization>>,
+    /// The set as it was given, if its right sides have been relaxed to remove a conflict due to rounding.
     pub stated: Option<Arc<Region>>,
-    arranged: Arranged,
+    equation_order: EquationOrder,
 }
 
 /// Whether the equations are solved in another order than the stated one.
 #[derive(Default)]
-enum Arranged {
+enum EquationOrder {
     #[default]
     Unknown,
     AsStated,
-    Otherwise(Box<(Arrangement, Bifunction)>),
+    Rearranged(Box<ArrangedOperator>),
+}
+
+struct ArrangedOperator {
+    arrangement: Arrangement,
+    /// The bifunction with its equations in that arrangement.
+    f: Bifunction,
 }
 
 /// The KKT system at a solution.
-pub(crate) struct Linearized {
+pub(crate) struct Linearization {
     pub engine: Engine,
-    /// False if its slopes come from differences that disagree.
-    pub is_sure: bool,
+    /// False if finite differences disagree on the Jacobian, a projection has a kink, or multipliers are missing.
+    pub is_reliable: bool,
 }
 
+/// The answer of [`Solver::offer`].
 pub enum Offered {
-    /// With its residual.
+    /// The point is a solution, with this residual.
     Solved(f64),
     /// A player prefers this point.
     Better(Vec<f64>),
@@ -71,12 +79,12 @@ impl Solver {
             work,
             memory: Memory::default(),
             start: Vec::new(),
-            has_own_start: false,
+            has_given_start: false,
             is_solved: false,
             is_reusable: false,
-            linearized: None,
+            linearization: None,
             stated: None,
-            arranged: Arranged::Unknown,
+            equation_order: EquationOrder::Unknown,
         }
     }
 
@@ -100,18 +108,18 @@ impl Solver {
     pub fn set_start(&mut self, start: &[f64], is_solved: bool) -> Result<()> {
         check::vector("x0", start, self.problem.dim())?;
         self.start = start.to_vec();
-        self.has_own_start = true;
+        self.has_given_start = true;
         self.is_solved = is_solved;
         self.work.forget_step();
         self.memory.leave_solution();
-        self.linearized = None;
+        self.linearization = None;
         Ok(())
     }
 
-    /// Becomes a new solver for the present data, which starts from `start` if that is given.
+    /// Discards all that earlier solves have left, so that the next one runs as on a new solver, from `start` if given.
     pub fn forget(&mut self, start: Option<&[f64]>) -> Result<()> {
         self.restore_rows();
-        // On a box, the workspace of a model holds nothing but room and the last step.
+        // On a box, the workspace of a model holds only scratch space and the last step length, so it can be kept.
         if self.problem.lifted_region().row_count() > 0
             || self.problem.f.has_callables()
             || self.options.method != Method::Auto
@@ -122,7 +130,7 @@ impl Solver {
         self.forget_arrangement();
         self.memory = Memory::default();
         self.start.clear();
-        self.has_own_start = false;
+        self.has_given_start = false;
         start.map_or(Ok(()), |start| self.set_start(start, false))
     }
 
@@ -132,7 +140,7 @@ impl Solver {
         if let Some(f) = f {
             let mut problem = Problem::new(f, self.problem.region.clone())?;
             problem.apply(change, false)?;
-            self.adopt(problem);
+            self.set_problem(problem);
         } else {
             self.problem.apply(change, false)?;
         }
@@ -140,10 +148,11 @@ impl Solver {
             self.forget_arrangement();
         }
         self.is_solved = false;
-        self.linearized = None;
+        self.linearization = None;
         Ok(())
     }
 
+    /// Undoes the relaxation by [`Self::with_rounding_allowance`].
     pub fn restore_rows(&mut self) {
         if let Some(stated) = self.stated.take() {
             self.problem.set_region(stated);
@@ -152,14 +161,15 @@ impl Solver {
     }
 
     /// Takes a problem whose matrices are new.
-    fn adopt(&mut self, problem: Problem) {
+    fn set_problem(&mut self, problem: Problem) {
         self.memory = std::mem::take(&mut self.memory).adopted(&self.problem, &problem);
         self.work = Workspace::new(&problem, &self.options);
         self.problem = problem;
         self.forget_arrangement();
     }
 
-    /// Takes another bifunction or set, where given. With `keeps_rows`, the set differs only in its limits.
+    /// Replaces the bifunction or the set, where given. With `keeps_rows`, the set differs only in its bounds and right
+    /// sides.
     pub fn replace(
         &mut self,
         f: Option<Bifunction>,
@@ -170,7 +180,7 @@ impl Solver {
         if f.is_some() || !keeps_rows {
             let f = f.unwrap_or_else(|| self.problem.f.clone());
             let region = region.unwrap_or_else(|| self.problem.region.clone());
-            self.adopt(Problem::new(f, region)?);
+            self.set_problem(Problem::new(f, region)?);
         } else if let Some(region) = region {
             self.problem.set_region(region);
         }
@@ -200,7 +210,8 @@ impl Solver {
         self.memory = Memory::default();
     }
 
-    /// Judges a point, whose rows' multipliers may be known. If it or a neighbour is solved, that is the last solution.
+    /// Judges a point, whose rows' multipliers may be known. If it or a point close by passes the verdict, that point
+    /// becomes the solver's solution.
     pub fn offer(&mut self, x: &[f64], dual: Option<Vec<f64>>, watch: &Watch) -> Result<Offered> {
         let mut x = x.to_vec();
         self.problem.region.clip(&mut x);
@@ -223,11 +234,11 @@ impl Solver {
         watch.deadline.set(deadline.into_iter().chain(watch.outer_deadline).min());
         watch.evaluations.set(0);
         self.is_solved = false;
-        self.linearized = None;
+        self.linearization = None;
 
         self.memory.leave_solution();
 
-        let start = match std::mem::take(&mut self.has_own_start) {
+        let start = match std::mem::take(&mut self.has_given_start) {
             true => Start::Own(&self.start),
             false if self.start.is_empty() => Start::Origin,
             false => Start::Warm(&self.start),
