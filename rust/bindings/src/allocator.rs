@@ -4,7 +4,7 @@
 
 use std::alloc::{GlobalAlloc, Layout, System};
 
-/// A smaller block holds no whole huge page for sure.
+/// A block of this size is sure to contain a whole aligned huge page of 2 MiB.
 const LARGE: usize = 4 << 20;
 const PAGE: usize = 4096;
 
@@ -14,12 +14,14 @@ struct Allocator;
 static ALLOCATOR: Allocator = Allocator;
 
 #[inline]
-fn advised(block: *mut u8, size: usize) -> *mut u8 {
+fn advise_huge_pages(block: *mut u8, size: usize) -> *mut u8 {
     if size >= LARGE && !block.is_null() {
         // Advice on whole pages keeps the block in one mapping, which can then grow without a copy.
-        let before = block.addr() % PAGE;
+        let page_offset = block.addr() % PAGE;
         // SAFETY: the pages are mapped, and this advice changes no contents. If it is refused, nothing happens.
-        unsafe { libc::madvise(block.wrapping_sub(before).cast(), size + before, libc::MADV_HUGEPAGE) };
+        unsafe {
+            libc::madvise(block.wrapping_sub(page_offset).cast(), size + page_offset, libc::MADV_HUGEPAGE)
+        };
     }
     block
 }
@@ -28,17 +30,17 @@ fn advised(block: *mut u8, size: usize) -> *mut u8 {
 unsafe impl GlobalAlloc for Allocator {
     #[inline]
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-        advised(unsafe { System.alloc(layout) }, layout.size())
+        advise_huge_pages(unsafe { System.alloc(layout) }, layout.size())
     }
 
     #[inline]
     unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
-        advised(unsafe { System.alloc_zeroed(layout) }, layout.size())
+        advise_huge_pages(unsafe { System.alloc_zeroed(layout) }, layout.size())
     }
 
     #[inline]
     unsafe fn realloc(&self, block: *mut u8, layout: Layout, size: usize) -> *mut u8 {
-        advised(unsafe { System.realloc(block, layout, size) }, size)
+        advise_huge_pages(unsafe { System.realloc(block, layout, size) }, size)
     }
 
     #[inline]

@@ -10,14 +10,14 @@ use pyo3::types::PyDict;
 
 use crate::calls::watched;
 use crate::model::solve_once;
-use crate::outcome::Outcome;
-use crate::tape::Tape;
+use crate::outcome::PyOutcome;
+use crate::tape::PyTape;
 
-/// What a file states.
+/// The model that an .nl file states.
 #[pyclass(frozen, module = "equipoise._core")]
 pub struct NlFile {
     #[pyo3(get)]
-    tape: Py<Tape>,
+    tape: Py<PyTape>,
     bounds: [Vec<Id>; 2],
     start: Vec<f64>,
     parts: Vec<Part>,
@@ -31,7 +31,8 @@ pub struct NlFile {
 
 impl NlFile {
     fn description(&self) -> Description {
-        let chooser = |is_leader: bool| {
+        // The objective belongs to the leader of an MPEC, or else to a single player.
+        let optimizer = |is_leader: bool| {
             let goal = self.goal.as_ref().filter(|goal| goal.is_leading == is_leader)?;
             Some(Player { controls: goal.controls.clone(), loss: goal.loss, is_general: false })
         };
@@ -43,18 +44,22 @@ impl NlFile {
             start: self.start.clone(),
             within: Vec::new(),
             forces: vec![ZERO; self.start.len()],
-            players: chooser(false).into_iter().collect(),
+            players: optimizer(false).into_iter().collect(),
             constraints: Vec::new(),
-            leader: chooser(true),
+            leader: optimizer(true),
             definitions: Vec::new(),
         };
         let player = model.leader.as_ref().map(|_| 0);
         for Part { kind, values, variables, .. } in &self.parts {
-            let decided = variables.iter().copied().zip(values.iter().copied());
+            let pairs = variables.iter().copied().zip(values.iter().copied());
             let is_equation = *kind == Kind::Equation;
             match kind {
-                Kind::Complement => decided.for_each(|(i, force)| model.forces[i] = force),
-                Kind::Definition => model.definitions.extend(decided),
+                Kind::Complement => {
+                    for (i, force) in pairs {
+                        model.forces[i] = force;
+                    }
+                }
+                Kind::Definition => model.definitions.extend(pairs),
                 Kind::Equation | Kind::Inequality => model
                     .constraints
                     .extend(values.iter().map(|&value| Constraint { value, is_equation, player })),
@@ -80,7 +85,7 @@ impl NlFile {
             })
         })?;
         let Statement { tape, bounds, start, parts, goal } = statement;
-        Ok(Self { tape: Py::new(py, Tape::from(tape))?, bounds, start, parts, goal, row_count, options })
+        Ok(Self { tape: Py::new(py, PyTape::from(tape))?, bounds, start, parts, goal, row_count, options })
     }
 
     /// The bounds, the start, the parts and the goal, by those names.
@@ -107,8 +112,8 @@ impl NlFile {
         Ok(found)
     }
 
-    /// From the file's start.
-    fn solve(&self, py: Python, options: &Bound<PyDict>) -> PyResult<Outcome> {
+    /// Solves the model from the file's start.
+    fn solve(&self, py: Python, options: &Bound<PyDict>) -> PyResult<PyOutcome> {
         let options = crate::options::parse(options)?;
         solve_once(py, self.description(), options)
     }

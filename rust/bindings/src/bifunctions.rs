@@ -1,34 +1,37 @@
-//! Bifunctions, and what verification asks of them.
+//! Bifunctions: their constructors, and the evaluations that Python needs to check assumptions and certify a point.
 
 use equipoise_solver::{Context, Error, Result, bifunction, certify, is_semidefinite, prox};
 use pyo3::prelude::*;
 
 use crate::arrays::{AnyMatrix, Array, Table, Vector, array, matrix_object};
-use crate::callables::Function;
+use crate::callables::UserFunction;
 use crate::calls::{guarded, watched};
 use crate::images::image;
-use crate::sets::Region;
-use crate::terms::Term;
+use crate::sets::PyRegion;
+use crate::terms::PyTerm;
 
-#[pyclass(frozen, module = "equipoise._core")]
-pub struct Bifunction(pub bifunction::Bifunction);
+/// A negative eigenvalue of this relative size is put down to rounding.
+const SEMIDEFINITE_TOLERANCE: f64 = 1e-13;
+
+#[pyclass(frozen, name = "Bifunction", module = "equipoise._core")]
+pub struct PyBifunction(pub bifunction::Bifunction);
 
 /// Runs `work` within the region's bounds, or without any if there is no region.
 fn evaluate<T: Send>(
     py: Python,
     n: usize,
-    within: Option<&Region>,
+    within: Option<&PyRegion>,
     work: impl FnOnce(Context) -> Result<T> + Send,
 ) -> PyResult<T> {
     let (lower, upper) = match within.filter(|region| region.0.dim == n) {
-        Some(Region(region)) => (region.lower.clone(), region.upper.clone()),
+        Some(PyRegion(region)) => (region.lower.clone(), region.upper.clone()),
         None => (vec![f64::NEG_INFINITY; n], vec![f64::INFINITY; n]),
     };
     watched(py, false, |watch| work(Context { watch, lower: &lower, upper: &upper, length: 1.0 }))
 }
 
 #[pymethods]
-impl Bifunction {
+impl PyBifunction {
     #[staticmethod]
     fn affine(m: AnyMatrix, q: Vector) -> PyResult<Self> {
         guarded(|| bifunction::affine(m.0, q.0)).map(Self)
@@ -41,27 +44,27 @@ impl Bifunction {
 
     #[staticmethod]
     fn quadratic_operator(
-        p: Function,
-        jacobian: Option<Function>,
+        p: UserFunction,
+        jacobian: Option<UserFunction>,
         curvature: AnyMatrix,
         q: Vector,
     ) -> PyResult<Self> {
         guarded(|| {
-            bifunction::quadratic_operator(p.vector(), jacobian.map(Function::matrix), &curvature.0, q.0)
+            bifunction::quadratic_operator(p.vector(), jacobian.map(UserFunction::matrix), &curvature.0, q.0)
         })
         .map(Self)
     }
 
     #[staticmethod]
     fn operator(
-        function: Function,
-        jacobian: Option<Function>,
+        function: UserFunction,
+        jacobian: Option<UserFunction>,
         sparsity: Option<AnyMatrix>,
     ) -> PyResult<Self> {
         guarded(|| {
             bifunction::operator(
                 function.vector(),
-                jacobian.map(Function::matrix),
+                jacobian.map(UserFunction::matrix),
                 sparsity.as_ref().map(|pattern| &pattern.0),
             )
         })
@@ -69,38 +72,38 @@ impl Bifunction {
     }
 
     #[staticmethod]
-    fn set_valued(map: Function) -> Self {
+    fn set_valued(map: UserFunction) -> Self {
         Self(bifunction::set_valued(image(map)))
     }
 
     #[staticmethod]
-    fn fixed_point(map: Function) -> Self {
+    fn fixed_point(map: UserFunction) -> Self {
         Self(bifunction::fixed_point(image(map)))
     }
 
     #[staticmethod]
-    fn minimization(fun: Function, grad: Option<Function>, hessian: Option<Function>) -> Self {
+    fn minimization(fun: UserFunction, grad: Option<UserFunction>, hessian: Option<UserFunction>) -> Self {
         Self(bifunction::minimization(
             fun.scalar(),
-            grad.map(Function::vector),
-            hessian.map(Function::matrix),
+            grad.map(UserFunction::vector),
+            hessian.map(UserFunction::matrix),
         ))
     }
 
     #[staticmethod]
     fn nash_game(
         sizes: Vec<usize>,
-        losses: Vec<Function>,
-        gradient: Option<Function>,
-        jacobian: Option<Function>,
+        losses: Vec<UserFunction>,
+        gradient: Option<UserFunction>,
+        jacobian: Option<UserFunction>,
     ) -> PyResult<Self> {
-        let losses = losses.into_iter().map(Function::scalar).collect();
+        let losses = losses.into_iter().map(UserFunction::scalar).collect();
         guarded(|| {
             bifunction::nash_game(
                 &sizes,
                 losses,
-                gradient.map(Function::vector),
-                jacobian.map(Function::matrix),
+                gradient.map(UserFunction::vector),
+                jacobian.map(UserFunction::matrix),
             )
         })
         .map(Self)
@@ -113,8 +116,13 @@ impl Bifunction {
     }
 
     #[staticmethod]
-    fn saddle_point(sizes: [usize; 2], value: Function, gradient: Option<Function>) -> PyResult<Self> {
-        guarded(|| bifunction::saddle_point(sizes, value.scalar(), gradient.map(Function::vector))).map(Self)
+    fn saddle_point(
+        sizes: [usize; 2],
+        value: UserFunction,
+        gradient: Option<UserFunction>,
+    ) -> PyResult<Self> {
+        guarded(|| bifunction::saddle_point(sizes, value.scalar(), gradient.map(UserFunction::vector)))
+            .map(Self)
     }
 
     #[staticmethod]
@@ -128,15 +136,15 @@ impl Bifunction {
     }
 
     #[staticmethod]
-    fn general(value: Function, subgradient: Option<Function>, prox: Option<Function>) -> Self {
+    fn general(value: UserFunction, subgradient: Option<UserFunction>, prox: Option<UserFunction>) -> Self {
         Self(bifunction::general(
             value.pair_scalar(),
-            subgradient.map(Function::pair_vector),
-            prox.map(Function::subproblem),
+            subgradient.map(UserFunction::pair_vector),
+            prox.map(UserFunction::subproblem),
         ))
     }
 
-    fn plus(&self, terms: Vec<Bound<Term>>) -> PyResult<Self> {
+    fn plus(&self, terms: Vec<Bound<PyTerm>>) -> PyResult<Self> {
         guarded(|| terms.iter().try_fold(self.0.clone(), |sum, term| sum.plus(term.get().0.clone())))
             .map(Self)
     }
@@ -157,7 +165,7 @@ impl Bifunction {
     }
 
     /// +∞ or NaN where the user's function is.
-    fn value(&self, py: Python, x: Vector, y: Vector, within: Option<&Region>) -> PyResult<f64> {
+    fn value(&self, py: Python, x: Vector, y: Vector, within: Option<&PyRegion>) -> PyResult<f64> {
         evaluate(py, x.0.len(), within, |cx| match self.0.evaluate(&x.0, &y.0, cx) {
             Err(Error::Undefined { is_infinite, .. }) => {
                 Ok(if is_infinite { f64::INFINITY } else { f64::NAN })
@@ -172,7 +180,7 @@ impl Bifunction {
         py: Python<'py>,
         x: Vector,
         y: Vector,
-        within: Option<&Region>,
+        within: Option<&PyRegion>,
     ) -> PyResult<Array<'py>> {
         let found = evaluate(py, x.0.len(), within, |cx| match self.0.subgradient(&x.0, &y.0, cx) {
             Err(Error::Undefined { .. }) => Ok(vec![f64::NAN; x.0.len()]),
@@ -187,7 +195,7 @@ impl Bifunction {
         a: Vector,
         c: Vector,
         rho: f64,
-        region: &Region,
+        region: &PyRegion,
     ) -> PyResult<Array<'py>> {
         let release = !self.0.has_callables() && !region.0.has_callables();
         let found =
@@ -223,7 +231,7 @@ impl Bifunction {
             let identity = equipoise_solver::Matrix::scalar(matrix.rows(), 1.0);
             Ok(is_semidefinite(
                 &matrix.plus(1.0, &matrix.transposed()?)?.plus(-2.0 * shift, &identity)?,
-                1e-13,
+                SEMIDEFINITE_TOLERANCE,
                 0.0,
             )?)
         })
@@ -233,7 +241,7 @@ impl Bifunction {
     fn certify(
         &self,
         py: Python,
-        region: &Region,
+        region: &PyRegion,
         x: Vector,
         modulus: Option<f64>,
     ) -> PyResult<(f64, f64, f64, Option<f64>)> {
@@ -244,7 +252,7 @@ impl Bifunction {
     }
 }
 
-impl Bifunction {
+impl PyBifunction {
     fn chosen_matrix(&self, of_operator: bool) -> Option<&equipoise_solver::Matrix> {
         if of_operator { self.0.matrix() } else { self.0.coupling() }
     }

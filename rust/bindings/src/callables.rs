@@ -19,9 +19,9 @@ use crate::calls::{call_through_exit, external};
 
 /// A function from `equipoise._functions`, whose `__name__` is that of the user's argument.
 /// It returns `None` where the user's function is undefined.
-pub struct Function(Py<PyWeakrefReference>);
+pub struct UserFunction(Py<PyWeakrefReference>);
 
-impl<'py> FromPyObject<'_, 'py> for Function {
+impl<'py> FromPyObject<'_, 'py> for UserFunction {
     type Error = PyErr;
 
     fn extract(object: Borrowed<'_, 'py, PyAny>) -> PyResult<Self> {
@@ -29,11 +29,12 @@ impl<'py> FromPyObject<'_, 'py> for Function {
     }
 }
 
+/// Runs `work` with the GIL held, and wraps its exception as an error of the core.
 pub fn attached<T>(work: impl FnOnce(Python) -> PyResult<T>) -> Result<T> {
     Python::attach(work).map_err(external)
 }
 
-impl Function {
+impl UserFunction {
     fn target<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyAny>> {
         self.0
             .bind(py)

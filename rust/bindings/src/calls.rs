@@ -29,26 +29,27 @@ pub fn call_through_exit<'py>(
     type Object = *mut pyo3::ffi::PyObject;
     type Call = unsafe extern "C" fn(Object, Object) -> Object;
     type UnwindingCall = unsafe extern "C-unwind" fn(Object, Object) -> Object;
-    struct Sleeper;
-    impl Drop for Sleeper {
+    struct ParkOnUnwind;
+    impl Drop for ParkOnUnwind {
         fn drop(&mut self) {
             loop {
                 std::thread::park();
             }
         }
     }
-    let sleeper = Sleeper;
+    let guard = ParkOnUnwind;
     // SAFETY: the two function types differ only in whether the callee may unwind. The GIL is held, both
     // objects are alive, and the result is a new reference or null with an exception set.
     unsafe {
         let call =
             std::hint::black_box(std::mem::transmute::<Call, UnwindingCall>(pyo3::ffi::PyObject_CallObject));
         let returned = call(function.as_ptr(), arguments.as_ptr());
-        std::mem::forget(sleeper);
+        std::mem::forget(guard);
         Bound::from_owned_ptr_or_err(function.py(), returned)
     }
 }
 
+/// Wraps a Python exception, so that it passes through the core and [`raise`] can restore it.
 pub fn external(error: PyErr) -> Error {
     Error::External(Box::new(error))
 }
@@ -64,7 +65,8 @@ pub fn raise(error: Error) -> PyErr {
     }
 }
 
-/// Runs `work` with the GIL held. PyO3's own exception for a panic would escape `except Exception`.
+/// Runs `work`, and turns its errors and panics into Python exceptions. A panic becomes a `RuntimeError`, since PyO3's
+/// own exception for it would escape `except Exception`.
 #[inline]
 pub fn guarded<T>(work: impl FnOnce() -> Result<T>) -> PyResult<T> {
     match catch_unwind(AssertUnwindSafe(work)) {

@@ -8,11 +8,11 @@ use pyo3::prelude::*;
 use pyo3::types::PyTuple;
 
 use crate::arrays::{Table, array};
-use crate::callables::{Function, attached};
-use crate::sets::Region;
+use crate::callables::{UserFunction, attached};
+use crate::sets::PyRegion;
 
 /// The function returns vertices, or a region together with the set that keeps its functions alive.
-pub fn image(map: Function) -> ImageFn {
+pub fn image(map: UserFunction) -> ImageFn {
     Arc::new(move |x| {
         attached(|py| {
             let returned = map.call(py, (array(py, x),))?;
@@ -32,7 +32,7 @@ pub fn image(map: Function) -> ImageFn {
                     table
                 }));
             }
-            let (region, owner): (Bound<Region>, Py<PyAny>) = returned.extract()?;
+            let (region, owner): (Bound<PyRegion>, Py<PyAny>) = returned.extract()?;
             let dim = region.get().0.dim;
             let mut projector = Projector::new(region.get().0.clone());
             let project = move |v: &mut [f64], watch: &_| {

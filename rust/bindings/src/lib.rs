@@ -1,6 +1,8 @@
 //! The extension module `equipoise._core`: conversion, the GIL, signals and errors, and no mathematics.
 //!
-//! It takes only the forms that `equipoise._arrays` produces, and checks them again.
+//! It takes only the forms that `equipoise._arrays` produces, and checks them again. A class `X` in Python is the type
+//! `PyX` here if it wraps the core's `X`. Tuples in the signatures of Python methods are the form in which Python sends
+//! or receives those values.
 
 #[cfg(target_os = "linux")]
 mod allocator;
@@ -23,15 +25,15 @@ mod terms;
 mod _core {
     #[pymodule_export]
     use super::{
-        ampl::NlFile, arrays::compressed_rows, bifunctions::Bifunction, model::ModelSolver, outcome::Outcome,
-        sets::Region, solver::Solver, tape::Tape, terms::Term,
+        ampl::NlFile, arrays::compressed_rows, bifunctions::PyBifunction, model::PyModelSolver,
+        outcome::PyOutcome, sets::PyRegion, solver::PySolver, tape::PyTape, terms::PyTerm,
     };
 
     #[pymodule_export]
     const VERSION: &str = env!("CARGO_PKG_VERSION");
 
-    /// The first array loads NumPy's interface, and the first vector code asks the processor what it can do. Either takes
-    /// longer than a small solve, and would again in each forked worker.
+    /// Loads NumPy's C API and detects the processor's vector instructions at import. Done lazily, each would take
+    /// longer than a small solve, and would be repeated in every forked worker.
     #[pymodule_init]
     fn init(module: &pyo3::Bound<pyo3::types::PyModule>) -> pyo3::PyResult<()> {
         equipoise_solver::simd(|| ());

@@ -14,12 +14,12 @@ use pyo3::prelude::*;
 use pyo3::types::{PyDict, PyFloat, PyString};
 
 use crate::arrays::{Array, Table, Vector, array, slice, with_entries};
-use crate::bifunctions::Bifunction;
+use crate::bifunctions::PyBifunction;
 use crate::calls::{guarded, watched};
-use crate::outcome::{Outcome, Several, constraint_places, several};
-use crate::sets::Region;
-use crate::solver::{BatchArrays, exclusive, run_batch, should_release};
-use crate::tape::{Ids, Tape};
+use crate::outcome::{AllSolutions, PyOutcome, all_solutions, constraint_places};
+use crate::sets::PyRegion;
+use crate::solver::{BatchArrays, lock_or_raise, run_batch, should_release_gil};
+use crate::tape::{Ids, PyTape};
 
 /// Compiling more nodes than this takes long enough to let other threads run.
 const LARGE_TAPE: usize = 10_000;
@@ -27,11 +27,11 @@ const LARGE_TAPE: usize = 10_000;
 /// What `equipoise._model` hands over, by attribute.
 #[derive(FromPyObject)]
 pub struct Parts<'py> {
-    tape: Bound<'py, Tape>,
+    tape: Bound<'py, PyTape>,
     lower: Ids,
     upper: Ids,
     start: Vector,
-    within: Vec<(usize, Bound<'py, Region>)>,
+    within: Vec<(usize, Bound<'py, PyRegion>)>,
     forces: Ids,
     /// The controls, the loss, and whether that is a general bifunction.
     players: Vec<(Ids, Id, bool)>,
@@ -48,7 +48,7 @@ pub struct Parts<'py> {
 /// The fields of [`Rows`].
 type Tables = (usize, Vec<(Ids, Table)>);
 
-fn to_rows((count, tables): Tables) -> Rows {
+fn to_rows(count: usize, tables: Vec<(Ids, Table)>) -> Rows {
     Rows { count, tables: tables.into_iter().map(|(places, table)| (indices(places), table.0)).collect() }
 }
 
@@ -83,7 +83,7 @@ impl Parts<'_> {
             definitions: self
                 .definitions
                 .into_iter()
-                .flat_map(|(own, values)| indices(own).into_iter().zip(values.0))
+                .flat_map(|(variables, values)| indices(variables).into_iter().zip(values.0))
                 .collect(),
         };
         (description, self.values.0)
@@ -95,27 +95,27 @@ fn is_large(description: &Description) -> bool {
 }
 
 /// Compiles a model without parameters and solves it, both within the time limit.
-pub fn solve_once(py: Python, description: Description, options: Options) -> PyResult<Outcome> {
+pub fn solve_once(py: Python, description: Description, options: Options) -> PyResult<PyOutcome> {
     let compile = watched(py, is_large(&description), |watch| {
         model::ModelSolver::in_time(description, Vec::new(), options, watch)
     });
     match compile? {
-        Ok(mut solver) => {
-            watched(py, should_release(solver.solver()), |watch| solver.solve(None, watch)).map(Outcome::from)
-        }
+        Ok(mut solver) => watched(py, should_release_gil(solver.solver()), |watch| solver.solve(None, watch))
+            .map(PyOutcome::from),
         Err(outcome) => Ok(outcome.into()),
     }
 }
 
-#[pyclass(frozen, module = "equipoise._core")]
-pub struct ModelSolver {
+#[pyclass(frozen, name = "ModelSolver", module = "equipoise._core")]
+pub struct PyModelSolver {
     solver: Mutex<model::ModelSolver>,
     places: HashMap<String, (usize, Vec<usize>)>,
 }
 
-impl ModelSolver {
-    /// Copies a float or a plain array of the right shape. False for anything else, or if it holds NaN.
-    fn place(&self, name: &Bound<PyAny>, value: &Bound<PyAny>, values: &mut [f64]) -> bool {
+impl PyModelSolver {
+    /// Copies a float or a plain array of the right shape into the parameter's part of `values`.
+    /// False for anything else, or if it holds NaN.
+    fn copy_parameter(&self, name: &Bound<PyAny>, value: &Bound<PyAny>, values: &mut [f64]) -> bool {
         let name = name.cast::<PyString>().ok().and_then(|name| name.to_str().ok());
         let Some((first, shape)) = name.and_then(|name| self.places.get(name)) else { return false };
         let mut copy = |given: &[f64]| {
@@ -131,7 +131,7 @@ impl ModelSolver {
 }
 
 #[pymethods]
-impl ModelSolver {
+impl PyModelSolver {
     #[new]
     fn new(py: Python, mut parts: Parts, options: &Bound<PyDict>) -> PyResult<Self> {
         let options: Options = crate::options::parse(options)?;
@@ -153,44 +153,45 @@ impl ModelSolver {
         match watched(py, is_large, |watch| model::ModelSolver::in_time(description, values, options, watch))?
         {
             Ok(solver) => Self { solver: solver.into(), places }.into_py_any(py),
-            Err(outcome) => Outcome::from(outcome).into_py_any(py),
+            Err(outcome) => PyOutcome::from(outcome).into_py_any(py),
         }
     }
 
     /// The model's own bifunction and set.
     #[staticmethod]
-    fn problem(py: Python, parts: Parts) -> PyResult<(Bifunction, Region)> {
+    fn problem(py: Python, parts: Parts) -> PyResult<(PyBifunction, PyRegion)> {
         let (description, values) = parts.description();
         let (f, region) =
             watched(py, false, |watch| model::ModelSolver::problem(description, values, watch))?;
-        Ok((Bifunction(f), Region(region)))
+        Ok((PyBifunction(f), PyRegion(region)))
     }
 
-    fn solve(&self, py: Python, start: Option<Vector>) -> PyResult<Outcome> {
-        let solver = &mut *exclusive(&self.solver)?;
-        let found = watched(py, should_release(solver.solver()), |watch| solver.solve(slice(&start), watch))?;
+    fn solve(&self, py: Python, start: Option<Vector>) -> PyResult<PyOutcome> {
+        let solver = &mut *lock_or_raise(&self.solver)?;
+        let found =
+            watched(py, should_release_gil(solver.solver()), |watch| solver.solve(slice(&start), watch))?;
         Ok(found.into())
     }
 
-    fn solve_all(&self, py: Python, start: Option<Vector>, limit: usize) -> PyResult<Several> {
-        let solver = &mut *exclusive(&self.solver)?;
+    fn solve_all(&self, py: Python, start: Option<Vector>, limit: usize) -> PyResult<AllSolutions> {
+        let solver = &mut *lock_or_raise(&self.solver)?;
         watched(py, !solver.solver().calls_users(), |watch| solve_all(solver, slice(&start), limit, watch))
-            .map(several)
+            .map(all_solutions)
     }
 
     /// False, with nothing changed, if some value needs checking or converting first.
     fn update(&self, given: &Bound<PyAny>) -> PyResult<bool> {
-        let mut solver = exclusive(&self.solver)?;
+        let mut solver = lock_or_raise(&self.solver)?;
         let mut values = solver.parameters().to_vec();
-        let is_plain = given
-            .cast::<PyDict>()
-            .is_ok_and(|given| given.iter().all(|(name, value)| self.place(&name, &value, &mut values)));
+        let is_plain = given.cast::<PyDict>().is_ok_and(|given| {
+            given.iter().all(|(name, value)| self.copy_parameter(&name, &value, &mut values))
+        });
         if is_plain { guarded(|| solver.update(&values)).map(|()| true) } else { Ok(false) }
     }
 
     /// The parameters, the next start of all unknowns, and whether that start is a solution.
     fn state<'py>(&self, py: Python<'py>) -> PyResult<(Array<'py>, Option<Array<'py>>, bool)> {
-        let mut solver = exclusive(&self.solver)?;
+        let mut solver = lock_or_raise(&self.solver)?;
         let parameters = array(py, solver.parameters());
         let (start, is_solved) = solver.solver().start();
         Ok((parameters, start.map(|start| array(py, start)), is_solved))
@@ -198,7 +199,7 @@ impl ModelSolver {
 
     /// The form in which Newton steps take the Jacobian.
     fn jacobian_form(&self) -> PyResult<&'static str> {
-        Ok(match exclusive(&self.solver)?.solver().problem.jacobian_form() {
+        Ok(match lock_or_raise(&self.solver)?.solver().problem.jacobian_form() {
             Choice::Explicit => "explicit",
             Choice::Augmented => "augmented",
             Choice::Iterative { .. } => "products",
@@ -207,17 +208,17 @@ impl ModelSolver {
 
     /// The length of a row of `solve_batch`.
     fn width(&self) -> PyResult<usize> {
-        let mut solver = exclusive(&self.solver)?;
+        let mut solver = lock_or_raise(&self.solver)?;
         Ok(solver.solver().region().dim + solver.prices().len())
     }
 
     fn set_start(&self, start: Vector, is_solved: bool) -> PyResult<()> {
-        let mut solver = exclusive(&self.solver)?;
+        let mut solver = lock_or_raise(&self.solver)?;
         guarded(|| solver.solver().set_start(&start.0, is_solved))
     }
 
     fn constraint_places(&self) -> PyResult<Vec<(&'static str, usize)>> {
-        Ok(constraint_places(exclusive(&self.solver)?.prices()))
+        Ok(constraint_places(lock_or_raise(&self.solver)?.prices()))
     }
 
     /// `rows` is the parameters and the starts. Each row of the answer has the unknowns and then the multipliers.
@@ -228,11 +229,11 @@ impl ModelSolver {
         threads: Option<usize>,
         progress: Option<Py<PyAny>>,
     ) -> PyResult<BatchArrays<'py>> {
-        let solver = &mut *exclusive(&self.solver)?;
-        let (tables, starts) = rows;
-        let rows = to_rows(tables);
+        let solver = &mut *lock_or_raise(&self.solver)?;
+        let ((count, tables), starts) = rows;
+        let rows = to_rows(count, tables);
         let starts = starts.map(|starts| starts.0);
-        run_batch(py, (true, threads, progress), move |plan| solver.solve_batch(&rows, starts.as_ref(), plan))
+        run_batch(py, true, threads, progress, move |plan| solver.solve_batch(&rows, starts.as_ref(), plan))
     }
 
     /// [`Self::sensitivity`] for each row that `solve_batch` has found, in the parameters at `places` alone. A row's
@@ -246,11 +247,11 @@ impl ModelSolver {
         outputs: Ids,
         is_adjoint: bool,
     ) -> PyResult<BatchArrays<'py>> {
-        let solver = &mut *exclusive(&self.solver)?;
-        let (tables, Table(found)) = rows;
-        let rows = to_rows(tables);
+        let solver = &mut *lock_or_raise(&self.solver)?;
+        let ((count, tables), Table(found)) = rows;
+        let rows = to_rows(count, tables);
         let places = indices(places);
-        run_batch(py, (true, None, None), move |plan| {
+        run_batch(py, true, None, None, move |plan| {
             let outputs = solver.outputs(&outputs.0, plan.watch)?;
             solver.differentiate_batch((&rows, &found), (&given.0, &places, &outputs), is_adjoint, plan)
         })
@@ -261,8 +262,8 @@ impl ModelSolver {
         [""].into_iter().chain(Caveat::ALL.map(Caveat::text)).collect()
     }
 
-    /// The change of the outputs and then of all prices; or with `is_adjoint`, the gradient of their weighted sum in
-    /// the parameters. The text, if any, is a caveat.
+    /// The JVP: the change of the outputs and then of all multipliers. With `is_adjoint`, the VJP: the gradient of their
+    /// weighted sum in the parameters. The text, if any, is a caveat.
     fn sensitivity<'py>(
         &self,
         py: Python<'py>,
@@ -270,8 +271,8 @@ impl ModelSolver {
         outputs: Ids,
         is_adjoint: bool,
     ) -> PyResult<(Array<'py>, Option<&'static str>)> {
-        let solver = &mut *exclusive(&self.solver)?;
-        let found = watched(py, should_release(solver.solver()), |watch| {
+        let solver = &mut *lock_or_raise(&self.solver)?;
+        let found = watched(py, should_release_gil(solver.solver()), |watch| {
             let outputs = solver.outputs(&outputs.0, watch)?;
             match is_adjoint {
                 true => solver.adjoint((&given.0, &outputs), &|_| true, watch),
@@ -282,7 +283,7 @@ impl ModelSolver {
     }
 
     fn regrets(&self, py: Python) -> PyResult<Vec<f64>> {
-        let solver = &mut *exclusive(&self.solver)?;
+        let solver = &mut *lock_or_raise(&self.solver)?;
         watched(py, true, move |watch| solver.regrets(watch))
     }
 }

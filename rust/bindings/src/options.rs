@@ -1,11 +1,11 @@
-//! Options by name.
+//! Parses Python's keyword options into [`Options`].
 
 use equipoise_solver::{Method, Options, Projection, Schedule, Stop, Subsolver};
 use pyo3::exceptions::{PyTypeError, PyValueError};
 use pyo3::prelude::*;
 use pyo3::types::{PyBool, PyDict, PyString};
 
-use crate::callables::Function;
+use crate::callables::UserFunction;
 
 const NAMES: &str = "method, rho, tol, stop, alpha, theta, gamma, projection, subsolver, max_iter, time_limit, threads, history, callback, verbose";
 
@@ -31,7 +31,7 @@ fn optional_number(name: &str, value: &Bound<PyAny>) -> PyResult<Option<f64>> {
 
 fn schedule(name: &str, value: &Bound<PyAny>) -> PyResult<Schedule> {
     Ok(if value.is_callable() {
-        Schedule::Sequence(value.extract::<Function>()?.sequence())
+        Schedule::Sequence(value.extract::<UserFunction>()?.sequence())
     } else {
         Schedule::Constant(number(name, value)?)
     })
@@ -63,7 +63,7 @@ pub fn parse(given: &Bound<PyDict>) -> PyResult<Options> {
             "theta" => options.theta = number(name, value)?,
             "gamma" => options.gamma = schedule(name, value)?,
             "projection" if value.is_callable() => {
-                options.projection = Projection::Custom(value.extract::<Function>()?.vector())
+                options.projection = Projection::Custom(value.extract::<UserFunction>()?.vector())
             }
             "projection" => {
                 options.projection =
@@ -80,7 +80,9 @@ pub fn parse(given: &Bound<PyDict>) -> PyResult<Options> {
                 options.history =
                     value.extract().map_err(|_| PyTypeError::new_err("history must be True or False"))?
             }
-            "callback" => options.callback = value.extract::<Option<Function>>()?.map(Function::callback),
+            "callback" => {
+                options.callback = value.extract::<Option<UserFunction>>()?.map(UserFunction::callback)
+            }
             "_without" => options.switched_off = value.extract()?,
             _ => {
                 return Err(PyTypeError::new_err(format!(

@@ -9,112 +9,125 @@ use pyo3::prelude::*;
 use crate::arrays::{Array, array};
 use crate::options::METHODS;
 
-#[pyclass(frozen, module = "equipoise._core")]
-pub struct Outcome(equipoise_solver::Outcome, Option<ModelValues>);
+#[pyclass(frozen, name = "Outcome", module = "equipoise._core")]
+pub struct PyOutcome {
+    outcome: equipoise_solver::Outcome,
+    model: Option<ModelValues>,
+}
 
-/// A model's multipliers, the parameters that it was solved for, and the multipliers' places.
-type ModelValues = (Vec<f64>, Arc<Vec<f64>>, Arc<[Price]>);
+/// What the outcome of a model has in addition.
+struct ModelValues {
+    multipliers: Vec<f64>,
+    /// The parameters that it was solved for.
+    parameters: Arc<Vec<f64>>,
+    /// The constraint that each multiplier belongs to.
+    places: Arc<[Price]>,
+}
 
 /// For each constraint, what messages call it: "A", "A_eq", "F" or "leader", with an index.
-pub fn constraint_places(prices: &[Price]) -> Vec<(&'static str, usize)> {
-    let place = |price: &Price| match *price {
+pub fn constraint_places(places: &[Price]) -> Vec<(&'static str, usize)> {
+    let label = |place: &Price| match *place {
         Price::Inequality(row) => ("A", row),
         Price::Equation(row) => ("A_eq", row),
         Price::Unknown(unknown) => ("F", unknown),
         Price::Leader(number) => ("leader", number),
     };
-    prices.iter().map(place).collect()
+    places.iter().map(label).collect()
 }
 
-impl From<equipoise_solver::Outcome> for Outcome {
+impl From<equipoise_solver::Outcome> for PyOutcome {
     fn from(outcome: equipoise_solver::Outcome) -> Self {
-        Self(outcome, None)
+        Self { outcome, model: None }
     }
 }
 
-impl From<ModelOutcome> for Outcome {
+impl From<ModelOutcome> for PyOutcome {
     fn from(found: ModelOutcome) -> Self {
-        Self(found.outcome, Some((found.prices, found.parameters, found.places)))
+        let model =
+            ModelValues { multipliers: found.prices, parameters: found.parameters, places: found.places };
+        Self { outcome: found.outcome, model: Some(model) }
     }
 }
 
 /// The solutions, the failure from the given start, and whether time ran out.
-pub type Several = (Vec<Outcome>, Option<Outcome>, bool);
+pub type AllSolutions = (Vec<PyOutcome>, Option<PyOutcome>, bool);
 
-pub fn several<T: Into<Outcome>>(Solutions { found, failure, is_out_of_time }: Solutions<T>) -> Several {
+pub fn all_solutions<T: Into<PyOutcome>>(
+    Solutions { found, failure, is_out_of_time }: Solutions<T>,
+) -> AllSolutions {
     (found.into_iter().map(T::into).collect(), failure.map(T::into), is_out_of_time)
 }
 
 #[pymethods]
-impl Outcome {
+impl PyOutcome {
     #[getter]
     fn x<'py>(&self, py: Python<'py>) -> Array<'py> {
-        array(py, &self.0.x)
+        array(py, &self.outcome.x)
     }
 
     #[getter]
     fn model_values<'py>(&self, py: Python<'py>) -> Option<(Array<'py>, Array<'py>)> {
-        self.1.as_ref().map(|(prices, parameters, _)| (array(py, prices), array(py, parameters)))
+        self.model.as_ref().map(|model| (array(py, &model.multipliers), array(py, &model.parameters)))
     }
 
     #[getter]
     fn constraint_places(&self) -> Vec<(&'static str, usize)> {
-        self.1.as_ref().map_or(Vec::new(), |(.., places)| constraint_places(places))
+        self.model.as_ref().map_or(Vec::new(), |model| constraint_places(&model.places))
     }
 
     /// The position in `equipoise.Status`.
     #[getter]
     fn code(&self) -> u8 {
-        self.0.status as u8
+        self.outcome.status as u8
     }
 
     /// Whether there is nothing to warn of.
     #[getter]
     fn is_quiet(&self) -> bool {
-        matches!(self.0.status, Status::Solved | Status::Stopped) && self.0.caveat.is_none()
+        matches!(self.outcome.status, Status::Solved | Status::Stopped) && self.outcome.caveat.is_none()
     }
 
     /// The method's name and the tolerance.
     #[getter]
     fn settings(&self) -> Option<(&str, f64)> {
-        let (method, tol) = self.0.settings;
-        METHODS.iter().find(|named| named.1 == method).map(|named| (named.0, tol))
+        let (method, tol) = self.outcome.settings;
+        METHODS.iter().find(|&&(_, listed)| listed == method).map(|&(name, _)| (name, tol))
     }
 
     #[getter]
     fn caveat(&self) -> Option<&str> {
-        self.0.caveat
+        self.outcome.caveat
     }
 
     #[getter]
     fn message(&self) -> &str {
-        &self.0.message
+        &self.outcome.message
     }
 
     #[getter]
     fn residual(&self) -> f64 {
-        self.0.residual
+        self.outcome.residual
     }
 
     #[getter]
     fn iterations(&self) -> usize {
-        self.0.iterations
+        self.outcome.iterations
     }
 
     #[getter]
     fn evaluations(&self) -> usize {
-        self.0.evaluations
+        self.outcome.evaluations
     }
 
     #[getter]
     fn solve_time(&self) -> f64 {
-        self.0.solve_time
+        self.outcome.solve_time
     }
 
     /// ineq, eq, lower and upper.
     #[getter]
     fn multipliers<'py>(&self, py: Python<'py>) -> Option<[Array<'py>; 4]> {
-        self.0
+        self.outcome
             .multipliers
             .as_ref()
             .map(|m| [m.ineq(), m.eq(), &m.lower(), &m.upper()].map(|values| array(py, values)))
@@ -123,7 +136,7 @@ impl Outcome {
     /// x, y, rho, residual, z, g, sigma, gamma, time and evaluations, each flat.
     #[getter]
     fn history<'py>(&self, py: Python<'py>) -> Option<[Array<'py>; 10]> {
-        let h = self.0.history.as_ref()?;
+        let h = self.outcome.history.as_ref()?;
         Some(
             [&h.x, &h.y, &h.rho, &h.residual, &h.z, &h.g, &h.sigma, &h.gamma, &h.time, &h.evaluations]
                 .map(|values| array(py, values)),
@@ -132,6 +145,6 @@ impl Outcome {
 
     #[getter]
     fn ray<'py>(&self, py: Python<'py>) -> Option<Array<'py>> {
-        self.0.ray.as_ref().map(|ray| array(py, ray))
+        self.outcome.ray.as_ref().map(|ray| array(py, ray))
     }
 }

@@ -1,4 +1,4 @@
-//! Sets.
+//! The feasible set K: its constructors, and the projection onto it.
 
 use std::sync::Arc;
 
@@ -8,16 +8,19 @@ use pyo3::prelude::*;
 use pyo3::types::{PyFloat, PyInt};
 
 use crate::arrays::{AnyMatrix, Array, Vector, array, matrix_object};
-use crate::callables::Function;
+use crate::callables::UserFunction;
 use crate::calls::{guarded, watched};
 
-#[pyclass(frozen, module = "equipoise._core")]
-pub struct Region(pub Arc<set::Region>);
+/// Up to this many variables and rows, a projection is too short to be worth releasing the GIL.
+const SMALL_PROJECTION: usize = 100;
 
-/// An array or a number.
-struct Limit(set::Limit);
+#[pyclass(frozen, name = "Region", module = "equipoise._core")]
+pub struct PyRegion(pub Arc<set::Region>);
 
-impl<'py> FromPyObject<'_, 'py> for Limit {
+/// A lower or upper bound: an array, or one number for all variables.
+struct BoundArgument(set::Limit);
+
+impl<'py> FromPyObject<'_, 'py> for BoundArgument {
     type Error = PyErr;
 
     fn extract(object: Borrowed<'_, 'py, PyAny>) -> PyResult<Self> {
@@ -30,12 +33,12 @@ impl<'py> FromPyObject<'_, 'py> for Limit {
     }
 }
 
-fn region(build: impl FnOnce() -> Result<set::Region>) -> PyResult<Region> {
-    guarded(build).map(|built| Region(Arc::new(built)))
+fn region(build: impl FnOnce() -> Result<set::Region>) -> PyResult<PyRegion> {
+    guarded(build).map(|built| PyRegion(Arc::new(built)))
 }
 
 #[pymethods]
-impl Region {
+impl PyRegion {
     #[staticmethod]
     fn uniform(n: usize, lower: f64, upper: f64) -> PyResult<Self> {
         region(|| set::uniform_bounds(n, lower, upper))
@@ -47,8 +50,8 @@ impl Region {
         b: Option<Vector>,
         a_eq: Option<AnyMatrix>,
         b_eq: Option<Vector>,
-        lower: Option<Limit>,
-        upper: Option<Limit>,
+        lower: Option<BoundArgument>,
+        upper: Option<BoundArgument>,
     ) -> PyResult<Self> {
         let [ineq, eq] =
             [(a, b), (a_eq, b_eq)].map(|(matrix, rhs)| (matrix.map(|m| m.0), rhs.map(|rhs| rhs.0)));
@@ -76,7 +79,7 @@ impl Region {
     }
 
     #[staticmethod]
-    fn opaque(n: usize, project: Function) -> PyResult<Self> {
+    fn opaque(n: usize, project: UserFunction) -> PyResult<Self> {
         region(|| set::opaque(n, project.vector()))
     }
 
@@ -89,14 +92,11 @@ impl Region {
         linear: [usize; 2],
         cones: (Vec<usize>, usize, Vec<f64>),
     ) -> PyResult<Self> {
-        let exponential = std::iter::repeat_n(Cone::Exponential, cones.1.min(b.0.len()));
-        let all = cones
-            .0
-            .into_iter()
-            .map(Cone::SecondOrder)
-            .chain(exponential)
-            .chain(cones.2.into_iter().map(Cone::Power));
-        region(|| set::conic(n, &a.0, &b.0, linear, &all.collect::<Vec<_>>()))
+        let (second_order_lengths, exponential_count, power_exponents) = cones;
+        let mut all: Vec<Cone> = second_order_lengths.into_iter().map(Cone::SecondOrder).collect();
+        all.extend(std::iter::repeat_n(Cone::Exponential, exponential_count.min(b.0.len())));
+        all.extend(power_exponents.into_iter().map(Cone::Power));
+        region(|| set::conic(n, &a.0, &b.0, linear, &all))
     }
 
     #[staticmethod]
@@ -114,7 +114,7 @@ impl Region {
         self.0.dim
     }
 
-    /// Rows that vanish on the differences of the set's points.
+    /// Rows E with E (x − y) = 0 for all x and y in the set.
     fn stated_equations<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyAny>> {
         matrix_object(py, &self.0.stated_equations())
     }
@@ -123,7 +123,7 @@ impl Region {
     fn project<'py>(&self, py: Python<'py>, x: Vector) -> PyResult<Option<Array<'py>>> {
         let Vector(mut x) = x;
         let set = &self.0;
-        let release = !set.has_callables() && set.dim + set.row_count() > 100;
+        let release = !set.has_callables() && set.dim + set.row_count() > SMALL_PROJECTION;
         let is_found =
             watched(py, release, |watch| match Projector::new(set.clone()).project(&mut x, watch) {
                 Err(Error::Halt(Status::Infeasible, _)) => Ok(false),

@@ -1,4 +1,5 @@
-//! The tape. Python holds arrays of node ids, and each call here records a whole array of operations.
+//! The expression tape for automatic differentiation. Python holds arrays of node ids, and each call here records a
+//! whole array of operations.
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
@@ -24,23 +25,34 @@ impl<'py> FromPyObject<'_, 'py> for Ids {
 }
 
 type IdArray<'py> = Bound<'py, PyArray1<Id>>;
+
+/// The kinds of leaves, indexed by the code that Python and stored tapes use.
 const LEAVES: [Leaf; 3] = [Leaf::Parameter, Leaf::Variable, Leaf::Deviation];
 
-#[pyclass(frozen, module = "equipoise._core")]
-#[derive(Default)]
-pub struct Tape(Mutex<SharedTape>);
+/// The first of the four numbers of a stored node.
+mod tag {
+    pub const CONSTANT: u32 = 0;
+    pub const LEAF: u32 = 1;
+    pub const UNARY: u32 = 2;
+    pub const BINARY: u32 = 3;
+    pub const SUM: u32 = 4;
+}
 
-impl From<expression::Tape> for Tape {
+#[pyclass(frozen, name = "Tape", module = "equipoise._core")]
+#[derive(Default)]
+pub struct PyTape(Mutex<SharedTape>);
+
+impl From<expression::Tape> for PyTape {
     fn from(tape: expression::Tape) -> Self {
         Self(Mutex::new(tape.into()))
     }
 }
 
-fn unknown(name: &str) -> PyErr {
+fn unknown_operation(name: &str) -> PyErr {
     PyValueError::new_err(format!("{name} is not an operation of the tape"))
 }
 
-impl Tape {
+impl PyTape {
     pub fn lock(&self) -> MutexGuard<'_, SharedTape> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
@@ -49,13 +61,14 @@ impl Tape {
     fn record<'py>(
         &self,
         py: Python<'py>,
-        (count, operands): (usize, &[&[Id]]),
+        count: usize,
+        operands: &[&[Id]],
         mut node: impl FnMut(&mut expression::Tape, usize) -> std::result::Result<Id, TooLarge>,
     ) -> PyResult<IdArray<'py>> {
         let ids = guarded(|| {
             let mut tape = self.lock();
             let mut ids = Vec::new();
-            check(&tape, operands)?;
+            check_ids(&tape, operands)?;
             expression::Tape::require_capacity::<(Node, [Id; 2])>(count)?;
             ids.reserve_exact(count);
             let tape = tape.own()?;
@@ -68,23 +81,24 @@ impl Tape {
     }
 }
 
-fn check(tape: &expression::Tape, operands: &[&[Id]]) -> Result<()> {
+fn check_ids(tape: &expression::Tape, operands: &[&[Id]]) -> Result<()> {
     let is_known = operands.iter().copied().flatten().all(|&id| (id as usize) < tape.parts().0.len());
     if is_known { Ok(()) } else { Err(Error::Input("an expression belongs to another model".into())) }
 }
 
-/// By halves, so that rounding errors and the depth of the derivatives grow slowly.
-fn log_sum(tape: &mut expression::Tape, ids: &[Id]) -> std::result::Result<Id, TooLarge> {
+/// log Σ exp over the ids, by pairwise reduction, so that rounding errors and the depth of the derivatives
+/// grow slowly.
+fn log_sum_exp(tape: &mut expression::Tape, ids: &[Id]) -> std::result::Result<Id, TooLarge> {
     if let [only] = ids {
         return Ok(*only);
     }
     let (first, second) = ids.split_at(ids.len() / 2);
-    let first = log_sum(tape, first)?;
-    log_sum(tape, second).and_then(|second| tape.binary(Binary::LogAddExp, first, second))
+    let first = log_sum_exp(tape, first)?;
+    log_sum_exp(tape, second).and_then(|second| tape.binary(Binary::LogAddExp, first, second))
 }
 
 #[pymethods]
-impl Tape {
+impl PyTape {
     #[new]
     fn new() -> Self {
         Self::default()
@@ -92,14 +106,12 @@ impl Tape {
 
     fn constants<'py>(&self, py: Python<'py>, values: Vector) -> PyResult<IdArray<'py>> {
         guarded(|| Ok(self.lock().own()?.expect_constants(&values.0)?))?;
-        self.record(py, (values.0.len(), &[]), |tape, at| tape.constant(values.0[at]))
+        self.record(py, values.0.len(), &[], |tape, at| tape.constant(values.0[at]))
     }
 
     /// `kind` is 0 for parameters, 1 for variables and 2 for deviations.
     fn leaves<'py>(&self, py: Python<'py>, kind: usize, indices: Ids) -> PyResult<IdArray<'py>> {
-        self.record(py, (indices.0.len(), &[]), |tape, at| {
-            tape.leaf(LEAVES[kind % 3], indices.0[at] as usize)
-        })
+        self.record(py, indices.0.len(), &[], |tape, at| tape.leaf(LEAVES[kind % 3], indices.0[at] as usize))
     }
 
     /// The index of each id that is a variable, and −1 for any other.
@@ -115,7 +127,7 @@ impl Tape {
     /// The indices of the leaves of this kind that the expressions depend on.
     fn leaves_in(&self, ids: Ids, kind: usize) -> PyResult<Vec<usize>> {
         let tape = self.lock();
-        guarded(|| check(&tape, &[&ids.0]).and_then(|()| Ok(tape.leaves(&ids.0, LEAVES[kind % 3])?)))
+        guarded(|| check_ids(&tape, &[&ids.0]).and_then(|()| Ok(tape.leaves(&ids.0, LEAVES[kind % 3])?)))
     }
 
     /// The matched equations with their variables, and then the equations and the `open` variables that are left over.
@@ -127,13 +139,14 @@ impl Tape {
     ) -> PyResult<[Vec<usize>; 4]> {
         let tape = self.lock();
         guarded(|| {
-            check(&tape, &[&equations.0])?;
+            check_ids(&tape, &[&equations.0])?;
             let found = Matching::new(&tape, &equations.0, &open, &wishes)?;
             Ok([found.equations, found.variables, found.spare_equations, found.spare_variables])
         })
     }
 
-    /// The values of expressions of the parameters alone. Those are not copied, so that many calls stay cheap.
+    /// The values of expressions of the parameters alone. The parameters are not copied, so that many calls
+    /// stay cheap.
     fn fixed_values<'py>(
         &self,
         py: Python<'py>,
@@ -142,7 +155,7 @@ impl Tape {
     ) -> PyResult<Array<'py>> {
         let tape = self.lock();
         let found = guarded(|| {
-            check(&tape, &[&ids.0])?;
+            check_ids(&tape, &[&ids.0])?;
             let program = Program::new(&tape, &ids.0)?;
             let mut values = program.values()?;
             let mut out = zeros(ids.0.len())?;
@@ -154,34 +167,34 @@ impl Tape {
     }
 
     fn unary<'py>(&self, py: Python<'py>, name: &str, a: Ids) -> PyResult<IdArray<'py>> {
-        let operation = Unary::named(name).ok_or_else(|| unknown(name))?;
-        self.record(py, (a.0.len(), &[&a.0]), |tape, at| tape.unary(operation, a.0[at]))
+        let operation = Unary::named(name).ok_or_else(|| unknown_operation(name))?;
+        self.record(py, a.0.len(), &[&a.0], |tape, at| tape.unary(operation, a.0[at]))
     }
 
-    /// An operand with one entry serves every entry of the other.
+    /// An operand with one entry is broadcast.
     fn binary<'py>(&self, py: Python<'py>, name: &str, a: Ids, b: Ids) -> PyResult<IdArray<'py>> {
-        let operation = Binary::named(name).ok_or_else(|| unknown(name))?;
+        let operation = Binary::named(name).ok_or_else(|| unknown_operation(name))?;
         let Ids(a) = a;
         let Ids(b) = b;
         let count = if a.is_empty() || b.is_empty() { 0 } else { a.len().max(b.len()) };
         let entry = |ids: &[Id], at: usize| ids[at.min(ids.len() - 1)];
-        self.record(py, (count, &[&a, &b]), |tape, at| tape.binary(operation, entry(&a, at), entry(&b, at)))
+        self.record(py, count, &[&a, &b], |tape, at| tape.binary(operation, entry(&a, at), entry(&b, at)))
     }
 
     /// `first` where a gate is one, and `second` where it is zero.
     fn select<'py>(&self, py: Python<'py>, gates: Ids, first: Ids, second: Ids) -> PyResult<IdArray<'py>> {
         let all = [&gates.0[..], &first.0, &second.0];
         let count = all.iter().map(|ids| ids.len()).min().unwrap_or(0);
-        self.record(py, (count, &all), |tape, at| tape.choose(all[0][at], all[1][at], all[2][at]))
+        self.record(py, count, &all, |tape, at| tape.choose(all[0][at], all[1][at], all[2][at]))
     }
 
     /// Reduces each of `count` equal runs of the ids: to their "sum", their "norm", or by a binary operation.
     fn reduce<'py>(&self, py: Python<'py>, name: &str, ids: Ids, count: usize) -> PyResult<IdArray<'py>> {
         let width = ids.0.len() / count.max(1);
         let operation = Binary::named(name);
-        self.record(py, (count, &[&ids.0]), |tape, at| match (&ids.0[at * width..][..width], operation) {
+        self.record(py, count, &[&ids.0], |tape, at| match (&ids.0[at * width..][..width], operation) {
             ([], Some(_)) => Ok(expression::ONE),
-            (run, Some(Binary::LogAddExp)) => log_sum(tape, run),
+            (run, Some(Binary::LogAddExp)) => log_sum_exp(tape, run),
             ([first, rest @ ..], Some(operation)) => {
                 rest.iter().try_fold(*first, |all, &id| tape.binary(operation, all, id))
             }
@@ -203,7 +216,7 @@ impl Tape {
         if matrix.cols().checked_mul(columns) != Some(ids.0.len()) {
             return Err(PyValueError::new_err("the shapes of a matrix product don't match"));
         }
-        self.record(py, (matrix.rows().saturating_mul(columns), &[&ids.0]), |tape, at| {
+        self.record(py, matrix.rows().saturating_mul(columns), &[&ids.0], |tape, at| {
             matrix.for_row(at / columns, |j, weight| terms.push((weight, ids.0[j * columns + at % columns])));
             tape.sum(terms.drain(..))
         })
@@ -221,7 +234,7 @@ impl Tape {
         let Table(variables) = variables;
         let tape = self.lock();
         let found = guarded(|| {
-            check(&tape, &[&ids.0])?;
+            check_ids(&tape, &[&ids.0])?;
             let program = Program::new(&tape, &ids.0)?;
             let mut out = zeros(ids.0.len().saturating_mul(variables.rows))?;
             let mut values = program.values()?;
@@ -242,11 +255,11 @@ impl Tape {
         let tape = self.lock();
         let (nodes, terms) = tape.parts();
         let numbers = nodes.iter().flat_map(|node| match *node {
-            Node::Constant(high, low) => [0, 0, high, low],
-            Node::Leaf(kind, index) => [1, kind as u32, index, 0],
-            Node::Unary(operation, a) => [2, operation as u32, a, 0],
-            Node::Binary(operation, a, b) => [3, operation as u32, a, b],
-            Node::Sum(start, len) => [4, 0, start, len],
+            Node::Constant(high, low) => [tag::CONSTANT, 0, high, low],
+            Node::Leaf(kind, index) => [tag::LEAF, kind as u32, index, 0],
+            Node::Unary(operation, a) => [tag::UNARY, operation as u32, a, 0],
+            Node::Binary(operation, a, b) => [tag::BINARY, operation as u32, a, b],
+            Node::Sum(start, len) => [tag::SUM, 0, start, len],
         });
         let weights = terms.iter().map(|term| term.0);
         let operands = terms.iter().map(|term| term.1);
@@ -260,11 +273,12 @@ impl Tape {
     #[staticmethod]
     fn load(nodes: Ids, weights: Vector, operands: Ids) -> PyResult<Self> {
         let node = |&[kind, which, a, b]: &[u32; 4]| match kind {
-            0 => Some(Node::Constant(a, b)),
-            1 => Some(Node::Leaf(*LEAVES.get(which as usize)?, a)),
-            2 => Some(Node::Unary(*Unary::ALL.get(which as usize)?, a)),
-            3 => Some(Node::Binary(*Binary::ALL.get(which as usize)?, a, b)),
-            _ => (kind == 4).then_some(Node::Sum(a, b)),
+            tag::CONSTANT => Some(Node::Constant(a, b)),
+            tag::LEAF => Some(Node::Leaf(*LEAVES.get(which as usize)?, a)),
+            tag::UNARY => Some(Node::Unary(*Unary::ALL.get(which as usize)?, a)),
+            tag::BINARY => Some(Node::Binary(*Binary::ALL.get(which as usize)?, a, b)),
+            tag::SUM => Some(Node::Sum(a, b)),
+            _ => None,
         };
         let nodes: Option<Vec<Node>> = nodes.0.as_chunks::<4>().0.iter().map(node).collect();
         let tape = nodes.and_then(|nodes| {

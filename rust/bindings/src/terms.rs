@@ -6,14 +6,14 @@ use equipoise_solver::term;
 use pyo3::prelude::*;
 
 use crate::arrays::{AnyMatrix, Table, Vector};
-use crate::callables::Function;
+use crate::callables::UserFunction;
 use crate::calls::guarded;
 
-#[pyclass(frozen, module = "equipoise._core")]
-pub struct Term(pub Arc<dyn term::Term>);
+#[pyclass(frozen, name = "Term", module = "equipoise._core")]
+pub struct PyTerm(pub Arc<dyn term::Term>);
 
 #[pymethods]
-impl Term {
+impl PyTerm {
     #[staticmethod]
     fn l1_norm(weights: Vector) -> PyResult<Self> {
         guarded(|| term::l1_norm(weights.0)).map(Self)
@@ -35,7 +35,7 @@ impl Term {
     }
 
     #[staticmethod]
-    fn callable(value: Function, subgradient: Function, prox: Option<Function>) -> Self {
-        Self(term::callable(value.scalar(), subgradient.vector(), prox.map(Function::prox)))
+    fn callable(value: UserFunction, subgradient: UserFunction, prox: Option<UserFunction>) -> Self {
+        Self(term::callable(value.scalar(), subgradient.vector(), prox.map(UserFunction::prox)))
     }
 }
