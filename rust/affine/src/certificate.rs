@@ -1,8 +1,14 @@
-//! Proofs that a system has no solution: a recession direction d with ⟨d, T z + q⟩ < 0 for every z.
+//! Searches for a Farkas certificate that a system has no solution: a recession direction d of the bounds and cones with
 //!
-//! The interior-point method usually meets such a direction on its way. This is the last resort, for
-//! problems that are not monotone and for cones that it does not serve.
-//! The best such d, under a quadratic penalty, is the least violation of the conditions.
+//! ```text
+//! ⟨d, T z + q⟩ < 0    for every z within the bounds and cones.
+//! ```
+//!
+//! If d moves only multipliers, it shows that the constraints are infeasible.
+//!
+//! The iterates of the homogeneous interior-point method usually diverge along such a direction. The search in this file
+//! is the fallback, for problems that are not monotone and for cones that the method doesn't handle. It solves the
+//! least-violation problem of [`crate::violation`], whose violation is a certificate unless it is zero.
 
 use equipoise_linalg::Matrix;
 use equipoise_linalg::vector::max_abs;
@@ -15,12 +21,12 @@ use crate::phases::MONOTONE;
 use crate::search::Monitor;
 use crate::system::System;
 use crate::tolerance::EXACT;
-use crate::violation::{least_violation, recession};
+use crate::violation::{least_violation, recession_bound};
 
-/// A direction below this share of the point's size is a rounding error.
-const NO_DIRECTION: f64 = 1e-14;
+/// A violation below this fraction of the point's size is a rounding error.
+const NEGLIGIBLE_VIOLATION: f64 = 1e-14;
 
-/// Checks the directions that a search offers against a set.
+/// A monitor that ends a search as `infeasible` once a direction proves that the region is empty.
 pub struct Prover<'a> {
     region: &'a Region,
     watch: &'a Watch,
@@ -31,10 +37,12 @@ impl<'a> Prover<'a> {
         Self { region, watch }
     }
 
-    fn is_proof(&self, system: &System, direction: &[f64]) -> bool {
-        shows_emptiness(self.region, &direction[self.region.width()..], &|i| system.magnitude(i))
+    fn is_certificate(&self, system: &System, direction: &[f64]) -> bool {
+        let multipliers = &direction[self.region.width()..];
+        shows_emptiness(self.region, multipliers, &|i| system.magnitude(i))
     }
 
+    /// The error that names the constraints which the certificate combines.
     fn conflict(&self, direction: &[f64]) -> Error {
         conflict::of_rows(self.region, &direction[self.region.width()..])
     }
@@ -46,7 +54,7 @@ impl Monitor for Prover<'_> {
     }
 
     fn refute(&mut self, system: &System, direction: &[f64]) -> Result<()> {
-        if self.is_proof(system, direction) { Err(self.conflict(direction)) } else { Ok(()) }
+        if self.is_certificate(system, direction) { Err(self.conflict(direction)) } else { Ok(()) }
     }
 }
 
@@ -58,65 +66,81 @@ pub fn require_a_point(region: &Region, watch: &Watch) -> Result<()> {
     if region.row_count() == 0 {
         return Ok(());
     }
+    // With an operator of zero, every feasible point is a solution.
     let mut engine = Engine::new(System::new(&Matrix::without_rows(0), &[], region)?);
     let mut prover = Prover::of_set(region, watch);
     if engine.solve(MONOTONE, &mut prover)? && engine.best.error <= 0.01 * EXACT {
         return Ok(());
     }
-    let proof = refute(&engine.system, &|direction| prover.is_proof(&engine.system, direction), watch)?;
-    proof.map_or(Ok(()), |direction| Err(prover.conflict(&direction)))
+    let is_certificate = |direction: &[f64]| prover.is_certificate(&engine.system, direction);
+    match find_certificate(&engine.system, &is_certificate, watch)? {
+        Some(direction) => Err(prover.conflict(&direction)),
+        None => Ok(()),
+    }
 }
 
-/// If the direction proves that the problem has no solution, its x, with the largest entry of magnitude one.
+/// If `direction` proves that the problem has no solution, its part in x, scaled to a largest magnitude of one.
 pub fn proven_ray(problem: &Problem, system: &System, direction: &[f64]) -> Option<Vec<f64>> {
     let ray = &direction[..problem.dim()];
     let linear = [&problem.f.q, problem.auxiliary_cost()].concat();
     let size = max_abs(ray);
     let magnitude = |i| system.magnitude(i);
-    (size > 0.0 && refutes(problem.f.matrix(), &linear, problem.lifted_region(), direction, &magnitude))
-        .then(|| ray.iter().map(|entry| entry / size).collect())
+    let is_certificate =
+        size > 0.0 && refutes(problem.f.matrix(), &linear, problem.lifted_region(), direction, &magnitude);
+    is_certificate.then(|| ray.iter().map(|entry| entry / size).collect())
 }
 
 /// Searches the problem's system for a [`proven_ray`].
 pub fn no_solution_ray(problem: &Problem, system: &System, watch: &Watch) -> Result<Option<Vec<f64>>> {
-    let proof = refute(system, &|direction| proven_ray(problem, system, direction).is_some(), watch)?;
-    Ok(proof.and_then(|direction| proven_ray(problem, system, &direction)))
+    let is_certificate = |direction: &[f64]| proven_ray(problem, system, direction).is_some();
+    let certificate = find_certificate(system, &is_certificate, watch)?;
+    Ok(certificate.and_then(|direction| proven_ray(problem, system, &direction)))
 }
 
-struct Checker<'a> {
+/// The monitor of a least-violation problem. It accepts a point whose violation is a certificate, and one that is so
+/// accurate that going on would not help.
+struct ViolationMonitor<'a> {
     original: &'a System,
-    is_proof: &'a dyn Fn(&[f64]) -> bool,
+    is_certificate: &'a dyn Fn(&[f64]) -> bool,
     watch: &'a Watch,
-    proof: Option<Vec<f64>>,
+    certificate: Option<Vec<f64>>,
 }
 
-impl Monitor for Checker<'_> {
+impl Monitor for ViolationMonitor<'_> {
     fn watch(&self) -> &Watch {
         self.watch
     }
 
     fn accept(&mut self, system: &System, point: &[f64], error: f64) -> Result<bool> {
-        let direction = &point[self.original.len()..];
-        self.proof = self.original.recessions(direction).find(|direction| (self.is_proof)(direction));
-        Ok(self.proof.is_some() || error * system.size(point) <= 0.1 * EXACT * system.largest)
+        let violation = &point[self.original.len()..];
+        let mut candidates = self.original.recession_candidates(violation);
+        self.certificate = candidates.find(|direction| (self.is_certificate)(direction));
+        Ok(self.certificate.is_some() || error * system.size(point) <= 0.1 * EXACT * system.largest_datum)
     }
 }
 
-fn refute(original: &System, is_proof: &dyn Fn(&[f64]) -> bool, watch: &Watch) -> Result<Option<Vec<f64>>> {
+/// A direction in the original units that passes `is_certificate`, if the least-violation problem gives one.
+fn find_certificate(
+    original: &System,
+    is_certificate: &dyn Fn(&[f64]) -> bool,
+    watch: &Watch,
+) -> Result<Option<Vec<f64>>> {
     let n = original.len();
-    let mut checker = Checker { original, is_proof, watch, proof: None };
+    let mut monitor = ViolationMonitor { original, is_certificate, watch, certificate: None };
     let mut engine = Engine::new(least_violation(original)?);
-    engine.solve(MONOTONE, &mut checker)?;
+    engine.solve(MONOTONE, &mut monitor)?;
     let size = max_abs(&engine.best.z[n..]);
-    if checker.proof.is_none() && size > NO_DIRECTION * engine.system.size(&engine.best.z) {
-        // An inexact direction is projected on the cone of valid ones, which is a well-scaled problem.
+    if monitor.certificate.is_none() && size > NEGLIGIBLE_VIOLATION * engine.system.size(&engine.best.z) {
+        // A violation v that is small beside z has few correct digits. With homogeneous bounds and q = −v / ‖v‖∞, the same
+        // system projects v on the cone that contains the certificates, and that problem is well scaled.
         let system = &mut engine.system;
-        for bound in system.lower[..n].iter_mut().chain(&mut system.upper[..n]) {
-            *bound = recession(*bound);
+        for i in 0..n {
+            system.lower[i] = recession_bound(system.lower[i]);
+            system.upper[i] = recession_bound(system.upper[i]);
+            system.linear[n + i] = -engine.best.z[n + i] / size;
         }
-        (0..n).for_each(|i| system.linear[n + i] = -engine.best.z[n + i] / size);
-        system.survey();
-        engine.solve(MONOTONE, &mut checker)?;
+        system.update_statistics();
+        engine.solve(MONOTONE, &mut monitor)?;
     }
-    Ok(checker.proof)
+    Ok(monitor.certificate)
 }

@@ -1,7 +1,19 @@
 //! Second-order solvers for one affine variational inequality on a region, through its KKT system.
 //!
-//! With z = (x, multipliers) that system is a complementarity problem on a box and some cones. An [`Engine`] holds
-//! the system with its factors, and runs a list of [`phases`] on it. This crate alone calls Clarabel.
+//! With z = (x, multipliers), the KKT conditions are a mixed linear complementarity problem on a box and some cones. An
+//! [`Engine`] holds that [`System`] with its factors, and runs a list of methods, the [`phases`], on it. Small dense
+//! quadratic programs also have a dual active-set solver. No other crate calls Clarabel.
+//!
+//! These words have one meaning throughout the crate:
+//!
+//! | Word | Meaning |
+//! |---|---|
+//! | Unknown | An entry of z: a variable, or the multiplier of a constraint row |
+//! | Slack | w = T z + q, where T is the KKT matrix. Entry i is the *condition* of unknown i |
+//! | Pair | A bound with its multiplier, or a cone's multiplier with its slack. The two must be complementary |
+//! | Pinned, free | An unknown that an active set holds at a bound, and one whose condition it takes as an equation |
+//! | Error | The largest entry of the natural residual z − Π(z − w), relative to the size of z. Π projects on the bounds and cones |
+//! | Finish | An attempt to go from an approximate solution to an exact one, usually by solving on its active set |
 
 #![forbid(unsafe_code)]
 
@@ -9,7 +21,6 @@ mod bimatrix;
 mod certificate;
 mod dual;
 mod engine;
-mod face;
 mod horizon;
 mod kkt;
 mod phase;
@@ -19,6 +30,7 @@ mod side;
 mod system;
 mod tolerance;
 mod violation;
+mod working_set;
 
 pub use bimatrix::Bimatrix;
 pub use certificate::{Prover, no_solution_ray, proven_ray, require_a_point};

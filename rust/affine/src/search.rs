@@ -1,4 +1,4 @@
-//! What all phases share: the system, its factors, the best point so far, and the caller who judges points.
+//! What all phases share: the system, its linear solver, the best point so far, and the caller's monitor.
 
 use equipoise_linalg::vector::{clip_all, max_abs};
 use equipoise_problem::precision::RUNAWAY;
@@ -8,104 +8,114 @@ use crate::kkt::KktSolver;
 use crate::system::System;
 use crate::tolerance::{CLOSE, EXACT};
 
-/// Entries within this multiple of a point's error may stand for zeros.
-const NOISE: f64 = 4.0;
+/// An entry that is within this multiple of a point's absolute error may be a perturbed zero.
+const NOISE_FACTOR: f64 = 4.0;
 
-/// The caller's view of a search. Points are in the system's scaled units.
+/// The caller's side of a search: it observes the iterates, and decides which point ends the search. Points are in the
+/// system's scaled units.
 pub trait Monitor {
+    /// The time limit and the interrupt.
     fn watch(&self) -> &Watch;
 
-    /// The problem whose system this is, for phases that use more of it than the system shows.
+    /// The problem that the system was built from, for phases that need more of its structure than the system has.
     fn problem(&self) -> Option<&Problem> {
         None
     }
 
-    /// Whether a phase of this name may run.
+    /// Whether the phase of this name may run.
     fn allows(&self, _phase: &str) -> bool {
         true
     }
 
-    /// Is told which phase the next iterations belong to.
+    /// Receives the name of the phase that the next iterations belong to.
     fn begin(&mut self, _phase: &'static str) {}
 
-    /// Ends an iteration that is not the last.
+    /// Receives the iterate at the end of each iteration but the last.
     fn step(&mut self, _system: &System, _z: &[f64]) -> Result<()> {
         Ok(())
     }
 
-    /// Whether the search may end at this point, whose relative error is given.
+    /// Whether the search may end at z, whose relative error is given.
     fn accept(&mut self, _system: &System, _z: &[f64], error: f64) -> Result<bool> {
         Ok(error <= EXACT)
     }
 
-    /// Fails with its status if this direction, in the original units, proves that there is no solution.
+    /// Checks whether `direction`, which is in the original units, is a Farkas certificate. If it is, this ends the
+    /// search by an error that carries the status.
     fn refute(&mut self, _system: &System, _direction: &[f64]) -> Result<()> {
         Ok(())
     }
 }
 
+/// The plainest monitor, which accepts the first exact point.
 impl Monitor for &Watch {
     fn watch(&self) -> &Watch {
         self
     }
 }
 
-pub struct Best {
+/// The point that the monitor accepted, or else the point of least error so far.
+pub struct BestKktPoint {
     pub z: Vec<f64>,
+    /// Infinite until there is a point.
     pub error: f64,
-    room: Vec<f64>,
+    scratch: Vec<f64>,
 }
 
-impl Best {
+impl BestKktPoint {
     pub fn new(n: usize) -> Self {
-        Self { z: vec![0.0; n], error: f64::INFINITY, room: vec![0.0; n] }
+        Self { z: vec![0.0; n], error: f64::INFINITY, scratch: vec![0.0; n] }
     }
 }
 
-pub(crate) struct Search<'a> {
+/// One run of a list of phases on one system.
+pub(crate) struct EngineSearch<'a> {
     pub system: &'a System,
     pub kkt: &'a mut KktSolver,
-    pub best: &'a mut Best,
+    pub best: &'a mut BestKktPoint,
     pub monitor: &'a mut dyn Monitor,
-    /// Whether the face is a good start.
+    /// Whether the working set holds a warm start.
     pub is_warm: bool,
 }
 
-impl Search<'_> {
-    pub fn poll(&self, products: usize) -> Result<()> {
+impl EngineSearch<'_> {
+    /// Counts the work of this many products with T, and fails on an interrupt or at the time limit.
+    pub fn check_interrupt(&self, products: usize) -> Result<()> {
         self.monitor.watch().poll(products * self.system.work())
     }
 
-    /// Solves with the prepared matrix in place. GMRES may leave the share `accuracy` of the residual.
+    /// Solves with the prepared matrix in place. `accuracy` is the relative tolerance for GMRES.
     #[inline]
     pub fn solve(&mut self, x: &mut [f64], accuracy: f64) -> Result<()> {
         self.kkt.solve(self.system, x, accuracy, self.monitor.watch())
     }
 
-    pub fn step(&mut self, z: &[f64]) -> Result<()> {
+    /// Reports an iterate to the monitor.
+    pub fn end_iteration(&mut self, z: &[f64]) -> Result<()> {
         self.monitor.step(self.system, z)
     }
 
-    /// The natural residual of a point with the slack w, relative to its size.
+    /// The largest entry of the natural residual at z, whose slack is w, relative to the size of z.
     pub fn error(&mut self, z: &[f64], w: &[f64]) -> f64 {
-        self.system.natural(z, w, 0.0, &mut self.best.room);
-        max_abs(&self.best.room) / self.system.size(z)
+        self.system.natural_residual(z, w, 0.0, &mut self.best.scratch);
+        max_abs(&self.best.scratch) / self.system.size(z)
     }
 
-    /// Whether an exact point has been refused, so that no other phase could do better in these units.
-    pub fn is_spent(&self) -> bool {
+    /// Whether the monitor has refused an exact point. No other phase could then do better in this scaling.
+    pub fn has_refused_exact_point(&self) -> bool {
         self.best.error <= EXACT
     }
 
-    /// A huge point makes any error look small, so its error and its rounding count against the constants too.
-    fn honest(&self, z: &[f64], error: f64) -> f64 {
-        let violation = (error * self.system.size(z)).max(f64::EPSILON * max_abs(z));
-        if violation > RUNAWAY * self.system.largest_constant { error.max(2.0 * CLOSE) } else { error }
+    /// The error, raised above [`CLOSE`] if it is small only because z is huge. That is so if the absolute error, or the
+    /// rounding of z, is not small beside the system's constants.
+    fn safeguarded_error(&self, z: &[f64], error: f64) -> f64 {
+        let absolute_error = (error * self.system.size(z)).max(f64::EPSILON * max_abs(z));
+        if absolute_error > RUNAWAY * self.system.largest_constant { error.max(2.0 * CLOSE) } else { error }
     }
 
-    /// Keeps the point if it is the best so far.
+    /// Keeps the point, clipped to its bounds, if it is the best so far.
     pub fn remember(&mut self, z: &[f64], error: f64) {
-        let error = self.honest(z, error);
+        let error = self.safeguarded_error(z, error);
         if error < self.best.error {
             self.best.error = error;
             self.best.z.copy_from_slice(z);
@@ -113,21 +123,31 @@ impl Search<'_> {
         }
     }
 
-    /// Asks the monitor to end the search at this point.
+    /// Asks the monitor to end the search at this point, clipped to its bounds. Returns whether it agreed.
     pub fn offer(&mut self, z: &[f64], error: f64) -> Result<bool> {
-        self.best.room.copy_from_slice(z);
-        clip_all(&mut self.best.room, &self.system.lower, &self.system.upper);
-        let mut is_accepted = self.monitor.accept(self.system, &self.best.room, self.honest(z, error))?;
-        // A condition whose terms should all vanish is only met by exact zeros.
-        let noise = NOISE * (error * self.system.size(z)).max(f64::EPSILON * self.system.typical);
-        let is_noise = |z: f64| z != 0.0 && z.abs() <= noise;
-        if !is_accepted && error <= EXACT && self.best.room.iter().any(|&z| is_noise(z)) {
-            self.best.room.iter_mut().filter(|z| is_noise(**z)).for_each(|z| *z = 0.0);
-            clip_all(&mut self.best.room, &self.system.lower, &self.system.upper);
-            is_accepted = self.monitor.accept(self.system, &self.best.room, self.honest(z, error))?;
+        let system = self.system;
+        self.best.scratch.copy_from_slice(z);
+        clip_all(&mut self.best.scratch, &system.lower, &system.upper);
+        let mut is_accepted =
+            self.monitor.accept(system, &self.best.scratch, self.safeguarded_error(z, error))?;
+
+        // The verdict measures a condition against its own terms. If those are all zero at the solution, any noise in
+        // them is a large relative error. So an exact point gets a second try, with its tiny entries set to zero.
+        let noise = NOISE_FACTOR * (error * system.size(z)).max(f64::EPSILON * system.typical_datum);
+        let is_noise = |entry: f64| entry != 0.0 && entry.abs() <= noise;
+        if !is_accepted && error <= EXACT && self.best.scratch.iter().any(|&entry| is_noise(entry)) {
+            for entry in &mut self.best.scratch {
+                if is_noise(*entry) {
+                    *entry = 0.0;
+                }
+            }
+            clip_all(&mut self.best.scratch, &system.lower, &system.upper);
+            is_accepted =
+                self.monitor.accept(system, &self.best.scratch, self.safeguarded_error(z, error))?;
         }
+
         if is_accepted {
-            std::mem::swap(&mut self.best.z, &mut self.best.room);
+            std::mem::swap(&mut self.best.z, &mut self.best.scratch);
             self.best.error = error;
         } else {
             self.remember(z, error);
@@ -135,9 +155,12 @@ impl Search<'_> {
         Ok(is_accepted)
     }
 
-    /// Offers a direction in which the iterates grow as a proof of failure.
-    pub fn suspect(&mut self, direction: &[f64]) -> Result<()> {
+    /// Offers a direction in which the iterates diverge as a Farkas certificate. Fails if the monitor confirms it.
+    pub fn offer_certificate(&mut self, direction: &[f64]) -> Result<()> {
         let system = self.system;
-        system.recessions(direction).try_for_each(|direction| self.monitor.refute(system, &direction))
+        for candidate in system.recession_candidates(direction) {
+            self.monitor.refute(system, &candidate)?;
+        }
+        Ok(())
     }
 }

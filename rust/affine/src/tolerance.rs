@@ -1,6 +1,6 @@
-//! The engine's grades of accuracy, as errors relative to a point's size in scaled units.
+//! The engine's two tolerances. Both apply to the natural residual in scaled units, relative to the point's size.
 
-/// A relative error that counts as exact.
+/// A point with at most this error counts as exact.
 pub const EXACT: f64 = 1e-12;
-/// A relative error at which a point that can't be improved is still worth offering.
+/// A point with at most this error is worth offering to the caller, if it can't be improved.
 pub const CLOSE: f64 = 1e-8;

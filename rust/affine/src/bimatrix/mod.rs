@@ -1,4 +1,8 @@
 //! Equilibria of a bimatrix game, by pivoting on its best-response polytopes. They are only proposals for the verdict.
+//!
+//! An equilibrium is a pair of vertices, one from each polytope, that together have every label. The method of Lemke and
+//! Howson (1964) finds one: it drops a label at the origins, and pivots in the two polytopes in turn until that label
+//! returns. To find all, the reverse search of Avis and Fukuda (1992) enumerates the vertices of one polytope.
 
 mod polytope;
 
@@ -12,21 +16,23 @@ use equipoise_problem::{Problem, Result, Watch};
 use self::polytope::Vertex;
 
 /// A response's probabilities and payoffs may be wrong by this much, which is above the polytopes' perturbation.
-const SLACK: f64 = 1e-9;
+const RESPONSE_TOLERANCE: f64 = 1e-9;
 
-/// A point of both strategies end to end, each summing to its simplex's total.
-type Visitor<'a> = &'a mut dyn FnMut(&[f64]) -> Result<ControlFlow<()>>;
+/// Receives both mixed strategies in one vector. Each sums to its simplex's total.
+type EquilibriumVisitor<'a> = &'a mut dyn FnMut(&[f64]) -> Result<ControlFlow<()>>;
 
+/// A finite game of two players. Each array has an entry for each player.
 pub struct Bimatrix {
     /// Each player's payoffs, with a row per own strategy, in the form that [`standardized`] gives.
     payoffs: [Dense; 2],
+    /// The player's variables, and what they sum to.
     spans: [Range<usize>; 2],
     totals: [f64; 2],
 }
 
 /// Payoffs with the same best responses, none above two, and with a row of ones that keeps the polytope bounded.
 ///
-/// That row is the one of least regret, so that a strategy with a huge penalty doesn't drown the others in rounding.
+/// That row is the one of least regret, so that a strategy with a huge penalty doesn't cost the others their digits.
 fn standardized(mut payoffs: Dense) -> Dense {
     /// Lower payoffs change no best response, and their products could overflow.
     const LOWEST: f64 = -1e100;
@@ -43,7 +49,7 @@ fn standardized(mut payoffs: Dense) -> Dense {
     payoffs
 }
 
-/// Against each of the other player's strategies.
+/// The best payoff against each of the other player's strategies.
 fn best_payoffs(payoffs: &Dense) -> Vec<f64> {
     (0..payoffs.cols).map(|j| (0..payoffs.rows).map(|i| payoffs[(i, j)]).fold(f64::MIN, f64::max)).collect()
 }
@@ -57,9 +63,11 @@ impl Bimatrix {
         let spans = [0..game.rows, game.rows..problem.dim()];
         let payoffs = |own: &Range<usize>, other: &Range<usize>| -> Result<Dense> {
             let mut table = Dense::zeros(own.len(), other.len())?;
-            for (i, j) in (0..own.len()).flat_map(|i| (0..other.len()).map(move |j| (i, j))) {
-                // Halves keep the differences of payoffs from overflowing.
-                table[(i, j)] = -0.5 * operator.get(own.start + i, other.start + j);
+            for i in 0..own.len() {
+                for j in 0..other.len() {
+                    // Halves keep the differences of payoffs from overflowing.
+                    table[(i, j)] = -0.5 * operator.get(own.start + i, other.start + j);
+                }
             }
             Ok(standardized(table))
         };
@@ -73,7 +81,7 @@ impl Bimatrix {
 
     /// The origin of the polytope of this player's strategies.
     fn origin(&self, player: usize) -> Result<Vertex> {
-        Vertex::origin(&self.payoffs[1 - player], [self.spans[1 - player].start, self.spans[player].start])
+        Vertex::origin(&self.payoffs[1 - player], self.spans[1 - player].start, self.spans[player].start)
     }
 
     fn normalize(&self, x: &mut [f64]) {
@@ -82,12 +90,12 @@ impl Bimatrix {
         }
     }
 
-    /// The end of Lemke and Howson's path without this label, if it takes at most so many pivots.
-    fn follow(&self, missing: usize, pivots: usize, watch: &Watch) -> Result<Option<Vec<f64>>> {
+    /// The end of the path on which this label is missing, unless that takes too many pivots.
+    fn lemke_howson(&self, missing: usize, max_pivots: usize, watch: &Watch) -> Result<Option<Vec<f64>>> {
         let mut vertices = [self.origin(0)?, self.origin(1)?];
         let mut player = usize::from(self.spans[1].contains(&missing));
         let mut label = missing;
-        for _ in 0..pivots {
+        for _ in 0..max_pivots {
             let vertex = &mut vertices[player];
             watch.poll(vertex.work())?;
             let Some(column) = vertex.nonbasic.iter().position(|own| *own == label) else { break };
@@ -96,10 +104,9 @@ impl Bimatrix {
             player = 1 - player;
             if label == missing {
                 let mut x = vec![0.0; self.len()];
-                vertices
-                    .iter()
-                    .zip(&self.spans)
-                    .for_each(|(vertex, span)| vertex.write(span.clone(), &mut x));
+                for (vertex, span) in vertices.iter().zip(&self.spans) {
+                    vertex.write(span.clone(), &mut x);
+                }
                 self.normalize(&mut x);
                 return Ok(max_abs(&x).is_finite().then_some(x));
             }
@@ -111,11 +118,11 @@ impl Bimatrix {
     /// gives half as many labels four times the pivots.
     pub fn any_equilibrium(&self, rounds: Range<usize>, watch: &Watch) -> Result<Option<Vec<f64>>> {
         const FIRST_PIVOTS: usize = 20;
-        const FEWEST_LABELS: usize = 8;
+        const MIN_LABELS: usize = 8;
         for round in rounds {
-            let count = (self.len() >> round).max(FEWEST_LABELS).min(self.len());
+            let count = (self.len() >> round).max(MIN_LABELS).min(self.len());
             for missing in (0..count).map(|k| (k * self.len() / count + round) % self.len()) {
-                if let Some(x) = self.follow(missing, FIRST_PIVOTS << (2 * round), watch)? {
+                if let Some(x) = self.lemke_howson(missing, FIRST_PIVOTS << (2 * round), watch)? {
                     return Ok(Some(x));
                 }
             }
@@ -123,22 +130,22 @@ impl Bimatrix {
         Ok(None)
     }
 
-    /// Shows every equilibrium of a nondegenerate game, some of them more than once. Those that are quick to find
-    /// come first.
-    pub fn visit_equilibria(&self, visit: Visitor, watch: &Watch) -> Result<()> {
+    /// Visits every equilibrium of a nondegenerate game, some of them more than once. Those that are quick to find come
+    /// first: the pure ones, and then the ends of the Lemke-Howson paths.
+    pub fn visit_equilibria(&self, visit: EquilibriumVisitor, watch: &Watch) -> Result<()> {
         let [m, n] = self.spans.each_ref().map(Range::len);
         let [of_rows, of_columns] = self.payoffs.each_ref().map(best_payoffs);
         for (i, j) in (0..m).flat_map(|i| (0..n).map(move |j| (i, j))) {
             if self.payoffs[0][(i, j)] == of_rows[j] && self.payoffs[1][(j, i)] == of_columns[i] {
                 let mut x = vec![0.0; m + n];
-                (x[i], x[m + j]) = self.totals.into();
+                [x[i], x[m + j]] = self.totals;
                 if visit(&x)?.is_break() {
                     return Ok(());
                 }
             }
         }
         for missing in 0..m + n {
-            if let Some(x) = self.follow(missing, (m + n) * (m + n), watch)?
+            if let Some(x) = self.lemke_howson(missing, (m + n) * (m + n), watch)?
                 && visit(&x)?.is_break()
             {
                 return Ok(());
@@ -147,8 +154,9 @@ impl Bimatrix {
         self.visit_vertices(usize::from(n < m), visit, watch)
     }
 
-    /// Walks all vertices of one player's polytope, and shows those to which the other has a matching response.
-    fn visit_vertices(&self, player: usize, visit: Visitor, watch: &Watch) -> Result<()> {
+    /// Enumerates the vertices of one player's polytope, and visits those to which the other has a matching response.
+    fn visit_vertices(&self, player: usize, visit: EquilibriumVisitor, watch: &Watch) -> Result<()> {
+        // The stack of the depth-first search: each vertex, with the next column to try.
         let mut path = vec![(self.origin(player)?, 0)];
         let mut lu = Lu::default();
         let mut x = vec![0.0; self.len()];
@@ -160,7 +168,7 @@ impl Bimatrix {
             *column += 1;
             let Some(child) = vertex.child(*column - 1) else { continue };
             watch.poll(4 * child.work())?;
-            if self.respond(player, &child, &mut lu, &mut x)? && visit(&x)?.is_break() {
+            if self.complete_equilibrium(player, &child, &mut lu, &mut x)? && visit(&x)?.is_break() {
                 break;
             }
             memory::require::<f64>(path.len() * child.work())?;
@@ -169,8 +177,15 @@ impl Bimatrix {
         Ok(())
     }
 
-    /// Looks for a mix of the best responses to a vertex that makes the vertex a best response too.
-    fn respond(&self, player: usize, vertex: &Vertex, lu: &mut Lu, x: &mut [f64]) -> Result<bool> {
+    /// Looks for a mix of the best responses to a vertex that makes the vertex a best response too. If there is one, x
+    /// becomes that equilibrium.
+    fn complete_equilibrium(
+        &self,
+        player: usize,
+        vertex: &Vertex,
+        lu: &mut Lu,
+        x: &mut [f64],
+    ) -> Result<bool> {
         let own = &self.spans[player];
         let other = &self.spans[1 - player];
         let payoffs = &self.payoffs[player];
@@ -180,6 +195,7 @@ impl Bimatrix {
         let played = within(&vertex.basic, own);
         let responses = within(&vertex.nonbasic, other);
         let size = played.len();
+        // The mix must give the same payoff, of one, to all strategies that the vertex plays.
         let mut mix = vec![1.0; played.len()];
         for (at, entry) in lu.matrix(size)?.iter_mut().enumerate() {
             *entry = payoffs[(played[at / size], responses[at % size])];
@@ -188,15 +204,15 @@ impl Bimatrix {
             return Ok(false);
         }
         lu.solve(&mut mix);
-        if !mix.iter().all(|share| *share >= -SLACK) {
+        if !mix.iter().all(|probability| *probability >= -RESPONSE_TOLERANCE) {
             return Ok(false);
         }
         x.fill(0.0);
-        responses
-            .iter()
-            .zip(mix)
-            .for_each(|(j, share)| x[other.start + j] = if share > ROUNDING { share } else { 0.0 });
-        let is_best = (0..own.len()).all(|i| dot(payoffs.row(i), &x[other.clone()]) <= 1.0 + SLACK);
+        for (j, probability) in responses.iter().zip(mix) {
+            x[other.start + j] = if probability > ROUNDING { probability } else { 0.0 };
+        }
+        let is_best =
+            (0..own.len()).all(|i| dot(payoffs.row(i), &x[other.clone()]) <= 1.0 + RESPONSE_TOLERANCE);
         vertex.write(own.clone(), x);
         self.normalize(x);
         Ok(is_best && max_abs(x).is_finite())

@@ -5,11 +5,11 @@ use equipoise_linalg::vector::uniform_hash;
 use equipoise_problem::Result;
 use equipoise_problem::precision::ROUNDING;
 
-/// The limits of the rows differ by about this much. That breaks the ties of a degenerate game, on which pivots
+/// The right sides are perturbed by about this much. That breaks the ties of a degenerate game, on which pivots
 /// could cycle, and is too little to change the vertices of another.
 const PERTURBATION: f64 = 1e-10;
 /// Smaller entries are rounding errors, since the entries of C that matter are about one.
-const LEAST_PIVOT: f64 = 1e-11;
+const PIVOT_TOLERANCE: f64 = 1e-11;
 
 /// basic = table · (nonbasic, 1, 0), and the last column has the same constants without the perturbation. The
 /// last row is an objective that is least at the origin.
@@ -21,26 +21,31 @@ pub(crate) struct Vertex {
     table: Dense,
     pub basic: Vec<usize>,
     pub nonbasic: Vec<usize>,
-    room: Vec<f64>,
+    scratch: Vec<f64>,
 }
 
 impl Vertex {
     /// The origin. The labels of C's rows and of its columns begin at the given numbers.
-    pub fn origin(payoffs: &Dense, [first_row, first_column]: [usize; 2]) -> Result<Self> {
+    pub fn origin(payoffs: &Dense, first_row: usize, first_column: usize) -> Result<Self> {
         let rows = payoffs.rows;
         let cols = payoffs.cols;
         let mut table = Dense::zeros(rows + 1, cols + 2)?;
         for i in 0..rows {
-            table.row_mut(i).iter_mut().zip(payoffs.row(i)).for_each(|(out, payoff)| *out = -payoff);
+            for (entry, payoff) in table.row_mut(i).iter_mut().zip(payoffs.row(i)) {
+                *entry = -payoff;
+            }
             table[(i, cols)] = 1.0 + PERTURBATION * uniform_hash(first_row + i);
             table[(i, cols + 1)] = 1.0;
         }
-        (0..cols).for_each(|j| table[(rows, j)] = 1.0 + uniform_hash(first_column + j));
+        for j in 0..cols {
+            table[(rows, j)] = 1.0 + uniform_hash(first_column + j);
+        }
         let basic = (first_row..first_row + rows).collect();
         let nonbasic = (first_column..first_column + cols).collect();
-        Ok(Self { table, basic, nonbasic, room: vec![0.0; cols + 2] })
+        Ok(Self { table, basic, nonbasic, scratch: vec![0.0; cols + 2] })
     }
 
+    /// The arithmetic in one pivot.
     pub fn work(&self) -> usize {
         self.table.values.len()
     }
@@ -53,16 +58,16 @@ impl Vertex {
         }
     }
 
-    /// The row that first reaches zero as this column grows.
+    /// The ratio test: the row whose variable first reaches zero as that of this column grows.
     pub fn blocking_row(&self, column: usize) -> Option<usize> {
         let distance = |row: usize| self.table[(row, self.nonbasic.len())] / -self.table[(row, column)];
-        let falling = (0..self.basic.len()).filter(|&row| self.table[(row, column)] < -LEAST_PIVOT);
+        let falling = (0..self.basic.len()).filter(|&row| self.table[(row, column)] < -PIVOT_TOLERANCE);
         falling.map(|row| (distance(row), row)).min_by(|a, b| a.0.total_cmp(&b.0)).map(|(_, row)| row)
     }
 
     /// Moves along an edge, and returns the label that it gains.
     pub fn pivot(&mut self, row: usize, column: usize) -> usize {
-        self.table.exchange(row, column, &mut self.room);
+        self.table.exchange(row, column, &mut self.scratch);
         std::mem::swap(&mut self.basic[row], &mut self.nonbasic[column]);
         self.nonbasic[column]
     }
@@ -71,8 +76,9 @@ impl Vertex {
     /// Those steps form a tree on all vertices, which is Avis and Fukuda's reverse search.
     pub fn child(&self, column: usize) -> Option<Self> {
         let costs = self.table.row(self.basic.len());
-        let row = (costs[column] > 0.0).then(|| self.blocking_row(column))??;
+        let row = if costs[column] > 0.0 { self.blocking_row(column)? } else { return None };
         let rate = costs[column] / self.table[(row, column)];
+        // Bland's rule would take another step if a lower label had a negative reduced cost at the neighbour.
         let has_earlier_step = self.nonbasic.iter().enumerate().any(|(j, label)| {
             j != column && *label < self.basic[row] && costs[j] < rate * self.table[(row, j)]
         });

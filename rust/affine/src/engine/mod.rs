@@ -1,31 +1,38 @@
-//! A system with its factors and its last solution.
+//! The engine: a KKT system with what is kept between solves, on which lists of phases are run.
 
 mod nonlinear;
-mod response;
+mod sensitivity;
 
 use equipoise_problem::Result;
 pub use nonlinear::NonlinearOperator;
-pub use response::Rest;
+pub use sensitivity::Rest;
 
-use crate::face::Face;
 use crate::horizon::Horizon;
 use crate::kkt::KktSolver;
 use crate::phase;
 use crate::phase::Phases;
-use crate::search::{Best, Monitor, Search};
+use crate::search::{BestKktPoint, EngineSearch, Monitor};
 use crate::system::System;
+use crate::working_set::WorkingSet;
 
-/// A system with its factors and its last solution, kept between solves.
+/// A system with its factors and its last solution, which warm-start the next solve.
 pub struct Engine {
     pub system: System,
     kkt: KktSolver,
-    face: Face,
-    /// The accepted point, or the one of least error since the last [`Self::solve`].
-    pub best: Best,
-    /// Whether the face is a good start.
+    working: WorkingSet,
+    /// The accepted point, or else the point of least error since [`Self::solve`] was last called.
+    pub best: BestKktPoint,
+    /// Whether the working set holds a warm start.
     pub is_warm: bool,
-    /// Points of the last curved path, each with the root of its mean product.
-    milestones: Vec<(f64, Vec<f64>)>,
+    /// Iterates of the last interior-point run on a nonlinear operator, by decreasing size.
+    checkpoints: Vec<PathCheckpoint>,
+}
+
+/// A stored iterate near the central path, from which a later solve can start.
+struct PathCheckpoint {
+    /// √μ, where μ is the mean complementarity product at z.
+    size: f64,
+    z: Vec<f64>,
 }
 
 impl Engine {
@@ -33,57 +40,62 @@ impl Engine {
         let n = system.len();
         Self {
             kkt: KktSolver::new(&system),
-            face: Face::new(n),
-            best: Best::new(n),
+            working: WorkingSet::new(n),
+            best: BestKktPoint::new(n),
             is_warm: false,
-            milestones: Vec::new(),
+            checkpoints: Vec::new(),
             system,
         }
     }
 
-    /// An engine that keeps the active set and any symbolic analysis of one for a system of the same size.
+    /// An engine for the next system of a sequence. If the old system has as many unknowns, it takes over the old working
+    /// set and point, and the symbolic analysis where that still applies.
     pub fn after(old: Option<Self>, system: System) -> Self {
         let Some(mut old) = old.filter(|old| old.system.len() == system.len()) else {
             return Self::new(system);
         };
-        old.face
-            .z
-            .iter_mut()
-            .zip(&old.system.scale)
-            .zip(&system.scale)
-            .for_each(|((z, old), new)| *z *= old / new);
+        for ((z, old_scale), new_scale) in old.working.z.iter_mut().zip(&old.system.scale).zip(&system.scale)
+        {
+            *z *= old_scale / new_scale;
+        }
         old.kkt = old.kkt.succeeded_by(&old.system, &system);
         Self { system, ..old }
     }
 
-    /// Sets the start from a point in scaled units.
+    /// Sets a warm start, which is in scaled units.
     pub fn seed(&mut self, z: &[f64]) {
-        self.face.seed(&self.system, z);
+        self.working.seed(&self.system, z);
         self.is_warm = true;
     }
 
-    /// Moves the last solution up by a stage, if it then fits the present data better.
+    /// Shifts the last solution by one period of the horizon, if that lowers the 1-norm of its natural residual.
     pub fn roll(&mut self, horizon: &Horizon) {
-        let Self { system, face, .. } = self;
+        let Self { system, working, .. } = self;
+        // Periods may be scaled differently, so the shift is made in the original units.
         let mut rolled = vec![0.0; system.len()];
-        system.unscale(&face.z, &mut rolled);
+        system.unscale(&working.z, &mut rolled);
         horizon.roll(&mut rolled);
         let rolled = system.scaled(&rolled);
         let mut residual = vec![0.0; system.len()];
-        let [moved, kept] = [&rolled, &face.z].map(|z| {
-            system.slack(z, &mut face.w);
-            system.natural(z, &face.w, 0.0, &mut residual);
-            residual.iter().map(|error| error.abs()).sum::<f64>()
-        });
-        if moved < kept {
-            face.z = rolled;
-            horizon.roll(&mut face.sides);
+        let mut residual_norm = |z: &[f64]| {
+            system.slack(z, &mut working.w);
+            system.natural_residual(z, &working.w, 0.0, &mut residual);
+            residual.iter().map(|entry| entry.abs()).sum::<f64>()
+        };
+        if residual_norm(&rolled) < residual_norm(&working.z) {
+            working.z = rolled;
+            horizon.roll(&mut working.sides);
         }
     }
 
-    fn parts<'a>(&'a mut self, monitor: &'a mut dyn Monitor) -> (Search<'a>, &'a mut Face) {
-        let Self { system, kkt, face, best, is_warm, .. } = self;
-        (Search { system, kkt, best, monitor, is_warm: std::mem::take(is_warm) }, face)
+    /// Lends the engine's parts to a search. That uses up the warm start, so a search that fails leaves none.
+    fn begin_search<'a>(
+        &'a mut self,
+        monitor: &'a mut dyn Monitor,
+    ) -> (EngineSearch<'a>, &'a mut WorkingSet) {
+        let Self { system, kkt, working, best, is_warm, .. } = self;
+        let is_warm = std::mem::take(is_warm);
+        (EngineSearch { system, kkt, best, monitor, is_warm }, working)
     }
 
     /// Runs the phases on the present data, and returns whether the monitor accepted a point.
@@ -94,8 +106,8 @@ impl Engine {
 
     /// Runs further phases on the same data, and keeps the best point of the earlier ones.
     pub fn go_on(&mut self, phases: Phases, monitor: &mut dyn Monitor) -> Result<bool> {
-        let (mut search, face) = self.parts(monitor);
-        self.is_warm = phase::run(phases, &mut search, face)?;
+        let (mut search, working) = self.begin_search(monitor);
+        self.is_warm = phase::run(phases, &mut search, working)?;
         Ok(self.is_warm)
     }
 }

@@ -1,93 +1,119 @@
-//! Interior steps on a nonlinear operator, which is linearized anew after each. The whole path then costs about as
-//! many factorizations as one linearized problem.
+//! The interior-point method of [`crate::phases::interior`] on a nonlinear operator F with the Jacobian J.
+//!
+//! Each iteration takes one predictor-corrector step on the KKT system of the linearization at the iterate,
+//!
+//! ```text
+//! M = J(xₖ),    q = F(xₖ) − J(xₖ) xₖ.
+//! ```
+//!
+//! The whole solve then costs about as many factorizations as solving one linearized problem would.
 
 use equipoise_linalg::vector::{max_abs, norm};
 use equipoise_problem::Result;
 
-use super::Engine;
-use crate::phases::interior::{Interior, MAX_STEPS, Path, Start};
+use super::{Engine, PathCheckpoint};
+use crate::phases::interior::{InteriorPoint, InteriorRun, InteriorStart, InteriorStatus, MAX_STEPS};
 use crate::search::Monitor;
 use crate::system::System;
 
+/// A monitor that can also linearize its operator.
 pub trait NonlinearOperator: Monitor {
-    /// The system at z, or `None` if the operator is undefined there.
+    /// The system of the linearization at z, in the scaling of `system`. `None` if the operator is undefined there.
     fn linearize(&mut self, system: &System, z: &[f64]) -> Result<Option<System>>;
 }
 
 #[derive(PartialEq)]
-enum Walk {
+enum PathEnding {
     Accepted,
     Failed,
-    /// After this share of a step.
-    Blocked(f64),
+    /// A start from a checkpoint was abandoned at a step of this length.
+    Blocked {
+        step_length: f64,
+    },
 }
 
 impl Engine {
-    /// The first point, and the system there. It may lie far beyond where the linearization holds, and is then drawn back.
-    fn enter_path(
+    /// The first interior point, and the linearization there.
+    ///
+    /// The point comes from the present linearization, and may lie far outside the region in which that is accurate. So
+    /// it is moved back toward `warm` or the origin while the operator is undefined there, or much larger than predicted.
+    fn first_point(
         &mut self,
         warm: Option<Vec<f64>>,
         operator: &mut dyn NonlinearOperator,
-    ) -> Result<Option<(Interior, System)>> {
-        const NARROWINGS: usize = 12;
-        const NARROWING: f64 = 4.0;
-        let home = warm.clone().unwrap_or_else(|| self.system.origin());
-        let Some(mut start) = Start::new(&mut self.parts(operator).0, warm)? else { return Ok(None) };
+    ) -> Result<Option<(InteriorPoint, System)>> {
+        const MAX_BACKTRACKS: usize = 12;
+        /// Each backtrack divides the distance and the gaps by this.
+        const BACKTRACK_FACTOR: f64 = 4.0;
+        /// The true slack may be this many times the predicted one.
+        const MAX_SLACK_RATIO: f64 = 4.0;
+        let anchor = warm.clone().unwrap_or_else(|| self.system.origin());
+        let (mut search, _) = self.begin_search(operator);
+        let Some(mut start) = InteriorStart::new(&mut search, warm)? else { return Ok(None) };
         let mut slack = vec![0.0; start.z.len()];
-        for narrowings in 0..=NARROWINGS {
-            let interior = Interior::new(&self.parts(operator).0, start.clone())?;
-            if let Some(system) = operator.linearize(&self.system, &interior.z)? {
-                system.slack(&interior.z, &mut slack);
-                if narrowings == NARROWINGS
-                    || max_abs(&slack) <= NARROWING * max_abs(&interior.w).max(start.sizes[1])
-                {
-                    return Ok(Some((interior, system)));
+        for backtracks in 0..=MAX_BACKTRACKS {
+            let point = InteriorPoint::new(&self.system, start.clone())?;
+            if let Some(system) = operator.linearize(&self.system, &point.z)? {
+                system.slack(&point.z, &mut slack);
+                let predicted = max_abs(&point.w).max(start.multiplier_size);
+                if backtracks == MAX_BACKTRACKS || max_abs(&slack) <= MAX_SLACK_RATIO * predicted {
+                    return Ok(Some((point, system)));
                 }
             }
-            start.sizes[0] /= NARROWING;
-            start.z.iter_mut().zip(&home).for_each(|(z, home)| *z = home + (*z - home) / NARROWING);
+            start.gap_size /= BACKTRACK_FACTOR;
+            for (z, anchor) in start.z.iter_mut().zip(&anchor) {
+                *z = anchor + (*z - anchor) / BACKTRACK_FACTOR;
+            }
             self.system.slack(&start.z, &mut start.w);
         }
         Ok(None)
     }
 
-    /// Returns whether the operator accepted a point. If not, `best` is the path's own last point: a solution of one
-    /// linearization may be far from any of the operator. The present system must be such a linearization.
+    /// Runs the method, from near `warm` if that is given. The present system must be a linearization of the operator.
+    ///
+    /// Returns whether the operator accepted a point. If not, `best` is the last iterate, or has an infinite error. It
+    /// is not the point of least error, since a solution of one linearization may be far from any of the operator.
     pub fn follow_path(
         &mut self,
         warm: Option<Vec<f64>>,
         operator: &mut dyn NonlinearOperator,
     ) -> Result<bool> {
-        let Some(entry) = self.enter_path(warm, operator)? else { return Ok(false) };
-        Ok(self.walk(entry, false, operator)? == Walk::Accepted)
+        let Some((point, system)) = self.first_point(warm, operator)? else { return Ok(false) };
+        Ok(self.take_steps(point, system, false, operator)? == PathEnding::Accepted)
     }
 
-    /// The same for new data, from a checkpoint of the last path. That is centred already, as no solution is that has
-    /// been moved off its bounds. The more the data have changed, the earlier it must be.
+    /// The same for changed data, from a checkpoint of the last run. A stored iterate is well centred, whereas the old
+    /// solution, moved into the interior, is not. The more the data have changed, the earlier the checkpoint must be.
     pub fn rejoin_path(&mut self, operator: &mut dyn NonlinearOperator) -> Result<bool> {
-        /// The first checkpoint has this share of the mean error at the last solution for its size.
-        const FIRST_SIZE: f64 = 0.1;
-        let Self { system, best, face, .. } = self;
-        system.slack(&best.z, &mut face.w);
-        system.natural(&best.z, &face.w, 0.0, &mut face.z);
-        let mut least = FIRST_SIZE * norm(&face.z) / (system.len() as f64).sqrt();
+        /// The size of the first checkpoint that is tried is at least this fraction of the root mean square of the natural
+        /// residual, which the old solution has with the new data.
+        const MIN_SIZE_FRACTION: f64 = 0.1;
+        let Self { system, best, working, .. } = self;
+        system.slack(&best.z, &mut working.w);
+        let residual = &mut working.z;
+        system.natural_residual(&best.z, &working.w, 0.0, residual);
+        let mut min_size = MIN_SIZE_FRACTION * norm(residual) / (system.len() as f64).sqrt();
         loop {
-            self.milestones.retain(|(size, _)| *size >= least);
-            let Some((size, z)) = self.milestones.pop() else { return Ok(false) };
+            self.checkpoints.retain(|checkpoint| checkpoint.size >= min_size);
+            let Some(PathCheckpoint { size, z }) = self.checkpoints.pop() else { return Ok(false) };
             let Some(system) = operator.linearize(&self.system, &z)? else { return Ok(false) };
             self.relinearize(system);
             let mut w = vec![0.0; z.len()];
             self.system.slack(&z, &mut w);
-            let interior = Interior::new(&self.parts(operator).0, Start { z, w, sizes: [size; 2] })?;
-            let Some(system) = operator.linearize(&self.system, &interior.z)? else { return Ok(false) };
-            match self.walk((interior, system), true, operator)? {
-                Walk::Blocked(length) => least = size / length.sqrt(),
-                walk => return Ok(walk == Walk::Accepted),
+            // From here on, a failure must leave no warm start.
+            self.is_warm = false;
+            let start = InteriorStart { z, w, gap_size: size, multiplier_size: size };
+            let point = InteriorPoint::new(&self.system, start)?;
+            let Some(system) = operator.linearize(&self.system, &point.z)? else { return Ok(false) };
+            match self.take_steps(point, system, true, operator)? {
+                // The next checkpoint must have a μ that is larger by the factor by which the step fell short.
+                PathEnding::Blocked { step_length } => min_size = size / step_length.sqrt(),
+                ending => return Ok(ending == PathEnding::Accepted),
             }
         }
     }
 
-    /// Takes a system with the same scaling.
+    /// Replaces the system by one with the same scaling. The regularization doesn't decrease.
     pub fn relinearize(&mut self, system: System) {
         let delta = self.kkt.delta;
         self.kkt = std::mem::take(&mut self.kkt).succeeded_by(&self.system, &system);
@@ -95,52 +121,58 @@ impl Engine {
         self.kkt.delta = delta.max(self.kkt.delta);
     }
 
-    fn note_milestone(&mut self, interior: &Interior) {
-        /// The least factor between the sizes of two, and the most that are kept.
-        const SPACING: (f64, usize) = (2.0, 16);
-        let size = interior.mean_product().sqrt();
-        self.milestones.retain(|(earlier, _)| *earlier > size);
-        let is_due = self.milestones.last().is_none_or(|(last, _)| SPACING.0 * size <= *last);
-        if is_due && self.milestones.len() < SPACING.1 {
-            self.milestones.push((size, interior.z.clone()));
+    /// Drops the checkpoints that are no larger than the iterate, and stores it if it is far enough below the last one.
+    fn store_checkpoint(&mut self, point: &InteriorPoint) {
+        /// The least ratio between the sizes of two consecutive checkpoints.
+        const MIN_SIZE_RATIO: f64 = 2.0;
+        const MAX_CHECKPOINTS: usize = 16;
+        let size = point.mean_product().sqrt();
+        self.checkpoints.retain(|earlier| earlier.size > size);
+        let is_due = self.checkpoints.last().is_none_or(|last| MIN_SIZE_RATIO * size <= last.size);
+        if is_due && self.checkpoints.len() < MAX_CHECKPOINTS {
+            self.checkpoints.push(PathCheckpoint { size, z: point.z.clone() });
         }
     }
 
-    /// On trial, it gives up at a short step that comes before most of the first residual is gone.
-    fn walk(
+    /// Iterates from `point`, at which `system` is the linearization. A start from a checkpoint is abandoned at a short
+    /// step, if much of the first residual remains.
+    fn take_steps(
         &mut self,
-        (mut interior, mut system): (Interior, System),
-        is_on_trial: bool,
+        mut point: InteriorPoint,
+        mut system: System,
+        is_from_checkpoint: bool,
         operator: &mut dyn NonlinearOperator,
-    ) -> Result<Walk> {
-        /// The length of a short step, and the share of that residual which may be left.
-        const TRIAL: [f64; 2] = [0.25, 0.05];
-        let mut left = f64::from(is_on_trial);
-        interior.is_curved = true;
-        let mut path = Path::new(interior, &self.face);
-        let mut length = 1.0;
+    ) -> Result<PathEnding> {
+        const SHORT_STEP: f64 = 0.25;
+        /// A short step is tolerated once at most this fraction of the first residual remains.
+        const SMALL_REMAINDER: f64 = 0.05;
+        // The remaining fraction, as the step lengths predict it. Other starts have zero here, and are never abandoned.
+        let mut remainder = f64::from(is_from_checkpoint);
+        point.is_nonlinear = true;
+        let mut run = InteriorRun::new(point, &self.working);
+        let mut step_length = 1.0;
         for _ in 0..MAX_STEPS {
             self.relinearize(system);
-            self.note_milestone(&path.interior);
-            let (mut search, face) = self.parts(operator);
-            path.interior.evaluate(&search);
-            match path.review(&mut search, face, length > 0.0)? {
-                Some(true) => return Ok(Walk::Accepted),
-                Some(false) => {
-                    search.best.error = search.error(&path.interior.z, &path.interior.w);
-                    search.best.z = path.interior.z;
-                    return Ok(Walk::Failed);
+            self.store_checkpoint(&run.point);
+            let (mut search, working) = self.begin_search(operator);
+            run.point.update_residual(search.system);
+            match run.review(&mut search, working, step_length > 0.0)? {
+                InteriorStatus::Accepted => return Ok(PathEnding::Accepted),
+                InteriorStatus::Failed => {
+                    search.best.error = search.error(&run.point.z, &run.point.w);
+                    search.best.z = run.point.z;
+                    return Ok(PathEnding::Failed);
                 }
-                None => length = path.interior.advance(&mut search)?,
+                InteriorStatus::Running => step_length = run.point.advance(&mut search)?,
             }
-            if length < TRIAL[0] && left > TRIAL[1] {
-                return Ok(Walk::Blocked(length));
+            if step_length < SHORT_STEP && remainder > SMALL_REMAINDER {
+                return Ok(PathEnding::Blocked { step_length });
             }
-            left *= 1.0 - length;
-            let Some(next) = operator.linearize(&self.system, &path.interior.z)? else { break };
+            remainder *= 1.0 - step_length;
+            let Some(next) = operator.linearize(&self.system, &run.point.z)? else { break };
             system = next;
         }
         self.best.error = f64::INFINITY;
-        Ok(Walk::Failed)
+        Ok(PathEnding::Failed)
     }
 }

@@ -1,7 +1,15 @@
 //! Factors of T + diag(shift), and solves on active sets that differ a little from theirs.
 //!
 //! Each unknown that has changed sides costs one solve and one row of a small dense Schur complement, as in the
-//! Schur-complement method of Gill, Murray, Saunders and Wright for quadratic programs.
+//! Schur-complement method of Gill, Murray, Saunders and Wright for quadratic programs. Such an unknown is a *flip*. The
+//! solution on the new active set is
+//!
+//! ```text
+//! x = x₀ + Σ cⱼ vⱼ,
+//! ```
+//!
+//! where x₀ comes from the factors, and vⱼ is the *response* of their solution to a unit perturbation at flip j. The
+//! coefficients c make the newly pinned unknowns zero, and satisfy the equations of the newly free ones.
 
 use equipoise_linalg::vector::axpy;
 use equipoise_linalg::{Block, Factor, Lu, Matrix};
@@ -15,14 +23,15 @@ const UNCACHED: usize = usize::MAX;
 #[derive(Clone, Copy)]
 struct Flip {
     unknown: usize,
-    /// Where its response starts.
+    /// Where its response starts in `responses`.
     start: usize,
 }
 
 /// Beyond these counts of flips, new factors are cheaper than updates.
 struct UpdateLimits {
-    /// Those whose responses must still be solved for.
+    /// The flips whose responses are not cached, and so cost a solve each.
     new: usize,
+    /// All flips of one active set.
     at_once: usize,
     /// The responses that are kept.
     cached: usize,
@@ -43,17 +52,17 @@ impl UpdateLimits {
 #[derive(Default)]
 pub(super) struct Factors {
     pub factor: Factor,
-    /// Whether the last factorization was of the same matrix, without blocks.
+    /// Whether the last factorization was of this matrix without blocks, so that only the shift can have changed.
     has_seen_matrix: bool,
     flips: Vec<Flip>,
-    /// For each unknown that has flipped: how z, and then T z, respond to a unit push on it.
+    /// For each unknown that has flipped since the factorization: its response v, and then the regularized T times v.
     responses: Vec<f64>,
-    /// For each unknown, where its response starts.
+    /// For each unknown, where its response starts, or [`UNCACHED`].
     starts: Vec<usize>,
     complement: Lu,
-    /// Scratch space for the unknowns that flip, and for the pushes on them.
-    wanted: Vec<usize>,
-    pushes: Vec<f64>,
+    /// Scratch space for the unknowns that flip, and for their coefficients c.
+    flipped: Vec<usize>,
+    coefficients: Vec<f64>,
 }
 
 impl Factors {
@@ -65,7 +74,7 @@ impl Factors {
         !self.flips.is_empty()
     }
 
-    /// False if the factors are useless.
+    /// Factors matrix + diag(shift) + blocks, and forgets all updates. False if the factorization fails.
     pub fn factor(
         &mut self,
         matrix: &Matrix,
@@ -76,9 +85,10 @@ impl Factors {
         self.flips.clear();
         self.responses.clear();
         self.starts.clear();
-        if std::mem::replace(&mut self.has_seen_matrix, blocks.is_empty()) && blocks.is_empty() {
+        if self.has_seen_matrix && blocks.is_empty() {
             self.factor.expect_same_entries();
         }
+        self.has_seen_matrix = blocks.is_empty();
         watch.pausing(|pause| self.factor.factor(matrix, shift, blocks, pause))
     }
 
@@ -92,32 +102,34 @@ impl Factors {
         regularization: impl Fn(usize) -> f64,
     ) -> Result<bool> {
         let n = shift.len();
-        self.wanted.resize(n, 0);
+        // Collects the flips without a branch: each unknown is written, and stays only if the count moves past it.
+        self.flipped.resize(n, 0);
         let mut count = 0;
         for (i, (side, shift)) in sides.iter().zip(shift).enumerate() {
-            self.wanted[count] = i;
+            self.flipped[count] = i;
             count += usize::from((*side == Side::Free) != (*shift < f64::INFINITY));
         }
-        let wanted = &self.wanted[..count];
-        if wanted.iter().eq(self.flips.iter().map(|flip| &flip.unknown)) {
+        let flipped = &self.flipped[..count];
+        if flipped.iter().eq(self.flips.iter().map(|flip| &flip.unknown)) {
             return Ok(true);
         }
         self.starts.resize(n, UNCACHED);
         let limits = UpdateLimits::of(matrix);
-        let new = wanted.iter().filter(|&&i| self.starts[i] == UNCACHED).count();
+        let new = flipped.iter().filter(|&&i| self.starts[i] == UNCACHED).count();
         if count > limits.at_once || new > limits.new || self.responses.len() / (2 * n) + new > limits.cached
         {
             return Ok(false);
         }
         self.flips.clear();
         for at in 0..count {
-            let unknown = self.wanted[at];
+            let unknown = self.flipped[at];
             if self.starts[unknown] == UNCACHED {
                 self.add_response(matrix, unknown, shift[unknown].is_finite(), &regularization);
             }
             self.flips.push(Flip { unknown, start: self.starts[unknown] });
         }
-        // An unknown that becomes pinned must not move, and the equation of one that becomes free must hold.
+        // An unknown that becomes pinned must not move, so its row of the complement takes its entry of each v. The
+        // equation of one that becomes free must hold, so its row takes its entry of each T v.
         let complement = self.complement.matrix(count)?;
         for (row, flip) in complement.chunks_exact_mut(count.max(1)).zip(&self.flips) {
             let at = flip.unknown + n * usize::from(shift[flip.unknown].is_infinite());
@@ -128,7 +140,8 @@ impl Factors {
         Ok(self.complement.factor(&|_| true))
     }
 
-    /// The push is a unit force on an unknown that is free in the factors, and a unit move of one that is pinned.
+    /// Caches the response to unknown j. If j is free in the factors, the perturbation is a unit right side in its
+    /// equation. If it is pinned there, the perturbation moves it by one.
     fn add_response(
         &mut self,
         matrix: &Matrix,
@@ -140,38 +153,39 @@ impl Factors {
         let start = self.responses.len();
         self.starts[j] = start;
         self.responses.resize(start + 2 * n, 0.0);
-        let (motion, image) = self.responses[start..].split_at_mut(n);
+        let (response, product) = self.responses[start..].split_at_mut(n);
         if is_free {
-            motion[j] = 1.0;
-            self.factor.solve(motion, false);
+            response[j] = 1.0;
+            self.factor.solve(response, false);
         } else {
-            for (i, entry) in motion.iter_mut().enumerate() {
+            for (i, entry) in response.iter_mut().enumerate() {
                 *entry = -matrix.get(i, j);
             }
-            self.factor.solve(motion, false);
-            motion[j] = 1.0;
+            self.factor.solve(response, false);
+            response[j] = 1.0;
         }
-        matrix.mul(motion, image);
+        matrix.mul(response, product);
         for i in 0..n {
-            image[i] += regularization(i) * motion[i];
+            product[i] += regularization(i) * response[i];
         }
     }
 
-    /// Solves the equations of the free unknowns in place. Pinned ones, which must be zero, stay so.
+    /// Solves the equations of the free unknowns in place. The entries of pinned ones must be zero, and stay so.
     pub fn solve(&mut self, matrix: &Matrix, shift: &[f64], x: &mut [f64]) {
-        self.pushes.clear();
-        self.pushes.extend(self.flips.iter().map(|flip| x[flip.unknown]));
+        self.coefficients.clear();
+        self.coefficients.extend(self.flips.iter().map(|flip| x[flip.unknown]));
         self.factor.solve(x, false);
         if self.flips.is_empty() {
             return;
         }
-        for (push, &Flip { unknown, .. }) in self.pushes.iter_mut().zip(&self.flips) {
-            *push -= if shift[unknown].is_finite() { x[unknown] } else { matrix.row_dot(unknown, x) };
+        for (rhs, &Flip { unknown, .. }) in self.coefficients.iter_mut().zip(&self.flips) {
+            *rhs -= if shift[unknown].is_finite() { x[unknown] } else { matrix.row_dot(unknown, x) };
         }
-        self.complement.solve(&mut self.pushes);
-        for (&push, flip) in self.pushes.iter().zip(&self.flips) {
-            axpy(push, &self.responses[flip.start..flip.start + x.len()], x);
+        self.complement.solve(&mut self.coefficients);
+        for (&coefficient, flip) in self.coefficients.iter().zip(&self.flips) {
+            axpy(coefficient, &self.responses[flip.start..flip.start + x.len()], x);
         }
+        // The newly pinned unknowns are zero only up to rounding.
         for flip in self.flips.iter().filter(|flip| shift[flip.unknown].is_finite()) {
             x[flip.unknown] = 0.0;
         }

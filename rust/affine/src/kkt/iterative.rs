@@ -1,7 +1,13 @@
-//! Solves by GMRES, for a KKT matrix whose factors would cost more than many products with it.
+//! Solves by GMRES (Saad and Schultz), for a KKT matrix whose factors would cost more than many products with it.
 //!
 //! The preconditioner is the same matrix with only the diagonal of the operator's block: the constraint preconditioner
 //! of Keller, Gould and Wathen. It holds the rows, the cones and the shift exactly, and is cheap to factor.
+//!
+//! With that preconditioner P on the right, and with weights W = diag(1 / (1 + |shift|)), GMRES solves
+//!
+//! ```text
+//! W (T + diag(shift) + blocks) P⁻¹ W⁻¹ u = W b,    and then    x = P⁻¹ W⁻¹ u.
+//! ```
 
 use equipoise_linalg::vector::dot;
 use equipoise_linalg::{Block, Factor, Gmres, Matrix, Sparse};
@@ -10,52 +16,59 @@ use equipoise_problem::{Result, Watch};
 
 use crate::system::System;
 
-/// Each product keeps one vector, and makes the next one dearer.
-const MOST_PRODUCTS: usize = 300;
-/// A solve has failed if it leaves more than this share of its residual, or more than the root of the share it aimed at.
-const FAILED: f64 = 0.5;
+/// The most products in one run of GMRES. Each stores a basis vector, which all later ones are orthogonalized against.
+const MAX_PRODUCTS: usize = 300;
+/// A solve has failed if its relative residual is above this, or above the square root of its tolerance.
+const MAX_RESIDUAL: f64 = 0.5;
 
 #[derive(Default)]
 pub(super) struct Iterative {
-    /// What earlier solves have learnt of the inverse, and of its transpose.
-    recycled: [Gmres; 2],
+    /// The Krylov subspaces of earlier solves, which are recycled to precondition later ones.
+    recycled: Gmres,
+    recycled_transposed: Gmres,
     /// The unknowns that were pinned in those solves.
     is_pinned: Vec<bool>,
     blocks: Vec<Block>,
-    /// The products that cost as much as factors, and those that the present matrix has had.
+    /// The count of products that costs as much as a factorization, and the count spent since [`Self::prepare`].
     budget: usize,
     spent: usize,
 }
 
 impl Iterative {
+    pub fn with_budget(budget: usize) -> Self {
+        Self { budget, ..Self::default() }
+    }
+
     /// `None` if factors are cheaper. For an explicit matrix it also returns the preconditioner.
     pub fn if_cheaper(system: &System) -> Option<(Self, Option<Matrix>)> {
-        let with_budget = |budget: usize| Self { budget, ..Self::default() };
         match (&system.form, &system.matrix) {
-            (Form::Products(free), _) => Some((with_budget(free.budget), None)),
+            (Form::Products(matrix_free), _) => Some((Self::with_budget(matrix_free.budget), None)),
             (Form::Explicit, Matrix::Sparse(matrix))
                 if (0..system.primal).all(|i| system.diagonal(i) > 0.0) =>
             {
                 let Choice::Iterative { budget } = Costs::of_matrix(matrix).cheapest() else { return None };
                 let preconditioner = constraint_preconditioner(matrix, system.primal);
-                // The fill may come from the rows, and then nothing is gained.
+                // If the fill-in comes from the constraint rows, the preconditioner has it too, and nothing is gained.
                 (Costs::of_matrix(&preconditioner).cheapest() == Choice::Explicit)
-                    .then(|| (with_budget(budget), Some(Matrix::Sparse(preconditioner))))
+                    .then(|| (Self::with_budget(budget), Some(Matrix::Sparse(preconditioner))))
             }
             _ => None,
         }
     }
 
-    /// Takes over what was learnt on a matrix that differs little, and that has the same preconditioner.
-    pub fn learn_from(&mut self, earlier: Self) {
+    /// Takes over the Krylov subspaces of a matrix that differs little, and that has the same preconditioner.
+    pub fn recycle_from(&mut self, earlier: Self) {
         self.recycled = earlier.recycled;
+        self.recycled_transposed = earlier.recycled_transposed;
         self.is_pinned = earlier.is_pinned;
     }
 
+    /// Renews the budget for a new shift and new blocks. The subspaces are kept if the same unknowns are pinned.
     pub fn prepare(&mut self, shift: &[f64], blocks: &[Block]) {
         if !shift.iter().map(|shift| shift.is_infinite()).eq(self.is_pinned.iter().copied()) {
             self.is_pinned = shift.iter().map(|shift| shift.is_infinite()).collect();
-            self.recycled = Default::default();
+            self.recycled = Gmres::default();
+            self.recycled_transposed = Gmres::default();
         }
         self.blocks = blocks.to_vec();
         self.spent = 0;
@@ -65,16 +78,16 @@ impl Iterative {
         self.blocks
     }
 
-    /// Solves with T + diag(shift) + blocks in place, given the factors of the preconditioner. Returns the share of the
-    /// residual that is left, or `None` if GMRES has failed. x is then as it was.
+    /// Solves with T + diag(shift) + blocks in place, given the factors of the preconditioner. Returns the relative
+    /// residual, or `None` if GMRES has failed. x is then as it was.
     pub fn solve(
         &mut self,
-        request: Request,
+        request: GmresRequest,
         preconditioner: &mut Factor,
         x: &mut [f64],
     ) -> Result<Option<f64>> {
-        let Request { system, shift, accuracy, transposed, watch } = request;
-        // An equation with a large shift says little, and one with an infinite shift is dropped.
+        let GmresRequest { system, shift, accuracy, transposed, watch } = request;
+        // Without weights, equations with a large shift would dominate the residual. An infinite shift drops its equation.
         let weights: Vec<f64> = shift.iter().map(|shift| 1.0 / (1.0 + shift.abs())).collect();
         let mut precondition = |v: &mut [f64]| {
             for (v, weight) in v.iter_mut().zip(&weights) {
@@ -82,11 +95,11 @@ impl Iterative {
             }
             preconditioner.solve(v, transposed);
         };
-        let Self { recycled, blocks, budget, spent, .. } = self;
-        let gmres = &mut recycled[usize::from(transposed)];
+        let Self { recycled, recycled_transposed, blocks, budget, spent, .. } = self;
+        let gmres = if transposed { recycled_transposed } else { recycled };
         let mut step = vec![0.0; x.len()];
         loop {
-            let most = budget.saturating_sub(*spent).min(MOST_PRODUCTS);
+            let max_products = budget.saturating_sub(*spent).min(MAX_PRODUCTS);
             let multiply = |v: &[f64], out: &mut [f64]| {
                 *spent += 1;
                 step.copy_from_slice(v);
@@ -100,16 +113,16 @@ impl Iterative {
             };
             let was_fresh = gmres.is_fresh();
             let mut solution: Vec<f64> = x.iter().zip(&weights).map(|(x, weight)| x * weight).collect();
-            let left = gmres.solve(multiply, (accuracy, most), &mut solution)?;
-            if left <= FAILED.min(accuracy.sqrt()) {
+            let residual = gmres.solve(multiply, (accuracy, max_products), &mut solution)?;
+            if residual <= MAX_RESIDUAL.min(accuracy.sqrt()) {
                 precondition(&mut solution);
                 x.copy_from_slice(&solution);
-                return Ok(Some(left));
+                return Ok(Some(residual));
             }
             if was_fresh {
                 return Ok(None);
             }
-            // What was learnt on other matrices may be what misleads.
+            // Subspaces from other matrices may have caused the failure, so the solve is repeated without them.
             *gmres = Gmres::default();
         }
     }
@@ -117,10 +130,10 @@ impl Iterative {
 
 /// One solve by GMRES.
 #[derive(Clone, Copy)]
-pub(super) struct Request<'a> {
+pub(super) struct GmresRequest<'a> {
     pub system: &'a System,
     pub shift: &'a [f64],
-    /// The share of the residual that it may leave.
+    /// The relative tolerance for the residual.
     pub accuracy: f64,
     pub transposed: bool,
     pub watch: &'a Watch,
@@ -135,7 +148,8 @@ pub(crate) fn add_blocks(blocks: &[Block], v: &[f64], out: &mut [f64]) {
     }
 }
 
-fn constraint_preconditioner(matrix: &Sparse, primal: usize) -> Sparse {
+/// The KKT matrix without the off-diagonal entries of its leading block, which has the order `primal`.
+pub(super) fn constraint_preconditioner(matrix: &Sparse, primal: usize) -> Sparse {
     let mut kept = Sparse::with_cols(matrix.cols);
     let mut row = Vec::new();
     for i in 0..matrix.rows {

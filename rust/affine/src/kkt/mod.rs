@@ -9,10 +9,12 @@
 //! | Augmented | Sparse factors, with the aggregates as further unknowns whose right side is zero |
 //! | Products | GMRES |
 //!
-//! If GMRES misses its accuracy, the same solve goes on with factors, and so do all later ones.
+//! If GMRES fails to reach its tolerance, that solve and all later ones use factors.
 
 mod factors;
 mod iterative;
+#[cfg(test)]
+mod tests;
 
 use std::sync::Arc;
 
@@ -24,37 +26,38 @@ use equipoise_problem::{Result, Watch};
 
 use self::factors::Factors;
 pub(crate) use self::iterative::add_blocks;
-use self::iterative::{Iterative, Request};
+use self::iterative::{GmresRequest, Iterative};
 use crate::side::Side;
 use crate::system::System;
 use crate::tolerance::EXACT;
 
-/// The proximal regularization δ that makes every monotone system solvable.
+/// The default proximal regularization δ. Adding it to the diagonal makes every monotone matrix nonsingular.
 const DELTA: f64 = 1e-12;
-/// Sparse factors without exchanges need this much, if some diagonal entry is below [`SMALL_DIAGONAL`].
-const FRAGILE_DELTA: f64 = 1e-9;
+/// A sparse factorization without pivoting needs this δ to be stable, if some diagonal entry is below [`SMALL_DIAGONAL`].
+const WEAK_DIAGONAL_DELTA: f64 = 1e-9;
 const SMALL_DIAGONAL: f64 = 1e-3;
-/// Factors with exchanges need δ only against a pivot that is exactly zero.
-const LEAST_DELTA: f64 = 1e-15;
-/// Beyond this, refinement could no longer take the regularization out.
-const MOST_DELTA: f64 = 5e-7;
-/// What refinement leaves of δ.
+/// A factorization with pivoting needs δ only to avoid a pivot that is exactly zero.
+const MIN_DELTA: f64 = 1e-15;
+/// δ stops growing once it has passed this, since iterative refinement could not remove the effect of more.
+const MAX_DELTA: f64 = 5e-7;
+/// The δ of the matrix that a refined solve converges to.
 const REFINED_DELTA: f64 = 1e-13;
-/// The share of its residual that a refined solve may leave.
-pub(crate) const REFINED: f64 = 1e-6;
+/// The relative tolerance of a refined solve. Phases also give it to GMRES.
+pub(crate) const SOLVE_TOLERANCE: f64 = 1e-6;
 
+/// The factors or the GMRES state for one [`System`], which each method must be given again.
 #[derive(Default)]
 pub struct KktSolver {
     /// The weight δ of the proximal regularization.
     pub delta: f64,
-    /// The multiple of δ that each unknown gets. It and `shift` go on with zeros for the aggregates.
-    shares: Vec<f64>,
+    /// The multiple of δ that each unknown gets. This and `shift` end in a zero for each aggregate.
+    delta_factors: Vec<f64>,
     shift: Vec<f64>,
     factors: Factors,
     /// The matrix that is factored, if that is not the system's stored one: the preconditioner of an explicit matrix,
     /// or the matrix that has been formed from products.
     substitute: Option<Matrix>,
-    /// Present for as long as GMRES serves.
+    /// Present for as long as the solves are by GMRES.
     iterative: Option<Box<Iterative>>,
     /// Whether the factors are those of an active set, and so can be updated to another.
     is_on_active_set: bool,
@@ -64,27 +67,33 @@ impl KktSolver {
     pub fn new(system: &System) -> Self {
         match Iterative::if_cheaper(system) {
             None => Self::by_factors(system),
-            Some((iterative, substitute)) => Self {
-                substitute,
-                iterative: Some(Box::new(iterative)),
-                factors: Factors::default(),
-                ..Self::by_factors(system)
-            },
+            Some((iterative, preconditioner)) => Self::by_gmres(system, iterative, preconditioner),
+        }
+    }
+
+    /// Without a `preconditioner`, the system's stored matrix serves as one.
+    fn by_gmres(system: &System, iterative: Iterative, preconditioner: Option<Matrix>) -> Self {
+        Self {
+            substitute: preconditioner,
+            iterative: Some(Box::new(iterative)),
+            factors: Factors::default(),
+            ..Self::by_factors(system)
         }
     }
 
     fn by_factors(system: &System) -> Self {
         let matrix = &system.matrix;
-        let is_fragile = matrix.is_sparse() && (0..system.len()).any(|i| matrix.get(i, i) < SMALL_DIAGONAL);
-        let mut shares = vec![1.0; system.len()];
-        shares.resize(matrix.rows(), 0.0);
+        let has_weak_diagonal =
+            matrix.is_sparse() && (0..system.len()).any(|i| matrix.get(i, i) < SMALL_DIAGONAL);
+        let mut delta_factors = vec![1.0; system.len()];
+        delta_factors.resize(matrix.rows(), 0.0);
         Self {
-            delta: match (system.is_unpaired, is_fragile) {
-                (true, _) => LEAST_DELTA,
-                (false, true) => FRAGILE_DELTA,
+            delta: match (system.has_permuted_equations, has_weak_diagonal) {
+                (true, _) => MIN_DELTA,
+                (false, true) => WEAK_DIAGONAL_DELTA,
                 (false, false) => DELTA,
             },
-            shares,
+            delta_factors,
             shift: vec![0.0; matrix.rows()],
             factors: Factors::new(Factor::new(system.is_symmetric.then_some(system.primal))),
             ..Self::default()
@@ -108,7 +117,7 @@ impl KktSolver {
             };
             if let Some(iterative) = &mut next.iterative {
                 if has_same_preconditioner {
-                    iterative.learn_from(*earlier);
+                    iterative.recycle_from(*earlier);
                 }
                 if keeps_analysis {
                     next.factors = Factors::new(self.factors.factor);
@@ -128,22 +137,22 @@ impl KktSolver {
         self.iterative.is_some()
     }
 
-    /// For a dense matrix whose entries have changed in place.
+    /// Stops assuming that the zeros of a dense matrix stay where they were. It is for a matrix that has changed in place.
     pub fn forget_pattern(&mut self) {
         self.factors.factor.expect_any_entries();
     }
 
-    /// That of a factorization of an explicit matrix. It ends the use of GMRES.
+    /// The multiplications and the entries that a factorization of an explicit matrix takes. This ends the use of GMRES.
     pub(crate) fn cost(&mut self, system: &System, watch: &Watch) -> Result<Cost> {
         if self.is_iterative() {
             *self = Self::by_factors(system);
         }
-        let blocks = system.empty_blocks()?;
+        let blocks = system.zero_blocks()?;
         watch.pausing(|pause| self.factors.factor.cost(&system.matrix, &blocks, pause))
     }
 
-    /// Whether a factorization takes as long as some ten solves.
-    pub(crate) fn is_dear(&self) -> bool {
+    /// Whether a factorization takes as long as about ten solves, or longer.
+    pub(crate) fn is_factorization_expensive(&self) -> bool {
         const WORK_PER_ENTRY: f64 = 250.0;
         !self.is_iterative() && self.factors.factor.work_per_entry() > WORK_PER_ENTRY
     }
@@ -153,35 +162,40 @@ impl KktSolver {
         self.factors.is_updated()
     }
 
-    /// Turns to sparse factors with exchanges, which need next to no regularization, unless they are in use already.
-    pub(crate) fn use_exchanges(&mut self, system: &System) -> Result<()> {
+    /// Switches a sparse matrix to a factorization with pivoting, which needs almost no regularization.
+    pub(crate) fn use_pivoting(&mut self, system: &System) -> Result<()> {
         if self.factors.factor.use_exchanges(self.substitute.as_ref().unwrap_or(&system.matrix))? {
             self.is_on_active_set = false;
-            self.delta = LEAST_DELTA;
+            self.delta = MIN_DELTA;
         }
         Ok(())
     }
 
-    /// Trades the accuracy of the factors for their stability. False once the limit is reached.
+    /// Raises δ, which makes the factors more stable and less accurate. False if it had reached its limit.
     pub(crate) fn regularize_more(&mut self) -> bool {
-        let can_grow = self.delta < MOST_DELTA;
-        self.delta *= if can_grow { 30.0 } else { 1.0 };
+        const GROWTH: f64 = 30.0;
+        let can_grow = self.delta < MAX_DELTA;
+        if can_grow {
+            self.delta *= GROWTH;
+        }
         can_grow
     }
 
-    /// Fits the regularization to the sizes that the unknowns have at z, which the data don't always foretell. Each
-    /// condition is then disturbed by δ times its own terms when its unknown moves far enough to matter elsewhere.
-    pub(crate) fn rebalance(&mut self, system: &System, z: &[f64], scratch: &mut [f64]) {
-        /// No unknown gets more or less than this multiple of δ, so that the factors stay stable.
-        const SPREAD: f64 = 1e5;
+    /// Fits the regularization to the magnitudes at z, which the scaling of the data doesn't always predict.
+    ///
+    /// With s = |T| |z| + |q|, the size of each condition's terms, unknown i gets the factor sᵢ Σⱼ |Tᵢⱼ| / sⱼ. A step in
+    /// zᵢ that changes other conditions by about their own size then perturbs condition i by about δ sᵢ.
+    pub(crate) fn fit_regularization(&mut self, system: &System, z: &[f64], scratch: &mut [f64]) {
+        /// No factor is above this or below its inverse, so that the factorization stays stable.
+        const MAX_FACTOR: f64 = 1e5;
         system.abs_mul(z, scratch);
-        let least = EXACT * system.size(z);
+        let floor = EXACT * system.size(z);
         for (terms, q) in scratch.iter_mut().zip(&system.linear) {
-            *terms = 1.0 / (*terms + q.abs() + least);
+            *terms = 1.0 / (*terms + q.abs() + floor);
         }
-        system.abs_mul(scratch, &mut self.shares);
-        for (share, inverse) in self.shares.iter_mut().zip(scratch) {
-            *share = clip(*share / *inverse, 1.0 / SPREAD, SPREAD);
+        system.abs_mul(scratch, &mut self.delta_factors);
+        for (factor, inverse_terms) in self.delta_factors.iter_mut().zip(scratch) {
+            *factor = clip(*factor / *inverse_terms, 1.0 / MAX_FACTOR, MAX_FACTOR);
         }
         self.is_on_active_set = false;
     }
@@ -191,20 +205,20 @@ impl KktSolver {
         &mut self.shift[..system.len()]
     }
 
-    /// Sets the shift to the regularization alone, and pins the unknowns that are fixed.
+    /// Sets the shift to the regularization alone, and pins the unknowns whose bounds are equal.
     pub(crate) fn reset_shift(&mut self, system: &System) -> &mut [f64] {
         let bounds = system.lower.iter().zip(&system.upper);
-        for ((shift, share), (lower, upper)) in self.shift.iter_mut().zip(&self.shares).zip(bounds) {
-            *shift = if lower < upper { self.delta * share } else { f64::INFINITY };
+        for ((shift, factor), (lower, upper)) in self.shift.iter_mut().zip(&self.delta_factors).zip(bounds) {
+            *shift = if lower < upper { self.delta * factor } else { f64::INFINITY };
         }
         self.shift(system)
     }
 
-    /// Prepares solves with T + diag(shift) + blocks. False if the factors are useless.
+    /// Prepares solves with T + diag(shift) + blocks. False if the factorization fails.
     pub fn prepare(&mut self, system: &System, blocks: &[Block], watch: &Watch) -> Result<bool> {
         self.is_on_active_set = false;
-        if system.is_unpaired {
-            self.use_exchanges(system)?;
+        if system.has_permuted_equations {
+            self.use_pivoting(system)?;
         }
         if let Some(iterative) = &mut self.iterative {
             iterative.prepare(&self.shift, blocks);
@@ -220,8 +234,8 @@ impl KktSolver {
         blocks: &[Block],
         watch: &Watch,
     ) -> Result<bool> {
-        for ((shift, side), share) in self.shift.iter_mut().zip(sides).zip(&self.shares) {
-            *shift = if *side == Side::Free { self.delta * share } else { f64::INFINITY };
+        for ((shift, side), factor) in self.shift.iter_mut().zip(sides).zip(&self.delta_factors) {
+            *shift = if *side == Side::Free { self.delta * factor } else { f64::INFINITY };
         }
         let is_factored = self.prepare(system, blocks, watch)?;
         self.is_on_active_set = is_factored && blocks.is_empty() && !self.is_iterative();
@@ -231,19 +245,19 @@ impl KktSolver {
     /// The same without blocks, by an update of the present factors where that is cheaper.
     pub(crate) fn select(&mut self, system: &System, sides: &[Side], watch: &Watch) -> Result<bool> {
         let matrix = self.substitute.as_ref().unwrap_or(&system.matrix);
-        let regularization = |i: usize| self.delta * self.shares[i];
+        let regularization = |i: usize| self.delta * self.delta_factors[i];
         if self.is_on_active_set && self.factors.update(matrix, &self.shift, sides, regularization)? {
             return Ok(true);
         }
         self.refactor(system, sides, &[], watch)
     }
 
-    /// Solves the equations of the free unknowns in place. Pinned ones, which must be zero, stay so. GMRES may leave
-    /// the share `accuracy` of the residual, and factors leave what their regularization and their rounding cause.
+    /// Solves the equations of the free unknowns in place. The entries of pinned ones must be zero, and stay so.
+    /// `accuracy` is the relative tolerance for GMRES. Factors ignore it.
     #[inline]
     pub fn solve(&mut self, system: &System, x: &mut [f64], accuracy: f64, watch: &Watch) -> Result<()> {
-        if self.iterate(system, x, accuracy, false, watch)?.is_none() {
-            self.substitute_back(system, x, false);
+        if self.try_gmres(system, x, accuracy, false, watch)?.is_none() {
+            self.solve_by_factors(system, x, false);
         }
         Ok(())
     }
@@ -256,15 +270,15 @@ impl KktSolver {
         accuracy: f64,
         watch: &Watch,
     ) -> Result<()> {
-        if self.iterate(system, x, accuracy, true, watch)?.is_none() {
-            self.substitute_back(system, x, true);
+        if self.try_gmres(system, x, accuracy, true, watch)?.is_none() {
+            self.solve_by_factors(system, x, true);
         }
         Ok(())
     }
 
-    /// Solves by GMRES, and returns the share of the residual that is left. `None` if the factors have to solve.
+    /// Solves by GMRES, and returns the relative residual. `None` if the factors have to solve.
     #[inline]
-    fn iterate(
+    fn try_gmres(
         &mut self,
         system: &System,
         x: &mut [f64],
@@ -273,20 +287,21 @@ impl KktSolver {
         watch: &Watch,
     ) -> Result<Option<f64>> {
         let Some(iterative) = &mut self.iterative else { return Ok(None) };
-        let request = Request { system, shift: &self.shift, accuracy, transposed, watch };
-        let left = iterative.solve(request, &mut self.factors.factor, x)?;
-        if left.is_none() {
-            self.turn_to_factors(system, watch)?;
+        let request = GmresRequest { system, shift: &self.shift, accuracy, transposed, watch };
+        let residual = iterative.solve(request, &mut self.factors.factor, x)?;
+        if residual.is_none() {
+            self.fall_back_on_factors(system, watch)?;
         }
-        Ok(left)
+        Ok(residual)
     }
 
+    /// Gives up GMRES for good, and factors the whole matrix with the present shift and blocks.
     #[cold]
-    fn turn_to_factors(&mut self, system: &System, watch: &Watch) -> Result<()> {
-        self.substitute = system.formed(watch)?;
+    fn fall_back_on_factors(&mut self, system: &System, watch: &Watch) -> Result<()> {
+        self.substitute = system.form_matrix(watch)?;
         let blocks = self.iterative.take().map(|iterative| iterative.into_blocks()).unwrap_or_default();
         let matrix = self.substitute.as_ref().unwrap_or(&system.matrix);
-        self.shares.resize(matrix.rows(), 0.0);
+        self.delta_factors.resize(matrix.rows(), 0.0);
         self.shift.resize(matrix.rows(), 0.0);
         self.factors = Factors::new(Factor::new(system.is_symmetric.then_some(system.primal)));
         self.factors.factor(matrix, &self.shift, &blocks, watch).map(drop)
@@ -294,7 +309,7 @@ impl KktSolver {
 
     /// Forward and back substitution with the factors.
     #[inline]
-    fn substitute_back(&mut self, system: &System, x: &mut [f64], transposed: bool) {
+    fn solve_by_factors(&mut self, system: &System, x: &mut [f64], transposed: bool) {
         let matrix = self.substitute.as_ref().unwrap_or(&system.matrix);
         let mut solve = |x: &mut [f64]| match transposed {
             true => self.factors.factor.solve(x, true),
@@ -309,8 +324,8 @@ impl KktSolver {
         x.copy_from_slice(&with_aggregates[..x.len()]);
     }
 
-    /// Like [`Self::solve`], with iterative refinement that takes out the regularization and the rounding errors of the
-    /// factors. It needs the active set, if one is selected, and the blocks. Returns the share of the residual left.
+    /// Like [`Self::solve`], but the factors only precondition a Krylov method. That removes their rounding errors and
+    /// most of the regularization. It needs the blocks, and the active set if one is selected. Returns the relative residual.
     pub(crate) fn solve_refined(
         &mut self,
         system: &System,
@@ -319,20 +334,22 @@ impl KktSolver {
         x: &mut [f64],
         watch: &Watch,
     ) -> Result<f64> {
-        if let Some(left) = self.iterate(system, x, REFINED, false, watch)? {
-            return Ok(left);
+        if let Some(residual) = self.try_gmres(system, x, SOLVE_TOLERANCE, false, watch)? {
+            return Ok(residual);
         }
-        let share = |i: usize| self.shares[i];
+        let factor = |i: usize| self.delta_factors[i];
         let shift = |i: usize| match sides {
-            Some(sides) if sides[i] == Side::Free => REFINED_DELTA * share(i),
+            Some(sides) if sides[i] == Side::Free => REFINED_DELTA * factor(i),
             Some(_) => f64::INFINITY,
-            None => self.shift[i] - (self.delta - REFINED_DELTA) * share(i),
+            None => self.shift[i] - (self.delta - REFINED_DELTA) * factor(i),
         };
-        // Each equation is weighed in its own units and against its shift, which also drops the pinned ones.
-        let weights: Vec<f64> = (0..x.len()).map(|i| share(i).sqrt() / (share(i) + shift(i))).collect();
-        let weighted_shift = |(i, &weight): (usize, &f64)| if weight > 0.0 { shift(i) * weight } else { 0.0 };
-        let diagonal: Vec<f64> = weights.iter().enumerate().map(weighted_shift).collect();
-        x.iter_mut().zip(&weights).for_each(|(x, weight)| *x *= weight);
+        // The weights give the equations like sizes, whatever their factors and shifts. Pinned ones get a weight of zero.
+        let weights: Vec<f64> = (0..x.len()).map(|i| factor(i).sqrt() / (factor(i) + shift(i))).collect();
+        let weighted_shift = |i: usize| if weights[i] > 0.0 { shift(i) * weights[i] } else { 0.0 };
+        let diagonal: Vec<f64> = (0..weights.len()).map(weighted_shift).collect();
+        for (x, weight) in x.iter_mut().zip(&weights) {
+            *x *= weight;
+        }
         let multiply = |step: &[f64], out: &mut [f64]| {
             system.mul(step, out);
             add_blocks(blocks, step, out);
@@ -344,9 +361,9 @@ impl KktSolver {
             for (v, weight) in v.iter_mut().zip(&weights) {
                 *v = if *weight > 0.0 { *v / weight } else { 0.0 };
             }
-            self.substitute_back(system, v, false);
+            self.solve_by_factors(system, v, false);
         };
-        Ok(conjugate_residuals(multiply, precondition, REFINED, x))
+        Ok(conjugate_residuals(multiply, precondition, SOLVE_TOLERANCE, x))
     }
 
     /// Prepares for the present shift, and solves for a Newton step. False if that fails.
@@ -357,18 +374,19 @@ impl KktSolver {
         accuracy: f64,
         watch: &Watch,
     ) -> Result<bool> {
-        /// A solve that leaves more of its residual than this has failed.
-        const FAILED: f64 = 1e-4;
+        /// A refined solve with a larger relative residual has failed.
+        const MAX_RESIDUAL: f64 = 1e-4;
         let is_factored = self.prepare(system, &[], watch)?;
-        if self.iterate(system, x, accuracy, false, watch)?.is_some() {
+        if self.try_gmres(system, x, accuracy, false, watch)?.is_some() {
             return Ok(true);
         }
         if !self.substitute.as_ref().unwrap_or(&system.matrix).is_sparse() {
-            self.substitute_back(system, x, false);
+            self.solve_by_factors(system, x, false);
             return Ok(is_factored);
         }
-        let is_accurate = is_factored && self.solve_refined(system, None, &[], x, watch)? <= FAILED;
-        // Dependent rows give steps without meaning. On a box an inexact step may still lower the merit.
+        let is_accurate = is_factored && self.solve_refined(system, None, &[], x, watch)? <= MAX_RESIDUAL;
+        // With rows, an inaccurate solve suggests that they are dependent, and the step is then meaningless. On a box, an
+        // inaccurate step may still lower the caller's merit function.
         Ok(is_accurate || system.primal == system.len())
     }
 }

@@ -2,24 +2,24 @@
 
 use equipoise_problem::Result;
 
-use crate::face::Face;
 use crate::phase::Phase;
-use crate::search::Search;
+use crate::search::EngineSearch;
+use crate::working_set::WorkingSet;
 
-/// It also gives the phases after it their start.
+/// Accepts the origin if that is a solution. It also seeds the working set for the phases after it.
 pub(super) const ORIGIN: Phase = Phase { name: "origin", suits: |_| true, run: try_origin };
 
 pub(super) const EQUATIONS: Phase =
     Phase { name: "equations", suits: |search| !search.system.has_pairs(), run: solve_equations };
 
-fn try_origin(search: &mut Search, face: &mut Face) -> Result<bool> {
+fn try_origin(search: &mut EngineSearch, working: &mut WorkingSet) -> Result<bool> {
     let origin = search.system.origin();
-    face.seed(search.system, &origin);
-    Ok(search.error(&face.z, &face.w) == 0.0 && search.offer(&origin, 0.0)?)
+    working.seed(search.system, &origin);
+    Ok(search.error(&working.z, &working.w) == 0.0 && search.offer(&origin, 0.0)?)
 }
 
-fn solve_equations(search: &mut Search, face: &mut Face) -> Result<bool> {
+fn solve_equations(search: &mut EngineSearch, working: &mut WorkingSet) -> Result<bool> {
     let system = search.system;
-    face.seed(system, &system.origin());
-    face.solve(search, 1)
+    working.seed(system, &system.origin());
+    working.solve(search, 1)
 }

@@ -1,28 +1,35 @@
-//! Douglas-Rachford steps: regularized solves with one set of factors, each followed by a projection.
-//! On a well-conditioned dense problem they find the active set for the price of one factorization.
+//! Douglas-Rachford splitting (Lions and Mercier, 1979), with a diagonal metric R and the over-relaxation α:
+//!
+//! ```text
+//! u = (T + R)⁻¹ (R (2 z − v) − q),    v ← v + α (u − z),    z ← clip(v).
+//! ```
+//!
+//! All steps share one factorization. On a well-conditioned dense problem, they find the active set for about its cost.
 
 use equipoise_linalg::vector::clip;
 use equipoise_problem::Result;
 
-use crate::face::Face;
-use crate::kkt::REFINED;
+use crate::kkt::SOLVE_TOLERANCE;
 use crate::phase::Phase;
-use crate::search::Search;
+use crate::search::EngineSearch;
 use crate::side::Side;
 use crate::system::System;
+use crate::working_set::WorkingSet;
 
-/// The regularization of the variables and of the multipliers, and the over-relaxation.
-const WEIGHTS: [f64; 2] = [0.7, 3.0];
-const OVERSTEP: f64 = 1.5;
+/// The entries of R.
+const VARIABLE_WEIGHT: f64 = 0.7;
+const MULTIPLIER_WEIGHT: f64 = 3.0;
+const OVER_RELAXATION: f64 = 1.5;
 const MAX_STEPS: usize = 40;
-
-/// Diagonal entries below this leave too little curvature for these steps.
-const LEAST_CURVATURE: f64 = 0.01;
+/// The steps end once this many in a row have changed almost no sides.
+const SETTLED_STEPS: usize = 3;
+/// With a smaller diagonal entry, the steps converge too slowly.
+const MIN_DIAGONAL: f64 = 0.01;
 
 pub(super) const SPLITTING: Phase =
     Phase { name: "splitting", suits: |search| suits(search.system), run: split };
 
-/// Whether the problem has an active set to find, and is dense with curvature throughout.
+/// Whether the problem has an active set to find, and is dense with a clearly positive diagonal.
 fn suits(system: &System) -> bool {
     let matrix = &system.matrix;
     let has_bounds = system.lower.iter().chain(&system.upper).any(|bound| bound.is_finite());
@@ -30,38 +37,41 @@ fn suits(system: &System) -> bool {
         && system.is_explicit()
         && system.cones.is_empty()
         && !matrix.is_sparse()
-        && (0..system.primal).all(|i| matrix.get(i, i) > LEAST_CURVATURE)
+        && (0..system.primal).all(|i| matrix.get(i, i) > MIN_DIAGONAL)
 }
 
-fn split(search: &mut Search, face: &mut Face) -> Result<bool> {
-    let n = face.z.len();
+fn split(search: &mut EngineSearch, working: &mut WorkingSet) -> Result<bool> {
+    let n = working.z.len();
     let system = search.system;
-    let weight = |i: usize| WEIGHTS[usize::from(i >= system.primal)];
-    search.kkt.shift(system).iter_mut().enumerate().for_each(|(i, shift)| *shift = weight(i));
+    let weight = |i: usize| if i < system.primal { VARIABLE_WEIGHT } else { MULTIPLIER_WEIGHT };
+    for (i, shift) in search.kkt.shift(system).iter_mut().enumerate() {
+        *shift = weight(i);
+    }
     if !search.kkt.prepare(system, &[], search.monitor.watch())? {
         return Ok(false);
     }
-    let mut shadow = face.z.clone();
-    let mut image = vec![0.0; n];
-    let mut quiet = 0;
+    let mut v = working.z.clone();
+    let mut u = vec![0.0; n];
+    let mut settled_steps = 0;
     for _ in 0..MAX_STEPS {
-        search.poll(2)?;
-        for (i, (step, shadow)) in image.iter_mut().zip(&shadow).enumerate() {
-            *step = weight(i) * (2.0 * face.z[i] - shadow) - system.linear[i];
+        search.check_interrupt(2)?;
+        for (i, (u, v)) in u.iter_mut().zip(&v).enumerate() {
+            *u = weight(i) * (2.0 * working.z[i] - v) - system.linear[i];
         }
-        search.solve(&mut image, REFINED)?;
+        search.solve(&mut u, SOLVE_TOLERANCE)?;
         let mut changes = 0;
-        for (i, shadow) in shadow.iter_mut().enumerate() {
-            *shadow += OVERSTEP * (image[i] - face.z[i]);
-            face.z[i] = clip(*shadow, system.lower[i], system.upper[i]);
-            let side = Side::of(*shadow, system.lower[i], system.upper[i]);
-            changes += usize::from(std::mem::replace(&mut face.sides[i], side) != side);
+        for (i, v) in v.iter_mut().enumerate() {
+            *v += OVER_RELAXATION * (u[i] - working.z[i]);
+            working.z[i] = clip(*v, system.lower[i], system.upper[i]);
+            let side = Side::of(*v, system.lower[i], system.upper[i]);
+            changes += usize::from(working.sides[i] != side);
+            working.sides[i] = side;
         }
-        quiet = if changes <= n / 250 { quiet + 1 } else { 0 };
-        if quiet > 2 {
+        settled_steps = if changes <= n / 250 { settled_steps + 1 } else { 0 };
+        if settled_steps >= SETTLED_STEPS {
             break;
         }
     }
-    search.step(&face.z)?;
-    face.solve(search, 8)
+    search.end_iteration(&working.z)?;
+    working.solve(search, 8)
 }

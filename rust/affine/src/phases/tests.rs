@@ -5,8 +5,8 @@ use equipoise_linalg::{Dense, Matrix};
 use equipoise_problem::set::{Limit, Region};
 use equipoise_problem::{Status, Watch, set};
 
-use super::descent::DESCENT;
 use super::equations::EQUATIONS;
+use super::gradient::GRADIENT;
 use super::interior::INTERIOR;
 use super::splitting::SPLITTING;
 use super::*;
@@ -26,7 +26,7 @@ fn budget(total: f64) -> Region {
     .unwrap()
 }
 
-/// The projection of (3, 4).
+/// Checks that the phases find the projection of (3, 4) on the region.
 fn assert_solves(region: &Region, solution: [f64; 2], phases: Phases) {
     let mut engine = Engine::new(System::new(&matrix(&[1.0, 0.0, 0.0, 1.0]), &[-3.0, -4.0], region).unwrap());
     engine.seed(&engine.system.origin());
@@ -39,14 +39,18 @@ fn assert_solves(region: &Region, solution: [f64; 2], phases: Phases) {
 #[test]
 fn each_phase_solves_a_problem_with_a_row() {
     const ALONE: [Phases; 5] = [&[WARM], &[&[SPLITTING]], &[&[INTERIOR]], &[&[CLARABEL]], &[&[PERSIST_ONCE]]];
-    ALONE.into_iter().for_each(|phases| assert_solves(&budget(3.0), [1.0, 2.0], phases));
+    for phases in ALONE {
+        assert_solves(&budget(3.0), [1.0, 2.0], phases);
+    }
 }
 
 #[test]
 fn each_phase_for_cones_solves_a_problem_on_a_ball() {
     const ALONE: [Phases; 4] = [&[WARM], &[&[INTERIOR]], &[&[CLARABEL]], &[&[PERSIST_ONCE]]];
     let ball = set::ball(vec![0.0; 2], 1.0).unwrap();
-    ALONE.into_iter().for_each(|phases| assert_solves(&ball, [0.6, 0.8], phases));
+    for phases in ALONE {
+        assert_solves(&ball, [0.6, 0.8], phases);
+    }
 }
 
 #[test]
@@ -66,7 +70,7 @@ fn gradient_steps_solve_a_program_whose_factors_fill_in() {
     let region = set::bounds(vec![0.0; n], vec![2.0; n]).unwrap();
     let q = vec![-1.0; n];
     let mut engine = Engine::new(System::new(&Matrix::Sparse(operator), &q, &region).unwrap());
-    assert!(engine.solve(&[&[DESCENT]], &mut &Watch::default()).unwrap());
+    assert!(engine.solve(&[&[GRADIENT]], &mut &Watch::default()).unwrap());
     assert!((engine.best.z[0] * engine.system.scale[0] - 1.0).abs() < 1e-10);
 }
 

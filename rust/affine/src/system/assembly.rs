@@ -1,4 +1,4 @@
-//! The KKT matrix of an operator on a region, dense or sparse.
+//! Assembles the unscaled KKT matrix of an operator on a region, and chooses between dense and sparse storage.
 
 use std::cell::LazyCell;
 
@@ -8,17 +8,19 @@ use equipoise_problem::set::{Cone, Region};
 
 /// Systems up to this order are dense, whatever their data.
 const ALWAYS_DENSE: usize = 30;
-/// The same where the operator may not be monotone, and so needs exchanges.
+/// The same for an unsymmetric operator. It may not be monotone, and then needs the pivoting that dense factors have.
 const DENSE_IF_UNSYMMETRIC: usize = 80;
 
-/// Whether most entries of a sparse matrix have no mirror image, while much of its diagonal is missing.
-pub(super) fn is_unpaired(matrix: &Matrix) -> bool {
+/// Whether a sparse matrix looks as if its rows had been permuted: over a tenth of its diagonal is zero, and most of its
+/// entries (i, j) have no entry (j, i).
+pub(super) fn has_permuted_equations(matrix: &Matrix) -> bool {
     let Matrix::Sparse(a) = matrix else { return false };
-    let lonely = |i: usize| a.row(i).filter(|&(j, _)| a.position(j, i).is_none()).count();
+    let unmatched = |i: usize| a.row(i).filter(|&(j, _)| a.position(j, i).is_none()).count();
     10 * (0..a.rows).filter(|&i| matrix.get(i, i) == 0.0).count() > a.rows
-        && 2 * (0..a.rows).map(lonely).sum::<usize>() > a.values.len()
+        && 2 * (0..a.rows).map(unmatched).sum::<usize>() > a.values.len()
 }
 
+/// T = [[M, Aᵀ], [−A, 0]]. The `operator` M may leave out the last variables, whose entries are then zero.
 pub(super) fn assemble(
     operator: &Matrix,
     region: &Region,
@@ -28,27 +30,37 @@ pub(super) fn assemble(
     let primal = region.width();
     let n = region.width() + region.row_count();
     let blocks = region.row_blocks().map(|rows| &*rows.matrix);
+    // Each constraint row: its index in T, its block, and its index in the block.
     let rows =
         || (primal..).zip(blocks.into_iter().flat_map(|block| (0..block.rows()).map(move |i| (block, i))));
     let count = |matrix: &Matrix| matrix.values().iter().filter(|value| **value != 0.0).count();
     let entries = LazyCell::new(|| count(operator) + 2 * blocks.into_iter().map(count).sum::<usize>());
-    if n == operator.rows() && !operator.is_sparse() && (n <= DENSE_IF_UNSYMMETRIC || 8 * *entries >= n * n) {
+    let is_well_filled = || 8 * *entries >= n * n;
+
+    if n == operator.rows() && !operator.is_sparse() && (n <= DENSE_IF_UNSYMMETRIC || is_well_filled()) {
         memory::require::<f64>(n * n)?;
         return Ok(operator.clone());
     }
-    if n <= if is_symmetric { ALWAYS_DENSE } else { DENSE_IF_UNSYMMETRIC } || 8 * *entries >= n * n {
+
+    let dense_up_to = if is_symmetric { ALWAYS_DENSE } else { DENSE_IF_UNSYMMETRIC };
+    if n <= dense_up_to || is_well_filled() {
         let mut matrix = Dense::zeros(n, n)?;
-        (0..operator.rows()).for_each(|i| operator.add_row(1.0, i, matrix.row_mut(i)));
+        for i in 0..operator.rows() {
+            operator.add_row(1.0, i, matrix.row_mut(i));
+        }
         for (at, (block, i)) in rows() {
             block.add_row(-1.0, i, matrix.row_mut(at));
         }
         for j in 0..primal {
-            (primal..n).for_each(|at| matrix[(j, at)] = -matrix[(at, j)]);
+            for at in primal..n {
+                matrix[(j, at)] = -matrix[(at, j)];
+            }
         }
         return Ok(Matrix::Dense(matrix));
     }
+
     memory::require::<f64>(16 * *entries + 50 * n)?;
-    let flipped = blocks.map(|block| block.to_sparse().transposed());
+    let transposed_blocks = blocks.map(|block| block.to_sparse().transposed());
     let mut matrix = Sparse::with_cols(n);
     matrix.indices.reserve(*entries);
     matrix.values.reserve(*entries);
@@ -58,7 +70,7 @@ pub(super) fn assemble(
             operator.for_row(j, |k, value| row.push((k, value)));
         }
         let mut first = primal;
-        for columns in &flipped {
+        for columns in &transposed_blocks {
             row.extend(columns.row(j).map(|(i, value)| (first + i, value)));
             first += columns.cols;
         }
@@ -66,8 +78,8 @@ pub(super) fn assemble(
     }
     for (at, (block, i)) in rows() {
         block.for_row(i, |j, value| row.push((j, -value)));
-        // Newton steps add a dense block for each cone, which needs its place in the pattern.
-        if let Some((start, cone)) = cones[..cones.partition_point(|cone| cone.0 <= at)].last() {
+        // Newton steps add a dense block for each cone, which needs its place in the sparsity pattern.
+        if let Some((start, cone)) = cones[..cones.partition_point(|&(start, _)| start <= at)].last() {
             row.extend((*start..start + cone.len()).map(|j| (j, 0.0)));
         }
         matrix.push_row(&mut row);

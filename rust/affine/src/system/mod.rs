@@ -1,49 +1,64 @@
-//! The KKT system of ⟨M x + q, y − x⟩ ≥ 0 on a region: T = [[M, Aᵀ], [−A, 0]], equilibrated.
+//! The equilibrated KKT system of the variational inequality ⟨M x + c, y − x⟩ ≥ 0 for all y in a region.
+//!
+//! With the region's rows A, their right sides b and their multipliers λ,
+//!
+//! ```text
+//! z = [ x ],    T = [  M  Aᵀ ],    q = [ c ].
+//!     [ λ ]         [ −A  0  ]         [ b ]
+//! ```
+//!
+//! The multipliers come in the order of the rows: inequalities, equations, cones. T is monotone if M is. What is stored
+//! is diag(weight) T diag(scale), with q and the bounds scaled to match.
 
 mod assembly;
+mod curtis_reid;
 mod forms;
-mod leveling;
 mod scaling;
 
-use equipoise_linalg::vector::{Magnitudes, axpy, clip, max_abs, worst};
+use equipoise_linalg::vector::{Magnitudes, add_scaled, axpy, clip, max_abs, worst};
 use equipoise_linalg::{Block, Dense, Matrix};
 use equipoise_problem::Result;
 use equipoise_problem::linear::{Form, Jacobian};
 use equipoise_problem::set::{Cone, Region, smooth_plus};
 
-use self::assembly::{assemble, is_unpaired};
+use self::assembly::{assemble, has_permuted_equations};
 
-/// A point near zero is measured against this share of the smallest datum.
-const LEAST_SIZE: f64 = 1e-3;
+/// The size of a point is at least this fraction of the smallest datum, so that relative errors are defined at zero.
+const MIN_SIZE_FRACTION: f64 = 1e-3;
 
-/// Find z within the bounds and the cones' duals such that −(T z + q) is normal to them at z.
+/// The problem of finding z within the bounds and the dual cones such that −(T z + q) lies in their normal cone at z.
 pub struct System {
     /// T, or what its form stores of it.
     pub matrix: Matrix,
     pub form: Form,
+    /// The constants q.
     pub linear: Vec<f64>,
     pub lower: Vec<f64>,
     pub upper: Vec<f64>,
-    /// Each cone with its first index.
+    /// The first unknown of each cone, and the cone.
     pub cones: Vec<(usize, Cone)>,
-    /// The original variables are `scale` times these. Every factor is a power of two.
+    /// The original unknowns are `scale` times the scaled ones. Every factor is a power of two, so scaling is exact.
     pub scale: Vec<f64>,
-    /// The original conditions were multiplied by these.
+    /// The scaled conditions are `weight` times the original ones.
     pub weight: Vec<f64>,
     /// The number of variables before the multipliers.
     pub primal: usize,
-    /// The magnitudes of the nonzero data. `typical` is that of the first data given.
-    pub smallest: f64,
-    pub typical: f64,
-    pub largest: f64,
-    /// The largest constant, or the farthest that the bounds keep z from zero.
+    /// The range of the magnitudes of the *data*: the finite nonzero entries of q and of the variables' bounds.
+    pub smallest_datum: f64,
+    pub largest_datum: f64,
+    /// Their median when the system was built. Loading other data doesn't change it.
+    pub typical_datum: f64,
+    /// The larger of ‖q‖∞ and `origin_norm`. Unlike `largest_datum`, it ignores bounds that zero satisfies.
     pub largest_constant: f64,
-    /// Whether the operator is symmetric, and so the whole matrix once the rows' equations are negated.
+    /// Whether M is symmetric. T then is too, once the conditions of the multipliers are negated.
     pub is_symmetric: bool,
-    /// Whether the equations come in an order of their own, so that the diagonal is of no use.
-    pub is_unpaired: bool,
+    /// Whether the equations seem to be listed in another order than their unknowns. The diagonal of T is then no good
+    /// source of pivots.
+    pub has_permuted_equations: bool,
+    /// The range of the magnitudes of the variables' bounds alone.
     bound_sizes: Magnitudes,
-    offset: f64,
+    /// The maximum norm of [`Self::origin`].
+    origin_norm: f64,
 }
 
 impl System {
@@ -51,38 +66,47 @@ impl System {
     pub(crate) fn assembled(operator: &Matrix, linear: &[f64], region: &Region) -> Result<Self> {
         let primal = region.width();
         let n = region.width() + region.row_count();
-        let first_cone = n - region.conic.rhs.len();
-        let starts =
-            region.cones.iter().scan(first_cone, |end, cone| Some(std::mem::replace(end, *end + cone.len())));
-        let cones: Vec<_> = starts.zip(region.cones.iter().copied()).collect();
+        let mut start = n - region.conic.rhs.len();
+        let mut cones = Vec::with_capacity(region.cones.len());
+        for &cone in &region.cones {
+            cones.push((start, cone));
+            start += cone.len();
+        }
         let is_symmetric = operator.is_symmetric();
-        let mut system = Self::unscaled(assemble(operator, region, &cones, is_symmetric)?, cones, primal);
+        let matrix = assemble(operator, region, &cones, is_symmetric)?;
+        let mut system = Self::unscaled(matrix, cones, primal);
         system.is_symmetric = is_symmetric;
-        system.is_unpaired = !is_symmetric && is_unpaired(&system.matrix);
+        system.has_permuted_equations = !is_symmetric && has_permuted_equations(&system.matrix);
         system.load(linear, region);
         Ok(system)
     }
 
-    /// Takes another operator, and keeps the scaling.
+    /// The system with another M, and with the same scaling, constants and bounds.
     pub fn relinearized(&self, operator: &Jacobian, region: &Region) -> Result<Self> {
-        let [linear, lower, upper, scale, weight] =
-            [&self.linear, &self.lower, &self.upper, &self.scale, &self.weight].map(Vec::clone);
         let is_symmetric = self.is_symmetric
             && self.matrix.is_sparse()
             && operator.form.is_explicit()
             && operator.matrix.is_symmetric();
-        let matrix = Matrix::without_rows(0);
-        let cones = self.cones.clone();
-        let mut system =
-            Self { matrix, form: Form::Explicit, linear, lower, upper, scale, weight, cones, ..*self };
+        let mut system = Self {
+            matrix: Matrix::without_rows(0),
+            form: Form::Explicit,
+            linear: self.linear.clone(),
+            lower: self.lower.clone(),
+            upper: self.upper.clone(),
+            cones: self.cones.clone(),
+            scale: self.scale.clone(),
+            weight: self.weight.clone(),
+            ..*self
+        };
         system.set_operator(&operator.matrix, &operator.form, region)?;
         system.is_symmetric = is_symmetric;
         Ok(system)
     }
 
-    /// Whether a region has its unknowns and its cones.
+    /// Whether the region has as many variables and rows as this system, and the same cones.
     pub fn is_shaped_like(&self, region: &Region) -> bool {
-        [self.primal, self.len()] == [region.width(), region.width() + region.row_count()]
+        self.primal == region.width()
+            && self.len() == region.width() + region.row_count()
             && self.cones.iter().map(|(_, cone)| cone).eq(&region.cones)
     }
 
@@ -91,26 +115,27 @@ impl System {
         self.lower.iter().zip(&self.upper).map(|(&lower, &upper)| clip(0.0, lower, upper)).collect()
     }
 
-    /// Whether it has a cone, or an unknown that can be both on a bound and off it.
+    /// Whether it has any complementarity condition: a cone, or a finite bound on an unknown that is not fixed.
     pub fn has_pairs(&self) -> bool {
         let is_bounded =
             |(lower, upper): (&f64, &f64)| lower != upper && (lower.is_finite() || upper.is_finite());
         !self.cones.is_empty() || self.lower.iter().zip(&self.upper).any(is_bounded)
     }
 
+    /// Whether all cones are second-order cones. That is also true if there is none.
     pub fn has_symmetric_cones(&self) -> bool {
         self.cones.iter().all(|(_, cone)| cone.is_symmetric())
     }
 
     /// A block of zeros for each cone.
-    pub fn empty_blocks(&self) -> Result<Vec<Block>> {
+    pub fn zero_blocks(&self) -> Result<Vec<Block>> {
         self.cones
             .iter()
             .map(|&(start, cone)| Ok(Block { start, values: Dense::zeros(cone.len(), cone.len())? }))
             .collect()
     }
 
-    /// A system without data, for the caller to fill and then [`Self::survey`].
+    /// A system with q = 0 and without bounds. The caller sets those, and then calls [`Self::update_statistics`].
     pub fn unscaled(matrix: Matrix, cones: Vec<(usize, Cone)>, primal: usize) -> Self {
         let n = matrix.rows();
         let linear = vec![0.0; n];
@@ -127,28 +152,29 @@ impl System {
             weight: scale.clone(),
             scale,
             primal,
-            smallest: 1.0,
-            typical: 1.0,
-            largest: 1.0,
+            smallest_datum: 1.0,
+            largest_datum: 1.0,
+            typical_datum: 1.0,
             largest_constant: 0.0,
             is_symmetric: false,
-            is_unpaired: false,
-            offset: 0.0,
+            has_permuted_equations: false,
+            origin_norm: 0.0,
             bound_sizes: Magnitudes::NONE,
         }
     }
 
     /// The size that the data suggest for unknown i, in the original units.
     pub fn magnitude(&self, i: usize) -> f64 {
-        self.scale[i] * self.typical
+        self.scale[i] * self.typical_datum
     }
 
+    /// The number of unknowns, without any aggregates.
     #[expect(clippy::len_without_is_empty, reason = "it is never empty")]
     pub fn len(&self) -> usize {
         self.linear.len()
     }
 
-    /// Takes q, the bounds and the right-hand sides.
+    /// Takes the operator's constants, and the region's bounds and right sides, all in the original units.
     pub fn load(&mut self, linear: &[f64], region: &Region) {
         for i in 0..self.primal {
             self.lower[i] = region.lower[i] / self.scale[i];
@@ -162,56 +188,57 @@ impl System {
                 self.upper[i] = if rhs.is_finite() { f64::INFINITY } else { 0.0 };
             }
         }
-        self.survey();
+        self.update_statistics();
         self.load_linear(linear);
     }
 
-    /// Makes the unknown the step from the point z, at which the conditions have the values w. Cones can't be
-    /// shifted, so their multipliers stay as they are, and z must hold zeros for them.
+    /// Moves the origin to z, at which the slack is w, so that the unknowns become a step from z. Both are in the original
+    /// units. A cone can't be translated, so z must be zero at the cones' multipliers.
     pub fn center_at(&mut self, z: &[f64], w: &[f64]) {
         for (i, z) in z.iter().enumerate() {
             self.lower[i] -= z / self.scale[i];
             self.upper[i] -= z / self.scale[i];
         }
-        self.survey();
+        self.update_statistics();
         self.load_linear(w);
     }
 
+    /// Takes the leading entries of q in the original units, and updates the statistics that depend on q.
     pub fn load_linear(&mut self, linear: &[f64]) {
-        self.linear
-            .iter_mut()
-            .zip(linear)
-            .zip(&self.weight)
-            .for_each(|((out, value), scale)| *out = value * scale);
+        for ((out, value), weight) in self.linear.iter_mut().zip(linear).zip(&self.weight) {
+            *out = value * weight;
+        }
         let Magnitudes { smallest, largest } = self.bound_sizes.with(self.linear.iter().copied());
-        self.largest_constant = max_abs(&self.linear).max(self.offset);
-        (self.smallest, self.largest) = if largest > 0.0 { (smallest, largest) } else { (1.0, 1.0) };
+        self.largest_constant = max_abs(&self.linear).max(self.origin_norm);
+        (self.smallest_datum, self.largest_datum) =
+            if largest > 0.0 { (smallest, largest) } else { (1.0, 1.0) };
     }
 
+    /// The entries of q and of the variables' bounds.
     pub(crate) fn data(&self) -> impl Iterator<Item = f64> {
         self.linear.iter().chain(&self.lower[..self.primal]).chain(&self.upper[..self.primal]).copied()
     }
 
-    pub fn survey(&mut self) {
-        self.bound_sizes = Magnitudes::NONE
-            .with(self.lower[..self.primal].iter().chain(&self.upper[..self.primal]).copied());
-        self.offset = self
-            .lower
-            .iter()
-            .zip(&self.upper)
-            .map(|(&lower, &upper)| clip(0.0, lower, upper).abs())
-            .fold(0.0, f64::max);
+    /// Recomputes the magnitudes of the data, after a direct change of the bounds or of q.
+    pub fn update_statistics(&mut self) {
+        let variable_bounds = self.lower[..self.primal].iter().chain(&self.upper[..self.primal]);
+        self.bound_sizes = Magnitudes::NONE.with(variable_bounds.copied());
+        let origin = self.lower.iter().zip(&self.upper).map(|(&lower, &upper)| clip(0.0, lower, upper));
+        self.origin_norm = origin.map(f64::abs).fold(0.0, f64::max);
         self.load_linear(&[]);
     }
 
-    /// What errors at z are measured against.
+    /// ‖z‖∞ with a positive floor. Errors at z are relative to this.
     pub fn size(&self, z: &[f64]) -> f64 {
-        worst(max_abs(z), LEAST_SIZE * self.smallest)
+        worst(max_abs(z), MIN_SIZE_FRACTION * self.smallest_datum)
     }
 
     /// The arithmetic in one product with the matrix.
     pub fn work(&self) -> usize {
-        let of_products = if let Form::Products(free) = &self.form { free.products.work() } else { 0 };
+        let of_products = match &self.form {
+            Form::Products(matrix_free) => matrix_free.products.work(),
+            _ => 0,
+        };
         self.matrix.values().len() + 8 * self.len() + of_products
     }
 
@@ -233,14 +260,17 @@ impl System {
     /// out −= T z
     pub fn subtract_product(&self, z: &[f64], out: &mut [f64]) {
         if self.is_explicit() {
-            return out.iter_mut().enumerate().for_each(|(i, out)| *out -= self.matrix.row_dot(i, z));
+            for (i, out) in out.iter_mut().enumerate() {
+                *out -= self.matrix.row_dot(i, z);
+            }
+            return;
         }
         let mut product = vec![0.0; out.len()];
         self.mul(z, &mut product);
         axpy(-1.0, &product, out);
     }
 
-    /// The size of the terms in T z.
+    /// The size of the terms in T z, which is |T| |z| for an explicit matrix.
     #[inline]
     pub fn abs_mul(&self, z: &[f64], out: &mut [f64]) {
         self.form.abs_mul(&self.matrix, z, out);
@@ -257,34 +287,41 @@ impl System {
         axpy(1.0, &self.linear, w);
     }
 
-    /// Projects on the bounds and the cones, smoothed by μ.
+    /// Projects v on the bounds and the dual cones. A positive μ smooths the projection, and μ = 0 gives the exact one.
     pub fn project(&self, v: &mut [f64], mu: f64) {
         for ((v, &lower), &upper) in v.iter_mut().zip(&self.lower).zip(&self.upper) {
-            let rounding =
+            // By how much the smoothed max(·, 0) exceeds the exact one, at this distance from a bound.
+            let smoothing =
                 |bound: f64| if bound.is_finite() { smooth_plus(-(*v - bound).abs(), mu).0 } else { 0.0 };
-            *v = clip(*v, lower, upper) + if mu > 0.0 { rounding(lower) - rounding(upper) } else { 0.0 };
+            *v = clip(*v, lower, upper) + if mu > 0.0 { smoothing(lower) - smoothing(upper) } else { 0.0 };
         }
-        self.cones.iter().for_each(|(start, cone)| cone.project_dual(&mut v[*start..start + cone.len()], mu));
+        for (start, cone) in &self.cones {
+            cone.project_dual(&mut v[*start..start + cone.len()], mu);
+        }
     }
 
-    /// out = z − project(z − w), which is zero at a solution.
-    pub fn natural(&self, z: &[f64], w: &[f64], mu: f64, out: &mut [f64]) {
-        equipoise_linalg::vector::add_scaled(z, -1.0, w, out);
+    /// out = z − project(z − w). With μ = 0, it is zero exactly at the solutions.
+    pub fn natural_residual(&self, z: &[f64], w: &[f64], mu: f64, out: &mut [f64]) {
+        add_scaled(z, -1.0, w, out);
         self.project(out, mu);
-        out.iter_mut().zip(z).for_each(|(out, z)| *out = z - *out);
+        for (out, z) in out.iter_mut().zip(z) {
+            *out = z - *out;
+        }
     }
 
-    /// The directions without end that an inexact one may stand for, in the original units.
-    pub fn recessions(&self, direction: &[f64]) -> impl Iterator<Item = Vec<f64>> {
-        // Entries that should be zero hold errors of a size that is not known. The tiniest always go,
-        // since their products could underflow and pass for exact zeros.
+    /// The recession directions that an inexact `direction` may approximate, in the original units. Each has zeros where
+    /// `direction` points at a finite bound, and where it is below one of several noise levels.
+    pub fn recession_candidates(&self, direction: &[f64]) -> impl Iterator<Item = Vec<f64>> {
+        // The size of the errors in entries that should be zero is not known, so several are tried. The tiniest entries
+        // are always dropped, since their products could underflow and pass for exact zeros.
         const NOISE_LEVELS: [f64; 4] = [1e-6, 1e-9, 1e-13, 1e-30];
         let size = max_abs(direction);
         let mut last_count = 0;
         let is_kept = move |i: usize, noise: f64| {
-            let limit = if direction[i] > 0.0 { self.upper[i] } else { self.lower[i] };
-            limit.is_infinite() && direction[i].abs() > noise * size
+            let bound = if direction[i] > 0.0 { self.upper[i] } else { self.lower[i] };
+            bound.is_infinite() && direction[i].abs() > noise * size
         };
+        // A level that keeps no more entries than the one before would give the same direction again.
         let keeps_more = move |noise: &f64| {
             let count = (0..direction.len()).filter(|&i| is_kept(i, *noise)).count();
             size.is_normal() && count > std::mem::replace(&mut last_count, count)
@@ -297,9 +334,12 @@ impl System {
 
     /// Writes the leading entries of z in the original units.
     pub fn unscale(&self, z: &[f64], out: &mut [f64]) {
-        out.iter_mut().zip(z).zip(&self.scale).for_each(|((out, z), scale)| *out = z * scale);
+        for ((out, z), scale) in out.iter_mut().zip(z).zip(&self.scale) {
+            *out = z * scale;
+        }
     }
 
+    /// A point, or its leading entries, in scaled units.
     pub fn scaled(&self, original: &[f64]) -> Vec<f64> {
         original.iter().zip(&self.scale).map(|(value, scale)| value / scale).collect()
     }

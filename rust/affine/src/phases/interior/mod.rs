@@ -1,239 +1,191 @@
-//! A proximal predictor-corrector method on Andersen and Ye's homogeneous model, for bounds and second-order cones.
+//! A primal-dual interior-point method for bounds and second-order cones. It takes Mehrotra's (1992) predictor-corrector
+//! steps on the homogeneous model of Andersen and Ye (1999) for monotone complementarity problems.
 //!
-//! The model lets the whole point grow or shrink by a factor τ, so no start is too small, and a problem without a
-//! solution sends the iterates along its proof.
+//! With s the multipliers of the bounds and the slacks of the cones, the central path is
+//!
+//! ```text
+//! T z + q − s = 0,    gap · multiplier = μ    for each pair,
+//! ```
+//!
+//! and [`step`] has the Newton equations. The homogeneous model adds a pair (τ, κ), where τ scales the whole point. A
+//! start that is too small then does no harm. If there is no solution, τ tends to zero, and the iterates diverge along a
+//! Farkas certificate.
+//!
+//! This file decides when to try a finish or a certificate, and when to give up.
 
 mod pairs;
+mod point;
 mod start;
 mod step;
 
-use equipoise_linalg::vector::max_abs;
 use equipoise_problem::Result;
 
-use self::pairs::Pairs;
-pub(crate) use self::start::Start;
+pub(crate) use self::point::InteriorPoint;
+pub(crate) use self::start::InteriorStart;
 use super::smoothing::smoothing;
-use crate::face::Face;
 use crate::phase::Phase;
-use crate::search::Search;
+use crate::search::EngineSearch;
 use crate::side::Side;
 use crate::tolerance::{CLOSE, EXACT};
+use crate::working_set::WorkingSet;
 
 pub(crate) const MAX_STEPS: usize = 200;
-/// Steps without progress after which the problem is taken to be unsolvable or not monotone.
-const PATIENCE: usize = 12;
-/// Steps make progress once they leave less than this share of the products or of τ.
-const PROGRESS: f64 = 0.7;
-/// Once τ has fallen below this, the iterates may be following a proof.
-const SUSPICIOUS: f64 = 1e-3;
-/// The first exact finish waits for this nearness and this error, and the first exact proof for this τ.
-const FINISH_NEARNESS: f64 = 1e-6;
+/// After this many steps without progress, the problem is taken to be unsolvable or not monotone.
+const MAX_IDLE_STEPS: usize = 12;
+/// A step makes progress if it brings μ or τ below this fraction of its value at the last progress.
+const PROGRESS_FRACTION: f64 = 0.7;
+/// Below this τ, the iterate and the step are offered as certificates.
+const CERTIFICATE_TAU: f64 = 1e-3;
+/// Below this τ, the certificate is also refined on the active set.
+const REFINED_CERTIFICATE_TAU: f64 = 1e-4;
+/// The first finish waits for this relative μ and this error.
+const FINISH_MU: f64 = 1e-6;
 const FINISH_ERROR: f64 = 1e-3;
-const PROOF_TAU: f64 = 1e-4;
-/// Each costs a factorization, so the next one waits for this further factor.
-const AGAIN: f64 = 1e-2;
-/// A finish tries this many active sets, unless a sign is wrong by this multiple of the point's error.
+/// A finish or a refined certificate costs a factorization, so the next waits until μ or τ has fallen by this factor.
+const RETRY_FACTOR: f64 = 1e-2;
+/// A finish tries this many working sets, unless a sign is wrong by this multiple of the point's absolute error.
 const FINISH_ROUNDS: usize = 3;
-const FINISH_REACH: f64 = 100.0;
-
-pub(crate) struct Interior {
-    pub z: Vec<f64>,
-    pub w: Vec<f64>,
-    pairs: Pairs,
-    /// The slack less the pairs' forces.
-    residual: Vec<f64>,
-    step: Vec<f64>,
-    /// The change of the step per unit of growth.
-    by_growth: Vec<f64>,
-    /// The product of all factors τ, and the partner of τ.
-    tau: f64,
-    kappa: f64,
-    /// The sum of the pairs' products, and their mean beside the sizes of the positions and of the forces.
-    products: f64,
-    nearness: f64,
-    /// Whether the operator is linearized anew after each step.
-    pub is_curved: bool,
-    damping: f64,
-    is_careful: bool,
-    /// The largest share of its equations that a close solve has left in this step.
-    defect: f64,
-}
-
-/// A run's point, with what it remembers of its progress.
-pub(crate) struct Path {
-    pub interior: Interior,
-    /// The least products and the least τ so far, and the steps since either fell.
-    least: [f64; 2],
-    idle: usize,
-    /// The last guess at the active set.
-    guess: Vec<Side>,
-    /// The nearness and the τ that the next finish and the next proof wait for.
-    finish_below: f64,
-    prove_below: f64,
-}
+const FINISH_VIOLATION_FACTOR: f64 = 100.0;
 
 pub(super) const INTERIOR: Phase =
-    Phase { name: "interior", suits, run: |search, face| interior_point(search, None, face) };
+    Phase { name: "interior", suits, run: |search, working| interior_point(search, None, working) };
 
-pub(super) fn suits(search: &Search) -> bool {
+pub(super) fn suits(search: &EngineSearch) -> bool {
     search.system.has_pairs() && search.system.has_symmetric_cones()
 }
 
-/// Starts near `warm` if that is given.
-pub(super) fn interior_point(search: &mut Search, warm: Option<Vec<f64>>, face: &mut Face) -> Result<bool> {
-    let Some(start) = Start::new(search, warm)? else { return Ok(false) };
-    let mut path = Path::new(Interior::new(search, start)?, face);
+/// Runs the method, from near `warm` if that is given. Returns whether a point was accepted.
+pub(super) fn interior_point(
+    search: &mut EngineSearch,
+    warm: Option<Vec<f64>>,
+    working: &mut WorkingSet,
+) -> Result<bool> {
+    let Some(start) = InteriorStart::new(search, warm)? else { return Ok(false) };
+    let mut run = InteriorRun::new(InteriorPoint::new(search.system, start)?, working);
     for _ in 0..MAX_STEPS {
-        search.step(&path.interior.z)?;
-        search.poll(30)?;
-        let is_moving = path.interior.advance(search)? > 0.0;
-        if let Some(is_accepted) = path.review(search, face, is_moving)? {
-            return Ok(is_accepted);
+        search.end_iteration(&run.point.z)?;
+        search.check_interrupt(30)?;
+        let has_moved = run.point.advance(search)? > 0.0;
+        match run.review(search, working, has_moved)? {
+            InteriorStatus::Accepted => return Ok(true),
+            InteriorStatus::Failed => break,
+            InteriorStatus::Running => {}
         }
     }
     Ok(false)
 }
 
-impl Path {
-    pub fn new(interior: Interior, face: &Face) -> Self {
-        let least = [f64::INFINITY; 2];
-        let guess = face.sides.clone();
-        Self { interior, least, idle: 0, guess, finish_below: FINISH_NEARNESS, prove_below: PROOF_TAU }
+pub(crate) enum InteriorStatus {
+    Running,
+    Accepted,
+    Failed,
+}
+
+/// The iterate, with a record of its progress.
+pub(crate) struct InteriorRun {
+    pub point: InteriorPoint,
+    /// The homogeneous model's μ and τ when each last made progress, and the steps since either did.
+    least_mu: f64,
+    least_tau: f64,
+    idle_steps: usize,
+    /// The last guess at the active set.
+    last_sides: Vec<Side>,
+    /// The relative μ that the next finish waits for, and the τ that the next refined certificate waits for.
+    next_finish_mu: f64,
+    next_certificate_tau: f64,
+}
+
+impl InteriorRun {
+    pub fn new(point: InteriorPoint, working: &WorkingSet) -> Self {
+        Self {
+            point,
+            least_mu: f64::INFINITY,
+            least_tau: f64::INFINITY,
+            idle_steps: 0,
+            last_sides: working.sides.clone(),
+            next_finish_mu: FINISH_MU,
+            next_certificate_tau: REFINED_CERTIFICATE_TAU,
+        }
     }
 
+    /// Records a step, and returns whether too many have passed without progress.
     fn has_stalled(&mut self) -> bool {
-        let tau = self.interior.tau;
-        let product = self.interior.mean_product();
-        self.idle += 1;
-        for (least, now) in self.least.iter_mut().zip([product * tau * tau, tau]) {
-            if now < PROGRESS * *least {
+        let tau = self.point.tau;
+        let mu = self.point.mean_product() * tau * tau;
+        self.idle_steps += 1;
+        for (least, now) in [(&mut self.least_mu, mu), (&mut self.least_tau, tau)] {
+            if now < PROGRESS_FRACTION * *least {
                 *least = now;
-                self.idle = 0;
+                self.idle_steps = 0;
             }
         }
-        self.idle >= PATIENCE
+        self.idle_steps >= MAX_IDLE_STEPS
     }
 
-    /// Tries the proofs and the finishes that are due. Once the run is over, says whether a point was accepted.
-    pub fn review(&mut self, search: &mut Search, face: &mut Face, is_moving: bool) -> Result<Option<bool>> {
+    /// Tries the certificates and the finishes that are due after a step.
+    pub fn review(
+        &mut self,
+        search: &mut EngineSearch,
+        working: &mut WorkingSet,
+        has_moved: bool,
+    ) -> Result<InteriorStatus> {
         let has_stalled = self.has_stalled();
-        let interior = &self.interior;
+        let point = &self.point;
         let system = search.system;
-        let z = &interior.z;
-        let size = system.size(&interior.z);
-        let error = search.error(z, &interior.w);
-        let changes = interior.guess_sides(search, &mut self.guess, face);
+        let z = &point.z;
+        let n = z.len();
+        let size = system.size(z);
+        let error = search.error(z, &point.w);
+        point.guess_sides(system, &mut working.sides);
+        let changed_sides =
+            self.last_sides.iter().zip(&working.sides).filter(|(old, new)| old != new).count();
+        self.last_sides.copy_from_slice(&working.sides);
+        // The monitor has not seen this point, so it must not count as an exact one that was refused.
         search.remember(z, error.max(2.0 * EXACT));
-        if interior.tau < SUSPICIOUS && error * size > EXACT * system.largest_constant {
-            search.suspect(&interior.step)?;
-            search.suspect(z)?;
+
+        if point.tau < CERTIFICATE_TAU && error * size > EXACT * system.largest_constant {
+            search.offer_certificate(&point.step)?;
+            search.offer_certificate(z)?;
         }
-        let is_last = has_stalled || !is_moving || interior.mean_product().sqrt() < f64::EPSILON * size;
-        if interior.tau < self.prove_below
+        let is_last = has_stalled || !has_moved || point.mean_product().sqrt() < f64::EPSILON * size;
+        if point.tau < self.next_certificate_tau
             && system.cones.is_empty()
-            && (is_last || changes <= 2 + z.len() / 20)
+            && (is_last || changed_sides <= 2 + n / 20)
         {
-            self.prove_below = AGAIN * interior.tau;
-            face.prove(search, z)?;
+            self.next_certificate_tau = RETRY_FACTOR * point.tau;
+            working.refine_certificate(search, z)?;
         }
-        let nearness = interior.nearness;
-        let is_settled = changes <= 2 + (z.len() / 200).min(z.len().isqrt() / 8)
-            && nearness <= self.finish_below
+
+        let has_settled = changed_sides <= 2 + (n / 200).min(n.isqrt() / 8)
+            && point.relative_mu <= self.next_finish_mu
             && error <= FINISH_ERROR;
-        if is_settled {
-            self.finish_below = AGAIN * nearness;
+        if has_settled {
+            self.next_finish_mu = RETRY_FACTOR * point.relative_mu;
         }
-        let is_accepted = interior.finish(search, face, (error, is_settled || is_last))?;
-        Ok((is_accepted || is_last).then_some(is_accepted))
+        if error <= CLOSE && offer_pinned(search, working, z)? {
+            return Ok(InteriorStatus::Accepted);
+        }
+        if (has_settled || is_last) && finish(search, working, z, error)? {
+            return Ok(InteriorStatus::Accepted);
+        }
+        Ok(if is_last { InteriorStatus::Failed } else { InteriorStatus::Running })
     }
 }
 
-impl Interior {
-    pub fn new(search: &Search, Start { mut z, w, sizes }: Start) -> Result<Self> {
-        let system = search.system;
-        let n = z.len();
-        let pairs = Pairs::new(system, &mut z, &w, sizes)?;
-        let residual = vec![0.0; n];
-        let step = vec![0.0; n];
-        let by_growth = vec![0.0; n];
-        let kappa = sizes[0] * sizes[1];
-        let mut interior = Self {
-            z,
-            w,
-            pairs,
-            residual,
-            step,
-            by_growth,
-            tau: 1.0,
-            kappa,
-            products: 0.0,
-            nearness: 1.0,
-            is_curved: false,
-            damping: 0.0,
-            is_careful: false,
-            defect: 0.0,
-        };
-        interior.evaluate(search);
-        interior.measure(search);
-        Ok(interior)
-    }
+/// Moves z onto the bounds of the working set, and offers it if it is then still close.
+fn offer_pinned(search: &mut EngineSearch, working: &mut WorkingSet, z: &[f64]) -> Result<bool> {
+    working.z.copy_from_slice(z);
+    working.pin(search.system);
+    let error = search.error(&working.z, &working.w);
+    Ok(error <= 0.1 * CLOSE && search.offer(&working.z, error)?)
+}
 
-    pub fn evaluate(&mut self, Search { system, .. }: &Search) {
-        system.slack(&self.z, &mut self.w);
-        for (i, residual) in self.residual.iter_mut().enumerate() {
-            *residual = if system.lower[i] < system.upper[i] { self.w[i] } else { 0.0 };
-        }
-        self.pairs.add_forces(-1.0, &mut self.residual);
+/// Finishes from z, whose error is given: on the working set, or by smoothing if there are cones.
+fn finish(search: &mut EngineSearch, working: &mut WorkingSet, z: &[f64], error: f64) -> Result<bool> {
+    let system = search.system;
+    if !system.cones.is_empty() {
+        return smoothing(search, z.to_vec(), true, working);
     }
-
-    pub fn mean_product(&self) -> f64 {
-        self.products / self.pairs.count() as f64
-    }
-
-    fn measure(&mut self, Search { system, .. }: &Search) {
-        let (positions, multipliers) = self.z.split_at(system.primal);
-        let force = self
-            .pairs
-            .bounds
-            .iter()
-            .filter(|b| b.index < system.primal)
-            .fold(max_abs(multipliers), |most, b| most.max(b.force));
-        self.products = self.pairs.products(&self.z, &self.z, 0.0);
-        self.nearness = self.mean_product()
-            / (system.size(positions) * force.max(max_abs(&system.linear[..system.primal])));
-    }
-
-    /// Tapia's indicator: a bound is active if its gap shrinks faster than its force. Counts the changes.
-    fn guess_sides(&self, Search { system, .. }: &Search, guess: &mut [Side], face: &mut Face) -> usize {
-        face.sides.fill(Side::Free);
-        for b in self.pairs.bounds.iter().filter(|b| b.gap_step * b.force < b.force_step * b.gap) {
-            if b.gap < 0.5 * (system.upper[b.index] - system.lower[b.index]) {
-                face.sides[b.index] = if b.sign > 0.0 { Side::Lower } else { Side::Upper };
-            }
-        }
-        let changes = guess.iter().zip(&face.sides).filter(|(old, new)| old != new).count();
-        guess.copy_from_slice(&face.sides);
-        changes
-    }
-
-    /// Offers the point itself, moved onto its face, once it is close. If a finish `is_due`, solves on that face.
-    fn finish(&self, search: &mut Search, face: &mut Face, (error, is_due): (f64, bool)) -> Result<bool> {
-        let system = search.system;
-        if error <= CLOSE {
-            face.z.copy_from_slice(&self.z);
-            face.pin(system);
-            let error = search.error(&face.z, &face.w);
-            if error <= 0.1 * CLOSE && search.offer(&face.z, error)? {
-                return Ok(true);
-            }
-        }
-        if !is_due {
-            return Ok(false);
-        }
-        if !system.cones.is_empty() {
-            return smoothing(search, self.z.clone(), true, face);
-        }
-        face.z.copy_from_slice(&self.z);
-        face.solve_near(search, FINISH_ROUNDS, FINISH_REACH * error * system.size(&self.z))
-    }
+    working.z.copy_from_slice(z);
+    working.solve_near(search, FINISH_ROUNDS, FINISH_VIOLATION_FACTOR * error * system.size(z))
 }

@@ -1,5 +1,15 @@
-//! The complementary pairs of an interior point: each bound's gap with its force, and each cone's multiplier with
-//! its slack, under the scaling of Nesterov and Todd.
+//! The complementary pairs of an interior point: each bound's gap with its multiplier, and each second-order cone's
+//! multiplier with its slack.
+//!
+//! Their linearized complementarity conditions eliminate the steps of the bounds' multipliers and of the cones' slacks:
+//!
+//! ```text
+//! Δmultiplier = rhs − (multiplier / gap) Δgap,    Δslack = rhs − W² Δz.
+//! ```
+//!
+//! W is the scaling of Nesterov and Todd (1997), for which W z = W⁻¹ slack.
+
+use std::ops::Range;
 
 use equipoise_linalg::vector::{clip, dot, larger, norm};
 use equipoise_linalg::{Block, Dense};
@@ -7,49 +17,68 @@ use equipoise_problem::Result;
 
 use crate::system::System;
 
-/// gap = sign · (z[index] − bound) ≥ 0, complementary to force ≥ 0.
-pub(crate) struct Bound {
+/// gap = sign · (z[index] − bound) ≥ 0, which is complementary to multiplier ≥ 0.
+pub(super) struct BoundPair {
     pub index: usize,
     pub sign: f64,
     pub gap: f64,
-    pub force: f64,
+    pub multiplier: f64,
     pub gap_step: f64,
-    pub force_step: f64,
-    /// The change that the step aims at in gap · force, over the gap.
-    pub pull: f64,
+    pub multiplier_step: f64,
+    /// The change in gap · multiplier that the step aims at, divided by the gap.
+    pub rhs: f64,
     inverse_gap: f64,
 }
 
-/// The vectors run over the indices of all cones, which come last in the system.
-#[derive(Default)]
-pub(crate) struct Pairs {
-    pub bounds: Vec<Bound>,
-    /// W² for each cone, where W z = W⁻¹ slack.
+/// The vectors have an entry for each unknown of each cone. Those unknowns come last in the system.
+pub(super) struct InteriorPairs {
+    pub bounds: Vec<BoundPair>,
+    /// W² for each cone.
     pub blocks: Vec<Block>,
-    first: usize,
+    /// The first unknown of the first cone.
+    first_conic: usize,
     slack: Vec<f64>,
     slack_step: Vec<f64>,
-    pull: Vec<f64>,
-    /// W is `roots` times the hyperbolic rotation to `axes`, and `middle` is W z.
+    rhs: Vec<f64>,
+    /// A cone's W is its entry of `scale_factors`, times the hyperbolic rotation that takes e₀ to its part of `axes`.
     axes: Vec<f64>,
-    roots: Vec<f64>,
-    middle: Vec<f64>,
+    scale_factors: Vec<f64>,
+    /// W z
+    scaled_point: Vec<f64>,
 }
 
+/// Where one cone's entries are.
+struct ConeSpan {
+    in_system: Range<usize>,
+    /// In the vectors of [`InteriorPairs`].
+    in_cones: Range<usize>,
+}
+
+impl ConeSpan {
+    fn of(block: &Block, first_conic: usize) -> Self {
+        let len = block.values.rows;
+        let offset = block.start - first_conic;
+        Self { in_system: block.start..block.start + len, in_cones: offset..offset + len }
+    }
+}
+
+/// v₀² − ‖v₁‖², where v₁ is all entries but the first. It is positive inside the cone.
 fn determinant(v: &[f64]) -> f64 {
     let length = norm(&v[1..]);
     (v[0] - length) * (v[0] + length)
 }
 
-/// out = factor · (the rotation to `axis`, or with a negative `way` its inverse) · v
-fn rotate(axis: &[f64], (way, factor): (f64, f64), v: &[f64], out: &mut [f64]) {
-    let along = way * dot(&axis[1..], &v[1..]);
+/// out = factor · H v, where H is the hyperbolic rotation that takes e₀ to `axis`. An `exponent` of −1 inverts H.
+fn rotate(axis: &[f64], exponent: f64, factor: f64, v: &[f64], out: &mut [f64]) {
+    let along = exponent * dot(&axis[1..], &v[1..]);
     out[0] = factor * (axis[0] * v[0] + along);
-    (1..v.len()).for_each(|i| out[i] = factor * (v[i] + way * axis[i] * (v[0] + along / (1.0 + axis[0]))));
+    for i in 1..v.len() {
+        out[i] = factor * (v[i] + exponent * axis[i] * (v[0] + along / (1.0 + axis[0])));
+    }
 }
 
-/// The largest rate at which v + t · step approaches the boundary of the cone, relative to its distance.
-fn cone_decline(v: &[f64], step: &[f64]) -> f64 {
+/// 1 / t for the t at which v + t · step leaves the cone. It is not positive if that never happens.
+fn inverse_step_to_boundary(v: &[f64], step: &[f64]) -> f64 {
     let root = determinant(v).sqrt();
     let head = (v[0] * step[0] - dot(&v[1..], &step[1..])) / root;
     let along = (head + step[0]) / (v[0] + root);
@@ -57,51 +86,64 @@ fn cone_decline(v: &[f64], step: &[f64]) -> f64 {
     (tail.sqrt() - head) / root
 }
 
-impl Pairs {
-    /// Moves z inside by about `gap`, and gives every pair about the product `gap · force`. Where the slack w already
-    /// pushes harder than `force`, z stays nearer to its bound.
-    pub fn new(system: &System, z: &mut [f64], w: &[f64], [gap, force]: [f64; 2]) -> Result<Self> {
+impl InteriorPairs {
+    /// Moves z inside by about `gap_size`, and gives every pair the product `gap_size · multiplier_size`. Where the slack w
+    /// suggests a larger multiplier, the gap is smaller in proportion.
+    pub fn new(
+        system: &System,
+        z: &mut [f64],
+        w: &[f64],
+        gap_size: f64,
+        multiplier_size: f64,
+    ) -> Result<Self> {
+        let product = gap_size * multiplier_size;
         let mut bounds = Vec::with_capacity(z.len());
-        for (index, (&lower, &upper)) in
-            system.lower.iter().zip(&system.upper).enumerate().filter(|(_, (lower, upper))| lower < upper)
-        {
-            let room = |push: f64| (gap * force / push.max(force)).min(0.5 * (upper - lower));
-            z[index] = z[index].max(lower + room(w[index])).min(upper - room(-w[index]));
-            for (sign, bound) in [(1.0, lower), (-1.0, upper)].into_iter().filter(|side| side.1.is_finite()) {
-                let own = (sign * (z[index] - bound)).max(room(sign * w[index]));
-                bounds.push(Bound {
+        for index in (0..system.len()).filter(|&i| system.lower[i] < system.upper[i]) {
+            let lower = system.lower[index];
+            let upper = system.upper[index];
+            let min_gap =
+                |multiplier: f64| (product / multiplier.max(multiplier_size)).min(0.5 * (upper - lower));
+            z[index] = z[index].max(lower + min_gap(w[index])).min(upper - min_gap(-w[index]));
+            for (sign, bound) in [(1.0, lower), (-1.0, upper)] {
+                if !bound.is_finite() {
+                    continue;
+                }
+                let gap = (sign * (z[index] - bound)).max(min_gap(sign * w[index]));
+                bounds.push(BoundPair {
                     index,
                     sign,
-                    gap: own,
-                    force: gap * force / own,
+                    gap,
+                    multiplier: product / gap,
                     gap_step: 0.0,
-                    force_step: 0.0,
-                    pull: 0.0,
+                    multiplier_step: 0.0,
+                    rhs: 0.0,
                     inverse_gap: 0.0,
                 });
             }
         }
-        let first = system.cones.first().map_or(z.len(), |cone| cone.0);
-        let mut slack = vec![0.0; z.len() - first];
+        let first_conic = system.cones.first().map_or(z.len(), |(start, _)| *start);
+        let mut slack = vec![0.0; z.len() - first_conic];
         let mut blocks = Vec::new();
         for &(start, cone) in &system.cones {
-            let own = &mut z[start..start + cone.len()];
-            own[0] = own[0].max(norm(&own[1..]) + gap);
-            let factor = gap * force / determinant(own);
-            (0..own.len())
-                .for_each(|i| slack[start - first + i] = factor * if i == 0 { own[0] } else { -own[i] });
-            blocks.push(Block { start, values: Dense::zeros(own.len(), own.len())? });
+            let z = &mut z[start..start + cone.len()];
+            z[0] = z[0].max(norm(&z[1..]) + gap_size);
+            // The slack is the product times the inverse of z in the cone's Jordan algebra, so the pair is centred.
+            let factor = product / determinant(z);
+            for i in 0..z.len() {
+                slack[start - first_conic + i] = factor * if i == 0 { z[0] } else { -z[i] };
+            }
+            blocks.push(Block { start, values: Dense::zeros(z.len(), z.len())? });
         }
-        let room = || vec![0.0; slack.len()];
+        let zeros = || vec![0.0; slack.len()];
         Ok(Self {
             bounds,
-            roots: vec![0.0; blocks.len()],
+            scale_factors: vec![0.0; blocks.len()],
             blocks,
-            first,
-            slack_step: room(),
-            pull: room(),
-            axes: room(),
-            middle: room(),
+            first_conic,
+            slack_step: zeros(),
+            rhs: zeros(),
+            axes: zeros(),
+            scaled_point: zeros(),
             slack,
         })
     }
@@ -110,156 +152,195 @@ impl Pairs {
         self.bounds.len() + self.blocks.len()
     }
 
-    /// Each cone's number, and its indices in the system and among the cones'.
-    fn cones(&self) -> impl Iterator<Item = (usize, std::ops::Range<usize>, std::ops::Range<usize>)> + '_ {
-        let spans = self.blocks.iter().map(|block| block.start..block.start + block.values.rows);
-        spans.enumerate().map(|(k, span)| (k, span.clone(), span.start - self.first..span.end - self.first))
+    /// The sum of the pairs' products after a step of length t.
+    pub fn product_sum(&self, z: &[f64], step: &[f64], t: f64) -> f64 {
+        let of_bounds: f64 = self
+            .bounds
+            .iter()
+            .map(|b| (b.gap + t * b.gap_step) * (b.multiplier + t * b.multiplier_step))
+            .sum();
+        let entries = (self.first_conic..z.len()).zip(self.slack.iter().zip(&self.slack_step));
+        let of_cones: f64 =
+            entries.map(|(i, (slack, change))| (z[i] + t * step[i]) * (slack + t * change)).sum();
+        of_bounds + of_cones
     }
 
-    /// The sum of the products after a step of this length.
-    pub fn products(&self, z: &[f64], step: &[f64], t: f64) -> f64 {
-        let bounds: f64 =
-            self.bounds.iter().map(|b| (b.gap + t * b.gap_step) * (b.force + t * b.force_step)).sum();
-        let cones = (self.first..z.len()).zip(self.slack.iter().zip(&self.slack_step));
-        bounds + cones.map(|(i, (slack, change))| (z[i] + t * step[i]) * (slack + t * change)).sum::<f64>()
+    /// out += factor · s, where s holds the signed multipliers of the bounds and the slacks of the cones.
+    pub fn add_multipliers(&self, factor: f64, out: &mut [f64]) {
+        for b in &self.bounds {
+            out[b.index] += factor * b.sign * b.multiplier;
+        }
+        for (out, slack) in out[self.first_conic..].iter_mut().zip(&self.slack) {
+            *out += factor * slack;
+        }
     }
 
-    /// out += factor · the forces and slacks
-    pub fn add_forces(&self, factor: f64, out: &mut [f64]) {
-        self.bounds.iter().for_each(|b| out[b.index] += factor * b.sign * b.force);
-        out[self.first..].iter_mut().zip(&self.slack).for_each(|(out, slack)| *out += factor * slack);
-    }
-
-    /// Adds the bounds' stiffness to `shift`, sets the blocks, and aims at products of zero. `damping` is a further share
-    /// of all stiffnesses.
+    /// Adds each bound's multiplier / gap to `shift`, and sets the blocks W². It also adds `damping` times the diagonal
+    /// of both. The right sides become the predictor's, which aims at products of zero.
     pub fn linearize(&mut self, z: &[f64], damping: f64, shift: &mut [f64]) {
         for b in &mut self.bounds {
             b.inverse_gap = 1.0 / b.gap;
-            b.pull = -b.force;
-            shift[b.index] += (1.0 + damping) * b.force * b.inverse_gap;
+            b.rhs = -b.multiplier;
+            shift[b.index] += (1.0 + damping) * b.multiplier * b.inverse_gap;
         }
-        for (k, span, own) in self.cones().collect::<Vec<_>>() {
-            let z = &z[span.clone()];
-            let slack = &self.slack[own.clone()];
-            let axis = &mut self.axes[own.clone()];
+        for (block, scale_factor) in self.blocks.iter_mut().zip(&mut self.scale_factors) {
+            let ConeSpan { in_system, in_cones } = ConeSpan::of(block, self.first_conic);
+            let z = &z[in_system];
+            let slack = &self.slack[in_cones.clone()];
+            let axis = &mut self.axes[in_cones.clone()];
+            // With J = diag(1, −1, …, −1), the axis is slack + J z, where all three are scaled to a determinant of one.
             let z_root = determinant(z).sqrt();
             let slack_root = determinant(slack).sqrt();
-            let twice = (2.0 + 2.0 * dot(z, slack) / (z_root * slack_root)).sqrt();
-            (0..z.len()).for_each(|i| {
-                axis[i] = (slack[i] / slack_root + if i == 0 { z[i] } else { -z[i] } / z_root) / twice
-            });
-            axis[0] = (1.0 + dot(&axis[1..], &axis[1..])).sqrt();
-            self.roots[k] = (slack_root / z_root).sqrt();
-            rotate(axis, (1.0, self.roots[k]), z, &mut self.middle[own]);
-            let block = &mut self.blocks[k].values;
-            let square = slack_root / z_root;
-            for i in 0..z.len() {
-                (0..z.len()).for_each(|j| block[(i, j)] = 2.0 * square * axis[i] * axis[j]);
-                block[(i, i)] += if i == 0 { -square } else { square };
+            let sum_root = (2.0 + 2.0 * dot(z, slack) / (z_root * slack_root)).sqrt();
+            for i in 1..z.len() {
+                axis[i] = (slack[i] / slack_root - z[i] / z_root) / sum_root;
             }
-            if damping > 0.0 {
-                (0..z.len()).for_each(|i| shift[span.start + i] += damping * block[(i, i)]);
+            axis[0] = (1.0 + dot(&axis[1..], &axis[1..])).sqrt();
+            let square = slack_root / z_root;
+            *scale_factor = square.sqrt();
+            rotate(axis, 1.0, *scale_factor, z, &mut self.scaled_point[in_cones]);
+            // W² = square · (2 axis axisᵀ − J)
+            for i in 0..z.len() {
+                for j in 0..z.len() {
+                    block.values[(i, j)] = 2.0 * square * axis[i] * axis[j];
+                }
+                block.values[(i, i)] += if i == 0 { -square } else { square };
+                if damping > 0.0 {
+                    shift[block.start + i] += damping * block.values[(i, i)];
+                }
             }
         }
-        self.pull.iter_mut().zip(&self.slack).for_each(|(pull, slack)| *pull = -slack);
+        for (rhs, slack) in self.rhs.iter_mut().zip(&self.slack) {
+            *rhs = -slack;
+        }
     }
 
-    /// out += what the aims add to the Newton equations
-    pub fn add_pulls(&self, out: &mut [f64]) {
-        self.bounds.iter().for_each(|b| out[b.index] += b.sign * b.pull);
-        out[self.first..].iter_mut().zip(&self.pull).for_each(|(out, pull)| *out += pull);
+    /// Adds the pairs' right sides to that of the Newton equations for z.
+    pub fn add_right_sides(&self, out: &mut [f64]) {
+        for b in &self.bounds {
+            out[b.index] += b.sign * b.rhs;
+        }
+        for (out, rhs) in out[self.first_conic..].iter_mut().zip(&self.rhs) {
+            *out += rhs;
+        }
     }
 
-    /// Sets the steps of the forces that go with this step of z, while the whole point grows at the rate `growth`.
-    /// Returns the largest rate at which any of them, or any gap, declines.
-    pub fn follow(&mut self, z: &[f64], step: &[f64], growth: f64) -> f64 {
-        let mut decline = 0.0;
+    /// Recovers the eliminated steps from the step of z and the `growth` Δτ / τ. Returns 1 / t for the t at which the first
+    /// pair reaches its boundary, or zero if none does.
+    pub fn recover_steps(&mut self, z: &[f64], step: &[f64], growth: f64) -> f64 {
+        let mut inverse_length = 0.0;
         for b in &mut self.bounds {
             b.gap_step = b.sign * step[b.index];
             let gap_rate = b.gap_step * b.inverse_gap;
-            b.force_step = b.pull - b.force * (2.0 * growth + gap_rate);
-            decline = larger(decline, -gap_rate);
-            if -b.force_step > decline * b.force {
-                decline = -b.force_step / b.force;
+            b.multiplier_step = b.rhs - b.multiplier * (2.0 * growth + gap_rate);
+            inverse_length = larger(inverse_length, -gap_rate);
+            if -b.multiplier_step > inverse_length * b.multiplier {
+                inverse_length = -b.multiplier_step / b.multiplier;
             }
         }
-        for Block { start, values } in &self.blocks {
-            let span = *start..start + values.rows;
-            let own = start - self.first..start - self.first + values.rows;
-            for (row, i) in own.clone().enumerate() {
+        for block in &self.blocks {
+            let ConeSpan { in_system, in_cones } = ConeSpan::of(block, self.first_conic);
+            let step = &step[in_system.clone()];
+            for (row, i) in in_cones.clone().enumerate() {
                 self.slack_step[i] =
-                    self.pull[i] - 2.0 * growth * self.slack[i] - dot(values.row(row), &step[span.clone()]);
+                    self.rhs[i] - 2.0 * growth * self.slack[i] - dot(block.values.row(row), step);
             }
-            decline = larger(decline, cone_decline(&z[span.clone()], &step[span]));
-            decline = larger(decline, cone_decline(&self.slack[own.clone()], &self.slack_step[own]));
+            let of_z = inverse_step_to_boundary(&z[in_system], step);
+            let of_slack =
+                inverse_step_to_boundary(&self.slack[in_cones.clone()], &self.slack_step[in_cones]);
+            inverse_length = larger(larger(inverse_length, of_z), of_slack);
         }
-        decline
+        inverse_length
     }
 
-    /// Aims each product at `target`, less `trust` times the second-order term of the last steps. Returns the sum
-    /// of those terms.
-    pub fn aim(&mut self, (z, step): (&[f64], &[f64]), growth: f64, target: f64, trust: f64) -> f64 {
+    /// Sets the right sides of Mehrotra's corrector. They aim each product at `target`, less `weight` times the second-order
+    /// term of the predictor, whose step and growth are given. Returns the sum of those weighted terms.
+    pub fn set_corrector(&mut self, z: &[f64], step: &[f64], growth: f64, target: f64, weight: f64) -> f64 {
         let mut second_order = 0.0;
         for b in &mut self.bounds {
-            let product = trust * (b.gap_step + growth * b.gap) * (b.force_step + growth * b.force);
-            b.pull = (target - product) * b.inverse_gap - b.force;
+            let product =
+                weight * (b.gap_step + growth * b.gap) * (b.multiplier_step + growth * b.multiplier);
+            b.rhs = (target - product) * b.inverse_gap - b.multiplier;
             second_order += product;
         }
-        let mut whole = Vec::new();
+        let mut scratch = Vec::new();
         let mut u = Vec::new();
         let mut v = Vec::new();
-        for (k, span, own) in self.cones().collect::<Vec<_>>() {
-            let axis = &self.axes[own.clone()];
-            let middle = &self.middle[own.clone()];
-            let n = span.len();
-            [&mut whole, &mut u, &mut v].into_iter().for_each(|room| room.resize(n, 0.0));
-            (0..n).for_each(|i| whole[i] = step[span.start + i] + growth * z[span.start + i]);
-            rotate(axis, (1.0, self.roots[k]), &whole, &mut u);
-            (0..n)
-                .for_each(|i| whole[i] = self.slack_step[own.start + i] + growth * self.slack[own.start + i]);
-            rotate(axis, (-1.0, 1.0 / self.roots[k]), &whole, &mut v);
-            // The aim in the cone's own product, divided by the middle point in that product.
-            second_order += trust * dot(&u, &v);
-            whole[0] = target - trust * dot(&u, &v);
-            (1..n).for_each(|i| whole[i] = -trust * (u[0] * v[i] + v[0] * u[i]));
-            u[0] = (middle[0] * whole[0] - dot(&middle[1..], &whole[1..])) / determinant(middle);
-            (1..n).for_each(|i| u[i] = (whole[i] - u[0] * middle[i]) / middle[0]);
-            rotate(axis, (1.0, self.roots[k]), &u, &mut self.pull[own.clone()]);
-            own.for_each(|i| self.pull[i] -= self.slack[i]);
+        for (block, &scale_factor) in self.blocks.iter().zip(&self.scale_factors) {
+            let ConeSpan { in_system, in_cones } = ConeSpan::of(block, self.first_conic);
+            let axis = &self.axes[in_cones.clone()];
+            let scaled_point = &self.scaled_point[in_cones.clone()];
+            let n = in_system.len();
+            for vector in [&mut scratch, &mut u, &mut v] {
+                vector.resize(n, 0.0);
+            }
+            // u = W Δz and v = W⁻¹ Δslack, for the steps of the homogeneous model.
+            for (entry, i) in scratch.iter_mut().zip(in_system) {
+                *entry = step[i] + growth * z[i];
+            }
+            rotate(axis, 1.0, scale_factor, &scratch, &mut u);
+            for (entry, i) in scratch.iter_mut().zip(in_cones.clone()) {
+                *entry = self.slack_step[i] + growth * self.slack[i];
+            }
+            rotate(axis, -1.0, 1.0 / scale_factor, &scratch, &mut v);
+            // With the Jordan product ∘, the aim is target · e₀ − weight · u ∘ v.
+            let aim = &mut scratch;
+            let product = weight * dot(&u, &v);
+            second_order += product;
+            aim[0] = target - product;
+            for i in 1..n {
+                aim[i] = -weight * (u[0] * v[i] + v[0] * u[i]);
+            }
+            // The right side is W x − slack, where x solves (W z) ∘ x = aim.
+            let x = &mut u;
+            x[0] =
+                (scaled_point[0] * aim[0] - dot(&scaled_point[1..], &aim[1..])) / determinant(scaled_point);
+            for i in 1..n {
+                x[i] = (aim[i] - x[0] * scaled_point[i]) / scaled_point[0];
+            }
+            rotate(axis, 1.0, scale_factor, x, &mut self.rhs[in_cones.clone()]);
+            for i in in_cones {
+                self.rhs[i] -= self.slack[i];
+            }
         }
         second_order
     }
 
-    /// Gondzio's correction: aims the products that a step of length t would leave far from `target` back toward it.
-    /// Returns the sum of the changes.
-    pub fn center(&mut self, t: f64, growth: f64, target: f64) -> f64 {
+    /// Gondzio's centrality correction, for bounds only. If a step of length t would leave a product far from `target`,
+    /// its right side is changed to bring it back. Returns the sum of the changes in the products.
+    pub fn correct_centrality(&mut self, t: f64, growth: f64, target: f64) -> f64 {
+        /// A product within this factor of the target needs no correction.
         const SPREAD: f64 = 10.0;
         let tau = 1.0 + t * growth;
         let mut total = 0.0;
         for b in &mut self.bounds {
-            let product = (tau * b.gap + t * b.gap_step) * (tau * b.force + t * b.force_step);
+            let product = (tau * b.gap + t * b.gap_step) * (tau * b.multiplier + t * b.multiplier_step);
             let change = larger(clip(product, target / SPREAD, SPREAD * target) - product, -SPREAD * target);
-            b.pull += change * b.inverse_gap;
+            b.rhs += change * b.inverse_gap;
             total += change;
         }
         total
     }
 
-    /// Moves into each force the residual that is too small beside it to disturb the centering.
-    pub fn absorb(&mut self, residual: &mut [f64]) {
-        const HARMLESS: f64 = 1e-3;
+    /// Removes a residual by adjusting its bound's multiplier, where that changes the multiplier too little to matter.
+    pub fn absorb_residual(&mut self, residual: &mut [f64]) {
+        const MAX_RELATIVE_CHANGE: f64 = 1e-3;
         for b in &mut self.bounds {
-            let part = if residual[b.index].abs() < HARMLESS * b.force { residual[b.index] } else { 0.0 };
-            b.force += b.sign * part;
-            residual[b.index] -= part;
+            let is_small = residual[b.index].abs() < MAX_RELATIVE_CHANGE * b.multiplier;
+            let absorbed = if is_small { residual[b.index] } else { 0.0 };
+            b.multiplier += b.sign * absorbed;
+            residual[b.index] -= absorbed;
         }
     }
 
+    /// Moves by t times the steps.
     pub fn advance(&mut self, t: f64) {
-        self.bounds.iter_mut().for_each(|b| {
+        for b in &mut self.bounds {
             b.gap += t * b.gap_step;
-            b.force += t * b.force_step;
-        });
-        self.slack.iter_mut().zip(&self.slack_step).for_each(|(slack, step)| *slack += t * step);
+            b.multiplier += t * b.multiplier_step;
+        }
+        for (slack, step) in self.slack.iter_mut().zip(&self.slack_step) {
+            *slack += t * step;
+        }
     }
 }

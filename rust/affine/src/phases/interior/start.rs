@@ -1,77 +1,85 @@
-//! Where an interior run starts.
+//! Chooses the starting point of the interior-point method, and how far inside the bounds it is to be moved.
 
 use equipoise_linalg::vector::{axpy, clip_all, max_abs, norm};
 use equipoise_problem::Result;
 
-use crate::kkt::REFINED;
-use crate::search::Search;
+use crate::kkt::SOLVE_TOLERANCE;
+use crate::search::EngineSearch;
 use crate::tolerance::CLOSE;
 
-/// Free unknowns get only enough regularization in the first step to keep its factors stable.
-const FREE_SHIFT: f64 = 1e-6;
-/// From a warm start, the gaps and the forces are at least this multiple of the largest error.
-const WARM_REACH: f64 = 1.5;
+/// In the first step, an unknown without bounds gets only enough regularization to keep the factors stable.
+const UNBOUNDED_SHIFT: f64 = 1e-6;
+/// From a warm start, the gaps and the multipliers are at least this multiple of the largest natural residual.
+const WARM_SIZE_FACTOR: f64 = 1.5;
 
-/// A point with its slack, and the sizes that its gaps and its forces are to get.
+/// A point with its slack, and the sizes that its gaps and their multipliers are to get.
 #[derive(Clone)]
-pub(crate) struct Start {
+pub(crate) struct InteriorStart {
     pub z: Vec<f64>,
     pub w: Vec<f64>,
-    pub sizes: [f64; 2],
+    pub gap_size: f64,
+    pub multiplier_size: f64,
 }
 
-impl Start {
-    pub fn new(search: &mut Search, warm: Option<Vec<f64>>) -> Result<Option<Self>> {
+impl InteriorStart {
+    /// A start at `warm`, or else from the origin. `None` if a factorization fails or the sizes overflow.
+    pub fn new(search: &mut EngineSearch, warm: Option<Vec<f64>>) -> Result<Option<Self>> {
         let system = search.system;
-        let n = search.system.len();
+        let n = system.len();
         let is_warm = warm.is_some();
         let mut z = warm.unwrap_or_else(|| system.origin());
         let mut w = vec![0.0; n];
-        let mut step = vec![0.0; n];
+        let mut residual = vec![0.0; n];
         clip_all(&mut z, &system.lower, &system.upper);
         system.slack(&z, &mut w);
-        system.natural(&z, &w, 0.0, &mut step);
+        system.natural_residual(&z, &w, 0.0, &mut residual);
         let size = if is_warm {
-            // A change of few data must still be able to spread.
-            (norm(&step) / (n as f64).sqrt()).max(WARM_REACH * max_abs(&step))
+            // A change in a few data barely shows in the root mean square, but may move the whole solution.
+            (norm(&residual) / (n as f64).sqrt()).max(WARM_SIZE_FACTOR * max_abs(&residual))
         } else {
-            // One well-regularized step tells the sizes of the gaps and of the forces. A bound that is far from
-            // active must not set them.
-            let most = 10.0 * max_abs(&step);
-            for i in 0..n {
-                let is_held =
-                    (z[i] == system.lower[i] && w[i] > 0.0) || (z[i] == system.upper[i] && w[i] < 0.0);
-                step[i] = -if is_held { w[i].abs().min(most).copysign(w[i]) } else { w[i] };
-            }
-            // Without rows the equilibrated diagonal tells as much as a factorization would.
-            if system.primal < n {
-                let is_bounded = |i: usize| {
-                    system.lower[i].is_finite()
-                        || system.upper[i].is_finite()
-                        || system.cones.first().is_some_and(|cone| i >= cone.0)
-                };
-                search
-                    .kkt
-                    .reset_shift(system)
-                    .iter_mut()
-                    .enumerate()
-                    .for_each(|(i, shift)| *shift += if is_bounded(i) { 1.0 } else { FREE_SHIFT });
-                if !search.kkt.prepare(system, &system.empty_blocks()?, search.monitor.watch())? {
-                    return Ok(None);
-                }
-                search.solve(&mut step, REFINED)?;
-                axpy(1.0, &step, &mut z);
-                system.project(&mut z, 0.0);
-                system.slack(&z, &mut w);
-            }
-            // One long row has a huge step, which would set a root mean square. Without rows the step has not been
-            // solved for, and tends to be too short.
-            match system.primal < n {
-                true => 0.5 * step.iter().map(|step| step.abs()).sum::<f64>() / n as f64,
-                false => (3.0 * norm(&step) / (n as f64).sqrt()).min(max_abs(&step)),
-            }
+            let Some(size) = cold_size(search, &mut z, &mut w, residual)? else { return Ok(None) };
+            size
         };
         let size = size.max(CLOSE * system.size(&z));
-        Ok(size.is_finite().then_some(Self { z, w, sizes: [size; 2] }))
+        Ok(size.is_finite().then_some(Self { z, w, gap_size: size, multiplier_size: size }))
     }
+}
+
+/// Estimates the size of the gaps and the multipliers by one strongly regularized step from z, whose natural residual is
+/// given. If there are rows, z and w also take that step. `None` if the factorization fails.
+fn cold_size(
+    search: &mut EngineSearch,
+    z: &mut [f64],
+    w: &mut [f64],
+    residual: Vec<f64>,
+) -> Result<Option<f64>> {
+    let system = search.system;
+    let n = system.len();
+    // A pair that is already complementary may have a huge slack, as a distant constraint has. That must not set the size.
+    let max_slack = 10.0 * max_abs(&residual);
+    let mut step = residual;
+    for i in 0..n {
+        let is_complementary =
+            (z[i] == system.lower[i] && w[i] > 0.0) || (z[i] == system.upper[i] && w[i] < 0.0);
+        step[i] = -if is_complementary { w[i].abs().min(max_slack).copysign(w[i]) } else { w[i] };
+    }
+    if system.primal == n {
+        // Without rows, the equilibrated diagonal says as much as a factorization would. The step tends to be too short.
+        return Ok(Some((3.0 * norm(&step) / (n as f64).sqrt()).min(max_abs(&step))));
+    }
+
+    let first_conic = system.cones.first().map_or(n, |(start, _)| *start);
+    for (i, shift) in search.kkt.reset_shift(system).iter_mut().enumerate() {
+        let is_bounded = system.lower[i].is_finite() || system.upper[i].is_finite() || i >= first_conic;
+        *shift += if is_bounded { 1.0 } else { UNBOUNDED_SHIFT };
+    }
+    if !search.kkt.prepare(system, &system.zero_blocks()?, search.monitor.watch())? {
+        return Ok(None);
+    }
+    search.solve(&mut step, SOLVE_TOLERANCE)?;
+    axpy(1.0, &step, z);
+    system.project(z, 0.0);
+    system.slack(z, w);
+    // The multiplier of one long row can have a huge step, which would dominate a root mean square. So this takes the mean.
+    Ok(Some(0.5 * step.iter().map(|step| step.abs()).sum::<f64>() / n as f64))
 }
