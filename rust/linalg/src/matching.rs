@@ -10,7 +10,8 @@
 
 const NONE: usize = usize::MAX;
 
-/// Each row's column in a maximum matching. `candidates` lists the columns that each row may take, preferred ones first.
+/// Each row's column in a maximum matching. `candidates` lists the columns that each row may take, preferred ones
+/// first.
 pub fn maximum_matching(candidates: &[Vec<usize>], columns: usize) -> Vec<Option<usize>> {
     let mut row_of = vec![NONE; columns];
     let mut column_of = vec![NONE; candidates.len()];

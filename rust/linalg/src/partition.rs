@@ -51,7 +51,8 @@ impl Partition {
         }
     }
 
-    /// Each index's group, and the number of groups. Groups are numbered from zero, in the order of their least indices.
+    /// Each index's group, and the number of groups. Groups are numbered from zero, in the order of their least
+    /// indices.
     pub fn labels(mut self) -> (Vec<usize>, usize) {
         // Labels overwrite the parents in place. A parent precedes its children, so they find its label there.
         let mut count = 0;

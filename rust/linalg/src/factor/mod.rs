@@ -1,4 +1,15 @@
-//! Factors of A + diag(shift) + blocks, for one pattern of A and changing shifts.
+//! Direct solves with A + diag(shift) + blocks, for one sparsity pattern of A and changing values.
+//!
+//! | Matrix | Factorization |
+//! |---|---|
+//! | Dense | [`dense`]: LU with partial pivoting, of a Schur complement if there is a diagonal block |
+//! | Sparse, with little fill | [`simplicial`] |
+//! | Sparse, with much fill | [`multifrontal`] |
+//! | Sparse blocks, coupled only through a border | [`bordered`] |
+//! | Sparse, after [`Factor::use_exchanges`] | [`pivoting_lu`] |
+//!
+//! The middle three use static pivoting: their pivots are the diagonal entries, in an order fixed by the pattern. They
+//! compute L D Lᵀ if scaling the rows makes the matrix symmetric (see [`symmetry`]), and L U otherwise.
 
 mod bordered;
 mod dense;
@@ -13,130 +24,144 @@ mod symmetry;
 use std::borrow::Cow;
 
 use self::bordered::Bordered;
-use self::dense::Schur;
+use self::dense::DenseSchur;
 use self::multifrontal::{Analysis, Multifrontal};
-use self::ordering::{Graph, Ordering};
+use self::ordering::{AdjacencyGraph, Ordering};
 pub(crate) use self::pivot::PivotRule;
-use self::pivoting_lu::Pivoting;
+use self::pivoting_lu::PivotingLu;
 use self::simplicial::Simplicial;
 use self::symmetry::Symmetry;
 use crate::interrupt::run_abandonable;
 use crate::{Block, Matrix, Pause, Sparse, TooLarge};
 
-/// Ordering more entries than this may take longer than a caller wants to wait: by any means, and by minimum degree.
-const SLOW_TO_ORDER: [usize; 2] = [20_000, 300_000];
-/// Below this many multiplications per entry of the factor, fronts cost more than their dense kernels save.
-const FRONTS_PAY: f64 = 40.0;
-/// A search for stages or blocks takes about as long as a factorization with this many for each entry of the matrix.
-const WORTH_A_SEARCH: f64 = 100.0;
+/// Below this many entries, every ordering is too quick to need interrupting.
+const MAX_ENTRIES_FOR_QUICK_ANALYSIS: usize = 20_000;
+/// Below this many entries, the minimum degree ordering is too quick to need interrupting.
+const MAX_ENTRIES_FOR_QUICK_AMD: usize = 300_000;
+/// Below this many multiplications per entry of the factor, frontal matrices cost more than their dense kernels save.
+const MIN_WORK_FOR_MULTIFRONTAL: f64 = 40.0;
+/// Trying the bordered ordering and one-way dissection takes about as long as this many multiplications per entry of A.
+const ORDERING_SEARCH_WORK: f64 = 100.0;
 
 #[derive(Default)]
-enum Kind {
+enum Factorization {
     #[default]
-    Unused,
-    Dense(Box<Schur>),
-    Fronts(Box<Multifrontal>),
-    SymmetricRows(Box<Simplicial<1>>),
-    Rows(Box<Simplicial<2>>),
-    SymmetricBlocks(Box<Bordered<1>>),
-    Blocks(Box<Bordered<2>>),
-    Pivoting(Box<Pivoting>),
+    Unanalysed,
+    Dense(Box<DenseSchur>),
+    Multifrontal(Box<Multifrontal>),
+    SimplicialLdl(Box<Simplicial<1>>),
+    SimplicialLu(Box<Simplicial<2>>),
+    BorderedLdl(Box<Bordered<1>>),
+    BorderedLu(Box<Bordered<2>>),
+    PivotingLu(Box<PivotingLu>),
 }
 
-/// The multiplications in a symmetric factorization, and the numbers in its factor.
+/// The multiplications in a symmetric factorization, and the entries of its factor.
 pub type Cost = (f64, usize);
 
-fn has_fill(ordering: &Ordering) -> bool {
-    ordering.work > FRONTS_PAY * ordering.entries
+fn has_much_fill(ordering: &Ordering) -> bool {
+    ordering.work > MIN_WORK_FOR_MULTIFRONTAL * ordering.entries
 }
 
-fn by_minimum_degree(a: &Sparse) -> Result<(Graph, Ordering), TooLarge> {
-    let graph = Graph::new(a);
+fn by_minimum_degree(a: &Sparse) -> Result<(AdjacencyGraph, Ordering), TooLarge> {
+    let graph = AdjacencyGraph::new(a);
     graph.minimum_degree().map(|ordering| (graph, ordering))
 }
 
-/// Only what is slow gets a thread that `keep_going` can abandon, since a new thread starts with cold memory.
-fn analyse_in_time(
+/// Runs [`analyse`] so that it can be interrupted. Only a slow analysis gets a thread of its own, since a new thread
+/// starts with cold memory. `None` if it was interrupted.
+fn analyse_interruptibly(
     a: &Sparse,
     is_symmetric: bool,
     keep_going: Pause,
-) -> Option<Result<(Kind, Cost), TooLarge>> {
-    let first = (a.values.len() < SLOW_TO_ORDER[1]).then(|| by_minimum_degree(a));
-    let is_quick = |first: &Result<(Graph, Ordering), TooLarge>| {
-        a.values.len() < SLOW_TO_ORDER[0] || !first.as_ref().is_ok_and(|first| has_fill(&first.1))
+) -> Option<Result<(Factorization, Cost), TooLarge>> {
+    let amd = (a.values.len() < MAX_ENTRIES_FOR_QUICK_AMD).then(|| by_minimum_degree(a));
+    let is_quick = match &amd {
+        None => false,
+        Some(Ok((_, ordering))) => {
+            a.values.len() < MAX_ENTRIES_FOR_QUICK_ANALYSIS || !has_much_fill(ordering)
+        }
+        Some(Err(_)) => true,
     };
-    let is_quick = first.as_ref().is_some_and(is_quick);
-    let rest = move |a: &Sparse, keep_going: Pause| {
-        let first = first.unwrap_or_else(|| by_minimum_degree(a));
-        first.and_then(|first| analyse(a, first, is_symmetric, keep_going)).transpose()
+    let finish = move |a: &Sparse, keep_going: Pause| {
+        let amd = amd.unwrap_or_else(|| by_minimum_degree(a));
+        amd.and_then(|(graph, ordering)| analyse(a, &graph, ordering, is_symmetric, keep_going)).transpose()
     };
     if is_quick {
-        return rest(a, keep_going);
+        return finish(a, keep_going);
     }
     let copy = a.clone();
-    run_abandonable(move |keep_going| rest(&copy, keep_going), keep_going)
+    run_abandonable(move |keep_going| finish(&copy, keep_going), keep_going)
 }
 
-/// Takes the kind of factors that promises the least work, with this ordering or a rival. `None` if it was stopped.
+/// Chooses the ordering and the factorization with the least predicted work. `ordering` is that by minimum degree,
+/// which the others must beat. `None` if it was interrupted.
 fn analyse(
     a: &Sparse,
-    (graph, mut ordering): (Graph, Ordering),
+    graph: &AdjacencyGraph,
+    mut ordering: Ordering,
     is_symmetric: bool,
     keep_going: Pause,
-) -> Result<Option<(Kind, Cost)>, TooLarge> {
+) -> Result<Option<(Factorization, Cost)>, TooLarge> {
     let is_stopped = || !keep_going(a.values.len());
     if is_stopped() {
         return Ok(None);
     }
-    let is_dear = has_fill(&ordering) && ordering.work > WORTH_A_SEARCH * a.values.len() as f64;
-    // Without symmetry the panels pass through whole blocks, which doubles their work as it does all other.
-    if is_dear && let Some(blocks) = graph.by_blocks(ordering.work).filter(|own| own.effort < ordering.work) {
+    let is_worth_a_search =
+        has_much_fill(&ordering) && ordering.work > ORDERING_SEARCH_WORK * a.values.len() as f64;
+    // The estimates are for L D Lᵀ. An L U takes twice the work by any method, so the comparison holds for it too.
+    if is_worth_a_search
+        && let Some(blocks) = graph.bordered_ordering(ordering.work).filter(|own| own.effort < ordering.work)
+    {
         let cost = (blocks.effort, 2 * blocks.ordering.entries as usize + blocks.border.pow(2) / 2);
         let kind = match is_symmetric {
-            true => Kind::SymmetricBlocks(Box::new(Bordered::new(a, &graph, blocks)?)),
-            false => Kind::Blocks(Box::new(Bordered::new(a, &graph, blocks)?)),
+            true => Factorization::BorderedLdl(Box::new(Bordered::new(a, graph, blocks)?)),
+            false => Factorization::BorderedLu(Box::new(Bordered::new(a, graph, blocks)?)),
         };
         return Ok(Some((kind, cost)));
     }
-    if is_dear
-        && let Some(staged) =
-            graph.by_stages(keep_going).and_then(|order| graph.counted(order, ordering.work))
+    if is_worth_a_search
+        && let Some(dissected) =
+            graph.one_way_dissection(keep_going).and_then(|order| graph.count_fill(order, ordering.work))
     {
-        ordering = staged;
+        ordering = dissected;
     }
     if is_stopped() {
         return Ok(None);
     }
     let cost = (ordering.work, ordering.entries as usize);
-    if !has_fill(&ordering) {
+    if !has_much_fill(&ordering) {
         let kind = match is_symmetric {
-            true => Kind::SymmetricRows(Box::new(Simplicial::new(a, &graph, ordering, a.rows)?)),
-            false => Kind::Rows(Box::new(Simplicial::new(a, &graph, ordering, a.rows)?)),
+            true => Factorization::SimplicialLdl(Box::new(Simplicial::new(a, graph, ordering, a.rows)?)),
+            false => Factorization::SimplicialLu(Box::new(Simplicial::new(a, graph, ordering, a.rows)?)),
         };
         return Ok(Some((kind, cost)));
     }
-    let dissection = graph.dissection(ordering.work);
+    let dissection = graph.nested_dissection(ordering.work);
     if is_stopped() {
         return Ok(None);
     }
-    let rival = dissection.and_then(|order| Analysis::new(a, &graph, &order).ok());
-    let analysis = match rival {
-        Some(rival) if (rival.effort() as f64) < ordering.work => rival,
-        rival => match (Analysis::new(a, &graph, &ordering.original), rival) {
-            (Ok(plain), Some(rival)) if plain.effort() <= rival.effort() => plain,
-            (plain, rival) => rival.map_or(plain, Ok)?,
+    let dissected = dissection.and_then(|order| Analysis::new(a, graph, &order).ok());
+    let analysis = match dissected {
+        // The effort of `ordering` exceeds its work, so it would lose and need not be analysed.
+        Some(dissected) if (dissected.effort() as f64) < ordering.work => dissected,
+        dissected => match (Analysis::new(a, graph, &ordering.original), dissected) {
+            (Ok(plain), Some(dissected)) if plain.effort() <= dissected.effort() => plain,
+            (_, Some(dissected)) => dissected,
+            (plain, None) => plain?,
         },
     };
-    Ok(Some((Kind::Fronts(Box::new(Multifrontal::new(analysis, is_symmetric))), cost)))
+    Ok(Some((Factorization::Multifrontal(Box::new(Multifrontal::new(analysis, is_symmetric))), cost)))
 }
 
-/// Analyses the pattern on first use. Start a new one when the pattern changes.
+/// A factorization that analyses the sparsity pattern on first use. Start a new one when the pattern changes.
 #[derive(Default)]
 pub struct Factor {
-    kind: Kind,
+    kind: Factorization,
     split: Option<usize>,
-    /// That of sparse factors without exchanges, and whether some values have turned out to lack it.
+    /// The row weights that make the matrix symmetric. Only sparse factors with static pivoting use them.
     symmetry: Option<Symmetry>,
+    /// Whether some values have had no such weights. Symmetry is then not looked for again.
     is_unsymmetric: bool,
     cost: Cost,
     pub(crate) rule: PivotRule,
@@ -148,39 +173,41 @@ impl Factor {
         Self { split, ..Self::default() }
     }
 
-    /// From now on, sparse factors exchange unknowns as dense ones do. False if they did so already.
+    /// Switches a sparse matrix from static to threshold partial pivoting. False if it is dense, or was switched
+    /// before.
     pub fn use_exchanges(&mut self, a: &Matrix) -> Result<bool, TooLarge> {
-        let (Matrix::Sparse(a), false) = (a, matches!(self.kind, Kind::Pivoting(_))) else {
+        let (Matrix::Sparse(a), false) = (a, matches!(self.kind, Factorization::PivotingLu(_))) else {
             return Ok(false);
         };
-        self.kind = Kind::Pivoting(Box::new(Pivoting::new(a)?));
+        self.kind = Factorization::PivotingLu(Box::new(PivotingLu::new(a)?));
         self.symmetry = None;
         Ok(true)
     }
 
-    /// Dense factors assume no structure from now on.
+    /// Stops dense factors from eliminating a diagonal block first, as later matrices may not have it.
     pub fn expect_any_entries(&mut self) {
-        if let Kind::Dense(schur) = &mut self.kind {
-            schur.independent = 0..0;
+        if let Factorization::Dense(schur) = &mut self.kind {
+            schur.diagonal_block = 0..0;
         }
     }
 
-    /// The next factorization is of the same matrix as the last, and has no blocks.
+    /// Promises that the next factorization has the same A as the last, and no blocks. It skips the test for symmetry.
     pub fn expect_same_entries(&mut self) {
         self.symmetry.iter_mut().for_each(Symmetry::expect_same_values);
     }
 
     pub fn is_analysed(&self) -> bool {
-        !matches!(self.kind, Kind::Unused)
+        !matches!(self.kind, Factorization::Unanalysed)
     }
 
+    /// Whether the pivots are chosen by their size, so that the diagonal may have zeros.
     pub fn has_exchanges(&self) -> bool {
-        matches!(self.kind, Kind::Dense(_) | Kind::Pivoting(_))
+        matches!(self.kind, Factorization::Dense(_) | Factorization::PivotingLu(_))
     }
 
     /// Analyses the pattern, unless that has been done. False if it was stopped.
     fn prepare(&mut self, a: &Matrix, blocks: &[Block], keep_going: Pause) -> Result<bool, TooLarge> {
-        if let (Kind::Unused, Matrix::Sparse(a)) = (&self.kind, a) {
+        if let (Factorization::Unanalysed, Matrix::Sparse(a)) = (&self.kind, a) {
             if a.values.len() + a.rows > i32::MAX as usize / 4 {
                 return Err(TooLarge::of::<f64>(a.values.len()));
             }
@@ -192,12 +219,14 @@ impl Factor {
         }
         let is_symmetric = self.symmetry.is_some();
         (self.kind, self.cost) = match (&self.kind, a) {
-            (Kind::Unused, Matrix::Dense(a)) => (
-                Kind::Dense(Box::new(Schur::new(a, blocks))),
+            (Factorization::Unanalysed, Matrix::Dense(a)) => (
+                Factorization::Dense(Box::new(DenseSchur::new(a, blocks))),
                 ((a.rows as f64).powi(3) / 6.0, a.rows * a.rows / 2),
             ),
-            (Kind::Unused, Matrix::Sparse(a)) => {
-                let Some(analysed) = analyse_in_time(a, is_symmetric, keep_going) else { return Ok(false) };
+            (Factorization::Unanalysed, Matrix::Sparse(a)) => {
+                let Some(analysed) = analyse_interruptibly(a, is_symmetric, keep_going) else {
+                    return Ok(false);
+                };
                 analysed?
             }
             _ => return Ok(true),
@@ -209,13 +238,13 @@ impl Factor {
         self.prepare(a, blocks, keep_going).map(|_| self.cost)
     }
 
-    /// The multiplications in a factorization for each number in the factors. NaN before the first.
+    /// The multiplications in a factorization per entry of its factor. NaN before the analysis.
     pub fn work_per_entry(&self) -> f64 {
         self.cost.0 / self.cost.1 as f64
     }
 
-    /// An infinite shift pins its unknown to zero and drops its equation. False if the factors are useless,
-    /// or if `keep_going` stopped the work.
+    /// An infinite shift pins its unknown to zero and drops its equation. False if the factorization broke down or was
+    /// interrupted.
     pub fn factor(
         &mut self,
         a: &Matrix,
@@ -228,7 +257,9 @@ impl Factor {
         }
         let matrix = a;
         let a = match (&mut self.kind, a) {
-            (Kind::Dense(schur), Matrix::Dense(a)) => return schur.factor(a, shift, blocks, keep_going),
+            (Factorization::Dense(schur), Matrix::Dense(a)) => {
+                return schur.factor(a, shift, blocks, keep_going);
+            }
             (_, Matrix::Dense(_)) => return Ok(false),
             (_, Matrix::Sparse(a)) => a,
         };
@@ -241,51 +272,57 @@ impl Factor {
         }
         let fitted = self.symmetry.as_mut().map_or(Some(Cow::Borrowed(&*values)), |own| own.fit(a, &values));
         let Some(values) = fitted else {
+            // No weights make these values symmetric, so start again with an L U.
             *self = Self { is_unsymmetric: true, rule: self.rule, ..Self::default() };
             return self.factor(matrix, shift, blocks, keep_going);
         };
         let weights = self.symmetry.as_ref().map(|symmetry| &symmetry.weights[..]);
         let rule = self.rule;
         match &mut self.kind {
-            Kind::Fronts(fronts) => fronts.factor(&values, shift, weights, rule, keep_going),
-            Kind::SymmetricRows(rows) => {
-                Ok(rows.factor(&values, shift, weights.unwrap_or_default(), rule, keep_going))
-            }
-            Kind::Rows(rows) => Ok(rows.factor(&values, shift, &[], rule, keep_going)),
-            Kind::SymmetricBlocks(own) => {
+            Factorization::Multifrontal(own) => own.factor(&values, shift, weights, rule, keep_going),
+            Factorization::SimplicialLdl(own) => {
                 Ok(own.factor(&values, shift, weights.unwrap_or_default(), rule, keep_going))
             }
-            Kind::Blocks(own) => Ok(own.factor(&values, shift, &[], rule, keep_going)),
-            Kind::Pivoting(lu) => lu.factor(a, &values, shift, keep_going),
-            Kind::Unused | Kind::Dense(_) => Ok(false),
+            Factorization::SimplicialLu(own) => Ok(own.factor(&values, shift, &[], rule, keep_going)),
+            Factorization::BorderedLdl(own) => {
+                Ok(own.factor(&values, shift, weights.unwrap_or_default(), rule, keep_going))
+            }
+            Factorization::BorderedLu(own) => Ok(own.factor(&values, shift, &[], rule, keep_going)),
+            Factorization::PivotingLu(lu) => lu.factor(a, &values, shift, keep_going),
+            Factorization::Unanalysed | Factorization::Dense(_) => Ok(false),
         }
     }
 
     /// Solves in place, with the matrix or with its transpose.
     pub fn solve(&mut self, x: &mut [f64], transposed: bool) {
-        self.symmetry.iter().filter(|_| !transposed).for_each(|symmetry| symmetry.weigh(x));
-        match &mut self.kind {
-            Kind::Unused => x.fill(f64::NAN),
-            Kind::Dense(schur) => schur.solve(x, transposed),
-            Kind::Fronts(fronts) => fronts.solve(x, transposed),
-            Kind::SymmetricRows(rows) => rows.solve(x, transposed),
-            Kind::Rows(rows) => rows.solve(x, transposed),
-            Kind::SymmetricBlocks(own) => own.solve(x, transposed),
-            Kind::Blocks(own) => own.solve(x, transposed),
-            Kind::Pivoting(lu) => lu.solve(x, transposed),
+        // With the row weights W, the factors are those of S = W A. So A⁻¹ = S⁻¹ W and A⁻ᵀ = W S⁻¹.
+        if !transposed && let Some(symmetry) = &self.symmetry {
+            symmetry.weigh(x);
         }
-        self.symmetry.iter().filter(|_| transposed).for_each(|symmetry| symmetry.weigh(x));
+        match &mut self.kind {
+            Factorization::Unanalysed => x.fill(f64::NAN),
+            Factorization::Dense(schur) => schur.solve(x, transposed),
+            Factorization::Multifrontal(own) => own.solve(x, transposed),
+            Factorization::SimplicialLdl(own) => own.solve(x, transposed),
+            Factorization::SimplicialLu(own) => own.solve(x, transposed),
+            Factorization::BorderedLdl(own) => own.solve(x, transposed),
+            Factorization::BorderedLu(own) => own.solve(x, transposed),
+            Factorization::PivotingLu(lu) => lu.solve(x, transposed),
+        }
+        if transposed && let Some(symmetry) = &self.symmetry {
+            symmetry.weigh(x);
+        }
     }
 
-    /// Those of the last sparse factorization without exchanges.
+    /// The number of negative pivots in the last factorization, if that used static pivoting.
     pub(crate) fn negative_pivots(&self) -> Option<usize> {
         match &self.kind {
-            Kind::Fronts(own) => Some(own.negative_pivots),
-            Kind::SymmetricRows(own) => Some(own.negative_pivots),
-            Kind::Rows(own) => Some(own.negative_pivots),
-            Kind::SymmetricBlocks(own) => Some(own.negative_pivots),
-            Kind::Blocks(own) => Some(own.negative_pivots),
-            Kind::Unused | Kind::Dense(_) | Kind::Pivoting(_) => None,
+            Factorization::Multifrontal(own) => Some(own.negative_pivots),
+            Factorization::SimplicialLdl(own) => Some(own.negative_pivots),
+            Factorization::SimplicialLu(own) => Some(own.negative_pivots),
+            Factorization::BorderedLdl(own) => Some(own.negative_pivots),
+            Factorization::BorderedLu(own) => Some(own.negative_pivots),
+            Factorization::Unanalysed | Factorization::Dense(_) | Factorization::PivotingLu(_) => None,
         }
     }
 }

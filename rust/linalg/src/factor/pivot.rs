@@ -1,8 +1,8 @@
-//! What factors without exchanges do with a pivot that is near zero.
+//! What a factorization with static pivoting does with a pivot that is near zero.
 
 /// An equilibrated monotone matrix has positive pivots. One in this range is a rounding error.
-const LOST: std::ops::Range<f64> = -1e-5..1e-15;
-const LEAST_REPLACEMENT: f64 = 1e-7;
+const LOST_IN_ROUNDING: std::ops::Range<f64> = -1e-5..1e-15;
+const MIN_REPLACEMENT: f64 = 1e-7;
 
 #[derive(Clone, Copy, Default, PartialEq)]
 pub(crate) enum PivotRule {
@@ -18,7 +18,7 @@ impl PivotRule {
     #[inline(always)]
     pub fn apply(self, pivot: f64) -> f64 {
         match self {
-            Self::Regularize if LOST.contains(&pivot) => LEAST_REPLACEMENT.max(-pivot),
+            Self::Regularize if LOST_IN_ROUNDING.contains(&pivot) => MIN_REPLACEMENT.max(-pivot),
             Self::Keep if pivot == 0.0 => f64::NAN,
             _ => pivot,
         }

@@ -1,5 +1,14 @@
-//! Sparse LU with exchanges, for matrices whose diagonal can't serve as pivots: Gilbert and Peierls's method on
-//! faer's column ordering. The rows of A are read as the columns of Aᵀ, so that their units don't matter.
+//! Sparse LU with threshold partial pivoting, for matrices whose diagonal can't serve as pivots. It is the left-looking
+//! method of Gilbert and Peierls (1988), on faer's COLAMD ordering.
+//!
+//! The factors are those of Aᵀ, so each pivot is chosen within one equation, whose scale then doesn't matter. Step k
+//! takes an equation a, a column of Aᵀ:
+//!
+//! ```text
+//! solve L x = a        with the k columns of L so far; a depth-first search finds the pattern of x
+//! column k of U        the entries of x at the unknowns of earlier pivots
+//! column k of L        the other entries of x, divided by the one that is chosen as the pivot
+//! ```
 
 use faer::dyn_stack::{MemBuffer, MemStack};
 use faer::sparse::SymbolicSparseColMatRef;
@@ -7,37 +16,45 @@ use faer::sparse::linalg::colamd;
 
 use crate::{MAX_ENTRIES, Pause, Sparse, TooLarge};
 
-/// Any entry above this share of the largest may be the pivot, and the one with the sparsest column is.
-const THRESHOLD: f64 = 0.1;
-/// What stands in for the pivot of an equation that depends on the others.
-const SINGULAR: f64 = 1e-13;
-/// A shift this small beside equilibrated entries would only add fill.
-const NEGLIGIBLE: f64 = 1e-14;
+/// An entry of at least this fraction of the largest may be the pivot. The diagonal entry is preferred, and then the
+/// one with the sparsest column.
+const PIVOT_THRESHOLD: f64 = 0.1;
+/// A linearly dependent equation leaves no pivot. Any pivot up to the square of this is replaced by it.
+const REPLACEMENT_PIVOT: f64 = 1e-13;
+/// A shift this small is dropped. In an equilibrated matrix it would only add fill.
+const NEGLIGIBLE_SHIFT: f64 = 1e-14;
 const NONE: usize = usize::MAX;
 
 #[derive(Default)]
-struct Columns {
+struct SparseColumns {
     ends: Vec<usize>,
     entries: Vec<(usize, f64)>,
 }
 
-impl Columns {
+impl SparseColumns {
     fn of(&self, k: usize) -> &[(usize, f64)] {
         &self.entries[if k == 0 { 0 } else { self.ends[k - 1] }..self.ends[k]]
     }
 }
 
-pub(crate) struct Pivoting {
-    order: Vec<usize>,
-    column_counts: Vec<usize>,
-    /// For each step: its equation, its unknown and its pivot.
-    steps: Vec<(usize, usize, f64)>,
-    /// Entries of L by unknown, and of U by step.
-    lower: Columns,
-    upper: Columns,
+#[derive(Clone, Copy)]
+struct EliminationStep {
+    equation: usize,
+    unknown: usize,
+    pivot: f64,
 }
 
-impl Pivoting {
+pub(crate) struct PivotingLu {
+    /// The equations, in the order of their elimination.
+    order: Vec<usize>,
+    column_counts: Vec<usize>,
+    steps: Vec<EliminationStep>,
+    /// The columns of L and U. The entries of L are indexed by unknown, and those of U by step.
+    lower: SparseColumns,
+    upper: SparseColumns,
+}
+
+impl PivotingLu {
     pub fn new(a: &Sparse) -> Result<Self, TooLarge> {
         let n = a.rows;
         let too_large = TooLarge::of::<f64>(a.values.len());
@@ -45,7 +62,7 @@ impl Pivoting {
         let mut column_counts = vec![0; n];
         let mut scratch = MemBuffer::try_new(colamd::order_scratch::<usize>(n, n, a.values.len()))
             .map_err(|_| too_large)?;
-        // Scratch that is merely reserved on the diagonal would tie unrelated equations together.
+        // Zeros that are stored on the diagonal only for the shift are left out. They would link unrelated equations.
         let mut starts = vec![0];
         let mut indices = Vec::with_capacity(a.indices.len());
         for i in 0..n {
@@ -60,8 +77,8 @@ impl Pivoting {
             order,
             column_counts,
             steps: Vec::new(),
-            lower: Columns::default(),
-            upper: Columns::default(),
+            lower: SparseColumns::default(),
+            upper: SparseColumns::default(),
         })
     }
 
@@ -85,8 +102,8 @@ impl Pivoting {
         for &i in order.iter().filter(|&&i| shift[i].is_finite()) {
             let entries = (a.starts[i]..a.starts[i + 1])
                 .map(|at| (a.indices[at], values[at]))
-                .chain((shift[i].abs() > NEGLIGIBLE).then_some((i, shift[i])));
-            // A depth-first search finds the unknowns that this equation comes to hold, in reverse order of need.
+                .chain((shift[i].abs() > NEGLIGIBLE_SHIFT).then_some((i, shift[i])));
+            // Find the pattern of x. It is left in `reached`, in reverse topological order.
             for (j, value) in entries.filter(|&(j, value)| shift[j].is_finite() && value != 0.0) {
                 row[j] += value;
                 stack.extend((std::mem::replace(&mut seen[j], i) != i).then_some((j, 0)));
@@ -101,12 +118,12 @@ impl Pivoting {
             }
             let total = lower.entries.len() + upper.entries.len();
             if 2 * total > MAX_ENTRIES
-                || [&mut *lower, &mut *upper]
-                    .iter_mut()
-                    .any(|part| part.entries.try_reserve(reached.len()).is_err())
+                || lower.entries.try_reserve(reached.len()).is_err()
+                || upper.entries.try_reserve(reached.len()).is_err()
             {
                 return Err(TooLarge::of::<f64>(2 * total));
             }
+            // Solve L x = a.
             let mut work = reached.len();
             for &j in reached.iter().rev().filter(|&&j| step_of[j] != NONE) {
                 let value = std::mem::take(&mut row[j]);
@@ -115,29 +132,31 @@ impl Pivoting {
                 upper.entries.push((step_of[j], value));
                 work += 4 * column.len();
             }
+            // Choose the pivot. If the equation has no entry left, take any unknown that is still free.
             reached.retain(|&j| step_of[j] == NONE);
             let largest = reached.iter().map(|&j| row[j].abs()).fold(0.0, crate::vector::worst);
             if !(largest.is_finite() && keep_going(work)) {
                 steps.clear();
                 return Ok(false);
             }
-            let candidates = reached.iter().copied().filter(|&j| row[j].abs() >= THRESHOLD * largest);
+            let candidates = reached.iter().copied().filter(|&j| row[j].abs() >= PIVOT_THRESHOLD * largest);
             let unknown = candidates.min_by_key(|&j| (j != i, column_counts[j])).unwrap_or_else(|| {
                 unused = (unused..n).find(|&j| step_of[j] == NONE && shift[j].is_finite()).unwrap_or(i);
                 unused
             });
-            let pivot = Some(std::mem::take(&mut row[unknown]))
-                .filter(|pivot| pivot.abs() > SINGULAR * SINGULAR)
-                .unwrap_or(SINGULAR);
-            lower.entries.extend(
-                reached
-                    .drain(..)
-                    .map(|j| (j, std::mem::take(&mut row[j]) / pivot))
-                    .filter(|entry| entry.1 != 0.0),
-            );
+            let entry = std::mem::take(&mut row[unknown]);
+            let pivot =
+                if entry.abs() > REPLACEMENT_PIVOT * REPLACEMENT_PIVOT { entry } else { REPLACEMENT_PIVOT };
+            for j in reached.drain(..) {
+                let entry = std::mem::take(&mut row[j]) / pivot;
+                if entry != 0.0 {
+                    lower.entries.push((j, entry));
+                }
+            }
             step_of[unknown] = steps.len();
-            steps.push((i, unknown, pivot));
-            [&mut *lower, &mut *upper].into_iter().for_each(|part| part.ends.push(part.entries.len()));
+            steps.push(EliminationStep { equation: i, unknown, pivot });
+            lower.ends.push(lower.entries.len());
+            upper.ends.push(upper.entries.len());
         }
         Ok(true)
     }
@@ -146,24 +165,23 @@ impl Pivoting {
         let steps = || self.steps.iter().enumerate();
         let mut work = vec![0.0; self.steps.len()];
         if transposed {
-            for (k, &(_, unknown, _)) in steps() {
+            for (k, &EliminationStep { unknown, .. }) in steps() {
                 work[k] = x[unknown];
                 self.lower.of(k).iter().for_each(|&(j, entry)| x[j] -= entry * work[k]);
             }
             x.fill(0.0);
-            for (k, &(equation, _, pivot)) in steps().rev() {
+            for (k, &EliminationStep { equation, pivot, .. }) in steps().rev() {
                 x[equation] = work[k] / pivot;
                 self.upper.of(k).iter().for_each(|&(step, entry)| work[step] -= entry * x[equation]);
             }
             return;
         }
-        for (k, &(equation, _, pivot)) in steps() {
-            work[k] = (x[equation]
-                - self.upper.of(k).iter().map(|&(step, entry)| entry * work[step]).sum::<f64>())
-                / pivot;
+        for (k, &EliminationStep { equation, pivot, .. }) in steps() {
+            let known: f64 = self.upper.of(k).iter().map(|&(step, entry)| entry * work[step]).sum();
+            work[k] = (x[equation] - known) / pivot;
         }
         x.fill(0.0);
-        for (k, &(_, unknown, _)) in steps().rev() {
+        for (k, &EliminationStep { unknown, .. }) in steps().rev() {
             x[unknown] = work[k] - self.lower.of(k).iter().map(|&(j, entry)| entry * x[j]).sum::<f64>();
         }
     }

@@ -1,25 +1,27 @@
-//! Weights for the rows of a sparse matrix that make it symmetric, which halves the work of factoring it.
+//! Row weights w that make a sparse matrix symmetric, wᵢ aᵢⱼ = wⱼ aⱼᵢ, which halves the work of factoring it.
 //!
-//! The conditions of a program have them, however their multipliers are signed and their sums are named.
+//! The KKT matrix of an optimization problem has such weights, whatever the signs and scales of its rows. They are
+//! propagated along a spanning forest by wⱼ = wᵢ aᵢⱼ / aⱼᵢ, and then checked on all other entries.
 
 use std::borrow::Cow;
 
 use crate::Sparse;
 
-/// Two weighted entries agree if they differ by less than this share, which a long chain of quotients may lose.
-const AGREEMENT: f64 = 1e-13;
-/// A zero opposite another entry is taken for minus this share of it, as a slope may vanish at one point.
-const VANISHING: f64 = 1e-30;
-/// Within this range and its inverse, no weighted entry underflows.
-const WIDEST: f64 = 1e100;
+/// The relative tolerance on wᵢ aᵢⱼ = wⱼ aⱼᵢ. It allows for the rounding errors of a long chain of quotients.
+const TOLERANCE: f64 = 1e-13;
+/// A derivative may vanish at one point. So if aᵢⱼ = 0 but aⱼᵢ ≠ 0, aᵢⱼ is replaced by −aⱼᵢ times this.
+const ZERO_REPLACEMENT: f64 = 1e-30;
+/// The weights' magnitudes must lie between this and its inverse, so that no weighted entry underflows.
+const MAX_WEIGHT: f64 = 1e100;
 
 #[derive(Default)]
 pub(crate) struct Symmetry {
     pub weights: Vec<f64>,
-    /// The position of each entry's mirror image. It is empty if the weights are known beforehand.
+    /// For each entry aᵢⱼ, where aⱼᵢ is stored. Empty if the weights are known beforehand.
     mirrors: Vec<u32>,
-    /// Whether the last values were symmetric as they were given, and whether the next are known to be so.
+    /// Whether the last values were symmetric under the weights that were already there.
     has_fitted: bool,
+    /// Whether the next values are known to be, so that the test can be skipped.
     will_fit: bool,
 }
 
@@ -29,13 +31,16 @@ impl Symmetry {
         Self { weights: (0..n).map(|i| if i < split { 1.0 } else { -1.0 }).collect(), ..Self::default() }
     }
 
+    /// `None` if the pattern is unsymmetric, or if no weights make the values symmetric.
     pub fn find(a: &Sparse) -> Option<Self> {
         let mut next = a.starts.clone();
         let mut mirrors = Vec::with_capacity(a.indices.len());
         for i in 0..a.rows {
             for (j, _) in a.row(i) {
-                (next[j] < a.starts[j + 1] && a.indices[next[j]] == i)
-                    .then(|| mirrors.push(next[j] as u32))?;
+                if next[j] >= a.starts[j + 1] || a.indices[next[j]] != i {
+                    return None;
+                }
+                mirrors.push(next[j] as u32);
                 next[j] += 1;
             }
         }
@@ -47,55 +52,58 @@ impl Symmetry {
         self.will_fit = self.has_fitted;
     }
 
-    /// Finds the weights for these values of the pattern, and returns the values that they make symmetric.
+    /// Updates the weights for new values of the same pattern. Returns the values, with zeros replaced as
+    /// [`ZERO_REPLACEMENT`] describes, or `None` if no weights make them symmetric.
     pub fn fit<'v>(&mut self, a: &Sparse, given: &'v [f64]) -> Option<Cow<'v, [f64]>> {
         let mut values = Cow::Borrowed(given);
-        self.has_fitted =
-            std::mem::take(&mut self.will_fit) || self.mirrors.is_empty() || self.agrees(a, given);
+        self.has_fitted = std::mem::take(&mut self.will_fit)
+            || self.mirrors.is_empty()
+            || self.is_symmetric_when_weighted(a, given);
         if self.has_fitted {
             return Some(values);
         }
         for (at, &mirror) in self.mirrors.iter().enumerate() {
             if given[at] == 0.0 && given[mirror as usize] != 0.0 {
-                values.to_mut()[at] = -VANISHING * given[mirror as usize];
+                values.to_mut()[at] = -ZERO_REPLACEMENT * given[mirror as usize];
             }
         }
-        (self.spread(a, &values) && self.agrees(a, &values)).then_some(values)
+        (self.propagate_weights(a, &values) && self.is_symmetric_when_weighted(a, &values)).then_some(values)
     }
 
-    fn agrees(&self, a: &Sparse, values: &[f64]) -> bool {
+    fn is_symmetric_when_weighted(&self, a: &Sparse, values: &[f64]) -> bool {
         (0..a.rows).all(|i| {
             (a.starts[i]..a.starts[i + 1]).take_while(|&at| a.indices[at] < i).all(|at| {
                 let own = self.weights[i] * values[at];
                 let other = self.weights[a.indices[at]] * values[self.mirrors[at] as usize];
-                (own - other).abs() <= AGREEMENT * own.abs()
+                (own - other).abs() <= TOLERANCE * own.abs()
             })
         })
     }
 
     /// Takes the weights from a spanning forest of the entries. False if they leave their range.
-    fn spread(&mut self, a: &Sparse, values: &[f64]) -> bool {
+    fn propagate_weights(&mut self, a: &Sparse, values: &[f64]) -> bool {
         let weights = &mut self.weights;
         let mut is_reached = vec![false; a.rows];
-        let mut waiting = std::collections::VecDeque::new();
+        let mut queue = std::collections::VecDeque::new();
         for root in 0..a.rows {
             if !std::mem::replace(&mut is_reached[root], true) {
                 weights[root] = 1.0;
-                waiting.push_back(root);
+                queue.push_back(root);
             }
-            while let Some(i) = waiting.pop_front() {
+            while let Some(i) = queue.pop_front() {
                 for at in (a.starts[i]..a.starts[i + 1]).filter(|&at| values[at] != 0.0) {
                     let j = a.indices[at];
                     if !std::mem::replace(&mut is_reached[j], true) {
                         weights[j] = weights[i] * (values[at] / values[self.mirrors[at] as usize]);
-                        waiting.push_back(j);
+                        queue.push_back(j);
                     }
                 }
             }
         }
-        weights.iter().all(|weight| (1.0 / WIDEST..WIDEST).contains(&weight.abs()))
+        weights.iter().all(|weight| (1.0 / MAX_WEIGHT..MAX_WEIGHT).contains(&weight.abs()))
     }
 
+    /// x = diag(w) x
     pub fn weigh(&self, x: &mut [f64]) {
         x.iter_mut().zip(&self.weights).for_each(|(x, weight)| *x *= weight);
     }

@@ -1,7 +1,11 @@
-//! What the blocks take from the border, by solves with a panel of its rows at once.
+//! Computes the term −G B⁻¹ E of the Schur complement, for a panel of [`PANEL`] rows of G at a time:
 //!
-//! A solve that walks a tree in order needs only the present node's ancestors. Their numbers are kept by depth, and
-//! so stay in the first cache however large the block is.
+//! ```text
+//! Z = L⁻ᵀ D⁻¹ U⁻ᵀ Gᵀ,   result = −Zᵀ E        where B = L D U
+//! ```
+//!
+//! A triangular solve that visits the elimination tree in postorder, or in reverse, needs only the values at the
+//! current node's ancestors. Those are stored by depth, so they stay in the L1 cache however large the block is.
 
 use pulp::{Arch, Simd, WithSimd};
 
@@ -10,15 +14,16 @@ use crate::factor::ordering::PANEL;
 use crate::factor::simplicial::Simplicial;
 use crate::threads::{share, threads_for};
 
-/// An entry of A between a position in the blocks and one in the border.
-pub(super) struct Link {
+/// An entry of E or G, which couples a position in the blocks to one in the border.
+pub(super) struct CouplingEntry {
     pub inside: u32,
     pub border: u32,
+    /// Its index in the values of A.
     at: usize,
     pub value: f64,
 }
 
-impl Link {
+impl CouplingEntry {
     pub fn new(inside: usize, border: usize, at: usize) -> Self {
         Self { inside: inside as u32, border: border as u32, at, value: 0.0 }
     }
@@ -29,21 +34,22 @@ impl Link {
 }
 
 /// One panel's solve in one block.
-struct Pass {
+struct PanelSolve {
     panel: usize,
-    /// Its part of the inward links.
-    links: std::ops::Range<usize>,
+    /// Its part of `border_rows`.
+    entries: std::ops::Range<usize>,
     /// The positions whose results are needed. The last is the root.
     span: std::ops::Range<usize>,
 }
 
+/// One value for each right-hand side of a panel.
 #[derive(Clone, Copy)]
 #[repr(align(64))]
-struct Row([f64; PANEL]);
+struct PanelRow([f64; PANEL]);
 
-const ZEROS: Row = Row([0.0; PANEL]);
+const ZEROS: PanelRow = PanelRow([0.0; PANEL]);
 
-impl Row {
+impl PanelRow {
     #[inline(always)]
     fn subtract<S: Simd>(&mut self, simd: S, factor: f64, other: &Self) {
         let factor = simd.splat_f64s(-factor);
@@ -53,48 +59,55 @@ impl Row {
     }
 }
 
-/// A pass with what it works on.
-struct Walk<'a, const LANES: usize>(&'a Complement, &'a Simplicial<LANES>, &'a Pass, &'a mut Scratch);
+/// The arguments of a [`PanelSolve`], in the form that pulp dispatches to an instruction set.
+struct PanelKernel<'a, const LANES: usize> {
+    complement: &'a SchurComplement,
+    blocks: &'a Simplicial<LANES>,
+    solve: &'a PanelSolve,
+    scratch: &'a mut PanelScratch,
+}
 
-impl<const LANES: usize> WithSimd for Walk<'_, LANES> {
+impl<const LANES: usize> WithSimd for PanelKernel<'_, LANES> {
     type Output = ();
 
     #[inline(always)]
     fn with_simd<S: Simd>(self, simd: S) {
-        let Self(complement, blocks, pass, scratch) = self;
-        complement.ascend(simd, blocks, pass, scratch);
-        complement.descend(simd, blocks, pass, scratch);
+        let Self { complement, blocks, solve, scratch } = self;
+        complement.forward_substitute(simd, blocks, solve, scratch);
+        complement.back_substitute(simd, blocks, solve, scratch);
     }
 }
 
 #[derive(Default)]
-struct Scratch {
-    /// By depth, for the way up and for the way down.
-    ancestors: [Vec<Row>; 2],
-    /// The positions that the way up has reached, with what it found there.
-    reached: Vec<(usize, Row)>,
-    /// By position in the border.
-    sums: Vec<Row>,
+struct PanelScratch {
+    /// The values at the current node's ancestors, by depth, in forward and in back substitution.
+    forward_ancestors: Vec<PanelRow>,
+    backward_ancestors: Vec<PanelRow>,
+    /// The sparse result of forward substitution, as (position, values).
+    reached: Vec<(usize, PanelRow)>,
+    /// The panel's rows of the result, by position in the border.
+    sums: Vec<PanelRow>,
 }
 
-pub(super) struct Complement {
-    /// In the border's rows, by panel and position. In its columns, by position.
-    pub inward: Vec<Link>,
-    pub outward: Vec<Link>,
-    outward_starts: Vec<u32>,
-    /// Of each position, and of the row of each entry in the blocks' factors.
+pub(super) struct SchurComplement {
+    /// The entries of G, sorted by panel and then by position in the blocks.
+    pub border_rows: Vec<CouplingEntry>,
+    /// The entries of E, sorted by position in the blocks.
+    pub border_columns: Vec<CouplingEntry>,
+    border_column_starts: Vec<u32>,
+    /// The depth in the elimination tree of each position, and of the row of each entry of L.
     depths: Vec<u32>,
     entry_depths: Vec<u32>,
-    passes: Vec<Pass>,
+    solves: Vec<PanelSolve>,
     work: usize,
-    scratches: Vec<Scratch>,
+    scratches: Vec<PanelScratch>,
 }
 
-impl Complement {
+impl SchurComplement {
     pub fn new<const LANES: usize>(
         blocks: &Simplicial<LANES>,
-        mut inward: Vec<Link>,
-        outward: Vec<Link>,
+        mut border_rows: Vec<CouplingEntry>,
+        border_columns: Vec<CouplingEntry>,
     ) -> Self {
         let Simplicial { starts, below, .. } = blocks;
         let n = starts.len() - 1;
@@ -104,50 +117,67 @@ impl Complement {
             let parent = below[starts[k] as usize] as usize;
             (depths[k], roots[k]) = (depths[parent] + 1, roots[parent]);
         }
-        let mut outward_starts = vec![0; n + 1];
-        outward.iter().for_each(|link| outward_starts[link.inside as usize + 1] += 1);
-        (0..n).for_each(|k| outward_starts[k + 1] += outward_starts[k]);
+        let mut border_column_starts = vec![0; n + 1];
+        border_columns.iter().for_each(|entry| border_column_starts[entry.inside as usize + 1] += 1);
+        (0..n).for_each(|k| border_column_starts[k + 1] += border_column_starts[k]);
 
-        let block_and_panel = |link: &Link| (roots[link.inside as usize], link.border as usize / PANEL);
-        inward.sort_by_key(|link| (link.border as usize / PANEL, link.inside));
+        let block_and_panel =
+            |entry: &CouplingEntry| (roots[entry.inside as usize], entry.border as usize / PANEL);
+        border_rows.sort_by_key(|entry| (entry.border as usize / PANEL, entry.inside));
         let mut lowest = vec![0; n];
         (0..n).rev().for_each(|k| lowest[roots[k]] = k);
-        let mut passes = Vec::new();
+        let mut solves = Vec::new();
         let (mut end, mut work) = (0, 0);
-        for links in inward.chunk_by(|a, b| block_and_panel(a) == block_and_panel(b)) {
-            let (root, panel) = block_and_panel(&links[0]);
+        for entries in border_rows.chunk_by(|a, b| block_and_panel(a) == block_and_panel(b)) {
+            let (root, panel) = block_and_panel(&entries[0]);
             // Of a symmetric complement only the upper triangle is needed.
             let is_done = |k: usize| {
-                let own = &outward[outward_starts[k] as usize..outward_starts[k + 1] as usize];
-                LANES == 1 && own.iter().all(|link| (link.border as usize) < PANEL * panel)
+                let own =
+                    &border_columns[border_column_starts[k] as usize..border_column_starts[k + 1] as usize];
+                LANES == 1 && own.iter().all(|entry| (entry.border as usize) < PANEL * panel)
             };
             lowest[root] = (lowest[root]..root).find(|&k| !is_done(k)).unwrap_or(root);
             work += PANEL * (starts[root] - starts[lowest[root]]) as usize;
-            passes.push(Pass { panel, links: end..end + links.len(), span: lowest[root]..root + 1 });
-            end += links.len();
+            solves.push(PanelSolve {
+                panel,
+                entries: end..end + entries.len(),
+                span: lowest[root]..root + 1,
+            });
+            end += entries.len();
         }
         let entry_depths = below.iter().map(|&k| depths[k as usize]).collect();
-        Self { inward, outward, outward_starts, depths, entry_depths, passes, work, scratches: Vec::new() }
+        Self {
+            border_rows,
+            border_columns,
+            border_column_starts,
+            depths,
+            entry_depths,
+            solves,
+            work,
+            scratches: Vec::new(),
+        }
     }
 
-    /// Fills the front, which has f rows. False if `keep_going` stopped it.
+    /// Writes −G B⁻¹ E to `front`, which has order f. False if it was interrupted.
     pub fn form<const LANES: usize>(
         &mut self,
         blocks: &Simplicial<LANES>,
-        (front, f): (&mut [f64], usize),
+        front: &mut [f64],
+        f: usize,
         keep_going: Pause,
     ) -> bool {
         let height = self.depths.iter().max().map_or(0, |&depth| depth as usize + 1);
         let mut scratches = std::mem::take(&mut self.scratches);
-        scratches.resize_with(threads_for(self.work), Scratch::default);
-        let fill = |(panel, rows): (usize, &mut [f64]), scratch: &mut Scratch, keep_going: Pause| {
-            scratch.ancestors.iter_mut().for_each(|rows| rows.resize(height, ZEROS));
+        scratches.resize_with(threads_for(self.work), PanelScratch::default);
+        let fill = |(panel, rows): (usize, &mut [f64]), scratch: &mut PanelScratch, keep_going: Pause| {
+            scratch.forward_ancestors.resize(height, ZEROS);
+            scratch.backward_ancestors.resize(height, ZEROS);
             scratch.sums.clear();
             scratch.sums.resize(f, ZEROS);
-            let first = self.passes.partition_point(|pass| pass.panel < panel);
-            let is_done = self.passes[first..].iter().take_while(|pass| pass.panel == panel).all(|pass| {
-                Arch::new().dispatch(Walk(self, blocks, pass, scratch));
-                keep_going(PANEL * pass.span.len())
+            let first = self.solves.partition_point(|solve| solve.panel < panel);
+            let is_done = self.solves[first..].iter().take_while(|solve| solve.panel == panel).all(|solve| {
+                Arch::new().dispatch(PanelKernel { complement: self, blocks, solve, scratch });
+                keep_going(PANEL * solve.span.len())
             });
             let first = if LANES == 1 { PANEL * panel } else { 0 };
             for (lane, row) in rows.chunks_exact_mut(f).enumerate() {
@@ -160,25 +190,26 @@ impl Complement {
         is_done
     }
 
-    /// Solves with Uᵀ and the pivots, along the paths from the panel's entries to the root.
+    /// Solves with Uᵀ and D. The result is nonzero only on the paths from the panel's entries to the root.
     #[inline(always)]
-    fn ascend<const LANES: usize>(
+    fn forward_substitute<const LANES: usize>(
         &self,
         simd: impl Simd,
         blocks: &Simplicial<LANES>,
-        pass: &Pass,
-        scratch: &mut Scratch,
+        solve: &PanelSolve,
+        scratch: &mut PanelScratch,
     ) {
-        let Scratch { ancestors: [ancestors, _], reached, .. } = scratch;
-        let mut links = self.inward[pass.links.clone()].iter().peekable();
+        let PanelScratch { forward_ancestors: ancestors, reached, .. } = scratch;
+        let mut entries = self.border_rows[solve.entries.clone()].iter().peekable();
         let mut parent = None;
         reached.clear();
-        while let Some(k) = parent.into_iter().chain(links.peek().map(|link| link.inside as usize)).min() {
-            let waiting = &mut ancestors[self.depths[k] as usize];
-            while let Some(link) = links.next_if(|link| link.inside as usize == k) {
-                waiting.0[link.border as usize % PANEL] += link.value;
+        while let Some(k) = parent.into_iter().chain(entries.peek().map(|entry| entry.inside as usize)).min()
+        {
+            let pending = &mut ancestors[self.depths[k] as usize];
+            while let Some(entry) = entries.next_if(|entry| entry.inside as usize == k) {
+                pending.0[entry.border as usize % PANEL] += entry.value;
             }
-            let own = std::mem::replace(waiting, ZEROS);
+            let own = std::mem::replace(pending, ZEROS);
             let column = blocks.starts[k] as usize..blocks.starts[k + 1] as usize;
             for (&depth, value) in
                 self.entry_depths[column.clone()].iter().zip(&blocks.values[column.clone()])
@@ -192,19 +223,19 @@ impl Complement {
         }
     }
 
-    /// Solves with Lᵀ, and takes the result times the border's columns from the sums.
+    /// Solves with Lᵀ, which gives Z, and subtracts Zᵀ E from the sums.
     #[inline(always)]
-    fn descend<const LANES: usize>(
+    fn back_substitute<const LANES: usize>(
         &self,
         simd: impl Simd,
         blocks: &Simplicial<LANES>,
-        pass: &Pass,
-        scratch: &mut Scratch,
+        solve: &PanelSolve,
+        scratch: &mut PanelScratch,
     ) {
-        let Scratch { ancestors: [_, ancestors], reached, sums } = scratch;
-        let least = if LANES == 1 { PANEL * pass.panel } else { 0 };
+        let PanelScratch { backward_ancestors: ancestors, reached, sums, .. } = scratch;
+        let least = if LANES == 1 { PANEL * solve.panel } else { 0 };
         let mut reached = &reached[..];
-        for k in pass.span.clone().rev() {
+        for k in solve.span.clone().rev() {
             let mut own = ZEROS;
             if let Some(((_, found), earlier)) = reached.split_last().filter(|(last, _)| last.0 == k) {
                 (own, reached) = (*found, earlier);
@@ -214,9 +245,10 @@ impl Complement {
                 own.subtract(simd, value[0], &ancestors[depth as usize]);
             }
             ancestors[self.depths[k] as usize] = own;
-            let links = &self.outward[self.outward_starts[k] as usize..self.outward_starts[k + 1] as usize];
-            for link in links.iter().filter(|link| link.border as usize >= least) {
-                sums[link.border as usize].subtract(simd, link.value, &own);
+            let entries = &self.border_columns
+                [self.border_column_starts[k] as usize..self.border_column_starts[k + 1] as usize];
+            for entry in entries.iter().filter(|entry| entry.border as usize >= least) {
+                sums[entry.border as usize].subtract(simd, entry.value, &own);
             }
         }
     }

@@ -1,4 +1,5 @@
-//! Dense elimination and triangular solves on one frontal matrix, which the multifrontal and the bordered factors share.
+//! Dense elimination and triangular solves on one frontal matrix, which the multifrontal and the bordered factors
+//! share.
 
 pub(super) mod symmetric;
 pub(super) mod triangular;

@@ -1,4 +1,9 @@
-//! The kernels of a symmetric front, of which only the upper triangle is kept, by rows.
+//! Recursive partial L D Lᵀ factorization of a symmetric frontal matrix F of order `f`. Only its upper triangle is
+//! kept, by rows. The pivot rows end up as U = D Lᵀ, and the other rows as the Schur complement:
+//!
+//! ```text
+//! F₂₂ ← F₂₂ − U₁₂ᵀ D⁻¹ U₁₂
+//! ```
 
 use faer::linalg::matmul::triangular::{BlockStructure, matmul};
 use faer::{Accum, MatMut, MatRef, Par};
@@ -11,12 +16,12 @@ use crate::threads::{share, threads_for};
 use crate::vector::simd;
 
 /// Runs of pivots up to this length are eliminated by plain loops, and longer ones are halved.
-const PLAIN: usize = 8;
+const MAX_UNBLOCKED_PIVOTS: usize = 8;
 /// Updates with fewer multiplications than this are done by plain loops too.
-const SMALL_UPDATE: usize = 3000;
+const MIN_BLOCKED_UPDATE: usize = 3000;
 
-/// Eliminates the first unknowns, whose pivots should be positive multiples of their rows' weights. False
-/// if `keep_going` stopped it.
+/// Eliminates the first `weights.len()` unknowns. `rule` is applied to each pivot divided by its row's weight. False if
+/// it was interrupted.
 pub(crate) fn eliminate(
     front: &mut [f64],
     f: usize,
@@ -29,7 +34,7 @@ pub(crate) fn eliminate(
         && update(front, f, 0..weights.len(), f, scratch, keep_going)
 }
 
-/// Finishes the rows of these pivots, which all earlier pivots have been taken out of.
+/// Computes the rows of U for these pivots. The rows must already have been updated with all earlier pivots.
 fn factor_rows(
     front: &mut [f64],
     f: usize,
@@ -39,7 +44,7 @@ fn factor_rows(
     scratch: &mut Vec<f64>,
     keep_going: Pause,
 ) -> bool {
-    if pivots.len() > PLAIN {
+    if pivots.len() > MAX_UNBLOCKED_PIVOTS {
         let middle = pivots.start + pivots.len() / 2;
         return factor_rows(front, f, pivots.start..middle, weights, rule, scratch, keep_going)
             && update(front, f, pivots.start..middle, pivots.end, scratch, keep_going)
@@ -47,12 +52,12 @@ fn factor_rows(
     }
     for p in pivots.clone() {
         front[p * f + p] = weights[p] * rule.apply(front[p * f + p] / weights[p]);
-        update_plainly(front, f, p..p + 1, pivots.end);
+        update_unblocked(front, f, p..p + 1, pivots.end);
     }
     true
 }
 
-fn update_plainly(front: &mut [f64], f: usize, pivots: std::ops::Range<usize>, end: usize) {
+fn update_unblocked(front: &mut [f64], f: usize, pivots: std::ops::Range<usize>, end: usize) {
     let (done, rest) = front.split_at_mut(pivots.end * f);
     simd(
         #[inline(always)]
@@ -68,7 +73,7 @@ fn update_plainly(front: &mut [f64], f: usize, pivots: std::ops::Range<usize>, e
     );
 }
 
-/// Takes finished pivots out of the rows from their end up to `end`.
+/// Updates the rows `pivots.end..end` with the finished rows `pivots`.
 fn update(
     front: &mut [f64],
     f: usize,
@@ -79,8 +84,8 @@ fn update(
 ) -> bool {
     let k = pivots.len();
     let first = pivots.end;
-    if k * (end - first) * (f - first) < SMALL_UPDATE {
-        update_plainly(front, f, pivots, end);
+    if k * (end - first) * (f - first) < MIN_BLOCKED_UPDATE {
+        update_unblocked(front, f, pivots, end);
         return true;
     }
     let (done, rest) = front.split_at_mut(first * f);

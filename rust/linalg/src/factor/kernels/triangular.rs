@@ -1,12 +1,18 @@
-//! Solves with the finished rows of one front.
+//! Forward and back substitution with the factors of one front, which has `k` pivots and order f.
+//!
+//! `factors` holds the k pivot rows, of length f. An L U has the k columns of L below them next, of length f − k.
+//! `t` is the right-hand side at the front's f indices.
 
 use crate::lu::subtract_short;
 use crate::vector::{axpy, dot};
 
+/// From this length on, the general dot product is faster.
+const MIN_LONG_DOT: usize = 40;
+
 /// A dot product for the short rows of most fronts.
 #[inline(always)]
 fn short_dot(a: &[f64], b: &[f64]) -> f64 {
-    if a.len() >= 40 {
+    if a.len() >= MIN_LONG_DOT {
         return dot(a, b);
     }
     let (a_blocks, a_rest) = a.as_chunks::<4>();

@@ -1,4 +1,8 @@
-//! The kernels of a front that is not symmetric, stored by rows.
+//! Blocked right-looking partial L U factorization of a frontal matrix F, stored by rows, with static pivoting.
+//!
+//! ```text
+//! F₁₁ = L₁₁ U₁₁,   U₁₂ = L₁₁⁻¹ F₁₂,   L₂₁ = F₂₁ U₁₁⁻¹,   F₂₂ ← F₂₂ − L₂₁ U₁₂
+//! ```
 
 use faer::linalg::triangular_solve::{solve_lower_triangular_in_place, solve_unit_lower_triangular_in_place};
 use faer::reborrow::{Reborrow, ReborrowMut};
@@ -9,19 +13,24 @@ use crate::factor::pivot::PivotRule;
 use crate::lu::{add_product, subtract_short};
 use crate::vector::simd;
 
-/// Pivots per matrix product, in a front of up to the third number of unknowns and in a larger one.
-const PANELS: [usize; 3] = [32, 64, 512];
+/// Plain loops are faster for up to this many pivots, or for fewer than [`MIN_BLOCKED_WORK`] multiplications.
+const MAX_UNBLOCKED_PIVOTS: usize = 8;
+const MIN_BLOCKED_WORK: usize = 30_000;
+/// The pivots per block, in a front of order up to [`MAX_SMALL_FRONT`] and in a larger one.
+const SMALL_FRONT_PANEL: usize = 32;
+const LARGE_FRONT_PANEL: usize = 64;
+const MAX_SMALL_FRONT: usize = 512;
 
-/// Eliminates the first `k` of the `f` unknowns of a front stored by rows.
+/// Eliminates the first `k` of the `f` unknowns of a front. False if it was interrupted.
 pub(crate) fn eliminate(front: &mut [f64], f: usize, k: usize, rule: PivotRule, keep_going: Pause) -> bool {
-    if k <= 8 || k * f * f < 30_000 {
-        eliminate_plainly(front, f, 0, k, f, rule);
+    if k <= MAX_UNBLOCKED_PIVOTS || k * f * f < MIN_BLOCKED_WORK {
+        eliminate_unblocked(front, f, 0, k, f, rule);
         return true;
     }
-    let panel = PANELS[usize::from(f > PANELS[2])];
+    let panel = if f > MAX_SMALL_FRONT { LARGE_FRONT_PANEL } else { SMALL_FRONT_PANEL };
     for first in (0..k).step_by(panel) {
         let end = k.min(first + panel);
-        eliminate_plainly(front, f, first, end, end, rule);
+        eliminate_unblocked(front, f, first, end, end, rule);
         // Read by columns the front is transposed, so its corner holds Uᵀ below and Lᵀ above.
         let rest = MatMut::from_column_major_slice_mut(front, f, f).get_mut(first.., first..);
         let (corner, mut lower, mut upper, trailing) = rest.split_at_mut(end - first, end - first);
@@ -38,8 +47,8 @@ pub(crate) fn eliminate(front: &mut [f64], f: usize, k: usize, rule: PivotRule, 
     true
 }
 
-/// Takes the pivots `first..end` out of the rows and columns before `limit`.
-fn eliminate_plainly(front: &mut [f64], f: usize, first: usize, end: usize, limit: usize, rule: PivotRule) {
+/// Eliminates the unknowns `first..end` from the rows and columns before `limit`.
+fn eliminate_unblocked(front: &mut [f64], f: usize, first: usize, end: usize, limit: usize, rule: PivotRule) {
     simd(
         #[inline(always)]
         || {
@@ -59,7 +68,7 @@ fn eliminate_plainly(front: &mut [f64], f: usize, first: usize, end: usize, limi
     );
 }
 
-/// Takes COUNT pivots, the first columns of `span`, out of the other rows with one pass over each.
+/// Eliminates the first COUNT unknowns of `span`, with one pass over each of the other rows.
 #[inline(always)]
 fn eliminate_group<const COUNT: usize>(
     pivots: &mut [f64],
@@ -86,24 +95,24 @@ fn eliminate_group<const COUNT: usize>(
         std::array::from_fn(|p| pivots[p * f + span.start + COUNT..p * f + span.end].as_chunks::<4>());
     for row in rest.chunks_exact_mut(f) {
         let (head, tail) = row[span.clone()].split_at_mut(COUNT);
-        let mut weights = [0.0; COUNT];
+        let mut l_entries = [0.0; COUNT];
         for j in 0..COUNT {
-            weights[j] = (0..j).fold(head[j], |value, p| value - weights[p] * corner[p][j]) * inverses[j];
+            l_entries[j] = (0..j).fold(head[j], |value, p| value - l_entries[p] * corner[p][j]) * inverses[j];
         }
-        head.copy_from_slice(&weights);
+        head.copy_from_slice(&l_entries);
         let (blocks, ends) = tail.as_chunks_mut::<4>();
         for (at, block) in blocks.iter_mut().enumerate() {
             let mut sums = *block;
             for p in 0..COUNT {
                 let other = tails[p].0[at];
-                (0..4).for_each(|lane| sums[lane] -= weights[p] * other[lane]);
+                (0..4).for_each(|lane| sums[lane] -= l_entries[p] * other[lane]);
             }
             *block = sums;
             // Keeps the loop from being vectorized a second time, across the blocks.
             std::hint::black_box(());
         }
         for (at, value) in ends.iter_mut().enumerate() {
-            *value = (0..COUNT).fold(*value, |value, p| value - weights[p] * tails[p].1[at]);
+            *value = (0..COUNT).fold(*value, |value, p| value - l_entries[p] * tails[p].1[at]);
         }
     }
 }

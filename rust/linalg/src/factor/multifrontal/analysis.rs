@@ -1,4 +1,4 @@
-//! The symbolic analysis of a sparse matrix: faer's supernodes for A + Aᵀ.
+//! The symbolic phase: faer's relaxed supernodes for A + Aᵀ, the amalgamation of siblings, and the assembly tree.
 
 use faer::Side;
 use faer::perm::PermRef;
@@ -7,13 +7,26 @@ use faer::sparse::linalg::cholesky::{
 };
 use faer::sparse::linalg::{SupernodalThreshold, SymbolicSupernodalParams};
 
-use crate::factor::ordering::{Graph, inverse, postorder};
+use crate::factor::ordering::{AdjacencyGraph, inverse, postorder};
 use crate::{Sparse, TooLarge};
 
 /// Pairs of (supernode width, tolerated share of zeros) for merging small supernodes.
 const RELAX: &[(usize, f64)] = &[(4, 1.0), (12, 0.4), (48, 0.1), (usize::MAX, 0.03)];
-/// Siblings in one front may store this multiple of what they would apart. Each solve reads all of it.
-const JOINT_STORAGE: f64 = 1.25;
+/// Siblings are merged only if that multiplies their storage by at most this, since each solve reads all of it.
+const MAX_STORAGE_GROWTH: f64 = 1.25;
+
+/// The time to move one entry of a front, and to set up one front, in multiplications of a large dense product.
+const OVERHEAD_PER_ENTRY: usize = 10;
+const OVERHEAD_PER_FRONT: usize = 2000;
+
+/// An entry of A that is assembled into a front.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct FrontEntry {
+    pub row: u32,
+    pub column: u32,
+    /// Its index in the values of A.
+    pub source: u32,
+}
 
 /// A supernode. Its indices, pivots first, are `Analysis::indices[span]`.
 pub(crate) struct Front {
@@ -25,7 +38,7 @@ pub(crate) struct Front {
 }
 
 impl Front {
-    /// The numbers in its part of the factors.
+    /// The number of entries in its part of the factors.
     pub fn stored(&self, is_symmetric: bool) -> usize {
         self.pivots * if is_symmetric { self.span.len() } else { 2 * self.span.len() - self.pivots }
     }
@@ -37,23 +50,21 @@ impl Front {
 
 /// The time that a front of order f with k pivots takes, in multiplications of a large product.
 fn effort(k: usize, f: usize) -> usize {
-    /// That of moving one of its entries about, and of starting on it.
-    const OVERHEADS: [usize; 2] = [10, 2000];
-    (f.pow(3) - (f - k).pow(3)) / 6 + OVERHEADS[0] * f * f + OVERHEADS[1]
+    (f.pow(3) - (f - k).pow(3)) / 6 + OVERHEAD_PER_ENTRY * f * f + OVERHEAD_PER_FRONT
 }
 
-/// A front's rising positions.
+/// The sorted positions of a front's pivots, and of the rows below them.
 #[derive(Default)]
-struct Members {
+struct FrontPattern {
     pivots: Vec<u32>,
     below: Vec<u32>,
-    /// The entries that its supernodes would store apart.
-    needed: usize,
+    /// The entries that its supernodes would store if they weren't merged.
+    unmerged_entries: usize,
 }
 
-impl Members {
+impl FrontPattern {
     fn new(pivots: Vec<u32>, below: Vec<u32>) -> Self {
-        Self { needed: pivots.len() * (pivots.len() + below.len()), pivots, below }
+        Self { unmerged_entries: pivots.len() * (pivots.len() + below.len()), pivots, below }
     }
 
     fn effort(&self) -> usize {
@@ -61,41 +72,49 @@ impl Members {
     }
 
     /// One front for this and a later sibling, if that is quicker and stores little more.
-    fn joined(&self, later: &Self) -> Option<Self> {
+    fn merged(&self, later: &Self) -> Option<Self> {
         let k = self.pivots.len() + later.pivots.len();
-        let needed = self.needed + later.needed;
-        let pays = |below: usize| {
-            (k * (k + below)) as f64 <= JOINT_STORAGE * needed as f64
+        let unmerged_entries = self.unmerged_entries + later.unmerged_entries;
+        let is_worthwhile = |below: usize| {
+            (k * (k + below)) as f64 <= MAX_STORAGE_GROWTH * unmerged_entries as f64
                 && effort(k, k + below) < self.effort() + later.effort()
         };
-        pays(self.below.len().max(later.below.len())).then_some(())?;
+        // The union is at least as large as either pattern, so most pairs are rejected without forming it.
+        if !is_worthwhile(self.below.len().max(later.below.len())) {
+            return None;
+        }
         let mut below = [&self.below[..], &later.below].concat();
         below.sort();
         below.dedup();
-        pays(below.len()).then(|| Self { pivots: [&self.pivots[..], &later.pivots].concat(), below, needed })
+        is_worthwhile(below.len()).then(|| Self {
+            pivots: [&self.pivots[..], &later.pivots].concat(),
+            below,
+            unmerged_entries,
+        })
     }
 }
 
 /// The front that has each of n positions for a pivot, and each front's parent. Roots have the parent `fronts.len()`.
-fn family(fronts: &[Members], n: usize) -> (Vec<usize>, Vec<usize>) {
+fn assembly_tree(fronts: &[FrontPattern], n: usize) -> (Vec<usize>, Vec<usize>) {
     let mut owner = vec![0; n];
     for (node, front) in fronts.iter().enumerate() {
         front.pivots.iter().for_each(|&i| owner[i as usize] = node);
     }
-    let parent = |front: &Members| front.below.first().map_or(fronts.len(), |&i| owner[i as usize]);
+    let parent = |front: &FrontPattern| front.below.first().map_or(fronts.len(), |&i| owner[i as usize]);
     let parents = fronts.iter().map(parent).collect();
     (owner, parents)
 }
 
-/// Many thin fronts under one parent, as scenarios or samples make, would each hand it a whole square of numbers.
-fn join_siblings(mut fronts: Vec<Members>, n: usize) -> Vec<Members> {
+/// Merges sibling fronts. Scenarios or samples give a parent many children with few pivots each, and every one of them
+/// would pass it a full update matrix.
+fn merge_siblings(mut fronts: Vec<FrontPattern>, n: usize) -> Vec<FrontPattern> {
     let mut last_child = vec![None; fronts.len() + 1];
-    for (node, parent) in family(&fronts, n).1.into_iter().enumerate() {
+    for (node, parent) in assembly_tree(&fronts, n).1.into_iter().enumerate() {
         if let Some(sibling) = last_child[parent].replace(node)
-            && let Some(joined) = Members::joined(&fronts[sibling], &fronts[node])
+            && let Some(merged) = FrontPattern::merged(&fronts[sibling], &fronts[node])
         {
-            fronts[sibling] = Members::default();
-            fronts[node] = joined;
+            fronts[sibling] = FrontPattern::default();
+            fronts[node] = merged;
         }
     }
     fronts.retain(|front| !front.pivots.is_empty());
@@ -106,14 +125,14 @@ pub(crate) struct Analysis {
     /// In postorder, so that a front's children are on top of the stack when it is reached.
     pub fronts: Vec<Front>,
     pub indices: Vec<u32>,
-    /// Row, column and storage position of each entry, grouped by the front that takes it.
-    pub entries: Vec<[u32; 3]>,
+    /// The entries of A, grouped by the front that they are assembled into.
+    pub entries: Vec<FrontEntry>,
     effort: usize,
 }
 
 impl Analysis {
     /// For the ordering that lists the `original` index at each position.
-    pub fn new(a: &Sparse, graph: &Graph, original: &[u32]) -> Result<Self, TooLarge> {
+    pub fn new(a: &Sparse, graph: &AdjacencyGraph, original: &[u32]) -> Result<Self, TooLarge> {
         let n = a.rows;
         let too_large = TooLarge::of::<f64>(a.values.len());
         let position = inverse(original);
@@ -135,22 +154,24 @@ impl Analysis {
         let members = |node: usize| {
             let mut below = nodes.supernode(node).pattern().to_vec();
             below.sort_unstable();
-            Members::new((nodes.supernode_begin()[node]..nodes.supernode_end()[node]).collect(), below)
+            FrontPattern::new((nodes.supernode_begin()[node]..nodes.supernode_end()[node]).collect(), below)
         };
-        let nodes = join_siblings((0..nodes.n_supernodes()).map(members).collect(), n);
+        let nodes = merge_siblings((0..nodes.n_supernodes()).map(members).collect(), n);
         let count = nodes.len();
-        let (owner, parents) = family(&nodes, n);
+        let (owner, parents) = assembly_tree(&nodes, n);
 
-        let taker = |i: usize, j: usize| owner[position[i].min(position[j]) as usize];
+        // An entry belongs to the front that eliminates the earlier of its row and its column.
+        let front_of = |i: usize, j: usize| owner[position[i].min(position[j]) as usize];
         let mut offsets = vec![0; count + 1];
-        (0..n).for_each(|i| a.row(i).for_each(|(j, _)| offsets[taker(i, j) + 1] += 1));
+        (0..n).for_each(|i| a.row(i).for_each(|(j, _)| offsets[front_of(i, j) + 1] += 1));
         (0..count).for_each(|node| offsets[node + 1] += offsets[node]);
         let mut next = offsets.clone();
-        let mut entries = vec![[0; 3]; a.values.len()];
+        let mut entries = vec![FrontEntry::default(); a.values.len()];
         for i in 0..n {
             for at in a.starts[i]..a.starts[i + 1] {
-                let slot = &mut next[taker(i, a.indices[at])];
-                entries[*slot] = [i as u32, a.indices[at] as u32, at as u32];
+                let slot = &mut next[front_of(i, a.indices[at])];
+                entries[*slot] =
+                    FrontEntry { row: i as u32, column: a.indices[at] as u32, source: at as u32 };
                 *slot += 1;
             }
         }
@@ -160,7 +181,7 @@ impl Analysis {
         let mut analysis = Self { fronts: Vec::new(), indices: Vec::new(), entries, effort: 0 };
         for node in postorder(&parents) {
             let first = analysis.indices.len();
-            let Members { pivots, below, .. } = &nodes[node];
+            let FrontPattern { pivots, below, .. } = &nodes[node];
             analysis.indices.extend(pivots.iter().chain(below).map(|&i| original[i as usize]));
             analysis.fronts.push(Front {
                 span: first..analysis.indices.len(),
@@ -173,7 +194,7 @@ impl Analysis {
         Ok(analysis)
     }
 
-    /// That of all fronts.
+    /// The sum of the fronts' efforts.
     pub fn effort(&self) -> usize {
         self.effort
     }
@@ -190,7 +211,8 @@ mod tests {
         for i in 0..samples + border {
             a.push_row(&mut (samples..samples + border).chain([i]).map(|j| (j, 1.0)).collect());
         }
-        let analysis = Analysis::new(&a, &Graph::new(&a), &Vec::from_iter(0..a.rows as u32)).unwrap();
+        let analysis =
+            Analysis::new(&a, &AdjacencyGraph::new(&a), &Vec::from_iter(0..a.rows as u32)).unwrap();
         assert!(analysis.fronts.len() < samples / 20);
         assert_eq!(analysis.fronts.iter().map(|front| front.pivots).sum::<usize>(), a.rows);
     }

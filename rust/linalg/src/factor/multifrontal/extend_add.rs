@@ -1,16 +1,17 @@
-//! Adds what remains of a finished front to its parent.
+//! The extend-add operation, which adds a child's update matrix U to its parent's front: F[tᵢ, tⱼ] += U[i, j], where t
+//! lists the `targets`.
 
 use crate::vector::simd;
 
-/// The child's columns and their targets: those that stay together in fours, and the others.
-pub(crate) struct Assembly {
+/// Pairs of (child's column, parent's column). Runs of four consecutive ones are added by one vector instruction.
+pub(crate) struct ExtendAdd {
     is_symmetric: bool,
     fours: Vec<(usize, usize)>,
     singles: Vec<(usize, usize)>,
 }
 
-impl Assembly {
-    /// Of symmetric fronts only the upper triangles count, and the rest may take any values.
+impl ExtendAdd {
+    /// In a symmetric front only the upper triangle is used, and the lower one may receive any values.
     pub fn new(is_symmetric: bool) -> Self {
         Self { is_symmetric, fours: Vec::new(), singles: Vec::new() }
     }
@@ -20,7 +21,7 @@ impl Assembly {
         self.singles.clear();
         let mut from = 0;
         while let Some(&to) = targets.get(from) {
-            // The targets rise, so the last of four tells of all.
+            // The targets increase strictly, so checking the fourth shows that all four are consecutive.
             if targets.get(from + 3) == Some(&(to + 3)) {
                 self.fours.push((from, to));
                 from += 4;
@@ -50,6 +51,7 @@ impl Assembly {
                     }
                     singles.iter().for_each(|&(from, to)| out[to] += row[from]);
                     if self.is_symmetric {
+                        // Drop the columns that are left of the diagonal from the next row on.
                         fours = &fours[usize::from(fours.first().is_some_and(|four| four.0 + 3 == at))..];
                         singles = &singles[usize::from(singles.first().is_some_and(|one| one.0 == at))..];
                     }
@@ -61,7 +63,7 @@ impl Assembly {
 
 #[cfg(test)]
 mod tests {
-    use super::Assembly;
+    use super::ExtendAdd;
 
     #[test]
     fn each_entry_reaches_its_target() {
@@ -71,7 +73,7 @@ mod tests {
         let rows: Vec<f64> = (0..targets.len() * stride).map(|at| at as f64).collect();
         for is_symmetric in [false, true] {
             let mut front = vec![0.5; f * f];
-            Assembly::new(is_symmetric).add_child(&rows, stride, &targets, &mut front, f);
+            ExtendAdd::new(is_symmetric).add_child(&rows, stride, &targets, &mut front, f);
             let source = |target: usize| targets.iter().position(|own| *own == target);
             for at in (0..f * f).filter(|at| !is_symmetric || at / f <= at % f) {
                 let added = source(at / f).zip(source(at % f)).map_or(0.0, |(i, j)| rows[i * stride + 2 + j]);

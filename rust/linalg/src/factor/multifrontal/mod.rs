@@ -1,4 +1,12 @@
-//! Sparse LU or L D Lᵀ with diagonal pivots, front by front, on faer's symbolic analysis and dense kernels.
+//! Duff and Reid's multifrontal method (1983): sparse L U or L D Lᵀ with static pivoting, on faer's symbolic analysis.
+//!
+//! Each supernode has a dense frontal matrix F, or *front*. The fronts are factored in a postorder of their tree:
+//!
+//! ```text
+//! F = the supernode's rows and columns of A + the update matrices of its children        (extend-add)
+//! F₁₁ = L₁₁ U₁₁,   U₁₂ = L₁₁⁻¹ F₁₂,   L₂₁ = F₂₁ U₁₁⁻¹
+//! update matrix = F₂₂ − L₂₁ U₁₂
+//! ```
 //!
 //! A regularized monotone matrix has a positive definite symmetric part, so it needs no row exchanges
 //! and can keep a symmetric ordering. faer's own sparse LU orders for AᵀA, which one dense row fills in.
@@ -11,8 +19,8 @@ mod worker;
 use std::ops::Range;
 
 pub(super) use self::analysis::Analysis;
-use self::segment::{Piece, Remainder};
-use self::worker::{Data, Workshop};
+use self::segment::{FrontShape, Segment};
+use self::worker::{FrontWorker, FrontalInput};
 use super::pivot::PivotRule;
 use crate::Pause;
 use crate::factor::kernels::triangular::{backward, forward};
@@ -23,14 +31,21 @@ use crate::vector::simd;
 /// Each thread gets about this many subtrees, so that none waits long for the last.
 const SUBTREES_PER_THREAD: usize = 8;
 
+/// The fronts that will make up one [`Segment`].
+struct SegmentPlan {
+    span: Range<usize>,
+    /// The effort of these fronts if they are whole subtrees, and `None` if they depend on other segments.
+    effort: Option<usize>,
+}
+
 pub(crate) struct Multifrontal {
     analysis: Analysis,
     is_symmetric: bool,
-    /// The fronts in their order, in runs that are done at once.
-    pieces: Vec<Piece>,
-    /// The threads that those were cut for.
+    /// All fronts, in postorder.
+    segments: Vec<Segment>,
+    /// The number of threads that the segments were planned for.
     threads: usize,
-    workshops: Vec<Workshop>,
+    workers: Vec<FrontWorker>,
     pinned: Vec<usize>,
     work: Vec<f64>,
     pub negative_pivots: usize,
@@ -38,62 +53,68 @@ pub(crate) struct Multifrontal {
 
 impl Multifrontal {
     pub fn new(analysis: Analysis, is_symmetric: bool) -> Self {
-        let widest = analysis.fronts.iter().map(|front| front.span.len()).max().unwrap_or(0);
+        let max_order = analysis.fronts.iter().map(|front| front.span.len()).max().unwrap_or(0);
         Self {
             analysis,
             is_symmetric,
-            pieces: Vec::new(),
+            segments: Vec::new(),
             threads: 0,
-            workshops: Vec::new(),
+            workers: Vec::new(),
             pinned: Vec::new(),
-            work: vec![0.0; widest],
+            work: vec![0.0; max_order],
             negative_pivots: 0,
         }
     }
 
-    /// Makes pieces of whole subtrees, which need nothing from each other, and of the fronts above those.
-    fn cut(&mut self, threads: usize) -> Result<(), TooLarge> {
+    /// Divides the fronts into segments. Small subtrees are independent, and are factored in parallel. The fronts above
+    /// them are factored in order afterwards.
+    fn plan_segments(&mut self, threads: usize) -> Result<(), TooLarge> {
         let fronts = &self.analysis.fronts;
-        let widest = self.work.len();
+        let max_order = self.work.len();
         let stored: usize = fronts.iter().map(|front| front.stored(self.is_symmetric)).sum();
         require_matrix(stored)?;
-        require_matrix(widest * widest)?;
-        let most = self.analysis.effort() / (SUBTREES_PER_THREAD * threads);
-        // For each finished subtree, its first front and its effort.
-        let mut waiting = Vec::<(usize, usize)>::new();
-        let mut runs = Vec::<(Range<usize>, Option<usize>)>::new();
+        require_matrix(max_order * max_order)?;
+        let max_effort = self.analysis.effort() / (SUBTREES_PER_THREAD * threads);
+        // The first front and the effort of each subtree whose parent is still to come.
+        let mut subtrees = Vec::<(usize, usize)>::new();
+        let mut plans = Vec::<SegmentPlan>::new();
         for (at, front) in fronts.iter().enumerate() {
-            let children = waiting.drain(waiting.len() - front.children..);
-            let (first, effort) =
-                children.fold((at, front.effort()), |all, own| (all.0.min(own.0), all.1 + own.1));
-            waiting.push((first, effort));
-            let is_small = threads > 1 && effort <= most;
-            runs.truncate(if is_small {
-                runs.partition_point(|run| run.0.start < first)
-            } else {
-                runs.len()
-            });
-            runs.push(if is_small { (first..at + 1, Some(effort)) } else { (at..at + 1, None) });
-        }
-        runs.dedup_by(|next, run| {
-            let joint = run.1.zip(next.1).map(|(a, b)| a + b);
-            let are_joined = joint.map_or(run.1 == next.1, |joint| joint <= most);
-            if are_joined {
-                *run = (run.0.start..next.0.end, joint);
+            let mut first = at;
+            let mut effort = front.effort();
+            for (child_first, child_effort) in subtrees.drain(subtrees.len() - front.children..) {
+                first = first.min(child_first);
+                effort += child_effort;
             }
-            are_joined
+            subtrees.push((first, effort));
+            if threads > 1 && effort <= max_effort {
+                // This subtree replaces those of its children.
+                plans.truncate(plans.partition_point(|plan| plan.span.start < first));
+                plans.push(SegmentPlan { span: first..at + 1, effort: Some(effort) });
+            } else {
+                plans.push(SegmentPlan { span: at..at + 1, effort: None });
+            }
+        }
+        // Merge neighbours that are both dependent, or both independent and small enough together.
+        plans.dedup_by(|next, plan| {
+            let effort = plan.effort.zip(next.effort).map(|(a, b)| a + b);
+            let are_merged = effort.map_or(plan.effort == next.effort, |effort| effort <= max_effort);
+            if are_merged {
+                *plan = SegmentPlan { span: plan.span.start..next.span.end, effort };
+            }
+            are_merged
         });
         self.threads = 0;
-        self.pieces.clear();
-        for (span, effort) in runs {
-            self.pieces.push(Piece::new(fronts, span, effort.is_some(), self.is_symmetric)?);
+        self.segments.clear();
+        for SegmentPlan { span, effort } in plans {
+            self.segments.push(Segment::new(fronts, span, effort.is_some(), self.is_symmetric)?);
         }
-        self.workshops.resize_with(threads, Workshop::default);
+        self.workers.resize_with(threads, FrontWorker::default);
         self.threads = threads;
         Ok(())
     }
 
-    /// Symmetric factors are those of the matrix with its rows weighted.
+    /// With `weights`, computes the L D Lᵀ of the matrix with its rows weighted. False if a pivot is NaN, or if it was
+    /// interrupted.
     pub fn factor(
         &mut self,
         values: &[f64],
@@ -104,67 +125,67 @@ impl Multifrontal {
     ) -> Result<bool, TooLarge> {
         let threads = threads_for(self.analysis.effort());
         if threads != self.threads {
-            self.cut(threads)?;
+            self.plan_segments(threads)?;
         }
-        let data = Data { analysis: &self.analysis, values, shift, weights, rule };
+        let input = FrontalInput { analysis: &self.analysis, values, shift, weights, rule };
         self.pinned.clear();
         self.pinned.extend((0..shift.len()).filter(|&i| !shift[i].is_finite()));
-        self.pieces.iter_mut().for_each(Piece::clear);
-        self.workshops.iter_mut().for_each(|workshop| workshop.open(shift));
-        let apart = |piece: &mut Piece, workshop: &mut Workshop, keep_going: Pause| {
-            piece.remainders = if workshop.factor(piece, data, keep_going) {
-                workshop.take_remainders()
-            } else {
-                Vec::new()
-            };
-            piece.is_done()
+        self.segments.iter_mut().for_each(Segment::clear);
+        self.workers.iter_mut().for_each(|worker| worker.reset(shift));
+        let factor_subtrees = |segment: &mut Segment, worker: &mut FrontWorker, keep_going: Pause| {
+            segment.updates =
+                if worker.factor(segment, input, keep_going) { worker.take_updates() } else { Vec::new() };
+            segment.is_done()
         };
-        let mut is_done = share(
-            self.pieces.iter_mut().filter(|piece| piece.is_apart),
-            &mut self.workshops,
-            apart,
-            keep_going,
-        );
-        let workshop = &mut self.workshops[0];
-        for piece in &mut self.pieces {
-            let remainders: Vec<Remainder> = std::mem::take(&mut piece.remainders);
+        let independent = self.segments.iter_mut().filter(|segment| segment.is_independent);
+        let mut is_done = share(independent, &mut self.workers, factor_subtrees, keep_going);
+        let worker = &mut self.workers[0];
+        for segment in &mut self.segments {
+            let updates = std::mem::take(&mut segment.updates);
             is_done = is_done
-                && if piece.is_apart {
-                    workshop.receive(remainders)
+                && if segment.is_independent {
+                    worker.receive(updates)
                 } else {
-                    workshop.factor(piece, data, keep_going)
+                    worker.factor(segment, input, keep_going)
                 };
         }
-        self.workshops.iter_mut().find_map(|workshop| workshop.failure.take()).map_or(Ok(()), Err)?;
-        self.negative_pivots = self.pieces.iter().map(|piece| piece.negative_pivots).sum();
-        Ok(is_done && !self.pieces.iter().any(|piece| piece.has_nan_pivot))
+        if let Some(failure) = self.workers.iter_mut().find_map(|worker| worker.failure.take()) {
+            return Err(failure);
+        }
+        self.negative_pivots = self.segments.iter().map(|segment| segment.negative_pivots).sum();
+        Ok(is_done && !self.segments.iter().any(|segment| segment.has_nan_pivot))
     }
 
     pub fn solve(&mut self, x: &mut [f64], transposed: bool) {
-        let Self { pieces, work, pinned, is_symmetric, .. } = self;
+        let Self { segments, work, pinned, is_symmetric, .. } = self;
         let is_symmetric = *is_symmetric;
         let stored = |k: usize, f: usize| if is_symmetric { k * f } else { k * (2 * f - k) };
         simd(
             #[inline(always)]
             || {
-                for Piece { shapes, indices, factors, .. } in pieces.iter() {
+                for Segment { shapes, indices, factors, .. } in segments.iter() {
                     let mut at = 0;
                     let mut first = 0;
-                    for &(k, f) in shapes {
+                    for &FrontShape { pivots: k, order: f } in shapes {
                         let members = &indices[first..first + f];
                         let t = &mut work[..f];
                         t.iter_mut().zip(members).for_each(|(t, &i)| *t = x[i as usize]);
                         forward(&factors[at..], k, t, transposed || is_symmetric);
-                        // With U = D Lᵀ, a solve with Uᵀ, a product with D and a solve with U make the whole.
-                        (0..k).filter(|_| is_symmetric).for_each(|p| t[p] *= factors[at + p * f + p]);
+                        if is_symmetric {
+                            // With U = D Lᵀ the factors are Uᵀ D⁻¹ U, so D is applied between the two solves.
+                            (0..k).for_each(|p| t[p] *= factors[at + p * f + p]);
+                        }
                         t.iter().zip(members).for_each(|(t, &i)| x[i as usize] = *t);
                         at += stored(k, f);
                         first += f;
                     }
                 }
-                for Piece { shapes, indices, factors, used, .. } in pieces.iter().rev() {
-                    let [mut at, mut first] = *used;
-                    for &(k, f) in shapes.iter().rev() {
+                for Segment { shapes, indices, factors, factors_len, indices_len, .. } in
+                    segments.iter().rev()
+                {
+                    let mut at = *factors_len;
+                    let mut first = *indices_len;
+                    for &FrontShape { pivots: k, order: f } in shapes.iter().rev() {
                         at -= stored(k, f);
                         first -= f;
                         let members = &indices[first..first + f];

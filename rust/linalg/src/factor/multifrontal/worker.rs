@@ -1,8 +1,8 @@
-//! One thread's work on a run of fronts.
+//! The numerical phase: one thread assembles and factors the fronts of a segment, with a stack of update matrices.
 
-use super::analysis::Analysis;
-use super::extend_add::Assembly;
-use super::segment::{Piece, Remainder};
+use super::analysis::{Analysis, FrontEntry};
+use super::extend_add::ExtendAdd;
+use super::segment::{FrontShape, Segment, UpdateMatrix};
 use crate::Pause;
 use crate::factor::kernels::{symmetric, unsymmetric};
 use crate::factor::pivot::PivotRule;
@@ -12,88 +12,96 @@ const PINNED: u32 = u32::MAX;
 
 /// The matrix that is being factored.
 #[derive(Clone, Copy)]
-pub(crate) struct Data<'a> {
+pub(crate) struct FrontalInput<'a> {
     pub analysis: &'a Analysis,
     pub values: &'a [f64],
     pub shift: &'a [f64],
-    /// Those that make it symmetric, if it is factored so.
+    /// The row weights that make it symmetric, for L D Lᵀ. `None` for L U.
     pub weights: Option<&'a [f64]>,
     pub rule: PivotRule,
 }
 
 #[derive(Default)]
-pub(crate) struct Workshop {
+pub(crate) struct FrontWorker {
     front: Vec<f64>,
-    /// Each index's position in the present front.
+    /// Each index's position in the current front, or [`PINNED`].
     local: Vec<u32>,
-    /// For each finished front whose parent is still to come: its number of remaining indices, and the length of its
-    /// rows. Those indices and rows follow each other in the two stacks.
-    waiting: Vec<(usize, usize)>,
+    /// The order and the stride of each update matrix whose parent is still to come. Their indices are in
+    /// `index_stack`, and their rows in `stack[..top]`.
+    pending: Vec<(usize, usize)>,
     index_stack: Vec<u32>,
     stack: Vec<f64>,
     top: usize,
     pub failure: Option<TooLarge>,
 }
 
-impl Workshop {
-    pub fn open(&mut self, shift: &[f64]) {
+impl FrontWorker {
+    pub fn reset(&mut self, shift: &[f64]) {
         self.local.clear();
         self.local.extend(shift.iter().map(|shift| if shift.is_finite() { 0 } else { PINNED }));
-        self.waiting.clear();
+        self.pending.clear();
         self.index_stack.clear();
         self.top = 0;
     }
 
-    pub fn take_remainders(&mut self) -> Vec<Remainder> {
+    /// Empties the stack, so that another worker can continue with its update matrices.
+    pub fn take_updates(&mut self) -> Vec<UpdateMatrix> {
         let (mut indices, mut rows) = (&self.index_stack[..], &self.stack[..]);
-        let take = |(count, stride): (usize, usize)| {
-            let own = indices.split_off(..count).unwrap_or_default().to_vec();
-            (own, stride, rows.split_off(..count * stride).unwrap_or_default().to_vec())
+        let take = |(count, stride): (usize, usize)| UpdateMatrix {
+            indices: indices.split_off(..count).unwrap_or_default().to_vec(),
+            stride,
+            rows: rows.split_off(..count * stride).unwrap_or_default().to_vec(),
         };
-        let remainders = self.waiting.drain(..).map(take).collect();
+        let updates = self.pending.drain(..).map(take).collect();
         self.index_stack.clear();
         self.top = 0;
-        remainders
+        updates
     }
 
-    /// As if their subtrees had been done here. False if they don't fit.
-    pub fn receive(&mut self, remainders: Vec<Remainder>) -> bool {
-        remainders.into_iter().all(|(indices, stride, rows)| {
+    /// Pushes update matrices from another worker onto the stack. False if they don't fit in memory.
+    pub fn receive(&mut self, updates: Vec<UpdateMatrix>) -> bool {
+        for UpdateMatrix { indices, stride, rows } in updates {
             let first = self.top;
-            self.failure = self
-                .push(&indices, stride)
-                .map(|()| self.stack[first..self.top].copy_from_slice(&rows))
-                .err();
-            self.failure.is_none()
-        })
+            self.failure = self.push(&indices, stride).err();
+            if self.failure.is_some() {
+                return false;
+            }
+            self.stack[first..self.top].copy_from_slice(&rows);
+        }
+        true
     }
 
-    /// Makes scratch for a remainder's rows, which end at the new top.
+    /// Reserves space on the stack for an update matrix. The caller fills in its rows, which end at the new top.
     fn push(&mut self, indices: &[u32], stride: usize) -> Result<(), TooLarge> {
-        self.waiting.push((indices.len(), stride));
+        self.pending.push((indices.len(), stride));
         self.index_stack.extend_from_slice(indices);
         self.top += indices.len() * stride;
         if self.stack.len() < self.top { grow(&mut self.stack, self.top * 5 / 4) } else { Ok(()) }
     }
 
-    /// False if `keep_going` stopped it, or after a `failure`.
-    pub fn factor(&mut self, piece: &mut Piece, data: Data, keep_going: Pause) -> bool {
-        self.try_to_factor(piece, data, keep_going).unwrap_or_else(|failure| {
+    /// False if it was interrupted, or if memory ran out, which is recorded in `failure`.
+    pub fn factor(&mut self, segment: &mut Segment, input: FrontalInput, keep_going: Pause) -> bool {
+        self.try_to_factor(segment, input, keep_going).unwrap_or_else(|failure| {
             self.failure = Some(failure);
             false
         })
     }
 
-    fn try_to_factor(&mut self, piece: &mut Piece, data: Data, keep_going: Pause) -> Result<bool, TooLarge> {
-        let Data { analysis, values, shift, weights, rule } = data;
-        let Piece { span, shapes, indices, factors, used: [used, listed], .. } = piece;
+    fn try_to_factor(
+        &mut self,
+        segment: &mut Segment,
+        input: FrontalInput,
+        keep_going: Pause,
+    ) -> Result<bool, TooLarge> {
+        let FrontalInput { analysis, values, shift, weights, rule } = input;
+        let Segment { span, shapes, indices, factors, factors_len, indices_len, .. } = segment;
         let fronts = &analysis.fronts[span.clone()];
         grow(&mut self.front, fronts.iter().map(|front| front.span.len().pow(2)).max().unwrap_or(0))?;
         let weight = |i: u32| weights.map_or(1.0, |weights| weights[i as usize]);
-        let mut assembly = Assembly::new(weights.is_some());
+        let mut extend_add = ExtendAdd::new(weights.is_some());
         let (mut own_weights, mut scratch, mut targets) = (Vec::new(), Vec::new(), Vec::new());
         for node in fronts {
-            let Self { front, local, waiting, index_stack, stack, top, .. } = self;
+            let Self { front, local, pending, index_stack, stack, top, .. } = self;
             let first = indices.len();
             let (own, below) = analysis.indices[node.span.clone()].split_at(node.pivots);
             indices.extend(own.iter().filter(|&&i| local[i as usize] != PINNED));
@@ -104,6 +112,7 @@ impl Workshop {
             let rest = f - k;
             members.iter().enumerate().for_each(|(at, &i)| local[i as usize] = at as u32);
 
+            // Assemble the front from the shift, the entries of A and the children's update matrices.
             let front = &mut front[..f * f];
             match weights {
                 Some(_) => (0..f).for_each(|i| front[i * f + i..(i + 1) * f].fill(0.0)),
@@ -112,21 +121,21 @@ impl Workshop {
             own_weights.clear();
             own_weights.extend(members[..k].iter().map(|&i| weight(i)));
             (0..k).for_each(|p| front[p * f + p] = own_weights[p] * shift[members[p] as usize]);
-            for &[i, j, at] in &analysis.entries[node.entries.clone()] {
-                let value = weight(i) * values[at as usize];
-                let i = local[i as usize];
-                let j = local[j as usize];
+            for &FrontEntry { row, column, source } in &analysis.entries[node.entries.clone()] {
+                let value = weight(row) * values[source as usize];
+                let i = local[row as usize];
+                let j = local[column as usize];
                 if i != PINNED && j != PINNED {
                     front[i as usize * f + j as usize] += value;
                 }
             }
-            for (count, stride) in waiting.drain(waiting.len() - node.children..).rev() {
+            for (count, stride) in pending.drain(pending.len() - node.children..).rev() {
                 targets.clear();
                 targets.extend(
                     index_stack.drain(index_stack.len() - count..).map(|i| local[i as usize] as usize),
                 );
                 *top -= count * stride;
-                assembly.add_child(&stack[*top..*top + count * stride], stride, &targets, front, f);
+                extend_add.add_child(&stack[*top..*top + count * stride], stride, &targets, front, f);
             }
 
             let is_done = match weights {
@@ -137,27 +146,30 @@ impl Workshop {
                 return Ok(false);
             }
             let pivots = (0..k).map(|p| front[p * f + p]);
-            piece.negative_pivots += pivots.clone().filter(|pivot| *pivot < 0.0).count();
-            piece.has_nan_pivot |= { pivots }.any(f64::is_nan);
-            factors[*used..*used + k * f].copy_from_slice(&front[..k * f]);
+            segment.negative_pivots += pivots.clone().filter(|pivot| *pivot < 0.0).count();
+            segment.has_nan_pivot |= { pivots }.any(f64::is_nan);
+            // Store the factors, and push the update matrix.
+            factors[*factors_len..*factors_len + k * f].copy_from_slice(&front[..k * f]);
             let bottom = *top;
             self.push(&members[k..], f)?;
-            let (below, kept) = (&self.front[k * f..f * f], &mut self.stack[bottom..self.top]);
-            *used += k * f;
+            let (below, update) = (&self.front[k * f..f * f], &mut self.stack[bottom..self.top]);
+            *factors_len += k * f;
             if weights.is_some() {
-                (0..rest)
-                    .map(|i| i * f + k + i..(i + 1) * f)
-                    .for_each(|row| kept[row.clone()].copy_from_slice(&below[row]));
+                for i in 0..rest {
+                    let upper = i * f + k + i..(i + 1) * f;
+                    update[upper.clone()].copy_from_slice(&below[upper]);
+                }
             } else {
-                for (p, column) in factors[*used..*used + k * rest].chunks_exact_mut(rest.max(1)).enumerate()
+                for (p, column) in
+                    factors[*factors_len..*factors_len + k * rest].chunks_exact_mut(rest.max(1)).enumerate()
                 {
                     column.iter_mut().zip(below.chunks_exact(f)).for_each(|(out, row)| *out = row[p]);
                 }
-                kept.copy_from_slice(below);
-                *used += k * rest;
+                update.copy_from_slice(below);
+                *factors_len += k * rest;
             }
-            *listed += f;
-            shapes.push((k, f));
+            *indices_len += f;
+            shapes.push(FrontShape { pivots: k, order: f });
         }
         Ok(true)
     }

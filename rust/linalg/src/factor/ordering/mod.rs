@@ -1,4 +1,7 @@
-//! Fill-reducing orderings of A + Aᵀ: faer's AMD, and its rivals by dissection, by stages and by blocks.
+//! Fill-reducing orderings of A + Aᵀ, and the elimination tree.
+//!
+//! The default is Amestoy, Davis and Duff's approximate minimum degree (AMD), from faer. Where that leaves much work,
+//! nested dissection, [`one_way_dissection`] and the [`bordered`] ordering are tried too.
 
 mod bordered;
 mod one_way_dissection;
@@ -7,21 +10,22 @@ use faer::dyn_stack::{MemBuffer, MemStack};
 use faer::sparse::SymbolicSparseColMatRef;
 use faer::sparse::linalg::amd;
 
-pub(crate) use self::bordered::{Blocks, PANEL};
+pub(crate) use self::bordered::{BorderedOrdering, PANEL};
 use crate::{Sparse, TooLarge};
 
-/// Dissection takes about as long as factoring with this many multiplications per entry of A, a few times over.
-const WORTH_DISSECTING: f64 = 2000.0;
+/// Nested dissection is tried above this many multiplications per entry of A, which take a few times as long as it
+/// does.
+const MIN_WORK_FOR_DISSECTION: f64 = 2000.0;
 
 /// The pattern of A + Aᵀ without its diagonal, with sorted rows.
 #[derive(PartialEq)]
-pub(crate) struct Graph {
+pub(crate) struct AdjacencyGraph {
     pub starts: Vec<u32>,
     pub neighbours: Vec<u32>,
 }
 
 pub(crate) struct Ordering {
-    /// The original index at each position, and the inverse.
+    /// The original index at each position, and the position of each original index.
     pub original: Vec<u32>,
     pub position: Vec<u32>,
     /// The entries of the symmetric factor, and the multiplications that make it.
@@ -29,14 +33,14 @@ pub(crate) struct Ordering {
     pub work: f64,
 }
 
-impl Graph {
+impl AdjacencyGraph {
     pub fn new(a: &Sparse) -> Self {
-        let flipped = a.transposed();
+        let transposed = a.transposed();
         let mut starts = vec![0];
         let mut neighbours = Vec::with_capacity(a.indices.len());
         for i in 0..a.rows {
             let [mut own, mut other] =
-                [a, &flipped].map(|side| &side.indices[side.starts[i]..side.starts[i + 1]]);
+                [a, &transposed].map(|side| &side.indices[side.starts[i]..side.starts[i + 1]]);
             while let Some(&j) = [own.first(), other.first()].into_iter().flatten().min() {
                 neighbours.extend((j != i).then_some(j as u32));
                 own = &own[usize::from(own.first() == Some(&j))..];
@@ -55,8 +59,8 @@ impl Graph {
         &self.neighbours[self.starts[i] as usize..self.starts[i + 1] as usize]
     }
 
-    /// The part with these rising vertices. `scratch` holds `u32::MAX` for each vertex, before and after.
-    fn among(&self, vertices: &[u32], scratch: &mut [u32]) -> Self {
+    /// The subgraph induced by these sorted vertices. `scratch` holds `u32::MAX` for each vertex, before and after.
+    fn subgraph(&self, vertices: &[u32], scratch: &mut [u32]) -> Self {
         (0..).zip(vertices).for_each(|(at, &i)| scratch[i as usize] = at);
         let mut part = Self { starts: vec![0], neighbours: Vec::new() };
         for &i in vertices {
@@ -69,11 +73,13 @@ impl Graph {
         part
     }
 
-    /// The ordering with these indices, unless it takes this much work or more.
-    pub fn counted(&self, original: Vec<u32>, most_work: f64) -> Option<Ordering> {
+    /// Counts the entries and the work of the factor for this order. `None` if the work is `max_work` or more.
+    ///
+    /// Row k of L consists of the paths in the elimination tree from the entries in row k of A up to k.
+    pub fn count_fill(&self, original: Vec<u32>, max_work: f64) -> Option<Ordering> {
         let n = self.len();
         let position = inverse(&original);
-        let parents = self.tree(&original, &position);
+        let parents = self.elimination_tree(&original, &position);
         let mut last_row = vec![n; n];
         let mut counts = vec![0; n];
         let (mut entries, mut work) = (0usize, 0usize);
@@ -86,7 +92,9 @@ impl Graph {
                     at = parents[at];
                 }
             }
-            ((work as f64) < most_work).then_some(())?;
+            if work as f64 >= max_work {
+                return None;
+            }
         }
         Some(Ordering { original, position, entries: entries as f64, work: work as f64 })
     }
@@ -113,9 +121,9 @@ impl Graph {
         Ok(Ordering { original, position, entries: counts.n_div, work: counts.n_mult_subs_ldl })
     }
 
-    /// A rival for the ordering by minimum degree, if that leaves so much work that one is worth looking for.
-    pub fn dissection(&self, work: f64) -> Option<Vec<u32>> {
-        if work < WORTH_DISSECTING * (self.neighbours.len() + 8 * self.len()) as f64 {
+    /// The order by nested dissection. `None` if `work`, that of the best ordering so far, is too small to justify it.
+    pub fn nested_dissection(&self, work: f64) -> Option<Vec<u32>> {
+        if work < MIN_WORK_FOR_DISSECTION * (self.neighbours.len() + 8 * self.len()) as f64 {
             return None;
         }
         let [starts, neighbours] = [&self.starts, &self.neighbours]
@@ -124,17 +132,20 @@ impl Graph {
             feral_metis::metis_order(&feral_metis::CscPattern::new(self.len(), &starts, &neighbours)?)
                 .ok()?;
         let original: Vec<u32> = order.into_iter().map(|i| i as u32).collect();
-        // Supernodes need each subtree's indices in one run.
-        Some(self.by_subtrees(&original))
+        // Supernodes need each subtree's indices to be consecutive.
+        Some(self.postordered(&original))
     }
 
-    /// An ordering with the same factors, in which each subtree is one run.
-    fn by_subtrees(&self, original: &[u32]) -> Vec<u32> {
-        postorder(&self.tree(original, &inverse(original))).into_iter().map(|at| original[at]).collect()
+    /// The postorder of the elimination tree. It has the same fill, and each subtree's indices are consecutive.
+    fn postordered(&self, original: &[u32]) -> Vec<u32> {
+        postorder(&self.elimination_tree(original, &inverse(original)))
+            .into_iter()
+            .map(|at| original[at])
+            .collect()
     }
 
     /// The parent of each position in the elimination tree. Roots have the parent `original.len()`.
-    pub fn tree(&self, original: &[u32], position: &[u32]) -> Vec<usize> {
+    pub fn elimination_tree(&self, original: &[u32], position: &[u32]) -> Vec<usize> {
         let n = original.len();
         let mut parents = vec![n; n];
         let mut ancestors = vec![n; n];
