@@ -6,7 +6,7 @@ use equipoise_problem::{Error, Result, Status, Watch, check};
 use equipoise_solver::{Batch, Neighbours, Plan, Starts, Summary};
 
 use crate::compile::conditions::Price;
-use crate::instance::Instance;
+use crate::instance::ModelInstance;
 use crate::instance::sensitivity::Outputs;
 use crate::leader::Leading;
 use crate::solver::ModelSolver;
@@ -14,7 +14,7 @@ use crate::solver::ModelSolver;
 /// The parameters that differ from the solver's own, for `count` problems.
 pub struct Rows {
     pub count: usize,
-    /// The positions of some, and their values: one row for each problem, or one for all.
+    /// Each table has the indices of some parameters, and their values: one row per problem, or one row for all.
     pub tables: Vec<(Vec<usize>, Dense)>,
 }
 
@@ -41,23 +41,24 @@ impl ModelSolver {
     fn for_rows(
         &self,
         rows: &Rows,
-        (width, plan): (usize, Plan),
+        width: usize,
+        plan: Plan,
         each: impl Fn(&mut Self, usize, &mut [f64], &Watch) -> Result<Summary> + Sync,
     ) -> Result<Batch> {
         require!(rows.fit(self.instance.parameters.len()), "the batch doesn't fit the model's parameters");
         let compiled = &self.instance.compiled;
         let parameters = &self.instance.parameters;
-        let lifted = self.leading.shared_program();
+        let mpec = self.leading.shared_program();
         let options = self.instance.solver.options.for_rows();
         let plan = if self.instance.solver.calls_users() { Plan { threads: Some(1), ..plan } } else { plan };
         let solver_of = |values: &[f64]| {
-            let instance = Instance::of(compiled.clone(), values.to_vec(), options.clone())?;
-            Result::Ok(Self { instance, leading: Leading::sharing(lifted.clone()) })
+            let instance = ModelInstance::of(compiled.clone(), values.to_vec(), options.clone())?;
+            Result::Ok(Self { instance, leading: Leading::sharing(mpec.clone()) })
         };
         let fresh = |row: usize| {
             let mut values = parameters.to_vec();
             rows.write(row, true, &mut values);
-            // A row that makes the model undefined is told so below.
+            // If this row makes the model undefined, `apply` below fails again and reports it.
             Ok((solver_of(&values).or_else(|_| solver_of(parameters))?, values))
         };
         plan.run((rows.count, width), fresh, |(solver, values), row, out, watch| {
@@ -84,7 +85,8 @@ impl ModelSolver {
         let neighbours = Neighbours::of(matrix, rows.count)?;
         self.for_rows(
             rows,
-            (self.instance.compiled.dim() + self.prices().len(), plan),
+            self.instance.compiled.dim() + self.prices().len(),
+            plan,
             |own, row, out, watch| {
                 let given = starts.of(row).map(|start| own.instance.with_other_unknowns(start));
                 let is_known = !has_varying_matrix || own.instance.solver.problem.f.matrix() == matrix;
@@ -92,28 +94,28 @@ impl ModelSolver {
                 let solve = |own: &mut Self| own.solve_unknowns(None, watch);
                 own.leading.forget();
                 let outcome = neighbours.solve(own, given.as_deref().or(own_start), solve, watch)?;
-                let (unknowns, prices) = out.split_at_mut(outcome.x.len());
+                let (unknowns, multipliers) = out.split_at_mut(outcome.x.len());
                 unknowns.copy_from_slice(&outcome.x);
-                prices.copy_from_slice(&own.prices_at(&outcome, watch)?);
+                multipliers.copy_from_slice(&own.multipliers_at(&outcome, watch)?);
                 Ok((outcome.status, outcome.residual, outcome.iterations))
             },
         )
     }
 
-    /// Takes a row of [`Self::solve_batch`] for its solution.
-    fn rest_at(&mut self, found: &[f64], watch: &Watch) -> Result<()> {
-        let (unknowns, prices) = found.split_at(self.instance.compiled.dim());
+    /// Installs a row of [`Self::solve_batch`] as the present solution, so that it can be differentiated.
+    fn set_solution(&mut self, found: &[f64], watch: &Watch) -> Result<()> {
+        let (unknowns, multipliers) = found.split_at(self.instance.compiled.dim());
         let mut unknowns = unknowns.to_vec();
         self.instance.compiled.model.definitions.iter().for_each(|&(i, _)| unknowns[i] = 0.0);
         self.instance.solver.set_start(&unknowns, true)?;
         if self.instance.compiled.model.leader.is_some() {
-            self.leading.recall(prices);
+            self.leading.recall(multipliers);
             return Ok(());
         }
         let [inequalities, equations] = self.instance.compiled.conditions.rows.each_ref().map(Vec::len);
         let mut dual = vec![0.0; inequalities + equations];
-        for (price, &value) in self.prices().iter().zip(prices) {
-            match *price {
+        for (place, &value) in self.prices().iter().zip(multipliers) {
+            match *place {
                 Price::Inequality(row) => dual[row] = value,
                 Price::Equation(row) => dual[inequalities + row] = value,
                 Price::Unknown(_) | Price::Leader(_) => {}
@@ -121,13 +123,13 @@ impl ModelSolver {
         }
         // The rows of sets have multipliers too, which must be found again.
         let is_complete = self.instance.solver.problem.lifted_region().row_count() == dual.len();
-        let is_known = is_complete && dual.iter().all(|price| price.is_finite());
+        let is_known = is_complete && dual.iter().all(|multiplier| multiplier.is_finite());
         self.instance.solver.linearize(is_known.then_some(dual), watch)
     }
 
-    /// For each row that [`Self::solve_batch`] has `found`: the outputs' derivative along the `given` change of the
-    /// parameters at `places`, or else the gradient in those of the outputs with these weights. A row's caveat stands
-    /// in place of its iteration count.
+    /// Differentiates each row that [`Self::solve_batch`] has `found`, in the parameters at `places`. `given` holds
+    /// the parameters' tangents for a JVP or, with `is_adjoint`, the outputs' weights for a VJP. A row's caveat is
+    /// returned in place of its iteration count.
     pub fn differentiate_batch(
         &self,
         (rows, found): (&Rows, &Dense),
@@ -135,29 +137,31 @@ impl ModelSolver {
         is_adjoint: bool,
         plan: Plan,
     ) -> Result<Batch> {
-        let widths = [places.len(), self.output_count(outputs)];
+        let output_count = self.output_count(outputs);
+        let (given_width, output_width) =
+            if is_adjoint { (output_count, places.len()) } else { (places.len(), output_count) };
         require!(
             [found.rows, given.rows] == [rows.count; 2]
                 && places.iter().all(|&at| at < self.instance.parameters.len())
                 && [found.cols, given.cols]
-                    == [self.instance.compiled.dim() + self.prices().len(), widths[usize::from(is_adjoint)]],
+                    == [self.instance.compiled.dim() + self.prices().len(), given_width],
             "the batch's tables don't fit each other"
         );
         let mut is_wanted = vec![false; self.instance.parameters.len()];
         places.iter().for_each(|&at| is_wanted[at] = true);
-        self.for_rows(rows, (widths[usize::from(!is_adjoint)], plan), |own, row, out, watch| {
+        self.for_rows(rows, output_width, plan, |own, row, out, watch| {
             check::finite("dx", given.row(row))?;
-            own.rest_at(found.row(row), watch)?;
+            own.set_solution(found.row(row), watch)?;
             let caveat = if is_adjoint {
                 let gradient = own.adjoint((given.row(row), outputs), &|at| is_wanted[at], watch)?;
                 out.iter_mut().zip(places).for_each(|(out, &at)| *out = gradient.values[at]);
                 gradient.caveat
             } else {
                 let mut change = vec![0.0; is_wanted.len()];
-                places.iter().zip(given.row(row)).for_each(|(&at, rate)| change[at] = *rate);
-                let rates = own.derivative(&change, outputs, watch)?;
-                out.copy_from_slice(&rates.values);
-                rates.caveat
+                places.iter().zip(given.row(row)).for_each(|(&at, tangent)| change[at] = *tangent);
+                let tangents = own.derivative(&change, outputs, watch)?;
+                out.copy_from_slice(&tangents.values);
+                tangents.caveat
             };
             Ok((Status::Solved, 0.0, caveat.map_or(0, |caveat| caveat as usize)))
         })

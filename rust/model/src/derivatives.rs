@@ -1,4 +1,5 @@
-//! Derivatives of a model's outputs. Under a leader they are those of the leader's own problem on its branch.
+//! JVPs and VJPs of a model's outputs in its parameters. With a leader, they are taken on the branch of the MPEC that
+//! the solution lies on.
 
 use equipoise_expression::{Id, Leaf, Program};
 use equipoise_problem::error::require;
@@ -10,6 +11,7 @@ use crate::instance::sensitivity::Outputs;
 use crate::solver::ModelSolver;
 
 impl ModelSolver {
+    /// Compiles the expressions to differentiate. The constraints' multipliers follow them as further outputs.
     pub fn outputs(&self, ids: &[Id], watch: &Watch) -> Result<Outputs> {
         let tape = &self.instance.compiled.model.tape;
         require!(
@@ -23,7 +25,7 @@ impl ModelSolver {
         let mut tape = tape.try_clone()?;
         let mut ids = Description::resolved(&mut tape, &model.definitions, ids)?;
         if model.leader.is_some() {
-            for &unknown in &self.leading.lifted(&self.instance, watch)?.price_unknowns {
+            for &unknown in &self.leading.mpec(&self.instance, watch)?.multiplier_unknowns {
                 ids.push(tape.leaf(Leaf::Variable, unknown)?);
             }
         }
@@ -41,12 +43,12 @@ impl ModelSolver {
         if self.instance.compiled.model.leader.is_none() {
             return self.instance.derivative(change, outputs, watch);
         }
-        let (branch, corner) = self.leading.on_branch(&mut self.instance, watch)?;
+        let (branch, biactive_caveat) = self.leading.on_branch(&mut self.instance, watch)?;
         let mut change = change.to_vec();
         change.resize(branch.parameters.len(), 0.0);
         let Sensitivity { mut values, caveat } = branch.derivative(&change, outputs, watch)?;
         values.truncate(outputs.0.output_count());
-        Ok(Sensitivity { values, caveat: caveat.or(corner) })
+        Ok(Sensitivity { values, caveat: caveat.or(biactive_caveat) })
     }
 
     /// The gradient of the outputs' weighted sum in all parameters. Its caveat is for those that are `wanted`.
@@ -58,15 +60,15 @@ impl ModelSolver {
     ) -> Result<Sensitivity> {
         check::vector("dx", weights, self.output_count(outputs))?;
         if self.instance.compiled.model.leader.is_none() {
-            return self.instance.adjoint((weights, outputs), wanted, watch);
+            return self.instance.adjoint(weights, outputs, wanted, watch);
         }
         let count = self.parameters().len();
-        let (branch, corner) = self.leading.on_branch(&mut self.instance, watch)?;
+        let (branch, biactive_caveat) = self.leading.on_branch(&mut self.instance, watch)?;
         let mut weights = weights.to_vec();
-        weights.resize(outputs.0.output_count() + branch.prices().len(), 0.0);
+        weights.resize(outputs.0.output_count() + branch.multiplier_places().len(), 0.0);
         let Sensitivity { mut values, caveat } =
-            branch.adjoint((&weights, outputs), &|i| i < count && wanted(i), watch)?;
+            branch.adjoint(&weights, outputs, &|i| i < count && wanted(i), watch)?;
         values.truncate(count);
-        Ok(Sensitivity { values, caveat: caveat.or(corner) })
+        Ok(Sensitivity { values, caveat: caveat.or(biactive_caveat) })
     }
 }

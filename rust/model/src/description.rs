@@ -31,14 +31,14 @@ pub struct Description {
     pub lower: Vec<Id>,
     pub upper: Vec<Id>,
     pub start: Vec<f64>,
-    /// Sets for runs of variables, by rising first index.
+    /// Sets for ranges of consecutive variables, each with its first index, in rising order.
     pub within: Vec<(usize, Arc<Region>)>,
     /// The force on each variable that no player chooses, and zero on the others.
     pub forces: Vec<Id>,
     pub players: Vec<Player>,
     pub constraints: Vec<Constraint>,
     pub leader: Option<Player>,
-    /// Variables that only show the values of expressions of the others, and are no unknowns.
+    /// Variables that are defined as expressions of the others. They are reported, but not solved for.
     pub definitions: Vec<(usize, Id)>,
 }
 
@@ -48,12 +48,12 @@ impl Description {
         self.start.len()
     }
 
-    /// Those of the players who minimize one.
+    /// The losses of the players that are not general bifunctions.
     pub(crate) fn losses(&self) -> Vec<Id> {
         self.players.iter().filter(|player| !player.is_general).map(|player| player.loss).collect()
     }
 
-    /// What must not be negative for those to be defined.
+    /// Expressions that must be nonnegative for the losses to be defined.
     pub(crate) fn domains(&mut self) -> Result<Vec<Id>> {
         let losses = self.losses();
         Ok(if losses.is_empty() { Vec::new() } else { self.tape.own()?.domains(&losses)? })
@@ -81,7 +81,7 @@ impl Description {
         self.set_definitions_aside()
     }
 
-    /// Fixes the defined variables at zero, where nothing uses them.
+    /// Substitutes the definitions everywhere, and fixes the defined variables, now unused, at zero.
     fn set_definitions_aside(&mut self) -> Result<()> {
         if self.definitions.is_empty() {
             return Ok(());
@@ -103,27 +103,21 @@ impl Description {
         let n = self.dim();
         let nodes = self.tape.parts().0.len();
         let choosers = || self.players.iter().chain(&self.leader);
-        let losses = choosers().map(|player| &player.loss).chain(self.definitions.iter().map(|each| &each.1));
-        let ids = [&self.lower, &self.upper, &self.forces].into_iter().flatten().chain(losses);
-        let is_valid = [self.lower.len(), self.upper.len(), self.forces.len()] == [n; 3]
-            && ids
-                .chain(self.constraints.iter().map(|constraint| &constraint.value))
-                .all(|id| (*id as usize) < nodes)
-            && choosers()
-                .flat_map(|player| &player.controls)
-                .chain(self.definitions.iter().map(|each| &each.0))
-                .all(|i| *i < n)
-            && self
-                .constraints
-                .iter()
-                .filter_map(|constraint| constraint.player)
-                .all(|player| player < choosers().count())
-            && self
-                .within
-                .iter()
-                .try_fold(0, |end, (first, set)| (end <= *first).then_some(first + set.dim))
-                .is_some_and(|end| end <= n);
-        if is_valid {
+        let losses = choosers().map(|player| &player.loss);
+        let definitions = self.definitions.iter().map(|(_, value)| value);
+        let constraints = self.constraints.iter().map(|constraint| &constraint.value);
+        let per_variable = [&self.lower, &self.upper, &self.forces];
+        let lengths_fit = per_variable.iter().all(|ids| ids.len() == n);
+        let mut ids = per_variable.into_iter().flatten().chain(losses).chain(definitions).chain(constraints);
+        let nodes_exist = ids.all(|id| (*id as usize) < nodes);
+        let controls = choosers().flat_map(|player| &player.controls);
+        let variables_exist = controls.chain(self.definitions.iter().map(|(i, _)| i)).all(|i| *i < n);
+        let mut bound_players = self.constraints.iter().filter_map(|constraint| constraint.player);
+        let players_exist = bound_players.all(|player| player < choosers().count());
+        let end_of_sets =
+            self.within.iter().try_fold(0, |end, (first, set)| (end <= *first).then_some(first + set.dim));
+        let sets_are_in_order = end_of_sets.is_some_and(|end| end <= n);
+        if lengths_fit && nodes_exist && variables_exist && players_exist && sets_are_in_order {
             equipoise_problem::check::dimension("the model", n)
         } else {
             Err(Error::Input("the model's parts don't fit together".into()))

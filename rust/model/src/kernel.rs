@@ -10,7 +10,7 @@ use equipoise_problem::program::{Goal, Limits, Losses, Program};
 use equipoise_problem::set::Region;
 use equipoise_problem::{Context, Result, Watch};
 
-use crate::compile::conditions::Ridge;
+use crate::compile::conditions::LiftedKink;
 use crate::evaluate::forces::Forces;
 use crate::once::once;
 use crate::players;
@@ -25,21 +25,21 @@ impl Forces {
             equipoise_problem::check::finite("the model's coefficients", linear.operator.values())
         })?;
         Ok(Bifunction::new(
-            Conditions { forces: self.clone(), linear, is_convex: OnceLock::new() },
+            ModelKernel { forces: self.clone(), linear, is_convex: OnceLock::new() },
             Some(self.compiled.dim()),
             q,
         ))
     }
 }
 
-struct Conditions {
+struct ModelKernel {
     forces: Arc<Forces>,
     linear: Option<Linear>,
     /// For affine forces, once it has been asked: whether each player's problem is convex.
     is_convex: OnceLock<Vec<bool>>,
 }
 
-impl Conditions {
+impl ModelKernel {
     /// For affine forces: whether each player's problem is convex.
     fn convexities(&self, cx: Context) -> Result<&[bool]> {
         let Some(linear) = &self.linear else { return Ok(&[]) };
@@ -48,7 +48,7 @@ impl Conditions {
     }
 }
 
-impl Losses for Conditions {
+impl Losses for ModelKernel {
     fn player_count(&self) -> usize {
         self.forces.compiled.model.players.len()
     }
@@ -59,21 +59,23 @@ impl Losses for Conditions {
 
     fn are_convex(&self, cx: Context) -> Result<bool> {
         let compiled = &*self.forces.compiled;
-        // A matrix doesn't show the sign of a kink's weight.
-        let is_weighted = |ridge: &Ridge| compiled.model.tape.constant_at(ridge.weight).is_none();
-        let shows_all = self.linear.is_some() && !compiled.conditions.ridges.iter().any(is_weighted);
-        if shows_all || !compiled.has_losses {
+        // The matrix shows convexity only if all kinks have constant weights, since it lacks a varying weight's sign.
+        let has_varying_weight = |kink: &LiftedKink| compiled.model.tape.constant_at(kink.weight).is_none();
+        let matrix_decides =
+            self.linear.is_some() && !compiled.conditions.kinks.iter().any(has_varying_weight);
+        if matrix_decides || !compiled.has_losses {
             return Ok(!self.convexities(cx)?.contains(&false));
         }
-        // An equation's price may have either sign.
-        let is_convex_at = |price: f64| -> Result<bool> {
-            let entry =
-                |i: usize| clip(if i < compiled.model.dim() { 1.0 } else { price }, cx.lower[i], cx.upper[i]);
+        // Convexity is tested by structure, with all multipliers at +1, and also at −1 if some belong to equations.
+        let is_convex_at = |multiplier: f64| -> Result<bool> {
+            let entry = |i: usize| {
+                clip(if i < compiled.model.dim() { 1.0 } else { multiplier }, cx.lower[i], cx.upper[i])
+            };
             let mut evaluated =
                 self.forces.statement_at(&(0..compiled.dim()).map(entry).collect::<Vec<_>>())?;
             Ok(compiled
                 .statement()?
-                .doubtful_players(&mut evaluated, &compiled.model, |_| false, cx)?
+                .players_not_proven_convex(&mut evaluated, &compiled.model, |_| false, cx)?
                 .is_empty())
         };
         let has_equations = || self.multipliers().any(|i| cx.lower[i] < 0.0);
@@ -86,15 +88,15 @@ impl Losses for Conditions {
     }
 
     fn program(&self, goal: Goal, z: &[f64], cx: Context) -> Result<(Box<dyn Program + '_>, Limits)> {
-        self.forces.with_parameters(|parameters| self.forces.compiled.program(goal, (z, parameters), cx))
+        self.forces.with_parameters(|parameters| self.forces.compiled.program(goal, z, parameters, cx))
     }
 
     fn choose_pieces(&self, z: &mut [f64], cx: Context) -> Result<()> {
-        self.forces.choose_pieces(z, (cx.lower, cx.upper))
+        self.forces.choose_pieces(z, cx.lower, cx.upper)
     }
 }
 
-impl Kernel for Conditions {
+impl Kernel for ModelKernel {
     fn anchor(&self, section: &mut Section, cx: Context) -> Result<()> {
         cx.count();
         cx.watch.poll(self.forces.work())?;
@@ -126,7 +128,7 @@ impl Kernel for Conditions {
     }
 }
 
-impl Structure for Conditions {
+impl Structure for ModelKernel {
     fn jacobian_form(&self) -> Choice {
         self.forces.jacobian_form()
     }
@@ -156,6 +158,6 @@ impl Structure for Conditions {
     }
 
     fn objection(&self, region: &Region, at: Balance, cx: Context) -> Result<Option<Objection>> {
-        players::objection((&self.forces.compiled, &self.forces), self.convexities(cx)?, region, at, cx)
+        players::objection(&self.forces.compiled, &self.forces, self.convexities(cx)?, region, at, cx)
     }
 }

@@ -1,7 +1,13 @@
-//! Models: problems stated by expressions on a tape, and solved for changing parameters.
+//! The model compiler: problems that are stated by expressions on a tape, and solved for changing parameters.
 //!
-//! A [`Description`] is compiled once into the conditions of equilibrium. For given parameters those are an
-//! ordinary problem, with a matrix if they are affine and with the tape as its operator if not.
+//! A [`Description`] is compiled once, by automatic differentiation, into its equilibrium conditions: the players'
+//! KKT conditions as one variational inequality. For given parameters that is an ordinary problem, with a matrix if
+//! it is affine and with the tape as its operator if not.
+//!
+//! - `compile` derives what depends on no values, and `evaluate` runs it for given parameters.
+//! - `instance` joins both with a solver, and differentiates its solution.
+//! - `players` checks that each player is at a local minimum, and not only at a stationary point.
+//! - `leader` solves a model with a leader as an MPEC.
 
 #![forbid(unsafe_code)]
 

@@ -1,4 +1,5 @@
-//! What each player could gain by deviating alone from a solution.
+//! Regrets: what each player could gain by deviating alone from a solution. Its best response is sought by local
+//! solves from several starts, so a regret is a lower bound.
 
 use equipoise_expression::{Change, Leaf, Program, ZERO};
 use equipoise_linalg::vector::uniform_hash;
@@ -8,11 +9,11 @@ use equipoise_problem::{Options, Outcome, Result, Status, Watch};
 use crate::description::{Constraint, Description};
 use crate::solver::ModelSolver;
 
-/// The starts of each player's search, as multiples of its variables' size away from the solution.
-const REACHES: [f64; 6] = [0.0, 0.3, -0.3, 2.0, -2.0, 10.0];
+/// The distances of the starts from the solution, as multiples of the size of the player's variables.
+const START_DISTANCES: [f64; 6] = [0.0, 0.3, -0.3, 2.0, -2.0, 10.0];
 const ITERATIONS: usize = 200;
-/// The multiple of its variables' size at which a gain without end is looked at.
-const FAR: f64 = 1e6;
+/// A ray of unbounded gain is tested at this multiple of that size.
+const RAY_LENGTH: f64 = 1e6;
 /// The others' variables may be off by this multiple of the tolerance.
 const SAFETY: f64 = 10.0;
 
@@ -75,17 +76,20 @@ impl ModelSolver {
             .filter(|size| *size > 0.0)
             .unwrap_or(1.0);
         let mut least = present;
-        for (round, reach) in REACHES.into_iter().flat_map(|reach| [reach, -reach]).enumerate() {
+        for (round, distance) in
+            START_DISTANCES.into_iter().flat_map(|distance| [distance, -distance]).enumerate()
+        {
             let mut start = x.to_vec();
-            controls
-                .iter()
-                .for_each(|&i| start[i] += reach * size * (1.5 * uniform_hash(round * x.len() + i) - 0.25));
+            controls.iter().for_each(|&i| {
+                start[i] += distance * size * (1.5 * uniform_hash(round * x.len() + i) - 0.25)
+            });
             let Outcome { x: end, status, ray, .. } = solver.solve(Some(&start), watch)?.outcome;
             if let Some(ray) = ray {
-                let far: Vec<f64> = x.iter().zip(ray).map(|(x, along)| x + FAR * size * along).collect();
+                let far: Vec<f64> =
+                    x.iter().zip(ray).map(|(x, along)| x + RAY_LENGTH * size * along).collect();
                 let gain = present - payoff.at(&far).0;
                 // A price taker's margin is zero only to the tolerance.
-                if gain > payoff.doubt(&far, controls, SAFETY * self.instance.solver.options.tol) {
+                if gain > payoff.loss_error(&far, controls, SAFETY * self.instance.solver.options.tol) {
                     return Ok(f64::INFINITY);
                 }
             }
@@ -102,8 +106,10 @@ impl ModelSolver {
 
 /// One player's loss, and the constraints that bind it.
 struct Payoff {
-    programs: [Program; 2],
-    values: [Vec<f64>; 2],
+    loss: Program,
+    loss_values: Vec<f64>,
+    constraints: Program,
+    constraint_values: Vec<f64>,
     is_equation: Vec<bool>,
     has_sets: bool,
 }
@@ -112,40 +118,42 @@ impl Payoff {
     fn new(model: &Description, player: usize, alone: &Description, parameters: &[f64]) -> Result<Self> {
         let (constraints, is_equation): (Vec<_>, _) =
             alone.constraints.iter().map(|each| (each.value, each.is_equation)).unzip();
-        let programs = [
-            Program::new(&model.tape, &[model.players[player].loss])?,
-            Program::new(&alone.tape, &constraints)?,
-        ];
-        let mut values = [programs[0].values()?, programs[1].values()?];
-        programs
-            .iter()
-            .zip(&mut values)
-            .for_each(|(program, values)| program.run(Leaf::Parameter, parameters, values));
-        Ok(Self { programs, values, is_equation, has_sets: !alone.within.is_empty() })
+        let loss = Program::new(&model.tape, &[model.players[player].loss])?;
+        let constraints = Program::new(&alone.tape, &constraints)?;
+        let mut loss_values = loss.values()?;
+        let mut constraint_values = constraints.values()?;
+        loss.run(Leaf::Parameter, parameters, &mut loss_values);
+        constraints.run(Leaf::Parameter, parameters, &mut constraint_values);
+        Ok(Self {
+            loss,
+            loss_values,
+            constraints,
+            constraint_values,
+            is_equation,
+            has_sets: !alone.within.is_empty(),
+        })
     }
 
     /// The loss at a point within the bounds, and whether that point is plainly feasible.
     fn at(&mut self, point: &[f64]) -> (f64, bool) {
-        self.programs
-            .iter()
-            .zip(&mut self.values)
-            .for_each(|(program, values)| program.run(Leaf::Variable, point, values));
+        self.loss.run(Leaf::Variable, point, &mut self.loss_values);
+        self.constraints.run(Leaf::Variable, point, &mut self.constraint_values);
         let is_met = |(k, is_equation): (usize, &bool)| {
-            let value = self.programs[1].output(&self.values[1], k);
+            let value = self.constraints.output(&self.constraint_values, k);
             if *is_equation { value == 0.0 } else { value <= 0.0 }
         };
         (
-            self.programs[0].output(&self.values[0], 0),
+            self.loss.output(&self.loss_values, 0),
             !self.has_sets && self.is_equation.iter().enumerate().all(is_met),
         )
     }
 
-    /// What an error of this share in the others' variables does to the loss at the last point.
-    fn doubt(&self, point: &[f64], own: &[usize], share: f64) -> f64 {
-        let mut errors: Vec<f64> = point.iter().map(|x| share * x.abs()).collect();
+    /// A bound on the loss's error at the last point, if the others' variables have this relative error.
+    fn loss_error(&self, point: &[f64], own: &[usize], relative_error: f64) -> f64 {
+        let mut errors: Vec<f64> = point.iter().map(|x| relative_error * x.abs()).collect();
         own.iter().for_each(|&i| errors[i] = 0.0);
         let mut changes = Vec::new();
-        self.programs[0].change(&self.values[0], |i| Change { value: 0.0, error: errors[i] }, &mut changes);
-        self.programs[0].output(&changes, 0).error
+        self.loss.change(&self.loss_values, |i| Change { value: 0.0, error: errors[i] }, &mut changes);
+        self.loss.output(&changes, 0).error
     }
 }

@@ -1,4 +1,11 @@
-//! A model's own bifunction f(x, y), for the paper's methods.
+//! A model's own bifunction, for the paper's methods. It is the Nikaido–Isoda function of the losses θₚ, plus the
+//! terms of the stated forces and the general bifunctions fₚ:
+//!
+//! ```text
+//!   f(x, y) = Σₚ (θₚ(yₚ, x₋ₚ) − θₚ(x)) + ⟨F(x), y − x⟩ + Σₚ fₚ(x, y)
+//! ```
+//!
+//! On the tape, x is the variables and y the deviations. A section is f(x, ·) for a fixed x.
 
 use std::sync::{Arc, Mutex, PoisonError};
 
@@ -9,10 +16,10 @@ use equipoise_problem::context::ensure_defined;
 use equipoise_problem::error::require;
 use equipoise_problem::{Context, Error, Options, Result, Status, Watch};
 
-use crate::compile::function::{Evaluation, Function, suitable};
+use crate::compile::function::{Evaluation, TapeFunction, with_best_storage};
 use crate::compile::{Compiled, Parametrized};
 use crate::description::{Constraint, Description, Player};
-use crate::instance::Instance;
+use crate::instance::ModelInstance;
 
 /// The subproblem is solved almost to rounding, since the paper's inequalities assume that it is exact.
 const SUBPROBLEM_TOL: f64 = 1e-12;
@@ -24,7 +31,7 @@ pub(crate) struct Sections {
     players: Vec<Vec<usize>>,
     value: Program,
     /// The gradient in y, with its Jacobian in y and then in x.
-    gradient: Function,
+    gradient: TapeFunction,
     is_quadratic: bool,
     /// With kinks: the subproblem as a model of its own. Its parameters are ρ, a, c and then the model's.
     subproblem: Option<Arc<Compiled>>,
@@ -66,12 +73,12 @@ impl Sections {
         }
         let value = tape.sum(parts)?;
         let mut has_kinks = false;
-        let slopes = tape.gradient(&[(1.0, value)], &deviations, &mut |_, _| {
+        let gradient = tape.gradient(&[(1.0, value)], &deviations, &mut |_, _| {
             has_kinks = true;
             Ok(None)
         })?;
-        let mut known = Vec::new();
-        tape.survey(&mut known)?;
+        let mut dependences = Vec::new();
+        tape.survey(&mut dependences)?;
         let column = |kind: Leaf, i: usize| {
             (kind != Leaf::Parameter).then_some(if kind == Leaf::Deviation { i } else { n + i })
         };
@@ -79,13 +86,14 @@ impl Sections {
             n,
             players: players.iter().map(|player| player.controls.clone()).collect(),
             value: Program::new(tape, &[value])?,
-            gradient: Function::new(tape, &slopes, [n, 2 * n], column, watch)?,
-            is_quadratic: slopes.iter().all(|&slope| !known[slope as usize].is_nonlinear),
+            gradient: TapeFunction::new(tape, &gradient, [n, 2 * n], column, watch)?,
+            is_quadratic: gradient.iter().all(|&partial| !dependences[partial as usize].is_nonlinear),
             subproblem: has_kinks.then(|| subproblem(model, value, watch)).transpose()?,
         })
     }
 }
 
+/// Compiles the proximal step: minimize f(a, y) + ‖y − c‖² / 2ρ over y in K.
 fn subproblem(model: &Description, value: Id, watch: &Watch) -> Result<Arc<Compiled>> {
     let n = model.dim();
     let mut tape = model.tape.try_clone()?;
@@ -114,10 +122,11 @@ fn subproblem(model: &Description, value: Id, watch: &Watch) -> Result<Arc<Compi
         let offset = tape.binary(Binary::Subtract, y[i], inputs[1 + n + i])?;
         squares.push((0.5, tape.unary(Unary::Square, offset)?));
     }
-    let pull = tape.sum(squares).and_then(|pull| tape.binary(Binary::Divide, pull, inputs[0]))?;
+    let proximal_term =
+        tape.sum(squares).and_then(|proximal_term| tape.binary(Binary::Divide, proximal_term, inputs[0]))?;
     let players = vec![Player {
         controls: (0..n).collect(),
-        loss: tape.binary(Binary::Add, section, pull)?,
+        loss: tape.binary(Binary::Add, section, proximal_term)?,
         is_general: false,
     }];
     let constraints = model
@@ -146,17 +155,17 @@ fn subproblem(model: &Description, value: Id, watch: &Watch) -> Result<Arc<Compi
 }
 
 impl Parametrized for Sections {
-    /// If it has form (5.6), it is given by its matrices.
+    /// If f(x, y) = ⟨Px + Qy + q, y − x⟩ with Q positive semidefinite, the bifunction is given by its matrices.
     fn at(self: Arc<Self>, parameters: &[f64]) -> Result<Bifunction> {
         let sections = &*self;
         let n = self.n;
-        let mut state = State { value: sections.value.values()?, ..State::default() };
+        let mut state = SectionValues { value: sections.value.values()?, ..SectionValues::default() };
         sections.value.run(Leaf::Parameter, parameters, &mut state.value);
         sections.gradient.load(parameters, &mut state.gradient)?;
         if sections.is_quadratic {
             let origin = vec![0.0; n];
             let mut q = vec![0.0; n];
-            state.slope(sections, (&origin, &origin), &mut q);
+            state.gradient_at(sections, &origin, &origin, &mut q);
             let mut curvature = state.jacobian(sections, false)?;
             let operator = state.jacobian(sections, true)?;
             equipoise_linalg::vector::scale(0.5, curvature.values_mut());
@@ -169,7 +178,7 @@ impl Parametrized for Sections {
             }
         }
         Ok(Bifunction::new(
-            Stated { sections: self, parameters: parameters.to_vec(), state: Mutex::new(state) },
+            SectionKernel { sections: self, parameters: parameters.to_vec(), state: Mutex::new(state) },
             Some(n),
             Vec::new(),
         ))
@@ -177,20 +186,16 @@ impl Parametrized for Sections {
 }
 
 #[derive(Default)]
-struct State {
+struct SectionValues {
     value: Vec<f64>,
     gradient: Evaluation,
-    /// The x that each of the two was last computed for.
-    anchors: [Vec<f64>; 2],
+    /// The x that `value` and `gradient` were last computed for.
+    value_anchor: Vec<f64>,
+    gradient_anchor: Vec<f64>,
 }
 
-fn run(
-    program: &Program,
-    (x, y): (&[f64], &[f64]),
-    anchor: &mut Vec<f64>,
-    values: &mut [f64],
-    out: &mut [f64],
-) {
+/// Evaluates at (x, y). What depends on x alone is kept if x equals `anchor`.
+fn run(program: &Program, x: &[f64], y: &[f64], anchor: &mut Vec<f64>, values: &mut [f64], out: &mut [f64]) {
     if anchor != x {
         program.run(Leaf::Variable, x, values);
         anchor.clear();
@@ -200,12 +205,12 @@ fn run(
     program.read(values, 0, out);
 }
 
-impl State {
-    fn slope(&mut self, sections: &Sections, at: (&[f64], &[f64]), out: &mut [f64]) {
-        run(&sections.gradient.program, at, &mut self.anchors[1], &mut self.gradient.values, out);
+impl SectionValues {
+    fn gradient_at(&mut self, sections: &Sections, x: &[f64], y: &[f64], out: &mut [f64]) {
+        run(&sections.gradient.program, x, y, &mut self.gradient_anchor, &mut self.gradient.values, out);
     }
 
-    /// At the last point: the Jacobian of the slope in y, or with `is_diagonal` along y = x.
+    /// The Jacobian of ∇ᵧf at the last point: in y alone or, with `is_diagonal`, that of x ↦ ∇ᵧf(x, x).
     fn jacobian(&mut self, sections: &Sections, is_diagonal: bool) -> Result<Matrix> {
         let both = sections.gradient.sparse_jacobian(&mut self.gradient)?;
         let n = both.rows;
@@ -215,35 +220,39 @@ impl State {
             row.extend(both.row(i).filter(|(j, _)| is_diagonal || *j < n).map(|(j, entry)| (j % n, entry)));
             part.push_row(&mut row);
         }
-        suitable(part)
+        with_best_storage(part)
     }
 }
 
-struct Stated {
+struct SectionKernel {
     sections: Arc<Sections>,
     parameters: Vec<f64>,
-    state: Mutex<State>,
+    state: Mutex<SectionValues>,
 }
 
-impl Stated {
-    fn with<T>(&self, cx: Context, work: impl FnOnce(&Sections, &mut State) -> Result<T>) -> Result<T> {
+impl SectionKernel {
+    fn with<T>(
+        &self,
+        cx: Context,
+        work: impl FnOnce(&Sections, &mut SectionValues) -> Result<T>,
+    ) -> Result<T> {
         let sections = &*self.sections;
         cx.count();
         cx.watch.poll(sections.gradient.program.work())?;
         work(sections, &mut self.state.lock().unwrap_or_else(PoisonError::into_inner))
     }
 
-    fn slope(&self, at: (&[f64], &[f64]), out: &mut [f64], cx: Context) -> Result<()> {
+    fn gradient_at(&self, x: &[f64], y: &[f64], out: &mut [f64], cx: Context) -> Result<()> {
         self.with(cx, |sections, state| {
-            state.slope(sections, at, out);
-            ensure_defined("the model", out, at.1)
+            state.gradient_at(sections, x, y, out);
+            ensure_defined("the model", out, y)
         })
     }
 }
 
-impl Kernel for Stated {
+impl Kernel for SectionKernel {
     fn anchor(&self, section: &mut Section, cx: Context) -> Result<()> {
-        self.slope((&section.point, &section.point), &mut section.slope, cx)
+        self.gradient_at(&section.point, &section.point, &mut section.slope, cx)
     }
 
     fn black_box(&self) -> Option<&dyn BlackBox> {
@@ -256,7 +265,7 @@ impl Kernel for Stated {
 
     fn jacobian(&self, x: &[f64], cx: Context) -> Result<Option<Matrix>> {
         self.with(cx, |sections, state| {
-            state.slope(sections, (x, x), &mut []);
+            state.gradient_at(sections, x, x, &mut []);
             state.jacobian(sections, true).map(Some)
         })
     }
@@ -272,7 +281,7 @@ impl Kernel for Stated {
     fn own_prox(&self) -> Option<OwnProx> {
         let compiled = self.sections.subproblem.clone()?;
         let mut inputs = [&vec![1.0; 1 + 2 * self.sections.n], &self.parameters[..]].concat();
-        let mut kept: Option<Instance> = None;
+        let mut kept: Option<ModelInstance> = None;
         Some(Box::new(move |a, center, rho, out, cx| {
             cx.count();
             let n = a.len();
@@ -283,7 +292,7 @@ impl Kernel for Stated {
                 Options { tol: SUBPROBLEM_TOL, max_iter: SUBPROBLEM_ITERATIONS, ..Options::default() };
             let solver = match &mut kept {
                 Some(solver) => solver.update(&inputs).map(|()| solver)?,
-                none => none.insert(Instance::of(compiled.clone(), inputs.clone(), options)?),
+                none => none.insert(ModelInstance::of(compiled.clone(), inputs.clone(), options)?),
             };
             let found = cx.watch.nested(|watch| solver.solve_conditions(None, watch))?;
             out.copy_from_slice(&found.x[..n]);
@@ -296,23 +305,23 @@ impl Kernel for Stated {
     }
 }
 
-impl BlackBox for Stated {
+impl BlackBox for SectionKernel {
     fn value(&self, section: &Section, y: &[f64], cx: Context) -> Result<f64> {
         let mut value = [0.0];
         self.with(cx, |sections, state| {
-            run(&sections.value, (&section.point, y), &mut state.anchors[0], &mut state.value, &mut value);
+            run(&sections.value, &section.point, y, &mut state.value_anchor, &mut state.value, &mut value);
             ensure_defined("the model", &value, y)
         })?;
         Ok(value[0])
     }
 
     fn gradient(&self, section: &Section, y: &[f64], out: &mut [f64], cx: Context) -> Result<()> {
-        self.slope((&section.point, y), out, cx)
+        self.gradient_at(&section.point, y, out, cx)
     }
 
     fn hessian(&self, section: &Section, y: &[f64], cx: Context) -> Result<Option<Matrix>> {
         self.with(cx, |sections, state| {
-            state.slope(sections, (&section.point, y), &mut []);
+            state.gradient_at(sections, &section.point, y, &mut []);
             state.jacobian(sections, false).map(Some)
         })
     }

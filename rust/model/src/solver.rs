@@ -11,15 +11,16 @@ use equipoise_solver::{Solver, Solving};
 use crate::compile::conditions::Price;
 use crate::compile::{Compiled, Parametrized};
 use crate::description::Description;
-use crate::instance::Instance;
+use crate::instance::ModelInstance;
 use crate::leader::Leading;
 use crate::sections::Sections;
 
-/// A limit too short for any compiling still gets a solve's own account of its start.
+/// Compiling gets at least this long, so that a small model with a tiny time limit still reaches the solver, which
+/// reports on its start.
 const LEAST_COMPILING: Duration = Duration::from_millis(100);
 
 pub struct ModelSolver {
-    pub(crate) instance: Instance,
+    pub(crate) instance: ModelInstance,
     pub(crate) leading: Leading,
 }
 
@@ -28,7 +29,7 @@ pub struct ModelOutcome {
     pub outcome: Outcome,
     /// The multiplier of each constraint.
     pub prices: Vec<f64>,
-    /// Where each was found. Empty if the model was never compiled.
+    /// Where each multiplier is stored. Empty if the model was never compiled.
     pub places: Arc<[Price]>,
     pub parameters: Arc<Vec<f64>>,
 }
@@ -72,12 +73,13 @@ impl ModelSolver {
             _ => Some(Arc::new(Sections::new(&mut model, watch)?)),
         };
         let compiled = Arc::new(Compiled::new(model, sections, &parameters, watch)?);
-        let instance = Instance::of(compiled, parameters, options)?;
+        let instance = ModelInstance::of(compiled, parameters, options)?;
         instance.require_ordered_bounds()?;
         Ok(Self { instance, leading: Leading::default() })
     }
 
-    /// For one solve, whose time limit holds for the compiling too. If that uses it up, there is only an outcome.
+    /// Compiles for a single solve, whose time limit includes the compiling. If compiling uses it up, the inner `Err`
+    /// is the outcome to report.
     pub fn in_time(
         model: Description,
         parameters: Vec<f64>,
@@ -87,7 +89,7 @@ impl ModelSolver {
         options.validate()?;
         let began = Instant::now();
         let start = model.start.clone();
-        let prices = vec![f64::NAN; model.constraints.len()];
+        let multipliers = vec![f64::NAN; model.constraints.len()];
         let settings = (options.method, options.tol);
         watch.deadline.set(options.deadline().map(|deadline| deadline.max(began + LEAST_COMPILING)));
         match Self::new(model, parameters.clone(), options, watch) {
@@ -95,7 +97,7 @@ impl ModelSolver {
                 let outcome = Outcome::out_of_time(start, settings, began.elapsed().as_secs_f64());
                 Ok(Err(ModelOutcome {
                     outcome,
-                    prices,
+                    prices: multipliers,
                     places: Arc::default(),
                     parameters: parameters.into(),
                 }))
@@ -132,8 +134,9 @@ impl ModelSolver {
         &self.instance.parameters
     }
 
+    /// Where each constraint's multiplier is stored.
     pub fn prices(&self) -> &[Price] {
-        self.instance.prices()
+        self.instance.multiplier_places()
     }
 
     /// Takes new values of all parameters. A refused update changes nothing.
@@ -147,10 +150,15 @@ impl ModelSolver {
         start.iter().try_for_each(|start| check::vector("x0", start, n))?;
         let start = start.map(|start| self.instance.with_other_unknowns(start));
         let mut outcome = self.solve_unknowns(start.as_deref(), watch)?;
-        let prices = self.prices_at(&outcome, watch)?;
+        let multipliers = self.multipliers_at(&outcome, watch)?;
         outcome.keep_leading(n);
-        let places = self.instance.compiled.conditions.prices.clone();
-        Ok(ModelOutcome { outcome, prices, places, parameters: self.instance.parameters.clone() })
+        let places = self.instance.compiled.conditions.multiplier_places.clone();
+        Ok(ModelOutcome {
+            outcome,
+            prices: multipliers,
+            places,
+            parameters: self.instance.parameters.clone(),
+        })
     }
 
     pub(crate) fn solve_unknowns(&mut self, start: Option<&[f64]>, watch: &Watch) -> Result<Outcome> {
@@ -164,10 +172,10 @@ impl ModelSolver {
         Ok(outcome)
     }
 
-    pub(crate) fn prices_at(&mut self, outcome: &Outcome, watch: &Watch) -> Result<Vec<f64>> {
+    pub(crate) fn multipliers_at(&mut self, outcome: &Outcome, watch: &Watch) -> Result<Vec<f64>> {
         if self.instance.compiled.model.leader.is_some() {
-            return Ok(self.leading.prices.clone());
+            return Ok(self.leading.multipliers.clone());
         }
-        self.instance.conditions_prices(outcome, watch)
+        self.instance.constraint_multipliers(outcome, watch)
     }
 }

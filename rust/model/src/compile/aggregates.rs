@@ -1,5 +1,13 @@
+//! The Jacobian with aggregates as further unknowns.
+//!
 //! Total output, a price index or a running sum links every variable to every force, but adds only one to the rank of
-//! the Jacobian. With such aggregates as further unknowns, the Jacobian stays sparse.
+//! the coupling. With the aggregates a = A(x, a) as unknowns the matrix stays sparse, and the plain Jacobian is its
+//! Schur complement:
+//!
+//! ```text
+//!   [  ∂F/∂x      ∂F/∂a   ]
+//!   [ −∂A/∂x    I − ∂A/∂a ]
+//! ```
 
 use equipoise_expression::{Jacobian, Program, Scratch};
 use equipoise_linalg::{Sparse, memory, zeros};
@@ -28,25 +36,26 @@ impl Aggregated {
         }
     }
 
-    /// The Jacobian of the forces, and of the equations "aggregate less its formula". Each of those ends on the diagonal.
-    pub fn matrix(&self, program: &Program, values: &[f64], room: &mut Scratch) -> Result<Sparse> {
+    /// The augmented matrix. Its block for the aggregates is lower triangular.
+    pub fn matrix(&self, program: &Program, values: &[f64], scratch: &mut Scratch) -> Result<Sparse> {
         let Jacobian { starts, columns, .. } = &self.jacobian;
         memory::require::<f64>(self.jacobian.scratch_size() + 3 * columns.len())?;
-        let mut slopes = zeros(columns.len())?;
-        self.jacobian.evaluate(program, values, room, &mut slopes);
+        let mut partials = zeros(columns.len())?;
+        self.jacobian.evaluate(program, values, scratch, &mut partials);
         let order = starts.len() - 1;
         let mut matrix = Sparse::with_cols(order);
         let mut row = Vec::new();
         for i in 0..order {
             let sign = if i < self.n { 1.0 } else { -1.0 };
-            row.extend((starts[i]..starts[i + 1]).map(|at| (columns[at], sign * slopes[at])));
+            row.extend((starts[i]..starts[i + 1]).map(|at| (columns[at], sign * partials[at])));
             row.extend((i >= self.n).then_some((i, 1.0)));
             matrix.push_row(&mut row);
         }
         Ok(matrix)
     }
 
-    /// From that matrix: the plain Jacobian within each player's variables, and in the rows of undeclared unknowns.
+    /// Eliminates the aggregates from that matrix, but only within each player's diagonal block, and in the rows of
+    /// the multipliers and the kinks.
     pub fn players_part(&self, matrix: &Sparse, model: &Description, watch: &Watch) -> Result<Sparse> {
         let mut choosers = vec![None; self.n];
         for (number, player) in model.players.iter().enumerate() {
@@ -58,7 +67,7 @@ impl Aggregated {
         let (mut row, mut taken) = (Vec::new(), 0);
         for i in (self.n..matrix.rows).chain(0..self.n) {
             let is_whole = i >= model.dim();
-            for (j, slope) in matrix.row(i).filter(|&(j, _)| j != i || i < self.n) {
+            for (j, partial) in matrix.row(i).filter(|&(j, _)| j != i || i < self.n) {
                 let direct = [(j, 1.0)];
                 let mut entries = j.checked_sub(self.n).map_or(&direct[..], |k| &gradients[k]);
                 if !is_whole {
@@ -67,7 +76,7 @@ impl Aggregated {
                         |entry: &(usize, f64)| choosers[i].is_some() && choosers[entry.0] == choosers[i];
                     entries = &entries[..entries.partition_point(is_own)];
                 }
-                let factor = if i < self.n { slope } else { -slope };
+                let factor = if i < self.n { partial } else { -partial };
                 row.extend(entries.iter().map(|&(j, entry)| (j, factor * entry)));
             }
             watch.poll(8 * row.len())?;

@@ -1,7 +1,13 @@
-//! From a description to its conditions of equilibrium: one force for each unknown.
+//! From a description to its equilibrium conditions: the players' KKT conditions, with one force for each unknown.
 //!
-//! Shared linear constraints stay rows of K. Any other constraint gets its multiplier as a further unknown. So
-//! does a convex kink, whose unknowns are the multipliers of its epigraph: the weights of its pieces in the subgradient.
+//! ```text
+//!   force on xᵢ = Fᵢ + ∂/∂xᵢ (loss of its player + Σₖ λₖ gₖ)
+//!   force on λₖ = −gₖ
+//! ```
+//!
+//! The sum is over the shared nonlinear constraints gₖ ≤ 0 or gₖ = 0, and the player's private ones. Shared linear
+//! constraints stay rows of K. A convex kink gets unknowns too: the weights of its pieces in the subgradient, which
+//! are the multipliers of its epigraph form. The unknowns are ordered: variables, multipliers, weights of pieces.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -28,15 +34,30 @@ pub enum Price {
     Leader(usize),
 }
 
-/// A kink whose slopes are unknowns. Where its weight is negative it is a peak, on which a player must not rest.
-pub(crate) struct Ridge {
+/// A kink whose subgradient is given by unknowns. Where its weight is negative it is concave, and a stationary point
+/// on it is no minimum.
+pub(crate) struct LiftedKink {
     /// `None` in a shared constraint.
     pub player: Option<usize>,
+    /// The derivative of the Lagrangian in the kink's value.
     pub weight: Id,
     pub shape: KinkShape,
     /// The unknowns that weigh its pieces.
     pub unknowns: std::ops::Range<usize>,
 }
+
+/// The bounds and the start of an added unknown.
+#[derive(Clone, Copy)]
+struct UnknownRange {
+    lower: f64,
+    start: f64,
+    upper: f64,
+}
+
+const FREE: UnknownRange = UnknownRange { lower: f64::NEG_INFINITY, start: 0.0, upper: f64::INFINITY };
+const NONNEGATIVE: UnknownRange = UnknownRange { lower: 0.0, ..FREE };
+const FRACTION: UnknownRange = UnknownRange { lower: 0.0, start: 0.5, upper: 1.0 };
+const SIGN: UnknownRange = UnknownRange { lower: -1.0, start: 0.0, upper: 1.0 };
 
 #[derive(Default)]
 pub(crate) struct Conditions {
@@ -47,24 +68,24 @@ pub(crate) struct Conditions {
     pub within: Vec<(usize, Arc<Region>)>,
     /// The values of the shared linear constraints: inequalities, and equations.
     pub rows: [Vec<Id>; 2],
-    pub prices: Arc<[Price]>,
+    pub multiplier_places: Arc<[Price]>,
     /// The unknowns that are multipliers of constraints.
     pub multipliers: std::ops::Range<usize>,
-    pub ridges: Vec<Ridge>,
-    /// The players, and `None` for shared constraints, with a kink that is plainly concave or with a jump.
-    peaks: BTreeSet<Option<usize>>,
-    /// Each player's loss with its curved and private constraints at their prices.
+    pub kinks: Vec<LiftedKink>,
+    /// The players, and `None` for shared constraints, that have a jump or a kink with a negative constant weight.
+    nonconvex: BTreeSet<Option<usize>>,
+    /// Each player's loss, plus multiplier × value of each constraint that binds it and is no row of K.
     pub lagrangians: Vec<Id>,
-    /// The dependence of each node, as far as a choice has asked for it.
-    known: Vec<Dependence>,
-    /// While the gradients are taken: who can change each node, and room.
+    /// The dependence of each node. It is computed only if a kink is a choice between branches.
+    dependences: Vec<Dependence>,
+    /// Used while the gradients are taken: which players each node depends on, and scratch space.
     owners: Owners,
-    part: Subgraph,
+    subgraph: Subgraph,
 }
 
 impl Conditions {
-    /// The variables with their sets, and the multipliers. No player's force is in yet.
-    pub fn of_constraints(model: &mut Description, known: &mut Vec<Dependence>) -> Result<Self> {
+    /// The variables with their sets, and the multipliers. [`Self::add_players`] adds the players' forces.
+    pub fn of_constraints(model: &mut Description, dependences: &mut Vec<Dependence>) -> Result<Self> {
         let Description { tape, lower, upper, start, within, forces, constraints, players, .. } = model;
         let lower = lower.clone();
         let upper = upper.clone();
@@ -72,33 +93,32 @@ impl Conditions {
         let within = within.clone();
         let forces = forces.clone();
         let mut own = Self { forces, lower, upper, start, within, ..Self::default() };
-        tape.survey(known)?;
+        tape.survey(dependences)?;
         let mut leaders = 0..;
-        let mut prices = Vec::with_capacity(constraints.len());
+        let mut multiplier_places = Vec::with_capacity(constraints.len());
         for constraint in &*constraints {
-            let price = if constraint.player == Some(players.len()) {
+            let place = if constraint.player == Some(players.len()) {
                 Price::Leader(leaders.next().unwrap_or(0))
-            } else if constraint.player.is_none() && !known[constraint.value as usize].is_nonlinear {
+            } else if constraint.player.is_none() && !dependences[constraint.value as usize].is_nonlinear {
                 let rows = &mut own.rows[usize::from(constraint.is_equation)];
                 rows.push(constraint.value);
                 (if constraint.is_equation { Price::Equation } else { Price::Inequality })(rows.len() - 1)
             } else {
                 let tape = tape.own()?;
                 let slack = tape.sum([(-1.0, constraint.value)])?;
-                let least = if constraint.is_equation { f64::NEG_INFINITY } else { 0.0 };
-                own.add_unknown(tape, slack, [least, 0.0, f64::INFINITY])?;
+                own.add_unknown(tape, slack, if constraint.is_equation { FREE } else { NONNEGATIVE })?;
                 Price::Unknown(own.forces.len() - 1)
             };
-            prices.push(price);
+            multiplier_places.push(place);
         }
-        own.prices = prices.into();
+        own.multiplier_places = multiplier_places.into();
         own.multipliers = model.dim()..own.forces.len();
         Ok(own)
     }
 
     /// Whether the model's n variables are all unknowns, and have only bounds.
     pub fn is_on_box(&self, n: usize) -> bool {
-        self.forces.len() == n && self.within.is_empty() && self.prices.is_empty()
+        self.forces.len() == n && self.within.is_empty() && self.multiplier_places.is_empty()
     }
 
     /// The constraints that bind this player and are no rows of K, each with its multiplier's unknown.
@@ -107,27 +127,24 @@ impl Conditions {
         model: &'a Description,
         player: usize,
     ) -> impl Iterator<Item = (usize, &'a Constraint)> {
-        self.prices.iter().zip(&model.constraints).filter_map(move |(price, constraint)| match price {
-            Price::Unknown(unknown) if constraint.player.is_none_or(|own| own == player) => {
-                Some((*unknown, constraint))
+        self.multiplier_places.iter().zip(&model.constraints).filter_map(move |(place, constraint)| {
+            match place {
+                Price::Unknown(unknown) if constraint.player.is_none_or(|own| own == player) => {
+                    Some((*unknown, constraint))
+                }
+                _ => None,
             }
-            _ => None,
         })
     }
 
-    /// Moves the kinks' unknowns from their start to where their `forces` at that start press them.
-    pub fn choose_pieces(
-        &self,
-        tape: &Tape,
-        z: &mut [f64],
-        forces: &[f64],
-        (lower, upper): (&[f64], &[f64]),
-    ) {
+    /// Sets the kinks' unknowns to the subgradient of the active piece. `forces` were evaluated with those unknowns
+    /// at their start.
+    pub fn choose_pieces(&self, tape: &Tape, z: &mut [f64], forces: &[f64], lower: &[f64], upper: &[f64]) {
         let first = self.multipliers.end;
         for i in (first..z.len()).filter(|&i| forces[i] != 0.0 && (upper[i] - lower[i]).is_finite()) {
             z[i] = if forces[i] > 0.0 { lower[i] } else { upper[i] };
         }
-        for Ridge { shape, unknowns, weight, .. } in &self.ridges {
+        for LiftedKink { shape, unknowns, weight, .. } in &self.kinks {
             let own = &forces[unknowns.clone()];
             match shape {
                 KinkShape::Norm if norm(own).is_normal() => {
@@ -145,28 +162,28 @@ impl Conditions {
         }
     }
 
-    pub fn has_peaks(&self, player: usize) -> bool {
-        self.peaks.contains(&None) || self.peaks.contains(&Some(player))
+    pub fn has_nonconvex_kinks(&self, player: usize) -> bool {
+        self.nonconvex.contains(&None) || self.nonconvex.contains(&Some(player))
     }
 
     pub fn has_only_convex_kinks(&self, tape: &Tape, player: usize) -> bool {
-        let mut own = self.ridges.iter().filter(|ridge| ridge.player.is_none_or(|own| own == player));
-        !self.has_peaks(player) && own.all(|ridge| tape.constant_at(ridge.weight).is_some())
+        let mut own = self.kinks.iter().filter(|kink| kink.player.is_none_or(|own| own == player));
+        !self.has_nonconvex_kinks(player) && own.all(|kink| tape.constant_at(kink.weight).is_some())
     }
 
-    fn add_unknown(&mut self, tape: &mut Tape, force: Id, [lower, start, upper]: [f64; 3]) -> Result<Id> {
-        self.lower.push(tape.constant(lower)?);
-        self.upper.push(tape.constant(upper)?);
-        self.start.push(start);
+    fn add_unknown(&mut self, tape: &mut Tape, force: Id, range: UnknownRange) -> Result<Id> {
+        self.lower.push(tape.constant(range.lower)?);
+        self.upper.push(tape.constant(range.upper)?);
+        self.start.push(range.start);
         self.forces.push(force);
         tape.leaf(Leaf::Variable, self.forces.len() - 1)
     }
 
-    /// Adds the gradient of each player's Lagrangian, and the forces of the shared curved constraints.
+    /// Adds the gradient of each player's Lagrangian, and the forces of the shared nonlinear constraints.
     pub fn add_players(
         &mut self,
         model: &mut Description,
-        known: &mut Vec<Dependence>,
+        dependences: &mut Vec<Dependence>,
         watch: &Watch,
     ) -> equipoise_problem::Result<()> {
         let n = model.dim();
@@ -178,46 +195,47 @@ impl Conditions {
         }
         let Description { tape, players, constraints, .. } = model;
         let tape = tape.own()?;
-        let mut priced: Vec<Vec<Term>> = vec![Vec::new(); players.len() + 1];
-        for (constraint, price) in constraints.iter().zip(&*self.prices) {
-            if let Price::Unknown(unknown) = *price {
+        let mut lagrangian_terms: Vec<Vec<Term>> = vec![Vec::new(); players.len() + 1];
+        for (constraint, place) in constraints.iter().zip(&*self.multiplier_places) {
+            if let Price::Unknown(unknown) = *place {
                 let multiplier = tape.leaf(Leaf::Variable, unknown)?;
-                priced[constraint.player.unwrap_or(players.len())]
+                lagrangian_terms[constraint.player.unwrap_or(players.len())]
                     .push((1.0, tape.binary(Binary::Multiply, multiplier, constraint.value)?));
             }
         }
-        let shared = tape.sum(priced[players.len()].iter().copied())?;
+        let shared = tape.sum(lagrangian_terms[players.len()].iter().copied())?;
         for (number, player) in players.iter().enumerate() {
             watch.look()?;
             let kind = if player.is_general { Leaf::Deviation } else { Leaf::Variable };
-            priced[number].push((1.0, player.loss));
-            self.add_gradient(tape, &priced[number], (kind, &player.controls), Some(number))?;
-            let parts = priced[number].iter().copied().chain([(1.0, shared)]);
+            lagrangian_terms[number].push((1.0, player.loss));
+            self.add_gradient(tape, &lagrangian_terms[number], kind, &player.controls, Some(number))?;
+            let parts = lagrangian_terms[number].iter().copied().chain([(1.0, shared)]);
             let lagrangian = if player.is_general { ZERO } else { tape.sum(parts)? };
-            tape.survey(known)?;
-            self.peaks.extend(known[lagrangian as usize].has_jumps.then_some(Some(number)));
+            tape.survey(dependences)?;
+            self.nonconvex.extend(dependences[lagrangian as usize].has_jumps.then_some(Some(number)));
             self.lagrangians.push(lagrangian);
         }
-        if !priced[players.len()].is_empty() {
+        if !lagrangian_terms[players.len()].is_empty() {
             self.add_gradient(
                 tape,
-                &priced[players.len()],
-                (Leaf::Variable, &(0..n).collect::<Vec<_>>()),
+                &lagrangian_terms[players.len()],
+                Leaf::Variable,
+                &(0..n).collect::<Vec<_>>(),
                 None,
             )?;
         }
-        (self.owners, self.part) = Default::default();
+        (self.owners, self.subgraph) = Default::default();
         if players.iter().any(|player| player.is_general) {
             let variables = (0..n).map(|i| tape.leaf(Leaf::Variable, i)).collect::<Result<Vec<_>>>()?;
             let roots: Vec<Id> =
-                self.forces.iter().copied().chain(self.ridges.iter().map(|ridge| ridge.weight)).collect();
+                self.forces.iter().copied().chain(self.kinks.iter().map(|kink| kink.weight)).collect();
             let mut on_diagonal = tape.substitute(&roots, |kind, i| {
                 variables.get(i).copied().filter(|_| kind == Leaf::Deviation)
             })?;
-            self.ridges
+            self.kinks
                 .iter_mut()
                 .zip(on_diagonal.drain(self.forces.len()..))
-                .for_each(|(ridge, weight)| ridge.weight = weight);
+                .for_each(|(kink, weight)| kink.weight = weight);
             self.forces = on_diagonal;
         }
         Ok(())
@@ -227,125 +245,122 @@ impl Conditions {
         &mut self,
         tape: &mut Tape,
         roots: &[Term],
-        (kind, controls): (Leaf, &[usize]),
+        kind: Leaf,
+        controls: &[usize],
         player: Option<usize>,
     ) -> Result<()> {
         let leaves = controls.iter().map(|&i| tape.leaf(kind, i)).collect::<Result<Vec<_>>>()?;
-        let (owners, mut part) = (std::mem::take(&mut self.owners), std::mem::take(&mut self.part));
+        let (owners, mut subgraph) = (std::mem::take(&mut self.owners), std::mem::take(&mut self.subgraph));
         let may_vary =
             |id: Id| kind == Leaf::Deviation || player.is_none_or(|player| owners.may_depend(id, player));
-        let gradient =
-            tape.gradient_within(
-                roots,
-                &leaves,
-                (&mut part, may_vary),
-                &mut |tape, kink| match kink.shape {
-                    KinkShape::Choice(test) => self.weigh_branches(tape, test, &kink.pieces),
-                    _ => self.weigh_pieces(tape, kink, player),
-                },
-            )?;
-        (self.owners, self.part) = (owners, part);
-        for (&i, slope) in controls.iter().zip(gradient) {
-            self.forces[i] = tape.binary(Binary::Add, self.forces[i], slope)?;
+        let gradient = tape.gradient_within(
+            roots,
+            &leaves,
+            (&mut subgraph, may_vary),
+            &mut |tape, kink| match kink.shape {
+                KinkShape::Choice(test) => self.weigh_branches(tape, test, &kink.pieces),
+                _ => self.weigh_pieces(tape, kink, player),
+            },
+        )?;
+        (self.owners, self.subgraph) = (owners, subgraph);
+        for (&i, partial) in controls.iter().zip(gradient) {
+            self.forces[i] = tape.binary(Binary::Add, self.forces[i], partial)?;
         }
         Ok(())
     }
 
-    /// Lets a player rest where two branches meet, by a mix of their slopes. A search decides whether it would.
+    /// Where two branches meet, takes a convex combination of their gradients. The choice need not be convex, so
+    /// `players` later searches for a descent from such a point.
     fn weigh_branches(&mut self, tape: &mut Tape, test: Id, pieces: &[Id]) -> Result<Slopes> {
-        tape.survey(&mut self.known)?;
-        if pieces.iter().any(|&piece| self.known[piece as usize].may_be_undefined) {
+        tape.survey(&mut self.dependences)?;
+        if pieces.iter().any(|&piece| self.dependences[piece as usize].may_be_undefined) {
             return Ok(None);
         }
-        let share = self.add_unknown(tape, test, [0.0, 0.5, 1.0])?;
+        let share = self.add_unknown(tape, test, FRACTION)?;
         Ok(Some(vec![share, tape.binary(Binary::Subtract, ONE, share)?]))
     }
 
-    /// Makes the slopes of a kink unknowns, unless it is plainly concave.
+    /// Adds unknowns for a kink's subgradient and returns its partials in the pieces. `None` for a concave kink,
+    /// which is differentiated through its active piece.
     fn weigh_pieces(
         &mut self,
         tape: &mut Tape,
         Kink { shape, pieces, weight }: Kink,
         player: Option<usize>,
     ) -> Result<Slopes> {
-        // Scaled by the weight, the new conditions are skew to the old, which keeps a monotone problem monotone.
+        // Scaling the new forces by the weight makes their coupling with the old ones skew-symmetric, which keeps a
+        // monotone problem monotone.
         let size = tape.constant_at(weight).unwrap_or(1.0);
         let first = self.forces.len();
         if size < 0.0 {
-            self.peaks.insert(player);
+            self.nonconvex.insert(player);
             return Ok(None);
         }
-        let free = [f64::NEG_INFINITY, 0.0, f64::INFINITY];
-        let mut slopes = Vec::new();
+
+        let mut partials = Vec::new();
         match (shape, &pieces[..]) {
             (KinkShape::Maximum, &[a, b]) => {
-                let lead = tape.sum([(-size, a), (size, b)])?;
-                let share = self.add_unknown(tape, lead, [0.0, 0.5, 1.0])?;
-                slopes = vec![share, tape.binary(Binary::Subtract, ONE, share)?];
+                let force = tape.sum([(-size, a), (size, b)])?;
+                let share = self.add_unknown(tape, force, FRACTION)?;
+                partials = vec![share, tape.binary(Binary::Subtract, ONE, share)?];
             }
             (KinkShape::Maximum, _) => {
                 let level = tape.leaf(Leaf::Variable, first + pieces.len())?;
                 for &piece in &pieces {
-                    let room = tape.sum([(size, level), (-size, piece)])?;
-                    slopes.push(self.add_unknown(
-                        tape,
-                        room,
-                        [0.0, 1.0 / pieces.len() as f64, f64::INFINITY],
-                    )?);
+                    let slack = tape.sum([(size, level), (-size, piece)])?;
+                    let start = 1.0 / pieces.len() as f64;
+                    partials.push(self.add_unknown(tape, slack, UnknownRange { start, ..NONNEGATIVE })?);
                 }
-                let missing = tape.sum(slopes.iter().map(|&share| (-size, share)).chain([(size, ONE)]))?;
-                self.add_unknown(tape, missing, free)?;
+                let simplex_residual =
+                    tape.sum(partials.iter().map(|&share| (-size, share)).chain([(size, ONE)]))?;
+                self.add_unknown(tape, simplex_residual, FREE)?;
             }
             (KinkShape::Choice(_), _) => return Ok(None),
-            (KinkShape::PowerNorm(p), _) => slopes = self.weigh_power_norm(tape, &pieces, p)?,
+            (KinkShape::PowerNorm(p), _) => partials = self.weigh_power_norm(tape, &pieces, p)?,
             (KinkShape::Norm, _) => {
                 for &piece in &pieces {
-                    let pull = tape.sum([(-size, piece)])?;
-                    slopes.push(self.add_unknown(
+                    let force = tape.sum([(-size, piece)])?;
+                    partials.push(self.add_unknown(
                         tape,
-                        pull,
-                        if pieces.len() == 1 { [-1.0, 0.0, 1.0] } else { free },
+                        force,
+                        if pieces.len() == 1 { SIGN } else { FREE },
                     )?);
                 }
                 if pieces.len() > 1 {
-                    self.within.push((
-                        first,
-                        Arc::new(
-                            set::ball(vec![0.0; pieces.len()], 1.0)
-                                .map_err(|_| TooLarge::of::<Id>(pieces.len()))?,
-                        ),
-                    ));
+                    let ball = set::ball(vec![0.0; pieces.len()], 1.0)
+                        .map_err(|_| TooLarge::of::<Id>(pieces.len()))?;
+                    self.within.push((first, Arc::new(ball)));
                 }
             }
         }
         let unknowns = first..self.forces.len().min(first + pieces.len());
-        self.ridges.push(Ridge { player, weight, shape, unknowns });
-        Ok(Some(slopes))
+        self.kinks.push(LiftedKink { player, weight, shape, unknowns });
+        Ok(Some(partials))
     }
 
-    /// The pieces are a multiple t of a direction v, which has length one unless t is zero. The slopes are the powers
-    /// p − 1 of v. Whichever of the two is a smooth function of the other, that other is the unknown.
+    /// The subgradient s of the p-norm of u, from u = t v, sᵢ = sign(vᵢ) |vᵢ|^(p−1) and 0 ≤ t ⊥ 1 − ⟨v, s⟩ ≥ 0. The
+    /// unknowns are t and v if p > 2, and else t and s, so that the other vector is a smooth function of them.
     fn weigh_power_norm(&mut self, tape: &mut Tape, pieces: &[Id], p: f64) -> Result<Vec<Id>> {
         let first = self.forces.len();
         let length = tape.leaf(Leaf::Variable, first + pieces.len())?;
         let exponent = tape.constant((p - 1.0).max(1.0 / (p - 1.0)) - 1.0)?;
-        let mut slopes = Vec::new();
-        let mut room = vec![(1.0, ONE)];
+        let mut partials = Vec::new();
+        let mut slack = vec![(1.0, ONE)];
         for (at, &piece) in pieces.iter().enumerate() {
             let unknown = tape.leaf(Leaf::Variable, first + at)?;
             let power = tape
                 .unary(Unary::Abs, unknown)
                 .and_then(|size| tape.binary(Binary::Power, size, exponent))?;
             let power = tape.binary(Binary::Multiply, unknown, power)?;
-            let [direction, slope] = if p > 2.0 { [unknown, power] } else { [power, unknown] };
-            let miss = tape
+            let [direction, partial] = if p > 2.0 { [unknown, power] } else { [power, unknown] };
+            let residual = tape
                 .binary(Binary::Multiply, length, direction)
-                .and_then(|part| tape.binary(Binary::Subtract, part, piece))?;
-            self.add_unknown(tape, miss, [-1.0, 0.5 / pieces.len() as f64, 1.0])?;
-            room.push((-1.0, tape.binary(Binary::Multiply, direction, slope)?));
-            slopes.push(slope);
+                .and_then(|scaled| tape.binary(Binary::Subtract, scaled, piece))?;
+            self.add_unknown(tape, residual, UnknownRange { start: 0.5 / pieces.len() as f64, ..SIGN })?;
+            slack.push((-1.0, tape.binary(Binary::Multiply, direction, partial)?));
+            partials.push(partial);
         }
-        let room = tape.sum(room)?;
-        self.add_unknown(tape, room, [0.0, 1.0, f64::INFINITY]).map(|_| slopes)
+        let slack = tape.sum(slack)?;
+        self.add_unknown(tape, slack, UnknownRange { start: 1.0, ..NONNEGATIVE }).map(|_| partials)
     }
 }

@@ -1,4 +1,5 @@
-//! Arranges the equations of a model's free variables, once, from its Jacobian.
+//! Matches a model's equations with its free variables and chooses their signs, once, from the Jacobian. The order in
+//! which a user writes equations then doesn't matter.
 
 use equipoise_expression::{Id, Leaf};
 use equipoise_linalg::Matrix;
@@ -8,12 +9,14 @@ use equipoise_solver::arrangement::{Arrangement, Role};
 
 use super::conditions::Conditions;
 use super::function::Evaluation;
-use super::operator::Operator;
+use super::operator::ForceProgram;
 use crate::description::Description;
 
-/// Each slope counts with its median over three points, at these multiples of the start's size from it. So a cubic
-/// rises, wherever the start is.
-const REACHES: [f64; 3] = [1e-2, 3.0, 30.0];
+/// A nonlinear model's Jacobian is sampled at three distances from the start, in multiples of the start's size, and
+/// each entry's median is used. So x³ counts as increasing even from a start at zero.
+const NEAR_DISTANCE: f64 = 1e-2;
+const MIDDLE_DISTANCE: f64 = 3.0;
+const FAR_DISTANCE: f64 = 30.0;
 
 fn roles(model: &Description, conditions: &Conditions) -> Result<Vec<Role>> {
     let tape = &model.tape;
@@ -36,12 +39,14 @@ fn roles(model: &Description, conditions: &Conditions) -> Result<Vec<Role>> {
 
 /// `forces` is the function of the conditions as they were stated.
 pub(crate) fn arrangement(
-    (model, conditions): (&Description, &Conditions),
-    (forces, is_nonlinear): (&Operator, bool),
+    model: &Description,
+    conditions: &Conditions,
+    forces: &ForceProgram,
+    is_nonlinear: bool,
     parameters: &[f64],
     watch: &Watch,
 ) -> Result<Option<Arrangement>> {
-    // Steps that need no Jacobian divide each equation by its own slope, whatever its sign.
+    // Jacobian-free steps divide each equation by its diagonal entry, so its sign doesn't matter.
     if forces.avoids_matrix() {
         return Ok(None);
     }
@@ -49,16 +54,16 @@ pub(crate) fn arrangement(
     if !roles.contains(&Role::Free) {
         return Ok(None);
     }
-    let slopes = forces.slopes(watch)?;
+    let jacobian_plan = forces.jacobian_plan(watch)?;
     let mut at = Evaluation::default();
     at.load(&forces.program, parameters)?;
     let bound = |ids: &[Id], i: usize, none: f64| model.tape.constant_at(ids[i]).unwrap_or(none);
-    let mut jacobian_at = |reach: f64| {
+    let mut jacobian_at = |distance: f64| {
         let moved = |(i, start): (usize, &f64)| {
             let [lower, upper] =
                 [bound(&conditions.lower, i, f64::NEG_INFINITY), bound(&conditions.upper, i, f64::INFINITY)];
             clip(
-                clip(*start, lower, upper) + reach * (start.abs() + 1.0) * (0.5 + uniform_hash(i)),
+                clip(*start, lower, upper) + distance * (start.abs() + 1.0) * (0.5 + uniform_hash(i)),
                 lower,
                 upper,
             )
@@ -68,15 +73,15 @@ pub(crate) fn arrangement(
             &conditions.start.iter().enumerate().map(moved).collect::<Vec<_>>(),
             &mut at.values,
         );
-        slopes.sparse(&forces.program, &mut at)
+        jacobian_plan.sparse(&forces.program, &mut at)
     };
-    let mut jacobian = jacobian_at(REACHES[0])?;
+    let mut jacobian = jacobian_at(NEAR_DISTANCE)?;
     if is_nonlinear {
-        let [second, third] = [jacobian_at(REACHES[1])?, jacobian_at(REACHES[2])?];
-        for ((slope, a), b) in jacobian.values.iter_mut().zip(second.values).zip(third.values) {
-            let median = clip(*slope, a.min(b), a.max(b));
-            // Far away a slope may have faded or overflowed.
-            *slope = if median.is_normal() { median } else { *slope };
+        let [second, third] = [jacobian_at(MIDDLE_DISTANCE)?, jacobian_at(FAR_DISTANCE)?];
+        for ((entry, a), b) in jacobian.values.iter_mut().zip(second.values).zip(third.values) {
+            let median = clip(*entry, a.min(b), a.max(b));
+            // Far from the start, an entry may have underflowed or overflowed.
+            *entry = if median.is_normal() { median } else { *entry };
         }
     }
     Ok(Arrangement::find(&Matrix::Sparse(jacobian), &roles))

@@ -1,33 +1,34 @@
-//! Expressions with their Jacobian.
+//! A vector of expressions with its sparse Jacobian, by automatic differentiation.
 
 use equipoise_expression::{Id, Jacobian, Leaf, Program, Scratch, Tape};
 use equipoise_linalg::{Dense, Matrix, Sparse, memory, zeros};
 use equipoise_problem::{Result, Watch};
 
-/// Jacobians up to this order are dense, as are those with this share of nonzero entries.
+/// Jacobians up to this order are stored dense.
 const ALWAYS_DENSE: usize = 80;
+/// So are those in which at least one in this many entries is nonzero.
 const DENSE_SHARE: usize = 8;
 
 /// Expressions, with their Jacobian in some leaves.
-pub(crate) struct Function {
+pub(crate) struct TapeFunction {
     pub program: Program,
-    pub slopes: Slopes,
+    pub plan: JacobianPlan,
 }
 
-/// The Jacobian of a program's first outputs.
-pub(crate) struct Slopes {
+/// The pattern and the sweeps for the Jacobian of a program's first outputs.
+pub(crate) struct JacobianPlan {
     pub jacobian: Jacobian,
     columns: usize,
 }
 
-/// The values of a function's nodes, and room for its Jacobian.
+/// The values of a function's nodes, and scratch space for its Jacobian.
 #[derive(Default)]
 pub(crate) struct Evaluation {
     pub values: Vec<f64>,
-    room: Scratch,
+    scratch: Scratch,
 }
 
-impl Function {
+impl TapeFunction {
     /// The first `rows` outputs have a Jacobian.
     pub fn new(
         tape: &Tape,
@@ -37,7 +38,7 @@ impl Function {
         watch: &Watch,
     ) -> Result<Self> {
         let program = Program::new(tape, outputs)?;
-        Ok(Self { slopes: Slopes::new(&program, [rows, columns], column, watch)?, program })
+        Ok(Self { plan: JacobianPlan::new(&program, [rows, columns], column, watch)?, program })
     }
 
     pub fn of_variables(tape: &Tape, outputs: &[Id], shape: [usize; 2], watch: &Watch) -> Result<Self> {
@@ -56,22 +57,22 @@ impl Function {
     }
 
     pub fn write_jacobian(&self, at: &mut Evaluation, entries: &mut [f64]) {
-        self.slopes.write(&self.program, at, entries);
+        self.plan.write(&self.program, at, entries);
     }
 
     pub fn sparse_jacobian(&self, at: &mut Evaluation) -> Result<Sparse> {
-        self.slopes.sparse(&self.program, at)
+        self.plan.sparse(&self.program, at)
     }
 
     pub fn jacobian(&self, at: &mut Evaluation) -> Result<Matrix> {
-        self.slopes.matrix(&self.program, at)
+        self.plan.matrix(&self.program, at)
     }
 }
 
 impl Evaluation {
-    /// Gives back what only a Jacobian needs.
-    pub fn free_room(&mut self) {
-        self.room = Scratch::default();
+    /// Frees the memory that only a Jacobian needs.
+    pub fn free_scratch(&mut self) {
+        self.scratch = Scratch::default();
     }
 
     pub fn load(&mut self, program: &Program, parameters: &[f64]) -> Result<()> {
@@ -83,7 +84,7 @@ impl Evaluation {
     }
 }
 
-impl Slopes {
+impl JacobianPlan {
     pub fn new(
         program: &Program,
         [rows, columns]: [usize; 2],
@@ -94,7 +95,7 @@ impl Slopes {
     }
 
     fn write(&self, program: &Program, at: &mut Evaluation, entries: &mut [f64]) {
-        self.jacobian.evaluate(program, &at.values, &mut at.room, entries);
+        self.jacobian.evaluate(program, &at.values, &mut at.scratch, entries);
     }
 
     pub fn sparse(&self, program: &Program, at: &mut Evaluation) -> Result<Sparse> {
@@ -121,7 +122,8 @@ impl Slopes {
         memory::require::<f64>(self.jacobian.scratch_size())?;
         let mut dense = Dense::zeros(rows, cols)?;
         self.write(program, at, &mut dense.values[..columns.len()]);
-        // No entry's place is before its position, so from the last one on they can take their places in the same memory.
+        // The nonzeros are packed at the front. Each one's dense index is at least its packed index, so they can be
+        // spread out in place, from the last to the first.
         for row in (0..rows).rev().filter(|_| columns.len() < rows * cols) {
             for at in (starts[row]..starts[row + 1]).rev() {
                 dense.values[row * cols + columns[at]] = std::mem::take(&mut dense.values[at]);
@@ -135,7 +137,8 @@ fn should_be_dense([rows, cols]: [usize; 2], entries: usize) -> bool {
     rows.max(cols) <= ALWAYS_DENSE || DENSE_SHARE * entries >= rows * cols
 }
 
-pub(crate) fn suitable(sparse: Sparse) -> Result<Matrix> {
+/// Converts to dense storage if the matrix is small or full enough.
+pub(crate) fn with_best_storage(sparse: Sparse) -> Result<Matrix> {
     let is_dense = should_be_dense([sparse.rows, sparse.cols], sparse.values.len());
     let sparse = Matrix::Sparse(sparse);
     Ok(if is_dense { Matrix::Dense(sparse.to_dense()?) } else { sparse })

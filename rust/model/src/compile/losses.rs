@@ -1,13 +1,14 @@
-//! A model's losses as programs, which are compiled when a method first asks for them.
+//! The nonlinear programs that descent methods minimize: one player's loss, the sum that is a potential if there is
+//! one, or a feasibility problem for the losses' domain. Each is compiled on first use.
 
 use equipoise_expression::{Binary, Id, Leaf};
 use equipoise_problem::program::{Goal, Limits, Program};
 use equipoise_problem::{Context, Result, Watch};
 
 use super::conditions::Price;
-use super::formulas::Formulas;
-use super::potential::Terms;
-use super::{Compiled, Row, sets};
+use super::formulas::TapeNlp;
+use super::potential::LossTerms;
+use super::{Compiled, NlpRow, sets};
 use crate::description::Description;
 use crate::once::once;
 
@@ -19,11 +20,11 @@ impl Compiled {
             && model.within.iter().all(|(_, set)| sets::has_formulas(set))
     }
 
-    pub fn terms(&self, parameters: &[f64]) -> Result<&Terms> {
-        once(&self.programs.terms, || Terms::of(&self.model, parameters))
+    pub fn terms(&self, parameters: &[f64]) -> Result<&LossTerms> {
+        once(&self.programs.terms, || LossTerms::of(&self.model, parameters))
     }
 
-    fn formulas(&self, parameters: &[f64], watch: &Watch) -> Result<&(Formulas, Vec<Row>)> {
+    fn nlp(&self, parameters: &[f64], watch: &Watch) -> Result<&(TapeNlp, Vec<NlpRow>)> {
         once(&self.programs.losses, || {
             let mut tape = self.model.tape.try_clone()?;
             let mut shared = [self.conditions.rows[0].clone(), self.conditions.rows[1].clone(), Vec::new()];
@@ -34,20 +35,20 @@ impl Compiled {
                     .for_each(|(all, own)| all.extend(own));
             }
             let of_kind = |kind: usize| {
-                shared[kind].iter().map(move |&value| Row { value, is_equation: kind == 1, player: None })
+                shared[kind].iter().map(move |&value| NlpRow { value, is_equation: kind == 1, player: None })
             };
-            let curved = self
+            let lifted = self
                 .model
                 .constraints
                 .iter()
-                .zip(&*self.conditions.prices)
-                .filter(|(_, price)| matches!(price, Price::Unknown(_)));
-            let curved = curved.map(|(own, _)| Row {
+                .zip(&*self.conditions.multiplier_places)
+                .filter(|(_, place)| matches!(place, Price::Unknown(_)));
+            let lifted = lifted.map(|(own, _)| NlpRow {
                 value: own.value,
                 is_equation: own.is_equation,
                 player: own.player,
             });
-            let rows: Vec<Row> = of_kind(0).chain(of_kind(1)).chain(curved).chain(of_kind(2)).collect();
+            let rows: Vec<NlpRow> = of_kind(0).chain(of_kind(1)).chain(lifted).chain(of_kind(2)).collect();
             let mut objective = Vec::new();
             for (k, terms) in self.terms(parameters)?.parts.iter().flatten().enumerate() {
                 let weight = tape.leaf(Leaf::Parameter, parameters.len() + k)?;
@@ -59,14 +60,17 @@ impl Compiled {
             }
             let objective = tape.sum(objective)?;
             let values: Vec<Id> = rows.iter().map(|row| row.value).collect();
-            Ok((Formulas::new(&mut tape, (objective, &values), self.model.dim(), watch)?, rows))
+            Ok((TapeNlp::new(&mut tape, objective, &values, self.model.dim(), watch)?, rows))
         })
     }
 
+    /// The program for a goal, with its bounds on the variables and then on the rows. Variables of players who don't
+    /// move are fixed at z.
     pub fn program(
         &self,
         goal: Goal,
-        (z, parameters): (&[f64], &[f64]),
+        z: &[f64],
+        parameters: &[f64],
         cx: Context,
     ) -> Result<(Box<dyn Program + '_>, Limits)> {
         let n = self.model.dim();
@@ -76,14 +80,14 @@ impl Compiled {
                 let losses = self.model.players.iter().map(|player| player.loss);
                 let roots: Vec<Id> =
                     losses.chain(self.model.constraints.iter().map(|each| each.value)).collect();
-                Formulas::of_domain(&mut self.model.tape.try_clone()?, &roots, n, cx.watch)
+                TapeNlp::of_domain(&mut self.model.tape.try_clone()?, &roots, n, cx.watch)
             })?;
             let program = domain.load(parameters)?;
             limits.lower.resize(n + program.patterns()[0].rows, 0.0);
             limits.upper.resize(limits.lower.len(), f64::INFINITY);
             return Ok((Box::new(program), limits));
         }
-        let (formulas, rows) = self.formulas(parameters, cx.watch)?;
+        let (nlp, rows) = self.nlp(parameters, cx.watch)?;
         let is_moving = |player: usize| goal == Goal::Everyone || goal == Goal::Player(player);
         let weights = |player: usize| {
             [1.0, if goal == Goal::Everyone { 0.5 } else { 1.0 }]
@@ -91,7 +95,7 @@ impl Compiled {
         };
         let parameters: Vec<f64> =
             parameters.iter().copied().chain((0..self.model.players.len()).flat_map(weights)).collect();
-        let program = formulas.load(&parameters)?;
+        let program = nlp.load(&parameters)?;
         let mut is_chosen = vec![false; n];
         let moving = self.model.players.iter().enumerate().filter(|(number, _)| is_moving(*number));
         moving.flat_map(|(_, player)| &player.controls).for_each(|&i| is_chosen[i] = true);

@@ -1,4 +1,4 @@
-//! A model's programs, which depend on no values, and the set that they give for some parameters.
+//! Compiles a model into the programs that evaluate its forces, constraints and bounds, for any parameters.
 
 pub(crate) mod aggregates;
 pub(crate) mod conditions;
@@ -22,12 +22,12 @@ use equipoise_problem::{Error, Result, Watch};
 use equipoise_solver::arrangement::Arrangement;
 
 use self::conditions::{Conditions, Price};
-use self::formulas::Formulas;
-use self::function::Function;
-use self::operator::Operator;
-use self::potential::Terms;
+use self::formulas::TapeNlp;
+use self::function::TapeFunction;
+use self::operator::ForceProgram;
+use self::potential::LossTerms;
 use self::sampled::Sampled;
-use self::statement::Statement;
+use self::statement::StatedLosses;
 use crate::description::Description;
 use crate::once::once;
 
@@ -36,12 +36,12 @@ pub(crate) trait Parametrized: Send + Sync {
     fn at(self: Arc<Self>, parameters: &[f64]) -> Result<Bifunction>;
 }
 
-/// What the unknowns are and what acts on them.
+/// How the problem is evaluated.
 #[expect(clippy::large_enum_variant, reason = "a model has only one")]
-pub(crate) enum Form {
-    /// The conditions of equilibrium: the forces, and then what must not be negative for the losses to be defined.
-    Conditions(Operator),
-    /// The same, where they are sums over samples. The conditions then lack the players' forces.
+pub(crate) enum ModelForm {
+    /// The equilibrium conditions, on a scalar tape.
+    Conditions(ForceProgram),
+    /// The same for losses that are sums over samples. [`Conditions`] then lacks the players' forces.
     Sampled(Box<Sampled>),
     /// The bifunction itself on the declared variables, for the paper's methods.
     Sections(Arc<dyn Parametrized>),
@@ -51,30 +51,34 @@ pub(crate) struct Compiled {
     /// Its tape holds the derived expressions too.
     pub model: Description,
     pub conditions: Conditions,
-    pub form: Form,
+    pub form: ModelForm,
+    /// What the forces depend on.
     pub forces: Dependence,
-    statement: OnceLock<Statement>,
+    statement: OnceLock<StatedLosses>,
     /// The variables of the players who minimize a loss.
     pub controls: Vec<usize>,
     pub has_losses: bool,
-    /// Whether some loss has no value for some finite numbers.
+    /// Whether some loss is undefined at some finite point.
     pub may_be_undefined: bool,
     pub has_infinite_constants: bool,
-    /// The inequalities and the equations, and the bounds.
-    pub rows: [Function; 2],
+    /// The shared linear inequalities, and the shared linear equations.
+    pub rows: [TapeFunction; 2],
+    /// All lower bounds, and then all upper bounds.
     pub bounds: Program,
     pub bounds_vary: bool,
+    /// What the bounds and the rows depend on.
     pub set: Dependence,
     /// The parameters in the bounds and the rows.
     pub set_parameters: Vec<usize>,
     /// What the rows add to the KKT conditions, once a derivative needs it.
     pub row_terms: OnceLock<Program>,
-    /// Where the equations have changed places or signs.
+    /// The permutation and the signs that match equations with free variables, if they were needed.
     pub arrangement: Option<Arrangement>,
+    /// Whether the losses can be minimized as nonlinear programs.
     pub has_programs: bool,
-    pub programs: Programs,
+    pub programs: NlpCache,
 
-    unfolded: OnceLock<Operator>,
+    scalar_fallback: OnceLock<ForceProgram>,
     /// The values of the defined variables.
     definitions: Option<Program>,
 }
@@ -90,55 +94,60 @@ impl Compiled {
     ) -> Result<Self> {
         let as_stated = sections.is_some();
         memory::require::<f64>(40 * model.dim() + 4 * model.tape.parts().0.len())?;
-        let mut known = Vec::new();
-        let mut conditions = Conditions::of_constraints(&mut model, &mut known)?;
-        let sampled = if as_stated { None } else { Sampled::new(&model, &conditions, &known)? };
+        let mut dependences = Vec::new();
+        let mut conditions = Conditions::of_constraints(&mut model, &mut dependences)?;
+        let sampled = if as_stated { None } else { Sampled::new(&model, &conditions, &dependences)? };
         if as_stated {
-            let curved = conditions.prices.iter().position(|price| matches!(price, Price::Unknown(_)));
+            let first_lifted =
+                conditions.multiplier_places.iter().position(|place| matches!(place, Price::Unknown(_)));
             require!(
-                curved.is_none(),
+                first_lifted.is_none(),
                 "the paper's methods and problem() need every constraint to be shared and linear, but constraint[{}] is not",
-                curved.unwrap_or(0)
+                first_lifted.unwrap_or(0)
             );
         } else if sampled.is_some() {
             conditions.lagrangians = model.losses();
         } else {
-            conditions.add_players(&mut model, &mut known, watch)?;
+            conditions.add_players(&mut model, &mut dependences, watch)?;
         }
 
         let domains = if sampled.is_some() { Vec::new() } else { model.domains()? };
         let tape = &model.tape;
         let n = conditions.forces.len();
-        tape.survey(&mut known)?;
-        let of = |ids: &[Id]| ids.iter().fold(Dependence::default(), |all, &id| all.and(known[id as usize]));
-        let limits = [&conditions.lower[..], &conditions.upper].concat();
+        tape.survey(&mut dependences)?;
+        let dependence_of =
+            |ids: &[Id]| ids.iter().fold(Dependence::default(), |all, &id| all.and(dependences[id as usize]));
+        let bound_ids = [&conditions.lower[..], &conditions.upper].concat();
         require!(
-            !of(&limits).on_variables,
+            !dependence_of(&bound_ids).on_variables,
             "lower and upper may depend on parameters, but not on variables; use a constraint"
         );
         let mut forces = match sampled {
-            Some(_) => {
-                Dependence { is_nonlinear: true, ..of(&conditions.forces).and(of(&conditions.lagrangians)) }
-            }
-            None => of(&conditions.forces),
+            Some(_) => Dependence {
+                is_nonlinear: true,
+                ..dependence_of(&conditions.forces).and(dependence_of(&conditions.lagrangians))
+            },
+            None => dependence_of(&conditions.forces),
         };
         // Affine forces are stated by their matrix, which the solver can multiply with by itself.
         let may_iterate = forces.is_nonlinear;
-        let operator = |tape: &Tape, own: &[Id]| Operator::new(tape, (own, &domains), may_iterate, watch);
+        let operator = |tape: &Tape, own: &[Id]| ForceProgram::new(tape, own, &domains, may_iterate, watch);
         let mut form = match (sections, sampled) {
-            (Some(sections), _) => Form::Sections(sections),
-            (_, Some(sampled)) => Form::Sampled(Box::new(sampled)),
-            _ => Form::Conditions(operator(tape, &conditions.forces)?),
+            (Some(sections), _) => ModelForm::Sections(sections),
+            (_, Some(sampled)) => ModelForm::Sampled(Box::new(sampled)),
+            _ => ModelForm::Conditions(operator(tape, &conditions.forces)?),
         };
         let mut arrangement = None;
-        if let Form::Conditions(function) = &form {
+        if let ModelForm::Conditions(function) = &form {
             arrangement = equations::arrangement(
-                (&model, &conditions),
-                (function, forces.is_nonlinear),
+                &model,
+                &conditions,
+                function,
+                forces.is_nonlinear,
                 parameters,
                 watch,
             )?;
-            // Affine forces would be stated by their matrix.
+            // Affine forces whose matrix is too large to form are treated as nonlinear.
             forces.is_nonlinear |= function.avoids_matrix();
         }
         if let Some(Arrangement { order, signs }) = &arrangement {
@@ -146,27 +155,31 @@ impl Compiled {
             let signed =
                 order.iter().zip(signs).map(|(&row, &sign)| tape.sum([(sign, conditions.forces[row])]));
             conditions.forces = signed.collect::<std::result::Result<_, _>>()?;
-            form = Form::Conditions(operator(&model.tape, &conditions.forces)?);
+            form = ModelForm::Conditions(operator(&model.tape, &conditions.forces)?);
         }
         let tape = &model.tape;
         let values: Vec<Id> = model.definitions.iter().map(|definition| definition.1).collect();
         let definitions = (!values.is_empty()).then(|| Program::new(tape, &values)).transpose()?;
-        let [ineq, eq] =
-            conditions.rows.each_ref().map(|rows| Function::of_variables(tape, rows, [rows.len(), n], watch));
-        let set = of(&limits).and(of(&conditions.rows[0])).and(of(&conditions.rows[1]));
+        let [ineq, eq] = conditions
+            .rows
+            .each_ref()
+            .map(|rows| TapeFunction::of_variables(tape, rows, [rows.len(), n], watch));
+        let set = dependence_of(&bound_ids)
+            .and(dependence_of(&conditions.rows[0]))
+            .and(dependence_of(&conditions.rows[1]));
         let rows = [ineq?, eq?];
-        let bounds = Program::new(tape, &limits)?;
-        let bounds_vary = of(&limits).on_parameters;
+        let bounds = Program::new(tape, &bound_ids)?;
+        let bounds_vary = dependence_of(&bound_ids).on_parameters;
         let of_set = if set.on_parameters {
-            [&limits[..], &conditions.rows[0], &conditions.rows[1]].concat()
+            [&bound_ids[..], &conditions.rows[0], &conditions.rows[1]].concat()
         } else {
             Vec::new()
         };
         let set_parameters = tape.leaves(&of_set, Leaf::Parameter)?;
         let has_infinite_constants =
-            matches!(&form, Form::Conditions(function) if function.program.has_infinite_constants());
+            matches!(&form, ModelForm::Conditions(function) if function.program.has_infinite_constants());
         let has_losses = !(as_stated || model.losses().is_empty());
-        let may_be_undefined = of(&model.losses()).may_be_undefined;
+        let may_be_undefined = dependence_of(&model.losses()).may_be_undefined;
         Ok(Self {
             controls: model
                 .players
@@ -175,9 +188,8 @@ impl Compiled {
                 .flat_map(|player| player.controls.clone())
                 .collect(),
             has_programs: Self::can_descend_on(&model),
-            programs: Programs::default(),
-
-            unfolded: OnceLock::new(),
+            programs: NlpCache::default(),
+            scalar_fallback: OnceLock::new(),
             arrangement,
             definitions,
             model,
@@ -197,28 +209,28 @@ impl Compiled {
         })
     }
 
-    pub fn statement(&self) -> Result<&Statement> {
-        once(&self.statement, || Statement::new(&self.model, &self.conditions))
+    pub fn statement(&self) -> Result<&StatedLosses> {
+        once(&self.statement, || StatedLosses::new(&self.model, &self.conditions))
     }
 
-    /// A sampled model's conditions on a scalar tape, for what samples can't do.
-    fn unfolded(&self) -> Result<&Operator> {
-        once(&self.unfolded, || {
+    /// A sampled model's conditions on a scalar tape, for the operations that samples don't support.
+    fn scalar_fallback(&self) -> Result<&ForceProgram> {
+        once(&self.scalar_fallback, || {
             memory::require::<f64>(8 * self.model.tape.parts().0.len())?;
             let mut model = self.model.clone();
-            let (mut known, watch) = (Vec::new(), Watch::default());
-            let mut conditions = Conditions::of_constraints(&mut model, &mut known)?;
-            conditions.add_players(&mut model, &mut known, &watch)?;
+            let (mut dependences, watch) = (Vec::new(), Watch::default());
+            let mut conditions = Conditions::of_constraints(&mut model, &mut dependences)?;
+            conditions.add_players(&mut model, &mut dependences, &watch)?;
             let domains = model.domains()?;
-            Operator::new(&model.tape, (&conditions.forces, &domains), true, &watch)
+            ForceProgram::new(&model.tape, &conditions.forces, &domains, true, &watch)
         })
     }
 
-    pub fn operator(&self) -> Result<&Operator> {
+    pub fn operator(&self) -> Result<&ForceProgram> {
         match &self.form {
-            Form::Conditions(operator) => Ok(operator),
-            Form::Sampled(_) => self.unfolded(),
-            Form::Sections(_) => Err(Error::stalled("the model has no conditions")),
+            ModelForm::Conditions(operator) => Ok(operator),
+            ModelForm::Sampled(_) => self.scalar_fallback(),
+            ModelForm::Sections(_) => Err(Error::stalled("the model has no conditions")),
         }
     }
 
@@ -238,18 +250,20 @@ impl Compiled {
     }
 }
 
+/// The losses as nonlinear programs, each compiled on first use.
 #[derive(Default)]
-pub(crate) struct Programs {
-    terms: OnceLock<Terms>,
-    /// Two further parameters for each player weigh its own terms and the others.
-    losses: OnceLock<(Formulas, Vec<Row>)>,
-    domain: OnceLock<Formulas>,
-    /// For nonlinear forces. It only decides which method comes first, so the first parameters stand for all.
+pub(crate) struct NlpCache {
+    terms: OnceLock<LossTerms>,
+    /// Each player has two further parameters: the weights of its own terms and of its coupling terms.
+    losses: OnceLock<(TapeNlp, Vec<NlpRow>)>,
+    domain: OnceLock<TapeNlp>,
+    /// Whether all players are convex, for nonlinear forces. It only decides which method comes first, so it is not
+    /// recomputed when the parameters change.
     pub are_convex: OnceLock<bool>,
 }
 
 /// A constraint of the players' programs.
-struct Row {
+struct NlpRow {
     value: Id,
     is_equation: bool,
     player: Option<usize>,

@@ -1,4 +1,5 @@
-//! The forces' derivative: a matrix, or only products with it where forming and factoring it would cost far more.
+//! The program for the forces, and the choice of a form for their Jacobian: explicit, augmented with aggregates, or
+//! only products (JVPs) where forming and factoring it would cost far more.
 
 use std::sync::{Mutex, OnceLock};
 
@@ -8,60 +9,60 @@ use equipoise_problem::linear::{Aggregation, Choice, Costs};
 use equipoise_problem::{Result, Watch};
 
 use super::aggregates::Aggregated;
-use super::function::Slopes;
+use super::function::JacobianPlan;
 use crate::description::Description;
 use crate::once::once;
 
-/// With more in an evaluation, its memory matters.
-const LARGE: usize = 1 << 20;
+/// Above this many operations per evaluation, the plan for a constant Jacobian is freed after its one use.
+const LARGE_PROGRAM: usize = 1 << 20;
 /// A Jacobian with fewer entries, in all or in a row, is quick to factor as it is, and is not searched for aggregates.
 const FEWEST_ENTRIES: f64 = 200_000.0;
 const FEWEST_PER_ROW: f64 = 32.0;
 /// With more entries, even forming the Jacobian once takes longer than a solve with aggregates.
 const MOST_ENTRIES: f64 = 4e6;
 /// No form but the explicit one is considered for a program with fewer operations than this, in few unknowns.
-const SMALL: usize = 20_000;
-/// With fewer entries in a row, variables that are close share only a few aggregates, and the factors stay sparse.
-const FILLING: f64 = 8.0;
+const SMALL_PROGRAM: usize = 20_000;
+/// With fewer entries in a row, the factors are assumed to stay sparse.
+const FILL_IN_PER_ROW: f64 = 8.0;
 /// The block of a player with more variables costs too many sweeps.
 const LARGEST_BLOCK: usize = 64;
 
-pub(crate) struct Operator {
-    /// The forces, and then what must not be negative for the losses to be defined.
+pub(crate) struct ForceProgram {
+    /// The forces, and then the expressions that must be nonnegative for the losses to be defined.
     pub program: Program,
     n: usize,
     /// The form in which Newton steps take the Jacobian, and the estimates behind that choice.
     pub choice: Choice,
     costs: Costs,
-    slopes: OnceLock<Slopes>,
-    /// Those that were made in advance, until they are used once or kept.
-    spare_slopes: Mutex<Option<Slopes>>,
+    jacobian_plan: OnceLock<JacobianPlan>,
+    /// A plan that was made while compiling. It moves to `jacobian_plan`, or is used once and freed.
+    spare_plan: Mutex<Option<JacobianPlan>>,
     aggregated: OnceLock<Option<Aggregated>>,
     tangent: OnceLock<Tangent>,
-    /// For each player.
+    /// The diagonal block of the Jacobian for each player.
     blocks: OnceLock<Vec<Block>>,
 }
 
-/// The tangent at one point, with room.
+/// The partial derivatives of all nodes at one point, from which JVPs and VJPs are computed.
 #[derive(Default)]
-pub(crate) struct Linearized {
-    pub slopes: Scratch,
-    room: BlockScratch,
-    /// That point, if samples serve in place of the tangent.
+pub(crate) struct NodePartials {
+    pub partials: Scratch,
+    scratch: BlockScratch,
+    /// That point, if the products come from samples and not from `partials`.
     pub sampled_point: Option<Vec<f64>>,
-    /// It is empty if the parameters have changed since.
+    /// That point. It is empty if the parameters have changed since.
     pub point: Vec<f64>,
 }
 
-/// From a sample of the rows.
+/// Estimates the cost of forming and factoring the Jacobian, from a sample of its rows.
 fn estimate_costs(program: &Program, n: usize) -> Result<Costs> {
     let product = program.product_work();
-    if product < SMALL && (n as f64).powi(2) < FEWEST_ENTRIES {
+    if product < SMALL_PROGRAM && (n as f64).powi(2) < FEWEST_ENTRIES {
         return Ok(Costs::default());
     }
     let [sweep, per_row] = program.row_estimate(n)?;
     let width = match per_row {
-        ..FILLING => 0,
+        ..FILL_IN_PER_ROW => 0,
         _ if 2.0 * per_row >= n as f64 => n,
         _ => program.width_estimate(n)?,
     };
@@ -75,14 +76,9 @@ fn estimate_costs(program: &Program, n: usize) -> Result<Costs> {
     })
 }
 
-impl Operator {
+impl ForceProgram {
     /// `may_iterate` says whether a method could do with products.
-    pub fn new(
-        tape: &Tape,
-        (forces, domains): (&[Id], &[Id]),
-        may_iterate: bool,
-        watch: &Watch,
-    ) -> Result<Self> {
+    pub fn new(tape: &Tape, forces: &[Id], domains: &[Id], may_iterate: bool, watch: &Watch) -> Result<Self> {
         let program = Program::new(tape, &[forces, domains].concat())?;
         let n = forces.len();
         let costs = estimate_costs(&program, n)?;
@@ -91,15 +87,15 @@ impl Operator {
             n,
             choice: Choice::Explicit,
             costs,
-            slopes: OnceLock::new(),
-            spare_slopes: Mutex::default(),
+            jacobian_plan: OnceLock::new(),
+            spare_plan: Mutex::default(),
             aggregated: OnceLock::new(),
             tangent: OnceLock::new(),
             blocks: OnceLock::new(),
         };
         own.choice = own.choose(may_iterate, watch)?;
         if own.choice == Choice::Explicit {
-            own.spare_slopes = Mutex::new(Some(own.new_slopes(watch)?));
+            own.spare_plan = Mutex::new(Some(own.new_plan(watch)?));
         }
         Ok(own)
     }
@@ -130,22 +126,22 @@ impl Operator {
         }
     }
 
-    fn new_slopes(&self, watch: &Watch) -> Result<Slopes> {
+    fn new_plan(&self, watch: &Watch) -> Result<JacobianPlan> {
         let column = |kind: Leaf, i: usize| (kind == Leaf::Variable && i < self.n).then_some(i);
-        Slopes::new(&self.program, [self.n; 2], column, watch)
+        JacobianPlan::new(&self.program, [self.n; 2], column, watch)
     }
 
-    fn take_slopes(&self) -> Option<Slopes> {
-        self.spare_slopes.lock().ok()?.take()
+    fn take_plan(&self) -> Option<JacobianPlan> {
+        self.spare_plan.lock().ok()?.take()
     }
 
-    pub fn slopes(&self, watch: &Watch) -> Result<&Slopes> {
-        once(&self.slopes, || self.take_slopes().map_or_else(|| self.new_slopes(watch), Ok))
+    pub fn jacobian_plan(&self, watch: &Watch) -> Result<&JacobianPlan> {
+        once(&self.jacobian_plan, || self.take_plan().map_or_else(|| self.new_plan(watch), Ok))
     }
 
-    /// For a Jacobian that is constant. Those of a large model take more room than its matrix, and so aren't kept.
-    pub fn slopes_for_one_use(&self) -> Option<Slopes> {
-        (self.program.work() > LARGE).then(|| self.take_slopes())?
+    /// For a constant Jacobian. A large model's plan takes more memory than its matrix, and so isn't kept.
+    pub fn plan_for_one_use(&self) -> Option<JacobianPlan> {
+        (self.program.work() > LARGE_PROGRAM).then(|| self.take_plan())?
     }
 
     pub fn tangent(&self) -> Result<&Tangent> {
@@ -172,18 +168,18 @@ impl Operator {
     }
 
     /// The Jacobian's entries that lie within one player's variables.
-    pub fn blocks(&self, model: &Description, at: &mut Linearized, watch: &Watch) -> Result<Sparse> {
+    pub fn blocks(&self, model: &Description, at: &mut NodePartials, watch: &Watch) -> Result<Sparse> {
         let work = self.program.work() / model.players.len().max(1);
         let blocks = once(&self.blocks, || {
             let owners = model.owners(&self.program)?;
-            let mut part = Subgraph::default();
+            let mut subgraph = Subgraph::default();
             let mut blocks = Vec::new();
             for (number, player) in model.players.iter().enumerate() {
                 watch.poll(work)?;
                 blocks.push(Block::new(
                     (&self.program, self.tangent()?),
                     &player.controls,
-                    (&mut part, |id| owners.may_depend(id, number)),
+                    (&mut subgraph, |id| owners.may_depend(id, number)),
                 )?);
             }
             Ok(blocks)
@@ -192,7 +188,7 @@ impl Operator {
         for (block, player) in blocks.iter().zip(&model.players) {
             watch.poll(work)?;
             let own = &player.controls;
-            let entries = block.evaluate(&self.program, &mut at.slopes, &mut at.room)?;
+            let entries = block.evaluate(&self.program, &mut at.partials, &mut at.scratch)?;
             for (&i, row) in own.iter().zip(entries.chunks(own.len().max(1))) {
                 rows[i] = own.iter().copied().zip(row.iter().copied()).collect();
             }

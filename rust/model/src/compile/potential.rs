@@ -1,5 +1,9 @@
-//! The players' losses, term by term. If each term is one player's own, or is borne alike by two, then the own terms
-//! and half of the others add up to a potential: a function that falls by whatever a player gains.
+//! Detects an exact potential (Monderer and Shapley, 1996): a function that changes by as much as the loss of any
+//! player who deviates alone.
+//!
+//! The losses are split into terms. If each term involves one player, or two who both have it in their losses, then
+//! the own terms plus half of the coupling terms are a potential. A term that involves three or more players defeats
+//! the test, even if a potential exists.
 
 use std::collections::BTreeMap;
 
@@ -9,19 +13,19 @@ use equipoise_problem::Result;
 
 use crate::description::Description;
 
-/// Two players bear terms alike if their changes agree to this share.
-const ALIKE: f64 = 1e-9;
+/// Two players' coupling terms count as equal if their changes agree to this relative tolerance.
+const COUPLING_TOL: f64 = 1e-9;
 
 /// The players whose variables an expression depends on.
 #[derive(Clone, Copy, PartialEq)]
-enum Owners {
+enum TermOwners {
     Nobody,
     One(u32),
     Two(u32, u32),
     Many,
 }
 
-impl Owners {
+impl TermOwners {
     fn and(self, other: Self) -> Self {
         match (self, other) {
             (Self::Nobody, any) | (any, Self::Nobody) => any,
@@ -37,31 +41,32 @@ impl Owners {
     }
 }
 
-pub(crate) struct Terms {
+pub(crate) struct LossTerms {
     /// For each player, its own terms and those that involve others.
     pub parts: Vec<[Vec<Term>; 2]>,
     pub has_potential: bool,
 }
 
-impl Terms {
+impl LossTerms {
     pub fn of(model: &Description, parameters: &[f64]) -> Result<Self> {
         let is_fixed = |i: usize| model.lower[i] == model.upper[i];
-        let mut choosers: Vec<Owners> =
-            (0..model.dim()).map(|i| if is_fixed(i) { Owners::Nobody } else { Owners::Many }).collect();
+        let mut choosers: Vec<TermOwners> = (0..model.dim())
+            .map(|i| if is_fixed(i) { TermOwners::Nobody } else { TermOwners::Many })
+            .collect();
         for (number, player) in (0..).zip(&model.players) {
-            player.controls.iter().for_each(|&i| choosers[i] = Owners::One(number));
+            player.controls.iter().for_each(|&i| choosers[i] = TermOwners::One(number));
         }
-        let mut has_potential = !choosers.contains(&Owners::Many);
+        let mut has_potential = !choosers.contains(&TermOwners::Many);
         if let [only] = &model.players[..] {
             return Ok(Self { parts: vec![[vec![(1.0, only.loss)], Vec::new()]], has_potential });
         }
         let owners = model.tape.gather(
-            Owners::Nobody,
-            |i| choosers.get(i).copied().unwrap_or(Owners::Many),
-            Owners::and,
+            TermOwners::Nobody,
+            |i| choosers.get(i).copied().unwrap_or(TermOwners::Many),
+            TermOwners::and,
         )?;
         let is_own =
-            |id: Id, player: u32| owners[id as usize].and(Owners::One(player)) == Owners::One(player);
+            |id: Id, player: u32| owners[id as usize].and(TermOwners::One(player)) == TermOwners::One(player);
         has_potential &= model
             .constraints
             .iter()
@@ -71,15 +76,15 @@ impl Terms {
         for (number, player) in (0..).zip(&model.players) {
             for (weight, id) in model.tape.summands(player.loss) {
                 match owners[id as usize] {
-                    Owners::One(own) if own == number => parts[number as usize][0].push((weight, id)),
-                    Owners::Two(a, b) if a == number || b == number => {
+                    TermOwners::One(own) if own == number => parts[number as usize][0].push((weight, id)),
+                    TermOwners::Two(a, b) if a == number || b == number => {
                         parts[number as usize][1].push((weight, id));
                         pairs
                             .entry((a, b))
                             .or_default()
                             .push((if a == number { weight } else { -weight }, id));
                     }
-                    Owners::Many => {
+                    TermOwners::Many => {
                         parts[number as usize][1].push((weight, id));
                         has_potential = false;
                     }
@@ -87,13 +92,14 @@ impl Terms {
                 }
             }
         }
-        has_potential = has_potential && cancel(model, parameters, &pairs.into_values().collect::<Vec<_>>())?;
+        has_potential =
+            has_potential && are_constant(model, parameters, &pairs.into_values().collect::<Vec<_>>())?;
         Ok(Self { parts, has_potential })
     }
 }
 
-/// Whether each of these sums is the same at two points in no particular place.
-fn cancel(model: &Description, parameters: &[f64], sums: &[Vec<Term>]) -> Result<bool> {
+/// Whether each of these sums has the same value at two pseudo-random points, and so is taken to be constant.
+fn are_constant(model: &Description, parameters: &[f64], sums: &[Vec<Term>]) -> Result<bool> {
     let ids: Vec<Id> = sums.iter().flatten().map(|term| term.1).collect();
     let program = Program::new(&model.tape, &ids)?;
     let mut values = program.values()?;
@@ -112,6 +118,7 @@ fn cancel(model: &Description, parameters: &[f64], sums: &[Vec<Term>]) -> Result
     Ok(sums.iter().all(|terms| {
         let weighted: Vec<f64> =
             terms.iter().zip(changes.by_ref()).map(|(term, change)| term.0 * change).collect();
-        weighted.iter().sum::<f64>().abs() <= ALIKE * weighted.iter().map(|change| change.abs()).sum::<f64>()
+        weighted.iter().sum::<f64>().abs()
+            <= COUPLING_TOL * weighted.iter().map(|change| change.abs()).sum::<f64>()
     }))
 }

@@ -1,4 +1,5 @@
-//! A model whose forces are sums over samples: their values and derivatives, without a gradient on the model's tape.
+//! Forces that are sums over samples. Automatic differentiation runs on the formula of one sample, so that the
+//! gradient of the whole sum is never written on the model's tape.
 
 use equipoise_expression::{Dependence, Direction, Id, SampleScratch, Samples, Sweeps};
 use equipoise_linalg::{Dense, Sparse};
@@ -11,14 +12,19 @@ pub(crate) struct Sampled {
     pub samples: Samples,
     /// Whether a method could do with products.
     pub may_iterate: bool,
-    whole: Sweeps,
-    /// For each variable: those of its player, or else itself, and how their forces change with it.
+    all_sweeps: Sweeps,
+    /// For each variable: the rows of its diagonal block (its player's variables, or else itself), and the sweeps
+    /// that give its column there.
     blocks: Vec<(Vec<usize>, Sweeps)>,
 }
 
 impl Sampled {
     /// `conditions` must not have the players' forces yet.
-    pub fn new(model: &Description, conditions: &Conditions, known: &[Dependence]) -> Result<Option<Self>> {
+    pub fn new(
+        model: &Description,
+        conditions: &Conditions,
+        dependences: &[Dependence],
+    ) -> Result<Option<Self>> {
         let n = model.dim();
         let may_iterate = conditions.is_on_box(n);
         let chosen: usize = model.players.iter().map(|player| player.controls.len()).sum();
@@ -32,7 +38,7 @@ impl Sampled {
         }
         let players: Vec<(Id, &[usize])> =
             model.players.iter().map(|player| (player.loss, &player.controls[..])).collect();
-        let Some(samples) = Samples::new(&model.tape, known, &model.forces, &players)? else {
+        let Some(samples) = Samples::new(&model.tape, dependences, &model.forces, &players)? else {
             return Ok(None);
         };
         let block = |j: usize| {
@@ -44,48 +50,55 @@ impl Sampled {
         };
         let blocks = (0..n).map(block).collect::<std::result::Result<_, _>>()?;
         let all: Vec<usize> = (0..n).collect();
-        Ok(Some(Self { whole: samples.sweeps(&all, &all)?, blocks, may_iterate, samples }))
+        Ok(Some(Self { all_sweeps: samples.sweeps(&all, &all)?, blocks, may_iterate, samples }))
     }
 
-    /// This and the following are at the room's last point.
-    pub fn multiply(&self, direction: &[f64], room: &mut SampleScratch, watch: &Watch) -> Result<Vec<f64>> {
-        Ok(self.rates(&[(&self.whole, Direction::Any(direction))], room, watch)?.concat())
+    /// A JVP. Like the methods below, it is taken at the point that `scratch` was last run for.
+    pub fn multiply(
+        &self,
+        direction: &[f64],
+        scratch: &mut SampleScratch,
+        watch: &Watch,
+    ) -> Result<Vec<f64>> {
+        Ok(self.tangents(&[(&self.all_sweeps, Direction::Any(direction))], scratch, watch)?.concat())
     }
 
-    pub fn jacobian(&self, room: &mut SampleScratch, watch: &Watch) -> Result<Dense> {
+    pub fn jacobian(&self, scratch: &mut SampleScratch, watch: &Watch) -> Result<Dense> {
         let n = self.samples.dim;
-        let tasks: Vec<_> = (0..n).map(|j| (&self.whole, Direction::Axis(j))).collect();
-        let columns = self.rates(&tasks, room, watch)?;
+        let tasks: Vec<_> = (0..n).map(|j| (&self.all_sweeps, Direction::Axis(j))).collect();
+        let columns = self.tangents(&tasks, scratch, watch)?;
         Ok(Dense { rows: n, cols: n, values: (0..n * n).map(|at| columns[at % n][at / n]).collect() })
     }
 
     /// The Jacobian's diagonal, and its entries that lie within one player's variables.
-    pub fn blocks(&self, room: &mut SampleScratch, watch: &Watch) -> Result<Sparse> {
+    pub fn blocks(&self, scratch: &mut SampleScratch, watch: &Watch) -> Result<Sparse> {
         let tasks: Vec<_> =
             (0..).zip(&self.blocks).map(|(j, (_, sweeps))| (sweeps, Direction::Axis(j))).collect();
         let mut rows = vec![Vec::new(); self.samples.dim];
-        for (j, ((own, _), rates)) in self.blocks.iter().zip(self.rates(&tasks, room, watch)?).enumerate() {
-            own.iter().for_each(|&i| rows[i].push((j, rates[i])));
+        for (j, ((own, _), tangents)) in
+            self.blocks.iter().zip(self.tangents(&tasks, scratch, watch)?).enumerate()
+        {
+            own.iter().for_each(|&i| rows[i].push((j, tangents[i])));
         }
         let mut matrix = Sparse::with_cols(rows.len());
         rows.iter_mut().for_each(|row| matrix.push_row(row));
         Ok(matrix)
     }
 
-    fn rates(
+    fn tangents(
         &self,
         tasks: &[(&Sweeps, Direction)],
-        room: &mut SampleScratch,
+        scratch: &mut SampleScratch,
         watch: &Watch,
     ) -> Result<Vec<Vec<f64>>> {
-        /// The most arithmetic between two looks at the clock, if each task were a whole sweep.
-        const BETWEEN_LOOKS: usize = 1 << 29;
+        /// The most operations between two checks of the time limit, if each task were a whole sweep.
+        const WORK_PER_POLL: usize = 1 << 29;
         let work = self.samples.work();
-        let mut rates = Vec::new();
-        for some in tasks.chunks((BETWEEN_LOOKS / work).max(1)) {
+        let mut tangents = Vec::new();
+        for some in tasks.chunks((WORK_PER_POLL / work).max(1)) {
             watch.poll(some.len() * work)?;
-            rates.extend(self.samples.differentiate(some, room)?);
+            tangents.extend(self.samples.differentiate(some, scratch)?);
         }
-        Ok(rates)
+        Ok(tangents)
     }
 }

@@ -1,4 +1,4 @@
-//! A variable's set as constraints on the tape, for the methods that know only those.
+//! Writes a variable's set as constraints on the tape, for the methods that can't project on a set.
 
 use equipoise_expression::{Id, Leaf, ONE, Tape, Unary};
 use equipoise_linalg::TooLarge;
@@ -29,7 +29,7 @@ pub(crate) fn constraints(tape: &mut Tape, first: usize, set: &Region) -> Result
     for cone in &set.cones {
         let mut squares = Vec::new();
         for (k, entry) in conic.by_ref().take(cone.len()).enumerate() {
-            // Squares forget the sign of the radius.
+            // ‖v‖ ≤ t is written as ‖v‖² − t² ≤ 0, which also needs −t ≤ 0.
             cones.extend((k == 0 && tape.constant_at(entry).is_none()).then_some(entry));
             squares.push((if k == 0 { -1.0 } else { 1.0 }, tape.unary(Unary::Square, entry)?));
         }

@@ -1,4 +1,5 @@
-//! The players' losses as they were stated, beside the conditions that were derived from them.
+//! The players' losses and Lagrangians as they were stated, not differentiated. They show whether a loss is defined
+//! at a point, and whether it is convex by composition rules.
 
 use equipoise_expression::{Convexity, Id, Leaf, Owners, Program, Subgraph, ZERO};
 use equipoise_problem::{Context, Result};
@@ -6,26 +7,26 @@ use equipoise_problem::{Context, Result};
 use super::conditions::Conditions;
 use crate::description::Description;
 
-pub(crate) struct Statement {
+pub(crate) struct StatedLosses {
     /// Each player's loss, then each one's Lagrangian, and then the weight of each kink.
     program: Program,
     players: usize,
 }
 
-/// The statement's values at a point, and what has been found of the players' structure.
+/// The values of [`StatedLosses`] at a point, and the cached results of the convexity analysis.
 #[derive(Default)]
-pub(crate) struct Evaluated {
+pub(crate) struct LossValues {
     pub parameters: Vec<f64>,
     is_loaded: bool,
     values: Vec<f64>,
     convexities: Vec<Option<Convexity>>,
-    /// The variables that were nonnegative by their bounds when those were found.
+    /// Which variables had nonnegative lower bounds when `convexities` was computed.
     is_nonnegative: Vec<bool>,
     owners: Option<Owners>,
-    part: Subgraph,
+    subgraph: Subgraph,
 }
 
-impl Evaluated {
+impl LossValues {
     pub fn load(&mut self, parameters: &[f64]) {
         self.parameters.clear();
         self.parameters.extend_from_slice(parameters);
@@ -33,18 +34,18 @@ impl Evaluated {
     }
 }
 
-impl Statement {
+impl StatedLosses {
     pub fn new(model: &Description, conditions: &Conditions) -> Result<Self> {
         let losses: Vec<Id> =
             model.players.iter().map(|player| if player.is_general { ZERO } else { player.loss }).collect();
-        let weights: Vec<Id> = conditions.ridges.iter().map(|ridge| ridge.weight).collect();
+        let weights: Vec<Id> = conditions.kinks.iter().map(|kink| kink.weight).collect();
         Ok(Self {
             program: Program::new(&model.tape, &[&losses[..], &conditions.lagrangians, &weights].concat())?,
             players: losses.len(),
         })
     }
 
-    pub fn evaluate(&self, z: &[f64], at: &mut Evaluated) -> Result<()> {
+    pub fn evaluate(&self, z: &[f64], at: &mut LossValues) -> Result<()> {
         if at.values.is_empty() {
             at.values = self.program.values()?;
         }
@@ -55,18 +56,19 @@ impl Statement {
         Ok(())
     }
 
-    pub fn undefined_player(&self, at: &Evaluated) -> Option<usize> {
+    pub fn undefined_player(&self, at: &LossValues) -> Option<usize> {
         (0..self.players).find(|&player| !self.program.output(&at.values, player).is_finite())
     }
 
-    pub fn weights(&self, at: &Evaluated) -> Vec<f64> {
+    pub fn weights(&self, at: &LossValues) -> Vec<f64> {
         (2 * self.players..self.program.output_count()).map(|k| self.program.output(&at.values, k)).collect()
     }
 
-    /// Those who are not settled, and whose Lagrangians are not convex by their structure.
-    pub fn doubtful_players(
+    /// The players whose Lagrangians the composition rules can't prove convex. Those that are `is_settled` are
+    /// skipped.
+    pub fn players_not_proven_convex(
         &self,
-        at: &mut Evaluated,
+        at: &mut LossValues,
         model: &Description,
         is_settled: impl Fn(usize) -> bool,
         cx: Context,
@@ -76,24 +78,24 @@ impl Statement {
             at.is_nonnegative = signs.collect();
             at.convexities = (0..self.players).map(|_| None).collect();
         }
-        let mut doubtful = Vec::new();
+        let mut unproven = Vec::new();
         for number in (0..self.players).filter(|&number| !is_settled(number)) {
-            let known = &mut at.convexities[number];
-            if !known.as_ref().is_some_and(|known| known.holds_for(&at.values)) {
+            let cached = &mut at.convexities[number];
+            if !cached.as_ref().is_some_and(|cached| cached.holds_for(&at.values)) {
                 cx.watch.poll(self.program.work() / self.players)?;
                 let owners = match &mut at.owners {
                     Some(owners) => owners,
                     none => none.insert(model.owners(&self.program)?),
                 };
-                let own = (&mut at.part, |id: Id| owners.may_depend(id, number));
-                *known = Some(self.program.convexity(
+                let own = (&mut at.subgraph, |id: Id| owners.may_depend(id, number));
+                *cached = Some(self.program.convexity(
                     (&at.values, self.players + number),
                     own,
                     &at.is_nonnegative,
                 )?);
             }
-            doubtful.extend(known.as_ref().filter(|known| !known.is_convex).map(|_| number));
+            unproven.extend(cached.as_ref().filter(|cached| !cached.is_convex).map(|_| number));
         }
-        Ok(doubtful)
+        Ok(unproven)
     }
 }

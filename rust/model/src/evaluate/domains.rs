@@ -1,4 +1,5 @@
-//! Whether a model is defined at a point. The formula of a gradient may have a value where its loss has none.
+//! Whether a model is defined at a point. A gradient's formula may have a value where its loss has none, as 1/x has
+//! where log x is undefined.
 
 use equipoise_expression::SampleScratch;
 use equipoise_linalg::vector::{all_finite, clip, max_abs, uniform_hash};
@@ -7,25 +8,25 @@ use equipoise_problem::precision::ROUNDING;
 use equipoise_problem::{Context, Error, Result};
 
 use super::forces::{Forces, clear_fixed};
-use crate::compile::Form;
+use crate::compile::ModelForm;
 use crate::compile::sampled::Sampled;
 
 impl Forces {
     /// A player whose loss has no value at z.
     pub fn undefined_player(&self, z: &[f64]) -> Result<Option<usize>> {
         let are_finite =
-            |sampled: &Sampled, room: &mut SampleScratch| Ok(all_finite(room.losses(&sampled.samples)));
+            |sampled: &Sampled, scratch: &mut SampleScratch| Ok(all_finite(scratch.losses(&sampled.samples)));
         if self.by_samples(z, are_finite)? == Some(true) {
             return Ok(None);
         }
         Ok(self.compiled.statement()?.undefined_player(&*self.statement_at(z)?))
     }
 
-    /// The forces, where the model is defined. The formula of a slope may have a value where its loss has none.
+    /// Writes the forces, or fails if they or a loss are undefined at z.
     pub fn evaluate(&self, z: &[f64], out: &mut [f64], cx: Context) -> Result<()> {
         let is_outside = self.read(z, out)? < 0.0;
         if !all_finite(out) {
-            self.excuse_held(z, out, cx);
+            self.replace_infinite_forces(z, out, cx);
         }
         ensure_defined("the model", out, z)?;
         if is_outside && let Some(player) = self.undefined_player(z)? {
@@ -35,11 +36,10 @@ impl Forces {
         Ok(())
     }
 
-    /// A player whose loss has a value only by the last digits of z, as a logarithm of 1e-16 = 1 − x has.
+    /// A player whose loss becomes undefined if z changes by a rounding error, as log(1 − x) does at x = 1 − 1e-16.
     pub fn player_on_pole(&self, z: &[f64], cx: Context) -> Result<Option<usize>> {
         let least_domain = |z: &[f64]| self.read(z, &mut []);
-        let has_no_domains =
-            matches!(&self.compiled.form, Form::Conditions(own) if own.program.output_count() == z.len());
+        let has_no_domains = matches!(&self.compiled.form, ModelForm::Conditions(own) if own.program.output_count() == z.len());
         if has_no_domains || least_domain(z)? > ROUNDING.sqrt() * max_abs(z) {
             return Ok(None);
         }
@@ -52,9 +52,9 @@ impl Forces {
                     cx.upper[i],
                 ),
             };
-            let beside: Vec<f64> = z.iter().enumerate().map(moved).collect();
-            if least_domain(&beside)? < 0.0
-                && let Some(player) = self.undefined_player(&beside)?
+            let perturbed: Vec<f64> = z.iter().enumerate().map(moved).collect();
+            if least_domain(&perturbed)? < 0.0
+                && let Some(player) = self.undefined_player(&perturbed)?
             {
                 return Ok(Some(player));
             }
@@ -62,9 +62,10 @@ impl Forces {
         Ok(None)
     }
 
-    /// A fixed variable needs no force. And a loss that rises without a finite slope, as √x does, holds x on its bound.
+    /// Replaces the non-finite forces that are harmless. That of a fixed variable becomes zero. An infinite one that
+    /// pushes a player's variable against its bound, as the loss √x does at zero, gets the largest finite size.
     #[cold]
-    fn excuse_held(&self, z: &[f64], forces: &mut [f64], cx: Context) {
+    fn replace_infinite_forces(&self, z: &[f64], forces: &mut [f64], cx: Context) {
         let largest =
             forces.iter().filter(|force| force.is_finite()).fold(1.0, |most, force| force.abs().max(most));
         for &i in self.compiled.model.players.iter().flat_map(|player| &player.controls) {
@@ -72,6 +73,6 @@ impl Forces {
                 forces[i] = largest.copysign(forces[i]);
             }
         }
-        clear_fixed(forces, (cx.lower, cx.upper));
+        clear_fixed(forces, cx.lower, cx.upper);
     }
 }

@@ -12,27 +12,27 @@ use equipoise_problem::{Result, Watch};
 
 use crate::compile::aggregates::Aggregated;
 use crate::compile::function::Evaluation;
-use crate::compile::operator::Linearized;
+use crate::compile::operator::NodePartials;
 use crate::compile::sampled::Sampled;
-use crate::compile::statement::Evaluated;
-use crate::compile::{Compiled, Form};
+use crate::compile::statement::LossValues;
+use crate::compile::{Compiled, ModelForm};
 
-/// The model's solver changes the parameters in place.
+/// The solver shares this through an `Arc` while the parameters change in place, hence the locks.
 pub(crate) struct Forces {
     pub compiled: Arc<Compiled>,
-    state: Mutex<State>,
-    statement: Mutex<Evaluated>,
-    linearized: Mutex<Linearized>,
+    state: Mutex<ForceState>,
+    statement: Mutex<LossValues>,
+    linearized: Mutex<NodePartials>,
 }
 
 #[derive(Default)]
-struct State {
+struct ForceState {
     /// The scalar tape's values, and the unknowns that they were last computed for.
     scalars: Evaluation,
     point: Vec<f64>,
-    room: SampleScratch,
-    aggregated_room: Scratch,
-    /// While the samples serve: the parameters, which the scalar tape has not seen.
+    scratch: SampleScratch,
+    aggregated_scratch: Scratch,
+    /// The parameters, while evaluation goes by samples. They have then not been loaded into the scalar tape.
     sampled: Option<Vec<f64>>,
 }
 
@@ -51,9 +51,9 @@ impl Forces {
         let state = &mut *lock(&self.state);
         state.point.clear();
         state.sampled = None;
-        if let Form::Sampled(sampled) = &self.compiled.form {
-            sampled.samples.load(parameters, &mut state.room)?;
-            if !state.room.has_infinite_data {
+        if let ModelForm::Sampled(sampled) = &self.compiled.form {
+            sampled.samples.load(parameters, &mut state.scratch)?;
+            if !state.scratch.has_infinite_data {
                 state.sampled = Some(parameters.to_vec());
                 return Ok(());
             }
@@ -65,25 +65,26 @@ impl Forces {
         work(&lock(&self.statement).parameters)
     }
 
-    /// Runs `work` on the samples at z, if they serve. Only the scalar tape knows what a zero switches off.
+    /// Runs `work` on the samples at z, or returns `None` if the scalar tape is in use. A non-finite force with zeros
+    /// in the data switches to the scalar tape, since only that propagates zeros through undefined terms.
     pub(super) fn by_samples<T>(
         &self,
         z: &[f64],
         work: impl FnOnce(&Sampled, &mut SampleScratch) -> Result<T>,
     ) -> Result<Option<T>> {
-        let Form::Sampled(sampled) = &self.compiled.form else { return Ok(None) };
-        let State { scalars, room, sampled: pending, .. } = &mut *lock(&self.state);
+        let ModelForm::Sampled(sampled) = &self.compiled.form else { return Ok(None) };
+        let ForceState { scalars, scratch, sampled: pending, .. } = &mut *lock(&self.state);
         let Some(parameters) = pending else { return Ok(None) };
-        sampled.samples.run(z, room);
-        if all_finite(room.forces(&sampled.samples)) || !room.has_zeros_in_data {
-            return work(sampled, room).map(Some);
+        sampled.samples.run(z, scratch);
+        if all_finite(scratch.forces(&sampled.samples)) || !scratch.has_zeros_in_data {
+            return work(sampled, scratch).map(Some);
         }
         scalars.load(&self.compiled.operator()?.program, parameters)?;
         *pending = None;
         Ok(None)
     }
 
-    fn at(&self, z: &[f64]) -> Result<MutexGuard<'_, State>> {
+    fn at(&self, z: &[f64]) -> Result<MutexGuard<'_, ForceState>> {
         let mut state = lock(&self.state);
         if state.point != z {
             self.compiled.operator()?.program.run(Leaf::Variable, z, &mut state.scalars.values);
@@ -96,28 +97,29 @@ impl Forces {
     /// The arithmetic in one evaluation.
     pub fn work(&self) -> usize {
         match &self.compiled.form {
-            Form::Conditions(operator) => operator.program.work(),
-            Form::Sampled(sampled) => sampled.samples.work(),
-            Form::Sections(_) => 0,
+            ModelForm::Conditions(operator) => operator.program.work(),
+            ModelForm::Sampled(sampled) => sampled.samples.work(),
+            ModelForm::Sections(_) => 0,
         }
     }
 
     pub fn jacobian_form(&self) -> Choice {
         match &self.compiled.form {
-            Form::Conditions(operator) => operator.choice,
+            ModelForm::Conditions(operator) => operator.choice,
             // Forming the matrix takes one product for each variable.
-            Form::Sampled(sampled) if sampled.may_iterate => {
+            ModelForm::Sampled(sampled) if sampled.may_iterate => {
                 Choice::Iterative { budget: sampled.samples.dim }
             }
-            Form::Sampled(_) | Form::Sections(_) => Choice::Explicit,
+            ModelForm::Sampled(_) | ModelForm::Sections(_) => Choice::Explicit,
         }
     }
 
-    /// Writes the forces, and returns the least of what must not be negative for the losses to be defined.
+    /// Writes the forces, and returns the least of the expressions that must be nonnegative for the losses to be
+    /// defined.
     pub(super) fn read(&self, z: &[f64], out: &mut [f64]) -> Result<f64> {
-        let of_samples = |sampled: &Sampled, room: &mut SampleScratch| {
-            out.iter_mut().zip(room.forces(&sampled.samples)).for_each(|(out, force)| *out = *force);
-            Ok(room.least_domain)
+        let of_samples = |sampled: &Sampled, scratch: &mut SampleScratch| {
+            out.iter_mut().zip(scratch.forces(&sampled.samples)).for_each(|(out, force)| *out = *force);
+            Ok(scratch.least_domain)
         };
         if let Some(least) = self.by_samples(z, of_samples)? {
             return Ok(least);
@@ -128,13 +130,14 @@ impl Forces {
         Ok((z.len()..program.output_count()).map(|k| program.output(values, k)).fold(f64::INFINITY, f64::min))
     }
 
-    pub fn statement_at(&self, z: &[f64]) -> Result<MutexGuard<'_, Evaluated>> {
+    pub fn statement_at(&self, z: &[f64]) -> Result<MutexGuard<'_, LossValues>> {
         let mut evaluated = lock(&self.statement);
         self.compiled.statement()?.evaluate(z, &mut evaluated).map(|()| evaluated)
     }
 
-    /// Fixes each unknown that an infinite force presses on a bound, as the price of an infinite capacity is.
-    pub fn fix_pressed(&self, region: &mut Region) -> Result<()> {
+    /// Fixes each unknown that an infinite force pushes against a bound, such as the multiplier of an infinite
+    /// capacity.
+    pub fn fix_at_infinite_forces(&self, region: &mut Region) -> Result<()> {
         let state = lock(&self.state);
         if state.sampled.is_some() {
             return Ok(());
@@ -150,28 +153,28 @@ impl Forces {
         Ok(())
     }
 
-    /// Gives each kink the slopes of its piece at z.
-    pub fn choose_pieces(&self, z: &mut [f64], bounds: (&[f64], &[f64])) -> Result<()> {
+    /// Sets each kink's unknowns to the subgradient of the piece that is active at z.
+    pub fn choose_pieces(&self, z: &mut [f64], lower: &[f64], upper: &[f64]) -> Result<()> {
         let conditions = &self.compiled.conditions;
         let first = conditions.multipliers.end;
         z[first..].copy_from_slice(&conditions.start[first..]);
         let mut forces = vec![0.0; z.len()];
         self.read(z, &mut forces)?;
-        conditions.choose_pieces(&self.compiled.model.tape, z, &forces, bounds);
+        conditions.choose_pieces(&self.compiled.model.tape, z, &forces, lower, upper);
         Ok(())
     }
 
     pub fn jacobian(&self, z: &[f64], watch: &Watch) -> Result<Matrix> {
-        if let Some(dense) = self.by_samples(z, |sampled, room| sampled.jacobian(room, watch))? {
+        if let Some(dense) = self.by_samples(z, |sampled, scratch| sampled.jacobian(scratch, watch))? {
             return Ok(Matrix::Dense(dense));
         }
         let operator = self.compiled.operator()?;
-        operator.slopes(watch)?.matrix(&operator.program, &mut self.at(z)?.scalars)
+        operator.jacobian_plan(watch)?.matrix(&operator.program, &mut self.at(z)?.scalars)
     }
 
     /// The Jacobian in the cheaper of the forms that can be factored.
     pub fn formed_jacobian(&self, z: &[f64], watch: &Watch) -> Result<Jacobian> {
-        if let Form::Conditions(operator) = &self.compiled.form
+        if let ModelForm::Conditions(operator) = &self.compiled.form
             && let Some(own) = operator.aggregated(watch)?
         {
             let form = linear::Form::Augmented { aggregates: own.size().aggregates };
@@ -181,21 +184,22 @@ impl Forces {
     }
 
     fn augmented(&self, own: &Aggregated, z: &[f64]) -> Result<Sparse> {
-        let State { scalars, aggregated_room, .. } = &mut *self.at(z)?;
-        own.matrix(&self.compiled.operator()?.program, &scalars.values, aggregated_room)
+        let ForceState { scalars, aggregated_scratch, .. } = &mut *self.at(z)?;
+        own.matrix(&self.compiled.operator()?.program, &scalars.values, aggregated_scratch)
     }
 
-    /// A matrix that agrees with the Jacobian wherever a player's test looks.
+    /// A matrix that agrees with the Jacobian in the entries that `players` reads: each player's diagonal block, and
+    /// the rows of the multipliers and the kinks.
     pub fn players_jacobian(&self, z: &[f64], watch: &Watch) -> Result<Matrix> {
         let model = &self.compiled.model;
-        if let Form::Conditions(operator) = &self.compiled.form
+        if let ModelForm::Conditions(operator) = &self.compiled.form
             && model.players.len() > 1
             && !operator.has_blocks(model)
             && let Some(own) = operator.aggregated(watch)?
         {
             return own.players_part(&self.augmented(own, z)?, model, watch).map(Matrix::Sparse);
         }
-        if matches!(&self.compiled.form, Form::Conditions(own) if !own.has_blocks(model)) {
+        if matches!(&self.compiled.form, ModelForm::Conditions(own) if !own.has_blocks(model)) {
             return self.jacobian(z, watch);
         }
         self.linearize(z)?;
@@ -204,7 +208,7 @@ impl Forces {
 
     /// The players' own blocks at the point that was linearized last, if they are cheaper than the whole Jacobian.
     fn blocks(&self, watch: &Watch) -> Result<Option<Sparse>> {
-        if let Some(blocks) = self.by_linearized_samples(|sampled, room| sampled.blocks(room, watch))? {
+        if let Some(blocks) = self.by_linearized_samples(|sampled, scratch| sampled.blocks(scratch, watch))? {
             return Ok(Some(blocks));
         }
         let (operator, model) = (self.compiled.operator()?, &self.compiled.model);
@@ -220,7 +224,7 @@ impl Forces {
     ) -> Result<Option<T>> {
         let Some(point) = lock(&self.linearized).sampled_point.clone() else { return Ok(None) };
         let found = self.by_samples(&point, work)?;
-        // An evaluation since may have handed over to the scalar tape.
+        // A later evaluation may have switched to the scalar tape.
         if found.is_none() {
             lock(&self.linearized).point.clear();
             self.linearize(&point)?;
@@ -232,7 +236,7 @@ impl Forces {
     pub fn constant(&self, region: &Region) -> Result<Vec<f64>> {
         let mut q = vec![0.0; self.compiled.dim()];
         self.read(&q.clone(), &mut q)?;
-        clear_fixed(&mut q, (&region.lower, &region.upper));
+        clear_fixed(&mut q, &region.lower, &region.upper);
         let bad = q.iter().position(|value| !value.is_finite());
         let stated =
             |i: usize| self.compiled.arrangement.as_ref().map_or(i, |arrangement| arrangement.order[i]);
@@ -255,16 +259,14 @@ impl Forces {
             return self.jacobian(&origin, &Watch::default());
         }
         let operator = self.compiled.operator()?;
-        let matrix = match operator.slopes_for_one_use() {
-            Some(slopes) => slopes.matrix(&operator.program, &mut self.at(&origin)?.scalars),
+        let matrix = match operator.plan_for_one_use() {
+            Some(plan) => plan.matrix(&operator.program, &mut self.at(&origin)?.scalars),
             None => self.jacobian(&origin, &Watch::default()),
         };
-        lock(&self.state).scalars.free_room();
+        lock(&self.state).scalars.free_scratch();
         matrix
     }
-}
 
-impl Forces {
     /// Finds the partial derivatives at x, unless that is the last point.
     fn linearize(&self, x: &[f64]) -> Result<()> {
         let mut linearized = lock(&self.linearized);
@@ -277,7 +279,7 @@ impl Forces {
             operator.tangent()?.linearize(
                 &operator.program,
                 &self.at(x)?.scalars.values,
-                &mut linearized.slopes,
+                &mut linearized.partials,
             );
         }
         linearized.point = x.to_vec();
@@ -286,7 +288,7 @@ impl Forces {
 
     /// Goes over to the scalar tape, until the parameters change.
     fn leave_samples(&self) -> Result<()> {
-        let State { scalars, sampled, .. } = &mut *lock(&self.state);
+        let ForceState { scalars, sampled, .. } = &mut *lock(&self.state);
         match sampled.take() {
             Some(parameters) => scalars.load(&self.compiled.operator()?.program, &parameters),
             None => Ok(()),
@@ -295,18 +297,18 @@ impl Forces {
 
     pub fn products(self: &Arc<Self>, x: &[f64]) -> Result<Arc<dyn JacobianProducts>> {
         self.linearize(x)?;
-        Ok(Arc::new(Products { forces: self.clone(), point: x.to_vec() }))
+        Ok(Arc::new(ForceProducts { forces: self.clone(), point: x.to_vec() }))
     }
 }
 
 /// The Jacobian at one point. The partial derivatives stay with the forces, and are found again if another point has
 /// replaced them.
-struct Products {
+struct ForceProducts {
     forces: Arc<Forces>,
     point: Vec<f64>,
 }
 
-impl Products {
+impl ForceProducts {
     fn try_multiply(&self, v: &[f64], out: &mut [f64], transposed: bool) -> Result<()> {
         let forces = &self.forces;
         if transposed {
@@ -314,22 +316,23 @@ impl Products {
             forces.leave_samples()?;
         }
         forces.linearize(&self.point)?;
-        if let Some(image) =
-            forces.by_linearized_samples(|sampled, room| sampled.multiply(v, room, &Watch::default()))?
+        if let Some(image) = forces
+            .by_linearized_samples(|sampled, scratch| sampled.multiply(v, scratch, &Watch::default()))?
         {
             out.copy_from_slice(&image);
             return Ok(());
         }
         let operator = forces.compiled.operator()?;
         let multiply = if transposed { Tangent::multiply_transposed } else { Tangent::multiply };
-        multiply(operator.tangent()?, &operator.program, &mut lock(&forces.linearized).slopes, v, out);
+        multiply(operator.tangent()?, &operator.program, &mut lock(&forces.linearized).partials, v, out);
         Ok(())
     }
 }
 
-impl JacobianProducts for Products {
+impl JacobianProducts for ForceProducts {
     fn multiply(&self, v: &[f64], out: &mut [f64], transposed: bool) {
-        // Only memory can fail here. GMRES then gives way to factors, which report that.
+        // Only an allocation can fail here. The NaNs make GMRES give up, and the factorization that follows reports
+        // the error.
         if self.try_multiply(v, out, transposed).is_err() {
             out.fill(f64::NAN);
         }
@@ -339,7 +342,8 @@ impl JacobianProducts for Products {
         self.forces.work()
     }
 
-    /// A player's variable gets the curvature of its loss. Any other gets the slope that passes through no shared node.
+    /// The diagonal, for preconditioning. It is exact within the blocks that are computed. Elsewhere it omits the
+    /// paths through nodes that several forces share.
     fn diagonal(&self, watch: &Watch) -> Result<Vec<f64>> {
         let forces = &self.forces;
         let compiled = &forces.compiled;
@@ -351,7 +355,7 @@ impl JacobianProducts for Products {
             let operator = compiled.operator()?;
             operator.tangent()?.direct_partials(
                 &operator.program,
-                &mut lock(&forces.linearized).slopes,
+                &mut lock(&forces.linearized).partials,
                 &mut diagonal,
             )?;
         }
@@ -368,7 +372,8 @@ impl JacobianProducts for Products {
     }
 }
 
-pub(super) fn clear_fixed(forces: &mut [f64], (lower, upper): (&[f64], &[f64])) {
+/// Sets the non-finite forces of fixed variables to zero.
+pub(super) fn clear_fixed(forces: &mut [f64], lower: &[f64], upper: &[f64]) {
     for (i, force) in forces.iter_mut().enumerate().filter(|(_, force)| !force.is_finite()) {
         *force = if lower[i] == upper[i] { 0.0 } else { *force };
     }

@@ -11,26 +11,31 @@ use equipoise_problem::{Result, check, set};
 use crate::compile::Compiled;
 use crate::compile::function::Evaluation;
 
-/// The bounds and the rows' constants for some parameters.
+/// The node values of the programs for the rows and the bounds.
 #[derive(Default)]
-pub(crate) struct Limits {
+pub(crate) struct PolyhedronValues {
     rows: [Evaluation; 2],
     pub bounds: Vec<f64>,
 }
 
 impl Compiled {
     /// The bounds and the shared rows. The matrices of `old` are kept if their entries are the same.
-    pub fn polyhedron(&self, parameters: &[f64], room: &mut Limits, old: Option<&Region>) -> Result<Region> {
+    pub fn polyhedron(
+        &self,
+        parameters: &[f64],
+        values: &mut PolyhedronValues,
+        old: Option<&Region>,
+    ) -> Result<Region> {
         let n = self.dim();
         let mut region = set::uniform_bounds(n, 0.0, 0.0)?;
-        if room.bounds.is_empty() {
-            room.bounds = self.bounds.values()?;
+        if values.bounds.is_empty() {
+            values.bounds = self.bounds.values()?;
         }
-        self.bounds.run(Leaf::Parameter, parameters, &mut room.bounds);
+        self.bounds.run(Leaf::Parameter, parameters, &mut values.bounds);
         for (first, name, bounds, side) in
             [(0, "lower", &mut region.lower, -1.0), (n, "upper", &mut region.upper, 1.0)]
         {
-            self.bounds.read(&room.bounds, first, bounds);
+            self.bounds.read(&values.bounds, first, bounds);
             let bad = bounds.iter().position(|bound| check::limits(name, &mut [*bound], side).is_err());
             require!(
                 bad.is_none(),
@@ -43,7 +48,7 @@ impl Compiled {
         let origin = vec![0.0; n];
         for (block, rows) in [&mut region.ineq, &mut region.eq].into_iter().enumerate() {
             let function = &self.rows[block];
-            let at = &mut room.rows[block];
+            let at = &mut values.rows[block];
             if function.program.output_count() == 0 {
                 continue;
             }
@@ -57,7 +62,7 @@ impl Compiled {
                 old => {
                     let new = function.jacobian(at)?;
                     if !self.set.has_varying_partials {
-                        at.free_room();
+                        at.free_scratch();
                     }
                     old.filter(|old| ***old == new).cloned().unwrap_or_else(|| Arc::new(new))
                 }
@@ -79,8 +84,8 @@ impl Compiled {
     }
 
     /// The rounding errors in the constants of the last polyhedron's inequalities and equations.
-    pub fn row_errors(&self, room: &Limits) -> [Vec<f64>; 2] {
-        [0, 1].map(|block| self.rows[block].program.roundings(&room.rows[block].values))
+    pub fn row_errors(&self, values: &PolyhedronValues) -> [Vec<f64>; 2] {
+        [0, 1].map(|block| self.rows[block].program.roundings(&values.rows[block].values))
     }
 
     /// The polyhedron within the sets of single variables. Its rows stay the first.

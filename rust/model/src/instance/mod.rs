@@ -12,16 +12,16 @@ use equipoise_problem::{Change, Options, Outcome, Problem, Result, Status, Watch
 use equipoise_solver::Solver;
 
 use crate::compile::conditions::Price;
-use crate::compile::{Compiled, Form};
+use crate::compile::{Compiled, ModelForm};
 use crate::evaluate::forces::Forces;
-use crate::evaluate::polyhedron::Limits;
+use crate::evaluate::polyhedron::PolyhedronValues;
 
-pub(crate) struct Instance {
+pub(crate) struct ModelInstance {
     pub compiled: Arc<Compiled>,
     pub parameters: Arc<Vec<f64>>,
     pub solver: Solver,
     pub forces: Arc<Forces>,
-    pub limits: Limits,
+    pub polyhedron_values: PolyhedronValues,
     /// The bounds and rows, before the sets of single variables.
     polyhedron: Option<Region>,
 }
@@ -33,18 +33,18 @@ fn require_ordered(region: &Region) -> Result<()> {
     Ok(())
 }
 
-impl Instance {
+impl ModelInstance {
     pub fn of(compiled: Arc<Compiled>, parameters: Vec<f64>, options: Options) -> Result<Self> {
         let forces = Arc::new(Forces::new(compiled.clone()));
-        let mut limits = Limits::default();
-        let mut polyhedron = compiled.polyhedron(&parameters, &mut limits, None)?;
+        let mut polyhedron_values = PolyhedronValues::default();
+        let mut polyhedron = compiled.polyhedron(&parameters, &mut polyhedron_values, None)?;
         let f = match &compiled.form {
-            Form::Conditions(_) | Form::Sampled(_) => {
+            ModelForm::Conditions(_) | ModelForm::Sampled(_) => {
                 forces.load(&parameters)?;
-                forces.fix_pressed(&mut polyhedron)?;
+                forces.fix_at_infinite_forces(&mut polyhedron)?;
                 forces.bifunction(&polyhedron)?
             }
-            Form::Sections(sections) => sections.clone().at(&parameters)?,
+            ModelForm::Sections(sections) => sections.clone().at(&parameters)?,
         };
         let region = Arc::new(compiled.region(polyhedron.clone())?);
         let mut solver = Solver::of(Problem::new(f, region)?, options);
@@ -56,7 +56,7 @@ impl Instance {
             parameters: Arc::new(parameters),
             solver,
             forces,
-            limits,
+            polyhedron_values,
             polyhedron: Some(polyhedron),
         })
     }
@@ -65,8 +65,8 @@ impl Instance {
         self.polyhedron.iter().try_for_each(require_ordered)
     }
 
-    pub fn prices(&self) -> &[Price] {
-        &self.compiled.conditions.prices
+    pub fn multiplier_places(&self) -> &[Price] {
+        &self.compiled.conditions.multiplier_places
     }
 
     /// Takes new values of all parameters. A refused update changes nothing.
@@ -75,23 +75,24 @@ impl Instance {
         self.apply(parameters, false).inspect_err(|_| drop(self.forces.load(&self.parameters)))
     }
 
-    /// Keeps whatever the new values leave as it was.
+    /// Loads new parameters, and keeps the matrices and factors that they leave unchanged. With `tolerate_crossing`,
+    /// a lower bound above an upper one is left for the solver to report.
     pub fn apply(&mut self, parameters: &[f64], tolerate_crossing: bool) -> Result<()> {
         let compiled = &self.compiled;
         let old = self.polyhedron.as_ref();
-        let has_conditions = !matches!(compiled.form, Form::Sections(_));
-        let may_press =
+        let has_conditions = !matches!(compiled.form, ModelForm::Sections(_));
+        let may_have_infinite_forces =
             !(all_finite(parameters) && all_finite(&self.parameters)) || compiled.has_infinite_constants;
-        let is_new =
-            may_press || compiled.set_parameters.iter().any(|&i| parameters[i] != self.parameters[i]);
+        let is_new = may_have_infinite_forces
+            || compiled.set_parameters.iter().any(|&i| parameters[i] != self.parameters[i]);
         let mut polyhedron =
-            is_new.then(|| compiled.polyhedron(parameters, &mut self.limits, old)).transpose()?;
+            is_new.then(|| compiled.polyhedron(parameters, &mut self.polyhedron_values, old)).transpose()?;
         if has_conditions {
             self.forces.load(parameters)?;
             polyhedron
                 .iter_mut()
-                .filter(|_| may_press)
-                .try_for_each(|bounds| self.forces.fix_pressed(bounds))?;
+                .filter(|_| may_have_infinite_forces)
+                .try_for_each(|bounds| self.forces.fix_at_infinite_forces(bounds))?;
         }
         polyhedron.iter().filter(|_| !tolerate_crossing).try_for_each(require_ordered)?;
         let region = polyhedron.clone().map(|polyhedron| compiled.region(polyhedron)).transpose()?;
@@ -99,8 +100,8 @@ impl Instance {
         let mut q = None;
         let bounds = region.as_ref().unwrap_or(&self.solver.problem.region);
         match &compiled.form {
-            Form::Sections(sections) => f = Some(sections.clone().at(parameters)?),
-            Form::Conditions(_) | Form::Sampled(_) => {
+            ModelForm::Sections(sections) => f = Some(sections.clone().at(parameters)?),
+            ModelForm::Conditions(_) | ModelForm::Sampled(_) => {
                 if !compiled.forces.is_nonlinear && compiled.forces.on_parameters {
                     q = Some(self.forces.constant(bounds)?);
                     if compiled.forces.has_varying_partials
@@ -132,25 +133,25 @@ impl Instance {
         Ok(())
     }
 
-    /// A start of the declared variables, followed by the usual one of the prices and the kinks.
+    /// A start of the declared variables, followed by the default start of the multipliers and the kinks' unknowns.
     pub fn with_other_unknowns(&self, start: &[f64]) -> Vec<f64> {
         [start, &self.compiled.conditions.start[start.len()..]].concat()
     }
 
-    /// Those of the leader's constraints are zero.
-    pub fn conditions_prices(&mut self, outcome: &Outcome, watch: &Watch) -> Result<Vec<f64>> {
+    /// The multiplier of each constraint. Those of the leader's constraints are zero.
+    pub fn constraint_multipliers(&mut self, outcome: &Outcome, watch: &Watch) -> Result<Vec<f64>> {
         let needs_rows = outcome.multipliers.is_none()
             && outcome.status == Status::Solved
             && self.compiled.conditions.rows.iter().any(|rows| !rows.is_empty());
         let found = if needs_rows { self.solver.row_multipliers(watch)? } else { Vec::new() };
         let rows = outcome.multipliers.as_ref().map_or(&found, |multipliers| &multipliers.values);
         let row = |row: usize| rows.get(row).copied().unwrap_or(f64::NAN);
-        let price = |price: &Price| match *price {
+        let multiplier = |place: &Price| match *place {
             Price::Inequality(k) => row(k),
             Price::Equation(k) => row(self.solver.problem.region.ineq.rhs.len() + k),
             Price::Unknown(i) => outcome.x[i],
             Price::Leader(_) => 0.0,
         };
-        Ok(self.prices().iter().map(price).collect())
+        Ok(self.multiplier_places().iter().map(multiplier).collect())
     }
 }

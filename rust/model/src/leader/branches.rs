@@ -1,4 +1,5 @@
-//! The leader's program for the present parameters: relaxed, or on one branch.
+//! Solves the MPEC's nonlinear programs for the present parameters by the barrier method: a relaxation, or one
+//! branch.
 
 use equipoise_barrier::{Aim, Kkt, Monitor, Point, descend};
 use equipoise_expression::Leaf;
@@ -7,14 +8,16 @@ use equipoise_problem::program::{Limits, Program};
 use equipoise_problem::{Options, Result, Status, Watch};
 use equipoise_solver::Offered;
 
-use super::lifted::{Lifted, Pair, SETTINGS, Setting};
+use super::lifted::{Mpec, Pair, SETTINGS, Setting};
 use super::tracker::Tracker;
-use crate::compile::formulas::Loaded;
-use crate::instance::Instance;
+use crate::compile::formulas::LoadedNlp;
+use crate::instance::ModelInstance;
 
 const MOST_STEPS: usize = 500;
-/// Descents from a point on a branch that the leader would leave, and the share of x by which each starts aside.
-const ESCAPES: (usize, f64) = (3, 1e-3);
+/// The most descents on a branch, where each ends at a stationary point that is no minimum.
+const MOST_ESCAPES: usize = 3;
+/// The relative perturbation of the start of each further one.
+const ESCAPE_PERTURBATION: f64 = 1e-3;
 /// Newton steps that may follow a descent on a branch with kinks.
 const POLISHING: usize = 50;
 
@@ -23,7 +26,7 @@ pub(super) type Branch = Vec<bool>;
 
 /// A point that has passed the verdict on its branch.
 #[derive(Clone)]
-pub(super) struct Rest {
+pub(super) struct BranchSolution {
     pub point: Point,
     pub branch: Branch,
     pub loss: f64,
@@ -32,15 +35,15 @@ pub(super) struct Rest {
 
 /// What is kept from one solve to the next.
 #[derive(Default)]
-pub(super) struct Kept {
-    pub judge: Option<Box<Instance>>,
+pub(super) struct BranchCache {
+    pub judge: Option<Box<ModelInstance>>,
     kkt: Option<Box<Kkt>>,
 }
 
 pub(super) struct Branches<'a, 'run> {
-    pub lifted: &'a Lifted,
+    pub mpec: &'a Mpec,
     pub tracker: &'a mut Tracker<'run>,
-    pub kept: &'a mut Kept,
+    pub kept: &'a mut BranchCache,
     /// The model's own parameters, and then the settings.
     parameters: Vec<f64>,
     /// With both sides of every pair open.
@@ -49,25 +52,25 @@ pub(super) struct Branches<'a, 'run> {
     pub is_live: Vec<bool>,
 }
 
-struct Judge<'a, 'run> {
+struct BranchMonitor<'a, 'run> {
     tracker: &'a mut Tracker<'run>,
     /// `None` accepts any point.
-    solver: Option<&'a mut Instance>,
+    solver: Option<&'a mut ModelInstance>,
     offered: Offered,
 }
 
 /// The unknowns of a branch's conditions.
-fn unknowns(solver: &Instance, point: &Point) -> Result<Vec<f64>> {
-    let mut z = [&point.x[..], &point.prices[..solver.prices().len()]].concat();
+fn unknowns(solver: &ModelInstance, point: &Point) -> Result<Vec<f64>> {
+    let mut z = [&point.x[..], &point.prices[..solver.multiplier_places().len()]].concat();
     if z.len() < solver.compiled.dim() {
         let region = &solver.solver.problem.region;
         z.resize(solver.compiled.dim(), 0.0);
-        solver.forces.choose_pieces(&mut z, (&region.lower, &region.upper))?;
+        solver.forces.choose_pieces(&mut z, &region.lower, &region.upper)?;
     }
     Ok(z)
 }
 
-impl Monitor for Judge<'_, '_> {
+impl Monitor for BranchMonitor<'_, '_> {
     fn watch(&self) -> &Watch {
         self.tracker.watch
     }
@@ -85,12 +88,12 @@ impl Monitor for Judge<'_, '_> {
 
 impl<'a, 'run> Branches<'a, 'run> {
     pub fn new(
-        lifted: &'a Lifted,
+        mpec: &'a Mpec,
         own: &[f64],
-        kept: &'a mut Kept,
+        kept: &'a mut BranchCache,
         tracker: &'a mut Tracker<'run>,
     ) -> Result<Self> {
-        let probe = &lifted.probe;
+        let probe = &mpec.probe;
         let count = probe.output_count() / 3;
         let mut values = probe.values()?;
         probe.run(Leaf::Parameter, own, &mut values);
@@ -99,13 +102,13 @@ impl<'a, 'run> Branches<'a, 'run> {
         let forces = probe.infinities(&values);
         let mut parameters = own.to_vec();
         let mut is_live = Vec::new();
-        for (at, &Pair { unknown, side, .. }) in lifted.pairs.iter().enumerate() {
+        for (at, &Pair { unknown, side, .. }) in mpec.pairs.iter().enumerate() {
             let bound = [lower[unknown], upper[unknown]][side];
             if bound.is_finite() && forces[unknown] == [f64::INFINITY, f64::NEG_INFINITY][side] {
                 [lower[unknown], upper[unknown]] = [bound; 2];
             }
             let counts = lower[unknown] < upper[unknown];
-            let is_idle = !counts && (at == 0 || lifted.pairs[at - 1].unknown != unknown);
+            let is_idle = !counts && (at == 0 || mpec.pairs[at - 1].unknown != unknown);
             is_live.push(counts && bound.is_finite());
             lower.push(if is_idle { f64::NEG_INFINITY } else { 0.0 });
             upper.push(if is_idle || is_live[at] { f64::INFINITY } else { 0.0 });
@@ -119,29 +122,29 @@ impl<'a, 'run> Branches<'a, 'run> {
             parameters.extend(settings);
         }
         parameters.push(0.0);
-        let constraints = &lifted.branch.model.constraints;
+        let constraints = &mpec.branch.model.constraints;
         for (constraint, is_unlimited) in
-            constraints.iter().zip(lifted.relaxed.load(&parameters)?.unlimited_rows())
+            constraints.iter().zip(mpec.relaxed.load(&parameters)?.unlimited_rows())
         {
             lower.push(if constraint.is_equation { 0.0 } else { f64::NEG_INFINITY });
             upper.push(if is_unlimited && !constraint.is_equation { f64::INFINITY } else { 0.0 });
         }
-        lower.resize(lower.len() + lifted.pairs.len(), f64::NEG_INFINITY);
+        lower.resize(lower.len() + mpec.pairs.len(), f64::NEG_INFINITY);
         upper.resize(lower.len(), f64::INFINITY);
-        Ok(Self { lifted, tracker, kept, parameters, limits: Limits { lower, upper }, is_live })
+        Ok(Self { mpec, tracker, kept, parameters, limits: Limits { lower, upper }, is_live })
     }
 
     pub fn dim(&self) -> usize {
-        self.lifted.branch.model.dim()
+        self.mpec.branch.model.dim()
     }
 
-    pub fn program(&self) -> Result<Loaded<'a>> {
-        self.lifted.relaxed.load(&self.parameters)
+    pub fn program(&self) -> Result<LoadedNlp<'a>> {
+        self.mpec.relaxed.load(&self.parameters)
     }
 
     /// The point with these unknowns, and with the slacks that their forces ask for.
     pub fn lift(&self, unknowns: &[f64]) -> Result<Point> {
-        let probe = &self.lifted.probe;
+        let probe = &self.mpec.probe;
         let entry = |i: usize| {
             clip(unknowns.get(i).copied().unwrap_or(0.0), self.limits.lower[i], self.limits.upper[i])
         };
@@ -157,7 +160,7 @@ impl<'a, 'run> Branches<'a, 'run> {
     }
 
     pub fn live_pairs(&self) -> impl Iterator<Item = (&'a Pair, usize)> {
-        self.lifted.pairs.iter().zip(0..).filter(|(_, at)| self.is_live[*at])
+        self.mpec.pairs.iter().zip(0..).filter(|(_, at)| self.is_live[*at])
     }
 
     /// The gap to the bound, and the slack.
@@ -180,23 +183,23 @@ impl<'a, 'run> Branches<'a, 'run> {
             let [gap, slack] = self.sides(pair, x);
             let is_nearer = pair.side == 0 || x[pair.unknown] - self.limits.lower[pair.unknown] > gap;
             branch[at] = gap <= slack && is_nearer;
-            if branch[at] && at > 0 && self.lifted.pairs[at - 1].unknown == pair.unknown {
+            if branch[at] && at > 0 && self.mpec.pairs[at - 1].unknown == pair.unknown {
                 branch[at - 1] = false;
             }
         }
         branch
     }
 
-    /// Descends with each product charged at this weight and kept below `most`. False if it doesn't come to rest.
-    pub fn relax(&mut self, point: &mut Point, [weight, most]: [f64; 2], barrier: f64) -> Result<bool> {
+    /// Descends with each product penalized by `weight` and bounded by `most`. False if it doesn't converge.
+    pub fn relax(&mut self, point: &mut Point, weight: f64, most: f64, barrier: f64) -> Result<bool> {
         let mut parameters = self.parameters.clone();
         parameters.last_mut().into_iter().for_each(|last| *last = weight);
         let mut limits = self.limits.clone();
         let first = limits.upper.len() - self.is_live.len();
         self.live_pairs().for_each(|(_, at)| limits.upper[first + at] = most);
         let aim = Aim { is_warm: !point.prices.is_empty(), rough: Some(barrier), most_steps: MOST_STEPS };
-        let mut program = self.lifted.relaxed.load(&parameters)?;
-        let mut judge = Judge { tracker: self.tracker, solver: None, offered: Offered::Refused };
+        let mut program = self.mpec.relaxed.load(&parameters)?;
+        let mut judge = BranchMonitor { tracker: self.tracker, solver: None, offered: Offered::Refused };
         let kkt = kkt(&mut self.kept.kkt, &program)?;
         Ok(descend((&mut program, &limits), kkt, point, aim, &mut judge)? == Some(true))
     }
@@ -225,7 +228,7 @@ impl<'a, 'run> Branches<'a, 'run> {
                     max_iter: POLISHING,
                     ..Options::default()
                 };
-                *none = Some(Box::new(Instance::of(self.lifted.branch.clone(), parameters, options)?));
+                *none = Some(Box::new(ModelInstance::of(self.mpec.branch.clone(), parameters, options)?));
             }
         }
         Ok(limits)
@@ -234,7 +237,7 @@ impl<'a, 'run> Branches<'a, 'run> {
     /// The verdict on a point of a branch.
     pub fn judge(&mut self, point: &Point, branch: &Branch) -> Result<Offered> {
         self.enter(branch)?;
-        let mut judge = Judge {
+        let mut judge = BranchMonitor {
             tracker: self.tracker,
             solver: self.kept.judge.as_deref_mut(),
             offered: Offered::Refused,
@@ -243,15 +246,16 @@ impl<'a, 'run> Branches<'a, 'run> {
     }
 
     /// Descends on a branch, from a point nearby.
-    pub fn solve(&mut self, mut point: Point, branch: Branch) -> Result<Option<Rest>> {
+    pub fn solve(&mut self, mut point: Point, branch: Branch) -> Result<Option<BranchSolution>> {
         let limits = self.enter(&branch)?;
         let mut program = self.program()?;
         let n = self.dim();
-        let Kept { judge: Some(solver), kkt: kept } = &mut *self.kept else { return Ok(None) };
+        let BranchCache { judge: Some(solver), kkt: kept } = &mut *self.kept else { return Ok(None) };
         let aim = Aim { is_warm: true, rough: None, most_steps: MOST_STEPS };
         let kkt = kkt(kept, &program)?;
-        for escape in 1..=ESCAPES.0 {
-            let mut judge = Judge { tracker: self.tracker, solver: Some(solver), offered: Offered::Refused };
+        for escape in 1..=MOST_ESCAPES {
+            let mut judge =
+                BranchMonitor { tracker: self.tracker, solver: Some(solver), offered: Offered::Refused };
             let is_defined = descend((&mut program, &limits), kkt, &mut point, aim, &mut judge)?.is_some();
             let mut offered = judge.offered;
             if is_defined
@@ -270,16 +274,17 @@ impl<'a, 'run> Branches<'a, 'run> {
             match offered {
                 Offered::Refused => break,
                 Offered::Better(better) => {
-                    let length = ESCAPES.1 * max_abs(&better[..n]);
+                    let length = ESCAPE_PERTURBATION * max_abs(&better[..n]);
                     point.x =
                         (0..n).map(|i| better[i] + length * (uniform_hash(escape * n + i) - 0.5)).collect();
                 }
                 Offered::Solved(residual) => {
                     let z = solver.solver.start().0.unwrap_or_default();
                     point.x.copy_from_slice(&z[..n]);
-                    point.prices[..solver.prices().len()].copy_from_slice(&z[n..n + solver.prices().len()]);
+                    point.prices[..solver.multiplier_places().len()]
+                        .copy_from_slice(&z[n..n + solver.multiplier_places().len()]);
                     let loss = program.values(&point.x, &mut vec![0.0; point.prices.len()]);
-                    return Ok(Some(Rest { point, branch, loss, residual }));
+                    return Ok(Some(BranchSolution { point, branch, loss, residual }));
                 }
             }
         }

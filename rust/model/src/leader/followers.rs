@@ -1,4 +1,4 @@
-//! The followers' own problem, at a given choice of the leader.
+//! The MPEC's lower level: solves and checks the followers' equilibrium, with the leader's controls fixed.
 
 use equipoise_expression::{Id, Leaf, Program, ZERO};
 use equipoise_linalg::vector::{clip, larger};
@@ -6,9 +6,9 @@ use equipoise_problem::{Change, Outcome, Result, Watch};
 use equipoise_solver::Offered;
 
 use crate::compile::conditions::Price;
-use crate::instance::Instance;
+use crate::instance::ModelInstance;
 
-impl Instance {
+impl ModelInstance {
     fn controls(&self) -> &[usize] {
         self.compiled.model.leader.as_ref().map_or(&[], |leader| &leader.controls)
     }
@@ -16,7 +16,8 @@ impl Instance {
     /// Runs `work` with these variables fixed where z has them.
     fn with_fixed<T>(
         &mut self,
-        (controls, z): (&[usize], &[f64]),
+        controls: &[usize],
+        z: &[f64],
         work: impl FnOnce(&mut Self) -> Result<T>,
     ) -> Result<T> {
         if controls.is_empty() {
@@ -35,7 +36,7 @@ impl Instance {
         done
     }
 
-    /// Their equilibrium, within this many iterations, and its prices.
+    /// The followers' equilibrium, within this many iterations, and its multipliers.
     pub(super) fn follow(
         &mut self,
         start: &[f64],
@@ -45,10 +46,10 @@ impl Instance {
         let options = self.solver.options.clone();
         self.solver.options.max_iter = max_iter;
         let controls = self.controls().to_vec();
-        let found = self.with_fixed((&controls, start), |own| {
+        let found = self.with_fixed(&controls, start, |own| {
             let outcome = watch.nested(|watch| own.solve_conditions(Some(start), watch))?;
-            let prices = own.conditions_prices(&outcome, watch)?;
-            Ok((outcome, prices))
+            let multipliers = own.constraint_multipliers(&outcome, watch)?;
+            Ok((outcome, multipliers))
         });
         self.solver.options = options;
         found
@@ -58,15 +59,15 @@ impl Instance {
     pub(super) fn judge_followers(&mut self, x: &[f64], watch: &Watch) -> Result<Offered> {
         let n = self.compiled.dim();
         let rows: usize = self.compiled.conditions.rows.iter().map(Vec::len).sum();
-        let has_all_prices = rows > 0 && self.compiled.conditions.within.is_empty();
-        let dual = has_all_prices.then(|| x[n..n + rows].to_vec());
+        let has_all_multipliers = rows > 0 && self.compiled.conditions.within.is_empty();
+        let dual = has_all_multipliers.then(|| x[n..n + rows].to_vec());
         // A control that feels no force stays free, so that its terms count in the sizes of the conditions.
         let region = &self.solver.problem.region;
         let mut is_forced = vec![region.has_callables(); region.width()];
         (0..region.row_count()).for_each(|row| region.for_row(row, |i, _| is_forced[i] = true));
         let is_forced = |i: &usize| is_forced[*i] || self.compiled.conditions.forces[*i] != ZERO;
         let forced: Vec<usize> = self.controls().iter().copied().filter(is_forced).collect();
-        let offered = self.with_fixed((&forced, x), |own| own.solver.offer(&x[..n], dual, watch))?;
+        let offered = self.with_fixed(&forced, x, |own| own.solver.offer(&x[..n], dual, watch))?;
         let found = self.solver.start().0.unwrap_or(x);
         Ok(if self.controls().iter().all(|&i| found[i] == x[i]) { offered } else { Offered::Refused })
     }
@@ -75,8 +76,9 @@ impl Instance {
     /// even if it is met, since only a verdict knows how closely it must be.
     pub(super) fn broken_constraint(&self, z: &[f64]) -> Result<Option<(usize, f64)>> {
         let model = &self.compiled.model;
-        let numbers: Vec<usize> =
-            (0..model.constraints.len()).filter(|&k| matches!(self.prices()[k], Price::Leader(_))).collect();
+        let numbers: Vec<usize> = (0..model.constraints.len())
+            .filter(|&k| matches!(self.multiplier_places()[k], Price::Leader(_)))
+            .collect();
         let program = Program::new(
             &model.tape,
             &numbers.iter().map(|&k| model.constraints[k].value).collect::<Vec<Id>>(),
@@ -84,10 +86,10 @@ impl Instance {
         let mut values = program.values()?;
         program.run(Leaf::Parameter, &self.parameters, &mut values);
         program.run(Leaf::Variable, z, &mut values);
-        let slopes = program.jvp(&values, |kind, i| if kind == Leaf::Variable { z[i] } else { 0.0 })?;
+        let tangents = program.jvp(&values, |kind, i| if kind == Leaf::Variable { z[i] } else { 0.0 })?;
         let broken = |(at, &k): (usize, &usize)| {
             let value = program.output(&values, at);
-            let share = value.abs() / larger(value.abs() + slopes[at].abs(), f64::MIN_POSITIVE);
+            let share = value.abs() / larger(value.abs() + tangents[at].abs(), f64::MIN_POSITIVE);
             (model.constraints[k].is_equation || value > 0.0 || value.is_nan())
                 .then_some((k, if share.is_nan() { 1.0 } else { share }))
         };

@@ -1,7 +1,8 @@
-//! The leader's problem as one program, in the followers' unknowns and a slack for each of their bounds.
+//! Compiles the MPEC as one nonlinear program, in the followers' unknowns and a slack for each of their bounds.
 //!
-//! A condition F of an unknown z becomes F − p + n = 0. In each pair, the gap between z and a bound or that bound's
-//! slack must vanish. A branch says which, and on it the problem is an ordinary model with one player.
+//! The condition on an unknown z with the force F becomes F − s₁ + s₂ = 0, with the complementarity pairs 0 ≤ z −
+//! lower ⊥ s₁ ≥ 0 and 0 ≤ upper − z ⊥ s₂ ≥ 0. A branch says which side of each pair is zero. On a branch the problem
+//! is an ordinary model with one player.
 
 use std::sync::Arc;
 
@@ -10,7 +11,7 @@ use equipoise_problem::error::require;
 use equipoise_problem::{Result, Watch};
 
 use crate::compile::conditions::Price;
-use crate::compile::formulas::Formulas;
+use crate::compile::formulas::TapeNlp;
 use crate::compile::{Compiled, sets};
 use crate::description::{Constraint, Description, Player};
 
@@ -35,16 +36,16 @@ pub(super) enum Setting {
 }
 pub(super) const SETTINGS: usize = Setting::Anchor as usize + 1;
 
-pub(crate) struct Lifted {
+pub(crate) struct Mpec {
     /// The problem on a branch.
     pub(super) branch: Arc<Compiled>,
     /// Its rows are those of the branch, and then the pairs' products, which the objective is charged for too.
-    pub(super) relaxed: Formulas,
+    pub(super) relaxed: TapeNlp,
     pub(super) pairs: Vec<Pair>,
     /// The forces, the lower bounds and the upper bounds of the unknowns before the slacks.
     pub(super) probe: Program,
-    /// For each of the model's constraints, the branch's unknown that is its price.
-    pub price_unknowns: Vec<usize>,
+    /// For each of the model's constraints, the branch's unknown that is its multiplier.
+    pub multiplier_unknowns: Vec<usize>,
 }
 
 /// The followers' conditions with a multiplier for every row and every set.
@@ -91,23 +92,23 @@ impl Unknowns {
         let leaves = (0..count + shared.len())
             .map(|i| tape.leaf(Leaf::Variable, i))
             .collect::<std::result::Result<Vec<_>, _>>()?;
-        let mut priced = Vec::new();
-        for (constraint, &price) in shared.iter().zip(&leaves[count..]) {
-            priced.push((1.0, tape.binary(Binary::Multiply, price, constraint.value)?));
+        let mut lagrangian_terms = Vec::new();
+        for (constraint, &multiplier) in shared.iter().zip(&leaves[count..]) {
+            lagrangian_terms.push((1.0, tape.binary(Binary::Multiply, multiplier, constraint.value)?));
             forces.push(tape.sum([(-1.0, constraint.value)])?);
             bounds[0].push(tape.constant(if constraint.is_equation { f64::NEG_INFINITY } else { 0.0 })?);
             bounds[1].push(tape.constant(f64::INFINITY)?);
         }
-        for (i, slope) in
-            tape.gradient(&priced, &leaves[..count], &mut |_, _| Ok(None))?.into_iter().enumerate()
+        for (i, partial) in
+            tape.gradient(&lagrangian_terms, &leaves[..count], &mut |_, _| Ok(None))?.into_iter().enumerate()
         {
-            forces[i] = tape.binary(Binary::Add, forces[i], slope)?;
+            forces[i] = tape.binary(Binary::Add, forces[i], partial)?;
         }
         Ok(Self { forces, bounds, own })
     }
 }
 
-impl Lifted {
+impl Mpec {
     pub fn new(compiled: &Compiled, parameters: usize, watch: &Watch) -> Result<Self> {
         let model = &compiled.model;
         let mut tape = model.tape.try_clone()?;
@@ -151,23 +152,23 @@ impl Lifted {
         }
         let n = bounds[0].len();
         let rows = &compiled.conditions.rows;
-        let place = |price: &Price| match *price {
+        let place = |place: &Price| match *place {
             Price::Unknown(unknown) => unknown,
             Price::Inequality(row) => compiled.dim() + row,
             Price::Equation(row) => compiled.dim() + rows[0].len() + row,
             Price::Leader(number) => n + constraints.len() + number,
         };
-        let price_unknowns = compiled.conditions.prices.iter().map(place).collect();
+        let multiplier_unknowns = compiled.conditions.multiplier_places.iter().map(place).collect();
         let leaders = model.constraints.iter().filter(|each| each.player == Some(model.players.len()));
         constraints.extend(leaders.map(|each| Constraint { player: Some(0), ..*each }).chain(own));
         let loss = model.leader.as_ref().map_or(ZERO, |leader| leader.loss);
         let weight = tape.leaf(Leaf::Parameter, parameters + SETTINGS * pairs.len())?;
-        let charge = tape
+        let penalty = tape
             .sum(products.iter().map(|&product| (1.0, product)))
             .and_then(|sum| tape.binary(Binary::Multiply, weight, sum))?;
-        let charged = tape.binary(Binary::Add, loss, charge)?;
+        let penalized = tape.binary(Binary::Add, loss, penalty)?;
         let values: Vec<Id> = constraints.iter().map(|each| each.value).chain(products).collect();
-        let relaxed = Formulas::new(&mut tape.try_clone()?, (charged, &values), n, watch)?;
+        let relaxed = TapeNlp::new(&mut tape.try_clone()?, penalized, &values, n, watch)?;
         let [lower, upper] = bounds;
         let branch = Description {
             tape: tape.into(),
@@ -186,7 +187,7 @@ impl Lifted {
             relaxed,
             pairs,
             probe,
-            price_unknowns,
+            multiplier_unknowns,
         })
     }
 }

@@ -1,7 +1,10 @@
-//! A leader, who chooses knowing how the followers answer.
+//! A model with a leader, solved as an MPEC (mathematical program with equilibrium constraints): the leader minimizes
+//! its loss subject to the followers' complementarity conditions. This file has the outer search.
 //!
-//! Two relaxations of the followers' pairs each lead to a branch, on which the pairs hold exactly. A point is solved if
-//! it passes the verdict on its branch, if no other branch through it gains, and if the followers pass their own.
+//! Two relaxations of the complementarity pairs are tried: a penalty on their products, and the bound on their
+//! products of Scholtes (2001). Each leads to a branch, which fixes one side of every pair at zero. A point is solved
+//! if it passes the verdict on its branch, if no other branch through it is better, and if the followers pass their
+//! own verdict.
 
 mod branches;
 mod corners;
@@ -18,21 +21,24 @@ use equipoise_problem::error::require;
 use equipoise_problem::{Error, Options, Outcome, Result, Status, Watch};
 use equipoise_solver::{Caveat, Offered};
 
-use self::branches::{Branches, Kept, Rest};
-pub(crate) use self::lifted::Lifted;
+use self::branches::{BranchCache, BranchSolution, Branches};
+pub(crate) use self::lifted::Mpec;
 use self::tracker::Tracker;
-use crate::instance::Instance;
+use crate::instance::ModelInstance;
 use crate::once::once;
 
 /// The weights of the pairs' products, and the limits on them, are powers of ten up to this one.
 const DECADES: i32 = 8;
-/// Pairs that fail by less than this share of the largest unknown, or of one, show their branch.
+/// A branch is chosen once complementarity holds to this fraction of the largest unknown, or of one.
 const NEAR: f64 = 1e-3;
-/// The barrier at which a penalized descent ends. One under a limit ends at the second share of that limit.
-const BARRIERS: [f64; 2] = [1e-8, 1e-2];
+/// The barrier parameter at which a penalized descent ends.
+const PENALTY_BARRIER: f64 = 1e-8;
+/// That of a descent with bounded products, as a fraction of their bound.
+const SCHOLTES_BARRIER: f64 = 1e-2;
 /// The iterations that the followers get by themselves, where other ways remain.
-const FOLLOWING: usize = 300;
-/// How often followers who are not content at the leader's point move on, and the leader after them.
+const FOLLOWER_ITERATIONS: usize = 300;
+/// The most rounds in which the followers solve again and the leader reacts. It also limits the failures of the
+/// penalty method.
 const REPLIES: usize = 3;
 /// Further starts lie this many times the size of the first one from it.
 const RESTARTS: [f64; 4] = [1.0, -1.0, 10.0, -10.0];
@@ -45,10 +51,10 @@ const BROKEN: f64 = 1e-6;
 #[derive(Default)]
 pub(crate) struct Leading {
     /// The leader's program, once it is needed. The workers of a batch share it.
-    lifted: Arc<OnceLock<Lifted>>,
-    kept: Kept,
+    mpec: Arc<OnceLock<Mpec>>,
+    kept: BranchCache,
     last: Option<Found>,
-    pub prices: Vec<f64>,
+    pub multipliers: Vec<f64>,
     /// Whether the solver's start is a solution, if only for earlier parameters.
     is_warm: bool,
 }
@@ -56,22 +62,22 @@ pub(crate) struct Leading {
 /// A solution.
 #[derive(Clone)]
 struct Found {
-    rest: Rest,
-    /// Whether it is clear of corners at which the branch may change.
+    solution: BranchSolution,
+    /// Whether the branch is certain to stay the same under small changes, which biactive pairs may prevent.
     is_clear: bool,
 }
 
 impl Leading {
-    pub fn shared_program(&self) -> Arc<OnceLock<Lifted>> {
-        self.lifted.clone()
+    pub fn shared_program(&self) -> Arc<OnceLock<Mpec>> {
+        self.mpec.clone()
     }
 
-    pub fn sharing(lifted: Arc<OnceLock<Lifted>>) -> Self {
-        Self { lifted, ..Self::default() }
+    pub fn sharing(mpec: Arc<OnceLock<Mpec>>) -> Self {
+        Self { mpec, ..Self::default() }
     }
 
-    pub fn lifted(&self, followers: &Instance, watch: &Watch) -> Result<&Lifted> {
-        once(&self.lifted, || Lifted::new(&followers.compiled, followers.parameters.len(), watch))
+    pub fn mpec(&self, followers: &ModelInstance, watch: &Watch) -> Result<&Mpec> {
+        once(&self.mpec, || Mpec::new(&followers.compiled, followers.parameters.len(), watch))
     }
 
     pub fn forget(&mut self) {
@@ -79,83 +85,93 @@ impl Leading {
         self.is_warm = false;
     }
 
-    /// Of a solution that was found elsewhere.
-    pub fn recall(&mut self, prices: &[f64]) {
+    /// Takes the multipliers of a solution that was found elsewhere.
+    pub fn recall(&mut self, multipliers: &[f64]) {
         self.last = None;
-        self.prices = prices.to_vec();
+        self.multipliers = multipliers.to_vec();
     }
 }
 
-struct Search<'a, 'b, 'run> {
-    followers: &'a mut Instance,
+struct LeaderSearch<'a, 'b, 'run> {
+    followers: &'a mut ModelInstance,
     branches: Branches<'b, 'run>,
     best: Option<Found>,
     /// The point of the last relaxation whose pairs came nearest to holding, and by how much they failed.
     nearest: Option<(Vec<f64>, f64)>,
 }
 
-impl Search<'_, '_, '_> {
+impl LeaderSearch<'_, '_, '_> {
     /// Goes from a point to a solution on the branch nearest to it, and keeps the best. False if it finds none.
     fn settle(&mut self, mut point: Point) -> Result<bool> {
         self.branches.tracker.stage = "branch";
         let watch = self.branches.tracker.watch;
         for _ in 0..REPLIES {
             let branch = self.branches.nearest(&point.x);
-            let is_known = |Rest { point: known, branch: own, .. }: &Rest| {
+            let is_known = |BranchSolution { point: known, branch: own, .. }: &BranchSolution| {
                 let reach = NEAR * max_abs(&known.x);
                 let is_near = |(a, b): (&f64, &f64)| (a - b).abs() <= reach;
                 *own == branch && point.x.iter().zip(&known.x).all(is_near)
             };
-            if self.best.as_ref().is_some_and(|best| is_known(&best.rest)) {
+            if self.best.as_ref().is_some_and(|best| is_known(&best.solution)) {
                 return Ok(true);
             }
-            let Some(rest) = self.branches.solve(point, branch)? else { break };
-            let Some((mut rest, is_clear)) = self.branches.descend_around_corners(rest)? else { break };
+            let Some(solution) = self.branches.solve(point, branch)? else { break };
+            let Some((mut solution, is_clear)) = self.branches.descend_around_corners(solution)? else {
+                break;
+            };
             let n = self.followers.compiled.dim();
-            let residual = match self.followers.judge_followers(&rest.point.x, watch)? {
+            let residual = match self.followers.judge_followers(&solution.point.x, watch)? {
                 Offered::Solved(residual) => residual,
                 offered => {
                     let start = if let Offered::Better(better) = offered {
                         better
                     } else {
-                        rest.point.x[..n].to_vec()
+                        solution.point.x[..n].to_vec()
                     };
-                    let (outcome, prices) = self.followers.follow(&start, FOLLOWING, watch)?;
+                    let (outcome, multipliers) = self.followers.follow(&start, FOLLOWER_ITERATIONS, watch)?;
                     let moved = outcome
                         .x
                         .iter()
-                        .zip(&rest.point.x)
+                        .zip(&solution.point.x)
                         .map(|(new, old)| (new - old).abs())
                         .fold(0.0, larger);
                     if outcome.status != Status::Solved {
                         break;
                     }
                     if moved > SAME * max_abs(&outcome.x) {
-                        point = self.lift(&outcome.x, &prices)?;
+                        point = self.lift(&outcome.x, &multipliers)?;
                         continue;
                     }
                     outcome.residual
                 }
             };
-            rest.point.x[..n].copy_from_slice(self.followers.solver.start().0.unwrap_or_default());
-            rest.residual = larger(rest.residual, residual);
-            if self.best.as_ref().is_none_or(|best| rest.loss < best.rest.loss - SAME * best.rest.loss.abs())
+            solution.point.x[..n].copy_from_slice(self.followers.solver.start().0.unwrap_or_default());
+            solution.residual = larger(solution.residual, residual);
+            if self
+                .best
+                .as_ref()
+                .is_none_or(|best| solution.loss < best.solution.loss - SAME * best.solution.loss.abs())
             {
-                self.best = Some(Found { rest, is_clear });
+                self.best = Some(Found { solution, is_clear });
             }
             return Ok(true);
         }
         Ok(false)
     }
 
-    /// The point of the leader's program with these unknowns of the followers, and these prices if they are known.
-    fn lift(&self, z: &[f64], prices: &[f64]) -> Result<Point> {
+    /// The point of the MPEC with these unknowns of the followers, and these multipliers if they are known.
+    fn lift(&self, z: &[f64], multipliers: &[f64]) -> Result<Point> {
         let mut unknowns = z.to_vec();
         unknowns.resize(self.branches.dim(), 0.0);
-        for (&at, &price) in
-            self.branches.lifted.price_unknowns.iter().zip(prices).filter(|(_, price)| price.is_finite())
+        for (&at, &multiplier) in self
+            .branches
+            .mpec
+            .multiplier_unknowns
+            .iter()
+            .zip(multipliers)
+            .filter(|(_, multiplier)| multiplier.is_finite())
         {
-            unknowns.get_mut(at).into_iter().for_each(|unknown| *unknown = price);
+            unknowns.get_mut(at).into_iter().for_each(|unknown| *unknown = multiplier);
         }
         self.branches.lift(&unknowns)
     }
@@ -170,14 +186,14 @@ impl Search<'_, '_, '_> {
         mismatch <= NEAR
     }
 
-    /// Charges for the products, ever more dearly.
+    /// The penalty method, with a weight that grows tenfold in each round.
     fn penalize(&mut self, start: &Point) -> Result<()> {
         let mut point = start.clone();
         let mut failures = 0;
         for decade in 0..=DECADES {
             self.branches.tracker.stage = "penalty";
-            if !self.branches.relax(&mut point, [10f64.powi(decade), f64::INFINITY], BARRIERS[0])? {
-                // Too light a charge may leave the program unbounded.
+            if !self.branches.relax(&mut point, 10f64.powi(decade), f64::INFINITY, PENALTY_BARRIER)? {
+                // Too small a penalty may leave the program unbounded.
                 self.nearest.get_or_insert_with(|| (point.x.clone(), f64::INFINITY));
                 point = start.clone();
                 failures += 1;
@@ -185,7 +201,7 @@ impl Search<'_, '_, '_> {
                 if self.settle(point)? {
                     break;
                 }
-                // A dearer charge would only return there.
+                // A larger penalty would only return there.
                 point = start.clone();
                 failures += 1;
             }
@@ -196,20 +212,20 @@ impl Search<'_, '_, '_> {
         Ok(())
     }
 
-    /// Limits the products, ever more tightly, as Scholtes does.
+    /// Scholtes' relaxation, with a bound that shrinks tenfold in each round.
     fn tighten(&mut self, start: &Point) -> Result<()> {
         let mut point = start.clone();
         for decade in 0..=DECADES {
             self.branches.tracker.stage = "relaxation";
             let most = 0.1f64.powi(decade);
-            let is_at_rest = self.branches.relax(&mut point, [0.0, most], BARRIERS[1] * most)?;
-            let is_near = is_at_rest && self.note(&point) && most <= NEAR;
-            if (is_near || !is_at_rest || decade == DECADES) && self.settle(point.clone())?
-                || !is_at_rest && decade > 0
+            let has_converged = self.branches.relax(&mut point, 0.0, most, SCHOLTES_BARRIER * most)?;
+            let is_near = has_converged && self.note(&point) && most <= NEAR;
+            if (is_near || !has_converged || decade == DECADES) && self.settle(point.clone())?
+                || !has_converged && decade > 0
             {
                 break;
             }
-            if !is_at_rest {
+            if !has_converged {
                 point = start.clone();
             }
         }
@@ -231,8 +247,9 @@ impl Search<'_, '_, '_> {
                 break;
             }
             // The followers' own answer is a start at which their pairs hold.
-            let (outcome, prices) = self.followers.follow(start, FOLLOWING, self.branches.tracker.watch)?;
-            point = self.lift(&outcome.x, &prices)?;
+            let (outcome, multipliers) =
+                self.followers.follow(start, FOLLOWER_ITERATIONS, self.branches.tracker.watch)?;
+            point = self.lift(&outcome.x, &multipliers)?;
             if outcome.status != Status::Solved || self.settle(point.clone())? {
                 break;
             }
@@ -255,7 +272,7 @@ impl Search<'_, '_, '_> {
 impl Leading {
     pub(crate) fn lead(
         &mut self,
-        followers: &mut Instance,
+        followers: &mut ModelInstance,
         start: Option<&[f64]>,
         watch: &Watch,
     ) -> Result<Outcome> {
@@ -278,7 +295,7 @@ impl Leading {
 
     fn lead_from(
         &mut self,
-        followers: &mut Instance,
+        followers: &mut ModelInstance,
         start: &[f64],
         is_warm: bool,
         options: &Options,
@@ -286,21 +303,22 @@ impl Leading {
     ) -> Result<Outcome> {
         let compiled = followers.compiled.clone();
         let parameters = followers.parameters.clone();
-        let cell = self.lifted.clone();
-        let lifted = || once(&cell, || Lifted::new(&compiled, parameters.len(), watch));
+        let cell = self.mpec.clone();
+        let mpec = || once(&cell, || Mpec::new(&compiled, parameters.len(), watch));
         let takes_any = compiled
             .model
             .leader
             .as_ref()
             .is_some_and(|leader| compiled.model.tape.constant_at(leader.loss).is_some());
         let last = self.last.take().filter(|_| is_warm);
-        let mut known = is_warm.then(|| (start.to_vec(), std::mem::take(&mut self.prices)));
+        let mut known = is_warm.then(|| (start.to_vec(), std::mem::take(&mut self.multipliers)));
         let mut tracker = Tracker::new(options, watch, start.to_vec());
-        self.prices = vec![f64::NAN; followers.prices().len()];
+        self.multipliers = vec![f64::NAN; followers.multiplier_places().len()];
         let mut own_failure = None;
-        // A leader without a stake is content with any equilibrium that meets its constraints.
+        // A leader with a constant loss and no controls accepts any equilibrium that meets its constraints.
         if takes_any && compiled.model.leader.as_ref().is_some_and(|leader| leader.controls.is_empty()) {
-            let (outcome, prices) = followers.follow(start, options.max_iter.min(FOLLOWING), watch)?;
+            let (outcome, multipliers) =
+                followers.follow(start, options.max_iter.min(FOLLOWER_ITERATIONS), watch)?;
             let is_final = !matches!(
                 outcome.status,
                 Status::Solved | Status::MaxIter | Status::Stalled | Status::Diverged
@@ -308,23 +326,23 @@ impl Leading {
             if is_final
                 || outcome.status == Status::Solved && followers.broken_constraint(&outcome.x)?.is_none()
             {
-                self.prices = prices;
+                self.multipliers = multipliers;
                 return Ok(outcome);
             }
             tracker.follow_on(&outcome);
-            known = (outcome.status == Status::Solved).then(|| (outcome.x.clone(), prices));
+            known = (outcome.status == Status::Solved).then(|| (outcome.x.clone(), multipliers));
             own_failure = Some(outcome).filter(|outcome| outcome.status != Status::Solved);
         }
         followers.solver.options =
             Options { history: false, callback: None, time_limit: None, ..options.clone() };
         let mut ends = (None, None);
-        let ending = lifted().and_then(|lifted| {
-            let branches = Branches::new(lifted, &parameters, &mut self.kept, &mut tracker)?;
-            let mut search = Search { followers, branches, best: None, nearest: None };
-            let known = known.map(|(z, prices)| search.lift(&z, &prices)).transpose()?;
+        let ending = mpec().and_then(|mpec| {
+            let branches = Branches::new(mpec, &parameters, &mut self.kept, &mut tracker)?;
+            let mut search = LeaderSearch { followers, branches, best: None, nearest: None };
+            let known = known.map(|(z, multipliers)| search.lift(&z, &multipliers)).transpose()?;
             let ending = search.run(
                 start,
-                last.filter(|_| !takes_any).map(|last| last.rest.point).or(known),
+                last.filter(|_| !takes_any).map(|last| last.solution.point).or(known),
                 takes_any,
             );
             ends = (search.best, search.nearest);
@@ -338,11 +356,11 @@ impl Leading {
             Err(error) => return Err(error),
         };
         if let (Some(found), false) = (ends.0, status == Status::Stopped) {
-            let Point { x, prices } = &found.rest.point;
-            let price = |&at: &usize| x.get(at).copied().unwrap_or_else(|| prices[at - x.len()]);
-            self.prices = lifted()?.price_unknowns.iter().map(price).collect();
+            let Point { x, prices: multipliers } = &found.solution.point;
+            let multiplier = |&at: &usize| x.get(at).copied().unwrap_or_else(|| multipliers[at - x.len()]);
+            self.multipliers = mpec()?.multiplier_unknowns.iter().map(multiplier).collect();
             tracker.x.copy_from_slice(&x[..compiled.dim()]);
-            let residual = self.last.insert(found).rest.residual;
+            let residual = self.last.insert(found).solution.residual;
             return Ok(tracker.outcome(Status::Solved, residual, Status::Solved.meaning().into()));
         }
         if let (Some((nearest, _)), Status::Stalled) = (ends.1, status) {
@@ -350,7 +368,7 @@ impl Leading {
         }
         // Only where the followers are in equilibrium does it show which of the leader's constraints is in the way.
         if status == Status::Stalled && all_finite(&tracker.x) {
-            let (outcome, _) = followers.follow(&tracker.x, FOLLOWING, watch)?;
+            let (outcome, _) = followers.follow(&tracker.x, FOLLOWER_ITERATIONS, watch)?;
             if outcome.status == Status::Solved {
                 tracker.x = outcome.x;
             }
@@ -359,14 +377,18 @@ impl Leading {
         Ok(tracker.outcome(status, 1.0, format!("{}; {cause}", status.meaning())))
     }
 
-    fn cause_of_failure(followers: &Instance, z: &[f64], own_failure: Option<Outcome>) -> Result<String> {
+    fn cause_of_failure(
+        followers: &ModelInstance,
+        z: &[f64],
+        own_failure: Option<Outcome>,
+    ) -> Result<String> {
         let leader = followers.compiled.model.players.len();
         Ok(match (followers.broken_constraint(z)?.filter(|(_, share)| *share > BROKEN), own_failure) {
             (Some((k, share)), _) => format!(
                 "no equilibrium was found that meets constraint[{k}], which is off by {share:.1e} of its terms; \
                  try another x0, or loosen it"
             ),
-            (None, Some(failure)) => failure.message.split_once("; ").map_or("", |(_, rest)| rest).into(),
+            (None, Some(failure)) => failure.message.split_once("; ").map_or("", |(_, advice)| advice).into(),
             (None, None) => format!(
                 "no equilibrium was found at which player[{leader}] gains by no small move; try another x0, or bound \
                  its controls"
@@ -374,39 +396,39 @@ impl Leading {
         })
     }
 
-    /// The leader's own problem on the branch of the last solution, at rest there, and a caveat if that is a corner.
+    /// The leader's problem on the branch of the last solution, solved there, and a caveat if the branch may change.
     pub(crate) fn on_branch(
         &mut self,
-        followers: &mut Instance,
+        followers: &mut ModelInstance,
         watch: &Watch,
-    ) -> Result<(&mut Instance, Option<Caveat>)> {
+    ) -> Result<(&mut ModelInstance, Option<Caveat>)> {
         let (start, is_solved) = followers.solver.start();
         require!(is_solved, "sensitivities need a solution of the present data; call solve() first");
         let start = start.unwrap_or_default().to_vec();
         let compiled = followers.compiled.clone();
         let parameters = followers.parameters.clone();
-        let cell = self.lifted.clone();
-        let lifted = || once(&cell, || Lifted::new(&compiled, parameters.len(), watch));
+        let cell = self.mpec.clone();
+        let mpec = || once(&cell, || Mpec::new(&compiled, parameters.len(), watch));
         let options = Options { tol: followers.solver.options.tol, ..Options::default() };
 
         watch.deadline.set(None);
         let mut tracker = Tracker::new(&options, watch, start.clone());
-        let branches = Branches::new(lifted()?, &parameters, &mut self.kept, &mut tracker)?;
-        let best = self.last.take().filter(|last| last.rest.point.x.starts_with(&start));
-        let mut search = Search { followers, branches, best, nearest: None };
+        let branches = Branches::new(mpec()?, &parameters, &mut self.kept, &mut tracker)?;
+        let best = self.last.take().filter(|last| last.solution.point.x.starts_with(&start));
+        let mut search = LeaderSearch { followers, branches, best, nearest: None };
         if search.best.is_none() {
-            search.settle(search.lift(&start, &self.prices)?)?;
+            search.settle(search.lift(&start, &self.multipliers)?)?;
         }
         let is_same = |found: &Found| {
             start
                 .iter()
-                .zip(&found.rest.point.x)
+                .zip(&found.solution.point.x)
                 .all(|(old, new)| (old - new).abs() <= SAME.sqrt() * max_abs(&start))
         };
         let found = search.best.filter(is_same);
         let offered = found
             .as_ref()
-            .map(|found| search.branches.judge(&found.rest.point, &found.rest.branch))
+            .map(|found| search.branches.judge(&found.solution.point, &found.solution.branch))
             .transpose()?;
         followers.solver.set_start(&start, true)?;
         let caveat = found.as_ref().filter(|found| !found.is_clear).map(|_| Caveat::Degenerate);

@@ -1,4 +1,4 @@
-//! What the many descents of a leader's solve share: the count of steps, the limits, and what a watcher sees.
+//! What the many descents of one MPEC solve share: the iteration count, its limit, the history and the callback.
 
 use std::time::Instant;
 

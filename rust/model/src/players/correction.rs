@@ -1,18 +1,25 @@
-//! The shortest step that removes some of a move's misses, to first order. One pattern serves every move.
+//! The minimum-norm Newton step that takes a move back onto its constraints. With their gradients A and residuals r,
+//!
+//! ```text
+//!   step = −Aᵀ (A Aᵀ + δ I)⁻¹ r
+//! ```
+//!
+//! One sparsity pattern serves every move: an infinite diagonal entry removes a pinned variable or an unused
+//! constraint.
 
 use equipoise_linalg::vector::larger;
 use equipoise_linalg::{Factor, Matrix, Sparse, memory};
 use equipoise_problem::{Result, Watch};
 
-use super::position::Entries;
+use super::local::Entries;
 
-/// The δ that makes dependent limits harmless.
-const SOFTNESS: f64 = 1e-12;
+/// δ, which keeps the matrix regular if constraints are dependent.
+const DUAL_REGULARIZATION: f64 = 1e-12;
 
-/// The matrix [[I, Aᵀ], [−A, δ]], with a row of A for each limit.
+/// The matrix [[I, Aᵀ], [−A, δ]], with a row of A for each constraint.
 pub(super) struct Correction {
     matrix: Matrix,
-    /// For each limit: the variable of each entry of its normal, its place in the matrix and that of its mirror.
+    /// For each entry of each constraint's gradient: its variable, and its positions in −A and in Aᵀ.
     places: Vec<Vec<[usize; 3]>>,
     factor: Factor,
     shift: Vec<f64>,
@@ -20,7 +27,7 @@ pub(super) struct Correction {
 }
 
 impl Correction {
-    /// `normals` has the variables of each limit, which may come twice.
+    /// `normals` has the variables of each constraint. A variable may be listed twice.
     pub fn new(n: usize, normals: &[Vec<usize>]) -> Result<Self> {
         memory::require::<f64>(12 * normals.iter().map(Vec::len).sum::<usize>())?;
         let mut rows: Vec<Entries> = vec![Vec::new(); n];
@@ -43,11 +50,13 @@ impl Correction {
         })
     }
 
-    /// `normal` appends the entries of a limit, in the order of its variables. False if there is no such step.
+    /// Adds the correction to `step`, or returns false if there is none. `residuals` lists the constraints to meet,
+    /// and `normal` appends one's gradient in the order of its variables.
     pub fn apply(
         &mut self,
-        (step, is_pinned): (&mut [f64], &[bool]),
-        misses: &[(usize, f64)],
+        step: &mut [f64],
+        is_pinned: &[bool],
+        residuals: &[(usize, f64)],
         normal: impl Fn(usize, &mut Vec<f64>),
         watch: &Watch,
     ) -> Result<bool> {
@@ -59,21 +68,21 @@ impl Correction {
         shift.fill(f64::INFINITY);
         (0..n).filter(|&k| !is_pinned[k]).for_each(|k| shift[k] = 1.0);
         let mut entries = Vec::new();
-        for &(limit, miss) in misses {
+        for &(constraint, residual) in residuals {
             entries.clear();
-            normal(limit, &mut entries);
-            let free = || places[limit].iter().zip(&entries).filter(|([k, ..], _)| !is_pinned[*k]);
+            normal(constraint, &mut entries);
+            let free = || places[constraint].iter().zip(&entries).filter(|([k, ..], _)| !is_pinned[*k]);
             let largest = free().map(|(_, entry)| entry.abs()).fold(0.0, larger);
             if largest > 0.0 {
                 for (&[_, at, mirror], entry) in free() {
                     values[at] -= entry / largest;
                     values[mirror] += entry / largest;
                 }
-                shift[n + limit] = SOFTNESS;
-                solution[n + limit] = miss / largest;
+                shift[n + constraint] = DUAL_REGULARIZATION;
+                solution[n + constraint] = residual / largest;
             }
         }
-        if !shift[n..].contains(&SOFTNESS)
+        if !shift[n..].contains(&DUAL_REGULARIZATION)
             || !watch.pausing(|pause| factor.factor(matrix, shift, &[], pause))?
         {
             return Ok(false);

@@ -1,5 +1,8 @@
-//! A player's Hessian along its walls. It is positive definite there if the matrix [[H, Aᵀ], [A, −δ]] has no more
-//! negative pivots than A has rows, so one sparse factorization decides.
+//! The second-order sufficient condition for one player, by an inertia test.
+//!
+//! The Hessian H is positive definite on the null space of the active constraints' gradients A if [[H, Aᵀ], [A, −δ]]
+//! has exactly as many negative pivots as A has rows, for a small δ. So one sparse factorization decides. If it is
+//! not, shifted inverse iteration gives the directions of least curvature for the search.
 
 use equipoise_linalg::inertia::has_inertia;
 use equipoise_linalg::vector::{larger, max_abs, scale, uniform_hash};
@@ -7,37 +10,37 @@ use equipoise_linalg::{Factor, Matrix, Sparse, memory};
 use equipoise_problem::{Context, Result};
 use equipoise_verdict::Surroundings;
 
-use super::position::{Entries, Position};
+use super::local::{Entries, LocalProblem};
 
-/// On a unit diagonal, a curvature above this is positive beyond the errors of factors without exchanges.
+/// With a unit diagonal, a curvature above this is positive beyond the errors of a factorization without pivoting.
 const POSITIVE: f64 = 1e-6;
-/// One above minus this is the rounding error of a semidefinite matrix.
+/// A curvature above minus this is the rounding error of a semidefinite matrix.
 const SEMIDEFINITE: f64 = 1e-10;
-/// The δ of the walls, which makes dependent ones harmless.
-const SOFTNESS: f64 = 1e-8;
-/// A matrix with this share of nonzero entries is factored as a dense one.
+/// δ, which keeps the matrix regular if the active constraints are dependent.
+const DUAL_REGULARIZATION: f64 = 1e-8;
+/// A matrix is factored as a dense one if at least one in this many entries is nonzero.
 const DENSE_SHARE: usize = 4;
 /// The factor between the shifts that are tried, and the steps of inverse iteration that this factor calls for.
 const SHIFT_GROWTH: f64 = 4.0;
 const INVERSE_STEPS: usize = 24;
-/// Each round takes the root of what the rows' largest entries miss one by.
-const BALANCINGS: usize = 6;
+/// Rounds of Ruiz equilibration. Each scales by the square roots of the rows' largest entries.
+const EQUILIBRATION_ROUNDS: usize = 6;
 /// How often the variables that a direction would push out of their bounds are pinned, for another direction.
 const PINNINGS: usize = 3;
 
 pub(super) struct Curvature {
-    /// The Hessian on a unit diagonal, bordered by the walls' unit normals.
+    /// The scaled Hessian, bordered by the active constraints' gradients, each with a largest entry of one.
     matrix: Matrix,
     /// What each variable has been multiplied by.
     sizes: Vec<f64>,
     /// By how much each variable's curvature may be off.
-    doubts: Vec<f64>,
+    errors: Vec<f64>,
     is_pinned: Vec<bool>,
     factor: Factor,
 }
 
 /// The sizes that give the Hessian a unit diagonal.
-fn own_sizes(hessian: &[Entries], length: f64) -> Vec<f64> {
+fn diagonal_sizes(hessian: &[Entries], length: f64) -> Vec<f64> {
     let size = |(k, row): (usize, &Entries)| {
         let weighted = row.iter().map(|&(j, entry)| entry.abs() * if j == k { 1.0 } else { POSITIVE });
         weighted.fold(0.0, larger).sqrt()
@@ -49,39 +52,46 @@ fn own_sizes(hessian: &[Entries], length: f64) -> Vec<f64> {
     sizes
 }
 
-/// Those at which each row of the bordered matrix has a largest entry near one. They suit products of variables, and
-/// variables that only walls hold.
-fn joint_sizes(hessian: &[Entries], normals: &[&Entries], is_pinned: &[bool], length: f64) -> Vec<f64> {
+/// The sizes that give each row of the bordered matrix a largest entry near one. They suit products of variables, and
+/// variables that appear only in constraints.
+fn equilibrated_sizes(
+    hessian: &[Entries],
+    normals: &[&Entries],
+    is_pinned: &[bool],
+    length: f64,
+) -> Vec<f64> {
     let free = |row: &'_ Entries| row.iter().copied().filter(|(j, _)| !is_pinned[*j]).collect::<Entries>();
     let rows: Vec<Entries> = hessian.iter().chain(normals.iter().copied()).map(free).collect();
     let n = hessian.len();
-    let least = own_sizes(&rows[..n], length);
+    let least = diagonal_sizes(&rows[..n], length);
     let mut sizes = vec![max_abs(&least); n];
-    for _ in 0..BALANCINGS {
+    for _ in 0..EQUILIBRATION_ROUNDS {
         let mut largest = vec![0.0; n];
         for (k, row) in rows.iter().enumerate() {
             let most = row.iter().map(|&(j, entry)| entry.abs() / sizes[j]).fold(0.0, larger);
             match sizes.get(k) {
                 Some(size) => largest[k] = most / size,
-                None => row
-                    .iter()
-                    .for_each(|&(j, entry)| largest[j] = larger(largest[j], entry.abs() / sizes[j] / most)),
+                None => {
+                    for &(j, entry) in row {
+                        largest[j] = larger(largest[j], entry.abs() / sizes[j] / most);
+                    }
+                }
             }
         }
-        sizes
-            .iter_mut()
-            .zip(largest)
-            .filter(|(_, largest)| largest.is_normal())
-            .for_each(|(size, largest)| *size *= largest.sqrt());
+        for (size, largest) in sizes.iter_mut().zip(largest) {
+            if largest.is_normal() {
+                *size *= largest.sqrt();
+            }
+        }
     }
     sizes
 }
 
-/// What is made unit in the matrix. Either shows a curvature that is positive, but may fail to.
+/// How the matrix is scaled. A pass with either proves positive curvature, but each can miss it.
 #[derive(Clone, Copy)]
-pub(super) enum Units {
-    Own,
-    Joint,
+pub(super) enum HessianScaling {
+    Diagonal,
+    Equilibrated,
 }
 
 impl Curvature {
@@ -103,10 +113,10 @@ impl Curvature {
             let free = normal.iter().filter(|(k, _)| !is_pinned[*k]).map(|&(k, entry)| (k, entry / sizes[k]));
             let largest = free.clone().map(|(_, entry)| entry.abs()).fold(0.0, larger);
             if largest > 0.0 {
-                let wall: Entries = free.map(|(k, entry)| (k, entry / largest)).collect();
+                let border: Entries = free.map(|(k, entry)| (k, entry / largest)).collect();
                 let index = rows.len();
-                wall.iter().for_each(|&(k, entry)| rows[k].push((index, entry)));
-                rows.push(wall);
+                border.iter().for_each(|&(k, entry)| rows[k].push((index, entry)));
+                rows.push(border);
             }
         }
         let mut matrix = Sparse::with_cols(rows.len());
@@ -114,25 +124,27 @@ impl Curvature {
         Ok(Self {
             matrix: Matrix::Sparse(matrix),
             sizes,
-            doubts: vec![0.0; n],
+            errors: vec![0.0; n],
             is_pinned,
             factor: Factor::default(),
         })
     }
 
-    pub fn new(position: &Position, around: &Surroundings, units: Units) -> Result<Self> {
-        let rows = position.rows.iter().filter(|row| row.is_wall && !row.is_weak).map(|row| &row.normal);
-        let walls = position.walls.iter().filter(|wall| !wall.is_weak).map(|wall| &wall.normal);
-        let normals: Vec<&Entries> = rows.chain(walls).collect();
-        let sizes = match units {
-            Units::Own => own_sizes(&position.hessian, around.common),
-            Units::Joint => joint_sizes(&position.hessian, &normals, &position.is_held, around.common),
+    pub fn new(problem: &LocalProblem, around: &Surroundings, scaling: HessianScaling) -> Result<Self> {
+        let rows = problem.rows.iter().filter(|row| row.is_active && !row.is_weak).map(|row| &row.normal);
+        let active = problem.active.iter().filter(|each| !each.is_weak).map(|each| &each.normal);
+        let normals: Vec<&Entries> = rows.chain(active).collect();
+        let sizes = match scaling {
+            HessianScaling::Diagonal => diagonal_sizes(&problem.hessian, around.common),
+            HessianScaling::Equilibrated => {
+                equilibrated_sizes(&problem.hessian, &normals, &problem.is_bound_active, around.common)
+            }
         };
-        let mut curvature = Self::of(&position.hessian, &normals, position.is_held.clone(), sizes)?;
-        let Self { sizes, doubts, is_pinned, .. } = &mut curvature;
-        for (k, row) in position.blur.iter().enumerate() {
+        let mut curvature = Self::of(&problem.hessian, &normals, problem.is_bound_active.clone(), sizes)?;
+        let Self { sizes, errors, is_pinned, .. } = &mut curvature;
+        for (k, row) in problem.hessian_change.iter().enumerate() {
             let free = row.iter().filter(|(j, _)| !is_pinned[*j]);
-            doubts[k] = free.map(|&(j, entry)| entry.abs() / sizes[k] / sizes[j]).sum();
+            errors[k] = free.map(|&(j, entry)| entry.abs() / sizes[k] / sizes[j]).sum();
         }
         Ok(curvature)
     }
@@ -144,16 +156,16 @@ impl Curvature {
         if hessian.iter().enumerate().all(is_dominant) {
             return Ok(true);
         }
-        Self::of(&hessian, &[], vec![false; hessian.len()], own_sizes(&hessian, 1.0))?
+        Self::of(&hessian, &[], vec![false; hessian.len()], diagonal_sizes(&hessian, 1.0))?
             .exceeds(|_| -SEMIDEFINITE, cx)
     }
 
     pub fn is_positive(&mut self, cx: Context) -> Result<bool> {
-        let doubts = std::mem::take(&mut self.doubts);
-        self.exceeds(|k| POSITIVE + doubts[k], cx)
+        let errors = std::mem::take(&mut self.errors);
+        self.exceeds(|k| POSITIVE + errors[k], cx)
     }
 
-    /// Whether the Hessian less this diagonal is positive definite along the walls.
+    /// Whether the Hessian less this diagonal is positive definite along the active constraints.
     fn exceeds(&mut self, least: impl Fn(usize) -> f64, cx: Context) -> Result<bool> {
         let n = self.sizes.len();
         let is_full = self.matrix.rows() == n && DENSE_SHARE * self.matrix.values().len() >= n * n;
@@ -163,19 +175,19 @@ impl Curvature {
 
     /// The same on a dense copy of the matrix, or else by sparse factors, which are kept.
     fn test(&mut self, dense: Option<&Matrix>, least: impl Fn(usize) -> f64, cx: Context) -> Result<bool> {
-        let walls = self.matrix.rows() - self.sizes.len();
+        let border_rows = self.matrix.rows() - self.sizes.len();
         let shift = |k: usize| match self.is_pinned.get(k) {
             Some(true) => f64::INFINITY,
             Some(false) => -least(k),
-            None => -SOFTNESS,
+            None => -DUAL_REGULARIZATION,
         };
         let shift: Vec<f64> = (0..self.matrix.rows()).map(shift).collect();
         cx.watch.poll(self.matrix.values().len())?;
         let matrix = dense.unwrap_or(&self.matrix);
-        cx.watch.pausing(|pause| has_inertia(matrix, &shift, walls, &mut self.factor, pause))
+        cx.watch.pausing(|pause| has_inertia(matrix, &shift, border_rows, &mut self.factor, pause))
     }
 
-    /// Directions along the walls in which the curvature is least. Where several tie, each is a mix of them all.
+    /// Directions of least curvature along the active constraints. Where several tie, each is a mix of them all.
     pub fn flattest_directions(&mut self, around: &Surroundings, cx: Context) -> Result<Vec<Vec<f64>>> {
         let n = self.sizes.len();
         let mut directions = Vec::new();
@@ -192,7 +204,7 @@ impl Curvature {
                     (0..n).map(|k| around.inward(k, uniform_hash((3 * round + number + 1) * n + k) - 0.5));
                 directions.push(self.inverse_iteration(start.collect(), cx)?);
             }
-            // Of its two senses, the one that the bounds block less is kept.
+            // Of the direction and its negative, keep the one that the bounds block less.
             let last = &directions[directions.len() - 1];
             let blocked =
                 |sign: f64| (0..n).filter(move |&k| last[k] != 0.0 && around.is_blocked(k, sign * last[k]));

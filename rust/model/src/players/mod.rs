@@ -1,12 +1,15 @@
-//! Whether each player is satisfied at a point where the forces balance.
+//! Whether each player is at a local minimum, at a point that meets the first-order conditions.
 //!
-//! Its loss must be defined. Then it is satisfied if its problem is convex by its structure; or else if its loss curves
-//! up along the constraints that hold it; or else if a search finds no small move that gains.
+//! Its loss must be defined there. It then passes by the first of these tests that succeeds:
+//!
+//! 1. Its problem is convex by composition rules, or by a semidefinite constant Hessian.
+//! 2. The second-order sufficient condition holds (`local`, `curvature`).
+//! 3. A search finds no small feasible move that lowers its loss (`moves`, `correction`). This is no proof.
 
 mod correction;
 mod curvature;
-mod limits;
-mod position;
+mod local;
+mod moves;
 mod scales;
 
 use equipoise_linalg::Matrix;
@@ -16,16 +19,19 @@ use equipoise_problem::set::Region;
 use equipoise_problem::{Context, Result};
 use equipoise_verdict::{Search, Surroundings};
 
-use self::curvature::{Curvature, Units};
-use self::limits::Moves;
-use self::position::{Position, Scene};
-use self::scales::{BLUR, LASTING};
-use crate::compile::{Compiled, Form};
+use self::curvature::{Curvature, HessianScaling};
+use self::local::{CandidatePoint, LocalProblem};
+use self::moves::Moves;
+use self::scales::{CURVATURE_RANGE, POINT_ERROR};
+use crate::compile::{Compiled, ModelForm};
 use crate::evaluate::forces::Forces;
 
-/// Drawn moves per variable, the most variables that count, and the arithmetic that a large player's moves may take.
-const EFFORT: [usize; 3] = [60, 6, 1_000_000];
-const LEAST_EFFORT: usize = 24;
+/// The search draws this many moves per variable, counting at most `MOST_COUNTED_VARIABLES`.
+const DRAWS_PER_VARIABLE: usize = 60;
+const MOST_COUNTED_VARIABLES: usize = 6;
+/// A large player gets only as many draws as fit in this many operations, but at least `FEWEST_DRAWS`.
+const SEARCH_WORK: usize = 1_000_000;
+const FEWEST_DRAWS: usize = 24;
 
 /// For affine forces: whether each player's problem is convex, which then holds at any point.
 pub(crate) fn quadratic_convexity(compiled: &Compiled, matrix: &Matrix, cx: Context) -> Result<Vec<bool>> {
@@ -36,15 +42,16 @@ pub(crate) fn quadratic_convexity(compiled: &Compiled, matrix: &Matrix, cx: Cont
             if player.is_general || !compiled.conditions.has_only_convex_kinks(&compiled.model.tape, number) {
                 return Ok(player.is_general);
             }
-            let rows = position::block(matrix, &player.controls, &mut local, cx)?;
+            let rows = local::block(matrix, &player.controls, &mut local, cx)?;
             Curvature::is_semidefinite(rows, cx)
         })
         .collect()
 }
 
-/// `is_convex` is what [`quadratic_convexity`] has found, or empty.
+/// The first player who fails, if any. `is_convex` is what [`quadratic_convexity`] has found, or empty.
 pub(crate) fn objection(
-    (compiled, forces): (&Compiled, &Forces),
+    compiled: &Compiled,
+    forces: &Forces,
     is_convex: &[bool],
     region: &Region,
     at: Balance,
@@ -62,32 +69,38 @@ pub(crate) fn objection(
     let by_structure = |is_settled: &dyn Fn(usize) -> bool| -> Result<(Vec<usize>, Vec<f64>)> {
         let (statement, mut evaluated) = (compiled.statement()?, forces.statement_at(at.x)?);
         Ok((
-            statement.doubtful_players(&mut evaluated, &compiled.model, is_settled, cx)?,
+            statement.players_not_proven_convex(&mut evaluated, &compiled.model, is_settled, cx)?,
             statement.weights(&evaluated),
         ))
     };
-    // Over samples, the curvature costs less than a look at the structure.
-    let is_sampled = matches!(compiled.form, Form::Sampled(_));
-    let (doubtful, weights) =
+    // With samples, the second-order test is cheaper than the composition rules, and so comes first.
+    let is_sampled = matches!(compiled.form, ModelForm::Sampled(_));
+    let (unproven, weights) =
         if is_sampled { (players.collect(), Vec::new()) } else { by_structure(&is_settled)? };
-    if doubtful.is_empty() {
+    if unproven.is_empty() {
         return Ok(None);
     }
-    let blurred = compiled
+    let perturbed_jacobian = compiled
         .forces
         .is_nonlinear
-        .then(|| forces.players_jacobian(&blurred(at, compiled.model.dim(), cx), cx.watch))
+        .then(|| forces.players_jacobian(&perturbed_point(at, compiled.model.dim(), cx), cx.watch))
         .transpose()?;
-    let mut scene =
-        Scene::new(compiled, region, at, (forces.players_jacobian(at.x, cx.watch)?, blurred), weights);
-    for player in doubtful {
+    let mut candidate = CandidatePoint::new(
+        compiled,
+        region,
+        at,
+        forces.players_jacobian(at.x, cx.watch)?,
+        perturbed_jacobian,
+        weights,
+    );
+    for player in unproven {
         let own = &compiled.model.players[player].controls;
         let around = Surroundings::new(own, at.x, (cx.lower, cx.upper));
-        let position = Position::new(&mut scene, player, &around, cx)?;
-        let mut curvature = Curvature::new(&position, &around, Units::Own)?;
-        if position.is_smooth
+        let problem = LocalProblem::new(&mut candidate, player, &around, cx)?;
+        let mut curvature = Curvature::new(&problem, &around, HessianScaling::Diagonal)?;
+        if problem.is_smooth
             && (curvature.is_positive(cx)?
-                || Curvature::new(&position, &around, Units::Joint)?.is_positive(cx)?)
+                || Curvature::new(&problem, &around, HessianScaling::Equilibrated)?.is_positive(cx)?)
         {
             continue;
         }
@@ -96,36 +109,39 @@ pub(crate) fn objection(
         }
         let parameters = forces.with_parameters(<[f64]>::to_vec);
         let hints = curvature.flattest_directions(&around, cx)?;
-        let mut moves = Moves::new(&scene, &position, &around, &parameters, cx)?;
-        let effort = (EFFORT[0] * own.len().min(EFFORT[1])).min(EFFORT[2] / moves.work()).max(LEAST_EFFORT);
+        let mut moves = Moves::new(&candidate, &problem, &around, &parameters, cx)?;
+        let wanted = DRAWS_PER_VARIABLE * own.len().min(MOST_COUNTED_VARIABLES);
+        let draws = wanted.min(SEARCH_WORK / moves.work()).max(FEWEST_DRAWS);
         let mut search = Search::new(&around, &mut moves);
-        search.run(&hints, effort)?;
+        search.run(&hints, draws)?;
         if let Some(step) = search.found {
             let mut better = at.x.to_vec();
-            own.iter()
-                .zip(step)
-                .for_each(|(&i, step)| better[i] = clip(at.x[i] + step, cx.lower[i], cx.upper[i]));
+            for (&i, step) in own.iter().zip(step) {
+                better[i] = clip(at.x[i] + step, cx.lower[i], cx.upper[i]);
+            }
             return Ok(Some(Objection { player, better: Some(better) }));
         }
     }
     Ok(None)
 }
 
-/// A point that the verdict could hardly tell from z, whose first n entries are the declared variables.
-fn blurred(at: Balance, n: usize, cx: Context) -> Vec<f64> {
-    let small_move = LASTING * max_abs(&at.x[..n]);
+/// A point within the error of `at.x`, whose first n entries are the declared variables. The Hessian's change between
+/// the two shows how far its value can be trusted.
+fn perturbed_point(at: Balance, n: usize, cx: Context) -> Vec<f64> {
+    let small_move = CURVATURE_RANGE * max_abs(&at.x[..n]);
     let moved = |(i, &value): (usize, &f64)| {
-        // A variable that is lost beside the others, or beside its bounds, may be the rounding error of a zero.
+        // A variable that is tiny beside the others, or beside the width of its bounds, may be a rounded zero.
         let width = cx.upper[i] - cx.lower[i];
         let common = cx.length.max(if width.is_finite() { width.min(1.0) } else { 0.0 });
-        let length = match value.abs() <= BLUR * common {
-            true if at.gradient[i] == 0.0 => LASTING * common.min(width),
-            true => BLUR * common,
-            // Nor is its size a matter of units if a small move takes it through zero.
+        let length = match value.abs() <= POINT_ERROR * common {
+            true if at.gradient[i] == 0.0 => CURVATURE_RANGE * common.min(width),
+            true => POINT_ERROR * common,
+            // A variable that a small move could take through zero is perturbed by that move, not in proportion to
+            // itself.
             false if i < n && value.abs() <= small_move && small_move <= cx.upper[i].min(-cx.lower[i]) => {
                 small_move
             }
-            false => BLUR * value.abs(),
+            false => POINT_ERROR * value.abs(),
         };
         let step = length * (0.5 + uniform_hash(i));
         clip(if value + step <= cx.upper[i] { value + step } else { value - step }, cx.lower[i], cx.upper[i])

@@ -1,4 +1,4 @@
-//! Which constraints become rows of K and which get an unknown multiplier, and their prices.
+//! Which constraints become rows of K and which get an unknown multiplier, and the multipliers' values.
 //!
 //! Three Cournot firms with the costs 10, 16 and 24 have the forces cᵢ − 100 + Q + xᵢ, where Q is the total output.
 
@@ -12,7 +12,7 @@ fn firms(m: &Builder) -> Vec<Formula<'_>> {
 }
 
 #[test]
-fn a_shared_linear_inequality_is_a_row_with_one_price() {
+fn a_shared_linear_inequality_is_a_row_with_one_multiplier() {
     let m = Builder::new();
     let x = firms(&m);
     m.inequality(m.sum(&x) - 55.0, None);
@@ -28,7 +28,7 @@ fn a_shared_linear_inequality_is_a_row_with_one_price() {
 }
 
 #[test]
-fn an_equations_price_may_be_negative_and_a_slack_inequality_has_none() {
+fn an_equations_multiplier_may_be_negative_and_a_slack_inequality_has_none() {
     let m = Builder::new();
     let x = firms(&m);
     m.equation(m.sum(&x) - 70.0, None);

@@ -63,7 +63,7 @@ fn a_leaders_constraint_may_involve_the_follower() {
 }
 
 #[test]
-fn a_shared_constraint_binds_the_follower_at_a_price() {
+fn a_shared_constraint_binds_the_follower_with_a_multiplier() {
     // With y = 1 the leader sells 5.5, and the follower's marginal profit is 12 − 5.5 − 2.
     let m = Builder::new();
     let [_, y] = stackelberg(&m, 12.0, 0.0);

@@ -8,7 +8,7 @@ use super::builder::{Builder, INFINITY, assert_close, solved};
 use crate::{ModelSolver, Outputs, Rows};
 
 /// Three Cournot firms under a cap on their total output. The parameters are the three costs and the cap, and the
-/// outputs are the firms' quantities. While the cap binds, its price is λ = (300 − Σ cᵢ − 4 cap) / 3, and
+/// outputs are the firms' quantities. While the cap binds, its multiplier is λ = (300 − Σ cᵢ − 4 cap) / 3, and
 /// xᵢ = 100 − cᵢ − cap − λ.
 fn capped_market() -> (ModelSolver, Outputs) {
     let m = Builder::new();
@@ -68,7 +68,7 @@ fn an_infinite_cost_keeps_its_variable_on_the_bound() {
 }
 
 #[test]
-fn derivatives_cover_the_outputs_and_then_the_prices() {
+fn derivatives_cover_the_outputs_and_then_the_multipliers() {
     let (mut solver, outputs) = capped_market();
     let watch = Watch::default();
     assert!(solver.derivative(&[3.0, 0.0, 0.0, 0.0], &outputs, &watch).is_err(), "nothing is solved yet");

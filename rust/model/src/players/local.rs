@@ -1,0 +1,345 @@
+//! One player's problem at a point: the Hessian of its Lagrangian, and its strongly active bounds, constraints and
+//! kinks.
+//!
+//! Only those with a clearly nonzero multiplier count as active. One that is tight with a zero multiplier can be left
+//! at no first-order cost, so the second-order test must cover the directions that leave it.
+
+use equipoise_expression::KinkShape;
+use equipoise_linalg::vector::{larger, norm, smaller};
+use equipoise_linalg::{Matrix, memory};
+use equipoise_problem::bifunction::Balance;
+use equipoise_problem::set::Region;
+use equipoise_problem::{Context, Result};
+use equipoise_verdict::Surroundings;
+
+use super::scales::{CURVATURE_RANGE, POINT_ERROR};
+use crate::compile::Compiled;
+use crate::compile::conditions::LiftedKink;
+
+/// A force or a multiplier counts as nonzero above this fraction of the variable's force scale.
+const SIGNIFICANT: f64 = 1e-6;
+/// The length of a small move, as a fraction of the size of the player's variables. A kink beyond it is ignored.
+const SMALL_MOVE: f64 = 2e-2;
+
+/// A player is on a kink if its distance is below this fraction of that size.
+const ON_KINK: f64 = 1e-8;
+
+/// Positions among a player's variables, with a number for each.
+pub(super) type Entries = Vec<(usize, f64)>;
+
+/// What all players share at one point.
+pub(super) struct CandidatePoint<'a> {
+    pub compiled: &'a Compiled,
+    pub region: &'a Region,
+    pub at: Balance<'a>,
+    jacobian: Matrix,
+    /// The Jacobian at a point nearby, unless it is constant.
+    perturbed_jacobian: Option<Matrix>,
+    /// The weight of each kink.
+    weights: Vec<f64>,
+    /// The linear rows that each variable is in.
+    columns: Vec<Entries>,
+    local: Vec<usize>,
+}
+
+impl<'a> CandidatePoint<'a> {
+    pub fn new(
+        compiled: &'a Compiled,
+        region: &'a Region,
+        at: Balance<'a>,
+        jacobian: Matrix,
+        perturbed_jacobian: Option<Matrix>,
+        weights: Vec<f64>,
+    ) -> Self {
+        let mut columns = vec![Vec::new(); region.width()];
+        for row in 0..region.ineq.rhs.len() + region.eq.rhs.len() {
+            let mut is_on_x = true;
+            region.for_row(row, |i, _| is_on_x &= i < region.dim);
+            // Rows with auxiliary variables belong to sets that are handled by projection.
+            if is_on_x {
+                region.for_row(row, |i, entry| columns[i].push((row, entry)));
+            }
+        }
+        Self {
+            compiled,
+            region,
+            at,
+            jacobian,
+            perturbed_jacobian,
+            weights,
+            columns,
+            local: vec![usize::MAX; region.dim],
+        }
+    }
+}
+
+/// The diagonal block of some variables. `local` is scratch space, and holds `usize::MAX` before and after.
+pub(super) fn block(
+    matrix: &Matrix,
+    own: &[usize],
+    local: &mut [usize],
+    cx: Context,
+) -> Result<Vec<Entries>> {
+    let count: usize = own.iter().map(|&i| matrix.row_values(i).len().min(own.len())).sum();
+    memory::require::<f64>(8 * count)?;
+    cx.watch.poll(count + matrix.cols())?;
+    own.iter().enumerate().for_each(|(at, &i)| local[i] = at);
+    let rows = own.iter().map(|&i| local_row(matrix, i, local)).collect();
+    own.iter().for_each(|&i| local[i] = usize::MAX);
+    Ok(rows)
+}
+
+fn local_row(matrix: &Matrix, row: usize, local: &[usize]) -> Entries {
+    let mut entries = Vec::new();
+    matrix.for_row(row, |j, entry| {
+        entries.extend((local[j] != usize::MAX && entry != 0.0).then_some((local[j], entry)))
+    });
+    entries
+}
+
+/// A linear row of K.
+pub(super) struct LinearRow {
+    pub index: usize,
+    pub normal: Entries,
+    pub is_active: bool,
+    /// Whether its multiplier is so small that negative curvature may outweigh it within a small move.
+    pub is_weak: bool,
+}
+
+/// An active constraint that is no row of K, or an active kink. Moves along it keep the force on `unknown` constant,
+/// less the force on `less` if there is one.
+pub(super) struct ActiveConstraint {
+    pub unknown: usize,
+    pub less: Option<usize>,
+    pub normal: Entries,
+    pub is_weak: bool,
+}
+
+pub(super) struct LocalProblem<'a> {
+    pub player: usize,
+    pub own: &'a [usize],
+    pub hessian: Vec<Entries>,
+    /// The Hessian's change over a move that is within the point's error.
+    pub hessian_change: Vec<Entries>,
+    /// Whether each variable is fixed, or on a strongly active bound.
+    pub is_bound_active: Vec<bool>,
+    pub rows: Vec<LinearRow>,
+    pub active: Vec<ActiveConstraint>,
+    /// Whether the Hessian and the active constraints describe all small moves, so that the second-order test
+    /// applies.
+    pub is_smooth: bool,
+    /// For each variable, the size of its force's terms plus the force's change over a move as long as the variables.
+    force_scales: Vec<f64>,
+}
+
+impl<'a> LocalProblem<'a> {
+    pub fn new(
+        candidate: &mut CandidatePoint<'a>,
+        player: usize,
+        around: &Surroundings,
+        cx: Context,
+    ) -> Result<Self> {
+        let own = &candidate.compiled.model.players[player].controls[..];
+        let hessian = block(&candidate.jacobian, own, &mut candidate.local, cx)?;
+        let mut hessian_change = match &candidate.perturbed_jacobian {
+            Some(perturbed_jacobian) => block(perturbed_jacobian, own, &mut candidate.local, cx)?,
+            None => vec![Vec::new(); own.len()],
+        };
+        let sum = |row: &Entries| row.iter().map(|(_, entry)| entry.abs()).sum::<f64>();
+        let scale = |k: usize| {
+            candidate.at.sizes[own[k]] + around.common * larger(sum(&hessian[k]), sum(&hessian_change[k]))
+        };
+        let force_scales = (0..own.len()).map(scale).collect();
+        for (hessian_change, row) in
+            hessian_change.iter_mut().zip(&hessian).filter(|_| candidate.perturbed_jacobian.is_some())
+        {
+            *hessian_change = difference(hessian_change, row);
+        }
+        let mut problem = Self {
+            player,
+            own,
+            hessian,
+            hessian_change,
+            is_bound_active: Vec::new(),
+            rows: Vec::new(),
+            active: Vec::new(),
+            is_smooth: !candidate.compiled.conditions.has_nonconvex_kinks(player),
+            force_scales,
+        };
+        problem.find_rows(candidate, around);
+        problem.find_active_bounds(candidate, around);
+        if candidate.compiled.dim() > candidate.compiled.model.dim() {
+            own.iter().enumerate().for_each(|(at, &i)| candidate.local[i] = at);
+            problem.find_active_constraints(candidate, around);
+            own.iter().for_each(|&i| candidate.local[i] = usize::MAX);
+        }
+        Ok(problem)
+    }
+
+    /// Whether multiplier × normal is a significant force on some variable.
+    fn is_significant(&self, multiplier: f64, normal: &Entries) -> bool {
+        normal.iter().any(|&(k, entry)| multiplier * entry.abs() > SIGNIFICANT * self.force_scales[k])
+    }
+
+    fn diagonal_curvature(&self, k: usize) -> f64 {
+        self.hessian[k].iter().find(|entry| entry.0 == k).map_or(0.0, |entry| entry.1)
+    }
+
+    /// The largest negative curvature as a variable leaves its bound, alone or with another that does.
+    fn negative_curvature(&self, k: usize, around: &Surroundings) -> f64 {
+        let is_cornered = |[down, up]: [f64; 2]| (down == 0.0) != (up == 0.0);
+        let cornered = self.hessian[k].iter().filter(|(j, _)| is_cornered(around.room[*j]));
+        // A loss like −x³ has no curvature on the bound itself, so the Hessian's change is extrapolated.
+        let change = self.hessian_change[k].iter().find(|entry| entry.0 == k).map_or(0.0, |entry| entry.1);
+        let extrapolated = -change * CURVATURE_RANGE / POINT_ERROR;
+        cornered
+            .map(|&(j, entry)| -entry * around.inward(k, 1.0) * around.inward(j, 1.0))
+            .fold(larger(0.0, extrapolated), larger)
+    }
+
+    /// Whether the multiplier's first-order cost still exceeds the gain from negative curvature, at the end of a
+    /// small move off the constraint.
+    fn outweighs_curvature(&self, multiplier: f64, normal: &Entries, around: &Surroundings) -> bool {
+        let free = || normal.iter().filter(|(k, _)| !around.room[*k].contains(&0.0));
+        let squares: f64 = free().map(|(_, entry)| entry * entry).sum();
+        let diagonal_curvature: f64 =
+            free().map(|&(k, entry)| self.diagonal_curvature(k) * entry * entry).sum();
+        multiplier * squares.powf(1.5) >= -diagonal_curvature * SMALL_MOVE * around.common
+    }
+
+    fn find_rows(&mut self, candidate: &CandidatePoint, around: &Surroundings) {
+        let columns = self.own.iter().map(|&i| &candidate.columns[i]).enumerate();
+        let mut entries: Vec<_> =
+            columns.flat_map(|(k, column)| column.iter().map(move |&(row, entry)| (row, k, entry))).collect();
+        entries.sort_by_key(|entry| entry.0);
+        for row in entries.chunk_by(|a, b| a.0 == b.0) {
+            let index = row[0].0;
+            let normal = row.iter().map(|&(_, k, entry)| (k, entry)).collect();
+            let multiplier = candidate.at.prices.map_or(0.0, |multipliers| multipliers[index]);
+            let is_active =
+                index >= candidate.region.ineq.rhs.len() || self.is_significant(multiplier, &normal);
+            let is_weak = index < candidate.region.ineq.rhs.len()
+                && !self.outweighs_curvature(multiplier, &normal, around);
+            self.rows.push(LinearRow { index, normal, is_active, is_weak });
+        }
+    }
+
+    fn find_active_bounds(&mut self, candidate: &CandidatePoint, around: &Surroundings) {
+        let within = &candidate.compiled.model.within;
+        let is_bound_active = |(k, &i): (usize, &usize)| {
+            // Without the multipliers, it isn't known how much of a force a row or a set takes.
+            let is_known = candidate.at.prices.is_some()
+                || (candidate.columns[i].is_empty()
+                    && !within.iter().any(|(first, set)| (*first..first + set.dim).contains(&i)));
+            let force = candidate.at.gradient[i];
+            // With negative curvature, the force may change its sign within a small move.
+            let least = larger(
+                SIGNIFICANT * self.force_scales[k],
+                self.negative_curvature(k, around) * SMALL_MOVE * around.common,
+            );
+            around.room[k] == [0.0; 2] || (is_known && around.is_blocked(k, -force) && force.abs() > least)
+        };
+        self.is_bound_active = self.own.iter().enumerate().map(is_bound_active).collect();
+    }
+
+    fn find_active_constraints(&mut self, candidate: &CandidatePoint, around: &Surroundings) {
+        let conditions = &candidate.compiled.conditions;
+        for (unknown, constraint) in conditions.binding(&candidate.compiled.model, self.player) {
+            let normal = local_row(&candidate.jacobian, unknown, &candidate.local);
+            if !normal.is_empty()
+                && (constraint.is_equation || self.is_significant(candidate.at.x[unknown], &normal))
+            {
+                let is_weak = !(constraint.is_equation
+                    || self.outweighs_curvature(candidate.at.x[unknown], &normal, around));
+                // If the constraint is on a kink of its own, the subgradient in the forces differs from its Jacobian
+                // row.
+                self.is_smooth &= conditions.kinks.is_empty()
+                    || normal.iter().all(|&(k, entry)| {
+                        (candidate.jacobian.get(self.own[k], unknown) + entry).abs()
+                            <= SIGNIFICANT * entry.abs()
+                    });
+                self.active.push(ActiveConstraint { unknown, less: None, normal, is_weak });
+            }
+        }
+        for (kink, &weight) in conditions.kinks.iter().zip(&candidate.weights) {
+            if kink.player.is_none_or(|player| player == self.player) {
+                self.add_kink(candidate, around, kink, weight);
+            }
+        }
+    }
+
+    /// Adds a kink's active constraints. The Hessian is that of a convex combination of its pieces. With a positive
+    /// weight the loss lies above that combination, so the second-order test stays valid. Any other kink must be out
+    /// of reach of small moves.
+    fn add_kink(
+        &mut self,
+        candidate: &CandidatePoint,
+        around: &Surroundings,
+        kink: &LiftedKink,
+        weight: f64,
+    ) {
+        let unknowns = kink.unknowns.clone();
+        let shares = &candidate.at.x[unknowns.clone()];
+        let normals: Vec<Entries> =
+            unknowns.clone().map(|k| local_row(&candidate.jacobian, k, &candidate.local)).collect();
+        let is_constant = candidate.compiled.model.tape.constant_at(kink.weight).is_some();
+        // A constant weight is in the normals already.
+        let multiplier = if is_constant { 1.0 } else { weight };
+        let is_convex = is_constant || normals.iter().any(|normal| self.is_significant(multiplier, normal));
+        let reach =
+            normals.iter().flatten().map(|(_, entry)| SMALL_MOVE * around.common * entry.abs()).sum::<f64>();
+        let distant = unknowns.clone().filter(|&k| candidate.at.force[k].abs() > reach).count();
+        let to_constraint = |(unknown, normal): (usize, Entries)| ActiveConstraint {
+            unknown,
+            less: None,
+            normal,
+            is_weak: false,
+        };
+        // How far the subgradient is inside the subdifferential.
+        let depth = match (kink.shape, shares) {
+            (KinkShape::Maximum, [share]) => smaller(*share, 1.0 - share),
+            (KinkShape::Norm, _) => 1.0 - norm(shares),
+            (KinkShape::PowerNorm(_) | KinkShape::Choice(_), _) => return self.is_smooth = false,
+            (KinkShape::Maximum, _) => {
+                self.is_smooth &= is_convex || distant + 1 >= shares.len();
+                let weighted: Vec<usize> =
+                    (0..shares.len()).filter(|&piece| is_convex && shares[piece] > SIGNIFICANT).collect();
+                for pair in weighted.windows(2) {
+                    let normal = difference(&normals[pair[0]], &normals[pair[1]]);
+                    if self.is_significant(multiplier * smaller(shares[pair[0]], shares[pair[1]]), &normal) {
+                        let [unknown, less] = [pair[0], pair[1]].map(|piece| unknowns.start + piece);
+                        self.active.push(ActiveConstraint {
+                            unknown,
+                            less: Some(less),
+                            normal,
+                            is_weak: false,
+                        });
+                    }
+                }
+                return;
+            }
+        };
+        // Away from its tip a norm of several pieces curves too, and the Hessian lacks that.
+        self.is_smooth &= is_convex || (distant > 0 && (shares.len() == 1 || weight >= 0.0));
+        // The unknowns may say that the player is on the kink although it is not, within what its own variables can
+        // change.
+        let is_near = |k: usize| candidate.at.force[k].abs() <= ON_KINK * reach / SMALL_MOVE;
+        self.is_smooth &=
+            is_constant || depth <= SIGNIFICANT || reach == 0.0 || unknowns.clone().all(is_near);
+        let active: Vec<ActiveConstraint> = unknowns
+            .zip(normals)
+            .filter(|(_, normal)| depth > SIGNIFICANT && self.is_significant(multiplier * depth, normal))
+            .map(to_constraint)
+            .collect();
+        self.active.extend(active);
+    }
+}
+
+/// a − b
+fn difference(a: &Entries, b: &Entries) -> Entries {
+    let mut both: Entries = a.iter().copied().chain(b.iter().map(|&(k, entry)| (k, -entry))).collect();
+    both.sort_by_key(|entry| entry.0);
+    let sums =
+        both.chunk_by(|a, b| a.0 == b.0).map(|alike| (alike[0].0, alike.iter().map(|entry| entry.1).sum()));
+    sums.filter(|(_, entry)| *entry != 0.0).collect()
+}
