@@ -14,7 +14,7 @@ import equipoise as ep
 Work = Callable[[], Any]
 
 
-def solved(model: ep.Model) -> ep.ModelSolver:
+def solved(model: ep.Model) -> Any:
     solver = model.solver(threads=1)
     if not solver.solve().success:
         raise RuntimeError("a model is not solved")

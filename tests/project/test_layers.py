@@ -1,5 +1,7 @@
 """Cargo refuses a circle of crates. This refuses one among the entries of any folder, in Rust and in Python."""
 
+import re
+from collections import Counter
 from graphlib import CycleError, TopologicalSorter
 from pathlib import Path
 
@@ -58,3 +60,20 @@ def test_a_circle_in_python_is_seen(tmp_path):
 def test_the_papers_methods_know_only_the_run():
     source = ROOT / "rust" / "methods" / "src"
     assert by_folder(rust_imports(source))[source / "paper"] == {source / "run"}
+
+
+def test_each_type_has_a_name_of_its_own():
+    files = [
+        file
+        for crate in CRATES
+        for file in (crate / "src").rglob("*.rs")
+        if not {"tests", "tests.rs"} & {*file.parts[-2:]}
+    ]
+    declaration = re.compile(r"^\s*(?:pub\S* )?(?:struct|enum|trait) (\w+)", re.MULTILINE)
+    counts = Counter(name for file in files for name in declaration.findall(file.read_text().split("mod tests {")[0]))
+    assert counts and [name for name, count in counts.items() if count > 1] == []
+
+
+def test_only_the_bindings_may_be_unsafe():
+    allowed = [crate.name for crate in CRATES if "#![forbid(unsafe_code)]" not in (crate / "src/lib.rs").read_text()]
+    assert allowed == ["bindings"]

@@ -52,8 +52,8 @@ def _multipliers(rng: Rng, count: int) -> Array:
 
 def _box_around(rng: Rng, x: Array) -> tuple[Array, Array, Array]:
     side, n = rng.integers(-1, 2, x.size), x.size
-    room = np.where(rng.random((2, n)) < 0.2, np.inf, rng.uniform(0.1, 2, (2, n)))
-    return x - np.where(side < 0, 0, room[0]), x + np.where(side > 0, 0, room[1]), side * _multipliers(rng, n)
+    slack = np.where(rng.random((2, n)) < 0.2, np.inf, rng.uniform(0.1, 2, (2, n)))
+    return x - np.where(side < 0, 0, slack[0]), x + np.where(side > 0, 0, slack[1]), side * _multipliers(rng, n)
 
 
 def _box(rng: Rng, x: Array) -> PlantedSet:

@@ -12,7 +12,7 @@
 
 use equipoise_linalg::Matrix;
 use equipoise_linalg::vector::max_abs;
-use equipoise_problem::proof::{refutes, shows_emptiness};
+use equipoise_problem::proof::{shows_emptiness, shows_no_solution};
 use equipoise_problem::set::Region;
 use equipoise_problem::{Error, Problem, Result, Watch, conflict};
 
@@ -27,12 +27,12 @@ use crate::violation::{least_violation, recession_bound};
 const NEGLIGIBLE_VIOLATION: f64 = 1e-14;
 
 /// A monitor that ends a search as `infeasible` once a direction proves that the region is empty.
-pub struct Prover<'a> {
+pub struct InfeasibilityMonitor<'a> {
     region: &'a Region,
     watch: &'a Watch,
 }
 
-impl<'a> Prover<'a> {
+impl<'a> InfeasibilityMonitor<'a> {
     pub fn of_set(region: &'a Region, watch: &'a Watch) -> Self {
         Self { region, watch }
     }
@@ -48,18 +48,18 @@ impl<'a> Prover<'a> {
     }
 }
 
-impl Monitor for Prover<'_> {
+impl Monitor for InfeasibilityMonitor<'_> {
     fn watch(&self) -> &Watch {
         self.watch
     }
 
-    fn refute(&mut self, system: &System, direction: &[f64]) -> Result<()> {
+    fn check_certificate(&mut self, system: &System, direction: &[f64]) -> Result<()> {
         if self.is_certificate(system, direction) { Err(self.conflict(direction)) } else { Ok(()) }
     }
 }
 
 /// Fails as `infeasible` if the bounds and rows are proved to have no common point.
-pub fn require_a_point(region: &Region, watch: &Watch) -> Result<()> {
+pub fn require_feasible(region: &Region, watch: &Watch) -> Result<()> {
     if let Some(i) = (0..region.width()).find(|&i| region.lower[i] > region.upper[i]) {
         return Err(conflict::of_bounds(region, i));
     }
@@ -68,7 +68,7 @@ pub fn require_a_point(region: &Region, watch: &Watch) -> Result<()> {
     }
     // With an operator of zero, every feasible point is a solution.
     let mut engine = Engine::new(System::new(&Matrix::without_rows(0), &[], region)?);
-    let mut prover = Prover::of_set(region, watch);
+    let mut prover = InfeasibilityMonitor::of_set(region, watch);
     if engine.solve(MONOTONE, &mut prover)? && engine.best.error <= 0.01 * EXACT {
         return Ok(());
     }
@@ -85,8 +85,8 @@ pub fn proven_ray(problem: &Problem, system: &System, direction: &[f64]) -> Opti
     let linear = [&problem.f.q, problem.auxiliary_cost()].concat();
     let size = max_abs(ray);
     let magnitude = |i| system.magnitude(i);
-    let is_certificate =
-        size > 0.0 && refutes(problem.f.matrix(), &linear, problem.lifted_region(), direction, &magnitude);
+    let is_certificate = size > 0.0
+        && shows_no_solution(problem.f.matrix(), &linear, problem.lifted_region(), direction, &magnitude);
     is_certificate.then(|| ray.iter().map(|entry| entry / size).collect())
 }
 

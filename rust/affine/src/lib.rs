@@ -33,9 +33,9 @@ mod violation;
 mod working_set;
 
 pub use bimatrix::Bimatrix;
-pub use certificate::{Prover, no_solution_ray, proven_ray, require_a_point};
-pub use dual::ActiveSet;
-pub use engine::{Engine, NonlinearOperator, Rest};
+pub use certificate::{InfeasibilityMonitor, no_solution_ray, proven_ray, require_feasible};
+pub use dual::DualActiveSet;
+pub use engine::{BoundStatus, Engine, NonlinearOperator};
 pub use horizon::Horizon;
 pub use kkt::KktSolver;
 pub use phase::Phases;

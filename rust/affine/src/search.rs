@@ -42,7 +42,7 @@ pub trait Monitor {
 
     /// Checks whether `direction`, which is in the original units, is a Farkas certificate. If it is, this ends the
     /// search by an error that carries the status.
-    fn refute(&mut self, _system: &System, _direction: &[f64]) -> Result<()> {
+    fn check_certificate(&mut self, _system: &System, _direction: &[f64]) -> Result<()> {
         Ok(())
     }
 }
@@ -159,7 +159,7 @@ impl EngineSearch<'_> {
     pub fn offer_certificate(&mut self, direction: &[f64]) -> Result<()> {
         let system = self.system;
         for candidate in system.recession_candidates(direction) {
-            self.monitor.refute(system, &candidate)?;
+            self.monitor.check_certificate(system, &candidate)?;
         }
         Ok(())
     }

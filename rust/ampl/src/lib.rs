@@ -23,7 +23,7 @@ mod tests;
 pub use error::ReadError;
 pub use instance::{Helper, Instance, Objective};
 pub use matching::Matching;
-pub use statement::{Goal, Kind, Part, Statement};
+pub use statement::{Goal, Part, PartKind, Statement};
 
 pub fn read(bytes: &[u8]) -> Result<Instance, ReadError> {
     let mut source = source::Source::new(bytes);

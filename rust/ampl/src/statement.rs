@@ -12,7 +12,7 @@ use crate::instance::Instance;
 use crate::matching::Matching;
 
 #[derive(Clone, Copy, PartialEq)]
-pub enum Kind {
+pub enum PartKind {
     Complement,
     Definition,
     Equation,
@@ -22,7 +22,7 @@ pub enum Kind {
 
 pub struct Part {
     pub name: &'static str,
-    pub kind: Kind,
+    pub kind: PartKind,
     pub values: Vec<Id>,
     /// The variable that each value decides or bounds, and the row that it comes from. Either may be empty.
     pub variables: Vec<usize>,
@@ -85,7 +85,7 @@ impl Instance {
         Ok((has_pairs || matching.spare_variables.is_empty()).then_some(matching))
     }
 
-    fn of_rows(&mut self, name: &'static str, kind: Kind, rows: Vec<usize>, side: usize) -> Result<Part> {
+    fn of_rows(&mut self, name: &'static str, kind: PartKind, rows: Vec<usize>, side: usize) -> Result<Part> {
         let values = rows.iter().map(|&row| excess(&mut self.tape, self.bodies[row], self.limits[row], side));
         Ok(Part { name, kind, values: values.collect::<Result<_>>()?, variables: Vec::new(), rows })
     }
@@ -94,7 +94,7 @@ impl Instance {
         for (side, name) in ["least rows", "most rows"].into_iter().enumerate() {
             let is_limited = |limits: [f64; 2]| limits[side].is_finite() && limits[0] != limits[1];
             let rows = (0..self.limits.len()).filter(|&row| is_limited(self.limits[row])).collect();
-            parts.push(self.of_rows(name, Kind::Inequality, rows, side)?);
+            parts.push(self.of_rows(name, PartKind::Inequality, rows, side)?);
         }
         for (side, name) in ["lower bounds", "upper bounds"].into_iter().enumerate() {
             let variables: Vec<usize> = (0..is_relaxed.len())
@@ -105,7 +105,7 @@ impl Instance {
                 let variable = self.tape.leaf(Leaf::Variable, i)?;
                 values.push(excess(&mut self.tape, variable, self.bounds[i], side)?);
             }
-            parts.push(Part { name, kind: Kind::Inequality, values, variables, rows: Vec::new() });
+            parts.push(Part { name, kind: PartKind::Inequality, values, variables, rows: Vec::new() });
         }
         Ok(())
     }
@@ -128,29 +128,36 @@ impl Instance {
             self.partners.iter().enumerate().filter_map(|(row, partner)| Some((row, (*partner)?))).unzip();
         let has_pairs = !rows.is_empty();
         let values = rows.iter().map(|&row| self.bodies[row]).collect();
-        let mut parts = vec![Part { name: "pairs", kind: Kind::Complement, values, variables, rows }];
+        let mut parts = vec![Part { name: "pairs", kind: PartKind::Complement, values, variables, rows }];
         let (values, variables) = self.helpers.iter().map(|helper| (helper.value, helper.variable)).unzip();
-        parts.push(Part { name: "helpers", kind: Kind::Definition, values, variables, rows: Vec::new() });
+        parts.push(Part { name: "helpers", kind: PartKind::Definition, values, variables, rows: Vec::new() });
         // A relaxed variable has its bounds as constraints instead: if they cross, or it is matched to an equation.
         let mut is_relaxed: Vec<bool> = self.bounds.iter().map(|[lower, upper]| lower > upper).collect();
         if let Some(matching) = &system {
             let matched =
-                self.of_rows("equations", Kind::Complement, picked(&equations, &matching.equations), 1)?;
+                self.of_rows("equations", PartKind::Complement, picked(&equations, &matching.equations), 1)?;
             parts.push(Part { variables: matching.variables.clone(), ..matched });
             let is_fixed = |i: &usize| self.bounds[*i][0] == self.bounds[*i][1];
             let variables: Vec<usize> = controls.iter().copied().filter(is_fixed).collect();
             let values = vec![ZERO; variables.len()];
-            parts.push(Part { name: "fixed", kind: Kind::Complement, values, variables, rows: Vec::new() });
+            parts.push(Part {
+                name: "fixed",
+                kind: PartKind::Complement,
+                values,
+                variables,
+                rows: Vec::new(),
+            });
             controls.retain(|&i| is_relaxed[i]);
             controls.extend(&matching.spare_variables);
             matching.variables.iter().for_each(|&i| is_relaxed[i] = true);
             equations = picked(&equations, &matching.spare_equations);
         }
-        parts.push(self.of_rows("equal rows", Kind::Equation, equations, 1)?);
+        parts.push(self.of_rows("equal rows", PartKind::Equation, equations, 1)?);
         self.inequalities(&is_relaxed, &mut parts)?;
         parts.retain(|part| !part.values.is_empty());
 
-        let has_constraints = parts.iter().any(|part| matches!(part.kind, Kind::Equation | Kind::Inequality));
+        let has_constraints =
+            parts.iter().any(|part| matches!(part.kind, PartKind::Equation | PartKind::Inequality));
         let has_rest = has_constraints || !controls.is_empty() || (self.objective.is_some() && !has_pairs);
         let (objective, is_maximized) =
             self.objective.map_or((ZERO, false), |own| (own.value, own.is_maximized));

@@ -4,7 +4,7 @@ use std::f64::consts::{FRAC_PI_4, LN_2, PI};
 
 use equipoise_expression::{Id, Leaf, Program};
 
-use crate::{Instance, Kind, ReadError, read};
+use crate::{Instance, PartKind, ReadError, read};
 
 const INF: f64 = f64::INFINITY;
 
@@ -162,7 +162,7 @@ fn a_pair_has_its_helper_substituted_unless_that_is_bounded() {
     assert_eq!((found.helpers[0].variable, found.helpers[0].row), (1, 1));
     assert_eq!(value(&found, found.bodies[0], &[4.0, f64::NAN]), 11.0);
     let statement = found.into_statement().unwrap();
-    assert!(statement.parts.iter().map(|part| part.kind).eq([Kind::Complement, Kind::Definition]));
+    assert!(statement.parts.iter().map(|part| part.kind).eq([PartKind::Complement, PartKind::Definition]));
     assert!(statement.goal.is_none());
 }
 

@@ -15,13 +15,13 @@
 
 use equipoise_linalg::vector::{axpy, clip, dot, larger, max_abs, smaller};
 use equipoise_problem::Result;
-use equipoise_problem::program::{Limits, Program};
+use equipoise_problem::program::{NonlinearProgram, ProgramBounds};
 
 use crate::bounds::BarrierBound;
 use crate::bounds::BoundSide::{Lower, Upper};
 use crate::filter::{Filter, FilterPair};
 use crate::kkt::{DualRegularization, InertiaCorrection, Kkt};
-use crate::monitor::{Monitor, Point};
+use crate::monitor::{BarrierMonitor, PrimalDualPoint};
 use crate::state::{BarrierState, PrimalDualStep, PrimalPoint};
 
 /// How a descent begins.
@@ -77,13 +77,13 @@ const DIVERGED: f64 = 1e20;
 
 /// How a descent starts and ends.
 #[derive(Clone, Copy)]
-pub struct Aim {
+pub struct BarrierOptions {
     /// Whether the start and its multipliers solve a problem nearby.
     pub is_warm: bool,
     /// If given, the descent ends at the solution of the barrier problem with this μ, and offers that interior point.
-    pub rough: Option<f64>,
+    pub final_mu: Option<f64>,
     /// The limit on the main loop's steps. Those within a restoration or on an active set don't count.
-    pub most_steps: usize,
+    pub max_steps: usize,
 }
 
 /// Clips a value to its bounds less a margin, which is a fraction of the bound's size or of the interval's width.
@@ -97,19 +97,23 @@ fn moved_inside(value: f64, lower: f64, upper: f64, fraction: f64) -> f64 {
 /// Descends from `point`, and moves it to where the descent ends. Returns whether the monitor has accepted that, or
 /// `None` if the program is undefined at the start.
 pub fn descend(
-    (program, limits): (&mut dyn Program, &Limits),
+    program: &mut dyn NonlinearProgram,
+    limits: &ProgramBounds,
     kkt: &mut Kkt,
-    point: &mut Point,
-    options: Aim,
-    monitor: &mut dyn Monitor,
+    point: &mut PrimalDualPoint,
+    options: BarrierOptions,
+    monitor: &mut dyn BarrierMonitor,
 ) -> Result<Option<bool>> {
     kkt.forget_delta_w();
     let start_with_margin = |fraction: f64| {
         let inside = |(i, &x): (usize, &f64)| moved_inside(x, limits.lower[i], limits.upper[i], fraction);
-        Point { x: point.x.iter().enumerate().map(inside).collect(), prices: point.prices.clone() }
+        PrimalDualPoint {
+            x: point.x.iter().enumerate().map(inside).collect(),
+            multipliers: point.multipliers.clone(),
+        }
     };
     // The barrier would move the start off its bounds, so it is first tried as it is.
-    if options.rough.is_none()
+    if options.final_mu.is_none()
         && let Some(mut state) = BarrierState::new(program, limits, kkt, monitor, &start_with_margin(0.0))
     {
         let found = if options.is_warm { state.finish_from_start()? } else { state.offer_if_stationary()? };
@@ -123,7 +127,7 @@ pub fn descend(
     else {
         return Ok(None);
     };
-    state.mu = match options.rough {
+    state.mu = match options.final_mu {
         Some(last_mu) if options.is_warm => clip(last_mu, mu, COLD.mu),
         _ => mu,
     };
@@ -234,13 +238,13 @@ impl BarrierMethod<'_> {
     }
 
     /// Returns the point that the monitor has accepted, if any.
-    fn run(&mut self, options: Aim) -> Result<Option<Point>> {
-        let ends_exactly = options.rough.is_none();
+    fn run(&mut self, options: BarrierOptions) -> Result<Option<PrimalDualPoint>> {
+        let ends_exactly = options.final_mu.is_none();
         let mut stalled_steps = 0;
         let mut has_moved_since_finish = true;
         let mut was_far_at_tiny_mu = false;
         let mut steps = 0;
-        while steps < options.most_steps {
+        while steps < options.max_steps {
             let error = self.optimality_error();
             let mu = self.state.mu;
             let may_finish = ends_exactly && mu <= FINISH_MU;
@@ -258,7 +262,7 @@ impl BarrierMethod<'_> {
 
             // This barrier problem is solved as well as it can be. End here, or go on to the next.
             if error <= BARRIER_TOLERANCE * mu || stalled_steps >= MAX_STALLED_STEPS {
-                if options.rough.is_some_and(|last_mu| mu <= last_mu) {
+                if options.final_mu.is_some_and(|last_mu| mu <= last_mu) {
                     let point = self.state.point();
                     return Ok(self.state.monitor.offer(&point)?.then_some(point));
                 }
@@ -272,7 +276,7 @@ impl BarrierMethod<'_> {
                     break;
                 }
                 self.state.mu =
-                    smaller(MU_FACTOR * mu, mu.powf(MU_EXPONENT)).max(options.rough.unwrap_or(0.0));
+                    smaller(MU_FACTOR * mu, mu.powf(MU_EXPONENT)).max(options.final_mu.unwrap_or(0.0));
                 // The filter's values of φ belong to the old μ.
                 self.filter.clear();
                 stalled_steps = 0;

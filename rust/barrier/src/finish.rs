@@ -18,7 +18,7 @@ use equipoise_problem::Result;
 use crate::bounds::BoundSide::{Lower, Upper};
 use crate::bounds::{BarrierBound, BoundSide, PerSide};
 use crate::kkt::{DualRegularization, InertiaCorrection};
-use crate::monitor::Point;
+use crate::monitor::PrimalDualPoint;
 use crate::state::BarrierState;
 
 /// Where the Hessian is singular at the solution, the convergence is only linear, and needs this many.
@@ -54,7 +54,7 @@ fn add_step(values: &mut [f64], step: &[f64]) {
 impl BarrierState<'_> {
     /// Tries to finish from an interior point, and returns the point that the monitor has accepted. The iterate is left as
     /// it was.
-    pub fn finish(&mut self, barrier_bounds: &[BarrierBound]) -> Result<Option<Point>> {
+    pub fn finish(&mut self, barrier_bounds: &[BarrierBound]) -> Result<Option<PrimalDualPoint>> {
         // A bound is taken to be active if its multiplier exceeds its distance, and is the larger of the entry's two.
         let mut active = vec![None; self.here.w.len()];
         for &bound in barrier_bounds {
@@ -77,7 +77,7 @@ impl BarrierState<'_> {
 
     /// Tries to finish from the solution of a problem nearby. It gives up where the inertia is wrong, since the steps
     /// might then lead to a maximum. The state is of no further use afterwards.
-    pub fn finish_from_start(&mut self) -> Result<Option<Point>> {
+    pub fn finish_from_start(&mut self) -> Result<Option<PrimalDualPoint>> {
         // A bound is taken to be active if the start is on it, or if a unit step against the gradient would cross it.
         let mut active = vec![None; self.here.w.len()];
         let gradient = self.lagrangian_gradient(1.0);
@@ -92,7 +92,7 @@ impl BarrierState<'_> {
 
     /// Offers the start if it is feasible and the projected gradient of f vanishes. A start that is a solution should
     /// stay, although the barrier might lead to another.
-    pub fn offer_if_stationary(&mut self) -> Result<Option<Point>> {
+    pub fn offer_if_stationary(&mut self) -> Result<Option<PrimalDualPoint>> {
         let stays = |i: usize| {
             let x = self.here.w[i];
             clip(x - self.gradient[i], self.bounds[Lower][i], self.bounds[Upper][i]) == x
@@ -165,7 +165,7 @@ impl BarrierState<'_> {
         active: &mut ActiveBounds,
         bounds: &PerSide,
         correction: InertiaCorrection,
-    ) -> Result<Option<Point>> {
+    ) -> Result<Option<PrimalDualPoint>> {
         let mut least_error = f64::INFINITY;
         let mut setbacks = 0;
         let mut was_refused = false;

@@ -15,6 +15,7 @@ use equipoise_linalg::inertia::has_inertia;
 use equipoise_linalg::krylov::conjugate_residuals;
 use equipoise_linalg::vector::{all_finite, axpy, larger};
 use equipoise_linalg::{Factor, Matrix, Sparse, memory};
+use equipoise_problem::program::NonlinearProgram;
 use equipoise_problem::{Result, Watch};
 
 /// The static regularization of a variable, in the equilibrated matrix.
@@ -84,8 +85,13 @@ pub struct Kkt {
 }
 
 impl Kkt {
-    /// Takes the patterns as `Program::patterns` gives them. Only the Hessian's lower triangle is read.
-    pub fn new([jacobian, hessian]: [&Sparse; 2]) -> Result<Self> {
+    pub fn new(program: &dyn NonlinearProgram) -> Result<Self> {
+        let [jacobian, hessian] = program.patterns();
+        Self::with_patterns(jacobian, hessian)
+    }
+
+    /// Only the Hessian's lower triangle is read.
+    fn with_patterns(jacobian: &Sparse, hessian: &Sparse) -> Result<Self> {
         let n = hessian.rows;
         let jacobian_source = hessian.indices.len();
         let zero_source = jacobian_source + jacobian.indices.len();
@@ -270,7 +276,7 @@ mod tests {
     const NO_DELTA_C: DualRegularization = DualRegularization::uniform(0.0);
 
     fn loaded<const N: usize>(hessian: [[f64; N]; N], jacobian: &[[f64; N]]) -> Kkt {
-        let mut kkt = Kkt::new([&full_pattern(jacobian.len(), N), &full_pattern(N, N)]).unwrap();
+        let mut kkt = Kkt::with_patterns(&full_pattern(jacobian.len(), N), &full_pattern(N, N)).unwrap();
         kkt.load(&[hessian.as_flattened(), jacobian.as_flattened(), &[0.0]].concat());
         kkt
     }

@@ -40,6 +40,6 @@ mod state;
 #[cfg(test)]
 mod tests;
 
-pub use barrier::{Aim, descend};
+pub use barrier::{BarrierOptions, descend};
 pub use kkt::Kkt;
-pub use monitor::{Monitor, Point};
+pub use monitor::{BarrierMonitor, PrimalDualPoint};

@@ -4,13 +4,13 @@
 use equipoise_linalg::vector::{self, all_finite, clip, larger, max_abs, smaller};
 use equipoise_problem::Result;
 use equipoise_problem::precision::LAST_DIGITS;
-use equipoise_problem::program::{Limits, Program};
+use equipoise_problem::program::{NonlinearProgram, ProgramBounds};
 
 use crate::bounds::BoundSide::{Lower, Upper};
 use crate::bounds::{BarrierBound, BoundSide, PerSide};
 use crate::filter::FilterPair;
 use crate::kkt::{DualRegularization, InertiaCorrection, Kkt};
-use crate::monitor::{Monitor, Point};
+use crate::monitor::{BarrierMonitor, PrimalDualPoint};
 
 /// g_max: the objective and each row are scaled down until no partial derivative at the start exceeds this.
 const MAX_GRADIENT: f64 = 100.0;
@@ -47,9 +47,9 @@ pub(crate) struct PrimalDualStep {
 
 /// The objective, the rows, their slacks and all multipliers are in scaled units. The variables x are not scaled.
 pub(crate) struct BarrierState<'a> {
-    program: &'a mut dyn Program,
+    program: &'a mut dyn NonlinearProgram,
     pub kkt: &'a mut Kkt,
-    pub monitor: &'a mut dyn Monitor,
+    pub monitor: &'a mut dyn BarrierMonitor,
     /// The number of variables x. The slack of a row is the entry n + row of w.
     pub n: usize,
     /// The bounds of w.
@@ -74,11 +74,11 @@ impl<'a> BarrierState<'a> {
     /// Scales the program by its gradients at the start, and puts each slack as near to its row's value as its bounds
     /// allow. `None` if the program is undefined at the start.
     pub fn new(
-        program: &'a mut dyn Program,
-        limits: &Limits,
+        program: &'a mut dyn NonlinearProgram,
+        limits: &ProgramBounds,
         kkt: &'a mut Kkt,
-        monitor: &'a mut dyn Monitor,
-        start: &Point,
+        monitor: &'a mut dyn BarrierMonitor,
+        start: &PrimalDualPoint,
     ) -> Option<Self> {
         let [jacobian, hessian] = program.patterns();
         let n = hessian.rows;
@@ -116,7 +116,7 @@ impl<'a> BarrierState<'a> {
             let value = scale * state.here.residuals[row];
             state.here.w[slack] = clip(value, state.bounds[Lower][slack], state.bounds[Upper][slack]);
             state.here.residuals[row] = value - state.here.w[slack];
-            if let Some(multiplier) = start.prices.get(row)
+            if let Some(multiplier) = start.multipliers.get(row)
                 && !state.is_free_row(row)
             {
                 state.multipliers[row] = multiplier * state.objective_scale / scale;
@@ -233,7 +233,7 @@ impl<'a> BarrierState<'a> {
         let [_, hessian] = self.program.patterns();
         let span = hessian.indices.len()..self.entries.len() - 1;
         let values = &mut self.entries[span];
-        self.program.slopes(&mut self.gradient, values);
+        self.program.derivatives(&mut self.gradient, values);
         vector::scale(self.objective_scale, &mut self.gradient);
         let [jacobian, _] = self.program.patterns();
         for (ends, &scale) in jacobian.starts.windows(2).zip(&self.row_scales) {
@@ -280,7 +280,7 @@ impl<'a> BarrierState<'a> {
                 .zip(&self.row_scales)
                 .map(|(multiplier, scale)| multiplier * scale)
                 .collect();
-            self.program.curvature(
+            self.program.hessian(
                 &self.here.w[..self.n],
                 factor * self.objective_scale,
                 &row_factors,
@@ -337,8 +337,9 @@ impl<'a> BarrierState<'a> {
         };
         let inverses: Vec<f64> = (n..gradient.len()).map(inverse_at).collect();
         let for_x = in_x.iter().map(|partial| -partial);
-        let for_rows = (0..inverses.len()).map(|row| -residuals[row] - in_slacks[row] * inverses[row]);
-        let mut w: Vec<f64> = for_x.chain(for_rows).collect();
+        let for_batch_member =
+            (0..inverses.len()).map(|row| -residuals[row] - in_slacks[row] * inverses[row]);
+        let mut w: Vec<f64> = for_x.chain(for_batch_member).collect();
         self.kkt.solve(&mut w);
         // The solution is (Δx, Δλ). Its second part makes way for Δs.
         let multipliers = w[n..].to_vec();
@@ -432,10 +433,10 @@ impl<'a> BarrierState<'a> {
     }
 
     /// The iterate in the program's own units.
-    pub fn point(&self) -> Point {
+    pub fn point(&self) -> PrimalDualPoint {
         let scaled = self.multipliers.iter().zip(&self.row_scales);
         let unscaled = scaled.map(|(multiplier, scale)| multiplier * scale / self.objective_scale);
-        Point { x: self.here.w[..self.n].to_vec(), prices: unscaled.collect() }
+        PrimalDualPoint { x: self.here.w[..self.n].to_vec(), multipliers: unscaled.collect() }
     }
 
     /// Ends an iteration: checks for an interrupt, and shows the iterate to the monitor.

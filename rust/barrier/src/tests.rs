@@ -1,14 +1,14 @@
 //! Whole descents on small programs whose solutions and multipliers are known.
 
 use equipoise_linalg::Sparse;
-use equipoise_problem::program::{Limits, Program};
+use equipoise_problem::program::{NonlinearProgram, ProgramBounds};
 use equipoise_problem::{Error, Result, Watch};
 
-use crate::{Aim, Kkt, Monitor, Point, descend};
+use crate::{BarrierMonitor, BarrierOptions, Kkt, PrimalDualPoint, descend};
 
 const INF: f64 = f64::INFINITY;
-const COLD: Aim = Aim { is_warm: false, rough: None, most_steps: 200 };
-const WARM: Aim = Aim { is_warm: true, ..COLD };
+const COLD: BarrierOptions = BarrierOptions { is_warm: false, final_mu: None, max_steps: 200 };
+const WARM: BarrierOptions = BarrierOptions { is_warm: true, ..COLD };
 
 #[track_caller]
 pub(crate) fn assert_close(found: &[f64], expected: &[f64], tolerance: f64) {
@@ -53,13 +53,13 @@ impl<const N: usize> Signomial<N> {
 struct SignomialProgram<const N: usize> {
     objective: Signomial<N>,
     rows: Vec<Signomial<N>>,
-    limits: Limits,
+    limits: ProgramBounds,
     jacobian: Sparse,
     hessian: Sparse,
     last_x: Vec<f64>,
 }
 
-impl<const N: usize> Program for SignomialProgram<N> {
+impl<const N: usize> NonlinearProgram for SignomialProgram<N> {
     fn patterns(&self) -> [&Sparse; 2] {
         [&self.jacobian, &self.hessian]
     }
@@ -76,7 +76,7 @@ impl<const N: usize> Program for SignomialProgram<N> {
         (0..N).filter(|&i| self.objective.divides_by(i)).map(|i| self.last_x[i]).collect()
     }
 
-    fn slopes(&mut self, gradient: &mut [f64], jacobian: &mut [f64]) {
+    fn derivatives(&mut self, gradient: &mut [f64], jacobian: &mut [f64]) {
         for i in 0..N {
             gradient[i] = self.objective.partial(i).at(&self.last_x);
             for (k, row) in self.rows.iter().enumerate() {
@@ -85,7 +85,7 @@ impl<const N: usize> Program for SignomialProgram<N> {
         }
     }
 
-    fn curvature(&mut self, x: &[f64], objective_factor: f64, multipliers: &[f64], hessian: &mut [f64]) {
+    fn hessian(&mut self, x: &[f64], objective_factor: f64, multipliers: &[f64], hessian: &mut [f64]) {
         for (at, entry) in hessian.iter_mut().enumerate() {
             let second_partial = |function: &Signomial<N>| function.partial(at / N).partial(at % N).at(x);
             *entry = objective_factor * second_partial(&self.objective);
@@ -104,23 +104,23 @@ impl<const N: usize> Program for SignomialProgram<N> {
 #[derive(Default)]
 struct IterateLog {
     watch: Watch,
-    iterates: Vec<Point>,
+    iterates: Vec<PrimalDualPoint>,
     offers: usize,
     refusals: usize,
     cancels_after: Option<usize>,
 }
 
-impl Monitor for IterateLog {
+impl BarrierMonitor for IterateLog {
     fn watch(&self) -> &Watch {
         &self.watch
     }
 
-    fn step(&mut self, point: &Point, _: f64) -> Result<()> {
+    fn step(&mut self, point: &PrimalDualPoint, _: f64) -> Result<()> {
         self.iterates.push(point.clone());
         if self.cancels_after == Some(self.iterates.len()) { Err(Error::Cancelled) } else { Ok(()) }
     }
 
-    fn offer(&mut self, _: &Point) -> Result<bool> {
+    fn offer(&mut self, _: &PrimalDualPoint) -> Result<bool> {
         self.offers += 1;
         Ok(self.offers > self.refusals)
     }
@@ -130,15 +130,15 @@ fn minimize<const N: usize>(objective: &[(f64, [f64; N])]) -> SignomialProgram<N
     SignomialProgram {
         objective: Signomial(objective.to_vec()),
         rows: Vec::new(),
-        limits: Limits { lower: vec![-INF; N], upper: vec![INF; N] },
+        limits: ProgramBounds { lower: vec![-INF; N], upper: vec![INF; N] },
         jacobian: full_pattern(0, N),
         hessian: full_pattern(N, N),
         last_x: Vec::new(),
     }
 }
 
-fn start_at(x: &[f64]) -> Point {
-    Point { x: x.to_vec(), ..Point::default() }
+fn start_at(x: &[f64]) -> PrimalDualPoint {
+    PrimalDualPoint { x: x.to_vec(), ..PrimalDualPoint::default() }
 }
 
 impl<const N: usize> SignomialProgram<N> {
@@ -156,15 +156,20 @@ impl<const N: usize> SignomialProgram<N> {
         self
     }
 
-    fn descend(&mut self, point: &mut Point, options: Aim, log: &mut IterateLog) -> Result<Option<bool>> {
-        let mut kkt = Kkt::new(self.patterns())?;
+    fn descend(
+        &mut self,
+        point: &mut PrimalDualPoint,
+        options: BarrierOptions,
+        log: &mut IterateLog,
+    ) -> Result<Option<bool>> {
+        let mut kkt = Kkt::new(&*self)?;
         let limits = self.limits.clone();
-        descend((self, &limits), &mut kkt, point, options, log)
+        descend(self, &limits, &mut kkt, point, options, log)
     }
 
     /// The end of a cold descent, which must be accepted.
     #[track_caller]
-    fn solve_from(&mut self, x: [f64; N]) -> Point {
+    fn solve_from(&mut self, x: [f64; N]) -> PrimalDualPoint {
         let mut point = start_at(&x);
         let outcome = self.descend(&mut point, COLD, &mut IterateLog::default()).unwrap();
         assert_eq!(outcome, Some(true), "ended at {:?}", point.x);
@@ -205,7 +210,7 @@ fn hock_schittkowski_71_is_solved_with_its_multipliers() {
     let mut program = hs71();
     let found = program.solve_from(HS71_START);
     assert_close(&found.x, &HS71_SOLUTION, 1e-8);
-    assert_close(&found.prices, &HS71_MULTIPLIERS, 1e-8);
+    assert_close(&found.multipliers, &HS71_MULTIPLIERS, 1e-8);
     assert_eq!(found.x[0], 1.0);
     assert_close(&[program.rows[0].at(&found.x), program.rows[1].at(&found.x)], &[25.0, 40.0], 1e-11);
 }
@@ -230,7 +235,7 @@ fn a_warm_start_beside_a_maximum_does_not_converge_to_it() {
 fn a_start_beside_a_constrained_maximum_leads_to_the_minimum() {
     let found = minimize(&SUM).subject_to(2.0, &SQUARED_NORM, 2.0).solve_from([1.01, 0.99]);
     assert_close(&found.x, &[-1.0, -1.0], 1e-10);
-    assert_close(&found.prices, &[0.5], 1e-10);
+    assert_close(&found.multipliers, &[0.5], 1e-10);
 }
 
 /// Wächter and Biegler's counterexample: minimize x with x² − y = 1, x − z = ½ and y, z ≥ 0. From this start, steps that
@@ -243,7 +248,7 @@ fn restoration_leads_on_where_newton_steps_jam_at_the_bounds() {
         .subject_to(0.5, &[(1.0, [1.0, 0.0, 0.0]), (-1.0, [0.0, 0.0, 1.0])], 0.5)
         .solve_from([-2.0, 3.0, 1.0]);
     assert_close(&found.x, &[1.0, 0.0, 0.5], 1e-10);
-    assert_close(&found.prices, &[-0.5, 0.0], 1e-10);
+    assert_close(&found.multipliers, &[-0.5, 0.0], 1e-10);
 }
 
 /// The equations x + y = 1 and x + y = 3 contradict each other, and their squared residuals are least at x + y = 2.
@@ -254,7 +259,7 @@ fn an_infeasible_program_ends_unaccepted_at_its_least_violation() {
     let mut log = IterateLog { refusals: usize::MAX, ..IterateLog::default() };
     assert_eq!(program.descend(&mut point, COLD, &mut log).unwrap(), Some(false));
     assert_close(&[point.x[0] + point.x[1]], &[2.0], 1e-6);
-    assert!(log.iterates.len() < COLD.most_steps / 2);
+    assert!(log.iterates.len() < COLD.max_steps / 2);
 }
 
 #[test]
@@ -281,7 +286,7 @@ fn a_row_without_bounds_may_be_undefined() {
     let row = [(1.0, [2.0]), (f64::NAN, [0.0])];
     let found = minimize(&DOUBLE_WELL).subject_to(-INF, &row, INF).solve_from([-4.0]);
     assert_close(&found.x, &[-1.0], 1e-10);
-    assert_eq!(found.prices, [0.0]);
+    assert_eq!(found.multipliers, [0.0]);
 }
 
 /// The full Newton step from 9 ends at −27.
@@ -324,8 +329,8 @@ fn a_multiplier_has_the_sign_of_its_side_and_is_zero_on_an_inactive_row() {
         program = program.subject_to(-INF, &SQUARED_NORM, 50.0);
         let found = program.solve_from([3.0, -4.0]);
         assert_close(&found.x, &[x, x], 1e-10);
-        assert_close(&found.prices[..1], &[multiplier], 1e-10);
-        assert_eq!(found.prices[1], 0.0);
+        assert_close(&found.multipliers[..1], &[multiplier], 1e-10);
+        assert_eq!(found.multipliers[1], 0.0);
     }
 }
 
@@ -334,7 +339,7 @@ fn a_fixed_variable_keeps_its_value() {
     let mut program = minimize(&SQUARED_NORM).within([0.3, -INF], [0.3, INF]).subject_to(2.0, &SUM, 2.0);
     let found = program.solve_from([7.0, 7.0]);
     assert_eq!(found.x[0], 0.3);
-    assert_close(&[found.x[1], found.prices[0]], &[1.7, -3.4], 1e-10);
+    assert_close(&[found.x[1], found.multipliers[0]], &[1.7, -3.4], 1e-10);
 }
 
 #[test]
@@ -342,8 +347,8 @@ fn a_repeated_equation_shares_its_multiplier() {
     let mut program = minimize(&SQUARED_NORM).subject_to(2.0, &SUM, 2.0).subject_to(2.0, &SUM, 2.0);
     let found = program.solve_from([5.0, -9.0]);
     assert_close(&found.x, &[1.0, 1.0], 1e-10);
-    assert_close(&[found.prices[0] + found.prices[1]], &[-2.0], 1e-10);
-    assert_close(&found.prices, &[-1.0, -1.0], 1e-3);
+    assert_close(&[found.multipliers[0] + found.multipliers[1]], &[-2.0], 1e-10);
+    assert_close(&found.multipliers, &[-1.0, -1.0], 1e-3);
 }
 
 /// Both functions are steep enough to be scaled, and by different factors.
@@ -353,7 +358,7 @@ fn multipliers_are_returned_in_the_programs_own_units() {
     let row = SUM.map(|(_, powers)| (1e4, powers));
     let found = minimize(&objective).subject_to(2e4, &row, INF).solve_from([5.0, 3.0]);
     assert_close(&found.x, &[1.0, 1.0], 1e-10);
-    assert_close(&found.prices, &[-2e3], 1e-6);
+    assert_close(&found.multipliers, &[-2e3], 1e-6);
 }
 
 /// The Maratos effect: minimize 2(x² + y²) − x on the unit circle. The full step from a point of the circle ends at y = 0,
@@ -367,7 +372,7 @@ fn a_second_order_correction_saves_the_full_step() {
     assert_eq!(program.descend(&mut point, COLD, &mut log).unwrap(), Some(true));
     assert_close(&log.iterates[0].x, &[1.0, 0.0], 0.02);
     assert_close(&point.x, &[1.0, 0.0], 1e-10);
-    assert_close(&point.prices, &[-1.5], 1e-10);
+    assert_close(&point.multipliers, &[-1.5], 1e-10);
 }
 
 /// Every point with x = 0 is a solution, and the barrier would lead to y = ½.
@@ -385,7 +390,7 @@ fn a_warm_start_takes_a_few_steps_and_never_leaves_its_active_bound() {
     let mut log = IterateLog::default();
     assert_eq!(hs71().descend(&mut point, WARM, &mut log).unwrap(), Some(true));
     assert_close(&point.x, &HS71_SOLUTION, 1e-8);
-    assert_close(&point.prices, &HS71_MULTIPLIERS, 1e-8);
+    assert_close(&point.multipliers, &HS71_MULTIPLIERS, 1e-8);
     assert!(log.iterates.len() <= 4);
     assert!(log.iterates.iter().all(|iterate| iterate.x[0] == 1.0));
 }
@@ -396,7 +401,7 @@ fn a_warm_start_exchanges_bounds_without_interior_steps() {
     let objective = [(0.1, [2.0, 0.0]), (0.1, [0.0, 2.0]), (-0.2, [1.0, 0.0]), (0.2, [0.0, 1.0])];
     let mut program = minimize(&objective).within([0.0; 2], [INF; 2]);
     let mut point = start_at(&[0.0, 1.0]);
-    let no_interior_steps = Aim { most_steps: 0, ..WARM };
+    let no_interior_steps = BarrierOptions { max_steps: 0, ..WARM };
     assert_eq!(
         program.descend(&mut point, no_interior_steps, &mut IterateLog::default()).unwrap(),
         Some(true)
@@ -409,7 +414,7 @@ fn a_warm_start_exchanges_bounds_without_interior_steps() {
 #[test]
 fn a_descent_with_a_final_mu_ends_on_the_central_path() {
     let mut point = start_at(&[3.0]);
-    let options = Aim { rough: Some(1e-5), ..COLD };
+    let options = BarrierOptions { final_mu: Some(1e-5), ..COLD };
     let outcome = minimize(&[(1.0, [1.0])]).within([0.0], [INF]).descend(
         &mut point,
         options,
@@ -441,7 +446,10 @@ fn a_refused_point_is_followed_by_another_offer() {
 fn at_the_step_limit_the_point_is_the_last_iterate() {
     let mut point = start_at(&HS71_START);
     let mut log = IterateLog::default();
-    assert_eq!(hs71().descend(&mut point, Aim { most_steps: 2, ..COLD }, &mut log).unwrap(), Some(false));
+    assert_eq!(
+        hs71().descend(&mut point, BarrierOptions { max_steps: 2, ..COLD }, &mut log).unwrap(),
+        Some(false)
+    );
     assert_eq!(log.iterates.len(), 2);
     assert_eq!(point.x, log.iterates[1].x);
 }

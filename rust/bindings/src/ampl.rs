@@ -1,6 +1,6 @@
 //! AMPL's .nl files.
 
-use equipoise_ampl::{Goal, Kind, Part, ReadError, Statement};
+use equipoise_ampl::{Goal, Part, PartKind, ReadError, Statement};
 use equipoise_expression::{Id, ZERO};
 use equipoise_model::{Constraint, Description, Player};
 use equipoise_solver::Error;
@@ -52,15 +52,15 @@ impl NlFile {
         let player = model.leader.as_ref().map(|_| 0);
         for Part { kind, values, variables, .. } in &self.parts {
             let pairs = variables.iter().copied().zip(values.iter().copied());
-            let is_equation = *kind == Kind::Equation;
+            let is_equation = *kind == PartKind::Equation;
             match kind {
-                Kind::Complement => {
+                PartKind::Complement => {
                     for (i, force) in pairs {
                         model.forces[i] = force;
                     }
                 }
-                Kind::Definition => model.definitions.extend(pairs),
-                Kind::Equation | Kind::Inequality => model
+                PartKind::Definition => model.definitions.extend(pairs),
+                PartKind::Equation | PartKind::Inequality => model
                     .constraints
                     .extend(values.iter().map(|&value| Constraint { value, is_equation, player })),
             }
@@ -93,10 +93,10 @@ impl NlFile {
         let positions = |variables: &[usize]| PyArray1::from_iter(py, variables.iter().map(|&i| i as u32));
         let part = |Part { name, kind, values, variables, rows }: &Part| {
             let kind = match kind {
-                Kind::Complement => "complement",
-                Kind::Definition => "definition",
-                Kind::Equation => "equation",
-                Kind::Inequality => "inequality",
+                PartKind::Complement => "complement",
+                PartKind::Definition => "definition",
+                PartKind::Equation => "equation",
+                PartKind::Inequality => "inequality",
             };
             (*name, kind, PyArray1::from_slice(py, values), positions(variables), rows.clone())
         };

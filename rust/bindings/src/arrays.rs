@@ -69,7 +69,7 @@ impl<'py> FromPyObject<'_, 'py> for AnyMatrix {
         let starts = integers("indptr")?;
         let indices = integers("indices")?;
         let Vector(values) = object.get_item("data")?.extract()?;
-        let sparse = Sparse::from_untidy(Sparse { rows, cols, starts, indices, values });
+        let sparse = Sparse::from_unsorted(Sparse { rows, cols, starts, indices, values });
         Ok(Self(Matrix::Sparse(
             sparse.ok_or_else(|| PyValueError::new_err("a sparse matrix has invalid indices"))?,
         )))
@@ -112,6 +112,6 @@ pub fn compressed_rows<'py>(
     memory::require::<f64>(if by_columns { cols.saturating_mul(3) } else { 0 })
         .map_err(|refusal| crate::calls::raise(refusal.into()))?;
     let given = Sparse { rows, cols, starts: copied(&starts)?, indices: copied(&indices)?, values: values.0 };
-    let tidy = Sparse::from_untidy(given).map(|tidy| if by_columns { tidy.transposed() } else { tidy });
+    let tidy = Sparse::from_unsorted(given).map(|tidy| if by_columns { tidy.transposed() } else { tidy });
     tidy.map(|tidy| matrix_object(py, &Matrix::Sparse(tidy))).transpose()
 }

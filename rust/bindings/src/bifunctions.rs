@@ -199,7 +199,7 @@ impl PyBifunction {
     ) -> PyResult<Array<'py>> {
         let release = !self.0.has_callables() && !region.0.has_callables();
         let found =
-            watched(py, release, |watch| prox(self.0.clone(), region.0.clone(), [&a.0, &c.0], rho, watch))?;
+            watched(py, release, |watch| prox(self.0.clone(), region.0.clone(), &a.0, &c.0, rho, watch))?;
         Ok(array(py, &found))
     }
 

@@ -4,9 +4,9 @@ use std::collections::HashMap;
 use std::sync::Mutex;
 
 use equipoise_expression::Id;
-use equipoise_model::{self as model, Constraint, Description, Player, Rows};
-use equipoise_solver::linear::Choice;
-use equipoise_solver::{Caveat, Options, Solving, solve_all};
+use equipoise_model::{self as model, Constraint, Description, ParameterRows, Player};
+use equipoise_solver::linear::JacobianChoice;
+use equipoise_solver::{Caveat, HasSolver, Options, solve_all};
 use numpy::PyArrayDyn;
 use numpy::prelude::*;
 use pyo3::IntoPyObjectExt;
@@ -45,11 +45,14 @@ pub struct Parts<'py> {
     places: HashMap<String, (usize, Vec<usize>)>,
 }
 
-/// The fields of [`Rows`].
+/// The fields of [`ParameterRows`].
 type Tables = (usize, Vec<(Ids, Table)>);
 
-fn to_rows(count: usize, tables: Vec<(Ids, Table)>) -> Rows {
-    Rows { count, tables: tables.into_iter().map(|(places, table)| (indices(places), table.0)).collect() }
+fn to_rows(count: usize, tables: Vec<(Ids, Table)>) -> ParameterRows {
+    ParameterRows {
+        count,
+        tables: tables.into_iter().map(|(places, table)| (indices(places), table.0)).collect(),
+    }
 }
 
 fn indices(ids: Ids) -> Vec<usize> {
@@ -175,7 +178,7 @@ impl PyModelSolver {
 
     fn solve_all(&self, py: Python, start: Option<Vector>, limit: usize) -> PyResult<AllSolutions> {
         let solver = &mut *lock_or_raise(&self.solver)?;
-        watched(py, !solver.solver().calls_users(), |watch| solve_all(solver, slice(&start), limit, watch))
+        watched(py, !solver.solver().has_callables(), |watch| solve_all(solver, slice(&start), limit, watch))
             .map(all_solutions)
     }
 
@@ -200,16 +203,16 @@ impl PyModelSolver {
     /// The form in which Newton steps take the Jacobian.
     fn jacobian_form(&self) -> PyResult<&'static str> {
         Ok(match lock_or_raise(&self.solver)?.solver().problem.jacobian_form() {
-            Choice::Explicit => "explicit",
-            Choice::Augmented => "augmented",
-            Choice::Iterative { .. } => "products",
+            JacobianChoice::Explicit => "explicit",
+            JacobianChoice::Augmented => "augmented",
+            JacobianChoice::Iterative { .. } => "products",
         })
     }
 
     /// The length of a row of `solve_batch`.
     fn width(&self) -> PyResult<usize> {
         let mut solver = lock_or_raise(&self.solver)?;
-        Ok(solver.solver().region().dim + solver.prices().len())
+        Ok(solver.solver().region().dim + solver.multiplier_places().len())
     }
 
     fn set_start(&self, start: Vector, is_solved: bool) -> PyResult<()> {
@@ -218,7 +221,7 @@ impl PyModelSolver {
     }
 
     fn constraint_places(&self) -> PyResult<Vec<(&'static str, usize)>> {
-        Ok(constraint_places(lock_or_raise(&self.solver)?.prices()))
+        Ok(constraint_places(lock_or_raise(&self.solver)?.multiplier_places()))
     }
 
     /// `rows` is the parameters and the starts. Each row of the answer has the unknowns and then the multipliers.
@@ -253,7 +256,9 @@ impl PyModelSolver {
         let places = indices(places);
         run_batch(py, true, None, None, move |plan| {
             let outputs = solver.outputs(&outputs.0, plan.watch)?;
-            solver.differentiate_batch((&rows, &found), (&given.0, &places, &outputs), is_adjoint, plan)
+            let request =
+                model::BatchDerivative { given: &given.0, places: &places, outputs: &outputs, is_adjoint };
+            solver.differentiate_batch(&rows, &found, request, plan)
         })
     }
 
@@ -275,7 +280,7 @@ impl PyModelSolver {
         let found = watched(py, should_release_gil(solver.solver()), |watch| {
             let outputs = solver.outputs(&outputs.0, watch)?;
             match is_adjoint {
-                true => solver.adjoint((&given.0, &outputs), &|_| true, watch),
+                true => solver.adjoint(&given.0, &outputs, &|_| true, watch),
                 false => solver.derivative(&given.0, &outputs, watch),
             }
         })?;

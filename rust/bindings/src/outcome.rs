@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use equipoise_model::{ModelOutcome, Price};
+use equipoise_model::{ModelOutcome, MultiplierPlace};
 use equipoise_solver::{Solutions, Status};
 use pyo3::prelude::*;
 
@@ -21,16 +21,16 @@ struct ModelValues {
     /// The parameters that it was solved for.
     parameters: Arc<Vec<f64>>,
     /// The constraint that each multiplier belongs to.
-    places: Arc<[Price]>,
+    places: Arc<[MultiplierPlace]>,
 }
 
 /// For each constraint, what messages call it: "A", "A_eq", "F" or "leader", with an index.
-pub fn constraint_places(places: &[Price]) -> Vec<(&'static str, usize)> {
-    let label = |place: &Price| match *place {
-        Price::Inequality(row) => ("A", row),
-        Price::Equation(row) => ("A_eq", row),
-        Price::Unknown(unknown) => ("F", unknown),
-        Price::Leader(number) => ("leader", number),
+pub fn constraint_places(places: &[MultiplierPlace]) -> Vec<(&'static str, usize)> {
+    let label = |place: &MultiplierPlace| match *place {
+        MultiplierPlace::Inequality(row) => ("A", row),
+        MultiplierPlace::Equation(row) => ("A_eq", row),
+        MultiplierPlace::Unknown(unknown) => ("F", unknown),
+        MultiplierPlace::Leader(number) => ("leader", number),
     };
     places.iter().map(label).collect()
 }
@@ -43,8 +43,11 @@ impl From<equipoise_solver::Outcome> for PyOutcome {
 
 impl From<ModelOutcome> for PyOutcome {
     fn from(found: ModelOutcome) -> Self {
-        let model =
-            ModelValues { multipliers: found.prices, parameters: found.parameters, places: found.places };
+        let model = ModelValues {
+            multipliers: found.multipliers,
+            parameters: found.parameters,
+            places: found.multiplier_places,
+        };
         Self { outcome: found.outcome, model: Some(model) }
     }
 }

@@ -96,7 +96,8 @@ impl PyRegion {
         let mut all: Vec<Cone> = second_order_lengths.into_iter().map(Cone::SecondOrder).collect();
         all.extend(std::iter::repeat_n(Cone::Exponential, exponential_count.min(b.0.len())));
         all.extend(power_exponents.into_iter().map(Cone::Power));
-        region(|| set::conic(n, &a.0, &b.0, linear, &all))
+        let [zeros, nonnegatives] = linear;
+        region(|| set::conic(n, &a.0, &b.0, zeros, nonnegatives, &all))
     }
 
     #[staticmethod]

@@ -2,7 +2,7 @@
 
 use std::sync::{Mutex, MutexGuard, TryLockError};
 
-use equipoise_solver::{Batch, BatchData, Caveat, Change, Method, Plan, solve_all};
+use equipoise_solver::{Batch, BatchData, BatchPlan, Caveat, Change, Method, solve_all};
 use numpy::PyArray1;
 use pyo3::exceptions::PyRuntimeError;
 use pyo3::prelude::*;
@@ -40,7 +40,7 @@ pub fn lock_or_raise<T>(solver: &Mutex<T>) -> PyResult<MutexGuard<'_, T>> {
 
 pub fn should_release_gil(solver: &equipoise_solver::Solver) -> bool {
     let size = solver.region().dim + solver.region().row_count();
-    if solver.calls_users() {
+    if solver.has_callables() {
         size > TINY_WITH_CALLABLES
     } else {
         size > TINY || solver.options().method != Method::Auto
@@ -53,13 +53,13 @@ pub fn run_batch<'py>(
     release: bool,
     threads: Option<usize>,
     progress: Option<Py<PyAny>>,
-    work: impl FnOnce(Plan) -> equipoise_solver::Result<Batch> + Send,
+    work: impl FnOnce(BatchPlan) -> equipoise_solver::Result<Batch> + Send,
 ) -> PyResult<BatchArrays<'py>> {
     let report = |done: usize| {
         let Some(progress) = &progress else { return Ok(()) };
         attached(|py| call_through_exit(progress.bind(py), &(done,).into_pyobject(py)?).map(drop))
     };
-    let batch = watched(py, release, |watch| work(Plan { threads, watch, progress: &report }))?;
+    let batch = watched(py, release, |watch| work(BatchPlan { threads, watch, progress: &report }))?;
     Ok((
         PyArray1::from_vec(py, batch.x),
         PyArray1::from_iter(py, batch.rows.iter().map(|&(status, ..)| status as u8)),
@@ -90,7 +90,7 @@ impl PySolver {
 
     fn solve_all(&self, py: Python, start: Option<Vector>, limit: usize) -> PyResult<AllSolutions> {
         let solver = &mut *lock_or_raise(&self.0)?;
-        watched(py, !solver.calls_users(), |watch| solve_all(solver, slice(&start), limit, watch))
+        watched(py, !solver.has_callables(), |watch| solve_all(solver, slice(&start), limit, watch))
             .map(all_solutions)
     }
 

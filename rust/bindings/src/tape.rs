@@ -71,7 +71,7 @@ impl PyTape {
             check_ids(&tape, operands)?;
             expression::Tape::require_capacity::<(Node, [Id; 2])>(count)?;
             ids.reserve_exact(count);
-            let tape = tape.own()?;
+            let tape = tape.make_mut()?;
             for at in 0..count {
                 ids.push(node(tape, at)?);
             }
@@ -105,7 +105,7 @@ impl PyTape {
     }
 
     fn constants<'py>(&self, py: Python<'py>, values: Vector) -> PyResult<IdArray<'py>> {
-        guarded(|| Ok(self.lock().own()?.expect_constants(&values.0)?))?;
+        guarded(|| Ok(self.lock().make_mut()?.expect_constants(&values.0)?))?;
         self.record(py, values.0.len(), &[], |tape, at| tape.constant(values.0[at]))
     }
 

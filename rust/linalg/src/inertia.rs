@@ -8,7 +8,7 @@
 use crate::factor::PivotRule;
 use crate::symmetric::cholesky;
 use crate::vector::max_abs;
-use crate::{Factor, Matrix, Pause, TooLarge};
+use crate::{Factor, InterruptCheck, Matrix, TooLarge};
 
 /// Whether A + diag(shift) has exactly this many negative eigenvalues, and none that is zero. An infinite shift removes
 /// its row and column.
@@ -21,7 +21,7 @@ pub fn has_inertia(
     shift: &[f64],
     negative: usize,
     factor: &mut Factor,
-    keep_going: Pause,
+    keep_going: InterruptCheck,
 ) -> Result<bool, TooLarge> {
     if a.is_sparse() {
         factor.rule = PivotRule::Keep;

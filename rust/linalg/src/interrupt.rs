@@ -8,7 +8,7 @@ use std::time::Duration;
 ///
 /// Its argument is roughly the number of operations since the last call, so that it can space out expensive checks.
 /// Code that has waited, and so has no such count, passes `usize::MAX`.
-pub type Pause<'a> = &'a dyn Fn(usize) -> bool;
+pub type InterruptCheck<'a> = &'a dyn Fn(usize) -> bool;
 
 /// A large matrix product is computed in strips of this many columns. One strip takes a fraction of a second at any
 /// size, so interrupts are noticed between strips. Strips are also the tasks that threads divide among them.
@@ -22,8 +22,8 @@ const CHECK_INTERVAL: Duration = Duration::from_millis(20);
 /// On an interrupt this returns `None` at once, and abandons the thread. The callback that `job` was given returns
 /// false from then on, so the thread ends after its current library call.
 pub(crate) fn run_abandonable<T: Send + 'static>(
-    job: impl FnOnce(Pause) -> Option<T> + Send + 'static,
-    keep_going: Pause,
+    job: impl FnOnce(InterruptCheck) -> Option<T> + Send + 'static,
+    keep_going: InterruptCheck,
 ) -> Option<T> {
     let (sender, receiver) = channel();
     // The job is shared so that it can still run on this thread if the system refuses a new one.
@@ -55,7 +55,7 @@ mod tests {
     #[test]
     fn abandoned_work_ends() {
         let (sender, receiver) = channel();
-        let endless = move |keep_going: Pause| {
+        let endless = move |keep_going: InterruptCheck| {
             while keep_going(1) {
                 std::thread::yield_now();
             }

@@ -7,7 +7,7 @@
 //! | Iterative solves | [`krylov`] |
 //! | Definiteness and eigenvalues | [`inertia`], [`symmetric`] |
 //! | Graph algorithms | [`matching`], [`partition`] |
-//! | Memory limits, threads and interrupts | [`memory`], [`threads`], [`Pause`] |
+//! | Memory limits, threads and interrupts | [`memory`], [`threads`], [`InterruptCheck`] |
 //!
 //! Sparse matrices are ordered by approximate minimum degree, nested dissection, one-way dissection (for long and thin
 //! graphs, such as those of multiperiod models), or into bordered block diagonal form.
@@ -36,7 +36,7 @@ pub mod vector;
 pub use block::Block;
 pub use dense::Dense;
 pub use factor::{Cost, Factor};
-pub use interrupt::Pause;
+pub use interrupt::InterruptCheck;
 pub use krylov::Gmres;
 pub use lu::Lu;
 pub use matrix::Matrix;

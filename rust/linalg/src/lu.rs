@@ -16,11 +16,11 @@ use faer::linalg::triangular_solve::solve_unit_lower_triangular_in_place;
 use faer::reborrow::{Reborrow, ReborrowMut};
 use faer::{Accum, MatMut, MatRef, Par};
 
-use crate::Pause;
+use crate::InterruptCheck;
 use crate::interrupt::STRIP_WIDTH;
 use crate::memory::{TooLarge, grow};
 use crate::panel::{STORE, SUBTRACT, products};
-use crate::threads::{share, threads_for};
+use crate::threads::{run_tasks, threads_for};
 use crate::vector::{axpy, max_abs, simd};
 
 /// Up to this order a plain loop beats faer's blocked code.
@@ -60,7 +60,7 @@ impl Lu {
     }
 
     /// False if a pivot is zero or not finite, or if `keep_going` returned false.
-    pub fn factor(&mut self, keep_going: Pause) -> bool {
+    pub fn factor(&mut self, keep_going: InterruptCheck) -> bool {
         let n = self.n;
         self.solves = 0;
         self.inverse.clear();
@@ -166,16 +166,16 @@ pub(crate) fn add_product(
     left: MatRef<f64>,
     right: MatRef<f64>,
     alpha: f64,
-    keep_going: Pause,
+    keep_going: InterruptCheck,
 ) -> bool {
     let cols = out.ncols();
     let threads = threads_for(left.nrows() * left.ncols() * cols).min(cols.div_ceil(STRIP_WIDTH).max(1));
-    let add = |(first, out): (usize, MatMut<f64>), _: &mut (), keep_going: Pause| {
+    let add = |(first, out): (usize, MatMut<f64>), _: &mut (), keep_going: InterruptCheck| {
         let right = right.subcols(first, out.ncols());
         matmul(out, Accum::Add, left, right, alpha, Par::Seq);
         keep_going(left.nrows() * left.ncols() * right.ncols())
     };
-    share(strips(out), &mut vec![(); threads], add, keep_going)
+    run_tasks(strips(out), &mut vec![(); threads], add, keep_going)
 }
 
 /// Splits a matrix into strips of columns, each with the index of its first column.
@@ -191,7 +191,7 @@ fn strips(whole: MatMut<f64>) -> impl Iterator<Item = (usize, MatMut<f64>)> + Se
 }
 
 /// The blocked algorithm of this file's header. False if it was interrupted.
-fn factor_by_strips(values: &mut [f64], permutation: &mut [usize], keep_going: Pause) -> bool {
+fn factor_by_strips(values: &mut [f64], permutation: &mut [usize], keep_going: InterruptCheck) -> bool {
     let n = permutation.len();
     let width = if n <= MAX_SINGLE_STRIP_ORDER { n } else { STRIP_WIDTH };
     let mut scratch =
@@ -226,7 +226,7 @@ fn factor_by_strips(values: &mut [f64], permutation: &mut [usize], keep_going: P
         // Update the later strips, each as a task of its own.
         let factored = MatRef::from_column_major_slice(factored, n, end - first);
         let (corner, lower) = factored.get(first.., ..).split_at_row(end - first);
-        let update = |columns: &mut [f64], saved: &mut Vec<f64>, keep_going: Pause| {
+        let update = |columns: &mut [f64], saved: &mut Vec<f64>, keep_going: InterruptCheck| {
             permute_rows(columns, saved);
             let count = columns.len() / n;
             let strip = MatMut::from_column_major_slice_mut(columns, n, count).get_mut(first.., ..);
@@ -235,7 +235,7 @@ fn factor_by_strips(values: &mut [f64], permutation: &mut [usize], keep_going: P
             add_product(trailing, lower, upper.rb(), -1.0, keep_going)
         };
         let mut scratches = vec![Vec::new(); threads_for((n - end).pow(2) * width)];
-        if !share(later.chunks_mut(STRIP_WIDTH * n), &mut scratches, update, keep_going) {
+        if !run_tasks(later.chunks_mut(STRIP_WIDTH * n), &mut scratches, update, keep_going) {
             return false;
         }
     }

@@ -23,7 +23,7 @@ impl Sparse {
 
     /// Takes CSR arrays from outside, sorts each row and sums its duplicates. `None` if the arrays don't describe a
     /// matrix of the stated shape.
-    pub fn from_untidy(given: Self) -> Option<Self> {
+    pub fn from_unsorted(given: Self) -> Option<Self> {
         let Self { rows, cols, starts, indices, values } = &given;
         let is_valid = starts.len().checked_sub(1) == Some(*rows)
             && starts[0] == 0

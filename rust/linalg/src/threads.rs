@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::sync::{Mutex, PoisonError};
 use std::time::Duration;
 
-use crate::Pause;
+use crate::InterruptCheck;
 
 /// The multiplications that justify one thread. Starting it takes about a tenth as long as they do.
 const MULTIPLICATIONS_PER_THREAD: usize = 4_000_000;
@@ -54,11 +54,11 @@ pub(crate) fn threads_for(multiplications: usize) -> usize {
 /// thread is the first. False if a task returned false, if `keep_going` did, or if `scratches` is empty.
 ///
 /// Only the calling thread calls `keep_going`. The others learn of an interrupt or a failure through a shared flag.
-pub fn share<Task: Send, Scratch: Send>(
+pub fn run_tasks<Task: Send, Scratch: Send>(
     tasks: impl Iterator<Item = Task> + Send,
     scratches: &mut [Scratch],
-    job: impl Fn(Task, &mut Scratch, Pause) -> bool + Sync,
-    keep_going: Pause,
+    job: impl Fn(Task, &mut Scratch, InterruptCheck) -> bool + Sync,
+    keep_going: InterruptCheck,
 ) -> bool {
     let Some((own, others)) = scratches.split_first_mut() else { return false };
     if others.is_empty() {
@@ -68,7 +68,7 @@ pub fn share<Task: Send, Scratch: Send>(
     let is_going = AtomicBool::new(true);
     // Clears the flag on a failure, and returns whether it is still set.
     let record = |is_ok: bool| is_going.fetch_and(is_ok, Relaxed) && is_ok;
-    let drain = |scratch: &mut Scratch, keep_going: Pause| {
+    let drain = |scratch: &mut Scratch, keep_going: InterruptCheck| {
         let next = || tasks.lock().unwrap_or_else(PoisonError::into_inner).next();
         while next().is_some_and(|task| record(job(task, scratch, keep_going))) {}
     };
@@ -102,13 +102,13 @@ mod tests {
     #[test]
     fn each_task_is_done_once_unless_one_fails() {
         let mut counts = [0; 100];
-        let count = |count: &mut i32, _: &mut (), _: Pause| {
+        let count = |count: &mut i32, _: &mut (), _: InterruptCheck| {
             *count += 1;
             true
         };
-        assert!(share(counts.iter_mut(), &mut [(); 3], count, &|_| true));
+        assert!(run_tasks(counts.iter_mut(), &mut [(); 3], count, &|_| true));
         assert_eq!(counts, [1; 100]);
-        assert!(!share(0.., &mut [(); 3], |task: u64, _, _| task != 50, &|_| true));
+        assert!(!run_tasks(0.., &mut [(); 3], |task: u64, _, _| task != 50, &|_| true));
         assert_eq!(
             [Some(1), Some(3)].map(|threads| with_threads(threads, || threads_for(usize::MAX))),
             [1, 3]

@@ -66,7 +66,7 @@ pub fn norm(a: &[f64]) -> f64 {
 
 /// The larger number, or NaN if either is: `f64::max` would hide it.
 #[inline(always)]
-pub fn worst(a: f64, b: f64) -> f64 {
+pub fn max_or_nan(a: f64, b: f64) -> f64 {
     if a >= b || a.is_nan() { a } else { b }
 }
 
@@ -189,7 +189,7 @@ pub fn power_of_two(value: f64) -> f64 {
 
 /// The fractional part of the golden ratio. Its multiples modulo 1 are a low-discrepancy sequence: however many are
 /// taken, they are spread nearly evenly over [0, 1).
-pub const GOLDEN_SHARE: f64 = 0.618_033_988_749_895;
+pub const GOLDEN_FRACTION: f64 = 0.618_033_988_749_895;
 
 /// A fixed pseudo-random number in [0, 1) for each index (the SplitMix64 mix).
 #[inline]

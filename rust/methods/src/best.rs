@@ -44,7 +44,7 @@ impl BestPoint {
     /// curved set the projected step from the iterate is ranked too.
     pub fn note(&mut self, run: &mut Run) -> Result<()> {
         self.compare(run)?;
-        if run.problem.is_shaped()
+        if run.problem.has_curved_projection()
             && let Some(projected) = attempt(run.projected_step())?
         {
             run.move_to(&projected);
@@ -66,7 +66,7 @@ impl BestPoint {
 
     /// Makes it the iterate, unless that is better.
     pub fn restore(mut self, run: &mut Run) -> Result<()> {
-        if run.is_trial() && run.problem.is_shaped() {
+        if run.is_trial() && run.problem.has_curved_projection() {
             attempt_past_deadline(self.note(run))?;
         }
         if let Some((x, best)) = self.point

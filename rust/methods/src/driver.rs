@@ -38,7 +38,7 @@ pub(crate) fn solve(run: &mut Run, memory: &mut Memory) -> Result<()> {
     };
     let ending = driver.drive(run);
     match &ending {
-        Err(Error::Lopsided(z)) => {
+        Err(Error::BadlyScaledCone(z)) => {
             let balanced = run.problem.balanced(z);
             return run.hand_over(&balanced, &z[..balanced.dim()], |run| solve(run, &mut Memory::default()));
         }

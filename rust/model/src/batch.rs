@@ -3,22 +3,32 @@
 use equipoise_linalg::Dense;
 use equipoise_problem::error::require;
 use equipoise_problem::{Error, Result, Status, Watch, check};
-use equipoise_solver::{Batch, Neighbours, Plan, Starts, Summary};
+use equipoise_solver::{Batch, BatchPlan, Starts, Summary, WarmStartPolicy};
 
-use crate::compile::conditions::Price;
+use crate::compile::conditions::MultiplierPlace;
 use crate::instance::ModelInstance;
 use crate::instance::sensitivity::Outputs;
 use crate::leader::Leading;
 use crate::solver::ModelSolver;
 
 /// The parameters that differ from the solver's own, for `count` problems.
-pub struct Rows {
+pub struct ParameterRows {
     pub count: usize,
     /// Each table has the indices of some parameters, and their values: one row per problem, or one row for all.
     pub tables: Vec<(Vec<usize>, Dense)>,
 }
 
-impl Rows {
+/// The derivative that is wanted for each row of a batch.
+pub struct BatchDerivative<'a> {
+    /// The parameters' tangents for a JVP, or the outputs' weights for a VJP.
+    pub given: &'a Dense,
+    /// The parameters to differentiate in.
+    pub places: &'a [usize],
+    pub outputs: &'a Outputs,
+    pub is_adjoint: bool,
+}
+
+impl ParameterRows {
     fn fit(&self, parameters: usize) -> bool {
         self.tables.iter().all(|(places, table)| {
             [1, self.count].contains(&table.rows)
@@ -38,19 +48,20 @@ impl Rows {
 
 impl ModelSolver {
     /// Runs `each` for every row, on a solver of the same model that has that row's parameters.
-    fn for_rows(
+    fn for_batch_member(
         &self,
-        rows: &Rows,
+        rows: &ParameterRows,
         width: usize,
-        plan: Plan,
+        plan: BatchPlan,
         each: impl Fn(&mut Self, usize, &mut [f64], &Watch) -> Result<Summary> + Sync,
     ) -> Result<Batch> {
         require!(rows.fit(self.instance.parameters.len()), "the batch doesn't fit the model's parameters");
         let compiled = &self.instance.compiled;
         let parameters = &self.instance.parameters;
         let mpec = self.leading.shared_program();
-        let options = self.instance.solver.options.for_rows();
-        let plan = if self.instance.solver.calls_users() { Plan { threads: Some(1), ..plan } } else { plan };
+        let options = self.instance.solver.options.for_batch_member();
+        let plan =
+            if self.instance.solver.has_callables() { BatchPlan { threads: Some(1), ..plan } } else { plan };
         let solver_of = |values: &[f64]| {
             let instance = ModelInstance::of(compiled.clone(), values.to_vec(), options.clone())?;
             Result::Ok(Self { instance, leading: Leading::sharing(mpec.clone()) })
@@ -61,7 +72,7 @@ impl ModelSolver {
             // If this row makes the model undefined, `apply` below fails again and reports it.
             Ok((solver_of(&values).or_else(|_| solver_of(parameters))?, values))
         };
-        plan.run((rows.count, width), fresh, |(solver, values), row, out, watch| {
+        plan.run(rows.count, width, fresh, |(solver, values), row, out, watch| {
             rows.write(row, false, values);
             match solver.instance.apply(values, true).and_then(|()| each(solver, row, out, watch)) {
                 // These parameters make the model undefined, which must not spoil the other rows.
@@ -76,21 +87,26 @@ impl ModelSolver {
 
     /// Each row of the answer holds all unknowns, and then the constraints' multipliers. `starts` has the declared
     /// variables.
-    pub fn solve_batch(&self, rows: &Rows, starts: Option<&Dense>, plan: Plan) -> Result<Batch> {
-        let starts = Starts::new(starts, (rows.count, self.instance.compiled.model.dim()))?;
+    pub fn solve_batch(
+        &self,
+        rows: &ParameterRows,
+        starts: Option<&Dense>,
+        plan: BatchPlan,
+    ) -> Result<Batch> {
+        let starts = Starts::new(starts, rows.count, self.instance.compiled.model.dim())?;
         let own_start = self.instance.solver.start().0;
         let matrix =
             self.instance.solver.problem.f.matrix().filter(|_| self.instance.compiled.model.leader.is_none());
         let has_varying_matrix = self.instance.compiled.forces.has_varying_partials;
-        let neighbours = Neighbours::of(matrix, rows.count)?;
-        self.for_rows(
+        let neighbours = WarmStartPolicy::of(matrix, rows.count)?;
+        self.for_batch_member(
             rows,
-            self.instance.compiled.dim() + self.prices().len(),
+            self.instance.compiled.dim() + self.multiplier_places().len(),
             plan,
             |own, row, out, watch| {
                 let given = starts.of(row).map(|start| own.instance.with_other_unknowns(start));
                 let is_known = !has_varying_matrix || own.instance.solver.problem.f.matrix() == matrix;
-                let neighbours = if is_known { neighbours } else { Neighbours::Never };
+                let neighbours = if is_known { neighbours } else { WarmStartPolicy::Never };
                 let solve = |own: &mut Self| own.solve_unknowns(None, watch);
                 own.leading.forget();
                 let outcome = neighbours.solve(own, given.as_deref().or(own_start), solve, watch)?;
@@ -114,11 +130,11 @@ impl ModelSolver {
         }
         let [inequalities, equations] = self.instance.compiled.conditions.rows.each_ref().map(Vec::len);
         let mut dual = vec![0.0; inequalities + equations];
-        for (place, &value) in self.prices().iter().zip(multipliers) {
+        for (place, &value) in self.multiplier_places().iter().zip(multipliers) {
             match *place {
-                Price::Inequality(row) => dual[row] = value,
-                Price::Equation(row) => dual[inequalities + row] = value,
-                Price::Unknown(_) | Price::Leader(_) => {}
+                MultiplierPlace::Inequality(row) => dual[row] = value,
+                MultiplierPlace::Equation(row) => dual[inequalities + row] = value,
+                MultiplierPlace::Unknown(_) | MultiplierPlace::Leader(_) => {}
             }
         }
         // The rows of sets have multipliers too, which must be found again.
@@ -127,16 +143,16 @@ impl ModelSolver {
         self.instance.solver.linearize(is_known.then_some(dual), watch)
     }
 
-    /// Differentiates each row that [`Self::solve_batch`] has `found`, in the parameters at `places`. `given` holds
-    /// the parameters' tangents for a JVP or, with `is_adjoint`, the outputs' weights for a VJP. A row's caveat is
-    /// returned in place of its iteration count.
+    /// Differentiates each row that [`Self::solve_batch`] has `found`. A row's caveat is returned in place of its
+    /// iteration count.
     pub fn differentiate_batch(
         &self,
-        (rows, found): (&Rows, &Dense),
-        (given, places, outputs): (&Dense, &[usize], &Outputs),
-        is_adjoint: bool,
-        plan: Plan,
+        rows: &ParameterRows,
+        found: &Dense,
+        request: BatchDerivative,
+        plan: BatchPlan,
     ) -> Result<Batch> {
+        let BatchDerivative { given, places, outputs, is_adjoint } = request;
         let output_count = self.output_count(outputs);
         let (given_width, output_width) =
             if is_adjoint { (output_count, places.len()) } else { (places.len(), output_count) };
@@ -144,16 +160,16 @@ impl ModelSolver {
             [found.rows, given.rows] == [rows.count; 2]
                 && places.iter().all(|&at| at < self.instance.parameters.len())
                 && [found.cols, given.cols]
-                    == [self.instance.compiled.dim() + self.prices().len(), given_width],
+                    == [self.instance.compiled.dim() + self.multiplier_places().len(), given_width],
             "the batch's tables don't fit each other"
         );
         let mut is_wanted = vec![false; self.instance.parameters.len()];
         places.iter().for_each(|&at| is_wanted[at] = true);
-        self.for_rows(rows, output_width, plan, |own, row, out, watch| {
+        self.for_batch_member(rows, output_width, plan, |own, row, out, watch| {
             check::finite("dx", given.row(row))?;
             own.set_solution(found.row(row), watch)?;
             let caveat = if is_adjoint {
-                let gradient = own.adjoint((given.row(row), outputs), &|at| is_wanted[at], watch)?;
+                let gradient = own.adjoint(given.row(row), outputs, &|at| is_wanted[at], watch)?;
                 out.iter_mut().zip(places).for_each(|(out, &at)| *out = gradient.values[at]);
                 gradient.caveat
             } else {

@@ -34,7 +34,7 @@ impl ModelSolver {
 
     pub(crate) fn output_count(&self, outputs: &Outputs) -> usize {
         outputs.0.output_count()
-            + if self.instance.compiled.model.leader.is_some() { 0 } else { self.prices().len() }
+            + if self.instance.compiled.model.leader.is_some() { 0 } else { self.multiplier_places().len() }
     }
 
     /// The change of the outputs per unit change of the parameters.
@@ -54,7 +54,8 @@ impl ModelSolver {
     /// The gradient of the outputs' weighted sum in all parameters. Its caveat is for those that are `wanted`.
     pub fn adjoint(
         &mut self,
-        (weights, outputs): (&[f64], &Outputs),
+        weights: &[f64],
+        outputs: &Outputs,
         wanted: &dyn Fn(usize) -> bool,
         watch: &Watch,
     ) -> Result<Sensitivity> {

@@ -56,7 +56,7 @@ impl Description {
     /// Expressions that must be nonnegative for the losses to be defined.
     pub(crate) fn domains(&mut self) -> Result<Vec<Id>> {
         let losses = self.losses();
-        Ok(if losses.is_empty() { Vec::new() } else { self.tape.own()?.domains(&losses)? })
+        Ok(if losses.is_empty() { Vec::new() } else { self.tape.make_mut()?.domains(&losses)? })
     }
 
     /// Whose variables each node of a tape or a program depends on.
@@ -90,7 +90,7 @@ impl Description {
         let values = self.constraints.iter_mut().map(|constraint| &mut constraint.value);
         let mut roots: Vec<&mut Id> = self.forces.iter_mut().chain(losses).chain(values).collect();
         let ids: Vec<Id> = roots.iter().map(|root| **root).collect();
-        let resolved = Self::resolved(self.tape.own()?, &self.definitions, &ids)?;
+        let resolved = Self::resolved(self.tape.make_mut()?, &self.definitions, &ids)?;
         roots.iter_mut().zip(resolved).for_each(|(root, id)| **root = id);
         for &(i, _) in &self.definitions {
             self.lower[i] = ZERO;

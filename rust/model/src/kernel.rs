@@ -4,9 +4,11 @@ use std::sync::{Arc, OnceLock};
 
 use equipoise_linalg::Matrix;
 use equipoise_linalg::vector::clip;
-use equipoise_problem::bifunction::{Balance, Bifunction, Kernel, Linear, Objection, Section, Structure};
-use equipoise_problem::linear::{Choice, Jacobian, JacobianProducts};
-use equipoise_problem::program::{Goal, Limits, Losses, Program};
+use equipoise_problem::bifunction::{
+    Bifunction, Kernel, Linear, Objection, Section, StationaryPoint, Structure,
+};
+use equipoise_problem::linear::{Jacobian, JacobianChoice, JacobianProducts};
+use equipoise_problem::program::{Losses, NonlinearProgram, ProgramBounds, ProgramGoal};
 use equipoise_problem::set::Region;
 use equipoise_problem::{Context, Result, Watch};
 
@@ -87,7 +89,12 @@ impl Losses for ModelKernel {
         }
     }
 
-    fn program(&self, goal: Goal, z: &[f64], cx: Context) -> Result<(Box<dyn Program + '_>, Limits)> {
+    fn program(
+        &self,
+        goal: ProgramGoal,
+        z: &[f64],
+        cx: Context,
+    ) -> Result<(Box<dyn NonlinearProgram + '_>, ProgramBounds)> {
         self.forces.with_parameters(|parameters| self.forces.compiled.program(goal, z, parameters, cx))
     }
 
@@ -129,7 +136,7 @@ impl Kernel for ModelKernel {
 }
 
 impl Structure for ModelKernel {
-    fn jacobian_form(&self) -> Choice {
+    fn jacobian_form(&self) -> JacobianChoice {
         self.forces.jacobian_form()
     }
 
@@ -153,11 +160,11 @@ impl Structure for ModelKernel {
         self.forces.compiled.conditions.multipliers.clone()
     }
 
-    fn shares(&self) -> std::ops::Range<usize> {
+    fn kink_weights(&self) -> std::ops::Range<usize> {
         self.multipliers().end..self.forces.compiled.dim()
     }
 
-    fn objection(&self, region: &Region, at: Balance, cx: Context) -> Result<Option<Objection>> {
+    fn objection(&self, region: &Region, at: StationaryPoint, cx: Context) -> Result<Option<Objection>> {
         players::objection(&self.forces.compiled, &self.forces, self.convexities(cx)?, region, at, cx)
     }
 }

@@ -25,8 +25,8 @@ mod regret;
 mod sections;
 mod solver;
 
-pub use batch::Rows;
-pub use compile::conditions::Price;
+pub use batch::{BatchDerivative, ParameterRows};
+pub use compile::conditions::MultiplierPlace;
 pub use description::{Constraint, Description, Player};
 pub use instance::sensitivity::Outputs;
 pub use solver::{ModelOutcome, ModelSolver};

@@ -1,7 +1,7 @@
 //! Regrets: what each player could gain by deviating alone from a solution. Its best response is sought by local
 //! solves from several starts, so a regret is a lower bound.
 
-use equipoise_expression::{Change, Leaf, Program, ZERO};
+use equipoise_expression::{Increment, Leaf, Program, ZERO};
 use equipoise_linalg::vector::uniform_hash;
 use equipoise_problem::error::require;
 use equipoise_problem::{Options, Outcome, Result, Status, Watch};
@@ -44,7 +44,7 @@ impl ModelSolver {
         alone.forces.fill(ZERO);
         alone.within.retain(|(first, set)| is_own[*first..first + set.dim].contains(&true));
         for i in (0..x.len()).filter(|&i| !is_own[i]) {
-            alone.lower[i] = alone.tape.own()?.constant(x[i])?;
+            alone.lower[i] = alone.tape.make_mut()?.constant(x[i])?;
             alone.upper[i] = alone.lower[i];
         }
         let replacement =
@@ -54,12 +54,12 @@ impl ModelSolver {
             .iter()
             .filter(|constraint| constraint.player.is_none_or(|player| player == number))
         {
-            let value = alone.tape.own()?.substitute(&[constraint.value], replacement)?[0];
+            let value = alone.tape.make_mut()?.substitute(&[constraint.value], replacement)?[0];
             if !alone.tape.leaves(&[value], Leaf::Variable)?.is_empty() {
                 alone.constraints.push(Constraint { value, player: None, ..*constraint });
             }
         }
-        alone.players[0].loss = alone.tape.own()?.substitute(&[alone.players[0].loss], replacement)?[0];
+        alone.players[0].loss = alone.tape.make_mut()?.substitute(&[alone.players[0].loss], replacement)?[0];
         Ok(alone)
     }
 
@@ -153,7 +153,7 @@ impl Payoff {
         let mut errors: Vec<f64> = point.iter().map(|x| relative_error * x.abs()).collect();
         own.iter().for_each(|&i| errors[i] = 0.0);
         let mut changes = Vec::new();
-        self.loss.change(&self.loss_values, |i| Change { value: 0.0, error: errors[i] }, &mut changes);
+        self.loss.change(&self.loss_values, |i| Increment { value: 0.0, error: errors[i] }, &mut changes);
         self.loss.output(&changes, 0).error
     }
 }

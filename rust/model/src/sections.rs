@@ -45,7 +45,7 @@ impl Sections {
         );
         let n = model.dim();
         let Description { tape, forces, players, .. } = &mut *model;
-        let tape = tape.own()?;
+        let tape = tape.make_mut()?;
         let deviations =
             (0..n).map(|i| tape.leaf(Leaf::Deviation, i)).collect::<std::result::Result<Vec<_>, _>>()?;
         let mut parts = Vec::new();
@@ -56,7 +56,7 @@ impl Sections {
         }
         let mut owners = vec![usize::MAX; n];
         for (number, player) in players.iter().enumerate() {
-            watch.look()?;
+            watch.check_now()?;
             player.controls.iter().for_each(|&i| owners[i] = number);
             let own = |kind: Leaf, i: usize| {
                 (kind == Leaf::Variable && owners.get(i) == Some(&number)).then(|| deviations[i])
@@ -78,7 +78,7 @@ impl Sections {
             Ok(None)
         })?;
         let mut dependences = Vec::new();
-        tape.survey(&mut dependences)?;
+        tape.dependences(&mut dependences)?;
         let column = |kind: Leaf, i: usize| {
             (kind != Leaf::Parameter).then_some(if kind == Leaf::Deviation { i } else { n + i })
         };

@@ -6,9 +6,9 @@ use std::time::{Duration, Instant};
 use equipoise_problem::bifunction::Bifunction;
 use equipoise_problem::set::Region;
 use equipoise_problem::{Error, Method, Options, Outcome, Problem, Result, Status, Watch, check};
-use equipoise_solver::{Solver, Solving};
+use equipoise_solver::{HasSolver, Solver};
 
-use crate::compile::conditions::Price;
+use crate::compile::conditions::MultiplierPlace;
 use crate::compile::{Compiled, Parametrized};
 use crate::description::Description;
 use crate::instance::ModelInstance;
@@ -28,9 +28,9 @@ pub struct ModelSolver {
 pub struct ModelOutcome {
     pub outcome: Outcome,
     /// The multiplier of each constraint.
-    pub prices: Vec<f64>,
+    pub multipliers: Vec<f64>,
     /// Where each multiplier is stored. Empty if the model was never compiled.
-    pub places: Arc<[Price]>,
+    pub multiplier_places: Arc<[MultiplierPlace]>,
     pub parameters: Arc<Vec<f64>>,
 }
 
@@ -40,7 +40,7 @@ impl AsRef<Outcome> for ModelOutcome {
     }
 }
 
-impl Solving for ModelSolver {
+impl HasSolver for ModelSolver {
     type Answer = ModelOutcome;
 
     /// The solver of the conditions, whose unknowns begin with the declared variables.
@@ -97,8 +97,8 @@ impl ModelSolver {
                 let outcome = Outcome::out_of_time(start, settings, began.elapsed().as_secs_f64());
                 Ok(Err(ModelOutcome {
                     outcome,
-                    prices: multipliers,
-                    places: Arc::default(),
+                    multipliers,
+                    multiplier_places: Arc::default(),
                     parameters: parameters.into(),
                 }))
             }
@@ -135,7 +135,7 @@ impl ModelSolver {
     }
 
     /// Where each constraint's multiplier is stored.
-    pub fn prices(&self) -> &[Price] {
+    pub fn multiplier_places(&self) -> &[MultiplierPlace] {
         self.instance.multiplier_places()
     }
 
@@ -152,11 +152,11 @@ impl ModelSolver {
         let mut outcome = self.solve_unknowns(start.as_deref(), watch)?;
         let multipliers = self.multipliers_at(&outcome, watch)?;
         outcome.keep_leading(n);
-        let places = self.instance.compiled.conditions.multiplier_places.clone();
+        let multiplier_places = self.instance.compiled.conditions.multiplier_places.clone();
         Ok(ModelOutcome {
             outcome,
-            prices: multipliers,
-            places,
+            multipliers,
+            multiplier_places,
             parameters: self.instance.parameters.clone(),
         })
     }

@@ -4,7 +4,7 @@ use std::cell::Cell;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use equipoise_linalg::Pause;
+use equipoise_linalg::InterruptCheck;
 use equipoise_linalg::vector::all_finite;
 
 use crate::{Error, Result, Status};
@@ -39,7 +39,7 @@ impl Watch {
     #[inline]
     pub fn poll(&self, work: usize) -> Result<()> {
         self.work.set(self.work.get().saturating_add(work).saturating_add(WORK_PER_POLL));
-        if self.work.get() < WORK_PER_CHECK { Ok(()) } else { self.look() }
+        if self.work.get() < WORK_PER_CHECK { Ok(()) } else { self.check_now() }
     }
 
     /// Runs a solve within a solve, under the same deadline and without touching the count of evaluations.
@@ -54,7 +54,7 @@ impl Watch {
     /// Runs linear algebra with a callback that polls. If a poll fails, its error is returned.
     pub fn pausing<T, E: Into<Error>>(
         &self,
-        work: impl FnOnce(Pause) -> std::result::Result<T, E>,
+        work: impl FnOnce(InterruptCheck) -> std::result::Result<T, E>,
     ) -> Result<T> {
         let failure = Cell::new(None);
         let done = work(&|count| self.poll(count).map_err(|error| failure.set(Some(error))).is_ok());
@@ -63,7 +63,7 @@ impl Watch {
 
     /// Fails if the deadline has passed, and calls the interrupt if it is due.
     #[cold]
-    pub fn look(&self) -> Result<()> {
+    pub fn check_now(&self) -> Result<()> {
         self.work.set(0);
         let now = Instant::now();
         if self.deadline.get().is_some_and(|deadline| now >= deadline) {
@@ -100,7 +100,7 @@ impl Context<'_> {
     /// Counts one call of a user's function, which may take any time.
     pub fn before_call(&self) -> Result<()> {
         self.count();
-        self.watch.look()
+        self.watch.check_now()
     }
 }
 

@@ -22,7 +22,7 @@ pub enum Error {
     Undefined { name: &'static str, entry: Option<usize>, point: Vec<f64>, is_infinite: bool },
     /// A second-order cone is badly scaled at this point, which includes the auxiliary variables. The default method
     /// goes on with [`crate::Problem::balanced`].
-    Lopsided(Vec<f64>),
+    BadlyScaledCone(Vec<f64>),
     /// The callback asked to stop.
     Cancelled,
     /// The run is over. A solve turns this into its status.
@@ -79,7 +79,7 @@ impl std::fmt::Display for Error {
                 write!(out, "{name} is NaN or infinite at x = {shown:?}{more}")?;
                 entry.iter().try_for_each(|entry| write!(out, ", first in F[{entry}]"))
             }
-            Self::Lopsided(_) => out.write_str("a cone is too lopsided"),
+            Self::BadlyScaledCone(_) => out.write_str("a cone is too lopsided"),
             Self::Cancelled => out.write_str(Status::Stopped.meaning()),
             Self::Halt(_, reason) => out.write_str(reason),
         }

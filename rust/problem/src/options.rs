@@ -159,7 +159,7 @@ impl Options {
     }
 
     /// The options for each problem of a batch. The batch owns the threads, and reports no iterates.
-    pub fn for_rows(&self) -> Self {
+    pub fn for_batch_member(&self) -> Self {
         Self { history: false, callback: None, threads: Some(1), ..self.clone() }
     }
 

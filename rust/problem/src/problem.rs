@@ -76,7 +76,7 @@ impl Problem {
     /// The factor by which bad scaling of the cones at z would hide errors from the verdict. z includes the auxiliary
     /// variables.
     pub fn imbalance(&self, z: &[f64]) -> f64 {
-        if self.is_shaped() || self.lifted_region().cones.is_empty() {
+        if self.has_curved_projection() || self.lifted_region().cones.is_empty() {
             1.0
         } else {
             self.lifted_region().imbalance(z)
@@ -121,7 +121,7 @@ impl Problem {
     }
 
     /// Whether K is not polyhedral and has a closed-form projection, which then takes the place of multipliers.
-    pub fn is_shaped(&self) -> bool {
+    pub fn has_curved_projection(&self) -> bool {
         self.region.pieces.is_some() && self.f.terms.is_empty() && !self.region.is_polyhedral()
     }
 

@@ -6,7 +6,7 @@ use crate::{Context, Result};
 
 /// Minimize an objective subject to bounds on x and on constraint functions, the *rows*. All have two derivatives.
 /// Where they are undefined, their values are NaN or infinite.
-pub trait Program {
+pub trait NonlinearProgram {
     /// The patterns of the rows' Jacobian and of the Hessian. Their values are not read.
     fn patterns(&self) -> [&Sparse; 2];
 
@@ -17,10 +17,10 @@ pub trait Program {
     fn divisors(&self) -> Vec<f64>;
 
     /// The objective's gradient and the rows' Jacobian, at the x of the last call of `values`.
-    fn slopes(&mut self, gradient: &mut [f64], jacobian: &mut [f64]);
+    fn derivatives(&mut self, gradient: &mut [f64], jacobian: &mut [f64]);
 
     /// The Hessian of the Lagrangian, weight · objective + multipliersᵀ rows.
-    fn curvature(&mut self, x: &[f64], weight: f64, multipliers: &[f64], hessian: &mut [f64]);
+    fn hessian(&mut self, x: &[f64], weight: f64, multipliers: &[f64], hessian: &mut [f64]);
 
     /// The arithmetic in one call of `values`.
     fn work(&self) -> usize;
@@ -28,14 +28,14 @@ pub trait Program {
 
 /// The bounds of a program's variables, followed by those of its rows.
 #[derive(Clone, Default)]
-pub struct Limits {
+pub struct ProgramBounds {
     pub lower: Vec<f64>,
     pub upper: Vec<f64>,
 }
 
 /// Whose loss a program minimizes.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Goal {
+pub enum ProgramGoal {
     /// A single player's, or the potential of several.
     Everyone,
     Player(usize),
@@ -58,7 +58,12 @@ pub trait Losses {
     fn are_convex(&self, cx: Context) -> Result<bool>;
 
     /// Variables that the goal's players don't choose are fixed at `z`.
-    fn program(&self, goal: Goal, z: &[f64], cx: Context) -> Result<(Box<dyn Program + '_>, Limits)>;
+    fn program(
+        &self,
+        goal: ProgramGoal,
+        z: &[f64],
+        cx: Context,
+    ) -> Result<(Box<dyn NonlinearProgram + '_>, ProgramBounds)>;
 
     /// Sets the unknowns of each kink, such as a max or an abs, to select the piece that is active at z.
     fn choose_pieces(&self, z: &mut [f64], cx: Context) -> Result<()>;

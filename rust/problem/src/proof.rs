@@ -28,11 +28,11 @@ type Magnitude<'a> = &'a dyn Fn(usize) -> f64;
 
 /// Whether these multipliers combine the rows and bounds into a contradiction.
 pub fn shows_emptiness(region: &Region, multipliers: &[f64], magnitude: Magnitude) -> bool {
-    refutes(None, &[], region, &[&vec![0.0; region.width()], multipliers].concat(), magnitude)
+    shows_no_solution(None, &[], region, &[&vec![0.0; region.width()], multipliers].concat(), magnitude)
 }
 
 /// Whether `direction` certifies that F(x) = operator · x + linear has no solution on the region.
-pub fn refutes(
+pub fn shows_no_solution(
     operator: Option<&Matrix>,
     linear: &[f64],
     region: &Region,
@@ -144,7 +144,7 @@ mod tests {
     fn an_error_in_the_ray_is_no_proof() {
         let operator = matrix(2, &[1.0, -1.0, -1.0, 1.0]);
         let orthant = uniform_bounds(2, 0.0, f64::INFINITY).unwrap();
-        assert!(refutes(Some(&operator), &[-1.0, 0.5], &orthant, &[1.0, 1.0], &|_| 1.0));
-        assert!(!refutes(Some(&operator), &[-1.0, 1.0], &orthant, &[1.0 + 1e-12, 1.0], &|_| 1.0));
+        assert!(shows_no_solution(Some(&operator), &[-1.0, 0.5], &orthant, &[1.0, 1.0], &|_| 1.0));
+        assert!(!shows_no_solution(Some(&operator), &[-1.0, 1.0], &orthant, &[1.0 + 1e-12, 1.0], &|_| 1.0));
     }
 }

@@ -32,26 +32,26 @@ pub trait ForwardBackward {
     fn restore(&mut self, x: &mut [f64]) -> Result<()>;
 
     /// Sees each iterate, and returns whether to stop.
-    fn visit(&mut self, iterate: &Iterate, step: f64) -> Result<bool>;
+    fn visit(&mut self, iterate: &AndersonIterate, step: f64) -> Result<bool>;
 }
 
 #[derive(Clone)]
-pub struct Iterate {
+pub struct AndersonIterate {
     pub x: Vec<f64>,
     pub force: Vec<f64>,
     /// G(x)
     pub image: Vec<f64>,
     /// The fixed-point residual ‖x − G(x)‖.
-    pub motion: f64,
+    pub residual: f64,
 }
 
-impl Iterate {
+impl AndersonIterate {
     fn new(map: &mut impl ForwardBackward, x: Vec<f64>, force: Vec<f64>, step: f64) -> Result<Self> {
         let mut target = vec![0.0; x.len()];
         let mut image = vec![0.0; x.len()];
         add_scaled(&x, -step, &force, &mut target);
         map.backward(&target, step, &mut image)?;
-        Ok(Self { motion: distance(&x, &image), x, force, image })
+        Ok(Self { residual: distance(&x, &image), x, force, image })
     }
 
     fn displacement(&self) -> Vec<f64> {
@@ -60,7 +60,7 @@ impl Iterate {
 }
 
 /// Σ αₖ G(xₖ). The least-squares problem is solved by modified Gram-Schmidt on differences from the newest iterate.
-fn extrapolate(newest: &Iterate, older: &VecDeque<Iterate>) -> Vec<f64> {
+fn extrapolate(newest: &AndersonIterate, older: &VecDeque<AndersonIterate>) -> Vec<f64> {
     let own = newest.displacement();
     let mut point = newest.image.clone();
     let mut orthonormal: Vec<(Vec<f64>, Vec<f64>)> = Vec::new();
@@ -95,19 +95,19 @@ pub fn accelerate(
     step: &mut f64,
     patience: usize,
 ) -> Result<bool> {
-    let mut current = Iterate::new(map, start.to_vec(), force.to_vec(), *step)?;
+    let mut current = AndersonIterate::new(map, start.to_vec(), force.to_vec(), *step)?;
     let mut older = VecDeque::new();
     let mut stall = Stall::new(0.5);
     loop {
         if map.visit(&current, *step)? {
             return Ok(true);
         }
-        if stall.note(current.motion / *step) > patience || current.motion == 0.0 {
+        if stall.note(current.residual / *step) > patience || current.residual == 0.0 {
             return Ok(false);
         }
         let mut x = extrapolate(&current, &older);
         if !older.is_empty() {
-            let radius = LONGEST_EXTRAPOLATION * current.motion + 0.1 * norm(&current.x);
+            let radius = LONGEST_EXTRAPOLATION * current.residual + 0.1 * norm(&current.x);
             let unlimited = x.clone();
             let fraction = (radius / distance(&x, &current.image)).min(1.0);
             between(&current.image, fraction, &unlimited, &mut x);
@@ -117,9 +117,9 @@ pub fn accelerate(
         let is_defined = defined(map.forward(&x, &mut force))?.is_some();
         // A local Lipschitz constant of step · forward. Above 2, the plain iteration is unstable.
         let lipschitz = *step * distance(&force, &current.force) / distance(&x, &current.x);
-        let next = if is_defined { Some(Iterate::new(map, x, force, *step)?) } else { None };
+        let next = if is_defined { Some(AndersonIterate::new(map, x, force, *step)?) } else { None };
         let is_plain = older.is_empty();
-        match next.filter(|next| next.motion <= 2.0 * current.motion && !(is_plain && lipschitz > 2.0)) {
+        match next.filter(|next| next.residual <= 2.0 * current.residual && !(is_plain && lipschitz > 2.0)) {
             Some(next) => {
                 older.push_front(std::mem::replace(&mut current, next));
                 older.truncate(MEMORY.min(start.len() + 1));
@@ -132,7 +132,7 @@ pub fn accelerate(
             None => older.clear(),
         }
         if is_plain {
-            current = Iterate::new(map, current.x, current.force, *step)?;
+            current = AndersonIterate::new(map, current.x, current.force, *step)?;
         }
     }
 }

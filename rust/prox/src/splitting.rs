@@ -85,7 +85,7 @@ impl Splitting {
         v: &mut [f64],
         watch: &Watch,
     ) -> Result<()> {
-        watch.look()?;
+        watch.check_now()?;
         let opaque = &self.program.region().opaque;
         if let Some(piece) = opaque.get(part) {
             return piece.shape.project(&mut v[piece.span.clone()], &mut self.scratch).map(drop);

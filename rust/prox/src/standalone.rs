@@ -30,7 +30,8 @@ impl Projector {
 pub fn prox(
     f: Bifunction,
     region: Arc<Region>,
-    [a, c]: [&[f64]; 2],
+    a: &[f64],
+    c: &[f64],
     rho: f64,
     watch: &Watch,
 ) -> Result<Vec<f64>> {
@@ -45,7 +46,7 @@ pub fn prox(
     problem.f.anchor(&mut section, cx)?;
     let mut subproblems =
         Subproblems::new(&problem, &Options { method: Method::Extragradient, ..Options::default() });
-    subproblems.prox(&problem, (&section, c), rho, &mut out, cx)?;
+    subproblems.prox(&problem, &section, c, rho, &mut out, cx)?;
     Ok(out)
 }
 
@@ -70,7 +71,7 @@ mod tests {
         let by_matrices = bifunction::quadratic(identity.clone(), &identity, vec![0.0; 2]).unwrap();
         let by_values = bifunction::minimization(Arc::new(|x| Ok(x[0] * x[0] + x[1] * x[1])), None, None);
         for f in [by_matrices, by_values] {
-            let y = prox(f, half_plane().into(), [&[0.0, 0.0], &[6.0, 2.0]], 0.5, &Watch::default()).unwrap();
+            let y = prox(f, half_plane().into(), &[0.0, 0.0], &[6.0, 2.0], 0.5, &Watch::default()).unwrap();
             assert!(distance(&y, &[1.5, -0.5]) < 1e-7, "{y:?}");
         }
     }
@@ -79,7 +80,7 @@ mod tests {
     fn a_term_is_solved_through_its_epigraph() {
         let zero = bifunction::affine(Matrix::scalar(2, 0.0), vec![0.0; 2]).unwrap();
         let f = zero.plus(term::l1_norm(vec![1.0]).unwrap()).unwrap();
-        let y = prox(f, half_plane().into(), [&[0.0, 0.0], &[2.5, 0.5]], 1.0, &Watch::default()).unwrap();
+        let y = prox(f, half_plane().into(), &[0.0, 0.0], &[2.5, 0.5], 1.0, &Watch::default()).unwrap();
         assert!(distance(&y, &[1.0, 0.0]) < 1e-12, "{y:?}");
     }
 

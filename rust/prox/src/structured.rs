@@ -5,7 +5,9 @@
 
 use std::sync::Arc;
 
-use equipoise_affine::{ActiveSet, CLOSE, Engine, Prover, System, phases, require_a_point};
+use equipoise_affine::{
+    CLOSE, DualActiveSet, Engine, InfeasibilityMonitor, System, phases, require_feasible,
+};
 use equipoise_linalg::Matrix;
 use equipoise_linalg::vector::{all_finite, max_abs};
 use equipoise_problem::precision::LARGEST_SQUARABLE;
@@ -32,7 +34,7 @@ pub(crate) struct StructuredProgram {
     has_crossed_bounds: bool,
     lifted: Option<Lifted>,
     /// Each solver with the ρ in its Hessian.
-    active_set: Option<(f64, ActiveSet)>,
+    active_set: Option<(f64, DualActiveSet)>,
     engine: Option<(f64, Engine)>,
     /// The answer with its auxiliary variables, and scratch space for the linear term.
     point: Vec<f64>,
@@ -110,7 +112,7 @@ impl StructuredProgram {
 
     pub fn solve(&mut self, rho: f64, target: &[f64], out: &mut [f64], watch: &Watch) -> Result<()> {
         if self.has_crossed_bounds {
-            return require_a_point(&self.region, watch);
+            return require_feasible(&self.region, watch);
         }
         if !(0.0..LARGEST_SQUARABLE).contains(&max_abs(target)) {
             return Err(Error::halt(Status::Diverged));
@@ -171,12 +173,12 @@ impl StructuredProgram {
         let dim = target.len();
         let Some(Lifted { region, cost }) = &self.lifted else { return Ok(false) };
         if self.active_set.as_ref().is_none_or(|(built_for, _)| *built_for != key) {
-            if !ActiveSet::suits(region, self.curvature.as_deref()) {
+            if !DualActiveSet::suits(region, self.curvature.as_deref()) {
                 return Ok(false);
             }
             let curvature = self.curvature.as_deref().map(|curvature| (2.0 * rho, curvature));
             self.active_set =
-                ActiveSet::new(region, curvature, AUXILIARY_WEIGHT)?.map(|solver| (key, solver));
+                DualActiveSet::new(region, curvature, AUXILIARY_WEIGHT)?.map(|solver| (key, solver));
         }
         let Some((_, solver)) = &mut self.active_set else { return Ok(false) };
         if cost.is_empty() {
@@ -223,13 +225,13 @@ impl StructuredProgram {
             Subsolver::Auto => phases::SUBPROBLEM,
             Subsolver::Clarabel => phases::SUBPROBLEM_BY_CLARABEL,
         };
-        if !engine.solve(phases, &mut Prover::of_set(region, watch))? {
+        if !engine.solve(phases, &mut InfeasibilityMonitor::of_set(region, watch))? {
             // Cones can't always be met to the last digit, so a small error there doesn't suggest that K is empty.
             if region.cones.is_empty() || engine.best.error > CLOSE {
-                require_a_point(&self.region, watch)?;
+                require_feasible(&self.region, watch)?;
             }
             if engine.best.error > CLOSE {
-                engine.go_on(phases::LAST_RESORT, &mut watch)?;
+                engine.continue_with(phases::LAST_RESORT, &mut watch)?;
             }
             if !(engine.best.error <= ACCEPTABLE_ERROR && all_finite(&engine.best.z)) {
                 return Err(Error::stalled(

@@ -119,7 +119,7 @@ fn gap(run: &mut Run, section: &Section, start: &[f64]) -> Result<f64> {
         region.row_blocks().into_iter().flat_map(|rows| &rows.rhs).chain(&region.lower).chain(&region.upper);
     let largest_limit =
         radii.chain(limits.map(|limit| limit.abs())).filter(|limit| limit.is_finite()).fold(0.0, f64::max);
-    let scale = max_abs(start).max(run.reach());
+    let scale = max_abs(start).max(run.data_size());
     let unbounded_beyond = (UNBOUNDED * scale).max(UNBOUNDED.sqrt() * largest_limit);
     // The sum of the magnitudes of the terms of each force, which sets its rounding error.
     let mut term_sizes = run.probed_sizes().to_vec();

@@ -27,7 +27,7 @@ mod sensitivity;
 mod several;
 mod solver;
 
-pub use batch::{Batch, BatchData, Neighbours, Plan, Starts, Summary};
+pub use batch::{Batch, BatchData, BatchPlan, Starts, Summary, WarmStartPolicy};
 pub use certify::{Certificate, certify};
 pub use equipoise_linalg::inertia::is_semidefinite;
 pub use equipoise_linalg::vector::simd;
@@ -39,5 +39,5 @@ pub use equipoise_problem::{
 };
 pub use equipoise_prox::{Projector, prox};
 pub use sensitivity::{Caveat, Sensitivity};
-pub use several::{Solutions, Solving, solve_all};
+pub use several::{HasSolver, Solutions, solve_all};
 pub use solver::{Offered, Solver};

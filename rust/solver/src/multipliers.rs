@@ -14,15 +14,15 @@ const SIGNIFICANT_RATIO: f64 = 16.0;
 /// The multipliers of a projection are accurate only to the rounding error of the largest variable, which is poor if the
 /// units differ. So those of a Newton step are tried too, and are kept if their residual is significantly smaller.
 pub(crate) fn verdict_with_best_multipliers(run: &mut Run) -> Result<Verdict> {
-    let first = run.weigh(None)?;
-    let needs_dual = run.problem.lifted_region().row_count() > 0 && !run.problem.is_shaped();
+    let first = run.compute_verdict(None)?;
+    let needs_dual = run.problem.lifted_region().row_count() > 0 && !run.problem.has_curved_projection();
     if !needs_dual || first.residual <= SIGNIFICANT_RATIO * ROUNDING {
         return Ok(first);
     }
     let Some(dual) = attempt(dual_at(run))?.flatten() else { return Ok(first) };
     let projected = run.dual().map(<[f64]>::to_vec);
     run.set_dual(Some(dual));
-    let second = run.weigh(None)?;
+    let second = run.compute_verdict(None)?;
     if SIGNIFICANT_RATIO * second.residual < first.residual {
         return Ok(second);
     }

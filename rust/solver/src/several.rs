@@ -23,7 +23,7 @@ const DUPLICATE_FACTOR: f64 = 10.0;
 const RADII: [f64; 5] = [1.0, 0.3, 3.0, 10.0, 100.0];
 
 /// A solver, or something that wraps one and says more about its outcomes.
-pub trait Solving {
+pub trait HasSolver {
     type Answer: AsRef<Outcome>;
 
     fn solver(&mut self) -> &mut Solver;
@@ -31,7 +31,7 @@ pub trait Solving {
     fn solve_from(&mut self, start: Option<&[f64]>, watch: &Watch) -> Result<Self::Answer>;
 }
 
-impl Solving for Solver {
+impl HasSolver for Solver {
     type Answer = Outcome;
 
     fn solver(&mut self) -> &mut Solver {
@@ -50,7 +50,7 @@ pub struct Solutions<T> {
     pub is_out_of_time: bool,
 }
 
-struct Multistart<'a, S: Solving> {
+struct Multistart<'a, S: HasSolver> {
     solving: &'a mut S,
     watch: &'a Watch,
     limit: usize,
@@ -58,7 +58,7 @@ struct Multistart<'a, S: Solving> {
 }
 
 /// At most `limit` distinct solutions. The solver's time limit holds for the whole search.
-pub fn solve_all<S: Solving>(
+pub fn solve_all<S: HasSolver>(
     solving: &mut S,
     start: Option<&[f64]>,
     limit: usize,
@@ -78,7 +78,7 @@ pub fn solve_all<S: Solving>(
     }
 }
 
-impl<S: Solving> Multistart<'_, S> {
+impl<S: HasSolver> Multistart<'_, S> {
     fn run(&mut self, start: Option<&[f64]>) -> Result<()> {
         let first = self.watch.nested(|watch| self.solving.solve_from(start, watch))?;
         let Outcome { x, status, iterations, is_cancelled, .. } = first.as_ref();
@@ -125,7 +125,7 @@ impl<S: Solving> Multistart<'_, S> {
     }
 
     fn solve(&mut self, start: &[f64]) -> Result<Option<S::Answer>> {
-        self.watch.look()?;
+        self.watch.check_now()?;
         let answer = self.watch.nested(|watch| self.solving.solve_from(Some(start), watch))?;
         match answer.as_ref() {
             Outcome { status: Status::Solved, .. } => Ok(Some(answer)),

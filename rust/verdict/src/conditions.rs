@@ -281,7 +281,7 @@ impl KktResidual {
 
             // The cone is mapped onto itself so that no row's constant is lost beside another row's terms.
             let constants = &region.conic.rhs[row - linear_rows..];
-            let size = cone.level((&self.sizes[span], constants), &mut slack, &mut multiplier);
+            let size = cone.rescale(&self.sizes[span], constants, &mut slack, &mut multiplier);
             for entry in &mut slack {
                 *entry /= size.max(f64::MIN_POSITIVE);
             }

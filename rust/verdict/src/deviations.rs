@@ -19,13 +19,13 @@ use equipoise_linalg::Dense;
 use equipoise_linalg::krylov::least_eigenvector;
 use equipoise_linalg::symmetric::eigen;
 use equipoise_linalg::vector::{between, larger, max_abs, uniform_hash};
-use equipoise_problem::bifunction::{Balance, BlackBox, Objection, Section};
+use equipoise_problem::bifunction::{BlackBox, Objection, Section, StationaryPoint};
 use equipoise_problem::error::{attempt, defined};
 use equipoise_problem::precision::ROUNDING;
 use equipoise_problem::{Context, Problem, Result};
 use equipoise_prox::Subproblems;
 
-use crate::moves::{Choice, Effect, Search, Surroundings};
+use crate::moves::{Effect, MoveSearch, Neighbourhood, PlayerProblem};
 use crate::verdict::FEASIBILITY_TOL;
 
 /// The step of the second differences, as a fraction of each variable's length.
@@ -91,7 +91,7 @@ struct Deviations<'a> {
     problem: &'a Problem,
     subproblems: &'a mut Subproblems,
     section: &'a Section,
-    at: Balance<'a>,
+    at: StationaryPoint<'a>,
     player: usize,
     /// The indices in x of the player's variables.
     variables: &'a [usize],
@@ -103,7 +103,7 @@ pub(crate) fn objection(
     problem: &Problem,
     black_box: &dyn BlackBox,
     subproblems: &mut Subproblems,
-    at: Balance,
+    at: StationaryPoint,
     cx: Context,
 ) -> Result<Option<Objection>> {
     let section = Section::at(at.x);
@@ -132,7 +132,7 @@ impl Deviations<'_> {
     }
 
     fn improving_move(&mut self, black_box: &dyn BlackBox) -> Result<Option<Vec<f64>>> {
-        let mut around = Surroundings::new(self.variables, self.at.x, (self.cx.lower, self.cx.upper));
+        let mut around = Neighbourhood::new(self.variables, self.at.x, self.cx.lower, self.cx.upper);
         let found = self.improving_move_in(&around, black_box)?;
         // A variable that is far smaller than the others may be an inexact zero. Moves in proportion to it would be too
         // short to show a gain, so the test is repeated with the common length for such variables.
@@ -144,7 +144,7 @@ impl Deviations<'_> {
 
     fn improving_move_in(
         &mut self,
-        around: &Surroundings,
+        around: &Neighbourhood,
         black_box: &dyn BlackBox,
     ) -> Result<Option<Vec<f64>>> {
         let n = self.variables.len();
@@ -162,7 +162,7 @@ impl Deviations<'_> {
 
         // Each axis points to the side on which the bound is farther, so that no bound cuts its moves short.
         let axis = |position: usize| {
-            let [down, up] = around.room[position];
+            let [down, up] = around.distances_to_bounds[position];
             FreeAxis { position, length: around.lengths[position].copysign(down.max(-f64::MAX) + up) }
         };
         let axes = FreeAxes { axes: free.into_iter().map(axis).collect(), variable_count: n };
@@ -170,7 +170,7 @@ impl Deviations<'_> {
         let flattest = directions[0].clone();
         let opposite: Vec<f64> = flattest.iter().map(|entry| -entry).collect();
 
-        let mut search = Search::new(around, self);
+        let mut search = MoveSearch::new(around, self);
         if max_abs(&inward) > 0.0 {
             is_strict_minimum &= search.try_move(&inward, INWARD_STEP, false)?;
             for step in SHORT_INWARD_STEPS {
@@ -329,9 +329,9 @@ impl Deviations<'_> {
     }
 }
 
-impl Choice for Deviations<'_> {
+impl PlayerProblem for Deviations<'_> {
     fn effect(&mut self, step: &mut [f64], keeps_active: bool) -> Result<Option<Effect>> {
-        let Balance { x, force, sizes, residual, .. } = self.at;
+        let StationaryPoint { x, force, sizes, residual, .. } = self.at;
         let mut target = self.moved(step);
         let largest_force = self.variables.iter().map(|&i| force[i].abs()).fold(0.0, larger);
         if keeps_active && self.variables.iter().any(|&i| force[i].abs() > GRADIENT_TOL * sizes[i]) {

@@ -17,7 +17,7 @@
 //!
 //! "Large" is [`ForceError::is_large_beside`].
 
-use equipoise_linalg::vector::{GOLDEN_SHARE, larger};
+use equipoise_linalg::vector::{GOLDEN_FRACTION, larger};
 use equipoise_problem::bifunction::Section;
 use equipoise_problem::error::attempt;
 use equipoise_problem::precision::ROUNDING;
@@ -77,7 +77,7 @@ pub(crate) fn force_with_hidden_error(
 
 /// The golden-ratio sequence: weights in [0, 1), of which successive ones are far apart.
 fn uneven_weight(rank: usize) -> f64 {
-    (GOLDEN_SHARE * rank as f64).fract()
+    (GOLDEN_FRACTION * rank as f64).fract()
 }
 
 /// |F(x + h w ∘ d) − F(x)| / h, where `weight` gives w for each position among the suspects.

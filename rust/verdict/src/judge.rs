@@ -8,9 +8,9 @@
 //!
 //! Given a tolerance, steps 3 to 5 run only for a point that has passed the first two.
 
-use equipoise_affine::require_a_point;
+use equipoise_affine::require_feasible;
 use equipoise_linalg::vector::{all_finite, max_abs};
-use equipoise_problem::bifunction::{Balance, Objection};
+use equipoise_problem::bifunction::{Objection, StationaryPoint};
 use equipoise_problem::error::attempt;
 use equipoise_problem::{Context, Multipliers, Problem, Result};
 use equipoise_prox::Subproblems;
@@ -74,18 +74,19 @@ impl Judge {
         cx: Context,
     ) -> Result<Verdict> {
         let is_passing = |verdict: &Verdict| tol.is_some_and(|tol| verdict.is_solution(tol));
-        let mut verdict = if problem.has_multipliers() || (at.dual.is_some() && !problem.is_shaped()) {
-            self.has_multipliers = problem.has_multipliers();
-            self.is_kkt_current = true;
-            self.kkt.verdict(problem, &mut self.probes, at, tol, cx)?
-        } else {
-            let measurements = Measurements {
-                kkt: &mut self.kkt,
-                probes: &mut self.probes,
-                force_errors: &mut self.projection_errors,
+        let mut verdict =
+            if problem.has_multipliers() || (at.dual.is_some() && !problem.has_curved_projection()) {
+                self.has_multipliers = problem.has_multipliers();
+                self.is_kkt_current = true;
+                self.kkt.verdict(problem, &mut self.probes, at, tol, cx)?
+            } else {
+                let measurements = Measurements {
+                    kkt: &mut self.kkt,
+                    probes: &mut self.probes,
+                    force_errors: &mut self.projection_errors,
+                };
+                proximal::by_projection(problem, subproblems, measurements, at, tol, cx)?
             };
-            proximal::by_projection(problem, subproblems, measurements, at, tol, cx)?
-        };
 
         // The true subproblem can overturn the first-order error either way. It refutes a passing point, by an error
         // above √tol, where a user's own prox knows of constraints that the subgradient doesn't. And it clears a
@@ -115,7 +116,7 @@ impl Judge {
             self.check_players(problem, subproblems, at, &mut verdict, cx)?;
         }
         if is_passing(&verdict) && self.has_multipliers && self.kkt.may_hide_conflict(&problem.region) {
-            require_a_point(&problem.region, cx.watch)?;
+            require_feasible(&problem.region, cx.watch)?;
         }
         Ok(verdict)
     }
@@ -160,10 +161,10 @@ impl Judge {
         verdict: &mut Verdict,
         cx: Context,
     ) -> Result<()> {
-        let balance = Balance {
+        let balance = StationaryPoint {
             x: at.x,
             force: at.force,
-            prices: self.has_multipliers.then(|| self.kkt.row_multipliers(at.x.len())),
+            multipliers: self.has_multipliers.then(|| self.kkt.row_multipliers(at.x.len())),
             gradient: if self.has_multipliers { self.kkt.values() } else { at.force },
             sizes: self.probes.sizes_or(&self.kkt.sizes),
             residual: verdict.residual,
@@ -176,7 +177,7 @@ impl Judge {
         if let Some(Objection { player, better }) = objection {
             let place = if better.is_some() { Place::Player(player) } else { Place::Loss(player) };
             verdict.record_error(1.0, place);
-            verdict.objection = better;
+            verdict.better_point = better;
         }
         Ok(())
     }

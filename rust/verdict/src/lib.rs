@@ -65,6 +65,6 @@ mod tests;
 mod verdict;
 
 pub use judge::Judge;
-pub use moves::{Choice, Effect, Search, Surroundings};
+pub use moves::{Effect, MoveSearch, Neighbourhood, PlayerProblem};
 pub use origin::{GROWTH_LIMIT, Origin};
 pub use verdict::{BALANCED, Candidate, Obstacle, Place, Verdict};

@@ -40,7 +40,7 @@ pub struct Effect {
 }
 
 /// One player's own minimization problem around a point, with the other players fixed.
-pub trait Choice {
+pub trait PlayerProblem {
     /// Replaces `step` by a feasible move nearby, and evaluates that. `None` if there is none, or if the loss is
     /// undefined there. With `keeps_active` the move stays on the constraints that have a nonzero multiplier, since
     /// leaving those raises the loss to first order.
@@ -48,18 +48,18 @@ pub trait Choice {
 }
 
 /// For each of a player's variables: how far it can move, and the length that its moves are relative to.
-pub struct Surroundings {
+pub struct Neighbourhood {
     /// [lower − x, upper − x]
-    pub room: Vec<[f64; 2]>,
+    pub distances_to_bounds: Vec<[f64; 2]>,
     /// |x|, or the common length if x is zero. It is at most upper − lower.
     pub lengths: Vec<f64>,
     /// One length for all of the player's variables. It serves those that are zero, or may be inexact zeros.
     pub common: f64,
 }
 
-impl Surroundings {
+impl Neighbourhood {
     /// `variables` holds the indices of the player's variables in x and in the bounds.
-    pub fn new(variables: &[usize], x: &[f64], (lower, upper): (&[f64], &[f64])) -> Self {
+    pub fn new(variables: &[usize], x: &[f64], lower: &[f64], upper: &[f64]) -> Self {
         let offsets: Vec<[f64; 2]> = variables.iter().map(|&i| [lower[i] - x[i], upper[i] - x[i]]).collect();
         // The width of a finite interval shows that a tiny x is near zero, and not just in small units. It counts only up
         // to one, since a distant bound may stand for infinity.
@@ -72,7 +72,7 @@ impl Surroundings {
             let length = if x[i] == 0.0 { common } else { x[i].abs() };
             lengths.push(length.min(up - down));
         }
-        Self { room: offsets, lengths, common }
+        Self { distances_to_bounds: offsets, lengths, common }
     }
 
     /// A direction's `entry` for variable i, with its sign reversed if a bound blocks it.
@@ -82,16 +82,16 @@ impl Surroundings {
 
     /// Whether variable i is on the bound that `entry` points to.
     pub fn is_blocked(&self, i: usize, entry: f64) -> bool {
-        let [down, up] = self.room[i];
+        let [down, up] = self.distances_to_bounds[i];
         if entry > 0.0 { up == 0.0 } else { down == 0.0 }
     }
 
     pub(crate) fn is_on_bound(&self, i: usize) -> bool {
-        self.room[i].contains(&0.0)
+        self.distances_to_bounds[i].contains(&0.0)
     }
 
     pub(crate) fn is_fixed(&self, i: usize) -> bool {
-        self.room[i] == [0.0; 2]
+        self.distances_to_bounds[i] == [0.0; 2]
     }
 
     /// Gives the common length to the variables whose own is below this fraction of it. False if there are none.
@@ -108,7 +108,7 @@ impl Surroundings {
 
     /// The common length, as far as the bounds of variable i allow.
     fn common_length_of(&self, i: usize) -> f64 {
-        let [down, up] = self.room[i];
+        let [down, up] = self.distances_to_bounds[i];
         self.common.min(up - down)
     }
 }
@@ -128,9 +128,9 @@ struct FlatDirection {
     steepness: Steepness,
 }
 
-pub struct Search<'a> {
-    around: &'a Surroundings,
-    player: &'a mut dyn Choice,
+pub struct MoveSearch<'a> {
+    around: &'a Neighbourhood,
+    player: &'a mut dyn PlayerProblem,
     /// The last move that was tried.
     trial: Vec<f64>,
     /// How many pseudo-random numbers have been drawn.
@@ -141,9 +141,16 @@ pub struct Search<'a> {
     pub found: Option<Vec<f64>>,
 }
 
-impl<'a> Search<'a> {
-    pub fn new(around: &'a Surroundings, player: &'a mut dyn Choice) -> Self {
-        Self { around, player, trial: vec![0.0; around.room.len()], draws: 0, flattest: None, found: None }
+impl<'a> MoveSearch<'a> {
+    pub fn new(around: &'a Neighbourhood, player: &'a mut dyn PlayerProblem) -> Self {
+        Self {
+            around,
+            player,
+            trial: vec![0.0; around.distances_to_bounds.len()],
+            draws: 0,
+            flattest: None,
+            found: None,
+        }
     }
 
     /// The next pseudo-random number in [0, 1).
@@ -154,7 +161,9 @@ impl<'a> Search<'a> {
 
     /// Evaluates the move `step · direction`, clipped to the bounds.
     fn evaluate(&mut self, direction: &[f64], step: f64, keeps_active: bool) -> Result<Option<Effect>> {
-        for ((trial, entry), [down, up]) in self.trial.iter_mut().zip(direction).zip(&self.around.room) {
+        for ((trial, entry), [down, up]) in
+            self.trial.iter_mut().zip(direction).zip(&self.around.distances_to_bounds)
+        {
             *trial = (step * entry).max(*down).min(*up);
         }
         if max_abs(&self.trial) == 0.0 { Ok(None) } else { self.player.effect(&mut self.trial, keeps_active) }
@@ -209,7 +218,7 @@ impl<'a> Search<'a> {
     /// curvature. `effort` is the number of pseudo-random directions, and the other parts are limited in proportion.
     pub fn run(&mut self, hints: &[Vec<f64>], effort: usize) -> Result<()> {
         let around = self.around;
-        let n = around.room.len();
+        let n = around.distances_to_bounds.len();
         let scaled =
             |hint: &Vec<f64>| hint.iter().map(|entry| entry / max_abs(hint) * around.common).collect();
         let hints: Vec<Vec<f64>> =
@@ -236,7 +245,7 @@ impl<'a> Search<'a> {
 
     /// Tries up to `max_axes` coordinate axes, evenly spaced among the variables, to both sides.
     fn try_axes(&mut self, max_axes: usize) -> Result<()> {
-        let n = self.around.room.len();
+        let n = self.around.distances_to_bounds.len();
         let mut axis = vec![0.0; n];
         for i in (0..n).step_by(n.div_ceil(max_axes).max(1)) {
             for sign in [1.0, -1.0] {
@@ -336,7 +345,7 @@ impl<'a> Search<'a> {
         let density = if self.draw() < 0.5 { 1.0 } else { 0.6 };
         let base_sign = if self.draw() < 0.25 { -1.0 } else { 1.0 };
         let amplitude = if base.is_some() { 0.1f64.powf(DECADES * self.draw().powi(2)) } else { 1.0 };
-        let mut direction = base.unwrap_or_else(|| vec![0.0; around.room.len()]);
+        let mut direction = base.unwrap_or_else(|| vec![0.0; around.distances_to_bounds.len()]);
         for (i, entry) in direction.iter_mut().enumerate() {
             let length = if uses_common_length { around.common_length_of(i) } else { around.lengths[i] };
             let size = if self.draw() < density { 0.1f64.powf(decades * self.draw().powi(2)) } else { 0.0 };
@@ -379,16 +388,16 @@ mod tests {
 
     struct TestLoss(fn(&[f64]) -> f64);
 
-    impl Choice for TestLoss {
+    impl PlayerProblem for TestLoss {
         fn effect(&mut self, step: &mut [f64], _: bool) -> Result<Option<Effect>> {
             Ok(Some(Effect { change: self.0(step), doubt: 0.0 }))
         }
     }
 
     fn gains_at_the_origin(lower: f64, loss: fn(&[f64]) -> f64) -> bool {
-        let around = Surroundings::new(&[0, 1, 2], &[0.0; 3], (&[lower; 3], &[f64::INFINITY; 3]));
+        let around = Neighbourhood::new(&[0, 1, 2], &[0.0; 3], &[lower; 3], &[f64::INFINITY; 3]);
         let mut player = TestLoss(loss);
-        let mut search = Search::new(&around, &mut player);
+        let mut search = MoveSearch::new(&around, &mut player);
         search.run(&[], 200).unwrap();
         search.found.is_some()
     }

@@ -341,9 +341,9 @@ pub(crate) fn by_subproblem(
     let mut y = vec![0.0; n];
     problem.f.anchor(&mut section, cx)?;
     // This flag steers the methods' step size, which judging a point must not change.
-    let was_strained = subproblems.is_strained;
-    let solved = subproblems.prox(problem, (&section, at.x), blocks.of(0).step, &mut y, cx);
-    subproblems.is_strained = was_strained;
+    let was_slow_before = subproblems.was_slow;
+    let solved = subproblems.prox(problem, &section, at.x, blocks.of(0).step, &mut y, cx);
+    subproblems.was_slow = was_slow_before;
     solved?;
     Ok(ProxStep { blocks: &blocks, at, y: &y, error: subproblems.error, cx }.verdict(&sizes))
 }

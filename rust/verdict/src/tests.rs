@@ -3,8 +3,10 @@
 use std::sync::Arc;
 
 use equipoise_linalg::{Dense, Matrix};
-use equipoise_problem::bifunction::{self, Balance, Bifunction, Kernel, Objection, Section, Structure};
-use equipoise_problem::linear::{Choice, Jacobian, JacobianProducts};
+use equipoise_problem::bifunction::{
+    self, Bifunction, Kernel, Objection, Section, StationaryPoint, Structure,
+};
+use equipoise_problem::linear::{Jacobian, JacobianChoice, JacobianProducts};
 use equipoise_problem::program::Losses;
 use equipoise_problem::set::{self, Region};
 use equipoise_problem::{Context, Options, Problem, Result, Watch};
@@ -140,8 +142,8 @@ fn large_multipliers_of_redundant_rows_excuse_no_error() {
 struct RedundantConstraints;
 
 impl Structure for RedundantConstraints {
-    fn jacobian_form(&self) -> Choice {
-        Choice::Explicit
+    fn jacobian_form(&self) -> JacobianChoice {
+        JacobianChoice::Explicit
     }
 
     fn formed_jacobian(&self, _: &[f64], _: &Watch) -> Result<Jacobian> {
@@ -160,7 +162,7 @@ impl Structure for RedundantConstraints {
         3..5
     }
 
-    fn shares(&self) -> std::ops::Range<usize> {
+    fn kink_weights(&self) -> std::ops::Range<usize> {
         0..0
     }
 
@@ -168,7 +170,7 @@ impl Structure for RedundantConstraints {
         None
     }
 
-    fn objection(&self, _: &Region, _: Balance, _: Context) -> Result<Option<Objection>> {
+    fn objection(&self, _: &Region, _: StationaryPoint, _: Context) -> Result<Option<Objection>> {
         Ok(None)
     }
 }

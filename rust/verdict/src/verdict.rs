@@ -65,7 +65,7 @@ pub struct Verdict {
     pub most_violated: Place,
     pub obstacle: Option<Obstacle>,
     /// A point y of K with f(x, y) < 0. It refutes x, although the first-order conditions may hold there.
-    pub objection: Option<Vec<f64>>,
+    pub better_point: Option<Vec<f64>>,
 }
 
 impl Verdict {
@@ -76,7 +76,7 @@ impl Verdict {
         excess: 0.0,
         most_violated: Place::Unknown,
         obstacle: None,
-        objection: None,
+        better_point: None,
     };
     /// The verdict on a point that can't be judged, as where the operator is undefined.
     pub const UNKNOWN: Self = Self {
@@ -85,7 +85,7 @@ impl Verdict {
         excess: 0.0,
         most_violated: Place::Unknown,
         obstacle: None,
-        objection: None,
+        better_point: None,
     };
 
     /// The one test that grants `solved`.

@@ -40,7 +40,7 @@ struct ParticularSolution {
 }
 
 /// A solver for quadratic programs that share their Hessian and their constraints' matrices.
-pub struct ActiveSet {
+pub struct DualActiveSet {
     n: usize,
     hessian: Dense,
     constraints: ScaledConstraints,
@@ -63,7 +63,7 @@ pub struct ActiveSet {
     dual_step: Vec<f64>,
 }
 
-impl ActiveSet {
+impl DualActiveSet {
     /// Whether the region has no cones, and the program is small enough or dense enough for dense factors.
     pub fn suits(region: &Region, quadratic: Option<&Matrix>) -> bool {
         /// A program whose dense matrices have up to this many entries always suits.

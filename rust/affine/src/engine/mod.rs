@@ -5,7 +5,7 @@ mod sensitivity;
 
 use equipoise_problem::Result;
 pub use nonlinear::NonlinearOperator;
-pub use sensitivity::Rest;
+pub use sensitivity::BoundStatus;
 
 use crate::horizon::Horizon;
 use crate::kkt::KktSolver;
@@ -101,11 +101,11 @@ impl Engine {
     /// Runs the phases on the present data, and returns whether the monitor accepted a point.
     pub fn solve(&mut self, phases: Phases, monitor: &mut dyn Monitor) -> Result<bool> {
         self.best.error = f64::INFINITY;
-        self.go_on(phases, monitor)
+        self.continue_with(phases, monitor)
     }
 
     /// Runs further phases on the same data, and keeps the best point of the earlier ones.
-    pub fn go_on(&mut self, phases: Phases, monitor: &mut dyn Monitor) -> Result<bool> {
+    pub fn continue_with(&mut self, phases: Phases, monitor: &mut dyn Monitor) -> Result<bool> {
         let (mut search, working) = self.begin_search(monitor);
         self.is_warm = phase::run(phases, &mut search, working)?;
         Ok(self.is_warm)

@@ -35,7 +35,7 @@ const KINK_THRESHOLD: f64 = 1e-2;
 
 /// Which bound of an unknown is active at a solution.
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub enum Rest {
+pub enum BoundStatus {
     Free,
     Lower,
     Upper,
@@ -97,7 +97,7 @@ impl Engine {
         let mut blocks = system.zero_blocks()?;
         for (block, (start, cone)) in blocks.iter_mut().zip(&system.cones) {
             let unprojected: Vec<f64> = (*start..start + cone.len()).map(|i| z[i] - w[i]).collect();
-            cone.resistance(&unprojected, 0.0, MIN_CONE_DERIVATIVE, &mut block.values);
+            cone.newton_block(&unprojected, 0.0, MIN_CONE_DERIVATIVE, &mut block.values);
         }
         if blocks.is_empty() {
             kkt.select(system, sides, watch)?;
@@ -135,20 +135,20 @@ impl Engine {
 
     /// The status of each unknown. Where the bounds are equal, the sign of the slack decides, and a slack below `tol`
     /// times the point's size counts as zero.
-    pub fn rests(&self, tol: f64) -> Vec<Rest> {
+    pub fn bound_statuses(&self, tol: f64) -> Vec<BoundStatus> {
         let System { lower, upper, .. } = &self.system;
         let tolerance = tol * self.system.size(&self.working.z);
         let mut w = vec![0.0; lower.len()];
         self.system.slack(&self.working.z, &mut w);
         let status = |i: usize| match self.working.sides[i] {
             _ if lower[i] == upper[i] => match w[i] {
-                slack if slack > tolerance => Rest::Lower,
-                slack if slack < -tolerance => Rest::Upper,
-                _ => Rest::Both,
+                slack if slack > tolerance => BoundStatus::Lower,
+                slack if slack < -tolerance => BoundStatus::Upper,
+                _ => BoundStatus::Both,
             },
-            Side::Lower => Rest::Lower,
-            Side::Free => Rest::Free,
-            Side::Upper => Rest::Upper,
+            Side::Lower => BoundStatus::Lower,
+            Side::Free => BoundStatus::Free,
+            Side::Upper => BoundStatus::Upper,
         };
         (0..w.len()).map(status).collect()
     }

@@ -85,6 +85,7 @@ impl Factors {
         self.flips.clear();
         self.responses.clear();
         self.starts.clear();
+        self.flipped.resize(shift.len(), 0);
         if self.has_seen_matrix && blocks.is_empty() {
             self.factor.expect_same_entries();
         }
@@ -103,7 +104,6 @@ impl Factors {
     ) -> Result<bool> {
         let n = shift.len();
         // Collects the flips without a branch: each unknown is written, and stays only if the count moves past it.
-        self.flipped.resize(n, 0);
         let mut count = 0;
         for (i, (side, shift)) in sides.iter().zip(shift).enumerate() {
             self.flipped[count] = i;

@@ -11,7 +11,7 @@
 
 use equipoise_linalg::vector::dot;
 use equipoise_linalg::{Block, Factor, Gmres, Matrix, Sparse};
-use equipoise_problem::linear::{Choice, Costs, Form};
+use equipoise_problem::linear::{Costs, Form, JacobianChoice};
 use equipoise_problem::{Result, Watch};
 
 use crate::system::System;
@@ -46,10 +46,12 @@ impl Iterative {
             (Form::Explicit, Matrix::Sparse(matrix))
                 if (0..system.primal).all(|i| system.diagonal(i) > 0.0) =>
             {
-                let Choice::Iterative { budget } = Costs::of_matrix(matrix).cheapest() else { return None };
+                let JacobianChoice::Iterative { budget } = Costs::of_matrix(matrix).cheapest() else {
+                    return None;
+                };
                 let preconditioner = constraint_preconditioner(matrix, system.primal);
                 // If the fill-in comes from the constraint rows, the preconditioner has it too, and nothing is gained.
-                (Costs::of_matrix(&preconditioner).cheapest() == Choice::Explicit)
+                (Costs::of_matrix(&preconditioner).cheapest() == JacobianChoice::Explicit)
                     .then(|| (Self::with_budget(budget), Some(Matrix::Sparse(preconditioner))))
             }
             _ => None,
@@ -113,7 +115,7 @@ impl Iterative {
             };
             let was_fresh = gmres.is_fresh();
             let mut solution: Vec<f64> = x.iter().zip(&weights).map(|(x, weight)| x * weight).collect();
-            let residual = gmres.solve(multiply, (accuracy, max_products), &mut solution)?;
+            let residual = gmres.solve(multiply, accuracy, max_products, &mut solution)?;
             if residual <= MAX_RESIDUAL.min(accuracy.sqrt()) {
                 precondition(&mut solution);
                 x.copy_from_slice(&solution);

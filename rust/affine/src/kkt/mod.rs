@@ -129,7 +129,7 @@ impl KktSolver {
             return Self::new(new);
         }
         let next = Self::by_factors(new);
-        let delta = if self.factors.factor.has_exchanges() { self.delta } else { next.delta };
+        let delta = if self.factors.factor.has_partial_pivoting() { self.delta } else { next.delta };
         Self { factors: Factors::new(self.factors.factor), delta, ..next }
     }
 
@@ -139,7 +139,7 @@ impl KktSolver {
 
     /// Stops assuming that the zeros of a dense matrix stay where they were. It is for a matrix that has changed in place.
     pub fn forget_pattern(&mut self) {
-        self.factors.factor.expect_any_entries();
+        self.factors.factor.forget_diagonal_block();
     }
 
     /// The multiplications and the entries that a factorization of an explicit matrix takes. This ends the use of GMRES.
@@ -164,7 +164,7 @@ impl KktSolver {
 
     /// Switches a sparse matrix to a factorization with pivoting, which needs almost no regularization.
     pub(crate) fn use_pivoting(&mut self, system: &System) -> Result<()> {
-        if self.factors.factor.use_exchanges(self.substitute.as_ref().unwrap_or(&system.matrix))? {
+        if self.factors.factor.use_partial_pivoting(self.substitute.as_ref().unwrap_or(&system.matrix))? {
             self.is_on_active_set = false;
             self.delta = MIN_DELTA;
         }

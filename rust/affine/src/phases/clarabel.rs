@@ -113,7 +113,7 @@ fn constraints(system: &System) -> ConicConstraints {
 
 /// The variables and multipliers that Clarabel finds, unless it fails.
 fn clarabel_point(system: &System, watch: &Watch) -> Result<Option<Vec<f64>>> {
-    watch.look()?;
+    watch.check_now()?;
     memory::require::<f64>(40 * system.work())?;
     let n = system.primal;
     let ConicConstraints { matrix, rhs, cones, unknowns } = constraints(system);
@@ -159,7 +159,7 @@ fn clarabel_point(system: &System, watch: &Watch) -> Result<Option<Vec<f64>>> {
     if let Some(error) = failure.lock().ok().and_then(|mut slot| slot.take()) {
         return Err(error);
     }
-    watch.look()?;
+    watch.check_now()?;
     let is_usable = |status| matches!(status, SolverStatus::Solved | SolverStatus::AlmostSolved);
     let Some(solution) = solution.ok().flatten().filter(|solution| is_usable(solution.status)) else {
         return Ok(None);

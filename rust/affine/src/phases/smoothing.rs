@@ -256,7 +256,7 @@ impl SmoothingPath<'_> {
             self.inverse_derivatives[i] = inverse;
         }
         for (block, &(start, cone)) in blocks.iter_mut().zip(&system.cones) {
-            cone.resistance(
+            cone.newton_block(
                 &unprojected[start..start + cone.len()],
                 mu,
                 MIN_CONE_DERIVATIVE,

@@ -10,7 +10,7 @@ use super::gradient::GRADIENT;
 use super::interior::INTERIOR;
 use super::splitting::SPLITTING;
 use super::*;
-use crate::{Engine, Prover, System};
+use crate::{Engine, InfeasibilityMonitor, System};
 
 fn matrix(values: &[f64]) -> Matrix {
     Matrix::Dense(Dense { rows: values.len() / 2, cols: 2, values: values.to_vec() })
@@ -79,7 +79,7 @@ fn the_interior_run_itself_proves_a_set_empty() {
     let region = budget(-1e-3);
     let watch = Watch::default();
     let mut engine = Engine::new(System::new(&Matrix::without_rows(0), &[], &region).unwrap());
-    let ending = engine.solve(&[&[INTERIOR]], &mut Prover::of_set(&region, &watch));
+    let ending = engine.solve(&[&[INTERIOR]], &mut InfeasibilityMonitor::of_set(&region, &watch));
     assert!(matches!(ending, Err(equipoise_problem::Error::Halt(Status::Infeasible, _))));
 }
 

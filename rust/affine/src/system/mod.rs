@@ -15,7 +15,7 @@ mod curtis_reid;
 mod forms;
 mod scaling;
 
-use equipoise_linalg::vector::{Magnitudes, add_scaled, axpy, clip, max_abs, worst};
+use equipoise_linalg::vector::{Magnitudes, add_scaled, axpy, clip, max_abs, max_or_nan};
 use equipoise_linalg::{Block, Dense, Matrix};
 use equipoise_problem::Result;
 use equipoise_problem::linear::{Form, Jacobian};
@@ -230,7 +230,7 @@ impl System {
 
     /// ‖z‖∞ with a positive floor. Errors at z are relative to this.
     pub fn size(&self, z: &[f64]) -> f64 {
-        worst(max_abs(z), MIN_SIZE_FRACTION * self.smallest_datum)
+        max_or_nan(max_abs(z), MIN_SIZE_FRACTION * self.smallest_datum)
     }
 
     /// The arithmetic in one product with the matrix.

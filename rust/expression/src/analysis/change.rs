@@ -7,7 +7,7 @@ use crate::{Binary, Id, Leaf, Node, Program, Unary};
 
 /// A change, and a bound on its error. It is NaN or infinite where the expression is undefined.
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
-pub struct Change {
+pub struct Increment {
     pub value: f64,
     pub error: f64,
 }
@@ -15,7 +15,7 @@ pub struct Change {
 /// The rounding error of one operation, with a margin for the library's functions.
 const ROUNDING: f64 = 2.0 * f64::EPSILON;
 
-impl Change {
+impl Increment {
     const NONE: Self = Self { value: 0.0, error: 0.0 };
 
     /// Adds a multiple of another change.
@@ -43,71 +43,76 @@ impl Change {
     }
 }
 
-fn product(a: f64, of_a: Change, b: f64, of_b: Change) -> Change {
-    let mut change = Change::NONE.plus(b + of_b.value, of_a).plus(a, of_b);
+fn product(a: f64, of_a: Increment, b: f64, of_b: Increment) -> Increment {
+    let mut change = Increment::NONE.plus(b + of_b.value, of_a).plus(a, of_b);
     change.error += of_b.error * (of_a.value.abs() + of_a.error);
     change
 }
 
 impl Program {
     /// Fills `changes`, one per node, from the `values` before the move. `of_variable` gives each variable's move.
-    pub fn change(&self, values: &[f64], of_variable: impl Fn(usize) -> Change, changes: &mut Vec<Change>) {
-        changes.resize(self.nodes.len(), Change::NONE);
+    pub fn change(
+        &self,
+        values: &[f64],
+        of_variable: impl Fn(usize) -> Increment,
+        changes: &mut Vec<Increment>,
+    ) {
+        changes.resize(self.nodes.len(), Increment::NONE);
         for slot in self.fixed_end()..self.nodes.len() {
             let of = |id: Id| changes[id as usize];
             let value = |id: Id| values[id as usize];
-            let is_unchanged = |id: Id| of(id) == Change::NONE;
+            let is_unchanged = |id: Id| of(id) == Increment::NONE;
             let stays_zero = |id: Id| is_unchanged(id) && value(id) == 0.0;
             changes[slot] = match self.nodes[slot] {
                 Node::Leaf(Leaf::Variable, index) => of_variable(index as usize),
-                Node::Constant(..) | Node::Leaf(..) => Change::NONE,
+                Node::Constant(..) | Node::Leaf(..) => Increment::NONE,
                 Node::Sum(start, len) => {
                     let (weights, operands) = self.terms(start, len);
                     weights
                         .iter()
                         .zip(operands)
-                        .fold(Change::NONE, |sum, (weight, &id)| sum.plus(*weight, of(id)))
+                        .fold(Increment::NONE, |sum, (weight, &id)| sum.plus(*weight, of(id)))
                 }
-                Node::Unary(_, a) if is_unchanged(a) => Change::NONE,
-                Node::Unary(Unary::Negative, a) => Change::NONE.plus(-1.0, of(a)),
+                Node::Unary(_, a) if is_unchanged(a) => Increment::NONE,
+                Node::Unary(Unary::Negative, a) => Increment::NONE.plus(-1.0, of(a)),
                 Node::Unary(Unary::Square, a) => product(value(a), of(a), value(a), of(a)),
                 Node::Unary(Unary::AtMostZero, a) => {
                     // A gate is exactly 0 or 1, so its change has no error.
-                    Change {
+                    Increment {
                         value: Unary::AtMostZero.value(value(a) + of(a).value) - values[slot],
                         error: 0.0,
                     }
                 }
                 Node::Binary(Binary::Gate, a, _) if of(a).value < 0.0 => {
-                    Change::between(values[slot], 0.0, &[])
+                    Increment::between(values[slot], 0.0, &[])
                 }
                 Node::Unary(operation, a) => {
                     let [new, extremes @ ..] = of(a).interval(value(a)).map(|a| operation.value(a));
-                    Change::between(values[slot], new, &extremes)
+                    Increment::between(values[slot], new, &extremes)
                 }
-                Node::Binary(_, a, b) if is_unchanged(a) && is_unchanged(b) => Change::NONE,
-                Node::Binary(Binary::Add, a, b) => Change::NONE.plus(1.0, of(a)).plus(1.0, of(b)),
-                Node::Binary(Binary::Subtract, a, b) => Change::NONE.plus(1.0, of(a)).plus(-1.0, of(b)),
+                Node::Binary(_, a, b) if is_unchanged(a) && is_unchanged(b) => Increment::NONE,
+                Node::Binary(Binary::Add, a, b) => Increment::NONE.plus(1.0, of(a)).plus(1.0, of(b)),
+                Node::Binary(Binary::Subtract, a, b) => Increment::NONE.plus(1.0, of(a)).plus(-1.0, of(b)),
                 Node::Binary(Binary::Multiply | Binary::Divide | Binary::Gate, a, _) if stays_zero(a) => {
-                    Change::NONE
+                    Increment::NONE
                 }
                 Node::Binary(Binary::Gate, a, b) if is_unchanged(a) => of(b),
-                Node::Binary(Binary::Multiply, _, b) if stays_zero(b) => Change::NONE,
+                Node::Binary(Binary::Multiply, _, b) if stays_zero(b) => Increment::NONE,
                 Node::Binary(Binary::Multiply, a, b) => product(value(a), of(a), value(b), of(b)),
                 Node::Binary(Binary::Divide, a, b) if is_unchanged(b) => {
-                    Change::NONE.plus(1.0 / value(b), of(a))
+                    Increment::NONE.plus(1.0 / value(b), of(a))
                 }
                 Node::Binary(operation, a, b) => {
                     let [a, b] = [a, b].map(|id| of(id).interval(value(id)));
                     let extremes = [(1, 1), (1, 2), (2, 1), (2, 2)].map(|(i, j)| operation.value(a[i], b[j]));
-                    Change::between(values[slot], operation.value(a[0], b[0]), &extremes)
+                    Increment::between(values[slot], operation.value(a[0], b[0]), &extremes)
                 }
             };
         }
     }
 
     /// For each output, a first-order bound on its rounding error. Integer values count as exact.
-    pub fn roundings(&self, values: &[f64]) -> Vec<f64> {
+    pub fn rounding_errors(&self, values: &[f64]) -> Vec<f64> {
         let own = |value: f64| if value.fract().is_normal() { f64::EPSILON * value.abs() } else { 0.0 };
         let mut errors: Vec<f64> = Vec::with_capacity(values.len());
         for (node, &value) in self.nodes.iter().zip(values) {
@@ -151,7 +156,7 @@ mod tests {
         let mut values = program.values().unwrap();
         let mut changes = Vec::new();
         program.run(Leaf::Variable, &[0.0, 0.0], &mut values);
-        program.change(&values, |_| Change { value: 1e-6, error: 0.0 }, &mut changes);
+        program.change(&values, |_| Increment { value: 1e-6, error: 0.0 }, &mut changes);
         let change = program.output(&changes, 0);
         assert!((change.value + 1e-12).abs() < 1e-27 && change.error < 1e-26, "{change:?}");
     }

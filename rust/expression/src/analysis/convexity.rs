@@ -74,8 +74,10 @@ impl Program {
     /// point, and `subgraph` is scratch.
     pub fn convexity(
         &self,
-        (values, output): (&[f64], usize),
-        (subgraph, may_vary): (&mut Subgraph, impl Fn(Id) -> bool),
+        values: &[f64],
+        output: usize,
+        subgraph: &mut Subgraph,
+        may_vary: impl Fn(Id) -> bool,
         is_nonnegative: &[bool],
     ) -> Result<Convexity> {
         let root = self.outputs[output];
@@ -287,9 +289,7 @@ mod tests {
             values
         };
         let of = |weight: f64, is_nonnegative: bool| {
-            program
-                .convexity((&at(weight), 0), (&mut Subgraph::default(), |_| true), &[is_nonnegative])
-                .unwrap()
+            program.convexity(&at(weight), 0, &mut Subgraph::default(), |_| true, &[is_nonnegative]).unwrap()
         };
         let found = of(2.0, true);
         assert!(found.is_convex && found.holds_for(&at(5.0)) && !found.holds_for(&at(-1.0)));

@@ -5,7 +5,7 @@ use equipoise_linalg::memory::{Result, reserve};
 use equipoise_linalg::vector::simd;
 
 use crate::derivative::junctions::{JunctionKind, NO_JUNCTION};
-use crate::{Graph, Id, Node, Program, Scratch, Subgraph, Tangent};
+use crate::{Graph, Id, MatrixFreeJacobian, Node, Program, Scratch, Subgraph};
 
 /// The directions in one sweep.
 const LANES: usize = 8;
@@ -20,7 +20,7 @@ struct BlockEdge {
     partial: u32,
 }
 
-pub struct Block {
+pub struct DiagonalBlock {
     /// The block's first nodes are variables. This is the column of each, if it has one.
     leaves: Vec<Option<usize>>,
     /// For each further node, where its edges end.
@@ -32,7 +32,7 @@ pub struct Block {
 
 /// Scratch for the tangents of a block's nodes.
 #[derive(Default)]
-pub struct BlockScratch(Vec<Lanes>);
+pub struct DiagonalBlockScratch(Vec<Lanes>);
 
 /// The tangents of one node, which fill one cache line.
 #[derive(Clone, Copy)]
@@ -42,7 +42,7 @@ struct Lanes([f64; LANES]);
 /// A program in which each junction has the ends of its edges as operands.
 struct JunctionGraph<'a> {
     program: &'a Program,
-    tangent: &'a Tangent,
+    tangent: &'a MatrixFreeJacobian,
 }
 
 impl Graph for JunctionGraph<'_> {
@@ -64,12 +64,14 @@ impl Graph for JunctionGraph<'_> {
     }
 }
 
-impl Block {
+impl DiagonalBlock {
     /// For the rows and columns `own`. Only nodes that `may_vary` depend on those variables. `subgraph` is scratch.
     pub fn new(
-        (program, tangent): (&Program, &Tangent),
+        program: &Program,
+        tangent: &MatrixFreeJacobian,
         own: &[usize],
-        (subgraph, may_vary): (&mut Subgraph, impl Fn(Id) -> bool),
+        subgraph: &mut Subgraph,
+        may_vary: impl Fn(Id) -> bool,
     ) -> Result<Self> {
         let roots: Vec<Id> = own.iter().map(|&i| program.outputs[i]).collect();
         let is_wanted = |id: Id| tangent.junction_of[id as usize] != NO_JUNCTION && may_vary(id);
@@ -95,12 +97,12 @@ impl Block {
         Ok(block)
     }
 
-    /// The entries, row by row. [`Tangent::linearize`] must have filled `scratch`.
+    /// The entries, row by row. [`MatrixFreeJacobian::linearize`] must have filled `scratch`.
     pub fn evaluate(
         &self,
         program: &Program,
         scratch: &mut Scratch,
-        BlockScratch(tangents): &mut BlockScratch,
+        DiagonalBlockScratch(tangents): &mut DiagonalBlockScratch,
     ) -> Result<Vec<f64>> {
         let n = self.rows.len();
         let tables = [scratch.parts(program).1, &program.weights];
@@ -153,12 +155,13 @@ mod tests {
         let (program, values, entries) = example();
         let own = [30, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11];
         let owners = Owners::new(&program, |i| Some(usize::from(own.contains(&i)))).unwrap();
-        let (tangent, mut scratch) = (Tangent::new(&program, N).unwrap(), Scratch::default());
-        let block =
-            Block::new((&program, &tangent), &own, (&mut Subgraph::default(), |id| owners.may_depend(id, 1)))
-                .unwrap();
+        let (tangent, mut scratch) = (MatrixFreeJacobian::new(&program, N).unwrap(), Scratch::default());
+        let block = DiagonalBlock::new(&program, &tangent, &own, &mut Subgraph::default(), |id| {
+            owners.may_depend(id, 1)
+        })
+        .unwrap();
         tangent.linearize(&program, &values, &mut scratch);
-        let found = block.evaluate(&program, &mut scratch, &mut BlockScratch::default()).unwrap();
+        let found = block.evaluate(&program, &mut scratch, &mut DiagonalBlockScratch::default()).unwrap();
         let wanted = own.iter().flat_map(|i| own.map(|j| entries[i * N + j]));
         assert!(wanted.zip(found).all(|(wanted, found)| (wanted - found).abs() < 1e-14));
     }

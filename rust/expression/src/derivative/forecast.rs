@@ -1,7 +1,7 @@
 //! Predicts from a sample of rows whether a sparse Jacobian will fit in memory, before it is allocated.
 
 use equipoise_linalg::memory::Result;
-use equipoise_linalg::vector::GOLDEN_SHARE;
+use equipoise_linalg::vector::GOLDEN_FRACTION;
 use equipoise_linalg::{TooLarge, memory};
 
 use crate::{Id, MAX_TERMS};
@@ -60,7 +60,7 @@ pub(crate) fn require_memory(
 
 /// A permutation of the rows, by a stride near the golden section, so that each prefix is spread evenly.
 fn golden_order(rows: usize) -> impl Iterator<Item = usize> {
-    let mut stride = (GOLDEN_SHARE * rows as f64) as usize;
+    let mut stride = (GOLDEN_FRACTION * rows as f64) as usize;
     while gcd(stride, rows) != 1 {
         stride += 1;
     }

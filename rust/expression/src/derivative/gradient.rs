@@ -7,9 +7,9 @@ use std::f64::consts::FRAC_2_SQRT_PI;
 
 use equipoise_linalg::memory::{Result, filled, reserve};
 
-use crate::{Binary, Graph, Id, Kink, KinkShape, Node, ONE, Slopes, Subgraph, Tape, Term, Unary, ZERO};
+use crate::{Binary, Graph, Id, Kink, KinkPartials, KinkShape, Node, ONE, Subgraph, Tape, Term, Unary, ZERO};
 
-type AtKink<'a> = &'a mut dyn FnMut(&mut Tape, Kink) -> Result<Slopes>;
+type AtKink<'a> = &'a mut dyn FnMut(&mut Tape, Kink) -> Result<KinkPartials>;
 
 /// One term of an adjoint. A constant factor stays a weight, and so costs no node.
 #[derive(Clone, Copy)]
@@ -63,7 +63,7 @@ impl Adjoints {
 impl Tape {
     /// The gradient of Σ weight · root in the given leaves. `at_kink` may choose the partials of each kink.
     pub fn gradient(&mut self, roots: &[Term], leaves: &[Id], at_kink: AtKink) -> Result<Vec<Id>> {
-        self.gradient_within(roots, leaves, (&mut Subgraph::default(), |_| true), at_kink)
+        self.gradient_within(roots, leaves, &mut Subgraph::default(), |_| true, at_kink)
     }
 
     /// The same, where only the nodes that `may_vary` can depend on those leaves. `subgraph` is scratch.
@@ -71,7 +71,8 @@ impl Tape {
         &mut self,
         roots: &[Term],
         leaves: &[Id],
-        (subgraph, may_vary): (&mut Subgraph, impl Fn(Id) -> bool),
+        subgraph: &mut Subgraph,
+        may_vary: impl Fn(Id) -> bool,
         at_kink: AtKink,
     ) -> Result<Vec<Id>> {
         subgraph.find(self, &roots.iter().map(|root| root.1).collect::<Vec<_>>(), may_vary)?;

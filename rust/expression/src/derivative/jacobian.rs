@@ -13,7 +13,7 @@ use crate::{Id, Leaf, MAX_TERMS, Program, Scratch};
 const NONE: u32 = u32::MAX;
 
 /// The pattern in compressed rows, and the sweeps that fill it.
-pub struct Jacobian {
+pub struct SparseJacobian {
     pub starts: Vec<usize>,
     pub columns: Vec<usize>,
     junctions: Junctions,
@@ -84,7 +84,7 @@ impl RowTracer<'_> {
     }
 }
 
-impl Jacobian {
+impl SparseJacobian {
     /// Of the outputs `rows`, in the leaves to which `column` gives a column. `keep_going` is called with the work done
     /// for each row, and interrupts with an error if it returns false.
     pub fn new(
@@ -231,7 +231,7 @@ mod tests {
             let differences = [[1e-6, 0.0], [0.0, 1e-6]]
                 .map(|[a, b]| (at([0.6 + a, 1.7 + b])[0] - at([0.6 - a, 1.7 - b])[0]) / 2e-6);
             let exact = at([0.6, 1.7]);
-            let jacobian = Jacobian::new(&program, 0..1, |_, index| Some(index), &|_| true).unwrap();
+            let jacobian = SparseJacobian::new(&program, 0..1, |_, index| Some(index), &|_| true).unwrap();
             let mut entries = vec![0.0; jacobian.columns.len()];
             jacobian.evaluate(&program, &values, &mut Scratch::default(), &mut entries);
             for (&column, entry) in jacobian.columns.iter().zip(entries) {

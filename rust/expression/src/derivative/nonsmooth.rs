@@ -14,7 +14,7 @@ const NOISE: f64 = 1e-9;
 
 /// Why an output has no derivative.
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub enum Flaw {
+pub enum Nonsmoothness {
     Kink,
     InfiniteSlope,
 }
@@ -31,7 +31,7 @@ struct Perturbation {
 
 impl Program {
     /// Whether a value is undefined, or an operation lacks a derivative somewhere in its domain.
-    pub fn may_have_flaws(&self, values: &[f64]) -> bool {
+    pub fn may_be_nonsmooth(&self, values: &[f64]) -> bool {
         use Unary::*;
         let mut kinds = self.runs.iter().flatten().map(|run| self.nodes[run.span().start]);
         !all_finite(&values[self.constants_end()..])
@@ -51,12 +51,12 @@ impl Program {
 
     /// The flaw, if any, between the perturbed leaves and the outputs for which `is_relevant` holds. `of_leaf` gives
     /// the tangent of a leaf, and the magnitude of the numbers that it was computed from.
-    pub fn flaw(
+    pub fn nonsmoothness(
         &self,
         values: &[f64],
         of_leaf: impl Fn(Leaf, usize) -> [f64; 2],
         is_relevant: impl Fn(usize) -> bool,
-    ) -> Result<Option<Flaw>> {
+    ) -> Result<Option<Nonsmoothness>> {
         let perturbations = self.perturbations(values, of_leaf)?;
         let mut reaches_output = filled(self.nodes.len(), false)?;
         for (k, &slot) in self.outputs.iter().enumerate() {
@@ -106,7 +106,7 @@ impl Program {
         Ok(perturbations)
     }
 
-    fn flaw_at(&self, slot: usize, values: &[f64], perturbations: &[Perturbation]) -> Option<Flaw> {
+    fn flaw_at(&self, slot: usize, values: &[f64], perturbations: &[Perturbation]) -> Option<Nonsmoothness> {
         use Unary::*;
         let value = |id: Id| values[id as usize];
         let perturbation = |id: Id| perturbations[id as usize];
@@ -118,24 +118,26 @@ impl Program {
             has_infinite_partial |= !partial.is_finite() && perturbations[operand].is_moving
         });
         match self.nodes[slot] {
-            Node::Unary(Abs | Sign | Step | AtMostZero | Norm, a) if leaves_zero(a) => Some(Flaw::Kink),
+            Node::Unary(Abs | Sign | Step | AtMostZero | Norm, a) if leaves_zero(a) => {
+                Some(Nonsmoothness::Kink)
+            }
             Node::Unary(Floor, a) => {
                 let is_at_step =
                     (value(a) - value(a).round()).abs() <= KINK_DISTANCE * perturbation(a).tangent.abs();
-                (perturbation(a).is_moving && is_at_step).then_some(Flaw::Kink)
+                (perturbation(a).is_moving && is_at_step).then_some(Nonsmoothness::Kink)
             }
             Node::Binary(Binary::Maximum, a, b) => {
                 let relative_tangent = (perturbation(a).tangent - perturbation(b).tangent).abs();
                 let are_separating =
                     relative_tangent > NOISE * (perturbation(a).magnitude + perturbation(b).magnitude);
                 (are_separating && (value(a) - value(b)).abs() <= KINK_DISTANCE * relative_tangent)
-                    .then_some(Flaw::Kink)
+                    .then_some(Nonsmoothness::Kink)
             }
-            Node::Unary(Sqrt | Cbrt, a) if leaves_zero(a) => Some(Flaw::InfiniteSlope),
+            Node::Unary(Sqrt | Cbrt, a) if leaves_zero(a) => Some(Nonsmoothness::InfiniteSlope),
             Node::Binary(Binary::Power, a, b) if value(b) > 0.0 && value(b) < 1.0 && leaves_zero(a) => {
-                Some(Flaw::InfiniteSlope)
+                Some(Nonsmoothness::InfiniteSlope)
             }
-            _ => has_infinite_partial.then_some(Flaw::InfiniteSlope),
+            _ => has_infinite_partial.then_some(Nonsmoothness::InfiniteSlope),
         }
     }
 }
@@ -145,20 +147,20 @@ mod tests {
     use super::*;
     use crate::Tape;
 
-    fn flaw_of(operation: Unary, tangents: [f64; 2]) -> Option<Flaw> {
+    fn flaw_of(operation: Unary, tangents: [f64; 2]) -> Option<Nonsmoothness> {
         let mut tape = Tape::default();
         let [x, y] = [0, 1].map(|i| tape.leaf(Leaf::Variable, i).unwrap());
         let root = tape.binary(Binary::Subtract, x, y).and_then(|gap| tape.unary(operation, gap)).unwrap();
         let program = Program::new(&tape, &[root]).unwrap();
         let mut values = program.values().unwrap();
         program.run(Leaf::Variable, &[3.0, 3.0], &mut values);
-        program.flaw(&values, |_, i| [tangents[i], 1.0], |_| true).unwrap()
+        program.nonsmoothness(&values, |_, i| [tangents[i], 1.0], |_| true).unwrap()
     }
 
     #[test]
     fn a_kink_counts_only_if_the_change_leaves_it() {
-        assert_eq!(flaw_of(Unary::Abs, [1.0, 0.0]), Some(Flaw::Kink));
-        assert_eq!(flaw_of(Unary::Cbrt, [1.0, 0.0]), Some(Flaw::InfiniteSlope));
+        assert_eq!(flaw_of(Unary::Abs, [1.0, 0.0]), Some(Nonsmoothness::Kink));
+        assert_eq!(flaw_of(Unary::Cbrt, [1.0, 0.0]), Some(Nonsmoothness::InfiniteSlope));
         assert_eq!(flaw_of(Unary::Abs, [1.0, 1.0]), None);
         assert_eq!(flaw_of(Unary::Exp, [1.0, 0.0]), None);
     }

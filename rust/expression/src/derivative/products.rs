@@ -1,6 +1,6 @@
 //! A single JVP (forward mode) or VJP (reverse mode) in any leaves, parameters included.
 //!
-//! These sweep over all nodes and need no setup. For many products at one point, [`crate::Tangent`] is faster.
+//! These sweep over all nodes and need no setup. For many products at one point, [`crate::MatrixFreeJacobian`] is faster.
 
 use equipoise_linalg::memory::{Result, filled};
 

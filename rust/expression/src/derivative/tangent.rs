@@ -17,7 +17,7 @@ const FEW_EDGES: u32 = 4;
 /// Consecutive junctions with the same number of edges, stored consecutively, so that one unrolled loop serves all.
 struct JunctionBatch {
     first: Junction,
-    /// Their range in [`Tangent::slots`].
+    /// Their range in [`MatrixFreeJacobian::slots`].
     positions: Range<usize>,
 }
 
@@ -30,7 +30,7 @@ fn short_sums<const COUNT: usize>(partials: &[f64], operands: &[Id], slots: &[Id
 }
 
 /// The Jacobian of a program's first outputs, as an operator. A [`Scratch`] holds its partials at one point.
-pub struct Tangent {
+pub struct MatrixFreeJacobian {
     pub(crate) junctions: Junctions,
     /// See [`Junctions::new`].
     pub(crate) junction_of: Vec<u32>,
@@ -39,7 +39,7 @@ pub struct Tangent {
     batches: Vec<JunctionBatch>,
 }
 
-impl Tangent {
+impl MatrixFreeJacobian {
     pub fn new(program: &Program, rows: usize) -> Result<Self> {
         let column = |kind: Leaf, i: usize| (kind == Leaf::Variable).then_some(i);
         let (junctions, junction_of) = Junctions::new(program, &program.outputs[..rows], column)?;
@@ -67,7 +67,7 @@ impl Tangent {
     }
 
     /// The JVP: out = J · direction.
-    pub fn multiply(&self, program: &Program, scratch: &mut Scratch, direction: &[f64], out: &mut [f64]) {
+    pub fn jvp(&self, program: &Program, scratch: &mut Scratch, direction: &[f64], out: &mut [f64]) {
         let (tangents, partials) = scratch.parts(program);
         for JunctionBatch { first, positions } in &self.batches {
             let whole = Junction { len: first.len * positions.len() as u32, ..*first };
@@ -92,13 +92,7 @@ impl Tangent {
     }
 
     /// The VJP: out = Jᵀ · weights.
-    pub fn multiply_transposed(
-        &self,
-        program: &Program,
-        scratch: &mut Scratch,
-        weights: &[f64],
-        out: &mut [f64],
-    ) {
+    pub fn vjp(&self, program: &Program, scratch: &mut Scratch, weights: &[f64], out: &mut [f64]) {
         let (adjoints, partials) = scratch.parts(program);
         adjoints.fill(0.0);
         for (&slot, weight) in program.outputs.iter().zip(weights) {
@@ -119,7 +113,7 @@ impl Tangent {
         adjoints.fill(0.0);
     }
 
-    /// How many aggregates [`crate::Jacobian::with_aggregates`] would find.
+    /// How many aggregates [`crate::SparseJacobian::with_aggregates`] would find.
     pub fn aggregate_count(&self, program: &Program, rows: usize) -> Result<usize> {
         Ok(self.junctions.aggregates(program, &program.outputs[..rows], &self.junction_of)?.len())
     }
@@ -139,7 +133,7 @@ impl Tangent {
     /// An approximate diagonal of J, in two sweeps: ∂Fᵢ/∂xᵢ without the paths through junctions that depend on several
     /// variables and also serve several rows. Fixed-point methods scale their steps by it.
     pub fn direct_partials(&self, program: &Program, scratch: &mut Scratch, out: &mut [f64]) -> Result<()> {
-        self.multiply(program, scratch, &vec![1.0; out.len()], out);
+        self.jvp(program, scratch, &vec![1.0; out.len()], out);
         let (tangents, partials) = scratch.parts(program);
         let variables = self.variables(program)?;
         // For each junction, the one row that it is in, and its adjoint.
@@ -185,7 +179,7 @@ pub(crate) mod tests {
     use equipoise_linalg::vector::uniform_hash;
 
     use super::*;
-    use crate::{Binary, Jacobian, Tape, Unary};
+    use crate::{Binary, SparseJacobian, Tape, Unary};
 
     pub const N: usize = 40;
 
@@ -207,7 +201,7 @@ pub(crate) mod tests {
         let mut values = program.values().unwrap();
         program.run(Leaf::Variable, &(0..N).map(|i| 1.0 + uniform_hash(i)).collect::<Vec<_>>(), &mut values);
         let mut entries = vec![0.0; N * N];
-        let jacobian = Jacobian::new(&program, 0..N, |_, i| Some(i), &|_| true).unwrap();
+        let jacobian = SparseJacobian::new(&program, 0..N, |_, i| Some(i), &|_| true).unwrap();
         jacobian.evaluate(&program, &values, &mut Scratch::default(), &mut entries);
         (program, values, entries)
     }
@@ -216,14 +210,14 @@ pub(crate) mod tests {
     fn products_are_those_of_the_jacobian() {
         let (program, values, entries) = example();
         let direction: Vec<f64> = (0..N).map(|i| uniform_hash(N + i) - 0.5).collect();
-        let (tangent, mut scratch) = (Tangent::new(&program, N).unwrap(), Scratch::default());
+        let (tangent, mut scratch) = (MatrixFreeJacobian::new(&program, N).unwrap(), Scratch::default());
         let mut out = vec![0.0; N];
         tangent.linearize(&program, &values, &mut scratch);
-        tangent.multiply(&program, &mut scratch, &direction, &mut out);
+        tangent.jvp(&program, &mut scratch, &direction, &mut out);
         for (row, found) in entries.chunks(N).zip(&out) {
             assert!((equipoise_linalg::vector::dot(row, &direction) - found).abs() < 1e-13);
         }
-        tangent.multiply_transposed(&program, &mut scratch, &direction, &mut out);
+        tangent.vjp(&program, &mut scratch, &direction, &mut out);
         for (j, found) in out.iter().enumerate() {
             assert!(((0..N).map(|i| entries[i * N + j] * direction[i]).sum::<f64>() - found).abs() < 1e-13);
         }

@@ -29,7 +29,7 @@ pub(super) struct Folded {
 }
 
 /// How a bundle is made of others. A weight that differs between the samples is a datum.
-enum Shape {
+enum SumShape {
     Unknown,
     Fixed,
     Variable(usize),
@@ -42,10 +42,10 @@ enum Shape {
 /// A node for each sample, or one for all.
 struct Bundle {
     ids: Vec<Id>,
-    shape: Shape,
+    shape: SumShape,
 }
 
-struct Search<'a> {
+struct RunSearch<'a> {
     tape: &'a Tape,
     known: &'a [Dependence],
     bundles: Vec<Bundle>,
@@ -62,7 +62,7 @@ fn collapsed<T: PartialEq>(mut each: Vec<T>) -> Vec<T> {
     each
 }
 
-impl Search<'_> {
+impl RunSearch<'_> {
     fn bundle(&mut self, ids: Vec<Id>) -> usize {
         self.work += ids.len();
         let ids = collapsed(ids);
@@ -70,7 +70,7 @@ impl Search<'_> {
         let is_same = |at: &usize| self.bundles.get(*at).is_some_and(|bundle| bundle.ids == ids);
         alike.iter().copied().find(is_same).unwrap_or_else(|| {
             alike.push(self.bundles.len());
-            self.bundles.push(Bundle { ids, shape: Shape::Unknown });
+            self.bundles.push(Bundle { ids, shape: SumShape::Unknown });
             self.bundles.len() - 1
         })
     }
@@ -80,26 +80,26 @@ impl Search<'_> {
     }
 
     /// `None` unless the nodes are alike and smooth.
-    fn shape_of(&mut self, ids: &[Id]) -> Option<Shape> {
+    fn shape_of(&mut self, ids: &[Id]) -> Option<SumShape> {
         let tape = self.tape;
         if !ids.iter().any(|&id| self.varies(id)) {
             return ids
                 .iter()
                 .all(|&id| tape.constant_at(id).is_none_or(f64::is_finite))
-                .then_some(Shape::Fixed);
+                .then_some(SumShape::Fixed);
         }
         if tape.kink_at(ids[0]).is_some() || self.known[ids[0] as usize].has_jumps {
             return None;
         }
         let nodes = ids.iter().map(|&id| tape.node(id));
         Some(match tape.node(ids[0]) {
-            Node::Leaf(Leaf::Variable, i) if ids.len() == 1 => Shape::Variable(i as usize),
+            Node::Leaf(Leaf::Variable, i) if ids.len() == 1 => SumShape::Variable(i as usize),
             Node::Leaf(..) | Node::Constant(..) => return None,
             Node::Unary(operation, _) => {
                 let operand = |node| {
                     if let Node::Unary(own, a) = node { (own == operation).then_some(a) } else { None }
                 };
-                Shape::Unary(operation, self.bundle(nodes.map(operand).collect::<Option<_>>()?))
+                SumShape::Unary(operation, self.bundle(nodes.map(operand).collect::<Option<_>>()?))
             }
             Node::Binary(operation, ..) => {
                 // The tape sorts operands by their age, which for a constant may be any.
@@ -111,7 +111,7 @@ impl Search<'_> {
                     _ => None,
                 };
                 let (first, second) = nodes.map(operands).collect::<Option<(Vec<Id>, Vec<Id>)>>()?;
-                Shape::Binary(operation, self.bundle(first), self.bundle(second))
+                SumShape::Binary(operation, self.bundle(first), self.bundle(second))
             }
             Node::Sum(_, len) => {
                 let terms = |node| {
@@ -129,13 +129,13 @@ impl Search<'_> {
                         .all(|weight| weight.is_finite())
                         .then(|| (collapsed(weights), self.bundle(ids)))
                 };
-                Shape::Sum((0..len as usize).map(term).collect::<Option<_>>()?)
+                SumShape::Sum((0..len as usize).map(term).collect::<Option<_>>()?)
             }
         })
     }
 
     /// The shape of a sum over samples. Otherwise it leaves the bundles as they were.
-    fn total_at(&mut self, id: Id, most: usize) -> Option<Shape> {
+    fn total_at(&mut self, id: Id, most: usize) -> Option<SumShape> {
         let Node::Sum(start, len) = self.tape.node(id) else { return None };
         let (terms, constant) = match self.tape.terms_of(start, len) {
             [terms @ .., (constant, ONE)] => (terms, *constant),
@@ -161,7 +161,7 @@ impl Search<'_> {
             );
             let Some((_, at)) = waiting.pop_first() else {
                 self.count = Some(terms.len());
-                return Some(Shape::Total { weights: collapsed(weights), terms: own, constant });
+                return Some(SumShape::Total { weights: collapsed(weights), terms: own, constant });
             };
             let shape = self.shape_of(&self.bundles[at].ids.clone());
             is_alike =
@@ -177,12 +177,12 @@ impl Folded {
     pub fn new(tape: &Tape, known: &[Dependence], roots: &[Id]) -> Result<Option<Self>> {
         let most = tape.nodes.len() / SHORTENING;
         let mut search =
-            Search { tape, known, bundles: Vec::new(), by_ends: HashMap::new(), count: None, work: 0 };
+            RunSearch { tape, known, bundles: Vec::new(), by_ends: HashMap::new(), count: None, work: 0 };
         let roots: Vec<usize> = roots.iter().map(|&root| search.bundle(vec![root])).collect();
         let mut wasted = 0;
         let mut at = 0;
         while let Some(Bundle { ids, shape }) = search.bundles.get(at) {
-            if let (Shape::Unknown, &[id]) = (shape, &ids[..]) {
+            if let (SumShape::Unknown, &[id]) = (shape, &ids[..]) {
                 let before = search.work;
                 let total = search.total_at(id, most);
                 wasted += if total.is_none() { search.work - before } else { 0 };
@@ -216,8 +216,8 @@ impl Folded {
                 let weight = own.tape.leaf(Leaf::Parameter, row)?;
                 own.tape.binary(Binary::Multiply, weight, id).map(|id| (1.0, id))
             };
-            images[at] = match std::mem::replace(shape, Shape::Unknown) {
-                Shape::Unknown | Shape::Fixed => {
+            images[at] = match std::mem::replace(shape, SumShape::Unknown) {
+                SumShape::Unknown | SumShape::Fixed => {
                     match source.constant_at(ids[0]).filter(|_| ids.len() == 1) {
                         Some(value) => own.tape.constant(value)?,
                         None => {
@@ -226,15 +226,15 @@ impl Folded {
                         }
                     }
                 }
-                Shape::Variable(i) => own.tape.leaf(Leaf::Variable, i)?,
-                Shape::Unary(operation, a) => own.tape.unary(operation, images[a])?,
-                Shape::Binary(operation, a, b) => own.tape.binary(operation, images[a], images[b])?,
-                Shape::Sum(terms) => {
+                SumShape::Variable(i) => own.tape.leaf(Leaf::Variable, i)?,
+                SumShape::Unary(operation, a) => own.tape.unary(operation, images[a])?,
+                SumShape::Binary(operation, a, b) => own.tape.binary(operation, images[a], images[b])?,
+                SumShape::Sum(terms) => {
                     let terms = terms.into_iter().map(|(weights, a)| weighted(&mut own, weights, images[a]));
                     let terms = terms.collect::<Result<Vec<Term>>>()?;
                     own.tape.sum(terms)?
                 }
-                Shape::Total { weights, terms, constant } => {
+                SumShape::Total { weights, terms, constant } => {
                     let (weight, term) = weighted(&mut own, weights, images[terms])?;
                     let total = own.total(term)?;
                     own.tape.sum([(weight, total), (constant, ONE)])?

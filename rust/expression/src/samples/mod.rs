@@ -77,7 +77,7 @@ impl Samples {
             }
         }
         let mut known = Vec::new();
-        folded.tape.survey(&mut known)?;
+        folded.tape.dependences(&mut known)?;
         let summed = folded.tape.leaves(&folded.roots, Leaf::Deviation)?.into_iter().map(|k| folded.terms[k]);
         let mut direct = summed.chain(folded.roots.iter().copied());
         let is_nonlinear = direct.any(|id| known[id as usize].is_nonlinear);

@@ -17,7 +17,7 @@ pub enum Direction<'a> {
 #[derive(Clone, Copy)]
 enum Slope {
     Constant(f64),
-    /// Its place among the room's values.
+    /// Its place among the scratch's values.
     Stored(usize),
 }
 
@@ -89,8 +89,8 @@ fn store_slopes(program: &Program, slots: &[Id], values: &mut [Tile]) {
 impl Sweep {
     /// Adds the rates of this tile's samples to those of the results.
     #[inline(always)]
-    fn run(&self, direction: Direction, room: &mut SampleScratch, count: usize, results: &mut [f64]) {
-        let SampleScratch { values, rates, .. } = room;
+    fn run(&self, direction: Direction, scratch: &mut SampleScratch, count: usize, results: &mut [f64]) {
+        let SampleScratch { values, rates, .. } = scratch;
         for &(slot, kind, i) in &self.leaves {
             rates[slot as usize].0.fill(match (kind, direction) {
                 (Leaf::Variable, Direction::Axis(own)) => f64::from(own == i),
@@ -158,7 +158,7 @@ impl Samples {
     pub fn differentiate(
         &self,
         tasks: &[(&Sweeps, Direction)],
-        room: &mut SampleScratch,
+        scratch: &mut SampleScratch,
     ) -> Result<Vec<Vec<f64>>> {
         let mut results = tasks.iter().map(|_| filled(self.levels.len(), 0.0)).collect::<Result<Vec<_>>>()?;
         simd(
@@ -168,14 +168,14 @@ impl Samples {
                     let mut pending = &pass.slots[..];
                     self.for_tiles(
                         level,
-                        room,
+                        scratch,
                         #[inline(always)]
-                        |room, count| {
+                        |scratch, count| {
                             for slots in std::mem::replace(&mut pending, &pass.slots[1..]) {
-                                store_slopes(&self.program, slots, &mut room.values);
+                                store_slopes(&self.program, slots, &mut scratch.values);
                             }
                             for ((sweeps, direction), results) in tasks.iter().zip(&mut results) {
-                                sweeps.0[level].run(*direction, room, count, results);
+                                sweeps.0[level].run(*direction, scratch, count, results);
                             }
                         },
                     );

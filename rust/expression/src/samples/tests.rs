@@ -1,7 +1,7 @@
 use equipoise_linalg::vector::uniform_hash;
 
 use super::*;
-use crate::{Jacobian, ONE, Scratch, Unary, ZERO};
+use crate::{ONE, Scratch, SparseJacobian, Unary, ZERO};
 
 const N: usize = 6;
 
@@ -37,7 +37,7 @@ fn market(buyers: usize, odd_buyer: Option<Unary>) -> (Tape, Vec<Id>) {
 
 fn folded(tape: &Tape, losses: &[Id]) -> Option<Samples> {
     let mut known = Vec::new();
-    tape.survey(&mut known).unwrap();
+    tape.dependences(&mut known).unwrap();
     let players: Vec<(Id, &[usize])> = losses.iter().copied().zip([0, 1, 2, 3, 4, 5].chunks(2)).collect();
     Samples::new(tape, &known, &[ZERO; N], &players).unwrap()
 }
@@ -59,17 +59,18 @@ fn forces_and_rates_are_those_of_the_scalar_tape() {
     program.run(Leaf::Variable, &point, &mut values);
     let mut entries = vec![0.0; N * N];
     let jacobian =
-        Jacobian::new(&program, 0..N, |kind, i| (kind == Leaf::Variable).then_some(i), &|_| true).unwrap();
+        SparseJacobian::new(&program, 0..N, |kind, i| (kind == Leaf::Variable).then_some(i), &|_| true)
+            .unwrap();
     jacobian.evaluate(&program, &values, &mut Scratch::default(), &mut entries);
 
-    let mut room = SampleScratch::default();
-    samples.load(&tastes, &mut room).unwrap();
-    samples.run(&point, &mut room);
-    assert!((0..N).all(|i| (room.forces(&samples)[i] - program.output(&values, i)).abs() < 1e-13));
-    assert!(room.least_domain > 1.0 && room.least_domain < 1e4);
+    let mut scratch = SampleScratch::default();
+    samples.load(&tastes, &mut scratch).unwrap();
+    samples.run(&point, &mut scratch);
+    assert!((0..N).all(|i| (scratch.forces(&samples)[i] - program.output(&values, i)).abs() < 1e-13));
+    assert!(scratch.least_domain > 1.0 && scratch.least_domain < 1e4);
     let [all, second] = [&[0, 1, 2, 3, 4, 5][..], &[2, 3]].map(|own| samples.sweeps(own, own).unwrap());
     let rates = samples
-        .differentiate(&[(&all, Direction::Any(&point)), (&second, Direction::Axis(3))], &mut room)
+        .differentiate(&[(&all, Direction::Any(&point)), (&second, Direction::Axis(3))], &mut scratch)
         .unwrap();
     for (i, row) in entries.chunks(N).enumerate() {
         assert!((rates[0][i] - equipoise_linalg::vector::dot(row, &point)).abs() < 1e-13);

@@ -110,20 +110,20 @@ impl SampleScratch {
 }
 
 impl Samples {
-    pub fn load(&self, parameters: &[f64], room: &mut SampleScratch) -> Result<()> {
+    pub fn load(&self, parameters: &[f64], scratch: &mut SampleScratch) -> Result<()> {
         let rows = self.data.len();
         let differing = (0..rows).filter(|&row| self.row_length(row) > 1).count();
-        if room.results.is_empty() {
-            room.source = self.source.values()?;
-            room.data = filled(differing * self.count.div_ceil(TILE), Tile::ZERO)?;
-            room.values = filled(3 * self.program.nodes.len(), Tile::ZERO)?;
-            room.rates = filled(self.program.nodes.len(), Tile::ZERO)?;
-            room.results = vec![0.0; self.levels.len()];
+        if scratch.results.is_empty() {
+            scratch.source = self.source.values()?;
+            scratch.data = filled(differing * self.count.div_ceil(TILE), Tile::ZERO)?;
+            scratch.values = filled(3 * self.program.nodes.len(), Tile::ZERO)?;
+            scratch.rates = filled(self.program.nodes.len(), Tile::ZERO)?;
+            scratch.results = vec![0.0; self.levels.len()];
         }
-        room.point.clear();
-        self.source.run(Leaf::Parameter, parameters, &mut room.source);
-        room.has_infinite_data = !all_finite(&room.source);
-        room.has_zeros_in_data = room.source[self.source.constants_end()..].contains(&0.0);
+        scratch.point.clear();
+        self.source.run(Leaf::Parameter, parameters, &mut scratch.source);
+        scratch.has_infinite_data = !all_finite(&scratch.source);
+        scratch.has_zeros_in_data = scratch.source[self.source.constants_end()..].contains(&0.0);
         let mut alike = vec![0.0; rows];
         let mut numbers = Vec::new();
         let (mut first, mut place) = (0, 0);
@@ -131,7 +131,7 @@ impl Samples {
             match datum {
                 Datum::Nodes(ids) => {
                     numbers.resize(ids.len(), 0.0);
-                    self.source.read(&room.source, first, &mut numbers);
+                    self.source.read(&scratch.source, first, &mut numbers);
                     first += ids.len();
                 }
                 Datum::Weights(weights) => numbers.clone_from(weights),
@@ -139,12 +139,12 @@ impl Samples {
             alike[row] = numbers[0];
             if let [_, .., last] = numbers[..] {
                 numbers.resize(self.count.next_multiple_of(TILE), last);
-                let tiles = room.data[place..].iter_mut().step_by(differing);
+                let tiles = scratch.data[place..].iter_mut().step_by(differing);
                 tiles.zip(numbers.as_chunks().0).for_each(|(tile, own)| tile.0 = *own);
                 place += 1;
             }
         }
-        for (value, node) in room.values.iter_mut().zip(&self.program.nodes[..self.program.fixed_end()]) {
+        for (value, node) in scratch.values.iter_mut().zip(&self.program.nodes[..self.program.fixed_end()]) {
             let own =
                 if let Node::Leaf(_, row) = *node { Some(alike[row as usize]) } else { node.as_constant() };
             value.0.fill(own.unwrap_or(0.0));
@@ -152,12 +152,12 @@ impl Samples {
         Ok(())
     }
 
-    /// Computes a pass's values for each tile, and calls `each` with the room and the number of samples in that tile.
+    /// Computes a pass's values for each tile, and calls `each` with the scratch and the number of samples in that tile.
     #[inline(always)]
     pub(super) fn for_tiles(
         &self,
         level: usize,
-        room: &mut SampleScratch,
+        scratch: &mut SampleScratch,
         mut each: impl FnMut(&mut SampleScratch, usize),
     ) {
         let Pass { slots, reads, roots, domains } = &self.passes[level];
@@ -166,46 +166,47 @@ impl Samples {
         }
         for slot in self.program.fixed_end()..self.program.nodes.len() {
             match self.program.nodes[slot] {
-                Node::Leaf(Leaf::Variable, i) => room.values[slot].0.fill(room.point[i as usize]),
-                Node::Leaf(_, k) => room.values[slot].0.fill(room.results[k as usize]),
+                Node::Leaf(Leaf::Variable, i) => scratch.values[slot].0.fill(scratch.point[i as usize]),
+                Node::Leaf(_, k) => scratch.values[slot].0.fill(scratch.results[k as usize]),
                 _ => {}
             }
         }
-        compute(&self.program, &slots[0], &mut room.values);
+        compute(&self.program, &slots[0], &mut scratch.values);
         let count = if level == PASSES - 1 { 1 } else { self.count };
-        let width = room.data.len() / self.count.div_ceil(TILE);
+        let width = scratch.data.len() / self.count.div_ceil(TILE);
         for (tile, first) in (0..count).step_by(TILE).enumerate() {
-            reads
-                .iter()
-                .for_each(|&(slot, place)| room.values[slot as usize] = room.data[tile * width + place]);
-            compute(&self.program, &slots[1], &mut room.values);
-            each(room, TILE.min(count - first));
+            reads.iter().for_each(|&(slot, place)| {
+                scratch.values[slot as usize] = scratch.data[tile * width + place]
+            });
+            compute(&self.program, &slots[1], &mut scratch.values);
+            each(scratch, TILE.min(count - first));
         }
     }
 
     /// Finds the results at a point, unless that is the last one.
-    pub fn run(&self, point: &[f64], room: &mut SampleScratch) {
-        if room.point == point {
+    pub fn run(&self, point: &[f64], scratch: &mut SampleScratch) {
+        if scratch.point == point {
             return;
         }
-        room.point.clear();
-        room.point.extend_from_slice(point);
-        room.results.fill(0.0);
-        room.least_domain = f64::INFINITY;
+        scratch.point.clear();
+        scratch.point.extend_from_slice(point);
+        scratch.results.fill(0.0);
+        scratch.least_domain = f64::INFINITY;
         simd(
             #[inline(always)]
             || {
                 for (level, pass) in self.passes.iter().enumerate() {
                     self.for_tiles(
                         level,
-                        room,
+                        scratch,
                         #[inline(always)]
-                        |room, count| {
+                        |scratch, count| {
                             for &(slot, k) in &pass.roots {
-                                room.results[k] += room.values[slot as usize].sum(count);
+                                scratch.results[k] += scratch.values[slot as usize].sum(count);
                             }
-                            let domains = pass.domains.iter().flat_map(|&slot| room.values[slot as usize].0);
-                            room.least_domain = domains.fold(room.least_domain, f64::min);
+                            let domains =
+                                pass.domains.iter().flat_map(|&slot| scratch.values[slot as usize].0);
+                            scratch.least_domain = domains.fold(scratch.least_domain, f64::min);
                         },
                     );
                 }

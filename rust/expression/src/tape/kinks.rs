@@ -28,7 +28,7 @@ pub struct Kink {
 }
 
 /// The kink's partial derivative in each piece, or `None` to differentiate it like any other node.
-pub type Slopes = Option<Vec<Id>>;
+pub type KinkPartials = Option<Vec<Id>>;
 
 impl Tape {
     /// The Euclidean norm.

@@ -12,7 +12,7 @@ pub struct SharedTape(Arc<Tape>);
 
 impl SharedTape {
     /// The tape, to record on. It is copied first if it is shared.
-    pub fn own(&mut self) -> Result<&mut Tape> {
+    pub fn make_mut(&mut self) -> Result<&mut Tape> {
         if Arc::strong_count(&self.0) > 1 {
             self.0 = Arc::new(self.0.try_clone()?);
         }

@@ -84,7 +84,7 @@ impl Tape {
     }
 
     /// Extends `known`, which holds the dependence of each node, to the whole tape.
-    pub fn survey(&self, known: &mut Vec<Dependence>) -> Result<()> {
+    pub fn dependences(&self, known: &mut Vec<Dependence>) -> Result<()> {
         reserve(known, self.nodes.len() - known.len(), usize::MAX)?;
         for id in known.len() as Id..self.nodes.len() as Id {
             let mut own = Dependence::default();

@@ -14,7 +14,7 @@ use crate::lu::add_product;
 use crate::memory::{TooLarge, grow};
 use crate::panel::{SUBTRACT, combine, products};
 use crate::vector::{all_finite, axpy, max_abs, scale};
-use crate::{Block, Dense, Lu, Pause};
+use crate::{Block, Dense, InterruptCheck, Lu};
 
 /// Smaller diagonal entries are left to the pivoting LU. The matrix is assumed equilibrated.
 const MIN_PIVOT: f64 = 1e-7;
@@ -119,7 +119,7 @@ impl DenseSchur {
         a: &Dense,
         shift: &[f64],
         blocks: &[Block],
-        keep_going: Pause,
+        keep_going: InterruptCheck,
     ) -> Result<bool, TooLarge> {
         if !blocks.iter().all(|block| all_finite(&shift[block.start..][..block.values.rows])) {
             return Ok(false);

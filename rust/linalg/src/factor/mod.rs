@@ -6,7 +6,7 @@
 //! | Sparse, with little fill | [`simplicial`] |
 //! | Sparse, with much fill | [`multifrontal`] |
 //! | Sparse blocks, coupled only through a border | [`bordered`] |
-//! | Sparse, after [`Factor::use_exchanges`] | [`pivoting_lu`] |
+//! | Sparse, after [`Factor::use_partial_pivoting`] | [`pivoting_lu`] |
 //!
 //! The middle three use static pivoting: their pivots are the diagonal entries, in an order fixed by the pattern. They
 //! compute L D Lᵀ if scaling the rows makes the matrix symmetric (see [`symmetry`]), and L U otherwise.
@@ -32,7 +32,7 @@ use self::pivoting_lu::PivotingLu;
 use self::simplicial::Simplicial;
 use self::symmetry::Symmetry;
 use crate::interrupt::run_abandonable;
-use crate::{Block, Matrix, Pause, Sparse, TooLarge};
+use crate::{Block, InterruptCheck, Matrix, Sparse, TooLarge};
 
 /// Below this many entries, every ordering is too quick to need interrupting.
 const MAX_ENTRIES_FOR_QUICK_ANALYSIS: usize = 20_000;
@@ -73,7 +73,7 @@ fn by_minimum_degree(a: &Sparse) -> Result<(AdjacencyGraph, Ordering), TooLarge>
 fn analyse_interruptibly(
     a: &Sparse,
     is_symmetric: bool,
-    keep_going: Pause,
+    keep_going: InterruptCheck,
 ) -> Option<Result<(Factorization, Cost), TooLarge>> {
     let amd = (a.values.len() < MAX_ENTRIES_FOR_QUICK_AMD).then(|| by_minimum_degree(a));
     let is_quick = match &amd {
@@ -83,7 +83,7 @@ fn analyse_interruptibly(
         }
         Some(Err(_)) => true,
     };
-    let finish = move |a: &Sparse, keep_going: Pause| {
+    let finish = move |a: &Sparse, keep_going: InterruptCheck| {
         let amd = amd.unwrap_or_else(|| by_minimum_degree(a));
         amd.and_then(|(graph, ordering)| analyse(a, &graph, ordering, is_symmetric, keep_going)).transpose()
     };
@@ -101,7 +101,7 @@ fn analyse(
     graph: &AdjacencyGraph,
     mut ordering: Ordering,
     is_symmetric: bool,
-    keep_going: Pause,
+    keep_going: InterruptCheck,
 ) -> Result<Option<(Factorization, Cost)>, TooLarge> {
     let is_stopped = || !keep_going(a.values.len());
     if is_stopped() {
@@ -175,7 +175,7 @@ impl Factor {
 
     /// Switches a sparse matrix from static to threshold partial pivoting. False if it is dense, or was switched
     /// before.
-    pub fn use_exchanges(&mut self, a: &Matrix) -> Result<bool, TooLarge> {
+    pub fn use_partial_pivoting(&mut self, a: &Matrix) -> Result<bool, TooLarge> {
         let (Matrix::Sparse(a), false) = (a, matches!(self.kind, Factorization::PivotingLu(_))) else {
             return Ok(false);
         };
@@ -185,7 +185,7 @@ impl Factor {
     }
 
     /// Stops dense factors from eliminating a diagonal block first, as later matrices may not have it.
-    pub fn expect_any_entries(&mut self) {
+    pub fn forget_diagonal_block(&mut self) {
         if let Factorization::Dense(schur) = &mut self.kind {
             schur.diagonal_block = 0..0;
         }
@@ -201,12 +201,17 @@ impl Factor {
     }
 
     /// Whether the pivots are chosen by their size, so that the diagonal may have zeros.
-    pub fn has_exchanges(&self) -> bool {
+    pub fn has_partial_pivoting(&self) -> bool {
         matches!(self.kind, Factorization::Dense(_) | Factorization::PivotingLu(_))
     }
 
     /// Analyses the pattern, unless that has been done. False if it was stopped.
-    fn prepare(&mut self, a: &Matrix, blocks: &[Block], keep_going: Pause) -> Result<bool, TooLarge> {
+    fn prepare(
+        &mut self,
+        a: &Matrix,
+        blocks: &[Block],
+        keep_going: InterruptCheck,
+    ) -> Result<bool, TooLarge> {
         if let (Factorization::Unanalysed, Matrix::Sparse(a)) = (&self.kind, a) {
             if a.values.len() + a.rows > i32::MAX as usize / 4 {
                 return Err(TooLarge::of::<f64>(a.values.len()));
@@ -234,7 +239,12 @@ impl Factor {
         Ok(true)
     }
 
-    pub fn cost(&mut self, a: &Matrix, blocks: &[Block], keep_going: Pause) -> Result<Cost, TooLarge> {
+    pub fn cost(
+        &mut self,
+        a: &Matrix,
+        blocks: &[Block],
+        keep_going: InterruptCheck,
+    ) -> Result<Cost, TooLarge> {
         self.prepare(a, blocks, keep_going).map(|_| self.cost)
     }
 
@@ -250,7 +260,7 @@ impl Factor {
         a: &Matrix,
         shift: &[f64],
         blocks: &[Block],
-        keep_going: Pause,
+        keep_going: InterruptCheck,
     ) -> Result<bool, TooLarge> {
         if !self.prepare(a, blocks, keep_going)? {
             return Ok(false);
@@ -365,7 +375,7 @@ mod tests {
                 (&dense, None, false),
             ] {
                 let mut factor = Factor::new(split);
-                assert!(!exchanges || factor.use_exchanges(a).unwrap());
+                assert!(!exchanges || factor.use_partial_pivoting(a).unwrap());
                 for (pin_every, transposed) in [(usize::MAX, false), (4, false), (3, true)] {
                     let shift: Vec<f64> =
                         (0..n).map(|i| if i % pin_every == 2 { f64::INFINITY } else { 1.0 }).collect();

@@ -14,7 +14,7 @@ use faer::dyn_stack::{MemBuffer, MemStack};
 use faer::sparse::SymbolicSparseColMatRef;
 use faer::sparse::linalg::colamd;
 
-use crate::{MAX_ENTRIES, Pause, Sparse, TooLarge};
+use crate::{InterruptCheck, MAX_ENTRIES, Sparse, TooLarge};
 
 /// An entry of at least this fraction of the largest may be the pivot. The diagonal entry is preferred, and then the
 /// one with the sparsest column.
@@ -87,7 +87,7 @@ impl PivotingLu {
         a: &Sparse,
         values: &[f64],
         shift: &[f64],
-        keep_going: Pause,
+        keep_going: InterruptCheck,
     ) -> Result<bool, TooLarge> {
         let n = a.rows;
         let Self { order, column_counts, steps, lower, upper } = self;
@@ -134,7 +134,7 @@ impl PivotingLu {
             }
             // Choose the pivot. If the equation has no entry left, take any unknown that is still free.
             reached.retain(|&j| step_of[j] == NONE);
-            let largest = reached.iter().map(|&j| row[j].abs()).fold(0.0, crate::vector::worst);
+            let largest = reached.iter().map(|&j| row[j].abs()).fold(0.0, crate::vector::max_or_nan);
             if !(largest.is_finite() && keep_going(work)) {
                 steps.clear();
                 return Ok(false);

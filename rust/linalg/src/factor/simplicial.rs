@@ -17,7 +17,7 @@ use crate::factor::ordering::{AdjacencyGraph, Ordering};
 use crate::factor::pivot::PivotRule;
 use crate::memory::TooLarge;
 use crate::vector::simd;
-use crate::{Pause, Sparse};
+use crate::{InterruptCheck, Sparse};
 
 /// The rows in a band. Neighbouring rows need mostly the same columns, so one vector instruction serves them all.
 const BAND: usize = 4;
@@ -221,7 +221,7 @@ impl<const LANES: usize> Simplicial<LANES> {
         shift: &[f64],
         weights: &[f64],
         rule: PivotRule,
-        keep_going: Pause,
+        keep_going: InterruptCheck,
     ) -> bool {
         self.filled.copy_from_slice(&self.starts[..self.original.len()]);
         self.has_nan_pivot = false;

@@ -86,7 +86,8 @@ impl Gmres {
     pub fn solve<E>(
         &mut self,
         mut multiply: impl FnMut(&[f64], &mut [f64]) -> Result<(), E>,
-        (accuracy, max_products): (f64, usize),
+        accuracy: f64,
+        max_products: usize,
         x: &mut [f64],
     ) -> Result<f64, E> {
         let rhs_norm = norm(x);
@@ -175,7 +176,7 @@ mod tests {
                 }
                 Ok::<(), ()>(())
             };
-            gmres.solve(multiply, (1e-8, 100), &mut x).unwrap();
+            gmres.solve(multiply, 1e-8, 100, &mut x).unwrap();
             assert!((0..n).all(|i| (diagonal[i] * x[i] - uniform_hash(seed + i)).abs() < 1e-6));
             products
         });

@@ -70,7 +70,7 @@ impl ProgressTest {
     #[inline]
     pub fn classify(&mut self, run: &Run, step: f64) -> Trend {
         let size = max_abs(run.x());
-        if size > RUNAWAY_SIZE * run.reach() {
+        if size > RUNAWAY_SIZE * run.data_size() {
             return Trend::Runaway;
         }
         let is_coarse = run.problem.f.is_differenced() || run.has_met_kinks();

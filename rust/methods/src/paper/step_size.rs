@@ -72,7 +72,7 @@ impl StepSize {
         if self.can_grow {
             let is_moderate = self.rho < MAX_RHO
                 && self.rho * max_abs(&run.section().slope) < MAX_RELATIVE_STEP * run.size();
-            if is_easy && is_moderate && !run.subproblems().is_strained {
+            if is_easy && is_moderate && !run.subproblems().was_slow {
                 self.rho *= 1.5;
             }
             run.known_steps().last = Some(self.rho);

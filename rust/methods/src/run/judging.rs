@@ -27,7 +27,7 @@ impl Run<'_> {
     }
 
     /// The verdict on the iterate. Without `tol` no test is skipped, and the growth since the first point is ignored.
-    pub fn weigh(&mut self, tol: Option<f64>) -> Result<Verdict> {
+    pub fn compute_verdict(&mut self, tol: Option<f64>) -> Result<Verdict> {
         self.find_force()?;
         self.find_multipliers()?;
         let Workspace { subproblems, judge, iterate, first_point, .. } = &mut *self.work;
@@ -39,7 +39,7 @@ impl Run<'_> {
     pub fn judge(&mut self) -> Result<&Verdict> {
         let verdict = match self.work.iterate.verdict.take() {
             Some(verdict) => verdict,
-            None => self.weigh(Some(self.options.tol))?,
+            None => self.compute_verdict(Some(self.options.tol))?,
         };
         Ok(self.work.iterate.verdict.insert(verdict))
     }

@@ -12,7 +12,7 @@ mod workspace;
 
 use std::time::Instant;
 
-use equipoise_affine::require_a_point;
+use equipoise_affine::require_feasible;
 use equipoise_linalg::vector::max_abs;
 use equipoise_problem::bifunction::Section;
 use equipoise_problem::linear::Jacobian;
@@ -305,7 +305,7 @@ impl<'a> Run<'a> {
     #[inline]
     pub(crate) fn prox(&mut self, section: Option<&Section>, rho: f64, out: &mut [f64]) -> Result<()> {
         let Workspace { subproblems, iterate, .. } = &mut *self.work;
-        subproblems.prox(self.problem, (section.unwrap_or(iterate.section()), iterate.x()), rho, out, self.cx)
+        subproblems.prox(self.problem, section.unwrap_or(iterate.section()), iterate.x(), rho, out, self.cx)
     }
 
     pub fn prox_around(
@@ -315,7 +315,7 @@ impl<'a> Run<'a> {
         rho: f64,
         out: &mut [f64],
     ) -> Result<()> {
-        self.work.subproblems.prox(self.problem, (section, center), rho, out, self.cx)
+        self.work.subproblems.prox(self.problem, section, center, rho, out, self.cx)
     }
 
     /// Remembers an undefined value for the final message, and turns it into `None`.
@@ -342,7 +342,7 @@ impl<'a> Run<'a> {
     /// Fails if K can be proved empty.
     pub(crate) fn examine_set(&mut self) -> Result<()> {
         let is_due = !std::mem::replace(&mut self.is_set_examined, true);
-        if is_due { require_a_point(&self.problem.region, self.cx.watch) } else { Ok(()) }
+        if is_due { require_feasible(&self.problem.region, self.cx.watch) } else { Ok(()) }
     }
 
     /// Ends the run with a certificate that there is no solution. If K is empty, the status must be `infeasible`

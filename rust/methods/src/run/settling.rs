@@ -18,7 +18,7 @@ const MAX_BALANCINGS: usize = 4;
 impl Run<'_> {
     /// What the verdict on the iterate means for a method, as far as it is known.
     pub(crate) fn ending(&self) -> Ending {
-        match self.verdict().and_then(|verdict| verdict.objection.clone()) {
+        match self.verdict().and_then(|verdict| verdict.better_point.clone()) {
             _ if self.is_solved() => Ending::Solved,
             Some(better) => Ending::Deviate(better),
             None => Ending::Failed,
@@ -42,7 +42,7 @@ impl Run<'_> {
         }
         // The iterates of the paper's methods are projections already.
         if self.options.method == Method::Auto
-            && self.problem.is_shaped()
+            && self.problem.has_curved_projection()
             && let Some(projected) = attempt(self.projected_step())?
         {
             ending = self.try_neighbour(&projected)?.or(ending);
@@ -73,11 +73,15 @@ impl Run<'_> {
         Ok(ending)
     }
 
-    /// Fails with `Lopsided` if the cones' imbalance at the lifted variables z exceeds `limit`. The driver then
+    /// Fails with `BadlyScaledCone` if the cones' imbalance at the lifted variables z exceeds `limit`. The driver then
     /// restates the cones, and starts again.
     pub(crate) fn require_balance(&self, z: &[f64], limit: f64) -> Result<()> {
         let may_leave = self.options.method == Method::Auto && self.problem.balancings < MAX_BALANCINGS;
-        if may_leave && self.problem.imbalance(z) > limit { Err(Error::Lopsided(z.to_vec())) } else { Ok(()) }
+        if may_leave && self.problem.imbalance(z) > limit {
+            Err(Error::BadlyScaledCone(z.to_vec()))
+        } else {
+            Ok(())
+        }
     }
 
     /// The projection of x − ρ F(x) on K. It lies exactly on the vertex or the boundary of each active cone.
@@ -100,7 +104,7 @@ impl Run<'_> {
 
     fn try_snapping(&mut self, limit: f64) -> Result<Ending> {
         let mut cleaned: Vec<f64> = self.snapped(limit).collect();
-        self.problem.region.tidy(&mut cleaned)?;
+        self.problem.region.remove_small_violations(&mut cleaned)?;
         // A point with multipliers comes from a method that sees K itself, and the verdict looks at the rows anyway.
         let is_inside = self.dual().is_some() || self.problem.region.contains(&cleaned);
         if is_inside || attempt(self.project(&cleaned.clone(), &mut cleaned))?.is_some() {

@@ -15,7 +15,7 @@ const MAX_STEP: f64 = 1e290;
 
 impl Run<'_> {
     /// A size that no sensible iterate exceeds by many orders of magnitude.
-    pub fn reach(&self) -> f64 {
+    pub fn data_size(&self) -> f64 {
         self.work.scale.largest.max(self.work.scale.length)
     }
 

@@ -4,11 +4,12 @@ use std::cell::OnceCell;
 use std::sync::Arc;
 
 use equipoise_affine::{
-    CLOSE, Engine, Horizon, Monitor, Phases, Prover, System, no_solution_ray, phases, proven_ray,
+    CLOSE, Engine, Horizon, InfeasibilityMonitor, Monitor, Phases, System, no_solution_ray, phases,
+    proven_ray,
 };
 use equipoise_linalg::Matrix;
 use equipoise_linalg::vector::{axpy, max_abs};
-use equipoise_problem::linear::{Choice, Jacobian};
+use equipoise_problem::linear::{Jacobian, JacobianChoice};
 use equipoise_problem::set::Region;
 use equipoise_problem::{Error, Problem, Result, Status, Watch};
 use equipoise_verdict::BALANCED;
@@ -56,14 +57,15 @@ impl EngineMemory {
             return Ok(kept);
         }
         let (linear, lifted) = lifted_data();
-        let system = match f.kernel.structure().filter(|_| problem.jacobian_form() == Choice::Augmented) {
-            Some(structure) => {
-                let Jacobian { matrix, form } =
-                    structure.formed_jacobian(&vec![0.0; problem.dim()], watch)?;
-                System::of(&matrix, &form, &linear, lifted)?
-            }
-            None => explicit_system(problem)?,
-        };
+        let system =
+            match f.kernel.structure().filter(|_| problem.jacobian_form() == JacobianChoice::Augmented) {
+                Some(structure) => {
+                    let Jacobian { matrix, form } =
+                        structure.formed_jacobian(&vec![0.0; problem.dim()], watch)?;
+                    System::of(&matrix, &form, &linear, lifted)?
+                }
+                None => explicit_system(problem)?,
+            };
         let engine = Engine::new(system);
         let point = vec![0.0; engine.system.len()];
         let force = vec![0.0; problem.dim()];
@@ -115,7 +117,7 @@ impl EngineReporter<'_, '_> {
         system.unscale(z, self.point);
         let is_moderate = (0.0..MAX_POINT_SIZE).contains(&max_abs(self.point));
         if is_moderate {
-            self.run.problem.region.tidy(self.point)?;
+            self.run.problem.region.remove_small_violations(self.point)?;
         }
         Ok(is_moderate)
     }
@@ -179,9 +181,10 @@ impl Monitor for EngineReporter<'_, '_> {
         Ok(!self.ending.is_failed())
     }
 
-    fn refute(&mut self, system: &System, direction: &[f64]) -> Result<()> {
+    fn check_certificate(&mut self, system: &System, direction: &[f64]) -> Result<()> {
         let problem = self.run.problem;
-        Prover::of_set(problem.lifted_region(), self.watch()).refute(system, direction)?;
+        InfeasibilityMonitor::of_set(problem.lifted_region(), self.watch())
+            .check_certificate(system, direction)?;
         proven_ray(problem, system, direction).map_or(Ok(()), |ray| self.run.end_without_solution(ray))
     }
 }

@@ -4,12 +4,12 @@
 //! Gauss-Seidel method of best responses. Both take the interior steps of `equipoise_barrier`, and may finish with
 //! Newton steps on F.
 
-use equipoise_barrier::{Aim, Kkt, Monitor, Point, descend};
+use equipoise_barrier::{BarrierMonitor, BarrierOptions, Kkt, PrimalDualPoint, descend};
 use equipoise_linalg::vector::{all_finite, clip, max_abs, uniform_hash};
 use equipoise_problem::bifunction::Section;
 use equipoise_problem::error::{attempt, defined};
-use equipoise_problem::linear::Choice;
-use equipoise_problem::program::{Goal, Limits, Losses, Program};
+use equipoise_problem::linear::JacobianChoice;
+use equipoise_problem::program::{Losses, NonlinearProgram, ProgramBounds, ProgramGoal};
 use equipoise_problem::{Problem, Result, Watch};
 
 use super::linearized;
@@ -26,7 +26,7 @@ const PERTURBATION: f64 = 1e-2;
 /// Rounds of best responses.
 const MAX_ROUNDS: usize = 8;
 /// One player's response, which need not be exact.
-const RESPONSE: Aim = Aim { is_warm: false, rough: Some(1e-7), most_steps: 100 };
+const RESPONSE: BarrierOptions = BarrierOptions { is_warm: false, final_mu: Some(1e-7), max_steps: 100 };
 /// Rounds end once they move x by less than this fraction.
 const CONVERGED_MOVE: f64 = 1e-3;
 /// The functions within a loss may be nested this deep for a start to be moved into their domains.
@@ -63,7 +63,7 @@ pub(crate) fn comes_first(run: &Run) -> Result<bool> {
         defined(run.problem.f.anchor(&mut section, run.cx)).map(|anchored| anchored.is_none())
     };
     // On a model that is large enough for products, the potential is the cheaper thing to look for.
-    if matches!(run.problem.jacobian_form(), Choice::Iterative { .. }) && !losses.has_potential()? {
+    if matches!(run.problem.jacobian_form(), JacobianChoice::Iterative { .. }) && !losses.has_potential()? {
         return Ok(false);
     }
     let may_be_outside = !(run.is_warm() || run.problem.is_affine());
@@ -85,13 +85,13 @@ struct DescentReporter<'a, 'run> {
 }
 
 impl DescentReporter<'_, '_> {
-    fn visit(&mut self, point: &Point) {
+    fn visit(&mut self, point: &PrimalDualPoint) {
         let problem = self.run.problem;
         let rows = linear_row_count(problem);
         let nonlinear_rows = problem.f.kernel.multipliers().len();
         let mut z = self.run.x().to_vec();
         z[..point.x.len()].copy_from_slice(&point.x);
-        if let Some(multipliers) = point.prices.get(rows..rows + nonlinear_rows) {
+        if let Some(multipliers) = point.multipliers.get(rows..rows + nonlinear_rows) {
             z[problem.f.kernel.multipliers()].copy_from_slice(multipliers);
         }
         problem.region.clip(&mut z);
@@ -100,30 +100,34 @@ impl DescentReporter<'_, '_> {
     }
 
     /// Also sets the subgradients at the kinks and the rows' multipliers, which the verdict needs.
-    fn visit_with_duals(&mut self, point: &Point) -> Result<()> {
+    fn visit_with_duals(&mut self, point: &PrimalDualPoint) -> Result<()> {
         self.visit(point);
         let problem = self.run.problem;
-        if !problem.f.kernel.shares().is_empty() {
+        if !problem.f.kernel.kink_weights().is_empty() {
             let mut z = self.run.x().to_vec();
             self.losses.choose_pieces(&mut z, self.run.cx)?;
             self.run.move_to(&z);
         }
         let rows = linear_row_count(problem);
         self.run.set_dual(
-            point.prices.get(..rows).filter(|_| rows > 0 && problem.has_multipliers()).map(<[f64]>::to_vec),
+            point
+                .multipliers
+                .get(..rows)
+                .filter(|_| rows > 0 && problem.has_multipliers())
+                .map(<[f64]>::to_vec),
         );
         Ok(())
     }
 }
 
-impl Monitor for DescentReporter<'_, '_> {
+impl BarrierMonitor for DescentReporter<'_, '_> {
     fn watch(&self) -> &Watch {
         self.run.cx.watch
     }
 
-    fn step(&mut self, point: &Point, _: f64) -> Result<()> {
+    fn step(&mut self, point: &PrimalDualPoint, _: f64) -> Result<()> {
         self.visit(point);
-        if let Some(multipliers) = point.prices.get(..linear_row_count(self.run.problem))
+        if let Some(multipliers) = point.multipliers.get(..linear_row_count(self.run.problem))
             && self.run.problem.has_multipliers()
         {
             self.run.set_dual((!multipliers.is_empty()).then(|| multipliers.to_vec()));
@@ -134,7 +138,7 @@ impl Monitor for DescentReporter<'_, '_> {
         self.run.check_limit()
     }
 
-    fn offer(&mut self, point: &Point) -> Result<bool> {
+    fn offer(&mut self, point: &PrimalDualPoint) -> Result<bool> {
         if self.is_judged {
             self.visit_with_duals(point)?;
             self.ending = attempt(self.run.settle())?.unwrap_or(Ending::Failed);
@@ -148,16 +152,16 @@ struct DomainMonitor<'a> {
     watch: &'a Watch,
 }
 
-impl Monitor for DomainMonitor<'_> {
+impl BarrierMonitor for DomainMonitor<'_> {
     fn watch(&self) -> &Watch {
         self.watch
     }
 
-    fn step(&mut self, _: &Point, _: f64) -> Result<()> {
+    fn step(&mut self, _: &PrimalDualPoint, _: f64) -> Result<()> {
         Ok(())
     }
 
-    fn offer(&mut self, _: &Point) -> Result<bool> {
+    fn offer(&mut self, _: &PrimalDualPoint) -> Result<bool> {
         Ok(true)
     }
 }
@@ -165,14 +169,14 @@ impl Monitor for DomainMonitor<'_> {
 /// Moves x to where the rows of `domain` are positive. A row that is undefined, as the argument of the outer logarithm
 /// in log(log(x)) may be, is left out until the rows nested in it are positive.
 fn enter_domain(
-    domain: &mut dyn Program,
-    limits: &mut Limits,
+    domain: &mut dyn NonlinearProgram,
+    limits: &mut ProgramBounds,
     x: &mut Vec<f64>,
     watch: &Watch,
 ) -> Result<()> {
-    const ROUGH: Aim = Aim { is_warm: false, rough: Some(0.1), most_steps: 100 };
+    const ROUGH: BarrierOptions = BarrierOptions { is_warm: false, final_mu: Some(0.1), max_steps: 100 };
     let n = x.len();
-    let mut kkt = Kkt::new(domain.patterns())?;
+    let mut kkt = Kkt::new(&*domain)?;
     let mut rows = vec![0.0; limits.lower.len() - n];
     // A start with symmetries, or on a pole, may have no gradient that leads inside.
     let size = max_abs(x).max(1.0);
@@ -187,8 +191,8 @@ fn enter_domain(
         for (i, row) in (n..).zip(&rows) {
             limits.lower[i] = if row.is_finite() { 0.0 } else { f64::NEG_INFINITY };
         }
-        let mut point = Point { x: x.clone(), prices: Vec::new() };
-        descend((domain, limits), &mut kkt, &mut point, ROUGH, &mut DomainMonitor { watch })?;
+        let mut point = PrimalDualPoint { x: x.clone(), multipliers: Vec::new() };
+        descend(domain, limits, &mut kkt, &mut point, ROUGH, &mut DomainMonitor { watch })?;
         *x = point.x;
     }
     Ok(())
@@ -198,24 +202,24 @@ fn enter_domain(
 fn descend_from(
     reporter: &mut DescentReporter,
     memory: &mut DescentMemory,
-    goal: Goal,
-    point: &mut Point,
-    aim: Aim,
+    goal: ProgramGoal,
+    point: &mut PrimalDualPoint,
+    aim: BarrierOptions,
 ) -> Result<()> {
     let DescentReporter { losses, .. } = *reporter;
     let cx = reporter.run.cx;
     let (mut program, limits) = losses.program(goal, reporter.run.x(), cx)?;
     let kkt = match &mut memory.kkt {
         Some(kept) => kept,
-        none => none.insert(Box::new(Kkt::new(program.patterns())?)),
+        none => none.insert(Box::new(Kkt::new(&*program)?)),
     };
-    if descend((&mut *program, &limits), kkt, point, aim, reporter)?.is_none() {
-        let (mut domain, mut inside) = losses.program(Goal::Domain, reporter.run.x(), cx)?;
+    if descend(&mut *program, &limits, kkt, point, aim, reporter)?.is_none() {
+        let (mut domain, mut inside) = losses.program(ProgramGoal::Domain, reporter.run.x(), cx)?;
         let n = point.x.len();
         inside.lower[..n].copy_from_slice(&limits.lower[..n]);
         inside.upper[..n].copy_from_slice(&limits.upper[..n]);
         enter_domain(&mut *domain, &mut inside, &mut point.x, cx.watch)?;
-        descend((&mut *program, &limits), kkt, point, Aim { is_warm: false, ..aim }, reporter)?;
+        descend(&mut *program, &limits, kkt, point, BarrierOptions { is_warm: false, ..aim }, reporter)?;
     }
     Ok(())
 }
@@ -232,12 +236,12 @@ pub(super) fn descend_on_potential(
     let mut multipliers = std::mem::take(&mut memory.row_multipliers);
     multipliers.resize(linear_row_count(problem), 0.0);
     multipliers.extend(&run.x()[problem.f.kernel.multipliers()]);
-    let mut point = Point { x: run.x()[..n].to_vec(), prices: multipliers };
-    let most_steps = if problem.f.kernel.shares().is_empty() { MAX_STEPS } else { MAX_STEPS_WITH_KINKS };
-    let mut aim = Aim { is_warm, rough: None, most_steps };
+    let mut point = PrimalDualPoint { x: run.x()[..n].to_vec(), multipliers };
+    let max_steps = if problem.f.kernel.kink_weights().is_empty() { MAX_STEPS } else { MAX_STEPS_WITH_KINKS };
+    let mut aim = BarrierOptions { is_warm, final_mu: None, max_steps };
     let mut reporter = DescentReporter { run, losses, is_judged: true, ending: Ending::Failed };
     for number in 1..=MAX_DESCENTS {
-        descend_from(&mut reporter, memory, Goal::Everyone, &mut point, aim)?;
+        descend_from(&mut reporter, memory, ProgramGoal::Everyone, &mut point, aim)?;
         if reporter.ending.is_failed() {
             reporter.visit_with_duals(&point)?;
             reporter.ending = finish_by_newton(reporter.run, semismooth_memory)?;
@@ -297,20 +301,20 @@ pub(super) fn best_responses(
     let Some(losses) = problem.f.kernel.losses() else { return Ok(Ending::Failed) };
     let n = problem.f.kernel.multipliers().start;
     let mut reporter = DescentReporter { run, losses, is_judged: false, ending: Ending::Failed };
-    let mut point = Point { x: reporter.run.x()[..n].to_vec(), prices: Vec::new() };
+    let mut point = PrimalDualPoint { x: reporter.run.x()[..n].to_vec(), multipliers: Vec::new() };
     for round in 0..MAX_ROUNDS {
         let before = point.x.clone();
         let mut multipliers: Vec<f64> = Vec::new();
         for player in 0..losses.player_count() {
-            point.prices.clear();
+            point.multipliers.clear();
             for (i, x) in point.x.iter_mut().enumerate() {
                 *x += PERTURBATION * x.abs() * (uniform_hash(round * n + i) - 0.5);
             }
-            descend_from(&mut reporter, memory, Goal::Player(player), &mut point, RESPONSE)?;
+            descend_from(&mut reporter, memory, ProgramGoal::Player(player), &mut point, RESPONSE)?;
             reporter.visit(&point);
-            multipliers.resize(point.prices.len().max(multipliers.len()), 0.0);
+            multipliers.resize(point.multipliers.len().max(multipliers.len()), 0.0);
             // Each constraint gets the largest multiplier that any player has for it.
-            for (largest, own) in multipliers.iter_mut().zip(&point.prices) {
+            for (largest, own) in multipliers.iter_mut().zip(&point.multipliers) {
                 if own.abs() > largest.abs() {
                     *largest = *own;
                 }
@@ -319,7 +323,7 @@ pub(super) fn best_responses(
         let moved = before.iter().zip(&point.x).map(|(old, new)| (old - new).abs()).fold(0.0, f64::max);
         let is_last = moved <= CONVERGED_MOVE * max_abs(&point.x) || round + 1 == MAX_ROUNDS;
         if is_last || round == 1 {
-            reporter.visit_with_duals(&Point { x: point.x.clone(), prices: multipliers })?;
+            reporter.visit_with_duals(&PrimalDualPoint { x: point.x.clone(), multipliers })?;
             let ending = finish_by_newton(reporter.run, semismooth_memory)?;
             if ending.is_solved() || is_last {
                 return Ok(ending);

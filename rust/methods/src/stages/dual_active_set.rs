@@ -4,7 +4,7 @@
 //! It starts from the unconstrained minimum or from the last active set, and adds one violated constraint at a time.
 //! Each change updates the factors. The solver is the one that the subproblems use.
 
-use equipoise_affine::ActiveSet;
+use equipoise_affine::DualActiveSet;
 use equipoise_linalg::Matrix;
 use equipoise_linalg::vector::axpy;
 use equipoise_problem::Result;
@@ -24,7 +24,7 @@ pub(super) enum ActiveSetMemory {
 }
 
 pub(super) struct FactoredProgram {
-    solver: ActiveSet,
+    solver: DualActiveSet,
     /// Scratch for the point with its multipliers, and for the force.
     point: Vec<f64>,
     force: Vec<f64>,
@@ -36,7 +36,7 @@ pub(super) fn suits(run: &Run, memory: &ActiveSetMemory) -> bool {
         ActiveSetMemory::Untried => {
             problem.dim() <= MAX_VARIABLES
                 && problem.has_multipliers()
-                && ActiveSet::suits(&problem.region, problem.f.matrix())
+                && DualActiveSet::suits(&problem.region, problem.f.matrix())
                 && problem.f.matrix().is_some_and(Matrix::is_symmetric)
         }
         ActiveSetMemory::Unsuited => false,
@@ -53,7 +53,7 @@ pub(super) fn solve(run: &mut Run, memory: &mut ActiveSetMemory) -> Result<Endin
     let mut kept = match std::mem::take(memory) {
         ActiveSetMemory::Factored(kept) => kept,
         _ => {
-            let Some(solver) = ActiveSet::with_hessian(region, matrix.to_dense()?)? else {
+            let Some(solver) = DualActiveSet::with_hessian(region, matrix.to_dense()?)? else {
                 *memory = ActiveSetMemory::Unsuited;
                 return Ok(Ending::Failed);
             };

@@ -4,7 +4,7 @@
 //! takes one Newton step toward that path with a smaller μ. The engine takes the steps, and this file gives it the
 //! linearizations and the verdicts.
 
-use equipoise_affine::{Engine, Monitor, NonlinearOperator, Prover, System};
+use equipoise_affine::{Engine, InfeasibilityMonitor, Monitor, NonlinearOperator, System};
 use equipoise_linalg::vector::max_abs;
 use equipoise_problem::bifunction::Section;
 use equipoise_problem::linear::Jacobian;
@@ -94,7 +94,7 @@ impl PathOperator<'_, '_> {
     /// False if the operator is undefined at the point.
     fn visit(&mut self) -> Result<bool> {
         let Self { run, section, point, force, .. } = self;
-        run.problem.region.tidy(point)?;
+        run.problem.region.remove_small_violations(point)?;
         if !max_abs(point).is_finite() {
             return Ok(false);
         }
@@ -136,8 +136,9 @@ impl Monitor for PathOperator<'_, '_> {
         Ok(!self.ending.is_failed())
     }
 
-    fn refute(&mut self, system: &System, direction: &[f64]) -> Result<()> {
-        Prover::of_set(self.run.problem.lifted_region(), self.watch()).refute(system, direction)
+    fn check_certificate(&mut self, system: &System, direction: &[f64]) -> Result<()> {
+        InfeasibilityMonitor::of_set(self.run.problem.lifted_region(), self.watch())
+            .check_certificate(system, direction)
     }
 }
 

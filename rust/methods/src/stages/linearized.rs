@@ -307,7 +307,7 @@ impl<'a> Josephy<'a> {
                 _ => *target + step * system.scale[i],
             };
         }
-        let is_sensible = max_abs(&target[..n]) <= MAX_RELATIVE_STEP * max_abs(x).max(run.reach());
+        let is_sensible = max_abs(&target[..n]) <= MAX_RELATIVE_STEP * max_abs(x).max(run.data_size());
         let is_usable = is_exact || engine.best.error < USABLE_ERROR;
         let is_trusted = is_sensible || (self.damping == 0.0 && is_exact);
         Ok((is_usable && is_trusted).then_some(target))
@@ -362,7 +362,7 @@ impl<'a> Josephy<'a> {
             } else {
                 between(&here.z, t, target, &mut next.z)
             }
-            self.problem.lifted_region().tidy(&mut next.z)?;
+            self.problem.lifted_region().remove_small_violations(&mut next.z)?;
             let evaluated =
                 run.problem.f.operator_at(&next.z[..n], &mut self.section, &mut next.force, run.cx);
             if run.back_off(evaluated)?.is_none() {

@@ -26,7 +26,7 @@ pub struct Memory {
 
 impl Memory {
     /// For a problem whose matrices are new. They need new factors, but the old active set is still a good guess.
-    pub fn adopted(self, old: &Problem, new: &Problem) -> Self {
+    pub fn for_new_matrices(self, old: &Problem, new: &Problem) -> Self {
         let has_same_unknowns = Arc::ptr_eq(&new.region, &old.region) && new.f.terms.is_empty();
         Self {
             engine: self

@@ -7,7 +7,7 @@ use equipoise_linalg::vector::{distance, norm};
 use equipoise_problem::bifunction::Section;
 use equipoise_problem::error::attempt;
 use equipoise_problem::{Error, Result, Status};
-use equipoise_prox::anderson::{ForwardBackward, Iterate, accelerate};
+use equipoise_prox::anderson::{AndersonIterate, ForwardBackward, accelerate};
 
 use crate::run::{Ending, Run};
 
@@ -21,7 +21,7 @@ struct AndersonReporter<'a, 'run> {
     /// The motion, as a fraction of the distance covered, below which the next verdict is asked for.
     threshold: f64,
     /// The least motion / ρ so far, and its iterate.
-    best: Option<(f64, Iterate)>,
+    best: Option<(f64, AndersonIterate)>,
     steps_left: usize,
     is_first: bool,
     ending: Ending,
@@ -41,12 +41,12 @@ impl ForwardBackward for AndersonReporter<'_, '_> {
         self.run.project(&outside, x)
     }
 
-    fn visit(&mut self, iterate: &Iterate, step: f64) -> Result<bool> {
+    fn visit(&mut self, iterate: &AndersonIterate, step: f64) -> Result<bool> {
         if std::mem::take(&mut self.is_first) {
             return Ok(false);
         }
         let run = &mut *self.run;
-        let rate = iterate.motion / step;
+        let rate = iterate.residual / step;
         self.steps_left -= 1;
         if self.best.as_ref().is_none_or(|(least, _)| rate < *least) {
             self.best = Some((rate, iterate.clone()));
@@ -56,9 +56,9 @@ impl ForwardBackward for AndersonReporter<'_, '_> {
         let covered = distance(&iterate.x, &self.start)
             .min(size.max(run.options.tol * norm(&self.start)))
             .max(MIN_DISTANCE * size);
-        let motion = iterate.motion / covered;
+        let motion = iterate.residual / covered;
         run.visit(&iterate.x, &iterate.force);
-        if motion <= self.threshold || iterate.motion == 0.0 {
+        if motion <= self.threshold || iterate.residual == 0.0 {
             self.ending = run.settle()?;
             self.threshold = motion * (run.options.tol / run.judge()?.residual).clamp(0.01, 0.5);
         }

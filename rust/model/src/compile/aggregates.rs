@@ -9,7 +9,7 @@
 //!   [ −∂A/∂x    I − ∂A/∂a ]
 //! ```
 
-use equipoise_expression::{Jacobian, Program, Scratch};
+use equipoise_expression::{Program, Scratch, SparseJacobian};
 use equipoise_linalg::{Sparse, memory, zeros};
 use equipoise_problem::linear::Aggregation;
 use equipoise_problem::{Result, Watch};
@@ -17,7 +17,7 @@ use equipoise_problem::{Result, Watch};
 use crate::description::Description;
 
 pub(crate) struct Aggregated {
-    jacobian: Jacobian,
+    jacobian: SparseJacobian,
     /// The number of forces.
     n: usize,
 }
@@ -25,7 +25,7 @@ pub(crate) struct Aggregated {
 impl Aggregated {
     /// For a program's first n outputs. `None` if they have no aggregates.
     pub fn new(program: &Program, n: usize, watch: &Watch) -> Result<Option<Self>> {
-        let jacobian = watch.pausing(|pause| Jacobian::with_aggregates(program, n, pause))?;
+        let jacobian = watch.pausing(|pause| SparseJacobian::with_aggregates(program, n, pause))?;
         Ok(jacobian.map(|jacobian| Self { jacobian, n }))
     }
 
@@ -38,7 +38,7 @@ impl Aggregated {
 
     /// The augmented matrix. Its block for the aggregates is lower triangular.
     pub fn matrix(&self, program: &Program, values: &[f64], scratch: &mut Scratch) -> Result<Sparse> {
-        let Jacobian { starts, columns, .. } = &self.jacobian;
+        let SparseJacobian { starts, columns, .. } = &self.jacobian;
         memory::require::<f64>(self.jacobian.scratch_size() + 3 * columns.len())?;
         let mut partials = zeros(columns.len())?;
         self.jacobian.evaluate(program, values, scratch, &mut partials);

@@ -13,7 +13,8 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use equipoise_expression::{
-    Binary, Dependence, Id, Kink, KinkShape, Leaf, ONE, Owners, Slopes, Subgraph, Tape, Term, Unary, ZERO,
+    Binary, Dependence, Id, Kink, KinkPartials, KinkShape, Leaf, ONE, Owners, Subgraph, Tape, Term, Unary,
+    ZERO,
 };
 use equipoise_linalg::TooLarge;
 use equipoise_linalg::vector::norm;
@@ -26,7 +27,7 @@ type Result<T> = std::result::Result<T, TooLarge>;
 
 /// Where a constraint's multiplier is found.
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub enum Price {
+pub enum MultiplierPlace {
     Inequality(usize),
     Equation(usize),
     Unknown(usize),
@@ -68,7 +69,7 @@ pub(crate) struct Conditions {
     pub within: Vec<(usize, Arc<Region>)>,
     /// The values of the shared linear constraints: inequalities, and equations.
     pub rows: [Vec<Id>; 2],
-    pub multiplier_places: Arc<[Price]>,
+    pub multiplier_places: Arc<[MultiplierPlace]>,
     /// The unknowns that are multipliers of constraints.
     pub multipliers: std::ops::Range<usize>,
     pub kinks: Vec<LiftedKink>,
@@ -93,21 +94,23 @@ impl Conditions {
         let within = within.clone();
         let forces = forces.clone();
         let mut own = Self { forces, lower, upper, start, within, ..Self::default() };
-        tape.survey(dependences)?;
+        tape.dependences(dependences)?;
         let mut leaders = 0..;
         let mut multiplier_places = Vec::with_capacity(constraints.len());
         for constraint in &*constraints {
             let place = if constraint.player == Some(players.len()) {
-                Price::Leader(leaders.next().unwrap_or(0))
+                MultiplierPlace::Leader(leaders.next().unwrap_or(0))
             } else if constraint.player.is_none() && !dependences[constraint.value as usize].is_nonlinear {
                 let rows = &mut own.rows[usize::from(constraint.is_equation)];
                 rows.push(constraint.value);
-                (if constraint.is_equation { Price::Equation } else { Price::Inequality })(rows.len() - 1)
+                (if constraint.is_equation { MultiplierPlace::Equation } else { MultiplierPlace::Inequality })(
+                    rows.len() - 1,
+                )
             } else {
-                let tape = tape.own()?;
+                let tape = tape.make_mut()?;
                 let slack = tape.sum([(-1.0, constraint.value)])?;
                 own.add_unknown(tape, slack, if constraint.is_equation { FREE } else { NONNEGATIVE })?;
-                Price::Unknown(own.forces.len() - 1)
+                MultiplierPlace::Unknown(own.forces.len() - 1)
             };
             multiplier_places.push(place);
         }
@@ -129,7 +132,7 @@ impl Conditions {
     ) -> impl Iterator<Item = (usize, &'a Constraint)> {
         self.multiplier_places.iter().zip(&model.constraints).filter_map(move |(place, constraint)| {
             match place {
-                Price::Unknown(unknown) if constraint.player.is_none_or(|own| own == player) => {
+                MultiplierPlace::Unknown(unknown) if constraint.player.is_none_or(|own| own == player) => {
                     Some((*unknown, constraint))
                 }
                 _ => None,
@@ -194,10 +197,10 @@ impl Conditions {
             self.owners = model.owners(&*model.tape)?;
         }
         let Description { tape, players, constraints, .. } = model;
-        let tape = tape.own()?;
+        let tape = tape.make_mut()?;
         let mut lagrangian_terms: Vec<Vec<Term>> = vec![Vec::new(); players.len() + 1];
         for (constraint, place) in constraints.iter().zip(&*self.multiplier_places) {
-            if let Price::Unknown(unknown) = *place {
+            if let MultiplierPlace::Unknown(unknown) = *place {
                 let multiplier = tape.leaf(Leaf::Variable, unknown)?;
                 lagrangian_terms[constraint.player.unwrap_or(players.len())]
                     .push((1.0, tape.binary(Binary::Multiply, multiplier, constraint.value)?));
@@ -205,13 +208,13 @@ impl Conditions {
         }
         let shared = tape.sum(lagrangian_terms[players.len()].iter().copied())?;
         for (number, player) in players.iter().enumerate() {
-            watch.look()?;
+            watch.check_now()?;
             let kind = if player.is_general { Leaf::Deviation } else { Leaf::Variable };
             lagrangian_terms[number].push((1.0, player.loss));
             self.add_gradient(tape, &lagrangian_terms[number], kind, &player.controls, Some(number))?;
             let parts = lagrangian_terms[number].iter().copied().chain([(1.0, shared)]);
             let lagrangian = if player.is_general { ZERO } else { tape.sum(parts)? };
-            tape.survey(dependences)?;
+            tape.dependences(dependences)?;
             self.nonconvex.extend(dependences[lagrangian as usize].has_jumps.then_some(Some(number)));
             self.lagrangians.push(lagrangian);
         }
@@ -253,15 +256,17 @@ impl Conditions {
         let (owners, mut subgraph) = (std::mem::take(&mut self.owners), std::mem::take(&mut self.subgraph));
         let may_vary =
             |id: Id| kind == Leaf::Deviation || player.is_none_or(|player| owners.may_depend(id, player));
-        let gradient = tape.gradient_within(
-            roots,
-            &leaves,
-            (&mut subgraph, may_vary),
-            &mut |tape, kink| match kink.shape {
-                KinkShape::Choice(test) => self.weigh_branches(tape, test, &kink.pieces),
-                _ => self.weigh_pieces(tape, kink, player),
-            },
-        )?;
+        let gradient =
+            tape.gradient_within(
+                roots,
+                &leaves,
+                &mut subgraph,
+                may_vary,
+                &mut |tape, kink| match kink.shape {
+                    KinkShape::Choice(test) => self.weigh_branches(tape, test, &kink.pieces),
+                    _ => self.weigh_pieces(tape, kink, player),
+                },
+            )?;
         (self.owners, self.subgraph) = (owners, subgraph);
         for (&i, partial) in controls.iter().zip(gradient) {
             self.forces[i] = tape.binary(Binary::Add, self.forces[i], partial)?;
@@ -271,8 +276,8 @@ impl Conditions {
 
     /// Where two branches meet, takes a convex combination of their gradients. The choice need not be convex, so
     /// `players` later searches for a descent from such a point.
-    fn weigh_branches(&mut self, tape: &mut Tape, test: Id, pieces: &[Id]) -> Result<Slopes> {
-        tape.survey(&mut self.dependences)?;
+    fn weigh_branches(&mut self, tape: &mut Tape, test: Id, pieces: &[Id]) -> Result<KinkPartials> {
+        tape.dependences(&mut self.dependences)?;
         if pieces.iter().any(|&piece| self.dependences[piece as usize].may_be_undefined) {
             return Ok(None);
         }
@@ -287,7 +292,7 @@ impl Conditions {
         tape: &mut Tape,
         Kink { shape, pieces, weight }: Kink,
         player: Option<usize>,
-    ) -> Result<Slopes> {
+    ) -> Result<KinkPartials> {
         // Scaling the new forces by the weight makes their coupling with the old ones skew-symmetric, which keeps a
         // monotone problem monotone.
         let size = tape.constant_at(weight).unwrap_or(1.0);

@@ -3,7 +3,7 @@
 
 use equipoise_expression::{Binary, Id, Leaf, Tape, ZERO};
 use equipoise_linalg::Sparse;
-use equipoise_problem::program::Program;
+use equipoise_problem::program::NonlinearProgram;
 use equipoise_problem::{Result, Watch};
 
 use super::function::{Evaluation, TapeFunction};
@@ -32,7 +32,7 @@ impl TapeNlp {
     pub fn new(tape: &mut Tape, objective: Id, rows: &[Id], n: usize, watch: &Watch) -> Result<Self> {
         let outputs = [rows, &[objective]].concat();
         let mut dependences = Vec::new();
-        tape.survey(&mut dependences)?;
+        tape.dependences(&mut dependences)?;
         let mut lagrangian_terms = Vec::new();
         for (k, &output) in
             outputs.iter().enumerate().filter(|(_, output)| dependences[**output as usize].is_nonlinear)
@@ -43,7 +43,7 @@ impl TapeNlp {
         let leaves =
             (0..n).map(|i| tape.leaf(Leaf::Variable, i)).collect::<std::result::Result<Vec<_>, _>>()?;
         let gradient = tape.gradient(&lagrangian_terms, &leaves, &mut |_, _| Ok(None))?;
-        watch.look()?;
+        watch.check_now()?;
         let values = TapeFunction::of_variables(tape, &outputs, [outputs.len(), n], watch)?;
         let gradient = TapeFunction::of_variables(tape, &gradient, [n, n], watch)?;
         let patterns = [(&values, rows.len()), (&gradient, n)].map(|(function, rows)| {
@@ -58,7 +58,7 @@ impl TapeNlp {
     pub fn of_domain(tape: &mut Tape, roots: &[Id], n: usize, watch: &Watch) -> Result<Self> {
         let mut rows = tape.interiors(roots)?;
         let mut dependences = Vec::new();
-        tape.survey(&mut dependences)?;
+        tape.dependences(&mut dependences)?;
         rows.retain(|&row| dependences[row as usize].on_variables);
         Self::new(tape, ZERO, &rows, n, watch)
     }
@@ -81,7 +81,7 @@ impl LoadedNlp<'_> {
     }
 }
 
-impl Program for LoadedNlp<'_> {
+impl NonlinearProgram for LoadedNlp<'_> {
     fn patterns(&self) -> [&Sparse; 2] {
         self.nlp.patterns.each_ref()
     }
@@ -97,7 +97,7 @@ impl Program for LoadedNlp<'_> {
         self.nlp.divisors.iter().map(|&id| self.values.values[id as usize]).collect()
     }
 
-    fn slopes(&mut self, gradient: &mut [f64], jacobian: &mut [f64]) {
+    fn derivatives(&mut self, gradient: &mut [f64], jacobian: &mut [f64]) {
         self.nlp.values.write_jacobian(&mut self.values, &mut self.partials);
         let (of_rows, of_objective) = self.partials.split_at(jacobian.len());
         jacobian.copy_from_slice(of_rows);
@@ -106,7 +106,7 @@ impl Program for LoadedNlp<'_> {
         columns.iter().zip(of_objective).for_each(|(&i, partial)| gradient[i] = *partial);
     }
 
-    fn curvature(&mut self, x: &[f64], weight: f64, multipliers: &[f64], hessian: &mut [f64]) {
+    fn hessian(&mut self, x: &[f64], weight: f64, multipliers: &[f64], hessian: &mut [f64]) {
         let function = &self.nlp.gradient;
         function.program.run(Leaf::Variable, x, &mut self.gradient.values);
         function.program.run(Leaf::Deviation, &[multipliers, &[weight]].concat(), &mut self.gradient.values);

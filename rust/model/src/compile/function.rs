@@ -1,6 +1,6 @@
 //! A vector of expressions with its sparse Jacobian, by automatic differentiation.
 
-use equipoise_expression::{Id, Jacobian, Leaf, Program, Scratch, Tape};
+use equipoise_expression::{Id, Leaf, Program, Scratch, SparseJacobian, Tape};
 use equipoise_linalg::{Dense, Matrix, Sparse, memory, zeros};
 use equipoise_problem::{Result, Watch};
 
@@ -17,7 +17,7 @@ pub(crate) struct TapeFunction {
 
 /// The pattern and the sweeps for the Jacobian of a program's first outputs.
 pub(crate) struct JacobianPlan {
-    pub jacobian: Jacobian,
+    pub jacobian: SparseJacobian,
     columns: usize,
 }
 
@@ -91,7 +91,10 @@ impl JacobianPlan {
         column: impl Fn(Leaf, usize) -> Option<usize>,
         watch: &Watch,
     ) -> Result<Self> {
-        Ok(Self { jacobian: watch.pausing(|pause| Jacobian::new(program, 0..rows, column, pause))?, columns })
+        Ok(Self {
+            jacobian: watch.pausing(|pause| SparseJacobian::new(program, 0..rows, column, pause))?,
+            columns,
+        })
     }
 
     fn write(&self, program: &Program, at: &mut Evaluation, entries: &mut [f64]) {
@@ -99,7 +102,7 @@ impl JacobianPlan {
     }
 
     pub fn sparse(&self, program: &Program, at: &mut Evaluation) -> Result<Sparse> {
-        let Jacobian { starts, columns, .. } = &self.jacobian;
+        let SparseJacobian { starts, columns, .. } = &self.jacobian;
         memory::require::<f64>(self.jacobian.scratch_size() + 2 * columns.len())?;
         let mut values = zeros(columns.len())?;
         self.write(program, at, &mut values);
@@ -114,7 +117,7 @@ impl JacobianPlan {
 
     /// Dense or sparse, whichever suits it.
     pub fn matrix(&self, program: &Program, at: &mut Evaluation) -> Result<Matrix> {
-        let Jacobian { starts, columns, .. } = &self.jacobian;
+        let SparseJacobian { starts, columns, .. } = &self.jacobian;
         let (rows, cols) = (starts.len() - 1, self.columns);
         if !should_be_dense([rows, cols], columns.len()) {
             return self.sparse(program, at).map(Matrix::Sparse);

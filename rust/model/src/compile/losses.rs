@@ -2,10 +2,10 @@
 //! one, or a feasibility problem for the losses' domain. Each is compiled on first use.
 
 use equipoise_expression::{Binary, Id, Leaf};
-use equipoise_problem::program::{Goal, Limits, Program};
+use equipoise_problem::program::{NonlinearProgram, ProgramBounds, ProgramGoal};
 use equipoise_problem::{Context, Result, Watch};
 
-use super::conditions::Price;
+use super::conditions::MultiplierPlace;
 use super::formulas::TapeNlp;
 use super::potential::LossTerms;
 use super::{Compiled, NlpRow, sets};
@@ -42,7 +42,7 @@ impl Compiled {
                 .constraints
                 .iter()
                 .zip(&*self.conditions.multiplier_places)
-                .filter(|(_, place)| matches!(place, Price::Unknown(_)));
+                .filter(|(_, place)| matches!(place, MultiplierPlace::Unknown(_)));
             let lifted = lifted.map(|(own, _)| NlpRow {
                 value: own.value,
                 is_equation: own.is_equation,
@@ -68,14 +68,14 @@ impl Compiled {
     /// move are fixed at z.
     pub fn program(
         &self,
-        goal: Goal,
+        goal: ProgramGoal,
         z: &[f64],
         parameters: &[f64],
         cx: Context,
-    ) -> Result<(Box<dyn Program + '_>, Limits)> {
+    ) -> Result<(Box<dyn NonlinearProgram + '_>, ProgramBounds)> {
         let n = self.model.dim();
-        let mut limits = Limits { lower: cx.lower[..n].to_vec(), upper: cx.upper[..n].to_vec() };
-        if goal == Goal::Domain {
+        let mut limits = ProgramBounds { lower: cx.lower[..n].to_vec(), upper: cx.upper[..n].to_vec() };
+        if goal == ProgramGoal::Domain {
             let domain = once(&self.programs.domain, || {
                 let losses = self.model.players.iter().map(|player| player.loss);
                 let roots: Vec<Id> =
@@ -88,9 +88,9 @@ impl Compiled {
             return Ok((Box::new(program), limits));
         }
         let (nlp, rows) = self.nlp(parameters, cx.watch)?;
-        let is_moving = |player: usize| goal == Goal::Everyone || goal == Goal::Player(player);
+        let is_moving = |player: usize| goal == ProgramGoal::Everyone || goal == ProgramGoal::Player(player);
         let weights = |player: usize| {
-            [1.0, if goal == Goal::Everyone { 0.5 } else { 1.0 }]
+            [1.0, if goal == ProgramGoal::Everyone { 0.5 } else { 1.0 }]
                 .map(|weight| weight * f64::from(is_moving(player)))
         };
         let parameters: Vec<f64> =

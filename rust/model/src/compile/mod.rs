@@ -21,7 +21,7 @@ use equipoise_problem::error::require;
 use equipoise_problem::{Error, Result, Watch};
 use equipoise_solver::arrangement::Arrangement;
 
-use self::conditions::{Conditions, Price};
+use self::conditions::{Conditions, MultiplierPlace};
 use self::formulas::TapeNlp;
 use self::function::TapeFunction;
 use self::operator::ForceProgram;
@@ -98,8 +98,10 @@ impl Compiled {
         let mut conditions = Conditions::of_constraints(&mut model, &mut dependences)?;
         let sampled = if as_stated { None } else { Sampled::new(&model, &conditions, &dependences)? };
         if as_stated {
-            let first_lifted =
-                conditions.multiplier_places.iter().position(|place| matches!(place, Price::Unknown(_)));
+            let first_lifted = conditions
+                .multiplier_places
+                .iter()
+                .position(|place| matches!(place, MultiplierPlace::Unknown(_)));
             require!(
                 first_lifted.is_none(),
                 "the paper's methods and problem() need every constraint to be shared and linear, but constraint[{}] is not",
@@ -114,7 +116,7 @@ impl Compiled {
         let domains = if sampled.is_some() { Vec::new() } else { model.domains()? };
         let tape = &model.tape;
         let n = conditions.forces.len();
-        tape.survey(&mut dependences)?;
+        tape.dependences(&mut dependences)?;
         let dependence_of =
             |ids: &[Id]| ids.iter().fold(Dependence::default(), |all, &id| all.and(dependences[id as usize]));
         let bound_ids = [&conditions.lower[..], &conditions.upper].concat();
@@ -151,7 +153,7 @@ impl Compiled {
             forces.is_nonlinear |= function.avoids_matrix();
         }
         if let Some(Arrangement { order, signs }) = &arrangement {
-            let tape = model.tape.own()?;
+            let tape = model.tape.make_mut()?;
             let signed =
                 order.iter().zip(signs).map(|(&row, &sign)| tape.sum([(sign, conditions.forces[row])]));
             conditions.forces = signed.collect::<std::result::Result<_, _>>()?;

@@ -3,9 +3,11 @@
 
 use std::sync::{Mutex, OnceLock};
 
-use equipoise_expression::{Block, BlockScratch, Id, Leaf, Program, Scratch, Subgraph, Tangent, Tape};
+use equipoise_expression::{
+    DiagonalBlock, DiagonalBlockScratch, Id, Leaf, MatrixFreeJacobian, Program, Scratch, Subgraph, Tape,
+};
 use equipoise_linalg::Sparse;
-use equipoise_problem::linear::{Aggregation, Choice, Costs};
+use equipoise_problem::linear::{Aggregation, Costs, JacobianChoice};
 use equipoise_problem::{Result, Watch};
 
 use super::aggregates::Aggregated;
@@ -32,22 +34,22 @@ pub(crate) struct ForceProgram {
     pub program: Program,
     n: usize,
     /// The form in which Newton steps take the Jacobian, and the estimates behind that choice.
-    pub choice: Choice,
+    pub choice: JacobianChoice,
     costs: Costs,
     jacobian_plan: OnceLock<JacobianPlan>,
     /// A plan that was made while compiling. It moves to `jacobian_plan`, or is used once and freed.
     spare_plan: Mutex<Option<JacobianPlan>>,
     aggregated: OnceLock<Option<Aggregated>>,
-    tangent: OnceLock<Tangent>,
+    tangent: OnceLock<MatrixFreeJacobian>,
     /// The diagonal block of the Jacobian for each player.
-    blocks: OnceLock<Vec<Block>>,
+    blocks: OnceLock<Vec<DiagonalBlock>>,
 }
 
 /// The partial derivatives of all nodes at one point, from which JVPs and VJPs are computed.
 #[derive(Default)]
 pub(crate) struct NodePartials {
     pub partials: Scratch,
-    scratch: BlockScratch,
+    scratch: DiagonalBlockScratch,
     /// That point, if the products come from samples and not from `partials`.
     pub sampled_point: Option<Vec<f64>>,
     /// That point. It is empty if the parameters have changed since.
@@ -85,7 +87,7 @@ impl ForceProgram {
         let mut own = Self {
             program,
             n,
-            choice: Choice::Explicit,
+            choice: JacobianChoice::Explicit,
             costs,
             jacobian_plan: OnceLock::new(),
             spare_plan: Mutex::default(),
@@ -94,23 +96,29 @@ impl ForceProgram {
             blocks: OnceLock::new(),
         };
         own.choice = own.choose(may_iterate, watch)?;
-        if own.choice == Choice::Explicit {
+        if own.choice == JacobianChoice::Explicit {
             own.spare_plan = Mutex::new(Some(own.new_plan(watch)?));
         }
         Ok(own)
     }
 
     /// Counting the aggregates is cheap, and tracing their Jacobian is not. So that waits until products are ruled out.
-    fn choose(&self, may_iterate: bool, watch: &Watch) -> Result<Choice> {
-        if may_iterate && self.costs.cheapest() != Choice::Explicit {
+    fn choose(&self, may_iterate: bool, watch: &Watch) -> Result<JacobianChoice> {
+        if may_iterate && self.costs.cheapest() != JacobianChoice::Explicit {
             let aggregates = self.tangent()?.aggregate_count(&self.program, self.n)?;
             let is_searched = aggregates > 0 && self.may_have_aggregates();
             let aggregation = is_searched.then_some(Aggregation { aggregates, entries: self.costs.product });
-            if let iterative @ Choice::Iterative { .. } = (Costs { aggregation, ..self.costs }).cheapest() {
+            if let iterative @ JacobianChoice::Iterative { .. } =
+                (Costs { aggregation, ..self.costs }).cheapest()
+            {
                 return Ok(iterative);
             }
         }
-        Ok(if self.aggregated(watch)?.is_some() { Choice::Augmented } else { Choice::Explicit })
+        Ok(if self.aggregated(watch)?.is_some() {
+            JacobianChoice::Augmented
+        } else {
+            JacobianChoice::Explicit
+        })
     }
 
     fn may_have_aggregates(&self) -> bool {
@@ -120,9 +128,9 @@ impl ForceProgram {
     /// Whether the explicit Jacobian is so large that it is to be formed only as a last resort.
     pub fn avoids_matrix(&self) -> bool {
         match self.choice {
-            Choice::Explicit => false,
-            Choice::Augmented => self.costs.entries > MOST_ENTRIES,
-            Choice::Iterative { .. } => true,
+            JacobianChoice::Explicit => false,
+            JacobianChoice::Augmented => self.costs.entries > MOST_ENTRIES,
+            JacobianChoice::Iterative { .. } => true,
         }
     }
 
@@ -144,15 +152,15 @@ impl ForceProgram {
         (self.program.work() > LARGE_PROGRAM).then(|| self.take_plan())?
     }
 
-    pub fn tangent(&self) -> Result<&Tangent> {
-        once(&self.tangent, || Ok(Tangent::new(&self.program, self.n)?))
+    pub fn tangent(&self) -> Result<&MatrixFreeJacobian> {
+        once(&self.tangent, || Ok(MatrixFreeJacobian::new(&self.program, self.n)?))
     }
 
     /// The augmented Jacobian, if that is the cheaper one to factor.
     pub fn aggregated(&self, watch: &Watch) -> Result<Option<&Aggregated>> {
         let is_cheaper = |found: &Aggregated| {
             Costs { product: 0, aggregation: Some(found.size()), ..self.costs }.cheapest()
-                == Choice::Augmented
+                == JacobianChoice::Augmented
         };
         let find = || match self.may_have_aggregates() {
             true => Ok(Aggregated::new(&self.program, self.n, watch)?.filter(is_cheaper)),
@@ -163,7 +171,7 @@ impl ForceProgram {
 
     /// Whether the players' own blocks are cheaper than the whole matrix.
     pub fn has_blocks(&self, model: &Description) -> bool {
-        matches!(self.choice, Choice::Iterative { .. })
+        matches!(self.choice, JacobianChoice::Iterative { .. })
             && model.players.iter().all(|player| player.controls.len() <= LARGEST_BLOCK)
     }
 
@@ -176,10 +184,12 @@ impl ForceProgram {
             let mut blocks = Vec::new();
             for (number, player) in model.players.iter().enumerate() {
                 watch.poll(work)?;
-                blocks.push(Block::new(
-                    (&self.program, self.tangent()?),
+                blocks.push(DiagonalBlock::new(
+                    &self.program,
+                    self.tangent()?,
                     &player.controls,
-                    (&mut subgraph, |id| owners.may_depend(id, number)),
+                    &mut subgraph,
+                    |id| owners.may_depend(id, number),
                 )?);
             }
             Ok(blocks)

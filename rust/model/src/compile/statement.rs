@@ -87,10 +87,12 @@ impl StatedLosses {
                     Some(owners) => owners,
                     none => none.insert(model.owners(&self.program)?),
                 };
-                let own = (&mut at.subgraph, |id: Id| owners.may_depend(id, number));
+                let may_vary = |id: Id| owners.may_depend(id, number);
                 *cached = Some(self.program.convexity(
-                    (&at.values, self.players + number),
-                    own,
+                    &at.values,
+                    self.players + number,
+                    &mut at.subgraph,
+                    may_vary,
                     &at.is_nonnegative,
                 )?);
             }

@@ -2,11 +2,11 @@
 
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use equipoise_expression::{Leaf, SampleScratch, Scratch, Tangent};
+use equipoise_expression::{Leaf, MatrixFreeJacobian, SampleScratch, Scratch};
 use equipoise_linalg::vector::all_finite;
 use equipoise_linalg::{Matrix, Sparse};
 use equipoise_problem::error::require;
-use equipoise_problem::linear::{self, Choice, Jacobian, JacobianProducts};
+use equipoise_problem::linear::{self, Jacobian, JacobianChoice, JacobianProducts};
 use equipoise_problem::set::Region;
 use equipoise_problem::{Result, Watch};
 
@@ -103,14 +103,14 @@ impl Forces {
         }
     }
 
-    pub fn jacobian_form(&self) -> Choice {
+    pub fn jacobian_form(&self) -> JacobianChoice {
         match &self.compiled.form {
             ModelForm::Conditions(operator) => operator.choice,
             // Forming the matrix takes one product for each variable.
             ModelForm::Sampled(sampled) if sampled.may_iterate => {
-                Choice::Iterative { budget: sampled.samples.dim }
+                JacobianChoice::Iterative { budget: sampled.samples.dim }
             }
-            ModelForm::Sampled(_) | ModelForm::Sections(_) => Choice::Explicit,
+            ModelForm::Sampled(_) | ModelForm::Sections(_) => JacobianChoice::Explicit,
         }
     }
 
@@ -247,7 +247,8 @@ impl Forces {
     /// The rounding errors in the constant.
     pub fn constant_errors(&self) -> Result<Vec<f64>> {
         let n = self.compiled.dim();
-        let mut errors = self.compiled.operator()?.program.roundings(&self.at(&vec![0.0; n])?.scalars.values);
+        let mut errors =
+            self.compiled.operator()?.program.rounding_errors(&self.at(&vec![0.0; n])?.scalars.values);
         errors.truncate(n);
         Ok(errors)
     }
@@ -323,7 +324,7 @@ impl ForceProducts {
             return Ok(());
         }
         let operator = forces.compiled.operator()?;
-        let multiply = if transposed { Tangent::multiply_transposed } else { Tangent::multiply };
+        let multiply = if transposed { MatrixFreeJacobian::vjp } else { MatrixFreeJacobian::jvp };
         multiply(operator.tangent()?, &operator.program, &mut lock(&forces.linearized).partials, v, out);
         Ok(())
     }

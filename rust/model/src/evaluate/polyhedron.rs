@@ -85,7 +85,7 @@ impl Compiled {
 
     /// The rounding errors in the constants of the last polyhedron's inequalities and equations.
     pub fn row_errors(&self, values: &PolyhedronValues) -> [Vec<f64>; 2] {
-        [0, 1].map(|block| self.rows[block].program.roundings(&values.rows[block].values))
+        [0, 1].map(|block| self.rows[block].program.rounding_errors(&values.rows[block].values))
     }
 
     /// The polyhedron within the sets of single variables. Its rows stay the first.

@@ -11,7 +11,7 @@ use equipoise_problem::set::Region;
 use equipoise_problem::{Change, Options, Outcome, Problem, Result, Status, Watch, check};
 use equipoise_solver::Solver;
 
-use crate::compile::conditions::Price;
+use crate::compile::conditions::MultiplierPlace;
 use crate::compile::{Compiled, ModelForm};
 use crate::evaluate::forces::Forces;
 use crate::evaluate::polyhedron::PolyhedronValues;
@@ -65,7 +65,7 @@ impl ModelInstance {
         self.polyhedron.iter().try_for_each(require_ordered)
     }
 
-    pub fn multiplier_places(&self) -> &[Price] {
+    pub fn multiplier_places(&self) -> &[MultiplierPlace] {
         &self.compiled.conditions.multiplier_places
     }
 
@@ -146,11 +146,11 @@ impl ModelInstance {
         let found = if needs_rows { self.solver.row_multipliers(watch)? } else { Vec::new() };
         let rows = outcome.multipliers.as_ref().map_or(&found, |multipliers| &multipliers.values);
         let row = |row: usize| rows.get(row).copied().unwrap_or(f64::NAN);
-        let multiplier = |place: &Price| match *place {
-            Price::Inequality(k) => row(k),
-            Price::Equation(k) => row(self.solver.problem.region.ineq.rhs.len() + k),
-            Price::Unknown(i) => outcome.x[i],
-            Price::Leader(_) => 0.0,
+        let multiplier = |place: &MultiplierPlace| match *place {
+            MultiplierPlace::Inequality(k) => row(k),
+            MultiplierPlace::Equation(k) => row(self.solver.problem.region.ineq.rhs.len() + k),
+            MultiplierPlace::Unknown(i) => outcome.x[i],
+            MultiplierPlace::Leader(_) => 0.0,
         };
         Ok(self.multiplier_places().iter().map(multiplier).collect())
     }

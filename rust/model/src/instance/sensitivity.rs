@@ -6,15 +6,15 @@
 
 use std::ops::Range;
 
-use equipoise_affine::Rest;
-use equipoise_expression::{Binary, Flaw, Leaf, Program};
+use equipoise_affine::BoundStatus;
+use equipoise_expression::{Binary, Leaf, Nonsmoothness, Program};
 use equipoise_linalg::vector::{max_abs, uniform_hash};
 use equipoise_problem::error::require;
 use equipoise_problem::{Options, Result, Watch};
 use equipoise_solver::{Caveat, Sensitivity};
 
 use super::ModelInstance;
-use crate::compile::conditions::Price;
+use crate::compile::conditions::MultiplierPlace;
 use crate::compile::{Compiled, ModelForm};
 use crate::once::once;
 
@@ -79,8 +79,8 @@ impl<'a> ProgramValues<'a> {
         })?)
     }
 
-    fn may_have_flaws(&self) -> bool {
-        self.program.may_have_flaws(&self.values)
+    fn may_be_nonsmooth(&self) -> bool {
+        self.program.may_be_nonsmooth(&self.values)
     }
 }
 
@@ -95,7 +95,7 @@ struct LinearizedSolution<'a> {
     outputs: ProgramValues<'a>,
     /// The position of each force and each row in the KKT system, which may have the sets' rows too.
     places: Vec<usize>,
-    rests: Vec<Rest>,
+    rests: Vec<BoundStatus>,
     /// For each unknown: the outputs of `bounds` that it is on, lower and upper.
     touched: Vec<[Option<usize>; 2]>,
 }
@@ -109,7 +109,7 @@ impl<'a> LinearizedSolution<'a> {
     ) -> Result<Self> {
         let n = compiled.dim();
         let multipliers = instance.solver.engine(watch)?.multipliers();
-        let rests = instance.solver.rests(watch)?;
+        let rests = instance.solver.bound_statuses(watch)?;
         let [_, ineq, eq] = instance.solver.data_spans();
         let leading = |span: Range<usize>, block: usize| span.take(compiled.conditions.rows[block].len());
         let places: Vec<usize> = (0..n).chain(leading(ineq.clone(), 0)).chain(leading(eq, 1)).collect();
@@ -140,19 +140,19 @@ impl<'a> LinearizedSolution<'a> {
     /// no parameters.
     fn active_bound(&self, i: usize) -> Option<usize> {
         match self.rests[i] {
-            Rest::Free => None,
-            Rest::Lower | Rest::Both => self.touched[i][0],
-            Rest::Upper => self.touched[i][1],
+            BoundStatus::Free => None,
+            BoundStatus::Lower | BoundStatus::Both => self.touched[i][0],
+            BoundStatus::Upper => self.touched[i][1],
         }
     }
 
-    fn place_of(&self, place: &Price) -> usize {
+    fn place_of(&self, place: &MultiplierPlace) -> usize {
         let compiled = &self.instance.compiled;
         match *place {
             // A model with a leader is differentiated as the leader's own problem, which has no leader.
-            Price::Unknown(unknown) | Price::Leader(unknown) => unknown,
-            Price::Inequality(row) => compiled.dim() + row,
-            Price::Equation(row) => compiled.dim() + compiled.conditions.rows[0].len() + row,
+            MultiplierPlace::Unknown(unknown) | MultiplierPlace::Leader(unknown) => unknown,
+            MultiplierPlace::Inequality(row) => compiled.dim() + row,
+            MultiplierPlace::Equation(row) => compiled.dim() + compiled.conditions.rows[0].len() + row,
         }
     }
 
@@ -218,11 +218,11 @@ impl<'a> LinearizedSolution<'a> {
         if let Some(caveat) = self.instance.solver.caveat(self.watch)? {
             return Ok(Some(caveat));
         }
-        let may_have_flaws = [&self.forces, &self.outputs, &self.bounds]
+        let may_be_nonsmooth = [&self.forces, &self.outputs, &self.bounds]
             .into_iter()
             .chain(&self.row_terms)
-            .any(ProgramValues::may_have_flaws);
-        if !(may_have_flaws || self.instance.compiled.bounds_vary) {
+            .any(ProgramValues::may_be_nonsmooth);
+        if !(may_be_nonsmooth || self.instance.compiled.bounds_vary) {
             return Ok(None);
         }
         let tangent = |(i, value): (usize, &f64)| match moving(i) {
@@ -233,7 +233,7 @@ impl<'a> LinearizedSolution<'a> {
         if self.separates_bounds(&change)? {
             return Ok(Some(Caveat::Degenerate));
         }
-        if !may_have_flaws {
+        if !may_be_nonsmooth {
             return Ok(None);
         }
         let solution_tangent = self.solution_tangent(&change)?;
@@ -242,16 +242,16 @@ impl<'a> LinearizedSolution<'a> {
             Leaf::Parameter => [change[i], change[i]],
             _ => [solution_tangent.get(i).copied().unwrap_or(0.0), largest],
         };
-        let is_active = |k: usize| self.rests[self.places[k]] == Rest::Free;
+        let is_active = |k: usize| self.rests[self.places[k]] == BoundStatus::Free;
         let is_active_bound = |bound: usize| self.active_bound(bound % self.touched.len()) == Some(bound);
         let is_active_force = |k: usize| k < self.touched.len() && is_active(k);
         let mut parts: Vec<(_, &dyn Fn(usize) -> bool)> =
             vec![(&self.forces, &is_active_force), (&self.bounds, &is_active_bound), (&self.outputs, matter)];
         parts.extend(self.row_terms.iter().map(|terms| (terms, &is_active as &dyn Fn(usize) -> bool)));
         for (ProgramValues { program, values }, matter) in parts {
-            match program.flaw(values, of_leaf, matter)? {
-                Some(Flaw::Kink) => return Ok(Some(Caveat::Kink)),
-                Some(Flaw::InfiniteSlope) => return Ok(Some(Caveat::InfiniteSlope)),
+            match program.nonsmoothness(values, of_leaf, matter)? {
+                Some(Nonsmoothness::Kink) => return Ok(Some(Caveat::Kink)),
+                Some(Nonsmoothness::InfiniteSlope) => return Ok(Some(Caveat::InfiniteSlope)),
                 None => {}
             }
         }
@@ -264,11 +264,11 @@ impl<'a> LinearizedSolution<'a> {
         let tangent = |bound: Option<usize>| bound.map_or(0.0, |bound| tangents[bound]);
         let z = self.instance.solver.start().0.unwrap_or_default();
         let is_tied = |(i, &[lower, upper]): (usize, &[Option<usize>; 2])| {
-            self.rests[i] == Rest::Both && tangent(lower) != tangent(upper)
+            self.rests[i] == BoundStatus::Both && tangent(lower) != tangent(upper)
         };
         let leaves_set = self.instance.compiled.model.within.iter().any(|(first, set)| {
             (0..set.dim).zip(*first..).any(|(k, i)| {
-                let set_bound = if self.rests[i] == Rest::Upper { set.upper[k] } else { set.lower[k] };
+                let set_bound = if self.rests[i] == BoundStatus::Upper { set.upper[k] } else { set.lower[k] };
                 set_bound == z[i] && tangent(self.active_bound(i)) != 0.0
             })
         });

@@ -1,10 +1,10 @@
 //! Solves the MPEC's nonlinear programs for the present parameters by the barrier method: a relaxation, or one
 //! branch.
 
-use equipoise_barrier::{Aim, Kkt, Monitor, Point, descend};
+use equipoise_barrier::{BarrierMonitor, BarrierOptions, Kkt, PrimalDualPoint, descend};
 use equipoise_expression::Leaf;
 use equipoise_linalg::vector::{clip, larger, max_abs, uniform_hash};
-use equipoise_problem::program::{Limits, Program};
+use equipoise_problem::program::{NonlinearProgram, ProgramBounds};
 use equipoise_problem::{Options, Result, Status, Watch};
 use equipoise_solver::Offered;
 
@@ -27,7 +27,7 @@ pub(super) type Branch = Vec<bool>;
 /// A point that has passed the verdict on its branch.
 #[derive(Clone)]
 pub(super) struct BranchSolution {
-    pub point: Point,
+    pub point: PrimalDualPoint,
     pub branch: Branch,
     pub loss: f64,
     pub residual: f64,
@@ -47,7 +47,7 @@ pub(super) struct Branches<'a, 'run> {
     /// The model's own parameters, and then the settings.
     parameters: Vec<f64>,
     /// With both sides of every pair open.
-    pub limits: Limits,
+    pub limits: ProgramBounds,
     /// For each pair: whether its unknown can move, and its bound is finite.
     pub is_live: Vec<bool>,
 }
@@ -60,8 +60,8 @@ struct BranchMonitor<'a, 'run> {
 }
 
 /// The unknowns of a branch's conditions.
-fn unknowns(solver: &ModelInstance, point: &Point) -> Result<Vec<f64>> {
-    let mut z = [&point.x[..], &point.prices[..solver.multiplier_places().len()]].concat();
+fn unknowns(solver: &ModelInstance, point: &PrimalDualPoint) -> Result<Vec<f64>> {
+    let mut z = [&point.x[..], &point.multipliers[..solver.multiplier_places().len()]].concat();
     if z.len() < solver.compiled.dim() {
         let region = &solver.solver.problem.region;
         z.resize(solver.compiled.dim(), 0.0);
@@ -70,16 +70,16 @@ fn unknowns(solver: &ModelInstance, point: &Point) -> Result<Vec<f64>> {
     Ok(z)
 }
 
-impl Monitor for BranchMonitor<'_, '_> {
+impl BarrierMonitor for BranchMonitor<'_, '_> {
     fn watch(&self) -> &Watch {
         self.tracker.watch
     }
 
-    fn step(&mut self, point: &Point, error: f64) -> Result<()> {
+    fn step(&mut self, point: &PrimalDualPoint, error: f64) -> Result<()> {
         self.tracker.step(&point.x, error)
     }
 
-    fn offer(&mut self, point: &Point) -> Result<bool> {
+    fn offer(&mut self, point: &PrimalDualPoint) -> Result<bool> {
         let Some(solver) = &mut self.solver else { return Ok(true) };
         self.offered = solver.solver.offer(&unknowns(solver, point)?, None, self.tracker.watch)?;
         Ok(!matches!(self.offered, Offered::Refused))
@@ -131,7 +131,7 @@ impl<'a, 'run> Branches<'a, 'run> {
         }
         lower.resize(lower.len() + mpec.pairs.len(), f64::NEG_INFINITY);
         upper.resize(lower.len(), f64::INFINITY);
-        Ok(Self { mpec, tracker, kept, parameters, limits: Limits { lower, upper }, is_live })
+        Ok(Self { mpec, tracker, kept, parameters, limits: ProgramBounds { lower, upper }, is_live })
     }
 
     pub fn dim(&self) -> usize {
@@ -143,7 +143,7 @@ impl<'a, 'run> Branches<'a, 'run> {
     }
 
     /// The point with these unknowns, and with the slacks that their forces ask for.
-    pub fn lift(&self, unknowns: &[f64]) -> Result<Point> {
+    pub fn lift(&self, unknowns: &[f64]) -> Result<PrimalDualPoint> {
         let probe = &self.mpec.probe;
         let entry = |i: usize| {
             clip(unknowns.get(i).copied().unwrap_or(0.0), self.limits.lower[i], self.limits.upper[i])
@@ -156,7 +156,7 @@ impl<'a, 'run> Branches<'a, 'run> {
             let force = probe.output(&values, pair.unknown) * [1.0, -1.0][pair.side];
             x[pair.slack] = if force.is_finite() { larger(0.0, force) } else { 0.0 };
         }
-        Ok(Point { x, prices: Vec::new() })
+        Ok(PrimalDualPoint { x, multipliers: Vec::new() })
     }
 
     pub fn live_pairs(&self) -> impl Iterator<Item = (&'a Pair, usize)> {
@@ -191,21 +191,31 @@ impl<'a, 'run> Branches<'a, 'run> {
     }
 
     /// Descends with each product penalized by `weight` and bounded by `most`. False if it doesn't converge.
-    pub fn relax(&mut self, point: &mut Point, weight: f64, most: f64, barrier: f64) -> Result<bool> {
+    pub fn relax(
+        &mut self,
+        point: &mut PrimalDualPoint,
+        weight: f64,
+        most: f64,
+        barrier: f64,
+    ) -> Result<bool> {
         let mut parameters = self.parameters.clone();
         parameters.last_mut().into_iter().for_each(|last| *last = weight);
         let mut limits = self.limits.clone();
         let first = limits.upper.len() - self.is_live.len();
         self.live_pairs().for_each(|(_, at)| limits.upper[first + at] = most);
-        let aim = Aim { is_warm: !point.prices.is_empty(), rough: Some(barrier), most_steps: MOST_STEPS };
+        let aim = BarrierOptions {
+            is_warm: !point.multipliers.is_empty(),
+            final_mu: Some(barrier),
+            max_steps: MOST_STEPS,
+        };
         let mut program = self.mpec.relaxed.load(&parameters)?;
         let mut judge = BranchMonitor { tracker: self.tracker, solver: None, offered: Offered::Refused };
         let kkt = kkt(&mut self.kept.kkt, &program)?;
-        Ok(descend((&mut program, &limits), kkt, point, aim, &mut judge)? == Some(true))
+        Ok(descend(&mut program, &limits, kkt, point, aim, &mut judge)? == Some(true))
     }
 
     /// Puts the judge on a branch, and returns that branch's limits.
-    fn enter(&mut self, branch: &Branch) -> Result<Limits> {
+    fn enter(&mut self, branch: &Branch) -> Result<ProgramBounds> {
         let mut limits = self.limits.clone();
         let mut parameters = self.parameters.clone();
         let first = parameters.len() - 1 - SETTINGS * branch.len();
@@ -235,7 +245,7 @@ impl<'a, 'run> Branches<'a, 'run> {
     }
 
     /// The verdict on a point of a branch.
-    pub fn judge(&mut self, point: &Point, branch: &Branch) -> Result<Offered> {
+    pub fn judge(&mut self, point: &PrimalDualPoint, branch: &Branch) -> Result<Offered> {
         self.enter(branch)?;
         let mut judge = BranchMonitor {
             tracker: self.tracker,
@@ -246,21 +256,21 @@ impl<'a, 'run> Branches<'a, 'run> {
     }
 
     /// Descends on a branch, from a point nearby.
-    pub fn solve(&mut self, mut point: Point, branch: Branch) -> Result<Option<BranchSolution>> {
+    pub fn solve(&mut self, mut point: PrimalDualPoint, branch: Branch) -> Result<Option<BranchSolution>> {
         let limits = self.enter(&branch)?;
         let mut program = self.program()?;
         let n = self.dim();
         let BranchCache { judge: Some(solver), kkt: kept } = &mut *self.kept else { return Ok(None) };
-        let aim = Aim { is_warm: true, rough: None, most_steps: MOST_STEPS };
+        let aim = BarrierOptions { is_warm: true, final_mu: None, max_steps: MOST_STEPS };
         let kkt = kkt(kept, &program)?;
         for escape in 1..=MOST_ESCAPES {
             let mut judge =
                 BranchMonitor { tracker: self.tracker, solver: Some(solver), offered: Offered::Refused };
-            let is_defined = descend((&mut program, &limits), kkt, &mut point, aim, &mut judge)?.is_some();
+            let is_defined = descend(&mut program, &limits, kkt, &mut point, aim, &mut judge)?.is_some();
             let mut offered = judge.offered;
             if is_defined
                 && matches!(offered, Offered::Refused)
-                && !solver.solver.problem.f.kernel.shares().is_empty()
+                && !solver.solver.problem.f.kernel.kink_weights().is_empty()
             {
                 let start = unknowns(solver, &point)?;
                 let outcome =
@@ -281,9 +291,9 @@ impl<'a, 'run> Branches<'a, 'run> {
                 Offered::Solved(residual) => {
                     let z = solver.solver.start().0.unwrap_or_default();
                     point.x.copy_from_slice(&z[..n]);
-                    point.prices[..solver.multiplier_places().len()]
+                    point.multipliers[..solver.multiplier_places().len()]
                         .copy_from_slice(&z[n..n + solver.multiplier_places().len()]);
-                    let loss = program.values(&point.x, &mut vec![0.0; point.prices.len()]);
+                    let loss = program.values(&point.x, &mut vec![0.0; point.multipliers.len()]);
                     return Ok(Some(BranchSolution { point, branch, loss, residual }));
                 }
             }
@@ -292,9 +302,9 @@ impl<'a, 'run> Branches<'a, 'run> {
     }
 }
 
-fn kkt<'a>(kept: &'a mut Option<Box<Kkt>>, program: &dyn Program) -> Result<&'a mut Kkt> {
+fn kkt<'a>(kept: &'a mut Option<Box<Kkt>>, program: &dyn NonlinearProgram) -> Result<&'a mut Kkt> {
     match kept {
         Some(kkt) => Ok(kkt),
-        none => Ok(none.insert(Box::new(Kkt::new(program.patterns())?))),
+        none => Ok(none.insert(Box::new(Kkt::new(program)?))),
     }
 }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use equipoise_linalg::vector::{larger, max_abs};
 use equipoise_linalg::{Matrix, Sparse};
-use equipoise_problem::program::Program;
+use equipoise_problem::program::NonlinearProgram;
 use equipoise_problem::set::{self, Region, Rows};
 use equipoise_problem::{Change, Options, Result, Status, bifunction};
 use equipoise_solver::{Offered, Solver};
@@ -70,7 +70,7 @@ impl Branches<'_, '_> {
         let mut gradient = vec![0.0; self.dim()];
         jacobian.values = vec![0.0; jacobian.indices.len()];
         program.values(&solution.point.x, &mut rows);
-        program.slopes(&mut gradient, &mut jacobian.values);
+        program.derivatives(&mut gradient, &mut jacobian.values);
         Ok(FirstOrder { gradient, rows, jacobian })
     }
 
@@ -80,7 +80,10 @@ impl Branches<'_, '_> {
         start: &[f64],
         branch: Branch,
     ) -> Result<Option<BranchSolution>> {
-        let point = equipoise_barrier::Point { x: start.to_vec(), prices: solution.point.prices.clone() };
+        let point = equipoise_barrier::PrimalDualPoint {
+            x: start.to_vec(),
+            multipliers: solution.point.multipliers.clone(),
+        };
         Ok(self.solve(point, branch)?.filter(|other| other.loss < solution.loss - GAIN * solution.loss.abs()))
     }
 
@@ -98,7 +101,7 @@ impl Branches<'_, '_> {
         let first_order = self.first_order(solution)?;
         let mut forces = first_order.gradient.clone();
         let mut terms: Vec<f64> = forces.iter().map(|force| force.abs()).collect();
-        for (row, multiplier) in solution.point.prices.iter().enumerate() {
+        for (row, multiplier) in solution.point.multipliers.iter().enumerate() {
             for (i, entry) in first_order.jacobian.row(row) {
                 forces[i] += multiplier * entry;
                 terms[i] += (multiplier * entry).abs();
@@ -195,7 +198,7 @@ impl Branches<'_, '_> {
             choices.iter().for_each(|&(at, is_held)| self.shut(at, is_held, &mut lower, &mut upper));
             solver.update(None, Change { lower: Some(&lower), upper: Some(&upper), ..Change::default() })?;
             let found = self.tracker.watch.nested(|watch| solver.solve(None, watch))?;
-            self.tracker.watch.look()?;
+            self.tracker.watch.check_now()?;
             let length = max_abs(&found.x);
             if found.status != Status::Solved {
                 break;

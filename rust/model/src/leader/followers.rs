@@ -5,7 +5,7 @@ use equipoise_linalg::vector::{clip, larger};
 use equipoise_problem::{Change, Outcome, Result, Watch};
 use equipoise_solver::Offered;
 
-use crate::compile::conditions::Price;
+use crate::compile::conditions::MultiplierPlace;
 use crate::instance::ModelInstance;
 
 impl ModelInstance {
@@ -77,7 +77,7 @@ impl ModelInstance {
     pub(super) fn broken_constraint(&self, z: &[f64]) -> Result<Option<(usize, f64)>> {
         let model = &self.compiled.model;
         let numbers: Vec<usize> = (0..model.constraints.len())
-            .filter(|&k| matches!(self.multiplier_places()[k], Price::Leader(_)))
+            .filter(|&k| matches!(self.multiplier_places()[k], MultiplierPlace::Leader(_)))
             .collect();
         let program = Program::new(
             &model.tape,

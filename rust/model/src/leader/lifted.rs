@@ -10,7 +10,7 @@ use equipoise_expression::{Binary, Id, Leaf, ONE, Program, Tape, ZERO};
 use equipoise_problem::error::require;
 use equipoise_problem::{Result, Watch};
 
-use crate::compile::conditions::Price;
+use crate::compile::conditions::MultiplierPlace;
 use crate::compile::formulas::TapeNlp;
 use crate::compile::{Compiled, sets};
 use crate::description::{Constraint, Description, Player};
@@ -152,11 +152,11 @@ impl Mpec {
         }
         let n = bounds[0].len();
         let rows = &compiled.conditions.rows;
-        let place = |place: &Price| match *place {
-            Price::Unknown(unknown) => unknown,
-            Price::Inequality(row) => compiled.dim() + row,
-            Price::Equation(row) => compiled.dim() + rows[0].len() + row,
-            Price::Leader(number) => n + constraints.len() + number,
+        let place = |place: &MultiplierPlace| match *place {
+            MultiplierPlace::Unknown(unknown) => unknown,
+            MultiplierPlace::Inequality(row) => compiled.dim() + row,
+            MultiplierPlace::Equation(row) => compiled.dim() + rows[0].len() + row,
+            MultiplierPlace::Leader(number) => n + constraints.len() + number,
         };
         let multiplier_unknowns = compiled.conditions.multiplier_places.iter().map(place).collect();
         let leaders = model.constraints.iter().filter(|each| each.player == Some(model.players.len()));

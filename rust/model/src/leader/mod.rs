@@ -14,7 +14,7 @@ mod tracker;
 
 use std::sync::{Arc, OnceLock};
 
-use equipoise_barrier::Point;
+use equipoise_barrier::PrimalDualPoint;
 use equipoise_linalg::vector::{all_finite, larger, max_abs, uniform_hash};
 use equipoise_linalg::with_threads;
 use equipoise_problem::error::require;
@@ -102,7 +102,7 @@ struct LeaderSearch<'a, 'b, 'run> {
 
 impl LeaderSearch<'_, '_, '_> {
     /// Goes from a point to a solution on the branch nearest to it, and keeps the best. False if it finds none.
-    fn settle(&mut self, mut point: Point) -> Result<bool> {
+    fn settle(&mut self, mut point: PrimalDualPoint) -> Result<bool> {
         self.branches.tracker.stage = "branch";
         let watch = self.branches.tracker.watch;
         for _ in 0..REPLIES {
@@ -160,7 +160,7 @@ impl LeaderSearch<'_, '_, '_> {
     }
 
     /// The point of the MPEC with these unknowns of the followers, and these multipliers if they are known.
-    fn lift(&self, z: &[f64], multipliers: &[f64]) -> Result<Point> {
+    fn lift(&self, z: &[f64], multipliers: &[f64]) -> Result<PrimalDualPoint> {
         let mut unknowns = z.to_vec();
         unknowns.resize(self.branches.dim(), 0.0);
         for (&at, &multiplier) in self
@@ -177,7 +177,7 @@ impl LeaderSearch<'_, '_, '_> {
     }
 
     /// Whether the pairs nearly hold.
-    fn note(&mut self, point: &Point) -> bool {
+    fn note(&mut self, point: &PrimalDualPoint) -> bool {
         let mismatch = self.branches.mismatch(&point.x)
             / larger(1.0, max_abs(&point.x[..self.followers.compiled.dim()]));
         if self.nearest.as_ref().is_none_or(|(_, least)| mismatch < *least) {
@@ -187,7 +187,7 @@ impl LeaderSearch<'_, '_, '_> {
     }
 
     /// The penalty method, with a weight that grows tenfold in each round.
-    fn penalize(&mut self, start: &Point) -> Result<()> {
+    fn penalize(&mut self, start: &PrimalDualPoint) -> Result<()> {
         let mut point = start.clone();
         let mut failures = 0;
         for decade in 0..=DECADES {
@@ -213,7 +213,7 @@ impl LeaderSearch<'_, '_, '_> {
     }
 
     /// Scholtes' relaxation, with a bound that shrinks tenfold in each round.
-    fn tighten(&mut self, start: &Point) -> Result<()> {
+    fn tighten(&mut self, start: &PrimalDualPoint) -> Result<()> {
         let mut point = start.clone();
         for decade in 0..=DECADES {
             self.branches.tracker.stage = "relaxation";
@@ -233,7 +233,7 @@ impl LeaderSearch<'_, '_, '_> {
     }
 
     /// `near` is a point that may be close to a solution. With `takes_any`, all solutions are as good.
-    fn run(&mut self, start: &[f64], near: Option<Point>, takes_any: bool) -> Result<()> {
+    fn run(&mut self, start: &[f64], near: Option<PrimalDualPoint>, takes_any: bool) -> Result<()> {
         if near.map_or(Ok(false), |near| self.settle(near))? {
             return Ok(());
         }
@@ -356,7 +356,7 @@ impl Leading {
             Err(error) => return Err(error),
         };
         if let (Some(found), false) = (ends.0, status == Status::Stopped) {
-            let Point { x, prices: multipliers } = &found.solution.point;
+            let PrimalDualPoint { x, multipliers } = &found.solution.point;
             let multiplier = |&at: &usize| x.get(at).copied().unwrap_or_else(|| multipliers[at - x.len()]);
             self.multipliers = mpec()?.multiplier_unknowns.iter().map(multiplier).collect();
             tracker.x.copy_from_slice(&x[..compiled.dim()]);

@@ -8,7 +8,7 @@ use equipoise_linalg::inertia::has_inertia;
 use equipoise_linalg::vector::{larger, max_abs, scale, uniform_hash};
 use equipoise_linalg::{Factor, Matrix, Sparse, memory};
 use equipoise_problem::{Context, Result};
-use equipoise_verdict::Surroundings;
+use equipoise_verdict::Neighbourhood;
 
 use super::local::{Entries, LocalProblem};
 
@@ -130,7 +130,7 @@ impl Curvature {
         })
     }
 
-    pub fn new(problem: &LocalProblem, around: &Surroundings, scaling: HessianScaling) -> Result<Self> {
+    pub fn new(problem: &LocalProblem, around: &Neighbourhood, scaling: HessianScaling) -> Result<Self> {
         let rows = problem.rows.iter().filter(|row| row.is_active && !row.is_weak).map(|row| &row.normal);
         let active = problem.active.iter().filter(|each| !each.is_weak).map(|each| &each.normal);
         let normals: Vec<&Entries> = rows.chain(active).collect();
@@ -188,7 +188,7 @@ impl Curvature {
     }
 
     /// Directions of least curvature along the active constraints. Where several tie, each is a mix of them all.
-    pub fn flattest_directions(&mut self, around: &Surroundings, cx: Context) -> Result<Vec<Vec<f64>>> {
+    pub fn flattest_directions(&mut self, around: &Neighbourhood, cx: Context) -> Result<Vec<Vec<f64>>> {
         let n = self.sizes.len();
         let mut directions = Vec::new();
         for round in 0..=PINNINGS {

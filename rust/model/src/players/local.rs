@@ -7,10 +7,10 @@
 use equipoise_expression::KinkShape;
 use equipoise_linalg::vector::{larger, norm, smaller};
 use equipoise_linalg::{Matrix, memory};
-use equipoise_problem::bifunction::Balance;
+use equipoise_problem::bifunction::StationaryPoint;
 use equipoise_problem::set::Region;
 use equipoise_problem::{Context, Result};
-use equipoise_verdict::Surroundings;
+use equipoise_verdict::Neighbourhood;
 
 use super::scales::{CURVATURE_RANGE, POINT_ERROR};
 use crate::compile::Compiled;
@@ -31,7 +31,7 @@ pub(super) type Entries = Vec<(usize, f64)>;
 pub(super) struct CandidatePoint<'a> {
     pub compiled: &'a Compiled,
     pub region: &'a Region,
-    pub at: Balance<'a>,
+    pub at: StationaryPoint<'a>,
     jacobian: Matrix,
     /// The Jacobian at a point nearby, unless it is constant.
     perturbed_jacobian: Option<Matrix>,
@@ -46,7 +46,7 @@ impl<'a> CandidatePoint<'a> {
     pub fn new(
         compiled: &'a Compiled,
         region: &'a Region,
-        at: Balance<'a>,
+        at: StationaryPoint<'a>,
         jacobian: Matrix,
         perturbed_jacobian: Option<Matrix>,
         weights: Vec<f64>,
@@ -136,7 +136,7 @@ impl<'a> LocalProblem<'a> {
     pub fn new(
         candidate: &mut CandidatePoint<'a>,
         player: usize,
-        around: &Surroundings,
+        around: &Neighbourhood,
         cx: Context,
     ) -> Result<Self> {
         let own = &candidate.compiled.model.players[player].controls[..];
@@ -186,9 +186,9 @@ impl<'a> LocalProblem<'a> {
     }
 
     /// The largest negative curvature as a variable leaves its bound, alone or with another that does.
-    fn negative_curvature(&self, k: usize, around: &Surroundings) -> f64 {
+    fn negative_curvature(&self, k: usize, around: &Neighbourhood) -> f64 {
         let is_cornered = |[down, up]: [f64; 2]| (down == 0.0) != (up == 0.0);
-        let cornered = self.hessian[k].iter().filter(|(j, _)| is_cornered(around.room[*j]));
+        let cornered = self.hessian[k].iter().filter(|(j, _)| is_cornered(around.distances_to_bounds[*j]));
         // A loss like −x³ has no curvature on the bound itself, so the Hessian's change is extrapolated.
         let change = self.hessian_change[k].iter().find(|entry| entry.0 == k).map_or(0.0, |entry| entry.1);
         let extrapolated = -change * CURVATURE_RANGE / POINT_ERROR;
@@ -199,15 +199,15 @@ impl<'a> LocalProblem<'a> {
 
     /// Whether the multiplier's first-order cost still exceeds the gain from negative curvature, at the end of a
     /// small move off the constraint.
-    fn outweighs_curvature(&self, multiplier: f64, normal: &Entries, around: &Surroundings) -> bool {
-        let free = || normal.iter().filter(|(k, _)| !around.room[*k].contains(&0.0));
+    fn outweighs_curvature(&self, multiplier: f64, normal: &Entries, around: &Neighbourhood) -> bool {
+        let free = || normal.iter().filter(|(k, _)| !around.distances_to_bounds[*k].contains(&0.0));
         let squares: f64 = free().map(|(_, entry)| entry * entry).sum();
         let diagonal_curvature: f64 =
             free().map(|&(k, entry)| self.diagonal_curvature(k) * entry * entry).sum();
         multiplier * squares.powf(1.5) >= -diagonal_curvature * SMALL_MOVE * around.common
     }
 
-    fn find_rows(&mut self, candidate: &CandidatePoint, around: &Surroundings) {
+    fn find_rows(&mut self, candidate: &CandidatePoint, around: &Neighbourhood) {
         let columns = self.own.iter().map(|&i| &candidate.columns[i]).enumerate();
         let mut entries: Vec<_> =
             columns.flat_map(|(k, column)| column.iter().map(move |&(row, entry)| (row, k, entry))).collect();
@@ -215,7 +215,7 @@ impl<'a> LocalProblem<'a> {
         for row in entries.chunk_by(|a, b| a.0 == b.0) {
             let index = row[0].0;
             let normal = row.iter().map(|&(_, k, entry)| (k, entry)).collect();
-            let multiplier = candidate.at.prices.map_or(0.0, |multipliers| multipliers[index]);
+            let multiplier = candidate.at.multipliers.map_or(0.0, |multipliers| multipliers[index]);
             let is_active =
                 index >= candidate.region.ineq.rhs.len() || self.is_significant(multiplier, &normal);
             let is_weak = index < candidate.region.ineq.rhs.len()
@@ -224,11 +224,11 @@ impl<'a> LocalProblem<'a> {
         }
     }
 
-    fn find_active_bounds(&mut self, candidate: &CandidatePoint, around: &Surroundings) {
+    fn find_active_bounds(&mut self, candidate: &CandidatePoint, around: &Neighbourhood) {
         let within = &candidate.compiled.model.within;
         let is_bound_active = |(k, &i): (usize, &usize)| {
             // Without the multipliers, it isn't known how much of a force a row or a set takes.
-            let is_known = candidate.at.prices.is_some()
+            let is_known = candidate.at.multipliers.is_some()
                 || (candidate.columns[i].is_empty()
                     && !within.iter().any(|(first, set)| (*first..first + set.dim).contains(&i)));
             let force = candidate.at.gradient[i];
@@ -237,12 +237,13 @@ impl<'a> LocalProblem<'a> {
                 SIGNIFICANT * self.force_scales[k],
                 self.negative_curvature(k, around) * SMALL_MOVE * around.common,
             );
-            around.room[k] == [0.0; 2] || (is_known && around.is_blocked(k, -force) && force.abs() > least)
+            around.distances_to_bounds[k] == [0.0; 2]
+                || (is_known && around.is_blocked(k, -force) && force.abs() > least)
         };
         self.is_bound_active = self.own.iter().enumerate().map(is_bound_active).collect();
     }
 
-    fn find_active_constraints(&mut self, candidate: &CandidatePoint, around: &Surroundings) {
+    fn find_active_constraints(&mut self, candidate: &CandidatePoint, around: &Neighbourhood) {
         let conditions = &candidate.compiled.conditions;
         for (unknown, constraint) in conditions.binding(&candidate.compiled.model, self.player) {
             let normal = local_row(&candidate.jacobian, unknown, &candidate.local);
@@ -274,7 +275,7 @@ impl<'a> LocalProblem<'a> {
     fn add_kink(
         &mut self,
         candidate: &CandidatePoint,
-        around: &Surroundings,
+        around: &Neighbourhood,
         kink: &LiftedKink,
         weight: f64,
     ) {

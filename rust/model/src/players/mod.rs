@@ -14,10 +14,10 @@ mod scales;
 
 use equipoise_linalg::Matrix;
 use equipoise_linalg::vector::{clip, max_abs, uniform_hash};
-use equipoise_problem::bifunction::{Balance, Objection};
+use equipoise_problem::bifunction::{Objection, StationaryPoint};
 use equipoise_problem::set::Region;
 use equipoise_problem::{Context, Result};
-use equipoise_verdict::{Search, Surroundings};
+use equipoise_verdict::{MoveSearch, Neighbourhood};
 
 use self::curvature::{Curvature, HessianScaling};
 use self::local::{CandidatePoint, LocalProblem};
@@ -54,7 +54,7 @@ pub(crate) fn objection(
     forces: &Forces,
     is_convex: &[bool],
     region: &Region,
-    at: Balance,
+    at: StationaryPoint,
     cx: Context,
 ) -> Result<Option<Objection>> {
     let is_settled = |player: usize| is_convex.get(player) == Some(&true);
@@ -95,7 +95,7 @@ pub(crate) fn objection(
     );
     for player in unproven {
         let own = &compiled.model.players[player].controls;
-        let around = Surroundings::new(own, at.x, (cx.lower, cx.upper));
+        let around = Neighbourhood::new(own, at.x, cx.lower, cx.upper);
         let problem = LocalProblem::new(&mut candidate, player, &around, cx)?;
         let mut curvature = Curvature::new(&problem, &around, HessianScaling::Diagonal)?;
         if problem.is_smooth
@@ -112,7 +112,7 @@ pub(crate) fn objection(
         let mut moves = Moves::new(&candidate, &problem, &around, &parameters, cx)?;
         let wanted = DRAWS_PER_VARIABLE * own.len().min(MOST_COUNTED_VARIABLES);
         let draws = wanted.min(SEARCH_WORK / moves.work()).max(FEWEST_DRAWS);
-        let mut search = Search::new(&around, &mut moves);
+        let mut search = MoveSearch::new(&around, &mut moves);
         search.run(&hints, draws)?;
         if let Some(step) = search.found {
             let mut better = at.x.to_vec();
@@ -127,7 +127,7 @@ pub(crate) fn objection(
 
 /// A point within the error of `at.x`, whose first n entries are the declared variables. The Hessian's change between
 /// the two shows how far its value can be trusted.
-fn perturbed_point(at: Balance, n: usize, cx: Context) -> Vec<f64> {
+fn perturbed_point(at: StationaryPoint, n: usize, cx: Context) -> Vec<f64> {
     let small_move = CURVATURE_RANGE * max_abs(&at.x[..n]);
     let moved = |(i, &value): (usize, &f64)| {
         // A variable that is tiny beside the others, or beside the width of its bounds, may be a rounded zero.

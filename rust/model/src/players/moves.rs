@@ -3,14 +3,14 @@
 
 use std::sync::Arc;
 
-use equipoise_expression::{Change, Id, Leaf};
+use equipoise_expression::{Id, Increment, Leaf};
 use equipoise_linalg::vector::{clip, larger, max_abs};
-use equipoise_problem::bifunction::Balance;
+use equipoise_problem::bifunction::StationaryPoint;
 use equipoise_problem::error::attempt;
 use equipoise_problem::precision::ROUNDING;
 use equipoise_problem::{Context, Result};
 use equipoise_prox::Projector;
-use equipoise_verdict::{Choice, Effect, Surroundings};
+use equipoise_verdict::{Effect, Neighbourhood, PlayerProblem};
 
 use super::correction::Correction;
 use super::local::{CandidatePoint, Entries, LocalProblem};
@@ -41,14 +41,14 @@ struct MoveConstraint<'a> {
 
 pub(super) struct Moves<'a> {
     problem: &'a LocalProblem<'a>,
-    around: &'a Surroundings,
-    at: Balance<'a>,
+    around: &'a Neighbourhood,
+    at: StationaryPoint<'a>,
     cx: Context<'a>,
     /// The forces on the unknowns of the constraints and the kinks, and then the loss.
     function: TapeFunction,
     before: Evaluation,
     after: Evaluation,
-    changes: Vec<Change>,
+    changes: Vec<Increment>,
     /// Each unknown's position among the player's variables.
     local: Vec<usize>,
     constraints: Vec<MoveConstraint<'a>>,
@@ -64,7 +64,7 @@ impl<'a> Moves<'a> {
     pub fn new(
         candidate: &CandidatePoint<'a>,
         problem: &'a LocalProblem,
-        around: &'a Surroundings,
+        around: &'a Neighbourhood,
         parameters: &[f64],
         cx: Context<'a>,
     ) -> Result<Self> {
@@ -144,7 +144,7 @@ impl<'a> Moves<'a> {
             point_error: 0.0,
         };
         let share = larger(ROUNDING, at.residual);
-        moves.measure(|k| Change { value: 0.0, error: share * at.x[problem.own[k]].abs() });
+        moves.measure(|k| Increment { value: 0.0, error: share * at.x[problem.own[k]].abs() });
         moves.point_error = moves.loss().error;
         Ok(moves)
     }
@@ -156,18 +156,18 @@ impl<'a> Moves<'a> {
     }
 
     /// Propagates a change of the player's variables through the function, with error bounds.
-    fn measure(&mut self, of_own: impl Fn(usize) -> Change) {
+    fn measure(&mut self, of_own: impl Fn(usize) -> Increment) {
         let of_variable =
-            |i: usize| if self.local[i] == usize::MAX { Change::default() } else { of_own(self.local[i]) };
+            |i: usize| if self.local[i] == usize::MAX { Increment::default() } else { of_own(self.local[i]) };
         self.function.program.change(&self.before.values, of_variable, &mut self.changes);
     }
 
-    fn loss(&self) -> Change {
+    fn loss(&self) -> Increment {
         self.function.program.output(&self.changes, self.function.program.output_count() - 1)
     }
 
-    fn change_of(&self, constraint: &MoveConstraint, of_own: impl Fn(usize) -> Change) -> Change {
-        let sum = Change::default();
+    fn change_of(&self, constraint: &MoveConstraint, of_own: impl Fn(usize) -> Increment) -> Increment {
+        let sum = Increment::default();
         match &constraint.measure {
             ConstraintFunction::Row(normal) => {
                 normal.iter().fold(sum, |sum, &(k, entry)| sum.plus(entry, of_own(k)))
@@ -239,7 +239,7 @@ impl<'a> Moves<'a> {
     }
 }
 
-impl Choice for Moves<'_> {
+impl PlayerProblem for Moves<'_> {
     fn effect(&mut self, step: &mut [f64], keeps_active: bool) -> Result<Option<Effect>> {
         let mut is_pinned: Vec<bool> = self
             .problem
@@ -266,7 +266,8 @@ impl Choice for Moves<'_> {
             }
             let noise = ROUNDING * larger(length, max_abs(step));
             let mut has_left_sets = false;
-            for ((step, is_pinned), &[down, up]) in step.iter_mut().zip(&mut is_pinned).zip(&self.around.room)
+            for ((step, is_pinned), &[down, up]) in
+                step.iter_mut().zip(&mut is_pinned).zip(&self.around.distances_to_bounds)
             {
                 let is_outside = !(down..=up).contains(step);
                 *is_pinned |= is_outside || down == up;
@@ -278,13 +279,13 @@ impl Choice for Moves<'_> {
                 break;
             }
             let of_own =
-                |k: usize| Change { value: step[k], error: if step[k] == 0.0 { 0.0 } else { noise } };
+                |k: usize| Increment { value: step[k], error: if step[k] == 0.0 { 0.0 } else { noise } };
             self.measure(of_own);
             let mut residuals = Vec::new();
             let mut is_met = true;
             let mut loss_error = self.point_error + self.loss().error;
             for (number, (constraint, target)) in self.constraints.iter().zip(&mut targets).enumerate() {
-                let Change { value, error } = self.change_of(constraint, of_own);
+                let Increment { value, error } = self.change_of(constraint, of_own);
                 if !(value + error).is_finite() {
                     return Ok(None);
                 }
@@ -296,7 +297,7 @@ impl Choice for Moves<'_> {
                 loss_error += constraint.multiplier * error;
             }
             if is_met && !has_left_sets {
-                let Balance { x, sizes, residual, .. } = self.at;
+                let StationaryPoint { x, sizes, residual, .. } = self.at;
                 let sets = if self.sets.is_empty() { 0.0 } else { ROUNDING * max_abs(x) };
                 let moved = self.problem.own.iter().zip(&*step).filter(|(_, step)| **step != 0.0);
                 loss_error +=

@@ -8,7 +8,7 @@ use equipoise_expression::{Binary, Id, Leaf, Tape, Unary, ZERO};
 use equipoise_problem::bifunction::Section;
 use equipoise_problem::set::Region;
 use equipoise_problem::{Context, Options, Problem, Status, Watch};
-use equipoise_solver::Solving;
+use equipoise_solver::HasSolver;
 
 use crate::{Constraint, Description, ModelOutcome, ModelSolver, Player};
 
@@ -48,7 +48,7 @@ impl Builder {
     }
 
     fn record(&self, node: impl FnOnce(&mut Tape) -> Id) -> Formula<'_> {
-        Formula { builder: self, id: node(self.model().tape.own().unwrap()) }
+        Formula { builder: self, id: node(self.model().tape.make_mut().unwrap()) }
     }
 
     pub fn constant(&self, value: f64) -> Formula<'_> {

@@ -1,7 +1,7 @@
 //! The forces, the Jacobian and the structure that compiling finds.
 
 use equipoise_expression::{Leaf, Unary};
-use equipoise_problem::linear::Choice;
+use equipoise_problem::linear::JacobianChoice;
 use equipoise_problem::{Error, Method, Options, Watch};
 
 use super::builder::{Builder, INFINITY, assert_close, context, forces_at, jacobian_at, problem, solved};
@@ -144,7 +144,7 @@ fn a_large_market_keeps_its_total_output_as_an_aggregate() {
     let m = Builder::new();
     m.cournot(&vec![m.constant(10.0); firms]);
     let mut solver = m.solver();
-    assert_eq!(problem(&mut solver).jacobian_form(), Choice::Augmented);
+    assert_eq!(problem(&mut solver).jacobian_form(), JacobianChoice::Augmented);
     assert_close(&solved(&mut solver).outcome.x, &vec![90.0 / 601.0; firms]);
 }
 

@@ -5,7 +5,7 @@
 use equipoise_problem::{Status, Watch};
 
 use super::builder::{Builder, Formula, INFINITY, assert_close, forces_at, problem, solved};
-use crate::Price;
+use crate::MultiplierPlace;
 
 fn firms(m: &Builder) -> Vec<Formula<'_>> {
     m.cournot(&[10.0, 16.0, 24.0].map(|cost| m.constant(cost)))
@@ -17,14 +17,14 @@ fn a_shared_linear_inequality_is_a_row_with_one_multiplier() {
     let x = firms(&m);
     m.inequality(m.sum(&x) - 55.0, None);
     let mut solver = m.solver();
-    assert_eq!(solver.prices(), [Price::Inequality(0)]);
+    assert_eq!(solver.multiplier_places(), [MultiplierPlace::Inequality(0)]);
     let region = &problem(&mut solver).region;
     assert_eq!(region.dim, 3);
     assert_eq!(region.ineq.matrix.to_dense().unwrap().values, [1.0; 3]);
     assert_eq!(region.ineq.rhs, [55.0]);
     let found = solved(&mut solver);
     assert_close(&found.outcome.x, &[25.0, 19.0, 11.0]);
-    assert_close(&found.prices, &[10.0]);
+    assert_close(&found.multipliers, &[10.0]);
 }
 
 #[test]
@@ -34,10 +34,10 @@ fn an_equations_multiplier_may_be_negative_and_a_slack_inequality_has_none() {
     m.equation(m.sum(&x) - 70.0, None);
     m.inequality(x[0] - 50.0, None);
     let mut solver = m.solver();
-    assert_eq!(solver.prices(), [Price::Equation(0), Price::Inequality(0)]);
+    assert_eq!(solver.multiplier_places(), [MultiplierPlace::Equation(0), MultiplierPlace::Inequality(0)]);
     let found = solved(&mut solver);
     assert_close(&found.outcome.x, &[30.0, 24.0, 16.0]);
-    assert_close(&found.prices, &[-10.0, 0.0]);
+    assert_close(&found.multipliers, &[-10.0, 0.0]);
 }
 
 #[test]
@@ -46,7 +46,7 @@ fn a_private_nonlinear_constraint_gets_an_unknown_multiplier() {
     let x = firms(&m);
     m.inequality(x[0].square() - 400.0, Some(0));
     let mut solver = m.solver();
-    assert_eq!(solver.prices(), [Price::Unknown(3)]);
+    assert_eq!(solver.multiplier_places(), [MultiplierPlace::Unknown(3)]);
     let problem = problem(&mut solver);
     assert_eq!(problem.region.row_count(), 0);
     assert_eq!((problem.region.lower[3], problem.region.upper[3]), (0.0, INFINITY));
@@ -54,7 +54,7 @@ fn a_private_nonlinear_constraint_gets_an_unknown_multiplier() {
     assert_close(&forces_at(problem, &[10.0, 20.0, 30.0, 2.0]).unwrap(), &[20.0, -4.0, 14.0, 300.0]);
     let found = solved(&mut solver);
     assert_close(&found.outcome.x, &[20.0, 24.0, 16.0]);
-    assert_close(&found.prices, &[0.25]);
+    assert_close(&found.multipliers, &[0.25]);
 }
 
 #[test]
@@ -63,10 +63,10 @@ fn a_private_linear_constraint_charges_only_its_player() {
     let x = firms(&m);
     m.inequality(m.sum(&x) - 55.0, Some(0));
     let mut solver = m.solver();
-    assert_eq!(solver.prices(), [Price::Unknown(3)]);
+    assert_eq!(solver.multiplier_places(), [MultiplierPlace::Unknown(3)]);
     let found = solved(&mut solver);
     assert_close(&found.outcome.x, &[5.0, 29.0, 21.0]);
-    assert_close(&found.prices, &[30.0]);
+    assert_close(&found.multipliers, &[30.0]);
 }
 
 #[test]
@@ -76,7 +76,7 @@ fn a_shared_nonlinear_constraint_charges_all_players() {
     m.inequality(m.sum(&x).square() - 55.0 * 55.0, None);
     let found = solved(&mut m.solver());
     assert_close(&found.outcome.x, &[25.0, 19.0, 11.0]);
-    assert_close(&found.prices, &[10.0 / 110.0]);
+    assert_close(&found.multipliers, &[10.0 / 110.0]);
 }
 
 #[test]

@@ -3,7 +3,7 @@
 use equipoise_problem::{Status, Watch};
 
 use super::builder::{Builder, Formula, INFINITY, assert_close, solved};
-use crate::Price;
+use crate::MultiplierPlace;
 
 /// Two firms sell at the price demand − x − y, and the one that chooses x moves first. Only the follower has a cost, so
 /// its answer is y = max(0, (demand − cost − x) / 2). The parameters are the demand and that cost.
@@ -46,7 +46,7 @@ fn derivatives_include_the_leaders_reaction() {
     solved(&mut solver);
     let outputs = solver.outputs(&[x.id, y.id], &watch).unwrap();
     assert_close(&solver.derivative(&[0.0, 1.0], &outputs, &watch).unwrap().values, &[0.5, -0.75]);
-    assert_close(&solver.adjoint((&[0.0, 1.0], &outputs), &|_| true, &watch).unwrap().values, &[0.25, -0.75]);
+    assert_close(&solver.adjoint(&[0.0, 1.0], &outputs, &|_| true, &watch).unwrap().values, &[0.25, -0.75]);
 }
 
 #[test]
@@ -56,10 +56,10 @@ fn a_leaders_constraint_may_involve_the_follower() {
     let [_, y] = stackelberg(&m, 12.0, 0.0);
     m.inequality(m.constant(4.0) - y, Some(1));
     let mut solver = m.solver();
-    assert_eq!(solver.prices(), [Price::Leader(0)]);
+    assert_eq!(solver.multiplier_places(), [MultiplierPlace::Leader(0)]);
     let found = solved(&mut solver);
     assert_close(&found.outcome.x, &[4.0, 4.0]);
-    assert_close(&found.prices, &[4.0]);
+    assert_close(&found.multipliers, &[4.0]);
 }
 
 #[test]
@@ -70,7 +70,7 @@ fn a_shared_constraint_binds_the_follower_with_a_multiplier() {
     m.inequality(y - 1.0, None);
     let found = solved(&mut m.solver());
     assert_close(&found.outcome.x, &[5.5, 1.0]);
-    assert_close(&found.prices, &[4.5]);
+    assert_close(&found.multipliers, &[4.5]);
 }
 
 #[test]

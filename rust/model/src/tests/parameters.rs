@@ -2,10 +2,10 @@
 
 use equipoise_linalg::Dense;
 use equipoise_problem::{Status, Watch};
-use equipoise_solver::{Caveat, Plan};
+use equipoise_solver::{BatchPlan, Caveat};
 
 use super::builder::{Builder, INFINITY, assert_close, solved};
-use crate::{ModelSolver, Outputs, Rows};
+use crate::{BatchDerivative, ModelSolver, Outputs, ParameterRows};
 
 /// Three Cournot firms under a cap on their total output. The parameters are the three costs and the cap, and the
 /// outputs are the firms' quantities. While the cap binds, its multiplier is λ = (300 − Σ cᵢ − 4 cap) / 3, and
@@ -26,7 +26,7 @@ fn an_update_changes_the_constant_and_the_right_side() {
     solver.update(&[13.0, 16.0, 24.0, 52.0]).unwrap();
     let found = solved(&mut solver);
     assert_close(&found.outcome.x, &[22.0, 19.0, 11.0]);
-    assert_close(&found.prices, &[13.0]);
+    assert_close(&found.multipliers, &[13.0]);
 }
 
 #[test]
@@ -42,7 +42,7 @@ fn an_update_changes_the_matrix_and_a_rows_coefficients() {
     solver.update(&[3.0, 5.0]).unwrap();
     let found = solved(&mut solver);
     assert_close(&found.outcome.x, &[2.0]);
-    assert_close(&found.prices, &[1.2]);
+    assert_close(&found.multipliers, &[1.2]);
 }
 
 #[test]
@@ -64,7 +64,7 @@ fn an_infinite_cost_keeps_its_variable_on_the_bound() {
     solver.update(&[10.0, 16.0, INFINITY, INFINITY]).unwrap();
     let found = solved(&mut solver);
     assert_close(&found.outcome.x, &[32.0, 26.0, 0.0]);
-    assert_close(&found.prices, &[0.0]);
+    assert_close(&found.multipliers, &[0.0]);
 }
 
 #[test]
@@ -85,7 +85,7 @@ fn the_adjoint_is_the_gradient_of_the_weighted_outputs() {
     let (mut solver, outputs) = capped_market();
     solved(&mut solver);
     // The gradient of 3 x₀ + 30 λ.
-    let gradient = solver.adjoint((&[3.0, 0.0, 0.0, 30.0], &outputs), &|_| true, &Watch::default()).unwrap();
+    let gradient = solver.adjoint(&[3.0, 0.0, 0.0, 30.0], &outputs, &|_| true, &Watch::default()).unwrap();
     assert_close(&gradient.values, &[-12.0, -9.0, -9.0, -39.0]);
 }
 
@@ -103,7 +103,7 @@ fn a_variable_moves_with_its_active_bound() {
     assert_close(&solved(&mut solver).outcome.x, &[4.0, 2.0]);
     let outputs = solver.outputs(&[x.id, y.id], &watch).unwrap();
     assert_close(&solver.derivative(&[1.0], &outputs, &watch).unwrap().values, &[1.0, 0.25]);
-    assert_close(&solver.adjoint((&[0.0, 1.0], &outputs), &|_| true, &watch).unwrap().values, &[0.25]);
+    assert_close(&solver.adjoint(&[0.0, 1.0], &outputs, &|_| true, &watch).unwrap().values, &[0.25]);
 }
 
 #[test]
@@ -126,17 +126,17 @@ fn an_output_on_a_kink_has_a_caveat() {
 fn a_batch_solves_and_differentiates_each_row() {
     let (solver, outputs) = capped_market();
     let watch = Watch::default();
-    let plan = Plan { threads: Some(1), watch: &watch, progress: &|_| Ok(()) };
+    let plan = BatchPlan { threads: Some(1), watch: &watch, progress: &|_| Ok(()) };
     let column = |values: [f64; 2]| Dense { rows: 2, cols: 1, values: values.to_vec() };
     // The second cap doesn't bind.
-    let caps = Rows { count: 2, tables: vec![(vec![3], column([55.0, 80.0]))] };
+    let caps = ParameterRows { count: 2, tables: vec![(vec![3], column([55.0, 80.0]))] };
     let batch = solver.solve_batch(&caps, None, plan).unwrap();
     assert!(batch.rows.iter().all(|&(status, ..)| status == Status::Solved));
     assert_close(&batch.x, &[25.0, 19.0, 11.0, 10.0, 27.5, 21.5, 13.5, 0.0]);
 
     let found = Dense { rows: 2, cols: 4, values: batch.x };
-    let in_first_cost = solver
-        .differentiate_batch((&caps, &found), (&column([3.0, 4.0]), &[0], &outputs), false, plan)
-        .unwrap();
+    let request =
+        BatchDerivative { given: &column([3.0, 4.0]), places: &[0], outputs: &outputs, is_adjoint: false };
+    let in_first_cost = solver.differentiate_batch(&caps, &found, request, plan).unwrap();
     assert_close(&in_first_cost.x, &[-2.0, 1.0, 1.0, -1.0, -3.0, 1.0, 1.0, 0.0]);
 }

@@ -1,7 +1,7 @@
 //! A stationary point is a solution only if each player is at a local minimum.
 
 use equipoise_problem::Watch;
-use equipoise_solver::{Offered, Solving};
+use equipoise_solver::{HasSolver, Offered};
 
 use super::builder::{Builder, INFINITY, assert_close, solved};
 

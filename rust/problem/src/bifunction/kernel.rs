@@ -8,7 +8,7 @@ use equipoise_linalg::Matrix;
 
 use super::ForceSet;
 use crate::difference::Quotient;
-use crate::linear::{Choice, Jacobian, JacobianProducts};
+use crate::linear::{Jacobian, JacobianChoice, JacobianProducts};
 use crate::program::Losses;
 use crate::set::Region;
 use crate::sparsity::Sparsity;
@@ -180,7 +180,7 @@ pub trait Kernel: Send + Sync {
 
 /// What is known of a model from its expressions, and can't be known of a user's function.
 pub trait Structure {
-    fn jacobian_form(&self) -> Choice;
+    fn jacobian_form(&self) -> JacobianChoice;
 
     /// The Jacobian at x in the cheaper of the forms that can be factored.
     fn formed_jacobian(&self, x: &[f64], watch: &Watch) -> Result<Jacobian>;
@@ -195,13 +195,13 @@ pub trait Structure {
     fn multipliers(&self) -> Range<usize>;
 
     /// The unknowns that are the weights of the pieces of kinks, such as a max or an abs.
-    fn shares(&self) -> Range<usize>;
+    fn kink_weights(&self) -> Range<usize>;
 
     /// `None` unless the losses can be minimized as smooth programs.
     fn losses(&self) -> Option<&dyn Losses>;
 
     /// Looks for a player who can still gain at a point that meets the first-order conditions.
-    fn objection(&self, region: &Region, at: Balance, cx: Context) -> Result<Option<Objection>>;
+    fn objection(&self, region: &Region, at: StationaryPoint, cx: Context) -> Result<Option<Objection>>;
 }
 
 /// The parts of [`Structure`] that are simply empty for other kernels.
@@ -210,8 +210,8 @@ impl dyn Kernel {
         self.structure().map_or(0..0, Structure::multipliers)
     }
 
-    pub fn shares(&self) -> Range<usize> {
-        self.structure().map_or(0..0, Structure::shares)
+    pub fn kink_weights(&self) -> Range<usize> {
+        self.structure().map_or(0..0, Structure::kink_weights)
     }
 
     pub fn losses(&self) -> Option<&dyn Losses> {
@@ -221,11 +221,11 @@ impl dyn Kernel {
 
 /// A point that meets the first-order conditions, as the verdict has measured it.
 #[derive(Clone, Copy)]
-pub struct Balance<'a> {
+pub struct StationaryPoint<'a> {
     pub x: &'a [f64],
     pub force: &'a [f64],
     /// The multipliers of K's rows, if they are known.
-    pub prices: Option<&'a [f64]>,
+    pub multipliers: Option<&'a [f64]>,
     /// The forces plus the rows' gradients times their multipliers.
     pub gradient: &'a [f64],
     /// The size of each force's terms.

@@ -17,7 +17,9 @@ use equipoise_linalg::Matrix;
 use equipoise_linalg::vector::{axpy, dot_step};
 pub use force_set::{ForceSet, Image};
 pub use general::{PairFn, SubproblemFn, general};
-pub use kernel::{Balance, BlackBox, FiniteGame, Kernel, Linear, Objection, OwnProx, Section, Structure};
+pub use kernel::{
+    BlackBox, FiniteGame, Kernel, Linear, Objection, OwnProx, Section, StationaryPoint, Structure,
+};
 pub use minimization::minimization;
 pub use nash::nash_game;
 pub use operator::{operator, quadratic_operator};
@@ -221,7 +223,7 @@ impl Bifunction {
 }
 
 fn call_matrix(function: &Option<MatrixFn>, x: &[f64], cx: Context) -> Result<Option<Matrix>> {
-    cx.watch.look()?;
+    cx.watch.check_now()?;
     function.as_ref().map(|function| function(x)).transpose()
 }
 

@@ -9,7 +9,7 @@ use equipoise_linalg::{Matrix, Sparse};
 
 use super::differences::Differences;
 use crate::error::defined;
-use crate::linear::{Choice, Form, Jacobian, JacobianProducts, MatrixFree};
+use crate::linear::{Form, Jacobian, JacobianChoice, JacobianProducts, MatrixFree};
 use crate::{Context, Problem, Result};
 
 /// Above this size a dense Jacobian by differences costs more than the paper's steps.
@@ -33,8 +33,8 @@ impl Problem {
     }
 
     /// The form in which Newton steps take the Jacobian.
-    pub fn jacobian_form(&self) -> Choice {
-        self.f.kernel.structure().map_or(Choice::Explicit, |structure| structure.jacobian_form())
+    pub fn jacobian_form(&self) -> JacobianChoice {
+        self.f.kernel.structure().map_or(JacobianChoice::Explicit, |structure| structure.jacobian_form())
     }
 
     /// The Jacobian as an explicit matrix, if it is known and defined at x.
@@ -88,10 +88,12 @@ impl Linearizer {
         cx: Context,
     ) -> Result<Option<Jacobian>> {
         let (structure, budget) = match (problem.f.kernel.structure(), problem.jacobian_form()) {
-            (None, _) | (_, Choice::Explicit) => {
+            (None, _) | (_, JacobianChoice::Explicit) => {
                 return Ok(problem.known_jacobian(x, cx)?.map(Jacobian::from));
             }
-            (Some(structure), Choice::Iterative { budget }) if !self.has_gmres_failed.load(Relaxed) => {
+            (Some(structure), JacobianChoice::Iterative { budget })
+                if !self.has_gmres_failed.load(Relaxed) =>
+            {
                 (structure, budget)
             }
             (Some(structure), _) => return structure.formed_jacobian(x, cx.watch).map(Some),

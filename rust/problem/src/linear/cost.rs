@@ -22,7 +22,7 @@ const LEAST_GAIN: f64 = 8.0;
 const ENTRIES_PER_UNKNOWN: f64 = 8.0;
 
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub enum Choice {
+pub enum JacobianChoice {
     Explicit,
     Augmented,
     /// GMRES, with the number of products that cost as much as factors.
@@ -67,16 +67,16 @@ impl Costs {
             ..Self::default()
         };
         // The search for levels is skipped where even dense factors would be cheap.
-        if of(order, 0).cheapest() == Choice::Explicit {
+        if of(order, 0).cheapest() == JacobianChoice::Explicit {
             return of(order, 0);
         }
         let widths = matrix.level_widths();
         of(widths.iter().copied().max().unwrap_or(0), widths.len())
     }
 
-    pub fn cheapest(&self) -> Choice {
+    pub fn cheapest(&self) -> JacobianChoice {
         let order = self.order as f64;
-        let mut direct = Choice::Explicit;
+        let mut direct = JacobianChoice::Explicit;
         let mut direct_cost = SWEEP_OPERATION * self.sweeps + DENSE_MULTIPLICATION * self.elimination;
         if let Some(Aggregation { aggregates, entries }) = self.aggregation {
             let aggregates = aggregates as f64;
@@ -86,14 +86,14 @@ impl Costs {
             if LEAST_GAIN * entries <= self.entries || entries <= self.entries && has_thin_border {
                 // At worst the aggregates are all coupled to each other.
                 let cost = SWEEP_OPERATION * entries + DENSE_MULTIPLICATION * aggregates.powi(3) / 3.0;
-                direct = Choice::Augmented;
+                direct = JacobianChoice::Augmented;
                 direct_cost = cost.min(direct_cost);
             }
         }
         let product = self.product as f64;
         let needed = TYPICAL_PRODUCTS.max(PRODUCTS_PER_DIAMETER * self.diameter as f64).min(order);
         if product >= SMALLEST_PRODUCT && needed * product <= direct_cost {
-            Choice::Iterative { budget: (direct_cost / product) as usize }
+            JacobianChoice::Iterative { budget: (direct_cost / product) as usize }
         } else {
             direct
         }
@@ -106,7 +106,7 @@ mod tests {
 
     use super::*;
 
-    fn choice(n: usize, neighbour: impl Fn(usize, usize) -> usize) -> Choice {
+    fn choice(n: usize, neighbour: impl Fn(usize, usize) -> usize) -> JacobianChoice {
         let mut matrix = Sparse::with_cols(n);
         for i in 0..n {
             matrix.push_row(&mut (0..6).map(|k| (neighbour(i, k) % n, 1.0)).collect());
@@ -117,10 +117,10 @@ mod tests {
     #[test]
     fn a_grid_is_factored_and_a_random_network_is_not() {
         let n = 27_000;
-        assert_eq!(choice(n, |i, k| i + [1, 30, 900, n - 1, n - 30, n - 900][k]), Choice::Explicit);
+        assert_eq!(choice(n, |i, k| i + [1, 30, 900, n - 1, n - 30, n - 900][k]), JacobianChoice::Explicit);
         assert!(matches!(
             choice(n, |i, k| (uniform_hash(6 * i + k) * n as f64) as usize),
-            Choice::Iterative { .. }
+            JacobianChoice::Iterative { .. }
         ));
     }
 
@@ -135,8 +135,8 @@ mod tests {
             diameter: 0,
             aggregation: Some(Aggregation { aggregates, entries: 400_000 }),
         };
-        assert_eq!(with(20).cheapest(), Choice::Augmented);
-        assert!(matches!(with(2500).cheapest(), Choice::Iterative { .. }));
-        assert_eq!(Costs { product: 0, ..with(2500) }.cheapest(), Choice::Augmented);
+        assert_eq!(with(20).cheapest(), JacobianChoice::Augmented);
+        assert!(matches!(with(2500).cheapest(), JacobianChoice::Iterative { .. }));
+        assert_eq!(Costs { product: 0, ..with(2500) }.cheapest(), JacobianChoice::Augmented);
     }
 }

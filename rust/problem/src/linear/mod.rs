@@ -3,5 +3,5 @@
 mod cost;
 mod form;
 
-pub use self::cost::{Aggregation, Choice, Costs};
+pub use self::cost::{Aggregation, Costs, JacobianChoice};
 pub use self::form::{Form, Jacobian, JacobianProducts, MatrixFree};

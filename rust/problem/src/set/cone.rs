@@ -57,9 +57,10 @@ impl Cone {
 
     /// Rescales a slack and its multiplier by an automorphism of the cone, so that no row's constant is negligible
     /// beside another row's terms. `sizes` are those of the rows' terms. Returns the largest size after the rescaling.
-    pub fn level(
+    pub fn rescale(
         &self,
-        (sizes, constants): (&[f64], &[f64]),
+        sizes: &[f64],
+        constants: &[f64],
         slack: &mut [f64],
         multiplier: &mut [f64],
     ) -> f64 {
@@ -104,7 +105,7 @@ impl Cone {
     }
 
     /// out = D⁻¹ − I for the derivative D of [`Self::project_dual`], with its eigenvalues kept above `floor`.
-    pub fn resistance(&self, v: &[f64], mu: f64, floor: f64, out: &mut Dense) {
+    pub fn newton_block(&self, v: &[f64], mu: f64, floor: f64, out: &mut Dense) {
         let transform = |slope: f64| 1.0 / clip(slope, floor, 1.0) - 1.0;
         let n = v.len();
         if let Self::SecondOrder(_) = self {

@@ -12,7 +12,8 @@ pub fn conic(
     dim: usize,
     a: &Matrix,
     b: &[f64],
-    [zeros, nonnegatives]: [usize; 2],
+    zeros: usize,
+    nonnegatives: usize,
     cones: &[Cone],
 ) -> Result<Region> {
     check::dimension("variable", dim)?;

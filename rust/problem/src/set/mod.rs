@@ -217,7 +217,7 @@ impl Region {
     }
 
     /// Removes small violations from x: projects on the shapes that have no equation, and clips to the bounds.
-    pub fn tidy(&self, x: &mut [f64]) -> Result<()> {
+    pub fn remove_small_violations(&self, x: &mut [f64]) -> Result<()> {
         for piece in self.pieces.iter().flatten().filter(|piece| piece.eq_row.is_none()) {
             piece.shape.project(&mut x[piece.span.clone()], &mut Vec::new())?;
         }

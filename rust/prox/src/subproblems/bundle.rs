@@ -106,7 +106,7 @@ impl Subproblems {
         for step in 0..200 + 30 * n {
             bundle.add(&subgradient, value - dot(&subgradient, &point), y);
             self.solve_master(subproblem, &bundle, &subgradient, y)?;
-            self.is_strained = step > 15 + 3 * n;
+            self.was_slow = step > 15 + 3 * n;
 
             let last_good = point.clone();
             let mut fraction = 1.0;

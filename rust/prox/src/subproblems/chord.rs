@@ -7,7 +7,7 @@
 //!
 //! H, and with it the active-set solver's factors, is kept from one subproblem to the next.
 
-use equipoise_affine::ActiveSet;
+use equipoise_affine::DualActiveSet;
 use equipoise_linalg::vector::distance;
 use equipoise_linalg::{Dense, Matrix};
 use equipoise_problem::error::defined;
@@ -26,7 +26,7 @@ const MAX_HESSIANS: usize = 4;
 pub(super) struct ChordNewton {
     /// I + ρ ∇²g at some earlier point.
     hessian: Dense,
-    solver: ActiveSet,
+    solver: DualActiveSet,
     /// The steps that a new Hessian might have saved. H is renewed once they exceed half the number of variables.
     extra_steps: usize,
     /// ∇g(y), the model's negated linear term, and H y.
@@ -45,7 +45,7 @@ impl ChordNewton {
         };
         let hessian = Matrix::scalar(n, 1.0).plus(subproblem.rho, &curvature)?.to_dense()?;
         let [gradient, target, product] = [(); 3].map(|()| vec![0.0; n]);
-        let solver = ActiveSet::with_hessian(region, hessian.clone())?;
+        let solver = DualActiveSet::with_hessian(region, hessian.clone())?;
         Ok(solver.map(|solver| Box::new(Self { hessian, solver, extra_steps: 0, gradient, target, product })))
     }
 
@@ -92,7 +92,7 @@ impl Subproblems {
         let noise = subproblem.noise();
         let accuracy = self.accuracy;
         let is_plain = problem.f.terms.is_empty() && problem.region.opaque.is_empty();
-        if !(is_plain && self.subsolver == Subsolver::Auto && ActiveSet::suits(&problem.region, None)) {
+        if !(is_plain && self.subsolver == Subsolver::Auto && DualActiveSet::suits(&problem.region, None)) {
             return Ok(false);
         }
         out.copy_from_slice(&subproblem.section.point);
@@ -106,7 +106,7 @@ impl Subproblems {
             let wanted = |y: &[f64]| accuracy * distance(y, subproblem.center) + noise;
             if let Some(error) = defined(chord.descend(subproblem, out, wanted))?.flatten() {
                 self.error = error;
-                self.is_strained = false;
+                self.was_slow = false;
                 self.chord = Some(chord);
                 return Ok(true);
             }

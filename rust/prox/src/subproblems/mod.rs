@@ -47,7 +47,7 @@ pub struct Subproblems {
     /// Whether the sections have been seen to have kinks that no structured term explains.
     pub is_nonsmooth: bool,
     /// Whether the last black box took so long that ρ should not grow.
-    pub is_strained: bool,
+    pub was_slow: bool,
     /// An estimate of the distance from the last answer to the true one.
     pub error: f64,
 }
@@ -64,7 +64,7 @@ impl Subproblems {
             inner_step: 1.0,
             smooth_failures: 0,
             is_nonsmooth: problem.f.kernel.has_subproblem(),
-            is_strained: false,
+            was_slow: false,
             error: 0.0,
         }
     }
@@ -74,7 +74,7 @@ impl Subproblems {
         self.inner_step = 1.0;
         self.smooth_failures = 0;
         self.is_nonsmooth = self.own.is_some();
-        self.is_strained = false;
+        self.was_slow = false;
         self.error = 0.0;
     }
 
@@ -133,7 +133,8 @@ impl Subproblems {
     pub fn prox(
         &mut self,
         problem: &Problem,
-        (section, center): (&Section, &[f64]),
+        section: &Section,
+        center: &[f64],
         rho: f64,
         out: &mut [f64],
         cx: Context,

@@ -11,7 +11,7 @@ use equipoise_problem::Result;
 use equipoise_problem::error::defined;
 
 use super::{BlackBoxSubproblem, Subproblems};
-use crate::anderson::{ForwardBackward, Iterate, accelerate};
+use crate::anderson::{AndersonIterate, ForwardBackward, accelerate};
 
 /// An answer is accepted if its error is below this fraction of ‖y − c‖ plus this multiple of the noise.
 const ACCEPTABLE_ERROR: f64 = 1e-3;
@@ -52,9 +52,9 @@ impl ForwardBackward for ProximalGradient<'_> {
         Ok(())
     }
 
-    fn visit(&mut self, iterate: &Iterate, step: f64) -> Result<bool> {
+    fn visit(&mut self, iterate: &AndersonIterate, step: f64) -> Result<bool> {
         // The subproblem is strongly convex with modulus one, so this bounds the distance to its solution.
-        let error = iterate.motion / step.min(1.0);
+        let error = iterate.residual / step.min(1.0);
         if error < self.least_error {
             self.least_error = error;
             self.best.copy_from_slice(&iterate.image);
@@ -86,7 +86,7 @@ impl Subproblems {
         let steps = smooth.steps;
         let is_solved = error <= ACCEPTABLE_ERROR * distance(out, subproblem.center) + NOISE_FACTOR * noise;
         self.inner_step = if is_solved { step } else { 1.0 };
-        self.is_strained = steps > 20 + out.len();
+        self.was_slow = steps > 20 + out.len();
         self.error += error;
         Ok(is_solved)
     }

@@ -7,8 +7,8 @@ use equipoise_linalg::Dense;
 use equipoise_problem::error::require;
 use equipoise_problem::{Change, Error, Result};
 
-pub use self::plan::{Batch, Plan, Summary};
-pub use self::starts::{Neighbours, Starts};
+pub use self::plan::{Batch, BatchPlan, Summary};
+pub use self::starts::{Starts, WarmStartPolicy};
 use crate::Solver;
 
 /// The data that differ between the problems of a batch. Each table that is given has one row per problem.
@@ -55,24 +55,24 @@ impl Solver {
         Ok(count)
     }
 
-    pub fn solve_batch(&self, data: &BatchData, starts: Option<&Dense>, plan: Plan) -> Result<Batch> {
+    pub fn solve_batch(&self, data: &BatchData, starts: Option<&Dense>, plan: BatchPlan) -> Result<Batch> {
         let count = self.check_batch(data)?;
         let problem = &self.problem;
         let stated = &self.stated;
-        let starts = Starts::new(starts, (count, problem.dim()))?;
+        let starts = Starts::new(starts, count, problem.dim())?;
         let default_start = self.start().0;
-        let neighbours = Neighbours::of(problem.f.matrix(), count)?;
-        let options = self.options.for_rows();
+        let neighbours = WarmStartPolicy::of(problem.f.matrix(), count)?;
+        let options = self.options.for_batch_member();
         // Users' functions may keep state, and would only queue for the interpreter's lock.
-        let calls_users =
+        let has_callables =
             problem.f.has_callables() || problem.region.has_callables() || options.has_callables();
-        let plan = if calls_users { Plan { threads: Some(1), ..plan } } else { plan };
+        let plan = if has_callables { BatchPlan { threads: Some(1), ..plan } } else { plan };
         let new_worker = |_| {
             let mut solver = Solver::of(problem.clone(), options.clone());
             solver.stated.clone_from(stated);
             Ok(solver)
         };
-        plan.run((count, problem.dim()), new_worker, |solver, row, x, watch| {
+        plan.run(count, problem.dim(), new_worker, |solver, row, x, watch| {
             solver.restore_rows();
             solver.problem.apply(data.change(row), true)?;
             let start = starts.of(row).or(default_start);

@@ -7,7 +7,7 @@ use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use equipoise_linalg::threads::share;
+use equipoise_linalg::threads::run_tasks;
 use equipoise_linalg::{default_threads, zeros};
 use equipoise_problem::error::require;
 use equipoise_problem::{Error, Interrupt, Result, Status, Watch};
@@ -25,19 +25,20 @@ pub struct Batch {
 
 /// How a batch is run.
 #[derive(Clone, Copy)]
-pub struct Plan<'a> {
+pub struct BatchPlan<'a> {
     pub threads: Option<usize>,
     pub watch: &'a Watch,
     /// Gets the number of finished rows now and then, on the calling thread.
     pub progress: &'a dyn Fn(usize) -> Result<()>,
 }
 
-impl Plan<'_> {
+impl BatchPlan<'_> {
     /// Fills `count` rows of `width` numbers. Each chunk gets a worker from `new_worker`, which is told the index of the
     /// chunk's first row. `solve_row` takes the worker, the index of a row and its output.
     pub fn run<W>(
         self,
-        (count, width): (usize, usize),
+        count: usize,
+        width: usize,
         new_worker: impl Fn(usize) -> Result<W> + Sync,
         solve_row: impl Fn(&mut W, usize, &mut [f64], &Watch) -> Result<Summary> + Sync,
     ) -> Result<Batch> {
@@ -68,7 +69,7 @@ impl Plan<'_> {
             watch.interrupt.iter().try_for_each(|interrupt| interrupt())?;
             progress(done.load(Relaxed))
         };
-        share(
+        run_tasks(
             chunks.enumerate(),
             &mut interrupts,
             |(number, (outs, rows)), interrupt, pause| {

@@ -7,11 +7,11 @@ use equipoise_linalg::inertia::is_semidefinite;
 use equipoise_linalg::vector::max_abs;
 use equipoise_linalg::{Dense, Matrix};
 use equipoise_problem::error::require;
-use equipoise_problem::linear::{Choice, Costs};
+use equipoise_problem::linear::{Costs, JacobianChoice};
 use equipoise_problem::precision::ROUNDING;
 use equipoise_problem::{Error, Outcome, Result, Status, Watch, check};
 
-use crate::Solving;
+use crate::HasSolver;
 
 /// M + Mᵀ, scaled to a unit diagonal, counts as definite if its eigenvalues exceed this, and as semidefinite if they
 /// exceed its negative.
@@ -24,7 +24,7 @@ const MIN_ROWS: usize = 32;
 pub struct Starts<'a>(Option<&'a Dense>);
 
 impl<'a> Starts<'a> {
-    pub fn new(given: Option<&'a Dense>, (count, n): (usize, usize)) -> Result<Self> {
+    pub fn new(given: Option<&'a Dense>, count: usize, n: usize) -> Result<Self> {
         if let Some(Dense { rows, cols, values }) = given {
             require!(
                 (*rows == 1 || *rows == count) && *cols == n,
@@ -42,7 +42,7 @@ impl<'a> Starts<'a> {
 
 /// When the result of a warm start from the previous row may be kept.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Neighbours {
+pub enum WarmStartPolicy {
     /// The operator is strongly monotone.
     Always,
     /// It is monotone, so the solutions form a convex set, and an isolated solution is the only one.
@@ -50,12 +50,12 @@ pub enum Neighbours {
     Never,
 }
 
-impl Neighbours {
+impl WarmStartPolicy {
     /// For `count` rows that share this matrix, if the operator has one.
     pub fn of(matrix: Option<&Matrix>, count: usize) -> Result<Self> {
         let Some(matrix) = matrix.filter(|_| count >= MIN_ROWS) else { return Ok(Self::Never) };
         // The test would also cost too much if its factors fill in.
-        if matches!(matrix, Matrix::Sparse(a) if Costs::of_matrix(a).cheapest() != Choice::Explicit) {
+        if matches!(matrix, Matrix::Sparse(a) if Costs::of_matrix(a).cheapest() != JacobianChoice::Explicit) {
             return Ok(Self::Never);
         }
         let symmetric = matrix.plus(1.0, &matrix.transposed()?)?;
@@ -71,7 +71,7 @@ impl Neighbours {
     }
 
     /// Solves a row on a worker that may have solved others.
-    pub fn solve<W: Solving>(
+    pub fn solve<W: HasSolver>(
         self,
         worker: &mut W,
         start: Option<&[f64]>,

@@ -6,7 +6,7 @@
 
 mod projection;
 
-use equipoise_affine::{Engine, Rest, System};
+use equipoise_affine::{BoundStatus, Engine, System};
 use equipoise_methods::{Run, Start, dual_at};
 use equipoise_problem::error::require;
 use equipoise_problem::jacobian::careful_jacobian;
@@ -26,14 +26,14 @@ const ACTIVE_TOLERANCE: f64 = 1e-8;
 pub enum Caveat {
     Degenerate = 1,
     NotUnique,
-    Unsure,
+    UnreliableJacobian,
     Kink,
     InfiniteSlope,
 }
 
 impl Caveat {
     pub const ALL: [Self; 5] =
-        [Self::Degenerate, Self::NotUnique, Self::Unsure, Self::Kink, Self::InfiniteSlope];
+        [Self::Degenerate, Self::NotUnique, Self::UnreliableJacobian, Self::Kink, Self::InfiniteSlope];
 
     pub fn text(self) -> &'static str {
         match self {
@@ -45,7 +45,7 @@ impl Caveat {
                 "the solution or its multipliers are not unique, so a derivative may not exist, and this one may be \
                  meaningless; remove redundant constraints, or add a small multiple of x to the operator"
             }
-            Self::Unsure => {
+            Self::UnreliableJacobian => {
                 "finite differences disagree on the slopes at the solution, so this derivative may be wrong; give the \
                  Jacobian, and state a set by its constraints"
             }
@@ -119,8 +119,8 @@ impl Solver {
     }
 
     /// For each unknown, which of its bounds is active at the solution, if any.
-    pub fn rests(&mut self, watch: &Watch) -> Result<Vec<Rest>> {
-        Ok(self.engine(watch)?.rests(ACTIVE_TOLERANCE))
+    pub fn bound_statuses(&mut self, watch: &Watch) -> Result<Vec<BoundStatus>> {
+        Ok(self.engine(watch)?.bound_statuses(ACTIVE_TOLERANCE))
     }
 
     /// `None` means that the solution and its multipliers are locally unique and differentiable.
@@ -131,7 +131,7 @@ impl Solver {
             false => engine.is_degenerate(ACTIVE_TOLERANCE).then_some(Caveat::Degenerate),
         };
         let is_reliable = self.linearization.as_ref().is_none_or(|linearization| linearization.is_reliable);
-        Ok(if is_reliable { caveat } else { Some(Caveat::Unsure) })
+        Ok(if is_reliable { caveat } else { Some(Caveat::UnreliableJacobian) })
     }
 
     /// The rows' multipliers at the solution, or none if they can't be found.

@@ -162,7 +162,7 @@ impl Solver {
 
     /// Takes a problem whose matrices are new.
     fn set_problem(&mut self, problem: Problem) {
-        self.memory = std::mem::take(&mut self.memory).adopted(&self.problem, &problem);
+        self.memory = std::mem::take(&mut self.memory).for_new_matrices(&self.problem, &problem);
         self.work = Workspace::new(&problem, &self.options);
         self.problem = problem;
         self.forget_arrangement();
@@ -188,7 +188,7 @@ impl Solver {
     }
 
     /// Whether solving calls a user's function.
-    pub fn calls_users(&self) -> bool {
+    pub fn has_callables(&self) -> bool {
         self.problem.f.has_callables() || self.problem.region.has_callables() || self.options.has_callables()
     }
 
@@ -245,7 +245,7 @@ impl Solver {
         };
         let mut run = Run::new(&self.problem, &self.options, &mut self.work, start, watch);
         run.observe();
-        let in_time = if deadline.is_some() { watch.look() } else { Ok(()) };
+        let in_time = if deadline.is_some() { watch.check_now() } else { Ok(()) };
         let ending = in_time.and_then(|()| {
             with_threads(self.options.threads, || equipoise_methods::solve(&mut run, &mut self.memory))
         });

@@ -157,7 +157,8 @@ impl Probes {
         }
         // A model weighs the pieces of a kink by unknowns of its own. Their bounds are not the user's data, and carry no
         // error, so such a weight is not perturbed while it is on one.
-        for i in problem.f.kernel.shares().filter(|&i| at.x[i] == cx.lower[i] || at.x[i] == cx.upper[i]) {
+        for i in problem.f.kernel.kink_weights().filter(|&i| at.x[i] == cx.lower[i] || at.x[i] == cx.upper[i])
+        {
             self.lengths[i] = 0.0;
         }
         self.is_confirmed.fill(false);

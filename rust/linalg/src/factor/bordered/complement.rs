@@ -9,10 +9,10 @@
 
 use pulp::{Arch, Simd, WithSimd};
 
-use crate::Pause;
+use crate::InterruptCheck;
 use crate::factor::ordering::PANEL;
 use crate::factor::simplicial::Simplicial;
-use crate::threads::{share, threads_for};
+use crate::threads::{run_tasks, threads_for};
 
 /// An entry of E or G, which couples a position in the blocks to one in the border.
 pub(super) struct CouplingEntry {
@@ -164,12 +164,14 @@ impl SchurComplement {
         blocks: &Simplicial<LANES>,
         front: &mut [f64],
         f: usize,
-        keep_going: Pause,
+        keep_going: InterruptCheck,
     ) -> bool {
         let height = self.depths.iter().max().map_or(0, |&depth| depth as usize + 1);
         let mut scratches = std::mem::take(&mut self.scratches);
         scratches.resize_with(threads_for(self.work), PanelScratch::default);
-        let fill = |(panel, rows): (usize, &mut [f64]), scratch: &mut PanelScratch, keep_going: Pause| {
+        let fill = |(panel, rows): (usize, &mut [f64]),
+                    scratch: &mut PanelScratch,
+                    keep_going: InterruptCheck| {
             scratch.forward_ancestors.resize(height, ZEROS);
             scratch.backward_ancestors.resize(height, ZEROS);
             scratch.sums.clear();
@@ -185,7 +187,7 @@ impl SchurComplement {
             }
             is_done
         };
-        let is_done = share(front.chunks_mut(PANEL * f).enumerate(), &mut scratches, fill, keep_going);
+        let is_done = run_tasks(front.chunks_mut(PANEL * f).enumerate(), &mut scratches, fill, keep_going);
         self.scratches = scratches;
         is_done
     }

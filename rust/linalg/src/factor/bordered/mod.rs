@@ -18,7 +18,7 @@ use crate::factor::kernels::{symmetric, unsymmetric};
 use crate::factor::ordering::{AdjacencyGraph, BorderedOrdering};
 use crate::factor::simplicial::Simplicial;
 use crate::vector::simd;
-use crate::{Pause, Sparse, TooLarge};
+use crate::{InterruptCheck, Sparse, TooLarge};
 
 pub(crate) struct Bordered<const LANES: usize> {
     blocks: Simplicial<LANES>,
@@ -79,7 +79,7 @@ impl<const LANES: usize> Bordered<LANES> {
         shift: &[f64],
         weights: &[f64],
         rule: PivotRule,
-        keep_going: Pause,
+        keep_going: InterruptCheck,
     ) -> bool {
         let Self { blocks, complement, inside, border, front, pinned, .. } = self;
         let f = border.len();

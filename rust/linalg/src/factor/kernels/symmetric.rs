@@ -8,11 +8,11 @@
 use faer::linalg::matmul::triangular::{BlockStructure, matmul};
 use faer::{Accum, MatMut, MatRef, Par};
 
-use crate::Pause;
+use crate::InterruptCheck;
 use crate::factor::pivot::PivotRule;
 use crate::interrupt::STRIP_WIDTH;
 use crate::lu::{add_product, subtract_short};
-use crate::threads::{share, threads_for};
+use crate::threads::{run_tasks, threads_for};
 use crate::vector::simd;
 
 /// Runs of pivots up to this length are eliminated by plain loops, and longer ones are halved.
@@ -28,7 +28,7 @@ pub(crate) fn eliminate(
     weights: &[f64],
     rule: PivotRule,
     scratch: &mut Vec<f64>,
-    keep_going: Pause,
+    keep_going: InterruptCheck,
 ) -> bool {
     factor_rows(front, f, 0..weights.len(), weights, rule, scratch, keep_going)
         && update(front, f, 0..weights.len(), f, scratch, keep_going)
@@ -42,7 +42,7 @@ fn factor_rows(
     weights: &[f64],
     rule: PivotRule,
     scratch: &mut Vec<f64>,
-    keep_going: Pause,
+    keep_going: InterruptCheck,
 ) -> bool {
     if pivots.len() > MAX_UNBLOCKED_PIVOTS {
         let middle = pivots.start + pivots.len() / 2;
@@ -80,7 +80,7 @@ fn update(
     pivots: std::ops::Range<usize>,
     end: usize,
     scratch: &mut Vec<f64>,
-    keep_going: Pause,
+    keep_going: InterruptCheck,
 ) -> bool {
     let k = pivots.len();
     let first = pivots.end;
@@ -94,34 +94,35 @@ fn update(
     let count = end - first;
     // Read by columns, the pivots' rows are columns, and the upper triangle is the lower one.
     let columns = MatRef::from_column_major_slice(done, f, k);
-    let update_strip = |(start, rows): (usize, &mut [f64]), scratch: &mut Vec<f64>, keep_going: Pause| {
-        let width = rows.len() / f;
-        let stop = start + width;
-        scratch.clear();
-        for (p, row) in done.chunks_exact(f).enumerate() {
-            let inverse = 1.0 / row[pivots.start + p];
-            scratch.extend(row[start..stop].iter().map(|value| value * inverse));
-        }
-        let scaled = MatRef::from_column_major_slice(scratch, width, k).transpose();
-        let strip = MatMut::from_column_major_slice_mut(rows, f, width);
-        let (corner, beneath) = strip.get_mut(start.., ..).split_at_row_mut(width);
-        let whole = BlockStructure::Rectangular;
-        matmul(
-            corner,
-            BlockStructure::TriangularLower,
-            Accum::Add,
-            columns.get(start..stop, ..),
-            whole,
-            scaled,
-            whole,
-            -1.0,
-            Par::Seq,
-        );
-        add_product(beneath, columns.get(stop.., ..), scaled, -1.0, keep_going)
-    };
+    let update_strip =
+        |(start, rows): (usize, &mut [f64]), scratch: &mut Vec<f64>, keep_going: InterruptCheck| {
+            let width = rows.len() / f;
+            let stop = start + width;
+            scratch.clear();
+            for (p, row) in done.chunks_exact(f).enumerate() {
+                let inverse = 1.0 / row[pivots.start + p];
+                scratch.extend(row[start..stop].iter().map(|value| value * inverse));
+            }
+            let scaled = MatRef::from_column_major_slice(scratch, width, k).transpose();
+            let strip = MatMut::from_column_major_slice_mut(rows, f, width);
+            let (corner, beneath) = strip.get_mut(start.., ..).split_at_row_mut(width);
+            let whole = BlockStructure::Rectangular;
+            matmul(
+                corner,
+                BlockStructure::TriangularLower,
+                Accum::Add,
+                columns.get(start..stop, ..),
+                whole,
+                scaled,
+                whole,
+                -1.0,
+                Par::Seq,
+            );
+            add_product(beneath, columns.get(stop.., ..), scaled, -1.0, keep_going)
+        };
     let strips = (first..).step_by(STRIP_WIDTH).zip(rest.chunks_mut(STRIP_WIDTH * f));
     match threads_for(k * count * (f - first) / 2).min(count.div_ceil(STRIP_WIDTH)) {
-        0 | 1 => share(strips, std::slice::from_mut(scratch), update_strip, keep_going),
-        threads => share(strips, &mut vec![Vec::new(); threads], update_strip, keep_going),
+        0 | 1 => run_tasks(strips, std::slice::from_mut(scratch), update_strip, keep_going),
+        threads => run_tasks(strips, &mut vec![Vec::new(); threads], update_strip, keep_going),
     }
 }

@@ -8,7 +8,7 @@ use faer::linalg::triangular_solve::{solve_lower_triangular_in_place, solve_unit
 use faer::reborrow::{Reborrow, ReborrowMut};
 use faer::{MatMut, Par};
 
-use crate::Pause;
+use crate::InterruptCheck;
 use crate::factor::pivot::PivotRule;
 use crate::lu::{add_product, subtract_short};
 use crate::vector::simd;
@@ -22,7 +22,13 @@ const LARGE_FRONT_PANEL: usize = 64;
 const MAX_SMALL_FRONT: usize = 512;
 
 /// Eliminates the first `k` of the `f` unknowns of a front. False if it was interrupted.
-pub(crate) fn eliminate(front: &mut [f64], f: usize, k: usize, rule: PivotRule, keep_going: Pause) -> bool {
+pub(crate) fn eliminate(
+    front: &mut [f64],
+    f: usize,
+    k: usize,
+    rule: PivotRule,
+    keep_going: InterruptCheck,
+) -> bool {
     if k <= MAX_UNBLOCKED_PIVOTS || k * f * f < MIN_BLOCKED_WORK {
         eliminate_unblocked(front, f, 0, k, f, rule);
         return true;

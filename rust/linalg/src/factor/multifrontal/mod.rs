@@ -22,10 +22,10 @@ pub(super) use self::analysis::Analysis;
 use self::segment::{FrontShape, Segment};
 use self::worker::{FrontWorker, FrontalInput};
 use super::pivot::PivotRule;
-use crate::Pause;
+use crate::InterruptCheck;
 use crate::factor::kernels::triangular::{backward, forward};
 use crate::memory::{TooLarge, require_matrix};
-use crate::threads::{share, threads_for};
+use crate::threads::{run_tasks, threads_for};
 use crate::vector::simd;
 
 /// Each thread gets about this many subtrees, so that none waits long for the last.
@@ -121,7 +121,7 @@ impl Multifrontal {
         shift: &[f64],
         weights: Option<&[f64]>,
         rule: PivotRule,
-        keep_going: Pause,
+        keep_going: InterruptCheck,
     ) -> Result<bool, TooLarge> {
         let threads = threads_for(self.analysis.effort());
         if threads != self.threads {
@@ -132,13 +132,15 @@ impl Multifrontal {
         self.pinned.extend((0..shift.len()).filter(|&i| !shift[i].is_finite()));
         self.segments.iter_mut().for_each(Segment::clear);
         self.workers.iter_mut().for_each(|worker| worker.reset(shift));
-        let factor_subtrees = |segment: &mut Segment, worker: &mut FrontWorker, keep_going: Pause| {
+        let factor_subtrees = |segment: &mut Segment,
+                               worker: &mut FrontWorker,
+                               keep_going: InterruptCheck| {
             segment.updates =
                 if worker.factor(segment, input, keep_going) { worker.take_updates() } else { Vec::new() };
             segment.is_done()
         };
         let independent = self.segments.iter_mut().filter(|segment| segment.is_independent);
-        let mut is_done = share(independent, &mut self.workers, factor_subtrees, keep_going);
+        let mut is_done = run_tasks(independent, &mut self.workers, factor_subtrees, keep_going);
         let worker = &mut self.workers[0];
         for segment in &mut self.segments {
             let updates = std::mem::take(&mut segment.updates);

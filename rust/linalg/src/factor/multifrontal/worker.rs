@@ -3,7 +3,7 @@
 use super::analysis::{Analysis, FrontEntry};
 use super::extend_add::ExtendAdd;
 use super::segment::{FrontShape, Segment, UpdateMatrix};
-use crate::Pause;
+use crate::InterruptCheck;
 use crate::factor::kernels::{symmetric, unsymmetric};
 use crate::factor::pivot::PivotRule;
 use crate::memory::{TooLarge, grow};
@@ -80,7 +80,7 @@ impl FrontWorker {
     }
 
     /// False if it was interrupted, or if memory ran out, which is recorded in `failure`.
-    pub fn factor(&mut self, segment: &mut Segment, input: FrontalInput, keep_going: Pause) -> bool {
+    pub fn factor(&mut self, segment: &mut Segment, input: FrontalInput, keep_going: InterruptCheck) -> bool {
         self.try_to_factor(segment, input, keep_going).unwrap_or_else(|failure| {
             self.failure = Some(failure);
             false
@@ -91,7 +91,7 @@ impl FrontWorker {
         &mut self,
         segment: &mut Segment,
         input: FrontalInput,
-        keep_going: Pause,
+        keep_going: InterruptCheck,
     ) -> Result<bool, TooLarge> {
         let FrontalInput { analysis, values, shift, weights, rule } = input;
         let Segment { span, shapes, indices, factors, factors_len, indices_len, .. } = segment;

@@ -6,7 +6,7 @@
 //! 3. The separators are ordered last, and the other vertices by minimum degree.
 
 use super::AdjacencyGraph;
-use crate::interrupt::Pause;
+use crate::interrupt::InterruptCheck;
 
 const NONE: u32 = u32::MAX;
 /// The predecessor of the first vertex of a path.
@@ -58,7 +58,7 @@ impl LevelStructure {
         graph: &AdjacencyGraph,
         first: usize,
         thickness: usize,
-        keep_going: Pause,
+        keep_going: InterruptCheck,
     ) -> Vec<u32> {
         let offset = self.starts[first];
         let slab = &self.vertices[offset..self.starts[first + thickness]];
@@ -130,7 +130,7 @@ impl LevelStructure {
 
 impl AdjacencyGraph {
     /// The original index at each position, with the separators last. `None` unless the graph is long and thin.
-    pub fn one_way_dissection(&self, keep_going: Pause) -> Option<Vec<u32>> {
+    pub fn one_way_dissection(&self, keep_going: InterruptCheck) -> Option<Vec<u32>> {
         let degree = |i: &u32| self.of(*i as usize).len();
         let is_dense = |i: u32| degree(&i) > DENSE_DEGREE * self.len().isqrt();
         let all = 0..self.len() as u32;

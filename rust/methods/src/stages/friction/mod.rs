@@ -10,7 +10,7 @@ mod proximal;
 use equipoise_linalg::Matrix;
 use equipoise_linalg::vector::{add_scaled, distance, max_abs, uniform_hash};
 use equipoise_problem::error::defined;
-use equipoise_problem::linear::Choice;
+use equipoise_problem::linear::JacobianChoice;
 use equipoise_problem::{Problem, Result};
 
 use self::law::{Contact, CoulombLaw};
@@ -24,7 +24,9 @@ const AFFINE_ERROR_RATIO: f64 = 1e-3;
 const MAX_STEPS: usize = 400;
 
 pub(super) fn suits(problem: &Problem) -> bool {
-    problem.is_shaped() && problem.has_cheap_jacobian() && problem.jacobian_form() == Choice::Explicit
+    problem.has_curved_projection()
+        && problem.has_cheap_jacobian()
+        && problem.jacobian_form() == JacobianChoice::Explicit
 }
 
 pub(super) fn solve(run: &mut Run) -> Result<Ending> {
