@@ -246,7 +246,7 @@ def test_a_long_row_keeps_the_check_of_curvature_sparse():
 
 def test_the_time_limit_holds_while_a_model_compiles():
     m = ep.Model()
-    x = m.variable("x", 6000, lower=0, start=2)
+    x = m.variable("x", 60_000, lower=0, start=2)
     price = 50 - x.sum()
     for i in range(x.size):
         m.player(f"firm {i}", x[i], maximize=x[i] * price)

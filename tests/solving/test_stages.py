@@ -51,7 +51,7 @@ NEEDS = [
     Need("restarts", "polynomial", (103, 143, 228, 256)),
     # Phases of the engine.
     Need("active set", "near_start", (0, 3)),
-    Need("warm interior", "program", (21, 82, 194)),
+    Need("warm interior", "program", (21, 82)),
     Need("warm smoothing", "drifting_cone"),
     Need("game", "zero_sum"),
     Need("origin", "complementarity", (20, 259, 422)),
@@ -61,7 +61,7 @@ NEEDS = [
     Need("equations", "equations", (6, 10)),
     Need("interior", "complementarity", (9, 25, 30)),
     Need("long game", "bimatrix", (0, 1, 4)),
-    Need("clarabel", "program", (21, 82, 194)),
+    Need("clarabel", "program", (21, 82)),
     Need("smoothing", "power_cones", stand_ins=("persist", "polish")),
     Need("branching", "complementarity", (184, 586, 594)),
 ]

@@ -10,10 +10,9 @@
 use equipoise_affine::DualActiveSet;
 use equipoise_linalg::vector::distance;
 use equipoise_linalg::{Dense, Matrix};
+use equipoise_problem::Result;
 use equipoise_problem::error::defined;
-use equipoise_problem::{Result, Subsolver};
 
-use super::Subproblems;
 use super::black_box::BlackBoxSubproblem;
 
 /// A step must leave less than this share of the error.
@@ -85,32 +84,33 @@ impl ChordNewton {
     }
 }
 
-impl Subproblems {
-    /// False if the problem doesn't suit these steps, or they don't converge.
-    pub(super) fn solve_by_chord(&mut self, subproblem: BlackBoxSubproblem, out: &mut [f64]) -> Result<bool> {
-        let problem = subproblem.problem;
-        let noise = subproblem.noise();
-        let accuracy = self.accuracy;
-        let is_plain = problem.f.terms.is_empty() && problem.region.opaque.is_empty();
-        if !(is_plain && self.subsolver == Subsolver::Auto && DualActiveSet::suits(&problem.region, None)) {
-            return Ok(false);
-        }
-        out.copy_from_slice(&subproblem.section.point);
-        let mut kept = self.chord.take().filter(|chord| 2 * chord.extra_steps <= out.len());
-        for _ in 0..MAX_HESSIANS {
-            let chord = match kept.take() {
-                Some(chord) => Ok(Some(chord)),
-                None => ChordNewton::new(subproblem, out),
-            };
-            let Some(mut chord) = defined(chord)?.flatten() else { break };
-            let wanted = |y: &[f64]| accuracy * distance(y, subproblem.center) + noise;
-            if let Some(error) = defined(chord.descend(subproblem, out, wanted))?.flatten() {
-                self.error = error;
-                self.was_slow = false;
-                self.chord = Some(chord);
-                return Ok(true);
-            }
-        }
-        Ok(false)
+/// Solves the subproblem to `accuracy` times the length of its step, and returns a bound on the error. `None` if the
+/// problem doesn't suit these steps, or they don't converge. `kept` holds the Hessian from one subproblem to the next.
+pub(super) fn solve(
+    kept: &mut Option<Box<ChordNewton>>,
+    subproblem: BlackBoxSubproblem,
+    accuracy: f64,
+    out: &mut [f64],
+) -> Result<Option<f64>> {
+    let problem = subproblem.problem;
+    let noise = subproblem.noise();
+    let is_plain = problem.f.terms.is_empty() && problem.region.opaque.is_empty();
+    if !(is_plain && DualActiveSet::suits(&problem.region, None)) {
+        return Ok(None);
     }
+    out.copy_from_slice(&subproblem.section.point);
+    let mut old = kept.take().filter(|chord| 2 * chord.extra_steps <= out.len());
+    for _ in 0..MAX_HESSIANS {
+        let chord = match old.take() {
+            Some(chord) => Ok(Some(chord)),
+            None => ChordNewton::new(subproblem, out),
+        };
+        let Some(mut chord) = defined(chord)?.flatten() else { break };
+        let wanted = |y: &[f64]| accuracy * distance(y, subproblem.center) + noise;
+        if let Some(error) = defined(chord.descend(subproblem, out, wanted))?.flatten() {
+            *kept = Some(chord);
+            return Ok(Some(error));
+        }
+    }
+    Ok(None)
 }

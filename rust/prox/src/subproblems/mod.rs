@@ -148,7 +148,14 @@ impl Subproblems {
         if has_vertices || f.kernel.black_box().is_some() || f.has_black_box_terms() {
             let subproblem = BlackBoxSubproblem { problem, section, center, rho, cx };
             if !self.is_nonsmooth {
-                if self.solve_by_chord(subproblem, out)? || self.solve_smooth(subproblem, out)? {
+                if self.subsolver == Subsolver::Auto
+                    && let Some(error) = chord::solve(&mut self.chord, subproblem, self.accuracy, out)?
+                {
+                    self.error = error;
+                    self.was_slow = false;
+                    return Ok(());
+                }
+                if self.solve_smooth(subproblem, out)? {
                     return Ok(());
                 }
                 self.smooth_failures += 1;
