@@ -168,3 +168,45 @@ def test_a_lasso_with_few_samples_is_solved_through_its_residuals():
     moved = w - features.T @ (features @ w - targets)
     assert_allclose(w, moved - np.clip(moved, -10, 10), atol=1e-7)
     assert form(m) == "augmented"
+
+
+@pytest.mark.parametrize("bend", [0, 1])
+def test_equations_in_another_order_than_their_variables(bend):
+    rng, n = np.random.default_rng(0), 2000
+    cost, slope = rng.uniform(10, 60, n), rng.uniform(0.5, 2, n)
+
+    def forces(u):
+        return cost + slope * u + bend * np.sinh(u / 3) - 100 + 5 * u.sum() / n
+
+    m = ep.Model()
+    u = m.variable("u", n)
+    m.complement("F", forces(u)[rng.permutation(n)], u)
+    result = m.solve(max_iter=30)
+    assert result.success and abs(forces(result.x)).max() < 1e-6
+
+
+def test_a_ball_that_barely_binds_a_dense_model_holds_its_derivative():
+    rng, regions, sectors = np.random.default_rng(54), 35, 8
+    size, places = rng.lognormal(0, 1, regions), rng.uniform(0, 1, (regions, 2))
+    ease = (1 + 2 * np.linalg.norm(places[:, None] - places, axis=2)) ** -4.0
+    skill, tastes = rng.lognormal(0, 0.3, (regions, sectors)), rng.dirichlet(np.full(sectors, 5), regions)
+    supply = (size[:, None] * rng.dirichlet(np.full(sectors, 5), regions)).ravel()
+    lower, upper = np.r_[1, np.full(supply.size - 1, 1e-3)], np.r_[1, np.full(supply.size - 1, np.inf)]
+
+    def solver(**within):
+        m = ep.Model()
+        labour, wage = (
+            m.parameter("labour", supply),
+            m.variable("w", supply.size, lower=lower, upper=upper, start=1, **within),
+        )
+        table, income = wage.reshape(regions, sectors), (wage * labour).reshape(regions, sectors).sum(axis=1)
+        offer = (table / skill) ** -4.0
+        demand = offer * (ease @ (tastes * income[:, None] / (ease.T @ offer))) / table
+        m.complement("market", labour - demand.reshape(supply.size), wage)
+        return m.solver()
+
+    radius = 0.97 * np.linalg.norm([float(f"{wage:.4g}") for wage in solver().solve().x])
+    bound = solver(within=ep.Ball(np.zeros(supply.size), radius))
+    result = bound.solve()
+    rates = bound.derivative({"labour": supply * np.random.default_rng(0).normal(size=supply.size)})["w"]
+    assert result.success and abs(result.x @ rates) < 1e-6 * np.linalg.norm(result.x) * np.linalg.norm(rates)

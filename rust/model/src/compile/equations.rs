@@ -1,9 +1,10 @@
 //! Matches a model's equations with its free variables and chooses their signs, once, from the Jacobian. The order in
 //! which a user writes equations then doesn't matter.
 
-use equipoise_expression::{Id, Leaf};
+use equipoise_expression::{Id, Leaf, Scratch};
 use equipoise_linalg::Matrix;
 use equipoise_linalg::vector::{clip, uniform_hash};
+use equipoise_problem::linear::JacobianChoice;
 use equipoise_problem::{Result, Watch};
 use equipoise_solver::arrangement::{Arrangement, Role};
 
@@ -47,14 +48,15 @@ pub(crate) fn arrangement(
     watch: &Watch,
 ) -> Result<Option<Arrangement>> {
     // Jacobian-free steps divide each equation by its diagonal entry, so its sign doesn't matter.
-    if forces.avoids_matrix() {
+    if matches!(forces.choice, JacobianChoice::Iterative { .. }) {
         return Ok(None);
     }
-    let roles = roles(model, conditions)?;
+    let mut roles = roles(model, conditions)?;
     if !roles.contains(&Role::Free) {
         return Ok(None);
     }
-    let jacobian_plan = forces.jacobian_plan(watch)?;
+    // An entry that passes through an aggregate is in nearly every row, and says nothing of which equation is whose.
+    let aggregated = forces.aggregated(watch)?;
     let mut at = Evaluation::default();
     at.load(&forces.program, parameters)?;
     let bound = |ids: &[Id], i: usize, none: f64| model.tape.constant_at(ids[i]).unwrap_or(none);
@@ -73,7 +75,10 @@ pub(crate) fn arrangement(
             &conditions.start.iter().enumerate().map(moved).collect::<Vec<_>>(),
             &mut at.values,
         );
-        jacobian_plan.sparse(&forces.program, &mut at)
+        match aggregated {
+            Some(aggregated) => aggregated.matrix(&forces.program, &at.values, &mut Scratch::default()),
+            None => forces.jacobian_plan(watch)?.sparse(&forces.program, &mut at),
+        }
     };
     let mut jacobian = jacobian_at(NEAR_DISTANCE)?;
     if is_nonlinear {
@@ -84,5 +89,8 @@ pub(crate) fn arrangement(
             *entry = if median.is_normal() { median } else { *entry };
         }
     }
-    Ok(Arrangement::find(&Matrix::Sparse(jacobian), &roles))
+    let n = roles.len();
+    roles.resize(jacobian.rows, Role::Fixed);
+    let found = Arrangement::find(&Matrix::Sparse(jacobian), &roles);
+    Ok(found.map(|found| Arrangement { order: found.order[..n].to_vec(), signs: found.signs[..n].to_vec() }))
 }
