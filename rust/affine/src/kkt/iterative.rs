@@ -1,16 +1,16 @@
 //! Solves by GMRES (Saad and Schultz), for a KKT matrix whose factors would cost more than many products with it.
 //!
 //! The preconditioner is the same matrix with only the diagonal of the operator's block: the constraint preconditioner
-//! of Keller, Gould and Wathen. It holds the rows, the cones and the shift exactly, and is cheap to factor.
+//! of Keller, Gould and Wathen. It holds the rows and the shift exactly, and is cheap to factor. Cones are left to
+//! factors: their blocks have eigenvalues from 0 to 1e8, among which a small residual says little.
 //!
 //! With that preconditioner P on the right, and with weights W = diag(1 / (1 + |shift|)), GMRES solves
 //!
 //! ```text
-//! W (T + diag(shift) + blocks) P⁻¹ W⁻¹ u = W b,    and then    x = P⁻¹ W⁻¹ u.
+//! W (T + diag(shift)) P⁻¹ W⁻¹ u = W b,    and then    x = P⁻¹ W⁻¹ u.
 //! ```
 
-use equipoise_linalg::vector::dot;
-use equipoise_linalg::{Block, Factor, Gmres, Matrix, Sparse};
+use equipoise_linalg::{Factor, Gmres, Matrix, Sparse};
 use equipoise_problem::linear::{Costs, Form, JacobianChoice};
 use equipoise_problem::{Result, Watch};
 
@@ -28,7 +28,6 @@ pub(super) struct Iterative {
     recycled_transposed: Gmres,
     /// The unknowns that were pinned in those solves.
     is_pinned: Vec<bool>,
-    blocks: Vec<Block>,
     /// The count of products that costs as much as a factorization, and the count spent since [`Self::prepare`].
     budget: usize,
     spent: usize,
@@ -44,7 +43,7 @@ impl Iterative {
         match (&system.form, &system.matrix) {
             (Form::Products(matrix_free), _) => Some((Self::with_budget(matrix_free.budget), None)),
             (Form::Explicit, Matrix::Sparse(matrix))
-                if (0..system.primal).all(|i| system.diagonal(i) > 0.0) =>
+                if system.cones.is_empty() && (0..system.primal).all(|i| system.diagonal(i) > 0.0) =>
             {
                 let JacobianChoice::Iterative { budget } = Costs::of_matrix(matrix).cheapest() else {
                     return None;
@@ -65,22 +64,17 @@ impl Iterative {
         self.is_pinned = earlier.is_pinned;
     }
 
-    /// Renews the budget for a new shift and new blocks. The subspaces are kept if the same unknowns are pinned.
-    pub fn prepare(&mut self, shift: &[f64], blocks: &[Block]) {
+    /// Renews the budget for a new shift. The subspaces are kept if the same unknowns are pinned.
+    pub fn prepare(&mut self, shift: &[f64]) {
         if !shift.iter().map(|shift| shift.is_infinite()).eq(self.is_pinned.iter().copied()) {
             self.is_pinned = shift.iter().map(|shift| shift.is_infinite()).collect();
             self.recycled = Gmres::default();
             self.recycled_transposed = Gmres::default();
         }
-        self.blocks = blocks.to_vec();
         self.spent = 0;
     }
 
-    pub fn into_blocks(self) -> Vec<Block> {
-        self.blocks
-    }
-
-    /// Solves with T + diag(shift) + blocks in place, given the factors of the preconditioner. Returns the relative
+    /// Solves with T + diag(shift) in place, given the factors of the preconditioner. Returns the relative
     /// residual, or `None` if GMRES has failed. x is then as it was.
     pub fn solve(
         &mut self,
@@ -97,7 +91,7 @@ impl Iterative {
             }
             preconditioner.solve(v, transposed);
         };
-        let Self { recycled, recycled_transposed, blocks, budget, spent, .. } = self;
+        let Self { recycled, recycled_transposed, budget, spent, .. } = self;
         let gmres = if transposed { recycled_transposed } else { recycled };
         let mut step = vec![0.0; x.len()];
         loop {
@@ -107,7 +101,6 @@ impl Iterative {
                 step.copy_from_slice(v);
                 precondition(&mut step);
                 system.multiply(&step, out, transposed);
-                add_blocks(blocks, &step, out);
                 for (i, out) in out.iter_mut().enumerate() {
                     *out = if weights[i] > 0.0 { weights[i] * (*out + shift[i] * step[i]) } else { 0.0 };
                 }
@@ -139,15 +132,6 @@ pub(super) struct GmresRequest<'a> {
     pub accuracy: f64,
     pub transposed: bool,
     pub watch: &'a Watch,
-}
-
-/// out += blocks · v. The blocks of cones are symmetric.
-pub(crate) fn add_blocks(blocks: &[Block], v: &[f64], out: &mut [f64]) {
-    for Block { start, values } in blocks {
-        for i in 0..values.rows {
-            out[start + i] += dot(values.row(i), &v[*start..]);
-        }
-    }
 }
 
 /// The KKT matrix without the off-diagonal entries of its leading block, which has the order `primal`.

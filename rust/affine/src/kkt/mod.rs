@@ -19,13 +19,12 @@ mod tests;
 use std::sync::Arc;
 
 use equipoise_linalg::krylov::conjugate_residuals;
-use equipoise_linalg::vector::clip;
+use equipoise_linalg::vector::{clip, dot};
 use equipoise_linalg::{Block, Cost, Factor, Matrix};
 use equipoise_problem::linear::Form;
 use equipoise_problem::{Result, Watch};
 
 use self::factors::Factors;
-pub(crate) use self::iterative::add_blocks;
 use self::iterative::{GmresRequest, Iterative};
 use crate::side::Side;
 use crate::system::System;
@@ -221,7 +220,7 @@ impl KktSolver {
             self.use_pivoting(system)?;
         }
         if let Some(iterative) = &mut self.iterative {
-            iterative.prepare(&self.shift, blocks);
+            iterative.prepare(&self.shift);
         }
         self.factors.factor(self.substitute.as_ref().unwrap_or(&system.matrix), &self.shift, blocks, watch)
     }
@@ -295,16 +294,16 @@ impl KktSolver {
         Ok(residual)
     }
 
-    /// Gives up GMRES for good, and factors the whole matrix with the present shift and blocks.
+    /// Gives up GMRES for good, and factors the whole matrix with the present shift.
     #[cold]
     fn fall_back_on_factors(&mut self, system: &System, watch: &Watch) -> Result<()> {
         self.substitute = system.form_matrix(watch)?;
-        let blocks = self.iterative.take().map(|iterative| iterative.into_blocks()).unwrap_or_default();
+        self.iterative = None;
         let matrix = self.substitute.as_ref().unwrap_or(&system.matrix);
         self.delta_factors.resize(matrix.rows(), 0.0);
         self.shift.resize(matrix.rows(), 0.0);
         self.factors = Factors::new(Factor::new(system.is_symmetric.then_some(system.primal)));
-        self.factors.factor(matrix, &self.shift, &blocks, watch).map(drop)
+        self.factors.factor(matrix, &self.shift, &[], watch).map(drop)
     }
 
     /// Forward and back substitution with the factors.
@@ -388,5 +387,14 @@ impl KktSolver {
         // With rows, an inaccurate solve suggests that they are dependent, and the step is then meaningless. On a box, an
         // inaccurate step may still lower the caller's merit function.
         Ok(is_accurate || system.primal == system.len())
+    }
+}
+
+/// out += blocks · v. The blocks of cones are symmetric.
+pub(crate) fn add_blocks(blocks: &[Block], v: &[f64], out: &mut [f64]) {
+    for Block { start, values } in blocks {
+        for i in 0..values.rows {
+            out[start + i] += dot(values.row(i), &v[*start..]);
+        }
     }
 }

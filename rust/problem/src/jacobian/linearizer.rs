@@ -91,8 +91,9 @@ impl Linearizer {
             (None, _) | (_, JacobianChoice::Explicit) => {
                 return Ok(problem.known_jacobian(x, cx)?.map(Jacobian::from));
             }
+            // GMRES does not serve cones.
             (Some(structure), JacobianChoice::Iterative { budget })
-                if !self.has_gmres_failed.load(Relaxed) =>
+                if !self.has_gmres_failed.load(Relaxed) && problem.lifted_region().cones.is_empty() =>
             {
                 (structure, budget)
             }
