@@ -210,3 +210,15 @@ def test_a_ball_that_barely_binds_a_dense_model_holds_its_derivative():
     result = bound.solve()
     rates = bound.derivative({"labour": supply * np.random.default_rng(0).normal(size=supply.size)})["w"]
     assert result.success and abs(result.x @ rates) < 1e-6 * np.linalg.norm(result.x) * np.linalg.norm(rates)
+
+
+def test_an_idle_norm_does_not_lead_a_dense_model_astray():
+    rng, n = np.random.default_rng(112), 115
+    labour, places = rng.lognormal(0, 1, n), rng.uniform(0, 1, (n, 2))
+    freight, skill = 1 + 2 * np.linalg.norm(places[:, None] - places, axis=2), rng.lognormal(0, 0.3, n)
+    m = ep.Model()
+    wage = m.variable("w", n, lower=np.r_[1, np.full(n - 1, 1e-3)], upper=np.r_[1, np.full(n - 1, np.inf)], start=1)
+    offer = (freight * (wage / skill)[:, None]) ** -4
+    m.complement("market", labour - (offer / offer.sum(axis=0) * (wage * labour)).sum(axis=1) / wage, wage)
+    m.constraint("idle", np.linalg.norm(wage) <= 60)
+    assert m.solve(max_iter=30).success
