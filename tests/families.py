@@ -265,3 +265,24 @@ def power_cones(seed):
     skew = rng.normal(size=(4, 4))
     K = ep.from_cvxpy(x, [cp.PowCone3D(t, np.ones(4), x, 1 / 3), cp.sum(t) <= 1])
     return partial(ep.solve, ep.AffineVI(skew - skew.T, rng.normal(size=4)), K)
+
+
+def mixture(seed):
+    """A drum that splits a feed into vapour and liquid, with its equations in any order and of any sign. It starts
+    empty, where the Jacobian is singular."""
+    rng = np.random.default_rng(seed)
+    n = rng.integers(2, 5)
+    liquid, vapour = rng.dirichlet(np.ones(n), 2)
+    split, heat = rng.uniform(0.2, 0.8), rng.uniform(8, 16, n)
+    m = ep.Model()
+    z = m.variable("z", 2 * n + 3, start=np.r_[np.zeros(2 * n + 2), 2])
+    x, y, (left, risen, temperature) = z[:n], z[n : 2 * n], z[2 * n :]
+    equations = np.concatenate(
+        [
+            left * x + risen * y - ((1 - split) * liquid + split * vapour),
+            y - x * vapour / liquid * np.exp(heat * (1 - 1 / temperature)),
+            np.stack([x.sum() - 1, y.sum() - 1, risen + 0.3 * temperature - split - 0.3]),
+        ]
+    )
+    m.complement("balance", rng.choice([-1, 1], 2 * n + 3) * equations[rng.permutation(2 * n + 3)], z)
+    return m.solve

@@ -75,7 +75,8 @@ class Multipliers(Record):
 class History(Record):
     """`x` has a row for the start and one per iteration; the rest have one entry per iteration.
 
-    `residual[k]` is that of `x[k + 1]`, and the last of a solved run is that of the returned point. `rho` is NaN for a
+    `residual[k]` and `error[k]` are those of `x[k + 1]`; the last of a solved run are those of the returned point.
+    `rho` is NaN for a
     second-order iteration. `z`, `g`, `sigma` and `gamma` are
     None unless the method is "linesearch". `time`, in seconds, and `evaluations` are running totals. They include the
     work of finding each residual.
@@ -89,7 +90,8 @@ class History(Record):
     g: Array | None
     sigma: Array | None
     gamma: Array | None
-    # Histories that were stored in format 1 lack these.
+    # Histories that were stored in earlier formats may lack these.
+    error: Array | None = None
     time: Array | None = None
     evaluations: NDArray[np.int64] | None = None
 
@@ -113,7 +115,7 @@ class State(NamedTuple):
     residual: float
 
 
-_FIELDS = "x message residual iterations evaluations solve_time multipliers history ray settings"
+_FIELDS = "x message residual error iterations evaluations solve_time multipliers history ray settings"
 
 
 class Result:
@@ -127,7 +129,7 @@ class Result:
 
     @property
     def x(self) -> Array:
-        """The solution. After a failure, the last iterate; or for "auto" at a limit or a stall, the best point."""
+        """The solution. After a failure, the last iterate, or for "auto" the best point; in K if that is cheap."""
         x = self._x
         if x is None:
             x = self._x = self._native.x
@@ -152,6 +154,12 @@ class Result:
     def residual(self) -> float:
         """The relative error of `x` on the original problem; infinite if it could not be computed."""
         return self._native.residual
+
+    @property
+    def error(self) -> float:
+        """The largest violation in the problem's own units: of a constraint, or |x − clip(x − F)| with the prices'
+        forces in F. Without multipliers it is the largest entry of x − prox(x, x) at ρ = 1."""
+        return self._native.error
 
     @property
     def iterations(self) -> int:
@@ -184,6 +192,7 @@ class Result:
         steps = {"z": z.reshape(-1, n), "g": g.reshape(-1, n), "sigma": sigma, "gamma": gamma}
         line_search = steps if len(sigma) == len(rho) else dict.fromkeys(steps)
         effort = {"time": totals[0], "evaluations": totals[1].astype(np.int64)} if totals else {}
+        effort |= {"error": totals[2]} if totals[2:] else {}
         return History(x=x.reshape(-1, n), y=y.reshape(-1, n), rho=rho, residual=residual, **line_search, **effort)
 
     @property
@@ -191,16 +200,19 @@ class Result:
         """For `no_solution`: a direction in which K is unbounded and f(x, x + ray) < 0 for all x in K."""
         return self._native.ray
 
-    def plot(self, solution: ArrayLike | None = None, ax: Any = None, label: str | None = None) -> Any:
+    def plot(
+        self, solution: ArrayLike | None = None, ax: Any = None, label: str | None = None, *, measure: str = "residual"
+    ) -> Any:
         """Draws the residual and, given a solution, the decrease of (3.4) or (4.7). Returns the matplotlib figure.
 
-        With `ax`, it draws the residual there, under `label` or the method's name. The solve needs `history=True`.
+        With `ax`, it draws the residual there, under `label` or the method's name. `measure="error"` draws the absolute
+        error in its place. The solve needs `history=True`.
         """
         from ._plot import plot_history
 
         if self.history is None:
             raise ValueError("plot needs the iterates: solve with history=True")
-        return plot_history(self.history, self._native.settings, solution, ax, label)
+        return plot_history(self.history, self._native.settings, solution, ax, label, measure)
 
     def __repr__(self) -> str:
         x = np.array2string(self.x, precision=5, threshold=8, edgeitems=3, separator=", ", max_line_width=200)
@@ -240,7 +252,7 @@ class BatchResult(Record):
 
 
 def restore_result(status: str, fields: dict[str, Any]) -> Result:
-    return Result(SimpleNamespace(code=STATUSES.index(Status(status)), **{"settings": None} | fields))  # type: ignore[arg-type]
+    return Result(SimpleNamespace(code=STATUSES.index(Status(status)), **{"settings": None, "error": np.nan} | fields))  # type: ignore[arg-type]
 
 
 _stored.register("Result", restore_result)

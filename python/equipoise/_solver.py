@@ -51,10 +51,21 @@ class Solver:
         self._labels, self._is_batch_last = labels_of(f, K), False
         self._f, self._set, self._options, self._verbose = f, K, options, options.get("verbose", False)
 
-    def solve(self, x0: ArrayLike | None = None) -> Result:
-        """Solves the present data, from `x0` or else from the last solution."""
+    def solve(
+        self,
+        x0: ArrayLike | Result | None = None,
+        *,
+        tol: float | None = None,
+        atol: float | None = None,
+        max_iter: int | None = None,
+        time_limit: float | None = None,
+    ) -> Result:
+        """Solves the present data, from `x0` or else from the last solution. The limits hold for this call alone."""
         self._is_batch_last = False
-        result = self._run(x0) if self._verbose or x0 is not None else Result(self._native.solve(None))
+        if x0 is tol is atol is max_iter is time_limit is None and not self._verbose:
+            result = self._result(self._native.solve(None))
+        else:
+            result = self._run(x0, {"tol": tol, "atol": atol, "max_iter": max_iter, "time_limit": time_limit})
         return result if result._native.is_quiet else warn_of(result)
 
     def _vector(self, value: Any, name: str) -> Array | None:
@@ -69,18 +80,22 @@ class Solver:
     def _result(self, outcome: _core.Outcome) -> Result:
         return Result(outcome)
 
-    def _run(self, x0: ArrayLike | None) -> Result:
-        start = self._vector(x0, "x0")
+    def _start(self, x0: Any, name: str = "x0") -> Array | None:
+        return x0.x if isinstance(x0, Result) else self._vector(x0, name)
+
+    def _run(self, x0: Any, limits: dict[str, Any] | None = None) -> Result:
+        start = self._start(x0)
+        given = {name: value for name, value in (limits or {}).items() if value is not None}
         if self._verbose:
             _options.print_header()
-        result = self._result(self._native.solve(start))
+        result = self._result(self._native.solve(start, given or None))
         if self._verbose:
             _options.print_summary(result)
         return result
 
     def _solve_all(self, x0: Any, limit: int) -> list[Any]:
         limit = _arrays.count(limit, "limit")
-        found, failure, is_out_of_time = self._native.solve_all(self._vector(x0, "x0"), limit)
+        found, failure, is_out_of_time = self._native.solve_all(self._start(x0), limit)
         if is_out_of_time:
             text = f"time_limit: the search ended early, with {len(found)} solutions; there may be more"
             warnings.warn(text, ConvergenceWarning, stacklevel=3)
@@ -134,6 +149,7 @@ class Solver:
         By default it uses all cores or OMP_NUM_THREADS, and one if the model calls Python. With an `executor`, chunks
         go to its workers, each with `threads` threads (one by default). `history` and `callback` don't apply.
         """
+        x0 = x0.x if isinstance(x0, Result) else x0
         known, given = dict(self._labels), zip((q, b, b_eq, lower, upper), DATA_NAMES, strict=True)
         data = [
             _batch.table(_labels.matched(rows, name, ("problems", axis_of(name)), known), name) for rows, name in given
@@ -197,7 +213,7 @@ def _restore(f: AnyBifunction, K: ConvexSet, options: dict[str, Any], state: dic
 _stored.register("Solver", _restore)
 
 
-def solve(f: AnyBifunction, K: ConvexSet, x0: ArrayLike | None = None, **options: Any) -> Result:
+def solve(f: AnyBifunction, K: ConvexSet, x0: ArrayLike | Result | None = None, **options: Any) -> Result:
     """Finds x in K with f(x, y) ≥ 0 for all y in K, starting from the point of K nearest to `x0` or to the origin.
 
     Any status but `solved` and `stopped` also gives a `ConvergenceWarning`.
@@ -206,6 +222,7 @@ def solve(f: AnyBifunction, K: ConvexSet, x0: ArrayLike | None = None, **options
         method: "auto", or the paper's "extragradient" (Algorithm 1) or "linesearch" (Algorithm 2).
         rho: fixes the paper's step ρ, which is otherwise derived or adapted. It may be a function of k.
         tol: the residual to reach, 1e-8.
+        atol: a condition whose absolute `error` is at most this is met, whatever its residual; 0.
         stop: "residual", or "step" for the paper's rule ‖x − y‖ ≤ tol.
         alpha, theta, gamma: of Algorithm 2; 0.5, 0.5 and 1. `gamma` may be a function of k.
         projection: Algorithm 2's Pₖ: "cut", "plain" or a function of the point.
@@ -217,7 +234,7 @@ def solve(f: AnyBifunction, K: ConvexSet, x0: ArrayLike | None = None, **options
         verbose: prints an iteration table, or a progress bar for a batch.
     """
     native, region = native_of(f), region_of(K)
-    if (not options or _options.are_plain(options)) and not (f._labels or K._labels):
+    if (not options or _options.are_plain(options)) and not (f._labels or K._labels or isinstance(x0, Result)):
         result = Result(_core.Solver(native, region, options).solve(None if x0 is None else _arrays.vector(x0, "x0")))
     else:
         result = Solver(f, K, **options)._run(x0)

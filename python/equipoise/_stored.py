@@ -8,7 +8,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
-FORMAT = 3
+FORMAT = 4
 """Each format only adds kinds, operations and optional data, so earlier pickles open as they are."""
 
 _restorers: dict[str, Callable[..., Any]] = {}

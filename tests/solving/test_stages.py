@@ -26,7 +26,7 @@ class Need(NamedTuple):
 NEEDS = [
     # Stages for players.
     Need("descent", "wells", (3, 6, 7, 8)),
-    Need("responses", "rivals", stand_ins=("semismooth", "linearized", "flow", "centered")),
+    Need("responses", "rivals", stand_ins=("semismooth", "linearized", "flow", "least squares")),
     # Stages for affine operators.
     Need("dual active set", "quadratic"),
     Need("own start", "near_start", (0, 3)),
@@ -34,7 +34,7 @@ NEEDS = [
     Need("rescaled", "new_data", (65, 187, 233, 357)),
     Need("proof", "awkward", (234, 1034, 1094, 1535)),
     Need("persist", "complementarity", (3, 17, 32)),
-    Need("polish", "quadratic", (2, 4, 5), stand_ins=("dual active set", "engine", "persist")),
+    Need("polish", "quadratic", (2, 4, 5), stand_ins=("dual active set", "engine", "persist", "least squares")),
     # Stages for nonlinear operators.
     Need("friction", "contacts", stand_ins=("linearized",)),
     Need("old jacobian", "drifting_function"),
@@ -45,7 +45,7 @@ NEEDS = [
     Need("interior", "network", (0, 2, 3), stand_ins=("linearized",)),
     Need("linearized", "polynomial", (4, 8, 16)),
     Need("flow", "logit", (0, 2, 3)),
-    Need("centered", "polynomial", (7, 42, 203, 229)),
+    Need("least squares", "mixture", (1, 2, 3, 5, 6)),
     # Parts of the plan.
     Need("between", "steep", (15, 45)),
     Need("restarts", "polynomial", (103, 143, 228, 256)),
@@ -63,7 +63,7 @@ NEEDS = [
     Need("long game", "bimatrix", (0, 1, 4)),
     Need("clarabel", "program", (21, 82)),
     Need("smoothing", "power_cones", stand_ins=("persist", "polish")),
-    Need("branching", "complementarity", (184, 586, 594)),
+    Need("branching", "complementarity", (184, 586, 594), stand_ins=("least squares",)),
 ]
 SETTLED = ("solved", "infeasible", "no_solution")
 

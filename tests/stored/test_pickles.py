@@ -100,3 +100,17 @@ def test_format_3_still_opens():
     solver = pickle.loads((Path(__file__).parent / "format_3.pickle").read_bytes())
     margin = solver.solve()["value"] - solver.solve()["tax"]
     assert solver.solve()["tax"] == pytest.approx(norm.cdf(margin) / norm.pdf(margin))
+
+
+def test_format_4_still_opens():
+    """A solver with `atol`, its unfinished result with a history, and a certificate, all for x³ = 8 from x = 1."""
+    solver, result, certificate = pickle.loads((Path(__file__).parent / "format_4.pickle").read_bytes())
+    assert result.error == result.history.error[-1] == pytest.approx(abs(result["x"] ** 3 - 8))
+    assert certificate.error == 7
+    assert solver.solve([2.0001], max_iter=0).success
+
+
+def test_earlier_formats_have_no_error():
+    loaded = pickle.loads((Path(__file__).parent / "format_1.pickle").read_bytes())
+    assert np.isnan([loaded["result"].error, loaded["records"][2].error]).all()
+    assert loaded["result"].history.error is None

@@ -22,6 +22,7 @@ def _whole(text: str) -> int:
 
 _OPTIONS: dict[str, tuple[Callable[[str], Any], str]] = {
     "tol": (float, "the relative residual to reach (1e-8); also convergence_tolerance"),
+    "atol": (float, "an absolute error that is accepted in any condition (0)"),
     "max_iter": (_whole, "the most iterations (100000); also major_iteration_limit"),
     "time_limit": (float, "the most seconds (no limit)"),
     "threads": (_whole, "the most cores (all)"),

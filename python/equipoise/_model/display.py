@@ -28,7 +28,7 @@ def _shown(count: int, most: int) -> Iterator[int | None]:
     yield from [*range(most // 2), None, *range(count - most // 2, count)] if is_long else range(count)
 
 
-def _printable(name: str) -> str:
+def printable(name: str) -> str:
     """A label can neither break a line nor command a terminal."""
     name = "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in name)
     return name if len(name) <= _MOST_CHARACTERS else f"{name[: _MOST_CHARACTERS - 12]}…{name[-11:]}"
@@ -46,7 +46,7 @@ def _rows(read: Reader, layout: Layout, kinds: str, most: int) -> Iterator[Row]:
             if at is None:
                 yield f"… {values.size - most // 2 * 2} more", ""
             else:
-                yield _printable(part.entry(name, at)), f"{values[at] + 0.0:.6g}"
+                yield printable(part.entry(name, at)), f"{values[at] + 0.0:.6g}"
 
 
 def _sections(read: Reader, layout: Layout, most: int) -> dict[str, list[Row]]:

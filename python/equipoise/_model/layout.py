@@ -118,16 +118,22 @@ class Layout:
         parts = self.of_kind(kind).items()
         return next((part.entry(name, index - part.first) for name, part in parts if index < part.span.stop), None)
 
-    def _force(self, index: int) -> str | None:
+    def entries(self, kind: str, indices: Any) -> list[str]:
+        """The names of many entries of one kind."""
+        parts = list(self.of_kind(kind).items())
+        numbers = np.searchsorted([part.span.stop for _, part in parts], indices, side="right")
+        owners = (parts[number] for number in numbers)
+        return [part.entry(name, index - part.first) for (name, part), index in zip(owners, indices, strict=True)]
+
+    def conditions(self, variables: Any) -> list[str]:
+        """The names of these variables' conditions. A variable without one lends its own."""
+        names = dict(zip(np.ravel(variables).tolist(), self.entries("variable", variables), strict=True))
         for name, part in self.of_kind("complement", "player", "bifunction").items():
-            for position in np.flatnonzero(part.variables == index):
-                is_own = part.kind == "complement"
-                return (
-                    part.entry(name, int(position))
-                    if is_own
-                    else f"the slope of {name} in {self.entry('variable', index)}"
-                )
-        return None
+            for position, index in enumerate(np.ravel(part.variables).tolist()):  # type: ignore[arg-type]
+                if index in names:
+                    is_own = part.kind == "complement"
+                    names[index] = part.entry(name, position) if is_own else f"the slope of {name} in {names[index]}"
+        return list(names.values())
 
     def reword(self, text: str, places: list[tuple[str, int]] | None = None) -> str:
         """Replaces the extension's positions by names. `places` is what it calls each constraint."""
@@ -142,7 +148,8 @@ class Layout:
             if kind == "player":
                 return list(self.of_kind("player", "bifunction") | self.of_kind("leader"))[index]
             if kind == "F":
-                return self._force(index) or ("the condition of a kink" if places is not None else "a constraint")
+                unnamed = "the condition of a kink" if places is not None else "a constraint"
+                return self.conditions([index])[0] if index < self.size("variable") else unnamed
             found = self.entry({"x": "variable"}.get(kind, kind), index)
             return found or "a constraint"
 

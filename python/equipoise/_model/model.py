@@ -13,6 +13,7 @@ from .._core import Tape
 from .._results import warn_of
 from .._sets import ConvexSet
 from . import labels
+from .check import ModelCheck, check
 from .expression import DEVIATION, MAX_ENTRIES, PARAMETER, VARIABLE, Expression, lift, tape_of
 from .labels import Axes, Labels, Order, Source
 from .layout import Layout, Part
@@ -276,12 +277,19 @@ class Model:
         return ModelSolver(self._finished(), **options)
 
     def solve(self, x0: Any = None, **options: Any) -> ModelResult:
-        """Solves the model with the options of `equipoise.solve`. `x0` may be a dictionary by name."""
+        """Solves the model with the options of `equipoise.solve`. `x0` may be a dictionary by name, or a result."""
         return warn_of(solve_once(self._finished(), x0, options))
 
     def solve_all(self, x0: Any = None, limit: int = 100, **options: Any) -> list[ModelResult]:
         """Up to `limit` distinct solutions, from a search that may miss some. See `equipoise.solve_all`."""
         return self.solver(**options)._solve_all(x0, limit)
+
+    def check(self, x: Any = None) -> ModelCheck:
+        """What is violated, unused or undetermined at x, which is a start or a result. It solves nothing.
+
+        By default x is the model's own start. At a start, the constraints get the prices that fit best.
+        """
+        return check(self._finished(), x)
 
     def problem(self) -> tuple[AnyBifunction, ConvexSet]:
         """`(f, K)` at the present parameters. Every constraint must be shared and linear."""

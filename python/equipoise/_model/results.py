@@ -68,12 +68,14 @@ class ModelResult(Result):
         return display.html(self, self.__getitem__, self._layout)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        fields = self._fields() | {"model_values": self._native.model_values}
+        fields = self._fields() | {name: getattr(self._native, name) for name in ("model_values", "kink_weights")}
         return _stored.reduce("ModelResult", self.status.value, fields, self._layout, self._native.constraint_places)
 
 
 def _restore(status: str, fields: dict[str, Any], layout: Layout, places: Any) -> ModelResult:
-    return ModelResult(restore_result(status, fields | {"constraint_places": places})._native, layout)
+    return ModelResult(
+        restore_result(status, {"kink_weights": np.zeros(0)} | fields | {"constraint_places": places})._native, layout
+    )
 
 
 _stored.register("ModelResult", _restore)

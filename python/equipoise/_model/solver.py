@@ -11,7 +11,7 @@ import numpy as np
 
 from .. import _arrays, _batch, _core, _options, _stored
 from .._bifunctions import AnyBifunction
-from .._results import warn_of
+from .._results import Result
 from .._sets import ConvexSet
 from .._solver import Solver
 from .labels import axes_of, in_order
@@ -80,17 +80,29 @@ class ModelSolver(Solver):
         self._prepared = prepared
         self._verbose = options.get("verbose", False)
 
-    def solve(self, x0: Any = None) -> ModelResult:
-        """Solves for the present parameters, from `x0` or else from the last solution. `x0` may be a dictionary."""
-        self._is_batch_last = False
-        if self._verbose or x0 is not None:
-            return warn_of(self._run(x0))
-        outcome = self._native.solve(None)
-        return self._result(outcome) if outcome.is_quiet else warn_of(self._result(outcome))
+    if TYPE_CHECKING:
 
-    def _run(self, x0: Any) -> ModelResult:
-        result: ModelResult = super()._run(x0)  # type: ignore[assignment]
-        return result
+        def solve(
+            self,
+            x0: Any = None,
+            *,
+            tol: float | None = None,
+            atol: float | None = None,
+            max_iter: int | None = None,
+            time_limit: float | None = None,
+        ) -> ModelResult: ...
+
+        def _run(self, x0: Any, limits: dict[str, Any] | None = None) -> ModelResult: ...
+
+    def _start(self, x0: Any, name: str = "x0") -> Array | None:
+        if isinstance(x0, ModelResult) and x0._layout is not self._layout:
+            own, theirs = (
+                [(name, part.ids.shape) for name, part in layout.of_kind("variable").items()]
+                for layout in (self._layout, x0._layout)
+            )
+            if own != theirs:
+                raise ValueError(f"{name} is the result of a model with other variables; give a dictionary by name")
+        return super()._start(x0, name)
 
     def _result(self, outcome: _core.Outcome) -> ModelResult:
         return ModelResult(outcome, self._layout)
@@ -133,6 +145,7 @@ class ModelSolver(Solver):
     def _starts(self, x0: Any, count: int, problems: _batch.Problems) -> Array | None:
         """One row of the declared variables, or one for each problem."""
         layout = self._layout
+        x0 = self._start(x0) if isinstance(x0, Result) else x0
         if not isinstance(x0, dict):
             x0 = problems.matched(x0, "x0") if np.ndim(x0) == 2 else x0
             return _batch.starts(self._in_declared_order(x0, "x0"), count, layout.size("variable"))

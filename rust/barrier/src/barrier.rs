@@ -70,6 +70,8 @@ const MAX_FILTER_RESETS: usize = 5;
 /// of μ.
 const STALL_FRACTION_OF_PHI: f64 = 1e-12;
 const STALL_FRACTION_OF_MU: f64 = 1e-3;
+/// At an infeasible point a step has also stalled if it changes θ by no more than this fraction, whatever it does to φ.
+const JAMMED_FRACTION_OF_THETA: f64 = 1e-12;
 /// After this many stalled steps in a row, μ falls. At an infeasible point, restoration replaces the last of them.
 const MAX_STALLED_STEPS: usize = 8;
 /// The iterates have diverged once a variable exceeds this.
@@ -301,7 +303,9 @@ impl BarrierMethod<'_> {
             let negligible = larger(STALL_FRACTION_OF_PHI * before.phi.abs(), STALL_FRACTION_OF_MU * mu);
             let has_stalled =
                 (before.phi - after.phi).abs() <= negligible && after.theta >= 0.5 * before.theta;
-            stalled_steps = if has_stalled { stalled_steps + 1 } else { 0 };
+            let is_jammed =
+                !is_feasible && (before.theta - after.theta).abs() <= JAMMED_FRACTION_OF_THETA * before.theta;
+            stalled_steps = if has_stalled || is_jammed { stalled_steps + 1 } else { 0 };
             self.state.report(error)?;
             if max_abs(&self.state.here.w[..self.state.n]) > DIVERGED {
                 break;

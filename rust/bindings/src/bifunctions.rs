@@ -244,11 +244,11 @@ impl PyBifunction {
         region: &PyRegion,
         x: Vector,
         modulus: Option<f64>,
-    ) -> PyResult<(f64, f64, f64, Option<f64>)> {
+    ) -> PyResult<(f64, f64, f64, f64, Option<f64>)> {
         let release = !self.0.has_callables() && !region.0.has_callables();
         let found =
             watched(py, release, |watch| certify(self.0.clone(), region.0.clone(), &x.0, modulus, watch))?;
-        Ok((found.infeasibility, found.residual, found.gap, found.error_bound))
+        Ok((found.infeasibility, found.residual, found.error, found.gap, found.error_bound))
     }
 }
 

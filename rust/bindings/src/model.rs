@@ -55,6 +55,10 @@ fn to_rows(count: usize, tables: Vec<(Ids, Table)>) -> ParameterRows {
     }
 }
 
+/// The errors of the conditions, which variables are fixed, the errors of the constraints, and the unused and the
+/// undetermined variables.
+type Checked<'py> = (Array<'py>, Vec<bool>, Array<'py>, Vec<usize>, Vec<usize>);
+
 fn indices(ids: Ids) -> Vec<usize> {
     ids.0.into_iter().map(|index| index as usize).collect()
 }
@@ -169,11 +173,30 @@ impl PyModelSolver {
         Ok((PyBifunction(f), PyRegion(region)))
     }
 
-    fn solve(&self, py: Python, start: Option<Vector>) -> PyResult<PyOutcome> {
+    #[pyo3(signature = (start, limits=None))]
+    fn solve(
+        &self,
+        py: Python,
+        start: Option<Vector>,
+        limits: Option<&Bound<PyDict>>,
+    ) -> PyResult<PyOutcome> {
+        crate::options::with_limits(&mut *lock_or_raise(&self.solver)?, limits, |solver| {
+            let release = should_release_gil(solver.solver());
+            watched(py, release, |watch| solver.solve_and_explain(slice(&start), watch)).map(PyOutcome::from)
+        })
+    }
+
+    fn check<'py>(&self, py: Python<'py>, x: Option<Vector>, others: Vector) -> PyResult<Checked<'py>> {
         let solver = &mut *lock_or_raise(&self.solver)?;
-        let found =
-            watched(py, should_release_gil(solver.solver()), |watch| solver.solve(slice(&start), watch))?;
-        Ok(found.into())
+        let (found, unused, undetermined) =
+            watched(py, true, move |watch| solver.check(slice(&x), &others.0, watch))?;
+        Ok((
+            array(py, &found.conditions),
+            found.is_fixed,
+            array(py, &found.constraints),
+            unused,
+            undetermined,
+        ))
     }
 
     fn solve_all(&self, py: Python, start: Option<Vector>, limit: usize) -> PyResult<AllSolutions> {

@@ -1,13 +1,14 @@
 //! Parses Python's keyword options into [`Options`].
 
-use equipoise_solver::{Method, Options, Projection, Schedule, Stop, Subsolver};
+use equipoise_solver::{HasSolver, Method, Options, Projection, Schedule, Stop, Subsolver};
 use pyo3::exceptions::{PyTypeError, PyValueError};
 use pyo3::prelude::*;
 use pyo3::types::{PyBool, PyDict, PyString};
 
 use crate::callables::UserFunction;
+use crate::calls::guarded;
 
-const NAMES: &str = "method, rho, tol, stop, alpha, theta, gamma, projection, subsolver, max_iter, time_limit, threads, history, callback, verbose";
+const NAMES: &str = "method, rho, tol, atol, stop, alpha, theta, gamma, projection, subsolver, max_iter, time_limit, threads, history, callback, verbose";
 
 pub const METHODS: [(&str, Method); 3] =
     [("auto", Method::Auto), ("extragradient", Method::Extragradient), ("linesearch", Method::LineSearch)];
@@ -48,7 +49,25 @@ fn whole_number(name: &str, value: &Bound<PyAny>) -> PyResult<Option<usize>> {
 }
 
 pub fn parse(given: &Bound<PyDict>) -> PyResult<Options> {
-    let mut options = Options::default();
+    changed(Options::default(), given)
+}
+
+/// Runs `solve` with some options changed for that call alone.
+pub fn with_limits<S: HasSolver, T>(
+    solver: &mut S,
+    limits: Option<&Bound<PyDict>>,
+    solve: impl FnOnce(&mut S) -> PyResult<T>,
+) -> PyResult<T> {
+    let Some(limits) = limits else { return solve(solver) };
+    let options = changed(solver.solver().options.clone(), limits)?;
+    guarded(|| options.validate())?;
+    let own = std::mem::replace(&mut solver.solver().options, options);
+    let found = solve(solver);
+    solver.solver().options = own;
+    found
+}
+
+fn changed(mut options: Options, given: &Bound<PyDict>) -> PyResult<Options> {
     for (key, value) in given {
         let name = key.cast::<PyString>()?.to_str()?;
         let value = &value;
@@ -56,6 +75,7 @@ pub fn parse(given: &Bound<PyDict>) -> PyResult<Options> {
             "method" => options.method = choice(name, value, &METHODS)?,
             "rho" => options.rho = (!value.is_none()).then(|| schedule(name, value)).transpose()?,
             "tol" => options.tol = number(name, value)?,
+            "atol" => options.atol = number(name, value)?,
             "stop" => {
                 options.stop = choice(name, value, &[("residual", Stop::Residual), ("step", Stop::Step)])?
             }

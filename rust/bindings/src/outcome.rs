@@ -18,6 +18,7 @@ pub struct PyOutcome {
 /// What the outcome of a model has in addition.
 struct ModelValues {
     multipliers: Vec<f64>,
+    kink_weights: Vec<f64>,
     /// The parameters that it was solved for.
     parameters: Arc<Vec<f64>>,
     /// The constraint that each multiplier belongs to.
@@ -45,6 +46,7 @@ impl From<ModelOutcome> for PyOutcome {
     fn from(found: ModelOutcome) -> Self {
         let model = ModelValues {
             multipliers: found.multipliers,
+            kink_weights: found.kink_weights,
             parameters: found.parameters,
             places: found.multiplier_places,
         };
@@ -71,6 +73,11 @@ impl PyOutcome {
     #[getter]
     fn model_values<'py>(&self, py: Python<'py>) -> Option<(Array<'py>, Array<'py>)> {
         self.model.as_ref().map(|model| (array(py, &model.multipliers), array(py, &model.parameters)))
+    }
+
+    #[getter]
+    fn kink_weights<'py>(&self, py: Python<'py>) -> Array<'py> {
+        array(py, self.model.as_ref().map_or(&[], |model| &model.kink_weights))
     }
 
     #[getter]
@@ -113,6 +120,11 @@ impl PyOutcome {
     }
 
     #[getter]
+    fn error(&self) -> f64 {
+        self.outcome.error
+    }
+
+    #[getter]
     fn iterations(&self) -> usize {
         self.outcome.iterations
     }
@@ -136,13 +148,25 @@ impl PyOutcome {
             .map(|m| [m.ineq(), m.eq(), &m.lower(), &m.upper()].map(|values| array(py, values)))
     }
 
-    /// x, y, rho, residual, z, g, sigma, gamma, time and evaluations, each flat.
+    /// x, y, rho, residual, z, g, sigma, gamma, time, evaluations and error, each flat.
     #[getter]
-    fn history<'py>(&self, py: Python<'py>) -> Option<[Array<'py>; 10]> {
+    fn history<'py>(&self, py: Python<'py>) -> Option<[Array<'py>; 11]> {
         let h = self.outcome.history.as_ref()?;
         Some(
-            [&h.x, &h.y, &h.rho, &h.residual, &h.z, &h.g, &h.sigma, &h.gamma, &h.time, &h.evaluations]
-                .map(|values| array(py, values)),
+            [
+                &h.x,
+                &h.y,
+                &h.rho,
+                &h.residual,
+                &h.z,
+                &h.g,
+                &h.sigma,
+                &h.gamma,
+                &h.time,
+                &h.evaluations,
+                &h.error,
+            ]
+            .map(|values| array(py, values)),
         )
     }
 

@@ -82,10 +82,17 @@ impl PySolver {
             .map(|solver| Self(solver.into()))
     }
 
-    fn solve(&self, py: Python, start: Option<Vector>) -> PyResult<PyOutcome> {
-        let solver = &mut *lock_or_raise(&self.0)?;
-        watched(py, should_release_gil(solver), |watch| solver.solve(slice(&start), watch))
-            .map(PyOutcome::from)
+    #[pyo3(signature = (start, limits=None))]
+    fn solve(
+        &self,
+        py: Python,
+        start: Option<Vector>,
+        limits: Option<&Bound<PyDict>>,
+    ) -> PyResult<PyOutcome> {
+        crate::options::with_limits(&mut *lock_or_raise(&self.0)?, limits, |solver| {
+            watched(py, should_release_gil(solver), |watch| solver.solve(slice(&start), watch))
+                .map(PyOutcome::from)
+        })
     }
 
     fn solve_all(&self, py: Python, start: Option<Vector>, limit: usize) -> PyResult<AllSolutions> {

@@ -14,7 +14,7 @@
 //! | `derivative::products` | Forward and reverse | One JVP or VJP in any leaves, parameters included |
 //! | `samples` | Forward | Derivatives of one formula that is summed over many samples |
 //!
-//! `tape` records and simplifies, `eval` computes values, and `analysis` proves convexity and bounds rounding errors.
+//! `tape` records and simplifies, `eval` computes values, and `analysis` proves convexity and measures terms.
 
 #![forbid(unsafe_code)]
 

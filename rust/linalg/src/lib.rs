@@ -5,7 +5,7 @@
 //! | Matrices and their products | [`Dense`], [`Sparse`], [`Matrix`], [`panel`], [`vector`] |
 //! | Direct solves | [`Factor`], which chooses the method and the fill-reducing ordering; [`Lu`] |
 //! | Iterative solves | [`krylov`] |
-//! | Definiteness and eigenvalues | [`inertia`], [`symmetric`] |
+//! | Definiteness, eigenvalues and rank | [`inertia`], [`symmetric`], [`least_squares`] |
 //! | Graph algorithms | [`matching`], [`partition`] |
 //! | Memory limits, threads and interrupts | [`memory`], [`threads`], [`InterruptCheck`] |
 //!
@@ -22,6 +22,7 @@ mod factor;
 pub mod inertia;
 mod interrupt;
 pub mod krylov;
+pub mod least_squares;
 mod lu;
 pub mod matching;
 mod matrix;
@@ -30,6 +31,7 @@ pub mod panel;
 pub mod partition;
 mod sparse;
 pub mod symmetric;
+mod term_sizes;
 pub mod threads;
 pub mod vector;
 
@@ -42,4 +44,5 @@ pub use lu::Lu;
 pub use matrix::Matrix;
 pub use memory::{MAX_ENTRIES, TooLarge, zeros};
 pub use sparse::Sparse;
+pub use term_sizes::TermSizes;
 pub use threads::{default_threads, with_threads};

@@ -2,7 +2,7 @@
 
 use equipoise_problem::error::attempt;
 use equipoise_problem::{Error, Result, Status};
-use equipoise_verdict::GROWTH_LIMIT;
+use equipoise_verdict::{MAX_GROWTH, Reason};
 
 use crate::run::Run;
 
@@ -10,8 +10,14 @@ use crate::run::Run;
 #[derive(Clone, Copy, PartialEq, PartialOrd)]
 struct PointRank {
     has_run_away: bool,
-    residual: f64,
+    is_far: bool,
+    /// The residual of a point that is close, and the absolute error of any other.
+    error: f64,
 }
+
+/// A residual below this is that of a rough solution.
+const CLOSE: f64 = 1e-4;
+const WORST: PointRank = PointRank { has_run_away: true, is_far: true, error: f64::INFINITY };
 
 /// The best point at which a stage has ended.
 #[derive(Default)]
@@ -29,12 +35,23 @@ fn attempt_past_deadline<T>(result: Result<T>) -> Result<Option<T>> {
     }
 }
 
-/// A relative error is at most one, so a point that has grown without bound may have the least residual, and still be
-/// far from any solution.
+/// A relative error is at most one, and says little of a point that is far from any solution. An absolute error is small
+/// wherever a force fades, so points that have grown without bound come last.
 fn rank(run: &mut Run) -> Result<PointRank> {
-    let residual = run.judge()?.residual;
-    let has_grown = run.growth().is_some_and(|growth| growth > GROWTH_LIMIT.growth);
-    Ok(PointRank { has_run_away: has_grown && residual > GROWTH_LIMIT.resolved, residual })
+    let verdict = run.judge()?;
+    let (residual, reason) = (verdict.residual, verdict.reason);
+    // Without multipliers an absolute error would cost a subproblem.
+    let error = verdict.error.unwrap_or(residual);
+    let is_far = residual > CLOSE;
+    // A model's multipliers grow without bound wherever its constraints can't be met, and that says nothing against x.
+    let own = run.problem.f.kernel.structure().map_or(run.x().len(), |model| model.multipliers().start);
+    let has_grown = run.growth(own).is_some_and(|growth| growth > MAX_GROWTH);
+    let has_run_away = is_far && (has_grown || matches!(reason, Reason::Runaway | Reason::Faded));
+    Ok(if residual.is_finite() {
+        PointRank { has_run_away, is_far, error: if is_far { error } else { residual } }
+    } else {
+        WORST
+    })
 }
 
 impl BestPoint {
@@ -54,8 +71,9 @@ impl BestPoint {
         Ok(())
     }
 
-    fn compare(&mut self, run: &mut Run) -> Result<()> {
-        let rank = attempt(rank(run))?.unwrap_or(PointRank { has_run_away: true, residual: f64::INFINITY });
+    /// Notes the iterate.
+    pub fn compare(&mut self, run: &mut Run) -> Result<()> {
+        let rank = attempt(rank(run))?.unwrap_or(WORST);
         self.has_been_feasible |=
             run.verdict().is_some_and(|verdict| verdict.excess <= 1.0 && verdict.residual.is_finite());
         if self.point.as_ref().is_none_or(|(_, best)| rank < *best) {

@@ -1,15 +1,14 @@
 //! Runs the default method's plan: attempts from the start, and then the paper's steps with attempts in between.
 //!
 //! After an attempt that fails, the paper's steps go on from their own last iterate. So the default method
-//! converges wherever they do. Only the driver returns from an attempt, keeps the best point, follows a player's
+//! converges wherever they do at a useful rate. Only the driver returns from an attempt, keeps the best point, follows a player's
 //! deviation and balances cones.
 
 use std::ops::Range;
 
 use equipoise_linalg::vector::max_abs;
 use equipoise_problem::error::attempt;
-use equipoise_problem::{Error, Result, Status};
-use equipoise_verdict::Obstacle;
+use equipoise_problem::{Error, Options, Result, Status};
 
 use crate::best::BestPoint;
 use crate::paper::{Extragradient, LineSearch, PaperIteration, StepBudget, StepGrowth};
@@ -22,6 +21,8 @@ use crate::stages::{Memory, descent};
 const FIRST_BUDGET: usize = 20;
 const RESTARTS_PER_ROUND: usize = 3;
 const MAX_RESTARTS: usize = 15;
+/// A run has stalled after this many idle rounds in a row, once its restarts are used up.
+const MAX_IDLE_ROUNDS: usize = 3;
 /// How often a run may move on from a point at which a player gains by a longer move.
 const MAX_DEVIATIONS: usize = 20;
 /// Attempts in a row that must end at the limit of the function's precision before the run gives up.
@@ -42,12 +43,29 @@ pub(crate) fn solve(run: &mut Run, memory: &mut Memory) -> Result<()> {
             let balanced = run.problem.balanced(z);
             return run.hand_over(&balanced, &z[..balanced.dim()], |run| solve(run, &mut Memory::default()));
         }
-        Err(Error::Halt(Status::MaxIter | Status::TimeLimit | Status::Stalled, _)) => {
+        Err(Error::Halt(Status::MaxIter | Status::TimeLimit | Status::Stalled | Status::Diverged, _)) => {
             driver.best.restore(run)?
         }
         _ => {}
     }
     ending
+}
+
+/// Whether the rounds of the paper's steps still lower the absolute error.
+struct RoundProgress {
+    least_error: f64,
+    idle_rounds: usize,
+}
+
+impl RoundProgress {
+    /// A round of n steps is idle unless it lowers the least error by 10%, or at a rate that would gain a factor of
+    /// e¹⁰ within `max_iter` steps, or within their default number if that is larger.
+    fn note(&mut self, error: f64, steps: usize, max_iter: usize) {
+        let horizon = max_iter.max(Options::default().max_iter) as f64;
+        let fraction = (-10.0 * steps as f64 / horizon).exp().max(0.9);
+        self.idle_rounds = if error < fraction * self.least_error { 0 } else { self.idle_rounds + 1 };
+        self.least_error = self.least_error.min(error);
+    }
 }
 
 /// Extragradient steps, and line-search steps once those have failed.
@@ -98,6 +116,7 @@ impl Driver<'_> {
         }
         run.examine_set()?;
         run.enter()?;
+        self.best.compare(run)?;
         let start = run.x().to_vec();
         while !ending.is_solved() {
             if let Ending::Deviate(better) = ending {
@@ -135,6 +154,7 @@ impl Driver<'_> {
         let mut steps = PaperSteps::extragradient(run)?;
         let mut step_budget =
             StepBudget { iterations: FIRST_BUDGET, stops_at_deviation: self.deviations_left > 0 };
+        let mut progress = RoundProgress { least_error: f64::INFINITY, idle_rounds: 0 };
         loop {
             run.enter()?;
             let failure = match steps.advance(run, step_budget) {
@@ -147,6 +167,10 @@ impl Driver<'_> {
             let has_diverged = matches!(failure, Some(Error::Halt(Status::Diverged, _)));
             let is_last = has_diverged || (failure.is_some() && matches!(steps, PaperSteps::LineSearch(_)));
             let mut ending = Ending::Failed;
+            if failure.is_none() {
+                progress.note(run.error()?, step_budget.iterations, run.options.max_iter);
+                self.best.compare(run)?;
+            }
             if !has_diverged && run.options.allows("between") {
                 ending = self.run_attempt(run, self.plan.between, None)?;
             }
@@ -157,10 +181,10 @@ impl Driver<'_> {
                 ending = self.restart(run, start, if is_last { MAX_RESTARTS } else { RESTARTS_PER_ROUND })?;
             }
             // On constraints that are not convex, the paper's steps need not find a feasible point either.
+            let is_idle = progress.idle_rounds >= MAX_IDLE_ROUNDS && !has_diverged;
             if ending.is_failed()
                 && self.restarts.is_empty()
-                && !self.best.has_been_feasible
-                && descent::comes_first(run)?
+                && (is_idle || (!self.best.has_been_feasible && descent::comes_first(run)?))
             {
                 return Err(Error::halt(Status::Stalled));
             }
@@ -179,11 +203,11 @@ impl Driver<'_> {
     /// A problem that is not monotone may need another start altogether. Tries this many around the first.
     fn restart(&mut self, run: &mut Run, start: &[f64], count: usize) -> Result<Ending> {
         let attempts = self.plan.restarts;
-        if attempts.is_empty() || !run.options.allows("restarts") || run.has_met_kinks() {
-            return Ok(Ending::Failed);
-        }
         for _ in 0..count {
             let Some(number) = self.restarts.next() else { break };
+            if attempts.is_empty() || !run.options.allows("restarts") || run.has_met_kinks() {
+                continue;
+            }
             let point = match number {
                 0 if max_abs(start) > 0.0 => run.shrunk_start(start)?,
                 _ => run.scattered_start(start, number + INWARD_STARTS - 1)?,
@@ -212,9 +236,8 @@ impl Driver<'_> {
             if ending.is_failed() && attempt(run.settle())?.is_some_and(|ending| ending.is_solved()) {
                 return Ok(Ending::Solved);
             }
-            let obstacle = attempt(run.judge())?.and_then(|verdict| verdict.obstacle);
-            self.precision_failures =
-                if obstacle == Some(Obstacle::Precision) { self.precision_failures + 1 } else { 0 };
+            let lacks_precision = attempt(run.judge())?.is_some_and(|verdict| verdict.lacks_precision);
+            self.precision_failures = if lacks_precision { self.precision_failures + 1 } else { 0 };
             if let (Ending::Failed, deviation @ Ending::Deviate(_)) = (&ending, run.ending()) {
                 ending = deviation;
             }

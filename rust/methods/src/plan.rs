@@ -26,7 +26,7 @@ pub(crate) struct StagePlan {
 static AFFINE: StagePlan = StagePlan {
     needs_entry: |run| Ok(run.problem.region.has_crossed_bounds()),
     direct: &[&[DESCENT], &[DUAL_ACTIVE_SET, OWN_START, ENGINE, RESCALED, PROOF, PERSIST]],
-    fallback: &[&[RESPONSES]],
+    fallback: &[&[RESPONSES], &[LEAST_SQUARES]],
     between: &[POLISH],
     restarts: &[],
 };
@@ -42,9 +42,9 @@ static NONLINEAR: StagePlan = StagePlan {
         &[DESCENT],
         &[OLD_JACOBIAN, WARM_INTERIOR, SEMISMOOTH, QUASI_NEWTON, INTERIOR, LINEARIZED],
     ],
-    fallback: &[&[GEOMETRIC], &[LATE_DESCENT], &[FLOW], &[CENTERED], &[RESPONSES]],
+    fallback: &[&[GEOMETRIC], &[LATE_DESCENT], &[FLOW], &[RESPONSES], &[LEAST_SQUARES]],
     between: &[QUASI_NEWTON, LINEARIZED],
-    restarts: &[&[LATE_DESCENT, LINEARIZED], &[FLOW, LINEARIZED], &[RESPONSES, CENTERED]],
+    restarts: &[&[LATE_DESCENT, LINEARIZED], &[FLOW, LINEARIZED], &[RESPONSES, LEAST_SQUARES]],
 };
 
 impl StagePlan {

@@ -2,8 +2,8 @@
 
 use std::sync::{Arc, OnceLock};
 
-use equipoise_linalg::Matrix;
 use equipoise_linalg::vector::clip;
+use equipoise_linalg::{Matrix, TermSizes};
 use equipoise_problem::bifunction::{
     Bifunction, Kernel, Linear, Objection, Section, StationaryPoint, Structure,
 };
@@ -146,6 +146,20 @@ impl Structure for ModelKernel {
 
     fn products(&self, x: &[f64]) -> Result<Arc<dyn JacobianProducts>> {
         self.forces.products(x)
+    }
+
+    fn term_sizes(
+        &self,
+        x: &[f64],
+        of_variable: &dyn Fn(usize) -> TermSizes,
+        tol: f64,
+        out: &mut [TermSizes],
+    ) -> Result<bool> {
+        self.forces.term_sizes(x, of_variable, tol, out)
+    }
+
+    fn add_influences(&self, x: &[f64], weights: &[f64], out: &mut [f64]) -> Result<()> {
+        self.forces.add_influences(x, weights, out)
     }
 
     fn controls(&self) -> &[usize] {

@@ -12,6 +12,7 @@
 #![forbid(unsafe_code)]
 
 mod batch;
+mod check;
 mod compile;
 mod derivatives;
 mod description;
@@ -26,6 +27,7 @@ mod sections;
 mod solver;
 
 pub use batch::{BatchDerivative, ParameterRows};
+pub use check::Findings;
 pub use compile::conditions::MultiplierPlace;
 pub use description::{Constraint, Description, Player};
 pub use instance::sensitivity::Outputs;

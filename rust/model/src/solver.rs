@@ -8,6 +8,7 @@ use equipoise_problem::set::Region;
 use equipoise_problem::{Error, Method, Options, Outcome, Problem, Result, Status, Watch, check};
 use equipoise_solver::{HasSolver, Solver};
 
+use crate::check::Findings;
 use crate::compile::conditions::MultiplierPlace;
 use crate::compile::{Compiled, Parametrized};
 use crate::description::Description;
@@ -29,6 +30,8 @@ pub struct ModelOutcome {
     pub outcome: Outcome,
     /// The multiplier of each constraint.
     pub multipliers: Vec<f64>,
+    /// The unknowns that the kinks have added.
+    pub kink_weights: Vec<f64>,
     /// Where each multiplier is stored. Empty if the model was never compiled.
     pub multiplier_places: Arc<[MultiplierPlace]>,
     pub parameters: Arc<Vec<f64>>,
@@ -98,6 +101,7 @@ impl ModelSolver {
                 Ok(Err(ModelOutcome {
                     outcome,
                     multipliers,
+                    kink_weights: Vec::new(),
                     multiplier_places: Arc::default(),
                     parameters: parameters.into(),
                 }))
@@ -151,14 +155,52 @@ impl ModelSolver {
         let start = start.map(|start| self.instance.with_other_unknowns(start));
         let mut outcome = self.solve_unknowns(start.as_deref(), watch)?;
         let multipliers = self.multipliers_at(&outcome, watch)?;
+        let kink_weights =
+            outcome.x.get(self.instance.compiled.conditions.multipliers.end..).unwrap_or_default().to_vec();
         outcome.keep_leading(n);
         let multiplier_places = self.instance.compiled.conditions.multiplier_places.clone();
         Ok(ModelOutcome {
             outcome,
             multipliers,
+            kink_weights,
             multiplier_places,
             parameters: self.instance.parameters.clone(),
         })
+    }
+
+    /// [`Self::solve`], with a hint in the message of a failure if a variable is unused or undetermined.
+    pub fn solve_and_explain(&mut self, start: Option<&[f64]>, watch: &Watch) -> Result<ModelOutcome> {
+        let mut found = self.solve(start, watch)?;
+        let ModelOutcome { outcome, multipliers, kink_weights, .. } = &mut found;
+        let has_conditions = self.instance.solver.options.method == Method::Auto;
+        let is_unexplained = matches!(
+            outcome.status,
+            Status::Stalled | Status::Diverged | Status::NoSolution | Status::MaxIter
+        );
+        if has_conditions && is_unexplained && outcome.error.is_finite() {
+            let others = [&multipliers[..], kink_weights].concat();
+            match self.instance.diagnosis(&outcome.x, &others, watch) {
+                Ok(Some(hint)) => outcome.message = format!("{}; {hint}", outcome.message).into(),
+                Ok(None) | Err(Error::Halt(..) | Error::Input(_)) => {}
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(found)
+    }
+
+    /// The errors at x, the unused variables and the undetermined ones. See [`ModelInstance::check`] for `others`.
+    pub fn check(
+        &self,
+        x: Option<&[f64]>,
+        others: &[f64],
+        watch: &Watch,
+    ) -> Result<(Findings, Vec<usize>, Vec<usize>)> {
+        let mut start = self.instance.compiled.conditions.start.clone();
+        self.instance.solver.region().clip(&mut start);
+        let x = x.unwrap_or(&start[..self.instance.compiled.model.dim()]);
+        let findings = self.instance.check(x, others, watch)?;
+        let undetermined = self.instance.undetermined(x, &findings, watch)?;
+        Ok((findings, self.instance.unused()?, undetermined))
     }
 
     pub(crate) fn solve_unknowns(&mut self, start: Option<&[f64]>, watch: &Watch) -> Result<Outcome> {

@@ -30,11 +30,15 @@ const NEGLIGIBLE_VARIABLE: f64 = 1e-4;
 /// The most that a step grows at once where the function is linear.
 const LINEAR_GROWTH: f64 = 1e3;
 
+/// A derivative is resolved if it is this many times its error.
+pub const RESOLVED: f64 = 64.0;
+
 /// How a partial derivative was found.
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Quotient {
     /// An estimate of its error, from truncation and from rounding.
     pub error: f64,
+    /// It is zero if the function was flat to rounding at every step, since the step then says nothing of its scale.
     pub step: f64,
 }
 
@@ -194,10 +198,11 @@ fn derivative(
     match (best, undefined) {
         (None, Some(error)) => Err(error),
         (None, None) => Ok((0.0, Quotient::default())),
-        (Some(best), _) => Ok((
-            best.derivative,
-            Quotient { error: if best.is_constant { 0.0 } else { best.error() }, step: best.step },
-        )),
+        (Some(best), _) => {
+            let error = if best.is_constant { 0.0 } else { best.error() };
+            let is_resolved = best.derivative.abs().max(best.curvature * best.step) > RESOLVED * error;
+            Ok((best.derivative, Quotient { error, step: if is_resolved { best.step } else { 0.0 } }))
+        }
     }
 }
 

@@ -72,6 +72,8 @@ pub struct Options {
     pub method: Method,
     pub rho: Option<Schedule>,
     pub tol: f64,
+    /// A condition whose absolute error is at most this is met, whatever its relative error.
+    pub atol: f64,
     pub stop: Stop,
     pub alpha: f64,
     pub theta: f64,
@@ -94,7 +96,8 @@ impl Default for Options {
         Self {
             method: Method::Auto,
             rho: None,
-            tol: 1e-8,
+            tol: Self::DEFAULT_TOL,
+            atol: 0.0,
             stop: Stop::Residual,
             alpha: 0.5,
             theta: 0.5,
@@ -112,6 +115,8 @@ impl Default for Options {
 }
 
 impl Options {
+    pub const DEFAULT_TOL: f64 = 1e-8;
+
     /// When the time is up for work that begins now.
     pub fn deadline(&self) -> Option<Instant> {
         Instant::now().checked_add(Duration::try_from_secs_f64(self.time_limit?).ok()?)
@@ -119,6 +124,11 @@ impl Options {
 
     pub fn validate(&self) -> Result<()> {
         check::positive("tol", self.tol)?;
+        require!(
+            (0.0..f64::INFINITY).contains(&self.atol),
+            "atol must be a finite number, zero or more, not {}",
+            self.atol
+        );
         for (name, value) in [("alpha", self.alpha), ("theta", self.theta)] {
             require!(value > 0.0 && value < 1.0, "{name} must lie strictly between 0 and 1, not {value}");
         }

@@ -44,6 +44,7 @@ pub struct History {
     pub rho: Vec<f64>,
     /// Of the point that each iteration ends at.
     pub residual: Vec<f64>,
+    pub error: Vec<f64>,
     pub z: Vec<f64>,
     pub g: Vec<f64>,
     pub sigma: Vec<f64>,
@@ -70,6 +71,8 @@ pub struct Outcome {
     pub is_cancelled: bool,
     pub message: Cow<'static, str>,
     pub residual: f64,
+    /// The largest error in the problem's own units.
+    pub error: f64,
     pub iterations: usize,
     pub evaluations: usize,
     pub solve_time: f64,
@@ -97,6 +100,7 @@ impl Outcome {
             is_cancelled: false,
             message: "the time limit was reached while the model was compiled; raise time_limit".into(),
             residual: f64::INFINITY,
+            error: f64::INFINITY,
             iterations: 0,
             evaluations: 0,
             solve_time,

@@ -2,13 +2,18 @@
 
 use equipoise_problem::conflict::row_name;
 use equipoise_problem::{Error, Method, Options, Problem, Status};
-use equipoise_verdict::{Obstacle, Place, Verdict};
+use equipoise_verdict::{Place, Reason, Verdict};
+
+/// A residual below this is that of a rough solution.
+const CLOSE: f64 = 1e-3;
 
 pub(crate) struct Diagnosis<'a> {
     pub failure: &'a Error,
     /// The last error from an undefined function value during the run.
     pub undefined: Option<&'a Error>,
     pub verdict: Option<&'a Verdict>,
+    /// The point's largest error in the problem's own units.
+    pub error: f64,
     pub ray: Option<&'a [f64]>,
 }
 
@@ -36,9 +41,14 @@ fn worst_condition(problem: &Problem, verdict: &Verdict) -> Option<String> {
         Place::Row(row) if problem.f.terms.is_empty() => row_name(&problem.region, row),
         _ => return None,
     };
-    Some(match verdict.obstacle {
-        Some(Obstacle::Underflow) => {
+    Some(match verdict.reason {
+        Reason::Faded => {
             format!("{place} is zero only because it has faded below the precision of its values")
+        }
+        Reason::Runaway => {
+            format!(
+                "the worst condition is {place}, whose error is small only beside large terms that cancel"
+            )
         }
         _ => format!("the worst condition is {place}, with a relative error of {:.1e}", verdict.residual),
     })
@@ -62,13 +72,17 @@ fn remedies(
     status: Status,
     diagnosis: &Diagnosis,
 ) -> Vec<&'static str> {
-    let lacks_precision =
-        diagnosis.verdict.is_some_and(|verdict| verdict.obstacle == Some(Obstacle::Precision));
+    let lacks_precision = diagnosis.verdict.is_some_and(|verdict| verdict.lacks_precision);
     let is_undefined = matches!(diagnosis.failure, Error::Undefined { .. });
     let is_slow = matches!(status, Status::MaxIter | Status::TimeLimit | Status::Stalled) && !is_undefined;
+    let reason = diagnosis.verdict.map(|verdict| verdict.reason);
+    let has_run_away = status == Status::Diverged || matches!(reason, Some(Reason::Runaway | Reason::Faded));
+    // A looser tolerance is no remedy for a point that is far from any solution.
+    let is_close =
+        diagnosis.verdict.is_some_and(|verdict| verdict.residual <= CLOSE && verdict.excess <= 1.0);
+    let has_small_error = diagnosis.error <= options.tol && reason == Some(Reason::BackwardError);
     let may_break_assumptions = matches!(status, Status::MaxIter | Status::Stalled | Status::Diverged)
-        && !is_undefined
-        && !lacks_precision;
+        && !(is_undefined || lacks_precision || is_close || has_small_error);
     let candidates = [
         (is_undefined, "give an x0 and bounds where it is defined"),
         (
@@ -77,11 +91,12 @@ fn remedies(
         ),
         (status == Status::MaxIter, "raise max_iter"),
         (status == Status::TimeLimit, "raise time_limit"),
-        (is_slow, "raise tol"),
+        (is_slow && (is_close || lacks_precision), "raise tol"),
+        (is_slow && has_small_error, "set atol if that error is small enough"),
         (is_slow && lacks_precision && problem.f.is_differenced(), "give the gradient"),
         (is_slow && lacks_precision, "compute in double precision and without large constants"),
-        (is_slow && !lacks_precision, "try another x0"),
-        (status == Status::Diverged, "bound K"),
+        (is_slow && !lacks_precision && !is_close, "try another x0"),
+        (has_run_away, "bound K"),
         (status == Status::Diverged && options.rho.is_some(), "lower rho"),
         ((is_slow || may_break_assumptions) && options.method != Method::Auto, "use method=\"auto\""),
         (may_break_assumptions, "run check_assumptions"),
@@ -94,10 +109,13 @@ fn remedies(
 pub(crate) fn message(problem: &Problem, options: &Options, status: Status, diagnosis: Diagnosis) -> String {
     let mut parts = vec![diagnosis.failure.to_string()];
     if matches!(status, Status::MaxIter | Status::TimeLimit | Status::Stalled | Status::Diverged) {
-        if diagnosis.verdict.is_some_and(|verdict| verdict.obstacle == Some(Obstacle::Precision)) {
+        if diagnosis.verdict.is_some_and(|verdict| verdict.lacks_precision) {
             parts.push("the precision of the function's values is too low for tol".into());
         }
         parts.extend(diagnosis.verdict.and_then(|verdict| worst_condition(problem, verdict)));
+        if diagnosis.error.is_finite() {
+            parts.push(format!("the largest absolute error is {:.1e}", diagnosis.error));
+        }
         parts.extend(diagnosis.verdict.and_then(|verdict| worst_constraint(problem, verdict)));
         let on_the_way =
             diagnosis.undefined.filter(|_| !matches!(diagnosis.failure, Error::Undefined { .. }));

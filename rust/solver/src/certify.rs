@@ -23,6 +23,8 @@ pub struct Certificate {
     /// The distance from K.
     pub infeasibility: f64,
     pub residual: f64,
+    /// The largest error in the problem's own units.
+    pub error: f64,
     /// −min over K of f(x, ·).
     pub gap: f64,
     /// A bound on the distance to the solution, given the modulus of strong monotonicity.
@@ -46,6 +48,7 @@ pub fn certify(
     let unknown = |infeasibility| Certificate {
         infeasibility,
         residual: f64::INFINITY,
+        error: f64::INFINITY,
         gap: f64::NAN,
         error_bound: None,
     };
@@ -64,18 +67,18 @@ pub fn certify(
         Section::at(if problem.f.matrix().is_none() || problem.f.has_callables() { &clipped } else { x });
     problem.f.anchor(&mut section, run.cx)?;
     run.assume_kinks(run.subproblems().is_nonsmooth || problem.f.may_have_kinks());
-    let residual = residual(&mut run, x, &clipped)?;
+    let (residual, error) = errors(&mut run, x, &clipped)?;
     run.move_to(&clipped);
     run.assume_kinks(problem.f.kernel.has_subproblem());
     let gap = attempt(gap(&mut run, &section, &nearest))?.unwrap_or(f64::NAN);
     let bound = modulus.map(|modulus| error_bound(&mut run, x, modulus)).transpose()?.flatten();
-    Ok(Certificate { infeasibility: distance(x, &nearest), residual, gap, error_bound: bound })
+    Ok(Certificate { infeasibility: distance(x, &nearest), residual, error, gap, error_bound: bound })
 }
 
 /// Other solvers leave active variables slightly off their bounds, but the verdict allows a bound multiplier only exactly
 /// on the bound. So the point is also judged with such variables moved onto their bounds, and the relative move then
-/// counts as an error. The smaller of the two residuals is returned.
-fn residual(run: &mut Run, x: &[f64], clipped: &[f64]) -> Result<f64> {
+/// counts as an error. Returns the smaller of the two residuals, and the absolute error of x.
+fn errors(run: &mut Run, x: &[f64], clipped: &[f64]) -> Result<(f64, f64)> {
     /// A variable is near a bound if their distance is at most this fraction of ‖x‖∞.
     const NEAR: f64 = 1e-6;
     let region = &run.problem.region;
@@ -85,15 +88,18 @@ fn residual(run: &mut Run, x: &[f64], clipped: &[f64]) -> Result<f64> {
     };
     let moved: Vec<f64> = (0..x.len()).map(|i| on_bound(i).unwrap_or(clipped[i])).collect();
     let mut least = f64::INFINITY;
+    let mut error = None;
     for point in [Some(&moved[..]).filter(|moved| *moved != clipped), Some(clipped)].into_iter().flatten() {
         let displacement =
             point.iter().zip(x).filter(|(point, x)| point != x).map(|(point, x)| (point - x).abs() / size);
         run.move_to(point);
         if let Some(verdict) = attempt(verdict_with_best_multipliers(run))? {
             least = least.min(displacement.fold(verdict.residual, f64::max));
+            error = verdict.error.filter(|_| point == clipped);
         }
     }
-    Ok(least)
+    let error = error.map_or_else(|| run.error(), Ok)?;
+    Ok((least, x.iter().zip(clipped).map(|(x, clipped)| (x - clipped).abs()).fold(error, f64::max)))
 }
 
 /// The gap function. It minimizes f(x, ·) over K by the proximal point method (Martinet 1970, Rockafellar 1976),
@@ -122,7 +128,7 @@ fn gap(run: &mut Run, section: &Section, start: &[f64]) -> Result<f64> {
     let scale = max_abs(start).max(run.data_size());
     let unbounded_beyond = (UNBOUNDED * scale).max(UNBOUNDED.sqrt() * largest_limit);
     // The sum of the magnitudes of the terms of each force, which sets its rounding error.
-    let mut term_sizes = run.probed_sizes().to_vec();
+    let mut term_sizes = run.term_sizes().to_vec();
     term_sizes.resize(start.len(), 0.0);
     if let Some(matrix) = problem.operator_matrix() {
         matrix.abs_mul(run.x(), &mut term_sizes);

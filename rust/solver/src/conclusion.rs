@@ -15,7 +15,7 @@ const GRACE: Duration = Duration::from_millis(100);
 
 pub(crate) fn outcome(mut run: Run, ending: Result<()>) -> Result<Outcome> {
     let is_cancelled = matches!(ending, Err(Error::Cancelled));
-    let (status, message) = status_and_message(&mut run, ending)?;
+    let Conclusion { status, message, error } = conclude(&mut run, ending)?;
     Ok(Outcome {
         caveat: if status == Status::Solved { fixed_point_caveat(&mut run)? } else { None },
         settings: (run.options.method, run.options.tol),
@@ -24,17 +24,24 @@ pub(crate) fn outcome(mut run: Run, ending: Result<()>) -> Result<Outcome> {
         is_cancelled,
         message,
         residual: run.verdict().map_or(f64::INFINITY, |verdict| verdict.residual),
+        error,
         iterations: run.iterations(),
         evaluations: run.cx.watch.evaluations.get(),
         multipliers: run.multipliers(),
-        history: run.take_history(),
+        history: run.take_history(error),
         ray: run.take_ray().filter(|_| status == Status::NoSolution),
         solve_time: run.seconds(),
     })
 }
 
+struct Conclusion {
+    status: Status,
+    message: Cow<'static, str>,
+    error: f64,
+}
+
 /// However the run ended, this is the one place where it becomes `solved`.
-fn status_and_message(run: &mut Run, ending: Result<()>) -> Result<(Status, Cow<'static, str>)> {
+fn conclude(run: &mut Run, ending: Result<()>) -> Result<Conclusion> {
     let failure = ending.err();
     let status = match failure {
         None | Some(Error::Undefined { .. }) => Status::Stalled,
@@ -42,21 +49,25 @@ fn status_and_message(run: &mut Run, ending: Result<()>) -> Result<(Status, Cow<
         Some(Error::Halt(status, _)) => status,
         Some(error) => return Err(error),
     };
-    run.clip_unused_start();
+    let mut error = f64::INFINITY;
     if status == Status::Infeasible {
+        run.clip_unused_start();
         run.forget_verdict();
-    } else if run.verdict().is_none() {
+    } else {
         let deadline = &run.cx.watch.deadline;
         deadline.set(deadline.get().map(|deadline| deadline.max(Instant::now() + GRACE)));
-        match attempt(run.judge()) {
-            Err(proof @ Error::Halt(Status::Infeasible, _)) => return status_and_message(run, Err(proof)),
-            Ok(_) | Err(Error::Halt(..)) => {}
+        let entered = if run.is_solved() { Ok(()) } else { run.enter_if_cheap() };
+        match attempt(entered).and_then(|_| attempt(run.error())) {
+            Err(proof @ Error::Halt(Status::Infeasible, _)) => return conclude(run, Err(proof)),
+            Ok(found) => error = found.unwrap_or(error),
+            Err(Error::Halt(..)) => {}
             Err(error) => return Err(error),
         }
     }
+    // A stage passes through points that it would not offer, as on its way out along a ray.
     let may_be_solved = matches!(status, Status::MaxIter | Status::TimeLimit | Status::Stalled);
     if may_be_solved && run.is_solved() && !run.is_trial() {
-        return Ok((Status::Solved, Status::Solved.meaning().into()));
+        return Ok(Conclusion { status: Status::Solved, message: Status::Solved.meaning().into(), error });
     }
     let failure = failure.unwrap_or(Error::halt(status));
     let undefined = run.take_undefined();
@@ -64,9 +75,14 @@ fn status_and_message(run: &mut Run, ending: Result<()>) -> Result<(Status, Cow<
         failure: &failure,
         undefined: undefined.as_ref(),
         verdict: run.verdict(),
+        error,
         ray: run.ray(),
     };
-    Ok((status, advice::message(run.problem, run.options, status, diagnosis).into()))
+    Ok(Conclusion {
+        status,
+        message: advice::message(run.problem, run.options, status, diagnosis).into(),
+        error,
+    })
 }
 
 /// The solution of a fixed-point problem on the boundary of K need not be a fixed point.

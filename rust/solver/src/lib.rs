@@ -20,6 +20,7 @@
 mod advice;
 pub mod arrangement;
 mod batch;
+mod caveat;
 mod certify;
 mod conclusion;
 mod multipliers;
@@ -28,6 +29,7 @@ mod several;
 mod solver;
 
 pub use batch::{Batch, BatchData, BatchPlan, Starts, Summary, WarmStartPolicy};
+pub use caveat::Caveat;
 pub use certify::{Certificate, certify};
 pub use equipoise_linalg::inertia::is_semidefinite;
 pub use equipoise_linalg::vector::simd;
@@ -38,6 +40,6 @@ pub use equipoise_problem::{
     term,
 };
 pub use equipoise_prox::{Projector, prox};
-pub use sensitivity::{Caveat, Sensitivity};
+pub use sensitivity::Sensitivity;
 pub use several::{HasSolver, Solutions, solve_all};
 pub use solver::{Offered, Solver};

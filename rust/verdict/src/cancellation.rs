@@ -24,7 +24,7 @@ use equipoise_problem::Problem;
 use equipoise_problem::precision::{ROUNDING, RUNAWAY};
 
 use crate::groups::{CoupledGroups, KktPoint, constant_terms, for_kkt_entries, for_row_entries};
-use crate::verdict::{Candidate, Place, Verdict, relative};
+use crate::verdict::{Candidate, Place, Reason, Verdict, relative};
 
 /// The terms may exceed the constants by this factor before errors are magnified.
 pub(crate) const ORDINARY_CANCELLATION: f64 = 16.0;
@@ -129,7 +129,7 @@ pub(crate) fn check_against_constants(
         let fraction = constant_fractions[labels[i]];
         if fraction > 0.0 {
             let error = magnified(relative(violations[i], sizes[i]), fraction, is_affine);
-            verdict.record_error(error, Place::Force(i));
+            verdict.record(Reason::Runaway, error, Place::Force(i));
         }
     }
 }
@@ -201,7 +201,11 @@ pub(crate) fn check_weighted_sums(
     for sums in group_sums.into_iter().filter(|sums| sums.constants > 0.0) {
         let error = relative(sums.violations, sums.sizes);
         let constant_fraction = relative(sums.constants, sums.sizes);
-        verdict.record_error(magnified(error, constant_fraction, true), Place::Force(sums.worst_variable));
+        verdict.record(
+            Reason::Runaway,
+            magnified(error, constant_fraction, true),
+            Place::Force(sums.worst_variable),
+        );
     }
 }
 
@@ -247,7 +251,7 @@ pub(crate) fn check_duality_gap(
     }
     for (GroupGap { gap, row }, scale) in gaps.into_iter().zip(scales) {
         if scale > 0.0 {
-            verdict.record_error(relative(gap, scale), Place::Row(row));
+            verdict.record(Reason::DualityGap, relative(gap, scale), Place::Row(row));
         }
     }
 }

@@ -9,13 +9,13 @@
 //! residual = max rel(vᵢ, sᵢ)
 //! ```
 //!
-//! For a function, [`Probes`] measures what takes the place of |q| + |M| |x|.
+//! For a function, [`OperatorSizes`] finds what takes the place of |q| + |M| |x|.
 //!
 //! An absolute error would depend on units, and a norm would let one large condition hide the error of a small one. So
 //! each violation is divided by the size of its own terms. A bound balances a force only if the variable is exactly on
 //! it, since "near the bound" would depend on units too.
 //!
-//! [`KktResidual::verdict`] then applies the rules of `groups`, `cancellation` and `multipliers`, where they can matter.
+//! [`KktResidual::verdict`] then applies the rules of `groups` and `cancellation`, where they can matter.
 
 use equipoise_linalg::vector::{clip, larger, max_abs, smaller};
 use equipoise_problem::precision::{ROUNDING, RUNAWAY};
@@ -26,9 +26,8 @@ use crate::cancellation::{
     ORDINARY_CANCELLATION, check_against_constants, check_duality_gap, check_weighted_sums,
 };
 use crate::groups::{CoupledGroups, KktPoint};
-use crate::multipliers::check_against_other_terms;
-use crate::origin::ForceError;
-use crate::probes::Probes;
+use crate::runaway::ConditionError;
+use crate::sizes::{ForceConditions, OperatorSizes};
 use crate::verdict::{BALANCED, Candidate, FEASIBILITY_TOL, Place, Verdict, relative};
 
 /// The same as [`FEASIBILITY_TOL`] for cones, whose boundaries Newton's method finds less exactly.
@@ -36,7 +35,7 @@ const CONIC_FEASIBILITY_TOL: f64 = 1e-9;
 
 /// The KKT conditions at the last point. All vectors run over the lifted variables and then the rows.
 pub(crate) struct KktResidual {
-    z: Vec<f64>,
+    pub z: Vec<f64>,
     /// g: the gradient of the Lagrangian, and then the slacks.
     values: Vec<f64>,
     /// s
@@ -53,6 +52,12 @@ pub(crate) fn stationarity_violation(force: f64, x: f64, lower: f64, upper: f64)
     larger(if x > lower { force } else { 0.0 }, if x < upper { -force } else { 0.0 })
 }
 
+/// |z − clip(z − g)|, in a form that does not lose a small g in the rounding of a large z.
+#[inline(always)]
+fn natural_error(value: f64, z: f64, bounds: (f64, f64)) -> f64 {
+    clip(value, z - bounds.1, z - bounds.0).abs()
+}
+
 impl KktResidual {
     pub fn new(problem: &Problem) -> Self {
         let vector = || Vec::with_capacity(problem.dim() + problem.region.row_count());
@@ -63,7 +68,7 @@ impl KktResidual {
     pub fn verdict(
         &mut self,
         problem: &Problem,
-        probes: &mut Probes,
+        operator: &mut OperatorSizes,
         at: Candidate,
         tol: Option<f64>,
         cx: Context,
@@ -71,18 +76,20 @@ impl KktResidual {
         let region = problem.lifted_region();
         let n = problem.dim();
         self.evaluate(problem, at);
-        let mut obstacle = None;
+        let error = self.natural_residual(region);
+        let mut lacks_precision = false;
         if let Some(matrix) = problem.operator_matrix() {
             // The violations are set just below, so until then they serve as scratch space for |M| |x|.
             matrix.abs_mul(at.x, &mut self.violations[..n]);
             for i in 0..n {
                 self.sizes[i] += self.violations[i] + problem.f.q[i].abs();
             }
-            self.find_violations(region);
+            self.find_violations(region, at.atol);
         } else {
-            self.find_violations(region);
-            obstacle =
-                probes.measure(problem, at, &mut self.violations[..n], &mut self.sizes[..n], tol, cx)?;
+            self.find_violations(region, at.atol);
+            let forces =
+                ForceConditions { violations: &mut self.violations[..n], sizes: &mut self.sizes[..n] };
+            lacks_precision = operator.measure(problem, at, forces, tol, cx)?;
         }
         let mut verdict = self.backward_error(problem);
 
@@ -106,12 +113,8 @@ impl KktResidual {
                 verdict = self.backward_error(problem);
             }
             if tol.is_none_or(|tol| verdict.residual <= tol) {
-                self.check_cancellation(problem, at, probes, least_constant_fraction, &mut verdict);
+                self.check_cancellation(problem, at, operator, least_constant_fraction, &mut verdict);
             }
-        }
-        if problem.operator_matrix().is_none() && verdict.residual <= tol.unwrap_or(RUNAWAY) {
-            let point = KktPoint { z: &self.z, values: &self.values, sizes: &self.sizes };
-            check_against_other_terms(problem, at.force, point, &self.violations, tol, &mut verdict, cx)?;
         }
 
         // If x² ≤ t is stated as a cone and t is large, the cone's terms far exceed those that decide whether the point
@@ -123,10 +126,8 @@ impl KktResidual {
             verdict.residual = magnified.min(1.0).max(verdict.residual);
             verdict.excess *= magnification;
         }
-        verdict.obstacle = obstacle;
-        if let Some(i) = probes.underflowed {
-            verdict.record_error(1.0, Place::Force(i));
-        }
+        verdict.lacks_precision = lacks_precision;
+        verdict.error = Some(error);
         Ok(verdict)
     }
 
@@ -135,17 +136,17 @@ impl KktResidual {
         &mut self,
         problem: &Problem,
         at: Candidate,
-        probes: &Probes,
+        operator: &OperatorSizes,
         least_constant_fraction: f64,
         verdict: &mut Verdict,
     ) {
         let region = problem.lifted_region();
         let point = KktPoint { z: &self.z, values: &self.values, sizes: &self.sizes };
-        if least_constant_fraction * ORDINARY_CANCELLATION < 1.0 {
+        if least_constant_fraction * ORDINARY_CANCELLATION < 1.0 && operator.terms.is_empty() {
             check_against_constants(
                 problem,
                 at,
-                probes.radial_derivative(),
+                operator.probes.radial_derivative(),
                 point,
                 &self.violations,
                 verdict,
@@ -208,8 +209,9 @@ impl KktResidual {
         }
     }
 
-    /// Fills v. An inequality with a positive multiplier must be active, so its slack counts on either side.
-    fn find_violations(&mut self, region: &Region) {
+    /// Fills v. An inequality with a positive multiplier must be active, so its slack counts on either side. A
+    /// condition that is met to `atol` has no violation.
+    fn find_violations(&mut self, region: &Region, atol: f64) {
         let width = region.width();
         let Self { z, values, violations, .. } = self;
         for i in 0..width {
@@ -218,6 +220,13 @@ impl KktResidual {
         for k in width..z.len() {
             let is_inactive = k < width + region.ineq.rhs.len() && z[k] == 0.0 && values[k] > 0.0;
             violations[k] = if is_inactive { 0.0 } else { values[k].abs() };
+        }
+        if atol > 0.0 {
+            for i in 0..z.len() - region.conic.rhs.len() {
+                if natural_error(values[i], z[i], region.kkt_bounds(i)) <= atol {
+                    violations[i] = 0.0;
+                }
+            }
         }
     }
 
@@ -341,25 +350,32 @@ impl KktResidual {
     }
 
     /// ‖z − Π(z − g)‖∞ at the last point, where Π projects on the unknowns' bounds and on the dual cones.
-    pub fn natural_residual(&self, region: &Region) -> f64 {
+    fn natural_residual(&self, region: &Region) -> f64 {
         let Self { z, values, .. } = self;
-        let mut projected: Vec<f64> = z.iter().zip(values).map(|(z, value)| z - value).collect();
         let mut first = z.len() - region.conic.rhs.len();
-        for (i, entry) in projected[..first].iter_mut().enumerate() {
-            let (lower, upper) = region.kkt_bounds(i);
-            *entry = clip(*entry, lower, upper);
-        }
+        let mut largest =
+            (0..first).map(|i| natural_error(values[i], z[i], region.kkt_bounds(i))).fold(0.0, larger);
         for cone in &region.cones {
-            cone.project_dual(&mut projected[first..first + cone.len()], 0.0);
+            let span = first..first + cone.len();
+            let mut projected: Vec<f64> = span.clone().map(|k| z[k] - values[k]).collect();
+            cone.project_dual(&mut projected, 0.0);
+            largest = z[span]
+                .iter()
+                .zip(projected)
+                .map(|(z, projected)| (z - projected).abs())
+                .fold(largest, larger);
             first += cone.len();
         }
-        z.iter().zip(projected).map(|(z, projected)| (z - projected).abs()).fold(0.0, larger)
+        largest
     }
 
-    /// The errors in the first n forces, except those that a nonzero bound multiplier balances.
-    pub fn force_errors(&self, n: usize) -> impl Iterator<Item = ForceError> {
-        let must_vanish = |i: &usize| self.violations[*i] > 0.0 || self.values[*i] == 0.0;
-        (0..n).filter(must_vanish).map(|i| ForceError::new(i, self.violations[i], self.sizes[i]))
+    /// The errors in the conditions, except in those that hold as strict inequalities.
+    pub fn errors(&self, region: &Region) -> impl Iterator<Item = ConditionError> {
+        let is_strict =
+            |i: usize| region.is_on_bound(i, self.z[i]) && self.violations[i] == 0.0 && self.values[i] != 0.0;
+        (0..self.z.len())
+            .filter(move |&i| !is_strict(i))
+            .map(|i| ConditionError::new(i, self.violations[i], self.sizes[i]))
     }
 
     /// The gradient of the Lagrangian at the last point, and then the slacks.

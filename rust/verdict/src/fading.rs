@@ -8,11 +8,15 @@
 //! nearᵢ = |Fᵢ(2ᵉ x)|             at most 1e-8 beyond the edge, in the exponent
 //! farᵢ  = |Fᵢ(2^(e − 1e-4) x)|
 //!
-//! refuse  if  nearᵢ > 0  and  (nearᵢ < 1e-250  or  farᵢ < 4 nearᵢ)
+//! refuse  if  nearᵢ > 0  and  (nearᵢ < 1e-250  or  farᵢ < 4 nearᵢ)  and  Fᵢ(4 x) does not have the opposite sign
 //! ```
+//!
+//! The last test clears a force that does pass through zero in steps, as exp(x) − (1 + 10⁻¹²) does. A value within its
+//! known rounding error counts as zero throughout.
 
 use equipoise_linalg::vector::clip;
 use equipoise_problem::bifunction::Section;
+use equipoise_problem::difference::RESOLVED;
 use equipoise_problem::error::defined;
 use equipoise_problem::{Context, Problem, Result};
 
@@ -24,13 +28,18 @@ const EDGE_TOL: f64 = 1e-8;
 const FAR_OFFSET: f64 = 1e-4;
 /// Between those two points, a force that leaves zero continuously grows by at least this factor.
 const CONTINUOUS_GROWTH: f64 = 4.0;
+/// The errors are estimates, so a value within this multiple of its error counts as zero.
+const NOISE_MARGIN: f64 = 8.0;
+/// Where a change of sign is looked for.
+const OUTWARD_EXPONENT: f64 = 2.0;
 /// Flat forces may become nonzero at different edges. This many edges are examined.
 const MAX_EDGES: usize = 4;
 
-/// A point 2^exponent · x at which some flat force is not zero, with the magnitudes of all forces there.
-struct NonzeroPoint {
+/// The forces at 2^exponent · x, and their known errors.
+struct RaySample {
     exponent: f64,
-    magnitudes: Vec<f64>,
+    forces: Vec<f64>,
+    errors: Vec<f64>,
 }
 
 /// A force that `is_flat` at x, and by which the rule refuses the point.
@@ -38,6 +47,7 @@ pub(crate) fn faded_force(
     problem: &Problem,
     x: &[f64],
     is_flat: impl Fn(usize) -> bool,
+    rounding: impl Fn(usize) -> f64,
     cx: Context,
 ) -> Result<Option<usize>> {
     // A variable that is as near to zero as its bounds allow has not run away.
@@ -48,20 +58,22 @@ pub(crate) fn faded_force(
     }
     let mut section = Section::new(x.len());
     // The search is over the exponent, since a runaway may be of any size. Undefined forces count as zero.
-    let mut magnitudes_at = |exponent: f64| -> Result<Vec<f64>> {
+    let mut sample = |exponent: f64| -> Result<RaySample> {
         let point: Vec<f64> =
             (0..x.len()).map(|i| clip(exponent.exp2() * x[i], cx.lower[i], cx.upper[i])).collect();
         let mut forces = vec![0.0; x.len()];
         let is_defined = defined(problem.f.operator_at(&point, &mut section, &mut forces, cx))?.is_some();
-        for force in &mut forces {
-            *force = if is_defined { force.abs() } else { 0.0 };
+        let error = |i: usize| rounding(i) + section.quotients.get(i).map_or(0.0, |quotient| quotient.error);
+        let errors: Vec<f64> = (0..x.len()).map(error).collect();
+        for (force, error) in forces.iter_mut().zip(&errors) {
+            *force = if is_defined && force.abs() > NOISE_MARGIN * error { *force } else { 0.0 };
         }
-        Ok(forces)
+        Ok(RaySample { exponent, forces, errors })
     };
     for _ in 0..MAX_EDGES {
         // Try the exponents −1, −2, −4, … until a flat force is not zero, and then bisect.
         let mut zero_exponent: f64 = 0.0;
-        let mut nonzero: Option<NonzeroPoint> = None;
+        let mut nonzero: Option<RaySample> = None;
         while nonzero.as_ref().is_none_or(|point| zero_exponent - point.exponent > EDGE_TOL) {
             let exponent = match &nonzero {
                 None => (2.0 * zero_exponent).min(-1.0),
@@ -70,18 +82,22 @@ pub(crate) fn faded_force(
             if exponent < f64::MIN_EXP.into() || flat.is_empty() {
                 return Ok(None);
             }
-            let magnitudes = magnitudes_at(exponent)?;
-            if flat.iter().any(|&i| magnitudes[i] > 0.0) {
-                nonzero = Some(NonzeroPoint { exponent, magnitudes });
+            let found = sample(exponent)?;
+            if flat.iter().any(|&i| found.forces[i] != 0.0) {
+                nonzero = Some(found);
             } else {
                 zero_exponent = exponent;
             }
         }
-        let Some(NonzeroPoint { exponent: edge, magnitudes: near }) = nonzero else { break };
-        let far = magnitudes_at(edge - FAR_OFFSET)?;
+        let Some(RaySample { exponent: edge, forces: near, errors }) = nonzero else { break };
+        let far = sample(edge - FAR_OFFSET)?.forces;
+        let outward = sample(OUTWARD_EXPONENT)?.forces;
         // A subgradient may jump at a kink, which says nothing of its precision.
-        let jumps = |i: usize| far[i] < CONTINUOUS_GROWTH * near[i] && !problem.f.may_have_kinks();
-        if let Some(&i) = flat.iter().find(|&&i| near[i] > 0.0 && (near[i] < UNDERFLOW || jumps(i))) {
+        let is_kink = |i: usize| problem.f.may_have_kinks() && near[i].abs() > RESOLVED * errors[i];
+        let jumps = |i: usize| far[i].abs() < CONTINUOUS_GROWTH * near[i].abs() && !is_kink(i);
+        let crosses = |i: usize| outward[i] != 0.0 && outward[i].signum() != near[i].signum();
+        let has_faded = |i: usize| near[i] != 0.0 && (near[i].abs() < UNDERFLOW || jumps(i)) && !crosses(i);
+        if let Some(&i) = flat.iter().find(|&&i| has_faded(i)) {
             return Ok(Some(i));
         }
         flat.retain(|&i| near[i] == 0.0);

@@ -2,7 +2,7 @@
 //!
 //! 1. The first-order error: of the KKT conditions if multipliers describe the solutions, and else of a prox step.
 //! 2. Where f has kinks, or a prox of the user's own: the error of the true subproblem.
-//! 3. For a function: the rules that compare with the start of the run.
+//! 3. For a nonlinear operator: the rules against faded forces and runaways.
 //! 4. The search for a player who gains by a small move.
 //! 5. Where large terms could hide that K is empty: a search for a Farkas certificate.
 //!
@@ -16,31 +16,28 @@ use equipoise_problem::{Context, Multipliers, Problem, Result};
 use equipoise_prox::Subproblems;
 
 use crate::conditions::KktResidual;
-use crate::origin::{ForceError, Origin};
-use crate::probes::Probes;
 use crate::proximal::Measurements;
-use crate::verdict::{Candidate, Place, Verdict};
-use crate::{deviations, drift, proximal};
+use crate::runaway::{self, ConditionError, PassedPoint};
+use crate::sizes::OperatorSizes;
+use crate::verdict::{Candidate, Place, Reason, Verdict};
+use crate::{deviations, proximal};
 
 pub struct Judge {
     kkt: KktResidual,
-    probes: Probes,
+    operator: OperatorSizes,
     /// Whether the last verdict rested on the multipliers of a polyhedron, which `kkt` then holds.
     has_multipliers: bool,
-    /// Whether `kkt` has been evaluated at the last point.
-    is_kkt_current: bool,
-    /// The errors in a function's forces, if the last verdict rested on a projection.
-    projection_errors: Vec<ForceError>,
+    /// The errors in the conditions of a nonlinear operator, at the last point.
+    errors: Vec<ConditionError>,
 }
 
 impl Judge {
     pub fn new(problem: &Problem) -> Self {
         Self {
             kkt: KktResidual::new(problem),
-            probes: Probes::default(),
+            operator: OperatorSizes::default(),
             has_multipliers: false,
-            is_kkt_current: false,
-            projection_errors: Vec::new(),
+            errors: Vec::new(),
         }
     }
 
@@ -55,8 +52,7 @@ impl Judge {
         cx: Context,
     ) -> Result<Verdict> {
         self.has_multipliers = false;
-        self.is_kkt_current = false;
-        self.projection_errors.clear();
+        self.errors.clear();
         if !(all_finite(at.x) && all_finite(at.force)) {
             return Ok(Verdict::UNKNOWN);
         }
@@ -77,13 +73,12 @@ impl Judge {
         let mut verdict =
             if problem.has_multipliers() || (at.dual.is_some() && !problem.has_curved_projection()) {
                 self.has_multipliers = problem.has_multipliers();
-                self.is_kkt_current = true;
-                self.kkt.verdict(problem, &mut self.probes, at, tol, cx)?
+                self.kkt.verdict(problem, &mut self.operator, at, tol, cx)?
             } else {
                 let measurements = Measurements {
                     kkt: &mut self.kkt,
-                    probes: &mut self.probes,
-                    force_errors: &mut self.projection_errors,
+                    operator: &mut self.operator,
+                    force_errors: &mut self.errors,
                 };
                 proximal::by_projection(problem, subproblems, measurements, at, tol, cx)?
             };
@@ -94,25 +89,38 @@ impl Judge {
         let has_own_prox = problem.f.kernel.has_subproblem() && !problem.f.kernel.is_native();
         let needs_subproblem = if is_passing(&verdict) { has_own_prox } else { subproblems.is_nonsmooth };
         if needs_subproblem {
-            let second = proximal::by_subproblem(problem, subproblems, &mut self.probes, at, cx)?;
+            let second = proximal::by_subproblem(problem, subproblems, &mut self.operator.probes, at, cx)?;
             let is_refuted = is_passing(&verdict) && tol.is_some_and(|tol| second.residual > tol.sqrt());
             let is_improved = second.residual < verdict.residual && !is_passing(&verdict);
             if is_improved || is_refuted {
                 verdict = second;
                 self.has_multipliers = false;
-                self.projection_errors.clear();
+                self.errors.clear();
+            }
+        }
+        // The finite differences of a loss have errors of their own, which the natural residual does not show.
+        if at.atol > 0.0 && !is_passing(&verdict) && !problem.f.is_differenced() {
+            let error =
+                verdict.error.map_or_else(|| proximal::prox_error(problem, subproblems, at.x, cx), Ok)?;
+            if error <= at.atol {
+                verdict = Verdict { error: Some(error), ..Verdict::NO_ERRORS };
             }
         }
         if tol.is_some() && !is_passing(&verdict) {
             return Ok(verdict);
         }
 
-        if let (Some(origin), Some(tol)) = (at.origin, tol)
-            && let Some(index) = self.runaway_force(problem, at, origin, tol, cx)?
+        if problem.operator_matrix().is_none()
+            && let Some(i) = self.operator.faded_force(problem, at.x, &self.kkt.sizes, cx)?
         {
-            verdict.record_error(1.0, Place::Force(index));
+            verdict.record(Reason::Faded, 1.0, Place::Force(i));
         }
-        if verdict.residual < 1.0 {
+        if let Some(tol) = tol.filter(|_| !problem.is_affine())
+            && verdict.error.is_none_or(|error| at.atol == 0.0 || error > at.atol)
+        {
+            self.check_runaways(problem, at, tol, &mut verdict, cx)?;
+        }
+        if verdict.residual < 1.0 && verdict.reason != Reason::Runaway {
             self.check_players(problem, subproblems, at, &mut verdict, cx)?;
         }
         if is_passing(&verdict) && self.has_multipliers && self.kkt.may_hide_conflict(&problem.region) {
@@ -121,34 +129,30 @@ impl Judge {
         Ok(verdict)
     }
 
-    /// A force whose terms have grown so large during the run that they hide its error, by the rules of
-    /// [`crate::origin`] and [`crate::drift`]. Finite differences are too coarse for all but the first of those.
-    fn runaway_force(
-        &self,
+    fn check_runaways(
+        &mut self,
         problem: &Problem,
         at: Candidate,
-        origin: Origin,
         tol: f64,
+        verdict: &mut Verdict,
         cx: Context,
-    ) -> Result<Option<usize>> {
-        // At most one of these two lists has entries.
-        let from_kkt = || self.kkt.force_errors(if self.has_multipliers { problem.dim() } else { 0 });
-        let from_projection = || self.projection_errors.iter().copied();
-        let is_exact = !problem.f.is_differenced();
-        for force in from_kkt() {
-            if origin.is_lost_in_cancellation(&force) || (is_exact && origin.is_unreduced(&force, tol)) {
-                return Ok(Some(force.index));
+    ) -> Result<()> {
+        let mut z = at.x;
+        if verdict.error.is_some() {
+            self.errors.extend(self.kkt.errors(problem.lifted_region()));
+            z = &self.kkt.z;
+        }
+        let point = PassedPoint { problem, at, z, errors: &self.errors, tol, cx };
+        runaway::check_unknowns(point, &self.operator.terms, verdict)?;
+        if let Some(origin) = at.origin.filter(|_| self.operator.terms.is_empty() && !self.errors.is_empty())
+        {
+            runaway::check_growth(point, origin, verdict);
+            // Finite differences are too coarse for this test.
+            if verdict.is_solution(tol) && !problem.f.is_differenced() {
+                runaway::check_drift(point, origin, verdict)?;
             }
         }
-        for force in from_projection() {
-            if origin.is_lost_in_cancellation(&force) {
-                return Ok(Some(force.index));
-            }
-        }
-        if !is_exact {
-            return Ok(None);
-        }
-        drift::force_with_hidden_error(problem, at, origin, from_kkt().chain(from_projection()), tol, cx)
+        Ok(())
     }
 
     /// Refuses the point if a player's loss is undefined there, or falls in a small move. The first-order conditions
@@ -166,7 +170,7 @@ impl Judge {
             force: at.force,
             multipliers: self.has_multipliers.then(|| self.kkt.row_multipliers(at.x.len())),
             gradient: if self.has_multipliers { self.kkt.values() } else { at.force },
-            sizes: self.probes.sizes_or(&self.kkt.sizes),
+            sizes: &self.kkt.sizes[..at.x.len()],
             residual: verdict.residual,
         };
         let objection = match (problem.f.kernel.black_box(), problem.f.kernel.structure()) {
@@ -176,21 +180,15 @@ impl Judge {
         };
         if let Some(Objection { player, better }) = objection {
             let place = if better.is_some() { Place::Player(player) } else { Place::Loss(player) };
-            verdict.record_error(1.0, place);
+            verdict.record(Reason::Player, 1.0, place);
             verdict.better_point = better;
         }
         Ok(())
     }
 
-    /// The largest entry of the natural residual at the last point, in the problem's own units. `None` if that point
-    /// was judged by a projection.
-    pub fn natural_error(&self, problem: &Problem) -> Option<f64> {
-        self.is_kkt_current.then(|| self.kkt.natural_residual(problem.lifted_region()))
-    }
-
-    /// The size of the terms in each force of a function, at the last point. Empty for matrix data.
-    pub fn probed_sizes(&self) -> &[f64] {
-        self.probes.sizes_or(&[])
+    /// The size of the terms in each condition, at the last point.
+    pub fn sizes(&self) -> &[f64] {
+        &self.kkt.sizes
     }
 
     /// Writes the multipliers behind the last verdict. False if it rested on none.

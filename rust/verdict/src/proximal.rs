@@ -28,8 +28,9 @@ use equipoise_prox::Subproblems;
 use crate::cancellation::check_weighted_sums;
 use crate::conditions::{KktResidual, stationarity_violation};
 use crate::groups::CoupledGroups;
-use crate::origin::ForceError;
 use crate::probes::Probes;
+use crate::runaway::ConditionError;
+use crate::sizes::{ForceConditions, OperatorSizes};
 use crate::verdict::{Candidate, Place, Verdict, relative};
 
 /// The step is at least this fraction of |xᵢ| / sᵢ for each variable. Otherwise an error in its force would be lost in
@@ -46,9 +47,9 @@ const NONSMOOTH_PROBE_STEP: f64 = 1.0 / 1024.0;
 pub(crate) struct Measurements<'a> {
     /// Supplies the groups, and receives the sizes.
     pub kkt: &'a mut KktResidual,
-    pub probes: &'a mut Probes,
+    pub operator: &'a mut OperatorSizes,
     /// Receives the errors in a function's forces.
-    pub force_errors: &'a mut Vec<ForceError>,
+    pub force_errors: &'a mut Vec<ConditionError>,
 }
 
 /// Variables that one projection or prox couples.
@@ -244,32 +245,25 @@ fn add_term_sizes(problem: &Problem, x: &[f64], sizes: &mut [f64], cx: Context) 
     Ok(())
 }
 
-/// Finds s. For a function, the measured sizes are added to what `sizes` holds, and `violations` and `tol` are used as
-/// in [`Probes::measure`]. The verdict that is returned holds only what the probes have found: an obstacle or an underflow.
+/// Finds s. For a nonlinear operator the arguments and the result are those of [`OperatorSizes::measure`].
 fn find_sizes(
     problem: &Problem,
-    probes: &mut Probes,
+    operator: &mut OperatorSizes,
     at: Candidate,
     violations: &mut [f64],
     sizes: &mut [f64],
     tol: Option<f64>,
     cx: Context,
-) -> Result<Verdict> {
-    let mut verdict = Verdict::NO_ERRORS;
+) -> Result<bool> {
     if let Some(matrix) = problem.operator_matrix() {
         matrix.abs_mul(at.x, sizes);
         for (size, q) in sizes.iter_mut().zip(&problem.f.q) {
             *size += q.abs();
         }
-        add_term_sizes(problem, at.x, sizes, cx)?;
-    } else {
-        add_term_sizes(problem, at.x, sizes, cx)?;
-        verdict.obstacle = probes.measure(problem, at, violations, sizes, tol, cx)?;
-        if let Some(i) = probes.underflowed {
-            verdict.record_error(1.0, Place::Force(i));
-        }
     }
-    Ok(verdict)
+    add_term_sizes(problem, at.x, sizes, cx)?;
+    Ok(problem.operator_matrix().is_none()
+        && operator.measure(problem, at, ForceConditions { violations, sizes }, tol, cx)?)
 }
 
 /// The verdict for a smooth operator, from a forward-backward step: along −F(x), and then the prox of K and the terms.
@@ -281,13 +275,13 @@ pub(crate) fn by_projection(
     tol: Option<f64>,
     cx: Context,
 ) -> Result<Verdict> {
-    let Measurements { kkt, probes, force_errors } = measurements;
+    let Measurements { kkt, operator, force_errors } = measurements;
     let n = at.x.len();
     let is_joint = !problem.f.terms.is_empty();
     // Choosing the steps takes only rough sizes. With huge violations and no tolerance, the probes give up early.
     let mut violations = vec![f64::MAX; n];
     let mut sizes = vec![0.0; n];
-    find_sizes(problem, probes, at, &mut violations, &mut sizes, Some(0.0), cx)?;
+    find_sizes(problem, operator, at, &mut violations, &mut sizes, Some(0.0), cx)?;
     let blocks = ProxBlocks::new(problem, is_joint, at.x, &sizes);
     let target: Vec<f64> = (0..n).map(|i| at.x[i] - blocks.of(i).step * at.force[i]).collect();
     let mut y = vec![0.0; n];
@@ -306,13 +300,14 @@ pub(crate) fn by_projection(
             violations[i] = step.violation(i);
             sizes[i] = blocks.of(i).size_floor();
         }
-        verdict = find_sizes(problem, probes, at, &mut violations, &mut sizes, tol, cx)?;
+        verdict = Verdict::NO_ERRORS;
+        verdict.lacks_precision = find_sizes(problem, operator, at, &mut violations, &mut sizes, tol, cx)?;
         for i in 0..n {
             verdict.record_error(relative(violations[i], sizes[i]), Place::Force(i));
             step.record_distance(i, &mut verdict);
             // If the prox has put a variable exactly back, a constraint balances its force.
             if y[i] != at.x[i] || y[i] == target[i] {
-                force_errors.push(ForceError::new(i, violations[i], sizes[i]));
+                force_errors.push(ConditionError::new(i, violations[i], sizes[i]));
             }
         }
     }
@@ -333,17 +328,32 @@ pub(crate) fn by_subproblem(
     at: Candidate,
     cx: Context,
 ) -> Result<Verdict> {
-    let n = at.x.len();
     let mut sizes = probes.nonsmooth_sizes(problem, at, NONSMOOTH_PROBE_STEP, cx)?;
     add_term_sizes(problem, at.x, &mut sizes, cx)?;
     let blocks = ProxBlocks::new(problem, true, at.x, &sizes);
-    let mut section = Section::at(at.x);
-    let mut y = vec![0.0; n];
+    let y = true_prox(problem, subproblems, at.x, blocks.of(0).step, cx)?;
+    Ok(ProxStep { blocks: &blocks, at, y: &y, error: subproblems.error, cx }.verdict(&sizes))
+}
+
+/// ‖x − prox(x, x)‖∞ at ρ = 1: the error of a point without multipliers, in the problem's own units.
+pub fn prox_error(problem: &Problem, subproblems: &mut Subproblems, x: &[f64], cx: Context) -> Result<f64> {
+    let y = true_prox(problem, subproblems, x, 1.0, cx)?;
+    Ok(x.iter().zip(y).map(|(x, y)| (x - y).abs()).fold(0.0, larger))
+}
+
+fn true_prox(
+    problem: &Problem,
+    subproblems: &mut Subproblems,
+    x: &[f64],
+    rho: f64,
+    cx: Context,
+) -> Result<Vec<f64>> {
+    let mut section = Section::at(x);
+    let mut y = vec![0.0; x.len()];
     problem.f.anchor(&mut section, cx)?;
     // This flag steers the methods' step size, which judging a point must not change.
-    let was_slow_before = subproblems.was_slow;
-    let solved = subproblems.prox(problem, &section, at.x, blocks.of(0).step, &mut y, cx);
-    subproblems.was_slow = was_slow_before;
-    solved?;
-    Ok(ProxStep { blocks: &blocks, at, y: &y, error: subproblems.error, cx }.verdict(&sizes))
+    let was_slow = subproblems.was_slow;
+    let solved = subproblems.prox(problem, &section, x, rho, &mut y, cx);
+    subproblems.was_slow = was_slow;
+    solved.map(|()| y)
 }

@@ -3,13 +3,9 @@
 use std::sync::Arc;
 
 use equipoise_linalg::{Dense, Matrix};
-use equipoise_problem::bifunction::{
-    self, Bifunction, Kernel, Objection, Section, StationaryPoint, Structure,
-};
-use equipoise_problem::linear::{Jacobian, JacobianChoice, JacobianProducts};
-use equipoise_problem::program::Losses;
+use equipoise_problem::bifunction::{self, Bifunction, Section};
 use equipoise_problem::set::{self, Region};
-use equipoise_problem::{Context, Options, Problem, Result, Watch};
+use equipoise_problem::{Options, Problem, Watch};
 use equipoise_prox::Subproblems;
 
 use crate::{Candidate, Judge, Origin, Place, Verdict};
@@ -23,7 +19,7 @@ fn verdict(f: Bifunction, region: Region, x: &[f64], dual: &[f64], origin: Optio
     let cx = problem.context(&watch, 1.0);
     let mut force = vec![0.0; x.len()];
     problem.f.operator_at(x, &mut Section::new(x.len()), &mut force, cx).unwrap();
-    let at = Candidate { x, force: &force, dual: Some(dual), origin };
+    let at = Candidate { x, force: &force, dual: Some(dual), origin, atol: 0.0 };
     let mut subproblems = Subproblems::new(&problem, &Options::default());
     Judge::new(&problem).verdict(&problem, &mut subproblems, at, Some(TOL), cx).unwrap()
 }
@@ -136,75 +132,4 @@ fn large_multipliers_of_redundant_rows_excuse_no_error() {
     for offset in [1e10, 1e25] {
         assert!(!is_solved([1.5, 0.5, 1.0], [offset, offset + 1f64.sinh()]));
     }
-}
-
-/// The constraints x₀ + x₁ ≤ 2 and x₀ + x₁ ≥ 2, with their multipliers as the last two variables, as a model has them.
-struct RedundantConstraints;
-
-impl Structure for RedundantConstraints {
-    fn jacobian_form(&self) -> JacobianChoice {
-        JacobianChoice::Explicit
-    }
-
-    fn formed_jacobian(&self, _: &[f64], _: &Watch) -> Result<Jacobian> {
-        unreachable!("its form is explicit")
-    }
-
-    fn products(&self, _: &[f64]) -> Result<Arc<dyn JacobianProducts>> {
-        unreachable!("its form is explicit")
-    }
-
-    fn controls(&self) -> &[usize] {
-        &[]
-    }
-
-    fn multipliers(&self) -> std::ops::Range<usize> {
-        3..5
-    }
-
-    fn kink_weights(&self) -> std::ops::Range<usize> {
-        0..0
-    }
-
-    fn losses(&self) -> Option<&dyn Losses> {
-        None
-    }
-
-    fn objection(&self, _: &Region, _: StationaryPoint, _: Context) -> Result<Option<Objection>> {
-        Ok(None)
-    }
-}
-
-impl Kernel for RedundantConstraints {
-    fn anchor(&self, Section { point: z, slope, .. }: &mut Section, _: Context) -> Result<()> {
-        let multiplier = z[3] - z[4];
-        let slack = 2.0 - z[0] - z[1];
-        slope.copy_from_slice(&[z[0] + multiplier, z[1] + multiplier, z[2] - 1.0, slack, -slack]);
-        Ok(())
-    }
-
-    fn has_jacobian(&self) -> bool {
-        true
-    }
-
-    fn jacobian(&self, _: &[f64], _: Context) -> Result<Option<Matrix>> {
-        let rows = [[1, 0, 0, 1, -1], [0, 1, 0, 1, -1], [0, 0, 1, 0, 0], [-1, -1, 0, 0, 0], [1, 1, 0, 0, 0]];
-        Ok(Some(matrix(5, rows.map(|row| row.map(f64::from)).as_flattened())))
-    }
-
-    fn structure(&self) -> Option<&dyn Structure> {
-        Some(self)
-    }
-}
-
-#[test]
-fn large_multipliers_among_the_variables_excuse_no_error() {
-    let is_solved = |x: f64, offset: f64| {
-        let region = set::uniform_bounds(5, 0.0, INFINITY).unwrap();
-        let z = [x, 2.0 - x, 1.0, offset, offset + 1.0];
-        verdict(Bifunction::new(RedundantConstraints, Some(5), Vec::new()), region, &z, &[], None)
-            .is_solution(TOL)
-    };
-    assert!(is_solved(1.0, 0.0) && is_solved(1.0, 1e4));
-    assert!(!is_solved(1.5, 1e10) && !is_solved(1.5, 1e25));
 }

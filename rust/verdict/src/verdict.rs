@@ -8,9 +8,6 @@
 //! ```
 //!
 //! The second test does not depend on `tol`, so that a loose tolerance never admits a point that is plainly outside K.
-//! A rule that refuses a point outright records an error of one.
-
-use crate::origin::Origin;
 
 /// The largest [imbalance](equipoise_problem::Problem::imbalance) of the cones that the verdict ignores. Beyond it,
 /// errors are magnified in proportion.
@@ -28,6 +25,19 @@ pub struct Candidate<'a> {
     pub dual: Option<&'a [f64]>,
     /// For a function, where the run began. A point from elsewhere has none.
     pub origin: Option<Origin<'a>>,
+    /// A condition whose absolute error is at most this is met.
+    pub atol: f64,
+}
+
+/// The point at which a run began, and what has happened since. The verdict on a model's tape ignores it.
+#[derive(Clone, Copy)]
+pub struct Origin<'a> {
+    pub x: &'a [f64],
+    pub force: &'a [f64],
+    /// The factor by which x has grown since.
+    pub growth: f64,
+    /// Whether the direct attempt has failed, as it must if there is no solution.
+    pub after_fallback: bool,
 }
 
 /// The condition of the problem in which an error was found.
@@ -44,49 +54,57 @@ pub enum Place {
     Unknown,
 }
 
-/// Why further steps can't be expected to lower a point's residual.
+/// The rule that has found a point's residual.
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub enum Obstacle {
-    /// The function's values, or its finite differences, are too coarse.
-    Precision,
+pub enum Reason {
+    /// The error is relative to the terms of its own condition.
+    BackwardError,
+    /// Large terms cancel, so the error is relative to the constants that remain.
+    Runaway,
+    /// A large multiplier magnifies the violation of its row.
+    DualityGap,
     /// A force is zero only because it has faded below the precision of its values.
-    Underflow,
+    Faded,
+    /// A player gains by a small move, or its loss is undefined.
+    Player,
 }
 
 #[derive(Debug, Clone)]
 pub struct Verdict {
-    /// The largest relative error of a condition.
+    /// The largest relative error of a condition, the condition that has it, and the rule that has found it.
     pub residual: f64,
-    /// The condition that has that error.
     pub worst: Place,
+    pub reason: Reason,
+    /// The largest entry of the natural residual, in the problem's own units. `None` without multipliers.
+    pub error: Option<f64>,
     /// The largest violation of a constraint, as a multiple of what a solved point may have.
     pub excess: f64,
     /// The most violated constraint, cones aside.
     pub most_violated: Place,
-    pub obstacle: Option<Obstacle>,
+    /// Whether the function's values, or its finite differences, are too coarse for further steps to help.
+    pub lacks_precision: bool,
     /// A point y of K with f(x, y) < 0. It refutes x, although the first-order conditions may hold there.
     pub better_point: Option<Vec<f64>>,
 }
 
 impl Verdict {
     /// The verdict before any error has been recorded.
-    pub(crate) const NO_ERRORS: Self = Self {
-        residual: 0.0,
-        worst: Place::Unknown,
-        excess: 0.0,
-        most_violated: Place::Unknown,
-        obstacle: None,
-        better_point: None,
-    };
+    pub(crate) const NO_ERRORS: Self = Self::with_residual(0.0);
     /// The verdict on a point that can't be judged, as where the operator is undefined.
-    pub const UNKNOWN: Self = Self {
-        residual: f64::INFINITY,
-        worst: Place::Unknown,
-        excess: 0.0,
-        most_violated: Place::Unknown,
-        obstacle: None,
-        better_point: None,
-    };
+    pub const UNKNOWN: Self = Self::with_residual(f64::INFINITY);
+
+    const fn with_residual(residual: f64) -> Self {
+        Self {
+            residual,
+            worst: Place::Unknown,
+            reason: Reason::BackwardError,
+            error: None,
+            excess: 0.0,
+            most_violated: Place::Unknown,
+            lacks_precision: false,
+            better_point: None,
+        }
+    }
 
     /// The one test that grants `solved`.
     pub fn is_solution(&self, tol: f64) -> bool {
@@ -111,12 +129,19 @@ impl Verdict {
         }
     }
 
-    /// Raises `residual` to cover a condition with this relative error. NaN counts as infinite.
+    /// Raises `residual` to cover a condition with this backward error.
     #[inline]
     pub(crate) fn record_error(&mut self, error: f64, place: Place) {
+        self.record(Reason::BackwardError, error, place);
+    }
+
+    /// The same for any rule. NaN counts as infinite. A rule that refuses a point outright records an error of one.
+    #[inline]
+    pub(crate) fn record(&mut self, reason: Reason, error: f64, place: Place) {
         if error > self.residual || error.is_nan() {
             self.residual = if error.is_nan() { f64::INFINITY } else { error };
             self.worst = place;
+            self.reason = reason;
         }
     }
 }

@@ -36,10 +36,9 @@ impl Engine {
     /// The first interior point, and the linearization there.
     ///
     /// The point comes from the present linearization, and may lie far outside the region in which that is accurate. So
-    /// it is moved back toward `warm` or the origin while the operator is undefined there, or much larger than predicted.
+    /// it is moved back toward the origin while the operator is undefined there, or much larger than predicted.
     fn first_point(
         &mut self,
-        warm: Option<Vec<f64>>,
         operator: &mut dyn NonlinearOperator,
     ) -> Result<Option<(InteriorPoint, System)>> {
         const MAX_BACKTRACKS: usize = 12;
@@ -47,9 +46,9 @@ impl Engine {
         const BACKTRACK_FACTOR: f64 = 4.0;
         /// The true slack may be this many times the predicted one.
         const MAX_SLACK_RATIO: f64 = 4.0;
-        let anchor = warm.clone().unwrap_or_else(|| self.system.origin());
+        let anchor = self.system.origin();
         let (mut search, _) = self.begin_search(operator);
-        let Some(mut start) = InteriorStart::new(&mut search, warm)? else { return Ok(None) };
+        let Some(mut start) = InteriorStart::new(&mut search, None)? else { return Ok(None) };
         let mut slack = vec![0.0; start.z.len()];
         for backtracks in 0..=MAX_BACKTRACKS {
             let point = InteriorPoint::new(&self.system, start.clone())?;
@@ -69,16 +68,12 @@ impl Engine {
         Ok(None)
     }
 
-    /// Runs the method, from near `warm` if that is given. The present system must be a linearization of the operator.
+    /// Runs the method. The present system must be a linearization of the operator.
     ///
     /// Returns whether the operator accepted a point. If not, `best` is the last iterate, or has an infinite error. It
     /// is not the point of least error, since a solution of one linearization may be far from any of the operator.
-    pub fn follow_path(
-        &mut self,
-        warm: Option<Vec<f64>>,
-        operator: &mut dyn NonlinearOperator,
-    ) -> Result<bool> {
-        let Some((point, system)) = self.first_point(warm, operator)? else { return Ok(false) };
+    pub fn follow_path(&mut self, operator: &mut dyn NonlinearOperator) -> Result<bool> {
+        let Some((point, system)) = self.first_point(operator)? else { return Ok(false) };
         Ok(self.take_steps(point, system, false, operator)? == PathEnding::Accepted)
     }
 

@@ -8,7 +8,7 @@
 //!
 //! B has the block D⁻¹ − I for each cone, where D is the derivative of the cone's projection at z − w.
 
-use equipoise_linalg::vector::{axpy, max_abs, uniform_hash};
+use equipoise_linalg::vector::{axpy, max_abs, max_or_nan, uniform_hash};
 use equipoise_problem::set::Cone;
 use equipoise_problem::{Result, Watch};
 
@@ -90,8 +90,8 @@ impl Engine {
     }
 
     /// Solves in place with T + B, or its transpose, on the free unknowns. The pinned ones become zero. Iterative
-    /// refinement removes the effect of the regularization.
-    fn solve_on_active_set(&mut self, rhs: &mut [f64], transposed: bool, watch: &Watch) -> Result<()> {
+    /// refinement removes the effect of the regularization. Returns the size of the last correction, relative to the solution.
+    fn solve_on_active_set(&mut self, rhs: &mut [f64], transposed: bool, watch: &Watch) -> Result<f64> {
         let Self { system, kkt, working: WorkingSet { sides, z, w, .. }, .. } = self;
         let correction = &mut vec![0.0; rhs.len()];
         let mut blocks = system.zero_blocks()?;
@@ -124,13 +124,20 @@ impl Engine {
             }
         }
         rhs.copy_from_slice(&solution);
-        Ok(())
+        Ok(max_abs(correction) / max_abs(&solution).max(f64::MIN_POSITIVE))
     }
 
     /// The multipliers of the rows, in the original units.
     pub fn multipliers(&self) -> Vec<f64> {
         let unscaled = self.working.z.iter().zip(&self.system.scale).map(|(z, scale)| z * scale);
         unscaled.skip(self.system.primal).collect()
+    }
+
+    /// The value of each condition at the solution, in the original units.
+    pub fn conditions(&self) -> Vec<f64> {
+        let mut values = vec![0.0; self.system.len()];
+        self.system.slack(&self.working.z, &mut values);
+        values.iter().zip(&self.system.weight).map(|(value, weight)| value / weight).collect()
     }
 
     /// The status of each unknown. Where the bounds are equal, the sign of the slack decides, and a slack below `tol`
@@ -179,15 +186,18 @@ impl Engine {
 
     /// Whether the matrix is singular on the active set, by one solve with a pseudo-random right side. An eigenvalue that
     /// is not well above the regularization counts as zero.
+    ///
+    /// The right side may have only a small part along the null space. But each refinement then adds the same amount
+    /// again, so the corrections don't shrink.
     pub fn is_singular(&mut self, watch: &Watch) -> Result<bool> {
         let mut probe: Vec<f64> = (0..self.working.z.len()).map(|i| uniform_hash(i) - 0.4).collect();
-        self.solve_on_active_set(&mut probe, false, watch)?;
+        let last_correction = self.solve_on_active_set(&mut probe, false, watch)?;
         let regularization = if self.system.cones.is_empty() {
             self.kkt.delta
         } else {
             self.kkt.delta.max(MIN_CONE_DERIVATIVE)
         };
         // NaN counts as singular too.
-        Ok(!(0.0..SINGULAR_FRACTION).contains(&(max_abs(&probe) * regularization)))
+        Ok(!(0.0..SINGULAR_FRACTION).contains(&max_or_nan(max_abs(&probe) * regularization, last_correction)))
     }
 }

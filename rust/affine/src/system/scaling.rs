@@ -22,6 +22,8 @@ use super::curtis_reid::{ScalingData, correct_scaling};
 const MAX_RUIZ_PASSES: usize = 12;
 /// Positions below this fraction of ‖force‖ / ‖M‖ are taken for rounding errors, which must not set the scale.
 const NEGLIGIBLE_POSITIONS: f64 = 1e-11;
+/// An entry this far above the median of the diagonal does not set the scale of the operator.
+const OUTLIER: f64 = 1e8;
 /// The range of a scale factor, within which its products with the data stay finite.
 const MIN_FACTOR: f64 = 1e-100;
 const MAX_FACTOR: f64 = 1e100;
@@ -102,7 +104,14 @@ fn symmetric_scaling(system: &System, component_of: &[usize], count: usize) -> V
 /// independent of their units.
 fn first_scaling(system: &System, component_of: &[usize], count: usize) -> Vec<f64> {
     let mut d = vec![1.0; system.len()];
-    let sizes = operator_sizes(system, &d, component_of, count);
+    let mut sizes = operator_sizes(system, &d, component_of, count);
+    // A variable next to a pole has a huge diagonal entry, beside which the rest of the operator would vanish.
+    let typical = medians(count, (0..system.primal).map(|i| (component_of[i], system.matrix.get(i, i))));
+    for (size, typical) in sizes.iter_mut().zip(typical) {
+        if let Some(typical) = typical.filter(|typical| *size > OUTLIER * typical) {
+            *size = typical;
+        }
+    }
     let variable_scales: Vec<f64> = sizes.into_iter().map(|size| inverse_or_one(size).sqrt()).collect();
     let row_size = |i: usize| max_abs(system.matrix.row_values(i));
     for (i, (d, &component)) in d.iter_mut().zip(component_of).enumerate() {

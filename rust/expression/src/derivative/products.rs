@@ -11,7 +11,7 @@ use crate::{Binary, Id, Leaf, Node, Program};
 impl Program {
     /// Visits each operand of a node with the partial derivative in it, which may be infinite.
     #[inline(always)]
-    pub(super) fn for_partials(&self, slot: usize, values: &[f64], mut visit: impl FnMut(usize, f64)) {
+    pub(crate) fn for_partials(&self, slot: usize, values: &[f64], mut visit: impl FnMut(usize, f64)) {
         let value = |id: Id| values[id as usize];
         match self.nodes[slot] {
             Node::Constant(..) | Node::Leaf(..) => {}

@@ -81,7 +81,9 @@ impl<A: Algorithm> PaperIteration<A> {
             if stops_by_step && step <= tol {
                 return finish_by_step(run);
             }
-            if !stops_by_step && (self.schedule.is_due(step, tol) || run.is_solved()) {
+            // The step is about ρ times the natural residual, and ρ is seldom above one.
+            let is_within_atol = step < run.options.atol * (run.x().len() as f64).sqrt();
+            if !stops_by_step && (self.schedule.is_due(step, tol) || is_within_atol || run.is_solved()) {
                 let ending = run.settle()?;
                 self.schedule.note(step, run.judge()?.residual);
                 if is_final(&ending) {

@@ -54,7 +54,7 @@ impl CurrentPoint {
     /// Valid after [`Self::find_force`].
     pub fn candidate(&self) -> Candidate<'_> {
         debug_assert!(self.has_force);
-        Candidate { x: self.x(), force: &self.force, dual: self.dual(), origin: None }
+        Candidate { x: self.x(), force: &self.force, dual: self.dual(), origin: None, atol: 0.0 }
     }
 
     pub fn is_anchored(&self) -> bool {

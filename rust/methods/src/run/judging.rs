@@ -3,7 +3,7 @@
 use equipoise_linalg::vector::{add_scaled, power_of_two};
 use equipoise_problem::error::attempt;
 use equipoise_problem::{Multipliers, Result};
-use equipoise_verdict::{Candidate, Verdict};
+use equipoise_verdict::{Candidate, Verdict, prox_error};
 
 use super::{Run, Workspace};
 
@@ -32,7 +32,13 @@ impl Run<'_> {
         self.find_multipliers()?;
         let Workspace { subproblems, judge, iterate, first_point, .. } = &mut *self.work;
         let origin = first_point.seen_from(iterate.x()).filter(|_| tol.is_some());
-        judge.verdict(self.problem, subproblems, Candidate { origin, ..iterate.candidate() }, tol, self.cx)
+        judge.verdict(
+            self.problem,
+            subproblems,
+            Candidate { origin, atol: self.options.atol, ..iterate.candidate() },
+            tol,
+            self.cx,
+        )
     }
 
     /// The verdict on the iterate, which is computed once for each point.
@@ -57,9 +63,9 @@ impl Run<'_> {
         self.verdict().is_some_and(|verdict| verdict.is_solution(self.options.tol))
     }
 
-    /// The factor by which the iterate has grown in this run, for a nonlinear operator.
-    pub(crate) fn growth(&self) -> Option<f64> {
-        self.work.first_point.growth(self.x())
+    /// The factor by which the first `count` variables have grown in this run, for a nonlinear operator.
+    pub(crate) fn growth(&self, count: usize) -> Option<f64> {
+        self.work.first_point.growth(&self.x()[..count])
     }
 
     /// The direct attempts have failed. From now on, the verdict suspects a runaway after less growth.
@@ -67,9 +73,19 @@ impl Run<'_> {
         self.work.first_point.is_in_fallback = true;
     }
 
-    /// The size of the terms in each force of a function, at the last point judged. Empty for matrix data.
-    pub fn probed_sizes(&self) -> &[f64] {
-        self.work.judge.probed_sizes()
+    /// The size of the terms in each condition, at the last point judged.
+    pub fn term_sizes(&self) -> &[f64] {
+        self.work.judge.sizes()
+    }
+
+    /// The iterate's largest error in the problem's own units. It is infinite where f is undefined.
+    pub fn error(&mut self) -> Result<f64> {
+        let verdict = self.judge()?;
+        if verdict.error.is_some() || verdict.residual.is_infinite() {
+            return Ok(verdict.error.unwrap_or(f64::INFINITY));
+        }
+        let Workspace { subproblems, iterate, .. } = &mut *self.work;
+        Ok(attempt(prox_error(self.problem, subproblems, iterate.x(), self.cx))?.unwrap_or(f64::INFINITY))
     }
 
     /// The multipliers behind the iterate's verdict.

@@ -67,6 +67,8 @@ pub struct Run<'a> {
     is_entered: bool,
     /// Whether K has been searched for a proof of emptiness.
     is_set_examined: bool,
+    /// The absolute error of the last solved point from which the run went on.
+    error_before_extra_step: f64,
     began: Instant,
     iterations: usize,
     /// The kind of step that is being taken.
@@ -118,6 +120,7 @@ impl<'a> Run<'a> {
             is_warm: false,
             is_entered: false,
             is_set_examined: false,
+            error_before_extra_step: f64::INFINITY,
             began: Instant::now(),
             iterations: 0,
             stage: "start",

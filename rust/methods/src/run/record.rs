@@ -5,6 +5,7 @@
 
 use equipoise_problem::outcome::append;
 use equipoise_problem::{Error, History, IterationReport, Result, Status};
+use equipoise_verdict::Verdict;
 
 use super::{Observer, Run, Workspace};
 
@@ -47,7 +48,7 @@ impl Run<'_> {
     }
 
     /// It begins with the iterate if the run has recorded no start.
-    pub fn take_history(&mut self) -> Option<Box<History>> {
+    pub fn take_history(&mut self, error: f64) -> Option<Box<History>> {
         let mut history = self.observer.take()?.history?;
         if history.x.is_empty() {
             history.x = self.x().to_vec();
@@ -57,6 +58,8 @@ impl Run<'_> {
             && let (Some(last), Some(verdict)) = (history.residual.last_mut(), self.verdict())
         {
             *last = verdict.residual;
+            history.error.pop();
+            history.error.push(error);
         }
         Some(history)
     }
@@ -129,16 +132,18 @@ impl Run<'_> {
     fn report_iterate(&mut self, y: &[f64], rho: f64) -> Result<()> {
         self.with_observer(|run, observer| {
             let errors = match run.verdict() {
-                Some(verdict) => Ok(run.with_error(verdict.residual)),
-                None => run.errors_in_second_run(observer, run.x(), run.work.iterate.force(), run.dual()),
+                Some(&Verdict { residual, error: Some(error), .. }) => Ok(ReportedErrors { residual, error }),
+                own => {
+                    let errors =
+                        run.errors_in_second_run(observer, run.x(), run.work.iterate.force(), run.dual());
+                    errors.map(|errors| ReportedErrors {
+                        residual: own.map_or(errors.residual, |own| own.residual),
+                        ..errors
+                    })
+                }
             };
             run.report_iteration(observer, run.x(), y, rho, errors)
         })
-    }
-
-    /// The iterate's residual, and its error in the problem's units. A residual by projection stands for both.
-    fn with_error(&self, residual: f64) -> ReportedErrors {
-        ReportedErrors { residual, error: self.work.judge.natural_error(self.problem).unwrap_or(residual) }
     }
 
     fn errors_in_second_run(
@@ -153,8 +158,7 @@ impl Run<'_> {
                 second.work.iterate.set_force(force);
             }
             second.work.iterate.set_dual(dual.map(|dual| dual.iter().copied()));
-            let residual = second.judge()?.residual;
-            Ok(second.with_error(residual))
+            Ok(ReportedErrors { residual: second.judge()?.residual, error: second.error()? })
         })?;
         Ok(errors.unwrap_or(ReportedErrors { residual: f64::INFINITY, error: f64::INFINITY }))
     }
@@ -173,6 +177,7 @@ impl Run<'_> {
             append(&mut history.y, y)?;
             append(&mut history.rho, &[rho])?;
             append(&mut history.residual, &[errors.as_ref().map_or(f64::NAN, |errors| errors.residual)])?;
+            append(&mut history.error, &[errors.as_ref().map_or(f64::NAN, |errors| errors.error)])?;
             append(&mut history.time, &[self.seconds()])?;
             append(&mut history.evaluations, &[self.cx.watch.evaluations.get() as f64])?;
         }

@@ -68,9 +68,20 @@ impl Run<'_> {
 
     /// Settles if the method `has_converged`, and ends the iteration, which has tried this point.
     pub(crate) fn end_iteration(&mut self, trial: &[f64], has_converged: bool) -> Result<Ending> {
-        let ending = if has_converged { self.settle()? } else { Ending::Failed };
+        let ending = if has_converged || self.options.atol > 0.0 { self.settle()? } else { Ending::Failed };
         self.record(trial)?;
-        Ok(ending)
+        Ok(if ending.is_solved() && self.takes_extra_step() { Ending::Failed } else { ending })
+    }
+
+    /// Where the terms are large, a residual of `tol` leaves a large absolute error. Near a solution further steps
+    /// remove it cheaply, so a solved run goes on while each step lowers that error by a quarter.
+    pub(crate) fn takes_extra_step(&mut self) -> bool {
+        let limit = (100.0 * self.options.tol).max(self.options.atol);
+        let error =
+            self.verdict().filter(|verdict| verdict.residual > ROUNDING).and_then(|verdict| verdict.error);
+        let Some(error) = error.filter(|error| *error > limit) else { return false };
+        self.check_limit().is_ok()
+            && error < 0.75 * std::mem::replace(&mut self.error_before_extra_step, error)
     }
 
     /// Fails with `BadlyScaledCone` if the cones' imbalance at the lifted variables z exceeds `limit`. The driver then

@@ -1,6 +1,6 @@
 //! Where a run starts: a point of K at which f is defined.
 
-use equipoise_linalg::vector::{between, max_abs, uniform_hash};
+use equipoise_linalg::vector::{all_finite, between, max_abs, uniform_hash};
 use equipoise_problem::precision::ROUNDING;
 use equipoise_problem::{Context, Error, Result};
 
@@ -40,6 +40,26 @@ impl Run<'_> {
         self.move_to(x);
         self.is_entered = is_inside;
         self.enter()
+    }
+
+    /// Moves the last iterate of a failed run into K if that is cheap, and otherwise within the bounds.
+    pub fn enter_if_cheap(&mut self) -> Result<()> {
+        let region = &self.problem.region;
+        // A point that the verdict finds feasible keeps its multipliers.
+        let is_feasible =
+            self.verdict().is_some_and(|verdict| verdict.error.is_some() && verdict.excess <= 1.0);
+        let is_inside = is_feasible || (self.is_entered && !self.is_trial() && self.dual().is_none());
+        if is_inside || !region.projects_cheaply() || !all_finite(self.x()) || region.contains(self.x()) {
+            self.clip_unused_start();
+            return Ok(());
+        }
+        let outside = self.x().to_vec();
+        let mut point = outside.clone();
+        self.clip_unused_start();
+        self.project(&outside, &mut point)?;
+        self.move_to(&point);
+        self.mark_as_trial();
+        Ok(())
     }
 
     /// Clips the start to the bounds, if no method has moved or judged it.

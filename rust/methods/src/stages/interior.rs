@@ -17,17 +17,8 @@ use crate::run::{Ending, Run};
 pub(super) enum PathStart {
     /// The engine's own start. Only the scaling comes from the iterate.
     Cold,
-    /// Near the iterate.
-    Iterate,
     /// At a stored point of the path that led to the last solution.
     Solution,
-}
-
-/// Whether a path can start from the iterate.
-pub(super) fn suits_warm(run: &Run) -> bool {
-    let problem = run.problem;
-    let has_pairs = problem.region.has_bounds() || !problem.region.ineq.rhs.is_empty();
-    has_pairs && problem.has_multipliers() && problem.can_linearize() && !run.has_met_kinks()
 }
 
 /// Whether it is the stage of choice: on a large set with rows or cones, one step of `linearized` would
@@ -71,14 +62,11 @@ pub(super) fn solve(run: &mut Run, memory: &mut Option<Box<Engine>>, start: Path
     };
     drop(jacobian);
     let is_accepted = match start {
-        PathStart::Cold => engine.follow_path(None, &mut operator)?,
-        PathStart::Iterate => {
-            engine.follow_path(Some(engine.system.scaled(&operator.point)), &mut operator)?
-        }
+        PathStart::Cold => engine.follow_path(&mut operator)?,
         PathStart::Solution => engine.rejoin_path(&mut operator)?,
     };
     if is_accepted {
-        let is_kept = operator.ending.is_solved() && region.is_large() && start != PathStart::Iterate;
+        let is_kept = operator.ending.is_solved() && region.is_large();
         *memory = is_kept.then(|| Box::new(engine));
         return Ok(operator.ending);
     }
@@ -132,6 +120,9 @@ impl Monitor for PathOperator<'_, '_> {
         self.ending = if self.visit()? { self.run.settle()? } else { Ending::Failed };
         if self.ending.is_solved() {
             self.record()?;
+            if self.run.takes_extra_step() {
+                self.ending = Ending::Failed;
+            }
         }
         Ok(!self.ending.is_failed())
     }

@@ -13,8 +13,8 @@ use std::borrow::Cow;
 use std::collections::VecDeque;
 
 use equipoise_affine::{Engine, System, phases};
-use equipoise_linalg::Matrix;
 use equipoise_linalg::vector::{axpy, between, distance, dot, max_abs, norm};
+use equipoise_linalg::{Matrix, Sparse};
 use equipoise_problem::bifunction::Section;
 use equipoise_problem::error::defined;
 use equipoise_problem::linear::Jacobian;
@@ -103,11 +103,15 @@ fn solve_with(run: &mut Run, old_jacobian: &mut Option<Matrix>, engine: Option<E
     }
 }
 
-/// The auxiliary variables and multipliers that one Newton step from the iterate would give it.
+/// The auxiliary variables and multipliers that fit the iterate best: those of a projected step, in which each variable
+/// has its own length. A Newton step would not do, since a linearization that is not monotone can have far solutions.
 pub fn dual_at(run: &mut Run) -> Result<Option<Vec<f64>>> {
     let Some(mut method) = Josephy::new(run)? else { return Ok(None) };
     let here = method.recent[0].clone();
     method.linearize(run, &here)?;
+    let positive = |scale: f64| if scale.is_normal() { scale } else { 1.0 };
+    let diagonal = method.damping_scales(run, &here).into_iter().map(positive).collect();
+    method.jacobian = Matrix::Sparse(Sparse::diagonal(diagonal)).into();
     Ok(method.solve_linearization(run, &here)?.map(|target| target[here.force.len()..].to_vec()))
 }
 
@@ -197,8 +201,10 @@ impl<'a> Josephy<'a> {
                 0
             };
             let has_converged = merit <= 0.1 * before && last_step.min(1.0) * merit <= 0.1 * tol * before;
+            // Where solutions are not isolated, or the steps are damped, only the merit shows that one has been reached.
+            let has_settled = merit > 0.1 * before && merit <= tol * size;
             run.visit(&next.z, &next.force);
-            let ending = run.end_iteration(&next.z[..n], has_converged || short_steps > 0)?;
+            let ending = run.end_iteration(&next.z[..n], has_converged || has_settled || short_steps > 0)?;
             if !ending.is_failed() || merit == 0.0 {
                 return Ok(ending);
             }
@@ -257,6 +263,17 @@ impl<'a> Josephy<'a> {
         values
     }
 
+    /// D. Each variable is regularized on the scale of its own force, so that their units don't matter.
+    fn damping_scales(&self, run: &Run, here: &JosephyPoint) -> Vec<f64> {
+        let size = run.size();
+        let mut scales = self.term_sizes(here);
+        for (i, (scale, &x)) in scales.iter_mut().zip(&here.z).enumerate() {
+            let length = if x == 0.0 { size } else { x.abs().max(MIN_RELATIVE_SIZE * size) };
+            *scale = self.jacobian.diagonal(i).abs().max(*scale / length);
+        }
+        scales
+    }
+
     /// The solution of the regularized linearization at `here`.
     fn solve_linearization(&mut self, run: &mut Run, here: &JosephyPoint) -> Result<Option<Vec<f64>>> {
         let n = here.force.len();
@@ -266,18 +283,11 @@ impl<'a> Josephy<'a> {
         let mut center = here.clone();
         let first_cone = here.z.len() - region.conic.rhs.len();
         center.z[first_cone..].fill(0.0);
-        // Each variable is regularized on the scale of its own force, so that their units don't matter.
-        let size = run.size();
-        let terms = self.term_sizes(here);
-        let damping_scale = |i: usize| {
-            let length = if x[i] == 0.0 { size } else { x[i].abs().max(MIN_RELATIVE_SIZE * size) };
-            self.jacobian.diagonal(i).abs().max(terms[i] / length)
-        };
         // A sparse matrix gets its diagonal in any case, so that its pattern stays.
         let matrix = if self.damping == 0.0 && !self.jacobian.matrix.is_sparse() {
             Cow::Borrowed(&self.jacobian.matrix)
         } else {
-            Cow::Owned(self.jacobian.plus_diagonal(self.damping, (0..n).map(damping_scale).collect())?)
+            Cow::Owned(self.jacobian.plus_diagonal(self.damping, self.damping_scales(run, here))?)
         };
         let values = self.conditions(&center);
         if !(0.0..LARGEST_SQUARABLE).contains(&max_abs(&values).max(max_abs(matrix.values()))) {

@@ -5,6 +5,7 @@
 use equipoise_affine::phases;
 use equipoise_problem::Result;
 use equipoise_problem::error::attempt;
+use equipoise_problem::linear::JacobianChoice;
 
 use super::interior::PathStart;
 use super::semismooth::SemismoothVariant;
@@ -165,10 +166,14 @@ pub(crate) const WARM_INTERIOR: Stage = Stage {
     restores_start: true,
 };
 
-/// A path from the iterate stays away from the bounds, where the other stages' merit functions have local minima.
-pub(crate) const CENTERED: Stage = Stage {
-    name: "centered",
-    suits: |run, _| Ok(interior::suits_warm(run)),
-    run: |run, memory| interior::solve(run, &mut memory.interior, PathStart::Iterate),
+/// Its matrix has twice the order, and all entries of the Jacobian.
+pub(crate) const LEAST_SQUARES: Stage = Stage {
+    name: "least squares",
+    suits: |run, _| {
+        Ok(run.problem.jacobian_form() == JacobianChoice::Explicit
+            && run.problem.has_multipliers()
+            && run.problem.has_cheap_jacobian())
+    },
+    run: |run, _| semismooth::solve_least_squares(run),
     ..DEFAULTS
 };

@@ -4,7 +4,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use equipoise_expression::{Leaf, MatrixFreeJacobian, SampleScratch, Scratch};
 use equipoise_linalg::vector::all_finite;
-use equipoise_linalg::{Matrix, Sparse};
+use equipoise_linalg::{Matrix, Sparse, TermSizes};
 use equipoise_problem::error::require;
 use equipoise_problem::linear::{self, Jacobian, JacobianChoice, JacobianProducts};
 use equipoise_problem::set::Region;
@@ -32,6 +32,7 @@ struct ForceState {
     point: Vec<f64>,
     scratch: SampleScratch,
     aggregated_scratch: Scratch,
+    node_sizes: Vec<TermSizes>,
     /// The parameters, while evaluation goes by samples. They have then not been loaded into the scalar tape.
     sampled: Option<Vec<f64>>,
 }
@@ -116,7 +117,7 @@ impl Forces {
 
     /// Writes the forces, and returns the least of the expressions that must be nonnegative for the losses to be
     /// defined.
-    pub(super) fn read(&self, z: &[f64], out: &mut [f64]) -> Result<f64> {
+    pub fn read(&self, z: &[f64], out: &mut [f64]) -> Result<f64> {
         let of_samples = |sampled: &Sampled, scratch: &mut SampleScratch| {
             out.iter_mut().zip(scratch.forces(&sampled.samples)).for_each(|(out, force)| *out = *force);
             Ok(scratch.least_domain)
@@ -128,6 +129,26 @@ impl Forces {
         let values = &self.at(z)?.scalars.values;
         program.read(values, 0, out);
         Ok((z.len()..program.output_count()).map(|k| program.output(values, k)).fold(f64::INFINITY, f64::min))
+    }
+
+    /// False while the forces are computed by samples, which have no tape of the forces.
+    pub fn term_sizes(
+        &self,
+        z: &[f64],
+        of_variable: &dyn Fn(usize) -> TermSizes,
+        tol: f64,
+        out: &mut [TermSizes],
+    ) -> Result<bool> {
+        if lock(&self.state).sampled.is_some() {
+            return Ok(false);
+        }
+        let ForceState { scalars, node_sizes, .. } = &mut *self.at(z)?;
+        self.compiled.operator()?.program.term_sizes(&scalars.values, of_variable, tol, node_sizes, out)?;
+        Ok(true)
+    }
+
+    pub fn add_influences(&self, z: &[f64], weights: &[f64], out: &mut [f64]) -> Result<()> {
+        Ok(self.compiled.operator()?.program.add_influences(&self.at(z)?.scalars.values, weights, out)?)
     }
 
     pub fn statement_at(&self, z: &[f64]) -> Result<MutexGuard<'_, LossValues>> {

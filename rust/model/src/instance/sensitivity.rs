@@ -236,6 +236,9 @@ impl<'a> LinearizedSolution<'a> {
         if !may_be_nonsmooth {
             return Ok(None);
         }
+        if self.jumps_off_bounds()? {
+            return Ok(Some(Caveat::Degenerate));
+        }
         let solution_tangent = self.solution_tangent(&change)?;
         let largest = max_abs(&solution_tangent);
         let of_leaf = |kind: Leaf, i: usize| match kind {
@@ -256,6 +259,26 @@ impl<'a> LinearizedSolution<'a> {
             }
         }
         Ok(None)
+    }
+
+    /// Whether a force holds its variable on a bound only exactly there, as one does whose `where` switches on the bound.
+    fn jumps_off_bounds(&mut self) -> Result<bool> {
+        /// The move into the interior, as a fraction of ‖z‖∞, and the fraction of a force that must be left there.
+        const STEP: f64 = 1e-12;
+        const LEFT: f64 = 1e-6;
+        let conditions = self.instance.solver.engine(self.watch)?.conditions();
+        let region = self.instance.solver.region();
+        let mut inside = self.instance.solver.start().0.unwrap_or_default().to_vec();
+        let step = STEP * Some(max_abs(&inside)).filter(|size| *size > 0.0).unwrap_or(1.0);
+        let is_held = |i: &usize| self.rests[*i] != BoundStatus::Free && region.lower[*i] < region.upper[*i];
+        let held: Vec<usize> = (0..self.instance.compiled.model.dim()).filter(is_held).collect();
+        for &i in &held {
+            inside[i] += step.copysign(conditions[i]);
+        }
+        let program = self.forces.program;
+        let moved = ProgramValues::new(program, &self.instance.parameters, &inside)?;
+        let change = |i: usize| program.output(&moved.values, i) - program.output(&self.forces.values, i);
+        Ok(held.iter().any(|&i| change(i).is_finite() && 1.0 + change(i) / conditions[i] <= LEFT))
     }
 
     /// Whether the change separates two bounds that coincide, of which either might then be the active one.

@@ -37,6 +37,8 @@ const PENALTY_BARRIER: f64 = 1e-8;
 const SCHOLTES_BARRIER: f64 = 1e-2;
 /// The iterations that the followers get by themselves, where other ways remain.
 const FOLLOWER_ITERATIONS: usize = 300;
+/// The same for a system of equations with bounds, which is theirs alone. It lets every attempt from the start run.
+const SYSTEM_ITERATIONS: usize = 1000;
 /// The most rounds in which the followers solve again and the leader reacts. It also limits the failures of the
 /// penalty method.
 const REPLIES: usize = 3;
@@ -318,7 +320,7 @@ impl Leading {
         // A leader with a constant loss and no controls accepts any equilibrium that meets its constraints.
         if takes_any && compiled.model.leader.as_ref().is_some_and(|leader| leader.controls.is_empty()) {
             let (outcome, multipliers) =
-                followers.follow(start, options.max_iter.min(FOLLOWER_ITERATIONS), watch)?;
+                followers.follow(start, options.max_iter.min(SYSTEM_ITERATIONS), watch)?;
             let is_final = !matches!(
                 outcome.status,
                 Status::Solved | Status::MaxIter | Status::Stalled | Status::Diverged
@@ -361,7 +363,8 @@ impl Leading {
             self.multipliers = mpec()?.multiplier_unknowns.iter().map(multiplier).collect();
             tracker.x.copy_from_slice(&x[..compiled.dim()]);
             let residual = self.last.insert(found).solution.residual;
-            return Ok(tracker.outcome(Status::Solved, residual, Status::Solved.meaning().into()));
+            let error = followers.largest_error(&tracker.x, &self.multipliers, watch)?;
+            return Ok(tracker.outcome(Status::Solved, residual, error, Status::Solved.meaning().into()));
         }
         if let (Some((nearest, _)), Status::Stalled) = (ends.1, status) {
             tracker.x.copy_from_slice(&nearest[..compiled.dim()]);
@@ -374,7 +377,8 @@ impl Leading {
             }
         }
         let cause = Self::cause_of_failure(followers, &tracker.x, own_failure)?;
-        Ok(tracker.outcome(status, 1.0, format!("{}; {cause}", status.meaning())))
+        let error = followers.largest_error(&tracker.x, &[], watch)?;
+        Ok(tracker.outcome(status, 1.0, error, format!("{}; {cause}", status.meaning())))
     }
 
     fn cause_of_failure(

@@ -43,6 +43,7 @@ impl<'a> Tracker<'a> {
             append(&mut history.y, &self.x)?;
             append(&mut history.rho, &[f64::NAN])?;
             append(&mut history.residual, &[residual])?;
+            append(&mut history.error, &[error])?;
             append(&mut history.time, &[seconds])?;
             append(&mut history.evaluations, &[self.iterations as f64])?;
         }
@@ -60,7 +61,7 @@ impl<'a> Tracker<'a> {
         }
     }
 
-    pub fn outcome(mut self, status: Status, residual: f64, message: String) -> Outcome {
+    pub fn outcome(mut self, status: Status, residual: f64, error: f64, message: String) -> Outcome {
         if let Some(last) = self.history.as_mut().and_then(|history| history.residual.last_mut()) {
             *last = residual;
         }
@@ -70,6 +71,7 @@ impl<'a> Tracker<'a> {
             is_cancelled: status == Status::Stopped,
             message: message.into(),
             residual,
+            error,
             iterations: self.iterations,
             evaluations: self.iterations,
             solve_time: self.began.elapsed().as_secs_f64(),

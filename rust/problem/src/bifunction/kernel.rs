@@ -5,6 +5,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use equipoise_linalg::Matrix;
+use equipoise_linalg::TermSizes;
 
 use super::ForceSet;
 use crate::difference::Quotient;
@@ -187,6 +188,19 @@ pub trait Structure {
 
     /// JVPs and VJPs at x, by automatic differentiation.
     fn products(&self, x: &[f64]) -> Result<Arc<dyn JacobianProducts>>;
+
+    /// Writes the sizes of each force's terms at x, from those of the variables, valid for changes of x by the fraction
+    /// `tol`. False if the model can't tell them, and must be probed like a function.
+    fn term_sizes(
+        &self,
+        x: &[f64],
+        of_variable: &dyn Fn(usize) -> TermSizes,
+        tol: f64,
+        out: &mut [TermSizes],
+    ) -> Result<bool>;
+
+    /// Adds |J|ᵀ `weights` to `out`, where |J| is the matrix behind [`TermSizes::varying`].
+    fn add_influences(&self, x: &[f64], weights: &[f64], out: &mut [f64]) -> Result<()>;
 
     /// The variables that players choose, whose forces are gradients of their losses.
     fn controls(&self) -> &[usize];

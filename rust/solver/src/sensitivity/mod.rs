@@ -5,6 +5,7 @@
 //! the vector-Jacobian product (VJP). Models and differentiable layers build on these too.
 
 mod projection;
+mod regularity;
 
 use equipoise_affine::{BoundStatus, Engine, System};
 use equipoise_methods::{Run, Start, dual_at};
@@ -15,51 +16,12 @@ use equipoise_problem::term::Access;
 use equipoise_problem::{Change, Error, Result, Watch, check};
 
 use crate::Solver;
+use crate::caveat::Caveat;
 use crate::multipliers::verdict_with_best_multipliers;
 use crate::solver::Linearization;
 
 /// A distance to a bound or a multiplier counts as zero below this fraction of the point's size.
 const ACTIVE_TOLERANCE: f64 = 1e-8;
-
-/// Why a result may not be a true derivative.
-#[derive(Debug, Clone, Copy, PartialEq)]
-pub enum Caveat {
-    Degenerate = 1,
-    NotUnique,
-    UnreliableJacobian,
-    Kink,
-    InfiniteSlope,
-}
-
-impl Caveat {
-    pub const ALL: [Self; 5] =
-        [Self::Degenerate, Self::NotUnique, Self::UnreliableJacobian, Self::Kink, Self::InfiniteSlope];
-
-    pub fn text(self) -> &'static str {
-        match self {
-            Self::Degenerate => {
-                "the solution is degenerate: a constraint is active with a zero multiplier, so only one-sided \
-                 derivatives exist, and this is the derivative for one choice of the active set"
-            }
-            Self::NotUnique => {
-                "the solution or its multipliers are not unique, so a derivative may not exist, and this one may be \
-                 meaningless; remove redundant constraints, or add a small multiple of x to the operator"
-            }
-            Self::UnreliableJacobian => {
-                "finite differences disagree on the slopes at the solution, so this derivative may be wrong; give the \
-                 Jacobian, and state a set by its constraints"
-            }
-            Self::Kink => {
-                "the solution is on a kink that the change leaves, so only one-sided derivatives exist, and this may \
-                 be neither; solve again a little to the side that you mean"
-            }
-            Self::InfiniteSlope => {
-                "an expression has no finite slope at the solution, as a root has none at zero, so this derivative \
-                 may be wrong; solve again a little to the side"
-            }
-        }
-    }
-}
 
 pub struct Sensitivity {
     pub values: Vec<f64>,
@@ -125,13 +87,29 @@ impl Solver {
 
     /// `None` means that the solution and its multipliers are locally unique and differentiable.
     pub fn caveat(&mut self, watch: &Watch) -> Result<Option<Caveat>> {
+        if let Some(Linearization { caveat: Some(known), .. }) =
+            self.linearization.as_deref().filter(|_| self.is_solved)
+        {
+            return Ok(*known);
+        }
         let engine = self.engine(watch)?;
-        let caveat = match engine.is_singular(watch)? {
+        let mut caveat = match engine.is_singular(watch)? {
             true => Some(Caveat::NotUnique),
             false => engine.is_degenerate(ACTIVE_TOLERANCE).then_some(Caveat::Degenerate),
         };
-        let is_reliable = self.linearization.as_ref().is_none_or(|linearization| linearization.is_reliable);
-        Ok(if is_reliable { caveat } else { Some(Caveat::UnreliableJacobian) })
+        let x = self.start().0.unwrap_or_default().to_vec();
+        let Self { linearization: Some(own), problem, options, work, .. } = self else { return Ok(caveat) };
+        if !own.is_reliable {
+            caveat = Some(Caveat::UnreliableJacobian);
+        } else if caveat.is_none() && !problem.is_affine() && problem.has_jacobian() && problem.is_explicit()
+        {
+            let mut run = Run::new(problem, options, work, Start::Warm(&x), watch);
+            run.find_force()?;
+            caveat = regularity::is_multiple_root(&mut run, &own.jacobian, &mut own.engine)?
+                .then_some(Caveat::MultipleRoot);
+        }
+        own.caveat = Some(caveat);
+        Ok(caveat)
     }
 
     /// The rows' multipliers at the solution, or none if they can't be found.
@@ -178,11 +156,12 @@ impl Solver {
         is_reliable &= projection::add_curvature(region, &x, &mut force, &mut jacobian.matrix)?;
         let linear = [&jacobian.intercept(&x, &force), problem.auxiliary_cost()].concat();
         let mut engine = Engine::new(System::of(&jacobian.matrix, &jacobian.form, &linear, region)?);
+        regularity::drop_bounds_at_poles(&run, &mut engine)?;
         let mut solution = x;
         solution.extend(run.dual().unwrap_or_default());
         solution.resize(engine.system.len(), 0.0);
         engine.seed(&engine.system.scaled(&solution));
-        self.linearization = Some(Box::new(Linearization { engine, is_reliable }));
+        self.linearization = Some(Box::new(Linearization { engine, is_reliable, jacobian, caveat: None }));
         Ok(())
     }
 }

@@ -9,10 +9,12 @@ use equipoise_affine::Engine;
 use equipoise_linalg::with_threads;
 use equipoise_methods::{Memory, Run, Start, Workspace};
 use equipoise_problem::bifunction::Bifunction;
+use equipoise_problem::linear::Jacobian;
 use equipoise_problem::set::Region;
 use equipoise_problem::{Change, Method, Options, Outcome, Problem, Result, Status, Watch, check};
 
 use crate::arrangement::Arrangement;
+use crate::caveat::Caveat;
 use crate::conclusion;
 
 pub struct Solver {
@@ -54,6 +56,9 @@ pub(crate) struct Linearization {
     pub engine: Engine,
     /// False if finite differences disagree on the Jacobian, a projection has a kink, or multipliers are missing.
     pub is_reliable: bool,
+    pub jacobian: Jacobian,
+    /// Once it has been looked for.
+    pub caveat: Option<Option<Caveat>>,
 }
 
 /// The answer of [`Solver::offer`].

@@ -25,12 +25,12 @@ mod rounding;
 
 use equipoise_linalg::vector::{clip, larger, max_abs, smaller, uniform_hash};
 use equipoise_problem::bifunction::Section;
+use equipoise_problem::difference::RESOLVED;
 use equipoise_problem::error::defined;
 use equipoise_problem::precision::ROUNDING;
 use equipoise_problem::{Context, Problem, Result};
 
-use crate::fading::{UNDERFLOW, faded_force};
-use crate::verdict::{Candidate, Obstacle, relative};
+use crate::verdict::{Candidate, relative};
 
 /// The first h. It is the default tolerance, which is far above rounding.
 const FIRST_STEP: f64 = 1e-8;
@@ -60,6 +60,11 @@ const MIN_RELATIVE_LENGTH: f64 = 1e-120;
 const SECOND_MOVE: f64 = 0.618;
 /// Two difference quotients that agree to this relative tolerance are a derivative, and not rounding errors.
 const LINEARITY_TOL: f64 = 5e-3;
+
+/// The largest variable counts only up to 1/ε, since one that has run away must not lend its size to the others.
+pub(crate) fn min_length(x: &[f64]) -> f64 {
+    MIN_RELATIVE_LENGTH * smaller(max_abs(x), 1.0 / f64::EPSILON)
+}
 
 /// The sign of a move away from the nearer bound, if a bound is within `distance` of variable i.
 fn inward_sign(i: usize, x: f64, distance: f64, cx: Context) -> Option<f64> {
@@ -91,7 +96,8 @@ pub(crate) struct Probes {
     /// The part of s that is known without a move.
     known_sizes: Vec<f64>,
     is_confirmed: Vec<bool>,
-    /// Whether each force has changed in proportion to the move, in some direction.
+    /// Whether each force has changed in proportion to the move, in some direction. Finite differences are too noisy
+    /// for that, so there it is whether they have resolved the loss's slope or curvature.
     is_linear: Vec<bool>,
     /// Whether some force has changed by more than its value on both sides of x, but not monotonically.
     has_turning_point: bool,
@@ -99,8 +105,6 @@ pub(crate) struct Probes {
     accepts_turning_points: bool,
     /// J(x) x, or empty if it has not been found.
     radial_derivative: Vec<f64>,
-    /// A force that is zero only by underflow.
-    pub underflowed: Option<usize>,
 }
 
 impl Probes {
@@ -108,11 +112,6 @@ impl Probes {
     /// left out of it.
     pub fn radial_derivative(&self) -> Option<&[f64]> {
         Some(&self.radial_derivative[..]).filter(|derivative| !derivative.is_empty())
-    }
-
-    /// The sizes of the last measurement, or `other` if there was none.
-    pub fn sizes_or<'a>(&'a self, other: &'a [f64]) -> &'a [f64] {
-        if self.sizes.is_empty() { other } else { &self.sizes }
     }
 
     /// Evaluates the operator at the point with the entries `entry(i, lengthᵢ)`, clipped to the bounds. False if it is
@@ -155,22 +154,16 @@ impl Probes {
         for (length, x) in self.lengths.iter_mut().zip(at.x) {
             *length = x.abs();
         }
-        // A model weighs the pieces of a kink by unknowns of its own. Their bounds are not the user's data, and carry no
-        // error, so such a weight is not perturbed while it is on one.
-        for i in problem.f.kernel.kink_weights().filter(|&i| at.x[i] == cx.lower[i] || at.x[i] == cx.upper[i])
-        {
-            self.lengths[i] = 0.0;
-        }
         self.is_confirmed.fill(false);
         self.is_linear.fill(false);
         self.has_turning_point = false;
         // Finite differences are too noisy for the sign of a small change to mean anything.
         self.accepts_turning_points = problem.f.is_differenced();
         self.radial_derivative.clear();
-        self.underflowed = None;
         if problem.f.is_differenced() && self.evaluate(problem, ProbeBuffer::Probed, |i, _| at.x[i], cx)? {
             for (i, quotient) in self.section.quotients.iter().enumerate() {
                 self.difference_errors[i] = quotient.error;
+                self.is_linear[i] = quotient.step > 0.0;
                 if at.x[i].abs() < UNRESOLVED_VARIABLE * quotient.step {
                     self.lengths[i] = quotient.step;
                 }
@@ -249,7 +242,7 @@ impl Probes {
                 let lesser = second.abs().min(first.abs());
                 let is_linear = (second - first).abs() <= LINEARITY_TOL * second.abs();
                 let is_monotone = is_linear || (is_two_sided && (second > 0.0) == (first > 0.0));
-                self.is_linear[i] |= is_linear && second != 0.0;
+                self.is_linear[i] |= is_linear && second != 0.0 && self.difference_errors[i] == 0.0;
                 self.has_turning_point |= !is_monotone && lesser > at.force[i].abs();
                 *change = if is_monotone || self.accepts_turning_points { lesser } else { 0.0 };
             }
@@ -261,9 +254,10 @@ impl Probes {
 
     /// Whether the size of force i may consist of rounding errors alone: it has never changed linearly, and its known
     /// terms are negligible. Such a force counts as flat.
-    fn is_noise(&self, problem: &Problem, i: usize) -> bool {
-        let has_known_terms = self.known_sizes[i] > FIRST_STEP * self.sizes[i];
-        !(self.is_linear[i] || has_known_terms || problem.f.is_differenced())
+    pub fn is_noise(&self, i: usize) -> bool {
+        let has_known_terms =
+            self.known_sizes[i] > FIRST_STEP * self.sizes[i] + RESOLVED * self.difference_errors[i];
+        !(self.is_linear[i] || has_known_terms)
     }
 
     /// Whether a move by the fraction `step` could take some variable beyond a bound.
@@ -294,12 +288,11 @@ impl Probes {
                 *size = larger(*size, at.force[i].abs() + nearby);
             }
         }
-        self.sizes.copy_from_slice(&sizes);
         Ok(sizes)
     }
 
     /// Adds the size of the operator's terms to `sizes`. Adds the errors of finite differences to `violations`, and
-    /// zeroes those that rounding explains. Sets [`Self::underflowed`].
+    /// zeroes those that rounding explains. Returns whether the function's precision is to blame for the rest.
     ///
     /// Given `tol`, it stops once the point's passing or failing is clear. `Some(0.0)` asks for rough sizes only.
     pub fn measure(
@@ -310,10 +303,10 @@ impl Probes {
         sizes: &mut [f64],
         tol: Option<f64>,
         cx: Context,
-    ) -> Result<Option<Obstacle>> {
+    ) -> Result<bool> {
         self.prepare(problem, at, cx)?;
         let n = violations.len();
-        let min_length = MIN_RELATIVE_LENGTH * max_abs(at.x);
+        let min_length = min_length(at.x);
         for i in 0..n {
             if at.x[i] != 0.0 || violations[i] > 0.0 {
                 self.lengths[i] = larger(self.lengths[i], min_length);
@@ -349,15 +342,7 @@ impl Probes {
                 self.forgive_quantization(problem, at, violations, cx)?;
             }
         }
-        if tol.is_none_or(|tol| (0..n).all(|i| violations[i] <= tol * sizes[i])) {
-            let is_flat = |i: usize| sizes[i] < UNDERFLOW || self.is_noise(problem, i);
-            self.underflowed = faded_force(problem, at.x, is_flat, cx)?;
-        }
-        Ok(if self.underflowed.is_some() {
-            Some(Obstacle::Underflow)
-        } else {
-            (is_imprecise && error > 0.0).then_some(Obstacle::Precision)
-        })
+        Ok(is_imprecise && error > 0.0)
     }
 
     /// Fills `self.sizes` by ever longer moves, until all are confirmed or the point fails anyway. Returns whether the
@@ -411,8 +396,7 @@ impl Probes {
                 });
                 // A homogeneous force that is zero at x is zero all along x, without being flat. So a force that has
                 // not changed yet gets a pseudo-random direction, even if the point passes already.
-                let has_no_size =
-                    |i: usize| at.x[i] != 0.0 && (self.sizes[i] == 0.0 || self.is_noise(problem, i));
+                let has_no_size = |i: usize| at.x[i] != 0.0 && (self.sizes[i] == 0.0 || self.is_noise(i));
                 let seems_flat = direction <= INWARD && (0..n).any(has_no_size);
                 if (error <= tol.unwrap_or(0.0) && !seems_flat) || is_hopeless {
                     break;

@@ -44,6 +44,8 @@ impl SemismoothState {
         let mut peak_size = 0.0f64;
         let mut skips_active_set = false;
         let mut is_flowing = false;
+        // A kept state comes from the fast steps that ended the last solve.
+        let mut was_fast = !self.is_linearized_here;
         for number in 0..MAX_STEPS {
             run.check_limit()?;
             // `step` holds the scaled z until a direction is found.
@@ -107,7 +109,9 @@ impl SemismoothState {
             let length = max_abs(&self.step) / size.max(tol.sqrt() * peak_size).max(f64::MIN_POSITIVE);
             // A further step with old factors costs less than a verdict.
             let aim = tol * if kind == StepKind::Chord { 0.01 } else { 0.1 };
-            let has_converged = is_fast && length.min(1.0) * merit <= aim * before;
+            // Fast convergence breaks off where the merit is only rounding errors, which may be large beside a tiny x.
+            let has_converged = if is_fast { length.min(1.0) * merit <= aim * before } else { was_fast };
+            was_fast = is_fast;
             run.visit(&self.here.z, &self.here.force);
             let ending = run.end_iteration(&self.here.z[..n], has_converged)?;
 
@@ -140,11 +144,8 @@ impl SemismoothState {
         !has_multiplier && structure.controls().iter().any(curves_down)
     }
 
-    /// Offers the point at which the steps have ended, if its merit is small enough for a solution.
+    /// Offers the point at which the steps have ended.
     fn offer_last_point(&self, run: &mut Run) -> Result<Ending> {
-        if self.here.merit > run.options.tol * max_abs(&self.term_sizes) {
-            return Ok(Ending::Failed);
-        }
         run.visit(&self.here.z, &self.here.force);
         run.settle()
     }

@@ -53,7 +53,7 @@ impl SemismoothState {
     }
 
     /// Puts the projected step of length t into `next`. False if the operator is undefined there.
-    fn try_length(&mut self, run: &mut Run, t: f64) -> Result<bool> {
+    pub(super) fn try_length(&mut self, run: &mut Run, t: f64) -> Result<bool> {
         let problem = run.problem;
         let n = problem.dim();
         let size = if self.has_pole.is_empty() { 0.0 } else { run.size() };

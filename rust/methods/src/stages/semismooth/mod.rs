@@ -9,11 +9,13 @@
 //!
 //! with a diagonal D, and is projected on the bounds. The merit is ‖Φ(z)‖, where Φ is the Fischer-Burmeister
 //! reformulation (Fischer, 1992; De Luca, Facchinei and Kanzow, 1996). `direction` gives D and r for each kind of step,
-//! `line_search` finds its length, and `iteration` chooses among the kinds.
+//! `line_search` finds its length, and `iteration` chooses among the kinds. `least_squares` lowers the same merit by
+//! Levenberg-Marquardt steps.
 
 mod direction;
 mod fischer;
 mod iteration;
+mod least_squares;
 mod line_search;
 mod state;
 
@@ -77,4 +79,23 @@ pub(super) fn solve(
         run.visit(&state.best.z, &state.best.force);
     }
     ending
+}
+
+/// Levenberg-Marquardt steps from the iterate, with each floor in turn.
+pub(super) fn solve_least_squares(run: &mut Run) -> Result<Ending> {
+    let start = run.x().to_vec();
+    for floor in least_squares::FLOORS {
+        run.move_to(&start);
+        if defined(run.find_force())?.is_none() {
+            break;
+        }
+        let jacobian = run.jacobian()?;
+        let mut state = SemismoothState::new(run, &jacobian)?;
+        state.start_at_iterate(run);
+        let ending = state.minimize_residual(run, floor)?;
+        if !ending.is_failed() {
+            return Ok(ending);
+        }
+    }
+    Ok(Ending::Failed)
 }

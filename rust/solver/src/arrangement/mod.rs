@@ -4,6 +4,8 @@
 //! equations keeps the solutions, but the methods work best on a monotone operator. So this heuristic aims at the form
 //! of a KKT matrix: a positive diagonal, and Mᵢⱼ = −Mⱼᵢ where the diagonal is zero. Mⱼᵢ is called the *mirror* of Mᵢⱼ.
 
+mod symmetry;
+
 use std::collections::{BTreeMap, VecDeque};
 
 use equipoise_linalg::matching::maximum_matching;
@@ -131,12 +133,48 @@ impl Arranger<'_> {
         (0..self.roles.len()).filter(|&i| self.roles[i] == Role::Free)
     }
 
-    /// Chooses the signs for this order. A diagonal entry should be positive. Where it is zero,
-    /// an entry and its mirror should be opposite.
+    /// Chooses the signs for this order. The diagonal of a Lagrangian's Hessian can have any sign, and then misleads.
+    /// So where most entries have a mirror of their own size, as in a KKT matrix, signs from the mirrors alone compete.
     fn signed(&self, order: Vec<usize>) -> Arrangement {
+        let by_diagonal = self.spread_signs(order, true);
+        let order = &by_diagonal.order;
+        let mut balance = 0isize;
+        for i in (0..order.len()).filter(|_| self.rows.values().len() <= MAX_ENTRIES) {
+            self.rows.for_row(order[i], |j, value| {
+                if i != j && value != 0.0 && self.roles[i] != Role::Fixed && self.roles[j] != Role::Fixed {
+                    let is_mirrored =
+                        (value.abs() - self.rows.get(order[j], i).abs()).abs() <= TOLERANCE * value.abs();
+                    balance += if is_mirrored { 1 } else { -1 };
+                }
+            });
+        }
+        let by_mirrors = (balance > 0).then(|| self.spread_signs(order.clone(), false));
+        by_mirrors.filter(|other| self.penalty(other) < self.penalty(&by_diagonal)).unwrap_or(by_diagonal)
+    }
+
+    /// An entry and its mirror should be opposite if either has a zero diagonal entry, as a constraint's do, and
+    /// otherwise alike. With `trusts_diagonal`, a diagonal entry that is not zero decides by itself, and is made positive.
+    fn spread_signs(&self, order: Vec<usize>, trusts_diagonal: bool) -> Arrangement {
+        /// Rounds in which each sign is reconsidered, once all its neighbours have theirs.
+        const REVIEWS: usize = 3;
         let entry = |i: usize, j: usize| self.rows.get(order[i], j);
         let sign = |value: f64| if value == 0.0 { 0.0 } else { value.signum() };
-        let initial_sign = |i: usize| if self.roles[i] == Role::Free { sign(entry(i, i)) } else { 1.0 };
+        let diagonal: Vec<f64> = (0..order.len()).map(|i| sign(entry(i, i))).collect();
+        let initial_sign = |i: usize| match self.roles[i] {
+            Role::Free if trusts_diagonal => diagonal[i],
+            Role::Free => 0.0,
+            _ => 1.0,
+        };
+        let vote = |i: usize, signs: &[f64]| {
+            let mut vote = 0.0;
+            self.rows.for_row(order[i], |j, value| {
+                if j != i && self.roles[j] != Role::Fixed {
+                    let wanted = if diagonal[i] * diagonal[j] == 0.0 { -1.0 } else { 1.0 };
+                    vote += wanted * signs[j] * sign(value) * sign(entry(j, i));
+                }
+            });
+            sign(vote)
+        };
         let mut signs: Vec<f64> = (0..order.len()).map(initial_sign).collect();
         let mut waiting: VecDeque<usize> = self.free().collect();
         let mut seeds = self.free();
@@ -146,16 +184,11 @@ impl Arranger<'_> {
                 Some(i) => (i, 0.0),
                 None => match seeds.find(|&i| signs[i] == 0.0) {
                     Some(i) => (i, 1.0),
-                    None => return Arrangement { order, signs },
+                    None => break,
                 },
             };
             if signs[i] == 0.0 {
-                let mut vote = 0.0;
-                self.rows.for_row(order[i], |j, value| {
-                    vote -=
-                        f64::from(self.roles[j] != Role::Fixed) * signs[j] * sign(value) * sign(entry(j, i))
-                });
-                signs[i] = if vote == 0.0 { default_sign } else { sign(vote) };
+                signs[i] = Some(vote(i, &signs)).filter(|vote| *vote != 0.0).unwrap_or(default_sign);
                 self.rows.for_row(order[i], |j, _| {
                     if signs[i] != 0.0 && signs[j] == 0.0 {
                         waiting.push_back(j);
@@ -163,6 +196,12 @@ impl Arranger<'_> {
                 });
             }
         }
+        for _ in 0..if trusts_diagonal { 0 } else { REVIEWS } {
+            for i in self.free() {
+                signs[i] = Some(vote(i, &signs)).filter(|vote| *vote != 0.0).unwrap_or(signs[i]);
+            }
+        }
+        Arrangement { order, signs }
     }
 
     /// A penalty for the entries that show that the matrix is not monotone, by (Mᵢⱼ + Mⱼᵢ)² > 4 Mᵢᵢ Mⱼⱼ. Entries of
@@ -202,6 +241,17 @@ impl Arranger<'_> {
         // For each row, the variable that it is assigned to.
         let mut owners: Vec<Option<usize>> =
             (0..n).map(|i| (self.roles[i] != Role::Free).then_some(i)).collect();
+        let mut live = Sparse::with_cols(n);
+        let mut entries = Vec::new();
+        for i in 0..n {
+            self.rows.for_row(i, |j, entry| entries.push((j, entry)));
+            entries.retain(|&(j, entry)| {
+                entry != 0.0 && self.roles[i] != Role::Fixed && self.roles[j] != Role::Fixed
+            });
+            live.push_row(&mut entries);
+        }
+        symmetry::pair_by_symmetry(&live, &mut owners);
+        // Equations that have been scaled, or a model that is only partly symmetric, need looser comparisons.
         for _ in 0..MAX_ROUNDS {
             if !(self.pair_mirrors(&columns, &mut owners, Likeness::Magnitudes, Ties::Skip)
                 || self.pair_mirrors(&columns, &mut owners, Likeness::Pattern, Ties::Skip))
