@@ -86,3 +86,15 @@ def test_a_producer_next_to_a_pole(price):
 def test_a_root_that_rounding_makes_a_step(root):
     result = ep.solve(ep.VI(lambda x: np.exp(x) - (1 + root), lambda x: np.diag(np.exp(x))), ep.Reals(1), [2])
     assert result.success and result.x[0] == pytest.approx(root, abs=1e-15)
+
+
+@cases("elasticity", [10, 15, 20])
+@cases("cost", [[1, 100], [4, 100], [3, 30, 1000]], ids=str)
+def test_a_sector_that_all_but_vanishes_still_sells_at_cost(elasticity, cost):
+    m = ep.Model()
+    price, output = (m.variable(name, len(cost), lower=0, start=1) for name in ("price", "output"))
+    m.complement("profit", cost - price, output)
+    m.complement("market", output - 10 * price**-elasticity / (price ** (1 - elasticity)).sum(), price)
+    result = m.solve(max_iter=2000)
+    assert result.success
+    assert_allclose(result["price"], cost, rtol=1e-7)

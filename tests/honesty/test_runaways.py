@@ -51,3 +51,23 @@ def test_a_loss_that_falls_for_ever(loss):
     p = m.variable("p", lower=1)
     m.player("seller", p, minimize=loss(p))
     assert not m.solve(max_iter=600).success
+
+
+@cases("fading", [lambda y: -np.log(1 + y), lambda y: 1 / (1 + y)], ids=["log", "hyperbola"])
+def test_a_valley_that_falls_for_ever(fading):
+    m = ep.Model()
+    x = m.variable("x", 2, lower=0, start=1)
+    m.player("walker", x, minimize=(x[0] - x[1]) ** 2 + fading(x[1]))
+    assert not m.solve(max_iter=500).success
+    assert not m.solve([1e9, 1e9], max_iter=0).success
+
+
+def test_a_gradient_that_rounds_to_zero_has_no_kink():
+    f = ep.Minimization(lambda x: np.hypot(1, x[0]) - x[0], lambda x: x / np.hypot(1, x) - 1)
+    assert not ep.solve(f, ep.Reals(1), [1], max_iter=1000).success
+
+
+@cases("start", [[1.2, 0.1], [1e-9, 1e-9]])
+def test_a_saddle_at_an_inexact_zero(start):
+    result = ep.solve(ep.Minimization(lambda x: x[0] ** 2 + (x[1] ** 2 - 4) ** 2), ep.Reals(2), start)
+    assert result.success and abs(result.x) == pytest.approx([0, 2], abs=1e-6)

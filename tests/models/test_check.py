@@ -70,3 +70,12 @@ def test_a_failure_names_an_unused_variable():
 def test_a_point_of_the_wrong_size():
     with pytest.raises(ValueError, match=r"\bx\b"):
         exchange().check([1, 2])
+
+
+def test_units_hide_no_undetermined_variable():
+    """The last row is the sum of the first and the third."""
+    rows = np.array([[-1, 0, 0, -2], [-2, -1, 3, 3], [-3, 2, 3, -2], [-4, 2, 3, -4]])
+    m, units = ep.Model(), np.array([1e3, 100, 1, 100])
+    x = m.variable("x", 4, start=units)
+    m.complement("F", [1e4, 1e-4, 1e-3, 1e-3] * (rows @ (x / units - 1)), x)
+    assert len(m.check().undetermined) == 4

@@ -64,3 +64,12 @@ def test_a_tiny_logit_share(worst):
     m.constraint("all", share.sum() == 1)
     exact = softmax([0, 1, worst])
     assert_allclose(solved(m).derivative({"value": [1, 0, 0]})["share"], exact * ([1, 0, 0] - exact[0]), atol=1e-8)
+
+
+def test_a_zero_weight_on_a_pole():
+    """x = p to first order, although the force holds x on its bound at p = 0."""
+    m = ep.Model()
+    x = m.variable("x", lower=0, start=1)
+    m.complement("F", x + 1 - m.parameter("p", 0.0) / x, x)
+    with pytest.warns(ep.SensitivityWarning):
+        solved(m).derivative({"p": 1})

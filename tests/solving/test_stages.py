@@ -40,7 +40,7 @@ NEEDS = [
     Need("old jacobian", "drifting_function"),
     Need("warm interior", "drifting_network", (2, 9)),
     Need("semismooth", "polynomial", (5, 34, 41, 43)),
-    Need("geometric", "shares", (40, 76, 122, 141)),
+    Need("geometric", "shares", (40, 76, 122, 141), stand_ins=("least squares",)),
     Need("quasi-newton", "steep", (4, 5, 15)),
     Need("interior", "network", (0, 2, 3), stand_ins=("linearized",)),
     Need("linearized", "polynomial", (4, 8, 16)),

@@ -59,6 +59,12 @@ impl DampedLeastSquares {
 fn equilibrate(matrix: &mut Matrix) {
     const PASSES: usize = 8;
     let n = matrix.rows();
+    // The units of the rows go first. Later passes would shift half of them to the columns.
+    let mut largest = vec![0.0; n];
+    matrix.largest_terms(&vec![1.0; n], &mut largest);
+    let rows: Vec<f64> =
+        largest.iter().map(|largest| if largest.is_normal() { 1.0 / largest } else { 1.0 }).collect();
+    matrix.scale_rows_and_columns(&rows, &vec![1.0; n]);
     for _ in 0..PASSES {
         let mut maxima = [vec![0.0; n], vec![0.0; n]];
         matrix.for_each(|i, j, entry| {

@@ -9,6 +9,8 @@ pub struct TermSizes {
     pub net: f64,
     /// The sum of the magnitudes of the terms that have no variable as a factor.
     pub constant: f64,
+    /// The sum of |v| + `varying` over the terms v that are not linear in the variables.
+    pub nonlinear: f64,
     /// A bound on the rounding error, if each number on the way is off by its last digit.
     pub rounding: f64,
 }
@@ -16,12 +18,12 @@ pub struct TermSizes {
 impl TermSizes {
     /// Those of a number that is part of the data.
     pub fn of_constant(value: f64) -> Self {
-        Self { varying: 0.0, net: 0.0, constant: value.abs(), rounding: f64::EPSILON * value.abs() }
+        Self { constant: value.abs(), rounding: f64::EPSILON * value.abs(), ..Self::default() }
     }
 
     /// Those of a variable, which moves in proportion to itself.
     pub fn of_variable(value: f64) -> Self {
-        Self { varying: value.abs(), net: value, constant: 0.0, rounding: f64::EPSILON * value.abs() }
+        Self { varying: value.abs(), net: value, rounding: f64::EPSILON * value.abs(), ..Self::default() }
     }
 
     /// Adds those of a multiple of another value.
@@ -30,6 +32,7 @@ impl TermSizes {
         self.varying += weight.abs() * other.varying;
         self.net += weight * other.net;
         self.constant += weight.abs() * other.constant;
+        self.nonlinear += weight.abs() * other.nonlinear;
         self.rounding += weight.abs() * other.rounding;
     }
 }

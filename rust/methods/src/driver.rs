@@ -168,7 +168,9 @@ impl Driver<'_> {
             let is_last = has_diverged || (failure.is_some() && matches!(steps, PaperSteps::LineSearch(_)));
             let mut ending = Ending::Failed;
             if failure.is_none() {
-                progress.note(run.error()?, step_budget.iterations, run.options.max_iter);
+                // A force that fades makes the absolute error fall for ever, so a tiny one counts by the residual.
+                let error = run.error()?.max(run.options.tol * run.judge()?.residual);
+                progress.note(error, step_budget.iterations, run.options.max_iter);
                 self.best.compare(run)?;
             }
             if !has_diverged && run.options.allows("between") {

@@ -40,7 +40,15 @@ static NONLINEAR: StagePlan = StagePlan {
     direct: &[
         &[FRICTION],
         &[DESCENT],
-        &[OLD_JACOBIAN, WARM_INTERIOR, SEMISMOOTH, QUASI_NEWTON, INTERIOR, LINEARIZED],
+        &[
+            OLD_JACOBIAN,
+            WARM_INTERIOR,
+            SEMISMOOTH,
+            QUASI_NEWTON,
+            INTERIOR,
+            LINEARIZED,
+            RELATIVE_LEAST_SQUARES,
+        ],
     ],
     fallback: &[&[GEOMETRIC], &[LATE_DESCENT], &[FLOW], &[RESPONSES], &[LEAST_SQUARES]],
     between: &[QUASI_NEWTON, LINEARIZED],

@@ -2,7 +2,7 @@
 
 use equipoise_expression::{Id, Leaf, Program};
 use equipoise_linalg::least_squares::null_support;
-use equipoise_linalg::vector::{all_finite, clip, larger};
+use equipoise_linalg::vector::{all_finite, clip, larger, max_abs};
 use equipoise_linalg::{Matrix, Sparse, TermSizes};
 use equipoise_problem::precision::ROUNDING;
 use equipoise_problem::set::{self, Limit};
@@ -295,9 +295,14 @@ impl ModelInstance {
             });
             is_free[k] = slack <= Options::DEFAULT_TOL * size;
         }
+        let least_length = ROUNDING * max_abs(&z);
         let mut matrix = Sparse::with_cols(rows.len());
         for (i, mut row) in rows.into_iter().enumerate() {
             row.retain(|&(j, _)| is_free[i] && is_free[j]);
+            // Moves are relative to the variables, so that their units don't matter.
+            for (j, entry) in &mut row {
+                *entry *= z.get(*j).map(|z| z.abs()).filter(|length| *length > least_length).unwrap_or(1.0);
+            }
             row.extend((!is_free[i]).then_some((i, 1.0)));
             matrix.push_row(&mut row);
         }

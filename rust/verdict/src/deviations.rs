@@ -95,6 +95,8 @@ struct Deviations<'a> {
     player: usize,
     /// The indices in x of the player's variables.
     variables: &'a [usize],
+    /// Whether the last test has found the sufficient conditions met.
+    is_strict_minimum: bool,
     cx: Context<'a>,
 }
 
@@ -111,8 +113,16 @@ pub(crate) fn objection(
         if defined(black_box.require_loss(&section, player, cx))?.is_none() {
             return Ok(Some(Objection { player, better: None }));
         }
-        let mut deviations =
-            Deviations { problem, subproblems, section: &section, at, player, variables, cx };
+        let mut deviations = Deviations {
+            problem,
+            subproblems,
+            section: &section,
+            at,
+            player,
+            variables,
+            is_strict_minimum: false,
+            cx,
+        };
         if let Some(step) = deviations.improving_move(black_box)? {
             return Ok(Some(Objection { player, better: Some(deviations.moved(&step)) }));
         }
@@ -133,11 +143,18 @@ impl Deviations<'_> {
 
     fn improving_move(&mut self, black_box: &dyn BlackBox) -> Result<Option<Vec<f64>>> {
         let mut around = Neighbourhood::new(self.variables, self.at.x, self.cx.lower, self.cx.upper);
-        let found = self.improving_move_in(&around, black_box)?;
+        let mut found = self.improving_move_in(&around, black_box)?;
         // A variable that is far smaller than the others may be an inexact zero. Moves in proportion to it would be too
         // short to show a gain, so the test is repeated with the common length for such variables.
         if found.is_none() && around.raise_short_lengths(HESSIAN_STEP) {
-            return self.improving_move_in(&around, black_box);
+            found = self.improving_move_in(&around, black_box)?;
+        }
+        // All of them may be, if such short moves have not shown a minimum.
+        if found.is_none() && !self.is_strict_minimum && around.common < HESSIAN_STEP {
+            around.common = 1.0;
+            if around.raise_short_lengths(1.0) {
+                found = self.improving_move_in(&around, black_box)?;
+            }
         }
         Ok(found)
     }
@@ -183,11 +200,14 @@ impl Deviations<'_> {
                 is_strict_minimum &= loss_rises || is_positive == Some(true);
             }
         }
-        if !is_strict_minimum || is_positive == Some(false) {
+        is_strict_minimum &= is_positive != Some(false);
+        if !is_strict_minimum {
             directions.push(inward);
             search.run(&directions, MOVES_PER_VARIABLE * n.min(MAX_COUNTED_VARIABLES))?;
         }
-        Ok(search.found)
+        let found = search.found;
+        self.is_strict_minimum = is_strict_minimum;
+        Ok(found)
     }
 
     /// φ(fraction · weights): the value of f(x, ·), without its convex terms, at these coordinates. NaN if it is undefined.

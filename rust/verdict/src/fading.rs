@@ -32,6 +32,8 @@ const CONTINUOUS_GROWTH: f64 = 4.0;
 const NOISE_MARGIN: f64 = 8.0;
 /// Where a change of sign is looked for.
 const OUTWARD_EXPONENT: f64 = 2.0;
+/// Where a force is taken as a sample of its own terms.
+const INNER_EXPONENT: f64 = -26.0;
 /// Flat forces may become nonzero at different edges. This many edges are examined.
 const MAX_EDGES: usize = 4;
 
@@ -92,8 +94,10 @@ pub(crate) fn faded_force(
         let Some(RaySample { exponent: edge, forces: near, errors }) = nonzero else { break };
         let far = sample(edge - FAR_OFFSET)?.forces;
         let outward = sample(OUTWARD_EXPONENT)?.forces;
-        // A subgradient may jump at a kink, which says nothing of its precision.
-        let is_kink = |i: usize| problem.f.may_have_kinks() && near[i].abs() > RESOLVED * errors[i];
+        // A subgradient may jump at a kink, but then by more than the last digits of its value near zero.
+        let inner = sample(INNER_EXPONENT)?.forces;
+        let noise = |i: usize| errors[i] + f64::EPSILON * inner[i].abs();
+        let is_kink = |i: usize| problem.f.may_have_kinks() && near[i].abs() > RESOLVED * noise(i);
         let jumps = |i: usize| far[i].abs() < CONTINUOUS_GROWTH * near[i].abs() && !is_kink(i);
         let crosses = |i: usize| outward[i] != 0.0 && outward[i].signum() != near[i].signum();
         let has_faded = |i: usize| near[i] != 0.0 && (near[i].abs() < UNDERFLOW || jumps(i)) && !crosses(i);

@@ -162,10 +162,26 @@ pub(crate) fn check_unknowns(point: PassedPoint, first: &[TermSizes], verdict: &
                     force.refuse(constant, tol, verdict);
                 }
             }
+            if has_tape && !has_cleared {
+                check_valley(point, &terms, &is_suspect, verdict);
+            }
             break;
         }
     }
     Ok(())
+}
+
+/// F = (x₀ − x₁, x₁ − x₀ − 1 / x₁) has neither a zero nor a constant. Its nonlinear term takes the constant's place, in a
+/// sum over the suspects: the point is refused if Σ |xᵢ| eᵢ is significant beside Σ |xᵢ| (cᵢ + the nonlinear terms of i).
+fn check_valley(point: PassedPoint, terms: &[TermSizes], is_suspect: &[bool], verdict: &mut Verdict) {
+    let suspects = || point.force_errors().filter(|force| is_suspect[force.index]);
+    let weighted = |force: &ConditionError, value: f64| point.z[force.index].abs() * value;
+    let error: f64 = suspects().map(|force| weighted(force, force.error)).sum();
+    let rest = |force: &ConditionError| terms[force.index].constant + terms[force.index].nonlinear;
+    let size: f64 = suspects().map(|force| weighted(force, rest(force))).sum();
+    if let Some(force) = suspects().find(|force| rest(force) > 0.0).filter(|_| error > SIGNIFICANT * size) {
+        verdict.record(Reason::Runaway, relative(error, size), Place::Force(force.index));
+    }
 }
 
 /// cᵢ = |F⁰ᵢ|, the force at the start, if x has grown suspiciously. A force that began as a rounding error is exempt.

@@ -96,7 +96,7 @@ impl OperatorSizes {
                 varying: length,
                 net,
                 constant: if is_on_bound { x.abs() } else { 0.0 },
-                rounding: 0.0,
+                ..TermSizes::default()
             }
         };
         self.terms.resize(at.x.len(), TermSizes::default());
@@ -113,7 +113,7 @@ impl OperatorSizes {
             }
         }
         if fails_only_without_constants == Some(true) {
-            self.forgive_vanishing_terms(tape, at.x, forces, cx)?;
+            self.forgive_vanishing_terms(tape, at, forces, tol, cx)?;
         }
         Ok(true)
     }
@@ -123,10 +123,12 @@ impl OperatorSizes {
     fn forgive_vanishing_terms(
         &self,
         tape: &dyn Structure,
-        x: &[f64],
+        at: Candidate,
         forces: &mut ForceConditions,
+        tol: f64,
         cx: Context,
     ) -> Result<()> {
+        let x = at.x;
         let weight =
             |i: usize| if self.terms[i].constant > 0.0 { 1.0 / forces.sizes[i].max(UNDERFLOW) } else { 0.0 };
         let weights: Vec<f64> = (0..x.len()).map(weight).collect();
@@ -134,7 +136,10 @@ impl OperatorSizes {
         tape.add_influences(x, &weights, &mut influences)?;
         let largest = max_abs(x);
         let of_variable = |j: usize| {
-            let is_explained = influences[j] > 0.0 && cx.lower[j] < cx.upper[j];
+            // A variable that its force holds on a bound is exact.
+            let is_held = at.force[j].abs() > tol * forces.sizes[j]
+                && x[j] == if at.force[j] > 0.0 { cx.lower[j] } else { cx.upper[j] };
+            let is_explained = influences[j] > 0.0 && cx.lower[j] < cx.upper[j] && !is_held;
             TermSizes {
                 varying: if is_explained { smaller(1.0 / influences[j], largest) } else { 0.0 },
                 ..TermSizes::default()

@@ -93,6 +93,9 @@ fn unary_sizes(operation: Unary, a: f64, of_a: TermSizes, value: f64, tol: f64) 
         0.0 => function_constant(value, function(0.0)),
         _ => value.abs(),
     };
+    if of_a.varying > 0.0 {
+        own.nonlinear = value.abs() + own.varying;
+    }
     own
 }
 
@@ -131,7 +134,17 @@ impl Program {
                     (_, fixed_a, fixed_b) if (fixed_a, fixed_b) == (a, b) => value.abs(),
                     (_, fixed_a, fixed_b) => function_constant(value, operation.value(fixed_a, fixed_b)),
                 };
+                own.nonlinear = finite_partial(by_a).abs() * of_a.nonlinear;
             }
+        }
+        let is_nonlinear = match operation {
+            Binary::Add | Binary::Subtract | Binary::Maximum | Binary::Gate => false,
+            Binary::Multiply => of_a.varying > 0.0 && of_b.varying > 0.0,
+            Binary::Divide | Binary::Ratio => of_b.varying > 0.0,
+            _ => of_a.varying + of_b.varying > 0.0,
+        };
+        if is_nonlinear {
+            own.nonlinear = value.abs() + own.varying;
         }
         own
     }

@@ -35,6 +35,7 @@ impl Program {
         use Unary::*;
         let mut kinds = self.runs.iter().flatten().map(|run| self.nodes[run.span().start]);
         !all_finite(&values[self.constants_end()..])
+            || self.divisors().iter().any(|&slot| values[slot as usize] == 0.0)
             || kinds.any(|node| match node {
                 Node::Unary(operation, _) => {
                     matches!(

@@ -174,6 +174,16 @@ pub(crate) const LEAST_SQUARES: Stage = Stage {
             && run.problem.has_multipliers()
             && run.problem.has_cheap_jacobian())
     },
-    run: |run, _| semismooth::solve_least_squares(run),
+    run: |run, _| semismooth::solve_least_squares(run, &semismooth::FLOORS),
     ..DEFAULTS
+};
+
+/// The same without a floor, for a point that fails only in conditions with tiny terms, as the market of a vanishing
+/// sector has. The other stages' merits don't show those.
+pub(crate) const RELATIVE_LEAST_SQUARES: Stage = Stage {
+    run: |run, _| match attempt(run.error())? {
+        Some(error) if error <= run.options.tol => semismooth::solve_least_squares(run, &[0.0]),
+        _ => Ok(Ending::Failed),
+    },
+    ..LEAST_SQUARES
 };

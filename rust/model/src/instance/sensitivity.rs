@@ -258,7 +258,10 @@ impl<'a> LinearizedSolution<'a> {
                 None => {}
             }
         }
-        Ok(None)
+        // A force that holds its variable on a bound lets go at once if it changes infinitely fast, as p / x does at zero.
+        let of_held =
+            self.forces.program.nonsmoothness(&self.forces.values, of_leaf, |k| k < self.touched.len())?;
+        Ok((of_held == Some(Nonsmoothness::InfiniteSlope)).then_some(Caveat::InfiniteSlope))
     }
 
     /// Whether a force holds its variable on a bound only exactly there, as one does whose `where` switches on the bound.

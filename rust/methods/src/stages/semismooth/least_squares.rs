@@ -21,7 +21,7 @@ use crate::run::{Ending, Run};
 
 /// The floors that are tried. The first suits unknowns that start at zero for want of a guess, as multipliers do. The
 /// second keeps fractions, such as those of a mixture, from being overrun.
-pub(super) const FLOORS: [f64; 2] = [1.0, 1e-2];
+pub(crate) const FLOORS: [f64; 2] = [1.0, 1e-2];
 const MAX_STEPS: usize = 150;
 /// Steps in a row that may fail to lower the merit by a tenth.
 const PATIENCE: usize = 40;
@@ -41,10 +41,22 @@ const MIN_WEIGHT: f64 = 1e-12;
 impl SemismoothState {
     fn rescale(&mut self, run: &Run, floor: f64) {
         let system = &mut self.system;
-        let columns: Vec<f64> =
+        let mut columns: Vec<f64> =
             self.here.z.iter().zip(&system.scale).map(|(z, scale)| larger(z.abs(), floor) / scale).collect();
         let mut rows = vec![0.0; columns.len()];
         system.matrix.largest_terms(&columns, &mut rows);
+        // Without a floor, each unknown gets the length at which it would first lead a condition.
+        if floor == 0.0 {
+            let mut influences = vec![0.0; columns.len()];
+            system.matrix.for_each(|i, j, entry| {
+                if rows[i] > 0.0 {
+                    influences[j] = larger(influences[j], entry.abs() / rows[i]);
+                }
+            });
+            for (column, influence) in columns.iter_mut().zip(influences) {
+                *column = if influence.is_normal() { 1.0 / influence } else { 1.0 };
+            }
+        }
         for (i, row) in rows.iter_mut().enumerate() {
             *row = if row.is_normal() { 1.0 / *row } else { 1.0 };
             system.weight[i] *= *row;
@@ -139,7 +151,7 @@ impl SemismoothState {
             self.keep_as_best();
             run.visit(&self.here.z, &self.here.force);
             let ending = run.end_iteration(&self.here.z[..n], self.here.merit <= run.options.tol)?;
-            if !ending.is_failed() || stall.note(self.here.merit) > PATIENCE {
+            if !ending.is_failed() || (floor > 0.0 && stall.note(self.here.merit) > PATIENCE) {
                 return Ok(ending);
             }
         }

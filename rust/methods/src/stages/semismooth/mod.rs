@@ -24,6 +24,7 @@ use equipoise_problem::error::defined;
 use equipoise_problem::linear::Jacobian;
 
 pub(super) use self::iteration::SemismoothVariant;
+pub(super) use self::least_squares::FLOORS;
 use self::state::SemismoothState;
 use crate::run::{Ending, Run};
 
@@ -82,9 +83,9 @@ pub(super) fn solve(
 }
 
 /// Levenberg-Marquardt steps from the iterate, with each floor in turn.
-pub(super) fn solve_least_squares(run: &mut Run) -> Result<Ending> {
+pub(super) fn solve_least_squares(run: &mut Run, floors: &[f64]) -> Result<Ending> {
     let start = run.x().to_vec();
-    for floor in least_squares::FLOORS {
+    for &floor in floors {
         run.move_to(&start);
         if defined(run.find_force())?.is_none() {
             break;
