@@ -23,7 +23,7 @@ UFUNCS: dict[str, Callable[..., Any]] = {}
 FUNCTIONS: dict[str, Callable[..., Any]] = {}
 """What stands in for NumPy's ufuncs and functions, by name. The modules in `operations` fill both."""
 MAX_ENTRIES = 2**27
-PARAMETER, VARIABLE, DEVIATION = range(3)
+PARAMETER, VARIABLE, DEVIATION, PRICE = range(4)
 
 
 def _forward(name: str) -> Any:

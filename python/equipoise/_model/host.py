@@ -80,8 +80,8 @@ class Host:
             parameters = parameters.repeat(len(solutions), axis=0)
             for places, table in tables:
                 parameters[:, places] = table
-        values = self.layout.tape.evaluate(ids, parameters, solutions).reshape(len(solutions), len(ids))
-        prices = solutions[:, self.width - self.layout.size("constraint") :]
+        prices = np.ascontiguousarray(solutions[:, self.width - self.layout.size("constraint") :])
+        values = self.layout.tape.evaluate(ids, parameters, solutions, prices).reshape(len(solutions), len(ids))
         return np.where(np.isnan(solutions[:, :1]), np.nan, np.hstack([values, prices])[:, self.outputs.columns])
 
     def differentiate(self, parts: Parts, solutions: Any, places: Any, given: Any, is_adjoint: bool) -> Array:

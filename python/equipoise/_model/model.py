@@ -14,7 +14,7 @@ from .._results import warn_of
 from .._sets import ConvexSet
 from . import labels
 from .check import ModelCheck, check
-from .expression import DEVIATION, MAX_ENTRIES, PARAMETER, VARIABLE, Expression, lift, tape_of
+from .expression import DEVIATION, MAX_ENTRIES, PARAMETER, PRICE, VARIABLE, Expression, lift, tape_of
 from .labels import Axes, Labels, Order, Source
 from .layout import Layout, Part
 from .operations.choices import Mask, Relation
@@ -97,8 +97,9 @@ class Model:
         if type(value) in (int, float):
             return np.full(shape, self._layout.tape.constants(_arrays.vector(value, name))[0])
         found = lift(self._layout.tape, labels.in_order(value, name, axes), name)
-        if found._tape.leaves_in(found._ids.ravel(), VARIABLE):
-            raise ValueError(f"{name} may depend on parameters, but not on variables; use a constraint")
+        for kind, what in (VARIABLE, "variables"), (PRICE, "prices"):
+            if found._tape.leaves_in(found._ids.ravel(), kind):
+                raise ValueError(f"{name} may depend on parameters, but not on {what}; use a constraint")
         ids = labels.facing(found._ids, found._axes, axes, name)
         try:
             return np.broadcast_to(ids, shape).copy()
@@ -242,8 +243,11 @@ class Model:
         )
         self._add(name, Part("bifunction", np.zeros((), np.uint32), (), 0, positions, {"loss": int(value._ids)}))
 
-    def constraint(self, name: str, relation: Any, player: str | None = None) -> None:
-        """Adds a relation with <=, >= or ==. All share it at one price, unless it binds only the named `player`."""
+    def constraint(self, name: str, relation: Any, player: str | None = None) -> Expression:
+        """Adds a relation with <=, >= or ==. All share it at one price, unless it binds only the named `player`.
+
+        Returns that price. Players and conditions that use it take it as given, and a leader foresees it.
+        """
         self._check_name(name)
         relations: Any = relation if type(relation) in (list, tuple) else [relation]
         if any(type(each) is Mask for each in relations):
@@ -260,7 +264,10 @@ class Model:
             relation.value if isinstance(relation, Relation) else [each.value for each in relations], name
         )
         options = {"is_equation": relations[0].is_equation, "player": player}
-        self._add(name, Part("constraint", value._ids, value._axes, self._counts["constraint"], None, options))
+        first, tape = self._counts["constraint"], self._layout.tape
+        prices = tape.leaves(PRICE, np.arange(first, first + value.size, dtype=np.uint32))
+        self._add(name, Part("constraint", value._ids, value._axes, first, None, options))
+        return Expression(tape, prices.reshape(value.shape), self._layout.parts[name].axes)
 
     def _finished(self) -> Layout:
         """A copy that later additions leave alone."""

@@ -24,7 +24,7 @@ def _lookup(layout: Layout, key: Any, x: Array, prices: Array, parameters: Array
     if part is not None and part.kind in ("variable", "constraint"):
         return (x if part.kind == "variable" else prices)[:, part.span].reshape(len(x), *part.ids.shape).copy()
     ids = lift(layout.tape, key, "the expression")._ids if part is None else part.ids
-    return layout.tape.evaluate(ids.ravel(), parameters, x).reshape(len(x), *ids.shape)
+    return layout.tape.evaluate(ids.ravel(), parameters, x, prices).reshape(len(x), *ids.shape)
 
 
 class ModelResult(Result):

@@ -173,7 +173,7 @@ class ModelSolver(Solver):
         numbers = numbers.reshape(len(table), -1 if len(table) else n + priced)
         width, changes = numbers.shape[1] - priced, (self._native.state()[0], places, table)
         batch = ModelBatch(
-            x=numbers[:, :n].copy(), **fields, _layout=self._layout, _prices=numbers[:, width:], _changes=changes
+            x=numbers[:, :n].copy(), **fields, _layout=self._layout, _prices=numbers[:, width:].copy(), _changes=changes
         )
         self._is_batch_last = True
         return _batch.warn_of(batch)

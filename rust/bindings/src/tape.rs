@@ -26,9 +26,6 @@ impl<'py> FromPyObject<'_, 'py> for Ids {
 
 type IdArray<'py> = Bound<'py, PyArray1<Id>>;
 
-/// The kinds of leaves, indexed by the code that Python and stored tapes use.
-const LEAVES: [Leaf; 3] = [Leaf::Parameter, Leaf::Variable, Leaf::Deviation];
-
 /// The first of the four numbers of a stored node.
 mod tag {
     pub const CONSTANT: u32 = 0;
@@ -46,6 +43,11 @@ impl From<expression::Tape> for PyTape {
     fn from(tape: expression::Tape) -> Self {
         Self(Mutex::new(tape.into()))
     }
+}
+
+/// Python names the kinds of leaves by their positions.
+fn leaf(kind: usize) -> Leaf {
+    Leaf::ALL[kind % Leaf::ALL.len()]
 }
 
 fn unknown_operation(name: &str) -> PyErr {
@@ -109,9 +111,8 @@ impl PyTape {
         self.record(py, values.0.len(), &[], |tape, at| tape.constant(values.0[at]))
     }
 
-    /// `kind` is 0 for parameters, 1 for variables and 2 for deviations.
     fn leaves<'py>(&self, py: Python<'py>, kind: usize, indices: Ids) -> PyResult<IdArray<'py>> {
-        self.record(py, indices.0.len(), &[], |tape, at| tape.leaf(LEAVES[kind % 3], indices.0[at] as usize))
+        self.record(py, indices.0.len(), &[], |tape, at| tape.leaf(leaf(kind), indices.0[at] as usize))
     }
 
     /// The index of each id that is a variable, and −1 for any other.
@@ -127,7 +128,7 @@ impl PyTape {
     /// The indices of the leaves of this kind that the expressions depend on.
     fn leaves_in(&self, ids: Ids, kind: usize) -> PyResult<Vec<usize>> {
         let tape = self.lock();
-        guarded(|| check_ids(&tape, &[&ids.0]).and_then(|()| Ok(tape.leaves(&ids.0, LEAVES[kind % 3])?)))
+        guarded(|| check_ids(&tape, &[&ids.0]).and_then(|()| Ok(tape.leaves(&ids.0, leaf(kind))?)))
     }
 
     /// The matched equations with their variables, and then the equations and the `open` variables that are left over.
@@ -222,13 +223,14 @@ impl PyTape {
         })
     }
 
-    /// The values of the ids, flat, for each row of the variables. The parameters have one row, or as many.
+    /// The values of the ids, flat, for each row of the variables and the prices. The parameters have one row, or as many.
     fn evaluate<'py>(
         &self,
         py: Python<'py>,
         ids: Ids,
         parameters: Table,
         variables: Table,
+        prices: Table,
     ) -> PyResult<Array<'py>> {
         let Table(parameters) = parameters;
         let Table(variables) = variables;
@@ -243,6 +245,9 @@ impl PyTape {
                     program.run(Leaf::Parameter, parameters.row(row), &mut values);
                 }
                 program.run(Leaf::Variable, variables.row(row), &mut values);
+                if row < prices.0.rows {
+                    program.run(Leaf::Price, prices.0.row(row), &mut values);
+                }
                 program.read(&values, 0, out);
             }
             Ok(out)
@@ -274,7 +279,7 @@ impl PyTape {
     fn load(nodes: Ids, weights: Vector, operands: Ids) -> PyResult<Self> {
         let node = |&[kind, which, a, b]: &[u32; 4]| match kind {
             tag::CONSTANT => Some(Node::Constant(a, b)),
-            tag::LEAF => Some(Node::Leaf(*LEAVES.get(which as usize)?, a)),
+            tag::LEAF => Some(Node::Leaf(*Leaf::ALL.get(which as usize)?, a)),
             tag::UNARY => Some(Node::Unary(*Unary::ALL.get(which as usize)?, a)),
             tag::BINARY => Some(Node::Binary(*Binary::ALL.get(which as usize)?, a, b)),
             tag::SUM => Some(Node::Sum(a, b)),

@@ -7,7 +7,7 @@ pub type Id = u32;
 pub const ZERO: Id = 0;
 pub const ONE: Id = 1;
 
-/// The three kinds of input, ordered from the one that changes least often.
+/// The kinds of input, ordered from the one that changes least often.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Leaf {
     Parameter,
@@ -15,6 +15,13 @@ pub enum Leaf {
     Variable,
     /// The y of f(x, y).
     Deviation,
+    /// A constraint's multiplier. The model compiler replaces it by an unknown.
+    Price,
+}
+
+impl Leaf {
+    /// Stored tapes refer to these by position.
+    pub const ALL: [Self; 4] = [Self::Parameter, Self::Variable, Self::Deviation, Self::Price];
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

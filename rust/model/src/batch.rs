@@ -58,13 +58,13 @@ impl ModelSolver {
         require!(rows.fit(self.instance.parameters.len()), "the batch doesn't fit the model's parameters");
         let compiled = &self.instance.compiled;
         let parameters = &self.instance.parameters;
-        let mpec = self.leading.shared_program();
+        let levels = self.leading.as_ref().map(Leading::shared);
         let options = self.instance.solver.options.for_batch_member();
         let plan =
             if self.instance.solver.has_callables() { BatchPlan { threads: Some(1), ..plan } } else { plan };
         let solver_of = |values: &[f64]| {
             let instance = ModelInstance::of(compiled.clone(), values.to_vec(), options.clone())?;
-            Result::Ok(Self { instance, leading: Leading::sharing(mpec.clone()) })
+            Result::Ok(Self { instance, leading: levels.clone().map(Leading::new) })
         };
         let fresh = |row: usize| {
             let mut values = parameters.to_vec();
@@ -108,7 +108,7 @@ impl ModelSolver {
                 let is_known = !has_varying_matrix || own.instance.solver.problem.f.matrix() == matrix;
                 let neighbours = if is_known { neighbours } else { WarmStartPolicy::Never };
                 let solve = |own: &mut Self| own.solve_unknowns(None, watch);
-                own.leading.forget();
+                own.leading.iter_mut().for_each(Leading::forget);
                 let outcome = neighbours.solve(own, given.as_deref().or(own_start), solve, watch)?;
                 let (unknowns, multipliers) = out.split_at_mut(outcome.x.len());
                 unknowns.copy_from_slice(&outcome.x);
@@ -124,8 +124,8 @@ impl ModelSolver {
         let mut unknowns = unknowns.to_vec();
         self.instance.compiled.model.definitions.iter().for_each(|&(i, _)| unknowns[i] = 0.0);
         self.instance.solver.set_start(&unknowns, true)?;
-        if self.instance.compiled.model.leader.is_some() {
-            self.leading.recall(multipliers);
+        if let Some(leading) = &mut self.leading {
+            leading.recall(multipliers);
             return Ok(());
         }
         let [inequalities, equations] = self.instance.compiled.conditions.rows.each_ref().map(Vec::len);

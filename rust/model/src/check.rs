@@ -62,11 +62,8 @@ impl ModelInstance {
         let region = self.solver.region();
         let count = model.constraints.len();
         let first_kink = compiled.conditions.multipliers.end;
-        let mut z = self.with_other_unknowns(x);
-        match others.get(count..).filter(|kinks| kinks.len() == z.len() - first_kink) {
-            Some(kinks) => z[first_kink..].copy_from_slice(kinks),
-            None => self.forces.choose_pieces(&mut z, &region.lower, &region.upper)?,
-        }
+        let (given, kinks) = others.split_at(count.min(others.len()));
+        let mut z = self.unknowns(x, given, kinks)?;
         let values: Vec<Id> = model.constraints.iter().map(|constraint| constraint.value).collect();
         let constraint_program = Program::new(&model.tape, &values)?;
         let constraints = Measured::new(&constraint_program, count, &self.parameters, &z)?;
@@ -246,12 +243,10 @@ impl ModelInstance {
     pub fn unused(&self) -> Result<Vec<usize>> {
         let model = &self.compiled.model;
         let region = self.solver.region();
-        let losses = model.players.iter().chain(&model.leader).map(|player| player.loss);
-        let constraints = model.constraints.iter().map(|constraint| constraint.value);
-        let roots: Vec<Id> = model.forces.iter().copied().chain(losses).chain(constraints).collect();
+        let roots: Vec<Id> = model.roots().collect();
         let mut is_used: Vec<bool> = (0..model.dim()).map(|i| region.lower[i] == region.upper[i]).collect();
         for kind in [Leaf::Variable, Leaf::Deviation] {
-            for i in model.tape.leaves(&roots, kind)? {
+            for i in model.tape.leaves(&roots, kind)?.into_iter().filter(|&i| i < model.dim()) {
                 is_used[i] = true;
             }
         }
@@ -266,13 +261,7 @@ impl ModelInstance {
             return Ok(Vec::new());
         }
         let (multipliers, kinks) = findings.others.split_at(findings.constraints.len());
-        let mut z = self.with_other_unknowns(x);
-        z[self.compiled.conditions.multipliers.end..].copy_from_slice(kinks);
-        for (place, &multiplier) in self.multiplier_places().iter().zip(multipliers) {
-            if let MultiplierPlace::Unknown(i) = *place {
-                z[i] = multiplier;
-            }
-        }
+        let z = self.unknowns(x, multipliers, kinks)?;
         // The unknowns are z, any aggregates, and the rows' multipliers.
         let jacobian = self.forces.formed_jacobian(&z, watch)?.matrix;
         let first_row = jacobian.rows();

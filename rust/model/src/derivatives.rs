@@ -19,17 +19,21 @@ impl ModelSolver {
             "an output is not of this model"
         );
         let model = &self.instance.compiled.model;
-        if model.definitions.is_empty() && model.leader.is_none() {
+        if model.definitions.is_empty()
+            && model.leader.is_none()
+            && self.instance.compiled.conditions.prices.is_empty()
+        {
             return Ok(Outputs(Program::new(tape, ids)?));
         }
         let mut tape = tape.try_clone()?;
         let mut ids = Description::resolved(&mut tape, &model.definitions, ids)?;
-        if model.leader.is_some() {
-            for &unknown in &self.leading.mpec(&self.instance, watch)?.multiplier_unknowns {
-                ids.push(tape.leaf(Leaf::Variable, unknown)?);
-            }
+        let Some(leading) = &self.leading else {
+            return Outputs::new(&mut tape, &ids, &self.instance.compiled.multiplier_positions());
+        };
+        for k in 0..model.constraints.len() {
+            ids.push(tape.leaf(Leaf::Price, k)?);
         }
-        Ok(Outputs(Program::new(&tape, &ids)?))
+        Outputs::new(&mut tape, &ids, &leading.mpec(&self.instance, watch)?.multiplier_unknowns)
     }
 
     pub(crate) fn output_count(&self, outputs: &Outputs) -> usize {
@@ -40,10 +44,10 @@ impl ModelSolver {
     /// The change of the outputs per unit change of the parameters.
     pub fn derivative(&mut self, change: &[f64], outputs: &Outputs, watch: &Watch) -> Result<Sensitivity> {
         check::vector("the change of the parameters", change, self.parameters().len())?;
-        if self.instance.compiled.model.leader.is_none() {
+        let Some(leading) = &mut self.leading else {
             return self.instance.derivative(change, outputs, watch);
-        }
-        let (branch, biactive_caveat) = self.leading.on_branch(&mut self.instance, watch)?;
+        };
+        let (branch, biactive_caveat) = leading.on_branch(&mut self.instance, watch)?;
         let mut change = change.to_vec();
         change.resize(branch.parameters.len(), 0.0);
         let Sensitivity { mut values, caveat } = branch.derivative(&change, outputs, watch)?;
@@ -60,11 +64,11 @@ impl ModelSolver {
         watch: &Watch,
     ) -> Result<Sensitivity> {
         check::vector("dx", weights, self.output_count(outputs))?;
-        if self.instance.compiled.model.leader.is_none() {
+        let Some(leading) = &mut self.leading else {
             return self.instance.adjoint(weights, outputs, wanted, watch);
-        }
-        let count = self.parameters().len();
-        let (branch, biactive_caveat) = self.leading.on_branch(&mut self.instance, watch)?;
+        };
+        let count = self.instance.parameters.len();
+        let (branch, biactive_caveat) = leading.on_branch(&mut self.instance, watch)?;
         let mut weights = weights.to_vec();
         weights.resize(outputs.0.output_count() + branch.multiplier_places().len(), 0.0);
         let Sensitivity { mut values, caveat } =

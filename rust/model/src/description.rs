@@ -1,5 +1,6 @@
 //! A model as its user stated it.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 
 use equipoise_expression::{Graph, Id, Leaf, Owners, SharedTape, Tape, ZERO};
@@ -70,15 +71,62 @@ impl Description {
 
     /// The same expressions, with each defined variable replaced by its definition.
     pub(crate) fn resolved(tape: &mut Tape, definitions: &[(usize, Id)], roots: &[Id]) -> Result<Vec<Id>> {
-        let by_variable: std::collections::HashMap<usize, Id> = definitions.iter().copied().collect();
+        let by_variable: HashMap<usize, Id> = definitions.iter().copied().collect();
         Ok(tape
             .substitute(roots, |kind, i| by_variable.get(&i).copied().filter(|_| kind == Leaf::Variable))?)
+    }
+
+    /// The forces, the losses and the constraints' values.
+    pub(crate) fn roots(&self) -> impl Iterator<Item = Id> {
+        let losses = self.players.iter().chain(&self.leader).map(|player| player.loss);
+        let values = self.constraints.iter().map(|constraint| constraint.value);
+        self.forces.iter().copied().chain(losses).chain(values)
+    }
+
+    /// Replaces some leaves in all of [`Self::roots`].
+    pub(crate) fn substitute(&mut self, replacement: impl Fn(Leaf, usize) -> Option<Id>) -> Result<()> {
+        let roots: Vec<Id> = self.roots().collect();
+        let replaced = self.tape.make_mut()?.substitute(&roots, replacement)?;
+        let losses = self.players.iter_mut().chain(&mut self.leader).map(|player| &mut player.loss);
+        let values = self.constraints.iter_mut().map(|constraint| &mut constraint.value);
+        self.forces.iter_mut().chain(losses).chain(values).zip(replaced).for_each(|(root, id)| *root = id);
+        Ok(())
+    }
+
+    pub(crate) fn is_leaders(&self, constraint: &Constraint) -> bool {
+        constraint.player == Some(self.players.len())
+    }
+
+    /// For each variable, whether the leader chooses it.
+    pub(crate) fn is_leaders_control(&self) -> Vec<bool> {
+        let mut is_control = vec![false; self.dim()];
+        self.leader.iter().flat_map(|leader| &leader.controls).for_each(|&i| is_control[i] = true);
+        is_control
     }
 
     /// Checks the model, and takes its defined variables out of the unknowns.
     pub(crate) fn prepare(&mut self) -> Result<()> {
         self.validate()?;
-        self.set_definitions_aside()
+        self.set_definitions_aside()?;
+        self.give_leader_its_constraints()
+    }
+
+    /// A constraint on the leader's controls alone binds no follower, whoever it was stated for.
+    fn give_leader_its_constraints(&mut self) -> Result<()> {
+        if self.leader.is_none() || self.constraints.iter().all(|each| self.is_leaders(each)) {
+            return Ok(());
+        }
+        let is_control = self.is_leaders_control();
+        let mut dependences = Vec::new();
+        self.tape.dependences(&mut dependences)?;
+        let on_followers = self.tape.gather(false, |i| is_control.get(i) != Some(&true), |a, b| a || b)?;
+        for constraint in &mut self.constraints {
+            let dependence = dependences[constraint.value as usize];
+            if dependence.on_variables && !dependence.on_prices && !on_followers[constraint.value as usize] {
+                constraint.player = Some(self.players.len());
+            }
+        }
+        Ok(())
     }
 
     /// Substitutes the definitions everywhere, and fixes the defined variables, now unused, at zero.
@@ -86,12 +134,8 @@ impl Description {
         if self.definitions.is_empty() {
             return Ok(());
         }
-        let losses = self.players.iter_mut().chain(&mut self.leader).map(|player| &mut player.loss);
-        let values = self.constraints.iter_mut().map(|constraint| &mut constraint.value);
-        let mut roots: Vec<&mut Id> = self.forces.iter_mut().chain(losses).chain(values).collect();
-        let ids: Vec<Id> = roots.iter().map(|root| **root).collect();
-        let resolved = Self::resolved(self.tape.make_mut()?, &self.definitions, &ids)?;
-        roots.iter_mut().zip(resolved).for_each(|(root, id)| **root = id);
+        let by_variable: HashMap<usize, Id> = self.definitions.iter().copied().collect();
+        self.substitute(|kind, i| by_variable.get(&i).copied().filter(|_| kind == Leaf::Variable))?;
         for &(i, _) in &self.definitions {
             self.lower[i] = ZERO;
             self.upper[i] = ZERO;

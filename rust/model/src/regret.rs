@@ -27,13 +27,13 @@ impl ModelSolver {
         };
         require!(z.len() >= model.dim(), "the solution doesn't fit the model");
         let players = model.players.iter().enumerate().filter(|(_, player)| !player.is_general);
-        players.map(|(number, _)| self.regret(number, &z[..model.dim()], watch)).collect()
+        players.map(|(number, _)| self.regret(number, z, watch)).collect()
     }
 
-    /// The model in which everyone else's variables are fixed.
-    fn alone(&self, number: usize, x: &[f64]) -> Result<Description> {
+    /// The model in which everyone else's variables are fixed, and the prices too.
+    fn alone(&self, number: usize, z: &[f64]) -> Result<Description> {
         let model = &self.instance.compiled.model;
-        let mut is_own = vec![false; x.len()];
+        let mut is_own = vec![false; z.len()];
         let mut alone = Description {
             players: vec![model.players[number].clone()],
             constraints: Vec::new(),
@@ -43,12 +43,13 @@ impl ModelSolver {
         alone.players[0].controls.iter().for_each(|&i| is_own[i] = true);
         alone.forces.fill(ZERO);
         alone.within.retain(|(first, set)| is_own[*first..first + set.dim].contains(&true));
-        for i in (0..x.len()).filter(|&i| !is_own[i]) {
-            alone.lower[i] = alone.tape.make_mut()?.constant(x[i])?;
-            alone.upper[i] = alone.lower[i];
+        let tape = alone.tape.make_mut()?;
+        let values =
+            z.iter().map(|&value| tape.constant(value)).collect::<std::result::Result<Vec<_>, _>>()?;
+        for i in (0..model.dim()).filter(|&i| !is_own[i]) {
+            [alone.lower[i], alone.upper[i]] = [values[i]; 2];
         }
-        let replacement =
-            |kind: Leaf, i: usize| (kind == Leaf::Variable && !is_own[i]).then(|| alone.lower[i]);
+        let replacement = |kind: Leaf, i: usize| (kind == Leaf::Variable && !is_own[i]).then(|| values[i]);
         for constraint in model
             .constraints
             .iter()
@@ -63,11 +64,12 @@ impl ModelSolver {
         Ok(alone)
     }
 
-    fn regret(&self, number: usize, x: &[f64], watch: &Watch) -> Result<f64> {
+    fn regret(&self, number: usize, z: &[f64], watch: &Watch) -> Result<f64> {
+        let (x, prices) = z.split_at(self.instance.compiled.model.dim());
         let controls = &self.instance.compiled.model.players[number].controls;
-        let alone = self.alone(number, x)?;
+        let alone = self.alone(number, z)?;
         let mut payoff =
-            Payoff::new(&self.instance.compiled.model, number, &alone, &self.instance.parameters)?;
+            Payoff::new(&self.instance.compiled.model, number, &alone, &self.instance.parameters, prices)?;
         let options = Options { max_iter: ITERATIONS, ..Options::default() };
         let mut solver = Self::new(alone, self.instance.parameters.to_vec(), options, watch)?;
         let region = solver.instance.solver.problem.region.clone();
@@ -112,10 +114,18 @@ struct Payoff {
     constraint_values: Vec<f64>,
     is_equation: Vec<bool>,
     has_sets: bool,
+    /// The unknowns that follow the declared variables.
+    prices: Vec<f64>,
 }
 
 impl Payoff {
-    fn new(model: &Description, player: usize, alone: &Description, parameters: &[f64]) -> Result<Self> {
+    fn new(
+        model: &Description,
+        player: usize,
+        alone: &Description,
+        parameters: &[f64],
+        prices: &[f64],
+    ) -> Result<Self> {
         let (constraints, is_equation): (Vec<_>, _) =
             alone.constraints.iter().map(|each| (each.value, each.is_equation)).unzip();
         let loss = Program::new(&model.tape, &[model.players[player].loss])?;
@@ -130,13 +140,14 @@ impl Payoff {
             constraints,
             constraint_values,
             is_equation,
+            prices: prices.to_vec(),
             has_sets: !alone.within.is_empty(),
         })
     }
 
     /// The loss at a point within the bounds, and whether that point is plainly feasible.
     fn at(&mut self, point: &[f64]) -> (f64, bool) {
-        self.loss.run(Leaf::Variable, point, &mut self.loss_values);
+        self.loss.run(Leaf::Variable, &[point, &self.prices].concat(), &mut self.loss_values);
         self.constraints.run(Leaf::Variable, point, &mut self.constraint_values);
         let is_met = |(k, is_equation): (usize, &bool)| {
             let value = self.constraints.output(&self.constraint_values, k);
@@ -150,7 +161,8 @@ impl Payoff {
 
     /// A bound on the loss's error at the last point, if the others' variables have this relative error.
     fn loss_error(&self, point: &[f64], own: &[usize], relative_error: f64) -> f64 {
-        let mut errors: Vec<f64> = point.iter().map(|x| relative_error * x.abs()).collect();
+        let mut errors: Vec<f64> =
+            point.iter().chain(&self.prices).map(|x| relative_error * x.abs()).collect();
         own.iter().for_each(|&i| errors[i] = 0.0);
         let mut changes = Vec::new();
         self.loss.change(&self.loss_values, |i| Increment { value: 0.0, error: errors[i] }, &mut changes);

@@ -43,6 +43,12 @@ impl Sections {
             model.leader.is_none(),
             "the paper's methods and problem() can't take a model with a leader"
         );
+        let prices = model.tape.leaves(&model.roots().collect::<Vec<_>>(), Leaf::Price)?;
+        require!(
+            prices.is_empty(),
+            "the paper's methods and problem() can't take a model that uses a price, as this one does that of constraint[{}]",
+            prices.first().unwrap_or(&0)
+        );
         let n = model.dim();
         let Description { tape, forces, players, .. } = &mut *model;
         let tape = tape.make_mut()?;
@@ -115,6 +121,7 @@ fn subproblem(model: &Description, value: Id, watch: &Watch) -> Result<Arc<Compi
         Leaf::Parameter => Some(inputs[1 + 2 * n + i]),
         Leaf::Variable => Some(inputs[1 + i]),
         Leaf::Deviation => Some(y[i]),
+        Leaf::Price => None,
     })?[0];
     // Divided by ρ, the loss keeps the weights of its kinks constant.
     let mut squares = Vec::new();

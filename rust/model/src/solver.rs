@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use equipoise_linalg::vector::all_finite;
 use equipoise_problem::bifunction::Bifunction;
 use equipoise_problem::set::Region;
 use equipoise_problem::{Error, Method, Options, Outcome, Problem, Result, Status, Watch, check};
@@ -13,7 +14,7 @@ use crate::compile::conditions::MultiplierPlace;
 use crate::compile::{Compiled, Parametrized};
 use crate::description::Description;
 use crate::instance::ModelInstance;
-use crate::leader::Leading;
+use crate::leader::{Leading, SharedLevels};
 use crate::sections::Sections;
 
 /// Compiling gets at least this long, so that a small model with a tiny time limit still reaches the solver, which
@@ -22,7 +23,7 @@ const LEAST_COMPILING: Duration = Duration::from_millis(100);
 
 pub struct ModelSolver {
     pub(crate) instance: ModelInstance,
-    pub(crate) leading: Leading,
+    pub(crate) leading: Option<Leading>,
 }
 
 /// An outcome for the declared variables.
@@ -75,10 +76,14 @@ impl ModelSolver {
             Method::Auto => None,
             _ => Some(Arc::new(Sections::new(&mut model, watch)?)),
         };
+        let leading = model.leader.is_some().then(|| Leading::new(SharedLevels::of(&model)));
         let compiled = Arc::new(Compiled::new(model, sections, &parameters, watch)?);
         let instance = ModelInstance::of(compiled, parameters, options)?;
         instance.require_ordered_bounds()?;
-        Ok(Self { instance, leading: Leading::default() })
+        if leading.is_some() {
+            instance.require_attainable_limits(&instance.parameters)?;
+        }
+        Ok(Self { instance, leading })
     }
 
     /// Compiles for a single solve, whose time limit includes the compiling. If compiling uses it up, the inner `Err`
@@ -145,6 +150,9 @@ impl ModelSolver {
 
     /// Takes new values of all parameters. A refused update changes nothing.
     pub fn update(&mut self, parameters: &[f64]) -> Result<()> {
+        if self.leading.is_some() && !all_finite(parameters) {
+            self.instance.require_attainable_limits(parameters)?;
+        }
         self.instance.update(parameters)
     }
 
@@ -204,20 +212,18 @@ impl ModelSolver {
     }
 
     pub(crate) fn solve_unknowns(&mut self, start: Option<&[f64]>, watch: &Watch) -> Result<Outcome> {
-        let has_leader = self.instance.compiled.model.leader.is_some();
-        let mut outcome = if has_leader {
-            self.leading.lead(&mut self.instance, start, watch)
-        } else {
-            self.instance.solve_conditions(start, watch)
+        let mut outcome = match &mut self.leading {
+            Some(leading) => leading.lead(&mut self.instance, start, watch),
+            None => self.instance.solve_conditions(start, watch),
         }?;
         self.instance.compiled.define(&mut outcome.x, &self.instance.parameters)?;
         Ok(outcome)
     }
 
     pub(crate) fn multipliers_at(&mut self, outcome: &Outcome, watch: &Watch) -> Result<Vec<f64>> {
-        if self.instance.compiled.model.leader.is_some() {
-            return Ok(self.leading.multipliers.clone());
+        match &self.leading {
+            Some(leading) => Ok(leading.multipliers.clone()),
+            None => self.instance.constraint_multipliers(outcome, watch),
         }
-        self.instance.constraint_multipliers(outcome, watch)
     }
 }

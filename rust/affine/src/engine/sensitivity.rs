@@ -8,7 +8,7 @@
 //!
 //! B has the block D⁻¹ − I for each cone, where D is the derivative of the cone's projection at z − w.
 
-use equipoise_linalg::vector::{axpy, max_abs, max_or_nan, uniform_hash};
+use equipoise_linalg::vector::{axpy, dot, max_abs, max_or_nan, scale, uniform_hash};
 use equipoise_problem::set::Cone;
 use equipoise_problem::{Result, Watch};
 
@@ -163,11 +163,8 @@ impl Engine {
     /// Whether strict complementarity fails, to the relative tolerance `tol`: some bound is active with a multiplier of
     /// zero, or some cone's projection has a kink at z − w. The smallest change of the data may then change the active set.
     pub fn is_degenerate(&self, tol: f64) -> bool {
-        let System { lower, upper, cones, .. } = &self.system;
         let WorkingSet { z, w, .. } = &self.working;
         let tolerance = tol * self.system.size(z);
-        let is_on_bound = |i: usize| (z[i] - lower[i]).min(upper[i] - z[i]) <= tolerance;
-        let is_weakly_active = |i: usize| lower[i] < upper[i] && is_on_bound(i) && w[i].abs() <= tolerance;
         let has_kink = |&(start, cone): &(usize, Cone)| {
             // The step is mostly along the axis of a second-order cone, which is nowhere tangent to its boundary.
             let step = |k: usize| {
@@ -181,7 +178,48 @@ impl Engine {
             });
             (0..cone.len()).any(|k| (behind[k] + ahead[k] - 2.0 * here[k]).abs() > KINK_THRESHOLD * tolerance)
         };
-        (0..z.len()).any(is_weakly_active) || cones.iter().any(has_kink)
+        self.weakly_active(tol).next().is_some() || self.system.cones.iter().any(has_kink)
+    }
+
+    /// The unknowns that are on a bound with a multiplier of zero.
+    fn weakly_active(&self, tol: f64) -> impl Iterator<Item = usize> {
+        let System { lower, upper, .. } = &self.system;
+        let WorkingSet { z, w, .. } = &self.working;
+        let tolerance = tol * self.system.size(z);
+        let is_on_bound = move |i: usize| (z[i] - lower[i]).min(upper[i] - z[i]) <= tolerance;
+        (0..z.len()).filter(move |&i| lower[i] < upper[i] && is_on_bound(i) && w[i].abs() <= tolerance)
+    }
+
+    /// Whether weightsᵀz is the same at all solutions nearby, to first order. The weights must then be orthogonal to
+    /// the null space, with the weakly active unknowns set free. Inverse iteration finds a generic vector in that space.
+    pub fn determines(&mut self, weights: &[f64], tol: f64, watch: &Watch) -> Result<bool> {
+        /// A smaller cosine counts as a right angle.
+        const ORTHOGONAL: f64 = 1e-6;
+        const ROUNDS: usize = 3;
+        let sides = self.working.sides.clone();
+        self.weakly_active(tol)
+            .collect::<Vec<_>>()
+            .into_iter()
+            .for_each(|i| self.working.sides[i] = Side::Free);
+        let mut test = || {
+            if !self.is_singular(watch)? {
+                return Ok(true);
+            }
+            let mut null: Vec<f64> = (0..sides.len()).map(|i| uniform_hash(i) - 0.4).collect();
+            for _ in 0..ROUNDS {
+                self.solve_on_active_set(&mut null, false, watch)?;
+                scale(1.0 / max_abs(&null), &mut null);
+            }
+            let scaled = |(i, weight): (usize, &f64)| match self.working.sides[i] {
+                Side::Free => weight * self.system.scale[i],
+                _ => 0.0,
+            };
+            let weights: Vec<f64> = weights.iter().enumerate().map(scaled).collect();
+            Ok(dot(&weights, &null).abs() <= ORTHOGONAL * max_abs(&weights))
+        };
+        let found = test();
+        self.working.sides = sides;
+        found
     }
 
     /// Whether the matrix is singular on the active set, by one solve with a pseudo-random right side. An eigenvalue that

@@ -4,7 +4,7 @@ use equipoise_linalg::memory::{Result, filled, reserve};
 
 use super::{NodeRun, Program};
 use crate::tape::sum_or_zero;
-use crate::{Binary, Graph, Id, Node, Tape, Term};
+use crate::{Binary, Graph, Id, Leaf, Node, Tape, Term};
 
 /// The same number for nodes that one loop can compute.
 fn operation_code(node: Node) -> u8 {
@@ -42,7 +42,7 @@ struct Buckets {
     /// The first holds the constants.
     all: Vec<Bucket>,
     /// By level and depth, the head of a linked list of buckets, or zero.
-    heads: [Vec<u32>; 4],
+    heads: [Vec<u32>; Leaf::ALL.len() + 1],
 }
 
 impl Buckets {
@@ -158,8 +158,8 @@ impl Program {
             nodes[*next as usize] = node;
             slots[position(id)] = std::mem::replace(next, *next + 1);
         }
-        let mut ends = [0; 4];
-        let mut runs = [const { Vec::new() }; 3];
+        let mut ends = [0; Leaf::ALL.len() + 1];
+        let mut runs = [const { Vec::new() }; Leaf::ALL.len()];
         for (level, end) in bucket_ends {
             if level > 0 {
                 NodeRun::split(&nodes, ends[level]..end as usize, &mut runs[level - 1])?;

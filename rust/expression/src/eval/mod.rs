@@ -26,9 +26,9 @@ pub struct Program {
     pub(crate) weights: Vec<f64>,
     operands: Vec<Id>,
     /// The slot at which the constants end, and then that of each level.
-    pub(crate) ends: [usize; 4],
+    pub(crate) ends: [usize; Leaf::ALL.len() + 1],
     /// For each level.
-    pub(crate) runs: [Vec<NodeRun>; 3],
+    pub(crate) runs: [Vec<NodeRun>; Leaf::ALL.len()],
     pub(crate) outputs: Vec<Id>,
     /// If so, a parameter of zero may multiply an undefined term. See [`Self::propagate_zeros`].
     has_parameters: bool,

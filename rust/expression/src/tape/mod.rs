@@ -50,7 +50,7 @@ pub struct Tape {
     /// mostly ends here, which avoids the cache misses of `table`.
     first_uses: Vec<Id>,
     /// The id of each leaf by kind and index, or zero.
-    leaves: [Vec<Id>; 3],
+    leaves: [Vec<Id>; Leaf::ALL.len()],
     /// The nodes that are in neither `first_uses` nor `leaves`.
     table: HashTable<Id>,
 }
@@ -340,13 +340,25 @@ impl Tape {
         roots: &[Id],
         replacement: impl Fn(Leaf, usize) -> Option<Id>,
     ) -> Result<Vec<Id>> {
+        self.rewrite(roots, |tape, old, new| match tape.node(old) {
+            Node::Leaf(kind, index) => Ok(replacement(kind, index as usize).unwrap_or(new)),
+            _ => Ok(new),
+        })
+    }
+
+    /// Records the expressions again, from the leaves up. `replace` gets each node and its copy, whose operands have
+    /// been replaced already, and returns what stands for it.
+    pub fn rewrite(
+        &mut self,
+        roots: &[Id],
+        mut replace: impl FnMut(&mut Self, Id, Id) -> Result<Id>,
+    ) -> Result<Vec<Id>> {
         let order = self.reachable(roots)?;
         let mut new_ids: Vec<Id> = filled(order.len(), ZERO)?;
         for (at, &id) in order.iter().enumerate() {
             let replaced = |id: Id| new_ids[order[..at].partition_point(|other| *other < id)];
-            new_ids[at] = match self.node(id) {
-                Node::Constant(..) => id,
-                Node::Leaf(kind, index) => replacement(kind, index as usize).unwrap_or(id),
+            let copy = match self.node(id) {
+                Node::Constant(..) | Node::Leaf(..) => id,
                 Node::Unary(operation, a) => self.unary(operation, replaced(a))?,
                 Node::Binary(operation, a, b) => self.binary(operation, replaced(a), replaced(b))?,
                 Node::Sum(start, len) => {
@@ -358,6 +370,7 @@ impl Tape {
                     self.sum(terms)?
                 }
             };
+            new_ids[at] = replace(self, id, copy)?;
         }
         Ok(roots.iter().map(|root| new_ids[order.partition_point(|id| id < root)]).collect())
     }

@@ -5,11 +5,12 @@ use hashbrown::HashTable;
 
 use crate::{Binary, Graph, Id, Leaf, Node, ONE, Tape, Term, Unary};
 
-/// How a node depends on the leaves. Deviations count as variables.
+/// How a node depends on the leaves. Deviations and prices count as variables.
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
 pub struct Dependence {
     pub on_parameters: bool,
     pub on_variables: bool,
+    pub on_prices: bool,
     pub is_nonlinear: bool,
     /// Whether its partial derivatives in the variables depend on the parameters.
     pub has_varying_partials: bool,
@@ -23,6 +24,7 @@ impl Dependence {
         Self {
             on_parameters: self.on_parameters | other.on_parameters,
             on_variables: self.on_variables | other.on_variables,
+            on_prices: self.on_prices | other.on_prices,
             is_nonlinear: self.is_nonlinear | other.is_nonlinear,
             has_varying_partials: self.has_varying_partials | other.has_varying_partials,
             has_jumps: self.has_jumps | other.has_jumps,
@@ -33,7 +35,7 @@ impl Dependence {
 
 impl Tape {
     /// The nodes that the roots are made of, in ascending order. The work is in proportion to their number.
-    pub(crate) fn reachable(&self, roots: &[Id]) -> Result<Vec<Id>> {
+    pub fn reachable(&self, roots: &[Id]) -> Result<Vec<Id>> {
         if let Some(found) = self.reachable_if_few(roots) {
             return Ok(found);
         }
@@ -92,7 +94,7 @@ impl Tape {
             let varies = |id: Id| known[id as usize].on_variables;
             match self.node(id) {
                 Node::Leaf(Leaf::Parameter, _) => own.on_parameters = true,
-                Node::Leaf(..) => own.on_variables = true,
+                Node::Leaf(kind, _) => (own.on_variables, own.on_prices) = (true, kind == Leaf::Price),
                 _ if !own.on_variables => {}
                 Node::Sum(..)
                 | Node::Unary(Unary::Negative, _)

@@ -6,7 +6,7 @@
 //! ```
 //!
 //! The sum is over the shared nonlinear constraints gₖ ≤ 0 or gₖ = 0, and the player's private ones. Shared linear
-//! constraints stay rows of K. A convex kink gets unknowns too: the weights of its pieces in the subgradient, which
+//! constraints stay rows of K, unless the model uses their prices. A convex kink gets unknowns too: the weights of its pieces in the subgradient, which
 //! are the multipliers of its epigraph form. The unknowns are ordered: variables, multipliers, weights of pieces.
 
 use std::collections::BTreeSet;
@@ -18,6 +18,7 @@ use equipoise_expression::{
 };
 use equipoise_linalg::TooLarge;
 use equipoise_linalg::vector::norm;
+use equipoise_problem::error::require;
 use equipoise_problem::set::Region;
 use equipoise_problem::{Watch, set};
 
@@ -72,6 +73,8 @@ pub(crate) struct Conditions {
     pub multiplier_places: Arc<[MultiplierPlace]>,
     /// The unknowns that are multipliers of constraints.
     pub multipliers: std::ops::Range<usize>,
+    /// Those among them that a force, a loss or a constraint uses as prices.
+    pub prices: Vec<usize>,
     pub kinks: Vec<LiftedKink>,
     /// The players, and `None` for shared constraints, that have a jump or a kink with a negative constant weight.
     nonconvex: BTreeSet<Option<usize>>,
@@ -84,39 +87,95 @@ pub(crate) struct Conditions {
     subgraph: Subgraph,
 }
 
+/// For each constraint, whether the model uses its price.
+fn used_prices(model: &Description, dependences: &[Dependence]) -> equipoise_problem::Result<Vec<bool>> {
+    let users: Vec<Id> = model.roots().filter(|&id| dependences[id as usize].on_prices).collect();
+    let mut is_used = vec![false; model.constraints.len()];
+    for k in model.tape.leaves(&users, Leaf::Price)? {
+        require!(k < is_used.len(), "the model's parts don't fit together");
+        require!(
+            !model.is_leaders(&model.constraints[k]),
+            "constraint[{k}] binds the leader alone, so its price can be read from a result, but not used in the model"
+        );
+        is_used[k] = true;
+    }
+    Ok(is_used)
+}
+
 impl Conditions {
     /// The variables with their sets, and the multipliers. [`Self::add_players`] adds the players' forces.
-    pub fn of_constraints(model: &mut Description, dependences: &mut Vec<Dependence>) -> Result<Self> {
-        let Description { tape, lower, upper, start, within, forces, constraints, players, .. } = model;
-        let lower = lower.clone();
-        let upper = upper.clone();
-        let start = start.clone();
-        let within = within.clone();
-        let forces = forces.clone();
-        let mut own = Self { forces, lower, upper, start, within, ..Self::default() };
-        tape.dependences(dependences)?;
+    /// In the model, each price is replaced by its multiplier's unknown.
+    pub fn of_constraints(
+        model: &mut Description,
+        dependences: &mut Vec<Dependence>,
+    ) -> equipoise_problem::Result<Self> {
+        model.tape.dependences(dependences)?;
+        let is_price_used = used_prices(model, dependences)?;
+        let mut row_counts = [0.., 0..];
         let mut leaders = 0..;
-        let mut multiplier_places = Vec::with_capacity(constraints.len());
-        for constraint in &*constraints {
-            let place = if constraint.player == Some(players.len()) {
+        let mut multipliers = model.dim()..model.dim();
+        let place = |(constraint, &is_price_used): (&Constraint, &bool)| {
+            let dependence = dependences[constraint.value as usize];
+            let is_row = constraint.player.is_none()
+                && !(dependence.is_nonlinear || dependence.on_prices || is_price_used);
+            if model.is_leaders(constraint) {
                 MultiplierPlace::Leader(leaders.next().unwrap_or(0))
-            } else if constraint.player.is_none() && !dependences[constraint.value as usize].is_nonlinear {
-                let rows = &mut own.rows[usize::from(constraint.is_equation)];
-                rows.push(constraint.value);
-                (if constraint.is_equation { MultiplierPlace::Equation } else { MultiplierPlace::Inequality })(
-                    rows.len() - 1,
-                )
+            } else if is_row && constraint.is_equation {
+                MultiplierPlace::Equation(row_counts[1].next().unwrap_or(0))
+            } else if is_row {
+                MultiplierPlace::Inequality(row_counts[0].next().unwrap_or(0))
             } else {
-                let tape = tape.make_mut()?;
-                let slack = tape.sum([(-1.0, constraint.value)])?;
-                own.add_unknown(tape, slack, if constraint.is_equation { FREE } else { NONNEGATIVE })?;
-                MultiplierPlace::Unknown(own.forces.len() - 1)
-            };
-            multiplier_places.push(place);
+                multipliers.end += 1;
+                MultiplierPlace::Unknown(multipliers.end - 1)
+            }
+        };
+        let multiplier_places: Arc<[_]> = model.constraints.iter().zip(&is_price_used).map(place).collect();
+        let mut prices = Vec::new();
+        if is_price_used.contains(&true) {
+            let mut leaves = vec![ZERO; multiplier_places.len()];
+            for (k, place) in multiplier_places.iter().enumerate() {
+                if let (MultiplierPlace::Unknown(i), true) = (*place, is_price_used[k]) {
+                    leaves[k] = model.tape.make_mut()?.leaf(Leaf::Variable, i)?;
+                    prices.push(i);
+                }
+            }
+            model.substitute(|kind, k| (kind == Leaf::Price).then(|| leaves[k]))?;
         }
-        own.multiplier_places = multiplier_places.into();
-        own.multipliers = model.dim()..own.forces.len();
+        let mut own = Self {
+            forces: model.forces.clone(),
+            lower: model.lower.clone(),
+            upper: model.upper.clone(),
+            start: model.start.clone(),
+            within: model.within.clone(),
+            multiplier_places: multiplier_places.clone(),
+            multipliers,
+            prices,
+            ..Self::default()
+        };
+        for (constraint, place) in model.constraints.iter().zip(&*multiplier_places) {
+            match place {
+                MultiplierPlace::Inequality(_) => own.rows[0].push(constraint.value),
+                MultiplierPlace::Equation(_) => own.rows[1].push(constraint.value),
+                MultiplierPlace::Unknown(_) => {
+                    let tape = model.tape.make_mut()?;
+                    let slack = tape.sum([(-1.0, constraint.value)])?;
+                    own.add_unknown(tape, slack, if constraint.is_equation { FREE } else { NONNEGATIVE })?;
+                }
+                MultiplierPlace::Leader(_) => {}
+            }
+        }
         Ok(own)
+    }
+
+    /// The position of a multiplier in a vector of the unknowns that goes on with the rows' multipliers. The leader's
+    /// have none.
+    pub fn position_of(&self, place: MultiplierPlace) -> Option<usize> {
+        match place {
+            MultiplierPlace::Unknown(unknown) => Some(unknown),
+            MultiplierPlace::Inequality(row) => Some(self.forces.len() + row),
+            MultiplierPlace::Equation(row) => Some(self.forces.len() + self.rows[0].len() + row),
+            MultiplierPlace::Leader(_) => None,
+        }
     }
 
     /// Whether the model's n variables are all unknowns, and have only bounds.

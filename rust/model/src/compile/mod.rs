@@ -189,7 +189,7 @@ impl Compiled {
                 .filter(|player| !player.is_general)
                 .flat_map(|player| player.controls.clone())
                 .collect(),
-            has_programs: Self::can_descend_on(&model),
+            has_programs: Self::can_descend_on(&model) && conditions.prices.is_empty(),
             programs: NlpCache::default(),
             scalar_fallback: OnceLock::new(),
             arrangement,

@@ -2,13 +2,32 @@
 
 use equipoise_expression::{Id, Leaf, ONE, Tape, Unary};
 use equipoise_linalg::TooLarge;
+use equipoise_problem::error::require;
 use equipoise_problem::set::{Cone, Region, Rows};
+
+use crate::description::Constraint;
 
 /// Whether its rows are linear or second-order cones, on its own variables alone.
 pub(crate) fn has_formulas(set: &Region) -> bool {
     set.width() == set.dim
         && set.opaque.is_empty()
         && set.cones.iter().all(|cone| matches!(cone, Cone::SecondOrder(_)))
+}
+
+/// The set's rows as constraints of a leader's program, whose only player has the number zero.
+pub(crate) fn as_constraints(
+    tape: &mut Tape,
+    first: usize,
+    set: &Region,
+) -> equipoise_problem::Result<Vec<Constraint>> {
+    require!(
+        has_formulas(set),
+        "under a leader, the set of x[{first}] must be a polyhedron, a ball, an ellipsoid or a second-order cone"
+    );
+    let of_kind = |(kind, values): (usize, Vec<Id>)| {
+        values.into_iter().map(move |value| Constraint { value, is_equation: kind == 1, player: Some(0) })
+    };
+    Ok(constraints(tape, first, set)?.into_iter().enumerate().flat_map(of_kind).collect())
 }
 
 /// The values of the inequalities, of the equations and of the cones, for a set whose variables begin at `first`.

@@ -138,6 +138,25 @@ impl ModelInstance {
         [start, &self.compiled.conditions.start[start.len()..]].concat()
     }
 
+    /// All unknowns, from the declared variables, each constraint's multiplier and the kinks' unknowns. A multiplier
+    /// that is missing gets its default start, and missing unknowns of kinks select the active pieces.
+    pub fn unknowns(&self, x: &[f64], multipliers: &[f64], kinks: &[f64]) -> Result<Vec<f64>> {
+        let mut z = self.with_other_unknowns(x);
+        for (place, &multiplier) in self.multiplier_places().iter().zip(multipliers) {
+            if let (MultiplierPlace::Unknown(i), true) = (*place, multiplier.is_finite()) {
+                z[i] = multiplier;
+            }
+        }
+        let own_kinks = &mut z[self.compiled.conditions.multipliers.end..];
+        if own_kinks.len() == kinks.len() {
+            own_kinks.copy_from_slice(kinks);
+        } else {
+            let region = self.solver.region();
+            self.forces.choose_pieces(&mut z, &region.lower, &region.upper)?;
+        }
+        Ok(z)
+    }
+
     /// The multiplier of each constraint. Those of the leader's constraints are zero.
     pub fn constraint_multipliers(&mut self, outcome: &Outcome, watch: &Watch) -> Result<Vec<f64>> {
         let needs_rows = outcome.multipliers.is_none()

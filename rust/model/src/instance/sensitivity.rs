@@ -7,7 +7,7 @@
 use std::ops::Range;
 
 use equipoise_affine::BoundStatus;
-use equipoise_expression::{Binary, Leaf, Nonsmoothness, Program};
+use equipoise_expression::{Binary, Id, Leaf, Node, Nonsmoothness, Program, Tape, ZERO};
 use equipoise_linalg::vector::{max_abs, uniform_hash};
 use equipoise_problem::error::require;
 use equipoise_problem::{Options, Result, Watch};
@@ -21,7 +21,29 @@ use crate::once::once;
 /// What is differentiated: some expressions, and then the multiplier of each constraint.
 pub struct Outputs(pub(crate) Program);
 
+impl Outputs {
+    /// Each price stands for the entry of the solution at its position.
+    pub(crate) fn new(tape: &mut Tape, ids: &[Id], positions: &[usize]) -> Result<Self> {
+        let ids = tape.rewrite(ids, |tape, old, new| match tape.node(old) {
+            Node::Leaf(Leaf::Price, k) => {
+                positions.get(k as usize).map_or(Ok(ZERO), |&at| tape.leaf(Leaf::Variable, at))
+            }
+            _ => Ok(new),
+        })?;
+        Ok(Self(Program::new(tape, &ids)?))
+    }
+}
+
 impl Compiled {
+    /// The position of each constraint's multiplier in a solution, for a model without a leader.
+    pub fn multiplier_positions(&self) -> Vec<usize> {
+        self.conditions
+            .multiplier_places
+            .iter()
+            .filter_map(|&place| self.conditions.position_of(place))
+            .collect()
+    }
+
     /// What the linear rows add to the KKT conditions: the forces Aᵀλ, and then the slacks. `None` if no parameter is
     /// in the set, so that these add nothing to ∂G/∂p.
     fn row_terms(&self) -> Result<Option<&Program>> {
@@ -147,13 +169,8 @@ impl<'a> LinearizedSolution<'a> {
     }
 
     fn place_of(&self, place: &MultiplierPlace) -> usize {
-        let compiled = &self.instance.compiled;
-        match *place {
-            // A model with a leader is differentiated as the leader's own problem, which has no leader.
-            MultiplierPlace::Unknown(unknown) | MultiplierPlace::Leader(unknown) => unknown,
-            MultiplierPlace::Inequality(row) => compiled.dim() + row,
-            MultiplierPlace::Equation(row) => compiled.dim() + compiled.conditions.rows[0].len() + row,
-        }
+        // A model with a leader is differentiated as the leader's own problem, which has no leader.
+        self.instance.compiled.conditions.position_of(*place).unwrap_or(0)
     }
 
     /// The tangents of the unknowns, and then of the rows' multipliers.
@@ -183,6 +200,13 @@ impl<'a> LinearizedSolution<'a> {
         Ok(tangents)
     }
 
+    /// Weights of the unknowns and the rows' multipliers, at their positions in the KKT system.
+    fn spread(&self, weights: Vec<f64>) -> Vec<f64> {
+        let mut spread = vec![0.0; self.rests.len()];
+        self.places.iter().zip(weights).for_each(|(&at, weight)| spread[at] = weight);
+        spread
+    }
+
     fn vjp(&mut self, weights: &[f64]) -> Result<Vec<f64>> {
         let (of_outputs, of_multipliers) = weights.split_at(self.outputs.program.output_count());
         let mut gradient = vec![0.0; self.instance.parameters.len()];
@@ -191,8 +215,7 @@ impl<'a> LinearizedSolution<'a> {
         for (place, weight) in self.instance.multiplier_places().iter().zip(of_multipliers) {
             of_point[self.place_of(place)] += weight;
         }
-        let mut spread = vec![0.0; self.rests.len()];
-        self.places.iter().zip(of_point).for_each(|(&at, weight)| spread[at] = weight);
+        let spread = self.spread(of_point);
         let [of_forces, of_active_bounds] =
             self.instance.solver.engine(self.watch)?.vjp(spread, self.watch)?;
         let of_conditions: Vec<f64> = self.places.iter().map(|&at| of_forces[at]).collect();
@@ -321,6 +344,34 @@ impl ModelInstance {
         let mut twin = Self::of(conditions.into(), self.parameters.to_vec(), Options::default())?;
         twin.solve_conditions(start.map(|start| twin.with_other_unknowns(start)).as_deref(), watch)?;
         twin.with_linearized(outputs, watch, work)
+    }
+
+    /// For each of these parameters, the tangents of the unknowns and then of the rows' multipliers.
+    pub fn tangents(
+        &mut self,
+        parameters: Range<usize>,
+        outputs: &Outputs,
+        watch: &Watch,
+    ) -> Result<Vec<Vec<f64>>> {
+        let count = self.parameters.len();
+        let unit = |at: usize| (0..count).map(|i| f64::from(i == at)).collect::<Vec<_>>();
+        self.with_linearized(outputs, watch, |mut linearized| {
+            parameters.map(|at| linearized.solution_tangent(&unit(at))).collect()
+        })
+    }
+
+    /// Whether the outputs are the same at all solutions nearby, to first order. One pseudo-random combination of them,
+    /// each divided by its size, stands in for all.
+    pub fn determines(&mut self, outputs: &Outputs, sizes: &[f64], watch: &Watch) -> Result<bool> {
+        let weight =
+            |(k, size): (usize, &f64)| (0.5 + uniform_hash(k)) / if size.is_normal() { *size } else { 1.0 };
+        let weights: Vec<f64> = sizes.iter().enumerate().map(weight).collect();
+        self.with_linearized(outputs, watch, |linearized| {
+            let mut of_point = vec![0.0; linearized.places.len()];
+            linearized.outputs.vjp(&weights, &mut [], &mut of_point)?;
+            let spread = linearized.spread(of_point);
+            linearized.instance.solver.determines(&spread, watch)
+        })
     }
 
     /// The change of the outputs per unit change of the parameters.

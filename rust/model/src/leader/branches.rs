@@ -2,8 +2,8 @@
 //! branch.
 
 use equipoise_barrier::{BarrierMonitor, BarrierOptions, Kkt, PrimalDualPoint, descend};
-use equipoise_expression::Leaf;
-use equipoise_linalg::vector::{clip, larger, max_abs, uniform_hash};
+use equipoise_expression::{Leaf, Program};
+use equipoise_linalg::vector::{all_finite, clip, larger, max_abs, uniform_hash};
 use equipoise_problem::program::{NonlinearProgram, ProgramBounds};
 use equipoise_problem::{Options, Result, Status, Watch};
 use equipoise_solver::Offered;
@@ -81,7 +81,12 @@ impl BarrierMonitor for BranchMonitor<'_, '_> {
 
     fn offer(&mut self, point: &PrimalDualPoint) -> Result<bool> {
         let Some(solver) = &mut self.solver else { return Ok(true) };
-        self.offered = solver.solver.offer(&unknowns(solver, point)?, None, self.tracker.watch)?;
+        let z = unknowns(solver, point)?;
+        self.offered = if all_finite(&z) {
+            solver.solver.offer(&z, None, self.tracker.watch)?
+        } else {
+            Offered::Refused
+        };
         Ok(!matches!(self.offered, Offered::Refused))
     }
 }
@@ -149,9 +154,20 @@ impl<'a, 'run> Branches<'a, 'run> {
             clip(unknowns.get(i).copied().unwrap_or(0.0), self.limits.lower[i], self.limits.upper[i])
         };
         let mut x: Vec<f64> = (0..self.dim()).map(entry).collect();
-        let mut values = probe.values()?;
-        probe.run(Leaf::Parameter, &self.parameters, &mut values);
-        probe.run(Leaf::Variable, &x, &mut values);
+        let values_of = |program: &Program, x: &[f64]| {
+            let mut values = program.values()?;
+            program.run(Leaf::Parameter, &self.parameters, &mut values);
+            program.run(Leaf::Variable, x, &mut values);
+            Result::Ok(values)
+        };
+        let auxiliary = &self.mpec.auxiliary;
+        let values = values_of(auxiliary, &x)?;
+        let first = self.mpec.is_hidden.len() - auxiliary.output_count();
+        for k in 0..auxiliary.output_count() {
+            x[first + k] =
+                Some(auxiliary.output(&values, k)).filter(|value| value.is_finite()).unwrap_or(0.0);
+        }
+        let values = values_of(probe, &x)?;
         for (pair, _) in self.live_pairs() {
             let force = probe.output(&values, pair.unknown) * [1.0, -1.0][pair.side];
             x[pair.slack] = if force.is_finite() { larger(0.0, force) } else { 0.0 };
@@ -269,6 +285,8 @@ impl<'a, 'run> Branches<'a, 'run> {
             let is_defined = descend(&mut program, &limits, kkt, &mut point, aim, &mut judge)?.is_some();
             let mut offered = judge.offered;
             if is_defined
+                && all_finite(&point.x)
+                && all_finite(&point.multipliers)
                 && matches!(offered, Offered::Refused)
                 && !solver.solver.problem.f.kernel.kink_weights().is_empty()
             {

@@ -1,26 +1,33 @@
 //! Biactive pairs of the MPEC, here called corners: both sides vanish, so several branches meet. The multipliers are
 //! tested for strong stationarity first. If that fails, branch and bound on the tangent cone tests B-stationarity, or
 //! finds a better branch.
+//!
+//! The followers' prices need not be unique, and the branches through a point are those of every price vector that
+//! supports it (Dempe and Dutta, 2012). So a side of a pair also counts as vanished if it is *movable*: it can change
+//! while the declared variables stay. In the cone, movable unknowns may go any distance at no cost.
 
 use std::sync::Arc;
 
-use equipoise_linalg::vector::{larger, max_abs};
+use equipoise_barrier::PrimalDualPoint;
+use equipoise_linalg::least_squares::null_support;
+use equipoise_linalg::vector::{all_finite, dot, larger, max_abs, scale};
 use equipoise_linalg::{Matrix, Sparse};
-use equipoise_problem::program::NonlinearProgram;
 use equipoise_problem::set::{self, Region, Rows};
 use equipoise_problem::{Change, Options, Result, Status, bifunction};
 use equipoise_solver::{Offered, Solver};
 
 use super::branches::{Branch, BranchSolution, Branches};
+use super::first_order::FirstOrder;
+use super::lifted::Pair;
 
-/// A side of a pair below this share of the largest unknown has vanished.
-const VANISHED: f64 = 1e-10;
 /// A multiplier below this share of its terms, or a direction below this share of the gradient, counts as zero.
 const NOISE: f64 = 1e-7;
 /// A gain that is no more than this share of the loss is rounding.
 const GAIN: f64 = 1e-11;
 /// A direction below this share of the gradient may gain too little to show.
 const SLIGHT: f64 = 1e-4;
+/// A direction of length one stands for a move by this fraction of the unknowns' lengths.
+const SMALL_MOVE: f64 = 1e-4;
 /// The most moves from branch to branch, and the most sets of branches that are examined at one point.
 const MOST_MOVES: usize = 200;
 const MOST_NODES: usize = 400;
@@ -34,17 +41,23 @@ enum Finding {
     Unknown,
 }
 
-/// The gradient and the rows' values and Jacobian at a point.
-struct FirstOrder {
-    gradient: Vec<f64>,
-    rows: Vec<f64>,
-    jacobian: Sparse,
+/// The branches through a solution.
+struct Junction<'a> {
+    solution: &'a BranchSolution,
+    first_order: &'a FirstOrder,
+    is_movable: Vec<bool>,
+    /// The pairs whose sides have both vanished or are movable.
+    corners: Vec<usize>,
 }
 
 fn turned(branch: &Branch, pairs: &[usize]) -> Branch {
     let mut branch = branch.clone();
     pairs.iter().for_each(|&at| branch[at] = !branch[at]);
     branch
+}
+
+fn gains(old: &BranchSolution, new: &BranchSolution) -> bool {
+    new.loss < old.loss - GAIN * old.loss.abs()
 }
 
 impl Branches<'_, '_> {
@@ -54,7 +67,9 @@ impl Branches<'_, '_> {
         mut solution: BranchSolution,
     ) -> Result<Option<(BranchSolution, bool)>> {
         for _ in 0..MOST_MOVES {
-            match self.examine(&solution)? {
+            let first_order = self.first_order(&solution)?;
+            let is_movable = self.movable(&solution, &first_order)?;
+            match self.examine(&self.junction(&solution, &first_order, is_movable))? {
                 Finding::Best(is_clear) => return Ok(Some((solution, is_clear))),
                 Finding::Better(better) => solution = better,
                 Finding::Unknown => break,
@@ -63,45 +78,74 @@ impl Branches<'_, '_> {
         Ok(None)
     }
 
-    fn first_order(&self, solution: &BranchSolution) -> Result<FirstOrder> {
-        let mut program = self.program()?;
-        let mut jacobian = program.patterns()[0].clone();
-        let mut rows = vec![0.0; jacobian.rows];
-        let mut gradient = vec![0.0; self.dim()];
-        jacobian.values = vec![0.0; jacobian.indices.len()];
-        program.values(&solution.point.x, &mut rows);
-        program.derivatives(&mut gradient, &mut jacobian.values);
-        Ok(FirstOrder { gradient, rows, jacobian })
+    /// Whether the gap of a pair has vanished, and whether its slack has.
+    fn vanished(&self, pair: &Pair, x: &[f64], first_order: &FirstOrder) -> [bool; 2] {
+        let [gap, slack] = self.sides(pair, x);
+        [first_order.has_vanished(pair.unknown, gap), first_order.has_vanished(pair.slack, slack)]
     }
 
-    fn gain_on(
+    /// The hidden unknowns and the bounds' multipliers that can change while the followers' conditions go on holding.
+    fn movable(&self, solution: &BranchSolution, first_order: &FirstOrder) -> Result<Vec<bool>> {
+        let n = self.dim();
+        let is_hidden = &self.mpec.is_hidden;
+        let mut may_move: Vec<bool> = (0..n)
+            .map(|i| is_hidden.get(i) == Some(&true) && self.limits.lower[i] < self.limits.upper[i])
+            .collect();
+        for (pair, _) in self.live_pairs() {
+            let [is_on_bound, has_no_slack] = self.vanished(pair, &solution.point.x, first_order);
+            may_move[pair.unknown] &= has_no_slack;
+            may_move[pair.slack] = is_on_bound && !is_hidden[pair.unknown];
+        }
+        if !may_move[..is_hidden.len()].contains(&true) || !all_finite(&first_order.jacobian.values) {
+            return Ok(vec![false; n]);
+        }
+        // There are no more of the followers' conditions than unknowns, so empty rows make the matrix square.
+        let mut matrix = Sparse::with_cols(n);
+        for row in 0..n {
+            let entries = (row < self.mpec.condition_count)
+                .then(|| first_order.jacobian.row(row))
+                .into_iter()
+                .flatten();
+            let scaled =
+                entries.filter(|(i, _)| may_move[*i]).map(|(i, entry)| (i, entry * first_order.lengths[i]));
+            matrix.push_row(&mut scaled.collect());
+        }
+        let support = self.tracker.watch.pausing(|pause| null_support(matrix, pause))?;
+        Ok((0..n).map(|i| may_move[i] && support[i]).collect())
+    }
+
+    fn junction<'a>(
+        &self,
+        solution: &'a BranchSolution,
+        first_order: &'a FirstOrder,
+        is_movable: Vec<bool>,
+    ) -> Junction<'a> {
+        let is_corner = |pair: &Pair| {
+            let [is_on_bound, has_no_slack] = self.vanished(pair, &solution.point.x, first_order);
+            (is_on_bound || is_movable[pair.unknown]) && (has_no_slack || is_movable[pair.slack])
+        };
+        let corners = self.live_pairs().filter(|(pair, _)| is_corner(pair)).map(|(_, at)| at).collect();
+        Junction { solution, first_order, is_movable, corners }
+    }
+
+    fn solve_beside(
         &mut self,
         solution: &BranchSolution,
         start: &[f64],
         branch: Branch,
     ) -> Result<Option<BranchSolution>> {
-        let point = equipoise_barrier::PrimalDualPoint {
-            x: start.to_vec(),
-            multipliers: solution.point.multipliers.clone(),
-        };
-        Ok(self.solve(point, branch)?.filter(|other| other.loss < solution.loss - GAIN * solution.loss.abs()))
+        self.solve(
+            PrimalDualPoint { x: start.to_vec(), multipliers: solution.point.multipliers.clone() },
+            branch,
+        )
     }
 
-    fn examine(&mut self, solution: &BranchSolution) -> Result<Finding> {
+    fn examine(&mut self, junction: &Junction) -> Result<Finding> {
+        let Junction { solution, first_order, corners, .. } = junction;
         let x = &solution.point.x;
-        let least = VANISHED * max_abs(x);
-        let corners: Vec<usize> = self
-            .live_pairs()
-            .filter(|(pair, _)| max_abs(&self.sides(pair, x)) <= least)
-            .map(|(_, at)| at)
-            .collect();
-        if corners.is_empty() {
-            return Ok(Finding::Best(true));
-        }
-        let first_order = self.first_order(solution)?;
         let mut forces = first_order.gradient.clone();
         let mut terms: Vec<f64> = forces.iter().map(|force| force.abs()).collect();
-        for (row, multiplier) in solution.point.multipliers.iter().enumerate() {
+        for (row, multiplier) in solution.point.multipliers.iter().enumerate().take(first_order.rows.len()) {
             for (i, entry) in first_order.jacobian.row(row) {
                 forces[i] += multiplier * entry;
                 terms[i] += (multiplier * entry).abs();
@@ -114,53 +158,75 @@ impl Branches<'_, '_> {
                 if solution.branch[at] { (pair.unknown, [1.0, -1.0][pair.side]) } else { (pair.slack, 1.0) };
             sign * forces[i] / larger(terms[i], f64::MIN_POSITIVE)
         };
-        let negative_multipliers: Vec<usize> =
-            corners.iter().copied().filter(|&at| relative_multiplier(at) < -NOISE).collect();
-        let zero_multipliers: Vec<usize> =
-            corners.iter().copied().filter(|&at| relative_multiplier(at).abs() <= NOISE).collect();
-        if !negative_multipliers.is_empty() {
-            return match self.gain_on(solution, x, turned(&solution.branch, &negative_multipliers))? {
-                Some(better) => Ok(Finding::Better(better)),
-                // Where multipliers are not unique, those of one branch say little of the others.
-                None => self.search_cones(solution, &corners, &first_order),
-            };
+        // Only a pair whose sides have both vanished can be switched without moving the prices.
+        let switchable = |is_wanted: &dyn Fn(f64) -> bool| -> Vec<usize> {
+            let is_biactive = |at: usize| self.vanished(&self.mpec.pairs[at], x, first_order) == [true; 2];
+            corners
+                .iter()
+                .copied()
+                .filter(|&at| is_biactive(at) && is_wanted(relative_multiplier(at)))
+                .collect()
+        };
+        let negative = switchable(&|multiplier| multiplier < -NOISE);
+        let zero = switchable(&|multiplier| multiplier.abs() <= NOISE);
+        if corners.iter().any(|&at| relative_multiplier(at) < -NOISE) {
+            if !negative.is_empty()
+                && let Some(other) = self.solve_beside(solution, x, turned(&solution.branch, &negative))?
+                && gains(solution, &other)
+            {
+                return Ok(Finding::Better(other));
+            }
+            // Where multipliers are not unique, those of one branch say little of the others.
+            return self.search_cones(junction);
         }
-        let singles = zero_multipliers.chunks(1).filter(|_| (2..=FEW).contains(&zero_multipliers.len()));
-        for pairs in [&zero_multipliers[..]].into_iter().chain(singles).filter(|pairs| !pairs.is_empty()) {
+        let singles = zero.chunks(1).filter(|_| (2..=FEW).contains(&zero.len()));
+        for pairs in [&zero[..]].into_iter().chain(singles).filter(|pairs| !pairs.is_empty()) {
             let branch = turned(&solution.branch, pairs);
             if let Offered::Better(better) = self.judge(&solution.point, &branch)? {
-                return Ok(self
-                    .gain_on(solution, &better[..x.len()], branch)?
+                let other = self.solve_beside(solution, &better[..x.len()], branch)?;
+                return Ok(other
+                    .filter(|other| gains(solution, other))
                     .map_or(Finding::Unknown, Finding::Better));
             }
         }
-        Ok(Finding::Best(zero_multipliers.is_empty()))
+        Ok(Finding::Best(zero.is_empty()))
     }
 
-    /// The directions that keep the bounds and the rows to first order, with both sides of each corner open.
-    fn tangent_cone(
-        &self,
-        solution: &BranchSolution,
-        corners: &[usize],
-        first_order: &FirstOrder,
-    ) -> Result<Region> {
+    /// The directions that keep the bounds and the rows to first order, with both sides of each corner open. They are
+    /// in units of [`SMALL_MOVE`] times the lengths, so the bounds of the movable unknowns are far away.
+    fn tangent_cone(&self, junction: &Junction) -> Result<Region> {
+        let Junction { solution, first_order, is_movable, corners } = junction;
+        let FirstOrder { jacobian, lengths, .. } = first_order;
         let x = &solution.point.x;
         let n = x.len();
-        let least = VANISHED * max_abs(x);
         let mut cone = set::uniform_bounds(n, f64::NEG_INFINITY, f64::INFINITY)?;
-        (0..n).filter(|&i| x[i] - self.limits.lower[i] <= least).for_each(|i| cone.lower[i] = 0.0);
-        (0..n).filter(|&i| self.limits.upper[i] - x[i] <= least).for_each(|i| cone.upper[i] = 0.0);
-        for (_, at) in self.live_pairs().filter(|(_, at)| corners.binary_search(at).is_err()) {
-            self.shut(at, solution.branch[at], &mut cone.lower, &mut cone.upper);
+        for (bounds, limits) in [(&mut cone.lower, &self.limits.lower), (&mut cone.upper, &self.limits.upper)]
+        {
+            for i in 0..n {
+                let distance = limits[i] - x[i];
+                if first_order.has_vanished(i, distance.abs()) {
+                    bounds[i] = 0.0;
+                } else if is_movable[i] {
+                    bounds[i] = distance / (SMALL_MOVE * lengths[i]);
+                }
+            }
+        }
+        for (pair, at) in self.live_pairs().filter(|(_, at)| corners.binary_search(at).is_err()) {
+            let [is_on_bound, has_no_slack] = self.vanished(pair, x, first_order);
+            let is_held = if is_on_bound == has_no_slack { solution.branch[at] } else { is_on_bound };
+            let i = if is_held { pair.unknown } else { pair.slack };
+            [cone.lower[i], cone.upper[i]] = [0.0; 2];
         }
         let mut blocks = [Sparse::with_cols(n), Sparse::with_cols(n)];
         for (row, value) in
             first_order.rows.iter().enumerate().filter(|(row, _)| self.limits.upper[n + row] == 0.0)
         {
             let is_equation = self.limits.lower[n + row] == 0.0;
-            let terms: f64 = first_order.jacobian.row(row).map(|(i, entry)| (entry * x[i]).abs()).sum();
-            if is_equation || -value <= NOISE * terms {
-                blocks[usize::from(is_equation)].push_row(&mut first_order.jacobian.row(row).collect());
+            let terms: f64 = jacobian.row(row).map(|(i, entry)| (entry * x[i]).abs()).sum();
+            let size = jacobian.row(row).map(|(i, entry)| (entry * lengths[i]).abs()).fold(0.0, larger);
+            if size > 0.0 && (is_equation || -value <= NOISE * terms) {
+                let scaled = jacobian.row(row).map(|(i, entry)| (i, entry * lengths[i] / size));
+                blocks[usize::from(is_equation)].push_row(&mut scaled.collect());
             }
         }
         [cone.ineq, cone.eq] =
@@ -168,63 +234,73 @@ impl Branches<'_, '_> {
         Ok(Region { pieces: None, ..cone })
     }
 
-    fn shut(&self, at: usize, is_held: bool, lower: &mut [f64], upper: &mut [f64]) {
-        let pair = &self.mpec.pairs[at];
-        let i = if is_held { pair.unknown } else { pair.slack };
-        [lower[i], upper[i]] = [0.0; 2];
-    }
-
     /// Branch and bound on the steepest descent in the tangent cone. Where there is none, no branch within has one.
-    fn search_cones(
-        &mut self,
-        solution: &BranchSolution,
-        corners: &[usize],
-        first_order: &FirstOrder,
-    ) -> Result<Finding> {
-        let cone = self.tangent_cone(solution, corners, first_order)?;
-        let size = max_abs(&first_order.gradient);
-        let identity = Matrix::Sparse(Sparse::diagonal(vec![1.0; cone.dim]));
+    fn search_cones(&mut self, junction: &Junction) -> Result<Finding> {
+        let Junction { solution, first_order, is_movable, corners } = junction;
+        let cone = self.tangent_cone(junction)?;
+        let slope = |i: usize| {
+            if cone.lower[i] < cone.upper[i] { first_order.gradient[i] * first_order.lengths[i] } else { 0.0 }
+        };
+        let mut gradient: Vec<f64> = (0..cone.dim).map(slope).collect();
+        if !(all_finite(&gradient) && all_finite(&first_order.jacobian.values)) {
+            return Ok(Finding::Unknown);
+        }
+        scale(1.0 / larger(max_abs(&gradient), f64::MIN_POSITIVE), &mut gradient);
+        let weights: Vec<f64> = is_movable.iter().map(|&is_movable| f64::from(!is_movable)).collect();
         let options =
             Options { max_iter: MOST_NODES, threads: self.tracker.options.threads, ..Options::default() };
-        let mut solver = Solver::new(
-            bifunction::affine(identity, first_order.gradient.clone())?,
-            Arc::new(cone.clone()),
-            options,
-        )?;
-        let mut waiting: Vec<Vec<(usize, bool)>> = vec![Vec::new()];
+        let f = bifunction::affine(Matrix::Sparse(Sparse::diagonal(weights.clone())), gradient.clone())?;
+        let mut solver = Solver::new(f, Arc::new(cone.clone()), options)?;
+        // The unknown of each side of a pair, with the value at which that side is zero.
+        let mpec = self.mpec;
+        let ends = |at: usize| {
+            let Pair { unknown, side, slack } = mpec.pairs[at];
+            [(unknown, [&cone.lower, &cone.upper][side][unknown]), (slack, cone.lower[slack])]
+        };
+        let mut waiting: Vec<Vec<(usize, f64)>> = vec![Vec::new()];
         for _ in 0..MOST_NODES {
-            let Some(choices) = waiting.pop() else { return Ok(Finding::Best(false)) };
+            let Some(shut) = waiting.pop() else { return Ok(Finding::Best(false)) };
             let [mut lower, mut upper] = [cone.lower.clone(), cone.upper.clone()];
-            choices.iter().for_each(|&(at, is_held)| self.shut(at, is_held, &mut lower, &mut upper));
+            shut.iter().for_each(|&(i, end)| [lower[i], upper[i]] = [end; 2]);
             solver.update(None, Change { lower: Some(&lower), upper: Some(&upper), ..Change::default() })?;
             let found = self.tracker.watch.nested(|watch| solver.solve(None, watch))?;
             self.tracker.watch.check_now()?;
-            let length = max_abs(&found.x);
-            if found.status != Status::Solved {
-                break;
+            match found.status {
+                Status::Solved => {}
+                Status::Infeasible => continue,
+                _ => break,
             }
-            if length <= NOISE * size {
+            let direction: Vec<f64> =
+                found.x.iter().zip(&weights).map(|(entry, weight)| entry * weight).collect();
+            let length = max_abs(&direction);
+            if length <= NOISE || dot(&gradient, &direction) + 0.5 * dot(&direction, &direction) >= 0.0 {
                 continue;
             }
-            let opening = |at: usize| {
-                [self.mpec.pairs[at].unknown, self.mpec.pairs[at].slack].map(|i| found.x[i].abs())
-            };
+            let opening = |at: usize| ends(at).map(|(i, end)| (found.x[i] - end).abs());
+            let is_open = |at: &&usize| ends(**at).iter().all(|(i, _)| lower[*i] < upper[*i]);
             let clash = |at: &usize| opening(*at)[0].min(opening(*at)[1]);
             let worst = corners
                 .iter()
+                .filter(is_open)
                 .max_by(|a, b| clash(a).total_cmp(&clash(b)))
                 .filter(|at| clash(at) > NOISE * length);
             if let Some(&at) = worst {
-                let is_held = opening(at)[0] < opening(at)[1];
-                waiting.extend([!is_held, is_held].map(|is_held| [&choices[..], &[(at, is_held)]].concat()));
+                let nearer = usize::from(opening(at)[0] >= opening(at)[1]);
+                waiting.extend([1 - nearer, nearer].map(|side| [&shut[..], &[ends(at)[side]]].concat()));
                 continue;
             }
             let mut branch = solution.branch.clone();
             corners.iter().for_each(|&at| branch[at] = opening(at)[0] < opening(at)[1]);
-            match self.gain_on(solution, &solution.point.x, branch)? {
-                Some(better) => return Ok(Finding::Better(better)),
-                None if length <= SLIGHT * size => {}
-                None => break,
+            let mut start = solution.point.x.clone();
+            (0..start.len())
+                .filter(|&i| is_movable[i])
+                .for_each(|i| start[i] += SMALL_MOVE * first_order.lengths[i] * found.x[i]);
+            match self.solve_beside(solution, &start, branch)? {
+                Some(other) if gains(solution, &other) => return Ok(Finding::Better(other)),
+                // The verdict on the steepest of these branches has found its slope negligible.
+                Some(other) if !gains(&other, solution) => {}
+                _ if length <= SLIGHT => {}
+                _ => break,
             }
         }
         Ok(Finding::Unknown)

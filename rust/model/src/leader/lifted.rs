@@ -4,16 +4,19 @@
 //! lower ⊥ s₁ ≥ 0 and 0 ≤ upper − z ⊥ s₂ ≥ 0. A branch says which side of each pair is zero. On a branch the problem
 //! is an ordinary model with one player.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
+use equipoise_barrier::PrimalDualPoint;
 use equipoise_expression::{Binary, Id, Leaf, ONE, Program, Tape, ZERO};
-use equipoise_problem::error::require;
 use equipoise_problem::{Result, Watch};
 
+use super::auxiliary;
 use crate::compile::conditions::MultiplierPlace;
 use crate::compile::formulas::TapeNlp;
 use crate::compile::{Compiled, sets};
 use crate::description::{Constraint, Description, Player};
+use crate::instance::ModelInstance;
+use crate::once::once;
 
 /// A bound of a follower's unknown, with its slack.
 pub(super) struct Pair {
@@ -42,10 +45,26 @@ pub(crate) struct Mpec {
     /// Its rows are those of the branch, and then the pairs' products, which the objective is charged for too.
     pub(super) relaxed: TapeNlp,
     pub(super) pairs: Vec<Pair>,
+    /// The first rows are the followers' conditions.
+    pub(super) condition_count: usize,
     /// The forces, the lower bounds and the upper bounds of the unknowns before the slacks.
     pub(super) probe: Program,
     /// For each of the model's constraints, the branch's unknown that is its multiplier.
     pub multiplier_unknowns: Vec<usize>,
+    /// The values of the auxiliary unknowns, which are the last before the slacks.
+    pub(super) auxiliary: Program,
+    /// For each unknown before the slacks, whether the user can't see it: it is a multiplier that the model doesn't use
+    /// as a price, the weight of a piece, or a sum.
+    pub(super) is_hidden: Vec<bool>,
+}
+
+#[derive(Default)]
+pub(super) struct LazyMpec(OnceLock<Mpec>);
+
+impl LazyMpec {
+    pub fn of(&self, whole: &ModelInstance, watch: &Watch) -> Result<&Mpec> {
+        once(&self.0, || Mpec::new(&whole.compiled, whole.parameters.len(), watch))
+    }
 }
 
 /// The followers' conditions with a multiplier for every row and every set.
@@ -68,17 +87,9 @@ impl Unknowns {
             (0..2).flat_map(|kind| of_kind(kind, conditions.rows[kind].clone())).collect();
         let mut own = Vec::new();
         for (first, set) in &conditions.within {
-            require!(
-                sets::has_formulas(set),
-                "under a leader, the set of x[{first}] must be a polyhedron, a ball, an ellipsoid or a second-order cone"
-            );
             let list =
                 if is_control[*first..first + set.dim].contains(&false) { &mut shared } else { &mut own };
-            list.extend(
-                (0..)
-                    .zip(sets::constraints(tape, *first, set)?)
-                    .flat_map(|(kind, values)| of_kind(kind, values)),
-            );
+            list.extend(sets::as_constraints(tape, *first, set)?);
             for (side, (sign, ends)) in [(1.0, &set.lower), (-1.0, &set.upper)].into_iter().enumerate() {
                 for (bound, end) in bounds[side][*first..].iter_mut().zip(ends) {
                     let signed = [tape.sum([(sign, *bound)])?, tape.constant(sign * end)?];
@@ -109,12 +120,37 @@ impl Unknowns {
 }
 
 impl Mpec {
-    pub fn new(compiled: &Compiled, parameters: usize, watch: &Watch) -> Result<Self> {
+    /// Those of the model's constraints.
+    pub fn multipliers(&self, PrimalDualPoint { x, multipliers }: &PrimalDualPoint) -> Vec<f64> {
+        let multiplier = |&at: &usize| x.get(at).copied().unwrap_or_else(|| multipliers[at - x.len()]);
+        self.multiplier_unknowns.iter().map(multiplier).collect()
+    }
+
+    fn new(compiled: &Compiled, parameters: usize, watch: &Watch) -> Result<Self> {
         let model = &compiled.model;
         let mut tape = model.tape.try_clone()?;
-        let mut is_control = vec![false; compiled.dim()];
-        model.leader.iter().flat_map(|leader| &leader.controls).for_each(|&i| is_control[i] = true);
-        let Unknowns { forces, mut bounds, own } = Unknowns::new(&mut tape, compiled, &is_control)?;
+        let mut is_control = model.is_leaders_control();
+        is_control.resize(compiled.dim(), false);
+        let Unknowns { mut forces, mut bounds, own } = Unknowns::new(&mut tape, compiled, &is_control)?;
+        model.leader.iter().flat_map(|leader| &leader.controls).for_each(|&i| forces[i] = ZERO);
+        let leaders = model.constraints.iter().filter(|each| model.is_leaders(each));
+        let mut own: Vec<Constraint> =
+            leaders.map(|each| Constraint { player: Some(0), ..*each }).chain(own).collect();
+        let mut loss = model.leader.as_ref().map_or(ZERO, |leader| leader.loss);
+        let mut is_hidden: Vec<bool> = (0..forces.len()).map(|i| i >= model.dim()).collect();
+        compiled.conditions.prices.iter().for_each(|&i| is_hidden[i] = false);
+
+        let first = forces.len();
+        let mut roots: Vec<&mut Id> =
+            forces.iter_mut().chain(own.iter_mut().map(|each| &mut each.value)).chain([&mut loss]).collect();
+        let added = auxiliary::introduce(&mut tape, &mut roots, first)?;
+        let auxiliary = Program::new(&tape, &added.iter().map(|each| each.value).collect::<Vec<_>>())?;
+        for unknown in added {
+            forces.push(unknown.force);
+            bounds[0].push(tape.constant(if unknown.is_kink { 0.0 } else { f64::NEG_INFINITY })?);
+            bounds[1].push(tape.constant(f64::INFINITY)?);
+            is_hidden.push(!unknown.is_kink);
+        }
         let probe = Program::new(&tape, &[&forces[..], &bounds[0], &bounds[1]].concat())?;
         let mut pairs = Vec::new();
         let mut constraints = Vec::new();
@@ -151,17 +187,13 @@ impl Mpec {
             constraints.push(Constraint { value, is_equation: true, player: Some(0) });
         }
         let n = bounds[0].len();
-        let rows = &compiled.conditions.rows;
-        let place = |place: &MultiplierPlace| match *place {
-            MultiplierPlace::Unknown(unknown) => unknown,
-            MultiplierPlace::Inequality(row) => compiled.dim() + row,
-            MultiplierPlace::Equation(row) => compiled.dim() + rows[0].len() + row,
+        let place = |&place: &MultiplierPlace| match place {
             MultiplierPlace::Leader(number) => n + constraints.len() + number,
+            _ => compiled.conditions.position_of(place).unwrap_or(0),
         };
         let multiplier_unknowns = compiled.conditions.multiplier_places.iter().map(place).collect();
-        let leaders = model.constraints.iter().filter(|each| each.player == Some(model.players.len()));
-        constraints.extend(leaders.map(|each| Constraint { player: Some(0), ..*each }).chain(own));
-        let loss = model.leader.as_ref().map_or(ZERO, |leader| leader.loss);
+        let condition_count = constraints.len();
+        constraints.extend(own);
         let weight = tape.leaf(Leaf::Parameter, parameters + SETTINGS * pairs.len())?;
         let penalty = tape
             .sum(products.iter().map(|&product| (1.0, product)))
@@ -186,8 +218,11 @@ impl Mpec {
             branch: Arc::new(Compiled::new(branch, None, &[], watch)?),
             relaxed,
             pairs,
+            condition_count,
             probe,
             multiplier_unknowns,
+            auxiliary,
+            is_hidden,
         })
     }
 }

@@ -85,6 +85,11 @@ impl Solver {
         Ok(self.engine(watch)?.bound_statuses(ACTIVE_TOLERANCE))
     }
 
+    /// Whether a linear function of the KKT system's unknowns is the same at all solutions nearby, to first order.
+    pub fn determines(&mut self, weights: &[f64], watch: &Watch) -> Result<bool> {
+        self.engine(watch)?.determines(weights, ACTIVE_TOLERANCE, watch)
+    }
+
     /// `None` means that the solution and its multipliers are locally unique and differentiable.
     pub fn caveat(&mut self, watch: &Watch) -> Result<Option<Caveat>> {
         if let Some(Linearization { caveat: Some(known), .. }) =

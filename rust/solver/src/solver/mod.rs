@@ -121,6 +121,13 @@ impl Solver {
         Ok(())
     }
 
+    /// Takes the solution of a problem nearby as the next start. Unlike a start of the user's, it leaves the factors
+    /// and the active set of the last solve in use.
+    pub fn set_warm_start(&mut self, start: &[f64]) {
+        self.start = start.to_vec();
+        self.has_given_start = false;
+    }
+
     /// Discards all that earlier solves have left, so that the next one runs as on a new solver, from `start` if given.
     pub fn forget(&mut self, start: Option<&[f64]>) -> Result<()> {
         self.restore_rows();

@@ -1,0 +1,91 @@
+//! The MPEC linearized at a solution of one branch, with a length for each unknown that is free of units.
+
+use equipoise_linalg::Sparse;
+use equipoise_linalg::vector::{larger, max_abs};
+use equipoise_problem::Result;
+use equipoise_problem::program::NonlinearProgram;
+
+use super::branches::{BranchSolution, Branches};
+
+/// An unknown below this fraction of the largest one may be a rounded zero.
+const ROUNDED: f64 = 1e-12;
+/// A distance below this fraction of its unknown's length has vanished.
+const VANISHED: f64 = 1e-9;
+
+pub(super) struct FirstOrder {
+    pub gradient: Vec<f64>,
+    /// The values and the Jacobian of the rows, without the pairs' products.
+    pub rows: Vec<f64>,
+    pub jacobian: Sparse,
+    /// For each unknown, the least change that rivals the largest term of one of its rows.
+    pub lengths: Vec<f64>,
+    rounding: f64,
+}
+
+impl FirstOrder {
+    /// Whether this distance of an unknown from a bound counts as zero.
+    pub fn has_vanished(&self, i: usize, distance: f64) -> bool {
+        distance <= larger(VANISHED * self.lengths[i], self.rounding)
+    }
+}
+
+/// Rows whose terms all vanish get their sizes from the lengths of their other unknowns, and pass them on.
+fn lengths(x: &[f64], jacobian: &Sparse, rounding: f64) -> Vec<f64> {
+    let magnitude = |i: usize| if x[i].abs() > rounding { x[i].abs() } else { 0.0 };
+    let entries = |matrix: &Sparse, i: usize| {
+        matrix
+            .row(i)
+            .filter(|(_, entry)| entry.is_normal())
+            .map(|(j, entry)| (j, entry.abs()))
+            .collect::<Vec<_>>()
+    };
+    let size =
+        |row: usize| entries(jacobian, row).iter().map(|(i, entry)| entry * magnitude(*i)).fold(0.0, larger);
+    let mut sizes: Vec<f64> = (0..jacobian.rows).map(size).collect();
+    let columns = jacobian.transposed();
+    let length = |i: usize| {
+        let rivals = entries(&columns, i).into_iter().map(|(row, entry)| sizes[row] / entry);
+        rivals.filter(|length| length.is_normal()).min_by(f64::total_cmp).unwrap_or(magnitude(i))
+    };
+    let mut lengths: Vec<f64> = (0..x.len()).map(length).collect();
+    let mut known: Vec<usize> = (0..x.len()).filter(|&i| lengths[i] > 0.0).collect();
+    let mut unreached = 0..x.len();
+    loop {
+        let Some(i) = known.pop().or_else(|| unreached.find(|&i| lengths[i] == 0.0)) else { return lengths };
+        if lengths[i] == 0.0 {
+            lengths[i] = 1.0;
+        }
+        for (row, entry) in entries(&columns, i) {
+            if sizes[row] > 0.0 {
+                continue;
+            }
+            sizes[row] = entry * lengths[i];
+            for (j, entry) in entries(jacobian, row) {
+                if lengths[j] == 0.0 && (sizes[row] / entry).is_normal() {
+                    lengths[j] = sizes[row] / entry;
+                    known.push(j);
+                }
+            }
+        }
+    }
+}
+
+impl Branches<'_, '_> {
+    pub fn first_order(&self, solution: &BranchSolution) -> Result<FirstOrder> {
+        let x = &solution.point.x;
+        let mut program = self.program()?;
+        let mut jacobian = program.patterns()[0].clone();
+        let mut rows = vec![0.0; jacobian.rows];
+        let mut gradient = vec![0.0; self.dim()];
+        jacobian.values = vec![0.0; jacobian.indices.len()];
+        program.values(x, &mut rows);
+        program.derivatives(&mut gradient, &mut jacobian.values);
+        jacobian.rows -= self.mpec.pairs.len();
+        rows.truncate(jacobian.rows);
+        jacobian.starts.truncate(jacobian.rows + 1);
+        jacobian.indices.truncate(jacobian.starts[jacobian.rows]);
+        jacobian.values.truncate(jacobian.indices.len());
+        let rounding = ROUNDED * max_abs(x);
+        Ok(FirstOrder { gradient, rows, lengths: lengths(x, &jacobian, rounding), jacobian, rounding })
+    }
+}

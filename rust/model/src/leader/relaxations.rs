@@ -1,0 +1,281 @@
+//! The search in all variables at once, as an MPEC (mathematical program with equilibrium constraints).
+//!
+//! Two relaxations of the complementarity pairs are tried: a penalty on their products, and the bound on their
+//! products of Scholtes (2001). Each leads to a branch, which fixes one side of every pair at zero. A point is solved
+//! if it passes the verdict on its branch, if no other branch through it is better, if the followers pass their own
+//! verdict, and if no poll refutes it.
+
+use equipoise_barrier::PrimalDualPoint;
+use equipoise_linalg::vector::{larger, max_abs, uniform_hash};
+use equipoise_problem::Result;
+use equipoise_solver::Offered;
+
+use super::branches::{BranchSolution, Branches};
+use super::followers::{Answer, Followers};
+use super::polls::{self, Gain};
+
+/// The weights of the pairs' products, and the limits on them, are powers of ten up to this one.
+const DECADES: i32 = 8;
+/// A branch is chosen once complementarity holds to this fraction of the largest unknown, or of one.
+const NEAR: f64 = 1e-3;
+/// The barrier parameter at which a penalized descent ends.
+const PENALTY_BARRIER: f64 = 1e-8;
+/// That of a descent with bounded products, as a fraction of their bound.
+const SCHOLTES_BARRIER: f64 = 1e-2;
+/// The iterations that the followers get by themselves, where other ways remain.
+pub(super) const FOLLOWER_ITERATIONS: usize = 300;
+/// The most rounds in which the followers solve again and the leader reacts.
+const REPLIES: usize = 6;
+/// The penalty method ends after this many failures.
+const MAX_FAILURES: usize = 3;
+/// Further starts lie this many times the size of the first one from it.
+const RESTARTS: [f64; 4] = [1.0, -1.0, 10.0, -10.0];
+/// A solution that the followers' own solve moves by less than this share is the same one.
+pub(super) const SAME: f64 = 1e-7;
+/// The most directions in which a solution is polled.
+const POLLED_DIRECTIONS: usize = 4;
+/// A poll must gain more than an error of this multiple of the tolerance explains.
+const POLL_MARGIN: f64 = 10.0;
+
+/// A solution on a branch.
+#[derive(Clone)]
+pub(super) struct BranchOptimum {
+    pub solution: BranchSolution,
+    /// Whether the branch is certain to stay the same under small changes, which biactive pairs may prevent.
+    pub is_clear: bool,
+}
+
+/// What the search has found so far.
+#[derive(Default)]
+pub(super) struct MpecFindings {
+    pub best: Option<BranchOptimum>,
+    /// The point of a relaxation whose pairs came nearest to holding, and by how much they failed.
+    pub nearest: Option<(Vec<f64>, f64)>,
+    /// The last equilibrium by which a poll has refuted a point.
+    pub refutation: Option<Answer>,
+}
+
+pub(super) struct MpecSearch<'a, 'f, 'run> {
+    pub followers: &'a mut Followers<'f>,
+    pub branches: Branches<'a, 'run>,
+    pub found: &'a mut MpecFindings,
+    /// False for a point that is known to be a solution, and must not be left.
+    pub polls: bool,
+}
+
+impl MpecSearch<'_, '_, '_> {
+    /// Goes from a point to a solution on the branch nearest to it, and keeps the best. False if it finds none.
+    pub fn settle(&mut self, mut point: PrimalDualPoint) -> Result<bool> {
+        let mut has_found = false;
+        let mut refuted = f64::INFINITY;
+        for _ in 0..REPLIES {
+            self.branches.tracker.stage = "branch";
+            let branch = self.branches.nearest(&point.x);
+            let is_known = |BranchSolution { point: known, branch: own, .. }: &BranchSolution| {
+                let reach = NEAR * max_abs(&known.x);
+                let is_near = |(a, b): (&f64, &f64)| (a - b).abs() <= reach;
+                *own == branch && point.x.iter().zip(&known.x).all(is_near)
+            };
+            if self.found.best.as_ref().is_some_and(|best| is_known(&best.solution)) {
+                return Ok(true);
+            }
+            let Some(solution) = self.branches.solve(point, branch)? else { break };
+            let Some((mut solution, is_clear)) = self.branches.descend_around_corners(solution)? else {
+                break;
+            };
+            if solution.loss >= refuted {
+                break;
+            }
+            if let Err(reply) = self.confirm_followers(&mut solution)? {
+                let Some(reply) = reply else { break };
+                point = self.lift_answer(&reply)?;
+                continue;
+            }
+            if self
+                .found
+                .best
+                .as_ref()
+                .is_some_and(|best| solution.loss >= best.solution.loss - SAME * best.solution.loss.abs())
+            {
+                return Ok(true);
+            }
+            let gain = self.poll(&solution)?;
+            if gain.as_ref().is_none_or(|gain| !gain.refutes) {
+                self.found.best = Some(BranchOptimum { solution: solution.clone(), is_clear });
+                has_found = true;
+            }
+            let Some(Gain { answer, .. }) = gain else { break };
+            refuted = 0.5 * (solution.loss + answer.loss());
+            point = self.lift_answer(&answer)?;
+            self.found.refutation = Some(answer);
+        }
+        Ok(has_found)
+    }
+
+    /// Whether the followers are in equilibrium at a solution of their first-order conditions. If they are not, the
+    /// error holds their own answer to its controls, if they have one.
+    fn confirm_followers(
+        &mut self,
+        solution: &mut BranchSolution,
+    ) -> Result<std::result::Result<(), Option<Answer>>> {
+        let x = &mut solution.point.x;
+        let residual = match self.followers.judge(x)? {
+            Offered::Solved(residual) => {
+                let judged = self.followers.whole.solver.start().0.unwrap_or_default();
+                x[..judged.len()].copy_from_slice(judged);
+                residual
+            }
+            offered => {
+                let start = if let Offered::Better(better) = &offered { better } else { &*x };
+                let Some(answer) = self.followers.answer_from(start, FOLLOWER_ITERATIONS)? else {
+                    return Ok(Err(None));
+                };
+                let own = self.followers.whole.unknowns(&answer.x, &answer.multipliers, &answer.kinks)?;
+                if own.iter().zip(&*x).any(|(new, old)| (new - old).abs() > SAME * max_abs(&own)) {
+                    return Ok(Err(Some(answer)));
+                }
+                x[..own.len()].copy_from_slice(&own);
+                answer.residual
+            }
+        };
+        solution.residual = larger(solution.residual, residual);
+        Ok(Ok(()))
+    }
+
+    fn poll(&mut self, solution: &BranchSolution) -> Result<Option<Gain>> {
+        let controls = self.followers.controls();
+        if controls.is_empty() || !self.polls {
+            return Ok(None);
+        }
+        let compiled = &self.followers.whole.compiled;
+        let x = &solution.point.x;
+        let kinks = x[compiled.conditions.multipliers.end..compiled.dim()].to_vec();
+        let multipliers = self.branches.mpec.multipliers(&solution.point);
+        let declared = x[..compiled.model.dim()].to_vec();
+        let Some(base) = self.followers.appraise(declared, multipliers, kinks, solution.residual)? else {
+            return Ok(None);
+        };
+        let reach = self.branches.first_order(solution)?.lengths;
+        let [lower, upper] = self.followers.bounds();
+        let length = |(j, &i): (usize, &usize)| polls::control_length(x[i], reach[i], [lower[j], upper[j]]);
+        let lengths: Vec<f64> = controls.iter().enumerate().map(length).collect();
+        let margin = POLL_MARGIN * self.branches.tracker.options.tol;
+        self.followers.poll(&base, margin, &lengths, polls::directions(controls.len(), POLLED_DIRECTIONS))
+    }
+
+    pub fn lift_answer(&self, answer: &Answer) -> Result<PrimalDualPoint> {
+        self.lift(
+            &self.followers.whole.unknowns(&answer.x, &answer.multipliers, &answer.kinks)?,
+            &answer.multipliers,
+        )
+    }
+
+    /// The point of the MPEC with these unknowns of the followers, and these multipliers if they are known.
+    pub fn lift(&self, z: &[f64], multipliers: &[f64]) -> Result<PrimalDualPoint> {
+        let mut unknowns = z.to_vec();
+        unknowns.resize(self.branches.dim(), 0.0);
+        for (&at, &multiplier) in self
+            .branches
+            .mpec
+            .multiplier_unknowns
+            .iter()
+            .zip(multipliers)
+            .filter(|(_, multiplier)| multiplier.is_finite())
+        {
+            unknowns.get_mut(at).into_iter().for_each(|unknown| *unknown = multiplier);
+        }
+        self.branches.lift(&unknowns)
+    }
+
+    /// Whether the pairs nearly hold.
+    fn note(&mut self, point: &PrimalDualPoint) -> bool {
+        let mismatch = self.branches.mismatch(&point.x)
+            / larger(1.0, max_abs(&point.x[..self.followers.whole.compiled.dim()]));
+        if self.found.nearest.as_ref().is_none_or(|(_, least)| mismatch < *least) {
+            self.found.nearest = Some((point.x.clone(), mismatch));
+        }
+        mismatch <= NEAR
+    }
+
+    /// The penalty method, with a weight that grows tenfold in each round.
+    fn penalize(&mut self, start: &PrimalDualPoint) -> Result<()> {
+        let mut point = start.clone();
+        let mut failures = 0;
+        for decade in 0..=DECADES {
+            self.branches.tracker.stage = "penalty";
+            if !self.branches.relax(&mut point, 10f64.powi(decade), f64::INFINITY, PENALTY_BARRIER)? {
+                // Too small a penalty may leave the program unbounded.
+                self.found.nearest.get_or_insert_with(|| (point.x.clone(), f64::INFINITY));
+                point = start.clone();
+                failures += 1;
+            } else if self.note(&point) {
+                if self.settle(point)? {
+                    break;
+                }
+                // A larger penalty would only return there.
+                point = start.clone();
+                failures += 1;
+            }
+            if failures == MAX_FAILURES {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    /// Scholtes' relaxation, with a bound that shrinks tenfold in each round.
+    fn tighten(&mut self, start: &PrimalDualPoint) -> Result<()> {
+        let mut point = start.clone();
+        for decade in 0..=DECADES {
+            self.branches.tracker.stage = "relaxation";
+            let most = 0.1f64.powi(decade);
+            let has_converged = self.branches.relax(&mut point, 0.0, most, SCHOLTES_BARRIER * most)?;
+            let is_near = has_converged && self.note(&point) && most <= NEAR;
+            if (is_near || !has_converged || decade == DECADES) && self.settle(point.clone())?
+                || !has_converged && decade > 0
+            {
+                break;
+            }
+            if !has_converged {
+                point = start.clone();
+            }
+        }
+        Ok(())
+    }
+
+    /// Both relaxations, from the start and else from the followers' answer there. With `takes_any`, all solutions are
+    /// as good.
+    pub fn relax(&mut self, start: &[f64], takes_any: bool) -> Result<()> {
+        let mut point = self.lift(start, &[])?;
+        for is_last in [false, true] {
+            self.penalize(&point)?;
+            if !(self.found.best.is_some() && (takes_any || self.branches.live_pairs().next().is_none())) {
+                self.tighten(&point)?;
+            }
+            if self.found.best.is_some() || is_last || self.settle(point)? {
+                break;
+            }
+            let Some(answer) = self.followers.answer_from(start, FOLLOWER_ITERATIONS)? else { break };
+            point = self.lift_answer(&answer)?;
+            if self.settle(point.clone())? {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    /// The penalty method from other starts, since the violation of the constraints may have local minima too.
+    pub fn restart(&mut self, start: &[f64]) -> Result<()> {
+        for (number, reach) in (1..).zip(RESTARTS) {
+            if self.found.best.is_some() {
+                break;
+            }
+            let moved = |(i, x): (usize, &f64)| {
+                x + reach * (x.abs() + 1.0) * (0.5 + uniform_hash(number * start.len() + i))
+            };
+            let point = self.lift(&start.iter().enumerate().map(moved).collect::<Vec<_>>(), &[])?;
+            self.penalize(&point)?;
+        }
+        Ok(())
+    }
+}
