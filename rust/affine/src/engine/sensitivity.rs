@@ -8,7 +8,7 @@
 //!
 //! B has the block D⁻¹ − I for each cone, where D is the derivative of the cone's projection at z − w.
 
-use equipoise_linalg::vector::{axpy, dot, max_abs, max_or_nan, scale, uniform_hash};
+use equipoise_linalg::vector::{axpy, max_abs, max_or_nan, uniform_hash};
 use equipoise_problem::set::Cone;
 use equipoise_problem::{Result, Watch};
 
@@ -190,36 +190,23 @@ impl Engine {
         (0..z.len()).filter(move |&i| lower[i] < upper[i] && is_on_bound(i) && w[i].abs() <= tolerance)
     }
 
-    /// Whether weightsᵀz is the same at all solutions nearby, to first order. The weights must then be orthogonal to
-    /// the null space, with the weakly active unknowns set free. Inverse iteration finds a generic vector in that space.
+    /// Whether weightsᵀz is nearly the same at all points nearby that solve the system to the relative tolerance `tol`.
+    /// With the weakly active unknowns set free, the adjoint system must have a solution, and one of moderate size.
     pub fn determines(&mut self, weights: &[f64], tol: f64, watch: &Watch) -> Result<bool> {
-        /// A smaller cosine counts as a right angle.
-        const ORTHOGONAL: f64 = 1e-6;
-        const ROUNDS: usize = 3;
         let sides = self.working.sides.clone();
         self.weakly_active(tol)
             .collect::<Vec<_>>()
             .into_iter()
             .for_each(|i| self.working.sides[i] = Side::Free);
-        let mut test = || {
-            if !self.is_singular(watch)? {
-                return Ok(true);
-            }
-            let mut null: Vec<f64> = (0..sides.len()).map(|i| uniform_hash(i) - 0.4).collect();
-            for _ in 0..ROUNDS {
-                self.solve_on_active_set(&mut null, false, watch)?;
-                scale(1.0 / max_abs(&null), &mut null);
-            }
-            let scaled = |(i, weight): (usize, &f64)| match self.working.sides[i] {
-                Side::Free => weight * self.system.scale[i],
-                _ => 0.0,
-            };
-            let weights: Vec<f64> = weights.iter().enumerate().map(scaled).collect();
-            Ok(dot(&weights, &null).abs() <= ORTHOGONAL * max_abs(&weights))
+        let scaled = |(i, weight): (usize, &f64)| match self.working.sides[i] {
+            Side::Free => weight * self.system.scale[i],
+            _ => 0.0,
         };
-        let found = test();
+        let mut adjoint: Vec<f64> = weights.iter().enumerate().map(scaled).collect();
+        let size = max_abs(&adjoint);
+        let last_correction = self.solve_on_active_set(&mut adjoint, true, watch);
         self.working.sides = sides;
-        found
+        Ok(last_correction? < SINGULAR_FRACTION && tol * max_abs(&adjoint) <= SINGULAR_FRACTION * size)
     }
 
     /// Whether the matrix is singular on the active set, by one solve with a pseudo-random right side. An eigenvalue that

@@ -87,6 +87,7 @@ impl BarrierMonitor for BranchMonitor<'_, '_> {
         } else {
             Offered::Refused
         };
+        tr! {"      offer {} {}", matches!(self.offered, Offered::Refused), if matches!(self.offered, Offered::Refused) && std::env::var_os("EPV").is_some() { let o=solver.solver.options.max_iter; solver.solver.options.max_iter=0; let m=solver.solver.solve(Some(&z), &Watch::default()).map(|o| format!("{:e} {:e} {} max={:e}", o.residual, o.error, o.message, max_abs(&z))).unwrap_or_default(); solver.solver.options.max_iter=o; m } else {String::new()}};
         Ok(!matches!(self.offered, Offered::Refused))
     }
 }
@@ -206,28 +207,27 @@ impl<'a, 'run> Branches<'a, 'run> {
         branch
     }
 
-    /// Descends with each product penalized by `weight` and bounded by `most`. False if it doesn't converge.
+    /// Descends with each product penalized by `weight` and bounded by `most`. Without a
+    /// `final_mu` it ends exactly on its bounds. False if it doesn't converge.
     pub fn relax(
         &mut self,
         point: &mut PrimalDualPoint,
         weight: f64,
         most: f64,
-        barrier: f64,
+        final_mu: Option<f64>,
     ) -> Result<bool> {
         let mut parameters = self.parameters.clone();
         parameters.last_mut().into_iter().for_each(|last| *last = weight);
         let mut limits = self.limits.clone();
         let first = limits.upper.len() - self.is_live.len();
         self.live_pairs().for_each(|(_, at)| limits.upper[first + at] = most);
-        let aim = BarrierOptions {
-            is_warm: !point.multipliers.is_empty(),
-            final_mu: Some(barrier),
-            max_steps: MOST_STEPS,
-        };
+        let aim = BarrierOptions { is_warm: !point.multipliers.is_empty(), final_mu, max_steps: MOST_STEPS };
         let mut program = self.mpec.relaxed.load(&parameters)?;
         let mut judge = BranchMonitor { tracker: self.tracker, solver: None, offered: Offered::Refused };
         let kkt = kkt(&mut self.kept.kkt, &program)?;
-        Ok(descend(&mut program, &limits, kkt, point, aim, &mut judge)? == Some(true))
+        let has_converged = descend(&mut program, &limits, kkt, point, aim, &mut judge)? == Some(true);
+        tr! {"relax w={weight:e} most={most:e} ok={has_converged} it={} mis={:e} f={}", self.tracker.iterations, self.mismatch(&point.x), self.program()?.values(&point.x, &mut vec![0.0; point.multipliers.len()])};
+        Ok(has_converged)
     }
 
     /// Puts the judge on a branch, and returns that branch's limits.
@@ -246,10 +246,15 @@ impl<'a, 'run> Branches<'a, 'run> {
             [limits.lower[unknown], limits.upper[unknown]] = [settings[Setting::Anchor as usize]; 2];
         }
         match &mut self.kept.judge {
-            Some(judge) => judge.apply(&parameters, true)?,
+            Some(judge) => {
+                (judge.solver.options.tol, judge.solver.options.atol) =
+                    (self.tracker.options.tol, self.tracker.options.atol);
+                judge.apply(&parameters, true)?
+            }
             none => {
                 let options = Options {
                     tol: self.tracker.options.tol,
+                    atol: self.tracker.options.atol,
                     threads: self.tracker.options.threads,
                     max_iter: POLISHING,
                     ..Options::default()
@@ -299,6 +304,7 @@ impl<'a, 'run> Branches<'a, 'run> {
                     offered
                 };
             }
+            tr! {"branch it={} {} f={} {:?}", self.tracker.iterations, match offered {Offered::Refused=>"refused",Offered::Better(_)=>"better",_=>"solved"}, program.values(&point.x, &mut vec![0.0; point.multipliers.len()]), &point.x[..if n<12 {n} else {0}]};
             match offered {
                 Offered::Refused => break,
                 Offered::Better(better) => {

@@ -151,13 +151,18 @@ impl Branches<'_, '_> {
                 terms[i] += (multiplier * entry).abs();
             }
         }
-        // The multiplier of the side that the branch fixes at zero, as a share of its terms.
+        // The multiplier of the side that the branch fixes at zero, as a share of its terms. Terms that exceed the
+        // loss's own slopes come from huge multipliers that cancel, and must not hide anything.
+        let FirstOrder { gradient, lengths, .. } = first_order;
+        let steepest =
+            gradient.iter().zip(lengths).map(|(slope, length)| slope.abs() * length).fold(0.0, larger);
         let relative_multiplier = |at: usize| {
             let pair = &self.mpec.pairs[at];
             let (i, sign) =
                 if solution.branch[at] { (pair.unknown, [1.0, -1.0][pair.side]) } else { (pair.slack, 1.0) };
-            sign * forces[i] / larger(terms[i], f64::MIN_POSITIVE)
+            sign * forces[i] / larger(terms[i].min(steepest / lengths[i]), f64::MIN_POSITIVE)
         };
+        tr! {"examine corners={} neg={} movable={} lengths={:?}", corners.len(), corners.iter().filter(|&&at| relative_multiplier(at) < -NOISE).count(), junction.is_movable.iter().filter(|a| **a).count(), &first_order.lengths[..if x.len()<12 {x.len()} else {0}]};
         // Only a pair whose sides have both vanished can be switched without moving the prices.
         let switchable = |is_wanted: &dyn Fn(f64) -> bool| -> Vec<usize> {
             let is_biactive = |at: usize| self.vanished(&self.mpec.pairs[at], x, first_order) == [true; 2];
@@ -169,7 +174,7 @@ impl Branches<'_, '_> {
         };
         let negative = switchable(&|multiplier| multiplier < -NOISE);
         let zero = switchable(&|multiplier| multiplier.abs() <= NOISE);
-        if corners.iter().any(|&at| relative_multiplier(at) < -NOISE) {
+        if steepest > 0.0 && corners.iter().any(|&at| relative_multiplier(at) < -NOISE) {
             if !negative.is_empty()
                 && let Some(other) = self.solve_beside(solution, x, turned(&solution.branch, &negative))?
                 && gains(solution, &other)
@@ -265,6 +270,7 @@ impl Branches<'_, '_> {
             solver.update(None, Change { lower: Some(&lower), upper: Some(&upper), ..Change::default() })?;
             let found = self.tracker.watch.nested(|watch| solver.solve(None, watch))?;
             self.tracker.watch.check_now()?;
+            tr! {"  node depth={} {:?} it={} len={:e}", shut.len(), found.status, found.iterations, max_abs(&found.x)};
             match found.status {
                 Status::Solved => {}
                 Status::Infeasible => continue,

@@ -36,6 +36,8 @@ const RUNAWAY: f64 = 1e12;
 
 pub(super) enum DescentEnd {
     Stationary(StationaryAnswer),
+    /// At the start the leader has a choice among equilibria, which the descent can't make.
+    Undetermined,
     /// The last iterate.
     Stuck(Answer),
     /// The same, with the position of the control that has run away.
@@ -100,14 +102,19 @@ impl ControlDescent<'_, '_, '_> {
     fn run(mut self) -> Result<DescentEnd> {
         self.measure();
         let limits: Vec<f64> = self.lengths.iter().map(|length| RUNAWAY * length.max(1.0)).collect();
-        for _ in 0..MAX_ROUNDS {
+        let is_determined = self.followers.is_determined(&self.here.answer)?;
+        for round in 0..MAX_ROUNDS {
             self.measure();
             self.probe()?;
+            if round == 0 && !is_determined && !self.are_probes_determined()? {
+                return Ok(DescentEnd::Undetermined);
+            }
             // The Hessian depends on the multipliers, which the first pass finds.
             self.fit_curvature()?;
             self.residual()?;
             let (hessian, has_kink) = self.fit_curvature()?;
             let (residual, is_on_kink) = self.residual()?;
+            tr! {"round res={residual:e} kink={has_kink} {is_on_kink} f={} u={:?} len={:?}", self.here.answer.loss(), self.here.controls, self.lengths};
             if residual <= self.tracker.options.tol {
                 match self.better_nearby(&hessian)? {
                     Some(better) => self.here = better,
@@ -345,20 +352,18 @@ impl ControlDescent<'_, '_, '_> {
         (values[0] < 0.0).then(|| vectors.row(0).to_vec())
     }
 
-    fn conclude(self, residual: f64, has_kink: bool) -> Result<DescentEnd> {
-        let mut is_determined_at = |sample: &Sample| match self.followers.answer(
-            &sample.controls,
-            &sample.answer,
-            FOLLOWER_ITERATIONS,
-        )? {
-            Some(last) => self.followers.is_determined(&last),
-            None => Ok(false),
-        };
-        let is_determined = is_determined_at(&self.here)?;
-        let mut is_determined_nearby = is_determined || !self.bundle.is_empty();
-        for probe in self.bundle.iter().filter(|_| !is_determined) {
-            is_determined_nearby = is_determined_nearby && is_determined_at(probe)?;
+    fn are_probes_determined(&mut self) -> Result<bool> {
+        for probe in &self.bundle {
+            if !self.followers.is_determined_at(&probe.answer)? {
+                return Ok(false);
+            }
         }
+        Ok(!self.bundle.is_empty())
+    }
+
+    fn conclude(mut self, residual: f64, has_kink: bool) -> Result<DescentEnd> {
+        let is_determined = self.followers.is_determined_at(&self.here.answer)?;
+        let is_determined_nearby = is_determined || self.are_probes_determined()?;
         let mut answer = self.here.answer;
         self.followers.set_leaders_multipliers(&mut answer, &self.weights[1..]);
         answer.residual = larger(answer.residual, residual);
@@ -403,6 +408,7 @@ impl ControlDescent<'_, '_, '_> {
                 self.bundle.push(trial);
                 self.bundle.drain(..self.bundle.len().saturating_sub(2 * k + 2));
             }
+            tr! {"  step {length:e} f={} viol={:e} pen={:e} cuts={} jump={:e} u={:?}", self.here.answer.loss(), self.violation(&self.here.answer), self.penalty, self.bundle.len(), step.jump, &self.here.controls[..k.min(3)]};
             self.tracker.step(&self.here.answer.x, length)?;
             for (length, control) in self.lengths.iter_mut().zip(&self.here.controls) {
                 *length = larger(*length, control.abs());

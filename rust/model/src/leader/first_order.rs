@@ -7,8 +7,10 @@ use equipoise_problem::program::NonlinearProgram;
 
 use super::branches::{BranchSolution, Branches};
 
-/// An unknown below this fraction of the largest one may be a rounded zero.
+/// An unknown below this fraction of the largest one, or of the width of its bounds, may be a rounded zero.
 const ROUNDED: f64 = 1e-12;
+/// Wider bounds stand for infinity.
+const MAX_WIDTH: f64 = 1e6;
 /// A distance below this fraction of its unknown's length has vanished.
 const VANISHED: f64 = 1e-9;
 
@@ -19,19 +21,19 @@ pub(super) struct FirstOrder {
     pub jacobian: Sparse,
     /// For each unknown, the least change that rivals the largest term of one of its rows.
     pub lengths: Vec<f64>,
-    rounding: f64,
+    rounding: Vec<f64>,
 }
 
 impl FirstOrder {
     /// Whether this distance of an unknown from a bound counts as zero.
     pub fn has_vanished(&self, i: usize, distance: f64) -> bool {
-        distance <= larger(VANISHED * self.lengths[i], self.rounding)
+        distance <= larger(VANISHED * self.lengths[i], self.rounding[i])
     }
 }
 
 /// Rows whose terms all vanish get their sizes from the lengths of their other unknowns, and pass them on.
-fn lengths(x: &[f64], jacobian: &Sparse, rounding: f64) -> Vec<f64> {
-    let magnitude = |i: usize| if x[i].abs() > rounding { x[i].abs() } else { 0.0 };
+fn lengths(x: &[f64], jacobian: &Sparse, rounding: &[f64], widths: &[f64]) -> Vec<f64> {
+    let magnitude = |i: usize| if x[i].abs() > rounding[i] { x[i].abs() } else { 0.0 };
     let entries = |matrix: &Sparse, i: usize| {
         matrix
             .row(i)
@@ -53,7 +55,7 @@ fn lengths(x: &[f64], jacobian: &Sparse, rounding: f64) -> Vec<f64> {
     loop {
         let Some(i) = known.pop().or_else(|| unreached.find(|&i| lengths[i] == 0.0)) else { return lengths };
         if lengths[i] == 0.0 {
-            lengths[i] = 1.0;
+            lengths[i] = if widths[i] > 0.0 { widths[i] } else { 1.0 };
         }
         for (row, entry) in entries(&columns, i) {
             if sizes[row] > 0.0 {
@@ -85,7 +87,17 @@ impl Branches<'_, '_> {
         jacobian.starts.truncate(jacobian.rows + 1);
         jacobian.indices.truncate(jacobian.starts[jacobian.rows]);
         jacobian.values.truncate(jacobian.indices.len());
-        let rounding = ROUNDED * max_abs(x);
-        Ok(FirstOrder { gradient, rows, lengths: lengths(x, &jacobian, rounding), jacobian, rounding })
+        let width =
+            |i: usize| Some(self.limits.upper[i] - self.limits.lower[i]).filter(|width| *width <= MAX_WIDTH);
+        let widths: Vec<f64> = (0..x.len()).map(|i| width(i).unwrap_or(0.0)).collect();
+        let largest = max_abs(x);
+        let rounding: Vec<f64> = widths.iter().map(|width| ROUNDED * larger(largest, *width)).collect();
+        Ok(FirstOrder {
+            gradient,
+            rows,
+            lengths: lengths(x, &jacobian, &rounding, &widths),
+            jacobian,
+            rounding,
+        })
     }
 }

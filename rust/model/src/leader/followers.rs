@@ -307,6 +307,7 @@ impl<'a> Followers<'a> {
                 solve(tol, atol, max_iter, Some(&outcome.x))?
             };
         }
+        tr! {"    answer {:?} it={} res={:e}", outcome.status, outcome.iterations, outcome.residual};
         if outcome.status != Status::Solved {
             return Ok(None);
         }
@@ -359,6 +360,14 @@ impl<'a> Followers<'a> {
         let sizes: Vec<f64> = last.sizes.iter().map(|sizes| sizes.varying).collect();
         let Some(instance) = self.instance else { return Ok(false) };
         Ok(attempt(instance.determines(stakes, &sizes, self.watch))? == Some(true))
+    }
+
+    /// The same for an earlier answer.
+    pub fn is_determined_at(&mut self, answer: &Answer) -> Result<bool> {
+        match self.answer(&self.controls_of(&answer.x), answer, FINER_ITERATIONS)? {
+            Some(last) => self.is_determined(&last),
+            None => Ok(false),
+        }
     }
 
     /// The usual verdict on them, at a point of the MPEC. A point that passes becomes the start of the whole model.

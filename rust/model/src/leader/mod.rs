@@ -184,7 +184,7 @@ impl Leading {
             Err(Error::Cancelled) => Status::Stopped,
             Err(error) => return Err(error),
         };
-        if status == Status::Stalled && !search.has_ended() {
+        if status == Status::Stalled && !search.has_solution() {
             search.end_at_an_equilibrium()?;
         }
         let LeaderSearch { found, descended, runaway, .. } = search;
@@ -233,7 +233,8 @@ impl Leading {
         let (start, is_solved) = whole.solver.start();
         require!(is_solved, "sensitivities need a solution of the present data; call solve() first");
         let start = start.unwrap_or_default().to_vec();
-        let options = Options { tol: whole.solver.options.tol, ..Options::default() };
+        let options =
+            Options { tol: whole.solver.options.tol, atol: whole.solver.options.atol, ..Options::default() };
         watch.deadline.set(None);
         let mut tracker = Tracker::new(&options, watch, start.clone());
         let last = self.last.take().filter(|last| last.solution.point.x.starts_with(&start));

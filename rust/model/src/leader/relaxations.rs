@@ -18,9 +18,9 @@ use super::polls::{self, Gain};
 const DECADES: i32 = 8;
 /// A branch is chosen once complementarity holds to this fraction of the largest unknown, or of one.
 const NEAR: f64 = 1e-3;
-/// The barrier parameter at which a penalized descent ends.
-const PENALTY_BARRIER: f64 = 1e-8;
-/// That of a descent with bounded products, as a fraction of their bound.
+/// At a penalty that is large enough, the pairs hold to this fraction.
+const EXACT: f64 = 1e-12;
+/// The barrier parameter at which a descent with bounded products ends, as a fraction of their bound.
 const SCHOLTES_BARRIER: f64 = 1e-2;
 /// The iterations that the followers get by themselves, where other ways remain.
 pub(super) const FOLLOWER_ITERATIONS: usize = 300;
@@ -68,6 +68,7 @@ impl MpecSearch<'_, '_, '_> {
     pub fn settle(&mut self, mut point: PrimalDualPoint) -> Result<bool> {
         let mut has_found = false;
         let mut refuted = f64::INFINITY;
+        let mut objected = f64::INFINITY;
         for _ in 0..REPLIES {
             self.branches.tracker.stage = "branch";
             let branch = self.branches.nearest(&point.x);
@@ -87,7 +88,14 @@ impl MpecSearch<'_, '_, '_> {
                 break;
             }
             if let Err(reply) = self.confirm_followers(&mut solution)? {
-                let Some(reply) = reply else { break };
+                tr! {"followers object {}", reply.is_some()};
+                // The way from their answer may lead back to the same point.
+                let Some(reply) =
+                    reply.filter(|_| (solution.loss - objected).abs() > SAME * solution.loss.abs())
+                else {
+                    break;
+                };
+                objected = solution.loss;
                 point = self.lift_answer(&reply)?;
                 continue;
             }
@@ -100,6 +108,7 @@ impl MpecSearch<'_, '_, '_> {
                 return Ok(true);
             }
             let gain = self.poll(&solution)?;
+            tr! {"polled {:?}", gain.as_ref().map(|g| (g.refutes, g.answer.loss()))};
             if gain.as_ref().is_none_or(|gain| !gain.refutes) {
                 self.found.best = Some(BranchOptimum { solution: solution.clone(), is_clear });
                 has_found = true;
@@ -157,10 +166,23 @@ impl MpecSearch<'_, '_, '_> {
         };
         let reach = self.branches.first_order(solution)?.lengths;
         let [lower, upper] = self.followers.bounds();
-        let length = |(j, &i): (usize, &usize)| polls::control_length(x[i], reach[i], [lower[j], upper[j]]);
-        let lengths: Vec<f64> = controls.iter().enumerate().map(length).collect();
+        let lengths_for = |reach: &dyn Fn(usize) -> f64| -> Vec<f64> {
+            let length =
+                |(j, &i): (usize, &usize)| polls::control_length(x[i], reach(i), [lower[j], upper[j]]);
+            controls.iter().enumerate().map(length).collect()
+        };
+        let lengths = lengths_for(&|i| reach[i]);
         let margin = POLL_MARGIN * self.branches.tracker.options.tol;
-        self.followers.poll(&base, margin, &lengths, polls::directions(controls.len(), POLLED_DIRECTIONS))
+        let directions = || polls::directions(controls.len(), POLLED_DIRECTIONS);
+        let gain = self.followers.poll(&base, margin, &lengths, directions())?;
+        // Beside the origin all lengths are tiny, which says nothing of the model's units.
+        let plain = lengths_for(&|_| f64::INFINITY);
+        let are_tiny = lengths.iter().zip(&plain).any(|(length, plain)| *length < polls::FAR * plain);
+        if gain.is_none() && are_tiny {
+            self.followers.poll(&base, margin, &plain, directions())
+        } else {
+            Ok(gain)
+        }
     }
 
     pub fn lift_answer(&self, answer: &Answer) -> Result<PrimalDualPoint> {
@@ -187,32 +209,32 @@ impl MpecSearch<'_, '_, '_> {
         self.branches.lift(&unknowns)
     }
 
-    /// Whether the pairs nearly hold.
-    fn note(&mut self, point: &PrimalDualPoint) -> bool {
+    /// The most by which a pair fails, as a fraction of the largest unknown or of one.
+    fn note(&mut self, point: &PrimalDualPoint) -> f64 {
         let mismatch = self.branches.mismatch(&point.x)
             / larger(1.0, max_abs(&point.x[..self.followers.whole.compiled.dim()]));
         if self.found.nearest.as_ref().is_none_or(|(_, least)| mismatch < *least) {
             self.found.nearest = Some((point.x.clone(), mismatch));
         }
-        mismatch <= NEAR
+        mismatch
     }
 
-    /// The penalty method, with a weight that grows tenfold in each round.
+    /// The penalty method, with a weight that grows tenfold in each round. The penalty is exact: from some weight on
+    /// the pairs hold, and the end of the descent shows the branch.
     fn penalize(&mut self, start: &PrimalDualPoint) -> Result<()> {
         let mut point = start.clone();
         let mut failures = 0;
         for decade in 0..=DECADES {
             self.branches.tracker.stage = "penalty";
-            if !self.branches.relax(&mut point, 10f64.powi(decade), f64::INFINITY, PENALTY_BARRIER)? {
-                // Too small a penalty may leave the program unbounded.
-                self.found.nearest.get_or_insert_with(|| (point.x.clone(), f64::INFINITY));
-                point = start.clone();
-                failures += 1;
-            } else if self.note(&point) {
-                if self.settle(point)? {
-                    break;
-                }
-                // A larger penalty would only return there.
+            let has_converged = self.branches.relax(&mut point, 10f64.powi(decade), f64::INFINITY, None)?;
+            let mismatch = if has_converged { self.note(&point) } else { f64::INFINITY };
+            self.found.nearest.get_or_insert_with(|| (point.x.clone(), mismatch));
+            if mismatch <= NEAR && self.settle(point.clone())? {
+                break;
+            }
+            // Too small a penalty may leave the program unbounded. Where the pairs hold, a larger one would only
+            // return to the same point.
+            if !has_converged || mismatch <= EXACT {
                 point = start.clone();
                 failures += 1;
             }
@@ -229,8 +251,8 @@ impl MpecSearch<'_, '_, '_> {
         for decade in 0..=DECADES {
             self.branches.tracker.stage = "relaxation";
             let most = 0.1f64.powi(decade);
-            let has_converged = self.branches.relax(&mut point, 0.0, most, SCHOLTES_BARRIER * most)?;
-            let is_near = has_converged && self.note(&point) && most <= NEAR;
+            let has_converged = self.branches.relax(&mut point, 0.0, most, Some(SCHOLTES_BARRIER * most))?;
+            let is_near = has_converged && self.note(&point) <= NEAR && most <= NEAR;
             if (is_near || !has_converged || decade == DECADES) && self.settle(point.clone())?
                 || !has_converged && decade > 0
             {

@@ -52,8 +52,8 @@ impl LeaderSearch<'_, '_> {
         })
     }
 
-    pub fn has_ended(&self) -> bool {
-        self.found.best.is_some() || self.descended.is_some() || self.runaway.is_some()
+    pub fn has_solution(&self) -> bool {
+        self.found.best.is_some() || self.descended.is_some()
     }
 
     /// With `takes_any`, all solutions are as good.
@@ -69,21 +69,21 @@ impl LeaderSearch<'_, '_> {
             }
             _ => false,
         };
-        if descends_first && !self.has_ended() {
+        if descends_first && !self.has_solution() {
             self.in_controls(start)?;
         }
-        if !self.has_ended() {
+        if !self.has_solution() {
             self.in_all_variables(|search| search.relax(start, takes_any))?;
         }
         let refutation = self.found.refutation.take().map(|answer| answer.x);
         let nearest = self.found.nearest.clone().map(|(x, _)| x);
         let own = (!descends_first).then(|| start.to_vec());
         for start in [refutation, own, nearest].into_iter().flatten().filter(|_| can_descend) {
-            if !self.has_ended() {
+            if !self.has_solution() && self.runaway.is_none() {
                 self.in_controls(&start)?;
             }
         }
-        if !self.has_ended() {
+        if !self.has_solution() {
             self.in_all_variables(|search| search.restart(start))?;
         }
         Ok(())
@@ -129,6 +129,7 @@ impl LeaderSearch<'_, '_> {
                 }
                 DescentEnd::Stationary(end) => (end.answer, end.is_determined_nearby.then_some(end.lengths)),
                 DescentEnd::Stuck(answer) => (answer, None),
+                DescentEnd::Undetermined => break,
             };
             let is_settled = self.in_all_variables(|search| search.settle(search.lift_answer(&answer)?))?;
             let Some(lengths) = lengths.filter(|_| !is_settled) else { break };
