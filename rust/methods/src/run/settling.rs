@@ -51,7 +51,9 @@ impl Run<'_> {
         self.work.scale.peak = self.work.scale.peak.max(size);
         let mut last_count = 0;
         let tol = self.options.tol;
-        for limit in [tol * size, tol * self.work.scale.peak, ROUNDING * size] {
+        for limit in
+            [tol * size, tol * self.work.scale.peak, ROUNDING * size, self.below_widest_gap(tol * size)]
+        {
             let count = self.snapped(limit).zip(self.x()).filter(|(snapped, x)| snapped != *x).count();
             // The same count as before means the same neighbour.
             if !ending.is_solved() && count != std::mem::replace(&mut last_count, count) && count > 0 {
@@ -111,6 +113,16 @@ impl Run<'_> {
             let nearest = nearer(nearer(0.0, lower), upper);
             if (nearest - x).abs() <= limit { nearest } else { x }
         })
+    }
+
+    /// Among the entries' magnitudes up to `most`, the one with the widest gap above it. Where true entries decay far
+    /// below the rounding errors of the largest, only that gap tells them from noise.
+    fn below_widest_gap(&self, most: f64) -> f64 {
+        let mut small: Vec<f64> =
+            self.x().iter().map(|x| x.abs()).filter(|&x| 0.0 < x && x <= most).collect();
+        small.sort_by(f64::total_cmp);
+        let ratio = |pair: &&[f64]| pair[1] / pair[0];
+        small.windows(2).max_by(|a, b| ratio(a).total_cmp(&ratio(b))).map_or(0.0, |pair| pair[0])
     }
 
     fn try_snapping(&mut self, limit: f64) -> Result<Ending> {

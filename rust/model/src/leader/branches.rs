@@ -88,6 +88,7 @@ impl BarrierMonitor for BranchMonitor<'_, '_> {
             Offered::Refused
         };
         tr! {"      offer {} {}", matches!(self.offered, Offered::Refused), if matches!(self.offered, Offered::Refused) && std::env::var_os("EPV").is_some() { let o=solver.solver.options.max_iter; solver.solver.options.max_iter=0; let m=solver.solver.solve(Some(&z), &Watch::default()).map(|o| format!("{:e} {:e} {} max={:e}", o.residual, o.error, o.message, max_abs(&z))).unwrap_or_default(); solver.solver.options.max_iter=o; m } else {String::new()}};
+        tr! {"      hist {:?}", { let mut h=std::collections::BTreeMap::new(); for v in &z { if *v!=0.0 { *h.entry(v.abs().log10().floor() as i32).or_insert(0)+=1; } } h }};
         Ok(!matches!(self.offered, Offered::Refused))
     }
 }

@@ -8,6 +8,7 @@
 use equipoise_barrier::PrimalDualPoint;
 use equipoise_linalg::vector::{larger, max_abs, uniform_hash};
 use equipoise_problem::Result;
+use equipoise_problem::program::ProgramBounds;
 use equipoise_solver::Offered;
 
 use super::branches::{BranchSolution, Branches};
@@ -224,12 +225,15 @@ impl MpecSearch<'_, '_, '_> {
     fn penalize(&mut self, start: &PrimalDualPoint) -> Result<()> {
         let mut point = start.clone();
         let mut failures = 0;
+        let mut last_mismatch = 0.0;
         for decade in 0..=DECADES {
             self.branches.tracker.stage = "penalty";
             let has_converged = self.branches.relax(&mut point, 10f64.powi(decade), f64::INFINITY, None)?;
             let mismatch = if has_converged { self.note(&point) } else { f64::INFINITY };
             self.found.nearest.get_or_insert_with(|| (point.x.clone(), mismatch));
-            if mismatch <= NEAR && self.settle(point.clone())? {
+            // Without strong stationarity no weight is enough, but the mismatch falls with it.
+            let is_falling = mismatch <= 0.5 * std::mem::replace(&mut last_mismatch, mismatch);
+            if (mismatch <= EXACT || mismatch <= NEAR && is_falling) && self.settle(point.clone())? {
                 break;
             }
             // Too small a penalty may leave the program unbounded. Where the pairs hold, a larger one would only
@@ -292,8 +296,13 @@ impl MpecSearch<'_, '_, '_> {
             if self.found.best.is_some() {
                 break;
             }
+            let ProgramBounds { lower, upper } = &self.branches.limits;
             let moved = |(i, x): (usize, &f64)| {
-                x + reach * (x.abs() + 1.0) * (0.5 + uniform_hash(number * start.len() + i))
+                let draw = uniform_hash(number * start.len() + i);
+                let length = reach * (x.abs() + 1.0);
+                // Clipping would put all narrowly bounded variables on a corner, where a model is often undefined.
+                let width = upper[i] - lower[i];
+                if width <= 2.0 * length.abs() { lower[i] + draw * width } else { x + length * (0.5 + draw) }
             };
             let point = self.lift(&start.iter().enumerate().map(moved).collect::<Vec<_>>(), &[])?;
             self.penalize(&point)?;
