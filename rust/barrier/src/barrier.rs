@@ -84,6 +84,8 @@ pub struct BarrierOptions {
     pub is_warm: bool,
     /// If given, the descent ends at the solution of the barrier problem with this μ, and offers that interior point.
     pub final_mu: Option<f64>,
+    /// Whether Newton steps on the active set may end it before that, exactly on the bounds.
+    pub finishes: bool,
     /// The limit on the main loop's steps. Those within a restoration or on an active set don't count.
     pub max_steps: usize,
 }
@@ -241,7 +243,7 @@ impl BarrierMethod<'_> {
 
     /// Returns the point that the monitor has accepted, if any.
     fn run(&mut self, options: BarrierOptions) -> Result<Option<PrimalDualPoint>> {
-        let ends_exactly = options.final_mu.is_none();
+        let ends_exactly = options.finishes;
         let mut stalled_steps = 0;
         let mut has_moved_since_finish = true;
         let mut was_far_at_tiny_mu = false;

@@ -7,7 +7,8 @@ use equipoise_problem::{Error, Result, Watch};
 use crate::{BarrierMonitor, BarrierOptions, Kkt, PrimalDualPoint, descend};
 
 const INF: f64 = f64::INFINITY;
-const COLD: BarrierOptions = BarrierOptions { is_warm: false, final_mu: None, max_steps: 200 };
+const COLD: BarrierOptions =
+    BarrierOptions { is_warm: false, final_mu: None, finishes: true, max_steps: 200 };
 const WARM: BarrierOptions = BarrierOptions { is_warm: true, ..COLD };
 
 #[track_caller]
@@ -414,7 +415,7 @@ fn a_warm_start_exchanges_bounds_without_interior_steps() {
 #[test]
 fn a_descent_with_a_final_mu_ends_on_the_central_path() {
     let mut point = start_at(&[3.0]);
-    let options = BarrierOptions { final_mu: Some(1e-5), ..COLD };
+    let options = BarrierOptions { final_mu: Some(1e-5), finishes: false, ..COLD };
     let outcome = minimize(&[(1.0, [1.0])]).within([0.0], [INF]).descend(
         &mut point,
         options,

@@ -26,7 +26,8 @@ const PERTURBATION: f64 = 1e-2;
 /// Rounds of best responses.
 const MAX_ROUNDS: usize = 8;
 /// One player's response, which need not be exact.
-const RESPONSE: BarrierOptions = BarrierOptions { is_warm: false, final_mu: Some(1e-7), max_steps: 100 };
+const RESPONSE: BarrierOptions =
+    BarrierOptions { is_warm: false, final_mu: Some(1e-7), finishes: false, max_steps: 100 };
 /// Rounds end once they move x by less than this fraction.
 const CONVERGED_MOVE: f64 = 1e-3;
 /// The functions within a loss may be nested this deep for a start to be moved into their domains.
@@ -174,7 +175,8 @@ fn enter_domain(
     x: &mut Vec<f64>,
     watch: &Watch,
 ) -> Result<()> {
-    const ROUGH: BarrierOptions = BarrierOptions { is_warm: false, final_mu: Some(0.1), max_steps: 100 };
+    const ROUGH: BarrierOptions =
+        BarrierOptions { is_warm: false, final_mu: Some(0.1), finishes: false, max_steps: 100 };
     let n = x.len();
     let mut kkt = Kkt::new(&*domain)?;
     let mut rows = vec![0.0; limits.lower.len() - n];
@@ -238,7 +240,7 @@ pub(super) fn descend_on_potential(
     multipliers.extend(&run.x()[problem.f.kernel.multipliers()]);
     let mut point = PrimalDualPoint { x: run.x()[..n].to_vec(), multipliers };
     let max_steps = if problem.f.kernel.kink_weights().is_empty() { MAX_STEPS } else { MAX_STEPS_WITH_KINKS };
-    let mut aim = BarrierOptions { is_warm, final_mu: None, max_steps };
+    let mut aim = BarrierOptions { is_warm, final_mu: None, finishes: true, max_steps };
     let mut reporter = DescentReporter { run, losses, is_judged: true, ending: Ending::Failed };
     for number in 1..=MAX_DESCENTS {
         descend_from(&mut reporter, memory, ProgramGoal::Everyone, &mut point, aim)?;

@@ -21,6 +21,18 @@ const ESCAPE_PERTURBATION: f64 = 1e-3;
 /// Newton steps that may follow a descent on a branch with kinks.
 const POLISHING: usize = 50;
 
+/// The barrier parameter at which a penalized descent ends, unless it has found its active set by then.
+const PENALTY_BARRIER: f64 = 1e-10;
+/// That of a descent with bounded products, as a fraction of their bound.
+const SCHOLTES_BARRIER: f64 = 1e-2;
+
+/// What is asked of the pairs' products in place of being zero.
+pub(super) enum Relaxation {
+    /// They are added to the loss with this weight.
+    Penalty(f64),
+    Bound(f64),
+}
+
 /// For each pair, whether its unknown is held on the bound. Otherwise its slack is zero.
 pub(super) type Branch = Vec<bool>;
 
@@ -149,6 +161,10 @@ impl<'a, 'run> Branches<'a, 'run> {
         self.mpec.relaxed.load(&self.parameters)
     }
 
+    pub fn loss_at(&self, x: &[f64]) -> Result<f64> {
+        Ok(self.program()?.values(x, &mut vec![0.0; self.limits.lower.len() - x.len()]))
+    }
+
     /// The point with these unknowns, and with the slacks that their forces ask for.
     pub fn lift(&self, unknowns: &[f64]) -> Result<PrimalDualPoint> {
         let probe = &self.mpec.probe;
@@ -208,21 +224,24 @@ impl<'a, 'run> Branches<'a, 'run> {
         branch
     }
 
-    /// Descends with each product penalized by `weight` and bounded by `most`. Without a
-    /// `final_mu` it ends exactly on its bounds. False if it doesn't converge.
-    pub fn relax(
-        &mut self,
-        point: &mut PrimalDualPoint,
-        weight: f64,
-        most: f64,
-        final_mu: Option<f64>,
-    ) -> Result<bool> {
+    /// Descends on a relaxation. False if it doesn't converge.
+    pub fn relax(&mut self, point: &mut PrimalDualPoint, relaxation: Relaxation) -> Result<bool> {
+        let (weight, most, final_mu) = match relaxation {
+            Relaxation::Penalty(weight) => (weight, f64::INFINITY, PENALTY_BARRIER),
+            Relaxation::Bound(most) => (0.0, most, SCHOLTES_BARRIER * most),
+        };
         let mut parameters = self.parameters.clone();
         parameters.last_mut().into_iter().for_each(|last| *last = weight);
         let mut limits = self.limits.clone();
         let first = limits.upper.len() - self.is_live.len();
         self.live_pairs().for_each(|(_, at)| limits.upper[first + at] = most);
-        let aim = BarrierOptions { is_warm: !point.multipliers.is_empty(), final_mu, max_steps: MOST_STEPS };
+        let is_warm = !point.multipliers.is_empty();
+        let aim = BarrierOptions {
+            is_warm,
+            final_mu: Some(final_mu),
+            finishes: weight > 0.0,
+            max_steps: MOST_STEPS,
+        };
         let mut program = self.mpec.relaxed.load(&parameters)?;
         let mut judge = BranchMonitor { tracker: self.tracker, solver: None, offered: Offered::Refused };
         let kkt = kkt(&mut self.kept.kkt, &program)?;
@@ -283,7 +302,7 @@ impl<'a, 'run> Branches<'a, 'run> {
         let mut program = self.program()?;
         let n = self.dim();
         let BranchCache { judge: Some(solver), kkt: kept } = &mut *self.kept else { return Ok(None) };
-        let aim = BarrierOptions { is_warm: true, final_mu: None, max_steps: MOST_STEPS };
+        let aim = BarrierOptions { is_warm: true, final_mu: None, finishes: true, max_steps: MOST_STEPS };
         let kkt = kkt(kept, &program)?;
         for escape in 1..=MOST_ESCAPES {
             let mut judge =

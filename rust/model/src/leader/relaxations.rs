@@ -11,7 +11,7 @@ use equipoise_problem::Result;
 use equipoise_problem::program::ProgramBounds;
 use equipoise_solver::Offered;
 
-use super::branches::{BranchSolution, Branches};
+use super::branches::{BranchSolution, Branches, Relaxation};
 use super::followers::{Answer, Followers};
 use super::polls::{self, Gain};
 
@@ -21,8 +21,6 @@ const DECADES: i32 = 8;
 const NEAR: f64 = 1e-3;
 /// At a penalty that is large enough, the pairs hold to this fraction.
 const EXACT: f64 = 1e-12;
-/// The barrier parameter at which a descent with bounded products ends, as a fraction of their bound.
-const SCHOLTES_BARRIER: f64 = 1e-2;
 /// The iterations that the followers get by themselves, where other ways remain.
 pub(super) const FOLLOWER_ITERATIONS: usize = 300;
 /// The most rounds in which the followers solve again and the leader reacts.
@@ -128,6 +126,11 @@ impl MpecSearch<'_, '_, '_> {
         &mut self,
         solution: &mut BranchSolution,
     ) -> Result<std::result::Result<(), Option<Answer>>> {
+        let model = &self.followers.whole.compiled.model;
+        // The verdict on the branch has covered all that there is to ask of conditions on a box.
+        if model.players.is_empty() && model.within.is_empty() {
+            return Ok(Ok(()));
+        }
         let x = &mut solution.point.x;
         let residual = match self.followers.judge(x)? {
             Offered::Solved(residual) => {
@@ -211,11 +214,12 @@ impl MpecSearch<'_, '_, '_> {
     }
 
     /// The most by which a pair fails, as a fraction of the largest unknown or of one.
-    fn note(&mut self, point: &PrimalDualPoint) -> f64 {
+    fn note(&mut self, point: &PrimalDualPoint, has_converged: bool) -> f64 {
         let mismatch = self.branches.mismatch(&point.x)
             / larger(1.0, max_abs(&point.x[..self.followers.whole.compiled.dim()]));
-        if self.found.nearest.as_ref().is_none_or(|(_, least)| mismatch < *least) {
-            self.found.nearest = Some((point.x.clone(), mismatch));
+        if self.found.nearest.as_ref().is_none_or(|(_, least)| has_converged && mismatch < *least) {
+            self.found.nearest =
+                Some((point.x.clone(), if has_converged { mismatch } else { f64::INFINITY }));
         }
         mismatch
     }
@@ -225,21 +229,23 @@ impl MpecSearch<'_, '_, '_> {
     fn penalize(&mut self, start: &PrimalDualPoint) -> Result<()> {
         let mut point = start.clone();
         let mut failures = 0;
-        let mut last_mismatch = 0.0;
+        let mut tried_mismatch = f64::INFINITY;
         for decade in 0..=DECADES {
             self.branches.tracker.stage = "penalty";
-            let has_converged = self.branches.relax(&mut point, 10f64.powi(decade), f64::INFINITY, None)?;
-            let mismatch = if has_converged { self.note(&point) } else { f64::INFINITY };
-            self.found.nearest.get_or_insert_with(|| (point.x.clone(), mismatch));
-            // Without strong stationarity no weight is enough, but the mismatch falls with it.
-            let is_falling = mismatch <= 0.5 * std::mem::replace(&mut last_mismatch, mismatch);
-            if (mismatch <= EXACT || mismatch <= NEAR && is_falling) && self.settle(point.clone())? {
-                break;
+            let has_converged = self.branches.relax(&mut point, Relaxation::Penalty(10f64.powi(decade)))?;
+            let mismatch = self.note(&point, has_converged);
+            // Unless the pairs have come nearer, the branch would be the one that has failed.
+            if mismatch <= NEAR && mismatch <= 0.5 * tried_mismatch {
+                if self.settle(point.clone())? {
+                    break;
+                }
+                tried_mismatch = mismatch;
             }
             // Too small a penalty may leave the program unbounded. Where the pairs hold, a larger one would only
             // return to the same point.
             if !has_converged || mismatch <= EXACT {
                 point = start.clone();
+                tried_mismatch = f64::INFINITY;
                 failures += 1;
             }
             if failures == MAX_FAILURES {
@@ -255,11 +261,13 @@ impl MpecSearch<'_, '_, '_> {
         for decade in 0..=DECADES {
             self.branches.tracker.stage = "relaxation";
             let most = 0.1f64.powi(decade);
-            let has_converged = self.branches.relax(&mut point, 0.0, most, Some(SCHOLTES_BARRIER * most))?;
-            let is_near = has_converged && self.note(&point) <= NEAR && most <= NEAR;
-            if (is_near || !has_converged || decade == DECADES) && self.settle(point.clone())?
-                || !has_converged && decade > 0
-            {
+            let has_converged = self.branches.relax(&mut point, Relaxation::Bound(most))?;
+            let is_near = self.note(&point, has_converged) <= NEAR && most <= NEAR;
+            // A branch nearby can't be better than its relaxation.
+            let loss = self.branches.loss_at(&point.x)?;
+            let may_gain = self.found.best.as_ref().is_none_or(|best| loss < best.solution.loss);
+            let is_due = is_near || !has_converged || decade == DECADES;
+            if is_due && may_gain && self.settle(point.clone())? || !has_converged && decade > 0 {
                 break;
             }
             if !has_converged {
