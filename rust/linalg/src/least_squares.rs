@@ -10,6 +10,9 @@
 use crate::vector::{larger, uniform_hash};
 use crate::{Factor, InterruptCheck, Matrix, Sparse, TooLarge, memory};
 
+/// A smaller δ needs pivoting, which fills the factors where A has a dense row or column.
+pub const MIN_STATIC_DAMPING: f64 = 1e-6;
+
 /// For one square matrix A, with any δ.
 pub struct DampedLeastSquares {
     augmented: Matrix,
@@ -38,7 +41,6 @@ impl DampedLeastSquares {
     /// The matrix is quasi-definite, so it has factors in any order. But they lose a share ε / δ² of their accuracy,
     /// so a small δ gets pivoting. False if the factorization fails.
     pub fn factor(&mut self, damping: f64, keep_going: InterruptCheck) -> Result<bool, TooLarge> {
-        const MIN_STATIC_DAMPING: f64 = 1e-6;
         if damping < MIN_STATIC_DAMPING {
             self.factor.use_partial_pivoting(&self.augmented)?;
         }
@@ -80,10 +82,8 @@ fn equilibrate(matrix: &mut Matrix) {
 /// For each column, whether some d with A d = 0 has a nonzero there. It is false throughout if the factorization fails.
 ///
 /// A solve with b = 0 multiplies each right singular vector in r by δ² / (δ² + σ²). So from a pseudo-random r, a few
-/// rounds leave only the part with σ < δ.
-pub fn null_support(matrix: Sparse, keep_going: InterruptCheck) -> Result<Vec<bool>, TooLarge> {
-    /// δ: a singular value of the equilibrated matrix below this counts as zero.
-    const ZERO: f64 = 1e-8;
+/// rounds leave only the part with σ < δ. `zero` is that δ, for the equilibrated matrix.
+pub fn null_support(matrix: Sparse, zero: f64, keep_going: InterruptCheck) -> Result<Vec<bool>, TooLarge> {
     const ROUNDS: usize = 4;
     /// An entry above this has survived.
     const SURVIVING: f64 = 1e-5;
@@ -91,7 +91,7 @@ pub fn null_support(matrix: Sparse, keep_going: InterruptCheck) -> Result<Vec<bo
     let mut matrix = Matrix::Sparse(matrix);
     equilibrate(&mut matrix);
     let mut filter = DampedLeastSquares::new(&matrix.to_sparse())?;
-    if n == 0 || !filter.factor(ZERO, keep_going)? {
+    if n == 0 || !filter.factor(zero, keep_going)? {
         return Ok(vec![false; n]);
     }
     let mut direction: Vec<f64> = (0..n).map(|i| uniform_hash(i) - 0.3).collect();
@@ -107,8 +107,12 @@ mod tests {
     use crate::Dense;
 
     fn support(values: [f64; 9]) -> Vec<bool> {
-        null_support(Matrix::Dense(Dense { rows: 3, cols: 3, values: values.into() }).to_sparse(), &|_| true)
-            .unwrap()
+        null_support(
+            Matrix::Dense(Dense { rows: 3, cols: 3, values: values.into() }).to_sparse(),
+            1e-8,
+            &|_| true,
+        )
+        .unwrap()
     }
 
     #[test]

@@ -298,7 +298,7 @@ impl ModelInstance {
         if !all_finite(&matrix.values) {
             return Ok(Vec::new());
         }
-        let support = watch.pausing(|pause| null_support(matrix, pause))?;
+        let support = watch.pausing(|pause| null_support(matrix, Options::DEFAULT_TOL, pause))?;
         Ok((0..x.len()).filter(|&i| support[i]).collect())
     }
 

@@ -9,6 +9,7 @@ use equipoise_problem::{Options, Result, Status, Watch};
 use equipoise_solver::Offered;
 
 use super::lifted::{Mpec, Pair, SETTINGS, Setting};
+use super::scaling::{InUnits, Units};
 use super::tracker::Tracker;
 use crate::compile::formulas::LoadedNlp;
 use crate::instance::ModelInstance;
@@ -50,6 +51,8 @@ pub(super) struct BranchSolution {
 pub(super) struct BranchCache {
     pub judge: Option<Box<ModelInstance>>,
     kkt: Option<Box<Kkt>>,
+    /// The last ones that were chosen.
+    pub units: Option<Units>,
 }
 
 pub(super) struct Branches<'a, 'run> {
@@ -62,6 +65,7 @@ pub(super) struct Branches<'a, 'run> {
     pub limits: ProgramBounds,
     /// For each pair: whether its unknown can move, and its bound is finite.
     pub is_live: Vec<bool>,
+    pub units: Units,
 }
 
 struct BranchMonitor<'a, 'run> {
@@ -140,7 +144,6 @@ impl<'a, 'run> Branches<'a, 'run> {
             settings[Setting::Anchor as usize] = if bound.is_finite() { bound } else { 0.0 };
             parameters.extend(settings);
         }
-        parameters.push(0.0);
         let constraints = &mpec.branch.model.constraints;
         for (constraint, is_unlimited) in
             constraints.iter().zip(mpec.relaxed.load(&parameters)?.unlimited_rows())
@@ -150,7 +153,10 @@ impl<'a, 'run> Branches<'a, 'run> {
         }
         lower.resize(lower.len() + mpec.pairs.len(), f64::NEG_INFINITY);
         upper.resize(lower.len(), f64::INFINITY);
-        Ok(Self { mpec, tracker, kept, parameters, limits: ProgramBounds { lower, upper }, is_live })
+        let n = mpec.branch.model.dim();
+        let plain = || Units { unknowns: vec![1.0; n], rows: vec![1.0; lower.len() - n], loss: 1.0 };
+        let units = kept.units.clone().unwrap_or_else(plain);
+        Ok(Self { mpec, tracker, kept, parameters, limits: ProgramBounds { lower, upper }, is_live, units })
     }
 
     pub fn dim(&self) -> usize {
@@ -203,10 +209,15 @@ impl<'a, 'run> Branches<'a, 'run> {
         [(x[pair.unknown] - bound).abs(), x[pair.slack]]
     }
 
-    /// The most by which a pair fails.
+    fn sides_in_units(&self, pair: &Pair, x: &[f64]) -> [f64; 2] {
+        let [gap, slack] = self.sides(pair, x);
+        [gap / self.units.unknowns[pair.unknown], slack / self.units.unknowns[pair.slack]]
+    }
+
+    /// The most by which a pair fails, in the units.
     pub fn mismatch(&self, x: &[f64]) -> f64 {
         self.live_pairs()
-            .map(|(pair, _)| self.sides(pair, x))
+            .map(|(pair, _)| self.sides_in_units(pair, x))
             .map(|[gap, slack]| gap.min(slack))
             .fold(0.0, larger)
     }
@@ -214,8 +225,9 @@ impl<'a, 'run> Branches<'a, 'run> {
     pub fn nearest(&self, x: &[f64]) -> Branch {
         let mut branch = vec![false; self.is_live.len()];
         for (pair, at) in self.live_pairs() {
-            let [gap, slack] = self.sides(pair, x);
-            let is_nearer = pair.side == 0 || x[pair.unknown] - self.limits.lower[pair.unknown] > gap;
+            let [gap, slack] = self.sides_in_units(pair, x);
+            let is_nearer =
+                pair.side == 0 || x[pair.unknown] - self.limits.lower[pair.unknown] > self.sides(pair, x)[0];
             branch[at] = gap <= slack && is_nearer;
             if branch[at] && at > 0 && self.mpec.pairs[at - 1].unknown == pair.unknown {
                 branch[at - 1] = false;
@@ -231,10 +243,15 @@ impl<'a, 'run> Branches<'a, 'run> {
             Relaxation::Bound(most) => (0.0, most, SCHOLTES_BARRIER * most),
         };
         let mut parameters = self.parameters.clone();
-        parameters.last_mut().into_iter().for_each(|last| *last = weight);
+        let first_setting = parameters.len() - SETTINGS * self.is_live.len();
         let mut limits = self.limits.clone();
         let first = limits.upper.len() - self.is_live.len();
-        self.live_pairs().for_each(|(_, at)| limits.upper[first + at] = most);
+        for (pair, at) in self.live_pairs() {
+            let unit = self.units.unknowns[pair.unknown] * self.units.unknowns[pair.slack];
+            parameters[first_setting + SETTINGS * at + Setting::Penalty as usize] =
+                weight * self.units.loss / unit;
+            limits.upper[first + at] = most * unit;
+        }
         let is_warm = !point.multipliers.is_empty();
         let aim = BarrierOptions {
             is_warm,
@@ -245,7 +262,8 @@ impl<'a, 'run> Branches<'a, 'run> {
         let mut program = self.mpec.relaxed.load(&parameters)?;
         let mut judge = BranchMonitor { tracker: self.tracker, solver: None, offered: Offered::Refused };
         let kkt = kkt(&mut self.kept.kkt, &program)?;
-        let has_converged = descend(&mut program, &limits, kkt, point, aim, &mut judge)? == Some(true);
+        let has_converged =
+            descend_in(&self.units, &mut program, &limits, kkt, point, aim, &mut judge)? == Some(true);
         tr! {"relax w={weight:e} most={most:e} ok={has_converged} it={} mis={:e} f={}", self.tracker.iterations, self.mismatch(&point.x), self.program()?.values(&point.x, &mut vec![0.0; point.multipliers.len()])};
         Ok(has_converged)
     }
@@ -254,7 +272,7 @@ impl<'a, 'run> Branches<'a, 'run> {
     fn enter(&mut self, branch: &Branch) -> Result<ProgramBounds> {
         let mut limits = self.limits.clone();
         let mut parameters = self.parameters.clone();
-        let first = parameters.len() - 1 - SETTINGS * branch.len();
+        let first = parameters.len() - SETTINGS * branch.len();
         for (&Pair { unknown, slack, .. }, at) in self.live_pairs() {
             let settings = &mut parameters[first + SETTINGS * at..];
             if !branch[at] {
@@ -301,13 +319,14 @@ impl<'a, 'run> Branches<'a, 'run> {
         let limits = self.enter(&branch)?;
         let mut program = self.program()?;
         let n = self.dim();
-        let BranchCache { judge: Some(solver), kkt: kept } = &mut *self.kept else { return Ok(None) };
+        let BranchCache { judge: Some(solver), kkt: kept, .. } = &mut *self.kept else { return Ok(None) };
         let aim = BarrierOptions { is_warm: true, final_mu: None, finishes: true, max_steps: MOST_STEPS };
         let kkt = kkt(kept, &program)?;
         for escape in 1..=MOST_ESCAPES {
             let mut judge =
                 BranchMonitor { tracker: self.tracker, solver: Some(solver), offered: Offered::Refused };
-            let is_defined = descend(&mut program, &limits, kkt, &mut point, aim, &mut judge)?.is_some();
+            let is_defined =
+                descend_in(&self.units, &mut program, &limits, kkt, &mut point, aim, &mut judge)?.is_some();
             let mut offered = judge.offered;
             if is_defined
                 && all_finite(&point.x)
@@ -344,6 +363,23 @@ impl<'a, 'run> Branches<'a, 'run> {
         }
         Ok(None)
     }
+}
+
+fn descend_in(
+    units: &Units,
+    program: &mut LoadedNlp,
+    limits: &ProgramBounds,
+    kkt: &mut Kkt,
+    point: &mut PrimalDualPoint,
+    aim: BarrierOptions,
+    monitor: &mut BranchMonitor,
+) -> Result<Option<bool>> {
+    let mut scaled = units.scaled(point);
+    let limits = units.scaled_bounds(limits);
+    let end =
+        descend(&mut InUnits(program, units), &limits, kkt, &mut scaled, aim, &mut InUnits(monitor, units));
+    *point = units.unscaled(&scaled);
+    end
 }
 
 fn kkt<'a>(kept: &'a mut Option<Box<Kkt>>, program: &dyn NonlinearProgram) -> Result<&'a mut Kkt> {

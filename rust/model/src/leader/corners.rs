@@ -9,7 +9,7 @@
 use std::sync::Arc;
 
 use equipoise_barrier::PrimalDualPoint;
-use equipoise_linalg::least_squares::null_support;
+use equipoise_linalg::least_squares::{MIN_STATIC_DAMPING, null_support};
 use equipoise_linalg::vector::{all_finite, dot, larger, max_abs, scale};
 use equipoise_linalg::{Matrix, Sparse};
 use equipoise_problem::set::{self, Region, Rows};
@@ -110,7 +110,7 @@ impl Branches<'_, '_> {
                 entries.filter(|(i, _)| may_move[*i]).map(|(i, entry)| (i, entry * first_order.lengths[i]));
             matrix.push_row(&mut scaled.collect());
         }
-        let support = self.tracker.watch.pausing(|pause| null_support(matrix, pause))?;
+        let support = self.tracker.watch.pausing(|pause| null_support(matrix, MIN_STATIC_DAMPING, pause))?;
         Ok((0..n).map(|i| may_move[i] && support[i]).collect())
     }
 

@@ -20,8 +20,8 @@ const MAX_ROUNDS: usize = 12;
 /// The most steps in a round, and how many more for each control.
 const MAX_STEPS: usize = 80;
 const STEPS_PER_CONTROL: usize = 10;
-/// The iterations that the followers get for their answer to a step.
-const FOLLOWER_ITERATIONS: usize = 100;
+/// A round also ends after this many steps whose gain is lost in the errors of the loss.
+const MAX_BLIND_STEPS: usize = 4;
 /// The radius of the trust region, in units of the controls' lengths.
 const FIRST_RADIUS: f64 = 0.5;
 const MAX_RADIUS: f64 = 4.0;
@@ -172,7 +172,7 @@ impl ControlDescent<'_, '_, '_> {
         if controls == self.here.controls {
             return Ok(None);
         }
-        let answer = self.followers.answer(&controls, &self.here.answer, FOLLOWER_ITERATIONS)?;
+        let answer = self.followers.answer(&controls, &self.here.answer)?;
         sample(self.followers, answer)
     }
 
@@ -381,6 +381,7 @@ impl ControlDescent<'_, '_, '_> {
     fn take_steps(&mut self, limits: &[f64]) -> Result<Option<usize>> {
         let k = self.lengths.len();
         let mut radius = FIRST_RADIUS;
+        let mut blind_steps = 0;
         for _ in 0..MAX_STEPS + STEPS_PER_CONTROL * k {
             let problem = self.step_problem(radius);
             let Some(step) = self.step(&problem)? else { break };
@@ -402,9 +403,10 @@ impl ControlDescent<'_, '_, '_> {
                 }
                 let [least, most] = self.decrease(&trial);
                 if most >= wanted {
+                    blind_steps += usize::from(least < wanted);
                     std::mem::swap(&mut self.here, &mut trial);
                 }
-                radius = if least >= wanted { MAX_RADIUS.min(4.0 * length.max(NEAR)) } else { 0.5 * length };
+                radius = if most >= wanted { MAX_RADIUS.min(4.0 * length.max(NEAR)) } else { 0.5 * length };
                 self.bundle.push(trial);
                 self.bundle.drain(..self.bundle.len().saturating_sub(2 * k + 2));
             }
@@ -415,6 +417,9 @@ impl ControlDescent<'_, '_, '_> {
             }
             if let Some(j) = (0..k).find(|&j| self.here.controls[j].abs() > limits[j]) {
                 return Ok(Some(j));
+            }
+            if blind_steps == MAX_BLIND_STEPS {
+                break;
             }
         }
         Ok(None)

@@ -1,16 +1,20 @@
-//! The MPEC linearized at a solution of one branch, with a length for each unknown that is free of units.
+//! The MPEC linearized: at a start, to choose its units, and at a solution of one branch, to see what has vanished there.
 
 use equipoise_linalg::Sparse;
-use equipoise_linalg::vector::{larger, max_abs};
+use equipoise_linalg::vector::{clip, larger, max_abs, power_of_two, uniform_hash};
 use equipoise_problem::Result;
 use equipoise_problem::program::NonlinearProgram;
 
 use super::branches::{BranchSolution, Branches};
+use super::scaling::{self, Units};
 
 /// An unknown below this fraction of the largest one, or of the width of its bounds, may be a rounded zero.
 const ROUNDED: f64 = 1e-12;
 /// Wider bounds stand for infinity.
 const MAX_WIDTH: f64 = 1e6;
+/// The loss's largest slope in the chosen units. It outweighs the first barrier and the first penalty, so that the first
+/// descent goes where the loss is low.
+const STEEPEST: f64 = 32.0;
 /// A distance below this fraction of its unknown's length has vanished.
 const VANISHED: f64 = 1e-9;
 
@@ -73,8 +77,8 @@ fn lengths(x: &[f64], jacobian: &Sparse, rounding: &[f64], widths: &[f64]) -> Ve
 }
 
 impl Branches<'_, '_> {
-    pub fn first_order(&self, solution: &BranchSolution) -> Result<FirstOrder> {
-        let x = &solution.point.x;
+    /// The loss's gradient, and the values and the Jacobian of the rows without the pairs' products.
+    fn linearize(&self, x: &[f64]) -> Result<(Vec<f64>, Vec<f64>, Sparse)> {
         let mut program = self.program()?;
         let mut jacobian = program.patterns()[0].clone();
         let mut rows = vec![0.0; jacobian.rows];
@@ -87,9 +91,41 @@ impl Branches<'_, '_> {
         jacobian.starts.truncate(jacobian.rows + 1);
         jacobian.indices.truncate(jacobian.starts[jacobian.rows]);
         jacobian.values.truncate(jacobian.indices.len());
-        let width =
-            |i: usize| Some(self.limits.upper[i] - self.limits.lower[i]).filter(|width| *width <= MAX_WIDTH);
-        let widths: Vec<f64> = (0..x.len()).map(|i| width(i).unwrap_or(0.0)).collect();
+        Ok((gradient, rows, jacobian))
+    }
+
+    /// The distance between an unknown's bounds, or zero if one of them stands for infinity.
+    fn width(&self, i: usize) -> f64 {
+        Some(self.limits.upper[i] - self.limits.lower[i]).filter(|width| *width <= MAX_WIDTH).unwrap_or(0.0)
+    }
+
+    /// Takes the units from the model's slopes and values at this point.
+    pub fn choose_units(&mut self, x: &[f64]) -> Result<()> {
+        let (gradient, values, jacobian) = self.linearize(x)?;
+        let rounding = ROUNDED * max_abs(x);
+        let sizes: Vec<f64> =
+            (0..x.len()).map(|i| if x[i].abs() > rounding { x[i] } else { self.width(i) }).collect();
+        let [unknowns, mut rows] = scaling::balance(&jacobian, &values, x, &sizes);
+        rows.extend(self.mpec.pairs.iter().map(|pair| unknowns[pair.unknown] * unknowns[pair.slack]));
+        // The loss may be stationary at the start, so its slopes are also taken one unit away.
+        let moved =
+            |i: usize| clip(x[i] + unknowns[i] * uniform_hash(i), self.limits.lower[i], self.limits.upper[i]);
+        let (beside, ..) = self.linearize(&(0..x.len()).map(moved).collect::<Vec<_>>())?;
+        let slopes = [gradient, beside].into_iter().flat_map(|slopes| slopes.into_iter().zip(&unknowns));
+        let steepest = slopes
+            .map(|(slope, unit)| (slope * unit).abs())
+            .filter(|slope| slope.is_finite())
+            .fold(0.0, larger);
+        let loss = if steepest.is_normal() { power_of_two(steepest / STEEPEST) } else { 1.0 };
+        self.units = Units { unknowns, rows, loss };
+        self.kept.units = Some(self.units.clone());
+        Ok(())
+    }
+
+    pub fn first_order(&self, solution: &BranchSolution) -> Result<FirstOrder> {
+        let x = &solution.point.x;
+        let (gradient, rows, jacobian) = self.linearize(x)?;
+        let widths: Vec<f64> = (0..x.len()).map(|i| self.width(i)).collect();
         let largest = max_abs(x);
         let rounding: Vec<f64> = widths.iter().map(|width| ROUNDED * larger(largest, *width)).collect();
         Ok(FirstOrder {

@@ -19,6 +19,8 @@ use crate::instance::ModelInstance;
 use crate::instance::sensitivity::Outputs;
 use crate::once::once;
 
+/// The iterations that the followers get for an answer near a known one.
+const WARM_ITERATIONS: usize = 100;
 /// The followers try for this fraction of the tolerance, since the leader compares their answers.
 const FINER: f64 = 1e-4;
 /// They get at least this many iterations for that.
@@ -273,7 +275,7 @@ impl<'a> Followers<'a> {
     }
 
     /// Their answer to these controls, sought from their answer to others.
-    pub fn answer(&mut self, controls: &[f64], near: &Answer, max_iter: usize) -> Result<Option<Answer>> {
+    pub fn answer(&mut self, controls: &[f64], near: &Answer) -> Result<Option<Answer>> {
         if !(all_finite(controls) && self.load(controls)?) {
             return Ok(None);
         }
@@ -283,7 +285,7 @@ impl<'a> Followers<'a> {
         let Some(instance) = self.instance else { return Ok(None) };
         let Some(start) = attempt(instance.unknowns(&x, &multipliers, &near.kinks))? else { return Ok(None) };
         instance.solver.set_warm_start(&start);
-        self.solve(max_iter)
+        self.solve(WARM_ITERATIONS)
     }
 
     fn solve(&mut self, max_iter: usize) -> Result<Option<Answer>> {
@@ -364,7 +366,7 @@ impl<'a> Followers<'a> {
 
     /// The same for an earlier answer.
     pub fn is_determined_at(&mut self, answer: &Answer) -> Result<bool> {
-        match self.answer(&self.controls_of(&answer.x), answer, FINER_ITERATIONS)? {
+        match self.answer(&self.controls_of(&answer.x), answer)? {
             Some(last) => self.is_determined(&last),
             None => Ok(false),
         }

@@ -26,7 +26,7 @@ pub(super) struct Pair {
     pub slack: usize,
 }
 
-/// Each pair has these parameters, which follow the model's own. The weight of the pairs' products comes last.
+/// Each pair has these parameters, which follow the model's own.
 pub(super) enum Setting {
     /// 1 if the unknown is held on the bound.
     IsHeld,
@@ -36,8 +36,10 @@ pub(super) enum Setting {
     MostSlack,
     /// The bound, or zero in place of an infinite one.
     Anchor,
+    /// The weight of its product in the objective.
+    Penalty,
 }
-pub(super) const SETTINGS: usize = Setting::Anchor as usize + 1;
+pub(super) const SETTINGS: usize = Setting::Penalty as usize + 1;
 
 pub(crate) struct Mpec {
     /// The problem on a branch.
@@ -194,11 +196,13 @@ impl Mpec {
         let multiplier_unknowns = compiled.conditions.multiplier_places.iter().map(place).collect();
         let condition_count = constraints.len();
         constraints.extend(own);
-        let weight = tape.leaf(Leaf::Parameter, parameters + SETTINGS * pairs.len())?;
-        let penalty = tape
-            .sum(products.iter().map(|&product| (1.0, product)))
-            .and_then(|sum| tape.binary(Binary::Multiply, weight, sum))?;
-        let penalized = tape.binary(Binary::Add, loss, penalty)?;
+        let mut terms = vec![(1.0, loss)];
+        for (at, &product) in products.iter().enumerate() {
+            let weight =
+                tape.leaf(Leaf::Parameter, parameters + SETTINGS * at + Setting::Penalty as usize)?;
+            terms.push((1.0, tape.binary(Binary::Multiply, weight, product)?));
+        }
+        let penalized = tape.sum(terms)?;
         let values: Vec<Id> = constraints.iter().map(|each| each.value).chain(products).collect();
         let relaxed = TapeNlp::new(&mut tape.try_clone()?, penalized, &values, n, watch)?;
         let [lower, upper] = bounds;

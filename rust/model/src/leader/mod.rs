@@ -7,6 +7,7 @@
 //! | `descent`, `reduced`, `step` | Descent in the controls alone |
 //! | `relaxations`, `corners`, `branches` | The search in all variables, as an MPEC |
 //! | `lifted`, `auxiliary` | Compile that MPEC |
+//! | `first_order`, `scaling` | Free it of units |
 //! | `followers`, `polls` | The followers' answers, and by them the test of the definition |
 
 mod auxiliary;
@@ -20,6 +21,7 @@ mod lifted;
 mod polls;
 mod reduced;
 mod relaxations;
+mod scaling;
 mod search;
 mod step;
 mod tracker;
@@ -90,6 +92,7 @@ impl Leading {
     pub fn forget(&mut self) {
         self.last = None;
         self.followers = None;
+        self.kept.units = None;
         self.is_warm = false;
     }
 

@@ -9,8 +9,6 @@ use super::followers::{Answer, Followers};
 /// The lengths of the moves, as fractions of the controls' lengths.
 pub(super) const FAR: f64 = 1e-2;
 pub(super) const NEAR: f64 = 1e-4;
-/// The iterations that the followers get for an answer to such a small move.
-const ITERATIONS: usize = 100;
 
 /// A move that gains.
 pub(super) struct Gain {
@@ -50,7 +48,7 @@ impl Followers<'_> {
         let old = self.controls_of(&from.x);
         let new: Vec<f64> =
             (0..old.len()).map(|j| clip(old[j] + step(j) * lengths[j], lower[j], upper[j])).collect();
-        if new == old { Ok(None) } else { self.answer(&new, from, ITERATIONS) }
+        if new == old { Ok(None) } else { self.answer(&new, from) }
     }
 
     /// Whether the leader's constraints hold at `new` as well as they do at `old`.

@@ -17,7 +17,7 @@ use super::polls::{self, Gain};
 
 /// The weights of the pairs' products, and the limits on them, are powers of ten up to this one.
 const DECADES: i32 = 8;
-/// A branch is chosen once complementarity holds to this fraction of the largest unknown, or of one.
+/// A branch is chosen once complementarity holds to this fraction of the units.
 const NEAR: f64 = 1e-3;
 /// At a penalty that is large enough, the pairs hold to this fraction.
 const EXACT: f64 = 1e-12;
@@ -65,6 +65,9 @@ pub(super) struct MpecSearch<'a, 'f, 'run> {
 impl MpecSearch<'_, '_, '_> {
     /// Goes from a point to a solution on the branch nearest to it, and keeps the best. False if it finds none.
     pub fn settle(&mut self, mut point: PrimalDualPoint) -> Result<bool> {
+        if self.branches.kept.units.is_none() {
+            self.branches.choose_units(&point.x)?;
+        }
         let mut has_found = false;
         let mut refuted = f64::INFINITY;
         let mut objected = f64::INFINITY;
@@ -213,10 +216,9 @@ impl MpecSearch<'_, '_, '_> {
         self.branches.lift(&unknowns)
     }
 
-    /// The most by which a pair fails, as a fraction of the largest unknown or of one.
+    /// Keeps the nearest point, and returns the most by which a pair fails at this one.
     fn note(&mut self, point: &PrimalDualPoint, has_converged: bool) -> f64 {
-        let mismatch = self.branches.mismatch(&point.x)
-            / larger(1.0, max_abs(&point.x[..self.followers.whole.compiled.dim()]));
+        let mismatch = self.branches.mismatch(&point.x);
         if self.found.nearest.as_ref().is_none_or(|(_, least)| has_converged && mismatch < *least) {
             self.found.nearest =
                 Some((point.x.clone(), if has_converged { mismatch } else { f64::INFINITY }));
@@ -281,6 +283,7 @@ impl MpecSearch<'_, '_, '_> {
     /// as good.
     pub fn relax(&mut self, start: &[f64], takes_any: bool) -> Result<()> {
         let mut point = self.lift(start, &[])?;
+        self.branches.choose_units(&point.x)?;
         for is_last in [false, true] {
             self.penalize(&point)?;
             if !(self.found.best.is_some() && (takes_any || self.branches.live_pairs().next().is_none())) {

@@ -13,8 +13,10 @@ use super::tracker::Tracker;
 
 /// A round of the descent takes two solves for each control, and each of those a derivative in each control.
 const MAX_CONTROLS: usize = 40;
-/// With fewer variables for each control, the search in all variables costs as little, and finds better minima.
-const VARIABLES_PER_CONTROL: usize = 20;
+/// The descent comes first if the model has this many variables for each control, and its conditions take this many
+/// operations. In a smaller one the search in all variables costs as little, and finds better minima.
+const VARIABLES_PER_CONTROL: usize = 4;
+const LARGE_MODEL: usize = 2000;
 /// A point on a kink that no branch confirms is polled in this many directions for each control.
 const DIRECTIONS_PER_CONTROL: usize = 16;
 /// The most descents, each from a poll that has refuted the end of the last.
@@ -60,8 +62,10 @@ impl LeaderSearch<'_, '_> {
     pub fn run(&mut self, start: &[f64], warm: Option<WarmStart>, takes_any: bool) -> Result<()> {
         let k = self.followers.controls().len();
         let can_descend = (1..=MAX_CONTROLS).contains(&k);
-        let descends_first =
-            can_descend && self.followers.whole.compiled.model.dim() >= VARIABLES_PER_CONTROL * k;
+        let compiled = &self.followers.whole.compiled;
+        let is_large = compiled.model.dim() >= VARIABLES_PER_CONTROL * k
+            && compiled.operator()?.program.work() >= LARGE_MODEL;
+        let descends_first = can_descend && is_large;
         match warm {
             Some(WarmStart::OnBranch(point)) => self.in_all_variables(|search| search.settle(point))?,
             Some(WarmStart::Equilibrium(z, multipliers)) if !descends_first => {
