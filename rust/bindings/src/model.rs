@@ -278,7 +278,7 @@ impl PyModelSolver {
         let rows = to_rows(count, tables);
         let places = indices(places);
         run_batch(py, true, None, None, move |plan| {
-            let outputs = solver.outputs(&outputs.0, plan.watch)?;
+            let outputs = solver.outputs(&outputs.0)?;
             let request =
                 model::BatchDerivative { given: &given.0, places: &places, outputs: &outputs, is_adjoint };
             solver.differentiate_batch(&rows, &found, request, plan)
@@ -301,7 +301,7 @@ impl PyModelSolver {
     ) -> PyResult<(Array<'py>, Option<&'static str>)> {
         let solver = &mut *lock_or_raise(&self.solver)?;
         let found = watched(py, should_release_gil(solver.solver()), |watch| {
-            let outputs = solver.outputs(&outputs.0, watch)?;
+            let outputs = solver.outputs(&outputs.0)?;
             match is_adjoint {
                 true => solver.adjoint(&given.0, &outputs, &|_| true, watch),
                 false => solver.derivative(&given.0, &outputs, watch),

@@ -6,8 +6,8 @@ use equipoise_problem::{Error, Result, Status, Watch, check};
 use equipoise_solver::{Batch, BatchPlan, Starts, Summary, WarmStartPolicy};
 
 use crate::compile::conditions::MultiplierPlace;
+use crate::derivatives::Outputs;
 use crate::instance::ModelInstance;
-use crate::instance::sensitivity::Outputs;
 use crate::leader::Leading;
 use crate::solver::ModelSolver;
 

@@ -1,58 +1,60 @@
-//! JVPs and VJPs of a model's outputs in its parameters. With a leader, they are taken on the branch of the MPEC that
-//! the solution lies on.
+//! JVPs and VJPs of a model's outputs in its parameters.
 
-use equipoise_expression::{Id, Leaf, Program};
+use std::sync::OnceLock;
+
+use equipoise_expression::Id;
 use equipoise_problem::error::require;
 use equipoise_problem::{Result, Watch, check};
 use equipoise_solver::Sensitivity;
 
-use crate::description::Description;
-use crate::instance::sensitivity::Outputs;
+use crate::instance::sensitivity::OutputProgram;
+use crate::leader::{LeaderOutputs, Product};
+use crate::once::once;
 use crate::solver::ModelSolver;
 
+/// The expressions to differentiate. The constraints' multipliers follow them as further outputs.
+pub struct Outputs {
+    /// With a leader they are compiled in other ways.
+    program: OnceLock<OutputProgram>,
+    led: LeaderOutputs,
+}
+
 impl ModelSolver {
-    /// Compiles the expressions to differentiate. The constraints' multipliers follow them as further outputs.
-    pub fn outputs(&self, ids: &[Id], watch: &Watch) -> Result<Outputs> {
-        let tape = &self.instance.compiled.model.tape;
-        require!(
-            ids.iter().all(|&id| (id as usize) < tape.parts().0.len()),
-            "an output is not of this model"
-        );
-        let model = &self.instance.compiled.model;
-        if model.definitions.is_empty()
-            && model.leader.is_none()
-            && self.instance.compiled.conditions.prices.is_empty()
-        {
-            return Ok(Outputs(Program::new(tape, ids)?));
-        }
-        let mut tape = tape.try_clone()?;
-        let mut ids = Description::resolved(&mut tape, &model.definitions, ids)?;
-        let Some(leading) = &self.leading else {
-            return Outputs::new(&mut tape, &ids, &self.instance.compiled.multiplier_positions());
-        };
-        for k in 0..model.constraints.len() {
-            ids.push(tape.leaf(Leaf::Price, k)?);
-        }
-        Outputs::new(&mut tape, &ids, &leading.mpec(&self.instance, watch)?.multiplier_unknowns)
+    pub fn outputs(&self, ids: &[Id]) -> Result<Outputs> {
+        let nodes = self.instance.compiled.model.tape.parts().0.len();
+        require!(ids.iter().all(|&id| (id as usize) < nodes), "an output is not of this model");
+        Ok(Outputs { program: OnceLock::new(), led: LeaderOutputs::new(ids) })
     }
 
     pub(crate) fn output_count(&self, outputs: &Outputs) -> usize {
-        outputs.0.output_count()
-            + if self.instance.compiled.model.leader.is_some() { 0 } else { self.multiplier_places().len() }
+        outputs.led.ids.len() + self.multiplier_places().len()
+    }
+
+    fn multiply(&mut self, product: Product, outputs: &Outputs, watch: &Watch) -> Result<Sensitivity> {
+        if let Some(leading) = &mut self.leading {
+            return leading.differentiate(&mut self.instance, product, &outputs.led, watch);
+        }
+        let compiled = &self.instance.compiled;
+        let model = &compiled.model;
+        let compile = || {
+            OutputProgram::new(
+                &model.tape,
+                &model.definitions,
+                &outputs.led.ids,
+                &compiled.multiplier_positions(),
+            )
+        };
+        let program = once(&outputs.program, compile)?;
+        match product {
+            Product::Forward(change) => self.instance.derivative(change, program, watch),
+            Product::Reverse(weights, wanted) => self.instance.adjoint(weights, program, wanted, watch),
+        }
     }
 
     /// The change of the outputs per unit change of the parameters.
     pub fn derivative(&mut self, change: &[f64], outputs: &Outputs, watch: &Watch) -> Result<Sensitivity> {
         check::vector("the change of the parameters", change, self.parameters().len())?;
-        let Some(leading) = &mut self.leading else {
-            return self.instance.derivative(change, outputs, watch);
-        };
-        let (branch, biactive_caveat) = leading.on_branch(&mut self.instance, watch)?;
-        let mut change = change.to_vec();
-        change.resize(branch.parameters.len(), 0.0);
-        let Sensitivity { mut values, caveat } = branch.derivative(&change, outputs, watch)?;
-        values.truncate(outputs.0.output_count());
-        Ok(Sensitivity { values, caveat: caveat.or(biactive_caveat) })
+        self.multiply(Product::Forward(change), outputs, watch)
     }
 
     /// The gradient of the outputs' weighted sum in all parameters. Its caveat is for those that are `wanted`.
@@ -64,16 +66,6 @@ impl ModelSolver {
         watch: &Watch,
     ) -> Result<Sensitivity> {
         check::vector("dx", weights, self.output_count(outputs))?;
-        let Some(leading) = &mut self.leading else {
-            return self.instance.adjoint(weights, outputs, wanted, watch);
-        };
-        let count = self.instance.parameters.len();
-        let (branch, biactive_caveat) = leading.on_branch(&mut self.instance, watch)?;
-        let mut weights = weights.to_vec();
-        weights.resize(outputs.0.output_count() + branch.multiplier_places().len(), 0.0);
-        let Sensitivity { mut values, caveat } =
-            branch.adjoint(&weights, outputs, &|i| i < count && wanted(i), watch)?;
-        values.truncate(count);
-        Ok(Sensitivity { values, caveat: caveat.or(biactive_caveat) })
+        self.multiply(Product::Reverse(weights, wanted), outputs, watch)
     }
 }

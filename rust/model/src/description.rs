@@ -97,6 +97,16 @@ impl Description {
         constraint.player == Some(self.players.len())
     }
 
+    /// Whether all that meet the leader's constraints are as good to it, since its loss is a constant.
+    pub(crate) fn has_indifferent_leader(&self) -> bool {
+        self.leader.as_ref().is_some_and(|leader| self.tape.constant_at(leader.loss).is_some())
+    }
+
+    /// The same for a leader that has no controls either, and so only adds constraints.
+    pub(crate) fn has_idle_leader(&self) -> bool {
+        self.has_indifferent_leader() && self.leader.iter().all(|leader| leader.controls.is_empty())
+    }
+
     /// For each variable, whether the leader chooses it.
     pub(crate) fn is_leaders_control(&self) -> Vec<bool> {
         let mut is_control = vec![false; self.dim()];

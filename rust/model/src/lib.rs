@@ -31,8 +31,8 @@ mod solver;
 pub use batch::{BatchDerivative, ParameterRows};
 pub use check::Findings;
 pub use compile::conditions::MultiplierPlace;
+pub use derivatives::Outputs;
 pub use description::{Constraint, Description, Player};
-pub use instance::sensitivity::Outputs;
 pub use solver::{ModelOutcome, ModelSolver};
 
 #[cfg(test)]

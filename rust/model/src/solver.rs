@@ -81,6 +81,7 @@ impl ModelSolver {
         let instance = ModelInstance::of(compiled, parameters, options)?;
         instance.require_ordered_bounds()?;
         if leading.is_some() {
+            instance.require_sets_with_formulas()?;
             instance.require_attainable_limits(&instance.parameters)?;
         }
         Ok(Self { instance, leading })

@@ -14,16 +14,21 @@ pub(crate) fn has_formulas(set: &Region) -> bool {
         && set.cones.iter().all(|cone| matches!(cone, Cone::SecondOrder(_)))
 }
 
+pub(crate) fn require_formulas(first: usize, set: &Region) -> equipoise_problem::Result<()> {
+    require!(
+        has_formulas(set),
+        "under a leader, the set of x[{first}] must be a polyhedron, a ball, an ellipsoid or a second-order cone"
+    );
+    Ok(())
+}
+
 /// The set's rows as constraints of a leader's program, whose only player has the number zero.
 pub(crate) fn as_constraints(
     tape: &mut Tape,
     first: usize,
     set: &Region,
 ) -> equipoise_problem::Result<Vec<Constraint>> {
-    require!(
-        has_formulas(set),
-        "under a leader, the set of x[{first}] must be a polyhedron, a ball, an ellipsoid or a second-order cone"
-    );
+    require_formulas(first, set)?;
     let of_kind = |(kind, values): (usize, Vec<Id>)| {
         values.into_iter().map(move |value| Constraint { value, is_equation: kind == 1, player: Some(0) })
     };

@@ -16,21 +16,27 @@ use equipoise_solver::{Caveat, Sensitivity};
 use super::ModelInstance;
 use crate::compile::conditions::MultiplierPlace;
 use crate::compile::{Compiled, ModelForm};
+use crate::description::Description;
 use crate::once::once;
 
 /// What is differentiated: some expressions, and then the multiplier of each constraint.
-pub struct Outputs(pub(crate) Program);
+pub(crate) struct OutputProgram(pub Program);
 
-impl Outputs {
-    /// Each price stands for the entry of the solution at its position.
-    pub(crate) fn new(tape: &mut Tape, ids: &[Id], positions: &[usize]) -> Result<Self> {
-        let ids = tape.rewrite(ids, |tape, old, new| match tape.node(old) {
+impl OutputProgram {
+    /// Each defined variable stands for its definition, and each price for the entry of the solution at its position.
+    pub fn new(tape: &Tape, definitions: &[(usize, Id)], ids: &[Id], positions: &[usize]) -> Result<Self> {
+        if definitions.is_empty() && tape.leaves(ids, Leaf::Price)?.is_empty() {
+            return Ok(Self(Program::new(tape, ids)?));
+        }
+        let mut tape = tape.try_clone()?;
+        let ids = Description::resolved(&mut tape, definitions, ids)?;
+        let ids = tape.rewrite(&ids, |tape, old, new| match tape.node(old) {
             Node::Leaf(Leaf::Price, k) => {
                 positions.get(k as usize).map_or(Ok(ZERO), |&at| tape.leaf(Leaf::Variable, at))
             }
             _ => Ok(new),
         })?;
-        Ok(Self(Program::new(tape, &ids)?))
+        Ok(Self(Program::new(&tape, &ids)?))
     }
 }
 
@@ -126,7 +132,7 @@ impl<'a> LinearizedSolution<'a> {
     fn new(
         instance: &'a mut ModelInstance,
         compiled: &'a Compiled,
-        outputs: &'a Outputs,
+        outputs: &'a OutputProgram,
         watch: &'a Watch,
     ) -> Result<Self> {
         let n = compiled.dim();
@@ -330,7 +336,7 @@ impl ModelInstance {
     /// are compiled and solved here.
     fn with_linearized<T>(
         &mut self,
-        outputs: &Outputs,
+        outputs: &OutputProgram,
         watch: &Watch,
         work: impl FnOnce(LinearizedSolution) -> Result<T>,
     ) -> Result<T> {
@@ -350,7 +356,7 @@ impl ModelInstance {
     pub fn tangents(
         &mut self,
         parameters: Range<usize>,
-        outputs: &Outputs,
+        outputs: &OutputProgram,
         watch: &Watch,
     ) -> Result<Vec<Vec<f64>>> {
         let count = self.parameters.len();
@@ -362,7 +368,7 @@ impl ModelInstance {
 
     /// Whether the outputs are the same at all solutions nearby, to first order. One pseudo-random combination of them,
     /// each divided by its size, stands in for all.
-    pub fn determines(&mut self, outputs: &Outputs, sizes: &[f64], watch: &Watch) -> Result<bool> {
+    pub fn determines(&mut self, outputs: &OutputProgram, sizes: &[f64], watch: &Watch) -> Result<bool> {
         let weight =
             |(k, size): (usize, &f64)| (0.5 + uniform_hash(k)) / if size.is_normal() { *size } else { 1.0 };
         let weights: Vec<f64> = sizes.iter().enumerate().map(weight).collect();
@@ -375,7 +381,12 @@ impl ModelInstance {
     }
 
     /// The change of the outputs per unit change of the parameters.
-    pub fn derivative(&mut self, change: &[f64], outputs: &Outputs, watch: &Watch) -> Result<Sensitivity> {
+    pub fn derivative(
+        &mut self,
+        change: &[f64],
+        outputs: &OutputProgram,
+        watch: &Watch,
+    ) -> Result<Sensitivity> {
         self.with_linearized(outputs, watch, |mut linearized| {
             let values = linearized.jvp(change)?;
             Ok(Sensitivity { values, caveat: linearized.caveat(&|i| change[i] != 0.0, &|_| true)? })
@@ -386,7 +397,7 @@ impl ModelInstance {
     pub fn adjoint(
         &mut self,
         weights: &[f64],
-        outputs: &Outputs,
+        outputs: &OutputProgram,
         wanted: &dyn Fn(usize) -> bool,
         watch: &Watch,
     ) -> Result<Sensitivity> {

@@ -5,6 +5,7 @@ use equipoise_linalg::vector::larger;
 use equipoise_problem::error::require;
 use equipoise_problem::{Outcome, Result};
 
+use crate::compile::sets;
 use crate::instance::ModelInstance;
 
 /// A constraint that is off by this share of its terms is named as the cause of a failure.
@@ -23,6 +24,15 @@ impl ModelInstance {
         let mut values = program.values()?;
         program.run(Leaf::Parameter, parameters, &mut values);
         Ok((numbers, program, values))
+    }
+
+    /// Both methods need the variables' sets as formulas. A leader who takes any equilibrium may need neither.
+    pub(crate) fn require_sets_with_formulas(&self) -> Result<()> {
+        let model = &self.compiled.model;
+        for (first, set) in model.within.iter().filter(|_| !model.has_idle_leader()) {
+            sets::require_formulas(*first, set)?;
+        }
+        Ok(())
     }
 
     /// An infinite limit may switch a constraint of the leader off, but must not make it impossible.

@@ -16,7 +16,7 @@ use crate::compile::conditions::MultiplierPlace;
 use crate::compile::{Compiled, sets};
 use crate::description::{Constraint, Description};
 use crate::instance::ModelInstance;
-use crate::instance::sensitivity::Outputs;
+use crate::instance::sensitivity::OutputProgram;
 use crate::once::once;
 
 /// The iterations that the followers get for an answer near a known one.
@@ -39,8 +39,10 @@ struct CompiledFollowers {
     /// Its parameters are the model's and then the controls. Each control is also a variable that is fixed there.
     model: Arc<Compiled>,
     /// The leader's loss, its constraints, and those of the sets that hold only its controls.
-    stakes: Outputs,
+    stakes: OutputProgram,
     is_equation: Vec<bool>,
+    /// For each of the followers' constraints, by its number in the whole model, its multiplier's position.
+    positions: Vec<usize>,
 }
 
 /// An equilibrium of the followers.
@@ -131,7 +133,8 @@ impl LowerLevel {
         let loss = stated.leader.as_ref().map_or(ZERO, |leader| leader.loss);
         let stakes: Vec<Id> = [loss].into_iter().chain(own.iter().map(|each| each.value)).collect();
         Ok(CompiledFollowers {
-            stakes: Outputs::new(&mut compiled.model.tape.try_clone()?, &stakes, &positions)?,
+            stakes: OutputProgram::new(&compiled.model.tape, &[], &stakes, &positions)?,
+            positions,
             model: Arc::new(compiled),
             is_equation: [false].into_iter().chain(own.iter().map(|each| each.is_equation)).collect(),
         })
@@ -161,6 +164,15 @@ impl<'a> Followers<'a> {
     pub fn bounds(&self) -> [Vec<f64>; 2] {
         let region = self.whole.solver.region();
         [self.controls_of(&region.lower), self.controls_of(&region.upper)]
+    }
+
+    fn controls_within_bounds(&self, x: &[f64]) -> Vec<f64> {
+        let [lower, upper] = self.bounds();
+        self.controls_of(x)
+            .iter()
+            .enumerate()
+            .map(|(j, &control)| clip(control, lower[j], upper[j]))
+            .collect()
     }
 
     fn compiled(&self, controls: &[f64]) -> Result<&'a CompiledFollowers> {
@@ -198,7 +210,7 @@ impl<'a> Followers<'a> {
     }
 
     /// The entries of `multipliers` that belong to the followers' constraints.
-    fn their_multipliers(&self, multipliers: &[f64]) -> Vec<f64> {
+    pub fn their_multipliers(&self, multipliers: &[f64]) -> Vec<f64> {
         let places = self.whole.multiplier_places().iter().zip(multipliers);
         places
             .filter(|(place, _)| !matches!(place, MultiplierPlace::Leader(_)))
@@ -261,9 +273,7 @@ impl<'a> Followers<'a> {
 
     /// Their answer to the controls in x, which is also their start.
     pub fn answer_from(&mut self, x: &[f64], max_iter: usize) -> Result<Option<Answer>> {
-        let [lower, upper] = self.bounds();
-        let controls: Vec<f64> =
-            self.controls_of(x).iter().enumerate().map(|(j, &u)| clip(u, lower[j], upper[j])).collect();
+        let controls = self.controls_within_bounds(x);
         let x = &x[..self.level.stated.dim()];
         if !(all_finite(x) && self.load(&controls)?) {
             return Ok(None);
@@ -286,6 +296,23 @@ impl<'a> Followers<'a> {
         let Some(start) = attempt(instance.unknowns(&x, &multipliers, &near.kinks))? else { return Ok(None) };
         instance.solver.set_warm_start(&start);
         self.solve(WARM_ITERATIONS)
+    }
+
+    /// Their answer to the controls in an equilibrium of the whole model, which may be one for other parameters.
+    pub fn answer_again(&mut self, unknowns: &[f64], multipliers: &[f64]) -> Result<Option<Answer>> {
+        let compiled = &self.whole.compiled;
+        let x = unknowns[..compiled.model.dim()].to_vec();
+        let kinks = unknowns[compiled.conditions.multipliers.end..].to_vec();
+        let controls = self.controls_within_bounds(&x);
+        let near = Answer {
+            x,
+            multipliers: multipliers.to_vec(),
+            kinks,
+            residual: 0.0,
+            stakes: Vec::new(),
+            sizes: Vec::new(),
+        };
+        self.answer(&controls, &near)
     }
 
     fn solve(&mut self, max_iter: usize) -> Result<Option<Answer>> {
@@ -354,6 +381,21 @@ impl<'a> Followers<'a> {
             slopes.reach.push(abs_dot(&tangent, &point) / dot(&tangent, &tangent));
         }
         Ok(all_finite(&slopes.jacobian.values).then_some(slopes))
+    }
+
+    /// The gradient of the weighted stakes at the last answer, in the parameters and then in the controls.
+    pub fn gradient(&mut self, weights: &[f64]) -> Result<Option<Vec<f64>>> {
+        let stakes = &self.compiled(&[])?.stakes;
+        let Some(instance) = self.instance else { return Ok(None) };
+        let weights = [weights, &vec![0.0; instance.multiplier_places().len()]].concat();
+        let found = attempt(instance.adjoint(&weights, stakes, &|_| false, self.watch))?;
+        Ok(found.map(|found| found.values).filter(|gradient| all_finite(gradient)))
+    }
+
+    /// Some expressions of the whole model, as outputs of theirs.
+    pub fn outputs(&self, ids: &[Id]) -> Result<OutputProgram> {
+        let CompiledFollowers { model, positions, .. } = self.compiled(&[])?;
+        OutputProgram::new(&model.model.tape, &self.level.stated.definitions, ids, positions)
     }
 
     /// Whether the leader has nothing to choose among the equilibria near the last answer.

@@ -8,6 +8,8 @@
 //! | `relaxations`, `corners`, `branches` | The search in all variables, as an MPEC |
 //! | `lifted`, `auxiliary` | Compile that MPEC |
 //! | `first_order`, `scaling` | Free it of units |
+//! | `sensitivity`, `rates` | Derivatives of a solution |
+//! | `failure`, `tracker` | What a solve reports |
 //! | `followers`, `polls` | The followers' answers, and by them the test of the definition |
 
 mod auxiliary;
@@ -19,26 +21,31 @@ mod first_order;
 mod followers;
 mod lifted;
 mod polls;
+mod rates;
 mod reduced;
 mod relaxations;
 mod scaling;
 mod search;
+mod sensitivity;
 mod step;
 mod tracker;
 
 use std::sync::Arc;
 
-use equipoise_linalg::vector::{all_finite, max_abs};
+use equipoise_linalg::vector::all_finite;
 use equipoise_linalg::with_threads;
 use equipoise_problem::error::require;
 use equipoise_problem::{Error, Options, Outcome, Result, Status, Watch};
-use equipoise_solver::{Caveat, Offered};
+use equipoise_solver::Sensitivity;
 
 use self::branches::BranchCache;
 use self::followers::{Followers, LowerLevel};
-use self::lifted::{LazyMpec, Mpec};
-use self::relaxations::{BranchOptimum, MpecFindings, SAME};
+use self::lifted::LazyMpec;
+pub(crate) use self::rates::Product;
+use self::relaxations::{BranchOptimum, MpecFindings};
 use self::search::{LeaderSearch, WarmStart};
+pub(crate) use self::sensitivity::LeaderOutputs;
+use self::sensitivity::LeaderSolution;
 use self::tracker::Tracker;
 use crate::description::Description;
 use crate::instance::ModelInstance;
@@ -83,10 +90,6 @@ impl Leading {
 
     pub fn shared(&self) -> SharedLevels {
         SharedLevels(self.shared.clone())
-    }
-
-    pub fn mpec(&self, whole: &ModelInstance, watch: &Watch) -> Result<&Mpec> {
-        self.shared.1.of(whole, watch)
     }
 
     pub fn forget(&mut self) {
@@ -152,8 +155,7 @@ impl Leading {
         watch: &Watch,
     ) -> Result<Outcome> {
         let compiled = whole.compiled.clone();
-        let leader = compiled.model.leader.as_ref();
-        let takes_any = leader.is_some_and(|leader| compiled.model.tape.constant_at(leader.loss).is_some());
+        let takes_any = compiled.model.has_indifferent_leader();
         let multipliers =
             std::mem::replace(&mut self.multipliers, vec![f64::NAN; whole.multiplier_places().len()]);
         let last =
@@ -161,8 +163,7 @@ impl Leading {
         let mut warm = last.or(Some(WarmStart::Equilibrium(start.to_vec(), multipliers))).filter(|_| is_warm);
         let mut tracker = Tracker::new(options, watch, start.to_vec());
         let mut own_failure = None;
-        // A leader with a constant loss and no controls accepts any equilibrium that meets its constraints.
-        if takes_any && leader.is_some_and(|leader| leader.controls.is_empty()) {
+        if compiled.model.has_idle_leader() {
             whole.solver.options.max_iter = options.max_iter.min(SYSTEM_ITERATIONS);
             let outcome = watch.nested(|watch| whole.solve_conditions(Some(start), watch))?;
             let multipliers = whole.constraint_multipliers(&outcome, watch)?;
@@ -194,7 +195,7 @@ impl Leading {
         let residual = match (found.best, descended) {
             _ if status == Status::Stopped => None,
             (Some(best), _) => {
-                self.multipliers = self.mpec(whole, watch)?.multipliers(&best.solution.point);
+                self.multipliers = self.shared.1.of(whole, watch)?.multipliers(&best.solution.point);
                 tracker.x.copy_from_slice(&best.solution.point.x[..compiled.dim()]);
                 Some(self.last.insert(best).solution.residual)
             }
@@ -227,43 +228,32 @@ impl Leading {
         Ok(tracker.outcome(status, residual.unwrap_or(1.0), error, message))
     }
 
-    /// The leader's problem on the branch of the last solution, solved there, and a caveat if the branch may change.
-    pub fn on_branch(
+    /// A JVP or a VJP at the last solution.
+    pub fn differentiate(
         &mut self,
         whole: &mut ModelInstance,
+        product: Product,
+        outputs: &LeaderOutputs,
         watch: &Watch,
-    ) -> Result<(&mut ModelInstance, Option<Caveat>)> {
+    ) -> Result<Sensitivity> {
         let (start, is_solved) = whole.solver.start();
         require!(is_solved, "sensitivities need a solution of the present data; call solve() first");
-        let start = start.unwrap_or_default().to_vec();
-        let options =
-            Options { tol: whole.solver.options.tol, atol: whole.solver.options.atol, ..Options::default() };
-        watch.deadline.set(None);
-        let mut tracker = Tracker::new(&options, watch, start.clone());
-        let last = self.last.take().filter(|last| last.solution.point.x.starts_with(&start));
+        let unknowns = start.unwrap_or_default().to_vec();
         let multipliers = self.multipliers.clone();
-        let is_same = |found: &BranchOptimum| {
-            let is_near = |(old, new): (&f64, &f64)| (old - new).abs() <= SAME.sqrt() * max_abs(&start);
-            start.iter().zip(&found.solution.point.x).all(is_near)
-        };
-        let found = self.search(whole, &mut tracker).in_all_variables(|search| {
-            search.polls = false;
-            if last.is_none() {
-                search.settle(search.lift(&start, &multipliers)?)?;
-            }
-            let Some(found) = last.or(search.found.best.take()).filter(is_same) else { return Ok(None) };
-            let offered = search.branches.judge(&found.solution.point, &found.solution.branch)?;
-            Ok(matches!(offered, Offered::Solved(_)).then_some(found))
-        });
-        whole.solver.set_start(&start, true)?;
-        self.last = found?;
-        match (self.kept.judge.as_deref_mut(), &self.last) {
-            (Some(judge), Some(last)) => Ok((judge, (!last.is_clear).then_some(Caveat::Degenerate))),
-            _ => Err(Error::Input(
-                "the leader's solution has no derivative that could be found, since the followers' conditions are \
-                 degenerate there; solve again for changed parameters, and take differences"
-                    .into(),
-            )),
-        }
+        let Options { tol, atol, .. } = whole.solver.options;
+        let options = Options { tol, atol, ..Options::default() };
+        watch.deadline.set(None);
+        let mut tracker = Tracker::new(&options, watch, unknowns.clone());
+        let last = self.last.take().filter(|last| last.solution.point.x.starts_with(&unknowns));
+        let mut search = self.search(whole, &mut tracker);
+        search.found.best = last;
+        let found = search.differentiate(
+            LeaderSolution { unknowns: &unknowns, multipliers: &multipliers },
+            product,
+            outputs,
+        );
+        self.last = search.found.best;
+        whole.solver.set_start(&unknowns, true)?;
+        found
     }
 }

@@ -58,23 +58,36 @@ impl LeaderSearch<'_, '_> {
         self.found.best.is_some() || self.descended.is_some()
     }
 
+    pub fn can_descend(&self) -> bool {
+        (1..=MAX_CONTROLS).contains(&self.followers.controls().len())
+    }
+
+    pub fn descends_first(&self) -> Result<bool> {
+        let compiled = &self.followers.whole.compiled;
+        let has_few_controls =
+            compiled.model.dim() >= VARIABLES_PER_CONTROL * self.followers.controls().len();
+        Ok(self.can_descend() && has_few_controls && compiled.operator()?.program.work() >= LARGE_MODEL)
+    }
+
     /// With `takes_any`, all solutions are as good.
     pub fn run(&mut self, start: &[f64], warm: Option<WarmStart>, takes_any: bool) -> Result<()> {
-        let k = self.followers.controls().len();
-        let can_descend = (1..=MAX_CONTROLS).contains(&k);
-        let compiled = &self.followers.whole.compiled;
-        let is_large = compiled.model.dim() >= VARIABLES_PER_CONTROL * k
-            && compiled.operator()?.program.work() >= LARGE_MODEL;
-        let descends_first = can_descend && is_large;
+        let can_descend = self.can_descend();
+        let descends_first = self.descends_first()?;
+        let mut first = None;
         match warm {
-            Some(WarmStart::OnBranch(point)) => self.in_all_variables(|search| search.settle(point))?,
-            Some(WarmStart::Equilibrium(z, multipliers)) if !descends_first => {
-                self.in_all_variables(|search| search.settle(search.lift(&z, &multipliers)?))?
+            Some(WarmStart::OnBranch(point)) => {
+                self.in_all_variables(|search| search.settle(point))?;
             }
-            _ => false,
-        };
+            Some(WarmStart::Equilibrium(z, multipliers)) if descends_first => {
+                first = self.followers.answer_again(&z, &multipliers)?
+            }
+            Some(WarmStart::Equilibrium(z, multipliers)) => {
+                self.in_all_variables(|search| search.settle(search.lift(&z, &multipliers)?))?;
+            }
+            None => {}
+        }
         if descends_first && !self.has_solution() {
-            self.in_controls(start)?;
+            self.in_controls(start, first)?;
         }
         if !self.has_solution() {
             self.in_all_variables(|search| search.relax(start, takes_any))?;
@@ -84,7 +97,7 @@ impl LeaderSearch<'_, '_> {
         let own = (!descends_first).then(|| start.to_vec());
         for start in [refutation, own, nearest].into_iter().flatten().filter(|_| can_descend) {
             if !self.has_solution() && self.runaway.is_none() {
-                self.in_controls(&start)?;
+                self.in_controls(&start, None)?;
             }
         }
         if !self.has_solution() {
@@ -113,10 +126,13 @@ impl LeaderSearch<'_, '_> {
 
     /// Descends in the controls. Where its probes leave a doubt, the branches through its end decide. Where those fail
     /// too, as they do without a constraint qualification, many polls decide.
-    fn in_controls(&mut self, start: &[f64]) -> Result<()> {
-        let mut start = start.to_vec();
+    ///
+    /// `answer` is the followers' last one, if it is their answer to the start.
+    fn in_controls(&mut self, start: &[f64], answer: Option<Answer>) -> Result<()> {
+        let mut next =
+            if answer.is_some() { answer } else { self.followers.answer_from(start, FOLLOWER_ITERATIONS)? };
         for _ in 0..MAX_DESCENTS {
-            let Some(first) = self.followers.answer_from(&start, FOLLOWER_ITERATIONS)? else { break };
+            let Some(first) = next.take() else { break };
             let (answer, lengths) = match descent::descend(&mut self.followers, self.tracker, first)? {
                 DescentEnd::Stationary(StationaryAnswer {
                     answer,
@@ -139,7 +155,9 @@ impl LeaderSearch<'_, '_> {
             let Some(lengths) = lengths.filter(|_| !is_settled) else { break };
             let directions = polls::directions(lengths.len(), DIRECTIONS_PER_CONTROL * lengths.len());
             match self.followers.poll(&answer, answer.precision(), &lengths, directions)? {
-                Some(gain) => start = gain.answer.x,
+                Some(gain) => {
+                    next = self.followers.answer(&self.followers.controls_of(&gain.answer.x), &gain.answer)?
+                }
                 None => {
                     self.descended = Some(answer);
                     break;
