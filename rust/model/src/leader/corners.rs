@@ -42,7 +42,7 @@ enum Finding {
 }
 
 /// The branches through a solution.
-struct Junction<'a> {
+struct BranchPoint<'a> {
     solution: &'a BranchSolution,
     first_order: &'a FirstOrder,
     is_movable: Vec<bool>,
@@ -69,7 +69,7 @@ impl Branches<'_, '_> {
         for _ in 0..MOST_MOVES {
             let first_order = self.first_order(&solution)?;
             let is_movable = self.movable(&solution, &first_order)?;
-            match self.examine(&self.junction(&solution, &first_order, is_movable))? {
+            match self.examine(&self.branch_point(&solution, &first_order, is_movable))? {
                 Finding::Best(is_clear) => return Ok(Some((solution, is_clear))),
                 Finding::Better(better) => solution = better,
                 Finding::Unknown => break,
@@ -114,18 +114,18 @@ impl Branches<'_, '_> {
         Ok((0..n).map(|i| may_move[i] && support[i]).collect())
     }
 
-    fn junction<'a>(
+    fn branch_point<'a>(
         &self,
         solution: &'a BranchSolution,
         first_order: &'a FirstOrder,
         is_movable: Vec<bool>,
-    ) -> Junction<'a> {
+    ) -> BranchPoint<'a> {
         let is_corner = |pair: &Pair| {
             let [is_on_bound, has_no_slack] = self.vanished(pair, &solution.point.x, first_order);
             (is_on_bound || is_movable[pair.unknown]) && (has_no_slack || is_movable[pair.slack])
         };
         let corners = self.live_pairs().filter(|(pair, _)| is_corner(pair)).map(|(_, at)| at).collect();
-        Junction { solution, first_order, is_movable, corners }
+        BranchPoint { solution, first_order, is_movable, corners }
     }
 
     fn solve_beside(
@@ -140,8 +140,8 @@ impl Branches<'_, '_> {
         )
     }
 
-    fn examine(&mut self, junction: &Junction) -> Result<Finding> {
-        let Junction { solution, first_order, corners, .. } = junction;
+    fn examine(&mut self, branch_point: &BranchPoint) -> Result<Finding> {
+        let BranchPoint { solution, first_order, corners, .. } = branch_point;
         let x = &solution.point.x;
         let mut forces = first_order.gradient.clone();
         let mut terms: Vec<f64> = forces.iter().map(|force| force.abs()).collect();
@@ -162,7 +162,7 @@ impl Branches<'_, '_> {
                 if solution.branch[at] { (pair.unknown, [1.0, -1.0][pair.side]) } else { (pair.slack, 1.0) };
             sign * forces[i] / larger(terms[i].min(steepest / lengths[i]), f64::MIN_POSITIVE)
         };
-        tr! {"examine corners={} neg={} movable={} lengths={:?}", corners.len(), corners.iter().filter(|&&at| relative_multiplier(at) < -NOISE).count(), junction.is_movable.iter().filter(|a| **a).count(), &first_order.lengths[..if x.len()<12 {x.len()} else {0}]};
+        tr! {"examine corners={} neg={} movable={} lengths={:?}", corners.len(), corners.iter().filter(|&&at| relative_multiplier(at) < -NOISE).count(), branch_point.is_movable.iter().filter(|a| **a).count(), &first_order.lengths[..if x.len()<12 {x.len()} else {0}]};
         // Only a pair whose sides have both vanished can be switched without moving the prices.
         let switchable = |is_wanted: &dyn Fn(f64) -> bool| -> Vec<usize> {
             let is_biactive = |at: usize| self.vanished(&self.mpec.pairs[at], x, first_order) == [true; 2];
@@ -182,7 +182,7 @@ impl Branches<'_, '_> {
                 return Ok(Finding::Better(other));
             }
             // Where multipliers are not unique, those of one branch say little of the others.
-            return self.search_cones(junction);
+            return self.search_cones(branch_point);
         }
         let singles = zero.chunks(1).filter(|_| (2..=FEW).contains(&zero.len()));
         for pairs in [&zero[..]].into_iter().chain(singles).filter(|pairs| !pairs.is_empty()) {
@@ -199,8 +199,8 @@ impl Branches<'_, '_> {
 
     /// The directions that keep the bounds and the rows to first order, with both sides of each corner open. They are
     /// in units of [`SMALL_MOVE`] times the lengths, so the bounds of the movable unknowns are far away.
-    fn tangent_cone(&self, junction: &Junction) -> Result<Region> {
-        let Junction { solution, first_order, is_movable, corners } = junction;
+    fn tangent_cone(&self, branch_point: &BranchPoint) -> Result<Region> {
+        let BranchPoint { solution, first_order, is_movable, corners } = branch_point;
         let FirstOrder { jacobian, lengths, .. } = first_order;
         let x = &solution.point.x;
         let n = x.len();
@@ -240,9 +240,9 @@ impl Branches<'_, '_> {
     }
 
     /// Branch and bound on the steepest descent in the tangent cone. Where there is none, no branch within has one.
-    fn search_cones(&mut self, junction: &Junction) -> Result<Finding> {
-        let Junction { solution, first_order, is_movable, corners } = junction;
-        let cone = self.tangent_cone(junction)?;
+    fn search_cones(&mut self, branch_point: &BranchPoint) -> Result<Finding> {
+        let BranchPoint { solution, first_order, is_movable, corners } = branch_point;
+        let cone = self.tangent_cone(branch_point)?;
         let slope = |i: usize| {
             if cone.lower[i] < cone.upper[i] { first_order.gradient[i] * first_order.lengths[i] } else { 0.0 }
         };

@@ -1,0 +1,167 @@
+"""A leader is solved only where no small move gains, and is solved where that is plain."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+import equipoise as ep
+
+
+def after_update(model, data):
+    solver = model.solver()
+    assert solver.solve().success
+    solver.update(data)
+    return solver.solve()
+
+
+def two_wells(wish):
+    """A town fills its need from the cheap well first. The price of water is not unique where that well is just empty."""
+    m = ep.Model()
+    saved, drawn = m.variable("saved", lower=0, upper=9), m.variable("drawn", 2, lower=0, upper=[3, 9])
+    m.player("town", drawn, minimize=drawn @ [1, 4])
+    m.constraint("need", drawn.sum() == 9 - saved)
+    m.leader("council", saved, minimize=(saved - m.parameter("wish", wish)) ** 2)
+    return m
+
+
+@pytest.mark.parametrize("first, second", [(8, 1), (1, 8), (6, 2), (6, 7)])
+def test_a_jump_of_the_followers_price_does_not_stop_the_leader(first, second):
+    assert after_update(two_wells(first), {"wish": second})["saved"] == pytest.approx(second)
+    assert_allclose(two_wells(first).solver().solve_batch({"wish": [second]}, x0={"saved": 6})["saved"], [second])
+
+
+def test_prices_move_where_no_poll_finds_the_way():
+    """Only moves along u₀ = 3 u₁ keep the leader's equation, so only the branches can show the gain."""
+    m = ep.Model()
+    u, y = m.variable("u", 2, lower=-3, upper=3), m.variable("y")
+    m.player("follower", y, maximize=y)
+    m.constraint("roof", [y <= 1 + u[0], y <= 1 - u[0]], player="follower")
+    m.leader("leader", u, maximize=m.parameter("stake", 2.0) * y + m.parameter("slope", 0.0) * u[1])
+    m.constraint("tie", u[0] == 3 * u[1], player="leader")
+    for slope in 9, -9:
+        assert_allclose(after_update(m, {"slope": slope})["u"], np.sign(slope) * np.array([3, 1]), atol=1e-7)
+
+
+@given(st.integers(0, 10**6))
+def test_no_small_move_gains_in_any_units(seed):
+    rng = np.random.default_rng(seed)
+    root, N, q = rng.integers(-1, 2, (3, 3)), rng.integers(-2, 3, (3, 2)), rng.integers(-1, 2, 3)
+    M, costs = root @ root.T + np.eye(3), rng.integers(-3, 4, (2, 5))
+    of_u, of_y, of_force, of_loss = 10.0 ** rng.integers(-4, 5, 4)
+    m = ep.Model()
+    u, y = m.variable("u", 2, lower=-2 * of_u, upper=2 * of_u), m.variable("y", 3, lower=0)
+    z = np.concatenate([u / of_u, y / of_y])
+    m.complement("F", of_force * (M @ z[2:] + N @ z[:2] + q), y)
+    m.leader("leader", u, minimize=of_loss * m.parameter("cost", costs[0]) @ z)
+    point = after_update(m, {"cost": costs[1]})[z]
+    for angle in np.arange(24) * np.pi / 12:
+        moved = np.clip(point[:2] + 1e-4 * np.array([np.cos(angle), np.sin(angle)]), -2, 2)
+        answer = ep.solve(ep.AffineVI(M, N @ moved + q), ep.Orthant(3)).x
+        assert costs[1] @ (np.r_[moved, answer] - point) >= -1e-7
+
+
+def test_an_inflection_beside_the_origin_is_left():
+    """The loss is 2 (u − tanh u) above zero, and u below."""
+    m = ep.Model()
+    u, y = m.variable("u", lower=-2, upper=2, start=1), m.variable("y", lower=0)
+    m.complement("F", y - np.tanh(u) + u / 2, y)
+    m.leader("leader", u, minimize=m.parameter("cost", [-2.0, 1]) @ np.stack([u, y]))
+    assert_allclose(after_update(m, {"cost": [1, -2]}).x, [-2, 0.0359724], atol=1e-6)
+
+
+KINKS = {
+    "abs": lambda u: abs(u - 0.3),
+    "maximum": lambda u: np.maximum(2 * (u - 0.3), 0.3 - u),
+    "interp": lambda u: np.interp(u, [-1, 0.3, 1], [2, 0, 1]),
+    "where": lambda u: np.where(u >= 0.3, np.expm1(u - 0.3), 0.6 - 2 * u),
+}
+
+
+@pytest.mark.parametrize("kink", KINKS)
+def test_an_optimum_on_a_kink_of_a_condition(kink):
+    m = ep.Model()
+    u, y = m.variable("u", 2, lower=-1, upper=1), m.variable("y")
+    m.complement("F", y - KINKS[kink](u[0] - u[1] / 2), y)
+    m.leader("leader", u, minimize=y + (u[1] - 0.4) ** 2)
+    assert_allclose(m.solve().x, [0.5, 0.4, 0], atol=1e-6)
+
+
+def test_an_optimum_on_the_apex_of_a_cone_has_derivatives():
+    m = ep.Model()
+    u, y = m.variable("u", 3, lower=-3, upper=3), m.variable("y", 3, within=ep.SecondOrderCone(3))
+    m.player("follower", y, minimize=((y - u) ** 2).sum())
+    m.leader("leader", u, minimize=2 * y[0] + ((u - m.parameter("wish", [-2, 0.5, 0.2])) ** 2).sum())
+    solver = m.solver()
+    assert_allclose(solver.solve().x, [-2, 0.5, 0.2, 0, 0, 0], atol=1e-7)
+    assert_allclose(solver.derivative({"wish": [1, 2, 3]})["u"], [1, 2, 3], atol=1e-5)
+
+
+def one_follower(own_loss, leaders_loss, **options):
+    m = ep.Model()
+    u, y = m.variable("u", **options), m.variable("y")
+    m.player("follower", y, minimize=own_loss(u, y))
+    m.leader("leader", u, minimize=leaders_loss(u, y))
+    return m.solve()
+
+
+def test_a_flat_follower():
+    result = one_follower(lambda u, y: (y - 2 * u) ** 4, lambda u, y: u**2 + (y - 5) ** 2)
+    assert_allclose(result.x, [2, 4], atol=1e-5)
+
+
+def test_a_follower_whose_minimum_turns_into_a_maximum():
+    """Beyond u = 2 the follower moves to y² = u − 2, which costs the leader more than it gains."""
+    result = one_follower(lambda u, y: y**4 - 2 * (u - 2) * y**2, lambda u, y: 3 * y**2 - u, lower=0, upper=4, start=1)
+    assert result["leader"] == pytest.approx(-2, abs=1e-5)
+
+
+def test_a_leader_who_gains_without_end():
+    with pytest.warns(ep.ConvergenceWarning, match="leader gains ever more as u grows"):
+        assert one_follower(lambda u, y: (y - u) ** 2, lambda u, y: -u * y, lower=0, start=1).status == "diverged"
+
+
+def test_an_impossible_limit_is_named_and_changes_nothing():
+    m = two_wells(5)
+    m.constraint("reserve", m["drawn"][0] >= m.parameter("least", 0.0), player="council")
+    solver = m.solver()
+    with pytest.raises(ValueError, match="reserve can never hold"):
+        solver.update({"least": np.inf})
+    assert solver.solve()["saved"] == pytest.approx(5)
+    solver.update({"least": -np.inf})
+    assert solver.solve()["saved"] == pytest.approx(5)
+
+
+def test_a_set_without_formulas_is_named():
+    m = ep.Model()
+    u, y = m.variable("u"), m.variable("y", 3, within=ep.ProjectionSet(3, lambda y: np.maximum(y, 0)))
+    m.complement("F", y - u, y)
+    m.leader("leader", u, minimize=y[0] ** 2)
+    with pytest.raises(ValueError, match=r"the set of y\[0\]"):
+        m.solve()
+
+
+def test_a_constraint_on_the_controls_alone_is_the_leaders():
+    m = two_wells(5)
+    m.constraint("most", m["saved"] <= 3)
+    result = m.solve()
+    assert (result["saved"], result["most"]) == pytest.approx((3, 4))
+
+
+def membrane(n, unit):
+    """The narrowest room in which a sagging string rests on a soft floor at its middle. Its multipliers decay."""
+    m = ep.Model()
+    width, sag = m.variable("width", lower=0.1, upper=5, start=3), m.variable("sag", n) / unit
+    push = m.variable("push", n, lower=0)
+    padded = np.concatenate([[0], sag, [0]])
+    load = 2 * sag - padded[:-2] - padded[2:] + (width / n) ** 2
+    m.complement("floor", sag + 0.05 + load, push)
+    m.leader("designer", [width, m["sag"]], minimize=width)
+    m.constraint("balance", load == push * unit, player="designer")
+    m.constraint("contact", (sag + 0.05 + load)[n // 2] <= 0, player="designer")
+    return m.solve()
+
+
+def test_units_change_no_design():
+    assert [membrane(61, unit)["width"] for unit in (1e-4, 1e4)] == pytest.approx([membrane(61, 1)["width"]] * 2)
