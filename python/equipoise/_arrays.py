@@ -7,7 +7,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ._core import compressed_rows
+from ._core import compressed_rows, prepare
+
+prepare()
 
 if TYPE_CHECKING:
     from numpy.typing import NDArray

@@ -72,7 +72,9 @@ def _differentiable(host: Host, places: list[Any], dtype: Any) -> Any:
             return outputs, arrays.zeros(count, dtype)
         # To be transposed, even the zeros must come from a tangent.
         given = [tangents[k] for k in moving], arrays.pad(tangents[moving[0]][:0], (0, count))
-        return outputs, _jax.lax.custom_linear_solve(lambda both: both, given, forward, backward)[1]
+        of_parameters, rates = _jax.lax.custom_linear_solve(lambda both: both, given, forward, backward)
+        # Before 0.7, JAX can't transpose that solve unless each of its results is used. These sums are empty.
+        return outputs, rates + sum(each[:0].sum() for each in of_parameters)
 
     solution = _jax.custom_jvp(lambda *values: solve(values)[0])
     solution.defjvp(with_rates, symbolic_zeros=True)

@@ -20,38 +20,62 @@ __all__ = ["layer"]
 _torch = _extras.require("torch", "torch", "equipoise.torch")
 
 
+def _batched(dims: Any, *tensors: Any) -> list[Any]:
+    """With the axis of a `vmap` in front. The host broadcasts all leading axes."""
+    return [each[None] if dim is None else each.movedim(dim, 0) for dim, each in zip(dims, tensors, strict=False)]
+
+
 class _Solution(_torch.autograd.Function):  # type: ignore[misc, name-defined]
-    """The outputs as a function of the parameters at `places`, both flat and in double precision on the CPU."""
+    """The outputs as a function of the parameters at `places`, both flat and in double precision on the CPU.
+
+    It also returns the whole solutions, for the derivatives.
+    """
 
     @staticmethod
-    def forward(context: Any, values: Any, host: Host, places: Any) -> Any:
-        parts = [(places, values.detach().numpy().copy())]
-        outputs, solutions = host.solve(parts)
-        context.differentiate = lambda given, is_adjoint: _torch.from_numpy(
-            host.differentiate(parts, solutions, places, given.detach().numpy(), is_adjoint)
-        )
-        context.save_for_backward(values)
-        return _torch.from_numpy(outputs)
+    def forward(values: Any, host: Host, places: Any) -> Any:
+        return tuple(map(_torch.from_numpy, host.solve([(places, values.detach().numpy())])))
 
     @staticmethod
-    def backward(context: Any, weights: Any) -> Any:
-        return _Gradient.apply(weights, *context.saved_tensors, context.differentiate), None, None
+    def setup_context(context: Any, inputs: Any, outputs: Any) -> None:
+        values, context.host, context.places = inputs
+        context.mark_non_differentiable(outputs[1])
+        context.save_for_backward(values, outputs[1])
+        context.save_for_forward(values, outputs[1])
+
+    @staticmethod
+    def backward(context: Any, weights: Any, _: Any) -> Any:
+        return _Product.apply(weights, *context.saved_tensors, context.host, context.places, True), None, None
 
     @staticmethod
     def jvp(context: Any, rates: Any, *_: Any) -> Any:
-        return context.differentiate(rates, False)
-
-
-class _Gradient(_torch.autograd.Function):  # type: ignore[misc, name-defined]
-    """It depends on the parameters, so that a second derivative is refused and not taken for zero."""
+        return _Product.apply(rates, *context.saved_tensors, context.host, context.places, False), None
 
     @staticmethod
-    def forward(context: Any, weights: Any, values: Any, differentiate: Any) -> Any:
-        return differentiate(weights, True)
+    def vmap(_: Any, dims: Any, values: Any, *rest: Any) -> Any:
+        return _Solution.apply(*_batched(dims, values), *rest), (0, 0)
+
+
+class _Product(_torch.autograd.Function):  # type: ignore[misc, name-defined]
+    """A VJP or a JVP. It depends on the parameters, so that a second derivative is refused and not taken for zero."""
 
     @staticmethod
-    def backward(context: Any, weights: Any) -> Any:
+    def forward(given: Any, values: Any, solutions: Any, host: Host, places: Any, is_adjoint: bool) -> Any:
+        given, values, solutions = (each.detach().numpy() for each in (given, values, solutions))
+        return _torch.from_numpy(host.differentiate([(places, values)], solutions, places, given, is_adjoint))
+
+    @staticmethod
+    def setup_context(*_: Any) -> None:
+        """There is nothing to keep."""
+
+    @staticmethod
+    def backward(*_: Any) -> Any:
         raise NotImplementedError("an equipoise layer has no second derivatives")
+
+    jvp = backward
+
+    @staticmethod
+    def vmap(_: Any, dims: Any, *arguments: Any) -> Any:
+        return _Product.apply(*_batched(dims, *arguments[:3]), *arguments[3:]), 0
 
 
 def _entries(host: Host, name: str, value: Any, problems: _batch.Problems) -> Any:
@@ -93,7 +117,8 @@ def layer(solver: ModelSolver, outputs: Any = None) -> Callable[[dict[str, Any]]
         values = _torch.cat([none, *(part.expand(*batch, part.shape[-1]) for part in parts.values())], dim=-1)
         tensors = list(filter(_torch.is_tensor, given.values()))
         dtypes = [each.dtype for each in tensors if each.is_floating_point()] or [_torch.get_default_dtype()]
-        found = _Solution.apply(values, host, host.layout.positions(parts)).to(reduce(_torch.promote_types, dtypes))
+        found, _ = _Solution.apply(values, host, host.layout.positions(parts))
+        found = found.to(reduce(_torch.promote_types, dtypes))
         return host.outputs.unpack(found.to(next((each.device for each in tensors if not each.is_cpu), "cpu")))
 
     return solve

@@ -149,8 +149,8 @@ def test_refusals_say_what_and_where(read, old, new, complaint):
 
 
 def test_names_of_another_model_are_refused(read, tmp_path):
-    (tmp_path / "model.col").write_text("a\nb\nc\n")
-    with pytest.raises(ValueError, match=r"model\.col has 3 names for 2"):
+    (tmp_path / "model.col").write_text("a\nb\nc\nd\n")
+    with pytest.raises(ValueError, match=r"model\.col has 4 names for 2"):
         read(cube_root())
 
 

@@ -70,11 +70,11 @@ def exchange_economy():
 def test_data_change_without_a_rebuild_and_structure_with_one():
     m, solver = exchange_economy(), pe.SolverFactory("equipoise")
     assert solve(m, solver) == Condition.optimal and m.price["b"].value == pytest.approx(1.5)
-    compiled = solver._compiled[1]
+    compiled = solver._compiled.solver
     m.share = 0.5
     m.price["a"].fix(4)
     assert solve(m, solver) == Condition.optimal and m.price["b"].value == pytest.approx(2)
-    assert solver._compiled[1] is compiled
+    assert solver._compiled.solver is compiled
     m.price["a"].unfix()
     m.price["b"].fix(1)
     assert solve(m, solver) == Condition.optimal and m.price["a"].value == pytest.approx(2)
@@ -153,7 +153,6 @@ def test_loading_the_solution_later():
 @pytest.mark.parametrize(
     "make",
     [
-        lambda m: pe.Constraint(expr=m.income <= 9),
         lambda m: pe.Constraint(expr=pe.floor(m.income) == 9),
         lambda m: Complementarity(expr=complements(m.income >= 0, m.income)),
         lambda m: pe.SOSConstraint(var=m.price, sos=1),
@@ -189,4 +188,4 @@ def test_shared_and_deep_expressions_are_recorded_once():
         m.pairs.add(complements(m.x[i] >= 0, m.x[i] + m.level >= i))
     solver = pe.SolverFactory("equipoise")
     assert solve(m, solver) == Condition.optimal and m.x[2].value == pytest.approx(2)
-    assert len(solver._statement.recorder._known) < 5 * n
+    assert len(solver._written.recorder._known) < 5 * n

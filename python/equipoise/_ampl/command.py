@@ -5,18 +5,14 @@ from __future__ import annotations
 import io
 import os
 import sys
-from pathlib import Path
-from typing import Any
 
 from .. import _path_options
 from .._core import VERSION
-from .._model import display
-from .._model.solver import solve_once
-from . import options, solution
-from .reading import NlFile
+from . import client, options
 
 USAGE = """usage: equipoise MODEL.nl [key=value ...]     solves, and prints the solution by name
        equipoise STUB -AMPL [key=value ...]   solves STUB.nl, and writes STUB.sol
+       equipoise -s STUB [key=value ...]      the same for a person; wantsol=1 also writes STUB.sol
        equipoise -v | -= | --help             the version, the options, this text
 
 It exits with 0 if the model is solved, 1 if not, and 2 on a bad file or option.
@@ -24,18 +20,17 @@ With -AMPL it exits with 0 once STUB.sol is written, and also reads its options 
 the variables path_options, pathampl_options and equipoise_options."""
 _UNSOLVED, _BAD_INPUT, _INTERRUPTED = 1, 2, 130
 _MOST_SHOWN = 1000
+_WRITES_SOLUTION = 1
+"""The bit of `wantsol` that asks for a .sol file."""
 
 
-def _settings(words: list[str], from_environment: bool) -> dict[str, Any]:
-    chosen, ignored = options.parse(words, from_environment)
-    if ignored:
-        print(_path_options.note(ignored))
-    return chosen
+def _for_a_person(name: str, chosen: dict[str, object]) -> int:
+    from .._model import display
+    from .._model.solver import solve_once
+    from .reading import NlFile
 
-
-def _for_a_person(name: str, words: list[str]) -> int:
-    chosen = {"verbose": True} | _settings(words, from_environment=False)
-    file = NlFile(name if Path(name).is_file() or name.endswith(".nl") else f"{name}.nl")
+    chosen = {"verbose": True} | chosen
+    file = NlFile(name if os.path.isfile(name) or name.endswith(".nl") else f"{name}.nl")
     result = solve_once(file, None, chosen)
     text = display.text(result, result.__getitem__, result._layout, _MOST_SHOWN)
     # The table of progress has ended with the same first line.
@@ -43,32 +38,28 @@ def _for_a_person(name: str, words: list[str]) -> int:
     return 0 if result.success else _UNSOLVED
 
 
-def _for_a_client(stub: str, words: list[str]) -> int:
-    answer = Path(f"{stub}.sol")
-    # Whatever happens next, an old answer must not pass for the new one.
-    answer.unlink(missing_ok=True)
-    chosen, file = _settings(words, from_environment=True), NlFile(f"{stub}.nl")
-    try:
-        result = solve_once(file, None, chosen)
-    except KeyboardInterrupt:
-        solution.write_interruption(answer, file)
-        return 0
-    solution.write_result(answer, file, result)
-    print(f"equipoise {VERSION}: {result.status}: {result.message}")
-    return 0
-
-
 def _run(words: list[str]) -> int:
-    for flags, text in [("-v --version", f"equipoise {VERSION}"), ("-=", options.listing()), ("-h -? --help", USAGE)]:
+    version = f"equipoise {VERSION}"
+    for flags, text in [("-v --version", version), ("-=", options.listing()), ("-h -? --help", USAGE)]:
         if set(words) & set(flags.split()):
             print(text)
             return 0
-    rest = [word for word in words if word != "-AMPL"]
-    if not rest or rest[0].startswith("-"):
+    # ASL takes letters after -AMPL. Its -e only stops the echo of options, and there is none here.
+    is_client = any(word.startswith("-AMPL") for word in words)
+    rest = [word for word in words if not word.startswith("-AMPL") and word not in ("-s", "-e", "--")]
+    if not rest or (rest[0].startswith("-") and "--" not in words):
         raise ValueError(f"the first argument must name a .nl file\n{USAGE}")
-    if "-AMPL" in words:
-        return _for_a_client(rest[0].removesuffix(".nl"), rest[1:])
-    return _for_a_person(rest[0], rest[1:])
+    chosen, ignored = options.parse(rest[1:], from_environment=is_client)
+    if chosen.pop("version", False):
+        print(version)
+    if ignored:
+        print(_path_options.note(ignored))
+    wanted = chosen.pop("wantsol", 0)
+    if not (is_client or "-s" in words or (isinstance(wanted, int) and wanted & _WRITES_SOLUTION)):
+        return _for_a_person(rest[0], chosen)
+    message, is_solved = client.answer(rest[0].removesuffix(".nl"), chosen)
+    print(f"{version}: {message}")
+    return 0 if is_solved or is_client else _UNSOLVED
 
 
 def main() -> int:

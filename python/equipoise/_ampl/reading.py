@@ -4,44 +4,34 @@ from __future__ import annotations
 
 import os
 from functools import cached_property
-from types import SimpleNamespace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from .. import _core
-from .._model.expression import VARIABLE
-from .._model.labels import Labels, Source
 from .._model.layout import Layout, Part
 from .._model.model import Model, model_of
 from .._model.results import ModelResult
 from .._model.solver import solve_once
 from .._options import are_plain
 from .._results import warn_of
-
-if TYPE_CHECKING:
-    from .._arrays import Array
-
-_OBJECTIVE = "objective"
-_SIGNS = {"equal rows": 1, "least rows": -1, "most rows": 1}
-"""That of a row's body in each of these constraints."""
-
-
-def _contents(path: str) -> bytes:
-    with open(path, "rb", buffering=0) as file:
-        return file.read()
+from .files import contents, parsed
+from .parts import parts_of
 
 
 def _names(path: str, count: int, most: int) -> list[str] | None:
-    """The first `count` lines of a .col or .row file, if there is one. A .row file lists the objectives too."""
+    """The first `count` lines of a .col or .row file, if there is one.
+
+    A .row file may go on with the objectives, and a .col file with the defined variables.
+    """
     if not os.path.isfile(path):
         return None
-    data = _contents(path)
+    data = contents(path)
     try:
         text = data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
     except UnicodeDecodeError:
         text = data.decode("cp1252", "replace")
-    names = [line.strip() for line in text.rstrip().split("\n") if text.strip()]
+    names = [line.strip() for line in text.rstrip().split("\n")] if text.strip() else []
     if not count <= len(names) <= most:
         raise ValueError(f"{path} has {len(names)} names for {count} entries; it may belong to another model")
     first_lines: dict[str, int] = {}
@@ -52,66 +42,22 @@ def _names(path: str, count: int, most: int) -> list[str] | None:
 
 
 class NlFile(Layout):
-    """A file's parts, and what a .sol file needs to know of it. They become arrays and labels when first asked for."""
+    """A file's parts. They become arrays and labels when first asked for."""
 
-    _columns: list[str] | None = None
-    _rows: list[str] | None = None
-
-    def __init__(self, path: Any) -> None:
+    def __init__(self, path: Any, native: _core.NlFile | None = None) -> None:
         try:
             path = os.fsdecode(path)
         except TypeError:
             raise TypeError(f"path must be the path of a .nl file, not {type(path).__name__}") from None
-        try:
-            self.native = _core.NlFile(_contents(path))
-        except ValueError as error:
-            raise ValueError(f"{path}, {error}") from None
-        self.tape = self.native.tape
+        self.native = native = native or parsed(path)
+        self.tape = native.tape
         stub = path.removesuffix(".nl")
-        if os.access(f"{stub}.col", os.F_OK):
-            self._columns = _names(f"{stub}.col", len(self.stated.start), len(self.stated.start))
-        if os.access(f"{stub}.row", os.F_OK):
-            self._rows = _names(f"{stub}.row", self.native.row_count, 2**31)
-
-    @cached_property
-    def stated(self) -> SimpleNamespace:
-        return SimpleNamespace(**self.native.statement())
-
-    @property
-    def is_program(self) -> bool:
-        return self.stated.goal is not None and not self.stated.goal[-1]
+        self._columns = _names(f"{stub}.col", native.variable_count, native.variable_count + native.defined_count)
+        self._rows = _names(f"{stub}.row", native.row_count, 2**31)
 
     @cached_property
     def parts(self) -> dict[str, Part]:  # type: ignore[override]
-        stated = self.stated
-        ids = self.tape.leaves(VARIABLE, np.arange(len(stated.start), dtype=np.uint32))
-        axes = (Labels(self._columns, Source.VARIABLE),) if self._columns else ()
-        options = {"lower": stated.bounds[0], "upper": stated.bounds[1], "start": stated.start, "within": None}
-        parts = {"x": Part("variable", ids, axes, 0, None, options)}
-        if stated.goal is not None:
-            controls, objective, loss, is_leading = stated.goal
-            kind = "leader" if is_leading else "player"
-            parts[_OBJECTIVE] = Part(kind, np.array(objective, np.uint32), (), 0, controls, {"loss": loss})
-        constraints = 0
-        for name, kind, values, variables, rows in stated.parts:
-            positions, names = (rows, self._rows) if rows else (variables.tolist(), self._columns)
-            axes = (Labels(map(names.__getitem__, positions) if names else positions, Source.VARIABLE),)
-            if kind in ("complement", "definition"):
-                parts[name] = Part(kind, values, axes, 0, variables)
-            else:
-                options = {"is_equation": kind == "equation", "player": None if self.is_program else _OBJECTIVE}
-                parts[name] = Part("constraint", values, axes, constraints, None, options)
-                constraints += len(values)
-        return parts
-
-    def duals(self, result: ModelResult) -> Array:
-        """The rate at which a program's objective changes with each row's limit."""
-        _, objective, loss, _ = self.stated.goal
-        duals, sense = np.zeros(self.native.row_count), 1 if objective == loss else -1
-        for name, *_, rows in self.stated.parts:
-            if name in _SIGNS:
-                duals[rows] -= sense * _SIGNS[name] * result[name]
-        return duals
+        return parts_of(self.native.statement, self.tape, np.array(self.native.start), self._columns, self._rows)
 
 
 class _FileModel(Model):
@@ -139,7 +85,7 @@ class _FileModel(Model):
 def read_nl(path: Any) -> Model:
     """The model in one of AMPL's .nl files, text or binary.
 
-    Its one variable, "x", is in the file's order, and has the names of the .col file beside it, if there is one. An
+    Its variable "x" is in the file's order, and has the names of the .col file beside it, if there is one. An
     objective is the player or the leader "objective". A malformed file is a `ValueError` that names the line, and so
     are integers, SOS, logic and external functions.
     """

@@ -57,6 +57,10 @@ def is_fixed_variable(node: Any) -> bool:
     return is_variable(node) and node.fixed
 
 
+def _stands_for_a_pair(constraint: Any) -> bool:
+    return hasattr(constraint, "_complementarity") or hasattr(constraint, "_complementarity_type")
+
+
 class Components:
     def __init__(self, model: Any) -> None:
         for kind in model.collect_ctypes(active=True) - {Block, Complementarity, Constraint, Objective, Suffix}:
@@ -68,6 +72,10 @@ class Components:
             list(model.component_data_objects(kind, active=True, sort=SortComponents.deterministic))
             for kind in (Complementarity, Constraint, Objective)
         )
+        # Pyomo's own transformations turn a pair into a block, in which a marked constraint stands for it.
+        marked = [row for row in self.constraints if _stands_for_a_pair(row)]
+        self.constraints = [row for row in self.constraints if not _stands_for_a_pair(row)]
+        self.pairs += [row.parent_block() for row in marked]
         # Pyomo has no public name for the arguments of `complements`.
         self.arguments: list[Any] = [getattr(pair, "_args", None) for pair in self.pairs]
         for pair in (pair for pair, given in zip(self.pairs, self.arguments, strict=True) if given is None):

@@ -11,7 +11,7 @@ import numpy as np
 from pyomo.core import expr as nodes
 from pyomo.core.expr import numeric_expr, value
 
-from .._model.expression import PARAMETER, UFUNCS, VARIABLE, Expression
+from .._model.expression import PARAMETER, UFUNCS, VARIABLE, Expression, unary
 
 if TYPE_CHECKING:
     from .._core import Tape
@@ -22,6 +22,8 @@ _RELATIONS = nodes.EqualityExpression, nodes.InequalityExpression, nodes.RangedE
 _FUNCTIONS = {name: f"arc{name[1:]}" for name in ("asin", "acos", "atan", "asinh", "acosh", "atanh")} | {
     "abs": "absolute"
 }
+_ROUNDINGS = {"floor": 1, "ceil": -1}
+"""ceil(a) is −floor(−a)."""
 
 
 def is_number(node: Any) -> bool:
@@ -30,11 +32,6 @@ def is_number(node: Any) -> bool:
 
 def is_variable(node: Any) -> bool:
     return not is_number(node) and node.is_variable_type()
-
-
-def has_equal_bounds(variable: Any) -> bool:
-    lower, upper = variable.bounds
-    return lower is not None and lower == upper
 
 
 def _gate(relation: Any, sides: list[Any]) -> Ids:
@@ -51,46 +48,30 @@ def _gate(relation: Any, sides: list[Any]) -> Ids:
 class Recorder:
     """Numbers the variables and the data as it meets them. Data are whatever may change without being a variable."""
 
-    def __init__(self, tape: Tape, heeds_bounds: bool) -> None:
+    def __init__(self, tape: Tape) -> None:
         self.tape = tape
-        self.heeds_bounds = heeds_bounds
-        """Whether equal bounds fix a variable."""
         self.variables: list[Any] = []
         self.data: list[Any] = []
-        self.positions: dict[int, int] = {}
-        """Of the variables, by their `id`."""
         self._known: dict[int, tuple[Any, Ids]] = {}
-        self._fixings: list[tuple[Any, tuple[bool, bool]]] = []
+        self._fixings: list[tuple[Any, bool]] = []
         self._named: list[tuple[Any, Any]] = []
         self._conditions: list[tuple[Any, bool]] = []
 
     def is_current(self) -> bool:
         """Whether the recorded expressions still mean the same, with the present values of their data."""
         return (
-            all((variable.fixed, has_equal_bounds(variable)) == fixing for variable, fixing in self._fixings)
+            all(variable.fixed == was_fixed for variable, was_fixed in self._fixings)
             and all(named.expr is body for named, body in self._named)
             and all(bool(value(condition)) == held for condition, held in self._conditions)
         )
 
-    def is_fixed(self, node: Any) -> bool:
-        """Whether it is a variable, and fixed."""
-        return is_variable(node) and (node.fixed or (self.heeds_bounds and has_equal_bounds(node)))
+    def record(self, node: Any, owner: Any) -> int:
+        """The id of an expression. `owner` is the component that errors name."""
+        return int(self._walk(node, owner)[0])
 
-    def watch(self, variable: Any) -> None:
-        """Makes the recording depend on whether a variable outside its expressions is fixed."""
-        self._fixings.append((variable, (variable.fixed, has_equal_bounds(variable))))
-
-    def fixed_by_bounds(self) -> list[Any]:
-        return [variable for variable, fixing in self._fixings if self.heeds_bounds and fixing == (False, True)]
-
-    def new_variable(self, variable: Any) -> Ids:
-        self.positions[id(variable)] = len(self.variables)
-        self.variables.append(variable)
-        return self.tape.leaves(VARIABLE, np.array([len(self.variables) - 1], np.uint32))
-
-    def difference(self, first: Any, second: Any, owner: Any) -> Ids:
-        """`owner` is the component that errors name."""
-        return self.tape.binary("subtract", self._walk(first, owner), self._walk(second, owner))
+    def datum(self, node: Any) -> Ids:
+        self.data.append(node)
+        return self.tape.leaves(PARAMETER, np.array([len(self.data) - 1], np.uint32))
 
     def _walk(self, root: Any, owner: Any) -> Ids:
         stack: list[tuple[Any, Any, list[Ids]]] = [(None, iter([root]), [])]
@@ -116,14 +97,14 @@ class Recorder:
             return self.tape.constants(np.array([node], np.float64))
         if id(node) not in self._known:
             if node.is_variable_type():
-                self._fixings.append((node, (node.fixed, has_equal_bounds(node))))
+                self._fixings.append((node, node.fixed))
             elif node.is_potentially_variable():
                 return None
-            if node.is_variable_type() and not self.is_fixed(node):
-                ids = self.new_variable(node)
+            if node.is_variable_type() and not node.fixed:
+                ids = self.tape.leaves(VARIABLE, np.array([len(self.variables)], np.uint32))
+                self.variables.append(node)
             else:
-                ids = self.tape.leaves(PARAMETER, np.array([len(self.data)], np.uint32))
-                self.data.append(node)
+                ids = self.datum(node)
             self._known[id(node)] = node, ids
         return self._known[id(node)][1]
 
@@ -162,6 +143,8 @@ class Recorder:
             found: Expression = getattr(arguments, name)(keepdims=True)
         elif isinstance(node, nodes.UnaryFunctionExpression) and _FUNCTIONS.get(name, name) in UFUNCS:
             found = UFUNCS[_FUNCTIONS.get(name, name)](arguments)
+        elif name in _ROUNDINGS and not self.tape.leaves_in(arguments._ids, VARIABLE):
+            found = _ROUNDINGS[name] * unary("floor", _ROUNDINGS[name] * arguments)
         else:
             raise ValueError(f"{owner.name} applies {name} to a variable, which equipoise can't follow")
         return found._ids

@@ -4,9 +4,9 @@
 use equipoise_expression::{Leaf, Program};
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
-    if let Ok(instance) = equipoise_ampl::read(bytes) {
+    if let Ok(mut instance) = equipoise_ampl::read(bytes) {
         let program = Program::new(&instance.tape, &instance.bodies).unwrap();
         program.run(Leaf::Variable, &instance.start, &mut program.values().unwrap());
-        drop(instance.into_statement());
+        drop(instance.state());
     }
 });

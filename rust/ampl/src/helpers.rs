@@ -6,8 +6,9 @@ use equipoise_linalg::TooLarge;
 
 use crate::error::Result;
 use crate::header::Header;
-use crate::instance::{Helper, Instance, Objective};
+use crate::instance::{Helper, Instance};
 use crate::segments::{RowBody, Segments};
+use crate::written::Objective;
 
 impl RowBody {
     fn terms(&self) -> impl Iterator<Item = (usize, f64)> {
@@ -20,17 +21,17 @@ impl RowBody {
     }
 }
 
-/// Each helper, with the row that defines it. A helper has no bounds, is the only linear term of a pair's row, is a
+/// Each helper, with the row that defines it and that of its pair. A helper has no bounds, is the only linear term of a pair's row, is a
 /// linear term of one equation, and occurs nowhere else.
-fn find_helpers(segments: &Segments) -> Vec<(usize, usize)> {
+fn find_helpers(segments: &Segments) -> Vec<[usize; 3]> {
     let Segments { recorder, rows, objectives, bounds, limits, partners, .. } = segments;
     let mut uses = vec![0; bounds.len()];
     let mut equations = vec![None; bounds.len()];
     for (variable, _) in rows.iter().chain(objectives).flat_map(RowBody::terms) {
         uses[variable] += 1;
     }
-    for &variable in partners.iter().flatten() {
-        uses[variable] += 1;
+    for partner in partners.iter().flatten() {
+        uses[partner.variable] += 1;
     }
     for (row, (body, [lower, upper])) in rows.iter().zip(limits).enumerate() {
         if lower == upper {
@@ -41,7 +42,7 @@ fn find_helpers(segments: &Segments) -> Vec<(usize, usize)> {
     }
     let mut is_taken = vec![false; rows.len()];
     let mut found = Vec::new();
-    for (body, _) in rows.iter().zip(partners).filter(|(_, partner)| partner.is_some()) {
+    for (pair, body) in rows.iter().enumerate().filter(|(pair, _)| partners[*pair].is_some()) {
         let mut terms = body.terms();
         let (Some((variable, _)), None) = (terms.next(), terms.next()) else { continue };
         let is_free = !bounds[variable].iter().any(|bound| bound.is_finite());
@@ -52,7 +53,7 @@ fn find_helpers(segments: &Segments) -> Vec<(usize, usize)> {
             && !is_taken[row]
         {
             is_taken[row] = true;
-            found.push((variable, row));
+            found.push([variable, row, pair]);
         }
     }
     found.sort_unstable();
@@ -66,13 +67,14 @@ pub(crate) fn assemble(segments: Segments, header: Header) -> Result<Instance> {
     let leaves: Vec<Id> = recorder.named[..bounds.len()].iter().flatten().copied().collect();
     let mut values = leaves.clone();
     let mut helpers = Vec::new();
-    for (variable, row) in found {
+    for [variable, row, pair] in found {
         // weight · v + rest = limit
         let weight: f64 = rows[row].terms().filter(|term| term.0 == variable).map(|term| term.1).sum();
         let rest =
             rows[row].record(&mut tape, |other| if other == variable { ZERO } else { leaves[other] })?;
         values[variable] = tape.sum([(limits[row][0] / weight, ONE), (-1.0 / weight, rest)])?;
-        helpers.push(Helper { variable, row, value: values[variable] });
+        let slope = rows[pair].terms().map(|term| term.1).sum::<f64>() / weight;
+        helpers.push(Helper { variable, row, value: values[variable], pair, slope });
     }
     let mut bodies = Vec::with_capacity(rows.len());
     for (body, partner) in rows.iter().zip(&partners) {
@@ -94,6 +96,7 @@ pub(crate) fn assemble(segments: Segments, header: Header) -> Result<Instance> {
         partners,
         objective,
         helpers,
+        defined_count: header.defined,
         options: header.options,
     })
 }

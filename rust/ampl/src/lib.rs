@@ -1,7 +1,9 @@
 //! Reads AMPL's .nl files, text or binary, onto a tape. The format is that of Gay, *Writing .nl Files*.
 //!
 //! `source` reads tokens, `header` and `segments` the parts of a file, and `expressions` and `operators` its formulas.
-//! `helpers` assembles the [`Instance`], which `statement` turns into the parts of a model.
+//! `helpers` assembles the [`Instance`], which stands for a [`Written`] model.
+//!
+//! `rules` turns a written model into a [`Statement`], the parts of an equilibrium model. The Pyomo plugin comes in there.
 //!
 //! Nothing here is recursive. Every count is checked against the file's length before memory is allocated for it.
 
@@ -14,16 +16,18 @@ mod helpers;
 mod instance;
 mod matching;
 mod operators;
+mod rules;
 mod segments;
 mod source;
 mod statement;
 #[cfg(test)]
 mod tests;
+mod written;
 
 pub use error::ReadError;
-pub use instance::{Helper, Instance, Objective};
-pub use matching::Matching;
-pub use statement::{Goal, Part, PartKind, Statement};
+pub use instance::{Helper, Instance, Partner};
+pub use statement::{Duals, Goal, Part, PartKind, SolutionPrices, StatedModel, Statement};
+pub use written::{Objective, Ranged, Written, WrittenPair, WrittenRow};
 
 pub fn read(bytes: &[u8]) -> Result<Instance, ReadError> {
     let mut source = source::Source::new(bytes);

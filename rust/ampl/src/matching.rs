@@ -1,5 +1,4 @@
-//! Pairs each equation of a system with a variable, whose force it becomes, by a maximum bipartite matching. The Pyomo
-//! plugin uses this too.
+//! Pairs each equation of a system with a variable, whose force it becomes, by a maximum bipartite matching.
 
 use equipoise_expression::{Id, Leaf, Tape};
 use equipoise_linalg::TooLarge;
@@ -7,11 +6,10 @@ use equipoise_linalg::matching::maximum_matching;
 
 /// Equations are given by their positions.
 #[derive(Default)]
-pub struct Matching {
+pub(crate) struct Matching {
     pub equations: Vec<usize>,
     /// The partner of each of those equations.
     pub variables: Vec<usize>,
-    pub spare_equations: Vec<usize>,
     pub spare_variables: Vec<usize>,
 }
 
@@ -42,12 +40,9 @@ impl Matching {
         let mut matching = Self::default();
         for (at, partner) in partners.into_iter().enumerate() {
             // A variable need not occur in its equation, as a market's price may not. So the rest are paired in order.
-            match partner.or_else(|| unmatched.next()) {
-                Some(variable) => {
-                    matching.equations.push(at);
-                    matching.variables.push(variable);
-                }
-                None => matching.spare_equations.push(at),
+            if let Some(variable) = partner.or_else(|| unmatched.next()) {
+                matching.equations.push(at);
+                matching.variables.push(variable);
             }
         }
         matching.spare_variables = unmatched.collect();

@@ -15,6 +15,7 @@ use equipoise_expression::{Id, Tape};
 use crate::error::Result;
 use crate::expressions::Recorder;
 use crate::header::Header;
+use crate::instance::Partner;
 use crate::source::Source;
 
 /// In the `r` segment, a line that begins with this digit makes its row part of a complementarity pair.
@@ -36,7 +37,7 @@ pub(crate) struct Segments {
     pub objectives: Vec<RowBody>,
     pub bounds: Vec<[f64; 2]>,
     pub limits: Vec<[f64; 2]>,
-    pub partners: Vec<Option<usize>>,
+    pub partners: Vec<Option<Partner>>,
     pub start: Vec<f64>,
 }
 
@@ -181,7 +182,6 @@ impl Segments {
 
     fn read_limits(&mut self, source: &mut Source) -> Result<()> {
         source.end_line()?;
-        let mut is_paired = vec![false; self.start.len()];
         for partner in &mut self.partners {
             let digit = source.letter()?;
             if digit != PAIR {
@@ -189,15 +189,14 @@ impl Segments {
                 continue;
             }
             self.limits.push([f64::NEG_INFINITY, f64::INFINITY]);
-            // This says which bounds are finite, but not every writer gets it right.
-            source.integer()?;
-            match source.index(is_paired.len() + 1, "variable")?.checked_sub(1) {
-                Some(variable) if !is_paired[variable] => {
-                    is_paired[variable] = true;
-                    *partner = Some(variable);
-                }
-                _ => return Err(source.error("a pair needs a variable of its own, counted from 1")),
-            }
+            let side = match source.integer()? {
+                1 => Some(0),
+                2 => Some(1),
+                _ => None,
+            };
+            let variable = source.index(self.start.len() + 1, "variable")?.checked_sub(1);
+            let variable = variable.ok_or_else(|| source.error("a pair's variable is counted from 1"))?;
+            *partner = Some(Partner { variable, side });
             source.end_line()?;
         }
         Ok(())

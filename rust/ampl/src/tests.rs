@@ -4,7 +4,7 @@ use std::f64::consts::{FRAC_PI_4, LN_2, PI};
 
 use equipoise_expression::{Id, Leaf, Program};
 
-use crate::{Instance, PartKind, ReadError, read};
+use crate::{Instance, PartKind, Partner, ReadError, read};
 
 const INF: f64 = f64::INFINITY;
 
@@ -157,11 +157,11 @@ fn a_pair_has_its_helper_substituted_unless_that_is_bounded() {
         instance(&file("2 2 0", "2 0", 0, &segments))
     };
     assert!(pair("2 0").helpers.is_empty());
-    let found = pair("3");
-    assert_eq!(found.partners, [Some(0), None]);
+    let mut found = pair("3");
+    assert_eq!(found.partners, [Some(Partner { variable: 0, side: Some(0) }), None]);
     assert_eq!((found.helpers[0].variable, found.helpers[0].row), (1, 1));
     assert_eq!(value(&found, found.bodies[0], &[4.0, f64::NAN]), 11.0);
-    let statement = found.into_statement().unwrap();
+    let statement = found.state().unwrap().0.model;
     assert!(statement.parts.iter().map(|part| part.kind).eq([PartKind::Complement, PartKind::Definition]));
     assert!(statement.goal.is_none());
 }
@@ -190,7 +190,7 @@ fn an_error_names_its_line_and_cause() {
         (edited("2.5", "2.5.1"), "line 20: \"2.5.1\" is not a number"),
         (edited("2.5", "nan"), "line 20: a number is NaN"),
         (edited("0 1 9", "7"), "line 22: '7' is no kind of bound"),
-        (edited("0 1 9", "5 1 0"), "line 22: a pair needs a variable of its own"),
+        (edited("0 1 9", "5 1 0"), "line 22: a pair's variable is counted from 1"),
         (program() + "C0\nn1\n", "line 33: a segment comes twice"),
         (program() + "S0 0 sosno\n", "line 32: special ordered sets"),
         (program() + "Z\n", "line 32: no segment begins with 'Z'"),

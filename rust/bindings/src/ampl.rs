@@ -1,42 +1,51 @@
 //! AMPL's .nl files.
 
-use equipoise_ampl::{Goal, Part, PartKind, ReadError, Statement};
-use equipoise_expression::{Id, ZERO};
+use equipoise_ampl::{Helper, Part, PartKind, ReadError};
+use equipoise_expression::ZERO;
 use equipoise_model::{Constraint, Description, Player};
 use equipoise_solver::Error;
-use numpy::PyArray1;
 use pyo3::prelude::*;
 use pyo3::types::PyDict;
 
 use crate::calls::watched;
 use crate::model::solve_once;
 use crate::outcome::PyOutcome;
+use crate::statement::{DualLists, PyStatement, as_lists};
 use crate::tape::PyTape;
 
-/// The model that an .nl file states.
+/// The model that an .nl file states. Nothing here needs NumPy, which takes longer to load than most files to solve.
 #[pyclass(frozen, module = "equipoise._core")]
 pub struct NlFile {
     #[pyo3(get)]
     tape: Py<PyTape>,
-    bounds: [Vec<Id>; 2],
+    #[pyo3(get)]
+    statement: Py<PyStatement>,
+    /// That of the file's variables, and then of the stand-ins.
+    #[pyo3(get)]
     start: Vec<f64>,
-    parts: Vec<Part>,
-    goal: Option<Goal>,
+    #[pyo3(get)]
+    variable_count: usize,
+    #[pyo3(get)]
+    defined_count: usize,
     #[pyo3(get)]
     row_count: usize,
+    #[pyo3(get)]
+    has_pairs: bool,
     /// The header's options and tolerance, which a .sol file repeats.
     #[pyo3(get)]
     options: (Vec<i64>, Option<f64>),
+    helpers: Vec<Helper>,
 }
 
 impl NlFile {
     fn description(&self) -> Description {
+        let stated = &self.statement.get().0.model;
         // The objective belongs to the leader of an MPEC, or else to a single player.
         let optimizer = |is_leader: bool| {
-            let goal = self.goal.as_ref().filter(|goal| goal.is_leading == is_leader)?;
+            let goal = stated.goal.as_ref().filter(|goal| goal.is_leading == is_leader)?;
             Some(Player { controls: goal.controls.clone(), loss: goal.loss, is_general: false })
         };
-        let [lower, upper] = self.bounds.clone();
+        let [lower, upper] = stated.bounds.clone();
         let mut model = Description {
             tape: self.tape.get().lock().clone(),
             lower,
@@ -50,7 +59,7 @@ impl NlFile {
             definitions: Vec::new(),
         };
         let player = model.leader.as_ref().map(|_| 0);
-        for Part { kind, values, variables, .. } in &self.parts {
+        for Part { kind, values, variables, .. } in &stated.parts {
             let pairs = variables.iter().copied().zip(values.iter().copied());
             let is_equation = *kind == PartKind::Equation;
             match kind {
@@ -74,47 +83,56 @@ impl NlFile {
     #[new]
     fn new(py: Python, bytes: &[u8]) -> PyResult<Self> {
         let read = || {
-            let instance = equipoise_ampl::read(bytes)?;
-            let facts = (instance.bodies.len(), instance.options.clone());
-            Ok((facts, instance.into_statement()?))
+            let mut instance = equipoise_ampl::read(bytes)?;
+            Ok((instance.state()?, instance))
         };
-        let ((row_count, options), statement) = watched(py, true, |_| {
+        let ((statement, start), instance) = watched(py, true, |_| {
             read().map_err(|error| match error {
                 ReadError::Refused(reason) => Error::Input(reason),
                 ReadError::TooLarge(refusal) => refusal.into(),
             })
         })?;
-        let Statement { tape, bounds, start, parts, goal } = statement;
-        Ok(Self { tape: Py::new(py, PyTape::from(tape))?, bounds, start, parts, goal, row_count, options })
-    }
-
-    /// The bounds, the start, the parts and the goal, by those names.
-    fn statement<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyDict>> {
-        let positions = |variables: &[usize]| PyArray1::from_iter(py, variables.iter().map(|&i| i as u32));
-        let part = |Part { name, kind, values, variables, rows }: &Part| {
-            let kind = match kind {
-                PartKind::Complement => "complement",
-                PartKind::Definition => "definition",
-                PartKind::Equation => "equation",
-                PartKind::Inequality => "inequality",
-            };
-            (*name, kind, PyArray1::from_slice(py, values), positions(variables), rows.clone())
-        };
-        let goal = self
-            .goal
-            .as_ref()
-            .map(|goal| (positions(&goal.controls), goal.objective, goal.loss, goal.is_leading));
-        let found = PyDict::new(py);
-        found.set_item("bounds", self.bounds.each_ref().map(|ids| PyArray1::from_slice(py, ids)))?;
-        found.set_item("start", PyArray1::from_slice(py, &self.start))?;
-        found.set_item("parts", self.parts.iter().map(part).collect::<Vec<_>>())?;
-        found.set_item("goal", goal)?;
-        Ok(found)
+        Ok(Self {
+            tape: Py::new(py, PyTape::from(instance.tape))?,
+            statement: Py::new(py, PyStatement(statement))?,
+            start,
+            variable_count: instance.bounds.len(),
+            defined_count: instance.defined_count,
+            row_count: instance.bodies.len(),
+            has_pairs: instance.partners.iter().any(Option::is_some),
+            options: instance.options,
+            helpers: instance.helpers,
+        })
     }
 
     /// Solves the model from the file's start.
     fn solve(&self, py: Python, options: &Bound<PyDict>) -> PyResult<PyOutcome> {
-        let options = crate::options::parse(options)?;
-        solve_once(py, self.description(), options)
+        Ok(solve_once(py, self.description(), crate::options::parse(options)?)?.0)
+    }
+
+    /// The same, with the point as a list, and the duals if there is an objective and it has any.
+    fn answer(
+        &self,
+        py: Python,
+        options: &Bound<PyDict>,
+    ) -> PyResult<(PyOutcome, Vec<f64>, Option<DualLists>)> {
+        let (found, solver) = solve_once(py, self.description(), crate::options::parse(options)?)?;
+        let statement = self.statement.get();
+        let is_priced =
+            statement.0.optimizes || statement.0.model.goal.as_ref().is_some_and(|goal| !goal.is_leading);
+        let mut duals = match solver.filter(|_| is_priced) {
+            Some(mut solver) => {
+                watched(py, true, |watch| statement.duals_of(&mut solver, &found, self.row_count, watch))?
+            }
+            None => None,
+        };
+        if let Some(duals) = &mut duals {
+            // A pair's dual is for its limit, which moves against its body.
+            self.helpers
+                .iter()
+                .for_each(|helper| duals.rows[helper.row] = -helper.slope * duals.rows[helper.pair]);
+        }
+        let x = found.point().to_vec();
+        Ok((found, x, duals.map(as_lists)))
     }
 }

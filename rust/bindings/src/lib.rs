@@ -17,6 +17,7 @@ mod options;
 mod outcome;
 mod sets;
 mod solver;
+mod statement;
 mod tape;
 mod terms;
 
@@ -26,17 +27,18 @@ mod _core {
     #[pymodule_export]
     use super::{
         ampl::NlFile, arrays::compressed_rows, bifunctions::PyBifunction, model::PyModelSolver,
-        outcome::PyOutcome, sets::PyRegion, solver::PySolver, tape::PyTape, terms::PyTerm,
+        outcome::PyOutcome, sets::PyRegion, solver::PySolver, statement::PyStatement, tape::PyTape,
+        terms::PyTerm,
     };
 
     #[pymodule_export]
     const VERSION: &str = env!("CARGO_PKG_VERSION");
 
-    /// Loads NumPy's C API and detects the processor's vector instructions at import. Done lazily, each would take
-    /// longer than a small solve, and would be repeated in every forked worker.
-    #[pymodule_init]
-    fn init(module: &pyo3::Bound<pyo3::types::PyModule>) -> pyo3::PyResult<()> {
+    /// Loads NumPy's C API and detects the processor's vector instructions. Done lazily, each would take longer than a
+    /// small solve, and would be repeated in every forked worker. The command does without NumPy, and so without this.
+    #[pyo3::pyfunction]
+    fn prepare(py: pyo3::Python) -> pyo3::PyResult<()> {
         equipoise_solver::simd(|| ());
-        super::arrays::copied(&numpy::PyArray1::from_vec(module.py(), vec![0.0])).map(drop)
+        super::arrays::copied(&numpy::PyArray1::from_vec(py, vec![0.0])).map(drop)
     }
 }

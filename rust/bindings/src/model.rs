@@ -101,21 +101,30 @@ fn is_large(description: &Description) -> bool {
     description.tape.parts().0.len() > LARGE_TAPE
 }
 
-/// Compiles a model without parameters and solves it, both within the time limit.
-pub fn solve_once(py: Python, description: Description, options: Options) -> PyResult<PyOutcome> {
+/// Compiles a model without parameters and solves it, both within the time limit. There is no solver if compiling has
+/// used that up.
+pub fn solve_once(
+    py: Python,
+    description: Description,
+    options: Options,
+) -> PyResult<(PyOutcome, Option<model::ModelSolver>)> {
     let compile = watched(py, is_large(&description), |watch| {
         model::ModelSolver::in_time(description, Vec::new(), options, watch)
     });
     match compile? {
-        Ok(mut solver) => watched(py, should_release_gil(solver.solver()), |watch| solver.solve(None, watch))
-            .map(PyOutcome::from),
-        Err(outcome) => Ok(outcome.into()),
+        Ok(mut solver) => {
+            let found = watched(py, should_release_gil(solver.solver()), |watch| {
+                solver.solve_and_explain(None, watch)
+            })?;
+            Ok((found.into(), Some(solver)))
+        }
+        Err(outcome) => Ok((outcome.into(), None)),
     }
 }
 
 #[pyclass(frozen, name = "ModelSolver", module = "equipoise._core")]
 pub struct PyModelSolver {
-    solver: Mutex<model::ModelSolver>,
+    pub solver: Mutex<model::ModelSolver>,
     places: HashMap<String, (usize, Vec<usize>)>,
 }
 

@@ -54,6 +54,18 @@ impl From<ModelOutcome> for PyOutcome {
     }
 }
 
+impl PyOutcome {
+    pub fn point(&self) -> &[f64] {
+        &self.outcome.x
+    }
+
+    /// The variables, the multipliers and the kinks' unknowns, if it is the solution of a model.
+    pub fn solution(&self) -> Option<[&[f64]; 3]> {
+        let model = self.model.as_ref().filter(|_| self.outcome.status == Status::Solved)?;
+        Some([&self.outcome.x, &model.multipliers, &model.kink_weights])
+    }
+}
+
 /// The solutions, the failure from the given start, and whether time ran out.
 pub type AllSolutions = (Vec<PyOutcome>, Option<PyOutcome>, bool);
 

@@ -3,7 +3,6 @@
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
-use equipoise_ampl::Matching;
 use equipoise_expression::{self as expression, Binary, Id, Leaf, Node, Program, SharedTape, Unary};
 use equipoise_solver::{Error, Matrix, Result, TooLarge, zeros};
 use numpy::{PyArray1, PyArrayDyn};
@@ -129,21 +128,6 @@ impl PyTape {
     fn leaves_in(&self, ids: Ids, kind: usize) -> PyResult<Vec<usize>> {
         let tape = self.lock();
         guarded(|| check_ids(&tape, &[&ids.0]).and_then(|()| Ok(tape.leaves(&ids.0, leaf(kind))?)))
-    }
-
-    /// The matched equations with their variables, and then the equations and the `open` variables that are left over.
-    fn match_equations(
-        &self,
-        equations: Ids,
-        open: Vec<usize>,
-        wishes: Vec<Option<usize>>,
-    ) -> PyResult<[Vec<usize>; 4]> {
-        let tape = self.lock();
-        guarded(|| {
-            check_ids(&tape, &[&equations.0])?;
-            let found = Matching::new(&tape, &equations.0, &open, &wishes)?;
-            Ok([found.equations, found.variables, found.spare_equations, found.spare_variables])
-        })
     }
 
     /// The values of expressions of the parameters alone. The parameters are not copied, so that many calls

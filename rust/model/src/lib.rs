@@ -33,6 +33,7 @@ pub use check::Findings;
 pub use compile::conditions::MultiplierPlace;
 pub use derivatives::Outputs;
 pub use description::{Constraint, Description, Player};
+pub use instance::ShadowPrices;
 pub use solver::{ModelOutcome, ModelSolver};
 
 #[cfg(test)]

@@ -13,7 +13,7 @@ use crate::check::Findings;
 use crate::compile::conditions::MultiplierPlace;
 use crate::compile::{Compiled, Parametrized};
 use crate::description::Description;
-use crate::instance::ModelInstance;
+use crate::instance::{ModelInstance, ShadowPrices};
 use crate::leader::{Leading, SharedLevels};
 use crate::sections::Sections;
 
@@ -195,6 +195,22 @@ impl ModelSolver {
             }
         }
         Ok(found)
+    }
+
+    /// For the last solve, which must have given this solution. `None` if it has no multipliers.
+    pub fn shadow_prices(
+        &mut self,
+        x: &[f64],
+        multipliers: &[f64],
+        kinks: &[f64],
+        watch: &Watch,
+    ) -> Result<Option<ShadowPrices>> {
+        check::vector("x", x, self.instance.compiled.model.dim())?;
+        match &mut self.leading {
+            Some(leading) => leading.shadow_prices(&mut self.instance, watch),
+            None if all_finite(multipliers) => self.instance.shadow_prices(x, multipliers, kinks).map(Some),
+            None => Ok(None),
+        }
     }
 
     /// The errors at x, the unused variables and the undetermined ones. See [`ModelInstance::check`] for `others`.

@@ -26,6 +26,15 @@ pub(crate) struct ModelInstance {
     polyhedron: Option<Region>,
 }
 
+/// The multipliers of the problem of a single player or of a leader, at its solution.
+pub struct ShadowPrices {
+    pub constraints: Vec<f64>,
+    /// For each variable, the derivative of the Lagrangian in it, which its bound takes up.
+    pub slopes: Vec<f64>,
+    /// Under a leader, the multiplier of each variable's condition.
+    pub conditions: Vec<f64>,
+}
+
 fn require_ordered(region: &Region) -> Result<()> {
     for (i, (lower, upper)) in region.lower.iter().zip(&region.upper).enumerate() {
         require!(lower <= upper, "lower must not exceed upper, but for x[{i}] they are {lower} and {upper}");
@@ -155,6 +164,32 @@ impl ModelInstance {
             self.forces.choose_pieces(&mut z, &region.lower, &region.upper)?;
         }
         Ok(z)
+    }
+
+    /// At a solution with these multipliers.
+    pub fn shadow_prices(&self, x: &[f64], multipliers: &[f64], kinks: &[f64]) -> Result<ShadowPrices> {
+        if matches!(self.compiled.form, ModelForm::Sections(_)) {
+            let conditions =
+                Compiled::new(self.compiled.model.clone(), None, &self.parameters, &Watch::default())?;
+            return Self::of(conditions.into(), self.parameters.to_vec(), Options::default())?.shadow_prices(
+                x,
+                multipliers,
+                &[],
+            );
+        }
+        let z = self.unknowns(x, multipliers, kinks)?;
+        let mut slopes = vec![0.0; z.len()];
+        self.forces.read(&z, &mut slopes)?;
+        let region = self.solver.region();
+        for (place, multiplier) in self.multiplier_places().iter().zip(multipliers) {
+            let row = match *place {
+                MultiplierPlace::Inequality(row) => row,
+                MultiplierPlace::Equation(row) => region.ineq.rhs.len() + row,
+                _ => continue,
+            };
+            region.for_row(row, |i, entry| slopes[i] += multiplier * entry);
+        }
+        Ok(ShadowPrices { constraints: multipliers.to_vec(), slopes, conditions: Vec::new() })
     }
 
     /// The multiplier of each constraint. Those of the leader's constraints are zero.

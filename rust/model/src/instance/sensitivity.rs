@@ -367,14 +367,28 @@ impl ModelInstance {
     }
 
     /// Whether the outputs are the same at all solutions nearby, to first order. One pseudo-random combination of them,
-    /// each divided by its size, stands in for all.
-    pub fn determines(&mut self, outputs: &OutputProgram, sizes: &[f64], watch: &Watch) -> Result<bool> {
+    /// each divided by its size, stands in for all. With `with_variables`, so must the declared variables be.
+    pub fn determines(
+        &mut self,
+        outputs: &OutputProgram,
+        sizes: &[f64],
+        with_variables: bool,
+        watch: &Watch,
+    ) -> Result<bool> {
+        /// A variable's size is at least this fraction of the largest.
+        const NEGLIGIBLE: f64 = 1e-3;
         let weight =
             |(k, size): (usize, &f64)| (0.5 + uniform_hash(k)) / if size.is_normal() { *size } else { 1.0 };
         let weights: Vec<f64> = sizes.iter().enumerate().map(weight).collect();
         self.with_linearized(outputs, watch, |linearized| {
             let mut of_point = vec![0.0; linearized.places.len()];
             linearized.outputs.vjp(&weights, &mut [], &mut of_point)?;
+            let z = linearized.instance.solver.start().0.unwrap_or_default();
+            let declared = if with_variables { &z[..linearized.instance.compiled.model.dim()] } else { &[] };
+            let least = NEGLIGIBLE * max_abs(declared);
+            for (i, x) in declared.iter().enumerate() {
+                of_point[i] += weight((i, &x.abs().max(least)));
+            }
             let spread = linearized.spread(of_point);
             linearized.instance.solver.determines(&spread, watch)
         })

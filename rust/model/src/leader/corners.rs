@@ -102,7 +102,7 @@ impl Branches<'_, '_> {
         // There are no more of the followers' conditions than unknowns, so empty rows make the matrix square.
         let mut matrix = Sparse::with_cols(n);
         for row in 0..n {
-            let entries = (row < self.mpec.condition_count)
+            let entries = (row < self.mpec.conditioned.len())
                 .then(|| first_order.jacobian.row(row))
                 .into_iter()
                 .flatten();

@@ -10,7 +10,7 @@ use equipoise_linalg::symmetric::eigen;
 use equipoise_linalg::vector::{abs_dot, axpy, clip, dot, larger, max_abs, norm};
 use equipoise_problem::Result;
 
-use super::followers::{Answer, Followers};
+use super::followers::{Answer, Followers, Regularity};
 use super::polls::{self, FAR, NEAR};
 use super::reduced::{self, Sample, Secant, difference, product};
 use super::step::{ControlStep, Plane, StepProblem};
@@ -29,6 +29,8 @@ const MAX_RADIUS: f64 = 4.0;
 const FINEST: f64 = 0.01;
 /// A step must achieve this fraction of the decrease that its model predicts.
 const SUFFICIENT: f64 = 0.1;
+/// A smaller relative curvature may be an error of the differences.
+const FLAT: f64 = 1e-6;
 /// A control that has shrunk to this fraction of its length is a zero, and keeps that length.
 const VANISHED: f64 = 1e-10;
 /// A control that has grown to this multiple of its first length has run away.
@@ -48,11 +50,11 @@ pub(super) enum DescentEnd {
 pub(super) struct StationaryAnswer {
     pub answer: Answer,
     pub lengths: Vec<f64>,
-    /// Whether the probes have seen all ways to move: the loss is smooth here, or there is only one control.
-    pub is_plain: bool,
-    /// Whether the leader has nothing to choose among the equilibria here, and whether that holds at the probes.
-    pub is_determined: bool,
-    pub is_determined_nearby: bool,
+    /// Whether the probes have seen all ways to gain: there is one control and no other equilibrium nearby, or the loss
+    /// is smooth and curves up.
+    pub is_proven: bool,
+    /// Whether there is no other equilibrium nearby, which polls could not see.
+    pub is_isolated: bool,
 }
 
 struct ControlDescent<'a, 'f, 'run> {
@@ -116,9 +118,10 @@ impl ControlDescent<'_, '_, '_> {
             let (residual, is_on_kink) = self.residual()?;
             tr! {"round res={residual:e} kink={has_kink} {is_on_kink} f={} u={:?} len={:?}", self.here.answer.loss(), self.here.controls, self.lengths};
             if residual <= self.tracker.options.tol {
-                match self.better_nearby(&hessian)? {
+                let (curvature, flattest) = self.least_curvature(&hessian);
+                match self.better_nearby((curvature < 0.0).then_some(flattest))? {
                     Some(better) => self.here = better,
-                    None => return self.conclude(residual, has_kink || is_on_kink),
+                    None => return self.conclude(residual, curvature > FLAT && !(has_kink || is_on_kink)),
                 }
                 continue;
             }
@@ -180,7 +183,7 @@ impl ControlDescent<'_, '_, '_> {
     fn probe(&mut self) -> Result<()> {
         self.bundle.clear();
         let k = self.lengths.len();
-        for axis in polls::directions(k, k) {
+        for axis in polls::axes(k) {
             for sign in [1.0, -1.0] {
                 let change: Vec<f64> = axis.iter().map(|entry| sign * NEAR * entry).collect();
                 let probe = self.sample_at(&change)?;
@@ -299,7 +302,7 @@ impl ControlDescent<'_, '_, '_> {
 
     /// A better point beside a stationary one: among the probes, farther along the axes, or along a direction of
     /// negative curvature.
-    fn better_nearby(&mut self, hessian: &Dense) -> Result<Option<Sample>> {
+    fn better_nearby(&mut self, downward_bend: Option<Vec<f64>>) -> Result<Option<Sample>> {
         let base = self.here.answer.clone();
         let k = self.lengths.len();
         if let Some(at) =
@@ -307,8 +310,8 @@ impl ControlDescent<'_, '_, '_> {
         {
             return Ok(Some(self.bundle.swap_remove(at)));
         }
-        let axes = polls::directions(k, k).map(|axis| (axis, false));
-        for (direction, is_tangent) in axes.chain(self.downward_bend(hessian).map(|bend| (bend, true))) {
+        let axes = polls::axes(k).map(|axis| (axis, false));
+        for (direction, is_tangent) in axes.chain(downward_bend.map(|bend| (bend, true))) {
             for sign in [1.0, -1.0] {
                 let answer =
                     self.followers.answer_move(&base, |j| sign * FAR * direction[j], &self.lengths)?;
@@ -326,12 +329,14 @@ impl ControlDescent<'_, '_, '_> {
         Ok(None)
     }
 
-    /// The direction of least curvature along the active bounds and constraints, if that is negative.
-    fn downward_bend(&self, hessian: &Dense) -> Option<Vec<f64>> {
+    /// The least curvature along the active bounds and constraints, relative to the loss's size, and its direction.
+    fn least_curvature(&self, hessian: &Dense) -> (f64, Vec<f64>) {
         /// This multiple of the Hessian's size, as the curvature across a constraint, keeps the direction along it.
         const STIFFNESS: f64 = 1e6;
         let mut matrix = reduced::scaled(hessian, &self.lengths);
-        let stiffness = STIFFNESS * max_abs(&matrix.values);
+        let size =
+            larger(max_abs(&matrix.values), max_abs(&self.in_lengths(self.here.slopes.jacobian.row(0), 1.0)));
+        let stiffness = STIFFNESS * size;
         let [lower, upper] = self.followers.bounds();
         let gradient = self.in_lengths(&self.here.gradient(&self.weights), STIFFNESS * STIFFNESS);
         for (j, &control) in self.here.controls.iter().enumerate() {
@@ -348,8 +353,8 @@ impl ControlDescent<'_, '_, '_> {
                 &normal,
             );
         }
-        let (values, vectors) = eigen(&matrix)?;
-        (values[0] < 0.0).then(|| vectors.row(0).to_vec())
+        eigen(&matrix)
+            .map_or((f64::NAN, Vec::new()), |(values, vectors)| (values[0] / size, vectors.row(0).to_vec()))
     }
 
     fn are_probes_determined(&mut self) -> Result<bool> {
@@ -361,20 +366,20 @@ impl ControlDescent<'_, '_, '_> {
         Ok(!self.bundle.is_empty())
     }
 
-    fn conclude(mut self, residual: f64, has_kink: bool) -> Result<DescentEnd> {
+    fn conclude(self, residual: f64, curves_up: bool) -> Result<DescentEnd> {
         let is_determined = self.followers.is_determined_at(&self.here.answer)?;
-        let is_determined_nearby = is_determined || self.are_probes_determined()?;
+        let regularity =
+            if is_determined { self.followers.regularity(&self.here.answer)? } else { Regularity::Unknown };
+        let is_proven = match regularity {
+            Regularity::Unknown => false,
+            _ if self.lengths.len() == 1 => true,
+            _ => regularity == Regularity::Smooth && curves_up,
+        };
+        let is_isolated = regularity != Regularity::Unknown;
         let mut answer = self.here.answer;
         self.followers.set_leaders_multipliers(&mut answer, &self.weights[1..]);
         answer.residual = larger(answer.residual, residual);
-        let is_plain = !has_kink || self.lengths.len() == 1;
-        Ok(DescentEnd::Stationary(StationaryAnswer {
-            answer,
-            lengths: self.lengths,
-            is_plain,
-            is_determined,
-            is_determined_nearby,
-        }))
+        Ok(DescentEnd::Stationary(StationaryAnswer { answer, lengths: self.lengths, is_proven, is_isolated }))
     }
 
     /// The steps of one round. Returns the position of a control that has passed its limit.

@@ -1,11 +1,15 @@
-//! What is in the way of a leader: an impossible constraint, or the cause of a failed solve.
+//! What is in the way of a leader: input that can't be solved, conflicting constraints, or the likely cause of a failure.
 
-use equipoise_expression::{Id, Leaf, Program};
+use std::collections::HashMap;
+
+use equipoise_expression::{Id, Leaf, Program, Tape, ZERO};
 use equipoise_linalg::vector::larger;
 use equipoise_problem::error::require;
-use equipoise_problem::{Outcome, Result};
+use equipoise_problem::{Error, Options, Outcome, Result, Status, Watch};
 
-use crate::compile::sets;
+use crate::compile::conditions::MultiplierPlace;
+use crate::compile::{Compiled, sets};
+use crate::description::{Constraint, Description};
 use crate::instance::ModelInstance;
 
 /// A constraint that is off by this share of its terms is named as the cause of a failure.
@@ -64,6 +68,83 @@ impl ModelInstance {
         Ok(numbers.iter().enumerate().filter_map(broken).max_by(|a, b| a.1.total_cmp(&b.1)))
     }
 
+    /// The linear ones among the constraints and the consequences of the followers' conditions, each with its name. A
+    /// force is zero on a free unknown, and has a sign if its unknown has only one bound.
+    fn linear_consequences(&self, tape: &mut Tape) -> Result<Vec<(Constraint, String)>> {
+        let Compiled { model, conditions, arrangement, .. } = &*self.compiled;
+        let region = self.solver.region();
+        let mut has_other_forces = model.is_leaders_control();
+        has_other_forces.resize(region.width(), false);
+        (0..region.row_count()).for_each(|row| region.for_row(row, |i, _| has_other_forces[i] = true));
+        conditions
+            .within
+            .iter()
+            .for_each(|(first, set)| has_other_forces[*first..first + set.dim].fill(true));
+        let shared = |value: Id, is_equation: bool| Constraint { value, is_equation, player: None };
+        let named =
+            |(k, own): (usize, &Constraint)| (shared(own.value, own.is_equation), format!("constraint[{k}]"));
+        let mut found: Vec<_> = model.constraints.iter().enumerate().map(named).collect();
+        for i in (0..conditions.multipliers.start).filter(|&i| !has_other_forces[i]) {
+            let [has_lower, has_upper] = [region.lower[i], region.upper[i]].map(f64::is_finite);
+            if !(has_lower && has_upper) {
+                let value = tape.sum([(if has_lower { -1.0 } else { 1.0 }, conditions.forces[i])])?;
+                let stated = arrangement.as_ref().map_or(i, |arrangement| arrangement.order[i]);
+                found.push((shared(value, !(has_lower || has_upper)), format!("F[{stated}]")));
+            }
+        }
+        let mut dependences = Vec::new();
+        tape.dependences(&mut dependences)?;
+        found.retain(|(each, _)| !dependences[each.value as usize].is_nonlinear);
+        Ok(found)
+    }
+
+    /// After a search that has ended with this status: the message of a proof that those consequences conflict.
+    pub(super) fn conflict(&self, status: Status, watch: &Watch) -> Result<Option<String>> {
+        const MAX_ITERATIONS: usize = 200;
+        if status != Status::Stalled {
+            return Ok(None);
+        }
+        let conditions = &self.compiled.conditions;
+        let mut tape = self.compiled.model.tape.try_clone()?;
+        let (constraints, names): (Vec<Constraint>, Vec<String>) =
+            self.linear_consequences(&mut tape)?.into_iter().unzip();
+        let relaxation = Description {
+            tape: tape.into(),
+            lower: conditions.lower.clone(),
+            upper: conditions.upper.clone(),
+            start: conditions.start.clone(),
+            within: Vec::new(),
+            forces: vec![ZERO; conditions.start.len()],
+            players: Vec::new(),
+            constraints,
+            leader: None,
+            definitions: Vec::new(),
+        };
+        let options =
+            Options { max_iter: MAX_ITERATIONS, threads: self.solver.options.threads, ..Options::default() };
+        let solved = Compiled::new(relaxation, None, &self.parameters, watch).and_then(|compiled| {
+            let mut instance = Self::of(compiled.into(), self.parameters.to_vec(), options)?;
+            Ok((watch.nested(|watch| instance.solve_conditions(None, watch))?, instance))
+        });
+        let (outcome, instance) = match solved {
+            Ok(solved) if solved.0.status == Status::Infeasible => solved,
+            Ok(_) | Err(Error::Input(_) | Error::Halt(..)) => return Ok(None),
+            Err(error) => return Err(error),
+        };
+        let row_name = |place: &MultiplierPlace| match place {
+            MultiplierPlace::Inequality(row) => format!("A[{row}]"),
+            MultiplierPlace::Equation(row) => format!("A_eq[{row}]"),
+            _ => String::new(),
+        };
+        let names: HashMap<String, String> =
+            instance.multiplier_places().iter().map(row_name).zip(names).collect();
+        let renamed = |piece: &str| {
+            let (before, word) = piece.split_at(piece.rfind(' ').map_or(0, |space| space + 1));
+            format!("{before}{}", names.get(word).map_or(word, String::as_str))
+        };
+        Ok(Some(outcome.message.split_inclusive(']').map(renamed).collect()))
+    }
+
     pub(super) fn cause_of_failure(&self, z: &[f64], own_failure: Option<Outcome>) -> Result<String> {
         let leader = self.compiled.model.players.len();
         Ok(match (self.broken_constraint(z)?.filter(|(_, share)| *share > BROKEN), own_failure) {
@@ -72,6 +153,9 @@ impl ModelInstance {
                  try another x0, or loosen it"
             ),
             (None, Some(failure)) => failure.message.split_once("; ").map_or("", |(_, advice)| advice).into(),
+            (None, None) if self.compiled.model.has_indifferent_leader() => {
+                "no solution was found that meets all constraints and bounds; try another x0".into()
+            }
             (None, None) => format!(
                 "no equilibrium was found at which player[{leader}] gains by no small move; try another x0, or bound \
                  its controls"

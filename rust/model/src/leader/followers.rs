@@ -79,6 +79,15 @@ impl Answer {
     }
 }
 
+#[derive(PartialEq)]
+pub(super) enum Regularity {
+    /// The answer and the stakes are differentiable in the controls.
+    Smooth,
+    /// There is no other equilibrium nearby.
+    Isolated,
+    Unknown,
+}
+
 /// The derivatives of the stakes in the controls, along the followers' answer.
 pub(super) struct Slopes {
     /// A row for each stake.
@@ -403,10 +412,26 @@ impl<'a> Followers<'a> {
         let stakes = &self.compiled(&[])?.stakes;
         let sizes: Vec<f64> = last.sizes.iter().map(|sizes| sizes.varying).collect();
         let Some(instance) = self.instance else { return Ok(false) };
-        Ok(attempt(instance.determines(stakes, &sizes, self.watch))? == Some(true))
+        Ok(attempt(instance.determines(stakes, &sizes, false, self.watch))? == Some(true))
     }
 
-    /// The same for an earlier answer.
+    /// How regular the last answer is. Probes can miss a kink that takes several controls to leave, and a continuum of
+    /// equilibria can bend, so both are read from the followers' linearization.
+    pub fn regularity(&mut self, last: &Answer) -> Result<Regularity> {
+        let stakes = &self.compiled(&[])?.stakes;
+        let first = self.whole.parameters.len();
+        let sizes: Vec<f64> = last.sizes.iter().map(|sizes| sizes.varying).collect();
+        let Some(instance) = self.instance else { return Ok(Regularity::Unknown) };
+        if attempt(instance.determines(stakes, &sizes, true, self.watch))? != Some(true) {
+            return Ok(Regularity::Unknown);
+        }
+        let change: Vec<f64> = (0..instance.parameters.len()).map(|i| f64::from(i >= first)).collect();
+        let is_smooth = attempt(instance.derivative(&change, stakes, self.watch))?
+            .is_some_and(|found| found.caveat.is_none());
+        Ok(if is_smooth { Regularity::Smooth } else { Regularity::Isolated })
+    }
+
+    /// [`Self::is_determined`] for an earlier answer.
     pub fn is_determined_at(&mut self, answer: &Answer) -> Result<bool> {
         match self.answer(&self.controls_of(&answer.x), answer)? {
             Some(last) => self.is_determined(&last),

@@ -47,8 +47,8 @@ pub(crate) struct Mpec {
     /// Its rows are those of the branch, and then the pairs' products, which the objective is charged for too.
     pub(super) relaxed: TapeNlp,
     pub(super) pairs: Vec<Pair>,
-    /// The first rows are the followers' conditions.
-    pub(super) condition_count: usize,
+    /// The first rows are the conditions of these unknowns.
+    pub(super) conditioned: Vec<usize>,
     /// The forces, the lower bounds and the upper bounds of the unknowns before the slacks.
     pub(super) probe: Program,
     /// For each of the model's constraints, the branch's unknown that is its multiplier.
@@ -157,6 +157,7 @@ impl Mpec {
         let mut pairs = Vec::new();
         let mut constraints = Vec::new();
         let mut products = Vec::new();
+        let mut conditioned = Vec::new();
         for (i, &force) in forces.iter().enumerate().filter(|&(i, _)| is_control.get(i) != Some(&true)) {
             let ends = [bounds[0][i], bounds[1][i]];
             if ends[0] == ends[1] {
@@ -187,6 +188,7 @@ impl Mpec {
             let (counts, idle) = switch.unwrap_or((ONE, ZERO));
             let value = tape.sum(terms).and_then(|balance| tape.select(counts, balance, idle))?;
             constraints.push(Constraint { value, is_equation: true, player: Some(0) });
+            conditioned.push(i);
         }
         let n = bounds[0].len();
         let place = |&place: &MultiplierPlace| match place {
@@ -194,7 +196,6 @@ impl Mpec {
             _ => compiled.conditions.position_of(place).unwrap_or(0),
         };
         let multiplier_unknowns = compiled.conditions.multiplier_places.iter().map(place).collect();
-        let condition_count = constraints.len();
         constraints.extend(own);
         let mut terms = vec![(1.0, loss)];
         for (at, &product) in products.iter().enumerate() {
@@ -222,7 +223,7 @@ impl Mpec {
             branch: Arc::new(Compiled::new(branch, None, &[], watch)?),
             relaxed,
             pairs,
-            condition_count,
+            conditioned,
             probe,
             multiplier_unknowns,
             auxiliary,

@@ -48,7 +48,7 @@ pub(crate) use self::sensitivity::LeaderOutputs;
 use self::sensitivity::LeaderSolution;
 use self::tracker::Tracker;
 use crate::description::Description;
-use crate::instance::ModelInstance;
+use crate::instance::{ModelInstance, ShadowPrices};
 
 /// The iterations for a system of equations with bounds, which let every attempt from the start run.
 const SYSTEM_ITERATIONS: usize = 1000;
@@ -188,7 +188,7 @@ impl Leading {
             Err(Error::Cancelled) => Status::Stopped,
             Err(error) => return Err(error),
         };
-        if status == Status::Stalled && !search.has_solution() {
+        if status == Status::Stalled && !search.has_ended() {
             search.end_at_an_equilibrium()?;
         }
         let LeaderSearch { found, descended, runaway, .. } = search;
@@ -206,23 +206,27 @@ impl Leading {
             }
             (None, None) => None,
         };
-        let message = match (residual, runaway) {
+        let message = match (residual, runaway.or(found.runaway).filter(|_| status != Status::Stopped)) {
             (Some(_), _) => {
                 status = Status::Solved;
                 status.meaning().into()
             }
-            (None, Some((answer, control))) => {
+            (None, Some((unknowns, variable))) => {
                 status = Status::Diverged;
-                tracker.x = whole.unknowns(&answer.x, &answer.multipliers, &answer.kinks)?;
+                tracker.x.copy_from_slice(&unknowns[..compiled.dim()]);
                 let leader = compiled.model.players.len();
                 format!(
-                    "{}; player[{leader}] gains ever more as x[{control}] grows in size; bound it",
+                    "{}; player[{leader}] gains ever more as x[{variable}] grows in size; bound it",
                     status.meaning()
                 )
             }
-            (None, None) => {
-                format!("{}; {}", status.meaning(), whole.cause_of_failure(&tracker.x, own_failure)?)
-            }
+            (None, None) => match whole.conflict(status, watch)? {
+                Some(proof) => {
+                    status = Status::Infeasible;
+                    proof
+                }
+                None => format!("{}; {}", status.meaning(), whole.cause_of_failure(&tracker.x, own_failure)?),
+            },
         };
         let error = whole.largest_error(&tracker.x, &self.multipliers, watch)?;
         Ok(tracker.outcome(status, residual.unwrap_or(1.0), error, message))
@@ -236,6 +240,24 @@ impl Leading {
         outputs: &LeaderOutputs,
         watch: &Watch,
     ) -> Result<Sensitivity> {
+        self.at_solution(whole, watch, |search, at| search.differentiate(at, product, outputs))
+    }
+
+    /// `None` if the MPEC has no multipliers at the last solution.
+    pub fn shadow_prices(
+        &mut self,
+        whole: &mut ModelInstance,
+        watch: &Watch,
+    ) -> Result<Option<ShadowPrices>> {
+        self.at_solution(whole, watch, |search, at| search.shadow_prices(at))
+    }
+
+    fn at_solution<T>(
+        &mut self,
+        whole: &mut ModelInstance,
+        watch: &Watch,
+        work: impl FnOnce(&mut LeaderSearch, LeaderSolution) -> Result<T>,
+    ) -> Result<T> {
         let (start, is_solved) = whole.solver.start();
         require!(is_solved, "sensitivities need a solution of the present data; call solve() first");
         let unknowns = start.unwrap_or_default().to_vec();
@@ -247,11 +269,7 @@ impl Leading {
         let last = self.last.take().filter(|last| last.solution.point.x.starts_with(&unknowns));
         let mut search = self.search(whole, &mut tracker);
         search.found.best = last;
-        let found = search.differentiate(
-            LeaderSolution { unknowns: &unknowns, multipliers: &multipliers },
-            product,
-            outputs,
-        );
+        let found = work(&mut search, LeaderSolution { unknowns: &unknowns, multipliers: &multipliers });
         self.last = search.found.best;
         whole.solver.set_start(&unknowns, true)?;
         found

@@ -10,6 +10,9 @@ use super::followers::{Answer, Followers};
 pub(super) const FAR: f64 = 1e-2;
 pub(super) const NEAR: f64 = 1e-4;
 
+/// The iterations that the followers get from a start beside an equilibrium.
+const ITERATIONS: usize = 20;
+
 /// A move that gains.
 pub(super) struct Gain {
     pub answer: Answer,
@@ -24,16 +27,17 @@ pub(super) fn control_length(value: f64, reach: f64, [lower, upper]: [f64; 2]) -
     larger(value.abs(), if reach > 0.0 { reach.min(most) } else { most })
 }
 
-/// `count` directions in k controls: the axes if there are no more of them, and then pseudo-random ones.
-pub(super) fn directions(k: usize, count: usize) -> impl Iterator<Item = Vec<f64>> {
+pub(super) fn axes(k: usize) -> impl Iterator<Item = Vec<f64>> {
+    (0..k).map(move |axis| (0..k).map(|j| f64::from(j == axis)).collect())
+}
+
+/// The axes of k controls, unless they are too many, and then up to `mixed` pseudo-random directions.
+pub(super) fn directions(k: usize, most_axes: usize, mixed: usize) -> impl Iterator<Item = Vec<f64>> {
     let direction = move |number: usize| -> Vec<f64> {
-        if k <= count && number < k {
-            return (0..k).map(|j| f64::from(j == number)).collect();
-        }
         let entries: Vec<f64> = (0..k).map(|j| uniform_hash(number * k + j) - 0.5).collect();
         entries.iter().map(|entry| entry / max_abs(&entries)).collect()
     };
-    (0..if k > 1 { count } else { k }).map(direction)
+    axes(if k <= most_axes { k } else { 0 }).chain((0..if k > 1 { mixed } else { 0 }).map(direction))
 }
 
 impl Followers<'_> {
@@ -63,6 +67,24 @@ impl Followers<'_> {
         new.loss() < old.loss() - margin && self.is_allowed(old, new)
     }
 
+    /// A better equilibrium for the same controls, sought from beside this one. A continuum of equilibria may bend
+    /// towards the leader's gain, which no slope shows.
+    pub fn poll_equilibria(&mut self, base: &Answer, relative_error: f64) -> Result<Option<Gain>> {
+        let reach = FAR * max_abs(&base.x);
+        for sign in [1.0, -1.0] {
+            let mut start: Vec<f64> =
+                base.x.iter().enumerate().map(|(i, x)| x + sign * reach * (uniform_hash(i) - 0.5)).collect();
+            self.controls().iter().for_each(|&i| start[i] = base.x[i]);
+            if let Some(answer) =
+                self.answer_from(&start, ITERATIONS)?.filter(|new| self.gains(base, new, relative_error))
+            {
+                let refutes = answer.x.iter().zip(&base.x).all(|(new, old)| (new - old).abs() <= reach);
+                return Ok(Some(Gain { answer, refutes }));
+            }
+        }
+        Ok(None)
+    }
+
     /// The first move along these directions or against them that gains more than the relative error of `base` explains.
     pub fn poll(
         &mut self,
@@ -71,16 +93,24 @@ impl Followers<'_> {
         lengths: &[f64],
         directions: impl Iterator<Item = Vec<f64>>,
     ) -> Result<Option<Gain>> {
+        let controls = self.controls_of(&base.x);
+        let [lower, upper] = self.bounds();
         let mut beyond_a_rise = None;
         for direction in directions {
             for sign in [1.0, -1.0] {
-                let Some(near) = self.answer_move(base, |j| sign * NEAR * direction[j], lengths)? else {
+                // In a corner of the bounds, nearly every direction would otherwise be cut to a face.
+                let is_axis = direction.iter().filter(|entry| **entry != 0.0).count() == 1;
+                let is_blocked =
+                    |j: usize| controls[j] == if sign * direction[j] > 0.0 { upper[j] } else { lower[j] };
+                let along =
+                    |j: usize| sign * direction[j] * if is_blocked(j) && !is_axis { -1.0 } else { 1.0 };
+                let Some(near) = self.answer_move(base, |j| NEAR * along(j), lengths)? else {
                     continue;
                 };
                 if !self.is_allowed(base, &near) {
                     continue;
                 }
-                let far = self.answer_move(base, |j| sign * FAR * direction[j], lengths)?;
+                let far = self.answer_move(base, |j| FAR * along(j), lengths)?;
                 let refutes = near.loss() <= base.loss() + base.noise(0) + near.noise(0);
                 let gaining = far.into_iter().chain([near]).find(|new| self.gains(base, new, relative_error));
                 match gaining {

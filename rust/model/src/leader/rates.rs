@@ -199,6 +199,17 @@ impl ReducedSystem {
         Ok(inverse.map(|inverse| Self { free, held, active, rows, inverse }))
     }
 
+    /// That of a leader who doesn't react.
+    pub fn without_reaction() -> Self {
+        Self {
+            free: Vec::new(),
+            held: Vec::new(),
+            active: Vec::new(),
+            rows: Vec::new(),
+            inverse: Dense::default(),
+        }
+    }
+
     /// The position of a multiplier of the leader's among the unknowns of the system, if its constraint is active.
     fn position_of(&self, number: usize) -> Option<usize> {
         self.active.iter().position(|&stake| stake == 1 + number).map(|at| self.free.len() + at)

@@ -6,7 +6,7 @@
 //! verdict, and if no poll refutes it.
 
 use equipoise_barrier::PrimalDualPoint;
-use equipoise_linalg::vector::{larger, max_abs, uniform_hash};
+use equipoise_linalg::vector::{all_finite, larger, max_abs, uniform_hash};
 use equipoise_problem::Result;
 use equipoise_problem::program::ProgramBounds;
 use equipoise_solver::Offered;
@@ -31,8 +31,11 @@ const MAX_FAILURES: usize = 3;
 const RESTARTS: [f64; 4] = [1.0, -1.0, 10.0, -10.0];
 /// A solution that the followers' own solve moves by less than this share is the same one.
 pub(super) const SAME: f64 = 1e-7;
-/// The most directions in which a solution is polled.
-const POLLED_DIRECTIONS: usize = 4;
+/// A solution is polled along the axes of up to this many controls, and in this many other directions.
+const POLLED_AXES: usize = 4;
+const POLLED_DIRECTIONS: usize = 2;
+/// A loss below minus this many of its units has run away.
+const UNBOUNDED: f64 = 1e12;
 /// A poll must gain more than an error of this multiple of the tolerance explains.
 const POLL_MARGIN: f64 = 10.0;
 
@@ -52,6 +55,8 @@ pub(super) struct MpecFindings {
     pub nearest: Option<(Vec<f64>, f64)>,
     /// The last equilibrium by which a poll has refuted a point.
     pub refutation: Option<Answer>,
+    /// Where a relaxation has run away with its pairs holding, and the variable that has grown most.
+    pub runaway: Option<(Vec<f64>, usize)>,
 }
 
 pub(super) struct MpecSearch<'a, 'f, 'run> {
@@ -160,10 +165,12 @@ impl MpecSearch<'_, '_, '_> {
 
     fn poll(&mut self, solution: &BranchSolution) -> Result<Option<Gain>> {
         let controls = self.followers.controls();
-        if controls.is_empty() || !self.polls {
+        let compiled = &self.followers.whole.compiled;
+        // The branches show all equilibria of affine conditions.
+        let may_bend = compiled.forces.is_nonlinear && !compiled.model.has_indifferent_leader();
+        if controls.is_empty() && !may_bend || !self.polls {
             return Ok(None);
         }
-        let compiled = &self.followers.whole.compiled;
         let x = &solution.point.x;
         let kinks = x[compiled.conditions.multipliers.end..compiled.dim()].to_vec();
         let multipliers = self.branches.mpec.multipliers(&solution.point);
@@ -180,16 +187,14 @@ impl MpecSearch<'_, '_, '_> {
         };
         let lengths = lengths_for(&|i| reach[i]);
         let margin = POLL_MARGIN * self.branches.tracker.options.tol;
-        let directions = || polls::directions(controls.len(), POLLED_DIRECTIONS);
-        let gain = self.followers.poll(&base, margin, &lengths, directions())?;
+        let directions = || polls::directions(controls.len(), POLLED_AXES, POLLED_DIRECTIONS);
+        let mut gain = self.followers.poll(&base, margin, &lengths, directions())?;
         // Beside the origin all lengths are tiny, which says nothing of the model's units.
         let plain = lengths_for(&|_| f64::INFINITY);
-        let are_tiny = lengths.iter().zip(&plain).any(|(length, plain)| *length < polls::FAR * plain);
-        if gain.is_none() && are_tiny {
-            self.followers.poll(&base, margin, &plain, directions())
-        } else {
-            Ok(gain)
+        if gain.is_none() && lengths.iter().zip(&plain).any(|(length, plain)| *length < polls::FAR * plain) {
+            gain = self.followers.poll(&base, margin, &plain, directions())?;
         }
+        if gain.is_none() && may_bend { self.followers.poll_equilibria(&base, margin) } else { Ok(gain) }
     }
 
     pub fn lift_answer(&self, answer: &Answer) -> Result<PrimalDualPoint> {
@@ -216,14 +221,23 @@ impl MpecSearch<'_, '_, '_> {
         self.branches.lift(&unknowns)
     }
 
-    /// Keeps the nearest point, and returns the most by which a pair fails at this one.
-    fn note(&mut self, point: &PrimalDualPoint, has_converged: bool) -> f64 {
+    /// Keeps the nearest point, and returns the most by which a pair fails at this one. That is infinite if it has run
+    /// away, since no branch is then near.
+    fn note(&mut self, point: &PrimalDualPoint, has_converged: bool) -> Result<f64> {
         let mismatch = self.branches.mismatch(&point.x);
+        let units = &self.branches.units;
+        if mismatch <= NEAR && self.branches.loss_at(&point.x)? < -UNBOUNDED * units.loss {
+            let growth = |i: &usize| point.x[*i].abs() / units.unknowns[*i];
+            let largest =
+                (0..self.followers.whole.compiled.model.dim()).max_by(|a, b| growth(a).total_cmp(&growth(b)));
+            self.found.runaway = largest.filter(|_| all_finite(&point.x)).map(|i| (point.x.clone(), i));
+            return Ok(f64::INFINITY);
+        }
         if self.found.nearest.as_ref().is_none_or(|(_, least)| has_converged && mismatch < *least) {
             self.found.nearest =
                 Some((point.x.clone(), if has_converged { mismatch } else { f64::INFINITY }));
         }
-        mismatch
+        Ok(mismatch)
     }
 
     /// The penalty method, with a weight that grows tenfold in each round. The penalty is exact: from some weight on
@@ -235,7 +249,7 @@ impl MpecSearch<'_, '_, '_> {
         for decade in 0..=DECADES {
             self.branches.tracker.stage = "penalty";
             let has_converged = self.branches.relax(&mut point, Relaxation::Penalty(10f64.powi(decade)))?;
-            let mismatch = self.note(&point, has_converged);
+            let mismatch = self.note(&point, has_converged)?;
             // Unless the pairs have come nearer, the branch would be the one that has failed.
             if mismatch <= NEAR && mismatch <= 0.5 * tried_mismatch {
                 if self.settle(point.clone())? {
@@ -245,7 +259,7 @@ impl MpecSearch<'_, '_, '_> {
             }
             // Too small a penalty may leave the program unbounded. Where the pairs hold, a larger one would only
             // return to the same point.
-            if !has_converged || mismatch <= EXACT {
+            if !has_converged || mismatch <= EXACT || mismatch.is_infinite() {
                 point = start.clone();
                 tried_mismatch = f64::INFINITY;
                 failures += 1;
@@ -264,7 +278,7 @@ impl MpecSearch<'_, '_, '_> {
             self.branches.tracker.stage = "relaxation";
             let most = 0.1f64.powi(decade);
             let has_converged = self.branches.relax(&mut point, Relaxation::Bound(most))?;
-            let is_near = self.note(&point, has_converged) <= NEAR && most <= NEAR;
+            let is_near = self.note(&point, has_converged)? <= NEAR && most <= NEAR;
             // A branch nearby can't be better than its relaxation.
             let loss = self.branches.loss_at(&point.x)?;
             let may_gain = self.found.best.as_ref().is_none_or(|best| loss < best.solution.loss);

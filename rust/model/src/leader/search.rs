@@ -38,7 +38,7 @@ pub(super) struct LeaderSearch<'a, 'run> {
     /// A solution by the descent in the controls.
     pub descended: Option<Answer>,
     /// Where that descent has run away, and with which variable.
-    pub runaway: Option<(Answer, usize)>,
+    pub runaway: Option<(Vec<f64>, usize)>,
 }
 
 impl LeaderSearch<'_, '_> {
@@ -54,8 +54,8 @@ impl LeaderSearch<'_, '_> {
         })
     }
 
-    pub fn has_solution(&self) -> bool {
-        self.found.best.is_some() || self.descended.is_some()
+    pub fn has_ended(&self) -> bool {
+        self.found.best.is_some() || self.descended.is_some() || self.runaway.is_some()
     }
 
     pub fn can_descend(&self) -> bool {
@@ -86,21 +86,21 @@ impl LeaderSearch<'_, '_> {
             }
             None => {}
         }
-        if descends_first && !self.has_solution() {
+        if descends_first && !self.has_ended() {
             self.in_controls(start, first)?;
         }
-        if !self.has_solution() {
+        if !self.has_ended() {
             self.in_all_variables(|search| search.relax(start, takes_any))?;
         }
         let refutation = self.found.refutation.take().map(|answer| answer.x);
         let nearest = self.found.nearest.clone().map(|(x, _)| x);
         let own = (!descends_first).then(|| start.to_vec());
         for start in [refutation, own, nearest].into_iter().flatten().filter(|_| can_descend) {
-            if !self.has_solution() && self.runaway.is_none() {
+            if !self.has_ended() {
                 self.in_controls(&start, None)?;
             }
         }
-        if !self.has_solution() {
+        if !self.has_ended() {
             self.in_all_variables(|search| search.restart(start))?;
         }
         Ok(())
@@ -134,26 +134,24 @@ impl LeaderSearch<'_, '_> {
         for _ in 0..MAX_DESCENTS {
             let Some(first) = next.take() else { break };
             let (answer, lengths) = match descent::descend(&mut self.followers, self.tracker, first)? {
-                DescentEnd::Stationary(StationaryAnswer {
-                    answer,
-                    is_plain: true,
-                    is_determined: true,
-                    ..
-                }) => {
+                DescentEnd::Stationary(StationaryAnswer { answer, is_proven: true, .. }) => {
                     self.descended = Some(answer);
                     break;
                 }
                 DescentEnd::Diverged(answer, j) => {
-                    self.runaway = Some((answer, self.followers.controls()[j]));
+                    let unknowns =
+                        self.followers.whole.unknowns(&answer.x, &answer.multipliers, &answer.kinks)?;
+                    self.runaway = Some((unknowns, self.followers.controls()[j]));
                     break;
                 }
-                DescentEnd::Stationary(end) => (end.answer, end.is_determined_nearby.then_some(end.lengths)),
+                DescentEnd::Stationary(end) => (end.answer, end.is_isolated.then_some(end.lengths)),
                 DescentEnd::Stuck(answer) => (answer, None),
                 DescentEnd::Undetermined => break,
             };
             let is_settled = self.in_all_variables(|search| search.settle(search.lift_answer(&answer)?))?;
             let Some(lengths) = lengths.filter(|_| !is_settled) else { break };
-            let directions = polls::directions(lengths.len(), DIRECTIONS_PER_CONTROL * lengths.len());
+            let directions =
+                polls::directions(lengths.len(), MAX_CONTROLS, DIRECTIONS_PER_CONTROL * lengths.len());
             match self.followers.poll(&answer, answer.precision(), &lengths, directions)? {
                 Some(gain) => {
                     next = self.followers.answer(&self.followers.controls_of(&gain.answer.x), &gain.answer)?

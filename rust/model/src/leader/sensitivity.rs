@@ -8,9 +8,11 @@ use equipoise_linalg::vector::max_abs;
 use equipoise_problem::{Error, Result};
 use equipoise_solver::{Caveat, Offered, Sensitivity};
 
+use super::first_order::FirstOrder;
 use super::rates::{Product, ReducedSystem};
 use super::relaxations::{BranchOptimum, SAME};
 use super::search::LeaderSearch;
+use crate::instance::ShadowPrices;
 use crate::instance::sensitivity::OutputProgram;
 use crate::once::once;
 
@@ -43,32 +45,82 @@ impl LeaderSearch<'_, '_> {
         outputs: &LeaderOutputs,
     ) -> Result<Sensitivity> {
         let is_first = self.found.best.is_none() && self.descends_first()?;
-        let mut found = if is_first { self.rates_in_controls(at, product, outputs)? } else { None };
+        let mut found = if is_first { self.rates_in_controls(at, product, outputs, true)? } else { None };
         if found.is_none() {
             found = self.rates_on_branch(at, product, outputs)?;
         }
         // The MPEC's multipliers may not be unique where the leader's solution is.
         let is_doubtful = found.as_ref().is_none_or(|found| found.caveat == Some(Caveat::NotUnique));
         if is_doubtful && !is_first && self.can_descend() {
-            found = self.rates_in_controls(at, product, outputs)?.or(found);
+            found = self.rates_in_controls(at, product, outputs, true)?.or(found);
         }
-        let advice = "the leader's solution has no derivative that could be found, since the followers' conditions are \
-                      degenerate there; solve again for changed parameters, and take differences";
-        found.ok_or_else(|| Error::Input(advice.into()))
+        if found.is_none() {
+            let unchanged = self.rates_in_controls(at, product, outputs, false)?;
+            found = unchanged.map(|found| Sensitivity { caveat: Some(Caveat::NotUnique), ..found });
+        }
+        found
+            .ok_or_else(|| Error::Input("the leader's solution has no derivative that could be found".into()))
     }
 
+    /// Unless the leader `reacts`, its controls stay as they are.
     fn rates_in_controls(
         &mut self,
         at: LeaderSolution,
         product: Product,
         outputs: &LeaderOutputs,
+        reacts: bool,
     ) -> Result<Option<Sensitivity>> {
         let followers = &mut self.followers;
         let base = followers.answer_again(at.unknowns, at.multipliers)?;
         let Some(base) = base.filter(|base| is_same(&base.x, at.unknowns)) else { return Ok(None) };
-        let Some(system) = ReducedSystem::at(followers, &base)? else { return Ok(None) };
+        let system = if reacts {
+            ReducedSystem::at(followers, &base)?
+        } else {
+            Some(ReducedSystem::without_reaction())
+        };
+        let Some(system) = system else { return Ok(None) };
         let program = once(&outputs.of_followers, || followers.outputs(&outputs.ids))?;
         system.multiply(followers, product, program)
+    }
+
+    /// Finds the solution's branch, and puts the judge on it. False if that fails.
+    fn enter_branch(&mut self, at: LeaderSolution) -> Result<bool> {
+        self.in_all_variables(|search| {
+            search.polls = false;
+            if search.found.best.is_none() {
+                search.settle(search.lift(at.unknowns, at.multipliers)?)?;
+            }
+            search.found.best.take_if(|best| !is_same(at.unknowns, &best.solution.point.x));
+            let Some(BranchOptimum { solution, .. }) = &search.found.best else { return Ok(false) };
+            Ok(matches!(search.branches.judge(&solution.point, &solution.branch)?, Offered::Solved(_)))
+        })
+    }
+
+    /// Those of the leader's problem on the solution's branch.
+    pub fn shadow_prices(&mut self, at: LeaderSolution) -> Result<Option<ShadowPrices>> {
+        if !self.enter_branch(at)? {
+            return Ok(None);
+        }
+        self.in_all_variables(|search| {
+            let Some(BranchOptimum { solution, .. }) = &search.found.best else { return Ok(None) };
+            let FirstOrder { gradient: mut slopes, jacobian, .. } = search.branches.first_order(solution)?;
+            let mut conditions = vec![0.0; slopes.len()];
+            for (row, &multiplier) in solution.point.multipliers.iter().enumerate().take(jacobian.rows) {
+                jacobian.row(row).for_each(|(i, entry)| slopes[i] += multiplier * entry);
+                search
+                    .branches
+                    .mpec
+                    .conditioned
+                    .get(row)
+                    .into_iter()
+                    .for_each(|&i| conditions[i] = multiplier);
+            }
+            Ok(Some(ShadowPrices {
+                slopes,
+                conditions,
+                constraints: search.branches.mpec.multipliers(&solution.point),
+            }))
+        })
     }
 
     /// The leader's problem on a branch is an ordinary model with one player.
@@ -78,15 +130,7 @@ impl LeaderSearch<'_, '_> {
         product: Product,
         outputs: &LeaderOutputs,
     ) -> Result<Option<Sensitivity>> {
-        let is_solved = self.in_all_variables(|search| {
-            search.polls = false;
-            if search.found.best.is_none() {
-                search.settle(search.lift(at.unknowns, at.multipliers)?)?;
-            }
-            search.found.best.take_if(|best| !is_same(at.unknowns, &best.solution.point.x));
-            let Some(BranchOptimum { solution, .. }) = &search.found.best else { return Ok(false) };
-            Ok(matches!(search.branches.judge(&solution.point, &solution.branch)?, Offered::Solved(_)))
-        })?;
+        let is_solved = self.enter_branch(at)?;
         let (true, Some(best), Some(branch)) = (is_solved, &self.found.best, &mut self.kept.judge) else {
             return Ok(None);
         };
