@@ -10,6 +10,7 @@ import sysconfig
 import pyomo.environ as pyo
 import pytest
 from nl_files import cube_root, market, program, written
+from pyomo.mpec import Complementarity, complements
 from pyomo_models import priced_program
 
 import equipoise as ep
@@ -107,3 +108,36 @@ def test_ctrl_c(stub, is_client):
         process.send_signal(signal.SIGINT)
         assert b"Traceback" not in process.communicate(timeout=60)[1]
     assert (process.returncode == 0 and code_of(stub) == 403) if is_client else process.returncode == 130
+
+
+def test_asls_flags_and_keywords(stub):
+    for words, environment, exit_code in [
+        ([stub, "-AMPLln"], {"equipoise_options": "version max_iter=0"}, 0),
+        (["-s", stub, "max_iter=0"], {}, 1),
+        ([stub, "wantsol=1", "solver=clarabel", "max_iter", "0"], {}, 1),
+    ]:
+        stub.with_suffix(".sol").unlink(missing_ok=True)
+        assert run(*words, **environment).returncode == exit_code and code_of(stub) == 400
+
+
+def test_a_client_does_not_wait_for_numpy(stub):
+    done = run(stub, "-AMPL", PYTHONPROFILEIMPORTTIME="1")
+    assert code_of(stub) == 0 and "equipoise._core" in done.stderr and "numpy" not in done.stderr
+
+
+@pytest.mark.parametrize("has_pair", [False, True])
+def test_a_system_that_is_not_square(stub, has_pair):
+    m = pyo.ConcreteModel()
+    m.x, m.y, m.z = (pyo.Var(within=pyo.NonNegativeReals) for _ in range(3))
+    m.total = pyo.Constraint(expr=m.x + m.y == 4)
+    if has_pair:
+        m.pair = Complementarity(expr=complements(m.z >= 0, m.z >= m.x))
+    done = run(written(m, stub.with_suffix(".nl")), "-AMPL")
+    assert done.returncode == 2 * has_pair and "not square" in done.stdout + done.stderr
+
+
+def test_equations_that_conflict_with_bounds_are_infeasible(stub):
+    m = pyo.ConcreteModel()
+    m.x, m.y = pyo.Var(within=pyo.NonNegativeReals), pyo.Var(within=pyo.NonNegativeReals)
+    m.total, m.gap = pyo.Constraint(expr=m.x + m.y == 1), pyo.Constraint(expr=m.x - m.y == 3)
+    assert "gap" in run(written(m, stub.with_suffix(".nl")), "-AMPL").stdout and code_of(stub) == 201

@@ -172,3 +172,16 @@ def test_a_damaged_file_is_read_or_refused(tmp_path_factory, form, edits):
         assert str(error)
     else:
         assert not result.success or np.isfinite(result.x).all()
+
+
+def test_names_may_go_on_with_the_defined_variables(read, tmp_path):
+    (tmp_path / "model.col").write_text("root\nother\ncube\n")
+    assert read(cube_root()).solve().series("x").to_dict() == pytest.approx({"root": 3, "other": 4})
+
+
+def test_a_variable_in_two_pairs(read):
+    """x ⊥ y and x ⊥ z. The leader wants (1, 3, 3), and gives up x."""
+    squares = [line for i, aim in enumerate([1.0, 3.0, 3.0]) for line in [("o", 77), ("o", 1), ("v", i), ("n", aim)]]
+    lines = [("C", 0), ("v", 1), ("C", 1), ("v", 2), ("O", 0, 0), ("o", 54), (3,), *squares]
+    lines += [("r",), ("5", 1, 1), ("5", 1, 1), ("b",), *[("2", 0.0)] * 3]
+    assert_allclose(read(encode(lines, n=3, rows=2, objectives=1)).solve()["x"], [0, 3, 3], atol=1e-8)

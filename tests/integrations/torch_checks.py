@@ -54,3 +54,17 @@ def test_a_second_derivative_is_refused():
 def test_bad_input_is_named(given):
     with pytest.raises(ValueError, match="cost"):
         market()(given)
+
+
+def test_the_transforms_of_torch_func():
+    solve = market()
+
+    def output(limit):
+        return solve({"limit": limit})["output"]
+
+    limits = torch.tensor([50.0, 55, 90], dtype=torch.float64)
+    rates = [[1 / 3] * 3, [1 / 3] * 3, [0] * 3]
+    assert_allclose(torch.func.vmap(output)(limits), output(limits))
+    assert torch.func.grad(lambda limit: output(limit).sum())(limits[0]).item() == pytest.approx(1)
+    assert_allclose(torch.func.vmap(torch.func.jacrev(output))(limits), rates, atol=1e-9)
+    assert_allclose(torch.func.vmap(torch.func.jacfwd(output))(limits), rates, atol=1e-9)

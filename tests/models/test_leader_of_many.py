@@ -119,3 +119,25 @@ def test_a_total_that_all_share_leaves_the_branches_sparse():
     m.complement("F", x + x.sum() / 5000 + own - 8, x)
     m.leader("state", taxes, maximize=own @ x)
     assert_allclose(m.solve(time_limit=60)["taxes"], 4)
+
+
+def with_bystanders(controls, **goal):
+    """The followers y copy the controls, beside many that don't concern the leader."""
+    m = ep.Model()
+    t, y, others = (
+        m.variable("t", controls, lower=0, upper=1),
+        m.variable("y", controls, lower=0),
+        m.variable("others", 400),
+    )
+    m.complement("copy", y - t, y)
+    m.complement("rest", others + others.mean() - t.sum(), others)
+    m.leader("leader", t, **{sense: loss(t, y) for sense, loss in goal.items()})
+    return m.solve()
+
+
+def test_a_kink_that_no_single_control_leaves():
+    assert_allclose(with_bystanders(3, maximize=lambda t, y: y.min() - 0.3 * t.sum())["t"], 1)
+
+
+def test_a_saddle_of_higher_order():
+    assert_allclose(with_bystanders(4, maximize=lambda t, y: np.prod(y))["t"], 1)

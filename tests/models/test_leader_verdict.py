@@ -17,7 +17,7 @@ def after_update(model, data):
 
 
 def two_wells(wish):
-    """A town fills its need from the cheap well first. The price of water is not unique where that well is just empty."""
+    """A town draws from the cheap well first. The price of water is not unique where that is just empty."""
     m = ep.Model()
     saved, drawn = m.variable("saved", lower=0, upper=9), m.variable("drawn", 2, lower=0, upper=[3, 9])
     m.player("town", drawn, minimize=drawn @ [1, 4])
@@ -165,3 +165,29 @@ def membrane(n, unit):
 
 def test_units_change_no_design():
     assert [membrane(61, unit)["width"] for unit in (1e-4, 1e4)] == pytest.approx([membrane(61, 1)["width"]] * 2)
+
+
+def test_the_worst_point_of_a_circle_of_equilibria_is_left():
+    m = ep.Model()
+    area, y = m.variable("area", lower=1, upper=4), m.variable("y", 2, start=[1, 0])
+    m.complement("F", (y @ y - area) * y, y)
+    m.leader("leader", area, minimize=area + y[0])
+    assert_allclose(m.solve().x, [1, -1, 0], atol=1e-6)
+
+
+@pytest.mark.parametrize("slopes", [(0, 1), (1, 0), (-1, 1)])
+def test_a_ray_of_equilibria_is_no_optimum(slopes):
+    """At u = 0 every y = (s, s) is an equilibrium."""
+    m = ep.Model()
+    u, y = m.variable("u", lower=0, upper=1), m.variable("y", 2, lower=0)
+    m.complement("F", y - y[::-1] + np.array(slopes) * u, y)
+    m.leader("leader", u, maximize=y[1] - u)
+    with pytest.warns(ep.ConvergenceWarning, match="gains ever more as y"):
+        assert m.solve().status == "diverged"
+
+
+def test_linear_demands_that_conflict_are_proved_to():
+    m = two_wells(5)
+    m.constraint("reserve", m["drawn"].sum() >= 10, player="council")
+    with pytest.warns(ep.ConvergenceWarning, match="reserve.*need"):
+        assert m.solve().status == "infeasible"

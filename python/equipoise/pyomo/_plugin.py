@@ -126,7 +126,10 @@ class Equipoise:
         _refuse_unknown(arguments)
         if not (hasattr(model, "component_data_objects") and model.is_constructed()):
             raise TypeError(f"model must be a concrete Pyomo model, not {type(model).__name__}")
-        began, given = time.perf_counter(), {**self.options, **(options or {}), **_path_options.settings(options_string)}
+        began, given = (
+            time.perf_counter(),
+            {**self.options, **(options or {}), **_path_options.settings(options_string)},
+        )
         chosen, ignored = _path_options.translate(given)
         if ignored:
             warnings.warn(_path_options.note(ignored), stacklevel=2)
@@ -146,7 +149,9 @@ class Equipoise:
             x = ending.result["x"]
             values = np.clip(x, *written.bounds(parameters)) if ending.status == "solved" else x
             imported = {name: suffix for name in _SUFFIXES if _imports(suffix := getattr(model, name, None))}
-            wanted = [name for name in _SUFFIXES if name in imported or any(re.match(own, name) for own in suffixes or ())]
+            wanted = [
+                name for name in _SUFFIXES if name in imported or any(re.match(own, name) for own in suffixes or ())
+            ]
             prices = self._prices(written, statement, ending.result, wanted)
             pairs = list(zip(written.variables, values.tolist(), strict=True))
             if load_solutions:
@@ -163,7 +168,9 @@ class Equipoise:
             raise ValueError("the model has no variables that aren't fixed")
         kept = self._compiled
         if kept is None or kept.options != options or not kept.statement.is_like(statement):
-            kept = self._compiled = _Compiled(statement, options, ModelSolver(written.layout(statement, parameters), **options))
+            kept = self._compiled = _Compiled(
+                statement, options, ModelSolver(written.layout(statement, parameters), **options)
+            )
         kept.solver.update({"data": parameters})
         result = kept.solver._run(written.start(statement, parameters))
         return _Ending(result.status, result.message, result)

@@ -94,7 +94,10 @@ class Written:
 
     def parameters(self) -> Array:
         """The present values of the data, and then of each variable's two bounds."""
-        data = [each.lb if is_variable(each) and not each.fixed else value(each, exception=False) for each in self.recorder.data]
+        data = [
+            each.lb if is_variable(each) and not each.fixed else value(each, exception=False)
+            for each in self.recorder.data
+        ]
         numbers = np.array(data, float)
         for position in np.flatnonzero(np.isnan(numbers)):
             raise ValueError(f"{self.recorder.data[position]} has no value")

@@ -11,8 +11,6 @@
 
 #![forbid(unsafe_code)]
 
-#[rustfmt::skip] // TRACE
-macro_rules! tr { ($($t:tt)*) => { if std::env::var_os("EPT").is_some() { eprint!("[{:.3}] ", std::time::SystemTime::now().duration_since(std::time::UNIX_EPOCH).unwrap().as_secs_f64() % 100.0); eprintln!($($t)*) } } } // TRACE
 mod batch;
 mod check;
 mod compile;

@@ -103,8 +103,6 @@ impl BarrierMonitor for BranchMonitor<'_, '_> {
         } else {
             Offered::Refused
         };
-        tr! {"      offer {} {}", matches!(self.offered, Offered::Refused), if matches!(self.offered, Offered::Refused) && std::env::var_os("EPV").is_some() { let o=solver.solver.options.max_iter; solver.solver.options.max_iter=0; let m=solver.solver.solve(Some(&z), &Watch::default()).map(|o| format!("{:e} {:e} {} max={:e}", o.residual, o.error, o.message, max_abs(&z))).unwrap_or_default(); solver.solver.options.max_iter=o; m } else {String::new()}};
-        tr! {"      hist {:?}", { let mut h=std::collections::BTreeMap::new(); for v in &z { if *v!=0.0 { *h.entry(v.abs().log10().floor() as i32).or_insert(0)+=1; } } h }};
         Ok(!matches!(self.offered, Offered::Refused))
     }
 }
@@ -262,10 +260,7 @@ impl<'a, 'run> Branches<'a, 'run> {
         let mut program = self.mpec.relaxed.load(&parameters)?;
         let mut judge = BranchMonitor { tracker: self.tracker, solver: None, offered: Offered::Refused };
         let kkt = kkt(&mut self.kept.kkt, &program)?;
-        let has_converged =
-            descend_in(&self.units, &mut program, &limits, kkt, point, aim, &mut judge)? == Some(true);
-        tr! {"relax w={weight:e} most={most:e} ok={has_converged} it={} mis={:e} f={}", self.tracker.iterations, self.mismatch(&point.x), self.program()?.values(&point.x, &mut vec![0.0; point.multipliers.len()])};
-        Ok(has_converged)
+        Ok(descend_in(&self.units, &mut program, &limits, kkt, point, aim, &mut judge)? == Some(true))
     }
 
     /// Puts the judge on a branch, and returns that branch's limits.
@@ -343,7 +338,6 @@ impl<'a, 'run> Branches<'a, 'run> {
                     offered
                 };
             }
-            tr! {"branch it={} {} f={} {:?}", self.tracker.iterations, match offered {Offered::Refused=>"refused",Offered::Better(_)=>"better",_=>"solved"}, program.values(&point.x, &mut vec![0.0; point.multipliers.len()]), &point.x[..if n<12 {n} else {0}]};
             match offered {
                 Offered::Refused => break,
                 Offered::Better(better) => {

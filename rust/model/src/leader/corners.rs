@@ -162,7 +162,6 @@ impl Branches<'_, '_> {
                 if solution.branch[at] { (pair.unknown, [1.0, -1.0][pair.side]) } else { (pair.slack, 1.0) };
             sign * forces[i] / larger(terms[i].min(steepest / lengths[i]), f64::MIN_POSITIVE)
         };
-        tr! {"examine corners={} neg={} movable={} lengths={:?}", corners.len(), corners.iter().filter(|&&at| relative_multiplier(at) < -NOISE).count(), branch_point.is_movable.iter().filter(|a| **a).count(), &first_order.lengths[..if x.len()<12 {x.len()} else {0}]};
         // Only a pair whose sides have both vanished can be switched without moving the prices.
         let switchable = |is_wanted: &dyn Fn(f64) -> bool| -> Vec<usize> {
             let is_biactive = |at: usize| self.vanished(&self.mpec.pairs[at], x, first_order) == [true; 2];
@@ -270,7 +269,6 @@ impl Branches<'_, '_> {
             solver.update(None, Change { lower: Some(&lower), upper: Some(&upper), ..Change::default() })?;
             let found = self.tracker.watch.nested(|watch| solver.solve(None, watch))?;
             self.tracker.watch.check_now()?;
-            tr! {"  node depth={} {:?} it={} len={:e}", shut.len(), found.status, found.iterations, max_abs(&found.x)};
             match found.status {
                 Status::Solved => {}
                 Status::Infeasible => continue,

@@ -116,7 +116,6 @@ impl ControlDescent<'_, '_, '_> {
             self.residual()?;
             let (hessian, has_kink) = self.fit_curvature()?;
             let (residual, is_on_kink) = self.residual()?;
-            tr! {"round res={residual:e} kink={has_kink} {is_on_kink} f={} u={:?} len={:?}", self.here.answer.loss(), self.here.controls, self.lengths};
             if residual <= self.tracker.options.tol {
                 let (curvature, flattest) = self.least_curvature(&hessian);
                 match self.better_nearby((curvature < 0.0).then_some(flattest))? {
@@ -415,7 +414,6 @@ impl ControlDescent<'_, '_, '_> {
                 self.bundle.push(trial);
                 self.bundle.drain(..self.bundle.len().saturating_sub(2 * k + 2));
             }
-            tr! {"  step {length:e} f={} viol={:e} pen={:e} cuts={} jump={:e} u={:?}", self.here.answer.loss(), self.violation(&self.here.answer), self.penalty, self.bundle.len(), step.jump, &self.here.controls[..k.min(3)]};
             self.tracker.step(&self.here.answer.x, length)?;
             for (length, control) in self.lengths.iter_mut().zip(&self.here.controls) {
                 *length = larger(*length, control.abs());

@@ -15,7 +15,7 @@ const MAX_WIDTH: f64 = 1e6;
 /// The loss's largest slope in the chosen units. It outweighs the first barrier and the first penalty, so that the first
 /// descent goes where the loss is low.
 const STEEPEST: f64 = 32.0;
-/// A distance below this fraction of its unknown's length has vanished.
+/// A distance below this fraction of its unknown's length, or of a width of up to one, has vanished.
 const VANISHED: f64 = 1e-9;
 
 pub(super) struct FirstOrder {
@@ -127,7 +127,20 @@ impl Branches<'_, '_> {
         let (gradient, rows, jacobian) = self.linearize(x)?;
         let widths: Vec<f64> = (0..x.len()).map(|i| self.width(i)).collect();
         let largest = max_abs(x);
-        let rounding: Vec<f64> = widths.iter().map(|width| ROUNDED * larger(largest, *width)).collect();
+        let mut rounding: Vec<f64> = widths
+            .iter()
+            .map(|width| larger(ROUNDED * larger(largest, *width), VANISHED * width.min(1.0)))
+            .collect();
+        // A slack is computed from the unknowns in its condition, and has their errors.
+        for row in 0..self.mpec.conditioned.len() {
+            let (slacks, others): (Vec<_>, Vec<_>) =
+                jacobian.row(row).partition(|(i, _)| *i >= self.mpec.is_hidden.len());
+            let inherited = others
+                .iter()
+                .map(|&(i, entry)| entry.abs() * VANISHED * widths[i].min(1.0))
+                .fold(0.0, larger);
+            slacks.iter().for_each(|&(i, _)| rounding[i] = larger(rounding[i], inherited));
+        }
         Ok(FirstOrder {
             gradient,
             rows,

@@ -345,7 +345,6 @@ impl<'a> Followers<'a> {
                 solve(tol, atol, max_iter, Some(&outcome.x))?
             };
         }
-        tr! {"    answer {:?} it={} res={:e}", outcome.status, outcome.iterations, outcome.residual};
         if outcome.status != Status::Solved {
             return Ok(None);
         }

@@ -95,7 +95,6 @@ impl MpecSearch<'_, '_, '_> {
                 break;
             }
             if let Err(reply) = self.confirm_followers(&mut solution)? {
-                tr! {"followers object {}", reply.is_some()};
                 // The way from their answer may lead back to the same point.
                 let Some(reply) =
                     reply.filter(|_| (solution.loss - objected).abs() > SAME * solution.loss.abs())
@@ -115,7 +114,6 @@ impl MpecSearch<'_, '_, '_> {
                 return Ok(true);
             }
             let gain = self.poll(&solution)?;
-            tr! {"polled {:?}", gain.as_ref().map(|g| (g.refutes, g.answer.loss()))};
             if gain.as_ref().is_none_or(|gain| !gain.refutes) {
                 self.found.best = Some(BranchOptimum { solution: solution.clone(), is_clear });
                 has_found = true;
