@@ -47,7 +47,7 @@ BINARY = {
     3: operator.truediv,
     4: operator.pow,
     5: casadi.fmax,
-    10: casadi.if_else_zero,
+    10: lambda guard, a: casadi.if_else(guard, a, 0),
 }
 
 
@@ -101,7 +101,7 @@ class Peer:
         self.ends, self.pairs = ends, len(products)
         self.measure = casadi.Function("measure", [x], [loss, casadi.mmax(casadi.vertcat(0, *errors))])
         self.lifted = casadi.Function("lifted", [x], [casadi.vertcat(x, *self.slack_starts)])
-        options = {"print_level": 0, "sb": "yes", "bound_relax_factor": 0, "max_cpu_time": SECONDS}
+        options: dict[str, Any] = {"print_level": 0, "sb": "yes", "bound_relax_factor": 0, "max_cpu_time": SECONDS}
         options |= {"mu_strategy": "adaptive"} if products else {}
         program = {"x": casadi.vertcat(x, *slacks), "f": loss, "g": casadi.vertcat(*rows, *products)}
         quiet = {"print_time": False, "show_eval_warnings": False}

@@ -87,7 +87,8 @@ def settings(text: str) -> dict[str, str]:
 
 def translate(given: dict[str, object]) -> tuple[dict[str, object], list[str]]:
     """Our own options, and the names of those that are ignored. Names that no solver knows stay as they are."""
-    options, ignored, only_checks = {}, [], False
+    options: dict[str, object] = {}
+    ignored, only_checks = [], False
     for name, value in given.items():
         own = name if name in OPTIONS else next((own for names, own in _MAPPED.items() if _is_among(name, names)), None)
         if own == "verbose":
