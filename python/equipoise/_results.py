@@ -157,7 +157,7 @@ class Result:
 
     @property
     def error(self) -> float:
-        """The largest violation in the problem's own units: of a constraint, or |x − clip(x − F)| with the prices'
+        """The largest violation in the problem's own units: of a constraint, or abs(x − clip(x − F)) with the prices'
         forces in F. Without multipliers it is the largest entry of x − prox(x, x) at ρ = 1."""
         return self._native.error
 

@@ -21,6 +21,15 @@ const ROUNDED: f64 = 8.0 * f64::EPSILON;
 /// By side, the sign that makes a bound an upper one.
 const SIGNS: [f64; 2] = [-1.0, 1.0];
 
+/// The variables' bounds, by side.
+struct Bounds {
+    bounds: [Vec<Id>; 2],
+    /// The own bounds that become constraints instead.
+    parts: [Part; 2],
+    /// The first variable whose bounds cross.
+    crossing: Option<usize>,
+}
+
 /// The values of some nodes, for these parameters and variables.
 pub(crate) fn evaluate(tape: &Tape, ids: &[Id], parameters: &[f64], x: &[f64]) -> Result<Vec<f64>> {
     if let Some(constants) = ids.iter().map(|&id| tape.constant_at(id)).collect() {
@@ -261,11 +270,7 @@ impl Rules<'_> {
     /// The variables' bounds, and the parts for the own bounds that become constraints instead. Those are the bounds
     /// that cross, those of a variable that is `matched` with an equation, and beside an objective those that are
     /// tighter than the variable's pair.
-    fn bounds(
-        &mut self,
-        is_matched: &[bool],
-        parameters: &[f64],
-    ) -> Result<([Vec<Id>; 2], [Part; 2], Option<usize>)> {
+    fn bounds(&mut self, is_matched: &[bool], parameters: &[f64]) -> Result<Bounds> {
         let limits: Vec<[Id; 2]> = self.limits.iter().map(|limits| limits.unwrap_or(self.infinite)).collect();
         let values = evaluate(self.tape, limits.as_flattened(), parameters, &[])?;
         let mut bounds = [Vec::new(), Vec::new()];
@@ -293,7 +298,7 @@ impl Rules<'_> {
                 }
             }
         }
-        Ok((bounds, parts, crossing))
+        Ok(Bounds { bounds, parts, crossing })
     }
 
     /// The larger of two lower bounds, whose sign is −1, or the smaller of two upper ones.
@@ -374,7 +379,7 @@ impl Written {
             spare_variables = matching.spare_variables;
         }
 
-        let (bounds, relaxed, crossing) = rules.bounds(&is_matched, parameters)?;
+        let Bounds { bounds, parts: relaxed, crossing } = rules.bounds(&is_matched, parameters)?;
         let Rules { tape, optimizes, stand_ins, pairs, equations, inequalities, .. } = rules;
         let mut equal = part("equal rows", PartKind::Equation);
         equations.iter().for_each(|each| equal.push(each.value, None, Some(each.number), each.slope));
