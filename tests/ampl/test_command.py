@@ -136,6 +136,13 @@ def test_a_system_that_is_not_square(stub, has_pair):
     assert done.returncode == 2 * has_pair and "not square" in done.stdout + done.stderr
 
 
+def test_a_bound_that_crosses_the_limit_of_a_pair_is_infeasible(stub):
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(bounds=(None, 1))
+    m.pair = Complementarity(expr=complements(m.x >= 2, 3 * m.x + 1 >= 0))
+    assert run(written(m, stub.with_suffix(".nl")), "-AMPL").returncode == 0 and code_of(stub) == 201
+
+
 def test_equations_that_conflict_with_bounds_are_infeasible(stub):
     m = pyo.ConcreteModel()
     m.x, m.y = pyo.Var(within=pyo.NonNegativeReals), pyo.Var(within=pyo.NonNegativeReals)

@@ -86,6 +86,10 @@ impl Instance {
                     of_variable[1 - side] = of_row[1 - side];
                     of_row[side] = 0.0;
                 }
+                // A pair's limits must not cross. The upper bound is still the variable's own, and the rules report it.
+                if of_variable[0] > of_variable[1] {
+                    of_variable[1] = f64::INFINITY;
+                }
                 if side.is_none_or(|side| of_variable[side].is_finite()) {
                     let x = tape.leaf(Leaf::Variable, variable)?;
                     let sides = [ranged(tape, x, of_variable)?, ranged(tape, bodies[number], of_row)?];
