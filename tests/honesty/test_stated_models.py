@@ -59,6 +59,15 @@ def test_a_start_where_the_slopes_vanish_but_a_small_move_gains(loss, shape, rul
     assert solution(m)["chooser"] < loss(start) - 1e-3
 
 
+@cases("start", [1 + 1e-6, 1 + 1e-5, 1 + 5e-5, 1.001, 1.5, 3])
+def test_the_convex_side_of_an_inflection_is_no_minimum(start):
+    # Along the constraint the slope is 4(z − 1)²(z + 2).
+    m = one_player(
+        lambda x: (x[0] - 3.5) ** 2 + (x[1] + 4) ** 2, 2, lambda x: [x[0] == x[1] ** 2], start=[start**2, start]
+    )
+    assert_allclose(solution(m).x, [4, -2])
+
+
 def test_a_bound_that_holds_only_for_the_shortest_moves():
     m = one_player(lambda x: x / 2 - 1000 * x * x, lower=0, upper=10)
     assert solution(m).x == 10

@@ -191,3 +191,18 @@ def test_linear_demands_that_conflict_are_proved_to():
     m.constraint("reserve", m["drawn"].sum() >= 10, player="council")
     with pytest.warns(ep.ConvergenceWarning, match="reserve.*need"):
         assert m.solve().status == "infeasible"
+
+
+def test_an_inflection_along_the_leaders_own_equations_is_no_solution():
+    """Along the equations the loss has the slope 4(z − 1)²(z + 2), and its infimum at z = 0 is not attained."""
+    m = ep.Model()
+    own = m.variable("own", 4, start=[1, 1, 1, 0])
+    x, z, price, loss = own
+    slack = m.variable("slack", lower=0, start=1)
+    m.complement("pair", price, slack)
+    m.leader("planner", own, minimize=loss)
+    m.constraint("loss", loss == (x - 3.5) ** 2 + (z + 4) ** 2, player="planner")
+    m.constraint("balance", 2 * z * price + 2 * z == 6, player="planner")
+    m.constraint("room", x - z**2 == slack, player="planner")
+    with pytest.warns(ep.ConvergenceWarning):
+        assert m.solve().status == "stalled"

@@ -149,7 +149,9 @@ impl LeaderSearch<'_, '_> {
                 DescentEnd::Undetermined => break,
             };
             let is_settled = self.in_all_variables(|search| search.settle(search.lift_answer(&answer)?))?;
-            let Some(lengths) = lengths.filter(|_| !is_settled) else { break };
+            // Every poll would break an equation of the leader's, so none could show a gain.
+            let has_equation = (1..answer.stakes.len()).any(|stake| self.followers.is_equation(stake));
+            let Some(lengths) = lengths.filter(|_| !is_settled && !has_equation) else { break };
             let directions =
                 polls::directions(lengths.len(), MAX_CONTROLS, DIRECTIONS_PER_CONTROL * lengths.len());
             match self.followers.poll(&answer, answer.precision(), &lengths, directions)? {

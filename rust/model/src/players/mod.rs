@@ -22,7 +22,7 @@ use equipoise_verdict::{MoveSearch, Neighbourhood};
 use self::curvature::{Curvature, HessianScaling};
 use self::local::{CandidatePoint, LocalProblem};
 use self::moves::Moves;
-use self::scales::{CURVATURE_RANGE, POINT_ERROR};
+use self::scales::{CURVATURE_RANGE, INTERIOR_ERROR, POINT_ERROR};
 use crate::compile::{Compiled, ModelForm};
 use crate::evaluate::forces::Forces;
 
@@ -141,6 +141,7 @@ fn perturbed_point(at: StationaryPoint, n: usize, cx: Context) -> Vec<f64> {
             false if i < n && value.abs() <= small_move && small_move <= cx.upper[i].min(-cx.lower[i]) => {
                 small_move
             }
+            false if cx.lower[i] < value && value < cx.upper[i] => INTERIOR_ERROR * value.abs(),
             false => POINT_ERROR * value.abs(),
         };
         let step = length * (0.5 + uniform_hash(i));
