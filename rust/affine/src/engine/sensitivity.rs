@@ -25,6 +25,8 @@ const SINGULAR_FRACTION: f64 = 1e-2;
 const MAX_REFINEMENTS: usize = 4;
 /// Refinement stops at a correction of this relative size. The error that remains is about its square.
 const CORRECTION_TOLERANCE: f64 = 1e-8;
+/// The same for a solve of which only the size matters. It is well below `SINGULAR_FRACTION`.
+const ROUGH_TOLERANCE: f64 = 1e-3;
 /// The relative tolerance for each solve by GMRES.
 const GMRES_TOLERANCE: f64 = 1e-5;
 /// The eigenvalues of D are raised to this, so that D has an inverse. It is about √ε, which balances the error that it
@@ -47,6 +49,21 @@ impl Engine {
     /// The Jacobian-vector product (JVP) of the solution: dz for these `perturbations` p and `bound_moves` m. Entries
     /// that m lacks are zero. All three vectors are in the original units.
     pub fn jvp(&mut self, perturbations: Vec<f64>, bound_moves: &[f64], watch: &Watch) -> Result<Vec<f64>> {
+        self.jvp_to(CORRECTION_TOLERANCE, perturbations, bound_moves, watch)
+    }
+
+    /// The same to a few digits, with the bounds at rest.
+    pub fn rough_jvp(&mut self, perturbations: Vec<f64>, watch: &Watch) -> Result<Vec<f64>> {
+        self.jvp_to(ROUGH_TOLERANCE, perturbations, &[], watch)
+    }
+
+    fn jvp_to(
+        &mut self,
+        tolerance: f64,
+        perturbations: Vec<f64>,
+        bound_moves: &[f64],
+        watch: &Watch,
+    ) -> Result<Vec<f64>> {
         let system = &self.system;
         // The right side is −p − T m, in scaled units.
         let mut rhs = perturbations;
@@ -58,7 +75,7 @@ impl Engine {
             scaled_moves.resize(rhs.len(), 0.0);
             system.subtract_product(&scaled_moves, &mut rhs);
         }
-        self.solve_on_active_set(&mut rhs, false, watch)?;
+        self.solve_on_active_set(&mut rhs, false, tolerance, watch)?;
         let mut change = rhs;
         for (change, scale) in change.iter_mut().zip(&self.system.scale) {
             *change *= scale;
@@ -74,7 +91,7 @@ impl Engine {
     pub fn vjp(&mut self, weights: Vec<f64>, watch: &Watch) -> Result<[Vec<f64>; 2]> {
         let mut adjoint: Vec<f64> =
             weights.iter().zip(&self.system.scale).map(|(weight, scale)| -weight * scale).collect();
-        self.solve_on_active_set(&mut adjoint, true, watch)?;
+        self.solve_on_active_set(&mut adjoint, true, CORRECTION_TOLERANCE, watch)?;
         // A bound's move changes z directly, and also perturbs the conditions by its column of T.
         let mut product = vec![0.0; adjoint.len()];
         self.system.multiply(&adjoint, &mut product, true);
@@ -91,7 +108,13 @@ impl Engine {
 
     /// Solves in place with T + B, or its transpose, on the free unknowns. The pinned ones become zero. Iterative
     /// refinement removes the effect of the regularization. Returns the size of the last correction, relative to the solution.
-    fn solve_on_active_set(&mut self, rhs: &mut [f64], transposed: bool, watch: &Watch) -> Result<f64> {
+    fn solve_on_active_set(
+        &mut self,
+        rhs: &mut [f64],
+        transposed: bool,
+        tolerance: f64,
+        watch: &Watch,
+    ) -> Result<f64> {
         let Self { system, kkt, working: WorkingSet { sides, z, w, .. }, .. } = self;
         let correction = &mut vec![0.0; rhs.len()];
         let mut blocks = system.zero_blocks()?;
@@ -119,7 +142,7 @@ impl Engine {
                 kkt.solve(system, correction, GMRES_TOLERANCE, watch)?
             }
             axpy(1.0, correction, &mut solution);
-            if max_abs(correction) <= CORRECTION_TOLERANCE * max_abs(&solution) {
+            if max_abs(correction) <= tolerance * max_abs(&solution) {
                 break;
             }
         }
@@ -204,7 +227,7 @@ impl Engine {
         };
         let mut adjoint: Vec<f64> = weights.iter().enumerate().map(scaled).collect();
         let size = max_abs(&adjoint);
-        let last_correction = self.solve_on_active_set(&mut adjoint, true, watch);
+        let last_correction = self.solve_on_active_set(&mut adjoint, true, CORRECTION_TOLERANCE, watch);
         self.working.sides = sides;
         Ok(last_correction? < SINGULAR_FRACTION && tol * max_abs(&adjoint) <= SINGULAR_FRACTION * size)
     }
@@ -216,7 +239,7 @@ impl Engine {
     /// again, so the corrections don't shrink.
     pub fn is_singular(&mut self, watch: &Watch) -> Result<bool> {
         let mut probe: Vec<f64> = (0..self.working.z.len()).map(|i| uniform_hash(i) - 0.4).collect();
-        let last_correction = self.solve_on_active_set(&mut probe, false, watch)?;
+        let last_correction = self.solve_on_active_set(&mut probe, false, ROUGH_TOLERANCE, watch)?;
         let regularization = if self.system.cones.is_empty() {
             self.kkt.delta
         } else {

@@ -86,7 +86,7 @@ pub(super) fn is_multiple_root(run: &mut Run, jacobian: &Jacobian, engine: &mut 
     for (i, (error, rounding)) in errors.iter_mut().zip(rounding_errors(run, jacobian)?).enumerate() {
         *error += rounding.copysign(if *error == 0.0 { uniform_hash(i) - 0.5 } else { *error });
     }
-    let step = engine.jvp(errors.clone(), &[], watch)?;
+    let step = engine.rough_jvp(errors.clone(), watch)?;
     let length = max_abs(&engine.system.scaled(&step[..n]));
     let mut last_image = vec![0.0; n];
     jacobian.mul(&step[..n], &mut last_image);
@@ -104,7 +104,7 @@ pub(super) fn is_multiple_root(run: &mut Run, jacobian: &Jacobian, engine: &mut 
             return Ok(false);
         }
         change.resize(errors.len(), 0.0);
-        let effect = engine.jvp(change, &[], watch)?;
+        let effect = engine.rough_jvp(change, watch)?;
         if max_abs(&engine.system.scaled(&effect[..n])) <= MAX_CHANGE * length {
             return Ok(false);
         }
