@@ -206,3 +206,24 @@ def test_an_inflection_along_the_leaders_own_equations_is_no_solution():
     m.constraint("room", x - z**2 == slack, player="planner")
     with pytest.warns(ep.ConvergenceWarning):
         assert m.solve().status == "stalled"
+
+
+@pytest.mark.parametrize(
+    ("root", "push", "q", "cap", "wish", "limit"),
+    [
+        ([[-1, 1, 0], [0, -2, -1], [1, -1, 1]], [-2, -2, 2], [2, 1, 0], [3, 1, 2], [0, 2, 1, -2], 1),
+        ([[1, 2], [2, 2]], [-2, -1], [0, -1], [3, 2], [2, 1, 1], 2),
+    ],
+)
+def test_a_corner_whose_multiplier_is_only_rounding_is_degenerate(root, push, q, cap, wish, limit):
+    """The leader's own optimum lies on a corner, so the solution has other rates on its two sides."""
+    m = ep.Model()
+    q, wish = m.parameter("q", q), m.parameter("wish", wish)
+    u, y = m.variable("u", 1, lower=-3, upper=3), m.variable("y", len(cap), lower=0, upper=cap)
+    m.player("follower", y, minimize=((root @ y) ** 2).sum() / 2 + y @ y / 2 + (push * u + q) @ y)
+    m.leader("leader", u, minimize=((np.concatenate([u, y]) - wish) ** 2).sum())
+    m.constraint("limit", y.sum() + u[0] <= limit)
+    solver = m.solver()
+    assert solver.solve().success
+    with pytest.warns(ep.SensitivityWarning):
+        solver.derivative({"q": np.ones(len(cap))})

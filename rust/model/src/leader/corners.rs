@@ -156,10 +156,12 @@ impl Branches<'_, '_> {
         let FirstOrder { gradient, lengths, .. } = first_order;
         let steepest =
             gradient.iter().zip(lengths).map(|(slope, length)| slope.abs() * length).fold(0.0, larger);
-        let relative_multiplier = |at: usize| {
+        let fixed_side = |at: usize| {
             let pair = &self.mpec.pairs[at];
-            let (i, sign) =
-                if solution.branch[at] { (pair.unknown, [1.0, -1.0][pair.side]) } else { (pair.slack, 1.0) };
+            if solution.branch[at] { (pair.unknown, [1.0, -1.0][pair.side]) } else { (pair.slack, 1.0) }
+        };
+        let relative_multiplier = |at: usize| {
+            let (i, sign) = fixed_side(at);
             sign * forces[i] / larger(terms[i].min(steepest / lengths[i]), f64::MIN_POSITIVE)
         };
         // Only a pair whose sides have both vanished can be switched without moving the prices.
@@ -173,6 +175,13 @@ impl Branches<'_, '_> {
         };
         let negative = switchable(&|multiplier| multiplier < -NOISE);
         let zero = switchable(&|multiplier| multiplier.abs() <= NOISE);
+        // A multiplier whose terms are all rounding is a large share of them. Only the loss's slopes show that it is
+        // zero.
+        let is_positive = |&at: &usize| {
+            let (i, sign) = fixed_side(at);
+            sign * forces[i] * lengths[i] > NOISE * steepest
+        };
+        let is_clear = zero.is_empty() && switchable(&|_| true).iter().all(is_positive);
         if steepest > 0.0 && corners.iter().any(|&at| relative_multiplier(at) < -NOISE) {
             if !negative.is_empty()
                 && let Some(other) = self.solve_beside(solution, x, turned(&solution.branch, &negative))?
@@ -193,7 +202,7 @@ impl Branches<'_, '_> {
                     .map_or(Finding::Unknown, Finding::Better));
             }
         }
-        Ok(Finding::Best(zero.is_empty()))
+        Ok(Finding::Best(is_clear))
     }
 
     /// The directions that keep the bounds and the rows to first order, with both sides of each corner open. They are
