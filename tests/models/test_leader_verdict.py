@@ -1,5 +1,7 @@
 """A leader is solved only where no small move gains, and is solved where that is plain."""
 
+import pickle
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -227,3 +229,36 @@ def test_a_corner_whose_multiplier_is_only_rounding_is_degenerate(root, push, q,
     assert solver.solve().success
     with pytest.warns(ep.SensitivityWarning):
         solver.derivative({"q": np.ones(len(cap))})
+
+
+def test_prices_that_have_drifted_along_a_ray_hide_no_gain():
+    """Two rows force u₀ = u₁ and y = 0, and their prices can grow together without end."""
+    m = ep.Model()
+    u, y = m.variable("u", 2, lower=-3, upper=3), m.variable("y", 2, lower=0, upper=10)
+    m.player("follower", y, minimize=y @ y / 2 - u[1] * y[0] + y[1])
+    A, B = np.array([[1, -2], [2, 0], [0, -1], [2, 2]]), np.array([[2, -2], [0, -1], [2, 0], [-1, 1]])
+    m.constraint("rows", A @ y + B @ u <= [0, 0, 2, 0])
+    z = np.concatenate([u, y])
+    m.leader("leader", u, minimize=m.parameter("cost", [1, -1, 2, 3]) @ z + [2, 1, 2, 1] @ z**2 / 2)
+    m.constraint("own", [-1, -1, -2, 2] @ z <= 0, player="leader")
+    solver = m.solver(max_iter=5000)
+    for cost in [1, -1, 2, 3], [2, 2, -1, 0], [1, -2, 1, -2]:
+        solver.update({"cost": cost})
+        result = solver.solve()
+    assert result.success
+    assert_allclose(result["u"], 1 / 3, atol=1e-7)
+
+
+def test_a_loaded_solver_stays_in_the_valley_of_its_solution():
+    m = ep.Model()
+    tilt, u, y = m.parameter("tilt", 0.0), m.variable("u", lower=-2, upper=2, start=-1), m.variable("y")
+    m.complement("follower", y - u, y)
+    m.leader("leader", u, minimize=(y**2 - 1) ** 2 + tilt * y)
+    solver = m.solver()
+    first = solver.solve({"u": 1, "y": 1})
+    loaded = pickle.loads(pickle.dumps(solver))
+    for each in solver, loaded:
+        each.update({"tilt": 1e-4})
+    own, other = solver.solve(), loaded.solve()
+    assert_allclose(other.x, first.x, atol=1e-3)
+    assert other.iterations <= own.iterations + 2

@@ -154,6 +154,10 @@ impl ModelSolver {
         if self.leading.is_some() && !all_finite(parameters) {
             self.instance.require_attainable_limits(parameters)?;
         }
+        if let Some(leading) = &mut self.leading {
+            // A solution that was installed, as by loading a pickle, is as good a start as one that was found here.
+            leading.is_warm |= self.instance.solver.start().1;
+        }
         self.instance.update(parameters)
     }
 

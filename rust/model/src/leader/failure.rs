@@ -80,7 +80,7 @@ impl ModelInstance {
             .within
             .iter()
             .for_each(|(first, set)| has_other_forces[*first..first + set.dim].fill(true));
-        let shared = |value: Id, is_equation: bool| Constraint { value, is_equation, player: None };
+        let shared = |value: Id, is_equation: bool| Constraint::new(value, is_equation, None);
         let named =
             |(k, own): (usize, &Constraint)| (shared(own.value, own.is_equation), format!("constraint[{k}]"));
         let mut found: Vec<_> = model.constraints.iter().enumerate().map(named).collect();

@@ -36,8 +36,12 @@ impl FirstOrder {
 }
 
 /// Rows whose terms all vanish get their sizes from the lengths of their other unknowns, and pass them on.
-fn lengths(x: &[f64], jacobian: &Sparse, rounding: &[f64], widths: &[f64]) -> Vec<f64> {
+///
+/// The terms of prices and slacks count as one term, their sum. Prices that are not unique can be huge and cancel, and
+/// then say nothing of the other unknowns.
+fn lengths(x: &[f64], jacobian: &Sparse, rounding: &[f64], widths: &[f64], is_hidden: &[bool]) -> Vec<f64> {
     let magnitude = |i: usize| if x[i].abs() > rounding[i] { x[i].abs() } else { 0.0 };
+    let is_declared = |i: usize| is_hidden.get(i) == Some(&false);
     let entries = |matrix: &Sparse, i: usize| {
         matrix
             .row(i)
@@ -45,19 +49,30 @@ fn lengths(x: &[f64], jacobian: &Sparse, rounding: &[f64], widths: &[f64]) -> Ve
             .map(|(j, entry)| (j, entry.abs()))
             .collect::<Vec<_>>()
     };
-    let size =
-        |row: usize| entries(jacobian, row).iter().map(|(i, entry)| entry * magnitude(*i)).fold(0.0, larger);
+    let size = |row: usize| {
+        let [mut declared, mut hidden, mut hidden_sum] = [0.0; 3];
+        for (i, entry) in jacobian.row(row).filter(|(_, entry)| entry.is_normal()) {
+            let term = entry * magnitude(i).copysign(x[i]);
+            if is_declared(i) {
+                declared = larger(declared, term.abs());
+            } else {
+                hidden = larger(hidden, term.abs());
+                hidden_sum += term;
+            }
+        }
+        larger(declared, if hidden_sum.abs() > VANISHED * hidden { hidden_sum.abs() } else { 0.0 })
+    };
     let mut sizes: Vec<f64> = (0..jacobian.rows).map(size).collect();
     let columns = jacobian.transposed();
     let length = |i: usize| {
         let rivals = entries(&columns, i).into_iter().map(|(row, entry)| sizes[row] / entry);
-        rivals.filter(|length| length.is_normal()).min_by(f64::total_cmp).unwrap_or(magnitude(i))
+        let own = if is_declared(i) { magnitude(i) } else { 0.0 };
+        rivals.filter(|length| length.is_normal()).min_by(f64::total_cmp).unwrap_or(own)
     };
     let mut lengths: Vec<f64> = (0..x.len()).map(length).collect();
     let mut known: Vec<usize> = (0..x.len()).filter(|&i| lengths[i] > 0.0).collect();
     let mut unreached = 0..x.len();
-    loop {
-        let Some(i) = known.pop().or_else(|| unreached.find(|&i| lengths[i] == 0.0)) else { return lengths };
+    while let Some(i) = known.pop().or_else(|| unreached.find(|&i| lengths[i] == 0.0)) {
         if lengths[i] == 0.0 {
             lengths[i] = if widths[i] > 0.0 { widths[i] } else { 1.0 };
         }
@@ -74,6 +89,7 @@ fn lengths(x: &[f64], jacobian: &Sparse, rounding: &[f64], widths: &[f64]) -> Ve
             }
         }
     }
+    (0..x.len()).map(|i| larger(lengths[i], magnitude(i))).collect()
 }
 
 impl Branches<'_, '_> {
@@ -144,7 +160,7 @@ impl Branches<'_, '_> {
         Ok(FirstOrder {
             gradient,
             rows,
-            lengths: lengths(x, &jacobian, &rounding, &widths),
+            lengths: lengths(x, &jacobian, &rounding, &widths, &self.mpec.is_hidden),
             jacobian,
             rounding,
         })

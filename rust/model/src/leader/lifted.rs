@@ -83,7 +83,7 @@ impl Unknowns {
         let mut forces = conditions.forces.clone();
         let mut bounds = [conditions.lower.clone(), conditions.upper.clone()];
         let of_kind = |kind: usize, values: Vec<Id>| {
-            values.into_iter().map(move |value| Constraint { value, is_equation: kind == 1, player: Some(0) })
+            values.into_iter().map(move |value| Constraint::new(value, kind == 1, Some(0)))
         };
         let mut shared: Vec<Constraint> =
             (0..2).flat_map(|kind| of_kind(kind, conditions.rows[kind].clone())).collect();
@@ -187,7 +187,7 @@ impl Mpec {
             // A condition that doesn't count is replaced by one that its first slack meets.
             let (counts, idle) = switch.unwrap_or((ONE, ZERO));
             let value = tape.sum(terms).and_then(|balance| tape.select(counts, balance, idle))?;
-            constraints.push(Constraint { value, is_equation: true, player: Some(0) });
+            constraints.push(Constraint::new(value, true, Some(0)));
             conditioned.push(i);
         }
         let n = bounds[0].len();

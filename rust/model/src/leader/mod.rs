@@ -62,7 +62,7 @@ pub(crate) struct Leading {
     last: Option<BranchOptimum>,
     pub multipliers: Vec<f64>,
     /// Whether the solver's start is a solution, if only for earlier parameters.
-    is_warm: bool,
+    pub is_warm: bool,
 }
 
 /// The part of [`Leading`] that other solvers of the model can share.
