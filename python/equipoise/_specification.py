@@ -89,6 +89,9 @@ class Specification:
         return tuple(_labels.matched(value, name, kinds, known) for value, (name, kinds) in pairs)
 
     def _point(self, value: Any, name: str) -> Array:
+        # The extension copies what it is given, and a method of one's own calls this in its inner loop.
+        if type(value) is np.ndarray and value.ndim == 1 and value.dtype == np.float64 and value.flags.carray:
+            return value
         return _arrays.vector(_labels.along(value, name, self._labels, "x"), name)
 
     def _facing(self: Specified, variables: list[Any] | None, name: str) -> Specified:

@@ -11,7 +11,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from . import _arrays, _extras
-from ._decrease import decrease
+from ._decrease import Decrease, decrease, fejer_decrease
+from ._results import Result
 from ._verify.planted import PROBLEM_KINDS, SET_KINDS, PlantedProblem, plant_problem, plant_set
 
 if TYPE_CHECKING:
@@ -21,35 +22,50 @@ if TYPE_CHECKING:
     from numpy.typing import ArrayLike
 
     from ._arrays import Array
-    from ._results import Result
     from ._sets import ConvexSet
 
 __all__ = ["PlantedProblem", "assert_decrease", "planted_problems", "points", "sets"]
 
 
 def assert_decrease(
-    result: Result, solution: ArrayLike, c1: float | None = None, c2: float | None = None, *, tol: float = 1e-9
+    result: Result | ArrayLike,
+    solution: ArrayLike,
+    c1: float | None = None,
+    c2: float | None = None,
+    *,
+    tol: float = 1e-9,
 ) -> None:
     """Asserts that every step of a run with `history=True` came as much closer to `solution` as the paper promises.
 
     That is (4.7) for "linesearch", and (3.4) for "extragradient". For a `rho` of your own, give the constant `c1` of
     (3.3), and `c2` if it differs; without them the coefficients are 0.1, which every step that the solver chooses
     keeps. `tol` is the error allowed in the points, relative to their size.
+
+    For a method of your own, give its iterates as the rows of an array. None may be farther than the one before.
     """
-    history = result.history
-    if history is None:
-        raise ValueError("result has no history: solve with history=True")
-    if np.isnan(history.rho).any():
-        raise ValueError('result took second-order steps: solve with method="extragradient" or "linesearch"')
-    constants = [None if c is None else _arrays.number(c, "c1 and c2") for c in (c1, c1 if c2 is None else c2)]
-    found = decrease(history, solution, *constants)
-    error = _arrays.number(tol, "tol") * (np.linalg.norm(history.x[0]) + np.sqrt(found.squared_distance[0]))
+    if isinstance(result, Result):
+        found = _along_run(result, solution, c1, c2)
+    elif c1 is None and c2 is None:
+        found = fejer_decrease(result, solution)
+    else:
+        raise TypeError("c1 and c2 need the result of a run; plain iterates don't show its rho and y")
+    error = _arrays.number(tol, "tol") * (found.first_norm + np.sqrt(found.squared_distance[0]))
     allowance = error * (2 * np.sqrt(found.squared_distance[:-1]) + error)
     # A run that rests on the solution can come no closer, whatever rounding leaves in y.
     is_resting = (found.squared_distance[:-1] == 0) & (found.actual == 0)
     for k in np.flatnonzero(~(found.actual >= found.promised - allowance) & ~is_resting):
         fall = f"‖x − x*‖² fell by {found.actual[k]:.6e}, but {found.promised[k]:.6e} is promised"
         raise AssertionError(f"{found.inequality} fails at iteration {k}: {fall}")
+
+
+def _along_run(result: Result, solution: ArrayLike, c1: float | None, c2: float | None) -> Decrease:
+    history = result.history
+    if history is None:
+        raise ValueError("result has no history: solve with history=True")
+    if np.isnan(history.rho).any():
+        raise ValueError('result took second-order steps: solve with method="extragradient" or "linesearch"')
+    constants = [None if c is None else _arrays.number(c, "c1 and c2") for c in (c1, c1 if c2 is None else c2)]
+    return decrease(history, solution, *constants)
 
 
 def _strategies() -> Any:

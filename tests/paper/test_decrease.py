@@ -5,6 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from problems import paper_example
+from stated_bifunctions import SETS, TERMS, stated
 
 import equipoise as ep
 from equipoise.testing import assert_decrease, planted_problems
@@ -77,3 +78,52 @@ def test_an_operator_that_is_not_pseudomonotone_is_noticed():
     )
     with pytest.raises(AssertionError, match="iteration 0"):
         assert_decrease(result, [0, 0])
+
+
+stated_problems = st.builds(
+    stated,
+    st.integers(0, 2**32 - 1),
+    st.integers(1, 5),
+    st.sampled_from(list(TERMS)),
+    st.sampled_from(SETS),
+    st.booleans(),
+)
+
+
+def run_model(problem, model, method, **options):
+    result = model.solve(problem.x0, method=method, history=True, max_iter=8, tol=1e-4, **options)
+    assert result.success or result.iterations == 8, result.message
+    return result
+
+
+@given(stated_problems)
+def test_3_4_for_a_model_with_kinks(case):
+    assert_decrease(run_model(*case, "extragradient"), case[0].solution)
+
+
+@given(stated_problems, line_search_options)
+def test_4_7_for_a_model_with_kinks(case, options):
+    assert_decrease(run_model(*case, "linesearch", **options), case[0].solution)
+
+
+@pytest.mark.parametrize("term", TERMS)
+def test_a_broken_step_on_a_model_is_noticed(term):
+    """One step is too long for (3.3), and the other's projection overshoots."""
+    problem, model = stated(2, 4, term, "reals", False)
+    too_long = model.solve(problem.x0, method="extragradient", history=True, max_iter=8, rho=50 / problem.c)
+    with pytest.raises(AssertionError, match=r"\(3.4\)"):
+        assert_decrease(too_long, problem.solution, 0.01 * problem.c / 50)
+    pushed = model.solve(problem.x0, method="linesearch", history=True, max_iter=8, projection=lambda x: x + 1)
+    with pytest.raises(AssertionError, match=r"\(4.7\)"):
+        assert_decrease(pushed, problem.solution)
+
+
+def test_plain_iterates():
+    assert_decrease([[4, 0], [2, 1], [2, -1], [0, 0], [0, 0]], [0, 0])
+    for wrong in [[4, 0], [2, 1], [3, 0]], [[4, 0], [2, 1], [np.nan, 0]]:
+        with pytest.raises(AssertionError, match="iteration 1"):
+            assert_decrease(wrong, [0, 0])
+    with pytest.raises(ValueError, match="solution must hold 2"):
+        assert_decrease([[4, 0], [2, 1]], [0])
+    with pytest.raises(TypeError, match="c1"):
+        assert_decrease([[4, 0], [2, 1]], [0, 0], 1.0)

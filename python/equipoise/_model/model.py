@@ -99,7 +99,11 @@ class Model:
         found = lift(self._layout.tape, labels.in_order(value, name, axes), name)
         for kind, what in (VARIABLE, "variables"), (PRICE, "prices"):
             if found._tape.leaves_in(found._ids.ravel(), kind):
-                raise ValueError(f"{name} may depend on parameters, but not on {what}; use a constraint")
+                raise ValueError(
+                    f"{name} may depend on parameters, but not on {what}. For a limit that moves but is taken as "
+                    "given, use constraint(name, lambda y: y <= limit, moving=x); for one that all respect "
+                    "together, a constraint without moving"
+                )
         ids = labels.facing(found._ids, found._axes, axes, name)
         try:
             return np.broadcast_to(ids, shape).copy()
@@ -155,14 +159,27 @@ class Model:
             raise ValueError(f"{entry} must not hold NaN")
         return self._declare(name, "parameter", numbers.shape, axes, value=numbers)
 
-    def _claim(self, variables: Any, name: str) -> Ids:
-        """The positions of some variables that nobody has yet."""
+    def _positions(self, variables: Any, name: str) -> Ids:
         tape = self._layout.tape
         parts = variables if isinstance(variables, list | tuple) else [variables]
         ids = np.concatenate([lift(tape, part, name)._ids.ravel() for part in parts]) if tape_of(parts) else None
         positions = None if ids is None else tape.variable_indices(ids)
         if positions is None or (positions < 0).any():
             raise TypeError(f"{name} must be a variable, a slice of one, or a list of those")
+        return positions.astype(np.uint32)
+
+    def _deviation(self, x: Any, positions: Ids) -> Expression:
+        """The y that stands against these variables. A list of variables of several shapes gives one vector."""
+        tape = self._layout.tape
+        y = tape.leaves(DEVIATION, positions)
+        if isinstance(x, list | tuple) and len({np.shape(part) for part in x}) > 1:
+            return Expression(tape, y, ())
+        x = lift(tape, x)
+        return Expression(tape, y.reshape(x.shape), x._axes)
+
+    def _claim(self, variables: Any, name: str) -> Ids:
+        """The positions of some variables that nobody has yet."""
+        positions = self._positions(variables, name)
         ordered = np.sort(positions)
         for position in np.concatenate(
             [positions[self._is_taken[positions]], ordered[1:][ordered[1:] == ordered[:-1]]]
@@ -170,7 +187,7 @@ class Model:
             raise ValueError(
                 f"{self._layout.entry('variable', position)} can belong to only one complement, player or bifunction"
             )
-        return positions.astype(np.uint32)
+        return positions
 
     def _own(self, value: Any, name: str, is_single: bool = False) -> Expression:
         found = lift(self._layout.tape, value, name)
@@ -234,21 +251,25 @@ class Model:
         self._check_name(name)
         if not callable(f):
             raise TypeError(f"the f of {name} must be a function of y, not {type(f).__name__}")
-        positions, tape = self._claim(x, f"the x of {name}"), self._layout.tape
-        x = lift(tape, x)
-        value = self._own(
-            f(Expression(tape, tape.leaves(DEVIATION, positions).reshape(x.shape), x._axes)),
-            f"the f of {name}",
-            is_single=True,
-        )
+        positions = self._claim(x, f"the x of {name}")
+        value = self._own(f(self._deviation(x, positions)), f"the f of {name}", is_single=True)
         self._add(name, Part("bifunction", np.zeros((), np.uint32), (), 0, positions, {"loss": int(value._ids)}))
 
-    def constraint(self, name: str, relation: Any, player: str | None = None) -> Expression:
+    def constraint(self, name: str, relation: Any, player: str | None = None, *, moving: Any = None) -> Expression:
         """Adds a relation with <=, >= or ==. All share it at one price, unless it binds only the named `player`.
 
         Returns that price. Players and conditions that use it take it as given, and a leader foresees it.
+
+        With `moving=x`, `relation(y)` returns a relation between y and x that is convex in y. Then x must lie in that
+        set, which moves with x, and is compared only with the y in it.
         """
         self._check_name(name)
+        if callable(relation) != (moving is not None):
+            raise TypeError(f"for a set that moves, {name} needs both a function of y and moving=x, not one of them")
+        if moving is not None:
+            if player is not None:
+                raise TypeError(f"{name} takes moving or player, not both: it binds whoever has the moving variables")
+            relation = relation(self._deviation(moving, self._positions(moving, f"moving of {name}")))
         relations: Any = relation if type(relation) in (list, tuple) else [relation]
         if any(type(each) is Mask for each in relations):
             raise TypeError(
@@ -263,8 +284,10 @@ class Model:
         value = self._own(
             relation.value if isinstance(relation, Relation) else [each.value for each in relations], name
         )
-        options = {"is_equation": relations[0].is_equation, "player": player}
+        options = {"is_equation": relations[0].is_equation, "player": player, "is_moving": moving is not None}
         first, tape = self._counts["constraint"], self._layout.tape
+        if moving is not None and value.size and not tape.leaves_in(value._ids.ravel(), DEVIATION):
+            raise ValueError(f"{name} doesn't involve the y that its function is given, so it would restrict nothing")
         prices = tape.leaves(PRICE, np.arange(first, first + value.size, dtype=np.uint32))
         self._add(name, Part("constraint", value._ids, value._axes, first, None, options))
         return Expression(tape, prices.reshape(value.shape), self._layout.parts[name].axes)

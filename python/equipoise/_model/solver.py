@@ -45,7 +45,13 @@ def _parts(layout: Layout, values: Array) -> SimpleNamespace:
         leader=next(((part.variables, part.options["loss"]) for part in leaders.values()), None),
         definitions=[(part.variables, part.ids) for part in layout.of_kind("definition").values()],
         constraints=[
-            (part.ids.ravel(), part.options["is_equation"], numbers.get(part.options["player"])) for part in constraints
+            (
+                part.ids.ravel(),
+                part.options["is_equation"],
+                numbers.get(part.options["player"]),
+                part.options.get("is_moving", False),
+            )
+            for part in constraints
         ],
         values=values,
         places={name: (part.first, part.ids.shape) for name, part in layout.of_kind("parameter").items()},

@@ -89,7 +89,7 @@ def check_assumptions(f: AnyBifunction, K: ConvexSet, seed: int = 0) -> Assumpti
         search.follow(coupling.descent)
     if not (is_monotone and is_data):
         search.run(functions=not is_data)
-    found, c = search.witnesses.get, coupling.norm / 2 if coupling else search.c
+    found, c = search.witnesses.get, coupling.norm / 2 if coupling else search.constants.c
     return Assumptions(
         convex=_finding(is_data, found("convex")),
         monotone=_finding(is_monotone, found("monotone")),
@@ -97,7 +97,7 @@ def check_assumptions(f: AnyBifunction, K: ConvexSet, seed: int = 0) -> Assumpti
         zero_on_diagonal=_finding(is_data, found("zero_on_diagonal")),
         subgradient=_finding(is_data, found("subgradient")),
         jacobian=_finding(is_data, found("jacobian")),
-        lipschitz=operator.norm if operator else search.lipschitz,
+        lipschitz=operator.norm if operator else search.constants.lipschitz,
         c1=c,
         c2=c,
         strong_monotonicity=coupling.modulus if coupling else None,

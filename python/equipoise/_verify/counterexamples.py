@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from .constants import Constants
+
 if TYPE_CHECKING:
     from .. import _core
     from .._arrays import Array
@@ -21,7 +23,7 @@ class Search:
     def __init__(self, native: _core.Bifunction, kernel: _core.Bifunction, geometry: Geometry) -> None:
         self.native, self.kernel, self.geometry, self.rng = native, kernel, geometry, geometry.rng
         self.witnesses: dict[str, tuple[Array, ...]] = {}
-        self.lipschitz = self.c = 0.0
+        self.constants = Constants(kernel, geometry)
         # Values that nearly cancel carry the rounding errors of ordinary ones.
         pairs = [(geometry.sample(), geometry.sample()) for _ in range(20)]
         self.rounding = 1e-11 * float(np.nan_to_num(np.abs([self.value(*pair) for pair in pairs])).mean())
@@ -61,6 +63,15 @@ class Search:
                     self.check_locally(x + self.rng.choice([1e-3, 0.3]) * (self.geometry.center - x))
                 elif functions and round_ % 10 == 0:
                     self.check_jacobian((x + self.geometry.center) / 2, far)
+            if functions:
+                self.refine_constants()
+
+    def refine_constants(self) -> None:
+        end = self.constants.descend()
+        self.constants.climb()
+        if self.geometry.K.dim <= 100:
+            for x in end, sum(self.constants.steepest) / 2:
+                self.check_locally(x + 1e-3 * (self.geometry.center - x))
 
     def follow(self, direction: Array, start: Array | None = None) -> None:
         """Tries pairs of points along a direction in which the operator is not monotone."""
@@ -82,7 +93,7 @@ class Search:
         noise = _NOISE * (abs(forward) + abs(backward) + magnitude @ abs(y - x)) + 1e-13 * magnitude @ (abs(x) + abs(y))
         noise += self.rounding
         self.note("monotone", forward + backward > noise, x, y)
-        self.lipschitz = float(np.fmax(self.lipschitz, np.linalg.norm(at_y - at_x) / distance))
+        self.constants.observe(x, y)
         if forward + backward > noise and "pseudomonotone" not in self.witnesses:
             self.check_turning(x, y, forward, backward, float(noise))
 
@@ -115,9 +126,7 @@ class Search:
             self.note(
                 "subgradient", is_convex_here and below > 100 * share * noise + 1e-5 * noise + self.rounding, x, y, near
             )
-        lengths = float(np.sum((y - x) ** 2) + np.sum((z - y) ** 2))
-        if lengths > (1e-5 * self.geometry.size) ** 2:
-            self.c = float(np.fmax(self.c, (at_z - at_y - self.value(y, z)) / lengths))
+        self.constants.observe_triple(x, y, z)
 
     def check_jacobian(self, x: Array, toward: Array) -> None:
         """A wrong Jacobian disagrees with differences of every length, by more than it varies along them."""

@@ -71,7 +71,7 @@ impl NlFile {
                 PartKind::Definition => model.definitions.extend(pairs),
                 PartKind::Equation | PartKind::Inequality => model
                     .constraints
-                    .extend(values.iter().map(|&value| Constraint { value, is_equation, player })),
+                    .extend(values.iter().map(|&value| Constraint::new(value, is_equation, player))),
             }
         }
         model

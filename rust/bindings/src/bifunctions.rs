@@ -1,12 +1,13 @@
 //! Bifunctions: their constructors, and the evaluations that Python needs to check assumptions and certify a point.
 
-use equipoise_solver::{Context, Error, Result, bifunction, certify, is_semidefinite, prox};
+use equipoise_solver::{Context, Error, Prox, Result, bifunction, certify, is_semidefinite};
 use pyo3::prelude::*;
 
 use crate::arrays::{AnyMatrix, Array, Table, Vector, array, matrix_object};
 use crate::callables::UserFunction;
 use crate::calls::{guarded, watched};
 use crate::images::image;
+use crate::kept::Kept;
 use crate::sets::PyRegion;
 use crate::terms::PyTerm;
 
@@ -14,7 +15,13 @@ use crate::terms::PyTerm;
 const SEMIDEFINITE_TOLERANCE: f64 = 1e-13;
 
 #[pyclass(frozen, name = "Bifunction", module = "equipoise._core")]
-pub struct PyBifunction(pub bifunction::Bifunction);
+pub struct PyBifunction(pub bifunction::Bifunction, Kept<Prox>);
+
+impl PyBifunction {
+    pub fn new(f: bifunction::Bifunction) -> Self {
+        Self(f, Kept::default())
+    }
+}
 
 /// Runs `work` within the region's bounds, or without any if there is no region.
 fn evaluate<T: Send>(
@@ -24,7 +31,7 @@ fn evaluate<T: Send>(
     work: impl FnOnce(Context) -> Result<T> + Send,
 ) -> PyResult<T> {
     let (lower, upper) = match within.filter(|region| region.0.dim == n) {
-        Some(PyRegion(region)) => (region.lower.clone(), region.upper.clone()),
+        Some(PyRegion(region, _)) => (region.lower.clone(), region.upper.clone()),
         None => (vec![f64::NEG_INFINITY; n], vec![f64::INFINITY; n]),
     };
     watched(py, false, |watch| work(Context { watch, lower: &lower, upper: &upper, length: 1.0 }))
@@ -34,12 +41,12 @@ fn evaluate<T: Send>(
 impl PyBifunction {
     #[staticmethod]
     fn affine(m: AnyMatrix, q: Vector) -> PyResult<Self> {
-        guarded(|| bifunction::affine(m.0, q.0)).map(Self)
+        guarded(|| bifunction::affine(m.0, q.0)).map(Self::new)
     }
 
     #[staticmethod]
     fn quadratic(p: AnyMatrix, curvature: AnyMatrix, q: Vector) -> PyResult<Self> {
-        guarded(|| bifunction::quadratic(p.0, &curvature.0, q.0)).map(Self)
+        guarded(|| bifunction::quadratic(p.0, &curvature.0, q.0)).map(Self::new)
     }
 
     #[staticmethod]
@@ -52,7 +59,7 @@ impl PyBifunction {
         guarded(|| {
             bifunction::quadratic_operator(p.vector(), jacobian.map(UserFunction::matrix), &curvature.0, q.0)
         })
-        .map(Self)
+        .map(Self::new)
     }
 
     #[staticmethod]
@@ -68,22 +75,22 @@ impl PyBifunction {
                 sparsity.as_ref().map(|pattern| &pattern.0),
             )
         })
-        .map(Self)
+        .map(Self::new)
     }
 
     #[staticmethod]
     fn set_valued(map: UserFunction) -> Self {
-        Self(bifunction::set_valued(image(map)))
+        Self::new(bifunction::set_valued(image(map)))
     }
 
     #[staticmethod]
     fn fixed_point(map: UserFunction) -> Self {
-        Self(bifunction::fixed_point(image(map)))
+        Self::new(bifunction::fixed_point(image(map)))
     }
 
     #[staticmethod]
     fn minimization(fun: UserFunction, grad: Option<UserFunction>, hessian: Option<UserFunction>) -> Self {
-        Self(bifunction::minimization(
+        Self::new(bifunction::minimization(
             fun.scalar(),
             grad.map(UserFunction::vector),
             hessian.map(UserFunction::matrix),
@@ -106,13 +113,13 @@ impl PyBifunction {
                 jacobian.map(UserFunction::matrix),
             )
         })
-        .map(Self)
+        .map(Self::new)
     }
 
     #[staticmethod]
     fn quadratic_game(sizes: Vec<usize>, hessians: Vec<AnyMatrix>, linear: Table) -> PyResult<Self> {
         let hessians: Vec<_> = hessians.into_iter().map(|hessian| hessian.0).collect();
-        guarded(|| bifunction::quadratic_game(&sizes, &hessians, &linear.0)).map(Self)
+        guarded(|| bifunction::quadratic_game(&sizes, &hessians, &linear.0)).map(Self::new)
     }
 
     #[staticmethod]
@@ -122,22 +129,22 @@ impl PyBifunction {
         gradient: Option<UserFunction>,
     ) -> PyResult<Self> {
         guarded(|| bifunction::saddle_point(sizes, value.scalar(), gradient.map(UserFunction::vector)))
-            .map(Self)
+            .map(Self::new)
     }
 
     #[staticmethod]
     fn matrix_game(payoff: AnyMatrix) -> PyResult<Self> {
-        guarded(|| bifunction::matrix_game(&payoff.0)).map(Self)
+        guarded(|| bifunction::matrix_game(&payoff.0)).map(Self::new)
     }
 
     #[staticmethod]
     fn bimatrix_game(first: AnyMatrix, second: AnyMatrix) -> PyResult<Self> {
-        guarded(|| bifunction::bimatrix_game(&first.0, &second.0)).map(Self)
+        guarded(|| bifunction::bimatrix_game(&first.0, &second.0)).map(Self::new)
     }
 
     #[staticmethod]
     fn general(value: UserFunction, subgradient: Option<UserFunction>, prox: Option<UserFunction>) -> Self {
-        Self(bifunction::general(
+        Self::new(bifunction::general(
             value.pair_scalar(),
             subgradient.map(UserFunction::pair_vector),
             prox.map(UserFunction::subproblem),
@@ -146,7 +153,7 @@ impl PyBifunction {
 
     fn plus(&self, terms: Vec<Bound<PyTerm>>) -> PyResult<Self> {
         guarded(|| terms.iter().try_fold(self.0.clone(), |sum, term| sum.plus(term.get().0.clone())))
-            .map(Self)
+            .map(Self::new)
     }
 
     #[getter]
@@ -197,9 +204,17 @@ impl PyBifunction {
         rho: f64,
         region: &PyRegion,
     ) -> PyResult<Array<'py>> {
-        let release = !self.0.has_callables() && !region.0.has_callables();
-        let found =
-            watched(py, release, |watch| prox(self.0.clone(), region.0.clone(), &a.0, &c.0, rho, watch))?;
+        let is_small_matrix = self.0.matrix().is_some() && region.is_small();
+        let release = !(self.0.has_callables() || region.0.has_callables() || is_small_matrix);
+        let found = watched(py, release, |watch| {
+            let mut prox = match self.1.take().filter(|prox| prox.is_over(&region.0)) {
+                Some(prox) => prox,
+                None => Box::new(Prox::new(self.0.clone(), region.0.clone())?),
+            };
+            let found = prox.solve(&a.0, &c.0, rho, watch)?;
+            self.1.put_back(prox);
+            Ok(found)
+        })?;
         Ok(array(py, &found))
     }
 

@@ -12,6 +12,7 @@ mod bifunctions;
 mod callables;
 mod calls;
 mod images;
+mod kept;
 mod model;
 mod options;
 mod outcome;

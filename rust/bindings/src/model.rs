@@ -35,8 +35,8 @@ pub struct Parts<'py> {
     forces: Ids,
     /// The controls, the loss, and whether that is a general bifunction.
     players: Vec<(Ids, Id, bool)>,
-    /// The values, whether they are equations, and the player.
-    constraints: Vec<(Ids, bool, Option<usize>)>,
+    /// The values, whether they are equations, the player, and whether they are moving.
+    constraints: Vec<(Ids, bool, Option<usize>, bool)>,
     leader: Option<(Ids, Id)>,
     /// Variables, and their values.
     definitions: Vec<(Ids, Ids)>,
@@ -70,9 +70,15 @@ impl Parts<'_> {
             loss,
             is_general,
         });
-        let constraints = self.constraints.into_iter().flat_map(|(values, is_equation, player)| {
-            values.0.into_iter().map(move |value| Constraint { value, is_equation, player })
-        });
+        let constraints =
+            self.constraints.into_iter().flat_map(|(values, is_equation, player, is_moving)| {
+                values.0.into_iter().map(move |value| Constraint {
+                    value,
+                    is_equation,
+                    player,
+                    moving: is_moving.then_some(value),
+                })
+            });
         let description = Description {
             tape: self.tape.get().lock().clone(),
             lower: self.lower.0,
@@ -179,7 +185,7 @@ impl PyModelSolver {
         let (description, values) = parts.description();
         let (f, region) =
             watched(py, false, |watch| model::ModelSolver::problem(description, values, watch))?;
-        Ok((PyBifunction(f), PyRegion(region)))
+        Ok((PyBifunction::new(f), PyRegion::new(region)))
     }
 
     #[pyo3(signature = (start, limits=None))]

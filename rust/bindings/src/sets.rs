@@ -10,12 +10,23 @@ use pyo3::types::{PyFloat, PyInt};
 use crate::arrays::{AnyMatrix, Array, Vector, array, matrix_object};
 use crate::callables::UserFunction;
 use crate::calls::{guarded, watched};
+use crate::kept::Kept;
 
 /// Up to this many variables and rows, a projection is too short to be worth releasing the GIL.
 const SMALL_PROJECTION: usize = 100;
 
 #[pyclass(frozen, name = "Region", module = "equipoise._core")]
-pub struct PyRegion(pub Arc<set::Region>);
+pub struct PyRegion(pub Arc<set::Region>, pub Kept<Projector>);
+
+impl PyRegion {
+    pub fn new(region: Arc<set::Region>) -> Self {
+        Self(region, Kept::default())
+    }
+
+    pub fn is_small(&self) -> bool {
+        self.0.dim + self.0.row_count() <= SMALL_PROJECTION
+    }
+}
 
 /// A lower or upper bound: an array, or one number for all variables.
 struct BoundArgument(set::Limit);
@@ -34,7 +45,7 @@ impl<'py> FromPyObject<'_, 'py> for BoundArgument {
 }
 
 fn region(build: impl FnOnce() -> Result<set::Region>) -> PyResult<PyRegion> {
-    guarded(build).map(|built| PyRegion(Arc::new(built)))
+    guarded(build).map(|built| PyRegion::new(Arc::new(built)))
 }
 
 #[pymethods]
@@ -123,13 +134,16 @@ impl PyRegion {
     /// `None` if the set is empty.
     fn project<'py>(&self, py: Python<'py>, x: Vector) -> PyResult<Option<Array<'py>>> {
         let Vector(mut x) = x;
-        let set = &self.0;
-        let release = !set.has_callables() && set.dim + set.row_count() > SMALL_PROJECTION;
-        let is_found =
-            watched(py, release, |watch| match Projector::new(set.clone()).project(&mut x, watch) {
-                Err(Error::Halt(Status::Infeasible, _)) => Ok(false),
-                other => other.map(|()| true),
-            })?;
+        let release = !(self.0.has_callables() || self.is_small());
+        let is_found = watched(py, release, |watch| {
+            let mut projector = self.1.take().unwrap_or_else(|| Box::new(Projector::new(self.0.clone())));
+            match projector.project(&mut x, watch) {
+                Err(Error::Halt(Status::Infeasible, _)) => return Ok(false),
+                done => done?,
+            }
+            self.1.put_back(projector);
+            Ok(true)
+        })?;
         Ok(is_found.then(|| array(py, &x)))
     }
 }

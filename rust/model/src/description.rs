@@ -4,6 +4,8 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use equipoise_expression::{Graph, Id, Leaf, Owners, SharedTape, Tape, ZERO};
+use equipoise_linalg::memory;
+use equipoise_problem::error::require;
 use equipoise_problem::set::Region;
 use equipoise_problem::{Error, Result};
 
@@ -23,6 +25,30 @@ pub struct Constraint {
     pub is_equation: bool,
     /// The one player whom it binds, unless it is shared. The leader comes after the players.
     pub player: Option<usize>,
+    /// For a set that moves with x: g(y, x), with deviations as y. [`Description::prepare`] makes `value` g(x, x).
+    pub moving: Option<Id>,
+}
+
+impl Constraint {
+    pub fn new(value: Id, is_equation: bool, player: Option<usize>) -> Self {
+        Self { value, is_equation, player, moving: None }
+    }
+
+    fn roots(&self) -> impl Iterator<Item = Id> + use<> {
+        [self.value].into_iter().chain(self.moving)
+    }
+
+    /// The constraint that a deviation must meet, with y as the variables. `given` replaces the variables x.
+    pub(crate) fn on_deviations(&self, tape: &mut Tape, given: &[Id]) -> Result<Id> {
+        let Some(moving) = self.moving else { return Ok(self.value) };
+        let y = (0..given.len()).map(|i| tape.leaf(Leaf::Variable, i)).collect::<memory::Result<Vec<_>>>()?;
+        let swapped = tape.substitute(&[moving], |kind, i| match kind {
+            Leaf::Variable => Some(given[i]),
+            Leaf::Deviation => Some(y[i]),
+            _ => None,
+        })?;
+        Ok(swapped[0])
+    }
 }
 
 #[derive(Clone)]
@@ -79,7 +105,7 @@ impl Description {
     /// The forces, the losses and the constraints' values.
     pub(crate) fn roots(&self) -> impl Iterator<Item = Id> {
         let losses = self.players.iter().chain(&self.leader).map(|player| player.loss);
-        let values = self.constraints.iter().map(|constraint| constraint.value);
+        let values = self.constraints.iter().flat_map(Constraint::roots);
         self.forces.iter().copied().chain(losses).chain(values)
     }
 
@@ -88,7 +114,10 @@ impl Description {
         let roots: Vec<Id> = self.roots().collect();
         let replaced = self.tape.make_mut()?.substitute(&roots, replacement)?;
         let losses = self.players.iter_mut().chain(&mut self.leader).map(|player| &mut player.loss);
-        let values = self.constraints.iter_mut().map(|constraint| &mut constraint.value);
+        let values = self
+            .constraints
+            .iter_mut()
+            .flat_map(|each| [&mut each.value].into_iter().chain(&mut each.moving));
         self.forces.iter_mut().chain(losses).chain(values).zip(replaced).for_each(|(root, id)| *root = id);
         Ok(())
     }
@@ -118,7 +147,42 @@ impl Description {
     pub(crate) fn prepare(&mut self) -> Result<()> {
         self.validate()?;
         self.set_definitions_aside()?;
+        self.put_moving_sets_on_the_diagonal()?;
         self.give_leader_its_constraints()
+    }
+
+    /// The number of the first constraint that moves with x.
+    pub(crate) fn first_moving(&self) -> Option<usize> {
+        self.constraints.iter().position(|constraint| constraint.moving.is_some())
+    }
+
+    /// The variables that the moving sets hold: those whose deviations they involve.
+    pub(crate) fn moving_variables(&self) -> Result<Vec<usize>> {
+        let moving: Vec<Id> = self.constraints.iter().filter_map(|constraint| constraint.moving).collect();
+        Ok(self.tape.leaves(&moving, Leaf::Deviation)?)
+    }
+
+    /// Gives each moving constraint its value g(x, x).
+    fn put_moving_sets_on_the_diagonal(&mut self) -> Result<()> {
+        if self.first_moving().is_none() {
+            return Ok(());
+        }
+        let is_control = self.is_leaders_control();
+        for i in self.moving_variables()? {
+            require!(i < self.dim(), "the model's parts don't fit together");
+            require!(
+                !is_control[i],
+                "moving holds x[{i}], which the leader chooses; a leader's constraint needs no moving"
+            );
+        }
+        let moving: Vec<Id> = self.constraints.iter().filter_map(|constraint| constraint.moving).collect();
+        let values = on_diagonal(self.tape.make_mut()?, &moving, is_control.len())?;
+        for (constraint, value) in
+            self.constraints.iter_mut().filter(|each| each.moving.is_some()).zip(values)
+        {
+            constraint.value = value;
+        }
+        Ok(())
     }
 
     /// A constraint on the leader's controls alone binds no follower, whoever it was stated for.
@@ -130,7 +194,7 @@ impl Description {
         let mut dependences = Vec::new();
         self.tape.dependences(&mut dependences)?;
         let on_followers = self.tape.gather(false, |i| is_control.get(i) != Some(&true), |a, b| a || b)?;
-        for constraint in &mut self.constraints {
+        for constraint in self.constraints.iter_mut().filter(|each| each.moving.is_none()) {
             let dependence = dependences[constraint.value as usize];
             if dependence.on_variables && !dependence.on_prices && !on_followers[constraint.value as usize] {
                 constraint.player = Some(self.players.len());
@@ -177,4 +241,10 @@ impl Description {
             Err(Error::Input("the model's parts don't fit together".into()))
         }
     }
+}
+
+/// The same expressions at y = x, for n variables.
+pub(crate) fn on_diagonal(tape: &mut Tape, roots: &[Id], n: usize) -> Result<Vec<Id>> {
+    let variables = (0..n).map(|i| tape.leaf(Leaf::Variable, i)).collect::<memory::Result<Vec<_>>>()?;
+    Ok(tape.substitute(roots, |kind, i| variables.get(i).copied().filter(|_| kind == Leaf::Deviation))?)
 }

@@ -55,9 +55,11 @@ impl ModelSolver {
             .iter()
             .filter(|constraint| constraint.player.is_none_or(|player| player == number))
         {
-            let value = alone.tape.make_mut()?.substitute(&[constraint.value], replacement)?[0];
+            let tape = alone.tape.make_mut()?;
+            let value = constraint.on_deviations(tape, &values)?;
+            let value = tape.substitute(&[value], replacement)?[0];
             if !alone.tape.leaves(&[value], Leaf::Variable)?.is_empty() {
-                alone.constraints.push(Constraint { value, player: None, ..*constraint });
+                alone.constraints.push(Constraint::new(value, constraint.is_equation, None));
             }
         }
         alone.players[0].loss = alone.tape.make_mut()?.substitute(&[alone.players[0].loss], replacement)?[0];

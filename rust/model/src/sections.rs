@@ -23,6 +23,8 @@ use crate::instance::ModelInstance;
 
 /// The subproblem is solved almost to rounding, since the paper's inequalities assume that it is exact.
 const SUBPROBLEM_TOL: f64 = 1e-12;
+/// If its conditions can't be met to this, cutting planes take over. They need only that f(x, ·) is convex.
+const ACCEPTABLE_RESIDUAL: f64 = 1e-8;
 const SUBPROBLEM_ITERATIONS: usize = 300;
 
 pub(crate) struct Sections {
@@ -42,6 +44,11 @@ impl Sections {
         require!(
             model.leader.is_none(),
             "the paper's methods and problem() can't take a model with a leader"
+        );
+        require!(
+            model.first_moving().is_none(),
+            "the paper's methods and problem() need a fixed set, but constraint[{}] is moving; use the default method",
+            model.first_moving().unwrap_or(0)
         );
         let prices = model.tape.leaves(&model.roots().collect::<Vec<_>>(), Leaf::Price)?;
         require!(
@@ -304,9 +311,8 @@ impl Kernel for SectionKernel {
             let found = cx.watch.nested(|watch| solver.solve_conditions(None, watch))?;
             out.copy_from_slice(&found.x[..n]);
             match found.status {
-                _ if found.residual <= SUBPROBLEM_TOL.sqrt() => Ok(()),
                 Status::TimeLimit | Status::Infeasible => Err(Error::halt(found.status)),
-                _ => Err(Error::stalled("a subproblem could not be solved; f(x, ·) may not be convex")),
+                _ => Ok(found.residual <= ACCEPTABLE_RESIDUAL),
             }
         }))
     }

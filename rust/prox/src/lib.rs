@@ -14,5 +14,5 @@ mod standalone;
 mod structured;
 mod subproblems;
 
-pub use standalone::{Projector, prox};
+pub use standalone::{Projector, Prox};
 pub use subproblems::Subproblems;

@@ -26,28 +26,42 @@ impl Projector {
     }
 }
 
-/// prox(a, c) by itself, as accurately as the paper's methods solve it.
-pub fn prox(
-    f: Bifunction,
-    region: Arc<Region>,
-    a: &[f64],
-    c: &[f64],
-    rho: f64,
-    watch: &Watch,
-) -> Result<Vec<f64>> {
-    let problem = Problem::new(f, region)?;
-    check::vector("a", a, problem.dim())?;
-    check::vector("c", c, problem.dim())?;
-    check::positive("rho", rho)?;
-    let length = Some(max_abs(a).max(max_abs(c))).filter(|size| size.is_normal()).unwrap_or(1.0);
-    let mut section = Section::at(a);
-    let mut out = a.to_vec();
-    let cx = problem.context(watch, length);
-    problem.f.anchor(&mut section, cx)?;
-    let mut subproblems =
-        Subproblems::new(&problem, &Options { method: Method::Extragradient, ..Options::default() });
-    subproblems.prox(&problem, &section, c, rho, &mut out, cx)?;
-    Ok(out)
+/// Solves prox(a, c) for one bifunction and set, again and again, as accurately as the paper's methods do.
+pub struct Prox {
+    problem: Problem,
+    subproblems: Subproblems,
+    section: Section,
+}
+
+impl Prox {
+    pub fn new(f: Bifunction, region: Arc<Region>) -> Result<Self> {
+        let problem = Problem::new(f, region)?;
+        let options = Options { method: Method::Extragradient, ..Options::default() };
+        Ok(Self {
+            subproblems: Subproblems::new(&problem, &options),
+            section: Section::new(problem.dim()),
+            problem,
+        })
+    }
+
+    pub fn is_over(&self, region: &Arc<Region>) -> bool {
+        Arc::ptr_eq(&self.problem.region, region)
+    }
+
+    pub fn solve(&mut self, a: &[f64], c: &[f64], rho: f64, watch: &Watch) -> Result<Vec<f64>> {
+        let Self { problem, subproblems, section } = self;
+        check::vector("a", a, problem.dim())?;
+        check::vector("c", c, problem.dim())?;
+        check::positive("rho", rho)?;
+        let length = Some(max_abs(a).max(max_abs(c))).filter(|size| size.is_normal()).unwrap_or(1.0);
+        let cx = problem.context(watch, length);
+        section.point.copy_from_slice(a);
+        problem.f.anchor(section, cx)?;
+        subproblems.begin();
+        let mut out = a.to_vec();
+        subproblems.prox(problem, section, c, rho, &mut out, cx)?;
+        Ok(out)
+    }
 }
 
 #[cfg(test)]
@@ -71,7 +85,10 @@ mod tests {
         let by_matrices = bifunction::quadratic(identity.clone(), &identity, vec![0.0; 2]).unwrap();
         let by_values = bifunction::minimization(Arc::new(|x| Ok(x[0] * x[0] + x[1] * x[1])), None, None);
         for f in [by_matrices, by_values] {
-            let y = prox(f, half_plane().into(), &[0.0, 0.0], &[6.0, 2.0], 0.5, &Watch::default()).unwrap();
+            let y = Prox::new(f, half_plane().into())
+                .unwrap()
+                .solve(&[0.0, 0.0], &[6.0, 2.0], 0.5, &Watch::default())
+                .unwrap();
             assert!(distance(&y, &[1.5, -0.5]) < 1e-7, "{y:?}");
         }
     }
@@ -80,7 +97,10 @@ mod tests {
     fn a_term_is_solved_through_its_epigraph() {
         let zero = bifunction::affine(Matrix::scalar(2, 0.0), vec![0.0; 2]).unwrap();
         let f = zero.plus(term::l1_norm(vec![1.0]).unwrap()).unwrap();
-        let y = prox(f, half_plane().into(), &[0.0, 0.0], &[2.5, 0.5], 1.0, &Watch::default()).unwrap();
+        let y = Prox::new(f, half_plane().into())
+            .unwrap()
+            .solve(&[0.0, 0.0], &[2.5, 0.5], 1.0, &Watch::default())
+            .unwrap();
         assert!(distance(&y, &[1.0, 0.0]) < 1e-12, "{y:?}");
     }
 

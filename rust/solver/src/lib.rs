@@ -39,7 +39,7 @@ pub use equipoise_problem::{
     Outcome, Projection, Result, Schedule, Status, Stop, Subsolver, Watch, bifunction, function, linear, set,
     term,
 };
-pub use equipoise_prox::{Projector, prox};
+pub use equipoise_prox::{Projector, Prox};
 pub use sensitivity::Sensitivity;
 pub use several::{HasSolver, Solutions, solve_all};
 pub use solver::{Offered, Solver};

@@ -381,6 +381,10 @@ impl PlayerProblem for Deviations<'_> {
         let first_order: f64 = (0..x.len()).filter(|&i| y[i] != x[i]).map(|i| size(i) * allowance(i)).sum();
         let uncertainty = first_order + ROUNDING * self.section.loss(self.player).abs();
 
+        // A norm's apex can be missed by the rounding of its largest variable, and a move as short then gains.
+        if self.problem.f.may_have_kinks() && max_abs(step) <= ROUNDING * max_abs(x) {
+            return Ok(Some(Effect { change, doubt: f64::INFINITY }));
+        }
         if change < -uncertainty {
             // When the move shrinks a little, a true gain changes, but by less than a tenth. A rounding error inside the
             // user's function stays exactly the same, or changes by more.

@@ -131,9 +131,17 @@ impl Tape {
                     ids.push(self.select(gate, piece, placeholder)?);
                 }
                 let weight = self.sum([adjoint])?;
-                let partials = at_kink(self, Kink { shape, pieces: ids, weight })?;
-                if let (KinkShape::Choice(test), None) = (shape, &partials) {
-                    declined.insert(test);
+                let mut partials = at_kink(self, Kink { shape, pieces: ids, weight })?;
+                match (shape, &partials) {
+                    (KinkShape::Choice(test), None) => drop(declined.insert(test)),
+                    (KinkShape::PowerNorm(p), None) => {
+                        partials = Some(self.power_norm_partials(id, &pieces, p)?)
+                    }
+                    // |u| itself has this partial, and so has the p-norm of a single entry.
+                    (KinkShape::Norm, None) if pieces.len() == 1 => {
+                        partials = Some(vec![self.unary(Unary::Sign, pieces[0].1)?])
+                    }
+                    _ => {}
                 }
                 for (partial, (sign, operand)) in partials.into_iter().flatten().zip(pieces) {
                     edges.push((self.times(adjoint, (sign, partial))?, operand));
@@ -176,6 +184,20 @@ impl Tape {
             None => Ok(ZERO),
         };
         leaves.iter().map(|&leaf| partial(leaf)).collect()
+    }
+
+    /// sign(uᵢ) (|uᵢ| / ‖u‖ₚ)^(p − 1). That is zero at u = 0, where the chain rule would give ∞ · 0.
+    fn power_norm_partials(&mut self, norm: Id, pieces: &[Term], p: f64) -> Result<Vec<Id>> {
+        let exponent = self.constant(p - 1.0)?;
+        let mut partials = Vec::new();
+        for &(_, piece) in pieces {
+            let size = self.unary(Unary::Abs, piece)?;
+            let share = self.binary(Binary::Ratio, size, norm)?;
+            let power = self.binary(Binary::Power, share, exponent)?;
+            let sign = self.unary(Unary::Sign, piece)?;
+            partials.push(self.binary(Binary::Multiply, sign, power)?);
+        }
+        Ok(partials)
     }
 
     /// adjoint · ∂v/∂(the operand on this side)

@@ -121,15 +121,16 @@ impl Tape {
                 pieces.map(|pieces| (KinkShape::Norm, pieces))
             }
             Node::Binary(Binary::Power, total, root) => {
-                let (Node::Sum(start, len), root) = (self.node(total), self.constant_at(root)?) else {
-                    return None;
-                };
+                let root = self.constant_at(root)?;
                 let piece = |&(weight, power): &Term| {
                     let Node::Binary(Binary::Power, base, p) = self.node(power) else { return None };
                     let (Node::Unary(Unary::Abs, entry), p) = (self.node(base), self.constant_at(p)?) else {
                         return None;
                     };
                     (weight == 1.0 && p > 1.0 && 1.0 / p == root).then_some((1.0, entry))
+                };
+                let Node::Sum(start, len) = self.node(total) else {
+                    return Some((KinkShape::Norm, vec![piece(&(1.0, total))?]));
                 };
                 let pieces = self.terms_of(start, len).iter().map(piece).collect::<Option<_>>()?;
                 Some((KinkShape::PowerNorm(1.0 / root), pieces))

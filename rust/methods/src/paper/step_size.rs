@@ -5,11 +5,13 @@ use equipoise_problem::{Error, Result};
 
 use crate::run::Run;
 
-/// At this fraction of the first ρ, a step is lost in the rounding of x.
+/// At this fraction of the first ρ, or of the ρ that moves x by its own size, a step is lost in the rounding of x.
 const MIN_RHO_FRACTION: f64 = 1e-14;
 /// ρ grows no further than this, or than a step of this multiple of x, which only adds rounding errors.
 const MAX_RHO: f64 = 1e100;
 const MAX_RELATIVE_STEP: f64 = 30.0;
+/// In a step of this multiple of x, half the digits of x are lost.
+const HALF_THE_DIGITS: f64 = 1e8;
 /// A line search shortens its own steps, so its ρ stays above this multiple of the least ρ.
 const SEARCH_FLOOR: f64 = 1e10;
 
@@ -70,8 +72,13 @@ impl StepSize {
             self.rho = run.options.rho_at(run.iterations())?.unwrap_or(self.rho);
         }
         if self.can_grow {
-            let is_moderate = self.rho < MAX_RHO
-                && self.rho * max_abs(&run.section().slope) < MAX_RELATIVE_STEP * run.size();
+            // The operator may have grown by many orders since the start, so ρ and its least value follow it down.
+            let unit_step = run.size() / max_abs(&run.section().slope);
+            if unit_step.is_normal() {
+                self.min_rho = self.min_rho.min(MIN_RHO_FRACTION * unit_step);
+                self.rho = self.rho.min(HALF_THE_DIGITS * unit_step);
+            }
+            let is_moderate = self.rho < MAX_RHO.min(MAX_RELATIVE_STEP * unit_step);
             if is_easy && is_moderate && !run.subproblems().was_slow {
                 self.rho *= 1.5;
             }

@@ -8,6 +8,8 @@
 //! The sum is over the shared nonlinear constraints gₖ ≤ 0 or gₖ = 0, and the player's private ones. Shared linear
 //! constraints stay rows of K, unless the model uses their prices. A convex kink gets unknowns too: the weights of its pieces in the subgradient, which
 //! are the multipliers of its epigraph form. The unknowns are ordered: variables, multipliers, weights of pieces.
+//!
+//! A general bifunction f(x, y) and a moving constraint g(y, x) are differentiated in y alone, and then taken at y = x.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -22,7 +24,7 @@ use equipoise_problem::error::require;
 use equipoise_problem::set::Region;
 use equipoise_problem::{Watch, set};
 
-use crate::description::{Constraint, Description};
+use crate::description::{Constraint, Description, on_diagonal};
 
 type Result<T> = std::result::Result<T, TooLarge>;
 
@@ -78,7 +80,8 @@ pub(crate) struct Conditions {
     pub kinks: Vec<LiftedKink>,
     /// The players, and `None` for shared constraints, that have a jump or a kink with a negative constant weight.
     nonconvex: BTreeSet<Option<usize>>,
-    /// Each player's loss, plus multiplier × value of each constraint that binds it and is no row of K.
+    /// Each player's loss, plus multiplier × value of each constraint that binds it and is no row of K. Moving
+    /// constraints are left out, since they are convex in y by their contract.
     pub lagrangians: Vec<Id>,
     /// The dependence of each node. It is computed only if a kink is a choice between branches.
     dependences: Vec<Dependence>,
@@ -117,6 +120,7 @@ impl Conditions {
         let place = |(constraint, &is_price_used): (&Constraint, &bool)| {
             let dependence = dependences[constraint.value as usize];
             let is_row = constraint.player.is_none()
+                && constraint.moving.is_none()
                 && !(dependence.is_nonlinear || dependence.on_prices || is_price_used);
             if model.is_leaders(constraint) {
                 MultiplierPlace::Leader(leaders.next().unwrap_or(0))
@@ -255,14 +259,21 @@ impl Conditions {
         if model.players.len() > 1 {
             self.owners = model.owners(&*model.tape)?;
         }
+        let moving_variables = model.moving_variables()?;
         let Description { tape, players, constraints, .. } = model;
         let tape = tape.make_mut()?;
         let mut lagrangian_terms: Vec<Vec<Term>> = vec![Vec::new(); players.len() + 1];
+        let mut moving_terms = Vec::new();
         for (constraint, place) in constraints.iter().zip(&*self.multiplier_places) {
             if let MultiplierPlace::Unknown(unknown) = *place {
                 let multiplier = tape.leaf(Leaf::Variable, unknown)?;
-                lagrangian_terms[constraint.player.unwrap_or(players.len())]
-                    .push((1.0, tape.binary(Binary::Multiply, multiplier, constraint.value)?));
+                let (terms, value) = match constraint.moving {
+                    Some(value) => (&mut moving_terms, value),
+                    None => {
+                        (&mut lagrangian_terms[constraint.player.unwrap_or(players.len())], constraint.value)
+                    }
+                };
+                terms.push((1.0, tape.binary(Binary::Multiply, multiplier, value)?));
             }
         }
         let shared = tape.sum(lagrangian_terms[players.len()].iter().copied())?;
@@ -286,14 +297,14 @@ impl Conditions {
                 None,
             )?;
         }
+        if !moving_terms.is_empty() {
+            self.add_gradient(tape, &moving_terms, Leaf::Deviation, &moving_variables, None)?;
+        }
         (self.owners, self.subgraph) = Default::default();
-        if players.iter().any(|player| player.is_general) {
-            let variables = (0..n).map(|i| tape.leaf(Leaf::Variable, i)).collect::<Result<Vec<_>>>()?;
+        if !moving_terms.is_empty() || players.iter().any(|player| player.is_general) {
             let roots: Vec<Id> =
                 self.forces.iter().copied().chain(self.kinks.iter().map(|kink| kink.weight)).collect();
-            let mut on_diagonal = tape.substitute(&roots, |kind, i| {
-                variables.get(i).copied().filter(|_| kind == Leaf::Deviation)
-            })?;
+            let mut on_diagonal = on_diagonal(tape, &roots, n)?;
             self.kinks
                 .iter_mut()
                 .zip(on_diagonal.drain(self.forces.len()..))

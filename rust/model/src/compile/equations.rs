@@ -33,7 +33,7 @@ fn roles(model: &Description, conditions: &Conditions) -> Result<Vec<Role>> {
     chosen.chain(model.within.iter().flat_map(|(first, set)| *first..first + set.dim)).for_each(&mut bind);
     let shared: Vec<Id> =
         model.constraints.iter().filter(|each| each.player.is_none()).map(|each| each.value).collect();
-    tape.leaves(&shared, Leaf::Variable)?.into_iter().for_each(bind);
+    tape.leaves(&shared, Leaf::Variable)?.into_iter().chain(model.moving_variables()?).for_each(bind);
     model.leader.iter().flat_map(|leader| &leader.controls).for_each(|&i| roles[i] = Role::Fixed);
     Ok(roles)
 }

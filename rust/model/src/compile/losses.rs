@@ -16,6 +16,7 @@ impl Compiled {
     pub fn can_descend_on(model: &Description) -> bool {
         !model.players.is_empty()
             && model.leader.is_none()
+            && model.first_moving().is_none()
             && model.players.iter().all(|player| !player.is_general)
             && model.within.iter().all(|(_, set)| sets::has_formulas(set))
     }

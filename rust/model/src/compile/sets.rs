@@ -30,7 +30,7 @@ pub(crate) fn as_constraints(
 ) -> equipoise_problem::Result<Vec<Constraint>> {
     require_formulas(first, set)?;
     let of_kind = |(kind, values): (usize, Vec<Id>)| {
-        values.into_iter().map(move |value| Constraint { value, is_equation: kind == 1, player: Some(0) })
+        values.into_iter().map(move |value| Constraint::new(value, kind == 1, Some(0)))
     };
     Ok(constraints(tape, first, set)?.into_iter().enumerate().flat_map(of_kind).collect())
 }

@@ -247,6 +247,8 @@ impl<'a> LocalProblem<'a> {
         let conditions = &candidate.compiled.conditions;
         for (unknown, constraint) in conditions.binding(&candidate.compiled.model, self.player) {
             let normal = local_row(&candidate.jacobian, unknown, &candidate.local);
+            // The Jacobian also holds the set's own motion, which a deviating player doesn't cause.
+            self.is_smooth &= constraint.moving.is_none();
             if !normal.is_empty()
                 && (constraint.is_equation || self.is_significant(candidate.at.x[unknown], &normal))
             {

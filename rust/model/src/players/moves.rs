@@ -85,13 +85,25 @@ impl<'a> Moves<'a> {
             });
         }
         let mut outputs: Vec<Id> = Vec::new();
-        let mut output = |unknown: usize, sign: f64| {
-            outputs.push(compiled.conditions.forces[unknown]);
+        let mut output = |id: Id, sign: f64| {
+            outputs.push(id);
             (outputs.len() - 1, sign)
         };
+        // A moving set stays where it is while the player deviates.
+        let mut tape = compiled.model.tape.clone();
+        let mut given = Vec::new();
+        if compiled.model.first_moving().is_some() {
+            for &value in at.x {
+                given.push(tape.make_mut()?.constant(value)?);
+            }
+        }
         for (unknown, constraint) in compiled.conditions.binding(&compiled.model, problem.player) {
+            let value = match constraint.moving {
+                Some(_) => output(constraint.on_deviations(tape.make_mut()?, &given)?, 1.0),
+                None => output(compiled.conditions.forces[unknown], -1.0),
+            };
             constraints.push(MoveConstraint {
-                measure: ConstraintFunction::Outputs(vec![output(unknown, -1.0)]),
+                measure: ConstraintFunction::Outputs(vec![value]),
                 // A constraint with an infinite right side has its multiplier fixed at zero.
                 slack: if cx.upper[unknown] == 0.0 { f64::INFINITY } else { larger(0.0, at.force[unknown]) },
                 multiplier: at.x[unknown].abs(),
@@ -102,8 +114,9 @@ impl<'a> Moves<'a> {
         for active in problem.active.iter().filter(|each| each.unknown >= compiled.conditions.multipliers.end)
         {
             let parts = [(active.unknown, 1.0)].into_iter().chain(active.less.map(|less| (less, -1.0)));
-            let measure =
-                ConstraintFunction::Outputs(parts.map(|(unknown, sign)| output(unknown, sign)).collect());
+            let measure = ConstraintFunction::Outputs(
+                parts.map(|(unknown, sign)| output(compiled.conditions.forces[unknown], sign)).collect(),
+            );
             constraints.push(MoveConstraint {
                 measure,
                 slack: f64::INFINITY,
@@ -116,7 +129,7 @@ impl<'a> Moves<'a> {
         outputs.push(compiled.model.players[problem.player].loss);
         let column =
             |kind: Leaf, i: usize| (kind == Leaf::Variable).then(|| local[i]).filter(|k| *k != usize::MAX);
-        let function = TapeFunction::new(&compiled.model.tape, &outputs, shape, column, cx.watch)?;
+        let function = TapeFunction::new(&tape, &outputs, shape, column, cx.watch)?;
         let [mut before, mut after] = [Evaluation::default(), Evaluation::default()];
         function.load(parameters, &mut before)?;
         function.load(parameters, &mut after)?;

@@ -103,12 +103,12 @@ impl Builder {
 
     /// `value` ≤ 0, for one player or for all.
     pub fn inequality(&self, value: Formula, player: Option<usize>) {
-        self.model().constraints.push(Constraint { value: value.id, is_equation: false, player });
+        self.model().constraints.push(Constraint::new(value.id, false, player));
     }
 
     /// `value` = 0, for one player or for all.
     pub fn equation(&self, value: Formula, player: Option<usize>) {
-        self.model().constraints.push(Constraint { value: value.id, is_equation: true, player });
+        self.model().constraints.push(Constraint::new(value.id, true, player));
     }
 
     /// Firms with these unit costs, which sell at the price 100 − Σ xᵢ. Returns their outputs.

@@ -64,7 +64,7 @@ impl Kernel for General {
     fn own_prox(&self) -> Option<OwnProx> {
         let prox = self.prox.clone()?;
         Some(Box::new(move |a, center, rho, out, cx| {
-            cx.before_call().and_then(|()| prox(a, center, rho, out))
+            cx.before_call().and_then(|()| prox(a, center, rho, out)).map(|()| true)
         }))
     }
 }

@@ -112,8 +112,8 @@ pub trait BlackBox {
     }
 }
 
-/// Writes the minimizer over K of ρ f(a, y) + ½‖y − c‖², given a, c and ρ.
-pub type OwnProx = Box<dyn FnMut(&[f64], &[f64], f64, &mut [f64], Context) -> Result<()> + Send>;
+/// Writes the minimizer over K of ρ f(a, y) + ½‖y − c‖², given a, c and ρ. False if it has not found it.
+pub type OwnProx = Box<dyn FnMut(&[f64], &[f64], f64, &mut [f64], Context) -> Result<bool> + Send>;
 
 /// One kind of bifunction, without the constant q and the convex terms.
 pub trait Kernel: Send + Sync {

@@ -140,8 +140,8 @@ impl Subproblems {
         cx: Context,
     ) -> Result<()> {
         let f = &problem.f;
-        if f.kernel.has_subproblem() && f.terms.is_empty() {
-            return self.prox_by_kernel(problem, section, center, rho, out, cx);
+        if f.terms.is_empty() && self.prox_by_kernel(problem, section, center, rho, out, cx)? {
+            return Ok(());
         }
         self.is_nonsmooth |= section.values.is_some();
         let has_vertices = section.values.as_ref().is_some_and(|values| !values.has_projection());
@@ -173,6 +173,7 @@ impl Subproblems {
         done
     }
 
+    /// False if the kernel has no solver of its own, or that has failed.
     fn prox_by_kernel(
         &mut self,
         problem: &Problem,
@@ -181,10 +182,11 @@ impl Subproblems {
         rho: f64,
         out: &mut [f64],
         cx: Context,
-    ) -> Result<()> {
+    ) -> Result<bool> {
+        let Some(own) = &mut self.own else { return Ok(false) };
         let mut given = vec![0.0; out.len()];
-        if let Some(own) = &mut self.own {
-            own(&section.point, center, rho, &mut given, cx)?;
+        if !own(&section.point, center, rho, &mut given, cx)? {
+            return Ok(false);
         }
         ensure_defined("prox", &given, &section.point)?;
         self.project(problem, &given, out, cx.watch)?;
@@ -195,6 +197,6 @@ impl Subproblems {
             "prox must minimize over K, but it returned a point {:e} away from K",
             self.error
         );
-        Ok(())
+        Ok(true)
     }
 }
