@@ -4,18 +4,21 @@ Each method is a generator of iterates. All are timed without the computing of t
 """
 
 import time
+from collections.abc import Iterator
 
 import matplotlib.pyplot as plt
 import numpy as np
+from numpy.typing import NDArray
 
 import equipoise as ep
 from equipoise.testing import assert_decrease
 
+Array = NDArray[np.float64]
 ACCURACY, MOST_ITERATIONS = 1e-6, 2000
 GOLDEN = (1 + np.sqrt(5)) / 2
 
 
-def popov(f, K, x, c):
+def popov(f: ep.QuadraticBifunction, K: ep.ConvexSet, x: Array, c: float) -> Iterator[Array]:
     """Two subproblems with one section, f(y, ·). It needs rho < 1 / (6 c)."""
     y, rho = x, 0.16 / c
     while True:
@@ -24,7 +27,7 @@ def popov(f, K, x, c):
         yield x
 
 
-def golden_ratio(f, K, x, c):
+def golden_ratio(f: ep.QuadraticBifunction, K: ep.ConvexSet, x: Array, c: float) -> Iterator[Array]:
     """One subproblem, centred at a running mean of the iterates. It needs rho ≤ φ / (4 c)."""
     mean, rho = x, GOLDEN / (4 * c)
     while True:
@@ -33,7 +36,7 @@ def golden_ratio(f, K, x, c):
         yield x
 
 
-def subgradient_extragradient(f, K, x, c):
+def subgradient_extragradient(f: ep.QuadraticBifunction, K: ep.ConvexSet, x: Array, c: float) -> Iterator[Array]:
     """The second subproblem is over a half-space that holds K. The step adapts, so c is not used."""
     rho = 1.0
     while True:
@@ -53,21 +56,22 @@ OWN = {"Popov": popov, "golden ratio": golden_ratio, "subgradient extragradient"
 BUILT_IN = {"Algorithm 1": "extragradient", "Algorithm 2": "linesearch"}
 
 
-def problem(seed, n):
+def problem(seed: int, n: int) -> tuple[ep.QuadraticBifunction, ep.ConvexSet, float]:
     """⟨Px + Qy + q, y − x⟩ on a polyhedron, with its constant c of (3.3)."""
     rng = np.random.default_rng(seed)
     root, skew = rng.normal(size=(2, n, n)) / np.sqrt(n)
     Q = root @ root.T
     P = Q + 0.3 * np.eye(n) + rng.uniform(0.2, 2) * (skew - skew.T)
     K = ep.Polyhedron(rng.normal(size=(n // 2, n)), rng.uniform(0.1, 1, n // 2), lower=-5, upper=5)
-    return ep.QuadraticBifunction(P, Q, rng.uniform(-2, 2, n)), K, np.linalg.norm(P - Q, 2) / 2
+    return ep.QuadraticBifunction(P, Q, rng.uniform(-2, 2, n)), K, float(np.linalg.norm(P - Q, 2)) / 2
 
 
-def run(name, f, K, c, solution):
+def run(name: str, f: ep.QuadraticBifunction, K: ep.ConvexSet, c: float, solution: Array) -> tuple[Array, Array]:
     """The iterates from the origin, and the seconds until each."""
     start = np.zeros(K.dim)
     if name in BUILT_IN:
         history = ep.solve(f, K, start, method=BUILT_IN[name], history=True).history
+        assert history is not None
         return history.x, np.r_[0, history.time]
     iterates, seconds, method = [start], [0.0], OWN[name](f, K, start, c)
     while np.linalg.norm(iterates[-1] - solution) > ACCURACY and len(iterates) <= MOST_ITERATIONS:

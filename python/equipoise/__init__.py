@@ -8,6 +8,7 @@ from ._bifunctions import VI, AffineVI, Bifunction, FixedPoint, Minimization, Qu
 from ._core import VERSION as _VERSION
 from ._cvxpy import from_cvxpy
 from ._games import BimatrixGame, MatrixGame, NashGame, QuadraticGame, SaddlePoint
+from ._model.functions import function, gradient
 from ._model.model import Model
 from ._model.operations.reductions import logsumexp, softmax
 from ._results import AfterBatchWarning, BatchResult, ConvergenceWarning, Result, SensitivityWarning, Status
@@ -74,6 +75,8 @@ __all__ = [
     "certify",
     "check_assumptions",
     "from_cvxpy",
+    "function",
+    "gradient",
     "logsumexp",
     "read_nl",
     "softmax",

@@ -38,18 +38,21 @@ class Problems:
 
     def __init__(self) -> None:
         self._known: _labels.Labels = {}
+        self.index: Any = None
+        """The pandas index of the first rows that had one."""
 
     def matched(self, value: Any, name: str) -> Any:
         axes = _labels.axes_of(value)
         if not axes:
             return value
+        self.index = _labels.indexes_of(value)[0] if self.index is None else self.index
         first, numbering = self._known.setdefault("first", axes[0]), list(range(len(axes[0])))
         if len(first) == len(numbering) and numbering not in (first, axes[0]) and set(first).isdisjoint(axes[0]):
             _labels.warn(
                 f"the rows of {name} have other labels, such as {axes[0][0]!r}, so they are matched by position"
             )
         order = _labels.order_of(axes[0], first, name)
-        return value if order is None else value.take(order)
+        return value if order is None else _labels.taken(value, order, 0)
 
 
 def starts(x0: Any, count: int, n: int, name: str = "x0") -> Array | None:

@@ -1,4 +1,4 @@
-"""Matches pandas objects by label. Nothing here imports pandas."""
+"""Matches pandas and xarray objects by label. Nothing here imports either."""
 
 from __future__ import annotations
 
@@ -10,12 +10,29 @@ Labels = dict[str, list[Any]]
 """The labels along each kind of axis: "x" for the variables, "b" and "b_eq" for the rows."""
 
 
-def axes_of(value: Any) -> list[list[Any]]:
-    """The labels along each axis of a pandas object, and none for anything else."""
+def is_data_array(value: Any) -> bool:
+    return isinstance(value, getattr(sys.modules.get("xarray"), "DataArray", ()))
+
+
+def indexes_of(value: Any) -> list[Any]:
+    """The pandas index along each axis of a pandas object or a DataArray, and none for anything else."""
     pandas = sys.modules.get("pandas")
-    if pandas is None or not isinstance(value, pandas.Series | pandas.DataFrame):
+    if pandas is None:
         return []
-    return [axis.tolist() for axis in value.axes]
+    if isinstance(value, pandas.Series | pandas.DataFrame):
+        return list(value.axes)
+    if not is_data_array(value):
+        return []
+    indexes = {dim: value.get_index(dim) for dim in value.dims}
+    return [index if index.nlevels > 1 else index.rename(dim) for dim, index in indexes.items()]
+
+
+def axes_of(value: Any) -> list[list[Any]]:
+    return [index.tolist() for index in indexes_of(value)]
+
+
+def taken(value: Any, order: Any, axis: int) -> Any:
+    return value.isel({value.dims[axis]: order}) if is_data_array(value) else value.take(order, axis=axis)
 
 
 def order_of(given: list[Any], wanted: list[Any], name: str) -> list[int] | None:
@@ -36,7 +53,9 @@ def order_of(given: list[Any], wanted: list[Any], name: str) -> list[int] | None
 def warn(text: str) -> None:
     """At the user's own line."""
     level, frame = 1, sys._getframe()
-    while frame.f_back is not None and frame.f_globals.get("__name__", "").startswith(("equipoise.", "pandas.")):
+    while frame.f_back is not None and frame.f_globals.get("__name__", "").startswith(
+        ("equipoise.", "pandas.", "xarray.")
+    ):
         level, frame = level + 1, frame.f_back
     warnings.warn(text, UserWarning, stacklevel=level)
 
@@ -55,7 +74,7 @@ def matched(value: Any, name: str, kinds: tuple[str | None, ...], known: Labels)
         is_apart = set(labels).isdisjoint(known.setdefault(kind, labels))
         order = order_of(labels, known.setdefault(f"other {kind}", labels) if is_apart else known[kind], name)
         if order is not None:
-            value = value.take(order, axis=axis)
+            value = taken(value, order, axis)
     return value
 
 

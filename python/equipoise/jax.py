@@ -89,7 +89,7 @@ def _floats(bits: Any) -> Any:
 def layer(solver: ModelSolver, outputs: Any = None) -> Callable[[dict[str, Any]], dict[str, Any]]:
     """A function from a dictionary of parameters to one of results, for `jit`, `vmap` and first derivatives.
 
-    `outputs` lists names as for `derivative`, and by default all variables. It works on a copy of `solver`, whose
+    `outputs` is as for `derivative`, and by default all variables. It works on a copy of `solver`, whose
     present values serve for the parameters that are left out. A problem that is not solved gives NaN, in the values
     and in the derivatives, and a `ConvergenceWarning`.
     """
@@ -98,7 +98,7 @@ def layer(solver: ModelSolver, outputs: Any = None) -> Callable[[dict[str, Any]]
 
     def flat(name: str, value: Any) -> Any:
         part = host.layout.part(name, "parameter")
-        shape, value = part.ids.shape, arrays.asarray(in_order(value, name, part.axes))
+        shape, value = part.ids.shape, arrays.asarray(in_order(value, name, part.frame))
         if arrays.iscomplexobj(value):
             raise TypeError(f"{name} must consist of real numbers")
         if value.shape not in (shape, ()):

@@ -100,7 +100,7 @@ def _entries(host: Host, name: str, value: Any, problems: _batch.Problems) -> An
 def layer(solver: ModelSolver, outputs: Any = None) -> Callable[[dict[str, Any]], dict[str, Any]]:
     """A function from a dictionary of parameters to one of results, as tensors in their dtype and on their device.
 
-    A leading axis on any parameter makes a batch. `outputs` lists names as for `derivative`, and by default all
+    A leading axis on any parameter makes a batch. `outputs` is as for `derivative`, and by default all
     variables. It works on a copy of `solver`, whose present values serve for the parameters that are left out. A
     problem that is not solved gives NaN, in the values and in the gradients, and a `ConvergenceWarning`.
     """

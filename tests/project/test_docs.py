@@ -2,6 +2,7 @@
 
 import inspect
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -30,6 +31,7 @@ def run(script, folder):
 def test_a_pages_code_runs_and_its_links_lead_somewhere(page, tmp_path):
     text, script = page.read_text(encoding="utf-8"), tmp_path / "page.py"
     script.write_text("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), encoding="utf-8")
+    shutil.copytree(ROOT / "docs" / "data", tmp_path / "data")
     run(script, tmp_path)
     for link in re.findall(r"\]\((?!http)([^)#]+)", re.sub(r"```.*?```", "", text, flags=re.DOTALL)):
         assert (page.parent / link).exists(), link

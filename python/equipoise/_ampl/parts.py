@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from .._model.axis import Labels, Source
 from .._model.expression import VARIABLE
-from .._model.labels import Labels, Source
 from .._model.layout import Part
 
 if TYPE_CHECKING:

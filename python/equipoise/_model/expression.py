@@ -10,7 +10,8 @@ import numpy as np
 
 from .. import _arrays
 from . import conversion, indexing, labels, refusals
-from .labels import Axes
+from .axis import Axes, axes_of, padded
+from .placement import Frame
 
 if TYPE_CHECKING:
     from numpy.typing import NDArray
@@ -22,6 +23,8 @@ if TYPE_CHECKING:
 UFUNCS: dict[str, Callable[..., Any]] = {}
 FUNCTIONS: dict[str, Callable[..., Any]] = {}
 """What stands in for NumPy's ufuncs and functions, by name. The modules in `operations` fill both."""
+METHODS: dict[str, Callable[..., Any]] = {}
+"""The same for pandas' methods."""
 MAX_ENTRIES = 2**27
 PARAMETER, VARIABLE, DEVIATION, PRICE = range(4)
 
@@ -103,7 +106,9 @@ class Expression:
     __le__, __ge__, __eq__ = _forward("less_equal"), _forward("greater_equal"), _forward("equal")
     __lt__, __gt__, __ne__ = _forward("less"), _forward("greater"), _forward("not_equal")
     __bool__ = _refused(lambda: refusals.no_value("`if`"))
-    __float__ = _refused(lambda: refusals.no_value("float() or math", "write NumPy's functions, such as np.exp"))
+    __float__ = _refused(
+        lambda: refusals.no_value("float() or math", "write NumPy's functions, such as np.exp, or ep.function")
+    )
     __int__ = __index__ = _refused(lambda: refusals.no_value("int() or an index", "write np.interp or np.where"))
     __floordiv__ = __rfloordiv__ = _refused(lambda: refusals.unknown("np.floor_divide"))
     __mod__ = __rmod__ = _refused(lambda: refusals.unknown("np.remainder"))
@@ -112,6 +117,7 @@ class Expression:
     cumsum, cumprod, dot, clip, trace = map(_function, ["cumsum", "cumprod", "dot", "clip", "trace"])
     ravel, squeeze, swapaxes, repeat, take = map(_function, ["ravel", "squeeze", "swapaxes", "repeat", "take"])
     diagonal, copy = map(_function, ["diagonal", "copy"])
+    _frame = property(lambda self: Frame(self._axes, self.shape))
 
     def __rmul__(self, other: Any) -> Any:
         # For the old matrix classes of SciPy and NumPy, * is @.
@@ -134,8 +140,8 @@ class Expression:
         """Changes an array in place as NumPy does, so that its views see it. A variable or a number is only rebound."""
         if not (self._ids.flags.writeable and self.ndim and result.shape == self.shape):
             return result
-        self._ids[...] = labels.facing(result._ids, result._axes, self._axes, "an operand")
-        pairs = zip(labels.padded(self._axes, self.ndim), result._axes, strict=False)
+        self._ids[...] = labels.fitted(result._ids, result._axes, self._frame, "an operand")
+        pairs = zip(padded(self._axes, self.ndim), result._axes, strict=False)
         return Expression(self._tape, self._ids, tuple(own or new for own, new in pairs))
 
     def reshape(self, *shape: Any, order: Any = "C") -> Any:
@@ -147,8 +153,18 @@ class Expression:
     def flatten(self, order: Any = "C") -> Any:
         return +self.ravel(order)
 
+    def groupby(self, level: Any) -> Any:
+        """The groups of tuples that share their labels on a level, or on a list of levels. Reduce them with `sum()`."""
+        return METHODS["groupby"](self, level)
+
+    def reindex(self, labels: Any, fill_value: Any = 0) -> Any:
+        """With these labels along the axis of their name, or else the first. New ones get `fill_value`."""
+        return METHODS["reindex"](self, labels, fill_value)
+
     def __getattr__(self, name: str) -> Any:
         # On an array of objects, np.exp calls each entry's `exp`, and so on.
+        if name == "variable" and conversion.is_in_xarray(sys._getframe(1)):
+            raise TypeError("xarray would match an expression by position; write the expression left of the DataArray")
         if name not in UFUNCS:
             raise AttributeError(f"an expression has no attribute {name!r}")
         return lambda *others: UFUNCS[name](self, *others)
@@ -169,7 +185,10 @@ class Expression:
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> Any:
         if dtype is not None and np.dtype(dtype).kind != "O":
-            raise refusals.no_value("storing it in an array of numbers", "start from np.zeros_like(x)")
+            raise refusals.no_value(
+                "storing it in an array of numbers",
+                "start from np.zeros_like(x), or wrap a function that needs numbers in ep.function",
+            )
         return conversion.as_objects(self, sys._getframe(1))
 
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
@@ -197,16 +216,20 @@ class _Indexer:
         self._of, self._read = of, read
 
     def __getitem__(self, key: Any) -> Expression:
-        key, axes = indexing.resolve(key, self._of.shape, self._of._axes, self._read)
-        return Expression(self._of._tape, self._of._ids[key], axes)
+        return Expression(self._of._tape, *indexing.select(self._of._ids, self._of._axes, key, self._read))
 
     def __setitem__(self, key: Any, value: Any) -> None:
         if not self._of._ids.flags.writeable:
             raise TypeError("a variable or a parameter can't be assigned to; assign to its copy()")
-        key, axes = indexing.resolve(key, self._of.shape, self._of._axes, self._read)
+        ids, own = self._of._ids, self._of._axes
+        if indexing.may_select_levels(own, self._read):
+            positions, axes = indexing.select(np.arange(ids.size).reshape(ids.shape), own, key, self._read)
+            key = np.unravel_index(positions, ids.shape)
+        else:
+            key, axes = indexing.resolve(key, ids.shape, own, self._read)
         value = lift(self._of._tape, value, "the assigned value")
-        wanted = tuple(each and each.behind_function for each in axes)
-        self._of._ids[key] = labels.facing(value._ids, value._axes, wanted, "the assigned value")
+        frame = Frame(tuple(each and each.behind_function for each in axes), np.shape(ids[key]))
+        ids[key] = labels.fitted(value._ids, value._axes, frame, "the assigned value")
 
 
 def tape_of(values: Any) -> Tape | None:
@@ -236,16 +259,14 @@ def lift(tape: Tape, value: Any, name: str = "an operand") -> Expression:
     is_list = isinstance(value, list | tuple)
     if tape_of(value) is None and not (is_list and value and hasattr(value[0], "to_numpy")):
         numbers = _arrays.real_array(value, name)
-        return Expression(tape, tape.constants(numbers.ravel()).reshape(numbers.shape), labels.axes_of(value))
+        return Expression(tape, tape.constants(numbers.ravel()).reshape(numbers.shape), axes_of(value))
     parts = [lift(tape, part, name) for part in (value if is_list else np.asarray(value).flat)]
     if len({part.shape for part in parts}) > 1:
         raise ValueError(f"the entries of {name} must have the same shape")
     rows, axes = labels.broadcast([(part._ids, part._axes) for part in parts], name)
     outer = (len(parts),) if is_list else value.shape
-    inner = tuple(each and each.behind_function for each in labels.padded(axes, parts[0].ndim))
-    return Expression(
-        tape, np.reshape(rows, outer + parts[0].shape), labels.padded(labels.axes_of(value), len(outer)) + inner
-    )
+    inner = tuple(each and each.behind_function for each in padded(axes, parts[0].ndim))
+    return Expression(tape, np.reshape(rows, outer + parts[0].shape), padded(axes_of(value), len(outer)) + inner)
 
 
 def lifted(*values: Any) -> list[Expression]:

@@ -93,7 +93,11 @@ class Host:
         solved = solutions[rows]
         with self._lock:
             found, codes, _, caveats = self._native.differentiate_batch(
-                ((len(solved), _tables(parts, batch, rows)), solved), places, given[rows], self.outputs.ids, is_adjoint
+                ((len(solved), _tables(parts, batch, rows)), solved),
+                places,
+                given[rows],
+                self.outputs.on_tape,
+                is_adjoint,
             )
         if count := np.count_nonzero(caveats | codes):
             why = self._native.caveats()[caveats.max()] or "its sets or kinks can't be differentiated"

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from .. import _labels
-from .labels import Axes, Labels, axes_of, facing, padded
+from .axis import Axes, Labels, axes_of, padded
+from .labels import facing
 
 Reader = Callable[[Any, Labels | None], Any]
 """Turns the key of one axis into positions."""
@@ -42,7 +44,8 @@ def by_label(key: Any, labels: Labels | None) -> Any:
         )
     position = labels.find(key) if labels else key if _is_whole(key) and key >= 0 else None
     if position is None:
-        raise KeyError(f"{key!r} is not a label of this axis")
+        axis = "this axis" if labels is None or labels.title is None else f"the axis {labels.title!r}"
+        raise KeyError(f"{key!r} is not a label of {axis}")
     return position
 
 
@@ -147,7 +150,47 @@ def resolve(key: Any, shape: tuple[int, ...], axes: Axes, read: Reader) -> tuple
         is_adjacent = joined[-1][0] - joined[0][0] == len(joined) - 1
         place = joined[0][1] if is_adjacent else 0
         kept[place:place] = _joined_axes([each[2:] for each in joined])
-    return tuple(parts), tuple(kept)
+    is_placed = any(part is None for part in parts)
+    return tuple(parts), tuple(each and each.placed() for each in kept) if is_placed else tuple(kept)
+
+
+def may_select_levels(axes: Axes, read: Reader) -> bool:
+    return read is by_label and any(each and each.is_tuples for each in axes)
+
+
+def _by_levels(key: Any, labels: Labels) -> tuple[Any, Labels] | None:
+    """What pandas selects from tuples by a key of some of their levels. None for a key of whole tuples, or a mask."""
+    key = _unwrapped(key, (labels,))
+    if _is_mask(key):
+        return None
+    with suppress(KeyError):
+        if not isinstance(key, str):
+            by_label(key, labels)
+            return None
+    try:
+        found = labels.places.loc[key]
+        positions = np.atleast_1d(found)
+        return positions, labels.with_names(found.index) if np.ndim(found) else labels.indexed(positions)
+    except KeyError as error:
+        parts = zip(key if isinstance(key, tuple) else [key], labels.titles, labels.index.levels, strict=False)
+        for part, title, level in parts:
+            if np.isscalar(part) and part not in level:
+                raise KeyError(f"{part!r} is not a label of the level {title!r}") from None
+        raise KeyError(f"no tuple of this axis has the labels {key!r}") from error
+
+
+def select(array: Any, axes: Axes, key: Any, read: Reader) -> tuple[Any, Axes]:
+    """The entries that a key picks, and their labels."""
+    parts = list(key) if isinstance(key, tuple) else [key]
+    if may_select_levels(axes, read) and not any(part is None or part is Ellipsis for part in parts):
+        parts = [key] if array.ndim == 1 else parts
+        for axis, (part, labels) in enumerate(zip(parts, axes, strict=False)):
+            if labels and labels.is_tuples and (found := _by_levels(part, labels)):
+                array, axes = array.take(found[0], axis), (*axes[:axis], found[1], *axes[axis + 1 :])
+                parts[axis] = slice(None)
+                key = tuple(parts)
+    key, axes = resolve(key, array.shape, axes, read)
+    return array[key], axes
 
 
 def _joined_axes(keys: list[tuple[Any, Labels | None]]) -> list[Labels | None]:

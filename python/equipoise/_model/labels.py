@@ -1,103 +1,29 @@
 """The one rule for the labels of a model: two labelled axes that meet are matched by label, or refused.
 
-Where that can't be done and the positions do fit, they decide, with a warning.
+Where that can't be done and the positions do fit, they decide, with a warning. `placement` says which axes meet.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
-from enum import Enum, IntEnum
-from functools import cached_property
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from .. import _labels
+from . import placement
+from .axis import Axes, Labels, Meeting, Order, Source, axes_of, padded
+from .placement import Frame
 
 _EITHER = "write .values on one side to go by position, or .loc[labels] to bring both into one order"
-
-
-class Source(IntEnum):
-    """Where two orders meet, that of the higher source is kept."""
-
-    DATA = 0
-    PARAMETER = 1
-    VARIABLE = 2
-
-
-class Order(Enum):
-    DECLARED = "as the user declared them"
-    INDEXED = "as an index has rearranged them"
-    MOVED = "where the entries came from, after a function such as np.roll has given them new places"
-
-
-class Labels:
-    """The labels along one axis."""
-
-    def __init__(
-        self,
-        names: Iterable[Any],
-        source: Source = Source.DATA,
-        order: Order = Order.DECLARED,
-        prefers_positions: bool = False,
-    ) -> None:
-        self.names, self.source, self.order = list(names), source, order
-        self.prefers_positions = prefers_positions
-        """True behind a function such as np.copy or np.stack: a whole number in brackets is then a position first."""
-
-    def __len__(self) -> int:
-        return len(self.names)
-
-    @cached_property
-    def positions(self) -> dict[Any, int]:
-        """The first of each label."""
-        return {name: len(self) - 1 - back for back, name in enumerate(reversed(self.names))}
-
-    @cached_property
-    def is_numbering(self) -> bool:
-        return all(isinstance(name, int | np.integer) and name == at for at, name in enumerate(self.names))
-
-    @cached_property
-    def behind_function(self) -> Labels:
-        return self if self.prefers_positions else Labels(self.names, self.source, self.order, True)
-
-    def find(self, label: Any) -> int | None:
-        try:
-            return self.positions.get(label)
-        except TypeError:
-            return None
-
-    def indexed(self, key: Any) -> Labels:
-        """By a slice or by a vector of positions."""
-        names = self.names[key] if isinstance(key, slice) else [self.names[at] for at in key.tolist()]
-        is_in_order = (key.step or 1) > 0 if isinstance(key, slice) else bool((np.diff(key) > 0).all())
-        if is_in_order and len(names) == len(self):
-            return self
-        order = Order.INDEXED if self.order is Order.DECLARED and not is_in_order else self.order
-        return Labels(names, self.source, order, self.prefers_positions)
-
-    def moved(self) -> Labels:
-        return Labels(self.names, self.source, Order.MOVED, True)
-
-
-Axes = tuple[Labels | None, ...]
-"""The labels along each axis, where it has them. It is empty if none has."""
-
-
-def axes_of(value: Any, source: Source = Source.DATA) -> Axes:
-    """Those of a pandas object."""
-    return tuple(Labels(names, source) if names else None for names in _labels.axes_of(value))
-
-
-def padded(axes: Axes, ndim: int) -> Axes:
-    return (None,) * (ndim - len(axes)) + axes
 
 
 def _odd_label(given: Labels, wanted: Labels) -> str:
     pairs = (given, wanted), (wanted, given)
     odd = [name for own, other in pairs for name in own.names if name not in other.positions]
-    return f"{odd[0]!r} is in only one of them" if odd else "one of them repeats a label"
+    level = "" if wanted.title is None else f" of the axis {wanted.title!r}"
+    return f"{odd[0]!r}{level} is in only one of them" if odd else "one of them repeats a label"
 
 
 def _is_in_step(given: Labels, wanted: Labels) -> bool:
@@ -106,30 +32,30 @@ def _is_in_step(given: Labels, wanted: Labels) -> bool:
     return all(before < after for before, after in pairwise(shared))
 
 
-def match(given: Labels | None, wanted: Labels | None, name: str, is_strict: bool = False) -> list[int] | None:
+def match(given: Labels | None, wanted: Labels | None, name: str, is_strict: bool = False) -> Any:
     """The positions in `given` of the labels in `wanted`, or None if the entries stay where they are.
 
     With `is_strict`, labels that differ are an error.
     """
-    if given is None or wanted is None or given is wanted or given.names == wanted.names:
+    if given is None or wanted is None or given.equals(wanted):
         return None
     orders = given.order, wanted.order
-    is_permutation = (
-        len(given) == len(given.positions) == len(wanted) and given.positions.keys() == wanted.positions.keys()
-    )
+    permutation = given.permutation_to(wanted)
+    is_by_name = Meeting.BY_NAME in (given.meeting, wanted.meeting)
     if Order.MOVED in orders:
         if len(given) == len(wanted) and not _is_in_step(given, wanted):
             _labels.warn(f"a NumPy function has moved labelled entries, so {name} is matched by position; {_EITHER}")
         return None
-    if is_permutation and Order.INDEXED in orders and Source.DATA not in (given.source, wanted.source):
+    is_indexed = Order.INDEXED in orders and Source.DATA not in (given.source, wanted.source) and not is_by_name
+    if permutation is not None and is_indexed:
         first = next(pair for pair in zip(wanted.names, given.names, strict=True) if pair[0] != pair[1])
         text = f"indexing has put the labels of {name} into another order, so {first[0]!r} meets {first[1]!r}"
         if not (given.prefers_positions or wanted.prefers_positions):
             raise ValueError(f"{text}. NumPy would go by position and pandas by label: {_EITHER}")
         _labels.warn(f"{text}, by position; {_EITHER}")
         return None
-    if is_permutation:
-        return [given.positions[label] for label in wanted.names]
+    if permutation is not None:
+        return permutation
     is_apart = given.positions.keys().isdisjoint(wanted.positions)
     # pandas numbers the entries of a value that has no labels.
     if any(each.is_numbering and each.source < Source.VARIABLE for each in (given, wanted)) and (is_apart or is_strict):
@@ -150,19 +76,29 @@ def facing(array: Any, axes: Axes, wanted: Axes, name: str, is_strict: bool = Fa
     return array
 
 
+def fitted(array: Any, axes: Axes, frame: Frame, name: str, is_strict: bool = False) -> Any:
+    """A value for an array with the frame's axes, ready to be broadcast to its shape."""
+    return facing(*placement.within(array, axes, frame, name), frame.axes, name, is_strict)
+
+
 def leader(candidates: Iterable[Labels | None]) -> Labels | None:
     """Of some axes that meet, the one whose order is kept."""
 
     def rank(labels: Labels) -> tuple[bool, bool, Source, bool]:
         return len(labels) > 1, labels.order is not Order.MOVED, labels.source, not labels.prefers_positions
 
-    return max(filter(None, candidates), key=rank, default=None)
+    present = list(filter(None, candidates))
+    if len(present) < 2:
+        return present[0] if present else None
+    found = max(present, key=rank)
+    return found.by_name() if any(each.meeting is Meeting.BY_NAME for each in present) else found
 
 
 def broadcast(operands: Sequence[tuple[Any, Axes]], name: str = "an operand") -> tuple[list[Any], Axes]:
     """Arrays that meet entry by entry, in one order, and the labels of their result."""
     if not any(axes for _, axes in operands):
         return [array for array, _ in operands], ()
+    operands = placement.together(operands, name)
     ndim = max(array.ndim for array, _ in operands)
     wanted = tuple(map(leader, zip(*(padded(axes, ndim) for _, axes in operands), strict=True)))
     arrays = [facing(array, axes, wanted, name) for array, axes in operands]
@@ -172,10 +108,10 @@ def broadcast(operands: Sequence[tuple[Any, Axes]], name: str = "an operand") ->
     )
 
 
-def in_order(value: Any, name: str, wanted: Axes) -> Any:
-    """A pandas value in the order of these labels, which must be its own. Anything else stays as it is."""
+def in_order(value: Any, name: str, frame: Frame) -> Any:
+    """A labelled value in the order of the frame's labels, which must be its own. Anything else stays as it is."""
     axes = axes_of(value)
-    return facing(value.to_numpy(), axes, wanted, name, is_strict=True) if axes else value
+    return fitted(value.to_numpy(), axes, frame, name, is_strict=True) if axes else value
 
 
 def follow(operands: Sequence[tuple[Any, Axes]], rearrange: Callable[[list[Any]], list[Any]]) -> list[tuple[Any, Axes]]:
@@ -247,4 +183,4 @@ def _trace(
             columns.append(names)
     if not columns:
         return None
-    return Labels(columns[0] if len(columns) == 1 else zip(*columns, strict=True), Source.DATA, Order.MOVED, True)
+    return Labels(columns[0] if len(columns) == 1 else zip(*columns, strict=True)).moved()

@@ -2,14 +2,21 @@
 
 from __future__ import annotations
 
+import copyreg
 import re
+from collections.abc import Mapping
+from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from .. import _arrays, _stored
+from .. import _arrays, _labels, _stored
 from .._core import Tape
-from .labels import Axes, Labels, Source, in_order
+from .axis import Axes, Labels, Source
+from .functions import Function
+from .indexing import by_label, select
+from .labels import in_order
+from .placement import Frame
 
 if TYPE_CHECKING:
     from .._arrays import Array
@@ -44,11 +51,56 @@ class Part(NamedTuple):
     def span(self) -> slice:
         return slice(self.first, self.first + self.ids.size)
 
+    @property
+    def frame(self) -> Frame:
+        return Frame(self.axes, self.ids.shape)
+
     def entry(self, name: str, position: int) -> str:
         index = np.unravel_index(position, self.ids.shape)
         axes = self.axes or (None,) * len(index)
         labels = (str(labels.names[i] if labels else i) for i, labels in zip(index, axes, strict=True))
         return f"{name}[{', '.join(labels)}]" if index else name
+
+    def numbers(self, name: str, value: Any, leading: int = 0, base: Array | None = None) -> Array:
+        """A checked value, with `leading` axes before its own. A single number serves all entries.
+
+        A dictionary gives some entries by label. The others come from `base`, which holds all numbers of this kind.
+        """
+        if isinstance(value, Mapping):
+            value = self._with_entries(name, value, leading, base)
+        if isinstance(value, list | tuple) and value and hasattr(value[0], "to_numpy"):
+            value = [in_order(row, name, self.frame) for row in value]
+        is_labelled = len(_labels.indexes_of(value)) > leading
+        numbers = _arrays.real_array(in_order(value, name, self.frame) if is_labelled else value, name)
+        shape = numbers.shape[leading:]
+        # An axis that has met its own by label is repeated along the others.
+        is_placed = is_labelled and numbers.ndim > np.ndim(value) and len(shape) == self.ids.ndim
+        is_placed = is_placed and all(own in (1, length) for own, length in zip(shape, self.ids.shape, strict=True))
+        if numbers.ndim < leading or (shape not in (self.ids.shape, ()) and not is_placed):
+            each = " for each problem" * leading
+            raise ValueError(f"{name} must have shape {self.ids.shape}{each}, but its shape is {numbers.shape}")
+        head = numbers.shape[:leading]
+        spread = np.broadcast_to(
+            numbers if shape else numbers.reshape(head + (1,) * self.ids.ndim), head + self.ids.shape
+        )
+        for position in np.flatnonzero(np.isnan(spread))[:1]:
+            raise ValueError(f"{self.entry(name, position % self.ids.size) if shape else name} must not hold NaN")
+        return np.array(spread, order="C")
+
+    def _with_entries(self, name: str, given: Mapping[Any, Any], leading: int, base: Array | None) -> Array:
+        places = np.arange(self.ids.size).reshape(self.ids.shape)
+        rows = np.shape(next(iter(given.values()), ()))[:leading]
+        numbers = np.tile(np.zeros(self.ids.size) if base is None else base[self.span], (*rows, 1))
+        for key, value in given.items():
+            try:
+                positions, axes = select(places, self.axes, key, by_label)
+            except (KeyError, IndexError) as error:
+                raise KeyError(f"{name} has no entry {key!r}: {error.args[0]}") from None
+            own = Part(self.kind, np.asarray(positions), axes).numbers(f"{name}[{key!r}]", value, leading)
+            if own.shape[:leading] != rows:
+                raise ValueError(f"the entries of {name} must have as many rows as each other, but {key!r} has not")
+            numbers[..., positions] = own
+        return numbers.reshape(rows + self.ids.shape)
 
 
 class Layout:
@@ -80,28 +132,15 @@ class Layout:
             raise KeyError(f"the model has no {' or '.join(kinds) or 'part'} named {name!r}; it has {known}")
         return part
 
-    def numbers(self, name: str, value: Any, *kinds: str, leading: int = 0) -> Array:
-        """A checked value for a part. A single number serves all entries."""
-        part = self.part(name, *kinds)
-        if isinstance(value, list | tuple) and value and hasattr(value[0], "to_numpy"):
-            value = [in_order(row, name, part.axes) for row in value]
-        axes = part.axes if len(getattr(value, "axes", ())) > leading else ()
-        numbers = _arrays.real_array(in_order(value, name, axes), name)
-        if numbers.ndim < leading or numbers.shape[leading:] not in (part.ids.shape, ()):
-            each = " for each problem" * leading
-            raise ValueError(f"{name} must have shape {part.ids.shape}{each}, but its shape is {numbers.shape}")
-        for position in np.flatnonzero(np.isnan(numbers))[:1]:
-            is_entry = numbers.ndim > leading
-            raise ValueError(f"{part.entry(name, position % part.ids.size) if is_entry else name} must not hold NaN")
-        head = numbers.shape[:leading]
-        spread = numbers if numbers.ndim > leading else numbers.reshape(head + (1,) * part.ids.ndim)
-        return np.array(np.broadcast_to(spread, head + part.ids.shape), order="C")
+    def numbers(self, name: str, value: Any, *kinds: str, leading: int = 0, base: Array | None = None) -> Array:
+        """A checked value for a part, with `leading` more axes. See `Part.numbers`."""
+        return self.part(name, *kinds).numbers(name, value, leading, base)
 
     def pack(self, given: Any, name: str, kind: str, base: Array | None = None) -> Array:
         """All numbers of one kind: those given by name, and the rest from `base` or zero."""
         packed = np.zeros(self.size(kind)) if base is None else base.copy()
         for key, value in by_name(given, name).items():
-            packed[self.part(key, kind).span] = self.numbers(key, value, kind).ravel()
+            packed[self.part(key, kind).span] = self.numbers(key, value, kind, base=packed).ravel()
         return packed
 
     def positions(self, names: Any) -> Ids:
@@ -135,6 +174,14 @@ class Layout:
                     names[index] = part.entry(name, position) if is_own else f"the slope of {name} in {names[index]}"
         return list(names.values())
 
+    def _entry_with_nan(self) -> str | None:
+        """The first entry of a condition, a loss or a constraint that holds a constant NaN."""
+        for name, part in self.of_kind("complement", "constraint", "player", "leader", "bifunction").items():
+            ids = np.array([part.options["loss"]], np.uint32) if part.kind == "bifunction" else part.ids.ravel()
+            for position in np.flatnonzero(self.tape.have_nan(ids))[:1]:
+                return part.entry(name, int(position))
+        return None
+
     def reword(self, text: str, places: list[tuple[str, int]] | None = None) -> str:
         """Replaces the extension's positions by names. `places` is what it calls each constraint."""
 
@@ -153,16 +200,53 @@ class Layout:
             found = self.entry({"x": "variable"}.get(kind, kind), index)
             return found or "a constraint"
 
+        if "NaN" in text and (entry := self._entry_with_nan()):
+            return (
+                f"{entry} is NaN because its data are, as where unstack or reindex has found no value; "
+                "fill them, or declare the variable only on the tuples that exist"
+            )
         for phrase, own in _PHRASES.items():
             text = text.replace(phrase, own)
         return _MENTION.sub(name_of, text)
 
+    def parts_for_extension(self, values: Array) -> SimpleNamespace:
+        """The model as the extension takes it."""
+        forces, variables = np.zeros(self.size("variable"), np.uint32), self.of_kind("variable").values()
+        for part in self.of_kind("complement").values():
+            forces[part.variables] = part.ids.ravel()
+        players = self.of_kind("player", "bifunction")
+        leaders = self.of_kind("leader")
+        numbers = {name: number for number, name in enumerate(players | leaders)}
+        constraints = self.of_kind("constraint").values()
+        return SimpleNamespace(
+            tape=self.tape,
+            lower=self.joined("variable", "lower", np.uint32),
+            upper=self.joined("variable", "upper", np.uint32),
+            start=self.joined("variable", "start"),
+            within=[(part.first, part.options["within"]._native) for part in variables if part.options["within"]],
+            forces=forces,
+            players=[(part.variables, part.options["loss"], part.kind == "bifunction") for part in players.values()],
+            leader=next(((part.variables, part.options["loss"]) for part in leaders.values()), None),
+            definitions=[(part.variables, part.ids) for part in self.of_kind("definition").values()],
+            constraints=[
+                (
+                    part.ids.ravel(),
+                    part.options["is_equation"],
+                    numbers.get(part.options["player"]),
+                    part.options.get("is_moving", False),
+                )
+                for part in constraints
+            ],
+            values=values,
+            places={name: (part.first, part.ids.shape) for name, part in self.of_kind("parameter").items()},
+        )
+
     def __reduce__(self) -> tuple[Any, ...]:
         plain = {
-            name: (part.kind, part.ids, tuple(labels and labels.names for labels in part.axes), *part[3:])
+            name: (part.kind, part.ids, tuple(labels and labels.stored() for labels in part.axes), *part[3:])
             for name, part in self.parts.items()
         }
-        return _stored.reduce("Layout", self.tape.store(), plain)
+        return _stored.reduce("Layout", self.tape, plain)
 
 
 def by_name(given: Any, name: str) -> Any:
@@ -174,9 +258,20 @@ def by_name(given: Any, name: str) -> Any:
 def _restore(tape: Any, parts: dict[str, Any]) -> Layout:
     def part(kind: str, ids: Ids, axes: Any, *rest: Any) -> Part:
         source = Source.PARAMETER if kind == "parameter" else Source.VARIABLE
-        return Part(kind, ids, tuple(Labels(names, source) if names else None for names in axes), *rest)
+        return Part(kind, ids, tuple(Labels.restored(names, source) if names else None for names in axes), *rest)
 
-    return Layout(Tape.load(*tape), {name: part(*stored) for name, stored in parts.items()})
+    tape = tape if isinstance(tape, Tape) else Tape.load(*tape)
+    return Layout(tape, {name: part(*stored) for name, stored in parts.items()})
 
 
+def _restore_tape(stored: Any, functions: list[Function]) -> Tape:
+    tape = Tape.load(*stored)
+    for function in functions:
+        function.number_on(tape)
+    return tape
+
+
+# As an object of its own in a pickle, a tape stays shared between a model and the results that are stored with it.
+copyreg.pickle(Tape, lambda tape: _stored.reduce("Tape", tape.store(), tape.functions()))
+_stored.register("Tape", _restore_tape)
 _stored.register("Layout", _restore)

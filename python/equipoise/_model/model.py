@@ -8,16 +8,17 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .. import _arrays, _stored
+from .. import _arrays, _labels, _stored
 from .._core import Tape
 from .._results import warn_of
 from .._sets import ConvexSet
-from . import labels
+from . import conversion, labels
+from .axis import Axes, Labels, Order, Source, axes_of
 from .check import ModelCheck, check
 from .expression import DEVIATION, MAX_ENTRIES, PARAMETER, PRICE, VARIABLE, Expression, lift, tape_of
-from .labels import Axes, Labels, Order, Source
 from .layout import Layout, Part
 from .operations.choices import Mask, Relation
+from .placement import Frame
 from .solver import ModelSolver, solve_once, stated_problem
 
 if TYPE_CHECKING:
@@ -36,8 +37,11 @@ def _shape_of(shape: Any, name: str) -> tuple[tuple[int, ...], Axes]:
     for axis in shape if isinstance(shape, tuple) else (shape,):
         if isinstance(axis, str):
             raise TypeError(f"each axis of the shape of {name} must be a length or a list of labels, not a string")
-        own = Labels(_arrays.sequence(axis, f"the shape of {name}"), Source.VARIABLE) if np.iterable(axis) else None
-        if own and len(own.positions) < len(own):
+        axis = axis.to_index() if _labels.is_data_array(axis) and axis.ndim == 1 else axis
+        if np.iterable(axis) and not hasattr(axis, "nlevels"):
+            axis = _arrays.sequence(axis, f"the shape of {name}")
+        own = Labels(axis, Source.VARIABLE) if np.iterable(axis) else None
+        if own and not own.is_unique:
             twice = next(label for at, label in enumerate(own.names) if own.positions[label] != at)
             raise ValueError(f"the labels of {name} must differ from each other, but {twice!r} is repeated")
         lengths.append(_arrays.count(axis if own is None else len(own), f"each length in the shape of {name}"))
@@ -89,6 +93,7 @@ class Model:
         return self[name]
 
     def __getitem__(self, name: str) -> Expression:
+        conversion.let_xarray_defer()
         part = self._layout.part(name, "variable", "parameter")
         return Expression(self._layout.tape, part.ids, part.axes)
 
@@ -96,7 +101,7 @@ class Model:
         """An expression of the parameters, spread over a variable's shape."""
         if type(value) in (int, float):
             return np.full(shape, self._layout.tape.constants(_arrays.vector(value, name))[0])
-        found = lift(self._layout.tape, labels.in_order(value, name, axes), name)
+        found = lift(self._layout.tape, labels.in_order(value, name, Frame(axes, shape)), name)
         for kind, what in (VARIABLE, "variables"), (PRICE, "prices"):
             if found._tape.leaves_in(found._ids.ravel(), kind):
                 raise ValueError(
@@ -104,7 +109,7 @@ class Model:
                     "given, use constraint(name, lambda y: y <= limit, moving=x); for one that all respect "
                     "together, a constraint without moving"
                 )
-        ids = labels.facing(found._ids, found._axes, axes, name)
+        ids = labels.fitted(found._ids, found._axes, Frame(axes, shape), name)
         try:
             return np.broadcast_to(ids, shape).copy()
         except ValueError:
@@ -150,10 +155,10 @@ class Model:
         return self._layout.tape.fixed_values(ids.ravel(), self._values)
 
     def parameter(self, name: str, value: ArrayLike) -> Expression:
-        """Adds an array that may change between solves. A pandas value brings its labels."""
+        """Adds an array that may change between solves. A pandas value or a DataArray brings its labels."""
         self._check_name(name)
         numbers = _arrays.real_array(value, name)
-        axes = labels.axes_of(value, Source.PARAMETER)
+        axes = axes_of(value, Source.PARAMETER)
         for position in np.flatnonzero(np.isnan(numbers))[:1]:
             entry = Part("parameter", np.zeros(numbers.shape, np.uint32), axes).entry(name, int(position))
             raise ValueError(f"{entry} must not hold NaN")
@@ -204,11 +209,16 @@ class Model:
         """
         self._check_name(name)
         positions, x = self._claim(x, f"the x of {name}"), lift(self._layout.tape, x)
+        if isinstance(F, Mask):
+            raise TypeError(
+                f"the F of {name} must be an expression, not a comparison: for left >= right, write left - right. "
+                "The bounds of x say whether it may be positive"
+            )
         force = self._own(F, f"the F of {name}")
-        ids = labels.facing(force._ids, force._axes, x._axes, f"the F of {name}")
+        ids = labels.fitted(force._ids, force._axes, x._frame, f"the F of {name}")
         misfit = f"the F of {name} must fit the shape of its x, {x.shape}, but its shape is {force.shape}"
         # A row of a square x that stands against all of x is more often a slip than meant.
-        is_ambiguous = force.size > 1 and force.ndim < x.ndim and len(set(x.shape)) < x.ndim
+        is_ambiguous = force.size > 1 and ids.ndim < x.ndim and len(set(x.shape)) < x.ndim
         if is_ambiguous and np.isin(force._tape.leaves_in(ids.ravel(), VARIABLE), positions).any():
             raise ValueError(f"{misfit}; to repeat it along an axis, say which, as in F[None, :]")
         try:

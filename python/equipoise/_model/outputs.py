@@ -2,15 +2,29 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .. import _arrays
+from .expression import PARAMETER, PRICE, VARIABLE, Expression, lift, tape_of
+from .layout import Part
 
 if TYPE_CHECKING:
     from .._arrays import Array
     from .layout import Layout
+
+
+def _part(layout: Layout, name: Any, given: Any) -> Part:
+    """`given` is an expression, the name of a part, or anything else if `name` is that."""
+    if tape_of(given) is None:
+        return layout.part(given if isinstance(given, str) else name)
+    found = lift(layout.tape, given, f"the output {name}")
+    for leaf, kind in (VARIABLE, "variable"), (PARAMETER, "parameter"), (PRICE, "constraint"):
+        if max(layout.tape.leaves_in(found._ids.ravel(), leaf), default=-1) >= layout.size(kind):
+            raise ValueError(f"the output {name} uses a {kind} that the model got after this solver was made")
+    return Part("expression", found._ids, found._axes)
 
 
 class Outputs:
@@ -19,10 +33,14 @@ class Outputs:
     def __init__(self, layout: Layout, names: Any = None) -> None:
         if names is None:
             names = layout.of_kind("variable")
-        names = [names] if isinstance(names, str) else _arrays.sequence(names, "outputs")
-        self.parts = {name: layout.part(name) for name in names}
+        given = names if isinstance(names, Mapping) else {}
+        names = [names] if isinstance(names, str | Expression) else _arrays.sequence(names, "outputs")
+        if any(isinstance(name, Expression) for name in names):
+            raise TypeError('outputs takes an expression under a name of its own, as in {"welfare": expression}')
+        self.parts = {name: _part(layout, name, given.get(name)) for name in names}
         expressions = [part.ids.ravel() for part in self.parts.values() if part.kind != "constraint"]
         self.ids = np.concatenate([np.zeros(0, np.uint32), *expressions])
+        self.on_tape = layout.tape, self.ids
         self.width = len(self.ids) + layout.size("constraint")
         columns, used = [np.zeros(0, int)], 0
         for part in self.parts.values():

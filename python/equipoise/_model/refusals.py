@@ -6,6 +6,7 @@ import sys
 from typing import Any
 
 CHOICE = "write np.where, np.maximum, np.minimum or abs in place of a choice"
+_WRAP = "wrap a function that works entry by entry in ep.function"
 _WHOLE = "equipoise has no whole numbers, so use a continuous function"
 _ADVICE = {
     "floor ceil rint round around trunc fix floor_divide remainder fmod mod divmod modf": _WHOLE,
@@ -15,10 +16,10 @@ _ADVICE = {
     "solve inv lstsq pinv": "declare the solution as a variable, and complement it with its equations",
     "heaviside piecewise choose copysign": CHOICE,
     "isnan isfinite isinf isclose allclose array_equal any all": "test the numbers in the result instead",
-    "gamma factorial beta betaln binom loggamma": "write it with scipy.special.gammaln",
+    "gamma factorial beta betaln binom loggamma": f"write it with scipy.special.gammaln, or {_WRAP}",
     "logsumexp softmax log_softmax": "write ep.logsumexp or ep.softmax",
-    "cdf sf logcdf pdf logpdf": "for the normal distribution, write scipy.special.ndtr, log_ndtr or np.exp",
-    "ndtri erfinv erfcinv ppf lambertw": "declare its value as a variable, and complement it with the inverse",
+    "cdf sf logcdf pdf logpdf": f"for the normal distribution, write scipy.special.ndtr or log_ndtr; else {_WRAP}",
+    "ndtri erfinv erfcinv ppf lambertw": f"complement a new variable with the inverse, or {_WRAP}",
     "at bincount": "multiply by a constant sparse matrix instead",
 }
 _BY_NAME = {name: advice for names, advice in _ADVICE.items() for name in names.split()}
@@ -30,9 +31,7 @@ def no_value(what: str, advice: str = CHOICE) -> TypeError:
 
 def unknown(name: str) -> TypeError:
     """For a function by its full name."""
-    advice = _BY_NAME.get(
-        name.rpartition(".")[2], "build it from the functions that are, or state the problem by callbacks"
-    )
+    advice = _BY_NAME.get(name.rpartition(".")[2], f"build it from the functions that are, or {_WRAP}")
     return TypeError(f"{name} of an expression can't be followed; {advice}")
 
 

@@ -2,21 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .. import _arrays, _batch, _core, _options, _stored
+from .. import _arrays, _batch, _core, _labels, _options, _stored
 from .._bifunctions import AnyBifunction
 from .._results import Result
 from .._sets import ConvexSet
 from .._solver import Solver
-from .labels import axes_of, in_order
-from .layout import Layout, by_name
+from .axis import Labels, axes_of, padded
+from .labels import in_order
+from .layout import Layout, Part, by_name
 from .outputs import Outputs
+from .placement import Frame, targets
 from .results import ModelBatch, ModelResult
 
 if TYPE_CHECKING:
@@ -25,45 +26,23 @@ if TYPE_CHECKING:
     from .._arrays import Array
 
 
-def _parts(layout: Layout, values: Array) -> SimpleNamespace:
-    """The model as the extension takes it."""
-    forces, variables = np.zeros(layout.size("variable"), np.uint32), layout.of_kind("variable").values()
-    for part in layout.of_kind("complement").values():
-        forces[part.variables] = part.ids.ravel()
-    players = layout.of_kind("player", "bifunction")
-    leaders = layout.of_kind("leader")
-    numbers = {name: number for number, name in enumerate(players | leaders)}
-    constraints = layout.of_kind("constraint").values()
-    return SimpleNamespace(
-        tape=layout.tape,
-        lower=layout.joined("variable", "lower", np.uint32),
-        upper=layout.joined("variable", "upper", np.uint32),
-        start=layout.joined("variable", "start"),
-        within=[(part.first, part.options["within"]._native) for part in variables if part.options["within"]],
-        forces=forces,
-        players=[(part.variables, part.options["loss"], part.kind == "bifunction") for part in players.values()],
-        leader=next(((part.variables, part.options["loss"]) for part in leaders.values()), None),
-        definitions=[(part.variables, part.ids) for part in layout.of_kind("definition").values()],
-        constraints=[
-            (
-                part.ids.ravel(),
-                part.options["is_equation"],
-                numbers.get(part.options["player"]),
-                part.options.get("is_moving", False),
-            )
-            for part in constraints
-        ],
-        values=values,
-        places={name: (part.first, part.ids.shape) for name, part in layout.of_kind("parameter").items()},
-    )
-
-
 @contextmanager
 def _by_names(layout: Layout) -> Iterator[None]:
     try:
         yield
     except ValueError as error:
         raise ValueError(layout.reword(str(error))) from None
+
+
+def _by_rows(part: Part, name: str, value: Any, problems: _batch.Problems) -> Any:
+    """A batch's value of one parameter, with the problems along its first axis and in their order."""
+    if isinstance(value, Mapping):
+        return {key: problems.matched(own, name) for key, own in value.items()}
+    axes = axes_of(value)
+    found = targets(axes, Frame(padded(part.axes, part.ids.ndim), part.ids.shape), name) if len(axes) > 1 else None
+    if found and found.count(None) == 1 and (rows := found.index(None)):
+        value = value.transpose(value.dims[rows], ...) if _labels.is_data_array(value) else value.T
+    return problems.matched(value, name)
 
 
 class ModelSolver(Solver):
@@ -75,7 +54,9 @@ class ModelSolver(Solver):
     def __init__(self, layout: Layout, values: Array | None = None, /, **options: Any) -> None:
         prepared = _options.prepare(options)
         with _by_names(layout):
-            native = _core.ModelSolver(_parts(layout, layout.values() if values is None else values), prepared)
+            native = _core.ModelSolver(
+                layout.parts_for_extension(layout.values() if values is None else values), prepared
+            )
         self._adopt(native, layout, options, prepared)
 
     def _adopt(self, native: _core.ModelSolver, layout: Layout, options: dict[str, Any], prepared: Any) -> None:
@@ -126,22 +107,28 @@ class ModelSolver(Solver):
         first, *others = self._layout.of_kind("variable").values()
         if others or first.ids.ndim > 1:
             raise TypeError(f"{name} has labels, so it must be a dictionary by the variables' names")
-        return in_order(start, name, first.axes)
+        return in_order(start, name, first.frame)
 
     def update(self, parameters: Any) -> None:  # type: ignore[override]
-        """Changes the named parameters. A refused update changes nothing."""
+        """Changes the named parameters, or with `{name: {label: value}}` some entries. A refusal changes nothing."""
         try:
             if not self._native.update(parameters):
                 given = by_name(parameters, "parameters").items()
-                self._native.update({name: self._layout.numbers(name, value, "parameter") for name, value in given})
+                now = self._native.state()[0] if any(isinstance(value, Mapping) for _, value in given) else None
+                numbers = {name: self._layout.numbers(name, value, "parameter", base=now) for name, value in given}
+                self._native.update(numbers)
         except ValueError as error:
             raise ValueError(self._layout.reword(str(error), self._native.constraint_places())) from None
 
     def _rows(self, parameters: Any, problems: _batch.Problems) -> tuple[Any, Array]:
         """The positions of the named parameters, and their values with one row per problem."""
         layout = self._layout
-        given = {name: problems.matched(value, name) for name, value in by_name(parameters, "parameters").items()}
-        tables = {name: layout.numbers(name, value, "parameter", leading=1) for name, value in given.items()}
+        given = {
+            name: _by_rows(layout.part(name, "parameter"), name, value, problems)
+            for name, value in by_name(parameters, "parameters").items()
+        }
+        now = self._native.state()[0]
+        tables = {name: layout.numbers(name, value, "parameter", leading=1, base=now) for name, value in given.items()}
         counts = {name: len(table) for name, table in tables.items()}
         if len(set(counts.values())) != 1:
             raise ValueError(f"parameters must hold arrays with one row per problem, but its rows are {counts}")
@@ -181,6 +168,7 @@ class ModelSolver(Solver):
         batch = ModelBatch(
             x=numbers[:, :n].copy(), **fields, _layout=self._layout, _prices=numbers[:, width:].copy(), _changes=changes
         )
+        batch._rows = None if problems.index is None else Labels(problems.index).stored()
         self._is_batch_last = True
         return _batch.warn_of(batch)
 
@@ -196,22 +184,27 @@ class ModelSolver(Solver):
         """By name, the derivative of the last solution along this change of the named parameters.
 
         `outputs` lists variables, constraints (for their prices), players (for their objectives) and complements.
-        By default it is all variables. A `SensitivityWarning` says that no derivative may exist.
+        It may also be a dictionary of expressions, by names of their own. By default it is all variables.
+        A `SensitivityWarning` says that no derivative may exist.
         """
         named = Outputs(self._layout, outputs)
         change = self._layout.pack(parameters, "parameters", "parameter")
-        rates, caveat = self._native.sensitivity(change, named.ids, False)
+        rates, caveat = self._native.sensitivity(change, named.on_tape, False)
         self._warn_of_caveat(caveat)
         return named.unpack(rates[named.columns])
 
-    def adjoint(self, dx: Any = None, *, weights: Any = None) -> dict[str, Array]:  # type: ignore[override]
-        """By parameter, the gradient of Σ dx[name] · result[name] at the last solution. `weights` means `dx`."""
+    def adjoint(self, dx: Any = None, *, weights: Any = None, outputs: Any = None) -> dict[str, Array]:  # type: ignore[override]
+        """By parameter, the gradient of Σ dx[name] · result[name] at the last solution. `weights` means `dx`.
+
+        `outputs` is a dictionary of expressions, whose names `dx` may then use.
+        """
         if (dx is None) == (weights is None):
             raise TypeError("adjoint takes one dictionary of weights by name, as dx or as weights")
         given = by_name(weights if dx is None else dx, "dx")
-        named = Outputs(self._layout, list(given.keys()))
-        flat = np.concatenate([[], *(self._layout.numbers(name, value).ravel() for name, value in given.items())])
-        gradient, caveat = self._native.sensitivity(named.spread(flat), named.ids, True)
+        known = {} if outputs is None else by_name(outputs, "outputs")
+        named = Outputs(self._layout, {name: known.get(name) for name in given.keys()})  # noqa: SIM118
+        flat = np.concatenate([[], *(named.parts[name].numbers(name, value).ravel() for name, value in given.items())])
+        gradient, caveat = self._native.sensitivity(named.spread(flat), named.on_tape, True)
         self._warn_of_caveat(caveat)
         return self._layout.unpack(gradient, "parameter")
 
@@ -252,7 +245,7 @@ def solve_once(layout: Layout, x0: Any, options: dict[str, Any]) -> ModelResult:
     """Compiles and solves, both within the time limit."""
     prepared = _options.prepare(options)
     with _by_names(layout):
-        native = _core.ModelSolver.in_time(_parts(layout, layout.values()), prepared)
+        native = _core.ModelSolver.in_time(layout.parts_for_extension(layout.values()), prepared)
     if isinstance(native, _core.Outcome):
         return ModelResult(native, layout)
     solver = ModelSolver.__new__(ModelSolver)
@@ -287,7 +280,7 @@ class _ModelSet(ConvexSet):
 
 def _stated(layout: Layout) -> tuple[_core.Bifunction, _core.Region]:
     with _by_names(layout):
-        return _core.ModelSolver.problem(_parts(layout, layout.values()))
+        return _core.ModelSolver.problem(layout.parts_for_extension(layout.values()))
 
 
 def stated_problem(layout: Layout) -> tuple[AnyBifunction, ConvexSet]:

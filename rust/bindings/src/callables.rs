@@ -5,6 +5,7 @@
 
 use std::sync::Arc;
 
+use equipoise_expression::Function;
 use equipoise_solver::bifunction::{PairFn, SubproblemFn};
 use equipoise_solver::function::{MatrixFn, ScalarFn, VectorFn};
 use equipoise_solver::term::ProxFn;
@@ -15,7 +16,7 @@ use pyo3::prelude::*;
 use pyo3::types::{PyTuple, PyWeakrefReference};
 
 use crate::arrays::{AnyMatrix, Vector, array};
-use crate::calls::{call_through_exit, external};
+use crate::calls::{call_through_exit, deferring, external};
 
 /// A function from `equipoise._functions`, whose `__name__` is that of the user's argument.
 /// It returns `None` where the user's function is undefined.
@@ -128,5 +129,22 @@ impl UserFunction {
                 self.call(py, (seen.iteration, array(py, seen.x), seen.residual, shown))?.is_truthy()
             })
         })
+    }
+}
+
+/// The function takes the orders and the flat arguments, and returns the values and their errors.
+impl Function for UserFunction {
+    fn evaluate(&self, orders: &[usize], arguments: &[f64], values: &mut [f64], errors: &mut [f64]) {
+        deferring(|py| {
+            let found: [Vector; 2] = self.call(py, (orders.to_vec(), array(py, arguments)))?.extract()?;
+            for (out, Vector(given)) in [values, errors].into_iter().zip(found) {
+                out.iter_mut().zip(given).for_each(|(out, number)| *out = number);
+            }
+            Ok(())
+        });
+    }
+
+    fn is_native(&self) -> bool {
+        false
     }
 }

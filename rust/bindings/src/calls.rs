@@ -1,5 +1,6 @@
 //! How calls enter the core: with or without the GIL, interruptible, and with panics contained.
 
+use std::cell::RefCell;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::{Arc, LazyLock};
 
@@ -8,9 +9,27 @@ use pyo3::exceptions::{PyMemoryError, PyRuntimeError, PyValueError};
 use pyo3::prelude::*;
 use pyo3::types::PyTuple;
 
+thread_local! {
+    /// An exception from a function on a model's tape. The tape's evaluation can't fail, so the exception waits here for
+    /// the next check for signals, or for the end of the call. Models with such functions run on one thread.
+    static DEFERRED: RefCell<Option<PyErr>> = const { RefCell::new(None) };
+}
+
+/// Runs `work` unless an exception is waiting, and defers its own.
+pub fn deferring(work: impl FnOnce(Python) -> PyResult<()>) {
+    if DEFERRED.with_borrow(Option::is_none)
+        && let Err(error) = Python::attach(work)
+    {
+        DEFERRED.set(Some(error));
+    }
+}
+
 /// Raises a pending `KeyboardInterrupt`, and lets other threads run if this one holds the GIL.
 static CHECK_SIGNALS: LazyLock<Interrupt> = LazyLock::new(|| {
     Arc::new(|| {
+        if DEFERRED.with_borrow(Option::is_some) {
+            return Err(Error::External("a function has raised an exception".into()));
+        }
         Python::attach(|py| {
             py.detach(|| ());
             py.check_signals().map_err(external)
@@ -69,7 +88,11 @@ pub fn raise(error: Error) -> PyErr {
 /// own exception for it would escape `except Exception`.
 #[inline]
 pub fn guarded<T>(work: impl FnOnce() -> Result<T>) -> PyResult<T> {
-    match catch_unwind(AssertUnwindSafe(work)) {
+    let done = catch_unwind(AssertUnwindSafe(work));
+    if let Some(error) = DEFERRED.take() {
+        return Err(error);
+    }
+    match done {
         Ok(done) => done.map_err(raise),
         Err(_) => {
             Err(PyRuntimeError::new_err("internal error in equipoise; please report it with the input"))

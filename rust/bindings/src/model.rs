@@ -214,6 +214,11 @@ impl PyModelSolver {
         ))
     }
 
+    fn marginals<'py>(&self, py: Python<'py>, x: Vector, others: Vector) -> PyResult<Array<'py>> {
+        let solver = &mut *lock_or_raise(&self.solver)?;
+        Ok(array(py, &watched(py, true, move |watch| solver.marginals(&x.0, &others.0, watch))?))
+    }
+
     fn solve_all(&self, py: Python, start: Option<Vector>, limit: usize) -> PyResult<AllSolutions> {
         let solver = &mut *lock_or_raise(&self.solver)?;
         watched(py, !solver.solver().has_callables(), |watch| solve_all(solver, slice(&start), limit, watch))
@@ -227,7 +232,16 @@ impl PyModelSolver {
         let is_plain = given.cast::<PyDict>().is_ok_and(|given| {
             given.iter().all(|(name, value)| self.copy_parameter(&name, &value, &mut values))
         });
-        if is_plain { guarded(|| solver.update(&values)).map(|()| true) } else { Ok(false) }
+        if !is_plain {
+            return Ok(false);
+        }
+        let old = solver.solver().has_callables().then(|| solver.parameters().to_vec());
+        let done = guarded(|| solver.update(&values));
+        // The core doesn't see an exception in a user's function, and may have taken the new values.
+        if let Some(old) = old.filter(|old| done.is_err() && old != solver.parameters()) {
+            guarded(|| solver.update(&old))?;
+        }
+        done.map(|()| true)
     }
 
     /// The parameters, the next start of all unknowns, and whether that start is a solution.
@@ -285,15 +299,16 @@ impl PyModelSolver {
         rows: (Tables, Table),
         places: Ids,
         given: Table,
-        outputs: Ids,
+        outputs: (Bound<PyTape>, Ids),
         is_adjoint: bool,
     ) -> PyResult<BatchArrays<'py>> {
         let solver = &mut *lock_or_raise(&self.solver)?;
         let ((count, tables), Table(found)) = rows;
         let rows = to_rows(count, tables);
         let places = indices(places);
+        let (tape, Ids(ids)) = (outputs.0.get().lock().clone(), outputs.1);
         run_batch(py, true, None, None, move |plan| {
-            let outputs = solver.outputs(&outputs.0)?;
+            let outputs = solver.outputs(tape, &ids)?;
             let request =
                 model::BatchDerivative { given: &given.0, places: &places, outputs: &outputs, is_adjoint };
             solver.differentiate_batch(&rows, &found, request, plan)
@@ -311,12 +326,13 @@ impl PyModelSolver {
         &self,
         py: Python<'py>,
         given: Vector,
-        outputs: Ids,
+        outputs: (Bound<PyTape>, Ids),
         is_adjoint: bool,
     ) -> PyResult<(Array<'py>, Option<&'static str>)> {
         let solver = &mut *lock_or_raise(&self.solver)?;
+        let (tape, Ids(ids)) = (outputs.0.get().lock().clone(), outputs.1);
         let found = watched(py, should_release_gil(solver.solver()), |watch| {
-            let outputs = solver.outputs(&outputs.0)?;
+            let outputs = solver.outputs(tape, &ids)?;
             match is_adjoint {
                 true => solver.adjoint(&given.0, &outputs, &|_| true, watch),
                 false => solver.derivative(&given.0, &outputs, watch),

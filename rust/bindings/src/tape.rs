@@ -1,15 +1,19 @@
 //! The expression tape for automatic differentiation. Python holds arrays of node ids, and each call here records a
 //! whole array of operations.
 
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use equipoise_expression::{self as expression, Binary, Id, Leaf, Node, Program, SharedTape, Unary};
+use equipoise_expression::{
+    self as expression, BeyondBreaks, Binary, Function, Id, Leaf, Node, Program, SharedTape, Spline, Unary,
+};
 use equipoise_solver::{Error, Matrix, Result, TooLarge, zeros};
 use numpy::{PyArray1, PyArrayDyn};
 use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
+use pyo3::{PyTraverseError, PyVisit};
 
 use crate::arrays::{AnyMatrix, Array, Table, Vector, copied, with_entries};
+use crate::callables::UserFunction;
 use crate::calls::guarded;
 
 /// The entries of a C-contiguous array of ids, of any shape.
@@ -36,11 +40,39 @@ mod tag {
 
 #[pyclass(frozen, name = "Tape", module = "equipoise._core")]
 #[derive(Default)]
-pub struct PyTape(Mutex<SharedTape>);
+pub struct PyTape {
+    tape: Mutex<SharedTape>,
+    /// What Python knows each of the tape's functions by. The tape itself refers to a user's code weakly.
+    functions: Mutex<Vec<Py<PyAny>>>,
+}
+
+/// A spline's breaks, its coefficients and whether it extrapolates, or `None` if it is periodic; or else a user's code.
+#[derive(FromPyObject)]
+enum GivenFunction {
+    Spline(Vector, Vector, Option<bool>),
+    Code(UserFunction),
+}
+
+impl GivenFunction {
+    fn into_function(self) -> PyResult<Arc<dyn Function>> {
+        let (breaks, coefficients, extrapolation) = match self {
+            Self::Code(function) => return Ok(Arc::new(function)),
+            Self::Spline(breaks, coefficients, None) => (breaks, coefficients, BeyondBreaks::Periodic),
+            Self::Spline(breaks, coefficients, Some(true)) => {
+                (breaks, coefficients, BeyondBreaks::Polynomial)
+            }
+            Self::Spline(breaks, coefficients, Some(false)) => {
+                (breaks, coefficients, BeyondBreaks::Undefined)
+            }
+        };
+        let spline = Spline::new(breaks.0, coefficients.0, extrapolation);
+        Ok(Arc::new(spline.ok_or_else(|| PyValueError::new_err("the breaks of the spline f must rise"))?))
+    }
+}
 
 impl From<expression::Tape> for PyTape {
     fn from(tape: expression::Tape) -> Self {
-        Self(Mutex::new(tape.into()))
+        Self { tape: Mutex::new(tape.into()), ..Self::default() }
     }
 }
 
@@ -55,7 +87,14 @@ fn unknown_operation(name: &str) -> PyErr {
 
 impl PyTape {
     pub fn lock(&self) -> MutexGuard<'_, SharedTape> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+        self.tape.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// The lock is released before the program runs, since that may call Python.
+    fn program(&self, ids: &[Id]) -> Result<Program> {
+        let tape = self.lock();
+        check_ids(&tape, &[ids])?;
+        Ok(Program::new(&tape, ids)?)
     }
 
     /// Records `count` nodes, which may use the given operands.
@@ -138,13 +177,17 @@ impl PyTape {
         ids: Ids,
         parameters: &Bound<PyArray1<f64>>,
     ) -> PyResult<Array<'py>> {
-        let tape = self.lock();
+        let program = guarded(|| self.program(&ids.0))?;
+        // Lent entries must not see Python code run.
+        let copy = program.has_callables().then(|| copied(parameters)).transpose()?;
         let found = guarded(|| {
-            check_ids(&tape, &[&ids.0])?;
-            let program = Program::new(&tape, &ids.0)?;
             let mut values = program.values()?;
             let mut out = zeros(ids.0.len())?;
-            with_entries(parameters, |parameters| program.run(Leaf::Parameter, parameters, &mut values));
+            let mut run = |parameters: &[f64]| program.run(Leaf::Parameter, parameters, &mut values);
+            match &copy {
+                Some(parameters) => run(parameters),
+                None => drop(with_entries(parameters, run)),
+            }
             program.read(&values, 0, &mut out);
             Ok(out)
         })?;
@@ -164,6 +207,57 @@ impl PyTape {
         let count = if a.is_empty() || b.is_empty() { 0 } else { a.len().max(b.len()) };
         let entry = |ids: &[Id], at: usize| ids[at.min(ids.len() - 1)];
         self.record(py, count, &[&a, &b], |tape, at| tape.binary(operation, entry(&a, at), entry(&b, at)))
+    }
+
+    /// The number of the function that `owner` stands for. It is added as `given`, unless it is known.
+    fn function_number(&self, owner: Bound<PyAny>, given: GivenFunction) -> PyResult<usize> {
+        let function = given.into_function()?;
+        let mut owners = self.functions.lock().unwrap_or_else(PoisonError::into_inner);
+        if let Some(number) = owners.iter().position(|known| known.is(&owner)) {
+            return Ok(number);
+        }
+        let number = guarded(|| Ok(self.lock().make_mut()?.add_function(function)))?;
+        owners.push(owner.unbind());
+        Ok(number)
+    }
+
+    fn functions(&self, py: Python) -> Vec<Py<PyAny>> {
+        self.functions
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner)
+            .iter()
+            .map(|owner| owner.clone_ref(py))
+            .collect()
+    }
+
+    fn __traverse__(&self, visit: PyVisit) -> std::result::Result<(), PyTraverseError> {
+        self.functions
+            .try_lock()
+            .map_or(Ok(()), |owners| owners.iter().try_for_each(|owner| visit.call(owner)))
+    }
+
+    fn call<'py>(&self, py: Python<'py>, function: usize, arguments: Vec<Ids>) -> PyResult<IdArray<'py>> {
+        let all: Vec<&[Id]> = arguments.iter().map(|ids| &ids.0[..]).collect();
+        let count = all.iter().map(|ids| ids.len()).min().unwrap_or(0);
+        self.record(py, count, &all, |tape, at| {
+            tape.call(function, &all.iter().map(|ids| ids[at]).collect::<Vec<_>>())
+        })
+    }
+
+    /// The partial derivatives of `root` in these leaves. At a kink they are those of the active piece.
+    fn gradient<'py>(&self, py: Python<'py>, root: Id, leaves: Ids) -> PyResult<IdArray<'py>> {
+        let found = guarded(|| {
+            let mut tape = self.lock();
+            check_ids(&tape, &[&[root], &leaves.0])?;
+            Ok(tape.make_mut()?.gradient(&[(1.0, root)], &leaves.0, &mut |_, _| Ok(None))?)
+        })?;
+        Ok(PyArray1::from_vec(py, found))
+    }
+
+    /// For each id, whether a constant in it is NaN.
+    fn have_nan(&self, ids: Ids) -> PyResult<Vec<bool>> {
+        let tape = self.lock();
+        guarded(|| check_ids(&tape, &[&ids.0]).and_then(|()| Ok(tape.have_nan(&ids.0)?)))
     }
 
     /// `first` where a gate is one, and `second` where it is zero.
@@ -218,10 +312,8 @@ impl PyTape {
     ) -> PyResult<Array<'py>> {
         let Table(parameters) = parameters;
         let Table(variables) = variables;
-        let tape = self.lock();
         let found = guarded(|| {
-            check_ids(&tape, &[&ids.0])?;
-            let program = Program::new(&tape, &ids.0)?;
+            let program = self.program(&ids.0)?;
             let mut out = zeros(ids.0.len().saturating_mul(variables.rows))?;
             let mut values = program.values()?;
             for (row, out) in out.chunks_exact_mut(ids.0.len().max(1)).enumerate() {

@@ -14,17 +14,20 @@
 //! | `derivative::products` | Forward and reverse | One JVP or VJP in any leaves, parameters included |
 //! | `samples` | Forward | Derivatives of one formula that is summed over many samples |
 //!
-//! `tape` records and simplifies, `eval` computes values, and `analysis` proves convexity and measures terms.
+//! `tape` records and simplifies, `eval` computes values, and `analysis` proves convexity and measures terms. `function`
+//! brings in what is not made of elementary operations.
 
 #![forbid(unsafe_code)]
 
 mod analysis;
 mod derivative;
 mod eval;
+mod function;
 mod graph;
 mod node;
 mod operation;
 mod samples;
+mod spline;
 mod tape;
 
 pub use analysis::change::Increment;
@@ -35,10 +38,12 @@ pub use derivative::junctions::Scratch;
 pub use derivative::nonsmooth::Nonsmoothness;
 pub use derivative::tangent::MatrixFreeJacobian;
 pub use eval::{Level, Program};
+pub use function::Function;
 pub use graph::{Graph, Owners, Subgraph};
 pub use node::{Id, Leaf, Node, ONE, Term, ZERO};
 pub use operation::{Binary, Unary};
 pub use samples::{Direction, SampleScratch, Samples, Sweeps};
+pub use spline::{BeyondBreaks, Spline};
 pub use tape::kinks::{Kink, KinkPartials, KinkShape};
 pub use tape::shared::SharedTape;
 pub use tape::structure::Dependence;

@@ -17,6 +17,8 @@ pub struct Findings {
     /// For each variable, the natural residual of its condition. For a fixed variable it is the magnitude of its force.
     pub conditions: Vec<f64>,
     pub is_fixed: Vec<bool>,
+    /// For each variable, its force with those of the constraints' prices. NaN if it has no condition.
+    pub(crate) marginals: Vec<f64>,
     pub constraints: Vec<f64>,
     /// The largest error before those that are met are set to zero. It is infinite if one is undefined.
     largest_error: f64,
@@ -107,6 +109,7 @@ impl ModelInstance {
             if error <= allowance { 0.0 } else { error }
         };
         let mut conditions = vec![0.0; x.len()];
+        let mut marginals = vec![f64::NAN; x.len()];
         for i in (0..x.len()).filter(|&i| has_condition[i]) {
             let error = match forces.values[i] {
                 force if !force.is_finite() && (is_fixed[i] || residuals[i] != 0.0) => f64::NAN,
@@ -114,6 +117,8 @@ impl ModelInstance {
                 _ => residuals[i],
             };
             let stated = compiled.arrangement.as_ref().map_or(i, |arrangement| arrangement.order[i]);
+            marginals[stated] =
+                compiled.arrangement.as_ref().map_or(1.0, |own| own.signs[i]) * forces.values[i];
             conditions[stated] =
                 unless_met(error, forces.allowances[i].max(floor.min(ROUNDING)), !is_fixed[i]);
         }
@@ -128,7 +133,7 @@ impl ModelInstance {
         };
         let constraints = (0..count).map(constraint_error).collect();
         let others = [&multipliers, &z[first_kink..]].concat();
-        Ok(Findings { conditions, is_fixed, constraints, largest_error, others })
+        Ok(Findings { conditions, is_fixed, marginals, constraints, largest_error, others })
     }
 
     /// The largest error of a condition or a constraint at the unknowns z, whose multipliers may be unknown.

@@ -2,7 +2,7 @@
 
 use std::sync::OnceLock;
 
-use equipoise_expression::Id;
+use equipoise_expression::{Id, SharedTape};
 use equipoise_problem::error::require;
 use equipoise_problem::{Result, Watch, check};
 use equipoise_solver::Sensitivity;
@@ -20,10 +20,11 @@ pub struct Outputs {
 }
 
 impl ModelSolver {
-    pub fn outputs(&self, ids: &[Id]) -> Result<Outputs> {
-        let nodes = self.instance.compiled.model.tape.parts().0.len();
+    /// `tape` is the one that the model was stated on, which may have grown since.
+    pub fn outputs(&self, tape: SharedTape, ids: &[Id]) -> Result<Outputs> {
+        let nodes = tape.parts().0.len();
         require!(ids.iter().all(|&id| (id as usize) < nodes), "an output is not of this model");
-        Ok(Outputs { program: OnceLock::new(), led: LeaderOutputs::new(ids) })
+        Ok(Outputs { program: OnceLock::new(), led: LeaderOutputs::new(tape, ids) })
     }
 
     pub(crate) fn output_count(&self, outputs: &Outputs) -> usize {
@@ -38,7 +39,7 @@ impl ModelSolver {
         let model = &compiled.model;
         let compile = || {
             OutputProgram::new(
-                &model.tape,
+                &outputs.led.tape,
                 &model.definitions,
                 &outputs.led.ids,
                 &compiled.multiplier_positions(),

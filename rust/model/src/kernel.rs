@@ -127,7 +127,11 @@ impl Kernel for ModelKernel {
     }
 
     fn is_native(&self) -> bool {
-        true
+        !self.forces.compiled.has_callables
+    }
+
+    fn add_difference_errors(&self, x: &[f64], out: &mut [f64], _cx: Context) -> Result<()> {
+        self.forces.add_difference_errors(x, out)
     }
 
     fn structure(&self) -> Option<&dyn Structure> {

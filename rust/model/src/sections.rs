@@ -173,9 +173,7 @@ impl Parametrized for Sections {
     fn at(self: Arc<Self>, parameters: &[f64]) -> Result<Bifunction> {
         let sections = &*self;
         let n = self.n;
-        let mut state = SectionValues { value: sections.value.values()?, ..SectionValues::default() };
-        sections.value.run(Leaf::Parameter, parameters, &mut state.value);
-        sections.gradient.load(parameters, &mut state.gradient)?;
+        let mut state = SectionValues::new(sections, parameters)?;
         if sections.is_quadratic {
             let origin = vec![0.0; n];
             let mut q = vec![0.0; n];
@@ -192,7 +190,7 @@ impl Parametrized for Sections {
             }
         }
         Ok(Bifunction::new(
-            SectionKernel { sections: self, parameters: parameters.to_vec(), state: Mutex::new(state) },
+            SectionKernel { sections: self, parameters: parameters.to_vec(), spare: Mutex::new(Some(state)) },
             Some(n),
             Vec::new(),
         ))
@@ -220,6 +218,13 @@ fn run(program: &Program, x: &[f64], y: &[f64], anchor: &mut Vec<f64>, values: &
 }
 
 impl SectionValues {
+    fn new(sections: &Sections, parameters: &[f64]) -> Result<Self> {
+        let mut own = Self { value: sections.value.values()?, ..Self::default() };
+        sections.value.run(Leaf::Parameter, parameters, &mut own.value);
+        sections.gradient.load(parameters, &mut own.gradient)?;
+        Ok(own)
+    }
+
     fn gradient_at(&mut self, sections: &Sections, x: &[f64], y: &[f64], out: &mut [f64]) {
         run(&sections.gradient.program, x, y, &mut self.gradient_anchor, &mut self.gradient.values, out);
     }
@@ -241,7 +246,8 @@ impl SectionValues {
 struct SectionKernel {
     sections: Arc<Sections>,
     parameters: Vec<f64>,
-    state: Mutex<SectionValues>,
+    /// Taken out while in use. A lock held during a call of a user's function could deadlock with Python's own.
+    spare: Mutex<Option<SectionValues>>,
 }
 
 impl SectionKernel {
@@ -253,7 +259,17 @@ impl SectionKernel {
         let sections = &*self.sections;
         cx.count();
         cx.watch.poll(sections.gradient.program.work())?;
-        work(sections, &mut self.state.lock().unwrap_or_else(PoisonError::into_inner))
+        let spare = || self.spare.lock().unwrap_or_else(PoisonError::into_inner);
+        let taken = spare().take();
+        let mut state = taken.map_or_else(|| SectionValues::new(sections, &self.parameters), Ok)?;
+        let done = work(sections, &mut state);
+        if done.is_err() {
+            // An exception in a user's function may have left NaN there.
+            state.value_anchor.clear();
+            state.gradient_anchor.clear();
+        }
+        *spare() = Some(state);
+        done
     }
 
     fn gradient_at(&self, x: &[f64], y: &[f64], out: &mut [f64], cx: Context) -> Result<()> {
@@ -285,7 +301,18 @@ impl Kernel for SectionKernel {
     }
 
     fn is_native(&self) -> bool {
-        true
+        !self.sections.value.has_callables()
+    }
+
+    fn add_difference_errors(&self, x: &[f64], out: &mut [f64], cx: Context) -> Result<()> {
+        if self.is_native() {
+            return Ok(());
+        }
+        self.with(cx, |sections, state| {
+            state.gradient_at(sections, x, x, &mut []);
+            sections.gradient.program.add_difference_errors(&state.gradient.values, out);
+            Ok(())
+        })
     }
 
     fn has_subproblem(&self) -> bool {

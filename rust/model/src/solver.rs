@@ -232,7 +232,17 @@ impl ModelSolver {
         Ok((findings, self.instance.unused()?, undetermined))
     }
 
+    /// Each variable's force with those of the constraints' prices, at a result. NaN if it has no condition.
+    pub fn marginals(&self, x: &[f64], others: &[f64], watch: &Watch) -> Result<Vec<f64>> {
+        Ok(self.instance.check(x, others, watch)?.marginals)
+    }
+
     pub(crate) fn solve_unknowns(&mut self, start: Option<&[f64]>, watch: &Watch) -> Result<Outcome> {
+        if self.instance.compiled.has_callables && self.instance.solver.problem.f.kernel.structure().is_some()
+        {
+            // What was computed before may stem from a call that raised an exception.
+            self.instance.forces.load(&self.instance.parameters)?;
+        }
         let mut outcome = match &mut self.leading {
             Some(leading) => leading.lead(&mut self.instance, start, watch),
             None => self.instance.solve_conditions(start, watch),

@@ -7,6 +7,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from .. import labels, refusals
+from ..axis import axes_of
 from ..expression import UFUNCS, Expression, binary, call_function, flat, lift, lifted, tape_of, unary
 from .registry import stands_for
 
@@ -65,7 +66,7 @@ def _gate_of(mask: Any, tape: Any) -> Expression:
         return lift(tape, mask._gate(), "the mask")
     if tape_of(mask):
         raise TypeError("a mask must be a comparison such as x >= 0, or an array of truths")
-    return Expression(tape, np.asarray(mask, bool), labels.axes_of(mask))
+    return Expression(tape, np.asarray(mask, bool), axes_of(mask))
 
 
 def _select(gate: Expression, first: Any, second: Any) -> Expression:

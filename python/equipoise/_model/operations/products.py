@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from ... import _arrays
+from ... import _arrays, _labels
 from .. import labels
+from ..axis import Axes, axes_of, padded
 from ..expression import FUNCTIONS, UFUNCS, Expression, binary, flat, lift, lifted, tape_of
-from ..labels import Axes
 from .reductions import total
 from .registry import stands_for
 
@@ -29,9 +29,9 @@ def _operand(tape: Any, value: Any) -> tuple[Any, Axes]:
     """Ids, or numbers if it is constant, and labels for every axis."""
     if tape_of(value):
         found = lift(tape, value)
-        return found._ids, labels.padded(found._axes, found.ndim)
+        return found._ids, padded(found._axes, found.ndim)
     numbers = _arrays.real_array(value, "an operand")
-    return numbers, labels.padded(labels.axes_of(value), numbers.ndim)
+    return numbers, padded(axes_of(value), numbers.ndim)
 
 
 @stands_for("tensordot")
@@ -73,6 +73,14 @@ def _inner(a: Any, b: Any) -> Any:
     return _tensordot(a, b, [-1, -1]) if _ndim(a) and _ndim(b) else binary("multiply", a, b)
 
 
+def _shared_names(a: Any, b: Any) -> list[str]:
+    """As in xarray, a product with a DataArray sums over the axes whose names both operands have."""
+    if not (_labels.is_data_array(a) or _labels.is_data_array(b)):
+        return []
+    own, other = ([each.title for each in getattr(side, "_axes", None) or axes_of(side) if each] for side in (a, b))
+    return [title for title in own if title is not None and title in other]
+
+
 def _matmul(a: Any, b: Any) -> Any:
     if isinstance(b, Expression) and b.ndim == 1 and not b._axes:
         # The commonest products, without the bookkeeping of axes.
@@ -80,6 +88,8 @@ def _matmul(a: Any, b: Any) -> Any:
             return _times_constant(a, b)
         if isinstance(a, Expression) and a.shape == b.shape:
             return total(a * b)
+    if shared := _shared_names(a, b):
+        return total(binary("multiply", a, b), shared)
     if _arrays.is_sparse(a) and b.ndim in (1, 2):
         return _times_constant(a, b)
     if _arrays.is_sparse(b) and a.ndim in (1, 2):

@@ -9,6 +9,7 @@ import numpy as np
 
 from .. import labels
 from ..expression import FUNCTIONS, Expression, lift, lifted, tape_of
+from .reductions import position_of
 from .registry import Function, stands_for
 
 _MOVING = """reshape ravel squeeze expand_dims swapaxes moveaxis broadcast_to flip fliplr flipud rot90 tile repeat
@@ -63,13 +64,15 @@ def _in_their_places(a: Expression, ids: Any, changed: Any = ()) -> Expression:
 
 @stands_for("transpose")
 def _transpose(a: Expression, axes: Any = None) -> Expression:
-    order = range(a.ndim)[::-1] if axes is None else axes
-    return Expression(a._tape, a._ids.transpose(axes), a._axes and tuple(a._axes[axis] for axis in order))
+    order = range(a.ndim)[::-1] if axes is None else [position_of(a, axis) for axis in axes]
+    placed = tuple(each.placed() if each and a.ndim > 1 else each for each in a._axes)
+    return Expression(a._tape, a._ids.transpose(order), placed and tuple(placed[axis] for axis in order))
 
 
 @stands_for("roll")
 def _roll(a: Expression, shift: Any, axis: Any = None) -> Expression:
     """The entries move and the labels stay, as in a lag."""
+    axis = position_of(a, axis)
     ids = np.roll(a._ids, shift, axis)
     return _in_their_places(a, ids, range(a.ndim) if axis is None else np.ravel(axis) % a.ndim)
 
@@ -77,7 +80,7 @@ def _roll(a: Expression, shift: Any, axis: Any = None) -> Expression:
 @stands_for("full_like")
 def _full_like(a: Any, fill_value: Any, *, shape: Any = None) -> Expression:
     a, filling = lifted(a, fill_value)
-    ids = labels.facing(filling._ids, filling._axes, a._axes, "fill_value")
+    ids = labels.fitted(filling._ids, filling._axes, a._frame, "fill_value")
     return _in_their_places(a, np.full(a.shape if shape is None else shape, ids))
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ... import _arrays
-from .. import labels
+from ..axis import axes_of, axis_named
 from ..expression import FUNCTIONS, UFUNCS, Expression, flat, lifted, tape_of
 from .registry import stands_for
 
@@ -21,8 +21,22 @@ def _positions(axis: Any, ndim: int) -> list[int]:
     return [each % ndim for each in found]
 
 
+def position_of(a: Expression, axis: Any) -> Any:
+    """An argument `axis`, with positions in place of names."""
+    if isinstance(axis, list | tuple):
+        return tuple(position_of(a, each) for each in axis)
+    return axis_named(a._axes, axis, "axis") if isinstance(axis, str) else axis
+
+
+def _names_in(axis: Any) -> list[str]:
+    return [each for each in (axis if isinstance(axis, list | tuple) else [axis]) if isinstance(each, str)]
+
+
 def reduce(name: str, a: Any, axis: Any = None, *, keepdims: bool = False) -> Expression:
     (a,) = lifted(a)
+    if _names_in(axis):
+        found = reduce(name, a, position_of(a, axis), keepdims=keepdims)
+        return Expression(found._tape, found._ids, tuple(each and each.by_name() for each in found._axes))
     gone = _positions(axis, a.ndim)
     kept = [i for i in range(a.ndim) if i not in gone]
     if name in ("maximum", "logaddexp") and not a.size:
@@ -47,6 +61,8 @@ def _average(a: Any, axis: Any = None, weights: Any = None, *, keepdims: bool = 
     if weights is None:
         return _mean(a, axis, keepdims=keepdims)
     a, weights = lifted(a, weights)
+    if _names_in(axis):
+        return total(a * weights, axis, keepdims=keepdims) / total(0 * a + weights, axis, keepdims=keepdims)
     if weights.shape != a.shape:
         if np.ndim(axis) or axis is None or weights.shape != (a.shape[axis],):
             raise TypeError(
@@ -82,7 +98,7 @@ def _norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> 
 
 
 def _accumulate(name: str, a: Expression, axis: int | None = None) -> Expression:
-    a = a.ravel() if axis is None else a
+    a, axis = a.ravel() if axis is None else a, position_of(a, axis)
     ids = np.moveaxis(a._ids, axis or 0, 0).copy()
     rows = ids.reshape(len(ids), math.prod(ids.shape[1:]))
     for k in range(1, len(rows)):
@@ -97,6 +113,7 @@ def _diff(a: Any, n: int = 1, axis: int = -1, prepend: Any = None, append: Any =
         raise ValueError(f"n must not be negative, but it is {n}")
     given = lifted(*(part for part in (prepend, a, append) if part is not None))
     a = given[prepend is not None]
+    axis = position_of(a, axis)
     if n and len(given) > 1:
         slab = a._ids.take([0], axis).shape
         a = FUNCTIONS["concatenate"](
@@ -124,7 +141,7 @@ def logsumexp(x: Any, axis: Any = None) -> Any:
         return reduce("logaddexp", x, axis)
     shift, rest = _plain_logsumexp(x, axis)
     found = np.squeeze(shift + rest, axis)[()]
-    is_table = len(labels.axes_of(x)) == 2 and np.ndim(found) == 1
+    is_table = len(axes_of(x)) == 2 and np.ndim(found) == 1
     return x.sum(axis=np.ravel(axis)[0] % 2).isna() * 0.0 + found if is_table else found
 
 
@@ -135,7 +152,7 @@ def softmax(x: Any, axis: Any = None) -> Any:
         return UFUNCS["exp"](x - reduce("logaddexp", x, axis, keepdims=True))
     shift, rest = _plain_logsumexp(x, axis)
     shares = np.exp(_arrays.real_array(x, "x") - shift - rest)
-    return x.isna() * 0.0 + shares if labels.axes_of(x) else shares
+    return x.isna() * 0.0 + shares if axes_of(x) else shares
 
 
 FUNCTIONS.update(

@@ -3,6 +3,7 @@
 //! Differences are propagated, not values: Δ(a + b) = Δa + Δb and Δ(a b) = (b + Δb) Δa + a Δb. So a large constant term
 //! costs no accuracy. Other operations subtract their two values.
 
+use crate::derivative::junctions::finite_partial;
 use crate::{Binary, Id, Leaf, Node, Program, Unary};
 
 /// A change, and a bound on its error. It is NaN or infinite where the expression is undefined.
@@ -27,6 +28,10 @@ impl Increment {
             value: self.value + weight * other.value,
             error: self.error + weight.abs() * (other.error + ROUNDING * other.value.abs()),
         }
+    }
+
+    fn magnitude(self) -> Self {
+        Self { value: self.value.abs(), ..self }
     }
 
     /// The new value `from` + change, and the lower and upper ends of its error interval.
@@ -59,6 +64,13 @@ impl Program {
     ) {
         changes.resize(self.nodes.len(), Increment::NONE);
         for slot in self.fixed_end()..self.nodes.len() {
+            if let Some(run) = self.calls_from(slot) {
+                let moved =
+                    self.evaluate_calls(run.clone(), |id| values[id as usize] + changes[id as usize].value);
+                for (slot, new) in run.zip(moved.values) {
+                    changes[slot] = Increment::between(values[slot], new, &[]);
+                }
+            }
             let of = |id: Id| changes[id as usize];
             let value = |id: Id| values[id as usize];
             let is_unchanged = |id: Id| of(id) == Increment::NONE;
@@ -74,6 +86,15 @@ impl Program {
                         .fold(Increment::NONE, |sum, (weight, &id)| sum.plus(*weight, of(id)))
                 }
                 Node::Unary(_, a) if is_unchanged(a) => Increment::NONE,
+                Node::Unary(Unary::Call, _) => changes[slot],
+                // A call has the change of the value, and its slopes carry the errors of the arguments.
+                Node::Binary(Binary::Slope, slope, a) => {
+                    let [new, _, highest] = of(a).interval(value(a));
+                    Increment { value: 0.0, error: finite_partial(value(slope)).abs() * (highest - new) }
+                }
+                Node::Binary(Binary::Pack, a, b) => {
+                    Increment::NONE.plus(1.0, of(a).magnitude()).plus(1.0, of(b).magnitude())
+                }
                 Node::Unary(Unary::Negative, a) => Increment::NONE.plus(-1.0, of(a)),
                 Node::Unary(Unary::Square, a) => product(value(a), of(a), value(a), of(a)),
                 Node::Unary(Unary::AtMostZero, a) => {

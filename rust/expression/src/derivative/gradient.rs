@@ -298,7 +298,7 @@ impl Tape {
                         .and_then(|denominator| self.binary(Divide, ONE, denominator))?,
                 ),
                 Abs => (1.0, self.unary(Sign, a)?),
-                Sign | Step | AtMostZero | Floor => (0.0, ONE),
+                Sign | Step | AtMostZero | Floor | Call => (0.0, ONE),
                 Erf | Erfc => {
                     let bell = parabola(self, 0.0, -1.0, a).and_then(|exponent| self.unary(Exp, exponent))?;
                     (if operation == Erf { FRAC_2_SQRT_PI } else { -FRAC_2_SQRT_PI }, bell)
@@ -315,7 +315,8 @@ impl Tape {
                 (Add, _) => (1.0, ONE),
                 (Subtract, _) => (sign, ONE),
                 (Multiply, _) => (1.0, other),
-                (Gate | Polygamma, 0) => (0.0, ONE),
+                (Gate | Polygamma | Slope, 0) | (Pack, _) => (0.0, ONE),
+                (Slope, _) => (1.0, self.with_slopes(a)?),
                 (Gate, _) => (1.0, ONE),
                 (Polygamma, _) => {
                     (1.0, self.binary(Add, a, ONE).and_then(|order| self.binary(Polygamma, order, b))?)

@@ -205,7 +205,7 @@ impl SparseJacobian {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::{Binary, Tape, Unary};
+    use crate::{BeyondBreaks, Binary, Spline, Tape, Unary};
 
     /// Both kinds of derivative of every operation agree with each other and with differences.
     #[test]
@@ -214,10 +214,15 @@ mod tests {
         let [x, y] = [0, 1].map(|i| tape.leaf(Leaf::Variable, i).unwrap());
         let mut roots: Vec<Id> = Unary::ALL
             .iter()
+            .filter(|&&op| op != Unary::Call)
             .map(|&op| tape.unary(op, if op == Unary::Acosh { y } else { x }).unwrap())
             .collect();
         let first = |op: Binary| if matches!(op, Binary::Polygamma | Binary::Gate) { crate::ONE } else { x };
-        roots.extend(Binary::ALL.iter().map(|&op| tape.binary(op, first(op), y).unwrap()));
+        let spline = Spline::new(vec![0.0, 2.0], vec![1.0, -1.0, 0.5, 2.0], BeyondBreaks::Undefined).unwrap();
+        let number = tape.add_function(std::sync::Arc::new(spline));
+        roots.push(tape.binary(Binary::Multiply, x, y).and_then(|both| tape.call(number, &[both])).unwrap());
+        let elementary = Binary::ALL.iter().filter(|op| !matches!(op, Binary::Pack | Binary::Slope));
+        roots.extend(elementary.map(|&op| tape.binary(op, first(op), y).unwrap()));
         for root in roots {
             let gradient = tape.gradient(&[(1.0, root)], &[x, y], &mut |_, _| Ok(None)).unwrap();
             let program = Program::new(&tape, &[root, gradient[0], gradient[1]]).unwrap();

@@ -4,7 +4,7 @@ use equipoise_linalg::memory::{Result, filled, reserve};
 
 use super::{NodeRun, Program};
 use crate::tape::sum_or_zero;
-use crate::{Binary, Graph, Id, Leaf, Node, Tape, Term};
+use crate::{Binary, Graph, Id, Leaf, Node, Tape, Term, Unary};
 
 /// The same number for nodes that one loop can compute.
 fn operation_code(node: Node) -> u8 {
@@ -167,6 +167,11 @@ impl Program {
             ends[level..].fill(end as usize);
         }
         let outputs = outputs.iter().map(|&id| slots[position(id)]).collect();
-        Ok(Self { nodes, weights, operands, ends, runs, has_parameters: ends[1] > ends[0], outputs })
+        let spans = runs.iter().flatten().map(NodeRun::span);
+        let call_runs =
+            spans.filter(|span| matches!(nodes[span.start], Node::Unary(Unary::Call, _))).collect();
+        let has_parameters = ends[1] > ends[0];
+        let functions = tape.functions.clone();
+        Ok(Self { nodes, weights, operands, ends, runs, outputs, has_parameters, functions, call_runs })
     }
 }

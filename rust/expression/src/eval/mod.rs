@@ -4,17 +4,24 @@
 //! for each kind of leaf, so that a change of the variables recomputes nothing that depends only on parameters. Within
 //! a level, nodes are sorted by depth and then by operation, so that an array operation becomes one loop.
 
+mod calls;
 mod layout;
 mod propagation;
 mod runs;
 mod sums;
 pub(crate) mod vectorized;
 
+use std::ops::Range;
+
 use equipoise_linalg::memory::{Result, filled};
 
 pub(crate) use self::runs::{NodeRun, operands};
 pub(crate) use self::sums::{are_consecutive, sum, weighted_sum};
-use crate::{Binary, Graph, Id, Leaf, Node};
+use crate::function::Functions;
+use crate::{Binary, Graph, Id, Leaf, Node, Unary};
+
+/// A call of a user's code counts as this many operations.
+const CALL_WORK: usize = 20_000;
 
 /// The level of a node is the last kind of leaf that it depends on.
 pub type Level = Leaf;
@@ -32,6 +39,9 @@ pub struct Program {
     pub(crate) outputs: Vec<Id>,
     /// If so, a parameter of zero may multiply an undefined term. See [`Self::propagate_zeros`].
     has_parameters: bool,
+    functions: Functions,
+    /// The runs of `Call` nodes, ascending.
+    call_runs: Vec<Range<usize>>,
 }
 
 impl Graph for Program {
@@ -82,13 +92,19 @@ impl Program {
 
     /// An estimate of the operations in one evaluation of all levels.
     pub fn work(&self) -> usize {
-        8 * self.nodes.len() + self.weights.len()
+        let calls = if self.has_callables() { self.call_runs.len() } else { 0 };
+        8 * self.nodes.len() + self.weights.len() + CALL_WORK * calls
     }
 
     /// Computes one level from its leaves. The earlier levels must be up to date. A missing leaf is NaN.
     pub fn run(&self, level: Level, leaves: &[f64], values: &mut [f64]) {
         for run in &self.runs[level as usize] {
-            run.compute(&self.nodes, &self.weights, &self.operands, leaves, values);
+            if let Node::Unary(Unary::Call, _) = self.nodes[run.span().start] {
+                let found = self.evaluate_calls(run.span(), |id| values[id as usize]);
+                values[run.span()].copy_from_slice(&found.values);
+            } else {
+                run.compute(&self.nodes, &self.weights, &self.operands, leaves, values);
+            }
         }
         let end = self.ends[level as usize + 1];
         if self.has_parameters

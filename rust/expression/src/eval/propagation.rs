@@ -13,6 +13,10 @@ impl Program {
     pub(crate) fn propagate_zeros(&self, end: usize, values: &mut [f64]) {
         let mut is_always_zero: Vec<bool> = values[..end].iter().map(|value| *value == 0.0).collect();
         for slot in self.constants_end()..end {
+            if let Some(run) = self.calls_from(slot).filter(|run| !all_finite(&values[run.clone()])) {
+                let found = self.evaluate_calls(run.clone(), |id| values[id as usize]);
+                values[run].copy_from_slice(&found.values);
+            }
             let zero = |id: Id| is_always_zero[id as usize];
             let value = |id: Id| values[id as usize];
             let (vanishes, value) = match self.nodes[slot] {
@@ -27,6 +31,7 @@ impl Program {
                     };
                     (vanishes, operation.value(value(a), value(b)))
                 }
+                Node::Unary(Unary::Call, _) => (false, values[slot]),
                 Node::Unary(operation, a) => {
                     (zero(a) && operation.value(0.0) == 0.0, operation.value(value(a)))
                 }

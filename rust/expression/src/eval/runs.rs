@@ -44,7 +44,11 @@ impl NodeRun {
             let (own, next) = (operands(nodes[at]), operands(nodes[at + 1]));
             [next[0].wrapping_sub(own[0]) as i32, next[1].wrapping_sub(own[1]) as i32]
         };
-        let has_operands = matches!(nodes[span.start], Node::Unary(..) | Node::Binary(..));
+        // A run of calls stays whole, so that each function is called once.
+        let has_operands = match nodes[span.start] {
+            Node::Unary(operation, _) => operation != Unary::Call,
+            node => matches!(node, Node::Binary(..)),
+        };
         let mut unassigned = span.start;
         let mut at = span.start;
         while has_operands && at + SHORTEST_STRIDED <= span.end {

@@ -24,24 +24,24 @@ macro_rules! operations {
 
 operations! {
     /// `Norm` is the square root of a sum of squares. `Step` is 0 below zero, ½ at zero and 1 above, and `AtMostZero`
-    /// is 1 up to zero and 0 above. `Hazard` is the derivative of `LogNdtr`.
+    /// is 1 up to zero and 0 above. `Hazard` is the derivative of `LogNdtr`. For `Call`, see `function`.
     Unary {
         Negative = "negative", Square = "square", Sqrt = "sqrt", Cbrt = "cbrt", Exp = "exp", Expm1 = "expm1",
         Log = "log", Log1p = "log1p", Sin = "sin", Cos = "cos", Tan = "tan", Asin = "arcsin", Acos = "arccos",
         Atan = "arctan", Sinh = "sinh", Cosh = "cosh", Tanh = "tanh", Asinh = "arcsinh", Acosh = "arccosh",
         Atanh = "arctanh", Abs = "absolute", Sign = "sign", Norm = "norm", Step = "step", Logistic = "expit",
         Erf = "erf", Erfc = "erfc", LogNdtr = "log_ndtr", Hazard = "hazard", LogGamma = "gammaln",
-        AtMostZero = "at_most_zero", Floor = "floor",
+        AtMostZero = "at_most_zero", Floor = "floor", Call = "call",
     }
 }
 
 operations! {
     /// `Ratio` is a quotient that is zero where its numerator is. The first operand of a `Gate` is 0 or 1, and
-    /// multiplies the second, which may be undefined where it is 0.
+    /// multiplies the second, which may be undefined where it is 0. For `Pack` and `Slope`, see `function`.
     Binary {
         Add = "add", Subtract = "subtract", Multiply = "multiply", Divide = "divide", Power = "power",
         Maximum = "maximum", LogAddExp = "logaddexp", Atan2 = "arctan2", Ratio = "ratio", TimesLog = "xlogy",
-        Gate = "gate", Polygamma = "polygamma",
+        Gate = "gate", Polygamma = "polygamma", Pack = "pack", Slope = "slope",
     }
 }
 
@@ -88,6 +88,8 @@ impl Unary {
             Self::Hazard => special::hazard(a),
             Self::LogGamma => libm::lgamma(a),
             Self::Floor => a.floor(),
+            // Only a program knows the function.
+            Self::Call => f64::NAN,
             Self::AtMostZero if a.is_nan() => a,
             Self::AtMostZero => f64::from(a <= 0.0),
         }
@@ -118,7 +120,7 @@ impl Unary {
             Self::Acosh => 1.0 / (a * a - 1.0).sqrt(),
             Self::Atanh => 1.0 / (1.0 - a * a),
             Self::Abs => sign(a),
-            Self::Sign | Self::Step | Self::AtMostZero | Self::Floor => 0.0,
+            Self::Sign | Self::Step | Self::AtMostZero | Self::Floor | Self::Call => 0.0,
             Self::Logistic => v * logistic(-a),
             Self::Erf => FRAC_2_SQRT_PI * (-a * a).exp(),
             Self::Erfc => -FRAC_2_SQRT_PI * (-a * a).exp(),
@@ -154,6 +156,7 @@ impl Binary {
             Self::Atan2 => a.atan2(b),
             Self::TimesLog => a * b.ln(),
             Self::Polygamma => special::polygamma(a, b),
+            Self::Pack | Self::Slope => 0.0,
         }
     }
 
@@ -164,7 +167,8 @@ impl Binary {
             Self::Add => [1.0, 1.0],
             Self::Subtract => [1.0, -1.0],
             Self::Multiply => [b, a],
-            Self::Gate => [0.0, a],
+            Self::Gate | Self::Slope => [0.0, a],
+            Self::Pack => [0.0; 2],
             Self::Divide | Self::Ratio => [1.0 / b, -v / b],
             Self::Power => {
                 let in_base = if v.is_normal() && a != 0.0 { b * v / a } else { b * a.powf(b - 1.0) };

@@ -1,5 +1,6 @@
 //! Recording. Each distinct expression is stored once (hash consing), and constants are folded.
 
+mod calls;
 pub(crate) mod kinks;
 pub(crate) mod shared;
 pub(crate) mod structure;
@@ -8,6 +9,7 @@ use equipoise_linalg::memory::{Result, filled, reserve};
 use equipoise_linalg::{TooLarge, memory};
 use hashbrown::HashTable;
 
+use crate::function::Functions;
 use crate::{Binary, Graph, Id, Leaf, Node, ONE, Term, Unary, ZERO};
 
 /// The most nodes on a tape, and the most terms in all of its sums.
@@ -46,6 +48,7 @@ impl ConstantSum {
 pub struct Tape {
     pub(crate) nodes: Vec<Node>,
     pub(crate) terms: Vec<Term>,
+    pub(crate) functions: Functions,
     /// For each node, one node that has it as an operand, or zero. A search for an equal node looks here first, and
     /// mostly ends here, which avoids the cache misses of `table`.
     first_uses: Vec<Id>,
@@ -60,6 +63,7 @@ impl Default for Tape {
         Self {
             nodes: vec![Node::constant(0.0), Node::constant(1.0)],
             terms: Vec::new(),
+            functions: Vec::new(),
             first_uses: vec![ZERO; 2],
             leaves: Default::default(),
             table: HashTable::new(),
@@ -169,7 +173,7 @@ impl Tape {
     #[inline]
     fn find_or_register(&mut self, node: Node, new: Id) -> Result<Option<Id>> {
         let keys = self.keys(node);
-        let Self { nodes, terms, first_uses, leaves, table } = self;
+        let Self { nodes, terms, first_uses, leaves, table, .. } = self;
         if let Node::Leaf(kind, index) = node {
             let (own, index) = (&mut leaves[kind as usize], index as usize);
             if own.len() <= index {
@@ -263,7 +267,7 @@ impl Tape {
     pub fn binary(&mut self, operation: Binary, a: Id, b: Id) -> Result<Id> {
         use Binary::*;
         let constants = [a, b].map(|id| self.constant_at(id));
-        if constants == [None; 2] && a != b {
+        if constants == [None; 2] && a != b || matches!(operation, Pack | Slope) {
             let [a, b] = if matches!(operation, Add | Multiply) { [a.min(b), a.max(b)] } else { [a, b] };
             return self.intern(Node::Binary(operation, a, b));
         }

@@ -211,4 +211,18 @@ impl Tape {
         };
         Ok(self.reachable(roots)?.into_iter().filter_map(index).collect())
     }
+
+    /// For each root, whether a constant or a weight in it is NaN.
+    pub fn have_nan(&self, roots: &[Id]) -> Result<Vec<bool>> {
+        let mut has_nan = filled(self.nodes.len(), false)?;
+        for id in self.reachable(roots)? {
+            let mut own = match self.node(id) {
+                Node::Sum(start, len) => self.terms_of(start, len).iter().any(|term| term.0.is_nan()),
+                node => node.as_constant().is_some_and(f64::is_nan),
+            };
+            self.for_operands(id, |operand| own |= has_nan[operand as usize]);
+            has_nan[id as usize] = own;
+        }
+        Ok(roots.iter().map(|&root| has_nan[root as usize]).collect())
+    }
 }

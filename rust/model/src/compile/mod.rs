@@ -61,6 +61,8 @@ pub(crate) struct Compiled {
     /// Whether some loss is undefined at some finite point.
     pub may_be_undefined: bool,
     pub has_infinite_constants: bool,
+    /// Whether it may call a user's code.
+    pub has_callables: bool,
     /// The shared linear inequalities, and the shared linear equations.
     pub rows: [TapeFunction; 2],
     /// All lower bounds, and then all upper bounds.
@@ -189,6 +191,7 @@ impl Compiled {
                 .filter(|player| !player.is_general)
                 .flat_map(|player| player.controls.clone())
                 .collect(),
+            has_callables: model.tape.has_callables(),
             has_programs: Self::can_descend_on(&model) && conditions.prices.is_empty(),
             programs: NlpCache::default(),
             scalar_fallback: OnceLock::new(),

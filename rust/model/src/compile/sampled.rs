@@ -32,6 +32,7 @@ impl Sampled {
         let suits = (may_iterate || chosen == n)
             && conditions.forces.len() == n
             && model.leader.is_none()
+            && !model.tape.has_functions()
             && model.players.iter().all(|player| !player.is_general);
         if !suits {
             return Ok(None);

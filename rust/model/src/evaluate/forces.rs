@@ -131,7 +131,7 @@ impl Forces {
         Ok((z.len()..program.output_count()).map(|k| program.output(values, k)).fold(f64::INFINITY, f64::min))
     }
 
-    /// False while the forces are computed by samples, which have no tape of the forces.
+    /// False while the forces are computed by samples, or call a function. Neither shows its terms.
     pub fn term_sizes(
         &self,
         z: &[f64],
@@ -139,12 +139,19 @@ impl Forces {
         tol: f64,
         out: &mut [TermSizes],
     ) -> Result<bool> {
-        if lock(&self.state).sampled.is_some() {
+        if lock(&self.state).sampled.is_some() || self.compiled.operator()?.program.has_calls() {
             return Ok(false);
         }
         let ForceState { scalars, node_sizes, .. } = &mut *self.at(z)?;
         self.compiled.operator()?.program.term_sizes(&scalars.values, of_variable, tol, node_sizes, out)?;
         Ok(true)
+    }
+
+    pub fn add_difference_errors(&self, z: &[f64], out: &mut [f64]) -> Result<()> {
+        if self.compiled.has_callables {
+            self.compiled.operator()?.program.add_difference_errors(&self.at(z)?.scalars.values, out);
+        }
+        Ok(())
     }
 
     pub fn add_influences(&self, z: &[f64], weights: &[f64], out: &mut [f64]) -> Result<()> {

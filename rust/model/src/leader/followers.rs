@@ -401,9 +401,9 @@ impl<'a> Followers<'a> {
     }
 
     /// Some expressions of the whole model, as outputs of theirs.
-    pub fn outputs(&self, ids: &[Id]) -> Result<OutputProgram> {
-        let CompiledFollowers { model, positions, .. } = self.compiled(&[])?;
-        OutputProgram::new(&model.model.tape, &self.level.stated.definitions, ids, positions)
+    pub fn outputs(&self, tape: &Tape, ids: &[Id]) -> Result<OutputProgram> {
+        let CompiledFollowers { positions, .. } = self.compiled(&[])?;
+        OutputProgram::new(tape, &self.level.stated.definitions, ids, positions)
     }
 
     /// Whether the leader has nothing to choose among the equilibria near the last answer.

@@ -3,7 +3,7 @@
 
 use std::sync::OnceLock;
 
-use equipoise_expression::{Id, Leaf};
+use equipoise_expression::{Id, Leaf, SharedTape};
 use equipoise_linalg::vector::max_abs;
 use equipoise_problem::{Error, Result};
 use equipoise_solver::{Caveat, Offered, Sensitivity};
@@ -18,14 +18,15 @@ use crate::once::once;
 
 /// Expressions of a model with a leader, compiled on first use for the followers' model and for the MPEC.
 pub(crate) struct LeaderOutputs {
+    pub tape: SharedTape,
     pub ids: Vec<Id>,
     of_followers: OnceLock<OutputProgram>,
     of_branch: OnceLock<OutputProgram>,
 }
 
 impl LeaderOutputs {
-    pub fn new(ids: &[Id]) -> Self {
-        Self { ids: ids.to_vec(), of_followers: OnceLock::new(), of_branch: OnceLock::new() }
+    pub fn new(tape: SharedTape, ids: &[Id]) -> Self {
+        Self { tape, ids: ids.to_vec(), of_followers: OnceLock::new(), of_branch: OnceLock::new() }
     }
 }
 
@@ -79,7 +80,7 @@ impl LeaderSearch<'_, '_> {
             Some(ReducedSystem::without_reaction())
         };
         let Some(system) = system else { return Ok(None) };
-        let program = once(&outputs.of_followers, || followers.outputs(&outputs.ids))?;
+        let program = once(&outputs.of_followers, || followers.outputs(&outputs.tape, &outputs.ids))?;
         system.multiply(followers, product, program)
     }
 
@@ -138,7 +139,7 @@ impl LeaderSearch<'_, '_> {
         let watch = self.tracker.watch;
         let program = once(&outputs.of_branch, || {
             let model = &whole.compiled.model;
-            let mut tape = model.tape.try_clone()?;
+            let mut tape = outputs.tape.try_clone()?;
             let mut ids = outputs.ids.clone();
             for k in 0..model.constraints.len() {
                 ids.push(tape.leaf(Leaf::Price, k)?);

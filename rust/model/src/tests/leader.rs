@@ -44,7 +44,7 @@ fn derivatives_include_the_leaders_reaction() {
     let mut solver = m.solver();
     let watch = Watch::default();
     solved(&mut solver);
-    let outputs = solver.outputs(&[x.id, y.id]).unwrap();
+    let outputs = solver.outputs(solver.instance.compiled.model.tape.clone(), &[x.id, y.id]).unwrap();
     assert_close(&solver.derivative(&[0.0, 1.0], &outputs, &watch).unwrap().values, &[0.5, -0.75]);
     assert_close(&solver.adjoint(&[0.0, 1.0], &outputs, &|_| true, &watch).unwrap().values, &[0.25, -0.75]);
 }

@@ -15,7 +15,8 @@ fn capped_market() -> (ModelSolver, Outputs) {
     let x = m.cournot(&[10.0, 16.0, 24.0].map(|cost| m.parameter(cost)));
     m.inequality(m.sum(&x) - m.parameter(55.0), None);
     let solver = m.solver();
-    let outputs = solver.outputs(&[x[0].id, x[1].id, x[2].id]).unwrap();
+    let outputs =
+        solver.outputs(solver.instance.compiled.model.tape.clone(), &[x[0].id, x[1].id, x[2].id]).unwrap();
     (solver, outputs)
 }
 
@@ -101,7 +102,7 @@ fn a_variable_moves_with_its_active_bound() {
     let mut solver = m.solver();
     let watch = Watch::default();
     assert_close(&solved(&mut solver).outcome.x, &[4.0, 2.0]);
-    let outputs = solver.outputs(&[x.id, y.id]).unwrap();
+    let outputs = solver.outputs(solver.instance.compiled.model.tape.clone(), &[x.id, y.id]).unwrap();
     assert_close(&solver.derivative(&[1.0], &outputs, &watch).unwrap().values, &[1.0, 0.25]);
     assert_close(&solver.adjoint(&[0.0, 1.0], &outputs, &|_| true, &watch).unwrap().values, &[0.25]);
 }
@@ -114,7 +115,7 @@ fn an_output_on_a_kink_has_a_caveat() {
     let output = (x - 2.0).abs();
     let mut solver = m.solver();
     let watch = Watch::default();
-    let outputs = solver.outputs(&[output.id]).unwrap();
+    let outputs = solver.outputs(solver.instance.compiled.model.tape.clone(), &[output.id]).unwrap();
     for (parameter, caveat) in [(2.0, Some(Caveat::Kink)), (3.0, None)] {
         solver.update(&[parameter]).unwrap();
         solved(&mut solver);

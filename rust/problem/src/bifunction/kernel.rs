@@ -168,6 +168,11 @@ pub trait Kernel: Send + Sync {
         self.linear().is_some()
     }
 
+    /// For a model that calls a function without a derivative: adds the errors that differences leave in the forces.
+    fn add_difference_errors(&self, _x: &[f64], _out: &mut [f64], _cx: Context) -> Result<()> {
+        Ok(())
+    }
+
     /// What a model's expressions show beyond its values.
     fn structure(&self) -> Option<&dyn Structure> {
         None

@@ -169,6 +169,10 @@ impl Probes {
                 }
             }
         }
+        if !problem.f.is_differenced() {
+            self.difference_errors.fill(0.0);
+            problem.f.kernel.add_difference_errors(at.x, &mut self.difference_errors, cx)?;
+        }
         Ok(())
     }
 
