@@ -47,7 +47,7 @@ def subgradient_extragradient(f: ep.QuadraticBifunction, K: ep.ConvexSet, x: Arr
         z = f.prox(y, x, rho, ep.Reals(len(x)) if is_inside else ep.Polyhedron([normal], [normal @ y]))
         excess = f(x, z) - f(x, y) - f(y, z)
         if excess > 0:
-            rho = min(rho, 0.45 * ((x - y) @ (x - y) + (z - y) @ (z - y)) / excess)
+            rho = min(rho, 0.45 * float((x - y) @ (x - y) + (z - y) @ (z - y)) / excess)
         x = z
         yield x
 

@@ -54,7 +54,8 @@ def assert_decrease(
     # A run that rests on the solution can come no closer, whatever rounding leaves in y.
     is_resting = (found.squared_distance[:-1] == 0) & (found.actual == 0)
     for k in np.flatnonzero(~(found.actual >= found.promised - allowance) & ~is_resting):
-        fall = f"‖x − x*‖² fell by {found.actual[k]:.6e}, but {found.promised[k]:.6e} is promised"
+        change = "rose" if found.actual[k] < 0 else "fell"
+        fall = f"‖x − x*‖² {change} by {abs(found.actual[k]):.6e}, but a fall of {found.promised[k]:.6e} is promised"
         raise AssertionError(f"{found.inequality} fails at iteration {k}: {fall}")
 
 

@@ -156,7 +156,7 @@ def test_some_entries_change_alone():
     solver.update({"cost": {("A", "Y"): 4}})
     solver.update({"cost": {"B": 6}})
     assert_allclose(solver.solve()["flow"], [8, 6, 4])
-    with pytest.raises(KeyError, match="cost has no entry.*'Q' is not a label of the level 'town'"):
+    with pytest.raises(KeyError, match=r"cost has no entry.*'Q' is not a label of the level 'town'"):
         solver.update({"cost": {("A", "X"): 9, ("A", "Q"): 1}})
     assert_allclose(solver.derivative({"cost": {"A": 1}})["flow"], [0, -1, 0])
     bill = {"bill": (m["cost"] * m["flow"]).sum()}

@@ -82,3 +82,47 @@ def test_a_projection_may_call_itself_and_survives_an_error():
     with pytest.raises(ZeroDivisionError):
         K.project([-1])
     assert K.project([0.5]) == 0.5
+
+
+@pytest.mark.parametrize("order", [1.1, 1.3, 2])
+@pytest.mark.parametrize("method", ["extragradient", "linesearch"])
+@pytest.mark.filterwarnings("ignore::equipoise.ConvergenceWarning")
+def test_the_curvature_beside_a_kink_excuses_no_error_along_it(order, method):
+    A, M = np.array([[1, -1, 0], [-2, -2, 2], [3, 1, -3]]), np.array([[1, 1, 0], [-1, 1, 1], [0, -1, 1]])
+    solution = np.array([1.0, 1, 2])
+    m = ep.Model()
+    x = m.variable("x", 3, within=ep.Ball([0, 0, 0], 9))
+    force = M @ (x - solution) + A[2]
+    m.bifunction("f", x, lambda y: force @ (y - x) + np.linalg.norm(A @ y, order) - np.linalg.norm(A @ x, order))
+    assert_allclose(m.solve([-2, -1, 0], method=method, max_iter=300).x, solution, atol=1e-6)
+    assert ep.certify(*m.problem(), 1.1 * solution).residual > 1e-3
+
+
+def problem_of(phi, q, **bounds):
+    m = ep.Model()
+    x = m.variable("x", len(q), **bounds)
+    m.bifunction("f", x, lambda y: np.array(q) @ (y - x) + phi(y) - phi(x))
+    return m.problem()
+
+
+@pytest.mark.parametrize("rho", [0.1, 10, 100])
+def test_prox_is_exact_beside_a_pole(rho):
+    q, a = np.array([0, -3, 9]), np.array([0.7, 2.7, 0.7])
+    f, K = problem_of(lambda y: -np.log(y).sum(), q, lower=0, upper=10)
+    target = a - rho * q
+    assert_allclose(f.prox(a, a, rho, K), np.minimum((target + np.sqrt(target**2 + 4 * rho)) / 2, 10), atol=1e-7)
+
+
+def test_prox_of_a_model_with_kinks_is_over_the_set_that_it_is_given():
+    f, K = problem_of(lambda y: abs(y).sum(), [-3, -3], lower=0, upper=1)
+    for other, right in (K, 1), (ep.Polyhedron([[1, 1]], [20]), 5), (ep.Ball([0, 0], 8**0.5), 2), (K, 1):
+        assert_allclose(f.prox([0, 0], [3, 3], 1, other), right)
+
+
+@pytest.mark.parametrize("L", [np.array([[2.0, 1], [0, 1]]), np.array([[1.0, -2]])])
+def test_the_root_of_a_quadratic_form_has_a_kink_like_a_norm(L):
+    apex = np.array([0.5, -1])
+    forms = lambda y: np.sqrt((y - apex) @ (L.T @ L) @ (y - apex)), lambda y: np.linalg.norm(L @ (y - apex))
+    for center in apex + 0.1, apex + [3, 1]:
+        found = [f.prox(apex, center, 1, K) for f, K in (problem_of(phi, [0.3, -0.2]) for phi in forms)]
+        assert_allclose(*found, atol=1e-9)

@@ -286,7 +286,9 @@ class Model:
                 f"{name} must be written with <=, >= or ==; strict and combined comparisons are for np.where"
             )
         if not relations or not all(isinstance(each, Relation) for each in relations):
-            raise TypeError(f"{name} must compare expressions with <=, >= or ==, but it is a {type(relation).__name__}")
+            raise TypeError(
+                f"{name} must compare expressions with <=, >= or ==, but its type is {type(relation).__name__}"
+            )
         if len({each.is_equation for each in relations}) > 1:
             raise ValueError(f"{name} mixes equations with inequalities; give each kind a name of its own")
         if player is not None:

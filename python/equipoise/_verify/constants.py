@@ -23,6 +23,11 @@ _DESCENT_STEPS = 60
 _CLIMBING_STEPS = 300
 
 
+def _length(vector: Array) -> float:
+    """Its squares may overflow."""
+    return float(np.hypot.reduce(vector, initial=0))
+
+
 class Constants:
     """The largest quotients seen so far. One that is NaN is ignored."""
 
@@ -50,12 +55,12 @@ class Constants:
         if not distance > SHORTEST * self.geometry.size:
             return
         at_x, at_y = self._gradient(x, x), self._gradient(y, y)
-        quotient = float(np.linalg.norm(at_y - at_x)) / distance
+        quotient = _length(at_y - at_x) / distance
         if self.lipschitz < quotient < np.inf:
             self.lipschitz, self.steepest = quotient, (x, y)
         for first, second, at_second in (x, y, at_y), (y, x, at_x):
             change = self._gradient(first, second) - at_second
-            length = float(np.linalg.norm(change))
+            length = _length(change)
             if 2 * self.c * distance < length < np.inf:
                 self.observe_triple(first, second, self.geometry.K.project(second + distance / length * change))
 
@@ -86,6 +91,6 @@ class Constants:
             if round_ % 3 == 2:
                 middle = middle + 10 ** rng.uniform(-2, 0) * (self.geometry.sample() - middle)
             elif turn.any():
-                half = half + 10 ** rng.uniform(-1, 0.5) * np.linalg.norm(half) / np.linalg.norm(turn) * turn
+                half = half + 10 ** rng.uniform(-1, 0.5) * np.linalg.norm(half) / _length(turn) * turn
                 half *= rng.uniform(0.3, 1)
             self.observe(K.project(middle - half), K.project(middle + half))

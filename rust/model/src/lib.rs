@@ -25,6 +25,7 @@ mod players;
 mod regret;
 mod sections;
 mod solver;
+mod subproblem;
 
 pub use batch::{BatchDerivative, ParameterRows};
 pub use check::Findings;

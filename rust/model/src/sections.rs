@@ -9,23 +9,17 @@
 
 use std::sync::{Arc, Mutex, PoisonError};
 
-use equipoise_expression::{Binary, Id, Leaf, Program, Unary, ZERO};
+use equipoise_expression::{Binary, Id, Leaf, Program, SharedTape, ZERO};
 use equipoise_linalg::Matrix;
 use equipoise_problem::bifunction::{Bifunction, BlackBox, Kernel, OwnProx, Section, with_operator};
 use equipoise_problem::context::ensure_defined;
 use equipoise_problem::error::require;
-use equipoise_problem::{Context, Error, Options, Result, Status, Watch};
+use equipoise_problem::{Context, Result, Watch};
 
+use crate::compile::Parametrized;
 use crate::compile::function::{Evaluation, TapeFunction, with_best_storage};
-use crate::compile::{Compiled, Parametrized};
-use crate::description::{Constraint, Description, Player};
-use crate::instance::ModelInstance;
-
-/// The subproblem is solved almost to rounding, since the paper's inequalities assume that it is exact.
-const SUBPROBLEM_TOL: f64 = 1e-12;
-/// If its conditions can't be met to this, cutting planes take over. They need only that f(x, ·) is convex.
-const ACCEPTABLE_RESIDUAL: f64 = 1e-8;
-const SUBPROBLEM_ITERATIONS: usize = 300;
+use crate::description::Description;
+use crate::subproblem::SubproblemSolver;
 
 pub(crate) struct Sections {
     n: usize,
@@ -35,8 +29,10 @@ pub(crate) struct Sections {
     /// The gradient in y, with its Jacobian in y and then in x.
     gradient: TapeFunction,
     is_quadratic: bool,
-    /// With kinks: the subproblem as a model of its own. Its parameters are ρ, a, c and then the model's.
-    subproblem: Option<Arc<Compiled>>,
+    has_kinks: bool,
+    /// f(x, y), from which the subproblem is compiled when it is needed.
+    tape: SharedTape,
+    root: Id,
 }
 
 impl Sections {
@@ -84,7 +80,7 @@ impl Sections {
                 },
             ));
         }
-        let value = tape.sum(parts)?;
+        let value = tape.sum(parts).and_then(|value| tape.with_forms_as_norms(value))?;
         let mut has_kinks = false;
         let gradient = tape.gradient(&[(1.0, value)], &deviations, &mut |_, _| {
             has_kinks = true;
@@ -101,71 +97,11 @@ impl Sections {
             value: Program::new(tape, &[value])?,
             gradient: TapeFunction::new(tape, &gradient, [n, 2 * n], column, watch)?,
             is_quadratic: gradient.iter().all(|&partial| !dependences[partial as usize].is_nonlinear),
-            subproblem: has_kinks.then(|| subproblem(model, value, watch)).transpose()?,
+            has_kinks,
+            tape: model.tape.clone(),
+            root: value,
         })
     }
-}
-
-/// Compiles the proximal step: minimize f(a, y) + ‖y − c‖² / 2ρ over y in K.
-fn subproblem(model: &Description, value: Id, watch: &Watch) -> Result<Arc<Compiled>> {
-    let n = model.dim();
-    let mut tape = model.tape.try_clone()?;
-    let limits = model.constraints.iter().map(|constraint| constraint.value);
-    let limits: Vec<Id> = model.lower.iter().chain(&model.upper).copied().chain(limits).collect();
-    let count = tape
-        .leaves(&[&limits[..], &[value]].concat(), Leaf::Parameter)?
-        .into_iter()
-        .max()
-        .map_or(0, |last| last + 1);
-    let mut leaves = |kind: Leaf, count: usize| {
-        (0..count).map(|i| tape.leaf(kind, i)).collect::<std::result::Result<Vec<_>, _>>()
-    };
-    let inputs = leaves(Leaf::Parameter, 1 + 2 * n + count)?;
-    let y = leaves(Leaf::Variable, n)?;
-    let limits =
-        tape.substitute(&limits, |kind, i| (kind == Leaf::Parameter).then(|| inputs[1 + 2 * n + i]))?;
-    let section = tape.substitute(&[value], |kind, i| match kind {
-        Leaf::Parameter => Some(inputs[1 + 2 * n + i]),
-        Leaf::Variable => Some(inputs[1 + i]),
-        Leaf::Deviation => Some(y[i]),
-        Leaf::Price => None,
-    })?[0];
-    // Divided by ρ, the loss keeps the weights of its kinks constant.
-    let mut squares = Vec::new();
-    for i in 0..n {
-        let offset = tape.binary(Binary::Subtract, y[i], inputs[1 + n + i])?;
-        squares.push((0.5, tape.unary(Unary::Square, offset)?));
-    }
-    let proximal_term =
-        tape.sum(squares).and_then(|proximal_term| tape.binary(Binary::Divide, proximal_term, inputs[0]))?;
-    let players = vec![Player {
-        controls: (0..n).collect(),
-        loss: tape.binary(Binary::Add, section, proximal_term)?,
-        is_general: false,
-    }];
-    let constraints = model
-        .constraints
-        .iter()
-        .zip(&limits[2 * n..])
-        .map(|(old, &value)| Constraint { value, ..*old })
-        .collect();
-    let lower = limits[..n].to_vec();
-    let upper = limits[n..2 * n].to_vec();
-    let start = model.start.clone();
-    let within = model.within.clone();
-    let inner = Description {
-        tape: tape.into(),
-        lower,
-        upper,
-        start,
-        within,
-        forces: vec![ZERO; n],
-        players,
-        constraints,
-        leader: None,
-        definitions: Vec::new(),
-    };
-    Compiled::new(inner, None, &[], watch).map(Arc::new)
 }
 
 impl Parametrized for Sections {
@@ -316,32 +252,13 @@ impl Kernel for SectionKernel {
     }
 
     fn has_subproblem(&self) -> bool {
-        self.sections.subproblem.is_some()
+        self.sections.has_kinks
     }
 
     fn own_prox(&self) -> Option<OwnProx> {
-        let compiled = self.sections.subproblem.clone()?;
-        let mut inputs = [&vec![1.0; 1 + 2 * self.sections.n], &self.parameters[..]].concat();
-        let mut kept: Option<ModelInstance> = None;
-        Some(Box::new(move |a, center, rho, out, cx| {
-            cx.count();
-            let n = a.len();
-            inputs[0] = rho;
-            inputs[1..=n].copy_from_slice(a);
-            inputs[1 + n..=2 * n].copy_from_slice(center);
-            let options =
-                Options { tol: SUBPROBLEM_TOL, max_iter: SUBPROBLEM_ITERATIONS, ..Options::default() };
-            let solver = match &mut kept {
-                Some(solver) => solver.update(&inputs).map(|()| solver)?,
-                none => none.insert(ModelInstance::of(compiled.clone(), inputs.clone(), options)?),
-            };
-            let found = cx.watch.nested(|watch| solver.solve_conditions(None, watch))?;
-            out.copy_from_slice(&found.x[..n]);
-            match found.status {
-                Status::TimeLimit | Status::Infeasible => Err(Error::halt(found.status)),
-                _ => Ok(found.residual <= ACCEPTABLE_RESIDUAL),
-            }
-        }))
+        let mut solver =
+            SubproblemSolver::new(self.sections.tape.clone(), self.sections.root, &self.parameters);
+        Some(Box::new(move |data, out, cx| solver.solve(data, out, cx)))
     }
 }
 

@@ -12,7 +12,7 @@ use equipoise_affine::require_feasible;
 use equipoise_linalg::vector::{all_finite, max_abs};
 use equipoise_problem::bifunction::{Objection, StationaryPoint};
 use equipoise_problem::error::attempt;
-use equipoise_problem::{Context, Multipliers, Problem, Result};
+use equipoise_problem::{Context, Multipliers, Options, Problem, Result};
 use equipoise_prox::Subproblems;
 
 use crate::conditions::KktResidual;
@@ -21,6 +21,9 @@ use crate::runaway::{self, ConditionError, PassedPoint};
 use crate::sizes::OperatorSizes;
 use crate::verdict::{Candidate, Place, Reason, Verdict};
 use crate::{deviations, proximal};
+
+/// A model's subproblem refutes a point by an error of this multiple of the tolerance. Any other needs the tolerance's root.
+const EXACT_PROX_MARGIN: f64 = 8.0;
 
 pub struct Judge {
     kkt: KktResidual,
@@ -83,14 +86,16 @@ impl Judge {
                 proximal::by_projection(problem, subproblems, measurements, at, tol, cx)?
             };
 
-        // The true subproblem can overturn the first-order error either way. It refutes a passing point, by an error
-        // above √tol, where a user's own prox knows of constraints that the subgradient doesn't. And it clears a
-        // failing point on a kink, where the one subgradient at hand need not be small.
-        let has_own_prox = problem.f.kernel.has_subproblem() && !problem.f.kernel.is_native();
-        let needs_subproblem = if is_passing(&verdict) { has_own_prox } else { subproblems.is_nonsmooth };
-        if needs_subproblem {
+        // The true subproblem can overturn the first-order error either way. It clears a failing point on a kink, where
+        // the one subgradient at hand need not be small. And it refutes a passing point beside a kink, whose curvature
+        // makes every force seem huge, or where a user's own prox knows of constraints that the subgradient doesn't.
+        if subproblems.is_nonsmooth {
             let second = proximal::by_subproblem(problem, subproblems, &mut self.operator.probes, at, cx)?;
-            let is_refuted = is_passing(&verdict) && tol.is_some_and(|tol| second.residual > tol.sqrt());
+            let is_exact = problem.f.kernel.has_subproblem() && problem.f.kernel.is_native();
+            let refutes =
+                |tol: f64| second.residual > if is_exact { EXACT_PROX_MARGIN * tol } else { tol.sqrt() };
+            let is_refuted =
+                refutes(tol.unwrap_or(Options::DEFAULT_TOL)) && second.residual > verdict.residual;
             let is_improved = second.residual < verdict.residual && !is_passing(&verdict);
             if is_improved || is_refuted {
                 verdict = second;

@@ -40,8 +40,9 @@ const MIN_STEP_FRACTION: f64 = 1.0 / 65536.0;
 const MAX_STEP: f64 = 1e290;
 /// Outside balls and cones, a force's size counts as at least this fraction of the largest in its block.
 const SIZE_FLOOR: f64 = 1e-6;
-/// The relative move over which the sizes of a function with kinks are measured.
-const NONSMOOTH_PROBE_STEP: f64 = 1.0 / 1024.0;
+/// The relative moves over which the sizes of a function with kinks are measured. The lesser size counts, since a short
+/// move takes a jump of the subgradient for a steep slope, and a long one overrates an exponential.
+const NONSMOOTH_PROBE_STEPS: [f64; 2] = [1.0 / 1024.0, 1.0 / 4.0];
 
 /// The parts of the judge that [`by_projection`] works in, and in which it leaves what later rules read.
 pub(crate) struct Measurements<'a> {
@@ -328,7 +329,14 @@ pub(crate) fn by_subproblem(
     at: Candidate,
     cx: Context,
 ) -> Result<Verdict> {
-    let mut sizes = probes.nonsmooth_sizes(problem, at, NONSMOOTH_PROBE_STEP, cx)?;
+    let [short, long] = NONSMOOTH_PROBE_STEPS;
+    let mut sizes = probes.nonsmooth_sizes(problem, at, short, cx)?;
+    for (size, other) in sizes.iter_mut().zip(probes.nonsmooth_sizes(problem, at, long, cx)?) {
+        // A size of zero means that the function was undefined at the probes.
+        if other > 0.0 {
+            *size = smaller(*size, other);
+        }
+    }
     add_term_sizes(problem, at.x, &mut sizes, cx)?;
     let blocks = ProxBlocks::new(problem, true, at.x, &sizes);
     let y = true_prox(problem, subproblems, at.x, blocks.of(0).step, cx)?;

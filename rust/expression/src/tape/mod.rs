@@ -1,6 +1,7 @@
 //! Recording. Each distinct expression is stored once (hash consing), and constants are folded.
 
 mod calls;
+mod forms;
 pub(crate) mod kinks;
 pub(crate) mod shared;
 pub(crate) mod structure;

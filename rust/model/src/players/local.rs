@@ -247,11 +247,14 @@ impl<'a> LocalProblem<'a> {
         let conditions = &candidate.compiled.conditions;
         for (unknown, constraint) in conditions.binding(&candidate.compiled.model, self.player) {
             let normal = local_row(&candidate.jacobian, unknown, &candidate.local);
-            // The Jacobian also holds the set's own motion, which a deviating player doesn't cause.
-            self.is_smooth &= constraint.moving.is_none();
             if !normal.is_empty()
                 && (constraint.is_equation || self.is_significant(candidate.at.x[unknown], &normal))
             {
+                if constraint.moving.is_some() {
+                    // Its row of the Jacobian is not its normal, so it may guide the search but not the test.
+                    self.active.push(ActiveConstraint { unknown, less: None, normal, is_weak: true });
+                    continue;
+                }
                 let is_weak = !(constraint.is_equation
                     || self.outweighs_curvature(candidate.at.x[unknown], &normal, around));
                 // If the constraint is on a kink of its own, the subgradient in the forces differs from its Jacobian

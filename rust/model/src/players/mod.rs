@@ -23,6 +23,7 @@ use self::curvature::{Curvature, HessianScaling};
 use self::local::{CandidatePoint, LocalProblem};
 use self::moves::Moves;
 use self::scales::{CURVATURE_RANGE, INTERIOR_ERROR, POINT_ERROR};
+use crate::compile::conditions::MultiplierPlace;
 use crate::compile::{Compiled, ModelForm};
 use crate::evaluate::forces::Forces;
 
@@ -66,8 +67,22 @@ pub(crate) fn objection(
     if let Some(player) = forces.undefined_player(at.x)?.or(on_pole) {
         return Ok(Some(Objection { player, better: None }));
     }
+    // A moving constraint is convex in a deviation, so leaving it out of the Hessian errs on the safe side. With it, the
+    // Jacobian would also hold the set's own motion, which a deviating player doesn't cause.
+    let mut is_exact = true;
+    let mut unmoved = at.x.to_vec();
+    for (place, constraint) in compiled.conditions.multiplier_places.iter().zip(&compiled.model.constraints) {
+        if let (MultiplierPlace::Unknown(i), Some(_)) = (*place, constraint.moving) {
+            // The losses may use its price, and then need the true one.
+            is_exact &= compiled.conditions.prices.binary_search(&i).is_err();
+            unmoved[i] = 0.0;
+        }
+    }
+    if !is_exact {
+        unmoved.copy_from_slice(at.x);
+    }
     let by_structure = |is_settled: &dyn Fn(usize) -> bool| -> Result<(Vec<usize>, Vec<f64>)> {
-        let (statement, mut evaluated) = (compiled.statement()?, forces.statement_at(at.x)?);
+        let (statement, mut evaluated) = (compiled.statement()?, forces.statement_at(&unmoved)?);
         Ok((
             statement.players_not_proven_convex(&mut evaluated, &compiled.model, is_settled, cx)?,
             statement.weights(&evaluated),
@@ -83,13 +98,18 @@ pub(crate) fn objection(
     let perturbed_jacobian = compiled
         .forces
         .is_nonlinear
-        .then(|| forces.players_jacobian(&perturbed_point(at, compiled.model.dim(), cx), cx.watch))
+        .then(|| {
+            forces.players_jacobian(
+                &perturbed_point(StationaryPoint { x: &unmoved, ..at }, compiled.model.dim(), cx),
+                cx.watch,
+            )
+        })
         .transpose()?;
     let mut candidate = CandidatePoint::new(
         compiled,
         region,
         at,
-        forces.players_jacobian(at.x, cx.watch)?,
+        forces.players_jacobian(&unmoved, cx.watch)?,
         perturbed_jacobian,
         weights,
     );
@@ -99,6 +119,7 @@ pub(crate) fn objection(
         let problem = LocalProblem::new(&mut candidate, player, &around, cx)?;
         let mut curvature = Curvature::new(&problem, &around, HessianScaling::Diagonal)?;
         if problem.is_smooth
+            && is_exact
             && (curvature.is_positive(cx)?
                 || Curvature::new(&problem, &around, HessianScaling::Equilibrated)?.is_positive(cx)?)
         {

@@ -63,8 +63,8 @@ impl Kernel for General {
 
     fn own_prox(&self) -> Option<OwnProx> {
         let prox = self.prox.clone()?;
-        Some(Box::new(move |a, center, rho, out, cx| {
-            cx.before_call().and_then(|()| prox(a, center, rho, out)).map(|()| true)
+        Some(Box::new(move |data, out, cx| {
+            cx.before_call().and_then(|()| prox(data.anchor, data.center, data.rho, out)).map(|()| true)
         }))
     }
 }

@@ -112,8 +112,17 @@ pub trait BlackBox {
     }
 }
 
-/// Writes the minimizer over K of ρ f(a, y) + ½‖y − c‖², given a, c and ρ. False if it has not found it.
-pub type OwnProx = Box<dyn FnMut(&[f64], &[f64], f64, &mut [f64], Context) -> Result<bool> + Send>;
+/// Writes the minimizer over K of ρ f(a, y) + ½‖y − c‖². False if it has not found it.
+pub type OwnProx = Box<dyn FnMut(ProxData, &mut [f64], Context) -> Result<bool> + Send>;
+
+/// The a, c, ρ and K of a subproblem.
+#[derive(Clone, Copy)]
+pub struct ProxData<'a> {
+    pub anchor: &'a [f64],
+    pub center: &'a [f64],
+    pub rho: f64,
+    pub region: &'a Arc<Region>,
+}
 
 /// One kind of bifunction, without the constant q and the convex terms.
 pub trait Kernel: Send + Sync {
@@ -153,12 +162,12 @@ pub trait Kernel: Send + Sync {
         false
     }
 
-    /// Whether it solves its own subproblems, over K.
+    /// Whether its own solver of the subproblems comes first, since they have kinks or a user has given one.
     fn has_subproblem(&self) -> bool {
         false
     }
 
-    /// A new solver for those. Each caller gets its own, so that warm starts aren't shared.
+    /// A new solver for its subproblems, if it has one. Each caller gets its own, so that warm starts aren't shared.
     fn own_prox(&self) -> Option<OwnProx> {
         None
     }

@@ -18,7 +18,7 @@ use equipoise_linalg::vector::{axpy, dot_step};
 pub use force_set::{ForceSet, Image};
 pub use general::{PairFn, SubproblemFn, general};
 pub use kernel::{
-    BlackBox, FiniteGame, Kernel, Linear, Objection, OwnProx, Section, StationaryPoint, Structure,
+    BlackBox, FiniteGame, Kernel, Linear, Objection, OwnProx, ProxData, Section, StationaryPoint, Structure,
 };
 pub use minimization::minimization;
 pub use nash::nash_game;

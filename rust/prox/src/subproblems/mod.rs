@@ -6,7 +6,7 @@ mod chord;
 mod smooth;
 
 use equipoise_linalg::vector::{add_scaled, distance, norm};
-use equipoise_problem::bifunction::{OwnProx, Section};
+use equipoise_problem::bifunction::{OwnProx, ProxData, Section};
 use equipoise_problem::context::ensure_defined;
 use equipoise_problem::error::require;
 use equipoise_problem::term::Access;
@@ -37,6 +37,7 @@ pub struct Subproblems {
     chord: Option<Box<chord::ChordNewton>>,
     /// The kernel's own solver, if it has one.
     own: Option<OwnProx>,
+    prefers_own: bool,
     subsolver: Subsolver,
     target: Vec<f64>,
     /// The relative accuracy that a black box is solved to.
@@ -57,7 +58,8 @@ impl Subproblems {
         Self {
             solvers: [const { None }; 4],
             chord: None,
-            own: problem.f.kernel.own_prox(),
+            own: problem.f.kernel.own_prox().filter(|_| problem.f.terms.is_empty()),
+            prefers_own: problem.f.kernel.has_subproblem(),
             subsolver: options.subsolver,
             target: Vec::new(),
             accuracy: if options.method == Method::Auto { DEFAULT_ACCURACY } else { PAPER_ACCURACY },
@@ -73,7 +75,7 @@ impl Subproblems {
     pub fn begin(&mut self) {
         self.inner_step = 1.0;
         self.smooth_failures = 0;
-        self.is_nonsmooth = self.own.is_some();
+        self.is_nonsmooth = self.prefers_own;
         self.was_slow = false;
         self.error = 0.0;
     }
@@ -140,7 +142,7 @@ impl Subproblems {
         cx: Context,
     ) -> Result<()> {
         let f = &problem.f;
-        if f.terms.is_empty() && self.prox_by_kernel(problem, section, center, rho, out, cx)? {
+        if self.prefers_own && self.prox_by_kernel(problem, section, center, rho, out, cx)? {
             return Ok(());
         }
         self.is_nonsmooth |= section.values.is_some();
@@ -155,7 +157,13 @@ impl Subproblems {
                     self.was_slow = false;
                     return Ok(());
                 }
-                if self.solve_smooth(subproblem, out)? {
+                let is_acceptable = self.solve_smooth(subproblem, out)?;
+                // Gradient steps are slow beside a pole, where a model's own Newton steps are not.
+                let is_accurate =
+                    is_acceptable && self.error <= self.accuracy * distance(out, center) + subproblem.noise();
+                if !is_accurate && self.prox_by_kernel(problem, section, center, rho, out, cx)?
+                    || is_acceptable
+                {
                     return Ok(());
                 }
                 self.smooth_failures += 1;
@@ -185,7 +193,7 @@ impl Subproblems {
     ) -> Result<bool> {
         let Some(own) = &mut self.own else { return Ok(false) };
         let mut given = vec![0.0; out.len()];
-        if !own(&section.point, center, rho, &mut given, cx)? {
+        if !own(ProxData { anchor: &section.point, center, rho, region: &problem.region }, &mut given, cx)? {
             return Ok(false);
         }
         ensure_defined("prox", &given, &section.point)?;
