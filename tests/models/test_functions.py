@@ -172,6 +172,7 @@ HEIGHTS = np.array([1, 0, 2, 1.5, 3, 1])
     "spline",
     [
         interpolate.CubicSpline(KNOTS, HEIGHTS, bc_type="periodic"),
+        interpolate.CubicSpline([0.8, 1.6, 2.4, 2.9, 3.5], [1, 3, 2, 5, 1], bc_type="periodic"),
         interpolate.PchipInterpolator(KNOTS, HEIGHTS),
         interpolate.Akima1DInterpolator(KNOTS, HEIGHTS),
         interpolate.make_interp_spline(KNOTS, HEIGHTS, k=5),

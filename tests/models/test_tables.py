@@ -246,3 +246,45 @@ xr.DataArray([1, 2], {"k": ["b", "a"]}) * x
 def test_matrices_take_a_data_array():
     q = xr.DataArray([-2.0, -1], {"k": ["b", "a"]})
     assert_allclose(ep.solve(ep.AffineVI(pd.DataFrame(np.eye(2), list("ab"), list("ab")), q), ep.Reals(2)).x, [1, 2])
+
+
+def test_tuples_look_up_a_fuller_table_and_respect_the_order_of_levels():
+    full = pd.Series([1.0, 10, 100, 1000], pd.MultiIndex.from_product([list("AB")] * 2, names=["from", "to"]))
+    result, x, one = solved_at(full.iloc[1:] * 0 + [1, 2, 3], full.iloc[[2]])
+    for table in full, full.swaplevel():
+        assert_allclose(result[x * table], [10, 200, 3000])
+        assert_allclose(result[one * table], [10_000])
+    assert result[x @ full.iloc[1:].swaplevel()] == pytest.approx(3210)
+    assert_allclose(result[x - x[:1]], [0, 1, 2])
+    with pytest.raises(ValueError, match=r"lacks the label \('B', 'A'\)"):
+        x * full.iloc[[1]]
+    with pytest.raises(ValueError, match="'From' is none of the levels"):
+        x * pd.Series({"A": 1, "B": 2}).rename_axis("From")
+    with pytest.warns(UserWarning, match="level 'to' of an operand meets the level 'from'"):
+        x * full.iloc[1:].rename_axis(["to", "market"])
+
+
+def test_a_nested_dictionary_leaves_the_other_entries():
+    solver = shipping().solver()
+    solver.update({"cost": {"A": {"X": 5}}})
+    assert_allclose(solver.solve()["flow"], [5, 8, 5])
+    solver.update({"cost": {"A": {"Y": 4}}})
+    assert_allclose(solver.solve_batch({"cost": {"A": {"X": [3, 6]}}})["flow"], [[7, 6, 5], [4, 6, 5]])
+
+
+def test_whole_numbers_as_labels_relate_no_axes():
+    result, x = solved_at(pd.Series([1.0, 2, 3], pd.RangeIndex(3, name="unit")))
+    assert_allclose(result[x * xr.DataArray([1, 10], dims="hour")], [[1, 10], [2, 20], [3, 30]])
+    with pytest.warns(UserWarning, match="xarray would form all combinations"):
+        x * xr.DataArray([1, 10, 100], dims="hour")
+
+
+@pytest.mark.parametrize("zone", [None, "UTC"])
+def test_times_are_selected_as_in_pandas(zone):
+    days = pd.date_range("2024-01-30", periods=4, tz=zone, name="day")
+    plain = pd.Series([1.0, 2, 3, 4], days)
+    tuples = pd.Series(np.arange(8.0), pd.MultiIndex.from_product([days, list("ab")], names=["day", "plant"]))
+    result, x, y = solved_at(plain, tuples)
+    for key in days[1], "2024-01-31", "2024-02", slice("2024-02-01", None):
+        assert_allclose(result[x.loc[key]], plain.loc[key])
+        assert_allclose(result[y.loc[key]], tuples.loc[key])

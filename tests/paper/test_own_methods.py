@@ -123,6 +123,6 @@ def test_prox_of_a_model_with_kinks_is_over_the_set_that_it_is_given():
 def test_the_root_of_a_quadratic_form_has_a_kink_like_a_norm(L):
     apex = np.array([0.5, -1])
     forms = lambda y: np.sqrt((y - apex) @ (L.T @ L) @ (y - apex)), lambda y: np.linalg.norm(L @ (y - apex))
-    for center in apex + 0.1, apex + [3, 1]:
+    for center in apex + 0.1, np.array([3.5, 0]):
         found = [f.prox(apex, center, 1, K) for f, K in (problem_of(phi, [0.3, -0.2]) for phi in forms)]
         assert_allclose(*found, atol=1e-9)

@@ -45,6 +45,7 @@ class Labels:
         """True behind a function such as np.copy or np.stack: a whole number in brackets is then a position first."""
         self.titles: tuple[Any, ...] = ()
         """For labels from pandas: the name of each level, which may be None."""
+        self.is_from_xarray = False
         self.has_index = isinstance(names, getattr(sys.modules.get("pandas"), "Index", ()))
         given: Any = names
         if self.has_index:
@@ -146,6 +147,13 @@ class Labels:
         found.order = Order.INDEXED if self.order is Order.DECLARED and not is_in_order else self.order
         return found
 
+    def with_levels_of(self, other: Labels) -> Labels:
+        """The same tuples with their levels in the other's order, if both have the same named levels."""
+        is_shuffled = self.is_tuples and self.titles != other.titles and None not in self.titles
+        if is_shuffled and len(self.titles) == len(other.titles) and set(self.titles) == set(other.titles):
+            return self.with_names(self.index.reorder_levels(other.titles))
+        return self
+
     def equals(self, other: Labels) -> bool:
         if self is other or len(self) != len(other):
             return self is other
@@ -168,13 +176,14 @@ class Labels:
         """Plain data, which doesn't need pandas to open."""
         if not self.titles:
             return self.names
-        return {"names": self.names, "titles": self.titles, "by_name": self.meeting is Meeting.BY_NAME}
+        is_by_name = self.meeting is Meeting.BY_NAME
+        return {"names": self.names, "titles": self.titles, "by_name": is_by_name, "xarray": self.is_from_xarray}
 
     @staticmethod
     def restored(stored: Any, source: Source) -> Labels:
         if not isinstance(stored, dict):
             return Labels(stored, source)
-        found = Labels(stored["names"], source).but(titles=stored["titles"])
+        found = Labels(stored["names"], source).but(titles=stored["titles"], is_from_xarray=stored["xarray"])
         return found.by_name() if stored["by_name"] else found
 
 
@@ -185,7 +194,9 @@ Axes = tuple[Labels | None, ...]
 def axes_of(value: Any, source: Source = Source.DATA) -> Axes:
     """Those of a pandas object or a DataArray."""
     axes = [Labels(index, source) if len(index) else None for index in _labels.indexes_of(value)]
-    return tuple(each and each.by_name() for each in axes) if axes and _labels.is_data_array(value) else tuple(axes)
+    if axes and _labels.is_data_array(value):
+        return tuple(each and each.by_name().but(is_from_xarray=True) for each in axes)
+    return tuple(axes)
 
 
 def padded(axes: Axes, ndim: int) -> Axes:

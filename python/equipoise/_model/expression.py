@@ -222,11 +222,7 @@ class _Indexer:
         if not self._of._ids.flags.writeable:
             raise TypeError("a variable or a parameter can't be assigned to; assign to its copy()")
         ids, own = self._of._ids, self._of._axes
-        if indexing.may_select_levels(own, self._read):
-            positions, axes = indexing.select(np.arange(ids.size).reshape(ids.shape), own, key, self._read)
-            key = np.unravel_index(positions, ids.shape)
-        else:
-            key, axes = indexing.resolve(key, ids.shape, own, self._read)
+        key, axes = indexing.places(ids.shape, own, key, self._read)
         value = lift(self._of._tape, value, "the assigned value")
         frame = Frame(tuple(each and each.behind_function for each in axes), np.shape(ids[key]))
         ids[key] = labels.fitted(value._ids, value._axes, frame, "the assigned value")

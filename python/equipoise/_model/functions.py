@@ -38,7 +38,9 @@ def _pieces(f: Any) -> Pieces | None:
     else:
         return None
     breaks = np.unique(_arrays.vector(breaks, "the breaks of f"))
-    coefficients = np.stack([f(breaks[:-1], k) / math.factorial(k) for k in range(degree + 1)], axis=1)
+    # A periodic spline would wrap each break, and rounding could move it into the piece before.
+    evaluate = f if isinstance(f, scipy.UnivariateSpline) else partial(f, extrapolate=True)
+    coefficients = np.stack([evaluate(breaks[:-1], k) / math.factorial(k) for k in range(degree + 1)], axis=1)
     return breaks, _arrays.vector(coefficients.ravel(), "f"), None if beyond == "periodic" else bool(beyond)
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
@@ -103,7 +104,7 @@ def _either_slice(key: slice, labels: Labels | None) -> slice:
 def _unwrapped(key: Any, axes: Axes) -> Any:
     """A pandas key, or a list of truths, as an array. A mask is brought into the order of the axes that it covers."""
     own = axes_of(key)
-    if own or hasattr(key, "to_numpy"):
+    if own or (hasattr(key, "to_numpy") and np.ndim(key)):
         array = key.to_numpy()
         return facing(array, own, axes[: len(own)], "the mask") if array.dtype.kind == "b" else array
     return np.array(key) if isinstance(key, list) and key and isinstance(key[0], bool | np.bool_) else key
@@ -154,43 +155,58 @@ def resolve(key: Any, shape: tuple[int, ...], axes: Axes, read: Reader) -> tuple
     return tuple(parts), tuple(each and each.placed() for each in kept) if is_placed else tuple(kept)
 
 
-def may_select_levels(axes: Axes, read: Reader) -> bool:
-    return read is by_label and any(each and each.is_tuples for each in axes)
+def _takes_partial_keys(labels: Labels | None) -> bool:
+    """Tuples and times do."""
+    return bool(labels and labels.titles and (labels.is_tuples or hasattr(labels.index, "freq")))
 
 
-def _by_levels(key: Any, labels: Labels) -> tuple[Any, Labels] | None:
-    """What pandas selects from tuples by a key of some of their levels. None for a key of whole tuples, or a mask."""
+def _by_pandas(key: Any, labels: Labels) -> Any:
+    """The positions that pandas selects by a partial key, as a Series or a number. None for whole labels, or a mask."""
     key = _unwrapped(key, (labels,))
     if _is_mask(key):
         return None
     with suppress(KeyError):
-        if not isinstance(key, str):
+        if not (labels.is_tuples and isinstance(key, str)):
             by_label(key, labels)
             return None
     try:
-        found = labels.places.loc[key]
-        positions = np.atleast_1d(found)
-        return positions, labels.with_names(found.index) if np.ndim(found) else labels.indexed(positions)
+        return labels.places.loc[key]
     except KeyError as error:
-        parts = zip(key if isinstance(key, tuple) else [key], labels.titles, labels.index.levels, strict=False)
+        parts = zip(
+            key if isinstance(key, tuple) else [key], labels.titles, getattr(labels.index, "levels", ()), strict=False
+        )
         for part, title, level in parts:
             if np.isscalar(part) and part not in level:
                 raise KeyError(f"{part!r} is not a label of the level {title!r}") from None
-        raise KeyError(f"no tuple of this axis has the labels {key!r}") from error
+        raise KeyError(f"no label of this axis fits {key!r}") from error
 
 
 def select(array: Any, axes: Axes, key: Any, read: Reader) -> tuple[Any, Axes]:
     """The entries that a key picks, and their labels."""
     parts = list(key) if isinstance(key, tuple) else [key]
-    if may_select_levels(axes, read) and not any(part is None or part is Ellipsis for part in parts):
-        parts = [key] if array.ndim == 1 else parts
+    is_plain = any(part is None or part is Ellipsis for part in parts)
+    if read is by_label and not is_plain and any(map(_takes_partial_keys, axes)):
+        parts = [key] if array.ndim == 1 and axes[0] and axes[0].is_tuples else parts
         for axis, (part, labels) in enumerate(zip(parts, axes, strict=False)):
-            if labels and labels.is_tuples and (found := _by_levels(part, labels)):
-                array, axes = array.take(found[0], axis), (*axes[:axis], found[1], *axes[axis + 1 :])
-                parts[axis] = slice(None)
-                key = tuple(parts)
+            if not (labels and _takes_partial_keys(labels)) or (found := _by_pandas(part, labels)) is None:
+                continue
+            if np.ndim(found):
+                array = array.take(found.to_numpy(), axis)
+                axes = (*axes[:axis], labels.with_names(found.index), *axes[axis + 1 :])
+            parts[axis] = slice(None) if np.ndim(found) else labels.names[found]
+            key = tuple(parts)
     key, axes = resolve(key, array.shape, axes, read)
     return array[key], axes
+
+
+def places(shape: tuple[int, ...], axes: Axes, key: Any, read: Reader) -> tuple[Any, Axes]:
+    """Like `resolve`, for assigning to what `select` picks. Only a partial key takes time for all entries."""
+    with suppress(KeyError):
+        found, kept = resolve(key, shape, axes, read)
+        if read is not by_label or sum(map(_width, found)) <= len(shape):
+            return found, kept
+    positions, kept = select(np.arange(math.prod(shape)).reshape(shape), axes, key, read)
+    return np.unravel_index(positions, shape), kept
 
 
 def _joined_axes(keys: list[tuple[Any, Labels | None]]) -> list[Labels | None]:

@@ -22,6 +22,9 @@ _EITHER = "write .values on one side to go by position, or .loc[labels] to bring
 def _odd_label(given: Labels, wanted: Labels) -> str:
     pairs = (given, wanted), (wanted, given)
     odd = [name for own, other in pairs for name in own.names if name not in other.positions]
+    if given.is_tuples != wanted.is_tuples and given.titles and wanted.titles:
+        plain, tuples = sorted([given, wanted], key=lambda each: each.is_tuples)
+        return f"the name {plain.title!r} is none of the levels {tuples.titles}"
     level = "" if wanted.title is None else f" of the axis {wanted.title!r}"
     return f"{odd[0]!r}{level} is in only one of them" if odd else "one of them repeats a label"
 
@@ -37,7 +40,14 @@ def match(given: Labels | None, wanted: Labels | None, name: str, is_strict: boo
 
     With `is_strict`, labels that differ are an error.
     """
-    if given is None or wanted is None or given.equals(wanted):
+    if given is None or wanted is None or given is wanted:
+        return None
+    given = given.with_levels_of(wanted)
+    if given.is_tuples and wanted.is_tuples and given.titles != wanted.titles:
+        pairs = zip(given.titles, wanted.titles, strict=False)
+        for own, other in [pair for pair in pairs if pair[0] not in (None, pair[1]) and pair[0] in wanted.titles][:1]:
+            _labels.warn(f"the level {own!r} of {name} meets the level {other!r}, since the levels differ; rename them")
+    if given.equals(wanted):
         return None
     orders = given.order, wanted.order
     permutation = given.permutation_to(wanted)

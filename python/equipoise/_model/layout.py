@@ -89,14 +89,19 @@ class Part(NamedTuple):
 
     def _with_entries(self, name: str, given: Mapping[Any, Any], leading: int, base: Array | None) -> Array:
         places = np.arange(self.ids.size).reshape(self.ids.shape)
-        rows = np.shape(next(iter(given.values()), ()))[:leading]
-        numbers = np.tile(np.zeros(self.ids.size) if base is None else base[self.span], (*rows, 1))
+        first: Any = given
+        while isinstance(first, Mapping):
+            first = next(iter(first.values()), ())
+        rows = np.shape(first)[:leading]
+        present = np.zeros(self.ids.size) if base is None else base[self.span]
+        numbers = np.tile(present, (*rows, 1))
         for key, value in given.items():
             try:
                 positions, axes = select(places, self.axes, key, by_label)
             except (KeyError, IndexError) as error:
                 raise KeyError(f"{name} has no entry {key!r}: {error.args[0]}") from None
-            own = Part(self.kind, np.asarray(positions), axes).numbers(f"{name}[{key!r}]", value, leading)
+            chosen = Part(self.kind, np.asarray(positions), axes)
+            own = chosen.numbers(f"{name}[{key!r}]", value, leading, present[chosen.ids.ravel()])
             if own.shape[:leading] != rows:
                 raise ValueError(f"the entries of {name} must have as many rows as each other, but {key!r} has not")
             numbers[..., positions] = own

@@ -211,7 +211,8 @@ class Model:
         positions, x = self._claim(x, f"the x of {name}"), lift(self._layout.tape, x)
         if isinstance(F, Mask):
             raise TypeError(
-                f"the F of {name} must be an expression, not a comparison: for left >= right, write left - right. "
+                f"the F of {name} must be an expression, not a comparison: write left - right for left >= right, "
+                "and right - left for left <= right. "
                 "The bounds of x say whether it may be positive"
             )
         force = self._own(F, f"the F of {name}")

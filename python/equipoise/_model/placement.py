@@ -27,12 +27,21 @@ Targets = list[int | None]
 
 
 def _is_level_of(own: Labels, tuples: Labels | None) -> bool:
-    return bool(
-        tuples
-        and tuples.is_tuples
-        and own.titles not in ((), tuples.titles)
-        and all(title is not None and tuples.titles.count(title) == 1 for title in own.titles)
-    )
+    """Whether the tuples look up their entries in `own`."""
+    if not (tuples and tuples.is_tuples and own.titles):
+        return False
+    if own.titles == tuples.titles:
+        # Slices of one variable, as in x[1:] - x[:-1] and x - x[:1], go by position.
+        is_single_entry = len(own) == 1 and own.source is Source.VARIABLE
+        if len(own) == len(tuples) or is_single_entry or Order.MOVED in (own.order, tuples.order):
+            return False
+    return all(title is not None and tuples.titles.count(title) == 1 for title in own.titles)
+
+
+def _are_unrelated(own: Labels, other: Labels) -> bool:
+    """For axes of different names whose labels don't fit. Whole numbers overlap by chance, but other labels don't."""
+    are_numbers = all(isinstance(each.names[0], int | np.integer) for each in (own, other))
+    return are_numbers or own.positions.keys().isdisjoint(other.positions)
 
 
 def _target(own: Labels, facing: int, frame: Frame, name: str) -> int | None:
@@ -51,6 +60,8 @@ def _target(own: Labels, facing: int, frame: Frame, name: str) -> int | None:
     if namesake is not None and Meeting.BY_NAME in (own.meeting, others[namesake].meeting):
         return namesake
 
+    is_apart = bool(faced and has_title and any(title is not None for title in faced.titles) and namesake is None)
+
     # Without labels, the axis that it faces is met by position, as long as NumPy allows that.
     is_broadcast = facing >= 0 and faced is None and (len(own) == 1 or frame.shape[facing] in (1, len(own)))
     is_only_numbered = own.is_numbering and own.source < Source.VARIABLE and not has_title
@@ -63,6 +74,11 @@ def _target(own: Labels, facing: int, frame: Frame, name: str) -> int | None:
                 "there. To meet that one, move it there with .T or [:, None], or give a DataArray; to keep the "
                 "position, write .values"
             )
+        elif faced and is_apart and (own.is_from_xarray or faced.is_from_xarray):
+            _labels.warn(
+                f"the axis {own.title!r} of {name} meets the axis {faced.title!r}, which has the same labels, where "
+                "xarray would form all combinations. Give both one name, or add an axis with [:, None]"
+            )
         return facing
     fitting = [at for at, each in others.items() if own.fits(each)]
     if namesake in fitting or len(fitting) == 1:
@@ -70,9 +86,8 @@ def _target(own: Labels, facing: int, frame: Frame, name: str) -> int | None:
     if fitting and faced and len(faced) != len(own):
         raise ValueError(f"the labels of {name} fit {len(fitting)} axes; give its axis the name of the one to meet")
     # As in xarray, two named axes that have nothing in common give all combinations.
-    is_apart = bool(faced and has_title and any(title is not None for title in faced.titles) and namesake is None)
     if is_apart and faced and Meeting.BY_NAME in (own.meeting, faced.meeting):
-        return None if own.positions.keys().isdisjoint(faced.positions) else facing
+        return None if _are_unrelated(own, faced) else facing
     return facing
 
 
