@@ -262,3 +262,34 @@ def test_a_loaded_solver_stays_in_the_valley_of_its_solution():
     own, other = solver.solve(), loaded.solve()
     assert_allclose(other.x, first.x, atol=1e-3)
     assert other.iterations <= own.iterations + 2
+
+
+def test_a_flat_loss_does_not_stop_a_hair_short_of_a_better_branch():
+    m = ep.Model()
+    u, y = m.variable("u", 2, lower=-3, upper=3, start=[2, 0]), m.variable("y", 3, lower=0, upper=[3, 1, 1])
+    M, N = np.array([[0, -1, 0], [-1, 0, -1], [-2, 0, 0]]), np.array([[-2, 2], [2, -2], [0, 0]])
+    m.complement("F", M @ y + N @ u + [2, 0, 0], y)
+    z = np.concatenate([u, y])
+    m.leader("leader", u, minimize=m.parameter("cost", [2, -2, 1, 0, 1]) @ z)
+    m.constraint("own", [0, 1, 1, 1, 1] @ z <= 0, player="leader")
+    solver = m.solver()
+    solver.solve()
+    solver.update({"cost": [1, 0, -3, 1, 0]})
+    result = solver.solve()
+    assert result.success
+    assert result["leader"] <= -3 + 1e-7
+
+
+def test_a_slight_multiplier_hides_no_saddle_point():
+    # For u₀ ≥ 0 the loss is 2 u₀² − u₀ u₁, which falls beside the origin only within a narrow cone.
+    m = ep.Model()
+    u, y = m.variable("u", 2, lower=-2, upper=2, start=[-0.5, 0]), m.variable("y", lower=0)
+    m.complement("F", y - u[0], y)
+    cost = m.parameter("cost", [0, 0, 1])
+    m.leader("leader", u, minimize=cost[:2] @ u + cost[2] * y + (y + 1) * (u[0] - u[1] + y))
+    solver = m.solver()
+    solver.solve()
+    solver.update({"cost": [-2, 1, 0]})
+    result = solver.solve()
+    assert result.success
+    assert_allclose(result["u"], [0.5, 2], atol=1e-6)

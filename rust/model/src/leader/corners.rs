@@ -60,6 +60,13 @@ fn gains(old: &BranchSolution, new: &BranchSolution) -> bool {
     new.loss < old.loss - GAIN * old.loss.abs()
 }
 
+/// Whether a multiplier is too large to count as zero, and yet so slight that a small move may change its sign. The
+/// tests of second order then keep a bound that the leader could gain by leaving.
+pub(super) fn has_slight_multiplier(solution: &BranchSolution, first_order: &FirstOrder) -> bool {
+    let [forces, terms] = first_order.forces(&solution.point.multipliers);
+    forces.iter().zip(terms).any(|(force, terms)| (NOISE..SMALL_MOVE).contains(&(force.abs() / terms)))
+}
+
 impl Branches<'_, '_> {
     /// Moves from branch to branch until none gains. Also says whether the end is clear of doubtful corners.
     pub fn descend_around_corners(
@@ -143,14 +150,7 @@ impl Branches<'_, '_> {
     fn examine(&mut self, branch_point: &BranchPoint) -> Result<Finding> {
         let BranchPoint { solution, first_order, corners, .. } = branch_point;
         let x = &solution.point.x;
-        let mut forces = first_order.gradient.clone();
-        let mut terms: Vec<f64> = forces.iter().map(|force| force.abs()).collect();
-        for (row, multiplier) in solution.point.multipliers.iter().enumerate().take(first_order.rows.len()) {
-            for (i, entry) in first_order.jacobian.row(row) {
-                forces[i] += multiplier * entry;
-                terms[i] += (multiplier * entry).abs();
-            }
-        }
+        let [forces, terms] = first_order.forces(&solution.point.multipliers);
         // The multiplier of the side that the branch fixes at zero, as a share of its terms. Terms that exceed the
         // loss's own slopes come from huge multipliers that cancel, and must not hide anything.
         let FirstOrder { gradient, lengths, .. } = first_order;

@@ -15,8 +15,10 @@ const MAX_WIDTH: f64 = 1e6;
 /// The loss's largest slope in the chosen units. It outweighs the first barrier and the first penalty, so that the first
 /// descent goes where the loss is low.
 const STEEPEST: f64 = 32.0;
-/// A distance below this fraction of its unknown's length, or of a width of up to one, has vanished.
+/// A sum below this fraction of its terms has vanished, and so has an unknown below this fraction of a width of up to one.
 const VANISHED: f64 = 1e-9;
+/// A bound within this fraction of its unknown's length is reached. A descent may stop so short of it where the loss is flat.
+const REACHED: f64 = 1e-7;
 
 pub(super) struct FirstOrder {
     pub gradient: Vec<f64>,
@@ -31,7 +33,20 @@ pub(super) struct FirstOrder {
 impl FirstOrder {
     /// Whether this distance of an unknown from a bound counts as zero.
     pub fn has_vanished(&self, i: usize, distance: f64) -> bool {
-        distance <= larger(VANISHED * self.lengths[i], self.rounding[i])
+        distance <= larger(REACHED * self.lengths[i], self.rounding[i])
+    }
+
+    /// The Lagrangian's gradient, which holds the bounds' multipliers, and the sums of its terms' magnitudes.
+    pub fn forces(&self, multipliers: &[f64]) -> [Vec<f64>; 2] {
+        let mut forces = self.gradient.clone();
+        let mut terms: Vec<f64> = forces.iter().map(|force| force.abs()).collect();
+        for (row, multiplier) in multipliers.iter().enumerate().take(self.rows.len()) {
+            for (i, entry) in self.jacobian.row(row) {
+                forces[i] += multiplier * entry;
+                terms[i] += (multiplier * entry).abs();
+            }
+        }
+        [forces, terms]
     }
 }
 

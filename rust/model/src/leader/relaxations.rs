@@ -12,6 +12,7 @@ use equipoise_problem::program::ProgramBounds;
 use equipoise_solver::Offered;
 
 use super::branches::{BranchSolution, Branches, Relaxation};
+use super::corners::has_slight_multiplier;
 use super::followers::{Answer, Followers};
 use super::polls::{self, Gain};
 
@@ -34,6 +35,7 @@ pub(super) const SAME: f64 = 1e-7;
 /// A solution is polled along the axes of up to this many controls, and in this many other directions.
 const POLLED_AXES: usize = 4;
 const POLLED_DIRECTIONS: usize = 2;
+const DIRECTIONS_IN_DOUBT: usize = 32;
 /// A loss below minus this many of its units has run away.
 const UNBOUNDED: f64 = 1e12;
 /// A poll must gain more than an error of this multiple of the tolerance explains.
@@ -176,16 +178,18 @@ impl MpecSearch<'_, '_, '_> {
         let Some(base) = self.followers.appraise(declared, multipliers, kinks, solution.residual)? else {
             return Ok(None);
         };
-        let reach = self.branches.first_order(solution)?.lengths;
+        let first_order = self.branches.first_order(solution)?;
+        let is_doubtful = has_slight_multiplier(solution, &first_order);
+        let mixed = if is_doubtful { DIRECTIONS_IN_DOUBT } else { POLLED_DIRECTIONS };
         let [lower, upper] = self.followers.bounds();
         let lengths_for = |reach: &dyn Fn(usize) -> f64| -> Vec<f64> {
             let length =
                 |(j, &i): (usize, &usize)| polls::control_length(x[i], reach(i), [lower[j], upper[j]]);
             controls.iter().enumerate().map(length).collect()
         };
-        let lengths = lengths_for(&|i| reach[i]);
+        let lengths = lengths_for(&|i| first_order.lengths[i]);
         let margin = POLL_MARGIN * self.branches.tracker.options.tol;
-        let directions = || polls::directions(controls.len(), POLLED_AXES, POLLED_DIRECTIONS);
+        let directions = || polls::directions(controls.len(), POLLED_AXES, mixed);
         let mut gain = self.followers.poll(&base, margin, &lengths, directions())?;
         // Beside the origin all lengths are tiny, which says nothing of the model's units.
         let plain = lengths_for(&|_| f64::INFINITY);
