@@ -1,6 +1,7 @@
 //! The simplex: x ≥ 0 with a given sum.
 //!
-//! The projection is max(x − τ, 0), where sorting finds the τ that gives the sum (Held, Wolfe and Crowder, 1974).
+//! The projection is max(x − τ, 0), with the τ that gives the sum. Michelot's method (1986) finds it in a few passes: each
+//! solves for τ as if all entries that are left stayed positive, and drops those that don't.
 
 use equipoise_linalg::memory;
 
@@ -23,21 +24,19 @@ pub fn simplex(n: usize, total: f64) -> Result<Region> {
 }
 
 impl Shape for Simplex {
-    fn project(&self, x: &mut [f64], sorted: &mut Vec<f64>) -> Result<f64> {
+    fn project(&self, x: &mut [f64], kept: &mut Vec<f64>) -> Result<f64> {
         // τ = top + level. Subtracting the largest entry first avoids cancellation when x is far from the simplex.
         let top = x.iter().copied().fold(f64::NEG_INFINITY, f64::max);
-        sorted.clear();
-        sorted.reserve(x.len());
-        sorted.extend(x.iter().map(|value| value - top).filter(|value| *value >= -self.total));
-        sorted.sort_unstable_by(|a, b| b.total_cmp(a));
-        let mut sum = -self.total;
-        let mut level = f64::NEG_INFINITY;
-        for (count, &value) in sorted.iter().enumerate() {
-            if value <= level {
+        kept.clear();
+        kept.extend(x.iter().map(|value| value - top));
+        let mut level = -self.total;
+        let mut count = usize::MAX;
+        loop {
+            kept.retain(|value| *value >= level);
+            if kept.len() == std::mem::replace(&mut count, kept.len()) || kept.is_empty() {
                 break;
             }
-            sum += value;
-            level = sum / (count + 1) as f64;
+            level = (kept.iter().sum::<f64>() - self.total) / count as f64;
         }
         for value in x {
             *value = (*value - top - level).max(0.0);
