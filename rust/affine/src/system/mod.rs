@@ -214,11 +214,6 @@ impl System {
             if largest > 0.0 { (smallest, largest) } else { (1.0, 1.0) };
     }
 
-    /// The entries of q and of the variables' bounds.
-    pub(crate) fn data(&self) -> impl Iterator<Item = f64> {
-        self.linear.iter().chain(&self.lower[..self.primal]).chain(&self.upper[..self.primal]).copied()
-    }
-
     /// Recomputes the magnitudes of the data, after a direct change of the bounds or of q.
     pub fn update_statistics(&mut self) {
         let variable_bounds = self.lower[..self.primal].iter().chain(&self.upper[..self.primal]);

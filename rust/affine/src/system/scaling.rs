@@ -24,6 +24,9 @@ const MAX_RUIZ_PASSES: usize = 12;
 const NEGLIGIBLE_POSITIONS: f64 = 1e-11;
 /// An entry this far above the median of the diagonal does not set the scale of the operator.
 const OUTLIER: f64 = 1e8;
+/// A limit stands for none if it is at least this large, and this many times the other data.
+const FAR_LIMIT: f64 = 1e8;
+const FAR_RATIO: f64 = 1e4;
 /// The range of a scale factor, within which its products with the data stay finite.
 const MIN_FACTOR: f64 = 1e-100;
 const MAX_FACTOR: f64 = 1e100;
@@ -43,11 +46,40 @@ impl System {
         is_surrogate: bool,
     ) -> Result<Self> {
         let mut system = Self::assembled(operator, linear, region)?;
+        system.hide_far_limits();
         choose_scaling(&mut system, if is_surrogate { operator.rows() } else { 0 });
         system.matrix.scale_rows_and_columns(&system.weight, &system.scale);
+        let scaled_bounds = (0..system.primal)
+            .flat_map(|i| [system.lower[i], system.upper[i]].map(|bound| bound / system.scale[i]));
+        let scaled_constants =
+            system.linear.iter().zip(&system.weight).map(|(constant, weight)| constant * weight);
+        system.typical_datum = typical_magnitude(scaled_constants.chain(scaled_bounds)).unwrap_or(1.0);
         system.load(linear, region);
-        system.typical_datum = typical_magnitude(system.data()).unwrap_or(1.0);
         Ok(system)
+    }
+
+    /// Users write 10¹² for no limit. Such a bound or right side says nothing of the solution's size, so the scaling is
+    /// chosen without it. It is a limit that zero satisfies, far beyond all data that push the solution away from zero.
+    fn hide_far_limits(&mut self) {
+        let is_limit =
+            |system: &Self, i: usize| i >= system.primal && system.lower[i] == 0.0 && system.linear[i] > 0.0;
+        let pushing = (0..self.len()).filter(|&i| !is_limit(self, i)).map(|i| self.linear[i].abs());
+        let largest = pushing.fold(self.origin_norm, larger);
+        if largest == 0.0 {
+            return;
+        }
+        let far = (FAR_RATIO * largest).max(FAR_LIMIT);
+        for i in 0..self.len() {
+            if self.upper[i] >= far {
+                self.upper[i] = f64::INFINITY;
+            }
+            if self.lower[i] <= -far {
+                self.lower[i] = f64::NEG_INFINITY;
+            }
+            if is_limit(self, i) && self.linear[i] >= far {
+                self.linear[i] = 0.0;
+            }
+        }
     }
 }
 

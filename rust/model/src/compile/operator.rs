@@ -18,8 +18,8 @@ use crate::once::once;
 /// Above this many operations per evaluation, the plan for a constant Jacobian is freed after its one use.
 const LARGE_PROGRAM: usize = 1 << 20;
 /// A Jacobian with fewer entries, in all or in a row, is quick to factor as it is, and is not searched for aggregates.
-const FEWEST_ENTRIES: f64 = 200_000.0;
-const FEWEST_PER_ROW: f64 = 32.0;
+const FEWEST_ENTRIES: f64 = 20_000.0;
+const FEWEST_PER_ROW: f64 = 16.0;
 /// With more entries, even forming the Jacobian once takes longer than a solve with aggregates.
 const MOST_ENTRIES: f64 = 4e6;
 /// No form but the explicit one is considered for a program with fewer operations than this, in few unknowns.

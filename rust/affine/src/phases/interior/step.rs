@@ -94,7 +94,8 @@ impl InteriorPoint {
             return Ok(0.0);
         }
         self.take_step(search, t, corrector, reduction)?;
-        if self.is_nonlinear {
+        // A damped step breaks the equation of the growth, so that τ would fall while the point stands still.
+        if !self.assumes_monotone(search.system) {
             self.update_damping(t);
         }
         Ok(t)
