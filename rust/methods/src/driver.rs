@@ -11,7 +11,7 @@ use equipoise_problem::error::attempt;
 use equipoise_problem::{Error, Options, Result, Status};
 
 use crate::best::BestPoint;
-use crate::paper::{Extragradient, LineSearch, PaperIteration, StepBudget, StepGrowth};
+use crate::paper::{Averaged, Extragradient, LineSearch, PaperIteration, StepBudget, StepGrowth};
 use crate::plan::{Attempt, StagePlan};
 use crate::run::{Ending, INWARD_STARTS, Run};
 use crate::stages::table::Stage;
@@ -19,6 +19,8 @@ use crate::stages::{Memory, descent};
 
 /// The paper's steps between two attempts start at this count, and double each time.
 const FIRST_BUDGET: usize = 20;
+/// Fewer steps than this achieve too little to be tried ahead of a stage.
+const FEWEST_STEPS_AHEAD: usize = 200;
 const RESTARTS_PER_ROUND: usize = 3;
 const MAX_RESTARTS: usize = 15;
 /// A run has stalled after this many idle rounds in a row, once its restarts are used up.
@@ -36,6 +38,7 @@ pub(crate) fn solve(run: &mut Run, memory: &mut Memory) -> Result<()> {
         restarts: 0..MAX_RESTARTS,
         deviations_left: MAX_DEVIATIONS,
         precision_failures: 0,
+        has_stepped_ahead: false,
     };
     let ending = driver.drive(run);
     match &ending {
@@ -101,6 +104,7 @@ struct Driver<'a> {
     deviations_left: usize,
     /// The attempts in a row that have ended at the limit of the function's precision.
     precision_failures: usize,
+    has_stepped_ahead: bool,
 }
 
 impl Driver<'_> {
@@ -265,10 +269,45 @@ impl Driver<'_> {
         Ok(false)
     }
 
+    /// Once in a run, gives the paper's steps as much work as an expensive stage needs for its own first step. If they
+    /// fail, the stage starts where it would have.
+    fn step_ahead(&mut self, run: &mut Run, stage: &Stage) -> Result<Ending> {
+        let are_steps_cheap = run.problem.region.pieces.is_some() && run.problem.f.terms.is_empty();
+        if self.has_stepped_ahead || !are_steps_cheap || !run.options.allows("ahead") {
+            return Ok(Ending::Failed);
+        }
+        // The stage keeps at least half of the iterations that are left.
+        let allowed = run.options.max_iter.saturating_sub(run.iterations()) / 2;
+        let iterations = (stage.price)(run, self.memory)?.min(allowed);
+        if iterations < FEWEST_STEPS_AHEAD {
+            return Ok(Ending::Failed);
+        }
+        self.has_stepped_ahead = true;
+        run.enter()?;
+        let before = run.x().to_vec();
+        let mut steps = PaperIteration::<Averaged>::new(run, StepGrowth::Allowed)?;
+        let ending = steps.advance(run, StepBudget { iterations, stops_at_deviation: true }, None);
+        if ending.as_ref().is_ok_and(Ending::is_solved) {
+            return ending;
+        }
+        steps.finish(run);
+        match ending {
+            Ok(_) | Err(Error::Halt(Status::Stalled | Status::Diverged, _) | Error::Undefined { .. }) => {}
+            limit => return limit,
+        }
+        self.best.note(run)?;
+        run.enter_at(&before, true)?;
+        run.begin_stage("return");
+        run.record(&before).map(|()| Ending::Failed)
+    }
+
     fn run_stages(&mut self, run: &mut Run, stages: Attempt) -> Result<Ending> {
         for stage in stages {
             if !self.suits(run, stage)? {
                 continue;
+            }
+            if self.step_ahead(run, stage)?.is_solved() {
+                return Ok(Ending::Solved);
             }
             let before = stage.restores_start.then(|| run.x().to_vec());
             run.begin_stage(stage.name);

@@ -3,7 +3,7 @@
 mod nonlinear;
 mod sensitivity;
 
-use equipoise_problem::Result;
+use equipoise_problem::{Result, Watch};
 pub use nonlinear::NonlinearOperator;
 pub use sensitivity::BoundStatus;
 
@@ -11,6 +11,7 @@ use crate::horizon::Horizon;
 use crate::kkt::KktSolver;
 use crate::phase;
 use crate::phase::Phases;
+use crate::phases::gradient;
 use crate::search::{BestKktPoint, EngineSearch, Monitor};
 use crate::system::System;
 use crate::working_set::WorkingSet;
@@ -86,6 +87,15 @@ impl Engine {
             working.z = rolled;
             horizon.roll(&mut working.sides);
         }
+    }
+
+    /// The products with the matrix that cost as much as the factors of a cold start. Zero if the engine has a warm
+    /// start, or has its own way to work with products alone.
+    pub fn products_per_factorization(&mut self, watch: &Watch) -> Result<usize> {
+        if self.is_warm || self.kkt.is_iterative() || gradient::suits(&self.system) {
+            return Ok(0);
+        }
+        self.kkt.products_per_factorization(&self.system, watch)
     }
 
     /// Lends the engine's parts to a search. That uses up the warm start, so a search that fails leaves none.

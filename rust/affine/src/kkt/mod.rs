@@ -150,6 +150,14 @@ impl KktSolver {
         watch.pausing(|pause| self.factors.factor.cost(&system.matrix, &blocks, pause))
     }
 
+    /// The products with the matrix that take as long as a factorization. This too ends the use of GMRES.
+    pub(crate) fn products_per_factorization(&mut self, system: &System, watch: &Watch) -> Result<usize> {
+        /// Dense kernels do this many multiplications in the time that a product needs for one entry.
+        const KERNEL_SPEED: f64 = 4.0;
+        let (multiplications, _) = self.cost(system, watch)?;
+        Ok((multiplications / (KERNEL_SPEED * system.work() as f64)) as usize)
+    }
+
     /// Whether a factorization takes as long as about ten solves, or longer.
     pub(crate) fn is_factorization_expensive(&self) -> bool {
         const WORK_PER_ENTRY: f64 = 250.0;

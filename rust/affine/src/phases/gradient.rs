@@ -17,15 +17,13 @@ use crate::system::System;
 use crate::tolerance::EXACT;
 use crate::working_set::WorkingSet;
 
-/// Dense kernels do this many multiplications in the time that a step needs for one entry of the matrix.
-const KERNEL_SPEED: f64 = 4.0;
 /// The steps between two tests of the error. Fewer than two such rounds achieve nothing.
 const STEPS_PER_ROUND: usize = 50;
 
 pub(super) const GRADIENT: Phase =
     Phase { name: "gradient", suits: |search| suits(search.system), run: descend };
 
-fn suits(system: &System) -> bool {
+pub(crate) fn suits(system: &System) -> bool {
     system.is_symmetric && system.primal == system.len() && system.matrix.is_sparse()
 }
 
@@ -33,9 +31,7 @@ fn suits(system: &System) -> bool {
 fn descend(search: &mut EngineSearch, working: &mut WorkingSet) -> Result<bool> {
     let system = search.system;
     let n = working.z.len();
-    let (multiplications, _) = search.kkt.cost(system, search.monitor.watch())?;
-    let affordable_steps = multiplications / (KERNEL_SPEED * system.work() as f64);
-    let rounds = affordable_steps as usize / STEPS_PER_ROUND;
+    let rounds = search.kkt.products_per_factorization(system, search.monitor.watch())? / STEPS_PER_ROUND;
     if rounds < 2 {
         return Ok(false);
     }

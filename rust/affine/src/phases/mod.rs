@@ -8,7 +8,7 @@ mod clarabel;
 mod cold;
 mod equations;
 mod game;
-mod gradient;
+pub(crate) mod gradient;
 pub(crate) mod interior;
 mod persist;
 pub(crate) mod smoothing;

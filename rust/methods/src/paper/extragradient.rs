@@ -33,13 +33,21 @@ pub(crate) struct Extragradient {
     y: Section,
     next: Section,
     gradients: [Vec<f64>; 2],
+    /// The ρ of the last step. The next one may have another.
+    last_rho: f64,
 }
 
 impl Algorithm for Extragradient {
     fn new(run: &mut Run, growth: StepGrowth) -> Result<Self> {
         let n = run.problem.dim();
         let step = StepSize::new(run, MAX_RATIO, growth)?;
-        Ok(Self { step, y: Section::new(n), next: Section::new(n), gradients: [Vec::new(), Vec::new()] })
+        Ok(Self {
+            step,
+            y: Section::new(n),
+            next: Section::new(n),
+            gradients: [Vec::new(), Vec::new()],
+            last_rho: 0.0,
+        })
     }
 
     fn regularize(&mut self, run: &mut Run) -> Result<f64> {
@@ -58,12 +66,22 @@ impl Algorithm for Extragradient {
         run.begin_stage("extragradient");
         run.advance_to(&mut self.next);
         run.record_step(&self.y.point, self.step.rho)?;
+        self.last_rho = self.step.rho;
         self.step.prepare_next(run, ratio < 0.5 * MAX_RATIO)?;
         Ok(true)
     }
 }
 
 impl Extragradient {
+    pub fn rho(&self) -> f64 {
+        self.step.rho
+    }
+
+    /// The y and the ρ of the step that has just been taken.
+    pub fn last_step(&self) -> (&[f64], f64) {
+        (&self.y.point, self.last_rho)
+    }
+
     /// Step 2: x⁺ = prox(y, x). Returns the 2ρc that condition (3.3) needs at x, y and x⁺.
     #[inline]
     fn extra_step(&mut self, run: &mut Run) -> Result<f64> {

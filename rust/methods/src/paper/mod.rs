@@ -3,6 +3,7 @@
 //!
 //! Each iteration begins with y = prox(x, x), where prox(a, c) minimizes ρ f(a, y) + ½‖y − c‖² over y in K.
 
+mod averaged;
 mod cut;
 mod extragradient;
 mod linesearch;
@@ -11,6 +12,7 @@ mod step_size;
 
 use equipoise_problem::{Error, Result, Status, Stop};
 
+pub(crate) use self::averaged::Averaged;
 pub(crate) use self::extragradient::Extragradient;
 pub(crate) use self::linesearch::LineSearch;
 use self::progress::{ProgressTest, Trend, VerdictSchedule};

@@ -189,6 +189,20 @@ impl Monitor for EngineReporter<'_, '_> {
     }
 }
 
+/// The paper's steps, of two products each, that cost as much as the factors of a cold start.
+pub(super) fn price(run: &Run, kept: &mut Option<Box<EngineMemory>>) -> Result<usize> {
+    let problem = run.problem;
+    // A general-sum game is solved by pivots, without factors.
+    if !problem.region.is_large() || problem.finite_game().is_some_and(|game| !game.is_zero_sum) {
+        return Ok(0);
+    }
+    let kept = match kept {
+        Some(kept) => kept,
+        None => kept.insert(EngineMemory::load(None, problem, run.cx.watch)?),
+    };
+    Ok(kept.engine.products_per_factorization(run.cx.watch)? / 2)
+}
+
 /// Runs these phases of the engine, from its warm start if it has one.
 pub(super) fn search(run: &mut Run, kept: &mut Option<Box<EngineMemory>>, phases: Phases) -> Result<Ending> {
     with_engine(run, kept, |engine, reporter| engine.solve(phases, reporter))

@@ -51,6 +51,8 @@ const ACCURATE_PREDICTION: f64 = 0.2;
 const USABLE_ERROR: f64 = 1e-6;
 /// From this many variables on, the first affine problem is solved from a cold start if its multipliers are unknown.
 const MIN_COLD_START_SIZE: usize = 200;
+/// Dense kernels do this many multiplications in the time that one of the paper's steps spends on a variable.
+const STEP_WORK_PER_VARIABLE: usize = 400;
 
 /// The variables and multipliers, and the operator there.
 #[derive(Clone)]
@@ -72,6 +74,12 @@ struct Josephy<'a> {
 
 pub(super) fn suits(run: &Run) -> bool {
     !run.has_met_kinks() && run.problem.is_explicit() && run.problem.can_linearize()
+}
+
+/// A Jacobian by differences takes n evaluations, and its factors n³ / 3 multiplications. A step takes two evaluations.
+pub(super) fn price(problem: &Problem) -> usize {
+    let n = problem.dim();
+    if problem.has_cheap_jacobian() { 0 } else { n / 2 + n * n / (3 * STEP_WORK_PER_VARIABLE) }
 }
 
 /// `old_jacobian` keeps the Jacobian by differences with which the last solution was found.

@@ -18,6 +18,8 @@ struct AndersonReporter<'a, 'run> {
     run: &'a mut Run<'run>,
     section: Section,
     start: Vec<f64>,
+    /// The steps see each force times its weight, if there are any.
+    weights: Vec<f64>,
     /// The motion, as a fraction of the distance covered, below which the next verdict is asked for.
     threshold: f64,
     /// The least motion / ρ so far, and its iterate.
@@ -27,9 +29,21 @@ struct AndersonReporter<'a, 'run> {
     ending: Ending,
 }
 
+fn weigh(force: &mut [f64], weights: &[f64]) {
+    force.iter_mut().zip(weights).for_each(|(force, weight)| *force *= weight);
+}
+
+fn visit_unweighted(run: &mut Run, iterate: &AndersonIterate, weights: &[f64]) {
+    let mut force = iterate.force.clone();
+    force.iter_mut().zip(weights).for_each(|(force, weight)| *force /= weight);
+    run.visit(&iterate.x, &force);
+}
+
 impl ForwardBackward for AndersonReporter<'_, '_> {
     fn forward(&mut self, x: &[f64], out: &mut [f64]) -> Result<()> {
-        self.run.problem.f.operator_at(x, &mut self.section, out, self.run.cx)
+        self.run.problem.f.operator_at(x, &mut self.section, out, self.run.cx)?;
+        weigh(out, &self.weights);
+        Ok(())
     }
 
     fn backward(&mut self, point: &[f64], step: f64, out: &mut [f64]) -> Result<()> {
@@ -57,7 +71,7 @@ impl ForwardBackward for AndersonReporter<'_, '_> {
             .min(size.max(run.options.tol * norm(&self.start)))
             .max(MIN_DISTANCE * size);
         let motion = iterate.residual / covered;
-        run.visit(&iterate.x, &iterate.force);
+        visit_unweighted(run, iterate, &self.weights);
         if motion <= self.threshold || iterate.residual == 0.0 {
             self.ending = run.settle()?;
             self.threshold = motion * (run.options.tol / run.judge()?.residual).clamp(0.01, 0.5);
@@ -74,7 +88,9 @@ pub(super) fn solve(run: &mut Run) -> Result<Ending> {
     let mut step = run.natural_step()?;
     let n = run.problem.dim();
     let start = run.x().to_vec();
-    let force = run.force().to_vec();
+    let weights = run.step_weights()?;
+    let mut force = run.force().to_vec();
+    weigh(&mut force, &weights);
     // A Jacobian by differences costs n evaluations, so a larger problem gets more patience.
     let size = if run.problem.is_explicit() { n } else { n + 200 };
     let patience = 6 + size.min(600) / 8;
@@ -83,6 +99,7 @@ pub(super) fn solve(run: &mut Run) -> Result<Ending> {
         run,
         section: Section::new(n),
         start: start.clone(),
+        weights,
         best: None,
         steps_left: 40 + 4 * size.min(1000),
         is_first: true,
@@ -92,9 +109,9 @@ pub(super) fn solve(run: &mut Run) -> Result<Ending> {
         Ok(_) | Err(Error::Halt(Status::Diverged, _)) => {}
         Err(error) => return Err(error),
     }
-    let AndersonReporter { ending, best, .. } = reporter;
+    let AndersonReporter { ending, best, weights, .. } = reporter;
     if let Some((_, best)) = best.filter(|_| !ending.is_solved()) {
-        run.visit(&best.x, &best.force);
+        visit_unweighted(run, &best, &weights);
     }
     Ok(ending)
 }

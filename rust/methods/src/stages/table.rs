@@ -22,11 +22,18 @@ pub(crate) struct Stage {
     pub run: fn(&mut Run, &mut Memory) -> Result<Ending>,
     /// Whether, after a failure, the next stage starts where this one did rather than where it ended.
     pub restores_start: bool,
+    /// The number of the paper's steps that cost as much as its first Jacobian and factors, where those are expensive.
+    pub price: fn(&Run, &mut Memory) -> Result<usize>,
 }
 
 /// The values of the fields that a stage below leaves out.
-const DEFAULTS: Stage =
-    Stage { name: "", suits: |_, _| Ok(true), run: |_, _| Ok(Ending::Failed), restores_start: false };
+const DEFAULTS: Stage = Stage {
+    name: "",
+    suits: |_, _| Ok(true),
+    run: |_, _| Ok(Ending::Failed),
+    restores_start: false,
+    price: |_, _| Ok(0),
+};
 
 // For players who state their losses.
 
@@ -68,6 +75,7 @@ pub(crate) const OWN_START: Stage = Stage {
 
 pub(crate) const ENGINE: Stage = Stage {
     name: "engine",
+    price: |run, memory| affine::price(run, &mut memory.engine),
     run: |run, memory| affine::search(run, &mut memory.engine, phases::PROBLEM),
     ..DEFAULTS
 };
@@ -140,6 +148,7 @@ pub(crate) const LINEARIZED: Stage = Stage {
     name: linearized::NAME,
     suits: |run, _| Ok(linearized::suits(run)),
     run: |run, memory| linearized::solve(run, &mut memory.old_jacobian),
+    price: |run, _| Ok(linearized::price(run.problem)),
     ..DEFAULTS
 };
 
@@ -147,6 +156,7 @@ pub(crate) const LINEARIZED: Stage = Stage {
 pub(crate) const OLD_JACOBIAN: Stage = Stage {
     name: "old jacobian",
     suits: |run, memory| Ok(memory.old_jacobian.is_some() && !run.has_own_start()),
+    price: DEFAULTS.price,
     ..LINEARIZED
 };
 
@@ -156,6 +166,7 @@ pub(crate) const INTERIOR: Stage = Stage {
     suits: |run, memory| Ok(interior::suits(run.problem) || memory.semismooth.starts_in_corner),
     run: |run, memory| interior::solve(run, &mut memory.interior, PathStart::Cold),
     restores_start: true,
+    ..DEFAULTS
 };
 
 /// After `interior` has solved the problem, a re-solve joins its path near the last solution, with the same analysis.
@@ -164,6 +175,7 @@ pub(crate) const WARM_INTERIOR: Stage = Stage {
     suits: |run, memory| Ok(run.is_warm() && memory.interior.is_some()),
     run: |run, memory| interior::solve(run, &mut memory.interior, PathStart::Solution),
     restores_start: true,
+    ..DEFAULTS
 };
 
 /// Its matrix has twice the order, and all entries of the Jacobian.

@@ -1,0 +1,102 @@
+//! Algorithm 1 with restarts from the average of its points y, weighted by ρ. Only the default method takes these steps.
+//!
+//! On a matrix game or a linear program the iterates circle the solution, and their average is far closer to it. With
+//! restarts it converges linearly (Applegate, Hinder, Lu and Lubin, 2023). A point's *error* is ‖x − prox(x, x)‖ / ρ.
+
+use equipoise_linalg::vector::distance;
+use equipoise_problem::Result;
+use equipoise_problem::bifunction::Section;
+
+use super::{Algorithm, Extragradient, PaperIteration, StepGrowth};
+use crate::run::Run;
+
+/// The average's error costs half a step, so it is found once in this many steps.
+const STEPS_PER_TEST: usize = 32;
+/// The steps restart once the error is this fraction of that at the last restart.
+const SUFFICIENT_DECREASE: f64 = 0.2;
+/// They also restart once the average spans this fraction of all steps, since its early points then only hold it back.
+const LONGEST_SPAN: f64 = 0.36;
+
+pub(crate) struct Averaged {
+    steps: Extragradient,
+    average: Section,
+    /// The sum of ρ over the points in the average, and their number.
+    weight: f64,
+    span: usize,
+    count: usize,
+    /// The errors of the iterate and of the point of the last restart.
+    error: f64,
+    restart_error: f64,
+    /// Whether the average had the smaller error at the last test.
+    is_average_better: bool,
+}
+
+impl Algorithm for Averaged {
+    fn new(run: &mut Run, growth: StepGrowth) -> Result<Self> {
+        Ok(Self {
+            steps: Extragradient::new(run, growth)?,
+            average: Section::new(run.problem.dim()),
+            weight: 0.0,
+            span: 0,
+            count: 0,
+            error: f64::INFINITY,
+            restart_error: f64::INFINITY,
+            is_average_better: false,
+        })
+    }
+
+    fn regularize(&mut self, run: &mut Run) -> Result<f64> {
+        let length = self.steps.regularize(run)?;
+        self.error = length / self.steps.rho();
+        Ok(length)
+    }
+
+    fn step(&mut self, run: &mut Run) -> Result<bool> {
+        self.steps.step(run)?;
+        let (y, rho) = self.steps.last_step();
+        self.weight += rho;
+        let share = rho / self.weight;
+        for (average, y) in self.average.point.iter_mut().zip(y) {
+            *average += share * (y - *average);
+        }
+        self.span += 1;
+        self.count += 1;
+        if self.span.is_multiple_of(STEPS_PER_TEST) {
+            self.restart_if_due(run)?;
+        }
+        Ok(true)
+    }
+}
+
+impl Averaged {
+    fn restart_if_due(&mut self, run: &mut Run) -> Result<()> {
+        let rho = self.steps.rho();
+        let mut image = vec![0.0; run.problem.dim()];
+        run.problem.region.clip(&mut self.average.point);
+        run.problem.f.anchor(&mut self.average, run.cx)?;
+        run.prox_around(&self.average, &self.average.point, rho, &mut image)?;
+        let average_error = distance(&self.average.point, &image) / rho;
+        self.is_average_better = average_error < self.error;
+        let error = average_error.min(self.error);
+        let is_old = self.span as f64 >= LONGEST_SPAN * self.count as f64;
+        if is_old || error <= SUFFICIENT_DECREASE * self.restart_error {
+            if std::mem::take(&mut self.is_average_better) {
+                run.advance_to(&mut self.average);
+            }
+            self.average.point.fill(0.0);
+            (self.weight, self.span, self.restart_error) = (0.0, 0, error);
+        }
+        Ok(())
+    }
+}
+
+impl PaperIteration<Averaged> {
+    /// Makes the average the iterate if it is the better point, for a run that ends between two restarts.
+    pub fn finish(self, run: &mut Run) {
+        let Averaged { mut average, is_average_better, .. } = self.algorithm;
+        if is_average_better {
+            run.problem.region.clip(&mut average.point);
+            run.move_to(&average.point);
+        }
+    }
+}

@@ -1,0 +1,105 @@
+"""One problem in two forms takes about as many steps, and large ones are solved without factors."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from numpy.testing import assert_allclose
+from test_large import form, stages
+
+import equipoise as ep
+
+
+def traffic(side, has_volumes=True, ceiling=np.inf):
+    """Flows by origin on a grid of two-way streets."""
+    rng, nodes = np.random.default_rng(side), np.arange(side * side).reshape(side, side)
+    ends = np.r_[nodes[1:].ravel(), nodes[:, 1:].ravel()], np.r_[nodes[:-1].ravel(), nodes[:, :-1].ravel()]
+    arrivals = np.eye(nodes.size)[:, np.r_[ends[::-1]]] - np.eye(nodes.size)[:, np.r_[ends]]
+    trips, free = rng.uniform(0, 80, (nodes.size, nodes.size)), rng.uniform(1, 3, arrivals.shape[1])
+    m = ep.Model()
+    flow = m.variable("flow", (len(free), nodes.size), lower=0, upper=ceiling)
+    m.constraint("trips", arrivals @ flow == trips - np.diag(trips.sum(axis=0)))
+    volume = flow.sum(axis=1)
+    if has_volumes:
+        volume = m.variable("volume", len(free), lower=0, upper=ceiling)
+        m.constraint("sum", volume == flow.sum(axis=1))
+        m.complement("time", free * (1 + (volume / 900) ** 4), volume)
+        m.complement("route", 0 * flow, flow)
+    else:
+        m.complement("route", (free * (1 + (volume / 900) ** 4))[:, None] + 0 * flow, flow)
+    return m
+
+
+@pytest.mark.parametrize("change", [{"has_volumes": False}, {"ceiling": 1e12}], ids=str)
+def test_traffic_takes_as_many_steps_in_another_form(change):
+    plain, changed = traffic(5).solve(), traffic(5, **change).solve()
+    assert plain.success and changed.success
+    assert changed.iterations <= plain.iterations + 4
+    assert_allclose(changed["flow"].sum(axis=1), plain["volume"], atol=1e-2)
+
+
+def test_the_totals_of_a_small_network_are_aggregates():
+    assert form(traffic(5, has_volumes=False)) == "augmented"
+
+
+@pytest.mark.parametrize("limit", [1e9, 1e12])
+def test_a_far_limit_still_binds(limit):
+    result = ep.solve(ep.AffineVI(sp.diags([0.0, 1.0]), [-1, -2]), ep.Box([0, 0], [limit, limit]))
+    assert result.success
+    assert_allclose(result.x, [limit, 2])
+
+
+def sparse_game(n=1500):
+    rng = np.random.default_rng(0)
+    return sp.csr_matrix((rng.uniform(-1, 1, 20 * n), rng.integers(n, size=(2, 20 * n))), (n, n))
+
+
+def exploitability(A, x):
+    u, v = np.split(x, 2)
+    assert min(x) >= 0
+    assert_allclose([u.sum(), v.sum()], 1, atol=1e-12)
+    return (A @ v).max() - (u @ A).min()
+
+
+def test_averaged_steps_come_before_costly_factors_and_beat_plain_ones():
+    A = sparse_game()
+    game = ep.MatrixGame(A)
+    averaged, plain = (
+        ep.solve(game, game.strategies, method=method, callback=lambda state: state.iteration >= 600)
+        for method in ("auto", "extragradient")
+    )
+    assert averaged.iterations == plain.iterations == 600
+    assert exploitability(A, averaged.x) < exploitability(A, plain.x)
+
+
+def test_a_small_max_iter_is_left_to_the_newton_steps():
+    A = sparse_game(700)
+    game = ep.MatrixGame(A)
+    result = ep.solve(game, game.strategies, max_iter=60)
+    assert result.success
+    assert exploitability(A, result.x) < 1e-9
+
+
+def test_the_default_method_takes_no_jacobian_where_the_papers_steps_are_cheaper(capsys):
+    n = 1000
+    f, K = ep.VI(lambda x: np.exp(-x @ x / n) * np.cumsum(x) / n), ep.Ball(np.zeros(n), 2 * n**0.5)
+    start = np.sin(3 * (np.arange(n) + 0.5) / n)
+    result = ep.solve(f, K, start)
+    assert result.success and abs(result.x).max() < 1e-5
+    assert result.evaluations < 2 * ep.solve(f, K, start, method="extragradient").evaluations
+    ep.solve(f, K, start, verbose=True)
+    assert "linearized" not in stages(capsys)
+
+
+@pytest.mark.parametrize("unit", [1e-4, 1, 1e4])
+def test_each_factor_of_a_product_may_have_its_own_units(unit):
+    """Its solution is planted. With this many variables and no Jacobian, only first-order steps are taken."""
+    rng, n = np.random.default_rng(0), 2000
+    mix, point = rng.dirichlet(np.full(n, 20.0)), rng.normal(size=n)
+
+    def force(x):
+        u, v = x[:n] - point, x[n:] / unit - mix
+        return np.r_[u + np.tanh(u) + v, (3 * v + v**3 - u) / unit]
+
+    result = ep.solve(ep.VI(force), ep.Product(ep.Reals(n), ep.Simplex(n, unit)), max_iter=300)
+    assert result.success
+    assert_allclose(result.x / np.repeat([1, unit], n), np.r_[point, mix], atol=1e-6)
