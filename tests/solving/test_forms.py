@@ -103,3 +103,16 @@ def test_each_factor_of_a_product_may_have_its_own_units(unit):
     result = ep.solve(ep.VI(force), ep.Product(ep.Reals(n), ep.Simplex(n, unit)), max_iter=300)
     assert result.success
     assert_allclose(result.x / np.repeat([1, unit], n), np.r_[point, mix], atol=1e-6)
+
+
+@pytest.mark.parametrize("radius", [0, 0.5, 9])
+def test_a_norm_in_a_constraint_is_solved_on_bounds_alone(radius, capsys):
+    wish = np.linspace(-1, 2, 8)
+    m = ep.Model()
+    x = m.variable("x", 8)
+    m.complement("F", x - wish, x)
+    m.constraint("near", np.linalg.norm(x) <= radius)
+    result = m.solve(verbose=True)
+    assert result.success and "semismooth" in stages(capsys)
+    assert_allclose(result.x, wish * min(1, radius / np.linalg.norm(wish)), atol=1e-8)
+    assert not m.check(result).errors

@@ -48,6 +48,15 @@ pub(crate) struct LiftedKink {
     pub shape: KinkShape,
     /// The unknowns that weigh its pieces.
     pub unknowns: std::ops::Range<usize>,
+    /// The unknown that holds a norm's value, if it has one. See [`Conditions::weigh_power_norm`].
+    pub length: Option<usize>,
+}
+
+impl LiftedKink {
+    /// How far the piece of unknown k is from the kink, with a sign and up to a factor. It is read from the forces at z.
+    pub fn piece(&self, k: usize, z: &[f64], forces: &[f64]) -> f64 {
+        self.length.map_or(0.0, |length| z[length] * z[k]) - forces[k]
+    }
 }
 
 /// The bounds and the start of an added unknown.
@@ -210,11 +219,16 @@ impl Conditions {
         for i in (first..z.len()).filter(|&i| forces[i] != 0.0 && (upper[i] - lower[i]).is_finite()) {
             z[i] = if forces[i] > 0.0 { lower[i] } else { upper[i] };
         }
-        for LiftedKink { shape, unknowns, weight, .. } in &self.kinks {
+        for kink @ LiftedKink { shape, unknowns, weight, length, .. } in &self.kinks {
             let own = &forces[unknowns.clone()];
             match shape {
-                KinkShape::Norm if norm(own).is_normal() => {
-                    unknowns.clone().for_each(|i| z[i] = -forces[i] / norm(own))
+                KinkShape::Norm => {
+                    let pieces: Vec<f64> =
+                        unknowns.clone().map(|k| kink.piece(k, &self.start, forces)).collect();
+                    let size = norm(&pieces);
+                    let share = |piece: f64| if size.is_normal() { piece / size } else { 0.0 };
+                    unknowns.clone().zip(pieces).for_each(|(k, piece)| z[k] = share(piece));
+                    length.iter().for_each(|&k| z[k] = if size.is_normal() { size } else { 0.0 });
                 }
                 KinkShape::Maximum if own.len() > 1 => {
                     let top = unknowns.clone().min_by(|&a, &b| forces[a].total_cmp(&forces[b]));
@@ -372,6 +386,7 @@ impl Conditions {
             return Ok(None);
         }
 
+        let is_constant = tape.constant_at(weight).is_some();
         let mut partials = Vec::new();
         match (shape, &pieces[..]) {
             (KinkShape::Maximum, &[a, b]) => {
@@ -392,6 +407,10 @@ impl Conditions {
             }
             (KinkShape::Choice(_), _) => return Ok(None),
             (KinkShape::PowerNorm(p), _) => partials = self.weigh_power_norm(tape, &pieces, p)?,
+            // A ball keeps a problem affine or monotone only under a constant weight. Bounds allow far cheaper steps.
+            (KinkShape::Norm, [_, _, ..]) if !is_constant => {
+                partials = self.weigh_power_norm(tape, &pieces, 2.0)?
+            }
             (KinkShape::Norm, _) => {
                 for &piece in &pieces {
                     let force = tape.sum([(-size, piece)])?;
@@ -409,7 +428,9 @@ impl Conditions {
             }
         }
         let unknowns = first..self.forces.len().min(first + pieces.len());
-        self.kinks.push(LiftedKink { player, weight, shape, unknowns });
+        let length =
+            (shape != KinkShape::Maximum && unknowns.end < self.forces.len()).then_some(unknowns.end);
+        self.kinks.push(LiftedKink { player, weight, shape, unknowns, length });
         Ok(Some(partials))
     }
 

@@ -294,7 +294,8 @@ impl<'a> LocalProblem<'a> {
         let is_convex = is_constant || normals.iter().any(|normal| self.is_significant(multiplier, normal));
         let reach =
             normals.iter().flatten().map(|(_, entry)| SMALL_MOVE * around.common * entry.abs()).sum::<f64>();
-        let distant = unknowns.clone().filter(|&k| candidate.at.force[k].abs() > reach).count();
+        let distance = |k: usize| kink.piece(k, candidate.at.x, candidate.at.force).abs();
+        let distant = unknowns.clone().filter(|&k| distance(k) > reach).count();
         let to_constraint = |(unknown, normal): (usize, Entries)| ActiveConstraint {
             unknown,
             less: None,
@@ -329,7 +330,7 @@ impl<'a> LocalProblem<'a> {
         self.is_smooth &= is_convex || (distant > 0 && (shares.len() == 1 || weight >= 0.0));
         // The unknowns may say that the player is on the kink although it is not, within what its own variables can
         // change.
-        let is_near = |k: usize| candidate.at.force[k].abs() <= ON_KINK * reach / SMALL_MOVE;
+        let is_near = |k: usize| distance(k) <= ON_KINK * reach / SMALL_MOVE;
         self.is_smooth &=
             is_constant || depth <= SIGNIFICANT || reach == 0.0 || unknowns.clone().all(is_near);
         let active: Vec<ActiveConstraint> = unknowns
