@@ -293,3 +293,43 @@ def test_a_slight_multiplier_hides_no_saddle_point():
     result = solver.solve()
     assert result.success
     assert_allclose(result["u"], [0.5, 2], atol=1e-6)
+
+
+def test_a_slope_that_huge_prices_feign_hides_no_true_one():
+    m = ep.Model()
+    u, y = m.variable("u", 2, lower=-3, upper=3), m.variable("y", 2, lower=0, upper=10)
+    m.player("follower", y, minimize=(np.array([[1, 1], [0, 1]]) @ u) @ y)
+    A, B = np.array([[-2, -2], [1, 0], [0, 2]]), np.array([[1, -1], [-2, 1], [1, -2]])
+    m.constraint("rows", A @ y + B @ u <= [1, 0, 0])
+    m.leader("leader", u, minimize=m.parameter("cost", [0, 1, 2, 0]) @ np.concatenate([u, y]))
+    m.constraint("own", [2, 1] @ u <= 2, player="leader")
+    assert_allclose(after_update(m, {"cost": [1, -1, 2, 0]})["u"], [0.5, 1], atol=1e-7)
+
+
+def test_both_sides_of_a_where_are_tried_at_a_corner():
+    def bent(a):
+        return np.where(a >= 0, a, 2 * a)
+
+    def rules(u, y):
+        return [bent(-u[0] - u[1]) + 1 - u[1], bent(u[0] + 1) + u[0], abs(y[0] - u[1]) + u[1] + y[0]]
+
+    def loss(u, y, cost):
+        return cost @ np.concatenate([u, y]) + abs(u[1] - u[0] - y[0] + y[1]) + u[0] - y[1]
+
+    def loss_after(u, cost):
+        y = np.zeros(3)
+        for _ in range(2):
+            y = np.maximum(rules(u, y), 0)
+        return loss(u, y, cost)
+
+    m = ep.Model()
+    u, y = m.variable("u", 2, lower=-2, upper=2, start=[-0.5, 0]), m.variable("y", 3, lower=0)
+    m.complement("F", y - np.stack(rules(u, y)), y)
+    m.leader("leader", u, minimize=loss(u, y, m.parameter("cost", np.zeros(5))))
+    solver, angles = m.solver(), np.linspace(0, 2 * np.pi, 360)
+    for cost in np.array([[2, -2, -1, 0, -2], [-1, 2, -1, 2, 2], [-1, 2, 2, 2, 2]]):
+        solver.update({"cost": cost})
+        result = solver.solve()
+        around = np.clip(result["u"] + 1e-3 * np.c_[np.cos(angles), np.sin(angles)], -2, 2)
+        assert result.success
+        assert min(loss_after(moved, cost) for moved in around) > result["leader"] - 1e-7

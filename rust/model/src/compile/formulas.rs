@@ -1,8 +1,9 @@
 //! A nonlinear program (NLP) on a tape: an objective and constraint rows, with their Jacobian and the Hessian of the
 //! Lagrangian by automatic differentiation.
 
-use equipoise_expression::{Binary, Id, Leaf, Tape, ZERO};
+use equipoise_expression::{Binary, Id, Leaf, Nonsmoothness, Tape, ZERO};
 use equipoise_linalg::Sparse;
+use equipoise_linalg::vector::uniform_hash;
 use equipoise_problem::program::NonlinearProgram;
 use equipoise_problem::{Result, Watch};
 
@@ -74,6 +75,19 @@ impl TapeNlp {
 }
 
 impl LoadedNlp<'_> {
+    /// Whether x lies on a kink or a jump, to within rounding at these lengths of the variables.
+    pub fn is_on_kink(&mut self, x: &[f64], lengths: &[f64]) -> Result<bool> {
+        let program = &self.nlp.values.program;
+        program.run(Leaf::Variable, x, &mut self.values.values);
+        let tangent = |kind: Leaf, i: usize| match kind {
+            Leaf::Variable => [(0.5 + uniform_hash(i)) * lengths[i]; 2],
+            _ => [0.0; 2],
+        };
+        let values = &self.values.values;
+        Ok(program.may_be_nonsmooth(values)
+            && program.nonsmoothness(values, tangent, |_| true)? == Some(Nonsmoothness::Kink))
+    }
+
     /// Whether each row is minus infinity whatever the variables, as it is under an infinite limit.
     pub fn unlimited_rows(&self) -> impl Iterator<Item = bool> + use<> {
         let infinities = self.nlp.values.program.infinities(&self.values.values);

@@ -3,13 +3,12 @@
 //! finds a better branch.
 //!
 //! The followers' prices need not be unique, and the branches through a point are those of every price vector that
-//! supports it (Dempe and Dutta, 2012). So a side of a pair also counts as vanished if it is *movable*: it can change
-//! while the declared variables stay. In the cone, movable unknowns may go any distance at no cost.
+//! supports it (Dempe and Dutta, 2012). So a side of a pair also counts as vanished if it is movable (`prices`).
+//! In the cone, movable unknowns may go any distance at no cost.
 
 use std::sync::Arc;
 
 use equipoise_barrier::PrimalDualPoint;
-use equipoise_linalg::least_squares::{MIN_STATIC_DAMPING, null_support};
 use equipoise_linalg::vector::{all_finite, dot, larger, max_abs, scale};
 use equipoise_linalg::{Matrix, Sparse};
 use equipoise_problem::set::{self, Region, Rows};
@@ -85,42 +84,6 @@ impl Branches<'_, '_> {
         Ok(None)
     }
 
-    /// Whether the gap of a pair has vanished, and whether its slack has.
-    fn vanished(&self, pair: &Pair, x: &[f64], first_order: &FirstOrder) -> [bool; 2] {
-        let [gap, slack] = self.sides(pair, x);
-        [first_order.has_vanished(pair.unknown, gap), first_order.has_vanished(pair.slack, slack)]
-    }
-
-    /// The hidden unknowns and the bounds' multipliers that can change while the followers' conditions go on holding.
-    fn movable(&self, solution: &BranchSolution, first_order: &FirstOrder) -> Result<Vec<bool>> {
-        let n = self.dim();
-        let is_hidden = &self.mpec.is_hidden;
-        let mut may_move: Vec<bool> = (0..n)
-            .map(|i| is_hidden.get(i) == Some(&true) && self.limits.lower[i] < self.limits.upper[i])
-            .collect();
-        for (pair, _) in self.live_pairs() {
-            let [is_on_bound, has_no_slack] = self.vanished(pair, &solution.point.x, first_order);
-            may_move[pair.unknown] &= has_no_slack;
-            may_move[pair.slack] = is_on_bound && !is_hidden[pair.unknown];
-        }
-        if !may_move[..is_hidden.len()].contains(&true) || !all_finite(&first_order.jacobian.values) {
-            return Ok(vec![false; n]);
-        }
-        // There are no more of the followers' conditions than unknowns, so empty rows make the matrix square.
-        let mut matrix = Sparse::with_cols(n);
-        for row in 0..n {
-            let entries = (row < self.mpec.conditioned.len())
-                .then(|| first_order.jacobian.row(row))
-                .into_iter()
-                .flatten();
-            let scaled =
-                entries.filter(|(i, _)| may_move[*i]).map(|(i, entry)| (i, entry * first_order.lengths[i]));
-            matrix.push_row(&mut scaled.collect());
-        }
-        let support = self.tracker.watch.pausing(|pause| null_support(matrix, MIN_STATIC_DAMPING, pause))?;
-        Ok((0..n).map(|i| may_move[i] && support[i]).collect())
-    }
-
     fn branch_point<'a>(
         &self,
         solution: &'a BranchSolution,
@@ -190,7 +153,12 @@ impl Branches<'_, '_> {
                 return Ok(Finding::Better(other));
             }
             // Where multipliers are not unique, those of one branch say little of the others.
-            return self.search_cones(branch_point);
+            let Some(least) = self.with_least_prices(solution, first_order, &branch_point.is_movable)? else {
+                return self.search_cones(branch_point);
+            };
+            let first_order = self.first_order(&least)?;
+            let is_movable = self.movable(&least, &first_order)?;
+            return self.search_cones(&self.branch_point(&least, &first_order, is_movable));
         }
         let singles = zero.chunks(1).filter(|_| (2..=FEW).contains(&zero.len()));
         for pairs in [&zero[..]].into_iter().chain(singles).filter(|pairs| !pairs.is_empty()) {

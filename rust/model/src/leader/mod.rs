@@ -21,6 +21,7 @@ mod first_order;
 mod followers;
 mod lifted;
 mod polls;
+mod prices;
 mod rates;
 mod reduced;
 mod relaxations;

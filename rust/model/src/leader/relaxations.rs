@@ -179,7 +179,9 @@ impl MpecSearch<'_, '_, '_> {
             return Ok(None);
         };
         let first_order = self.branches.first_order(solution)?;
-        let is_doubtful = has_slight_multiplier(solution, &first_order);
+        // A `where` is no pair, so the branches see only one of its sides.
+        let is_doubtful = has_slight_multiplier(solution, &first_order)
+            || self.branches.program()?.is_on_kink(x, &first_order.lengths)?;
         let mixed = if is_doubtful { DIRECTIONS_IN_DOUBT } else { POLLED_DIRECTIONS };
         let [lower, upper] = self.followers.bounds();
         let lengths_for = |reach: &dyn Fn(usize) -> f64| -> Vec<f64> {
