@@ -46,8 +46,8 @@ impl Call {
         }
         self.arguments.reverse();
         let number = |id: Id| nodes[id as usize].as_constant().map_or(usize::MAX, |number| number as usize);
-        self.function = number(rest);
         self.orders.clear();
         self.orders.extend(self.arguments.drain(..self.arguments.len() / 2).map(number));
+        self.function = number(rest);
     }
 }
