@@ -283,9 +283,12 @@ impl MpecSearch<'_, '_, '_> {
             let most = 0.1f64.powi(decade);
             let has_converged = self.branches.relax(&mut point, Relaxation::Bound(most))?;
             let is_near = self.note(&point, has_converged)? <= NEAR && most <= NEAR;
-            // A branch nearby can't be better than its relaxation.
+            // A branch nearby can't be better than its relaxation, and nor can a tighter relaxation.
             let loss = self.branches.loss_at(&point.x)?;
             let may_gain = self.found.best.as_ref().is_none_or(|best| loss < best.solution.loss);
+            if has_converged && !may_gain && decade > 0 {
+                break;
+            }
             let is_due = is_near || !has_converged || decade == DECADES;
             if is_due && may_gain && self.settle(point.clone())? || !has_converged && decade > 0 {
                 break;
