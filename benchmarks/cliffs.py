@@ -1,4 +1,4 @@
-"""What a harmless change to a model costs, on the models of fields.py. A ratio far above one is a cliff."""
+"""What a harmless change to a model costs, mostly on the models of fields.py. A ratio far above one is a cliff."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import numpy as np
 from fields import pricing, trade
 
 import equipoise as ep
@@ -27,6 +28,32 @@ def building_and_solving(state: Callable[[], ep.Model]) -> Work:
 
 def derivative(state: Callable[[], ep.Model]) -> Work:
     return partial(solved(state()).derivative, {"shock": 1.0})
+
+
+def storage(as_sum: bool, hours: int = 1200) -> ep.Model:
+    """A battery that trades against known prices."""
+    m = ep.Model()
+    charge = m.variable("charge", hours, lower=-1, upper=1)
+    stock = np.cumsum(charge) if as_sum else m.variable("stock", hours)
+    cost = (50 + 20 * np.sin(np.arange(hours) / 4) + 5 * charge) @ charge
+    m.player("owner", [charge] if as_sum else [charge, stock], minimize=cost)
+    if not as_sum:
+        m.constraint("motion", np.diff(np.concatenate([[0.0], stock])) == charge)
+    m.constraint("empty", stock >= 0)
+    m.constraint("full", stock <= 5)
+    return m
+
+
+def planner(as_sum: bool, n: int = 2500) -> ep.Model:
+    """A loss that is concave in the mean of its variables."""
+    m = ep.Model()
+    x = m.variable("x", n, lower=0, upper=10, start=1)
+    mean = x.mean() if as_sum else m.variable("mean", start=1)
+    loss = ((x - np.linspace(0.5, 1.5, n)) ** 2).mean() - np.log(1 + mean**2)
+    m.player("planner", [x] if as_sum else [x, mean], minimize=loss)
+    if not as_sum:
+        m.constraint("definition", mean == x.mean())
+    return m
 
 
 def seconds(prepare: Callable[[], Work]) -> float:
@@ -67,6 +94,11 @@ def main() -> None:
         lambda: building_and_solving(pricing(300, products=400).state),
         lambda: building_and_solving(pricing(300, products=405).state),
     )
+    for change, state in (
+        ("Storage, 1,200 hours: the stock as a `cumsum`, not a variable", storage),
+        ("A loss that is not convex, n = 2,500: a mean as an expression, not a variable", planner),
+    ):
+        report(change, *(partial(building_and_solving, partial(state, as_sum)) for as_sum in (False, True)))
 
 
 if __name__ == "__main__":
