@@ -333,3 +333,19 @@ def test_both_sides_of_a_where_are_tried_at_a_corner():
         around = np.clip(result["u"] + 1e-3 * np.c_[np.cos(angles), np.sin(angles)], -2, 2)
         assert result.success
         assert min(loss_after(moved, cost) for moved in around) > result["leader"] - 1e-7
+
+
+def test_a_descent_that_creeps_toward_a_corner_looks_beyond_it():
+    # Along u₁ = −1 − 2 u₀ the last loss is 1 + ⅔ u₀³ for u₀ > 0, and 1 + u₀ beyond.
+    m = ep.Model()
+    u, y = m.variable("u", 2, lower=-2, upper=2, start=[1, 0.5]), m.variable("y", 2, lower=0)
+    m.complement("first", y[0] - (u[0] + u[1] - u[0]), y[0])
+    m.complement("second", y[1] - (np.tanh(u[0] + y[0]) + (y[0] - u[0]) / 2), y[1])
+    bonus = np.maximum(-u[0] - u[1], u[0] + y[0] + 1)
+    m.leader("leader", u, minimize=m.parameter("cost", np.zeros(4)) @ np.concatenate([u, y]) + bonus)
+    solver = m.solver()
+    for cost in [1, 0, 2, 0], [0, 1, -1, 0], [0, 0, -2, -2]:
+        solver.update({"cost": cost})
+        result = solver.solve()
+    assert result.success
+    assert result["leader"] < 0.9

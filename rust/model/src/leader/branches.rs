@@ -207,7 +207,7 @@ impl<'a, 'run> Branches<'a, 'run> {
         [(x[pair.unknown] - bound).abs(), x[pair.slack]]
     }
 
-    fn sides_in_units(&self, pair: &Pair, x: &[f64]) -> [f64; 2] {
+    pub fn sides_in_units(&self, pair: &Pair, x: &[f64]) -> [f64; 2] {
         let [gap, slack] = self.sides(pair, x);
         [gap / self.units.unknowns[pair.unknown], slack / self.units.unknowns[pair.slack]]
     }

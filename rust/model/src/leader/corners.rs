@@ -59,14 +59,24 @@ fn gains(old: &BranchSolution, new: &BranchSolution) -> bool {
     new.loss < old.loss - GAIN * old.loss.abs()
 }
 
-/// Whether a multiplier is too large to count as zero, and yet so slight that a small move may change its sign. The
-/// tests of second order then keep a bound that the leader could gain by leaving.
-pub(super) fn has_slight_multiplier(solution: &BranchSolution, first_order: &FirstOrder) -> bool {
-    let [forces, terms] = first_order.forces(&solution.point.multipliers);
-    forces.iter().zip(terms).any(|(force, terms)| (NOISE..SMALL_MOVE).contains(&(force.abs() / terms)))
-}
-
 impl Branches<'_, '_> {
+    /// Whether a small move may reach branches that the tests at this point don't see.
+    pub fn hides_branches(&self, solution: &BranchSolution, first_order: &FirstOrder) -> Result<bool> {
+        let x = &solution.point.x;
+        // Such a multiplier doesn't count as zero, and yet a small move may change its sign.
+        let [forces, terms] = first_order.forces(&solution.point.multipliers);
+        let is_slight = |(force, terms): (&f64, f64)| (NOISE..SMALL_MOVE).contains(&(force.abs() / terms));
+        // Where the loss is flat, a descent stops short of a corner.
+        let is_beside_corner = |(pair, _): (&Pair, usize)| {
+            self.sides_in_units(pair, x).iter().all(|side| *side <= SMALL_MOVE)
+                && self.vanished(pair, x, first_order) != [true; 2]
+        };
+        // A `where` is no pair, so the branches see only one of its sides.
+        Ok(forces.iter().zip(terms).any(is_slight)
+            || self.live_pairs().any(is_beside_corner)
+            || self.program()?.is_on_kink(x, &first_order.lengths)?)
+    }
+
     /// Moves from branch to branch until none gains. Also says whether the end is clear of doubtful corners.
     pub fn descend_around_corners(
         &mut self,

@@ -12,7 +12,6 @@ use equipoise_problem::program::ProgramBounds;
 use equipoise_solver::Offered;
 
 use super::branches::{BranchSolution, Branches, Relaxation};
-use super::corners::has_slight_multiplier;
 use super::followers::{Answer, Followers};
 use super::polls::{self, Gain};
 
@@ -179,9 +178,7 @@ impl MpecSearch<'_, '_, '_> {
             return Ok(None);
         };
         let first_order = self.branches.first_order(solution)?;
-        // A `where` is no pair, so the branches see only one of its sides.
-        let is_doubtful = has_slight_multiplier(solution, &first_order)
-            || self.branches.program()?.is_on_kink(x, &first_order.lengths)?;
+        let is_doubtful = self.branches.hides_branches(solution, &first_order)?;
         let mixed = if is_doubtful { DIRECTIONS_IN_DOUBT } else { POLLED_DIRECTIONS };
         let [lower, upper] = self.followers.bounds();
         let lengths_for = |reach: &dyn Fn(usize) -> f64| -> Vec<f64> {
