@@ -79,6 +79,14 @@ def test_a_small_max_iter_is_left_to_the_newton_steps():
     assert exploitability(A, result.x) < 1e-9
 
 
+def test_steps_that_are_programs_themselves_do_not_come_first():
+    A = sparse_game(700)
+    Q = sp.diags(np.repeat([1e-3, 0], 700))
+    f = ep.QuadraticBifunction(sp.bmat([[None, -A], [A.T, None]]) + Q, Q, np.zeros(1400))
+    result = ep.solve(f, ep.Product(ep.Simplex(700), ep.Simplex(700)))
+    assert result.success and result.iterations < 60
+
+
 def test_the_default_method_takes_no_jacobian_where_the_papers_steps_are_cheaper(capsys):
     n = 1000
     f, K = ep.VI(lambda x: np.exp(-x @ x / n) * np.cumsum(x) / n), ep.Ball(np.zeros(n), 2 * n**0.5)

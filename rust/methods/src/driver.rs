@@ -272,7 +272,7 @@ impl Driver<'_> {
     /// Once in a run, gives the paper's steps as much work as an expensive stage needs for its own first step. If they
     /// fail, the stage starts where it would have.
     fn step_ahead(&mut self, run: &mut Run, stage: &Stage) -> Result<Ending> {
-        let are_steps_cheap = run.problem.region.pieces.is_some() && run.problem.f.terms.is_empty();
+        let are_steps_cheap = run.problem.region.pieces.is_some() && run.problem.f.has_linear_sections();
         if self.has_stepped_ahead || !are_steps_cheap || !run.options.allows("ahead") {
             return Ok(Ending::Failed);
         }

@@ -170,6 +170,11 @@ impl Bifunction {
         section.values.is_none() && self.kernel.black_box().is_none()
     }
 
+    /// Whether f(a, ·) is linear, so that a subproblem is a projection.
+    pub fn has_linear_sections(&self) -> bool {
+        self.terms.is_empty() && self.curvature().is_none() && self.kernel.black_box().is_none()
+    }
+
     /// f(a, y) without the terms.
     pub fn kernel_value(&self, section: &Section, y: &[f64], cx: Context) -> Result<f64> {
         let a = &section.point;
