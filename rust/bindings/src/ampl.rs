@@ -118,8 +118,7 @@ impl NlFile {
     ) -> PyResult<(PyOutcome, Vec<f64>, Option<DualLists>)> {
         let (found, solver) = solve_once(py, self.description(), crate::options::parse(options)?)?;
         let statement = self.statement.get();
-        let is_priced =
-            statement.0.optimizes || statement.0.model.goal.as_ref().is_some_and(|goal| !goal.is_leading);
+        let is_priced = statement.0.optimizes || statement.is_program();
         let mut duals = match solver.filter(|_| is_priced) {
             Some(mut solver) => {
                 watched(py, true, |watch| statement.duals_of(&mut solver, &found, self.row_count, watch))?

@@ -101,7 +101,7 @@ impl PyStatement {
 
     /// Whether a single player optimizes.
     #[getter]
-    fn is_program(&self) -> bool {
+    pub fn is_program(&self) -> bool {
         self.0.model.goal.as_ref().is_some_and(|goal| !goal.is_leading)
     }
 

@@ -54,6 +54,13 @@ pub(crate) fn solve(run: &mut Run, memory: &mut Memory) -> Result<()> {
     ending
 }
 
+/// Goes back to the point from which something has failed. That counts as an iteration.
+fn return_to(run: &mut Run, x: &[f64], is_inside: bool) -> Result<()> {
+    run.enter_at(x, is_inside)?;
+    run.begin_stage("return");
+    run.record(x)
+}
+
 /// Whether the rounds of the paper's steps still lower the absolute error.
 struct RoundProgress {
     least_error: f64,
@@ -249,9 +256,7 @@ impl Driver<'_> {
             }
             self.best.note(run)?;
             run.check_limit()?;
-            run.enter_at(saved, was_entered)?;
-            run.begin_stage("return");
-            run.record(saved).map(|()| ending)
+            return_to(run, saved, was_entered).map(|()| ending)
         })?;
         Ok(if self.deviations_left == 0 && !ending.is_solved() { Ending::Failed } else { ending })
     }
@@ -273,7 +278,7 @@ impl Driver<'_> {
     /// fail, the stage starts where it would have.
     fn step_ahead(&mut self, run: &mut Run, stage: &Stage) -> Result<Ending> {
         let are_steps_cheap = run.problem.region.pieces.is_some() && run.problem.f.has_linear_sections();
-        if self.has_stepped_ahead || !are_steps_cheap || !run.options.allows("ahead") {
+        if self.has_stepped_ahead || !are_steps_cheap {
             return Ok(Ending::Failed);
         }
         // The stage keeps at least half of the iterations that are left.
@@ -296,9 +301,7 @@ impl Driver<'_> {
             limit => return limit,
         }
         self.best.note(run)?;
-        run.enter_at(&before, true)?;
-        run.begin_stage("return");
-        run.record(&before).map(|()| Ending::Failed)
+        return_to(run, &before, true).map(|()| Ending::Failed)
     }
 
     fn run_stages(&mut self, run: &mut Run, stages: Attempt) -> Result<Ending> {

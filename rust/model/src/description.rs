@@ -158,8 +158,12 @@ impl Description {
 
     /// The variables that the moving sets hold: those whose deviations they involve.
     pub(crate) fn moving_variables(&self) -> Result<Vec<usize>> {
-        let moving: Vec<Id> = self.constraints.iter().filter_map(|constraint| constraint.moving).collect();
-        Ok(self.tape.leaves(&moving, Leaf::Deviation)?)
+        Ok(self.tape.leaves(&self.moving_sets(), Leaf::Deviation)?)
+    }
+
+    /// The g(y, x) of each moving constraint.
+    fn moving_sets(&self) -> Vec<Id> {
+        self.constraints.iter().filter_map(|constraint| constraint.moving).collect()
     }
 
     /// Gives each moving constraint its value g(x, x).
@@ -175,7 +179,7 @@ impl Description {
                 "moving holds x[{i}], which the leader chooses; a leader's constraint needs no moving"
             );
         }
-        let moving: Vec<Id> = self.constraints.iter().filter_map(|constraint| constraint.moving).collect();
+        let moving = self.moving_sets();
         let values = on_diagonal(self.tape.make_mut()?, &moving, is_control.len())?;
         for (constraint, value) in
             self.constraints.iter_mut().filter(|each| each.moving.is_some()).zip(values)

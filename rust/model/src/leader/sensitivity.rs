@@ -8,7 +8,6 @@ use equipoise_linalg::vector::max_abs;
 use equipoise_problem::{Error, Result};
 use equipoise_solver::{Caveat, Offered, Sensitivity};
 
-use super::first_order::FirstOrder;
 use super::rates::{Product, ReducedSystem};
 use super::relaxations::{BranchOptimum, SAME};
 use super::search::LeaderSearch;
@@ -104,17 +103,11 @@ impl LeaderSearch<'_, '_> {
         }
         self.in_all_variables(|search| {
             let Some(BranchOptimum { solution, .. }) = &search.found.best else { return Ok(None) };
-            let FirstOrder { gradient: mut slopes, jacobian, .. } = search.branches.first_order(solution)?;
+            let multipliers = &solution.point.multipliers;
+            let [slopes, _] = search.branches.first_order(solution)?.forces(multipliers);
             let mut conditions = vec![0.0; slopes.len()];
-            for (row, &multiplier) in solution.point.multipliers.iter().enumerate().take(jacobian.rows) {
-                jacobian.row(row).for_each(|(i, entry)| slopes[i] += multiplier * entry);
-                search
-                    .branches
-                    .mpec
-                    .conditioned
-                    .get(row)
-                    .into_iter()
-                    .for_each(|&i| conditions[i] = multiplier);
+            for (&i, &multiplier) in search.branches.mpec.conditioned.iter().zip(multipliers) {
+                conditions[i] = multiplier;
             }
             Ok(Some(ShadowPrices {
                 slopes,
