@@ -1,4 +1,4 @@
-"""Sums over many samples are folded into one formula. Python's own `sum` adds term by term, and is never folded."""
+"""A sum over many samples is differentiated as whole arrays. Python's own `sum` adds term by term, and is not."""
 
 import pickle
 
@@ -61,7 +61,7 @@ def fit(total, rng):
 
 
 def newsvendors(total, rng):
-    """Kinks are not folded."""
+    """Each kink gets an unknown of its own."""
     m = ep.Model()
     demand, x = m.parameter("data", rng.uniform(5, 10, 200)), m.variable("x", 2, lower=0)
     for i in range(2):
@@ -70,22 +70,22 @@ def newsvendors(total, rng):
 
 
 @pytest.mark.parametrize("model", [logit, conditions, portfolio, contest, fit, newsvendors])
-def test_folding_changes_no_answer(model):
-    folded, plain = (model(total, np.random.default_rng(0)).solver() for total in TOTALS)
-    results = folded.solve(), plain.solve()
+def test_whole_arrays_change_no_answer(model):
+    whole, plain = (model(total, np.random.default_rng(0)).solver() for total in TOTALS)
+    results = whole.solve(), plain.solve()
     assert_allclose(abs(results[0].x), abs(results[1].x), rtol=1e-6, atol=1e-9)
     data = results[0]["data"]
     rates = [
         solver.derivative({"data": data})["x"] * np.sign(r.x)
-        for solver, r in zip((folded, plain), results, strict=True)
+        for solver, r in zip((whole, plain), results, strict=True)
     ]
     assert_allclose(*rates, rtol=1e-5, atol=1e-8)
     batches = [
-        solver.solve_batch({"data": [1.1 * data, 0.9 * data]}) for solver in (pickle.loads(pickle.dumps(folded)), plain)
+        solver.solve_batch({"data": [1.1 * data, 0.9 * data]}) for solver in (pickle.loads(pickle.dumps(whole)), plain)
     ]
     assert_allclose(abs(batches[0].x), abs(batches[1].x), rtol=1e-6, atol=1e-9)
     assert_array_equal(
-        folded.solve_batch({"data": [0.9 * data]}).x, folded.solve_batch({"data": [data, 0.9 * data]}).x[1:]
+        whole.solve_batch({"data": [0.9 * data]}).x, whole.solve_batch({"data": [data, 0.9 * data]}).x[1:]
     )
 
 

@@ -93,7 +93,7 @@ fn every_encoding_gives_the_same_instance() {
     let commented = format!("\u{FEFF}{}{skipped}", program().replace('\n', "\t# note\r\n"));
     for bytes in [binary_program(false), binary_program(true), commented.into_bytes()] {
         let found = read(&bytes).unwrap();
-        assert_eq!(found.tape.parts(), plain.tape.parts());
+        assert_eq!(found.tape.parts().unwrap(), plain.tape.parts().unwrap());
         assert_eq!((&found.bodies, &found.limits), (&plain.bodies, &plain.limits));
         assert_eq!((&found.bounds, &found.start), (&plain.bounds, &plain.start));
     }

@@ -104,7 +104,7 @@ impl Parts<'_> {
 }
 
 fn is_large(description: &Description) -> bool {
-    description.tape.parts().0.len() > LARGE_TAPE
+    description.tape.node_count() > LARGE_TAPE
 }
 
 /// Compiles a model without parameters and solves it, both within the time limit. There is no solver if compiling has

@@ -4,7 +4,8 @@
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use equipoise_expression::{
-    self as expression, BeyondBreaks, Binary, Function, Id, Leaf, Node, Program, SharedTape, Spline, Unary,
+    self as expression, BeyondBreaks, Binary, Function, Id, IdList, Leaf, Node, Program, SHORTEST_ARRAY,
+    SharedTape, Spline, TermArray, Unary,
 };
 use equipoise_solver::{Error, Matrix, Result, TooLarge, zeros};
 use numpy::{PyArray1, PyArrayDyn};
@@ -28,6 +29,7 @@ impl<'py> FromPyObject<'_, 'py> for Ids {
 }
 
 type IdArray<'py> = Bound<'py, PyArray1<Id>>;
+type Recorded<T> = std::result::Result<T, TooLarge>;
 
 /// The first of the four numbers of a stored node.
 mod tag {
@@ -97,44 +99,53 @@ impl PyTape {
         Ok(Program::new(&tape, ids)?)
     }
 
-    /// Records `count` nodes, which may use the given operands.
+    /// Records an array of `count` nodes, which may use the given operands.
     fn record<'py>(
         &self,
         py: Python<'py>,
         count: usize,
         operands: &[&[Id]],
-        mut node: impl FnMut(&mut expression::Tape, usize) -> std::result::Result<Id, TooLarge>,
+        array: impl FnOnce(&mut expression::Tape) -> Recorded<Vec<Id>>,
     ) -> PyResult<IdArray<'py>> {
         let ids = guarded(|| {
             let mut tape = self.lock();
-            let mut ids = Vec::new();
             check_ids(&tape, operands)?;
             expression::Tape::require_capacity::<(Node, [Id; 2])>(count)?;
-            ids.reserve_exact(count);
-            let tape = tape.make_mut()?;
-            for at in 0..count {
-                ids.push(node(tape, at)?);
-            }
-            Ok(ids)
+            Ok(array(tape.make_mut()?)?)
         })?;
         Ok(PyArray1::from_vec(py, ids))
+    }
+
+    /// The same, one node at a time.
+    fn record_each<'py>(
+        &self,
+        py: Python<'py>,
+        count: usize,
+        operands: &[&[Id]],
+        mut node: impl FnMut(&mut expression::Tape, usize) -> Recorded<Id>,
+    ) -> PyResult<IdArray<'py>> {
+        self.record(py, count, operands, |tape| (0..count).map(|at| node(tape, at)).collect())
     }
 }
 
 fn check_ids(tape: &expression::Tape, operands: &[&[Id]]) -> Result<()> {
-    let is_known = operands.iter().copied().flatten().all(|&id| (id as usize) < tape.parts().0.len());
-    if is_known { Ok(()) } else { Err(Error::Input("an expression belongs to another model".into())) }
+    let is_known = |ids: &&[Id]| (ids.iter().fold(0, |last, id| last.max(*id)) as usize) < tape.node_count();
+    if operands.iter().all(is_known) {
+        Ok(())
+    } else {
+        Err(Error::Input("an expression belongs to another model".into()))
+    }
 }
 
-/// log Σ exp over the ids, by pairwise reduction, so that rounding errors and the depth of the derivatives
+/// Combines some lists entry by entry. log Σ exp goes by pairs, so that rounding errors and the depth of the derivatives
 /// grow slowly.
-fn log_sum_exp(tape: &mut expression::Tape, ids: &[Id]) -> std::result::Result<Id, TooLarge> {
-    if let [only] = ids {
-        return Ok(*only);
+fn combined(tape: &mut expression::Tape, operation: Binary, lists: &[IdList]) -> Recorded<IdList> {
+    if operation == Binary::LogAddExp && lists.len() > 1 {
+        let (first, second) = lists.split_at(lists.len() / 2);
+        let (first, second) = (combined(tape, operation, first)?, combined(tape, operation, second)?);
+        return tape.binaries(operation, &first, &second);
     }
-    let (first, second) = ids.split_at(ids.len() / 2);
-    let first = log_sum_exp(tape, first)?;
-    log_sum_exp(tape, second).and_then(|second| tape.binary(Binary::LogAddExp, first, second))
+    lists[1..].iter().try_fold(lists[0].clone(), |all, next| tape.binaries(operation, &all, next))
 }
 
 #[pymethods]
@@ -145,19 +156,20 @@ impl PyTape {
     }
 
     fn constants<'py>(&self, py: Python<'py>, values: Vector) -> PyResult<IdArray<'py>> {
-        guarded(|| Ok(self.lock().make_mut()?.expect_constants(&values.0)?))?;
-        self.record(py, values.0.len(), &[], |tape, at| tape.constant(values.0[at]))
+        self.record(py, values.0.len(), &[], |tape| Ok(tape.constants(&values.0)?.to_vec()))
     }
 
     fn leaves<'py>(&self, py: Python<'py>, kind: usize, indices: Ids) -> PyResult<IdArray<'py>> {
-        self.record(py, indices.0.len(), &[], |tape, at| tape.leaf(leaf(kind), indices.0[at] as usize))
+        self.record(py, indices.0.len(), &[], |tape| {
+            Ok(tape.leaves_of(leaf(kind), &indices.0[..].into())?.to_vec())
+        })
     }
 
     /// The index of each id that is a variable, and −1 for any other.
     fn variable_indices<'py>(&self, py: Python<'py>, ids: Ids) -> Bound<'py, PyArray1<i64>> {
         let tape = self.lock();
-        let index = |id: &Id| match tape.parts().0.get(*id as usize) {
-            Some(Node::Leaf(Leaf::Variable, index)) => i64::from(*index),
+        let index = |id: &Id| match ((*id as usize) < tape.node_count()).then(|| tape.node(*id)) {
+            Some(Node::Leaf(Leaf::Variable, index)) => i64::from(index),
             _ => -1,
         };
         PyArray1::from_iter(py, ids.0.iter().map(index))
@@ -196,7 +208,7 @@ impl PyTape {
 
     fn unary<'py>(&self, py: Python<'py>, name: &str, a: Ids) -> PyResult<IdArray<'py>> {
         let operation = Unary::named(name).ok_or_else(|| unknown_operation(name))?;
-        self.record(py, a.0.len(), &[&a.0], |tape, at| tape.unary(operation, a.0[at]))
+        self.record(py, a.0.len(), &[&a.0], |tape| Ok(tape.unaries(operation, &a.0[..].into())?.to_vec()))
     }
 
     /// An operand with one entry is broadcast.
@@ -205,8 +217,16 @@ impl PyTape {
         let Ids(a) = a;
         let Ids(b) = b;
         let count = if a.is_empty() || b.is_empty() { 0 } else { a.len().max(b.len()) };
-        let entry = |ids: &[Id], at: usize| ids[at.min(ids.len() - 1)];
-        self.record(py, count, &[&a, &b], |tape, at| tape.binary(operation, entry(&a, at), entry(&b, at)))
+        let spread = |ids: &[Id]| {
+            if ids.len() == count {
+                ids.into()
+            } else {
+                IdList::repeated(ids.first().copied().unwrap_or(0), count)
+            }
+        };
+        self.record(py, count, &[&a, &b], |tape| {
+            Ok(tape.binaries(operation, &spread(&a), &spread(&b))?.to_vec())
+        })
     }
 
     /// The number of the function that `owner` stands for. It is added as `given`, unless it is known.
@@ -239,7 +259,7 @@ impl PyTape {
     fn call<'py>(&self, py: Python<'py>, function: usize, arguments: Vec<Ids>) -> PyResult<IdArray<'py>> {
         let all: Vec<&[Id]> = arguments.iter().map(|ids| &ids.0[..]).collect();
         let count = all.iter().map(|ids| ids.len()).min().unwrap_or(0);
-        self.record(py, count, &all, |tape, at| {
+        self.record_each(py, count, &all, |tape, at| {
             tape.call(function, &all.iter().map(|ids| ids[at]).collect::<Vec<_>>())
         })
     }
@@ -264,22 +284,29 @@ impl PyTape {
     fn select<'py>(&self, py: Python<'py>, gates: Ids, first: Ids, second: Ids) -> PyResult<IdArray<'py>> {
         let all = [&gates.0[..], &first.0, &second.0];
         let count = all.iter().map(|ids| ids.len()).min().unwrap_or(0);
-        self.record(py, count, &all, |tape, at| tape.choose(all[0][at], all[1][at], all[2][at]))
+        self.record_each(py, count, &all, |tape, at| tape.choose(all[0][at], all[1][at], all[2][at]))
     }
 
     /// Reduces each of `count` equal runs of the ids: to their "sum", their "norm", or by a binary operation.
     fn reduce<'py>(&self, py: Python<'py>, name: &str, ids: Ids, count: usize) -> PyResult<IdArray<'py>> {
         let width = ids.0.len() / count.max(1);
         let operation = Binary::named(name);
-        self.record(py, count, &[&ids.0], |tape, at| match (&ids.0[at * width..][..width], operation) {
-            ([], Some(_)) => Ok(expression::ONE),
-            (run, Some(Binary::LogAddExp)) => log_sum_exp(tape, run),
-            ([first, rest @ ..], Some(operation)) => {
-                rest.iter().try_fold(*first, |all, &id| tape.binary(operation, all, id))
+        let run = |at: usize| &ids.0[at * width..][..width];
+        // For each k, the k-th entries of all runs.
+        let across = || -> Vec<IdList> {
+            (0..width).map(|k| ids.0[k..].iter().copied().step_by(width).collect()).collect()
+        };
+        match operation {
+            None if name == "norm" => self.record_each(py, count, &[&ids.0], |tape, at| tape.norm(run(at))),
+            None if count < SHORTEST_ARRAY => {
+                self.record_each(py, count, &[&ids.0], |tape, at| tape.total(run(at)))
             }
-            (run, None) if name == "norm" => tape.norm(run),
-            (run, None) => tape.total(run),
-        })
+            None => self.record(py, count, &[&ids.0], |tape| Ok(tape.totals(across(), count)?.to_vec())),
+            Some(_) if width == 0 => self.record_each(py, count, &[], |_, _| Ok(expression::ONE)),
+            Some(operation) => {
+                self.record(py, count, &[&ids.0], |tape| Ok(combined(tape, operation, &across())?.to_vec()))
+            }
+        }
     }
 
     /// A constant matrix times a matrix of ids with this many columns.
@@ -291,13 +318,28 @@ impl PyTape {
         columns: usize,
     ) -> PyResult<IdArray<'py>> {
         let matrix: Matrix = matrix.0;
-        let mut terms = Vec::new();
         if matrix.cols().checked_mul(columns) != Some(ids.0.len()) {
             return Err(PyValueError::new_err("the shapes of a matrix product don't match"));
         }
-        self.record(py, matrix.rows().saturating_mul(columns), &[&ids.0], |tape, at| {
-            matrix.for_row(at / columns, |j, weight| terms.push((weight, ids.0[j * columns + at % columns])));
-            tape.sum(terms.drain(..))
+        let count = matrix.rows().saturating_mul(columns);
+        if columns < SHORTEST_ARRAY {
+            let mut terms = Vec::new();
+            return self.record_each(py, count, &[&ids.0], |tape, at| {
+                matrix.for_row(at / columns, |j, weight| {
+                    terms.push((weight, ids.0[j * columns + at % columns]))
+                });
+                tape.sum(terms.drain(..))
+            });
+        }
+        let lists: Vec<IdList> = ids.0.chunks(columns).map(IdList::from).collect();
+        self.record(py, count, &[&ids.0], |tape| {
+            let mut found = Vec::with_capacity(count);
+            for row in 0..matrix.rows() {
+                let mut terms = Vec::new();
+                matrix.for_row(row, |j, weight| terms.push(TermArray::of(weight, lists[j].clone())));
+                found.extend(tape.sums(terms, columns)?.to_vec());
+            }
+            Ok(found)
         })
     }
 
@@ -332,9 +374,8 @@ impl PyTape {
     }
 
     /// Plain data: four numbers for each node, and the weights and operands of the sums' terms.
-    fn store<'py>(&self, py: Python<'py>) -> (IdArray<'py>, Array<'py>, IdArray<'py>) {
-        let tape = self.lock();
-        let (nodes, terms) = tape.parts();
+    fn store<'py>(&self, py: Python<'py>) -> PyResult<(IdArray<'py>, Array<'py>, IdArray<'py>)> {
+        let (nodes, terms) = guarded(|| Ok(self.lock().parts()?))?;
         let numbers = nodes.iter().flat_map(|node| match *node {
             Node::Constant(high, low) => [tag::CONSTANT, 0, high, low],
             Node::Leaf(kind, index) => [tag::LEAF, kind as u32, index, 0],
@@ -344,11 +385,11 @@ impl PyTape {
         });
         let weights = terms.iter().map(|term| term.0);
         let operands = terms.iter().map(|term| term.1);
-        (
+        Ok((
             PyArray1::from_iter(py, numbers),
             PyArray1::from_iter(py, weights),
             PyArray1::from_iter(py, operands),
-        )
+        ))
     }
 
     #[staticmethod]
@@ -363,7 +404,7 @@ impl PyTape {
         };
         let nodes: Option<Vec<Node>> = nodes.0.as_chunks::<4>().0.iter().map(node).collect();
         let tape = nodes.and_then(|nodes| {
-            expression::Tape::from_parts(nodes, weights.0.into_iter().zip(operands.0).collect())
+            expression::Tape::from_parts(&nodes, &weights.0.into_iter().zip(operands.0).collect::<Vec<_>>())
         });
         tape.map(Self::from).ok_or_else(|| PyValueError::new_err("this stored model is damaged"))
     }

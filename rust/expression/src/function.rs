@@ -12,7 +12,7 @@
 
 use std::sync::Arc;
 
-use crate::{Binary, Id, Node, Unary};
+use crate::{Binary, Graph, Id, Node, Unary};
 
 /// A function of one or more numbers, which is evaluated for many points at once.
 pub trait Function: Send + Sync {
@@ -37,15 +37,15 @@ pub(crate) struct Call {
 
 impl Call {
     /// Reads the list of a `Call` node into this one.
-    pub fn read(&mut self, nodes: &[Node], id: Id) {
+    pub fn read(&mut self, graph: &Graph, id: Id) {
         self.arguments.clear();
-        let Node::Unary(Unary::Call, mut rest) = nodes[id as usize] else { return };
-        while let Node::Binary(Binary::Pack, earlier, last) = nodes[rest as usize] {
+        let Node::Unary(Unary::Call, mut rest) = graph.node(id) else { return };
+        while let Node::Binary(Binary::Pack, earlier, last) = graph.node(rest) {
             self.arguments.push(last);
             rest = earlier;
         }
         self.arguments.reverse();
-        let number = |id: Id| nodes[id as usize].as_constant().map_or(usize::MAX, |number| number as usize);
+        let number = |id: Id| graph.node(id).as_constant().map_or(usize::MAX, |number| number as usize);
         self.orders.clear();
         self.orders.extend(self.arguments.drain(..self.arguments.len() / 2).map(number));
         self.function = number(rest);

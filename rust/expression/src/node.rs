@@ -42,6 +42,26 @@ impl Node {
         Self::Constant((bits >> 32) as u32, bits as u32)
     }
 
+    /// Those of a binary operation, that of a unary one twice, and otherwise [`ZERO`].
+    #[inline(always)]
+    pub(crate) fn operands(self) -> [Id; 2] {
+        match self {
+            Self::Unary(_, a) => [a, a],
+            Self::Binary(_, a, b) => [a, b],
+            _ => [ZERO; 2],
+        }
+    }
+
+    #[inline(always)]
+    pub(crate) fn with_operands(self, [a, b]: [Id; 2]) -> Self {
+        match self {
+            Self::Unary(operation, _) => Self::Unary(operation, a),
+            Self::Binary(operation, ..) => Self::Binary(operation, a, b),
+            _ => self,
+        }
+    }
+
+    #[inline]
     pub fn as_constant(self) -> Option<f64> {
         let Self::Constant(high, low) = self else { return None };
         Some(f64::from_bits(u64::from(high) << 32 | u64::from(low)))

@@ -39,6 +39,11 @@ fn sum_lanes(lanes: [f64; 8]) -> f64 {
 }
 
 #[inline(always)]
+pub fn total(a: &[f64]) -> f64 {
+    sum_pairs(a, a, |a, _| a)
+}
+
+#[inline(always)]
 pub fn dot(a: &[f64], b: &[f64]) -> f64 {
     sum_pairs(a, b, |a, b| a * b)
 }

@@ -22,7 +22,7 @@ pub struct Outputs {
 impl ModelSolver {
     /// `tape` is the one that the model was stated on, which may have grown since.
     pub fn outputs(&self, tape: SharedTape, ids: &[Id]) -> Result<Outputs> {
-        let nodes = tape.parts().0.len();
+        let nodes = tape.node_count();
         require!(ids.iter().all(|&id| (id as usize) < nodes), "an output is not of this model");
         Ok(Outputs { program: OnceLock::new(), led: LeaderOutputs::new(tape, ids) })
     }

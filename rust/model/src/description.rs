@@ -87,7 +87,7 @@ impl Description {
     }
 
     /// Whose variables each node of a tape or a program depends on.
-    pub(crate) fn owners(&self, graph: &impl Graph) -> Result<Owners> {
+    pub(crate) fn owners(&self, graph: &Graph) -> Result<Owners> {
         let mut choosers = vec![None; self.dim()];
         for (number, player) in self.players.iter().enumerate() {
             player.controls.iter().for_each(|&i| choosers[i] = Some(number));
@@ -195,11 +195,11 @@ impl Description {
             return Ok(());
         }
         let is_control = self.is_leaders_control();
-        let mut dependences = Vec::new();
-        self.tape.dependences(&mut dependences)?;
-        let on_followers = self.tape.gather(false, |i| is_control.get(i) != Some(&true), |a, b| a || b)?;
+        let values: Vec<Id> = self.constraints.iter().map(|constraint| constraint.value).collect();
+        let on_followers =
+            self.tape.gather(&values, false, |i| is_control.get(i) != Some(&true), |a, b| a || b)?;
         for constraint in self.constraints.iter_mut().filter(|each| each.moving.is_none()) {
-            let dependence = dependences[constraint.value as usize];
+            let dependence = self.tape.dependence(constraint.value);
             if dependence.on_variables && !dependence.on_prices && !on_followers[constraint.value as usize] {
                 constraint.player = Some(self.players.len());
             }
@@ -223,7 +223,7 @@ impl Description {
 
     fn validate(&self) -> Result<()> {
         let n = self.dim();
-        let nodes = self.tape.parts().0.len();
+        let nodes = self.tape.node_count();
         let choosers = || self.players.iter().chain(&self.leader);
         let losses = choosers().map(|player| &player.loss);
         let definitions = self.definitions.iter().map(|(_, value)| value);

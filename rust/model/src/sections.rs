@@ -86,8 +86,6 @@ impl Sections {
             has_kinks = true;
             Ok(None)
         })?;
-        let mut dependences = Vec::new();
-        tape.dependences(&mut dependences)?;
         let column = |kind: Leaf, i: usize| {
             (kind != Leaf::Parameter).then_some(if kind == Leaf::Deviation { i } else { n + i })
         };
@@ -96,7 +94,7 @@ impl Sections {
             players: players.iter().map(|player| player.controls.clone()).collect(),
             value: Program::new(tape, &[value])?,
             gradient: TapeFunction::new(tape, &gradient, [n, 2 * n], column, watch)?,
-            is_quadratic: gradient.iter().all(|&partial| !dependences[partial as usize].is_nonlinear),
+            is_quadratic: gradient.iter().all(|&partial| !tape.dependence(partial).is_nonlinear),
             has_kinks,
             tape: model.tape.clone(),
             root: value,

@@ -3,7 +3,7 @@
 //! Differences are propagated, not values: Δ(a + b) = Δa + Δb and Δ(a b) = (b + Δb) Δa + a Δb. So a large constant term
 //! costs no accuracy. Other operations subtract their two values.
 
-use crate::derivative::junctions::finite_partial;
+use crate::eval::finite_partial;
 use crate::{Binary, Id, Leaf, Node, Program, Unary};
 
 /// A change, and a bound on its error. It is NaN or infinite where the expression is undefined.
@@ -62,8 +62,8 @@ impl Program {
         of_variable: impl Fn(usize) -> Increment,
         changes: &mut Vec<Increment>,
     ) {
-        changes.resize(self.nodes.len(), Increment::NONE);
-        for slot in self.fixed_end()..self.nodes.len() {
+        changes.resize(self.node_count(), Increment::NONE);
+        for slot in self.fixed_end()..self.node_count() {
             if let Some(run) = self.calls_from(slot) {
                 let moved =
                     self.evaluate_calls(run.clone(), |id| values[id as usize] + changes[id as usize].value);
@@ -75,15 +75,11 @@ impl Program {
             let value = |id: Id| values[id as usize];
             let is_unchanged = |id: Id| of(id) == Increment::NONE;
             let stays_zero = |id: Id| is_unchanged(id) && value(id) == 0.0;
-            changes[slot] = match self.nodes[slot] {
+            changes[slot] = match self.node(slot as Id) {
                 Node::Leaf(Leaf::Variable, index) => of_variable(index as usize),
                 Node::Constant(..) | Node::Leaf(..) => Increment::NONE,
-                Node::Sum(start, len) => {
-                    let (weights, operands) = self.terms(start, len);
-                    weights
-                        .iter()
-                        .zip(operands)
-                        .fold(Increment::NONE, |sum, (weight, &id)| sum.plus(*weight, of(id)))
+                Node::Sum(..) => {
+                    self.terms(slot as Id).fold(Increment::NONE, |sum, (weight, id)| sum.plus(weight, of(id)))
                 }
                 Node::Unary(_, a) if is_unchanged(a) => Increment::NONE,
                 Node::Unary(Unary::Call, _) => changes[slot],
@@ -136,25 +132,21 @@ impl Program {
     pub fn rounding_errors(&self, values: &[f64]) -> Vec<f64> {
         let own = |value: f64| if value.fract().is_normal() { f64::EPSILON * value.abs() } else { 0.0 };
         let mut errors: Vec<f64> = Vec::with_capacity(values.len());
-        for (node, &value) in self.nodes.iter().zip(values) {
+        for (slot, &value) in (0..).zip(values) {
             let through = |partial: f64, id: Id| {
                 if errors[id as usize] == 0.0 { 0.0 } else { partial.abs() * errors[id as usize] }
             };
-            let inherited = match *node {
+            let inherited = match self.node(slot) {
                 Node::Constant(..) | Node::Leaf(..) => 0.0,
                 Node::Unary(operation, a) => through(operation.derivative(values[a as usize], value), a),
                 Node::Binary(operation, a, b) => {
                     let partials = operation.partials(values[a as usize], values[b as usize], value, true);
                     through(partials[0], a) + through(partials[1], b)
                 }
-                Node::Sum(start, len) => {
-                    let (weights, operands) = self.terms(start, len);
-                    weights
-                        .iter()
-                        .zip(operands)
-                        .map(|(&weight, &id)| through(weight, id) + own(weight * values[id as usize]))
-                        .sum()
-                }
+                Node::Sum(..) => self
+                    .terms(slot)
+                    .map(|(weight, id)| through(weight, id) + own(weight * values[id as usize]))
+                    .sum(),
             };
             errors.push(own(value) + if inherited.is_finite() { inherited } else { 0.0 });
         }

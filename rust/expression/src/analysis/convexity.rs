@@ -10,7 +10,7 @@ use std::collections::HashSet;
 
 use equipoise_linalg::memory::{Result, filled};
 
-use crate::{Binary, Graph, Id, Node, Program, Subgraph, Unary};
+use crate::{Binary, Id, Node, Program, Subgraph, Unary, VaryingNodes};
 
 #[derive(Clone, Copy, PartialEq)]
 struct DcpCurvature {
@@ -70,18 +70,18 @@ struct ConvexityProver<'a> {
 }
 
 impl Program {
-    /// Whether one output is convex in the variables for which `may_vary` holds. `values` are the nodes' values at some
+    /// Whether one output is convex in the variables among the `varying` nodes. `values` are the nodes' values at some
     /// point, and `subgraph` is scratch.
     pub fn convexity(
         &self,
         values: &[f64],
         output: usize,
         subgraph: &mut Subgraph,
-        may_vary: impl Fn(Id) -> bool,
+        varying: VaryingNodes,
         is_nonnegative: &[bool],
     ) -> Result<Convexity> {
         let root = self.outputs[output];
-        subgraph.find(self, &[root], |id| !self.is_fixed(id) && may_vary(id))?;
+        subgraph.find(self, &[root], varying, |_| false)?;
         let curvatures = filled(subgraph.order.len(), None)?;
         let mut prover = ConvexityProver {
             program: self,
@@ -92,7 +92,7 @@ impl Program {
             premises: Vec::new(),
         };
         for (at, &slot) in subgraph.order.iter().enumerate() {
-            let mut varies = matches!(self.nodes[slot as usize], Node::Leaf(..));
+            let mut varies = matches!(self.node(slot), Node::Leaf(..));
             self.for_operands(slot, |id| varies = varies || prover.varies(id));
             prover.curvatures[at] = varies.then(|| prover.derive(slot));
         }
@@ -102,7 +102,7 @@ impl Program {
 
 impl ConvexityProver<'_> {
     fn node(&self, slot: Id) -> Node {
-        self.program.nodes[slot as usize]
+        self.program.node(slot)
     }
 
     fn varies(&self, slot: Id) -> bool {
@@ -151,9 +151,7 @@ impl ConvexityProver<'_> {
                 Node::Binary(Binary::Add | Binary::Multiply | Binary::Divide | Binary::Power, ..) => {
                     (true, true)
                 }
-                Node::Sum(start, len) => {
-                    (self.program.terms(start, len).0.iter().all(|weight| *weight >= 0.0), true)
-                }
+                Node::Sum(..) => (self.program.terms(slot).all(|(weight, _)| weight >= 0.0), true),
                 _ => (false, false),
             };
             if !holds {
@@ -202,7 +200,7 @@ impl ConvexityProver<'_> {
                 || matches!(self.node(id), Node::Unary(Unary::Square, a) if self.curvature(a) == AFFINE)
         };
         let is_norm = match self.node(total) {
-            Node::Sum(start, len) => self.program.terms(start, len).1.iter().all(|&id| is_square(id)),
+            Node::Sum(..) => self.program.terms(total).all(|(_, id)| is_square(id)),
             _ => is_square(total),
         };
         if is_norm { CONVEX } else { UNKNOWN }
@@ -240,10 +238,9 @@ impl ConvexityProver<'_> {
         use Unary::*;
         match self.node(slot) {
             Node::Constant(..) | Node::Leaf(..) => AFFINE,
-            Node::Sum(start, len) => {
-                let (weights, operands) = self.program.terms(start, len);
-                let terms = weights.iter().zip(operands).filter(|(_, id)| self.curvature(**id) != AFFINE);
-                terms.fold(AFFINE, |sum, (weight, &id)| {
+            Node::Sum(..) => {
+                let terms = self.program.terms(slot).filter(|(_, id)| self.curvature(*id) != AFFINE);
+                terms.fold(AFFINE, |sum, (weight, id)| {
                     sum.and(self.curvature(id).times(weight.partial_cmp(&0.0)))
                 })
             }
@@ -272,7 +269,7 @@ impl ConvexityProver<'_> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::{Leaf, Tape};
+    use crate::{Leaf, Owners, Tape};
 
     #[test]
     fn a_cube_is_convex_for_a_positive_weight_and_a_nonnegative_base() {
@@ -288,8 +285,11 @@ mod tests {
             program.run(Leaf::Variable, &[1.0], &mut values);
             values
         };
+        let owners = Owners::new(&program, Some).unwrap();
         let of = |weight: f64, is_nonnegative: bool| {
-            program.convexity(&at(weight), 0, &mut Subgraph::default(), |_| true, &[is_nonnegative]).unwrap()
+            program
+                .convexity(&at(weight), 0, &mut Subgraph::default(), owners.of(0), &[is_nonnegative])
+                .unwrap()
         };
         let found = of(2.0, true);
         assert!(found.is_convex && found.holds_for(&at(5.0)) && !found.holds_for(&at(-1.0)));

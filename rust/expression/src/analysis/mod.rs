@@ -2,4 +2,5 @@
 
 pub(crate) mod change;
 pub(crate) mod convexity;
+mod term_rules;
 mod terms;

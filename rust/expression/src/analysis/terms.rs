@@ -1,213 +1,301 @@
-//! The sizes of the terms of each output, by one forward sweep with the magnitudes of the partial derivatives.
-//!
-//! This is running error analysis (Wilkinson, 1963). For a node v = φ(a, b), each sum S of [`TermSizes`] follows
-//!
-//! ```text
-//! S(v) = |∂φ/∂a| S(a) + |∂φ/∂b| S(b)
-//! ```
-//!
-//! A derivative is valid only nearby. exp(x − 10⁹) has no zero, although its derivative says that a change of x by 10⁻⁹
-//! of itself would reach one. So where the change of an operand that is in question would change φ noticeably, a secant
-//! takes the place of the derivative.
+//! The sizes of the terms of each output, by one forward sweep. `term_rules` has the step for one node.
+
+use std::ops::Range;
 
 use equipoise_linalg::TermSizes;
-use equipoise_linalg::memory::{Result, filled, reserve};
+use equipoise_linalg::memory::{Result, zeros};
+use equipoise_linalg::vector::simd;
 
-use crate::derivative::junctions::finite_partial;
+use super::term_rules::{ROUNDING_MARGIN, are_finite, binary_sizes, completed, unary_sizes};
+use crate::array::{ArrayFormula, IdList, TermArray};
+use crate::eval::{EMPTY_BUFFERS, WindowBuffers, WindowFactors, add_products};
+use crate::graph::places::ScratchPlaces;
+use crate::graph::{CHUNK, Stretch, windows};
 use crate::{Binary, Id, Leaf, Node, Program, Unary};
 
-/// A derivative is trusted for changes of up to this fraction of the value.
-const LINEAR_RANGE: f64 = 1e-3;
-/// An operand counts as a constant if its constant terms make up this fraction of it. So x + 10⁻¹², where the constant
-/// only guards a logarithm, counts as a variable.
-const MOSTLY_CONSTANT: f64 = 1.0 / 16.0;
-/// A point may be off by this multiple of the first-order bound on its rounding error.
-const ROUNDING_MARGIN: f64 = 4.0;
+/// Each field of [`TermSizes`] has a table of its own, so that arrays take vector instructions.
+const FIELDS: usize = 5;
+const NET: usize = 1;
 
-/// The slope over which φ can be relied on to move in either direction, if its argument a moves by up to `reach`.
-#[cold]
-fn secant(function: impl Fn(f64) -> f64, a: f64, reach: f64) -> f64 {
-    let reach = reach.max(ROUNDING_MARGIN * f64::EPSILON * a.abs());
-    let value = function(a);
-    let below = function(a - reach) - value;
-    let above = function(a + reach) - value;
-    let change = if below * above > 0.0 {
-        // There is a turning point or a pole within reach. That of a square or of cosh is at zero.
-        if a.abs() <= reach { (function(0.0) - value).abs() } else { 0.0 }
-    } else {
-        // This ignores a side on which φ is undefined.
-        below.abs().min(above.abs())
-    };
-    if change.is_finite() { change / reach } else { 0.0 }
+#[inline(always)]
+fn from_fields(field: impl Fn(usize) -> f64) -> TermSizes {
+    TermSizes {
+        varying: field(0),
+        net: field(NET),
+        constant: field(2),
+        nonlinear: field(3),
+        rounding: field(4),
+    }
 }
 
-/// One operand of a node, with the node as a function of that operand alone.
-struct Operand<F> {
-    value: f64,
-    sizes: TermSizes,
-    partial: f64,
-    function: F,
+#[inline(always)]
+fn to_fields(TermSizes { varying, net, constant, nonlinear, rounding }: TermSizes) -> [f64; FIELDS] {
+    [varying, net, constant, nonlinear, rounding]
 }
 
-impl<F: Fn(f64) -> f64> Operand<F> {
-    /// Adds what this operand contributes to a node with this value, the constant part aside.
+/// The sizes of one window of an array.
+type WindowSizes = [[f64; CHUNK]; FIELDS];
+
+struct WindowScratch {
+    /// Of the two operands.
+    values: WindowBuffers,
+    operands: [WindowSizes; 2],
+    found: WindowSizes,
+}
+
+impl WindowScratch {
+    fn new() -> Box<Self> {
+        let zeros = [[0.0; CHUNK]; FIELDS];
+        Box::new(Self { values: EMPTY_BUFFERS, operands: [zeros; 2], found: zeros })
+    }
+}
+
+struct SizeSweep<'a> {
+    program: &'a Program,
+    places: &'a ScratchPlaces,
+    values: &'a [f64],
+    of_variable: &'a dyn Fn(usize) -> TermSizes,
+    tol: f64,
+    tables: [&'a mut [f64]; FIELDS],
+}
+
+impl SizeSweep<'_> {
     #[inline(always)]
-    fn add_to(self, node: &mut TermSizes, value: f64, tol: f64) {
-        let slope = self.partial.abs();
-        if slope == 0.0 || self.sizes.rounding == 0.0 && self.sizes.varying == 0.0 {
-            return;
-        }
-        let slope_over = |reach: f64, share: f64| match slope * reach <= LINEAR_RANGE * value.abs() {
-            true => slope,
-            false if reach > 0.0 => share * secant(&self.function, self.value, reach),
-            false => 0.0,
+    fn of(&self, slot: Id) -> (f64, TermSizes) {
+        let place = self.places.of(self.program, slot);
+        (self.values[slot as usize], from_fields(|field| self.tables[field][place]))
+    }
+
+    fn single(&mut self, slot: usize) {
+        let Self { program, tol, .. } = *self;
+        let value = self.values[slot];
+        let own = match program.node(slot as Id) {
+            Node::Leaf(Leaf::Variable, index) => (self.of_variable)(index as usize),
+            Node::Constant(..) | Node::Leaf(..) => TermSizes::default(),
+            Node::Unary(operation, a) => {
+                unary_sizes::<false>(operation, || operation.value(0.0), self.of(a), value, tol)
+            }
+            Node::Binary(operation, a, b) => {
+                let operands = [self.of(a), self.of(b)];
+                let partials = operation.partials(operands[0].0, operands[1].0, value, !program.is_fixed(b));
+                binary_sizes::<false>(operation, operands, value, partials, tol)
+            }
+            Node::Sum(..) => {
+                let mut sum = TermSizes::default();
+                program.terms(slot as Id).for_each(|(weight, id)| sum.add(weight, self.of(id).1));
+                sum
+            }
         };
-        // A function that decays changes by nearly all of its value without reaching zero, so only half counts.
-        let varying_slope = slope_over(tol * self.sizes.varying, 0.5);
-        node.varying += varying_slope * self.sizes.varying;
-        node.net += varying_slope.copysign(self.partial) * self.sizes.net;
-        node.rounding += slope_over(ROUNDING_MARGIN * self.sizes.rounding, 1.0) * self.sizes.rounding;
+        // An infinite datum, or a term that a zero has switched off, excuses nothing.
+        let own = Some(completed(own, value, program.is_fixed(slot as Id))).filter(|own| are_finite(*own));
+        let place = self.places.of(program, slot as Id);
+        for (table, field) in self.tables.iter_mut().zip(to_fields(own.unwrap_or_default())) {
+            table[place] = field;
+        }
     }
-}
 
-/// The operand's value if it counts as a constant, and otherwise zero.
-fn constant_part(value: f64, sizes: TermSizes) -> f64 {
-    if sizes.constant >= MOSTLY_CONSTANT * value.abs() { value } else { 0.0 }
-}
-
-/// The constant part of a function, from its value and the value that it has at its operands' constant parts.
-fn function_constant(value: f64, at_constants: f64) -> f64 {
-    if at_constants.is_finite() { value.abs().min(at_constants.abs()) } else { 0.0 }
-}
-
-fn unary_sizes(operation: Unary, a: f64, of_a: TermSizes, value: f64, tol: f64) -> TermSizes {
-    let mut own = TermSizes::default();
-    if operation == Unary::Negative {
-        own.add(-1.0, of_a);
-        return own;
+    /// Stores a window of an array at these slots. The entries that a quick rule has left open go one by one.
+    #[inline(always)]
+    fn store(
+        &mut self,
+        slots: Range<usize>,
+        found: &mut WindowSizes,
+        rule: impl Fn(usize, f64, &WindowSizes) -> TermSizes,
+    ) {
+        let is_fixed = self.program.is_fixed(slots.start as Id);
+        let mut is_done = true;
+        for (k, value) in (0..CHUNK).zip(&self.values[slots.clone()]) {
+            let own = completed(rule(k, *value, found), *value, is_fixed);
+            is_done &= are_finite(own);
+            (0..FIELDS).for_each(|field| found[field][k] = to_fields(own)[field]);
+        }
+        let first = self.places.of(self.program, slots.start as Id);
+        for (table, found) in self.tables.iter_mut().zip(&*found) {
+            table[first..][..slots.len()].copy_from_slice(&found[..slots.len()]);
+        }
+        for (k, slot) in slots.enumerate().take_while(|_| !is_done) {
+            if !are_finite(from_fields(|field| found[field][k])) {
+                self.single(slot);
+            }
+        }
     }
-    let function = |a| operation.value(a);
-    Operand { value: a, sizes: of_a, partial: operation.derivative(a, value), function }
-        .add_to(&mut own, value, tol);
-    own.constant = match constant_part(a, of_a) {
-        0.0 => function_constant(value, function(0.0)),
-        _ => value.abs(),
-    };
-    if of_a.varying > 0.0 {
-        own.nonlinear = value.abs() + own.varying;
+
+    /// For a unary or a binary operation. `quick_rule` gets the operands and the value.
+    #[inline(always)]
+    fn elementwise(
+        &mut self,
+        span: Range<usize>,
+        formula: &ArrayFormula,
+        scratch: &mut WindowScratch,
+        quick_rule: impl Fn([(f64, TermSizes); 2], f64) -> TermSizes,
+    ) {
+        let places: Vec<IdList> =
+            formula.operands().map(|ids| self.places.of_all(self.program, ids)).collect();
+        simd(
+            #[inline(always)]
+            || {
+                let WindowScratch { values, operands, found } = scratch;
+                for window in windows(span.len()) {
+                    let count = window.len();
+                    for (side, (ids, places)) in formula.operands().zip(&places).enumerate() {
+                        ids.gather(window.start, self.values, &mut values[side][..count], |out, entry| {
+                            *out = entry
+                        });
+                        for (table, field) in self.tables.iter().zip(&mut operands[side]) {
+                            places
+                                .gather(window.start, table, &mut field[..count], |out, entry| *out = entry);
+                        }
+                    }
+                    self.store(
+                        span.start + window.start..span.start + window.end,
+                        found,
+                        #[inline(always)]
+                        |k, value, _| {
+                            let operand = |side: usize| {
+                                (values[side][k], from_fields(|field| operands[side][field][k]))
+                            };
+                            quick_rule([operand(0), operand(1)], value)
+                        },
+                    );
+                }
+            },
+        )
     }
-    own
+
+    fn sums(&mut self, span: Range<usize>, terms: &[TermArray], found: &mut WindowSizes) {
+        let places: Vec<IdList> =
+            terms.iter().map(|terms| self.places.of_all(self.program, &terms.ids)).collect();
+        let mut magnitudes = [0.0; CHUNK];
+        simd(
+            #[inline(always)]
+            || {
+                for window in windows(span.len()) {
+                    found.iter_mut().for_each(|sums| sums[..window.len()].fill(0.0));
+                    for (terms, places) in terms.iter().zip(&places) {
+                        let weights = WindowFactors::of(&terms.weights, &window);
+                        let magnitudes = match weights {
+                            WindowFactors::Same(weight) => WindowFactors::Same(weight.abs()),
+                            WindowFactors::Each(weights) => {
+                                magnitudes
+                                    .iter_mut()
+                                    .zip(weights)
+                                    .for_each(|(out, weight)| *out = weight.abs());
+                                WindowFactors::Each(&magnitudes)
+                            }
+                        };
+                        for (field, sums) in found.iter_mut().enumerate() {
+                            let factors = if field == NET { weights } else { magnitudes };
+                            add_products(
+                                false,
+                                factors,
+                                places,
+                                window.start,
+                                self.tables[field],
+                                &mut sums[..window.len()],
+                            );
+                        }
+                    }
+                    self.store(span.start + window.start..span.start + window.end, found, |k, _, sums| {
+                        from_fields(|field| sums[field][k])
+                    });
+                }
+            },
+        )
+    }
+
+    /// The commonest operations have loops of their own, which are vectorized.
+    fn array(&mut self, span: Range<usize>, formula: &ArrayFormula, scratch: &mut WindowScratch) {
+        let tol = self.tol;
+        macro_rules! unary {
+            ($operation:expr) => {{
+                let at_zero = $operation.value(0.0);
+                self.elementwise(
+                    span,
+                    formula,
+                    scratch,
+                    #[inline(always)]
+                    |[a, _], value| unary_sizes::<true>($operation, || at_zero, a, value, tol),
+                )
+            }};
+        }
+        macro_rules! binary {
+            ($operation:expr) => {
+                binary!($operation, |a, b, value| $operation.partials(a, b, value, true))
+            };
+            ($operation:expr, $partials:expr) => {
+                self.elementwise(
+                    span,
+                    formula,
+                    scratch,
+                    #[inline(always)]
+                    |[a, b], value| {
+                        binary_sizes::<true>($operation, [a, b], value, $partials(a.0, b.0, value), tol)
+                    },
+                )
+            };
+        }
+        match formula {
+            ArrayFormula::Sums(terms) => self.sums(span, terms, &mut scratch.found),
+            ArrayFormula::Unary(Unary::Negative, _) => unary!(Unary::Negative),
+            ArrayFormula::Unary(Unary::Square, _) => unary!(Unary::Square),
+            ArrayFormula::Unary(Unary::Exp, _) => unary!(Unary::Exp),
+            ArrayFormula::Unary(Unary::Log, _) => unary!(Unary::Log),
+            ArrayFormula::Binary(Binary::Add, _) => binary!(Binary::Add),
+            ArrayFormula::Binary(Binary::Subtract, _) => binary!(Binary::Subtract),
+            ArrayFormula::Binary(Binary::Multiply, _) => binary!(Binary::Multiply),
+            ArrayFormula::Binary(Binary::Divide, _) => binary!(Binary::Divide),
+            ArrayFormula::Binary(Binary::Power, [_, exponents])
+                if self.program.is_fixed(exponents.get(0)) =>
+            {
+                binary!(Binary::Power, |a: f64, b: f64, value: f64| [
+                    if value.abs() >= f64::MIN_POSITIVE { b * value / a } else { f64::NAN },
+                    0.0
+                ])
+            }
+            ArrayFormula::Constants(_) | ArrayFormula::Leaves(Leaf::Parameter, _) => {
+                for window in windows(span.len()) {
+                    self.store(
+                        span.start + window.start..span.start + window.end,
+                        &mut scratch.found,
+                        |_, _, _| TermSizes::default(),
+                    );
+                }
+            }
+            _ => span.for_each(|slot| self.single(slot)),
+        }
+    }
 }
 
 impl Program {
-    #[inline]
-    fn binary_sizes(&self, slot: usize, values: &[f64], sizes: &[TermSizes], tol: f64) -> TermSizes {
-        let mut own = TermSizes::default();
-        let Node::Binary(operation, left, right) = self.nodes[slot] else { return own };
-        let value = values[slot];
-        let (a, of_a) = (values[left as usize], sizes[left as usize]);
-        let (b, of_b) = (values[right as usize], sizes[right as usize]);
-        let [by_a, by_b] = operation.partials(a, b, value, !self.is_fixed(right));
-        match operation {
-            Binary::Add | Binary::Subtract | Binary::Maximum | Binary::Gate => {
-                own.add(finite_partial(by_a), of_a);
-                own.add(finite_partial(by_b), of_b);
-            }
-            Binary::Multiply => {
-                own.add(finite_partial(by_a), of_a);
-                own.add(finite_partial(by_b), of_b);
-                own.constant = of_a.constant * of_b.constant;
-                // If both factors can pass through zero, the product need not change its sign.
-                if tol * of_a.varying > a.abs() && tol * of_b.varying > b.abs() {
-                    own.varying = own.varying.min(0.5 * value.abs() / tol);
-                }
-            }
-            _ => {
-                let function = |a| operation.value(a, b);
-                Operand { value: a, sizes: of_a, partial: by_a, function }.add_to(&mut own, value, tol);
-                let function = |b| operation.value(a, b);
-                Operand { value: b, sizes: of_b, partial: by_b, function }.add_to(&mut own, value, tol);
-                own.constant = match (operation, constant_part(a, of_a), constant_part(b, of_b)) {
-                    (Binary::Divide | Binary::Ratio, _, 0.0) => 0.0,
-                    (Binary::Divide | Binary::Ratio, ..) => of_a.constant / b.abs(),
-                    (Binary::Power, 0.0, _) => 0.0,
-                    (_, fixed_a, fixed_b) if (fixed_a, fixed_b) == (a, b) => value.abs(),
-                    (_, fixed_a, fixed_b) => function_constant(value, operation.value(fixed_a, fixed_b)),
-                };
-                own.nonlinear = finite_partial(by_a).abs() * of_a.nonlinear;
-            }
-        }
-        let is_nonlinear = match operation {
-            Binary::Add | Binary::Subtract | Binary::Maximum | Binary::Gate => false,
-            Binary::Multiply => of_a.varying > 0.0 && of_b.varying > 0.0,
-            Binary::Divide | Binary::Ratio => of_b.varying > 0.0,
-            _ => of_a.varying + of_b.varying > 0.0,
-        };
-        if is_nonlinear {
-            own.nonlinear = value.abs() + own.varying;
-        }
-        own
-    }
-
     /// Writes the sizes of the first outputs, from the `values` of a run and the sizes of the variables. `tol` is the
-    /// fraction of their lengths over which the variables' effects must be valid. `nodes` is scratch space.
+    /// fraction of their lengths over which the variables' effects must be valid.
     pub fn term_sizes(
         &self,
         values: &[f64],
         of_variable: &dyn Fn(usize) -> TermSizes,
         tol: f64,
-        nodes: &mut Vec<TermSizes>,
+        scratch: &mut Vec<f64>,
         out: &mut [TermSizes],
     ) -> Result<()> {
-        nodes.clear();
-        reserve(nodes, self.nodes.len(), usize::MAX)?;
-        for (slot, (node, &value)) in self.nodes.iter().zip(values).enumerate() {
-            let mut own = match *node {
-                Node::Leaf(Leaf::Variable, index) => of_variable(index as usize),
-                Node::Constant(..) | Node::Leaf(..) => TermSizes::default(),
-                Node::Unary(operation, a) => {
-                    unary_sizes(operation, values[a as usize], nodes[a as usize], value, tol)
+        let places = self.scratch_places.get_or_init(|| ScratchPlaces::new(self, &self.outputs));
+        if scratch.len() < FIELDS * places.count {
+            *scratch = zeros(FIELDS * places.count)?;
+        }
+        let mut rest = &mut scratch[..];
+        let tables = [(); FIELDS].map(|()| rest.split_off_mut(..places.count).unwrap_or_default());
+        let mut sweep = SizeSweep { program: self, places, values, of_variable, tol, tables };
+        let mut window = None;
+        for (span, stretch) in self.stretches() {
+            match stretch {
+                Stretch::Array(formula) => {
+                    sweep.array(span, formula, window.get_or_insert_with(WindowScratch::new))
                 }
-                Node::Binary(..) => self.binary_sizes(slot, values, nodes, tol),
-                Node::Sum(start, len) => {
-                    let (weights, operands) = self.terms(start, len);
-                    let mut sum = TermSizes::default();
-                    for (&weight, &id) in weights.iter().zip(operands) {
-                        sum.add(weight, nodes[id as usize]);
-                    }
-                    sum
-                }
-            };
-            own.rounding += f64::EPSILON * value.abs();
-            if self.is_fixed(slot as Id) {
-                own.constant = value.abs();
+                Stretch::Singles(_) => span.for_each(|slot| sweep.single(slot)),
             }
-            // An infinite datum, or a term that a zero has switched off, excuses nothing.
-            let is_finite = (own.varying + own.constant + own.rounding).is_finite();
-            nodes.push(if is_finite { own } else { TermSizes::default() });
         }
         for (out, &slot) in out.iter_mut().zip(&self.outputs) {
-            *out = nodes[slot as usize];
+            *out = sweep.of(slot).1;
             out.rounding *= ROUNDING_MARGIN;
-        }
-        Ok(())
-    }
-
-    /// Adds Σᵢ weightsᵢ |∂outputᵢ/∂xⱼ| to `out[j]`, with each occurrence of a variable counted by itself.
-    pub fn add_influences(&self, values: &[f64], weights: &[f64], out: &mut [f64]) -> Result<()> {
-        let mut adjoints = filled(self.nodes.len(), 0.0)?;
-        for (&slot, weight) in self.outputs.iter().zip(weights) {
-            adjoints[slot as usize] += weight;
-        }
-        for slot in (self.fixed_end()..self.nodes.len()).rev() {
-            let adjoint = adjoints[slot];
-            match self.nodes[slot] {
-                _ if adjoint == 0.0 => {}
-                Node::Leaf(Leaf::Variable, index) => out[index as usize] += adjoint,
-                _ => self.for_partials(slot, values, |operand, partial| {
-                    adjoints[operand] += adjoint * finite_partial(partial).abs()
-                }),
-            }
         }
         Ok(())
     }

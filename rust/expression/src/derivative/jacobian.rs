@@ -109,11 +109,11 @@ impl SparseJacobian {
     ) -> Result<Option<Self>> {
         let mut outputs = program.outputs[..n].to_vec();
         let column = |kind: Leaf, i: usize| (kind == Leaf::Variable && i < n).then_some(i);
-        let (junctions, junction_of) = Junctions::new(program, &outputs, column)?;
-        let aggregates = junctions.aggregates(program, &outputs, &junction_of)?;
+        let aggregates = program.aggregates(n)?;
         if aggregates.is_empty() {
             return Ok(None);
         }
+        let (junctions, junction_of) = Junctions::new(program, &outputs, column)?;
         let mut columns = filled(junctions.all.len(), NONE)?;
         for (column, &slot) in (n as u32..).zip(&aggregates) {
             columns[junction_of[slot as usize] as usize] = column;

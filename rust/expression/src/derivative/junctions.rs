@@ -9,7 +9,9 @@ use std::ops::Range;
 
 use equipoise_linalg::memory::{Result, filled, reserve};
 
-use crate::{Binary, Graph, Id, Leaf, Node, Program, Unary};
+use crate::eval::expansion::Expansion;
+use crate::eval::finite_partial;
+use crate::{Binary, Id, Leaf, Level, Node, Program, Unary};
 
 /// From this length on, consecutive operands are worth vector instructions.
 pub(crate) const SHORTEST_CONTIGUOUS: usize = 16;
@@ -39,6 +41,7 @@ pub(crate) struct Junction {
 }
 
 pub(crate) struct Junctions {
+    expansion: Expansion,
     /// By descending slot, which is the order of a reverse sweep.
     pub all: Vec<Junction>,
     operands: Vec<Id>,
@@ -50,18 +53,10 @@ pub(crate) struct Junctions {
     runs: Vec<Range<usize>>,
 }
 
-/// An adjoint or a tangent per node, a dummy slot for unused writes, and a partial derivative per edge. It may start
+/// An adjoint per node, a dummy slot for unused writes, and a partial derivative per edge. It may start
 /// empty.
 #[derive(Default)]
 pub struct Scratch(Vec<f64>);
-
-/// Replaces ±∞ by ±1, and NaN by 0. An infinite derivative, as of √x at zero, predicts nothing about a finite step. For
-/// a power, 1 is the slope of the secant over a step of length one.
-#[inline]
-pub(crate) fn finite_partial(partial: f64) -> f64 {
-    let substitute = f64::from(partial > 0.0) - f64::from(partial < 0.0);
-    if partial.abs() < f64::INFINITY { partial } else { substitute }
-}
 
 pub(crate) fn is_contiguous(ids: &[Id]) -> bool {
     ids.len() >= SHORTEST_CONTIGUOUS && ids.windows(2).all(|pair| pair[0] + 1 == pair[1])
@@ -104,12 +99,14 @@ impl Junctions {
         outputs: &[Id],
         column: impl Fn(Leaf, usize) -> Option<usize>,
     ) -> Result<(Self, Vec<u32>)> {
-        let count = program.nodes.len();
+        let count = program.node_count();
+        let expansion = Expansion::new(program)?;
+        let nodes = expansion.nodes(program);
         let mut uses = filled(count, Usage::Fixed)?;
-        for (slot, node) in program.nodes.iter().enumerate().skip(program.constants_end()) {
+        for (slot, node) in nodes.iter().enumerate().skip(program.constants_end()) {
             let mut varies =
                 matches!(*node, Node::Leaf(kind, index) if column(kind, index as usize).is_some());
-            program.for_operands(slot as Id, |operand| varies |= uses[operand as usize] != Usage::Fixed);
+            expansion.for_operands(program, slot, |operand| varies |= uses[operand as usize] != Usage::Fixed);
             uses[slot] = if varies { Usage::Unused } else { Usage::Fixed };
         }
         for &output in outputs {
@@ -118,7 +115,7 @@ impl Junctions {
         }
         let mut junction_of = filled(count, NO_JUNCTION)?;
         let mut all = Vec::<Junction>::new();
-        for (slot, &node) in program.nodes.iter().enumerate().rev() {
+        for (slot, &node) in nodes.iter().enumerate().rev() {
             let junction =
                 |kind, start| Junction { slot: slot as Id, start, len: 0, kind, is_contiguous: false };
             let own = match (uses[slot], node) {
@@ -129,8 +126,8 @@ impl Junctions {
                 (Usage::Once, _) => {
                     let parent = &mut all[junction_of[slot] as usize];
                     parent.kind = JunctionKind::Edges;
-                    parent.len =
-                        parent.len - 1 + Self::count_uses(program, slot, &mut uses, &mut junction_of);
+                    parent.len = parent.len - 1
+                        + Self::count_uses(program, &expansion, slot, &mut uses, &mut junction_of);
                     continue;
                 }
                 (_, Node::Sum(..)) => junction(JunctionKind::Sum, 0),
@@ -139,16 +136,25 @@ impl Junctions {
             uses[slot] = Usage::Junction;
             junction_of[slot] = all.len() as u32;
             reserve(&mut all, 1, usize::MAX)?;
-            all.push(Junction { len: Self::count_uses(program, slot, &mut uses, &mut junction_of), ..own });
+            all.push(Junction {
+                len: Self::count_uses(program, &expansion, slot, &mut uses, &mut junction_of),
+                ..own
+            });
         }
-        Ok((Self::linked(program, all, &uses, &junction_of)?, junction_of))
+        Ok((Self::linked(program, expansion, all, &uses, &junction_of)?, junction_of))
     }
 
     /// Counts one use of each operand of a node, and returns how many of them are not fixed.
     #[inline]
-    fn count_uses(program: &Program, slot: usize, uses: &mut [Usage], junction_of: &mut [u32]) -> u32 {
+    fn count_uses(
+        program: &Program,
+        expansion: &Expansion,
+        slot: usize,
+        uses: &mut [Usage],
+        junction_of: &mut [u32],
+    ) -> u32 {
         let (parent, mut count) = (junction_of[slot], 0);
-        program.for_operands(slot as Id, |operand| {
+        expansion.for_operands(program, slot, |operand| {
             let own = &mut uses[operand as usize];
             if *own != Usage::Fixed {
                 *own = if *own == Usage::Unused { Usage::Once } else { Usage::Junction };
@@ -162,14 +168,16 @@ impl Junctions {
     /// Lays out the edges and the targets. On entry, the `len` of each junction is its number of edges.
     fn linked(
         program: &Program,
+        expansion: Expansion,
         mut all: Vec<Junction>,
         uses: &[Usage],
         junction_of: &[u32],
     ) -> Result<Self> {
-        let dummy = program.nodes.len() as u32;
+        let nodes = expansion.nodes(program);
+        let dummy = nodes.len() as u32;
         let mut edge_count = 0;
         for junction in all.iter_mut().rev() {
-            match (junction.kind, program.nodes[junction.slot as usize]) {
+            match (junction.kind, nodes[junction.slot as usize]) {
                 (JunctionKind::Sum, Node::Sum(start, len)) => (junction.start, junction.len) = (start, len),
                 (JunctionKind::Edges, _) => {
                     // The edges are filled backwards, which moves `start` to their beginning.
@@ -180,10 +188,10 @@ impl Junctions {
             }
         }
         let mut operands = filled(edge_count as usize, 0)?;
-        let mut targets = filled(program.nodes.len(), [dummy; 2])?;
+        let mut targets = filled(nodes.len(), [dummy; 2])?;
         let mut term_targets = Vec::new();
         let mut runs = Vec::new();
-        for span in program.runs.iter().flatten().rev().map(|run| run.span()) {
+        for span in program.runs_from(Level::Parameter).iter().rev().cloned() {
             let mut has_targets = false;
             for slot in span.clone().rev().filter(|&slot| uses[slot] >= Usage::Once) {
                 let parent = &mut all[junction_of[slot] as usize];
@@ -199,13 +207,14 @@ impl Junctions {
                     Usage::Once => operand,
                     Usage::Fixed | Usage::Unused => dummy,
                 };
-                targets[slot] = match program.nodes[slot] {
+                targets[slot] = match nodes[slot] {
                     Node::Unary(_, a) => [target(a), dummy],
                     Node::Binary(_, a, b) => [target(a), target(b)],
                     Node::Sum(start, len) => {
                         let first = term_targets.len() as u32;
                         reserve(&mut term_targets, len as usize, usize::MAX)?;
-                        term_targets.extend(program.terms(start, len).1.iter().rev().map(|&id| target(id)));
+                        term_targets
+                            .extend(expansion.row(program, start, len).1.iter().rev().map(|&id| target(id)));
                         [first, 0]
                     }
                     Node::Constant(..) | Node::Leaf(..) => continue,
@@ -216,7 +225,7 @@ impl Junctions {
             reserve(&mut runs, 1, usize::MAX)?;
             runs.extend(has_targets.then_some(span));
         }
-        let mut own = Self { all: Vec::new(), operands, targets, term_targets, runs };
+        let mut own = Self { expansion, all: Vec::new(), operands, targets, term_targets, runs };
         for junction in &mut all {
             junction.is_contiguous = is_contiguous(own.operands(program, junction));
         }
@@ -229,7 +238,7 @@ impl Junctions {
     pub fn operands<'a>(&'a self, program: &'a Program, junction: &Junction) -> &'a [Id] {
         match junction.kind {
             JunctionKind::Leaf => &[],
-            JunctionKind::Sum => program.terms(junction.start, junction.len).1,
+            JunctionKind::Sum => self.expansion.row(program, junction.start, junction.len).1,
             JunctionKind::Edges => &self.operands[junction.start as usize..][..junction.len as usize],
         }
     }
@@ -245,42 +254,9 @@ impl Junctions {
         let span = junction.start as usize..junction.start as usize + junction.len as usize;
         match junction.kind {
             JunctionKind::Leaf => (&[], &[]),
-            JunctionKind::Sum => program.terms(junction.start, junction.len),
+            JunctionKind::Sum => self.expansion.row(program, junction.start, junction.len),
             JunctionKind::Edges => (&partials[span.clone()], &self.operands[span]),
         }
-    }
-
-    /// The slots, ascending, of the *aggregates*: junctions with many paths from the leaves and many from the outputs,
-    /// such as a market's total. Each would put a dense block in the Jacobian. An aggregate counts as one leaf for the
-    /// junctions above it.
-    pub fn aggregates(&self, program: &Program, outputs: &[Id], junction_of: &[u32]) -> Result<Vec<Id>> {
-        /// With fewer paths on either side, the entries that it saves cost less than a further unknown.
-        const MANY: u32 = 16;
-        let junctions_among = |ids| {
-            Iterator::map(<[Id]>::iter(ids), |&id| junction_of[id as usize]).filter(|&at| at != NO_JUNCTION)
-        };
-        let mut paths_from_outputs = filled(self.all.len(), 0u32)?;
-        for at in junctions_among(outputs) {
-            paths_from_outputs[at as usize] += 1;
-        }
-        for (index, junction) in self.all.iter().enumerate() {
-            let paths = paths_from_outputs[index].min(MANY);
-            for at in junctions_among(self.operands(program, junction)) {
-                paths_from_outputs[at as usize] = paths_from_outputs[at as usize].saturating_add(paths);
-            }
-        }
-        let mut paths_from_leaves = filled(self.all.len(), 1u32)?;
-        let mut aggregates = Vec::new();
-        for (index, junction) in self.all.iter().enumerate().rev() {
-            let paths = junctions_among(self.operands(program, junction))
-                .fold(0, |sum, at| MANY.min(sum + paths_from_leaves[at as usize]));
-            if paths == MANY && paths_from_outputs[index] >= MANY {
-                aggregates.push(junction.slot);
-            } else {
-                paths_from_leaves[index] = paths.max(1);
-            }
-        }
-        Ok(aggregates)
     }
 
     /// The length of a [`Scratch`].
@@ -296,7 +272,7 @@ impl Junctions {
         }
         let dummy = self.targets.len() as u32;
         for span in &self.runs {
-            let nodes = &program.nodes;
+            let nodes = self.expansion.nodes(program);
             match nodes[span.start] {
                 Node::Binary(Binary::Add, ..) => {
                     self.accumulate(nodes, values, span, scratch, |_, _| [1.0, 1.0])
@@ -338,7 +314,7 @@ impl Junctions {
         let dummy = [self.targets.len() as u32; 2];
         let nodes = span.clone().zip(&nodes[span.clone()]).zip(&self.targets[span.clone()]);
         for ((slot, node), &targets) in nodes.filter(|(_, targets)| **targets != dummy) {
-            let [a, b] = crate::eval::operands(*node).map(|id| values[id as usize]);
+            let [a, b] = node.operands().map(|id| values[id as usize]);
             let adjoint = if targets[0] & IS_JUNCTION == 0 { scratch[slot] } else { 1.0 };
             let [by_a, by_b] = partials([a, b, values[slot]], targets);
             scratch[(targets[0] & !IS_JUNCTION) as usize] = adjoint * by_a;
@@ -349,12 +325,14 @@ impl Junctions {
     fn accumulate_sums(&self, program: &Program, span: Range<usize>, scratch: &mut [f64]) {
         let dummy = [self.targets.len() as u32; 2];
         for slot in span.filter(|&slot| self.targets[slot] != dummy) {
-            let (Node::Sum(start, len), [first, _]) = (program.nodes[slot], self.targets[slot]) else {
+            let (Node::Sum(start, len), [first, _]) =
+                (self.expansion.nodes(program)[slot], self.targets[slot])
+            else {
                 continue;
             };
             let adjoint = if first & IS_JUNCTION == 0 { scratch[slot] } else { 1.0 };
             let targets = &self.term_targets[(first & !IS_JUNCTION) as usize..];
-            for (weight, &target) in program.terms(start, len).0.iter().rev().zip(targets) {
+            for (weight, &target) in self.expansion.row(program, start, len).0.iter().rev().zip(targets) {
                 scratch[target as usize] = adjoint * weight;
             }
         }
@@ -364,7 +342,7 @@ impl Junctions {
 impl Scratch {
     /// The entries of the nodes, and the partial derivatives of the edges.
     pub(crate) fn parts(&mut self, program: &Program) -> (&mut [f64], &[f64]) {
-        let (of_nodes, partials) = self.0.split_at_mut(program.nodes.len() + 1);
+        let (of_nodes, partials) = self.0.split_at_mut(program.node_count() + 1);
         (of_nodes, partials)
     }
 }

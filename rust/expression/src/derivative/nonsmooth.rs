@@ -4,8 +4,8 @@
 use equipoise_linalg::memory::{Result, filled};
 use equipoise_linalg::vector::all_finite;
 
-use crate::derivative::junctions::finite_partial;
-use crate::{Binary, Id, Leaf, Node, Program, Unary};
+use crate::eval::finite_partial;
+use crate::{Binary, Id, Leaf, Level, Node, Program, Unary};
 
 /// A point counts as on a kink if a step of this length along the perturbation reaches it.
 const KINK_DISTANCE: f64 = 1e-8;
@@ -30,24 +30,32 @@ struct Perturbation {
 }
 
 impl Program {
-    /// Whether a value is undefined, or an operation lacks a derivative somewhere in its domain.
+    /// False if every operation has a derivative at these values, however the leaves are perturbed.
     pub fn may_be_nonsmooth(&self, values: &[f64]) -> bool {
+        use Binary::*;
         use Unary::*;
-        let mut kinds = self.runs.iter().flatten().map(|run| self.nodes[run.span().start]);
-        !all_finite(&values[self.constants_end()..])
-            || self.divisors().iter().any(|&slot| values[slot as usize] == 0.0)
-            || kinds.any(|node| match node {
-                Node::Unary(operation, _) => {
-                    matches!(
-                        operation,
-                        Abs | Sign | Step | AtMostZero | Floor | Norm | Sqrt | Cbrt | Asin | Acos | Acosh
-                    )
-                }
-                Node::Binary(operation, ..) => {
-                    matches!(operation, Binary::Maximum | Binary::Power | Binary::TimesLog | Binary::Ratio)
+        let lacks_derivative_somewhere = |node| {
+            matches!(
+                node,
+                Node::Unary(
+                    Abs | Sign | Step | AtMostZero | Floor | Norm | Sqrt | Cbrt | Asin | Acos | Acosh,
+                    _
+                ) | Node::Binary(Maximum | Power | TimesLog | Ratio | Divide, ..)
+            )
+        };
+        let mut is_smooth = all_finite(&values[self.constants_end()..]);
+        self.for_operations(Level::Parameter, lacks_derivative_somewhere, |slot, node| {
+            let [a, b] = node.operands().map(|id| values[id as usize]);
+            is_smooth &= match node {
+                Node::Binary(Divide, ..) => b != 0.0,
+                Node::Binary(Power, _, exponent) => {
+                    let has_smooth_exponent = a > 0.0 || (exponent as usize) < self.constants_end();
+                    has_smooth_exponent && !(0.0 < b && b < 1.0) && (b * values[slot] / a).is_finite()
                 }
                 _ => false,
-            })
+            }
+        });
+        !is_smooth
     }
 
     /// The flaw, if any, between the perturbed leaves and the outputs for which `is_relevant` holds. `of_leaf` gives
@@ -59,11 +67,11 @@ impl Program {
         is_relevant: impl Fn(usize) -> bool,
     ) -> Result<Option<Nonsmoothness>> {
         let perturbations = self.perturbations(values, of_leaf)?;
-        let mut reaches_output = filled(self.nodes.len(), false)?;
+        let mut reaches_output = filled(self.node_count(), false)?;
         for (k, &slot) in self.outputs.iter().enumerate() {
             reaches_output[slot as usize] |= is_relevant(k);
         }
-        for slot in (self.constants_end()..self.nodes.len()).rev() {
+        for slot in (self.constants_end()..self.node_count()).rev() {
             if !reaches_output[slot] {
                 continue;
             }
@@ -72,7 +80,7 @@ impl Program {
             }
             self.for_partials(slot, values, |operand, partial| reaches_output[operand] |= partial != 0.0);
             // A jump in one factor changes the product as soon as the other factor leaves zero.
-            if let Node::Binary(operation @ (Binary::Multiply | Binary::Gate), a, b) = self.nodes[slot] {
+            if let Node::Binary(operation @ (Binary::Multiply | Binary::Gate), a, b) = self.node(slot as Id) {
                 reaches_output[a as usize] |=
                     perturbations[b as usize].is_moving || operation == Binary::Gate;
                 reaches_output[b as usize] |= perturbations[a as usize].is_moving;
@@ -86,14 +94,16 @@ impl Program {
         values: &[f64],
         of_leaf: impl Fn(Leaf, usize) -> [f64; 2],
     ) -> Result<Vec<Perturbation>> {
-        let mut perturbations = filled(self.nodes.len(), Perturbation::default())?;
-        for slot in self.constants_end()..self.nodes.len() {
+        let mut perturbations = filled(self.node_count(), Perturbation::default())?;
+        for slot in self.constants_end()..self.node_count() {
             let mut own = Perturbation::default();
-            if let Node::Leaf(kind, index) = self.nodes[slot] {
+            if let Node::Leaf(kind, index) = self.node(slot as Id) {
                 [own.tangent, own.magnitude] = of_leaf(kind, index as usize);
             }
-            let is_curved =
-                matches!(self.nodes[slot], Node::Unary(Unary::Square, _) | Node::Binary(Binary::Power, ..));
+            let is_curved = matches!(
+                self.node(slot as Id),
+                Node::Unary(Unary::Square, _) | Node::Binary(Binary::Power, ..)
+            );
             self.for_partials(slot, values, |operand, partial| {
                 let Perturbation { tangent, magnitude, is_moving } = perturbations[operand];
                 own.tangent += finite_partial(partial) * tangent;
@@ -118,7 +128,7 @@ impl Program {
         self.for_partials(slot, values, |operand, partial| {
             has_infinite_partial |= !partial.is_finite() && perturbations[operand].is_moving
         });
-        match self.nodes[slot] {
+        match self.node(slot as Id) {
             Node::Unary(Abs | Sign | Step | AtMostZero | Norm, a) if leaves_zero(a) => {
                 Some(Nonsmoothness::Kink)
             }

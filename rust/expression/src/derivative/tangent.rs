@@ -1,176 +1,363 @@
-//! Matrix-free products with the Jacobian J in the variables: the JVP J v in forward mode, and the VJP Jᵀ w in reverse
-//! mode. The edges between junctions are computed once per point, and each product is one sweep over them.
+//! Matrix-free products with a program's Jacobian J: the JVP J v in forward mode, and the VJP Jᵀ w in reverse mode.
+//! The partial derivatives that take arithmetic are computed once per point, and each product is one sweep.
 
 use std::ops::Range;
 
-use equipoise_linalg::memory;
-use equipoise_linalg::memory::{Result, filled, reserve};
+use equipoise_linalg::memory::{Result, filled, reserve, zeros};
+use equipoise_linalg::vector::{all_finite, simd};
 
-use crate::derivative::junctions::{Junction, JunctionKind, Junctions, NO_JUNCTION, scatter_adjoint};
-use crate::eval::weighted_sum;
-use crate::graph::{MANY_OWNERS, NO_OWNER, common_owner};
-use crate::{Id, Leaf, Program, Scratch};
+use super::partials::{self, ArraySide, constant_partials};
+use crate::array::{ArrayFormula, IdList};
+use crate::eval::{EMPTY_BUFFERS, WindowFactors, add_products, finite_partial, sum};
+use crate::graph::owners::{MANY_OWNERS, NO_OWNER, common_owner};
+use crate::graph::{CHUNK, Stretch, windows};
+use crate::{Binary, Id, Leaf, Level, Node, Owners, Program, Unary};
 
-/// Junctions with at most this many edges are computed in batches.
-const FEW_EDGES: u32 = 4;
-
-/// Consecutive junctions with the same number of edges, stored consecutively, so that one unrolled loop serves all.
-struct JunctionBatch {
-    first: Junction,
-    /// Their range in [`MatrixFreeJacobian::slots`].
-    positions: Range<usize>,
+/// The partial derivatives at one point, and room for a sweep. It serves one program.
+pub struct LinearizedProgram {
+    partials: StoredPartials,
+    /// A tangent or an adjoint for each node. Those of the nodes that don't vary are zero between sweeps.
+    of_nodes: Vec<f64>,
 }
 
+struct StoredPartials {
+    /// The lowest level whose leaves vary.
+    level: Level,
+    /// Where the partials of each run begin. Single nodes have two each, and an array has one side after the other.
+    starts: Vec<usize>,
+    /// Without those that are constant, or at hand among the values.
+    numbers: Vec<f64>,
+    are_values_finite: bool,
+}
+
+/// An array at the point of a linearization.
+struct LinearizedArray<'a> {
+    formula: &'a ArrayFormula,
+    span: &'a Range<usize>,
+    /// The nodes' values, if all are finite.
+    values: Option<&'a [f64]>,
+    stored: &'a [f64],
+}
+
+/// The slots whose values are the partials on one side, if those can be read as fast as stored ones.
 #[inline(always)]
-fn short_sums<const COUNT: usize>(partials: &[f64], operands: &[Id], slots: &[Id], tangents: &mut [f64]) {
-    let edges = partials.as_chunks::<COUNT>().0.iter().zip(operands.as_chunks::<COUNT>().0);
-    for (&slot, (partials, operands)) in slots.iter().zip(edges) {
-        tangents[slot as usize] = (0..COUNT).map(|k| partials[k] * tangents[operands[k] as usize]).sum();
+fn partials_at_hand(formula: &ArrayFormula, span: &Range<usize>, side: usize) -> Option<IdList> {
+    match formula {
+        ArrayFormula::Binary(Binary::Multiply, both) if !both[1 - side].is_listed() => {
+            Some(both[1 - side].clone())
+        }
+        ArrayFormula::Unary(Unary::Exp, _) => Some(IdList::consecutive(span.clone())),
+        _ => None,
     }
 }
 
-/// The Jacobian of a program's first outputs, as an operator. A [`Scratch`] holds its partials at one point.
-pub struct MatrixFreeJacobian {
-    pub(crate) junctions: Junctions,
-    /// See [`Junctions::new`].
-    pub(crate) junction_of: Vec<u32>,
-    /// The slots of the junctions, ascending.
-    slots: Vec<Id>,
-    batches: Vec<JunctionBatch>,
+impl LinearizedArray<'_> {
+    #[inline(always)]
+    fn partials<'a>(
+        &'a self,
+        side: usize,
+        window: &Range<usize>,
+        buffer: &'a mut [f64],
+    ) -> WindowFactors<'a> {
+        if let Some(weights) = constant_partials(self.formula, side) {
+            return WindowFactors::of(weights, window);
+        }
+        WindowFactors::Each(match (self.values, partials_at_hand(self.formula, self.span, side)) {
+            (Some(values), Some(slots)) => slots.read(window.start, values, &mut buffer[..window.len()]),
+            _ => &self.stored[side * self.span.len()..][window.clone()],
+        })
+    }
 }
 
-impl MatrixFreeJacobian {
-    pub fn new(program: &Program, rows: usize) -> Result<Self> {
-        let column = |kind: Leaf, i: usize| (kind == Leaf::Variable).then_some(i);
-        let (junctions, junction_of) = Junctions::new(program, &program.outputs[..rows], column)?;
-        memory::require::<[f64; 2]>(junctions.scratch_size() / 2 + junctions.all.len())?;
-        let slots = junctions.all.iter().rev().map(|junction| junction.slot).collect();
-        let mut batches = Vec::<JunctionBatch>::new();
-        for (at, &own) in junctions.all.iter().rev().enumerate() {
-            let joins = |JunctionBatch { first, positions }: &JunctionBatch| {
-                let is_alike =
-                    (first.kind, first.len) == (own.kind, own.len) && (1..=FEW_EDGES).contains(&own.len);
-                is_alike && first.start + own.len * positions.len() as u32 == own.start
+/// The sides of an array whose operands vary, with those.
+#[inline(always)]
+fn varying_sides(formula: &ArrayFormula, first_varying: usize) -> impl Iterator<Item = (usize, &IdList)> {
+    formula.operands().enumerate().filter(move |(_, ids)| ids.get(0) as usize >= first_varying)
+}
+
+impl StoredPartials {
+    /// The runs that vary, ascending, each with its stored partials.
+    fn runs<'a>(
+        &'a self,
+        program: &'a Program,
+    ) -> impl DoubleEndedIterator<Item = (&'a Range<usize>, &'a [f64])> {
+        program.runs_from(self.level).iter().zip(self.starts.iter().map(|&start| &self.numbers[start..]))
+    }
+
+    /// From the last node to the first, visits each slot with an operand and the finite partial in it.
+    #[inline(always)]
+    fn for_edges_backward(
+        &self,
+        program: &Program,
+        values: &[f64],
+        mut visit: impl FnMut(usize, usize, f64),
+    ) {
+        let first_varying = program.start_of(self.level);
+        let values = self.are_values_finite.then_some(values);
+        let (mut buffer, mut operands) = ([0.0; CHUNK], [0; CHUNK]);
+        for (span, stored) in self.runs(program).rev() {
+            match program.stretch(span) {
+                Stretch::Singles(nodes @ [Node::Unary(..) | Node::Binary(..), ..]) => {
+                    for ((slot, node), partials) in span.clone().zip(nodes).zip(stored.as_chunks::<2>().0) {
+                        visit(slot, node.operands()[0] as usize, partials[0]);
+                        if let Node::Binary(_, _, b) = *node {
+                            visit(slot, b as usize, partials[1]);
+                        }
+                    }
+                }
+                Stretch::Singles(_) => span.clone().for_each(|slot| {
+                    program
+                        .terms(slot as Id)
+                        .for_each(|(weight, id)| visit(slot, id as usize, finite_partial(weight)))
+                }),
+                Stretch::Array(formula) => {
+                    let array = LinearizedArray { formula, span, values, stored };
+                    for window in windows(span.len()) {
+                        for (side, ids) in varying_sides(formula, first_varying) {
+                            let operands = &mut operands[..window.len()];
+                            ids.write(window.start, operands);
+                            let partials = array.partials(side, &window, &mut buffer);
+                            for (k, &id) in operands.iter().enumerate() {
+                                visit(span.start + window.start + k, id as usize, partials.get(k));
+                            }
+                        }
+                    }
+                }
+            }
+        }
+    }
+}
+
+impl LinearizedProgram {
+    /// For derivatives in the leaves of this level and the later ones. [`Self::linearize`] comes next.
+    pub fn new(program: &Program, level: Level) -> Result<Self> {
+        let partials =
+            StoredPartials { level, starts: Vec::new(), numbers: Vec::new(), are_values_finite: true };
+        Ok(Self { partials, of_nodes: zeros(program.node_count())? })
+    }
+
+    fn at(program: &Program, level: Level, values: &[f64]) -> Result<Self> {
+        let mut own = Self::new(program, level)?;
+        own.linearize(program, values).map(|()| own)
+    }
+
+    /// Prepares the products at the point where the nodes have these values. Each product needs the same values again.
+    pub fn linearize(&mut self, program: &Program, values: &[f64]) -> Result<()> {
+        let StoredPartials { level, starts, numbers, are_values_finite } = &mut self.partials;
+        *are_values_finite = program.arrays.is_empty() || all_finite(&values[program.constants_end()..]);
+        let first_varying = program.start_of(*level);
+        let mut buffers = EMPTY_BUFFERS;
+        starts.clear();
+        let mut end = 0;
+        for span in program.runs_from(*level) {
+            let start = end;
+            starts.push(start);
+            let mut room_for = |count: usize| {
+                end = start + count;
+                reserve(numbers, end.saturating_sub(numbers.len()), usize::MAX)
+                    .map(|()| numbers.resize(end.max(numbers.len()), 0.0))
             };
-            reserve(&mut batches, 1, usize::MAX)?;
-            match batches.last_mut() {
-                Some(last) if joins(last) => last.positions.end += 1,
-                _ => batches.push(JunctionBatch { first: own, positions: at..at + 1 }),
-            }
-        }
-        Ok(Self { junctions, junction_of, slots, batches })
-    }
-
-    /// Prepares the products at the point where the nodes have these values.
-    pub fn linearize(&self, program: &Program, values: &[f64], scratch: &mut Scratch) {
-        self.junctions.linearize(program, values, scratch);
-    }
-
-    /// The JVP: out = J · direction.
-    pub fn jvp(&self, program: &Program, scratch: &mut Scratch, direction: &[f64], out: &mut [f64]) {
-        let (tangents, partials) = scratch.parts(program);
-        for JunctionBatch { first, positions } in &self.batches {
-            let whole = Junction { len: first.len * positions.len() as u32, ..*first };
-            let (weights, operands) = self.junctions.edges(program, partials, &whole);
-            let slots = &self.slots[positions.clone()];
-            match (first.kind, first.len) {
-                (JunctionKind::Leaf, _) => {
-                    tangents[first.slot as usize] =
-                        direction.get(first.start as usize).copied().unwrap_or(f64::NAN)
+            match program.stretch(span) {
+                Stretch::Singles(nodes @ [Node::Unary(..) | Node::Binary(..), ..]) => {
+                    room_for(2 * span.len())?;
+                    for ((node, value), out) in
+                        nodes.iter().zip(&values[span.clone()]).zip(numbers[start..].as_chunks_mut().0)
+                    {
+                        *out = partials::of_single(*node, *value, values, first_varying);
+                    }
                 }
-                (_, 1) => short_sums::<1>(weights, operands, slots, tangents),
-                (_, 2) => short_sums::<2>(weights, operands, slots, tangents),
-                (_, 3) => short_sums::<3>(weights, operands, slots, tangents),
-                (_, 4) => short_sums::<4>(weights, operands, slots, tangents),
-                _ => {
-                    tangents[first.slot as usize] =
-                        weighted_sum(weights, operands, first.is_contiguous, tangents)
+                Stretch::Array(formula) => {
+                    let is_stored = |side: &usize| {
+                        let is_at_hand =
+                            *are_values_finite && partials_at_hand(formula, span, *side).is_some();
+                        constant_partials(formula, *side).is_none() && !is_at_hand
+                    };
+                    let sides =
+                        || varying_sides(formula, first_varying).map(|(side, _)| side).filter(is_stored);
+                    room_for(sides().last().map_or(0, |last| (last + 1) * span.len()))?;
+                    for side in sides() {
+                        let out = &mut numbers[start + side * span.len()..][..span.len()];
+                        ArraySide { formula, slots: &IdList::consecutive(span.clone()), side }.write(
+                            values,
+                            &mut buffers,
+                            out,
+                        );
+                    }
                 }
-            }
-        }
-        program.read(tangents, 0, out);
-    }
-
-    /// The VJP: out = Jᵀ · weights.
-    pub fn vjp(&self, program: &Program, scratch: &mut Scratch, weights: &[f64], out: &mut [f64]) {
-        let (adjoints, partials) = scratch.parts(program);
-        adjoints.fill(0.0);
-        for (&slot, weight) in program.outputs.iter().zip(weights) {
-            adjoints[slot as usize] += weight;
-        }
-        out.fill(0.0);
-        for junction in &self.junctions.all {
-            let adjoint = adjoints[junction.slot as usize];
-            match junction.kind {
-                JunctionKind::Leaf => out[junction.start as usize] = adjoint,
-                _ => {
-                    let (partials, operands) = self.junctions.edges(program, partials, junction);
-                    scatter_adjoint(adjoint, partials, operands, junction.is_contiguous, adjoints);
-                }
-            }
-        }
-        // A forward product expects the tangents of the nodes that are fixed to be zero.
-        adjoints.fill(0.0);
-    }
-
-    /// How many aggregates [`crate::SparseJacobian::with_aggregates`] would find.
-    pub fn aggregate_count(&self, program: &Program, rows: usize) -> Result<usize> {
-        Ok(self.junctions.aggregates(program, &program.outputs[..rows], &self.junction_of)?.len())
-    }
-
-    /// For each junction, the only variable that it depends on, or [`MANY_OWNERS`].
-    fn variables(&self, program: &Program) -> Result<Vec<u32>> {
-        let mut variables = filled(self.junctions.all.len(), NO_OWNER)?;
-        for (index, junction) in self.junctions.all.iter().enumerate().rev() {
-            let own = if junction.kind == JunctionKind::Leaf { junction.start } else { NO_OWNER };
-            let operands = self.junctions.operands(program, junction).iter();
-            let theirs = operands.filter_map(|&id| variables.get(self.junction_of[id as usize] as usize));
-            variables[index] = theirs.copied().fold(own, common_owner);
-        }
-        Ok(variables)
-    }
-
-    /// An approximate diagonal of J, in two sweeps: ∂Fᵢ/∂xᵢ without the paths through junctions that depend on several
-    /// variables and also serve several rows. Fixed-point methods scale their steps by it.
-    pub fn direct_partials(&self, program: &Program, scratch: &mut Scratch, out: &mut [f64]) -> Result<()> {
-        self.jvp(program, scratch, &vec![1.0; out.len()], out);
-        let (tangents, partials) = scratch.parts(program);
-        let variables = self.variables(program)?;
-        // For each junction, the one row that it is in, and its adjoint.
-        let mut adjoints = filled(variables.len(), (NO_OWNER, 0.0))?;
-        out.fill(0.0);
-        let outputs = &program.outputs[..out.len()];
-        let mut add = |row: u32, adjoint: f64, to: Id, adjoints: &mut [(u32, f64)]| {
-            let index = self.junction_of[to as usize];
-            if index == NO_JUNCTION {
-                return;
-            }
-            if variables[index as usize] == MANY_OWNERS {
-                let (owner, sum) = &mut adjoints[index as usize];
-                *owner = common_owner(*owner, row);
-                *sum += adjoint;
-            } else if variables[index as usize] == row {
-                out[row as usize] += adjoint * tangents[to as usize];
-            }
-        };
-        for (row, &slot) in (0..).zip(outputs) {
-            add(row, 1.0, slot, &mut adjoints);
-        }
-        for (index, junction) in self.junctions.all.iter().enumerate() {
-            let (row, adjoint) = adjoints[index];
-            if row != NO_OWNER {
-                let (partials, operands) = self.junctions.edges(program, partials, junction);
-                for (partial, &id) in partials.iter().zip(operands) {
-                    add(row, adjoint * partial, id, &mut adjoints);
-                }
+                Stretch::Singles(_) => {}
             }
         }
         Ok(())
     }
 
-    /// The slot must be a junction's.
-    pub(crate) fn junction(&self, slot: Id) -> &Junction {
-        &self.junctions.all[self.junction_of[slot as usize] as usize]
+    /// The JVP: writes the tangents of the first outputs, from those of the leaves.
+    pub fn jvp(
+        &mut self,
+        program: &Program,
+        values: &[f64],
+        of_leaf: impl Fn(Leaf, usize) -> f64,
+        out: &mut [f64],
+    ) {
+        let first_varying = program.start_of(self.partials.level);
+        let values = self.partials.are_values_finite.then_some(values);
+        let mut buffer = [0.0; CHUNK];
+        for (span, stored) in self.partials.runs(program) {
+            let (earlier, own) = self.of_nodes[..span.end].split_at_mut(span.start);
+            match program.stretch(span) {
+                Stretch::Singles(nodes @ [Node::Unary(..) | Node::Binary(..), ..]) => {
+                    for ((own, node), [by_a, by_b]) in own.iter_mut().zip(nodes).zip(stored.as_chunks().0) {
+                        let [a, b] = node.operands().map(|id| earlier[id as usize]);
+                        *own = by_a * a + by_b * b;
+                    }
+                }
+                Stretch::Array(formula) if !matches!(formula, ArrayFormula::Leaves(..)) => {
+                    let array = LinearizedArray { formula, span, values, stored };
+                    array_tangents(&array, first_varying, earlier, own, &mut buffer)
+                }
+                stretch => stretch.for_nodes(|k, node| match node {
+                    Node::Leaf(kind, index) => own[k] = of_leaf(kind, index as usize),
+                    Node::Sum(start, len) => own[k] = tangent_of_sum(program.row(start, len), earlier),
+                    _ => {}
+                }),
+            }
+        }
+        program.read(&self.of_nodes, 0, out);
+    }
+
+    /// The VJP: calls `to_leaf` with each nonzero derivative of Σ weight · output in a leaf.
+    pub fn vjp(
+        &mut self,
+        program: &Program,
+        values: &[f64],
+        weights: &[f64],
+        to_leaf: impl FnMut(Leaf, usize, f64),
+    ) {
+        self.sweep_backward(program, values, weights, |partial| partial, to_leaf)
+    }
+
+    /// Adds Σᵢ weightsᵢ |∂outputᵢ/∂leafⱼ| to `out[j]`, with each occurrence of a leaf counted by itself.
+    pub fn add_influences(&mut self, program: &Program, values: &[f64], weights: &[f64], out: &mut [f64]) {
+        self.sweep_backward(program, values, weights, f64::abs, |_, j, influence| out[j] += influence)
+    }
+
+    /// A VJP with `factor` applied to each partial.
+    #[inline(always)]
+    fn sweep_backward(
+        &mut self,
+        program: &Program,
+        values: &[f64],
+        weights: &[f64],
+        factor: impl Fn(f64) -> f64,
+        mut to_leaf: impl FnMut(Leaf, usize, f64),
+    ) {
+        let adjoints = &mut self.of_nodes[..];
+        adjoints.fill(0.0);
+        for (&slot, weight) in program.outputs.iter().zip(weights) {
+            adjoints[slot as usize] += weight;
+        }
+        self.partials.for_edges_backward(program, values, |slot, operand, partial| {
+            adjoints[operand] += adjoints[slot] * factor(partial)
+        });
+        for span in program.runs_from(self.partials.level) {
+            let stretch = program.stretch(span);
+            if let Node::Leaf(..) = stretch.first() {
+                stretch.for_nodes(|k, node| match (node, adjoints[span.start + k]) {
+                    (Node::Leaf(kind, index), adjoint) if adjoint != 0.0 => {
+                        to_leaf(kind, index as usize, adjoint)
+                    }
+                    _ => {}
+                });
+            }
+        }
+        adjoints[..program.start_of(self.partials.level)].fill(0.0);
+    }
+
+    /// An approximate diagonal of J, in two sweeps: ∂Fᵢ/∂xᵢ without the paths through nodes that depend on several
+    /// variables and also serve several rows. Fixed-point methods scale their steps by it.
+    pub fn direct_partials(&mut self, program: &Program, values: &[f64], out: &mut [f64]) -> Result<()> {
+        let Owners(variables) = Owners::new(program, Some)?;
+        let mut rows = filled(variables.len(), NO_OWNER)?;
+        // A node with one variable keeps its tangent, and one with several gets its adjoint in its one row.
+        self.jvp(program, values, |_, _| 1.0, out);
+        let of_nodes = &mut self.of_nodes[..];
+        for (entry, variable) in of_nodes.iter_mut().zip(&variables) {
+            *entry = if *variable == MANY_OWNERS { 0.0 } else { *entry };
+        }
+        out.fill(0.0);
+        let outputs = &program.outputs[..out.len()];
+        let mut add = |row: u32, adjoint: f64, to: usize, rows: &mut [u32], of_nodes: &mut [f64]| {
+            if variables[to] == MANY_OWNERS {
+                rows[to] = common_owner(rows[to], row);
+                of_nodes[to] += adjoint;
+            } else if variables[to] == row {
+                out[row as usize] += adjoint * of_nodes[to];
+            }
+        };
+        for (row, &slot) in (0..).zip(outputs) {
+            add(row, 1.0, slot as usize, &mut rows, of_nodes);
+        }
+        self.partials.for_edges_backward(program, values, |slot, operand, partial| {
+            if rows[slot] != NO_OWNER {
+                add(rows[slot], of_nodes[slot] * partial, operand, &mut rows, of_nodes);
+            }
+        });
+        Ok(())
+    }
+}
+
+fn array_tangents(
+    array: &LinearizedArray,
+    first_varying: usize,
+    earlier: &[f64],
+    own: &mut [f64],
+    buffer: &mut [f64],
+) {
+    simd(
+        #[inline(always)]
+        || {
+            for window in windows(own.len()) {
+                let out = &mut own[window.clone()];
+                for (number, (side, ids)) in varying_sides(array.formula, first_varying).enumerate() {
+                    add_products(
+                        number == 0,
+                        array.partials(side, &window, buffer),
+                        ids,
+                        window.start,
+                        earlier,
+                        out,
+                    );
+                }
+            }
+        },
+    )
+}
+
+#[inline(always)]
+fn tangent_of_sum((weights, operands): (&[f64], &[Id]), tangents: &[f64]) -> f64 {
+    match sum(weights, operands, tangents) {
+        tangent if tangent.is_finite() => tangent,
+        // An infinite limit is the weight of a constant.
+        _ => weights
+            .iter()
+            .zip(operands)
+            .map(|(weight, &id)| finite_partial(*weight) * tangents[id as usize])
+            .sum(),
+    }
+}
+
+/// Single products, in any leaves.
+impl Program {
+    /// The tangents of the outputs, from those of the leaves.
+    pub fn jvp(&self, values: &[f64], of_leaf: impl Fn(Leaf, usize) -> f64) -> Result<Vec<f64>> {
+        let mut tangents = zeros(self.outputs.len())?;
+        LinearizedProgram::at(self, Level::Parameter, values)?.jvp(self, values, of_leaf, &mut tangents);
+        Ok(tangents)
+    }
+
+    /// See [`LinearizedProgram::vjp`].
+    pub fn vjp(&self, values: &[f64], weights: &[f64], to_leaf: impl FnMut(Leaf, usize, f64)) -> Result<()> {
+        LinearizedProgram::at(self, Level::Parameter, values)?.vjp(self, values, weights, to_leaf);
+        Ok(())
     }
 }
 
@@ -179,7 +366,7 @@ pub(crate) mod tests {
     use equipoise_linalg::vector::uniform_hash;
 
     use super::*;
-    use crate::{Binary, SparseJacobian, Tape, Unary};
+    use crate::{Scratch, SparseJacobian, Tape};
 
     pub const N: usize = 40;
 
@@ -210,18 +397,17 @@ pub(crate) mod tests {
     fn products_are_those_of_the_jacobian() {
         let (program, values, entries) = example();
         let direction: Vec<f64> = (0..N).map(|i| uniform_hash(N + i) - 0.5).collect();
-        let (tangent, mut scratch) = (MatrixFreeJacobian::new(&program, N).unwrap(), Scratch::default());
+        let mut linearized = LinearizedProgram::at(&program, Level::Variable, &values).unwrap();
         let mut out = vec![0.0; N];
-        tangent.linearize(&program, &values, &mut scratch);
-        tangent.jvp(&program, &mut scratch, &direction, &mut out);
-        for (row, found) in entries.chunks(N).zip(&out) {
-            assert!((equipoise_linalg::vector::dot(row, &direction) - found).abs() < 1e-13);
-        }
-        tangent.vjp(&program, &mut scratch, &direction, &mut out);
+        linearized.vjp(&program, &values, &direction, |_, j, found| out[j] = found);
         for (j, found) in out.iter().enumerate() {
             assert!(((0..N).map(|i| entries[i * N + j] * direction[i]).sum::<f64>() - found).abs() < 1e-13);
         }
-        tangent.direct_partials(&program, &mut scratch, &mut out).unwrap();
+        linearized.jvp(&program, &values, |_, j| direction[j], &mut out);
+        for (row, found) in entries.chunks(N).zip(&out) {
+            assert!((equipoise_linalg::vector::dot(row, &direction) - found).abs() < 1e-13);
+        }
+        linearized.direct_partials(&program, &values, &mut out).unwrap();
         assert!((0..N).all(|i| (out[i] - (3.0 - 1.0 / (1.0 + uniform_hash((i + 1) % N)))).abs() < 1e-14));
         assert_eq!(program.row_estimate(N).unwrap()[1], N as f64);
     }

@@ -35,7 +35,7 @@ impl Program {
         // For each function and derivative: the positions in the run, and the arguments call after call.
         let mut groups = BTreeMap::<(usize, Vec<usize>), (Vec<usize>, Vec<f64>)>::new();
         for (at, slot) in run.clone().enumerate() {
-            call.read(&self.nodes, slot as Id);
+            call.read(self, slot as Id);
             let (positions, arguments) = groups.entry((call.function, call.orders.clone())).or_default();
             positions.push(at);
             arguments.extend(call.arguments.iter().map(|&id| value_of(id)));
@@ -60,12 +60,12 @@ impl Program {
         if !self.has_callables() {
             return;
         }
-        let mut errors = vec![0.0; self.nodes.len()];
+        let mut errors = vec![0.0; self.node_count()];
         for run in &self.call_runs {
             errors[run.clone()]
                 .copy_from_slice(&self.evaluate_calls(run.clone(), |id| values[id as usize]).errors);
         }
-        for slot in self.constants_end()..self.nodes.len() {
+        for slot in self.constants_end()..self.node_count() {
             let mut inherited = 0.0;
             self.for_partials(slot, values, |operand, partial| {
                 // An undefined term that a zero has switched off has no error.

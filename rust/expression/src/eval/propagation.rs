@@ -8,6 +8,15 @@ use super::sum;
 use crate::{Binary, Id, Node, Program, Unary};
 
 impl Program {
+    /// The value of a sum, by the same order of additions as in a run.
+    fn sum_at(&self, slot: usize, values: &[f64]) -> f64 {
+        if let (Node::Sum(start, len), None) = (self.node(slot as Id), self.array_of(slot as Id)) {
+            let (weights, operands) = self.row(start, len);
+            return sum(weights, operands, values);
+        }
+        self.terms(slot as Id).fold(0.0, |sum, (weight, id)| sum + weight * values[id as usize])
+    }
+
     /// Recomputes the slots below `end`, and sets to zero each node that is zero for all values of the variables.
     #[cold]
     pub(crate) fn propagate_zeros(&self, end: usize, values: &mut [f64]) {
@@ -19,7 +28,7 @@ impl Program {
             }
             let zero = |id: Id| is_always_zero[id as usize];
             let value = |id: Id| values[id as usize];
-            let (vanishes, value) = match self.nodes[slot] {
+            let (vanishes, value) = match self.node(slot as Id) {
                 Node::Binary(operation, a, b) => {
                     let vanishes = match operation {
                         Binary::Multiply | Binary::Gate => zero(a) || zero(b),
@@ -35,10 +44,7 @@ impl Program {
                 Node::Unary(operation, a) => {
                     (zero(a) && operation.value(0.0) == 0.0, operation.value(value(a)))
                 }
-                Node::Sum(start, len) => {
-                    let (weights, operands) = self.terms(start, len);
-                    (operands.iter().all(|&id| zero(id)), sum(weights, operands, values))
-                }
+                Node::Sum(..) => (self.terms(slot as Id).all(|(_, id)| zero(id)), self.sum_at(slot, values)),
                 Node::Constant(..) | Node::Leaf(..) => (false, values[slot]),
             };
             values[slot] = if vanishes { 0.0 } else { value };
@@ -47,7 +53,8 @@ impl Program {
     }
 
     pub fn has_infinite_constants(&self) -> bool {
-        let constants = self.nodes[..self.constants_end()].iter().filter_map(|node| node.as_constant());
+        // The numbers in arrays are finite.
+        let constants = self.singles.iter().map_while(|node| node.as_constant());
         constants.chain(self.weights.iter().copied()).any(f64::is_infinite)
     }
 
@@ -58,13 +65,10 @@ impl Program {
             return vec![0.0; self.outputs.len()];
         }
         let mut infinities = values.to_vec();
-        for slot in self.fixed_end()..self.nodes.len() {
+        for slot in self.fixed_end()..self.node_count() {
             let of = |id: Id| infinities[id as usize];
-            let found = match self.nodes[slot] {
-                Node::Sum(start, len) => {
-                    let (weights, operands) = self.terms(start, len);
-                    sum(weights, operands, &infinities)
-                }
+            let found = match self.node(slot as Id) {
+                Node::Sum(..) => self.sum_at(slot, &infinities),
                 Node::Unary(Unary::Negative, a) => -of(a),
                 Node::Binary(operation @ (Binary::Add | Binary::Subtract), a, b) => {
                     operation.value(of(a), of(b))

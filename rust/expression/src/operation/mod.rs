@@ -54,6 +54,11 @@ fn logistic(a: f64) -> f64 {
 }
 
 impl Unary {
+    /// Whether the tape may simplify it by the operation of its operand, as in −(−a).
+    pub(crate) fn looks_into_its_operand(self) -> bool {
+        matches!(self, Self::Negative | Self::Square | Self::Sqrt)
+    }
+
     #[inline]
     pub fn value(self, a: f64) -> f64 {
         match self {
@@ -132,6 +137,10 @@ impl Unary {
 }
 
 impl Binary {
+    pub(crate) fn is_commutative(self) -> bool {
+        matches!(self, Self::Add | Self::Multiply)
+    }
+
     #[inline]
     pub fn value(self, a: f64, b: f64) -> f64 {
         match self {

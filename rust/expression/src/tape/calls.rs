@@ -34,7 +34,7 @@ impl Tape {
     /// A `Call` node, together with the slopes that make it differentiable.
     pub(crate) fn with_slopes(&mut self, call: Id) -> Result<Id> {
         let mut read = Call::default();
-        read.read(&self.nodes, call);
+        read.read(self, call);
         self.differentiable(read)
     }
 

@@ -5,7 +5,8 @@
 
 use equipoise_linalg::memory::Result;
 
-use crate::{Binary, Id, Node, ONE, Tape, Term, Unary, ZERO};
+use super::dependence::KINKS;
+use crate::{Binary, Id, IdList, Node, ONE, Tape, Term, Unary, ZERO};
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum KinkShape {
@@ -105,34 +106,40 @@ impl Tape {
         entries.into_iter().rev().map(|term| self.sum([term])).collect::<Result<_>>().map(Some)
     }
 
+    /// For entries of one array.
+    pub(crate) fn has_kinks_among(&self, ids: &IdList) -> bool {
+        self.dependences[ids.get(0) as usize] & KINKS != 0
+            && (0..ids.len()).any(|k| self.kink_at(ids.get(k)).is_some())
+    }
+
     /// The signed pieces of a kink. Nested maxima, and absolute values within them, form one kink.
     pub(crate) fn kink_at(&self, id: Id) -> Option<(KinkShape, Vec<Term>)> {
         match self.node(id) {
             Node::Unary(Unary::Abs, a) => Some((KinkShape::Norm, vec![(1.0, a)])),
             Node::Unary(Unary::Norm, total) => {
-                let root = |&(weight, square): &Term| match self.node(square) {
+                let root = |(weight, square): Term| match self.node(square) {
                     Node::Unary(Unary::Square, entry) if weight == 1.0 => Some((1.0, entry)),
                     _ => None,
                 };
                 let pieces = match self.node(total) {
-                    Node::Sum(start, len) => self.terms_of(start, len).iter().map(root).collect(),
-                    _ => root(&(1.0, total)).map(|piece| vec![piece]),
+                    Node::Sum(..) => self.terms(total).map(root).collect(),
+                    _ => root((1.0, total)).map(|piece| vec![piece]),
                 };
                 pieces.map(|pieces| (KinkShape::Norm, pieces))
             }
             Node::Binary(Binary::Power, total, root) => {
                 let root = self.constant_at(root)?;
-                let piece = |&(weight, power): &Term| {
+                let piece = |(weight, power): Term| {
                     let Node::Binary(Binary::Power, base, p) = self.node(power) else { return None };
                     let (Node::Unary(Unary::Abs, entry), p) = (self.node(base), self.constant_at(p)?) else {
                         return None;
                     };
                     (weight == 1.0 && p > 1.0 && 1.0 / p == root).then_some((1.0, entry))
                 };
-                let Node::Sum(start, len) = self.node(total) else {
-                    return Some((KinkShape::Norm, vec![piece(&(1.0, total))?]));
+                let Node::Sum(..) = self.node(total) else {
+                    return Some((KinkShape::Norm, vec![piece((1.0, total))?]));
                 };
-                let pieces = self.terms_of(start, len).iter().map(piece).collect::<Option<_>>()?;
+                let pieces = self.terms(total).map(piece).collect::<Option<_>>()?;
                 Some((KinkShape::PowerNorm(1.0 / root), pieces))
             }
             Node::Binary(Binary::Maximum, ..) => {

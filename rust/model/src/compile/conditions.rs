@@ -15,7 +15,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use equipoise_expression::{
-    Binary, Dependence, Id, Kink, KinkPartials, KinkShape, Leaf, ONE, Owners, Subgraph, Tape, Term, Unary,
+    Binary, Id, Kink, KinkPartials, KinkShape, Leaf, ONE, Owners, Subgraph, Tape, Term, Unary, VaryingNodes,
     ZERO,
 };
 use equipoise_linalg::TooLarge;
@@ -92,16 +92,14 @@ pub(crate) struct Conditions {
     /// Each player's loss, plus multiplier × value of each constraint that binds it and is no row of K. Moving
     /// constraints are left out, since they are convex in y by their contract.
     pub lagrangians: Vec<Id>,
-    /// The dependence of each node. It is computed only if a kink is a choice between branches.
-    dependences: Vec<Dependence>,
     /// Used while the gradients are taken: which players each node depends on, and scratch space.
     owners: Owners,
     subgraph: Subgraph,
 }
 
 /// For each constraint, whether the model uses its price.
-fn used_prices(model: &Description, dependences: &[Dependence]) -> equipoise_problem::Result<Vec<bool>> {
-    let users: Vec<Id> = model.roots().filter(|&id| dependences[id as usize].on_prices).collect();
+fn used_prices(model: &Description) -> equipoise_problem::Result<Vec<bool>> {
+    let users: Vec<Id> = model.roots().filter(|&id| model.tape.dependence(id).on_prices).collect();
     let mut is_used = vec![false; model.constraints.len()];
     for k in model.tape.leaves(&users, Leaf::Price)? {
         require!(k < is_used.len(), "the model's parts don't fit together");
@@ -117,17 +115,13 @@ fn used_prices(model: &Description, dependences: &[Dependence]) -> equipoise_pro
 impl Conditions {
     /// The variables with their sets, and the multipliers. [`Self::add_players`] adds the players' forces.
     /// In the model, each price is replaced by its multiplier's unknown.
-    pub fn of_constraints(
-        model: &mut Description,
-        dependences: &mut Vec<Dependence>,
-    ) -> equipoise_problem::Result<Self> {
-        model.tape.dependences(dependences)?;
-        let is_price_used = used_prices(model, dependences)?;
+    pub fn of_constraints(model: &mut Description) -> equipoise_problem::Result<Self> {
+        let is_price_used = used_prices(model)?;
         let mut row_counts = [0.., 0..];
         let mut leaders = 0..;
         let mut multipliers = model.dim()..model.dim();
         let place = |(constraint, &is_price_used): (&Constraint, &bool)| {
-            let dependence = dependences[constraint.value as usize];
+            let dependence = model.tape.dependence(constraint.value);
             let is_row = constraint.player.is_none()
                 && constraint.moving.is_none()
                 && !(dependence.is_nonlinear || dependence.on_prices || is_price_used);
@@ -191,9 +185,12 @@ impl Conditions {
         }
     }
 
-    /// Whether the model's n variables are all unknowns, and have only bounds.
-    pub fn is_on_box(&self, n: usize) -> bool {
-        self.forces.len() == n && self.within.is_empty() && self.multiplier_places.is_empty()
+    /// The unknowns of the constraints and the kinks that concern this player.
+    pub fn unknowns_of<'a>(&'a self, model: &'a Description, player: usize) -> impl Iterator<Item = usize> {
+        let kinks = self.kinks.iter().filter(move |kink| kink.player.is_none_or(|own| own == player));
+        self.binding(model, player)
+            .map(|(unknown, _)| unknown)
+            .chain(kinks.flat_map(|kink| kink.unknowns.clone()))
     }
 
     /// The constraints that bind this player and are no rows of K, each with its multiplier's unknown.
@@ -260,18 +257,13 @@ impl Conditions {
     }
 
     /// Adds the gradient of each player's Lagrangian, and the forces of the shared nonlinear constraints.
-    pub fn add_players(
-        &mut self,
-        model: &mut Description,
-        dependences: &mut Vec<Dependence>,
-        watch: &Watch,
-    ) -> equipoise_problem::Result<()> {
+    pub fn add_players(&mut self, model: &mut Description, watch: &Watch) -> equipoise_problem::Result<()> {
         let n = model.dim();
         if model.players.is_empty() && self.multipliers.is_empty() {
             return Ok(());
         }
         if model.players.len() > 1 {
-            self.owners = model.owners(&*model.tape)?;
+            self.owners = model.owners(&model.tape)?;
         }
         let moving_variables = model.moving_variables()?;
         let Description { tape, players, constraints, .. } = model;
@@ -298,8 +290,7 @@ impl Conditions {
             self.add_gradient(tape, &lagrangian_terms[number], kind, &player.controls, Some(number))?;
             let parts = lagrangian_terms[number].iter().copied().chain([(1.0, shared)]);
             let lagrangian = if player.is_general { ZERO } else { tape.sum(parts)? };
-            tape.dependences(dependences)?;
-            self.nonconvex.extend(dependences[lagrangian as usize].has_jumps.then_some(Some(number)));
+            self.nonconvex.extend(tape.dependence(lagrangian).has_jumps.then_some(Some(number)));
             self.lagrangians.push(lagrangian);
         }
         if !lagrangian_terms[players.len()].is_empty() {
@@ -338,14 +329,14 @@ impl Conditions {
     ) -> Result<()> {
         let leaves = controls.iter().map(|&i| tape.leaf(kind, i)).collect::<Result<Vec<_>>>()?;
         let (owners, mut subgraph) = (std::mem::take(&mut self.owners), std::mem::take(&mut self.subgraph));
-        let may_vary =
-            |id: Id| kind == Leaf::Deviation || player.is_none_or(|player| owners.may_depend(id, player));
+        let varying =
+            player.filter(|_| kind != Leaf::Deviation).map_or(VaryingNodes::ALL, |player| owners.of(player));
         let gradient =
             tape.gradient_within(
                 roots,
                 &leaves,
                 &mut subgraph,
-                may_vary,
+                varying,
                 &mut |tape, kink| match kink.shape {
                     KinkShape::Choice(test) => self.weigh_branches(tape, test, &kink.pieces),
                     _ => self.weigh_pieces(tape, kink, player),
@@ -361,8 +352,7 @@ impl Conditions {
     /// Where two branches meet, takes a convex combination of their gradients. The choice need not be convex, so
     /// `players` later searches for a descent from such a point.
     fn weigh_branches(&mut self, tape: &mut Tape, test: Id, pieces: &[Id]) -> Result<KinkPartials> {
-        tape.dependences(&mut self.dependences)?;
-        if pieces.iter().any(|&piece| self.dependences[piece as usize].may_be_undefined) {
+        if tape.joint_dependence(pieces).may_be_undefined {
             return Ok(None);
         }
         let share = self.add_unknown(tape, test, FRACTION)?;

@@ -24,7 +24,7 @@ fn roles(model: &Description, conditions: &Conditions) -> Result<Vec<Role>> {
     let role =
         |(i, (&lower, &upper)): (usize, (&Id, &Id))| match [lower, upper].map(|id| tape.constant_at(id)) {
             [Some(f64::NEG_INFINITY), Some(f64::INFINITY)] if i < model.dim() => Role::Free,
-            _ if lower == upper => Role::Fixed,
+            _ if tape.are_equal(lower, upper) => Role::Fixed,
             _ => Role::Bound,
         };
     let mut roles: Vec<Role> = conditions.lower.iter().zip(&conditions.upper).enumerate().map(role).collect();

@@ -32,12 +32,11 @@ impl TapeNlp {
     /// In the first n variables.
     pub fn new(tape: &mut Tape, objective: Id, rows: &[Id], n: usize, watch: &Watch) -> Result<Self> {
         let outputs = [rows, &[objective]].concat();
-        let mut dependences = Vec::new();
-        tape.dependences(&mut dependences)?;
         let mut lagrangian_terms = Vec::new();
-        for (k, &output) in
-            outputs.iter().enumerate().filter(|(_, output)| dependences[**output as usize].is_nonlinear)
-        {
+        for (k, &output) in outputs.iter().enumerate() {
+            if !tape.dependence(output).is_nonlinear {
+                continue;
+            }
             let multiplier = tape.leaf(Leaf::Deviation, k)?;
             lagrangian_terms.push((1.0, tape.binary(Binary::Multiply, multiplier, output)?));
         }
@@ -58,9 +57,7 @@ impl TapeNlp {
     /// Its rows are positive where the roots are defined.
     pub fn of_domain(tape: &mut Tape, roots: &[Id], n: usize, watch: &Watch) -> Result<Self> {
         let mut rows = tape.interiors(roots)?;
-        let mut dependences = Vec::new();
-        tape.dependences(&mut dependences)?;
-        rows.retain(|&row| dependences[row as usize].on_variables);
+        rows.retain(|&row| tape.dependence(row).on_variables);
         Self::new(tape, ZERO, &rows, n, watch)
     }
 

@@ -8,7 +8,6 @@ pub(crate) mod function;
 mod losses;
 pub(crate) mod operator;
 mod potential;
-pub(crate) mod sampled;
 pub(crate) mod sets;
 pub(crate) mod statement;
 
@@ -26,7 +25,6 @@ use self::formulas::TapeNlp;
 use self::function::TapeFunction;
 use self::operator::ForceProgram;
 use self::potential::LossTerms;
-use self::sampled::Sampled;
 use self::statement::StatedLosses;
 use crate::description::Description;
 use crate::once::once;
@@ -39,10 +37,8 @@ pub(crate) trait Parametrized: Send + Sync {
 /// How the problem is evaluated.
 #[expect(clippy::large_enum_variant, reason = "a model has only one")]
 pub(crate) enum ModelForm {
-    /// The equilibrium conditions, on a scalar tape.
+    /// The equilibrium conditions.
     Conditions(ForceProgram),
-    /// The same for losses that are sums over samples. [`Conditions`] then lacks the players' forces.
-    Sampled(Box<Sampled>),
     /// The bifunction itself on the declared variables, for the paper's methods.
     Sections(Arc<dyn Parametrized>),
 }
@@ -79,8 +75,6 @@ pub(crate) struct Compiled {
     /// Whether the losses can be minimized as nonlinear programs.
     pub has_programs: bool,
     pub programs: NlpCache,
-
-    scalar_fallback: OnceLock<ForceProgram>,
     /// The values of the defined variables.
     definitions: Option<Program>,
 }
@@ -95,10 +89,8 @@ impl Compiled {
         watch: &Watch,
     ) -> Result<Self> {
         let as_stated = sections.is_some();
-        memory::require::<f64>(40 * model.dim() + 4 * model.tape.parts().0.len())?;
-        let mut dependences = Vec::new();
-        let mut conditions = Conditions::of_constraints(&mut model, &mut dependences)?;
-        let sampled = if as_stated { None } else { Sampled::new(&model, &conditions, &dependences)? };
+        memory::require::<f64>(40 * model.dim() + 4 * model.tape.node_count())?;
+        let mut conditions = Conditions::of_constraints(&mut model)?;
         if as_stated {
             let first_lifted = conditions
                 .multiplier_places
@@ -109,37 +101,25 @@ impl Compiled {
                 "the paper's methods and problem() need every constraint to be shared and linear, but constraint[{}] is not",
                 first_lifted.unwrap_or(0)
             );
-        } else if sampled.is_some() {
-            conditions.lagrangians = model.losses();
         } else {
-            conditions.add_players(&mut model, &mut dependences, watch)?;
+            conditions.add_players(&mut model, watch)?;
         }
 
-        let domains = if sampled.is_some() { Vec::new() } else { model.domains()? };
+        let domains = model.domains()?;
         let tape = &model.tape;
         let n = conditions.forces.len();
-        tape.dependences(&mut dependences)?;
-        let dependence_of =
-            |ids: &[Id]| ids.iter().fold(Dependence::default(), |all, &id| all.and(dependences[id as usize]));
         let bound_ids = [&conditions.lower[..], &conditions.upper].concat();
         require!(
-            !dependence_of(&bound_ids).on_variables,
+            !tape.joint_dependence(&bound_ids).on_variables,
             "lower and upper may depend on parameters, but not on variables; use a constraint"
         );
-        let mut forces = match sampled {
-            Some(_) => Dependence {
-                is_nonlinear: true,
-                ..dependence_of(&conditions.forces).and(dependence_of(&conditions.lagrangians))
-            },
-            None => dependence_of(&conditions.forces),
-        };
+        let mut forces = tape.joint_dependence(&conditions.forces);
         // Affine forces are stated by their matrix, which the solver can multiply with by itself.
         let may_iterate = forces.is_nonlinear;
         let operator = |tape: &Tape, own: &[Id]| ForceProgram::new(tape, own, &domains, may_iterate, watch);
-        let mut form = match (sections, sampled) {
-            (Some(sections), _) => ModelForm::Sections(sections),
-            (_, Some(sampled)) => ModelForm::Sampled(Box::new(sampled)),
-            _ => ModelForm::Conditions(operator(tape, &conditions.forces)?),
+        let mut form = match sections {
+            Some(sections) => ModelForm::Sections(sections),
+            None => ModelForm::Conditions(operator(tape, &conditions.forces)?),
         };
         let mut arrangement = None;
         if let ModelForm::Conditions(function) = &form {
@@ -168,22 +148,17 @@ impl Compiled {
             .rows
             .each_ref()
             .map(|rows| TapeFunction::of_variables(tape, rows, [rows.len(), n], watch));
-        let set = dependence_of(&bound_ids)
-            .and(dependence_of(&conditions.rows[0]))
-            .and(dependence_of(&conditions.rows[1]));
+        let of_set = [&bound_ids[..], &conditions.rows[0], &conditions.rows[1]].concat();
+        let set = tape.joint_dependence(&of_set);
         let rows = [ineq?, eq?];
         let bounds = Program::new(tape, &bound_ids)?;
-        let bounds_vary = dependence_of(&bound_ids).on_parameters;
-        let of_set = if set.on_parameters {
-            [&bound_ids[..], &conditions.rows[0], &conditions.rows[1]].concat()
-        } else {
-            Vec::new()
-        };
-        let set_parameters = tape.leaves(&of_set, Leaf::Parameter)?;
+        let bounds_vary = tape.joint_dependence(&bound_ids).on_parameters;
+        let set_parameters =
+            if set.on_parameters { tape.leaves(&of_set, Leaf::Parameter)? } else { Vec::new() };
         let has_infinite_constants =
             matches!(&form, ModelForm::Conditions(function) if function.program.has_infinite_constants());
         let has_losses = !(as_stated || model.losses().is_empty());
-        let may_be_undefined = dependence_of(&model.losses()).may_be_undefined;
+        let may_be_undefined = tape.joint_dependence(&model.losses()).may_be_undefined;
         Ok(Self {
             controls: model
                 .players
@@ -194,7 +169,6 @@ impl Compiled {
             has_callables: model.tape.has_callables(),
             has_programs: Self::can_descend_on(&model) && conditions.prices.is_empty(),
             programs: NlpCache::default(),
-            scalar_fallback: OnceLock::new(),
             arrangement,
             definitions,
             model,
@@ -218,23 +192,9 @@ impl Compiled {
         once(&self.statement, || StatedLosses::new(&self.model, &self.conditions))
     }
 
-    /// A sampled model's conditions on a scalar tape, for the operations that samples don't support.
-    fn scalar_fallback(&self) -> Result<&ForceProgram> {
-        once(&self.scalar_fallback, || {
-            memory::require::<f64>(8 * self.model.tape.parts().0.len())?;
-            let mut model = self.model.clone();
-            let (mut dependences, watch) = (Vec::new(), Watch::default());
-            let mut conditions = Conditions::of_constraints(&mut model, &mut dependences)?;
-            conditions.add_players(&mut model, &mut dependences, &watch)?;
-            let domains = model.domains()?;
-            ForceProgram::new(&model.tape, &conditions.forces, &domains, true, &watch)
-        })
-    }
-
     pub fn operator(&self) -> Result<&ForceProgram> {
         match &self.form {
             ModelForm::Conditions(operator) => Ok(operator),
-            ModelForm::Sampled(_) => self.scalar_fallback(),
             ModelForm::Sections(_) => Err(Error::stalled("the model has no conditions")),
         }
     }

@@ -3,16 +3,15 @@
 
 use std::sync::{Mutex, OnceLock};
 
-use equipoise_expression::{
-    DiagonalBlock, DiagonalBlockScratch, Id, Leaf, MatrixFreeJacobian, Program, Scratch, Subgraph, Tape,
-};
-use equipoise_linalg::Sparse;
+use equipoise_expression::{DiagonalBlock, Id, Leaf, LinearizedProgram, Program, Subgraph, Tape};
+use equipoise_linalg::{Dense, Sparse};
 use equipoise_problem::linear::{Aggregation, Costs, JacobianChoice};
 use equipoise_problem::{Result, Watch};
 
 use super::aggregates::Aggregated;
+use super::conditions::Conditions;
 use super::function::JacobianPlan;
-use crate::description::Description;
+use crate::description::{Description, Player};
 use crate::once::once;
 
 /// Above this many operations per evaluation, the plan for a constant Jacobian is freed after its one use.
@@ -40,20 +39,8 @@ pub(crate) struct ForceProgram {
     /// A plan that was made while compiling. It moves to `jacobian_plan`, or is used once and freed.
     spare_plan: Mutex<Option<JacobianPlan>>,
     aggregated: OnceLock<Option<Aggregated>>,
-    tangent: OnceLock<MatrixFreeJacobian>,
-    /// The diagonal block of the Jacobian for each player.
-    blocks: OnceLock<Vec<DiagonalBlock>>,
-}
-
-/// The partial derivatives of all nodes at one point, from which JVPs and VJPs are computed.
-#[derive(Default)]
-pub(crate) struct NodePartials {
-    pub partials: Scratch,
-    scratch: DiagonalBlockScratch,
-    /// That point, if the products come from samples and not from `partials`.
-    pub sampled_point: Option<Vec<f64>>,
-    /// That point. It is empty if the parameters have changed since.
-    pub point: Vec<f64>,
+    /// For each player, some rows of the Jacobian and their block in its variables.
+    blocks: OnceLock<Vec<(Vec<usize>, DiagonalBlock)>>,
 }
 
 /// Estimates the cost of forming and factoring the Jacobian, from a sample of its rows.
@@ -92,7 +79,6 @@ impl ForceProgram {
             jacobian_plan: OnceLock::new(),
             spare_plan: Mutex::default(),
             aggregated: OnceLock::new(),
-            tangent: OnceLock::new(),
             blocks: OnceLock::new(),
         };
         own.choice = own.choose(may_iterate, watch)?;
@@ -105,9 +91,10 @@ impl ForceProgram {
     /// Counting the aggregates is cheap, and tracing their Jacobian is not. So that waits until products are ruled out.
     fn choose(&self, may_iterate: bool, watch: &Watch) -> Result<JacobianChoice> {
         if may_iterate && self.costs.cheapest() != JacobianChoice::Explicit {
-            let aggregates = self.tangent()?.aggregate_count(&self.program, self.n)?;
-            let is_searched = aggregates > 0 && self.may_have_aggregates();
-            let aggregation = is_searched.then_some(Aggregation { aggregates, entries: self.costs.product });
+            let is_searched = self.may_have_aggregates() && self.costs.product as f64 <= self.costs.entries;
+            let aggregates = if is_searched { self.program.aggregates(self.n)?.len() } else { 0 };
+            let aggregation =
+                (aggregates > 0).then_some(Aggregation { aggregates, entries: self.costs.product });
             if let iterative @ JacobianChoice::Iterative { .. } =
                 (Costs { aggregation, ..self.costs }).cheapest()
             {
@@ -152,8 +139,27 @@ impl ForceProgram {
         (self.program.work() > LARGE_PROGRAM).then(|| self.take_plan())?
     }
 
-    pub fn tangent(&self) -> Result<&MatrixFreeJacobian> {
-        once(&self.tangent, || Ok(MatrixFreeJacobian::new(&self.program, self.n)?))
+    /// Whether a product for each column is the cheaper way to the explicit Jacobian, as it is for a few forces that
+    /// each sum over many samples.
+    pub fn is_formed_by_columns(&self) -> bool {
+        matches!(self.choice, JacobianChoice::Iterative { .. }) && self.costs.favours_columns()
+    }
+
+    /// At the point of a linearization, where the nodes have these values.
+    pub fn by_columns(
+        &self,
+        values: &[f64],
+        linearized: &mut LinearizedProgram,
+        watch: &Watch,
+    ) -> Result<Dense> {
+        let mut matrix = Dense::zeros(self.n, self.n)?;
+        let mut column = vec![0.0; self.n];
+        for j in 0..self.n {
+            watch.poll(self.program.work())?;
+            linearized.jvp(&self.program, values, |_, i| f64::from(i == j), &mut column);
+            column.iter().enumerate().for_each(|(i, entry)| matrix[(i, j)] = *entry);
+        }
+        Ok(matrix)
     }
 
     /// The augmented Jacobian, if that is the cheaper one to factor.
@@ -175,32 +181,43 @@ impl ForceProgram {
             && model.players.iter().all(|player| player.controls.len() <= LARGEST_BLOCK)
     }
 
-    /// The Jacobian's entries that lie within one player's variables.
-    pub fn blocks(&self, model: &Description, at: &mut NodePartials, watch: &Watch) -> Result<Sparse> {
-        let work = self.program.work() / model.players.len().max(1);
-        let blocks = once(&self.blocks, || {
-            let owners = model.owners(&self.program)?;
-            let mut subgraph = Subgraph::default();
-            let mut blocks = Vec::new();
-            for (number, player) in model.players.iter().enumerate() {
-                watch.poll(work)?;
-                blocks.push(DiagonalBlock::new(
-                    &self.program,
-                    self.tangent()?,
-                    &player.controls,
-                    &mut subgraph,
-                    |id| owners.may_depend(id, number),
-                )?);
-            }
-            Ok(blocks)
-        })?;
+    fn plan_blocks(
+        &self,
+        model: &Description,
+        conditions: &Conditions,
+        watch: &Watch,
+    ) -> Result<Vec<(Vec<usize>, DiagonalBlock)>> {
+        let owners = model.owners(&self.program)?;
+        let mut subgraph = Subgraph::default();
+        let mut blocks = Vec::new();
+        for (number, Player { controls, .. }) in model.players.iter().enumerate() {
+            watch.poll(self.program.work() / model.players.len())?;
+            let varying = owners.of(number);
+            let others =
+                conditions.unknowns_of(model, number).filter(|&i| varying.contains(self.program.slot_of(i)));
+            let rows: Vec<usize> = controls.iter().copied().chain(others).collect();
+            let block = DiagonalBlock::new(&self.program, &rows, controls, &mut subgraph, varying)?;
+            blocks.push((rows, block));
+        }
+        Ok(blocks)
+    }
+
+    /// The Jacobian's entries in each player's variables, in the rows of those and of its constraints and kinks.
+    pub fn blocks(
+        &self,
+        model: &Description,
+        conditions: &Conditions,
+        values: &[f64],
+        scratch: &mut Vec<f64>,
+        watch: &Watch,
+    ) -> Result<Sparse> {
+        let blocks = once(&self.blocks, || self.plan_blocks(model, conditions, watch))?;
         let mut rows = vec![Vec::new(); self.n];
-        for (block, player) in blocks.iter().zip(&model.players) {
-            watch.poll(work)?;
-            let own = &player.controls;
-            let entries = block.evaluate(&self.program, &mut at.partials, &mut at.scratch)?;
-            for (&i, row) in own.iter().zip(entries.chunks(own.len().max(1))) {
-                rows[i] = own.iter().copied().zip(row.iter().copied()).collect();
+        for ((own_rows, block), Player { controls, .. }) in blocks.iter().zip(&model.players) {
+            watch.poll(self.program.work() / blocks.len())?;
+            let entries = block.evaluate(&self.program, values, scratch)?;
+            for (&i, row) in own_rows.iter().zip(entries.chunks(controls.len().max(1))) {
+                rows[i].extend(controls.iter().copied().zip(row.iter().copied()));
             }
         }
         let mut matrix = Sparse::with_cols(self.n);

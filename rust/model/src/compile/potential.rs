@@ -7,7 +7,7 @@
 
 use std::collections::BTreeMap;
 
-use equipoise_expression::{Graph, Id, Leaf, Program, Term};
+use equipoise_expression::{Id, Leaf, Program, Term};
 use equipoise_linalg::vector::{clip, uniform_hash};
 use equipoise_problem::Result;
 
@@ -49,7 +49,7 @@ pub(crate) struct LossTerms {
 
 impl LossTerms {
     pub fn of(model: &Description, parameters: &[f64]) -> Result<Self> {
-        let is_fixed = |i: usize| model.lower[i] == model.upper[i];
+        let is_fixed = |i: usize| model.tape.are_equal(model.lower[i], model.upper[i]);
         let mut choosers: Vec<TermOwners> = (0..model.dim())
             .map(|i| if is_fixed(i) { TermOwners::Nobody } else { TermOwners::Many })
             .collect();
@@ -61,6 +61,7 @@ impl LossTerms {
             return Ok(Self { parts: vec![[vec![(1.0, only.loss)], Vec::new()]], has_potential });
         }
         let owners = model.tape.gather(
+            &model.roots().collect::<Vec<_>>(),
             TermOwners::Nobody,
             |i| choosers.get(i).copied().unwrap_or(TermOwners::Many),
             TermOwners::and,

@@ -87,12 +87,11 @@ impl StatedLosses {
                     Some(owners) => owners,
                     none => none.insert(model.owners(&self.program)?),
                 };
-                let may_vary = |id: Id| owners.may_depend(id, number);
                 *cached = Some(self.program.convexity(
                     &at.values,
                     self.players + number,
                     &mut at.subgraph,
-                    may_vary,
+                    owners.of(number),
                     &at.is_nonnegative,
                 )?);
             }

@@ -1,7 +1,6 @@
 //! Whether a model is defined at a point. A gradient's formula may have a value where its loss has none, as 1/x has
 //! where log x is undefined.
 
-use equipoise_expression::SampleScratch;
 use equipoise_linalg::vector::{all_finite, clip, max_abs, uniform_hash};
 use equipoise_problem::context::ensure_defined;
 use equipoise_problem::precision::ROUNDING;
@@ -9,16 +8,10 @@ use equipoise_problem::{Context, Error, Result};
 
 use super::forces::{Forces, clear_fixed};
 use crate::compile::ModelForm;
-use crate::compile::sampled::Sampled;
 
 impl Forces {
     /// A player whose loss has no value at z.
     pub fn undefined_player(&self, z: &[f64]) -> Result<Option<usize>> {
-        let are_finite =
-            |sampled: &Sampled, scratch: &mut SampleScratch| Ok(all_finite(scratch.losses(&sampled.samples)));
-        if self.by_samples(z, are_finite)? == Some(true) {
-            return Ok(None);
-        }
         Ok(self.compiled.statement()?.undefined_player(&*self.statement_at(z)?))
     }
 

@@ -1,40 +1,37 @@
-//! A model's forces for the present parameters: their values and derivatives, by samples or from the scalar tape.
+//! A model's forces for the present parameters: their values and derivatives.
 
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use equipoise_expression::{Leaf, MatrixFreeJacobian, SampleScratch, Scratch};
-use equipoise_linalg::vector::all_finite;
+use equipoise_expression::{Leaf, LinearizedProgram, Scratch};
 use equipoise_linalg::{Matrix, Sparse, TermSizes};
 use equipoise_problem::error::require;
 use equipoise_problem::linear::{self, Jacobian, JacobianChoice, JacobianProducts};
 use equipoise_problem::set::Region;
 use equipoise_problem::{Result, Watch};
 
+use crate::compile::Compiled;
 use crate::compile::aggregates::Aggregated;
 use crate::compile::function::Evaluation;
-use crate::compile::operator::NodePartials;
-use crate::compile::sampled::Sampled;
 use crate::compile::statement::LossValues;
-use crate::compile::{Compiled, ModelForm};
 
 /// The solver shares this through an `Arc` while the parameters change in place, hence the locks.
 pub(crate) struct Forces {
     pub compiled: Arc<Compiled>,
     state: Mutex<ForceState>,
     statement: Mutex<LossValues>,
-    linearized: Mutex<NodePartials>,
 }
 
 #[derive(Default)]
 struct ForceState {
-    /// The scalar tape's values, and the unknowns that they were last computed for.
-    scalars: Evaluation,
+    /// The nodes' values, and the unknowns that they were last computed for.
+    nodes: Evaluation,
     point: Vec<f64>,
-    scratch: SampleScratch,
+    /// The same for the partial derivatives.
+    linearization: Option<LinearizedProgram>,
+    linearized_point: Vec<f64>,
+    block_scratch: Vec<f64>,
     aggregated_scratch: Scratch,
-    node_sizes: Vec<TermSizes>,
-    /// The parameters, while evaluation goes by samples. They have then not been loaded into the scalar tape.
-    sampled: Option<Vec<f64>>,
+    size_scratch: Vec<f64>,
 }
 
 fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
@@ -43,95 +40,70 @@ fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 
 impl Forces {
     pub fn new(compiled: Arc<Compiled>) -> Self {
-        Self { compiled, state: Mutex::default(), statement: Mutex::default(), linearized: Mutex::default() }
+        Self { compiled, state: Mutex::default(), statement: Mutex::default() }
     }
 
     pub fn load(&self, parameters: &[f64]) -> Result<()> {
         lock(&self.statement).load(parameters);
-        lock(&self.linearized).point.clear();
         let state = &mut *lock(&self.state);
         state.point.clear();
-        state.sampled = None;
-        if let ModelForm::Sampled(sampled) = &self.compiled.form {
-            sampled.samples.load(parameters, &mut state.scratch)?;
-            if !state.scratch.has_infinite_data {
-                state.sampled = Some(parameters.to_vec());
-                return Ok(());
-            }
-        }
-        state.scalars.load(&self.compiled.operator()?.program, parameters)
+        state.linearized_point.clear();
+        state.nodes.load(&self.compiled.operator()?.program, parameters)
     }
 
     pub fn with_parameters<T>(&self, work: impl FnOnce(&[f64]) -> T) -> T {
         work(&lock(&self.statement).parameters)
     }
 
-    /// Runs `work` on the samples at z, or returns `None` if the scalar tape is in use. A non-finite force with zeros
-    /// in the data switches to the scalar tape, since only that propagates zeros through undefined terms.
-    pub(super) fn by_samples<T>(
-        &self,
-        z: &[f64],
-        work: impl FnOnce(&Sampled, &mut SampleScratch) -> Result<T>,
-    ) -> Result<Option<T>> {
-        let ModelForm::Sampled(sampled) = &self.compiled.form else { return Ok(None) };
-        let ForceState { scalars, scratch, sampled: pending, .. } = &mut *lock(&self.state);
-        let Some(parameters) = pending else { return Ok(None) };
-        sampled.samples.run(z, scratch);
-        if all_finite(scratch.forces(&sampled.samples)) || !scratch.has_zeros_in_data {
-            return work(sampled, scratch).map(Some);
-        }
-        scalars.load(&self.compiled.operator()?.program, parameters)?;
-        *pending = None;
-        Ok(None)
-    }
-
     fn at(&self, z: &[f64]) -> Result<MutexGuard<'_, ForceState>> {
         let mut state = lock(&self.state);
         if state.point != z {
-            self.compiled.operator()?.program.run(Leaf::Variable, z, &mut state.scalars.values);
+            self.compiled.operator()?.program.run(Leaf::Variable, z, &mut state.nodes.values);
             state.point.clear();
             state.point.extend_from_slice(z);
         }
         Ok(state)
     }
 
+    /// Runs `work` on the nodes' values and partial derivatives at z.
+    fn with_linearization<T>(
+        &self,
+        z: &[f64],
+        work: impl FnOnce(&[f64], &mut LinearizedProgram) -> T,
+    ) -> Result<T> {
+        let program = &self.compiled.operator()?.program;
+        let ForceState { nodes, linearization, linearized_point, .. } = &mut *self.at(z)?;
+        let linearization = match linearization {
+            Some(kept) => kept,
+            none => none.insert(LinearizedProgram::new(program, Leaf::Variable)?),
+        };
+        if linearized_point != z {
+            linearized_point.clear();
+            linearization.linearize(program, &nodes.values)?;
+            *linearized_point = z.to_vec();
+        }
+        Ok(work(&nodes.values, linearization))
+    }
+
     /// The arithmetic in one evaluation.
     pub fn work(&self) -> usize {
-        match &self.compiled.form {
-            ModelForm::Conditions(operator) => operator.program.work(),
-            ModelForm::Sampled(sampled) => sampled.samples.work(),
-            ModelForm::Sections(_) => 0,
-        }
+        self.compiled.operator().map_or(0, |operator| operator.program.work())
     }
 
     pub fn jacobian_form(&self) -> JacobianChoice {
-        match &self.compiled.form {
-            ModelForm::Conditions(operator) => operator.choice,
-            // Forming the matrix takes one product for each variable.
-            ModelForm::Sampled(sampled) if sampled.may_iterate => {
-                JacobianChoice::Iterative { budget: sampled.samples.dim }
-            }
-            ModelForm::Sampled(_) | ModelForm::Sections(_) => JacobianChoice::Explicit,
-        }
+        self.compiled.operator().map_or(JacobianChoice::Explicit, |operator| operator.choice)
     }
 
     /// Writes the forces, and returns the least of the expressions that must be nonnegative for the losses to be
     /// defined.
     pub fn read(&self, z: &[f64], out: &mut [f64]) -> Result<f64> {
-        let of_samples = |sampled: &Sampled, scratch: &mut SampleScratch| {
-            out.iter_mut().zip(scratch.forces(&sampled.samples)).for_each(|(out, force)| *out = *force);
-            Ok(scratch.least_domain)
-        };
-        if let Some(least) = self.by_samples(z, of_samples)? {
-            return Ok(least);
-        }
         let program = &self.compiled.operator()?.program;
-        let values = &self.at(z)?.scalars.values;
+        let values = &self.at(z)?.nodes.values;
         program.read(values, 0, out);
         Ok((z.len()..program.output_count()).map(|k| program.output(values, k)).fold(f64::INFINITY, f64::min))
     }
 
-    /// False while the forces are computed by samples, or call a function. Neither shows its terms.
+    /// False if the forces call a function, which doesn't show its terms.
     pub fn term_sizes(
         &self,
         z: &[f64],
@@ -139,23 +111,26 @@ impl Forces {
         tol: f64,
         out: &mut [TermSizes],
     ) -> Result<bool> {
-        if lock(&self.state).sampled.is_some() || self.compiled.operator()?.program.has_calls() {
+        if self.compiled.operator()?.program.has_calls() {
             return Ok(false);
         }
-        let ForceState { scalars, node_sizes, .. } = &mut *self.at(z)?;
-        self.compiled.operator()?.program.term_sizes(&scalars.values, of_variable, tol, node_sizes, out)?;
+        let ForceState { nodes, size_scratch, .. } = &mut *self.at(z)?;
+        self.compiled.operator()?.program.term_sizes(&nodes.values, of_variable, tol, size_scratch, out)?;
         Ok(true)
     }
 
     pub fn add_difference_errors(&self, z: &[f64], out: &mut [f64]) -> Result<()> {
         if self.compiled.has_callables {
-            self.compiled.operator()?.program.add_difference_errors(&self.at(z)?.scalars.values, out);
+            self.compiled.operator()?.program.add_difference_errors(&self.at(z)?.nodes.values, out);
         }
         Ok(())
     }
 
     pub fn add_influences(&self, z: &[f64], weights: &[f64], out: &mut [f64]) -> Result<()> {
-        Ok(self.compiled.operator()?.program.add_influences(&self.at(z)?.scalars.values, weights, out)?)
+        let program = &self.compiled.operator()?.program;
+        self.with_linearization(z, |values, linearized| {
+            linearized.add_influences(program, values, weights, out)
+        })
     }
 
     pub fn statement_at(&self, z: &[f64]) -> Result<MutexGuard<'_, LossValues>> {
@@ -167,10 +142,7 @@ impl Forces {
     /// capacity.
     pub fn fix_at_infinite_forces(&self, region: &mut Region) -> Result<()> {
         let state = lock(&self.state);
-        if state.sampled.is_some() {
-            return Ok(());
-        }
-        let forces = self.compiled.operator()?.program.infinities(&state.scalars.values);
+        let forces = self.compiled.operator()?.program.infinities(&state.nodes.values);
         for ((lower, upper), force) in region.lower.iter_mut().zip(&mut region.upper).zip(forces) {
             match force {
                 f64::INFINITY if lower.is_finite() => *upper = upper.min(*lower),
@@ -193,18 +165,18 @@ impl Forces {
     }
 
     pub fn jacobian(&self, z: &[f64], watch: &Watch) -> Result<Matrix> {
-        if let Some(dense) = self.by_samples(z, |sampled, scratch| sampled.jacobian(scratch, watch))? {
-            return Ok(Matrix::Dense(dense));
-        }
         let operator = self.compiled.operator()?;
-        operator.jacobian_plan(watch)?.matrix(&operator.program, &mut self.at(z)?.scalars)
+        if operator.is_formed_by_columns() {
+            let dense = self
+                .with_linearization(z, |values, linearized| operator.by_columns(values, linearized, watch))?;
+            return dense.map(Matrix::Dense);
+        }
+        operator.jacobian_plan(watch)?.matrix(&operator.program, &mut self.at(z)?.nodes)
     }
 
     /// The Jacobian in the cheaper of the forms that can be factored.
     pub fn formed_jacobian(&self, z: &[f64], watch: &Watch) -> Result<Jacobian> {
-        if let ModelForm::Conditions(operator) = &self.compiled.form
-            && let Some(own) = operator.aggregated(watch)?
-        {
+        if let Some(own) = self.compiled.operator()?.aggregated(watch)? {
             let form = linear::Form::Augmented { aggregates: own.size().aggregates };
             return Ok(Jacobian { matrix: Matrix::Sparse(self.augmented(own, z)?), form });
         }
@@ -212,52 +184,34 @@ impl Forces {
     }
 
     fn augmented(&self, own: &Aggregated, z: &[f64]) -> Result<Sparse> {
-        let ForceState { scalars, aggregated_scratch, .. } = &mut *self.at(z)?;
-        own.matrix(&self.compiled.operator()?.program, &scalars.values, aggregated_scratch)
+        let ForceState { nodes, aggregated_scratch, .. } = &mut *self.at(z)?;
+        own.matrix(&self.compiled.operator()?.program, &nodes.values, aggregated_scratch)
     }
 
     /// A matrix that agrees with the Jacobian in the entries that `players` reads: each player's diagonal block, and
     /// the rows of the multipliers and the kinks.
     pub fn players_jacobian(&self, z: &[f64], watch: &Watch) -> Result<Matrix> {
         let model = &self.compiled.model;
-        if let ModelForm::Conditions(operator) = &self.compiled.form
-            && model.players.len() > 1
-            && !operator.has_blocks(model)
-            && let Some(own) = operator.aggregated(watch)?
+        if let Some(blocks) = self.blocks(z, watch)? {
+            return Ok(Matrix::Sparse(blocks));
+        }
+        if model.players.len() > 1
+            && let Some(own) = self.compiled.operator()?.aggregated(watch)?
         {
             return own.players_part(&self.augmented(own, z)?, model, watch).map(Matrix::Sparse);
         }
-        if matches!(&self.compiled.form, ModelForm::Conditions(own) if !own.has_blocks(model)) {
-            return self.jacobian(z, watch);
-        }
-        self.linearize(z)?;
-        self.blocks(watch)?.map_or_else(|| self.jacobian(z, watch), |blocks| Ok(Matrix::Sparse(blocks)))
+        self.jacobian(z, watch)
     }
 
-    /// The players' own blocks at the point that was linearized last, if they are cheaper than the whole Jacobian.
-    fn blocks(&self, watch: &Watch) -> Result<Option<Sparse>> {
-        if let Some(blocks) = self.by_linearized_samples(|sampled, scratch| sampled.blocks(scratch, watch))? {
-            return Ok(Some(blocks));
+    /// The players' own blocks, if they are cheaper than the whole Jacobian.
+    fn blocks(&self, z: &[f64], watch: &Watch) -> Result<Option<Sparse>> {
+        let Compiled { model, conditions, .. } = &*self.compiled;
+        let operator = self.compiled.operator()?;
+        if !operator.has_blocks(model) {
+            return Ok(None);
         }
-        let (operator, model) = (self.compiled.operator()?, &self.compiled.model);
-        operator
-            .has_blocks(model)
-            .then(|| operator.blocks(model, &mut lock(&self.linearized), watch))
-            .transpose()
-    }
-
-    fn by_linearized_samples<T>(
-        &self,
-        work: impl FnOnce(&Sampled, &mut SampleScratch) -> Result<T>,
-    ) -> Result<Option<T>> {
-        let Some(point) = lock(&self.linearized).sampled_point.clone() else { return Ok(None) };
-        let found = self.by_samples(&point, work)?;
-        // A later evaluation may have switched to the scalar tape.
-        if found.is_none() {
-            lock(&self.linearized).point.clear();
-            self.linearize(&point)?;
-        }
-        Ok(found)
+        let ForceState { nodes, block_scratch, .. } = &mut *self.at(z)?;
+        operator.blocks(model, conditions, &nodes.values, block_scratch, watch).map(Some)
     }
 
     /// The constant of affine forces.
@@ -276,7 +230,7 @@ impl Forces {
     pub fn constant_errors(&self) -> Result<Vec<f64>> {
         let n = self.compiled.dim();
         let mut errors =
-            self.compiled.operator()?.program.rounding_errors(&self.at(&vec![0.0; n])?.scalars.values);
+            self.compiled.operator()?.program.rounding_errors(&self.at(&vec![0.0; n])?.nodes.values);
         errors.truncate(n);
         Ok(errors)
     }
@@ -289,43 +243,15 @@ impl Forces {
         }
         let operator = self.compiled.operator()?;
         let matrix = match operator.plan_for_one_use() {
-            Some(plan) => plan.matrix(&operator.program, &mut self.at(&origin)?.scalars),
+            Some(plan) => plan.matrix(&operator.program, &mut self.at(&origin)?.nodes),
             None => self.jacobian(&origin, &Watch::default()),
         };
-        lock(&self.state).scalars.free_scratch();
+        lock(&self.state).nodes.free_scratch();
         matrix
     }
 
-    /// Finds the partial derivatives at x, unless that is the last point.
-    fn linearize(&self, x: &[f64]) -> Result<()> {
-        let mut linearized = lock(&self.linearized);
-        if linearized.point == x {
-            return Ok(());
-        }
-        linearized.sampled_point = self.by_samples(x, |_, _| Ok(x.to_vec()))?;
-        if linearized.sampled_point.is_none() {
-            let operator = self.compiled.operator()?;
-            operator.tangent()?.linearize(
-                &operator.program,
-                &self.at(x)?.scalars.values,
-                &mut linearized.partials,
-            );
-        }
-        linearized.point = x.to_vec();
-        Ok(())
-    }
-
-    /// Goes over to the scalar tape, until the parameters change.
-    fn leave_samples(&self) -> Result<()> {
-        let ForceState { scalars, sampled, .. } = &mut *lock(&self.state);
-        match sampled.take() {
-            Some(parameters) => scalars.load(&self.compiled.operator()?.program, &parameters),
-            None => Ok(()),
-        }
-    }
-
     pub fn products(self: &Arc<Self>, x: &[f64]) -> Result<Arc<dyn JacobianProducts>> {
-        self.linearize(x)?;
+        self.with_linearization(x, |_, _| ())?;
         Ok(Arc::new(ForceProducts { forces: self.clone(), point: x.to_vec() }))
     }
 }
@@ -339,22 +265,15 @@ struct ForceProducts {
 
 impl ForceProducts {
     fn try_multiply(&self, v: &[f64], out: &mut [f64], transposed: bool) -> Result<()> {
-        let forces = &self.forces;
-        if transposed {
-            // Samples have no reverse mode.
-            forces.leave_samples()?;
-        }
-        forces.linearize(&self.point)?;
-        if let Some(image) = forces
-            .by_linearized_samples(|sampled, scratch| sampled.multiply(v, scratch, &Watch::default()))?
-        {
-            out.copy_from_slice(&image);
-            return Ok(());
-        }
-        let operator = forces.compiled.operator()?;
-        let multiply = if transposed { MatrixFreeJacobian::vjp } else { MatrixFreeJacobian::jvp };
-        multiply(operator.tangent()?, &operator.program, &mut lock(&forces.linearized).partials, v, out);
-        Ok(())
+        let program = &self.forces.compiled.operator()?.program;
+        self.forces.with_linearization(&self.point, |values, linearized| {
+            if transposed {
+                out.fill(0.0);
+                linearized.vjp(program, values, v, |_, i, adjoint| out[i] = adjoint)
+            } else {
+                linearized.jvp(program, values, |_, i| v.get(i).copied().unwrap_or(f64::NAN), out)
+            }
+        })
     }
 }
 
@@ -376,17 +295,13 @@ impl JacobianProducts for ForceProducts {
     fn diagonal(&self, watch: &Watch) -> Result<Vec<f64>> {
         let forces = &self.forces;
         let compiled = &forces.compiled;
-        forces.linearize(&self.point)?;
-        let is_sampled = lock(&forces.linearized).sampled_point.is_some();
-        let blocks = if is_sampled || !compiled.controls.is_empty() { forces.blocks(watch)? } else { None };
+        let blocks = if compiled.controls.is_empty() { None } else { forces.blocks(&self.point, watch)? };
         let mut diagonal = vec![0.0; self.point.len()];
-        if !is_sampled && (blocks.is_none() || compiled.controls.len() < diagonal.len()) {
-            let operator = compiled.operator()?;
-            operator.tangent()?.direct_partials(
-                &operator.program,
-                &mut lock(&forces.linearized).partials,
-                &mut diagonal,
-            )?;
+        if blocks.is_none() || compiled.controls.len() < diagonal.len() {
+            let program = &compiled.operator()?.program;
+            forces.with_linearization(&self.point, |values, linearized| {
+                linearized.direct_partials(program, values, &mut diagonal)
+            })??;
         }
         if let Some(blocks) = blocks {
             for (i, entry) in diagonal.iter_mut().enumerate() {

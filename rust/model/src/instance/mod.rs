@@ -48,7 +48,7 @@ impl ModelInstance {
         let mut polyhedron_values = PolyhedronValues::default();
         let mut polyhedron = compiled.polyhedron(&parameters, &mut polyhedron_values, None)?;
         let f = match &compiled.form {
-            ModelForm::Conditions(_) | ModelForm::Sampled(_) => {
+            ModelForm::Conditions(_) => {
                 forces.load(&parameters)?;
                 forces.fix_at_infinite_forces(&mut polyhedron)?;
                 forces.bifunction(&polyhedron)?
@@ -110,7 +110,7 @@ impl ModelInstance {
         let bounds = region.as_ref().unwrap_or(&self.solver.problem.region);
         match &compiled.form {
             ModelForm::Sections(sections) => f = Some(sections.clone().at(parameters)?),
-            ModelForm::Conditions(_) | ModelForm::Sampled(_) => {
+            ModelForm::Conditions(_) => {
                 if !compiled.forces.is_nonlinear && compiled.forces.on_parameters {
                     q = Some(self.forces.constant(bounds)?);
                     if compiled.forces.has_varying_partials

@@ -9,7 +9,7 @@
 //! | \|a\| | 2w − a, with w ≥ 0 | w − a |
 //! | Σ xᵢ | w | w − Σ xᵢ |
 
-use equipoise_expression::{Binary, Dependence, Graph, Id, Leaf, Node, Tape, Unary, ZERO};
+use equipoise_expression::{Binary, Id, Leaf, Node, Tape, Unary, ZERO};
 use equipoise_linalg::memory::{Result, filled};
 
 /// A sum gets an unknown if it has this many terms, and they would be repeated this many times.
@@ -31,10 +31,10 @@ struct NodeUse {
     is_gated: bool,
 }
 
-fn uses(tape: &Tape, roots: &[Id], dependences: &[Dependence]) -> Result<Vec<NodeUse>> {
-    let mut uses = filled(dependences.len(), NodeUse::default())?;
+fn uses(tape: &Tape, roots: &[Id]) -> Result<Vec<NodeUse>> {
+    let mut uses = filled(tape.node_count(), NodeUse::default())?;
     roots.iter().for_each(|&root| uses[root as usize].paths += 1);
-    let varies = |id: Id| dependences[id as usize].on_variables;
+    let varies = |id: Id| tape.dependence(id).on_variables;
     for id in tape.reachable(roots)?.into_iter().rev() {
         let own = uses[id as usize];
         let node = tape.node(id);
@@ -61,14 +61,11 @@ pub(super) fn introduce(
     first: usize,
 ) -> Result<Vec<AuxiliaryUnknown>> {
     let roots: &[Id] = &places.iter().map(|root| **root).collect::<Vec<_>>();
-    let mut dependences = Vec::new();
-    tape.dependences(&mut dependences)?;
-    let uses = uses(tape, roots, &dependences)?;
-    let varies = |id: Id| dependences[id as usize].on_variables;
+    let uses = uses(tape, roots)?;
     let mut added = Vec::new();
     let rewritten = tape.rewrite(roots, |tape, old, new| {
         let NodeUse { paths, is_gated } = uses[old as usize];
-        if !varies(old) || is_gated && dependences[old as usize].may_be_undefined {
+        if !tape.dependence(old).on_variables || is_gated && tape.dependence(old).may_be_undefined {
             return Ok(new);
         }
         // The node is `base` plus `weight` times the unknown, which follows `excess`.
@@ -79,7 +76,7 @@ pub(super) fn introduce(
             (Node::Binary(Binary::Maximum, old_a, old_b), Node::Binary(Binary::Maximum, a, b)) => {
                 // A parameter may be infinite, and so can't be the base. A constant keeps the node within its range.
                 let is_base = |id: Id| tape.constant_at(id).is_some_and(f64::is_finite);
-                let is_first = is_base(old_a) || varies(old_a) && !is_base(old_b);
+                let is_first = is_base(old_a) || tape.dependence(old_a).on_variables && !is_base(old_b);
                 let [old_base, base, other] = if is_first { [old_a, a, b] } else { [old_b, b, a] };
                 (
                     base,

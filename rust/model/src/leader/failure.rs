@@ -92,9 +92,7 @@ impl ModelInstance {
                 found.push((shared(value, !(has_lower || has_upper)), format!("F[{stated}]")));
             }
         }
-        let mut dependences = Vec::new();
-        tape.dependences(&mut dependences)?;
-        found.retain(|(each, _)| !dependences[each.value as usize].is_nonlinear);
+        found.retain(|(each, _)| !tape.dependence(each.value).is_nonlinear);
         Ok(found)
     }
 

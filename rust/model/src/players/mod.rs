@@ -23,8 +23,8 @@ use self::curvature::{Curvature, HessianScaling};
 use self::local::{CandidatePoint, LocalProblem};
 use self::moves::Moves;
 use self::scales::{CURVATURE_RANGE, INTERIOR_ERROR, POINT_ERROR};
+use crate::compile::Compiled;
 use crate::compile::conditions::MultiplierPlace;
-use crate::compile::{Compiled, ModelForm};
 use crate::evaluate::forces::Forces;
 
 /// The search draws this many moves per variable, counting at most `MOST_COUNTED_VARIABLES`.
@@ -88,10 +88,10 @@ pub(crate) fn objection(
             statement.weights(&evaluated),
         ))
     };
-    // With samples, the second-order test is cheaper than the composition rules, and so comes first.
-    let is_sampled = matches!(compiled.form, ModelForm::Sampled(_));
-    let (unproven, weights) =
-        if is_sampled { (players.collect(), Vec::new()) } else { by_structure(&is_settled)? };
+    // On the players' own blocks, the second-order test is cheaper than the composition rules, and so comes first.
+    let has_blocks = compiled.operator()?.has_blocks(&compiled.model);
+    let (mut unproven, weights) = by_structure(&|player| has_blocks || is_settled(player))?;
+    unproven.extend(players.filter(|&player| has_blocks && !is_settled(player)));
     if unproven.is_empty() {
         return Ok(None);
     }
@@ -125,7 +125,7 @@ pub(crate) fn objection(
         {
             continue;
         }
-        if is_sampled && by_structure(&|other| other != player)?.0.is_empty() {
+        if has_blocks && by_structure(&|other| other != player)?.0.is_empty() {
             continue;
         }
         let parameters = forces.with_parameters(<[f64]>::to_vec);

@@ -124,7 +124,7 @@ fn a_sum_over_samples_has_the_derivatives_of_its_formula() {
     let terms: Vec<_> = samples.iter().map(|&(a, b)| (x * a + y * b).unary(Unary::Exp)).collect();
     m.player(&[0, 1], m.sum(&terms));
     let mut solver = m.solver();
-    assert!(matches!(solver.instance.compiled.form, ModelForm::Sampled(_)));
+    assert!(solver.instance.compiled.operator().unwrap().is_formed_by_columns());
 
     let weighted = |factor: fn(f64, f64) -> f64| -> f64 {
         samples.iter().map(|&(a, b)| factor(a, b) * (0.5 * a - 0.25 * b).exp()).sum()

@@ -74,6 +74,12 @@ impl Costs {
         of(widths.iter().copied().max().unwrap_or(0), widths.len())
     }
 
+    /// Whether the matrix is dense, and a product for each column costs less than the sweeps of its rows.
+    pub fn favours_columns(&self) -> bool {
+        let order = self.order as f64;
+        2.0 * self.entries >= order * order && order * self.product as f64 <= SWEEP_OPERATION * self.sweeps
+    }
+
     pub fn cheapest(&self) -> JacobianChoice {
         let order = self.order as f64;
         let mut direct = JacobianChoice::Explicit;
