@@ -162,6 +162,10 @@ impl IdList {
         Some(first as usize..first as usize + self.len())
     }
 
+    pub(crate) fn is_evenly_spaced_and_distinct(&self) -> bool {
+        self.as_strided().is_some_and(|(_, stride)| stride != 0)
+    }
+
     pub(crate) fn is_listed(&self) -> bool {
         matches!(self.0, IdStorage::Listed(_))
     }

@@ -5,6 +5,7 @@
 //! entries of one operand depend on the same kinds of leaves in the same way.
 
 mod ids;
+pub(crate) mod repeats;
 
 use std::sync::Arc;
 

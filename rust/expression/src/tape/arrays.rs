@@ -8,6 +8,7 @@ use equipoise_linalg::memory::Result;
 use super::Tape;
 use super::dependence::{DependenceBits, LEAVES};
 use super::simplify::Simplified;
+use crate::array::repeats::has_many_repeats;
 use crate::array::{ArrayFormula, IdList, SHORTEST_ARRAY, TermArray, TermWeights};
 use crate::{Binary, Id, Leaf, Node, Unary, ZERO};
 
@@ -39,7 +40,8 @@ impl Tape {
             return Ok(IdList::repeated(self.constant(first)?, values.len()));
         }
         let ordinary: Vec<f64> = values.iter().copied().filter(|value| is_ordinary(*value)).collect();
-        if ordinary.len() < SHORTEST_ARRAY {
+        // Equal single constants are one node, and so are the operations on them.
+        if ordinary.len() < SHORTEST_ARRAY || has_many_repeats(ordinary.len(), |k| ordinary[k].to_bits()) {
             return values.iter().map(|&value| self.constant(value)).collect();
         }
         let stored = self.intern_array(ArrayFormula::Constants(Arc::new(ordinary)))?;
@@ -90,6 +92,10 @@ impl Tape {
                 Ok(IdList::repeated(self.record(formula.node(0))?, len))
             }
             _ if len < SHORTEST_ARRAY => self.record_singly(&formula),
+            _ if formula.has_many_repeats() => {
+                let [firsts, kinds] = formula.distinct_entries();
+                Ok(self.record_array(formula.select(&firsts))?.select(&kinds))
+            }
             _ if self.stays_as_it_is(&formula) => self.intern_elementwise(formula),
             _ => self.record_in_groups(&formula),
         }
