@@ -8,8 +8,13 @@
 //! The step leads towards a minimum if the matrix has one negative eigenvalue for each row, and no zero one. The upper
 //! left block is then positive definite on the null space of A. Until that holds, δ_w is raised.
 //!
+//! If W has aggregates a, then W = A + B (I − H)⁻¹ G is the Hessian of ½ xᵀ(A x + B a) subject to (I − H) a = G x. So the
+//! aggregates join the variables, and these equations join the rows. They get no δ_w and no δ_c, so the step is the same.
+//!
 //! The factorization doesn't pivot for stability. So the matrix is equilibrated and gets a small static regularization,
 //! which iterative refinement takes out of each solve again.
+
+use std::borrow::Cow;
 
 use equipoise_linalg::inertia::has_inertia;
 use equipoise_linalg::krylov::conjugate_residuals;
@@ -63,12 +68,13 @@ pub(crate) enum InertiaCorrection {
 
 /// The matrix with its factors. It can be kept, with its symbolic analysis, for programs with the same patterns.
 pub struct Kkt {
-    /// The number of variables, which come before the rows.
+    /// The number of variables with the aggregates, which come before the rows.
     n: usize,
+    aggregates: usize,
     /// The equilibrated matrix. The rows' equations are negated, as the factors expect.
     matrix: Matrix,
-    /// For each entry of the matrix, its index in the argument of [`Self::load`].
-    sources: Vec<u32>,
+    /// For each entry of the matrix, two indices in the argument of [`Self::load`]. It is the mean of those entries.
+    sources: Vec<[u32; 2]>,
     /// The position of each diagonal entry among the matrix's entries.
     diagonal_positions: Vec<usize>,
     /// The entries of W and A as they were loaded, in the matrix's order.
@@ -90,28 +96,41 @@ impl Kkt {
         Self::with_patterns(jacobian, hessian)
     }
 
-    /// Only the Hessian's lower triangle is read.
+    /// Without aggregates the Hessian is symmetric, and only its lower triangle is read.
     fn with_patterns(jacobian: &Sparse, hessian: &Sparse) -> Result<Self> {
-        let n = hessian.rows;
+        let (n, aggregates) = (hessian.rows, hessian.rows - jacobian.cols);
+        let order = n + jacobian.rows + aggregates;
         let jacobian_source = hessian.indices.len();
-        let zero_source = jacobian_source + jacobian.indices.len();
-        memory::require::<f64>(12 * zero_source + 20 * (n + jacobian.rows))?;
+        let zero = (jacobian_source + jacobian.indices.len()) as u32;
+        memory::require::<f64>(12 * zero as usize + 20 * order)?;
         // Each row lists its columns with their sources. It begins with its diagonal entry, which is always stored.
-        let mut rows: Vec<Vec<(usize, u32)>> =
-            (0..n + jacobian.rows).map(|i| vec![(i, zero_source as u32)]).collect();
-        for (pattern, first_row, first_source) in [(hessian, 0, 0), (jacobian, n, jacobian_source)] {
-            for (i, ends) in (first_row..).zip(pattern.starts.windows(2)) {
-                for at in ends[0]..ends[1] {
-                    let j = pattern.indices[at];
-                    let source = (first_source + at) as u32;
-                    if j == i {
-                        rows[i][0] = (i, source);
-                    } else if j < i {
-                        rows[i].push((j, source));
-                        rows[j].push((i, source));
+        let mut rows: Vec<Vec<(usize, [u32; 2])>> = (0..order).map(|i| vec![(i, [zero; 2])]).collect();
+        let mut add = |i: usize, j: usize, sources: [u32; 2]| {
+            if i == j {
+                rows[i][0].1 = sources;
+            } else {
+                rows[i].push((j, sources));
+                rows[j].push((i, sources));
+            }
+        };
+        for (i, ends) in hessian.starts.windows(2).enumerate() {
+            for at in ends[0]..ends[1] {
+                let (j, own) = (hessian.indices[at], at as u32);
+                let mirror = || if j < jacobian.cols { hessian.position(j, i) } else { None };
+                if i >= jacobian.cols {
+                    add(order - n + i, j, [own; 2]);
+                } else if aggregates == 0 {
+                    if j <= i {
+                        add(i, j, [own; 2]);
                     }
+                } else if j <= i || mirror().is_none() {
+                    add(i, j, [own, mirror().map_or(zero, |at| at as u32)]);
                 }
             }
+        }
+        for (i, ends) in (n..).zip(jacobian.starts.windows(2)) {
+            (ends[0]..ends[1])
+                .for_each(|at| add(i, jacobian.indices[at], [(jacobian_source + at) as u32; 2]));
         }
         let mut matrix = Sparse { rows: rows.len(), ..Sparse::with_cols(rows.len()) };
         let mut sources = Vec::new();
@@ -126,6 +145,7 @@ impl Kkt {
         matrix.values = vec![0.0; sources.len()];
         Ok(Self {
             n,
+            aggregates,
             unscaled: matrix.values.clone(),
             matrix: Matrix::Sparse(matrix),
             sources,
@@ -145,8 +165,8 @@ impl Kkt {
 
     /// `entries` are those of the Hessian, then those of the Jacobian, and then a zero for the rest of the diagonal.
     pub(crate) fn load(&mut self, entries: &[f64]) {
-        for (value, &source) in self.unscaled.iter_mut().zip(&self.sources) {
-            *value = entries[source as usize];
+        for (value, &[first, second]) in self.unscaled.iter_mut().zip(&self.sources) {
+            *value = 0.5 * entries[first as usize] + 0.5 * entries[second as usize];
         }
     }
 
@@ -162,6 +182,7 @@ impl Kkt {
         correction: InertiaCorrection,
         watch: &Watch,
     ) -> Result<bool> {
+        let diagonal = &self.with_aggregates(diagonal);
         let rows = diagonal[self.n..].iter().filter(|entry| entry.is_finite()).count();
         self.delta_w = 0.0;
         while self.delta_w <= MAX_DELTA_W && all_finite(&self.unscaled) {
@@ -194,8 +215,12 @@ impl Kkt {
         };
         let n = self.n;
         let delta_w = self.delta_w;
+        let of_aggregates = [n - self.aggregates..n, diagonal.len() - self.aggregates..diagonal.len()];
         // Σ + δ_w for a variable, and D for a row. For an equation the slack's part comes out as zero.
         let added = |i: usize| {
+            if of_aggregates.iter().any(|span| span.contains(&i)) {
+                return 0.0;
+            }
             if i < n {
                 return diagonal[i] + delta_w;
             }
@@ -238,6 +263,24 @@ impl Kkt {
 
     /// Solves in place, by conjugate residuals with the factors as their preconditioner. A removed unknown becomes zero.
     pub(crate) fn solve(&mut self, x: &mut [f64]) {
+        if self.aggregates == 0 {
+            return self.solve_all(x);
+        }
+        let mut all = self.with_aggregates(x).into_owned();
+        self.solve_all(&mut all);
+        let (variables, rows) = x.split_at_mut(self.n - self.aggregates);
+        variables.copy_from_slice(&all[..variables.len()]);
+        rows.copy_from_slice(&all[self.n..][..rows.len()]);
+    }
+
+    /// A vector over the variables and the rows, with zeros for the aggregates and their equations.
+    fn with_aggregates<'a>(&self, vector: &'a [f64]) -> Cow<'a, [f64]> {
+        let (variables, rows) = vector.split_at(self.n - self.aggregates);
+        let zeros = &vec![0.0; self.aggregates][..];
+        if zeros.is_empty() { vector.into() } else { [variables, zeros, rows, zeros].concat().into() }
+    }
+
+    fn solve_all(&mut self, x: &mut [f64]) {
         let Self { n, matrix, scale, factor, .. } = self;
         for (i, (x, &scale)) in x.iter_mut().zip(&*scale).enumerate() {
             *x = if scale == 0.0 { 0.0 } else { *x * scale * equation_sign(i, *n) };

@@ -81,7 +81,7 @@ impl<'a> BarrierState<'a> {
         start: &PrimalDualPoint,
     ) -> Option<Self> {
         let [jacobian, hessian] = program.patterns();
-        let n = hessian.rows;
+        let n = jacobian.cols;
         let m = jacobian.rows;
         let entries = vec![0.0; jacobian.indices.len() + hessian.indices.len() + 1];
         let mut state = Self {
@@ -294,11 +294,19 @@ impl<'a> BarrierState<'a> {
     /// be loaded, since |W| |x| estimates the size of the gradient's terms.
     pub fn zero_rounding_errors(&self, gradient: &mut [f64], residuals: &mut [f64]) {
         let [_, hessian] = self.program.patterns();
-        for (i, ends) in hessian.starts.windows(2).enumerate() {
-            let terms =
-                (ends[0]..ends[1]).map(|at| (self.entries[at] * self.here.w[hessian.indices[at]]).abs());
-            if gradient[i].abs() <= LAST_DIGITS * (terms.sum::<f64>() + self.gradient[i].abs()) {
-                gradient[i] = 0.0;
+        let mut sizes: Vec<f64> = self.here.w[..self.n].iter().map(|x| x.abs()).collect();
+        sizes.resize(hessian.rows, 0.0);
+        let terms = |i: usize, sizes: &[f64]| -> f64 {
+            (hessian.starts[i]..hessian.starts[i + 1])
+                .map(|at| self.entries[at].abs() * sizes[hessian.indices[at]])
+                .sum()
+        };
+        for aggregate in self.n..hessian.rows {
+            sizes[aggregate] = terms(aggregate, &sizes);
+        }
+        for (i, partial) in gradient[..self.n].iter_mut().enumerate() {
+            if partial.abs() <= LAST_DIGITS * (terms(i, &sizes) + self.gradient[i].abs()) {
+                *partial = 0.0;
             }
         }
         for (residual, &rounding) in residuals.iter_mut().zip(&self.row_rounding) {

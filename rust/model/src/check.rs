@@ -183,7 +183,7 @@ impl ModelInstance {
     /// projection of −F on the tangent cone.
     fn fitted_multipliers(&self, z: &[f64], constraints: &Measured, watch: &Watch) -> Result<Vec<f64>> {
         let model = &self.compiled.model;
-        let region = self.solver.region();
+        let region = self.solver.region().without_aggregates()?;
         let n = model.dim();
         let mut multipliers = vec![0.0; model.constraints.len()];
         let is_active = |k: &usize| {
@@ -261,7 +261,7 @@ impl ModelInstance {
     /// The variables in the null space of the active conditions' Jacobian. None are looked for on a curved set, whose
     /// curvature may hold them.
     pub fn undetermined(&self, x: &[f64], findings: &Findings, watch: &Watch) -> Result<Vec<usize>> {
-        let region = self.solver.region();
+        let region = self.solver.region().without_aggregates()?;
         if !region.is_polyhedral() {
             return Ok(Vec::new());
         }

@@ -11,6 +11,7 @@ use equipoise_solver::{HasSolver, Solver};
 
 use crate::check::Findings;
 use crate::compile::conditions::MultiplierPlace;
+use crate::compile::rows::RowForm;
 use crate::compile::{Compiled, Parametrized};
 use crate::description::Description;
 use crate::instance::{ModelInstance, ShadowPrices};
@@ -77,7 +78,10 @@ impl ModelSolver {
             _ => Some(Arc::new(Sections::new(&mut model, watch)?)),
         };
         let leading = model.leader.is_some().then(|| Leading::new(SharedLevels::of(&model)));
-        let compiled = Arc::new(Compiled::new(model, sections, &parameters, watch)?);
+        // The paper's methods project on K, and a leader's methods read the followers' rows.
+        let row_form =
+            if sections.is_none() && leading.is_none() { RowForm::Sparsest } else { RowForm::AsStated };
+        let compiled = Arc::new(Compiled::in_form(model, sections, row_form, &parameters, watch)?);
         let instance = ModelInstance::of(compiled, parameters, options)?;
         instance.require_ordered_bounds()?;
         if leading.is_some() {

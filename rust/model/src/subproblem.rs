@@ -72,7 +72,7 @@ impl SubproblemSolver {
             leader: None,
             definitions: Vec::new(),
         };
-        Compiled::new(model, None, inputs, watch)
+        Compiled::new(model, inputs, watch)
     }
 
     /// False if it has not found the solution.

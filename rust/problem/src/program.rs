@@ -7,7 +7,8 @@ use crate::{Context, Result};
 /// Minimize an objective subject to bounds on x and on constraint functions, the *rows*. All have two derivatives.
 /// Where they are undefined, their values are NaN or infinite.
 pub trait NonlinearProgram {
-    /// The patterns of the rows' Jacobian and of the Hessian. Their values are not read.
+    /// The patterns of the rows' Jacobian and of the Hessian. Their values are not read. A Hessian with more rows than
+    /// there are variables has the form [`crate::linear::Form::Augmented`].
     fn patterns(&self) -> [&Sparse; 2];
 
     /// Writes the rows, and returns the objective.

@@ -170,6 +170,9 @@ impl KktResidual {
 
     /// Fills z and g, and s without the operator's terms. Auxiliary variables and the multipliers of inequalities are
     /// first clipped to their bounds, so that a multiplier of the wrong sign balances nothing.
+    ///
+    /// Aggregates and their multipliers are computed and not taken over. So every error lands in a condition as it was
+    /// stated, and counts against that condition's own terms.
     fn evaluate(&mut self, problem: &Problem, at: Candidate) {
         let region = problem.lifted_region();
         let n = at.x.len();
@@ -194,18 +197,28 @@ impl KktResidual {
             *multiplier = if rhs.is_finite() { larger(0.0, *multiplier) } else { 0.0 };
         }
         let (force_sizes, row_sizes) = sizes.split_at_mut(width);
+        let completed = (!region.aggregates.is_empty()).then(|| region.complete_aggregates(x));
+        region.aggregate_places().for_each(|(_, row)| multipliers[row] = 0.0);
         let mut first = 0;
         for rows in region.row_blocks().into_iter().filter(|rows| !rows.rhs.is_empty()) {
             let span = first..first + rows.rhs.len();
             rows.matrix.add_transposed(1.0, &multipliers[span.clone()], forces);
             rows.matrix.add_abs_transposed(&multipliers[span.clone()], force_sizes);
             rows.matrix.mul(x, &mut slacks[span.clone()]);
-            rows.matrix.abs_mul(x, &mut row_sizes[span.clone()]);
+            rows.matrix.abs_mul(completed.as_deref().unwrap_or(x), &mut row_sizes[span.clone()]);
             for (k, rhs) in span.clone().zip(&rows.rhs) {
                 slacks[k] = rhs - slacks[k];
                 row_sizes[k] += rhs.abs();
             }
             first = span.end;
+        }
+        for (column, row) in region.aggregate_places().rev() {
+            let (multiplier, size) = (-forces[column], force_sizes[column]);
+            multipliers[row] = multiplier;
+            region.for_row(row, |j, entry| {
+                forces[j] += multiplier * entry;
+                force_sizes[j] += size * entry.abs();
+            });
         }
     }
 
@@ -384,8 +397,8 @@ impl KktResidual {
     }
 
     /// The multipliers of the rows of a polyhedron in n variables.
-    pub fn row_multipliers(&self, n: usize) -> &[f64] {
-        &self.z[n..]
+    pub fn row_multipliers(&self, width: usize) -> &[f64] {
+        &self.z[width..]
     }
 
     /// Writes the multipliers of a polyhedron's rows and bounds.
@@ -396,7 +409,7 @@ impl KktResidual {
         };
         out.values.clear();
         out.values.reserve_exact(self.z.len());
-        out.values.extend_from_slice(&self.z[x.len()..]);
+        out.values.extend_from_slice(&self.z[region.width()..]);
         out.values.extend((0..x.len()).map(bound_multiplier));
         out.ineq_count = region.ineq.rhs.len();
         out.row_count = region.row_count();

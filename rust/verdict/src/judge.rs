@@ -75,7 +75,8 @@ impl Judge {
         let is_passing = |verdict: &Verdict| tol.is_some_and(|tol| verdict.is_solution(tol));
         let mut verdict =
             if problem.has_multipliers() || (at.dual.is_some() && !problem.has_curved_projection()) {
-                self.has_multipliers = problem.has_multipliers();
+                self.has_multipliers =
+                    problem.region.is_polyhedral_with_aggregates() && problem.f.terms.is_empty();
                 self.kkt.verdict(problem, &mut self.operator, at, tol, cx)?
             } else {
                 let measurements = Measurements {
@@ -173,7 +174,7 @@ impl Judge {
         let balance = StationaryPoint {
             x: at.x,
             force: at.force,
-            multipliers: self.has_multipliers.then(|| self.kkt.row_multipliers(at.x.len())),
+            multipliers: self.has_multipliers.then(|| self.kkt.row_multipliers(problem.region.width())),
             gradient: if self.has_multipliers { self.kkt.values() } else { at.force },
             sizes: &self.kkt.sizes[..at.x.len()],
             residual: verdict.residual,

@@ -34,6 +34,8 @@ struct RowTracer<'a> {
     junction_of: &'a [u32],
     outputs: &'a [Id],
     aggregate_columns: &'a [u32],
+    /// The row of the first aggregate.
+    first_aggregate: u32,
     keep_going: &'a dyn Fn(usize) -> bool,
 }
 
@@ -47,7 +49,8 @@ impl RowTracer<'_> {
         entries: &mut Vec<(u32, Id)>,
         sweeps: &mut Vec<u32>,
     ) -> Result<()> {
-        let Self { program, junctions, junction_of, outputs, aggregate_columns, keep_going } = *self;
+        let Self { program, junctions, junction_of, outputs, aggregate_columns, first_aggregate, keep_going } =
+            *self;
         let first = sweeps.len();
         let mut operands = &outputs[row..=row];
         let row = row as u32;
@@ -57,8 +60,8 @@ impl RowTracer<'_> {
                 operands.iter().map(|&id| junction_of[id as usize]).filter(|&index| index != NO_JUNCTION)
             {
                 if std::mem::replace(&mut last_row[index as usize], row) != row {
-                    let column =
-                        aggregate_columns.get(index as usize).filter(|&&own| own != NONE && own != row);
+                    let is_own = row >= first_aggregate && next == first;
+                    let column = aggregate_columns.get(index as usize).filter(|&&own| own != NONE && !is_own);
                     match (&junctions.all[index as usize], column) {
                         (leaf, _) if leaf.kind == JunctionKind::Leaf => entries.push((leaf.start, leaf.slot)),
                         (aggregate, Some(&column)) => entries.push((column, aggregate.slot)),
@@ -98,18 +101,18 @@ impl SparseJacobian {
         Self::traced(program, junctions, &junction_of, outputs, &[], keep_going)
     }
 
-    /// The bordered Jacobian of the first n outputs F in the first n variables x, or `None` without aggregates.
+    /// The bordered Jacobian of the first outputs F in the first variables x, or `None` without aggregates.
     ///
     /// An aggregate is a node s that depends on many variables and that many outputs use. Each gets a further column
     /// and row, so that the matrix is `[∂F/∂x, ∂F/∂s; ∂s/∂x, ∂s/∂s]`, which is sparse where dF/dx is dense.
     pub fn with_aggregates(
         program: &Program,
-        n: usize,
+        [rows, n]: [usize; 2],
         keep_going: &dyn Fn(usize) -> bool,
     ) -> Result<Option<Self>> {
-        let mut outputs = program.outputs[..n].to_vec();
+        let mut outputs = program.outputs[..rows].to_vec();
         let column = |kind: Leaf, i: usize| (kind == Leaf::Variable && i < n).then_some(i);
-        let aggregates = program.aggregates(n)?;
+        let aggregates = program.aggregates([rows, n])?;
         if aggregates.is_empty() {
             return Ok(None);
         }
@@ -145,6 +148,8 @@ impl SparseJacobian {
             junction_of,
             outputs: &outputs,
             aggregate_columns,
+            first_aggregate: (outputs.len() - aggregate_columns.iter().filter(|own| **own != NONE).count())
+                as u32,
             keep_going,
         };
         let mut is_forecast = false;

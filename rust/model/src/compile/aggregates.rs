@@ -9,91 +9,163 @@
 //!   [ −∂A/∂x    I − ∂A/∂a ]
 //! ```
 
+use std::collections::BTreeSet;
+
 use equipoise_expression::{Program, Scratch, SparseJacobian};
 use equipoise_linalg::{Sparse, memory, zeros};
 use equipoise_problem::linear::Aggregation;
 use equipoise_problem::{Result, Watch};
 
-use crate::description::Description;
+use crate::description::{Description, Player};
+
+/// A Jacobian with fewer entries, in all or in a row, is quick to factor as it is, and is not searched for aggregates.
+pub(super) const FEWEST_ENTRIES: f64 = 20_000.0;
+pub(super) const FEWEST_PER_ROW: f64 = 16.0;
+/// A player's block is written out if it has at most this many variables for each aggregate in it.
+const VARIABLES_PER_AGGREGATE: usize = 8;
 
 pub(crate) struct Aggregated {
     jacobian: SparseJacobian,
-    /// The number of forces.
+    /// The numbers of outputs and of variables. The aggregates' rows and columns follow theirs.
+    rows: usize,
     n: usize,
 }
 
 impl Aggregated {
-    /// For a program's first n outputs. `None` if they have no aggregates.
-    pub fn new(program: &Program, n: usize, watch: &Watch) -> Result<Option<Self>> {
-        let jacobian = watch.pausing(|pause| SparseJacobian::with_aggregates(program, n, pause))?;
-        Ok(jacobian.map(|jacobian| Self { jacobian, n }))
+    /// For a program's first outputs and variables. `None` if they have no aggregates.
+    pub fn new(program: &Program, [rows, n]: [usize; 2], watch: &Watch) -> Result<Option<Self>> {
+        let jacobian = watch.pausing(|pause| SparseJacobian::with_aggregates(program, [rows, n], pause))?;
+        Ok(jacobian.map(|jacobian| Self { jacobian, rows, n }))
+    }
+
+    /// For linear constraints. Aggregates cost them the methods that need rows on x alone, so they must save much.
+    pub fn of_rows(program: &Program, n: usize, watch: &Watch) -> Result<Option<Self>> {
+        const LEAST_GAIN: f64 = 8.0;
+        let rows = program.output_count();
+        let fewest = FEWEST_ENTRIES.max(LEAST_GAIN * program.product_work() as f64);
+        if (rows as f64 * n as f64) < fewest || rows as f64 * program.row_estimate(rows)?[1] < fewest {
+            return Ok(None);
+        }
+        Self::new(program, [rows, n], watch)
     }
 
     pub fn size(&self) -> Aggregation {
         Aggregation {
-            aggregates: self.jacobian.starts.len() - 1 - self.n,
+            aggregates: self.jacobian.starts.len() - 1 - self.rows,
             entries: self.jacobian.columns.len(),
         }
     }
 
-    /// The augmented matrix. Its block for the aggregates is lower triangular.
+    /// The augmented matrix. Its block for the aggregates is lower triangular, and its pattern is always the same.
     pub fn matrix(&self, program: &Program, values: &[f64], scratch: &mut Scratch) -> Result<Sparse> {
-        let SparseJacobian { starts, columns, .. } = &self.jacobian;
-        memory::require::<f64>(self.jacobian.scratch_size() + 3 * columns.len())?;
-        let mut partials = zeros(columns.len())?;
-        self.jacobian.evaluate(program, values, scratch, &mut partials);
-        let order = starts.len() - 1;
-        let mut matrix = Sparse::with_cols(order);
-        let mut row = Vec::new();
-        for i in 0..order {
-            let sign = if i < self.n { 1.0 } else { -1.0 };
-            row.extend((starts[i]..starts[i + 1]).map(|at| (columns[at], sign * partials[at])));
-            row.extend((i >= self.n).then_some((i, 1.0)));
-            matrix.push_row(&mut row);
-        }
+        let mut matrix = self.pattern()?;
+        matrix.values = zeros(matrix.indices.len())?;
+        self.write(program, values, scratch, &mut matrix.values);
         Ok(matrix)
     }
 
+    /// The same without values.
+    pub fn pattern(&self) -> Result<Sparse> {
+        let SparseJacobian { starts, columns, .. } = &self.jacobian;
+        memory::require::<f64>(self.jacobian.scratch_size() + 3 * columns.len())?;
+        let mut pattern =
+            Sparse { rows: starts.len() - 1, ..Sparse::with_cols(self.n + self.size().aggregates) };
+        for (i, ends) in starts.windows(2).enumerate() {
+            pattern.indices.extend(&columns[ends[0]..ends[1]]);
+            pattern.indices.extend(i.checked_sub(self.rows).map(|k| self.n + k));
+            pattern.starts.push(pattern.indices.len());
+        }
+        Ok(pattern)
+    }
+
+    /// Writes the entries of that pattern.
+    pub fn write(&self, program: &Program, values: &[f64], scratch: &mut Scratch, entries: &mut [f64]) {
+        self.jacobian.evaluate(program, values, scratch, entries);
+        // Each aggregate's row moves up by the ones of the rows before it.
+        for (k, ends) in self.jacobian.starts[self.rows..].windows(2).enumerate().rev() {
+            entries[ends[1] + k] = 1.0;
+            (ends[0]..ends[1]).rev().for_each(|at| entries[at + k] = -entries[at]);
+        }
+    }
+
+    /// The gradient of each aggregate in the variables, ordered by `key`.
+    fn gradients(
+        &self,
+        matrix: &Sparse,
+        key: impl Fn(usize) -> Option<usize>,
+        watch: &Watch,
+    ) -> Result<Vec<Vec<(usize, f64)>>> {
+        let mut gradients = Vec::<Vec<(usize, f64)>>::new();
+        let (mut row, mut taken) = (Vec::new(), 0);
+        for i in self.n..matrix.rows {
+            for (j, partial) in matrix.row(i).filter(|&(j, _)| j != i) {
+                let direct = [(j, 1.0)];
+                let entries = j.checked_sub(self.n).map_or(&direct[..], |k| &gradients[k]);
+                row.extend(entries.iter().map(|&(j, entry)| (j, -partial * entry)));
+            }
+            require_more(&mut taken, row.len(), watch)?;
+            let mut summed = Sparse::with_cols(self.n);
+            summed.push_row(&mut row);
+            let mut gradient: Vec<_> = summed.row(0).collect();
+            gradient.sort_by_key(|entry| key(entry.0));
+            gradients.push(gradient);
+        }
+        Ok(gradients)
+    }
+
     /// Eliminates the aggregates from that matrix, but only within each player's diagonal block, and in the rows of
-    /// the multipliers and the kinks.
+    /// the multipliers and the kinks. The rows of a large player keep their entries for the aggregates. The row of each
+    /// aggregate is then its gradient in the variables.
     pub fn players_part(&self, matrix: &Sparse, model: &Description, watch: &Watch) -> Result<Sparse> {
         let mut choosers = vec![None; self.n];
-        for (number, player) in model.players.iter().enumerate() {
-            player.controls.iter().for_each(|&i| choosers[i] = Some(number));
+        let mut is_large = Vec::new();
+        for (number, Player { controls, .. }) in model.players.iter().enumerate() {
+            controls.iter().for_each(|&i| choosers[i] = Some(number));
+            let used: BTreeSet<usize> = controls
+                .iter()
+                .flat_map(|&i| matrix.row(i))
+                .map(|(j, _)| j)
+                .filter(|j| *j >= self.n)
+                .collect();
+            is_large.push(
+                controls.len() > VARIABLES_PER_AGGREGATE * (used.len() + 1)
+                    && controls.len().pow(2) as f64 >= FEWEST_ENTRIES,
+            );
         }
-        // The aggregates' gradients, with each player's entries side by side.
-        let mut gradients = Vec::<Vec<(usize, f64)>>::new();
-        let mut part = Sparse::with_cols(self.n);
+        // Each player's entries lie side by side.
+        let gradients = self.gradients(matrix, |j| choosers[j], watch)?;
+        let mut part = Sparse::with_cols(matrix.cols);
         let (mut row, mut taken) = (Vec::new(), 0);
-        for i in (self.n..matrix.rows).chain(0..self.n) {
-            let is_whole = i >= model.dim();
-            for (j, partial) in matrix.row(i).filter(|&(j, _)| j != i || i < self.n) {
+        for (i, &chooser) in choosers.iter().enumerate() {
+            for (j, partial) in matrix.row(i) {
                 let direct = [(j, 1.0)];
                 let mut entries = j.checked_sub(self.n).map_or(&direct[..], |k| &gradients[k]);
-                if !is_whole {
-                    entries = &entries[entries.partition_point(|entry| choosers[entry.0] < choosers[i])..];
-                    let is_own =
-                        |entry: &(usize, f64)| choosers[i].is_some() && choosers[entry.0] == choosers[i];
-                    entries = &entries[..entries.partition_point(is_own)];
+                match chooser {
+                    Some(player) if is_large[player] => entries = &direct,
+                    Some(_) => {
+                        entries = &entries[entries.partition_point(|entry| choosers[entry.0] < chooser)..];
+                        entries = &entries[..entries.partition_point(|entry| choosers[entry.0] == chooser)];
+                    }
+                    None if i < model.dim() => entries = &[],
+                    None => {}
                 }
-                let factor = if i < self.n { partial } else { -partial };
-                row.extend(entries.iter().map(|&(j, entry)| (j, factor * entry)));
+                row.extend(entries.iter().map(|&(j, entry)| (j, partial * entry)));
             }
-            watch.poll(8 * row.len())?;
-            if (taken + row.len()).next_power_of_two() > taken.next_power_of_two() {
-                memory::require::<f64>(4 * (taken + row.len()))?;
-            }
-            taken += row.len();
-            if i < self.n {
-                part.push_row(&mut row);
-            } else {
-                let mut summed = Sparse::with_cols(self.n);
-                summed.push_row(&mut row);
-                let mut gradient: Vec<_> = summed.row(0).collect();
-                gradient.sort_by_key(|entry| choosers[entry.0]);
-                gradients.push(gradient);
-            }
+            require_more(&mut taken, row.len(), watch)?;
+            part.push_row(&mut row);
+        }
+        for mut gradient in gradients.into_iter().filter(|_| is_large.contains(&true)) {
+            part.push_row(&mut gradient);
         }
         Ok(part)
     }
+}
+
+/// Counts further entries of a matrix that grows row by row, and fails once it would outgrow the memory or the time.
+fn require_more(taken: &mut usize, more: usize, watch: &Watch) -> Result<()> {
+    if (*taken + more).next_power_of_two() > taken.next_power_of_two() {
+        memory::require::<f64>(4 * (*taken + more))?;
+    }
+    *taken += more;
+    watch.poll(8 * more)
 }

@@ -1,23 +1,31 @@
 //! A nonlinear program (NLP) on a tape: an objective and constraint rows, with their Jacobian and the Hessian of the
 //! Lagrangian by automatic differentiation.
 
-use equipoise_expression::{Binary, Id, Leaf, Nonsmoothness, Tape, ZERO};
+use equipoise_expression::{Binary, Id, Leaf, Nonsmoothness, Program, Tape, ZERO};
 use equipoise_linalg::Sparse;
 use equipoise_linalg::vector::uniform_hash;
 use equipoise_problem::program::NonlinearProgram;
 use equipoise_problem::{Result, Watch};
 
-use super::function::{Evaluation, TapeFunction};
+use super::aggregates::Aggregated;
+use super::function::{Evaluation, JacobianPlan, TapeFunction};
+use super::operator::aggregated_if_cheaper;
 
 pub(crate) struct TapeNlp {
     /// The rows, and then the objective.
     values: TapeFunction,
     /// The gradient of the Lagrangian. Its deviation leaves hold the rows' multipliers and then the objective's
     /// weight.
-    gradient: TapeFunction,
+    gradient: Program,
+    hessian: HessianPlan,
     /// The sparsity of the rows' Jacobian and of the Hessian.
     patterns: [Sparse; 2],
     divisors: Vec<Id>,
+}
+
+enum HessianPlan {
+    Explicit(JacobianPlan),
+    Augmented(Aggregated),
 }
 
 /// The program with values for its parameters.
@@ -45,13 +53,19 @@ impl TapeNlp {
         let gradient = tape.gradient(&lagrangian_terms, &leaves, &mut |_, _| Ok(None))?;
         watch.check_now()?;
         let values = TapeFunction::of_variables(tape, &outputs, [outputs.len(), n], watch)?;
-        let gradient = TapeFunction::of_variables(tape, &gradient, [n, n], watch)?;
-        let patterns = [(&values, rows.len()), (&gradient, n)].map(|(function, rows)| {
-            let starts = function.plan.jacobian.starts[..=rows].to_vec();
-            let indices = function.plan.jacobian.columns[..starts[rows]].to_vec();
-            Sparse { rows, cols: n, starts, indices, values: Vec::new() }
-        });
-        Ok(Self { divisors: values.program.divisors(), values, gradient, patterns })
+        let gradient = Program::new(tape, &gradient)?;
+        let (hessian, pattern) = match aggregated_if_cheaper(&gradient, n, watch)? {
+            Some(aggregated) => {
+                aggregated.pattern().map(|pattern| (HessianPlan::Augmented(aggregated), pattern))?
+            }
+            None => {
+                let plan = JacobianPlan::of_variables(&gradient, [n, n], watch)?;
+                let pattern = plan.pattern(n);
+                (HessianPlan::Explicit(plan), pattern)
+            }
+        };
+        let patterns = [values.plan.pattern(rows.len()), pattern];
+        Ok(Self { divisors: values.program.divisors(), values, gradient, hessian, patterns })
     }
 
     /// Its rows are positive where the roots are defined.
@@ -66,7 +80,7 @@ impl TapeNlp {
         let mut loaded =
             LoadedNlp { nlp: self, values: Evaluation::default(), gradient: Evaluation::default(), partials };
         self.values.load(parameters, &mut loaded.values)?;
-        self.gradient.load(parameters, &mut loaded.gradient)?;
+        loaded.gradient.load(&self.gradient, parameters)?;
         Ok(loaded)
     }
 }
@@ -118,10 +132,15 @@ impl NonlinearProgram for LoadedNlp<'_> {
     }
 
     fn hessian(&mut self, x: &[f64], weight: f64, multipliers: &[f64], hessian: &mut [f64]) {
-        let function = &self.nlp.gradient;
-        function.program.run(Leaf::Variable, x, &mut self.gradient.values);
-        function.program.run(Leaf::Deviation, &[multipliers, &[weight]].concat(), &mut self.gradient.values);
-        function.write_jacobian(&mut self.gradient, hessian);
+        let (program, at) = (&self.nlp.gradient, &mut self.gradient);
+        program.run(Leaf::Variable, x, &mut at.values);
+        program.run(Leaf::Deviation, &[multipliers, &[weight]].concat(), &mut at.values);
+        match &self.nlp.hessian {
+            HessianPlan::Explicit(plan) => plan.write(program, at, hessian),
+            HessianPlan::Augmented(aggregated) => {
+                aggregated.write(program, &at.values, &mut at.scratch, hessian)
+            }
+        }
     }
 
     fn work(&self) -> usize {

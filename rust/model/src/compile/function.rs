@@ -25,7 +25,7 @@ pub(crate) struct JacobianPlan {
 #[derive(Default)]
 pub(crate) struct Evaluation {
     pub values: Vec<f64>,
-    scratch: Scratch,
+    pub scratch: Scratch,
 }
 
 impl TapeFunction {
@@ -42,13 +42,8 @@ impl TapeFunction {
     }
 
     pub fn of_variables(tape: &Tape, outputs: &[Id], shape: [usize; 2], watch: &Watch) -> Result<Self> {
-        Self::new(
-            tape,
-            outputs,
-            shape,
-            |kind, i| (kind == Leaf::Variable && i < shape[1]).then_some(i),
-            watch,
-        )
+        let program = Program::new(tape, outputs)?;
+        Ok(Self { plan: JacobianPlan::of_variables(&program, shape, watch)?, program })
     }
 
     /// Computes what depends on the parameters alone.
@@ -62,10 +57,6 @@ impl TapeFunction {
 
     pub fn sparse_jacobian(&self, at: &mut Evaluation) -> Result<Sparse> {
         self.plan.sparse(&self.program, at)
-    }
-
-    pub fn jacobian(&self, at: &mut Evaluation) -> Result<Matrix> {
-        self.plan.matrix(&self.program, at)
     }
 }
 
@@ -97,7 +88,19 @@ impl JacobianPlan {
         })
     }
 
-    fn write(&self, program: &Program, at: &mut Evaluation, entries: &mut [f64]) {
+    /// In the first variables.
+    pub fn of_variables(program: &Program, shape: [usize; 2], watch: &Watch) -> Result<Self> {
+        Self::new(program, shape, |kind, i| (kind == Leaf::Variable && i < shape[1]).then_some(i), watch)
+    }
+
+    /// That of the first rows, without values.
+    pub fn pattern(&self, rows: usize) -> Sparse {
+        let starts = self.jacobian.starts[..=rows].to_vec();
+        let indices = self.jacobian.columns[..starts[rows]].to_vec();
+        Sparse { rows, cols: self.columns, starts, indices, values: Vec::new() }
+    }
+
+    pub fn write(&self, program: &Program, at: &mut Evaluation, entries: &mut [f64]) {
         self.jacobian.evaluate(program, &at.values, &mut at.scratch, entries);
     }
 

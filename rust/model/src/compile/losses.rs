@@ -1,7 +1,7 @@
 //! The nonlinear programs that descent methods minimize: one player's loss, the sum that is a potential if there is
 //! one, or a feasibility problem for the losses' domain. Each is compiled on first use.
 
-use equipoise_expression::{Binary, Id, Leaf};
+use equipoise_expression::{Binary, Id, Leaf, ZERO};
 use equipoise_problem::program::{NonlinearProgram, ProgramBounds, ProgramGoal};
 use equipoise_problem::{Context, Result, Watch};
 
@@ -29,6 +29,8 @@ impl Compiled {
         once(&self.programs.losses, || {
             let mut tape = self.model.tape.try_clone()?;
             let mut shared = [self.conditions.rows[0].clone(), self.conditions.rows[1].clone(), Vec::new()];
+            // The programs have the stated rows. Empty ones hold the places of the equations that define K's aggregates.
+            shared[1].extend(std::iter::repeat_n(ZERO, self.rows.aggregate_count()));
             for (first, set) in &self.model.within {
                 shared
                     .iter_mut()

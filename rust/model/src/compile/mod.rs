@@ -8,6 +8,7 @@ pub(crate) mod function;
 mod losses;
 pub(crate) mod operator;
 mod potential;
+pub(crate) mod rows;
 pub(crate) mod sets;
 pub(crate) mod statement;
 
@@ -22,9 +23,9 @@ use equipoise_solver::arrangement::Arrangement;
 
 use self::conditions::{Conditions, MultiplierPlace};
 use self::formulas::TapeNlp;
-use self::function::TapeFunction;
 use self::operator::ForceProgram;
 use self::potential::LossTerms;
+use self::rows::{LinearRows, RowForm};
 use self::statement::StatedLosses;
 use crate::description::Description;
 use crate::once::once;
@@ -59,8 +60,7 @@ pub(crate) struct Compiled {
     pub has_infinite_constants: bool,
     /// Whether it may call a user's code.
     pub has_callables: bool,
-    /// The shared linear inequalities, and the shared linear equations.
-    pub rows: [TapeFunction; 2],
+    pub rows: LinearRows,
     /// All lower bounds, and then all upper bounds.
     pub bounds: Program,
     pub bounds_vary: bool,
@@ -80,11 +80,16 @@ pub(crate) struct Compiled {
 }
 
 impl Compiled {
-    /// The model must have been prepared. With `sections`, the problem is the model's own bifunction and set, which not
-    /// every model has.
-    pub fn new(
+    /// The equilibrium conditions of a model that has been prepared, with its rows as they were stated.
+    pub fn new(model: Description, parameters: &[f64], watch: &Watch) -> Result<Self> {
+        Self::in_form(model, None, RowForm::AsStated, parameters, watch)
+    }
+
+    /// With `sections`, the problem is the model's own bifunction and set, which not every model has.
+    pub fn in_form(
         mut model: Description,
         sections: Option<Arc<dyn Parametrized>>,
+        row_form: RowForm,
         parameters: &[f64],
         watch: &Watch,
     ) -> Result<Self> {
@@ -144,13 +149,9 @@ impl Compiled {
         let tape = &model.tape;
         let values: Vec<Id> = model.definitions.iter().map(|definition| definition.1).collect();
         let definitions = (!values.is_empty()).then(|| Program::new(tape, &values)).transpose()?;
-        let [ineq, eq] = conditions
-            .rows
-            .each_ref()
-            .map(|rows| TapeFunction::of_variables(tape, rows, [rows.len(), n], watch));
+        let rows = LinearRows::new(tape, &conditions.rows, n, row_form, watch)?;
         let of_set = [&bound_ids[..], &conditions.rows[0], &conditions.rows[1]].concat();
         let set = tape.joint_dependence(&of_set);
-        let rows = [ineq?, eq?];
         let bounds = Program::new(tape, &bound_ids)?;
         let bounds_vary = tape.joint_dependence(&bound_ids).on_parameters;
         let set_parameters =

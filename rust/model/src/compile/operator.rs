@@ -3,12 +3,12 @@
 
 use std::sync::{Mutex, OnceLock};
 
-use equipoise_expression::{DiagonalBlock, Id, Leaf, LinearizedProgram, Program, Subgraph, Tape};
+use equipoise_expression::{DiagonalBlock, Id, LinearizedProgram, Program, Subgraph, Tape};
 use equipoise_linalg::{Dense, Sparse};
 use equipoise_problem::linear::{Aggregation, Costs, JacobianChoice};
 use equipoise_problem::{Result, Watch};
 
-use super::aggregates::Aggregated;
+use super::aggregates::{Aggregated, FEWEST_ENTRIES, FEWEST_PER_ROW};
 use super::conditions::Conditions;
 use super::function::JacobianPlan;
 use crate::description::{Description, Player};
@@ -16,9 +16,6 @@ use crate::once::once;
 
 /// Above this many operations per evaluation, the plan for a constant Jacobian is freed after its one use.
 const LARGE_PROGRAM: usize = 1 << 20;
-/// A Jacobian with fewer entries, in all or in a row, is quick to factor as it is, and is not searched for aggregates.
-const FEWEST_ENTRIES: f64 = 20_000.0;
-const FEWEST_PER_ROW: f64 = 16.0;
 /// With more entries, even forming the Jacobian once takes longer than a solve with aggregates.
 const MOST_ENTRIES: f64 = 4e6;
 /// No form but the explicit one is considered for a program with fewer operations than this, in few unknowns.
@@ -65,6 +62,29 @@ fn estimate_costs(program: &Program, n: usize) -> Result<Costs> {
     })
 }
 
+fn may_have_aggregates(costs: Costs) -> bool {
+    costs.entries >= FEWEST_ENTRIES.max(FEWEST_PER_ROW * costs.order as f64)
+}
+
+fn find_aggregates(program: &Program, costs: Costs, watch: &Watch) -> Result<Option<Aggregated>> {
+    let is_cheaper = |found: &Aggregated| {
+        Costs { product: 0, aggregation: Some(found.size()), ..costs }.cheapest() == JacobianChoice::Augmented
+    };
+    if !may_have_aggregates(costs) {
+        return Ok(None);
+    }
+    Ok(Aggregated::new(program, [costs.order; 2], watch)?.filter(is_cheaper))
+}
+
+/// The augmented Jacobian of a program's first n outputs, if that is the cheaper one to factor.
+pub(super) fn aggregated_if_cheaper(
+    program: &Program,
+    n: usize,
+    watch: &Watch,
+) -> Result<Option<Aggregated>> {
+    find_aggregates(program, estimate_costs(program, n)?, watch)
+}
+
 impl ForceProgram {
     /// `may_iterate` says whether a method could do with products.
     pub fn new(tape: &Tape, forces: &[Id], domains: &[Id], may_iterate: bool, watch: &Watch) -> Result<Self> {
@@ -91,8 +111,9 @@ impl ForceProgram {
     /// Counting the aggregates is cheap, and tracing their Jacobian is not. So that waits until products are ruled out.
     fn choose(&self, may_iterate: bool, watch: &Watch) -> Result<JacobianChoice> {
         if may_iterate && self.costs.cheapest() != JacobianChoice::Explicit {
-            let is_searched = self.may_have_aggregates() && self.costs.product as f64 <= self.costs.entries;
-            let aggregates = if is_searched { self.program.aggregates(self.n)?.len() } else { 0 };
+            let is_searched =
+                may_have_aggregates(self.costs) && self.costs.product as f64 <= self.costs.entries;
+            let aggregates = if is_searched { self.program.aggregates([self.n; 2])?.len() } else { 0 };
             let aggregation =
                 (aggregates > 0).then_some(Aggregation { aggregates, entries: self.costs.product });
             if let iterative @ JacobianChoice::Iterative { .. } =
@@ -108,10 +129,6 @@ impl ForceProgram {
         })
     }
 
-    fn may_have_aggregates(&self) -> bool {
-        self.costs.entries >= FEWEST_ENTRIES.max(FEWEST_PER_ROW * self.n as f64)
-    }
-
     /// Whether the explicit Jacobian is so large that it is to be formed only as a last resort.
     pub fn avoids_matrix(&self) -> bool {
         match self.choice {
@@ -122,8 +139,7 @@ impl ForceProgram {
     }
 
     fn new_plan(&self, watch: &Watch) -> Result<JacobianPlan> {
-        let column = |kind: Leaf, i: usize| (kind == Leaf::Variable && i < self.n).then_some(i);
-        JacobianPlan::new(&self.program, [self.n; 2], column, watch)
+        JacobianPlan::of_variables(&self.program, [self.n; 2], watch)
     }
 
     fn take_plan(&self) -> Option<JacobianPlan> {
@@ -164,15 +180,7 @@ impl ForceProgram {
 
     /// The augmented Jacobian, if that is the cheaper one to factor.
     pub fn aggregated(&self, watch: &Watch) -> Result<Option<&Aggregated>> {
-        let is_cheaper = |found: &Aggregated| {
-            Costs { product: 0, aggregation: Some(found.size()), ..self.costs }.cheapest()
-                == JacobianChoice::Augmented
-        };
-        let find = || match self.may_have_aggregates() {
-            true => Ok(Aggregated::new(&self.program, self.n, watch)?.filter(is_cheaper)),
-            false => Ok(None),
-        };
-        once(&self.aggregated, find).map(Option::as_ref)
+        once(&self.aggregated, || find_aggregates(&self.program, self.costs, watch)).map(Option::as_ref)
     }
 
     /// Whether the players' own blocks are cheaper than the whole matrix.

@@ -189,15 +189,13 @@ impl Forces {
     }
 
     /// A matrix that agrees with the Jacobian in the entries that `players` reads: each player's diagonal block, and
-    /// the rows of the multipliers and the kinks.
+    /// the rows of the multipliers and the kinks. See [`Aggregated::players_part`] for any further rows.
     pub fn players_jacobian(&self, z: &[f64], watch: &Watch) -> Result<Matrix> {
         let model = &self.compiled.model;
         if let Some(blocks) = self.blocks(z, watch)? {
             return Ok(Matrix::Sparse(blocks));
         }
-        if model.players.len() > 1
-            && let Some(own) = self.compiled.operator()?.aggregated(watch)?
-        {
+        if let Some(own) = self.compiled.operator()?.aggregated(watch)? {
             return own.players_part(&self.augmented(own, z)?, model, watch).map(Matrix::Sparse);
         }
         self.jacobian(z, watch)

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use equipoise_expression::Leaf;
+use equipoise_linalg::Matrix;
 use equipoise_linalg::vector::all_finite;
 use equipoise_problem::error::require;
 use equipoise_problem::set::{Region, Rows};
@@ -45,28 +46,48 @@ impl Compiled {
             );
             check::limits(name, bounds, side)?;
         }
-        let origin = vec![0.0; n];
-        for (block, rows) in [&mut region.ineq, &mut region.eq].into_iter().enumerate() {
-            let function = &self.rows[block];
-            let at = &mut values.rows[block];
-            if function.program.output_count() == 0 {
-                continue;
+        self.add_rows(&mut region, parameters, &mut values.rows, old)?;
+        check::limits("a constraint", &mut region.ineq.rhs, 1.0)?;
+        region.pieces = region.pieces.take().filter(|_| region.row_count() == 0);
+        region.reconcile();
+        Ok(region)
+    }
+
+    fn add_rows(
+        &self,
+        region: &mut Region,
+        parameters: &[f64],
+        at: &mut [Evaluation; 2],
+        old: Option<&Region>,
+    ) -> Result<()> {
+        if self.conditions.rows.iter().all(Vec::is_empty) {
+            return Ok(());
+        }
+        let mut right_sides = [
+            self.rows.right_sides(0, parameters, &mut at[0])?,
+            self.rows.right_sides(1, parameters, &mut at[1])?,
+        ];
+        let old = old.map(|old| [old.ineq.matrix.clone(), old.eq.matrix.clone()]);
+        let matrices = match old {
+            Some(old) if !self.set.has_varying_partials => old,
+            Some([ineq, eq]) => {
+                let kept = |old: Arc<Matrix>, new: Matrix| if *old == new { old } else { Arc::new(new) };
+                let [new_ineq, new_eq] = self.rows.matrices(at)?;
+                [kept(ineq, new_ineq), kept(eq, new_eq)]
             }
-            function.load(parameters, at)?;
-            function.program.run(Leaf::Variable, &origin, &mut at.values);
-            let mut rhs = vec![0.0; function.program.output_count()];
-            function.program.read(&at.values, 0, &mut rhs);
-            rhs.iter_mut().for_each(|rhs| *rhs = 0.0 - *rhs);
-            let matrix = match old.map(|old| &old.row_blocks()[block].matrix) {
-                Some(old) if !self.set.has_varying_partials => old.clone(),
-                old => {
-                    let new = function.jacobian(at)?;
-                    if !self.set.has_varying_partials {
-                        at.free_scratch();
-                    }
-                    old.filter(|old| ***old == new).cloned().unwrap_or_else(|| Arc::new(new))
-                }
-            };
+            None => self.rows.matrices(at)?.map(Arc::new),
+        };
+        if !self.set.has_varying_partials {
+            at.iter_mut().for_each(Evaluation::free_scratch);
+        }
+        let stated = right_sides[1].len();
+        region.aggregates = stated..stated + self.rows.aggregate_count();
+        right_sides[1].resize(region.aggregates.end, 0.0);
+        let width = region.dim + region.aggregates.len();
+        region.lower.resize(width, f64::NEG_INFINITY);
+        region.upper.resize(width, f64::INFINITY);
+        region.conic.matrix = Arc::new(Matrix::without_rows(width));
+        for (block, (matrix, rhs)) in matrices.into_iter().zip(right_sides).enumerate() {
             let is_limit = |rhs: f64| rhs.is_finite() || (block == 0 && rhs > 0.0);
             let bad = (0..rhs.len()).find(|&row| !(is_limit(rhs[row]) && all_finite(matrix.row_values(row))));
             require!(
@@ -75,17 +96,14 @@ impl Compiled {
                 ["A", "A_eq"][block],
                 bad.unwrap_or(0)
             );
-            *rows = Rows { matrix, rhs };
+            *[&mut region.ineq, &mut region.eq][block] = Rows { matrix, rhs };
         }
-        check::limits("a constraint", &mut region.ineq.rhs, 1.0)?;
-        region.pieces = region.pieces.take().filter(|_| region.row_count() == 0);
-        region.reconcile();
-        Ok(region)
+        Ok(())
     }
 
     /// The rounding errors in the constants of the last polyhedron's inequalities and equations.
     pub fn row_errors(&self, values: &PolyhedronValues) -> [Vec<f64>; 2] {
-        [0, 1].map(|block| self.rows[block].program.rounding_errors(&values.rows[block].values))
+        [0, 1].map(|block| self.rows.programs[block].rounding_errors(&values.rows[block].values))
     }
 
     /// The polyhedron within the sets of single variables. Its rows stay the first.
@@ -104,6 +122,7 @@ impl Compiled {
             parts.push(set::intersection(&[set, &bounds(*first..end)?])?);
         }
         parts.extend((end < self.dim()).then(|| bounds(end..self.dim())).transpose()?);
-        set::intersection(&[&polyhedron, &set::product(&parts.iter().collect::<Vec<_>>())?])
+        let region = set::intersection(&[&polyhedron, &set::product(&parts.iter().collect::<Vec<_>>())?])?;
+        Ok(Region { aggregates: polyhedron.aggregates, ..region })
     }
 }

@@ -169,8 +169,7 @@ impl ModelInstance {
     /// At a solution with these multipliers.
     pub fn shadow_prices(&self, x: &[f64], multipliers: &[f64], kinks: &[f64]) -> Result<ShadowPrices> {
         if matches!(self.compiled.form, ModelForm::Sections(_)) {
-            let conditions =
-                Compiled::new(self.compiled.model.clone(), None, &self.parameters, &Watch::default())?;
+            let conditions = Compiled::new(self.compiled.model.clone(), &self.parameters, &Watch::default())?;
             return Self::of(conditions.into(), self.parameters.to_vec(), Options::default())?.shadow_prices(
                 x,
                 multipliers,
@@ -180,7 +179,7 @@ impl ModelInstance {
         let z = self.unknowns(x, multipliers, kinks)?;
         let mut slopes = vec![0.0; z.len()];
         self.forces.read(&z, &mut slopes)?;
-        let region = self.solver.region();
+        let region = self.solver.region().without_aggregates()?;
         for (place, multiplier) in self.multiplier_places().iter().zip(multipliers) {
             let row = match *place {
                 MultiplierPlace::Inequality(row) => row,

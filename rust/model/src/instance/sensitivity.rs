@@ -346,7 +346,7 @@ impl ModelInstance {
             let compiled = self.compiled.clone();
             return work(LinearizedSolution::new(self, &compiled, outputs, watch)?);
         }
-        let conditions = Compiled::new(self.compiled.model.clone(), None, &self.parameters, watch)?;
+        let conditions = Compiled::new(self.compiled.model.clone(), &self.parameters, watch)?;
         let mut twin = Self::of(conditions.into(), self.parameters.to_vec(), Options::default())?;
         twin.solve_conditions(start.map(|start| twin.with_other_unknowns(start)).as_deref(), watch)?;
         twin.with_linearized(outputs, watch, work)

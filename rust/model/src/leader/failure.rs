@@ -120,7 +120,7 @@ impl ModelInstance {
         };
         let options =
             Options { max_iter: MAX_ITERATIONS, threads: self.solver.options.threads, ..Options::default() };
-        let solved = Compiled::new(relaxation, None, &self.parameters, watch).and_then(|compiled| {
+        let solved = Compiled::new(relaxation, &self.parameters, watch).and_then(|compiled| {
             let mut instance = Self::of(compiled.into(), self.parameters.to_vec(), options)?;
             Ok((watch.nested(|watch| instance.solve_conditions(None, watch))?, instance))
         });

@@ -136,7 +136,7 @@ impl LowerLevel {
             Leaf::Price => Some(prices[i]),
             _ => None,
         })?;
-        let compiled = Compiled::new(model, None, parameters, watch)?;
+        let compiled = Compiled::new(model, parameters, watch)?;
         let positions = compiled.multiplier_positions();
         let positions: Vec<usize> = numbers.iter().map(|&k| positions.get(k).copied().unwrap_or(0)).collect();
         let loss = stated.leader.as_ref().map_or(ZERO, |leader| leader.loss);

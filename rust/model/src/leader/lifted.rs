@@ -220,7 +220,7 @@ impl Mpec {
             definitions: Vec::new(),
         };
         Ok(Self {
-            branch: Arc::new(Compiled::new(branch, None, &[], watch)?),
+            branch: Arc::new(Compiled::new(branch, &[], watch)?),
             relaxed,
             pairs,
             conditioned,

@@ -108,11 +108,16 @@ impl Units {
 pub(super) struct InUnits<'a, T>(pub &'a mut T, pub &'a Units);
 
 impl<T: NonlinearProgram> InUnits<'_, T> {
+    /// A Hessian's aggregates come after the unknowns, and keep their units.
+    fn unit(&self, i: usize) -> f64 {
+        self.1.unknowns.get(i).copied().unwrap_or(1.0)
+    }
+
     fn scale_entries(&self, pattern: usize, entries: &mut [f64], of_row: impl Fn(usize) -> f64) {
         let Sparse { starts, indices, .. } = self.0.patterns()[pattern];
         for (row, ends) in starts.windows(2).enumerate() {
             let factor = of_row(row);
-            (ends[0]..ends[1]).for_each(|at| entries[at] *= factor * self.1.unknowns[indices[at]]);
+            (ends[0]..ends[1]).for_each(|at| entries[at] *= factor * self.unit(indices[at]));
         }
     }
 }
@@ -142,7 +147,7 @@ impl<T: NonlinearProgram> NonlinearProgram for InUnits<'_, T> {
         let multipliers: Vec<f64> =
             multipliers.iter().zip(&self.1.rows).map(|(multiplier, unit)| multiplier / unit).collect();
         self.0.hessian(&self.1.unscaled_x(x), weight / self.1.loss, &multipliers, hessian);
-        self.scale_entries(1, hessian, |row| self.1.unknowns[row]);
+        self.scale_entries(1, hessian, |row| self.unit(row));
     }
 
     fn work(&self) -> usize {

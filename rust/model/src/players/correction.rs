@@ -11,7 +11,7 @@ use equipoise_linalg::vector::larger;
 use equipoise_linalg::{Factor, Matrix, Sparse, memory};
 use equipoise_problem::{Result, Watch};
 
-use super::local::Entries;
+use super::hessian::Entries;
 
 /// δ, which keeps the matrix regular if constraints are dependent.
 const DUAL_REGULARIZATION: f64 = 1e-12;

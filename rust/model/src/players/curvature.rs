@@ -3,6 +3,8 @@
 //! The Hessian H is positive definite on the null space of the active constraints' gradients A if [[H, Aᵀ], [A, −δ]]
 //! has exactly as many negative pivots as A has rows, for a small δ. So one sparse factorization decides. If it is
 //! not, shifted inverse iteration gives the directions of least curvature for the search.
+//!
+//! A term b gᵀ of the Hessian adds a variable a, the product a · bᵀx in the quadratic form, and the constraint a = gᵀx.
 
 use equipoise_linalg::inertia::has_inertia;
 use equipoise_linalg::vector::{larger, max_abs, scale, uniform_hash};
@@ -10,7 +12,8 @@ use equipoise_linalg::{Factor, Matrix, Sparse, memory};
 use equipoise_problem::{Context, Result};
 use equipoise_verdict::Neighbourhood;
 
-use super::local::{Entries, LocalProblem};
+use super::hessian::{Entries, PlayerHessian, RankOneTerm};
+use super::local::LocalProblem;
 
 /// With a unit diagonal, a curvature above this is positive beyond the errors of a factorization without pivoting.
 const POSITIVE: f64 = 1e-6;
@@ -31,8 +34,9 @@ const PINNINGS: usize = 3;
 pub(super) struct Curvature {
     /// The scaled Hessian, bordered by the active constraints' gradients, each with a largest entry of one.
     matrix: Matrix,
-    /// What each variable has been multiplied by.
+    /// What each variable has been multiplied by. The variables of the Hessian's terms follow them in the matrix.
     sizes: Vec<f64>,
+    term_count: usize,
     /// By how much each variable's curvature may be off.
     errors: Vec<f64>,
     is_pinned: Vec<bool>,
@@ -95,7 +99,13 @@ pub(super) enum HessianScaling {
 }
 
 impl Curvature {
-    fn of(hessian: &[Entries], normals: &[&Entries], is_pinned: Vec<bool>, sizes: Vec<f64>) -> Result<Self> {
+    fn of(
+        hessian: &PlayerHessian,
+        normals: &[&Entries],
+        is_pinned: Vec<bool>,
+        sizes: Vec<f64>,
+    ) -> Result<Self> {
+        let PlayerHessian { direct: hessian, terms } = hessian;
         let n = hessian.len();
         memory::require::<f64>(
             8 * hessian.iter().chain(normals.iter().copied()).map(Vec::len).sum::<usize>(),
@@ -109,14 +119,42 @@ impl Curvature {
                 rows[j].push((k, half));
             }
         }
+        let mut definitions = Vec::new();
+        for RankOneTerm { column, gradient, .. } in terms {
+            let free = |entries: &Entries| -> Entries {
+                entries
+                    .iter()
+                    .filter(|(k, _)| !is_pinned[*k])
+                    .map(|&(k, entry)| (k, entry / sizes[k]))
+                    .collect()
+            };
+            // With a gradient of length one, a is no larger than x, so the margin that it shares changes little.
+            let mut gradient = free(gradient);
+            let length = gradient.iter().map(|(_, entry)| entry * entry).sum::<f64>().sqrt();
+            if length == 0.0 {
+                continue;
+            }
+            let index = rows.len();
+            let halves: Entries =
+                free(column).into_iter().map(|(k, entry)| (k, 0.5 * entry * length)).collect();
+            halves.iter().for_each(|&(k, half)| rows[k].push((index, half)));
+            rows.push(halves);
+            gradient.iter_mut().for_each(|(_, entry)| *entry /= length);
+            gradient.push((index, -1.0));
+            definitions.push(gradient);
+        }
+        let term_count = definitions.len();
+        let mut add_border = |border: Entries| {
+            let index = rows.len();
+            border.iter().for_each(|&(k, entry)| rows[k].push((index, entry)));
+            rows.push(border);
+        };
+        definitions.into_iter().for_each(&mut add_border);
         for normal in normals {
             let free = normal.iter().filter(|(k, _)| !is_pinned[*k]).map(|&(k, entry)| (k, entry / sizes[k]));
             let largest = free.clone().map(|(_, entry)| entry.abs()).fold(0.0, larger);
             if largest > 0.0 {
-                let border: Entries = free.map(|(k, entry)| (k, entry / largest)).collect();
-                let index = rows.len();
-                border.iter().for_each(|&(k, entry)| rows[k].push((index, entry)));
-                rows.push(border);
+                add_border(free.map(|(k, entry)| (k, entry / largest)).collect());
             }
         }
         let mut matrix = Sparse::with_cols(rows.len());
@@ -124,6 +162,7 @@ impl Curvature {
         Ok(Self {
             matrix: Matrix::Sparse(matrix),
             sizes,
+            term_count,
             errors: vec![0.0; n],
             is_pinned,
             factor: Factor::default(),
@@ -135,28 +174,26 @@ impl Curvature {
         let active = problem.active.iter().filter(|each| !each.is_weak).map(|each| &each.normal);
         let normals: Vec<&Entries> = rows.chain(active).collect();
         let sizes = match scaling {
-            HessianScaling::Diagonal => diagonal_sizes(&problem.hessian, around.common),
+            HessianScaling::Diagonal => diagonal_sizes(&problem.hessian.direct, around.common),
             HessianScaling::Equilibrated => {
-                equilibrated_sizes(&problem.hessian, &normals, &problem.is_bound_active, around.common)
+                equilibrated_sizes(&problem.hessian.direct, &normals, &problem.is_bound_active, around.common)
             }
         };
         let mut curvature = Self::of(&problem.hessian, &normals, problem.is_bound_active.clone(), sizes)?;
         let Self { sizes, errors, is_pinned, .. } = &mut curvature;
-        for (k, row) in problem.hessian_change.iter().enumerate() {
-            let free = row.iter().filter(|(j, _)| !is_pinned[*j]);
-            errors[k] = free.map(|&(j, entry)| entry.abs() / sizes[k] / sizes[j]).sum();
-        }
+        let changes = problem.hessian_change.row_sums(|j| if is_pinned[j] { 0.0 } else { 1.0 / sizes[j] });
+        *errors = changes.into_iter().zip(&*sizes).map(|(change, size)| change / size).collect();
         Ok(curvature)
     }
 
-    pub fn is_semidefinite(hessian: Vec<Entries>, cx: Context) -> Result<bool> {
+    pub fn is_semidefinite(hessian: PlayerHessian, cx: Context) -> Result<bool> {
         let is_dominant = |(k, row): (usize, &Entries)| {
             row.iter().map(|&(j, entry)| if j == k { entry } else { -entry.abs() }).sum::<f64>() >= 0.0
         };
-        if hessian.iter().enumerate().all(is_dominant) {
+        if hessian.terms.is_empty() && hessian.direct.iter().enumerate().all(is_dominant) {
             return Ok(true);
         }
-        Self::of(&hessian, &[], vec![false; hessian.len()], diagonal_sizes(&hessian, 1.0))?
+        Self::of(&hessian, &[], vec![false; hessian.direct.len()], diagonal_sizes(&hessian.direct, 1.0))?
             .exceeds(|_| -SEMIDEFINITE, cx)
     }
 
@@ -175,10 +212,12 @@ impl Curvature {
 
     /// The same on a dense copy of the matrix, or else by sparse factors, which are kept.
     fn test(&mut self, dense: Option<&Matrix>, least: impl Fn(usize) -> f64, cx: Context) -> Result<bool> {
-        let border_rows = self.matrix.rows() - self.sizes.len();
+        let variables = self.sizes.len() + self.term_count;
+        let border_rows = self.matrix.rows() - variables;
         let shift = |k: usize| match self.is_pinned.get(k) {
             Some(true) => f64::INFINITY,
             Some(false) => -least(k),
+            None if k < variables => -POSITIVE,
             None => -DUAL_REGULARIZATION,
         };
         let shift: Vec<f64> = (0..self.matrix.rows()).map(shift).collect();

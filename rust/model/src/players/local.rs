@@ -5,13 +5,14 @@
 //! at no first-order cost, so the second-order test must cover the directions that leave it.
 
 use equipoise_expression::KinkShape;
+use equipoise_linalg::Matrix;
 use equipoise_linalg::vector::{larger, norm, smaller};
-use equipoise_linalg::{Matrix, memory};
 use equipoise_problem::bifunction::StationaryPoint;
 use equipoise_problem::set::Region;
 use equipoise_problem::{Context, Result};
 use equipoise_verdict::Neighbourhood;
 
+use super::hessian::{Entries, PlayerHessian, difference, local_row};
 use super::scales::{CURVATURE_RANGE, POINT_ERROR};
 use crate::compile::Compiled;
 use crate::compile::conditions::LiftedKink;
@@ -23,9 +24,6 @@ const SMALL_MOVE: f64 = 2e-2;
 
 /// A player is on a kink if its distance is below this fraction of that size.
 const ON_KINK: f64 = 1e-8;
-
-/// Positions among a player's variables, with a number for each.
-pub(super) type Entries = Vec<(usize, f64)>;
 
 /// What all players share at one point.
 pub(super) struct CandidatePoint<'a> {
@@ -73,30 +71,6 @@ impl<'a> CandidatePoint<'a> {
     }
 }
 
-/// The diagonal block of some variables. `local` is scratch space, and holds `usize::MAX` before and after.
-pub(super) fn block(
-    matrix: &Matrix,
-    own: &[usize],
-    local: &mut [usize],
-    cx: Context,
-) -> Result<Vec<Entries>> {
-    let count: usize = own.iter().map(|&i| matrix.row_values(i).len().min(own.len())).sum();
-    memory::require::<f64>(8 * count)?;
-    cx.watch.poll(count + matrix.cols())?;
-    own.iter().enumerate().for_each(|(at, &i)| local[i] = at);
-    let rows = own.iter().map(|&i| local_row(matrix, i, local)).collect();
-    own.iter().for_each(|&i| local[i] = usize::MAX);
-    Ok(rows)
-}
-
-fn local_row(matrix: &Matrix, row: usize, local: &[usize]) -> Entries {
-    let mut entries = Vec::new();
-    matrix.for_row(row, |j, entry| {
-        entries.extend((local[j] != usize::MAX && entry != 0.0).then_some((local[j], entry)))
-    });
-    entries
-}
-
 /// A linear row of K.
 pub(super) struct LinearRow {
     pub index: usize,
@@ -118,9 +92,10 @@ pub(super) struct ActiveConstraint {
 pub(super) struct LocalProblem<'a> {
     pub player: usize,
     pub own: &'a [usize],
-    pub hessian: Vec<Entries>,
+    pub hessian: PlayerHessian,
+    diagonal: Vec<f64>,
     /// The Hessian's change over a move that is within the point's error.
-    pub hessian_change: Vec<Entries>,
+    pub hessian_change: PlayerHessian,
     /// Whether each variable is fixed, or on a strongly active bound.
     pub is_bound_active: Vec<bool>,
     pub rows: Vec<LinearRow>,
@@ -140,24 +115,23 @@ impl<'a> LocalProblem<'a> {
         cx: Context,
     ) -> Result<Self> {
         let own = &candidate.compiled.model.players[player].controls[..];
-        let hessian = block(&candidate.jacobian, own, &mut candidate.local, cx)?;
-        let mut hessian_change = match &candidate.perturbed_jacobian {
-            Some(perturbed_jacobian) => block(perturbed_jacobian, own, &mut candidate.local, cx)?,
-            None => vec![Vec::new(); own.len()],
-        };
-        let sum = |row: &Entries| row.iter().map(|(_, entry)| entry.abs()).sum::<f64>();
-        let scale = |k: usize| {
-            candidate.at.sizes[own[k]] + around.common * larger(sum(&hessian[k]), sum(&hessian_change[k]))
-        };
-        let force_scales = (0..own.len()).map(scale).collect();
-        for (hessian_change, row) in
-            hessian_change.iter_mut().zip(&hessian).filter(|_| candidate.perturbed_jacobian.is_some())
-        {
-            *hessian_change = difference(hessian_change, row);
+        let hessian = PlayerHessian::new(&candidate.jacobian, own, &mut candidate.local, cx)?;
+        let mut row_sums = hessian.row_sums(|_| 1.0);
+        let mut hessian_change = PlayerHessian::zero(own.len());
+        if let Some(jacobian) = &candidate.perturbed_jacobian {
+            let perturbed = PlayerHessian::new(jacobian, own, &mut candidate.local, cx)?;
+            row_sums
+                .iter_mut()
+                .zip(perturbed.row_sums(|_| 1.0))
+                .for_each(|(sum, other)| *sum = larger(*sum, other));
+            hessian_change = perturbed.less(&hessian);
         }
+        let force_scales =
+            own.iter().zip(row_sums).map(|(&i, sum)| candidate.at.sizes[i] + around.common * sum).collect();
         let mut problem = Self {
             player,
             own,
+            diagonal: hessian.diagonal(),
             hessian,
             hessian_change,
             is_bound_active: Vec::new(),
@@ -181,20 +155,19 @@ impl<'a> LocalProblem<'a> {
         normal.iter().any(|&(k, entry)| multiplier * entry.abs() > SIGNIFICANT * self.force_scales[k])
     }
 
-    fn diagonal_curvature(&self, k: usize) -> f64 {
-        self.hessian[k].iter().find(|entry| entry.0 == k).map_or(0.0, |entry| entry.1)
-    }
-
-    /// The largest negative curvature as a variable leaves its bound, alone or with another that does.
-    fn negative_curvature(&self, k: usize, around: &Neighbourhood) -> f64 {
-        let is_cornered = |[down, up]: [f64; 2]| (down == 0.0) != (up == 0.0);
-        let cornered = self.hessian[k].iter().filter(|(j, _)| is_cornered(around.distances_to_bounds[*j]));
+    /// For each variable, the largest negative curvature as it leaves its bound, alone or with another that does.
+    fn negative_curvatures(&self, around: &Neighbourhood) -> Vec<f64> {
+        let is_cornered =
+            |j: usize| (around.distances_to_bounds[j][0] == 0.0) != (around.distances_to_bounds[j][1] == 0.0);
+        let descents = self.hessian.steepest_descents(|k| around.inward(k, 1.0), is_cornered);
         // A loss like −x³ has no curvature on the bound itself, so the Hessian's change is extrapolated.
-        let change = self.hessian_change[k].iter().find(|entry| entry.0 == k).map_or(0.0, |entry| entry.1);
-        let extrapolated = -change * CURVATURE_RANGE / POINT_ERROR;
-        cornered
-            .map(|&(j, entry)| -entry * around.inward(k, 1.0) * around.inward(j, 1.0))
-            .fold(larger(0.0, extrapolated), larger)
+        let extrapolated =
+            self.hessian_change.diagonal().into_iter().map(|change| -change * CURVATURE_RANGE / POINT_ERROR);
+        descents
+            .into_iter()
+            .zip(extrapolated)
+            .map(|(descent, extrapolated)| larger(descent, extrapolated))
+            .collect()
     }
 
     /// Whether the multiplier's first-order cost still exceeds the gain from negative curvature, at the end of a
@@ -202,8 +175,7 @@ impl<'a> LocalProblem<'a> {
     fn outweighs_curvature(&self, multiplier: f64, normal: &Entries, around: &Neighbourhood) -> bool {
         let free = || normal.iter().filter(|(k, _)| !around.distances_to_bounds[*k].contains(&0.0));
         let squares: f64 = free().map(|(_, entry)| entry * entry).sum();
-        let diagonal_curvature: f64 =
-            free().map(|&(k, entry)| self.diagonal_curvature(k) * entry * entry).sum();
+        let diagonal_curvature: f64 = free().map(|&(k, entry)| self.diagonal[k] * entry * entry).sum();
         multiplier * squares.powf(1.5) >= -diagonal_curvature * SMALL_MOVE * around.common
     }
 
@@ -225,6 +197,7 @@ impl<'a> LocalProblem<'a> {
     }
 
     fn find_active_bounds(&mut self, candidate: &CandidatePoint, around: &Neighbourhood) {
+        let negative_curvatures = self.negative_curvatures(around);
         let within = &candidate.compiled.model.within;
         let is_bound_active = |(k, &i): (usize, &usize)| {
             // Without the multipliers, it isn't known how much of a force a row or a set takes.
@@ -235,7 +208,7 @@ impl<'a> LocalProblem<'a> {
             // With negative curvature, the force may change its sign within a small move.
             let least = larger(
                 SIGNIFICANT * self.force_scales[k],
-                self.negative_curvature(k, around) * SMALL_MOVE * around.common,
+                negative_curvatures[k] * SMALL_MOVE * around.common,
             );
             around.distances_to_bounds[k] == [0.0; 2]
                 || (is_known && around.is_blocked(k, -force) && force.abs() > least)
@@ -340,13 +313,4 @@ impl<'a> LocalProblem<'a> {
             .collect();
         self.active.extend(active);
     }
-}
-
-/// a − b
-fn difference(a: &Entries, b: &Entries) -> Entries {
-    let mut both: Entries = a.iter().copied().chain(b.iter().map(|&(k, entry)| (k, -entry))).collect();
-    both.sort_by_key(|entry| entry.0);
-    let sums =
-        both.chunk_by(|a, b| a.0 == b.0).map(|alike| (alike[0].0, alike.iter().map(|entry| entry.1).sum()));
-    sums.filter(|(_, entry)| *entry != 0.0).collect()
 }

@@ -8,6 +8,7 @@
 
 mod correction;
 mod curvature;
+mod hessian;
 mod local;
 mod moves;
 mod scales;
@@ -20,6 +21,7 @@ use equipoise_problem::{Context, Result};
 use equipoise_verdict::{MoveSearch, Neighbourhood};
 
 use self::curvature::{Curvature, HessianScaling};
+use self::hessian::PlayerHessian;
 use self::local::{CandidatePoint, LocalProblem};
 use self::moves::Moves;
 use self::scales::{CURVATURE_RANGE, INTERIOR_ERROR, POINT_ERROR};
@@ -43,8 +45,7 @@ pub(crate) fn quadratic_convexity(compiled: &Compiled, matrix: &Matrix, cx: Cont
             if player.is_general || !compiled.conditions.has_only_convex_kinks(&compiled.model.tape, number) {
                 return Ok(player.is_general);
             }
-            let rows = local::block(matrix, &player.controls, &mut local, cx)?;
-            Curvature::is_semidefinite(rows, cx)
+            Curvature::is_semidefinite(PlayerHessian::new(matrix, &player.controls, &mut local, cx)?, cx)
         })
         .collect()
 }
@@ -105,9 +106,10 @@ pub(crate) fn objection(
             )
         })
         .transpose()?;
+    let region = region.without_aggregates()?;
     let mut candidate = CandidatePoint::new(
         compiled,
-        region,
+        &region,
         at,
         forces.players_jacobian(&unmoved, cx.watch)?,
         perturbed_jacobian,

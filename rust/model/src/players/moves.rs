@@ -13,7 +13,8 @@ use equipoise_prox::Projector;
 use equipoise_verdict::{Effect, Neighbourhood, PlayerProblem};
 
 use super::correction::Correction;
-use super::local::{CandidatePoint, Entries, LocalProblem};
+use super::hessian::Entries;
+use super::local::{CandidatePoint, LocalProblem};
 use crate::compile::function::{Evaluation, TapeFunction};
 
 /// A move is given up after this many Newton steps towards its constraints.

@@ -5,7 +5,6 @@ use equipoise_problem::linear::JacobianChoice;
 use equipoise_problem::{Error, Method, Options, Watch};
 
 use super::builder::{Builder, INFINITY, assert_close, context, forces_at, jacobian_at, problem, solved};
-use crate::compile::ModelForm;
 
 #[test]
 fn cournot_forces_and_jacobian_match_their_formulas() {

@@ -155,7 +155,8 @@ impl Builder {
         let [ineq, eq, conic] = [ineq, eq, conic].map(|rows| rows.finish(lower.len()));
         let is_box = ineq.rhs.is_empty() && eq.rhs.is_empty() && conic.rhs.is_empty();
         let pieces = is_box.then(Vec::new);
-        let mut region = Region { dim, lower, upper, ineq, eq, conic, cones, pieces, opaque };
+        let mut region =
+            Region { dim, lower, upper, ineq, eq, conic, cones, pieces, opaque, aggregates: 0..0 };
         region.reconcile();
         region
     }

@@ -1,5 +1,6 @@
 //! Convex sets. Each kind is one function that builds a [`Region`], the only form the solvers know.
 
+mod aggregates;
 mod balance;
 mod ball;
 mod builder;
@@ -87,6 +88,9 @@ pub struct Region {
     pub pieces: Option<Vec<Piece>>,
     /// Sets that are known only by a user's projection.
     pub opaque: Vec<Piece>,
+    /// The equations that define the first auxiliary variables, one each, if those are *aggregates*: sums that many rows
+    /// share. Each equation has the entry one for its own, and otherwise involves only x and earlier ones.
+    pub aggregates: Range<usize>,
 }
 
 impl Region {
@@ -156,7 +160,12 @@ impl Region {
 
     /// Whether bounds and linear rows on x alone describe the set.
     pub fn is_polyhedral(&self) -> bool {
-        self.width() == self.dim && self.cones.is_empty() && self.opaque.is_empty()
+        self.width() == self.dim && self.is_polyhedral_with_aggregates()
+    }
+
+    /// The same, where the rows may be written with aggregates.
+    pub fn is_polyhedral_with_aggregates(&self) -> bool {
+        self.width() == self.dim + self.aggregates.len() && self.cones.is_empty() && self.opaque.is_empty()
     }
 
     /// Whether a projection by a solver would cost about as much as a whole solve.

@@ -21,6 +21,7 @@ pub fn bounds(mut lower: Vec<f64>, mut upper: Vec<f64>) -> Result<Region> {
     let eq = none.clone();
     let conic = none;
     Ok(Region {
+        aggregates: 0..0,
         dim,
         lower,
         upper,
