@@ -248,11 +248,12 @@ except MemoryError as error:
 
 @on_linux
 def test_a_jacobian_is_refused_with_its_whole_size_before_that_is_taken():
-    """The loss is not convex, so it needs all 10¹⁰ second derivatives, at 20 bytes each."""
+    """The constraint has 10¹⁰ derivatives, at 20 bytes each."""
     script = """
 m = ep.Model()
 x = m.variable("x", 10**5, lower=0, start=0.5)
-m.player("p", x, minimize=((x**2 - 1) ** 2).sum() + np.cos(x.mean()))
+m.player("p", x, minimize=((x**2 - 1) ** 2).sum())
+m.constraint("c", np.cos(x + x.mean()) <= 0.1)
 try:
     m.solve()
 except MemoryError as error:

@@ -9,6 +9,7 @@ use crate::compile::conditions::MultiplierPlace;
 use crate::derivatives::Outputs;
 use crate::instance::ModelInstance;
 use crate::leader::Leading;
+use crate::presolve::Presolve;
 use crate::solver::ModelSolver;
 
 /// The parameters that differ from the solver's own, for `count` problems.
@@ -64,7 +65,11 @@ impl ModelSolver {
             if self.instance.solver.has_callables() { BatchPlan { threads: Some(1), ..plan } } else { plan };
         let solver_of = |values: &[f64]| {
             let instance = ModelInstance::of(compiled.clone(), values.to_vec(), options.clone())?;
-            Result::Ok(Self { instance, leading: levels.clone().map(Leading::new) })
+            Result::Ok(Self {
+                instance,
+                leading: levels.clone().map(Leading::new),
+                presolve: Presolve::off(),
+            })
         };
         let fresh = |row: usize| {
             let mut values = parameters.to_vec();

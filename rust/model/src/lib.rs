@@ -6,11 +6,13 @@
 //!
 //! - `compile` derives what depends on no values, and `evaluate` runs it for given parameters.
 //! - `instance` joins both with a solver, and differentiates its solution.
+//! - `presolve` solves a large model without the parts that don't bind.
 //! - `players` checks that each player is at a local minimum, and not only at a stationary point.
 //! - `leader` solves a model with a leader as an MPEC.
 
 #![forbid(unsafe_code)]
 
+mod attempts;
 mod batch;
 mod check;
 mod compile;
@@ -22,6 +24,7 @@ mod kernel;
 mod leader;
 mod once;
 mod players;
+mod presolve;
 mod regret;
 mod sections;
 mod solver;

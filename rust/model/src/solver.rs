@@ -11,11 +11,11 @@ use equipoise_solver::{HasSolver, Solver};
 
 use crate::check::Findings;
 use crate::compile::conditions::MultiplierPlace;
-use crate::compile::rows::RowForm;
-use crate::compile::{Compiled, Parametrized};
+use crate::compile::{Compiled, LinearForm, Parametrized};
 use crate::description::Description;
 use crate::instance::{ModelInstance, ShadowPrices};
 use crate::leader::{Leading, SharedLevels};
+use crate::presolve::Presolve;
 use crate::sections::Sections;
 
 /// Compiling gets at least this long, so that a small model with a tiny time limit still reaches the solver, which
@@ -25,6 +25,7 @@ const LEAST_COMPILING: Duration = Duration::from_millis(100);
 pub struct ModelSolver {
     pub(crate) instance: ModelInstance,
     pub(crate) leading: Option<Leading>,
+    pub(crate) presolve: Presolve,
 }
 
 /// An outcome for the declared variables.
@@ -79,16 +80,17 @@ impl ModelSolver {
         };
         let leading = model.leader.is_some().then(|| Leading::new(SharedLevels::of(&model)));
         // The paper's methods project on K, and a leader's methods read the followers' rows.
-        let row_form =
-            if sections.is_none() && leading.is_none() { RowForm::Sparsest } else { RowForm::AsStated };
-        let compiled = Arc::new(Compiled::in_form(model, sections, row_form, &parameters, watch)?);
+        let is_free = sections.is_none() && leading.is_none();
+        let form = if is_free { LinearForm::Augmented } else { LinearForm::Explicit };
+        let compiled = Arc::new(Compiled::in_form(model, sections, form, &parameters, watch)?);
         let instance = ModelInstance::of(compiled, parameters, options)?;
         instance.require_ordered_bounds()?;
         if leading.is_some() {
             instance.require_sets_with_formulas()?;
             instance.require_attainable_limits(&instance.parameters)?;
         }
-        Ok(Self { instance, leading })
+        let presolve = if is_free { Presolve::new(&instance) } else { Presolve::off() };
+        Ok(Self { instance, leading, presolve })
     }
 
     /// Compiles for a single solve, whose time limit includes the compiling. If compiling uses it up, the inner `Err`
@@ -165,24 +167,33 @@ impl ModelSolver {
         self.instance.update(parameters)
     }
 
-    /// Solves from `start`, which holds the declared variables, or else from the last solution.
-    pub fn solve(&mut self, start: Option<&[f64]>, watch: &Watch) -> Result<ModelOutcome> {
-        let n = self.instance.compiled.model.dim();
-        start.iter().try_for_each(|start| check::vector("x0", start, n))?;
+    pub(crate) fn solve_whole(&mut self, start: Option<&[f64]>, watch: &Watch) -> Result<ModelOutcome> {
         let start = start.map(|start| self.instance.with_other_unknowns(start));
         let mut outcome = self.solve_unknowns(start.as_deref(), watch)?;
         let multipliers = self.multipliers_at(&outcome, watch)?;
-        let kink_weights =
-            outcome.x.get(self.instance.compiled.conditions.multipliers.end..).unwrap_or_default().to_vec();
-        outcome.keep_leading(n);
+        let kink_weights = self.kink_weights(&outcome.x);
+        outcome.keep_leading(self.instance.compiled.model.dim());
+        Ok(self.reported(outcome, multipliers, kink_weights))
+    }
+
+    pub(crate) fn kink_weights(&self, z: &[f64]) -> Vec<f64> {
+        z.get(self.instance.compiled.conditions.multipliers.end..).unwrap_or_default().to_vec()
+    }
+
+    pub(crate) fn reported(
+        &self,
+        outcome: Outcome,
+        multipliers: Vec<f64>,
+        kink_weights: Vec<f64>,
+    ) -> ModelOutcome {
         let multiplier_places = self.instance.compiled.conditions.multiplier_places.clone();
-        Ok(ModelOutcome {
+        ModelOutcome {
             outcome,
             multipliers,
             kink_weights,
             multiplier_places,
             parameters: self.instance.parameters.clone(),
-        })
+        }
     }
 
     /// [`Self::solve`], with a hint in the message of a failure if a variable is unused or undetermined.

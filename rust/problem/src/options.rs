@@ -173,6 +173,25 @@ impl Options {
         Self { history: false, callback: None, threads: Some(1), ..self.clone() }
     }
 
+    /// The options for a run that goes on after another has taken these iterations and seconds.
+    pub fn after(&self, iterations: usize, seconds: f64) -> Self {
+        let counting_on = |callback: Callback| -> Callback {
+            Arc::new(move |seen| {
+                callback(IterationReport {
+                    iteration: iterations + seen.iteration,
+                    seconds: seconds + seen.seconds,
+                    ..seen
+                })
+            })
+        };
+        Self {
+            max_iter: self.max_iter.saturating_sub(iterations),
+            time_limit: self.time_limit.map(|limit| (limit - seconds).max(0.0)),
+            callback: self.callback.clone().map(counting_on),
+            ..self.clone()
+        }
+    }
+
     /// Whether anyone sees the iterates.
     pub fn is_observed(&self) -> bool {
         self.history || self.callback.is_some()

@@ -112,6 +112,34 @@ impl Outcome {
         }
     }
 
+    /// Adds the counts and the history of the run that this one has followed. Both have the same variables.
+    pub fn follow(&mut self, earlier: Self) {
+        if let (Some(own), Some(mut all)) = (self.history.take(), earlier.history) {
+            let History { x, y, rho, residual, error, z, g, sigma, gamma, time, evaluations } = *own;
+            all.x.extend(x.iter().skip(self.x.len()));
+            all.time.extend(time.iter().map(|seconds| earlier.solve_time + seconds));
+            all.evaluations.extend(evaluations.iter().map(|count| earlier.evaluations as f64 + count));
+            let tables = [
+                &mut all.y,
+                &mut all.rho,
+                &mut all.residual,
+                &mut all.error,
+                &mut all.z,
+                &mut all.g,
+                &mut all.sigma,
+                &mut all.gamma,
+            ];
+            tables
+                .into_iter()
+                .zip([y, rho, residual, error, z, g, sigma, gamma])
+                .for_each(|(all, own)| all.extend(own));
+            self.history = Some(all);
+        }
+        self.iterations += earlier.iterations;
+        self.evaluations += earlier.evaluations;
+        self.solve_time += earlier.solve_time;
+    }
+
     /// Drops all variables but the first n.
     pub fn keep_leading(&mut self, n: usize) {
         let width = self.x.len();

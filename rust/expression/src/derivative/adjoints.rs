@@ -7,7 +7,7 @@
 use equipoise_linalg::memory::{Result, filled, reserve};
 
 use crate::array::{IdList, SHORTEST_ARRAY, TermArray, TermWeights};
-use crate::graph::subgraph::{BundleEdge, SweepStep};
+use crate::graph::subgraph::{Bundle, BundleEdge, SweepStep};
 use crate::{Binary, Id, ONE, Subgraph, Tape, Term, ZERO};
 
 /// One term of a single node's adjoint.
@@ -23,7 +23,7 @@ struct AdjointLink {
 struct BundleAdjoint {
     is_active: bool,
     terms: Vec<TermArray>,
-    gate: Id,
+    gates: Option<IdList>,
 }
 
 /// A node or a bundle is *active* if it depends on the leaves of the gradient.
@@ -55,7 +55,9 @@ impl<'a> Adjoints<'a> {
             let any_active = |edges: &[BundleEdge]| edges.iter().any(|edge| own.is_active(edge));
             match step {
                 SweepStep::Bundle(index) => {
-                    own.bundles[index].is_active = any_active(&subgraph.bundles[index].edges)
+                    let bundle = &subgraph.bundles[index];
+                    own.bundles[index].is_active = any_active(&bundle.edges);
+                    own.activate_entries(bundle);
                 }
                 SweepStep::Single(at) => {
                     let mut varies = own.is_active[at];
@@ -70,6 +72,19 @@ impl<'a> Adjoints<'a> {
             }
         }
         Ok(own)
+    }
+
+    /// An entry of a gathered bundle is active if one of its operands is, or is in an active bundle.
+    fn activate_entries(&mut self, bundle: &Bundle) {
+        let singles = self.subgraph.singles_of(bundle);
+        for edge in bundle.edges.iter().filter(|_| !singles.is_empty()) {
+            let is_any_active = self.is_active(edge);
+            edge.positions.for_each(|k, at| {
+                let is_active =
+                    is_any_active && (edge.target.is_some() || self.active(edge.operands.get(k)).is_some());
+                self.is_active[singles.start + at as usize] |= is_active;
+            });
+        }
     }
 
     /// The position of a single node, if it is active.
@@ -103,14 +118,25 @@ impl<'a> Adjoints<'a> {
     }
 
     /// Adds a term to each operand of an active edge.
-    pub fn add_all(&mut self, tape: &mut Tape, edge: &BundleEdge, terms: TermArray, gate: Id) -> Result<()> {
+    pub fn add_all(
+        &mut self,
+        tape: &mut Tape,
+        edge: &BundleEdge,
+        terms: TermArray,
+        gates: IdList,
+    ) -> Result<()> {
         let positions = 0..edge.operands.len();
         if let Some(bundle) = edge.target {
             let own = &mut self.bundles[bundle];
-            own.gate = or_gate(tape, own.gate, gate)?;
+            own.gates = Some(match own.gates.take().filter(|old| *old != gates) {
+                Some(old) => {
+                    positions.map(|k| or_gate(tape, old.get(k), gates.get(k))).collect::<Result<_>>()?
+                }
+                None => gates,
+            });
             own.terms.push(terms);
         } else if let Some(at) = edge.operands.as_repeated().and_then(|id| self.active(id))
-            && positions.len() >= SHORTEST_ARRAY
+            && let Some(gate) = gates.as_repeated().filter(|_| positions.len() >= SHORTEST_ARRAY)
         {
             // The adjoint of a broadcast is a sum along its axis.
             let sum = tape.sum(positions.map(|k| terms.get(k)))?;
@@ -118,7 +144,7 @@ impl<'a> Adjoints<'a> {
         } else {
             for k in positions {
                 if let Some(at) = self.active(edge.operands.get(k)) {
-                    self.add(tape, at, terms.get(k), gate)?;
+                    self.add(tape, at, terms.get(k), gates.get(k))?;
                 }
             }
         }
@@ -140,13 +166,26 @@ impl<'a> Adjoints<'a> {
     }
 
     /// The same for a bundle, unless nothing has been added to it.
-    pub fn total_of_bundle(&mut self, tape: &mut Tape, index: usize) -> Result<Option<(TermArray, Id)>> {
-        let BundleAdjoint { mut terms, gate, .. } = std::mem::take(&mut self.bundles[index]);
-        if terms.len() > 1 {
-            let len = terms[0].ids.len();
-            terms = vec![TermArray::of(1.0, tape.sums(terms, len)?)];
+    pub fn total_of_bundle(&mut self, tape: &mut Tape, index: usize) -> Result<Option<(TermArray, IdList)>> {
+        let bundle = &self.subgraph.bundles[index];
+        let BundleAdjoint { mut terms, mut gates, .. } = std::mem::take(&mut self.bundles[index]);
+        if bundle.is_gathered {
+            let totals = self
+                .subgraph
+                .singles_of(bundle)
+                .map(|at| self.total(tape, at))
+                .collect::<Result<Vec<_>>>()?;
+            // An entry that nothing has been added to opens no gate.
+            terms.push(
+                totals.iter().map(|&(term, _)| if term.1 == ZERO { (1.0, ZERO) } else { term }).collect(),
+            );
+            gates =
+                Some(totals.iter().map(|&(term, gate)| if term.1 == ZERO { ZERO } else { gate }).collect());
         }
-        Ok(terms.pop().filter(|only| only.ids.as_repeated() != Some(ZERO)).map(|only| (only, gate)))
+        if terms.len() > 1 {
+            terms = vec![TermArray::of(1.0, tape.sums(terms, bundle.ids.len())?)];
+        }
+        Ok(terms.pop().filter(|only| only.ids.as_repeated() != Some(ZERO)).zip(gates))
     }
 }
 

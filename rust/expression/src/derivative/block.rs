@@ -20,7 +20,7 @@ enum BlockStep {
     /// A single node, with its range in [`DiagonalBlock::operands`].
     Single(Range<u32>),
     /// A bundle or a long sum, with its number of places and its range in [`DiagonalBlock::edges`].
-    Many(u32, Range<u32>),
+    Many { count: u32, edges: Range<u32>, is_read_singly: bool },
 }
 
 /// One side of some entries of an array, or some terms of a long sum.
@@ -87,7 +87,12 @@ impl BlockPlanner<'_> {
             self.add_edges(edge, own, slots, edge.positions.clone());
         }
         self.bundles[index] = (self.block.steps.len(), self.block.place_count);
-        BlockStep::Many(bundle.ids.len() as u32, first..self.block.edges.len() as u32)
+        self.singles.extend((self.block.place_count as u32..).take(self.subgraph.singles_of(bundle).len()));
+        BlockStep::Many {
+            count: bundle.ids.len() as u32,
+            edges: first..self.block.edges.len() as u32,
+            is_read_singly: bundle.is_gathered,
+        }
     }
 
     fn long_sum(&mut self, slot: Id, edges: &[BundleEdge]) -> BlockStep {
@@ -103,7 +108,7 @@ impl BlockPlanner<'_> {
                 positions,
             );
         }
-        BlockStep::Many(1, first..self.block.edges.len() as u32)
+        BlockStep::Many { count: 1, edges: first..self.block.edges.len() as u32, is_read_singly: true }
     }
 
     fn single(&mut self, slot: Id, own: &[usize]) -> Result<BlockStep> {
@@ -191,7 +196,7 @@ impl DiagonalBlock {
                 }
             };
             planner.block.place_count +=
-                if let BlockStep::Many(count, _) = step { count as usize } else { 1 };
+                if let BlockStep::Many { count, .. } = step { count as usize } else { 1 };
             planner.block.steps.push(step);
         }
         let rows = roots.into_iter().map(|root| planner.place_of(root)).collect();
@@ -224,7 +229,7 @@ impl DiagonalBlock {
         Ok(entries)
     }
 
-    /// The tangents of a bundle that doesn't move are neither written nor read.
+    /// The tangents of a bundle that doesn't move are neither written nor read, unless single nodes read them.
     #[inline(always)]
     fn sweep(&self, column: usize, of_singles: &[f64], of_edges: &[TermWeights], tangents: &mut [f64]) {
         let mut moves = vec![false; if self.edges.is_empty() { 0 } else { self.steps.len() }];
@@ -240,9 +245,9 @@ impl DiagonalBlock {
                     own[0] =
                         pairs.fold(0.0, |sum, (partial, &operand)| sum + partial * earlier[operand as usize]);
                 }
-                BlockStep::Many(count, span) => {
+                BlockStep::Many { count, edges: span, is_read_singly } => {
                     place += *count as usize - 1;
-                    own[0] = 0.0;
+                    own[..if *is_read_singly { *count as usize } else { 0 }].fill(0.0);
                     for at in span.start as usize..span.end as usize {
                         let edges = &self.edges[at];
                         let is_moving = match edges.source {

@@ -24,6 +24,12 @@ impl Program {
         self.runs_of(Leaf::Variable).iter().map(of_run).sum()
     }
 
+    /// Those among them that are on whole arrays.
+    pub fn vectorized_work(&self) -> usize {
+        let arrays = self.arrays.iter().filter(|array| !self.is_fixed(array.first));
+        arrays.map(|array| array.span().len() * work_of(array.formula.node(0))).sum()
+    }
+
     /// The mean numbers of operations and of variables that one of the first `rows` outputs depends on. Rows are
     /// sampled until that has cost about as much as one product.
     pub fn row_estimate(&self, rows: usize) -> Result<[f64; 2]> {

@@ -125,7 +125,12 @@ impl ReverseSweep<'_, '_> {
                 if adjoints.is_active(edge) {
                     let own = TermArray::of(adjoint.0, IdList::repeated(adjoint.1, edge.positions.len()));
                     let contribution = adjoints::all_scaled(tape, own, &all.weights.select(&edge.positions))?;
-                    adjoints.add_all(tape, edge, contribution, gate)?;
+                    adjoints.add_all(
+                        tape,
+                        edge,
+                        contribution,
+                        IdList::repeated(gate, edge.positions.len()),
+                    )?;
                 }
             }
             return Ok(());
@@ -157,7 +162,7 @@ impl ReverseSweep<'_, '_> {
             ids.push(tape.select(gate, piece, placeholder)?);
         }
         let weight = tape.sum([adjoint])?;
-        let mut partials = at_kink(tape, Kink { shape, pieces: ids, weight })?;
+        let mut partials = at_kink(tape, Kink { node: id, shape, pieces: ids, weight })?;
         match (shape, &partials) {
             (KinkShape::Choice(test), None) => drop(declined.insert(test)),
             (KinkShape::PowerNorm(p), None) => partials = Some(tape.power_norm_partials(id, &pieces, p)?),
@@ -176,7 +181,7 @@ impl ReverseSweep<'_, '_> {
     fn bundle(&mut self, index: usize) -> Result<()> {
         let Self { tape, subgraph, adjoints, .. } = self;
         let bundle = &subgraph.bundles[index];
-        let Some((adjoint, gate)) = adjoints.total_of_bundle(tape, index)? else { return Ok(()) };
+        let Some((adjoint, gates)) = adjoints.total_of_bundle(tape, index)? else { return Ok(()) };
         // The contribution to a numerator, which that to the denominator is a multiple of.
         let mut to_numerator: Option<(&BundleEdge, TermArray)> = None;
         for edge in &bundle.edges {
@@ -198,11 +203,11 @@ impl ReverseSweep<'_, '_> {
             if let (ArrayFormula::Binary(Binary::Divide, _), 0) = (&formula, side) {
                 to_numerator = Some((edge, contribution.clone()));
             }
-            if gate != ONE {
-                let gates = IdList::repeated(gate, edge.positions.len());
+            let gates = gates.select(&edge.positions);
+            if gates.as_repeated() != Some(ONE) {
                 contribution.ids = tape.binaries(Binary::Gate, &gates, &contribution.ids)?;
             }
-            adjoints.add_all(tape, edge, contribution, gate)?;
+            adjoints.add_all(tape, edge, contribution, gates)?;
         }
         Ok(())
     }

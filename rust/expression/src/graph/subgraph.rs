@@ -3,8 +3,12 @@
 //! Where a long sum takes many entries of an array, those stay together as a *bundle*, and so do their operands in turn.
 //! A pass then handles each bundle as a whole, however the array lies in memory. Bundles may overlap each other and the
 //! single nodes. That repeats work but changes no result, since derivatives add up over paths.
+//!
+//! Many entries of one array that single nodes use, as kinks or short sums do, are *gathered* into a bundle too.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
+
+use std::ops::Range;
 
 use equipoise_linalg::memory::{Result, reserve};
 
@@ -21,6 +25,8 @@ pub(crate) struct Bundle {
     pub array: usize,
     pub ids: IdList,
     pub edges: Vec<BundleEdge>,
+    /// If so, its entries are among the single nodes, but have no steps of their own.
+    pub is_gathered: bool,
 }
 
 /// Some operands of a bundle, or some terms of a long sum.
@@ -51,8 +57,14 @@ pub struct Subgraph {
     pub(crate) bundles: Vec<Bundle>,
     /// The edges of each single sum that has a bundle among its terms.
     long_sums: HashMap<Id, Vec<BundleEdge>>,
-    /// Each bundle's index after the number of single nodes that come before it, in ascending order of the arrays.
-    schedule: Vec<(usize, usize)>,
+    /// In ascending order of the arrays.
+    schedule: Vec<ScheduledBundle>,
+}
+
+struct ScheduledBundle {
+    index: usize,
+    /// The positions of the single nodes that it stands for. The span is empty unless it is gathered.
+    singles: Range<usize>,
 }
 
 struct SubgraphSearch<'a, MayBundle> {
@@ -63,6 +75,8 @@ struct SubgraphSearch<'a, MayBundle> {
     indices: HashMap<IdList, usize>,
     /// For each array, the length of all its bundles.
     bundled: HashMap<usize, usize>,
+    /// For each array, the single nodes in it that may yet be gathered.
+    waiting: BTreeMap<usize, Vec<Id>>,
 }
 
 impl<MayBundle: Fn(&IdList) -> bool> SubgraphSearch<'_, MayBundle> {
@@ -90,7 +104,7 @@ impl<MayBundle: Fn(&IdList) -> bool> SubgraphSearch<'_, MayBundle> {
         }
         *bundled += ids.len();
         self.indices.insert(ids.clone(), self.found.bundles.len());
-        self.found.bundles.push(Bundle { array, ids: ids.clone(), edges: Vec::new() });
+        self.found.bundles.push(Bundle { array, ids: ids.clone(), edges: Vec::new(), is_gathered: false });
         Some(self.found.bundles.len() - 1)
     }
 
@@ -127,12 +141,29 @@ impl<MayBundle: Fn(&IdList) -> bool> SubgraphSearch<'_, MayBundle> {
         keyed.chunk_by(|a, b| a.0 == b.0).map(|alike| alike.iter().map(|(_, k)| *k).collect()).collect()
     }
 
+    /// The array that a node is in, unless that is one of constants or leaves.
+    #[inline]
+    fn computed_array(&self, id: Id) -> Option<usize> {
+        self.graph.array_of(id).filter(|&array| self.graph.arrays[array].formula.operands().next().is_some())
+    }
+
+    /// Expands the waiting nodes of the last array. No other can join them, since all that is still to come lies below.
+    fn gather_last(&mut self) -> bool {
+        let Some((array, mut ids)) = self.waiting.pop_last() else { return false };
+        ids.sort_unstable();
+        let ids = IdList::from(ids);
+        if ids.len() >= SHORTEST_ARRAY && (self.may_bundle)(&ids) {
+            self.found.bundles.push(Bundle { array, ids, edges: Vec::new(), is_gathered: true });
+        } else {
+            ids.for_each(|_, id| self.expand_single(id));
+        }
+        true
+    }
+
     fn expand_single(&mut self, id: Id) {
         let graph = self.graph;
-        let is_computed = |array: usize| graph.arrays[array].formula.operands().next().is_some();
         let is_long = matches!(graph.node(id), Node::Sum(_, len) if len as usize >= SHORTEST_ARRAY);
-        if !(is_long && graph.terms(id).any(|(_, operand)| graph.array_of(operand).is_some_and(is_computed)))
-        {
+        if !(is_long && graph.terms(id).any(|(_, operand)| self.computed_array(operand).is_some())) {
             return graph.for_operands(id, |operand| self.add_single(operand));
         }
         let mut edges = Vec::new();
@@ -165,18 +196,21 @@ impl Subgraph {
         may_bundle: impl Fn(&IdList) -> bool,
     ) -> Result<()> {
         self.clear(roots.iter().max().map_or(0, |last| *last as usize + 1))?;
-        let (indices, bundled) = Default::default();
-        let mut search = SubgraphSearch { graph, found: self, wanted, may_bundle, indices, bundled };
+        let (indices, bundled, waiting) = Default::default();
+        let mut search = SubgraphSearch { graph, found: self, wanted, may_bundle, indices, bundled, waiting };
         roots.iter().for_each(|&root| search.add_single(root));
         let (mut singles_done, mut bundles_done) = (0, 0);
         loop {
             if let Some(&id) = search.found.order.get(singles_done) {
-                search.expand_single(id);
+                match search.computed_array(id) {
+                    Some(array) => search.waiting.entry(array).or_default().push(id),
+                    None => search.expand_single(id),
+                }
                 singles_done += 1;
             } else if bundles_done < search.found.bundles.len() {
                 search.expand_bundle(bundles_done);
                 bundles_done += 1;
-            } else {
+            } else if !search.gather_last() {
                 break;
             }
         }
@@ -216,19 +250,31 @@ impl Subgraph {
         for (mark, &id) in (1..).zip(&*order) {
             marks[id as usize] = mark;
         }
-        let before = |bundle: &Bundle| order.partition_point(|id| *id < graph.arrays[bundle.array].first);
-        *schedule = bundles.iter().map(before).zip(0..).collect();
-        schedule.sort_by_key(|&(_, index)| bundles[index].array);
+        let scheduled = |(index, bundle): (usize, &Bundle)| {
+            let first = order.partition_point(|id| *id < graph.arrays[bundle.array].first);
+            ScheduledBundle {
+                index,
+                singles: first..first + if bundle.is_gathered { bundle.ids.len() } else { 0 },
+            }
+        };
+        *schedule = bundles.iter().enumerate().map(scheduled).collect();
+        schedule.sort_by_key(|own| (bundles[own.index].array, own.singles.end));
     }
 
     /// Each comes after its operands.
     pub(crate) fn steps(&self) -> impl DoubleEndedIterator<Item = SweepStep> {
         (0..=self.schedule.len()).flat_map(|at| {
-            let start = at.checked_sub(1).map_or(0, |before| self.schedule[before].0);
+            let start = at.checked_sub(1).map_or(0, |before| self.schedule[before].singles.end);
             let own = self.schedule.get(at);
-            let singles = start..own.map_or(self.order.len(), |own| own.0);
-            singles.map(SweepStep::Single).chain(own.map(|own| SweepStep::Bundle(own.1)))
+            let singles = start..own.map_or(self.order.len(), |own| own.singles.start);
+            singles.map(SweepStep::Single).chain(own.map(|own| SweepStep::Bundle(own.index)))
         })
+    }
+
+    /// The positions of a gathered bundle's entries among the single nodes. They are none for any other bundle.
+    pub(crate) fn singles_of(&self, bundle: &Bundle) -> Range<usize> {
+        let first = self.position(bundle.ids.get(0)).filter(|_| bundle.is_gathered);
+        first.map_or(0..0, |first| first..first + bundle.ids.len())
     }
 
     /// Among the single nodes.

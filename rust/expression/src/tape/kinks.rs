@@ -22,6 +22,7 @@ pub enum KinkShape {
 
 /// A kink that a gradient passes through.
 pub struct Kink {
+    pub node: Id,
     pub shape: KinkShape,
     pub pieces: Vec<Id>,
     /// The kink's adjoint: the derivative of the whole expression in the kink's value.
@@ -84,8 +85,34 @@ impl Tape {
                 }
                 _ => self.select(gate, first, second),
             },
+            Node::Unary(Unary::AtMostZero, test) => match self.gap_per_unit(test, first, second) {
+                Some(gap) if gap > 0.0 => self.binary(Binary::Maximum, first, second),
+                Some(_) => {
+                    let [first, second] =
+                        [self.unary(Unary::Negative, first)?, self.unary(Unary::Negative, second)?];
+                    self.binary(Binary::Maximum, first, second)
+                        .and_then(|larger| self.unary(Unary::Negative, larger))
+                }
+                None => self.select(gate, first, second),
+            },
             _ => self.select(gate, first, second),
         }
+    }
+
+    /// The constant c with second − first = c · test, if a few terms show that there is one. A choice by that test is
+    /// then the larger or the smaller branch, as `where(u >= 0, u, -u)` is |u|.
+    fn gap_per_unit(&self, test: Id, first: Id, second: Id) -> Option<f64> {
+        if self.joint_dependence(&[first, second]).may_be_undefined {
+            return None;
+        }
+        let test = self.few_summands(&[(1.0, test)])?;
+        let gap = self.few_summands(&[(1.0, second), (-1.0, first)])?;
+        let ratio = gap.last()?.0 / test.last()?.0;
+        let is_multiple = |(gap, test): (&Term, &Term)| {
+            gap.1 == test.1 && (gap.0 - ratio * test.0).abs() <= 2.0 * f64::EPSILON * gap.0.abs()
+        };
+        (ratio.is_normal() && gap.len() == test.len() && gap.iter().zip(&test).all(is_multiple))
+            .then_some(ratio)
     }
 
     fn are_opposite(&self, a: Id, b: Id) -> bool {

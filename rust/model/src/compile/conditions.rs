@@ -15,8 +15,8 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use equipoise_expression::{
-    Binary, Id, Kink, KinkPartials, KinkShape, Leaf, ONE, Owners, Subgraph, Tape, Term, Unary, VaryingNodes,
-    ZERO,
+    Binary, Id, Kink, KinkPartials, KinkShape, Leaf, Node, ONE, Owners, Subgraph, Tape, Term, Unary,
+    VaryingNodes, ZERO,
 };
 use equipoise_linalg::TooLarge;
 use equipoise_linalg::vector::norm;
@@ -45,6 +45,8 @@ pub(crate) struct LiftedKink {
     pub player: Option<usize>,
     /// The derivative of the Lagrangian in the kink's value.
     pub weight: Id,
+    /// Whether the weight depends only on parameters and multipliers, which no move of a player changes.
+    pub has_given_weight: bool,
     pub shape: KinkShape,
     /// The unknowns that weigh its pieces.
     pub unknowns: std::ops::Range<usize>,
@@ -87,6 +89,8 @@ pub(crate) struct Conditions {
     /// Those among them that a force, a loss or a constraint uses as prices.
     pub prices: Vec<usize>,
     pub kinks: Vec<LiftedKink>,
+    /// The unknowns that each kink or choice has got, by its player and its node.
+    pub kink_unknowns: Vec<((Option<usize>, Id), std::ops::Range<usize>)>,
     /// The players, and `None` for shared constraints, that have a jump or a kink with a negative constant weight.
     nonconvex: BTreeSet<Option<usize>>,
     /// Each player's loss, plus multiplier × value of each constraint that binds it and is no row of K. Moving
@@ -331,17 +335,16 @@ impl Conditions {
         let (owners, mut subgraph) = (std::mem::take(&mut self.owners), std::mem::take(&mut self.subgraph));
         let varying =
             player.filter(|_| kind != Leaf::Deviation).map_or(VaryingNodes::ALL, |player| owners.of(player));
-        let gradient =
-            tape.gradient_within(
-                roots,
-                &leaves,
-                &mut subgraph,
-                varying,
-                &mut |tape, kink| match kink.shape {
-                    KinkShape::Choice(test) => self.weigh_branches(tape, test, &kink.pieces),
-                    _ => self.weigh_pieces(tape, kink, player),
-                },
-            )?;
+        let mut at_kink = |tape: &mut Tape, kink: Kink| {
+            let (first, node) = (self.forces.len(), kink.node);
+            let partials = match kink.shape {
+                KinkShape::Choice(test) => self.weigh_branches(tape, test, &kink.pieces),
+                _ => self.weigh_pieces(tape, kink, player),
+            };
+            self.kink_unknowns.push(((player, node), first..self.forces.len()));
+            partials
+        };
+        let gradient = tape.gradient_within(roots, &leaves, &mut subgraph, varying, &mut at_kink)?;
         (self.owners, self.subgraph) = (owners, subgraph);
         for (&i, partial) in controls.iter().zip(gradient) {
             self.forces[i] = tape.binary(Binary::Add, self.forces[i], partial)?;
@@ -364,7 +367,7 @@ impl Conditions {
     fn weigh_pieces(
         &mut self,
         tape: &mut Tape,
-        Kink { shape, pieces, weight }: Kink,
+        Kink { shape, pieces, weight, .. }: Kink,
         player: Option<usize>,
     ) -> Result<KinkPartials> {
         // Scaling the new forces by the weight makes their coupling with the old ones skew-symmetric, which keeps a
@@ -420,7 +423,13 @@ impl Conditions {
         let unknowns = first..self.forces.len().min(first + pieces.len());
         let length =
             (shape != KinkShape::Maximum && unknowns.end < self.forces.len()).then_some(unknowns.end);
-        self.kinks.push(LiftedKink { player, weight, shape, unknowns, length });
+        let is_given = |id: Id| match tape.node(id) {
+            Node::Leaf(Leaf::Variable, i) => self.multipliers.contains(&(i as usize)),
+            _ => !tape.dependence(id).on_variables,
+        };
+        let mut has_given_weight = !matches!(tape.node(weight), Node::Leaf(..)) || is_given(weight);
+        tape.for_operands(weight, |operand| has_given_weight &= is_given(operand));
+        self.kinks.push(LiftedKink { player, weight, has_given_weight, shape, unknowns, length });
         Ok(Some(partials))
     }
 

@@ -25,7 +25,7 @@ use self::conditions::{Conditions, MultiplierPlace};
 use self::formulas::TapeNlp;
 use self::operator::ForceProgram;
 use self::potential::LossTerms;
-use self::rows::{LinearRows, RowForm};
+use self::rows::LinearRows;
 use self::statement::StatedLosses;
 use crate::description::Description;
 use crate::once::once;
@@ -44,6 +44,16 @@ pub(crate) enum ModelForm {
     Sections(Arc<dyn Parametrized>),
 }
 
+/// Which linear parts keep their aggregates, where that makes them far sparser.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum LinearForm {
+    /// None, unless its matrix would be huge.
+    Explicit,
+    AugmentedRows,
+    /// Affine forces too. They are then treated as nonlinear, and so get no proof that there is no solution.
+    Augmented,
+}
+
 pub(crate) struct Compiled {
     /// Its tape holds the derived expressions too.
     pub model: Description,
@@ -51,6 +61,8 @@ pub(crate) struct Compiled {
     pub form: ModelForm,
     /// What the forces depend on.
     pub forces: Dependence,
+    /// Whether they are affine and only treated as nonlinear, although their matrix could be formed.
+    pub has_spare_matrix: bool,
     statement: OnceLock<StatedLosses>,
     /// The variables of the players who minimize a loss.
     pub controls: Vec<usize>,
@@ -80,16 +92,16 @@ pub(crate) struct Compiled {
 }
 
 impl Compiled {
-    /// The equilibrium conditions of a model that has been prepared, with its rows as they were stated.
+    /// The equilibrium conditions of a model that has been prepared.
     pub fn new(model: Description, parameters: &[f64], watch: &Watch) -> Result<Self> {
-        Self::in_form(model, None, RowForm::AsStated, parameters, watch)
+        Self::in_form(model, None, LinearForm::Explicit, parameters, watch)
     }
 
     /// With `sections`, the problem is the model's own bifunction and set, which not every model has.
     pub fn in_form(
         mut model: Description,
         sections: Option<Arc<dyn Parametrized>>,
-        row_form: RowForm,
+        linear_form: LinearForm,
         parameters: &[f64],
         watch: &Watch,
     ) -> Result<Self> {
@@ -126,7 +138,7 @@ impl Compiled {
             Some(sections) => ModelForm::Sections(sections),
             None => ModelForm::Conditions(operator(tape, &conditions.forces)?),
         };
-        let mut arrangement = None;
+        let (mut arrangement, mut has_spare_matrix) = (None, false);
         if let ModelForm::Conditions(function) = &form {
             arrangement = equations::arrangement(
                 &model,
@@ -137,7 +149,10 @@ impl Compiled {
                 watch,
             )?;
             // Affine forces whose matrix is too large to form are treated as nonlinear.
-            forces.is_nonlinear |= function.avoids_matrix();
+            if !forces.is_nonlinear && function.avoids_matrix() {
+                has_spare_matrix = function.can_afford_matrix() && linear_form == LinearForm::Augmented;
+                forces.is_nonlinear = has_spare_matrix || !function.can_afford_matrix();
+            }
         }
         if let Some(Arrangement { order, signs }) = &arrangement {
             let tape = model.tape.make_mut()?;
@@ -149,7 +164,7 @@ impl Compiled {
         let tape = &model.tape;
         let values: Vec<Id> = model.definitions.iter().map(|definition| definition.1).collect();
         let definitions = (!values.is_empty()).then(|| Program::new(tape, &values)).transpose()?;
-        let rows = LinearRows::new(tape, &conditions.rows, n, row_form, watch)?;
+        let rows = LinearRows::new(tape, &conditions.rows, n, linear_form != LinearForm::Explicit, watch)?;
         let of_set = [&bound_ids[..], &conditions.rows[0], &conditions.rows[1]].concat();
         let set = tape.joint_dependence(&of_set);
         let bounds = Program::new(tape, &bound_ids)?;
@@ -177,6 +192,7 @@ impl Compiled {
             form,
             forces,
             statement: OnceLock::new(),
+            has_spare_matrix,
             has_losses,
             may_be_undefined,
             has_infinite_constants,

@@ -16,8 +16,10 @@ use crate::once::once;
 
 /// Above this many operations per evaluation, the plan for a constant Jacobian is freed after its one use.
 const LARGE_PROGRAM: usize = 1 << 20;
-/// With more entries, even forming the Jacobian once takes longer than a solve with aggregates.
-const MOST_ENTRIES: f64 = 4e6;
+/// With more entries, even forming the matrix of affine forces once takes longer than a solve with aggregates.
+const MOST_ENTRIES: f64 = 1e5;
+/// With more, it is not formed after a failure either.
+const MOST_ENTRIES_FOR_PROOFS: f64 = 4e6;
 /// No form but the explicit one is considered for a program with fewer operations than this, in few unknowns.
 const SMALL_PROGRAM: usize = 20_000;
 /// With fewer entries in a row, the factors are assumed to stay sparse.
@@ -55,6 +57,7 @@ fn estimate_costs(program: &Program, n: usize) -> Result<Costs> {
     Ok(Costs {
         order: n,
         product,
+        vectorized: program.vectorized_work(),
         sweeps: n as f64 * sweep,
         entries: n as f64 * per_row,
         elimination: n as f64 * (width as f64).powi(2) / 3.0,
@@ -136,6 +139,11 @@ impl ForceProgram {
             JacobianChoice::Augmented => self.costs.entries > MOST_ENTRIES,
             JacobianChoice::Iterative { .. } => true,
         }
+    }
+
+    /// Whether such a matrix is still small enough to be that last resort.
+    pub fn can_afford_matrix(&self) -> bool {
+        self.choice == JacobianChoice::Augmented && self.costs.entries <= MOST_ENTRIES_FOR_PROOFS
     }
 
     fn new_plan(&self, watch: &Watch) -> Result<JacobianPlan> {

@@ -7,13 +7,6 @@ use equipoise_problem::{Result, Watch};
 use super::aggregates::Aggregated;
 use super::function::{Evaluation, JacobianPlan, with_best_storage};
 
-/// Whether the rows may be written with aggregates as auxiliary variables.
-#[derive(Clone, Copy, PartialEq)]
-pub(crate) enum RowForm {
-    AsStated,
-    Sparsest,
-}
-
 enum RowPlan {
     Explicit(JacobianPlan),
     Augmented(Aggregated),
@@ -27,11 +20,10 @@ pub(crate) struct LinearRows {
 }
 
 impl LinearRows {
-    pub fn new(tape: &Tape, rows: &[Vec<Id>; 2], n: usize, form: RowForm, watch: &Watch) -> Result<Self> {
+    pub fn new(tape: &Tape, rows: &[Vec<Id>; 2], n: usize, may_augment: bool, watch: &Watch) -> Result<Self> {
         let programs = [Program::new(tape, &rows[0])?, Program::new(tape, &rows[1])?];
         let plan = |program: &Program| {
-            let aggregated =
-                if form == RowForm::Sparsest { Aggregated::of_rows(program, n, watch)? } else { None };
+            let aggregated = if may_augment { Aggregated::of_rows(program, n, watch)? } else { None };
             let explicit = || {
                 JacobianPlan::of_variables(program, [program.output_count(), n], watch).map(RowPlan::Explicit)
             };

@@ -241,7 +241,9 @@ impl<'a> LocalProblem<'a> {
             }
         }
         for (kink, &weight) in conditions.kinks.iter().zip(&candidate.weights) {
-            if kink.player.is_none_or(|player| player == self.player) {
+            // A kink in a slack constraint, or under a parameter of zero, is no part of the Lagrangian.
+            let is_absent = weight == 0.0 && kink.has_given_weight;
+            if !is_absent && kink.player.is_none_or(|player| player == self.player) {
                 self.add_kink(candidate, around, kink, weight);
             }
         }

@@ -9,6 +9,8 @@ use equipoise_linalg::Sparse;
 const DENSE_MULTIPLICATION: f64 = 0.1;
 /// An operation in the reverse sweep that forms one row of a Jacobian.
 const SWEEP_OPERATION: f64 = 4.0;
+/// An operation of a product that takes vector instructions.
+const VECTOR_OPERATION: f64 = 0.4;
 /// With fewer operations in a product, a problem is too small for GMRES to gain anything that matters.
 const SMALLEST_PRODUCT: f64 = 20_000.0;
 /// The products in a typical solve by GMRES, which needs no more than there are unknowns.
@@ -44,6 +46,8 @@ pub struct Costs {
     pub order: usize,
     /// The operations in one product. It is zero if products are not to be used.
     pub product: usize,
+    /// Those among them that are on whole arrays.
+    pub vectorized: usize,
     /// The operations in the sweeps that form the matrix, and its entries.
     pub sweeps: f64,
     pub entries: f64,
@@ -74,10 +78,14 @@ impl Costs {
         of(widths.iter().copied().max().unwrap_or(0), widths.len())
     }
 
+    fn product_cost(&self) -> f64 {
+        self.product as f64 - (1.0 - VECTOR_OPERATION) * self.vectorized as f64
+    }
+
     /// Whether the matrix is dense, and a product for each column costs less than the sweeps of its rows.
     pub fn favours_columns(&self) -> bool {
         let order = self.order as f64;
-        2.0 * self.entries >= order * order && order * self.product as f64 <= SWEEP_OPERATION * self.sweeps
+        2.0 * self.entries >= order * order && order * self.product_cost() <= SWEEP_OPERATION * self.sweeps
     }
 
     pub fn cheapest(&self) -> JacobianChoice {
@@ -96,9 +104,9 @@ impl Costs {
                 direct_cost = cost.min(direct_cost);
             }
         }
-        let product = self.product as f64;
+        let product = self.product_cost();
         let needed = TYPICAL_PRODUCTS.max(PRODUCTS_PER_DIAMETER * self.diameter as f64).min(order);
-        if product >= SMALLEST_PRODUCT && needed * product <= direct_cost {
+        if self.product as f64 >= SMALLEST_PRODUCT && needed * product <= direct_cost {
             JacobianChoice::Iterative { budget: (direct_cost / product) as usize }
         } else {
             direct
@@ -135,6 +143,7 @@ mod tests {
         let with = |aggregates: usize| Costs {
             order: 2500,
             product: 700_000,
+            vectorized: 0,
             sweeps: 2500.0 * 3000.0,
             entries: 2500.0 * 2500.0,
             elimination: 2500f64.powi(3) / 3.0,

@@ -1,0 +1,110 @@
+"""A large model is solved without the parts that don't bind, and judged with them."""
+
+import pickle
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import equipoise as ep
+
+pytestmark = pytest.mark.filterwarnings("ignore::equipoise.ConvergenceWarning")
+
+N = 300
+TARGET = np.random.default_rng(0).uniform(-1, 2, N)
+NEAREST = np.maximum(TARGET, 0)
+LENGTH = np.linalg.norm(NEAREST)
+WEIGHTS = np.random.default_rng(1).random((40, N))
+LIMITS = {
+    "squares": lambda x, share: x @ x <= (share * LENGTH) ** 2,
+    "norm": lambda x, share: np.linalg.norm(x) <= share * LENGTH,
+    "each": lambda x, share: x**2 <= (share * NEAREST.max()) ** 2,
+    "rows": lambda x, share: WEIGHTS @ x <= share * (WEIGHTS @ NEAREST).max(),
+}
+
+
+def nearest(limit=None, share=2.0, within=None):
+    """The point nearest to the target, under a limit that binds if the share is below 1."""
+    m = ep.Model()
+    x = m.variable("x", N, lower=0 if within is None else -np.inf, within=within)
+    m.player("fit", x, minimize=((x - TARGET) ** 2).sum() / 2)
+    if limit:
+        m.constraint("limit", LIMITS[limit](x, m.parameter("share", share)))
+    return m
+
+
+@pytest.mark.parametrize("limit", LIMITS)
+def test_an_idle_limit_changes_no_step(limit):
+    plain, limited = nearest().solve(), nearest(limit).solve()
+    assert limited.success and limited.iterations <= plain.iterations + 1
+    assert_allclose(limited["x"], NEAREST, atol=1e-8)
+    assert_array_equal(limited["limit"], 0)
+
+
+@pytest.mark.parametrize("limit", LIMITS)
+def test_a_limit_that_is_slack_only_at_the_start_is_taken_back(limit):
+    m = nearest(limit, share=0.5)
+    result = m.solve()
+    assert result.success and np.max(result["limit"]) > 1e-3
+    assert max(m.check(result).errors.values(), default=0) < 1e-6
+    if limit != "rows":
+        expected = np.minimum(NEAREST, NEAREST.max() / 2) if limit == "each" else NEAREST / 2
+        assert_allclose(result["x"], expected, atol=1e-6)
+
+
+@pytest.mark.parametrize("share", [0.5, 2])
+def test_a_set_counts_whether_it_binds_or_not(share):
+    result = nearest(within=ep.Ball(np.zeros(N), share * np.linalg.norm(TARGET))).solve()
+    assert result.success
+    assert_allclose(result["x"], min(share, 1) * TARGET, atol=1e-6)
+
+
+def test_updates_move_a_limit_in_and_out():
+    solver = nearest("norm").solver()
+    for share in [2, 3, 0.5, 2, 0.25, np.inf]:
+        solver.update({"share": share})
+        assert_allclose(solver.solve()["x"], min(share, 1) * NEAREST, atol=1e-6)
+        solver = pickle.loads(pickle.dumps(solver)) if share == 0.5 else solver
+
+
+@pytest.mark.parametrize("share", [0.5, 2])
+def test_derivatives_see_the_limit(share):
+    solver = nearest("squares", share).solver()
+    assert solver.solve().success
+    assert_allclose(solver.derivative({"share": 1})["x"], NEAREST * (share < 1), atol=1e-5)
+
+
+def test_a_term_counts_once_its_weight_is_not_zero():
+    m = ep.Model()
+    x = m.variable("x", N)
+    m.player("fit", x, minimize=((x - TARGET) ** 2).sum() / 2 + m.parameter("weight", 0.0) * abs(x).sum())
+    solver = m.solver()
+    for weight in [0, 0.5, 0]:
+        solver.update({"weight": weight})
+        result = solver.solve()
+        assert result.success
+        assert_allclose(result["x"], np.sign(TARGET) * np.maximum(abs(TARGET) - weight, 0), atol=1e-6)
+
+
+def test_a_limit_that_alone_gives_a_solution_is_taken_back():
+    m = ep.Model()
+    x = m.variable("x", N)
+    m.player("push", x, maximize=TARGET @ x)
+    m.constraint("ball", x @ x <= 1)
+    result = m.solve()
+    assert result.success
+    assert_allclose(result["x"], TARGET / np.linalg.norm(TARGET), atol=1e-6)
+
+
+def test_the_history_and_the_callback_count_through_all_attempts():
+    seen = []
+    result = nearest("squares", 0.5).solve(history=True, callback=lambda state: seen.append(state.iteration))
+    assert result.success and seen == sorted(set(seen)) and seen[-1] <= result.iterations
+    assert result.history.x.shape == (result.iterations + 1, N)
+    assert (np.diff(result.history.time) >= 0).all()
+
+
+@pytest.mark.parametrize("max_iter", [0, 1, 2, 3])
+def test_max_iter_covers_all_attempts(max_iter):
+    result = nearest("squares", 0.5).solve(max_iter=max_iter)
+    assert result.status == "max_iter" and result.iterations == max_iter

@@ -1,0 +1,104 @@
+"""Long sums in rows, in Hessians and in affine forces give what a variable for the sum gives."""
+
+import pickle
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import equipoise as ep
+
+pytestmark = pytest.mark.filterwarnings("ignore::equipoise.ConvergenceWarning")
+
+HOURS = 400
+PRICE = 50 + 20 * np.sin(np.arange(HOURS) / 4)
+
+
+def storage(has_stock, owners=1, least=0.0):
+    """Owners who buy and sell from one store."""
+    m = ep.Model()
+    bought = m.variable("bought", (owners, HOURS), lower=-1, upper=1)
+    for k, own in enumerate(bought):
+        m.player(f"owner {k}", own, minimize=(PRICE + k + bought.sum(0)) @ own + 4 * (own @ own))
+    stock = np.cumsum(bought.sum(0))
+    if has_stock:
+        stock = m.variable("stock", HOURS)
+        m.complement("free", 0 * stock, stock)
+        m.constraint("flow", np.diff(stock, prepend=0) == bought.sum(0))
+    m.constraint("empty", stock >= least)
+    m.constraint("full", stock <= m.parameter("room", 4.3))
+    return m
+
+
+@pytest.mark.parametrize("owners", [1, 3])
+def test_a_running_sum_gives_the_same_point_and_prices(owners):
+    m = storage(False, owners)
+    result, expected = m.solve(), storage(True, owners).solve()
+    assert result.success and expected.success and max(m.check(result).errors.values(), default=0) < 1e-6
+    assert result.x.size == owners * HOURS and result.iterations <= expected.iterations + 5
+    assert_allclose(result["bought"], expected["bought"], atol=1e-6)
+    assert_allclose(result["full"].sum(), expected["full"].sum(), rtol=1e-6)
+
+
+def test_a_running_sum_that_cannot_be_met_is_infeasible():
+    assert storage(False, least=2).solve().status == "infeasible"
+
+
+def test_a_running_sum_has_derivatives_batches_and_pickles():
+    solver, rooms = storage(False).solver(tol=1e-11), [4.3, 4.3001]
+    first = solver.solve()
+    rates = solver.derivative({"room": 1})["bought"]
+    batch = solver.solve_batch({"room": rooms})
+    assert_allclose(batch["bought"][0], first["bought"], atol=1e-8)
+    assert_allclose(rates, np.diff(batch["bought"], axis=0)[0] / 1e-4, atol=1e-3)
+    loaded = pickle.loads(pickle.dumps(solver))
+    loaded.update({"room": rooms[1]})
+    assert_allclose(loaded.solve()["bought"], batch["bought"][1], atol=1e-8)
+
+
+def herd(pull, start, n=600):
+    """A loss whose curvature along the mean at 0 is that of s² − pull·log(1 + s²), and positive across it."""
+    m = ep.Model()
+    x = m.variable("x", n, start=start)
+    m.player("herd", x, minimize=(x**2).mean() - pull * np.log(1 + x.mean() ** 2))
+    return m
+
+
+@pytest.mark.parametrize("start", [0, 0.3])
+@pytest.mark.parametrize(("pull", "level"), [(0.9, 0), (1.25, 0.5), (5, 2)])
+def test_a_mean_in_a_loss_is_minimized_even_from_a_saddle(pull, level, start):
+    result = herd(pull, start).solve()
+    assert result.success
+    assert_allclose(abs(result["x"]), level, atol=1e-6)
+
+
+def test_a_saddle_along_a_mean_is_refused():
+    assert not herd(1.25, 0).solve(max_iter=0).success
+    assert herd(0.9, 0).solve(max_iter=0).success
+
+
+def crowd(sign, n=700):
+    m = ep.Model()
+    x = m.variable("x", n, lower=0)
+    m.complement("force", m.parameter("sign", sign) * (x + x.sum() / n) - np.linspace(1, 2, n), x)
+    return m
+
+
+def test_affine_forces_with_a_total_still_prove_that_there_is_no_solution():
+    solver = crowd(1.0).solver()
+    expected = np.linspace(1, 2, 700) - 0.75
+    assert_allclose(solver.solve()["x"], expected, atol=1e-7)
+    solver.update({"sign": 0.0})
+    assert solver.solve().status == "no_solution"
+    solver.update({"sign": 2.0})
+    assert_allclose(solver.solve()["x"], expected / 2, atol=1e-7)
+
+
+@pytest.mark.parametrize("write", [lambda d: np.where(d >= 0, d, -d), lambda d: np.where(d < 0, -d, d)])
+def test_where_for_abs_stops_at_the_kink(write):
+    m, target = ep.Model(), np.linspace(-2, 2, 40)
+    x = m.variable("x", 40, start=1)
+    m.player("fit", x, minimize=((x - target) ** 2 / 2 + write(x)).sum())
+    result = m.solve()
+    assert result.success
+    assert_allclose(result["x"], np.sign(target) * np.maximum(abs(target) - 1, 0), atol=1e-7)
