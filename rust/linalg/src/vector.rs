@@ -196,13 +196,19 @@ pub fn power_of_two(value: f64) -> f64 {
 /// taken, they are spread nearly evenly over [0, 1).
 pub const GOLDEN_FRACTION: f64 = 0.618_033_988_749_895;
 
-/// A fixed pseudo-random number in [0, 1) for each index (the SplitMix64 mix).
+/// The SplitMix64 hash of a number.
 #[inline]
-pub fn uniform_hash(index: usize) -> f64 {
-    let mut bits = (index as u64).wrapping_add(1).wrapping_mul(0x9E37_79B9_7F4A_7C15);
+pub fn mixed_bits(number: u64) -> u64 {
+    let mut bits = number.wrapping_add(1).wrapping_mul(0x9E37_79B9_7F4A_7C15);
     bits = (bits ^ (bits >> 30)).wrapping_mul(0xBF58_476D_1CE4_E5B9);
     bits = (bits ^ (bits >> 27)).wrapping_mul(0x94D0_49BB_1331_11EB);
-    ((bits ^ (bits >> 31)) >> 11) as f64 / (1u64 << 53) as f64
+    bits ^ (bits >> 31)
+}
+
+/// A fixed pseudo-random number in [0, 1) for each index.
+#[inline]
+pub fn uniform_hash(index: usize) -> f64 {
+    (mixed_bits(index as u64) >> 11) as f64 / (1u64 << 53) as f64
 }
 
 /// The median magnitude, leaving out zeros, subnormal numbers and what is not finite. Unlike a mean, it is not

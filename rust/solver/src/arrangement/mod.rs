@@ -4,33 +4,21 @@
 //! equations keeps the solutions, but the methods work best on a monotone operator. So this heuristic aims at the form
 //! of a KKT matrix: a positive diagonal, and Mᵢⱼ = −Mⱼᵢ where the diagonal is zero. Mⱼᵢ is called the *mirror* of Mᵢⱼ.
 
+mod roles;
+mod signs;
 mod symmetry;
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::BTreeMap;
 
 use equipoise_linalg::matching::maximum_matching;
 use equipoise_linalg::vector::{larger, max_abs};
 use equipoise_linalg::{Matrix, Sparse};
 use equipoise_problem::Outcome;
 
+pub use self::roles::Role;
+
 /// The most rounds of pairing rows with columns. Each round builds on the pairs of the earlier ones.
 const MAX_ROUNDS: usize = 20;
-/// With more entries only the signs are chosen, since a search for the order would cost as much as the solve.
-const MAX_ENTRIES: usize = 1 << 20;
-/// The penalty for an entry with the wrong sign. One that only differs from its mirror in size costs 1.
-const SIGN_PENALTY: usize = 8;
-/// The relative tolerance of the test that a 2 × 2 principal submatrix is semidefinite.
-const TOLERANCE: f64 = 1e-6;
-
-#[derive(Clone, Copy, PartialEq)]
-pub enum Role {
-    /// It has no bounds and is in no constraint, so its equation may be exchanged with that of another free variable.
-    Free,
-    /// It has a bound or is in a constraint, so its condition stays in place and keeps its sign.
-    Bound,
-    /// Its value is fixed, so its condition is ignored.
-    Fixed,
-}
 
 /// For each variable: the stated condition that it gets, and that condition's sign.
 #[derive(Clone, PartialEq)]
@@ -69,12 +57,14 @@ impl Arrangement {
         if (0..roles.len()).all(|i| roles[i] != Role::Free || has_dominant_diagonal(i)) {
             return None;
         }
-        let arranger = Arranger { rows, roles };
-        let stated = arranger.signed((0..roles.len()).collect());
-        let stated_penalty = if rows.values().len() <= MAX_ENTRIES { arranger.penalty(&stated) } else { 0 };
+        let signed = |order: Vec<usize>| {
+            let (signs, penalty) = signs::best_signs(rows, roles, &order);
+            (Self { order, signs }, penalty)
+        };
+        let (stated, stated_penalty) = signed((0..roles.len()).collect());
+        let other = (stated_penalty > 0).then(|| signed(Arranger { rows, roles }.natural_order()));
         // The stated order probably has a meaning, so another one must more than halve the penalty.
-        let other = (stated_penalty > 0).then(|| arranger.signed(arranger.natural_order()));
-        let other = other.filter(|other| 2 * arranger.penalty(other) < stated_penalty);
+        let other = other.filter(|(_, penalty)| 2 * penalty < stated_penalty).map(|(other, _)| other);
         other.or(Some(stated).filter(|stated| stated.signs.contains(&-1.0)))
     }
 
@@ -133,111 +123,10 @@ impl Arranger<'_> {
         (0..self.roles.len()).filter(|&i| self.roles[i] == Role::Free)
     }
 
-    /// Chooses the signs for this order. The diagonal of a Lagrangian's Hessian can have any sign, and then misleads.
-    /// So where most entries have a mirror of their own size, as in a KKT matrix, signs from the mirrors alone compete.
-    fn signed(&self, order: Vec<usize>) -> Arrangement {
-        let by_diagonal = self.spread_signs(order, true);
-        let order = &by_diagonal.order;
-        let mut balance = 0isize;
-        for i in (0..order.len()).filter(|_| self.rows.values().len() <= MAX_ENTRIES) {
-            self.rows.for_row(order[i], |j, value| {
-                if i != j && value != 0.0 && self.roles[i] != Role::Fixed && self.roles[j] != Role::Fixed {
-                    let is_mirrored =
-                        (value.abs() - self.rows.get(order[j], i).abs()).abs() <= TOLERANCE * value.abs();
-                    balance += if is_mirrored { 1 } else { -1 };
-                }
-            });
-        }
-        let by_mirrors = (balance > 0).then(|| self.spread_signs(order.clone(), false));
-        by_mirrors.filter(|other| self.penalty(other) < self.penalty(&by_diagonal)).unwrap_or(by_diagonal)
-    }
-
-    /// An entry and its mirror should be opposite if either has a zero diagonal entry, as a constraint's do, and
-    /// otherwise alike. With `trusts_diagonal`, a diagonal entry that is not zero decides by itself, and is made positive.
-    fn spread_signs(&self, order: Vec<usize>, trusts_diagonal: bool) -> Arrangement {
-        /// Rounds in which each sign is reconsidered, once all its neighbours have theirs.
-        const REVIEWS: usize = 3;
-        let entry = |i: usize, j: usize| self.rows.get(order[i], j);
-        let sign = |value: f64| if value == 0.0 { 0.0 } else { value.signum() };
-        let diagonal: Vec<f64> = (0..order.len()).map(|i| sign(entry(i, i))).collect();
-        let initial_sign = |i: usize| match self.roles[i] {
-            Role::Free if trusts_diagonal => diagonal[i],
-            Role::Free => 0.0,
-            _ => 1.0,
-        };
-        let vote = |i: usize, signs: &[f64]| {
-            let mut vote = 0.0;
-            self.rows.for_row(order[i], |j, value| {
-                if j != i && self.roles[j] != Role::Fixed {
-                    let wanted = if diagonal[i] * diagonal[j] == 0.0 { -1.0 } else { 1.0 };
-                    vote += wanted * signs[j] * sign(value) * sign(entry(j, i));
-                }
-            });
-            sign(vote)
-        };
-        let mut signs: Vec<f64> = (0..order.len()).map(initial_sign).collect();
-        let mut waiting: VecDeque<usize> = self.free().collect();
-        let mut seeds = self.free();
-        loop {
-            // Signs spread breadth first. In a component that no known sign reaches, the first equation keeps its own.
-            let (i, default_sign) = match waiting.pop_front() {
-                Some(i) => (i, 0.0),
-                None => match seeds.find(|&i| signs[i] == 0.0) {
-                    Some(i) => (i, 1.0),
-                    None => break,
-                },
-            };
-            if signs[i] == 0.0 {
-                signs[i] = Some(vote(i, &signs)).filter(|vote| *vote != 0.0).unwrap_or(default_sign);
-                self.rows.for_row(order[i], |j, _| {
-                    if signs[i] != 0.0 && signs[j] == 0.0 {
-                        waiting.push_back(j);
-                    }
-                });
-            }
-        }
-        for _ in 0..if trusts_diagonal { 0 } else { REVIEWS } {
-            for i in self.free() {
-                signs[i] = Some(vote(i, &signs)).filter(|vote| *vote != 0.0).unwrap_or(signs[i]);
-            }
-        }
-        Arrangement { order, signs }
-    }
-
-    /// A penalty for the entries that show that the matrix is not monotone, by (Mᵢⱼ + Mⱼᵢ)² > 4 Mᵢᵢ Mⱼⱼ. Entries of
-    /// opposite sign that only differ in size cost less, since the units of an equation may explain that.
-    fn penalty(&self, Arrangement { order, signs }: &Arrangement) -> usize {
-        let entry = |i: usize, j: usize| signs[i] * self.rows.get(order[i], j);
-        let diagonal: Vec<f64> = (0..order.len()).map(|i| entry(i, i)).collect();
-        let mut total = 0;
-        for i in (0..order.len()).filter(|&i| self.roles[i] != Role::Fixed) {
-            self.rows.for_row(order[i], |j, value| {
-                if value != 0.0
-                    && self.roles[j] != Role::Fixed
-                    && [self.roles[i], self.roles[j]].contains(&Role::Free)
-                {
-                    let value = signs[i] * value;
-                    let mirror = entry(j, i);
-                    let is_indefinite =
-                        (value + mirror).powi(2) > 4.0 * (1.0 + TOLERANCE) * diagonal[i] * diagonal[j];
-                    let is_uneven =
-                        diagonal[i] * diagonal[j] == 0.0 && (value + mirror).abs() > TOLERANCE * value.abs();
-                    total += if value * mirror >= 0.0 && is_indefinite {
-                        SIGN_PENALTY
-                    } else {
-                        usize::from(is_uneven)
-                    };
-                }
-            });
-        }
-        total
-    }
-
     /// In a KKT matrix, a multiplier's equation is the row that mirrors its column, so such pairs are found first. A
     /// maximum bipartite matching then gives the other variables equations in which they have large entries.
     fn natural_order(&self) -> Vec<usize> {
         let n = self.roles.len();
-        let columns = self.rows.to_sparse().transposed();
         // For each row, the variable that it is assigned to.
         let mut owners: Vec<Option<usize>> =
             (0..n).map(|i| (self.roles[i] != Role::Free).then_some(i)).collect();
@@ -251,6 +140,10 @@ impl Arranger<'_> {
             live.push_row(&mut entries);
         }
         symmetry::pair_by_symmetry(&live, &mut owners);
+        if !owners.contains(&None) {
+            return order_of(&owners);
+        }
+        let columns = self.rows.to_sparse().transposed();
         // Equations that have been scaled, or a model that is only partly symmetric, need looser comparisons.
         for _ in 0..MAX_ROUNDS {
             if !(self.pair_mirrors(&columns, &mut owners, Likeness::Magnitudes, Ties::Skip)
@@ -278,14 +171,7 @@ impl Arranger<'_> {
             *owner = owner.or(matched);
         }
         self.pair_mirrors(&columns, &mut owners, Likeness::Magnitudes, Ties::PairInOrder);
-        let is_taken = taken(&owners);
-        let mut unassigned = (0..n).filter(|&j| !is_taken[j]);
-        let mut order = vec![0; n];
-        for (row, owner) in owners.iter().enumerate() {
-            let variable = owner.or_else(|| unassigned.next()).unwrap_or(row);
-            order[variable] = row;
-        }
-        order
+        order_of(&owners)
     }
 
     /// Assigns an unassigned row to an unassigned variable if the row is like that variable's column. Only the entries
@@ -335,6 +221,17 @@ impl Arranger<'_> {
         }
         has_paired
     }
+}
+
+/// Each variable's row. The rows without an owner go to the other variables in turn.
+fn order_of(owners: &[Option<usize>]) -> Vec<usize> {
+    let is_taken = taken(owners);
+    let mut unassigned = (0..owners.len()).filter(|&j| !is_taken[j]);
+    let mut order = vec![0; owners.len()];
+    for (row, owner) in owners.iter().enumerate() {
+        order[owner.or_else(|| unassigned.next()).unwrap_or(row)] = row;
+    }
+    order
 }
 
 /// Whether each variable has a row.

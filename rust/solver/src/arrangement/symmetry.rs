@@ -4,24 +4,25 @@
 //! A row's new colour is a hash of its old one, and of its entries' magnitudes with the colours of their columns. The
 //! columns are treated alike. In a symmetric order, row i and column i have the same colour in every round.
 
-use std::collections::BTreeMap;
-use std::hash::{DefaultHasher, Hash, Hasher};
-
 use equipoise_linalg::Sparse;
+use equipoise_linalg::vector::mixed_bits;
 
 /// The most entries that all rounds together may visit.
 const MAX_WORK: usize = 1 << 22;
 
-fn hash(value: impl Hash) -> u64 {
-    let mut hasher = DefaultHasher::new();
-    value.hash(&mut hasher);
-    hasher.finish()
-}
-
 /// Magnitudes are compared in single precision, since an entry and its mirror are computed in different ways.
 fn refined(matrix: &Sparse, own: &[u64], others: &[u64]) -> Vec<u64> {
-    let of_entry = |(j, entry): (usize, f64)| hash(((entry.abs() as f32).to_bits(), others[j]));
-    (0..own.len()).map(|i| hash((own[i], matrix.row(i).map(of_entry).fold(0, u64::wrapping_add)))).collect()
+    let of_entry =
+        |(j, entry): (usize, f64)| mixed_bits(others[j] ^ u64::from((entry.abs() as f32).to_bits()));
+    let of_row = |i: usize| mixed_bits(matrix.row(i).map(of_entry).fold(own[i], u64::wrapping_add));
+    (0..own.len()).map(of_row).collect()
+}
+
+/// Each colour with its index, by colour.
+fn sorted(colours: &[u64]) -> Vec<(u64, usize)> {
+    let mut pairs: Vec<_> = colours.iter().copied().zip(0..).collect();
+    pairs.sort_unstable();
+    pairs
 }
 
 /// Completes `owners`, which gives the column of each row that has one. It is left as it was if no symmetric order is
@@ -33,36 +34,29 @@ pub(super) fn pair_by_symmetry(rows: &Sparse, owners: &mut [Option<usize>]) {
     let mut of_columns = vec![0; n];
     for (row, owner) in owners.iter().enumerate() {
         if let Some(column) = *owner {
-            of_rows[row] = hash(column);
-            of_columns[column] = hash(column);
+            of_rows[row] = mixed_bits(column as u64);
+            of_columns[column] = of_rows[row];
         }
     }
     let mut count = 0;
     for _ in 0..MAX_WORK / (rows.values.len() + 8 * n) {
         (of_rows, of_columns) =
             (refined(rows, &of_rows, &of_columns), refined(&columns, &of_columns, &of_rows));
-        // The rows and the columns of each colour.
-        let mut classes = BTreeMap::<u64, [Vec<usize>; 2]>::new();
-        for i in 0..n {
-            classes.entry(of_rows[i]).or_default()[0].push(i);
-            classes.entry(of_columns[i]).or_default()[1].push(i);
-        }
-        if classes.values().any(|[rows, columns]| rows.len() != columns.len()) {
+        let pairs: Vec<_> = sorted(&of_rows).into_iter().zip(sorted(&of_columns)).collect();
+        if pairs.iter().any(|(row, column)| row.0 != column.0) {
             return;
         }
-        if std::mem::replace(&mut count, classes.len()) < classes.len() {
+        let classes = || pairs.chunk_by(|a, b| a.0.0 == b.0.0);
+        let earlier_count = std::mem::replace(&mut count, classes().count());
+        if earlier_count < count {
             continue;
         }
-        let Some([rows, columns]) =
-            classes.values().filter(|[rows, _]| rows.len() > 1).min_by_key(|[rows, _]| rows[0])
-        else {
-            for [rows, columns] in classes.values() {
-                owners[rows[0]] = Some(columns[0]);
-            }
-            return;
+        let ties = classes().filter(|class| class.len() > 1).map(|class| (class[0].0.1, class[0].1.1));
+        let Some((row, column)) = ties.min() else {
+            return pairs.iter().for_each(|&((_, row), (_, column))| owners[row] = Some(column));
         };
-        of_rows[rows[0]] = hash(of_rows[rows[0]]);
-        of_columns[columns[0]] = of_rows[rows[0]];
+        of_rows[row] = mixed_bits(of_rows[row]);
+        of_columns[column] = of_rows[row];
     }
 }
 
