@@ -88,6 +88,7 @@ def test_affine_forces_with_a_total_still_prove_that_there_is_no_solution():
     solver = crowd(1.0).solver()
     expected = np.linspace(1, 2, 700) - 0.75
     assert_allclose(solver.solve()["x"], expected, atol=1e-7)
+    assert list(solver.solve_batch({"sign": [1, 0, 2]}).status) == ["solved", "no_solution", "solved"]
     solver.update({"sign": 0.0})
     assert solver.solve().status == "no_solution"
     solver.update({"sign": 2.0})

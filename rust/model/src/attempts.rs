@@ -1,12 +1,9 @@
 //! One solve of a model, as attempts on ever more costly forms of it. They share the limits and the history.
 
-use std::sync::Arc;
 use std::time::Instant;
 
 use equipoise_problem::{Error, Options, Outcome, Result, Status, Watch, check};
 
-use crate::compile::{Compiled, LinearForm};
-use crate::instance::ModelInstance;
 use crate::presolve::{Relaxed, TRIAL_ITERATIONS};
 use crate::solver::{ModelOutcome, ModelSolver};
 
@@ -101,7 +98,10 @@ impl ModelSolver {
             }
             attempts.add_failure(found.outcome);
             if attempts.at_limit().is_none() {
-                attempts.compile(watch, |watch| self.form_matrix(watch))?;
+                // Later solves keep the matrix.
+                if let Some(explicit) = attempts.compile(watch, |watch| self.instance.with_matrix(watch))? {
+                    self.instance = explicit;
+                }
             }
         }
         let Some(failed) = attempts.at_limit() else {
@@ -116,19 +116,5 @@ impl ModelSolver {
             found.outcome = Outcome { status, message, is_cancelled, ..found.outcome };
         }
         Ok(found)
-    }
-
-    /// Turns to the explicit matrix of the affine forces, for this solve and the later ones.
-    fn form_matrix(&mut self, watch: &Watch) -> Result<()> {
-        let ModelInstance { compiled, parameters, solver, .. } = &self.instance;
-        let model = compiled.model.clone();
-        let compiled = Compiled::in_form(model, None, LinearForm::AugmentedRows, parameters, watch)?;
-        let mut instance =
-            ModelInstance::of(Arc::new(compiled), parameters.to_vec(), solver.options.clone())?;
-        if let (Some(start), is_solution) = solver.start() {
-            instance.solver.set_start(start, is_solution)?;
-        }
-        self.instance = instance;
-        Ok(())
     }
 }

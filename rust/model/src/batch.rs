@@ -2,14 +2,14 @@
 
 use equipoise_linalg::Dense;
 use equipoise_problem::error::require;
-use equipoise_problem::{Error, Result, Status, Watch, check};
+use equipoise_problem::{Error, Outcome, Result, Status, Watch, check};
 use equipoise_solver::{Batch, BatchPlan, Starts, Summary, WarmStartPolicy};
 
 use crate::compile::conditions::MultiplierPlace;
 use crate::derivatives::Outputs;
 use crate::instance::ModelInstance;
 use crate::leader::Leading;
-use crate::presolve::Presolve;
+use crate::presolve::{Presolve, TRIAL_ITERATIONS};
 use crate::solver::ModelSolver;
 
 /// The parameters that differ from the solver's own, for `count` problems.
@@ -112,7 +112,7 @@ impl ModelSolver {
                 let given = starts.of(row).map(|start| own.instance.with_other_unknowns(start));
                 let is_known = !has_varying_matrix || own.instance.solver.problem.f.matrix() == matrix;
                 let neighbours = if is_known { neighbours } else { WarmStartPolicy::Never };
-                let solve = |own: &mut Self| own.solve_unknowns(None, watch);
+                let solve = |own: &mut Self| own.solve_row(watch);
                 own.leading.iter_mut().for_each(Leading::forget);
                 let outcome = neighbours.solve(own, given.as_deref().or(own_start), solve, watch)?;
                 let (unknowns, multipliers) = out.split_at_mut(outcome.x.len());
@@ -121,6 +121,27 @@ impl ModelSolver {
                 Ok((outcome.status, outcome.residual, outcome.iterations))
             },
         )
+    }
+
+    /// A failure without the matrix is repeated with it, for this row alone, so that rows stay independent.
+    fn solve_row(&mut self, watch: &Watch) -> Result<Outcome> {
+        let options = &mut self.instance.solver.options;
+        if !self.instance.compiled.has_spare_matrix || options.max_iter <= TRIAL_ITERATIONS {
+            return self.solve_unknowns(None, watch);
+        }
+        let max_iter = std::mem::replace(&mut options.max_iter, TRIAL_ITERATIONS);
+        let trial = self.solve_unknowns(None, watch);
+        self.instance.solver.options.max_iter = max_iter;
+        let trial = trial?;
+        if matches!(trial.status, Status::Solved | Status::Infeasible | Status::TimeLimit) {
+            return Ok(trial);
+        }
+        let mut instance = watch.nested(|watch| self.instance.with_matrix(watch))?;
+        instance.solver.options = instance.solver.options.after(trial.iterations, trial.solve_time);
+        let mut outcome =
+            Self { instance, leading: None, presolve: Presolve::off() }.solve_unknowns(None, watch)?;
+        outcome.follow(trial);
+        Ok(outcome)
     }
 
     /// Installs a row of [`Self::solve_batch`] as the present solution, so that it can be differentiated.

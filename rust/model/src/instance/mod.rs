@@ -12,7 +12,7 @@ use equipoise_problem::{Change, Options, Outcome, Problem, Result, Status, Watch
 use equipoise_solver::Solver;
 
 use crate::compile::conditions::MultiplierPlace;
-use crate::compile::{Compiled, ModelForm};
+use crate::compile::{Compiled, LinearForm, ModelForm};
 use crate::evaluate::forces::Forces;
 use crate::evaluate::polyhedron::PolyhedronValues;
 
@@ -68,6 +68,18 @@ impl ModelInstance {
             polyhedron_values,
             polyhedron: Some(polyhedron),
         })
+    }
+
+    /// The same model and start with the explicit matrix, for one that [has a spare one](Compiled::has_spare_matrix).
+    pub fn with_matrix(&self, watch: &Watch) -> Result<Self> {
+        let Self { compiled, parameters, solver, .. } = self;
+        let model = compiled.model.clone();
+        let compiled = Compiled::in_form(model, None, LinearForm::AugmentedRows, parameters, watch)?;
+        let mut explicit = Self::of(Arc::new(compiled), parameters.to_vec(), solver.options.clone())?;
+        if let (Some(start), is_solution) = solver.start() {
+            explicit.solver.set_start(start, is_solution)?;
+        }
+        Ok(explicit)
     }
 
     pub fn require_ordered_bounds(&self) -> Result<()> {
