@@ -11,6 +11,11 @@ const ALWAYS_DENSE: usize = 30;
 /// The same for an unsymmetric operator. It may not be monotone, and then needs the pivoting that dense factors have.
 const DENSE_IF_UNSYMMETRIC: usize = 80;
 
+/// Whether dense factors are quicker for a matrix with so many entries.
+pub(super) fn is_well_filled(entries: usize, order: usize) -> bool {
+    8 * entries >= order * order
+}
+
 /// Whether a sparse matrix looks as if its rows had been permuted: over a tenth of its diagonal is zero, and most of its
 /// entries (i, j) have no entry (j, i).
 pub(super) fn has_permuted_equations(matrix: &Matrix) -> bool {
@@ -35,15 +40,17 @@ pub(super) fn assemble(
         || (primal..).zip(blocks.into_iter().flat_map(|block| (0..block.rows()).map(move |i| (block, i))));
     let count = |matrix: &Matrix| matrix.values().iter().filter(|value| **value != 0.0).count();
     let entries = LazyCell::new(|| count(operator) + 2 * blocks.into_iter().map(count).sum::<usize>());
-    let is_well_filled = || 8 * *entries >= n * n;
 
-    if n == operator.rows() && !operator.is_sparse() && (n <= DENSE_IF_UNSYMMETRIC || is_well_filled()) {
+    if n == operator.rows()
+        && !operator.is_sparse()
+        && (n <= DENSE_IF_UNSYMMETRIC || is_well_filled(*entries, n))
+    {
         memory::require::<f64>(n * n)?;
         return Ok(operator.clone());
     }
 
     let dense_up_to = if is_symmetric { ALWAYS_DENSE } else { DENSE_IF_UNSYMMETRIC };
-    if n <= dense_up_to || is_well_filled() {
+    if n <= dense_up_to || is_well_filled(*entries, n) {
         let mut matrix = Dense::zeros(n, n)?;
         for i in 0..operator.rows() {
             operator.add_row(1.0, i, matrix.row_mut(i));

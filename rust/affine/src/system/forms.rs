@@ -7,7 +7,7 @@ use equipoise_problem::set::Region;
 use equipoise_problem::{Result, Watch};
 
 use super::System;
-use super::assembly::{assemble, has_permuted_equations};
+use super::assembly::{assemble, has_permuted_equations, is_well_filled};
 
 impl System {
     /// The equilibrated system of an operator in any form, of which `stored` is the stored matrix.
@@ -91,8 +91,9 @@ impl System {
             }
             sum.push_row(&mut row);
         }
+        let is_filled = is_well_filled(sum.values.len(), order);
         let sum = Matrix::Sparse(sum);
-        let is_dense = !rest.is_sparse() || (!operator.is_sparse() && 2 * n >= order);
+        let is_dense = is_filled || !rest.is_sparse() || (!operator.is_sparse() && 2 * n >= order);
         Ok(if is_dense { Matrix::Dense(sum.to_dense()?) } else { sum })
     }
 }

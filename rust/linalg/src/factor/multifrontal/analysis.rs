@@ -12,7 +12,7 @@ use crate::{Sparse, TooLarge};
 
 /// Pairs of (supernode width, tolerated share of zeros) for merging small supernodes.
 const RELAX: &[(usize, f64)] = &[(4, 1.0), (12, 0.4), (48, 0.1), (usize::MAX, 0.03)];
-/// Siblings are merged only if that multiplies their storage by at most this, since each solve reads all of it.
+/// The growth of storage that counts as little when siblings are merged. Each solve reads all of it.
 const MAX_STORAGE_GROWTH: f64 = 1.25;
 
 /// The time to move one entry of a front, and to set up one front, in multiplications of a large dense product.
@@ -71,12 +71,14 @@ impl FrontPattern {
         effort(self.pivots.len(), self.pivots.len() + self.below.len())
     }
 
-    /// One front for this and a later sibling, if that is quicker and stores little more.
+    /// One front for this and a later sibling, if that is quicker. It must store little more, or less than the update
+    /// matrix that it saves.
     fn merged(&self, later: &Self) -> Option<Self> {
         let k = self.pivots.len() + later.pivots.len();
         let unmerged_entries = self.unmerged_entries + later.unmerged_entries;
         let is_worthwhile = |below: usize| {
-            (k * (k + below)) as f64 <= MAX_STORAGE_GROWTH * unmerged_entries as f64
+            let stored = k * (k + below);
+            (stored as f64 <= MAX_STORAGE_GROWTH * unmerged_entries as f64 || stored <= below * below)
                 && effort(k, k + below) < self.effort() + later.effort()
         };
         // The union is at least as large as either pattern, so most pairs are rejected without forming it.
