@@ -108,3 +108,14 @@ def test_the_history_and_the_callback_count_through_all_attempts():
 def test_max_iter_covers_all_attempts(max_iter):
     result = nearest("squares", 0.5).solve(max_iter=max_iter)
     assert result.status == "max_iter" and result.iterations == max_iter
+
+
+def test_a_loaded_norm_keeps_its_gradient():
+    """Loading turns its squares into an array."""
+    m = ep.Model()
+    x = m.variable("x", N)
+    m.player("fit", x, minimize=((x - TARGET) ** 2).sum() / 2)
+    m.constraint("ball", np.linalg.norm(x - 0.3) <= 2)
+    result = pickle.loads(pickle.dumps(m)).solve()
+    assert result.success
+    assert_allclose(result["x"], 0.3 + 2 * (TARGET - 0.3) / np.linalg.norm(TARGET - 0.3), atol=1e-6)

@@ -73,7 +73,7 @@ impl Recorder {
 
     fn next_array(&mut self, known: &[Vec<Id>]) -> Vec<Id> {
         let (a, b) = (&known[known.len() - 1], &known[self.draw(known.len())]);
-        match self.draw(12) {
+        match self.draw(15) {
             0 | 1 => {
                 let operation =
                     [Binary::Add, Binary::Subtract, Binary::Multiply, Binary::LogAddExp][self.draw(4)];
@@ -111,6 +111,20 @@ impl Recorder {
                 self.binary(Binary::Multiply, a, &shuffled)
             }
             10 => [&a[..100], &b[100..]].concat(),
+            11 => {
+                let shifted = self.binary(Binary::Add, a, &[ONE; LEN]);
+                let norms: Vec<Id> =
+                    shifted.chunks(COLUMNS).map(|row| self.tape.norm(row).unwrap()).collect();
+                (0..LEN).map(|k| norms[k / COLUMNS]).collect()
+            }
+            12 => {
+                let gates = self.unary(Unary::AtMostZero, &known[1]);
+                let opposite = self.binary(Binary::Subtract, &[ONE; LEN], &gates);
+                let branches =
+                    [self.binary(Binary::Gate, &gates, a), self.binary(Binary::Gate, &opposite, b)];
+                self.binary(Binary::Add, &branches[0], &branches[1])
+            }
+            13 => self.binary(Binary::Maximum, a, &known[3]),
             _ => self.binary(Binary::Add, a, &known[0]),
         }
     }
@@ -134,6 +148,20 @@ impl Recorder {
     }
 }
 
+/// The true partials, but given as a model gives those of its kinks. So the sweep skips the nodes above the pieces.
+fn partials(tape: &mut Tape, Kink { node, shape, pieces, .. }: Kink) -> KinkPartials {
+    match shape {
+        KinkShape::Norm if pieces.len() > 1 => {
+            pieces.iter().map(|&piece| tape.binary(Binary::Divide, piece, node).ok()).collect()
+        }
+        KinkShape::Choice(test) => {
+            let gate = tape.unary(Unary::AtMostZero, test).unwrap();
+            Some(vec![gate, tape.binary(Binary::Subtract, ONE, gate).unwrap()])
+        }
+        _ => None,
+    }
+}
+
 /// Everything that the passes find about the gradients of the losses in their rows' variables.
 fn findings(mut tape: Tape, losses: &[Id]) -> Vec<Vec<f64>> {
     let owner = |i: usize| Some(i % ROWS);
@@ -143,10 +171,13 @@ fn findings(mut tape: Tape, losses: &[Id]) -> Vec<Vec<f64>> {
     for (player, &loss) in losses.iter().enumerate() {
         let own: Vec<Id> =
             (player..VARIABLES).step_by(ROWS).map(|i| tape.leaf(Leaf::Variable, i).unwrap()).collect();
-        let gradient =
-            tape.gradient_within(&[(1.0, loss)], &own, &mut subgraph, owners.of(player), &mut |_, _| {
-                Ok(None)
-            });
+        let gradient = tape.gradient_within(
+            &[(1.0, loss)],
+            &own,
+            &mut subgraph,
+            owners.of(player),
+            &mut |tape, kink| Ok(partials(tape, kink)),
+        );
         forces[player..].iter_mut().step_by(ROWS).zip(gradient.unwrap()).for_each(|(force, id)| *force = id);
     }
     let program = Program::new(&tape, &forces).unwrap();
@@ -196,12 +227,14 @@ fn term_sizes(tape: &Tape, losses: &[Id]) -> Vec<f64> {
 
 fn assert_close(found: &[f64], wanted: &[f64], what: &str) {
     let size = wanted.iter().fold(1.0, |largest, entry| entry.abs().max(largest));
-    assert!(found.iter().zip(wanted).all(|(found, wanted)| (found - wanted).abs() <= 1e-10 * size), "{what}");
+    for (found, wanted) in found.iter().zip(wanted) {
+        assert!((found - wanted).abs() <= 1e-10 * size, "{what}: {found}, not {wanted}");
+    }
 }
 
 #[test]
 fn arrays_give_what_their_entries_give() {
-    for seed in 0..60 {
+    for seed in 0..80 {
         let [(arrays, losses), (singles, single_losses)] = [true, false].map(|is_by_arrays| {
             let mut recorder = Recorder { tape: Tape::default(), is_by_arrays, draws: 10_000 * seed };
             let losses = recorder.losses();

@@ -15,7 +15,7 @@ use equipoise_linalg::memory::{Result, reserve};
 use super::Graph;
 use super::owners::VaryingNodes;
 use crate::array::{ArrayFormula, IdList, SHORTEST_ARRAY};
-use crate::{Id, Node};
+use crate::{Id, Node, Unary};
 
 /// The bundles of an array may together be this many times as long as it is. Further entries go one by one, which
 /// merges them.
@@ -162,6 +162,10 @@ impl<MayBundle: Fn(&IdList) -> bool> SubgraphSearch<'_, MayBundle> {
 
     fn expand_single(&mut self, id: Id) {
         let graph = self.graph;
+        // A gradient may go from a norm straight to the entries under its squares, which must then be single nodes.
+        if let Node::Unary(Unary::Norm, total) = graph.node(id) {
+            graph.for_operands(total, |square| graph.for_operands(square, |entry| self.add_single(entry)));
+        }
         let is_long = matches!(graph.node(id), Node::Sum(_, len) if len as usize >= SHORTEST_ARRAY);
         if !(is_long && graph.terms(id).any(|(_, operand)| self.computed_array(operand).is_some())) {
             return graph.for_operands(id, |operand| self.add_single(operand));
