@@ -103,3 +103,17 @@ def test_where_for_abs_stops_at_the_kink(write):
     result = m.solve()
     assert result.success
     assert_allclose(result["x"], np.sign(target) * np.maximum(abs(target) - 1, 0), atol=1e-7)
+
+
+@pytest.mark.parametrize("n", [100, 300])
+@pytest.mark.parametrize("run", [np.cumsum, lambda x: np.tri(len(x)) @ x], ids=["cumsum", "matrix"])
+def test_a_far_point_does_not_pass_a_conflict_off_as_rounding(run, n):
+    m = ep.Model()
+    x = m.variable("x", n)
+    m.player("fit", x, minimize=((x - np.random.default_rng(1).normal(size=n)) ** 2).sum() / 2)
+    m.constraint("run", run(x) <= 5)
+    m.constraint("total", x.sum() >= m.parameter("least", 5.1))
+    solver = m.solver()
+    assert m.solve().status == solver.solve().status == solver.solve().status == "infeasible"
+    solver.update({"least": 4.9})
+    assert 4.9 - 1e-9 <= solver.solve()["x"].sum() <= 5 + 1e-9

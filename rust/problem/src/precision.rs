@@ -7,6 +7,9 @@ pub const ROUNDING: f64 = 64.0 * f64::EPSILON;
 /// point would pass as soon as its terms were large enough to hide the constants.
 pub const RUNAWAY: f64 = 1e-5;
 
+/// A solved point meets each constraint to this fraction of the constraint's terms, whatever the tolerance.
+pub const FEASIBILITY_TOL: f64 = 1e-10;
+
 /// Larger numbers would overflow when squared.
 pub const LARGEST_SQUARABLE: f64 = 1e150;
 

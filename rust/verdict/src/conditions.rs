@@ -18,7 +18,7 @@
 //! [`KktResidual::verdict`] then applies the rules of `groups` and `cancellation`, where they can matter.
 
 use equipoise_linalg::vector::{clip, larger, max_abs, smaller};
-use equipoise_problem::precision::{ROUNDING, RUNAWAY};
+use equipoise_problem::precision::{FEASIBILITY_TOL, ROUNDING, RUNAWAY};
 use equipoise_problem::set::Region;
 use equipoise_problem::{Context, Multipliers, Problem, Result};
 
@@ -28,7 +28,7 @@ use crate::cancellation::{
 use crate::groups::{CoupledGroups, KktPoint};
 use crate::runaway::ConditionError;
 use crate::sizes::{ForceConditions, OperatorSizes};
-use crate::verdict::{BALANCED, Candidate, FEASIBILITY_TOL, Place, Verdict, relative};
+use crate::verdict::{BALANCED, Candidate, Place, Verdict, relative};
 
 /// The same as [`FEASIBILITY_TOL`] for cones, whose boundaries Newton's method finds less exactly.
 const CONIC_FEASIBILITY_TOL: f64 = 1e-9;

@@ -21,12 +21,11 @@ use equipoise_linalg::symmetric::eigen;
 use equipoise_linalg::vector::{between, larger, max_abs, uniform_hash};
 use equipoise_problem::bifunction::{BlackBox, Objection, Section, StationaryPoint};
 use equipoise_problem::error::{attempt, defined};
-use equipoise_problem::precision::ROUNDING;
+use equipoise_problem::precision::{FEASIBILITY_TOL, ROUNDING};
 use equipoise_problem::{Context, Problem, Result};
 use equipoise_prox::Subproblems;
 
 use crate::moves::{Effect, MoveSearch, Neighbourhood, PlayerProblem};
-use crate::verdict::FEASIBILITY_TOL;
 
 /// The step of the second differences, as a fraction of each variable's length.
 const HESSIAN_STEP: f64 = 1e-3;

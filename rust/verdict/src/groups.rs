@@ -19,11 +19,11 @@
 use equipoise_linalg::partition::Partition;
 use equipoise_linalg::vector::{larger, max_abs, smaller};
 use equipoise_problem::Problem;
-use equipoise_problem::precision::ROUNDING;
+use equipoise_problem::precision::{FEASIBILITY_TOL, ROUNDING};
 use equipoise_problem::set::Region;
 
 use crate::propagation::{EntryVisitor, propagate_lengths};
-use crate::verdict::{Candidate, FEASIBILITY_TOL};
+use crate::verdict::Candidate;
 
 /// The unknowns, with the value and the size of each one's condition.
 #[derive(Clone, Copy)]

@@ -9,11 +9,11 @@
 //!
 //! The second test does not depend on `tol`, so that a loose tolerance never admits a point that is plainly outside K.
 
+use equipoise_problem::precision::FEASIBILITY_TOL;
+
 /// The largest [imbalance](equipoise_problem::Problem::imbalance) of the cones that the verdict ignores. Beyond it,
 /// errors are magnified in proportion.
 pub const BALANCED: f64 = 1e2;
-/// A solved point meets each constraint to this fraction of the constraint's terms, whatever the tolerance.
-pub(crate) const FEASIBILITY_TOL: f64 = 1e-10;
 
 /// A point to be judged, with the operator's value there.
 #[derive(Clone, Copy)]

@@ -2,14 +2,14 @@
 //!
 //! With aₖ the rounding allowance of row k, a weighted least-squares problem finds the point x within the bounds that
 //! minimizes Σ (violationₖ / aₖ)². The right sides are then moved so that x is feasible, provided that none moves by
-//! more than rounding explains.
+//! more than rounding explains, both at x and at the solution.
 
 use std::sync::Arc;
 
 use equipoise_linalg::vector::{larger, max_abs, typical_magnitude};
 use equipoise_linalg::{Matrix, Sparse};
 use equipoise_methods::Workspace;
-use equipoise_problem::precision::{ROUNDING, SINGLE_ROUNDING, is_rounded_single};
+use equipoise_problem::precision::{FEASIBILITY_TOL, ROUNDING, SINGLE_ROUNDING, is_rounded_single};
 use equipoise_problem::set::{Region, Rows};
 use equipoise_problem::{Options, Outcome, Result, Status, Watch, bifunction, set};
 
@@ -23,43 +23,64 @@ fn has_single_precision_data(region: &Region) -> bool {
     rows.chain(&region.lower).chain(&region.upper).any(|value| is_rounded_single(*value))
 }
 
-/// A feasible region whose right sides differ from those of `region` only by rounding, if one is found. `errors` holds
-/// further known errors in the right sides of the inequalities and of the equations. Missing entries are zero.
-fn relaxed_region(region: &Region, errors: [&[f64]; 2], watch: &Watch) -> Result<Option<Region>> {
-    let relative_error = if has_single_precision_data(region) { SINGLE_ROUNDING } else { 0.0 };
-    if region.has_crossed_bounds()
-        || (relative_error == 0.0 && errors.iter().all(|errors| max_abs(errors) == 0.0))
-    {
-        return Ok(None);
+/// The errors that the linear constraints of a region may have.
+struct RowErrors<'a> {
+    region: &'a Region,
+    /// Relative to each row's terms.
+    relative: f64,
+    /// In the right sides of the inequalities and of the equations. Missing entries are zero.
+    known: [&'a [f64]; 2],
+    /// The size of x that the rows suggest.
+    typical: f64,
+}
+
+impl<'a> RowErrors<'a> {
+    /// `None` if the rows are exact, or the bounds cross.
+    fn new(region: &'a Region, known: [&'a [f64]; 2]) -> Option<Self> {
+        let relative = if has_single_precision_data(region) { SINGLE_ROUNDING } else { 0.0 };
+        let is_exact = relative == 0.0 && known.iter().all(|errors| max_abs(errors) == 0.0);
+        let distance = |rows: &Rows, row: usize| rows.rhs[row].abs() / max_abs(rows.matrix.row_values(row));
+        let distances = [&region.ineq, &region.eq]
+            .into_iter()
+            .flat_map(|rows| (0..rows.rhs.len()).map(move |row| distance(rows, row)));
+        let typical = typical_magnitude(distances.filter(|distance| distance.is_normal())).unwrap_or(1.0);
+        (!is_exact && !region.has_crossed_bounds()).then_some(Self { region, relative, known, typical })
     }
-    let blocks = [&region.ineq, &region.eq];
-    let error = |block: usize, row: usize| errors[block].get(row).copied().unwrap_or(0.0);
-    let distance = |rows: &Rows, row: usize| rows.rhs[row].abs() / max_abs(rows.matrix.row_values(row));
-    let distances =
-        blocks.into_iter().flat_map(|rows| (0..rows.rhs.len()).map(move |row| distance(rows, row)));
-    let typical = typical_magnitude(distances.filter(|distance| distance.is_normal())).unwrap_or(1.0);
-    let rounding_allowance = |block: usize, row: usize| {
-        let Rows { matrix, rhs } = blocks[block];
-        let size =
-            if rhs[row].is_normal() { rhs[row].abs() } else { typical * max_abs(matrix.row_values(row)) };
-        relative_error * size + error(block, row)
-    };
-    let Some(x) = least_violation_point(region, rounding_allowance, watch)? else { return Ok(None) };
-    let mut moved = Region { pieces: None, ..region.clone() };
-    for (block, rows) in [&mut moved.ineq, &mut moved.eq].into_iter().enumerate() {
-        let mut terms = vec![0.0; rows.rhs.len()];
-        rows.matrix.abs_mul(&x, &mut terms);
-        for (row, limit) in rows.rhs.iter_mut().enumerate() {
-            let value = rows.matrix.row_dot(row, &x);
-            let new = if block == 0 { larger(value, *limit) } else { value };
-            let allowed = (relative_error + ROUNDING) * (terms[row] + limit.abs()) + error(block, row);
-            if (new - *limit).abs() > allowed {
-                return Ok(None);
+
+    /// The size of a row's right side. `block` is 0 for the inequalities, and 1 for the equations.
+    fn size(&self, block: usize, row: usize) -> f64 {
+        let Rows { matrix, rhs } = self.region.row_blocks()[block];
+        if rhs[row].is_normal() { rhs[row].abs() } else { self.typical * max_abs(matrix.row_values(row)) }
+    }
+
+    fn allowance(&self, block: usize, row: usize) -> f64 {
+        self.relative * self.size(block, row) + self.known[block].get(row).unwrap_or(&0.0)
+    }
+
+    /// The region with the least changes of its right sides that make x feasible.
+    fn moved_to(&self, x: &[f64]) -> Region {
+        let mut moved = Region { pieces: None, ..self.region.clone() };
+        for (block, rows) in [&mut moved.ineq, &mut moved.eq].into_iter().enumerate() {
+            for (row, limit) in rows.rhs.iter_mut().enumerate() {
+                let value = rows.matrix.row_dot(row, x);
+                *limit = if block == 0 { larger(value, *limit) } else { value };
             }
-            *limit = new;
         }
+        moved
     }
-    Ok(Some(moved))
+
+    /// Whether the errors, and a further one relative to the terms at x, explain the changes.
+    fn explain(&self, moved: &Region, x: &[f64], further: f64) -> bool {
+        [0, 1].into_iter().all(|block| {
+            let Rows { matrix, rhs } = self.region.row_blocks()[block];
+            let mut terms = vec![0.0; rhs.len()];
+            matrix.abs_mul(x, &mut terms);
+            rhs.iter().zip(&moved.row_blocks()[block].rhs).enumerate().all(|(row, (old, new))| {
+                let allowed = (self.relative + further) * terms[row] + further * self.size(block, row);
+                new == old || (new - old).abs() <= allowed + self.allowance(block, row)
+            })
+        })
+    }
 }
 
 /// Solves the least-squares problem, with one slack variable per row. `rounding_allowance` takes the block (0 for the
@@ -110,12 +131,26 @@ impl Solver {
         errors: [&[f64]; 2],
         watch: &Watch,
     ) -> Result<Outcome> {
-        let Some(moved) = relaxed_region(&self.problem.region, errors, watch)? else {
+        let region = self.problem.region.clone();
+        let Some(errors) = RowErrors::new(&region, errors) else { return Ok(failure) };
+        let allowance = |block, row| errors.allowance(block, row);
+        let Some(x) = least_violation_point(&region, allowance, watch)? else { return Ok(failure) };
+        let moved = Arc::new(errors.moved_to(&x));
+        if !errors.explain(&moved, &x, ROUNDING) {
             return Ok(failure);
-        };
-        self.stated.get_or_insert_with(|| self.problem.region.clone());
-        self.problem.set_region(moved.into());
+        }
+        let start = self.start.clone();
+        self.stated.get_or_insert_with(|| region.clone());
+        self.problem.set_region(moved.clone());
         self.work = Workspace::new(&self.problem, &self.options);
-        watch.nested(|watch| self.attempt(watch))
+        let outcome = watch.nested(|watch| self.attempt(watch))?;
+        // That x may have been so far out that its terms hid a true conflict.
+        let mut solution = outcome.x.clone();
+        solution.resize(region.width(), 0.0);
+        if errors.explain(&moved, &region.complete_aggregates(&mut solution), FEASIBILITY_TOL) {
+            return Ok(outcome);
+        }
+        self.forget(Some(&start[..]).filter(|start| !start.is_empty()))?;
+        Ok(failure)
     }
 }
