@@ -124,3 +124,17 @@ def test_a_norm_in_a_constraint_is_solved_on_bounds_alone(radius, capsys):
     assert result.success and "semismooth" in stages(capsys)
     assert_allclose(result.x, wish * min(1, radius / np.linalg.norm(wish)), atol=1e-8)
     assert not m.check(result).errors
+
+
+@pytest.mark.parametrize("kind", ["ball", "term", "function"])
+def test_a_large_curved_set_or_term_gets_the_papers_steps_before_any_factors(kind, capsys):
+    rng, n = np.random.default_rng(0), 700
+    S, q = rng.normal(size=(n, n)) / np.sqrt(n), rng.normal(size=n)
+    M = np.eye(n) + 0.3 * (S - S.T)
+    f = ep.VI(lambda x: M @ x + q, jacobian=lambda _: M) if kind == "function" else ep.AffineVI(M, q)
+    f, K = (f + ep.L1Norm(np.full(n, 0.3)), ep.Reals(n)) if kind == "term" else (f, ep.Ball(np.zeros(n), 5))
+    result = ep.solve(f, K, verbose=True)
+    assert stages(capsys) == {"extragradient"}
+    step = result.x - (M @ result.x + q)
+    prox = np.sign(step) * np.maximum(abs(step) - 0.3, 0) if kind == "term" else 5 * step / np.linalg.norm(step)
+    assert_allclose(result.x, prox, atol=1e-7)

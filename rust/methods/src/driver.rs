@@ -274,11 +274,10 @@ impl Driver<'_> {
         Ok(false)
     }
 
-    /// Once in a run, gives the paper's steps as much work as an expensive stage needs for its own first step. If they
+    /// Once in a run, gives the paper's steps as much work as an expensive stage needs at the least. If they
     /// fail, the stage starts where it would have.
     fn step_ahead(&mut self, run: &mut Run, stage: &Stage) -> Result<Ending> {
-        let are_steps_cheap = run.problem.region.pieces.is_some() && run.problem.f.has_linear_sections();
-        if self.has_stepped_ahead || !are_steps_cheap {
+        if self.has_stepped_ahead || !run.problem.has_cheap_steps() {
             return Ok(Ending::Failed);
         }
         // The stage keeps at least half of the iterations that are left.

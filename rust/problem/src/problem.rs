@@ -7,7 +7,7 @@ use equipoise_linalg::{Matrix, memory};
 use crate::bifunction::{Bifunction, FiniteGame};
 use crate::error::require;
 use crate::set::{Builder, Region};
-use crate::term::{Access, Term};
+use crate::term::{Access, Term, has_closed_prox};
 use crate::{Context, Result, Watch, check};
 
 #[derive(Clone)]
@@ -123,6 +123,11 @@ impl Problem {
     /// Whether K is not polyhedral and has a closed-form projection, which then takes the place of multipliers.
     pub fn has_curved_projection(&self) -> bool {
         self.region.pieces.is_some() && self.f.terms.is_empty() && !self.region.is_polyhedral()
+    }
+
+    /// Whether each of the paper's subproblems is a projection or a prox in closed form.
+    pub fn has_cheap_steps(&self) -> bool {
+        self.f.has_linear_kernel() && has_closed_prox(&self.f.terms, &self.region, false)
     }
 
     /// The game, if the problem is a finite one on its two simplices with nothing added.

@@ -12,7 +12,7 @@ use equipoise_linalg::Matrix;
 use equipoise_linalg::vector::{all_finite, max_abs};
 use equipoise_problem::precision::LARGEST_SQUARABLE;
 use equipoise_problem::set::Region;
-use equipoise_problem::term::{Access, Term};
+use equipoise_problem::term::{Term, has_closed_prox};
 use equipoise_problem::{Error, Lifted, Result, Status, Subsolver, Watch};
 
 /// Auxiliary variables t have a linear cost, but the active-set solver needs a definite Hessian. So it takes proximal
@@ -97,15 +97,7 @@ impl StructuredProgram {
     fn classify(&mut self) {
         let region = &self.region;
         let is_separable = self.curvature.is_none() || self.diagonal.is_some();
-        let fits = match &self.terms[..] {
-            [] => is_separable && region.pieces.is_some(),
-            [term] if region.row_count() == 0 => match term.access() {
-                Access::Separable => is_separable,
-                Access::EpigraphOrProx => self.curvature.is_none() && !region.has_bounds(),
-                _ => false,
-            },
-            _ => false,
-        };
+        let fits = is_separable && has_closed_prox(&self.terms, region, self.curvature.is_some());
         self.has_closed_form = fits && (self.subsolver == Subsolver::Auto || self.is_trivial());
         self.has_crossed_bounds = region.has_crossed_bounds();
     }

@@ -8,6 +8,7 @@ use equipoise_problem::error::attempt;
 use equipoise_problem::linear::JacobianChoice;
 
 use super::interior::PathStart;
+use super::lifted_price::lifted_price;
 use super::semismooth::SemismoothVariant;
 use super::{
     Memory, affine, descent, dual_active_set, friction, interior, linearized, quasi_newton, semismooth,
@@ -22,8 +23,8 @@ pub(crate) struct Stage {
     pub run: fn(&mut Run, &mut Memory) -> Result<Ending>,
     /// Whether, after a failure, the next stage starts where this one did rather than where it ended.
     pub restores_start: bool,
-    /// The number of the paper's steps that cost as much as its first Jacobian and factors, where those are expensive.
-    pub price: fn(&Run, &mut Memory) -> Result<usize>,
+    /// The number of the paper's steps that cost as much as the Jacobians and factors that it is sure to need.
+    pub price: fn(&mut Run, &mut Memory) -> Result<usize>,
 }
 
 /// The values of the fields that a stage below leaves out.
@@ -70,6 +71,7 @@ pub(crate) const OWN_START: Stage = Stage {
         Some(()) => affine::polish(run, &mut memory.engine),
         None => Ok(Ending::Failed),
     },
+    price: |run, _| lifted_price(run),
     ..DEFAULTS
 };
 
@@ -148,7 +150,7 @@ pub(crate) const LINEARIZED: Stage = Stage {
     name: linearized::NAME,
     suits: |run, _| Ok(linearized::suits(run)),
     run: |run, memory| linearized::solve(run, &mut memory.old_jacobian),
-    price: |run, _| Ok(linearized::price(run.problem)),
+    price: |run, _| Ok(linearized::price(run.problem).max(lifted_price(run)?)),
     ..DEFAULTS
 };
 
@@ -165,6 +167,7 @@ pub(crate) const INTERIOR: Stage = Stage {
     name: "interior",
     suits: |run, memory| Ok(interior::suits(run.problem) || memory.semismooth.starts_in_corner),
     run: |run, memory| interior::solve(run, &mut memory.interior, PathStart::Cold),
+    price: |run, _| lifted_price(run),
     restores_start: true,
     ..DEFAULTS
 };

@@ -20,7 +20,7 @@ use crate::instance::ModelInstance;
 const FEWEST_UNKNOWNS: usize = 200;
 /// A cheaper form of a model may have no solution, and cannot prove so. It gets only the iterations that a direct
 /// attempt needs.
-pub(crate) const TRIAL_ITERATIONS: usize = 100;
+pub(crate) const TRIAL_ITERATIONS: usize = 50;
 /// The relaxations that a solver may compile.
 const MOST_RELAXATIONS: usize = 2;
 

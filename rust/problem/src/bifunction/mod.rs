@@ -170,9 +170,9 @@ impl Bifunction {
         section.values.is_none() && self.kernel.black_box().is_none()
     }
 
-    /// Whether f(a, ·) is linear, so that a subproblem is a projection.
-    pub fn has_linear_sections(&self) -> bool {
-        self.terms.is_empty() && self.curvature().is_none() && self.kernel.black_box().is_none()
+    /// Whether f(a, ·) is linear but for the terms.
+    pub(crate) fn has_linear_kernel(&self) -> bool {
+        self.curvature().is_none() && self.kernel.black_box().is_none()
     }
 
     /// f(a, y) without the terms.

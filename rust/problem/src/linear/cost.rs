@@ -78,6 +78,20 @@ impl Costs {
         of(widths.iter().copied().max().unwrap_or(0), widths.len())
     }
 
+    pub fn of_dense(order: usize) -> Self {
+        Self {
+            order,
+            product: order * order,
+            vectorized: order * order,
+            elimination: (order as f64).powi(3) / 3.0,
+            ..Self::default()
+        }
+    }
+
+    pub fn products_per_factorization(&self) -> usize {
+        (DENSE_MULTIPLICATION * self.elimination / self.product_cost()) as usize
+    }
+
     fn product_cost(&self) -> f64 {
         self.product as f64 - (1.0 - VECTOR_OPERATION) * self.vectorized as f64
     }

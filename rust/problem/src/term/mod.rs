@@ -5,12 +5,14 @@ mod max_affine;
 mod max_quadratic;
 mod norms;
 
+use std::sync::Arc;
+
 pub use callable::{ProxFn, callable};
 pub use max_affine::max_affine;
 pub use max_quadratic::max_quadratic;
 pub use norms::{l1_norm, l2_norm};
 
-use crate::set::Builder;
+use crate::set::{Builder, Region};
 use crate::{Context, Result};
 
 /// How a subproblem can deal with a term.
@@ -57,4 +59,17 @@ pub trait Term: Send + Sync {
 /// The index and the value of the largest of `count` numbers.
 pub fn largest(count: usize, mut value: impl FnMut(usize) -> f64) -> (usize, f64) {
     (0..count).map(|k| (k, value(k))).max_by(|a, b| a.1.total_cmp(&b.1)).unwrap_or((0, f64::NAN))
+}
+
+/// Whether the terms' prox on a region has a closed form, with or without a diagonal curvature beside them.
+pub fn has_closed_prox(terms: &[Arc<dyn Term>], region: &Region, has_curvature: bool) -> bool {
+    match terms {
+        [] => region.pieces.is_some(),
+        [term] if region.row_count() == 0 => match term.access() {
+            Access::Separable => true,
+            Access::EpigraphOrProx => !has_curvature && !region.has_bounds(),
+            _ => false,
+        },
+        _ => false,
+    }
 }
