@@ -10,7 +10,7 @@ use std::collections::{BTreeMap, HashMap};
 
 use std::ops::Range;
 
-use equipoise_linalg::memory::{Result, reserve};
+use equipoise_linalg::memory::{Result, require};
 
 use super::Graph;
 use super::owners::VaryingNodes;
@@ -199,7 +199,7 @@ impl Subgraph {
         wanted: VaryingNodes,
         may_bundle: impl Fn(&IdList) -> bool,
     ) -> Result<()> {
-        self.clear(roots.iter().max().map_or(0, |last| *last as usize + 1))?;
+        self.clear(graph, roots.iter().max().map_or(0, |last| *last as usize + 1))?;
         let (indices, bundled, waiting) = Default::default();
         let mut search = SubgraphSearch { graph, found: self, wanted, may_bundle, indices, bundled, waiting };
         roots.iter().for_each(|&root| search.add_single(root));
@@ -222,18 +222,18 @@ impl Subgraph {
         Ok(())
     }
 
-    fn clear(&mut self, count: usize) -> Result<()> {
+    fn clear(&mut self, graph: &Graph, count: usize) -> Result<()> {
         for id in self.order.drain(..) {
             self.marks[id as usize] = 0;
         }
         self.bundles.clear();
         self.long_sums.clear();
         if self.marks.len() < count {
-            let more = count - self.marks.len();
-            reserve(&mut self.marks, more, usize::MAX)?;
-            self.marks.resize(count, 0);
+            // All marks are zero now, so none need be copied. The order is at most as long as they are.
+            require::<[Id; 2]>(graph.node_count())?;
+            self.marks = vec![0; graph.node_count()];
         }
-        reserve(&mut self.order, self.marks.len(), usize::MAX)
+        Ok(())
     }
 
     fn sort(&mut self, graph: &Graph) {
