@@ -119,3 +119,19 @@ def test_a_loaded_norm_keeps_its_gradient():
     result = pickle.loads(pickle.dumps(m)).solve()
     assert result.success
     assert_allclose(result["x"], 0.3 + 2 * (TARGET - 0.3) / np.linalg.norm(TARGET - 0.3), atol=1e-6)
+
+
+@pytest.mark.parametrize("relation", [lambda x: x @ x <= 1e6, lambda x: np.cumsum(x) <= 1e6], ids=["ball", "cumsum"])
+def test_an_idle_limit_changes_no_step_of_a_descent(relation):
+    results = []
+    for is_limited in [False, True]:
+        m = ep.Model()
+        x = m.variable("x", N, start=TARGET)
+        m.player("wells", x, minimize=((x**2 - 1) ** 2).sum())
+        if is_limited:
+            m.constraint("limit", relation(x))
+        results.append(m.solve())
+    plain, limited = results
+    assert limited.success and limited.iterations == plain.iterations
+    assert_allclose(limited["x"], plain["x"])
+    assert_allclose(abs(limited["x"]), 1)

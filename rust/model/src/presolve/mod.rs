@@ -122,8 +122,7 @@ impl Presolve {
 }
 
 impl RelaxedModel {
-    /// `None` if nothing is left out, or if a descent would solve it: which local minimum that finds depends on all
-    /// constraints.
+    /// `None` if nothing is left out.
     fn new(whole: &ModelInstance, omission: &Omission, watch: &Watch) -> Result<Option<Self>> {
         if omission.is_empty() {
             return Ok(None);
@@ -131,13 +130,6 @@ impl RelaxedModel {
         let (model, constraints) = omission.applied_to(whole)?;
         let compiled = Compiled::in_form(model, None, LinearForm::Augmented, &whole.parameters, watch)?;
         let instance = ModelInstance::of(Arc::new(compiled), whole.parameters.to_vec(), Options::default())?;
-        let problem = &instance.solver.problem;
-        if let Some(losses) = problem.f.kernel.losses()
-            && losses.has_potential()?
-            && !losses.are_convex(problem.context(watch, 1.0))?
-        {
-            return Ok(None);
-        }
         Ok(Some(Self { instance, constraints, last_solution: Vec::new() }))
     }
 

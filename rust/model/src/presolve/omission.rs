@@ -39,13 +39,20 @@ fn values_at(tape: &Tape, ids: &[Id], parameters: &[f64], x: &[f64]) -> Result<V
     Ok((0..ids.len()).map(|k| program.output(&values, k)).collect())
 }
 
-fn costly_groups(whole: &ModelInstance) -> Vec<Range<usize>> {
+/// Whether the model's first attempt is a descent, which takes its rows entry by entry.
+fn descends(whole: &ModelInstance, watch: &Watch) -> Result<bool> {
+    let problem = &whole.solver.problem;
+    let Some(losses) = problem.f.kernel.losses() else { return Ok(false) };
+    Ok(losses.has_potential()? && !losses.are_convex(problem.context(watch, 1.0))?)
+}
+
+fn costly_groups(whole: &ModelInstance, watch: &Watch) -> Result<Vec<Range<usize>>> {
     let (model, region) = (&whole.compiled.model, whole.solver.region());
-    let length = |place: &MultiplierPlace| match *place {
-        // Rows with aggregates are sparse already.
-        MultiplierPlace::Inequality(row) if region.aggregates.is_empty() => {
-            Some(region.row_values(row).iter().filter(|entry| **entry != 0.0).count())
-                .filter(|count| *count >= LONG_ROW)
+    // For the other methods, rows with aggregates are sparse already.
+    let lengths = (region.aggregates.is_empty() || descends(whole, watch)?).then(|| region.term_counts());
+    let length = |place: &MultiplierPlace| match (*place, &lengths) {
+        (MultiplierPlace::Inequality(row), Some(lengths)) => {
+            Some(lengths[row]).filter(|count| *count >= LONG_ROW)
         }
         _ => None,
     };
@@ -64,7 +71,7 @@ fn costly_groups(whole: &ModelInstance) -> Vec<Range<usize>> {
         groups.extend(alike[0].map(|_| first..first + alike.len()));
         first += alike.len();
     }
-    groups
+    Ok(groups)
 }
 
 /// The terms of a loss without those that a parameter of zero switches off, if there are any such.
@@ -86,7 +93,7 @@ impl Omission {
     pub fn new(whole: &ModelInstance, x: &[f64], watch: &Watch) -> Result<Self> {
         let model = &whole.compiled.model;
         let sets = (0..model.within.len()).filter(|&k| !model.within[k].1.is_polyhedral()).collect();
-        let mut own = Self { groups: costly_groups(whole), sets, losses: Vec::new() };
+        let mut own = Self { groups: costly_groups(whole, watch)?, sets, losses: Vec::new() };
         own.keep_only_what_holds(whole, x, |value| value < 0.0, watch)?;
         for (number, player) in model.players.iter().enumerate().filter(|_| whole.parameters.contains(&0.0)) {
             let dependence = model.tape.dependence(player.loss);
