@@ -121,7 +121,7 @@ def test_a_loaded_norm_keeps_its_gradient():
     assert_allclose(result["x"], 0.3 + 2 * (TARGET - 0.3) / np.linalg.norm(TARGET - 0.3), atol=1e-6)
 
 
-@pytest.mark.parametrize("relation", [lambda x: x @ x <= 1e6, lambda x: np.cumsum(x) <= 1e6], ids=["ball", "cumsum"])
+@pytest.mark.parametrize("relation", [lambda x: x @ x <= 1e6, lambda x: WEIGHTS @ x <= 1e6], ids=["ball", "rows"])
 def test_an_idle_limit_changes_no_step_of_a_descent(relation):
     results = []
     for is_limited in [False, True]:
