@@ -1,12 +1,16 @@
-//! Sparse Jacobians in reverse mode: one sweep per row, over only the junctions that this row depends on.
+//! Sparse Jacobians in reverse mode: one sweep per row, over only the junctions that this row depends on. Where most
+//! rows depend on many of the junctions, several rows share one sweep over all of them.
 
 use std::ops::Range;
 
 use equipoise_linalg::TooLarge;
 use equipoise_linalg::memory::{Result, filled, reserve};
+use equipoise_linalg::vector::simd;
 
 use crate::derivative::forecast::{self, PatternSize, WORTH_FORECASTING};
-use crate::derivative::junctions::{JunctionKind, Junctions, NO_JUNCTION, is_contiguous, scatter_adjoint};
+use crate::derivative::junctions::{
+    JunctionKind, Junctions, LANES, NO_JUNCTION, is_contiguous, scatter_adjoint,
+};
 use crate::{Id, Leaf, MAX_TERMS, Program, Scratch};
 
 /// No row or column.
@@ -21,7 +25,8 @@ pub struct SparseJacobian {
     leaves: Vec<Id>,
     /// For each row, whether it has many leaves, in consecutive slots.
     is_contiguous: Vec<bool>,
-    /// The junctions that each row's sweep visits, row after row. `sweep_ends` delimits the rows.
+    /// The junctions that each row's sweep visits, row after row. `sweep_ends` delimits the rows. Both are empty
+    /// if rows share their sweeps.
     sweeps: Vec<u32>,
     sweep_ends: Vec<u32>,
     outputs: Vec<Id>,
@@ -170,17 +175,27 @@ impl SparseJacobian {
             sweep_ends.push(sweeps.len() as u32);
         }
         let is_contiguous = starts.windows(2).map(|ends| is_contiguous(&leaves[ends[0]..ends[1]])).collect();
+        let shared_steps = outputs.len().div_ceil(LANES) * junctions.all.len();
+        if aggregate_columns.is_empty() && shared_steps < sweeps.len() {
+            (sweeps, sweep_ends) = Default::default();
+        }
         Ok(Self { starts, columns, junctions, leaves, is_contiguous, sweeps, sweep_ends, outputs })
     }
 
     /// The length of the [`Scratch`] of an evaluation.
     pub fn scratch_size(&self) -> usize {
-        self.junctions.scratch_size()
+        self.junctions.scratch_size() * if self.sweep_ends.is_empty() { 1 + LANES } else { 1 }
     }
 
     /// Writes the entries, from the nodes' values. `scratch` must not be shared with another Jacobian.
     pub fn evaluate(&self, program: &Program, values: &[f64], scratch: &mut Scratch, entries: &mut [f64]) {
         self.junctions.linearize(program, values, scratch);
+        if self.sweep_ends.is_empty() {
+            return simd(
+                #[inline(always)]
+                || self.sweep_together(program, scratch, entries),
+            );
+        }
         let (adjoints, partials) = scratch.parts(program);
         let mut first = 0;
         for (row, (&output, &end)) in self.outputs.iter().zip(&self.sweep_ends).enumerate() {
@@ -204,6 +219,41 @@ impl SparseJacobian {
                 *entry = std::mem::take(&mut adjoints[leaf as usize]);
             }
         }
+    }
+
+    #[inline(always)]
+    fn sweep_together(&self, program: &Program, scratch: &mut Scratch, entries: &mut [f64]) {
+        let mut adjoints = std::mem::take(&mut scratch.lanes);
+        adjoints.resize(program.node_count(), [0.0; LANES]);
+        let partials = scratch.parts(program).1;
+        for (block, outputs) in self.outputs.chunks(LANES).enumerate() {
+            for (lane, &output) in outputs.iter().enumerate() {
+                adjoints[output as usize][lane] = 1.0;
+            }
+            for junction in &self.junctions.all {
+                let adjoint = adjoints[junction.slot as usize];
+                if junction.kind == JunctionKind::Leaf
+                    || adjoint.iter().fold(0, |any, own| any | own.to_bits()) == 0
+                {
+                    continue;
+                }
+                adjoints[junction.slot as usize] = [0.0; LANES];
+                let (weights, operands) = self.junctions.edges(program, partials, junction);
+                for (&weight, &operand) in weights.iter().zip(operands) {
+                    // A row that doesn't depend on this junction must not get 0 · ∞ from it.
+                    let products = adjoint.map(|own| if own == 0.0 { 0.0 } else { own * weight });
+                    let sums = &mut adjoints[operand as usize];
+                    *sums = std::array::from_fn(|lane| sums[lane] + products[lane]);
+                }
+            }
+            for lane in 0..outputs.len() {
+                let span = self.starts[block * LANES + lane]..self.starts[block * LANES + lane + 1];
+                for (entry, &leaf) in entries[span.clone()].iter_mut().zip(&self.leaves[span]) {
+                    *entry = std::mem::take(&mut adjoints[leaf as usize][lane]);
+                }
+            }
+        }
+        scratch.lanes = adjoints;
     }
 }
 

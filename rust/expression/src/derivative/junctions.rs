@@ -15,6 +15,8 @@ use crate::{Binary, Id, Leaf, Level, Node, Program, Unary};
 
 /// From this length on, consecutive operands are worth vector instructions.
 pub(crate) const SHORTEST_CONTIGUOUS: usize = 16;
+/// The rows that may share a sweep.
+pub(crate) const LANES: usize = 4;
 pub(crate) const NO_JUNCTION: u32 = u32::MAX;
 /// Set in the first target of a node that is a junction.
 const IS_JUNCTION: u32 = 1 << 31;
@@ -56,7 +58,11 @@ pub(crate) struct Junctions {
 /// An adjoint per node, a dummy slot for unused writes, and a partial derivative per edge. It may start
 /// empty.
 #[derive(Default)]
-pub struct Scratch(Vec<f64>);
+pub struct Scratch {
+    values: Vec<f64>,
+    /// Each node's adjoints for several rows, where those share a sweep.
+    pub(crate) lanes: Vec<[f64; LANES]>,
+}
 
 pub(crate) fn is_contiguous(ids: &[Id]) -> bool {
     ids.len() >= SHORTEST_CONTIGUOUS && ids.windows(2).all(|pair| pair[0] + 1 == pair[1])
@@ -266,7 +272,8 @@ impl Junctions {
 
     /// Computes the partial derivative of each edge from the nodes' values. The junctions' own entries in the scratch
     /// are not written.
-    pub fn linearize(&self, program: &Program, values: &[f64], Scratch(scratch): &mut Scratch) {
+    pub fn linearize(&self, program: &Program, values: &[f64], scratch: &mut Scratch) {
+        let scratch = &mut scratch.values;
         if scratch.is_empty() {
             *scratch = vec![0.0; self.scratch_size()];
         }
@@ -342,7 +349,7 @@ impl Junctions {
 impl Scratch {
     /// The entries of the nodes, and the partial derivatives of the edges.
     pub(crate) fn parts(&mut self, program: &Program) -> (&mut [f64], &[f64]) {
-        let (of_nodes, partials) = self.0.split_at_mut(program.node_count() + 1);
+        let (of_nodes, partials) = self.values.split_at_mut(program.node_count() + 1);
         (of_nodes, partials)
     }
 }
