@@ -138,3 +138,13 @@ def test_a_large_curved_set_or_term_gets_the_papers_steps_before_any_factors(kin
     step = result.x - (M @ result.x + q)
     prox = np.sign(step) * np.maximum(abs(step) - 0.3, 0) if kind == "term" else 5 * step / np.linalg.norm(step)
     assert_allclose(result.x, prox, atol=1e-7)
+
+
+def test_slow_steps_soon_give_way_to_cheap_factors():
+    """A star has wide levels, which suggest far more fill than there is."""
+    n = 3000
+    spokes = sp.csr_matrix((np.full(n, 0.01), (np.zeros(n, int), np.arange(n))), (n, n))
+    M = sp.diags(np.logspace(-5, 0, n)) + spokes - spokes.T
+    f = ep.AffineVI(M, np.random.default_rng(0).normal(size=n)) + ep.L1Norm(np.full(n, 0.3))
+    result = ep.solve(f, ep.Reals(n))
+    assert result.success and result.iterations < 100

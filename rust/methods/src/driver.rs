@@ -11,9 +11,12 @@ use equipoise_problem::error::attempt;
 use equipoise_problem::{Error, Options, Result, Status};
 
 use crate::best::BestPoint;
-use crate::paper::{Averaged, Extragradient, LineSearch, PaperIteration, StepBudget, StepGrowth};
+use crate::paper::{
+    Averaged, Extragradient, LineSearch, PaperIteration, Persistence, StepBudget, StepGrowth,
+};
 use crate::plan::{Attempt, StagePlan};
 use crate::run::{Ending, INWARD_STARTS, Run};
+use crate::stages::lifted_price::lifted_price;
 use crate::stages::table::Stage;
 use crate::stages::{Memory, descent};
 
@@ -38,6 +41,7 @@ pub(crate) fn solve(run: &mut Run, memory: &mut Memory) -> Result<()> {
         restarts: 0..MAX_RESTARTS,
         deviations_left: MAX_DEVIATIONS,
         precision_failures: 0,
+        has_estimated_price: false,
         has_stepped_ahead: false,
     };
     let ending = driver.drive(run);
@@ -111,6 +115,7 @@ struct Driver<'a> {
     deviations_left: usize,
     /// The attempts in a row that have ended at the limit of the function's precision.
     precision_failures: usize,
+    has_estimated_price: bool,
     has_stepped_ahead: bool,
 }
 
@@ -274,33 +279,52 @@ impl Driver<'_> {
         Ok(false)
     }
 
-    /// Once in a run, gives the paper's steps as much work as an expensive stage needs at the least. If they
-    /// fail, the stage starts where it would have.
+    /// Gives the paper's steps the work of an expensive stage first. Each kind of price is paid once in a run.
     fn step_ahead(&mut self, run: &mut Run, stage: &Stage) -> Result<Ending> {
-        if self.has_stepped_ahead || !run.problem.has_cheap_steps() {
+        if !run.problem.has_cheap_steps() {
             return Ok(Ending::Failed);
         }
+        if (stage.lifts)(self.memory) && !std::mem::replace(&mut self.has_estimated_price, true) {
+            let price = lifted_price(run)?;
+            if self
+                .take_steps(run, price, Persistence::WhileOnCourse)?
+                .is_some_and(|ending| ending.is_solved())
+            {
+                return Ok(Ending::Solved);
+            }
+        }
+        let price = if self.has_stepped_ahead { 0 } else { (stage.price)(run, self.memory)? };
+        let ending = self.take_steps(run, price, Persistence::ToTheEnd)?;
+        self.has_stepped_ahead |= ending.is_some();
+        Ok(ending.unwrap_or(Ending::Failed))
+    }
+
+    /// `None` if so few steps are not worth taking. If they fail, the iterate returns to where it was.
+    fn take_steps(
+        &mut self,
+        run: &mut Run,
+        count: usize,
+        persistence: Persistence,
+    ) -> Result<Option<Ending>> {
         // The stage keeps at least half of the iterations that are left.
-        let allowed = run.options.max_iter.saturating_sub(run.iterations()) / 2;
-        let iterations = (stage.price)(run, self.memory)?.min(allowed);
+        let iterations = count.min(run.options.max_iter.saturating_sub(run.iterations()) / 2);
         if iterations < FEWEST_STEPS_AHEAD {
-            return Ok(Ending::Failed);
+            return Ok(None);
         }
-        self.has_stepped_ahead = true;
         run.enter()?;
         let before = run.x().to_vec();
         let mut steps = PaperIteration::<Averaged>::new(run, StepGrowth::Allowed)?;
-        let ending = steps.advance(run, StepBudget { iterations, stops_at_deviation: true }, None);
+        let ending = steps.advance_with(run, iterations, persistence);
         if ending.as_ref().is_ok_and(Ending::is_solved) {
-            return ending;
+            return ending.map(Some);
         }
         steps.finish(run);
         match ending {
             Ok(_) | Err(Error::Halt(Status::Stalled | Status::Diverged, _) | Error::Undefined { .. }) => {}
-            limit => return limit,
+            Err(limit) => return Err(limit),
         }
         self.best.note(run)?;
-        return_to(run, &before, true).map(|()| Ending::Failed)
+        return_to(run, &before, true).map(|()| Some(Ending::Failed))
     }
 
     fn run_stages(&mut self, run: &mut Run, stages: Attempt) -> Result<Ending> {

@@ -7,8 +7,8 @@ use equipoise_linalg::vector::distance;
 use equipoise_problem::Result;
 use equipoise_problem::bifunction::Section;
 
-use super::{Algorithm, Extragradient, PaperIteration, StepGrowth};
-use crate::run::Run;
+use super::{Algorithm, Extragradient, PaperIteration, StepBudget, StepGrowth};
+use crate::run::{Ending, Run};
 
 /// The average's error costs half a step, so it is found once in this many steps.
 const STEPS_PER_TEST: usize = 32;
@@ -16,6 +16,17 @@ const STEPS_PER_TEST: usize = 32;
 const SUFFICIENT_DECREASE: f64 = 0.2;
 /// They also restart once the average spans this fraction of all steps, since its early points then only hold it back.
 const LONGEST_SPAN: f64 = 0.36;
+
+/// The steps over which the rate of convergence is measured.
+const STEPS_PER_FORECAST: usize = 12;
+
+/// How much of their budget the steps use if they converge slowly.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Persistence {
+    ToTheEnd,
+    /// They stop once their present rate would not reach the tolerance within the budget.
+    WhileOnCourse,
+}
 
 pub(crate) struct Averaged {
     steps: Extragradient,
@@ -91,6 +102,27 @@ impl Averaged {
 }
 
 impl PaperIteration<Averaged> {
+    pub fn advance_with(&mut self, run: &mut Run, budget: usize, persistence: Persistence) -> Result<Ending> {
+        let of = |iterations| StepBudget { iterations, stops_at_deviation: true };
+        if persistence == Persistence::ToTheEnd {
+            return self.advance(run, of(budget), None);
+        }
+        let mut ending = self.advance(run, of(1), None)?;
+        let goal = run.options.tol * self.algorithm.error;
+        for rounds_left in (0..budget / STEPS_PER_FORECAST).rev() {
+            if !ending.is_failed() {
+                break;
+            }
+            let before = self.algorithm.error;
+            ending = self.advance(run, of(STEPS_PER_FORECAST), None)?;
+            let error = self.algorithm.error;
+            if error * (error / before).powi(rounds_left as i32) > goal {
+                break;
+            }
+        }
+        Ok(ending)
+    }
+
     /// Makes the average the iterate if it is the better point, for a run that ends between two restarts.
     pub fn finish(self, run: &mut Run) {
         let Averaged { mut average, is_average_better, .. } = self.algorithm;

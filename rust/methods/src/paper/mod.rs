@@ -12,7 +12,7 @@ mod step_size;
 
 use equipoise_problem::{Error, Result, Status, Stop};
 
-pub(crate) use self::averaged::Averaged;
+pub(crate) use self::averaged::{Averaged, Persistence};
 pub(crate) use self::extragradient::Extragradient;
 pub(crate) use self::linesearch::LineSearch;
 use self::progress::{ProgressTest, Trend, VerdictSchedule};

@@ -14,7 +14,6 @@ use equipoise_problem::set::Region;
 use equipoise_problem::{Error, Problem, Result, Status, Watch};
 use equipoise_verdict::BALANCED;
 
-use super::lifted_price::lifted_price;
 use super::linearized::refine;
 use crate::run::{Ending, Run};
 
@@ -36,6 +35,10 @@ pub(super) struct EngineMemory {
 }
 
 impl EngineMemory {
+    pub(super) fn is_warm(&self) -> bool {
+        self.engine.is_warm
+    }
+
     /// An engine for the problem's present data, from the kept one if there is one.
     fn load(kept: Option<Box<Self>>, problem: &Problem, watch: &Watch) -> Result<Box<Self>> {
         let f = &problem.f;
@@ -191,14 +194,11 @@ impl Monitor for EngineReporter<'_, '_> {
 }
 
 /// The paper's steps, of two products each, that cost as much as the factors of a cold start.
-pub(super) fn price(run: &mut Run, kept: &mut Option<Box<EngineMemory>>) -> Result<usize> {
+pub(super) fn price(run: &Run, kept: &mut Option<Box<EngineMemory>>) -> Result<usize> {
     let problem = run.problem;
     // A general-sum game is solved by pivots, without factors.
     if !problem.region.is_large() || problem.finite_game().is_some_and(|game| !game.is_zero_sum) {
         return Ok(0);
-    }
-    if !problem.has_multipliers() && !kept.as_ref().is_some_and(|kept| kept.engine.is_warm) {
-        return lifted_price(run);
     }
     let kept = match kept {
         Some(kept) => kept,

@@ -13,10 +13,12 @@ use crate::run::Run;
 /// The factorizations of a typical interior run.
 const FACTORIZATIONS: usize = 20;
 const PRODUCTS_PER_STEP: usize = 2;
+/// The estimate is far too high for a matrix whose graph is a star or a tree, so it counts only up to this.
+const HIGHEST_PRICE: usize = 1000;
 
 /// From the operator's Jacobian alone, since even analysing the lifted matrix can take longer than the steps. Zero for a
 /// polyhedron without terms.
-pub(super) fn lifted_price(run: &mut Run) -> Result<usize> {
+pub(crate) fn lifted_price(run: &mut Run) -> Result<usize> {
     let problem = run.problem;
     if problem.has_multipliers() || !problem.region.is_large() {
         return Ok(0);
@@ -36,5 +38,5 @@ pub(super) fn lifted_price(run: &mut Run) -> Result<usize> {
             },
         },
     };
-    Ok(products.saturating_mul(FACTORIZATIONS) / PRODUCTS_PER_STEP)
+    Ok((products.saturating_mul(FACTORIZATIONS) / PRODUCTS_PER_STEP).min(HIGHEST_PRICE))
 }

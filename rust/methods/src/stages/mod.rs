@@ -8,7 +8,7 @@ pub(crate) mod descent;
 mod dual_active_set;
 mod friction;
 pub(crate) mod interior;
-mod lifted_price;
+pub(crate) mod lifted_price;
 mod linearized;
 mod memory;
 mod quasi_newton;

@@ -8,7 +8,6 @@ use equipoise_problem::error::attempt;
 use equipoise_problem::linear::JacobianChoice;
 
 use super::interior::PathStart;
-use super::lifted_price::lifted_price;
 use super::semismooth::SemismoothVariant;
 use super::{
     Memory, affine, descent, dual_active_set, friction, interior, linearized, quasi_newton, semismooth,
@@ -23,8 +22,10 @@ pub(crate) struct Stage {
     pub run: fn(&mut Run, &mut Memory) -> Result<Ending>,
     /// Whether, after a failure, the next stage starts where this one did rather than where it ended.
     pub restores_start: bool,
-    /// The number of the paper's steps that cost as much as the Jacobians and factors that it is sure to need.
-    pub price: fn(&mut Run, &mut Memory) -> Result<usize>,
+    /// The number of the paper's steps that cost as much as its first Jacobian and factors, where those are expensive.
+    pub price: fn(&Run, &mut Memory) -> Result<usize>,
+    /// Whether it would start cold on the lifted matrix of K's cones and the terms' epigraphs.
+    pub lifts: fn(&Memory) -> bool,
 }
 
 /// The values of the fields that a stage below leaves out.
@@ -34,6 +35,7 @@ const DEFAULTS: Stage = Stage {
     run: |_, _| Ok(Ending::Failed),
     restores_start: false,
     price: |_, _| Ok(0),
+    lifts: |_| false,
 };
 
 // For players who state their losses.
@@ -71,13 +73,14 @@ pub(crate) const OWN_START: Stage = Stage {
         Some(()) => affine::polish(run, &mut memory.engine),
         None => Ok(Ending::Failed),
     },
-    price: |run, _| lifted_price(run),
+    lifts: |_| true,
     ..DEFAULTS
 };
 
 pub(crate) const ENGINE: Stage = Stage {
     name: "engine",
     price: |run, memory| affine::price(run, &mut memory.engine),
+    lifts: |memory| !memory.engine.as_ref().is_some_and(|kept| kept.is_warm()),
     run: |run, memory| affine::search(run, &mut memory.engine, phases::PROBLEM),
     ..DEFAULTS
 };
@@ -150,7 +153,8 @@ pub(crate) const LINEARIZED: Stage = Stage {
     name: linearized::NAME,
     suits: |run, _| Ok(linearized::suits(run)),
     run: |run, memory| linearized::solve(run, &mut memory.old_jacobian),
-    price: |run, _| Ok(linearized::price(run.problem).max(lifted_price(run)?)),
+    price: |run, _| Ok(linearized::price(run.problem)),
+    lifts: |_| true,
     ..DEFAULTS
 };
 
@@ -159,6 +163,7 @@ pub(crate) const OLD_JACOBIAN: Stage = Stage {
     name: "old jacobian",
     suits: |run, memory| Ok(memory.old_jacobian.is_some() && !run.has_own_start()),
     price: DEFAULTS.price,
+    lifts: DEFAULTS.lifts,
     ..LINEARIZED
 };
 
@@ -167,7 +172,7 @@ pub(crate) const INTERIOR: Stage = Stage {
     name: "interior",
     suits: |run, memory| Ok(interior::suits(run.problem) || memory.semismooth.starts_in_corner),
     run: |run, memory| interior::solve(run, &mut memory.interior, PathStart::Cold),
-    price: |run, _| lifted_price(run),
+    lifts: |_| true,
     restores_start: true,
     ..DEFAULTS
 };
