@@ -67,9 +67,14 @@ impl SizeSweep<'_> {
     }
 
     fn single(&mut self, slot: usize) {
+        self.of_node(slot, self.program.node(slot as Id))
+    }
+
+    #[inline(always)]
+    fn of_node(&mut self, slot: usize, node: Node) {
         let Self { program, tol, .. } = *self;
         let value = self.values[slot];
-        let own = match program.node(slot as Id) {
+        let own = match node {
             Node::Leaf(Leaf::Variable, index) => (self.of_variable)(index as usize),
             Node::Constant(..) | Node::Leaf(..) => TermSizes::default(),
             Node::Unary(operation, a) => {
@@ -290,7 +295,9 @@ impl Program {
                 Stretch::Array(formula) => {
                     sweep.array(span, formula, window.get_or_insert_with(WindowScratch::new))
                 }
-                Stretch::Singles(_) => span.for_each(|slot| sweep.single(slot)),
+                Stretch::Singles(nodes) => {
+                    span.zip(nodes).for_each(|(slot, node)| sweep.of_node(slot, *node))
+                }
             }
         }
         for (out, &slot) in out.iter_mut().zip(&self.outputs) {

@@ -115,6 +115,18 @@ pub(super) fn compute_singles(
     if nodes.len() >= SHORTEST_VECTORIZED && matches!(nodes[0], Node::Unary(..) | Node::Binary(..)) {
         return compute_gathered(nodes, earlier, out);
     }
+    // The nodes of a run have one operation, so the commonest ones are chosen once.
+    match nodes.first() {
+        Some(Node::Binary(Binary::Add, ..)) => return compute_each(Binary::Add, nodes, earlier, out),
+        Some(Node::Binary(Binary::Subtract, ..)) => {
+            return compute_each(Binary::Subtract, nodes, earlier, out);
+        }
+        Some(Node::Binary(Binary::Multiply, ..)) => {
+            return compute_each(Binary::Multiply, nodes, earlier, out);
+        }
+        Some(Node::Binary(Binary::Divide, ..)) => return compute_each(Binary::Divide, nodes, earlier, out),
+        _ => {}
+    }
     for (out, node) in out.iter_mut().zip(nodes) {
         *out = match *node {
             Node::Unary(operation, a) => operation.value(earlier[a as usize]),
@@ -126,6 +138,14 @@ pub(super) fn compute_singles(
             Node::Leaf(_, index) => leaf(leaves, index),
             Node::Constant(..) => continue,
         }
+    }
+}
+
+#[inline(always)]
+fn compute_each(operation: Binary, nodes: &[Node], earlier: &[f64], out: &mut [f64]) {
+    for (out, node) in out.iter_mut().zip(nodes) {
+        let [a, b] = node.operands().map(|id| earlier[id as usize]);
+        *out = operation.value(a, b);
     }
 }
 

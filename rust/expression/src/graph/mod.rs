@@ -161,6 +161,9 @@ impl Graph {
 
     #[inline(always)]
     fn place(&self, id: Id) -> NodePlace {
+        if self.arrays.is_empty() {
+            return NodePlace::Single(id as usize);
+        }
         let mut at = self.pages.get(id as usize / PAGE).map_or(self.arrays.len(), |&at| at as usize);
         while let Some(array) = self.arrays.get(at) {
             if id < array.first {
