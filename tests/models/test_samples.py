@@ -76,8 +76,7 @@ def test_whole_arrays_change_no_answer(model):
     assert_allclose(abs(results[0].x), abs(results[1].x), rtol=1e-6, atol=1e-9)
     data = results[0]["data"]
     rates = [
-        solver.derivative({"data": data})["x"] * np.sign(r.x)
-        for solver, r in zip((whole, plain), results, strict=True)
+        solver.derivative({"data": data})["x"] * np.sign(r.x) for solver, r in zip((whole, plain), results, strict=True)
     ]
     assert_allclose(*rates, rtol=1e-5, atol=1e-8)
     batches = [

@@ -248,8 +248,8 @@ impl DiagonalBlock {
                 BlockStep::Many { count, edges: span, is_read_singly } => {
                     place += *count as usize - 1;
                     own[..if *is_read_singly { *count as usize } else { 0 }].fill(0.0);
-                    for at in span.start as usize..span.end as usize {
-                        let edges = &self.edges[at];
+                    let span = span.start as usize..span.end as usize;
+                    for (edges, partials) in self.edges[span.clone()].iter().zip(&of_edges[span]) {
                         let is_moving = match edges.source {
                             Some(step) => moves[step],
                             None => {
@@ -258,7 +258,7 @@ impl DiagonalBlock {
                         };
                         if is_moving {
                             let is_first = !std::mem::replace(&mut moves[number], true);
-                            edges.add_to(is_first, &of_edges[at], earlier, &mut own[..*count as usize]);
+                            edges.add_to(is_first, partials, earlier, &mut own[..*count as usize]);
                         }
                     }
                 }

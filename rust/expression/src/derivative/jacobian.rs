@@ -246,8 +246,8 @@ impl SparseJacobian {
                     *sums = std::array::from_fn(|lane| sums[lane] + products[lane]);
                 }
             }
-            for lane in 0..outputs.len() {
-                let span = self.starts[block * LANES + lane]..self.starts[block * LANES + lane + 1];
+            for (lane, ends) in self.starts[block * LANES..].windows(2).take(LANES).enumerate() {
+                let span = ends[0]..ends[1];
                 for (entry, &leaf) in entries[span.clone()].iter_mut().zip(&self.leaves[span]) {
                     *entry = std::mem::take(&mut adjoints[leaf as usize][lane]);
                 }

@@ -117,12 +117,13 @@ impl Program {
 
     /// Computes one level from its leaves. The earlier levels must be up to date. A missing leaf is NaN.
     pub fn run(&self, level: Level, leaves: &[f64], values: &mut [f64]) {
-        let mut buffers = None;
+        // A small program has no arrays, and so clears no buffers.
+        let (mut buffers, empty_buffers) = (None, || EMPTY_BUFFERS);
         for span in self.runs_of(level) {
             let (earlier, out) = values[..span.end].split_at_mut(span.start);
             match self.stretch(span) {
                 Stretch::Array(formula) => {
-                    compute_array(formula, leaves, earlier, out, buffers.get_or_insert_with(|| EMPTY_BUFFERS))
+                    compute_array(formula, leaves, earlier, out, buffers.get_or_insert_with(empty_buffers))
                 }
                 Stretch::Singles([Node::Unary(Unary::Call, _), ..]) => {
                     out.copy_from_slice(&self.evaluate_calls(span.clone(), |id| earlier[id as usize]).values)

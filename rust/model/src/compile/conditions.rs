@@ -54,6 +54,9 @@ pub(crate) struct LiftedKink {
     pub length: Option<usize>,
 }
 
+/// The player whose gradient passes through a kink, and the kink's node.
+type KinkKey = (Option<usize>, Id);
+
 impl LiftedKink {
     /// How far the piece of unknown k is from the kink, with a sign and up to a factor. It is read from the forces at z.
     pub fn piece(&self, k: usize, z: &[f64], forces: &[f64]) -> f64 {
@@ -89,8 +92,8 @@ pub(crate) struct Conditions {
     /// Those among them that a force, a loss or a constraint uses as prices.
     pub prices: Vec<usize>,
     pub kinks: Vec<LiftedKink>,
-    /// The unknowns that each kink or choice has got, by its player and its node.
-    pub kink_unknowns: Vec<((Option<usize>, Id), std::ops::Range<usize>)>,
+    /// The unknowns that each kink or choice has got.
+    pub kink_unknowns: Vec<(KinkKey, std::ops::Range<usize>)>,
     /// The players, and `None` for shared constraints, that have a jump or a kink with a negative constant weight.
     nonconvex: BTreeSet<Option<usize>>,
     /// Each player's loss, plus multiplier × value of each constraint that binds it and is no row of K. Moving
