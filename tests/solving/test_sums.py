@@ -117,3 +117,13 @@ def test_a_far_point_does_not_pass_a_conflict_off_as_rounding(run, n):
     assert m.solve().status == solver.solve().status == solver.solve().status == "infeasible"
     solver.update({"least": 4.9})
     assert 4.9 - 1e-9 <= solver.solve()["x"].sum() <= 5 + 1e-9
+
+
+@pytest.mark.parametrize("is_loaded", [False, True])
+def test_a_choice_among_whole_arrays_stops_at_its_kink(is_loaded):
+    m, target = ep.Model(), np.linspace(-4, 4, 200)
+    x = m.variable("x", 200)
+    m.player("fit", x, minimize=((x - target) ** 2 / 2 + np.where(x >= 0, x + x * x, -2 * x)).sum())
+    result = (pickle.loads(pickle.dumps(m)) if is_loaded else m).solve()
+    assert result.success
+    assert_allclose(result["x"], np.maximum(target - 1, 0) / 3 + np.minimum(target + 2, 0), atol=1e-7)

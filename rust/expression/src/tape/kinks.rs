@@ -133,10 +133,11 @@ impl Tape {
         entries.into_iter().rev().map(|term| self.sum([term])).collect::<Result<_>>().map(Some)
     }
 
-    /// For entries of one array.
+    /// For entries of one array. Gates count too, since a choice asks whether its own test varies.
     pub(crate) fn has_kinks_among(&self, ids: &IdList) -> bool {
-        self.dependences[ids.get(0) as usize] & KINKS != 0
-            && (0..ids.len()).any(|k| self.kink_at(ids.get(k)).is_some())
+        let may_have_kinks = self.dependences[ids.get(0) as usize] & KINKS != 0;
+        matches!(self.node(ids.get(0)), Node::Unary(Unary::AtMostZero, _))
+            || may_have_kinks && (0..ids.len()).any(|k| self.kink_at(ids.get(k)).is_some())
     }
 
     /// The signed pieces of a kink. Nested maxima, and absolute values within them, form one kink.
