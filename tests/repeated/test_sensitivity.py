@@ -112,3 +112,21 @@ def test_a_derivative_by_differences_is_right_or_warns():
     solver.solve([1])
     with pytest.warns(ep.SensitivityWarning, match="differences"):
         solver.derivative(q=[1])
+
+
+@pytest.mark.parametrize("seed", [1, 4])
+def test_a_derivative_on_cones_keeps_its_digits_under_an_ill_conditioned_operator(seed):
+    def projected(z):
+        head, tail = z.reshape(-1, 3)[:, :1], z.reshape(-1, 3)[:, 1:]
+        length = np.sqrt((tail * tail).sum(axis=1, keepdims=True))
+        on_side = (head + length) / 2 * np.c_[np.ones(len(head)), tail / length]
+        return np.where(length.real <= head.real, z.reshape(-1, 3), on_side * (length.real > -head.real)).ravel()
+
+    rng = np.random.default_rng(seed)
+    slopes, z, dz = 1e5 ** -rng.random(6), rng.normal(size=6), rng.normal(size=6)
+    x = projected(z + 1e-30j * dz)
+    q = x - (z + 1e-30j * dz) - slopes * x
+    K = ep.Product(ep.SecondOrderCone(3), ep.SecondOrderCone(3))
+    solver = ep.Solver(ep.AffineVI(np.diag(slopes), q.real), K, tol=1e-11)
+    assert solver.solve().success
+    assert_allclose(solver.derivative(q=q.imag * 1e30), x.imag * 1e30, atol=1e-6)

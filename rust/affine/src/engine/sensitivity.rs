@@ -8,12 +8,12 @@
 //!
 //! B has the block D⁻¹ − I for each cone, where D is the derivative of the cone's projection at z − w.
 
-use equipoise_linalg::vector::{axpy, max_abs, max_or_nan, uniform_hash};
+use equipoise_linalg::Block;
+use equipoise_linalg::vector::{axpy, dot, max_abs, max_or_nan, uniform_hash};
 use equipoise_problem::set::Cone;
 use equipoise_problem::{Result, Watch};
 
 use super::Engine;
-use crate::kkt::add_blocks;
 use crate::side::Side;
 use crate::system::System;
 use crate::working_set::WorkingSet;
@@ -43,6 +43,16 @@ pub enum BoundStatus {
     Upper,
     /// The bounds are equal, and the multiplier is zero, so that neither is active more than the other.
     Both,
+}
+
+/// Replaces r by r − B x, computed as (B + I)(D (r + x) − x). That is zero where the exact equation holds, whatever the
+/// floor and the rounding errors in B. Those would otherwise be magnified by the operator's condition number.
+fn subtract_block([block, derivative]: [&Block; 2], x: &[f64], r: &mut [f64]) {
+    axpy(1.0, x, r);
+    let exact: Vec<f64> = (0..x.len()).map(|i| dot(derivative.values.row(i), r) - x[i]).collect();
+    for (i, r) in r.iter_mut().enumerate() {
+        *r = exact[i] + dot(block.values.row(i), &exact);
+    }
 }
 
 impl Engine {
@@ -118,9 +128,12 @@ impl Engine {
         let Self { system, kkt, working: WorkingSet { sides, z, w, .. }, .. } = self;
         let correction = &mut vec![0.0; rhs.len()];
         let mut blocks = system.zero_blocks()?;
-        for (block, (start, cone)) in blocks.iter_mut().zip(&system.cones) {
+        let mut derivatives = system.zero_blocks()?;
+        for ((block, derivative), (start, cone)) in blocks.iter_mut().zip(&mut derivatives).zip(&system.cones)
+        {
             let unprojected: Vec<f64> = (*start..start + cone.len()).map(|i| z[i] - w[i]).collect();
             cone.newton_block(&unprojected, 0.0, MIN_CONE_DERIVATIVE, &mut block.values);
+            cone.projection_derivative(&unprojected, MIN_CONE_DERIVATIVE, &mut derivative.values);
         }
         if blocks.is_empty() {
             kkt.select(system, sides, watch)?;
@@ -132,9 +145,12 @@ impl Engine {
         let mut solution = vec![0.0; rhs.len()];
         for _ in 0..MAX_REFINEMENTS {
             system.multiply(&solution, correction, transposed);
-            add_blocks(&blocks, &solution, correction);
             for ((entry, rhs), side) in correction.iter_mut().zip(&*rhs).zip(&*sides) {
                 *entry = if *side == Side::Free { rhs - *entry } else { 0.0 };
+            }
+            for (block, derivative) in blocks.iter().zip(&derivatives) {
+                let span = block.start..block.start + block.values.rows;
+                subtract_block([block, derivative], &solution[span.clone()], &mut correction[span]);
             }
             if transposed {
                 kkt.solve_transposed(system, correction, GMRES_TOLERANCE, watch)?

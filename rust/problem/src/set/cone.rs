@@ -106,7 +106,23 @@ impl Cone {
 
     /// out = D⁻¹ − I for the derivative D of [`Self::project_dual`], with its eigenvalues kept above `floor`.
     pub fn newton_block(&self, v: &[f64], mu: f64, floor: f64, out: &mut Dense) {
-        let transform = |slope: f64| 1.0 / clip(slope, floor, 1.0) - 1.0;
+        self.spectral_block(v, mu, floor, |slope| 1.0 / clip(slope, floor, 1.0) - 1.0, out)
+    }
+
+    /// out = D itself. The floor applies only where D comes from differences.
+    pub fn projection_derivative(&self, v: &[f64], floor: f64, out: &mut Dense) {
+        self.spectral_block(v, 0.0, floor, |slope| slope, out)
+    }
+
+    /// D, with a function applied to its eigenvalues.
+    fn spectral_block(
+        &self,
+        v: &[f64],
+        mu: f64,
+        floor: f64,
+        transform: impl Fn(f64) -> f64,
+        out: &mut Dense,
+    ) {
         let n = v.len();
         if let Self::SecondOrder(_) = self {
             let length = norm(&v[1..]);
