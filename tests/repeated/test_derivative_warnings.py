@@ -73,3 +73,15 @@ def test_a_zero_weight_on_a_pole():
     m.complement("F", x + 1 - m.parameter("p", 0.0) / x, x)
     with pytest.warns(ep.SensitivityWarning):
         solved(m).derivative({"p": 1})
+
+
+@pytest.mark.parametrize("loss", [lambda x: x - np.sin(x), lambda x: np.cos(x) + x * x / 2], ids=["sin", "cos"])
+@pytest.mark.parametrize("side", [1, -1])
+def test_a_multiple_root_just_inside_a_bound_warns(loss, side):
+    m = ep.Model()
+    x = m.variable("x", lower=min(0, 2 * side), upper=max(0, 2 * side), start=side)
+    m.player("p", x, minimize=2 * loss(side * x) + m.parameter("pull", 0.0) * x)
+    solver = m.solver()
+    assert abs(solver.solve()["x"]) < 1e-6
+    with pytest.warns(ep.SensitivityWarning):
+        solver.derivative({"pull": 1})

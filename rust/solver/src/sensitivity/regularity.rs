@@ -86,7 +86,16 @@ pub(super) fn is_multiple_root(run: &mut Run, jacobian: &Jacobian, engine: &mut 
     for (i, (error, rounding)) in errors.iter_mut().zip(rounding_errors(run, jacobian)?).enumerate() {
         *error += rounding.copysign(if *error == 0.0 { uniform_hash(i) - 0.5 } else { *error });
     }
-    let step = engine.rough_jvp(errors.clone(), watch)?;
+    let mut step = engine.rough_jvp(errors.clone(), watch)?;
+    // A bound would hold both probes at one point, and the test works as well in the opposite direction.
+    let blocked = |multiple: f64| {
+        let is_inside =
+            |&i: &usize| (run.cx.lower[i]..=run.cx.upper[i]).contains(&(x[i] + multiple * step[i]));
+        n - (0..n).filter(is_inside).count()
+    };
+    if blocked(-2.0) < blocked(2.0) {
+        step.iter_mut().for_each(|entry| *entry = -*entry);
+    }
     let length = max_abs(&engine.system.scaled(&step[..n]));
     let mut last_image = vec![0.0; n];
     jacobian.mul(&step[..n], &mut last_image);
