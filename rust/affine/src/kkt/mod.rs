@@ -399,7 +399,7 @@ impl KktSolver {
 }
 
 /// out += blocks · v. The blocks of cones are symmetric.
-pub(crate) fn add_blocks(blocks: &[Block], v: &[f64], out: &mut [f64]) {
+fn add_blocks(blocks: &[Block], v: &[f64], out: &mut [f64]) {
     for Block { start, values } in blocks {
         for i in 0..values.rows {
             out[start + i] += dot(values.row(i), &v[*start..]);

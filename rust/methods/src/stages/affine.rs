@@ -14,6 +14,7 @@ use equipoise_problem::set::Region;
 use equipoise_problem::{Error, Problem, Result, Status, Watch};
 use equipoise_verdict::BALANCED;
 
+use super::lifted_price::PRODUCTS_PER_STEP;
 use super::linearized::refine;
 use crate::run::{Ending, Run};
 
@@ -193,7 +194,7 @@ impl Monitor for EngineReporter<'_, '_> {
     }
 }
 
-/// The paper's steps, of two products each, that cost as much as the factors of a cold start.
+/// The paper's steps that cost as much as the factors of a cold start.
 pub(super) fn price(run: &Run, kept: &mut Option<Box<EngineMemory>>) -> Result<usize> {
     let problem = run.problem;
     // A general-sum game is solved by pivots, without factors.
@@ -204,7 +205,7 @@ pub(super) fn price(run: &Run, kept: &mut Option<Box<EngineMemory>>) -> Result<u
         Some(kept) => kept,
         None => kept.insert(EngineMemory::load(None, problem, run.cx.watch)?),
     };
-    Ok(kept.engine.products_per_factorization(run.cx.watch)? / 2)
+    Ok(kept.engine.products_per_factorization(run.cx.watch)? / PRODUCTS_PER_STEP)
 }
 
 /// Runs these phases of the engine, from its warm start if it has one.

@@ -12,7 +12,7 @@ use crate::run::Run;
 
 /// The factorizations of a typical interior run.
 const FACTORIZATIONS: usize = 20;
-const PRODUCTS_PER_STEP: usize = 2;
+pub(super) const PRODUCTS_PER_STEP: usize = 2;
 /// The estimate is far too high for a matrix whose graph is a star or a tree, so it counts only up to this.
 const HIGHEST_PRICE: usize = 1000;
 

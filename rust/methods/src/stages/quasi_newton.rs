@@ -34,6 +34,9 @@ fn weigh(force: &mut [f64], weights: &[f64]) {
 }
 
 fn visit_unweighted(run: &mut Run, iterate: &AndersonIterate, weights: &[f64]) {
+    if weights.is_empty() {
+        return run.visit(&iterate.x, &iterate.force);
+    }
     let mut force = iterate.force.clone();
     force.iter_mut().zip(weights).for_each(|(force, weight)| *force /= weight);
     run.visit(&iterate.x, &force);

@@ -16,6 +16,7 @@ use equipoise_linalg::{Sparse, memory, zeros};
 use equipoise_problem::linear::Aggregation;
 use equipoise_problem::{Result, Watch};
 
+use super::function::JacobianPlan;
 use crate::description::{Description, Player};
 
 /// A Jacobian with fewer entries, in all or in a row, is quick to factor as it is, and is not searched for aggregates.
@@ -29,6 +30,27 @@ pub(crate) struct Aggregated {
     /// The numbers of outputs and of variables. The aggregates' rows and columns follow theirs.
     rows: usize,
     n: usize,
+}
+
+/// How the Jacobian of a program's first outputs in its first variables is formed.
+pub(super) enum DerivativePlan {
+    Explicit(JacobianPlan),
+    Augmented(Aggregated),
+}
+
+impl DerivativePlan {
+    /// With the aggregates, if any are worth keeping.
+    pub fn new(
+        program: &Program,
+        shape: [usize; 2],
+        kept: Option<Aggregated>,
+        watch: &Watch,
+    ) -> Result<Self> {
+        match kept {
+            Some(aggregated) => Ok(Self::Augmented(aggregated)),
+            None => JacobianPlan::of_variables(program, shape, watch).map(Self::Explicit),
+        }
+    }
 }
 
 impl Aggregated {

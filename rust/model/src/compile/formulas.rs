@@ -7,8 +7,8 @@ use equipoise_linalg::vector::uniform_hash;
 use equipoise_problem::program::NonlinearProgram;
 use equipoise_problem::{Result, Watch};
 
-use super::aggregates::Aggregated;
-use super::function::{Evaluation, JacobianPlan, TapeFunction};
+use super::aggregates::DerivativePlan;
+use super::function::{Evaluation, TapeFunction};
 use super::operator::aggregated_if_cheaper;
 
 pub(crate) struct TapeNlp {
@@ -17,15 +17,10 @@ pub(crate) struct TapeNlp {
     /// The gradient of the Lagrangian. Its deviation leaves hold the rows' multipliers and then the objective's
     /// weight.
     gradient: Program,
-    hessian: HessianPlan,
+    hessian: DerivativePlan,
     /// The sparsity of the rows' Jacobian and of the Hessian.
     patterns: [Sparse; 2],
     divisors: Vec<Id>,
-}
-
-enum HessianPlan {
-    Explicit(JacobianPlan),
-    Augmented(Aggregated),
 }
 
 /// The program with values for its parameters.
@@ -54,15 +49,11 @@ impl TapeNlp {
         watch.check_now()?;
         let values = TapeFunction::of_variables(tape, &outputs, [outputs.len(), n], watch)?;
         let gradient = Program::new(tape, &gradient)?;
-        let (hessian, pattern) = match aggregated_if_cheaper(&gradient, n, watch)? {
-            Some(aggregated) => {
-                aggregated.pattern().map(|pattern| (HessianPlan::Augmented(aggregated), pattern))?
-            }
-            None => {
-                let plan = JacobianPlan::of_variables(&gradient, [n, n], watch)?;
-                let pattern = plan.pattern(n);
-                (HessianPlan::Explicit(plan), pattern)
-            }
+        let aggregated = aggregated_if_cheaper(&gradient, n, watch)?;
+        let hessian = DerivativePlan::new(&gradient, [n, n], aggregated, watch)?;
+        let pattern = match &hessian {
+            DerivativePlan::Explicit(plan) => plan.pattern(n),
+            DerivativePlan::Augmented(aggregated) => aggregated.pattern()?,
         };
         let patterns = [values.plan.pattern(rows.len()), pattern];
         Ok(Self { divisors: values.program.divisors(), values, gradient, hessian, patterns })
@@ -136,8 +127,8 @@ impl NonlinearProgram for LoadedNlp<'_> {
         program.run(Leaf::Variable, x, &mut at.values);
         program.run(Leaf::Deviation, &[multipliers, &[weight]].concat(), &mut at.values);
         match &self.nlp.hessian {
-            HessianPlan::Explicit(plan) => plan.write(program, at, hessian),
-            HessianPlan::Augmented(aggregated) => {
+            DerivativePlan::Explicit(plan) => plan.write(program, at, hessian),
+            DerivativePlan::Augmented(aggregated) => {
                 aggregated.write(program, &at.values, &mut at.scratch, hessian)
             }
         }

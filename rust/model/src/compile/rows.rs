@@ -4,18 +4,13 @@ use equipoise_expression::{Id, Leaf, Program, Tape};
 use equipoise_linalg::{Matrix, Sparse};
 use equipoise_problem::{Result, Watch};
 
-use super::aggregates::Aggregated;
-use super::function::{Evaluation, JacobianPlan, with_best_storage};
-
-enum RowPlan {
-    Explicit(JacobianPlan),
-    Augmented(Aggregated),
-}
+use super::aggregates::{Aggregated, DerivativePlan};
+use super::function::{Evaluation, with_best_storage};
 
 /// The inequalities, and the equations.
 pub(crate) struct LinearRows {
     pub programs: [Program; 2],
-    plans: [RowPlan; 2],
+    plans: [DerivativePlan; 2],
     n: usize,
 }
 
@@ -24,16 +19,17 @@ impl LinearRows {
         let programs = [Program::new(tape, &rows[0])?, Program::new(tape, &rows[1])?];
         let plan = |program: &Program| {
             let aggregated = if may_augment { Aggregated::of_rows(program, n, watch)? } else { None };
-            let explicit = || {
-                JacobianPlan::of_variables(program, [program.output_count(), n], watch).map(RowPlan::Explicit)
-            };
-            aggregated.map_or_else(explicit, |aggregated| Ok(RowPlan::Augmented(aggregated)))
+            DerivativePlan::new(program, [program.output_count(), n], aggregated, watch)
         };
         Ok(Self { plans: [plan(&programs[0])?, plan(&programs[1])?], programs, n })
     }
 
     fn aggregates_of(&self, block: usize) -> usize {
-        if let RowPlan::Augmented(aggregated) = &self.plans[block] { aggregated.size().aggregates } else { 0 }
+        if let DerivativePlan::Augmented(aggregated) = &self.plans[block] {
+            aggregated.size().aggregates
+        } else {
+            0
+        }
     }
 
     /// Those of the inequalities come first. The equations that define them follow the stated ones.
@@ -62,8 +58,8 @@ impl LinearRows {
             let (program, at) = (&self.programs[block], &mut at[block]);
             match &self.plans[block] {
                 _ if program.output_count() == 0 => Ok(Matrix::without_rows(self.n)),
-                RowPlan::Explicit(plan) => plan.matrix(program, at),
-                RowPlan::Augmented(own) => {
+                DerivativePlan::Explicit(plan) => plan.matrix(program, at),
+                DerivativePlan::Augmented(own) => {
                     own.matrix(program, &at.values, &mut at.scratch).map(Matrix::Sparse)
                 }
             }
