@@ -15,7 +15,8 @@ use crate::paper::{
     Averaged, Extragradient, LineSearch, PaperIteration, Persistence, StepBudget, StepGrowth,
 };
 use crate::plan::{Attempt, StagePlan};
-use crate::run::{Ending, INWARD_STARTS, Run};
+use crate::presolve;
+use crate::run::{Ending, INWARD_STARTS, Run, Start, Workspace};
 use crate::stages::lifted_price::lifted_price;
 use crate::stages::table::Stage;
 use crate::stages::{Memory, descent};
@@ -34,7 +35,22 @@ const MAX_DEVIATIONS: usize = 20;
 const MAX_PRECISION_FAILURES: usize = 2;
 
 pub(crate) fn solve(run: &mut Run, memory: &mut Memory) -> Result<()> {
+    if presolve::solve(run, memory, |run, memory| solve_within(Effort::DirectAttempts, run, memory))? {
+        return Ok(());
+    }
+    solve_within(Effort::All, run, memory)
+}
+
+/// How much of the plan is run.
+#[derive(Clone, Copy, PartialEq)]
+enum Effort {
+    DirectAttempts,
+    All,
+}
+
+fn solve_within(effort: Effort, run: &mut Run, memory: &mut Memory) -> Result<()> {
     let mut driver = Driver {
+        effort,
         plan: StagePlan::of(run.problem),
         memory,
         best: BestPoint::default(),
@@ -48,7 +64,14 @@ pub(crate) fn solve(run: &mut Run, memory: &mut Memory) -> Result<()> {
     match &ending {
         Err(Error::BadlyScaledCone(z)) => {
             let balanced = run.problem.balanced(z);
-            return run.hand_over(&balanced, &z[..balanced.dim()], |run| solve(run, &mut Memory::default()));
+            let mut work = Workspace::new(&balanced, run.options);
+            return run.hand_over(
+                &balanced,
+                run.options,
+                &mut work,
+                Start::Warm(&z[..balanced.dim()]),
+                |run| solve_within(effort, run, &mut Memory::default()),
+            );
         }
         Err(Error::Halt(Status::MaxIter | Status::TimeLimit | Status::Stalled | Status::Diverged, _)) => {
             driver.best.restore(run)?
@@ -107,6 +130,7 @@ impl PaperSteps {
 }
 
 struct Driver<'a> {
+    effort: Effort,
     plan: &'static StagePlan,
     memory: &'a mut Memory,
     best: BestPoint,
@@ -154,6 +178,9 @@ impl Driver<'_> {
             if ending.is_failed() {
                 ending = self.run_attempt(run, stages, None)?;
             }
+        }
+        if self.effort == Effort::DirectAttempts && !ending.is_solved() {
+            return Err(Error::halt(Status::Stalled));
         }
         run.begin_fallback();
         for stages in self.plan.fallback {

@@ -13,6 +13,7 @@ mod best;
 mod driver;
 mod paper;
 mod plan;
+mod presolve;
 mod run;
 mod stages;
 

@@ -1,7 +1,7 @@
 //! The structured program: minimize ½‖y − target‖² + ρ yᵀQy + ρ Σ φ(y) within the bounds and rows of K.
 //!
-//! The terms φ enter through their epigraphs, with auxiliary variables. It tries a closed form, then the dense dual
-//! active-set solver, then warm-started Newton steps on the KKT conditions, then Clarabel.
+//! The terms φ enter through their epigraphs, with auxiliary variables. It tries a closed form, then a relaxation of K,
+//! then the dense dual active-set solver, then warm-started Newton steps on the KKT conditions, then Clarabel.
 
 use std::sync::Arc;
 
@@ -9,9 +9,9 @@ use equipoise_affine::{
     CLOSE, DualActiveSet, Engine, InfeasibilityMonitor, System, phases, require_feasible,
 };
 use equipoise_linalg::Matrix;
-use equipoise_linalg::vector::{all_finite, max_abs};
+use equipoise_linalg::vector::{add_scaled, all_finite, max_abs};
 use equipoise_problem::precision::LARGEST_SQUARABLE;
-use equipoise_problem::set::Region;
+use equipoise_problem::set::{Region, RelaxedSet, RelaxedSets};
 use equipoise_problem::term::{Term, has_closed_prox};
 use equipoise_problem::{Error, Lifted, Result, Status, Subsolver, Watch};
 
@@ -32,6 +32,9 @@ pub(crate) struct StructuredProgram {
     pub subsolver: Subsolver,
     has_closed_form: bool,
     has_crossed_bounds: bool,
+    relaxations: RelaxedSets,
+    /// The same program on the last relaxation.
+    relaxed: Option<Box<StructuredProgram>>,
     lifted: Option<Lifted>,
     /// Each solver with the ρ in its Hessian.
     active_set: Option<(f64, DualActiveSet)>,
@@ -39,7 +42,7 @@ pub(crate) struct StructuredProgram {
     /// The answer with its auxiliary variables, and scratch space for the linear term.
     point: Vec<f64>,
     linear: Vec<f64>,
-    /// Of K's rows, when there are no terms and K is polyhedral.
+    /// Of K's rows, in a projection on a polyhedron.
     pub multipliers: Vec<f64>,
     /// An estimate of the distance from the last answer to the true one.
     pub error: f64,
@@ -61,6 +64,8 @@ impl StructuredProgram {
             subsolver,
             has_closed_form: false,
             has_crossed_bounds: false,
+            relaxations: RelaxedSets::default(),
+            relaxed: None,
             lifted: None,
             active_set: None,
             engine: None,
@@ -114,6 +119,9 @@ impl StructuredProgram {
             watch.poll(8 * out.len())?;
             return self.closed_form(rho, target, out);
         }
+        if self.subsolver == Subsolver::Auto && self.by_relaxation(rho, target, out, watch)? {
+            return Ok(());
+        }
         if self.lifted.is_none() {
             let lifted = Lifted::new(&self.region, &self.terms);
             self.point.resize(lifted.region.width(), 0.0);
@@ -144,6 +152,39 @@ impl StructuredProgram {
         }
         self.region.clip(out);
         Ok(())
+    }
+
+    /// False unless the answer on a relaxation lies in K. It is then the answer on K too.
+    fn by_relaxation(&mut self, rho: f64, target: &[f64], out: &mut [f64], watch: &Watch) -> Result<bool> {
+        let mut center = target;
+        while let Some(RelaxedSet { region, .. }) = self.relaxations.around(&self.region, center, 0.0)? {
+            self.relaxed.take_if(|relaxed| !relaxed.region.has_rows_of(region));
+            let relaxed = self.relaxed.get_or_insert_with(|| {
+                let mut new =
+                    Self::new(region.clone(), self.curvature.clone(), self.terms.clone(), self.subsolver);
+                new.relaxations.give_up();
+                Box::new(new)
+            });
+            relaxed.set_region(region);
+            relaxed.solve(rho, target, out, watch)?;
+            if let Some(relaxation) = self.relaxations.confirm(out)? {
+                self.error = relaxed.error;
+                if self.region.is_polyhedral() {
+                    self.linear.resize(out.len().max(self.linear.len()), 0.0);
+                    add_scaled(out, -1.0, target, &mut self.linear);
+                    relaxation.write_multipliers(
+                        out,
+                        &mut self.linear,
+                        &relaxed.multipliers,
+                        &mut self.multipliers,
+                    );
+                }
+                return Ok(true);
+            }
+            center = out;
+        }
+        self.relaxed = None;
+        Ok(false)
     }
 
     /// I + 2ρQ

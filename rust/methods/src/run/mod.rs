@@ -130,15 +130,16 @@ impl<'a> Run<'a> {
         }
     }
 
-    /// Lets `method` go on from x on another statement of the same problem, and takes over where it ends.
+    /// Lets `method` go on with another statement of the problem, and takes over where it ends.
     pub(crate) fn hand_over(
         &mut self,
         problem: &Problem,
-        x: &[f64],
+        options: &Options,
+        work: &mut Workspace,
+        start: Start,
         method: impl FnOnce(&mut Run) -> Result<()>,
     ) -> Result<()> {
-        let mut work = Workspace::new(problem, self.options);
-        let mut other = Run::new(problem, self.options, &mut work, Start::Warm(x), self.cx.watch);
+        let mut other = Run::new(problem, options, work, start, self.cx.watch);
         other.cx.length = self.cx.length;
         other.began = self.began;
         other.iterations = self.iterations;
@@ -152,6 +153,27 @@ impl<'a> Run<'a> {
         self.observer = other.observer.map(Observer::for_another_problem);
         self.ray = other.ray;
         ending
+    }
+
+    /// After [`Self::hand_over`] to a problem on a larger set, whose findings say nothing of K.
+    pub(crate) fn forget_other_set(&mut self) {
+        self.forget_verdict();
+        self.is_entered = false;
+        self.ray = None;
+    }
+
+    /// A start of the same kind as this run's, which was x.
+    pub(crate) fn start_at<'x>(&self, x: &'x [f64]) -> Start<'x> {
+        match (self.has_own_start, self.is_warm) {
+            (true, _) => Start::Own(x),
+            (_, true) => Start::Warm(x),
+            _ => Start::Origin,
+        }
+    }
+
+    /// The size of x that the operator and the start suggest.
+    pub(crate) fn unconstrained_size(&self) -> f64 {
+        self.work.scale.unconstrained
     }
 
     #[inline]

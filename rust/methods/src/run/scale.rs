@@ -22,6 +22,8 @@ pub(super) struct ScaleEstimates {
     /// The size of x that the data and the start suggest.
     pub length: f64,
     pub largest: f64,
+    /// The size that the operator and the start suggest, without K.
+    pub unconstrained: f64,
     /// The largest size that x has been seen to have in this run.
     pub peak: f64,
     /// A local Lipschitz constant of a nonlinear operator, once that has been probed.
@@ -36,13 +38,16 @@ impl ScaleEstimates {
             Some((known, read)) if Arc::ptr_eq(read, region) => *known,
             _ => self.measure(region),
         };
+        let mut of_operator = Magnitudes::NONE;
         if let Some(matrix) = problem.f.matrix() {
             let sums = self.row_sums.get_or_insert_with(|| matrix.row_sums());
-            range = range.with(problem.f.q.iter().zip(&*sums).map(|(q, sum)| q / sum));
+            of_operator = of_operator.with(problem.f.q.iter().zip(&*sums).map(|(q, sum)| q / sum));
+            range = range.with([of_operator.smallest, of_operator.largest]);
         }
         self.peak = max_abs(start);
         self.lipschitz = None;
         let start_size = if self.peak > NEGLIGIBLE_START { self.peak } else { 1.0 };
+        self.unconstrained = of_operator.largest.max(start_size);
         self.largest = range.largest.max(start_size);
         if self.row_sums.is_none() || range.largest == 0.0 {
             range = range.with([start_size]);
@@ -52,10 +57,7 @@ impl ScaleEstimates {
 
     fn measure(&mut self, region: &Arc<Region>) -> Magnitudes {
         let blocks = region.row_blocks();
-        let has_same_rows = |(_, old): &(_, Arc<Region>)| {
-            old.row_blocks().iter().zip(blocks).all(|(old, new)| Arc::ptr_eq(&old.matrix, &new.matrix))
-        };
-        if !self.distances.as_ref().is_some_and(has_same_rows) {
+        if !self.distances.as_ref().is_some_and(|(_, old)| old.has_rows_of(region)) {
             self.constraint_row_sums = blocks.iter().flat_map(|rows| rows.matrix.row_sums()).collect();
         }
         let mut range =

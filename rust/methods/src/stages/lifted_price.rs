@@ -15,6 +15,8 @@ const FACTORIZATIONS: usize = 20;
 pub(super) const PRODUCTS_PER_STEP: usize = 2;
 /// The estimate is far too high for a matrix whose graph is a star or a tree, so it counts only up to this.
 const HIGHEST_PRICE: usize = 1000;
+/// However sparse the operator is, each cone adds a dense block to the matrix.
+const LOWEST_PRICE_OF_CONES: usize = 400;
 
 /// From the operator's Jacobian alone, since even analysing the lifted matrix can take longer than the steps. Zero for a
 /// polyhedron without terms.
@@ -38,5 +40,6 @@ pub(crate) fn lifted_price(run: &mut Run) -> Result<usize> {
             },
         },
     };
-    Ok((products.saturating_mul(FACTORIZATIONS) / PRODUCTS_PER_STEP).min(HIGHEST_PRICE))
+    let lowest = if problem.lifted_region().cones.is_empty() { 0 } else { LOWEST_PRICE_OF_CONES };
+    Ok((products.saturating_mul(FACTORIZATIONS) / PRODUCTS_PER_STEP).clamp(lowest, HIGHEST_PRICE))
 }

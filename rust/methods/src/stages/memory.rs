@@ -5,13 +5,15 @@ use std::sync::Arc;
 use equipoise_affine::Engine;
 use equipoise_linalg::Matrix;
 use equipoise_problem::Problem;
+use equipoise_problem::set::{Region, RelaxedSets};
 
 use super::affine::EngineMemory;
 use super::descent::DescentMemory;
 use super::dual_active_set::ActiveSetMemory;
 use super::semismooth::SemismoothMemory;
+use crate::run::Workspace;
 
-/// Each part belongs to one stage.
+/// Each part belongs to one stage, or to the presolve.
 #[derive(Default)]
 pub struct Memory {
     pub(super) engine: Option<Box<EngineMemory>>,
@@ -22,6 +24,15 @@ pub struct Memory {
     pub(super) descent: DescentMemory,
     /// The engine whose central path has led to the last solution.
     pub(super) interior: Option<Box<Engine>>,
+    pub(crate) relaxations: RelaxedSets,
+    pub(crate) relaxed: Option<Box<RelaxedMemory>>,
+}
+
+/// The warm start on a relaxation. It serves all that have the rows of this region.
+pub(crate) struct RelaxedMemory {
+    pub region: Arc<Region>,
+    pub work: Workspace,
+    pub memory: Memory,
 }
 
 impl Memory {
@@ -45,6 +56,12 @@ impl Memory {
                 ..self.descent
             },
             interior: self.interior.filter(|_| !new.is_affine() && new.has_cheap_jacobian()),
+            relaxations: if new.region.has_rows_of(&old.region) {
+                self.relaxations
+            } else {
+                RelaxedSets::default()
+            },
+            relaxed: None,
         }
     }
 

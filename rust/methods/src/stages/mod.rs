@@ -17,3 +17,4 @@ pub(crate) mod table;
 
 pub use self::linearized::dual_at;
 pub use self::memory::Memory;
+pub(crate) use self::memory::RelaxedMemory;

@@ -9,6 +9,7 @@ mod omission;
 use std::collections::HashMap;
 use std::sync::Arc;
 
+use equipoise_problem::set::FEWEST_TO_PRESOLVE;
 use equipoise_problem::{Error, Options, Outcome, Result, Status, Watch};
 use equipoise_solver::Offered;
 
@@ -16,8 +17,6 @@ use self::omission::Omission;
 use crate::compile::{Compiled, LinearForm};
 use crate::instance::ModelInstance;
 
-/// With fewer unknowns, compiling a second model costs as much as it can save.
-const FEWEST_UNKNOWNS: usize = 200;
 /// A cheaper form of a model may have no solution, and cannot prove so. It gets only the iterations that a direct
 /// attempt needs.
 pub(crate) const TRIAL_ITERATIONS: usize = 50;
@@ -55,7 +54,7 @@ impl Presolve {
     /// A model that uses a constraint's price needs that constraint.
     pub fn new(whole: &ModelInstance) -> Self {
         let compiled = &whole.compiled;
-        let is_worthwhile = compiled.dim() >= FEWEST_UNKNOWNS && compiled.conditions.prices.is_empty();
+        let is_worthwhile = compiled.dim() >= FEWEST_TO_PRESOLVE && compiled.conditions.prices.is_empty();
         Self { relaxations_left: if is_worthwhile { MOST_RELAXATIONS } else { 0 }, ..Self::off() }
     }
 

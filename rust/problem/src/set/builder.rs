@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use equipoise_linalg::{Matrix, Sparse};
 
-use super::{Cone, Piece, Region, Rows};
+use super::{Cone, CurvedPart, Piece, Region, Rows};
 
 /// Wider second-order cones are nested, because a Newton step holds a dense block for each cone.
 const WIDEST_CONE: usize = 64;
@@ -65,6 +65,7 @@ pub struct Builder {
     conic: GrowingRows,
     cones: Vec<Cone>,
     opaque: Vec<Piece>,
+    curved: Vec<CurvedPart>,
     /// The linear cost of each auxiliary variable.
     pub cost: Vec<f64>,
 }
@@ -80,6 +81,7 @@ impl Builder {
             conic: GrowingRows::new(),
             cones: Vec::new(),
             opaque: Vec::new(),
+            curved: Vec::new(),
             cost: Vec::new(),
         }
     }
@@ -137,6 +139,11 @@ impl Builder {
             self.lower[at] = self.lower[at].max(region.lower[j]);
             self.upper[at] = self.upper[at].min(region.upper[j]);
         }
+        let first_row = self.conic.rhs.len();
+        self.curved.extend(region.curved.iter().map(|CurvedPart { piece, rows }| CurvedPart {
+            piece: piece.moved(start, 0),
+            rows: first_row + rows.start..first_row + rows.end,
+        }));
         let mut entries = Vec::new();
         let blocks = [&mut self.ineq, &mut self.eq, &mut self.conic];
         for (GrowingRows { matrix, rhs }, rows) in blocks.into_iter().zip(region.row_blocks()) {
@@ -151,12 +158,12 @@ impl Builder {
     }
 
     pub fn finish(self) -> Region {
-        let Self { dim, lower, upper, ineq, eq, conic, cones, opaque, .. } = self;
+        let Self { dim, lower, upper, ineq, eq, conic, cones, opaque, curved, .. } = self;
         let [ineq, eq, conic] = [ineq, eq, conic].map(|rows| rows.finish(lower.len()));
         let is_box = ineq.rhs.is_empty() && eq.rhs.is_empty() && conic.rhs.is_empty();
         let pieces = is_box.then(Vec::new);
         let mut region =
-            Region { dim, lower, upper, ineq, eq, conic, cones, pieces, opaque, aggregates: 0..0 };
+            Region { dim, lower, upper, ineq, eq, conic, cones, pieces, opaque, curved, aggregates: 0..0 };
         region.reconcile();
         region
     }

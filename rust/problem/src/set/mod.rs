@@ -11,6 +11,7 @@ mod ellipsoid;
 mod hull;
 mod opaque;
 mod polyhedron;
+mod relaxation;
 mod rounding;
 mod second_order;
 mod simplex;
@@ -29,6 +30,7 @@ use equipoise_linalg::partition::Partition;
 use equipoise_linalg::vector::clip_all;
 pub use opaque::opaque;
 pub use polyhedron::{Limit, bounds, polyhedron, uniform_bounds};
+pub use relaxation::{FEWEST_TO_PRESOLVE, RelaxedSet, RelaxedSets};
 pub use second_order::second_order;
 pub use simplex::simplex;
 
@@ -72,6 +74,13 @@ pub struct Piece {
     pub eq_row: Option<usize>,
 }
 
+/// A curved shape that a set is intersected with, and the conic rows that state it.
+#[derive(Clone)]
+pub struct CurvedPart {
+    piece: Piece,
+    rows: Range<usize>,
+}
+
 /// The points x for which some auxiliary variables, stored after x, satisfy the bounds and the rows,
 /// and which lie in every opaque piece.
 #[derive(Clone)]
@@ -88,6 +97,8 @@ pub struct Region {
     pub pieces: Option<Vec<Piece>>,
     /// Sets that are known only by a user's projection.
     pub opaque: Vec<Piece>,
+    /// The curved shapes among the cones, whether or not the whole set has a closed form.
+    pub curved: Vec<CurvedPart>,
     /// The equations that define the first auxiliary variables, one each, if those are *aggregates*: sums that many rows
     /// share. Each equation has the entry one for its own, and otherwise involves only x and earlier ones.
     pub aggregates: Range<usize>,
@@ -173,6 +184,14 @@ impl Region {
         self.width() + self.row_count() > 500
     }
 
+    /// Whether both share their matrices, so that only their bounds and right sides may differ.
+    pub fn has_rows_of(&self, other: &Self) -> bool {
+        self.row_blocks()
+            .iter()
+            .zip(other.row_blocks())
+            .all(|(own, other)| Arc::ptr_eq(&own.matrix, &other.matrix))
+    }
+
     pub fn projects_cheaply(&self) -> bool {
         self.pieces.is_some() || !self.is_large()
     }
@@ -241,7 +260,11 @@ impl Region {
     /// Declares that `shape` projects on the whole region.
     fn with_shape(mut self, shape: impl Shape + 'static) -> Self {
         let eq_row = (!self.eq.rhs.is_empty()).then_some(0);
-        self.pieces = Some(vec![Piece { span: 0..self.dim, shape: Arc::new(shape), eq_row }]);
+        let piece = Piece { span: 0..self.dim, shape: Arc::new(shape), eq_row };
+        if !self.cones.is_empty() {
+            self.curved.push(CurvedPart { piece: piece.clone(), rows: 0..self.conic.rhs.len() });
+        }
+        self.pieces = Some(vec![piece]);
         self
     }
 }

@@ -31,6 +31,7 @@ pub fn bounds(mut lower: Vec<f64>, mut upper: Vec<f64>) -> Result<Region> {
         cones: Vec::new(),
         pieces: Some(Vec::new()),
         opaque: Vec::new(),
+        curved: Vec::new(),
     })
 }
 

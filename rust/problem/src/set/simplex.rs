@@ -8,8 +8,8 @@ use equipoise_linalg::memory;
 use super::{AffineExpression, Builder, Region, Shape, uniform_bounds};
 use crate::{Result, check};
 
-struct Simplex {
-    total: f64,
+pub(super) struct Simplex {
+    pub total: f64,
 }
 
 pub fn simplex(n: usize, total: f64) -> Result<Region> {

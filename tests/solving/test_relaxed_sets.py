@@ -1,0 +1,108 @@
+"""Every method solves on a simpler set where that gives the same answer, however K was written."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from numpy.testing import assert_allclose, assert_array_equal
+
+import equipoise as ep
+
+pytestmark = pytest.mark.filterwarnings("ignore::equipoise.ConvergenceWarning")
+
+N = 240
+M = sp.diags([-1.0, 3, -1.5], [-1, 0, 1], (N, N)).tocsr()
+Q = np.random.default_rng(0).normal(size=N)
+ONES, EYE = np.ones((1, N)), sp.eye(N, format="csr")
+OPERATORS = {
+    "affine": ep.AffineVI(M, Q),
+    "jacobian": ep.VI(lambda x: M @ x + Q + np.tanh(x), lambda x: M + sp.diags(np.cosh(x) ** -2.0)),
+    "function": ep.VI(lambda x: M @ x + Q + np.tanh(x)),
+}
+SIMPLE = {"box": ep.Box(np.zeros(N), 0.5), "simplex": ep.Simplex(N, 40), "ball": ep.Ball(np.zeros(N), 2)}
+IDLE = {
+    "row": ep.Polyhedron(ONES, [1e6]),
+    "unlimited": ep.Polyhedron(ONES, [np.inf]),
+    "rows": ep.Polyhedron(np.random.default_rng(1).random((30, N)), np.full(30, 1e6)),
+    "ball": ep.Ball(np.zeros(N), 1e4),
+    "box": ep.Box(np.full(N, -1e12), 1e12),
+}
+AS_ROWS = {
+    "box": ep.Polyhedron(sp.vstack([2 * EYE, -EYE]), np.r_[np.ones(N), np.zeros(N)]),
+    "simplex": ep.Polyhedron(-EYE, np.zeros(N), ONES, [40]),
+}
+
+
+def assert_multipliers_balance(result, A, b, force):
+    gradient = force + A.T @ result.multipliers.ineq - result.multipliers.lower + result.multipliers.upper
+    assert_allclose(gradient, 0, atol=1e-8 * 5 * max(1, abs(result.x).max()))
+    assert result.multipliers.ineq.min() >= 0
+    assert_allclose(result.multipliers.ineq * (A @ result.x - b), 0, atol=1e-7)
+
+
+@pytest.mark.parametrize("idle", IDLE)
+@pytest.mark.parametrize("simple", SIMPLE)
+def test_an_idle_part_changes_no_bit_of_a_projection(simple, idle):
+    assert_array_equal((SIMPLE[simple] & IDLE[idle]).project(Q), SIMPLE[simple].project(Q))
+
+
+@pytest.mark.parametrize("method", ["extragradient", "linesearch"])
+@pytest.mark.parametrize("simple", AS_ROWS)
+def test_the_papers_steps_are_those_on_the_simple_set(simple, method):
+    options = dict(method=method, rho=0.1, max_iter=8, history=True, projection="plain")
+    sets = SIMPLE[simple], AS_ROWS[simple], AS_ROWS[simple] & IDLE["ball"]
+    plain, *others = (ep.solve(OPERATORS["affine"], K, **options).history.x for K in sets)
+    for steps in others:
+        assert_array_equal(steps, plain)
+
+
+@pytest.mark.parametrize("idle", IDLE)
+@pytest.mark.parametrize("simple", SIMPLE)
+@pytest.mark.parametrize("operator", OPERATORS)
+def test_an_idle_part_adds_few_steps(operator, simple, idle):
+    plain, result = (ep.solve(OPERATORS[operator], K) for K in (SIMPLE[simple], SIMPLE[simple] & IDLE[idle]))
+    assert result.success and result.iterations <= 2 * plain.iterations
+    assert_allclose(result.x, plain.x, atol=1e-6)
+
+
+def test_rows_that_are_bounds_keep_their_multipliers_through_updates():
+    A = sp.vstack([2 * EYE, -EYE, EYE]).tocsr()
+    solver = ep.Solver(OPERATORS["affine"], ep.Polyhedron(A, np.ones(3 * N)))
+    for limits in [(1, 0, 1), (1, 0.1, 0.2), (0.2, -0.1, 0.1)]:
+        b = np.repeat(np.array(limits, float), N)
+        solver.update(b=b)
+        result = solver.solve()
+        assert result.success
+        assert_multipliers_balance(result, A, b, M @ result.x + Q)
+
+
+@pytest.mark.parametrize("method", ["auto", "extragradient"])
+def test_a_row_that_seemed_far_is_taken_back(method):
+    # The forces are small beside their slopes, so the solution is far larger than the data suggest.
+    matrix = sp.diags([-1.0, 2.01, -1], [-1, 0, 1], (N, N)).tocsr()
+    K = ep.Polyhedron(ONES, [20 * N], lower=0)
+    result = ep.solve(ep.AffineVI(matrix, -ONES[0]), K, method=method)
+    assert result.success and result.multipliers.ineq[0] > 0.1
+    assert_multipliers_balance(result, ONES, 20 * N, matrix @ result.x - 1)
+
+
+def test_a_relaxation_without_a_solution_proves_nothing():
+    result = ep.solve(ep.AffineVI(0 * EYE, Q), ep.Ball(np.zeros(N), 1e4))
+    assert result.success and result.ray is None
+    assert_allclose(result.x, -1e4 * Q / np.linalg.norm(Q), rtol=1e-5)
+
+
+def test_rows_that_cross_as_bounds_are_infeasible():
+    K = ep.Polyhedron(sp.vstack([EYE, -EYE]), np.r_[np.ones(N), np.full(N, -2.0)])
+    assert ep.solve(OPERATORS["affine"], K).status == "infeasible"
+
+
+def test_a_limit_within_the_relaxed_solve_is_judged_on_the_whole_set():
+    result = ep.solve(OPERATORS["function"], AS_ROWS["box"] & IDLE["ball"], max_iter=3, history=True)
+    assert (result.status, result.iterations, len(result.history.x)) == ("max_iter", 3, 4)
+
+
+def test_auto_takes_the_cheap_steps_on_a_ball_with_a_sparse_jacobian():
+    n = 1000
+    matrix, q = sp.diags([-1.0, 3, -1.5], [-1, 0, 1], (n, n)).tocsr(), np.sin(np.arange(n))
+    result = ep.solve(ep.AffineVI(matrix, q), ep.Ball(np.zeros(n), 3), history=True)
+    assert result.success and np.isfinite(result.history.rho).all()
