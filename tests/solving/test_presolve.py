@@ -135,3 +135,25 @@ def test_an_idle_limit_changes_no_step_of_a_descent(relation):
     assert limited.success and limited.iterations == plain.iterations
     assert_allclose(limited["x"], plain["x"])
     assert_allclose(abs(limited["x"]), 1)
+
+
+@pytest.mark.parametrize("limit", LIMITS)
+def test_the_rows_of_a_batch_leave_out_what_does_not_bind_in_them(limit):
+    shares = np.tile([2, 0.5, 3], 11)
+    batch = nearest(limit).solver().solve_batch({"share": shares}, threads=1)
+    assert batch.success.all()
+    for share in [2, 0.5, 3]:
+        alone = nearest(limit, share).solve()
+        assert_allclose(batch["x"][shares == share], np.tile(alone["x"], (11, 1)), atol=1e-6)
+        assert batch.iterations[shares == share].max() <= alone.iterations + 3
+
+
+def test_a_split_limit_has_derivatives():
+    m = ep.Model()
+    x = m.variable("x", N)
+    m.player("fit", x, minimize=((x - TARGET) ** 2).sum() / 2)
+    m.constraint("limit", abs(x).max() <= m.parameter("most", 0.5))
+    solver = m.solver()
+    result = solver.solve()
+    assert_allclose(result["limit"], np.maximum(abs(TARGET) - 0.5, 0).sum())
+    assert_allclose(solver.derivative({"most": 1})["x"], np.sign(TARGET) * (abs(TARGET) > 0.5), atol=1e-7)

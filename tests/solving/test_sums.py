@@ -127,3 +127,53 @@ def test_a_choice_among_whole_arrays_stops_at_its_kink(is_loaded):
     result = (pickle.loads(pickle.dumps(m)) if is_loaded else m).solve()
     assert result.success
     assert_allclose(result["x"], np.maximum(target - 1, 0) / 3 + np.minimum(target + 2, 0), atol=1e-7)
+
+
+def trader(stock_of, bend, owners=1):
+    """A store whose wear is concave for every seventh hour, if `bend` is above 5."""
+    m = ep.Model()
+    bought = m.variable("bought", (owners, HOURS), lower=-1, upper=1)
+    wear = 5 - bend * (np.arange(HOURS) % 7 == 0)
+    for k, own in enumerate(bought):
+        rivalry = k * bought.sum(0) @ own / 9
+        m.player(f"owner {k}", own, minimize=PRICE @ own + (wear * own**2 - np.log(1 + own**2) / 9).sum() + rivalry)
+    m.constraint("limits", stock_of(np.cumsum(bought.sum(0))))
+    return m
+
+
+def within_limits(stock):
+    return [stock <= 2.5, stock >= -2.5]
+
+
+@pytest.mark.parametrize(("bend", "owners"), [(0, 1), (6, 1), (0, 2)])
+def test_a_running_sum_beside_a_loss_that_is_not_convex(bend, owners):
+    m = trader(within_limits, bend, owners)
+    result = m.solve()
+    assert result.success and result.iterations < 100
+    assert max(m.check(result).errors.values(), default=0) < 1e-6
+    assert_allclose(abs(np.cumsum(result["bought"].sum(0))).max(), 2.5)
+
+
+@pytest.mark.parametrize(("pinned", "is_best"), [(slice(None), True), (slice(0, -1), False), (slice(1, None), False)])
+def test_curvature_counts_along_rows_with_running_sums(pinned, is_best):
+    # The loss is concave, so the origin is a minimum only if the rows hold every running total with a force.
+    m = ep.Model()
+    x = m.variable("x", HOURS, lower=-1, upper=1)
+    totals = np.cumsum(x)[pinned]
+    m.player("p", x, minimize=-100 * totals.sum() - x @ x)
+    m.constraint("limit", totals <= 0)
+    assert m.solve(max_iter=0).success == is_best
+
+
+@pytest.mark.parametrize(
+    "limit",
+    [lambda s: abs(s) <= 2.5, lambda s: abs(s).max() <= 2.5, lambda s: [s.max() <= 2.5, 2 * s.min() + 5 >= 0]],
+    ids=["abs", "largest abs", "max and min"],
+)
+def test_a_limit_on_a_maximum_is_solved_as_rows(limit):
+    m = trader(limit, 0)
+    result, expected = m.solve(), trader(within_limits, 0).solve()
+    assert result.success and result.iterations <= expected.iterations + 2
+    assert_allclose(result["bought"], expected["bought"], atol=1e-6)
+    weights = [1, 2] if np.shape(result["limits"]) == (2,) else 1
+    assert_allclose(np.sum(weights * result["limits"]), np.sum(expected["limits"]), rtol=1e-6)

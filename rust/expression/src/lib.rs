@@ -46,5 +46,5 @@ pub use operation::{Binary, Unary};
 pub use spline::{BeyondBreaks, Spline};
 pub use tape::Tape;
 pub use tape::dependence::Dependence;
-pub use tape::kinks::{Kink, KinkPartials, KinkShape};
+pub use tape::kinks::{Kink, KinkPartials, KinkShape, WeightedMaximum};
 pub use tape::shared::SharedTape;

@@ -82,10 +82,12 @@ impl ModelSolver {
             && attempts.compile(watch, |watch| self.presolve.prepare(&self.instance, start, watch))?
                 == Some(true)
         {
-            match self.presolve.solve(&mut self.instance, start, attempts.rest(TRIAL_ITERATIONS), watch)? {
+            let options = attempts.rest(self.presolve.most_iterations());
+            match self.presolve.solve(&mut self.instance, start, options, watch)? {
                 Relaxed::Accepted(mut outcome, z, multipliers) => {
                     self.instance.compiled.define(&mut outcome.x, &self.instance.parameters)?;
-                    return Ok(self.reported(outcome, multipliers, self.kink_weights(&z)));
+                    let others = z[outcome.x.len()..].to_vec();
+                    return Ok(self.reported(outcome, multipliers, others));
                 }
                 Relaxed::Abandoned(outcome) => attempts.add_failure(outcome),
             }

@@ -1,16 +1,18 @@
 //! Batches of a model: its solutions for many rows of parameters, and their derivatives.
 
+use std::sync::Arc;
+
 use equipoise_linalg::Dense;
 use equipoise_problem::error::require;
-use equipoise_problem::{Error, Outcome, Result, Status, Watch, check};
+use equipoise_problem::{Error, Result, Status, Watch, check};
 use equipoise_solver::{Batch, BatchPlan, Starts, Summary, WarmStartPolicy};
 
 use crate::compile::conditions::MultiplierPlace;
 use crate::derivatives::Outputs;
 use crate::instance::ModelInstance;
 use crate::leader::Leading;
-use crate::presolve::{Presolve, TRIAL_ITERATIONS};
-use crate::solver::ModelSolver;
+use crate::presolve::BatchPresolve;
+use crate::solver::{ModelOutcome, ModelSolver};
 
 /// The parameters that differ from the solver's own, for `count` problems.
 pub struct ParameterRows {
@@ -54,6 +56,7 @@ impl ModelSolver {
         rows: &ParameterRows,
         width: usize,
         plan: BatchPlan,
+        presolve: &BatchPresolve,
         each: impl Fn(&mut Self, usize, &mut [f64], &Watch) -> Result<Summary> + Sync,
     ) -> Result<Batch> {
         require!(rows.fit(self.instance.parameters.len()), "the batch doesn't fit the model's parameters");
@@ -68,7 +71,7 @@ impl ModelSolver {
             Result::Ok(Self {
                 instance,
                 leading: levels.clone().map(Leading::new),
-                presolve: Presolve::off(),
+                presolve: presolve.for_worker(values)?,
             })
         };
         let fresh = |row: usize| {
@@ -78,6 +81,10 @@ impl ModelSolver {
             Ok((solver_of(&values).or_else(|_| solver_of(parameters))?, values))
         };
         plan.run(rows.count, width, fresh, |(solver, values), row, out, watch| {
+            // A row that has needed a costlier form of the model must not pass it on.
+            if !(Arc::ptr_eq(&solver.instance.compiled, compiled) && presolve.is_kept_by(&solver.presolve)) {
+                *solver = solver_of(parameters)?;
+            }
             rows.write(row, false, values);
             match solver.instance.apply(values, true).and_then(|()| each(solver, row, out, watch)) {
                 // These parameters make the model undefined, which must not spoil the other rows.
@@ -100,6 +107,7 @@ impl ModelSolver {
     ) -> Result<Batch> {
         let starts = Starts::new(starts, rows.count, self.instance.compiled.model.dim())?;
         let own_start = self.instance.solver.start().0;
+        let first_start = starts.of(0).map(|start| self.instance.with_other_unknowns(start));
         let matrix =
             self.instance.solver.problem.f.matrix().filter(|_| self.instance.compiled.model.leader.is_none());
         let has_varying_matrix = self.instance.compiled.forces.has_varying_partials;
@@ -108,40 +116,19 @@ impl ModelSolver {
             rows,
             self.instance.compiled.dim() + self.multiplier_places().len(),
             plan,
+            &BatchPresolve::new(&self.instance, first_start.as_deref(), plan.watch)?,
             |own, row, out, watch| {
                 let given = starts.of(row).map(|start| own.instance.with_other_unknowns(start));
                 let is_known = !has_varying_matrix || own.instance.solver.problem.f.matrix() == matrix;
                 let neighbours = if is_known { neighbours } else { WarmStartPolicy::Never };
-                let solve = |own: &mut Self| own.solve_row(watch);
                 own.leading.iter_mut().for_each(Leading::forget);
-                let outcome = neighbours.solve(own, given.as_deref().or(own_start), solve, watch)?;
-                let (unknowns, multipliers) = out.split_at_mut(outcome.x.len());
-                unknowns.copy_from_slice(&outcome.x);
-                multipliers.copy_from_slice(&own.multipliers_at(&outcome, watch)?);
+                let ModelOutcome { outcome, constraint_unknowns, kink_weights, multipliers, .. } =
+                    neighbours.solve(own, given.as_deref().or(own_start), watch)?;
+                let found = [&outcome.x, &constraint_unknowns, &kink_weights, &multipliers];
+                out.iter_mut().zip(found.into_iter().flatten()).for_each(|(out, value)| *out = *value);
                 Ok((outcome.status, outcome.residual, outcome.iterations))
             },
         )
-    }
-
-    /// A failure without the matrix is repeated with it, for this row alone, so that rows stay independent.
-    fn solve_row(&mut self, watch: &Watch) -> Result<Outcome> {
-        let options = &mut self.instance.solver.options;
-        if !self.instance.compiled.has_spare_matrix || options.max_iter <= TRIAL_ITERATIONS {
-            return self.solve_unknowns(None, watch);
-        }
-        let max_iter = std::mem::replace(&mut options.max_iter, TRIAL_ITERATIONS);
-        let trial = self.solve_unknowns(None, watch);
-        self.instance.solver.options.max_iter = max_iter;
-        let trial = trial?;
-        if matches!(trial.status, Status::Solved | Status::Infeasible | Status::TimeLimit) {
-            return Ok(trial);
-        }
-        let mut instance = watch.nested(|watch| self.instance.with_matrix(watch))?;
-        instance.solver.options = instance.solver.options.after(trial.iterations, trial.solve_time);
-        let mut outcome =
-            Self { instance, leading: None, presolve: Presolve::off() }.solve_unknowns(None, watch)?;
-        outcome.follow(trial);
-        Ok(outcome)
     }
 
     /// Installs a row of [`Self::solve_batch`] as the present solution, so that it can be differentiated.
@@ -191,7 +178,7 @@ impl ModelSolver {
         );
         let mut is_wanted = vec![false; self.instance.parameters.len()];
         places.iter().for_each(|&at| is_wanted[at] = true);
-        self.for_batch_member(rows, output_width, plan, |own, row, out, watch| {
+        self.for_batch_member(rows, output_width, plan, &BatchPresolve::default(), |own, row, out, watch| {
             check::finite("dx", given.row(row))?;
             own.set_solution(found.row(row), watch)?;
             let caveat = if is_adjoint {

@@ -33,7 +33,8 @@ pub struct ModelOutcome {
     pub outcome: Outcome,
     /// The multiplier of each constraint.
     pub multipliers: Vec<f64>,
-    /// The unknowns that the kinks have added.
+    /// The unknowns that the constraints have added, and then those of the kinks.
+    pub constraint_unknowns: Vec<f64>,
     pub kink_weights: Vec<f64>,
     /// Where each multiplier is stored. Empty if the model was never compiled.
     pub multiplier_places: Arc<[MultiplierPlace]>,
@@ -56,6 +57,11 @@ impl HasSolver for ModelSolver {
 
     fn solve_from(&mut self, start: Option<&[f64]>, watch: &Watch) -> Result<ModelOutcome> {
         self.solve(start, watch)
+    }
+
+    fn forget(&mut self, start: Option<&[f64]>) -> Result<()> {
+        self.presolve.forget()?;
+        self.instance.solver.forget(start)
     }
 }
 
@@ -89,7 +95,7 @@ impl ModelSolver {
             instance.require_sets_with_formulas()?;
             instance.require_attainable_limits(&instance.parameters)?;
         }
-        let presolve = if is_free { Presolve::new(&instance) } else { Presolve::off() };
+        let presolve = Presolve::new(&instance);
         Ok(Self { instance, leading, presolve })
     }
 
@@ -113,6 +119,7 @@ impl ModelSolver {
                 Ok(Err(ModelOutcome {
                     outcome,
                     multipliers,
+                    constraint_unknowns: Vec::new(),
                     kink_weights: Vec::new(),
                     multiplier_places: Arc::default(),
                     parameters: parameters.into(),
@@ -171,27 +178,26 @@ impl ModelSolver {
         let start = start.map(|start| self.instance.with_other_unknowns(start));
         let mut outcome = self.solve_unknowns(start.as_deref(), watch)?;
         let multipliers = self.multipliers_at(&outcome, watch)?;
-        let kink_weights = self.kink_weights(&outcome.x);
-        outcome.keep_leading(self.instance.compiled.model.dim());
-        Ok(self.reported(outcome, multipliers, kink_weights))
+        let n = self.instance.compiled.model.dim();
+        let others = outcome.x[n..].to_vec();
+        outcome.keep_leading(n);
+        Ok(self.reported(outcome, multipliers, others))
     }
 
-    pub(crate) fn kink_weights(&self, z: &[f64]) -> Vec<f64> {
-        z.get(self.instance.compiled.conditions.multipliers.end..).unwrap_or_default().to_vec()
-    }
-
+    /// `others` are the unknowns after the declared variables.
     pub(crate) fn reported(
         &self,
         outcome: Outcome,
         multipliers: Vec<f64>,
-        kink_weights: Vec<f64>,
+        mut others: Vec<f64>,
     ) -> ModelOutcome {
-        let multiplier_places = self.instance.compiled.conditions.multiplier_places.clone();
+        let conditions = &self.instance.compiled.conditions;
         ModelOutcome {
             outcome,
             multipliers,
-            kink_weights,
-            multiplier_places,
+            kink_weights: others.split_off(conditions.multipliers.len().min(others.len())),
+            constraint_unknowns: others,
+            multiplier_places: conditions.multiplier_places.clone(),
             parameters: self.instance.parameters.clone(),
         }
     }
@@ -252,7 +258,7 @@ impl ModelSolver {
         Ok(self.instance.check(x, others, watch)?.marginals)
     }
 
-    pub(crate) fn solve_unknowns(&mut self, start: Option<&[f64]>, watch: &Watch) -> Result<Outcome> {
+    fn solve_unknowns(&mut self, start: Option<&[f64]>, watch: &Watch) -> Result<Outcome> {
         if self.instance.compiled.has_callables && self.instance.solver.problem.f.kernel.structure().is_some()
         {
             // What was computed before may stem from a call that raised an exception.
@@ -266,7 +272,7 @@ impl ModelSolver {
         Ok(outcome)
     }
 
-    pub(crate) fn multipliers_at(&mut self, outcome: &Outcome, watch: &Watch) -> Result<Vec<f64>> {
+    fn multipliers_at(&mut self, outcome: &Outcome, watch: &Watch) -> Result<Vec<f64>> {
         match &self.leading {
             Some(leading) => Ok(leading.multipliers.clone()),
             None => self.instance.constraint_multipliers(outcome, watch),

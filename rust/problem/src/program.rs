@@ -11,6 +11,9 @@ pub trait NonlinearProgram {
     /// there are variables has the form [`crate::linear::Form::Augmented`].
     fn patterns(&self) -> [&Sparse; 2];
 
+    /// Its last variables may stand for long sums of the others. Appends their values to those others.
+    fn append_aggregates(&mut self, _x: &mut Vec<f64>) {}
+
     /// Writes the rows, and returns the objective.
     fn values(&mut self, x: &[f64], rows: &mut [f64]) -> f64;
 
@@ -47,7 +50,7 @@ pub enum ProgramGoal {
 
 /// The players' losses, as nonlinear programs.
 ///
-/// A program's variables are the problem's first unknowns. Its rows are, in order: K's inequalities, K's equations,
+/// A program's variables are the problem's first unknowns, and then any aggregates. Its rows are, in order: K's inequalities, K's equations,
 /// the negated slacks of the constraints whose multipliers are unknowns of the kernel, and any others.
 pub trait Losses {
     fn player_count(&self) -> usize;

@@ -29,6 +29,11 @@ pub trait HasSolver {
     fn solver(&mut self) -> &mut Solver;
 
     fn solve_from(&mut self, start: Option<&[f64]>, watch: &Watch) -> Result<Self::Answer>;
+
+    /// See [`Solver::forget`].
+    fn forget(&mut self, start: Option<&[f64]>) -> Result<()> {
+        self.solver().forget(start)
+    }
 }
 
 impl HasSolver for Solver {

@@ -4,7 +4,7 @@ use equipoise_linalg::memory::{Result, filled};
 use equipoise_linalg::vector::uniform_hash;
 
 use crate::graph::Stretch;
-use crate::{Id, Leaf, Node, Program};
+use crate::{Graph, Id, Leaf, Node, Program};
 
 const MOST_SAMPLED_ROWS: usize = 16;
 /// The steps of the breadth-first search that estimates a bandwidth.
@@ -68,16 +68,23 @@ impl Program {
         Ok(reached.len().saturating_sub(before))
     }
 
-    /// The slots, ascending, of the *aggregates* of the first outputs in the first n variables. These are shared nodes
+    /// The slots of [`Graph::aggregates_of`] the first outputs.
+    pub fn aggregates(&self, [rows, n]: [usize; 2]) -> Result<Vec<Id>> {
+        self.aggregates_of(&self.outputs[..rows], n)
+    }
+}
+
+impl Graph {
+    /// The *aggregates* of these outputs in the first n variables, ascending. These are shared nodes
     /// with many paths from the variables and many from the outputs, such as a market's total. Each would put a dense
     /// block in the Jacobian. An aggregate counts as one variable for the nodes above it.
-    pub fn aggregates(&self, [rows, n]: [usize; 2]) -> Result<Vec<Id>> {
+    pub fn aggregates_of(&self, outputs: &[Id], n: usize) -> Result<Vec<Id>> {
         /// With fewer paths on either side, the entries that it saves cost less than a further unknown.
         const MANY: u8 = 16;
         let join = |a: u8, b: u8| MANY.min(a + b);
         // For each node, its paths from the outputs and the number of its uses. An output counts as shared.
         let mut uses = filled(self.node_count(), [0u8; 2])?;
-        for &slot in &self.outputs[..rows] {
+        for &slot in outputs {
             uses[slot as usize] = [join(uses[slot as usize][0], 1), 2];
         }
         self.spread(&mut uses, |[paths, count], [above, _]| {
@@ -85,7 +92,7 @@ impl Program {
         });
         let mut aggregates = Vec::new();
         self.gather_and(
-            &self.outputs[..rows],
+            outputs,
             0,
             |i| u8::from(i < n),
             join,

@@ -29,6 +29,15 @@ pub struct Kink {
     pub weight: Id,
 }
 
+/// An expression weight · max(pieces) + rest, with a positive weight and no kink in the rest.
+pub struct WeightedMaximum {
+    pub node: Id,
+    pub weight: f64,
+    /// In the order of [`Kink::pieces`]. An absolute value |u| has the pieces u and −u.
+    pub pieces: Vec<Term>,
+    pub rest: Vec<Term>,
+}
+
 /// The kink's partial derivative in each piece, or `None` to differentiate it like any other node.
 pub type KinkPartials = Option<Vec<Id>>;
 
@@ -138,6 +147,27 @@ impl Tape {
         let may_have_kinks = self.dependences[ids.get(0) as usize] & KINKS != 0;
         matches!(self.node(ids.get(0)), Node::Unary(Unary::AtMostZero, _))
             || may_have_kinks && (0..ids.len()).any(|k| self.kink_at(ids.get(k)).is_some())
+    }
+
+    /// The root as one maximum and a rest, if it is built so.
+    pub fn as_maximum(&self, root: Id) -> Option<WeightedMaximum> {
+        let (mut pending, mut rest, mut kink) = (vec![(1.0_f64, root)], Vec::new(), None);
+        while let Some((weight, id)) = pending.pop() {
+            if self.dependences[id as usize] & KINKS == 0 || !self.dependence(id).on_variables {
+                rest.push((weight, id));
+            } else if !self.for_linear_terms(id, |factor, id| pending.push((weight * factor, id)))
+                && kink.replace((weight, id)).is_some()
+            {
+                return None;
+            }
+        }
+        let (weight, node) = kink.filter(|(weight, _)| weight.is_normal() && *weight > 0.0)?;
+        let pieces = match self.kink_at(node)? {
+            (KinkShape::Maximum, pieces) => pieces,
+            (KinkShape::Norm, pieces) if pieces.len() == 1 => vec![pieces[0], (-1.0, pieces[0].1)],
+            _ => return None,
+        };
+        Some(WeightedMaximum { node, weight, pieces, rest })
     }
 
     /// The signed pieces of a kink. Nested maxima, and absolute values within them, form one kink.

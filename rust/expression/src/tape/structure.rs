@@ -53,7 +53,7 @@ impl Tape {
     }
 
     /// Visits the terms of a sum, a difference or a constant multiple. False for any other node.
-    fn for_linear_terms(&self, id: Id, mut add: impl FnMut(f64, Id)) -> bool {
+    pub(super) fn for_linear_terms(&self, id: Id, mut add: impl FnMut(f64, Id)) -> bool {
         match self.node(id) {
             Node::Sum(..) => self.terms(id).for_each(|(factor, id)| add(factor, id)),
             Node::Unary(Unary::Negative, a) => add(-1.0, a),

@@ -76,6 +76,14 @@ fn linear_row_count(problem: &Problem) -> usize {
     problem.region.ineq.rhs.len() + problem.region.eq.rhs.len()
 }
 
+/// The multipliers of a polyhedron's rows, after zeros for its aggregates, which the verdict computes from x.
+fn dual_of(problem: &Problem, point: &PrimalDualPoint) -> Option<Vec<f64>> {
+    let Problem { region, f, .. } = problem;
+    let multipliers = point.multipliers.get(..linear_row_count(problem))?;
+    let is_known = !multipliers.is_empty() && region.is_polyhedral_with_aggregates() && f.terms.is_empty();
+    is_known.then(|| [&vec![0.0; region.aggregates.len()], multipliers].concat())
+}
+
 /// Passes a descent's points to the run, which records and judges them.
 struct DescentReporter<'a, 'run> {
     run: &'a mut Run<'run>,
@@ -91,7 +99,8 @@ impl DescentReporter<'_, '_> {
         let rows = linear_row_count(problem);
         let nonlinear_rows = problem.f.kernel.multipliers().len();
         let mut z = self.run.x().to_vec();
-        z[..point.x.len()].copy_from_slice(&point.x);
+        let n = problem.f.kernel.multipliers().start;
+        z[..n].copy_from_slice(&point.x[..n]);
         if let Some(multipliers) = point.multipliers.get(rows..rows + nonlinear_rows) {
             z[problem.f.kernel.multipliers()].copy_from_slice(multipliers);
         }
@@ -109,14 +118,7 @@ impl DescentReporter<'_, '_> {
             self.losses.choose_pieces(&mut z, self.run.cx)?;
             self.run.move_to(&z);
         }
-        let rows = linear_row_count(problem);
-        self.run.set_dual(
-            point
-                .multipliers
-                .get(..rows)
-                .filter(|_| rows > 0 && problem.has_multipliers())
-                .map(<[f64]>::to_vec),
-        );
+        self.run.set_dual(dual_of(problem, point));
         Ok(())
     }
 }
@@ -128,11 +130,7 @@ impl BarrierMonitor for DescentReporter<'_, '_> {
 
     fn step(&mut self, point: &PrimalDualPoint, _: f64) -> Result<()> {
         self.visit(point);
-        if let Some(multipliers) = point.multipliers.get(..linear_row_count(self.run.problem))
-            && self.run.problem.has_multipliers()
-        {
-            self.run.set_dual((!multipliers.is_empty()).then(|| multipliers.to_vec()));
-        }
+        self.run.set_dual(dual_of(self.run.problem, point));
         self.run.cx.count();
         let visited = self.run.x().to_vec();
         self.run.record(&visited)?;
@@ -215,13 +213,20 @@ fn descend_from(
         Some(kept) => kept,
         none => none.insert(Box::new(Kkt::new(&*program)?)),
     };
-    if descend(&mut *program, &limits, kkt, point, aim, reporter)?.is_none() {
+    let n = point.x.len();
+    // It gives false if the program is undefined at the start.
+    let mut run_descent = |point: &mut PrimalDualPoint, aim, reporter: &mut DescentReporter| {
+        program.append_aggregates(&mut point.x);
+        let ending = descend(&mut *program, &limits, kkt, point, aim, reporter);
+        point.x.truncate(n);
+        ending.map(|ending| ending.is_some())
+    };
+    if !run_descent(point, aim, reporter)? {
         let (mut domain, mut inside) = losses.program(ProgramGoal::Domain, reporter.run.x(), cx)?;
-        let n = point.x.len();
         inside.lower[..n].copy_from_slice(&limits.lower[..n]);
         inside.upper[..n].copy_from_slice(&limits.upper[..n]);
         enter_domain(&mut *domain, &mut inside, &mut point.x, cx.watch)?;
-        descend(&mut *program, &limits, kkt, point, BarrierOptions { is_warm: false, ..aim }, reporter)?;
+        run_descent(point, BarrierOptions { is_warm: false, ..aim }, reporter)?;
     }
     Ok(())
 }
@@ -259,8 +264,8 @@ pub(super) fn descend_on_potential(
             reporter.ending = Ending::Failed;
         }
     }
-    memory.row_multipliers =
-        reporter.run.dual().filter(|_| reporter.ending.is_solved()).unwrap_or_default().to_vec();
+    let dual = reporter.run.dual().filter(|_| reporter.ending.is_solved());
+    memory.row_multipliers = dual.map_or(Vec::new(), |dual| dual[problem.region.aggregates.len()..].to_vec());
     Ok(reporter.ending)
 }
 

@@ -53,6 +53,15 @@ impl DerivativePlan {
     }
 }
 
+/// Whether constraints have far more entries than operations. Aggregates cost them the methods that need rows on x alone,
+/// so they must save much.
+pub(super) fn has_long_shared_sums(program: &Program, n: usize) -> Result<bool> {
+    const LEAST_GAIN: f64 = 8.0;
+    let rows = program.output_count();
+    let fewest = FEWEST_ENTRIES.max(LEAST_GAIN * program.product_work() as f64);
+    Ok(rows as f64 * n as f64 >= fewest && rows as f64 * program.row_estimate(rows)?[1] >= fewest)
+}
+
 impl Aggregated {
     /// For a program's first outputs and variables. `None` if they have no aggregates.
     pub fn new(program: &Program, [rows, n]: [usize; 2], watch: &Watch) -> Result<Option<Self>> {
@@ -60,15 +69,13 @@ impl Aggregated {
         Ok(jacobian.map(|jacobian| Self { jacobian, rows, n }))
     }
 
-    /// For linear constraints. Aggregates cost them the methods that need rows on x alone, so they must save much.
+    /// For linear constraints.
     pub fn of_rows(program: &Program, n: usize, watch: &Watch) -> Result<Option<Self>> {
-        const LEAST_GAIN: f64 = 8.0;
-        let rows = program.output_count();
-        let fewest = FEWEST_ENTRIES.max(LEAST_GAIN * program.product_work() as f64);
-        if (rows as f64 * n as f64) < fewest || rows as f64 * program.row_estimate(rows)?[1] < fewest {
-            return Ok(None);
+        if has_long_shared_sums(program, n)? {
+            Self::new(program, [program.output_count(), n], watch)
+        } else {
+            Ok(None)
         }
-        Self::new(program, [rows, n], watch)
     }
 
     pub fn size(&self) -> Aggregation {
@@ -156,24 +163,33 @@ impl Aggregated {
         }
         // Each player's entries lie side by side.
         let gradients = self.gradients(matrix, |j| choosers[j], watch)?;
-        let mut part = Sparse::with_cols(matrix.cols);
-        let (mut row, mut taken) = (Vec::new(), 0);
-        for (i, &chooser) in choosers.iter().enumerate() {
+        // The entries that stand for column j in row i, unless that column stays as it is.
+        let eliminated = |i: usize, j: usize| -> Option<&[(usize, f64)]> {
+            let chooser = choosers[i];
+            let gradient = j.checked_sub(self.n).map(|k| &gradients[k][..]);
+            match chooser {
+                Some(player) if is_large[player] => None,
+                Some(_) if gradient.is_none() => (choosers[j] != chooser).then_some(&[]),
+                Some(_) => gradient.map(|all| {
+                    let rest = &all[all.partition_point(|entry| choosers[entry.0] < chooser)..];
+                    &rest[..rest.partition_point(|entry| choosers[entry.0] == chooser)]
+                }),
+                None if i < model.dim() => Some(&[]),
+                None => gradient,
+            }
+        };
+        let length =
+            |i: usize| matrix.row(i).map(|(j, _)| eliminated(i, j).map_or(1, <[_]>::len)).sum::<usize>();
+        memory::require::<f64>(4 * (0..self.n).map(|i| length(i).min(matrix.cols)).sum::<usize>())?;
+        let (mut part, mut row) = (Sparse::with_cols(matrix.cols), Vec::new());
+        for i in 0..self.n {
             for (j, partial) in matrix.row(i) {
                 let direct = [(j, 1.0)];
-                let mut entries = j.checked_sub(self.n).map_or(&direct[..], |k| &gradients[k]);
-                match chooser {
-                    Some(player) if is_large[player] => entries = &direct,
-                    Some(_) => {
-                        entries = &entries[entries.partition_point(|entry| choosers[entry.0] < chooser)..];
-                        entries = &entries[..entries.partition_point(|entry| choosers[entry.0] == chooser)];
-                    }
-                    None if i < model.dim() => entries = &[],
-                    None => {}
-                }
-                row.extend(entries.iter().map(|&(j, entry)| (j, partial * entry)));
+                row.extend(
+                    eliminated(i, j).unwrap_or(&direct).iter().map(|&(j, entry)| (j, partial * entry)),
+                );
             }
-            require_more(&mut taken, row.len(), watch)?;
+            watch.poll(8 * row.len())?;
             part.push_row(&mut row);
         }
         for mut gradient in gradients.into_iter().filter(|_| is_large.contains(&true)) {

@@ -7,7 +7,7 @@ use equipoise_linalg::vector::uniform_hash;
 use equipoise_problem::program::NonlinearProgram;
 use equipoise_problem::{Result, Watch};
 
-use super::aggregates::DerivativePlan;
+use super::aggregates::{DerivativePlan, FEWEST_ENTRIES, has_long_shared_sums};
 use super::function::{Evaluation, TapeFunction};
 use super::operator::aggregated_if_cheaper;
 
@@ -21,6 +21,8 @@ pub(crate) struct TapeNlp {
     /// The sparsity of the rows' Jacobian and of the Hessian.
     patterns: [Sparse; 2],
     divisors: Vec<Id>,
+    /// The values of the last variables, if those stand for aggregates. The last rows then define them.
+    aggregates: Option<Program>,
 }
 
 /// The program with values for its parameters.
@@ -28,6 +30,7 @@ pub(crate) struct LoadedNlp<'a> {
     nlp: &'a TapeNlp,
     values: Evaluation,
     gradient: Evaluation,
+    aggregates: Evaluation,
     partials: Vec<f64>,
 }
 
@@ -56,7 +59,39 @@ impl TapeNlp {
             DerivativePlan::Augmented(aggregated) => aggregated.pattern()?,
         };
         let patterns = [values.plan.pattern(rows.len()), pattern];
-        Ok(Self { divisors: values.program.divisors(), values, gradient, hessian, patterns })
+        Ok(Self {
+            divisors: values.program.divisors(),
+            values,
+            gradient,
+            hessian,
+            patterns,
+            aggregates: None,
+        })
+    }
+
+    /// The same, with a further variable and a further equation for each long sum that many rows share.
+    pub fn with_aggregates(
+        tape: &mut Tape,
+        objective: Id,
+        rows: &[Id],
+        n: usize,
+        watch: &Watch,
+    ) -> Result<Self> {
+        let may_be_dense = rows.len() as f64 * n as f64 >= FEWEST_ENTRIES;
+        if !(may_be_dense && has_long_shared_sums(&Program::new(tape, rows)?, n)?) {
+            return Self::new(tape, objective, rows, n, watch);
+        }
+        let aggregates = tape.aggregates_of(rows, n)?;
+        let mut definitions = Vec::new();
+        let lifted = tape.rewrite(&[&[objective], rows].concat(), |tape, old, new| {
+            let Ok(k) = aggregates.binary_search(&old) else { return Ok(new) };
+            let variable = tape.leaf(Leaf::Variable, n + k)?;
+            definitions.push(tape.binary(Binary::Subtract, variable, new)?);
+            Ok(variable)
+        })?;
+        let own =
+            Self::new(tape, lifted[0], &[&lifted[1..], &definitions].concat(), n + aggregates.len(), watch)?;
+        Ok(Self { aggregates: Some(Program::new(tape, &aggregates)?), ..own })
     }
 
     /// Its rows are positive where the roots are defined.
@@ -68,8 +103,9 @@ impl TapeNlp {
 
     pub fn load(&self, parameters: &[f64]) -> Result<LoadedNlp<'_>> {
         let partials = equipoise_linalg::zeros(self.values.plan.jacobian.columns.len())?;
-        let mut loaded =
-            LoadedNlp { nlp: self, values: Evaluation::default(), gradient: Evaluation::default(), partials };
+        let [values, gradient, aggregates] = Default::default();
+        let mut loaded = LoadedNlp { nlp: self, values, gradient, aggregates, partials };
+        self.aggregates.iter().try_for_each(|program| loaded.aggregates.load(program, parameters))?;
         self.values.load(parameters, &mut loaded.values)?;
         loaded.gradient.load(&self.gradient, parameters)?;
         Ok(loaded)
@@ -100,6 +136,13 @@ impl LoadedNlp<'_> {
 impl NonlinearProgram for LoadedNlp<'_> {
     fn patterns(&self) -> [&Sparse; 2] {
         self.nlp.patterns.each_ref()
+    }
+
+    fn append_aggregates(&mut self, x: &mut Vec<f64>) {
+        let Some(program) = &self.nlp.aggregates else { return };
+        let values = &mut self.aggregates.values;
+        program.run(Leaf::Variable, x, values);
+        x.extend((0..program.output_count()).map(|k| program.output(values, k)));
     }
 
     fn values(&mut self, x: &[f64], rows: &mut [f64]) -> f64 {

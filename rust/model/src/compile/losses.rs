@@ -2,6 +2,7 @@
 //! one, or a feasibility problem for the losses' domain. Each is compiled on first use.
 
 use equipoise_expression::{Binary, Id, Leaf, ZERO};
+use equipoise_linalg::vector::clip;
 use equipoise_problem::program::{NonlinearProgram, ProgramBounds, ProgramGoal};
 use equipoise_problem::{Context, Result, Watch};
 
@@ -29,7 +30,7 @@ impl Compiled {
         once(&self.programs.losses, || {
             let mut tape = self.model.tape.try_clone()?;
             let mut shared = [self.conditions.rows[0].clone(), self.conditions.rows[1].clone(), Vec::new()];
-            // The programs have the stated rows. Empty ones hold the places of the equations that define K's aggregates.
+            // A program has aggregates of its own. Empty rows hold the places of the equations that define K's.
             shared[1].extend(std::iter::repeat_n(ZERO, self.rows.aggregate_count()));
             for (first, set) in &self.model.within {
                 shared
@@ -63,7 +64,7 @@ impl Compiled {
             }
             let objective = tape.sum(objective)?;
             let values: Vec<Id> = rows.iter().map(|row| row.value).collect();
-            Ok((TapeNlp::new(&mut tape, objective, &values, self.model.dim(), watch)?, rows))
+            Ok((TapeNlp::with_aggregates(&mut tape, objective, &values, self.model.dim(), watch)?, rows))
         })
     }
 
@@ -98,7 +99,7 @@ impl Compiled {
         };
         let parameters: Vec<f64> =
             parameters.iter().copied().chain((0..self.model.players.len()).flat_map(weights)).collect();
-        let program = nlp.load(&parameters)?;
+        let mut program = nlp.load(&parameters)?;
         let mut is_chosen = vec![false; n];
         let moving = self.model.players.iter().enumerate().filter(|(number, _)| is_moving(*number));
         moving.flat_map(|(_, player)| &player.controls).for_each(|&i| is_chosen[i] = true);
@@ -106,9 +107,20 @@ impl Compiled {
             limits.lower[i] = z[i].clamp(limits.lower[i].min(limits.upper[i]), limits.upper[i]);
             limits.upper[i] = limits.lower[i];
         }
+        // An aggregate of fixed variables is fixed too, or the rows on it would seem to be the player's to meet.
+        let mut fixed_point: Vec<f64> =
+            (0..n).map(|i| clip(z[i], limits.lower[i], limits.upper[i])).collect();
+        program.append_aggregates(&mut fixed_point);
         let pattern = program.patterns()[0];
+        for (&value, ends) in fixed_point[n..].iter().zip(pattern.starts[rows.len()..].windows(2)) {
+            let terms = &pattern.indices[ends[0]..ends[1]];
+            let is_free = terms.iter().any(|&i| i < limits.lower.len() && limits.lower[i] < limits.upper[i]);
+            limits.lower.push(if is_free { f64::NEG_INFINITY } else { value });
+            limits.upper.push(if is_free { f64::INFINITY } else { value });
+        }
+        let definitions = std::iter::repeat(&NlpRow { value: ZERO, is_equation: true, player: None });
         for ((row, ends), is_unlimited) in
-            rows.iter().zip(pattern.starts.windows(2)).zip(program.unlimited_rows())
+            rows.iter().chain(definitions).zip(pattern.starts.windows(2)).zip(program.unlimited_rows())
         {
             let is_movable =
                 pattern.indices[ends[0]..ends[1]].iter().any(|&i| limits.lower[i] < limits.upper[i]);

@@ -32,6 +32,8 @@ struct ForceState {
     block_scratch: Vec<f64>,
     aggregated_scratch: Scratch,
     size_scratch: Vec<f64>,
+    /// See [`Forces::note_local_minimum`].
+    local_minimum: Vec<f64>,
 }
 
 fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
@@ -48,7 +50,18 @@ impl Forces {
         let state = &mut *lock(&self.state);
         state.point.clear();
         state.linearized_point.clear();
+        state.local_minimum.clear();
         state.nodes.load(&self.compiled.operator()?.program, parameters)
+    }
+
+    /// The verdict has found no player who gains by a small move from x, although it allowed them more moves than the
+    /// model does. That holds until the parameters change.
+    pub fn note_local_minimum(&self, x: &[f64]) {
+        lock(&self.state).local_minimum = x.to_vec();
+    }
+
+    pub fn is_local_minimum(&self, x: &[f64]) -> bool {
+        lock(&self.state).local_minimum == x
     }
 
     pub fn with_parameters<T>(&self, work: impl FnOnce(&[f64]) -> T) -> T {

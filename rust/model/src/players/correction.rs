@@ -15,6 +15,8 @@ use super::hessian::Entries;
 
 /// δ, which keeps the matrix regular if constraints are dependent.
 const DUAL_REGULARIZATION: f64 = 1e-12;
+/// The weight of an aggregate in the step's norm. It only follows the variables, so it should hardly count.
+const AGGREGATE_WEIGHT: f64 = 1e-4;
 
 /// The matrix [[I, Aᵀ], [−A, δ]], with a row of A for each constraint.
 pub(super) struct Correction {
@@ -27,7 +29,7 @@ pub(super) struct Correction {
 }
 
 impl Correction {
-    /// `normals` has the variables of each constraint. A variable may be listed twice.
+    /// For n variables, the aggregates included. `normals` has those of each constraint. A variable may be listed twice.
     pub fn new(n: usize, normals: &[Vec<usize>]) -> Result<Self> {
         memory::require::<f64>(12 * normals.iter().map(Vec::len).sum::<usize>())?;
         let mut rows: Vec<Entries> = vec![Vec::new(); n];
@@ -62,16 +64,18 @@ impl Correction {
     ) -> Result<bool> {
         let Self { matrix, places, factor, shift, solution } = self;
         let Matrix::Sparse(Sparse { values, .. }) = matrix else { return Ok(false) };
-        let n = step.len();
+        let n = shift.len() - places.len();
+        let is_free = |k: usize| is_pinned.get(k) != Some(&true);
         values.fill(0.0);
         solution.fill(0.0);
         shift.fill(f64::INFINITY);
-        (0..n).filter(|&k| !is_pinned[k]).for_each(|k| shift[k] = 1.0);
+        (0..step.len()).filter(|&k| is_free(k)).for_each(|k| shift[k] = 1.0);
+        shift[step.len()..n].fill(AGGREGATE_WEIGHT);
         let mut entries = Vec::new();
         for &(constraint, residual) in residuals {
             entries.clear();
             normal(constraint, &mut entries);
-            let free = || places[constraint].iter().zip(&entries).filter(|([k, ..], _)| !is_pinned[*k]);
+            let free = || places[constraint].iter().zip(&entries).filter(|([k, ..], _)| is_free(*k));
             let largest = free().map(|(_, entry)| entry.abs()).fold(0.0, larger);
             if largest > 0.0 {
                 for (&[_, at, mirror], entry) in free() {

@@ -14,6 +14,7 @@ use equipoise_verdict::Neighbourhood;
 
 use super::hessian::{Entries, PlayerHessian, RankOneTerm};
 use super::local::LocalProblem;
+use super::rows::PlayerRows;
 
 /// With a unit diagonal, a curvature above this is positive beyond the errors of a factorization without pivoting.
 const POSITIVE: f64 = 1e-6;
@@ -34,9 +35,9 @@ const PINNINGS: usize = 3;
 pub(super) struct Curvature {
     /// The scaled Hessian, bordered by the active constraints' gradients, each with a largest entry of one.
     matrix: Matrix,
-    /// What each variable has been multiplied by. The variables of the Hessian's terms follow them in the matrix.
+    /// What each variable has been multiplied by. The aggregates of the rows and of the Hessian follow them in the matrix.
     sizes: Vec<f64>,
-    term_count: usize,
+    aggregate_count: usize,
     /// By how much each variable's curvature may be off.
     errors: Vec<f64>,
     is_pinned: Vec<bool>,
@@ -64,7 +65,8 @@ fn equilibrated_sizes(
     is_pinned: &[bool],
     length: f64,
 ) -> Vec<f64> {
-    let free = |row: &'_ Entries| row.iter().copied().filter(|(j, _)| !is_pinned[*j]).collect::<Entries>();
+    let is_free = |(j, _): &(usize, f64)| is_pinned.get(*j) == Some(&false);
+    let free = |row: &'_ Entries| row.iter().copied().filter(is_free).collect::<Entries>();
     let rows: Vec<Entries> = hessian.iter().chain(normals.iter().copied()).map(free).collect();
     let n = hessian.len();
     let least = diagonal_sizes(&rows[..n], length);
@@ -101,6 +103,7 @@ pub(super) enum HessianScaling {
 impl Curvature {
     fn of(
         hessian: &PlayerHessian,
+        linear: &PlayerRows,
         normals: &[&Entries],
         is_pinned: Vec<bool>,
         sizes: Vec<f64>,
@@ -111,7 +114,7 @@ impl Curvature {
             8 * hessian.iter().chain(normals.iter().copied()).map(Vec::len).sum::<usize>(),
         )?;
         // The two triangles of a computed Hessian differ by rounding, and the test needs them to agree.
-        let mut rows: Vec<Entries> = vec![Vec::new(); n];
+        let mut rows: Vec<Entries> = vec![Vec::new(); n + linear.negated_sums().len()];
         for (k, row) in hessian.iter().enumerate() {
             for &(j, entry) in row {
                 let half = 0.5 * entry / sizes[k] / sizes[j];
@@ -143,7 +146,14 @@ impl Curvature {
             gradient.push((index, -1.0));
             definitions.push(gradient);
         }
-        let term_count = definitions.len();
+        let aggregate_count = rows.len() - n;
+        // The unit of each variable in the matrix. That of a row's aggregate is about the length of its gradient.
+        let mut units: Vec<f64> = (0..n).map(|k| if is_pinned[k] { 0.0 } else { 1.0 / sizes[k] }).collect();
+        for terms in linear.negated_sums() {
+            let length = terms.iter().map(|&(k, entry)| (entry * units[k]).powi(2)).sum::<f64>().sqrt();
+            definitions.extend((length == 0.0).then(|| vec![(units.len(), 1.0)]));
+            units.push(length);
+        }
         let mut add_border = |border: Entries| {
             let index = rows.len();
             border.iter().for_each(|&(k, entry)| rows[k].push((index, entry)));
@@ -151,7 +161,8 @@ impl Curvature {
         };
         definitions.into_iter().for_each(&mut add_border);
         for normal in normals {
-            let free = normal.iter().filter(|(k, _)| !is_pinned[*k]).map(|&(k, entry)| (k, entry / sizes[k]));
+            let free =
+                normal.iter().filter(|(k, _)| units[*k] > 0.0).map(|&(k, entry)| (k, entry * units[k]));
             let largest = free.clone().map(|(_, entry)| entry.abs()).fold(0.0, larger);
             if largest > 0.0 {
                 add_border(free.map(|(k, entry)| (k, entry / largest)).collect());
@@ -162,7 +173,7 @@ impl Curvature {
         Ok(Self {
             matrix: Matrix::Sparse(matrix),
             sizes,
-            term_count,
+            aggregate_count,
             errors: vec![0.0; n],
             is_pinned,
             factor: Factor::default(),
@@ -170,7 +181,7 @@ impl Curvature {
     }
 
     pub fn new(problem: &LocalProblem, around: &Neighbourhood, scaling: HessianScaling) -> Result<Self> {
-        let rows = problem.rows.iter().filter(|row| row.is_active && !row.is_weak).map(|row| &row.normal);
+        let rows = problem.rows.all.iter().filter(|row| row.is_active && !row.is_weak).map(|row| &row.normal);
         let active = problem.active.iter().filter(|each| !each.is_weak).map(|each| &each.normal);
         let normals: Vec<&Entries> = rows.chain(active).collect();
         let sizes = match scaling {
@@ -179,7 +190,8 @@ impl Curvature {
                 equilibrated_sizes(&problem.hessian.direct, &normals, &problem.is_bound_active, around.common)
             }
         };
-        let mut curvature = Self::of(&problem.hessian, &normals, problem.is_bound_active.clone(), sizes)?;
+        let mut curvature =
+            Self::of(&problem.hessian, &problem.rows, &normals, problem.is_bound_active.clone(), sizes)?;
         let Self { sizes, errors, is_pinned, .. } = &mut curvature;
         let changes = problem.hessian_change.row_sums(|j| if is_pinned[j] { 0.0 } else { 1.0 / sizes[j] });
         *errors = changes.into_iter().zip(&*sizes).map(|(change, size)| change / size).collect();
@@ -193,7 +205,8 @@ impl Curvature {
         if hessian.terms.is_empty() && hessian.direct.iter().enumerate().all(is_dominant) {
             return Ok(true);
         }
-        Self::of(&hessian, &[], vec![false; hessian.direct.len()], diagonal_sizes(&hessian.direct, 1.0))?
+        let sizes = diagonal_sizes(&hessian.direct, 1.0);
+        Self::of(&hessian, &PlayerRows::default(), &[], vec![false; sizes.len()], sizes)?
             .exceeds(|_| -SEMIDEFINITE, cx)
     }
 
@@ -212,7 +225,7 @@ impl Curvature {
 
     /// The same on a dense copy of the matrix, or else by sparse factors, which are kept.
     fn test(&mut self, dense: Option<&Matrix>, least: impl Fn(usize) -> f64, cx: Context) -> Result<bool> {
-        let variables = self.sizes.len() + self.term_count;
+        let variables = self.sizes.len() + self.aggregate_count;
         let border_rows = self.matrix.rows() - variables;
         let shift = |k: usize| match self.is_pinned.get(k) {
             Some(true) => f64::INFINITY,

@@ -13,6 +13,7 @@ use equipoise_problem::{Context, Result};
 use equipoise_verdict::Neighbourhood;
 
 use super::hessian::{Entries, PlayerHessian, difference, local_row};
+use super::rows::{self, PlayerRows};
 use super::scales::{CURVATURE_RANGE, POINT_ERROR};
 use crate::compile::Compiled;
 use crate::compile::conditions::LiftedKink;
@@ -35,7 +36,7 @@ pub(super) struct CandidatePoint<'a> {
     perturbed_jacobian: Option<Matrix>,
     /// The weight of each kink.
     weights: Vec<f64>,
-    /// The linear rows that each variable is in.
+    /// See [`rows::columns`].
     columns: Vec<Entries>,
     local: Vec<usize>,
 }
@@ -49,15 +50,6 @@ impl<'a> CandidatePoint<'a> {
         perturbed_jacobian: Option<Matrix>,
         weights: Vec<f64>,
     ) -> Self {
-        let mut columns = vec![Vec::new(); region.width()];
-        for row in 0..region.ineq.rhs.len() + region.eq.rhs.len() {
-            let mut is_on_x = true;
-            region.for_row(row, |i, _| is_on_x &= i < region.dim);
-            // Rows with auxiliary variables belong to sets that are handled by projection.
-            if is_on_x {
-                region.for_row(row, |i, entry| columns[i].push((row, entry)));
-            }
-        }
         Self {
             compiled,
             region,
@@ -65,19 +57,10 @@ impl<'a> CandidatePoint<'a> {
             jacobian,
             perturbed_jacobian,
             weights,
-            columns,
+            columns: rows::columns(region),
             local: vec![usize::MAX; region.dim],
         }
     }
-}
-
-/// A linear row of K.
-pub(super) struct LinearRow {
-    pub index: usize,
-    pub normal: Entries,
-    pub is_active: bool,
-    /// Whether its multiplier is so small that negative curvature may outweigh it within a small move.
-    pub is_weak: bool,
 }
 
 /// An active constraint that is no row of K, or an active kink. Moves along it keep the force on `unknown` constant,
@@ -98,7 +81,7 @@ pub(super) struct LocalProblem<'a> {
     pub hessian_change: PlayerHessian,
     /// Whether each variable is fixed, or on a strongly active bound.
     pub is_bound_active: Vec<bool>,
-    pub rows: Vec<LinearRow>,
+    pub rows: PlayerRows,
     pub active: Vec<ActiveConstraint>,
     /// Whether the Hessian and the active constraints describe all small moves, so that the second-order test
     /// applies.
@@ -135,7 +118,7 @@ impl<'a> LocalProblem<'a> {
             hessian,
             hessian_change,
             is_bound_active: Vec::new(),
-            rows: Vec::new(),
+            rows: PlayerRows::default(),
             active: Vec::new(),
             is_smooth: !candidate.compiled.conditions.has_nonconvex_kinks(player),
             force_scales,
@@ -180,20 +163,17 @@ impl<'a> LocalProblem<'a> {
     }
 
     fn find_rows(&mut self, candidate: &CandidatePoint, around: &Neighbourhood) {
-        let columns = self.own.iter().map(|&i| &candidate.columns[i]).enumerate();
-        let mut entries: Vec<_> =
-            columns.flat_map(|(k, column)| column.iter().map(move |&(row, entry)| (row, k, entry))).collect();
-        entries.sort_by_key(|entry| entry.0);
-        for row in entries.chunk_by(|a, b| a.0 == b.0) {
-            let index = row[0].0;
-            let normal = row.iter().map(|&(_, k, entry)| (k, entry)).collect();
-            let multiplier = candidate.at.multipliers.map_or(0.0, |multipliers| multipliers[index]);
-            let is_active =
-                index >= candidate.region.ineq.rhs.len() || self.is_significant(multiplier, &normal);
-            let is_weak = index < candidate.region.ineq.rhs.len()
-                && !self.outweighs_curvature(multiplier, &normal, around);
-            self.rows.push(LinearRow { index, normal, is_active, is_weak });
+        let mut rows = PlayerRows::new(candidate.region, &candidate.columns, self.own);
+        let Some(multipliers) = candidate.at.multipliers else { return self.rows = rows };
+        for k in 0..rows.all.len() {
+            let multiplier = multipliers[rows.all[k].index];
+            if !rows.all[k].is_active && multiplier > 0.0 {
+                let normal = rows.stated(&rows.all[k].normal);
+                rows.all[k].is_active = self.is_significant(multiplier, &normal);
+                rows.all[k].is_weak = !self.outweighs_curvature(multiplier, &normal, around);
+            }
         }
+        self.rows = rows;
     }
 
     fn find_active_bounds(&mut self, candidate: &CandidatePoint, around: &Neighbourhood) {

@@ -11,6 +11,7 @@ mod curvature;
 mod hessian;
 mod local;
 mod moves;
+mod rows;
 mod scales;
 
 use equipoise_linalg::Matrix;
@@ -68,6 +69,9 @@ pub(crate) fn objection(
     if let Some(player) = forces.undefined_player(at.x)?.or(on_pole) {
         return Ok(Some(Objection { player, better: None }));
     }
+    if forces.is_local_minimum(&at.x[..compiled.model.dim()]) {
+        return Ok(None);
+    }
     // A moving constraint is convex in a deviation, so leaving it out of the Hessian errs on the safe side. With it, the
     // Jacobian would also hold the set's own motion, which a deviating player doesn't cause.
     let mut is_exact = true;
@@ -106,10 +110,9 @@ pub(crate) fn objection(
             )
         })
         .transpose()?;
-    let region = region.without_aggregates()?;
     let mut candidate = CandidatePoint::new(
         compiled,
-        &region,
+        region,
         at,
         forces.players_jacobian(&unmoved, cx.watch)?,
         perturbed_jacobian,

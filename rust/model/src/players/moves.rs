@@ -73,9 +73,12 @@ impl<'a> Moves<'a> {
         let mut local = vec![usize::MAX; at.x.len()];
         problem.own.iter().enumerate().for_each(|(k, &i)| local[i] = k);
         let mut constraints = Vec::new();
-        for row in &problem.rows {
+        let mut z = at.x.to_vec();
+        z.resize(region.width(), 0.0);
+        region.complete_aggregates(&mut z);
+        for row in &problem.rows.all {
             let rhs = region.ineq.rhs.get(row.index);
-            let slack = rhs.map_or(0.0, |rhs| larger(0.0, rhs - region.ineq.matrix.row_dot(row.index, at.x)));
+            let slack = rhs.map_or(0.0, |rhs| larger(0.0, rhs - region.ineq.matrix.row_dot(row.index, &z)));
             let measure = ConstraintFunction::Row(&row.normal);
             constraints.push(MoveConstraint {
                 measure,
@@ -165,7 +168,7 @@ impl<'a> Moves<'a> {
 
     /// The arithmetic in one correction of a move.
     pub fn work(&self) -> usize {
-        let entries: usize = self.problem.rows.iter().map(|row| row.normal.len()).sum();
+        let entries: usize = self.problem.rows.all.iter().map(|row| row.normal.len()).sum();
         self.function.program.work() / 4 + 4 * entries + self.local.len()
     }
 
@@ -176,15 +179,26 @@ impl<'a> Moves<'a> {
         self.function.program.change(&self.before.values, of_variable, &mut self.changes);
     }
 
+    /// The changes of the player's variables, and then those of the aggregates in its rows.
+    fn increments(&self, step: &[f64], noise: f64) -> Vec<Increment> {
+        let of_own = |&value: &f64| Increment { value, error: if value == 0.0 { 0.0 } else { noise } };
+        let mut moved: Vec<Increment> = step.iter().map(of_own).collect();
+        for terms in self.problem.rows.negated_sums() {
+            moved
+                .push(terms.iter().fold(Increment::default(), |sum, &(k, entry)| sum.plus(-entry, moved[k])));
+        }
+        moved
+    }
+
     fn loss(&self) -> Increment {
         self.function.program.output(&self.changes, self.function.program.output_count() - 1)
     }
 
-    fn change_of(&self, constraint: &MoveConstraint, of_own: impl Fn(usize) -> Increment) -> Increment {
+    fn change_of(&self, constraint: &MoveConstraint, moved: &[Increment]) -> Increment {
         let sum = Increment::default();
         match &constraint.measure {
             ConstraintFunction::Row(normal) => {
-                normal.iter().fold(sum, |sum, &(k, entry)| sum.plus(entry, of_own(k)))
+                normal.iter().fold(sum, |sum, &(k, entry)| sum.plus(entry, moved[k]))
             }
             ConstraintFunction::Outputs(outputs) => outputs.iter().fold(sum, |sum, &(output, sign)| {
                 sum.plus(sign, self.function.program.output(&self.changes, output))
@@ -227,6 +241,7 @@ impl<'a> Moves<'a> {
             self.function.program.run(Leaf::Variable, &y, &mut self.after.values);
             self.function.write_jacobian(&mut self.after, &mut self.partials);
         }
+        let n = step.len() + self.problem.rows.negated_sums().len();
         let Self { function, constraints, partials, correction, .. } = self;
         let span =
             |output: usize| function.plan.jacobian.starts[output]..function.plan.jacobian.starts[output + 1];
@@ -240,8 +255,7 @@ impl<'a> Moves<'a> {
         };
         let correction = match correction {
             Some(kept) => kept,
-            none => none
-                .insert(Correction::new(step.len(), &constraints.iter().map(variables).collect::<Vec<_>>())?),
+            none => none.insert(Correction::new(n, &constraints.iter().map(variables).collect::<Vec<_>>())?),
         };
         let normal = |constraint: usize, entries: &mut Vec<f64>| match &constraints[constraint].measure {
             ConstraintFunction::Row(normal) => entries.extend(normal.iter().map(|entry| entry.1)),
@@ -292,14 +306,13 @@ impl PlayerProblem for Moves<'_> {
             if max_abs(step) == 0.0 || max_abs(step) > SAFETY * length {
                 break;
             }
-            let of_own =
-                |k: usize| Increment { value: step[k], error: if step[k] == 0.0 { 0.0 } else { noise } };
-            self.measure(of_own);
+            let moved = self.increments(step, noise);
+            self.measure(|k| moved[k]);
             let mut residuals = Vec::new();
             let mut is_met = true;
             let mut loss_error = self.point_error + self.loss().error;
             for (number, (constraint, target)) in self.constraints.iter().zip(&mut targets).enumerate() {
-                let Increment { value, error } = self.change_of(constraint, of_own);
+                let Increment { value, error } = self.change_of(constraint, &moved);
                 if !(value + error).is_finite() {
                     return Ok(None);
                 }

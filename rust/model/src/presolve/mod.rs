@@ -1,25 +1,28 @@
-//! Solves a large model without what doesn't bind. One nonlinear constraint turns an affine problem into a nonlinear
+//! Solves a large model without what doesn't bind, and with its limits on maxima split. One nonlinear constraint turns an affine problem into a nonlinear
 //! one, and a few dense rows fill the factors, however far they are from the solution.
 //!
 //! The relaxation only proposes a point. The verdict judges that on the whole model, with zero multipliers for what was
 //! left out. What the point breaks is taken back in, and stays in for later solves.
 
 mod omission;
+mod splits;
 
 use std::collections::HashMap;
 use std::sync::Arc;
 
 use equipoise_problem::set::FEWEST_TO_PRESOLVE;
-use equipoise_problem::{Error, Options, Outcome, Result, Status, Watch};
+use equipoise_problem::{Error, Multipliers, Options, Outcome, Result, Status, Watch};
 use equipoise_solver::Offered;
 
-use self::omission::Omission;
+use self::omission::{ConstraintOrigins, Omission};
 use crate::compile::{Compiled, LinearForm};
 use crate::instance::ModelInstance;
 
 /// A cheaper form of a model may have no solution, and cannot prove so. It gets only the iterations that a direct
 /// attempt needs.
 pub(crate) const TRIAL_ITERATIONS: usize = 50;
+/// A form that has the same solutions gets enough for a long descent too.
+const MOST_EQUIVALENT_ITERATIONS: usize = 1000;
 /// The relaxations that a solver may compile.
 const MOST_RELAXATIONS: usize = 2;
 
@@ -32,10 +35,38 @@ pub(crate) struct Presolve {
 
 struct RelaxedModel {
     instance: ModelInstance,
-    /// For each of its constraints, the number in the whole model.
-    constraints: Vec<usize>,
+    origins: Arc<ConstraintOrigins>,
     /// The whole model's unknowns at the last solution.
     last_solution: Vec<f64>,
+}
+
+/// The relaxation with which every row of a batch begins, so that none depends on what another has taken back.
+#[derive(Default)]
+pub(crate) struct BatchPresolve(Option<(Omission, Arc<Compiled>, Arc<ConstraintOrigins>)>);
+
+impl BatchPresolve {
+    /// For rows that start at x.
+    pub fn new(whole: &ModelInstance, x: Option<&[f64]>, watch: &Watch) -> Result<Self> {
+        let mut first = Presolve::new(whole);
+        first.prepare(whole, x, watch)?;
+        let both = first.omission.zip(first.relaxation);
+        Ok(Self(both.map(|(omission, relaxed)| (omission, relaxed.instance.compiled, relaxed.origins))))
+    }
+
+    pub fn for_worker(&self, parameters: &[f64]) -> Result<Presolve> {
+        let Some((omission, compiled, origins)) = &self.0 else { return Ok(Presolve::off()) };
+        Ok(Presolve {
+            omission: Some(omission.clone()),
+            relaxation: Some(RelaxedModel::of(compiled.clone(), origins.clone(), parameters)?),
+            relaxations_left: MOST_RELAXATIONS - 1,
+        })
+    }
+
+    /// Whether a worker still has this relaxation.
+    pub fn is_kept_by(&self, worker: &Presolve) -> bool {
+        let own = self.0.as_ref().map(|(_, compiled, _)| Arc::as_ptr(compiled));
+        own == worker.relaxation.as_ref().map(|relaxed| Arc::as_ptr(&relaxed.instance.compiled))
+    }
 }
 
 /// The result of a relaxed solve. Its outcome has the declared variables alone.
@@ -51,11 +82,21 @@ impl Presolve {
         Self { omission: None, relaxation: None, relaxations_left: 0 }
     }
 
-    /// A model that uses a constraint's price needs that constraint.
+    /// A model that uses a constraint's price needs that constraint. The paper's methods and a leader's get the whole.
     pub fn new(whole: &ModelInstance) -> Self {
         let compiled = &whole.compiled;
-        let is_worthwhile = compiled.dim() >= FEWEST_TO_PRESOLVE && compiled.conditions.prices.is_empty();
+        let is_worthwhile = compiled.dim() >= FEWEST_TO_PRESOLVE
+            && compiled.conditions.prices.is_empty()
+            && compiled.operator().is_ok()
+            && compiled.model.leader.is_none();
         Self { relaxations_left: if is_worthwhile { MOST_RELAXATIONS } else { 0 }, ..Self::off() }
+    }
+
+    /// Discards what earlier solves have left in the relaxation's solver.
+    pub fn forget(&mut self) -> Result<()> {
+        let Some(relaxation) = &mut self.relaxation else { return Ok(()) };
+        relaxation.last_solution.clear();
+        relaxation.instance.solver.forget(None)
     }
 
     pub fn is_on(&self) -> bool {
@@ -81,6 +122,13 @@ impl Presolve {
         Ok(self.relaxation.is_some())
     }
 
+    /// The iterations that the prepared relaxation may take. One that only splits constraints is the model itself.
+    pub fn most_iterations(&self) -> usize {
+        let is_equivalent = self.omission.as_ref().is_some_and(Omission::is_empty)
+            && self.relaxation.as_ref().is_some_and(|relaxed| !relaxed.instance.compiled.has_spare_matrix);
+        if is_equivalent { MOST_EQUIVALENT_ITERATIONS } else { TRIAL_ITERATIONS }
+    }
+
     /// After [`Self::prepare`].
     pub fn solve(
         &mut self,
@@ -89,10 +137,10 @@ impl Presolve {
         options: Options,
         watch: &Watch,
     ) -> Result<Relaxed> {
+        let is_capped = options.max_iter >= self.most_iterations();
         let (Some(omission), Some(relaxation)) = (&mut self.omission, &mut self.relaxation) else {
             return Err(Error::stalled("the model has no relaxation"));
         };
-        let is_capped = options.max_iter >= TRIAL_ITERATIONS;
         let mut outcome = relaxation.solve(whole, x, options, watch)?;
         let n = whole.compiled.model.dim();
         let mut accepted = None;
@@ -121,15 +169,19 @@ impl Presolve {
 }
 
 impl RelaxedModel {
-    /// `None` if nothing is left out.
+    /// `None` if it would be the whole model.
     fn new(whole: &ModelInstance, omission: &Omission, watch: &Watch) -> Result<Option<Self>> {
-        if omission.is_empty() {
+        if omission.changes_nothing(&whole.compiled.model) {
             return Ok(None);
         }
-        let (model, constraints) = omission.applied_to(whole)?;
+        let (model, origins) = omission.applied_to(whole)?;
         let compiled = Compiled::in_form(model, None, LinearForm::Augmented, &whole.parameters, watch)?;
-        let instance = ModelInstance::of(Arc::new(compiled), whole.parameters.to_vec(), Options::default())?;
-        Ok(Some(Self { instance, constraints, last_solution: Vec::new() }))
+        Self::of(Arc::new(compiled), Arc::new(origins), &whole.parameters).map(Some)
+    }
+
+    fn of(compiled: Arc<Compiled>, origins: Arc<ConstraintOrigins>, parameters: &[f64]) -> Result<Self> {
+        let instance = ModelInstance::of(compiled, parameters.to_vec(), Options::default())?;
+        Ok(Self { instance, origins, last_solution: Vec::new() })
     }
 
     fn solve(
@@ -150,6 +202,27 @@ impl RelaxedModel {
         own.solve_conditions(start.as_deref(), watch)
     }
 
+    /// The aggregates and the multipliers of the whole model's rows, if those are a polyhedron. In each block the stated
+    /// rows come first, then those that only one of the models has, and then those of the variables' sets.
+    fn whole_dual(&self, whole: &ModelInstance, own: &Multipliers) -> Option<Vec<f64>> {
+        let region =
+            Some(&whole.solver.problem.region).filter(|region| region.is_polyhedral_with_aggregates())?;
+        let [inequalities, equations] = whole.compiled.conditions.rows.each_ref().map(Vec::len);
+        let own_inequalities = self.instance.compiled.conditions.rows[0].len();
+        let own_equations = self.instance.solver.problem.region.aggregates.end.max(equations);
+        let zeros = &vec![0.0; region.aggregates.len()][..];
+        let (ineq, eq) = (own.ineq(), own.eq());
+        let blocks = [
+            zeros,
+            &ineq[..inequalities],
+            &ineq[own_inequalities..],
+            &eq[..equations],
+            zeros,
+            &eq[own_equations..],
+        ];
+        Some(blocks.concat()).filter(|dual| dual.len() == zeros.len() + region.row_count())
+    }
+
     /// The whole model's unknowns and multipliers, if the verdict accepts this solution there. The outcome then gets the
     /// residual on the whole model.
     fn offer(
@@ -159,10 +232,11 @@ impl RelaxedModel {
         watch: &Watch,
     ) -> Result<Option<(Vec<f64>, Vec<f64>)>> {
         let mut multipliers = vec![0.0; whole.multiplier_places().len()];
-        for (&k, multiplier) in
-            self.constraints.iter().zip(self.instance.constraint_multipliers(outcome, watch)?)
-        {
-            multipliers[k] = multiplier;
+        let own_multipliers = self.instance.constraint_multipliers(outcome, watch)?;
+        let ConstraintOrigins { kept, splits } = &*self.origins;
+        kept.iter().zip(&own_multipliers).for_each(|(&k, multiplier)| multipliers[k] = *multiplier);
+        for split in splits {
+            multipliers[split.stated] = own_multipliers[split.pieces.clone()].iter().sum();
         }
         let n = whole.compiled.model.dim();
         let mut z = whole.unknowns(&outcome.x[..n], &multipliers, &[])?;
@@ -172,10 +246,9 @@ impl RelaxedModel {
                 z[unknowns.clone()].copy_from_slice(&outcome.x[own.clone()]);
             }
         }
-        let region = &whole.solver.problem.region;
-        let of_rows = outcome.multipliers.as_ref().filter(|own| own.row_count == region.row_count());
-        let dual = of_rows
-            .map(|own| [&vec![0.0; region.width() - region.dim], &own.values[..own.row_count]].concat());
+        splits::weigh_pieces(splits, &own_multipliers, &whole.compiled.conditions, &mut z);
+        let dual = outcome.multipliers.as_ref().and_then(|own| self.whole_dual(whole, own));
+        whole.forces.note_local_minimum(&z[..n]);
         let residual = match whole.solver.offer(&z, dual, watch) {
             Ok(Offered::Solved(residual)) => residual,
             Ok(_) | Err(Error::Halt(..)) => return Ok(None),

@@ -6,14 +6,18 @@
 //! | A variable's set that is no polyhedron | It contains the start |
 //! | A nonlinear term of a loss | Its weight is an expression of the parameters that is zero |
 //!
-//! A *group* is a run of consecutive constraints of one kind, as one relation between arrays gives.
+//! A *group* is a run of consecutive constraints of one kind, as one relation between arrays gives. One that can be
+//! split into rows is cheap to keep, so it must also hold far from the start.
 
 use std::ops::Range;
 
 use equipoise_expression::{Binary, Id, Leaf, Node, ONE, Program, Tape, Term};
+use equipoise_linalg::vector::{max_abs, uniform_hash};
+use equipoise_problem::set::REACH;
 use equipoise_problem::{Result, Watch};
 use equipoise_solver::Projector;
 
+use super::splits::{self, SplitConstraint};
 use crate::compile::conditions::MultiplierPlace;
 use crate::description::{Constraint, Description};
 use crate::instance::ModelInstance;
@@ -39,22 +43,12 @@ fn values_at(tape: &Tape, ids: &[Id], parameters: &[f64], x: &[f64]) -> Result<V
     Ok((0..ids.len()).map(|k| program.output(&values, k)).collect())
 }
 
-/// Whether the model's first attempt is a descent, which takes its rows entry by entry.
-fn descends(whole: &ModelInstance, watch: &Watch) -> Result<bool> {
-    let problem = &whole.solver.problem;
-    let Some(losses) = problem.f.kernel.losses() else { return Ok(false) };
-    Ok(losses.has_potential()? && !losses.are_convex(problem.context(watch, 1.0))?)
-}
-
-fn costly_groups(whole: &ModelInstance, watch: &Watch) -> Result<Vec<Range<usize>>> {
+fn costly_groups(whole: &ModelInstance) -> Vec<Range<usize>> {
     let (model, region) = (&whole.compiled.model, whole.solver.region());
-    // For the other methods, rows with aggregates are sparse already.
-    let lengths = (region.aggregates.is_empty() || descends(whole, watch)?).then(|| region.term_counts());
-    let length = |place: &MultiplierPlace| match (*place, &lengths) {
-        (MultiplierPlace::Inequality(row), Some(lengths)) => {
-            Some(lengths[row]).filter(|count| *count >= LONG_ROW)
-        }
-        _ => None,
+    let length = |place: &MultiplierPlace| {
+        let MultiplierPlace::Inequality(row) = *place else { return None };
+        Some(region.row_values(row).iter().filter(|entry| **entry != 0.0).count())
+            .filter(|count| *count >= LONG_ROW)
     };
     let are_rows_filled =
         whole.multiplier_places().iter().filter_map(length).sum::<usize>() >= FILLING * region.dim;
@@ -71,7 +65,7 @@ fn costly_groups(whole: &ModelInstance, watch: &Watch) -> Result<Vec<Range<usize
         groups.extend(alike[0].map(|_| first..first + alike.len()));
         first += alike.len();
     }
-    Ok(groups)
+    groups
 }
 
 /// The terms of a loss without those that a parameter of zero switches off, if there are any such.
@@ -88,13 +82,41 @@ fn live_terms(tape: &Tape, loss: Id, parameters: &[f64]) -> Result<Option<Vec<Te
     Ok(weights.contains(&0.0).then(|| live.rev().collect()))
 }
 
+fn keep_groups_that_hold(
+    groups: &mut Vec<Range<usize>>,
+    whole: &ModelInstance,
+    x: &[f64],
+    allowed: impl Fn(f64) -> bool,
+) -> Result<()> {
+    if groups.is_empty() {
+        return Ok(());
+    }
+    let model = &whole.compiled.model;
+    let ids: Vec<Id> = groups.iter().cloned().flatten().map(|k| model.constraints[k].value).collect();
+    let values = values_at(&model.tape, &ids, &whole.parameters, x)?;
+    let mut rest = &values[..];
+    groups.retain(|group| {
+        rest.split_off(..group.len()).is_some_and(|own| own.iter().all(|value| allowed(*value)))
+    });
+    Ok(())
+}
+
+/// Where the constraints of a relaxed model come from.
+#[derive(Clone)]
+pub(super) struct ConstraintOrigins {
+    /// For its first ones, their numbers in the whole model. The pieces of those that were split follow.
+    pub kept: Vec<usize>,
+    pub splits: Vec<SplitConstraint>,
+}
+
 impl Omission {
     /// For a solve from x.
     pub fn new(whole: &ModelInstance, x: &[f64], watch: &Watch) -> Result<Self> {
         let model = &whole.compiled.model;
         let sets = (0..model.within.len()).filter(|&k| !model.within[k].1.is_polyhedral()).collect();
-        let mut own = Self { groups: costly_groups(whole, watch)?, sets, losses: Vec::new() };
+        let mut own = Self { groups: costly_groups(whole), sets, losses: Vec::new() };
         own.keep_only_what_holds(whole, x, |value| value < 0.0, watch)?;
+        own.keep_only_far_maxima(whole, x)?;
         for (number, player) in model.players.iter().enumerate().filter(|_| whole.parameters.contains(&0.0)) {
             let dependence = model.tape.dependence(player.loss);
             if dependence.on_parameters && dependence.is_nonlinear && !player.is_general {
@@ -106,8 +128,32 @@ impl Omission {
         Ok(own)
     }
 
+    /// Tests the groups that can be split at three corners of a box around x.
+    fn keep_only_far_maxima(&mut self, whole: &ModelInstance, x: &[f64]) -> Result<()> {
+        let model = &whole.compiled.model;
+        let is_split =
+            |group: &Range<usize>| splits::as_maximum(&model.tape, &model.constraints[group.start]).is_some();
+        let mut maxima: Vec<_> = self.groups.extract_if(.., |group| is_split(group)).collect();
+        let reach = REACH * max_abs(x).max(1.0);
+        for share_up in [0.0, 0.5, 1.0] {
+            let moved =
+                |(i, x): (usize, &f64)| if uniform_hash(i) < share_up { x + reach } else { x - reach };
+            let mut corner: Vec<f64> = x.iter().enumerate().map(moved).collect();
+            whole.solver.region().clip(&mut corner);
+            keep_groups_that_hold(&mut maxima, whole, &corner, |value| value < 0.0)?;
+        }
+        self.groups.extend(maxima);
+        Ok(())
+    }
+
     pub fn is_empty(&self) -> bool {
         self.groups.is_empty() && self.sets.is_empty() && self.losses.is_empty()
+    }
+
+    /// Whether the relaxed model would be the whole one.
+    pub fn changes_nothing(&self, model: &Description) -> bool {
+        let is_split = |constraint| splits::as_maximum(&model.tape, constraint).is_some();
+        self.is_empty() && !model.constraints.iter().any(is_split)
     }
 
     /// Takes back the sets that don't contain x, and the groups in which some value is not `allowed`. False if there
@@ -121,13 +167,7 @@ impl Omission {
     ) -> Result<bool> {
         let model = &whole.compiled.model;
         let count = self.groups.len() + self.sets.len();
-        let ids: Vec<Id> =
-            self.groups.iter().cloned().flatten().map(|k| model.constraints[k].value).collect();
-        let values = values_at(&model.tape, &ids, &whole.parameters, x)?;
-        let mut rest = &values[..];
-        self.groups.retain(|group| {
-            rest.split_off(..group.len()).is_some_and(|own| own.iter().all(|value| allowed(*value)))
-        });
+        keep_groups_that_hold(&mut self.groups, whole, x, allowed)?;
         for k in std::mem::take(&mut self.sets) {
             let (first, set) = &model.within[k];
             let own = &x[*first..first + set.dim];
@@ -141,9 +181,8 @@ impl Omission {
         Ok(count == self.groups.len() + self.sets.len())
     }
 
-    /// The relaxed model, and for each of its constraints the number in the whole one. A row that is left out becomes
-    /// −1 ≤ 0, so that all rows keep their numbers.
-    pub fn applied_to(&self, whole: &ModelInstance) -> Result<(Description, Vec<usize>)> {
+    /// The relaxed model. A row that is left out becomes −1 ≤ 0, so that all rows keep their numbers.
+    pub fn applied_to(&self, whole: &ModelInstance) -> Result<(Description, ConstraintOrigins)> {
         let mut model = whole.compiled.model.clone();
         let tape = model.tape.make_mut()?;
         for (player, terms) in &self.losses {
@@ -155,10 +194,17 @@ impl Omission {
             model.constraints[k].value = slack;
             is_kept[k] = matches!(whole.multiplier_places()[k], MultiplierPlace::Inequality(_));
         }
-        let kept: Vec<usize> = (0..is_kept.len()).filter(|&k| is_kept[k]).collect();
-        model.constraints = kept.iter().map(|&k| model.constraints[k].clone()).collect();
+        let all = std::mem::take(&mut model.constraints);
+        let (to_split, kept): (Vec<usize>, Vec<usize>) = (0..all.len())
+            .filter(|&k| is_kept[k])
+            .partition(|&k| splits::as_maximum(&model.tape, &all[k]).is_some());
+        model.constraints = kept.iter().map(|&k| all[k].clone()).collect();
+        let mut splits = Vec::new();
+        for k in to_split {
+            splits.extend(splits::split(&mut model, k, &all[k])?);
+        }
         let mut numbers = 0..;
         model.within.retain(|_| numbers.next().is_some_and(|k| self.sets.binary_search(&k).is_err()));
-        Ok((model, kept))
+        Ok((model, ConstraintOrigins { kept, splits }))
     }
 }

@@ -33,20 +33,6 @@ impl Region {
         sizes
     }
 
-    /// The terms of each inequality, with those within its aggregates.
-    pub fn term_counts(&self) -> Vec<usize> {
-        let mut of_columns = vec![1; self.width()];
-        let count = |row: usize, of_columns: &[usize]| {
-            let mut count = 0usize;
-            self.for_row(row, |j, entry| count += if entry == 0.0 { 0 } else { of_columns[j] });
-            count.min(self.dim)
-        };
-        for (column, row) in self.aggregate_places() {
-            of_columns[column] = count(row, &of_columns);
-        }
-        (0..self.ineq.rhs.len()).map(|row| count(row, &of_columns)).collect()
-    }
-
     /// The same set, with each aggregate replaced by its terms. The equations that defined them stay as empty rows, so
     /// that every row keeps its number.
     pub fn without_aggregates(&self) -> Result<Cow<'_, Self>> {

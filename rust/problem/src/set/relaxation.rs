@@ -22,7 +22,7 @@ use crate::Result;
 /// The unknowns from which a presolve saves more than it costs.
 pub const FEWEST_TO_PRESOLVE: usize = 200;
 /// The box reaches this many times the size of x to each side.
-const REACH: f64 = 10.0;
+pub const REACH: f64 = 10.0;
 /// Without a closed form or fewer cones to gain, the rows must shrink by this factor.
 const LEAST_GAIN: usize = 4;
 /// After this many answers outside K, the box is as large as the bounds allow. One more failure ends the relaxations.

@@ -76,7 +76,7 @@ impl Solver {
             solver.restore_rows();
             solver.problem.apply(data.change(row), true)?;
             let start = starts.of(row).or(default_start);
-            let outcome = neighbours.solve(solver, start, |solver| solver.solve(None, watch), watch)?;
+            let outcome = neighbours.solve(solver, start, watch)?;
             x.copy_from_slice(&outcome.x);
             Ok((outcome.status, outcome.residual, outcome.iterations))
         })

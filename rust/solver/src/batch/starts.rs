@@ -9,7 +9,7 @@ use equipoise_linalg::{Dense, Matrix};
 use equipoise_problem::error::require;
 use equipoise_problem::linear::{Costs, JacobianChoice};
 use equipoise_problem::precision::ROUNDING;
-use equipoise_problem::{Error, Outcome, Result, Status, Watch, check};
+use equipoise_problem::{Error, Result, Status, Watch, check};
 
 use crate::HasSolver;
 
@@ -75,27 +75,27 @@ impl WarmStartPolicy {
         self,
         worker: &mut W,
         start: Option<&[f64]>,
-        solve: impl Fn(&mut W) -> Result<Outcome>,
         watch: &Watch,
-    ) -> Result<Outcome> {
+    ) -> Result<W::Answer> {
         if self != Self::Never && worker.solver().is_reusable {
-            let outcome = solve(worker)?;
+            let answer = worker.solve_from(None, watch)?;
+            let status = answer.as_ref().status;
             let is_isolated = |worker: &mut W| match worker.solver().caveat(watch) {
                 Err(Error::Input(_) | Error::Halt(..)) => Ok(false),
                 caveat => caveat.map(|caveat| caveat.is_none()),
             };
-            if outcome.status == Status::Solved && (self == Self::Always || is_isolated(worker)?) {
-                return Ok(outcome);
+            if status == Status::Solved && (self == Self::Always || is_isolated(worker)?) {
+                return Ok(answer);
             }
             // A row that has used up its time gets no more.
-            if outcome.status == Status::TimeLimit {
+            if status == Status::TimeLimit {
                 worker.solver().is_reusable = false;
-                return Ok(outcome);
+                return Ok(answer);
             }
         }
-        worker.solver().forget(start)?;
-        let outcome = solve(worker)?;
-        worker.solver().is_reusable = outcome.status == Status::Solved;
-        Ok(outcome)
+        worker.forget(start)?;
+        let answer = worker.solve_from(None, watch)?;
+        worker.solver().is_reusable = answer.as_ref().status == Status::Solved;
+        Ok(answer)
     }
 }

@@ -1,0 +1,91 @@
+//! The linear rows of K, as one player sees them.
+//!
+//! Rows that share long sums stay sparse: the aggregates that the player moves get the positions after its own
+//! variables, and their defining equations are among the rows.
+
+use std::collections::BTreeSet;
+use std::ops::Range;
+
+use equipoise_problem::set::Region;
+
+use super::hessian::Entries;
+
+/// The linear rows that each variable and each aggregate is in.
+pub(super) fn columns(region: &Region) -> Vec<Entries> {
+    let mut columns = vec![Vec::new(); region.dim + region.aggregates.len()];
+    for row in 0..region.ineq.rhs.len() + region.eq.rhs.len() {
+        let mut is_on_x = true;
+        region.for_row(row, |i, _| is_on_x &= i < columns.len());
+        // Rows with other auxiliary variables belong to sets that are handled by projection.
+        if is_on_x {
+            region.for_row(row, |i, entry| columns[i].push((row, entry)));
+        }
+    }
+    columns
+}
+
+pub(super) struct LinearRow {
+    pub index: usize,
+    pub normal: Entries,
+    pub is_active: bool,
+    /// Whether its multiplier is so small that negative curvature may outweigh it within a small move.
+    pub is_weak: bool,
+}
+
+#[derive(Default)]
+pub(super) struct PlayerRows {
+    /// Only the equations are active at first.
+    pub all: Vec<LinearRow>,
+    /// Those that define the aggregates. The last entry of each is a one, for its own aggregate.
+    definitions: Range<usize>,
+    variables: usize,
+}
+
+impl PlayerRows {
+    pub fn new(region: &Region, columns: &[Entries], own: &[usize]) -> Self {
+        let first_definition = region.ineq.rhs.len() + region.aggregates.start;
+        let defined_by = |row: usize| {
+            let number = row.checked_sub(first_definition).filter(|k| *k < region.aggregates.len());
+            number.map(|k| region.dim + k)
+        };
+        let mut aggregates = BTreeSet::new();
+        let mut pending = own.to_vec();
+        while let Some(i) = pending.pop() {
+            pending.extend(
+                columns[i].iter().filter_map(|entry| defined_by(entry.0)).filter(|j| aggregates.insert(*j)),
+            );
+        }
+        let moved = own.iter().chain(&aggregates).map(|&i| &columns[i]).enumerate();
+        let mut entries: Vec<_> =
+            moved.flat_map(|(k, column)| column.iter().map(move |&(row, entry)| (row, k, entry))).collect();
+        entries.sort_by_key(|entry| entry.0);
+        let row = |row: &[(usize, usize, f64)]| LinearRow {
+            index: row[0].0,
+            normal: row.iter().map(|&(_, k, entry)| (k, entry)).collect(),
+            is_active: row[0].0 >= region.ineq.rhs.len(),
+            is_weak: false,
+        };
+        let all: Vec<LinearRow> = entries.chunk_by(|a, b| a.0 == b.0).map(row).collect();
+        let first = all.partition_point(|row| row.index < first_definition);
+        Self { all, definitions: first..first + aggregates.len(), variables: own.len() }
+    }
+
+    /// The terms of each aggregate, with their signs reversed.
+    pub fn negated_sums(&self) -> impl DoubleEndedIterator<Item = &[(usize, f64)]> + ExactSizeIterator {
+        self.all[self.definitions.clone()].iter().map(|row| &row.normal[..row.normal.len() - 1])
+    }
+
+    /// A normal in the player's variables alone, as it was stated.
+    pub fn stated(&self, normal: &Entries) -> Entries {
+        let Some(&(last, _)) = normal.last().filter(|(k, _)| *k >= self.variables) else {
+            return normal.clone();
+        };
+        let mut dense = vec![0.0; last + 1];
+        normal.iter().for_each(|&(k, entry)| dense[k] = entry);
+        for (aggregate, terms) in (self.variables..last + 1).zip(self.negated_sums()).rev() {
+            let factor = dense[aggregate];
+            terms.iter().for_each(|&(k, entry)| dense[k] -= factor * entry);
+        }
+        dense.into_iter().take(self.variables).enumerate().filter(|(_, entry)| *entry != 0.0).collect()
+    }
+}
