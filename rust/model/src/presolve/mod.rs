@@ -18,6 +18,8 @@ use self::omission::{ConstraintOrigins, Omission};
 use crate::compile::{Compiled, LinearForm};
 use crate::instance::ModelInstance;
 
+/// A model with few unknowns is large too if its forces take this many operations.
+const LEAST_WORK: usize = 100_000;
 /// A cheaper form of a model may have no solution, and cannot prove so. It gets only the iterations that a direct
 /// attempt needs.
 pub(crate) const TRIAL_ITERATIONS: usize = 50;
@@ -85,7 +87,7 @@ impl Presolve {
     /// A model that uses a constraint's price needs that constraint. The paper's methods and a leader's get the whole.
     pub fn new(whole: &ModelInstance) -> Self {
         let compiled = &whole.compiled;
-        let is_worthwhile = compiled.dim() >= FEWEST_TO_PRESOLVE
+        let is_worthwhile = (compiled.dim() >= FEWEST_TO_PRESOLVE || whole.forces.work() >= LEAST_WORK)
             && compiled.conditions.prices.is_empty()
             && compiled.operator().is_ok()
             && compiled.model.leader.is_none();
