@@ -72,12 +72,12 @@ impl CoupledGroups {
     ) {
         let region = problem.lifted_region();
         let KktPoint { z, sizes, .. } = point;
-        let mut lengths = self.lengths_by_group(region, point);
         let mut constants = constant_terms(problem, at.force);
         zero_negligible_right_sides(region, point, &mut constants[region.width()..]);
-        if !constants.contains(&0.0) {
+        if !constants.iter().zip(&*violations).any(|(constant, violation)| *constant == 0.0 && *violation > 0.0) {
             return;
         }
+        let mut lengths = self.lengths_by_group(region, point);
         for_kkt_entries(problem, z.len(), |i, j, entry| {
             if constants[i] != 0.0 {
                 lengths[j] = smaller(lengths[j], sizes[i] / entry.abs());

@@ -4,7 +4,7 @@
 use std::ops::Range;
 
 use equipoise_linalg::memory::{Result, filled, reserve, zeros};
-use equipoise_linalg::vector::{all_finite, simd};
+use equipoise_linalg::vector::{all_finite, scale, simd};
 
 use super::partials::{self, ArraySide, constant_partials};
 use crate::array::{ArrayFormula, IdList};
@@ -37,6 +37,14 @@ struct LinearizedArray<'a> {
     /// The nodes' values, if all are finite.
     values: Option<&'a [f64]>,
     stored: &'a [f64],
+}
+
+/// Edges from nodes to their operands, with the partial derivatives.
+enum Edges<'a> {
+    /// A slot and its operand.
+    One(usize, Id, f64),
+    /// One side of a window of the array that begins at the slot `first`.
+    Window { first: usize, window: Range<usize>, operands: &'a IdList, partials: WindowFactors<'a> },
 }
 
 /// The slots whose values are the partials on one side, if those can be read as fast as stored ones.
@@ -84,42 +92,33 @@ impl StoredPartials {
         program.runs_from(self.level).iter().zip(self.starts.iter().map(|&start| &self.numbers[start..]))
     }
 
-    /// From the last node to the first, visits each slot with an operand and the finite partial in it.
+    /// Visits the edges from the last node to the first, with their finite partials.
     #[inline(always)]
-    fn for_edges_backward(
-        &self,
-        program: &Program,
-        values: &[f64],
-        mut visit: impl FnMut(usize, usize, f64),
-    ) {
+    fn for_edges_backward(&self, program: &Program, values: &[f64], mut visit: impl FnMut(Edges)) {
         let first_varying = program.start_of(self.level);
         let values = self.are_values_finite.then_some(values);
-        let (mut buffer, mut operands) = ([0.0; CHUNK], [0; CHUNK]);
+        let mut buffer = [0.0; CHUNK];
         for (span, stored) in self.runs(program).rev() {
             match program.stretch(span) {
                 Stretch::Singles(nodes @ [Node::Unary(..) | Node::Binary(..), ..]) => {
                     for ((slot, node), partials) in span.clone().zip(nodes).zip(stored.as_chunks::<2>().0) {
-                        visit(slot, node.operands()[0] as usize, partials[0]);
+                        visit(Edges::One(slot, node.operands()[0], partials[0]));
                         if let Node::Binary(_, _, b) = *node {
-                            visit(slot, b as usize, partials[1]);
+                            visit(Edges::One(slot, b, partials[1]));
                         }
                     }
                 }
                 Stretch::Singles(_) => span.clone().for_each(|slot| {
                     program
                         .terms(slot as Id)
-                        .for_each(|(weight, id)| visit(slot, id as usize, finite_partial(weight)))
+                        .for_each(|(weight, id)| visit(Edges::One(slot, id, finite_partial(weight))))
                 }),
                 Stretch::Array(formula) => {
                     let array = LinearizedArray { formula, span, values, stored };
                     for window in windows(span.len()) {
                         for (side, ids) in varying_sides(formula, first_varying) {
-                            let operands = &mut operands[..window.len()];
-                            ids.write(window.start, operands);
                             let partials = array.partials(side, &window, &mut buffer);
-                            for (k, &id) in operands.iter().enumerate() {
-                                visit(span.start + window.start + k, id as usize, partials.get(k));
-                            }
+                            visit(Edges::Window { first: span.start, window: window.clone(), operands: ids, partials });
                         }
                     }
                 }
@@ -255,8 +254,21 @@ impl LinearizedProgram {
         for (&slot, weight) in program.outputs.iter().zip(weights) {
             adjoints[slot as usize] += weight;
         }
-        self.partials.for_edges_backward(program, values, |slot, operand, partial| {
-            adjoints[operand] += adjoints[slot] * factor(partial)
+        let mut products = [0.0; CHUNK];
+        self.partials.for_edges_backward(program, values, |edges| match edges {
+            Edges::One(slot, operand, partial) => adjoints[operand as usize] += adjoints[slot] * factor(partial),
+            Edges::Window { first, window, operands, partials } => simd(
+                #[inline(always)]
+                || {
+                    let products = &mut products[..window.len()];
+                    products.copy_from_slice(&adjoints[first..][window.clone()]);
+                    match partials {
+                        WindowFactors::Same(partial) => scale(factor(partial), products),
+                        WindowFactors::Each(all) => products.iter_mut().zip(all).for_each(|(own, partial)| *own *= factor(*partial)),
+                    }
+                    operands.scatter(window.start, products, adjoints, |sum, product| *sum += product);
+                },
+            ),
         });
         for span in program.runs_from(self.partials.level) {
             let stretch = program.stretch(span);
@@ -296,9 +308,17 @@ impl LinearizedProgram {
         for (row, &slot) in (0..).zip(outputs) {
             add(row, 1.0, slot as usize, &mut rows, of_nodes);
         }
-        self.partials.for_edges_backward(program, values, |slot, operand, partial| {
+        let mut pass_on = |slot: usize, operand: Id, partial: f64| {
             if rows[slot] != NO_OWNER {
-                add(rows[slot], of_nodes[slot] * partial, operand, &mut rows, of_nodes);
+                add(rows[slot], of_nodes[slot] * partial, operand as usize, &mut rows, of_nodes);
+            }
+        };
+        let mut ids = [0; CHUNK];
+        self.partials.for_edges_backward(program, values, |edges| match edges {
+            Edges::One(slot, operand, partial) => pass_on(slot, operand, partial),
+            Edges::Window { first, window, operands, partials } => {
+                operands.write(window.start, &mut ids[..window.len()]);
+                window.zip(ids).enumerate().for_each(|(k, (at, id))| pass_on(first + at, id, partials.get(k)));
             }
         });
         Ok(())

@@ -119,6 +119,14 @@ fn single_entry(region: &Region, row: usize) -> Option<(usize, f64)> {
     found.filter(|&(j, _)| j < region.dim)
 }
 
+fn row_size(region: &Region, row: usize) -> usize {
+    1 + region.row_values(row).len()
+}
+
+fn total_size(region: &Region) -> usize {
+    region.row_count() + region.row_blocks().iter().map(|rows| rows.matrix.values().len()).sum::<usize>()
+}
+
 fn contains(piece: &Piece, x: &[f64]) -> Result<bool> {
     let own = &x[piece.span.clone()];
     let mut projected = own.to_vec();
@@ -165,7 +173,9 @@ impl RelaxedSet {
         };
         own.corners = [shifted(-REACH * size), shifted(REACH * size)];
         let was_kept = |row: usize| earlier.is_some_and(|earlier| earlier.is_kept[row]);
-        own.omit_rows(was_kept);
+        if !own.omit_rows(was_kept) {
+            return Ok(None);
+        }
         let shapes = own.omit_shapes(&shifted(0.0), was_kept)?;
         let pieces = own.closed_form(shapes, x, &mut bounds)?;
         if !(own.is_much_smaller() || (pieces.is_some() && whole.pieces.is_none())) {
@@ -195,8 +205,10 @@ impl RelaxedSet {
         bounds
     }
 
-    fn omit_rows(&mut self, was_kept: impl Fn(usize) -> bool) {
+    /// False as soon as so many rows have stayed that nothing can be gained.
+    fn omit_rows(&mut self, was_kept: impl Fn(usize) -> bool) -> bool {
         let Self { whole, is_kept, omitted_rows, corners, .. } = self;
+        let mut kept_size = 0;
         for (row, rhs) in whole.ineq.rhs.iter().enumerate().filter(|(row, _)| !was_kept(*row)) {
             let mut largest = 0.0;
             whole.for_row(row, |j, entry| {
@@ -206,7 +218,12 @@ impl RelaxedSet {
                 is_kept[row] = false;
                 omitted_rows.push(row);
             }
+            kept_size += if is_kept[row] { row_size(whole, row) } else { 0 };
+            if whole.curved.is_empty() && LEAST_GAIN * kept_size > total_size(whole) {
+                return false;
+            }
         }
+        true
     }
 
     /// A shape is tested only at x and at two corners of the box. Returns those that stay.
@@ -292,10 +309,9 @@ impl RelaxedSet {
     }
 
     fn is_much_smaller(&self) -> bool {
-        let size = |row: usize| 1 + self.whole.row_values(row).len();
-        let rows = 0..self.is_kept.len();
-        let kept: usize = rows.clone().filter(|&row| self.is_kept[row]).map(size).sum();
-        !self.omitted_shapes.is_empty() || LEAST_GAIN * kept <= rows.map(size).sum()
+        let kept = (0..self.is_kept.len()).filter(|&row| self.is_kept[row]);
+        let size: usize = kept.map(|row| row_size(&self.whole, row)).sum();
+        !self.omitted_shapes.is_empty() || LEAST_GAIN * size <= total_size(&self.whole)
     }
 
     /// It shares the matrices of an earlier relaxation with the same rows, so that their factors can be kept.
