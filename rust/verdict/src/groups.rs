@@ -74,7 +74,11 @@ impl CoupledGroups {
         let KktPoint { z, sizes, .. } = point;
         let mut constants = constant_terms(problem, at.force);
         zero_negligible_right_sides(region, point, &mut constants[region.width()..]);
-        if !constants.iter().zip(&*violations).any(|(constant, violation)| *constant == 0.0 && *violation > 0.0) {
+        if !constants
+            .iter()
+            .zip(&*violations)
+            .any(|(constant, violation)| *constant == 0.0 && *violation > 0.0)
+        {
             return;
         }
         let mut lengths = self.lengths_by_group(region, point);

@@ -118,7 +118,12 @@ impl StoredPartials {
                     for window in windows(span.len()) {
                         for (side, ids) in varying_sides(formula, first_varying) {
                             let partials = array.partials(side, &window, &mut buffer);
-                            visit(Edges::Window { first: span.start, window: window.clone(), operands: ids, partials });
+                            visit(Edges::Window {
+                                first: span.start,
+                                window: window.clone(),
+                                operands: ids,
+                                partials,
+                            });
                         }
                     }
                 }
@@ -256,7 +261,9 @@ impl LinearizedProgram {
         }
         let mut products = [0.0; CHUNK];
         self.partials.for_edges_backward(program, values, |edges| match edges {
-            Edges::One(slot, operand, partial) => adjoints[operand as usize] += adjoints[slot] * factor(partial),
+            Edges::One(slot, operand, partial) => {
+                adjoints[operand as usize] += adjoints[slot] * factor(partial)
+            }
             Edges::Window { first, window, operands, partials } => simd(
                 #[inline(always)]
                 || {
@@ -264,7 +271,9 @@ impl LinearizedProgram {
                     products.copy_from_slice(&adjoints[first..][window.clone()]);
                     match partials {
                         WindowFactors::Same(partial) => scale(factor(partial), products),
-                        WindowFactors::Each(all) => products.iter_mut().zip(all).for_each(|(own, partial)| *own *= factor(*partial)),
+                        WindowFactors::Each(all) => {
+                            products.iter_mut().zip(all).for_each(|(own, partial)| *own *= factor(*partial))
+                        }
                     }
                     operands.scatter(window.start, products, adjoints, |sum, product| *sum += product);
                 },
@@ -318,7 +327,10 @@ impl LinearizedProgram {
             Edges::One(slot, operand, partial) => pass_on(slot, operand, partial),
             Edges::Window { first, window, operands, partials } => {
                 operands.write(window.start, &mut ids[..window.len()]);
-                window.zip(ids).enumerate().for_each(|(k, (at, id))| pass_on(first + at, id, partials.get(k)));
+                window
+                    .zip(ids)
+                    .enumerate()
+                    .for_each(|(k, (at, id))| pass_on(first + at, id, partials.get(k)));
             }
         });
         Ok(())

@@ -27,9 +27,13 @@ use crate::run::{Ending, Run};
 pub(super) const NAME: &str = "linearized";
 const MAX_STEPS: usize = 150;
 /// Steps in a row that may fail to lower the merit.
-const PATIENCE: usize = 10;
+const PATIENCE: usize = 30;
 /// A merit below this fraction of an earlier one has been lowered.
 const PROGRESS_FRACTION: f64 = 0.8;
+/// The first damping at a start from which Newton steps without any have just failed.
+const FIRST_DAMPING: f64 = 0.1;
+/// After a full step the damping falls to this fraction.
+const DAMPING_DECREASE: f64 = 0.3;
 /// The least damping after a step that failed, and after one that was cut short.
 const DAMPING_AFTER_FAILURE: f64 = 1e-2;
 const DAMPING_AFTER_CUT: f64 = 1e-3;
@@ -83,19 +87,26 @@ pub(super) fn price(problem: &Problem) -> usize {
 }
 
 /// `old_jacobian` keeps the Jacobian by differences with which the last solution was found.
-pub(super) fn solve(run: &mut Run, old_jacobian: &mut Option<Matrix>) -> Result<Ending> {
-    solve_with(run, old_jacobian, None)
+pub(super) fn solve(run: &mut Run, old_jacobian: &mut Option<Matrix>, after_newton: bool) -> Result<Ending> {
+    // From the last solution, it is more likely that they only had the wrong active set.
+    let damping = if after_newton && !run.is_warm() { FIRST_DAMPING } else { 0.0 };
+    solve_with(run, old_jacobian, None, damping)
 }
 
 /// Finishes for another stage, with the symbolic analysis of its engine if that is for the same system.
 pub(super) fn refine(run: &mut Run, engine: Option<Engine>) -> Result<Ending> {
     run.begin_stage(NAME);
-    solve_with(run, &mut None, engine)
+    solve_with(run, &mut None, engine, 0.0)
 }
 
-fn solve_with(run: &mut Run, old_jacobian: &mut Option<Matrix>, engine: Option<Engine>) -> Result<Ending> {
+fn solve_with(
+    run: &mut Run,
+    old_jacobian: &mut Option<Matrix>,
+    engine: Option<Engine>,
+    damping: f64,
+) -> Result<Ending> {
     let Some(mut method) = Josephy::new(run)? else { return Ok(Ending::Failed) };
-    method.engine = engine;
+    (method.engine, method.damping) = (engine, damping);
     let kept = old_jacobian.take().filter(|_| !run.has_own_start());
     let is_stale = kept.is_some();
     if let Some(jacobian) = kept {
@@ -223,7 +234,7 @@ impl<'a> Josephy<'a> {
             }
             self.damping = match t {
                 1.0 if self.damping < MIN_DAMPING => 0.0,
-                1.0 => 0.1 * self.damping,
+                1.0 => DAMPING_DECREASE * self.damping,
                 0.1.. => self.damping,
                 _ => (10.0 * self.damping).max(DAMPING_AFTER_CUT),
             };

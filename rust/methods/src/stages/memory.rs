@@ -47,7 +47,7 @@ impl Memory {
             dual_active_set: ActiveSetMemory::Untried,
             semismooth: SemismoothMemory {
                 state: self.semismooth.state.filter(|_| has_same_unknowns),
-                starts_in_corner: false,
+                ..SemismoothMemory::default()
             },
             old_jacobian: self.old_jacobian.filter(|_| has_same_unknowns && !new.has_cheap_jacobian()),
             // Only a model has losses to descend on, and its sparsity patterns never change.

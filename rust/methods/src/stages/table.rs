@@ -152,7 +152,9 @@ pub(crate) const QUASI_NEWTON: Stage = Stage {
 pub(crate) const LINEARIZED: Stage = Stage {
     name: linearized::NAME,
     suits: |run, _| Ok(linearized::suits(run)),
-    run: |run, memory| linearized::solve(run, &mut memory.old_jacobian),
+    run: |run, memory| {
+        linearized::solve(run, &mut memory.old_jacobian, std::mem::take(&mut memory.semismooth.has_failed))
+    },
     price: |run, _| Ok(linearized::price(run.problem)),
     lifts: |_| true,
     ..DEFAULTS

@@ -36,6 +36,8 @@ pub(super) struct SemismoothMemory {
     pub state: Option<Box<SemismoothState>>,
     /// Whether this stage has left the present start to the `interior` stage, because of [`is_in_corner`].
     pub starts_in_corner: bool,
+    /// Whether its last steps on a box have failed, which the `linearized` stage then reads.
+    pub has_failed: bool,
 }
 
 /// Whether many variables of a large problem are on bounds and have no curvature, as at the start of a linear program.
@@ -73,6 +75,7 @@ pub(super) fn solve(
         state.find_poles(run)?;
     }
     let ending = state.iterate(run, variant);
+    memory.has_failed = matches!(ending, Ok(Ending::Failed)) && run.problem.region.row_count() == 0;
     if matches!(ending, Ok(Ending::Solved)) {
         state.has_pole.clear();
         memory.state = Some(state);
