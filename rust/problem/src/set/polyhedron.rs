@@ -48,6 +48,15 @@ pub enum Limit {
 
 type GivenRows = (Option<Matrix>, Option<Vec<f64>>);
 
+/// Bounds and sums of a few variables often come as a dense array, with which every product would be slow.
+fn sparse_if_mostly_zero(matrix: Matrix) -> Matrix {
+    /// A stored entry costs about as much as this many in a dense row.
+    const SPARSE_COST: usize = 16;
+    let most_entries = (matrix.values().len() / SPARSE_COST).saturating_sub(matrix.rows());
+    let has_more = matrix.values().iter().filter(|entry| **entry != 0.0).nth(most_entries).is_some();
+    if matrix.is_sparse() || has_more { matrix } else { Matrix::Sparse(matrix.to_sparse()) }
+}
+
 /// A x ≤ b and A_eq x = b_eq, within lower and upper limits.
 pub fn polyhedron(ineq: GivenRows, eq: GivenRows, limits: [Option<Limit>; 2]) -> Result<Region> {
     let columns = [&ineq.0, &eq.0].into_iter().flatten().map(Matrix::cols).find(|cols| *cols > 0);
@@ -74,7 +83,7 @@ pub fn polyhedron(ineq: GivenRows, eq: GivenRows, limits: [Option<Limit>; 2]) ->
         if !rhs.is_empty() {
             require!(matrix.cols() == dim, "{a} must have {dim} columns, not {}", matrix.cols());
             check::finite(a, matrix.values())?;
-            *rows = Rows { matrix: Arc::new(matrix), rhs };
+            *rows = Rows { matrix: Arc::new(sparse_if_mostly_zero(matrix)), rhs };
             region.pieces = None;
         }
     }
