@@ -112,6 +112,12 @@ def test_a_hard_problem_is_solved_by(safeguard):
     assert getattr(families, family)(seed)(max_iter=LIMIT).success
 
 
+@pytest.mark.parametrize("seed", [140, 182])
+def test_damped_steps_take_over_where_newton_steps_fail(seed):
+    """Without damping from the first step on, these need the fallbacks and over 100 iterations."""
+    assert families.polynomial(seed)(max_iter=60).success
+
+
 @pytest.mark.filterwarnings("ignore::equipoise.ConvergenceWarning")
 def test_unstable_factors_need_more_regularization():
     """The last bits decide whether the factors are unstable, and how long the finish takes, so several are tried."""

@@ -100,6 +100,8 @@ pub(crate) fn objection(
     if unproven.is_empty() {
         return Ok(None);
     }
+    // The forces are still evaluated at this point.
+    let jacobian = forces.players_jacobian(&unmoved, cx.watch)?;
     let perturbed_jacobian = compiled
         .forces
         .is_nonlinear
@@ -110,14 +112,7 @@ pub(crate) fn objection(
             )
         })
         .transpose()?;
-    let mut candidate = CandidatePoint::new(
-        compiled,
-        region,
-        at,
-        forces.players_jacobian(&unmoved, cx.watch)?,
-        perturbed_jacobian,
-        weights,
-    );
+    let mut candidate = CandidatePoint::new(compiled, region, at, jacobian, perturbed_jacobian, weights);
     for player in unproven {
         let own = &compiled.model.players[player].controls;
         let around = Neighbourhood::new(own, at.x, cx.lower, cx.upper);
