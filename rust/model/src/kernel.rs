@@ -81,12 +81,7 @@ impl Losses for ModelKernel {
                 .is_empty())
         };
         let has_equations = || self.multipliers().any(|i| cx.lower[i] < 0.0);
-        let by_structure = || Ok((!has_equations() || is_convex_at(-1.0)?) && is_convex_at(1.0)?);
-        if self.linear.is_some() {
-            by_structure()
-        } else {
-            once(&compiled.programs.are_convex, by_structure).copied()
-        }
+        self.forces.are_convex(|| Ok((!has_equations() || is_convex_at(-1.0)?) && is_convex_at(1.0)?))
     }
 
     fn program(

@@ -120,6 +120,11 @@ impl Problem {
         self.region.is_polyhedral() && self.f.terms.is_empty()
     }
 
+    /// The same for a K that has rows, which may be written with aggregates.
+    pub fn has_row_multipliers(&self) -> bool {
+        self.region.row_count() > 0 && self.region.is_polyhedral_with_aggregates() && self.f.terms.is_empty()
+    }
+
     /// Whether K is not polyhedral and has a closed-form projection, which then takes the place of multipliers.
     pub fn has_curved_projection(&self) -> bool {
         self.region.pieces.is_some() && self.f.terms.is_empty() && !self.region.is_polyhedral()

@@ -223,7 +223,7 @@ impl StructuredProgram {
             for (k, &cost) in cost.iter().enumerate() {
                 self.linear[dim + k] = linear_term(self.point[dim + k], cost);
             }
-            if !solver.solve(region, &self.linear, &mut self.point, &mut [], watch)? {
+            if !solver.solve(region, &self.linear, &mut self.point, &mut self.multipliers, watch)? {
                 break;
             }
             let changes = (0..cost.len())

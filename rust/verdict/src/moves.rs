@@ -10,7 +10,8 @@
 //! otherwise  the loss is flat so far: t ← max(10 t, 0.01), while t ≤ 1
 //! ```
 //!
-//! A direction d is about as long as the variables, so t is a relative step. The search tries the caller's directions,
+//! A direction d is about as long as the variables, so t is a relative step. If those are all inexact zeros, no such move
+//! shows in the loss. So while Δ is uncertain but not zero, t goes on until the move has the length one. The search tries the caller's directions,
 //! the coordinate axes, and pseudo-random directions. It ends with a compass search around the flattest direction so far.
 //! It is deterministic, and finding nothing proves nothing.
 
@@ -73,6 +74,11 @@ impl Neighbourhood {
             lengths.push(length.min(up - down));
         }
         Self { distances_to_bounds: offsets, lengths, common }
+    }
+
+    /// The relative step of a move of length one, or one if that is more.
+    fn longest_step(&self) -> f64 {
+        larger(1.0, 1.0 / self.common)
     }
 
     /// A direction's `entry` for variable i, with its sign reversed if a bound blocks it.
@@ -177,7 +183,8 @@ impl<'a> MoveSearch<'a> {
         keeps_active: bool,
     ) -> Result<bool> {
         let mut step = first_step;
-        while self.found.is_none() && step <= 1.0 {
+        let mut longest = 1.0;
+        while self.found.is_none() && step <= longest {
             let Some(effect) = self.evaluate(direction, step, keeps_active)? else { break };
             if effect.change < -effect.doubt {
                 self.extend_gain(direction, step, effect.change, keeps_active)?;
@@ -190,6 +197,7 @@ impl<'a> MoveSearch<'a> {
                 }
                 return Ok(step <= SMALL_STEP);
             }
+            longest = if effect.change == 0.0 { 1.0 } else { self.around.longest_step() };
             step = larger(STEP_GROWTH * step, SMALL_STEP);
         }
         Ok(false)
@@ -204,11 +212,14 @@ impl<'a> MoveSearch<'a> {
         mut best_change: f64,
         keeps_active: bool,
     ) -> Result<()> {
+        let longest = 2.0 * if step > 1.0 { self.around.longest_step() } else { 1.0 };
         loop {
             self.found = Some(self.trial.clone());
             step *= 2.0;
             match self.evaluate(direction, step, keeps_active)? {
-                Some(Effect { change, .. }) if change < best_change && step <= 2.0 => best_change = change,
+                Some(Effect { change, .. }) if change < best_change && step <= longest => {
+                    best_change = change
+                }
                 _ => return Ok(()),
             }
         }

@@ -11,7 +11,7 @@ impl Run<'_> {
     /// Multipliers for a point of a polyhedron, from the projection of a step along the force.
     pub(crate) fn find_multipliers(&mut self) -> Result<()> {
         let problem = self.problem;
-        if self.dual().is_some() || !problem.has_multipliers() || problem.region.row_count() == 0 {
+        if self.dual().is_some() || !problem.has_row_multipliers() {
             return Ok(());
         }
         let step = power_of_two(self.natural_step()?);
@@ -20,8 +20,10 @@ impl Run<'_> {
         image.resize(problem.dim(), 0.0);
         add_scaled(iterate.x(), -step, iterate.candidate().force, target);
         if attempt(subproblems.project(problem, target, image, self.cx.watch))?.is_some() {
-            iterate
-                .set_dual(Some(subproblems.projection_multipliers(problem).iter().map(|value| value / step)));
+            // The verdict computes the aggregates from x.
+            let aggregates = std::iter::repeat_n(0.0, problem.region.aggregates.len());
+            let multipliers = subproblems.projection_multipliers(problem).iter().map(|value| value / step);
+            iterate.set_dual(Some(aggregates.chain(multipliers)));
         }
         Ok(())
     }

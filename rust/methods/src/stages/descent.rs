@@ -78,10 +78,8 @@ fn linear_row_count(problem: &Problem) -> usize {
 
 /// The multipliers of a polyhedron's rows, after zeros for its aggregates, which the verdict computes from x.
 fn dual_of(problem: &Problem, point: &PrimalDualPoint) -> Option<Vec<f64>> {
-    let Problem { region, f, .. } = problem;
     let multipliers = point.multipliers.get(..linear_row_count(problem))?;
-    let is_known = !multipliers.is_empty() && region.is_polyhedral_with_aggregates() && f.terms.is_empty();
-    is_known.then(|| [&vec![0.0; region.aggregates.len()], multipliers].concat())
+    problem.has_row_multipliers().then(|| [&vec![0.0; problem.region.aggregates.len()], multipliers].concat())
 }
 
 /// Passes a descent's points to the run, which records and judges them.

@@ -239,9 +239,6 @@ pub(crate) struct NlpCache {
     /// Each player has two further parameters: the weights of its own terms and of its coupling terms.
     losses: OnceLock<(TapeNlp, Vec<NlpRow>)>,
     domain: OnceLock<TapeNlp>,
-    /// Whether all players are convex, for nonlinear forces. It only decides which method comes first, so it is not
-    /// recomputed when the parameters change.
-    pub are_convex: OnceLock<bool>,
 }
 
 /// A constraint of the players' programs.

@@ -34,6 +34,8 @@ struct ForceState {
     size_scratch: Vec<f64>,
     /// See [`Forces::note_local_minimum`].
     local_minimum: Vec<f64>,
+    /// Whether all players are convex by structure, once that has been asked for these parameters.
+    are_convex: Option<bool>,
 }
 
 fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
@@ -51,6 +53,7 @@ impl Forces {
         state.point.clear();
         state.linearized_point.clear();
         state.local_minimum.clear();
+        state.are_convex = None;
         state.nodes.load(&self.compiled.operator()?.program, parameters)
     }
 
@@ -62,6 +65,14 @@ impl Forces {
 
     pub fn is_local_minimum(&self, x: &[f64]) -> bool {
         lock(&self.state).local_minimum == x
+    }
+
+    /// The answer of `test`, which is kept until the parameters change.
+    pub fn are_convex(&self, test: impl FnOnce() -> Result<bool>) -> Result<bool> {
+        let known = lock(&self.state).are_convex;
+        let are_convex = known.map_or_else(test, Ok)?;
+        lock(&self.state).are_convex = Some(are_convex);
+        Ok(are_convex)
     }
 
     pub fn with_parameters<T>(&self, work: impl FnOnce(&[f64]) -> T) -> T {

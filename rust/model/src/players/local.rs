@@ -133,6 +133,15 @@ impl<'a> LocalProblem<'a> {
         Ok(problem)
     }
 
+    /// The axis along which negative curvature outweighs the force soonest, if there is any. Where the active set is not
+    /// known, the directions of least curvature also move variables that large forces hold.
+    pub fn concave_axis(&self, at: StationaryPoint) -> Option<Vec<f64>> {
+        let distance = |k: &usize| at.gradient[self.own[*k]].abs() / -self.diagonal[*k];
+        let concave = (0..self.own.len()).filter(|&k| self.diagonal[k] < 0.0);
+        let nearest = concave.min_by(|a, b| distance(a).total_cmp(&distance(b)))?;
+        Some((0..self.own.len()).map(|k| f64::from(k == nearest)).collect())
+    }
+
     /// Whether multiplier × normal is a significant force on some variable.
     fn is_significant(&self, multiplier: f64, normal: &Entries) -> bool {
         normal.iter().any(|&(k, entry)| multiplier * entry.abs() > SIGNIFICANT * self.force_scales[k])

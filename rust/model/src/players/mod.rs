@@ -129,7 +129,8 @@ pub(crate) fn objection(
             continue;
         }
         let parameters = forces.with_parameters(<[f64]>::to_vec);
-        let hints = curvature.flattest_directions(&around, cx)?;
+        let mut hints = curvature.flattest_directions(&around, cx)?;
+        hints.extend(problem.concave_axis(at).filter(|_| at.multipliers.is_none()));
         let mut moves = Moves::new(&candidate, &problem, &around, &parameters, cx)?;
         let wanted = DRAWS_PER_VARIABLE * own.len().min(MOST_COUNTED_VARIABLES);
         let draws = wanted.min(SEARCH_WORK / moves.work()).max(FEWEST_DRAWS);

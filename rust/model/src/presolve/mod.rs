@@ -107,6 +107,13 @@ impl Presolve {
 
     /// Whether there is a relaxation to solve from x, which is compiled here if need be.
     pub fn prepare(&mut self, whole: &ModelInstance, x: Option<&[f64]>, watch: &Watch) -> Result<bool> {
+        if let Some(omission) = &mut self.omission
+            && !omission.keep_only_zero_terms(whole)?
+        {
+            self.relaxation = None;
+            // This can happen only once, and says nothing against the other omissions.
+            self.relaxations_left += 1;
+        }
         if self.relaxation.is_none() && self.relaxations_left > 0 {
             self.relaxations_left -= 1;
             let mut start = x.or(whole.solver.start().0).unwrap_or(&whole.compiled.conditions.start).to_vec();

@@ -33,6 +33,8 @@ pub(super) struct Omission {
     sets: Vec<usize>,
     /// Players, with the terms that their losses keep.
     losses: Vec<(usize, Vec<Term>)>,
+    /// The weights of the other terms.
+    zero_weights: Vec<Id>,
 }
 
 fn values_at(tape: &Tape, ids: &[Id], parameters: &[f64], x: &[f64]) -> Result<Vec<f64>> {
@@ -68,8 +70,9 @@ fn costly_groups(whole: &ModelInstance) -> Vec<Range<usize>> {
     groups
 }
 
-/// The terms of a loss without those that a parameter of zero switches off, if there are any such.
-fn live_terms(tape: &Tape, loss: Id, parameters: &[f64]) -> Result<Option<Vec<Term>>> {
+/// The terms of a loss without those that a parameter of zero switches off, if there are any such. Their weights are
+/// added to `zeros`.
+fn live_terms(tape: &Tape, loss: Id, parameters: &[f64], zeros: &mut Vec<Id>) -> Result<Option<Vec<Term>>> {
     let weight_of = |&(_, term): &Term| match tape.node(term) {
         Node::Binary(Binary::Multiply, a, b) if tape.dependence(term).is_nonlinear => {
             [a, b].into_iter().find(|&factor| !tape.dependence(factor).on_variables).unwrap_or(ONE)
@@ -78,6 +81,9 @@ fn live_terms(tape: &Tape, loss: Id, parameters: &[f64]) -> Result<Option<Vec<Te
     };
     let terms: Vec<Term> = tape.summands(loss).collect();
     let weights = values_at(tape, &terms.iter().map(weight_of).collect::<Vec<_>>(), parameters, &[])?;
+    zeros.extend(
+        terms.iter().zip(&weights).filter(|(_, weight)| **weight == 0.0).map(|(term, _)| weight_of(term)),
+    );
     let live = terms.iter().zip(&weights).filter(|(_, weight)| **weight != 0.0).map(|(term, _)| *term);
     Ok(weights.contains(&0.0).then(|| live.rev().collect()))
 }
@@ -114,14 +120,15 @@ impl Omission {
     pub fn new(whole: &ModelInstance, x: &[f64], watch: &Watch) -> Result<Self> {
         let model = &whole.compiled.model;
         let sets = (0..model.within.len()).filter(|&k| !model.within[k].1.is_polyhedral()).collect();
-        let mut own = Self { groups: costly_groups(whole), sets, losses: Vec::new() };
+        let mut own = Self { groups: costly_groups(whole), sets, ..Self::default() };
         own.keep_only_what_holds(whole, x, |value| value < 0.0, watch)?;
         own.keep_only_far_maxima(whole, x)?;
         for (number, player) in model.players.iter().enumerate().filter(|_| whole.parameters.contains(&0.0)) {
             let dependence = model.tape.dependence(player.loss);
             if dependence.on_parameters && dependence.is_nonlinear && !player.is_general {
                 own.losses.extend(
-                    live_terms(&model.tape, player.loss, &whole.parameters)?.map(|terms| (number, terms)),
+                    live_terms(&model.tape, player.loss, &whole.parameters, &mut own.zero_weights)?
+                        .map(|terms| (number, terms)),
                 );
             }
         }
@@ -154,6 +161,18 @@ impl Omission {
     pub fn changes_nothing(&self, model: &Description) -> bool {
         let is_split = |constraint| splits::as_maximum(&model.tape, constraint).is_some();
         self.is_empty() && !model.constraints.iter().any(is_split)
+    }
+
+    /// Takes back the terms of the losses, if the weight of any is no longer zero. False if so.
+    pub fn keep_only_zero_terms(&mut self, whole: &ModelInstance) -> Result<bool> {
+        let is_unchanged = self.zero_weights.is_empty()
+            || max_abs(&values_at(&whole.compiled.model.tape, &self.zero_weights, &whole.parameters, &[])?)
+                == 0.0;
+        if !is_unchanged {
+            self.losses.clear();
+            self.zero_weights.clear();
+        }
+        Ok(is_unchanged)
     }
 
     /// Takes back the sets that don't contain x, and the groups in which some value is not `allowed`. False if there
