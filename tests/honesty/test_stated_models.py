@@ -359,3 +359,12 @@ def test_a_loss_that_has_a_value_only_by_rounding_is_undefined():
 def test_a_weak_force_on_a_bound_does_not_outweigh_a_steep_cube():
     m = one_player(lambda x: 0.07 * x[0] - 5e5 * x[0] ** 3 * x[1] - x[1], 2, lower=0, upper=10, start=[0, 10])
     assert solution(m).x[0] == 10
+
+
+@pytest.mark.filterwarnings("ignore::equipoise.ConvergenceWarning")
+@pytest.mark.parametrize(("sign", "is_best"), [(1, False), (-1, True)])
+def test_a_player_at_inexact_zeros_is_judged_as_at_zero(sign, is_best):
+    m = ep.Model()
+    x = m.variable("x", 3)
+    m.player("p", x, minimize=sign * np.cos(2 * x).sum() + 1e-23 * x.sum())
+    assert m.solve(np.full(3, sign * 0.25e-23), max_iter=0).success == is_best

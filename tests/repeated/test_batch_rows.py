@@ -52,3 +52,12 @@ def test_a_models_starts(x0, right):
 def test_a_bad_start_is_named(x0):
     with pytest.raises(ValueError, match="x0"):
         three_roots().solve_batch({"level": [0, 0, 0]}, x0=x0)
+
+
+def test_a_convex_row_does_not_choose_the_method_of_the_next():
+    tilt = 0.3 * np.random.default_rng(0).normal(size=20)
+    m = ep.Model()
+    x = m.variable("x", 20, start=0.01)
+    m.player("p", x, minimize=(x**4 / 4 - m.parameter("depth", 1.0) * x**2 / 2 + tilt * x).sum())
+    after_convex, alone = (m.solver().solve_batch({"depth": depths})["x"][-1] for depths in ([0, 1], [1]))
+    np.testing.assert_allclose(after_convex, alone)

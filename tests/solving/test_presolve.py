@@ -157,3 +157,32 @@ def test_a_split_limit_has_derivatives():
     result = solver.solve()
     assert_allclose(result["limit"], np.maximum(abs(TARGET) - 0.5, 0).sum())
     assert_allclose(solver.derivative({"most": 1})["x"], np.sign(TARGET) * (abs(TARGET) > 0.5), atol=1e-7)
+
+
+def wells(weight):
+    m = ep.Model()
+    x = m.variable("x", N)
+    m.player("wells", x, minimize=(x**4).sum() / 4 - m.parameter("weight", weight) * (x @ x) / 2)
+    return m
+
+
+def test_a_maximum_is_refused_once_the_weight_that_was_left_out_counts():
+    solver = wells(0.0).solver()
+    assert_allclose(abs(solver.solve_batch({"weight": [1, 4]})["x"]).T, np.tile([1, 2], (N, 1)))
+    assert_array_equal(solver.solve()["x"], 0)
+    solver.update({"weight": 1})
+    assert_allclose(abs(solver.solve()["x"]), 1)
+
+
+def test_a_limit_stays_split_after_a_solve_that_has_failed():
+    m = ep.Model()
+    x = m.variable("x", N, lower=0)
+    m.player("fit", x, minimize=((x - TARGET) ** 2).sum() / 2)
+    m.constraint("limit", abs(np.cumsum(x - 0.7)) <= m.parameter("most", 1.0))
+    solver, fresh = m.solver(), m.solve()
+    solver.update({"most": -1})
+    assert not solver.solve(max_iter=2000, time_limit=1).success
+    solver.update({"most": 1})
+    result = solver.solve(np.zeros(N))
+    assert result.success and result.iterations <= fresh.iterations + 15
+    assert_allclose(result["x"], fresh["x"], atol=1e-7)

@@ -106,3 +106,12 @@ def test_auto_takes_the_cheap_steps_on_a_ball_with_a_sparse_jacobian():
     matrix, q = sp.diags([-1.0, 3, -1.5], [-1, 0, 1], (n, n)).tocsr(), np.sin(np.arange(n))
     result = ep.solve(ep.AffineVI(matrix, q), ep.Ball(np.zeros(n), 3), history=True)
     assert result.success and np.isfinite(result.history.rho).all()
+
+
+@pytest.mark.parametrize("far", [1e3, 1e5])
+def test_projections_on_a_large_ellipsoid_with_rows_are_exact_from_far_and_from_inside(far):
+    rng, radius = np.random.default_rng(0), 1e9**0.5
+    ellipsoid = ep.Ellipsoid(np.diag(rng.uniform(1, 4, N)) / radius**2, np.zeros(N))
+    K = ellipsoid & ep.Polyhedron(rng.normal(size=(5, N)), np.full(5, 1e3 * radius))
+    for point in [far * radius * Q, radius * Q / 100]:
+        assert_allclose(K.project(point), ellipsoid.project(point), atol=1e-6 * radius)

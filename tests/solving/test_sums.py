@@ -177,3 +177,16 @@ def test_a_limit_on_a_maximum_is_solved_as_rows(limit):
     assert_allclose(result["bought"], expected["bought"], atol=1e-6)
     weights = [1, 2] if np.shape(result["limits"]) == (2,) else 1
     assert_allclose(np.sum(weights * result["limits"]), np.sum(expected["limits"]), rtol=1e-6)
+
+
+def test_idle_running_sums_hide_no_concave_variable():
+    # Each variable is held on a bound, but for one that rests at the top of its hill.
+    x0 = np.tile([0.4, -0.4], HOURS // 2)
+    x0[93] = 0.1
+    m = ep.Model()
+    x = m.variable("x", HOURS)
+    m.player("hills", x, minimize=np.cos(2 * x).sum() + 2 * np.sin(0.2) * x[93])
+    m.constraint("limit", abs(x) <= 0.4)
+    m.constraint("idle", within_limits(np.cumsum(x)))
+    assert m.solve(x0, max_iter=0).status == "max_iter"
+    assert_allclose(abs(m.solve(x0)["x"]), 0.4)

@@ -59,7 +59,7 @@ impl ModelSolver {
     pub fn solve(&mut self, start: Option<&[f64]>, watch: &Watch) -> Result<ModelOutcome> {
         let n = self.instance.compiled.model.dim();
         start.iter().try_for_each(|start| check::vector("x0", start, n))?;
-        if !self.presolve.is_on() && !self.instance.compiled.has_spare_matrix {
+        if !self.presolve.is_on && !self.instance.compiled.has_spare_matrix {
             return self.solve_whole(start, watch);
         }
         let options = self.instance.solver.options.clone();
@@ -90,6 +90,10 @@ impl ModelSolver {
                     return Ok(self.reported(outcome, multipliers, others));
                 }
                 Relaxed::Abandoned(outcome) => attempts.add_failure(outcome),
+                Relaxed::Failed(outcome) => {
+                    attempts.add_failure(outcome);
+                    break;
+                }
             }
         }
         if attempts.at_limit().is_none() && self.instance.compiled.has_spare_matrix {

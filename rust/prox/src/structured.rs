@@ -9,7 +9,7 @@ use equipoise_affine::{
     CLOSE, DualActiveSet, Engine, InfeasibilityMonitor, System, phases, require_feasible,
 };
 use equipoise_linalg::Matrix;
-use equipoise_linalg::vector::{add_scaled, all_finite, max_abs};
+use equipoise_linalg::vector::{add_scaled, all_finite, clip, max_abs, scale};
 use equipoise_problem::precision::LARGEST_SQUARABLE;
 use equipoise_problem::set::{Region, RelaxedSet, RelaxedSets};
 use equipoise_problem::term::{Term, has_closed_prox};
@@ -23,6 +23,35 @@ const AUXILIARY_TOLERANCE: f64 = 2e-15;
 const MAX_PROXIMAL_STEPS: usize = 60;
 /// An inexact answer is accepted up to this error, which is reported with it.
 const ACCEPTABLE_ERROR: f64 = 1e-6;
+const UNSOLVED: &str = "a subproblem could not be solved; K may be empty or badly scaled";
+/// A kept engine is replaced once the relative error of its answer, in the original units, is at least this, and this
+/// many times that of its first answer.
+const LEAST_RESCALING_ERROR: f64 = 1e-9;
+const RESCALING_GROWTH: f64 = 100.0;
+
+/// The engine's own error is relative to all of z, so large multipliers can hide these.
+struct PrimalErrors {
+    /// The natural residual of x, in the original units. The Hessian is at least I, so that measures x's own error too.
+    stationarity: f64,
+    /// The violation of the rows and cones, relative to the variables alone.
+    infeasibility: f64,
+}
+
+impl PrimalErrors {
+    fn at(system: &System, z: &[f64], dim: usize) -> Self {
+        let mut slack = vec![0.0; z.len()];
+        system.slack(z, &mut slack);
+        let error = |i: usize| {
+            let room = |bound: f64| (z[i] - bound) * system.scale[i];
+            clip(slack[i] / system.weight[i], room(system.upper[i]), room(system.lower[i])).abs()
+        };
+        let stationarity = (0..dim).map(error).fold(0.0, f64::max);
+        scale(-1.0, &mut slack);
+        system.project(&mut slack, 0.0);
+        let size = system.size(&z[..system.primal]).max(f64::EPSILON.sqrt() * max_abs(&system.linear[..dim]));
+        Self { stationarity, infeasibility: max_abs(&slack[system.primal..]) / size }
+    }
+}
 
 pub(crate) struct StructuredProgram {
     region: Arc<Region>,
@@ -39,6 +68,7 @@ pub(crate) struct StructuredProgram {
     /// Each solver with the ρ in its Hessian.
     active_set: Option<(f64, DualActiveSet)>,
     engine: Option<(f64, Engine)>,
+    rescaling_error: f64,
     /// The answer with its auxiliary variables, and scratch space for the linear term.
     point: Vec<f64>,
     linear: Vec<f64>,
@@ -69,6 +99,7 @@ impl StructuredProgram {
             lifted: None,
             active_set: None,
             engine: None,
+            rescaling_error: 0.0,
             point: Vec::new(),
             linear: Vec::new(),
             error: 0.0,
@@ -245,6 +276,7 @@ impl StructuredProgram {
         for (out, value) in self.linear.iter_mut().zip(linear) {
             *out = value;
         }
+        let is_reused = self.engine.as_ref().is_some_and(|(built_for, _)| *built_for == key);
         let mut engine = match self.engine.take() {
             Some((built_for, mut engine)) if built_for == key => {
                 engine.system.load(&self.linear, region);
@@ -267,9 +299,7 @@ impl StructuredProgram {
                 engine.continue_with(phases::LAST_RESORT, &mut watch)?;
             }
             if !(engine.best.error <= ACCEPTABLE_ERROR && all_finite(&engine.best.z)) {
-                return Err(Error::stalled(
-                    "a subproblem could not be solved; K may be empty or badly scaled",
-                ));
+                return Err(Error::stalled(UNSOLVED));
             }
             engine.seed(&engine.best.z.clone());
         }
@@ -277,10 +307,22 @@ impl StructuredProgram {
         let best = &engine.best.z;
         system.unscale(best, &mut self.point);
         let rows = best.iter().zip(&system.scale).skip(system.primal);
-        for (out, (value, scale)) in self.multipliers.iter_mut().zip(rows) {
-            *out = value * scale;
+        for (out, (value, unit)) in self.multipliers.iter_mut().zip(rows) {
+            *out = value * unit;
         }
-        self.error = engine.best.error * system.size(best) * max_abs(&system.scale[..target.len()]);
+        let PrimalErrors { stationarity, infeasibility } = PrimalErrors::at(system, best, target.len());
+        self.error =
+            stationarity.max(engine.best.error * system.size(best) * max_abs(&system.scale[..target.len()]));
+        // A scaling that was chosen for another target can hide the error of this one.
+        let size = max_abs(target).max(max_abs(&self.point[..target.len()])).max(f64::MIN_POSITIVE);
+        if !is_reused {
+            self.rescaling_error = LEAST_RESCALING_ERROR.max(RESCALING_GROWTH * stationarity / size);
+        } else if stationarity > self.rescaling_error * size || infeasibility > ACCEPTABLE_ERROR {
+            return self.by_newton(rho, target, watch);
+        }
+        if infeasibility > ACCEPTABLE_ERROR {
+            return Err(Error::stalled(UNSOLVED));
+        }
         self.engine = Some((key, engine));
         Ok(())
     }

@@ -25,14 +25,15 @@ const LEAST_WORK: usize = 100_000;
 pub(crate) const TRIAL_ITERATIONS: usize = 50;
 /// A form that has the same solutions gets enough for a long descent too.
 const MOST_EQUIVALENT_ITERATIONS: usize = 1000;
-/// The relaxations that a solver may compile.
-const MOST_RELAXATIONS: usize = 2;
 
+#[derive(Default)]
 pub(crate) struct Presolve {
     /// `None` until the first solve shows the start.
     omission: Option<Omission>,
     relaxation: Option<RelaxedModel>,
-    relaxations_left: usize,
+    pub is_on: bool,
+    /// Each relaxation costs a compilation, so after a second point that breaks something, all is taken back.
+    has_taken_back: bool,
 }
 
 struct RelaxedModel {
@@ -56,11 +57,12 @@ impl BatchPresolve {
     }
 
     pub fn for_worker(&self, parameters: &[f64]) -> Result<Presolve> {
-        let Some((omission, compiled, origins)) = &self.0 else { return Ok(Presolve::off()) };
+        let Some((omission, compiled, origins)) = &self.0 else { return Ok(Presolve::default()) };
         Ok(Presolve {
             omission: Some(omission.clone()),
             relaxation: Some(RelaxedModel::of(compiled.clone(), origins.clone(), parameters)?),
-            relaxations_left: MOST_RELAXATIONS - 1,
+            is_on: true,
+            has_taken_back: false,
         })
     }
 
@@ -75,15 +77,13 @@ impl BatchPresolve {
 pub(crate) enum Relaxed {
     /// With the whole model's unknowns and the multipliers of its constraints.
     Accepted(Outcome, Vec<f64>, Vec<f64>),
-    /// It has failed, has broken something, or has met a limit.
+    /// It has failed or has broken something, and one that leaves out less may do better.
     Abandoned(Outcome),
+    /// It has met a limit, or has failed although nothing was left out. It is kept for later solves.
+    Failed(Outcome),
 }
 
 impl Presolve {
-    pub fn off() -> Self {
-        Self { omission: None, relaxation: None, relaxations_left: 0 }
-    }
-
     /// A model that uses a constraint's price needs that constraint. The paper's methods and a leader's get the whole.
     pub fn new(whole: &ModelInstance) -> Self {
         let compiled = &whole.compiled;
@@ -91,7 +91,7 @@ impl Presolve {
             && compiled.conditions.prices.is_empty()
             && compiled.operator().is_ok()
             && compiled.model.leader.is_none();
-        Self { relaxations_left: if is_worthwhile { MOST_RELAXATIONS } else { 0 }, ..Self::off() }
+        Self { is_on: is_worthwhile, ..Self::default() }
     }
 
     /// Discards what earlier solves have left in the relaxation's solver.
@@ -101,21 +101,14 @@ impl Presolve {
         relaxation.instance.solver.forget(None)
     }
 
-    pub fn is_on(&self) -> bool {
-        self.relaxation.is_some() || self.relaxations_left > 0
-    }
-
     /// Whether there is a relaxation to solve from x, which is compiled here if need be.
     pub fn prepare(&mut self, whole: &ModelInstance, x: Option<&[f64]>, watch: &Watch) -> Result<bool> {
         if let Some(omission) = &mut self.omission
             && !omission.keep_only_zero_terms(whole)?
         {
             self.relaxation = None;
-            // This can happen only once, and says nothing against the other omissions.
-            self.relaxations_left += 1;
         }
-        if self.relaxation.is_none() && self.relaxations_left > 0 {
-            self.relaxations_left -= 1;
+        if self.relaxation.is_none() && self.is_on {
             let mut start = x.or(whole.solver.start().0).unwrap_or(&whole.compiled.conditions.start).to_vec();
             whole.solver.region().clip(&mut start);
             let omission = match self.omission.take() {
@@ -126,7 +119,7 @@ impl Presolve {
             self.omission = Some(omission);
         }
         if self.relaxation.is_none() {
-            *self = Self::off();
+            *self = Self::default();
         }
         Ok(self.relaxation.is_some())
     }
@@ -152,28 +145,25 @@ impl Presolve {
         };
         let mut outcome = relaxation.solve(whole, x, options, watch)?;
         let n = whole.compiled.model.dim();
-        let mut accepted = None;
-        match outcome.status {
-            Status::Solved
-                if !omission.keep_only_what_holds(whole, &outcome.x[..n], |value| value <= 0.0, watch)? =>
-            {
-                self.relaxation = None
-            }
-            Status::Solved => {
-                accepted = relaxation.offer(whole, &mut outcome, watch)?;
-                if accepted.is_none() {
-                    *self = Self::off();
-                }
-            }
-            Status::TimeLimit | Status::Stopped => {}
-            Status::MaxIter if !is_capped => {}
-            _ => *self = Self::off(),
-        }
+        let is_solved = outcome.status == Status::Solved;
+        let is_broken = is_solved
+            && !omission.keep_only_what_holds(whole, &outcome.x[..n], |value| value <= 0.0, watch)?;
+        let accepted =
+            if is_solved && !is_broken { relaxation.offer(whole, &mut outcome, watch)? } else { None };
         outcome.keep_leading(n);
-        Ok(match accepted {
-            Some((z, multipliers)) => Relaxed::Accepted(outcome, z, multipliers),
-            None => Relaxed::Abandoned(outcome),
-        })
+        if let Some((z, multipliers)) = accepted {
+            return Ok(Relaxed::Accepted(outcome, z, multipliers));
+        }
+        let is_at_limit = matches!(outcome.status, Status::TimeLimit | Status::Stopped)
+            || (outcome.status == Status::MaxIter && !is_capped);
+        if is_at_limit || (!is_broken && omission.is_empty()) {
+            return Ok(Relaxed::Failed(outcome));
+        }
+        if !is_broken || std::mem::replace(&mut self.has_taken_back, true) {
+            *omission = Omission::default();
+        }
+        self.relaxation = None;
+        Ok(Relaxed::Abandoned(outcome))
     }
 }
 

@@ -5,6 +5,7 @@
 //! Sorensen, 1983).
 
 use equipoise_linalg::symmetric::{cholesky, eigen};
+use equipoise_linalg::vector::power_of_two;
 use equipoise_linalg::{Dense, Matrix, memory};
 
 use super::{AffineExpression, Builder, Region, Shape};
@@ -27,8 +28,12 @@ pub fn ellipsoid(shape: &Matrix, center: Vec<f64>) -> Result<Region> {
     memory::require::<f64>(40 * n)?;
     let indefinite = || Error::Input("S must be positive definite".into());
     let mut builder = Builder::new(n);
-    let one = AffineExpression::constant(1.0);
-    let offset = |entries: Vec<(usize, f64)>| {
+    // The cone is stated in the units of x, as that of a ball is, so that its auxiliary variables have those too.
+    let largest = (0..n).map(|j| shape.get(j, j)).fold(f64::MIN_POSITIVE, f64::max);
+    let unit = power_of_two(largest.sqrt().recip());
+    let radius = AffineExpression::constant(unit);
+    let offset = |mut entries: Vec<(usize, f64)>| {
+        entries.iter_mut().for_each(|(_, value)| *value *= unit);
         let constant = -entries.iter().map(|&(j, value)| value * center[j]).sum::<f64>();
         AffineExpression { entries, constant }
     };
@@ -36,12 +41,13 @@ pub fn ellipsoid(shape: &Matrix, center: Vec<f64>) -> Result<Region> {
         if curvatures.iter().any(|value| *value <= 0.0) {
             return Err(indefinite());
         }
-        builder.norm_at_most((0..n).map(|j| offset(vec![(j, curvatures[j].sqrt())])).collect(), one);
+        builder.norm_at_most((0..n).map(|j| offset(vec![(j, curvatures[j].sqrt())])).collect(), radius);
         return Ok(builder.finish().with_shape(Ellipsoid { center, curvatures, axes: None }));
     }
     memory::require::<f64>(8 * n * n)?;
     let root = cholesky(shape.to_dense()?).ok_or_else(indefinite)?;
-    builder.norm_at_most((0..n).map(|k| offset((k..n).map(|j| (j, root[(j, k)])).collect())).collect(), one);
+    builder
+        .norm_at_most((0..n).map(|k| offset((k..n).map(|j| (j, root[(j, k)])).collect())).collect(), radius);
     Ok(match eigen(&shape.to_dense()?) {
         Some((curvatures, axes)) if curvatures[0] > LEAST_CURVATURE * curvatures[n - 1] => {
             builder.finish().with_shape(Ellipsoid { center, curvatures, axes: Some(axes) })
