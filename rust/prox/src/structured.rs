@@ -33,7 +33,7 @@ const RESCALING_GROWTH: f64 = 100.0;
 struct PrimalErrors {
     /// The natural residual of x, in the original units. The Hessian is at least I, so that measures x's own error too.
     stationarity: f64,
-    /// The violation of the rows and cones, relative to the variables alone.
+    /// The violation of the rows and cones, relative to the variables and the target.
     infeasibility: f64,
 }
 
@@ -48,7 +48,7 @@ impl PrimalErrors {
         let stationarity = (0..dim).map(error).fold(0.0, f64::max);
         scale(-1.0, &mut slack);
         system.project(&mut slack, 0.0);
-        let size = system.size(&z[..system.primal]).max(f64::EPSILON.sqrt() * max_abs(&system.linear[..dim]));
+        let size = system.size(&z[..system.primal]).max(max_abs(&system.linear[..dim]));
         Self { stationarity, infeasibility: max_abs(&slack[system.primal..]) / size }
     }
 }
