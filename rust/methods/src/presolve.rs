@@ -19,7 +19,7 @@ const CURVED_TOLERANCE: f64 = 1e-4;
 /// A descent takes its rows from a model's tape, and so needs all of them.
 fn suits(run: &Run) -> bool {
     let Problem { f, region, .. } = run.problem;
-    region.is_worth_presolving() && f.kernel.losses().is_none() && run.options.allows("presolve")
+    region.is_worth_presolving() && f.kernel.losses().is_none()
 }
 
 /// Whether it has solved the problem. If not, the iterate is the start again, or a point of K that nearly solves it.

@@ -107,7 +107,6 @@ impl ModelSolver {
     ) -> Result<Batch> {
         let starts = Starts::new(starts, rows.count, self.instance.compiled.model.dim())?;
         let own_start = self.instance.solver.start().0;
-        let first_start = starts.of(0).map(|start| self.instance.with_other_unknowns(start));
         let matrix =
             self.instance.solver.problem.f.matrix().filter(|_| self.instance.compiled.model.leader.is_none());
         let has_varying_matrix = self.instance.compiled.forces.has_varying_partials;
@@ -116,7 +115,7 @@ impl ModelSolver {
             rows,
             self.instance.compiled.dim() + self.multiplier_places().len(),
             plan,
-            &BatchPresolve::new(&self.instance, first_start.as_deref(), plan.watch)?,
+            &BatchPresolve::new(&self.instance, plan.watch)?,
             |own, row, out, watch| {
                 let given = starts.of(row).map(|start| own.instance.with_other_unknowns(start));
                 let is_known = !has_varying_matrix || own.instance.solver.problem.f.matrix() == matrix;

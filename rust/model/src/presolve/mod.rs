@@ -1,21 +1,21 @@
-//! Solves a large model without what doesn't bind, and with its limits on maxima split. One nonlinear constraint turns an affine problem into a nonlinear
-//! one, and a few dense rows fill the factors, however far they are from the solution.
+//! Solves a large model without what doesn't bind, and with its limits on maxima split. One nonlinear constraint turns
+//! an affine problem into a nonlinear one, and a few dense rows fill the factors, however far they are from the solution.
 //!
 //! The relaxation only proposes a point. The verdict judges that on the whole model, with zero multipliers for what was
 //! left out. What the point breaks is taken back in, and stays in for later solves.
 
 mod omission;
+mod relaxed;
 mod splits;
 
-use std::collections::HashMap;
 use std::sync::Arc;
 
 use equipoise_problem::set::FEWEST_TO_PRESOLVE;
-use equipoise_problem::{Error, Multipliers, Options, Outcome, Result, Status, Watch};
-use equipoise_solver::Offered;
+use equipoise_problem::{Error, Options, Outcome, Result, Status, Watch};
 
 use self::omission::{ConstraintOrigins, Omission};
-use crate::compile::{Compiled, LinearForm};
+use self::relaxed::RelaxedModel;
+use crate::compile::Compiled;
 use crate::instance::ModelInstance;
 
 /// A model with few unknowns is large too if its forces take this many operations.
@@ -36,22 +36,15 @@ pub(crate) struct Presolve {
     has_taken_back: bool,
 }
 
-struct RelaxedModel {
-    instance: ModelInstance,
-    origins: Arc<ConstraintOrigins>,
-    /// The whole model's unknowns at the last solution.
-    last_solution: Vec<f64>,
-}
-
 /// The relaxation with which every row of a batch begins, so that none depends on what another has taken back.
 #[derive(Default)]
 pub(crate) struct BatchPresolve(Option<(Omission, Arc<Compiled>, Arc<ConstraintOrigins>)>);
 
 impl BatchPresolve {
-    /// For rows that start at x.
-    pub fn new(whole: &ModelInstance, x: Option<&[f64]>, watch: &Watch) -> Result<Self> {
+    /// It is chosen at the solver's own start and parameters, which no row affects.
+    pub fn new(whole: &ModelInstance, watch: &Watch) -> Result<Self> {
         let mut first = Presolve::new(whole);
-        first.prepare(whole, x, watch)?;
+        first.prepare(whole, None, watch)?;
         let both = first.omission.zip(first.relaxation);
         Ok(Self(both.map(|(omission, relaxed)| (omission, relaxed.instance.compiled, relaxed.origins))))
     }
@@ -96,9 +89,7 @@ impl Presolve {
 
     /// Discards what earlier solves have left in the relaxation's solver.
     pub fn forget(&mut self) -> Result<()> {
-        let Some(relaxation) = &mut self.relaxation else { return Ok(()) };
-        relaxation.last_solution.clear();
-        relaxation.instance.solver.forget(None)
+        self.relaxation.iter_mut().try_for_each(RelaxedModel::forget)
     }
 
     /// Whether there is a relaxation to solve from x, which is compiled here if need be.
@@ -164,98 +155,5 @@ impl Presolve {
         }
         self.relaxation = None;
         Ok(Relaxed::Abandoned(outcome))
-    }
-}
-
-impl RelaxedModel {
-    /// `None` if it would be the whole model.
-    fn new(whole: &ModelInstance, omission: &Omission, watch: &Watch) -> Result<Option<Self>> {
-        if omission.changes_nothing(&whole.compiled.model) {
-            return Ok(None);
-        }
-        let (model, origins) = omission.applied_to(whole)?;
-        let compiled = Compiled::in_form(model, None, LinearForm::Augmented, &whole.parameters, watch)?;
-        Self::of(Arc::new(compiled), Arc::new(origins), &whole.parameters).map(Some)
-    }
-
-    fn of(compiled: Arc<Compiled>, origins: Arc<ConstraintOrigins>, parameters: &[f64]) -> Result<Self> {
-        let instance = ModelInstance::of(compiled, parameters.to_vec(), Options::default())?;
-        Ok(Self { instance, origins, last_solution: Vec::new() })
-    }
-
-    fn solve(
-        &mut self,
-        whole: &ModelInstance,
-        x: Option<&[f64]>,
-        options: Options,
-        watch: &Watch,
-    ) -> Result<Outcome> {
-        let own = &mut self.instance;
-        if own.parameters != whole.parameters || own.compiled.has_callables {
-            own.apply(&whole.parameters, true)?;
-        }
-        own.solver.options = options;
-        let other_start = whole.solver.start().0.filter(|start| *start != self.last_solution);
-        let start =
-            x.or(other_start).map(|start| own.with_other_unknowns(&start[..own.compiled.model.dim()]));
-        own.solve_conditions(start.as_deref(), watch)
-    }
-
-    /// The aggregates and the multipliers of the whole model's rows, if those are a polyhedron. In each block the stated
-    /// rows come first, then those that only one of the models has, and then those of the variables' sets.
-    fn whole_dual(&self, whole: &ModelInstance, own: &Multipliers) -> Option<Vec<f64>> {
-        let region =
-            Some(&whole.solver.problem.region).filter(|region| region.is_polyhedral_with_aggregates())?;
-        let [inequalities, equations] = whole.compiled.conditions.rows.each_ref().map(Vec::len);
-        let own_inequalities = self.instance.compiled.conditions.rows[0].len();
-        let own_equations = self.instance.solver.problem.region.aggregates.end.max(equations);
-        let zeros = &vec![0.0; region.aggregates.len()][..];
-        let (ineq, eq) = (own.ineq(), own.eq());
-        let blocks = [
-            zeros,
-            &ineq[..inequalities],
-            &ineq[own_inequalities..],
-            &eq[..equations],
-            zeros,
-            &eq[own_equations..],
-        ];
-        Some(blocks.concat()).filter(|dual| dual.len() == zeros.len() + region.row_count())
-    }
-
-    /// The whole model's unknowns and multipliers, if the verdict accepts this solution there. The outcome then gets the
-    /// residual on the whole model.
-    fn offer(
-        &mut self,
-        whole: &mut ModelInstance,
-        outcome: &mut Outcome,
-        watch: &Watch,
-    ) -> Result<Option<(Vec<f64>, Vec<f64>)>> {
-        let mut multipliers = vec![0.0; whole.multiplier_places().len()];
-        let own_multipliers = self.instance.constraint_multipliers(outcome, watch)?;
-        let ConstraintOrigins { kept, splits } = &*self.origins;
-        kept.iter().zip(&own_multipliers).for_each(|(&k, multiplier)| multipliers[k] = *multiplier);
-        for split in splits {
-            multipliers[split.stated] = own_multipliers[split.pieces.clone()].iter().sum();
-        }
-        let n = whole.compiled.model.dim();
-        let mut z = whole.unknowns(&outcome.x[..n], &multipliers, &[])?;
-        let solved: HashMap<_, _> = self.instance.compiled.conditions.kink_unknowns.iter().cloned().collect();
-        for (kink, unknowns) in &whole.compiled.conditions.kink_unknowns {
-            if let Some(own) = solved.get(kink).filter(|own| own.len() == unknowns.len()) {
-                z[unknowns.clone()].copy_from_slice(&outcome.x[own.clone()]);
-            }
-        }
-        splits::weigh_pieces(splits, &own_multipliers, &whole.compiled.conditions, &mut z);
-        let dual = outcome.multipliers.as_ref().and_then(|own| self.whole_dual(whole, own));
-        whole.forces.note_local_minimum(&z[..n]);
-        let residual = match whole.solver.offer(&z, dual, watch) {
-            Ok(Offered::Solved(residual)) => residual,
-            Ok(_) | Err(Error::Halt(..)) => return Ok(None),
-            Err(error) => return Err(error),
-        };
-        self.last_solution = whole.solver.start().0.unwrap_or_default().to_vec();
-        outcome.x[..n].copy_from_slice(&self.last_solution[..n]);
-        outcome.residual = residual;
-        Ok(Some((self.last_solution.clone(), multipliers)))
     }
 }

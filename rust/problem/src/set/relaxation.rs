@@ -177,8 +177,11 @@ impl RelaxedSet {
             return Ok(None);
         }
         let shapes = own.omit_shapes(&shifted(0.0), was_kept)?;
+        if whole.pieces.is_some() && own.omitted_shapes.is_empty() {
+            return Ok(None);
+        }
         let pieces = own.closed_form(shapes, x, &mut bounds)?;
-        if !(own.is_much_smaller() || (pieces.is_some() && whole.pieces.is_none())) {
+        if !(own.is_much_smaller() || pieces.is_some()) {
             return Ok(None);
         }
         own.region = Arc::new(own.assemble(bounds, pieces, earlier));
