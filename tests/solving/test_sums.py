@@ -190,3 +190,43 @@ def test_idle_running_sums_hide_no_concave_variable():
     m.constraint("idle", within_limits(np.cumsum(x)))
     assert m.solve(x0, max_iter=0).status == "max_iter"
     assert_allclose(abs(m.solve(x0)["x"]), 0.4)
+
+
+def tracker(curvature, is_active):
+    """A stationary point, where the active limits on the running sum have prices, and those limits' rows."""
+    random = np.random.default_rng(0)
+    center = random.uniform(-1, 1, HOURS)
+    rows = np.tri(HOURS)[is_active]
+    m = ep.Model()
+    x = m.variable("x", HOURS, lower=-9, upper=9)
+    slope = m.parameter("slope", -rows.T @ random.uniform(0.2, 1, len(rows)))
+    gap = x - center
+    m.player("tracker", x, minimize=(slope * gap + curvature * gap**2 / 2 + gap**4).sum())
+    m.constraint("limit", np.cumsum(x) <= np.cumsum(center) + 0.5 * ~is_active)
+    return m, center, rows
+
+
+def test_the_derivative_keeps_active_running_sums_in_place():
+    m, _, rows = tracker(1.0, np.arange(HOURS) % 6 == 5)
+    solver = m.solver()
+    assert solver.solve().success
+    change = np.random.default_rng(1).normal(size=HOURS)
+    expected = rows.T @ np.linalg.solve(rows @ rows.T, rows @ change) - change
+    assert_allclose(solver.derivative({"slope": change})["x"], expected, atol=1e-6)
+    assert_allclose(solver.adjoint({"x": change})["slope"], expected, atol=1e-6)
+
+
+@pytest.mark.parametrize(("curvature", "is_minimum"), [(-0.19, True), (-0.21, False)])
+def test_curvature_is_judged_along_active_running_sums(curvature, is_minimum):
+    # Each six variables keep their sum. One gains against five of curvature 1 if its own is below -1/5.
+    curvatures = np.where(np.arange(HOURS) == 93, curvature, 1.0)
+    m, center, _ = tracker(curvatures, np.arange(HOURS) % 6 == 5)
+    assert m.solve(center, max_iter=0).success == is_minimum
+
+
+def test_an_interior_minimum_is_accepted_beside_idle_running_sums():
+    m = ep.Model()
+    x = m.variable("x", HOURS, lower=-9, upper=9)
+    m.player("p", x, minimize=(x**2 + x**4 + np.cos(x) - 0.1 * x**3).sum())
+    m.constraint("idle", np.cumsum(x) <= 0.5)
+    assert m.solve(np.zeros(HOURS), max_iter=0).success

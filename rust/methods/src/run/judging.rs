@@ -20,10 +20,12 @@ impl Run<'_> {
         image.resize(problem.dim(), 0.0);
         add_scaled(iterate.x(), -step, iterate.candidate().force, target);
         if attempt(subproblems.project(problem, target, image, self.cx.watch))?.is_some() {
-            // The verdict computes the aggregates from x.
-            let aggregates = std::iter::repeat_n(0.0, problem.region.aggregates.len());
             let multipliers = subproblems.projection_multipliers(problem).iter().map(|value| value / step);
-            iterate.set_dual(Some(aggregates.chain(multipliers)));
+            if problem.region.aggregates.is_empty() {
+                iterate.set_dual(Some(multipliers));
+            } else {
+                iterate.set_dual(Some(problem.region.completed_dual(iterate.x(), multipliers)));
+            }
         }
         Ok(())
     }

@@ -76,10 +76,11 @@ fn linear_row_count(problem: &Problem) -> usize {
     problem.region.ineq.rhs.len() + problem.region.eq.rhs.len()
 }
 
-/// The multipliers of a polyhedron's rows, after zeros for its aggregates, which the verdict computes from x.
-fn dual_of(problem: &Problem, point: &PrimalDualPoint) -> Option<Vec<f64>> {
+/// The dual of the iterate, if K is a polyhedron with rows.
+fn dual_of(run: &Run, point: &PrimalDualPoint) -> Option<Vec<f64>> {
+    let problem = run.problem;
     let multipliers = point.multipliers.get(..linear_row_count(problem))?;
-    problem.has_row_multipliers().then(|| [&vec![0.0; problem.region.aggregates.len()], multipliers].concat())
+    problem.has_row_multipliers().then(|| problem.region.completed_dual(run.x(), multipliers.iter().copied()))
 }
 
 /// Passes a descent's points to the run, which records and judges them.
@@ -116,7 +117,7 @@ impl DescentReporter<'_, '_> {
             self.losses.choose_pieces(&mut z, self.run.cx)?;
             self.run.move_to(&z);
         }
-        self.run.set_dual(dual_of(problem, point));
+        self.run.set_dual(dual_of(self.run, point));
         Ok(())
     }
 }
@@ -128,7 +129,7 @@ impl BarrierMonitor for DescentReporter<'_, '_> {
 
     fn step(&mut self, point: &PrimalDualPoint, _: f64) -> Result<()> {
         self.visit(point);
-        self.run.set_dual(dual_of(self.run.problem, point));
+        self.run.set_dual(dual_of(self.run, point));
         self.run.cx.count();
         let visited = self.run.x().to_vec();
         self.run.record(&visited)?;

@@ -33,6 +33,30 @@ impl Region {
         sizes
     }
 
+    /// The aggregates at x, followed by all multipliers. Those of the equations that define the aggregates are computed
+    /// from the others, since nothing but the rows acts on an aggregate.
+    pub fn completed_dual(&self, x: &[f64], multipliers: impl Iterator<Item = f64>) -> Vec<f64> {
+        let mut dual = vec![0.0; self.aggregates.len()];
+        dual.extend(multipliers);
+        if self.aggregates.is_empty() {
+            return dual;
+        }
+        let (aggregates, multipliers) = dual.split_at_mut(self.aggregates.len());
+        let mut z = [x, aggregates].concat();
+        self.complete_aggregates(&mut z);
+        aggregates.copy_from_slice(&z[self.dim..]);
+        let mut forces = vec![0.0; self.width()];
+        self.aggregate_places().for_each(|(_, row)| multipliers[row] = 0.0);
+        for (row, multiplier) in multipliers.iter().enumerate() {
+            self.for_row(row, |j, entry| forces[j] += multiplier * entry);
+        }
+        for (column, row) in self.aggregate_places().rev() {
+            multipliers[row] = -forces[column];
+            self.for_row(row, |j, entry| forces[j] += multipliers[row] * entry);
+        }
+        dual
+    }
+
     /// The same set, with each aggregate replaced by its terms. The equations that defined them stay as empty rows, so
     /// that every row keeps its number.
     pub fn without_aggregates(&self) -> Result<Cow<'_, Self>> {

@@ -16,6 +16,7 @@ mod rounding;
 mod second_order;
 mod simplex;
 
+use std::borrow::Cow;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -211,18 +212,25 @@ impl Region {
 
     /// Whether the set is a polyhedron and x is in it, up to rounding in its rows.
     pub fn contains(&self, x: &[f64]) -> bool {
+        if !self.is_polyhedral_with_aggregates() {
+            return false;
+        }
+        let (mut z, mut sizes) = (Cow::Borrowed(x), Cow::Borrowed(x));
+        if !self.aggregates.is_empty() {
+            z.to_mut().resize(self.width(), 0.0);
+            sizes = self.complete_aggregates(z.to_mut()).into();
+        }
         let meets = |(row, rhs): (usize, &f64)| {
             let mut slack = *rhs;
             let mut size = rhs.abs();
             self.for_row(row, |i, entry| {
-                slack -= entry * x[i];
-                size += (entry * x[i]).abs();
+                slack -= entry * z[i];
+                size += (entry * sizes[i]).abs();
             });
             let violation = if row < self.ineq.rhs.len() { -slack } else { slack.abs() };
             violation <= crate::precision::ROUNDING * size
         };
-        self.is_polyhedral()
-            && (0..self.dim).all(|i| self.lower[i] <= x[i] && x[i] <= self.upper[i])
+        (0..self.dim).all(|i| self.lower[i] <= x[i] && x[i] <= self.upper[i])
             && self.ineq.rhs.iter().chain(&self.eq.rhs).enumerate().all(meets)
     }
 
