@@ -192,13 +192,15 @@ def test_idle_running_sums_hide_no_concave_variable():
     assert_allclose(abs(m.solve(x0)["x"]), 0.4)
 
 
-def tracker(curvature, is_active):
+def tracker(curvature, is_active, within=None, quartic_limit=None):
     """A stationary point, where the active limits on the running sum have prices, and those limits' rows."""
     random = np.random.default_rng(0)
     center = random.uniform(-1, 1, HOURS)
     rows = np.tri(HOURS)[is_active]
     m = ep.Model()
-    x = m.variable("x", HOURS, lower=-9, upper=9)
+    x = m.variable("x", HOURS, lower=-9, upper=9, within=within)
+    if quartic_limit:
+        m.constraint("idle", (x**4).sum() <= quartic_limit)
     slope = m.parameter("slope", -rows.T @ random.uniform(0.2, 1, len(rows)))
     gap = x - center
     m.player("tracker", x, minimize=(slope * gap + curvature * gap**2 / 2 + gap**4).sum())
@@ -230,3 +232,12 @@ def test_an_interior_minimum_is_accepted_beside_idle_running_sums():
     m.player("p", x, minimize=(x**2 + x**4 + np.cos(x) - 0.1 * x**3).sum())
     m.constraint("idle", np.cumsum(x) <= 0.5)
     assert m.solve(np.zeros(HOURS), max_iter=0).success
+
+
+@pytest.mark.parametrize(("curvature", "is_minimum"), [(-0.199, True), (-0.201, False)])
+@pytest.mark.parametrize("idle", ["ball", "quartic"])
+def test_an_idle_constraint_hides_no_curvature_along_active_rows(idle, curvature, is_minimum):
+    curvatures = np.where(np.arange(HOURS) == 93, curvature, 1.0)
+    within = ep.Ball(np.zeros(HOURS), 1e3) if idle == "ball" else None
+    m, center, _ = tracker(curvatures, np.arange(HOURS) % 6 == 5, within, 1e8 if idle == "quartic" else None)
+    assert m.solve(center, max_iter=0).success == is_minimum

@@ -1,6 +1,6 @@
 //! How a run gets the verdict on its iterate.
 
-use equipoise_linalg::vector::{add_scaled, power_of_two};
+use equipoise_linalg::vector::{add_scaled, max_abs, power_of_two};
 use equipoise_problem::error::attempt;
 use equipoise_problem::{Multipliers, Result};
 use equipoise_verdict::{Candidate, Verdict, prox_error};
@@ -14,11 +14,19 @@ impl Run<'_> {
         if self.dual().is_some() || !problem.has_row_multipliers() {
             return Ok(());
         }
-        let step = power_of_two(self.natural_step()?);
+        self.find_force()?;
+        // A variable in no row affects no multiplier. Its force may be huge, as the slack of an idle constraint is, and
+        // would shorten the step until the others' forces are lost in rounding.
+        let mut force = vec![0.0; problem.dim()];
+        let all = self.force();
+        for row in 0..problem.region.row_count() {
+            problem.region.for_row(row, |i, _| force.get_mut(i).into_iter().for_each(|own| *own = all[i]));
+        }
+        let step = power_of_two(self.step_against(max_abs(&force))?);
         let Workspace { subproblems, iterate, projection: [target, image], .. } = &mut *self.work;
         target.resize(problem.dim(), 0.0);
         image.resize(problem.dim(), 0.0);
-        add_scaled(iterate.x(), -step, iterate.candidate().force, target);
+        add_scaled(iterate.x(), -step, &force, target);
         if attempt(subproblems.project(problem, target, image, self.cx.watch))?.is_some() {
             let multipliers = subproblems.projection_multipliers(problem).iter().map(|value| value / step);
             if problem.region.aggregates.is_empty() {

@@ -26,12 +26,17 @@ impl Run<'_> {
     /// The step ρ = min(1 / L, size of x / size of F), for an estimate L of the Lipschitz constant.
     pub fn natural_step(&mut self) -> Result<f64> {
         self.find_force()?;
+        self.step_against(max_abs(self.force()))
+    }
+
+    /// The same for another size of F.
+    pub(super) fn step_against(&mut self, force_size: f64) -> Result<f64> {
         let lipschitz = match (&self.work.scale.row_sums, self.work.scale.lipschitz) {
             (Some(sums), _) if self.problem.operator_matrix().is_some() => max_abs(sums),
             (_, Some(lipschitz)) => lipschitz,
             _ => self.estimate_lipschitz()?,
         };
-        let step = (1.0 / lipschitz).min(self.size() / max_abs(self.force()));
+        let step = (1.0 / lipschitz).min(self.size() / force_size);
         Ok(if step.is_normal() && step < MAX_STEP { step } else { 1.0 })
     }
 

@@ -198,6 +198,15 @@ impl Curvature {
         Ok(curvature)
     }
 
+    /// Along all constraints and bounds that are tight. It guides the search where the active ones are not known.
+    pub fn on_face(problem: &LocalProblem, around: &Neighbourhood) -> Result<Self> {
+        let rows = problem.rows.all.iter().filter(|row| row.is_active).map(|row| &row.normal);
+        let normals: Vec<&Entries> = rows.chain(problem.active.iter().map(|each| &each.normal)).collect();
+        let is_pinned = around.distances_to_bounds.iter().map(|distances| distances.contains(&0.0)).collect();
+        let sizes = diagonal_sizes(&problem.hessian.direct, around.common);
+        Self::of(&problem.hessian, &problem.rows, &normals, is_pinned, sizes)
+    }
+
     pub fn is_semidefinite(hessian: PlayerHessian, cx: Context) -> Result<bool> {
         let is_dominant = |(k, row): (usize, &Entries)| {
             row.iter().map(|&(j, entry)| if j == k { entry } else { -entry.abs() }).sum::<f64>() >= 0.0

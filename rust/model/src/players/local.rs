@@ -173,7 +173,10 @@ impl<'a> LocalProblem<'a> {
 
     fn find_rows(&mut self, candidate: &CandidatePoint, around: &Neighbourhood) {
         let mut rows = PlayerRows::new(candidate.region, &candidate.columns, self.own);
-        let Some(multipliers) = candidate.at.multipliers else { return self.rows = rows };
+        let Some(multipliers) = candidate.at.multipliers else {
+            rows.guess_active(candidate.region, candidate.at.x);
+            return self.rows = rows;
+        };
         for k in 0..rows.all.len() {
             let multiplier = multipliers[rows.all[k].index];
             if !rows.all[k].is_active && multiplier > 0.0 {

@@ -130,7 +130,10 @@ pub(crate) fn objection(
         }
         let parameters = forces.with_parameters(<[f64]>::to_vec);
         let mut hints = curvature.flattest_directions(&around, cx)?;
-        hints.extend(problem.concave_axis(at).filter(|_| at.multipliers.is_none()));
+        if at.multipliers.is_none() {
+            hints.extend(problem.concave_axis(at));
+            hints.extend(Curvature::on_face(&problem, &around)?.flattest_directions(&around, cx)?);
+        }
         let mut moves = Moves::new(&candidate, &problem, &around, &parameters, cx)?;
         let wanted = DRAWS_PER_VARIABLE * own.len().min(MOST_COUNTED_VARIABLES);
         let draws = wanted.min(SEARCH_WORK / moves.work()).max(FEWEST_DRAWS);

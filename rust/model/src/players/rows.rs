@@ -9,6 +9,7 @@ use std::ops::Range;
 use equipoise_problem::set::Region;
 
 use super::hessian::Entries;
+use super::scales::POINT_ERROR;
 
 /// The linear rows that each variable and each aggregate is in.
 pub(super) fn columns(region: &Region) -> Vec<Entries> {
@@ -68,6 +69,20 @@ impl PlayerRows {
         let all: Vec<LinearRow> = entries.chunk_by(|a, b| a.0 == b.0).map(row).collect();
         let first = all.partition_point(|row| row.index < first_definition);
         Self { all, definitions: first..first + aggregates.len(), variables: own.len() }
+    }
+
+    /// Without multipliers, each tight row is taken for a weakly active one.
+    pub fn guess_active(&mut self, region: &Region, x: &[f64]) {
+        let mut z = x.to_vec();
+        z.resize(region.width(), 0.0);
+        let sizes = region.complete_aggregates(&mut z);
+        for row in self.all.iter_mut().filter(|row| !row.is_active) {
+            let slack = region.ineq.rhs[row.index] - region.ineq.matrix.row_dot(row.index, &z);
+            let mut size = 0.0;
+            region.for_row(row.index, |i, entry| size += (entry * sizes[i]).abs());
+            row.is_active = slack <= POINT_ERROR * size;
+            row.is_weak = row.is_active;
+        }
     }
 
     /// The terms of each aggregate, with their signs reversed.
