@@ -115,3 +115,15 @@ def test_projections_on_a_large_ellipsoid_with_rows_are_exact_from_far_and_from_
     K = ellipsoid & ep.Polyhedron(rng.normal(size=(5, N)), np.full(5, 1e3 * radius))
     for point in [far * radius * Q, radius * Q / 100]:
         assert_allclose(K.project(point), ellipsoid.project(point), atol=1e-6 * radius)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_a_projection_does_not_depend_on_the_scale_of_the_last_one(seed):
+    random = np.random.default_rng(seed)
+    wedge = ep.SecondOrderCone(4, 2.5) & ep.Polyhedron(random.normal(size=(3, 4)), np.ones(3))
+    K = ep.Product(wedge, ep.Simplex(4) & ep.Box(np.full(4, -8.0), np.full(4, 8.0)))
+    inside = random.dirichlet(np.ones(4))
+    K.project(random.normal(size=8))
+    for distance in (1e6, 3e6, 1e7):
+        point = np.r_[distance * random.normal(size=4), inside]
+        assert_allclose(K.project(point)[4:], inside, atol=1e-9 * abs(point).max())

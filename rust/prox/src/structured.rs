@@ -315,9 +315,10 @@ impl StructuredProgram {
             stationarity.max(engine.best.error * system.size(best) * max_abs(&system.scale[..target.len()]));
         // A scaling that was chosen for another target can hide the error of this one.
         let size = max_abs(target).max(max_abs(&self.point[..target.len()])).max(f64::MIN_POSITIVE);
+        let relative_error = (stationarity / size).max(infeasibility).max(engine.best.error);
         if !is_reused {
-            self.rescaling_error = LEAST_RESCALING_ERROR.max(RESCALING_GROWTH * stationarity / size);
-        } else if stationarity > self.rescaling_error * size || infeasibility > ACCEPTABLE_ERROR {
+            self.rescaling_error = LEAST_RESCALING_ERROR.max(RESCALING_GROWTH * relative_error);
+        } else if relative_error > self.rescaling_error || infeasibility > ACCEPTABLE_ERROR {
             return self.by_newton(rho, target, watch);
         }
         if infeasibility > ACCEPTABLE_ERROR {
