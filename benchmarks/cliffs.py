@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 from fields import pricing, trade
+from scipy import sparse
 
 import equipoise as ep
 
@@ -30,7 +31,7 @@ def derivative(state: Callable[[], ep.Model]) -> Work:
     return partial(solved(state()).derivative, {"shock": 1.0})
 
 
-def storage(as_sum: bool, hours: int = 1200) -> ep.Model:
+def storage(as_sum: bool, hours: int = 1200, has_abs: bool = False) -> ep.Model:
     """A battery that trades against known prices."""
     m = ep.Model()
     charge = m.variable("charge", hours, lower=-1, upper=1)
@@ -39,8 +40,7 @@ def storage(as_sum: bool, hours: int = 1200) -> ep.Model:
     m.player("owner", [charge] if as_sum else [charge, stock], minimize=cost)
     if not as_sum:
         m.constraint("motion", np.diff(np.concatenate([[0.0], stock])) == charge)
-    m.constraint("empty", stock >= 0)
-    m.constraint("full", stock <= 5)
+    m.constraint("limits", abs(stock - 2.5) <= 2.5 if has_abs else [stock >= 0, stock <= 5])
     return m
 
 
@@ -54,6 +54,18 @@ def planner(as_sum: bool, n: int = 2500) -> ep.Model:
     if not as_sum:
         m.constraint("definition", mean == x.mean())
     return m
+
+
+def obstacle(has_idle_ball: bool, n: int = 5000) -> Work:
+    """A chain over an obstacle, by the paper's method."""
+    f = ep.AffineVI(sparse.diags([-1.0, 3.0, -1.0], [-1, 0, 1], (n, n)).tocsr(), np.sin(np.arange(n)))
+    K = ep.Orthant(n) & ep.Ball(np.zeros(n), 1e6) if has_idle_ball else ep.Orthant(n)
+
+    def work() -> None:
+        if not ep.solve(f, K, method="extragradient", threads=1).success:
+            raise RuntimeError("the obstacle problem is not solved")
+
+    return work
 
 
 def seconds(prepare: Callable[[], Work]) -> float:
@@ -99,6 +111,16 @@ def main() -> None:
         ("A loss that is not convex, n = 2,500: a mean as an expression, not a variable", planner),
     ):
         report(change, *(partial(building_and_solving, partial(state, as_sum)) for as_sum in (False, True)))
+    report(
+        "Storage with a `cumsum`: its limits as one `abs`",
+        lambda: building_and_solving(partial(storage, True)),
+        lambda: building_and_solving(partial(storage, True, has_abs=True)),
+    )
+    report(
+        "Extragradient, n = 5,000: K within a ball that never binds",
+        partial(obstacle, False),
+        partial(obstacle, True),
+    )
 
 
 if __name__ == "__main__":

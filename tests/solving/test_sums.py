@@ -241,3 +241,13 @@ def test_an_idle_constraint_hides_no_curvature_along_active_rows(idle, curvature
     within = ep.Ball(np.zeros(HOURS), 1e3) if idle == "ball" else None
     m, center, _ = tracker(curvatures, np.arange(HOURS) % 6 == 5, within, 1e8 if idle == "quartic" else None)
     assert m.solve(center, max_iter=0).success == is_minimum
+
+
+def test_an_interior_minimum_is_accepted_within_an_idle_ball():
+    center = np.random.default_rng(0).uniform(-1, 1, HOURS)
+    discounts = 0.95 ** np.arange(HOURS)
+    m = ep.Model()
+    x = m.variable("x", HOURS, within=ep.Ball(np.zeros(HOURS), 1e3))
+    m.player("p", x, minimize=((x - center) ** 2 + (x - center) ** 4).sum())
+    m.constraint("idle", np.cumsum(discounts * x) >= np.cumsum(discounts * center) - 0.5)
+    assert m.solve(center, max_iter=0).residual <= 1e-14

@@ -150,6 +150,13 @@ impl StructuredProgram {
             watch.poll(8 * out.len())?;
             return self.closed_form(rho, target, out);
         }
+        // Newton steps on cones would return such a point with an error, which can fail the verdict.
+        let is_curved_projection =
+            self.curvature.is_none() && self.terms.is_empty() && !self.region.curved.is_empty();
+        if is_curved_projection && self.region.is_known_to_contain(target)? {
+            out.copy_from_slice(target);
+            return Ok(());
+        }
         if self.subsolver == Subsolver::Auto && self.by_relaxation(rho, target, out, watch)? {
             return Ok(());
         }

@@ -212,20 +212,33 @@ impl Region {
 
     /// Whether the set is a polyhedron and x is in it, up to rounding in its rows.
     pub fn contains(&self, x: &[f64]) -> bool {
-        if !self.is_polyhedral_with_aggregates() {
-            return false;
+        self.is_polyhedral_with_aggregates() && self.meets_linear_part(x)
+    }
+
+    /// The same for an intersection with curved shapes too. False where only a solver could tell.
+    pub fn is_known_to_contain(&self, x: &[f64]) -> Result<bool> {
+        let curved_rows: usize = self.curved.iter().map(|part| part.rows.len()).sum();
+        let mut is_inside =
+            curved_rows == self.conic.rhs.len() && self.opaque.is_empty() && self.meets_linear_part(x);
+        for part in &self.curved {
+            is_inside = is_inside && relaxation::contains(&part.piece, x)?;
         }
+        Ok(is_inside)
+    }
+
+    /// A row with an auxiliary variable other than an aggregate counts as violated.
+    fn meets_linear_part(&self, x: &[f64]) -> bool {
         let (mut z, mut sizes) = (Cow::Borrowed(x), Cow::Borrowed(x));
         if !self.aggregates.is_empty() {
-            z.to_mut().resize(self.width(), 0.0);
+            z.to_mut().resize(self.dim + self.aggregates.len(), 0.0);
             sizes = self.complete_aggregates(z.to_mut()).into();
         }
         let meets = |(row, rhs): (usize, &f64)| {
             let mut slack = *rhs;
             let mut size = rhs.abs();
             self.for_row(row, |i, entry| {
-                slack -= entry * z[i];
-                size += (entry * sizes[i]).abs();
+                slack -= entry * z.get(i).unwrap_or(&f64::NAN);
+                size += (entry * sizes.get(i).unwrap_or(&0.0)).abs();
             });
             let violation = if row < self.ineq.rhs.len() { -slack } else { slack.abs() };
             violation <= crate::precision::ROUNDING * size

@@ -127,7 +127,7 @@ fn total_size(region: &Region) -> usize {
     region.row_count() + region.row_blocks().iter().map(|rows| rows.matrix.values().len()).sum::<usize>()
 }
 
-fn contains(piece: &Piece, x: &[f64]) -> Result<bool> {
+pub(super) fn contains(piece: &Piece, x: &[f64]) -> Result<bool> {
     let own = &x[piece.span.clone()];
     let mut projected = own.to_vec();
     piece.shape.project(&mut projected, &mut Vec::new())?;
