@@ -75,6 +75,15 @@ pub struct Piece {
     pub eq_row: Option<usize>,
 }
 
+impl Piece {
+    fn contains(&self, x: &[f64]) -> Result<bool> {
+        let own = &x[self.span.clone()];
+        let mut projected = own.to_vec();
+        self.shape.project(&mut projected, &mut Vec::new())?;
+        Ok(projected == own)
+    }
+}
+
 /// A curved shape that a set is intersected with, and the conic rows that state it.
 #[derive(Clone)]
 pub struct CurvedPart {
@@ -221,7 +230,7 @@ impl Region {
         let mut is_inside =
             curved_rows == self.conic.rhs.len() && self.opaque.is_empty() && self.meets_linear_part(x);
         for part in &self.curved {
-            is_inside = is_inside && relaxation::contains(&part.piece, x)?;
+            is_inside = is_inside && part.piece.contains(x)?;
         }
         Ok(is_inside)
     }

@@ -127,13 +127,6 @@ fn total_size(region: &Region) -> usize {
     region.row_count() + region.row_blocks().iter().map(|rows| rows.matrix.values().len()).sum::<usize>()
 }
 
-pub(super) fn contains(piece: &Piece, x: &[f64]) -> Result<bool> {
-    let own = &x[piece.span.clone()];
-    let mut projected = own.to_vec();
-    piece.shape.project(&mut projected, &mut Vec::new())?;
-    Ok(projected == own)
-}
-
 /// These rows of a matrix, in the columns that have a new position.
 fn submatrix(matrix: &Matrix, rows: &[usize], positions: &[usize], cols: usize) -> Matrix {
     match matrix {
@@ -236,7 +229,7 @@ impl RelaxedSet {
         for part @ CurvedPart { piece, rows } in &self.whole.curved {
             let mut is_idle = !was_kept(first_row + rows.start);
             for point in [&self.corners[0], &self.corners[1], x] {
-                is_idle = is_idle && contains(piece, point)?;
+                is_idle = is_idle && piece.contains(point)?;
             }
             if is_idle {
                 self.is_kept[first_row..][rows.clone()].fill(false);
@@ -369,7 +362,7 @@ impl RelaxedSet {
         let mut is_inside =
             self.omitted_rows.is_empty() || is_in_box() || self.omitted_rows.iter().all(holds);
         for piece in &self.omitted_shapes {
-            is_inside = is_inside && contains(piece, x)?;
+            is_inside = is_inside && piece.contains(x)?;
         }
         Ok(is_inside)
     }
