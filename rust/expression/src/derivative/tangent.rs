@@ -93,6 +93,7 @@ impl StoredPartials {
     }
 
     /// Visits the edges from the last node to the first, with their finite partials.
+    /// A hot `visit` must be inlined, since a call for each edge doubles the time of a sweep.
     #[inline(always)]
     fn for_edges_backward(&self, program: &Program, values: &[f64], mut visit: impl FnMut(Edges)) {
         let first_varying = program.start_of(self.level);
@@ -260,25 +261,31 @@ impl LinearizedProgram {
             adjoints[slot as usize] += weight;
         }
         let mut products = [0.0; CHUNK];
-        self.partials.for_edges_backward(program, values, |edges| match edges {
-            Edges::One(slot, operand, partial) => {
-                adjoints[operand as usize] += adjoints[slot] * factor(partial)
-            }
-            Edges::Window { first, window, operands, partials } => simd(
-                #[inline(always)]
-                || {
-                    let products = &mut products[..window.len()];
-                    products.copy_from_slice(&adjoints[first..][window.clone()]);
-                    match partials {
-                        WindowFactors::Same(partial) => scale(factor(partial), products),
-                        WindowFactors::Each(all) => {
-                            products.iter_mut().zip(all).for_each(|(own, partial)| *own *= factor(*partial))
+        self.partials.for_edges_backward(
+            program,
+            values,
+            #[inline(always)]
+            |edges| match edges {
+                Edges::One(slot, operand, partial) => {
+                    adjoints[operand as usize] += adjoints[slot] * factor(partial)
+                }
+                Edges::Window { first, window, operands, partials } => simd(
+                    #[inline(always)]
+                    || {
+                        let products = &mut products[..window.len()];
+                        products.copy_from_slice(&adjoints[first..][window.clone()]);
+                        match partials {
+                            WindowFactors::Same(partial) => scale(factor(partial), products),
+                            WindowFactors::Each(all) => products
+                                .iter_mut()
+                                .zip(all)
+                                .for_each(|(own, partial)| *own *= factor(*partial)),
                         }
-                    }
-                    operands.scatter(window.start, products, adjoints, |sum, product| *sum += product);
-                },
-            ),
-        });
+                        operands.scatter(window.start, products, adjoints, |sum, product| *sum += product);
+                    },
+                ),
+            },
+        );
         for span in program.runs_from(self.partials.level) {
             let stretch = program.stretch(span);
             if let Node::Leaf(..) = stretch.first() {

@@ -168,13 +168,3 @@ impl Builder {
         region
     }
 }
-
-impl Piece {
-    pub(super) fn moved(&self, variables: usize, eq_rows: usize) -> Self {
-        Self {
-            span: self.span.start + variables..self.span.end + variables,
-            shape: self.shape.clone(),
-            eq_row: self.eq_row.map(|row| row + eq_rows),
-        }
-    }
-}

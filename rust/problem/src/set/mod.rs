@@ -76,6 +76,14 @@ pub struct Piece {
 }
 
 impl Piece {
+    fn moved(&self, variables: usize, eq_rows: usize) -> Self {
+        Self {
+            span: self.span.start + variables..self.span.end + variables,
+            shape: self.shape.clone(),
+            eq_row: self.eq_row.map(|row| row + eq_rows),
+        }
+    }
+
     fn contains(&self, x: &[f64]) -> Result<bool> {
         let own = &x[self.span.clone()];
         let mut projected = own.to_vec();
