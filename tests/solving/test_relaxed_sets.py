@@ -127,3 +127,13 @@ def test_a_projection_does_not_depend_on_the_scale_of_the_last_one(seed):
     for distance in (1e6, 3e6, 1e7):
         point = np.r_[distance * random.normal(size=4), inside]
         assert_allclose(K.project(point)[4:], inside, atol=1e-9 * abs(point).max())
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_a_huge_limit_does_not_spoil_a_projection(seed):
+    random = np.random.default_rng(seed)
+    rows = random.normal(size=(4, 12))
+    lens = ep.Ball(np.zeros(12), 1.0) & ep.Simplex(12, 2.0)
+    point = np.r_[random.normal(size=12), 50 * random.normal(size=12)]
+    near, far = (ep.Product(lens, ep.Polyhedron(rows, [0.1, *[limit] * 3])) for limit in (np.inf, 1e17))
+    assert_allclose(far.project(point), near.project(point), atol=1e-7)

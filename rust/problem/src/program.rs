@@ -50,8 +50,9 @@ pub enum ProgramGoal {
 
 /// The players' losses, as nonlinear programs.
 ///
-/// A program's variables are the problem's first unknowns, and then any aggregates. Its rows are, in order: K's inequalities, K's equations,
-/// the negated slacks of the constraints whose multipliers are unknowns of the kernel, and any others.
+/// A program's variables are the problem's first unknowns, and then any aggregates. Its rows are, in order: K's
+/// inequalities, K's equations, the negated slacks of the constraints whose multipliers are unknowns of the kernel, and
+/// any others.
 pub trait Losses {
     fn player_count(&self) -> usize;
 

@@ -11,9 +11,10 @@
 //! ```
 //!
 //! A direction d is about as long as the variables, so t is a relative step. If those are all inexact zeros, no such move
-//! shows in the loss. So while Δ is uncertain but not zero, t goes on until the move has the length one. The search tries the caller's directions,
-//! the coordinate axes, and pseudo-random directions. It ends with a compass search around the flattest direction so far.
-//! It is deterministic, and finding nothing proves nothing.
+//! shows in the loss. So while Δ is uncertain but not zero, t goes on until the move has the length one.
+//!
+//! The search tries the caller's directions, the coordinate axes, and pseudo-random directions. It ends with a compass
+//! search around the flattest direction so far. It is deterministic, and finding nothing proves nothing.
 
 use equipoise_linalg::vector::{axpy, dot, larger, max_abs, norm, scale, uniform_hash};
 use equipoise_problem::Result;

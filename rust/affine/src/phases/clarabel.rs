@@ -28,6 +28,9 @@ const QUICKER_UP_TO: usize = 2000;
 const MAX_MULTIPLICATIONS: f64 = 3e8;
 /// Ordering and building larger factors takes Clarabel more than a second, which can't be interrupted either.
 const MAX_ENTRIES: usize = 2_000_000;
+/// Its tolerances are relative to the largest right side. So a limit beyond this multiple of the typical datum is left
+/// to the finish.
+const FARTHEST_LIMIT: f64 = 1e10;
 
 /// A symmetric system is a convex program.
 pub(super) const CLARABEL: Phase =
@@ -92,7 +95,8 @@ fn constraints(system: &System) -> ConicConstraints {
     let mut inequalities = 0;
     for i in (0..first_conic).filter(|&i| !is_equation(i) && lower[i] < upper[i]) {
         for (sign, bound) in [(-1.0, lower[i]), (1.0, upper[i])] {
-            if bound.is_finite() {
+            let limit = if i < n { sign * bound } else { system.linear[i] };
+            if bound.is_finite() && limit <= FARTHEST_LIMIT * system.typical_datum {
                 push(i, sign, bound);
                 inequalities += 1;
             }
