@@ -29,11 +29,7 @@ impl Run<'_> {
         add_scaled(iterate.x(), -step, &force, target);
         if attempt(subproblems.project(problem, target, image, self.cx.watch))?.is_some() {
             let multipliers = subproblems.projection_multipliers(problem).iter().map(|value| value / step);
-            if problem.region.aggregates.is_empty() {
-                iterate.set_dual(Some(multipliers));
-            } else {
-                iterate.set_dual(Some(problem.region.completed_dual(iterate.x(), multipliers)));
-            }
+            iterate.set_dual(Some(problem.region.completed_dual(iterate.x(), multipliers)));
         }
         Ok(())
     }

@@ -31,6 +31,9 @@ pub(super) struct CandidatePoint<'a> {
     pub compiled: &'a Compiled,
     pub region: &'a Region,
     pub at: StationaryPoint<'a>,
+    /// x with its aggregates, and the sizes that [`Region::complete_aggregates`] gives.
+    pub z: Vec<f64>,
+    z_sizes: Vec<f64>,
     jacobian: Matrix,
     /// The Jacobian at a point nearby, unless it is constant.
     perturbed_jacobian: Option<Matrix>,
@@ -50,10 +53,15 @@ impl<'a> CandidatePoint<'a> {
         perturbed_jacobian: Option<Matrix>,
         weights: Vec<f64>,
     ) -> Self {
+        let mut z = at.x.to_vec();
+        z.resize(region.width(), 0.0);
+        let z_sizes = region.complete_aggregates(&mut z);
         Self {
             compiled,
             region,
             at,
+            z,
+            z_sizes,
             jacobian,
             perturbed_jacobian,
             weights,
@@ -174,7 +182,7 @@ impl<'a> LocalProblem<'a> {
     fn find_rows(&mut self, candidate: &CandidatePoint, around: &Neighbourhood) {
         let mut rows = PlayerRows::new(candidate.region, &candidate.columns, self.own);
         let Some(multipliers) = candidate.at.multipliers else {
-            rows.guess_active(candidate.region, candidate.at.x);
+            rows.guess_active(candidate.region, &candidate.z, &candidate.z_sizes);
             return self.rows = rows;
         };
         for k in 0..rows.all.len() {

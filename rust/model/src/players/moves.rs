@@ -69,16 +69,13 @@ impl<'a> Moves<'a> {
         parameters: &[f64],
         cx: Context<'a>,
     ) -> Result<Self> {
-        let CandidatePoint { compiled, region, at, .. } = *candidate;
+        let CandidatePoint { compiled, region, at, ref z, .. } = *candidate;
         let mut local = vec![usize::MAX; at.x.len()];
         problem.own.iter().enumerate().for_each(|(k, &i)| local[i] = k);
         let mut constraints = Vec::new();
-        let mut z = at.x.to_vec();
-        z.resize(region.width(), 0.0);
-        region.complete_aggregates(&mut z);
         for row in &problem.rows.all {
             let rhs = region.ineq.rhs.get(row.index);
-            let slack = rhs.map_or(0.0, |rhs| larger(0.0, rhs - region.ineq.matrix.row_dot(row.index, &z)));
+            let slack = rhs.map_or(0.0, |rhs| larger(0.0, rhs - region.ineq.matrix.row_dot(row.index, z)));
             let measure = ConstraintFunction::Row(&row.normal);
             constraints.push(MoveConstraint {
                 measure,

@@ -71,13 +71,10 @@ impl PlayerRows {
         Self { all, definitions: first..first + aggregates.len(), variables: own.len() }
     }
 
-    /// Without multipliers, each tight row is taken for a weakly active one.
-    pub fn guess_active(&mut self, region: &Region, x: &[f64]) {
-        let mut z = x.to_vec();
-        z.resize(region.width(), 0.0);
-        let sizes = region.complete_aggregates(&mut z);
+    /// Without multipliers, each tight row is taken for a weakly active one. z is x with its aggregates.
+    pub fn guess_active(&mut self, region: &Region, z: &[f64], sizes: &[f64]) {
         for row in self.all.iter_mut().filter(|row| !row.is_active) {
-            let slack = region.ineq.rhs[row.index] - region.ineq.matrix.row_dot(row.index, &z);
+            let slack = region.ineq.rhs[row.index] - region.ineq.matrix.row_dot(row.index, z);
             let mut size = 0.0;
             region.for_row(row.index, |i, entry| size += (entry * sizes[i]).abs());
             row.is_active = slack <= POINT_ERROR * size;
