@@ -93,7 +93,7 @@ impl Unknowns {
                 if is_control[*first..first + set.dim].contains(&false) { &mut shared } else { &mut own };
             list.extend(sets::as_constraints(tape, *first, set)?);
             for (side, (sign, ends)) in [(1.0, &set.lower), (-1.0, &set.upper)].into_iter().enumerate() {
-                for (bound, end) in bounds[side][*first..].iter_mut().zip(ends) {
+                for (bound, end) in bounds[side][*first..].iter_mut().zip(&ends[..set.dim]) {
                     let signed = [tape.sum([(sign, *bound)])?, tape.constant(sign * end)?];
                     *bound = tape
                         .binary(Binary::Maximum, signed[0], signed[1])
