@@ -83,7 +83,7 @@ impl ModelSolver {
                 == Some(true)
         {
             let options = attempts.rest(self.presolve.most_iterations());
-            match self.presolve.solve(&mut self.instance, start, options, watch)? {
+            match self.presolve.solve(&mut self.instance, self.leading.as_mut(), start, options, watch)? {
                 Relaxed::Accepted(mut outcome, z, multipliers) => {
                     self.instance.compiled.define(&mut outcome.x, &self.instance.parameters)?;
                     let others = z[outcome.x.len()..].to_vec();

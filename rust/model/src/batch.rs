@@ -120,7 +120,6 @@ impl ModelSolver {
                 let given = starts.of(row).map(|start| own.instance.with_other_unknowns(start));
                 let is_known = !has_varying_matrix || own.instance.solver.problem.f.matrix() == matrix;
                 let neighbours = if is_known { neighbours } else { WarmStartPolicy::Never };
-                own.leading.iter_mut().for_each(Leading::forget);
                 let ModelOutcome { outcome, constraint_unknowns, kink_weights, multipliers, .. } =
                     neighbours.solve(own, given.as_deref().or(own_start), watch)?;
                 let found = [&outcome.x, &constraint_unknowns, &kink_weights, &multipliers];

@@ -61,6 +61,7 @@ impl HasSolver for ModelSolver {
 
     fn forget(&mut self, start: Option<&[f64]>) -> Result<()> {
         self.presolve.forget()?;
+        self.leading.iter_mut().for_each(Leading::forget);
         self.instance.solver.forget(start)
     }
 }
@@ -84,7 +85,7 @@ impl ModelSolver {
             Method::Auto => None,
             _ => Some(Arc::new(Sections::new(&mut model, watch)?)),
         };
-        let leading = model.leader.is_some().then(|| Leading::new(SharedLevels::of(&model)));
+        let leading = SharedLevels::of(&model, None).map(Leading::new);
         // The paper's methods project on K, and a leader's methods read the followers' rows.
         let is_free = sections.is_none() && leading.is_none();
         let form = if is_free { LinearForm::Augmented } else { LinearForm::Explicit };
@@ -169,7 +170,7 @@ impl ModelSolver {
         }
         if let Some(leading) = &mut self.leading {
             // A solution that was installed, as by loading a pickle, is as good a start as one that was found here.
-            leading.is_warm |= self.instance.solver.start().1;
+            leading.is_warm = leading.is_warm_in(&self.instance);
         }
         self.instance.update(parameters)
     }

@@ -12,6 +12,7 @@ use equipoise_problem::precision::ROUNDING;
 use equipoise_problem::{Change, Error, Options, Outcome, Result, Status, Watch};
 use equipoise_solver::Offered;
 
+use super::omitted::OmittedLimits;
 use crate::compile::conditions::MultiplierPlace;
 use crate::compile::{Compiled, sets};
 use crate::description::{Constraint, Description};
@@ -32,6 +33,7 @@ const CONDITIONING: f64 = 100.0;
 pub(super) struct LowerLevel {
     /// The model as it was stated, with its prices still as leaves.
     stated: Description,
+    pub omitted: Option<OmittedLimits>,
     compiled: OnceLock<CompiledFollowers>,
 }
 
@@ -99,8 +101,8 @@ pub(super) struct Slopes {
 }
 
 impl LowerLevel {
-    pub fn new(stated: Description) -> Self {
-        Self { stated, compiled: OnceLock::new() }
+    pub fn new(stated: Description, omitted: Option<OmittedLimits>) -> Self {
+        Self { stated, omitted, compiled: OnceLock::new() }
     }
 
     fn compile(&self, parameters: &[f64], count: usize, watch: &Watch) -> Result<CompiledFollowers> {
@@ -157,6 +159,8 @@ pub(super) struct Followers<'a> {
     pub level: &'a LowerLevel,
     /// Their solver, which is kept from one solve to the next.
     pub instance: &'a mut Option<Box<ModelInstance>>,
+    /// The first answer that the omitted limits might have changed. It cancels the search.
+    pub departure: &'a mut Option<Vec<f64>>,
     pub watch: &'a Watch,
 }
 
@@ -344,6 +348,16 @@ impl<'a> Followers<'a> {
             } else {
                 solve(tol, atol, max_iter, Some(&outcome.x))?
             };
+        }
+        if let Some(limits) = &self.level.omitted {
+            // Followers who have no answer without the limits may have one with them, unless their rows conflict.
+            let is_same = outcome.status == Status::Infeasible
+                || outcome.status == Status::Solved
+                    && limits.are_slack_at(&self.whole.parameters, &outcome.x)?;
+            if !is_same {
+                *self.departure = Some(outcome.x);
+                return Err(Error::Cancelled);
+            }
         }
         if outcome.status != Status::Solved {
             return Ok(None);

@@ -11,6 +11,7 @@
 //! | `sensitivity`, `rates` | Derivatives of a solution |
 //! | `failure`, `tracker` | What a solve reports |
 //! | `followers`, `polls` | The followers' answers, and by them the test of the definition |
+//! | `omitted` | The limits that a presolve has left out |
 
 mod auxiliary;
 mod branches;
@@ -20,6 +21,7 @@ mod failure;
 mod first_order;
 mod followers;
 mod lifted;
+mod omitted;
 mod polls;
 mod prices;
 mod rates;
@@ -37,11 +39,12 @@ use equipoise_linalg::vector::all_finite;
 use equipoise_linalg::with_threads;
 use equipoise_problem::error::require;
 use equipoise_problem::{Error, Options, Outcome, Result, Status, Watch};
-use equipoise_solver::Sensitivity;
+use equipoise_solver::{Offered, Sensitivity};
 
 use self::branches::BranchCache;
 use self::followers::{Followers, LowerLevel};
 use self::lifted::LazyMpec;
+pub(crate) use self::omitted::OmittedLimits;
 pub(crate) use self::rates::Product;
 use self::relaxations::{BranchOptimum, MpecFindings};
 use self::search::{LeaderSearch, WarmStart};
@@ -64,6 +67,8 @@ pub(crate) struct Leading {
     pub multipliers: Vec<f64>,
     /// Whether the solver's start is a solution, if only for earlier parameters.
     pub is_warm: bool,
+    /// The point at which the last solve has failed, since the omitted limits might count there.
+    pub departure: Option<Vec<f64>>,
 }
 
 /// The part of [`Leading`] that other solvers of the model can share.
@@ -71,9 +76,10 @@ pub(crate) struct Leading {
 pub(crate) struct SharedLevels(Arc<(LowerLevel, LazyMpec)>);
 
 impl SharedLevels {
-    /// For a model that has been prepared, but not compiled.
-    pub fn of(model: &Description) -> Self {
-        Self(Arc::new((LowerLevel::new(model.clone()), LazyMpec::default())))
+    /// For a model that has been prepared, but not compiled. `None` if it has no leader.
+    pub fn of(model: &Description, omitted: Option<OmittedLimits>) -> Option<Self> {
+        let levels = || (LowerLevel::new(model.clone(), omitted), LazyMpec::default());
+        model.leader.is_some().then(|| Self(Arc::new(levels())))
     }
 }
 
@@ -86,6 +92,7 @@ impl Leading {
             last: None,
             multipliers: Vec::new(),
             is_warm: false,
+            departure: None,
         }
     }
 
@@ -100,10 +107,51 @@ impl Leading {
         self.is_warm = false;
     }
 
+    /// Whether the solver's start is a solution, be it one that was found here or one that was installed.
+    pub fn is_warm_in(&self, whole: &ModelInstance) -> bool {
+        self.is_warm || whole.solver.start().1
+    }
+
     /// Takes the multipliers of a solution that was found elsewhere.
     pub fn recall(&mut self, multipliers: &[f64]) {
         self.last = None;
         self.multipliers = multipliers.to_vec();
+    }
+
+    /// Takes the solution of a relaxed model, if the followers of the whole one pass their verdict at it.
+    pub fn adopt(
+        &mut self,
+        whole: &mut ModelInstance,
+        z: &[f64],
+        multipliers: &[f64],
+        watch: &Watch,
+    ) -> Result<Offered> {
+        let conditions = &whole.compiled.conditions;
+        let mut point = z.to_vec();
+        point.resize(z.len() + conditions.rows.iter().map(Vec::len).sum::<usize>(), 0.0);
+        for (&place, &multiplier) in whole.multiplier_places().iter().zip(multipliers) {
+            conditions.position_of(place).into_iter().for_each(|at| point[at] = multiplier);
+        }
+        // A search that runs out of time still returns its best solution.
+        watch.deadline.set(None);
+        let offered = self.followers(whole, watch).judge(&point)?;
+        if let Offered::Solved(_) = offered {
+            let judged = whole.solver.start().0.unwrap_or(z).to_vec();
+            whole.solver.set_start(&judged, true)?;
+            self.recall(multipliers);
+            self.is_warm = true;
+        }
+        Ok(offered)
+    }
+
+    fn followers<'a>(&'a mut self, whole: &'a mut ModelInstance, watch: &'a Watch) -> Followers<'a> {
+        Followers {
+            whole,
+            level: &self.shared.0,
+            instance: &mut self.followers,
+            departure: &mut self.departure,
+            watch,
+        }
     }
 
     fn search<'a, 'run: 'a>(
@@ -112,7 +160,13 @@ impl Leading {
         tracker: &'a mut Tracker<'run>,
     ) -> LeaderSearch<'a, 'run> {
         let (level, mpec) = &*self.shared;
-        let followers = Followers { whole, level, instance: &mut self.followers, watch: tracker.watch };
+        let followers = Followers {
+            whole,
+            level,
+            instance: &mut self.followers,
+            departure: &mut self.departure,
+            watch: tracker.watch,
+        };
         LeaderSearch {
             followers,
             mpec,
@@ -133,14 +187,24 @@ impl Leading {
         if !all_finite(&whole.parameters) {
             whole.require_attainable_limits(&whole.parameters)?;
         }
-        let is_warm = start.is_none() && (self.is_warm || whole.solver.start().1);
+        let is_warm = start.is_none() && self.is_warm_in(whole);
         let start = start.or(whole.solver.start().0).unwrap_or(&whole.compiled.conditions.start).to_vec();
         let options = whole.solver.options.clone();
+        self.departure = None;
         watch.deadline.set(options.deadline().into_iter().chain(watch.outer_deadline).min());
         let outcome =
             with_threads(options.threads, || self.lead_from(whole, &start, is_warm, &options, watch));
         whole.solver.options = options;
-        let outcome = outcome?;
+        let mut outcome = outcome?;
+        if let (Some(limits), Status::Solved) = (&self.shared.0.omitted, outcome.status)
+            && !limits.are_slack_around(&whole.parameters, &outcome.x[..whole.compiled.model.dim()])?
+        {
+            self.departure = Some(outcome.x.clone());
+        }
+        if self.departure.is_some() {
+            let status = Status::Stalled;
+            outcome = Outcome { status, message: status.meaning().into(), is_cancelled: false, ..outcome };
+        }
         let is_solved = outcome.status == Status::Solved;
         whole.solver.set_start(if is_solved { &outcome.x } else { &start }, is_solved)?;
         self.is_warm = is_solved;

@@ -118,7 +118,7 @@ impl LeaderSearch<'_, '_> {
             Ok(Some(answer)) => {
                 *x = self.followers.whole.unknowns(&answer.x, &answer.multipliers, &answer.kinks)?
             }
-            Ok(None) | Err(Error::Halt(..)) => {}
+            Ok(None) | Err(Error::Halt(..) | Error::Cancelled) => {}
             Err(error) => return Err(error),
         }
         Ok(())

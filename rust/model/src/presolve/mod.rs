@@ -13,10 +13,10 @@ use std::sync::Arc;
 use equipoise_problem::set::FEWEST_TO_PRESOLVE;
 use equipoise_problem::{Error, Options, Outcome, Result, Status, Watch};
 
-use self::omission::{ConstraintOrigins, Omission};
-use self::relaxed::RelaxedModel;
-use crate::compile::Compiled;
+use self::omission::Omission;
+use self::relaxed::{RelaxedForm, RelaxedModel};
 use crate::instance::ModelInstance;
+use crate::leader::Leading;
 
 /// A model with few unknowns is large too if its forces take this many operations.
 const LEAST_WORK: usize = 100_000;
@@ -38,7 +38,7 @@ pub(crate) struct Presolve {
 
 /// The relaxation with which every row of a batch begins, so that none depends on what another has taken back.
 #[derive(Default)]
-pub(crate) struct BatchPresolve(Option<(Omission, Arc<Compiled>, Arc<ConstraintOrigins>)>);
+pub(crate) struct BatchPresolve(Option<(Omission, Arc<RelaxedForm>)>);
 
 impl BatchPresolve {
     /// It is chosen at the solver's own start and parameters, which no row affects.
@@ -46,14 +46,14 @@ impl BatchPresolve {
         let mut first = Presolve::new(whole);
         first.prepare(whole, None, watch)?;
         let both = first.omission.zip(first.relaxation);
-        Ok(Self(both.map(|(omission, relaxed)| (omission, relaxed.instance.compiled, relaxed.origins))))
+        Ok(Self(both.map(|(omission, relaxed)| (omission, relaxed.form))))
     }
 
     pub fn for_worker(&self, parameters: &[f64]) -> Result<Presolve> {
-        let Some((omission, compiled, origins)) = &self.0 else { return Ok(Presolve::default()) };
+        let Some((omission, form)) = &self.0 else { return Ok(Presolve::default()) };
         Ok(Presolve {
             omission: Some(omission.clone()),
-            relaxation: Some(RelaxedModel::of(compiled.clone(), origins.clone(), parameters)?),
+            relaxation: Some(RelaxedModel::of(form.clone(), parameters)?),
             is_on: true,
             has_taken_back: false,
         })
@@ -61,8 +61,8 @@ impl BatchPresolve {
 
     /// Whether a worker still has this relaxation.
     pub fn is_kept_by(&self, worker: &Presolve) -> bool {
-        let own = self.0.as_ref().map(|(_, compiled, _)| Arc::as_ptr(compiled));
-        own == worker.relaxation.as_ref().map(|relaxed| Arc::as_ptr(&relaxed.instance.compiled))
+        let own = self.0.as_ref().map(|(_, form)| Arc::as_ptr(form));
+        own == worker.relaxation.as_ref().map(|relaxed| Arc::as_ptr(&relaxed.form))
     }
 }
 
@@ -77,13 +77,14 @@ pub(crate) enum Relaxed {
 }
 
 impl Presolve {
-    /// A model that uses a constraint's price needs that constraint. The paper's methods and a leader's get the whole.
+    /// A model that uses a constraint's price needs that constraint. The paper's methods get the whole.
     pub fn new(whole: &ModelInstance) -> Self {
         let compiled = &whole.compiled;
-        let is_worthwhile = (compiled.dim() >= FEWEST_TO_PRESOLVE || whole.forces.work() >= LEAST_WORK)
+        let is_large = compiled.dim() >= FEWEST_TO_PRESOLVE || whole.forces.work() >= LEAST_WORK;
+        // A leader's search costs dozens of solves at any size.
+        let is_worthwhile = (is_large || compiled.model.leader.is_some())
             && compiled.conditions.prices.is_empty()
-            && compiled.operator().is_ok()
-            && compiled.model.leader.is_none();
+            && compiled.operator().is_ok();
         Self { is_on: is_worthwhile, ..Self::default() }
     }
 
@@ -106,7 +107,8 @@ impl Presolve {
                 Some(known) => known,
                 None => Omission::new(whole, &start, watch)?,
             };
-            self.relaxation = RelaxedModel::new(whole, &omission, watch)?;
+            let form = RelaxedForm::new(whole, &omission, watch)?;
+            self.relaxation = form.map(|form| RelaxedModel::of(form, &whole.parameters)).transpose()?;
             self.omission = Some(omission);
         }
         if self.relaxation.is_none() {
@@ -115,17 +117,27 @@ impl Presolve {
         Ok(self.relaxation.is_some())
     }
 
-    /// The iterations that the prepared relaxation may take. One that only splits constraints is the model itself.
+    /// The iterations that the prepared relaxation may take. One that only splits constraints is the model itself, and
+    /// a leader's search ends by itself once it differs from that on the whole model.
     pub fn most_iterations(&self) -> usize {
-        let is_equivalent = self.omission.as_ref().is_some_and(Omission::is_empty)
-            && self.relaxation.as_ref().is_some_and(|relaxed| !relaxed.instance.compiled.has_spare_matrix);
-        if is_equivalent { MOST_EQUIVALENT_ITERATIONS } else { TRIAL_ITERATIONS }
+        let Some(RelaxedForm { compiled, .. }) = self.relaxation.as_ref().map(|relaxed| &*relaxed.form)
+        else {
+            return 0;
+        };
+        let is_equivalent =
+            self.omission.as_ref().is_some_and(Omission::is_empty) && !compiled.has_spare_matrix;
+        if is_equivalent || compiled.model.leader.is_some() {
+            MOST_EQUIVALENT_ITERATIONS
+        } else {
+            TRIAL_ITERATIONS
+        }
     }
 
     /// After [`Self::prepare`].
     pub fn solve(
         &mut self,
         whole: &mut ModelInstance,
+        leading: Option<&mut Leading>,
         x: Option<&[f64]>,
         options: Options,
         watch: &Watch,
@@ -134,13 +146,18 @@ impl Presolve {
         let (Some(omission), Some(relaxation)) = (&mut self.omission, &mut self.relaxation) else {
             return Err(Error::stalled("the model has no relaxation"));
         };
-        let mut outcome = relaxation.solve(whole, x, options, watch)?;
+        let mut outcome = relaxation.solve(whole, leading.as_deref(), x, options, watch)?;
         let n = whole.compiled.model.dim();
         let is_solved = outcome.status == Status::Solved;
-        let is_broken = is_solved
-            && !omission.keep_only_what_holds(whole, &outcome.x[..n], |value| value <= 0.0, watch)?;
-        let accepted =
-            if is_solved && !is_broken { relaxation.offer(whole, &mut outcome, watch)? } else { None };
+        let is_broken = match relaxation.take_departure().as_ref().or(is_solved.then_some(&outcome.x)) {
+            Some(x) => !omission.keep_only_what_holds(whole, &x[..n], |value| value <= 0.0, watch)?,
+            None => false,
+        };
+        let accepted = if is_solved && !is_broken {
+            relaxation.offer(whole, leading, &mut outcome, watch)?
+        } else {
+            None
+        };
         outcome.keep_leading(n);
         if let Some((z, multipliers)) = accepted {
             return Ok(Relaxed::Accepted(outcome, z, multipliers));

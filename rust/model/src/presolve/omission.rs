@@ -3,22 +3,24 @@
 //! | Part | Left out if |
 //! |---|---|
 //! | Inequalities that are nonlinear, or that fill K's rows | All of their group are slack at the start |
+//! | Under a leader, any inequalities | The same |
 //! | A variable's set that is no polyhedron | It contains the start |
 //! | A nonlinear term of a loss | Its weight is an expression of the parameters that is zero |
 //!
-//! A *group* is a run of consecutive constraints of one kind, as one relation between arrays gives. One that can be
-//! split into rows is cheap to keep, so it must also hold far from the start.
+//! A *group* is a run of consecutive constraints of one kind, as one relation between arrays gives. Short rows, limits
+//! that can be split into rows, and a leader's own constraints are cheap to keep, so they must also hold far from the start.
 
 use std::ops::Range;
 
 use equipoise_expression::{Binary, Id, Leaf, Node, ONE, Program, Tape, Term};
 use equipoise_linalg::vector::{max_abs, uniform_hash};
-use equipoise_problem::set::REACH;
+use equipoise_problem::set::{REACH, Region};
 use equipoise_problem::{Result, Watch};
 use equipoise_solver::Projector;
 
 use super::splits::{self, SplitConstraint};
 use crate::compile::conditions::MultiplierPlace;
+use crate::compile::sets;
 use crate::description::{Constraint, Description};
 use crate::instance::ModelInstance;
 
@@ -45,7 +47,8 @@ fn values_at(tape: &Tape, ids: &[Id], parameters: &[f64], x: &[f64]) -> Result<V
     Ok((0..ids.len()).map(|k| program.output(&values, k)).collect())
 }
 
-fn costly_groups(whole: &ModelInstance) -> Vec<Range<usize>> {
+/// The groups that may be left out: those that are cheap to keep, and the costly ones.
+fn candidates(whole: &ModelInstance) -> [Vec<Range<usize>>; 2] {
     let (model, region) = (&whole.compiled.model, whole.solver.region());
     let length = |place: &MultiplierPlace| {
         let MultiplierPlace::Inequality(row) = *place else { return None };
@@ -57,14 +60,19 @@ fn costly_groups(whole: &ModelInstance) -> Vec<Range<usize>> {
     let kind = |(constraint, place): (&Constraint, &MultiplierPlace)| {
         let dependence = model.tape.dependence(constraint.value);
         let is_costly = dependence.is_nonlinear || are_rows_filled && length(place).is_some();
-        (is_costly && !constraint.is_equation && constraint.moving.is_none())
-            .then_some((constraint.player, dependence))
+        ((is_costly || model.leader.is_some()) && !constraint.is_equation && constraint.moving.is_none())
+            .then_some((is_costly, constraint.player, dependence))
     };
     let kinds: Vec<_> = model.constraints.iter().zip(whole.multiplier_places()).map(kind).collect();
-    let mut groups = Vec::new();
+    let mut groups = [Vec::new(), Vec::new()];
     let mut first = 0;
     for alike in kinds.chunk_by(|a, b| a == b) {
-        groups.extend(alike[0].map(|_| first..first + alike.len()));
+        if let Some((is_costly, ..)) = alike[0] {
+            let sample = &model.constraints[first];
+            let is_cheap =
+                !is_costly || model.is_leaders(sample) || splits::as_maximum(&model.tape, sample).is_some();
+            groups[usize::from(!is_cheap)].push(first..first + alike.len());
+        }
         first += alike.len();
     }
     groups
@@ -107,6 +115,18 @@ fn keep_groups_that_hold(
     Ok(())
 }
 
+/// Keeps those that are slack at three corners of a box around x.
+fn keep_far_groups(groups: &mut Vec<Range<usize>>, whole: &ModelInstance, x: &[f64]) -> Result<()> {
+    let reach = REACH * max_abs(x).max(1.0);
+    for share_up in [0.0, 0.5, 1.0] {
+        let moved = |(i, x): (usize, &f64)| if uniform_hash(i) < share_up { x + reach } else { x - reach };
+        let mut corner: Vec<f64> = x.iter().enumerate().map(moved).collect();
+        whole.solver.region().clip(&mut corner);
+        keep_groups_that_hold(groups, whole, &corner, |value| value < 0.0)?;
+    }
+    Ok(())
+}
+
 /// Where the constraints of a relaxed model come from.
 #[derive(Clone)]
 pub(super) struct ConstraintOrigins {
@@ -119,10 +139,14 @@ impl Omission {
     /// For a solve from x.
     pub fn new(whole: &ModelInstance, x: &[f64], watch: &Watch) -> Result<Self> {
         let model = &whole.compiled.model;
-        let sets = (0..model.within.len()).filter(|&k| !model.within[k].1.is_polyhedral()).collect();
-        let mut own = Self { groups: costly_groups(whole), sets, ..Self::default() };
+        // Under a leader, formulas must show that a point is in the set's interior.
+        let has_interior = |set: &Region| sets::has_formulas(set) && set.eq.rhs.is_empty();
+        let may_go = |set: &Region| !set.is_polyhedral() && (model.leader.is_none() || has_interior(set));
+        let sets = (0..model.within.len()).filter(|&k| may_go(&model.within[k].1)).collect();
+        let [mut cheap, costly] = candidates(whole);
+        keep_far_groups(&mut cheap, whole, x)?;
+        let mut own = Self { groups: [costly, cheap].concat(), sets, ..Self::default() };
         own.keep_only_what_holds(whole, x, |value| value < 0.0, watch)?;
-        own.keep_only_far_maxima(whole, x)?;
         for (number, player) in model.players.iter().enumerate().filter(|_| whole.parameters.contains(&0.0)) {
             let dependence = model.tape.dependence(player.loss);
             if dependence.on_parameters && dependence.is_nonlinear && !player.is_general {
@@ -133,24 +157,6 @@ impl Omission {
             }
         }
         Ok(own)
-    }
-
-    /// Tests the groups that can be split at three corners of a box around x.
-    fn keep_only_far_maxima(&mut self, whole: &ModelInstance, x: &[f64]) -> Result<()> {
-        let model = &whole.compiled.model;
-        let is_split =
-            |group: &Range<usize>| splits::as_maximum(&model.tape, &model.constraints[group.start]).is_some();
-        let mut maxima: Vec<_> = self.groups.extract_if(.., |group| is_split(group)).collect();
-        let reach = REACH * max_abs(x).max(1.0);
-        for share_up in [0.0, 0.5, 1.0] {
-            let moved =
-                |(i, x): (usize, &f64)| if uniform_hash(i) < share_up { x + reach } else { x - reach };
-            let mut corner: Vec<f64> = x.iter().enumerate().map(moved).collect();
-            whole.solver.region().clip(&mut corner);
-            keep_groups_that_hold(&mut maxima, whole, &corner, |value| value < 0.0)?;
-        }
-        self.groups.extend(maxima);
-        Ok(())
     }
 
     pub fn is_empty(&self) -> bool {
@@ -200,7 +206,25 @@ impl Omission {
         Ok(count == self.groups.len() + self.sets.len())
     }
 
-    /// The relaxed model. A row that is left out becomes −1 ≤ 0, so that all rows keep their numbers.
+    /// The values that are negative where all of these constraints and sets are slack. `tape` has the whole model on it.
+    pub fn limits(&self, whole: &Description, tape: &mut Tape) -> Result<Vec<Id>> {
+        let mut values: Vec<Id> =
+            self.groups.iter().cloned().flatten().map(|k| whole.constraints[k].value).collect();
+        for (first, set) in self.sets.iter().map(|&k| &whole.within[k]) {
+            values.extend(sets::constraints(tape, *first, set)?.concat());
+            for (sign, bounds) in [(-1.0, &set.lower), (1.0, &set.upper)] {
+                for (i, bound) in (*first..first + set.dim).zip(bounds).filter(|(_, bound)| bound.is_finite())
+                {
+                    let variable = tape.leaf(Leaf::Variable, i)?;
+                    values.push(tape.sum([(sign, variable), (-sign * bound, ONE)])?);
+                }
+            }
+        }
+        Ok(values)
+    }
+
+    /// The relaxed model. A row that is left out becomes −1 ≤ 0, so that all rows keep their numbers. Under a leader it
+    /// would still be a complementarity pair, so it goes.
     pub fn applied_to(&self, whole: &ModelInstance) -> Result<(Description, ConstraintOrigins)> {
         let mut model = whole.compiled.model.clone();
         let tape = model.tape.make_mut()?;
@@ -211,7 +235,8 @@ impl Omission {
         let mut is_kept = vec![true; model.constraints.len()];
         for k in self.groups.iter().cloned().flatten() {
             model.constraints[k].value = slack;
-            is_kept[k] = matches!(whole.multiplier_places()[k], MultiplierPlace::Inequality(_));
+            is_kept[k] = model.leader.is_none()
+                && matches!(whole.multiplier_places()[k], MultiplierPlace::Inequality(_));
         }
         let all = std::mem::take(&mut model.constraints);
         let (to_split, kept): (Vec<usize>, Vec<usize>) = (0..all.len())

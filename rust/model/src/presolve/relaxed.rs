@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
+use equipoise_linalg::vector::larger;
 use equipoise_problem::{Error, Multipliers, Options, Outcome, Result, Watch};
 use equipoise_solver::Offered;
 
@@ -10,39 +11,62 @@ use super::omission::{ConstraintOrigins, Omission};
 use super::splits;
 use crate::compile::{Compiled, LinearForm};
 use crate::instance::ModelInstance;
+use crate::leader::{Leading, OmittedLimits, SharedLevels};
+
+/// What is compiled of it. The workers of a batch share this.
+pub(super) struct RelaxedForm {
+    pub compiled: Arc<Compiled>,
+    origins: ConstraintOrigins,
+    levels: Option<SharedLevels>,
+}
+
+impl RelaxedForm {
+    /// `None` if it would be the whole model.
+    pub fn new(whole: &ModelInstance, omission: &Omission, watch: &Watch) -> Result<Option<Arc<Self>>> {
+        let stated = &whole.compiled.model;
+        if omission.changes_nothing(stated) {
+            return Ok(None);
+        }
+        let (mut model, origins) = omission.applied_to(whole)?;
+        let mut omitted = None;
+        if model.leader.is_some() {
+            let tape = model.tape.make_mut()?;
+            let values = omission.limits(stated, tape)?;
+            omitted = OmittedLimits::new(tape, &values)?;
+        }
+        let levels = SharedLevels::of(&model, omitted);
+        let form = if levels.is_some() { LinearForm::Explicit } else { LinearForm::Augmented };
+        let compiled = Arc::new(Compiled::in_form(model, None, form, &whole.parameters, watch)?);
+        Ok(Some(Arc::new(Self { compiled, origins, levels })))
+    }
+}
 
 pub(super) struct RelaxedModel {
-    pub instance: ModelInstance,
-    pub origins: Arc<ConstraintOrigins>,
+    pub form: Arc<RelaxedForm>,
+    instance: ModelInstance,
+    leading: Option<Leading>,
     /// The whole model's unknowns at the last solution.
     last_solution: Vec<f64>,
 }
 
 impl RelaxedModel {
-    /// `None` if it would be the whole model.
-    pub fn new(whole: &ModelInstance, omission: &Omission, watch: &Watch) -> Result<Option<Self>> {
-        if omission.changes_nothing(&whole.compiled.model) {
-            return Ok(None);
-        }
-        let (model, origins) = omission.applied_to(whole)?;
-        let compiled = Compiled::in_form(model, None, LinearForm::Augmented, &whole.parameters, watch)?;
-        Self::of(Arc::new(compiled), Arc::new(origins), &whole.parameters).map(Some)
-    }
-
-    pub fn of(compiled: Arc<Compiled>, origins: Arc<ConstraintOrigins>, parameters: &[f64]) -> Result<Self> {
-        let instance = ModelInstance::of(compiled, parameters.to_vec(), Options::default())?;
-        Ok(Self { instance, origins, last_solution: Vec::new() })
+    pub fn of(form: Arc<RelaxedForm>, parameters: &[f64]) -> Result<Self> {
+        let instance = ModelInstance::of(form.compiled.clone(), parameters.to_vec(), Options::default())?;
+        let leading = form.levels.clone().map(Leading::new);
+        Ok(Self { form, instance, leading, last_solution: Vec::new() })
     }
 
     /// Discards what earlier solves have left in its solver.
     pub fn forget(&mut self) -> Result<()> {
         self.last_solution.clear();
+        self.leading.iter_mut().for_each(Leading::forget);
         self.instance.solver.forget(None)
     }
 
     pub fn solve(
         &mut self,
         whole: &ModelInstance,
+        whole_leading: Option<&Leading>,
         x: Option<&[f64]>,
         options: Options,
         watch: &Watch,
@@ -53,9 +77,23 @@ impl RelaxedModel {
         }
         own.solver.options = options;
         let other_start = whole.solver.start().0.filter(|start| *start != self.last_solution);
-        let start =
+        let mut start =
             x.or(other_start).map(|start| own.with_other_unknowns(&start[..own.compiled.model.dim()]));
-        own.solve_conditions(start.as_deref(), watch)
+        let Some((leading, whole_leading)) = self.leading.as_mut().zip(whole_leading) else {
+            return own.solve_conditions(start.as_deref(), watch);
+        };
+        // A leader stays in the valley of a solution, even if this model has not found it.
+        if let Some(solution) = start.take_if(|_| x.is_none() && whole_leading.is_warm_in(whole)) {
+            let multipliers = self.form.origins.kept.iter().map_while(|&k| whole_leading.multipliers.get(k));
+            leading.recall(&multipliers.copied().collect::<Vec<_>>());
+            own.solver.set_start(&solution, true)?;
+        }
+        leading.lead(own, start.as_deref(), watch)
+    }
+
+    /// Where the last solve of a leader has ended because of what was left out.
+    pub fn take_departure(&mut self) -> Option<Vec<f64>> {
+        self.leading.as_mut()?.departure.take()
     }
 
     /// The aggregates and the multipliers of the whole model's rows, if those are a polyhedron. In each block the stated
@@ -84,12 +122,16 @@ impl RelaxedModel {
     pub fn offer(
         &mut self,
         whole: &mut ModelInstance,
+        whole_leading: Option<&mut Leading>,
         outcome: &mut Outcome,
         watch: &Watch,
     ) -> Result<Option<(Vec<f64>, Vec<f64>)>> {
         let mut multipliers = vec![0.0; whole.multiplier_places().len()];
-        let own_multipliers = self.instance.constraint_multipliers(outcome, watch)?;
-        let ConstraintOrigins { kept, splits } = &*self.origins;
+        let own_multipliers = match &self.leading {
+            Some(leading) => leading.multipliers.clone(),
+            None => self.instance.constraint_multipliers(outcome, watch)?,
+        };
+        let ConstraintOrigins { kept, splits } = &self.form.origins;
         kept.iter().zip(&own_multipliers).for_each(|(&k, multiplier)| multipliers[k] = *multiplier);
         for split in splits {
             multipliers[split.stated] = own_multipliers[split.pieces.clone()].iter().sum();
@@ -103,9 +145,17 @@ impl RelaxedModel {
             }
         }
         splits::weigh_pieces(splits, &own_multipliers, &whole.compiled.conditions, &mut z);
-        let dual = outcome.multipliers.as_ref().and_then(|own| self.whole_dual(whole, own));
         whole.forces.note_local_minimum(&z[..n]);
-        let residual = match whole.solver.offer(&z, dual, watch) {
+        let offered = match whole_leading {
+            Some(leading) => leading.adopt(whole, &z, &multipliers, watch),
+            None => {
+                let dual = outcome.multipliers.as_ref().and_then(|own| self.whole_dual(whole, own));
+                whole.solver.offer(&z, dual, watch)
+            }
+        };
+        let residual = match offered {
+            // The whole model has judged only the followers.
+            Ok(Offered::Solved(residual)) if self.leading.is_some() => larger(residual, outcome.residual),
             Ok(Offered::Solved(residual)) => residual,
             Ok(_) | Err(Error::Halt(..)) => return Ok(None),
             Err(error) => return Err(error),

@@ -1,0 +1,103 @@
+"""A leader's model is solved without the limits that stay slack, and gets the answer of the whole model."""
+
+import pickle
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import equipoise as ep
+
+pytestmark = pytest.mark.filterwarnings("ignore::equipoise.ConvergenceWarning")
+
+LIMITS = {
+    "squares": lambda x, most: x @ x <= most**2 * len(x),
+    "each": lambda x, most: x**2 <= most**2,
+    "abs": lambda x, most: abs(x) <= most,
+    "rows": lambda x, most: x + 0.0 <= most,
+}
+SHAPES = [(1, 6), (3, 300), (50, 100)]
+
+
+def taxed(shape, limit=None, most=1e6):
+    """Demand is 4 − tax, so the best tax is 2. A limit below 2 on the demand raises it to 4 − limit."""
+    goods, n = shape
+    m = ep.Model()
+    tax, x = m.variable("tax", goods, lower=0, upper=3.5), m.variable("x", n, lower=0)
+    paid = tax[np.arange(n) % goods] @ x
+    m.player("buyer", x, minimize=((x - 4) ** 2).sum() / 2 + paid)
+    m.leader("state", tax, maximize=paid)
+    if limit:
+        m.constraint("limit", LIMITS[limit](x, m.parameter("most", most)))
+    return m
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.parametrize("limit", LIMITS)
+def test_an_idle_limit_changes_no_step(limit, shape):
+    plain, limited = taxed(shape).solve(), taxed(shape, limit).solve()
+    assert limited.success and limited.iterations == plain.iterations
+    assert_allclose(limited["tax"], 2, atol=1e-6)
+    assert_array_equal(limited["limit"], 0)
+
+
+@pytest.mark.parametrize("limit", LIMITS)
+def test_updates_move_a_limit_in_and_out(limit):
+    solver = taxed((1, 6), limit).solver()
+    for most in [1e6, 1.5, 1e6, 1.0]:
+        solver.update({"most": most})
+        result = solver.solve()
+        assert result.success
+        assert_allclose(result["tax"], max(2, 4 - most), atol=1e-6)
+
+
+@pytest.mark.parametrize("limit", LIMITS)
+def test_the_rows_of_a_batch_keep_what_binds_in_them(limit):
+    most = np.array([1e6, 1.5, 50, 1.0, 1e6])
+    batch = taxed((1, 6), limit).solver().solve_batch({"most": most}, threads=1)
+    assert batch.success.all()
+    assert_allclose(batch["tax"].ravel(), np.maximum(2, 4 - most), atol=1e-6)
+
+
+@pytest.mark.parametrize("size", [1, 300])
+@pytest.mark.parametrize("gap", [0, 1e-12, 1e-9])
+def test_a_leader_gains_by_pushing_the_followers_against_a_limit_that_is_barely_slack(size, gap):
+    # Without the limit x = t, and the loss (t − 1)² is least at 1. With it the loss falls until t = 1.5.
+    m = ep.Model()
+    t, x = m.variable("t", lower=0, upper=3), m.variable("x", size, lower=0)
+    m.player("follower", x, minimize=((x - t) ** 2).sum())
+    m.leader("leader", t, minimize=(t - 1) ** 2 + x.mean() - t)
+    m.constraint("limit", x**2 <= 1 + gap)
+    result = m.solve()
+    assert result.success and result["t"] == pytest.approx(1.5)
+
+
+def test_a_limit_that_alone_gives_the_followers_an_answer_is_taken_back():
+    m = ep.Model()
+    t, x = m.variable("t", lower=1, upper=3), m.variable("x", 2)
+    m.player("follower", x, maximize=t * x[0] + x[1])
+    m.constraint("limit", x @ x <= 1)
+    m.leader("leader", t, minimize=(x[0] - 2 * x[1]) ** 2)
+    result = m.solve()
+    assert result.success and result["t"] == pytest.approx(2, abs=1e-5)
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_a_loaded_solver_stays_at_its_solution(shape):
+    solver = taxed(shape, "each").solver()
+    first = solver.solve()
+    again = pickle.loads(pickle.dumps(solver)).solve()
+    assert again.success and again.iterations < first.iterations / 2
+    assert_allclose(again.x, first.x, atol=1e-7)
+
+
+@pytest.mark.parametrize("radius", [1.5, 100])
+def test_followers_may_have_a_ball_of_many_dimensions(radius):
+    n = 200
+    m = ep.Model()
+    tax = m.variable("tax", lower=0, upper=3.5)
+    x = m.variable("x", n, within=ep.Ball(np.zeros(n), radius * np.sqrt(n)))
+    m.player("buyer", x, minimize=((x - 4) ** 2).sum() / 2 + tax * x.sum())
+    m.leader("state", tax, maximize=tax * x.sum())
+    result = m.solve()
+    assert result.success and result["tax"] == pytest.approx(max(2, 4 - radius))
