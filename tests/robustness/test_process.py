@@ -248,12 +248,14 @@ except MemoryError as error:
 
 @on_linux
 def test_a_jacobian_is_refused_with_its_whole_size_before_that_is_taken():
-    """The constraint has 10¹⁰ derivatives, at 32 bytes each, which the test of the second order needs."""
+    """The constraint has 10¹⁰ derivatives, at 32 bytes each, which the test of the second order needs. It
+    writes them out because the loss has the same kink."""
     script = """
 m = ep.Model()
 x = m.variable("x", 10**5, lower=0, start=0.5)
-m.player("p", x, minimize=((x**2 - 1) ** 2).sum())
-m.constraint("c", np.cos(x + x.mean()) <= 0.1)
+kink = abs(x[0] - 9)
+m.player("p", x, minimize=((x**2 - 1) ** 2).sum() + kink)
+m.constraint("c", np.cos(x + x.mean() + 1e-3 * kink) <= 0.1)
 try:
     m.solve()
 except MemoryError as error:

@@ -68,9 +68,9 @@ impl Program {
         Ok(reached.len().saturating_sub(before))
     }
 
-    /// The slots of [`Graph::aggregates_of`] the first outputs.
-    pub fn aggregates(&self, [rows, n]: [usize; 2]) -> Result<Vec<Id>> {
-        self.aggregates_of(&self.outputs[..rows], n)
+    /// The slots of [`Graph::aggregates_of`] the first outputs, and the most of them that build on each other in a chain.
+    pub fn aggregates(&self, [rows, n]: [usize; 2]) -> Result<(Vec<Id>, usize)> {
+        self.aggregates_and_depth(&self.outputs[..rows], n)
     }
 }
 
@@ -79,6 +79,10 @@ impl Graph {
     /// with many paths from the variables and many from the outputs, such as a market's total. Each would put a dense
     /// block in the Jacobian. An aggregate counts as one variable for the nodes above it.
     pub fn aggregates_of(&self, outputs: &[Id], n: usize) -> Result<Vec<Id>> {
+        Ok(self.aggregates_and_depth(outputs, n)?.0)
+    }
+
+    fn aggregates_and_depth(&self, outputs: &[Id], n: usize) -> Result<(Vec<Id>, usize)> {
         /// With fewer paths on either side, the entries that it saves cost less than a further unknown.
         const MANY: u8 = 16;
         let join = |a: u8, b: u8| MANY.min(a + b);
@@ -90,19 +94,20 @@ impl Graph {
         self.spread(&mut uses, |[paths, count], [above, _]| {
             (*paths, *count) = (join(*paths, above), join(*count, above.min(1)))
         });
-        let mut aggregates = Vec::new();
+        let (mut aggregates, mut deepest) = (Vec::new(), 0);
         self.gather_and(
             outputs,
-            0,
-            |i| u8::from(i < n),
-            join,
-            |slot, paths| {
+            (0, 0u16),
+            |i| (u8::from(i < n), 0),
+            |a, b| (join(a.0, b.0), a.1.max(b.1)),
+            |slot, (paths, depth)| {
                 if *paths == MANY && uses[slot][0] == MANY && uses[slot][1] > 1 {
                     aggregates.push(slot as Id);
-                    *paths = 1;
+                    (*paths, *depth) = (1, depth.saturating_add(1));
+                    deepest = deepest.max(*depth);
                 }
             },
         )?;
-        Ok(aggregates)
+        Ok((aggregates, deepest.into()))
     }
 }

@@ -117,7 +117,7 @@ impl SparseJacobian {
     ) -> Result<Option<Self>> {
         let mut outputs = program.outputs[..rows].to_vec();
         let column = |kind: Leaf, i: usize| (kind == Leaf::Variable && i < n).then_some(i);
-        let aggregates = program.aggregates([rows, n])?;
+        let (aggregates, _) = program.aggregates([rows, n])?;
         if aggregates.is_empty() {
             return Ok(None);
         }

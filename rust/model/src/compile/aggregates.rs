@@ -9,21 +9,17 @@
 //!   [ −∂A/∂x    I − ∂A/∂a ]
 //! ```
 
-use std::collections::BTreeSet;
-
-use equipoise_expression::{Program, Scratch, SparseJacobian};
+use equipoise_expression::{Binary, Id, Leaf, Program, Scratch, SparseJacobian, Tape};
 use equipoise_linalg::{Sparse, memory, zeros};
 use equipoise_problem::linear::Aggregation;
 use equipoise_problem::{Result, Watch};
 
 use super::function::JacobianPlan;
-use crate::description::{Description, Player};
+use crate::description::Description;
 
 /// A Jacobian with fewer entries, in all or in a row, is quick to factor as it is, and is not searched for aggregates.
 pub(super) const FEWEST_ENTRIES: f64 = 20_000.0;
 pub(super) const FEWEST_PER_ROW: f64 = 16.0;
-/// A player's block is written out if it has at most this many variables for each aggregate in it.
-const VARIABLES_PER_AGGREGATE: usize = 8;
 
 pub(crate) struct Aggregated {
     jacobian: SparseJacobian,
@@ -62,6 +58,27 @@ pub(super) fn has_long_shared_sums(program: &Program, n: usize) -> Result<bool> 
     Ok(rows as f64 * n as f64 >= fewest && rows as f64 * program.row_estimate(rows)?[1] >= fewest)
 }
 
+/// The roots with a variable in place of each aggregate, from `first` on, and then for each aggregate its variable less
+/// its formula. `note` gets each node and its copy.
+pub(crate) fn with_variables_for(
+    tape: &mut Tape,
+    aggregates: &[Id],
+    first: usize,
+    roots: &[Id],
+    mut note: impl FnMut(Id, Id),
+) -> Result<Vec<Id>> {
+    let mut definitions = Vec::new();
+    let mut lifted = tape.rewrite(&[roots, aggregates].concat(), |tape, old, new| {
+        note(old, new);
+        let Ok(k) = aggregates.binary_search(&old) else { return Ok(new) };
+        let variable = tape.leaf(Leaf::Variable, first + k)?;
+        definitions.push(tape.binary(Binary::Subtract, variable, new)?);
+        Ok(variable)
+    })?;
+    lifted.splice(roots.len().., definitions);
+    Ok(lifted)
+}
+
 impl Aggregated {
     /// For a program's first outputs and variables. `None` if they have no aggregates.
     pub fn new(program: &Program, [rows, n]: [usize; 2], watch: &Watch) -> Result<Option<Self>> {
@@ -81,6 +98,7 @@ impl Aggregated {
     pub fn size(&self) -> Aggregation {
         Aggregation {
             aggregates: self.jacobian.starts.len() - 1 - self.rows,
+            depth: 1,
             entries: self.jacobian.columns.len(),
         }
     }
@@ -117,7 +135,7 @@ impl Aggregated {
         }
     }
 
-    /// The gradient of each aggregate in the variables, ordered by `key`.
+    /// The gradient of each aggregate in the variables that have a `key`, ordered by that.
     fn gradients(
         &self,
         matrix: &Sparse,
@@ -127,7 +145,7 @@ impl Aggregated {
         let mut gradients = Vec::<Vec<(usize, f64)>>::new();
         let (mut row, mut taken) = (Vec::new(), 0);
         for i in self.n..matrix.rows {
-            for (j, partial) in matrix.row(i).filter(|&(j, _)| j != i) {
+            for (j, partial) in matrix.row(i).filter(|&(j, _)| j != i && (j >= self.n || key(j).is_some())) {
                 let direct = [(j, 1.0)];
                 let entries = j.checked_sub(self.n).map_or(&direct[..], |k| &gradients[k]);
                 row.extend(entries.iter().map(|&(j, entry)| (j, -partial * entry)));
@@ -142,24 +160,18 @@ impl Aggregated {
         Ok(gradients)
     }
 
-    /// Eliminates the aggregates from that matrix, but only within each player's diagonal block, and in the rows of
-    /// the multipliers and the kinks. The rows of a large player keep their entries for the aggregates. The row of each
-    /// aggregate is then its gradient in the variables.
-    pub fn players_part(&self, matrix: &Sparse, model: &Description, watch: &Watch) -> Result<Sparse> {
+    /// Eliminates the aggregates from that matrix, but only within the diagonal blocks of these players, and in their
+    /// columns of the multipliers' and the kinks' rows.
+    pub fn players_part(
+        &self,
+        matrix: &Sparse,
+        model: &Description,
+        players: &[usize],
+        watch: &Watch,
+    ) -> Result<Sparse> {
         let mut choosers = vec![None; self.n];
-        let mut is_large = Vec::new();
-        for (number, Player { controls, .. }) in model.players.iter().enumerate() {
-            controls.iter().for_each(|&i| choosers[i] = Some(number));
-            let used: BTreeSet<usize> = controls
-                .iter()
-                .flat_map(|&i| matrix.row(i))
-                .map(|(j, _)| j)
-                .filter(|j| *j >= self.n)
-                .collect();
-            is_large.push(
-                controls.len() > VARIABLES_PER_AGGREGATE * (used.len() + 1)
-                    && controls.len().pow(2) as f64 >= FEWEST_ENTRIES,
-            );
+        for &number in players {
+            model.players[number].controls.iter().for_each(|&i| choosers[i] = Some(number));
         }
         // Each player's entries lie side by side.
         let gradients = self.gradients(matrix, |j| choosers[j], watch)?;
@@ -168,7 +180,6 @@ impl Aggregated {
             let chooser = choosers[i];
             let gradient = j.checked_sub(self.n).map(|k| &gradients[k][..]);
             match chooser {
-                Some(player) if is_large[player] => None,
                 Some(_) if gradient.is_none() => (choosers[j] != chooser).then_some(&[]),
                 Some(_) => gradient.map(|all| {
                     let rest = &all[all.partition_point(|entry| choosers[entry.0] < chooser)..];
@@ -181,7 +192,7 @@ impl Aggregated {
         let length =
             |i: usize| matrix.row(i).map(|(j, _)| eliminated(i, j).map_or(1, <[_]>::len)).sum::<usize>();
         memory::require::<f64>(4 * (0..self.n).map(|i| length(i).min(matrix.cols)).sum::<usize>())?;
-        let (mut part, mut row) = (Sparse::with_cols(matrix.cols), Vec::new());
+        let (mut part, mut row) = (Sparse::with_cols(self.n), Vec::new());
         for i in 0..self.n {
             for (j, partial) in matrix.row(i) {
                 let direct = [(j, 1.0)];
@@ -191,9 +202,6 @@ impl Aggregated {
             }
             watch.poll(8 * row.len())?;
             part.push_row(&mut row);
-        }
-        for mut gradient in gradients.into_iter().filter(|_| is_large.contains(&true)) {
-            part.push_row(&mut gradient);
         }
         Ok(part)
     }

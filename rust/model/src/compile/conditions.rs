@@ -94,6 +94,8 @@ pub(crate) struct Conditions {
     pub kinks: Vec<LiftedKink>,
     /// The unknowns that each kink or choice has got.
     pub kink_unknowns: Vec<(KinkKey, std::ops::Range<usize>)>,
+    /// The partials of those in their pieces, as expressions of these unknowns.
+    pub kink_partials: Vec<KinkPartials>,
     /// The players, and `None` for shared constraints, that have a jump or a kink with a negative constant weight.
     nonconvex: BTreeSet<Option<usize>>,
     /// Each player's loss, plus multiplier × value of each constraint that binds it and is no row of K. Moving
@@ -341,11 +343,12 @@ impl Conditions {
         let mut at_kink = |tape: &mut Tape, kink: Kink| {
             let (first, node) = (self.forces.len(), kink.node);
             let partials = match kink.shape {
-                KinkShape::Choice(test) => self.weigh_branches(tape, test, &kink.pieces),
-                _ => self.weigh_pieces(tape, kink, player),
+                KinkShape::Choice(test) => self.weigh_branches(tape, test, &kink.pieces)?,
+                _ => self.weigh_pieces(tape, kink, player)?,
             };
             self.kink_unknowns.push(((player, node), first..self.forces.len()));
-            partials
+            self.kink_partials.push(partials.clone());
+            Ok(partials)
         };
         let gradient = tape.gradient_within(roots, &leaves, &mut subgraph, varying, &mut at_kink)?;
         (self.owners, self.subgraph) = (owners, subgraph);

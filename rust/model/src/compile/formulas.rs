@@ -7,7 +7,7 @@ use equipoise_linalg::vector::uniform_hash;
 use equipoise_problem::program::NonlinearProgram;
 use equipoise_problem::{Result, Watch};
 
-use super::aggregates::{DerivativePlan, FEWEST_ENTRIES, has_long_shared_sums};
+use super::aggregates::{DerivativePlan, FEWEST_ENTRIES, has_long_shared_sums, with_variables_for};
 use super::function::{Evaluation, TapeFunction};
 use super::operator::aggregated_if_cheaper;
 
@@ -82,15 +82,8 @@ impl TapeNlp {
             return Self::new(tape, objective, rows, n, watch);
         }
         let aggregates = tape.aggregates_of(rows, n)?;
-        let mut definitions = Vec::new();
-        let lifted = tape.rewrite(&[&[objective], rows].concat(), |tape, old, new| {
-            let Ok(k) = aggregates.binary_search(&old) else { return Ok(new) };
-            let variable = tape.leaf(Leaf::Variable, n + k)?;
-            definitions.push(tape.binary(Binary::Subtract, variable, new)?);
-            Ok(variable)
-        })?;
-        let own =
-            Self::new(tape, lifted[0], &[&lifted[1..], &definitions].concat(), n + aggregates.len(), watch)?;
+        let lifted = with_variables_for(tape, &aggregates, n, &[&[objective], rows].concat(), |_, _| {})?;
+        let own = Self::new(tape, lifted[0], &lifted[1..], n + aggregates.len(), watch)?;
         Ok(Self { aggregates: Some(Program::new(tape, &aggregates)?), ..own })
     }
 

@@ -5,6 +5,7 @@ pub(crate) mod conditions;
 mod equations;
 pub(crate) mod formulas;
 pub(crate) mod function;
+pub(crate) mod large_player;
 mod losses;
 pub(crate) mod operator;
 mod potential;
@@ -23,6 +24,7 @@ use equipoise_solver::arrangement::Arrangement;
 
 use self::conditions::{Conditions, MultiplierPlace};
 use self::formulas::TapeNlp;
+use self::large_player::LargePlayer;
 use self::operator::ForceProgram;
 use self::potential::LossTerms;
 use self::rows::LinearRows;
@@ -64,6 +66,7 @@ pub(crate) struct Compiled {
     /// Whether they are affine and only treated as nonlinear, although their matrix could be formed.
     pub has_spare_matrix: bool,
     statement: OnceLock<StatedLosses>,
+    large_players: OnceLock<Vec<Option<LargePlayer>>>,
     /// The variables of the players who minimize a loss.
     pub controls: Vec<usize>,
     pub has_losses: bool,
@@ -192,6 +195,7 @@ impl Compiled {
             form,
             forces,
             statement: OnceLock::new(),
+            large_players: OnceLock::new(),
             has_spare_matrix,
             has_losses,
             may_be_undefined,
@@ -207,6 +211,17 @@ impl Compiled {
 
     pub fn statement(&self) -> Result<&StatedLosses> {
         once(&self.statement, || StatedLosses::new(&self.model, &self.conditions))
+    }
+
+    /// The derivatives of a player who keeps its aggregates.
+    pub fn large_player(&self, player: usize, watch: &Watch) -> Result<Option<&LargePlayer>> {
+        if !LargePlayer::is_large(&self.model.players[player].controls)
+            || self.operator()?.aggregated(watch)?.is_none()
+        {
+            return Ok(None);
+        }
+        Ok(once(&self.large_players, || LargePlayer::all(&self.model, &self.conditions, watch))?[player]
+            .as_ref())
     }
 
     pub fn operator(&self) -> Result<&ForceProgram> {

@@ -116,9 +116,13 @@ impl ForceProgram {
         if may_iterate && self.costs.cheapest() != JacobianChoice::Explicit {
             let is_searched =
                 may_have_aggregates(self.costs) && self.costs.product as f64 <= self.costs.entries;
-            let aggregates = if is_searched { self.program.aggregates([self.n; 2])?.len() } else { 0 };
-            let aggregation =
-                (aggregates > 0).then_some(Aggregation { aggregates, entries: self.costs.product });
+            let (found, depth) =
+                if is_searched { self.program.aggregates([self.n; 2])? } else { Default::default() };
+            let aggregation = (!found.is_empty()).then_some(Aggregation {
+                aggregates: found.len(),
+                depth,
+                entries: self.costs.product,
+            });
             if let iterative @ JacobianChoice::Iterative { .. } =
                 (Costs { aggregation, ..self.costs }).cheapest()
             {

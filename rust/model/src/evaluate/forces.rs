@@ -212,15 +212,15 @@ impl Forces {
         own.matrix(&self.compiled.operator()?.program, &nodes.values, aggregated_scratch)
     }
 
-    /// A matrix that agrees with the Jacobian in the entries that `players` reads: each player's diagonal block, and
-    /// the rows of the multipliers and the kinks. See [`Aggregated::players_part`] for any further rows.
-    pub fn players_jacobian(&self, z: &[f64], watch: &Watch) -> Result<Matrix> {
+    /// A matrix that agrees with the Jacobian in the diagonal blocks of these players, and in their columns of the
+    /// multipliers' and the kinks' rows.
+    pub fn players_jacobian(&self, z: &[f64], players: &[usize], watch: &Watch) -> Result<Matrix> {
         let model = &self.compiled.model;
         if let Some(blocks) = self.blocks(z, watch)? {
             return Ok(Matrix::Sparse(blocks));
         }
         if let Some(own) = self.compiled.operator()?.aggregated(watch)? {
-            return own.players_part(&self.augmented(own, z)?, model, watch).map(Matrix::Sparse);
+            return own.players_part(&self.augmented(own, z)?, model, players, watch).map(Matrix::Sparse);
         }
         self.jacobian(z, watch)
     }

@@ -11,7 +11,7 @@ use equipoise_linalg::vector::larger;
 use equipoise_linalg::{Factor, Matrix, Sparse, memory};
 use equipoise_problem::{Result, Watch};
 
-use super::hessian::Entries;
+use super::chain::{AggregateChain, Entries};
 
 /// δ, which keeps the matrix regular if constraints are dependent.
 const DUAL_REGULARIZATION: f64 = 1e-12;
@@ -23,14 +23,18 @@ pub(super) struct Correction {
     matrix: Matrix,
     /// For each entry of each constraint's gradient: its variable, and its positions in −A and in Aᵀ.
     places: Vec<Vec<[usize; 3]>>,
+    /// The unit in which each variable and each aggregate enters A.
+    units: Vec<f64>,
     factor: Factor,
     shift: Vec<f64>,
     solution: Vec<f64>,
 }
 
 impl Correction {
-    /// For n variables, the aggregates included. `normals` has those of each constraint. A variable may be listed twice.
-    pub fn new(n: usize, normals: &[Vec<usize>]) -> Result<Self> {
+    /// `normals` has the positions in each constraint. One may be listed twice.
+    pub fn new(chain: &AggregateChain, normals: &[Vec<usize>]) -> Result<Self> {
+        let n = chain.positions();
+        let units = chain.units(vec![1.0; chain.variables]);
         memory::require::<f64>(12 * normals.iter().map(Vec::len).sum::<usize>())?;
         let mut rows: Vec<Entries> = vec![Vec::new(); n];
         for (index, normal) in (n..).zip(normals) {
@@ -46,6 +50,7 @@ impl Correction {
         Ok(Self {
             places: (n..).zip(normals).map(places).collect(),
             matrix: Matrix::Sparse(matrix),
+            units: units.into_iter().map(|unit| if unit.is_normal() { unit } else { 1.0 }).collect(),
             factor: Factor::new(Some(n)),
             shift: vec![0.0; rows.len()],
             solution: vec![0.0; rows.len()],
@@ -62,7 +67,7 @@ impl Correction {
         normal: impl Fn(usize, &mut Vec<f64>),
         watch: &Watch,
     ) -> Result<bool> {
-        let Self { matrix, places, factor, shift, solution } = self;
+        let Self { matrix, places, units, factor, shift, solution } = self;
         let Matrix::Sparse(Sparse { values, .. }) = matrix else { return Ok(false) };
         let n = shift.len() - places.len();
         let is_free = |k: usize| is_pinned.get(k) != Some(&true);
@@ -75,6 +80,7 @@ impl Correction {
         for &(constraint, residual) in residuals {
             entries.clear();
             normal(constraint, &mut entries);
+            entries.iter_mut().zip(&places[constraint]).for_each(|(entry, &[k, ..])| *entry *= units[k]);
             let free = || places[constraint].iter().zip(&entries).filter(|([k, ..], _)| is_free(*k));
             let largest = free().map(|(_, entry)| entry.abs()).fold(0.0, larger);
             if largest > 0.0 {

@@ -4,7 +4,7 @@
 //! has exactly as many negative pivots as A has rows, for a small δ. So one sparse factorization decides. If it is
 //! not, shifted inverse iteration gives the directions of least curvature for the search.
 //!
-//! A term b gᵀ of the Hessian adds a variable a, the product a · bᵀx in the quadratic form, and the constraint a = gᵀx.
+//! Aggregates are further variables, and their definitions are among the active constraints.
 
 use equipoise_linalg::inertia::has_inertia;
 use equipoise_linalg::vector::{larger, max_abs, scale, uniform_hash};
@@ -12,9 +12,9 @@ use equipoise_linalg::{Factor, Matrix, Sparse, memory};
 use equipoise_problem::{Context, Result};
 use equipoise_verdict::Neighbourhood;
 
-use super::hessian::{Entries, PlayerHessian, RankOneTerm};
+use super::chain::{AggregateChain, Entries};
+use super::hessian::PlayerHessian;
 use super::local::LocalProblem;
-use super::rows::PlayerRows;
 
 /// With a unit diagonal, a curvature above this is positive beyond the errors of a factorization without pivoting.
 const POSITIVE: f64 = 1e-6;
@@ -35,11 +35,9 @@ const PINNINGS: usize = 3;
 pub(super) struct Curvature {
     /// The scaled Hessian, bordered by the active constraints' gradients, each with a largest entry of one.
     matrix: Matrix,
-    /// What each variable has been multiplied by. The aggregates of the rows and of the Hessian follow them in the matrix.
+    /// What each variable has been multiplied by. The aggregates follow them in the matrix.
     sizes: Vec<f64>,
     aggregate_count: usize,
-    /// By how much each variable's curvature may be off.
-    errors: Vec<f64>,
     is_pinned: Vec<bool>,
     factor: Factor,
 }
@@ -93,6 +91,11 @@ fn equilibrated_sizes(
     sizes
 }
 
+/// The unit of each variable in the matrix, or zero if it is pinned.
+fn free_units(sizes: &[f64], is_pinned: &[bool]) -> Vec<f64> {
+    sizes.iter().zip(is_pinned).map(|(size, &is_pinned)| if is_pinned { 0.0 } else { 1.0 / size }).collect()
+}
+
 /// How the matrix is scaled. A pass with either proves positive curvature, but each can miss it.
 #[derive(Clone, Copy)]
 pub(super) enum HessianScaling {
@@ -103,64 +106,34 @@ pub(super) enum HessianScaling {
 impl Curvature {
     fn of(
         hessian: &PlayerHessian,
-        linear: &PlayerRows,
+        chain: &AggregateChain,
         normals: &[&Entries],
         is_pinned: Vec<bool>,
         sizes: Vec<f64>,
     ) -> Result<Self> {
-        let PlayerHessian { direct: hessian, terms } = hessian;
-        let n = hessian.len();
+        let n = chain.variables;
         memory::require::<f64>(
-            8 * hessian.iter().chain(normals.iter().copied()).map(Vec::len).sum::<usize>(),
+            8 * hessian.rows.iter().chain(normals.iter().copied()).map(Vec::len).sum::<usize>(),
         )?;
+        // In these units an aggregate is no larger than x, so the margin that it shares changes little.
+        let units = chain.units(free_units(&sizes, &is_pinned));
+        let scaled = |entry: f64, k: usize| if k < n { entry / sizes[k] } else { entry * units[k] };
         // The two triangles of a computed Hessian differ by rounding, and the test needs them to agree.
-        let mut rows: Vec<Entries> = vec![Vec::new(); n + linear.negated_sums().len()];
-        for (k, row) in hessian.iter().enumerate() {
+        let mut rows: Vec<Entries> = vec![Vec::new(); chain.positions()];
+        for (k, row) in hessian.rows.iter().enumerate() {
             for &(j, entry) in row {
-                let half = 0.5 * entry / sizes[k] / sizes[j];
+                let half = scaled(scaled(0.5 * entry, k), j);
                 rows[k].push((j, half));
                 rows[j].push((k, half));
             }
-        }
-        let mut definitions = Vec::new();
-        for RankOneTerm { column, gradient, .. } in terms {
-            let free = |entries: &Entries| -> Entries {
-                entries
-                    .iter()
-                    .filter(|(k, _)| !is_pinned[*k])
-                    .map(|&(k, entry)| (k, entry / sizes[k]))
-                    .collect()
-            };
-            // With a gradient of length one, a is no larger than x, so the margin that it shares changes little.
-            let mut gradient = free(gradient);
-            let length = gradient.iter().map(|(_, entry)| entry * entry).sum::<f64>().sqrt();
-            if length == 0.0 {
-                continue;
-            }
-            let index = rows.len();
-            let halves: Entries =
-                free(column).into_iter().map(|(k, entry)| (k, 0.5 * entry * length)).collect();
-            halves.iter().for_each(|&(k, half)| rows[k].push((index, half)));
-            rows.push(halves);
-            gradient.iter_mut().for_each(|(_, entry)| *entry /= length);
-            gradient.push((index, -1.0));
-            definitions.push(gradient);
-        }
-        let aggregate_count = rows.len() - n;
-        // The unit of each variable in the matrix. That of a row's aggregate is about the length of its gradient.
-        let mut units: Vec<f64> = (0..n).map(|k| if is_pinned[k] { 0.0 } else { 1.0 / sizes[k] }).collect();
-        for terms in linear.negated_sums() {
-            let length = terms.iter().map(|&(k, entry)| (entry * units[k]).powi(2)).sum::<f64>().sqrt();
-            definitions.extend((length == 0.0).then(|| vec![(units.len(), 1.0)]));
-            units.push(length);
         }
         let mut add_border = |border: Entries| {
             let index = rows.len();
             border.iter().for_each(|&(k, entry)| rows[k].push((index, entry)));
             rows.push(border);
         };
-        definitions.into_iter().for_each(&mut add_border);
-        for normal in normals {
+        (n..units.len()).filter(|&k| units[k] == 0.0).for_each(|k| add_border(vec![(k, 1.0)]));
+        for normal in hessian.chain.definitions.iter().chain(normals.iter().copied()) {
             let free =
                 normal.iter().filter(|(k, _)| units[*k] > 0.0).map(|&(k, entry)| (k, entry * units[k]));
             let largest = free.clone().map(|(_, entry)| entry.abs()).fold(0.0, larger);
@@ -173,8 +146,7 @@ impl Curvature {
         Ok(Self {
             matrix: Matrix::Sparse(matrix),
             sizes,
-            aggregate_count,
-            errors: vec![0.0; n],
+            aggregate_count: chain.definitions.len(),
             is_pinned,
             factor: Factor::default(),
         })
@@ -185,17 +157,15 @@ impl Curvature {
         let active = problem.active.iter().filter(|each| !each.is_weak).map(|each| &each.normal);
         let normals: Vec<&Entries> = rows.chain(active).collect();
         let sizes = match scaling {
-            HessianScaling::Diagonal => diagonal_sizes(&problem.hessian.direct, around.common),
-            HessianScaling::Equilibrated => {
-                equilibrated_sizes(&problem.hessian.direct, &normals, &problem.is_bound_active, around.common)
-            }
+            HessianScaling::Diagonal => diagonal_sizes(&problem.hessian.sketch(), around.common),
+            HessianScaling::Equilibrated => equilibrated_sizes(
+                &problem.hessian.sketch(),
+                &normals,
+                &problem.is_bound_active,
+                around.common,
+            ),
         };
-        let mut curvature =
-            Self::of(&problem.hessian, &problem.rows, &normals, problem.is_bound_active.clone(), sizes)?;
-        let Self { sizes, errors, is_pinned, .. } = &mut curvature;
-        let changes = problem.hessian_change.row_sums(|j| if is_pinned[j] { 0.0 } else { 1.0 / sizes[j] });
-        *errors = changes.into_iter().zip(&*sizes).map(|(change, size)| change / size).collect();
-        Ok(curvature)
+        Self::of(&problem.hessian, &problem.rows.chain, &normals, problem.is_bound_active.clone(), sizes)
     }
 
     /// Along all constraints and bounds that are tight. It guides the search where the active ones are not known.
@@ -203,25 +173,36 @@ impl Curvature {
         let rows = problem.rows.all.iter().filter(|row| row.is_active).map(|row| &row.normal);
         let normals: Vec<&Entries> = rows.chain(problem.active.iter().map(|each| &each.normal)).collect();
         let is_pinned = around.distances_to_bounds.iter().map(|distances| distances.contains(&0.0)).collect();
-        let sizes = diagonal_sizes(&problem.hessian.direct, around.common);
-        Self::of(&problem.hessian, &problem.rows, &normals, is_pinned, sizes)
+        let sizes = diagonal_sizes(&problem.hessian.sketch(), around.common);
+        Self::of(&problem.hessian, &problem.rows.chain, &normals, is_pinned, sizes)
     }
 
     pub fn is_semidefinite(hessian: PlayerHessian, cx: Context) -> Result<bool> {
         let is_dominant = |(k, row): (usize, &Entries)| {
             row.iter().map(|&(j, entry)| if j == k { entry } else { -entry.abs() }).sum::<f64>() >= 0.0
         };
-        if hessian.terms.is_empty() && hessian.direct.iter().enumerate().all(is_dominant) {
+        if hessian.chain.definitions.is_empty() && hessian.rows.iter().enumerate().all(is_dominant) {
             return Ok(true);
         }
-        let sizes = diagonal_sizes(&hessian.direct, 1.0);
-        Self::of(&hessian, &PlayerRows::default(), &[], vec![false; sizes.len()], sizes)?
+        let sizes = diagonal_sizes(&hessian.sketch(), 1.0);
+        Self::of(&hessian, &hessian.chain, &[], vec![false; sizes.len()], sizes)?
             .exceeds(|_| -SEMIDEFINITE, cx)
     }
 
-    pub fn is_positive(&mut self, cx: Context) -> Result<bool> {
-        let errors = std::mem::take(&mut self.errors);
-        self.exceeds(|k| POSITIVE + errors[k], cx)
+    /// Whether it stays positive under a change of this size. By Gershgorin's theorem with the weights w, the change is
+    /// above the diagonal matrix of −Σⱼ |changeₖⱼ| wⱼ / wₖ.
+    pub fn is_positive(&mut self, change: &PlayerHessian, cx: Context) -> Result<bool> {
+        let of_variables = free_units(&self.sizes, &self.is_pinned);
+        let (weights, units) = (change.chain.bounds(of_variables.clone()), change.chain.units(of_variables));
+        let sums = change.weighted_sums(&weights);
+        let error = |k: usize| {
+            if k < sums.len() && weights[k] > 0.0 {
+                sums[k] * units[k] * (units[k] / weights[k])
+            } else {
+                0.0
+            }
+        };
+        self.exceeds(|k| POSITIVE + error(k), cx)
     }
 
     /// Whether the Hessian less this diagonal is positive definite along the active constraints.
@@ -239,7 +220,7 @@ impl Curvature {
         let shift = |k: usize| match self.is_pinned.get(k) {
             Some(true) => f64::INFINITY,
             Some(false) => -least(k),
-            None if k < variables => -POSITIVE,
+            None if k < variables => -larger(least(k), POSITIVE),
             None => -DUAL_REGULARIZATION,
         };
         let shift: Vec<f64> = (0..self.matrix.rows()).map(shift).collect();

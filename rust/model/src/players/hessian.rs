@@ -1,23 +1,19 @@
-//! A player's Hessian, as sparse rows plus terms of rank one: H = direct + Σ b gᵀ. Each term is the path through one
-//! aggregate with the gradient g. Written out, it would fill the whole block.
+//! A player's Hessian, in its variables and its aggregates. With the gradients G of both in the variables, the stated one
+//! is GᵀHG, which would be dense.
+
+use std::borrow::Cow;
+use std::ops::Range;
 
 use equipoise_linalg::vector::larger;
 use equipoise_linalg::{Matrix, memory};
 use equipoise_problem::{Context, Result};
 
-/// Positions among a player's variables, with a number for each.
-pub(super) type Entries = Vec<(usize, f64)>;
-
-pub(super) struct RankOneTerm {
-    /// The aggregate's index among the unknowns of the augmented Jacobian.
-    aggregate: usize,
-    pub column: Entries,
-    pub gradient: Entries,
-}
+use super::chain::{AggregateChain, Entries};
 
 pub(super) struct PlayerHessian {
-    pub direct: Vec<Entries>,
-    pub terms: Vec<RankOneTerm>,
+    /// One for each position of the chain.
+    pub rows: Vec<Entries>,
+    pub chain: AggregateChain,
 }
 
 /// The entries of a row in the columns that have a position in `local`.
@@ -38,88 +34,105 @@ pub(super) fn difference(a: &[(usize, f64)], b: &[(usize, f64)]) -> Entries {
     sums.filter(|(_, entry)| *entry != 0.0).collect()
 }
 
-impl PlayerHessian {
-    pub fn zero(n: usize) -> Self {
-        Self { direct: vec![Vec::new(); n], terms: Vec::new() }
-    }
+/// The range of entry × value, for a value in a range.
+fn scaled_range(entry: f64, [low, high]: [f64; 2]) -> [f64; 2] {
+    if entry < 0.0 { [entry * high, entry * low] } else { [entry * low, entry * high] }
+}
 
-    /// The diagonal block of some variables. `local` is scratch space for each unknown, and holds `usize::MAX` before and
-    /// after. Any further columns and rows of the matrix are those of aggregates.
-    pub fn new(matrix: &Matrix, own: &[usize], local: &mut [usize], cx: Context) -> Result<Self> {
+fn add_range(sum: [f64; 2], entry: f64, range: [f64; 2]) -> [f64; 2] {
+    let [low, high] = scaled_range(entry, range);
+    [sum[0] + low, sum[1] + high]
+}
+
+fn join_range(hull: [f64; 2], entry: f64, range: [f64; 2]) -> [f64; 2] {
+    let [low, high] = scaled_range(entry, range);
+    [-larger(-hull[0], -low), larger(hull[1], high)]
+}
+
+impl PlayerHessian {
+    /// The diagonal block of some variables and aggregates, whose positions are in `local`. The rows after those of the
+    /// aggregates define them.
+    pub fn new(
+        matrix: &Matrix,
+        own: &[usize],
+        aggregates: Range<usize>,
+        local: &[usize],
+        cx: Context,
+    ) -> Result<Self> {
         let count: usize = own.iter().map(|&i| matrix.row_values(i).len().min(own.len())).sum();
         memory::require::<f64>(8 * count)?;
         cx.watch.poll(count + matrix.cols())?;
-        own.iter().enumerate().for_each(|(at, &i)| local[i] = at);
-        let direct = own.iter().map(|&i| local_row(matrix, i, local)).collect();
-        let mut columns = Vec::new();
-        for (at, &i) in own.iter().enumerate().filter(|_| matrix.rows() > local.len()) {
-            matrix.for_row(i, |j, entry| columns.extend((j >= local.len()).then_some((j, at, entry))));
+        let row = |i: usize| local_row(matrix, i, local);
+        let definitions = aggregates.clone().map(|i| row(i + aggregates.len())).collect();
+        Ok(Self {
+            rows: own.iter().copied().chain(aggregates).map(row).collect(),
+            chain: AggregateChain { variables: own.len(), definitions },
+        })
+    }
+
+    /// The change from this one to that of the same player at another point. Without one it is zero.
+    pub fn change_to(&self, other: Option<&Self>) -> Self {
+        let change =
+            |(k, own): (usize, &Entries)| other.map_or(Vec::new(), |other| difference(&other.rows[k], own));
+        Self { rows: self.rows.iter().enumerate().map(change).collect(), chain: self.chain.clone() }
+    }
+
+    /// For each position k, Σⱼ |Hₖⱼ| weightsⱼ.
+    pub fn weighted_sums(&self, weights: &[f64]) -> Vec<f64> {
+        self.rows.iter().map(|row| row.iter().map(|&(j, entry)| entry.abs() * weights[j]).sum()).collect()
+    }
+
+    /// For each variable, the sum of the magnitudes in its row of the stated Hessian, or an upper bound on it.
+    pub fn row_sums(&self) -> Vec<f64> {
+        let sums = self.weighted_sums(&self.chain.bounds(vec![1.0; self.chain.variables]));
+        self.chain.backward(sums, |sum, entry, above, _| sum + entry.abs() * above)
+    }
+
+    fn entry(&self, k: usize, j: usize) -> f64 {
+        self.rows[k].iter().find(|entry| entry.0 == j).map_or(0.0, |entry| entry.1)
+    }
+
+    /// The stated diagonal, without the products of two different paths through the aggregates. Each term is mapped by `of`.
+    pub fn diagonal(&self, of: impl Fn(f64) -> f64) -> Vec<f64> {
+        let own = (0..self.rows.len()).map(|k| of(self.entry(k, k))).collect();
+        self.chain.backward(own, |sum, entry, above, [k, j]| {
+            sum + entry * entry * above + of(2.0 * entry * self.entry(k, j))
+        })
+    }
+
+    /// The block of the variables, with the aggregates' curvature added to its diagonal. It has the stated one's scale.
+    pub fn sketch(&self) -> Cow<'_, [Entries]> {
+        if self.chain.definitions.is_empty() {
+            return Cow::Borrowed(&self.rows);
         }
-        columns.sort_by_key(|entry| entry.0);
-        let term = |column: &[(usize, usize, f64)]| RankOneTerm {
-            aggregate: column[0].0,
-            column: column.iter().map(|&(_, at, entry)| (at, entry)).collect(),
-            gradient: local_row(matrix, column[0].0, local),
+        let sketched = |(k, (row, diagonal)): (usize, (&Entries, f64))| {
+            let others = row.iter().copied().filter(|(j, _)| *j != k && *j < self.chain.variables);
+            others.chain([(k, diagonal)]).collect()
         };
-        let terms = columns.chunk_by(|a, b| a.0 == b.0).map(term).collect();
-        own.iter().for_each(|&i| local[i] = usize::MAX);
-        Ok(Self { direct, terms })
+        self.rows.iter().zip(self.diagonal(f64::abs)).enumerate().map(sketched).collect()
     }
 
-    /// This one less that of the same player at another point, by b′g′ᵀ − b gᵀ = (b′ − b) g′ᵀ + b (g′ − g)ᵀ.
-    pub fn less(&self, other: &Self) -> Self {
-        let direct =
-            self.direct.iter().zip(&other.direct).map(|(own, other)| difference(own, other)).collect();
-        let changes = |(new, old): (&RankOneTerm, &RankOneTerm)| {
-            debug_assert_eq!(new.aggregate, old.aggregate);
-            let term = |column, gradient| RankOneTerm { aggregate: new.aggregate, column, gradient };
-            [
-                term(difference(&new.column, &old.column), new.gradient.clone()),
-                term(old.column.clone(), difference(&new.gradient, &old.gradient)),
-            ]
-        };
-        Self { direct, terms: self.terms.iter().zip(&other.terms).flat_map(changes).collect() }
-    }
-
-    /// For each row, Σⱼ |Hₖⱼ| weight(j), or an upper bound on it.
-    pub fn row_sums(&self, weight: impl Fn(usize) -> f64) -> Vec<f64> {
-        let sum = |row: &Entries| row.iter().map(|&(j, entry)| entry.abs() * weight(j)).sum::<f64>();
-        let mut sums: Vec<f64> = self.direct.iter().map(sum).collect();
-        for RankOneTerm { column, gradient, .. } in &self.terms {
-            let total = sum(gradient);
-            column.iter().for_each(|&(k, entry)| sums[k] += entry.abs() * total);
-        }
-        sums
-    }
-
-    pub fn diagonal(&self) -> Vec<f64> {
-        let own =
-            |(k, row): (usize, &Entries)| row.iter().find(|entry| entry.0 == k).map_or(0.0, |entry| entry.1);
-        let mut diagonal: Vec<f64> = self.direct.iter().enumerate().map(own).collect();
-        for RankOneTerm { column, gradient, .. } in &self.terms {
-            let mut dense = vec![0.0; diagonal.len()];
-            gradient.iter().for_each(|&(j, entry)| dense[j] = entry);
-            column.iter().for_each(|&(k, entry)| diagonal[k] += entry * dense[k]);
-        }
-        diagonal
-    }
-
-    /// For each row, the largest of 0 and −Hₖⱼ sign(k) sign(j) over the columns j that `count`, or an upper bound on it.
+    /// For each variable k, the largest of 0 and −Hₖⱼ sign(k) sign(j) in the stated Hessian, over the columns j that
+    /// `count`. Through the aggregates it is an estimate from above.
     pub fn steepest_descents(&self, sign: impl Fn(usize) -> f64, counts: impl Fn(usize) -> bool) -> Vec<f64> {
-        let largest = |row: &Entries, factor: f64| {
-            row.iter()
-                .filter(|(j, _)| counts(*j))
-                .map(|&(j, entry)| -entry * factor * sign(j))
-                .fold(0.0, larger)
+        let n = self.chain.variables;
+        // For each position, the range of its change as one variable j moves by sign(j).
+        let of_variable = |j: usize| [if counts(j) { sign(j) } else { 0.0 }; 2];
+        let moves = self.chain.forward((0..n).map(of_variable).collect(), [0.0; 2], join_range);
+        let of_row = |(k, row): (usize, &Entries)| {
+            let direct = row
+                .iter()
+                .filter(|(j, _)| *j < n)
+                .fold([0.0; 2], |hull, &(j, entry)| join_range(hull, entry, moves[j]));
+            // The square of an aggregate with a positive weight lowers no curvature.
+            let others = row.iter().filter(|&&(j, entry)| j >= n && !(j == k && entry > 0.0));
+            others.fold(direct, |sum, &(j, entry)| add_range(sum, entry, moves[j]))
         };
-        let mut found: Vec<f64> =
-            self.direct.iter().enumerate().map(|(k, row)| largest(row, sign(k))).collect();
-        for RankOneTerm { column, gradient, .. } in &self.terms {
-            let [if_positive, if_negative] = [1.0, -1.0].map(|factor| largest(gradient, factor));
-            for &(k, entry) in column {
-                found[k] += entry.abs() * if entry * sign(k) > 0.0 { if_positive } else { if_negative };
-            }
-        }
-        found
+        let changes = self
+            .chain
+            .backward(self.rows.iter().enumerate().map(of_row).collect(), |sum, entry, above, _| {
+                add_range(sum, entry, above)
+            });
+        changes.into_iter().enumerate().map(|(k, range)| scaled_range(-sign(k), range)[1]).collect()
     }
 }

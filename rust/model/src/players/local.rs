@@ -4,6 +4,8 @@
 //! Only those with a clearly nonzero multiplier count as active. One that is tight with a zero multiplier can be left
 //! at no first-order cost, so the second-order test must cover the directions that leave it.
 
+use std::convert::identity;
+
 use equipoise_expression::KinkShape;
 use equipoise_linalg::Matrix;
 use equipoise_linalg::vector::{larger, norm, smaller};
@@ -12,11 +14,13 @@ use equipoise_problem::set::Region;
 use equipoise_problem::{Context, Result};
 use equipoise_verdict::Neighbourhood;
 
-use super::hessian::{Entries, PlayerHessian, difference, local_row};
-use super::rows::{self, PlayerRows};
+use super::chain::Entries;
+use super::hessian::{PlayerHessian, difference, local_row};
+use super::rows::{self, LinearRow, PlayerRows};
 use super::scales::{CURVATURE_RANGE, POINT_ERROR};
 use crate::compile::Compiled;
 use crate::compile::conditions::LiftedKink;
+use crate::compile::large_player::LargePlayer;
 
 /// A force or a multiplier counts as nonzero above this fraction of the variable's force scale.
 const SIGNIFICANT: f64 = 1e-6;
@@ -26,6 +30,15 @@ const SMALL_MOVE: f64 = 2e-2;
 /// A player is on a kink if its distance is below this fraction of that size.
 const ON_KINK: f64 = 1e-8;
 
+/// The Jacobian of the forces, or a matrix that agrees with it in what concerns a player.
+pub(super) struct PlayerJacobian<'a> {
+    pub matrix: Matrix,
+    /// The same at a point nearby, unless it is constant.
+    pub perturbed: Option<Matrix>,
+    /// The player whose aggregates follow the model's unknowns in it, if there are any.
+    pub large: Option<&'a LargePlayer>,
+}
+
 /// What all players share at one point.
 pub(super) struct CandidatePoint<'a> {
     pub compiled: &'a Compiled,
@@ -34,13 +47,11 @@ pub(super) struct CandidatePoint<'a> {
     /// x with its aggregates, and the sizes that [`Region::complete_aggregates`] gives.
     pub z: Vec<f64>,
     z_sizes: Vec<f64>,
-    jacobian: Matrix,
-    /// The Jacobian at a point nearby, unless it is constant.
-    perturbed_jacobian: Option<Matrix>,
     /// The weight of each kink.
     weights: Vec<f64>,
     /// See [`rows::columns`].
     columns: Vec<Entries>,
+    /// Each unknown's position for the present player, and `usize::MAX` between players.
     local: Vec<usize>,
 }
 
@@ -49,8 +60,6 @@ impl<'a> CandidatePoint<'a> {
         compiled: &'a Compiled,
         region: &'a Region,
         at: StationaryPoint<'a>,
-        jacobian: Matrix,
-        perturbed_jacobian: Option<Matrix>,
         weights: Vec<f64>,
     ) -> Self {
         let mut z = at.x.to_vec();
@@ -62,8 +71,6 @@ impl<'a> CandidatePoint<'a> {
             at,
             z,
             z_sizes,
-            jacobian,
-            perturbed_jacobian,
             weights,
             columns: rows::columns(region),
             local: vec![usize::MAX; region.dim],
@@ -83,6 +90,7 @@ pub(super) struct ActiveConstraint {
 pub(super) struct LocalProblem<'a> {
     pub player: usize,
     pub own: &'a [usize],
+    pub jacobian: &'a PlayerJacobian<'a>,
     pub hessian: PlayerHessian,
     diagonal: Vec<f64>,
     /// The Hessian's change over a move that is within the point's error.
@@ -99,34 +107,37 @@ pub(super) struct LocalProblem<'a> {
 }
 
 impl<'a> LocalProblem<'a> {
-    pub fn new(
-        candidate: &mut CandidatePoint<'a>,
+    pub fn new<'model: 'a>(
+        candidate: &mut CandidatePoint<'model>,
         player: usize,
+        jacobian: &'a PlayerJacobian,
         around: &Neighbourhood,
         cx: Context,
     ) -> Result<Self> {
         let own = &candidate.compiled.model.players[player].controls[..];
-        let hessian = PlayerHessian::new(&candidate.jacobian, own, &mut candidate.local, cx)?;
-        let mut row_sums = hessian.row_sums(|_| 1.0);
-        let mut hessian_change = PlayerHessian::zero(own.len());
-        if let Some(jacobian) = &candidate.perturbed_jacobian {
-            let perturbed = PlayerHessian::new(jacobian, own, &mut candidate.local, cx)?;
-            row_sums
-                .iter_mut()
-                .zip(perturbed.row_sums(|_| 1.0))
-                .for_each(|(sum, other)| *sum = larger(*sum, other));
-            hessian_change = perturbed.less(&hessian);
+        let aggregates = candidate.at.x.len()
+            ..candidate.at.x.len() + jacobian.large.map_or(0, |large| large.aggregates.len());
+        let moved = || own.iter().copied().chain(aggregates.clone());
+        candidate.local.resize(aggregates.end, usize::MAX);
+        moved().enumerate().for_each(|(at, i)| candidate.local[i] = at);
+        let hessian_in = |matrix| PlayerHessian::new(matrix, own, aggregates.clone(), &candidate.local, cx);
+        let hessian = hessian_in(&jacobian.matrix)?;
+        let perturbed = jacobian.perturbed.as_ref().map(hessian_in).transpose()?;
+        let mut row_sums = hessian.row_sums();
+        for (sum, other) in row_sums.iter_mut().zip(perturbed.iter().flat_map(PlayerHessian::row_sums)) {
+            *sum = larger(*sum, other);
         }
         let force_scales =
             own.iter().zip(row_sums).map(|(&i, sum)| candidate.at.sizes[i] + around.common * sum).collect();
         let mut problem = Self {
             player,
             own,
-            diagonal: hessian.diagonal(),
+            jacobian,
+            diagonal: hessian.diagonal(identity),
+            hessian_change: hessian.change_to(perturbed.as_ref()),
+            rows: PlayerRows::new(candidate.region, &candidate.columns, own, hessian.chain.clone()),
             hessian,
-            hessian_change,
             is_bound_active: Vec::new(),
-            rows: PlayerRows::default(),
             active: Vec::new(),
             is_smooth: !candidate.compiled.conditions.has_nonconvex_kinks(player),
             force_scales,
@@ -134,10 +145,9 @@ impl<'a> LocalProblem<'a> {
         problem.find_rows(candidate, around);
         problem.find_active_bounds(candidate, around);
         if candidate.compiled.dim() > candidate.compiled.model.dim() {
-            own.iter().enumerate().for_each(|(at, &i)| candidate.local[i] = at);
             problem.find_active_constraints(candidate, around);
-            own.iter().for_each(|&i| candidate.local[i] = usize::MAX);
         }
+        moved().for_each(|i| candidate.local[i] = usize::MAX);
         Ok(problem)
     }
 
@@ -152,7 +162,9 @@ impl<'a> LocalProblem<'a> {
 
     /// Whether multiplier × normal is a significant force on some variable.
     fn is_significant(&self, multiplier: f64, normal: &Entries) -> bool {
-        normal.iter().any(|&(k, entry)| multiplier * entry.abs() > SIGNIFICANT * self.force_scales[k])
+        let is_felt =
+            |&(k, entry): &(usize, f64)| multiplier * entry.abs() > SIGNIFICANT * self.force_scales[k];
+        multiplier > 0.0 && self.rows.chain.stated(normal).iter().any(is_felt)
     }
 
     /// For each variable, the largest negative curvature as it leaves its bound, alone or with another that does.
@@ -161,8 +173,11 @@ impl<'a> LocalProblem<'a> {
             |j: usize| (around.distances_to_bounds[j][0] == 0.0) != (around.distances_to_bounds[j][1] == 0.0);
         let descents = self.hessian.steepest_descents(|k| around.inward(k, 1.0), is_cornered);
         // A loss like −x³ has no curvature on the bound itself, so the Hessian's change is extrapolated.
-        let extrapolated =
-            self.hessian_change.diagonal().into_iter().map(|change| -change * CURVATURE_RANGE / POINT_ERROR);
+        let extrapolated = self
+            .hessian_change
+            .diagonal(identity)
+            .into_iter()
+            .map(|change| -change * CURVATURE_RANGE / POINT_ERROR);
         descents
             .into_iter()
             .zip(extrapolated)
@@ -173,6 +188,7 @@ impl<'a> LocalProblem<'a> {
     /// Whether the multiplier's first-order cost still exceeds the gain from negative curvature, at the end of a
     /// small move off the constraint.
     fn outweighs_curvature(&self, multiplier: f64, normal: &Entries, around: &Neighbourhood) -> bool {
+        let normal = self.rows.chain.stated(normal);
         let free = || normal.iter().filter(|(k, _)| !around.distances_to_bounds[*k].contains(&0.0));
         let squares: f64 = free().map(|(_, entry)| entry * entry).sum();
         let diagonal_curvature: f64 = free().map(|&(k, entry)| self.diagonal[k] * entry * entry).sum();
@@ -180,20 +196,17 @@ impl<'a> LocalProblem<'a> {
     }
 
     fn find_rows(&mut self, candidate: &CandidatePoint, around: &Neighbourhood) {
-        let mut rows = PlayerRows::new(candidate.region, &candidate.columns, self.own);
         let Some(multipliers) = candidate.at.multipliers else {
-            rows.guess_active(candidate.region, &candidate.z, &candidate.z_sizes);
-            return self.rows = rows;
+            return self.rows.guess_active(candidate.region, &candidate.z, &candidate.z_sizes);
         };
-        for k in 0..rows.all.len() {
-            let multiplier = multipliers[rows.all[k].index];
-            if !rows.all[k].is_active && multiplier > 0.0 {
-                let normal = rows.stated(&rows.all[k].normal);
-                rows.all[k].is_active = self.is_significant(multiplier, &normal);
-                rows.all[k].is_weak = !self.outweighs_curvature(multiplier, &normal, around);
+        for k in 0..self.rows.all.len() {
+            let LinearRow { index, ref normal, is_active, .. } = self.rows.all[k];
+            if !is_active && multipliers[index] > 0.0 {
+                let is_weak = !self.outweighs_curvature(multipliers[index], normal, around);
+                self.rows.all[k].is_active = self.is_significant(multipliers[index], normal);
+                self.rows.all[k].is_weak = is_weak;
             }
         }
-        self.rows = rows;
     }
 
     fn find_active_bounds(&mut self, candidate: &CandidatePoint, around: &Neighbourhood) {
@@ -219,7 +232,7 @@ impl<'a> LocalProblem<'a> {
     fn find_active_constraints(&mut self, candidate: &CandidatePoint, around: &Neighbourhood) {
         let conditions = &candidate.compiled.conditions;
         for (unknown, constraint) in conditions.binding(&candidate.compiled.model, self.player) {
-            let normal = local_row(&candidate.jacobian, unknown, &candidate.local);
+            let normal = local_row(&self.jacobian.matrix, unknown, &candidate.local);
             if !normal.is_empty()
                 && (constraint.is_equation || self.is_significant(candidate.at.x[unknown], &normal))
             {
@@ -234,8 +247,12 @@ impl<'a> LocalProblem<'a> {
                 // row.
                 self.is_smooth &= conditions.kinks.is_empty()
                     || normal.iter().all(|&(k, entry)| {
-                        (candidate.jacobian.get(self.own[k], unknown) + entry).abs()
-                            <= SIGNIFICANT * entry.abs()
+                        let row = self
+                            .own
+                            .get(k)
+                            .copied()
+                            .unwrap_or_else(|| candidate.at.x.len() + k - self.own.len());
+                        (self.jacobian.matrix.get(row, unknown) + entry).abs() <= SIGNIFICANT * entry.abs()
                     });
                 self.active.push(ActiveConstraint { unknown, less: None, normal, is_weak });
             }
@@ -262,13 +279,16 @@ impl<'a> LocalProblem<'a> {
         let unknowns = kink.unknowns.clone();
         let shares = &candidate.at.x[unknowns.clone()];
         let normals: Vec<Entries> =
-            unknowns.clone().map(|k| local_row(&candidate.jacobian, k, &candidate.local)).collect();
+            unknowns.clone().map(|k| local_row(&self.jacobian.matrix, k, &candidate.local)).collect();
         let is_constant = candidate.compiled.model.tape.constant_at(kink.weight).is_some();
         // A constant weight is in the normals already.
         let multiplier = if is_constant { 1.0 } else { weight };
         let is_convex = is_constant || normals.iter().any(|normal| self.is_significant(multiplier, normal));
-        let reach =
-            normals.iter().flatten().map(|(_, entry)| SMALL_MOVE * around.common * entry.abs()).sum::<f64>();
+        let reach = normals
+            .iter()
+            .flat_map(|normal| self.rows.chain.stated(normal))
+            .map(|(_, entry)| SMALL_MOVE * around.common * entry.abs())
+            .sum::<f64>();
         let distance = |k: usize| kink.piece(k, candidate.at.x, candidate.at.force).abs();
         let distant = unknowns.clone().filter(|&k| distance(k) > reach).count();
         let to_constraint = |(unknown, normal): (usize, Entries)| ActiveConstraint {

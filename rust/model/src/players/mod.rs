@@ -6,6 +6,7 @@
 //! 2. The second-order sufficient condition holds (`local`, `curvature`).
 //! 3. A search finds no small feasible move that lowers its loss (`moves`, `correction`). This is no proof.
 
+mod chain;
 mod correction;
 mod curvature;
 mod hessian;
@@ -13,6 +14,8 @@ mod local;
 mod moves;
 mod rows;
 mod scales;
+
+use std::sync::OnceLock;
 
 use equipoise_linalg::Matrix;
 use equipoise_linalg::vector::{clip, max_abs, uniform_hash};
@@ -23,12 +26,13 @@ use equipoise_verdict::{MoveSearch, Neighbourhood};
 
 use self::curvature::{Curvature, HessianScaling};
 use self::hessian::PlayerHessian;
-use self::local::{CandidatePoint, LocalProblem};
+use self::local::{CandidatePoint, LocalProblem, PlayerJacobian};
 use self::moves::Moves;
 use self::scales::{CURVATURE_RANGE, INTERIOR_ERROR, POINT_ERROR};
 use crate::compile::Compiled;
 use crate::compile::conditions::MultiplierPlace;
 use crate::evaluate::forces::Forces;
+use crate::once::once;
 
 /// The search draws this many moves per variable, counting at most `MOST_COUNTED_VARIABLES`.
 const DRAWS_PER_VARIABLE: usize = 60;
@@ -46,7 +50,10 @@ pub(crate) fn quadratic_convexity(compiled: &Compiled, matrix: &Matrix, cx: Cont
             if player.is_general || !compiled.conditions.has_only_convex_kinks(&compiled.model.tape, number) {
                 return Ok(player.is_general);
             }
-            Curvature::is_semidefinite(PlayerHessian::new(matrix, &player.controls, &mut local, cx)?, cx)
+            player.controls.iter().enumerate().for_each(|(at, &i)| local[i] = at);
+            let hessian = PlayerHessian::new(matrix, &player.controls, 0..0, &local, cx)?;
+            player.controls.iter().for_each(|&i| local[i] = usize::MAX);
+            Curvature::is_semidefinite(hessian, cx)
         })
         .collect()
 }
@@ -100,35 +107,46 @@ pub(crate) fn objection(
     if unproven.is_empty() {
         return Ok(None);
     }
-    // The forces are still evaluated at this point.
-    let jacobian = forces.players_jacobian(&unmoved, cx.watch)?;
-    let perturbed_jacobian = compiled
+    let perturbed = compiled
         .forces
         .is_nonlinear
-        .then(|| {
-            forces.players_jacobian(
-                &perturbed_point(StationaryPoint { x: &unmoved, ..at }, compiled.model.dim(), cx),
-                cx.watch,
-            )
+        .then(|| perturbed_point(StationaryPoint { x: &unmoved, ..at }, compiled.model.dim(), cx));
+    let jacobian_by = |evaluate: &dyn Fn(&[f64]) -> Result<Matrix>, large| {
+        let matrix = evaluate(&unmoved)?;
+        Result::Ok(PlayerJacobian {
+            matrix,
+            perturbed: perturbed.as_deref().map(evaluate).transpose()?,
+            large,
         })
-        .transpose()?;
-    let mut candidate = CandidatePoint::new(compiled, region, at, jacobian, perturbed_jacobian, weights);
+    };
+    let parameters = forces.with_parameters(<[f64]>::to_vec);
+    let mut small = Vec::new();
+    for &player in &unproven {
+        small.extend(compiled.large_player(player, cx.watch)?.is_none().then_some(player));
+    }
+    let shared_jacobian = OnceLock::new();
+    let mut candidate = CandidatePoint::new(compiled, region, at, weights);
     for player in unproven {
         let own = &compiled.model.players[player].controls;
         let around = Neighbourhood::new(own, at.x, cx.lower, cx.upper);
-        let problem = LocalProblem::new(&mut candidate, player, &around, cx)?;
+        let large = compiled.large_player(player, cx.watch)?;
+        let own_jacobian =
+            large.map(|own| jacobian_by(&|z| own.jacobian(&parameters, z), large)).transpose()?;
+        let of_small = || jacobian_by(&|z| forces.players_jacobian(z, &small, cx.watch), None);
+        let jacobian = own_jacobian.as_ref().map_or_else(|| once(&shared_jacobian, of_small), Ok)?;
+        let problem = LocalProblem::new(&mut candidate, player, jacobian, &around, cx)?;
         let mut curvature = Curvature::new(&problem, &around, HessianScaling::Diagonal)?;
         if problem.is_smooth
             && is_exact
-            && (curvature.is_positive(cx)?
-                || Curvature::new(&problem, &around, HessianScaling::Equilibrated)?.is_positive(cx)?)
+            && (curvature.is_positive(&problem.hessian_change, cx)?
+                || Curvature::new(&problem, &around, HessianScaling::Equilibrated)?
+                    .is_positive(&problem.hessian_change, cx)?)
         {
             continue;
         }
         if has_blocks && by_structure(&|other| other != player)?.0.is_empty() {
             continue;
         }
-        let parameters = forces.with_parameters(<[f64]>::to_vec);
         let mut hints = curvature.flattest_directions(&around, cx)?;
         if at.multipliers.is_none() {
             hints.extend(problem.concave_axis(at));

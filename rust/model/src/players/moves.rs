@@ -3,7 +3,7 @@
 
 use std::sync::Arc;
 
-use equipoise_expression::{Id, Increment, Leaf};
+use equipoise_expression::{Id, Increment, Leaf, ZERO};
 use equipoise_linalg::vector::{clip, larger, max_abs};
 use equipoise_problem::bifunction::StationaryPoint;
 use equipoise_problem::error::attempt;
@@ -12,10 +12,12 @@ use equipoise_problem::{Context, Result};
 use equipoise_prox::Projector;
 use equipoise_verdict::{Effect, Neighbourhood, PlayerProblem};
 
+use super::chain::Entries;
 use super::correction::Correction;
-use super::hessian::Entries;
 use super::local::{CandidatePoint, LocalProblem};
+use crate::compile::aggregates::with_variables_for;
 use crate::compile::function::{Evaluation, TapeFunction};
+use crate::compile::large_player::LargePlayer;
 
 /// A move is given up after this many Newton steps towards its constraints.
 const MOST_CORRECTIONS: usize = 10;
@@ -45,8 +47,12 @@ pub(super) struct Moves<'a> {
     around: &'a Neighbourhood,
     at: StationaryPoint<'a>,
     cx: Context<'a>,
-    /// The forces on the unknowns of the constraints and the kinks, and then the loss.
+    /// The forces on the unknowns of the constraints and the kinks, with variables for the aggregates, and the
+    /// definitions of those. They have a Jacobian. The same follow as they were stated, and then the loss.
     function: TapeFunction,
+    /// The player whose aggregates those are.
+    large: Option<&'a LargePlayer>,
+    parameters: &'a [f64],
     before: Evaluation,
     after: Evaluation,
     changes: Vec<Increment>,
@@ -66,7 +72,7 @@ impl<'a> Moves<'a> {
         candidate: &CandidatePoint<'a>,
         problem: &'a LocalProblem,
         around: &'a Neighbourhood,
-        parameters: &[f64],
+        parameters: &'a [f64],
         cx: Context<'a>,
     ) -> Result<Self> {
         let CandidatePoint { compiled, region, at, ref z, .. } = *candidate;
@@ -126,15 +132,31 @@ impl<'a> Moves<'a> {
                 is_active: true,
             });
         }
-        let shape = [outputs.len(), problem.own.len()];
-        outputs.push(compiled.model.players[problem.player].loss);
+        let large = problem.jacobian.large.filter(|_| !outputs.is_empty());
+        let mut lifted = outputs.clone();
+        if let Some(LargePlayer { aggregates, .. }) = large {
+            lifted = with_variables_for(tape.make_mut()?, aggregates, at.x.len(), &outputs, |_, _| {})?;
+        }
+        // The aggregates follow each move exactly, so their definitions only tie them to the variables in a correction.
+        for (definition, position) in (outputs.len()..lifted.len()).zip(problem.own.len()..) {
+            outputs.push(ZERO);
+            local.push(position);
+            constraints.push(MoveConstraint {
+                measure: ConstraintFunction::Outputs(vec![(definition, 1.0)]),
+                slack: 0.0,
+                multiplier: 0.0,
+                is_equation: true,
+                is_active: true,
+            });
+        }
+        let shape = [outputs.len(), problem.hessian.chain.positions()];
+        let outputs = [&lifted[..], &outputs, &[compiled.model.players[problem.player].loss]].concat();
         let column =
             |kind: Leaf, i: usize| (kind == Leaf::Variable).then(|| local[i]).filter(|k| *k != usize::MAX);
         let function = TapeFunction::new(&tape, &outputs, shape, column, cx.watch)?;
         let [mut before, mut after] = [Evaluation::default(), Evaluation::default()];
         function.load(parameters, &mut before)?;
         function.load(parameters, &mut after)?;
-        function.program.run(Leaf::Variable, at.x, &mut before.values);
         let sets = compiled.model.within.iter().map(|(first, set)| (*first..first + set.dim, set));
         let sets = sets
             .filter(|(span, set)| !set.is_polyhedral() && span.clone().any(|i| local[i] != usize::MAX))
@@ -149,6 +171,8 @@ impl<'a> Moves<'a> {
             correction: None,
             partials: vec![0.0; function.plan.jacobian.columns.len()],
             function,
+            large,
+            parameters,
             before,
             after,
             changes,
@@ -157,6 +181,11 @@ impl<'a> Moves<'a> {
             sets,
             point_error: 0.0,
         };
+        moves.function.program.run(
+            Leaf::Variable,
+            &moves.completed(at.x.to_vec())?,
+            &mut moves.before.values,
+        );
         let share = larger(ROUNDING, at.residual);
         moves.measure(|k| Increment { value: 0.0, error: share * at.x[problem.own[k]].abs() });
         moves.point_error = moves.loss().error;
@@ -171,20 +200,20 @@ impl<'a> Moves<'a> {
 
     /// Propagates a change of the player's variables through the function, with error bounds.
     fn measure(&mut self, of_own: impl Fn(usize) -> Increment) {
-        let of_variable =
-            |i: usize| if self.local[i] == usize::MAX { Increment::default() } else { of_own(self.local[i]) };
+        let of_variable = |i: usize| {
+            if self.local[i] < self.problem.own.len() { of_own(self.local[i]) } else { Increment::default() }
+        };
         self.function.program.change(&self.before.values, of_variable, &mut self.changes);
     }
 
-    /// The changes of the player's variables, and then those of the aggregates in its rows.
+    /// The changes of the player's variables, and then those of its aggregates to first order.
     fn increments(&self, step: &[f64], noise: f64) -> Vec<Increment> {
         let of_own = |&value: &f64| Increment { value, error: if value == 0.0 { 0.0 } else { noise } };
-        let mut moved: Vec<Increment> = step.iter().map(of_own).collect();
-        for terms in self.problem.rows.negated_sums() {
-            moved
-                .push(terms.iter().fold(Increment::default(), |sum, &(k, entry)| sum.plus(-entry, moved[k])));
-        }
-        moved
+        self.problem.rows.chain.forward(
+            step.iter().map(of_own).collect(),
+            Increment::default(),
+            Increment::plus,
+        )
     }
 
     fn loss(&self) -> Increment {
@@ -193,12 +222,13 @@ impl<'a> Moves<'a> {
 
     fn change_of(&self, constraint: &MoveConstraint, moved: &[Increment]) -> Increment {
         let sum = Increment::default();
+        let first_stated = self.function.plan.jacobian.starts.len() - 1;
         match &constraint.measure {
             ConstraintFunction::Row(normal) => {
                 normal.iter().fold(sum, |sum, &(k, entry)| sum.plus(entry, moved[k]))
             }
             ConstraintFunction::Outputs(outputs) => outputs.iter().fold(sum, |sum, &(output, sign)| {
-                sum.plus(sign, self.function.program.output(&self.changes, output))
+                sum.plus(sign, self.function.program.output(&self.changes, first_stated + output))
             }),
         }
     }
@@ -207,6 +237,12 @@ impl<'a> Moves<'a> {
         let mut y = self.at.x.to_vec();
         self.problem.own.iter().zip(step).for_each(|(&i, step)| y[i] += step);
         y
+    }
+
+    /// The model's unknowns, followed by the aggregates that the function takes.
+    fn completed(&self, z: Vec<f64>) -> Result<Vec<f64>> {
+        let Some(large) = self.large else { return Ok(z) };
+        large.completed(self.parameters, &z)
     }
 
     /// Projects on the non-polyhedral sets. False if that fails, or moves another player.
@@ -234,11 +270,11 @@ impl<'a> Moves<'a> {
         if residuals.iter().any(|&(constraint, _)| {
             matches!(self.constraints[constraint].measure, ConstraintFunction::Outputs(_))
         }) {
-            let y = self.moved(step);
+            let y = self.completed(self.moved(step))?;
             self.function.program.run(Leaf::Variable, &y, &mut self.after.values);
             self.function.write_jacobian(&mut self.after, &mut self.partials);
         }
-        let n = step.len() + self.problem.rows.negated_sums().len();
+        let chain = &self.problem.rows.chain;
         let Self { function, constraints, partials, correction, .. } = self;
         let span =
             |output: usize| function.plan.jacobian.starts[output]..function.plan.jacobian.starts[output + 1];
@@ -252,7 +288,9 @@ impl<'a> Moves<'a> {
         };
         let correction = match correction {
             Some(kept) => kept,
-            none => none.insert(Correction::new(n, &constraints.iter().map(variables).collect::<Vec<_>>())?),
+            none => {
+                none.insert(Correction::new(chain, &constraints.iter().map(variables).collect::<Vec<_>>())?)
+            }
         };
         let normal = |constraint: usize, entries: &mut Vec<f64>| match &constraints[constraint].measure {
             ConstraintFunction::Row(normal) => entries.extend(normal.iter().map(|entry| entry.1)),

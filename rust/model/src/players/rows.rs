@@ -1,14 +1,13 @@
 //! The linear rows of K, as one player sees them.
 //!
-//! Rows that share long sums stay sparse: the aggregates that the player moves get the positions after its own
-//! variables, and their defining equations are among the rows.
+//! Rows that share long sums stay sparse: the aggregates that the player moves join its chain, and their defining
+//! equations are among the rows.
 
 use std::collections::BTreeSet;
-use std::ops::Range;
 
 use equipoise_problem::set::Region;
 
-use super::hessian::Entries;
+use super::chain::{AggregateChain, Entries};
 use super::scales::POINT_ERROR;
 
 /// The linear rows that each variable and each aggregate is in.
@@ -33,17 +32,16 @@ pub(super) struct LinearRow {
     pub is_weak: bool,
 }
 
-#[derive(Default)]
 pub(super) struct PlayerRows {
     /// Only the equations are active at first.
     pub all: Vec<LinearRow>,
-    /// Those that define the aggregates. The last entry of each is a one, for its own aggregate.
-    definitions: Range<usize>,
-    variables: usize,
+    /// The aggregates of the Hessian, and then those of the rows.
+    pub chain: AggregateChain,
 }
 
 impl PlayerRows {
-    pub fn new(region: &Region, columns: &[Entries], own: &[usize]) -> Self {
+    /// `chain` has the aggregates of the Hessian.
+    pub fn new(region: &Region, columns: &[Entries], own: &[usize], mut chain: AggregateChain) -> Self {
         let first_definition = region.ineq.rhs.len() + region.aggregates.start;
         let defined_by = |row: usize| {
             let number = row.checked_sub(first_definition).filter(|k| *k < region.aggregates.len());
@@ -56,9 +54,9 @@ impl PlayerRows {
                 columns[i].iter().filter_map(|entry| defined_by(entry.0)).filter(|j| aggregates.insert(*j)),
             );
         }
-        let moved = own.iter().chain(&aggregates).map(|&i| &columns[i]).enumerate();
+        let moved = own.iter().enumerate().chain((chain.positions()..).zip(&aggregates));
         let mut entries: Vec<_> =
-            moved.flat_map(|(k, column)| column.iter().map(move |&(row, entry)| (row, k, entry))).collect();
+            moved.flat_map(|(k, &i)| columns[i].iter().map(move |&(row, entry)| (row, k, entry))).collect();
         entries.sort_by_key(|entry| entry.0);
         let row = |row: &[(usize, usize, f64)]| LinearRow {
             index: row[0].0,
@@ -68,7 +66,8 @@ impl PlayerRows {
         };
         let all: Vec<LinearRow> = entries.chunk_by(|a, b| a.0 == b.0).map(row).collect();
         let first = all.partition_point(|row| row.index < first_definition);
-        Self { all, definitions: first..first + aggregates.len(), variables: own.len() }
+        chain.definitions.extend(all[first..][..aggregates.len()].iter().map(|row| row.normal.clone()));
+        Self { all, chain }
     }
 
     /// Without multipliers, each tight row is taken for a weakly active one. z is x with its aggregates.
@@ -80,24 +79,5 @@ impl PlayerRows {
             row.is_active = slack <= POINT_ERROR * size;
             row.is_weak = row.is_active;
         }
-    }
-
-    /// The terms of each aggregate, with their signs reversed.
-    pub fn negated_sums(&self) -> impl DoubleEndedIterator<Item = &[(usize, f64)]> + ExactSizeIterator {
-        self.all[self.definitions.clone()].iter().map(|row| &row.normal[..row.normal.len() - 1])
-    }
-
-    /// A normal in the player's variables alone, as it was stated.
-    pub fn stated(&self, normal: &Entries) -> Entries {
-        let Some(&(last, _)) = normal.last().filter(|(k, _)| *k >= self.variables) else {
-            return normal.clone();
-        };
-        let mut dense = vec![0.0; last + 1];
-        normal.iter().for_each(|&(k, entry)| dense[k] = entry);
-        for (aggregate, terms) in (self.variables..last + 1).zip(self.negated_sums()).rev() {
-            let factor = dense[aggregate];
-            terms.iter().for_each(|&(k, entry)| dense[k] -= factor * entry);
-        }
-        dense.into_iter().take(self.variables).enumerate().filter(|(_, entry)| *entry != 0.0).collect()
     }
 }

@@ -20,6 +20,8 @@ const TYPICAL_PRODUCTS: f64 = 60.0;
 const PRODUCTS_PER_DIAMETER: f64 = 8.0;
 /// An augmented matrix must be this many times cheaper, since its factors are less stable and never symmetric.
 const LEAST_GAIN: f64 = 8.0;
+/// At worst the aggregates on this many levels of a chain are all coupled to each other.
+const COUPLED_LEVELS: f64 = 8.0;
 /// A further unknown costs as much as this many entries.
 const ENTRIES_PER_UNKNOWN: f64 = 8.0;
 
@@ -37,6 +39,8 @@ pub enum JacobianChoice {
 #[derive(Clone, Copy)]
 pub struct Aggregation {
     pub aggregates: usize,
+    /// The most of them that are known to build on each other, as those of a running sum do.
+    pub depth: usize,
     pub entries: usize,
 }
 
@@ -106,14 +110,15 @@ impl Costs {
         let order = self.order as f64;
         let mut direct = JacobianChoice::Explicit;
         let mut direct_cost = SWEEP_OPERATION * self.sweeps + DENSE_MULTIPLICATION * self.elimination;
-        if let Some(Aggregation { aggregates, entries }) = self.aggregation {
+        if let Some(Aggregation { aggregates, depth, entries }) = self.aggregation {
             let aggregates = aggregates as f64;
             let entries = entries as f64 + ENTRIES_PER_UNKNOWN * aggregates;
             // Dense factors take order · width² / 3 multiplications, and those with a dense border order · border².
             let has_thin_border = LEAST_GAIN * 3.0 * aggregates.powi(2) <= (self.entries / order).powi(2);
             if LEAST_GAIN * entries <= self.entries || entries <= self.entries && has_thin_border {
-                // At worst the aggregates are all coupled to each other.
-                let cost = SWEEP_OPERATION * entries + DENSE_MULTIPLICATION * aggregates.powi(3) / 3.0;
+                let width = aggregates * (COUPLED_LEVELS / depth as f64).min(1.0);
+                let cost =
+                    SWEEP_OPERATION * entries + DENSE_MULTIPLICATION * aggregates * width.powi(2) / 3.0;
                 direct = JacobianChoice::Augmented;
                 direct_cost = cost.min(direct_cost);
             }
@@ -153,8 +158,8 @@ mod tests {
     }
 
     #[test]
-    fn few_aggregates_are_factored_and_many_are_not() {
-        let with = |aggregates: usize| Costs {
+    fn aggregates_are_factored_if_they_are_few_or_form_chains() {
+        let with = |aggregates: usize, depth: usize| Costs {
             order: 2500,
             product: 700_000,
             vectorized: 0,
@@ -162,10 +167,11 @@ mod tests {
             entries: 2500.0 * 2500.0,
             elimination: 2500f64.powi(3) / 3.0,
             diameter: 0,
-            aggregation: Some(Aggregation { aggregates, entries: 400_000 }),
+            aggregation: Some(Aggregation { aggregates, depth, entries: 400_000 }),
         };
-        assert_eq!(with(20).cheapest(), JacobianChoice::Augmented);
-        assert!(matches!(with(2500).cheapest(), JacobianChoice::Iterative { .. }));
-        assert_eq!(Costs { product: 0, ..with(2500) }.cheapest(), JacobianChoice::Augmented);
+        assert_eq!(with(20, 1).cheapest(), JacobianChoice::Augmented);
+        assert_eq!(with(2500, 500).cheapest(), JacobianChoice::Augmented);
+        assert!(matches!(with(2500, 2).cheapest(), JacobianChoice::Iterative { .. }));
+        assert_eq!(Costs { product: 0, ..with(2500, 2) }.cheapest(), JacobianChoice::Augmented);
     }
 }
