@@ -56,6 +56,31 @@ def planner(as_sum: bool, n: int = 2500) -> ep.Model:
     return m
 
 
+def worn_storage(as_sum: bool, hours: int = 1200) -> ep.Model:
+    """The battery with a loss that is not convex, and with a curved limit on its stock."""
+    m = ep.Model()
+    charge = m.variable("charge", hours, lower=-1, upper=1)
+    stock = np.cumsum(charge) if as_sum else m.variable("stock", hours)
+    cost = (50 + 20 * np.sin(np.arange(hours) / 4) + 5 * charge) @ charge - np.log(1 + charge**2).sum() / 9
+    m.player("owner", [charge] if as_sum else [charge, stock], minimize=cost)
+    if not as_sum:
+        m.constraint("motion", np.diff(np.concatenate([[0.0], stock])) == charge)
+    m.constraint("limits", stock**2 + charge**2 <= 9)
+    return m
+
+
+def taxes(has_idle_limits: bool, n: int = 400) -> ep.Model:
+    """A leader who taxes three groups of goods."""
+    m = ep.Model()
+    tax, x = m.variable("tax", 3, lower=0, upper=5), m.variable("x", n, lower=0)
+    paid = tax[np.arange(n) % 3] @ x
+    m.player("buyer", x, minimize=((x - np.linspace(1, 6, n)) ** 2).sum() / 2 + (np.diff(x) ** 2).sum() / 10 + paid)
+    m.leader("state", tax, maximize=paid)
+    if has_idle_limits:
+        m.constraint("limits", x**2 <= 1e6)
+    return m
+
+
 def obstacle(has_idle_ball: bool, n: int = 5000) -> Work:
     """A chain over an obstacle, by the paper's method."""
     f = ep.AffineVI(sparse.diags([-1.0, 3.0, -1.0], [-1, 0, 1], (n, n)).tocsr(), np.sin(np.arange(n)))
@@ -109,8 +134,10 @@ def main() -> None:
     for change, state in (
         ("Storage, 1,200 hours: the stock as a `cumsum`, not a variable", storage),
         ("A loss that is not convex, n = 2,500: a mean as an expression, not a variable", planner),
+        ("The same for storage, with a curved limit on the `cumsum`", worn_storage),
+        ("A leader above 400 variables: a curved limit on each that never binds", taxes),
     ):
-        report(change, *(partial(building_and_solving, partial(state, as_sum)) for as_sum in (False, True)))
+        report(change, *(partial(building_and_solving, partial(state, is_changed)) for is_changed in (False, True)))
     report(
         "Storage with a `cumsum`: its limits as one `abs`",
         lambda: building_and_solving(partial(storage, True)),

@@ -248,8 +248,8 @@ except MemoryError as error:
 
 @on_linux
 def test_a_jacobian_is_refused_with_its_whole_size_before_that_is_taken():
-    """The constraint has 10¹⁰ derivatives, at 32 bytes each, which the test of the second order needs. It
-    writes them out because the loss has the same kink."""
+    """The Hessian and the constraint have 10¹⁰ derivatives each, at 32 bytes, which the test of the second order needs.
+    It writes them out because the loss and the constraint share a kink."""
     script = """
 m = ep.Model()
 x = m.variable("x", 10**5, lower=0, start=0.5)
@@ -262,7 +262,7 @@ except MemoryError as error:
     print(str(error).split()[5], open("/proc/self/status").read().split("VmHWM:")[1].split()[0])
 """
     needed_gib, taken_kib = map(float, run_script(script))
-    assert needed_gib == pytest.approx(32e10 / 2**30, rel=0.05)
+    assert needed_gib == pytest.approx(64e10 / 2**30, rel=0.05)
     assert taken_kib < 2**20
 
 

@@ -191,7 +191,7 @@ impl Aggregated {
         };
         let length =
             |i: usize| matrix.row(i).map(|(j, _)| eliminated(i, j).map_or(1, <[_]>::len)).sum::<usize>();
-        memory::require::<f64>(4 * (0..self.n).map(|i| length(i).min(matrix.cols)).sum::<usize>())?;
+        memory::require::<f64>(4 * (0..self.n).map(|i| length(i).min(model.dim())).sum::<usize>())?;
         let (mut part, mut row) = (Sparse::with_cols(self.n), Vec::new());
         for i in 0..self.n {
             for (j, partial) in matrix.row(i) {
