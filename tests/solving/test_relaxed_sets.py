@@ -137,3 +137,16 @@ def test_a_huge_limit_does_not_spoil_a_projection(seed):
     point = np.r_[random.normal(size=12), 50 * random.normal(size=12)]
     near, far = (ep.Product(lens, ep.Polyhedron(rows, [0.1, *[limit] * 3])) for limit in (np.inf, 1e17))
     assert_allclose(far.project(point), near.project(point), atol=1e-7)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_shape_that_no_answer_breaks_costs_a_projection_no_accuracy(seed):
+    random = np.random.default_rng(seed)
+    points = [random.uniform(0.2, 1, n) for n in (N, 6)]
+    weights = [random.uniform(0.2, 5, len(point)) for point in points]
+    large, small = (ep.Ellipsoid(np.diag(w / (w @ p**2)), np.zeros(len(p))) for w, p in zip(weights, points, strict=True))
+    K = ep.Product(large & ep.Ball(np.zeros(N), 2e7), small)
+    nearest = np.concatenate(points)
+    normal = np.concatenate(weights) * nearest
+    for distance in (1e6, 0.01):
+        assert_allclose(K.project(nearest + distance * normal), nearest, rtol=0, atol=1e-11 * max(1, distance))

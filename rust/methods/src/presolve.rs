@@ -4,7 +4,7 @@
 
 use equipoise_problem::error::attempt;
 use equipoise_problem::precision::ROUNDING;
-use equipoise_problem::set::RelaxedSet;
+use equipoise_problem::set::{Expected, RelaxedSet};
 use equipoise_problem::{Error, Problem, Result, Status};
 
 use crate::run::{Run, Workspace};
@@ -29,7 +29,9 @@ pub(crate) fn solve(run: &mut Run, memory: &mut Memory, method: Method) -> Resul
     }
     let Memory { relaxations, relaxed, .. } = memory;
     let (start, size) = (run.x().to_vec(), run.unconstrained_size());
-    while let Some(RelaxedSet { region, .. }) = relaxations.around(&run.problem.region, run.x(), size)? {
+    while let Some(RelaxedSet { region, .. }) =
+        relaxations.around(&run.problem.region, run.x(), Expected::OfSize(size))?
+    {
         let problem = Problem::new(run.problem.f.clone(), region.clone())?;
         relaxed.take_if(|kept| !kept.region.has_rows_of(region));
         let RelaxedMemory { work, memory, .. } = &mut **relaxed.get_or_insert_with(|| {

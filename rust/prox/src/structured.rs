@@ -11,7 +11,7 @@ use equipoise_affine::{
 use equipoise_linalg::Matrix;
 use equipoise_linalg::vector::{add_scaled, all_finite, clip, max_abs, scale};
 use equipoise_problem::precision::LARGEST_SQUARABLE;
-use equipoise_problem::set::{Region, RelaxedSet, RelaxedSets};
+use equipoise_problem::set::{Expected, Region, RelaxedSet, RelaxedSets};
 use equipoise_problem::term::{Term, has_closed_prox};
 use equipoise_problem::{Error, Lifted, Result, Status, Subsolver, Watch};
 
@@ -195,7 +195,9 @@ impl StructuredProgram {
     /// False unless the answer on a relaxation lies in K. It is then the answer on K too.
     fn by_relaxation(&mut self, rho: f64, target: &[f64], out: &mut [f64], watch: &Watch) -> Result<bool> {
         let mut center = target;
-        while let Some(RelaxedSet { region, .. }) = self.relaxations.around(&self.region, center, 0.0)? {
+        while let Some(RelaxedSet { region, .. }) =
+            self.relaxations.around(&self.region, center, Expected::OfSubproblem)?
+        {
             self.relaxed.take_if(|relaxed| !relaxed.region.has_rows_of(region));
             let relaxed = self.relaxed.get_or_insert_with(|| {
                 let mut new =

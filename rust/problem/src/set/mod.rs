@@ -31,7 +31,7 @@ use equipoise_linalg::partition::Partition;
 use equipoise_linalg::vector::clip_all;
 pub use opaque::opaque;
 pub use polyhedron::{Limit, bounds, polyhedron, uniform_bounds};
-pub use relaxation::{FEWEST_TO_PRESOLVE, REACH, RelaxedSet, RelaxedSets};
+pub use relaxation::{Expected, FEWEST_TO_PRESOLVE, REACH, RelaxedSet, RelaxedSets};
 pub use second_order::second_order;
 pub use simplex::simplex;
 

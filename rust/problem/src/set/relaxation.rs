@@ -4,6 +4,7 @@
 //! |---|---|
 //! | A row with one entry | A bound |
 //! | An inequality or a curved shape that holds throughout a box around the point | Left out |
+//! | In a subproblem, a curved shape that no answer has broken | Left out |
 //! | Bounds that a ball or a simplex implies | Left out |
 //! | An equation that sums consecutive nonnegative variables | A simplex, with its closed form |
 //!
@@ -25,7 +26,7 @@ pub const FEWEST_TO_PRESOLVE: usize = 200;
 pub const REACH: f64 = 10.0;
 /// Without a closed form or fewer cones to gain, the rows must shrink by this factor.
 const LEAST_GAIN: usize = 4;
-/// After this many answers outside K, the box is as large as the bounds allow. One more failure ends the relaxations.
+/// After this many answers outside K, the box for the rows is as large as the bounds allow.
 const MOST_GUESSES: usize = 2;
 
 /// The relaxations of one set, whose bounds and right sides may change. What has been needed once stays in.
@@ -35,18 +36,45 @@ pub struct RelaxedSets {
     /// Whether the last one is to be replaced, since its answer was outside K.
     has_failed: bool,
     failures: usize,
+    /// Whether one has had no answer. The box for the shapes is then as large as the bounds allow too.
+    may_be_unbounded: bool,
+    has_given_up: bool,
+}
+
+/// What is known of the solution on K.
+#[derive(Clone, Copy)]
+pub enum Expected {
+    /// It may be near x, and of about this size.
+    OfSize(f64),
+    /// It is that of a strongly convex subproblem, which has one on any relaxation. So a shape can wait until it is
+    /// broken. That matters, since one that is far from binding costs the answer its accuracy.
+    OfSubproblem,
 }
 
 impl RelaxedSets {
-    /// The relaxation for a solution that is expected near x, and of about this size. `None` if there is little to gain.
-    pub fn around(&mut self, whole: &Arc<Region>, x: &[f64], size: f64) -> Result<Option<&RelaxedSet>> {
+    /// The relaxation for a solution that is expected near x. `None` if there is little to gain.
+    pub fn around(
+        &mut self,
+        whole: &Arc<Region>,
+        x: &[f64],
+        expected: Expected,
+    ) -> Result<Option<&RelaxedSet>> {
         let is_current = self.last.as_ref().is_some_and(|last| Arc::ptr_eq(&last.whole, whole));
         let has_failed = std::mem::take(&mut self.has_failed);
         if has_failed || !is_current {
             let earlier = self.last.take();
-            let size = if self.failures < MOST_GUESSES { larger(size, max_abs(x)) } else { f64::INFINITY };
-            if self.failures <= MOST_GUESSES && may_relax(whole) {
-                self.last = RelaxedSet::new(whole, x, size, earlier.as_ref())?;
+            let (reach, shifts_for_shapes) = match expected {
+                Expected::OfSize(size) => {
+                    let reach =
+                        if self.may_be_unbounded { f64::INFINITY } else { REACH * larger(size, max_abs(x)) };
+                    (reach, vec![-reach, reach, 0.0])
+                }
+                // After a failure, x is the answer that has failed.
+                Expected::OfSubproblem => (REACH * max_abs(x), vec![0.0; usize::from(has_failed)]),
+            };
+            let reach = if self.failures < MOST_GUESSES { reach } else { f64::INFINITY };
+            if !self.has_given_up && may_relax(whole) {
+                self.last = RelaxedSet::new(whole, x, reach, &shifts_for_shapes, earlier.as_ref())?;
                 // The same one would fail again.
                 self.last.take_if(|new| has_failed && earlier.is_some_and(|old| old.is_kept == new.is_kept));
             }
@@ -68,11 +96,11 @@ impl RelaxedSets {
     /// The last relaxation had no answer, as may be if it is unbounded. So the next one makes no guess.
     pub fn stop_guessing(&mut self) {
         self.has_failed = true;
-        self.failures = MOST_GUESSES.max(self.failures + 1);
+        self.may_be_unbounded = true;
     }
 
     pub fn give_up(&mut self) {
-        *self = Self { failures: usize::MAX, ..Self::default() };
+        *self = Self { has_given_up: true, ..Self::default() };
     }
 }
 
@@ -146,7 +174,14 @@ fn submatrix(matrix: &Matrix, rows: &[usize], positions: &[usize], cols: usize) 
 }
 
 impl RelaxedSet {
-    fn new(whole: &Arc<Region>, x: &[f64], size: f64, earlier: Option<&Self>) -> Result<Option<Self>> {
+    /// The rows that are left out hold within `reach` of x. The shapes hold where all of x is moved by each of the shifts.
+    fn new(
+        whole: &Arc<Region>,
+        x: &[f64],
+        reach: f64,
+        shifts: &[f64],
+        earlier: Option<&Self>,
+    ) -> Result<Option<Self>> {
         let mut own = Self {
             region: whole.clone(),
             whole: whole.clone(),
@@ -164,12 +199,12 @@ impl RelaxedSet {
             let within = |j: usize, value: f64| clip(value, bounds[0][j], bounds[1][j]);
             (0..whole.dim).map(|j| within(j, within(j, x[j]) + by)).collect()
         };
-        own.corners = [shifted(-REACH * size), shifted(REACH * size)];
+        own.corners = [-reach, reach].map(shifted);
         let was_kept = |row: usize| earlier.is_some_and(|earlier| earlier.is_kept[row]);
         if !own.omit_rows(was_kept) {
             return Ok(None);
         }
-        let shapes = own.omit_shapes(&shifted(0.0), was_kept)?;
+        let shapes = own.omit_shapes(&shifts.iter().copied().map(shifted).collect::<Vec<_>>(), was_kept)?;
         if whole.pieces.is_some() && own.omitted_shapes.is_empty() {
             return Ok(None);
         }
@@ -222,13 +257,17 @@ impl RelaxedSet {
         true
     }
 
-    /// A shape is tested only at x and at two corners of the box. Returns those that stay.
-    fn omit_shapes(&mut self, x: &[f64], was_kept: impl Fn(usize) -> bool) -> Result<Vec<CurvedPart>> {
+    /// A shape is tested only at these points. Returns those that stay.
+    fn omit_shapes(
+        &mut self,
+        points: &[Vec<f64>],
+        was_kept: impl Fn(usize) -> bool,
+    ) -> Result<Vec<CurvedPart>> {
         let first_row = self.whole.row_count() - self.whole.conic.rhs.len();
         let mut kept = Vec::new();
         for part @ CurvedPart { piece, rows } in &self.whole.curved {
             let mut is_idle = !was_kept(first_row + rows.start);
-            for point in [&self.corners[0], &self.corners[1], x] {
+            for point in points {
                 is_idle = is_idle && piece.contains(point)?;
             }
             if is_idle {
