@@ -226,24 +226,29 @@ impl<'a> MoveSearch<'a> {
         }
     }
 
-    /// Runs the whole search. `hints` are directions in which the loss is likely to be flat, such as those of least
-    /// curvature. `effort` is the number of pseudo-random directions, and the other parts are limited in proportion.
-    pub fn run(&mut self, hints: &[Vec<f64>], effort: usize) -> Result<()> {
-        let around = self.around;
-        let n = around.distances_to_bounds.len();
-        let scaled =
-            |hint: &Vec<f64>| hint.iter().map(|entry| entry / max_abs(hint) * around.common).collect();
-        let hints: Vec<Vec<f64>> =
-            hints.iter().filter(|hint| max_abs(hint).is_normal()).map(scaled).collect();
-        for hint in &hints {
+    /// Tries each direction to both sides, at steps of all lengths. Returns those that are not zero, with the common length.
+    pub fn try_directions(&mut self, directions: &[Vec<f64>]) -> Result<Vec<Vec<f64>>> {
+        let common = self.around.common;
+        let scaled = |own: &Vec<f64>| own.iter().map(|entry| entry / max_abs(own) * common).collect();
+        let directions: Vec<Vec<f64>> =
+            directions.iter().filter(|own| max_abs(own).is_normal()).map(scaled).collect();
+        for own in &directions {
             for sign in [1.0, -1.0] {
-                let direction: Vec<f64> = hint.iter().map(|entry| sign * entry).collect();
+                let direction: Vec<f64> = own.iter().map(|entry| sign * entry).collect();
                 for step in STEP_LADDER {
                     self.try_move(&direction, step, true)?;
                 }
             }
         }
-        let hints = orthogonalized(hints);
+        Ok(directions)
+    }
+
+    /// Runs the whole search. `hints` are directions in which the loss is likely to be flat, such as those of least
+    /// curvature. `effort` is the number of pseudo-random directions, and the other parts are limited in proportion.
+    pub fn run(&mut self, hints: &[Vec<f64>], effort: usize) -> Result<()> {
+        let around = self.around;
+        let n = around.distances_to_bounds.len();
+        let hints = orthogonalized(self.try_directions(hints)?);
         self.try_axes(effort / 4 + 1)?;
         // With one variable, the axes have covered both directions.
         if n > 1 {

@@ -170,8 +170,20 @@ impl Tape {
         Some(WeightedMaximum { node, weight, pieces, rest })
     }
 
+    /// Whether a node is linear in those of its operands that depend on variables.
+    pub fn is_linear_operation(&self, id: Id) -> bool {
+        let varies = |id: Id| self.dependence(id).on_variables;
+        match self.node(id) {
+            Node::Binary(Binary::Multiply, a, b) => !(varies(a) && varies(b)),
+            Node::Binary(Binary::Divide, _, b) => !varies(b),
+            Node::Binary(operation, ..) => matches!(operation, Binary::Add | Binary::Subtract),
+            Node::Unary(operation, _) => operation == Unary::Negative,
+            _ => true,
+        }
+    }
+
     /// The signed pieces of a kink. Nested maxima, and absolute values within them, form one kink.
-    pub(crate) fn kink_at(&self, id: Id) -> Option<(KinkShape, Vec<Term>)> {
+    pub fn kink_at(&self, id: Id) -> Option<(KinkShape, Vec<Term>)> {
         match self.node(id) {
             Node::Unary(Unary::Abs, a) => Some((KinkShape::Norm, vec![(1.0, a)])),
             Node::Unary(Unary::Norm, total) => {

@@ -9,9 +9,9 @@
 //! in x and a is sparse, and has the same curvature along the linearized equations, if μ makes it stationary in a.
 //! Unlike the augmented Jacobian of the forces it is symmetric, as a test of its inertia needs.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
-use equipoise_expression::{Binary, Id, KinkPartials, Leaf, Program, Tape, VaryingNodes, ZERO};
+use equipoise_expression::{Binary, Id, KinkPartials, Leaf, Node, Program, Tape, ZERO};
 use equipoise_linalg::{Matrix, memory};
 use equipoise_problem::{Result, Watch};
 
@@ -40,6 +40,48 @@ fn kink_partials(conditions: &Conditions, player: usize) -> Option<HashMap<Id, &
     Some(by_node)
 }
 
+/// The nodes that would fill the Hessian or the Jacobian of the roots: those with many paths from the player's variables
+/// that are shared, or that enter a nonlinear operation. An aggregate counts as one variable for the nodes above it.
+///
+/// A kink that `is_lifted` is linear in its pieces, and must stay whole to be known again.
+fn find_aggregates(
+    tape: &Tape,
+    roots: &[Id],
+    own: &[usize],
+    is_lifted: impl Fn(Id) -> bool,
+) -> Result<Vec<Id>> {
+    const MANY: u8 = 16;
+    let for_inputs =
+        |id: Id, visit: &mut dyn FnMut(Id)| match is_lifted(id).then(|| tape.kink_at(id)).flatten() {
+            Some((_, pieces)) => pieces.into_iter().for_each(|(_, piece)| visit(piece)),
+            None => tape.for_operands(id, visit),
+        };
+    let order = tape.reachable(roots)?;
+    // A use in a nonlinear operation counts twice.
+    let mut uses = memory::filled(tape.node_count(), 0u8)?;
+    roots.iter().for_each(|&root| uses[root as usize] = 1);
+    for &id in order.iter().rev() {
+        let count = if tape.is_linear_operation(id) || is_lifted(id) { 1 } else { 2 };
+        if uses[id as usize] > 0 {
+            for_inputs(id, &mut |input| uses[input as usize] = uses[input as usize].saturating_add(count));
+        }
+    }
+    let own: HashSet<usize> = own.iter().copied().collect();
+    let mut paths = memory::filled(tape.node_count(), 0u8)?;
+    let mut aggregates = Vec::new();
+    for id in order.into_iter().filter(|&id| uses[id as usize] > 0) {
+        let mut count =
+            u8::from(matches!(tape.node(id), Node::Leaf(Leaf::Variable, i) if own.contains(&(i as usize))));
+        for_inputs(id, &mut |input| count = MANY.min(count + paths[input as usize]));
+        if count == MANY && uses[id as usize] > 1 {
+            aggregates.push(id);
+            count = 1;
+        }
+        paths[id as usize] = count;
+    }
+    Ok(aggregates)
+}
+
 impl LargePlayer {
     pub fn is_large(controls: &[usize]) -> bool {
         (controls.len() as f64).powi(2) >= FEWEST_ENTRIES
@@ -48,14 +90,13 @@ impl LargePlayer {
     /// For each player. `None` for those whose derivatives are better written out.
     pub fn all(model: &Description, conditions: &Conditions, watch: &Watch) -> Result<Vec<Option<Self>>> {
         let mut tape = model.tape.try_clone()?;
-        let owners = model.owners(&tape)?;
         let of_player = |number: usize| {
             let player = &model.players[number];
             if player.is_general || !Self::is_large(&player.controls) {
                 return Ok(None);
             }
             watch.check_now()?;
-            Self::new(&mut tape, model, conditions, number, owners.of(number), watch)
+            Self::new(&mut tape, model, conditions, number, watch)
         };
         (0..model.players.len()).map(of_player).collect()
     }
@@ -65,20 +106,19 @@ impl LargePlayer {
         model: &Description,
         conditions: &Conditions,
         player: usize,
-        varying: VaryingNodes,
         watch: &Watch,
     ) -> Result<Option<Self>> {
         let (own, n) = (&model.players[player].controls, conditions.forces.len());
         let others: Vec<usize> = conditions.unknowns_of(model, player).collect();
         let mut roots: Vec<Id> = others.iter().map(|&i| conditions.forces[i]).collect();
         roots.push(conditions.lagrangians[player]);
-        // The forces show which nodes fill the Hessian, but have aggregates of their own too.
-        let users: Vec<Id> = own.iter().map(|&i| conditions.forces[i]).chain(roots.iter().copied()).collect();
-        let mut aggregates = model.tape.aggregates_of(&users, model.dim())?;
-        let stated = tape.reachable(&roots)?;
-        aggregates.retain(|id| varying.contains(*id) && stated.binary_search(id).is_ok());
+        let Some(partials) = kink_partials(conditions, player) else { return Ok(None) };
+        let is_lifted = |id: Id| partials.get(&id).is_some_and(|own| own.is_some());
+        let aggregates = find_aggregates(tape, &roots, own, is_lifted)?;
         let m = aggregates.len();
-        let Some(partials) = kink_partials(conditions, player).filter(|_| m > 0) else { return Ok(None) };
+        if m == 0 {
+            return Ok(None);
+        }
 
         let mut lifted_partials = HashMap::new();
         let note = |old: Id, new: Id| lifted_partials.extend(partials.get(&old).map(|own| (new, *own)));

@@ -34,17 +34,10 @@ struct NodeUse {
 fn uses(tape: &Tape, roots: &[Id]) -> Result<Vec<NodeUse>> {
     let mut uses = filled(tape.node_count(), NodeUse::default())?;
     roots.iter().for_each(|&root| uses[root as usize].paths += 1);
-    let varies = |id: Id| tape.dependence(id).on_variables;
     for id in tape.reachable(roots)?.into_iter().rev() {
         let own = uses[id as usize];
         let node = tape.node(id);
-        let is_linear = match node {
-            Node::Binary(Binary::Multiply, a, b) => !(varies(a) && varies(b)),
-            Node::Binary(Binary::Divide, _, b) => !varies(b),
-            Node::Binary(operation, ..) => matches!(operation, Binary::Add | Binary::Subtract),
-            Node::Unary(operation, _) => operation == Unary::Negative,
-            _ => true,
-        };
+        let is_linear = tape.is_linear_operation(id);
         tape.for_operands(id, |operand| {
             let NodeUse { paths, is_gated } = &mut uses[operand as usize];
             *paths = paths.saturating_add(if is_linear { own.paths } else { MANY });

@@ -25,6 +25,8 @@ pub(super) struct Correction {
     places: Vec<Vec<[usize; 3]>>,
     /// The unit in which each variable and each aggregate enters A.
     units: Vec<f64>,
+    /// What each constraint was divided by in the last correction.
+    divisors: Vec<f64>,
     factor: Factor,
     shift: Vec<f64>,
     solution: Vec<f64>,
@@ -51,6 +53,7 @@ impl Correction {
             places: (n..).zip(normals).map(places).collect(),
             matrix: Matrix::Sparse(matrix),
             units: units.into_iter().map(|unit| if unit.is_normal() { unit } else { 1.0 }).collect(),
+            divisors: vec![1.0; normals.len()],
             factor: Factor::new(Some(n)),
             shift: vec![0.0; rows.len()],
             solution: vec![0.0; rows.len()],
@@ -67,7 +70,7 @@ impl Correction {
         normal: impl Fn(usize, &mut Vec<f64>),
         watch: &Watch,
     ) -> Result<bool> {
-        let Self { matrix, places, units, factor, shift, solution } = self;
+        let Self { matrix, places, units, divisors, factor, shift, solution } = self;
         let Matrix::Sparse(Sparse { values, .. }) = matrix else { return Ok(false) };
         let n = shift.len() - places.len();
         let is_free = |k: usize| is_pinned.get(k) != Some(&true);
@@ -88,6 +91,7 @@ impl Correction {
                     values[at] -= entry / largest;
                     values[mirror] += entry / largest;
                 }
+                divisors[constraint] = largest;
                 shift[n + constraint] = DUAL_REGULARIZATION;
                 solution[n + constraint] = residual / largest;
             }
@@ -100,5 +104,10 @@ impl Correction {
         factor.solve(solution, false);
         step.iter_mut().zip(&*solution).for_each(|(step, change)| *step += change);
         Ok(true)
+    }
+
+    /// The weight of a constraint's gradient in the last correction.
+    pub fn multiplier(&self, constraint: usize) -> f64 {
+        -self.solution[self.units.len() + constraint] / self.divisors[constraint]
     }
 }

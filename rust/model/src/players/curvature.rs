@@ -24,8 +24,10 @@ const SEMIDEFINITE: f64 = 1e-10;
 const DUAL_REGULARIZATION: f64 = 1e-8;
 /// A matrix is factored as a dense one if at least one in this many entries is nonzero.
 const DENSE_SHARE: usize = 4;
-/// The factor between the shifts that are tried, and the steps of inverse iteration that this factor calls for.
+/// The factor between the shifts that are tried first. Bisections then bring the shift within a tenth of the least
+/// eigenvalue, so that these steps of inverse iteration tell that from a cluster close by.
 const SHIFT_GROWTH: f64 = 4.0;
+const BISECTIONS: usize = 4;
 const INVERSE_STEPS: usize = 24;
 /// Rounds of Ruiz equilibration. Each scales by the square roots of the rows' largest entries.
 const EQUILIBRATION_ROUNDS: usize = 6;
@@ -168,13 +170,14 @@ impl Curvature {
         Self::of(&problem.hessian, &problem.rows.chain, &normals, problem.is_bound_active.clone(), sizes)
     }
 
-    /// Along all constraints and bounds that are tight. It guides the search where the active ones are not known.
-    pub fn on_face(problem: &LocalProblem, around: &Neighbourhood) -> Result<Self> {
-        let rows = problem.rows.all.iter().filter(|row| row.is_active).map(|row| &row.normal);
-        let normals: Vec<&Entries> = rows.chain(problem.active.iter().map(|each| &each.normal)).collect();
-        let is_pinned = around.distances_to_bounds.iter().map(|distances| distances.contains(&0.0)).collect();
-        let sizes = diagonal_sizes(&problem.hessian.sketch(), around.common);
-        Self::of(&problem.hessian, &problem.rows.chain, &normals, is_pinned, sizes)
+    pub fn along(
+        hessian: &PlayerHessian,
+        chain: &AggregateChain,
+        normals: &[&Entries],
+        is_pinned: Vec<bool>,
+        around: &Neighbourhood,
+    ) -> Result<Self> {
+        Self::of(hessian, chain, normals, is_pinned, diagonal_sizes(&hessian.sketch(), around.common))
     }
 
     pub fn is_semidefinite(hessian: PlayerHessian, cx: Context) -> Result<bool> {
@@ -229,19 +232,41 @@ impl Curvature {
         cx.watch.pausing(|pause| has_inertia(matrix, &shift, border_rows, &mut self.factor, pause))
     }
 
-    /// Directions of least curvature along the active constraints. Where several tie, each is a mix of them all.
-    pub fn flattest_directions(&mut self, around: &Neighbourhood, cx: Context) -> Result<Vec<Vec<f64>>> {
+    /// Leaves the factors of the matrix with a shift that just makes it positive definite. False if there is none.
+    fn factor_shifted(&mut self, cx: Context) -> Result<bool> {
+        let mut shift = POSITIVE;
+        while !self.test(None, |_| -shift, cx)? {
+            shift *= SHIFT_GROWTH;
+            if shift > self.sizes.len() as f64 / POSITIVE {
+                return Ok(false);
+            }
+        }
+        if shift == POSITIVE {
+            return Ok(true);
+        }
+        let mut too_small = shift / SHIFT_GROWTH;
+        for _ in 0..BISECTIONS {
+            let middle = (too_small * shift).sqrt();
+            *(if self.test(None, |_| -middle, cx)? { &mut shift } else { &mut too_small }) = middle;
+        }
+        self.test(None, |_| -shift, cx)
+    }
+
+    /// `count` directions of least curvature along the active constraints, and some that the bounds block less. Where
+    /// several tie, each is a mix of them all.
+    pub fn flattest_directions(
+        &mut self,
+        count: usize,
+        around: &Neighbourhood,
+        cx: Context,
+    ) -> Result<Vec<Vec<f64>>> {
         let n = self.sizes.len();
         let mut directions = Vec::new();
         for round in 0..=PINNINGS {
-            let mut shift = POSITIVE;
-            while !self.test(None, |_| -shift, cx)? {
-                shift *= SHIFT_GROWTH;
-                if shift > n as f64 / POSITIVE {
-                    return Ok(directions);
-                }
+            if !self.factor_shifted(cx)? {
+                break;
             }
-            for number in 0..if round == 0 { n.min(3) } else { 1 } {
+            for number in 0..if round == 0 { n.min(count) } else { 1 } {
                 let start =
                     (0..n).map(|k| around.inward(k, uniform_hash((3 * round + number + 1) * n + k) - 0.5));
                 directions.push(self.inverse_iteration(start.collect(), cx)?);

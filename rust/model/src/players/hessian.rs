@@ -10,6 +10,7 @@ use equipoise_problem::{Context, Result};
 
 use super::chain::{AggregateChain, Entries};
 
+#[derive(Clone)]
 pub(super) struct PlayerHessian {
     /// One for each position of the chain.
     pub rows: Vec<Entries>,

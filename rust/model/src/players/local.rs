@@ -7,7 +7,6 @@
 use std::convert::identity;
 
 use equipoise_expression::KinkShape;
-use equipoise_linalg::Matrix;
 use equipoise_linalg::vector::{larger, norm, smaller};
 use equipoise_problem::bifunction::StationaryPoint;
 use equipoise_problem::set::Region;
@@ -16,11 +15,11 @@ use equipoise_verdict::Neighbourhood;
 
 use super::chain::Entries;
 use super::hessian::{PlayerHessian, difference, local_row};
+use super::jacobians::PlayerJacobian;
 use super::rows::{self, LinearRow, PlayerRows};
 use super::scales::{CURVATURE_RANGE, POINT_ERROR};
 use crate::compile::Compiled;
 use crate::compile::conditions::LiftedKink;
-use crate::compile::large_player::LargePlayer;
 
 /// A force or a multiplier counts as nonzero above this fraction of the variable's force scale.
 const SIGNIFICANT: f64 = 1e-6;
@@ -29,15 +28,6 @@ const SMALL_MOVE: f64 = 2e-2;
 
 /// A player is on a kink if its distance is below this fraction of that size.
 const ON_KINK: f64 = 1e-8;
-
-/// The Jacobian of the forces, or a matrix that agrees with it in what concerns a player.
-pub(super) struct PlayerJacobian<'a> {
-    pub matrix: Matrix,
-    /// The same at a point nearby, unless it is constant.
-    pub perturbed: Option<Matrix>,
-    /// The player whose aggregates follow the model's unknowns in it, if there are any.
-    pub large: Option<&'a LargePlayer>,
-}
 
 /// What all players share at one point.
 pub(super) struct CandidatePoint<'a> {
@@ -151,8 +141,7 @@ impl<'a> LocalProblem<'a> {
         Ok(problem)
     }
 
-    /// The axis along which negative curvature outweighs the force soonest, if there is any. Where the active set is not
-    /// known, the directions of least curvature also move variables that large forces hold.
+    /// The axis along which negative curvature outweighs the force soonest, if there is any.
     pub fn concave_axis(&self, at: StationaryPoint) -> Option<Vec<f64>> {
         let distance = |k: &usize| at.gradient[self.own[*k]].abs() / -self.diagonal[*k];
         let concave = (0..self.own.len()).filter(|&k| self.diagonal[k] < 0.0);

@@ -4,18 +4,18 @@
 //!
 //! 1. Its problem is convex by composition rules, or by a semidefinite constant Hessian.
 //! 2. The second-order sufficient condition holds (`local`, `curvature`).
-//! 3. A search finds no small feasible move that lowers its loss (`moves`, `correction`). This is no proof.
+//! 3. A search finds no small feasible move that lowers its loss (`moves`, `correction`, `face`). This is no proof.
 
 mod chain;
 mod correction;
 mod curvature;
+mod face;
 mod hessian;
+mod jacobians;
 mod local;
 mod moves;
 mod rows;
 mod scales;
-
-use std::sync::OnceLock;
 
 use equipoise_linalg::Matrix;
 use equipoise_linalg::vector::{clip, max_abs, uniform_hash};
@@ -26,13 +26,13 @@ use equipoise_verdict::{MoveSearch, Neighbourhood};
 
 use self::curvature::{Curvature, HessianScaling};
 use self::hessian::PlayerHessian;
-use self::local::{CandidatePoint, LocalProblem, PlayerJacobian};
+use self::jacobians::PlayerJacobians;
+use self::local::{CandidatePoint, LocalProblem};
 use self::moves::Moves;
 use self::scales::{CURVATURE_RANGE, INTERIOR_ERROR, POINT_ERROR};
 use crate::compile::Compiled;
 use crate::compile::conditions::MultiplierPlace;
 use crate::evaluate::forces::Forces;
-use crate::once::once;
 
 /// The search draws this many moves per variable, counting at most `MOST_COUNTED_VARIABLES`.
 const DRAWS_PER_VARIABLE: usize = 60;
@@ -40,6 +40,8 @@ const MOST_COUNTED_VARIABLES: usize = 6;
 /// A large player gets only as many draws as fit in this many operations, but at least `FEWEST_DRAWS`.
 const SEARCH_WORK: usize = 1_000_000;
 const FEWEST_DRAWS: usize = 24;
+/// The directions of least curvature that the search combines.
+const HINTS: usize = 3;
 
 /// For affine forces: whether each player's problem is convex, which then holds at any point.
 pub(crate) fn quadratic_convexity(compiled: &Compiled, matrix: &Matrix, cx: Context) -> Result<Vec<bool>> {
@@ -111,29 +113,14 @@ pub(crate) fn objection(
         .forces
         .is_nonlinear
         .then(|| perturbed_point(StationaryPoint { x: &unmoved, ..at }, compiled.model.dim(), cx));
-    let jacobian_by = |evaluate: &dyn Fn(&[f64]) -> Result<Matrix>, large| {
-        let matrix = evaluate(&unmoved)?;
-        Result::Ok(PlayerJacobian {
-            matrix,
-            perturbed: perturbed.as_deref().map(evaluate).transpose()?,
-            large,
-        })
-    };
     let parameters = forces.with_parameters(<[f64]>::to_vec);
-    let mut small = Vec::new();
-    for &player in &unproven {
-        small.extend(compiled.large_player(player, cx.watch)?.is_none().then_some(player));
-    }
-    let shared_jacobian = OnceLock::new();
+    let mut jacobians =
+        PlayerJacobians::new(forces, &parameters, &unproven, &unmoved, perturbed.as_deref(), cx);
     let mut candidate = CandidatePoint::new(compiled, region, at, weights);
-    for player in unproven {
+    for &player in &unproven {
         let own = &compiled.model.players[player].controls;
         let around = Neighbourhood::new(own, at.x, cx.lower, cx.upper);
-        let large = compiled.large_player(player, cx.watch)?;
-        let own_jacobian =
-            large.map(|own| jacobian_by(&|z| own.jacobian(&parameters, z), large)).transpose()?;
-        let of_small = || jacobian_by(&|z| forces.players_jacobian(z, &small, cx.watch), None);
-        let jacobian = own_jacobian.as_ref().map_or_else(|| once(&shared_jacobian, of_small), Ok)?;
+        let jacobian = &jacobians.at_point(player)?;
         let problem = LocalProblem::new(&mut candidate, player, jacobian, &around, cx)?;
         let mut curvature = Curvature::new(&problem, &around, HessianScaling::Diagonal)?;
         if problem.is_smooth
@@ -147,15 +134,24 @@ pub(crate) fn objection(
         if has_blocks && by_structure(&|other| other != player)?.0.is_empty() {
             continue;
         }
-        let mut hints = curvature.flattest_directions(&around, cx)?;
-        if at.multipliers.is_none() {
-            hints.extend(problem.concave_axis(at));
-            hints.extend(Curvature::on_face(&problem, &around)?.flattest_directions(&around, cx)?);
+        let hints = curvature.flattest_directions(HINTS, &around, cx)?;
+        let mut others =
+            face::curvature(&candidate, &problem, &around, cx)?.flattest_directions(1, &around, cx)?;
+        others.extend(problem.concave_axis(at));
+        // On a kink the Hessian is that of one side, or a mix of both.
+        for side in (0..2).filter(|_| !problem.is_smooth) {
+            let Some(jacobian) = jacobians.beside(player, side)? else { break };
+            let beside = LocalProblem::new(&mut candidate, player, &jacobian, &around, cx)?;
+            others.extend(
+                Curvature::new(&beside, &around, HessianScaling::Diagonal)?
+                    .flattest_directions(1, &around, cx)?,
+            );
         }
         let mut moves = Moves::new(&candidate, &problem, &around, &parameters, cx)?;
         let wanted = DRAWS_PER_VARIABLE * own.len().min(MOST_COUNTED_VARIABLES);
         let draws = wanted.min(SEARCH_WORK / moves.work()).max(FEWEST_DRAWS);
         let mut search = MoveSearch::new(&around, &mut moves);
+        search.try_directions(&others)?;
         search.run(&hints, draws)?;
         if let Some(step) = search.found {
             let mut better = at.x.to_vec();

@@ -13,7 +13,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use equipoise_linalg::vector::{clip, larger, max_abs};
+use equipoise_linalg::vector::{clip, distance, larger, max_abs};
 use equipoise_linalg::{Dense, Matrix, Sparse};
 
 use super::simplex::Simplex;
@@ -204,7 +204,7 @@ impl RelaxedSet {
         if !own.omit_rows(was_kept) {
             return Ok(None);
         }
-        let shapes = own.omit_shapes(&shifts.iter().copied().map(shifted).collect::<Vec<_>>(), was_kept)?;
+        let shapes = own.omit_shapes(shifts.iter().copied().map(shifted).collect(), was_kept)?;
         if whole.pieces.is_some() && own.omitted_shapes.is_empty() {
             return Ok(None);
         }
@@ -258,24 +258,41 @@ impl RelaxedSet {
     }
 
     /// A shape is tested only at these points. Returns those that stay.
+    ///
+    /// The farthest shape comes first, and the points move onto each that stays. A larger one around it then holds.
     fn omit_shapes(
         &mut self,
-        points: &[Vec<f64>],
+        mut points: Vec<Vec<f64>>,
         was_kept: impl Fn(usize) -> bool,
     ) -> Result<Vec<CurvedPart>> {
         let first_row = self.whole.row_count() - self.whole.conic.rhs.len();
+        let mut by_distance = Vec::new();
+        for part in &self.whole.curved {
+            let mut total = 0.0;
+            for point in &points {
+                let own = &point[part.piece.span.clone()];
+                let mut nearest = own.to_vec();
+                part.piece.shape.project(&mut nearest, &mut Vec::new())?;
+                total += distance(own, &nearest);
+            }
+            by_distance.push((total, part));
+        }
+        by_distance.sort_by(|a, b| b.0.total_cmp(&a.0));
         let mut kept = Vec::new();
-        for part @ CurvedPart { piece, rows } in &self.whole.curved {
+        for (_, part @ CurvedPart { piece, rows }) in by_distance {
             let mut is_idle = !was_kept(first_row + rows.start);
-            for point in points {
+            for point in &points {
                 is_idle = is_idle && piece.contains(point)?;
             }
             if is_idle {
                 self.is_kept[first_row..][rows.clone()].fill(false);
                 self.omitted_shapes.push(piece.clone());
-            } else {
-                kept.push(part.clone());
+                continue;
             }
+            for point in &mut points {
+                piece.shape.project(&mut point[piece.span.clone()], &mut Vec::new())?;
+            }
+            kept.push(part.clone());
         }
         Ok(kept)
     }
