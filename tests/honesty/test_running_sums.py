@@ -13,11 +13,11 @@ LOWER = np.tril(np.ones((T, T)))
 
 
 def stationary_model(seed, margin, *, is_curved, is_limited, has_kinks=False):
-    """A game and a stationary point of it, which is a minimum for the owner if the margin is positive, and else a saddle.
+    """A game and a stationary point, which is a minimum for the owner if the margin is positive, and else a saddle.
 
-    The states are running sums of u, or of sin(u) if `is_curved`. Their Hessian in u is written out here. The loss then
-    gets 1 + margin times the curvature that would make it semidefinite along the active limits. The rival only takes the
-    potential away, so that Newton's method goes to the point whatever it is.
+    The states are running sums of u, or of sin(u) if `is_curved`. Their Hessian in u is written out here. The loss
+    then gets 1 + margin times the curvature that would make it semidefinite along the active limits. The rival only
+    takes the potential away, so that Newton's method goes to the point whatever it is.
     """
     rng = np.random.default_rng(seed)
     point, weights = rng.uniform(-0.5, 0.5, T), rng.uniform(-1, 1, T)
@@ -65,6 +65,15 @@ def test_a_saddle_is_left_or_refused(form):
     m, point = stationary_model(0, -0.05, **form)
     result = m.solve(max_iter=20)
     assert not result.success or abs(result["u"] - point).max() > 1e-4
+
+
+def test_the_root_of_a_total_keeps_the_hessian_sparse():
+    m = ep.Model()
+    x = m.variable("x", 10**5, lower=0, start=1)
+    m.player("p", x, minimize=x.size * np.sqrt(1 + x.mean()) + (x**2 - 6.25 * x).sum())
+    result = m.solve()
+    assert result.success
+    assert_allclose(result["x"], 3, atol=1e-6)
 
 
 def test_the_stated_hessian_need_not_fit_in_memory():

@@ -16,8 +16,10 @@
 //! ```
 //!
 //! [`check_against_constants`] applies this to each force, and [`check_weighted_sums`] to a sum over each group.
+//! [`check_row_prices`] applies the strict form to a model's forces, where the rows' multipliers dwarf them.
 //! [`check_duality_gap`] guards against a related failure: under huge multipliers, tiny violations move the solution.
 
+use equipoise_linalg::TermSizes;
 use equipoise_linalg::partition::Partition;
 use equipoise_linalg::vector::larger;
 use equipoise_problem::Problem;
@@ -131,6 +133,46 @@ pub(crate) fn check_against_constants(
             let error = magnified(relative(violations[i], sizes[i]), fraction, is_affine);
             verdict.record(Reason::Runaway, error, Place::Force(i));
         }
+    }
+}
+
+/// For a model's tape: measures the error of each force against the operator's own terms in its block.
+///
+/// The multipliers of opposite rows can grow together without end, and then hide those terms. Here significant terms of
+/// the rows alone join the variables into blocks. A block without a constant has no scale, and is left out.
+pub(crate) fn check_row_prices(
+    problem: &Problem,
+    point: KktPoint,
+    terms: &[TermSizes],
+    violations: &[f64],
+    verdict: &mut Verdict,
+) {
+    let KktPoint { z, values, sizes } = point;
+    let region = problem.lifted_region();
+    let own_size = |i: usize| terms[i].constant + terms[i].varying;
+    if !(0..terms.len()).any(|i| terms[i].constant > 0.0 && own_size(i) < RUNAWAY * sizes[i]) {
+        return;
+    }
+    let is_free = |i: usize| !(region.is_on_bound(i, z[i]) && values[i].abs() > SIGNIFICANT * sizes[i]);
+    let mut blocks = Partition::new(z.len());
+    for (row, k) in (region.width()..z.len()).enumerate() {
+        region.for_row(row, |i, entry| {
+            if is_free(i) && (entry * z[k]).abs() > SIGNIFICANT * sizes[i] {
+                blocks.join(i, k);
+            }
+        });
+    }
+    let (labels, count) = blocks.labels();
+    let (mut fractions, mut has_constant) = (vec![0.0; count], vec![false; count]);
+    for (i, &block) in labels[..terms.len()].iter().enumerate() {
+        fractions[block] = larger(fractions[block], relative(own_size(i), sizes[i]));
+        has_constant[block] |= terms[i].constant > 0.0;
+    }
+    for i in
+        (0..terms.len()).filter(|&i| is_free(i) && has_constant[labels[i]] && fractions[labels[i]] < RUNAWAY)
+    {
+        let error = magnified(relative(violations[i], sizes[i]), fractions[labels[i]], true);
+        verdict.record(Reason::Runaway, error, Place::Force(i));
     }
 }
 

@@ -23,7 +23,7 @@ use equipoise_problem::set::Region;
 use equipoise_problem::{Context, Multipliers, Problem, Result};
 
 use crate::cancellation::{
-    ORDINARY_CANCELLATION, check_against_constants, check_duality_gap, check_weighted_sums,
+    ORDINARY_CANCELLATION, check_against_constants, check_duality_gap, check_row_prices, check_weighted_sums,
 };
 use crate::groups::{CoupledGroups, KktPoint};
 use crate::runaway::ConditionError;
@@ -115,6 +115,11 @@ impl KktResidual {
             if tol.is_none_or(|tol| verdict.residual <= tol) {
                 self.check_cancellation(problem, at, operator, least_constant_fraction, &mut verdict);
             }
+        }
+
+        if region.row_count() > 0 && problem.operator_matrix().is_none() {
+            let point = KktPoint { z: &self.z, values: &self.values, sizes: &self.sizes };
+            check_row_prices(problem, point, &operator.terms, &self.violations, &mut verdict);
         }
 
         // If x² ≤ t is stated as a cone and t is large, the cone's terms far exceed those that decide whether the point

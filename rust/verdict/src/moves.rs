@@ -16,7 +16,7 @@
 //! The search tries the caller's directions, the coordinate axes, and pseudo-random directions. It ends with a compass
 //! search around the flattest direction so far. It is deterministic, and finding nothing proves nothing.
 
-use equipoise_linalg::vector::{axpy, dot, larger, max_abs, norm, scale, uniform_hash};
+use equipoise_linalg::vector::{abs_dot, axpy, dot, larger, max_abs, norm, scale, uniform_hash};
 use equipoise_problem::Result;
 
 /// The longest relative step that counts as small. A longer one is tried only where a shorter one was flat.
@@ -233,9 +233,13 @@ impl<'a> MoveSearch<'a> {
         let directions: Vec<Vec<f64>> =
             directions.iter().filter(|own| max_abs(own).is_normal()).map(scaled).collect();
         for own in &directions {
+            // The common length may be far beyond those of the variables that this direction moves.
+            let share = abs_dot(own, &self.around.lengths) / dot(own, own);
+            let shorter =
+                [SMALL_STEP * share, 0.1 * SMALL_STEP * share].into_iter().filter(|_| share < SMALL_STEP);
             for sign in [1.0, -1.0] {
                 let direction: Vec<f64> = own.iter().map(|entry| sign * entry).collect();
-                for step in STEP_LADDER {
+                for step in STEP_LADDER.into_iter().chain(shorter.clone()) {
                     self.try_move(&direction, step, true)?;
                 }
             }

@@ -1,17 +1,18 @@
 //! A player's curvature along everything that is tight: bounds, rows, constraints and the surfaces of curved sets.
 //!
 //! The second-order test leaves out what is not known to be strongly active. Its directions of least curvature then move
-//! variables that a force holds. Those on the face are free of that, and so guide the search too.
+//! variables that a force holds. Those on the face are free of that, so they are tried too.
 
 use equipoise_expression::{Id, Leaf, Tape, Term};
 use equipoise_problem::{Context, Result};
-use equipoise_verdict::Neighbourhood;
+use equipoise_verdict::{MoveSearch, Neighbourhood};
 
 use super::chain::Entries;
 use super::correction::Correction;
-use super::curvature::Curvature;
+use super::curvature::{Curvature, HessianScaling};
 use super::hessian::{PlayerHessian, difference};
 use super::local::{CandidatePoint, LocalProblem};
+use super::moves::Moves;
 use super::scales::POINT_ERROR;
 use crate::compile::function::{Evaluation, TapeFunction};
 use crate::compile::sets;
@@ -86,7 +87,7 @@ fn fitted_multipliers(
     Ok((0..normals.len()).map(|k| correction.multiplier(k)).collect())
 }
 
-pub(super) fn curvature(
+fn curvature(
     candidate: &CandidatePoint,
     problem: &LocalProblem,
     around: &Neighbourhood,
@@ -122,4 +123,22 @@ pub(super) fn curvature(
         surfaces.add_curvature(&terms, &mut hessian)?;
     }
     Curvature::along(&hessian, &problem.rows.chain, &normals, is_pinned, around)
+}
+
+/// A move that gains along a direction of least curvature: on the face, or off the bounds that no force holds.
+pub(super) fn gain(
+    candidate: &CandidatePoint,
+    problem: &LocalProblem,
+    around: &Neighbourhood,
+    parameters: &[f64],
+    cx: Context,
+) -> Result<Option<Vec<f64>>> {
+    let mut directions = curvature(candidate, problem, around, cx)?.flattest_directions(1, around, cx)?;
+    directions.extend(
+        Curvature::new(problem, around, HessianScaling::Diagonal)?.flattest_directions(1, around, cx)?,
+    );
+    let mut moves = Moves::new(candidate, problem, around, parameters, cx)?;
+    let mut search = MoveSearch::new(around, &mut moves);
+    search.try_directions(&directions)?;
+    Ok(search.found)
 }

@@ -77,6 +77,15 @@ pub(super) struct ActiveConstraint {
     pub is_weak: bool,
 }
 
+/// Which constraints and kinks count as active.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Activity {
+    /// Those whose forces stay significant as the variables move, which a proof needs.
+    Strong,
+    /// Those whose forces are significant at the point itself. No guess at the variables' units enters that.
+    Any,
+}
+
 pub(super) struct LocalProblem<'a> {
     pub player: usize,
     pub own: &'a [usize],
@@ -101,6 +110,7 @@ impl<'a> LocalProblem<'a> {
         candidate: &mut CandidatePoint<'model>,
         player: usize,
         jacobian: &'a PlayerJacobian,
+        activity: Activity,
         around: &Neighbourhood,
         cx: Context,
     ) -> Result<Self> {
@@ -117,8 +127,9 @@ impl<'a> LocalProblem<'a> {
         for (sum, other) in row_sums.iter_mut().zip(perturbed.iter().flat_map(PlayerHessian::row_sums)) {
             *sum = larger(*sum, other);
         }
+        let length = if activity == Activity::Strong { around.common } else { 0.0 };
         let force_scales =
-            own.iter().zip(row_sums).map(|(&i, sum)| candidate.at.sizes[i] + around.common * sum).collect();
+            own.iter().zip(row_sums).map(|(&i, sum)| candidate.at.sizes[i] + length * sum).collect();
         let mut problem = Self {
             player,
             own,

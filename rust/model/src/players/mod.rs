@@ -27,7 +27,7 @@ use equipoise_verdict::{MoveSearch, Neighbourhood};
 use self::curvature::{Curvature, HessianScaling};
 use self::hessian::PlayerHessian;
 use self::jacobians::PlayerJacobians;
-use self::local::{CandidatePoint, LocalProblem};
+use self::local::{Activity, CandidatePoint, LocalProblem};
 use self::moves::Moves;
 use self::scales::{CURVATURE_RANGE, INTERIOR_ERROR, POINT_ERROR};
 use crate::compile::Compiled;
@@ -121,7 +121,7 @@ pub(crate) fn objection(
         let own = &compiled.model.players[player].controls;
         let around = Neighbourhood::new(own, at.x, cx.lower, cx.upper);
         let jacobian = &jacobians.at_point(player)?;
-        let problem = LocalProblem::new(&mut candidate, player, jacobian, &around, cx)?;
+        let problem = LocalProblem::new(&mut candidate, player, jacobian, Activity::Strong, &around, cx)?;
         let mut curvature = Curvature::new(&problem, &around, HessianScaling::Diagonal)?;
         if problem.is_smooth
             && is_exact
@@ -135,13 +135,11 @@ pub(crate) fn objection(
             continue;
         }
         let hints = curvature.flattest_directions(HINTS, &around, cx)?;
-        let mut others =
-            face::curvature(&candidate, &problem, &around, cx)?.flattest_directions(1, &around, cx)?;
-        others.extend(problem.concave_axis(at));
+        let mut others = Vec::from_iter(problem.concave_axis(at));
         // On a kink the Hessian is that of one side, or a mix of both.
         for side in (0..2).filter(|_| !problem.is_smooth) {
             let Some(jacobian) = jacobians.beside(player, side)? else { break };
-            let beside = LocalProblem::new(&mut candidate, player, &jacobian, &around, cx)?;
+            let beside = LocalProblem::new(&mut candidate, player, &jacobian, Activity::Strong, &around, cx)?;
             others.extend(
                 Curvature::new(&beside, &around, HessianScaling::Diagonal)?
                     .flattest_directions(1, &around, cx)?,
@@ -151,8 +149,12 @@ pub(crate) fn objection(
         let wanted = DRAWS_PER_VARIABLE * own.len().min(MOST_COUNTED_VARIABLES);
         let draws = wanted.min(SEARCH_WORK / moves.work()).max(FEWEST_DRAWS);
         let mut search = MoveSearch::new(&around, &mut moves);
-        search.try_directions(&others)?;
         search.run(&hints, draws)?;
+        search.try_directions(&others)?;
+        if search.found.is_none() {
+            let on_face = LocalProblem::new(&mut candidate, player, jacobian, Activity::Any, &around, cx)?;
+            search.found = face::gain(&candidate, &on_face, &around, &parameters, cx)?;
+        }
         if let Some(step) = search.found {
             let mut better = at.x.to_vec();
             for (&i, step) in own.iter().zip(step) {

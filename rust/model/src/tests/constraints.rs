@@ -3,6 +3,7 @@
 //! Three Cournot firms with the costs 10, 16 and 24 have the forces cᵢ − 100 + Q + xᵢ, where Q is the total output.
 
 use equipoise_problem::{Status, Watch};
+use equipoise_solver::{HasSolver, Offered};
 
 use super::builder::{Builder, Formula, INFINITY, assert_close, forces_at, problem, solved};
 use crate::MultiplierPlace;
@@ -95,4 +96,23 @@ fn rows_that_conflict_are_infeasible() {
     m.inequality(m.sum(&x) - 55.0, None);
     m.equation(x[0] - 60.0, None);
     assert_eq!(m.solver().solve(None, &Watch::default()).unwrap().outcome.status, Status::Infeasible);
+}
+
+#[test]
+fn prices_of_opposite_rows_that_cancel_excuse_no_slope() {
+    let m = Builder::new();
+    let [x, y] = [(); 2].map(|()| m.free());
+    m.player(
+        &[0, 1],
+        (x - 1.0).power(4.0) + (y - 1.0).power(4.0) + x.square() + y.square() - x * 2.0 - y * 2.0,
+    );
+    m.inequality(x + y - 2.0, None);
+    m.inequality(m.constant(2.0) - x - y, None);
+    let mut solver = m.solver();
+    let mut passes = |x: [f64; 2], price: f64| {
+        let offered = solver.solver().offer(&x, Some(vec![price; 2]), &Watch::default()).unwrap();
+        matches!(offered, Offered::Solved(_))
+    };
+    assert!(passes([1.0, 1.0], 1.0));
+    assert!(!passes([1.001, 0.999], 1e13));
 }
