@@ -13,6 +13,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::equipoise.ConvergenceWarning")
 LIMITS = {
     "squares": lambda x, most: x @ x <= most**2 * len(x),
     "each": lambda x, most: x**2 <= most**2,
+    "norm": lambda x, most: np.linalg.norm(x) <= most * np.sqrt(len(x)),
     "abs": lambda x, most: abs(x) <= most,
     "rows": lambda x, most: x + 0.0 <= most,
 }
@@ -101,3 +102,76 @@ def test_followers_may_have_a_ball_of_many_dimensions(radius):
     m.leader("state", tax, maximize=tax * x.sum())
     result = m.solve()
     assert result.success and result["tax"] == pytest.approx(max(2, 4 - radius))
+
+
+def test_an_intersection_that_never_binds_changes_no_step():
+    n = 100
+    results = []
+    for within in (None, ep.Ball(np.zeros(n), 1e6) & ep.Polyhedron(np.ones((1, n)), [1e6], lower=0)):
+        m = ep.Model()
+        tax, x = m.variable("tax", lower=0, upper=3.5), m.variable("x", n, lower=0, within=within)
+        m.player("buyer", x, minimize=((x - np.linspace(-1, 4, n)) ** 2).sum() / 2 + tax * x.sum())
+        m.leader("state", tax, maximize=tax * x.sum())
+        results.append(m.solve())
+    assert results[1].success and results[1].iterations == results[0].iterations
+    assert_allclose(results[1].x, results[0].x, atol=1e-7)
+
+
+def test_a_term_of_the_leader_counts_once_its_weight_is_not_zero():
+    m = ep.Model()
+    t, x = m.variable("t", lower=0, upper=3), m.variable("x", 3)
+    m.player("follower", x, minimize=((x - t * np.arange(1, 4)) ** 2).sum())
+    m.leader("leader", t, minimize=(t - 2) ** 2 + m.parameter("weight", 0.0) * x.max())
+    solver = m.solver()
+    assert solver.solve()["t"] == pytest.approx(2)
+    assert solver.derivative({"weight": 1.0})["t"] == pytest.approx(-1.5, rel=1e-5)
+    solver.update({"weight": 1.0})
+    assert solver.solve()["t"] == pytest.approx(0.5)
+
+
+def seller(has_idle_limit):
+    """A leader who is paid the price of a market, which it lowers by 1 / 2 for each unit."""
+    m = ep.Model()
+    own, x = m.variable("own", lower=0), m.variable("x", 2, lower=0)
+    m.player("others", x, minimize=x @ x / 2)
+    if has_idle_limit:
+        m.constraint("idle", abs(x) <= 1e4)
+    price = m.constraint("demand", x.sum() + own >= m.parameter("level", 10.0))
+    m.leader("firm", own, maximize=(price - 1) * own)
+    return m
+
+
+def test_a_model_that_uses_a_price_leaves_out_its_other_limits():
+    solver = seller(True).solver()
+    result = solver.solve()
+    assert result.success and result.iterations == seller(False).solve().iterations
+    assert [result["own"], result["demand"]] == pytest.approx([4, 3])
+    change = solver.derivative({"level": 1.0}, ["own", "demand", "idle"])
+    assert [change["own"], change["demand"]] == pytest.approx([0.5, 0.25], rel=1e-5)
+    assert_array_equal(change["idle"], 0)
+
+
+@pytest.mark.parametrize("is_loaded", [False, True])
+def test_a_split_limit_has_derivatives(is_loaded):
+    n = 250
+    wanted = np.linspace(1, 6, n)
+    m = ep.Model()
+    t, x = m.variable("t", lower=-3, upper=3), m.variable("x", n, lower=0)
+    most = m.parameter("most", 5.0)
+    m.player("follower", x, minimize=((x - wanted - t) ** 2).sum() / 2)
+    m.constraint("limit", x.max() <= most, player="follower")
+    m.leader("leader", t, minimize=(t - 0.1) ** 2 + x.mean() / 10)
+    m.constraint("own", t <= most / 500, player="leader")
+    solver = m.solver()
+    assert solver.solve()["t"] == pytest.approx(0.01)
+    solver = pickle.loads(pickle.dumps(solver)) if is_loaded else solver
+    change = solver.derivative({"most": 1.0}, ["t", "limit", "own"])
+    tight = np.count_nonzero(wanted + 0.01 > 5)
+    assert [change["t"], change["limit"], change["own"]] == pytest.approx([0.002, -0.998 * tight, -0.004], rel=1e-4)
+    assert solver.adjoint({"limit": 1.0})["most"] == pytest.approx(-0.998 * tight, rel=1e-4)
+
+
+def test_the_iteration_limit_is_reported_wherever_the_relaxed_search_ends():
+    m = taxed((1, 6), "each", most=1.5)
+    results = [m.solve(max_iter=count) for count in range(0, m.solve().iterations, 3)]
+    assert {result.status for result in results} - {"solved"} == {"max_iter"}

@@ -349,3 +349,43 @@ def test_a_descent_that_creeps_toward_a_corner_looks_beyond_it():
         result = solver.solve()
     assert result.success
     assert result["leader"] < 0.9
+
+
+@pytest.mark.parametrize("seed", [40, 41, 42])
+def test_an_axis_of_a_norm_is_no_corner(seed):
+    wanted = np.random.default_rng(seed).normal(size=3)
+    m = ep.Model()
+    u, y, x = m.variable("u", lower=-3, upper=3), m.variable("y"), m.variable("x", 3)
+    m.player("follower", [x, y], minimize=(y - u) ** 2)
+    m.leader("leader", u, minimize=(y - 1) ** 2 - wanted @ x)
+    # A limit that varies keeps the norm as it is stated.
+    m.constraint("limit", np.linalg.norm(x) <= 1 + 1e-30 * u)
+    result = m.solve()
+    assert result.success
+    assert_allclose(result["x"], wanted / np.linalg.norm(wanted), atol=1e-6)
+
+
+@pytest.mark.parametrize(("of_follower", "of_control"), [(1e9, 1e-3), (1e6, 1e-6), (1e-6, 1e6)])
+def test_the_units_of_the_followers_hide_no_gain_in_the_controls(of_follower, of_control):
+    m = ep.Model()
+    control = m.variable("control", lower=-3 * of_control, upper=3 * of_control)
+    answer = m.variable("answer", upper=of_follower)
+    u, x = control / of_control, answer / of_follower
+    m.player("follower", answer, minimize=(x - u) ** 2 / 2)
+    m.leader("leader", control, minimize=(u - 2) ** 2 + 2 * x)
+    result = m.solve()
+    assert result.success and result["control"] / of_control == pytest.approx(2)
+
+
+@pytest.mark.parametrize("seed", [220, 229, 265, 276])
+def test_a_given_start_is_not_left_for_a_worse_valley(seed):
+    random = np.random.default_rng(seed)
+    offsets, slopes, weights = random.normal(size=(3, 12))
+    m = ep.Model()
+    u, x = m.variable("u", lower=-3, upper=3), m.variable("x", 12, lower=0)
+    m.player("follower", x, minimize=((x - offsets - slopes * u) ** 2).sum())
+    m.leader("leader", u, minimize=weights @ x + u**2 / 10)
+    grid = np.linspace(-3, 3, 601)
+    losses = np.maximum(offsets + slopes * grid[:, None], 0) @ weights + grid**2 / 10
+    result = m.solve({"u": grid[losses.argmin()]})
+    assert result.success and result["leader"] <= losses.min() + 1e-9

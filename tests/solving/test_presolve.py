@@ -186,3 +186,13 @@ def test_a_limit_stays_split_after_a_solve_that_has_failed():
     result = solver.solve(np.zeros(N))
     assert result.success and result.iterations <= fresh.iterations + 15
     assert_allclose(result["x"], fresh["x"], atol=1e-7)
+
+
+@pytest.mark.parametrize("share", [np.inf, 0.5, 0.0])
+def test_a_norm_in_squares_keeps_its_price_at_any_limit(share):
+    solver = nearest("norm", share=0.25).solver()
+    assert solver.solve()["limit"] == pytest.approx(0.75 * LENGTH)
+    solver.update({"share": share})
+    result = solver.solve()
+    assert result.success
+    assert_allclose(result["x"], min(share, 1) * NEAREST, atol=1e-6)

@@ -144,7 +144,9 @@ def test_a_shape_that_no_answer_breaks_costs_a_projection_no_accuracy(seed):
     random = np.random.default_rng(seed)
     points = [random.uniform(0.2, 1, n) for n in (N, 6)]
     weights = [random.uniform(0.2, 5, len(point)) for point in points]
-    large, small = (ep.Ellipsoid(np.diag(w / (w @ p**2)), np.zeros(len(p))) for w, p in zip(weights, points, strict=True))
+    large, small = (
+        ep.Ellipsoid(np.diag(w / (w @ p**2)), np.zeros(len(p))) for w, p in zip(weights, points, strict=True)
+    )
     K = ep.Product(large & ep.Ball(np.zeros(N), 2e7), small)
     nearest = np.concatenate(points)
     normal = np.concatenate(weights) * nearest

@@ -117,7 +117,8 @@ impl ModelSolver {
         // The whole model only judges the point that was reached.
         self.instance.solver.options = attempts.rest(0);
         let mut found = self.solve_whole(Some(&failed.x), watch)?;
-        if found.outcome.status != Status::Solved && failed.status != Status::Solved {
+        let is_limit = matches!(failed.status, Status::MaxIter | Status::TimeLimit | Status::Stopped);
+        if found.outcome.status != Status::Solved && is_limit {
             let Outcome { status, message, is_cancelled, .. } = failed.clone();
             found.outcome = Outcome { status, message, is_cancelled, ..found.outcome };
         }

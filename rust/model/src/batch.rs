@@ -176,21 +176,30 @@ impl ModelSolver {
         );
         let mut is_wanted = vec![false; self.instance.parameters.len()];
         places.iter().for_each(|&at| is_wanted[at] = true);
-        self.for_batch_member(rows, output_width, plan, &BatchPresolve::default(), |own, row, out, watch| {
-            check::finite("dx", given.row(row))?;
-            own.set_solution(found.row(row), watch)?;
-            let caveat = if is_adjoint {
-                let gradient = own.adjoint(given.row(row), outputs, &|at| is_wanted[at], watch)?;
-                out.iter_mut().zip(places).for_each(|(out, &at)| *out = gradient.values[at]);
-                gradient.caveat
-            } else {
-                let mut change = vec![0.0; is_wanted.len()];
-                places.iter().zip(given.row(row)).for_each(|(&at, tangent)| change[at] = *tangent);
-                let tangents = own.derivative(&change, outputs, watch)?;
-                out.copy_from_slice(&tangents.values);
-                tangents.caveat
-            };
-            Ok((Status::Solved, 0.0, caveat.map_or(0, |caveat| caveat as usize)))
-        })
+        // Only a leader is differentiated on a relaxation.
+        let presolve =
+            self.leading.as_ref().map(|_| BatchPresolve::new(&self.instance, plan.watch)).transpose()?;
+        self.for_batch_member(
+            rows,
+            output_width,
+            plan,
+            &presolve.unwrap_or_default(),
+            |own, row, out, watch| {
+                check::finite("dx", given.row(row))?;
+                own.set_solution(found.row(row), watch)?;
+                let caveat = if is_adjoint {
+                    let gradient = own.adjoint(given.row(row), outputs, &|at| is_wanted[at], watch)?;
+                    out.iter_mut().zip(places).for_each(|(out, &at)| *out = gradient.values[at]);
+                    gradient.caveat
+                } else {
+                    let mut change = vec![0.0; is_wanted.len()];
+                    places.iter().zip(given.row(row)).for_each(|(&at, tangent)| change[at] = *tangent);
+                    let tangents = own.derivative(&change, outputs, watch)?;
+                    out.copy_from_slice(&tangents.values);
+                    tangents.caveat
+                };
+                Ok((Status::Solved, 0.0, caveat.map_or(0, |caveat| caveat as usize)))
+            },
+        )
     }
 }

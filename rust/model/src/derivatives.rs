@@ -10,6 +10,7 @@ use equipoise_solver::Sensitivity;
 use crate::instance::sensitivity::OutputProgram;
 use crate::leader::{LeaderOutputs, Product};
 use crate::once::once;
+use crate::presolve::RelaxedOutputs;
 use crate::solver::ModelSolver;
 
 /// The expressions to differentiate. The constraints' multipliers follow them as further outputs.
@@ -17,6 +18,7 @@ pub struct Outputs {
     /// With a leader they are compiled in other ways.
     program: OnceLock<OutputProgram>,
     led: LeaderOutputs,
+    relaxed: RelaxedOutputs,
 }
 
 impl ModelSolver {
@@ -24,7 +26,11 @@ impl ModelSolver {
     pub fn outputs(&self, tape: SharedTape, ids: &[Id]) -> Result<Outputs> {
         let nodes = tape.node_count();
         require!(ids.iter().all(|&id| (id as usize) < nodes), "an output is not of this model");
-        Ok(Outputs { program: OnceLock::new(), led: LeaderOutputs::new(tape, ids) })
+        Ok(Outputs {
+            program: OnceLock::new(),
+            led: LeaderOutputs::new(tape, ids),
+            relaxed: RelaxedOutputs::default(),
+        })
     }
 
     pub(crate) fn output_count(&self, outputs: &Outputs) -> usize {
@@ -33,7 +39,11 @@ impl ModelSolver {
 
     fn multiply(&mut self, product: Product, outputs: &Outputs, watch: &Watch) -> Result<Sensitivity> {
         if let Some(leading) = &mut self.leading {
-            return leading.differentiate(&mut self.instance, product, &outputs.led, watch);
+            let both = (&outputs.led, &outputs.relaxed);
+            return match self.presolve.differentiate(&self.instance, leading, product, both, watch)? {
+                Some(found) => Ok(found),
+                None => leading.differentiate(&mut self.instance, product, &outputs.led, watch),
+            };
         }
         let compiled = &self.instance.compiled;
         let model = &compiled.model;

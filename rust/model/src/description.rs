@@ -34,6 +34,10 @@ impl Constraint {
         Self { value, is_equation, player, moving: None }
     }
 
+    pub(crate) fn is_plain_inequality(&self) -> bool {
+        !self.is_equation && self.moving.is_none()
+    }
+
     fn roots(&self) -> impl Iterator<Item = Id> + use<> {
         [self.value].into_iter().chain(self.moving)
     }

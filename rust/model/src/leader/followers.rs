@@ -6,7 +6,7 @@
 use std::sync::{Arc, OnceLock};
 
 use equipoise_expression::{Id, Leaf, Tape, ZERO};
-use equipoise_linalg::vector::{abs_dot, all_finite, clip, dot, larger, max_abs};
+use equipoise_linalg::vector::{abs_dot, all_finite, clip, dot, larger};
 use equipoise_linalg::{Dense, TermSizes};
 use equipoise_problem::precision::ROUNDING;
 use equipoise_problem::{Change, Error, Options, Outcome, Result, Status, Watch};
@@ -269,9 +269,14 @@ impl<'a> Followers<'a> {
         let (values, point) = self.evaluate(&x, &multipliers, &kinks)?;
         let mut stakes = vec![0.0; program.output_count()];
         program.read(&values, 0, &mut stakes);
-        // A variable that should be zero may be off by the rounding errors of the others.
-        let rounding = f64::EPSILON * max_abs(&x);
-        let of_variable = |i: usize| TermSizes { rounding, ..TermSizes::of_variable(point[i]) };
+        // A variable that should be zero may be off by the rounding errors of the others. The controls are given exactly.
+        let is_control = self.level.stated.is_leaders_control();
+        let theirs = x.iter().zip(&is_control).filter(|(_, is_control)| !**is_control);
+        let rounding = f64::EPSILON * theirs.map(|(x, _)| x.abs()).fold(0.0, larger);
+        let of_variable = |i: usize| match is_control.get(i) {
+            Some(true) => TermSizes::of_variable(point[i]),
+            _ => TermSizes { rounding, ..TermSizes::of_variable(point[i]) },
+        };
         let mut sizes = vec![TermSizes::default(); stakes.len()];
         program.term_sizes(
             &values,

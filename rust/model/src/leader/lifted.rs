@@ -82,6 +82,13 @@ impl Unknowns {
         let conditions = &compiled.conditions;
         let mut forces = conditions.forces.clone();
         let mut bounds = [conditions.lower.clone(), conditions.upper.clone()];
+        // A norm's own conditions keep its subgradient in the unit ball. A pair for a bound that only touches that ball would
+        // give a branch without multipliers.
+        for kink in conditions.kinks.iter().filter(|kink| kink.length.is_some()) {
+            for (bounds, end) in bounds.iter_mut().zip([f64::NEG_INFINITY, f64::INFINITY]) {
+                bounds[kink.unknowns.clone()].fill(tape.constant(end)?);
+            }
+        }
         let of_kind = |kind: usize, values: Vec<Id>| {
             values.into_iter().map(move |value| Constraint::new(value, kind == 1, Some(0)))
         };

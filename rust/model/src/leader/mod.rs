@@ -196,9 +196,7 @@ impl Leading {
             with_threads(options.threads, || self.lead_from(whole, &start, is_warm, &options, watch));
         whole.solver.options = options;
         let mut outcome = outcome?;
-        if let (Some(limits), Status::Solved) = (&self.shared.0.omitted, outcome.status)
-            && !limits.are_slack_around(&whole.parameters, &outcome.x[..whole.compiled.model.dim()])?
-        {
+        if outcome.status == Status::Solved && !self.is_within_limits(whole, &outcome.x)? {
             self.departure = Some(outcome.x.clone());
         }
         if self.departure.is_some() {
@@ -209,6 +207,16 @@ impl Leading {
         whole.solver.set_start(if is_solved { &outcome.x } else { &start }, is_solved)?;
         self.is_warm = is_solved;
         Ok(outcome)
+    }
+
+    /// Whether the omitted limits are slack around a point.
+    fn is_within_limits(&self, whole: &ModelInstance, z: &[f64]) -> Result<bool> {
+        let x = &z[..whole.compiled.model.dim()];
+        self.shared
+            .0
+            .omitted
+            .as_ref()
+            .map_or(Ok(true), |limits| limits.are_slack_around(&whole.parameters, x))
     }
 
     fn lead_from(
@@ -227,6 +235,7 @@ impl Leading {
             self.last.take().filter(|_| !takes_any).map(|last| WarmStart::OnBranch(last.solution.point));
         let mut warm = last.or(Some(WarmStart::Equilibrium(start.to_vec(), multipliers))).filter(|_| is_warm);
         let mut tracker = Tracker::new(options, watch, start.to_vec());
+        let is_given = !is_warm && start != compiled.conditions.start;
         let mut own_failure = None;
         if compiled.model.has_idle_leader() {
             whole.solver.options.max_iter = options.max_iter.min(SYSTEM_ITERATIONS);
@@ -246,7 +255,7 @@ impl Leading {
         whole.solver.options =
             Options { history: false, callback: None, time_limit: None, ..options.clone() };
         let mut search = self.search(whole, &mut tracker);
-        let mut status = match search.run(start, warm, takes_any) {
+        let mut status = match search.run(start, is_given, warm, takes_any) {
             Ok(()) => Status::Stalled,
             Err(Error::Halt(status @ (Status::MaxIter | Status::TimeLimit), _)) => status,
             Err(Error::Halt(..) | Error::Undefined { .. }) => Status::Stalled,
@@ -306,6 +315,23 @@ impl Leading {
         watch: &Watch,
     ) -> Result<Sensitivity> {
         self.at_solution(whole, watch, |search, at| search.differentiate(at, product, outputs))
+    }
+
+    /// The same for a relaxed model. `None` if it has no derivative, or if the omitted limits might change it.
+    pub fn differentiate_within_limits(
+        &mut self,
+        whole: &mut ModelInstance,
+        product: Product,
+        outputs: &LeaderOutputs,
+        watch: &Watch,
+    ) -> Result<Option<Sensitivity>> {
+        if !whole.solver.start().0.map_or(Ok(false), |z| self.is_within_limits(whole, z))? {
+            return Ok(None);
+        }
+        match self.differentiate(whole, product, outputs, watch) {
+            Err(Error::Input(_) | Error::Cancelled) => Ok(None),
+            found => found.map(Some),
+        }
     }
 
     /// `None` if the MPEC has no multipliers at the last solution.

@@ -69,8 +69,14 @@ impl LeaderSearch<'_, '_> {
         Ok(self.can_descend() && has_few_controls && compiled.operator()?.program.work() >= LARGE_MODEL)
     }
 
-    /// With `takes_any`, all solutions are as good.
-    pub fn run(&mut self, start: &[f64], warm: Option<WarmStart>, takes_any: bool) -> Result<()> {
+    /// `is_given` says whether the user has chosen the start. With `takes_any`, all solutions are as good.
+    pub fn run(
+        &mut self,
+        start: &[f64],
+        is_given: bool,
+        warm: Option<WarmStart>,
+        takes_any: bool,
+    ) -> Result<()> {
         let can_descend = self.can_descend();
         let descends_first = self.descends_first()?;
         let mut first = None;
@@ -92,6 +98,9 @@ impl LeaderSearch<'_, '_> {
         if !self.has_ended() {
             self.in_all_variables(|search| search.relax(start, takes_any))?;
         }
+        if is_given && !takes_any && self.found.best.is_some() {
+            self.return_to(start)?;
+        }
         let refutation = self.found.refutation.take().map(|answer| answer.x);
         let nearest = self.found.nearest.clone().map(|(x, _)| x);
         let own = (!descends_first).then(|| start.to_vec());
@@ -104,6 +113,18 @@ impl LeaderSearch<'_, '_> {
             self.in_all_variables(|search| search.restart(start))?;
         }
         Ok(())
+    }
+
+    /// The relaxations may leave the valley of the start. If the leader was better off there, this searches that too.
+    fn return_to(&mut self, start: &[f64]) -> Result<()> {
+        let best = self.found.best.as_ref().map_or(f64::INFINITY, |best| best.solution.loss);
+        let answer = self.followers.answer_from(start, FOLLOWER_ITERATIONS)?;
+        match answer.filter(|answer| answer.loss() + answer.noise(0) < best) {
+            Some(answer) => {
+                self.in_all_variables(|search| search.settle(search.lift_answer(&answer)?)).map(drop)
+            }
+            None => Ok(()),
+        }
     }
 
     /// After a failure, moves the tracker to an equilibrium if it can. Only there does it show which of the leader's

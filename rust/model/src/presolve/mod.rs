@@ -8,15 +8,16 @@ mod omission;
 mod relaxed;
 mod splits;
 
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, PoisonError};
 
 use equipoise_problem::set::FEWEST_TO_PRESOLVE;
 use equipoise_problem::{Error, Options, Outcome, Result, Status, Watch};
+use equipoise_solver::Sensitivity;
 
 use self::omission::Omission;
 use self::relaxed::{RelaxedForm, RelaxedModel};
 use crate::instance::ModelInstance;
-use crate::leader::Leading;
+use crate::leader::{LeaderOutputs, Leading, Product};
 
 /// A model with few unknowns is large too if its forces take this many operations.
 const LEAST_WORK: usize = 100_000;
@@ -66,6 +67,10 @@ impl BatchPresolve {
     }
 }
 
+/// Some outputs, as expressions of the last relaxation in which they were differentiated.
+#[derive(Default)]
+pub(crate) struct RelaxedOutputs(Mutex<Option<(Arc<RelaxedForm>, Arc<LeaderOutputs>)>>);
+
 /// The result of a relaxed solve. Its outcome has the declared variables alone.
 pub(crate) enum Relaxed {
     /// With the whole model's unknowns and the multipliers of its constraints.
@@ -77,14 +82,12 @@ pub(crate) enum Relaxed {
 }
 
 impl Presolve {
-    /// A model that uses a constraint's price needs that constraint. The paper's methods get the whole.
+    /// The paper's methods get the whole.
     pub fn new(whole: &ModelInstance) -> Self {
         let compiled = &whole.compiled;
         let is_large = compiled.dim() >= FEWEST_TO_PRESOLVE || whole.forces.work() >= LEAST_WORK;
         // A leader's search costs dozens of solves at any size.
-        let is_worthwhile = (is_large || compiled.model.leader.is_some())
-            && compiled.conditions.prices.is_empty()
-            && compiled.operator().is_ok();
+        let is_worthwhile = (is_large || compiled.model.leader.is_some()) && compiled.operator().is_ok();
         Self { is_on: is_worthwhile, ..Self::default() }
     }
 
@@ -105,7 +108,7 @@ impl Presolve {
             whole.solver.region().clip(&mut start);
             let omission = match self.omission.take() {
                 Some(known) => known,
-                None => Omission::new(whole, &start, watch)?,
+                None => Omission::new(whole, &start)?,
             };
             let form = RelaxedForm::new(whole, &omission, watch)?;
             self.relaxation = form.map(|form| RelaxedModel::of(form, &whole.parameters)).transpose()?;
@@ -133,6 +136,27 @@ impl Presolve {
         }
     }
 
+    /// A leader's JVP or VJP on the relaxation, if that has the same. A term with a zero weight has a derivative in that.
+    pub fn differentiate(
+        &mut self,
+        whole: &ModelInstance,
+        leading: &Leading,
+        product: Product,
+        (stated, known): (&LeaderOutputs, &RelaxedOutputs),
+        watch: &Watch,
+    ) -> Result<Option<Sensitivity>> {
+        self.prepare(whole, None, watch)?;
+        let keeps_losses = self.omission.as_ref().is_some_and(Omission::keeps_losses);
+        let Some(relaxation) = self.relaxation.as_mut().filter(|_| keeps_losses) else { return Ok(None) };
+        let outputs = match &mut *known.0.lock().unwrap_or_else(PoisonError::into_inner) {
+            Some((form, outputs)) if Arc::ptr_eq(form, &relaxation.form) => outputs.clone(),
+            other => {
+                other.insert((relaxation.form.clone(), relaxation.outputs(whole, stated)?.into())).1.clone()
+            }
+        };
+        relaxation.differentiate(whole, leading, product, &outputs, watch)
+    }
+
     /// After [`Self::prepare`].
     pub fn solve(
         &mut self,
@@ -150,7 +174,7 @@ impl Presolve {
         let n = whole.compiled.model.dim();
         let is_solved = outcome.status == Status::Solved;
         let is_broken = match relaxation.take_departure().as_ref().or(is_solved.then_some(&outcome.x)) {
-            Some(x) => !omission.keep_only_what_holds(whole, &x[..n], |value| value <= 0.0, watch)?,
+            Some(x) => !omission.keep_only_what_holds(whole, &x[..n], |value| value <= 0.0)?,
             None => false,
         };
         let accepted = if is_solved && !is_broken {

@@ -4,19 +4,20 @@
 //! |---|---|
 //! | Inequalities that are nonlinear, or that fill K's rows | All of their group are slack at the start |
 //! | Under a leader, any inequalities | The same |
-//! | A variable's set that is no polyhedron | It contains the start |
+//! | A variable's set that is curved, or under a leader has rows. Its bounds stay | It contains the start |
 //! | A nonlinear term of a loss | Its weight is an expression of the parameters that is zero |
 //!
 //! A *group* is a run of consecutive constraints of one kind, as one relation between arrays gives. Short rows, limits
 //! that can be split into rows, and a leader's own constraints are cheap to keep, so they must also hold far from the start.
+//! A constraint stays as it is if it involves a price, or if the model uses its own.
 
+use std::collections::HashMap;
 use std::ops::Range;
 
 use equipoise_expression::{Binary, Id, Leaf, Node, ONE, Program, Tape, Term};
 use equipoise_linalg::vector::{max_abs, uniform_hash};
-use equipoise_problem::set::{REACH, Region};
-use equipoise_problem::{Result, Watch};
-use equipoise_solver::Projector;
+use equipoise_problem::Result;
+use equipoise_problem::set::{self, REACH, Region};
 
 use super::splits::{self, SplitConstraint};
 use crate::compile::conditions::MultiplierPlace;
@@ -33,7 +34,7 @@ pub(super) struct Omission {
     groups: Vec<Range<usize>>,
     /// By their positions in [`Description::within`].
     sets: Vec<usize>,
-    /// Players, with the terms that their losses keep.
+    /// Players or the leader, with the terms that their losses keep.
     losses: Vec<(usize, Vec<Term>)>,
     /// The weights of the other terms.
     zero_weights: Vec<Id>,
@@ -47,8 +48,24 @@ fn values_at(tape: &Tape, ids: &[Id], parameters: &[f64], x: &[f64]) -> Result<V
     Ok((0..ids.len()).map(|k| program.output(&values, k)).collect())
 }
 
+/// For each constraint, whether it involves a price or the model uses its own.
+fn priced_constraints(whole: &ModelInstance) -> Result<Vec<bool>> {
+    let (model, prices) = (&whole.compiled.model, &whole.compiled.conditions.prices);
+    if prices.is_empty() {
+        return Ok(vec![false; model.constraints.len()]);
+    }
+    let values: Vec<Id> = model.constraints.iter().map(|constraint| constraint.value).collect();
+    let involves_price = model.tape.gather(&values, false, |i| i >= model.dim(), |a, b| a || b)?;
+    let is_used = |place: &MultiplierPlace| matches!(place, MultiplierPlace::Unknown(i) if prices.binary_search(i).is_ok());
+    Ok(values
+        .iter()
+        .zip(whole.multiplier_places())
+        .map(|(&value, place)| involves_price[value as usize] || is_used(place))
+        .collect())
+}
+
 /// The groups that may be left out: those that are cheap to keep, and the costly ones.
-fn candidates(whole: &ModelInstance) -> [Vec<Range<usize>>; 2] {
+fn candidates(whole: &ModelInstance) -> Result<[Vec<Range<usize>>; 2]> {
     let (model, region) = (&whole.compiled.model, whole.solver.region());
     let length = |place: &MultiplierPlace| {
         let MultiplierPlace::Inequality(row) = *place else { return None };
@@ -60,10 +77,20 @@ fn candidates(whole: &ModelInstance) -> [Vec<Range<usize>>; 2] {
     let kind = |(constraint, place): (&Constraint, &MultiplierPlace)| {
         let dependence = model.tape.dependence(constraint.value);
         let is_costly = dependence.is_nonlinear || are_rows_filled && length(place).is_some();
-        ((is_costly || model.leader.is_some()) && !constraint.is_equation && constraint.moving.is_none())
-            .then_some((is_costly, constraint.player, dependence))
+        ((is_costly || model.leader.is_some()) && constraint.is_plain_inequality()).then_some((
+            is_costly,
+            constraint.player,
+            dependence,
+        ))
     };
-    let kinds: Vec<_> = model.constraints.iter().zip(whole.multiplier_places()).map(kind).collect();
+    let kinds: Vec<_> = model
+        .constraints
+        .iter()
+        .zip(whole.multiplier_places())
+        .map(kind)
+        .zip(priced_constraints(whole)?)
+        .map(|(kind, is_priced)| kind.filter(|_| !is_priced))
+        .collect();
     let mut groups = [Vec::new(), Vec::new()];
     let mut first = 0;
     for alike in kinds.chunk_by(|a, b| a == b) {
@@ -75,7 +102,7 @@ fn candidates(whole: &ModelInstance) -> [Vec<Range<usize>>; 2] {
         }
         first += alike.len();
     }
-    groups
+    Ok(groups)
 }
 
 /// The terms of a loss without those that a parameter of zero switches off, if there are any such. Their weights are
@@ -127,6 +154,23 @@ fn keep_far_groups(groups: &mut Vec<Range<usize>>, whole: &ModelInstance, x: &[f
     Ok(())
 }
 
+/// Compiling has replaced the prices by the whole model's unknowns. They become prices again, with the numbers that their
+/// constraints have among those that are `kept`.
+fn restore_prices(model: &mut Description, whole: &ModelInstance, kept: &[usize]) -> Result<()> {
+    let mut leaves = HashMap::new();
+    for (number, &k) in kept.iter().enumerate() {
+        if let MultiplierPlace::Unknown(i) = whole.multiplier_places()[k]
+            && whole.compiled.conditions.prices.binary_search(&i).is_ok()
+        {
+            leaves.insert(i, model.tape.make_mut()?.leaf(Leaf::Price, number)?);
+        }
+    }
+    if leaves.is_empty() {
+        return Ok(());
+    }
+    model.substitute(|kind, i| leaves.get(&i).copied().filter(|_| kind == Leaf::Variable))
+}
+
 /// Where the constraints of a relaxed model come from.
 #[derive(Clone)]
 pub(super) struct ConstraintOrigins {
@@ -135,19 +179,39 @@ pub(super) struct ConstraintOrigins {
     pub splits: Vec<SplitConstraint>,
 }
 
+impl ConstraintOrigins {
+    /// For each constraint of the relaxed model: the number of the stated one, and its own.
+    pub fn pairs(&self) -> impl Iterator<Item = (usize, usize)> {
+        let pieces =
+            self.splits.iter().flat_map(|split| split.pieces.clone().map(|number| (split.stated, number)));
+        self.kept.iter().copied().zip(0..).chain(pieces)
+    }
+
+    /// The multipliers of the `count` stated constraints, from those of the relaxed model.
+    pub fn summed(&self, own: &[f64], count: usize) -> Vec<f64> {
+        let mut sums = vec![0.0; count];
+        self.pairs().for_each(|(k, number)| sums[k] += own[number]);
+        sums
+    }
+}
+
 impl Omission {
     /// For a solve from x.
-    pub fn new(whole: &ModelInstance, x: &[f64], watch: &Watch) -> Result<Self> {
+    pub fn new(whole: &ModelInstance, x: &[f64]) -> Result<Self> {
         let model = &whole.compiled.model;
         // Under a leader, formulas must show that a point is in the set's interior.
-        let has_interior = |set: &Region| sets::has_formulas(set) && set.eq.rhs.is_empty();
-        let may_go = |set: &Region| !set.is_polyhedral() && (model.leader.is_none() || has_interior(set));
+        let may_go = |set: &Region| match model.leader {
+            _ if !set.eq.rhs.is_empty() => false,
+            Some(_) => set.row_count() > 0 && sets::has_formulas(set),
+            None => !set.is_polyhedral(),
+        };
         let sets = (0..model.within.len()).filter(|&k| may_go(&model.within[k].1)).collect();
-        let [mut cheap, costly] = candidates(whole);
+        let [mut cheap, costly] = candidates(whole)?;
         keep_far_groups(&mut cheap, whole, x)?;
         let mut own = Self { groups: [costly, cheap].concat(), sets, ..Self::default() };
-        own.keep_only_what_holds(whole, x, |value| value < 0.0, watch)?;
-        for (number, player) in model.players.iter().enumerate().filter(|_| whole.parameters.contains(&0.0)) {
+        own.keep_only_what_holds(whole, x, |value| value < 0.0)?;
+        let choosers = model.players.iter().chain(&model.leader);
+        for (number, player) in choosers.enumerate().filter(|_| whole.parameters.contains(&0.0)) {
             let dependence = model.tape.dependence(player.loss);
             if dependence.on_parameters && dependence.is_nonlinear && !player.is_general {
                 own.losses.extend(
@@ -163,10 +227,14 @@ impl Omission {
         self.groups.is_empty() && self.sets.is_empty() && self.losses.is_empty()
     }
 
+    pub fn keeps_losses(&self) -> bool {
+        self.losses.is_empty()
+    }
+
     /// Whether the relaxed model would be the whole one.
     pub fn changes_nothing(&self, model: &Description) -> bool {
-        let is_split = |constraint| splits::as_maximum(&model.tape, constraint).is_some();
-        self.is_empty() && !model.constraints.iter().any(is_split)
+        self.is_empty()
+            && !model.constraints.iter().any(|constraint| splits::can_split(&model.tape, constraint))
     }
 
     /// Takes back the terms of the losses, if the weight of any is no longer zero. False if so.
@@ -188,20 +256,13 @@ impl Omission {
         whole: &ModelInstance,
         x: &[f64],
         allowed: impl Fn(f64) -> bool,
-        watch: &Watch,
     ) -> Result<bool> {
         let model = &whole.compiled.model;
         let count = self.groups.len() + self.sets.len();
         keep_groups_that_hold(&mut self.groups, whole, x, allowed)?;
         for k in std::mem::take(&mut self.sets) {
             let (first, set) = &model.within[k];
-            let own = &x[*first..first + set.dim];
-            let mut projected = own.to_vec();
-            // Only a closed form is quick, and leaves a point inside exactly where it is.
-            if set.pieces.is_some() {
-                Projector::new(set.clone()).project(&mut projected, watch)?;
-                self.sets.extend((projected == own).then_some(k));
-            }
+            self.sets.extend(set.is_known_to_contain(&x[*first..first + set.dim])?.then_some(k));
         }
         Ok(count == self.groups.len() + self.sets.len())
     }
@@ -212,13 +273,6 @@ impl Omission {
             self.groups.iter().cloned().flatten().map(|k| whole.constraints[k].value).collect();
         for (first, set) in self.sets.iter().map(|&k| &whole.within[k]) {
             values.extend(sets::constraints(tape, *first, set)?.concat());
-            for (sign, bounds) in [(-1.0, &set.lower), (1.0, &set.upper)] {
-                for (i, bound) in (*first..first + set.dim).zip(bounds).filter(|(_, bound)| bound.is_finite())
-                {
-                    let variable = tape.leaf(Leaf::Variable, i)?;
-                    values.push(tape.sum([(sign, variable), (-sign * bound, ONE)])?);
-                }
-            }
         }
         Ok(values)
     }
@@ -228,8 +282,14 @@ impl Omission {
     pub fn applied_to(&self, whole: &ModelInstance) -> Result<(Description, ConstraintOrigins)> {
         let mut model = whole.compiled.model.clone();
         let tape = model.tape.make_mut()?;
-        for (player, terms) in &self.losses {
-            model.players[*player].loss = tape.sum(terms.iter().copied())?;
+        for (number, terms) in &self.losses {
+            let loss = tape.sum(terms.iter().copied())?;
+            model
+                .players
+                .get_mut(*number)
+                .or(model.leader.as_mut())
+                .into_iter()
+                .for_each(|own| own.loss = loss);
         }
         let slack = tape.constant(-1.0)?;
         let mut is_kept = vec![true; model.constraints.len()];
@@ -238,17 +298,21 @@ impl Omission {
             is_kept[k] = model.leader.is_none()
                 && matches!(whole.multiplier_places()[k], MultiplierPlace::Inequality(_));
         }
-        let all = std::mem::take(&mut model.constraints);
+        let (all, is_priced) = (std::mem::take(&mut model.constraints), priced_constraints(whole)?);
         let (to_split, kept): (Vec<usize>, Vec<usize>) = (0..all.len())
             .filter(|&k| is_kept[k])
-            .partition(|&k| splits::as_maximum(&model.tape, &all[k]).is_some());
+            .partition(|&k| !is_priced[k] && splits::can_split(&model.tape, &all[k]));
         model.constraints = kept.iter().map(|&k| all[k].clone()).collect();
         let mut splits = Vec::new();
         for k in to_split {
             splits.extend(splits::split(&mut model, k, &all[k])?);
         }
-        let mut numbers = 0..;
-        model.within.retain(|_| numbers.next().is_some_and(|k| self.sets.binary_search(&k).is_err()));
+        for &k in &self.sets {
+            let Region { dim, lower, upper, .. } = &*model.within[k].1;
+            model.within[k].1 = set::bounds(lower[..*dim].to_vec(), upper[..*dim].to_vec())?.into();
+        }
+        model.within.retain(|(_, set)| set.has_bounds() || set.row_count() > 0 || !set.is_polyhedral());
+        restore_prices(&mut model, whole, &kept)?;
         Ok((model, ConstraintOrigins { kept, splits }))
     }
 }

@@ -3,15 +3,16 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
+use equipoise_expression::{Binary, Leaf, ZERO};
 use equipoise_linalg::vector::larger;
 use equipoise_problem::{Error, Multipliers, Options, Outcome, Result, Watch};
-use equipoise_solver::Offered;
+use equipoise_solver::{Offered, Sensitivity};
 
 use super::omission::{ConstraintOrigins, Omission};
 use super::splits;
 use crate::compile::{Compiled, LinearForm};
 use crate::instance::ModelInstance;
-use crate::leader::{Leading, OmittedLimits, SharedLevels};
+use crate::leader::{LeaderOutputs, Leading, OmittedLimits, Product, SharedLevels};
 
 /// What is compiled of it. The workers of a batch share this.
 pub(super) struct RelaxedForm {
@@ -71,24 +72,92 @@ impl RelaxedModel {
         options: Options,
         watch: &Watch,
     ) -> Result<Outcome> {
-        let own = &mut self.instance;
-        if own.parameters != whole.parameters || own.compiled.has_callables {
-            own.apply(&whole.parameters, true)?;
-        }
-        own.solver.options = options;
-        let other_start = whole.solver.start().0.filter(|start| *start != self.last_solution);
-        let mut start =
-            x.or(other_start).map(|start| own.with_other_unknowns(&start[..own.compiled.model.dim()]));
-        let Some((leading, whole_leading)) = self.leading.as_mut().zip(whole_leading) else {
-            return own.solve_conditions(start.as_deref(), watch);
-        };
+        self.load(whole)?;
+        self.instance.solver.options = options;
+        let mut start = x.or(self.other_start(whole)).map(|start| self.as_start(start));
         // A leader stays in the valley of a solution, even if this model has not found it.
-        if let Some(solution) = start.take_if(|_| x.is_none() && whole_leading.is_warm_in(whole)) {
-            let multipliers = self.form.origins.kept.iter().map_while(|&k| whole_leading.multipliers.get(k));
-            leading.recall(&multipliers.copied().collect::<Vec<_>>());
-            own.solver.set_start(&solution, true)?;
+        if let Some(whole_leading) = whole_leading.filter(|leading| x.is_none() && leading.is_warm_in(whole))
+        {
+            start.take().into_iter().try_for_each(|solution| self.install(&solution, whole_leading))?;
         }
-        leading.lead(own, start.as_deref(), watch)
+        match &mut self.leading {
+            Some(leading) => leading.lead(&mut self.instance, start.as_deref(), watch),
+            None => self.instance.solve_conditions(start.as_deref(), watch),
+        }
+    }
+
+    fn load(&mut self, whole: &ModelInstance) -> Result<()> {
+        if self.instance.parameters != whole.parameters || self.instance.compiled.has_callables {
+            self.instance.apply(&whole.parameters, true)?;
+        }
+        Ok(())
+    }
+
+    /// The whole model's start, unless it is the last solution of this one.
+    fn other_start<'a>(&self, whole: &'a ModelInstance) -> Option<&'a [f64]> {
+        whole.solver.start().0.filter(|start| *start != self.last_solution)
+    }
+
+    fn as_start(&self, start: &[f64]) -> Vec<f64> {
+        self.instance.with_other_unknowns(&start[..self.instance.compiled.model.dim()])
+    }
+
+    /// Takes a leader's solution that was found elsewhere.
+    fn install(&mut self, solution: &[f64], whole_leading: &Leading) -> Result<()> {
+        let multipliers = self.form.origins.kept.iter().map_while(|&k| whole_leading.multipliers.get(k));
+        let multipliers: Vec<f64> = multipliers.copied().collect();
+        self.leading.iter_mut().for_each(|leading| leading.recall(&multipliers));
+        self.instance.solver.set_start(solution, true)
+    }
+
+    /// The whole model's outputs, as expressions of this one. A constraint that is left out has a price of zero.
+    pub fn outputs(&self, whole: &ModelInstance, stated: &LeaderOutputs) -> Result<LeaderOutputs> {
+        let mut tape = stated.tape.try_clone()?;
+        let mut prices = vec![ZERO; whole.multiplier_places().len()];
+        for (k, number) in self.form.origins.pairs() {
+            let own = tape.leaf(Leaf::Price, number)?;
+            prices[k] = tape.binary(Binary::Add, prices[k], own)?;
+        }
+        let ids =
+            tape.substitute(&stated.ids, |kind, k| prices.get(k).copied().filter(|_| kind == Leaf::Price))?;
+        Ok(LeaderOutputs::new(tape.into(), &ids))
+    }
+
+    /// A JVP or a VJP of those outputs at the whole model's solution. `None` unless it is a solution of this one too.
+    pub fn differentiate(
+        &mut self,
+        whole: &ModelInstance,
+        whole_leading: &Leading,
+        product: Product,
+        outputs: &LeaderOutputs,
+        watch: &Watch,
+    ) -> Result<Option<Sensitivity>> {
+        let (Some(solution), true) = whole.solver.start() else { return Ok(None) };
+        self.load(whole)?;
+        self.instance.solver.options = whole.solver.options.clone();
+        if self.other_start(whole).is_some() || !self.instance.solver.start().1 {
+            self.install(&self.as_start(solution), whole_leading)?;
+            self.last_solution = solution.to_vec();
+        }
+        let Some(leading) = &mut self.leading else { return Ok(None) };
+        // The multipliers follow the outputs.
+        let (origins, first) = (&self.form.origins, outputs.ids.len());
+        let mut own_weights = vec![0.0; first + self.instance.multiplier_places().len()];
+        let own_product = match product {
+            Product::Reverse(weights, wanted) => {
+                own_weights[..first].copy_from_slice(&weights[..first]);
+                origins.pairs().for_each(|(k, number)| own_weights[first + number] = weights[first + k]);
+                Product::Reverse(&own_weights, wanted)
+            }
+            forward => forward,
+        };
+        let mut found =
+            leading.differentiate_within_limits(&mut self.instance, own_product, outputs, watch)?;
+        if let (Some(Sensitivity { values, .. }), Product::Forward(_)) = (&mut found, product) {
+            let own = values.split_off(first);
+            values.extend(origins.summed(&own, whole.multiplier_places().len()));
+        }
+        Ok(found)
     }
 
     /// Where the last solve of a leader has ended because of what was left out.
@@ -126,16 +195,11 @@ impl RelaxedModel {
         outcome: &mut Outcome,
         watch: &Watch,
     ) -> Result<Option<(Vec<f64>, Vec<f64>)>> {
-        let mut multipliers = vec![0.0; whole.multiplier_places().len()];
         let own_multipliers = match &self.leading {
             Some(leading) => leading.multipliers.clone(),
             None => self.instance.constraint_multipliers(outcome, watch)?,
         };
-        let ConstraintOrigins { kept, splits } = &self.form.origins;
-        kept.iter().zip(&own_multipliers).for_each(|(&k, multiplier)| multipliers[k] = *multiplier);
-        for split in splits {
-            multipliers[split.stated] = own_multipliers[split.pieces.clone()].iter().sum();
-        }
+        let multipliers = self.form.origins.summed(&own_multipliers, whole.multiplier_places().len());
         let n = whole.compiled.model.dim();
         let mut z = whole.unknowns(&outcome.x[..n], &multipliers, &[])?;
         let solved: HashMap<_, _> = self.instance.compiled.conditions.kink_unknowns.iter().cloned().collect();
@@ -144,7 +208,7 @@ impl RelaxedModel {
                 z[unknowns.clone()].copy_from_slice(&outcome.x[own.clone()]);
             }
         }
-        splits::weigh_pieces(splits, &own_multipliers, &whole.compiled.conditions, &mut z);
+        splits::weigh_pieces(&self.form.origins.splits, &own_multipliers, &whole.compiled.conditions, &mut z);
         whole.forces.note_local_minimum(&z[..n]);
         let offered = match whole_leading {
             Some(leading) => leading.adopt(whole, &z, &multipliers, watch),

@@ -2,11 +2,13 @@
 //!
 //! Those have no kink, and are rows of K if the pieces are linear. Their multipliers add up to that of the stated
 //! constraint, and give the weights of the kink's pieces.
+//!
+//! A fixed limit on a norm loses its kink too: ‖v‖ ≤ b becomes ‖v‖² / 2|b| − b / 2 ≤ 0, which has the same multiplier.
 
 use std::collections::HashMap;
 use std::ops::Range;
 
-use equipoise_expression::{Id, Tape, WeightedMaximum, ZERO};
+use equipoise_expression::{Binary, Id, Node, Tape, Term, Unary, WeightedMaximum, ZERO};
 use equipoise_problem::Result;
 
 use crate::compile::conditions::Conditions;
@@ -24,8 +26,30 @@ pub(super) struct SplitConstraint {
 }
 
 pub(super) fn as_maximum(tape: &Tape, constraint: &Constraint) -> Option<WeightedMaximum> {
-    let is_plain = !constraint.is_equation && constraint.moving.is_none();
-    is_plain.then(|| tape.as_maximum(constraint.value)).flatten()
+    constraint.is_plain_inequality().then(|| tape.as_maximum(constraint.value)).flatten()
+}
+
+/// The weight of a norm, its sum of squares, and the other terms, if those are fixed.
+fn as_norm(tape: &Tape, constraint: &Constraint) -> Option<(f64, Id, Vec<Term>)> {
+    if !(constraint.is_plain_inequality() && tape.dependence(constraint.value).is_nonlinear) {
+        return None;
+    }
+    let (varying, rest): (Vec<Term>, _) =
+        tape.summands(constraint.value).partition(|term| tape.dependence(term.1).on_variables);
+    let [(weight, norm)] = varying[..] else { return None };
+    let Node::Unary(Unary::Norm, squares) = tape.node(norm) else { return None };
+    (weight > 0.0).then_some((weight, squares, rest))
+}
+
+pub(super) fn can_split(tape: &Tape, constraint: &Constraint) -> bool {
+    as_maximum(tape, constraint).is_some() || as_norm(tape, constraint).is_some()
+}
+
+fn in_squares(tape: &mut Tape, (weight, squares, rest): (f64, Id, Vec<Term>)) -> Result<Id> {
+    let rest = tape.sum(rest)?;
+    let size = tape.unary(Unary::Abs, rest)?;
+    let quotient = tape.binary(Binary::Divide, squares, size)?;
+    Ok(tape.sum([(0.5 * weight * weight, quotient), (0.5, rest)])?)
 }
 
 /// Appends the pieces of the stated constraint with this number to the model's constraints.
@@ -34,6 +58,22 @@ pub(super) fn split(
     stated: usize,
     whole: &Constraint,
 ) -> Result<Option<SplitConstraint>> {
+    if let Some(norm) = as_norm(&model.tape, whole) {
+        let first = model.constraints.len();
+        model.constraints.push(Constraint::new(
+            in_squares(model.tape.make_mut()?, norm)?,
+            false,
+            whole.player,
+        ));
+        // The norm's own unknowns follow from x, so no kink is named.
+        return Ok(Some(SplitConstraint {
+            stated,
+            pieces: first..first + 1,
+            player: whole.player,
+            kink: ZERO,
+            weight: 0.0,
+        }));
+    }
     let Some(WeightedMaximum { node, weight, pieces, rest }) = as_maximum(&model.tape, whole) else {
         return Ok(None);
     };
