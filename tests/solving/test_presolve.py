@@ -196,3 +196,36 @@ def test_a_norm_in_squares_keeps_its_price_at_any_limit(share):
     result = solver.solve()
     assert result.success
     assert_allclose(result["x"], min(share, 1) * NEAREST, atol=1e-6)
+
+
+STEEP_LIMITS = {
+    "total of roots": lambda x: np.sqrt(x).sum() <= 10 * x.size,
+    "powers": lambda x: x**0.7 <= 100,
+    "product": lambda x: x[0] ** 0.3 * x[-1] ** 0.7 <= 100,
+    "roots of running sums": lambda x: np.sqrt(np.cumsum(x)) <= 10 * x.size,
+}
+
+
+@pytest.mark.parametrize("n", [4, N])
+@pytest.mark.parametrize("limit", STEEP_LIMITS)
+def test_an_idle_limit_may_have_an_infinite_slope(limit, n):
+    target = np.linspace(-1, 2.1, n)
+    m = ep.Model()
+    x = m.variable("x", n, lower=0)
+    m.player("fit", x, minimize=((x - m.parameter("target", target)) ** 2).sum() / 2)
+    m.constraint("limit", STEEP_LIMITS[limit](x))
+    solver = m.solver(max_iter=100)
+    result = solver.solve()
+    assert result.success and not m.check(result).errors
+    assert_allclose(result["x"], np.maximum(target, 0), atol=1e-8)
+    assert_allclose(solver.derivative({"target": np.ones(n)})["x"], target > 0, atol=1e-8)
+
+
+def test_a_price_of_zero_that_the_model_uses_defines_nothing():
+    m = ep.Model()
+    x = m.variable("x", lower=0, upper=0)
+    y = m.variable("y")
+    cap = m.constraint("cap", y <= 5)
+    m.complement("balance", y - 1 + cap * np.log(x), y)
+    m.complement("idle", 0 * x, x)
+    assert not m.solve(max_iter=100).success

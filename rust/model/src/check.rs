@@ -35,11 +35,11 @@ struct Measured {
 }
 
 impl Measured {
-    fn new(program: &Program, count: usize, parameters: &[f64], z: &[f64]) -> Result<Self> {
+    fn new(program: &Program, count: usize, instance: &ModelInstance, z: &[f64]) -> Result<Self> {
         let tol = Options::DEFAULT_TOL;
         let mut nodes = program.values()?;
-        program.run(Leaf::Parameter, parameters, &mut nodes);
-        program.run(Leaf::Variable, z, &mut nodes);
+        program.run(Leaf::Parameter, &instance.parameters, &mut nodes);
+        instance.compiled.conditions.run(program, z, &mut nodes);
         let mut values = vec![0.0; count];
         program.read(&nodes, 0, &mut values);
         let mut terms = vec![TermSizes::default(); count];
@@ -68,7 +68,7 @@ impl ModelInstance {
         let mut z = self.unknowns(x, given, kinks)?;
         let values: Vec<Id> = model.constraints.iter().map(|constraint| constraint.value).collect();
         let constraint_program = Program::new(&model.tape, &values)?;
-        let constraints = Measured::new(&constraint_program, count, &self.parameters, &z)?;
+        let constraints = Measured::new(&constraint_program, count, self, &z)?;
         let multipliers = match others.get(..count).filter(|given| all_finite(given)) {
             Some(given) => given.to_vec(),
             None => self.fitted_multipliers(&z, &constraints, watch)?,
@@ -84,7 +84,7 @@ impl ModelInstance {
                 MultiplierPlace::Leader(_) => {}
             }
         }
-        let mut forces = Measured::new(&compiled.operator()?.program, z.len(), &self.parameters, &z)?;
+        let mut forces = Measured::new(&compiled.operator()?.program, z.len(), self, &z)?;
         constraint_program.vjp(&constraints.nodes, &row_weights, |kind, i, term| {
             if kind == Leaf::Variable {
                 forces.values[i] += term;

@@ -132,10 +132,8 @@ impl Program {
             }
         }
         let end = self.ends[level as usize + 1];
-        if self.has_parameters
-            && self.outputs.iter().any(|&slot| (slot as usize) < end && values[slot as usize].is_nan())
-        {
-            self.propagate_zeros(end, values);
+        if self.has_parameters && self.has_undefined_outputs(end, values) {
+            self.propagate_zeros(end, &|_| false, values);
         }
     }
 

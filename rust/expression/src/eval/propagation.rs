@@ -1,11 +1,12 @@
 //! Propagation of zeros and infinities that hold for all values of the variables.
 //!
-//! The tape folds 0 · t to 0 even where t is undefined. A parameter whose value is zero must have the same effect.
+//! The tape folds 0 · t to 0 even where t is undefined. A parameter whose value is zero must have the same effect, and
+//! so must a multiplier: a constraint without a price exerts no force, even where its slope is infinite.
 
 use equipoise_linalg::vector::all_finite;
 
 use super::sum;
-use crate::{Binary, Id, Node, Program, Unary};
+use crate::{Binary, Id, Leaf, Node, Program, Unary};
 
 impl Program {
     /// The value of a sum, by the same order of additions as in a run.
@@ -17,9 +18,26 @@ impl Program {
         self.terms(slot as Id).fold(0.0, |sum, (weight, id)| sum + weight * values[id as usize])
     }
 
-    /// Recomputes the slots below `end`, and sets to zero each node that is zero for all values of the variables.
+    pub(super) fn has_undefined_outputs(&self, end: usize, values: &[f64]) -> bool {
+        self.outputs.iter().any(|&slot| (slot as usize) < end && values[slot as usize].is_nan())
+    }
+
+    /// After a run of all levels, treats the variables that are multipliers as it has treated the parameters.
+    pub fn propagate_zero_multipliers(&self, is_multiplier: &dyn Fn(usize) -> bool, values: &mut [f64]) {
+        if self.has_undefined_outputs(self.node_count(), values) {
+            self.propagate_zeros(self.node_count(), is_multiplier, values);
+        }
+    }
+
+    /// Recomputes the slots below `end`, and sets to zero each node that is zero for all values of the variables, other
+    /// than the multipliers.
     #[cold]
-    pub(crate) fn propagate_zeros(&self, end: usize, values: &mut [f64]) {
+    pub(super) fn propagate_zeros(
+        &self,
+        end: usize,
+        is_multiplier: &dyn Fn(usize) -> bool,
+        values: &mut [f64],
+    ) {
         let mut is_always_zero: Vec<bool> = values[..end].iter().map(|value| *value == 0.0).collect();
         for slot in self.constants_end()..end {
             if let Some(run) = self.calls_from(slot).filter(|run| !all_finite(&values[run.clone()])) {
@@ -45,6 +63,9 @@ impl Program {
                     (zero(a) && operation.value(0.0) == 0.0, operation.value(value(a)))
                 }
                 Node::Sum(..) => (self.terms(slot as Id).all(|(_, id)| zero(id)), self.sum_at(slot, values)),
+                Node::Leaf(Leaf::Variable, i) => {
+                    (values[slot] == 0.0 && is_multiplier(i as usize), values[slot])
+                }
                 Node::Constant(..) | Node::Leaf(..) => (false, values[slot]),
             };
             values[slot] = if vanishes { 0.0 } else { value };
@@ -88,10 +109,10 @@ impl Program {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::{Leaf, Tape};
+    use crate::Tape;
 
     #[test]
-    fn a_parameter_of_zero_switches_off_and_a_variable_does_not() {
+    fn a_parameter_or_a_multiplier_of_zero_switches_off_and_another_variable_does_not() {
         let mut tape = Tape::default();
         let weight = tape.leaf(Leaf::Parameter, 0).unwrap();
         let [x, y] = [0, 1].map(|i| tape.leaf(Leaf::Variable, i).unwrap());
@@ -104,5 +125,8 @@ mod tests {
         program.run(Leaf::Variable, &[0.0, 0.0], &mut values);
         program.read(&values, 0, &mut out);
         assert!(out[0] == 0.0 && out[1].is_nan());
+        program.propagate_zero_multipliers(&|i| i == 1, &mut values);
+        program.read(&values, 0, &mut out);
+        assert_eq!(out, [0.0; 2]);
     }
 }

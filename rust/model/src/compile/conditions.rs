@@ -15,7 +15,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use equipoise_expression::{
-    Binary, Id, Kink, KinkPartials, KinkShape, Leaf, Node, ONE, Owners, Subgraph, Tape, Term, Unary,
+    Binary, Id, Kink, KinkPartials, KinkShape, Leaf, Node, ONE, Owners, Program, Subgraph, Tape, Term, Unary,
     VaryingNodes, ZERO,
 };
 use equipoise_linalg::TooLarge;
@@ -181,6 +181,19 @@ impl Conditions {
             }
         }
         Ok(own)
+    }
+
+    /// Whether an unknown is a multiplier that weighs only its constraint's gradient.
+    pub fn is_plain_multiplier(&self, unknown: usize) -> bool {
+        self.multipliers.contains(&unknown) && self.prices.binary_search(&unknown).is_err()
+    }
+
+    /// Evaluates a program of the unknowns at z. A constraint without a price exerts no force there, whatever its slope.
+    pub fn run(&self, program: &Program, z: &[f64], values: &mut [f64]) {
+        program.run(Leaf::Variable, z, values);
+        if !self.multipliers.is_empty() {
+            program.propagate_zero_multipliers(&|i| self.is_plain_multiplier(i), values);
+        }
     }
 
     /// The position of a multiplier in a vector of the unknowns that goes on with the rows' multipliers. The leader's

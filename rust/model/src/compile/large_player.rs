@@ -162,13 +162,18 @@ impl LargePlayer {
     }
 
     /// The Jacobian of the forces at z.
-    pub fn jacobian(&self, parameters: &[f64], z: &[f64]) -> Result<Matrix> {
+    pub fn jacobian(&self, conditions: &Conditions, parameters: &[f64], z: &[f64]) -> Result<Matrix> {
         let (n, m) = (z.len(), self.aggregates.len());
         let mut point = self.completed(parameters, z)?;
         point.resize(n + 2 * m, 0.0);
         let mut nodes = Evaluation::default();
         self.forces.load(parameters, &mut nodes)?;
-        self.forces.program.run(Leaf::Variable, &point, &mut nodes.values);
+        let run = |point: &[f64], nodes: &mut Evaluation| {
+            self.forces.program.run(Leaf::Variable, point, &mut nodes.values);
+            let is_multiplier = |i: usize| i >= n + m || conditions.is_plain_multiplier(i);
+            self.forces.program.propagate_zero_multipliers(&is_multiplier, &mut nodes.values);
+        };
+        run(&point, &mut nodes);
         // The forces on a are linear in μ, with a unit triangular matrix.
         let at_zero = self.forces.sparse_jacobian(&mut nodes)?;
         for row in (n..n + m).rev() {
@@ -176,7 +181,7 @@ impl LargePlayer {
                 at_zero.row(row).filter(|(j, _)| *j > row + m).map(|(j, entry)| entry * point[j]).sum();
             point[row + m] = -self.forces.program.output(&nodes.values, row) - later;
         }
-        self.forces.program.run(Leaf::Variable, &point, &mut nodes.values);
+        run(&point, &mut nodes);
         self.forces.sparse_jacobian(&mut nodes).map(Matrix::Sparse)
     }
 }

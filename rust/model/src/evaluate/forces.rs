@@ -82,7 +82,7 @@ impl Forces {
     fn at(&self, z: &[f64]) -> Result<MutexGuard<'_, ForceState>> {
         let mut state = lock(&self.state);
         if state.point != z {
-            self.compiled.operator()?.program.run(Leaf::Variable, z, &mut state.nodes.values);
+            self.compiled.conditions.run(&self.compiled.operator()?.program, z, &mut state.nodes.values);
             state.point.clear();
             state.point.extend_from_slice(z);
         }

@@ -44,7 +44,7 @@ impl<'a> PlayerJacobians<'a> {
 
     fn evaluate(&self, large: Option<&LargePlayer>, z: &[f64]) -> Result<Matrix> {
         if let Some(large) = large {
-            return large.jacobian(self.parameters, z);
+            return large.jacobian(&self.forces.compiled.conditions, self.parameters, z);
         }
         let mut small = Vec::new();
         for &player in self.players {
