@@ -148,3 +148,63 @@ def test_slow_steps_soon_give_way_to_cheap_factors():
     f = ep.AffineVI(M, np.random.default_rng(0).normal(size=n)) + ep.L1Norm(np.full(n, 0.3))
     result = ep.solve(f, ep.Reals(n))
     assert result.success and result.iterations < 100
+
+
+def shrinkage(square=lambda v, unit: v @ v, size=lambda v: abs(v).sum(), n=40):
+    """min ½‖x − target‖² + ½ ‖x‖₁"""
+    target = np.linspace(-2, 2.1, n)
+    m = ep.Model()
+    x = m.variable("x", n)
+    m.player("fit", x, minimize=square(x - target, m.parameter("unit", 3.0)) / 2 + size(x) / 2)
+    return m.solve(), np.sign(target) * np.maximum(abs(target) - 0.5, 0)
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        {"square": lambda v, unit: 4 * (np.linalg.norm(v) / 2) ** 2},
+        {"square": lambda v, unit: (unit * np.linalg.norm(v)) ** 2 / unit**2},
+        {"square": lambda v, unit: unit * np.linalg.norm(v) * np.linalg.norm(v) / unit},
+        {"size": lambda v: np.sign(v) @ v},
+        {"size": lambda v: np.where(v > 0, 1, -1) @ v},
+        {"size": lambda v: (0.5 * np.where(v < 0, -4, 4) * (v / 2)).sum()},
+    ],
+)
+def test_a_product_is_as_smooth_as_its_value(form):
+    result, expected = shrinkage(**form)
+    assert result.success and result.iterations <= shrinkage()[0].iterations
+    assert_allclose(result["x"], expected, atol=1e-8)
+
+
+@pytest.mark.parametrize("at", [-2.0, 0.0, 0.5, 1.0, 3.0])
+def test_a_product_with_a_step_keeps_its_value(at):
+    def products(v, low):
+        steps = np.sign(v), np.where(v > 0, 1, 0), np.where(v >= 1, 2, low), 3 * np.where(1 <= v, low, -1) / low
+        return [step * factor for step in steps for factor in (v, low * v, 1 - v, (v - 1) / low, abs(v))]
+
+    m = ep.Model()
+    x = m.variable("x")
+    m.complement("fixed", x - at, x)
+    recorded, result = products(x, m.parameter("low", 0.25)), m.solve(x0=[at])
+    assert_allclose([result[each] for each in recorded], products(np.float64(at), 0.25), rtol=1e-15)
+
+
+def test_buying_and_selling_at_two_prices():
+    wish = np.linspace(-1, 2, 30)
+    m = ep.Model()
+    x = m.variable("x", wish.size)
+    price = np.where(x > 0, m.parameter("buy", 1.0), m.parameter("sell", 0.2))
+    m.player("trader", x, minimize=((x - wish) ** 2).sum() / 2 + price @ x)
+    result = m.solve()
+    assert result.success
+    assert_allclose(result["x"], np.maximum(wish - 1, 0) + np.minimum(wish - 0.2, 0), atol=1e-8)
+
+
+def test_a_norm_of_norms_has_one_tip():
+    m = ep.Model()
+    x = m.variable("x", (2, 2), start=1)
+    lengths = m.parameter("weight", 2.0) * np.linalg.norm(x, axis=1)
+    m.player("fit", x, minimize=((x - 0.1) ** 2).sum() + np.linalg.norm(lengths))
+    result = m.solve(max_iter=20)
+    assert result.success
+    assert_allclose(result["x"], 0, atol=1e-12)

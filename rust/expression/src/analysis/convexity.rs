@@ -168,6 +168,8 @@ impl ConvexityProver<'_> {
     /// 0)) or g(min(a, 0)), by the sign of `a` at the point. That is a lower bound which is exact there, so a minimum
     /// of the bound at that point is one of the expression too.
     fn even(&mut self, a: Id) -> DcpCurvature {
+        // A minimum is recorded as a negated maximum.
+        let a = if let Node::Unary(Unary::Negative, inner) = self.node(a) { inner } else { a };
         match self.curvature(a) {
             AFFINE => CONVEX,
             inner if self.is_never_negative(a) => CONVEX.and(inner),

@@ -130,6 +130,9 @@ impl Tape {
         formula.operands().all(has_no_constants)
             && match formula {
                 ArrayFormula::Unary(operation, _) => !operation.looks_into_its_operand(),
+                ArrayFormula::Binary(Binary::Multiply, [a, b]) if self.may_smooth(a.get(0), b.get(0)) => {
+                    false
+                }
                 ArrayFormula::Binary(_, [a, b]) => {
                     let ([a_least, a_largest], [b_least, b_largest]) = (a.bounds(), b.bounds());
                     a_largest < b_least || b_largest < a_least || (0..a.len()).all(|k| a.get(k) != b.get(k))

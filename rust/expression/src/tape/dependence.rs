@@ -24,7 +24,7 @@ const VARIABLES: DependenceBits = 1 << 1;
 const PRICES: DependenceBits = 1 << 2;
 const NONLINEAR: DependenceBits = 1 << 3;
 const VARYING_PARTIALS: DependenceBits = 1 << 4;
-const JUMPS: DependenceBits = 1 << 5;
+pub(super) const JUMPS: DependenceBits = 1 << 5;
 const UNDEFINED: DependenceBits = 1 << 6;
 /// This one keeps the entries of an array on one level of a program.
 const DEVIATIONS: DependenceBits = 1 << 7;

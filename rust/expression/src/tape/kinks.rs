@@ -51,7 +51,12 @@ impl Tape {
             .iter()
             .map(|&id| Ok((1.0, self.unary(Unary::Square, id)?)))
             .collect::<Result<Vec<_>>>()?;
+        // The square of an entry that is a norm itself is a sum of squares. Its terms join the others, to form one kink.
+        let is_nested = squares.iter().any(|&(_, square)| matches!(self.node(square), Node::Sum(..)));
         let total = self.sum(squares)?;
+        if is_nested && let Some(entries) = self.squared_entries(total)? {
+            return self.norm(&entries);
+        }
         self.unary(Unary::Norm, total)
     }
 
@@ -110,7 +115,7 @@ impl Tape {
 
     /// The constant c with second − first = c · test, if a few terms show that there is one. A choice by that test is
     /// then the larger or the smaller branch, as `where(u >= 0, u, -u)` is |u|.
-    fn gap_per_unit(&self, test: Id, first: Id, second: Id) -> Option<f64> {
+    pub(super) fn gap_per_unit(&self, test: Id, first: Id, second: Id) -> Option<f64> {
         if self.joint_dependence(&[first, second]).may_be_undefined {
             return None;
         }

@@ -5,6 +5,7 @@ mod calls;
 pub(crate) mod dependence;
 mod forms;
 pub(crate) mod kinks;
+mod products;
 mod rewrite;
 pub(crate) mod shared;
 pub(crate) mod simplify;

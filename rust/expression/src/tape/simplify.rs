@@ -68,6 +68,9 @@ impl Tape {
             Node::Unary(operation, a) => self.simplified_unary(operation, a),
             Node::Binary(Binary::Pack | Binary::Slope, ..) => Ok(Simplified::New(node)),
             Node::Binary(operation, a, b) => match [self.constant_at(a), self.constant_at(b)] {
+                [None, None] if a != b && operation == Binary::Multiply && self.may_smooth(a, b) => {
+                    Ok(self.smoother_product(a, b)?.map_or(Simplified::New(node), Simplified::Known))
+                }
                 [None, None] if a != b => Ok(Simplified::New(node)),
                 constants => self.simplified_binary(operation, a, b, constants),
             },
@@ -88,6 +91,9 @@ impl Tape {
             (Unary::Negative, Node::Unary(Unary::Negative, inner)) => Known(inner),
             (Unary::Square, Node::Unary(Unary::Norm, total)) => Known(total),
             (Unary::Square, Node::Unary(Unary::Abs, inner)) => self.simplified_unary(operation, inner)?,
+            (Unary::Square, Node::Binary(Binary::Multiply | Binary::Divide, ..)) if self.may_smooth(a, a) => {
+                self.smoother_square(a)?.map_or(unchanged, Known)
+            }
             (Unary::Sqrt, _) => match self.squared_entries(a)? {
                 Some(entries) => Known(self.norm(&entries)?),
                 None => unchanged,
