@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 
 class ConvergenceWarning(RuntimeWarning):
-    """A solve ended without a solution, and was not told to stop."""
+    """A solve ended without a solution, and was not told to stop. Or a projection is inaccurate."""
 
 
 class SensitivityWarning(RuntimeWarning):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from math import inf
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -10,6 +11,7 @@ import numpy as np
 from . import _arrays
 from ._core import Region
 from ._functions import Function, wrap
+from ._results import ConvergenceWarning
 from ._specification import Specification, describe
 
 if TYPE_CHECKING:
@@ -18,6 +20,8 @@ if TYPE_CHECKING:
     from ._arrays import Array
 
 _MAX_DEPTH = 100
+_LARGEST_ERROR = 1e-5
+"""A projection warns beyond this relative error."""
 
 
 class ConvexSet(Specification):
@@ -32,8 +36,8 @@ class ConvexSet(Specification):
         return self._native.dim
 
     def project(self, x: ArrayLike) -> Array:
-        """The nearest point of the set. Raises `ValueError` if the set is empty."""
-        nearest = self._native.project(self._point(x, "x"))
+        """The nearest point of the set. Raises `ValueError` if the set is empty, and warns if the answer is inaccurate."""
+        nearest = self._nearest(self._point(x, "x"), 0.0)
         if nearest is None:
             raise ValueError("the set is empty, so x has no projection on it")
         return nearest
@@ -43,8 +47,19 @@ class ConvexSet(Specification):
         point, tol = self._point(x, "x"), _arrays.number(tol, "tol")
         if not tol >= 0:
             raise ValueError(f"tol must not be negative, but it is {tol}")
-        nearest = self._native.project(point)
+        nearest = self._nearest(point, tol)
         return nearest is not None and bool(np.linalg.norm(point - nearest) <= tol + 1e-14 * np.linalg.norm(point))
+
+    def _nearest(self, point: Array, tol: float) -> Array | None:
+        """`None` if the set is empty. An error below `tol` gives no warning."""
+        found = self._native.project(point)
+        if found is None:
+            return None
+        nearest, error = found
+        if error > tol and error > _LARGEST_ERROR * max(abs(point).max(), abs(nearest).max()):
+            message = f"the projection may be off by {error:.1e}; the set's parts may differ too much in size"
+            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        return nearest
 
     def __and__(self, other: ConvexSet) -> ConvexSet:
         if not isinstance(other, ConvexSet):

@@ -1,5 +1,7 @@
 """Every method solves on a simpler set where that gives the same answer, however K was written."""
 
+import warnings
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -152,3 +154,28 @@ def test_a_shape_that_no_answer_breaks_costs_a_projection_no_accuracy(seed):
     normal = np.concatenate(weights) * nearest
     for distance in (1e6, 0.01):
         assert_allclose(K.project(nearest + distance * normal), nearest, rtol=0, atol=1e-11 * max(1, distance))
+
+
+def lens(seed, n, radius):
+    """Two balls through a point, and a target whose projection that point is."""
+    point, first, second = np.random.default_rng(seed).normal(size=(3, n))
+    first, second = first / np.linalg.norm(first), second / np.linalg.norm(second)
+    return ep.Ball(point - radius * first, radius) & ep.Ball(point - 2 * second, 2), point, first, second
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_a_huge_idle_ball_stays_out_when_an_answer_barely_breaks_another_shape(seed):
+    K, point, first, second = lens(seed, 80, 5.0)
+    K = K & ep.Ball(point - 3 * second, 3) & ep.Ball(np.zeros(80), 1e12)
+    for normal in (first + second, first, 1e-5 * first, second):
+        assert_allclose(K.project(point + normal), point, atol=1e-6)
+
+
+@pytest.mark.parametrize("radius", [1e3, 1e8, 1e10])
+@pytest.mark.parametrize("seed", range(4))
+def test_a_projection_is_right_or_warns(seed, radius):
+    K, point, first, second = lens(seed, 80, radius)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        error = abs(K.project(point + first + second / 2) - point).max()
+    assert error > 1e-6 if caught else error < 1e-4

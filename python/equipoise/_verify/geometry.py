@@ -16,9 +16,10 @@ class Geometry:
 
     def __init__(self, K: ConvexSet, rng: np.random.Generator) -> None:
         self.K, self.rng = K, rng
-        nearest = K._native.project(np.zeros(K.dim))
-        if nearest is None:
+        found = K._native.project(np.zeros(K.dim))
+        if found is None:
             raise ValueError("K is empty")
+        nearest = found[0]
         self.center, self.size = nearest, float(abs(nearest).max()) or 1.0
         ends = np.array([self.far_point(1e3 * self.size) for _ in range(8)])
         spread = float(np.ptp(ends, axis=0).max())

@@ -131,19 +131,20 @@ impl PyRegion {
         matrix_object(py, &self.0.stated_equations())
     }
 
-    /// `None` if the set is empty.
-    fn project<'py>(&self, py: Python<'py>, x: Vector) -> PyResult<Option<Array<'py>>> {
+    /// The nearest point and an estimate of its error. `None` if the set is empty.
+    fn project<'py>(&self, py: Python<'py>, x: Vector) -> PyResult<Option<(Array<'py>, f64)>> {
         let Vector(mut x) = x;
         let release = !(self.0.has_callables() || self.is_small());
-        let is_found = watched(py, release, |watch| {
+        let error = watched(py, release, |watch| {
             let mut projector = self.1.take().unwrap_or_else(|| Box::new(Projector::new(self.0.clone())));
             match projector.project(&mut x, watch) {
-                Err(Error::Halt(Status::Infeasible, _)) => return Ok(false),
+                Err(Error::Halt(Status::Infeasible, _)) => return Ok(None),
                 done => done?,
             }
+            let error = projector.error();
             self.1.put_back(projector);
-            Ok(true)
+            Ok(Some(error))
         })?;
-        Ok(is_found.then(|| array(py, &x)))
+        Ok(error.map(|error| (array(py, &x), error)))
     }
 }

@@ -24,6 +24,11 @@ impl Projector {
         let outside = x.to_vec();
         self.0.solve(None, 1.0, &outside, x, watch)
     }
+
+    /// An estimate of the distance from the last answer to the true one.
+    pub fn error(&self) -> f64 {
+        self.0.program.error
+    }
 }
 
 /// Solves prox(a, c) for one bifunction and set, again and again, as accurately as the paper's methods do.

@@ -280,7 +280,12 @@ impl RelaxedSet {
         by_distance.sort_by(|a, b| b.0.total_cmp(&a.0));
         let mut kept = Vec::new();
         for (_, part @ CurvedPart { piece, rows }) in by_distance {
-            let mut is_idle = !was_kept(first_row + rows.start);
+            // The last answer lay on it already. Moving by its error could hide the shape that this answer has broken.
+            if was_kept(first_row + rows.start) {
+                kept.push(part.clone());
+                continue;
+            }
+            let mut is_idle = true;
             for point in &points {
                 is_idle = is_idle && piece.contains(point)?;
             }
