@@ -175,3 +175,46 @@ def test_the_iteration_limit_is_reported_wherever_the_relaxed_search_ends():
     m = taxed((1, 6), "each", most=1.5)
     results = [m.solve(max_iter=count) for count in range(0, m.solve().iterations, 3)]
     assert {result.status for result in results} - {"solved"} == {"max_iter"}
+
+
+def capped_buyer(caps, n=30):
+    """The buyer answers a tax t with x = wish − t, unless it is capped. So the best tax is half of the mean wish."""
+    m = ep.Model()
+    tax, x = m.variable("tax", lower=0, upper=20), m.variable("x", n, lower=0)
+    wish = m.parameter("scale", 1.0) * np.linspace(12, 14, n)
+    m.player("buyer", x, minimize=((x - wish) ** 2).sum() / 2 + tax * x.sum())
+    m.leader("state", tax, maximize=tax * x.sum())
+    m.constraint("caps", x <= m.parameter("cap", np.broadcast_to(caps, n)))
+    return m
+
+
+@pytest.mark.parametrize("huge", [1e9, 1e15])
+def test_a_limit_that_is_lifted_is_left_out_again(huge):
+    solver = capped_buyer(4.0).solver()
+    assert solver.solve()["caps"].max() > 0
+    for _ in range(3):
+        solver.update({"cap": np.full(30, huge)})
+        lifted = solver.solve()
+        assert lifted.success and lifted.iterations <= 20
+        assert_allclose(lifted["tax"], 6.5)
+        assert_allclose(solver.derivative({"scale": 1})["tax"], 6.5)
+        solver.update({"cap": np.full(30, 4.0)})
+        assert solver.solve()["x"].max() <= 4 + 1e-9
+
+
+def test_a_batch_leaves_out_the_limits_that_a_row_lifts():
+    caps = np.repeat([[1e15], [4], [1e15], [4]], 30, axis=1)
+    batch = capped_buyer(4.0).solver().solve_batch({"cap": caps}, threads=1)
+    assert batch.success.all() and batch.iterations[0] == capped_buyer(np.inf).solve().iterations
+    assert_allclose(batch["tax"][0], 6.5)
+    assert (batch["x"][:2] == batch["x"][2:]).all()
+
+
+def test_huge_entries_of_a_limit_that_binds_count_as_infinite():
+    solvers = [capped_buyer(np.where(np.arange(30) % 3, none, 3)).solver() for none in (np.inf, 1e12)]
+    infinite, huge = (solver.solve() for solver in solvers)
+    assert huge.success and huge.iterations == infinite.iterations
+    # Ten buyers stay at their caps of 3, and the other twenty answer the tax.
+    wishes = np.linspace(12, 14, 30)[np.arange(30) % 3 > 0]
+    assert_allclose(huge["tax"], (30 + wishes.sum()) / 40)
+    assert_allclose(solvers[1].derivative({"scale": 1})["tax"], wishes.sum() / 40)

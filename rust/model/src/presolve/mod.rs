@@ -35,35 +35,36 @@ pub(crate) struct Presolve {
     pub is_on: bool,
     /// Each relaxation costs a compilation, so after a second point that breaks something, all is taken back.
     has_taken_back: bool,
+    /// Those for which a leader's constraints were last searched for remote ones. An update may have lifted a limit.
+    last_parameters: Option<Vec<f64>>,
 }
 
 /// The relaxation with which every row of a batch begins, so that none depends on what another has taken back.
 #[derive(Default)]
-pub(crate) struct BatchPresolve(Option<(Omission, Arc<RelaxedForm>)>);
+pub(crate) struct BatchPresolve(Option<(Omission, Option<Arc<RelaxedForm>>)>);
 
 impl BatchPresolve {
     /// It is chosen at the solver's own start and parameters, which no row affects.
     pub fn new(whole: &ModelInstance, watch: &Watch) -> Result<Self> {
         let mut first = Presolve::new(whole);
         first.prepare(whole, None, watch)?;
-        let both = first.omission.zip(first.relaxation);
-        Ok(Self(both.map(|(omission, relaxed)| (omission, relaxed.form))))
+        Ok(Self(first.omission.map(|omission| (omission, first.relaxation.map(|relaxed| relaxed.form)))))
     }
 
     pub fn for_worker(&self, parameters: &[f64]) -> Result<Presolve> {
         let Some((omission, form)) = &self.0 else { return Ok(Presolve::default()) };
         Ok(Presolve {
             omission: Some(omission.clone()),
-            relaxation: Some(RelaxedModel::of(form.clone(), parameters)?),
+            relaxation: form.clone().map(|form| RelaxedModel::of(form, parameters)).transpose()?,
             is_on: true,
-            has_taken_back: false,
+            ..Presolve::default()
         })
     }
 
     /// Whether a worker still has this relaxation.
     pub fn is_kept_by(&self, worker: &Presolve) -> bool {
-        let own = self.0.as_ref().map(|(_, form)| Arc::as_ptr(form));
-        own == worker.relaxation.as_ref().map(|relaxed| Arc::as_ptr(&relaxed.form))
+        let own = self.0.as_ref().and_then(|(_, form)| form.as_ref()).map(Arc::as_ptr);
+        !worker.has_taken_back && own == worker.relaxation.as_ref().map(|relaxed| Arc::as_ptr(&relaxed.form))
     }
 }
 
@@ -93,6 +94,7 @@ impl Presolve {
 
     /// Discards what earlier solves have left in the relaxation's solver.
     pub fn forget(&mut self) -> Result<()> {
+        self.last_parameters = None;
         self.relaxation.iter_mut().try_for_each(RelaxedModel::forget)
     }
 
@@ -103,18 +105,28 @@ impl Presolve {
         {
             self.relaxation = None;
         }
-        if self.relaxation.is_none() && self.is_on {
+        let has_leader = whole.compiled.model.leader.is_some();
+        let may_have_remote =
+            self.omission.is_none() || has_leader && self.last_parameters.as_ref() != Some(&whole.parameters);
+        if self.is_on && (self.relaxation.is_none() || may_have_remote) {
             let mut start = x.or(whole.solver.start().0).unwrap_or(&whole.compiled.conditions.start).to_vec();
             whole.solver.region().clip(&mut start);
-            let omission = match self.omission.take() {
+            let omission = match &mut self.omission {
                 Some(known) => known,
-                None => Omission::new(whole, &start)?,
+                none => none.insert(Omission::new(whole, &start)?),
             };
-            let form = RelaxedForm::new(whole, &omission, watch)?;
-            self.relaxation = form.map(|form| RelaxedModel::of(form, &whole.parameters)).transpose()?;
-            self.omission = Some(omission);
+            if may_have_remote {
+                self.last_parameters = has_leader.then(|| whole.parameters.to_vec());
+                if omission.add_remote(whole, &start)? {
+                    self.relaxation = None;
+                }
+            }
+            if self.relaxation.is_none() {
+                let form = RelaxedForm::new(whole, omission, watch)?;
+                self.relaxation = form.map(|form| RelaxedModel::of(form, &whole.parameters)).transpose()?;
+            }
         }
-        if self.relaxation.is_none() {
+        if self.relaxation.is_none() && !has_leader {
             *self = Self::default();
         }
         Ok(self.relaxation.is_some())
@@ -173,10 +185,13 @@ impl Presolve {
         let mut outcome = relaxation.solve(whole, leading.as_deref(), x, options, watch)?;
         let n = whole.compiled.model.dim();
         let is_solved = outcome.status == Status::Solved;
-        let is_broken = match relaxation.take_departure().as_ref().or(is_solved.then_some(&outcome.x)) {
-            Some(x) => !omission.keep_only_what_holds(whole, &x[..n], |value| value <= 0.0)?,
-            None => false,
-        };
+        let mut is_broken = false;
+        if let Some(x) = relaxation.take_departure().as_ref().or(is_solved.then_some(&outcome.x)) {
+            is_broken = !omission.keep_only_what_holds(whole, &x[..n], |value| value <= 0.0)?;
+            if is_broken {
+                omission.replace_remote(whole, &x[..n])?;
+            }
+        }
         let accepted = if is_solved && !is_broken {
             relaxation.offer(whole, leading, &mut outcome, watch)?
         } else {

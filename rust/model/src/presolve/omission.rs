@@ -4,6 +4,7 @@
 //! |---|---|
 //! | Inequalities that are nonlinear, or that fill K's rows | All of their group are slack at the start |
 //! | Under a leader, any inequalities | The same |
+//! | Single entries of the other groups | They are remote |
 //! | A variable's set that is curved, or under a leader has rows. Its bounds stay | It contains the start |
 //! | A nonlinear term of a loss | Its weight is an expression of the parameters that is zero |
 //!
@@ -25,6 +26,10 @@ use crate::compile::sets;
 use crate::description::{Constraint, Description};
 use crate::instance::ModelInstance;
 
+/// A constraint is remote if it holds within this many times the size of x.
+const REMOTE: f64 = 1e3;
+/// Without a leader they are worth a compilation only if over one in this many costly constraints is remote.
+const REMOTE_SHARE: usize = 4;
 /// A row with this many entries is long. Long rows fill K if they have `FILLING` entries for each unknown.
 const LONG_ROW: usize = 64;
 const FILLING: usize = 16;
@@ -32,6 +37,8 @@ const FILLING: usize = 16;
 #[derive(Clone, Default)]
 pub(super) struct Omission {
     groups: Vec<Range<usize>>,
+    /// Groups of one. A leader's search has an unknown for each slack, and a huge one costs the others their accuracy.
+    remote: Vec<Range<usize>>,
     /// By their positions in [`Description::within`].
     sets: Vec<usize>,
     /// Players or the leader, with the terms that their losses keep.
@@ -142,9 +149,14 @@ fn keep_groups_that_hold(
     Ok(())
 }
 
-/// Keeps those that are slack at three corners of a box around x.
-fn keep_far_groups(groups: &mut Vec<Range<usize>>, whole: &ModelInstance, x: &[f64]) -> Result<()> {
-    let reach = REACH * max_abs(x).max(1.0);
+/// Keeps those that are slack at three corners of a box around x. `reach` is its size relative to x.
+fn keep_far_groups(
+    groups: &mut Vec<Range<usize>>,
+    whole: &ModelInstance,
+    x: &[f64],
+    reach: f64,
+) -> Result<()> {
+    let reach = reach * max_abs(x).max(1.0);
     for share_up in [0.0, 0.5, 1.0] {
         let moved = |(i, x): (usize, &f64)| if uniform_hash(i) < share_up { x + reach } else { x - reach };
         let mut corner: Vec<f64> = x.iter().enumerate().map(moved).collect();
@@ -207,7 +219,7 @@ impl Omission {
         };
         let sets = (0..model.within.len()).filter(|&k| may_go(&model.within[k].1)).collect();
         let [mut cheap, costly] = candidates(whole)?;
-        keep_far_groups(&mut cheap, whole, x)?;
+        keep_far_groups(&mut cheap, whole, x, REACH)?;
         let mut own = Self { groups: [costly, cheap].concat(), sets, ..Self::default() };
         own.keep_only_what_holds(whole, x, |value| value < 0.0)?;
         let choosers = model.players.iter().chain(&model.leader);
@@ -223,8 +235,33 @@ impl Omission {
         Ok(own)
     }
 
+    /// Leaves out the entries of the other groups that are remote from x. False if none goes.
+    pub fn add_remote(&mut self, whole: &ModelInstance, x: &[f64]) -> Result<bool> {
+        let mut is_omitted = vec![false; whole.compiled.model.constraints.len()];
+        self.constraints().for_each(|k| is_omitted[k] = true);
+        let others = candidates(whole)?.into_iter().flatten().flatten().filter(|&k| !is_omitted[k]);
+        let mut found: Vec<_> = others.map(|k| k..k + 1).collect();
+        let least = if whole.compiled.model.leader.is_some() { 0 } else { found.len() / REMOTE_SHARE };
+        keep_far_groups(&mut found, whole, x, REMOTE)?;
+        if found.len() <= least {
+            return Ok(false);
+        }
+        self.remote.extend_from_slice(&found);
+        Ok(true)
+    }
+
+    /// Chooses those anew, at a point that shows the size of the solution better than the start did.
+    pub fn replace_remote(&mut self, whole: &ModelInstance, x: &[f64]) -> Result<()> {
+        self.remote.clear();
+        self.add_remote(whole, x).map(drop)
+    }
+
+    fn constraints(&self) -> impl Iterator<Item = usize> {
+        self.groups.iter().chain(&self.remote).cloned().flatten()
+    }
+
     pub fn is_empty(&self) -> bool {
-        self.groups.is_empty() && self.sets.is_empty() && self.losses.is_empty()
+        self.constraints().next().is_none() && self.sets.is_empty() && self.losses.is_empty()
     }
 
     pub fn keeps_losses(&self) -> bool {
@@ -258,19 +295,19 @@ impl Omission {
         allowed: impl Fn(f64) -> bool,
     ) -> Result<bool> {
         let model = &whole.compiled.model;
-        let count = self.groups.len() + self.sets.len();
-        keep_groups_that_hold(&mut self.groups, whole, x, allowed)?;
+        let count = self.groups.len() + self.remote.len() + self.sets.len();
+        keep_groups_that_hold(&mut self.groups, whole, x, &allowed)?;
+        keep_groups_that_hold(&mut self.remote, whole, x, &allowed)?;
         for k in std::mem::take(&mut self.sets) {
             let (first, set) = &model.within[k];
             self.sets.extend(set.is_known_to_contain(&x[*first..first + set.dim])?.then_some(k));
         }
-        Ok(count == self.groups.len() + self.sets.len())
+        Ok(count == self.groups.len() + self.remote.len() + self.sets.len())
     }
 
     /// The values that are negative where all of these constraints and sets are slack. `tape` has the whole model on it.
     pub fn limits(&self, whole: &Description, tape: &mut Tape) -> Result<Vec<Id>> {
-        let mut values: Vec<Id> =
-            self.groups.iter().cloned().flatten().map(|k| whole.constraints[k].value).collect();
+        let mut values: Vec<Id> = self.constraints().map(|k| whole.constraints[k].value).collect();
         for (first, set) in self.sets.iter().map(|&k| &whole.within[k]) {
             values.extend(sets::constraints(tape, *first, set)?.concat());
         }
@@ -293,7 +330,7 @@ impl Omission {
         }
         let slack = tape.constant(-1.0)?;
         let mut is_kept = vec![true; model.constraints.len()];
-        for k in self.groups.iter().cloned().flatten() {
+        for k in self.constraints() {
             model.constraints[k].value = slack;
             is_kept[k] = model.leader.is_none()
                 && matches!(whole.multiplier_places()[k], MultiplierPlace::Inequality(_));
