@@ -218,3 +218,20 @@ def test_huge_entries_of_a_limit_that_binds_count_as_infinite():
     wishes = np.linspace(12, 14, 30)[np.arange(30) % 3 > 0]
     assert_allclose(huge["tax"], (30 + wishes.sum()) / 40)
     assert_allclose(solvers[1].derivative({"scale": 1})["tax"], wishes.sum() / 40)
+
+
+@pytest.mark.parametrize("offset", [1e-7, 1e-11])
+def test_a_ball_whose_center_is_almost_the_start_spoils_no_units(offset):
+    """The follower projects wish + tax on the unit ball, and the leader wants it outside."""
+    wish, aim = np.array([2.0, 1, -1]), np.array([0.6, 0, 0.8])
+
+    def solve(center):
+        m = ep.Model()
+        tax, x = m.variable("tax", 3), m.variable("x", 3, within=ep.Ball(center, 1))
+        m.player("buyer", x, minimize=((x - wish - tax) ** 2).sum() / 2)
+        m.leader("state", tax, minimize=((x - 3 * aim) ** 2).sum() + 0.1 * tax @ tax)
+        return m.solve()
+
+    centered, moved = solve(np.zeros(3)), solve(offset * np.array([1, -2, 0.5]))
+    assert moved.success and moved.iterations <= 2 * centered.iterations
+    assert_allclose(moved["tax"], centered["tax"], atol=1e-5)

@@ -132,17 +132,26 @@ impl Branches<'_, '_> {
 
     /// Takes the units from the model's slopes and values at this point.
     pub fn choose_units(&mut self, x: &[f64]) -> Result<()> {
-        let (gradient, values, jacobian) = self.linearize(x)?;
+        let (gradient, values, mut jacobian) = self.linearize(x)?;
         let rounding = ROUNDED * max_abs(x);
         let sizes: Vec<f64> =
             (0..x.len()).map(|i| if x[i].abs() > rounding { x[i] } else { self.width(i) }).collect();
-        let [unknowns, mut rows] = scaling::balance(&jacobian, &values, x, &sizes);
+        // The loss or a row may be almost stationary at the start, so the slopes are also taken one unit away.
+        let beside = |units: &[f64]| {
+            let moved = |i: usize| {
+                clip(x[i] + units[i] * uniform_hash(i), self.limits.lower[i], self.limits.upper[i])
+            };
+            self.linearize(&(0..x.len()).map(moved).collect::<Vec<_>>())
+        };
+        let [mut unknowns, mut rows] = scaling::balance(&jacobian, &values, x, &sizes);
+        let (mut gradient_beside, _, jacobian_beside) = beside(&unknowns)?;
+        if scaling::clear_accidental_entries(&mut jacobian, &jacobian_beside) {
+            [unknowns, rows] = scaling::balance(&jacobian, &values, x, &sizes);
+            gradient_beside = beside(&unknowns)?.0;
+        }
         rows.extend(self.mpec.pairs.iter().map(|pair| unknowns[pair.unknown] * unknowns[pair.slack]));
-        // The loss may be stationary at the start, so its slopes are also taken one unit away.
-        let moved =
-            |i: usize| clip(x[i] + unknowns[i] * uniform_hash(i), self.limits.lower[i], self.limits.upper[i]);
-        let (beside, ..) = self.linearize(&(0..x.len()).map(moved).collect::<Vec<_>>())?;
-        let slopes = [gradient, beside].into_iter().flat_map(|slopes| slopes.into_iter().zip(&unknowns));
+        let slopes =
+            [gradient, gradient_beside].into_iter().flat_map(|slopes| slopes.into_iter().zip(&unknowns));
         let steepest = slopes
             .map(|(slope, unit)| (slope * unit).abs())
             .filter(|slope| slope.is_finite())

@@ -21,6 +21,8 @@ const MAX_SWEEPS: usize = 200;
 const SETTLED: f64 = 1e-2;
 /// A row's value below this fraction of its terms is zero.
 const CANCELLED: f64 = 1e-6;
+/// A slope below this fraction of its value one unit away is small by accident.
+const ACCIDENTAL: f64 = 1e-3;
 
 #[derive(Clone)]
 pub(super) struct Units {
@@ -67,6 +69,18 @@ pub(super) fn balance(jacobian: &Sparse, values: &[f64], x: &[f64], sizes: &[f64
     }
     // Powers of two change no digit, so a point on a bound stays on it.
     logs.map(|logs| logs.iter().map(|log| power_of_two(log.clamp(-200.0, 200.0).exp())).collect())
+}
+
+/// Sets to zero each entry that is far larger in the Jacobian one unit away, as that of a ball is near its center.
+/// Such an entry says nothing of the units. False if there is none.
+pub(super) fn clear_accidental_entries(jacobian: &mut Sparse, beside: &Sparse) -> bool {
+    let mut has_any = false;
+    for (entry, beside) in jacobian.values.iter_mut().zip(&beside.values) {
+        if *entry != 0.0 && beside.is_finite() && entry.abs() < ACCIDENTAL * beside.abs() {
+            (*entry, has_any) = (0.0, true);
+        }
+    }
+    has_any
 }
 
 impl Units {

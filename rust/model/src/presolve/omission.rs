@@ -26,7 +26,7 @@ use crate::compile::sets;
 use crate::description::{Constraint, Description};
 use crate::instance::ModelInstance;
 
-/// A constraint is remote if it holds within this many times the size of x.
+/// A constraint is remote if it holds far from x, and its slack is this many times the size of x.
 const REMOTE: f64 = 1e3;
 /// Without a leader they are worth a compilation only if over one in this many costly constraints is remote.
 const REMOTE_SHARE: usize = 4;
@@ -149,14 +149,9 @@ fn keep_groups_that_hold(
     Ok(())
 }
 
-/// Keeps those that are slack at three corners of a box around x. `reach` is its size relative to x.
-fn keep_far_groups(
-    groups: &mut Vec<Range<usize>>,
-    whole: &ModelInstance,
-    x: &[f64],
-    reach: f64,
-) -> Result<()> {
-    let reach = reach * max_abs(x).max(1.0);
+/// Keeps those that are slack at three corners of a box around x.
+fn keep_far_groups(groups: &mut Vec<Range<usize>>, whole: &ModelInstance, x: &[f64]) -> Result<()> {
+    let reach = REACH * max_abs(x).max(1.0);
     for share_up in [0.0, 0.5, 1.0] {
         let moved = |(i, x): (usize, &f64)| if uniform_hash(i) < share_up { x + reach } else { x - reach };
         let mut corner: Vec<f64> = x.iter().enumerate().map(moved).collect();
@@ -219,7 +214,7 @@ impl Omission {
         };
         let sets = (0..model.within.len()).filter(|&k| may_go(&model.within[k].1)).collect();
         let [mut cheap, costly] = candidates(whole)?;
-        keep_far_groups(&mut cheap, whole, x, REACH)?;
+        keep_far_groups(&mut cheap, whole, x)?;
         let mut own = Self { groups: [costly, cheap].concat(), sets, ..Self::default() };
         own.keep_only_what_holds(whole, x, |value| value < 0.0)?;
         let choosers = model.players.iter().chain(&model.leader);
@@ -242,7 +237,9 @@ impl Omission {
         let others = candidates(whole)?.into_iter().flatten().flatten().filter(|&k| !is_omitted[k]);
         let mut found: Vec<_> = others.map(|k| k..k + 1).collect();
         let least = if whole.compiled.model.leader.is_some() { 0 } else { found.len() / REMOTE_SHARE };
-        keep_far_groups(&mut found, whole, x, REMOTE)?;
+        let least_slack = REMOTE * max_abs(x).max(1.0);
+        keep_groups_that_hold(&mut found, whole, x, |value| value < -least_slack)?;
+        keep_far_groups(&mut found, whole, x)?;
         if found.len() <= least {
             return Ok(false);
         }
