@@ -229,3 +229,17 @@ def test_a_price_of_zero_that_the_model_uses_defines_nothing():
     m.complement("balance", y - 1 + cap * np.log(x), y)
     m.complement("idle", 0 * x, x)
     assert not m.solve(max_iter=100).success
+
+
+def test_a_long_descent_goes_on_without_its_idle_limit():
+    def valley(has_limit):
+        m = ep.Model()
+        x = m.variable("x", N, start=-1)
+        m.player("walker", x, minimize=(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2).sum())
+        if has_limit:
+            m.constraint("limit", np.cumsum(x) ** 2 <= 1e9)
+        return m.solve()
+
+    plain, limited = valley(False), valley(True)
+    assert limited.success and 50 < plain.iterations <= limited.iterations <= plain.iterations + 50
+    assert_array_equal(limited["x"], plain["x"])

@@ -21,7 +21,7 @@ use crate::leader::{LeaderOutputs, Leading, Product};
 
 /// A model with few unknowns is large too if its forces take this many operations.
 const LEAST_WORK: usize = 100_000;
-/// A cheaper form of a model may have no solution, and cannot prove so. It gets only the iterations that a direct
+/// A cheaper form of a model may have no solution, and cannot prove so. At first it gets only the iterations that a direct
 /// attempt needs.
 pub(crate) const TRIAL_ITERATIONS: usize = 50;
 /// A form that has the same solutions gets enough for a long descent too.
@@ -35,6 +35,8 @@ pub(crate) struct Presolve {
     pub is_on: bool,
     /// Each relaxation costs a compilation, so after a second point that breaks something, all is taken back.
     has_taken_back: bool,
+    /// Whether the trial iterations have ended within all that was left out. The model is then just slow to solve.
+    has_passed_trial: bool,
     /// Those for which a leader's constraints were last searched for remote ones. An update may have lifted a limit.
     last_parameters: Option<Vec<f64>>,
 }
@@ -64,7 +66,8 @@ impl BatchPresolve {
     /// Whether a worker still has this relaxation.
     pub fn is_kept_by(&self, worker: &Presolve) -> bool {
         let own = self.0.as_ref().and_then(|(_, form)| form.as_ref()).map(Arc::as_ptr);
-        !worker.has_taken_back && own == worker.relaxation.as_ref().map(|relaxed| Arc::as_ptr(&relaxed.form))
+        !(worker.has_taken_back || worker.has_passed_trial)
+            && own == worker.relaxation.as_ref().map(|relaxed| Arc::as_ptr(&relaxed.form))
     }
 }
 
@@ -76,7 +79,7 @@ pub(crate) struct RelaxedOutputs(Mutex<Option<(Arc<RelaxedForm>, Arc<LeaderOutpu
 pub(crate) enum Relaxed {
     /// With the whole model's unknowns and the multipliers of its constraints.
     Accepted(Outcome, Vec<f64>, Vec<f64>),
-    /// It has failed or has broken something, and one that leaves out less may do better.
+    /// It has failed or has broken something. One that leaves out less may do better, or the same with more iterations.
     Abandoned(Outcome),
     /// It has met a limit, or has failed although nothing was left out. It is kept for later solves.
     Failed(Outcome),
@@ -139,8 +142,8 @@ impl Presolve {
         else {
             return 0;
         };
-        let is_equivalent =
-            self.omission.as_ref().is_some_and(Omission::is_empty) && !compiled.has_spare_matrix;
+        let is_equivalent = (self.has_passed_trial || self.omission.as_ref().is_some_and(Omission::is_empty))
+            && !compiled.has_spare_matrix;
         if is_equivalent || compiled.model.leader.is_some() {
             MOST_EQUIVALENT_ITERATIONS
         } else {
@@ -179,14 +182,21 @@ impl Presolve {
         watch: &Watch,
     ) -> Result<Relaxed> {
         let is_capped = options.max_iter >= self.most_iterations();
+        let is_trial = self.most_iterations() == TRIAL_ITERATIONS;
         let (Some(omission), Some(relaxation)) = (&mut self.omission, &mut self.relaxation) else {
             return Err(Error::stalled("the model has no relaxation"));
         };
         let mut outcome = relaxation.solve(whole, leading.as_deref(), x, options, watch)?;
         let n = whole.compiled.model.dim();
         let is_solved = outcome.status == Status::Solved;
+        let has_ended_trial = outcome.status == Status::MaxIter
+            && is_capped
+            && is_trial
+            && !relaxation.form.compiled.has_spare_matrix;
         let mut is_broken = false;
-        if let Some(x) = relaxation.take_departure().as_ref().or(is_solved.then_some(&outcome.x)) {
+        if let Some(x) =
+            relaxation.take_departure().as_ref().or((is_solved || has_ended_trial).then_some(&outcome.x))
+        {
             is_broken = !omission.keep_only_what_holds(whole, &x[..n], |value| value <= 0.0)?;
             if is_broken {
                 omission.replace_remote(whole, &x[..n])?;
@@ -200,6 +210,11 @@ impl Presolve {
         outcome.keep_leading(n);
         if let Some((z, multipliers)) = accepted {
             return Ok(Relaxed::Accepted(outcome, z, multipliers));
+        }
+        if has_ended_trial && !is_broken {
+            self.has_passed_trial = true;
+            relaxation.forget()?;
+            return Ok(Relaxed::Abandoned(outcome));
         }
         let is_at_limit = matches!(outcome.status, Status::TimeLimit | Status::Stopped)
             || (outcome.status == Status::MaxIter && !is_capped);
