@@ -179,3 +179,12 @@ def test_a_projection_is_right_or_warns(seed, radius):
         warnings.simplefilter("always")
         error = abs(K.project(point + first + second / 2) - point).max()
     assert error > 1e-6 if caught else error < 1e-4
+
+
+@pytest.mark.parametrize("idle", [ep.Ball(np.zeros(N), 50), ep.Polyhedron(ONES, [200])], ids=["ball", "row"])
+def test_one_far_target_leaves_later_projections_their_closed_form(idle):
+    cone = ep.SecondOrderCone(N)
+    K = cone & idle
+    for _ in range(2):
+        assert_array_equal(K.project(Q), cone.project(Q))
+        assert idle.contains(K.project(1000 * abs(Q)), tol=1e-5)

@@ -64,6 +64,8 @@ pub(crate) struct StructuredProgram {
     relaxations: RelaxedSets,
     /// The same program on the last relaxation.
     relaxed: Option<Box<StructuredProgram>>,
+    /// And on an earlier one that has a closed form.
+    outgrown: Option<Box<StructuredProgram>>,
     lifted: Option<Lifted>,
     /// Each solver with the ρ in its Hessian.
     active_set: Option<(f64, DualActiveSet)>,
@@ -96,6 +98,7 @@ impl StructuredProgram {
             has_crossed_bounds: false,
             relaxations: RelaxedSets::default(),
             relaxed: None,
+            outgrown: None,
             lifted: None,
             active_set: None,
             engine: None,
@@ -157,7 +160,10 @@ impl StructuredProgram {
             out.copy_from_slice(target);
             return Ok(());
         }
-        if self.subsolver == Subsolver::Auto && self.by_relaxation(rho, target, out, watch)? {
+        if self.subsolver == Subsolver::Auto
+            && (self.by_outgrown_relaxation(rho, target, out, watch)?
+                || self.by_relaxation(rho, target, out, watch)?)
+        {
             return Ok(());
         }
         if self.lifted.is_none() {
@@ -192,20 +198,43 @@ impl StructuredProgram {
         Ok(())
     }
 
+    /// The same program on a relaxation of its set.
+    fn on_relaxation(&self, region: &Arc<Region>) -> Box<Self> {
+        let mut new = Self::new(region.clone(), self.curvature.clone(), self.terms.clone(), self.subsolver);
+        new.relaxations.give_up();
+        Box::new(new)
+    }
+
+    /// False unless that has a closed form, whose answer lies in K.
+    fn by_outgrown_relaxation(
+        &mut self,
+        rho: f64,
+        target: &[f64],
+        out: &mut [f64],
+        watch: &Watch,
+    ) -> Result<bool> {
+        let Some(relaxation) = self.relaxations.outgrown(&self.region) else { return Ok(false) };
+        let known = self.outgrown.take().filter(|known| Arc::ptr_eq(&known.region, &relaxation.region));
+        let program = known.unwrap_or_else(|| self.on_relaxation(&relaxation.region));
+        let program = self.outgrown.insert(program);
+        if !program.has_closed_form {
+            return Ok(false);
+        }
+        program.solve(rho, target, out, watch)?;
+        relaxation.meets_omitted_parts(out)
+    }
+
     /// False unless the answer on a relaxation lies in K. It is then the answer on K too.
     fn by_relaxation(&mut self, rho: f64, target: &[f64], out: &mut [f64], watch: &Watch) -> Result<bool> {
         let mut center = target;
         while let Some(RelaxedSet { region, .. }) =
             self.relaxations.around(&self.region, center, Expected::OfSubproblem)?
         {
-            self.relaxed.take_if(|relaxed| !relaxed.region.has_rows_of(region));
-            let relaxed = self.relaxed.get_or_insert_with(|| {
-                let mut new =
-                    Self::new(region.clone(), self.curvature.clone(), self.terms.clone(), self.subsolver);
-                new.relaxations.give_up();
-                Box::new(new)
-            });
-            relaxed.set_region(region);
+            let region = region.clone();
+            let known = self.relaxed.take().filter(|relaxed| relaxed.region.has_rows_of(&region));
+            let relaxed = known.unwrap_or_else(|| self.on_relaxation(&region));
+            let relaxed = self.relaxed.insert(relaxed);
+            relaxed.set_region(&region);
             relaxed.solve(rho, target, out, watch)?;
             if let Some(relaxation) = self.relaxations.confirm(out)? {
                 self.error = relaxed.error;

@@ -4,7 +4,7 @@
 //! |---|---|
 //! | A row with one entry | A bound |
 //! | An inequality or a curved shape that holds throughout a box around the point | Left out |
-//! | In a subproblem, a curved shape that no answer has broken | Left out |
+//! | In a subproblem on a curved set, a shape or a row that no answer has broken | Left out |
 //! | Bounds that a ball or a simplex implies | Left out |
 //! | An equation that sums consecutive nonnegative variables | A simplex, with its closed form |
 //!
@@ -33,6 +33,8 @@ const MOST_GUESSES: usize = 2;
 #[derive(Default)]
 pub struct RelaxedSets {
     last: Option<RelaxedSet>,
+    /// The last one of a curved set that had a closed form, and has failed.
+    outgrown: Option<RelaxedSet>,
     /// Whether the last one is to be replaced, since its answer was outside K.
     has_failed: bool,
     failures: usize,
@@ -70,19 +72,35 @@ impl RelaxedSets {
                     (reach, vec![-reach, reach, 0.0])
                 }
                 // After a failure, x is the answer that has failed.
-                Expected::OfSubproblem => (REACH * max_abs(x), vec![0.0; usize::from(has_failed)]),
+                Expected::OfSubproblem => {
+                    // Beside a shape, even one row would cost the closed form. So the rows wait too.
+                    let reach = if whole.curved.is_empty() { REACH * max_abs(x) } else { 0.0 };
+                    (reach, vec![0.0; usize::from(has_failed)])
+                }
             };
             let reach = if self.failures < MOST_GUESSES { reach } else { f64::INFINITY };
             if !self.has_given_up && may_relax(whole) {
                 self.last = RelaxedSet::new(whole, x, reach, &shifts_for_shapes, earlier.as_ref())?;
                 // The same one would fail again.
-                self.last.take_if(|new| has_failed && earlier.is_some_and(|old| old.is_kept == new.is_kept));
+                let is_same =
+                    |new: &mut RelaxedSet| earlier.as_ref().is_some_and(|old| old.is_kept == new.is_kept);
+                self.last.take_if(|new| has_failed && is_same(new));
             }
+            let is_outgrown =
+                |old: &RelaxedSet| has_failed && !whole.curved.is_empty() && old.region.pieces.is_some();
+            self.outgrown = earlier.filter(is_outgrown).or(self.outgrown.take());
             if self.last.is_none() {
                 self.give_up();
             }
         }
         Ok(self.last.as_ref())
+    }
+
+    /// A relaxation with a closed form that has failed once, if the present one has none. It costs little to try first,
+    /// and one long step must not make all later subproblems costly.
+    pub fn outgrown(&self, whole: &Arc<Region>) -> Option<&RelaxedSet> {
+        let is_costly = self.last.as_ref().is_none_or(|last| last.region.pieces.is_none());
+        self.outgrown.as_ref().filter(|old| is_costly && Arc::ptr_eq(&old.whole, whole))
     }
 
     /// The last relaxation, if K contains this point of it.
@@ -100,7 +118,7 @@ impl RelaxedSets {
     }
 
     pub fn give_up(&mut self) {
-        *self = Self { has_given_up: true, ..Self::default() };
+        *self = Self { has_given_up: true, outgrown: self.outgrown.take(), ..Self::default() };
     }
 }
 
@@ -410,7 +428,7 @@ impl RelaxedSet {
         }
     }
 
-    fn meets_omitted_parts(&self, x: &[f64]) -> Result<bool> {
+    pub fn meets_omitted_parts(&self, x: &[f64]) -> Result<bool> {
         let [lowest, highest] = &self.corners;
         let is_in_box =
             || x.iter().zip(lowest.iter().zip(highest)).all(|(x, (low, high))| low <= x && x <= high);
