@@ -36,7 +36,7 @@ class ConvexSet(Specification):
         return self._native.dim
 
     def project(self, x: ArrayLike) -> Array:
-        """The nearest point of the set. Raises `ValueError` if the set is empty, and warns if the answer is inaccurate."""
+        """The nearest point of the set. Raises `ValueError` if the set is empty, and warns of a large error."""
         nearest = self._nearest(self._point(x, "x"), 0.0)
         if nearest is None:
             raise ValueError("the set is empty, so x has no projection on it")

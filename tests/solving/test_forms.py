@@ -179,7 +179,7 @@ def test_a_product_is_as_smooth_as_its_value(form):
 @pytest.mark.parametrize("at", [-2.0, 0.0, 0.5, 1.0, 3.0])
 def test_a_product_with_a_step_keeps_its_value(at):
     def products(v, low):
-        steps = np.sign(v), np.where(v > 0, 1, 0), np.where(v >= 1, 2, low), 3 * np.where(1 <= v, low, -1) / low
+        steps = np.sign(v), np.where(v > 0, 1, 0), np.where(v >= 1, 2, low), 3 * np.where(v < 1, low, -1) / low
         return [step * factor for step in steps for factor in (v, low * v, 1 - v, (v - 1) / low, abs(v))]
 
     m = ep.Model()
