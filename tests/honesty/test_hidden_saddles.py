@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from numpy.testing import assert_allclose
 
 import equipoise as ep
 
@@ -107,3 +108,28 @@ def test_a_kink_is_followed_in_any_units(unit):
     m.player("p", x, minimize=loss(x / unit - 1))
     m.player("rival", y, minimize=(y - (x / unit)[0]) ** 2)
     assert not m.solve(max_iter=0).success
+
+
+@pytest.mark.parametrize("point", [[1e-90, 0], [1.7e-164, 2.8e-164]])
+@pytest.mark.parametrize("as_limit", [False, True])
+def test_a_root_makes_no_minimum_of_a_point_beside_the_origin(as_limit, point):
+    """The product vanishes on both axes, so the loss falls all the way from the origin to (0, 1)."""
+    m = ep.Model()
+    x, z = m.variable("x", 2, lower=0), m.variable("z")
+    product = x[0] ** 0.8 * x[1] ** 0.2
+    m.player("chooser", x, minimize=((x - [-0.6, 1]) ** 2).sum() / 2 + (0 if as_limit else 20 * product))
+    m.complement("follows", z - 1 - (m.constraint("limit", product <= 0) if as_limit else x[0]), z)
+    for result in m.solve(x0=[*point, 1], max_iter=0), m.solve(x0=[*point, 1]), m.solve():
+        assert not result.success or np.allclose(result["x"], [0, 1])
+
+
+@pytest.mark.parametrize(("powers", "wish"), [((0.3, 0.6), (-0.64, 1)), ((0.8, 0.2), (-1.9128871, 1.55907097))])
+@pytest.mark.parametrize("start", [0, 0.3, 1])
+def test_a_price_does_not_hold_a_player_at_the_origin(powers, wish, start):
+    m = ep.Model()
+    x, z = m.variable("x", 2, lower=0, start=start), m.variable("z")
+    m.player("chooser", x, minimize=((x - wish) ** 2).sum() / 2)
+    m.complement("follows", z - 1 - m.constraint("limit", (x**powers).prod() <= 0), z)
+    result = m.solve()
+    assert result.success
+    assert_allclose(result["x"], [0, wish[1]], atol=1e-7)

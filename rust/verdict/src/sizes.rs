@@ -88,8 +88,12 @@ impl OperatorSizes {
             let x = at.x[j];
             let is_on_bound = x == cx.lower[j] || x == cx.upper[j];
             // The bounds of the weights of a kink's pieces are not the user's data, and carry no error.
-            let length =
-                if is_on_bound && kink_weights.contains(&j) { 0.0 } else { larger(x.abs(), min_length) };
+            let is_kink_bound = is_on_bound && kink_weights.contains(&j);
+            // A variable that its force holds at zero has not underflowed. A root would magnify any length given to it.
+            let is_held =
+                at.force[j] != 0.0 && x == if at.force[j] > 0.0 { cx.lower[j] } else { cx.upper[j] };
+            let least = if is_held { 0.0 } else { min_length };
+            let length = if is_kink_bound { 0.0 } else { larger(x.abs(), least) };
             let random = uniform_hash(j + 1) - 0.5;
             let net = length * (random + 0.5f64.copysign(random));
             TermSizes {

@@ -53,6 +53,8 @@ pub(super) struct Moves<'a> {
     /// The player whose aggregates those are.
     large: Option<&'a LargePlayer>,
     parameters: &'a [f64],
+    /// See [`doubtful_slopes`].
+    slopes: Vec<f64>,
     before: Evaluation,
     after: Evaluation,
     changes: Vec<Increment>,
@@ -65,6 +67,20 @@ pub(super) struct Moves<'a> {
     sets: Vec<(std::ops::Range<usize>, Projector)>,
     /// The error in the loss that the point's own error may cause.
     point_error: f64,
+}
+
+/// For each of the player's variables, the size that the error of its force is relative to.
+///
+/// The terms of √(x y) are huge at x = y = 1e-160, since their errors have no limit there. But a force that pushes a
+/// variable against a bound as near as that has no error to explain.
+fn doubtful_slopes(at: StationaryPoint, own: &[usize], around: &Neighbourhood) -> Vec<f64> {
+    let noise = ROUNDING * ROUNDING * max_abs(at.x);
+    let slope = |(&i, &[down, up]): (&usize, &[f64; 2])| {
+        let distance = if at.gradient[i] > 0.0 { -down } else { up };
+        let is_beside_bound = 0.0 < distance && distance <= noise;
+        if is_beside_bound { at.sizes[i].min(at.gradient[i].abs()) } else { at.sizes[i] }
+    };
+    own.iter().zip(&around.distances_to_bounds).map(slope).collect()
 }
 
 impl<'a> Moves<'a> {
@@ -173,6 +189,7 @@ impl<'a> Moves<'a> {
             function,
             large,
             parameters,
+            slopes: doubtful_slopes(at, problem.own, around),
             before,
             after,
             changes,
@@ -359,11 +376,11 @@ impl PlayerProblem for Moves<'_> {
                 loss_error += constraint.multiplier * error;
             }
             if is_met && !has_left_sets {
-                let StationaryPoint { x, sizes, residual, .. } = self.at;
+                let StationaryPoint { x, residual, .. } = self.at;
                 let sets = if self.sets.is_empty() { 0.0 } else { ROUNDING * max_abs(x) };
-                let moved = self.problem.own.iter().zip(&*step).filter(|(_, step)| **step != 0.0);
+                let moved = self.slopes.iter().zip(&*step).filter(|(_, step)| **step != 0.0);
                 loss_error +=
-                    moved.map(|(&i, step)| sizes[i] * (residual * step.abs() + noise + sets)).sum::<f64>();
+                    moved.map(|(slope, step)| slope * (residual * step.abs() + noise + sets)).sum::<f64>();
                 let change = self.loss().value;
                 return Ok(change.is_finite().then_some(Effect { change, doubt: SAFETY * loss_error }));
             }
