@@ -167,6 +167,8 @@ def shrinkage(square=lambda v, unit: v @ v, size=lambda v: abs(v).sum(), n=40):
         {"square": lambda v, unit: unit * np.linalg.norm(v) * np.linalg.norm(v) / unit},
         {"size": lambda v: np.sign(v) @ v},
         {"size": lambda v: np.where(v > 0, 1, -1) @ v},
+        {"size": lambda v: np.where(v > 0, 1, np.where(v < 0, -1, 0)) @ v},
+        {"size": lambda v: (np.sign(-2 * v) + 1) @ -v + v.sum()},
         {"size": lambda v: (0.5 * np.where(v < 0, -4, 4) * (v / 2)).sum()},
     ],
 )

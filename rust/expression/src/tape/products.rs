@@ -4,17 +4,16 @@
 //! |---|---|
 //! | (a ‖u‖)², for a fixed a | Σ (a uᵢ)², whose root is a norm again |
 //! | (a ‖u‖) (b ‖u‖), for fixed a and b | a b Σ uᵢ², which has no kink |
-//! | sign(u) u | \|u\|, which has no jump |
-//! | where(u ≤ 0, a, b) u, for fixed a and b | where(u ≤ 0, a u, b u), which has none either |
+//! | s u, for a step s that is a below u = 0 and b above | where(u ≤ 0, a u, b u), which has no jump |
 
 use equipoise_linalg::memory::Result;
 
 use super::dependence::{JUMPS, KINKS};
-use crate::{Binary, Id, KinkShape, Node, ONE, Tape, Unary, ZERO};
+use crate::{Binary, Id, KinkShape, Node, Tape, Unary, ZERO};
 
 /// The rules look through this many fixed factors, and this deep into a step. So a long chain stays cheap to record.
 const MOST_FACTORS: usize = 4;
-const STEP_DEPTH: usize = 4;
+const STEP_DEPTH: usize = 8;
 
 impl Tape {
     /// False if no rule applies to the product of these nodes, or of any with their dependence.
@@ -65,40 +64,49 @@ impl Tape {
 
     /// The product of a step with a factor that vanishes where the step is.
     fn step_times(&mut self, step: Id, factor: Id) -> Result<Option<Id>> {
-        if self.node(step) == Node::Unary(Unary::Sign, factor) {
-            return self.unary(Unary::Abs, factor).map(Some);
-        }
-        let Some(gate) = self.only_gate(step, STEP_DEPTH) else { return Ok(None) };
-        if self.gap_per_unit(self.node(gate).operands()[0], ZERO, factor).is_none() {
-            return Ok(None);
-        }
-        let [first, second] = [ONE, ZERO].map(|value| {
-            self.with_gate(step, value).and_then(|level| self.binary(Binary::Multiply, level, factor))
+        let test = self.only_test(step, STEP_DEPTH).filter(|&test| self.ratio(factor, test).is_some());
+        let Some(test) = test else { return Ok(None) };
+        let [below, above] = [-1.0, 1.0].map(|side| {
+            self.level(step, test, side).and_then(|level| self.binary(Binary::Multiply, level, factor))
         });
-        self.choose(gate, first?, second?).map(Some)
+        let gate = self.unary(Unary::AtMostZero, test)?;
+        self.choose(gate, below?, above?).map(Some)
     }
 
-    /// The one comparison through which a node depends on the variables, if that shows within this depth.
-    fn only_gate(&self, id: Id, depth: usize) -> Option<Id> {
+    /// The constant a / b, if there is one.
+    fn ratio(&self, a: Id, b: Id) -> Option<f64> {
+        if a == b { Some(1.0) } else { self.gap_per_unit(b, ZERO, a) }
+    }
+
+    /// The expression through whose sign alone a node depends on the variables, if that shows within this depth.
+    fn only_test(&self, id: Id, depth: usize) -> Option<Id> {
         match self.node(id) {
-            Node::Unary(Unary::AtMostZero, _) => Some(id),
-            node @ (Node::Unary(Unary::Negative, _) | Node::Binary(..)) if depth > 0 => {
-                let varying = node.operands().into_iter().filter(|&id| self.dependence(id).on_variables);
-                let mut gates = varying.map(|id| self.only_gate(id, depth - 1));
-                gates.next()?.filter(|&first| gates.all(|other| other == Some(first)))
+            Node::Unary(Unary::AtMostZero | Unary::Sign, test) => Some(test),
+            Node::Unary(Unary::Negative, a) if depth > 0 => self.only_test(a, depth - 1),
+            Node::Binary(_, a, b) if depth > 0 => {
+                let varying = [a, b].into_iter().filter(|&id| self.dependence(id).on_variables);
+                let mut tests = varying.map(|id| self.only_test(id, depth - 1));
+                let first = tests.next()??;
+                tests
+                    .all(|other| other.is_some_and(|other| self.ratio(other, first).is_some()))
+                    .then_some(first)
             }
             _ => None,
         }
     }
 
-    /// Such a node with a value in place of its gate.
-    fn with_gate(&mut self, id: Id, value: Id) -> Result<Id> {
+    /// Such a node, where its test has the sign of `side`.
+    fn level(&mut self, id: Id, test: Id, side: f64) -> Result<Id> {
         match self.node(id) {
             _ if !self.dependence(id).on_variables => Ok(id),
-            Node::Unary(Unary::AtMostZero, _) => Ok(value),
-            Node::Unary(operation, a) => self.with_gate(a, value).and_then(|a| self.unary(operation, a)),
+            Node::Unary(Unary::Negative, a) => {
+                self.level(a, test, side).and_then(|a| self.unary(Unary::Negative, a))
+            }
+            Node::Unary(step, own) => {
+                self.constant(step.value(side * self.ratio(own, test).unwrap_or(f64::NAN)))
+            }
             node => {
-                let [a, b] = node.operands().map(|id| self.with_gate(id, value));
+                let [a, b] = node.operands().map(|id| self.level(id, test, side));
                 self.record(node.with_operands([a?, b?]))
             }
         }
