@@ -188,3 +188,14 @@ def test_one_far_target_leaves_later_projections_their_closed_form(idle):
     for _ in range(2):
         assert_array_equal(K.project(Q), cone.project(Q))
         assert idle.contains(K.project(1000 * abs(Q)), tol=1e-5)
+
+
+def test_a_set_contains_its_projections_after_a_far_target():
+    random = np.random.default_rng(0)
+    for _ in range(30):
+        root, center = random.normal(size=(20, 20)), random.normal(size=20) + 3
+        K = ep.Ellipsoid((root @ root.T + 0.05 * np.eye(20)) / 400, center) & ep.Box(center - 0.5, np.inf)
+        x = K.project(center + 1e3 * random.normal(size=20))
+        for step in (1, 1e-3, 1e-3):
+            x = K.project(x + step * random.normal(size=20))
+            assert K.contains(x)

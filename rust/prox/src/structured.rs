@@ -26,7 +26,7 @@ const ACCEPTABLE_ERROR: f64 = 1e-6;
 const UNSOLVED: &str = "a subproblem could not be solved; K may be empty or badly scaled";
 /// A kept engine is replaced once the relative error of its answer, in the original units, is at least this, and this
 /// many times that of its first answer.
-const LEAST_RESCALING_ERROR: f64 = 1e-9;
+const LEAST_RESCALING_ERROR: f64 = 1e-11;
 const RESCALING_GROWTH: f64 = 100.0;
 
 /// The engine's own error is relative to all of z, so large multipliers can hide these.
