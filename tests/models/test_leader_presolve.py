@@ -235,3 +235,33 @@ def test_a_ball_whose_center_is_almost_the_start_spoils_no_units(offset):
     centered, moved = solve(np.zeros(3)), solve(offset * np.array([1, -2, 0.5]))
     assert moved.success and moved.iterations <= 2 * centered.iterations
     assert_allclose(moved["tax"], centered["tax"], atol=1e-5)
+
+
+def test_no_branch_holds_a_follower_on_a_bound_that_means_infinity():
+    def solver(bound):
+        m = ep.Model()
+        tax, x = m.variable("tax", lower=-2, upper=2), m.variable("x", 2, lower=-bound, upper=bound)
+        gain = ([-2.3, -1.25] + tax * np.array([-0.04, -1.52])) @ x
+        m.player("buyer", x, minimize=x @ np.array([[1.11, 0.59], [0.59, 1.84]]) @ x / 2 - gain + (x**4).sum() / 20)
+        m.leader("state", tax, minimize=2 * (tax - 0.5) ** 2 + ((x - 1) ** 2).sum() / 10)
+        rows = np.array([[0.54, -0.51], [1.1, 1.22], [-1.14, -1.37]])
+        m.constraint("limits", (rows @ x) ** 2 <= m.parameter("limit", [0.4, 1.9, 0.9]))
+        return m.solver()
+
+    huge, infinite = solver(1e30), solver(np.inf)
+    for limit in [0.4, 1.9, 0.9], [1.9, 0.7, 1e20], [1e19, 1e100, 1e19], [0.83, 1e100, 0.31]:
+        huge.update({"limit": limit})
+        infinite.update({"limit": limit})
+        assert_allclose(huge.solve().x, infinite.solve().x, atol=1e-7)
+
+
+def test_remote_limits_stay_out_however_often_others_were_taken_back():
+    caps = np.where(np.arange(30) < 3, 3, 1e19)
+    solver = capped_buyer(1e19).solver()
+    for shift in range(6):
+        solver.update({"cap": np.roll(caps, 3 * shift)})
+        result = solver.solve()
+        wishes = np.linspace(12, 14, 30)[np.roll(caps, 3 * shift) > 3]
+        assert result.success and result.iterations <= 100
+        assert_allclose(result["tax"], (9 + wishes.sum()) / 54)
+        assert_allclose(solver.derivative({"scale": 1})["tax"], wishes.sum() / 54)

@@ -33,7 +33,7 @@ pub(crate) struct Presolve {
     omission: Option<Omission>,
     relaxation: Option<RelaxedModel>,
     pub is_on: bool,
-    /// Each relaxation costs a compilation, so after a second point that breaks something, all is taken back.
+    /// Each relaxation costs a compilation, so after a second point that breaks something, the rest is taken back too.
     has_taken_back: bool,
     /// Whether the trial iterations have ended within all that was left out. The model is then just slow to solve.
     has_passed_trial: bool,
@@ -120,7 +120,8 @@ impl Presolve {
             };
             if may_have_remote {
                 self.last_parameters = has_leader.then(|| whole.parameters.to_vec());
-                if omission.add_remote(whole, &start)? {
+                self.has_taken_back = false;
+                if omission.choose_remote(whole, &start)? {
                     self.relaxation = None;
                 }
             }
@@ -199,7 +200,7 @@ impl Presolve {
         {
             is_broken = !omission.keep_only_what_holds(whole, &x[..n], |value| value <= 0.0)?;
             if is_broken {
-                omission.replace_remote(whole, &x[..n])?;
+                omission.choose_remote(whole, &x[..n])?;
             }
         }
         let accepted = if is_solved && !is_broken {
@@ -222,7 +223,7 @@ impl Presolve {
             return Ok(Relaxed::Failed(outcome));
         }
         if !is_broken || std::mem::replace(&mut self.has_taken_back, true) {
-            *omission = Omission::default();
+            omission.take_back();
         }
         self.relaxation = None;
         Ok(Relaxed::Abandoned(outcome))

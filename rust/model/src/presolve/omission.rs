@@ -26,7 +26,7 @@ use crate::compile::sets;
 use crate::description::{Constraint, Description};
 use crate::instance::ModelInstance;
 
-/// A constraint is remote if it holds far from x, and its slack is this many times the size of x.
+/// A constraint is remote if its slack is this many times the size of x, and it holds as x moves by that size.
 const REMOTE: f64 = 1e3;
 /// Without a leader they are worth a compilation only if over one in this many costly constraints is remote.
 const REMOTE_SHARE: usize = 4;
@@ -149,9 +149,14 @@ fn keep_groups_that_hold(
     Ok(())
 }
 
-/// Keeps those that are slack at three corners of a box around x.
-fn keep_far_groups(groups: &mut Vec<Range<usize>>, whole: &ModelInstance, x: &[f64]) -> Result<()> {
-    let reach = REACH * max_abs(x).max(1.0);
+/// Keeps those that are slack at three corners of a box around x. `reach` is its size relative to x.
+fn keep_far_groups(
+    groups: &mut Vec<Range<usize>>,
+    whole: &ModelInstance,
+    x: &[f64],
+    reach: f64,
+) -> Result<()> {
+    let reach = reach * max_abs(x).max(1.0);
     for share_up in [0.0, 0.5, 1.0] {
         let moved = |(i, x): (usize, &f64)| if uniform_hash(i) < share_up { x + reach } else { x - reach };
         let mut corner: Vec<f64> = x.iter().enumerate().map(moved).collect();
@@ -214,7 +219,7 @@ impl Omission {
         };
         let sets = (0..model.within.len()).filter(|&k| may_go(&model.within[k].1)).collect();
         let [mut cheap, costly] = candidates(whole)?;
-        keep_far_groups(&mut cheap, whole, x)?;
+        keep_far_groups(&mut cheap, whole, x, REACH)?;
         let mut own = Self { groups: [costly, cheap].concat(), sets, ..Self::default() };
         own.keep_only_what_holds(whole, x, |value| value < 0.0)?;
         let choosers = model.players.iter().chain(&model.leader);
@@ -230,8 +235,9 @@ impl Omission {
         Ok(own)
     }
 
-    /// Leaves out the entries of the other groups that are remote from x. False if none goes.
-    pub fn add_remote(&mut self, whole: &ModelInstance, x: &[f64]) -> Result<bool> {
+    /// Chooses anew the entries of the other groups that are remote from x. False if they are the same as before.
+    pub fn choose_remote(&mut self, whole: &ModelInstance, x: &[f64]) -> Result<bool> {
+        let before = std::mem::take(&mut self.remote);
         let mut is_omitted = vec![false; whole.compiled.model.constraints.len()];
         self.constraints().for_each(|k| is_omitted[k] = true);
         let others = candidates(whole)?.into_iter().flatten().flatten().filter(|&k| !is_omitted[k]);
@@ -239,18 +245,17 @@ impl Omission {
         let least = if whole.compiled.model.leader.is_some() { 0 } else { found.len() / REMOTE_SHARE };
         let least_slack = REMOTE * max_abs(x).max(1.0);
         keep_groups_that_hold(&mut found, whole, x, |value| value < -least_slack)?;
-        keep_far_groups(&mut found, whole, x)?;
-        if found.len() <= least {
-            return Ok(false);
+        keep_far_groups(&mut found, whole, x, 1.0)?;
+        if found.len() > least {
+            self.remote = found;
         }
-        self.remote.extend_from_slice(&found);
-        Ok(true)
+        Ok(self.remote != before)
     }
 
-    /// Chooses those anew, at a point that shows the size of the solution better than the start did.
-    pub fn replace_remote(&mut self, whole: &ModelInstance, x: &[f64]) -> Result<()> {
-        self.remote.clear();
-        self.add_remote(whole, x).map(drop)
+    /// Takes back all but the remote constraints, or those if there is nothing else.
+    pub fn take_back(&mut self) {
+        let remote = std::mem::take(&mut self.remote);
+        *self = Self { remote: if self.is_empty() { Vec::new() } else { remote }, ..Self::default() };
     }
 
     fn constraints(&self) -> impl Iterator<Item = usize> {
