@@ -345,7 +345,7 @@ impl Driver<'_> {
         if ending.as_ref().is_ok_and(Ending::is_solved) {
             return ending.map(Some);
         }
-        steps.finish(run);
+        steps.finish(run, matches!(ending, Err(Error::Halt(Status::TimeLimit, _))));
         match ending {
             Ok(_) | Err(Error::Halt(Status::Stalled | Status::Diverged, _) | Error::Undefined { .. }) => {}
             Err(limit) => return Err(limit),

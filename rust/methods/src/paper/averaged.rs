@@ -16,6 +16,9 @@ const STEPS_PER_TEST: usize = 32;
 const SUFFICIENT_DECREASE: f64 = 0.2;
 /// They also restart once the average spans this fraction of all steps, since its early points then only hold it back.
 const LONGEST_SPAN: f64 = 0.36;
+/// At equal errors the average has a far smaller duality gap. So a solve that runs out of time returns it, unless its error is
+/// this many times that of the iterate.
+const AVERAGE_ALLOWANCE: f64 = 3.0;
 
 /// The steps over which the rate of convergence is measured.
 const STEPS_PER_FORECAST: usize = 12;
@@ -38,8 +41,8 @@ pub(crate) struct Averaged {
     /// The errors of the iterate and of the point of the last restart.
     error: f64,
     restart_error: f64,
-    /// Whether the average had the smaller error at the last test.
-    is_average_better: bool,
+    /// The average's error over that of the iterate, at the last test since a restart.
+    error_ratio: f64,
 }
 
 impl Algorithm for Averaged {
@@ -52,7 +55,7 @@ impl Algorithm for Averaged {
             count: 0,
             error: f64::INFINITY,
             restart_error: f64::INFINITY,
-            is_average_better: false,
+            error_ratio: f64::INFINITY,
         })
     }
 
@@ -87,11 +90,11 @@ impl Averaged {
         run.problem.f.anchor(&mut self.average, run.cx)?;
         run.prox_around(&self.average, &self.average.point, rho, &mut image)?;
         let average_error = distance(&self.average.point, &image) / rho;
-        self.is_average_better = average_error < self.error;
+        self.error_ratio = average_error / self.error;
         let error = average_error.min(self.error);
         let is_old = self.span as f64 >= LONGEST_SPAN * self.count as f64;
         if is_old || error <= SUFFICIENT_DECREASE * self.restart_error {
-            if std::mem::take(&mut self.is_average_better) {
+            if std::mem::replace(&mut self.error_ratio, f64::INFINITY) < 1.0 {
                 run.advance_to(&mut self.average);
             }
             self.average.point.fill(0.0);
@@ -124,9 +127,10 @@ impl PaperIteration<Averaged> {
     }
 
     /// Makes the average the iterate if it is the better point, for a run that ends between two restarts.
-    pub fn finish(self, run: &mut Run) {
-        let Averaged { mut average, is_average_better, .. } = self.algorithm;
-        if is_average_better {
+    pub fn finish(self, run: &mut Run, is_out_of_time: bool) {
+        let Averaged { mut average, error_ratio, .. } = self.algorithm;
+        let allowance = if is_out_of_time { AVERAGE_ALLOWANCE } else { 1.0 };
+        if error_ratio < allowance {
             run.problem.region.clip(&mut average.point);
             run.move_to(&average.point);
         }
