@@ -64,13 +64,15 @@ impl Tape {
 
     /// The product of a step with a factor that vanishes where the step is.
     fn step_times(&mut self, step: Id, factor: Id) -> Result<Option<Id>> {
-        let test = self.only_test(step, STEP_DEPTH).filter(|&test| self.ratio(factor, test).is_some());
+        let test = self.first_test(step, STEP_DEPTH).filter(|&test| self.ratio(factor, test).is_some());
         let Some(test) = test else { return Ok(None) };
-        let [below, above] = [-1.0, 1.0].map(|side| {
-            self.level(step, test, side).and_then(|level| self.binary(Binary::Multiply, level, factor))
-        });
+        let (Some(below), Some(above)) = (self.level(step, test, -1.0)?, self.level(step, test, 1.0)?) else {
+            return Ok(None);
+        };
+        let [below, above] =
+            [self.binary(Binary::Multiply, below, factor)?, self.binary(Binary::Multiply, above, factor)?];
         let gate = self.unary(Unary::AtMostZero, test)?;
-        self.choose(gate, below?, above?).map(Some)
+        self.choose(gate, below, above).map(Some)
     }
 
     /// The constant a / b, if there is one.
@@ -78,36 +80,33 @@ impl Tape {
         if a == b { Some(1.0) } else { self.gap_per_unit(b, ZERO, a) }
     }
 
-    /// The expression through whose sign alone a node depends on the variables, if that shows within this depth.
-    fn only_test(&self, id: Id, depth: usize) -> Option<Id> {
+    /// The first test of a node that depends on the variables only through the signs of tests, within this depth.
+    fn first_test(&self, id: Id, depth: usize) -> Option<Id> {
         match self.node(id) {
             Node::Unary(Unary::AtMostZero | Unary::Sign, test) => Some(test),
-            Node::Unary(Unary::Negative, a) if depth > 0 => self.only_test(a, depth - 1),
+            Node::Unary(Unary::Negative, a) if depth > 0 => self.first_test(a, depth - 1),
             Node::Binary(_, a, b) if depth > 0 => {
                 let varying = [a, b].into_iter().filter(|&id| self.dependence(id).on_variables);
-                let mut tests = varying.map(|id| self.only_test(id, depth - 1));
-                let first = tests.next()??;
-                tests
-                    .all(|other| other.is_some_and(|other| self.ratio(other, first).is_some()))
-                    .then_some(first)
+                let mut tests = varying.map(|id| self.first_test(id, depth - 1));
+                tests.next()?.filter(|_| tests.all(|other| other.is_some()))
             }
             _ => None,
         }
     }
 
-    /// Such a node, where its test has the sign of `side`.
-    fn level(&mut self, id: Id, test: Id, side: f64) -> Result<Id> {
+    /// Such a node, where `test` has the sign of `side`. `None` unless all its tests are multiples of that one.
+    fn level(&mut self, id: Id, test: Id, side: f64) -> Result<Option<Id>> {
         match self.node(id) {
-            _ if !self.dependence(id).on_variables => Ok(id),
+            _ if !self.dependence(id).on_variables => Ok(Some(id)),
             Node::Unary(Unary::Negative, a) => {
-                self.level(a, test, side).and_then(|a| self.unary(Unary::Negative, a))
+                self.level(a, test, side)?.map(|a| self.unary(Unary::Negative, a)).transpose()
             }
             Node::Unary(step, own) => {
-                self.constant(step.value(side * self.ratio(own, test).unwrap_or(f64::NAN)))
+                self.ratio(own, test).map(|ratio| self.constant(step.value(side * ratio))).transpose()
             }
             node => {
                 let [a, b] = node.operands().map(|id| self.level(id, test, side));
-                self.record(node.with_operands([a?, b?]))
+                a?.zip(b?).map(|(a, b)| self.record(node.with_operands([a, b]))).transpose()
             }
         }
     }
