@@ -12,6 +12,7 @@ mod hull;
 mod opaque;
 mod polyhedron;
 mod relaxation;
+mod relaxed_sets;
 mod rounding;
 mod second_order;
 mod simplex;
@@ -31,7 +32,8 @@ use equipoise_linalg::partition::Partition;
 use equipoise_linalg::vector::clip_all;
 pub use opaque::opaque;
 pub use polyhedron::{Limit, bounds, polyhedron, uniform_bounds};
-pub use relaxation::{Expected, FEWEST_TO_PRESOLVE, REACH, RelaxedSet, RelaxedSets};
+pub use relaxation::RelaxedSet;
+pub use relaxed_sets::{Expected, FEWEST_TO_PRESOLVE, REACH, RelaxedSets};
 pub use second_order::second_order;
 pub use simplex::simplex;
 
