@@ -9,7 +9,7 @@ use crate::error::require;
 use crate::precision::{LARGEST_SQUARABLE, is_rounded_single};
 
 /// Bounds of this size or more mean infinity.
-pub const INFINITE_BOUND: f64 = 1e20;
+const INFINITE_BOUND: f64 = 1e20;
 /// Rows of a semidefinite matrix that should be zero may hold this share of its largest entry.
 const ZERO_ROW_NOISE: f64 = 1e-14;
 const MAX_DIMENSION: usize = 100_000_000;

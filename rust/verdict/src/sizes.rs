@@ -90,8 +90,7 @@ impl OperatorSizes {
             // The bounds of the weights of a kink's pieces are not the user's data, and carry no error.
             let is_kink_bound = is_on_bound && kink_weights.contains(&j);
             // A variable that its force holds at zero has not underflowed. A root would magnify any length given to it.
-            let is_held =
-                at.force[j] != 0.0 && x == if at.force[j] > 0.0 { cx.lower[j] } else { cx.upper[j] };
+            let is_held = at.force[j] != 0.0 && x == bound_ahead(at, j, cx);
             let least = if is_held { 0.0 } else { min_length };
             let length = if is_kink_bound { 0.0 } else { larger(x.abs(), least) };
             let random = uniform_hash(j + 1) - 0.5;
@@ -141,8 +140,7 @@ impl OperatorSizes {
         let largest = max_abs(x);
         let of_variable = |j: usize| {
             // A variable that its force holds on a bound is exact.
-            let is_held = at.force[j].abs() > tol * forces.sizes[j]
-                && x[j] == if at.force[j] > 0.0 { cx.lower[j] } else { cx.upper[j] };
+            let is_held = at.force[j].abs() > tol * forces.sizes[j] && x[j] == bound_ahead(at, j, cx);
             let is_explained = influences[j] > 0.0 && cx.lower[j] < cx.upper[j] && !is_held;
             TermSizes {
                 varying: if is_explained { smaller(1.0 / influences[j], largest) } else { 0.0 },
@@ -158,19 +156,24 @@ impl OperatorSizes {
     }
 }
 
+/// The bound that its force pushes a variable towards.
+fn bound_ahead(at: Candidate, i: usize, cx: Context) -> f64 {
+    if at.force[i] > 0.0 { cx.lower[i] } else { cx.upper[i] }
+}
+
 /// Forgives a force that pushes its variable towards a bound that is only a last digit away, if F is undefined on that
 /// bound, as log(1 − x / capacity) is. No floating-point number is then nearer to the solution.
 fn forgive_poles(problem: &Problem, at: Candidate, violations: &mut [f64], cx: Context) -> Result<()> {
-    let bound = |i: usize| if at.force[i] > 0.0 { cx.lower[i] } else { cx.upper[i] };
-    let is_beside =
-        |i: usize| violations[i] > 0.0 && (at.x[i] - bound(i)).abs() <= LAST_DIGITS * at.x[i].abs();
+    let is_beside = |i: usize| {
+        violations[i] > 0.0 && (at.x[i] - bound_ahead(at, i, cx)).abs() <= LAST_DIGITS * at.x[i].abs()
+    };
     let beside: Vec<usize> = (0..at.x.len()).filter(|&i| is_beside(i)).collect();
     if beside.is_empty() {
         return Ok(());
     }
     let mut x = at.x.to_vec();
     for &i in &beside {
-        x[i] = bound(i);
+        x[i] = bound_ahead(at, i, cx);
     }
     if defined(problem.f.operator_at(&x, &mut Section::at(&x), &mut x.clone(), cx))?.is_none() {
         for i in beside {

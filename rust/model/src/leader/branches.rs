@@ -4,9 +4,8 @@
 use equipoise_barrier::{BarrierMonitor, BarrierOptions, Kkt, PrimalDualPoint, descend};
 use equipoise_expression::{Leaf, Program};
 use equipoise_linalg::vector::{all_finite, clip, larger, max_abs, uniform_hash};
-use equipoise_problem::check::INFINITE_BOUND;
 use equipoise_problem::program::{NonlinearProgram, ProgramBounds};
-use equipoise_problem::{Options, Result, Status, Watch};
+use equipoise_problem::{Options, Result, Status, Watch, check};
 use equipoise_solver::Offered;
 
 use super::lifted::{Mpec, Pair, SETTINGS, Setting};
@@ -121,10 +120,8 @@ impl<'a, 'run> Branches<'a, 'run> {
         probe.run(Leaf::Parameter, own, &mut values);
         let [mut lower, mut upper] = [1, 2]
             .map(|part| (0..count).map(|i| probe.output(&values, part * count + i)).collect::<Vec<_>>());
-        for (bounds, side) in [(&mut lower, -1.0), (&mut upper, 1.0)] {
-            let huge = bounds.iter_mut().filter(|bound| side * **bound >= INFINITE_BOUND);
-            huge.for_each(|bound| *bound = side * f64::INFINITY);
-        }
+        check::limits("lower", &mut lower, -1.0)?;
+        check::limits("upper", &mut upper, 1.0)?;
         let forces = probe.infinities(&values);
         let mut parameters = own.to_vec();
         let mut is_live = Vec::new();
